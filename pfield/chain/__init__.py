@@ -1,0 +1,1 @@
+"""Noise, quantizer, channel, and the PyMC distribution that joins them."""

@@ -1,0 +1,103 @@
+"""Channels: what is received, given the point that a sensor transmitted."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.noise import Noise
+from pfield.chain.normal import log_normal_density, log_normal_interval
+from pfield.chain.quantizer import Cells, Clip, Quantizer, Unquantized
+from pfield.chain.stage import POSITIVE, Range, Setting, Stage, Tensor
+from pfield.compat import draw_with_rng
+
+
+class Channel(Stage):
+    """A kind of channel defines these methods on tensors."""
+
+    role = "channel"
+
+    def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
+        """One number for how a reading differs from each cell's point, free of the settings."""
+        raise NotImplementedError
+
+    def log_weight(self, mismatch: Tensor) -> Tensor:
+        """The log-density of the reading given a cell, element by element."""
+        raise NotImplementedError
+
+    def log_passed(
+        self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor
+    ) -> Tensor:
+        """The joint log-density of the reading and of R being passed on unquantized."""
+        raise NotImplementedError
+
+    def draw(
+        self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
+    ) -> tuple[Any, Tensor]:
+        """The next generator state, and a draw of the reading."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ideal(Channel):
+    kind = "ideal"
+
+    def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
+        return pt.switch(quantizer.is_point(reading - cells.point), np.float64(0), -np.inf)
+
+    def log_weight(self, mismatch: Tensor) -> Tensor:
+        return mismatch
+
+    def log_passed(
+        self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor
+    ) -> Tensor:
+        return noise.log_density(reading, field)
+
+    def draw(
+        self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
+    ) -> tuple[Any, Tensor]:
+        return rng, sent
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AWGN(Channel):
+    """A channel that adds white Gaussian noise to the transmitted point.
+
+    Parameters
+    ----------
+    eta : float, array, str, SNR or tensor
+        The standard deviation: a number, or one for each sensor. In a `Model` it may be an
+        expression of parameters and columns, or an `SNR`; in a PyMC model, any tensor.
+    """
+
+    eta: Setting
+    kind = "awgn"
+    ranges: ClassVar[dict[str, Range]] = {"eta": POSITIVE}
+
+    def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
+        return reading - cells.point
+
+    def log_weight(self, mismatch: Tensor) -> Tensor:
+        return log_normal_density(mismatch, self.eta)
+
+    def log_passed(
+        self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor
+    ) -> Tensor:
+        # Two Gaussians: the reading is Gaussian, and so is R given the reading.
+        sigma = noise.spread(field)
+        total = pt.sqrt(pt.sqr(sigma) + pt.sqr(self.eta))
+        unlimited = log_normal_density(reading - field, total)
+        if isinstance(quantizer, Unquantized):
+            return unlimited
+        mean = field + pt.sqr(sigma / total) * (reading - field)
+        spread = sigma * self.eta / total
+        return unlimited + log_normal_interval(cells.lower, cells.upper, mean, spread)
+
+    def draw(
+        self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
+    ) -> tuple[Any, Tensor]:
+        return draw_with_rng(pt.random.normal, sent, self.eta, size=size, rng=rng)
+
+
+CHANNELS: dict[str, type[Channel]] = {channel.kind: channel for channel in [Ideal, AWGN]}

@@ -1,0 +1,154 @@
+"""The chain as a PyMC distribution."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pfield.chain.channel import Channel
+from pfield.chain.likelihood import Chain
+from pfield.chain.noise import Noise
+from pfield.chain.quantizer import Quantizer
+from pfield.chain.stage import SNR, Setting, Tensor
+from pfield.errors import DataError, ModelError
+
+
+class SensorChainRV(SymbolicRandomVariable):
+    """Its inputs are the generator, the size, the field, and then the chain's settings."""
+
+    name = "sensor_chain"
+    _print_name = ("SensorChain", "\\operatorname{SensorChain}")
+
+    def __init__(self, *args: Any, stages: Chain, **kwargs: Any) -> None:
+        self.stages = stages
+        super().__init__(*args, **kwargs)
+
+    @classmethod
+    def rv_op(cls, *parameters: Tensor, stages: Chain, size: Any = None, rng: Any = None) -> Tensor:
+        keys = list(stages.settings())
+        core_ndims = [0, *(stages.stage_of(key).core_ndim for key in keys)]
+        size = normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*parameters, ndims_params=core_ndims)
+        inputs = [normalize_rng_param(rng), size, *parameters]
+        # Fresh inputs, because one tensor may serve as two settings.
+        inner_rng, inner_size, field, *settings = inner = [given.type() for given in inputs]
+        chain = stages.with_settings(dict(zip(keys, settings, strict=True)))
+        axes = ",".join(
+            f"({','.join(f'n{place}_{axis}' for axis in range(ndim))})"
+            for place, ndim in enumerate(core_ndims)
+        )
+        op = cls(
+            inputs=inner,
+            outputs=list(chain.draw(field, inner_size, inner_rng)),
+            extended_signature=f"[rng],[size],{axes}->[rng],()",
+            stages=chain,
+        )
+        return op(*inputs)
+
+    def rebuild_rv(self, *parameters: Tensor, **kwargs: Any) -> Tensor:
+        return self.rv_op(*parameters, stages=self.stages, **kwargs)
+
+    def unpack(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Chain]:
+        """The field and the chain that a node with these inputs stands for."""
+        _, _, field, *settings = inputs
+        keys = self.stages.settings()
+        return field, self.stages.with_settings(dict(zip(keys, settings, strict=True)))
+
+
+class SensorChain(Continuous):
+    """Readings of a field after noise, quantizer and channel, with the latent reading summed out.
+
+    Parameters
+    ----------
+    name : str
+        The name of the variable in the PyMC model.
+    field : tensor_like
+        The field at each sensor.
+    noise : Gaussian
+        The sensor noise. Its settings may be random variables, like those of the channel.
+    quantizer : Quantizer, optional
+        By default the reading is not quantized.
+    channel : AWGN, optional
+        By default the channel is ideal.
+    **kwargs
+        As for any PyMC distribution: ``observed``, ``dims``, ``shape``.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = pm.Normal("level", 0, 10)
+    ...     reading = pf.SensorChain(
+    ...         "reading",
+    ...         field=level,
+    ...         noise=pf.Gaussian(sigma=0.5),
+    ...         quantizer=pf.Quantizer.round(step=1),
+    ...         observed=[3, 4, 3],
+    ...     )
+    """
+
+    rv_type = SensorChainRV
+    rv_op = SensorChainRV.rv_op
+
+    def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
+        if observed is not None and not isinstance(observed, Variable):
+            # As floats: PyMC would otherwise keep whole numbers as integers.
+            observed = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+            if (gaps := np.flatnonzero(~np.isfinite(observed))).size:
+                raise DataError(
+                    f"the observed {name!r} is missing or infinite at index {gaps[0]}. "
+                    "Leave such sensors out of both the field and the readings."
+                )
+        return super().__new__(cls, name, *args, observed=observed, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        field: Tensor,
+        noise: Noise,
+        quantizer: Quantizer | None = None,
+        channel: Channel | None = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        """The distribution outside a model, for ``pm.logp`` and ``pm.draw``."""
+        stages = Chain.of(noise, quantizer, channel)
+        settings = [as_float_tensor(value, key) for key, value in stages.settings().items()]
+        return super().dist([as_float_tensor(field, "field"), *settings], stages=stages, **kwargs)
+
+
+def as_float_tensor(value: Setting, key: str) -> Tensor:
+    if isinstance(value, str | SNR):
+        raise ModelError(
+            f"{key} is {value!r}, which has a meaning only in a pf.Model. "
+            "In a PyMC model, give a number, an array or a variable."
+        )
+    if isinstance(value, list | tuple) and any(isinstance(v, Variable | str) for v in value):
+        return pt.stack(pt.broadcast_arrays(*(as_float_tensor(v, key) for v in value)), axis=-1)
+    if isinstance(value, Variable):
+        return value.astype("float64")
+    return pt.constant(np.asarray(value, dtype=float))
+
+
+@_logprob.register(SensorChainRV)
+def _chain_logp(op: SensorChainRV, values: Sequence[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
+    field, chain = op.unpack(inputs)
+    ranges = {key: (chain.range_of(key), value) for key, value in chain.settings().items()}
+    return check_parameters(
+        chain.logp(field, values[0].astype("float64")),
+        *(valid.holds(value) for valid, value in ranges.values()),
+        msg=", ".join(f"{key} is {valid.wording}" for key, (valid, _) in ranges.items()),
+    )
+
+
+@_support_point.register(SensorChainRV)
+def _chain_support_point(op: SensorChainRV, rv: Tensor, *inputs: Tensor) -> Tensor:
+    field, chain = op.unpack(inputs)
+    return pt.full(rv.shape, chain.quantizer.transmit(field))

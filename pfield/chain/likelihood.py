@@ -1,0 +1,136 @@
+"""The likelihood of a reading and its generator. Every method in pfield derives from this graph."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+
+from pfield.chain.channel import AWGN, Channel, Ideal
+from pfield.chain.noise import Noise
+from pfield.chain.quantizer import Cells, Clip, Quantizer, Unquantized
+from pfield.chain.stage import Range, Setting, Stage, Tensor
+from pfield.errors import ModelError
+
+# Cells that weigh less than exp(-_NEGLIGIBLE) of the sum change no digit of it.
+_NEGLIGIBLE = 45.0
+# Up to this many cells, summing all of them is cheaper than finding those that matter.
+_FEW_CELLS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Chain:
+    """Noise, quantizer and channel. Settings are keyed as in ``"noise.sigma"``."""
+
+    noise: Noise
+    quantizer: Quantizer
+    channel: Channel
+
+    @classmethod
+    def of(cls, noise: Any, quantizer: Any, channel: Any) -> "Chain":
+        """Check the stages that a user gave, and fill in those left out."""
+        chain = cls(noise, quantizer or Unquantized(), channel or Ideal())
+        examples = ["pf.Gaussian(sigma=1)", "pf.Quantizer.round(step=1)", "pf.AWGN(eta=1)"]
+        for stage, base, example in zip(chain, (Noise, Quantizer, Channel), examples, strict=True):
+            if not isinstance(stage, base):
+                raise ModelError(f"{base.role} must be like {example}, not {stage!r:.60}.")
+        return chain
+
+    def __iter__(self) -> Iterator[Stage]:
+        return iter((self.noise, self.quantizer, self.channel))
+
+    def settings(self) -> dict[str, Setting]:
+        return {f"{s.role}.{name}": value for s in self for name, value in s.settings().items()}
+
+    def stage_of(self, key: str) -> Stage:
+        return getattr(self, key.partition(".")[0])
+
+    def range_of(self, key: str) -> Range:
+        return self.stage_of(key).ranges[key.partition(".")[2]]
+
+    def with_settings(self, settings: Mapping[str, Setting]) -> "Chain":
+        stages = {stage.role: stage for stage in self}
+        for key, value in settings.items():
+            role, name = key.split(".")
+            stages[role] = stages[role].with_settings(**{name: value})
+        return Chain(*stages.values())  # type: ignore[arg-type]
+
+    def _map_smooth_settings(self, change: Callable[[Tensor], Tensor]) -> "Chain":
+        return self.with_settings(
+            {
+                key: change(value)
+                for key, value in self.settings().items()
+                if self.stage_of(key) is not self.quantizer
+            }
+        )
+
+    def logp(self, field: Tensor, reading: Tensor) -> Tensor:
+        """Log of the sum over cells of P(cell | field) times the density of the reading."""
+        terms = self.log_terms(field, reading, self.candidates(field, reading))
+        if isinstance(self.channel, Ideal):
+            return terms[..., 0]
+        return pt.logsumexp(terms, axis=-1)
+
+    def log_terms(self, field: Tensor, reading: Tensor, cells: Cells) -> Tensor:
+        """`log_term` for several cells of each sensor, along a new last axis."""
+        mismatch = self.channel.mismatch(reading[..., None], cells, self.quantizer)
+        across_cells = self._map_smooth_settings(pt.shape_padright)
+        return across_cells.log_term(field[..., None], reading[..., None], cells, mismatch)
+
+    def log_term(self, field: Tensor, reading: Tensor, cells: Cells, mismatch: Tensor) -> Tensor:
+        """The joint log-density of a cell and the reading, element by element."""
+        quantized = self.noise.log_interval(cells.lower, cells.upper, field)
+        quantized += self.channel.log_weight(mismatch)
+        if not isinstance(self.quantizer, Clip):
+            return quantized
+        passed = self.channel.log_passed(reading, cells, self.quantizer, self.noise, field)
+        if isinstance(self.quantizer, Unquantized):
+            return passed
+        return pt.switch(pt.eq(cells.index, Clip.PASSING_CELL), passed, quantized)
+
+    def candidates(self, field: Tensor, reading: Tensor) -> Cells:
+        """The cells that can have given each reading."""
+        if isinstance(self.channel, Ideal):
+            return self.quantizer.cells(self.quantizer.nearest(reading)[..., None])
+        count = self.quantizer.cell_count
+        if isinstance(self.channel, AWGN) and (count is None or count > _FEW_CELLS):
+            frozen = self._map_smooth_settings(disconnected_grad)
+            return self.quantizer.cells(frozen._window(disconnected_grad(field), reading))
+        return self.quantizer.all_cells()
+
+    def _window(self, field: Tensor, reading: Tensor) -> Tensor:
+        """Indices of a run of cells outside which every term is negligible.
+
+        A term is at most its cell's probability times the channel's greatest density, and at most
+        its own channel density. So any one term gives a depth below which both can be cut off.
+        """
+        quantizer, eta = self.quantizer, self.channel.settings()["eta"]
+        # Where the field is undefined so is the sum, whichever cells it has.
+        field = pt.switch(pt.lt(pt.abs(field), np.inf), field, reading)
+        at_field, at_reading = quantizer.cell_of(field), quantizer.nearest(reading)
+        trust_in_reading = 1 / (1 + pt.sqr(eta / self.noise.spread(field)))
+        between = pt.floor(at_field + trust_in_reading * (at_reading - at_field) + 0.5)
+        guesses = pt.stack(pt.broadcast_arrays(at_field, between, at_reading), axis=-1)
+        best = self.log_terms(field, reading, quantizer.cells(guesses)).max(axis=-1)
+        depth = _NEGLIGIBLE + self.channel.log_weight(0.0) - best
+        depth = pt.switch(pt.lt(depth, np.inf), depth, _NEGLIGIBLE)
+
+        lowest, highest = self.noise.reach(field, depth)
+        blur = eta * pt.sqrt(2 * depth)
+        first = pt.maximum(quantizer.cell_of(lowest), quantizer.nearest(reading - blur))
+        last = pt.minimum(quantizer.cell_of(highest), quantizer.nearest(reading + blur))
+        if quantizer.cell_count is None:
+            # On an endless lattice the terms fall from their peak at least as the channel does.
+            half = pt.ceil(eta * np.sqrt(2 * _NEGLIGIBLE) / quantizer.settings()["step"]) + 2
+            first, last = pt.maximum(first, between - half), pt.minimum(last, between + half)
+        width = pt.switch(pt.gt(last, first), last - first, 0.0).max() + 1
+        if quantizer.cell_count is not None:
+            first = pt.minimum(first, quantizer.cell_count - width)
+        return first[..., None] + pt.arange(width.astype("int64"))
+
+    def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
+        """The next generator state, and a draw of the readings."""
+        rng, latent = self.noise.draw(field, size, rng)
+        return self.channel.draw(self.quantizer.transmit(latent), self.quantizer, size, rng)

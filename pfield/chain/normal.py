@@ -1,0 +1,46 @@
+"""Normal probabilities whose value and first two derivatives hold far into the tails.
+
+A `switch` passes a zero gradient into the branch that it does not take, and zero times infinity
+is NaN. So every branch here is given arguments for which it is finite.
+"""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.stage import Tensor
+
+LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+# Below this width, in local e-folding lengths, a two-term series is exact to rounding.
+_NARROW = 1e-3
+
+
+def log_normal_density(distance: Tensor, sigma: Tensor) -> Tensor:
+    return -0.5 * pt.sqr(distance / sigma) - pt.log(sigma) - LOG_ROOT_TWO_PI
+
+
+def _log_small_tail(distance: Tensor) -> Tensor:
+    """Log P(X > distance) for a standard normal, where distance >= 0."""
+    return pt.log(0.5 * pt.erfcx(distance * np.sqrt(0.5))) - 0.5 * pt.sqr(distance)
+
+
+def log_normal_interval(lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tensor) -> Tensor:
+    """Log P(lower <= X < upper). One of the two edges may be infinite."""
+    is_open = pt.isinf(lower) | pt.isinf(upper)
+    # Mirror an interval that lies mostly below the mean: upper tails then never cancel.
+    mirrored = pt.lt(lower + upper, 2 * mean)
+    near = pt.switch(mirrored, -1.0, 1.0) * (pt.switch(mirrored, upper, lower) - mean) / sigma
+    width = pt.switch(is_open, 1.0, upper - lower) / sigma
+
+    holds_mean = pt.lt(near, 0)
+    small_tail = _log_small_tail(pt.switch(holds_mean, -near, near))
+    beyond_near = pt.switch(holds_mean, pt.log1p(-pt.exp(small_tail)), small_tail)
+
+    middle = near + 0.5 * width
+    is_narrow = ~is_open & pt.lt(width * (1 + middle), _NARROW)
+    beyond_far = _log_small_tail(pt.switch(is_open, 0.0, near + width))
+    log_ratio = pt.switch(is_open | is_narrow, -1.0, beyond_far - beyond_near)
+    difference = beyond_near + pt.log1p(-pt.exp(log_ratio))
+
+    correction = pt.sqr(width) * (pt.sqr(middle) - 1) / 24
+    series = pt.log(width) - 0.5 * pt.sqr(middle) - LOG_ROOT_TWO_PI + correction
+    return pt.switch(is_open, beyond_near, pt.switch(is_narrow, series, difference))

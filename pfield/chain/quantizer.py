@@ -1,0 +1,321 @@
+"""Quantizers: the cells into which R falls, and the point that each cell transmits.
+
+Cell indices are floats with a last axis that runs over cells; the axes before it run over sensors.
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.stage import FINITE, POSITIVE, Range, Setting, Stage, Tensor, is_deferred
+from pfield.errors import ModelError, check_count
+
+MAX_LEVELS = 65_536
+# A reading counts as a point if it is within this share of the gap between points.
+_POINT_TOLERANCE = 1e-3
+
+
+class Cells(NamedTuple):
+    index: Tensor
+    lower: Tensor
+    upper: Tensor
+    point: Tensor
+
+
+class Quantizer(Stage):
+    """How a sensor coarsens its reading. A cell includes its lower threshold.
+
+    Make one with `Quantizer.uniform`, `Quantizer.table`, `Quantizer.round` or `Quantizer.clip`.
+    Any setting may differ between sensors: give an array, or in a `Model` an expression of columns.
+    """
+
+    role = "quantizer"
+
+    @staticmethod
+    def uniform(levels: int, step: Setting, first: Setting) -> "Uniform":
+        """Equally spaced points with thresholds halfway; the outer cells reach to infinity.
+
+        Parameters
+        ----------
+        levels : int
+            The number of points.
+        step : float
+            The distance between points. As an expression it may use ``levels``.
+        first : float
+            The lowest point. As an expression it may use ``levels`` and ``step``.
+        """
+        return Uniform(levels, step, first)
+
+    @staticmethod
+    def table(thresholds: Setting, points: Setting = None) -> "Table":
+        """Any thresholds and points; the outer cells reach to infinity.
+
+        Parameters
+        ----------
+        thresholds : array_like
+            Increasing thresholds, or one row of them for each sensor.
+        points : array_like, optional
+            The increasing values that the cells transmit, one more than there are thresholds.
+            By default 0, 1, 2 and so on.
+        """
+        return Table(thresholds, points)
+
+    @staticmethod
+    def round(step: Setting) -> "Round":
+        """Round to the nearest multiple of a step, without limits.
+
+        Parameters
+        ----------
+        step : float
+            The resolution of the readings.
+        """
+        return Round(step)
+
+    @staticmethod
+    def clip(lower: Setting = None, upper: Setting = None) -> "Clip":
+        """Exact between detection limits. A reading at or past a limit means "somewhere beyond".
+
+        Parameters
+        ----------
+        lower, upper : float, optional
+            The limits; give at least one.
+        """
+        return Clip(lower, upper)
+
+    @property
+    def cell_count(self) -> int | None:
+        """None where there is no end to the cells."""
+        raise NotImplementedError
+
+    def cell_of(self, value: Tensor) -> Tensor:
+        """The index of the cell that holds a value of R."""
+        raise NotImplementedError
+
+    def nearest(self, reading: Tensor) -> Tensor:
+        """The index of the cell whose point is nearest to a reading."""
+        return self.cell_of(reading)
+
+    def cells(self, index: Tensor) -> Cells:
+        raise NotImplementedError
+
+    def all_cells(self) -> Cells:
+        return self.cells(pt.as_tensor(np.arange(self.cell_count, dtype=float)))
+
+    def is_point(self, offset: Tensor) -> Tensor:
+        """Whether a reading at this offset from the nearest point is that point."""
+        raise NotImplementedError
+
+    def transmit(self, value: Tensor) -> Tensor:
+        return self.cells(self.cell_of(value)[..., None]).point[..., 0]
+
+
+class _Lattice(Quantizer):
+    step: Setting
+    first: Setting
+
+    def _index_limits(self) -> tuple[float, float]:
+        return (-np.inf, np.inf) if self.cell_count is None else (0.0, self.cell_count - 1.0)
+
+    def cell_of(self, value: Tensor) -> Tensor:
+        lowest, highest = self._index_limits()
+        index = pt.floor((value - self.first) / self.step + 0.5)
+        return pt.minimum(pt.maximum(index, lowest), highest)
+
+    def cells(self, index: Tensor) -> Cells:
+        lowest, highest = self._index_limits()
+        first, step = pt.shape_padright(self.first), pt.shape_padright(self.step)
+        lower = pt.switch(pt.le(index, lowest), -np.inf, first + (index - 0.5) * step)
+        upper = pt.switch(pt.ge(index, highest), np.inf, first + (index + 0.5) * step)
+        return Cells(index, lower, upper, first + index * step)
+
+    def is_point(self, offset: Tensor) -> Tensor:
+        return pt.le(pt.abs(offset), _POINT_TOLERANCE * pt.shape_padright(self.step))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Uniform(_Lattice):
+    levels: int
+    step: Setting
+    first: Setting
+    kind = "uniform"
+    ranges: ClassVar[dict[str, Range]] = {"step": POSITIVE, "first": FINITE}
+
+    def __post_init__(self) -> None:
+        check_count("quantizer.levels", self.levels, 2, MAX_LEVELS, ModelError)
+        super().__post_init__()
+
+    @property
+    def cell_count(self) -> int:
+        return self.levels
+
+    @property
+    def points(self) -> np.ndarray:
+        return np.expand_dims(self.first, -1) + np.multiply.outer(self.step, np.arange(self.levels))
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        return self.points[..., :-1] + np.expand_dims(self.step, -1) / 2
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Round(_Lattice):
+    step: Setting
+    kind = "round"
+    first = 0.0
+    ranges: ClassVar[dict[str, Range]] = {"step": POSITIVE}
+
+    @property
+    def cell_count(self) -> None:
+        return None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table(Quantizer):
+    thresholds: Setting
+    points: Setting = None
+    kind = "table"
+    ranges: ClassVar[dict[str, Range]] = {"thresholds": FINITE, "points": FINITE}
+    core_ndim = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        thresholds, points = _length("thresholds", self.thresholds), _length("points", self.points)
+        if thresholds is None and points is None:
+            raise ModelError("quantizer.points is needed where thresholds has no fixed length.")
+        if points is None and self.points is None:
+            object.__setattr__(self, "points", np.arange((thresholds or 0) + 1.0))
+        elif thresholds is not None and points is not None and points != thresholds + 1:
+            raise ModelError(
+                f"quantizer.points has {points} entries, and {thresholds} thresholds "
+                f"make {thresholds + 1} cells. Give one point for each cell."
+            )
+        object.__setattr__(self, "_cell_count", points or (thresholds or 0) + 1)
+        check_count("the number of cells in quantizer", self.cell_count, 2, MAX_LEVELS, ModelError)
+
+    def _numeric(self, name: str, setting: Setting) -> Setting:
+        values = super()._numeric(name, setting)
+        if (falls := np.argwhere(np.diff(values) <= 0)).size:
+            *row, entry = falls[0]
+            before, after = values[tuple(row)][entry : entry + 2]
+            raise ModelError(
+                f"quantizer.{name} must increase, but {after:g} follows {before:g}. "
+                "Sort them and remove repeats."
+            )
+        return values
+
+    @property
+    def cell_count(self) -> int:
+        return self.__dict__["_cell_count"]
+
+    def cell_of(self, value: Tensor) -> Tensor:
+        return _count_at_or_below(self.thresholds, value)
+
+    def nearest(self, reading: Tensor) -> Tensor:
+        return _count_at_or_below((self.points[..., :-1] + self.points[..., 1:]) / 2, reading)
+
+    def all_cells(self) -> Cells:
+        infinity = pt.full_like(self.thresholds[..., :1], np.inf)
+        edges = pt.concatenate([-infinity, self.thresholds, infinity], axis=-1)
+        index = pt.as_tensor(np.arange(self.cell_count, dtype=float))
+        return Cells(index, edges[..., :-1], edges[..., 1:], self.points)
+
+    def cells(self, index: Tensor) -> Cells:
+        every, *tables = self.all_cells()
+        picked = pt.eq(index[..., None], every)
+        return Cells(
+            index,
+            *(
+                table[index.astype("int64")]
+                if table.ndim == 1
+                else pt.switch(picked, table[..., None, :], 0.0).sum(axis=-1)
+                for table in tables
+            ),
+        )
+
+    def is_point(self, offset: Tensor) -> Tensor:
+        gap = (self.points[..., 1:] - self.points[..., :-1]).min(axis=-1, keepdims=True)
+        return pt.le(pt.abs(offset), _POINT_TOLERANCE * gap)
+
+
+def _length(name: str, table: Setting) -> int | None:
+    if table is None:
+        return None
+    if isinstance(table, list | tuple):
+        return len(table)
+    if not getattr(table, "ndim", 0):
+        raise ModelError(f"quantizer.{name} must be a list, such as [{table!r}].")
+    return table.type.shape[-1] if is_deferred(table) else table.shape[-1]
+
+
+def _count_at_or_below(table: Tensor, value: Tensor) -> Tensor:
+    if table.ndim > 1:
+        return pt.ge(value[..., None], table).sum(axis=-1) * np.float64(1)
+    counts = pt.searchsorted(table, value.ravel(), side="right")
+    return counts.reshape(value.shape, ndim=value.ndim) * np.float64(1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Clip(Quantizer):
+    """Cell 0 lies below the lower limit and cell 2 above the upper; cell 1 passes R on as it is."""
+
+    lower: Setting = None
+    upper: Setting = None
+    kind = "clip"
+    ranges: ClassVar[dict[str, Range]] = {"lower": FINITE, "upper": FINITE}
+    PASSING_CELL: ClassVar[float] = 1.0
+
+    def __post_init__(self) -> None:
+        if self.kind == "clip" and self.lower is None and self.upper is None:
+            raise ModelError("a clip quantizer needs quantizer.lower, quantizer.upper or both.")
+        super().__post_init__()
+
+    def check(self) -> None:
+        lower, upper = self._limits()
+        if np.any(lower >= upper):
+            raise ModelError("quantizer.lower must be below quantizer.upper.")
+
+    def _limits(self) -> tuple[Tensor, Tensor]:
+        return (
+            -np.inf if self.lower is None else self.lower,
+            np.inf if self.upper is None else self.upper,
+        )
+
+    @property
+    def cell_count(self) -> int:
+        return 1 + len(self.settings())
+
+    def cell_of(self, value: Tensor) -> Tensor:
+        lower, upper = self._limits()
+        return np.float64(1) + pt.ge(value, upper) - pt.le(value, lower)
+
+    def all_cells(self) -> Cells:
+        return self.cells(pt.as_tensor(np.arange(self.cell_count) + float(self.lower is None)))
+
+    def cells(self, index: Tensor) -> Cells:
+        lower, upper = (pt.shape_padright(limit) for limit in self._limits())
+        below, above = pt.lt(index, self.PASSING_CELL), pt.gt(index, self.PASSING_CELL)
+        return Cells(
+            index,
+            pt.switch(below, -np.inf, pt.switch(above, upper, lower)),
+            pt.switch(above, np.inf, pt.switch(below, lower, upper)),
+            pt.switch(below, lower, pt.switch(above, upper, 0.0)),
+        )
+
+    def is_point(self, offset: Tensor) -> Tensor:
+        return pt.eq(offset, offset)
+
+    def transmit(self, value: Tensor) -> Tensor:
+        lower, upper = self._limits()
+        return pt.minimum(pt.maximum(value, lower), upper)
+
+
+class Unquantized(Clip):
+    kind = "none"
+    ranges: ClassVar[dict[str, Range]] = {}
+
+
+QUANTIZERS: dict[str, type[Quantizer]] = {
+    quantizer.kind: quantizer for quantizer in [Uniform, Table, Round, Clip, Unquantized]
+}

@@ -1,0 +1,125 @@
+"""What noise, quantizer and channel share: named settings with valid ranges."""
+
+import copy
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pfield.errors import ModelError
+
+Tensor: TypeAlias = Any
+# A number, one number a sensor, a tensor, or (in a pf.Model) an expression or an SNR.
+Setting: TypeAlias = Any
+
+
+class Range(NamedTuple):
+    """The open interval in which a setting makes sense."""
+
+    lower: float
+    upper: float
+    wording: str
+
+    def holds(self, value: Any) -> Any:
+        return (value > self.lower) & (value < self.upper)
+
+
+FINITE = Range(-np.inf, np.inf, "a finite number")
+POSITIVE = Range(0.0, np.inf, "positive")
+
+
+@dataclass(frozen=True)
+class SNR:
+    """A noise level given as a signal-to-noise ratio over the model's scenario.
+
+    As ``sigma``, the signal is the field's mean square over the scenario's region. As ``eta``,
+    it is the mean square of the transmitted points.
+
+    Parameters
+    ----------
+    db : float
+        The ratio in decibels.
+    """
+
+    db: float
+
+    def __post_init__(self) -> None:
+        if not is_number(self.db) or not abs(self.db) < 300:
+            raise ModelError(f"snr_db must be a number of decibels, not {self.db!r}.")
+
+
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def is_deferred(setting: Setting) -> bool:
+    """Whether a setting has no numeric value yet."""
+    if isinstance(setting, list | tuple):
+        return any(is_deferred(entry) for entry in setting)
+    return isinstance(setting, str | SNR | Variable)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stage:
+    """One link of the chain. Its settings are the dataclass fields named in `ranges`."""
+
+    role: ClassVar[str]
+    kind: ClassVar[str]
+    ranges: ClassVar[dict[str, Range]] = {}
+    # Axes of a setting that are its own, such as a table's entries. Any others run over sensors.
+    core_ndim: ClassVar[int] = 0
+
+    def __post_init__(self) -> None:
+        for name, setting in self.settings().items():
+            if not is_deferred(setting):
+                object.__setattr__(self, name, self._numeric(name, setting))
+        if not any(map(is_deferred, self.settings().values())):
+            self.check()
+
+    def _numeric(self, name: str, setting: Setting) -> Setting:
+        try:
+            values = np.array(setting)
+        except ValueError:
+            values = np.array(None)
+        if values.dtype.kind not in "fiu" or not 0 <= values.ndim - self.core_ndim <= 1:
+            wanted = "a list of numbers" if self.core_ndim else "a number or an expression"
+            raise ModelError(f"{self.role}.{name} must be {wanted}, not {setting!r:.60}.")
+        outside = values[~self.ranges[name].holds(values)]
+        if outside.size:
+            wording = self.ranges[name].wording
+            raise ModelError(f"{self.role}.{name} must be {wording}, not {outside[0]:g}.")
+        return values.astype(float) if values.ndim else float(values)
+
+    def check(self) -> None:
+        """Refuse numeric settings that clash with each other."""
+
+    def settings(self) -> dict[str, Setting]:
+        given = {name: getattr(self, name) for name in self.ranges}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def with_settings(self, **settings: Setting) -> Self:
+        """A copy with other settings, which are not checked."""
+        changed = copy.copy(self)
+        for name, value in settings.items():
+            object.__setattr__(changed, name, value)
+        return changed
+
+    def arguments(self) -> dict[str, Any]:
+        """Everything that declares this stage, by its name in a model file."""
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in given.items() if value is not None}
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"{name}={_short(value)}" for name, value in self.arguments().items())
+        return f"{self.kind}({shown})" if shown else self.kind
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, np.ndarray | list | tuple):
+        entries = value if len(value) <= 8 else [*value[:3], ..., value[-1]]
+        return f"[{', '.join(map(_short, entries))}]"
+    if isinstance(value, SNR):
+        return f"SNR({value.db:g} dB)"
+    return "..." if value is ... else f"{value:.6g}" if is_number(value) else repr(value)

@@ -1,0 +1,56 @@
+"""Errors caused by input, and the wording they share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from numbers import Integral
+
+
+class PfieldError(ValueError):
+    """Input that pfield cannot use. The message names the cause and the remedy."""
+
+
+class ModelError(PfieldError):
+    """A model, or a model file, that cannot be used."""
+
+
+class DataError(PfieldError):
+    """A table of sensors or readings that cannot be used."""
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Join names as in a sentence: 'a', 'a and b', 'a, b and c'."""
+    words = [str(name) for name in names]
+    if len(words) > most:
+        words = [*words[:most], f"{len(words) - most} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def suggestion(wrong: object, valid: Iterable[object]) -> str:
+    """The sentence that follows an unknown name: the nearest valid one, or all of them."""
+    by_lower_case = {str(name).lower(): str(name) for name in valid}
+    if nearest := get_close_matches(str(wrong).lower(), by_lower_case, n=1):
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"The choices are {listed(by_lower_case.values(), 30)}." if by_lower_case else ""
+
+
+def check_choice(
+    what: str, given: object, valid: Iterable[object], error: type[PfieldError] = PfieldError
+) -> None:
+    """Refuse a name that is not among the valid ones."""
+    valid = list(valid)
+    if given not in valid:
+        raise error(f"unknown {what} {given!r}. {suggestion(given, valid)}".strip())
+
+
+def check_count(
+    what: str,
+    given: object,
+    least: int = 1,
+    most: int | None = None,
+    error: type[PfieldError] = PfieldError,
+) -> None:
+    """Refuse anything but a whole number within limits."""
+    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
+        raise error(f"{what} must be a whole number of at least {least}, not {given!r}.")
+    if most is not None and int(given) > most:
+        raise error(f"{what} is {given}, and the limit is {most:,}.")

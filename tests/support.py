@@ -1,0 +1,67 @@
+"""Models, data and independent formulas that the tests share."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special, stats
+
+import pfield as pf
+
+ROOT = Path(__file__).parent.parent
+REFERENCE = ROOT / "tests" / "reference"
+BELL_JSON = json.loads((REFERENCE / "bell.json").read_text())
+TRUTH = {"peak": 8.0, "xc": 4.0, "yc": 4.0}
+SIGMA, ETA = 0.6274, 0.6338
+POINTS = np.arange(8) + 0.5
+EDGES = np.array([-np.inf, *range(1, 8), np.inf])
+
+
+def public_data(name):
+    folder = Path(os.environ.get("PFIELD_DATA", ROOT.parent / "shared" / "data")) / name
+    if not folder.is_dir():
+        pytest.skip(f"the public data set {name} is absent; set PFIELD_DATA")
+    return folder
+
+
+def scattered(count, seed, events=1):
+    x, y = np.random.default_rng(seed).uniform(0, 8, (2, count * events))
+    table = pd.DataFrame({"x": x, "y": y})
+    return table.assign(event=np.arange(count * events) // count) if events > 1 else table
+
+
+def bell_field(data, peak, xc, yc):
+    x, y = np.asarray(data["x"]), np.asarray(data["y"])
+    return peak * np.exp(-((x - xc) ** 2 + (y - yc) ** 2) / 8)
+
+
+def scipy_loglik(field, reading, sigma=SIGMA, eta=ETA):
+    """Each sensor's log-likelihood under the bell's chain, with none of pfield's code."""
+    lower, upper = (
+        (edges - np.asarray(field)[..., None]) / sigma for edges in (EDGES[:-1], EDGES[1:])
+    )
+    cell = np.where(
+        lower > 0,
+        special.ndtr(-lower) - special.ndtr(-upper),
+        special.ndtr(upper) - special.ndtr(lower),
+    )
+    weight = stats.norm.pdf(np.asarray(reading)[..., None], POINTS, eta)
+    with np.errstate(divide="ignore"):
+        return np.log((cell * weight).sum(axis=-1))
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+def warning(result, code):
+    [found] = [warning for warning in result.warnings if warning.code == code]
+    return found
+
+
+def level_model(noise, quantizer=None, channel=None, **parameters):
+    """A constant field."""
+    return pf.Model("level", {"level": pf.Free(), **parameters}, noise, quantizer, channel)
