@@ -1,0 +1,17 @@
+"""Optional dependencies."""
+
+from importlib import import_module
+from typing import Any
+
+from pfield.errors import PfieldError
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    try:
+        return import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise PfieldError(
+            f"{purpose} needs {package}. Install it with `pip install {package}`, or with "
+            f'`pip install ".[{extra}]"` in pfield\'s folder.'
+        ) from None

@@ -1,0 +1,181 @@
+"""Rows of text cells from delimited text or a workbook, and the header among them."""
+
+import csv
+import io
+import re
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, islice
+
+from pfield.errors import DataError
+from pfield.extras import require
+from pfield.files.numbers import looks_numeric
+
+MAX_ROWS = 5_000_000
+MAX_COLUMNS = 2_000
+MAX_UNPACKED_BYTES = 1_000_000_000
+# In order of preference: a comma is often a decimal mark, and a space part of a name.
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_SAMPLE = 200
+
+# A line number and the cells there.
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    header: list[str]
+    lines: list[int]
+    columns: list[tuple[str, ...]]
+
+
+def text_rows(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
+    """The rows that are neither empty nor comments, and the delimiter."""
+    if text.count("\n") > MAX_ROWS + _SAMPLE:
+        raise DataError(f"there are more than {MAX_ROWS:,} rows. Split the file by event.")
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint
+        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
+    delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
+    if delimiter is not None and len(delimiter) != 1:
+        raise DataError(
+            f"the delimiter must be one character, 'tab' or 'space', not {delimiter!r}."
+        )
+    delimiter = delimiter or max(_DELIMITERS, key=lambda d: _regularity(text[:200_000], d))
+    return _split(text, delimiter), delimiter
+
+
+def _split(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
+    lines: Iterable[str] = io.StringIO(text)
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
+    try:
+        for cells in reader:
+            cells = [cell.strip() for cell in cells]
+            if strict and reader.line_num > line and text.count('"') % 2:
+                raise csv.Error("a quotation mark is never closed")
+            if any(cells):
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise DataError(f"line {line}: {error}.") from None
+
+
+def _regularity(text: str, delimiter: str) -> float:
+    """How well a delimiter explains the rows, from 0 to 2: a header, then rows of its width."""
+    rows = [cells for _, cells in islice(_split(text, delimiter, strict=False), _SAMPLE)]
+    widths = Counter(len(cells) for cells in rows if not cells[0].startswith("#"))
+    width, count = widths.most_common(1)[0] if widths else (0, 0)
+    if width < 2:
+        return 0.5 * (delimiter == ";")  # one column, whose commas are decimal marks
+    has_header = any(
+        abs(_name_count(_uncommented(cells)) - width) <= width / 2 and len(cells) > 1
+        for cells in rows
+    )
+    return has_header * (1 + (count >= 0.5 * widths.total())) or 0.25
+
+
+def workbook_rows(content: bytes, sheet: str | None) -> Iterator[Row]:
+    openpyxl = require("openpyxl", "tables", "Reading xlsx")
+    try:
+        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        if unpacked > MAX_UNPACKED_BYTES:
+            raise DataError(
+                f"it unpacks to more than {MAX_UNPACKED_BYTES // 10**6} MB. Use Parquet."
+            )
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        for page in book.worksheets:
+            page.reset_dimensions()  # some writers record them wrongly
+        filled = [
+            p.title for p in book.worksheets if any(any(v is not None for v in r) for r in p.values)
+        ]
+        if (sheet is None and len(filled) > 1) or (sheet is not None and sheet not in filled):
+            raise DataError(f"the sheets with data are {filled}. Choose one (--sheet).")
+        for line, cells in enumerate(book[sheet or filled[0]].iter_rows() if filled else [], 1):
+            if any(texts := [_cell_text(cell) for cell in cells]):
+                yield line, texts
+    except DataError:
+        raise
+    except Exception as error:  # openpyxl has no error type of its own for a damaged file
+        raise DataError(f"this is not a readable xlsx workbook ({error}).") from None
+
+
+def _cell_text(cell: object) -> str:
+    value, shown_as = getattr(cell, "value", None), getattr(cell, "number_format", None) or ""
+    if isinstance(value, int) and re.fullmatch("00+", shown_as):
+        return f"{value:0{len(shown_as)}d}"
+    return "" if value is None else str(value).strip()
+
+
+def _name_count(cells: list[str]) -> int:
+    return sum(1 for cell in cells if cell and not looks_numeric(cell))
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    """NumPy writes its header as a comment."""
+    if not cells[0].startswith("#"):
+        return cells
+    return [cells[0].lstrip("# "), *cells[1:]]
+
+
+def as_grid(rows: Iterator[Row], *, spaced: bool = False) -> Grid:
+    """Find the header below any titles and comments. In `spaced` rows no cell can be empty."""
+    sample = list(islice(rows, _SAMPLE))
+    if not sample:
+        raise DataError("the file is empty.")
+    width = Counter(len(cells) for _, cells in sample[len(sample) // 2 :]).most_common(1)[0][0]
+
+    def names(place: int) -> list[str]:
+        cells = _uncommented(sample[place][1])
+        return [cell for cell in cells if cell] if spaced else cells
+
+    def merit(place: int) -> tuple[int, bool, int]:
+        is_comment = sample[place][1][0].startswith("#")
+        fits = len(names(place)) == width or not (spaced or is_comment)
+        return (
+            fits * min(_name_count(names(place)), width),
+            not is_comment,
+            place * (1 if is_comment else -1),
+        )
+
+    # The header stands above the first full row of data.
+    is_data = [
+        len(c) >= width
+        and 2 * _name_count(c) < len(c)
+        and not c[0].startswith("#")
+        and all(c[:width])
+        for _, c in sample
+    ]
+    place = max(
+        range(is_data.index(True) if any(is_data) else len(sample)), key=merit, default=None
+    )
+    if place is None or not merit(place)[0]:
+        raise DataError("there is no header. Add a first line that names the columns: x,y,reading.")
+    header = names(place)
+    if len(header) > MAX_COLUMNS:
+        raise DataError(
+            f"there are more than {MAX_COLUMNS:,} columns. Give one row for each sensor."
+        )
+
+    lines, body = [], []
+    for line, cells in chain(sample[place + 1 :], rows):
+        if cells[0].startswith("#") and (
+            len(cells) != len(header) or not any(map(looks_numeric, cells))
+        ):
+            continue
+        if len(cells) != len(header):
+            if spaced or any(cells[len(header) :]):
+                raise DataError(
+                    f"line {line} has {len(cells)} cells, and the header has {len(header)}. Check "
+                    "it for a gap or a decimal comma, or name the delimiter (--delimiter)."
+                )
+            cells = (cells + [""] * len(header))[: len(header)]
+        if cells != header:  # files that were joined repeat their header
+            lines.append(line)
+            body.append(cells)
+    if not body:
+        raise DataError("there is a header and no rows.")
+    return Grid(header, lines, list(zip(*body, strict=True)))

@@ -1,0 +1,163 @@
+"""Model files: TOML in, a `Model` out."""
+
+import dataclasses
+import tomllib
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pfield.chain.channel import CHANNELS
+from pfield.chain.noise import NOISES
+from pfield.chain.quantizer import QUANTIZERS
+from pfield.chain.stage import SNR, Stage
+from pfield.errors import ModelError, PfieldError, check_choice, listed, suggestion
+from pfield.fields import BUILT_IN
+from pfield.files.text import decode, read_bytes
+from pfield.model.declaration import Model
+from pfield.model.parameters import Free, NamedPrior, prior_arguments
+from pfield.model.scenario import Scenario
+from pfield.shipped import shipped_files
+
+MAX_BYTES = 10_000_000
+_TABLES = ("field", "parameters", "noise", "quantizer", "channel", "data", "scenario")
+
+
+def load_model(
+    path_or_name: str | PathLike[str], changes: Mapping[str, Any] | None = None
+) -> Model:
+    """Read a model file, or one of the models that come with pfield.
+
+    Parameters
+    ----------
+    path_or_name : str or path
+        A TOML file, or a name that ``pfield models`` lists.
+    changes : mapping, optional
+        Values in place of the file's, by dotted key: ``{"noise.sigma.snr_db": 20}``.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    PfieldError
+        If the file is absent or wrong. The message names the file and the key.
+    """
+    path = locate(path_or_name, "model", shipped_files())
+    document = read_toml(path)
+    try:
+        return model_from_document(with_changes(document, changes or {}))
+    except PfieldError as error:
+        raise ModelError(f"{path_or_name}: {error}") from None
+
+
+def locate(path_or_name: str | PathLike[str], what: str, shipped: Mapping[str, Path]) -> Path:
+    path = Path(path_or_name)
+    if path.exists() and not path.is_dir():
+        return path
+    if str(path_or_name) in shipped:
+        return shipped[str(path_or_name)]
+    hint = suggestion(path_or_name, shipped)
+    raise ModelError(f"{path_or_name}: there is no such file, nor a {what} of that name. {hint}")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(decode(read_bytes(path, MAX_BYTES), path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ModelError(f"{path}: this is not valid TOML: {error}.") from None
+
+
+def with_changes(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    changed = dict(document)
+    for dotted, value in changes.items():
+        key, _, rest = dotted.partition(".")
+        inner = changed.get(key)
+        changed[key] = (
+            with_changes(inner if isinstance(inner, Mapping) else {}, {rest: value})
+            if rest
+            else value
+        )
+    return changed
+
+
+def checked_table(
+    table: Any, where: str, valid: Iterable[str] | None, required: Iterable[str] = ()
+) -> dict[str, Any]:
+    """A copy of a TOML table that has every required key and no unknown one."""
+    if not isinstance(table, Mapping):
+        raise ModelError(f"{where} must be a table of keys and values, not {table!r:.60}.")
+    valid = list(table if valid is None else valid)
+    for key in table:
+        check_choice(f"key in {where}:", key, valid, ModelError)
+    if absent := [key for key in required if key not in table]:
+        raise ModelError(f"{where} needs {listed(absent)}.")
+    return dict(table)
+
+
+def model_from_document(document: Mapping[str, Any]) -> Model:
+    document = checked_table(document, "the model file", _TABLES, ["field", "noise"])
+    field = checked_table(document["field"], "field", ["kind", "expression", "position"])
+    parameters = checked_table(document.get("parameters", {}), "parameters", None)
+    data = checked_table(document.get("data", {}), "data", None)
+    scenario = None
+    if "scenario" in document:
+        keys = ["truth", "region"]
+        scenario = Scenario(**checked_table(document["scenario"], "scenario", keys, keys))
+    return Model(
+        _field(field),
+        {name: _parameter(name, value) for name, value in parameters.items()},
+        _stage(document["noise"], "noise", NOISES),
+        _stage(document.get("quantizer"), "quantizer", QUANTIZERS),
+        _stage(document.get("channel"), "channel", CHANNELS),
+        position=field.get("position"),
+        missing=data.pop("missing", ()),
+        columns=data,
+        scenario=scenario,
+    )
+
+
+def _field(table: Mapping[str, Any]) -> str:
+    if ("kind" in table) == ("expression" in table):
+        raise ModelError("field needs either kind or expression, and not both.")
+    if "kind" in table:
+        check_choice("field.kind", table["kind"], BUILT_IN, ModelError)
+    elif not isinstance(table["expression"], str):
+        raise ModelError(f"field.expression must be text in quotes, not {table['expression']!r}.")
+    return table.get("kind") or table["expression"]
+
+
+def _parameter(name: str, value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    where, own_keys = f"parameters.{name}", ["lower", "upper", "start", "prior"]
+    try:
+        arguments = prior_arguments(value["prior"]) if "prior" in value else []
+        table = checked_table(value, "it", dict.fromkeys([*own_keys, *arguments]))
+        if "prior" in table:
+            table["prior"] = NamedPrior(
+                table["prior"], {k: table[k] for k in table if k in arguments}
+            )
+        return Free(**{key: table[key] for key in own_keys if key in table})
+    except ModelError as error:
+        raise ModelError(f"{where}: {error}") from None
+
+
+def _stage(table: Any, role: str, kinds: Mapping[str, type[Stage]]) -> Any:
+    if table is None:
+        return None
+    if "kind" not in checked_table(table, role, None):
+        raise ModelError(f"{role} needs the key 'kind'. The kinds are {listed(kinds)}.")
+    check_choice(f"{role}.kind", table["kind"], kinds, ModelError)
+    stage = kinds[table["kind"]]
+    fields = dataclasses.fields(stage) if stage.ranges else ()
+    required = [field.name for field in fields if field.default is dataclasses.MISSING]
+    arguments = checked_table(table, role, ["kind", *(field.name for field in fields)], required)
+    del arguments["kind"]
+    for key, value in arguments.items():
+        if isinstance(value, Mapping):
+            arguments[key] = SNR(
+                checked_table(value, f"{role}.{key}", ["snr_db"], ["snr_db"])["snr_db"]
+            )
+    return stage(**arguments)

@@ -1,0 +1,78 @@
+"""Numbers as people write them: decimal commas, digit groups and typographic signs."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from pfield.errors import DataError
+from pfield.model.sensors import MISSING_WORDS
+
+_SIGNS = str.maketrans(dict.fromkeys("−–—‒‐‑－", "-") | dict.fromkeys("\u200b\u200e\u200f\ufeff"))
+_SPACES = " \u00a0\u202f\u2009'’"
+
+
+def _pattern(decimal: str, groups: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{groups}]\d{{3}})+)"
+    return re.compile(rf"[-+]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", "," + _SPACES), ",": _pattern(",", "." + _SPACES)}
+_TO_PLAIN = {
+    ".": str.maketrans(dict.fromkeys("," + _SPACES)),
+    ",": str.maketrans(dict.fromkeys("." + _SPACES) | {",": "."}),
+}
+
+
+def looks_numeric(cell: str) -> bool:
+    return any(pattern.fullmatch(cell.translate(_SIGNS)) for pattern in _NUMBER.values())
+
+
+def decimal_mark(columns: Iterable[Sequence[str]], lines: Sequence[int], delimiter: str) -> str:
+    """The mark that the table's own numbers show. 1,234 alone does not show it."""
+    proof: dict[str, tuple[int, str]] = {}
+    doubt: dict[str, tuple[int, str]] = {}
+    for column in columns:
+        joined = "".join(column)
+        for mark in (mark for mark in ".," if mark in joined and mark not in proof):
+            for line, cell in zip(lines, column, strict=True):
+                if mark in cell and looks_numeric(cell):
+                    marks = [m for m in ".," if _NUMBER[m].fullmatch(cell.translate(_SIGNS))]
+                    if len(marks) == 1:
+                        proof.setdefault(marks[0], (line, cell))
+                        break
+                    doubt.setdefault(mark, (line, cell))
+    if len(proof) == 1:
+        return next(iter(proof))
+    # A point is a decimal point, except where semicolons hint at a decimal comma.
+    unclear = doubt.get(",") or (doubt.get(".") if delimiter == ";" else None)
+    if not proof and not unclear:
+        return "."
+    found = " and ".join(f"line {line} has {cell}" for line, cell in proof.values() or [unclear])  # type: ignore[misc]
+    raise DataError(f"{found}, so the decimal mark is unclear. Name it: --decimal . or --decimal ,")
+
+
+def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray:
+    """Numbers if every cell is one or is missing. Otherwise text, so that nothing is lost."""
+    joined = "\n".join(cells)
+    if decimal == "." and re.fullmatch(r"[-+.\deE\n]*", joined, re.ASCII):
+        plain: Sequence[str] = cells
+    else:
+        signed = [cell.translate(_SIGNS) for cell in cells]
+        is_number = [bool(_NUMBER[decimal].fullmatch(cell)) for cell in signed]
+        plain = [
+            tidy.translate(_TO_PLAIN[decimal]) if number else cell
+            for cell, tidy, number in zip(cells, signed, is_number, strict=True)
+        ]
+        if any(
+            not n and c.lower() not in MISSING_WORDS for c, n in zip(cells, is_number, strict=True)
+        ):
+            return np.array([cell or None for cell in plain], object)
+    try:
+        if re.fullmatch(r"[-+\d\n]*", joined, re.ASCII) and all(cells):
+            # 007, or twenty digits, is a name.
+            is_name = re.search(r"^0\d|\d{16}", joined, re.MULTILINE)
+            return np.array(cells, object) if is_name else np.array(plain, np.int64)
+        return np.array(["nan" if cell.lower() in MISSING_WORDS else cell for cell in plain], float)
+    except ValueError:
+        return np.array([cell or None for cell in plain], object)

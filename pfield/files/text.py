@@ -1,0 +1,82 @@
+"""Bytes from a file or standard input, and text from bytes."""
+
+import codecs
+import logging
+import re
+import sys
+from pathlib import Path
+
+from pfield.errors import PfieldError
+
+# UTF-32 first: its mark begins with that of UTF-16.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+]
+_CHUNK = 2**24
+# Western text has its accented letters one or two at a time; other scripts misread have runs.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]")
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The content of a file, or of standard input for "-"."""
+    too_large = PfieldError(f"{path}: the file is larger than the limit of {limit // 10**6} MB.")
+    try:
+        if str(path) != "-" and path.stat().st_size > limit:
+            raise too_large
+        with (
+            open(sys.stdin.fileno(), "rb", closefd=False)
+            if str(path) == "-"
+            else path.open("rb") as file
+        ):
+            content = bytearray()
+            while chunk := file.read(_CHUNK):
+                content += chunk
+                if len(content) > limit:
+                    raise too_large
+    except OSError as error:
+        raise PfieldError(f"{path}: cannot be read: {error.strerror}.") from None
+    return bytes(content)
+
+
+def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
+    """Text with every line end as a newline."""
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    encoding = encoding or _unmarked_encoding(content, path)
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise PfieldError(
+            f"unknown encoding {encoding!r}. Try cp1252, cp1251 or shift_jis."
+        ) from None
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise PfieldError(
+            f"{path}, line {line}: this is not {encoding} text. Save the file as UTF-8 or, "
+            "for a table, name its encoding (--encoding)."
+        ) from None
+    if "\0" in text:
+        raise PfieldError(f"{path}: this is not a text file.")
+    # \x1a is the end-of-file mark of DOS.
+    return re.sub("\r*\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+
+
+def _unmarked_encoding(content: bytes, path: Path) -> str:
+    start = content[:2000]
+    for zeros, name in [(start[1::2], "utf-16-le"), (start[0::2], "utf-16-be")]:
+        if zeros.count(0) > len(start) / 4:
+            return name
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        if not _NOT_WESTERN.search(content):
+            logging.getLogger("pfield").warning(
+                "%s is not UTF-8, and is read as Western European (cp1252). If names look wrong, "
+                "save it as UTF-8 or name its encoding (--encoding).",
+                path,
+            )
+            return "cp1252"
+    return "utf-8"

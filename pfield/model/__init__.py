@@ -1,0 +1,1 @@
+"""The declaration of a model, and its build as a PyMC model."""

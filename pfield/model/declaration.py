@@ -1,0 +1,142 @@
+"""`Model`: what a user declares."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pfield.chain.channel import Channel
+from pfield.chain.likelihood import Chain
+from pfield.chain.noise import Noise
+from pfield.chain.quantizer import Quantizer
+from pfield.chain.stage import Tensor, is_number
+from pfield.errors import ModelError, check_choice
+from pfield.model.build import to_pymc
+from pfield.model.describe import describe
+from pfield.model.parameters import Free
+from pfield.model.scenario import Scenario
+from pfield.model.structure import Structure
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A field, its parameters, and the chain that turns it into readings.
+
+    A model holds no data and never changes. Print it to see every default that it chose.
+
+    Parameters
+    ----------
+    field : callable or str
+        A PyTensor function, an expression, or the name of a built-in field. Each name that it
+        uses is a parameter, or else a column of the data.
+    parameters : mapping
+        For each parameter a number (fixed), a `Free`, or a prior such as
+        ``pm.HalfNormal.dist(10)``.
+    noise : Gaussian
+        The sensor noise.
+    quantizer : Quantizer, optional
+        By default the readings are not quantized.
+    channel : AWGN, optional
+        By default the channel is ideal.
+    position : sequence of str, optional
+        The parameters that place the source along ``x``, ``y`` and ``z``. By default, those of
+        ``xc``, ``yc`` and ``zc`` that the model has.
+    columns : mapping of str to str, optional
+        The data's own column names, such as ``{"reading": "RSSI"}``.
+    missing : sequence of float, optional
+        Readings that stand for "no reading".
+    scenario : Scenario, optional
+        The source and region for simulation and for an `SNR`.
+
+    Raises
+    ------
+    PfieldError
+        If the declaration is inconsistent.
+    """
+
+    field: str | Callable[..., Tensor]
+    parameters: Mapping[str, Any]
+    noise: Noise
+    quantizer: Quantizer | None = None
+    channel: Channel | None = None
+    _: KW_ONLY
+    position: Sequence[str] | None = None
+    columns: Mapping[str, str] | None = None
+    missing: Sequence[float] = ()
+    scenario: Scenario | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.parameters, Mapping):
+            raise ModelError("parameters must map each name to a number, a Free or a prior.")
+        missing = np.atleast_1d(np.array(self.missing, dtype=object))
+        if not all(map(is_number, missing)):
+            raise ModelError(f"data.missing must be a list of numbers, not {self.missing!r}.")
+        object.__setattr__(self, "missing", tuple(map(float, missing)))
+        object.__setattr__(self, "parameters", dict(self.parameters))
+        object.__setattr__(self, "columns", dict(self.columns or {}))
+        self._structure  # noqa: B018  (building it checks the declaration)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(
+            self.field,
+            self.parameters,
+            Chain.of(self.noise, self.quantizer, self.channel),
+            position=self.position,
+            renamed=self.columns or {},
+            missing=self.missing,
+            scenario=self.scenario,
+        )
+
+    @property
+    def free(self) -> dict[str, Free]:
+        """The parameters to estimate, in their declared order."""
+        return dict(self._structure.free)
+
+    def replace(self, **changes: Any) -> "Model":
+        """Make a model that differs in some arguments.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `Model`. Entries of ``parameters`` are merged with those that the model
+            has, and an entry of None removes one.
+
+        Returns
+        -------
+        Model
+        """
+        for name in changes:
+            valid = [argument.name for argument in dataclasses.fields(self)]
+            check_choice("argument of Model:", name, valid, ModelError)
+        merged = {**self.parameters, **changes.pop("parameters", {})}
+        kept = {name: value for name, value in merged.items() if value is not None}
+        return dataclasses.replace(self, parameters=kept, **changes)
+
+    def to_pymc(self, data: Any) -> "pm.Model":
+        """Build the ordinary PyMC model.
+
+        Parameters
+        ----------
+        data : DataFrame or mapping of arrays
+            The columns that the model names. With a ``reading`` column the variable ``reading``
+            is observed, and rows without a reading are left out.
+
+        Returns
+        -------
+        pymc.Model
+            The columns are ``pm.Data`` along the dimension ``sensor``.
+        """
+        return to_pymc(self._structure, data)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __repr__(self) -> str:
+        return describe(self._structure)

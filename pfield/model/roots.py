@@ -1,0 +1,46 @@
+"""Give roots a derivative at zero, so that a source exactly on a sensor has a finite gradient."""
+
+from collections.abc import Sequence
+
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+from pfield.chain.stage import Tensor
+
+
+def literal_value(variable: Tensor) -> float | None:
+    """The value of a plain constant that is one number."""
+    while variable.owner is not None and isinstance(variable.owner.op, DimShuffle):
+        variable = variable.owner.inputs[0]
+    is_literal = isinstance(variable, Constant) and variable.data.size == 1
+    return float(variable.data.item()) if is_literal else None
+
+
+def _is_root(node: Tensor) -> bool:
+    if not isinstance(node.op, Elemwise):
+        return False
+    if isinstance(node.op.scalar_op, ps.Pow):
+        exponent = literal_value(node.inputs[1])
+        return exponent is not None and 0 < exponent < 2 and exponent != 1
+    return isinstance(node.op.scalar_op, ps.Sqrt)
+
+
+def with_smooth_roots(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
+    """The same values, with the derivative of a root taken as zero where its argument is zero.
+
+    A distance has no derivative at the sensor itself; zero is the mean over all directions.
+    """
+    replaced: dict[Tensor, Tensor] = {}
+    for node in toposort(outputs, blockers=inputs):
+        operands = [replaced.get(operand, operand) for operand in node.inputs]
+        if _is_root(node):
+            at_zero = pt.eq(operands[0], 0)
+            root = node.op(pt.switch(at_zero, 1.0, operands[0]), *operands[1:])
+            replaced[node.outputs[0]] = pt.switch(at_zero, 0.0, root)
+        elif any(operand in replaced for operand in node.inputs):
+            rebuilt = node.clone_with_new_inputs(operands, strict=False)
+            replaced.update(zip(node.outputs, rebuilt.outputs, strict=True))
+    return [replaced.get(output, output) for output in outputs]
