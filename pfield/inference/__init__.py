@@ -1,0 +1,1 @@
+"""Estimation from the graph of a model."""

@@ -1,0 +1,1 @@
+"""Turn the per-sensor part of a PyTensor graph into fast loops."""

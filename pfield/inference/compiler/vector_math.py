@@ -1,0 +1,124 @@
+"""exp, log and the normal tail without branches or calls, so that loops over sensors vectorise.
+
+Each is good to a few units in the last place. Multiply-adds are explicit, so that a sensor's
+result does not depend on where in a vector it falls.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.special
+from numba import njit, types
+from numba.extending import intrinsic
+
+_inlined = njit(forceinline=True, error_model="numpy", fastmath=False, no_cpython_wrapper=True)
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """A * b + c, in one instruction where the processor has it."""
+    return types.float64(*[types.float64] * 3), lambda _, builder, __, args: _fma(builder, *args)
+
+
+def _fma(builder: Any, *arguments: Any) -> Any:
+    return builder.fadd(
+        builder.fmul(*arguments[:2], flags=["contract"]), arguments[2], flags=["contract"]
+    )
+
+
+@intrinsic
+def accumulate(_: Any, total: Any, term: Any) -> Any:
+    """Total + term, in a sum whose order the compiler may change."""
+    signature = types.float64(types.float64, types.float64)
+    return signature, lambda _, builder, __, args: builder.fadd(*args, flags=["reassoc", "nsz"])
+
+
+@intrinsic
+def select(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    signature = types.float64(types.boolean, types.float64, types.float64)
+    return signature, lambda _, builder, __, args: builder.select(*args)
+
+
+def _reinterpreted(source: Any, target: Any) -> Any:
+    def typed(_: Any, value: Any) -> Any:
+        return target(source), lambda context, builder, _, args: builder.bitcast(
+            args[0], context.get_value_type(target)
+        )
+
+    return intrinsic(typed)
+
+
+_bits = _reinterpreted(types.float64, types.int64)
+_from_bits = _reinterpreted(types.int64, types.float64)
+
+
+def _polynomial(coefficients: Any) -> Callable[[float], float]:
+    """Horner's rule in two chains, odd and even powers, which the processor runs side by side."""
+
+    def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        square, chains = builder.fmul(arguments[0], arguments[0]), []
+        for powers in (coefficients[1::2], coefficients[0::2]):
+            total, *lower = (context.get_constant(types.float64, float(c)) for c in powers[::-1])
+            for coefficient in lower:
+                total = _fma(builder, total, square, coefficient)
+            chains.append(total)
+        return _fma(builder, chains[0], arguments[0], chains[1])
+
+    return intrinsic(lambda _, x: (types.float64(types.float64), generate))
+
+
+# log 2 in two parts; the first times any exponent is exact.
+_LOG2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
+_LOG2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
+# Adding this leaves the nearest whole number in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+_exp_series = _polynomial([1 / math.factorial(power) for power in range(14)])
+_atanh_series = _polynomial([2 / (2 * power + 1) for power in range(11)])
+
+
+@_inlined
+def exp(x: float) -> float:
+    """Zero below -708, where the exact result has lost digits anyway."""
+    shifted = fma(x, 1 / math.log(2), _ROUNDER)
+    doublings = shifted - _ROUNDER
+    rest = fma(doublings, -_LOG2_LOW, fma(doublings, -_LOG2_HIGH, x))
+    result = _exp_series(rest) * _from_bits((_bits(shifted) + 1023) << 52)
+    return select(x < -708.0, 0.0, select(x > 709.4, np.inf, result))
+
+
+@_inlined
+def log(x: float) -> float:
+    is_tiny = x < 1e-300
+    bits = _bits(select(is_tiny, x * 2.0**100, x))
+    doublings = (bits - _bits(math.sqrt(0.5))) >> 52
+    mantissa = _from_bits(bits - (doublings << 52))
+    exponent = _from_bits(_bits(_ROUNDER) + doublings) - _ROUNDER - select(is_tiny, 100.0, 0.0)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    result = fma(
+        exponent, _LOG2_HIGH, fma(ratio, _atanh_series(ratio * ratio), exponent * _LOG2_LOW)
+    )
+    return select(x > 0, select(x < np.inf, result, x), select(x == 0, -np.inf, np.nan))
+
+
+def _mills_coefficients() -> np.ndarray:
+    """(y + 4) times Mills' ratio at y, as a polynomial in (y - 4) / (y + 4)."""
+
+    def smooth(t: np.ndarray) -> np.ndarray:
+        y = 4 * (1 + t) / (1 - t)
+        return (y + 4) * np.sqrt(np.pi / 2) * scipy.special.erfcx(y / np.sqrt(2))
+
+    nodes = np.polynomial.chebyshev.chebpts1(200)
+    fitted = np.polynomial.chebyshev.chebfit(nodes, smooth(nodes), 23)
+    return np.polynomial.chebyshev.cheb2poly(fitted)
+
+
+_mills_series = _polynomial(_mills_coefficients())
+
+
+@_inlined
+def mills_ratio(y: float) -> float:
+    """The normal tail beyond y >= 0, divided by the density at y."""
+    inverse = 1 / (y + 4)
+    return inverse * _mills_series((y - 4) * inverse)

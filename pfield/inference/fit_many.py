@@ -1,0 +1,159 @@
+"""`fit_many`: thousands of events, side by side."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pfield.display import json_ready
+from pfield.errors import ModelError, check_count, listed
+from pfield.inference.events import Events, split_events
+from pfield.inference.fit import missing_warnings
+from pfield.inference.modes import Mode
+from pfield.inference.notices import Notice
+from pfield.inference.problem import Problem, graph_of
+from pfield.inference.result import as_record
+from pfield.inference.search import Options
+from pfield.inference.solution import solve
+from pfield.model.declaration import Model
+
+# Rows times starts in a batch: enough to hide Python's overhead, whatever the number of workers.
+_BATCH = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fits:
+    """The fits of a batch of events. `rivals` and `warnings` omit events with none."""
+
+    labels: pd.Index
+    names: list[str]
+    theta: np.ndarray
+    covariance: np.ndarray
+    loglik: np.ndarray
+    converged: np.ndarray
+    iterations: np.ndarray
+    rivals: dict[int, list[Mode]] = field(default_factory=dict)
+    warnings: dict[int, list[Notice]] = field(default_factory=dict)
+
+    @classmethod
+    def blank(cls, labels: pd.Index, names: list[str]) -> "Fits":
+        count, size = len(labels), len(names)
+        numbers = (np.full((count, *[size] * ndim), np.nan) for ndim in (1, 2, 0))
+        return cls(labels, names, *numbers, np.zeros(count, bool), np.zeros(count, int))
+
+    def records(self) -> Iterator[dict[str, Any]]:
+        """Each event as `Fit.to_dict` would give it, with its name."""
+        for event, label in enumerate(self.labels):
+            best = Mode(dict(zip(self.names, self.theta[event], strict=True)), self.loglik[event])
+            yield {"event": json_ready(label)} | as_record(
+                [best, *self.rivals.get(event, [])],
+                self.covariance[event],
+                self.converged[event],
+                self.iterations[event],
+                self.warnings.get(event, []),
+            )
+
+    def frame(self) -> pd.DataFrame:
+        errors = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
+        columns: dict[str, Any] = dict(zip(self.names, self.theta.T, strict=True))
+        columns |= {f"{name}_se": error for name, error in zip(self.names, errors.T, strict=True)}
+        columns |= {"loglik": self.loglik, "converged": self.converged}
+        warnings = np.empty(len(self.labels), object)
+        for event in range(len(warnings)):
+            warnings[event] = self.warnings.get(event, [])
+        return pd.DataFrame(columns | {"warnings": warnings}, self.labels)
+
+
+def fit_many(
+    model: Model | pm.Model,
+    data: Any,
+    by: str = "event",
+    method: Literal["ml", "map"] = "ml",
+    algorithm: Literal["accelerated", "em", "paper"] = "accelerated",
+    start: Any = None,
+    starts: int | None = None,
+    seed: int | np.random.Generator | None = 0,
+    *,
+    workers: int | None = None,
+) -> pd.DataFrame:
+    """Fit each event of a table on its own, with the result that `fit` would give.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+        In a PyMC model, each ``pm.Data`` that is named like a column takes that column.
+    data : DataFrame or mapping of arrays
+        One row for each sensor of each event.
+    by : str
+        The column that tells events apart.
+    method, algorithm, start, starts, seed
+        As for `fit`.
+    workers : int, optional
+        The number of threads; by default one for each core.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by event, with each parameter, ``<name>_se``, ``loglik``, ``converged`` and
+        ``warnings`` (a list of `Notice`). An event that cannot be fitted keeps its row.
+    """
+    options = Options(method, algorithm, start, starts, seed)
+    names = graph_of(model).names
+    taken = {"loglik", "converged", "warnings", *(f"{name}_se" for name in names)}
+    if clashes := [name for name in names if name in taken]:
+        raise ModelError(f"{listed(clashes)} is also a column of the result. Rename the parameter.")
+    batches = fit_batches(model, split_events(model, data, by), options, workers)
+    return pd.concat([fits.frame() for fits in batches])
+
+
+def fit_batches(
+    model: Any, events: Events, options: Options, workers: int | None
+) -> Iterator[Fits]:
+    lanes = 1 if options.algorithm == "paper" else options.starts or 8
+    # A PyMC model may compute across its sensors, so it sees one event at a time.
+    batches = list(events.batches(max(_BATCH // lanes, 1) if isinstance(model, Model) else 1))
+    return in_threads(partial(fit_batch, model, options), batches, workers)
+
+
+def in_threads(
+    function: Callable[[Any], Any], items: Iterable[Any], workers: int | None
+) -> Iterator[Any]:
+    """`map`, in order. The compiled loops release the interpreter, so threads run side by side."""
+    if workers is None:
+        workers = (
+            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        )
+    check_count("workers", workers)
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(function, items)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def fit_batch(model: Any, options: Options, events: Events) -> Fits:
+    fits = Fits.blank(events.labels, graph_of(model).names)
+    assert events.sensors.reading is not None
+    counts = events.spans.reduce((~np.isnan(events.sensors.reading)).astype(np.int64))
+    if (fitted := np.flatnonzero(counts)).size:
+        solution = solve(Problem(model, events.sensors.with_readings(), counts[fitted]), options)
+        defined = np.isfinite(solution.loglik)
+        fits.theta[fitted] = np.where(
+            defined[:, None] | (options.algorithm == "paper"), solution.best.theta, np.nan
+        )
+        fits.loglik[fitted] = np.where(defined, solution.loglik, np.nan)
+        fits.covariance[fitted] = solution.errors.covariance
+        fits.converged[fitted] = solution.errors.converged
+        fits.iterations[fitted] = solution.best.iterations
+        fits.rivals.update({int(fitted[e]): modes for e, modes in solution.rivals.items()})
+        fits.warnings.update({int(fitted[e]): found for e, found in solution.warnings.items()})
+    for event in np.flatnonzero(counts < events.counts).tolist():
+        own = events.part(slice(event, event + 1)).sensors
+        fits.warnings.setdefault(event, []).extend(missing_warnings(own))
+    return fits

@@ -1,0 +1,79 @@
+"""Warnings that travel with a result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfield.errors import listed
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A reason for care with a result.
+
+    Attributes
+    ----------
+    code : str
+        The kind of warning, such as ``"at_bound"``.
+    message : str
+        What happened and what would help.
+    parameters : tuple of str
+        The parameters that it concerns.
+    """
+
+    code: str
+    message: str
+    parameters: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return f"{self.code}: {self.message}"
+
+    def to_dict(self) -> dict[str, object]:
+        return {"code": self.code, "message": self.message, "parameters": list(self.parameters)}
+
+
+def named(names: Sequence[str], mask: np.ndarray) -> tuple[str, ...]:
+    return tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
+
+
+def not_converged(names: tuple[str, ...]) -> Notice:
+    message = (
+        f"the search stopped short of a maximum in {listed(names)}, so there are no error bars. "
+        "Try the default search or another start; if a parameter runs away, bound it."
+    )
+    return Notice("not_converged", message, names)
+
+
+def at_bound(values: dict[str, float]) -> Notice:
+    where = listed(f"{name} = {value:.10g}" for name, value in values.items())
+    message = (
+        f"the estimate is at a bound or past it: {where}. That leaves no error bar there, and the "
+        "other errors take the value as known. Widen the bound unless it is a physical limit."
+    )
+    return Notice("at_bound", message, tuple(values))
+
+
+def not_identifiable(names: tuple[str, ...]) -> Notice:
+    message = (
+        f"the readings do not determine {listed(names)}: quite other values fit as well, so there "
+        "is no error bar. Fix a parameter or add sensors; `identify` gives the cause."
+    )
+    return Notice("not_identifiable", message, names)
+
+
+def rival_mode(values: dict[str, str], deficit: float, count: int) -> Notice:
+    where = ", ".join(f"{name} = {text}" for name, text in values.items())
+    more = f" There are {count - 1} more; see `modes`." if count > 1 else ""
+    message = (
+        f"another maximum, at {where}, fits nearly as well (lower by {deficit:.2f}). The error "
+        f"bars describe only the best one; `sample` weighs them all.{more}"
+    )
+    return Notice("rival_mode", message, tuple(values))
+
+
+def missing_readings(count: int, total: int, first: str) -> Notice:
+    which = first if count == 1 else f"the first is {first}"
+    return Notice(
+        "missing_readings", f"left out {count} of {total} rows with no reading ({which})."
+    )

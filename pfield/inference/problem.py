@@ -1,0 +1,194 @@
+"""A model and its data, ready to evaluate: what every method starts from."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pfield.chain.stage import is_number
+from pfield.errors import DataError, ModelError, PfieldError, check_choice, listed
+from pfield.inference.chain_inputs import ChainInputs, chain_inputs
+from pfield.inference.graph import ChainGraph, Data, ModelGraph, parameter_shapes
+from pfield.inference.lanes import Spans
+from pfield.inference.readings import Readings
+from pfield.model.build import template
+from pfield.model.declaration import Model
+from pfield.model.sensors import Schema, Sensors, as_frame, read_sensors
+
+_GRAPHS: WeakKeyDictionary[Any, tuple[object, ModelGraph]] = WeakKeyDictionary()
+
+
+def graph_of(model: Model | pm.Model) -> ModelGraph:
+    """The graph of a model, read once. A PyMC model is read again if it has grown since."""
+    if isinstance(model, Model):
+        form: object = None
+    elif isinstance(model, pm.Model):
+        form = (*model.basic_RVs, *model.potentials, *parameter_shapes(model).values())
+    else:
+        remedy = f" Use pf.load_model({model!r})." if isinstance(model, str) else ""
+        raise ModelError(f"model must be a pf.Model or a pm.Model, not {model!r:.60}.{remedy}")
+    if model not in _GRAPHS or _GRAPHS[model][0] != form:
+        if isinstance(model, Model):
+            built = template(model._structure)
+            _GRAPHS[model] = form, ModelGraph(built, stacks_events=True)
+        else:
+            _GRAPHS[model] = form, ModelGraph(model)
+    return _GRAPHS[model][1]
+
+
+@dataclass(frozen=True, eq=False)
+class BoundChain:
+    """One observed chain with its data. `events` says which rows belong to each event."""
+
+    graph: ChainGraph
+    inputs: ChainInputs
+    readings: Readings
+    events: Spans
+    labels: pd.Index
+
+
+class Problem:
+    """A `Model` with the rows of one or more events, or a user's PyMC model with its own data."""
+
+    def __init__(
+        self,
+        model: Model | pm.Model,
+        sensors: Sensors | None = None,
+        counts: np.ndarray | None = None,
+    ) -> None:
+        self.model, self.sensors = model, sensors
+        self.graph = graph = graph_of(model)
+        self.names = graph.names
+        given = {} if sensors is None else sensors.values
+        self.data: Data = {
+            variable: given[variable.name].astype(variable.dtype)
+            if variable.name in given
+            else variable.get_value()
+            for variable in graph.data_variables
+        }
+        self.chains = [self._bind(chain, counts) for chain in graph.chains]
+        self.event_count = len(self.chains[0].events.count)
+
+    def _bind(self, chain: ChainGraph, counts: np.ndarray | None) -> BoundChain:
+        reading, *known = chain.data(self.data)
+        place: Callable[[int], str]
+        if self.sensors is None:
+            labels, place = pd.RangeIndex(reading.size), f"index {{}} of {chain.name!r}".format
+        else:
+            labels, place = self.sensors.labels, self.sensors.place
+            reading = (
+                np.zeros(len(labels)) if self.sensors.reading is None else self.sensors.reading
+            )
+        if not reading.size:
+            raise DataError(f"{chain.name!r} has no readings.")
+        readings = Readings(chain, reading, dict(zip(chain.known, known, strict=True)), place)
+        readings.check_settings()
+        if self.sensors is None or self.sensors.reading is not None:
+            readings.check_readings()
+        counts = np.array([reading.size] if counts is None else counts, np.int64)
+        inputs = chain_inputs(self.graph, chain, self.data, reading.shape)
+        return BoundChain(
+            chain, inputs, readings, Spans(np.cumsum(counts) - counts, counts), labels
+        )
+
+    @cached_property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        limits, shapes = self.graph.bounds(self.data), self.graph.shapes.values()
+        lower, upper = (
+            np.concatenate(
+                [[], *(np.broadcast_to(*pair).ravel() for pair in zip(side, shapes, strict=True))]
+            )
+            for side in (limits[0::2], limits[1::2])
+        )
+        return lower, upper
+
+    @property
+    def position(self) -> dict[str, str]:
+        """For each axis, the free parameter that places the source along it."""
+        named = {axis: f"{axis}c" for axis in "xyz"}
+        declared = self.model._structure.position if isinstance(self.model, Model) else named
+        return {axis: name for axis, name in declared.items() if name in self.names}
+
+    def vector(self, values: Any, what: str, *, partial: bool = False) -> np.ndarray:
+        """Named values in the order of the parameters; NaN for those absent, if `partial`."""
+        given = flatten_values(self.graph, values, what)
+        fixed = self.model._structure.fixed if isinstance(self.model, Model) else {}
+        for name, value in given.items():
+            if name in fixed and value != fixed[name]:
+                raise PfieldError(
+                    f"{what} has {name} = {value:g}, but it is fixed at {fixed[name]:g}."
+                )
+            check_choice(f"parameter in {what}:", name, [*self.names, *fixed])
+        if not partial and (absent := [name for name in self.names if name not in given]):
+            raise PfieldError(f"{what} needs a value for {listed(absent)}.")
+        return np.array([given.get(name, np.nan) for name in self.names])
+
+
+def flatten_values(graph: ModelGraph, values: Any, what: str) -> dict[str, float]:
+    """One number a name, with an array under a variable's name spread over its entries."""
+    values = values.to_dict() if isinstance(values, pd.Series) else values
+    if not isinstance(values, Mapping):
+        raise PfieldError(f"{what} must map names of parameters to values, not {values!r:.60}.")
+    flat = {}
+    for name, value in values.items():
+        value = value.item() if getattr(value, "shape", None) == () else value
+        entries = [entry for entry in graph.names if entry.startswith(f"{name}[")]
+        if entries and np.size(value) in (1, len(entries)):
+            flat |= dict(zip(entries, np.resize(value, len(entries)).tolist(), strict=True))
+        else:
+            flat[name] = value
+    for name, value in flat.items():
+        if not is_number(value) or not np.isfinite(value):
+            raise PfieldError(f"{what}: {name} must be a finite number, not {value!r:.60}.")
+    return {name: float(value) for name, value in flat.items()}
+
+
+def schema_of(model: Model | pm.Model, frame: pd.DataFrame) -> Schema:
+    """For a PyMC model, a table replaces the readings, and the `pm.Data` that it has columns for."""
+    if isinstance(model, Model):
+        return model._structure.schema
+    graph = graph_of(model)
+    if len(graph.chains) > 1:
+        raise ModelError("a table can serve one chain, and the model has more. Use pm.set_data.")
+    observed = graph.observed(model[graph.chains[0].name])
+    names = [name for name in (observed.name, graph.chains[0].name) if name in frame]
+    columns = [v.name for v in graph.data_variables if v.name in frame and v is not observed]
+    return Schema(tuple(columns), {"reading": [*names, "reading"][0]})
+
+
+def table_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True) -> Sensors | None:
+    """The rows that a model needs from `data`; None where a PyMC model is to use its own."""
+    graph_of(model)
+    if data is None and isinstance(model, Model):
+        raise DataError("a pf.Model needs a table of sensors: give a DataFrame as second argument.")
+    if data is None:
+        return None
+    frame = as_frame(data)
+    return read_sensors(schema_of(model, frame), frame, readings=readings)
+
+
+def problem_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True) -> Problem:
+    sensors = table_of(model, data, readings=readings)
+    return Problem(model, sensors and sensors.with_readings())
+
+
+def with_fixed_values(model: Model | pm.Model, at: Any) -> Any:
+    """The model with any fixed parameters that `at` names set to the values there."""
+    if not isinstance(model, Model) or at is None:
+        return model
+    fixed, given = model._structure.fixed, flatten_values(graph_of(model), at, "at")
+    changed = {name: value for name, value in given.items() if fixed.get(name, value) != value}
+    return model.replace(parameters=changed) if changed else model
+
+
+def values_or_truth(model: Model | pm.Model, at: Any) -> Any:
+    """`at`, with what it leaves out taken from the model's scenario."""
+    given = flatten_values(graph_of(model), {} if at is None else at, "at")
+    if isinstance(model, Model) and model.scenario is not None:
+        return {k: v for k, v in model.scenario.truth.items() if k in model.free} | given
+    return given

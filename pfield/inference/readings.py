@@ -1,0 +1,182 @@
+"""A chain bound to its readings: each row's log-likelihood, given the chain's varying inputs."""
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from pfield.chain.channel import AWGN, Ideal
+from pfield.chain.noise import Gaussian
+from pfield.chain.normal import LOG_ROOT_TWO_PI
+from pfield.chain.quantizer import MAX_LEVELS, Cells, Clip, Round, Table, Uniform
+from pfield.errors import DataError, ModelError, listed
+from pfield.inference.cell_sums import CellSums, CellTerms, Settings
+from pfield.inference.chain_inputs import per_row
+from pfield.inference.gaussian_sums import gaussian_sums
+from pfield.inference.graph import ChainGraph
+from pfield.inference.lanes import Derivatives
+
+# Cell terms evaluated at a time, so that memory does not grow with the data.
+_BLOCK = 2**15
+
+
+class Readings:
+    """`values` are the varying inputs (input, position), for the data's rows `rows[position]`."""
+
+    def __init__(
+        self, chain: ChainGraph, reading: np.ndarray, known: Settings, place: Callable[[int], str]
+    ) -> None:
+        self.stages, self.varying, self.place = chain.stages, list(chain.varying), place
+        self.reading = np.array(reading, float).ravel()
+        self.known = {}
+        for key, value in known.items():
+            core_ndim = self.stages.stage_of(key).core_ndim
+            is_shared = value.ndim == core_ndim
+            self.known[key] = value if is_shared else per_row(value, reading.shape, core_ndim)
+        ndims = dict.fromkeys(self.varying, 1) | {k: v.ndim for k, v in self.known.items()}
+        self.sums: CellSums = chain.derived.setdefault(
+            (CellSums, *ndims.values()), CellSums(self.stages, ndims, self.varying)
+        )
+        self.is_ideal = isinstance(self.stages.channel, Ideal)
+
+    def _is_per_row(self, key: str) -> bool:
+        return self.known[key].ndim > self.stages.stage_of(key).core_ndim
+
+    def settings(self, values: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
+        known = {k: v[rows] if self._is_per_row(k) else v for k, v in self.known.items()}
+        return dict(zip(self.varying, values, strict=True)) | known
+
+    def check_settings(self) -> None:
+        """Refuse settings, from columns or arrays, that are out of range or out of order."""
+        for key, value in self.known.items():
+            valid = self.stages.range_of(key)
+            wrong, need = ~valid.holds(value), f"be {valid.wording}"
+            if self.stages.stage_of(key).core_ndim and not wrong.any():
+                wrong, need = np.diff(value) <= 0, "increase"
+            if wrong.any():
+                row = np.argwhere(wrong)[0, 0] if self._is_per_row(key) else None
+                where, found = ("", value) if row is None else (f"{self.place(row)}: ", value[row])
+                raise DataError(f"{where}{key} must {need}, but is {np.round(found, 12)}.")
+        try:
+            self.quantizer.check()
+        except ModelError as error:
+            raise DataError(str(error)) from None
+
+    def check_readings(self) -> None:
+        """Refuse a reading that the chain cannot produce."""
+        if (wrong := np.flatnonzero(~np.isfinite(self.reading))).size:
+            raise DataError(f"{self.place(wrong[0])}: the reading is missing. Leave the row out.")
+        cells, mismatch = self.nearest
+        if not (wrong := np.flatnonzero(np.isinf(mismatch[:, 0]))).size:
+            return
+        row, reading = wrong[0], self.reading[wrong[0]]
+        side = int(reading > cells.point[row, 0])
+        points = [
+            cells.point[row, 0],
+            *self._points_beside(row, cells.index[row, 0] + 2 * side - 1),
+        ]
+        others = f" So are {wrong.size - 1} more." if wrong.size > 1 else ""
+        raise DataError(
+            f"{self.place(row)}: the reading {reading:.10g} is not a point of the quantizer "
+            f"(nearest: {listed(f'{p:.10g}' for p in sorted(points))}).{others} An ideal channel "
+            "delivers only those: correct the reading, list it as missing, or declare a channel."
+        )
+
+    def _points_beside(self, row: int, index: float) -> list[float]:
+        quantizer = self.quantizer
+        if isinstance(quantizer, Round):
+            return [index * float(np.broadcast_to(quantizer.step, self.reading.shape)[row])]
+        points = np.atleast_2d(quantizer.points)
+        return list(points[min(row, len(points) - 1), max(int(index), 0) : int(index) + 1])
+
+    @cached_property
+    def quantizer(self) -> Uniform | Table | Round | Clip:
+        return self.stages.with_settings(self.known).quantizer  # type: ignore[return-value]
+
+    @cached_property
+    def nearest(self) -> tuple[Cells, np.ndarray]:
+        rows = np.arange(len(self.reading))
+        unused = np.broadcast_to(self.reading, (len(self.varying), len(rows)))
+        return self.sums.nearest(self.settings(unused, rows), self.reading)
+
+    def blocks(self, count: int) -> Iterator[slice]:
+        cells = 1 if self.is_ideal else self.stages.quantizer.cell_count or 64
+        size = max(_BLOCK // cells, 8)
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def cells(self, settings: Settings, rows: np.ndarray) -> tuple[Cells, np.ndarray]:
+        if self.is_ideal:
+            cells, mismatch = self.nearest
+            return Cells(*(part[rows] for part in cells)), mismatch[rows]
+        return self.sums.candidates(settings, self.reading[rows])
+
+    def cell_terms(self, values: np.ndarray, rows: np.ndarray) -> tuple[Cells, CellTerms]:
+        settings = self.settings(values, rows)
+        cells = self.cells(settings, rows)
+        return cells[0], self.sums.terms(settings, self.reading[rows], cells)
+
+    def from_graph(self, values: np.ndarray, rows: np.ndarray) -> Derivatives:
+        blocks = self.blocks(len(rows))
+        return joined([self.cell_terms(values[:, b], rows[b])[1].marginal() for b in blocks])
+
+    def __call__(self, values: np.ndarray, rows: np.ndarray) -> Derivatives:
+        """The log-likelihood and its derivatives; minus infinity where an input is invalid."""
+        valid = self.are_valid(values)
+        if self._shortcut is None:
+            result = self.from_graph(values, rows)
+        else:
+            result = self._from_shortcut(values, rows)
+            if (left := np.flatnonzero(np.isnan(result.value) & valid)).size:
+                for part, exact in zip(
+                    result, self.from_graph(values[:, left], rows[left]), strict=True
+                ):
+                    part[..., left] = exact
+        result.value[~valid] = -np.inf
+        return result
+
+    def are_valid(self, values: np.ndarray) -> np.ndarray:
+        valid = np.isfinite(values[0])
+        for key, value in zip(self.varying[1:], values[1:], strict=True):
+            valid &= self.stages.range_of(key).holds(value)
+        return valid
+
+    @cached_property
+    def _shortcut(self) -> tuple[np.ndarray, ...] | None:
+        """The reading, eta, thresholds and points as `gaussian_sums` takes them, if it applies."""
+        quantizer = self.quantizer
+        if not isinstance(self.stages.noise, Gaussian) or isinstance(quantizer, Clip):
+            return None
+        if self.is_ideal:
+            # The reading's own cell between two others, through a channel that confuses none.
+            cells = self.nearest[0]
+            edges = np.hstack([cells.lower, cells.upper])
+            return np.zeros(1), np.full(1, 0.01), edges, np.array([[-1.0, 0.0, 1.0]])
+        if not isinstance(self.stages.channel, AWGN) or "channel.eta" in self.varying:
+            return None
+        eta = np.array(self.known["channel.eta"], ndmin=1)
+        if isinstance(quantizer, Round):
+            # Beyond 40 eta from every reading, a cell's weight is zero in floating point.
+            margin, step = 40 * eta.max(), quantizer.step
+            lowest = np.floor((self.reading.min() - margin) / np.min(step)) - 1
+            levels = int(np.ceil((self.reading.max() + margin) / np.min(step)) - lowest + 2)
+            if np.ndim(step) or levels > MAX_LEVELS:
+                return None
+            quantizer = Uniform(levels, float(step), lowest * float(step))
+        tables = (np.array(t, ndmin=2, order="C") for t in (quantizer.thresholds, quantizer.points))
+        return self.reading, eta, *tables
+
+    def _from_shortcut(self, values: np.ndarray, rows: np.ndarray) -> Derivatives:
+        assert self._shortcut is not None
+        sigma = np.array(self.settings(values, rows)["noise.sigma"], ndmin=1)
+        out = np.empty((6, len(rows)))
+        gaussian_sums(np.ascontiguousarray(values[0]), sigma, rows, *self._shortcut, out)
+        if not self.is_ideal:
+            eta = self._shortcut[1]
+            out[0] -= np.log(eta if len(eta) == 1 else eta[rows]) + LOG_ROOT_TWO_PI
+        if len(self.varying) == 1:
+            return Derivatives(out[0], out[1:2], out[None, 3:4])
+        return Derivatives(out[0], out[1:3], out[[[3, 4], [4, 5]]])
+
+
+def joined(parts: list[Derivatives]) -> Derivatives:
+    return Derivatives(*(np.concatenate(same, axis=-1) for same in zip(*parts, strict=True)))

@@ -1,0 +1,174 @@
+"""`Fit`: an estimate, its errors, and the reasons to doubt it."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfield.chain.noise import Gaussian
+from pfield.display import Displayed, View, json_ready, to_precision
+from pfield.errors import PfieldError
+from pfield.inference.modes import Mode
+from pfield.inference.notices import Notice
+from pfield.inference.problem import BoundChain, Problem
+from pfield.inference.search import Options
+from pfield.model.sensors import Sensors
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Displayed):
+    """The result of `fit`.
+
+    Attributes
+    ----------
+    estimates, standard_errors : dict of str to float
+        By parameter. An error is NaN where a warning explains why there is none.
+    covariance : DataFrame
+        The inverse of the observed information (with the prior's curvature, for MAP).
+    loglik : float
+        With every normalising constant, and without the prior.
+    converged : bool
+    iterations : int
+        The steps that the best start took.
+    modes : list of Mode
+        The best maximum, then the others that are nearly as good.
+    warnings : list of Notice
+    iterates : DataFrame
+        The parameters and the ``objective`` at the best start and after each of its steps.
+    search_region : dict of str to (float, float)
+        The ranges from which starts for the position were drawn.
+    model : Model or pymc.Model
+    """
+
+    estimates: dict[str, float]
+    standard_errors: dict[str, float]
+    covariance: pd.DataFrame
+    loglik: float
+    converged: bool
+    iterations: int
+    modes: list[Mode]
+    warnings: list[Notice]
+    iterates: pd.DataFrame
+    search_region: dict[str, tuple[float, float]]
+    model: Any
+    _options: Options
+    _sensors: Sensors | None
+    _bound: list[Problem] = field(default_factory=list)
+
+    @property
+    def method(self) -> str:
+        """Either ``"ml"`` or ``"map"``."""
+        return self._options.method
+
+    @property
+    def _problem(self) -> Problem:
+        if not self._bound:
+            self._bound.append(Problem(self.model, self._sensors))
+        return self._bound[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_bound": []}
+
+    @property
+    def _theta(self) -> np.ndarray:
+        return np.array([[self.estimates[name] for name in self._problem.names]])
+
+    def _inputs(self, chain: BoundChain) -> np.ndarray:
+        return chain.inputs.values(self._theta, chain.events)
+
+    def _by_sensor(self, parts: Sequence[Any]) -> Any:
+        """One chain's table as it is; several stacked, with the chain's name as outer label."""
+        names = [chain.graph.name for chain in self._problem.chains]
+        return parts[0] if len(parts) == 1 else pd.concat(parts, keys=names)
+
+    @cached_property
+    def fitted(self) -> pd.Series:
+        """The estimated field at each sensor."""
+        chains = self._problem.chains
+        return self._by_sensor(
+            [pd.Series(self._inputs(c)[0], c.labels, name="field") for c in chains]
+        )
+
+    @cached_property
+    def latent_mean(self) -> pd.Series:
+        """E[R | z]: each sensor's expected reading before the quantizer. The paper calls it A."""
+        parts = []
+        for chain in self._problem.chains:
+            if not isinstance(chain.readings.stages.noise, Gaussian):
+                raise PfieldError("latent_mean needs Gaussian noise. See cell_probabilities.")
+            values, rows = self._inputs(chain), chain.events.rows
+            sigma = chain.readings.settings(values, rows)["noise.sigma"]
+            with np.errstate(all="ignore"):
+                mean = values[0] + sigma**2 * chain.readings(values, rows).slope[0]
+            parts.append(pd.Series(mean, chain.labels, name="latent_mean"))
+        return self._by_sensor(parts)
+
+    @cached_property
+    def cell_probabilities(self) -> pd.DataFrame:
+        """P(cell | z) for each sensor (rows) and cell (columns, counted from 0)."""
+        parts = []
+        for chain in self._problem.chains:
+            with np.errstate(all="ignore"):
+                cells, terms = chain.readings.cell_terms(self._inputs(chain), chain.events.rows)
+                probabilities = terms.probabilities
+            index = cells.index.astype(int)
+            quantizer = chain.readings.stages.quantizer
+            every = (
+                np.unique(index)
+                if quantizer.cell_count is None
+                else quantizer.all_cells().index.data
+            )
+            table = np.zeros((len(index), len(every)))
+            np.put_along_axis(table, np.searchsorted(every, index), probabilities, axis=1)
+            parts.append(
+                pd.DataFrame(table, chain.labels, pd.Index(every.astype(int), name="cell"))
+            )
+        return self._by_sensor(parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the result as plain values for JSON, with None for an undefined number."""
+        covariance = self.covariance.to_numpy()
+        return as_record(self.modes, covariance, self.converged, self.iterations, self.warnings)
+
+    def _view(self) -> View:
+        name = {"ml": "Maximum likelihood", "map": "Maximum a posteriori"}[self.method]
+        outcome = "converged in" if self.converged else "NOT converged after"
+        title = f"{name}: log-likelihood {self.loglik:.3f}, {outcome} {self.iterations} steps"
+        table = [["parameter", "estimate", "standard error"]]
+        for name, value in self.estimates.items():
+            error = self.standard_errors[name]
+            table.append([name, to_precision(value, error), to_precision(error, error)])
+        ranges = [
+            f"{name} {to_precision(low, high - low)} to {to_precision(high, high - low)}"
+            for name, (low, high) in self.search_region.items()
+        ]
+        return View(
+            title, table, [f"Searched from {', '.join(ranges)}."] * bool(ranges), self.warnings
+        )
+
+
+def as_record(
+    modes: list[Mode],
+    covariance: np.ndarray,
+    converged: bool,
+    iterations: int,
+    warnings: list[Notice],
+) -> dict[str, Any]:
+    def by_name(values: Any) -> dict[str, Any]:
+        return dict(zip(modes[0].estimates, values, strict=True))
+
+    return json_ready(
+        {
+            "estimates": modes[0].estimates,
+            "standard_errors": by_name(np.sqrt(np.diag(covariance))),
+            "covariance": by_name(map(by_name, covariance)),
+            "loglik": modes[0].loglik,
+            "converged": converged,
+            "iterations": iterations,
+            "modes": [asdict(mode) for mode in modes],
+            "warnings": [warning.to_dict() for warning in warnings],
+        }
+    )

@@ -1,0 +1,134 @@
+"""The global search: climb from many starts, keep the best, and note its rivals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pfield.errors import PfieldError, check_choice, check_count
+from pfield.inference.em import (
+    accelerated_em,
+    has_latent_mean_step,
+    linearized_em,
+    plain_em,
+    relabel,
+)
+from pfield.inference.newton import Climb, History
+from pfield.inference.objective import Objective
+from pfield.inference.problem import Problem
+from pfield.inference.starts import Starts
+from pfield.model.declaration import Model
+
+# For each algorithm, the steps that every start gets and the further steps that the best gets.
+_ALGORITHMS = {
+    "accelerated": (accelerated_em, 80, 10_000),
+    "em": (plain_em, 300, 10_000),
+    "paper": (linearized_em, 5000, 0),
+}
+_STARTS_PER_SOURCE = 24
+MAX_STARTS = 100_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to fit, as the user asked."""
+
+    method: str = "ml"
+    algorithm: str = "accelerated"
+    start: Any = None
+    starts: int | None = None
+    seed: Any = 0
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ["ml", "map"])
+        check_choice("algorithm", self.algorithm, _ALGORITHMS)
+        if self.starts is not None:
+            check_count("starts", self.starts, 1, MAX_STARTS)
+        object.__setattr__(self, "seed", as_seed(self.seed))
+        if self.algorithm == "paper" and (self.starts or 1) > 1:
+            raise PfieldError("the paper's algorithm has one start. For more, use algorithm='em'.")
+        if self.algorithm == "paper" and self.method == "map":
+            raise PfieldError("the paper's algorithm has no prior. For MAP, use algorithm='em'.")
+
+
+def as_seed(seed: Any) -> int:
+    """A whole number from a whole number, a Generator, or None for a fresh one."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**32))
+    check_count("seed", seed, 0)
+    return int(seed)
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """`ends` has `count` lanes for each event in turn, and `best` is the best lane of each."""
+
+    starts: Starts
+    origins: np.ndarray
+    ends: Climb
+    count: int
+    best: np.ndarray
+
+
+def search(objective: Objective, options: Options, history: History | None = None) -> Search:
+    problem = objective.problem
+    if not problem.names:
+        raise PfieldError("every parameter is fixed, so there is nothing to fit. See pf.loglik.")
+    if options.algorithm == "paper" and not has_latent_mean_step(objective):
+        raise PfieldError(
+            "the paper's algorithm needs Gaussian noise and known noise and channel settings. "
+            "Use algorithm='em' or the default."
+        )
+    starts = Starts(objective, options.seed)
+    sources = 1 + max((centre.source for centre in starts.centres), default=0)
+    count = options.starts or (1 if options.algorithm == "paper" else _STARTS_PER_SOURCE * sources)
+    origins = starts.choose(count, _given_start(problem, options, starts)).reshape(
+        -1, len(problem.names)
+    )
+    events = np.repeat(np.arange(problem.event_count), count)
+
+    algorithm, first_steps, further_steps = _ALGORITHMS[options.algorithm]
+    if count == 1:
+        first_steps, further_steps = first_steps + further_steps, 0
+    ends = algorithm(objective, origins, events, first_steps, history)
+    best = _best_lanes(ends, count)
+    unfinished = best[~ends.converged[best] & np.isfinite(ends.local.value[best])]
+    if further_steps and unfinished.size:
+        further: History | None = None if history is None else []
+        arguments = ends.theta[unfinished], events[unfinished], further_steps, further
+        ends.extend(unfinished, algorithm(objective, *arguments))
+        relabel(history, further, unfinished)
+    return Search(starts, origins, ends, count, best)
+
+
+def _best_lanes(ends: Climb, count: int) -> np.ndarray:
+    """Among lanes that tie with the highest, the first that converged."""
+    value = ends.local.value.reshape(-1, count)
+    highest = value.max(axis=1, keepdims=True)
+    ties = value >= highest - 1e-8 - 1e-13 * np.abs(highest)
+    rank = ties * (1 + ends.converged.reshape(-1, count) + ends.settled.reshape(-1, count) * 1)
+    return rank.argmax(axis=1) + count * np.arange(len(value))
+
+
+def _given_start(problem: Problem, options: Options, starts: Starts) -> np.ndarray:
+    free = problem.model.free if isinstance(problem.model, Model) else {}
+    declared = {name: p.start for name, p in free.items() if p.start is not None}
+    if not free:
+        initial = problem.model.rvs_to_initial_values  # type: ignore[union-attr]
+        declared = {
+            rv.name: v for rv, v in initial.items() if isinstance(v, float | int | np.ndarray)
+        }
+    given = problem.vector({} if options.start is None else options.start, "start", partial=True)
+    given = np.where(np.isnan(given), problem.vector(declared, "initval", partial=True), given)
+    if options.algorithm == "paper":
+        return given
+    lower, upper = problem.bounds
+    for index in np.flatnonzero((given < lower) | (given > upper)):
+        raise PfieldError(
+            f"start: {problem.names[index]} = {given[index]:g} is outside its bounds, "
+            f"{lower[index]:g} to {upper[index]:g}."
+        )
+    # A bound is often a line of symmetry or a zero of the field, where slopes vanish.
+    inward = 1e-3 * np.where(np.isfinite(upper - lower), upper - lower, np.fmax(np.abs(given), 1))
+    inward = np.minimum(inward, 1e-3 * starts.widths.min(axis=0))
+    return np.where(given == lower, given + inward, np.where(given == upper, given - inward, given))

@@ -1,0 +1,182 @@
+"""Starting points drawn from the data, so that they move with its units and origin.
+
+Candidates put the source by the strongest sensors and all over the search region. With the
+source held, least squares on the readings sets the other parameters; it has no plateaus, as the
+likelihood does. The candidates with the highest objective become the starts.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from pfield.chain.quantizer import Clip
+from pfield.inference.centres import find_centres
+from pfield.inference.lanes import Derivatives, Spans
+from pfield.inference.newton import climb, is_usable
+from pfield.inference.objective import Objective, least_squares
+from pfield.inference.prior_draws import prior_draws
+
+_LEAST_CANDIDATES = 32
+
+
+class Starts:
+    """Every event gets the same random numbers, so that its fit is the same in any batch."""
+
+    def __init__(self, objective: Objective, seed: int) -> None:
+        self.objective, self.seed = objective, seed
+        self.problem = objective.problem
+        self.chain = self.problem.chains[0]
+        self.centres = find_centres(self.problem)
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The room that each parameter has in each event; infinite if nothing says."""
+        lower, upper = self.problem.bounds
+        widths = np.tile(upper - lower, (self.problem.event_count, 1))
+        for centre in self.centres:
+            widths[:, centre.index] = np.minimum(widths[:, centre.index], 20 * centre.extent)
+        return widths
+
+    def region(self, event: int) -> dict[str, tuple[float, float]]:
+        lower, upper = self.problem.bounds
+        limits = {c.index: c.region(lower[c.index], upper[c.index]) for c in self.centres}
+        names = self.problem.names
+        return {
+            names[i]: (float(a[event]), float(b[event])) for i, (a, b) in sorted(limits.items())
+        }
+
+    @cached_property
+    def _target(self) -> np.ndarray:
+        """A rough value of R for each reading. Points may be codes, in other units than R."""
+        readings = self.chain.readings
+        _, lower, upper, point = (part[:, 0] for part in readings.nearest[0])
+        if isinstance(readings.stages.quantizer, Clip):
+            return np.where(
+                readings.nearest[0].index[:, 0] == Clip.PASSING_CELL, readings.reading, point
+            )
+        thresholds = getattr(readings.quantizer, "thresholds", np.zeros(1))
+        if thresholds.shape[-1] > 1:
+            half = np.ptp(thresholds, axis=-1) / (thresholds.shape[-1] - 1) / 2
+        else:
+            half = np.where(thresholds[..., 0] != 0, np.abs(thresholds[..., 0]) / 2, 1.0)
+        middle = np.where(np.isinf(lower), upper - half, np.where(np.isinf(upper), lower + half, 0))
+        middle = np.where(np.isfinite(upper - lower), lower + (upper - lower) / 2, middle)
+        return np.where((lower <= point) & (point < upper), point, middle)
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        spans = self.chain.events
+        highest, lowest = (spans.reduce(self._target, op) for op in (np.maximum, np.minimum))
+        return np.where(highest > lowest, highest - lowest, np.where(highest != 0, abs(highest), 1))
+
+    def _draw(self, count: int) -> np.ndarray:
+        """Candidates shaped (event, candidate, parameter)."""
+        problem, rng = self.problem, np.random.default_rng(self.seed)
+        lower, upper = problem.bounds
+        draws = np.empty((problem.event_count, count, len(problem.names)))
+        placed = self._place_sources(draws, rng)
+        from_prior = prior_draws(problem, count, self.seed)
+        extent = self.centres[0].extent if self.centres else np.ones(problem.event_count)
+        units = np.stack([self._spread, extent, np.ones_like(extent), extent / 4], axis=1)
+        # By name, so that the order of declaration changes nothing.
+        for index in sorted(set(range(len(problem.names))) - placed, key=problem.names.__getitem__):
+            low, high, kind = lower[index], upper[index], rng.permutation(count)
+            size = units[:, kind % 4] * 10 ** rng.normal(0, np.where(kind % 8 < 4, 0.4, 1.5))
+            sign = 1 if low >= 0 else -1 if high <= 0 else rng.choice([1, 1, -1], count)
+            values = np.clip(0, low, high) + sign * size
+            if np.isfinite(high - low):
+                even = low + (high - low) * (rng.permutation(count) + rng.random(count)) / count
+                values = np.where(
+                    (values <= low) | (values >= high) | (kind % 3 == 0), even, values
+                )
+            likely = from_prior[:, index]
+            draws[..., index] = np.where(
+                np.isfinite(likely) & (rng.random(count) < 0.5), likely, values
+            )
+        return np.clip(draws, lower, upper)
+
+    def _place_sources(self, draws: np.ndarray, rng: np.random.Generator) -> set[int]:
+        spans, count = self.chain.events, draws.shape[1]
+        lower, upper = self.problem.bounds
+        order = np.lexsort((-self._target, np.repeat(np.arange(len(spans.count)), spans.count)))
+        near_count = count * 3 // 8
+        # The strongest sensors in turn; the weakest ones too, for a source that lowers the field.
+        ranks = np.concatenate([np.arange(near_count - 2), [-1, -2]])
+        shuffles = {0: np.arange(count)} | {
+            source: rng.permutation(count) for source in {c.source for c in self.centres} - {0}
+        }
+        for centre, even in zip(
+            self.centres, _even_cover(count - near_count, len(self.centres), rng), strict=True
+        ):
+            sensors = order[spans.first[:, None] + ranks % spans.count[:, None]]
+            spacing = (centre.extent / np.sqrt(spans.count))[:, None]
+            near = centre.coordinate[sensors] + 0.3 * spacing * rng.normal(size=near_count)
+            low, high = (
+                side[:, None] for side in centre.region(lower[centre.index], upper[centre.index])
+            )
+            # Half of the others lie among the sensors, and half anywhere in the region.
+            among = np.arange(len(even)) % 2 == 0
+            margin = np.where(
+                among, (high - low - np.minimum(high - low, centre.extent[:, None])) / 2, 0
+            )
+            spread = low + margin + (high - low - 2 * margin) * even
+            inside = np.clip(near, low + 0.01 * (high - low), high - 0.01 * (high - low))
+            draws[..., centre.index] = np.hstack([inside, spread])[:, shuffles[centre.source]]
+        return {centre.index for centre in self.centres}
+
+    def _refine(self, theta: np.ndarray, events: np.ndarray, held: np.ndarray) -> np.ndarray:
+        def squared_error(values: np.ndarray, lanes: np.ndarray, spans: Spans) -> Derivatives:
+            precision = np.repeat((10 / self._spread[events[lanes]]) ** 2, spans.count)
+            return least_squares(self._target[spans.rows], precision, values)
+
+        lower, upper = self.problem.bounds
+        bounds = np.where(held, theta, lower), np.where(held, theta, upper)
+        evaluate = self.objective.over(events, squared_error, alone=True)
+        fitted = climb(evaluate, theta, bounds, 3, tolerance=0.1)
+        # A parameter that is itself a noise level starts at the size of the residuals.
+        residual = np.sqrt(-2 * fitted.local.value / self.chain.events.count[events] + 0.1) / 10
+        varying = self.chain.graph.varying
+        for key in {"noise.sigma", "channel.eta"} & set(varying):
+            if varying[key].name in self.problem.names:
+                index = self.problem.names.index(varying[key].name)
+                level = np.clip(residual * self._spread[events], lower[index], upper[index])
+                fitted.theta[:, index] = np.where(held[:, index], theta[:, index], level)
+        return fitted.theta
+
+    def choose(self, count: int, given: np.ndarray) -> np.ndarray:
+        """Starts shaped (event, start, parameter). The first has what is not NaN in `given`."""
+        event_count, size = self.problem.event_count, len(given)
+        is_given = ~np.isnan(given)
+        if count == 1 and is_given.all():
+            return np.tile(given, (event_count, 1, 1))
+        unknown_scales = np.isinf(self.widths[0]).sum()
+        pool = max(2 * count, _LEAST_CANDIDATES) * (1 if unknown_scales < 2 else 4)
+        draws = self._draw(pool)
+        held = np.zeros((pool, size), bool)
+        held[:, [centre.index for centre in self.centres]] = True
+        # Some candidates complete the given start; the user's values suit most of the others too.
+        completing = np.arange(pool) % (1 if count == 1 else 8) == 0
+        suits = completing[:, None] | (~held & (np.arange(pool) % 2 == 1)[:, None])
+        draws = np.where(is_given & suits, given, draws)
+        held |= is_given & completing[:, None]
+
+        events = np.repeat(np.arange(event_count), pool)
+        with np.errstate(all="ignore"):
+            theta = self._refine(draws.reshape(-1, size), events, np.tile(held, (event_count, 1)))
+        local = self.objective(theta, events)
+        merit = np.where(is_usable(local), local.value, -np.inf).reshape(event_count, pool)
+        if is_given.any():
+            best = np.where(completing, merit, -np.inf).argmax(axis=1)
+            merit[:, completing] = np.where(is_given.all(), -np.inf, merit[:, completing])
+            merit[np.arange(event_count), best] = np.inf
+        chosen = np.argsort(-merit, axis=1, kind="stable")[:, :count]
+        return np.take_along_axis(theta.reshape(event_count, pool, size), chosen[..., None], axis=1)
+
+
+def _even_cover(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
+    """Points (dimension, point) that fill the unit cube evenly: a randomly shifted R sequence."""
+    ratio = 2.0
+    for _ in range(40):
+        ratio = (1 + ratio) ** (1 / (dimensions + 1))
+    steps = ratio ** -np.arange(1.0, dimensions + 1)
+    return (rng.random((dimensions, 1)) + steps[:, None] * np.arange(count)) % 1

@@ -1,0 +1,120 @@
+"""The fast paths against the graph, and against libraries."""
+
+import numba
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from numba.core import event
+from scipy import special
+
+import pfield as pf
+from pfield.inference.compiler import vector_math
+from pfield.inference.objective import Objective
+from pfield.inference.problem import problem_of
+from pfield.model.evaluate import graph_function
+from tests.support import TRUTH, level_model, scattered
+
+Q = pf.Quantizer
+
+
+@pytest.mark.parametrize(
+    ("function", "exact", "arguments"),
+    [
+        (
+            vector_math.exp,
+            np.exp,
+            np.r_[np.linspace(-708, 709, 9001), -np.inf, np.inf, np.nan, -800, 800],
+        ),
+        (
+            vector_math.log,
+            np.log,
+            np.r_[
+                np.geomspace(1e-320, 1e308, 9001),
+                1 + np.linspace(-0.3, 0.5, 999),
+                0,
+                -1,
+                np.inf,
+                np.nan,
+            ],
+        ),
+        (
+            vector_math.mills_ratio,
+            lambda y: np.sqrt(np.pi / 2) * special.erfcx(y / np.sqrt(2)),
+            np.linspace(0, 40, 9001),
+        ),
+    ],
+)
+def test_vector_math_is_good_to_the_last_digits(function, exact, arguments):
+    call = numba.njit(lambda x: function(x))
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose([call(x) for x in arguments], exact(arguments), rtol=5e-15)
+
+
+@pytest.mark.parametrize("eta", [None, 0.02, 0.6])
+@pytest.mark.parametrize(
+    "quantizer",
+    [
+        Q.uniform(2, 8, 0),
+        Q.uniform(8, 1, 0.5),
+        Q.uniform(300, 0.03, 0),
+        Q.round(0.2),
+        Q.table(np.geomspace(0.1, 9, 40)),
+        Q.uniform(40, 0.2, "shift"),
+    ],
+    ids=repr,
+)
+def test_gaussian_shortcut_equals_the_graph(quantizer, eta):
+    rng, count = np.random.default_rng(0), 600
+    model = level_model(pf.Gaussian("sigma"), quantizer, eta and pf.AWGN(eta), sigma=pf.Free())
+    data = pf.simulate(model, {"shift": rng.normal(size=count)}, {"level": 4, "sigma": 3}, seed=1)
+    readings, rows = problem_of(model, data).chains[0].readings, rng.permutation(count)
+    sigma = 10 ** rng.uniform(-1.5, 1.5, count)
+    values = np.array([4 + rng.normal(size=count) * rng.choice([1, 5, 40], count), sigma])
+    with np.errstate(all="ignore"):
+        fast, exact = readings(values, rows), readings.from_graph(values, rows)
+        assert np.isfinite(readings._from_shortcut(values, rows).value).mean() > 0.3
+    np.testing.assert_allclose(fast.value, exact.value, rtol=1e-10, atol=1e-10)
+    np.testing.assert_allclose(fast.slope * sigma, exact.slope * sigma, rtol=1e-8, atol=1e-9)
+    np.testing.assert_allclose(
+        fast.curvature * sigma**2, exact.curvature * sigma**2, rtol=1e-6, atol=1e-6
+    )
+
+
+def many_operations(x, y, a, b):
+    smooth = pt.tanh(a * x) + pt.arctan2(y, b) + pt.log10(b + x) * pt.erf(a) + (x + 1) ** b
+    kinked = pt.abs(x - 4 * a) ** 1.5 + pt.maximum(a, y / 8) * (x > 3) + pt.clip(b * y, 1, 4)
+    return smooth + kinked + pt.where((x < 5) & (y > 2), pt.sigmoid(a * b), pt.softplus(b)) / b**3
+
+
+def across_sensors(x, y, a, b):
+    return a * (x - x.mean()) + pt.cumsum(pt.exp(-b * y)) / 10
+
+
+@pytest.mark.parametrize("field", [many_operations, across_sensors])
+def test_the_objective_equals_pymcs_own_log_density(field):
+    free = {"a": pf.Free(), "b": pf.Free(), "s": pf.Free()}
+    model = pf.Model(field, free, pf.Gaussian("s + b * y / 9"), Q.uniform(12, 1, 0), pf.AWGN("s"))
+    at = {"a": 0.4, "b": 0.8, "s": 0.5}
+    model = model.replace(channel=pf.AWGN("abs(s)"))
+    data = pf.simulate(model, scattered(30, 0), at, seed=0)
+    built = model.to_pymc(data)
+    slopes = pt.grad(built.datalogp, built.value_vars)
+    bends = [pt.stack(pt.grad(slope, built.value_vars)) for slope in slopes]
+    outputs = [built.datalogp, pt.stack(slopes), -pt.stack(bends)]
+    expected = graph_function(built.value_vars, outputs)(*at.values())
+    found = Objective(problem_of(model, data))(np.array([list(at.values())]), np.zeros(1, int))
+    for mine, theirs in zip(found, expected, strict=False):
+        np.testing.assert_allclose(mine[0], theirs, rtol=1e-8)
+
+
+def test_new_data_and_new_constants_compile_nothing(bell, monkeypatch):
+    first, second = (pf.simulate(bell, scattered(count, 0), TRUTH, seed=0) for count in (30, 47))
+    pf.fit(bell, first)
+    pf.fit_many(bell, first.assign(event=1))
+    with event.install_recorder("numba:compile") as compilations:
+        pf.fit(bell.replace(parameters={"width": 2.5}, noise=pf.Gaussian(0.9)), second)
+        monkeypatch.setattr(pytensor, "function", None)
+        assert pf.fit(bell, second).converged
+        assert pf.fit_many(bell, second.assign(event=np.arange(47) % 2))["converged"].all()
+    assert not compilations.buffer
