@@ -1,0 +1,131 @@
+"""`pfield demo`, `pfield models` and `pfield simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pfield.cli import inputs
+from pfield.cli.output import say, show
+from pfield.display import View, printable
+from pfield.errors import PfieldError, check_count
+from pfield.shipped import shipped_files
+
+
+def demo(
+    output: Annotated[Path, Option("--output", "-o", help="The picture.")] = Path("demo.png"),
+    seed: inputs.Seed = 1,
+    overwrite: inputs.Overwrite = False,
+) -> None:
+    """Simulate a network, fit it, and save a picture.
+
+    \b
+    Example:
+      pfield demo -o demo.png
+    """
+    import numpy as np
+    from matplotlib.figure import Figure
+
+    import pfield as pf
+    from pfield.files.writing import replacing
+    from pfield.inference.simulate import scatter
+
+    model, rng = pf.load_model("bell"), np.random.default_rng(seed)
+    readings = pf.simulate(model, scatter(model.scenario.region, 40, rng), seed=rng)
+    fit, truth = pf.fit(model, readings), model.scenario.truth
+    view = fit._view()
+    column = ["truth", *(f"{truth[name]:g}" for name in fit.estimates)]
+    table = [[row[0], true, *row[1:]] for row, true in zip(view.table, column, strict=True)]
+    title = f"A bell, read by 40 sensors with 8 levels over a noisy channel.\n{view.title}"
+    show(View(title, table, warnings=view.warnings))
+
+    figure = Figure(figsize=(6.4, 5.6), layout="constrained")
+    pf.plot.field(fit, truth=truth, ax=figure.subplots())
+    # The demo can always be run again: it takes a new name before it replaces a file.
+    names = (output.with_stem(f"{output.stem}-{n}") if n > 1 else output for n in range(1, 10**6))
+    target = output if overwrite else next(name for name in names if not name.is_file())
+    if target.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+        raise PfieldError(f"{target}: a picture's name must end in .png, .svg or .pdf.")
+    with replacing(target, overwrite) as temporary:
+        figure.savefig(temporary, dpi=110)
+    say(f"Saved the picture as {target}.")
+
+
+def models(
+    name: Annotated[str | None, Argument(help="A model to describe, by name or file.")] = None,
+    toml: Annotated[bool, Option("--toml", help="Print its file, to start your own.")] = False,
+    changes: inputs.Changes = None,
+) -> None:
+    """List the models that come with pfield, or describe one.
+
+    \b
+    Examples:
+      pfield models
+      pfield models bell --toml > mine.toml
+    """
+    shipped = shipped_files()
+    if name is None:
+        for own, path in shipped.items():
+            print(f"{own:<19}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
+    elif toml and name in shipped:
+        print(shipped[name].read_text("utf-8"), end="")
+    elif toml:
+        raise PfieldError(f"--toml takes a name that `pfield models` lists, not {name!r}.")
+    else:
+        print(printable(inputs.model_from(name, changes)))
+
+
+def simulate(
+    model: inputs.ModelName,
+    sensors: Annotated[
+        str | None, Argument(help="A table of sensors. By default they are placed at random.")
+    ] = None,
+    count: Annotated[int, Option(help="The number of random sensors in each event.")] = 40,
+    events: Annotated[int, Option(help="The number of random networks.")] = 1,
+    at: inputs.At = None,
+    seed: Annotated[int | None, Option(min=0, help="The seed of the random numbers.")] = None,
+    output: inputs.Output = None,
+    overwrite: inputs.Overwrite = False,
+    changes: inputs.Changes = None,
+    encoding: inputs.Encoding = None,
+    delimiter: inputs.Delimiter = None,
+    decimal: inputs.Decimal = None,
+    sheet: inputs.Sheet = None,
+) -> None:
+    """Draw readings from a model, as CSV.
+
+    \b
+    Examples:
+      pfield simulate bell --count 40 --seed 1 -o readings.csv
+      pfield simulate model.toml sensors.csv --at peak=8,xc=2,yc=5
+    """
+    import numpy as np
+
+    import pfield as pf
+    from pfield.files.grid import MAX_ROWS
+    from pfield.files.tables import as_csv
+    from pfield.files.writing import write_text
+    from pfield.inference.simulate import scatter
+
+    declared, truth = inputs.model_from(model, changes), inputs.assignments(at, "--at")
+    rng = np.random.default_rng(seed)
+    if sensors is not None:
+        if events != 1:
+            raise PfieldError("--events is for random networks. Leave out it or the table.")
+        with inputs.table_from(
+            sensors, declared, None, encoding, delimiter, decimal, sheet
+        ) as table:
+            readings = pf.simulate(declared, table, truth, rng)
+    elif declared.scenario is None:
+        raise PfieldError(f"{model} has no [scenario] to place sensors in. Give a table of them.")
+    else:
+        check_count("--count", count, 1, MAX_ROWS)
+        check_count("--events", events, 1, MAX_ROWS // count)
+        table = scatter(declared.scenario.region, count * events, rng)
+        if events > 1:
+            table.insert(0, "event", np.arange(count * events) // count + 1)
+        readings = pf.simulate(declared, table.rename(columns=declared.columns), truth, rng)
+    if output is None:
+        print(as_csv(readings), end="")
+    else:
+        write_text(output, as_csv(readings), overwrite)

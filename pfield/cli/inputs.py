@@ -1,0 +1,85 @@
+"""The arguments that commands share, and the loading of what they name."""
+
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from pfield.errors import DataError, PfieldError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pfield.model.declaration import Model
+
+ModelName = Annotated[
+    str, Argument(metavar="MODEL", help="A model file, or a name from `pfield models`.")
+]
+DataPath = Annotated[
+    str, Argument(metavar="DATA", help="CSV, TSV, text, xlsx or Parquet; - is standard input.")
+]
+Changes = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a key of the model file: noise.sigma=0.5."),
+]
+At = Annotated[
+    list[str] | None, Option(metavar="NAME=VALUE", help="Values of parameters: peak=8,xc=4.")
+]
+By = Annotated[str | None, Option(metavar="COLUMN", help="Treat each event on its own.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object a line.")]
+Seed = Annotated[int, Option(min=0, help="The seed of the random numbers.")]
+Output = Annotated[Path | None, Option("--output", "-o", help="The file to write.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
+Encoding = Annotated[str | None, Option(help="The table's encoding, such as cp1251.")]
+Delimiter = Annotated[str | None, Option(help="The table's delimiter: a character, tab or space.")]
+Decimal = Annotated[str | None, Option(help="The table's decimal mark: . or ,")]
+Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+
+
+def assignments(texts: list[str] | None, option: str, *, split: bool = True) -> dict[str, Any]:
+    """NAME=VALUE pairs, each value read as TOML or else kept as text."""
+    pairs = {}
+    for text in texts or []:
+        for pair in text.split(",") if split else [text]:
+            name, equals, value = (part.strip() for part in pair.partition("="))
+            if not name or not equals:
+                raise PfieldError(f"{option} takes NAME=VALUE, not {pair!r}.")
+            pairs[name] = _value(value)
+    return pairs
+
+
+def _value(text: str) -> Any:
+    for parse in (lambda: tomllib.loads(f"value = {text}")["value"], lambda: float(text)):
+        try:
+            return parse()
+        except (ValueError, RecursionError):
+            pass
+    return text
+
+
+def model_from(name: str, changes: list[str] | None) -> "Model":
+    from pfield.files.model_file import load_model
+
+    return load_model(name, assignments(changes, "--set", split=False))
+
+
+@contextmanager
+def table_from(
+    path: str, model: "Model", by: str | None, *form: str | None
+) -> Iterator["pd.DataFrame"]:
+    """The table; any fault found in it within the block is reported with the file's name.
+
+    `form` is the encoding, delimiter, decimal mark and sheet.
+    """
+    from pfield.files.tables import read_lines
+
+    names = [model._structure.schema.own_name(name) for name in ("sensor", "event", by or "event")]
+    options = dict(zip(("encoding", "delimiter", "decimal", "sheet"), form, strict=True))
+    table = read_lines(path, text_columns=names, **options)
+    try:
+        yield table
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None

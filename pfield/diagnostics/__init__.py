@@ -1,0 +1,1 @@
+"""Is the answer determined, and do the methods agree?"""
