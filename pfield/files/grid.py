@@ -2,6 +2,7 @@
 
 import csv
 import io
+import logging
 import re
 import zipfile
 from collections import Counter
@@ -12,6 +13,7 @@ from itertools import chain, islice
 from pfield.errors import DataError
 from pfield.extras import require
 from pfield.files.numbers import looks_numeric
+from pfield.model.sensors import MISSING_WORDS
 
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2_000
@@ -19,6 +21,7 @@ MAX_UNPACKED_BYTES = 1_000_000_000
 # In order of preference: a comma is often a decimal mark, and a space part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 200
+_SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 # A line number and the cells there.
 Row = tuple[int, list[str]]
@@ -53,10 +56,10 @@ def _split(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
-            cells = [cell.strip() for cell in cells]
+            cells = [cell.replace("\xa0", " ").strip() for cell in cells]
             if strict and reader.line_num > line and text.count('"') % 2:
                 raise csv.Error("a quotation mark is never closed")
-            if any(cells):
+            if any(cells) and not cells[0].startswith("```"):
                 yield line, cells
             line = reader.line_num + 1
     except csv.Error as error:
@@ -65,17 +68,25 @@ def _split(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
 
 
 def _regularity(text: str, delimiter: str) -> float:
-    """How well a delimiter explains the rows, from 0 to 2: a header, then rows of its width."""
+    """How well a delimiter explains the text: a header, then rows of its width."""
     rows = [cells for _, cells in islice(_split(text, delimiter, strict=False), _SAMPLE)]
-    widths = Counter(len(cells) for cells in rows if not cells[0].startswith("#"))
+    body = [cells for cells in rows if not _is_comment(cells)]
+    # Titles are at the top, so the lower half shows the width.
+    widths = Counter(len(cells) for cells in body[len(body) // 2 :])
     width, count = widths.most_common(1)[0] if widths else (0, 0)
     if width < 2:
         return 0.5 * (delimiter == ";")  # one column, whose commas are decimal marks
-    has_header = any(
-        abs(_name_count(_uncommented(cells)) - width) <= width / 2 and len(cells) > 1
-        for cells in rows
-    )
-    return has_header * (1 + (count >= 0.5 * widths.total())) or 0.25
+    above = [_uncommented(cells) for cells in rows[:-1] or rows]
+    if not any(
+        len(cells) >= width - 1 and _name_count(cells) >= max(width / 2, 2) for cells in above
+    ):
+        return 0.25
+    return 2 if count >= 0.9 * widths.total() else 1
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """Not so a row whose first cell is a name such as #3, with numbers after it."""
+    return cells[0].startswith("#") and not any(map(looks_numeric, cells[1:]))
 
 
 def workbook_rows(content: bytes, sheet: str | None) -> Iterator[Row]:
@@ -121,6 +132,13 @@ def _uncommented(cells: list[str]) -> list[str]:
     return [cells[0].lstrip("# "), *cells[1:]]
 
 
+def _is_units(cells: list[str], others: list[list[str]]) -> bool:
+    """Words in two or more columns of numbers, and no number anywhere."""
+    worded = [place for place, cell in enumerate(cells) if cell.lower() not in MISSING_WORDS]
+    numeric = [place for place in worded if all(looks_numeric(row[place]) for row in others[:5])]
+    return len(numeric) > 1 and not any(map(looks_numeric, cells))
+
+
 def as_grid(rows: Iterator[Row], *, spaced: bool = False) -> Grid:
     """Find the header below any titles and comments. In `spaced` rows no cell can be empty."""
     sample = list(islice(rows, _SAMPLE))
@@ -162,9 +180,7 @@ def as_grid(rows: Iterator[Row], *, spaced: bool = False) -> Grid:
 
     lines, body = [], []
     for line, cells in chain(sample[place + 1 :], rows):
-        if cells[0].startswith("#") and (
-            len(cells) != len(header) or not any(map(looks_numeric, cells))
-        ):
+        if cells[0].startswith("#") and (len(cells) != len(header) or _is_comment(cells)):
             continue
         if len(cells) != len(header):
             if spaced or any(cells[len(header) :]):
@@ -178,4 +194,15 @@ def as_grid(rows: Iterator[Row], *, spaced: bool = False) -> Grid:
             body.append(cells)
     if not body:
         raise DataError("there is a header and no rows.")
+    if len(body) > 2 and _is_units(body[0], body[1:]):
+        logging.getLogger("pfield").warning(
+            "Line %d holds no numbers, and is taken for units.", lines[0]
+        )
+        del lines[0], body[0]
+    if any(_SUMMARY.fullmatch(cell) for cell in body[-1]) and not any(
+        any(map(_SUMMARY.fullmatch, c)) for c in body[:-1][:_SAMPLE]
+    ):
+        raise DataError(
+            f"line {lines[-1]} looks like a total and not a sensor. Delete or rename it."
+        )
     return Grid(header, lines, list(zip(*body, strict=True)))

@@ -15,12 +15,13 @@ from pfield.errors import ModelError, PfieldError, check_choice, listed, suggest
 from pfield.fields import BUILT_IN
 from pfield.files.text import decode, read_bytes
 from pfield.model.declaration import Model
+from pfield.model.document import FORMAT
 from pfield.model.parameters import Free, NamedPrior, prior_arguments
 from pfield.model.scenario import Scenario
 from pfield.shipped import shipped_files
 
 MAX_BYTES = 10_000_000
-_TABLES = ("field", "parameters", "noise", "quantizer", "channel", "data", "scenario")
+_TABLES = ("format", "field", "parameters", "noise", "quantizer", "channel", "data", "scenario")
 
 
 def load_model(
@@ -97,6 +98,10 @@ def checked_table(
 
 
 def model_from_document(document: Mapping[str, Any]) -> Model:
+    if document.get("format", FORMAT) != FORMAT:
+        raise ModelError(
+            f"it has format {document['format']!r}, and this pfield reads {FORMAT}. Upgrade pfield."
+        )
     document = checked_table(document, "the model file", _TABLES, ["field", "noise"])
     field = checked_table(document["field"], "field", ["kind", "expression", "position"])
     parameters = checked_table(document.get("parameters", {}), "parameters", None)

@@ -8,7 +8,10 @@ import numpy as np
 from pfield.errors import DataError
 from pfield.model.sensors import MISSING_WORDS
 
-_SIGNS = str.maketrans(dict.fromkeys("−–—‒‐‑－", "-") | dict.fromkeys("\u200b\u200e\u200f\ufeff"))
+_WIDE = dict(zip("０１２３４５６７８９．，＋", "0123456789.,+", strict=True))
+_SIGNS = str.maketrans(
+    _WIDE | dict.fromkeys("−–—‒‐‑－", "-") | dict.fromkeys("\u200b\u200e\u200f\ufeff")
+)
 _SPACES = " \u00a0\u202f\u2009'’"
 
 

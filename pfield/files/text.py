@@ -72,7 +72,8 @@ def _unmarked_encoding(content: bytes, path: Path) -> str:
     try:
         content.decode()
     except UnicodeDecodeError:
-        if not _NOT_WESTERN.search(content):
+        # Accents that are valid UTF-8 mean a damaged file, not another code page.
+        if not _NOT_WESTERN.search(content) and content.decode(errors="ignore").isascii():
             logging.getLogger("pfield").warning(
                 "%s is not UTF-8, and is read as Western European (cp1252). If names look wrong, "
                 "save it as UTF-8 or name its encoding (--encoding).",

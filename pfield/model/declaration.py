@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,9 +17,11 @@ from pfield.chain.stage import Tensor, is_number
 from pfield.errors import ModelError, check_choice
 from pfield.model.build import to_pymc
 from pfield.model.describe import describe
+from pfield.model.document import as_toml
 from pfield.model.parameters import Free
 from pfield.model.scenario import Scenario
 from pfield.model.structure import Structure
+from pfield.writing import write_text
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -134,6 +137,17 @@ class Model:
             The columns are ``pm.Data`` along the dimension ``sensor``.
         """
         return to_pymc(self._structure, data)
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the model file, for `load_model`. A field written in Python has none.
+
+        Parameters
+        ----------
+        path : str or path
+        overwrite : bool
+            Whether to replace a file that exists.
+        """
+        write_text(path, as_toml(self._structure), overwrite)
 
     def __getstate__(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}

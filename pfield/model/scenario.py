@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pytensor.tensor as pt
 
+from pfield.chain.channel import Ideal
 from pfield.chain.likelihood import Chain
 from pfield.chain.quantizer import Clip
 from pfield.chain.stage import SNR, Tensor, is_number
@@ -78,7 +79,6 @@ def _transmitted_power(field: Tensor, chain: Chain) -> Tensor:
             "channel.eta as an SNR needs a uniform or table quantizer. Give eta as a number."
         )
     cells = chain.quantizer.all_cells()
-    settings = {name: pt.shape_padright(value) for name, value in chain.noise.settings().items()}
-    noise = chain.noise.with_settings(**settings)
+    noise = Chain(chain.noise, chain.quantizer, Ideal()).across_cells().noise
     probability = pt.exp(noise.log_interval(cells.lower, cells.upper, field[..., None]))
     return (probability * pt.sqr(cells.point)).sum(axis=-1)

@@ -1,0 +1,61 @@
+"""Posteriors as netCDF, which ArviZ reads by itself."""
+
+import json
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from pfield.compat import groups_of, inference_data
+from pfield.errors import PfieldError
+from pfield.files.records import check_format
+from pfield.writing import replacing
+
+_KIND, _VERSION = "pfield.posterior", 1
+MAX_UNPACKED_BYTES = 8_000_000_000
+
+
+def _storable(attrs: dict[str, Any]) -> dict[str, Any]:
+    def is_plain(value: Any) -> bool:
+        return isinstance(value, str) or (
+            np.asarray(value, object).ndim <= 1 and np.asarray(value).dtype.kind in "fiu"
+        )
+
+    return {key: v if is_plain(v) else json.dumps(v, default=str) for key, v in attrs.items()}
+
+
+def save_posterior(posterior: Any, path: str | PathLike[str], overwrite: bool) -> None:
+    groups = {name: dataset.drop_encoding() for name, dataset in groups_of(posterior).items()}
+    for dataset in groups.values():
+        dataset.attrs = _storable(dataset.attrs)
+    tree = xr.DataTree.from_dict(groups)
+    tree.attrs = _storable(posterior.attrs) | {"format": _KIND, "format_version": _VERSION}
+    # With checksums, damage is an error on reading and not a wrong number.
+    checked = {
+        f"/{name}": {
+            key: {"fletcher32": True}
+            for key, v in dataset.items()
+            if v.dtype.kind in "fiub" and v.ndim and v.size
+        }
+        for name, dataset in groups.items()
+    }
+    with replacing(path, overwrite) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf", encoding=checked)
+
+
+def load_posterior(path: Path) -> Any:
+    options = {"decode_times": True, "create_default_indexes": False}
+    with xr.open_datatree(path, engine="h5netcdf", **options) as tree:
+        check_format(tree.attrs, _KIND, _VERSION)
+        if tree.nbytes > MAX_UNPACKED_BYTES:
+            raise PfieldError(
+                f"it unpacks to more than {MAX_UNPACKED_BYTES // 10**9} GB. Open it with ArviZ."
+            )
+    with xr.open_datatree(path, engine="h5netcdf") as tree:
+        posterior = inference_data(
+            {name: node.to_dataset().load() for name, node in tree.children.items()}
+        )
+        posterior.attrs.update(tree.attrs)
+    return posterior

@@ -1,0 +1,35 @@
+"""What every saved result says about itself: its format, its model and the versions that made it."""
+
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from typing import Any
+
+import pfield
+from pfield.errors import ModelError, PfieldError
+from pfield.model.declaration import Model
+from pfield.model.document import as_toml
+
+
+def provenance(model: Any) -> dict[str, Any]:
+    """`model` is the text of a model file, or None where the model has Python in it."""
+    try:
+        text = as_toml(model._structure) if isinstance(model, Model) else None
+    except ModelError:
+        text = None
+    packages = {name: version(name) for name in ("pymc", "pytensor", "numpy", "numba")}
+    return {
+        "model": text,
+        "model_description": str(model) if isinstance(model, Model) else "a PyMC model",
+        "versions": {"pfield": pfield.__version__, "python": platform.python_version(), **packages},
+    }
+
+
+def check_format(record: Mapping[str, Any], kind: str, newest: int) -> None:
+    if record.get("format") != kind:
+        raise PfieldError(f"this is not a saved {kind.removeprefix('pfield.')} of pfield.")
+    if not 1 <= record["format_version"] <= newest:
+        raise PfieldError(
+            f"it has format version {record['format_version']}, and this pfield reads up to "
+            f"{newest}. Upgrade pfield."
+        )
