@@ -5,9 +5,9 @@ line can answer ``--help`` without loading PyMC.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from pfield.errors import PfieldError
+from pfield.errors import PfieldError, PfieldWarning
 
 __version__ = "0.1.0"
 
@@ -22,18 +22,28 @@ _MODULES = {
     "model.scenario": ["Scenario"],
     "files.model_file": ["load_model"],
     "files.tables": ["read_data"],
+    "inference.fisher": ["fisher", "Fisher"],
     "inference.fit": ["fit", "loglik"],
     "inference.fit_many": ["fit_many"],
     "inference.modes": ["Mode"],
     "inference.notices": ["Notice"],
     "inference.result": ["Fit"],
+    "inference.saving": ["save", "load_result"],
     "inference.simulate": ["simulate"],
+    "inference.sampling.sample": ["sample"],
+    "diagnostics.compare": ["compare", "Comparison"],
+    "diagnostics.ranking": ["rank_models"],
+    "diagnostics.identify": ["identify", "Identifiability"],
+    "diagnostics.profile": ["profile", "Profile"],
+    "diagnostics.region": ["confidence_region", "ConfidenceRegion"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
-__all__ = ["PfieldError", *_HOMES]
+__all__ = ["PfieldError", "PfieldWarning", "plot", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return import_module("pfield.report.plot")
     if name not in _HOMES:
         raise AttributeError(f"module 'pfield' has no attribute {name!r}")
     return getattr(import_module(f"pfield.{_HOMES[name]}"), name)

@@ -1,7 +1,10 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pytensor
 
 _NEWER_LINE = int(pytensor.__version__.split(".")[0]) >= 3
@@ -13,3 +16,75 @@ def draw_with_rng(distribution: Any, *parameters: Any, size: Any, rng: Any) -> t
         return distribution(*parameters, size=size, rng=rng, return_next_rng=True)
     next_rng, draw = distribution(*parameters, size=size, rng=rng).owner.outputs
     return next_rng, draw
+
+
+def inference_data(groups: Mapping[str, Any]) -> Any:
+    """What `pm.sample` returns, from a dataset for each group."""
+    if _NEWER_LINE:
+        import xarray
+
+        return xarray.DataTree.from_dict(groups)
+    import arviz
+
+    return arviz.InferenceData(**groups)
+
+
+def has_group(posterior: Any, name: str) -> bool:
+    return name in getattr(posterior, "children" if _NEWER_LINE else "_groups", ())
+
+
+def group(posterior: Any, name: str) -> Any:
+    return posterior[name].to_dataset() if _NEWER_LINE else posterior[name]
+
+
+def groups_of(posterior: Any) -> dict[str, Any]:
+    return {
+        name: group(posterior, name)
+        for name in (posterior.children if _NEWER_LINE else posterior.groups())
+    }
+
+
+def with_group(posterior: Any, name: str, dataset: Any) -> Any:
+    if _NEWER_LINE:
+        posterior[name] = dataset
+    else:
+        posterior.add_groups({name: dataset})
+    return posterior
+
+
+def rhat_and_ess(draws: np.ndarray) -> tuple[float, float]:
+    """Rank-normalised R-hat (NaN for one chain), and the lesser of bulk and tail ESS."""
+    if _NEWER_LINE:
+        # The whole of ArviZ 1 would import its plotting too.
+        from arviz_stats.base import array_stats as stats
+    else:
+        import arviz as stats
+
+    with warnings.catch_warnings(action="ignore"):
+        rhat = stats.rhat(draws) if len(draws) > 1 else np.nan
+        sizes = stats.ess(draws, method="bulk"), stats.ess(draws, method="tail", prob=(0.05, 0.95))
+    return float(rhat), float(np.min(sizes))
+
+
+def leave_one_out(posterior: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each reading's leave-one-out log predictive density, and its Pareto k."""
+    import arviz
+
+    with warnings.catch_warnings(action="ignore"):
+        result = arviz.loo(posterior, pointwise=True, var_name=name)
+    pointwise = result.elpd_i if _NEWER_LINE else result.loo_i
+    return pointwise.to_numpy().ravel(), result.pareto_k.to_numpy().ravel()
+
+
+class PlainDensity:
+    """A function that gives a log-density and its gradient, in the form that `pm.NUTS` calls."""
+
+    dtype = "float64"
+    _raveled_inputs = True
+
+    def __init__(self, function: Callable[[np.ndarray], tuple[Any, np.ndarray]]) -> None:
+        self._pytensor_function = function
+        self._extra_vars_shared: dict[str, Any] = {}
+
+    def set_extra_values(self, values: Any) -> None:
+        """There are none."""

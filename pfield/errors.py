@@ -17,6 +17,10 @@ class DataError(PfieldError):
     """A table of sensors or readings that cannot be used."""
 
 
+class PfieldWarning(UserWarning):
+    """A reason to doubt a result that has no place of its own for warnings."""
+
+
 def listed(names: Iterable[object], most: int = 12) -> str:
     """Join names as in a sentence: 'a', 'a and b', 'a, b and c'."""
     words = [str(name) for name in names]
@@ -54,3 +58,8 @@ def check_count(
         raise error(f"{what} must be a whole number of at least {least}, not {given!r}.")
     if most is not None and int(given) > most:
         raise error(f"{what} is {given}, and the limit is {most:,}.")
+
+
+def check_probability(given: object, what: str = "probability") -> None:
+    if not isinstance(given, float) or not 0 < given < 1:
+        raise PfieldError(f"{what} must lie between 0 and 1, such as 0.95, not {given!r}.")

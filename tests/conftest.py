@@ -1,3 +1,5 @@
+import os
+
 import matplotlib
 import pandas as pd
 import pytest
@@ -21,3 +23,13 @@ def readings():
 @pytest.fixture(scope="session")
 def bell_fit(bell):
     return pf.fit(bell, pd.read_csv(REFERENCE / "bell.csv"))
+
+
+@pytest.fixture
+def empty_cache(tmp_path):
+    """The environment of a process that has compiled nothing yet."""
+    caches = {
+        "PYTENSOR_FLAGS": f"base_compiledir={tmp_path}/pytensor",
+        "NUMBA_CACHE_DIR": f"{tmp_path}/numba",
+    }
+    return os.environ | caches

@@ -65,3 +65,18 @@ def warning(result, code):
 def level_model(noise, quantizer=None, channel=None, **parameters):
     """A constant field."""
     return pf.Model("level", {"level": pf.Free(), **parameters}, noise, quantizer, channel)
+
+
+LINE = pd.DataFrame({"x": np.arange(9.0), "y": 0.0})
+SHAPE = "exp(-((x - xc)**2 + (y - yc)**2) / (2 * width**2))"
+
+
+def mirrored(bell):
+    """A model and readings from a line of sensors, which fit yc = 2 and yc = -2 alike."""
+    model = bell.replace(parameters={"peak": 8, "yc": pf.Free(-8, 8)})
+    return model, pf.simulate(model, LINE, {"xc": 4, "yc": 2}, seed=0)
+
+
+def product_of_two(bell):
+    free = {"peak": None, "a": pf.Free(0, 20), "b": pf.Free()}
+    return bell.replace(field=f"a * b * {SHAPE}", parameters=free)

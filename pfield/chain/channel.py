@@ -17,6 +17,8 @@ class Channel(Stage):
     """A kind of channel defines these methods on tensors."""
 
     role = "channel"
+    # Whether every reading is one of the quantizer's points.
+    delivers_points: ClassVar[bool] = True
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
         """One number for how a reading differs from each cell's point, free of the settings."""
@@ -24,6 +26,10 @@ class Channel(Stage):
 
     def log_weight(self, mismatch: Tensor) -> Tensor:
         """The log-density of the reading given a cell, element by element."""
+        raise NotImplementedError
+
+    def log_tails(self, mismatch: Tensor) -> tuple[Tensor, Tensor]:
+        """Given a cell, the log-probabilities of a reading below this one and above it."""
         raise NotImplementedError
 
     def log_passed(
@@ -73,6 +79,7 @@ class AWGN(Channel):
 
     eta: Setting
     kind = "awgn"
+    delivers_points = False
     ranges: ClassVar[dict[str, Range]] = {"eta": POSITIVE}
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
@@ -80,6 +87,12 @@ class AWGN(Channel):
 
     def log_weight(self, mismatch: Tensor) -> Tensor:
         return log_normal_density(mismatch, self.eta)
+
+    def log_tails(self, mismatch: Tensor) -> tuple[Tensor, Tensor]:
+        below, above = (
+            log_normal_interval(-np.inf, m, 0.0, self.eta) for m in (mismatch, -mismatch)
+        )
+        return below, above
 
     def log_passed(
         self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor

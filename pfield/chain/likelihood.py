@@ -66,8 +66,12 @@ class Chain:
             }
         )
 
+    def across_cells(self) -> "Chain":
+        """The chain with a last axis on its noise and channel settings, to meet that of cells."""
+        return self._map_smooth_settings(pt.shape_padright)
+
     def logp(self, field: Tensor, reading: Tensor) -> Tensor:
-        """Log of the sum over cells of P(cell | field) times the density of the reading."""
+        """The log of the sum over cells of P(cell | field) times the density of the reading."""
         terms = self.log_terms(field, reading, self.candidates(field, reading))
         if isinstance(self.channel, Ideal):
             return terms[..., 0]
@@ -76,8 +80,7 @@ class Chain:
     def log_terms(self, field: Tensor, reading: Tensor, cells: Cells) -> Tensor:
         """`log_term` for several cells of each sensor, along a new last axis."""
         mismatch = self.channel.mismatch(reading[..., None], cells, self.quantizer)
-        across_cells = self._map_smooth_settings(pt.shape_padright)
-        return across_cells.log_term(field[..., None], reading[..., None], cells, mismatch)
+        return self.across_cells().log_term(field[..., None], reading[..., None], cells, mismatch)
 
     def log_term(self, field: Tensor, reading: Tensor, cells: Cells, mismatch: Tensor) -> Tensor:
         """The joint log-density of a cell and the reading, element by element."""

@@ -20,16 +20,21 @@ class Noise(Stage):
         raise NotImplementedError
 
     def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
-        """Log P(lower <= R < upper). One of the two edges may be infinite."""
+        """log P(lower <= R < upper). One of the two edges may be infinite."""
         raise NotImplementedError
 
     def spread(self, field: Tensor) -> Tensor:
         """The typical distance of R from the field."""
         raise NotImplementedError
 
+    def quantile(self, score: Tensor, field: Tensor) -> Tensor:
+        """The value of R that has as much probability below it as a standard normal `score`."""
+        raise NotImplementedError
+
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
         """Values of R beyond each of which lies a probability of less than exp(-depth)."""
-        raise NotImplementedError
+        score = pt.sqrt(2 * depth)
+        return self.quantile(-score, field), self.quantile(score, field)
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
         """The next generator state, and a draw of R."""
@@ -60,9 +65,8 @@ class Gaussian(Noise):
     def spread(self, field: Tensor) -> Tensor:
         return self.sigma
 
-    def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
-        distance = self.sigma * pt.sqrt(2 * depth)
-        return field - distance, field + distance
+    def quantile(self, score: Tensor, field: Tensor) -> Tensor:
+        return field + self.sigma * score
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
         return draw_with_rng(pt.random.normal, field, self.sigma, size=size, rng=rng)

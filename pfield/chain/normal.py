@@ -19,12 +19,12 @@ def log_normal_density(distance: Tensor, sigma: Tensor) -> Tensor:
 
 
 def _log_small_tail(distance: Tensor) -> Tensor:
-    """Log P(X > distance) for a standard normal, where distance >= 0."""
+    """log P(X > distance) for a standard normal, where distance >= 0."""
     return pt.log(0.5 * pt.erfcx(distance * np.sqrt(0.5))) - 0.5 * pt.sqr(distance)
 
 
 def log_normal_interval(lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tensor) -> Tensor:
-    """Log P(lower <= X < upper). One of the two edges may be infinite."""
+    """log P(lower <= X < upper). One of the two edges may be infinite."""
     is_open = pt.isinf(lower) | pt.isinf(upper)
     # Mirror an interval that lies mostly below the mean: upper tails then never cancel.
     mirrored = pt.lt(lower + upper, 2 * mean)

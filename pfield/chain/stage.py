@@ -111,6 +111,11 @@ class Stage:
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in given.items() if value is not None}
 
+    def form(self) -> tuple:
+        """What two stages must share for one graph to serve both."""
+        plain = (value for name, value in self.arguments().items() if name not in self.ranges)
+        return type(self), *self.settings(), *plain
+
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={_short(value)}" for name, value in self.arguments().items())
         return f"{self.kind}({shown})" if shown else self.kind

@@ -27,8 +27,8 @@ def demo(
     from matplotlib.figure import Figure
 
     import pfield as pf
-    from pfield.files.writing import replacing
     from pfield.inference.simulate import scatter
+    from pfield.writing import replacing
 
     model, rng = pf.load_model("bell"), np.random.default_rng(seed)
     readings = pf.simulate(model, scatter(model.scenario.region, 40, rng), seed=rng)
@@ -104,8 +104,8 @@ def simulate(
     import pfield as pf
     from pfield.files.grid import MAX_ROWS
     from pfield.files.tables import as_csv
-    from pfield.files.writing import write_text
     from pfield.inference.simulate import scatter
+    from pfield.writing import write_text
 
     declared, truth = inputs.model_from(model, changes), inputs.assignments(at, "--at")
     rng = np.random.default_rng(seed)

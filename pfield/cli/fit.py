@@ -7,6 +7,7 @@ from typer import Option
 from pfield.cli import inputs
 from pfield.cli.output import show, show_json, show_result, warn
 from pfield.display import View, to_precision
+from pfield.writing import check_target, write_text
 
 if TYPE_CHECKING:
     from pfield.inference.fit_many import Fits
@@ -22,6 +23,8 @@ def fit(
     start: inputs.At = None,
     starts: Annotated[int | None, Option(help="The number of local searches.")] = None,
     seed: inputs.Seed = 0,
+    output: inputs.Output = None,
+    overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
     encoding: inputs.Encoding = None,
     delimiter: inputs.Delimiter = None,
@@ -30,12 +33,17 @@ def fit(
 ) -> None:
     """Estimate a model's parameters from readings.
 
+    --output saves the whole fit as JSON, or with --by the table of events as CSV.
+
     \b
     Examples:
       pfield fit bell readings.csv
       pfield fit model.toml quakes.csv --by event --json
       pfield fit bell readings.csv --algorithm paper --start peak=9,xc=3,yc=3
     """
+    import pandas as pd
+
+    from pfield.files.tables import as_csv
     from pfield.inference.events import split_events
     from pfield.inference.fit import fit_table
     from pfield.inference.fit_many import fit_batches
@@ -43,16 +51,25 @@ def fit(
     from pfield.progress import progress_bar
 
     options = Options(method, algorithm, inputs.assignments(start, "--start"), starts, seed)
+    if output is not None:
+        check_target(output, overwrite)
     declared = inputs.model_from(model, changes)
     with inputs.table_from(data, declared, by, encoding, delimiter, decimal, sheet) as table:
         if by is None:
-            show_result(fit_table(declared, table, options), as_json)
+            result = fit_table(declared, table, options)
+            show_result(result, as_json)
+            if output is not None:
+                result.save(output, overwrite=overwrite)
             return
         events, batches = split_events(declared, table, by), []
         with progress_bar("Fitting", len(events.labels)) as advance:
             for fits in fit_batches(declared, events, options, None):
                 batches.append(fits)
                 advance(len(fits.labels))
+    if output is not None:
+        frame = pd.concat([fits.frame() for fits in batches]).reset_index()
+        frame["warnings"] = [" ".join(w.code for w in warnings) for warnings in frame["warnings"]]
+        write_text(output, as_csv(frame), overwrite)
     records = [record for fits in batches for record in fits.records()]
     if as_json:
         for record in records:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import pfield
-from pfield.cli import basics, fit
+from pfield.cli import basics, fit, questions
 from pfield.cli.output import Messages, say
 from pfield.errors import PfieldError
 
@@ -20,7 +20,15 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-for command in (basics.demo, basics.models, basics.simulate, fit.fit):
+for command in (
+    basics.demo,
+    basics.models,
+    basics.simulate,
+    fit.fit,
+    questions.bound,
+    questions.identify,
+    questions.sample,
+):
     app.command()(command)
 
 

@@ -1,13 +1,15 @@
 """The chain's graph with two derivatives, summed over cells: right for any chain, in any tail."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pfield.chain.likelihood import Chain
 from pfield.chain.quantizer import Cells
+from pfield.chain.stage import Tensor
 from pfield.inference.compiler.program import Program
 from pfield.inference.compiler.scalars import gradient, symmetric, upper_hessian
 from pfield.inference.lanes import Derivatives
@@ -16,53 +18,57 @@ from pfield.model.evaluate import graph_function
 # The field and every setting, by key, each shared or with one entry a row.
 Settings = Mapping[str, np.ndarray]
 
-# Deriving a program takes a good part of a second, and few chains differ in form.
-_PROGRAMS: dict[tuple, Program] = {}
+# Makes tensors from a chain, the field and further arguments.
+Formula = Callable[..., Sequence[Tensor]]
+
+# Deriving a graph takes a good part of a second, and few chains differ in form.
+_DERIVED: dict[tuple, Any] = {}
+
+
+def _nearest_cell(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
+    cells = chain.quantizer.cells(chain.quantizer.nearest(reading)[:, None])
+    return [*cells, chain.channel.mismatch(reading[:, None], cells, chain.quantizer)]
+
+
+def _candidate_cells(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
+    cells = chain.candidates(field, reading)
+    return [*cells, chain.channel.mismatch(reading[:, None], cells, chain.quantizer)]
 
 
 class CellSums:
     """Evaluates one form of chain. `varying` lists the inputs that derivatives are taken in."""
 
-    def __init__(self, stages: Chain, ndims: Mapping[str, int], varying: Sequence[str]) -> None:
+    def __init__(self, stages: Chain, varying: Sequence[str]) -> None:
         self._stages, self._varying = stages, tuple(varying)
-        self._smooth = ["field", *(k for k in stages.settings() if not k.startswith("quantizer"))]
-        self._inputs = {
-            key: pt.tensor(shape=(None,) * n, dtype="float64") for key, n in ndims.items()
-        }
-        self._reading = pt.dvector("reading")
-        self._chain = stages.with_settings({k: v for k, v in self._inputs.items() if k != "field"})
-        self._functions: dict[str, object] = {}
+        self._keys = ["field", *stages.settings()]
+        self._smooth = [key for key in self._keys if not key.startswith("quantizer")]
+        self._form = (*(stage.form() for stage in stages), stages.quantizer.cell_count)
 
-    def _run_cells(self, which: str, settings: Settings, reading: np.ndarray) -> list[np.ndarray]:
-        if which not in self._functions:
-            quantizer, column = self._chain.quantizer, self._reading[:, None]
-            if which == "nearest":
-                cells = quantizer.cells(quantizer.nearest(self._reading)[:, None])
-            else:
-                cells = self._chain.candidates(self._inputs["field"], self._reading)
-            outputs = [*cells, self._chain.channel.mismatch(column, cells, quantizer)]
-            self._functions[which] = graph_function(
-                [self._reading, *self._inputs.values()], outputs
-            )
-        function = self._functions[which]
-        results = function(reading, *(settings[key] for key in self._inputs))  # type: ignore[operator]
-        shape = (len(reading), max(result.shape[-1] for result in results))
-        return [np.broadcast_to(result, shape) for result in results]
+    def run(self, formula: Formula, settings: Settings, *arrays: np.ndarray) -> list[np.ndarray]:
+        """A formula's values, broadcast against each other."""
+        arguments = [*(settings[key] for key in self._keys), *arrays]
+        key = (formula, self._form, *map(np.ndim, arguments))
+        if key not in _DERIVED:
+            inputs = [pt.tensor(dtype="float64", shape=(None,) * np.ndim(a)) for a in arguments]
+            chain = self._stages.with_settings(dict(zip(self._keys[1:], inputs[1:], strict=False)))
+            outputs = formula(chain, inputs[0], *inputs[len(self._keys) :])
+            _DERIVED[key] = graph_function(inputs, outputs)
+        return list(np.broadcast_arrays(*_DERIVED[key](*arguments)))
 
     def nearest(self, settings: Settings, reading: np.ndarray) -> tuple[Cells, np.ndarray]:
         """The one cell whose point is nearest to each reading, and the reading's mismatch."""
-        *cells, mismatch = self._run_cells("nearest", settings, reading)
+        *cells, mismatch = self.run(_nearest_cell, settings, reading)
         return Cells(*cells), mismatch
 
     def candidates(self, settings: Settings, reading: np.ndarray) -> tuple[Cells, np.ndarray]:
         """The cells that matter to each reading, and its mismatch with each."""
-        *cells, mismatch = self._run_cells("candidates", settings, reading)
+        *cells, mismatch = self.run(_candidate_cells, settings, reading)
         return Cells(*cells), mismatch
 
     def _program(self, derivatives: bool) -> Program:
         varying = self._varying if derivatives else ()
         key = (*map(type, self._stages), *self._smooth, varying)
-        if key not in _PROGRAMS:
+        if key not in _DERIVED:
             smooth = {name: pt.dscalar() for name in self._smooth}
             reading, mismatch, *cell = (pt.dscalar() for _ in range(2 + len(Cells._fields)))
             chain = self._stages.with_settings({k: v for k, v in smooth.items() if k != "field"})
@@ -70,8 +76,8 @@ class CellSums:
             inputs = [smooth[name] for name in varying]
             slopes = gradient(term, inputs) if inputs else []
             outputs = [term, *slopes, *upper_hessian(slopes, inputs)]
-            _PROGRAMS[key] = Program([*smooth.values(), reading, mismatch, *cell], outputs)
-        return _PROGRAMS[key]
+            _DERIVED[key] = Program([*smooth.values(), reading, mismatch, *cell], outputs)
+        return _DERIVED[key]
 
     def terms(
         self,

@@ -38,6 +38,9 @@ class ChainInputs(Protocol):
     def jacobian(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
         """Their derivatives, shaped (row, input, parameter)."""
 
+    def gradient(self, theta: np.ndarray, spans: Spans, rows: Derivatives) -> np.ndarray:
+        """The gradient alone of `pull_back`."""
+
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: Derivatives) -> Local:
         """The sum over each lane's rows, with derivatives in the parameters."""
 
@@ -146,12 +149,17 @@ class _LoopInputs:
             parts.append(self._sums(repeated, single_rows, weights)[: theta.shape[1]].T)
         return np.stack(parts, axis=1)
 
+    def gradient(self, theta: np.ndarray, spans: Spans, rows: Derivatives) -> np.ndarray:
+        return self._sums(theta, spans, _weights(rows))[: theta.shape[1]].T
+
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: Derivatives) -> Local:
-        size = theta.shape[1]
-        weights = np.concatenate([rows.slope, rows.curvature.reshape(-1, spans.size)])
-        sums = self._sums(theta, spans, weights)
+        size, sums = theta.shape[1], self._sums(theta, spans, _weights(rows))
         matrices = (symmetric(part, size).T for part in np.split(sums[size:], 2))
         return Local(spans.reduce(rows.value), sums[:size].T, *matrices)
+
+
+def _weights(rows: Derivatives) -> np.ndarray:
+    return np.concatenate([rows.slope, *rows.curvature])
 
 
 class _GeneralInputs:
@@ -178,6 +186,9 @@ class _GeneralInputs:
         lanes = self._lanes(theta, spans)
         return np.concatenate([self._function.derivatives(*lane)[0] for lane in lanes])
 
+    def gradient(self, theta: np.ndarray, spans: Spans, rows: Derivatives) -> np.ndarray:
+        return self.pull_back(theta, spans, rows).gradient
+
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: Derivatives) -> Local:
         local = Local.zeros(*theta.shape)
         local.value[:] = spans.reduce(rows.value)
@@ -191,3 +202,11 @@ class _GeneralInputs:
             local.information[index] = -flat.T @ weighted - bend
             local.scoring[index] = flat.T @ (np.abs(np.diagonal(curvature)).reshape(-1, 1) * flat)
         return local
+
+
+def weighted_squares(
+    inputs: ChainInputs, theta: np.ndarray, spans: Spans, weight: np.ndarray
+) -> np.ndarray:
+    """For each lane, the sum over its rows of J' W J, with W shaped (input, input, row)."""
+    rows = Derivatives(np.zeros(spans.size), np.zeros(weight.shape[1:]), -weight)
+    return inputs.pull_back(theta, spans, rows).information

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from pfield.inference.chain_inputs import weighted_squares
 from pfield.inference.lanes import Local
 from pfield.inference.newton import Climb, is_usable
 from pfield.inference.objective import Objective
@@ -54,7 +55,9 @@ def without_null_space(directions: np.ndarray, eagerness: np.ndarray | float = 1
     return keep
 
 
-def observed_errors(objective: Objective, best: Climb, widths: np.ndarray) -> Errors:
+def observed_errors(
+    objective: Objective, best: Climb, widths: np.ndarray, *, sandwich: bool
+) -> Errors:
     """`best` has one lane for each event, and `widths` the room that each parameter has."""
     lower, upper = objective.problem.bounds
     size, usable = len(lower), is_usable(best.local)
@@ -70,12 +73,32 @@ def observed_errors(objective: Objective, best: Climb, widths: np.ndarray) -> Er
         regular = regular[_fill_regular(errors, best.local.take(regular), regular)]
         for event in np.setdiff1d(np.flatnonzero(usable), regular):
             _fill_irregular(errors, objective, best, widths[event], event)
+        if sandwich:
+            _to_sandwich(errors, objective, best.theta)
         # An error bar wider than the parameter's whole range says nothing.
         too_wide = np.sqrt(np.diagonal(errors.covariance, axis1=1, axis2=2)) > widths
     errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]
     undefined = errors.undetermined | at_bound | ~errors.converged[:, None]
     errors.covariance[undefined[:, :, None] | undefined[:, None, :]] = np.nan
     return errors
+
+
+def _to_sandwich(errors: Errors, objective: Objective, theta: np.ndarray) -> None:
+    """Huber-White errors: the spread of the sensors' scores takes the place of the model's word."""
+    chains = objective.problem.chains
+    meat = np.zeros_like(errors.covariance)
+    for chain in chains:
+        slope = chain.readings(chain.inputs.values(theta, chain.events), chain.events.rows).slope
+        meat += weighted_squares(chain.inputs, theta, chain.events, slope[:, None] * slope)
+    count = sum(chain.events.count for chain in chains)
+    spare = count - (~errors.at_bound).sum(axis=1)
+    errors.undetermined[spare <= 0] = True
+    meat *= (count / spare)[:, None, None]
+    meat += sum(term(theta, 2).scoring for term in objective.plain)
+    bread = np.where(
+        errors.at_bound[:, :, None] | errors.at_bound[:, None, :], 0, errors.covariance
+    )
+    errors.covariance[:] = bread @ meat @ bread
 
 
 def _fill_regular(errors: Errors, local: Local, events: np.ndarray) -> np.ndarray:
@@ -97,7 +120,7 @@ def _fill_irregular(
     errors: Errors, objective: Objective, best: Climb, widths: np.ndarray, event: int
 ) -> None:
     theta, local = best.theta[event], best.local.take(event)
-    lower, upper = objective.problem.bounds
+    upper = objective.problem.bounds[1]
     scoring, blind = local.scoring, np.diag(local.scoring) <= 0
     if blind.all():
         errors.converged[event] = False
@@ -158,7 +181,7 @@ def _curvature_holds(
     moves = np.concatenate([moves, -moves])
     ratio = np.full(len(moves), np.nan)
     if (inside := ((theta + moves >= lower) & (theta + moves <= upper)).all(axis=1)).any():
-        probed = objective(theta + moves[inside], np.full(inside.sum(), event)).value
+        probed = objective.values(theta + moves[inside], event)
         ratio[inside] = (local.value + moves[inside] @ local.gradient - probed) / (length**2 / 2)
     one_side, other_side = np.split(ratio, 2)
     return (np.fmin(one_side, other_side) > 0.2) & (np.fmax(one_side, other_side) < 20)

@@ -143,9 +143,9 @@ def accelerated_em(
     """Newton and scoring steps on the objective; where they fail, an EM step, and then again."""
     bounds = objective.problem.bounds
     state = climb(objective.over(events), start, bounds, steps, history=history)
-    # Lanes that ran out of steps were still rising; the others are stuck.
+    # Lanes that took many steps were rising to the last; the others are stuck.
     stuck = np.flatnonzero(
-        ~state.converged & is_usable(state.local) & (2 * state.iterations < steps)
+        ~state.converged & is_usable(state.local) & (state.iterations < min(steps, 200) / 2)
     )
     if stuck.size:
         further: History | None = None if history is None else []

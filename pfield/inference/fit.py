@@ -28,6 +28,8 @@ def fit(
     start: Any = None,
     starts: int | None = None,
     seed: int | np.random.Generator | None = 0,
+    *,
+    errors: Literal["observed", "sandwich"] = "observed",
 ) -> Fit:
     """Estimate the parameters of a model, by default with a global search.
 
@@ -48,7 +50,10 @@ def fit(
     starts : int, optional
         The number of local searches: by default 24 for each source.
     seed : int or Generator
-        For the starts.
+        For the starts, and for the residuals of quantized readings.
+    errors : {"observed", "sandwich"}
+        From the observed information, which trusts the model's noise; or Huber-White errors,
+        which measure it. Those hold under a wrong noise level, given some dozens of sensors.
 
     Returns
     -------
@@ -60,7 +65,7 @@ def fit(
     PfieldError
         If the model or the data cannot be used.
     """
-    return fit_table(model, data, Options(method, algorithm, start, starts, seed))
+    return fit_table(model, data, Options(method, algorithm, start, starts, seed, errors))
 
 
 def fit_table(model: Model | pm.Model, data: Any, options: Options) -> Fit:
@@ -98,7 +103,7 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
 def _iterates(solution: Solution, history: History) -> pd.DataFrame:
     objective, lane = solution.search.starts.objective, solution.search.best[0]
     origin = solution.search.origins[lane]
-    rows = [[*origin, objective(origin[None], np.zeros(1, int)).value[0]]]
+    rows = [[*origin, objective.values(origin[None])[0]]]
     for lanes, theta, value in history:
         rows += [[*theta[place], value[place]] for place in np.flatnonzero(lanes == lane)]
     rows[-1][:-1] = solution.best.theta[0]
@@ -133,7 +138,7 @@ def loglik(model: Model | pm.Model, data: Any = None, at: Any = None) -> float:
     problem = problem_of(with_fixed_values(model, at), data)
     theta = problem.vector({} if at is None else at, "at")[None]
     check_defined(problem, theta)
-    return float(Objective(problem)(theta, np.zeros(1, int)).value[0])
+    return float(Objective(problem).values(theta)[0])
 
 
 def check_defined(problem: Problem, theta: np.ndarray) -> None:

@@ -1,8 +1,6 @@
 """`fit_many`: thousands of events, side by side."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
@@ -12,7 +10,7 @@ import pandas as pd
 import pymc as pm
 
 from pfield.display import json_ready
-from pfield.errors import ModelError, check_count, listed
+from pfield.errors import ModelError, listed
 from pfield.inference.events import Events, split_events
 from pfield.inference.fit import missing_warnings
 from pfield.inference.modes import Mode
@@ -22,6 +20,7 @@ from pfield.inference.result import as_record
 from pfield.inference.search import Options
 from pfield.inference.solution import solve
 from pfield.model.declaration import Model
+from pfield.parallel import in_threads
 
 # Rows times starts in a batch: enough to hide Python's overhead, whatever the number of workers.
 _BATCH = 100_000
@@ -80,6 +79,7 @@ def fit_many(
     starts: int | None = None,
     seed: int | np.random.Generator | None = 0,
     *,
+    errors: Literal["observed", "sandwich"] = "observed",
     workers: int | None = None,
 ) -> pd.DataFrame:
     """Fit each event of a table on its own, with the result that `fit` would give.
@@ -92,7 +92,7 @@ def fit_many(
         One row for each sensor of each event.
     by : str
         The column that tells events apart.
-    method, algorithm, start, starts, seed
+    method, algorithm, start, starts, seed, errors
         As for `fit`.
     workers : int, optional
         The number of threads; by default one for each core.
@@ -103,7 +103,7 @@ def fit_many(
         Indexed by event, with each parameter, ``<name>_se``, ``loglik``, ``converged`` and
         ``warnings`` (a list of `Notice`). An event that cannot be fitted keeps its row.
     """
-    options = Options(method, algorithm, start, starts, seed)
+    options = Options(method, algorithm, start, starts, seed, errors)
     names = graph_of(model).names
     taken = {"loglik", "converged", "warnings", *(f"{name}_se" for name in names)}
     if clashes := [name for name in names if name in taken]:
@@ -119,22 +119,6 @@ def fit_batches(
     # A PyMC model may compute across its sensors, so it sees one event at a time.
     batches = list(events.batches(max(_BATCH // lanes, 1) if isinstance(model, Model) else 1))
     return in_threads(partial(fit_batch, model, options), batches, workers)
-
-
-def in_threads(
-    function: Callable[[Any], Any], items: Iterable[Any], workers: int | None
-) -> Iterator[Any]:
-    """`map`, in order. The compiled loops release the interpreter, so threads run side by side."""
-    if workers is None:
-        workers = (
-            len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        )
-    check_count("workers", workers)
-    pool = ThreadPoolExecutor(workers)
-    try:
-        yield from pool.map(function, items)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def fit_batch(model: Any, options: Options, events: Events) -> Fits:

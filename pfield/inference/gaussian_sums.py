@@ -32,6 +32,20 @@ def _count_at_or_below(table: np.ndarray, row: int, value: float) -> int:
 
 
 @jit
+def _weigh_points(work: np.ndarray, size: int, cumulative: bool) -> None:
+    """Replace each point by the channel's weight for it."""
+    if cumulative:
+        for k in range(size):
+            distance = (work[_READING + k] - work[_POINT + k]) * work[_PER_ETA + k]
+            tail = _DENSITY_AT_ZERO * exp(-0.5 * distance * distance) * mills_ratio(abs(distance))
+            work[_POINT + k] = select(distance < 0, tail, 1 - tail)
+    else:
+        for k in range(size):
+            distance = (work[_READING + k] - work[_POINT + k]) * work[_PER_ETA + k]
+            work[_POINT + k] = exp(-0.5 * distance * distance)
+
+
+@jit
 def gaussian_sums(
     field: np.ndarray,
     sigma: np.ndarray,
@@ -40,6 +54,7 @@ def gaussian_sums(
     eta: np.ndarray,
     thresholds: np.ndarray,
     points: np.ndarray,
+    cumulative: bool,
     out: np.ndarray,
 ) -> None:
     """Fill `out` with each row's log of the sum of P(cell) exp(-(z - point)**2 / (2 eta**2)).
@@ -47,6 +62,7 @@ def gaussian_sums(
     After it come the derivatives in field, sigma, (field, field), (field, sigma) and
     (sigma, sigma). The first is NaN for a row that this method cannot do exactly.
     `field` and `sigma` are by position in `rows`, and the rest by row; length 1 means shared.
+    With `cumulative`, the weight of a cell is the channel's P(Z < z) instead.
     """
     work, firsts = np.zeros(_END), np.zeros(_TILE, np.int64)
     cells, own_tables = points.shape[1], max(len(thresholds), len(points)) > 1
@@ -83,8 +99,9 @@ def gaussian_sums(
                 1 / work[_PER_SIGMA + k],
                 1 / work[_PER_ETA + k],
             )
-            distance = (work[_READING + k] - work[_POINT + k]) * work[_PER_ETA + k]
-            work[_WEIGHT + k] = work[_HOME + k] = exp(-0.5 * distance * distance)
+        _weigh_points(work, size, cumulative)
+        for k in range(size):
+            work[_WEIGHT + k] = work[_HOME + k] = work[_POINT + k]
             work[_TAILS + k] = work[_GROSS + k] = 0.0
             work[_M0 + k] = work[_M1 + k] = work[_M2 + k] = work[_M3 + k] = 0.0
 
@@ -98,11 +115,11 @@ def gaussian_sums(
                 edge, point = thresholds[0, offset], points[0, offset + 1]
                 for k in range(size):
                     work[_EDGE + k], work[_POINT + k] = edge, point
+            _weigh_points(work, size, cumulative)
             for k in range(size):
                 a = (work[_EDGE + k] - work[_FIELD + k]) * work[_PER_SIGMA + k]
                 a = select(a > 40.0, 40.0, select(a < -40.0, -40.0, a))
-                distance = (work[_READING + k] - work[_POINT + k]) * work[_PER_ETA + k]
-                weight = exp(-0.5 * distance * distance)
+                weight = work[_POINT + k]
                 density = (work[_WEIGHT + k] - weight) * _DENSITY_AT_ZERO * exp(-0.5 * a * a)
                 tail = density * mills_ratio(abs(a))
                 work[_WEIGHT + k] = weight

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -18,8 +19,12 @@ from pfield.model.evaluate import graph_function
 class GeneralFunction:
     """Outputs that broadcast to one shape, each flattened into a row."""
 
-    def __init__(self, graph: ModelGraph, outputs: Sequence[Tensor]) -> None:
-        logging.getLogger("pfield").info("Compiling this model with PyTensor. That takes a while.")
+    def __init__(self, graph: ModelGraph, outputs: Sequence[Tensor], mode: Any = None) -> None:
+        if mode is None:
+            logging.getLogger("pfield").info(
+                "Compiling this model with PyTensor. That takes a while."
+            )
+            mode = get_mode(None).including("local_check_parameter_to_ninf_switch")
         self._shared, self._count = shared_data(outputs), len(outputs)
         data, outputs = detach(outputs, self._shared)
         theta, direction = pt.dvector("theta"), pt.dvector("direction")
@@ -40,7 +45,6 @@ class GeneralFunction:
             columns = gradient((pulled * direction).sum(), [weights, theta])
         except (NotImplementedError, TypeError) as error:
             raise ModelError(f"the model has no second derivatives in PyTensor: {error}") from None
-        mode = get_mode(None).including("local_check_parameter_to_ninf_switch")
         self._values = graph_function([theta, shape, *data], [rows], mode)
         self._columns = graph_function([theta, shape, *data, weights, direction], columns, mode)
 

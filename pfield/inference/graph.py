@@ -26,6 +26,10 @@ from pfield.model.roots import with_smooth_roots
 Data = Mapping[Tensor, np.ndarray]
 
 
+class BeyondEstimationError(ModelError):
+    """A PyMC model that pfield's own solver cannot take, though PyMC may sample it."""
+
+
 class DataFunction:
     """Tensors that depend on the data alone, as a function of the data."""
 
@@ -62,16 +66,24 @@ class ModelGraph:
     def __init__(self, model: pm.Model, *, stacks_events: bool = False) -> None:
         self.data_variables = [v for v in model.data_vars if isinstance(v, SharedVariable)]
         self.columns = self.data_variables if stacks_events else []
-        self.random = list(model.free_RVs)
-        self.shapes = parameter_shapes(model)
+        self._chain_variables = [
+            v for v in model.basic_RVs if isinstance(v.owner.op, SensorChainRV)
+        ]
+        self.random = [rv for rv in model.free_RVs if rv not in self._chain_variables]
+        shapes = parameter_shapes(model)
+        self.shapes = {rv.name: shapes[rv.name] for rv in self.random}
         self.variables = [
             pt.tensor(rv.name, dtype="float64", shape=rv.type.shape) for rv in self.random
         ]
         self.names = [name for rv in self.random for name in _entry_names(model, rv, self.shapes)]
         self._observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        # A chain with no readings yet still has information; zeros stand in for them.
+        unread = [rv for rv in self._chain_variables if rv not in self._observed]
+        self._observed |= {rv: pt.constant(np.zeros(shapes[rv.name])) for rv in unread}
+        self.is_observed = not unread
+        self.others = [rv for rv in self._observed if rv not in self._chain_variables]
         self._values = dict(zip(self.random, self.variables, strict=True)) | self._observed
         self._potentials = list(model.potentials)
-        self._chain_variables = [v for v in self._observed if isinstance(v.owner.op, SensorChainRV)]
         self._check(model)
         self.bounds = DataFunction(
             [limit for rv in self.random for limit in self._support(model, rv)]
@@ -84,7 +96,7 @@ class ModelGraph:
                 "the PyMC model has no observed pf.SensorChain. Add one, with observed=readings."
             )
         if discrete := [rv.name for rv in self.random if not rv.dtype.startswith("float")]:
-            raise ModelError(
+            raise BeyondEstimationError(
                 f"{listed(discrete)} must be continuous to be estimated. "
                 "Sum it out (pymc-extras can), or fit each of its values in turn."
             )
@@ -95,7 +107,7 @@ class ModelGraph:
             transform = pm.distributions.transforms._default_transform(rv.owner.op, rv)
         limits = support(rv, transform)
         if limits is None or not set(self.random).isdisjoint(ancestors(limits)):
-            raise ModelError(
+            raise BeyondEstimationError(
                 f"{rv.name} is constrained by more than fixed bounds (it is ordered, on a simplex, "
                 "or bounded by another parameter). Write it in terms of parameters that are not."
             )
@@ -122,8 +134,7 @@ class ModelGraph:
     @cached_property
     def other_loglik(self) -> Tensor | None:
         """Observed variables that are not chains, and potentials, which PyMC counts as data."""
-        others = [rv for rv in self._observed if rv not in self._chain_variables]
-        terms = [self._log_densities[rv] for rv in others]
+        terms = [self._log_densities[rv] for rv in self.others]
         terms += self.of_parameters(self._potentials) if self._potentials else []
         return _total(terms) if terms else None
 
@@ -141,7 +152,7 @@ class ChainGraph:
         self.varying = {k: v for k, v in inputs.items() if k == "field" or v in moving}
         self.known = {k: v for k, v in inputs.items() if k not in self.varying}
         if estimated := [key for key in self.varying if key.startswith("quantizer")]:
-            raise ModelError(
+            raise BeyondEstimationError(
                 f"{listed(estimated)} of {self.name!r} depends on a parameter. pfield estimates "
                 "noise and channel settings, and needs the quantizer to be known."
             )

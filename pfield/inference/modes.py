@@ -27,7 +27,9 @@ class Mode:
     loglik: float
 
 
-def rival_lanes(search: Search, errors: Errors) -> dict[int, list[int]]:
+def rival_lanes(
+    search: Search, errors: Errors, deficit: float = RIVAL_DEFICIT
+) -> dict[int, list[int]]:
     """For the events that have any, the lanes at other maxima that are nearly as good."""
     ends, events = search.ends, np.arange(len(search.ends.theta)) // search.count
     best = search.best[events]
@@ -40,7 +42,7 @@ def rival_lanes(search: Search, errors: Errors) -> dict[int, list[int]]:
         metric = ends.local.scoring[lanes] + ends.local.scoring[others]
         return np.einsum("li,lij,lj->l", gap, metric, gap) / 2 > _SAME
 
-    near = ends.converged & (ends.local.value > ends.local.value[best] - RIVAL_DEFICIT)
+    near = ends.converged & (ends.local.value > ends.local.value[best] - deficit)
     lanes = np.flatnonzero(near & ~errors.undetermined.all(axis=1)[events])
     lanes = lanes[apart(lanes, best[lanes])]
     lanes = lanes[np.lexsort((-ends.local.value[lanes], events[lanes]))]

@@ -12,6 +12,8 @@ from pfield.inference.step import propose
 _TOLERANCE = 1e-10
 # ... or within 0.03 of them, where rounding hides any further gain.
 STALLED_TOLERANCE = 1e-3
+# A lane that gains no more than that in this many steps is running away along a ridge.
+_PATIENCE = 250
 
 # Each entry has the lanes that moved, their parameters and their objective.
 History = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -69,7 +71,7 @@ def climb(
     damping, growth = np.full(count, 1e-3), np.full(count, 2.0)
     scale = np.diagonal(here.scoring, axis1=1, axis2=2).copy()
     use_newton, last_curvature = np.zeros(count, bool), np.full(count, np.nan)
-    active = np.flatnonzero(is_usable(here))
+    active, checkpoint = np.flatnonzero(is_usable(here)), here.value.copy()
 
     with np.errstate(all="ignore"):
         for remaining in range(steps, -1, -1):
@@ -82,6 +84,9 @@ def climb(
 
             rounding = 2e-16 * np.abs(at.value)
             stalled = (damping[active] > 1e20) | ((damping[active] > 1) & (predicted <= rounding))
+            if (steps - remaining) % _PATIENCE == _PATIENCE - 1:
+                stalled |= at.value - checkpoint[active] < STALLED_TOLERANCE
+                checkpoint[active] = at.value
             converged = step.decrement < np.where(stalled, STALLED_TOLERANCE, tolerance)
             if (ended := converged | stalled).any():
                 settled = converged & (np.abs(step.log_determinant - last_curvature[active]) < 0.1)

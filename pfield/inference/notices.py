@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,10 @@ class Notice:
 
     def __str__(self) -> str:
         return f"{self.code}: {self.message}"
+
+    @classmethod
+    def from_dict(cls, record: dict[str, Any]) -> "Notice":
+        return cls(record["code"], record["message"], tuple(record["parameters"]))
 
     def to_dict(self) -> dict[str, object]:
         return {"code": self.code, "message": self.message, "parameters": list(self.parameters)}
@@ -77,3 +82,21 @@ def missing_readings(count: int, total: int, first: str) -> Notice:
     return Notice(
         "missing_readings", f"left out {count} of {total} rows with no reading ({which})."
     )
+
+
+def suspect_reading(worst: Sequence[str], count: int) -> Notice:
+    more = [f"{count - len(worst)} more"] * (count > len(worst))
+    message = (
+        f"the model can hardly have given the reading {listed([*worst, *more])}. Check the sensor. "
+        "If the value is a code for no reading, list it under `missing`."
+    )
+    return Notice("suspect_reading", message)
+
+
+def poor_fit(faults: Sequence[str], size: float) -> Notice:
+    message = (
+        f"the residuals {listed(faults)} (their root mean square is {size:.2g}; 1 is expected). The "
+        "field or the noise is wrong for these readings, so the error bars may be too small. "
+        "Change the model, or ask for sandwich errors."
+    )
+    return Notice("poor_fit", message)

@@ -21,22 +21,36 @@ Evaluate: TypeAlias = Callable[[np.ndarray, np.ndarray], Local]
 class Objective:
     def __init__(self, problem: Problem, *, with_prior: bool = False) -> None:
         self.problem, self.with_prior = problem, with_prior
-        graph, self._plain = problem.graph, []
+        graph, self.plain = problem.graph, []
         for name in ["other_loglik", *["log_prior"] * with_prior]:
             if (tensor := getattr(graph, name)) is not None:
                 kept = graph.chains[0].derived
                 term = kept[name] = kept.get(name) or PlainTerm(graph, tensor)
-                self._plain.append(term.bind(problem.data))
+                self.plain.append(term.bind(problem.data))
 
     def __call__(self, theta: np.ndarray, events: np.ndarray) -> Local:
         return self.over(events)(theta, np.arange(len(events)))
+
+    def values(self, theta: np.ndarray, event: int = 0) -> np.ndarray:
+        """The objective alone, for many parameter vectors of one event."""
+        total = np.zeros(len(theta))
+        with np.errstate(all="ignore"):
+            for chain in self.problem.chains:
+                spans = chain.events.take(np.full(len(theta), event))
+                for block in spans.blocks(_BLOCK):
+                    own = spans.take(block)
+                    inputs = chain.inputs.values(theta[block], own)
+                    total[block] += own.reduce(chain.readings.loglik(inputs, own.rows))
+            for term in self.plain:
+                total += term(theta, 0).value
+        return np.where(np.isnan(total), -np.inf, total)
 
     def over(
         self, events: np.ndarray, surrogate: Surrogate | None = None, *, alone: bool = False
     ) -> Evaluate:
         """The objective for lanes whose events are given; `alone` has only the surrogate."""
         chains, plain = (
-            (self.problem.chains[:1], []) if alone else (self.problem.chains, self._plain)
+            (self.problem.chains[:1], []) if alone else (self.problem.chains, self.plain)
         )
 
         def evaluate(theta: np.ndarray, lanes: np.ndarray) -> Local:
@@ -48,7 +62,7 @@ class Objective:
                     for b in spans.blocks(_BLOCK):
                         total.add(b, _chain_sum(chain, theta[b], spans.take(b), lanes[b], stand_in))
                 for term in plain:
-                    total.add(slice(None), term(theta))
+                    total.add(slice(None), term(theta, 2))
             total.value[np.isnan(total.value)] = -np.inf
             return total
 

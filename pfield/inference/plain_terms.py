@@ -1,7 +1,6 @@
 """Terms of the objective that are not chains: the prior, and other observed variables."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,6 +19,9 @@ from pfield.inference.general import GeneralFunction
 from pfield.inference.graph import Data, DataFunction, ModelGraph
 from pfield.inference.lanes import Local
 
+# The term at each lane's parameters, with derivatives up to the given order.
+BoundTerm = Callable[[np.ndarray, int], Local]
+
 
 class PlainTerm:
     """One number as a function of the parameters."""
@@ -36,31 +38,35 @@ class PlainTerm:
             )
             [value], leaves = scalarize([term], known, lambda variable: variable not in moving)
             slopes = gradient(value, theta)
-            outputs = [value, *slopes, *upper_hessian(slopes, theta)]
-            self._program = Program([*theta, *leaves.values()], outputs)
+            orders = [value], [value, *slopes], [value, *slopes, *upper_hessian(slopes, theta)]
+            self._programs = [Program([*theta, *leaves.values()], outputs) for outputs in orders]
             self._leaves = DataFunction(list(leaves))
         except NotElementwiseError:
             self._general = GeneralFunction(graph, [term])
 
-    def bind(self, data: Data) -> Callable[[np.ndarray], Local]:
-        return partial(self._evaluate, data, [] if self._general else self._leaves(data))
+    def bind(self, data: Data) -> BoundTerm:
+        constants = [] if self._general else self._leaves(data)
 
-    def _evaluate(self, data: Data, constants: list[np.ndarray], theta: np.ndarray) -> Local:
-        lanes, size = theta.shape
-        local = Local.zeros(lanes, size)
-        if self._general is None:
-            value, *derivatives = self._program(*theta.T, *constants)
-            local.value[:] = value
-            if size:
-                local.gradient[:] = np.transpose(derivatives[:size])
-                local.information[:] = -symmetric(derivatives[size:], size).T
-        else:
-            for lane, point in enumerate(theta):
-                local.value[lane] = self._general.values(point, data, (1,)).item()
-                slope, hessian = self._general.derivatives(point, data, (1,), np.ones((1, 1)))
-                local.gradient[lane], local.information[lane] = slope.ravel(), -hessian
-        local.scoring[:] = _made_positive(local.information)
-        return local
+        def evaluate(theta: np.ndarray, order: int) -> Local:
+            lanes, size = theta.shape
+            local = Local.zeros(lanes, size)
+            if self._general is None:
+                local.value[:], *derivatives = self._programs[order](*theta.T, *constants)
+                if order and size:
+                    local.gradient[:] = np.transpose(derivatives[:size])
+                if order == 2 and size:
+                    local.information[:] = -symmetric(derivatives[size:], size).T
+            else:
+                for lane, point in enumerate(theta):
+                    local.value[lane] = self._general.values(point, data, (1,)).item()
+                    if order:
+                        slope, bend = self._general.derivatives(point, data, (1,), np.ones((1, 1)))
+                        local.gradient[lane], local.information[lane] = slope.ravel(), -bend
+            if order == 2:
+                local.scoring[:] = _made_positive(local.information)
+            return local
+
+        return evaluate
 
 
 def _made_positive(matrices: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """A model and its data, ready to evaluate: what every method starts from."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -50,6 +51,7 @@ class BoundChain:
     readings: Readings
     events: Spans
     labels: pd.Index
+    shape: tuple[int, ...]
 
 
 class Problem:
@@ -71,6 +73,7 @@ class Problem:
             else variable.get_value()
             for variable in graph.data_variables
         }
+        self.has_readings = graph.is_observed if sensors is None else sensors.reading is not None
         self.chains = [self._bind(chain, counts) for chain in graph.chains]
         self.event_count = len(self.chains[0].events.count)
 
@@ -86,15 +89,44 @@ class Problem:
             )
         if not reading.size:
             raise DataError(f"{chain.name!r} has no readings.")
-        readings = Readings(chain, reading, dict(zip(chain.known, known, strict=True)), place)
+        readings = Readings(
+            chain.stages,
+            list(chain.varying),
+            reading,
+            dict(zip(chain.known, known, strict=True)),
+            place,
+        )
         readings.check_settings()
-        if self.sensors is None or self.sensors.reading is not None:
+        if self.has_readings:
             readings.check_readings()
         counts = np.array([reading.size] if counts is None else counts, np.int64)
         inputs = chain_inputs(self.graph, chain, self.data, reading.shape)
         return BoundChain(
-            chain, inputs, readings, Spans(np.cumsum(counts) - counts, counts), labels
+            chain,
+            inputs,
+            readings,
+            Spans(np.cumsum(counts) - counts, counts),
+            labels,
+            reading.shape,
         )
+
+    def with_readings(self, readings: Sequence[np.ndarray]) -> "Problem":
+        """The same sensors with other readings, one array for each chain."""
+        other = copy.copy(self)
+        other.has_readings = True
+        other.chains = [
+            replace(chain, readings=chain.readings.with_readings(chain.events.rows, reading))
+            for chain, reading in zip(self.chains, readings, strict=True)
+        ]
+        return other
+
+    def by_sensor(self, parts: Sequence[Any]) -> Any:
+        """One chain's table as it is; several stacked, with the chain's name as outer label."""
+        names = [chain.graph.name for chain in self.chains]
+        return parts[0] if len(parts) == 1 else pd.concat(parts, keys=names)
+
+    def named(self, values: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, values.tolist(), strict=True))
 
     @cached_property
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -166,6 +198,8 @@ def table_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True
     graph_of(model)
     if data is None and isinstance(model, Model):
         raise DataError("a pf.Model needs a table of sensors: give a DataFrame as second argument.")
+    if data is None and readings and not graph_of(model).is_observed:
+        raise DataError("the PyMC model has no readings. Give its pf.SensorChain observed=...")
     if data is None:
         return None
     frame = as_frame(data)

@@ -1,11 +1,12 @@
 """A chain bound to its readings: each row's log-likelihood, given the chain's varying inputs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from pfield.chain.channel import AWGN, Ideal
+from pfield.chain.likelihood import Chain
 from pfield.chain.noise import Gaussian
 from pfield.chain.normal import LOG_ROOT_TWO_PI
 from pfield.chain.quantizer import MAX_LEVELS, Cells, Clip, Round, Table, Uniform
@@ -13,7 +14,6 @@ from pfield.errors import DataError, ModelError, listed
 from pfield.inference.cell_sums import CellSums, CellTerms, Settings
 from pfield.inference.chain_inputs import per_row
 from pfield.inference.gaussian_sums import gaussian_sums
-from pfield.inference.graph import ChainGraph
 from pfield.inference.lanes import Derivatives
 
 # Cell terms evaluated at a time, so that memory does not grow with the data.
@@ -24,20 +24,39 @@ class Readings:
     """`values` are the varying inputs (input, position), for the data's rows `rows[position]`."""
 
     def __init__(
-        self, chain: ChainGraph, reading: np.ndarray, known: Settings, place: Callable[[int], str]
+        self,
+        stages: Chain,
+        varying: Sequence[str],
+        reading: np.ndarray,
+        known: Settings,
+        place: Callable[[int], str],
     ) -> None:
-        self.stages, self.varying, self.place = chain.stages, list(chain.varying), place
+        self.stages, self.varying, self.place = stages, list(varying), place
         self.reading = np.array(reading, float).ravel()
         self.known = {}
         for key, value in known.items():
             core_ndim = self.stages.stage_of(key).core_ndim
             is_shared = value.ndim == core_ndim
             self.known[key] = value if is_shared else per_row(value, reading.shape, core_ndim)
-        ndims = dict.fromkeys(self.varying, 1) | {k: v.ndim for k, v in self.known.items()}
-        self.sums: CellSums = chain.derived.setdefault(
-            (CellSums, *ndims.values()), CellSums(self.stages, ndims, self.varying)
-        )
+        self.sums = CellSums(stages, varying)
         self.is_ideal = isinstance(self.stages.channel, Ideal)
+
+    def with_readings(self, rows: np.ndarray, reading: np.ndarray) -> "Readings":
+        """Other readings, each from the sensor in the matching entry of `rows`."""
+        known = {k: v[rows] if self._is_per_row(k) else v for k, v in self.known.items()}
+        return Readings(self.stages, self.varying, reading, known, lambda n: self.place(rows[n]))
+
+    def through(self, stages: Chain) -> "Readings":
+        """The same sensors under a chain that has some of these stages, and ideal ones."""
+        kept = ["field", *stages.settings()]
+        known = {key: value for key, value in self.known.items() if key in kept}
+        varying = [key for key in self.varying if key in kept]
+        return Readings(stages, varying, self.reading, known, self.place)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all sensors have the same known settings."""
+        return not any(map(self._is_per_row, self.known))
 
     def _is_per_row(self, key: str) -> bool:
         return self.known[key].ndim > self.stages.stage_of(key).core_ndim
@@ -99,6 +118,22 @@ class Readings:
         unused = np.broadcast_to(self.reading, (len(self.varying), len(rows)))
         return self.sums.nearest(self.settings(unused, rows), self.reading)
 
+    @cached_property
+    @np.errstate(all="ignore")
+    def rough_latent(self) -> np.ndarray:
+        """A rough value of R for each reading. Points may be codes, in other units than R."""
+        _, lower, upper, point = (part[:, 0] for part in self.nearest[0])
+        if isinstance(self.stages.quantizer, Clip):
+            return np.where(self.nearest[0].index[:, 0] == Clip.PASSING_CELL, self.reading, point)
+        thresholds = getattr(self.quantizer, "thresholds", np.zeros(1))
+        if thresholds.shape[-1] > 1:
+            half = np.ptp(thresholds, axis=-1) / (thresholds.shape[-1] - 1) / 2
+        else:
+            half = np.where(thresholds[..., 0] != 0, np.abs(thresholds[..., 0]) / 2, 1.0)
+        middle = np.where(np.isinf(lower), upper - half, np.where(np.isinf(upper), lower + half, 0))
+        middle = np.where(np.isfinite(upper - lower), lower + (upper - lower) / 2, middle)
+        return np.where((lower <= point) & (point < upper), point, middle)
+
     def blocks(self, count: int) -> Iterator[slice]:
         cells = 1 if self.is_ideal else self.stages.quantizer.cell_count or 64
         size = max(_BLOCK // cells, 8)
@@ -134,6 +169,17 @@ class Readings:
         result.value[~valid] = -np.inf
         return result
 
+    def loglik(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The log-likelihood alone."""
+        if self._shortcut is not None:
+            return self(values, rows).value
+        parts = []
+        for block in self.blocks(len(rows)):
+            settings = self.settings(values[:, block], rows[block])
+            cells, reading = self.cells(settings, rows[block]), self.reading[rows[block]]
+            parts.append(self.sums.terms(settings, reading, cells, derivatives=False).loglik)
+        return np.where(self.are_valid(values), np.concatenate(parts), -np.inf)
+
     def are_valid(self, values: np.ndarray) -> np.ndarray:
         valid = np.isfinite(values[0])
         for key, value in zip(self.varying[1:], values[1:], strict=True):
@@ -165,14 +211,26 @@ class Readings:
         tables = (np.array(t, ndmin=2, order="C") for t in (quantizer.thresholds, quantizer.points))
         return self.reading, eta, *tables
 
-    def _from_shortcut(self, values: np.ndarray, rows: np.ndarray) -> Derivatives:
+    def _sums(self, values: np.ndarray, rows: np.ndarray, cumulative: bool) -> np.ndarray:
         assert self._shortcut is not None
         sigma = np.array(self.settings(values, rows)["noise.sigma"], ndmin=1)
         out = np.empty((6, len(rows)))
-        gaussian_sums(np.ascontiguousarray(values[0]), sigma, rows, *self._shortcut, out)
+        gaussian_sums(
+            np.ascontiguousarray(values[0]), sigma, rows, *self._shortcut, cumulative, out
+        )
+        return out
+
+    def quick_log_below(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """log P(Z < z) under a noisy channel; NaN where the shortcut does not give it."""
+        if self._shortcut is None or self.is_ideal:
+            return np.full(len(rows), np.nan)
+        return self._sums(values, rows, cumulative=True)[0]
+
+    def _from_shortcut(self, values: np.ndarray, rows: np.ndarray) -> Derivatives:
+        out = self._sums(values, rows, cumulative=False)
         if not self.is_ideal:
-            eta = self._shortcut[1]
-            out[0] -= np.log(eta if len(eta) == 1 else eta[rows]) + LOG_ROOT_TWO_PI
+            eta = self.known["channel.eta"]
+            out[0] -= np.log(eta[rows] if eta.ndim else eta) + LOG_ROOT_TWO_PI
         if len(self.varying) == 1:
             return Derivatives(out[0], out[1:2], out[None, 3:4])
         return Derivatives(out[0], out[1:3], out[[[3, 4], [4, 5]]])

@@ -1,8 +1,9 @@
 """`Fit`: an estimate, its errors, and the reasons to doubt it."""
 
-from collections.abc import Sequence
+import json
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,11 @@ from pfield.errors import PfieldError
 from pfield.inference.modes import Mode
 from pfield.inference.notices import Notice
 from pfield.inference.problem import BoundChain, Problem
+from pfield.inference.residuals import quantile_residuals
 from pfield.inference.search import Options
+from pfield.inference.stored_fit import fit_record
 from pfield.model.sensors import Sensors
+from pfield.writing import write_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +60,7 @@ class Fit(Displayed):
     model: Any
     _options: Options
     _sensors: Sensors | None
+    _provenance: dict[str, Any] | None = None
     _bound: list[Problem] = field(default_factory=list)
 
     @property
@@ -65,6 +70,11 @@ class Fit(Displayed):
 
     @property
     def _problem(self) -> Problem:
+        if self.model is None:
+            raise PfieldError(
+                "this needs the model, which has Python in it and so was not saved. "
+                "Give it again: load_result(path, model=model)."
+            )
         if not self._bound:
             self._bound.append(Problem(self.model, self._sensors))
         return self._bound[0]
@@ -76,19 +86,18 @@ class Fit(Displayed):
     def _theta(self) -> np.ndarray:
         return np.array([[self.estimates[name] for name in self._problem.names]])
 
+    @property
+    def _mode_vectors(self) -> np.ndarray:
+        return np.array([self._problem.vector(mode.estimates, "mode") for mode in self.modes])
+
     def _inputs(self, chain: BoundChain) -> np.ndarray:
         return chain.inputs.values(self._theta, chain.events)
-
-    def _by_sensor(self, parts: Sequence[Any]) -> Any:
-        """One chain's table as it is; several stacked, with the chain's name as outer label."""
-        names = [chain.graph.name for chain in self._problem.chains]
-        return parts[0] if len(parts) == 1 else pd.concat(parts, keys=names)
 
     @cached_property
     def fitted(self) -> pd.Series:
         """The estimated field at each sensor."""
         chains = self._problem.chains
-        return self._by_sensor(
+        return self._problem.by_sensor(
             [pd.Series(self._inputs(c)[0], c.labels, name="field") for c in chains]
         )
 
@@ -104,7 +113,7 @@ class Fit(Displayed):
             with np.errstate(all="ignore"):
                 mean = values[0] + sigma**2 * chain.readings(values, rows).slope[0]
             parts.append(pd.Series(mean, chain.labels, name="latent_mean"))
-        return self._by_sensor(parts)
+        return self._problem.by_sensor(parts)
 
     @cached_property
     def cell_probabilities(self) -> pd.DataFrame:
@@ -126,18 +135,59 @@ class Fit(Displayed):
             parts.append(
                 pd.DataFrame(table, chain.labels, pd.Index(every.astype(int), name="cell"))
             )
-        return self._by_sensor(parts)
+        return self._problem.by_sensor(parts)
+
+    @cached_property
+    def residuals(self) -> pd.Series:
+        """Randomised quantile residuals, which are standard normal if the model is right."""
+        return self._problem.by_sensor(
+            [
+                pd.Series(
+                    quantile_residuals(c, self._inputs(c), self._options.seed).randomised,
+                    c.labels,
+                    name="residual",
+                )
+                for c in self._problem.chains
+            ]
+        )
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better."""
+        return 2 * len(self.estimates) - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion; lower is better."""
+        return float(np.log(len(self.fitted))) * len(self.estimates) - 2 * self.loglik
 
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON, with None for an undefined number."""
         covariance = self.covariance.to_numpy()
         return as_record(self.modes, covariance, self.converged, self.iterations, self.warnings)
 
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the fit as JSON, with its model, data, seed and versions, for `load_result`.
+
+        Parameters
+        ----------
+        path : str or path
+        overwrite : bool
+            Whether to replace a file that exists.
+        """
+        write_text(path, json.dumps(fit_record(self), allow_nan=False) + "\n", overwrite)
+
     def _view(self) -> View:
         name = {"ml": "Maximum likelihood", "map": "Maximum a posteriori"}[self.method]
         outcome = "converged in" if self.converged else "NOT converged after"
         title = f"{name}: log-likelihood {self.loglik:.3f}, {outcome} {self.iterations} steps"
-        table = [["parameter", "estimate", "standard error"]]
+        table = [
+            [
+                "parameter",
+                "estimate",
+                "standard error" if self._options.errors == "observed" else "sandwich error",
+            ]
+        ]
         for name, value in self.estimates.items():
             error = self.standard_errors[name]
             table.append([name, to_precision(value, error), to_precision(error, error)])

@@ -38,10 +38,12 @@ class Options:
     start: Any = None
     starts: int | None = None
     seed: Any = 0
+    errors: str = "observed"
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ["ml", "map"])
         check_choice("algorithm", self.algorithm, _ALGORITHMS)
+        check_choice("kind of errors", self.errors, ["observed", "sandwich"])
         if self.starts is not None:
             check_count("starts", self.starts, 1, MAX_STARTS)
         object.__setattr__(self, "seed", as_seed(self.seed))

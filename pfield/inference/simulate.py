@@ -9,9 +9,9 @@ from pytensor.tensor.random.type import random_generator_type
 
 from pfield.errors import ModelError
 from pfield.inference.fit import check_defined
+from pfield.inference.lanes import Spans
 from pfield.inference.problem import (
     BoundChain,
-    Problem,
     problem_of,
     values_or_truth,
     with_fixed_values,
@@ -49,17 +49,16 @@ def simulate(
     check_defined(problem, theta)
     name = model._structure.schema.own_name("reading")
     existing = find_column(frame, name)
-    result = frame.copy()
+    result, chain = frame.copy(), problem.chains[0]
     result[name if existing is None else existing.name] = draw_readings(
-        problem, theta, as_seed(seed)
+        chain, theta, chain.events, as_seed(seed)
     )
     return result
 
 
-def draw_readings(problem: Problem, theta: np.ndarray, seed: Any) -> np.ndarray:
-    """A reading for each row of the first chain; `theta` has one row for each event."""
-    chain = problem.chains[0]
-    settings = chain.readings.settings(chain.inputs.values(theta, chain.events), chain.events.rows)
+def draw_readings(chain: BoundChain, theta: np.ndarray, spans: Spans, seed: Any) -> np.ndarray:
+    """A reading for each row of each lane."""
+    settings = chain.readings.settings(chain.inputs.values(theta, spans), spans.rows)
     return _generator(chain, settings)(np.random.default_rng(seed), *settings.values())[0]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from pfield.display import to_precision
 from pfield.inference import notices
 from pfield.inference.covariance import Errors, observed_errors
+from pfield.inference.goodness import misfits
 from pfield.inference.modes import Mode, rival_lanes
 from pfield.inference.newton import Climb, History, is_usable
 from pfield.inference.notices import Notice, named
@@ -32,7 +33,9 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
     objective = Objective(problem, with_prior=options.method == "map")
     found = search(objective, options, history)
     best = found.ends.take(found.best)
-    errors = observed_errors(objective, best, found.starts.widths)
+    errors = observed_errors(
+        objective, best, found.starts.widths, sandwich=options.errors == "sandwich"
+    )
     rivals = rival_lanes(found, errors) if found.count > 1 else {}
 
     loglik = found.ends.local.value.copy()
@@ -42,7 +45,7 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
     modes = {
         event: [
             Mode(
-                dict(zip(problem.names, found.ends.theta[lane].tolist(), strict=True)),
+                problem.named(found.ends.theta[lane]),
                 float(loglik[lane]),
             )
             for lane in lanes
@@ -55,6 +58,10 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
     }
     for event, lanes in rivals.items():
         warnings.setdefault(event, []).append(_rival_warning(problem, found, errors, event, lanes))
+    for event, found_there in misfits(
+        problem, best.theta, errors.converged, found.starts.centres, options.seed
+    ).items():
+        warnings.setdefault(event, []).extend(found_there)
     return Solution(found, best, loglik[found.best], errors, modes, warnings)
 
 
@@ -62,7 +69,7 @@ def _search_warnings(problem: Problem, best: Climb, errors: Errors, event: int) 
     names, theta, local = problem.names, best.theta[event], best.local.take(event)
     warnings = []
     if not is_usable(best.local.take(np.array([event])))[0]:
-        return [_undefined_warning(problem, theta, event)]
+        return [undefined_warning(problem, theta, event)]
     if not errors.converged[event]:
         with np.errstate(all="ignore"):
             pull = np.abs(local.gradient) / np.sqrt(np.diag(local.scoring))
@@ -75,7 +82,7 @@ def _search_warnings(problem: Problem, best: Climb, errors: Errors, event: int) 
     return warnings
 
 
-def _undefined_warning(problem: Problem, theta: np.ndarray, event: int) -> Notice:
+def undefined_warning(problem: Problem, theta: np.ndarray, event: int) -> Notice:
     chain = problem.chains[0]
     spans = chain.events.take(np.array([event]))
     values = chain.inputs.values(theta[None], spans)

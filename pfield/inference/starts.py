@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pfield.chain.quantizer import Clip
 from pfield.inference.centres import find_centres
 from pfield.inference.lanes import Derivatives, Spans
 from pfield.inference.newton import climb, is_usable
@@ -46,27 +45,11 @@ class Starts:
         }
 
     @cached_property
-    def _target(self) -> np.ndarray:
-        """A rough value of R for each reading. Points may be codes, in other units than R."""
-        readings = self.chain.readings
-        _, lower, upper, point = (part[:, 0] for part in readings.nearest[0])
-        if isinstance(readings.stages.quantizer, Clip):
-            return np.where(
-                readings.nearest[0].index[:, 0] == Clip.PASSING_CELL, readings.reading, point
-            )
-        thresholds = getattr(readings.quantizer, "thresholds", np.zeros(1))
-        if thresholds.shape[-1] > 1:
-            half = np.ptp(thresholds, axis=-1) / (thresholds.shape[-1] - 1) / 2
-        else:
-            half = np.where(thresholds[..., 0] != 0, np.abs(thresholds[..., 0]) / 2, 1.0)
-        middle = np.where(np.isinf(lower), upper - half, np.where(np.isinf(upper), lower + half, 0))
-        middle = np.where(np.isfinite(upper - lower), lower + (upper - lower) / 2, middle)
-        return np.where((lower <= point) & (point < upper), point, middle)
-
-    @cached_property
     def _spread(self) -> np.ndarray:
         spans = self.chain.events
-        highest, lowest = (spans.reduce(self._target, op) for op in (np.maximum, np.minimum))
+        highest, lowest = (
+            spans.reduce(self.chain.readings.rough_latent, op) for op in (np.maximum, np.minimum)
+        )
         return np.where(highest > lowest, highest - lowest, np.where(highest != 0, abs(highest), 1))
 
     def _draw(self, count: int) -> np.ndarray:
@@ -98,7 +81,9 @@ class Starts:
     def _place_sources(self, draws: np.ndarray, rng: np.random.Generator) -> set[int]:
         spans, count = self.chain.events, draws.shape[1]
         lower, upper = self.problem.bounds
-        order = np.lexsort((-self._target, np.repeat(np.arange(len(spans.count)), spans.count)))
+        order = np.lexsort(
+            (-self.chain.readings.rough_latent, np.repeat(np.arange(len(spans.count)), spans.count))
+        )
         near_count = count * 3 // 8
         # The strongest sensors in turn; the weakest ones too, for a source that lowers the field.
         ranks = np.concatenate([np.arange(near_count - 2), [-1, -2]])
@@ -127,7 +112,7 @@ class Starts:
     def _refine(self, theta: np.ndarray, events: np.ndarray, held: np.ndarray) -> np.ndarray:
         def squared_error(values: np.ndarray, lanes: np.ndarray, spans: Spans) -> Derivatives:
             precision = np.repeat((10 / self._spread[events[lanes]]) ** 2, spans.count)
-            return least_squares(self._target[spans.rows], precision, values)
+            return least_squares(self.chain.readings.rough_latent[spans.rows], precision, values)
 
         lower, upper = self.problem.bounds
         bounds = np.where(held, theta, lower), np.where(held, theta, upper)
@@ -143,6 +128,7 @@ class Starts:
                 fitted.theta[:, index] = np.where(held[:, index], theta[:, index], level)
         return fitted.theta
 
+    @np.errstate(all="ignore")
     def choose(self, count: int, given: np.ndarray) -> np.ndarray:
         """Starts shaped (event, start, parameter). The first has what is not NaN in `given`."""
         event_count, size = self.problem.event_count, len(given)
@@ -161,8 +147,7 @@ class Starts:
         held |= is_given & completing[:, None]
 
         events = np.repeat(np.arange(event_count), pool)
-        with np.errstate(all="ignore"):
-            theta = self._refine(draws.reshape(-1, size), events, np.tile(held, (event_count, 1)))
+        theta = self._refine(draws.reshape(-1, size), events, np.tile(held, (event_count, 1)))
         local = self.objective(theta, events)
         merit = np.where(is_usable(local), local.value, -np.inf).reshape(event_count, pool)
         if is_given.any():

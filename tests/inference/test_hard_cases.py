@@ -7,10 +7,18 @@ import pytest
 
 import pfield as pf
 from pfield.model.evaluate import graph_function
-from tests.support import ETA, SIGMA, TRUTH, codes, level_model, scattered, warning
-
-LINE = pd.DataFrame({"x": np.arange(9.0), "y": 0.0})
-SHAPE = "exp(-((x - xc)**2 + (y - yc)**2) / (2 * width**2))"
+from tests.support import (
+    ETA,
+    LINE,
+    SIGMA,
+    TRUTH,
+    codes,
+    level_model,
+    mirrored,
+    product_of_two,
+    scattered,
+    warning,
+)
 
 
 def test_no_bounds_and_a_start_far_away(bell, readings, bell_fit):
@@ -106,8 +114,7 @@ def test_sensors_on_a_line(bell, seed, algorithm):
 
 
 def test_a_mirror_solution(bell):
-    model = bell.replace(parameters={"peak": 8, "yc": pf.Free(-8, 8)})
-    fit = pf.fit(model, pf.simulate(model, LINE, {"xc": 4, "yc": 2}, seed=0))
+    fit = pf.fit(*mirrored(bell))
     best, mirror = fit.modes
     assert mirror.estimates == pytest.approx(
         {"xc": best.estimates["xc"], "yc": -best.estimates["yc"]}
@@ -117,9 +124,7 @@ def test_a_mirror_solution(bell):
 
 
 def test_a_saddle_is_not_a_maximum(bell):
-    model = bell.replace(parameters={"peak": 8, "yc": pf.Free(-8, 8)})
-    data = pf.simulate(model, LINE, {"xc": 4, "yc": 2}, seed=0)
-    fit = pf.fit(model, data, start={"xc": 4, "yc": 0}, starts=1)
+    fit = pf.fit(*mirrored(bell), start={"xc": 4, "yc": 0}, starts=1)
     assert "yc" in {name for found in fit.warnings for name in found.parameters}
     assert np.isnan(fit.standard_errors["yc"])
 
@@ -144,10 +149,7 @@ def test_every_reading_in_an_outer_cell(bell, readings, reading, peak):
 
 
 def test_a_product_of_two_parameters(bell, readings, bell_fit):
-    model = bell.replace(
-        field=f"a * b * {SHAPE}", parameters={"peak": None, "a": pf.Free(0, 20), "b": pf.Free()}
-    )
-    fit = pf.fit(model, readings)
+    fit = pf.fit(product_of_two(bell), readings)
     assert codes(fit) == ["not_identifiable"]
     assert warning(fit, "not_identifiable").parameters == ("a", "b")
     assert fit.standard_errors["xc"] == pytest.approx(bell_fit.standard_errors["xc"], rel=1e-4)

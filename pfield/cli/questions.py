@@ -1,0 +1,171 @@
+"""`pfield bound`, `pfield identify` and `pfield sample`."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from pfield.cli import inputs
+from pfield.cli.output import show, show_json, show_result, warn
+from pfield.display import json_ready
+from pfield.errors import PfieldError
+
+if TYPE_CHECKING:
+    from pfield.inference.sampling.nuts import Plan
+    from pfield.model.declaration import Model
+    from pfield.model.sensors import Sensors
+
+
+def bound(
+    model: inputs.ModelName,
+    data: inputs.DataPath,
+    at: inputs.At = None,
+    as_json: inputs.Json = False,
+    changes: inputs.Changes = None,
+    encoding: inputs.Encoding = None,
+    delimiter: inputs.Delimiter = None,
+    decimal: inputs.Decimal = None,
+    sheet: inputs.Sheet = None,
+) -> None:
+    """Give the Cramér-Rao bound, and what the quantizer and the channel cost.
+
+    Without --at, the values are the estimate, or with no readings the model's scenario.
+
+    \b
+    Example:
+      pfield bound bell sensors.csv --at peak=8,xc=4,yc=4
+    """
+    from pfield.inference.fisher import fisher
+
+    declared, values = inputs.model_from(model, changes), inputs.assignments(at, "--at")
+    with inputs.table_from(data, declared, None, encoding, delimiter, decimal, sheet) as table:
+        show_result(fisher(declared, table, values or None), as_json)
+
+
+def identify(
+    model: inputs.ModelName,
+    data: inputs.DataPath,
+    at: inputs.At = None,
+    as_json: inputs.Json = False,
+    changes: inputs.Changes = None,
+    encoding: inputs.Encoding = None,
+    delimiter: inputs.Delimiter = None,
+    decimal: inputs.Decimal = None,
+    sheet: inputs.Sheet = None,
+) -> None:
+    """Say which parameters are not determined, why, and what would help.
+
+    \b
+    Examples:
+      pfield identify bell readings.csv
+      pfield identify bell sensors.csv --at peak=8,xc=4,yc=2
+    """
+    import pfield as pf
+
+    declared, values = inputs.model_from(model, changes), inputs.assignments(at, "--at")
+    with inputs.table_from(data, declared, None, encoding, delimiter, decimal, sheet) as table:
+        verdict = pf.identify(declared, table, values or None)
+    if as_json:
+        show_json(verdict.to_dict())
+    else:
+        print(verdict)  # here the findings are the result
+
+
+def sample(
+    model: inputs.ModelName,
+    data: inputs.DataPath,
+    by: inputs.By = None,
+    as_json: inputs.Json = False,
+    draws: Annotated[int, Option(help="Draws in each chain.")] = 1000,
+    tune: Annotated[int, Option(help="Tuning steps in each chain.")] = 500,
+    chains: int = 4,
+    sampler: Annotated[str, Option(help="auto, nuts, nutpie or smc.")] = "auto",
+    target_accept: float = 0.8,
+    seed: inputs.Seed = 0,
+    output: inputs.Output = None,
+    overwrite: inputs.Overwrite = False,
+    changes: inputs.Changes = None,
+    encoding: inputs.Encoding = None,
+    delimiter: inputs.Delimiter = None,
+    decimal: inputs.Decimal = None,
+    sheet: inputs.Sheet = None,
+) -> None:
+    """Draw from the posterior and summarise it.
+
+    \b
+    Examples:
+      pfield sample bell readings.csv -o posterior.nc
+      pfield sample model.toml quakes.csv --by event --json
+    """
+    from pfield.inference.events import split_events
+    from pfield.inference.problem import table_of
+    from pfield.inference.sampling.nuts import Plan
+    from pfield.progress import progress_bar
+    from pfield.writing import check_target
+
+    if output is not None:
+        if by is not None:
+            raise PfieldError("--output holds one posterior. Leave out it or --by.")
+        check_target(output, overwrite)
+    plan = Plan(draws, tune, chains, sampler, target_accept, None, False, seed)
+    declared = inputs.model_from(model, changes)
+    with inputs.table_from(data, declared, by, encoding, delimiter, decimal, sheet) as table:
+        events = (
+            list(split_events(declared, table, by).each())
+            if by
+            else [(None, table_of(declared, table))]
+        )
+        with progress_bar("Sampling", len(events)) as advance:
+            for event, sensors in events:
+                posterior = _sample_event(
+                    declared, event, sensors, plan, as_json, pointwise=output is not None
+                )
+                advance(1)
+    if output is not None:
+        from pfield.inference.saving import save
+
+        save(posterior, output, overwrite=overwrite)
+
+
+def _sample_event(
+    model: "Model",
+    event: Any,
+    sensors: "Sensors | None",
+    plan: "Plan",
+    as_json: bool,
+    *,
+    pointwise: bool,
+) -> Any:
+    """Print one posterior. Among several events, one that cannot be sampled stops no other."""
+    from pfield.inference.sampling.checks import posterior_view, recorded_warnings, summary
+    from pfield.inference.sampling.sample import sample_sensors
+
+    label = {} if event is None else {"event": event}
+    try:
+        posterior = sample_sensors(model, sensors, plan, pointwise=pointwise)
+    except PfieldError as error:
+        if event is None:
+            raise
+        failure = {"code": "not_converged", "message": str(error), "parameters": []}
+        if as_json:
+            show_json(
+                json_ready(label | {"sampler": None, "posterior": None, "warnings": [failure]})
+            )
+        warn([f"not_converged: {error}"], event)
+        return None
+    warnings = recorded_warnings(posterior)
+    if as_json:
+        record = {
+            "sampler": posterior.attrs["sampler"],
+            "posterior": summary(posterior).T.to_dict(),
+        }
+        show_json(json_ready(label | record | {"warnings": [w.to_dict() for w in warnings]}))
+    else:
+        view = posterior_view(posterior)
+        show(
+            replace(
+                view, title=view.title if event is None else f"\n{event}. {view.title}", warnings=()
+            )
+        )
+    warn(warnings, event)
+    return posterior

@@ -1,0 +1,151 @@
+"""`compare`: maximum likelihood beside the posterior."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from pfield.compat import group, has_group
+from pfield.diagnostics.profile import profile_of
+from pfield.display import Displayed, View, json_ready, to_precision
+from pfield.errors import PfieldError, check_probability, listed
+from pfield.inference.information import cramer_rao, fisher_matrix
+from pfield.inference.notices import Notice
+from pfield.inference.result import Fit
+from pfield.inference.sampling.checks import recorded_warnings, summary
+from pfield.inference.subject import subject_of
+
+# In posterior standard deviations; well above the Monte Carlo error of 400 effective draws.
+_SHIFT = 0.5
+_WIDTH_RATIO = 4 / 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Displayed):
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        By parameter: ``ml``, ``se``, ``wald_lower``, ``wald_upper``, ``profile_lower``,
+        ``profile_upper``, ``bound`` (the root of the Cramér-Rao bound), ``posterior_mean``,
+        ``posterior_sd``, ``posterior_lower`` and ``posterior_upper`` (equal-tailed).
+    probability : float
+        That of every interval.
+    disagreements : dict of str to str
+        For each parameter on which the methods differ, how.
+    warnings : list of Notice
+        Those of the fit and of the posterior.
+    """
+
+    table: pd.DataFrame
+    probability: float
+    disagreements: dict[str, str]
+    warnings: list[Notice]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the result as plain values for JSON, with None for a number that is not finite."""
+        plain = {"probability": self.probability, "disagreements": self.disagreements}
+        warnings = [warning.to_dict() for warning in self.warnings]
+        return json_ready({"table": self.table.T.to_dict(), **plain, "warnings": warnings})
+
+    def _view(self) -> View:
+        table = [["parameter", "ML", "Wald", "profile", "bound", "posterior mean", "posterior"]]
+        for name, row in self.table.iterrows():
+            shown = {key: to_precision(value, row["posterior_sd"]) for key, value in row.items()}
+            wald, profile, posterior = (
+                f"{shown[f'{kind}_lower']} to {shown[f'{kind}_upper']}".replace("undefined to ", "")
+                for kind in ("wald", "profile", "posterior")
+            )
+            table.append(
+                [
+                    str(name),
+                    shown["ml"],
+                    wald,
+                    profile,
+                    shown["bound"],
+                    shown["posterior_mean"],
+                    posterior,
+                ]
+            )
+        notes = [f"{name}: {how}." for name, how in self.disagreements.items()]
+        advice = "The likelihood is far from Gaussian or the prior matters, so prefer the profile or the posterior to Wald."
+        title = (
+            f"Maximum likelihood beside the posterior, with {100 * self.probability:g}% intervals"
+        )
+        return View(title, table, [*notes, advice] if notes else ["They agree."], self.warnings)
+
+
+def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
+    """Set maximum likelihood, its intervals and the bound beside the posterior.
+
+    Parameters
+    ----------
+    fit : Fit
+        For a MAP fit, the maximum likelihood fit of the same data is used.
+    posterior : xarray.DataTree or arviz.InferenceData
+        From `sample` or ``pm.sample``, for the same readings.
+    probability : float
+        That of every interval.
+
+    Returns
+    -------
+    Comparison
+    """
+    check_probability(probability)
+    if not isinstance(fit, Fit):
+        raise PfieldError(
+            f"compare takes a fit and then a posterior, not a {type(fit).__name__} first."
+        )
+    fit, draws = subject_of(fit, None).fit, summary(posterior, probability)
+    problem = fit._problem
+    _check_same_problem(fit, posterior, draws)
+    table = pd.DataFrame({"ml": fit.estimates, "se": fit.standard_errors})
+    reach = ndtri((1 + probability) / 2) * table["se"]
+    table["wald_lower"], table["wald_upper"] = table["ml"] - reach, table["ml"] + reach
+    table[["profile_lower", "profile_upper"]] = [
+        profile_of(fit, name).interval(probability) for name in table.index
+    ]
+    information = fisher_matrix(problem, fit._theta[0])
+    table["bound"] = np.nan if problem.graph.others else np.sqrt(np.diag(cramer_rao(information)))
+    table.loc[
+        [n for w in fit.warnings if w.code == "not_identifiable" for n in w.parameters], "bound"
+    ] = np.nan
+    table = table.join(draws[["mean", "sd", "lower", "upper"]].add_prefix("posterior_"))
+    differences = {str(name): _differences(row) for name, row in table.iterrows()}
+    disagreements = {name: "; ".join(found) for name, found in differences.items() if found}
+    return Comparison(
+        table,
+        probability,
+        disagreements,
+        list(dict.fromkeys([*fit.warnings, *recorded_warnings(posterior)])),
+    )
+
+
+def _check_same_problem(fit: Fit, posterior: Any, draws: pd.DataFrame) -> None:
+    if absent := [name for name in fit.estimates if name not in draws.index]:
+        raise PfieldError(f"the posterior has no {listed(absent)}, so it is of another model.")
+    observed = group(posterior, "observed_data") if has_group(posterior, "observed_data") else {}
+    for chain in fit._problem.chains:
+        if chain.graph.name in observed:
+            theirs = np.sort(observed[chain.graph.name].to_numpy(), axis=None)
+            if not np.array_equal(theirs, np.sort(chain.readings.reading)):
+                raise PfieldError("the fit and the posterior are of different readings.")
+
+
+def _differences(row: pd.Series) -> list[str]:
+    found, spread = [], row["posterior_sd"]
+    if (shift := abs(row["ml"] - row["posterior_mean"]) / spread) > _SHIFT:
+        found.append(f"ML is {shift:.1f} posterior standard deviations from the posterior mean")
+    if np.isnan(row["se"]):
+        return [*found, "ML has no error bar"]
+    width = row["posterior_upper"] - row["posterior_lower"]
+    for kind, label in [("wald", "Wald"), ("profile", "profile")]:
+        ratio = (row[f"{kind}_upper"] - row[f"{kind}_lower"]) / width
+        if np.isinf(ratio):
+            found.append(f"the {label} interval is open-ended")
+        elif not 1 / _WIDTH_RATIO < ratio < _WIDTH_RATIO:
+            found.append(f"the {label} interval is {ratio:.2g} times as wide as the posterior's")
+    return found

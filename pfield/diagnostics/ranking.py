@@ -1,0 +1,121 @@
+"""`rank_models`: which of several models explains the same readings best?"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pfield.chain.quantizer import Clip
+from pfield.compat import leave_one_out
+from pfield.errors import PfieldError, check_choice
+from pfield.inference.fit import fit_problem
+from pfield.inference.objective import Objective
+from pfield.inference.problem import Problem, problem_of
+from pfield.inference.sampling.sample import sample
+from pfield.inference.search import Options
+from pfield.model.declaration import Model
+
+# Above this Pareto k, a sensor's leave-one-out estimate is unreliable.
+_MOST_PARETO_K = 0.7
+
+
+def rank_models(
+    models: Mapping[Any, Model | pm.Model],
+    data: Any = None,
+    by: str = "bic",
+    seed: int | np.random.Generator | None = 0,
+) -> pd.DataFrame:
+    """Fit rival models to the same readings, and rank them.
+
+    Parameters
+    ----------
+    models : mapping of name to Model or pymc.Model
+    data : DataFrame or mapping of arrays
+        Leave it out for PyMC models.
+    by : {"bic", "aic", "loo"}
+        For ``"loo"`` each model is also sampled.
+    seed : int or Generator
+
+    Returns
+    -------
+    DataFrame
+        Best first, with ``parameters``, ``loglik``, ``aic``, ``bic``, ``difference`` from the best
+        (on the scale of -2 log-likelihood) and the fits' ``warnings``. With LOO also ``elpd_loo``,
+        ``difference_se``, and ``unreliable``: the number of sensors with Pareto k above 0.7.
+    """
+    check_choice("criterion", by, ["bic", "aic", "loo"])
+    if not isinstance(models, Mapping) or not models:
+        raise PfieldError('models must map names to models, as in {"bell": bell, "cone": cone}.')
+    options = Options(seed=seed)
+    problems = {name: problem_of(model, data) for name, model in models.items()}
+    _check_comparable(problems)
+    rows, pointwise = {}, {}
+    for name, problem in problems.items():
+        count, size = sum(chain.events.size for chain in problem.chains), len(problem.names)
+        fit = fit_problem(problem, options) if size else None
+        loglik = fit.loglik if fit else Objective(problem).values(np.empty((1, 0)))[0]
+        rows[name] = {
+            "parameters": size,
+            "loglik": loglik,
+            "aic": 2 * size - 2 * loglik,
+            "bic": np.log(count) * size - 2 * loglik,
+        }
+        if by == "loo":
+            pointwise[name], pareto_k = _leave_one_out(problem, data, options.seed)
+            rows[name] |= {
+                "elpd_loo": pointwise[name].sum(),
+                "unreliable": int((pareto_k > _MOST_PARETO_K).sum()),
+            }
+        rows[name]["warnings"] = fit.warnings if fit else []
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"))
+    score = -2 * table["elpd_loo"] if by == "loo" else table[by]
+    table.insert(len(table.columns) - 1, "difference", score - score.min())
+    if by == "loo":
+        best = pointwise[score.idxmin()]
+        errors = [2 * np.sqrt(len(best)) * np.std(each - best) for each in pointwise.values()]
+        table.insert(len(table.columns) - 1, "difference_se", errors)
+    return table.sort_values("difference", kind="stable")
+
+
+def _leave_one_out(problem: Problem, data: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    if problem.names:
+        posterior = sample(problem.model, data, seed)
+        parts = [leave_one_out(posterior, chain.graph.name) for chain in problem.chains]
+        return tuple(np.concatenate(same) for same in zip(*parts, strict=True))  # type: ignore[return-value]
+    # With nothing to learn, leaving a reading out changes nothing.
+    theta = np.empty((1, 0))
+    parts = [
+        c.readings.loglik(c.inputs.values(theta, c.events), c.events.rows) for c in problem.chains
+    ]
+    return np.concatenate(parts), np.zeros(1)
+
+
+def _is_probability(problem: Problem) -> np.ndarray:
+    """For each reading, whether its likelihood is a probability and not a density."""
+    parts = []
+    for chain in problem.chains:
+        readings = chain.readings
+        is_exact = isinstance(readings.stages.quantizer, Clip) & (
+            readings.nearest[0].index[:, 0] == Clip.PASSING_CELL
+        )
+        parts.append(readings.stages.channel.delivers_points & ~is_exact)
+    return np.concatenate(parts)
+
+
+def _check_comparable(problems: Mapping[Any, Problem]) -> None:
+    (first, reference), *others = problems.items()
+    for name, problem in others:
+        readings = [
+            np.concatenate([c.readings.reading for c in p.chains]) for p in (reference, problem)
+        ]
+        if not np.array_equal(*readings):
+            raise PfieldError(
+                f"{first!r} and {name!r} see different readings, so cannot be ranked."
+            )
+        if not np.array_equal(_is_probability(reference), _is_probability(problem)):
+            raise PfieldError(
+                f"one of {first!r} and {name!r} gives the readings probabilities and the other "
+                "densities, which cannot be compared. Give both the same quantizer and channel."
+            )

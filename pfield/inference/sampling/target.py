@@ -1,0 +1,85 @@
+"""The log-posterior as NUTS likes it: unbounded, and close to a standard normal."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from pfield.inference.lanes import Spans
+from pfield.inference.objective import Objective
+from pfield.inference.problem import Problem
+from pfield.inference.sampling.peaks import Peaks
+
+
+class Target:
+    """Maps a point through `centre + shape @ point`, then logistic or exp where there are bounds."""
+
+    def __init__(self, peaks: Peaks) -> None:
+        self._bind(peaks.objective)
+        lower, upper = peaks.objective.problem.bounds
+        self._both = np.isfinite(lower) & np.isfinite(upper)
+        self._one = np.isfinite(lower) != np.isfinite(upper)
+        self._origin = np.where(np.isfinite(lower), lower, np.where(self._one, upper, 0))
+        self._span = np.where(self._both, upper - lower, np.where(np.isfinite(upper), -1.0, 1.0))
+        self._is_boxed = bool(self._both.all())
+
+        margin = np.minimum(0.5 * np.sqrt(np.diag(peaks.covariance[0])), (upper - lower) / 4)
+        share = (
+            np.clip(peaks.theta[0], lower + margin, upper - margin) - self._origin
+        ) / self._span
+        with np.errstate(all="ignore"):
+            odds = np.log(np.where(self._both, share / (1 - share), share))
+        self._centre = np.where(self._both | self._one, odds, share)
+        stretch = self._span * self._squash(self._centre)[1]
+        self._shape = np.linalg.cholesky(peaks.covariance[0] / np.outer(stretch, stretch))
+        self.size = len(lower)
+
+    def _bind(self, objective: Objective) -> None:
+        self._problem = problem = objective.problem
+        [self._chain], self._plain = problem.chains, objective.plain
+        self._spans: Spans = self._chain.events
+        # A flat prior adds a constant, and evaluating it would take as long as the likelihood.
+        if all(free.prior is None for free in problem.model.free.values()):  # type: ignore[union-attr]
+            self._plain = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        compiled = ("_chain", "_plain", "_spans", "_problem")
+        state = {key: value for key, value in self.__dict__.items() if key not in compiled}
+        return state | {"source": (self._problem.model, self._problem.sensors)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._bind(Objective(Problem(*state.pop("source")), with_prior=True))
+        self.__dict__.update(state)
+
+    def _squash(self, free: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The share of the span, its derivative, and the derivative of that one's logarithm."""
+        share = expit(free)
+        boxed = share, share * expit(-free), 1 - 2 * share
+        if self._is_boxed:
+            return boxed
+        grown = np.exp(np.where(self._one, free, 0))
+        open_ended = np.where(self._one, grown, free), grown, self._one
+        return tuple(np.where(self._both, *pair) for pair in zip(boxed, open_ended, strict=True))
+
+    def parameters(self, points: np.ndarray) -> np.ndarray:
+        return self._origin + self._span * self._squash(self._centre + points @ self._shape.T)[0]
+
+    @np.errstate(all="ignore")
+    def __call__(self, point: np.ndarray) -> tuple[np.float64, np.ndarray]:
+        """The log-density up to a constant, and its gradient."""
+        share, slope, pull = self._squash(self._centre + self._shape @ point)
+        theta, chain, spans = (self._origin + self._span * share)[None], self._chain, self._spans
+        rows = chain.readings(chain.inputs.values(theta, spans), spans.rows)
+        value = rows.value.sum() + np.log(slope).sum()
+        gradient = chain.inputs.gradient(theta, spans, rows)[0]
+        for term in self._plain:
+            local = term(theta, 1)
+            value, gradient = value + local.value[0], gradient + local.gradient[0]
+        if not value > -np.inf:
+            return np.float64(-np.inf), np.zeros(self.size)
+        return value, (gradient * self._span * slope + pull) @ self._shape
+
+    def starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Points scattered around the peak, so that R-hat means something."""
+        points = rng.normal(size=(count, self.size))
+        return np.array([p if np.isfinite(self(p)[0]) else np.zeros(self.size) for p in points])

@@ -1,0 +1,100 @@
+"""`save` and `load_result`. The formats hold numbers and text only, so a file cannot run code."""
+
+import json
+import tomllib
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pfield.compat import has_group
+from pfield.errors import PfieldError
+from pfield.files.draws import load_posterior, save_posterior
+from pfield.files.model_file import model_from_document
+from pfield.files.text import decode, read_bytes
+from pfield.inference.objective import Objective
+from pfield.inference.result import Fit
+from pfield.inference.stored_fit import fit_fields
+from pfield.model.declaration import Model
+
+MAX_BYTES = 1_000_000_000
+
+
+def save(result: Any, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+    """Write a fit as JSON, a posterior as netCDF, or a model as TOML.
+
+    The file appears whole or not at all.
+
+    Parameters
+    ----------
+    result : Fit, Model, or what `sample` returns
+    path : str or path
+    overwrite : bool
+        Whether to replace a file that exists.
+    """
+    if isinstance(result, Fit | Model):
+        result.save(path, overwrite=overwrite)
+    elif has_group(result, "posterior"):
+        save_posterior(result, path, overwrite)
+    else:
+        raise PfieldError(
+            f"save takes a fit, a posterior or a model, not a {type(result).__name__}."
+        )
+
+
+def load_result(path: str | PathLike[str], model: Any = None) -> Any:
+    """Read what `save` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+    model : Model or pymc.Model, optional
+        For a fit whose model has Python in it, which no file holds. Without it such a fit has all
+        its numbers, but cannot be profiled or mapped.
+
+    Returns
+    -------
+    Fit, or what `sample` returns
+
+    Raises
+    ------
+    PfieldError
+        If the file is damaged or from a newer pfield, or `model` is not the one that was fitted.
+    """
+    file = Path(path)
+    try:
+        with file.open("rb") as start:
+            is_netcdf = start.read(4) == b"\x89HDF"
+    except OSError as error:
+        raise PfieldError(f"{path}: cannot be read: {error.strerror}.") from None
+    text = "" if is_netcdf else decode(read_bytes(file, MAX_BYTES), file)
+    try:
+        return load_posterior(file) if is_netcdf else _load_fit(json.loads(text), model)
+    except PfieldError as error:
+        raise PfieldError(f"{path}: {error}") from None
+    except (
+        ValueError,
+        TypeError,
+        LookupError,
+        AttributeError,
+        OSError,
+        RuntimeError,
+        ArithmeticError,
+    ) as error:
+        reason = f"{type(error).__name__}: {error}"[:200]
+        raise PfieldError(f"{path}: this is damaged, or no saved result ({reason}).") from None
+
+
+def _load_fit(record: Any, given: Any) -> Fit:
+    fields, by_row = fit_fields(record)
+    stored = record["model"] and model_from_document(tomllib.loads(record["model"]))
+    fit = Fit(model=stored if given is None else given, **fields)
+    vars(fit).update(by_row)
+    if given is not None:
+        is_same = set(fit._problem.names) == set(fit.estimates)
+        if not is_same or not abs(
+            Objective(fit._problem).values(fit._theta)[0] - fit.loglik
+        ) < 1e-6 * (1 + abs(fit.loglik)):
+            raise PfieldError(
+                "the given model does not give the saved log-likelihood, so it is another."
+            )
+    return fit

@@ -1,0 +1,15 @@
+"""Pictures. Each takes ``ax=``, returns the axes, and never shows or saves."""
+
+from pfield.report.plot.curves import comparison, iterates, profile, residuals
+from pfield.report.plot.maps import bound_map, field, field_error, surface
+
+__all__ = [
+    "bound_map",
+    "comparison",
+    "field",
+    "field_error",
+    "iterates",
+    "profile",
+    "residuals",
+    "surface",
+]

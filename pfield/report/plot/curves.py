@@ -1,0 +1,199 @@
+"""Pictures along one axis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from pfield.diagnostics.profile import Profile, cutoff, profile_of
+from pfield.display import printable
+from pfield.errors import check_choice
+from pfield.inference.result import Fit
+from pfield.inference.sampling.checks import scalar_draws
+from pfield.inference.subject import subject_of
+from pfield.report.plot import style
+
+_RARE_RESIDUAL = 3.0
+
+
+def iterates(fit: Fit, names: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the parameters at each step from the best start.
+
+    Parameters
+    ----------
+    fit : Fit
+    names : str or sequence of str, optional
+        Parameters, or ``"objective"``; by default every parameter. Where their sizes differ much,
+        each is drawn as its distance from the estimate, in standard errors.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    names = [names] if isinstance(names, str) else list(names or fit.estimates)
+    for name in names:
+        check_choice("column of the iterates:", name, fit.iterates.columns)
+    ax, table = style.axes(ax), fit.iterates[names]
+    label, sizes = names[0] if len(names) == 1 else "value", table.abs().max()
+    if sizes.max() > 20 * sizes.min():
+        errors = np.array([fit.standard_errors.get(name, 1.0) for name in names])
+        known = np.isfinite(errors).all()
+        table = (table - table.iloc[-1]) / (errors if known else np.where(sizes > 0, sizes, 1))
+        label = f"distance from the estimate, {'in standard errors' if known else 'relative'}"
+    for index, name in enumerate(names):
+        colour = style.SERIES[index % len(style.SERIES)]
+        ax.plot(table[name], color=colour, marker="." if len(table) < 60 else "", label=name)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.ticklabel_format(useOffset=False)
+    ax.set(xlabel="iteration", ylabel=label, title="Iterates")
+    if len(names) > 1:
+        style.legend_below(ax, 6)
+    return ax
+
+
+def _shown_range(curve: Profile, depth: float) -> tuple[float, float]:
+    """Where the profile is within `depth` of its maximum, with an endless side cut short."""
+    values, deficit = curve.curve.index.to_numpy(), curve.loglik - curve.curve["loglik"].to_numpy()
+    inside = np.flatnonzero(deficit < depth)
+    low, high = values[max(inside[0] - 1, 0)], values[min(inside[-1] + 1, len(values) - 1)]
+    reach = 30 * np.fmax(
+        np.fmin(curve.estimate - low, high - curve.estimate), np.diff(values).min()
+    )
+    lower, upper = (
+        bound[curve._search.held[0]] for bound in curve._search.objective.problem.bounds
+    )
+    if np.isinf(lower) and inside[0] == 0:
+        low = max(low, curve.estimate - min(reach, 10 * max(abs(curve.estimate), 1)))
+    if np.isinf(upper) and inside[-1] == len(values) - 1:
+        high = min(high, curve.estimate + min(reach, 10 * max(abs(curve.estimate), 1)))
+    return low, high
+
+
+def profile(curve: Profile, probability: float = 0.95, ax: Axes | None = None) -> Axes:
+    """Draw a profile likelihood and its interval.
+
+    Parameters
+    ----------
+    curve : Profile
+    probability : float
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    ax, depth = style.axes(ax), max(6.0, 1.5 * cutoff(probability))
+    low, high = _shown_range(curve, depth)
+    ax.plot(curve.curve["loglik"] - curve.loglik, color=style.PROFILE, label="profile")
+    ax.axhline(-cutoff(probability), color=style.MUTED, linestyle="dashed", linewidth=1)
+    for number, piece in enumerate(curve.pieces(probability)):
+        label = f"{100 * probability:g}% interval" if number == 0 else None
+        ax.axvspan(
+            *np.clip(piece, low, high), color=style.PROFILE, alpha=0.15, linewidth=0, label=label
+        )
+    ax.plot(curve.estimate, 0, "X", color=style.ESTIMATE, label="estimate", clip_on=False)
+    ax.ticklabel_format(useOffset=False)
+    ax.set(xlim=(low, high), ylim=(-depth, 0.08 * depth), xlabel=curve.name)
+    ax.set(ylabel="log-likelihood, from its maximum", title=f"Profile likelihood of {curve.name}")
+    style.legend_below(ax)
+    return ax
+
+
+def comparison(
+    fit: Fit, posterior: Any, name: str, truth: float | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the Wald curve and the profile likelihood of a parameter over its posterior.
+
+    Parameters
+    ----------
+    fit : Fit
+    posterior : xarray.DataTree or arviz.InferenceData
+    name : str
+    truth : float, optional
+        The true value, to mark.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+        Each curve is scaled to unit area over the range shown.
+    """
+    fit, draws = subject_of(fit, None).fit, scalar_draws(posterior)
+    check_choice("parameter", name, [known for known in fit.estimates if known in draws])
+    ax, estimate, error = style.axes(ax), fit.estimates[name], fit.standard_errors[name]
+    ends = [
+        *np.quantile(draws[name], [0.001, 0.999]),
+        estimate,
+        estimate if truth is None else truth,
+    ]
+    low, high = min(ends) - 0.08 * np.ptp(ends), max(ends) + 0.08 * np.ptp(ends)
+    ax.hist(
+        draws[name].ravel(),
+        50,
+        range=(low, high),
+        density=True,
+        color=style.POSTERIOR,
+        alpha=0.35,
+        label="posterior",
+    )
+    grid, curve = np.linspace(low, high, 600), profile_of(fit, name).curve["loglik"]
+    # The signed root of the deviance is nearly straight, so interpolate that.
+    root = np.interp(
+        grid, curve.index, np.sqrt(np.minimum(curve.max() - curve, 1e3)), left=np.inf, right=np.inf
+    )
+    shapes = {"profile likelihood": (np.exp(-(root**2)), style.PROFILE, "solid")}
+    if np.isfinite(error):
+        shapes["Wald"] = np.exp(-0.5 * ((grid - estimate) / error) ** 2), style.ESTIMATE, "dashed"
+    for label, (height, colour, dashes) in shapes.items():
+        ax.plot(
+            grid, height / np.trapezoid(height, grid), color=colour, linestyle=dashes, label=label
+        )
+    ax.plot(estimate, 0, "X", color=style.ESTIMATE, label="ML", clip_on=False, zorder=5)
+    if truth is not None:
+        ax.axvline(truth, color=style.TRUTH, linewidth=1, label="truth")
+    ax.ticklabel_format(useOffset=False)
+    ax.set(xlim=(low, high), ylim=(0, None), xlabel=name, ylabel="density")
+    style.legend_below(ax, 3)
+    return ax
+
+
+def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
+    """Draw each sensor's quantile residual against the fitted field, and name the worst.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    ax, level, residual = style.axes(ax), fit.fitted.to_numpy(), fit.residuals.to_numpy()
+    ax.axhspan(-1.96, 1.96, color=style.MUTED, alpha=0.15, linewidth=0, label="95% should lie here")
+    ax.axhline(0, color=style.MUTED, linewidth=1)
+    ax.scatter(level, residual, style.sensor_size(len(level)) / 2, style.POSTERIOR, label="sensors")
+    places = [(c.readings, row) for c in fit._problem.chains for row in range(c.events.size)]
+    for index in np.argsort(-np.abs(residual))[:3]:
+        if abs(residual[index]) > _RARE_RESIDUAL:
+            readings, row = places[index]
+            to_left = level[index] > (level.min() + level.max()) / 2
+            ax.annotate(
+                printable(readings.place(row)), (level[index], residual[index]), (-6 if to_left else 6, 0),
+                textcoords="offset points", ha="right" if to_left else "left", va="center",
+                fontsize="small", parse_math=False,
+            )  # fmt: skip
+    if np.abs(residual).max() > 12:
+        ax.set_yscale("symlog", linthresh=4, linscale=2)
+        ticks = np.array([0, 2, 4, 10, 30, 100, 1000])
+        ticks = np.unique([-ticks, ticks])
+        ticks = ticks[(ticks >= min(residual.min(), -4)) & (ticks <= max(residual.max(), 4))]
+        ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
+    if level.min() > 0 and level.max() > 50 * np.quantile(level, 0.25):
+        ax.set_xscale("log")
+    ax.set(xlabel="fitted field", ylabel="quantile residual", title="Residuals")
+    style.legend_below(ax)
+    return ax

@@ -1,0 +1,258 @@
+"""Pictures over x and y."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+from pfield.diagnostics.region import ConfidenceRegion, confidence_region
+from pfield.errors import PfieldError
+from pfield.inference.fisher import Fisher
+from pfield.inference.plane import field_at, has_plane, plane_of, sensor_plane, sensor_region
+from pfield.inference.problem import Problem, values_or_truth
+from pfield.inference.result import Fit
+from pfield.model.scenario import as_region
+from pfield.report.plot import style
+
+_GRID = 121
+
+
+def _positions(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """The positions that are known, among parameter vectors."""
+    points = np.atleast_2d(theta)[:, plane_of(problem)] if has_plane(problem) else np.empty((0, 2))
+    return points[np.isfinite(points).all(axis=1)]
+
+
+def _true_position(problem: Problem, truth: Any) -> np.ndarray:
+    return _positions(
+        problem, problem.vector({} if truth is None else truth, "truth", partial=True)
+    )
+
+
+def _grid(problem: Problem, region: Any, *points: np.ndarray) -> list[np.ndarray]:
+    sides = sensor_region(problem, *points) if region is None else as_region(region)
+    return list(np.meshgrid(*(np.linspace(*side, _GRID) for side in sides)))
+
+
+def _plain_sensors(ax: Axes, problem: Problem) -> None:
+    x, y = sensor_plane(problem)
+    ax.scatter(
+        x,
+        y,
+        style.sensor_size(len(x)) / 2,
+        "white",
+        edgecolors="black",
+        linewidths=0.6,
+        label="sensors",
+    )
+
+
+def _limit_to(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
+
+
+def field(
+    fit: Fit,
+    truth: Any = None,
+    probability: float | None = 0.95,
+    region: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the fitted field, the sensors and the confidence region of the position.
+
+    Parameters
+    ----------
+    fit : Fit
+    truth : mapping of str to float, optional
+        True values, to mark the true position.
+    probability : float or None
+        That of the region; None leaves it out.
+    region : ((float, float), (float, float)), optional
+        The ranges of x and y to show.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+        Each sensor has the colour of its reading, in the units of the field.
+    """
+    problem, ax = fit._problem, style.map_axes(ax)
+    modes, true = _positions(problem, fit._mode_vectors), _true_position(problem, truth)
+    x, y = _grid(problem, region, modes, true)
+    values, read = field_at(problem, fit._theta[0], x, y), problem.chains[0].readings.rough_latent
+    norm = _colour_scale(values[np.isfinite(values)], read)
+    floor = norm.vmin if isinstance(norm, LogNorm) else -np.inf
+    mesh = ax.pcolormesh(
+        x, y, np.maximum(values, floor), norm=norm, cmap="GnBu", shading="gouraud", rasterized=True
+    )
+    style.colour_bar(ax, mesh, "field, and reading")
+    size = style.sensor_size(len(read))
+    ax.scatter(
+        *sensor_plane(problem),
+        size,
+        np.maximum(read, floor),
+        norm=norm,
+        cmap="GnBu",
+        edgecolors="black",
+        linewidths=max(size / 70, 0.3),
+        label="sensors",
+    )
+    if probability is not None and has_plane(problem):
+        found = confidence_region(fit)
+        outline = {"levels": [found.level(probability)], "linestyles": "solid", "zorder": 6}
+        # The tint tells inside from outside where a bound cuts the outline open.
+        ax.contourf(
+            *_surface_arrays(found),
+            [found.level(probability), np.inf],
+            colors=style.ESTIMATE,
+            alpha=0.2,
+        )
+        ax.contour(*_surface_arrays(found), colors="white", linewidths=3, **outline)
+        ax.contour(*_surface_arrays(found), colors=style.ESTIMATE, linewidths=1.5, **outline)
+        ax.plot([], [], color=style.ESTIMATE, label=f"{100 * probability:g}% region")
+    for points, kind in [(true, "truth"), (modes[:1], "estimate"), (modes[1:], "rival maximum")]:
+        style.mark(ax, points, kind)
+    _limit_to(ax, x, y)
+    ax.set_title("Fitted field")
+    style.legend_below(ax, 5)
+    return ax
+
+
+def _colour_scale(values: np.ndarray, read: np.ndarray) -> Normalize:
+    """Logarithmic where the readings span decades. The peak of a singular field is cut off."""
+    low, high = (
+        min(np.quantile(values, 0.005), read.min()),
+        max(np.quantile(values, 0.995), read.max()),
+    )
+    if read.min() > 0 and values.min() >= 0 and read.max() > 50 * np.quantile(read, 0.25):
+        return LogNorm(read.min(), high)
+    return Normalize(low, high)
+
+
+def _surface_arrays(found: ConfidenceRegion) -> tuple[np.ndarray, ...]:
+    heights = np.maximum(found.surface.to_numpy(), found.loglik - 1e3)
+    return found.surface.columns.to_numpy(), found.surface.index.to_numpy(), heights
+
+
+def field_error(fit: Fit, truth: Any = None, region: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw the squared difference between the fitted field and the true one.
+
+    Parameters
+    ----------
+    fit : Fit
+    truth : mapping of str to float, optional
+        The true parameters; by default the model's scenario.
+    region : ((float, float), (float, float)), optional
+        The ranges of x and y to show.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    problem, ax = fit._problem, style.map_axes(ax)
+    true = problem.vector(values_or_truth(fit.model, truth), "truth")
+    x, y = _grid(problem, region, _positions(problem, true))
+    error = (field_at(problem, fit._theta[0], x, y) - field_at(problem, true, x, y)) ** 2
+    mesh = ax.pcolormesh(x, y, error, vmin=0, cmap="Purples", shading="gouraud", rasterized=True)
+    style.colour_bar(ax, mesh, "(fitted − true)²")
+    _plain_sensors(ax, problem)
+    style.mark(ax, _positions(problem, true), "truth")
+    style.mark(ax, _positions(problem, fit._theta), "estimate")
+    _limit_to(ax, x, y)
+    ax.set_title("Squared error of the field")
+    style.legend_below(ax)
+    return ax
+
+
+def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw the likelihood over positions, with the other parameters at their best.
+
+    Parameters
+    ----------
+    fit : Fit or ConfidenceRegion
+        Give `confidence_region` with its ``region`` to choose the view.
+    truth : mapping of str to float, optional
+        True values, to mark the true position.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    found = fit if isinstance(fit, ConfidenceRegion) else confidence_region(fit)
+    problem, (x, y, heights) = found._search.objective.problem, _surface_arrays(found)
+    ax = style.map_axes(ax, [found.surface.columns.name, found.surface.index.name])
+    deepest = np.clip(np.quantile(found.loglik - heights, 0.9), 6, 60)
+    mesh = ax.pcolormesh(
+        x,
+        y,
+        heights - found.loglik,
+        vmin=-deepest,
+        vmax=0,
+        cmap="GnBu",
+        shading="gouraud",
+        rasterized=True,
+    )
+    style.colour_bar(ax, mesh, "log-likelihood, from its maximum", extend="min")
+    for probability, dashes in [(0.68, "dotted"), (0.95, "solid"), (0.99, "dashed")]:
+        ax.contour(
+            x, y, heights, [found.level(probability)], colors=style.ESTIMATE, linestyles=dashes
+        )
+        ax.plot([], [], color=style.ESTIMATE, linestyle=dashes, label=f"{probability:.0%}")
+    modes = _positions(problem, found._search.modes)
+    for points, kind in [
+        (_true_position(problem, truth), "truth"),
+        (modes[:1], "estimate"),
+        (modes[1:], "rival maximum"),
+    ]:
+        style.mark(ax, points, kind)
+    _limit_to(ax, x, y)
+    if not 1 / 3 < np.ptp(x) / np.ptp(y) < 3:
+        ax.set_aspect("auto")
+    ax.set_title("Profile likelihood of the position")
+    style.legend_below(ax, 6)
+    return ax
+
+
+def bound_map(information: Fisher, region: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw the least location error for a source at each position.
+
+    Parameters
+    ----------
+    information : Fisher
+    region : ((float, float), (float, float)), optional
+        The ranges of x and y; by default that of the sensors.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    table = information.location_map(region, 81)
+    x, y, error = table.columns.to_numpy(), table.index.to_numpy(), table.to_numpy()
+    if not np.isfinite(error).any():
+        raise PfieldError("the bound is infinite everywhere. `identify` gives the cause.")
+    ax, best = style.map_axes(ax, [table.columns.name, table.index.name]), np.nanmin(error)
+    worst = np.clip(np.nanmax(error), 1.5 * best, max(np.ptp(x), 3 * best))
+    shown = np.minimum(np.nan_to_num(error, nan=np.inf), 2 * worst)
+    mesh = ax.pcolormesh(
+        x, y, shown, norm=LogNorm(best, worst), cmap="YlOrBr", shading="gouraud", rasterized=True
+    )
+    ticks = LogLocator(subs=(1, 2, 5) if worst > 6 * best else (1, 1.5, 2, 3, 4, 5, 7))
+    bar = style.colour_bar(
+        ax,
+        mesh,
+        "least root-mean-square location error",
+        ticks=ticks,
+        format=StrMethodFormatter("{x:g}"),
+        extend="max",
+    )
+    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    _plain_sensors(ax, information._problem)
+    _limit_to(ax, x, y)
+    ax.set_title("Cramér-Rao bound, by position of the source")
+    style.legend_below(ax)
+    return ax
