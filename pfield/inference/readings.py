@@ -13,11 +13,13 @@ from pfield.chain.quantizer import MAX_LEVELS, Cells, Clip, Round, Table, Unifor
 from pfield.errors import DataError, ModelError, listed
 from pfield.inference.cell_sums import CellSums, CellTerms, Settings
 from pfield.inference.chain_inputs import per_row
-from pfield.inference.gaussian_sums import gaussian_sums
+from pfield.inference.gaussian_sums import Tables, gaussian_sums
 from pfield.inference.lanes import Derivatives
 
 # Cell terms evaluated at a time, so that memory does not grow with the data.
 _BLOCK = 2**15
+# For the shortcut, rounding is a table that reaches this many eta beyond the readings.
+_MARGIN = 40
 
 
 class Readings:
@@ -187,37 +189,33 @@ class Readings:
         return valid
 
     @cached_property
-    def _shortcut(self) -> tuple[np.ndarray, ...] | None:
-        """The reading, eta, thresholds and points as `gaussian_sums` takes them, if it applies."""
+    def _shortcut(self) -> Tables | None:
+        """What `gaussian_sums` needs, if it applies."""
         quantizer = self.quantizer
         if not isinstance(self.stages.noise, Gaussian) or isinstance(quantizer, Clip):
             return None
         if self.is_ideal:
-            # The reading's own cell between two others, through a channel that confuses none.
-            cells = self.nearest[0]
-            edges = np.hstack([cells.lower, cells.upper])
-            return np.zeros(1), np.full(1, 0.01), edges, np.array([[-1.0, 0.0, 1.0]])
+            return Tables.for_known_cell(self.nearest[0].lower, self.nearest[0].upper)
         if not isinstance(self.stages.channel, AWGN) or "channel.eta" in self.varying:
             return None
         eta = np.array(self.known["channel.eta"], ndmin=1)
         if isinstance(quantizer, Round):
-            # Beyond 40 eta from every reading, a cell's weight is zero in floating point.
-            margin, step = 40 * eta.max(), quantizer.step
+            # The outer cells are made endless, which `_sums` allows for.
+            margin, step = _MARGIN * eta.max(), quantizer.step
             lowest = np.floor((self.reading.min() - margin) / np.min(step)) - 1
             levels = int(np.ceil((self.reading.max() + margin) / np.min(step)) - lowest + 2)
             if np.ndim(step) or levels > MAX_LEVELS:
                 return None
             quantizer = Uniform(levels, float(step), lowest * float(step))
         tables = (np.array(t, ndmin=2, order="C") for t in (quantizer.thresholds, quantizer.points))
-        return self.reading, eta, *tables
+        return Tables(self.reading, eta, *tables)
 
     def _sums(self, values: np.ndarray, rows: np.ndarray, cumulative: bool) -> np.ndarray:
         assert self._shortcut is not None
         sigma = np.array(self.settings(values, rows)["noise.sigma"], ndmin=1)
-        out = np.empty((6, len(rows)))
-        gaussian_sums(
-            np.ascontiguousarray(values[0]), sigma, rows, *self._shortcut, cumulative, out
-        )
+        out = gaussian_sums(values[0], sigma, rows, self._shortcut, cumulative=cumulative)
+        if isinstance(self.quantizer, Round) and not self.is_ideal:
+            out[0, out[0] < 40 - _MARGIN**2 / 2] = np.nan
         return out
 
     def quick_log_below(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ def test_gaussian_shortcut_equals_the_graph(quantizer, eta):
     values = np.array([4 + rng.normal(size=count) * rng.choice([1, 5, 40], count), sigma])
     with np.errstate(all="ignore"):
         fast, exact = readings(values, rows), readings.from_graph(values, rows)
-        assert np.isfinite(readings._from_shortcut(values, rows).value).mean() > 0.3
+        assert np.isfinite(readings._from_shortcut(values, rows).value).mean() > 0.4
     np.testing.assert_allclose(fast.value, exact.value, rtol=1e-10, atol=1e-10)
     np.testing.assert_allclose(fast.slope * sigma, exact.slope * sigma, rtol=1e-8, atol=1e-9)
     np.testing.assert_allclose(
