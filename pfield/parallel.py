@@ -1,11 +1,15 @@
-"""Work side by side on this machine."""
+"""Work side by side: in threads, in processes on this machine, or on a Dask cluster."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+import pickle
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
+from functools import lru_cache
 from typing import Any
 
-from pfield.errors import check_count
+from pfield.errors import PfieldError, check_count
+from pfield.extras import require
 
 
 def core_count(given: int | None = None, what: str = "workers") -> int:
@@ -28,3 +32,79 @@ def in_threads(
         yield from pool.map(function, items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+class Shipped:
+    """A model on its way to workers. Each unpacks it once, and so derives its graph once."""
+
+    def __init__(self, value: Any) -> None:
+        self._value, self._packed = value, b""
+
+    def __getstate__(self) -> dict[str, Any]:
+        import cloudpickle
+
+        self._packed = self._packed or cloudpickle.dumps(self._value)
+        return {"_value": None, "_packed": self._packed}
+
+    @property
+    def value(self) -> Any:
+        return _unpacked(self._packed) if self._value is None else self._value
+
+
+# These bytes come from the user's own process, never from a file.
+_unpacked = lru_cache(maxsize=32)(pickle.loads)
+
+
+def _ignore_interrupts() -> None:
+    import signal
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends the workers
+
+
+def in_processes(
+    function: Callable[[Any], Any], items: Sequence[Any], workers: int | None
+) -> Iterator[tuple[int, Any]]:
+    """The place and the result of each item, as they finish."""
+    if (count := min(core_count(workers), len(items))) <= 1:
+        yield from enumerate(map(function, items))
+        return
+    # Unlike multiprocessing, loky takes lambdas and needs no `if __name__` guard in a script.
+    from loky import ProcessPoolExecutor
+
+    one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+    quiet = {"PYTHONWARNINGS": "ignore"}
+    # The timeout ends idle workers whose parent was killed.
+    pool = ProcessPoolExecutor(
+        count, timeout=30, initializer=_ignore_interrupts, env=one_thread | quiet
+    )
+    try:
+        places = {pool.submit(function, item): place for place, item in enumerate(items)}
+        for future in as_completed(places):
+            yield places.pop(future), future.result()
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def on_cluster(
+    function: Callable[[Any], Any], items: Sequence[Any], client: Any
+) -> Iterator[tuple[int, Any]]:
+    """As `in_processes`. `client` is a Dask client or a scheduler's address.
+
+    Dask runs the items of a worker that dies again, and each result is given once.
+    """
+    distributed = require("distributed", "dask", "A cluster")
+    with ExitStack() as stack:
+        if isinstance(client, str):
+            try:
+                client = stack.enter_context(
+                    distributed.Client(client, timeout=10, set_as_default=False)
+                )
+            except (OSError, ValueError) as error:
+                raise PfieldError(f"no Dask scheduler answers at {client}: {error}") from None
+        elif not isinstance(client, distributed.Client):
+            raise PfieldError(f"client must be a Dask Client or an address, not {client!r:.60}.")
+        places = {client.submit(function, item, pure=False): n for n, item in enumerate(items)}
+        stack.callback(lambda: client.cancel(list(places)))
+        for future in distributed.as_completed(list(places), loop=client.loop):
+            result = future.result()
+            yield places.pop(future), result

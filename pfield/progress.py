@@ -1,5 +1,6 @@
 """A progress bar on standard error, shown only to someone who is watching."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -14,7 +15,11 @@ def progress_bar(
     """Give a function to call with each further amount of finished work."""
     console = Console(stderr=True)
     watched = shown and (console.is_terminal or console.is_jupyter)
+    if not watched:
+        yield lambda amount: None
+        return
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, transient=True, disable=not watched) as progress:
+    redirect = sys.stdout.isatty()  # results must not follow the bar to standard error
+    with Progress(*columns, console=console, transient=True, redirect_stdout=redirect) as progress:
         task = progress.add_task(what, total=total, completed=done)
         yield lambda amount: progress.advance(task, amount)

@@ -1,6 +1,6 @@
 """`pfield fit`."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -25,6 +25,8 @@ def fit(
     seed: inputs.Seed = 0,
     output: inputs.Output = None,
     overwrite: inputs.Overwrite = False,
+    workers: inputs.Workers = None,
+    scheduler: inputs.Scheduler = None,
     changes: inputs.Changes = None,
     encoding: inputs.Encoding = None,
     delimiter: inputs.Delimiter = None,
@@ -41,14 +43,11 @@ def fit(
       pfield fit model.toml quakes.csv --by event --json
       pfield fit bell readings.csv --algorithm paper --start peak=9,xc=3,yc=3
     """
-    import pandas as pd
-
     from pfield.files.tables import as_csv
     from pfield.inference.events import split_events
     from pfield.inference.fit import fit_table
-    from pfield.inference.fit_many import fit_batches
+    from pfield.inference.fit_many import fit_events
     from pfield.inference.search import Options
-    from pfield.progress import progress_bar
 
     options = Options(method, algorithm, inputs.assignments(start, "--start"), starts, seed)
     if output is not None:
@@ -61,41 +60,30 @@ def fit(
             if output is not None:
                 result.save(output, overwrite=overwrite)
             return
-        events, batches = split_events(declared, table, by), []
-        with progress_bar("Fitting", len(events.labels)) as advance:
-            for fits in fit_batches(declared, events, options, None):
-                batches.append(fits)
-                advance(len(fits.labels))
+        events = split_events(declared, table, by)
+        fits = fit_events(declared, events, options, workers, scheduler, progressbar=True)
     if output is not None:
-        frame = pd.concat([fits.frame() for fits in batches]).reset_index()
+        frame = fits.frame().reset_index()
         frame["warnings"] = [" ".join(w.code for w in warnings) for warnings in frame["warnings"]]
         write_text(output, as_csv(frame), overwrite)
-    records = [record for fits in batches for record in fits.records()]
     if as_json:
-        for record in records:
+        for record in fits.records():
             show_json(record)
     else:
-        show(_events_view(by, batches[0], records))
-    for fits in batches:
-        for event, warnings in sorted(fits.warnings.items()):
-            warn(warnings, fits.labels[event])
+        show(_events_view(fits))
+    for event, warnings in sorted(fits.warnings.items()):
+        warn(warnings, fits.labels[event])
 
 
-def _events_view(by: str, fits: "Fits", records: list[dict[str, Any]]) -> View:
-    def number(value: float | None) -> float:
-        return float("nan") if value is None else value
-
-    table = [
-        [by, *(f"{name}{end}" for name in fits.names for end in ("", "_se")), "loglik", "warnings"]
-    ]
-    for record in records:
-        row = [str(record["event"])]
-        for name in fits.names:
-            error = number(record["standard_errors"][name])
-            row += [
-                to_precision(number(record["estimates"][name]), error),
-                to_precision(error, error),
-            ]
-        codes = ",".join(warning["code"] for warning in record["warnings"])
-        table.append([*row, to_precision(number(record["loglik"]), 0.01), codes or "-"])
+def _events_view(fits: "Fits") -> View:
+    header = [f"{name}{ending}" for name in fits.names for ending in ("", "_se")]
+    table = [[str(fits.labels.name), *header, "loglik", "warnings"]]
+    for event, label in enumerate(fits.labels):
+        row = [str(label)]
+        for value, error in zip(
+            fits.theta[event], fits.covariance[event].diagonal() ** 0.5, strict=True
+        ):
+            row += [to_precision(value, error), to_precision(error, error)]
+        codes = ",".join(warning.code for warning in fits.warnings.get(event, []))
+        table.append([*row, to_precision(fits.loglik[event], 0.01), codes or "-"])
     return View("", table)

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import pfield
-from pfield.cli import basics, fit, questions
+from pfield.cli import basics, fit, questions, study
 from pfield.cli.output import Messages, say
 from pfield.errors import PfieldError
 
@@ -28,6 +28,7 @@ for command in (
     questions.bound,
     questions.identify,
     questions.sample,
+    study.study,
 ):
     app.command()(command)
 

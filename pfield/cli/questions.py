@@ -122,7 +122,7 @@ def sample(
                 )
                 advance(1)
     if output is not None:
-        from pfield.inference.saving import save
+        from pfield.saving import save
 
         save(posterior, output, overwrite=overwrite)
 

@@ -97,11 +97,15 @@ def checked_table(
     return dict(table)
 
 
-def model_from_document(document: Mapping[str, Any]) -> Model:
+def check_file_format(document: Mapping[str, Any]) -> None:
     if document.get("format", FORMAT) != FORMAT:
         raise ModelError(
             f"it has format {document['format']!r}, and this pfield reads {FORMAT}. Upgrade pfield."
         )
+
+
+def model_from_document(document: Mapping[str, Any]) -> Model:
+    check_file_format(document)
     document = checked_table(document, "the model file", _TABLES, ["field", "noise"])
     field = checked_table(document["field"], "field", ["kind", "expression", "position"])
     parameters = checked_table(document.get("parameters", {}), "parameters", None)

@@ -1,6 +1,6 @@
 """`fit_many`: thousands of events, side by side."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
@@ -20,7 +20,8 @@ from pfield.inference.result import as_record
 from pfield.inference.search import Options
 from pfield.inference.solution import solve
 from pfield.model.declaration import Model
-from pfield.parallel import in_threads
+from pfield.parallel import Shipped, in_threads, on_cluster
+from pfield.progress import progress_bar
 
 # Rows times starts in a batch: enough to hide Python's overhead, whatever the number of workers.
 _BATCH = 100_000
@@ -45,6 +46,22 @@ class Fits:
         count, size = len(labels), len(names)
         numbers = (np.full((count, *[size] * ndim), np.nan) for ndim in (1, 2, 0))
         return cls(labels, names, *numbers, np.zeros(count, bool), np.zeros(count, int))
+
+    @classmethod
+    def joined(cls, batches: Sequence["Fits"]) -> "Fits":
+        arrays = ("theta", "covariance", "loglik", "converged", "iterations")
+        labels = batches[0].labels.append([batch.labels for batch in batches[1:]])
+        whole = cls(
+            labels,
+            batches[0].names,
+            *(np.concatenate([getattr(b, a) for b in batches]) for a in arrays),
+        )
+        first = 0
+        for batch in batches:
+            whole.rivals.update({first + event: modes for event, modes in batch.rivals.items()})
+            whole.warnings.update({first + event: found for event, found in batch.warnings.items()})
+            first += len(batch.labels)
+        return whole
 
     def records(self) -> Iterator[dict[str, Any]]:
         """Each event as `Fit.to_dict` would give it, with its name."""
@@ -81,6 +98,8 @@ def fit_many(
     *,
     errors: Literal["observed", "sandwich"] = "observed",
     workers: int | None = None,
+    client: Any = None,
+    progressbar: bool = False,
 ) -> pd.DataFrame:
     """Fit each event of a table on its own, with the result that `fit` would give.
 
@@ -96,6 +115,9 @@ def fit_many(
         As for `fit`.
     workers : int, optional
         The number of threads; by default one for each core.
+    client : dask.distributed.Client or str, optional
+        A cluster, or its scheduler's address, in place of local threads.
+    progressbar : bool
 
     Returns
     -------
@@ -108,17 +130,41 @@ def fit_many(
     taken = {"loglik", "converged", "warnings", *(f"{name}_se" for name in names)}
     if clashes := [name for name in names if name in taken]:
         raise ModelError(f"{listed(clashes)} is also a column of the result. Rename the parameter.")
-    batches = fit_batches(model, split_events(model, data, by), options, workers)
-    return pd.concat([fits.frame() for fits in batches])
+    return fit_events(
+        model, split_events(model, data, by), options, workers, client, progressbar=progressbar
+    ).frame()
 
 
-def fit_batches(
-    model: Any, events: Events, options: Options, workers: int | None
-) -> Iterator[Fits]:
+def fit_events(
+    model: Any,
+    events: Events,
+    options: Options,
+    workers: int | None,
+    client: Any = None,
+    *,
+    progressbar: bool = False,
+) -> Fits:
     lanes = 1 if options.algorithm == "paper" else options.starts or 8
+    # The steps of EM are many and small, so it needs larger batches to hide their overhead.
+    rows = _BATCH * (1 if options.algorithm == "accelerated" else 4) // lanes
     # A PyMC model may compute across its sensors, so it sees one event at a time.
-    batches = list(events.batches(max(_BATCH // lanes, 1) if isinstance(model, Model) else 1))
-    return in_threads(partial(fit_batch, model, options), batches, workers)
+    batches = list(events.batches(max(rows, 1) if isinstance(model, Model) else 1))
+    work = partial(_fit_shipped, Shipped(model), options)
+    results = (
+        enumerate(in_threads(work, batches, workers))
+        if client is None
+        else on_cluster(work, batches, client)
+    )
+    finished = {}
+    with progress_bar("Events", len(events.labels), shown=progressbar) as advance:
+        for place, fits in results:
+            finished[place] = fits
+            advance(len(fits.labels))
+    return Fits.joined([finished[place] for place in range(len(batches))])
+
+
+def _fit_shipped(model: Shipped, options: Options, events: Events) -> Fits:
+    return fit_batch(model.value, options, events)
 
 
 def fit_batch(model: Any, options: Options, events: Events) -> Fits:

@@ -10,7 +10,7 @@ from pfield.inference.plain_terms import PlainTerm
 from pfield.inference.problem import BoundChain, Problem
 
 # Rows evaluated at a time: few enough to stay in the processor's cache.
-_BLOCK = 2**14
+_BLOCK = 2**15
 
 # Stands in for the first chain's log-likelihood: (inputs, lanes, their rows) to row derivatives.
 Surrogate: TypeAlias = Callable[[np.ndarray, np.ndarray, Spans], Derivatives]

@@ -72,7 +72,7 @@ class Search:
     best: np.ndarray
 
 
-def search(objective: Objective, options: Options, history: History | None = None) -> Search:
+def check_options(objective: Objective, options: Options) -> None:
     problem = objective.problem
     if not problem.names:
         raise PfieldError("every parameter is fixed, so there is nothing to fit. See pf.loglik.")
@@ -81,7 +81,12 @@ def search(objective: Objective, options: Options, history: History | None = Non
             "the paper's algorithm needs Gaussian noise and known noise and channel settings. "
             "Use algorithm='em' or the default."
         )
-    starts = Starts(objective, options.seed)
+    problem.vector({} if options.start is None else options.start, "start", partial=True)
+
+
+def search(objective: Objective, options: Options, history: History | None = None) -> Search:
+    check_options(objective, options)
+    problem, starts = objective.problem, Starts(objective, options.seed)
     sources = 1 + max((centre.source for centre in starts.centres), default=0)
     count = options.starts or (1 if options.algorithm == "paper" else _STARTS_PER_SOURCE * sources)
     origins = starts.choose(count, _given_start(problem, options, starts)).reshape(

@@ -104,7 +104,7 @@ def bounds(free: Free) -> tuple[float, float]:
     lower, upper = _own_bounds(free)
     if free.prior is None:
         return lower, upper
-    prior = _fresh_prior(free)
+    prior = fresh_prior(free)
     limits = support(prior, _default_transform(prior.owner.op, prior))
     if limits is None:
         raise ModelError("the prior must be a distribution on an interval of numbers.")
@@ -137,7 +137,7 @@ def is_distribution(value: object) -> bool:
     return isinstance(value, Variable) and isinstance(getattr(value.owner, "op", 0), MeasurableOp)
 
 
-def _fresh_prior(free: Free) -> Tensor:
+def fresh_prior(free: Free) -> Tensor:
     """A new variable, so that one distribution can be the prior of several parameters."""
     prior = free.prior.distribution() if isinstance(free.prior, NamedPrior) else free.prior
     if not is_distribution(prior) or prior.ndim or not prior.dtype.startswith("float"):
@@ -153,7 +153,7 @@ def check_prior(free: Free) -> None:
     if free.prior is None:
         return
     try:
-        evaluate([pm.logp(_fresh_prior(free), np.float64(_inside(*bounds(free))))])
+        evaluate([pm.logp(fresh_prior(free), np.float64(_inside(*bounds(free))))])
     except ParameterValueError as error:
         raise ModelError(f"the prior needs {str(error).splitlines()[0]}.") from None
 
@@ -169,7 +169,7 @@ def register(name: str, free: Free) -> Tensor:
     lower, upper = (np.float64(limit) for limit in bounds(free))
     low, high = (limit if np.isfinite(limit) else None for limit in (lower, upper))
     if free.prior is not None:
-        prior = _fresh_prior(free)
+        prior = fresh_prior(free)
         if (lower, upper) == bounds(Free(prior=free.prior)):
             return pm.modelcontext(None).register_rv(prior, name)
         return pm.Truncated(name, prior, lower=low, upper=high)

@@ -1,6 +1,7 @@
 """Restate a graph that treats every sensor alike as the graph of one sensor."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 
 import numpy as np
 import pytensor.scalar as ps
@@ -92,6 +93,11 @@ def upper_hessian(slopes: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Te
 
 def symmetric(upper: Sequence[np.ndarray] | np.ndarray, size: int) -> np.ndarray:
     """A (size, size, ...) array from the entries of its upper triangle."""
+    return np.asarray(upper)[_triangle_places(size)]
+
+
+@cache
+def _triangle_places(size: int) -> np.ndarray:
     places = np.zeros((size, size), int)
-    places[np.triu_indices(size)] = np.arange(len(upper))
-    return np.asarray(upper)[np.maximum(places, places.T)]
+    places[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.maximum(places, places.T)

@@ -2,14 +2,18 @@
 
 from pfield.report.plot.curves import comparison, iterates, profile, residuals
 from pfield.report.plot.maps import bound_map, field, field_error, surface
+from pfield.report.plot.studies import boxes, outliers, study
 
 __all__ = [
     "bound_map",
+    "boxes",
     "comparison",
     "field",
     "field_error",
     "iterates",
+    "outliers",
     "profile",
     "residuals",
+    "study",
     "surface",
 ]

@@ -15,6 +15,7 @@ from pfield.inference.objective import Objective
 from pfield.inference.result import Fit
 from pfield.inference.stored_fit import fit_fields
 from pfield.model.declaration import Model
+from pfield.planning.studies.run import load_study_result
 
 MAX_BYTES = 1_000_000_000
 
@@ -42,7 +43,7 @@ def save(result: Any, path: str | PathLike[str], *, overwrite: bool = False) -> 
 
 
 def load_result(path: str | PathLike[str], model: Any = None) -> Any:
-    """Read what `save` wrote.
+    """Read what `save` wrote, or the folder of a finished study.
 
     Parameters
     ----------
@@ -53,7 +54,7 @@ def load_result(path: str | PathLike[str], model: Any = None) -> Any:
 
     Returns
     -------
-    Fit, or what `sample` returns
+    Fit, StudyResult, or what `sample` returns
 
     Raises
     ------
@@ -61,6 +62,8 @@ def load_result(path: str | PathLike[str], model: Any = None) -> Any:
         If the file is damaged or from a newer pfield, or `model` is not the one that was fitted.
     """
     file = Path(path)
+    if file.is_dir():
+        return load_study_result(file)
     try:
         with file.open("rb") as start:
             is_netcdf = start.read(4) == b"\x89HDF"

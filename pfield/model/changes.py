@@ -1,0 +1,33 @@
+"""Change one value of a model by its dotted key in a model file."""
+
+from dataclasses import replace
+from typing import Any
+
+from pfield.chain.stage import SNR
+from pfield.errors import ModelError, check_choice
+from pfield.model.declaration import Model
+
+
+def changed(model: Model, key: str, value: Any) -> Model:
+    table, name, *rest = [*key.split("."), ""][: max(key.count(".") + 1, 2)]
+    check_choice(
+        f"table in {key!r}:", table, ["parameters", "noise", "quantizer", "channel"], ModelError
+    )
+    if table == "parameters":
+        check_choice("parameter", name, model.free if rest else model.parameters, ModelError)
+        if rest:
+            check_choice(
+                f"key of parameters.{name}:",
+                ".".join(rest),
+                ["lower", "upper", "start"],
+                ModelError,
+            )
+            value = replace(model.free[name], **{rest[0]: value})
+        return model.replace(parameters={name: value})
+    stage = getattr(model._structure.declared_chain, table)
+    if not stage.ranges:
+        raise ModelError(f"{key} cannot be set, because the model has no {table}.")
+    check_choice(f"key in {table}:", name, stage.arguments(), ModelError)
+    if rest:
+        check_choice(f"key of {table}.{name}:", ".".join(rest), ["snr_db"], ModelError)
+    return model.replace(**{table: replace(stage, **{name: SNR(value) if rest else value})})

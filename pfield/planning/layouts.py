@@ -1,0 +1,48 @@
+"""Plain layouts of sensors, and simulated events on them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfield.inference.events import Events
+from pfield.inference.fit import check_defined
+from pfield.inference.problem import Problem, table_of
+from pfield.inference.simulate import draw_readings
+from pfield.model.declaration import Model
+from pfield.model.scenario import Region
+from pfield.model.sensors import Sensors
+
+
+def grid(region: Region, count: int) -> pd.DataFrame:
+    """The centres of nearly square cells; rows differ by at most one sensor."""
+    (x0, x1), (y0, y1) = region
+    rows = int(np.clip(round(np.sqrt(count * (y1 - y0) / (x1 - x0))), 1, count))
+    sizes = np.diff(np.round(np.linspace(0, count, rows + 1))).astype(int)
+    x = np.concatenate([(np.arange(size) + 0.5) / size for size in sizes])
+    y = np.repeat((np.arange(rows) + 0.5) / rows, sizes)
+    return pd.DataFrame({"x": x0 + (x1 - x0) * x, "y": y0 + (y1 - y0) * y})
+
+
+def sensors_of(
+    model: Model, table: pd.DataFrame, columns: Mapping[str, Any] | None = None
+) -> Sensors:
+    """From a table under the model's plain column names, with `columns` the same for all."""
+    sensors = table_of(
+        model, table.assign(**(columns or {})).rename(columns=model.columns), readings=False
+    )
+    assert sensors is not None
+    return sensors
+
+
+def simulated_events(
+    model: Model, sensors: Sensors, theta: np.ndarray, rng: np.random.Generator
+) -> tuple[Events, Problem]:
+    """One event for each row of `theta`, each on its own equal share of the sensors."""
+    counts = np.full(len(theta), len(sensors) // len(theta))
+    problem = Problem(model, sensors, counts)
+    check_defined(problem, theta)
+    reading = draw_readings(problem.chains[0], theta, problem.chains[0].events, rng)
+    read = Sensors(sensors.values, reading, sensors.labels)
+    return Events(pd.RangeIndex(len(theta)), read, counts), problem

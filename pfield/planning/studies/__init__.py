@@ -1,0 +1,1 @@
+"""Judge estimators on many simulated networks."""

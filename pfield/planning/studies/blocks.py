@@ -1,0 +1,161 @@
+"""A block of networks: simulated, fitted by every estimator, and scored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfield.errors import PfieldError
+from pfield.inference.events import Events
+from pfield.inference.fit_many import Fits, fit_events
+from pfield.inference.information import cramer_rao, fisher_matrices, location_variance
+from pfield.inference.objective import Objective
+from pfield.inference.problem import Problem
+from pfield.inference.search import Options, check_options
+from pfield.inference.simulate import scatter
+from pfield.model.declaration import Model
+from pfield.model.scenario import area_nodes
+from pfield.parallel import Shipped
+from pfield.planning.layouts import grid, sensors_of, simulated_events
+from pfield.planning.sources import draw_sources
+from pfield.planning.studies.study import Cell, Study
+
+# Slow starts hold up a whole block, so blocks are large; a kill loses at most one a worker.
+_MOST_NETWORKS, _MOST_ROWS = 1000, 200_000
+_NODES_A_SIDE = 32
+
+# Columns of equal length: one entry for each estimator and network.
+Runs = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """`cell` comes without its model, which travels in `model`."""
+
+    place: int
+    first: int
+    count: int
+    cell: Cell
+    model: Shipped
+    columns: Mapping[str, float]
+    estimators: dict[str, Options]
+    seed: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.place}-{self.first}"
+
+
+def blocks_of(study: Study) -> list[Block]:
+    """The split depends on the study alone, so any number of workers gives the same numbers."""
+    shipped = {cell.model: Shipped(cell.model) for cell in study._cells}
+    return [
+        Block(
+            place,
+            first,
+            min(size, study.networks - first),
+            replace(cell, model=None),
+            shipped[cell.model],
+            dict(study.columns),
+            study._options,
+            study.seed,
+        )  # type: ignore[arg-type]
+        for place, cell in enumerate(study._cells)
+        for size in [int(np.clip(_MOST_ROWS // cell.sensors, 1, _MOST_NETWORKS))]
+        for first in range(0, study.networks, size)
+    ]
+
+
+def simulate_block(block: Block) -> tuple[np.ndarray, Events, Problem]:
+    """Cells with as many sensors get the same layouts and noise, which sharpens comparisons."""
+    cell, model = block.cell, block.model.value
+    streams = np.random.default_rng([block.seed, cell.sensors, block.first]).spawn(3)
+    if isinstance(cell.layout, str) and cell.layout == "uniform":
+        table = scatter(cell.region, cell.sensors * block.count, streams[0])
+    else:
+        one = grid(cell.region, cell.sensors) if isinstance(cell.layout, str) else cell.layout  # type: ignore[arg-type]
+        table = one.iloc[np.tile(np.arange(cell.sensors), block.count)]
+    truth = draw_sources(model, cell.truth, block.count, streams[1])
+    return truth, *simulated_events(
+        model, sensors_of(model, table, block.columns), truth, streams[2]
+    )
+
+
+def check_block(block: Block) -> None:
+    problem = simulate_block(replace(block, count=1))[2]
+    for name, options in block.estimators.items():
+        try:
+            check_options(Objective(problem), options)
+        except PfieldError as error:
+            raise PfieldError(f"estimators.{name}: {error}") from None
+
+
+@np.errstate(all="ignore")
+def run_block(block: Block) -> Runs:
+    model = block.model.value
+    truth, events, problem = simulate_block(block)
+    bounds = cramer_rao(fisher_matrices(problem, truth, np.arange(block.count)))
+    shared = {"network": block.first + np.arange(block.count)}
+    if problem.position:
+        shared["location_bound"] = location_variance(problem, bounds)
+    for index, name in enumerate(problem.names):
+        shared |= {f"{name}_true": truth[:, index], f"{name}_bound": bounds[:, index, index]}
+    area = _area(model, block, events)
+    parts = []
+    for name, options in block.estimators.items():
+        fits = fit_events(model, events, options, workers=1)
+        parts.append(
+            {
+                "estimator": np.full(block.count, name),
+                **shared,
+                **_scores(fits, truth, problem, area),
+            }
+        )
+    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
+def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarray] | None:
+    """The field at the nodes of an area rule, with the other columns at their median."""
+    if block.cell.region is None or not {"x", "y"} <= set(model._structure.columns):
+        return None
+    x, y, weights = area_nodes(block.cell.region, _NODES_A_SIDE)
+    others = {
+        name: np.median(values)
+        for name, values in events.sensors.values.items()
+        if name not in ("x", "y")
+    }
+    return Problem(model, sensors_of(model, pd.DataFrame({"x": x, "y": y}), others)), weights
+
+
+def _scores(
+    fits: Fits, truth: np.ndarray, problem: Problem, area: tuple[Problem, np.ndarray] | None
+) -> dict[str, Any]:
+    """An estimate that is not a number has an infinite error."""
+    codes = [" ".join(w.code for w in fits.warnings.get(event, [])) for event in range(len(truth))]
+    scores = {
+        "converged": fits.converged,
+        "iterations": fits.iterations,
+        "warnings": np.array(codes, str),
+    }
+    for index, name in enumerate(problem.names):
+        scores |= {
+            name: fits.theta[:, index],
+            f"{name}_se": np.sqrt(fits.covariance[:, index, index]),
+        }
+    errors = {}
+    if problem.position:
+        position = [problem.names.index(name) for name in problem.position.values()]
+        errors["squared_error"] = ((fits.theta - truth)[:, position] ** 2).sum(axis=1)
+    if area is not None:
+        chain, weights = area[0].chains[0], area[1]
+        spans = chain.events.take(np.zeros(len(truth), int))
+        fitted, true = (
+            chain.inputs.values(theta, spans)[0].reshape(len(truth), -1)
+            for theta in (fits.theta, truth)
+        )
+        errors["integrated_error"] = ((fitted - true) ** 2 * weights).sum(axis=1) / (
+            true**2 * weights
+        ).sum(axis=1)
+    return scores | {key: np.where(np.isnan(error), np.inf, error) for key, error in errors.items()}

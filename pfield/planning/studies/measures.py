@@ -1,0 +1,81 @@
+"""From the runs of a cell to its measures, each with a Monte Carlo error. No run is dropped."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_Z95 = 1.959963984540054
+
+Estimate = tuple[float, float]
+
+
+def mean(values: np.ndarray) -> Estimate:
+    return float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def share(flags: np.ndarray) -> Estimate:
+    """The error is Agresti and Coull's, which is not zero when no run or every run counts."""
+    tempered = (flags.sum() + 0.5) / (len(flags) + 1)
+    return float(flags.mean()), float(np.sqrt(tempered * (1 - tempered) / (len(flags) + 1)))
+
+
+def median(values: np.ndarray) -> Estimate:
+    half = min(0.5, 0.5 / np.sqrt(len(values)))
+    low, middle, high = np.quantile(
+        values, [0.5 - half, 0.5, 0.5 + half], method="averaged_inverted_cdf"
+    )
+    return float(middle), float((high - low) / 2)
+
+
+def ratio_of_means(top: np.ndarray, bottom: np.ndarray) -> Estimate:
+    ratio = top.mean() / bottom.mean()
+    return float(ratio), mean((top - ratio * bottom) / bottom.mean())[1]
+
+
+def measures(runs: pd.DataFrame, outliers: Sequence[float]) -> Iterator[dict[str, Any]]:
+    column = {name: values.to_numpy() for name, values in runs.items()}
+    found: list[tuple[str, Estimate, dict[str, Any]]] = [
+        ("failed", share(~column["converged"]), {}),
+        ("warned", share(column["warnings"] != ""), {}),
+        ("median_iterations", median(column["iterations"]), {}),
+    ]
+    for key, short in [
+        ("squared_error", "se"),
+        ("integrated_error", "ise"),
+        ("location_bound", "bound"),
+    ]:
+        if key in column and not np.isnan(column[key]).all():
+            found += [
+                (f"mean_{short}", mean(column[key]), {}),
+                (f"median_{short}", median(column[key]), {}),
+            ]
+    if "squared_error" in column and not np.isnan(column["squared_error"]).all():
+        found.append(
+            ("se_over_bound", ratio_of_means(column["squared_error"], column["location_bound"]), {})
+        )
+        found += [
+            ("outliers", share(column["squared_error"] > tau), {"threshold": tau})
+            for tau in outliers
+        ]
+    for name in (key.removesuffix("_true") for key in column if key.endswith("_true")):
+        if not np.isnan(column[f"{name}_true"]).all():
+            error, of = column[name] - column[f"{name}_true"], {"parameter": name}
+            found += [
+                ("bias", mean(error), of),
+                ("mse", mean(error**2), of),
+                ("crlb", mean(column[f"{name}_bound"]), of),
+                # A fit without an error bar covers nothing.
+                ("coverage", share(np.abs(error) <= _Z95 * column[f"{name}_se"]), of),
+            ]
+    for measure, (value, mc_error), about in found:
+        yield {
+            "measure": measure,
+            "parameter": "",
+            "threshold": np.nan,
+            **about,
+            "value": value,
+            "mc_error": mc_error,
+            "networks": len(runs),
+        }

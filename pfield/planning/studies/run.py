@@ -1,0 +1,113 @@
+"""`run_study`."""
+
+import logging
+from contextlib import closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pfield.errors import PfieldError, listed
+from pfield.parallel import in_processes, on_cluster
+from pfield.planning.studies.blocks import blocks_of, check_block, run_block
+from pfield.planning.studies.result import StudyResult
+from pfield.planning.studies.store import Store, study_record
+from pfield.planning.studies.study import Study
+from pfield.progress import progress_bar
+
+# Below this many readings, starting processes takes longer than the work.
+_WORTH_PROCESSES = 200_000
+_COLUMNS = {
+    "cell",
+    "estimator",
+    "network",
+    "converged",
+    "iterations",
+    "warnings",
+    "sensors",
+    "model",
+    "layout",
+    "levels",
+    "location",
+}
+
+
+def run_study(
+    study: Study,
+    folder: str | PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    client: Any = None,
+    progressbar: bool = True,
+) -> StudyResult:
+    """Simulate and fit every network of a study. A seed gives one result, whoever does the work.
+
+    Parameters
+    ----------
+    study : Study
+    folder : str or path, optional
+        Where to keep finished work. A run that was stopped goes on from there, if the settings
+        are the same; `load_result` reads a finished one.
+    workers : int, optional
+        The number of processes; by default one for each core.
+    client : dask.distributed.Client or str, optional
+        A cluster, or its scheduler's address, in place of local processes.
+    progressbar : bool
+
+    Returns
+    -------
+    StudyResult
+    """
+    if not isinstance(study, Study):
+        raise PfieldError(f"study must be a pf.Study, not {study!r:.60}. See pf.load_study.")
+    if clashes := {name for cell in study._cells for name in cell.model.free} & _COLUMNS:
+        raise PfieldError(f"{listed(clashes)} is also a column of the runs. Rename the parameter.")
+    blocks = blocks_of(study)
+    # Whatever is wrong with the columns or the estimators shows now, before a folder is claimed.
+    for block in {id(block.model): block for block in blocks}.values():
+        check_block(block)
+    record, store = study_record(study, blocks), None if folder is None else Store(Path(folder))
+    finished = {}
+    if store is not None:
+        store.begin(record)
+        finished = {b.name: runs for b in blocks if (runs := store.read(b.name)) is not None}
+    left = [block for block in blocks if block.name not in finished]
+    if finished and left:
+        logging.getLogger("pfield").info(
+            "Resuming: %d of %d blocks are done.", len(finished), len(blocks)
+        )
+
+    if (
+        workers is None
+        and sum(block.count * block.cell.sensors for block in left) < _WORTH_PROCESSES
+    ):
+        workers = 1
+    results = (
+        in_processes(run_block, left, workers)
+        if client is None
+        else on_cluster(run_block, left, client)
+    )
+    total = sum(block.count for block in blocks)
+    with (
+        progress_bar(
+            "Networks", total, total - sum(b.count for b in left), shown=progressbar
+        ) as advance,
+        closing(results),
+    ):
+        for place, runs in results:
+            finished[left[place].name] = runs
+            if store is not None:
+                store.write(left[place].name, runs)
+            advance(left[place].count)
+    return StudyResult.of(record, finished)
+
+
+def load_study_result(folder: Path) -> StudyResult:
+    store = Store(folder)
+    record = store.record()
+    try:
+        blocks = {name: runs for name in record["blocks"] if (runs := store.read(name)) is not None}
+        if (absent := len(record["blocks"]) - len(blocks)) == 0:
+            return StudyResult.of(record, blocks)
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise PfieldError(f"{folder}: the study is damaged ({error}).") from None
+    raise PfieldError(f"{folder}: {absent} blocks are unfinished or damaged. Run the study again.")

@@ -1,0 +1,202 @@
+"""`Study`: what to simulate, how to estimate, and what to vary."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields
+from functools import cached_property
+from itertools import product
+from math import prod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfield.chain.stage import is_number
+from pfield.errors import PfieldError, check_choice, check_count
+from pfield.inference.search import Options, as_seed
+from pfield.model.changes import changed
+from pfield.model.declaration import Model
+from pfield.model.scenario import Region, as_region
+from pfield.model.sensors import as_frame
+from pfield.planning.sources import check_truth
+
+MAX_CELLS, MAX_FITS, MAX_SENSORS = 10_000, 20_000_000, 1_000_000
+_SHORT_KEYS = {
+    "levels": "quantizer.levels",
+    "snr_observation": "noise.sigma.snr_db",
+    "snr_channel": "channel.eta.snr_db",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """One point of a sweep. `layout` is "uniform", "grid" or a table."""
+
+    settings: dict[str, Any]
+    model: Model
+    sensors: int
+    layout: Any
+    truth: dict[str, Any]
+    region: Region | None
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A Monte Carlo study, for `run_study`.
+
+    Parameters
+    ----------
+    model : Model or mapping of str to Model
+        With several, each is studied in turn.
+    networks : int
+        The number of simulated networks in each cell of the sweep.
+    sensors : int, optional
+        The number of sensors, unless it is swept or the layout is a table.
+    layout : {"uniform", "grid"} or DataFrame
+        Sensors drawn anew for each network, on a regular grid, or from a table.
+    region : ((float, float), (float, float)), optional
+        Where sensors lie and the field's error is integrated; by default the scenario's.
+    columns : mapping of str to float, optional
+        Values for the model's other columns, the same at every sensor.
+    truth : mapping, optional
+        For each free parameter a number, a range ``[low, high]`` to draw from, or ``"prior"``.
+        By default the scenario's.
+    estimators : mapping of str to mapping, optional
+        For each estimator, arguments of `fit`. By default ``{"ml": {}}``.
+    sweep : mapping of str to sequence, or a sequence of such, optional
+        Every combination of a mapping's values is a cell. Keys are ``sensors``, ``layout``,
+        ``levels``, ``snr_observation``, ``snr_channel``, ``truth.<name>``, or a dotted key of the
+        model file such as ``parameters.width``.
+    outliers : sequence of float
+        The thresholds τ of P[squared location error > τ].
+    seed : int
+    """
+
+    model: Model | Mapping[str, Model]
+    networks: int = 1000
+    _: KW_ONLY
+    sensors: int | None = None
+    layout: Any = "uniform"
+    region: Any = None
+    columns: Mapping[str, float] = field(default_factory=dict)
+    truth: Mapping[str, Any] = field(default_factory=dict)
+    estimators: Mapping[str, Mapping[str, Any]] = field(default_factory=lambda: {"ml": {}})
+    sweep: Mapping[str, Sequence[Any]] | Sequence[Mapping[str, Sequence[Any]]] = ()
+    outliers: Sequence[float] = (0.1, 1.0)
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("networks", self.networks, 2)
+        object.__setattr__(self, "seed", as_seed(self.seed))
+        for name in ("columns", "truth", "estimators"):
+            if not isinstance(getattr(self, name), Mapping):
+                raise PfieldError(
+                    f"{name} must map names to values, not {getattr(self, name)!r:.60}."
+                )
+        if not isinstance(self.outliers, list | tuple | np.ndarray) or not all(
+            map(is_number, self.outliers)
+        ):
+            raise PfieldError(f"outliers must be a list of numbers, not {self.outliers!r:.60}.")
+        count = len(self._models) * sum(prod(map(len, grid.values())) for grid in self._grids)
+        check_count("the number of cells", count, 1, MAX_CELLS)
+        check_count("the number of fits", count * self.networks * len(self._options), 1, MAX_FITS)
+        self._cells  # noqa: B018  (building them checks every setting before any work is done)
+
+    @cached_property
+    def _models(self) -> dict[str | None, Model]:
+        models: Any = self.model if isinstance(self.model, Mapping) else {None: self.model}
+        if not models or not all(isinstance(model, Model) for model in models.values()):
+            raise PfieldError(
+                "model must be a pf.Model, or map names to several. See pf.load_model."
+            )
+        return dict(models)
+
+    @cached_property
+    def _grids(self) -> list[dict[str, list[Any]]]:
+        grids = [self.sweep] if isinstance(self.sweep, Mapping) else self.sweep or [{}]
+        if not isinstance(grids, list | tuple) or not all(isinstance(g, Mapping) for g in grids):
+            raise PfieldError(
+                f"sweep must map settings to lists of values, not {self.sweep!r:.60}."
+            )
+        return [{key: _swept_values(key, values) for key, values in grid.items()} for grid in grids]
+
+    @cached_property
+    def _options(self) -> dict[str, Options]:
+        valid, options = [option.name for option in fields(Options)], {}
+        for name, arguments in self.estimators.items():
+            try:
+                if not isinstance(arguments, Mapping):
+                    raise PfieldError("it must be a table of arguments of `fit`.")
+                for key in arguments:
+                    check_choice("key", key, valid)
+                options[str(name)] = Options(**arguments)
+            except PfieldError as error:
+                raise PfieldError(f"estimators.{name}: {error}") from None
+        return options
+
+    @cached_property
+    def _cells(self) -> list[Cell]:
+        cells, variants = {}, dict[tuple, Model]()
+        for (name, model), grid in product(self._models.items(), self._grids):
+            for values in product(*grid.values()):
+                settings = ({} if name is None else {"model": name}) | dict(
+                    zip(grid, values, strict=True)
+                )
+                try:
+                    cells[frozenset(settings.items())] = self._cell(settings, model, variants)
+                except PfieldError as error:
+                    where = ", ".join(f"{key} = {value}" for key, value in settings.items())
+                    raise PfieldError(f"with {where}: {error}" if where else str(error)) from None
+        return list(cells.values())
+
+    def _cell(self, settings: dict[str, Any], model: Model, variants: dict[tuple, Model]) -> Cell:
+        truth = {
+            key.removeprefix("truth."): v for key, v in settings.items() if key.startswith("truth.")
+        }
+        path: tuple = (model,)
+        for key, value in settings.items():
+            if key not in ("model", "sensors", "layout") and not key.startswith("truth."):
+                if "." not in key:
+                    check_choice("key in sweep:", key, ["sensors", "layout", *_SHORT_KEYS])
+                # Cells that differ only in the layout share a model, and so its graph.
+                if (path := (*path, key, value)) not in variants:
+                    variants[path] = changed(model, _SHORT_KEYS.get(key, key), value)
+                model = variants[path]
+        nominal = {} if model.scenario is None else model.scenario.truth
+        truth = {k: v for k, v in nominal.items() if k in model.free} | dict(self.truth) | truth
+        check_truth(model, truth)
+
+        given = self.region if self.region is not None else model.scenario and model.scenario.region
+        region, layout = (
+            None if given is None else as_region(given),
+            settings.get("layout", self.layout),
+        )
+        count = settings.get("sensors", self.sensors)
+        if isinstance(layout, str):
+            check_choice("layout", layout, ["uniform", "grid"])
+            check_count("sensors", count, 1, MAX_SENSORS)
+            if region is None:
+                raise PfieldError("give the region of the sensors, or a model with a scenario.")
+        elif count is not None:
+            raise PfieldError("a table of sensors fixes their number. Leave out `sensors`.")
+        else:
+            layout = as_frame(layout).rename(
+                columns={own: n for n, own in (model.columns or {}).items()}
+            )
+            count = len(layout)
+        return Cell(settings, model, count, layout, truth, region)
+
+
+def _swept_values(key: str, values: Any) -> list[Any]:
+    if isinstance(values, str | Mapping) or not hasattr(values, "__len__"):
+        values = [values]
+    check_count(f"the number of values of sweep.{key}", len(values), 1, MAX_CELLS)
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if not all(is_number(value) or isinstance(value, str) for value in values):
+        raise PfieldError(f"sweep.{key} must list numbers or text, not {values!r:.60}.")
+    return values
+
+
+def settings_frame(cells: Sequence[Cell]) -> pd.DataFrame:
+    """A row for each cell; a setting that a cell leaves as the model has it is NaN."""
+    frame = pd.DataFrame([cell.settings for cell in cells], pd.RangeIndex(len(cells), name="cell"))
+    return frame.assign(sensors=[cell.sensors for cell in cells])

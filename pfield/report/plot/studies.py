@@ -1,0 +1,270 @@
+"""Pictures of a Monte Carlo study."""
+
+from collections.abc import Iterator, Mapping
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from pfield.display import printable
+from pfield.errors import PfieldError, check_choice, listed
+from pfield.planning.studies.measures import share
+from pfield.planning.studies.result import StudyResult
+from pfield.report.plot import style
+
+_LABELS = {
+    "mean_se": "mean squared location error",
+    "median_se": "median squared location error",
+    "mean_ise": "mean integrated squared error",
+    "median_ise": "median integrated squared error",
+    "squared_error": "squared location error",
+    "integrated_error": "integrated squared error",
+    "failed": "fits that did not converge",
+    "warned": "fits with a warning",
+    "coverage": "95% intervals that hold the truth",
+    "mse": "mean squared error",
+    "se_over_bound": "mean squared location error / bound",
+}
+_BOUNDS = {"mean_se": "mean_bound", "median_se": "median_bound", "mse": "crlb"}
+_SHARES = ("failed", "warned", "coverage", "outliers")
+_DASHES = ("solid", "dashed", "dotted", "dashdot")
+
+
+def chosen(frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
+    """The rows with these values; None stands for a setting left as the model has it."""
+    for key, value in (where or {}).items():
+        check_choice("column", key, frame.columns)
+        values = value if isinstance(value, list | tuple) else [value]
+        frame = frame[frame[key].isin(values) | (frame[key].isna() & (None in values))]
+    if frame.empty:
+        raise PfieldError(f"the study has nothing with {dict(where or {})}.")
+    return frame
+
+
+def _varying(frame: pd.DataFrame, keys: list[str]) -> list[str]:
+    return [key for key in keys if frame[key].nunique(dropna=False) > 1]
+
+
+def _series(
+    frame: pd.DataFrame, keys: list[str]
+) -> Iterator[tuple[str, dict[str, Any], pd.DataFrame]]:
+    """A label, a style and the rows for each line: colour by estimator, and dashes by the rest."""
+    others, estimators = _varying(frame, keys), list(frame["estimator"].unique())
+    groups = list(frame.groupby(others, sort=False, dropna=False)) if others else [((), frame)]
+    by_colour = len(estimators) == 1 or len(groups) > len(_DASHES)
+    colours = cycle(style.SERIES)
+    for number, (values, rows) in enumerate(groups):
+        named = [
+            f"{k} {v:g}" if not isinstance(v, str) else v
+            for k, v in zip(others, values, strict=True)
+            if not pd.isna(v)
+        ]
+        colour = next(colours)
+        for estimator, own in rows.groupby("estimator", sort=False):
+            place = estimators.index(estimator)
+            look = (
+                {"color": colour, "linestyle": _DASHES[place % 4]}
+                if by_colour
+                else {
+                    "color": style.SERIES[(len(estimators) - 1 - place) % 7],
+                    "linestyle": _DASHES[number],
+                }
+            )
+            label = (
+                ", ".join([*[estimator] * (len(estimators) > 1 or not others), *named])
+                or "as declared"
+            )
+            yield printable(label).replace("$", r"\$"), look, own
+
+
+def _tame_scale(ax: Axes, values: np.ndarray) -> None:
+    """A log scale that a diverged estimate cannot stretch over a hundred decades."""
+    values = values[np.isfinite(values) & (values > 0)]
+    if values.size:
+        ax.set_yscale("log")
+        top = min(values.max(), 1e4 * np.median(values))
+        ax.set_ylim(max(values.min(), 1e-4 * np.median(values)) / 1.5, top * 1.5)
+
+
+def study(
+    result: StudyResult,
+    measure: str = "mean_se",
+    x: str = "sensors",
+    where: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw a measure against a swept setting, with a band of two Monte Carlo errors.
+
+    Parameters
+    ----------
+    result : StudyResult
+    measure : str
+        One of the table's measures. Squared errors get the Cramér-Rao bound beside them.
+    x : str
+        The setting.
+    where : mapping, optional
+        Values that columns of the table must have, such as ``{"levels": 8, "parameter": "xc"}``.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    check_choice("measure", measure, result.table["measure"].unique())
+    check_choice("setting", x, result.settings)
+    ax, table = style.axes(ax), chosen(result.table, where).sort_values(x, kind="stable")
+    rows, keys = (
+        chosen(table, {"measure": measure}),
+        [k for k in (*result.settings, "parameter", "threshold") if k != x],
+    )
+    for label, look, own in _series(rows, keys):
+        ax.plot(own[x], own["value"], marker="." if len(own) < 15 else "", label=label, **look)
+        band = own["value"] - 2 * own["mc_error"], own["value"] + 2 * own["mc_error"]
+        ax.fill_between(
+            own[x],
+            *np.clip(band, *((0, 1) if measure in _SHARES else (None, 1e300))),
+            color=look["color"],
+            alpha=0.15,
+            linewidth=0,
+        )
+    bounds = table[
+        (table["measure"] == _BOUNDS.get(measure))
+        & (table["estimator"] == rows["estimator"].iloc[0])
+    ]
+    for label, look, own in _series(bounds.assign(estimator="bound"), keys) if len(bounds) else ():
+        dashes = "solid" if label == "bound" else look["linestyle"]
+        colour = style.TRUTH if label == "bound" else look["color"]
+        ax.plot(
+            own[x],
+            own["value"],
+            color=colour,
+            linestyle=dashes,
+            linewidth=0.8,
+            label=label if label == "bound" else f"bound, {label}",
+        )
+    if measure in _SHARES:
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+    elif measure == "bias":
+        reach = 8 * np.nanmedian(rows["value"].abs() + 2 * rows["mc_error"])
+        if np.isfinite(reach) and rows["value"].abs().max() > 3 * reach:
+            ax.set_ylim(-3 * reach, 3 * reach)
+    else:
+        _tame_scale(ax, np.concatenate([rows["value"], bounds["value"]]))
+    for level in {"coverage": [0.95], "bias": [0], "se_over_bound": [1]}.get(measure, []):
+        ax.axhline(level, color=style.MUTED, linewidth=1)
+    thresholds = rows["threshold"].dropna().unique()
+    title = (
+        f"P[SE > {f'{thresholds[0]:g}' if len(thresholds) == 1 else 'threshold'}]"
+        if measure == "outliers"
+        else _LABELS.get(measure, measure)
+    )
+    ax.set(xlabel=x, ylabel=title)
+    style.legend_below(ax, 3)
+    return ax
+
+
+def boxes(
+    result: StudyResult,
+    column: str = "squared_error",
+    x: str = "sensors",
+    where: Mapping[str, Any] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw box plots of the runs against a swept setting.
+
+    Parameters
+    ----------
+    result : StudyResult
+    column : str
+        A column of the runs, such as ``"squared_error"`` or ``"integrated_error"``.
+    x : str
+        The setting.
+    where : mapping, optional
+        Values that pick one estimator and one value of each other setting.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+        Errors beyond the top of the axes, infinite ones too, are drawn on it.
+    """
+    check_choice("column", column, result.runs.columns)
+    check_choice("setting", x, result.settings)
+    ax, runs = style.axes(ax), chosen(result.runs, where)
+    if mixed := _varying(runs, [key for key in (*result.settings, "estimator") if key != x]):
+        raise PfieldError(
+            f"a box must not mix runs. Choose one value of {listed(mixed)} in `where`."
+        )
+    _tame_scale(ax, result.runs[column].to_numpy(float))
+    groups = runs.groupby(x)[column]
+    ax.boxplot(
+        [np.minimum(values, ax.get_ylim()[1] / 1.2) for _, values in groups],
+        positions=range(len(groups)),
+        widths=0.65,
+        manage_ticks=False,
+        medianprops={"color": style.ESTIMATE},
+        boxprops={"color": style.POSTERIOR},
+        whiskerprops={"color": style.POSTERIOR, "linestyle": "dashed", "linewidth": 0.7},
+        capprops={"color": style.POSTERIOR},
+        flierprops={
+            "marker": "+",
+            "markersize": 3,
+            "markeredgewidth": 0.4,
+            "markeredgecolor": style.MUTED,
+            "rasterized": True,
+        },
+    )
+    every = -(-len(groups) // 10)
+    ax.set_xticks(
+        range(len(groups))[every - 1 :: every], [str(key) for key, _ in groups][every - 1 :: every]
+    )
+    ax.set(xlabel=x, ylabel=_LABELS.get(column, column))
+    return ax
+
+
+def outliers(
+    result: StudyResult, where: Mapping[str, Any] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw P[squared location error > τ] against τ, with a band of two Monte Carlo errors.
+
+    Parameters
+    ----------
+    result : StudyResult
+    where : mapping, optional
+        Values that columns of the runs must have, such as ``{"sensors": [10, 20]}``.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    check_choice("column", "squared_error", result.runs.columns)
+    ax, runs = style.axes(ax), chosen(result.runs, where)
+    finite = runs["squared_error"][np.isfinite(runs["squared_error"])]
+    tau = (finite.median() if len(finite) else 1) * np.geomspace(0.1, 300, 120)
+    for label, look, own in _series(runs, result.settings):
+        value, error = np.transpose(
+            [share(own["squared_error"].to_numpy() > level) for level in tau]
+        )
+        ax.plot(tau, value, label=label, **look)
+        ax.fill_between(
+            tau,
+            np.maximum(value - 2 * error, 0),
+            np.minimum(value + 2 * error, 1),
+            color=look["color"],
+            alpha=0.12,
+            linewidth=0,
+        )
+    ax.yaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(
+        xscale="log",
+        xlim=(tau[0], tau[-1]),
+        ylim=(0, 1),
+        xlabel="τ",
+        ylabel="P[squared location error > τ]",
+    )
+    style.legend_below(ax, 2)
+    return ax
