@@ -1,7 +1,7 @@
 """Channels: what is received, given the point that a sensor transmitted."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -19,6 +19,19 @@ class Channel(Stage):
     role = "channel"
     # Whether every reading is one of the quantizer's points.
     delivers_points: ClassVar[bool] = True
+
+    def behind(self, quantizer: Quantizer) -> Self:
+        """The channel as it is behind this quantizer; refuses one that it cannot serve."""
+        return self
+
+    def can_deliver(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
+        """Whether a reading, which has a last axis of length 1, can arrive at all."""
+        nearest = quantizer.cells(quantizer.nearest(reading[..., 0])[..., None])
+        return quantizer.is_point(reading - nearest.point)
+
+    def readings(self, quantizer: Quantizer) -> Tensor:
+        """Every reading that a digital channel can deliver, along the last axis."""
+        return quantizer.all_cells().point
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
         """One number for how a reading differs from each cell's point, free of the settings."""
@@ -111,6 +124,3 @@ class AWGN(Channel):
         self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
     ) -> tuple[Any, Tensor]:
         return draw_with_rng(pt.random.normal, sent, self.eta, size=size, rng=rng)
-
-
-CHANNELS: dict[str, type[Channel]] = {channel.kind: channel for channel in [Ideal, AWGN]}

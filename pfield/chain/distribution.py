@@ -17,7 +17,7 @@ from pfield.chain.channel import Channel
 from pfield.chain.likelihood import Chain
 from pfield.chain.noise import Noise
 from pfield.chain.quantizer import Quantizer
-from pfield.chain.stage import SNR, Setting, Tensor
+from pfield.chain.stage import FINITE, SNR, Setting, Tensor
 from pfield.errors import DataError, ModelError
 
 
@@ -73,11 +73,11 @@ class SensorChain(Continuous):
         The name of the variable in the PyMC model.
     field : tensor_like
         The field at each sensor.
-    noise : Gaussian
+    noise : Gaussian, StudentT, LogNormal, Poisson or NegativeBinomial
         The sensor noise. Its settings may be random variables, like those of the channel.
     quantizer : Quantizer, optional
         By default the reading is not quantized.
-    channel : AWGN, optional
+    channel : AWGN, BinarySymmetric or TransitionMatrix, optional
         By default the channel is ideal.
     **kwargs
         As for any PyMC distribution: ``observed``, ``dims``, ``shape``.
@@ -141,6 +141,8 @@ def as_float_tensor(value: Setting, key: str) -> Tensor:
 def _chain_logp(op: SensorChainRV, values: Sequence[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
     field, chain = op.unpack(inputs)
     ranges = {key: (chain.range_of(key), value) for key, value in chain.settings().items()}
+    if chain.noise.field_range is not FINITE:
+        ranges["field"] = chain.noise.field_range, field
     return check_parameters(
         chain.logp(field, values[0].astype("float64")),
         *(valid.holds(value) for valid, value in ranges.values()),

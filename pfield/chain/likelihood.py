@@ -9,8 +9,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
 from pfield.chain.channel import AWGN, Channel, Ideal
-from pfield.chain.noise import Noise
-from pfield.chain.quantizer import Cells, Clip, Quantizer, Unquantized
+from pfield.chain.noise import Gaussian, Noise
+from pfield.chain.quantizer import Cells, Clip, Counts, Quantizer, Unquantized
 from pfield.chain.stage import Range, Setting, Stage, Tensor
 from pfield.errors import ModelError
 
@@ -31,12 +31,34 @@ class Chain:
     @classmethod
     def of(cls, noise: Any, quantizer: Any, channel: Any) -> "Chain":
         """Check the stages that a user gave, and fill in those left out."""
-        chain = cls(noise, quantizer or Unquantized(), channel or Ideal())
-        examples = ["pf.Gaussian(sigma=1)", "pf.Quantizer.round(step=1)", "pf.AWGN(eta=1)"]
-        for stage, base, example in zip(chain, (Noise, Quantizer, Channel), examples, strict=True):
+        quantizer, channel = quantizer or Unquantized(), channel or Ideal()
+        examples = {
+            Noise: "pf.Gaussian(sigma=1)",
+            Quantizer: "pf.Quantizer.round(step=1)",
+            Channel: "pf.AWGN(eta=1)",
+        }
+        for stage, (base, example) in zip(
+            (noise, quantizer, channel), examples.items(), strict=True
+        ):
             if not isinstance(stage, base):
                 raise ModelError(f"{base.role} must be like {example}, not {stage!r:.60}.")
-        return chain
+        if noise.is_count and isinstance(quantizer, Unquantized):
+            quantizer = Counts()
+        if noise.is_count and isinstance(quantizer, Clip):
+            raise ModelError(
+                f"{noise.kind} noise does not go with a clip quantizer. For a counter that stops "
+                "at n, use a uniform quantizer with levels = n + 1, step = 1 and first = 0."
+            )
+        if (
+            isinstance(quantizer, Clip)
+            and isinstance(channel, AWGN)
+            and not isinstance(noise, Gaussian)
+        ):
+            raise ModelError(
+                f"{noise.kind} noise through an awgn channel needs a quantizer with cells, not "
+                f"{quantizer.kind!r}. Use round with a small step, or leave out the channel."
+            )
+        return cls(noise, quantizer, channel.behind(quantizer))
 
     def __iter__(self) -> Iterator[Stage]:
         return iter((self.noise, self.quantizer, self.channel))
@@ -48,6 +70,8 @@ class Chain:
         return getattr(self, key.partition(".")[0])
 
     def range_of(self, key: str) -> Range:
+        if key == "field":
+            return self.noise.field_range
         return self.stage_of(key).ranges[key.partition(".")[2]]
 
     def with_settings(self, settings: Mapping[str, Setting]) -> "Chain":
@@ -57,14 +81,17 @@ class Chain:
             stages[role] = stages[role].with_settings(**{name: value})
         return Chain(*stages.values())  # type: ignore[arg-type]
 
+    def smooth_keys(self) -> list[str]:
+        """The settings that are one number a sensor, and that can be estimated."""
+        stages = {key: self.stage_of(key) for key in self.settings()}
+        return [
+            key
+            for key, stage in stages.items()
+            if stage is not self.quantizer and not stage.core_ndim
+        ]
+
     def _map_smooth_settings(self, change: Callable[[Tensor], Tensor]) -> "Chain":
-        return self.with_settings(
-            {
-                key: change(value)
-                for key, value in self.settings().items()
-                if self.stage_of(key) is not self.quantizer
-            }
-        )
+        return self.with_settings({key: change(self.settings()[key]) for key in self.smooth_keys()})
 
     def across_cells(self) -> "Chain":
         """The chain with a last axis on its noise and channel settings, to meet that of cells."""
@@ -84,6 +111,8 @@ class Chain:
 
     def log_term(self, field: Tensor, reading: Tensor, cells: Cells, mismatch: Tensor) -> Tensor:
         """The joint log-density of a cell and the reading, element by element."""
+        if isinstance(self.quantizer, Counts):
+            return self.noise.log_density(cells.point, field) + self.channel.log_weight(mismatch)
         quantized = self.noise.log_interval(cells.lower, cells.upper, field)
         quantized += self.channel.log_weight(mismatch)
         if not isinstance(self.quantizer, Clip):
@@ -124,8 +153,8 @@ class Chain:
         blur = eta * pt.sqrt(2 * depth)
         first = pt.maximum(quantizer.cell_of(lowest), quantizer.nearest(reading - blur))
         last = pt.minimum(quantizer.cell_of(highest), quantizer.nearest(reading + blur))
-        if quantizer.cell_count is None:
-            # On an endless lattice the terms fall from their peak at least as the channel does.
+        if quantizer.cell_count is None and isinstance(self.noise, Gaussian):
+            # On an endless lattice Gaussian terms fall from their peak at least as the channel does.
             half = pt.ceil(eta * np.sqrt(2 * _NEGLIGIBLE) / quantizer.settings()["step"]) + 2
             first, last = pt.maximum(first, between - half), pt.minimum(last, between + half)
         width = pt.switch(pt.gt(last, first), last - first, 0.0).max() + 1

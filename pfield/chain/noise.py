@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import pytensor.tensor as pt
 
 from pfield.chain.normal import log_normal_density, log_normal_interval
-from pfield.chain.stage import POSITIVE, Range, Setting, Stage, Tensor
+from pfield.chain.stage import FINITE, NOT_NEGATIVE, POSITIVE, Range, Setting, Stage, Tensor
+from pfield.chain.tails import across_shape, expanded, log_beta_below, log_difference
 from pfield.compat import draw_with_rng
 
 
@@ -14,6 +16,8 @@ class Noise(Stage):
     """A kind of noise defines these methods, element by element, on tensors."""
 
     role = "noise"
+    field_range: ClassVar[Range] = FINITE
+    is_count: ClassVar[bool] = False
 
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:
         """The log-density of R at `value`."""
@@ -39,6 +43,11 @@ class Noise(Stage):
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
         """The next generator state, and a draw of R."""
         raise NotImplementedError
+
+
+def positive_part(field: Tensor) -> Tensor:
+    """A field that has underflowed counts as 1e-100, so that its logarithm has derivatives."""
+    return pt.switch(pt.lt(field, np.float64(1e-100)), np.float64(1e-100), field)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -72,4 +81,114 @@ class Gaussian(Noise):
         return draw_with_rng(pt.random.normal, field, self.sigma, size=size, rng=rng)
 
 
-NOISES: dict[str, type[Noise]] = {noise.kind: noise for noise in [Gaussian]}
+@dataclass(frozen=True, eq=False, repr=False)
+class LogNormal(Noise):
+    """Multiplicative noise: the field is the median of R, and must not be negative.
+
+    Parameters
+    ----------
+    sigma : float, array, str or tensor
+        The standard deviation of the natural logarithm of R.
+    """
+
+    sigma: Setting
+    kind = "lognormal"
+    ranges: ClassVar[dict[str, Range]] = {"sigma": POSITIVE}
+    field_range = NOT_NEGATIVE
+
+    def log_density(self, value: Tensor, field: Tensor) -> Tensor:
+        logarithm = pt.log(pt.switch(pt.gt(value, 0), value, 1.0))
+        density = log_normal_density(logarithm - pt.log(positive_part(field)), self.sigma)
+        return pt.switch(pt.gt(value, 0), density - logarithm, -np.inf)
+
+    def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
+        is_empty, is_whole = pt.le(upper, 0), pt.le(lower, 0) & pt.isinf(upper)
+        edges = pt.log(pt.maximum(lower, 0)), pt.log(pt.switch(is_empty | is_whole, 1.0, upper))
+        inside = log_normal_interval(*edges, pt.log(positive_part(field)), self.sigma)
+        return pt.switch(is_empty, -np.inf, pt.switch(is_whole, 0.0, inside))
+
+    def spread(self, field: Tensor) -> Tensor:
+        return self.sigma * positive_part(field)
+
+    def quantile(self, score: Tensor, field: Tensor) -> Tensor:
+        return positive_part(field) * pt.exp(self.sigma * score)
+
+    def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
+        rng, score = draw_with_rng(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
+        return rng, self.quantile(score, field)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StudentT(Noise):
+    """Additive noise with heavy tails, under which a wild reading has little pull.
+
+    Parameters
+    ----------
+    sigma : float, array, str or tensor
+        The scale.
+    nu : float, array, str or tensor
+        The degrees of freedom; about 4 suits most outliers.
+    """
+
+    sigma: Setting
+    nu: Setting
+    kind = "student_t"
+    ranges: ClassVar[dict[str, Range]] = {"sigma": POSITIVE, "nu": POSITIVE}
+
+    def log_density(self, value: Tensor, field: Tensor) -> Tensor:
+        return _log_t_density((value - field) / self.sigma, self.nu) - pt.log(self.sigma)
+
+    def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
+        is_open, mirrored = pt.isinf(lower) | pt.isinf(upper), pt.lt(lower + upper, 2 * field)
+        near = (
+            pt.switch(mirrored, -1.0, 1.0)
+            * (pt.switch(mirrored, upper, lower) - field)
+            / self.sigma
+        )
+        width = pt.switch(is_open, 1.0, upper - lower) / self.sigma
+        # Where the density barely changes across the cell, Simpson's rule is exact and a
+        # difference is not.
+        distance = pt.maximum(near, 0)
+        is_narrow = pt.lt(
+            width * (self.nu + 1) * (1 + distance), 0.01 * (self.nu + pt.sqr(distance))
+        )
+        beyond_near, beyond_far = (
+            across_shape(lambda nu, y=y: _log_t_above(y, nu), self.nu) for y in (near, near + width)
+        )  # type: ignore[misc]
+        low, middle, high = (_log_t_density(near + share * width, self.nu) for share in (0, 0.5, 1))
+        sides = sum(pt.exp(pt.switch(is_narrow, side - middle, 0.0)) for side in (low, high))
+        simpson = middle + pt.log(width * (4 + sides) / 6)
+        closed = pt.switch(
+            is_narrow, simpson, log_difference(beyond_near, beyond_far, is_open | is_narrow)
+        )
+        return pt.switch(is_open, beyond_near, closed)
+
+    def spread(self, field: Tensor) -> Tensor:
+        return self.sigma
+
+    def quantile(self, score: Tensor, field: Tensor) -> Tensor:
+        share = pt.betaincinv(self.nu / 2, np.float64(0.5), pt.erfc(pt.abs(score) * np.sqrt(0.5)))
+        return field + self.sigma * pt.sign(score) * pt.sqrt(self.nu * (1 / share - 1))
+
+    def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
+        distance = self.sigma * pt.sqrt(self.nu * pt.expm1(pt.minimum(2 * depth / self.nu, 70.0)))
+        return field - distance, field + distance
+
+    def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
+        return draw_with_rng(pt.random.t, self.nu, field, self.sigma, size=size, rng=rng)
+
+
+def _log_t_density(y: Tensor, nu: Tensor) -> Tensor:
+    normaliser = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - 0.5 * pt.log(nu * np.pi)
+    return normaliser - (nu + 1) / 2 * pt.log1p(pt.sqr(y) / nu)
+
+
+def _log_t_above(y: Tensor, nu: Tensor) -> Tensor:
+    square, half = pt.sqr(y), np.float64(0.5)
+    # Near zero, the probability between -y and y keeps the digits that both tails lose.
+    within = pt.betainc(half, nu / 2, square / (nu + square))
+    small = pt.switch(
+        pt.lt(square, 1), pt.log1p(-within), log_beta_below(pt.log(nu / square), nu / 2, half)
+    ) + np.log(0.5)
+    tail = pt.switch(pt.lt(y, 0), pt.log1p(-pt.exp(small)), small)
+    return expanded(y, tail, _log_t_density(y, nu), -(nu + 1) * y / (nu + square), -1.0)

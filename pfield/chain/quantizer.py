@@ -3,7 +3,7 @@
 Cell indices are floats with a last axis that runs over cells; the axes before it run over sensors.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -316,6 +316,16 @@ class Unquantized(Clip):
     ranges: ClassVar[dict[str, Range]] = {}
 
 
-QUANTIZERS: dict[str, type[Quantizer]] = {
-    quantizer.kind: quantizer for quantizer in [Uniform, Table, Round, Clip, Unquantized]
-}
+@dataclass(frozen=True, eq=False, repr=False)
+class Counts(Round):
+    """No quantizer, under counting noise: each whole number from zero is a cell."""
+
+    step: Setting = field(default=1.0, init=False)
+    kind = "none"
+    ranges: ClassVar[dict[str, Range]] = {}
+
+    def arguments(self) -> dict[str, Setting]:
+        return {}
+
+    def _index_limits(self) -> tuple[float, float]:
+        return 0.0, np.inf

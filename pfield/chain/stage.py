@@ -21,12 +21,14 @@ class Range(NamedTuple):
     lower: float
     upper: float
     wording: str
+    least_estimate: float = -np.inf
 
     def holds(self, value: Any) -> Any:
         return (value > self.lower) & (value < self.upper)
 
 
 FINITE = Range(-np.inf, np.inf, "a finite number")
+NOT_NEGATIVE = Range(-5e-324, np.inf, "zero or positive")
 POSITIVE = Range(0.0, np.inf, "positive")
 
 
@@ -84,7 +86,11 @@ class Stage:
         except ValueError:
             values = np.array(None)
         if values.dtype.kind not in "fiu" or not 0 <= values.ndim - self.core_ndim <= 1:
-            wanted = "a list of numbers" if self.core_ndim else "a number or an expression"
+            wanted = [
+                "a number or an expression",
+                "a list of numbers",
+                "a list of rows of numbers",
+            ][self.core_ndim]
             raise ModelError(f"{self.role}.{name} must be {wanted}, not {setting!r:.60}.")
         outside = values[~self.ranges[name].holds(values)]
         if outside.size:

@@ -124,7 +124,7 @@ def simulate(
         table = scatter(declared.scenario.region, count * events, rng)
         if events > 1:
             table.insert(0, "event", np.arange(count * events) // count + 1)
-        readings = pf.simulate(declared, table.rename(columns=declared.columns), truth, rng)
+        readings = pf.simulate(declared, table.rename(columns=declared.data.columns), truth, rng)
     if output is None:
         print(as_csv(readings), end="")
     else:

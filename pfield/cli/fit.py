@@ -77,13 +77,17 @@ def fit(
 
 def _events_view(fits: "Fits") -> View:
     header = [f"{name}{ending}" for name in fits.names for ending in ("", "_se")]
-    table = [[str(fits.labels.name), *header, "loglik", "warnings"]]
+    table = [[str(fits.labels.name), *header, *fits.location, "loglik", "warnings"]]
     for event, label in enumerate(fits.labels):
         row = [str(label)]
         for value, error in zip(
             fits.theta[event], fits.covariance[event].diagonal() ** 0.5, strict=True
         ):
             row += [to_precision(value, error), to_precision(error, error)]
+        row += [
+            to_precision(v[event], 1e-5 if key.startswith("l") else v[event])
+            for key, v in fits.location.items()
+        ]
         codes = ",".join(warning.code for warning in fits.warnings.get(event, []))
         table.append([*row, to_precision(fits.loglik[event], 0.01), codes or "-"])
     return View("", table)

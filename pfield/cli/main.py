@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import pfield
-from pfield.cli import basics, fit, questions, study
+from pfield.cli import basics, calibrate, fit, questions, study
 from pfield.cli.output import Messages, say
 from pfield.errors import PfieldError
 
@@ -28,6 +28,7 @@ for command in (
     questions.bound,
     questions.identify,
     questions.sample,
+    calibrate.calibrate,
     study.study,
 ):
     app.command()(command)
@@ -61,6 +62,7 @@ def main(arguments: list[str] | None = None) -> None:
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing|PyTensor could not link to a BLAS")
+    warnings.showwarning = lambda message, *_, **__: say(f"warning {message}")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -155,7 +155,7 @@ def natural_scale(fit: Fit, search: HeldSearch, index: int) -> float:
 
 
 def profile_of(fit: Fit, name: str) -> Profile:
-    problem = fit._problem
+    problem = fit._problem.centred_on(fit._theta[0])
     index = problem.names.index(name)
     search = HeldSearch(Objective(problem), fit._mode_vectors, [index])
     lower, upper = (bound[index] for bound in problem.bounds)

@@ -81,7 +81,10 @@ def _regularity(text: str, delimiter: str) -> float:
         len(cells) >= width - 1 and _name_count(cells) >= max(width / 2, 2) for cells in above
     ):
         return 0.25
-    return 2 if count >= 0.9 * widths.total() else 1
+    numeric = sum(sum(map(looks_numeric, cells)) / len(cells) for cells in body[-20:]) / len(
+        body[-20:]
+    )
+    return (2 if count >= 0.9 * widths.total() else 1) + numeric / 2
 
 
 def _is_comment(cells: list[str]) -> bool:

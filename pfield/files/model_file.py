@@ -7,21 +7,31 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pfield.chain.channel import CHANNELS
-from pfield.chain.noise import NOISES
-from pfield.chain.quantizer import QUANTIZERS
+from pfield.chain.kinds import KINDS
 from pfield.chain.stage import SNR, Stage
 from pfield.errors import ModelError, PfieldError, check_choice, listed, suggestion
 from pfield.fields import BUILT_IN
 from pfield.files.text import decode, read_bytes
+from pfield.model.data_format import DataFormat, SensorEffects
 from pfield.model.declaration import Model
 from pfield.model.document import FORMAT
+from pfield.model.field import Sources
 from pfield.model.parameters import Free, NamedPrior, prior_arguments
 from pfield.model.scenario import Scenario
 from pfield.shipped import shipped_files
 
 MAX_BYTES = 10_000_000
-_TABLES = ("format", "field", "parameters", "noise", "quantizer", "channel", "data", "scenario")
+_TABLES = (
+    "format",
+    "field",
+    "parameters",
+    "noise",
+    "quantizer",
+    "channel",
+    "data",
+    "scenario",
+    "sensors",
+)
 
 
 def load_model(
@@ -107,40 +117,54 @@ def check_file_format(document: Mapping[str, Any]) -> None:
 def model_from_document(document: Mapping[str, Any]) -> Model:
     check_file_format(document)
     document = checked_table(document, "the model file", _TABLES, ["field", "noise"])
-    field = checked_table(document["field"], "field", ["kind", "expression", "position"])
+    field = checked_table(
+        document["field"], "field", ["kind", "expression", "position", "sources", "each"]
+    )
     parameters = checked_table(document.get("parameters", {}), "parameters", None)
     data = checked_table(document.get("data", {}), "data", None)
-    scenario = None
+    options = {key: data.pop(key) for key in ("missing", "defaults", "length_unit") if key in data}
+    scenario = effects = None
+    if "sensors" in document:
+        keys = ["kind", "values"]
+        effects = SensorEffects(
+            **checked_table(document["sensors"], "sensors", [*keys, "spread"], keys)
+        )
     if "scenario" in document:
         keys = ["truth", "region"]
         scenario = Scenario(**checked_table(document["scenario"], "scenario", keys, keys))
     return Model(
         _field(field),
         {name: _parameter(name, value) for name, value in parameters.items()},
-        _stage(document["noise"], "noise", NOISES),
-        _stage(document.get("quantizer"), "quantizer", QUANTIZERS),
-        _stage(document.get("channel"), "channel", CHANNELS),
+        *(_stage(document.get(role), role, kinds) for role, kinds in KINDS.items()),
         position=field.get("position"),
-        missing=data.pop("missing", ()),
-        columns=data,
+        data=DataFormat(data, **options),
         scenario=scenario,
+        sensor_effects=effects,
     )
 
 
-def _field(table: Mapping[str, Any]) -> str:
+def _field(table: Mapping[str, Any]) -> str | Sources:
     if ("kind" in table) == ("expression" in table):
         raise ModelError("field needs either kind or expression, and not both.")
     if "kind" in table:
         check_choice("field.kind", table["kind"], BUILT_IN, ModelError)
     elif not isinstance(table["expression"], str):
         raise ModelError(f"field.expression must be text in quotes, not {table['expression']!r}.")
-    return table.get("kind") or table["expression"]
+    one = table.get("kind") or table["expression"]
+    return (
+        Sources(one, table.get("sources", 1), table.get("each"))
+        if {"sources", "each"} & set(table)
+        else one
+    )
 
 
 def _parameter(name: str, value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
-    where, own_keys = f"parameters.{name}", ["lower", "upper", "start", "prior"]
+    where, own_keys = (
+        f"parameters.{name}",
+        ["lower", "upper", "start", "prior", "margin", "periodic"],
+    )
     try:
         arguments = prior_arguments(value["prior"]) if "prior" in value else []
         table = checked_table(value, "it", dict.fromkeys([*own_keys, *arguments]))

@@ -41,7 +41,7 @@ class CellSums:
     def __init__(self, stages: Chain, varying: Sequence[str]) -> None:
         self._stages, self._varying = stages, tuple(varying)
         self._keys = ["field", *stages.settings()]
-        self._smooth = [key for key in self._keys if not key.startswith("quantizer")]
+        self._smooth = ["field", *stages.smooth_keys()]
         self._form = (*(stage.form() for stage in stages), stages.quantizer.cell_count)
 
     def run(self, formula: Formula, settings: Settings, *arrays: np.ndarray) -> list[np.ndarray]:
@@ -67,7 +67,7 @@ class CellSums:
 
     def _program(self, derivatives: bool) -> Program:
         varying = self._varying if derivatives else ()
-        key = (*map(type, self._stages), *self._smooth, varying)
+        key = (self._form[0], type(self._stages.quantizer), self._form[2], varying)
         if key not in _DERIVED:
             smooth = {name: pt.dscalar() for name in self._smooth}
             reading, mismatch, *cell = (pt.dscalar() for _ in range(2 + len(Cells._fields)))

@@ -26,7 +26,7 @@ class Centre:
     highest: np.ndarray
     extent: np.ndarray
 
-    def region(self, lower: float, upper: float) -> tuple[np.ndarray, np.ndarray]:
+    def region(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sensors' range plus half their extent on each side, moved within the bounds."""
         low, high = self.lowest - self.extent / 2, self.highest + self.extent / 2
         width = high - low
@@ -51,7 +51,7 @@ def find_centres(problem: Problem) -> list[Centre]:
             each = np.broadcast_to(values.reshape(rows, -1), (rows, len(entries))).T
             coordinates |= dict(zip(entries, each, strict=True))
             spatial |= set(entries) if column.name in (None, *AXES) else set()
-    for axis, name in problem.position.items():
+    for axis, name in (pair for source in problem.positions for pair in source.items()):
         spatial.add(graph.names.index(name))
         if problem.sensors is not None and axis in problem.sensors.values:
             coordinates[graph.names.index(name)] = problem.sensors.values[axis]

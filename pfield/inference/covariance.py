@@ -56,11 +56,11 @@ def without_null_space(directions: np.ndarray, eagerness: np.ndarray | float = 1
 
 
 def observed_errors(
-    objective: Objective, best: Climb, widths: np.ndarray, *, sandwich: bool
+    objective: Objective, best: Climb, widths: np.ndarray, surplus: np.ndarray, *, sandwich: bool
 ) -> Errors:
     """`best` has one lane for each event, and `widths` the room that each parameter has."""
-    lower, upper = objective.problem.bounds
-    size, usable = len(lower), is_usable(best.local)
+    lower, upper = objective.problem.limits
+    size, usable = lower.shape[1], is_usable(best.local)
     at_bound = ((best.theta <= lower) | (best.theta >= upper)) & usable[:, None]
     errors = Errors(
         np.full((len(best.theta), size, size), np.nan),
@@ -78,6 +78,8 @@ def observed_errors(
         # An error bar wider than the parameter's whole range says nothing.
         too_wide = np.sqrt(np.diagonal(errors.covariance, axis1=1, axis2=2)) > widths
     errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]
+    errors.undetermined[:] |= surplus
+    errors.at_bound[:] &= ~surplus
     undefined = errors.undetermined | at_bound | ~errors.converged[:, None]
     errors.covariance[undefined[:, :, None] | undefined[:, None, :]] = np.nan
     return errors
@@ -120,7 +122,7 @@ def _fill_irregular(
     errors: Errors, objective: Objective, best: Climb, widths: np.ndarray, event: int
 ) -> None:
     theta, local = best.theta[event], best.local.take(event)
-    upper = objective.problem.bounds[1]
+    upper = objective.problem.limits[1][event]
     scoring, blind = local.scoring, np.diag(local.scoring) <= 0
     if blind.all():
         errors.converged[event] = False
@@ -175,7 +177,7 @@ def _curvature_holds(
     to go. The probes are a hundred times further out, yet a small part of a true error bar.
     """
     theta, local = best.theta[event], best.local.take(event)
-    lower, upper = objective.problem.bounds
+    lower, upper = (limit[event] for limit in objective.problem.limits)
     length = np.clip(100 * np.sqrt(abs(local.gradient @ covariance @ local.gradient)), 1e-3, 0.5)
     moves = length * covariance[kept] / np.sqrt(np.diag(covariance)[kept, None])
     moves = np.concatenate([moves, -moves])

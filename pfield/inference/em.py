@@ -15,8 +15,8 @@ from pfield.inference.step import propose
 _SMALL_STEP = 1e-12
 _M_STEP_LIMIT = 50
 
-# (Q, parameters) to the parameters that maximise Q, and Q's curvature there.
-MStep = Callable[[Evaluate, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# (Q, parameters, events) to the parameters that maximise Q, and Q's curvature there.
+MStep = Callable[[Evaluate, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def has_latent_mean_step(objective: Objective) -> bool:
@@ -72,7 +72,7 @@ def _iterate(
     with np.errstate(all="ignore"):
         for _ in range(steps):
             old, own = theta[active], events[active]
-            new, curvature = m_step(objective.over(own, e_step(objective, old, own)), old)
+            new, curvature = m_step(objective.over(own, e_step(objective, old, own)), old, own)
             finite = np.isfinite(new).all(axis=1)
             moved = active[finite]
             theta[moved] = new[finite]
@@ -95,13 +95,16 @@ def plain_em(
     objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
 ) -> Climb:
     """EM with a safeguarded M-step, so that the objective never falls."""
-    bounds = objective.problem.bounds
 
-    def m_step(q: Evaluate, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        best = climb(q, theta, bounds, _M_STEP_LIMIT, tolerance=_SMALL_STEP)
+    def m_step(q: Evaluate, theta: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        best = climb(
+            q, theta, objective.problem.limits_of(own), _M_STEP_LIMIT, tolerance=_SMALL_STEP
+        )
         return best.theta, best.local.scoring
 
-    return _iterate(objective, start, events, m_step, bounds, steps, history)
+    return _iterate(
+        objective, start, events, m_step, objective.problem.limits_of(events), steps, history
+    )
 
 
 def linearized_em(
@@ -109,7 +112,7 @@ def linearized_em(
 ) -> Climb:
     """The paper's algorithm: undamped Newton steps solve the M-step, and there are no bounds."""
 
-    def m_step(q: Evaluate, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def m_step(q: Evaluate, theta: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         theta, active = theta.copy(), np.arange(len(theta))
         curvature = np.zeros((*theta.shape, theta.shape[1]))
         for _ in range(_M_STEP_LIMIT):
@@ -141,8 +144,8 @@ def accelerated_em(
     objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
 ) -> Climb:
     """Newton and scoring steps on the objective; where they fail, an EM step, and then again."""
-    bounds = objective.problem.bounds
-    state = climb(objective.over(events), start, bounds, steps, history=history)
+    limits = objective.problem.limits_of
+    state = climb(objective.over(events), start, limits(events), steps, history=history)
     # Lanes that took many steps were rising to the last; the others are stuck.
     stuck = np.flatnonzero(
         ~state.converged & is_usable(state.local) & (state.iterations < min(steps, 200) / 2)
@@ -151,7 +154,11 @@ def accelerated_em(
         further: History | None = None if history is None else []
         state.extend(stuck, plain_em(objective, state.theta[stuck], events[stuck], 1, further))
         resumed = climb(
-            objective.over(events[stuck]), state.theta[stuck], bounds, steps, history=further
+            objective.over(events[stuck]),
+            state.theta[stuck],
+            limits(events[stuck]),
+            steps,
+            history=further,
         )
         state.extend(stuck, resumed)
         relabel(history, further, stuck)

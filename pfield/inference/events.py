@@ -48,7 +48,7 @@ def split_events(model: Any, data: Any, by: str) -> Events:
     if (unnamed := np.flatnonzero(codes < 0)).size:
         where = place(frame.index, unnamed[0])
         raise DataError(f"{where}, column {column.name!r}: the event is empty. Name it.")
-    sensors = read_sensors(schema, frame, readings=True)
+    sensors = read_sensors(schema, frame, readings=True, events=codes)
     if (np.diff(codes) < 0).any():
         sensors = sensors.take(np.argsort(codes, kind="stable"))
     return Events(pd.Index(labels, name=by), sensors, np.bincount(codes))

@@ -88,8 +88,8 @@ class Fisher(Displayed):
                 np.einsum("kai,abk,kbi->ki", pull, weight, pull), chain.labels, problem.names
             )
             shares = part / variance
-            if position := list(problem.position.values()):
-                shares["location"] = part[position].sum(axis=1) / self.location_bound
+            if problem.position:
+                shares["location"] = problem.per_source(part.to_numpy()) / self.location_bound
             parts.append(shares)
         return problem.by_sensor(parts)
 

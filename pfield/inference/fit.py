@@ -8,6 +8,7 @@ import pymc as pm
 
 from pfield.errors import DataError, PfieldError
 from pfield.inference import notices
+from pfield.inference.location import locations
 from pfield.inference.modes import Mode
 from pfield.inference.newton import History
 from pfield.inference.notices import Notice
@@ -93,6 +94,10 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
         warnings=warnings,
         iterates=_iterates(solution, history),
         search_region=solution.search.starts.region(0) if solution.search.count > 1 else {},
+        location={
+            k: float(v[0])
+            for k, v in locations(problem, solution.best.theta, solution.errors.covariance).items()
+        },
         model=problem.model,
         _options=options,
         _sensors=problem.sensors,
@@ -106,6 +111,7 @@ def _iterates(solution: Solution, history: History) -> pd.DataFrame:
     rows = [[*origin, objective.values(origin[None])[0]]]
     for lanes, theta, value in history:
         rows += [[*theta[place], value[place]] for place in np.flatnonzero(lanes == lane)]
+    rows = [[*np.take(row, solution.search.order[lane]), row[-1]] for row in rows]
     rows[-1][:-1] = solution.best.theta[0]
     columns = [*objective.problem.names, "objective"]
     return pd.DataFrame(rows, columns=columns).rename_axis("iteration")
@@ -146,12 +152,9 @@ def check_defined(problem: Problem, theta: np.ndarray) -> None:
     for chain in problem.chains:
         values = chain.inputs.values(theta, chain.events)
         for key, value in zip(chain.readings.varying, values, strict=True):
-            valid = None if key == "field" else chain.readings.stages.range_of(key)
-            if (
-                wrong := np.flatnonzero(~(valid.holds(value) if valid else np.isfinite(value)))
-            ).size:
-                need = valid.wording if valid else "a finite number"
+            valid = chain.readings.stages.range_of(key)
+            if (wrong := np.flatnonzero(~valid.holds(value))).size:
                 raise DataError(
                     f"{chain.readings.place(wrong[0])}: at the given values, {key} is "
-                    f"{value[wrong[0]]:g}. It must be {need}."
+                    f"{value[wrong[0]]:g}. It must be {valid.wording}."
                 )

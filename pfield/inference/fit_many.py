@@ -13,6 +13,7 @@ from pfield.display import json_ready
 from pfield.errors import ModelError, listed
 from pfield.inference.events import Events, split_events
 from pfield.inference.fit import missing_warnings
+from pfield.inference.location import locations
 from pfield.inference.modes import Mode
 from pfield.inference.notices import Notice
 from pfield.inference.problem import Problem, graph_of
@@ -40,6 +41,7 @@ class Fits:
     iterations: np.ndarray
     rivals: dict[int, list[Mode]] = field(default_factory=dict)
     warnings: dict[int, list[Notice]] = field(default_factory=dict)
+    location: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def blank(cls, labels: pd.Index, names: list[str]) -> "Fits":
@@ -60,26 +62,39 @@ class Fits:
         for batch in batches:
             whole.rivals.update({first + event: modes for event, modes in batch.rivals.items()})
             whole.warnings.update({first + event: found for event, found in batch.warnings.items()})
+            for key, values in batch.location.items():
+                whole.place(key, slice(first, first + len(values)), values)
             first += len(batch.labels)
         return whole
+
+    def place(self, key: str, events: np.ndarray | slice, values: np.ndarray) -> None:
+        self.location.setdefault(key, np.full(len(self.labels), np.nan))[events] = values
 
     def records(self) -> Iterator[dict[str, Any]]:
         """Each event as `Fit.to_dict` would give it, with its name."""
         for event, label in enumerate(self.labels):
             best = Mode(dict(zip(self.names, self.theta[event], strict=True)), self.loglik[event])
-            yield {"event": json_ready(label)} | as_record(
-                [best, *self.rivals.get(event, [])],
-                self.covariance[event],
-                self.converged[event],
-                self.iterations[event],
-                self.warnings.get(event, []),
+            yield (
+                {"event": json_ready(label)}
+                | as_record(
+                    [best, *self.rivals.get(event, [])],
+                    self.covariance[event],
+                    self.converged[event],
+                    self.iterations[event],
+                    self.warnings.get(event, []),
+                )
+                | (
+                    {"location": json_ready({k: v[event] for k, v in self.location.items()})}
+                    if self.location
+                    else {}
+                )
             )
 
     def frame(self) -> pd.DataFrame:
         errors = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
         columns: dict[str, Any] = dict(zip(self.names, self.theta.T, strict=True))
         columns |= {f"{name}_se": error for name, error in zip(self.names, errors.T, strict=True)}
-        columns |= {"loglik": self.loglik, "converged": self.converged}
+        columns |= self.location | {"loglik": self.loglik, "converged": self.converged}
         warnings = np.empty(len(self.labels), object)
         for event in range(len(warnings)):
             warnings[event] = self.warnings.get(event, [])
@@ -123,7 +138,8 @@ def fit_many(
     -------
     DataFrame
         Indexed by event, with each parameter, ``<name>_se``, ``loglik``, ``converged`` and
-        ``warnings`` (a list of `Notice`). An event that cannot be fitted keeps its row.
+        ``warnings`` (a list of `Notice`). An event that cannot be fitted keeps its row. A table
+        of latitude and longitude also gives the keys of ``Fit.location``.
     """
     options = Options(method, algorithm, start, starts, seed, errors)
     names = graph_of(model).names
@@ -172,7 +188,8 @@ def fit_batch(model: Any, options: Options, events: Events) -> Fits:
     assert events.sensors.reading is not None
     counts = events.spans.reduce((~np.isnan(events.sensors.reading)).astype(np.int64))
     if (fitted := np.flatnonzero(counts)).size:
-        solution = solve(Problem(model, events.sensors.with_readings(), counts[fitted]), options)
+        problem = Problem(model, events.sensors.with_readings(), counts[fitted])
+        solution = solve(problem, options)
         defined = np.isfinite(solution.loglik)
         fits.theta[fitted] = np.where(
             defined[:, None] | (options.algorithm == "paper"), solution.best.theta, np.nan
@@ -181,6 +198,8 @@ def fit_batch(model: Any, options: Options, events: Events) -> Fits:
         fits.covariance[fitted] = solution.errors.covariance
         fits.converged[fitted] = solution.errors.converged
         fits.iterations[fitted] = solution.best.iterations
+        for key, values in locations(problem, fits.theta[fitted], fits.covariance[fitted]).items():
+            fits.place(key, fitted, values)
         fits.rivals.update({int(fitted[e]): modes for e, modes in solution.rivals.items()})
         fits.warnings.update({int(fitted[e]): found for e, found in solution.warnings.items()})
     for event in np.flatnonzero(counts < events.counts).tolist():

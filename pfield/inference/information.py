@@ -2,10 +2,8 @@
 
 import numpy as np
 
-from pfield.chain.channel import Ideal
 from pfield.chain.likelihood import Chain
-from pfield.chain.quantizer import Unquantized
-from pfield.chain.stage import Tensor
+from pfield.chain.stage import FINITE, Tensor
 from pfield.inference.chain_inputs import weighted_squares
 from pfield.inference.covariance import involved, null_space, unit_diagonal, without_null_space
 from pfield.inference.lanes import Spans
@@ -22,7 +20,7 @@ def up_to(readings: Readings, stage: str) -> Readings:
     noise, quantizer = readings.stages.noise, readings.stages.quantizer
     if stage == "received":
         return readings
-    return readings.through(Chain(noise, Unquantized() if stage == "raw" else quantizer, Ideal()))
+    return readings.through(Chain.of(noise, None if stage == "raw" else quantizer, None))
 
 
 @np.errstate(all="ignore")
@@ -46,27 +44,53 @@ def _spread(chain: Chain, field: Tensor) -> list[Tensor]:
     return [chain.noise.spread(field)]
 
 
+def _field_grid(readings: Readings, values: np.ndarray) -> np.ndarray | None:
+    """Levels of the field, as many to each spread of the noise; None if the rows are fewer."""
+    low, high = values[0].min(), values[0].max()
+    fine = np.linspace(low, high, 2000)
+    if low > 0:
+        fine = np.union1d(fine, np.geomspace(low, high, 2000))
+    inputs = np.vstack([fine, np.repeat(values[1:, :1], len(fine), axis=1)])
+    [spread] = readings.sums.run(_spread, readings.settings(inputs, np.zeros(len(fine), int)))
+    # Counts and gains also change on the scale of the field itself.
+    spread = spread if readings.stages.noise.field_range is FINITE else np.minimum(spread, fine)
+    spread = np.broadcast_to(spread, fine.shape)
+    steps = np.concatenate([[0], np.cumsum(np.diff(fine) / spread[:-1])])
+    count = 8 + _NODES_PER_SPREAD * steps[-1]
+    if not (steps[-1] > 1e-6 and 4 * count < values.shape[1]):
+        return None
+    return np.unique(np.interp(np.linspace(0, steps[-1], int(count)), steps, fine))
+
+
+@np.errstate(all="ignore")
 def interpolated_information(
     readings: Readings, values: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """`row_information` to about 1e-6, from a table where it depends on the field alone."""
-    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+    """`row_information` to about 1e-5, from a table where it depends on the field alone."""
+    alike = readings.is_uniform and (values[1:] == values[1:, :1]).all()
+    valid = readings.are_valid(values)
+    grid = _field_grid(readings, values[:, valid]) if alike and valid.any() else None
+    if grid is None:
+        return row_information(readings, values, rows)
+    inputs = np.vstack([grid, np.repeat(values[1:, :1], len(grid), axis=1)])
+    return np.where(valid, InformationTable(readings, inputs)(values[0]), np.nan)
 
-    field, alike = values[0], readings.is_uniform and (values[1:] == values[1:, :1]).all()
-    if alike and readings.are_valid(values).all():
-        ends = np.array([field.argmin(), field.argmax()])
-        spread = readings.sums.run(_spread, readings.settings(values[:, ends], rows[ends]))[0].min()
-        count = 8 + _NODES_PER_SPREAD * np.ptp(field) / spread
-        if 4 * count < len(rows) and np.ptp(field) > 1e-6 * spread:
-            grid = np.repeat(values[:, :1], int(count), axis=1)
-            grid[0] = np.linspace(*field[ends], int(count))
-            table = row_information(readings, grid, np.zeros(int(count), np.int64))
-            # Information spans many orders of magnitude; its correlations do not.
-            root = np.sqrt(np.diagonal(table).T + 1e-300)
-            correlation = CubicSpline(grid[0], table / root / root[:, None], axis=-1)(field)
-            root = np.exp(CubicSpline(grid[0], np.log(root), axis=-1)(field))
-            return correlation * root * root[:, None]
-    return row_information(readings, values, rows)
+
+class InformationTable:
+    """A sensor's information as a smooth function of the field, from increasing levels of it."""
+
+    def __init__(self, readings: Readings, inputs: np.ndarray) -> None:
+        from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
+        table = row_information(readings, inputs, np.zeros(inputs.shape[1], np.int64))
+        # Information spans many orders of magnitude; its correlations do not.
+        root = np.sqrt(np.diagonal(table).T + 1e-300)
+        self._correlation = CubicSpline(inputs[0], table / root / root[:, None], axis=-1)
+        self._log_root = CubicSpline(inputs[0], np.log(root), axis=-1)
+
+    def __call__(self, field: np.ndarray) -> np.ndarray:
+        root = np.exp(self._log_root(field))
+        return self._correlation(field) * root * root[:, None]
 
 
 def staged_information(
@@ -131,6 +155,5 @@ def cramer_rao(matrices: np.ndarray) -> np.ndarray:
 
 
 def location_variance(problem: Problem, bounds: np.ndarray) -> np.ndarray:
-    """The sum of the position's variances: the least mean squared location error."""
-    indices = [problem.names.index(name) for name in problem.position.values()]
-    return np.diagonal(bounds, axis1=-2, axis2=-1)[..., indices].sum(axis=-1)
+    """The least mean squared location error."""
+    return problem.per_source(np.diagonal(bounds, axis1=-2, axis2=-1))

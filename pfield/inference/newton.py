@@ -1,6 +1,6 @@
 """Climb an objective by Newton and scoring steps, in many lanes at once. It never falls."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,13 @@ class Climb:
     def take(self, lanes: np.ndarray) -> "Climb":
         flags = self.converged[lanes], self.settled[lanes], self.iterations[lanes]
         return Climb(self.theta[lanes], self.local.take(lanes), *flags)
+
+    def reordered(self, order: np.ndarray) -> "Climb":
+        """With each lane's parameters taken in its row of `order`."""
+        lanes, (value, gradient, *matrices) = np.arange(len(order))[:, None], self.local
+        square = lanes[..., None], order[:, :, None], order[:, None, :]
+        local = Local(value, gradient[lanes, order], *(matrix[square] for matrix in matrices))
+        return replace(self, theta=self.theta[lanes, order], local=local)
 
     def extend(self, lanes: np.ndarray, further: "Climb") -> None:
         self.theta[lanes] = further.theta

@@ -67,6 +67,14 @@ def not_identifiable(names: tuple[str, ...]) -> Notice:
     return Notice("not_identifiable", message, names)
 
 
+def surplus_source(own: tuple[str, ...], undetermined: tuple[str, ...]) -> Notice:
+    message = (
+        f"the source of {listed(own)} is surplus: the readings fit about as well without it, so "
+        f"{listed(undetermined)} have no error bars. Fit one source fewer."
+    )
+    return Notice("not_identifiable", message, undetermined)
+
+
 def rival_mode(values: dict[str, str], deficit: float, count: int) -> Notice:
     where = ", ".join(f"{name} = {text}" for name, text in values.items())
     more = f" There are {count - 1} more; see `modes`." if count > 1 else ""

@@ -9,7 +9,7 @@ import scipy.special
 
 from pfield.chain.channel import AWGN
 from pfield.chain.likelihood import Chain
-from pfield.chain.quantizer import Clip
+from pfield.chain.quantizer import Clip, Counts
 from pfield.chain.stage import Tensor
 from pfield.inference.cell_sums import Settings
 from pfield.inference.lanes import Spans
@@ -52,7 +52,12 @@ def outcomes(readings: Readings, values: np.ndarray, rows: np.ndarray) -> Outcom
     settings, stages = readings.settings(values, rows), readings.stages
     if isinstance(stages.quantizer, Clip):
         return _exact(readings, settings) if readings.is_ideal else blurred(readings, settings)
+    if stages.channel.delivers_points and not readings.is_ideal:
+        [reading] = readings.sums.run(_deliverable, settings)
+        return _flat(reading, np.ones(reading.shape))
     first, last = readings.sums.run(_reachable_cells, settings)
+    if stages.quantizer.cell_count is None:
+        return _endless(readings, settings, first, last)
     cells = Spans(first.astype(np.int64), (last - first).astype(np.int64) + 1)
     owner = np.repeat(np.arange(len(rows)), cells.count)
     own = readings.settings(values[:, owner], rows[owner])
@@ -70,6 +75,57 @@ def outcomes(readings: Readings, values: np.ndarray, rows: np.ndarray) -> Outcom
     nodes = Spans(lowest.astype(np.int64), (beyond - lowest).astype(np.int64))
     cell = np.repeat(np.arange(len(point)), nodes.count)
     return Outcomes(owner[cell], origin[cell] + nodes.rows * step[cell], step[cell])
+
+
+def _deliverable(chain: Chain, field: Tensor) -> list[Tensor]:
+    return [chain.channel.readings(chain.quantizer) + 0 * field[:, None]]
+
+
+def _endless(
+    readings: Readings, settings: Settings, first: np.ndarray, last: np.ndarray
+) -> Outcomes:
+    """Multiples of a step. Far out, as in a heavy tail, one cell stands for its neighbours."""
+    size = len(first)
+    step = np.broadcast_to(settings.get("quantizer.step", 1.0), size)
+    eta = np.broadcast_to(settings.get("channel.eta", 0.0), size)
+    margin, is_count = np.ceil(_REACH * eta / step), isinstance(readings.stages.quantizer, Counts)
+    first, last = (np.maximum(first, 0) if is_count else first) - margin, last + margin
+    # Every cell is kept around the field, or from zero for counts that reach down to it.
+    centre = np.where(
+        is_count & (first <= 0), 0, np.clip(np.rint(settings["field"] / step), first, last)
+    )
+    ends = (
+        np.searchsorted(_OFFSETS, first - centre),
+        np.searchsorted(_OFFSETS, last - centre, side="right"),
+    )
+    cells = Spans(ends[0], ends[1] - ends[0])
+    owner = np.repeat(np.arange(size), cells.count)
+    point, stride = (centre[owner] + _OFFSETS[cells.rows]) * step[owner], _STRIDES[cells.rows]
+    if readings.is_ideal:
+        return Outcomes(owner, point, stride)
+    # Each cell's own stretch of readings, in equal parts, as far as the channel's noise reaches.
+    parts = 2 * np.ceil((step / (_STEP * eta) - 1) / 2) + 1
+    side = np.minimum((parts - 1) / 2, np.ceil(_REACH * eta * parts / step)).astype(np.int64)[owner]
+    nodes = Spans(-side, 2 * side + 1)
+    cell = np.repeat(np.arange(len(point)), nodes.count)
+    width = (step / parts)[owner[cell]]
+    return Outcomes(owner[cell], point[cell] + nodes.rows * width, stride[cell] * width)
+
+
+def _thinned_lattice() -> tuple[np.ndarray, np.ndarray]:
+    """Offsets in cells, and the odd number of cells of which each is the middle."""
+    strides, reached = [], 0
+    while reached < 1e15:
+        strides.append(2 * (reached // 2000) + 1 if reached < 1e7 else 2 * (reached // 50) + 1)
+        reached += strides[-1]
+    widths = np.array(strides, float)
+    middles = np.cumsum(widths) - (widths - 1) / 2
+    return np.concatenate([-middles[::-1], [0], middles]), np.concatenate(
+        [widths[::-1], [1], widths]
+    )
+
+
+_OFFSETS, _STRIDES = _thinned_lattice()
 
 
 def _reachable_cells(chain: Chain, field: Tensor) -> list[Tensor]:

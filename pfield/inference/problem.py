@@ -13,12 +13,17 @@ import pymc as pm
 
 from pfield.chain.stage import is_number
 from pfield.errors import DataError, ModelError, PfieldError, check_choice, listed
+from pfield.inference.admission import check_readings, check_settings
 from pfield.inference.chain_inputs import ChainInputs, chain_inputs
 from pfield.inference.graph import ChainGraph, Data, ModelGraph, parameter_shapes
 from pfield.inference.lanes import Spans
 from pfield.inference.readings import Readings
 from pfield.model.build import template
+from pfield.model.data_format import METRES, DataFormat
 from pfield.model.declaration import Model
+from pfield.model.geography import ORIGIN, to_plane
+from pfield.model.limits import sensor_bounds
+from pfield.model.parameters import bounds
 from pfield.model.sensors import Schema, Sensors, as_frame, read_sensors
 
 _GRAPHS: WeakKeyDictionary[Any, tuple[object, ModelGraph]] = WeakKeyDictionary()
@@ -96,9 +101,9 @@ class Problem:
             dict(zip(chain.known, known, strict=True)),
             place,
         )
-        readings.check_settings()
+        check_settings(readings)
         if self.has_readings:
-            readings.check_readings()
+            check_readings(readings)
         counts = np.array([reading.size] if counts is None else counts, np.int64)
         inputs = chain_inputs(self.graph, chain, self.data, reading.shape)
         return BoundChain(
@@ -129,26 +134,106 @@ class Problem:
         return dict(zip(self.names, values.tolist(), strict=True))
 
     @cached_property
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        limits, shapes = self.graph.bounds(self.data), self.graph.shapes.values()
+    def ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """The declared bounds, shaped (event, parameter)."""
+        given, shapes = self.graph.bounds(self.data), self.graph.shapes.values()
         lower, upper = (
-            np.concatenate(
-                [[], *(np.broadcast_to(*pair).ravel() for pair in zip(side, shapes, strict=True))]
+            np.tile(
+                np.concatenate([[], *map(np.ravel, map(np.broadcast_to, side, shapes))]),
+                (self.event_count, 1),
             )
-            for side in (limits[0::2], limits[1::2])
+            for side in (given[0::2], given[1::2])
         )
+        if isinstance(self.model, Model) and self.sensors is not None:
+            found = sensor_bounds(self.model._structure, self.sensors, self.chains[0].events.first)
+            periodic = {
+                name: bounds(free) for name, free in self.model.free.items() if free.periodic
+            }
+            for name, ends in (found | periodic).items():
+                lower[:, self.names.index(name)], upper[:, self.names.index(name)] = ends
         return lower, upper
+
+    @cached_property
+    def is_periodic(self) -> np.ndarray:
+        free = self.model.free if isinstance(self.model, Model) else {}
+        return np.array([name in free and free[name].periodic for name in self.names], bool)
+
+    @cached_property
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """`ranges` as a search keeps to them: a periodic parameter has no end."""
+        lower, upper = self.ranges
+        return np.where(self.is_periodic, -np.inf, lower), np.where(self.is_periodic, np.inf, upper)
+
+    def limits_of(self, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.limits[0][events], self.limits[1][events]
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits of a problem with one event."""
+        return self.limits[0][0], self.limits[1][0]
+
+    def wrapped(self, theta: np.ndarray, around: np.ndarray | None = None) -> np.ndarray:
+        """Periodic parameters within their range, or within half a period of `around`."""
+        lower, upper = (side[0, self.is_periodic] for side in self.ranges)
+        start = lower if around is None else around[..., self.is_periodic] - (upper - lower) / 2
+        theta = theta.copy()
+        theta[..., self.is_periodic] = start + (theta[..., self.is_periodic] - start) % (
+            upper - lower
+        )
+        return theta
+
+    def centred_on(self, theta: np.ndarray) -> "Problem":
+        """The problem with each periodic parameter bounded to the one turn around `theta`."""
+        (lower, upper), other = self.ranges, copy.copy(self)
+        half = np.where(self.is_periodic, upper - lower, 0) / 2
+        other.ranges = other.limits = (
+            np.where(self.is_periodic, theta - half, lower),
+            np.where(self.is_periodic, theta + half, upper),
+        )
+        other.is_periodic = np.zeros_like(self.is_periodic)
+        return other
+
+    @property
+    def positions(self) -> list[dict[str, str]]:
+        """For each source and axis, the free parameter that places it."""
+        named = [{axis: f"{axis}c" for axis in "xyz"}]
+        declared = self.model._structure.positions if isinstance(self.model, Model) else named
+        free = [
+            {axis: name for axis, name in source.items() if name in self.names}
+            for source in declared
+        ]
+        return [source for source in free if source]
 
     @property
     def position(self) -> dict[str, str]:
-        """For each axis, the free parameter that places the source along it."""
-        named = {axis: f"{axis}c" for axis in "xyz"}
-        declared = self.model._structure.position if isinstance(self.model, Model) else named
-        return {axis: name for axis, name in declared.items() if name in self.names}
+        """That of the first source."""
+        return next(iter(self.positions), {})
+
+    def per_source(self, squares: np.ndarray) -> np.ndarray:
+        """From (..., parameter): the sum over a source's position, as a mean over the sources."""
+        indices = [self.names.index(name) for source in self.positions for name in source.values()]
+        return squares[..., indices].sum(axis=-1) / len(self.positions)
+
+    @property
+    def metres(self) -> float:
+        """The length of the model's unit."""
+        return METRES[self.model.data.length_unit] if isinstance(self.model, Model) else 1.0
+
+    def _in_plane(self, given: dict[str, float]) -> dict[str, float]:
+        """`lat` and `lon` as the position that they are in a table of one event."""
+        values = {} if self.sensors is None or self.event_count > 1 else self.sensors.values
+        if ORIGIN[0] not in values or not {"lat", "lon"} <= set(given) or len(self.position) < 2:
+            return given
+        plane = to_plane(
+            given.pop("lat"), given.pop("lon"), (values[ORIGIN[0]][0], values[ORIGIN[1]][0])
+        )
+        return given | {
+            self.position[axis]: v.item() / self.metres for axis, v in zip("xy", plane, strict=True)
+        }
 
     def vector(self, values: Any, what: str, *, partial: bool = False) -> np.ndarray:
         """Named values in the order of the parameters; NaN for those absent, if `partial`."""
-        given = flatten_values(self.graph, values, what)
+        given = self._in_plane(flatten_values(self.graph, values, what))
         fixed = self.model._structure.fixed if isinstance(self.model, Model) else {}
         for name, value in given.items():
             if name in fixed and value != fixed[name]:
@@ -190,7 +275,7 @@ def schema_of(model: Model | pm.Model, frame: pd.DataFrame) -> Schema:
     observed = graph.observed(model[graph.chains[0].name])
     names = [name for name in (observed.name, graph.chains[0].name) if name in frame]
     columns = [v.name for v in graph.data_variables if v.name in frame and v is not observed]
-    return Schema(tuple(columns), {"reading": [*names, "reading"][0]})
+    return Schema(tuple(columns), DataFormat({"reading": [*names, "reading"][0]}))
 
 
 def table_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True) -> Sensors | None:

@@ -10,7 +10,6 @@ from pfield.chain.likelihood import Chain
 from pfield.chain.noise import Gaussian
 from pfield.chain.normal import LOG_ROOT_TWO_PI
 from pfield.chain.quantizer import MAX_LEVELS, Cells, Clip, Round, Table, Uniform
-from pfield.errors import DataError, ModelError, listed
 from pfield.inference.cell_sums import CellSums, CellTerms, Settings
 from pfield.inference.chain_inputs import per_row
 from pfield.inference.gaussian_sums import Tables, gaussian_sums
@@ -45,7 +44,7 @@ class Readings:
 
     def with_readings(self, rows: np.ndarray, reading: np.ndarray) -> "Readings":
         """Other readings, each from the sensor in the matching entry of `rows`."""
-        known = {k: v[rows] if self._is_per_row(k) else v for k, v in self.known.items()}
+        known = {k: v[rows] if self.is_per_row(k) else v for k, v in self.known.items()}
         return Readings(self.stages, self.varying, reading, known, lambda n: self.place(rows[n]))
 
     def through(self, stages: Chain) -> "Readings":
@@ -58,67 +57,27 @@ class Readings:
     @property
     def is_uniform(self) -> bool:
         """Whether all sensors have the same known settings."""
-        return not any(map(self._is_per_row, self.known))
+        return not any(map(self.is_per_row, self.known))
 
-    def _is_per_row(self, key: str) -> bool:
+    def is_per_row(self, key: str) -> bool:
         return self.known[key].ndim > self.stages.stage_of(key).core_ndim
 
     def settings(self, values: np.ndarray, rows: np.ndarray) -> dict[str, np.ndarray]:
-        known = {k: v[rows] if self._is_per_row(k) else v for k, v in self.known.items()}
+        known = {k: v[rows] if self.is_per_row(k) else v for k, v in self.known.items()}
         return dict(zip(self.varying, values, strict=True)) | known
-
-    def check_settings(self) -> None:
-        """Refuse settings, from columns or arrays, that are out of range or out of order."""
-        for key, value in self.known.items():
-            valid = self.stages.range_of(key)
-            wrong, need = ~valid.holds(value), f"be {valid.wording}"
-            if self.stages.stage_of(key).core_ndim and not wrong.any():
-                wrong, need = np.diff(value) <= 0, "increase"
-            if wrong.any():
-                row = np.argwhere(wrong)[0, 0] if self._is_per_row(key) else None
-                where, found = ("", value) if row is None else (f"{self.place(row)}: ", value[row])
-                raise DataError(f"{where}{key} must {need}, but is {np.round(found, 12)}.")
-        try:
-            self.quantizer.check()
-        except ModelError as error:
-            raise DataError(str(error)) from None
-
-    def check_readings(self) -> None:
-        """Refuse a reading that the chain cannot produce."""
-        if (wrong := np.flatnonzero(~np.isfinite(self.reading))).size:
-            raise DataError(f"{self.place(wrong[0])}: the reading is missing. Leave the row out.")
-        cells, mismatch = self.nearest
-        if not (wrong := np.flatnonzero(np.isinf(mismatch[:, 0]))).size:
-            return
-        row, reading = wrong[0], self.reading[wrong[0]]
-        side = int(reading > cells.point[row, 0])
-        points = [
-            cells.point[row, 0],
-            *self._points_beside(row, cells.index[row, 0] + 2 * side - 1),
-        ]
-        others = f" So are {wrong.size - 1} more." if wrong.size > 1 else ""
-        raise DataError(
-            f"{self.place(row)}: the reading {reading:.10g} is not a point of the quantizer "
-            f"(nearest: {listed(f'{p:.10g}' for p in sorted(points))}).{others} An ideal channel "
-            "delivers only those: correct the reading, list it as missing, or declare a channel."
-        )
-
-    def _points_beside(self, row: int, index: float) -> list[float]:
-        quantizer = self.quantizer
-        if isinstance(quantizer, Round):
-            return [index * float(np.broadcast_to(quantizer.step, self.reading.shape)[row])]
-        points = np.atleast_2d(quantizer.points)
-        return list(points[min(row, len(points) - 1), max(int(index), 0) : int(index) + 1])
 
     @cached_property
     def quantizer(self) -> Uniform | Table | Round | Clip:
         return self.stages.with_settings(self.known).quantizer  # type: ignore[return-value]
 
+    def typical_settings(self) -> dict[str, np.ndarray]:
+        """Settings for every row with valid stand-ins for the varying inputs."""
+        rows = np.arange(len(self.reading))
+        return self.settings(np.full((len(self.varying), len(rows)), 0.25), rows)
+
     @cached_property
     def nearest(self) -> tuple[Cells, np.ndarray]:
-        rows = np.arange(len(self.reading))
-        unused = np.broadcast_to(self.reading, (len(self.varying), len(rows)))
-        return self.sums.nearest(self.settings(unused, rows), self.reading)
+        return self.sums.nearest(self.typical_settings(), self.reading)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -152,6 +111,7 @@ class Readings:
         cells = self.cells(settings, rows)
         return cells[0], self.sums.terms(settings, self.reading[rows], cells)
 
+    @np.errstate(all="ignore")
     def from_graph(self, values: np.ndarray, rows: np.ndarray) -> Derivatives:
         blocks = self.blocks(len(rows))
         return joined([self.cell_terms(values[:, b], rows[b])[1].marginal() for b in blocks])
@@ -183,7 +143,7 @@ class Readings:
         return np.where(self.are_valid(values), np.concatenate(parts), -np.inf)
 
     def are_valid(self, values: np.ndarray) -> np.ndarray:
-        valid = np.isfinite(values[0])
+        valid = self.stages.noise.field_range.holds(values[0])
         for key, value in zip(self.varying[1:], values[1:], strict=True):
             valid &= self.stages.range_of(key).holds(value)
         return valid

@@ -9,7 +9,7 @@ from scipy.special import ndtri, ndtri_exp
 from pfield.chain.likelihood import Chain
 from pfield.chain.quantizer import Clip
 from pfield.chain.stage import Tensor
-from pfield.inference.outcomes import blurred, noise_tails
+from pfield.inference.outcomes import blurred, noise_tails, outcomes
 from pfield.inference.problem import BoundChain
 from pfield.inference.readings import Readings
 
@@ -65,17 +65,20 @@ def _log_tails(readings: Readings, values: np.ndarray, rows: np.ndarray) -> np.n
         edges = (np.where(is_exact, reading, edge) for edge in (lower, upper))
         below, above = readings.sums.run(noise_tails, settings, *edges)
         return np.array([below, np.where(is_exact, never, readings.loglik(values, rows)), above])
-    if not is_clipped:
+    is_digital = readings.stages.channel.delivers_points
+    if not is_clipped and not is_digital:
         below, above = readings.sums.run(_mixture_tails, settings, reading)
         return np.array([below, never, above])
-    found = blurred(readings, settings, cut=reading)
+    found = outcomes(readings, values, rows) if is_digital else blurred(readings, settings, reading)
     possible = readings.with_readings(rows[found.owner], found.reading)
     mass = found.weight * np.exp(
         possible.loglik(values[:, found.owner], np.arange(len(found.owner)))
     )
-    is_below = found.reading < reading[found.owner]
-    below, above = (np.log(np.bincount(found.owner, mass * side)) for side in (is_below, ~is_below))
-    return np.array([below, never, above])
+    gap = found.reading - reading[found.owner]
+    if is_digital:  # a reading may have been written with fewer digits than its point
+        each = np.abs(gap).reshape(len(rows), -1)
+        gap[(each == each.min(axis=1, keepdims=True)).ravel()] = 0
+    return np.log([np.bincount(found.owner, mass * side) for side in (gap < 0, gap == 0, gap > 0)])
 
 
 def _mixture_tails(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:

@@ -44,6 +44,9 @@ class Fit(Displayed):
         The parameters and the ``objective`` at the best start and after each of its steps.
     search_region : dict of str to (float, float)
         The ranges from which starts for the position were drawn.
+    location : dict of str to float
+        For a table of latitude and longitude: ``lat`` and ``lon`` in degrees, and the standard
+        errors ``east_se_m`` and ``north_se_m`` in metres. Otherwise empty.
     model : Model or pymc.Model
     """
 
@@ -57,6 +60,7 @@ class Fit(Displayed):
     warnings: list[Notice]
     iterates: pd.DataFrame
     search_region: dict[str, tuple[float, float]]
+    location: dict[str, float]
     model: Any
     _options: Options
     _sensors: Sensors | None
@@ -164,7 +168,9 @@ class Fit(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON, with None for an undefined number."""
         covariance = self.covariance.to_numpy()
-        return as_record(self.modes, covariance, self.converged, self.iterations, self.warnings)
+        return as_record(self.modes, covariance, self.converged, self.iterations, self.warnings) | (
+            {"location": json_ready(self.location)} if self.location else {}
+        )
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit as JSON, with its model, data, seed and versions, for `load_result`.
@@ -191,6 +197,18 @@ class Fit(Displayed):
         for name, value in self.estimates.items():
             error = self.standard_errors[name]
             table.append([name, to_precision(value, error), to_precision(error, error)])
+        for key, value in self.location.items():
+            if key.startswith(("lat", "lon")):
+                metres = self.location[
+                    ("north_se_m" if key.startswith("lat") else "east_se_m") + key[3:]
+                ]
+                table.append(
+                    [
+                        key,
+                        f"{to_precision(value, np.fmin(metres, 1e4) / 1.1e5)}°",
+                        f"{to_precision(metres, metres)}{' m' * bool(metres > 0)}",
+                    ]
+                )
         ranges = [
             f"{name} {to_precision(low, high - low)} to {to_precision(high, high - low)}"
             for name, (low, high) in self.search_region.items()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pfield.errors import PfieldError, check_choice, check_count
+from pfield.inference.covariance import Errors, observed_errors
 from pfield.inference.em import (
     accelerated_em,
     has_latent_mean_step,
@@ -13,10 +14,12 @@ from pfield.inference.em import (
     plain_em,
     relabel,
 )
+from pfield.inference.labels import Labels, find_labels
 from pfield.inference.newton import Climb, History
 from pfield.inference.objective import Objective
 from pfield.inference.problem import Problem
 from pfield.inference.starts import Starts
+from pfield.inference.surplus import surplus_sources
 from pfield.model.declaration import Model
 
 # For each algorithm, the steps that every start gets and the further steps that the best gets.
@@ -70,6 +73,19 @@ class Search:
     ends: Climb
     count: int
     best: np.ndarray
+    labels: Labels | None
+    # For each lane, the indices that took its parameters to their final labels.
+    order: np.ndarray
+
+    def errors(self, *, sandwich: bool = False) -> tuple[Errors, np.ndarray]:
+        """The errors of the best lanes, and a mask of the parameters of surplus sources."""
+        objective, best = self.starts.objective, self.ends.take(self.best)
+        surplus = np.zeros(best.theta.shape, bool)
+        if self.labels is not None and self.starts.centres:
+            surplus = surplus_sources(objective, best, self.labels)
+        return observed_errors(
+            objective, best, self.starts.widths, surplus, sandwich=sandwich
+        ), surplus
 
 
 def check_options(objective: Objective, options: Options) -> None:
@@ -89,9 +105,8 @@ def search(objective: Objective, options: Options, history: History | None = Non
     problem, starts = objective.problem, Starts(objective, options.seed)
     sources = 1 + max((centre.source for centre in starts.centres), default=0)
     count = options.starts or (1 if options.algorithm == "paper" else _STARTS_PER_SOURCE * sources)
-    origins = starts.choose(count, _given_start(problem, options, starts)).reshape(
-        -1, len(problem.names)
-    )
+    given = _given_start(problem, options, starts)
+    origins = starts.choose(count, given).reshape(-1, len(problem.names))
     events = np.repeat(np.arange(problem.event_count), count)
 
     algorithm, first_steps, further_steps = _ALGORITHMS[options.algorithm]
@@ -105,7 +120,17 @@ def search(objective: Objective, options: Options, history: History | None = Non
         arguments = ends.theta[unfinished], events[unfinished], further_steps, further
         ends.extend(unfinished, algorithm(objective, *arguments))
         relabel(history, further, unfinished)
-    return Search(starts, origins, ends, count, best)
+    ends.theta[:] = problem.wrapped(ends.theta, problem.wrapped(ends.theta[best])[events])
+    labels, order = find_labels(starts), np.broadcast_to(np.arange(len(given)), origins.shape)
+    if labels is not None:
+        # Sources are numbered as in the user's start, or else by their first coordinate.
+        pivot = np.take_along_axis(ends.theta[best], labels.in_order(ends.theta[best]), axis=1)[
+            events
+        ]
+        is_placed = np.ptp(given[labels.slots[:, labels.telling]], axis=0).sum() > 0
+        order = labels.nearest(ends.theta, given if is_placed else pivot)
+        ends = ends.reordered(order)
+    return Search(starts, origins, ends, count, best, labels, order)
 
 
 def _best_lanes(ends: Climb, count: int) -> np.ndarray:
@@ -129,7 +154,9 @@ def _given_start(problem: Problem, options: Options, starts: Starts) -> np.ndarr
     given = np.where(np.isnan(given), problem.vector(declared, "initval", partial=True), given)
     if options.algorithm == "paper":
         return given
-    lower, upper = problem.bounds
+    lower, upper = problem.limits[0].max(axis=0), problem.limits[1].min(axis=0)
+    if options.start is None:  # a model's own start need not suit the bounds that these sensors set
+        given = np.where((given < lower) | (given > upper), np.nan, given)
     for index in np.flatnonzero((given < lower) | (given > upper)):
         raise PfieldError(
             f"start: {problem.names[index]} = {given[index]:g} is outside its bounds, "

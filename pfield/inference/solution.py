@@ -6,7 +6,7 @@ import numpy as np
 
 from pfield.display import to_precision
 from pfield.inference import notices
-from pfield.inference.covariance import Errors, observed_errors
+from pfield.inference.covariance import Errors
 from pfield.inference.goodness import misfits
 from pfield.inference.modes import Mode, rival_lanes
 from pfield.inference.newton import Climb, History, is_usable
@@ -33,9 +33,7 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
     objective = Objective(problem, with_prior=options.method == "map")
     found = search(objective, options, history)
     best = found.ends.take(found.best)
-    errors = observed_errors(
-        objective, best, found.starts.widths, sandwich=options.errors == "sandwich"
-    )
+    errors, surplus = found.errors(sandwich=options.errors == "sandwich")
     rivals = rival_lanes(found, errors) if found.count > 1 else {}
 
     loglik = found.ends.local.value.copy()
@@ -54,7 +52,8 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
     }
     troubled = ~errors.converged | (errors.at_bound | errors.undetermined).any(axis=1)
     warnings = {
-        int(e): _search_warnings(problem, best, errors, e) for e in np.flatnonzero(troubled)
+        int(e): _search_warnings(problem, best, errors, surplus[e], e)
+        for e in np.flatnonzero(troubled)
     }
     for event, lanes in rivals.items():
         warnings.setdefault(event, []).append(_rival_warning(problem, found, errors, event, lanes))
@@ -65,7 +64,9 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
     return Solution(found, best, loglik[found.best], errors, modes, warnings)
 
 
-def _search_warnings(problem: Problem, best: Climb, errors: Errors, event: int) -> list[Notice]:
+def _search_warnings(
+    problem: Problem, best: Climb, errors: Errors, surplus: np.ndarray, event: int
+) -> list[Notice]:
     names, theta, local = problem.names, best.theta[event], best.local.take(event)
     warnings = []
     if not is_usable(best.local.take(np.array([event])))[0]:
@@ -75,7 +76,11 @@ def _search_warnings(problem: Problem, best: Climb, errors: Errors, event: int) 
             pull = np.abs(local.gradient) / np.sqrt(np.diag(local.scoring))
         pull = np.where(errors.at_bound[event], 0, np.nan_to_num(pull, nan=np.inf))
         warnings.append(notices.not_converged(named(names, pull >= 0.1 * pull.max())))
-    if errors.undetermined[event].any():
+    if surplus.any():
+        warnings.append(
+            notices.surplus_source(named(names, surplus), named(names, errors.undetermined[event]))
+        )
+    elif errors.undetermined[event].any():
         warnings.append(notices.not_identifiable(named(names, errors.undetermined[event])))
     if (held := np.flatnonzero(errors.at_bound[event])).size:
         warnings.append(notices.at_bound({names[index]: theta[index] for index in held}))

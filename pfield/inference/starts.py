@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pfield.chain.stage import FINITE
 from pfield.inference.centres import find_centres
 from pfield.inference.lanes import Derivatives, Spans
 from pfield.inference.newton import climb, is_usable
@@ -30,15 +31,14 @@ class Starts:
     @cached_property
     def widths(self) -> np.ndarray:
         """The room that each parameter has in each event; infinite if nothing says."""
-        lower, upper = self.problem.bounds
-        widths = np.tile(upper - lower, (self.problem.event_count, 1))
+        widths = self.problem.ranges[1] - self.problem.ranges[0]
         for centre in self.centres:
             widths[:, centre.index] = np.minimum(widths[:, centre.index], 20 * centre.extent)
         return widths
 
     def region(self, event: int) -> dict[str, tuple[float, float]]:
-        lower, upper = self.problem.bounds
-        limits = {c.index: c.region(lower[c.index], upper[c.index]) for c in self.centres}
+        lower, upper = self.problem.ranges
+        limits = {c.index: c.region(lower[:, c.index], upper[:, c.index]) for c in self.centres}
         names = self.problem.names
         return {
             names[i]: (float(a[event]), float(b[event])) for i, (a, b) in sorted(limits.items())
@@ -52,10 +52,10 @@ class Starts:
         )
         return np.where(highest > lowest, highest - lowest, np.where(highest != 0, abs(highest), 1))
 
-    def _draw(self, count: int) -> np.ndarray:
+    def scattered(self, count: int) -> np.ndarray:
         """Candidates shaped (event, candidate, parameter)."""
         problem, rng = self.problem, np.random.default_rng(self.seed)
-        lower, upper = problem.bounds
+        lower, upper = problem.ranges
         draws = np.empty((problem.event_count, count, len(problem.names)))
         placed = self._place_sources(draws, rng)
         from_prior = prior_draws(problem, count, self.seed)
@@ -63,24 +63,29 @@ class Starts:
         units = np.stack([self._spread, extent, np.ones_like(extent), extent / 4], axis=1)
         # By name, so that the order of declaration changes nothing.
         for index in sorted(set(range(len(problem.names))) - placed, key=problem.names.__getitem__):
-            low, high, kind = lower[index], upper[index], rng.permutation(count)
+            low, high, kind = lower[0, index], upper[0, index], rng.permutation(count)
             size = units[:, kind % 4] * 10 ** rng.normal(0, np.where(kind % 8 < 4, 0.4, 1.5))
             sign = 1 if low >= 0 else -1 if high <= 0 else rng.choice([1, 1, -1], count)
             values = np.clip(0, low, high) + sign * size
             if np.isfinite(high - low):
                 even = low + (high - low) * (rng.permutation(count) + rng.random(count)) / count
                 values = np.where(
-                    (values <= low) | (values >= high) | (kind % 3 == 0), even, values
+                    (values <= low)
+                    | (values >= high)
+                    | (kind % 3 == 0)
+                    | problem.is_periodic[index],
+                    even,
+                    values,
                 )
             likely = from_prior[:, index]
             draws[..., index] = np.where(
                 np.isfinite(likely) & (rng.random(count) < 0.5), likely, values
             )
-        return np.clip(draws, lower, upper)
+        return np.clip(draws, lower[:, None], upper[:, None])
 
     def _place_sources(self, draws: np.ndarray, rng: np.random.Generator) -> set[int]:
         spans, count = self.chain.events, draws.shape[1]
-        lower, upper = self.problem.bounds
+        lower, upper = self.problem.ranges
         order = np.lexsort(
             (-self.chain.readings.rough_latent, np.repeat(np.arange(len(spans.count)), spans.count))
         )
@@ -97,7 +102,8 @@ class Starts:
             spacing = (centre.extent / np.sqrt(spans.count))[:, None]
             near = centre.coordinate[sensors] + 0.3 * spacing * rng.normal(size=near_count)
             low, high = (
-                side[:, None] for side in centre.region(lower[centre.index], upper[centre.index])
+                side[:, None]
+                for side in centre.region(lower[:, centre.index], upper[:, centre.index])
             )
             # Half of the others lie among the sensors, and half anywhere in the region.
             among = np.arange(len(even)) % 2 == 0
@@ -110,21 +116,34 @@ class Starts:
         return {centre.index for centre in self.centres}
 
     def _refine(self, theta: np.ndarray, events: np.ndarray, held: np.ndarray) -> np.ndarray:
-        def squared_error(values: np.ndarray, lanes: np.ndarray, spans: Spans) -> Derivatives:
-            precision = np.repeat((10 / self._spread[events[lanes]]) ** 2, spans.count)
-            return least_squares(self.chain.readings.rough_latent[spans.rows], precision, values)
+        noise, target = self.chain.readings.stages.noise, self.chain.readings.rough_latent
+        # A field that must be positive spans decades, and is matched by its logarithm.
+        floor = None if noise.field_range is FINITE else 1.0 if noise.is_count else 0.0
+        spread = self._spread if floor is None else np.full_like(self._spread, 5)
+        if floor is not None:
+            target = np.log(np.maximum(target + floor, np.min(target[target > 0], initial=1) / 2))
 
-        lower, upper = self.problem.bounds
+        def squared_error(values: np.ndarray, lanes: np.ndarray, spans: Spans) -> Derivatives:
+            precision = np.repeat((10 / spread[events[lanes]]) ** 2, spans.count)
+            if floor is None:
+                return least_squares(target[spans.rows], precision, values)
+            level = np.maximum(values[0] + floor, 1e-30)
+            value, slope, curvature = least_squares(
+                target[spans.rows], precision, np.vstack([np.log(level), values[1:]])
+            )
+            return Derivatives(value, slope / level, curvature / level**2)
+
+        lower, upper = self.problem.limits_of(events)
         bounds = np.where(held, theta, lower), np.where(held, theta, upper)
         evaluate = self.objective.over(events, squared_error, alone=True)
-        fitted = climb(evaluate, theta, bounds, 3, tolerance=0.1)
+        fitted = climb(evaluate, theta, bounds, 3 if floor is None else 8, tolerance=0.1)
         # A parameter that is itself a noise level starts at the size of the residuals.
         residual = np.sqrt(-2 * fitted.local.value / self.chain.events.count[events] + 0.1) / 10
         varying = self.chain.graph.varying
         for key in {"noise.sigma", "channel.eta"} & set(varying):
             if varying[key].name in self.problem.names:
                 index = self.problem.names.index(varying[key].name)
-                level = np.clip(residual * self._spread[events], lower[index], upper[index])
+                level = np.clip(residual * spread[events], lower[:, index], upper[:, index])
                 fitted.theta[:, index] = np.where(held[:, index], theta[:, index], level)
         return fitted.theta
 
@@ -135,9 +154,9 @@ class Starts:
         is_given = ~np.isnan(given)
         if count == 1 and is_given.all():
             return np.tile(given, (event_count, 1, 1))
-        unknown_scales = np.isinf(self.widths[0]).sum()
+        unknown_scales = np.isinf(self.widths[0]).sum() + 2 * self.problem.is_periodic.sum()
         pool = max(2 * count, _LEAST_CANDIDATES) * (1 if unknown_scales < 2 else 4)
-        draws = self._draw(pool)
+        draws = self.scattered(pool)
         held = np.zeros((pool, size), bool)
         held[:, [centre.index for centre in self.centres]] = True
         # Some candidates complete the given start; the user's values suit most of the others too.

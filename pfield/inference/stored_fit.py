@@ -99,6 +99,7 @@ def fit_fields(record: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.
         "search_region": {
             name: (float(a), float(b)) for name, (a, b) in record["search_region"].items()
         },
+        "location": {name: _number(value) for name, value in record.get("location", {}).items()},
         "_options": Options(**record["options"]),
         "_sensors": data
         and Sensors(

@@ -1,5 +1,7 @@
 """Build the PyMC model of a declaration."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,19 +9,26 @@ import pandas as pd
 import pymc as pm
 
 from pfield.chain.distribution import SensorChain
-from pfield.model.parameters import register
+from pfield.model.limits import sensor_bounds
+from pfield.model.parameters import Free, register
 from pfield.model.sensors import Sensors, read_sensors
 from pfield.model.structure import Structure
 
 
 def to_pymc(structure: Structure, data: Any) -> pm.Model:
-    return build(structure, read_sensors(structure.schema, data, readings=None).with_readings())
+    sensors, free = (
+        read_sensors(structure.schema, data, readings=None).with_readings(),
+        dict(structure.free),
+    )
+    for name, (lower, upper) in sensor_bounds(structure, sensors, np.zeros(1, int)).items():
+        free[name] = replace(free[name], lower=lower[0], upper=upper[0], start=None)
+    return build(structure, free, sensors)
 
 
-def build(structure: Structure, sensors: Sensors) -> pm.Model:
+def build(structure: Structure, parameters: Mapping[str, Free], sensors: Sensors) -> pm.Model:
     # model=None keeps it apart from any PyMC model that the caller has open.
     with pm.Model(coords={"sensor": sensor_labels(sensors)}, model=None) as model:
-        variables = {name: register(name, free) for name, free in structure.free.items()}
+        variables = {name: register(name, free) for name, free in parameters.items()}
         for name in (*structure.columns, *structure.arrays):
             values = sensors.values[name]
             dims = "sensor" if values.ndim == 1 else ("sensor", f"{name}_entry")
@@ -33,7 +42,9 @@ def template(structure: Structure) -> pm.Model:
     """The model on stand-in data, whose graph serves any table."""
     values = {name: np.zeros(2) for name in structure.columns}
     values |= {key: array[[0, 0]] for key, array in structure.arrays.items()}
-    return build(structure, Sensors(values, np.zeros(2), pd.RangeIndex(2)))
+    # The search carries a periodic parameter past its bounds, and wraps it afterwards.
+    free = {name: Free() if p.periodic else p for name, p in structure.free.items()}
+    return build(structure, free, Sensors(values, np.zeros(2), pd.RangeIndex(2)))
 
 
 def sensor_labels(sensors: Sensors) -> pd.Index:

@@ -14,7 +14,12 @@ def changed(model: Model, key: str, value: Any) -> Model:
         f"table in {key!r}:", table, ["parameters", "noise", "quantizer", "channel"], ModelError
     )
     if table == "parameters":
-        check_choice("parameter", name, model.free if rest else model.parameters, ModelError)
+        check_choice(
+            "parameter",
+            name,
+            model.free if rest else {**model.parameters, **model.free},
+            ModelError,
+        )
         if rest:
             check_choice(
                 f"key of parameters.{name}:",

@@ -7,17 +7,16 @@ from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from pfield.chain.channel import Channel
-from pfield.chain.likelihood import Chain
 from pfield.chain.noise import Noise
 from pfield.chain.quantizer import Quantizer
-from pfield.chain.stage import Tensor, is_number
+from pfield.chain.stage import Tensor
 from pfield.errors import ModelError, check_choice
 from pfield.model.build import to_pymc
+from pfield.model.data_format import DataFormat, SensorEffects
 from pfield.model.describe import describe
 from pfield.model.document import as_toml
+from pfield.model.field import Sources
 from pfield.model.parameters import Free
 from pfield.model.scenario import Scenario
 from pfield.model.structure import Structure
@@ -35,27 +34,27 @@ class Model:
 
     Parameters
     ----------
-    field : callable or str
-        A PyTensor function, an expression, or the name of a built-in field. Each name that it
-        uses is a parameter, or else a column of the data.
+    field : callable, str or Sources
+        A PyTensor function, an expression, the name of a built-in field, or `Sources` of one of
+        these. Each name that it uses is a parameter, or else a column of the data.
     parameters : mapping
         For each parameter a number (fixed), a `Free`, or a prior such as
         ``pm.HalfNormal.dist(10)``.
-    noise : Gaussian
+    noise : Gaussian, StudentT, LogNormal, Poisson or NegativeBinomial
         The sensor noise.
     quantizer : Quantizer, optional
         By default the readings are not quantized.
-    channel : AWGN, optional
+    channel : AWGN, BinarySymmetric or TransitionMatrix, optional
         By default the channel is ideal.
     position : sequence of str, optional
         The parameters that place the source along ``x``, ``y`` and ``z``. By default, those of
         ``xc``, ``yc`` and ``zc`` that the model has.
-    columns : mapping of str to str, optional
-        The data's own column names, such as ``{"reading": "RSSI"}``.
-    missing : sequence of float, optional
-        Readings that stand for "no reading".
+    data : DataFormat, optional
+        The table's own column names, its codes for no reading, and defaults for columns.
     scenario : Scenario, optional
         The source and region for simulation and for an `SNR`.
+    sensor_effects : SensorEffects, optional
+        An offset or a gain for each sensor, as `calibrate` gives.
 
     Raises
     ------
@@ -63,39 +62,35 @@ class Model:
         If the declaration is inconsistent.
     """
 
-    field: str | Callable[..., Tensor]
+    field: str | Callable[..., Tensor] | Sources
     parameters: Mapping[str, Any]
     noise: Noise
     quantizer: Quantizer | None = None
     channel: Channel | None = None
     _: KW_ONLY
     position: Sequence[str] | None = None
-    columns: Mapping[str, str] | None = None
-    missing: Sequence[float] = ()
+    data: DataFormat = dataclasses.field(default_factory=DataFormat)
     scenario: Scenario | None = None
+    sensor_effects: SensorEffects | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.parameters, Mapping):
             raise ModelError("parameters must map each name to a number, a Free or a prior.")
-        missing = np.atleast_1d(np.array(self.missing, dtype=object))
-        if not all(map(is_number, missing)):
-            raise ModelError(f"data.missing must be a list of numbers, not {self.missing!r}.")
-        object.__setattr__(self, "missing", tuple(map(float, missing)))
+        for name, kind in [
+            ("data", DataFormat),
+            ("scenario", Scenario),
+            ("sensor_effects", SensorEffects),
+        ]:
+            if not isinstance(value := getattr(self, name), kind) and (
+                value is not None or name == "data"
+            ):
+                raise ModelError(f"{name} must be a pf.{kind.__name__}, not {value!r:.60}.")
         object.__setattr__(self, "parameters", dict(self.parameters))
-        object.__setattr__(self, "columns", dict(self.columns or {}))
         self._structure  # noqa: B018  (building it checks the declaration)
 
     @cached_property
     def _structure(self) -> Structure:
-        return Structure(
-            self.field,
-            self.parameters,
-            Chain.of(self.noise, self.quantizer, self.channel),
-            position=self.position,
-            renamed=self.columns or {},
-            missing=self.missing,
-            scenario=self.scenario,
-        )
+        return Structure(self)
 
     @property
     def free(self) -> dict[str, Free]:
@@ -121,6 +116,19 @@ class Model:
         merged = {**self.parameters, **changes.pop("parameters", {})}
         kept = {name: value for name, value in merged.items() if value is not None}
         return dataclasses.replace(self, parameters=kept, **changes)
+
+    def with_sources(self, count: int) -> "Model":
+        """Make the same model with another number of sources; see `Sources`.
+
+        Parameters
+        ----------
+        count : int
+
+        Returns
+        -------
+        Model
+        """
+        return self.replace(field=dataclasses.replace(self._structure.field.sources, count=count))
 
     def to_pymc(self, data: Any) -> "pm.Model":
         """Build the ordinary PyMC model.

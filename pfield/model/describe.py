@@ -4,6 +4,7 @@ import numpy as np
 
 from pfield.chain.stage import Stage, is_deferred
 from pfield.model.parameters import bounds, describe_prior
+from pfield.model.sensors import EFFECT
 from pfield.model.structure import Structure
 
 
@@ -12,12 +13,20 @@ def describe(structure: Structure) -> str:
     lines = [("field", str(structure.field))]
     lines += [(stage.role, _stage(stage, structure)) for stage in chain]
     lines.append(
-        ("columns", ", ".join(_column(n, structure) for n in (*structure.columns, "reading")))
+        (
+            "columns",
+            ", ".join(
+                _column(n, structure) for n in (*structure.columns, "reading") if n != EFFECT
+            ),
+        )
     )
-    if structure.missing:
-        lines.append(("missing", ", ".join(f"{value:g}" for value in structure.missing)))
-    if structure.position:
-        lines.append(("position", ", ".join(structure.position.values())))
+    if structure.format.missing:
+        lines.append(("missing", ", ".join(f"{value:g}" for value in structure.format.missing)))
+    placing = [name for source in structure.positions for name in source.values()]
+    if placing:
+        lines.append(("position", ", ".join(placing)))
+    if structure.effects is not None:
+        lines.append(("sensors", repr(structure.effects)))
     if (scenario := structure.scenario) is not None:
         truth = ", ".join(f"{name}={value:.10g}" for name, value in scenario.truth.items())
         (x0, x1), (y0, y1) = scenario.region
@@ -28,14 +37,22 @@ def describe(structure: Structure) -> str:
     for name, free in structure.free.items():
         lower, upper = bounds(free)
         start = "from the data" if free.start is None else f"{free.start:.10g}, and from the data"
-        if name in structure.position.values() and not np.isfinite([lower, upper]).all():
+        if name in placing and free.margin is None and not np.isfinite([lower, upper]).all():
             start += " (the sensors' extent, plus half of it on each side)"
-        rows.append((name, f"{lower:.10g} to {upper:.10g}", describe_prior(free), start))
+        limits = [f"{lower:.10g} to {upper:.10g}"] * bool(
+            free.margin is None or np.isfinite([lower, upper]).any()
+        )
+        limits += ["periodic"] * free.periodic + [f"the sensors ± {free.margin or 0:.0%}"] * (
+            free.margin is not None
+        )
+        rows.append((name, ", ".join(limits), describe_prior(free), start))
     rows += [(name, f"fixed at {value:.10g}", "", "") for name, value in structure.fixed.items()]
     rows += [
         (name, f"fixed at {value!r}", "(the field's default)", "")
         for name, value in structure.field.defaults.items()
-        if name not in structure.free and name not in structure.fixed
+        if name not in (*structure.declared, *structure.columns)
+        and name in structure.field.names
+        and value is not None
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
@@ -52,4 +69,10 @@ def _stage(stage: Stage, structure: Structure) -> str:
 
 
 def _column(name: str, structure: Structure) -> str:
-    return f"{name} (from {structure.renamed[name]!r})" if name in structure.renamed else name
+    if name in structure.format.columns:
+        return f"{name} (from {structure.format.columns[name]!r})"
+    return (
+        f"{name} (or {structure.format.defaults[name]:g})"
+        if name in structure.format.defaults
+        else name
+    )

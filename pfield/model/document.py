@@ -1,6 +1,7 @@
 """A declaration as the tables of a model file."""
 
 import inspect
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import tomli_w
 
 from pfield.chain.stage import SNR, Stage, Tensor
 from pfield.errors import ModelError
+from pfield.model.data_format import DataFormat
 from pfield.model.evaluate import evaluate
 from pfield.model.parameters import Free, NamedPrior, prior_arguments
 from pfield.model.structure import Structure
@@ -31,18 +33,27 @@ def as_document(structure: Structure) -> dict[str, Any]:
     document: dict[str, Any] = {
         "format": FORMAT,
         "field": {"kind": field.kind} if field.kind else {"expression": field.expression},
-        "parameters": {name: _parameter(name, free) for name, free in structure.free.items()}
-        | structure.fixed,
+        "parameters": {
+            n: _parameter(n, p) if isinstance(p, Free) else p for n, p in structure.declared.items()
+        },
     }
+    if field.count != 1:
+        document["field"]["sources"] = field.count
+    if field.sources.each is not None:
+        document["field"]["each"] = list(field.each)
     if any(name != f"{axis}c" for axis, name in structure.position.items()):
         document["field"]["position"] = list(structure.position.values())
     for stage in structure.declared_chain:
-        if stage.ranges:
+        if stage.ranges or stage.role == "noise":
             document[stage.role] = _stage(stage)
-    if data := dict(structure.renamed) | (
-        {"missing": list(structure.missing)} if structure.missing else {}
-    ):
+    plain = asdict(DataFormat())
+    data = {
+        key: _plain(value) for key, value in asdict(structure.format).items() if value != plain[key]
+    }
+    if data := data.pop("columns", {}) | data:
         document["data"] = data
+    if structure.effects is not None:
+        document["sensors"] = asdict(structure.effects)
     if (scenario := structure.scenario) is not None:
         document["scenario"] = {"truth": dict(scenario.truth), "region": _plain(scenario.region)}
     return document
@@ -63,9 +74,10 @@ def _stage(stage: Stage) -> dict[str, Any]:
 def _parameter(name: str, free: Free) -> dict[str, Any]:
     table = {
         key: getattr(free, key)
-        for key in ("lower", "upper", "start")
+        for key in ("lower", "upper", "start", "margin")
         if getattr(free, key) is not None
     }
+    table |= {"periodic": True} if free.periodic else {}
     if free.prior is not None:
         prior = free.prior if isinstance(free.prior, NamedPrior) else _named(free.prior)
         # In a file, `lower` and `upper` are both bounds and arguments of a prior that has them.

@@ -13,6 +13,7 @@ from pymc.distributions.transforms import Interval, _default_transform
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pymc.logprob.utils import ParameterValueError
+from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
 
 from pfield.chain.stage import Tensor, is_number
@@ -68,19 +69,32 @@ class Free:
     prior : PyMC distribution, optional
         Such as ``pm.Normal.dist(0, 1)``; it is cut off at the bounds. By default the prior is
         flat within the bounds. Maximum likelihood uses the prior's support and not its shape.
+    margin : float, optional
+        For a position: bound it to the range of each event's sensors, widened on both sides by
+        this share of their extent.
+    periodic : bool
+        Whether `upper` is the same as `lower`, as for an angle. It must have no prior.
     """
 
     lower: float | None = None
     upper: float | None = None
     start: float | None = None
     prior: Any = None
+    margin: float | None = None
+    periodic: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("lower", "upper", "start"):
+        for name in ("lower", "upper", "start", "margin"):
             value = getattr(self, name)
             if value is not None and (not is_number(value) or np.isnan(value)):
                 raise ModelError(f"{name} must be a number, not {value!r}.")
+        if self.margin is not None and not 0 <= self.margin < np.inf:
+            raise ModelError(f"margin must be zero or positive, not {self.margin:g}.")
         lower, upper = bounds(self)
+        if not isinstance(self.periodic, bool):
+            raise ModelError(f"periodic must be true or false, not {self.periodic!r}.")
+        if self.periodic and (self.prior is not None or not np.isfinite(upper - lower)):
+            raise ModelError("a periodic parameter needs lower and upper, and takes no prior.")
         if not lower < upper:
             raise ModelError(
                 f"there is no room between the lower bound {lower:g} and the upper bound {upper:g}."
@@ -189,7 +203,11 @@ def register(name: str, free: Free) -> Tensor:
 
 def describe_prior(free: Free) -> str:
     if free.prior is None:
-        return "flat" if np.isfinite(bounds(free)).all() else "flat (improper)"
+        return (
+            "flat"
+            if np.isfinite(bounds(free)).all() or free.margin is not None
+            else "flat (improper)"
+        )
     if isinstance(free.prior, NamedPrior):
         return str(free.prior)
-    return pm.printing.str_for_dist(free.prior)
+    return str_for_dist(free.prior)

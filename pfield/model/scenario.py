@@ -8,9 +8,11 @@ import pytensor.tensor as pt
 
 from pfield.chain.channel import Ideal
 from pfield.chain.likelihood import Chain
+from pfield.chain.noise import Gaussian
 from pfield.chain.quantizer import Clip
-from pfield.chain.stage import SNR, Tensor, is_number
+from pfield.chain.stage import SNR, Tensor
 from pfield.errors import ModelError, PfieldError
+from pfield.model.data_format import numbers_by_name
 from pfield.model.evaluate import evaluate
 
 Region = tuple[tuple[float, float], tuple[float, float]]
@@ -43,11 +45,7 @@ class Scenario:
     region: Sequence[Sequence[float]]
 
     def __post_init__(self) -> None:
-        if not isinstance(self.truth, Mapping) or not all(
-            is_number(value) and np.isfinite(value) for value in self.truth.values()
-        ):
-            raise ModelError(f"scenario.truth must map names to numbers, not {self.truth!r}.")
-        object.__setattr__(self, "truth", {name: float(v) for name, v in self.truth.items()})
+        object.__setattr__(self, "truth", numbers_by_name(self.truth, "scenario.truth"))
         object.__setattr__(self, "region", as_region(self.region, ModelError))
 
 
@@ -60,12 +58,14 @@ def area_nodes(region: Sequence[Sequence[float]], count: int) -> tuple[np.ndarra
 
 def level_from_snr(key: str, snr: SNR, field: Tensor, chain: Chain, weights: np.ndarray) -> float:
     """The standard deviation that gives an SNR, from the field at the nodes of an area rule."""
-    if key == "noise.sigma":
+    if key == "noise.sigma" and isinstance(chain.noise, Gaussian):
         power = pt.sqr(field)
     elif key == "channel.eta":
         power = _transmitted_power(field, chain)
     else:
-        raise ModelError(f"{key} cannot be an SNR. Only noise.sigma and channel.eta can.")
+        raise ModelError(
+            f"{key} cannot be an SNR. Only the sigma of Gaussian noise and channel.eta can."
+        )
     mean_power = float(np.sum(weights * evaluate([power])[0]))
     if not 0 < mean_power < np.inf:
         raise ModelError(f"{key} is an SNR, but the scenario's signal has power {mean_power:g}.")

@@ -30,7 +30,7 @@ def sensors_of(
 ) -> Sensors:
     """From a table under the model's plain column names, with `columns` the same for all."""
     sensors = table_of(
-        model, table.assign(**(columns or {})).rename(columns=model.columns), readings=False
+        model, table.assign(**(columns or {})).rename(columns=model.data.columns), readings=False
     )
     assert sensors is not None
     return sensors
@@ -45,4 +45,4 @@ def simulated_events(
     check_defined(problem, theta)
     reading = draw_readings(problem.chains[0], theta, problem.chains[0].events, rng)
     read = Sensors(sensors.values, reading, sensors.labels)
-    return Events(pd.RangeIndex(len(theta)), read, counts), problem
+    return Events(pd.RangeIndex(len(theta)), read, counts), problem.with_readings([reading])

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.distributions.shape_utils import change_dist_size
 
 from pfield.chain.stage import is_number
 from pfield.errors import PfieldError, check_choice
@@ -59,7 +60,7 @@ def draw_sources(
 def _from_prior(name: str, model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
     free, kept = model.free[name], np.empty(0)
     prior, (lower, upper) = (
-        pm.distributions.shape_utils.change_dist_size(fresh_prior(free), 20 * count),
+        change_dist_size(fresh_prior(free), 20 * count),
         bounds(free),
     )
     for _ in range(_MOST_ROUNDS):

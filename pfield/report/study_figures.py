@@ -66,7 +66,9 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, lis
     ]
     base, estimators = variants[0], list(blocks[0].estimators)
     has = set(result.table["measure"])
-    position = list(blocks[0].model.value._structure.position.values())
+    position = [
+        name for source in blocks[0].model.value._structure.positions for name in source.values()
+    ]
     first = next(
         name
         for name in [*position, *blocks[0].model.value.free]

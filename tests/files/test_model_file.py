@@ -53,7 +53,7 @@ def test_files_saved_on_windows(tmp_path, bell, encoding):
 
 def test_a_saved_model_loads_as_it_was(tmp_path, readings):
     model = pf.load_model("paper_squared").replace(
-        missing=[127], columns={"x": "x"}, position=["yc", "xc"]
+        data=pf.DataFormat({"x": "x"}, [127]), position=["yc", "xc"]
     )
     model.save(tmp_path / "m.toml")
     loaded = pf.load_model(tmp_path / "m.toml")

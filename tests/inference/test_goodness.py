@@ -83,7 +83,9 @@ def test_one_reading_of_127(bell, readings):
     fit = pf.fit(bell, readings.assign(sensor=[f"s{n}" for n in range(40)]))
     assert codes(fit) == ["suspect_reading"]
     assert "127 in row 3 (sensor s3)" in fit.warnings[0].message
-    assert codes(pf.fit(bell.replace(missing=[127]), readings)) == ["missing_readings"]
+    assert codes(pf.fit(bell.replace(data=pf.DataFormat(missing=[127])), readings)) == [
+        "missing_readings"
+    ]
 
 
 def test_an_outlier_cannot_hide_behind_an_estimated_sigma():

@@ -187,7 +187,7 @@ def test_a_source_exactly_on_a_sensor(bell, field):
 def test_missing_readings_are_dropped_and_counted(bell, readings, gap):
     data = readings.astype({"reading": object})
     data.loc[[3, 7], "reading"] = gap
-    fit = pf.fit(bell.replace(missing=[127]), data)
+    fit = pf.fit(bell.replace(data=pf.DataFormat(missing=[127])), data)
     assert "2 of 40" in warning(fit, "missing_readings").message
     assert fit.estimates == pytest.approx(pf.fit(bell, readings.drop([3, 7])).estimates)
     assert list(fit.latent_mean.index) == list(readings.drop([3, 7]).index)

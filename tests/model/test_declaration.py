@@ -84,7 +84,7 @@ def test_own_column_names_and_position(bell, readings, bell_fit):
         field="peak * exp(-((x - east)**2 + (y - north)**2) / 8)",
         parameters={"xc": None, "yc": None, "width": None, "east": pf.Free(), "north": pf.Free()},
         position=["east", "north"],
-        columns={"reading": "RSSI", "x": "X (m)"},
+        data=pf.DataFormat({"reading": "RSSI", "x": "X (m)"}),
     )
     data = readings.rename(columns={"reading": "RSSI", "x": "X (m)"})
     assert pf.fisher(model, data).location_bound == pytest.approx(
@@ -116,7 +116,7 @@ def test_thresholds_from_columns():
         ({"noise": pf.Gaussian("-width")}, "noise.sigma must be positive"),
         ({"quantizer": pf.Quantizer.round("peak")}, "quantizer.step cannot be estimated"),
         ({"position": ["xc", "ycc"]}, "Did you mean 'yc'"),
-        ({"columns": {"readng": "z"}}, "Did you mean 'reading'"),
+        ({"data": pf.DataFormat({"readng": "z"})}, "Did you mean 'reading'"),
         ({"nosie": None}, "Did you mean 'noise'"),
     ],
 )

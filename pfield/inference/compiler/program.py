@@ -139,6 +139,8 @@ class Program:
                 return 0.0
             case ("multiply" | "divide" | "power", [x, 1.0]) | ("add" | "subtract", [x, 0.0]):
                 return x
+            case "subtract", [x, y] if x == y:
+                return 0.0
             case "where", [float(condition), yes, no]:
                 return yes if condition else no
             case "where", [_, yes, no] if yes == no:

@@ -8,6 +8,7 @@ import xarray as xr
 
 import pfield
 from pfield.errors import PfieldError
+from pfield.inference.location import locations
 from pfield.inference.problem import Problem
 from pfield.inference.simulate import draw_readings
 from pfield.model.build import sensor_labels
@@ -48,6 +49,12 @@ def posterior_group(problem: Problem, theta: np.ndarray) -> xr.Dataset:
             theta[..., used : used + size].reshape(*theta.shape[:2], *shape),
         )
         used += size
+    for name, degrees in locations(problem, theta.reshape(-1, theta.shape[-1])).items():
+        # Draws on both sides of the date line must have a mean between them.
+        variables[name] = (
+            ("chain", "draw"),
+            (degrees[0] + (degrees - degrees[0] + 180) % 360 - 180).reshape(theta.shape[:2]),
+        )
     coords = getattr(problem.model, "coords", {})
     return dataset(variables, {dim: list(labels) for dim, labels in coords.items() if labels})
 

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfield.errors import PfieldError
-from pfield.inference.covariance import observed_errors, unit_diagonal
+from pfield.errors import PfieldError, listed
+from pfield.inference.covariance import unit_diagonal
+from pfield.inference.labels import Labels
 from pfield.inference.modes import rival_lanes
+from pfield.inference.notices import Notice, named
 from pfield.inference.objective import Objective
 from pfield.inference.search import Options, search
 from pfield.inference.solution import undefined_warning
@@ -26,6 +28,16 @@ class Peaks:
     height: float
     widths: np.ndarray
     has_ridge: bool
+    labels: Labels | None
+    warnings: list[Notice]
+
+    def labelled(self, theta: np.ndarray) -> np.ndarray:
+        """Draws (..., parameter) with their sources numbered as at the highest peak."""
+        if self.labels is None:
+            return theta
+        return self.labels.matched(theta.reshape(-1, theta.shape[-1]), self.theta[0]).reshape(
+            theta.shape
+        )
 
     @property
     def is_single(self) -> bool:
@@ -38,7 +50,7 @@ def find_peaks(objective: Objective, seed: int) -> Peaks:
     best, widths = found.ends.take(found.best), found.starts.widths
     if not np.isfinite(best.local.value[0]):
         raise PfieldError(undefined_warning(objective.problem, best.theta[0], 0).message)
-    errors = observed_errors(objective, best, widths, sandwich=False)
+    errors, surplus = found.errors()
     ends = found.ends.take(np.array([*found.best, *rival_lanes(found, errors, _DEPTH).get(0, [])]))
 
     # On a ridge or a bound, the parameter's room or the slope there limits its spread.
@@ -54,4 +66,17 @@ def find_peaks(objective: Objective, seed: int) -> Peaks:
     mass = ends.local.value + np.linalg.slogdet(covariance)[1] / 2
     kept = mass >= mass[0] + np.log(_NEGLIGIBLE_SHARE)
     height, has_ridge = float(best.local.value[0]), bool(errors.undetermined.any())
-    return Peaks(objective, ends.theta[kept], covariance[kept], height, widths[0], has_ridge)
+    problem = objective.problem.centred_on(best.theta[0])
+    spare = named(problem.names, surplus[0])
+    message = f"the source of {listed(spare)} is surplus: the readings fit about as well without it, so its draws follow the prior."
+    warnings = [Notice("not_identifiable", message, spare)] * bool(spare)
+    return Peaks(
+        Objective(problem, with_prior=True),
+        ends.theta[kept],
+        covariance[kept],
+        height,
+        widths[0],
+        has_ridge,
+        found.labels,
+        warnings,
+    )

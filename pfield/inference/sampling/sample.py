@@ -88,7 +88,7 @@ def _prepare(problem: Problem, plan: Plan, pointwise: bool) -> tuple[Peaks, str,
     if pointwise:
         check_pointwise_size(problem, plan.draws * plan.chains)
     peaks = find_peaks(Objective(problem, with_prior=True), plan.seed)
-    found = check_propriety(peaks)
+    found = [*check_propriety(peaks), *peaks.warnings]
     sampler = plan.sampler if plan.sampler != "auto" else "nuts" if peaks.is_single else "smc"
     if sampler != "smc" and len(peaks.theta) > 1:
         message = (
@@ -111,7 +111,7 @@ def sample_sensors(model: Model, sensors: Sensors | None, plan: Plan, *, pointwi
         theta, groups = _by_smc(peaks, plan), {}
     else:
         theta, statistics = run_nuts(Target(peaks), plan)
-        groups = {"sample_stats": statistics}
+        theta, groups = peaks.labelled(theta), {"sample_stats": statistics}
     groups |= sensor_groups(problem, theta, plan.seed, pointwise=pointwise)
     posterior = inference_data({"posterior": posterior_group(problem, theta), **groups})
     record(

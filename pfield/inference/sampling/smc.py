@@ -66,16 +66,18 @@ class _Swarm:
     """Particles, with the log-density of the reference and the log-posterior's excess over it."""
 
     def __init__(self, peaks: Peaks, count: int, rng: np.random.Generator) -> None:
-        self._objective, self._reference, self._rng = peaks.objective, Reference(peaks), rng
+        self._peaks, self._reference, self._rng = peaks, Reference(peaks), rng
         self.theta = self._reference.draw(count, rng)
         self.base, self.excess = self._score(self.theta)
 
     def _score(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lower, upper = self._objective.problem.bounds
+        lower, upper = self._peaks.objective.problem.bounds
         inside = ((theta > lower) & (theta < upper)).all(axis=1)
+        # Each numbering of the sources holds a copy of the posterior; keep to one.
+        inside &= (self._peaks.labelled(theta) == theta).all(axis=1)
         base, value = self._reference.log_density(theta), np.full(len(theta), -np.inf)
         if inside.any():
-            value[inside] = self._objective.values(theta[inside])
+            value[inside] = self._peaks.objective.values(theta[inside])
         return base, value - base
 
     def resample(self, log_weight: np.ndarray) -> None:

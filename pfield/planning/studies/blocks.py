@@ -11,10 +11,12 @@ from pfield.errors import PfieldError
 from pfield.inference.events import Events
 from pfield.inference.fit_many import Fits, fit_events
 from pfield.inference.information import cramer_rao, fisher_matrices, location_variance
+from pfield.inference.labels import Labels, find_labels
 from pfield.inference.objective import Objective
 from pfield.inference.problem import Problem
 from pfield.inference.search import Options, check_options
 from pfield.inference.simulate import scatter
+from pfield.inference.starts import Starts
 from pfield.model.declaration import Model
 from pfield.model.scenario import area_nodes
 from pfield.parallel import Shipped
@@ -102,10 +104,11 @@ def run_block(block: Block) -> Runs:
         shared["location_bound"] = location_variance(problem, bounds)
     for index, name in enumerate(problem.names):
         shared |= {f"{name}_true": truth[:, index], f"{name}_bound": bounds[:, index, index]}
-    area = _area(model, block, events)
+    area, labels = _area(model, block, events), find_labels(Starts(Objective(problem), seed=0))
     parts = []
     for name, options in block.estimators.items():
         fits = fit_events(model, events, options, workers=1)
+        fits = _matched(fits, truth, problem, labels)
         parts.append(
             {
                 "estimator": np.full(block.count, name),
@@ -114,6 +117,18 @@ def run_block(block: Block) -> Runs:
             }
         )
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+
+
+def _matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: Labels | None) -> Fits:
+    """An estimate with its sources numbered, and its angles turned, as in the truth."""
+    theta, covariance = problem.wrapped(fits.theta, truth), fits.covariance
+    if labels is not None:
+        order, events = labels.nearest(theta, truth), np.arange(len(truth))[:, None]
+        theta, covariance = (
+            theta[events, order],
+            covariance[events[..., None], order[:, :, None], order[:, None, :]],
+        )
+    return replace(fits, theta=theta, covariance=covariance)
 
 
 def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarray] | None:
@@ -146,8 +161,7 @@ def _scores(
         }
     errors = {}
     if problem.position:
-        position = [problem.names.index(name) for name in problem.position.values()]
-        errors["squared_error"] = ((fits.theta - truth)[:, position] ** 2).sum(axis=1)
+        errors["squared_error"] = problem.per_source((fits.theta - truth) ** 2)
     if area is not None:
         chain, weights = area[0].chains[0], area[1]
         spans = chain.events.take(np.zeros(len(truth), int))

@@ -180,7 +180,7 @@ class Study:
             raise PfieldError("a table of sensors fixes their number. Leave out `sensors`.")
         else:
             layout = as_frame(layout).rename(
-                columns={own: n for n, own in (model.columns or {}).items()}
+                columns={own: n for n, own in model.data.columns.items()}
             )
             count = len(layout)
         return Cell(settings, model, count, layout, truth, region)

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from pfield.diagnostics.region import ConfidenceRegion, confidence_region
 from pfield.errors import PfieldError
 from pfield.inference.fisher import Fisher
-from pfield.inference.plane import field_at, has_plane, plane_of, sensor_plane, sensor_region
+from pfield.inference.plane import field_at, has_plane, sensor_plane, sensor_region
 from pfield.inference.problem import Problem, values_or_truth
 from pfield.inference.result import Fit
 from pfield.model.scenario import as_region
@@ -21,7 +21,12 @@ _GRID = 121
 
 def _positions(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """The positions that are known, among parameter vectors."""
-    points = np.atleast_2d(theta)[:, plane_of(problem)] if has_plane(problem) else np.empty((0, 2))
+    planes = [
+        [problem.names.index(source[axis]) for axis in "xy"]
+        for source in problem.positions
+        if {"x", "y"} <= set(source)
+    ]
+    points = np.atleast_2d(theta)[:, np.array(planes, int)].reshape(-1, 2)
     return points[np.isfinite(points).all(axis=1)]
 
 
@@ -112,7 +117,11 @@ def field(
         ax.contour(*_surface_arrays(found), colors="white", linewidths=3, **outline)
         ax.contour(*_surface_arrays(found), colors=style.ESTIMATE, linewidths=1.5, **outline)
         ax.plot([], [], color=style.ESTIMATE, label=f"{100 * probability:g}% region")
-    for points, kind in [(true, "truth"), (modes[:1], "estimate"), (modes[1:], "rival maximum")]:
+    for points, kind in [
+        (true, "truth"),
+        (modes[: len(problem.positions)], "estimate"),
+        (modes[len(problem.positions) :], "rival maximum"),
+    ]:
         style.mark(ax, points, kind)
     _limit_to(ax, x, y)
     ax.set_title("Fitted field")
@@ -205,8 +214,8 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
     modes = _positions(problem, found._search.modes)
     for points, kind in [
         (_true_position(problem, truth), "truth"),
-        (modes[:1], "estimate"),
-        (modes[1:], "rival maximum"),
+        (modes[: len(problem.positions)], "estimate"),
+        (modes[len(problem.positions) :], "rival maximum"),
     ]:
         style.mark(ax, points, kind)
     _limit_to(ax, x, y)

@@ -1,0 +1,120 @@
+"""Counting noise: R is a whole number whose mean is the field."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.noise import Noise, positive_part
+from pfield.chain.stage import NOT_NEGATIVE, POSITIVE, Range, Setting, Tensor
+from pfield.chain.tails import (
+    across_shape,
+    expanded,
+    log_beta_below,
+    log_beta_density,
+    log_difference,
+    log_gamma_above,
+    log_gamma_below,
+    log_gamma_density,
+)
+from pfield.compat import draw_with_rng
+
+
+class CountNoise(Noise):
+    field_range = NOT_NEGATIVE
+    is_count = True
+
+    def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
+        """log P(R < count) where `is_below`, and log P(R >= count) elsewhere; count >= 1."""
+        raise NotImplementedError
+
+    def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
+        # A threshold meant to be a whole number may have been computed a hair above it.
+        first, beyond = (pt.ceil(pt.maximum(edge, 0) - np.float64(1e-9)) for edge in (lower, upper))
+        mean, is_empty = positive_part(field), pt.le(beyond, first)
+        from_zero, is_endless = pt.le(first, 0), pt.isinf(beyond)
+        is_below = ~is_endless & (from_zero | pt.lt(first + beyond, 2 * mean))
+        near, far = pt.switch(is_below, beyond, first), pt.switch(is_below, first, beyond)
+        is_open = from_zero | is_endless
+        tails = [
+            self.log_tail(pt.maximum(edge, 1), mean, is_below)
+            for edge in (near, pt.switch(is_open, near, far))
+        ]
+        inside = pt.switch(is_open, tails[0], log_difference(*tails, is_open | is_empty))
+        return pt.switch(is_empty, -np.inf, pt.switch(from_zero & is_endless, 0.0, inside))
+
+    def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
+        # Bernstein's bound for a sub-gamma variable.
+        spread, score = self.spread(field), pt.sqrt(2 * depth)
+        return field - score * spread, field + score * spread + depth * pt.sqr(
+            spread
+        ) / positive_part(field)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Poisson(CountNoise):
+    """Counts whose mean and variance are the field, which must not be negative."""
+
+    kind = "poisson"
+
+    def log_density(self, value: Tensor, field: Tensor) -> Tensor:
+        mean = positive_part(field)
+        return value * pt.log(mean) - mean - pt.gammaln(value + 1)
+
+    def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
+        tail = pt.switch(is_below, log_gamma_above(mean, count), log_gamma_below(mean, count))
+        sign = pt.switch(is_below, -1.0, 1.0)
+        return expanded(pt.log(mean), tail, log_gamma_density(mean, count), count - mean, sign)
+
+    def spread(self, field: Tensor) -> Tensor:
+        return pt.sqrt(positive_part(field))
+
+    def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
+        rng, count = draw_with_rng(pt.random.poisson, field, size=size, rng=rng)
+        return rng, count * np.float64(1)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NegativeBinomial(CountNoise):
+    """Counts that vary more than Poisson's: the variance is ``field + field**2 / alpha``.
+
+    Parameters
+    ----------
+    alpha : float, array, str or tensor
+        As in PyMC. It is 100 where the rate is uncertain by 10%.
+    """
+
+    alpha: Setting
+    kind = "negative_binomial"
+    ranges: ClassVar[dict[str, Range]] = {"alpha": POSITIVE}
+
+    def log_density(self, value: Tensor, field: Tensor) -> Tensor:
+        mean, alpha = positive_part(field), self.alpha
+        ways = pt.gammaln(value + alpha) - pt.gammaln(alpha) - pt.gammaln(value + 1)
+        return ways + value * (pt.log(mean) - pt.log(mean + alpha)) - alpha * pt.log1p(mean / alpha)
+
+    def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
+        def at_shape(alpha: Tensor) -> Tensor:
+            odds, sign = pt.log(mean) - pt.log(alpha), pt.switch(is_below, -1.0, 1.0)
+            shapes = pt.switch(is_below, alpha, count), pt.switch(is_below, count, alpha)
+            slope = count - (count + alpha) * pt.sigmoid(odds)
+            return expanded(
+                odds,
+                log_beta_below(sign * odds, *shapes),
+                log_beta_density(odds, count, alpha),
+                slope,
+                sign,
+            )
+
+        return across_shape(at_shape, self.alpha)
+
+    def spread(self, field: Tensor) -> Tensor:
+        return pt.sqrt(positive_part(field) * (1 + field / self.alpha))
+
+    def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
+        chance = self.alpha / (self.alpha + field)
+        rng, count = draw_with_rng(
+            pt.random.negative_binomial, self.alpha, chance, size=size, rng=rng
+        )
+        return rng, count * np.float64(1)

@@ -1,0 +1,191 @@
+"""Digital channels, which deliver one of a finite set of values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.channel import Channel
+from pfield.chain.quantizer import Cells, Quantizer, Table, Uniform
+from pfield.chain.stage import Range, Setting, Tensor, is_deferred, is_number
+from pfield.compat import draw_with_rng
+from pfield.errors import ModelError, check_choice
+
+# Closed intervals. An estimate stays off zero, where its derivatives would lose every digit.
+_ERROR_RATE = Range(-5e-324, np.nextafter(0.5, 1), "from 0 to 0.5", least_estimate=1e-8)
+_PROBABILITY = Range(-5e-324, np.nextafter(1, 2), "a probability")
+_MOST_LEVELS = 4096
+
+
+def _levels(channel: Channel, quantizer: Quantizer) -> int:
+    if not isinstance(quantizer, Uniform | Table) or quantizer.cell_count > _MOST_LEVELS:
+        raise ModelError(
+            f"a {channel.kind} channel sends one of up to {_MOST_LEVELS:,} levels, which the "
+            f"quantizer {quantizer!r} does not give. Use a uniform or table quantizer."
+        )
+    return quantizer.cell_count
+
+
+def _point_of(index: Tensor, quantizer: Quantizer) -> Tensor:
+    return quantizer.cells(index[..., None]).point[..., 0]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BinarySymmetric(Channel):
+    """A channel that sends the cell's number in bits, and flips each on its own.
+
+    The reading is the point of the cell that was decoded.
+
+    Parameters
+    ----------
+    error_rate : float, array, str or tensor
+        The probability of a flip, from 0 to 0.5.
+    code : {"natural", "gray"}
+        In a Gray code, neighbouring cells differ in one bit.
+    """
+
+    error_rate: Setting
+    code: str = "natural"
+    kind = "binary_symmetric"
+    ranges: ClassVar[dict[str, Range]] = {"error_rate": _ERROR_RATE}
+
+    def __post_init__(self) -> None:
+        check_choice("channel.code", self.code, ["natural", "gray"], ModelError)
+        super().__post_init__()
+
+    def behind(self, quantizer: Quantizer) -> Self:
+        levels = _levels(self, quantizer)
+        if levels & (levels - 1):
+            raise ModelError(
+                f"a binary_symmetric channel needs 2, 4, 8 ... levels, and the quantizer has "
+                f"{levels}. Change the levels, or give the transitions with a matrix channel."
+            )
+        return self.with_settings(_bits=levels.bit_length() - 1)
+
+    @property
+    def _bit_count(self) -> int:
+        return self.__dict__["_bits"]
+
+    def form(self) -> tuple:
+        return *super().form(), self._bit_count
+
+    def _word(self, index: Tensor) -> list[Tensor]:
+        """The bits that are sent, from the highest."""
+        bits = [pt.floor(index / 2**place) % 2 for place in reversed(range(self._bit_count))]
+        if self.code == "natural":
+            return bits
+        return [pt.abs(bit - higher) for bit, higher in zip(bits, [0, *bits], strict=False)]
+
+    def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
+        received = quantizer.nearest(reading[..., 0])[..., None]
+        flips = sum(
+            pt.abs(a - b)
+            for a, b in zip(self._word(received), self._word(cells.index), strict=True)
+        )
+        return pt.switch(self.can_deliver(reading, quantizer), flips, np.inf)
+
+    def log_weight(self, mismatch: Tensor) -> Tensor:
+        flips = pt.switch(pt.isinf(mismatch), 0.0, mismatch)
+        wrong = flips * pt.log(pt.switch(pt.eq(flips, 0), 1.0, self.error_rate))
+        weight = wrong + (self._bit_count - flips) * pt.log1p(-self.error_rate)
+        return pt.switch(pt.isinf(mismatch), -np.inf, weight)
+
+    def draw(
+        self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
+    ) -> tuple[Any, Tensor]:
+        index, plain = np.float64(0), np.float64(0)
+        for bit in self._word(quantizer.nearest(sent)):
+            rng, chance = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
+            received = pt.abs(bit - pt.lt(chance, self.error_rate))
+            plain = received if self.code == "natural" else pt.abs(received - plain)
+            index = 2 * index + plain
+        return rng, _point_of(index, quantizer)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TransitionMatrix(Channel):
+    """A channel given by the probability of each reading for each cell.
+
+    Parameters
+    ----------
+    transition : array_like
+        A row for each cell, which sums to 1, and a column for each reading.
+    outputs : sequence of float, optional
+        The reading of each column, such as a code for "lost". By default the quantizer's points.
+    """
+
+    transition: Setting
+    outputs: Sequence[float] | None = None
+    kind = "matrix"
+    ranges: ClassVar[dict[str, Range]] = {"transition": _PROBABILITY}
+    core_ndim = 2
+
+    def __post_init__(self) -> None:
+        if is_deferred(self.transition):
+            raise ModelError("channel.transition must be numbers. It cannot be estimated.")
+        super().__post_init__()
+        if self.transition.ndim > 2:
+            raise ModelError("channel.transition must be one matrix, the same for every sensor.")
+        object.__setattr__(self, "_shape", self.transition.shape)
+        if self.outputs is not None:
+            outputs = np.atleast_1d(np.array(self.outputs, object)).tolist()
+            if not all(is_number(v) and np.isfinite(v) for v in outputs) or len(
+                set(outputs)
+            ) != len(outputs):
+                raise ModelError(
+                    f"channel.outputs must be different numbers, not {self.outputs!r:.60}."
+                )
+            object.__setattr__(self, "outputs", tuple(map(float, outputs)))
+
+    def check(self) -> None:
+        totals = self.transition.sum(axis=-1)
+        if (wrong := np.flatnonzero(np.abs(totals - 1) > 1e-6)).size:
+            raise ModelError(
+                f"row {wrong[0]} of channel.transition sums to {totals.flat[wrong[0]]:.8g}, not 1. "
+                "A row is for the cell that is sent, and a column for what is received."
+            )
+
+    def behind(self, quantizer: Quantizer) -> Self:
+        levels = _levels(self, quantizer)
+        if (shape := self.__dict__["_shape"]) != (
+            wanted := (levels, len(self.outputs or range(levels)))
+        ):
+            raise ModelError(
+                f"channel.transition is {shape[0]} by {shape[1]}, and must be {wanted[0]} by "
+                f"{wanted[1]}: a row for each cell, and a column for each point or each of `outputs`."
+            )
+        return self
+
+    def can_deliver(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
+        if self.outputs is None:
+            return super().can_deliver(reading, quantizer)
+        return pt.eq(reading, np.array(self.outputs)).any(axis=-1, keepdims=True)
+
+    def readings(self, quantizer: Quantizer) -> Tensor:
+        return (
+            super().readings(quantizer)
+            if self.outputs is None
+            else pt.as_tensor(np.array(self.outputs))
+        )
+
+    def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
+        received = pt.abs(reading - self.readings(quantizer)).argmin(axis=-1)[..., None]
+        weight = pt.log(self.transition)[cells.index.astype("int64"), received]
+        return pt.switch(self.can_deliver(reading, quantizer), weight, -np.inf)
+
+    def log_weight(self, mismatch: Tensor) -> Tensor:
+        return mismatch
+
+    def draw(
+        self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
+    ) -> tuple[Any, Tensor]:
+        rng, chance = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
+        ladder = self.transition.cumsum(axis=-1)[quantizer.nearest(sent).astype("int64")]
+        column = pt.ge(chance[..., None] * ladder[..., -1][..., None], ladder[..., :-1]).sum(
+            axis=-1
+        )
+        if self.outputs is None:
+            return rng, _point_of(column * np.float64(1), quantizer)
+        return rng, self.readings(quantizer)[column]

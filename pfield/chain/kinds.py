@@ -1,0 +1,18 @@
+"""Every kind of noise, quantizer and channel, by its name in a model file."""
+
+from pfield.chain.channel import AWGN, Ideal
+from pfield.chain.counts import NegativeBinomial, Poisson
+from pfield.chain.digital import BinarySymmetric, TransitionMatrix
+from pfield.chain.noise import Gaussian, LogNormal, StudentT
+from pfield.chain.quantizer import Clip, Round, Table, Uniform, Unquantized
+from pfield.chain.stage import Stage
+
+_STAGES: list[type[Stage]] = [
+    *(Gaussian, StudentT, LogNormal, Poisson, NegativeBinomial),
+    *(Uniform, Table, Round, Clip, Unquantized),
+    *(Ideal, AWGN, BinarySymmetric, TransitionMatrix),
+]
+KINDS = {
+    role: {s.kind: s for s in _STAGES if s.role == role}
+    for role in ("noise", "quantizer", "channel")
+}

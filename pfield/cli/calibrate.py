@@ -1,0 +1,56 @@
+"""`pfield calibrate`."""
+
+from typing import Annotated
+
+from typer import Argument, Option
+
+from pfield.cli import inputs
+from pfield.cli.output import say
+from pfield.writing import check_target
+
+
+def calibrate(
+    model: inputs.ModelName,
+    data: inputs.DataPath,
+    truth: Annotated[str, Argument(help="A row for each event, with its known xc, yc ...")],
+    by: Annotated[str, Option(metavar="COLUMN", help="The column that names the event.")] = "event",
+    per_event: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A parameter that differs between events.")
+    ] = None,
+    effect: Annotated[str, Option(help="For each sensor: auto, offset, gain or none.")] = "auto",
+    seed: inputs.Seed = 0,
+    output: inputs.Output = None,
+    overwrite: inputs.Overwrite = False,
+    changes: inputs.Changes = None,
+    encoding: inputs.Encoding = None,
+    delimiter: inputs.Delimiter = None,
+    decimal: inputs.Decimal = None,
+    sheet: inputs.Sheet = None,
+) -> None:
+    """Learn what events share from those with known sources, and give a model file.
+
+    \b
+    Examples:
+      pfield calibrate radio survey.csv positions.csv -o site.toml
+      pfield calibrate seismic_intensity quakes.csv epicentres.csv --per-event level
+    """
+    import pfield as pf
+    from pfield.model.document import as_toml
+
+    if output is not None:
+        check_target(output, overwrite)
+    declared, names = (
+        inputs.model_from(model, changes),
+        [n.strip() for text in per_event or [] for n in text.split(",")],
+    )
+    with inputs.table_from(truth, declared, by, encoding, delimiter, decimal, None) as known:
+        pass
+    with inputs.table_from(data, declared, by, encoding, delimiter, decimal, sheet) as table:
+        calibrated = pf.calibrate(
+            declared, table, known, by, per_event=names, effect=effect, seed=seed
+        )
+    if output is None:
+        print(as_toml(calibrated._structure), end="")
+    else:
+        calibrated.save(output, overwrite=overwrite)
+        say(f"{calibrated}\n\nSaved as {output}.")

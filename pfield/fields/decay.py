@@ -1,0 +1,60 @@
+"""Fields that fall off with distance alone."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.stage import Tensor
+
+_PER_DECIBEL = np.log(10) / 10
+
+
+def inverse_square(
+    x: Tensor,
+    y: Tensor,
+    strength: Tensor,
+    xc: Tensor,
+    yc: Tensor,
+    height: Tensor = 0.0,
+    attenuation: Tensor = 0.0,
+) -> Tensor:
+    """seconds * (background + strength * exp(-attenuation * r) / r**2)
+
+    Expected counts. `strength` is counts a second at unit distance, `background` counts a second,
+    and `attenuation` per unit of length. r takes in the source's `height` above the sensors.
+    """
+    squared = (x - xc) ** 2 + (y - yc) ** 2 + height**2
+    return strength * pt.exp(-attenuation * pt.sqrt(squared)) / squared
+
+
+def exposure(total: Tensor | None, background: Tensor = 0.0, seconds: Tensor = 1.0) -> Tensor:
+    return seconds * (background if total is None else total + background)
+
+
+def log_distance(
+    x: Tensor,
+    y: Tensor,
+    level: Tensor,
+    slope: Tensor,
+    xc: Tensor,
+    yc: Tensor,
+    depth: Tensor = 0.0,
+    absorption: Tensor = 0.0,
+) -> Tensor:
+    """level - slope * log10(r) - absorption * r
+
+    `level` is the reading at unit distance and `slope` its fall over a decade: 20 dB for radio in
+    free space. r takes in the source's `depth` below the sensors.
+    """
+    squared = (x - xc) ** 2 + (y - yc) ** 2 + depth**2
+    return level - slope * pt.log10(squared) / 2 - absorption * pt.sqrt(squared)
+
+
+def add_decibels(first: Tensor, second: Tensor) -> Tensor:
+    """Levels add as powers do."""
+    return first + pt.softplus((second - first) * _PER_DECIBEL) / _PER_DECIBEL
+
+
+def above_floor(total: Tensor | None, background: Tensor | None = None) -> Tensor:
+    if total is None or background is None:
+        return background if total is None else total
+    return add_decibels(total, background)

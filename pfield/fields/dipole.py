@@ -1,0 +1,77 @@
+"""A magnetic dipole, in nanotesla. x is east, y north and z up, in metres; moments are in A m²."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.stage import Tensor
+
+Vector = tuple[Tensor, ...]
+# μ0 / 4π, in nT m³ per A m².
+_MAGNETIC_CONSTANT = 100.0
+
+
+def dipole(
+    x: Tensor,
+    y: Tensor,
+    z: Tensor,
+    xc: Tensor,
+    yc: Tensor,
+    zc: Tensor,
+    mx: Tensor,
+    my: Tensor,
+    mz: Tensor,
+) -> Vector:
+    """read from B = 100 * (3 * (m . r) * r / r**5 - m / r**3)"""
+    offset, moment = (x - xc, y - yc, z - zc), (mx, my, mz)
+    squared = _dot(offset, offset)
+    along = 3 * _dot(moment, offset) / squared
+    return tuple(
+        _MAGNETIC_CONSTANT * (along * r - m) / squared**1.5
+        for r, m in zip(offset, moment, strict=True)
+    )
+
+
+def add_vectors(first: Vector, second: Vector) -> Vector:
+    return tuple(a + b for a, b in zip(first, second, strict=True))
+
+
+def _dot(first: Vector, second: Vector) -> Tensor:
+    return first[0] * second[0] + first[1] * second[1] + first[2] * second[2]
+
+
+def _direction(inclination: Tensor, declination: Tensor) -> Vector:
+    """Inclination is in degrees below the horizontal, and declination east of north."""
+    dip, bearing = inclination * (np.pi / 180), declination * (np.pi / 180)
+    return pt.cos(dip) * pt.sin(bearing), pt.cos(dip) * pt.cos(bearing), -pt.sin(dip)
+
+
+def magnitude(total: Vector | None, background: Tensor = 0.0) -> Tensor:
+    return background if total is None else background + pt.sqrt(_dot(total, total))
+
+
+def component(
+    total: Vector | None,
+    inclination: Tensor = -90.0,
+    declination: Tensor = 0.0,
+    background: Tensor = 0.0,
+) -> Tensor:
+    """The part along the sensor's axis, which by default points up."""
+    return (
+        background
+        if total is None
+        else background + _dot(total, _direction(inclination, declination))
+    )
+
+
+def anomaly(
+    total: Vector | None,
+    inclination: Tensor,
+    declination: Tensor = 0.0,
+    ambient: Tensor = 50_000.0,
+    background: Tensor = 0.0,
+) -> Tensor:
+    """|Earth's field + B| - |Earth's field|, in a form that does not cancel."""
+    if total is None:
+        return background
+    excess = 2 * ambient * _dot(total, _direction(inclination, declination)) + _dot(total, total)
+    return background + excess / (pt.sqrt(ambient**2 + excess) + ambient)

@@ -1,0 +1,41 @@
+"""A steady plume over flat ground that reflects it."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.stage import Tensor
+
+# The distance downwind at which `spread_y` and `spread_z` hold.
+_REFERENCE = 100.0
+
+
+def gaussian_plume(
+    x: Tensor,
+    y: Tensor,
+    z: Tensor,
+    rate: Tensor,
+    xc: Tensor,
+    yc: Tensor,
+    wind_direction: Tensor,
+    wind_speed: Tensor,
+    spread_y: Tensor,
+    spread_z: Tensor,
+    height: Tensor = 0.0,
+    growth_y: Tensor = 0.9,
+    growth_z: Tensor = 0.9,
+) -> Tensor:
+    """rate / (2 pi wind_speed sy sz) * exp(-across**2 / (2 sy**2)) * (direct + reflected)
+
+    Mass a cubic metre, for a `rate` in mass a second and lengths in metres. The wind comes from
+    `wind_direction`, in degrees clockwise from north (y). At d downwind, the plume's width is
+    sy = spread_y * (d / 100)**growth_y, and its depth sz likewise. Upwind there is nothing.
+    """
+    bearing = wind_direction * (np.pi / 180)
+    downwind = -(x - xc) * pt.sin(bearing) - (y - yc) * pt.cos(bearing)
+    across = (x - xc) * pt.cos(bearing) - (y - yc) * pt.sin(bearing)
+    is_reached = pt.gt(downwind, 0)
+    distance = pt.log(pt.switch(is_reached, downwind / _REFERENCE, 1.0))
+    width, depth = spread_y * pt.exp(growth_y * distance), spread_z * pt.exp(growth_z * distance)
+    direct, reflected = (pt.exp(-(((z - source) / depth) ** 2) / 2) for source in (height, -height))
+    on_axis = rate / (2 * np.pi * wind_speed * width * depth) * (direct + reflected)
+    return pt.switch(is_reached, on_axis * pt.exp(-((across / width) ** 2) / 2), 0.0)

@@ -1,0 +1,1 @@
+"""Learn from events whose sources are known."""

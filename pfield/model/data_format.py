@@ -1,0 +1,87 @@
+"""How a model reads a table, and what it knows of each sensor in it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pfield.chain.stage import is_number
+from pfield.errors import ModelError, check_choice
+
+METRES = {"m": 1.0, "km": 1000.0}
+
+
+def numbers_by_name(given: object, key: str) -> dict[str, float]:
+    if not isinstance(given, Mapping) or not all(
+        is_number(v) and np.isfinite(v) for v in given.values()
+    ):
+        raise ModelError(f"{key} must map names to numbers, not {given!r:.60}.")
+    return {str(name): float(value) for name, value in given.items()}
+
+
+@dataclass(frozen=True)
+class DataFormat:
+    """How a model reads a table: the ``[data]`` of a model file.
+
+    Parameters
+    ----------
+    columns : mapping of str to str
+        The table's own column names, such as ``{"reading": "RSSI"}``.
+    missing : sequence of float
+        Readings that stand for "no reading".
+    defaults : mapping of str to float
+        Values for columns that a table need not have, such as ``{"seconds": 1}``.
+    length_unit : {"m", "km"}
+        The unit of x and y, where they are made from latitude and longitude.
+    """
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    missing: Sequence[float] = ()
+    defaults: Mapping[str, float] = field(default_factory=dict)
+    length_unit: str = "m"
+
+    def __post_init__(self) -> None:
+        missing = np.atleast_1d(np.array(self.missing, dtype=object))
+        if not all(map(is_number, missing)):
+            raise ModelError(f"data.missing must be a list of numbers, not {self.missing!r:.60}.")
+        check_choice("data.length_unit", self.length_unit, METRES, ModelError)
+        object.__setattr__(self, "missing", tuple(map(float, missing)))
+        object.__setattr__(self, "defaults", numbers_by_name(self.defaults, "data.defaults"))
+        object.__setattr__(self, "columns", dict(self.columns))
+
+    def own_name(self, name: str) -> str:
+        return self.columns.get(name, name)
+
+
+@dataclass(frozen=True)
+class SensorEffects:
+    """How each sensor differs from the pooled one, as `calibrate` found.
+
+    Parameters
+    ----------
+    kind : {"offset", "gain"}
+        An offset is added to the field, and a gain multiplies it.
+    values : mapping of str to float
+        By the name in the ``sensor`` column. Any other sensor gets 0, or 1 for a gain.
+    spread : float
+        The standard deviation between sensors, of the offset or of the gain's logarithm.
+    """
+
+    kind: str
+    values: Mapping[str, float]
+    spread: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice("sensors.kind", self.kind, ["offset", "gain"], ModelError)
+        object.__setattr__(self, "values", numbers_by_name(self.values, "sensors.values"))
+        if self.kind == "gain" and min(self.values.values(), default=1) <= 0:
+            raise ModelError("sensors.values must be positive, because they are gains.")
+        if not is_number(self.spread) or not self.spread >= 0:
+            raise ModelError(f"sensors.spread must be zero or positive, not {self.spread!r:.60}.")
+
+    @property
+    def pooled(self) -> float:
+        return float(self.kind == "gain")
+
+    def __repr__(self) -> str:
+        return f"{self.kind} for each of {len(self.values)} sensors, spread {self.spread:.3g}; {self.pooled:g} for any other"

@@ -1,0 +1,38 @@
+"""Bounds that follow the sensors."""
+
+import numpy as np
+
+from pfield.errors import DataError
+from pfield.model.parameters import bounds
+from pfield.model.sensors import Sensors
+from pfield.model.structure import Structure
+
+
+def sensor_bounds(
+    structure: Structure, sensors: Sensors, first: np.ndarray
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each parameter with a margin, its bounds in the events whose rows begin at `first`."""
+    tied = {
+        name: axis
+        for source in structure.positions
+        for axis, name in source.items()
+        if name in structure.free and structure.free[name].margin is not None
+    }
+    if not tied:
+        return {}
+    axes = [axis for axis in ("x", "y", "z") if axis in structure.columns]
+    ranges = {
+        a: [f.reduceat(sensors.values[a], first) for f in (np.minimum, np.maximum)] for a in axes
+    }
+    extent = np.max([high - low for low, high in ranges.values()], axis=0)
+    # Sensors all in one place give no scale; the fit then says that nothing is determined.
+    extent, found = np.where(extent > 0, extent, 1.0), {}
+    for name, axis in tied.items():
+        (low, high), (lower, upper) = ranges[axis], bounds(structure.free[name])
+        margin = np.maximum(structure.free[name].margin, 1e-6) * extent
+        found[name] = np.maximum(low - margin, lower), np.minimum(high + margin, upper)
+        if (wrong := np.flatnonzero(found[name][0] >= found[name][1])).size:
+            raise DataError(
+                f"{sensors.place(first[wrong[0]])}: the sensors lie outside the bounds of {name}. Widen them."
+            )
+    return found
