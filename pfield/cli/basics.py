@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pfield.cli import inputs
-from pfield.cli.output import say, show
+from pfield.cli.output import check_picture, save_picture, show
 from pfield.display import View, printable
 from pfield.errors import PfieldError, check_count
 from pfield.shipped import shipped_files
@@ -24,12 +24,14 @@ def demo(
       pfield demo -o demo.png
     """
     import numpy as np
-    from matplotlib.figure import Figure
 
     import pfield as pf
     from pfield.inference.simulate import scatter
-    from pfield.writing import replacing
 
+    # The demo can always be run again: it takes a new name before it replaces a file.
+    names = (output.with_stem(f"{output.stem}-{n}") if n > 1 else output for n in range(1, 10**6))
+    target = output if overwrite else next(name for name in names if not name.is_file())
+    check_picture(target, overwrite)
     model, rng = pf.load_model("bell"), np.random.default_rng(seed)
     readings = pf.simulate(model, scatter(model.scenario.region, 40, rng), seed=rng)
     fit, truth = pf.fit(model, readings), model.scenario.truth
@@ -39,16 +41,7 @@ def demo(
     title = f"A bell, read by 40 sensors with 8 levels over a noisy channel.\n{view.title}"
     show(View(title, table, warnings=view.warnings))
 
-    figure = Figure(figsize=(6.4, 5.6), layout="constrained")
-    pf.plot.field(fit, truth=truth, ax=figure.subplots())
-    # The demo can always be run again: it takes a new name before it replaces a file.
-    names = (output.with_stem(f"{output.stem}-{n}") if n > 1 else output for n in range(1, 10**6))
-    target = output if overwrite else next(name for name in names if not name.is_file())
-    if target.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-        raise PfieldError(f"{target}: a picture's name must end in .png, .svg or .pdf.")
-    with replacing(target, overwrite) as temporary:
-        figure.savefig(temporary, dpi=110)
-    say(f"Saved the picture as {target}.")
+    save_picture(lambda ax: pf.plot.field(fit, truth, ax=ax), target, overwrite)
 
 
 def models(

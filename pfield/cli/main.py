@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import pfield
-from pfield.cli import basics, calibrate, fit, questions, study
+from pfield.cli import basics, calibrate, design, fit, questions, study
 from pfield.cli.output import Messages, say
 from pfield.errors import PfieldError
 
@@ -32,6 +32,7 @@ for command in (
     study.study,
 ):
     app.command()(command)
+app.add_typer(design.app, name="design")
 
 
 def _show_version(asked: bool) -> None:

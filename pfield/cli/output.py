@@ -3,10 +3,13 @@
 import json
 import logging
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 from pfield.display import View, printable
+from pfield.errors import PfieldError
+from pfield.writing import check_target, replacing
 
 
 def say(message: object) -> None:
@@ -46,3 +49,20 @@ def show_result(result: Any, as_json: bool) -> None:
         warn(result._view().warnings)
     else:
         show(result._view())
+
+
+def check_picture(path: Path, overwrite: bool) -> None:
+    if path.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise PfieldError(f"{path}: a picture's name must end in .png, .svg or .pdf.")
+    check_target(path, overwrite)
+
+
+def save_picture(draw: Callable[[Any], object], path: Path, overwrite: bool) -> None:
+    """`draw` gets the axes."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 5.6), layout="constrained")
+    draw(figure.subplots())
+    with replacing(path, overwrite) as temporary:
+        figure.savefig(temporary, dpi=110, bbox_inches="tight")
+    say(f"Saved the picture as {path}.")

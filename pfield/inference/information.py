@@ -40,8 +40,8 @@ def row_information(readings: Readings, values: np.ndarray, rows: np.ndarray) ->
     return information
 
 
-def _spread(chain: Chain, field: Tensor) -> list[Tensor]:
-    return [chain.noise.spread(field)]
+def noise_spread(chain: Chain, field: Tensor) -> list[Tensor]:
+    return [chain.noise.spread(field) + 0 * field]
 
 
 def _field_grid(readings: Readings, values: np.ndarray) -> np.ndarray | None:
@@ -51,10 +51,9 @@ def _field_grid(readings: Readings, values: np.ndarray) -> np.ndarray | None:
     if low > 0:
         fine = np.union1d(fine, np.geomspace(low, high, 2000))
     inputs = np.vstack([fine, np.repeat(values[1:, :1], len(fine), axis=1)])
-    [spread] = readings.sums.run(_spread, readings.settings(inputs, np.zeros(len(fine), int)))
+    [spread] = readings.sums.run(noise_spread, readings.settings(inputs, np.zeros(len(fine), int)))
     # Counts and gains also change on the scale of the field itself.
     spread = spread if readings.stages.noise.field_range is FINITE else np.minimum(spread, fine)
-    spread = np.broadcast_to(spread, fine.shape)
     steps = np.concatenate([[0], np.cumsum(np.diff(fine) / spread[:-1])])
     count = 8 + _NODES_PER_SPREAD * steps[-1]
     if not (steps[-1] > 1e-6 and 4 * count < values.shape[1]):

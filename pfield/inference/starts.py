@@ -96,7 +96,7 @@ class Starts:
             source: rng.permutation(count) for source in {c.source for c in self.centres} - {0}
         }
         for centre, even in zip(
-            self.centres, _even_cover(count - near_count, len(self.centres), rng), strict=True
+            self.centres, even_cover(count - near_count, len(self.centres), rng), strict=True
         ):
             sensors = order[spans.first[:, None] + ranks % spans.count[:, None]]
             spacing = (centre.extent / np.sqrt(spans.count))[:, None]
@@ -177,7 +177,7 @@ class Starts:
         return np.take_along_axis(theta.reshape(event_count, pool, size), chosen[..., None], axis=1)
 
 
-def _even_cover(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
+def even_cover(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
     """Points (dimension, point) that fill the unit cube evenly: a randomly shifted R sequence."""
     ratio = 2.0
     for _ in range(40):

@@ -61,7 +61,7 @@ def level_from_snr(key: str, snr: SNR, field: Tensor, chain: Chain, weights: np.
     if key == "noise.sigma" and isinstance(chain.noise, Gaussian):
         power = pt.sqr(field)
     elif key == "channel.eta":
-        power = _transmitted_power(field, chain)
+        power = transmitted_power(field, chain)
     else:
         raise ModelError(
             f"{key} cannot be an SNR. Only the sigma of Gaussian noise and channel.eta can."
@@ -72,7 +72,7 @@ def level_from_snr(key: str, snr: SNR, field: Tensor, chain: Chain, weights: np.
     return float(np.sqrt(mean_power / 10 ** (snr.db / 10)))
 
 
-def _transmitted_power(field: Tensor, chain: Chain) -> Tensor:
+def transmitted_power(field: Tensor, chain: Chain) -> Tensor:
     """E[q(R)**2] at each node."""
     if isinstance(chain.quantizer, Clip) or chain.quantizer.cell_count is None:
         raise ModelError(

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pfield.chain.distribution import as_float_tensor
 from pfield.chain.likelihood import Chain
-from pfield.chain.stage import SNR, Setting, Tensor, is_deferred, is_number
+from pfield.chain.stage import SNR, Setting, Stage, Tensor, is_deferred, is_number
 from pfield.errors import ModelError, check_choice, check_count, listed, suggestion
 from pfield.model.expression import Expression
 from pfield.model.field import FieldDefinition
@@ -98,6 +98,21 @@ class Structure:
         entries = setting if isinstance(setting, list) else [setting]
         return [name for e in entries if isinstance(e, Expression) for name in e.names]
 
+    def names_used(self, stages: Sequence[Stage]) -> list[str]:
+        """The names in the field and in the expressions of these stages."""
+        settings = [setting for stage in stages for setting in stage.settings().values()]
+        texts = [
+            t
+            for s in settings
+            for t in (s if isinstance(s, list | tuple) else [s])
+            if isinstance(t, str)
+        ]
+        return [
+            *self.field.names,
+            *self.field.single_names,
+            *(n for t in texts for n in Expression(t, "").names),
+        ]
+
     def _columns(self) -> tuple[str, ...]:
         """The names that are not parameters. Also checks that every name has a use."""
         used = [*self.field.names, *(n for key in self._settings for n in self._names_in(key))]
@@ -109,12 +124,7 @@ class Structure:
             if name not in {*self.format.defaults, *self.format.columns}
         ]
         columns = [n for n in dict.fromkeys(used) if n not in [*declared, *optional]]
-        texts = {k: v for k, v in self.declared_chain.settings().items() if isinstance(v, str)}
-        known = [
-            *used,
-            *self.field.single_names,
-            *(n for k, v in texts.items() for n in Expression(v, k).names),
-        ]
+        known = [*used, *self.names_used(list(self.declared_chain))]
         for name in declared:
             if name not in known:
                 hint = suggestion(name, [n for n in used if n not in declared] or used)

@@ -29,6 +29,7 @@ from pfield.inference.search import Options, search
 from pfield.model.data_format import SensorEffects
 from pfield.model.declaration import Model
 from pfield.model.geography import ORIGIN, to_plane
+from pfield.model.parameters import Free, bounds
 from pfield.model.sensors import (
     as_frame,
     as_numbers,
@@ -39,6 +40,8 @@ from pfield.model.sensors import (
 )
 
 _MOST_UNKNOWNS = 2000
+# This many events across a site say where sources can be.
+_SURVEY = 20
 
 
 def calibrate(
@@ -76,7 +79,8 @@ def calibrate(
     -------
     Model
         The common parameters are fixed at their maximum likelihood values. Those of `truth` and
-        `per_event` stay free.
+        `per_event` stay free. If the position had only a ``margin``, and 20 or more events span
+        one fixed set of sensors, it is bounded to the area that they cover.
     """
     if not isinstance(model, Model):
         raise ModelError("calibrate takes a pf.Model.")
@@ -95,9 +99,43 @@ def calibrate(
         i for i, name in enumerate(problem.names) if np.isnan(known[0, i]) and name not in per_event
     ]
     _check(joint, best, common)
+    learned = {problem.names[index]: float(theta[0, index]) for index in common}
     return model.replace(
-        parameters={problem.names[i]: float(theta[0, i]) for i in common}, sensor_effects=effects
+        parameters=learned | _surveyed_area(model, problem, known), sensor_effects=effects
     )
+
+
+def _surveyed_area(model: Model, problem: Problem, known: np.ndarray) -> dict[str, Free]:
+    """Bounds for a position that had only a margin, where the events survey one fixed site."""
+    assert problem.sensors is not None
+    position, values = problem.position, problem.sensors.values
+    if (
+        len(known) < _SURVEY
+        or problem.sensors.names is None
+        or len(problem.positions) > 1
+        or not {"x", "y"} <= set(position) & set(values)
+    ):
+        return {}
+    places = pd.DataFrame({axis: values[axis] for axis in "xy"}).groupby(problem.sensors.names)
+    area = {}
+    for axis in "xy":
+        name = position[axis]
+        seen, free = known[:, problem.names.index(name)], model.free[name]
+        is_fixed_site = places[axis].nunique().max() == 1 and ORIGIN[0] not in values
+        if (
+            free.margin is None
+            or not is_fixed_site
+            or not np.ptp(seen) > 0.75 * np.ptp(values[axis])
+        ):
+            return {}
+        # The unbiased estimate of a uniform range, from its extremes.
+        gap = np.ptp(seen) / (len(seen) - 1)
+        lower, upper = np.clip([seen.min() - gap, seen.max() + gap], *bounds(free)).tolist()
+        area[name] = replace(free, lower=lower, upper=upper, margin=None, start=None)
+    logging.getLogger("pfield").warning(
+        "The position is now bounded to the area that the events cover."
+    )
+    return area
 
 
 def _known_events(

@@ -108,7 +108,7 @@ def run_block(block: Block) -> Runs:
     parts = []
     for name, options in block.estimators.items():
         fits = fit_events(model, events, options, workers=1)
-        fits = _matched(fits, truth, problem, labels)
+        fits = matched(fits, truth, problem, labels)
         parts.append(
             {
                 "estimator": np.full(block.count, name),
@@ -119,7 +119,7 @@ def run_block(block: Block) -> Runs:
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
-def _matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: Labels | None) -> Fits:
+def matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: Labels | None) -> Fits:
     """An estimate with its sources numbered, and its angles turned, as in the truth."""
     theta, covariance = problem.wrapped(fits.theta, truth), fits.covariance
     if labels is not None:

@@ -1,6 +1,7 @@
 """Pictures. Each takes ``ax=``, returns the axes, and never shows or saves."""
 
 from pfield.report.plot.curves import comparison, iterates, profile, residuals
+from pfield.report.plot.designs import placement, thresholds, trade
 from pfield.report.plot.maps import bound_map, field, field_error, surface
 from pfield.report.plot.studies import boxes, outliers, study
 
@@ -12,8 +13,11 @@ __all__ = [
     "field_error",
     "iterates",
     "outliers",
+    "placement",
     "profile",
     "residuals",
     "study",
     "surface",
+    "thresholds",
+    "trade",
 ]

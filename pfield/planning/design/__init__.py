@@ -1,0 +1,1 @@
+"""Plan a network: where, how many, and with which thresholds."""

@@ -1,0 +1,162 @@
+"""What a design is for: the sources to expect, and the errors to make small."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfield.errors import ModelError, PfieldError, check_choice
+from pfield.inference.objective import Objective
+from pfield.inference.problem import graph_of
+from pfield.inference.result import Fit
+from pfield.inference.sampling.peaks import find_peaks
+from pfield.inference.sampling.propriety import check_propriety
+from pfield.inference.sampling.smc import run_smc
+from pfield.inference.starts import even_cover
+from pfield.model.declaration import Model
+from pfield.model.parameters import bounds
+from pfield.model.scenario import Region
+from pfield.planning.sources import check_truth, draw_sources
+
+_NAMED = ("location", "determinant", "worst")
+# "Worst" is the mean of this share of the sources; the very worst of a sample is only noise.
+WORST_SHARE = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Goal:
+    """`weights` turn the parameters' squared errors into the one error that is reported."""
+
+    model: Model
+    truth: dict[str, Any]
+    criterion: str
+    weights: np.ndarray
+    label: str
+    fit: Fit | None = None
+
+    def sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        if self.fit is None:
+            return draw_sources(self.model, self.truth, count, rng)
+        return _around(self.fit, count, rng)
+
+    def even_sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Sources that cover independent priors more evenly than chance, to optimise on."""
+        if self.fit is not None:
+            return self.sources(count, rng)
+        ordered = np.sort(self.sources(50 * count, rng), axis=0)
+        places = (len(ordered) * even_cover(count, ordered.shape[1], rng).T).astype(int)
+        return np.take_along_axis(ordered, places, axis=0)
+
+    def score(self, bounds: np.ndarray) -> np.ndarray:
+        """From covariance bounds (..., source, n, n), the number to make small."""
+        if self.criterion == "determinant":
+            with np.errstate(all="ignore"):
+                logs = np.nan_to_num(np.linalg.slogdet(bounds)[1], nan=np.inf, posinf=np.inf)
+            return np.exp(logs.mean(axis=-1) / bounds.shape[-1])
+        return self.summary(self.error(np.diagonal(bounds, axis1=-2, axis2=-1)))
+
+    def error(self, squares: np.ndarray) -> np.ndarray:
+        used = self.weights > 0
+        return squares[..., used] @ self.weights[used]
+
+    def summary(self, errors: np.ndarray) -> np.ndarray:
+        if self.criterion != "worst":
+            return errors.mean(axis=-1)
+        count = max(1, round(WORST_SHARE * errors.shape[-1]))
+        return np.partition(errors, -count, axis=-1)[..., -count:].mean(axis=-1)
+
+
+def prior_precision(sources: np.ndarray) -> np.ndarray:
+    """A hundredth of the prior's: it keeps a source that nothing could find from ruling a design."""
+    variance = sources.var(axis=0)
+    return np.diag(
+        np.divide(0.01, variance, out=np.zeros_like(variance), where=np.ptp(sources, axis=0) > 0)
+    )
+
+
+def _around(fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
+
+    peaks = find_peaks(Objective(fit._problem, with_prior=True), 0)
+    check_propriety(peaks)
+    return run_smc(peaks, count, rng)
+
+
+def goal_of(
+    model: Model | Fit,
+    at: Mapping[str, Any] | None,
+    criterion: str | Sequence[str] | None,
+    region: Region | None,
+) -> Goal:
+    """A position with no bounds of its own may be anywhere in `region`."""
+    fit, model = (model, model.model) if isinstance(model, Fit) else (None, model)
+    if not isinstance(model, Model):
+        raise ModelError("a design needs a pf.Model or its fit, so that it can move sensors.")
+    at = at.to_dict() if isinstance(at, pd.Series) else {} if at is None else at
+    if not isinstance(at, Mapping):
+        raise PfieldError(f"at must map parameters to values or ranges, not {at!r:.60}.")
+    if fixed := {name: value for name, value in at.items() if name in model._structure.fixed}:
+        model = model.replace(parameters=fixed)
+    names, truth = graph_of(model).names, dict[str, Any].fromkeys(model.free, "prior")
+    if not names:
+        raise PfieldError("every parameter is fixed, so there is nothing to design for.")
+    placing = [
+        pair for source in model._structure.positions for pair in source.items() if pair[1] in names
+    ]
+    for axis, name in placing:
+        free = model.free[name]
+        if (
+            region is not None
+            and axis in "xy"
+            and free.prior is None
+            and not np.isfinite(bounds(free)).all()
+        ):
+            truth[name] = np.clip(region["xy".index(axis)], *bounds(free)).tolist()
+    truth |= {name: value for name, value in at.items() if name not in fixed}
+    fit = None if at else fit
+    if fit is None:
+        try:
+            check_truth(model, truth)
+        except PfieldError as error:
+            raise PfieldError(f"{error} For a design, `at` takes values and ranges.") from None
+
+    criterion = criterion or ("location" if placing else "determinant")
+    chosen = [criterion] if isinstance(criterion, str) else list(criterion)
+    for name in chosen:
+        check_choice(
+            "criterion or parameter", name, [*_NAMED, *names] if len(chosen) == 1 else names
+        )
+    if chosen[0] in _NAMED and placing:
+        weights = np.isin(names, [name for _, name in placing]) / max(
+            len(model._structure.positions), 1
+        )
+        return Goal(model, truth, chosen[0], weights, "squared location error", fit)
+    if chosen[0] in ("location", "worst"):
+        raise PfieldError(
+            f"the criterion {chosen[0]!r} needs a free position. Name parameters instead."
+        )
+    chosen, criterion = (
+        (names, "determinant") if chosen[0] == "determinant" else (chosen, "parameters")
+    )
+    goal = Goal(
+        model,
+        truth,
+        criterion,
+        np.isin(names, chosen) * 1.0,
+        f"squared error of {', '.join(chosen)}",
+        fit,
+    )
+    if len(chosen) == 1:
+        return goal
+    # Parameters in different units count alike in units of their own spread, or else their size.
+    sources = goal.sources(500, np.random.default_rng(0))
+    scale = np.where(np.ptp(sources, axis=0) > 0, sources.std(axis=0), np.abs(sources[0]))
+    return Goal(
+        model,
+        truth,
+        criterion,
+        goal.weights / np.where(scale > 0, scale, 1) ** 2,
+        f"relative {goal.label}",
+        fit,
+    )

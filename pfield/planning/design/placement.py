@@ -1,0 +1,293 @@
+"""`place_sensors`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfield.display import Displayed, View, json_ready
+from pfield.errors import DataError, PfieldError, check_count, listed
+from pfield.files.tables import as_csv
+from pfield.inference.notices import Notice
+from pfield.inference.result import Fit
+from pfield.inference.search import as_seed
+from pfield.inference.simulate import scatter
+from pfield.model.declaration import Model
+from pfield.model.geography import ORIGIN
+from pfield.model.scenario import Region, as_region
+from pfield.model.sensors import EFFECT, as_frame, as_numbers, require_column
+from pfield.planning.design.exchange import Exchange, factors
+from pfield.planning.design.goal import Goal, goal_of
+from pfield.planning.design.trial import run_trials, trial_rows, trial_warnings
+from pfield.planning.layouts import grid
+from pfield.writing import write_text
+
+MAX_COUNT, MAX_SITES = 1000, 20_000
+_SOURCES, _SITES = 600, 625
+_MOST_PAIRS = 4_000_000
+_MOVES = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1)])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Placement(Displayed):
+    """The result of `place_sensors` and of `size_network`.
+
+    Attributes
+    ----------
+    sensors : DataFrame
+        The sensors that were kept, then the new ones, as the other functions take them.
+    added : DataFrame
+        The new ones alone.
+    table : DataFrame
+        For the design, a ``grid`` and ``random`` layouts, on fresh sources: the ``criterion``, the
+        mean ``bound``, the ``simulated`` mean squared error with its ``mc_error``, their medians,
+        the ``excess`` of that error over the design's, and the share of ``ambiguous`` fits.
+    warnings : list of Notice
+        ``bound_not_reached`` or ``no_gain``, if the simulation speaks against the design.
+    """
+
+    sensors: pd.DataFrame
+    added: pd.DataFrame
+    table: pd.DataFrame
+    warnings: list[Notice]
+    _goal: Goal
+    _sources: np.ndarray
+    _region: Region
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the sensors as CSV, for `read_data` and the commands."""
+        write_text(path, as_csv(self.sensors), overwrite)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the result as plain values for JSON."""
+        warnings = [warning.to_dict() for warning in self.warnings]
+        return json_ready(
+            {
+                "sensors": self.sensors.to_dict("list"),
+                "table": self.table.T.to_dict(),
+                "warnings": warnings,
+            }
+        )
+
+    def _view(self) -> View:
+        kept = len(self.sensors) - len(self.added)
+        title = f"{len(self.added)} sensors placed{f' beside {kept} kept' * bool(kept)}: {self._goal.label} on {len(self._sources):,} fresh sources"
+        return View(title, trial_rows(self.table), warnings=self.warnings)
+
+
+def place_sensors(
+    model: Model | Fit,
+    count: int,
+    region: Any = None,
+    seed: int | np.random.Generator | None = 0,
+    *,
+    sites: Any = None,
+    keep: Any = None,
+    at: Mapping[str, Any] | None = None,
+    criterion: str | Sequence[str] | None = None,
+    trials: int = 2000,
+) -> Placement:
+    """Place sensors so that the bound on the error, averaged over the prior, is least.
+
+    Parameters
+    ----------
+    model : Model or Fit
+        The priors say where the source may be. With a `Fit`, its sensors are kept and its
+        posterior says so.
+    count : int
+        The number of new sensors.
+    region : ((float, float), (float, float)), optional
+        The ranges of x and y in which they may stand; by default the scenario's.
+    seed : int or Generator
+    sites : DataFrame, optional
+        Candidate sites in place of a region, with any other columns of the model. Each is used
+        at most once.
+    keep : DataFrame, optional
+        Sensors that are there already.
+    at : mapping, optional
+        For some parameters a value or a range ``[low, high]``, in place of the prior.
+    criterion : str or sequence of str, optional
+        ``"location"`` (the default), ``"determinant"``, ``"worst"`` (the location bound of the
+        worst 5% of sources), or the names of parameters.
+    trials : int
+        The number of fresh sources in the check by simulation.
+
+    Returns
+    -------
+    Placement
+    """
+    check_count("count", count, 1, MAX_COUNT)
+    check_count("trials", trials, 10, 10**6)
+    plot = Plot.of(model, region, sites, keep)
+    goal, seed = goal_of(model, at, criterion, plot.region), as_seed(seed)
+    return checked(goal, plot, best_layout(goal, plot, count, seed), seed, trials)
+
+
+@dataclass(frozen=True, eq=False)
+class Plot:
+    """Where sensors may go, and those that are there. Tables have the model's plain names."""
+
+    region: Region
+    sites: pd.DataFrame | None
+    kept: pd.DataFrame | None
+
+    @classmethod
+    def of(cls, given: Any, region: Any, sites: Any = None, keep: Any = None) -> "Plot":
+        model = given.model if isinstance(given, Fit) else given
+        if not isinstance(model, Model) or not {"x", "y"} <= set(model._structure.columns):
+            raise PfieldError(
+                "placing sensors needs a pf.Model whose field uses the columns x and y."
+            )
+        if isinstance(given, Fit) and keep is None and given._sensors is not None:
+            if ORIGIN[0] in given._sensors.values:
+                raise PfieldError(
+                    "a design is made in x and y. Project the sensors, and fit again."
+                )
+            names = {} if given._sensors.names is None else {"sensor": given._sensors.names}
+            keep = names | {n: v for n, v in given._sensors.values.items() if n != EFFECT}
+        sites, kept = (None if t is None else _plain_table(model, t) for t in (sites, keep))
+        if sites is not None and region is not None:
+            raise PfieldError("give a region or a table of sites, not both.")
+        if sites is not None:
+            check_count("the number of sites", len(sites), 1, MAX_SITES)
+        elif region is None and model.scenario is not None:
+            region = model.scenario.region
+        if region is None:
+            if (known := kept if sites is None else sites) is None:
+                raise PfieldError(
+                    "say where sensors may stand: region=((x0, x1), (y0, y1)), or sites."
+                )
+            low, high = known[["x", "y"]].min().to_numpy(), known[["x", "y"]].max().to_numpy()
+            margin = np.where(high > low, 0, (high - low).max() / 2 or 0.5)
+            region = np.column_stack([low - margin, high + margin])
+        others = [
+            n for n in model._structure.columns if n not in ("x", "y", EFFECT, *model.data.defaults)
+        ]
+        if sites is None and (absent := [n for n in others if kept is None or n not in kept]):
+            raise DataError(
+                f"new sensors need {listed(absent)}. Give sites with such columns, or [data] defaults."
+            )
+        return cls(as_region(region), sites, kept)
+
+    def at(self, points: Any) -> pd.DataFrame:
+        """New sensors, with the kept ones' median in the other columns."""
+        table = pd.DataFrame(np.asarray(points), columns=["x", "y"])
+        others = (
+            {}
+            if self.kept is None
+            else self.kept.drop(columns=["x", "y", "sensor"], errors="ignore").median(
+                numeric_only=True
+            )
+        )
+        return table.assign(**others)
+
+    def regular(self, count: int) -> pd.DataFrame:
+        points = grid(self.region, count)
+        return (
+            self.at(points) if self.sites is None else self.sites.iloc[_nearest(points, self.sites)]
+        )
+
+    def with_kept(self, added: pd.DataFrame, layouts: int = 1) -> pd.DataFrame:
+        """The kept sensors in front of each of several equal layouts."""
+        if self.kept is None:
+            return added.reset_index(drop=True)
+        both, old = pd.concat([self.kept, added], ignore_index=True), len(self.kept)
+        rows = np.hstack(
+            [
+                np.tile(np.arange(old), (layouts, 1)),
+                old + np.arange(len(added)).reshape(layouts, -1),
+            ]
+        )
+        return both.iloc[rows.ravel()].reset_index(drop=True)
+
+
+def _plain_table(model: Model, given: Any) -> pd.DataFrame:
+    table = as_frame(given).rename(columns={own: name for name, own in model.data.columns.items()})
+    coordinates = {
+        axis: as_numbers(require_column(table, axis, "A design is made in x and y."))
+        for axis in "xy"
+    }
+    return table.drop(columns="reading", errors="ignore").assign(**coordinates)
+
+
+def _nearest(points: pd.DataFrame, sites: pd.DataFrame) -> list[int]:
+    """For each point a site of its own."""
+    chosen: list[int] = []
+    for x, y in points.to_numpy():
+        distance = np.hypot(sites["x"].to_numpy() - x, sites["y"].to_numpy() - y)
+        distance[chosen] = np.inf
+        chosen.append(int(distance.argmin()))
+    return chosen
+
+
+def best_layout(goal: Goal, plot: Plot, count: int, seed: int) -> pd.DataFrame:
+    """Exchange on the sites or on a lattice, from a greedy start and from a grid; then polish."""
+    sites = plot.at(grid(plot.region, max(_SITES, count))) if plot.sites is None else plot.sites
+    if count > len(sites):
+        raise PfieldError(f"there are {len(sites)} sites for {count} sensors.")
+    # Many sensors cannot overfit a few sources' luck, and would take long over many.
+    sample = int(np.clip(min(_MOST_PAIRS // len(sites), 30_000 // count), 100, _SOURCES))
+    sources = goal.even_sources(sample, np.random.default_rng([seed, 0]))
+    options = factors(goal, sites, sources)
+    exchange = Exchange(
+        goal, sources, options, None if plot.kept is None else factors(goal, plot.kept, sources)
+    )
+    starts = [], _nearest(grid(plot.region, count), sites)
+    ends = [
+        sites.iloc[exchange.improved(options, count, start, reuse=plot.sites is None)]
+        for start in starts
+    ]
+    if plot.sites is None:
+        ends = [_polished(exchange, plot, end[["x", "y"]].to_numpy(), sources) for end in ends]
+    return min(ends, key=lambda end: exchange.score(factors(goal, end, sources)))
+
+
+def _polished(
+    exchange: Exchange, plot: Plot, points: np.ndarray, sources: np.ndarray
+) -> pd.DataFrame:
+    low, high = np.transpose(plot.region)
+    for step in np.sqrt(np.prod(high - low) / _SITES) * 0.85 ** np.arange(1, 21):
+        moved = np.clip(points[:, None] + step * _MOVES, low, high)
+        options = factors(exchange.goal, plot.at(moved.reshape(-1, 2)), sources)
+        choices = exchange.best_of_each(options.reshape(*moved.shape[:2], *options.shape[1:]))
+        points = moved[np.arange(len(points)), choices]
+    return plot.at(points[np.lexsort(points.T)])
+
+
+def checked(
+    goal: Goal, plot: Plot, added: pd.DataFrame, seed: int, trials: int, *, alone: bool = False
+) -> Placement:
+    """The layout with its simulation, beside the plain layouts unless `alone`."""
+    rng, count = np.random.default_rng([seed, 1]), len(added)
+    sources, layouts = goal.sources(trials, rng), {"design": plot.with_kept(added)}
+    if not alone:
+        if plot.sites is None:
+            chance = plot.at(scatter(plot.region, count * trials, rng))
+        else:
+            chance = plot.sites.iloc[
+                np.concatenate([rng.choice(len(plot.sites), count, replace=False) for _ in sources])
+            ]
+        layouts |= {
+            "grid": plot.with_kept(plot.regular(count)),
+            "random": plot.with_kept(chance, trials),
+        }
+    table = run_trials(
+        goal,
+        {name: (goal.model, t) for name, t in layouts.items()},
+        len(layouts["design"]),
+        sources,
+        seed,
+    )
+    sensors = layouts["design"].rename(columns=goal.model.data.columns)
+    return Placement(
+        sensors,
+        sensors.iloc[-count:],
+        table,
+        trial_warnings(goal, table),
+        goal,
+        sources,
+        plot.region,
+    )

@@ -1,0 +1,139 @@
+"""How many sensors, and how many bits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pfield.chain.stage import is_number
+from pfield.errors import PfieldError, check_choice, check_count
+from pfield.inference.search import as_seed
+from pfield.model.declaration import Model
+from pfield.planning.design.goal import goal_of
+from pfield.planning.design.placement import MAX_COUNT, Placement, Plot, best_layout, checked
+from pfield.planning.design.thresholds import ThresholdSearch, best_quantizer, with_quantizer
+from pfield.planning.design.trial import run_trials
+
+
+def size_network(
+    model: Model,
+    error: float,
+    region: Any = None,
+    seed: int | np.random.Generator | None = 0,
+    *,
+    at: Mapping[str, Any] | None = None,
+    layout: Literal["designed", "grid"] = "designed",
+    trials: int = 2000,
+) -> Placement:
+    """Find the smallest network whose bound and simulated error both reach a target.
+
+    Parameters
+    ----------
+    model : Model
+    error : float
+        The root mean squared location error to reach.
+    region, seed, at, trials
+        As for `place_sensors`.
+    layout : {"designed", "grid"}
+
+    Returns
+    -------
+    Placement
+        With one sensor fewer, the same search misses the target.
+    """
+    if not is_number(error) or not 0 < error < np.inf:
+        raise PfieldError(f"error must be a positive distance, not {error!r}.")
+    check_choice("layout", layout, ["designed", "grid"])
+    check_count("trials", trials, 10, 10**6)
+    plot, seed = Plot.of(model, region), as_seed(seed)
+    goal = goal_of(model, at, "location", plot.region)
+
+    @cache
+    def tried(count: int, designed: bool) -> tuple[float, pd.DataFrame]:
+        """The worse of the two mean squared errors, as a multiple of the target."""
+        added = best_layout(goal, plot, count, seed) if designed else plot.regular(count)
+        found = checked(goal, plot, added, seed, trials, alone=True).table.iloc[0]
+        return max(found["bound"], found["simulated"]) / error**2, added
+
+    # The error falls about as 1 / count, so each trial says where to try next.
+    too_few, enough, count, designed = (
+        len(goal.weights) - 1,
+        MAX_COUNT + 1,
+        25,
+        layout == "designed",
+    )
+    count = int(
+        np.clip(
+            np.ceil(count * min(tried(count, False)[0], 8) * (0.85 if designed else 1)),
+            too_few + 1,
+            MAX_COUNT,
+        )
+    )
+    while enough > too_few + 1:
+        excess = tried(count, designed)[0]
+        too_few, enough = (count, enough) if excess > 1 else (too_few, count)
+        if too_few == MAX_COUNT:
+            raise PfieldError(
+                f"{MAX_COUNT:,} sensors give an error of {error * excess**0.5:.3g}, not {error:g}. "
+                "Some sources may be too weak or too far to place: narrow them with `at`."
+            )
+        guess = np.ceil(count * np.clip(excess, 0.5, 2 if enough > MAX_COUNT else np.inf))
+        guess = guess if too_few < guess <= enough else (too_few + enough) // 2
+        count = int(np.clip(guess, too_few + 1, min(enough - 1, MAX_COUNT)))
+    return checked(goal, plot, tried(enough, designed)[1], seed, trials)
+
+
+def trade_bits(
+    model: Model,
+    total: int,
+    region: Any = None,
+    seed: int | np.random.Generator | None = 0,
+    *,
+    bits: Sequence[int] = (1, 2, 3, 4),
+    at: Mapping[str, Any] | None = None,
+    trials: int = 2000,
+) -> pd.DataFrame:
+    """Compare many coarse sensors with a few fine ones, for one total of bits.
+
+    Each network is a grid with designed thresholds. Under AWGN each sensor keeps the range of
+    points that the model has.
+
+    Parameters
+    ----------
+    model : Model
+    total : int
+        The bits that all sensors together send for one event.
+    region, seed, at, trials
+        As for `place_sensors`.
+    bits : sequence of int
+        The bits for each sensor to compare.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by bits: ``sensors``, the mean ``bound``, the ``simulated`` mean squared location
+        error with its ``mc_error``, the share of ``ambiguous`` fits, and the designed ``model``.
+    """
+    check_count("trials", trials, 10, 10**6)
+    for each in bits:
+        check_count("bits", each, 1, 6)
+    check_count("total", total, max(bits, default=1), 10_000)
+    plot, seed = Plot.of(model, region), as_seed(seed)
+    goal = goal_of(model, at, "location", plot.region)
+    sources, rows = goal.sources(trials, np.random.default_rng([seed, 1])), {}
+    for each in bits:
+        sensors = plot.regular(total // each)
+        search = ThresholdSearch(goal, sensors, np.random.default_rng([seed, 0]))
+        designed = with_quantizer(goal.model, best_quantizer(search, 2**each, "points")[0])
+        found = run_trials(
+            replace(goal, model=designed), {"": (designed, sensors)}, len(sensors), sources, seed
+        ).iloc[0]
+        rows[each] = {
+            "sensors": len(sensors),
+            **found[["bound", "simulated", "mc_error", "ambiguous"]],
+            "model": designed,
+        }
+    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="bits"))

@@ -1,0 +1,89 @@
+"""Check a design by the real estimator, on sources that its optimiser did not see."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from pfield.display import to_precision
+from pfield.inference.fit_many import fit_events
+from pfield.inference.information import cramer_rao, fisher_matrices
+from pfield.inference.labels import find_labels
+from pfield.inference.notices import Notice
+from pfield.inference.objective import Objective
+from pfield.inference.search import Options
+from pfield.inference.starts import Starts
+from pfield.model.declaration import Model
+from pfield.planning.design.goal import Goal
+from pfield.planning.layouts import sensors_of, simulated_events
+from pfield.planning.studies.blocks import matched
+from pfield.planning.studies.measures import mean
+
+# A model, and one layout for all sources or a layout for each in turn.
+Entry = tuple[Model, pd.DataFrame]
+
+
+@np.errstate(all="ignore")
+def run_trials(
+    goal: Goal, entries: Mapping[str, Entry], count: int, sources: np.ndarray, seed: int
+) -> pd.DataFrame:
+    """Entries of `count` sensors, the design first. All meet the same sources and noise."""
+    rows, errors = {}, {}
+    for name, (model, table) in entries.items():
+        table = table if len(table) > count else table.iloc[np.tile(np.arange(count), len(sources))]
+        events, problem = simulated_events(
+            model, sensors_of(model, table), sources, np.random.default_rng([seed, 3])
+        )
+        bounds = cramer_rao(fisher_matrices(problem, sources, np.arange(len(sources))))
+        fits = matched(
+            fit_events(model, events, Options(), None),
+            sources,
+            problem,
+            find_labels(Starts(Objective(problem), 0)),
+        )
+        errors[name] = np.nan_to_num(
+            goal.error((fits.theta - sources) ** 2), nan=np.inf, posinf=np.inf
+        )
+        bound = goal.error(np.diagonal(bounds, axis1=1, axis2=2))
+        gain, gain_error = mean(errors[name] - next(iter(errors.values())))
+        troubled = sum(
+            any(w.code in ("rival_mode", "not_identifiable", "not_converged") for w in found)
+            for found in fits.warnings.values()
+        )
+        rows[name] = {
+            "criterion": float(goal.score(bounds)),
+            "bound": bound.mean(),
+            "median_bound": np.quantile(bound, 0.5, method="lower"),
+            **dict(zip(("simulated", "mc_error"), mean(errors[name]), strict=True)),
+            "median_simulated": np.quantile(errors[name], 0.5, method="lower"),
+            "excess": gain,
+            "excess_error": gain_error,
+            "ambiguous": troubled / len(sources),
+        }
+    return pd.DataFrame(rows).T.rename_axis("design")
+
+
+def trial_rows(table: pd.DataFrame) -> list[list[str]]:
+    rows = [["", "mean bound", "simulated", "median bound", "median simulated", "ambiguous fits"]]
+    for name, row in table.iterrows():
+        simulated = f"{to_precision(row['simulated'], row['mc_error'])} ± {to_precision(row['mc_error'], row['mc_error'])}"
+        plain = [f"{row[key]:.3g}" for key in ("bound", "median_bound", "median_simulated")]
+        rows.append([str(name), plain[0], simulated, *plain[1:], f"{row['ambiguous']:.1%}"])
+    return rows
+
+
+def trial_warnings(goal: Goal, table: pd.DataFrame) -> list[Notice]:
+    own, found = table.iloc[0], []
+    if own["simulated"] - 2 * own["mc_error"] > 1.5 * own["bound"]:
+        message = (
+            f"the simulated error is {own['simulated'] / own['bound']:.2g} times the bound, and "
+            f"{own['ambiguous']:.0%} of the fits are ambiguous: there are mirror solutions or "
+            "blind spots that the bound does not see. Trust the simulation, and add sensors."
+        )
+        found.append(Notice("bound_not_reached", message))
+    better = table.index[table["excess"] < -2 * table["excess_error"]]
+    if len(better) and goal.criterion in ("location", "parameters"):
+        found.append(
+            Notice("no_gain", f"in simulation, {better[0]!r} does better than the design.")
+        )
+    return found

@@ -1,0 +1,164 @@
+"""Pictures of designs."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+
+from pfield.inference.information import row_information, up_to
+from pfield.planning.design.placement import Placement
+from pfield.planning.design.thresholds import QuantizerDesign
+from pfield.report.plot import style
+
+
+def placement(design: Placement, ax: Axes | None = None) -> Axes:
+    """Draw the placed sensors over the sources that they are for.
+
+    Parameters
+    ----------
+    design : Placement
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+        Where several sensors share a spot, their number stands beside it.
+    """
+    ax, model = style.map_axes(ax), design._goal.model
+    sources = pd.DataFrame(design._sources[:1000], columns=list(model.free))
+    for number, source in enumerate(model._structure.positions):
+        if {source.get("x"), source.get("y")} <= set(sources):
+            ax.scatter(
+                sources[source["x"]],
+                sources[source["y"]],
+                5,
+                style.POSTERIOR,
+                alpha=0.3,
+                linewidths=0,
+                label=None if number else "possible sources",
+            )
+    (x0, x1), (y0, y1) = design._region
+    ax.add_patch(
+        Rectangle(
+            (x0, y0),
+            x1 - x0,
+            y1 - y0,
+            fill=False,
+            color=style.MUTED,
+            linestyle="dashed",
+            label="region",
+        )
+    )
+    points = design.sensors[[model.data.own_name(axis) for axis in "xy"]].to_numpy()
+    kept, added = np.split(points, [len(points) - len(design.added)])
+    if len(kept):
+        ax.scatter(kept[:, 0], kept[:, 1], 35, "white", edgecolors="black", label="kept")
+    ax.scatter(
+        added[:, 0], added[:, 1], 45, style.ESTIMATE, edgecolors="white", label="placed", zorder=3
+    )
+    together = np.linalg.norm(added[:, None] - added, axis=-1) < 0.015 * max(x1 - x0, y1 - y0)
+    for index in np.flatnonzero(
+        (together.sum(axis=1) > 1) & (together.argmax(axis=1) == np.arange(len(added)))
+    ):
+        ax.annotate(
+            f"×{together[index].sum()}",
+            tuple(added[index]),
+            (5, 4),
+            textcoords="offset points",
+            fontsize="small",
+        )
+    ax.set_title("Placed sensors")
+    style.legend_below(ax)
+    return ax
+
+
+def thresholds(design: QuantizerDesign, ax: Axes | None = None) -> Axes:
+    """Draw the share of a sensor's information that arrives, at each level of the field.
+
+    Parameters
+    ----------
+    design : QuantizerDesign
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    ax, search, designed = style.axes(ax), design._search, design.quantizer
+    ends = [*np.quantile(search.latent, [0.002, 0.998]), *designed.thresholds]
+    values = np.repeat(np.median(search.values, axis=1, keepdims=True), 400, axis=1)
+    values[0], rows = np.linspace(min(ends), max(ends), 400), np.zeros(400, int)
+    raw = up_to(search.declared, "raw")
+    full = row_information(raw, values[: len(raw.varying)], rows)[0, 0]
+    curves = {
+        "declared": (search.declared, style.POSTERIOR),
+        "designed": (search.readings(designed.thresholds, designed.points), style.ESTIMATE),
+    }
+    for label, (readings, colour) in curves.items():
+        ax.plot(
+            values[0],
+            row_information(readings, values, rows)[0, 0] / full,
+            color=colour,
+            label=label,
+        )
+    ax.vlines(
+        designed.thresholds,
+        0,
+        1,
+        style.ESTIMATE,
+        "dotted",
+        linewidth=1,
+        label="designed thresholds",
+    )
+    counts, edges = np.histogram(search.values[0], 40, (min(ends), max(ends)))
+    ax.stairs(
+        0.3 * counts / max(counts.max(), 1),
+        edges,
+        fill=True,
+        color=style.MUTED,
+        alpha=0.25,
+        label="field at the sensors",
+    )
+    ax.set(
+        ylim=(0, 1.02),
+        xlabel="field",
+        ylabel="share of the information that arrives",
+        title="Thresholds",
+    )
+    style.legend_below(ax)
+    return ax
+
+
+def trade(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Draw the error against the bits of each sensor.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What `trade_bits` returns.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    ax = style.axes(ax)
+    ax.errorbar(
+        table.index,
+        table["simulated"],
+        2 * table["mc_error"],
+        color=style.ESTIMATE,
+        marker="o",
+        capsize=3,
+        label="simulated",
+    )
+    ax.plot(table["bound"], color=style.TRUTH, marker=".", linewidth=1, label="bound")
+    ax.set_xticks(table.index, [f"{count} × {bits}" for bits, count in table["sensors"].items()])
+    ax.set(
+        ylim=(0, None),
+        xlabel="sensors × bits",
+        ylabel="mean squared location error",
+        title="Sensors against bits",
+    )
+    style.legend_below(ax)
+    return ax
