@@ -42,6 +42,7 @@ _MODULES = {
     "planning.studies.study_file": ["load_study"],
     "planning.studies.run": ["run_study"],
     "planning.studies.result": ["StudyResult"],
+    "report.page": ["write_report"],
     "saving": ["save", "load_result"],
     "diagnostics.compare": ["compare", "Comparison"],
     "diagnostics.ranking": ["rank_models"],

@@ -25,7 +25,9 @@ def to_precision(value: float, resolution: float = math.nan) -> str:
 
 def printable(text: object) -> str:
     """Users' text with control characters spelt out, so that it cannot steer a terminal."""
-    return "".join(c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in str(text))
+    if (whole := str(text)).isprintable():
+        return whole
+    return "".join(c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in whole)
 
 
 @dataclass(frozen=True)

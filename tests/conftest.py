@@ -1,6 +1,6 @@
 import os
 
-import matplotlib
+import matplotlib.pyplot
 import pandas as pd
 import pytest
 
@@ -33,3 +33,9 @@ def empty_cache(tmp_path):
         "NUMBA_CACHE_DIR": f"{tmp_path}/numba",
     }
     return os.environ | caches
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    matplotlib.pyplot.close("all")

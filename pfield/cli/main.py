@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import pfield
-from pfield.cli import basics, calibrate, design, fit, questions, study
+from pfield.cli import basics, calibrate, design, fit, questions, report, study
 from pfield.cli.output import Messages, say
 from pfield.errors import PfieldError
 
@@ -30,6 +30,7 @@ for command in (
     questions.sample,
     calibrate.calibrate,
     study.study,
+    report.report,
 ):
     app.command()(command)
 app.add_typer(design.app, name="design")

@@ -1,6 +1,7 @@
 """A model and its data, ready to evaluate: what every method starts from."""
 
 import copy
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,7 +25,7 @@ from pfield.model.declaration import Model
 from pfield.model.geography import ORIGIN, to_plane
 from pfield.model.limits import sensor_bounds
 from pfield.model.parameters import bounds
-from pfield.model.sensors import Schema, Sensors, as_frame, read_sensors
+from pfield.model.sensors import Schema, Sensors, as_frame, find_column, read_sensors
 
 _GRAPHS: WeakKeyDictionary[Any, tuple[object, ModelGraph]] = WeakKeyDictionary()
 
@@ -288,7 +289,14 @@ def table_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True
     if data is None:
         return None
     frame = as_frame(data)
-    return read_sensors(schema_of(model, frame), frame, readings=readings)
+    schema = schema_of(model, frame)
+    events = find_column(frame, schema.own_name("event"))
+    if readings is not False and events is not None and (count := events.nunique()) > 1:
+        logging.getLogger("pfield").warning(
+            "The table has %d events, which are taken as one. To fit each, use fit_many or --by event.",
+            count,
+        )
+    return read_sensors(schema, frame, readings=readings)
 
 
 def problem_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True) -> Problem:

@@ -46,7 +46,9 @@ def describe(structure: Structure) -> str:
             free.margin is not None
         )
         rows.append((name, ", ".join(limits), describe_prior(free), start))
-    rows += [(name, f"fixed at {value:.10g}", "", "") for name, value in structure.fixed.items()]
+    rows += [
+        (name, f"fixed at {value:.10g}", "", "") for name, value in sorted(structure.fixed.items())
+    ]
     rows += [
         (name, f"fixed at {value!r}", "(the field's default)", "")
         for name, value in structure.field.defaults.items()

@@ -129,10 +129,11 @@ class FieldDefinition:
 
     def expanded(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """Parameters by the names that they have with this many sources."""
-        expanded = {own: value for name, value in parameters.items() for own in self.numbered(name)}
-        return expanded | {
-            name: value for name, value in parameters.items() if name not in self.each
+        own = [name for name in parameters if name in self.each and self.count != 1]
+        expanded = {
+            self.numbered(n)[source]: parameters[n] for source in range(self.count) for n in own
         }
+        return expanded | {name: value for name, value in parameters.items() if name not in own}
 
     def __call__(self, values: Mapping[str, Tensor]) -> Tensor:
         if self.kind:  # a Python float would become a float32 in PyTensor

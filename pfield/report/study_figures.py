@@ -1,6 +1,6 @@
 """The pictures that `pfield study` saves: a set for each model of the study."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,21 +15,10 @@ from pfield.planning.studies.blocks import Block, blocks_of, simulate_block
 from pfield.planning.studies.result import StudyResult
 from pfield.planning.studies.study import Study
 from pfield.report import plot
+from pfield.report.figures import Panel, panel_figure
 
-# A title, and a function that draws on `ax=`.
-Panel = tuple[str, Callable[..., Any]]
 _EXAMPLE_SENSORS = 10
 _MOST_ROWS = 4
-
-
-def panel_figure(panels: Sequence[Panel], columns: int, title: str, height: float = 4.0) -> Figure:
-    rows = -(-len(panels) // columns)
-    figure = Figure(figsize=(5.2 * columns, height * rows + 0.3), layout="constrained")
-    figure.suptitle(title, fontweight="bold", parse_math=False)
-    for number, (label, draw) in enumerate(panels, 1):
-        ax = draw(ax=figure.add_subplot(rows, columns, number))
-        ax.set_title(label or ax.get_title(), fontsize="medium", parse_math=False)
-    return figure
 
 
 def _named(settings: dict[str, Any]) -> str:
@@ -48,7 +37,7 @@ def study_figures(study: Study, result: StudyResult) -> Iterator[tuple[str, Figu
                 yield (
                     prefix + name,
                     panel_figure(
-                        panels, columns, str(model or ""), 4.6 if name != "boxes" else 3.6
+                        panels, columns, str(model or ""), 3.8 if name.startswith("boxes") else 4.6
                     ),
                 )
 
@@ -102,7 +91,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, lis
         for v in variants
         if len(plot.studies.chosen(cells.reindex(columns=result.settings), v)) == cells[x].nunique()
     ]
-    for column in {"squared_error", "integrated_error"} & set(result.runs):
+    for column in sorted({"squared_error", "integrated_error"} & set(result.runs)):
         panels = [
             (
                 f"{e}: {_named(v)}".rstrip(": "),
@@ -140,7 +129,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, lis
     yield (
         "example",
         _example(min(blocks, key=lambda block: abs(block.cell.sensors - _EXAMPLE_SENSORS))),
-        2,
+        3,
     )
 
 

@@ -5,6 +5,7 @@ import sys
 import pytest
 
 import pfield as pf
+from tests.inference.test_calibration import COMMON, survey
 from tests.support import BELL_JSON, REFERENCE, TRUTH, public_data
 
 MODEL, DATA = str(REFERENCE / "bell.toml"), str(REFERENCE / "bell.csv")
@@ -136,3 +137,56 @@ def test_standard_input_and_the_notice_of_compiling(empty_cache):
     assert json.loads(first.stdout)["loglik"] == pytest.approx(BELL_JSON["loglik"])
     assert first.stderr.startswith("Compiling")
     assert (second.stdout, second.stderr) == (first.stdout, "")
+
+
+def test_calibrate_then_fit(run, tmp_path):
+    radio = pf.load_model("radio")
+    for table, name in zip(survey(radio, 10, COMMON), ("data.csv", "truth.csv"), strict=True):
+        table.to_csv(tmp_path / name, index=False)
+    (tmp_path / "site.toml").write_text(run("calibrate", "radio", "data.csv", "truth.csv").out)
+    assert set(
+        run("fit", "site.toml", "data.csv", "--by", "event", "--json").records[0]["estimates"]
+    ) == {"xc", "yc"}
+    assert "10 events, which are taken as one" in run("fit", "site.toml", "data.csv").err
+    run("report", "site.toml", "data.csv", "--event", "3")
+    assert "3, by the model site" in (tmp_path / "report.html").read_text()
+
+
+def test_designs_are_files_that_the_other_commands_read(run):
+    shared = ["--at", "peak=8,xc=3:5,yc=4", "--trials", "20", "--picture", "p.png", "--overwrite"]
+    assert (
+        "grid"
+        in run(
+            "design", "sensors", "bell", "--count", "3", "--sites", DATA, *shared, "-o", "s.csv"
+        ).out
+    )
+    [design] = run(
+        "design", "thresholds", "bell", "s.csv", "--levels", "2", *shared, "-o", "m.toml", "--json"
+    ).records
+    assert len(design["thresholds"]) == 1
+    assert "location" in run("bound", "m.toml", "s.csv", "--at", "peak=8,xc=4,yc=4").out
+    assert (
+        "sensors placed"
+        in run("design", "size", "bell", "--error", "0.4", "--layout", "grid", *shared).out
+    )
+    assert (
+        "LOW:HIGH" in run("design", "bits", "bell", "--total", "9", "--at", "xc=2..6", status=2).err
+    )
+
+
+def test_the_paper_at_its_quick_size(run, tmp_path):
+    assert "pfield" in run("study", "paper", "--quick", "--set", "model=bell").out
+    folder = tmp_path / "paper-quick-study"
+    figures = {
+        "measures",
+        "example",
+        "outliers",
+        "outliers-by-setting",
+        "boxes-squared_error",
+        "boxes-integrated_error",
+    }
+    assert {path.stem for path in folder.glob("*.png")} == figures
+    assert {"mean_se", "mean_ise", "outliers", "bias", "coverage", "mean_bound", "failed"} <= set(
+        pf.read_data(folder / "table.csv")["measure"]
+    )
+    assert "cannot be resumed" in run("study", "paper", "--quick", status=2).err

@@ -1,0 +1,50 @@
+"""`pfield report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from pfield.cli import inputs
+from pfield.cli.output import say, warn
+from pfield.errors import DataError, check_choice
+from pfield.writing import check_target
+
+
+def report(
+    model: inputs.ModelName,
+    data: inputs.DataPath,
+    output: Annotated[Path, Option("--output", "-o", help="The page.")] = Path("report.html"),
+    event: Annotated[str | None, Option(help="The one to report on, in a table of many.")] = None,
+    seed: inputs.Seed = 0,
+    overwrite: inputs.Overwrite = False,
+    changes: inputs.Changes = None,
+    encoding: inputs.Encoding = None,
+    delimiter: inputs.Delimiter = None,
+    decimal: inputs.Decimal = None,
+    sheet: inputs.Sheet = None,
+) -> None:
+    """Write one page with the answer, the warnings, the map and every check.
+
+    \b
+    Example:
+      pfield report bell readings.csv -o report.html
+    """
+    check_target(output, overwrite)
+    from pfield.model.sensors import require_column
+    from pfield.report.page import write_report
+
+    declared = inputs.model_from(model, changes)
+    with inputs.table_from(data, declared, None, encoding, delimiter, decimal, sheet) as table:
+        if event is not None:
+            names = require_column(table, declared.data.own_name("event"), "--event needs it.")
+            check_choice("event", event, names.dropna().unique(), DataError)
+            table = table[names == event]
+        say("Fitting, sampling and checking ...")
+        title = f"{event or Path(data).name}, by the model {Path(model).stem}"
+        warn(
+            write_report(
+                declared, table, output, title=title, seed=seed, overwrite=overwrite
+            ).warnings
+        )
+    say(f"Saved the report as {output}.")

@@ -1,0 +1,22 @@
+"""Several pictures on one figure, with no need of a screen."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from matplotlib.figure import Figure
+
+# A title in place of the picture's own, or "", and a function that draws on `ax=`.
+Panel = tuple[str, Callable[..., Any]]
+
+
+def panel_figure(panels: Sequence[Panel], columns: int, title: str, height: float) -> Figure:
+    rows = -(-len(panels) // columns)
+    figure = Figure(
+        figsize=((6.6 if columns == 1 else 5.2) * columns, height * rows), layout="constrained"
+    )
+    if title:
+        figure.suptitle(title, fontweight="bold", parse_math=False)
+    for number, (label, draw) in enumerate(panels, 1):
+        ax = draw(ax=figure.add_subplot(rows, columns, number))
+        ax.set_title(label or ax.get_title(), fontsize="medium", parse_math=False)
+    return figure

@@ -1,0 +1,180 @@
+"""`write_report`: one self-contained page about one event."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from importlib.resources import files
+from os import PathLike
+from typing import Any
+
+import jinja2
+import numpy as np
+import pymc as pm
+
+import pfield
+from pfield.diagnostics.compare import compare
+from pfield.diagnostics.identify import identify
+from pfield.diagnostics.profile import profile_of
+from pfield.display import View, printable, to_precision
+from pfield.errors import PfieldError, PfieldWarning, listed
+from pfield.inference.fit import fit as fit_model
+from pfield.inference.notices import Notice
+from pfield.inference.result import Fit
+from pfield.inference.sampling.checks import posterior_view, recorded_warnings
+from pfield.inference.sampling.sample import sample
+from pfield.model.declaration import Model
+from pfield.report import plot
+from pfield.report.figures import panel_figure
+from pfield.writing import check_target, write_text
+
+_HEADINGS = {
+    "not_converged": "The search or the sampler did not settle",
+    "at_bound": "An estimate is at a bound",
+    "not_identifiable": "Some parameters are not determined",
+    "rival_mode": "Another answer fits about as well",
+    "poor_fit": "The model does not fit the readings",
+    "suspect_reading": "A reading looks wrong",
+    "missing_readings": "Some readings are missing",
+    "improper_posterior": "The posterior is improper",
+}
+_MOST_PANELS = 6
+
+
+@dataclass
+class Section:
+    heading: str
+    text: str = ""
+    views: list[View] = field(default_factory=list)
+    pictures: list[tuple[str, str]] = field(default_factory=list)
+
+    def draw(self, description: str, panels: list[Callable[..., Any]], height: float) -> None:
+        """A picture that this model cannot give is replaced by the reason."""
+        try:
+            figure = panel_figure(
+                [("", draw) for draw in panels],
+                min(len(panels), 2 if len(panels) in (2, 4) else 3),
+                "",
+                height,
+            )
+        except PfieldError as error:
+            self.text += f" There is no picture: {error}"
+            return
+        figure.savefig(png := io.BytesIO(), format="png", dpi=100, bbox_inches="tight")
+        self.pictures.append((description, base64.b64encode(png.getvalue()).decode()))
+
+
+def write_report(
+    model: Model | pm.Model,
+    data: Any,
+    path: str | PathLike[str],
+    *,
+    title: str = "pfield report",
+    seed: int = 0,
+    overwrite: bool = False,
+) -> Fit:
+    """Fit, sample and check one event, and write it all as one HTML page.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+    data : DataFrame or mapping of arrays
+        None for a PyMC model.
+    path : str or path
+    title : str
+    seed : int
+    overwrite : bool
+        Whether to replace a file that exists.
+
+    Returns
+    -------
+    Fit
+    """
+    check_target(path, overwrite)
+    fit = fit_model(model, data, seed=seed)
+    verdict = identify(fit)
+    beside, of_posterior = _beside_the_posterior(fit, data, seed)
+    # Where `identify` has the same finding as the fit, it also has the cause.
+    explained = {warning.code for warning in verdict.warnings}
+    found = [*verdict.warnings, *(w for w in fit.warnings if w.code not in explained)]
+    found += [w for w in of_posterior if w.code in ("not_converged", "improper_posterior")]
+
+    the_map = Section("Map", "Each sensor has the colour of its reading.")
+    the_map.draw("The fitted field and the sensors", [partial(plot.field, fit)], 5.6)
+    residuals = Section(
+        "Residuals", "Under the right model these are standard normal, with no pattern."
+    )
+    residuals.draw("Residuals against the fitted field", [partial(plot.residuals, fit)], 4)
+    sections = [
+        the_map,
+        Section("Estimates", views=[fit._view()]),
+        beside,
+        Section("Identifiability", views=[verdict._view()]),
+        residuals,
+    ]
+    template = jinja2.Environment(autoescape=True, finalize=printable).from_string(
+        files("pfield.report").joinpath("page.html").read_text("utf-8")
+    )
+    page = template.render(
+        title=title,
+        answer=list(_answer(fit, found)),
+        warnings=[(_HEADINGS.get(w.code, w.code), w) for w in found],
+        sections=sections,
+        model=str(model) if isinstance(model, Model) else model.str_repr(),
+        footer=f"{len(fit.fitted):,} readings. Made by pfield {pfield.__version__} with seed {seed}.",
+    )
+    write_text(path, page, overwrite)
+    return fit
+
+
+def _beside_the_posterior(fit: Fit, data: Any, seed: int) -> tuple[Section, list[Notice]]:
+    section = Section("Maximum likelihood beside the posterior")
+    try:
+        with warnings.catch_warnings(action="ignore", category=PfieldWarning):
+            posterior = sample(fit.model, data, seed, pointwise=False)
+    except PfieldError as error:
+        section.text = f"There is no posterior: {error}"
+        return section, [Notice("improper_posterior", str(error))]
+    section.views = [
+        compare(fit, posterior)._view(),
+        replace(posterior_view(posterior), warnings=()),
+    ]
+    panels = [
+        partial(plot.comparison, fit, posterior, name)
+        for name in list(fit.estimates)[:_MOST_PANELS]
+    ]
+    section.draw("Each parameter's likelihood over its posterior", panels, 3.8)
+    return section, recorded_warnings(posterior)
+
+
+def _answer(fit: Fit, found: list[Notice]) -> Iterator[str]:
+    """The result in sentences. A value that a warning voids is not given as the answer."""
+    lost = {n for w in found if w.code == "not_identifiable" for n in w.parameters}
+    lost = lost if fit.converged else set(fit.estimates)
+
+    def stated(name: str) -> str:
+        value, error = fit.estimates[name], fit.standard_errors[name]
+        if not np.isfinite(error):
+            return f"{name} = {to_precision(value)} (at a bound)"
+        low, high = (to_precision(end, error) for end in profile_of(fit, name).interval())
+        return f"{name} = {to_precision(value, error)} ({low} to {high})"
+
+    placing = [name for source in fit._problem.positions for name in source.values()]
+    for source in fit._problem.positions:
+        if known := [name for name in source.values() if name not in lost]:
+            yield f"The most likely position is {listed(map(stated, known))}."
+    if fit.location and not lost & set(placing):
+        degrees = [
+            f"{key} {value:.6f}°" for key, value in fit.location.items() if key.startswith("l")
+        ]
+        yield f"That is {listed(degrees)}."
+    if others := [name for name in fit.estimates if name not in (*placing, *lost)]:
+        yield f"The {'other ' * bool(placing)}estimates are {listed(map(stated, others[:12]))}."
+    if lost:
+        yield f"These readings do not determine {listed(name for name in fit.estimates if name in lost)}."
+    if len(lost) < len(fit.estimates):
+        yield "The ranges are 95% profile intervals. " + (
+            "Read the warnings before you use them." if found else "No check found a problem."
+        )

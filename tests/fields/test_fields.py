@@ -1,0 +1,187 @@
+"""Each built-in field against a value from physics, and the ready models on simulated sources."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+import pfield as pf
+from pfield.inference.problem import problem_of
+from tests.support import codes, public_data, scattered
+
+
+def field(kind, where, **parameters):
+    chain = problem_of(pf.Model(kind, parameters, pf.Gaussian(1)), where, readings=False).chains[0]
+    return chain.inputs.values(np.empty((1, 0)), chain.events)[0]
+
+
+def test_the_elliptical_bell_is_a_bivariate_normal():
+    where, turn = scattered(9, 0), np.array([[np.sqrt(3), -1], [1, np.sqrt(3)]]) / 2
+    normal = stats.multivariate_normal([3, 4], turn @ np.diag([9, 1]) @ turn.T)
+    found = field("elliptical_bell", where, peak=5, xc=3, yc=4, length=3, width=1, angle=30)
+    np.testing.assert_allclose(found, 5 * normal.pdf(where) / normal.pdf([3, 4]))
+
+
+def test_radiation_by_hand():
+    # 13 m away, through one half-value layer.
+    found = field(
+        "inverse_square",
+        {"x": [3.0], "y": [4.0], "seconds": [10.0]},
+        strength=338,
+        xc=0,
+        yc=0,
+        height=12,
+        attenuation=np.log(2) / 13,
+        background=2,
+        seconds=10,
+    )
+    assert found == pytest.approx([10 * (2 + 1)])
+
+
+def test_log_distance_is_the_free_space_loss_and_adds_as_power():
+    # Friis at 2.4 GHz: 40.05 dB at 1 m and 80.05 dB at 100 m.
+    radio = {"level": -40.05, "slope": 20, "xc": 0, "yc": 0}
+    assert field("log_distance", {"x": [100.0], "y": [0.0]}, **radio) == pytest.approx([-80.05])
+    assert field(
+        pf.Sources("log_distance", 2), {"x": [100.0], "y": [0.0]}, **radio
+    ) == pytest.approx([-80.05 + 3.0103])
+
+
+def loop_field(point, moment):
+    """Biot and Savart for a small loop of current at the origin, in nT."""
+    normal, radius = moment / np.linalg.norm(moment), 1e-3
+    first = np.cross(normal, [1.0, 0, 0]) / np.linalg.norm(np.cross(normal, [1.0, 0, 0]))
+    angle = np.linspace(0, 2 * np.pi, 64, endpoint=False)[:, None]
+    wire = radius * (np.cos(angle) * first + np.sin(angle) * np.cross(normal, first))
+    offset, piece = point - wire, np.cross(normal, wire) * 2 * np.pi / 64
+    current = np.linalg.norm(moment) / (np.pi * radius**2)
+    return (
+        100
+        * current
+        * (np.cross(piece, offset) / np.linalg.norm(offset, axis=1, keepdims=True) ** 3).sum(axis=0)
+    )
+
+
+def test_the_dipole_is_a_small_current_loop():
+    moment, point = np.array([300.0, -400, 1200]), np.array([1.0, 2, 2.5])
+    where, b = dict(zip("xyz", point[:, None], strict=True)), loop_field(point, moment)
+    source = {"xc": 0, "yc": 0, "zc": 0} | dict(zip(["mx", "my", "mz"], moment, strict=True))
+    earth = 50_000 * np.array([0.25, np.sqrt(3) / 4, -np.sqrt(3) / 2])
+    assert field("dipole_magnitude", where, **source) == pytest.approx(
+        [np.linalg.norm(b)], rel=1e-6
+    )
+    assert field("dipole_component", where, **source) == pytest.approx([b[2]], rel=1e-6)
+    assert field(
+        "dipole_component", where, **source, inclination=0, declination=90
+    ) == pytest.approx([b[0]], rel=1e-6)
+    assert field(
+        "dipole_anomaly", where, **source, inclination=60, declination=30
+    ) == pytest.approx([np.linalg.norm(earth + b) - 50_000], rel=1e-6)
+    opposed = {key: value for key, value in source.items() if key[0] != "m"} | {
+        f"m{a}_{n}": s * m
+        for n, s in [(1, 1), (2, -0.5)]
+        for a, m in zip("xyz", moment, strict=True)
+    }
+    assert field(pf.Sources("dipole_magnitude", 2), where, **opposed) == pytest.approx(
+        [np.linalg.norm(b) / 2], rel=1e-6
+    )
+
+
+def test_the_plume_carries_its_whole_release_downwind():
+    plume = {
+        "rate": 7,
+        "xc": 10,
+        "yc": 0,
+        "wind_direction": 270,
+        "wind_speed": 3,
+        "spread_y": 8,
+        "spread_z": 5,
+        "height": 4,
+    }
+    y, z = np.meshgrid(np.linspace(-150, 150, 301), np.linspace(0, 120, 241))
+    wall = field("gaussian_plume", {"x": 260.0, "y": y.ravel(), "z": z.ravel()}, **plume).reshape(
+        y.shape
+    )
+    assert 3 * integrate.trapezoid(integrate.trapezoid(wall, y[0]), z[:, 0]) == pytest.approx(7)
+    assert list(field("gaussian_plume", {"x": [-5.0, 10.0], "y": 0.0, "z": 4.0}, **plume)) == [0, 0]
+
+
+READY = {
+    "radio": (3, {"xc": 9, "yc": 14, "level": -45, "slope": 22, "sigma": 3}),
+    "seismic_intensity": (30, {"xc": 90, "yc": 140, "level": 9, "slope": 3.5, "sigma": 0.5}),
+    "radiation": (1, {"xc": 3, "yc": 5, "strength": 400, "background": 30, "alpha": 50}),
+    "dipole": (
+        2,
+        {
+            "xc": 7,
+            "yc": 9,
+            "zc": -3,
+            "mx": 5,
+            "my": 10,
+            "mz": -25,
+            "background": 48_000,
+            "sigma": 2,
+        },
+    ),
+    "gas_plume": (
+        40,
+        {
+            "xc": 150,
+            "yc": 300,
+            "rate": 2e4,
+            "wind_direction": 359.9,
+            "spread_y": 14,
+            "growth_y": 0.85,
+            "growth_z": 1,
+            "background": 0.02,
+            "sigma": 0.4,
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("name", READY)
+def test_a_ready_model_finds_a_simulated_source_from_x_y_and_reading(name):
+    (size, truth), model = READY[name], pf.load_model(name)
+    data = pf.simulate(model, size * scattered(150, 0), truth, seed=0)
+    fit = pf.fit(model, data)
+    assert list(data) == ["x", "y", "reading"]
+    assert codes(fit) == []
+    for parameter, value in truth.items():
+        error = fit.estimates[parameter] - value
+        error = (error + 180) % 360 - 180 if parameter == "wind_direction" else error
+        assert abs(error) < 4 * fit.standard_errors[parameter], parameter
+    assert fit.standard_errors["xc"] == pytest.approx(pf.fisher(fit).standard_errors["xc"], rel=0.3)
+    assert pf.identify(fit).status["xc"] == "determined"
+
+
+def test_an_angle_has_no_ends():
+    model = pf.Model(
+        "cos(x - phase)", {"phase": pf.Free(0, 2 * np.pi, periodic=True)}, pf.Gaussian(0.1)
+    )
+    x = np.linspace(0, 2 * np.pi, 50, endpoint=False)
+    data, error = {"x": x, "reading": np.cos(x + 0.001)}, 0.1 / 5
+    fit = pf.fit(model, data)
+    assert fit.estimates["phase"] == pytest.approx(2 * np.pi - 0.001)
+    assert not fit.warnings
+    assert np.diff(pf.profile(fit, "phase").interval()) == pytest.approx(3.92 * error, rel=1e-2)
+    assert float(
+        pf.sample(model, data, seed=0, sampler="smc").posterior["phase"].std()
+    ) == pytest.approx(error, rel=0.05)
+
+
+def test_a_margin_follows_each_events_own_sensors():
+    model = pf.load_model("radio").replace(parameters={"level": -45, "slope": 20, "sigma": 0.5})
+    near = pf.simulate(model, scattered(30, 0), {"xc": 20, "yc": 4}, seed=0)
+    fits = pf.fit_many(
+        model, pd.concat([near.assign(event=0), near.assign(event=1, x=near["x"] + 1e4)])
+    )
+    edge = near["x"].max() + 0.1 * np.ptp(near[["x", "y"]].to_numpy(), axis=0).max()
+    assert list(fits["xc"]) == pytest.approx([edge, edge + 1e4])
+    assert pf.fit(model.to_pymc(near)).estimates["xc"] == pytest.approx(edge)
+
+
+def test_plain_poisson_on_real_counts_is_a_poor_fit():
+    data = pf.read_data(public_data("irss_radiation") / "readings.csv")
+    model = pf.load_model("radiation").replace(noise=pf.Poisson(), parameters={"alpha": None})
+    assert "poor_fit" in codes(pf.fit(model, data[data["event"] == "A_04_run01"]))
