@@ -3,17 +3,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint notebooks bench
+.PHONY: demo test test-slow lint notebooks bench real-data
 
 demo: $(VENV)/.core
 	$(BIN)/pfield demo --output demo.png --overwrite
 
 test: $(VENV)/.test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(PYTEST)
 
 test-slow: $(VENV)/.test
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 -m slow -rP
+	$(PYTEST) -m slow -rP
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -26,6 +27,9 @@ notebooks: $(VENV)/.test
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m tests.benchmarks.speed
+
+real-data: $(VENV)/.test
+	$(BIN)/python -m tests.benchmarks.public_data
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "pfield needs Python 3.11 or later. Name one: make PYTHON=python3.12")'

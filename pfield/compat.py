@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -54,12 +55,8 @@ def with_group(posterior: Any, name: str, dataset: Any) -> Any:
 
 def rhat_and_ess(draws: np.ndarray) -> tuple[float, float]:
     """Rank-normalised R-hat (NaN for one chain), and the lesser of bulk and tail ESS."""
-    if _NEWER_LINE:
-        # The whole of ArviZ 1 would import its plotting too.
-        from arviz_stats.base import array_stats as stats
-    else:
-        import arviz as stats
-
+    # The whole of ArviZ 1 would import its plotting too.
+    stats = import_module("arviz_stats.base").array_stats if _NEWER_LINE else import_module("arviz")
     with warnings.catch_warnings(action="ignore"):
         rhat = stats.rhat(draws) if len(draws) > 1 else np.nan
         sizes = stats.ess(draws, method="bulk"), stats.ess(draws, method="tail", prob=(0.05, 0.95))

@@ -18,7 +18,7 @@ def to_precision(value: float, resolution: float = math.nan) -> str:
         return f"{value:.10g}" if 1e4 <= abs(value) < 1e10 else f"{value:.6g}"
     last = math.floor(math.log10(resolution)) - 1
     leading = math.floor(math.log10(max(abs(value), resolution)))
-    if -5 < leading < 10 and last < 4:
+    if -7 < leading < 10 and last < 4:
         return f"{value:.{min(max(-last, 0), 15 - leading)}f}"
     return f"{value:.{min(leading - last, 15)}e}"
 

@@ -2,7 +2,7 @@
 
 import os
 import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import ExitStack
 from functools import lru_cache
@@ -63,7 +63,7 @@ def _ignore_interrupts() -> None:
 
 def in_processes(
     function: Callable[[Any], Any], items: Sequence[Any], workers: int | None
-) -> Iterator[tuple[int, Any]]:
+) -> Generator[tuple[int, Any], None, None]:
     """The place and the result of each item, as they finish."""
     if (count := min(core_count(workers), len(items))) <= 1:
         yield from enumerate(map(function, items))
@@ -87,7 +87,7 @@ def in_processes(
 
 def on_cluster(
     function: Callable[[Any], Any], items: Sequence[Any], client: Any
-) -> Iterator[tuple[int, Any]]:
+) -> Generator[tuple[int, Any], None, None]:
     """As `in_processes`. `client` is a Dask client or a scheduler's address.
 
     Dask runs the items of a worker that dies again, and each result is given once.

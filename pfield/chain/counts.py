@@ -41,7 +41,9 @@ class CountNoise(Noise):
             self.log_tail(pt.maximum(edge, 1), mean, is_below)
             for edge in (near, pt.switch(is_open, near, far))
         ]
-        inside = pt.switch(is_open, tails[0], log_difference(*tails, is_open | is_empty))
+        inside = pt.switch(
+            is_open, tails[0], log_difference(tails[0], tails[1], is_open | is_empty)
+        )
         return pt.switch(is_empty, -np.inf, pt.switch(from_zero & is_endless, 0.0, inside))
 
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:

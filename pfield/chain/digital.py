@@ -154,7 +154,8 @@ class TransitionMatrix(Channel):
         ):
             raise ModelError(
                 f"channel.transition is {shape[0]} by {shape[1]}, and must be {wanted[0]} by "
-                f"{wanted[1]}: a row for each cell, and a column for each point or each of `outputs`."
+                f"{wanted[1]}: a row for each cell, and a column for each point or "
+                "each of `outputs`."
             )
         return self
 

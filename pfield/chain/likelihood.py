@@ -154,7 +154,7 @@ class Chain:
         first = pt.maximum(quantizer.cell_of(lowest), quantizer.nearest(reading - blur))
         last = pt.minimum(quantizer.cell_of(highest), quantizer.nearest(reading + blur))
         if quantizer.cell_count is None and isinstance(self.noise, Gaussian):
-            # On an endless lattice Gaussian terms fall from their peak at least as the channel does.
+            # On an endless lattice Gaussian terms fall from their peak as fast as the channel's.
             half = pt.ceil(eta * np.sqrt(2 * _NEGLIGIBLE) / quantizer.settings()["step"]) + 2
             first, last = pt.maximum(first, between - half), pt.minimum(last, between + half)
         width = pt.switch(pt.gt(last, first), last - first, 0.0).max() + 1

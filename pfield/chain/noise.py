@@ -1,6 +1,7 @@
 """Sensor noise: the distribution of the latent reading R, given the field."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -153,8 +154,8 @@ class StudentT(Noise):
             width * (self.nu + 1) * (1 + distance), 0.01 * (self.nu + pt.sqr(distance))
         )
         beyond_near, beyond_far = (
-            across_shape(lambda nu, y=y: _log_t_above(y, nu), self.nu) for y in (near, near + width)
-        )  # type: ignore[misc]
+            across_shape(partial(_log_t_above, y), self.nu) for y in (near, near + width)
+        )
         low, middle, high = (_log_t_density(near + share * width, self.nu) for share in (0, 0.5, 1))
         sides = sum(pt.exp(pt.switch(is_narrow, side - middle, 0.0)) for side in (low, high))
         simpson = middle + pt.log(width * (4 + sides) / 6)

@@ -101,6 +101,7 @@ class Quantizer(Stage):
         raise NotImplementedError
 
     def all_cells(self) -> Cells:
+        assert self.cell_count is not None
         return self.cells(pt.as_tensor(np.arange(self.cell_count, dtype=float)))
 
     def is_point(self, offset: Tensor) -> Tensor:

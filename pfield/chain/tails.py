@@ -60,7 +60,7 @@ def _log_or(value: Tensor, far_out: Tensor) -> Tensor:
 def expanded(
     x: Tensor, log_tail: Tensor, log_density: Tensor, density_slope: Tensor, sign: Tensor
 ) -> Tensor:
-    """A log-tail as a function of `x` alone, given that its derivative is `sign` times a density."""
+    """A log-tail as a function of `x` alone. The tail's derivative is `sign` times the density."""
     hazard = frozen(sign * pt.exp(log_density - log_tail))
     move = x - frozen(x)
     return frozen(log_tail) + move * hazard * (1 + 0.5 * move * (frozen(density_slope) - hazard))

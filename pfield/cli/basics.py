@@ -33,6 +33,7 @@ def demo(
     target = output if overwrite else next(name for name in names if not name.is_file())
     check_picture(target, overwrite)
     model, rng = pf.load_model("bell"), np.random.default_rng(seed)
+    assert model.scenario is not None
     readings = pf.simulate(model, scatter(model.scenario.region, 40, rng), seed=rng)
     fit, truth = pf.fit(model, readings), model.scenario.truth
     view = fit._view()

@@ -1,6 +1,6 @@
 """`pfield calibrate`."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -17,7 +17,9 @@ def calibrate(
     per_event: Annotated[
         list[str] | None, Option(metavar="NAME", help="A parameter that differs between events.")
     ] = None,
-    effect: Annotated[str, Option(help="For each sensor: auto, offset, gain or none.")] = "auto",
+    effect: Annotated[
+        Literal["auto", "offset", "gain", "none"], Option(help="For each sensor.")
+    ] = "auto",
     seed: inputs.Seed = 0,
     output: inputs.Output = None,
     overwrite: inputs.Overwrite = False,

@@ -1,7 +1,7 @@
 """`pfield design` and its four questions."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 from typer import Option
@@ -95,8 +95,9 @@ def sensors(
     """Where do the sensors go?"""
     import pfield as pf
 
-    subject, shared = inputs.model_from(model, changes), _shared(region, at)
-    tables = {
+    subject: Any = inputs.model_from(model, changes)
+    shared = _shared(region, at)
+    tables: dict[str, Any] = {
         name: path and pf.read_data(path) for name, path in [("sites", sites), ("keep", keep)]
     }
     if around is not None:
@@ -115,7 +116,9 @@ def thresholds(
     model: inputs.ModelName,
     data: inputs.DataPath,
     levels: Annotated[int | None, Option(help="By default as many as the model has.")] = None,
-    hold: Annotated[str, Option(help="Under AWGN, keep the points or their power.")] = "points",
+    hold: Annotated[
+        Literal["points", "power"], Option(help="Under AWGN, keep the points or their power.")
+    ] = "points",
     at: At = None,
     criterion: Criterion = None,
     trials: Trials = 2000,
@@ -144,7 +147,7 @@ def size(
     model: inputs.ModelName,
     error: Annotated[float, Option(help="The root mean squared location error to reach.")],
     region: Region = None,
-    layout: Annotated[str, Option(help="designed or grid.")] = "designed",
+    layout: Annotated[Literal["designed", "grid"], Option(help="designed or grid.")] = "designed",
     at: At = None,
     trials: Trials = 2000,
     seed: inputs.Seed = 0,

@@ -71,7 +71,10 @@ class Comparison(Displayed):
                 ]
             )
         notes = [f"{name}: {how}." for name, how in self.disagreements.items()]
-        advice = "The likelihood is far from Gaussian or the prior matters, so prefer the profile or the posterior to Wald."
+        advice = (
+            "The likelihood is far from Gaussian or the prior matters, so prefer the profile "
+            "or the posterior to Wald."
+        )
         title = (
             f"Maximum likelihood beside the posterior, with {100 * self.probability:g}% intervals"
         )

@@ -111,7 +111,7 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     if rival is not None and _members(found, len(names))[np.isin(names, rival.parameters)].any():
         rival = None
 
-    status, causes, warnings = dict.fromkeys(names, "determined"), {}, []
+    status, causes, warnings = dict.fromkeys(names, "determined"), dict[str, str](), []
     for degeneracy in found:
         members = named(names, degeneracy.members)
         status |= dict.fromkeys(members, "undetermined" if degeneracy.is_exact else "weak")
@@ -152,18 +152,17 @@ def _left_open(fit: Fit) -> np.ndarray:
     return np.isin(names, list(flagged))
 
 
-def _rival(fit: Fit, reference: dict[str, float] | None = None) -> Notice | None:
+def _rival(fit: Fit, readings: str = "the readings") -> Notice | None:
     warning = next((w for w in fit.warnings if w.code == "rival_mode"), None)
     if warning is None:
         return None
+    best, other = (mode.estimates for mode in fit.modes[:2])
     first, second = (
         ", ".join(
-            f"{name} = {to_precision(m.estimates[name], abs(fit.modes[0].estimates[name] - fit.modes[1].estimates[name]))}"
-            for name in warning.parameters
+            f"{n} = {to_precision(own[n], abs(best[n] - other[n]))}" for n in warning.parameters
         )
-        for m in fit.modes[:2]
+        for own in (best, other)
     )
-    readings = "the readings" if reference is None else "simulated readings"
     message = (
         f"{readings} fit ({first}) and ({second}) about equally well. {_layout_fault(fit._problem)}"
         "Add a sensor that is much nearer to one of the two, or bound the other out."
@@ -180,7 +179,7 @@ def _simulated_rival(problem: Problem, theta: np.ndarray) -> Notice | None:
             for n, c in enumerate(problem.chains)
         ]
         rivals.append(
-            _rival(fit_problem(problem.with_readings(readings), Options()), problem.named(theta))
+            _rival(fit_problem(problem.with_readings(readings), Options()), "simulated readings")
         )
     seen = [rival for rival in rivals if rival is not None]
     return seen[0] if 2 * len(seen) > _TRIALS else None
@@ -241,9 +240,15 @@ def _explained(assessment: Assessment, degeneracy: Degeneracy) -> str:
         else "Add sensors on all sides of the source, and nearer to it"
     )
     reasons = {
-        "form": f"The cause is the form of the field, so no sensors would help. {fix}, or write the field with fewer parameters.",
+        "form": (
+            f"The cause is the form of the field, so no sensors would help. {fix}, or write "
+            "the field with fewer parameters."
+        ),
         "layout": f"The cause is the layout of the sensors. {fault}{move}, or {fix.lower()}.",
-        "signal": "There is no signal to tell by: another parameter, such as the source's strength, is zero.",
+        "signal": (
+            "There is no signal to tell by: another parameter, such as the "
+            "source's strength, is zero."
+        ),
         "quantizer": "The cause is the quantizer: "
         + (
             "every reading is in one cell"

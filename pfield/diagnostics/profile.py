@@ -164,11 +164,8 @@ def profile_of(fit: Fit, name: str) -> Profile:
         search.modes[1:, index, None]
         + offsets[np.abs(offsets) <= offsets[-len(_OFFSETS) + 15]][::2]
     )
-    across = (
-        np.linspace(*fit.search_region.get(name, (lower, upper)), 25)
-        if name in fit.search_region or np.isfinite(upper - lower)
-        else []
-    )
+    low, high = fit.search_region.get(name, (lower, upper))
+    across = np.linspace(low, high, 25) if np.isfinite(high - low) else np.empty(0)
     points = np.unique(
         np.clip(
             np.concatenate([fit.estimates[name] + offsets, near_rivals.ravel(), across]),

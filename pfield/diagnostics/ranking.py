@@ -86,10 +86,10 @@ def _leave_one_out(problem: Problem, data: Any, seed: int) -> tuple[np.ndarray, 
         return tuple(np.concatenate(same) for same in zip(*parts, strict=True))  # type: ignore[return-value]
     # With nothing to learn, leaving a reading out changes nothing.
     theta = np.empty((1, 0))
-    parts = [
+    each = [
         c.readings.loglik(c.inputs.values(theta, c.events), c.events.rows) for c in problem.chains
     ]
-    return np.concatenate(parts), np.zeros(1)
+    return np.concatenate(each), np.zeros(1)
 
 
 def _is_probability(problem: Problem) -> np.ndarray:
@@ -107,10 +107,10 @@ def _is_probability(problem: Problem) -> np.ndarray:
 def _check_comparable(problems: Mapping[Any, Problem]) -> None:
     (first, reference), *others = problems.items()
     for name, problem in others:
-        readings = [
+        ours, theirs = [
             np.concatenate([c.readings.reading for c in p.chains]) for p in (reference, problem)
         ]
-        if not np.array_equal(*readings):
+        if not np.array_equal(ours, theirs):
             raise PfieldError(
                 f"{first!r} and {name!r} see different readings, so cannot be ranked."
             )

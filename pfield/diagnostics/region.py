@@ -104,7 +104,9 @@ def confidence_region(
         x, y = (_axis(curve, size) for curve in profiles)
     else:
         sides = zip(plane, as_region(region), strict=True)
-        x, y = (np.linspace(*np.clip(side, lower[i], upper[i]), size) for i, side in sides)
+        x, y = (
+            np.linspace(max(low, lower[i]), min(high, upper[i]), size) for i, (low, high) in sides
+        )
     theta, value = search.maximise(
         np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), search.modes[:3]
     )
@@ -121,4 +123,4 @@ def _axis(curve: Profile, size: int) -> np.ndarray:
     reach = curve._search.starts.widths[0, curve._search.held[0]] / 8
     reach = reach if np.isfinite(reach) else 10 * max(abs(curve.estimate), 1)
     pieces = np.where(np.isinf(pieces), curve.estimate + np.sign(pieces) * reach, pieces)
-    return np.unique([np.linspace(*piece, max(size // len(pieces), 15)) for piece in pieces])
+    return np.unique([np.linspace(a, b, max(size // len(pieces), 15)) for a, b in pieces])

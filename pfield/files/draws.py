@@ -46,9 +46,8 @@ def save_posterior(posterior: Any, path: str | PathLike[str], overwrite: bool) -
 
 
 def load_posterior(path: Path) -> Any:
-    options = {"decode_times": True, "create_default_indexes": False}
-    with xr.open_datatree(path, engine="h5netcdf", **options) as tree:
-        check_format(tree.attrs, _KIND, _VERSION)
+    with xr.open_datatree(path, engine="h5netcdf", create_default_indexes=False) as tree:
+        check_format({str(key): value for key, value in tree.attrs.items()}, _KIND, _VERSION)
         if tree.nbytes > MAX_UNPACKED_BYTES:
             raise PfieldError(
                 f"it unpacks to more than {MAX_UNPACKED_BYTES // 10**9} GB. Open it with ArviZ."

@@ -1,4 +1,4 @@
-"""What every saved result says about itself: its format, its model and the versions that made it."""
+"""What every saved result says of itself: its format, its model and the versions that made it."""
 
 import platform
 from collections.abc import Mapping

@@ -38,7 +38,8 @@ def check_readings(readings: Readings) -> None:
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
         others = f" So are {wrong.size - 1} more." * (wrong.size > 1)
         raise DataError(
-            f"{readings.place(wrong[0])}: the reading {reading[wrong[0]]:.10g} is {fault}.{others} {remedy}"
+            f"{readings.place(wrong[0])}: the reading {reading[wrong[0]]:.10g} is "
+            f"{fault}.{others} {remedy}"
         )
 
     if (wrong := np.flatnonzero(~np.isfinite(reading))).size:
@@ -56,7 +57,8 @@ def check_readings(readings: Readings) -> None:
             refuse(
                 wrong,
                 fault,
-                "If it means 'below the detection limit', declare a clip quantizer with that limit.",
+                "If it means 'below the detection limit', declare a clip "
+                "quantizer with that limit.",
             )
 
 

@@ -44,7 +44,7 @@ def find_centres(problem: Problem) -> list[Centre]:
         chain.graph.derived[Centre] = pairs, DataFunction(list(pairs.values()))
     pairs, evaluate = chain.graph.derived[Centre]
 
-    rows, coordinates, spatial = chain.events.size, {}, set()
+    rows, coordinates, spatial = chain.events.size, dict[int, np.ndarray](), set[int]()
     for (variable, column), values in zip(pairs.items(), evaluate(problem.data), strict=True):
         entries = [i for i, name in enumerate(graph.names) if name.split("[")[0] == variable.name]
         if values.size == rows or values.shape == (rows, len(entries)):
@@ -68,7 +68,8 @@ def find_centres(problem: Problem) -> list[Centre]:
         extent = widest if index in spatial else spans[index]
         source = sum(np.array_equal(c.coordinate, coordinates[index]) for c in centres)
         extent = np.where(extent > 0, extent, 1.0)
-        centres.append(Centre(index, coordinates[index], source, *ranges[index], extent))
+        lowest, highest = ranges[index]
+        centres.append(Centre(index, coordinates[index], source, lowest, highest, extent))
     return centres
 
 

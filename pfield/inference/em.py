@@ -115,7 +115,7 @@ def linearized_em(
     def m_step(q: Evaluate, theta: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         theta, active = theta.copy(), np.arange(len(theta))
         curvature = np.zeros((*theta.shape, theta.shape[1]))
-        for _ in range(_M_STEP_LIMIT):
+        for _step in range(_M_STEP_LIMIT):
             local = q(theta[active], active)
             step = _newton_step(local)
             theta[active] += step

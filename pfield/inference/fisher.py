@@ -120,7 +120,10 @@ class Fisher(Displayed):
         if np.isnan(quantized):
             return "Even raw readings would not do: add sensors or move them."
         by_quantizer, by_channel = 1 - quantized, 1 - received / quantized if quantized else 0
-        losses = f"The quantizer loses {by_quantizer:.0%} of the precision, and the channel {max(by_channel, 0):.0%} of the rest"
+        losses = (
+            f"The quantizer loses {by_quantizer:.0%} of the precision, and the channel "
+            f"{max(by_channel, 0):.0%} of the rest"
+        )
         if max(by_quantizer, by_channel) < 0.1:
             return f"{losses}: only more or quieter sensors would help."
         remedy = "more bits or better thresholds" if by_quantizer > by_channel else "a better link"
@@ -212,5 +215,7 @@ def fisher(model: Model | pm.Model | Fit, sensors: Any = None, at: Any = None) -
     matrix = fisher_matrix(problem, theta)
     if not np.isfinite(matrix).all():
         raise PfieldError("the field has no finite derivative at the given values. Move off them.")
-    frames = (pd.DataFrame(m, problem.names, problem.names) for m in (matrix, cramer_rao(matrix)))
-    return Fisher(problem.named(theta), *frames, problem)
+    labelled, bound = (
+        pd.DataFrame(m, problem.names, problem.names) for m in (matrix, cramer_rao(matrix))
+    )
+    return Fisher(problem.named(theta), labelled, bound, problem)

@@ -46,18 +46,18 @@ class Fits:
     @classmethod
     def blank(cls, labels: pd.Index, names: list[str]) -> "Fits":
         count, size = len(labels), len(names)
-        numbers = (np.full((count, *[size] * ndim), np.nan) for ndim in (1, 2, 0))
-        return cls(labels, names, *numbers, np.zeros(count, bool), np.zeros(count, int))
+        theta, covariance, loglik = (np.full((count, *[size] * ndim), np.nan) for ndim in (1, 2, 0))
+        return cls(
+            labels, names, theta, covariance, loglik, np.zeros(count, bool), np.zeros(count, int)
+        )
 
     @classmethod
     def joined(cls, batches: Sequence["Fits"]) -> "Fits":
-        arrays = ("theta", "covariance", "loglik", "converged", "iterations")
-        labels = batches[0].labels.append([batch.labels for batch in batches[1:]])
-        whole = cls(
-            labels,
-            batches[0].names,
-            *(np.concatenate([getattr(b, a) for b in batches]) for a in arrays),
+        whole = cls.blank(
+            batches[0].labels.append([b.labels for b in batches[1:]]), batches[0].names
         )
+        for name in ("theta", "covariance", "loglik", "converged", "iterations"):
+            np.concatenate([getattr(batch, name) for batch in batches], out=getattr(whole, name))
         first = 0
         for batch in batches:
             whole.rivals.update({first + event: modes for event, modes in batch.rivals.items()})

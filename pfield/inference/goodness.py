@@ -102,7 +102,7 @@ def _suspects(chain: BoundChain, excess: np.ndarray, event: int) -> Notice:
     worst = rows[np.argsort(-excess[rows], kind="stable")][: (excess[rows] > 1).sum()]
     readings = chain.readings
     return notices.suspect_reading(
-        [f"{readings.reading[r]:.10g} in {readings.place(r)}" for r in worst[:5]], len(worst)
+        [f"{readings.reading[r]:.7g} in {readings.place(r)}" for r in worst[:5]], len(worst)
     )
 
 

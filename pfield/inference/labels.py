@@ -17,7 +17,7 @@ _MOST_PERMUTED = 6
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """`slots[source]` are the indices of a source's parameters; those in `telling` tell it apart."""
+    """`slots[source]` indexes a source's parameters; those in `telling` tell it apart."""
 
     slots: np.ndarray
     telling: np.ndarray

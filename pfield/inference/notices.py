@@ -103,7 +103,8 @@ def suspect_reading(worst: Sequence[str], count: int) -> Notice:
 
 def poor_fit(faults: Sequence[str], size: float) -> Notice:
     message = (
-        f"the residuals {listed(faults)} (their root mean square is {size:.2g}; 1 is expected). The "
+        f"the residuals {listed(faults)} (their root mean square is {size:.2g}; "
+        "1 is expected). The "
         "field or the noise is wrong for these readings, so the error bars may be too small. "
         "Change the model, or ask for sandwich errors."
     )

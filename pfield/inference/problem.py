@@ -252,7 +252,7 @@ def flatten_values(graph: ModelGraph, values: Any, what: str) -> dict[str, float
     values = values.to_dict() if isinstance(values, pd.Series) else values
     if not isinstance(values, Mapping):
         raise PfieldError(f"{what} must map names of parameters to values, not {values!r:.60}.")
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in values.items():
         value = value.item() if getattr(value, "shape", None) == () else value
         entries = [entry for entry in graph.names if entry.startswith(f"{name}[")]
@@ -267,7 +267,7 @@ def flatten_values(graph: ModelGraph, values: Any, what: str) -> dict[str, float
 
 
 def schema_of(model: Model | pm.Model, frame: pd.DataFrame) -> Schema:
-    """For a PyMC model, a table replaces the readings, and the `pm.Data` that it has columns for."""
+    """For a PyMC model, a table replaces the readings, and any `pm.Data` of a column's name."""
     if isinstance(model, Model):
         return model._structure.schema
     graph = graph_of(model)
@@ -293,7 +293,8 @@ def table_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True
     events = find_column(frame, schema.own_name("event"))
     if readings is not False and events is not None and (count := events.nunique()) > 1:
         logging.getLogger("pfield").warning(
-            "The table has %d events, which are taken as one. To fit each, use fit_many or --by event.",
+            "The table has %d events, which are taken as one. To fit each, use "
+            "fit_many or --by event.",
             count,
         )
     return read_sensors(schema, frame, readings=readings)

@@ -144,7 +144,7 @@ def _best_lanes(ends: Climb, count: int) -> np.ndarray:
 
 def _given_start(problem: Problem, options: Options, starts: Starts) -> np.ndarray:
     free = problem.model.free if isinstance(problem.model, Model) else {}
-    declared = {name: p.start for name, p in free.items() if p.start is not None}
+    declared: dict[str, Any] = {name: p.start for name, p in free.items() if p.start is not None}
     if not free:
         initial = problem.model.rvs_to_initial_values  # type: ignore[union-attr]
         declared = {

@@ -38,8 +38,8 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
 
     loglik = found.ends.local.value.copy()
     if objective.with_prior:
-        lanes = np.array([*found.best, *(lane for own in rivals.values() for lane in own)])
-        loglik[lanes] = Objective(problem)(found.ends.theta[lanes], lanes // found.count).value
+        kept = np.array([*found.best, *(lane for own in rivals.values() for lane in own)])
+        loglik[kept] = Objective(problem)(found.ends.theta[kept], kept // found.count).value
     modes = {
         event: [
             Mode(
@@ -52,8 +52,8 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
     }
     troubled = ~errors.converged | (errors.at_bound | errors.undetermined).any(axis=1)
     warnings = {
-        int(e): _search_warnings(problem, best, errors, surplus[e], e)
-        for e in np.flatnonzero(troubled)
+        e: _search_warnings(problem, best, errors, surplus[e], e)
+        for e in np.flatnonzero(troubled).tolist()
     }
     for event, lanes in rivals.items():
         warnings.setdefault(event, []).append(_rival_warning(problem, found, errors, event, lanes))

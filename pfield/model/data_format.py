@@ -84,4 +84,7 @@ class SensorEffects:
         return float(self.kind == "gain")
 
     def __repr__(self) -> str:
-        return f"{self.kind} for each of {len(self.values)} sensors, spread {self.spread:.3g}; {self.pooled:g} for any other"
+        return (
+            f"{self.kind} for each of {len(self.values)} sensors, spread {self.spread:.3g}; "
+            f"{self.pooled:g} for any other"
+        )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pfield.chain.stage import Stage, is_deferred
+from pfield.chain.stage import Stage, is_deferred, is_number
 from pfield.model.parameters import bounds, describe_prior
 from pfield.model.sensors import EFFECT
 from pfield.model.structure import Structure
@@ -50,7 +50,12 @@ def describe(structure: Structure) -> str:
         (name, f"fixed at {value:.10g}", "", "") for name, value in sorted(structure.fixed.items())
     ]
     rows += [
-        (name, f"fixed at {value!r}", "(the field's default)", "")
+        (
+            name,
+            f"fixed at {value:g}" if is_number(value) else f"fixed at {value!r}",
+            "(the field's default)",
+            "",
+        )
         for name, value in structure.field.defaults.items()
         if name not in (*structure.declared, *structure.columns)
         and name in structure.field.names

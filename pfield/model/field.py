@@ -82,7 +82,8 @@ class FieldDefinition:
         one, self.count = self.sources.field, self.sources.count
         if not (isinstance(one, str) or callable(one)):
             raise ModelError(
-                f"field must be a function, an expression or the name of a built-in, not {one!r:.60}."
+                "field must be a function, an expression or the name of a "
+                f"built-in, not {one!r:.60}."
             )
         self.kind = one if isinstance(one, str) and one in BUILT_IN else None
         self.expression = one if isinstance(one, str) and self.kind is None else None

@@ -42,7 +42,7 @@ def to_plane(lat: Any, lon: Any, origin: tuple[Any, Any]) -> tuple[np.ndarray, n
 
 
 def to_degrees(east: Any, north: Any, origin: tuple[Any, Any]) -> tuple[np.ndarray, ...]:
-    """Latitude, longitude, and the angle in radians by which a bearing there exceeds the plane's."""
+    """Latitude, longitude, and the radians by which a true bearing there exceeds the plane's."""
     bearing = np.degrees(np.arctan2(east, north))
     lon, lat, back = (
         part[:-1]

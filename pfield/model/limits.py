@@ -4,7 +4,7 @@ import numpy as np
 
 from pfield.errors import DataError
 from pfield.model.parameters import bounds
-from pfield.model.sensors import Sensors
+from pfield.model.sensors import AXES, Sensors
 from pfield.model.structure import Structure
 
 
@@ -20,7 +20,7 @@ def sensor_bounds(
     }
     if not tied:
         return {}
-    axes = [axis for axis in ("x", "y", "z") if axis in structure.columns]
+    axes: list[str] = [axis for axis in AXES if axis in structure.columns]
     ranges = {
         a: [f.reduceat(sensors.values[a], first) for f in (np.minimum, np.maximum)] for a in axes
     }
@@ -29,10 +29,11 @@ def sensor_bounds(
     extent, found = np.where(extent > 0, extent, 1.0), {}
     for name, axis in tied.items():
         (low, high), (lower, upper) = ranges[axis], bounds(structure.free[name])
-        margin = np.maximum(structure.free[name].margin, 1e-6) * extent
+        margin = max(structure.free[name].margin or 0, 1e-6) * extent
         found[name] = np.maximum(low - margin, lower), np.minimum(high + margin, upper)
         if (wrong := np.flatnonzero(found[name][0] >= found[name][1])).size:
             raise DataError(
-                f"{sensors.place(first[wrong[0]])}: the sensors lie outside the bounds of {name}. Widen them."
+                f"{sensors.place(first[wrong[0]])}: the sensors lie outside the bounds "
+                f"of {name}. Widen them."
             )
     return found

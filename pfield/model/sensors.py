@@ -33,7 +33,7 @@ class Schema:
 
 @dataclass(frozen=True, eq=False)
 class Sensors:
-    """Rows of a table. `values` has the model's columns, and the coordinates where there are any."""
+    """Rows of a table. `values` has the model's columns, and any coordinates."""
 
     values: dict[str, np.ndarray]
     reading: np.ndarray | None

@@ -21,7 +21,7 @@ def check_truth(model: Model, truth: Mapping[str, Any]) -> None:
     for name in truth:
         check_choice("free parameter in the truth:", name, model.free)
     for name, free in model.free.items():
-        given = truth.get(name)
+        given: Any = truth.get(name)
         is_range = (
             isinstance(given, list | tuple) and len(given) == 2 and all(map(is_number, given))
         )
@@ -49,7 +49,7 @@ def draw_sources(
     for name in sorted(model.free):
         given, free = truth[name], model.free[name]
         if not isinstance(given, str):
-            columns[name] = rng.uniform(*np.broadcast_to(given, 2), count)
+            columns[name] = rng.uniform(np.min(given), np.max(given), count)
         elif free.prior is None:
             columns[name] = rng.uniform(*bounds(free), count)
         else:

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.resources import files
@@ -50,7 +50,7 @@ class Section:
     views: list[View] = field(default_factory=list)
     pictures: list[tuple[str, str]] = field(default_factory=list)
 
-    def draw(self, description: str, panels: list[Callable[..., Any]], height: float) -> None:
+    def draw(self, description: str, panels: Sequence[Callable[..., Any]], height: float) -> None:
         """A picture that this model cannot give is replaced by the reason."""
         try:
             figure = panel_figure(
@@ -123,7 +123,7 @@ def write_report(
         warnings=[(_HEADINGS.get(w.code, w.code), w) for w in found],
         sections=sections,
         model=str(model) if isinstance(model, Model) else model.str_repr(),
-        footer=f"{len(fit.fitted):,} readings. Made by pfield {pfield.__version__} with seed {seed}.",
+        footer=f"{len(fit.fitted):,} readings. pfield {pfield.__version__}, seed {seed}.",
     )
     write_text(path, page, overwrite)
     return fit
@@ -171,9 +171,12 @@ def _answer(fit: Fit, found: list[Notice]) -> Iterator[str]:
         ]
         yield f"That is {listed(degrees)}."
     if others := [name for name in fit.estimates if name not in (*placing, *lost)]:
-        yield f"The {'other ' * bool(placing)}estimates are {listed(map(stated, others[:12]))}."
+        yield f"{'Also' if placing else 'The estimate is'} {listed(map(stated, others[:12]))}."
     if lost:
-        yield f"These readings do not determine {listed(name for name in fit.estimates if name in lost)}."
+        yield (
+            "These readings do not determine "
+            f"{listed(name for name in fit.estimates if name in lost)}."
+        )
     if len(lost) < len(fit.estimates):
         yield "The ranges are 95% profile intervals. " + (
             "Read the warnings before you use them." if found else "No check found a problem."

@@ -1,6 +1,6 @@
 """The pictures that `pfield study` saves: a set for each model of the study."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -42,7 +42,7 @@ def study_figures(study: Study, result: StudyResult) -> Iterator[tuple[str, Figu
                 )
 
 
-def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, list[Panel], int]]:
+def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Sequence[Panel], int]]:
     cells = pd.DataFrame(
         [block.cell.settings | {"sensors": block.cell.sensors} for block in blocks]
     )
@@ -146,7 +146,7 @@ def _example(block: Block) -> list[Panel]:
         (f"{name}: network {network} of {block.cell.sensors} sensors", partial(plot.iterates, fit))
     ]
     if has_plane(problem) and {"x", "y"} <= set(sensors.values) and fit.converged:
-        maps = {"truth": problem.named(true), "region": block.cell.region}
+        maps: dict[str, Any] = {"truth": problem.named(true), "region": block.cell.region}
         panels = [
             ("", partial(plot.field, fit, probability=None, **maps)),
             ("", partial(plot.field_error, fit, **maps)),

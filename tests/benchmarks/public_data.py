@@ -27,7 +27,8 @@ def show(label, estimates, truth, covered=None):
     error = np.hypot(*(estimates[POSITION] - truth.loc[estimates.index, POSITION]).to_numpy().T)
     held = "" if covered is None else f"{np.mean(covered):.0%}"
     print(
-        f"| {label} | {np.median(error):.3g} | {np.quantile(error, 0.9):.3g} | {error.max():.3g} | {held} |",
+        f"| {label} | {np.median(error):.3g} | {np.quantile(error, 0.9):.3g} | "
+        f"{error.max():.3g} | {held} |",
         flush=True,
     )
 
@@ -164,6 +165,7 @@ if __name__ == "__main__":
     for section in (ble_rssi, jma_intensity, prairie_grass, irss_radiation):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(
-                f"\n{section.__name__}\n\n| Method | Median | 90th percentile | Worst | 95% region holds it |\n|---|---|---|---|---|"
+                f"\n{section.__name__}\n\n| Method | Median | 90th percentile | Worst | 95% "
+                "region holds it |\n|---|---|---|---|---|"
             )
             section()

@@ -181,7 +181,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
     print(
-        f"{platform.machine()}, {core_count()} cores, Python {platform.python_version()}, PyMC {pm.__version__}\n"
+        f"{platform.machine()}, {core_count()} cores, Python "
+        f"{platform.python_version()}, PyMC {pm.__version__}\n"
     )
     print("| Work | pfield | Peer | Ratio |\n|---|---|---|---|")
     for section in (batch, global_fit, cli, sampling, scaling):

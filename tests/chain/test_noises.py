@@ -167,7 +167,12 @@ CHAINS = {
         {},
     ),
 }
-COMBINATIONS = [(k, c) for k in KINDS for c in CHAINS if not (c == "clip" and KINDS[k][0].is_count)]
+COMBINATIONS = [
+    pytest.param(kind, chain, marks=[pytest.mark.slow] * ((kind, chain) == ("t", "round, awgn")))
+    for kind in KINDS
+    for chain in CHAINS
+    if not (chain == "clip" and KINDS[kind][0].is_count)
+]
 
 
 @pytest.mark.parametrize(("kind", "chain"), COMBINATIONS)

@@ -152,7 +152,8 @@ used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 500_000_000,) * 2)
 for path in sys.argv[1:]:
     try:
-        {"csv": pf.read_data, "toml": pf.load_model, "study": pf.load_study}[path.rpartition(".")[2]](path)
+        readers = {"csv": pf.read_data, "toml": pf.load_model, "study": pf.load_study}
+        readers[path.rpartition(".")[2]](path)
     except pf.PfieldError as error:
         print(error)
 """

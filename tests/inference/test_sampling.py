@@ -234,7 +234,8 @@ if __name__ == "__main__":
     multiprocessing.set_start_method("spawn")
     data = pd.read_csv("tests/reference/bell.csv")
     model = pf.load_model("bell").replace(
-        field=lambda x, y, peak, xc, yc, width: peak * pt.exp(-((x-xc)**2 + (y-yc)**2) / 2 / width**2)
+        field=lambda x, y, peak, xc, yc, width: peak
+        * pt.exp(-((x - xc)**2 + (y - yc)**2) / 2 / width**2)
     )
     print(float(pf.sample(model, data, seed=0, chains=2, cores=2).posterior["xc"].mean()))
 """

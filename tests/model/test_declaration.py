@@ -157,7 +157,8 @@ UNTOUCHED = """
 import logging, warnings, matplotlib, numpy, pandas, pymc, pytensor, arviz, numba, scipy.special
 def state():
     flags = [str(getattr(pytensor.config, n)) for n in ("mode", "floatX", "linker", "cxx")]
-    return flags, numpy.geterr(), dict(matplotlib.rcParams), list(warnings.filters), logging.root.level
+    filters = list(warnings.filters)
+    return flags, numpy.geterr(), dict(matplotlib.rcParams), filters, logging.root.level
 before = state()
 import pfield
 [getattr(pfield, name) for name in pfield.__all__]

@@ -42,17 +42,22 @@ def small():
     return study, pf.run_study(study, workers=1)
 
 
-def test_the_bell_reaches_its_targets():
-    result = pf.run_study(
-        pf.Study(pf.load_model("bell"), 4000, sweep={"sensors": [10, 20, 50, 200]}), workers=1
-    )
+@pytest.mark.slow
+def test_the_bell_reaches_the_bound():
+    result = pf.run_study(pf.Study(pf.load_model("bell"), 4000, sweep={"sensors": [20, 50, 200]}))
     print(result)
-    assert value(result, "outliers", sensors=10, threshold=1)[0] <= 0.035
     assert value(result, "outliers", sensors=20, threshold=1)[0] <= 0.005
     for count in (50, 200):
         assert value(result, "se_over_bound", sensors=count)[0] == pytest.approx(1, abs=0.1)
         for name in TRUTH:
             assert 0.93 <= value(result, "coverage", sensors=count, parameter=name)[0] <= 0.97
+
+
+def test_outliers_at_ten_sensors_are_the_likelihoods_and_not_the_searchs(bell):
+    data = pf.simulate(bell, scattered(10, 0, events=3000), TRUTH, seed=0)
+    found, from_truth = pf.fit_many(bell, data), pf.fit_many(bell, data, start=TRUTH, starts=1)
+    assert ((found["xc"] - 4) ** 2 + (found["yc"] - 4) ** 2 > 1).any()
+    assert (found["loglik"] > from_truth["loglik"] - 1e-6).all()
 
 
 def test_measures_against_a_closed_form():
@@ -132,6 +137,7 @@ def test_changed_settings_are_refused(tmp_path):
             pf.run_study(other, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 def test_a_stopped_command_resumes_with_nothing_lost(tmp_path, stop):
     (tmp_path / "s.toml").write_text(STUDY)

@@ -160,7 +160,8 @@ def _known_events(
     )
     if keys.has_duplicates:
         raise DataError(
-            f"the truth has several rows for {keys[keys.duplicated()][0]!r}. Give one; for two sources, the columns xc_1, xc_2 and so on."
+            f"the truth has several rows for {keys[keys.duplicated()][0]!r}. Give one; for two "
+            "sources, the columns xc_1, xc_2 and so on."
         )
     named = pd.Index(sensor_keys(require_column(frame, own, remedy)))
     if not (kept := named.isin(keys)).any():
@@ -231,7 +232,8 @@ def _best_without_effects(joint: Joint, options: Options) -> Climb:
     )
     if not np.isfinite(best.local.value[0]):
         raise PfieldError(
-            "the readings are impossible at the true positions. Check the truth's units and the field."
+            "the readings are impossible at the true positions. Check the truth's "
+            "units and the field."
         )
     return best
 
@@ -248,7 +250,8 @@ def _with_effects(joint: Joint, plain: Climb, kind: str) -> tuple[Climb, SensorE
         raise DataError(f"{problem.sensors.place(unnamed[0])}: the sensor has no name. Name it.")
     if len(names) == len(sensor):
         warnings.warn(
-            "no sensor is in two events, so its offset cannot be told from noise. None is estimated.",
+            "no sensor is in two events, so its offset cannot be told from "
+            "noise. None is estimated.",
             PfieldWarning,
             stacklevel=3,
         )
@@ -280,7 +283,8 @@ def _check(joint: Joint, best: Climb, common: list[int]) -> None:
     places, names = joint.place[0, common], np.array(joint.problem.names)[common]
     if (lost := involved(null_space(best.local.scoring[0]))[places]).any():
         raise PfieldError(
-            f"these events do not determine {listed(names[lost])}. Fix one of them in the model, or add events."
+            f"these events do not determine {listed(names[lost])}. Fix one of them in "
+            "the model, or add events."
         )
     if not best.converged[0]:
         raise PfieldError(

@@ -17,7 +17,7 @@ _MOST_ROUNDS = 200
 
 
 class Joint:
-    """`place[event, parameter]` is an index into the unknowns, or -1 where `known` gives the value."""
+    """`place[event, parameter]` indexes the unknowns, or is -1 where `known` gives the value."""
 
     def __init__(self, problem: Problem, known: np.ndarray, place: np.ndarray) -> None:
         self.problem, self.known, self.place = problem, known, place

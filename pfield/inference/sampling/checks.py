@@ -52,14 +52,16 @@ def convergence_warnings(posterior: Any) -> list[Notice]:
     found = []
     if (apart := table[table["r_hat"] > _MOST_RHAT]).size:
         message = (
-            f"the chains disagree about {listed(apart.index)} (R-hat up to {apart['r_hat'].max():.3f}; "
+            f"the chains disagree about {listed(apart.index)} (R-hat up to "
+            f"{apart['r_hat'].max():.3f}; "
             f"it should be at most {_MOST_RHAT}). Take more draws, or try sampler='smc'."
         )
         found.append(Notice("not_converged", message, tuple(apart.index)))
     if (few := table[~(table["ess"] >= _LEAST_ESS_PER_CHAIN * chains)]).size:
         message = (
             f"the draws of {listed(few.index)} are worth as few as {few['ess'].min():.0f} "
-            f"independent ones, and intervals need {_LEAST_ESS_PER_CHAIN * chains}. Take more draws."
+            "independent ones, and intervals need "
+            f"{_LEAST_ESS_PER_CHAIN * chains}. Take more draws."
         )
         found.append(Notice("not_converged", message, tuple(few.index)))
     statistics = group(posterior, "sample_stats") if has_group(posterior, "sample_stats") else {}
@@ -106,5 +108,8 @@ def posterior_view(posterior: Any) -> View:
         table.append(
             [str(name), *numbers, to_precision(row["r_hat"], 0.01), to_precision(row["ess"], 10)]
         )
-    title = f"Posterior by {variables.attrs['sampler']}: {variables.sizes['chain']} chains of {variables.sizes['draw']} draws"
+    title = (
+        f"Posterior by {variables.attrs['sampler']}: {variables.sizes['chain']} chains of "
+        f"{variables.sizes['draw']} draws"
+    )
     return View(title, table, warnings=recorded_warnings(posterior))

@@ -68,7 +68,10 @@ def find_peaks(objective: Objective, seed: int) -> Peaks:
     height, has_ridge = float(best.local.value[0]), bool(errors.undetermined.any())
     problem = objective.problem.centred_on(best.theta[0])
     spare = named(problem.names, surplus[0])
-    message = f"the source of {listed(spare)} is surplus: the readings fit about as well without it, so its draws follow the prior."
+    message = (
+        f"the source of {listed(spare)} is surplus: the readings fit about as well without "
+        "it, so its draws follow the prior."
+    )
     warnings = [Notice("not_identifiable", message, spare)] * bool(spare)
     return Peaks(
         Objective(problem, with_prior=True),

@@ -31,7 +31,7 @@ def check_propriety(peaks: Peaks) -> list[Notice]:
     """Refuse an improper posterior, or warn where it is so only far below its peak."""
     problem, best = peaks.objective.problem, peaks.theta[0]
     depth: dict[str, float] = {}
-    for index in np.flatnonzero(_has_flat_prior(problem)):
+    for index in np.flatnonzero(_has_flat_prior(problem)).tolist():
         search = HeldSearch(peaks.objective, peaks.theta, [index])
         spread = np.fmin(
             np.sqrt(peaks.covariance[0, index, index]),

@@ -12,7 +12,7 @@ from pfield.inference.sampling.peaks import Peaks
 
 
 class Target:
-    """Maps a point through `centre + shape @ point`, then logistic or exp where there are bounds."""
+    """Maps a point through `centre + shape @ point`, then logistic or exp for the bounds."""
 
     def __init__(self, peaks: Peaks) -> None:
         self._bind(peaks.objective)
@@ -39,7 +39,7 @@ class Target:
         [self._chain], self._plain = problem.chains, objective.plain
         self._spans: Spans = self._chain.events
         # A flat prior adds a constant, and evaluating it would take as long as the likelihood.
-        if all(free.prior is None for free in problem.model.free.values()):  # type: ignore[union-attr]
+        if all(free.prior is None for free in problem.model.free.values()):
             self._plain = []
 
     def __getstate__(self) -> dict[str, Any]:

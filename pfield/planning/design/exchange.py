@@ -94,7 +94,7 @@ class Exchange:
         return chosen
 
     def best_of_each(self, options: np.ndarray) -> np.ndarray:
-        """Give each sensor in turn the best of its own options (sensor, option, ...), from the first."""
+        """Move each sensor in turn from its first option (sensor, option, ...) to its best."""
         information, choices = self.base + information_of(options[:, 0]), []
         for own in options:
             information = information - information_of(own[:1])

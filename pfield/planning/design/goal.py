@@ -69,7 +69,7 @@ class Goal:
 
 
 def prior_precision(sources: np.ndarray) -> np.ndarray:
-    """A hundredth of the prior's: it keeps a source that nothing could find from ruling a design."""
+    """A hundredth of the prior's, so that a source that nothing could find rules no design."""
     variance = sources.var(axis=0)
     return np.diag(
         np.divide(0.01, variance, out=np.zeros_like(variance), where=np.ptp(sources, axis=0) > 0)

@@ -74,7 +74,10 @@ class Placement(Displayed):
 
     def _view(self) -> View:
         kept = len(self.sensors) - len(self.added)
-        title = f"{len(self.added)} sensors placed{f' beside {kept} kept' * bool(kept)}: {self._goal.label} on {len(self._sources):,} fresh sources"
+        title = (
+            f"{len(self.added)} sensors placed{f' beside {kept} kept' * bool(kept)}: "
+            f"{self._goal.label} on {len(self._sources):,} fresh sources"
+        )
         return View(title, trial_rows(self.table), warnings=self.warnings)
 
 
@@ -168,7 +171,8 @@ class Plot:
         ]
         if sites is None and (absent := [n for n in others if kept is None or n not in kept]):
             raise DataError(
-                f"new sensors need {listed(absent)}. Give sites with such columns, or [data] defaults."
+                f"new sensors need {listed(absent)}. Give sites with such columns, "
+                "or [data] defaults."
             )
         return cls(as_region(region), sites, kept)
 
@@ -235,7 +239,7 @@ def best_layout(goal: Goal, plot: Plot, count: int, seed: int) -> pd.DataFrame:
     exchange = Exchange(
         goal, sources, options, None if plot.kept is None else factors(goal, plot.kept, sources)
     )
-    starts = [], _nearest(grid(plot.region, count), sites)
+    starts = list[int](), _nearest(grid(plot.region, count), sites)
     ends = [
         sites.iloc[exchange.improved(options, count, start, reuse=plot.sites is None)]
         for start in starts

@@ -73,10 +73,14 @@ class QuantizerDesign(Displayed):
 
     def _view(self) -> View:
         notes = [
-            f"{name.capitalize()}: {', '.join(to_precision(v, np.ptp(values) / len(values) / 10) for v in values)}."
+            f"{name.capitalize()}: "
+            f"{', '.join(to_precision(v, np.ptp(values) / len(values) / 10) for v in values)}."
             for name, values in self.quantizer.settings().items()
         ]
-        title = f"{self.quantizer.cell_count} levels that keep {self.kept:.1%} of the precision: {self._label} on fresh sources"
+        title = (
+            f"{self.quantizer.cell_count} levels that keep {self.kept:.1%} of the precision: "
+            f"{self._label} on fresh sources"
+        )
         return View(title, trial_rows(self.table), notes, self.warnings)
 
 

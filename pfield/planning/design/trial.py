@@ -66,7 +66,10 @@ def run_trials(
 def trial_rows(table: pd.DataFrame) -> list[list[str]]:
     rows = [["", "mean bound", "simulated", "median bound", "median simulated", "ambiguous fits"]]
     for name, row in table.iterrows():
-        simulated = f"{to_precision(row['simulated'], row['mc_error'])} ± {to_precision(row['mc_error'], row['mc_error'])}"
+        simulated = (
+            f"{to_precision(row['simulated'], row['mc_error'])} ± "
+            f"{to_precision(row['mc_error'], row['mc_error'])}"
+        )
         plain = [f"{row[key]:.3g}" for key in ("bound", "median_bound", "median_simulated")]
         rows.append([str(name), plain[0], simulated, *plain[1:], f"{row['ambiguous']:.1%}"])
     return rows

@@ -58,12 +58,12 @@ def blocks_of(study: Study) -> list[Block]:
             place,
             first,
             min(size, study.networks - first),
-            replace(cell, model=None),
+            replace(cell, model=None),  # type: ignore[arg-type]
             shipped[cell.model],
             dict(study.columns),
             study._options,
             study.seed,
-        )  # type: ignore[arg-type]
+        )
         for place, cell in enumerate(study._cells)
         for size in [int(np.clip(_MOST_ROWS // cell.sensors, 1, _MOST_NETWORKS))]
         for first in range(0, study.networks, size)

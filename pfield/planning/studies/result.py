@@ -102,4 +102,4 @@ def _with_error(row: Any) -> str:
         return f"{row.value:.1%}"
     if not row.value / 1e4 < row.mc_error < np.inf or row.value > 1e4:
         return f"{row.value:.2g}"
-    return f"{to_precision(row.value, row.mc_error)} ± {row.mc_error:.2g}"
+    return f"{to_precision(row.value, row.mc_error)} ± {to_precision(row.mc_error, row.mc_error)}"

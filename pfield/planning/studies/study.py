@@ -170,7 +170,7 @@ class Study:
             None if given is None else as_region(given),
             settings.get("layout", self.layout),
         )
-        count = settings.get("sensors", self.sensors)
+        count: Any = settings.get("sensors", self.sensors)
         if isinstance(layout, str):
             check_choice("layout", layout, ["uniform", "grid"])
             check_count("sensors", count, 1, MAX_SENSORS)

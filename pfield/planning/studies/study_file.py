@@ -87,7 +87,8 @@ def _flattened(grid: Any, prefix: str = "") -> dict[str, Any]:
             )
             if not all(type(limit) is int for limit in limits.values()) or limits["step"] < 1:
                 raise PfieldError(
-                    f"sweep.{prefix}{key}: from, to and step must be whole numbers, and step positive."
+                    f"sweep.{prefix}{key}: from, to and step must be whole numbers, "
+                    "and step positive."
                 )
             flat[prefix + key] = range(limits["from"], limits["to"] + 1, limits["step"])
         else:

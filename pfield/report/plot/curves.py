@@ -182,10 +182,15 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
             readings, row = places[index]
             to_left = level[index] > (level.min() + level.max()) / 2
             ax.annotate(
-                printable(readings.place(row)), (level[index], residual[index]), (-6 if to_left else 6, 0),
-                textcoords="offset points", ha="right" if to_left else "left", va="center",
-                fontsize="small", parse_math=False,
-            )  # fmt: skip
+                printable(readings.place(row)),
+                (level[index], residual[index]),
+                (-6 if to_left else 6, 0),
+                textcoords="offset points",
+                ha="right" if to_left else "left",
+                va="center",
+                fontsize="small",
+                parse_math=False,
+            )
     if np.abs(residual).max() > 12:
         ax.set_yscale("symlog", linthresh=4, linscale=2)
         ticks = np.array([0, 2, 4, 10, 30, 100, 1000])

@@ -112,7 +112,7 @@ def thresholds(design: QuantizerDesign, ax: Axes | None = None) -> Axes:
     )
     counts, edges = np.histogram(search.values[0], 40, (min(ends), max(ends)))
     ax.stairs(
-        0.3 * counts / max(counts.max(), 1),
+        0.3 * counts / max(int(counts.max()), 1),
         edges,
         fill=True,
         color=style.MUTED,

@@ -88,16 +88,18 @@ def field(
     x, y = _grid(problem, region, modes, true)
     values, read = field_at(problem, fit._theta[0], x, y), problem.chains[0].readings.rough_latent
     norm = _colour_scale(values[np.isfinite(values)], read)
-    floor = norm.vmin if isinstance(norm, LogNorm) else -np.inf
+    floor = read.min() if isinstance(norm, LogNorm) else -np.inf
     mesh = ax.pcolormesh(
         x, y, np.maximum(values, floor), norm=norm, cmap="GnBu", shading="gouraud", rasterized=True
     )
     style.colour_bar(ax, mesh, "field, and reading")
     size = style.sensor_size(len(read))
+    east, north = sensor_plane(problem)
     ax.scatter(
-        *sensor_plane(problem),
-        size,
-        np.maximum(read, floor),
+        east,
+        north,
+        s=size,
+        c=read,
         norm=norm,
         cmap="GnBu",
         edgecolors="black",
@@ -106,7 +108,11 @@ def field(
     )
     if probability is not None and has_plane(problem):
         found = confidence_region(fit)
-        outline = {"levels": [found.level(probability)], "linestyles": "solid", "zorder": 6}
+        outline: dict[str, Any] = {
+            "levels": [found.level(probability)],
+            "linestyles": "solid",
+            "zorder": 6,
+        }
         # The tint tells inside from outside where a bound cuts the outline open.
         ax.contourf(
             *_surface_arrays(found),

@@ -29,6 +29,7 @@ _LABELS = {
     "se_over_bound": "mean squared location error / bound",
 }
 _BOUNDS = {"mean_se": "mean_bound", "median_se": "median_bound", "mse": "crlb"}
+_IDEALS = {"coverage": 0.95, "bias": 0.0, "se_over_bound": 1.0}
 _SHARES = ("failed", "warned", "coverage", "outliers")
 _DASHES = ("solid", "dashed", "dotted", "dashdot")
 
@@ -122,10 +123,12 @@ def study(
     )
     for label, look, own in _series(rows, keys):
         ax.plot(own[x], own["value"], marker="." if len(own) < 15 else "", label=label, **look)
-        band = own["value"] - 2 * own["mc_error"], own["value"] + 2 * own["mc_error"]
+        least, most = (0, 1) if measure in _SHARES else (-1e300, 1e300)
+        low, high = ((own["value"] + side * own["mc_error"]).clip(least, most) for side in (-2, 2))
         ax.fill_between(
             own[x],
-            *np.clip(band, *((0, 1) if measure in _SHARES else (None, 1e300))),
+            low,
+            high,
             color=look["color"],
             alpha=0.15,
             linewidth=0,
@@ -153,8 +156,8 @@ def study(
             ax.set_ylim(-3 * reach, 3 * reach)
     else:
         _tame_scale(ax, np.concatenate([rows["value"], bounds["value"]]))
-    for level in {"coverage": [0.95], "bias": [0], "se_over_bound": [1]}.get(measure, []):
-        ax.axhline(level, color=style.MUTED, linewidth=1)
+    if measure in _IDEALS:
+        ax.axhline(_IDEALS[measure], color=style.MUTED, linewidth=1)
     thresholds = rows["threshold"].dropna().unique()
     title = (
         f"P[SE > {f'{thresholds[0]:g}' if len(thresholds) == 1 else 'threshold'}]"

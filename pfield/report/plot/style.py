@@ -35,9 +35,15 @@ def colour_bar(ax: Axes, mappable: Any, label: str, **options: Any) -> Any:
 
 def legend_below(ax: Axes, columns: int = 4) -> None:
     ax.legend(
-        loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=4.0, ncols=columns, frameon=False,
-        fontsize="small", columnspacing=1.2, handletextpad=0.5,
-    )  # fmt: skip
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=4.0,
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+        columnspacing=1.2,
+        handletextpad=0.5,
+    )
 
 
 def mark(ax: Axes, points: np.ndarray, kind: str) -> None:

@@ -1,0 +1,86 @@
+"""The examples of the manual and the notebooks run, and the manual covers the interface."""
+
+import re
+import shlex
+import subprocess
+import sys
+import warnings
+
+import nbformat
+import pytest
+
+import pfield as pf
+from pfield.chain.kinds import KINDS
+from pfield.cli.main import main
+from pfield.fields import BUILT_IN
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
+
+
+def blocks(page):
+    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page",
+    [p for p in PAGES if {"python", "toml", "sh"} & dict(blocks(p)).keys()],
+    ids=lambda p: p.name,
+)
+def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    """A TOML block is the file that its first line names, and an `output` block is compared."""
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for language, text in blocks(page):
+        if language == "output":
+            assert capsys.readouterr().out == text
+            continue
+        capsys.readouterr()
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif language == "toml":
+            (tmp_path / text.split()[1]).write_text(text)
+        elif language == "sh":
+            for command in re.findall(r"^pfield (.*)", text, re.MULTILINE):
+                with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
+                    main(shlex.split(command, comments=True))
+                assert stop.value.code == 0, (command, capsys.readouterr().err)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_manual_names_everything_public():
+    api, files = (
+        (ROOT / "docs" / name).read_text("utf-8") for name in ("python.md", "model-files.md")
+    )
+    assert [
+        name
+        for name in [*pf.__all__, *pf.plot.__all__]
+        if not re.search(rf"`(plot\.)?{name}\b", api)
+    ] == []
+    kinds = [*BUILT_IN, *(kind for role in KINDS.values() for kind in role)]
+    assert [kind for kind in kinds if f"`{kind}`" not in files] == []
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_are_stored_with_their_outputs(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any(output.get("name") == "stderr" for output in outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_notebooks_run(path, tmp_path):
+    (copy := tmp_path / path.name).write_bytes(path.read_bytes())
+    command = [sys.executable, "-m", "tests.notebook_runner", copy]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
