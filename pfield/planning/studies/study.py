@@ -8,7 +8,6 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pfield.chain.stage import is_number
 from pfield.errors import PfieldError, check_choice, check_count
@@ -194,9 +193,3 @@ def _swept_values(key: str, values: Any) -> list[Any]:
     if not all(is_number(value) or isinstance(value, str) for value in values):
         raise PfieldError(f"sweep.{key} must list numbers or text, not {values!r:.60}.")
     return values
-
-
-def settings_frame(cells: Sequence[Cell]) -> pd.DataFrame:
-    """A row for each cell; a setting that a cell leaves as the model has it is NaN."""
-    frame = pd.DataFrame([cell.settings for cell in cells], pd.RangeIndex(len(cells), name="cell"))
-    return frame.assign(sensors=[cell.sensors for cell in cells])
