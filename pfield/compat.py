@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 
 _NEWER_LINE = int(pytensor.__version__.split(".")[0]) >= 3
 
@@ -17,6 +19,18 @@ def draw_with_rng(distribution: Any, *parameters: Any, size: Any, rng: Any) -> t
         return distribution(*parameters, size=size, rng=rng, return_next_rng=True)
     next_rng, draw = distribution(*parameters, size=size, rng=rng).owner.outputs
     return next_rng, draw
+
+
+def log_sum_exp(terms: Any) -> Any:
+    """Over the last axis. The older line's own underflows until a rewrite mends it.
+
+    Rewrites come too late for derivatives, and never for a graph that runs on NumPy arrays.
+    """
+    if _NEWER_LINE:
+        return pt.logsumexp(terms, axis=-1)
+    greatest = disconnected_grad(terms).max(axis=-1)
+    shift = pt.switch(pt.isinf(greatest), 0.0, greatest)
+    return shift + pt.logsumexp(terms - shift[..., None], axis=-1)
 
 
 def inference_data(groups: Mapping[str, Any]) -> Any:

@@ -12,6 +12,7 @@ from pfield.chain.channel import AWGN, Channel, Ideal
 from pfield.chain.noise import Gaussian, Noise
 from pfield.chain.quantizer import Cells, Clip, Counts, Quantizer, Unquantized
 from pfield.chain.stage import Range, Setting, Stage, Tensor
+from pfield.compat import log_sum_exp
 from pfield.errors import ModelError
 
 # Cells that weigh less than exp(-_NEGLIGIBLE) of the sum change no digit of it.
@@ -102,7 +103,7 @@ class Chain:
         terms = self.log_terms(field, reading, self.candidates(field, reading))
         if isinstance(self.channel, Ideal):
             return terms[..., 0]
-        return pt.logsumexp(terms, axis=-1)
+        return log_sum_exp(terms)
 
     def log_terms(self, field: Tensor, reading: Tensor, cells: Cells) -> Tensor:
         """`log_term` for several cells of each sensor, along a new last axis."""

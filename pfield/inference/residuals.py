@@ -9,6 +9,7 @@ from scipy.special import ndtri, ndtri_exp
 from pfield.chain.likelihood import Chain
 from pfield.chain.quantizer import Clip
 from pfield.chain.stage import Tensor
+from pfield.compat import log_sum_exp
 from pfield.inference.outcomes import blurred, noise_tails, outcomes
 from pfield.inference.problem import BoundChain
 from pfield.inference.readings import Readings
@@ -90,6 +91,4 @@ def _mixture_tails(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]
     mass = pt.switch(is_first & is_last, 0.0, wide.noise.log_interval(*edges, field[:, None]))
     tails = wide.channel.log_tails(chain.channel.mismatch(reading[:, None], cells, chain.quantizer))
     terms = [mass + tail for tail in tails]
-    return [
-        t.max(axis=-1) + pt.logsumexp(t - t.max(axis=-1, keepdims=True), axis=-1) for t in terms
-    ]
+    return [log_sum_exp(t) for t in terms]
