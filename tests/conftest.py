@@ -3,11 +3,16 @@ import os
 import matplotlib.pyplot
 import pandas as pd
 import pytest
+from hypothesis import HealthCheck, settings
 
 import pfield as pf
 from tests.support import REFERENCE
 
 matplotlib.use("Agg")
+
+# No test depends on how busy the machine is.
+settings.register_profile("untimed", suppress_health_check=[HealthCheck.too_slow])
+settings.load_profile("untimed")
 
 
 @pytest.fixture(scope="session")
