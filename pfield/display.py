@@ -4,7 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 UNDEFINED = "undefined"
@@ -71,6 +71,10 @@ class Displayed:
     def _view(self) -> View:
         raise NotImplementedError
 
+    def _record(self, *names: str) -> dict[str, Any]:
+        """These attributes as plain values for JSON."""
+        return json_ready({name: getattr(self, name) for name in names})
+
     def __repr__(self) -> str:
         return self._view().text()
 
@@ -80,6 +84,8 @@ class Displayed:
 
 def json_ready(value: Any) -> Any:
     """Plain Python values, with None for a number that is not finite."""
+    if is_dataclass(value):
+        return json_ready(vars(value))
     if isinstance(value, dict):
         return {str(key): json_ready(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral
+from typing import Any
 
 
 class PfieldError(ValueError):
@@ -63,3 +64,13 @@ def check_count(
 def check_probability(given: object, what: str = "probability") -> None:
     if not isinstance(given, float) or not 0 < given < 1:
         raise PfieldError(f"{what} must lie between 0 and 1, such as 0.95, not {given!r}.")
+
+
+def as_seed(seed: Any) -> int:
+    """A whole number from a whole number, a Generator, or None for a fresh one."""
+    import numpy as np  # the command line's help does not wait for it
+
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**32))
+    check_count("seed", seed, 0)
+    return int(seed)

@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from pfield.compat import has_group
+from pfield.engine.problem.objective import Objective
 from pfield.errors import PfieldError
 from pfield.files.draws import load_posterior, save_posterior
 from pfield.files.model_file import model_from_document
 from pfield.files.text import decode, read_bytes
-from pfield.inference.objective import Objective
-from pfield.inference.result import Fit
-from pfield.inference.stored_fit import fit_fields
-from pfield.model.declaration import Model
+from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.stored_fit import fit_fields
+from pfield.model.model import Model
 from pfield.planning.studies.run import load_study_result
 
 MAX_BYTES = 1_000_000_000

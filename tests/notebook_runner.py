@@ -10,10 +10,7 @@ from nbclient import NotebookClient
 def executed(path):
     notebook = nbformat.read(path, as_version=4)
     with tempfile.TemporaryDirectory() as folder:
-        options = {
-            "record_timing": False,
-            "resources": {"metadata": {"path": folder}},
-        }
+        options = {"record_timing": False, "resources": {"metadata": {"path": folder}}}
         NotebookClient(
             notebook, timeout=900, kernel_name="python3", store_widget_state=False, **options
         ).execute()

@@ -21,10 +21,12 @@ EDGES = np.array([-np.inf, *range(1, 8), np.inf])
 
 
 def public_data(name):
-    folder = Path(os.environ.get("PFIELD_DATA", ROOT.parent / "shared" / "data")) / name
-    if not folder.is_dir():
-        pytest.skip(f"the public data set {name} is absent; set PFIELD_DATA")
-    return folder
+    """Skips only where there is no public data at all. One absent set is a failure."""
+    root = Path(os.environ.get("PFIELD_DATA", ROOT.parent / "shared" / "data"))
+    if not root.is_dir() and "PFIELD_DATA" not in os.environ:
+        pytest.skip("the public data is absent; set PFIELD_DATA")
+    assert (root / name).is_dir(), f"{root} lacks the data set {name}"
+    return root / name
 
 
 def scattered(count, seed, events=1):

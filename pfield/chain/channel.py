@@ -7,18 +7,26 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pfield.chain.noise import Noise
-from pfield.chain.normal import log_normal_density, log_normal_interval
+from pfield.chain.normal import LOG_ROOT_TWO_PI, log_normal_density, log_normal_interval
 from pfield.chain.quantizer import Cells, Clip, Quantizer, Unquantized
 from pfield.chain.stage import POSITIVE, Range, Setting, Stage, Tensor
 from pfield.compat import draw_with_rng
 
+# Where an error's density is examined, in multiples of its spread.
+_MULTIPLES = 1.5 ** np.arange(60)
+
 
 class Channel(Stage):
-    """A kind of channel defines these methods on tensors."""
+    """A kind of channel defines `mismatch`, `log_weight` and `draw`, on tensors.
+
+    One with a continuous output also defines `log_tails`. Its mismatch is the error that it adds.
+    """
 
     role = "channel"
     # Whether every reading is one of the quantizer's points.
     delivers_points: ClassVar[bool] = True
+    # Whether the reading is the transmitted point itself.
+    is_ideal: ClassVar[bool] = False
 
     def behind(self, quantizer: Quantizer) -> Self:
         """The channel as it is behind this quantizer; refuses one that it cannot serve."""
@@ -45,6 +53,18 @@ class Channel(Stage):
         """Given a cell, the log-probabilities of a reading below this one and above it."""
         raise NotImplementedError
 
+    def spread(self) -> Tensor:
+        """The size of a continuous error: the deviation of the normal with the same peak."""
+        return pt.exp(-self.log_weight(np.float64(0)) - LOG_ROOT_TWO_PI)
+
+    def reach(self, depth: Tensor) -> Tensor:
+        """An error beyond which the log-density is more than `depth` below its value at zero."""
+        wide = self.with_settings(**{k: pt.shape_padright(v) for k, v in self.settings().items()})
+        errors = wide.spread() * _MULTIPLES
+        drop = wide.log_weight(np.float64(0)) - pt.maximum(*map(wide.log_weight, (errors, -errors)))
+        is_beyond = pt.gt(drop, pt.shape_padright(depth))
+        return pt.switch(is_beyond, errors, errors[..., -1:]).min(axis=-1)
+
     def log_passed(
         self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor
     ) -> Tensor:
@@ -61,6 +81,7 @@ class Channel(Stage):
 @dataclass(frozen=True, eq=False, repr=False)
 class Ideal(Channel):
     kind = "ideal"
+    is_ideal = True
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
         return pt.switch(quantizer.is_point(reading - cells.point), np.float64(0), -np.inf)
@@ -93,6 +114,7 @@ class AWGN(Channel):
     eta: Setting
     kind = "awgn"
     delivers_points = False
+    scale_setting, is_normal = "eta", True
     ranges: ClassVar[dict[str, Range]] = {"eta": POSITIVE}
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
@@ -106,6 +128,12 @@ class AWGN(Channel):
             log_normal_interval(-np.inf, m, 0.0, self.eta) for m in (mismatch, -mismatch)
         )
         return below, above
+
+    def spread(self) -> Tensor:
+        return self.eta
+
+    def reach(self, depth: Tensor) -> Tensor:
+        return self.eta * pt.sqrt(2 * depth)
 
     def log_passed(
         self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor

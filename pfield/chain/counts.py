@@ -101,13 +101,8 @@ class NegativeBinomial(CountNoise):
             odds, sign = pt.log(mean) - pt.log(alpha), pt.switch(is_below, -1.0, 1.0)
             shapes = pt.switch(is_below, alpha, count), pt.switch(is_below, count, alpha)
             slope = count - (count + alpha) * pt.sigmoid(odds)
-            return expanded(
-                odds,
-                log_beta_below(sign * odds, *shapes),
-                log_beta_density(odds, count, alpha),
-                slope,
-                sign,
-            )
+            tail = log_beta_below(sign * odds, *shapes)
+            return expanded(odds, tail, log_beta_density(odds, count, alpha), slope, sign)
 
         return across_shape(at_shape, self.alpha)
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
-from pfield.chain.channel import AWGN, Channel, Ideal
-from pfield.chain.noise import Gaussian, Noise
+from pfield.chain.channel import Channel, Ideal
+from pfield.chain.noise import Noise
 from pfield.chain.quantizer import Cells, Clip, Counts, Quantizer, Unquantized
 from pfield.chain.stage import Range, Setting, Stage, Tensor
 from pfield.compat import log_sum_exp
@@ -50,16 +50,19 @@ class Chain:
                 f"{noise.kind} noise does not go with a clip quantizer. For a counter that stops "
                 "at n, use a uniform quantizer with levels = n + 1, step = 1 and first = 0."
             )
-        if (
-            isinstance(quantizer, Clip)
-            and isinstance(channel, AWGN)
-            and not isinstance(noise, Gaussian)
-        ):
+        chain = cls(noise, quantizer, channel.behind(quantizer))
+        convolves = chain.adds_normal_noise and type(channel).log_passed is not Channel.log_passed
+        if isinstance(quantizer, Clip) and not channel.delivers_points and not convolves:
             raise ModelError(
-                f"{noise.kind} noise through an awgn channel needs a quantizer with cells, not "
-                f"{quantizer.kind!r}. Use round with a small step, or leave out the channel."
+                f"{noise.kind} noise through an {channel.kind} channel needs a quantizer with "
+                f"cells, not {quantizer.kind!r}. Use round with a small step, or leave out the "
+                "channel."
             )
-        return cls(noise, quantizer, channel.behind(quantizer))
+        return chain
+
+    @property
+    def adds_normal_noise(self) -> bool:
+        return self.noise.is_normal and not self.noise.is_multiplicative
 
     def __iter__(self) -> Iterator[Stage]:
         return iter((self.noise, self.quantizer, self.channel))
@@ -101,7 +104,7 @@ class Chain:
     def logp(self, field: Tensor, reading: Tensor) -> Tensor:
         """The log of the sum over cells of P(cell | field) times the density of the reading."""
         terms = self.log_terms(field, reading, self.candidates(field, reading))
-        if isinstance(self.channel, Ideal):
+        if self.channel.is_ideal:
             return terms[..., 0]
         return log_sum_exp(terms)
 
@@ -125,10 +128,10 @@ class Chain:
 
     def candidates(self, field: Tensor, reading: Tensor) -> Cells:
         """The cells that can have given each reading."""
-        if isinstance(self.channel, Ideal):
+        if self.channel.is_ideal:
             return self.quantizer.cells(self.quantizer.nearest(reading)[..., None])
         count = self.quantizer.cell_count
-        if isinstance(self.channel, AWGN) and (count is None or count > _FEW_CELLS):
+        if not self.channel.delivers_points and (count is None or count > _FEW_CELLS):
             frozen = self._map_smooth_settings(disconnected_grad)
             return self.quantizer.cells(frozen._window(disconnected_grad(field), reading))
         return self.quantizer.all_cells()
@@ -139,7 +142,7 @@ class Chain:
         A term is at most its cell's probability times the channel's greatest density, and at most
         its own channel density. So any one term gives a depth below which both can be cut off.
         """
-        quantizer, eta = self.quantizer, self.channel.settings()["eta"]
+        quantizer, eta = self.quantizer, self.channel.spread()
         # Where the field is undefined so is the sum, whichever cells it has.
         field = pt.switch(pt.lt(pt.abs(field), np.inf), field, reading)
         at_field, at_reading = quantizer.cell_of(field), quantizer.nearest(reading)
@@ -151,10 +154,10 @@ class Chain:
         depth = pt.switch(pt.lt(depth, np.inf), depth, _NEGLIGIBLE)
 
         lowest, highest = self.noise.reach(field, depth)
-        blur = eta * pt.sqrt(2 * depth)
+        blur = self.channel.reach(depth)
         first = pt.maximum(quantizer.cell_of(lowest), quantizer.nearest(reading - blur))
         last = pt.minimum(quantizer.cell_of(highest), quantizer.nearest(reading + blur))
-        if quantizer.cell_count is None and isinstance(self.noise, Gaussian):
+        if quantizer.cell_count is None and self.adds_normal_noise and self.channel.is_normal:
             # On an endless lattice Gaussian terms fall from their peak as fast as the channel's.
             half = pt.ceil(eta * np.sqrt(2 * _NEGLIGIBLE) / quantizer.settings()["step"]) + 2
             first, last = pt.maximum(first, between - half), pt.minimum(last, between + half)
@@ -162,6 +165,27 @@ class Chain:
         if quantizer.cell_count is not None:
             first = pt.minimum(first, quantizer.cell_count - width)
         return first[..., None] + pt.arange(width.astype("int64"))
+
+    def signal_power(self, key: str, field: Tensor) -> Tensor:
+        """The mean square of what enters the stage whose standard deviation is `key`."""
+        stage = self.stage_of(key)
+        is_additive = stage is self.channel or self.adds_normal_noise
+        if key != stage.scale_key or not (stage.is_normal and is_additive):
+            raise ModelError(
+                f"{key} cannot be an SNR. Only the sigma of Gaussian noise and channel.eta can."
+            )
+        return pt.sqr(field) if stage is self.noise else self.transmitted_power(field)
+
+    def transmitted_power(self, field: Tensor) -> Tensor:
+        """E[q(R)**2] at each sensor."""
+        if isinstance(self.quantizer, Clip) or self.quantizer.cell_count is None:
+            raise ModelError(
+                "channel.eta as an SNR needs a uniform or table quantizer. Give eta as a number."
+            )
+        cells = self.quantizer.all_cells()
+        noise = Chain(self.noise, self.quantizer, Ideal()).across_cells().noise
+        probability = pt.exp(noise.log_interval(cells.lower, cells.upper, field[..., None]))
+        return (probability * pt.sqr(cells.point)).sum(axis=-1)
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
         """The next generator state, and a draw of the readings."""

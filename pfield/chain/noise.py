@@ -20,6 +20,11 @@ class Noise(Stage):
     field_range: ClassVar[Range] = FINITE
     is_count: ClassVar[bool] = False
 
+    @property
+    def is_multiplicative(self) -> bool:
+        """Whether the field is positive, and its errors are measured on a logarithmic scale."""
+        return self.field_range.lower > -np.inf
+
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:
         """The log-density of R at `value`."""
         raise NotImplementedError
@@ -64,6 +69,7 @@ class Gaussian(Noise):
 
     sigma: Setting
     kind = "gaussian"
+    scale_setting, is_normal = "sigma", True
     ranges: ClassVar[dict[str, Range]] = {"sigma": POSITIVE}
 
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:
@@ -94,6 +100,7 @@ class LogNormal(Noise):
 
     sigma: Setting
     kind = "lognormal"
+    scale_setting, is_normal = "sigma", True
     ranges: ClassVar[dict[str, Range]] = {"sigma": POSITIVE}
     field_range = NOT_NEGATIVE
 
@@ -134,6 +141,7 @@ class StudentT(Noise):
     sigma: Setting
     nu: Setting
     kind = "student_t"
+    scale_setting = "sigma"
     ranges: ClassVar[dict[str, Range]] = {"sigma": POSITIVE, "nu": POSITIVE}
 
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:

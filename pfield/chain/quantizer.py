@@ -111,6 +111,22 @@ class Quantizer(Stage):
     def transmit(self, value: Tensor) -> Tensor:
         return self.cells(self.cell_of(value)[..., None]).point[..., 0]
 
+    def passes(self, index: np.ndarray) -> np.ndarray:
+        """Whether each cell passes R on as it is."""
+        return np.zeros(index.shape, bool)
+
+    def rough_latent(self, cells: Cells, reading: np.ndarray) -> np.ndarray:
+        """A typical value of R in each cell, from arrays. Points may be codes, in other units."""
+        _, lower, upper, point = cells
+        thresholds = getattr(self, "thresholds", np.zeros(1))
+        if thresholds.shape[-1] > 1:
+            half = np.ptp(thresholds, axis=-1) / (thresholds.shape[-1] - 1) / 2
+        else:
+            half = np.where(thresholds[..., 0] != 0, np.abs(thresholds[..., 0]) / 2, 1.0)
+        low = np.where(np.isinf(lower), upper - 2 * half, lower)
+        high = np.where(np.isinf(upper), lower + 2 * half, upper)
+        return np.where((lower <= point) & (point < upper), point, (low + high) / 2)
+
 
 class _Lattice(Quantizer):
     step: Setting
@@ -310,6 +326,12 @@ class Clip(Quantizer):
     def transmit(self, value: Tensor) -> Tensor:
         lower, upper = self._limits()
         return pt.minimum(pt.maximum(value, lower), upper)
+
+    def passes(self, index: np.ndarray) -> np.ndarray:
+        return index == self.PASSING_CELL
+
+    def rough_latent(self, cells: Cells, reading: np.ndarray) -> np.ndarray:
+        return np.where(self.passes(cells.index), reading, cells.point)
 
 
 class Unquantized(Clip):

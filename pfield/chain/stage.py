@@ -26,6 +26,13 @@ class Range(NamedTuple):
     def holds(self, value: Any) -> Any:
         return (value > self.lower) & (value < self.upper)
 
+    @property
+    def interior(self) -> float:
+        """Some valid value, to stand in for one that is yet to be estimated."""
+        if np.isfinite(self.upper - self.lower):
+            return (self.lower + self.upper) / 2
+        return float(np.clip(0, self.lower + 1, self.upper - 1))
+
 
 FINITE = Range(-np.inf, np.inf, "a finite number")
 NOT_NEGATIVE = Range(-5e-324, np.inf, "zero or positive")
@@ -72,6 +79,10 @@ class Stage:
     ranges: ClassVar[dict[str, Range]] = {}
     # Axes of a setting that are its own, such as a table's entries. Any others run over sensors.
     core_ndim: ClassVar[int] = 0
+    # The setting that scales the stage's error. A search starts it at the size of the residuals.
+    scale_setting: ClassVar[str | None] = None
+    # Whether that error is normal, with the scale as its standard deviation.
+    is_normal: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name, setting in self.settings().items():
@@ -104,6 +115,10 @@ class Stage:
     def settings(self) -> dict[str, Setting]:
         given = {name: getattr(self, name) for name in self.ranges}
         return {name: value for name, value in given.items() if value is not None}
+
+    @property
+    def scale_key(self) -> str | None:
+        return self.scale_setting and f"{self.role}.{self.scale_setting}"
 
     def with_settings(self, **settings: Setting) -> Self:
         """A copy with other settings, which are not checked."""

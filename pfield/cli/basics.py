@@ -26,7 +26,7 @@ def demo(
     import numpy as np
 
     import pfield as pf
-    from pfield.inference.simulate import scatter
+    from pfield.inference.estimation.simulate import scatter
 
     # The demo can always be run again: it takes a new name before it replaces a file.
     names = (output.with_stem(f"{output.stem}-{n}") if n > 1 else output for n in range(1, 10**6))
@@ -81,10 +81,8 @@ def simulate(
     output: inputs.Output = None,
     overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
-    encoding: inputs.Encoding = None,
-    delimiter: inputs.Delimiter = None,
-    decimal: inputs.Decimal = None,
-    sheet: inputs.Sheet = None,
+    *,
+    form: inputs.TableForm,
 ) -> None:
     """Draw readings from a model, as CSV.
 
@@ -98,7 +96,7 @@ def simulate(
     import pfield as pf
     from pfield.files.grid import MAX_ROWS
     from pfield.files.tables import as_csv
-    from pfield.inference.simulate import scatter
+    from pfield.inference.estimation.simulate import scatter
     from pfield.writing import write_text
 
     declared, truth = inputs.model_from(model, changes), inputs.assignments(at, "--at")
@@ -106,9 +104,7 @@ def simulate(
     if sensors is not None:
         if events != 1:
             raise PfieldError("--events is for random networks. Leave out it or the table.")
-        with inputs.table_from(
-            sensors, declared, None, encoding, delimiter, decimal, sheet
-        ) as table:
+        with inputs.table_from(sensors, declared, None, form) as table:
             readings = pf.simulate(declared, table, truth, rng)
     elif declared.scenario is None:
         raise PfieldError(f"{model} has no [scenario] to place sensors in. Give a table of them.")

@@ -24,10 +24,8 @@ def calibrate(
     output: inputs.Output = None,
     overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
-    encoding: inputs.Encoding = None,
-    delimiter: inputs.Delimiter = None,
-    decimal: inputs.Decimal = None,
-    sheet: inputs.Sheet = None,
+    *,
+    form: inputs.TableForm,
 ) -> None:
     """Learn what events share from those with known sources, and give a model file.
 
@@ -37,22 +35,21 @@ def calibrate(
       pfield calibrate seismic_intensity quakes.csv epicentres.csv --per-event level
     """
     import pfield as pf
-    from pfield.model.document import as_toml
+    from pfield.model.export.document import as_toml
+    from pfield.model.model import resolved
 
     if output is not None:
         check_target(output, overwrite)
-    declared, names = (
-        inputs.model_from(model, changes),
-        [n.strip() for text in per_event or [] for n in text.split(",")],
-    )
-    with inputs.table_from(truth, declared, by, encoding, delimiter, decimal, None) as known:
+    declared = inputs.model_from(model, changes)
+    names = [n.strip() for text in per_event or [] for n in text.split(",")]
+    with inputs.table_from(truth, declared, by, form | {"sheet": None}) as known:
         pass
-    with inputs.table_from(data, declared, by, encoding, delimiter, decimal, sheet) as table:
+    with inputs.table_from(data, declared, by, form) as table:
         calibrated = pf.calibrate(
             declared, table, known, by, per_event=names, effect=effect, seed=seed
         )
     if output is None:
-        print(as_toml(calibrated._structure), end="")
+        print(as_toml(resolved(calibrated)), end="")
     else:
         calibrated.save(output, overwrite=overwrite)
         say(f"{calibrated}\n\nSaved as {output}.")

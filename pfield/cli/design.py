@@ -101,7 +101,7 @@ def sensors(
         name: path and pf.read_data(path) for name, path in [("sites", sites), ("keep", keep)]
     }
     if around is not None:
-        with inputs.table_from(around, subject, None, None, None, None, None) as table:
+        with inputs.table_from(around, subject, None, {}) as table:
             subject = pf.fit(subject, table)
     _check_outputs(output, picture, overwrite)
     chosen = criterion and criterion.split(",")
@@ -133,7 +133,7 @@ def thresholds(
     import pfield as pf
 
     declared, values = inputs.model_from(model, changes), _shared(None, at)["at"]
-    with inputs.table_from(data, declared, None, None, None, None, None) as table:
+    with inputs.table_from(data, declared, None, {}) as table:
         _check_outputs(output, picture, overwrite)
         chosen = criterion and criterion.split(",")
         result = pf.design_quantizer(

@@ -10,7 +10,7 @@ from pfield.display import View, to_precision
 from pfield.writing import check_target, write_text
 
 if TYPE_CHECKING:
-    from pfield.inference.fit_many import Fits
+    from pfield.inference.estimation.fit_many import Fits
 
 
 def fit(
@@ -28,10 +28,8 @@ def fit(
     workers: inputs.Workers = None,
     scheduler: inputs.Scheduler = None,
     changes: inputs.Changes = None,
-    encoding: inputs.Encoding = None,
-    delimiter: inputs.Delimiter = None,
-    decimal: inputs.Decimal = None,
-    sheet: inputs.Sheet = None,
+    *,
+    form: inputs.TableForm,
 ) -> None:
     """Estimate a model's parameters from readings.
 
@@ -43,17 +41,17 @@ def fit(
       pfield fit model.toml quakes.csv --by event --json
       pfield fit bell readings.csv --algorithm paper --start peak=9,xc=3,yc=3
     """
+    from pfield.engine.optimize.multistart import Options
+    from pfield.engine.problem.events import split_events
     from pfield.files.tables import as_csv
-    from pfield.inference.events import split_events
-    from pfield.inference.fit import fit_table
-    from pfield.inference.fit_many import fit_events
-    from pfield.inference.search import Options
+    from pfield.inference.estimation.fit import fit_table
+    from pfield.inference.estimation.fit_many import fit_events
 
     options = Options(method, algorithm, inputs.assignments(start, "--start"), starts, seed)
     if output is not None:
         check_target(output, overwrite)
     declared = inputs.model_from(model, changes)
-    with inputs.table_from(data, declared, by, encoding, delimiter, decimal, sheet) as table:
+    with inputs.table_from(data, declared, by, form) as table:
         if by is None:
             result = fit_table(declared, table, options)
             show_result(result, as_json)

@@ -1,8 +1,10 @@
 """The arguments that commands share, and the loading of what they name."""
 
+import inspect
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,7 +15,7 @@ from pfield.errors import DataError, PfieldError
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pfield.model.declaration import Model
+    from pfield.model.model import Model
 
 ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A model file, or a name from `pfield models`.")
@@ -35,10 +37,32 @@ Output = Annotated[Path | None, Option("--output", "-o", help="The file to write
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 Workers = Annotated[int | None, Option(help="The number of cores to use. By default all.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
-Encoding = Annotated[str | None, Option(help="The table's encoding, such as cp1251.")]
-Delimiter = Annotated[str | None, Option(help="The table's delimiter: a character, tab or space.")]
-Decimal = Annotated[str | None, Option(help="The table's decimal mark: . or ,")]
-Sheet = Annotated[str | None, Option(help="The sheet of a workbook.")]
+# How a table was saved. `with_table_options` gives a command one option for each key.
+TableForm = dict[str, Any]
+_FORM_HELP = {
+    "encoding": "The table's encoding, such as cp1251.",
+    "delimiter": "The table's delimiter: a character, tab or space.",
+    "decimal": "The table's decimal mark: . or ,",
+    "sheet": "The sheet of a workbook.",
+}
+
+
+def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
+    """A command's argument `form`, if it has one, as separate options."""
+    arguments = dict(inspect.signature(command).parameters)
+    if (form := arguments.pop("form", None)) is None:
+        return command
+    for name, text in _FORM_HELP.items():
+        option = Annotated[str | None, Option(help=text)]
+        arguments[name] = form.replace(name=name, annotation=option, default=None)
+
+    @wraps(command)
+    def expanded(**given: Any) -> None:
+        command(form={name: given.pop(name) for name in _FORM_HELP}, **given)
+
+    expanded.__signature__ = inspect.Signature(list(arguments.values()))  # type: ignore[attr-defined]
+    expanded.__annotations__ = {name: each.annotation for name, each in arguments.items()}
+    return expanded
 
 
 def assignments(texts: list[str] | None, option: str, *, split: bool = True) -> dict[str, Any]:
@@ -70,17 +94,13 @@ def model_from(name: str, changes: list[str] | None) -> "Model":
 
 @contextmanager
 def table_from(
-    path: str, model: "Model", by: str | None, *form: str | None
+    path: str, model: "Model", by: str | None, form: TableForm
 ) -> Iterator["pd.DataFrame"]:
-    """The table; any fault found in it within the block is reported with the file's name.
-
-    `form` is the encoding, delimiter, decimal mark and sheet.
-    """
+    """The table; any fault found in it within the block is reported with the file's name."""
     from pfield.files.tables import read_lines
 
-    names = [model._structure.schema.own_name(name) for name in ("sensor", "event", by or "event")]
-    options = dict(zip(("encoding", "delimiter", "decimal", "sheet"), form, strict=True))
-    table = read_lines(path, text_columns=names, **options)
+    names = [model.data.own_name(name) for name in ("sensor", "event", by or "event")]
+    table = read_lines(path, text_columns=names, **form)
     try:
         yield table
     except DataError as error:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import pfield
-from pfield.cli import basics, calibrate, design, fit, questions, report, study
+from pfield.cli import basics, calibrate, design, fit, inputs, questions, report, study
 from pfield.cli.output import Messages, say
 from pfield.errors import PfieldError
 
@@ -32,7 +32,7 @@ for command in (
     study.study,
     report.report,
 ):
-    app.command()(command)
+    app.command()(inputs.with_table_options(command))
 app.add_typer(design.app, name="design")
 
 

@@ -11,9 +11,9 @@ from pfield.display import json_ready
 from pfield.errors import PfieldError
 
 if TYPE_CHECKING:
-    from pfield.inference.sampling.nuts import Plan
-    from pfield.model.declaration import Model
-    from pfield.model.sensors import Sensors
+    from pfield.inference.posterior.nuts import Plan
+    from pfield.model.data.sensors import Sensors
+    from pfield.model.model import Model
 
 
 def bound(
@@ -22,10 +22,8 @@ def bound(
     at: inputs.At = None,
     as_json: inputs.Json = False,
     changes: inputs.Changes = None,
-    encoding: inputs.Encoding = None,
-    delimiter: inputs.Delimiter = None,
-    decimal: inputs.Decimal = None,
-    sheet: inputs.Sheet = None,
+    *,
+    form: inputs.TableForm,
 ) -> None:
     """Give the Cramér-Rao bound, and what the quantizer and the channel cost.
 
@@ -35,10 +33,10 @@ def bound(
     Example:
       pfield bound bell sensors.csv --at peak=8,xc=4,yc=4
     """
-    from pfield.inference.fisher import fisher
+    from pfield.inference.estimation.fisher import fisher
 
     declared, values = inputs.model_from(model, changes), inputs.assignments(at, "--at")
-    with inputs.table_from(data, declared, None, encoding, delimiter, decimal, sheet) as table:
+    with inputs.table_from(data, declared, None, form) as table:
         show_result(fisher(declared, table, values or None), as_json)
 
 
@@ -48,10 +46,8 @@ def identify(
     at: inputs.At = None,
     as_json: inputs.Json = False,
     changes: inputs.Changes = None,
-    encoding: inputs.Encoding = None,
-    delimiter: inputs.Delimiter = None,
-    decimal: inputs.Decimal = None,
-    sheet: inputs.Sheet = None,
+    *,
+    form: inputs.TableForm,
 ) -> None:
     """Say which parameters are not determined, why, and what would help.
 
@@ -63,7 +59,7 @@ def identify(
     import pfield as pf
 
     declared, values = inputs.model_from(model, changes), inputs.assignments(at, "--at")
-    with inputs.table_from(data, declared, None, encoding, delimiter, decimal, sheet) as table:
+    with inputs.table_from(data, declared, None, form) as table:
         verdict = pf.identify(declared, table, values or None)
     if as_json:
         show_json(verdict.to_dict())
@@ -85,10 +81,8 @@ def sample(
     output: inputs.Output = None,
     overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
-    encoding: inputs.Encoding = None,
-    delimiter: inputs.Delimiter = None,
-    decimal: inputs.Decimal = None,
-    sheet: inputs.Sheet = None,
+    *,
+    form: inputs.TableForm,
 ) -> None:
     """Draw from the posterior and summarise it.
 
@@ -97,9 +91,9 @@ def sample(
       pfield sample bell readings.csv -o posterior.nc
       pfield sample model.toml quakes.csv --by event --json
     """
-    from pfield.inference.events import split_events
-    from pfield.inference.problem import table_of
-    from pfield.inference.sampling.nuts import Plan
+    from pfield.engine.problem.events import split_events
+    from pfield.engine.problem.tables import table_of
+    from pfield.inference.posterior.nuts import Plan
     from pfield.progress import progress_bar
     from pfield.writing import check_target
 
@@ -109,7 +103,7 @@ def sample(
         check_target(output, overwrite)
     plan = Plan(draws, tune, chains, sampler, target_accept, None, False, seed)
     declared = inputs.model_from(model, changes)
-    with inputs.table_from(data, declared, by, encoding, delimiter, decimal, sheet) as table:
+    with inputs.table_from(data, declared, by, form) as table:
         events = (
             list(split_events(declared, table, by).each())
             if by
@@ -137,8 +131,8 @@ def _sample_event(
     pointwise: bool,
 ) -> Any:
     """Print one posterior. Among several events, one that cannot be sampled stops no other."""
-    from pfield.inference.sampling.checks import posterior_view, recorded_warnings, summary
-    from pfield.inference.sampling.sample import sample_sensors
+    from pfield.inference.posterior.checks import posterior_view, recorded_warnings, summary
+    from pfield.inference.posterior.sample import sample_sensors
 
     label = {} if event is None else {"event": event}
     try:

@@ -19,10 +19,8 @@ def report(
     seed: inputs.Seed = 0,
     overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
-    encoding: inputs.Encoding = None,
-    delimiter: inputs.Delimiter = None,
-    decimal: inputs.Decimal = None,
-    sheet: inputs.Sheet = None,
+    *,
+    form: inputs.TableForm,
 ) -> None:
     """Write one page with the answer, the warnings, the map and every check.
 
@@ -31,11 +29,11 @@ def report(
       pfield report bell readings.csv -o report.html
     """
     check_target(output, overwrite)
-    from pfield.model.sensors import require_column
+    from pfield.model.data.columns import require_column
     from pfield.report.page import write_report
 
     declared = inputs.model_from(model, changes)
-    with inputs.table_from(data, declared, None, encoding, delimiter, decimal, sheet) as table:
+    with inputs.table_from(data, declared, None, form) as table:
         if event is not None:
             names = require_column(table, declared.data.own_name("event"), "--event needs it.")
             check_choice("event", event, names.dropna().unique(), DataError)

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from pfield.inference.centres import find_centres
-from pfield.inference.elsewhere import Movable
-from pfield.inference.problem import Problem
+from pfield.engine.problem.location_parameters import find_location_parameters
+from pfield.engine.problem.moved_sensors import MovedSensors
+from pfield.engine.problem.problem import Problem
 
 _LEAST_ROWS = 200
 
 
-@np.errstate(all="ignore")
+@np.errstate(over="ignore", invalid="ignore")
 def form_matrix(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """J'J over many layouts, made by shaking every column."""
-    rng, centres = np.random.default_rng(0), find_centres(problem)
+    rng, centres = np.random.default_rng(0), find_location_parameters(problem)
 
     def shaken(column: np.ndarray) -> np.ndarray:
         extents = [c.extent[0] for c in centres if np.array_equal(c.coordinate, column)]
@@ -21,7 +21,7 @@ def form_matrix(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
     layouts = []
     for chain in problem.chains:
-        movable, repeats = Movable(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
+        movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
         layouts += [movable.jacobian(theta, shaken).reshape(-1, len(theta)) for _ in range(repeats)]
     rows = np.concatenate(layouts)
     rows = rows[np.isfinite(rows).all(axis=1)]

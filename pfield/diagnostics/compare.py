@@ -10,12 +10,12 @@ from scipy.special import ndtri
 from pfield.compat import group, has_group
 from pfield.diagnostics.profile import profile_of
 from pfield.display import Displayed, View, json_ready, to_precision
+from pfield.engine.matrices import cramer_rao
 from pfield.errors import PfieldError, check_probability, listed
-from pfield.inference.information import cramer_rao, fisher_matrix
-from pfield.inference.notices import Notice
-from pfield.inference.result import Fit
-from pfield.inference.sampling.checks import recorded_warnings, summary
-from pfield.inference.subject import subject_of
+from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.subject import subject_of
+from pfield.inference.posterior.checks import recorded_warnings, summary
+from pfield.notices import Notice
 
 # In posterior standard deviations; well above the Monte Carlo error of 400 effective draws.
 _SHIFT = 0.5
@@ -47,9 +47,8 @@ class Comparison(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON, with None for a number that is not finite."""
-        plain = {"probability": self.probability, "disagreements": self.disagreements}
-        warnings = [warning.to_dict() for warning in self.warnings]
-        return json_ready({"table": self.table.T.to_dict(), **plain, "warnings": warnings})
+        plain = self._record("probability", "disagreements", "warnings")
+        return {"table": json_ready(self.table.T.to_dict()), **plain}
 
     def _view(self) -> View:
         table = [["parameter", "ML", "Wald", "profile", "bound", "posterior mean", "posterior"]]
@@ -59,17 +58,8 @@ class Comparison(Displayed):
                 f"{shown[f'{kind}_lower']} to {shown[f'{kind}_upper']}".replace("undefined to ", "")
                 for kind in ("wald", "profile", "posterior")
             )
-            table.append(
-                [
-                    str(name),
-                    shown["ml"],
-                    wald,
-                    profile,
-                    shown["bound"],
-                    shown["posterior_mean"],
-                    posterior,
-                ]
-            )
+            mean = shown["posterior_mean"]
+            table.append([str(name), shown["ml"], wald, profile, shown["bound"], mean, posterior])
         notes = [f"{name}: {how}." for name, how in self.disagreements.items()]
         advice = (
             "The likelihood is far from Gaussian or the prior matters, so prefer the profile "
@@ -111,7 +101,7 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     table[["profile_lower", "profile_upper"]] = [
         profile_of(fit, name).interval(probability) for name in table.index
     ]
-    information = fisher_matrix(problem, fit._theta[0])
+    information = problem.expected_information(fit._theta[0])
     table["bound"] = np.nan if problem.graph.others else np.sqrt(np.diag(cramer_rao(information)))
     table.loc[
         [n for w in fit.warnings if w.code == "not_identifiable" for n in w.parameters], "bound"
@@ -134,7 +124,7 @@ def _check_same_problem(fit: Fit, posterior: Any, draws: pd.DataFrame) -> None:
     for chain in fit._problem.chains:
         if chain.graph.name in observed:
             theirs = np.sort(observed[chain.graph.name].to_numpy(), axis=None)
-            if not np.array_equal(theirs, np.sort(chain.readings.reading)):
+            if not np.array_equal(theirs, np.sort(chain.pointwise.reading)):
                 raise PfieldError("the fit and the posterior are of different readings.")
 
 

@@ -7,12 +7,11 @@ from functools import cache
 import numpy as np
 
 from pfield.diagnostics.any_layout import form_matrix
-from pfield.inference.centres import find_centres
-from pfield.inference.covariance import involved, null_space, unit_diagonal
-from pfield.inference.information import cramer_rao, fisher_matrix
-from pfield.inference.objective import Objective
-from pfield.inference.problem import Problem
-from pfield.inference.starts import Starts
+from pfield.engine.matrices import cramer_rao, involved, null_space, unit_diagonal
+from pfield.engine.optimize.starting_values import StartingValues
+from pfield.engine.problem.location_parameters import find_location_parameters
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
 
 # Who is to blame if the information is first lost at this stage.
 _BLAME = {"raw": "layout", "quantized": "quantizer", "received": "channel"}
@@ -36,16 +35,16 @@ class Assessment:
     def __init__(self, problem: Problem, theta: np.ndarray) -> None:
         self.problem, self.given = problem, theta
         objective = Objective(problem)
-        self.widths = Starts(objective, seed=0).widths[0]
+        self.widths = StartingValues(objective, seed=0).widths[0]
         self.extent = np.full(len(theta), np.nan)
-        for centre in find_centres(problem):
+        for centre in find_location_parameters(problem):
             self.extent[centre.index] = centre.extent[0]
 
         def matrix(point: np.ndarray, stage: str) -> np.ndarray:
-            others = sum(term(point[None], 2).scoring[0] for term in objective.plain)
-            return fisher_matrix(problem, point, stage) + others
+            others = sum(term(point[None], 2).scoring[0] for term in objective.other_terms)
+            return problem.expected_information(point, stage) + others
 
-        # On a line of symmetry a parameter seems to have no effect; beside it, its partners show.
+        # On a line of symmetry the gradient of the field vanishes, so take the rank beside it.
         scale = np.where(np.isfinite(self.widths), self.widths, np.fmax(np.abs(theta), 1))
         nudge = np.where(np.isnan(self.extent), 1e-3 * scale, 0.05 * self.extent)
         self.theta = theta + (np.diag(matrix(theta, "received")) <= 0) * nudge
@@ -69,7 +68,7 @@ class Assessment:
         by_form = form_matrix(self.problem, generic)
         found = _grouped(by_form, "form", involved(ridges))
         blamed = involved(null_space(by_form))
-        has_no_source = ~involved(null_space(fisher_matrix(self.problem, generic, "raw")))
+        has_no_source = ~involved(null_space(self.problem.expected_information(generic, "raw")))
         for stage, cause in _BLAME.items():
             new = self._lost(stage) & involved(ridges) & ~blamed
             if stage == "raw" and (silent := new & has_no_source).any():

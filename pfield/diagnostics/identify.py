@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pfield.chain.quantizer import Clip
 from pfield.diagnostics.degeneracy import Assessment, Degeneracy
 from pfield.diagnostics.profile import profile_of
-from pfield.display import Displayed, View, json_ready, to_precision
+from pfield.display import Displayed, View, to_precision
+from pfield.engine.matrices import cramer_rao
+from pfield.engine.optimize.multistart import Options
+from pfield.engine.problem.location_parameters import find_location_parameters
+from pfield.engine.problem.problem import Problem
 from pfield.errors import listed
-from pfield.inference.centres import find_centres
-from pfield.inference.fit import fit_problem
-from pfield.inference.information import cramer_rao
-from pfield.inference.notices import Notice, named
-from pfield.inference.problem import Problem
-from pfield.inference.result import Fit
-from pfield.inference.search import Options
-from pfield.inference.simulate import draw_readings
-from pfield.inference.subject import subject_of
-from pfield.model.declaration import Model
+from pfield.inference.estimation.fit import fit_problem
+from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.subject import subject_of
+from pfield.model.model import Model
+from pfield.notices import Notice, named
 
+# Simulated sets of readings, a majority of which must show a rival.
 _TRIALS = 7
+# A profile costs about as much as ten fits.
 _MOST_PROFILES = 12
 
 
@@ -54,9 +54,7 @@ class Identifiability(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON."""
-        warnings = [warning.to_dict() for warning in self.warnings]
-        plain = {name: getattr(self, name) for name in ("identifiable", "status", "causes", "at")}
-        return json_ready(plain | {"warnings": warnings})
+        return self._record("identifiable", "status", "causes", "at", "warnings")
 
     def _view(self) -> View:
         doubtful = [name for name, status in self.status.items() if status != "determined"]
@@ -68,19 +66,12 @@ class Identifiability(Displayed):
         table = [["parameter", "at", "least error", "status", "cause"]]
         for name, error in self._errors.items():
             shown = to_precision(error, error) if self.status[name] != "undetermined" else "-"
-            table.append(
-                [
-                    name,
-                    to_precision(self.at[name]),
-                    shown,
-                    self.status[name],
-                    self.causes.get(name, "-"),
-                ]
-            )
+            at, cause = to_precision(self.at[name]), self.causes.get(name, "-")
+            table.append([name, at, shown, self.status[name], cause])
         return View(title, table, warnings=self.warnings)
 
 
-@np.errstate(all="ignore")
+@np.errstate(divide="ignore", invalid="ignore")  # a lost parameter has no information
 def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) -> Identifiability:
     """Find the parameters that the sensors cannot determine, the cause, and what would help.
 
@@ -144,7 +135,7 @@ def _members(found: list[Degeneracy], size: int) -> np.ndarray:
 
 def _left_open(fit: Fit) -> np.ndarray:
     """Parameters that the fit could not pin down, or whose 95% interval is endless."""
-    names, (lower, upper) = fit._problem.names, fit._problem.bounds
+    names, (lower, upper) = fit._problem.names, fit._problem.space.bounds
     flagged = {name for w in fit.warnings if w.code == "not_identifiable" for name in w.parameters}
     for index in np.flatnonzero(np.isinf(upper - lower))[:_MOST_PROFILES]:
         if names[index] not in flagged and np.isinf(profile_of(fit, names[index]).interval()).any():
@@ -175,7 +166,7 @@ def _simulated_rival(problem: Problem, theta: np.ndarray) -> Notice | None:
     rivals = []
     for trial in range(_TRIALS):
         readings = [
-            draw_readings(c, theta[None], c.events, [trial, n])
+            c.likelihood.draw(theta[None], np.zeros(1, int), [trial, n])
             for n, c in enumerate(problem.chains)
         ]
         rivals.append(
@@ -189,20 +180,19 @@ def _one_cell(problem: Problem) -> bool:
     """Whether every reading is nearest to the same point of the quantizer."""
     if not problem.has_readings:
         return False
-    cells = np.concatenate([chain.readings.nearest[0].index[:, 0] for chain in problem.chains])
-    is_exact = (
-        isinstance(problem.chains[0].readings.stages.quantizer, Clip)
-        and cells[0] == Clip.PASSING_CELL
-    )
+    cells = np.concatenate([chain.pointwise.nearest[0].index[:, 0] for chain in problem.chains])
+    is_exact = problem.chains[0].pointwise.is_exact[0]
     # Cells differ between sensors that have their own thresholds.
-    is_shared = all(chain.readings.is_uniform for chain in problem.chains)
+    is_shared = all(chain.pointwise.is_uniform for chain in problem.chains)
     return len(cells) > len(problem.names) and not np.ptp(cells) and is_shared and not is_exact
 
 
 def _is_flat(problem: Problem) -> bool:
     """Whether the sensors lie on a line, or nearly."""
     coordinates = [
-        c.coordinate - c.coordinate.mean() for c in find_centres(problem) if c.source == 0
+        c.coordinate - c.coordinate.mean()
+        for c in find_location_parameters(problem)
+        if c.source == 0
     ]
     if len(coordinates) < 2 or len(coordinates[0]) < 3:
         return False

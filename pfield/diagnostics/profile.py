@@ -9,12 +9,12 @@ import pymc as pm
 from scipy.special import chdtri
 
 from pfield.display import Displayed, View, to_precision
+from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
+from pfield.engine.problem.objective import Objective
 from pfield.errors import PfieldError, check_choice, check_probability
-from pfield.inference.held import HeldSearch
-from pfield.inference.objective import Objective
-from pfield.inference.result import Fit
-from pfield.inference.subject import subject_of
-from pfield.model.declaration import Model
+from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.subject import subject_of
+from pfield.model.model import Model
 
 # The curve is resolved down to this far below the maximum: a probability of 1 - 1e-6.
 _DEPTH = 12.0
@@ -47,7 +47,7 @@ class Profile(Displayed):
     estimate: float
     loglik: float
     curve: pd.DataFrame
-    _search: HeldSearch
+    _search: ProfileLikelihood
     _theta: np.ndarray
 
     def pieces(self, probability: float = 0.95) -> list[tuple[float, float]]:
@@ -63,7 +63,7 @@ class Profile(Displayed):
             An end at which the likelihood has not fallen enough is the parameter's bound, which
             may be infinite.
         """
-        floor, [index] = self.loglik - cutoff(probability), self._search.held
+        floor, [index] = self.loglik - cutoff(probability), self._search.fixed
         heights = self.curve["loglik"].to_numpy()
         inside = heights >= floor
         steps = np.flatnonzero(np.diff(inside))
@@ -71,7 +71,7 @@ class Profile(Displayed):
         inner, outer, height = self._theta[within], self._theta[beyond], heights[within]
         for _ in range(24 if steps.size else 0):
             middle = (inner[:, index] + outer[:, index]) / 2
-            theta, value = self._search.maximise(middle, np.stack([inner, outer], axis=1))
+            theta, value = self._search.maximize(middle, np.stack([inner, outer], axis=1))
             is_in = (value >= floor)[:, None]
             inner, outer = np.where(is_in, theta, inner), np.where(is_in, outer, theta)
             height = np.where(value >= floor, value, height)
@@ -81,7 +81,9 @@ class Profile(Displayed):
         lost = (height > floor + 0.05) & np.isfinite(heights[beyond])
         inside = inside | np.isin(run, run[beyond[lost]])
         crossings = inner[np.diff(inside)[steps], index].tolist()
-        lower, upper = (float(bound[index]) for bound in self._search.objective.problem.bounds)
+        lower, upper = (
+            float(bound[index]) for bound in self._search.objective.problem.space.bounds
+        )
         ends = [*[lower] * int(inside[0]), *crossings, *[upper] * int(inside[-1])]
         return list(zip(ends[::2], ends[1::2], strict=True))
 
@@ -100,7 +102,9 @@ class Profile(Displayed):
         return pieces[0][0], pieces[-1][1]
 
     def _view(self) -> View:
-        limits = [bound[self._search.held[0]] for bound in self._search.objective.problem.bounds]
+        limits = [
+            bound[self._search.fixed[0]] for bound in self._search.objective.problem.space.bounds
+        ]
         table, is_open = [["probability", "from", "to"]], False
         for probability in (0.68, 0.95, 0.99):
             for piece in self.pieces(probability):
@@ -142,23 +146,19 @@ def profile(model: Model | pm.Model | Fit, data: Any = None, name: str | None = 
     return profile_of(subject.fit, name)
 
 
-def natural_scale(fit: Fit, search: HeldSearch, index: int) -> float:
+def natural_scale(fit: Fit, search: ProfileLikelihood, index: int) -> float:
     """The standard error, or where there is none, a small share of the parameter's room."""
     name = search.objective.problem.names[index]
-    candidates = (
-        fit.standard_errors[name],
-        search.starts.widths[0, index] / 200,
-        abs(fit.estimates[name]) / 20,
-        1.0,
-    )
+    width, size = search.starts.widths[0, index], abs(fit.estimates[name])
+    candidates = fit.standard_errors[name], width / 200, size / 20, 1.0
     return next(scale for scale in candidates if 0 < scale < np.inf)
 
 
 def profile_of(fit: Fit, name: str) -> Profile:
     problem = fit._problem.centred_on(fit._theta[0])
     index = problem.names.index(name)
-    search = HeldSearch(Objective(problem), fit._mode_vectors, [index])
-    lower, upper = (bound[index] for bound in problem.bounds)
+    search = ProfileLikelihood(Objective(problem), fit._mode_vectors, [index])
+    lower, upper = (bound[index] for bound in problem.space.bounds)
     offsets = natural_scale(fit, search, index) * np.concatenate([-_OFFSETS, [0], _OFFSETS])
     near_rivals = (
         search.modes[1:, index, None]
@@ -166,24 +166,20 @@ def profile_of(fit: Fit, name: str) -> Profile:
     )
     low, high = fit.search_region.get(name, (lower, upper))
     across = np.linspace(low, high, 25) if np.isfinite(high - low) else np.empty(0)
-    points = np.unique(
-        np.clip(
-            np.concatenate([fit.estimates[name] + offsets, near_rivals.ravel(), across]),
-            lower,
-            upper,
-        )
-    )
+    points = np.concatenate([fit.estimates[name] + offsets, near_rivals.ravel(), across])
+    points = np.unique(np.clip(points, lower, upper))
 
     # With strong correlations the others must move too, or a start falls off the ridge.
     lean = np.nan_to_num(fit.covariance[name].to_numpy() / fit.covariance.loc[name, name])
     along = np.clip(
-        search.modes[0] + np.multiply.outer(points - fit.estimates[name], lean), *problem.bounds
+        search.modes[0] + np.multiply.outer(points - fit.estimates[name], lean),
+        *problem.space.bounds,
     )
     others = search.scattered(4)
     starts = np.concatenate(
         [along[:, None], np.broadcast_to(others, (len(points), *others.shape))], axis=1
     )
-    theta, value = search.maximise(points, starts)
+    theta, value = search.maximize(points, starts)
     for refinement in range(9):
         search.sweep(theta, value, value.shape, fit.loglik - 10 * _DEPTH)
         deficit = np.minimum(value.max() - value, _DEPTH)
@@ -191,11 +187,9 @@ def profile_of(fit: Fit, name: str) -> Profile:
         if not coarse.size or refinement == 8:
             break
         middle = (theta[coarse, index] + theta[coarse + 1, index]) / 2
-        more = search.maximise(middle, np.stack([theta[coarse], theta[coarse + 1]], axis=1))
-        theta, value = (
-            np.insert(theta, coarse + 1, more[0], axis=0),
-            np.insert(value, coarse + 1, more[1]),
-        )
+        more = search.maximize(middle, np.stack([theta[coarse], theta[coarse + 1]], axis=1))
+        theta = np.insert(theta, coarse + 1, more[0], axis=0)
+        value = np.insert(value, coarse + 1, more[1])
 
     curve = pd.DataFrame(theta, columns=problem.names).set_index(name)
     curve.insert(0, "loglik", value)

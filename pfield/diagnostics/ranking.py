@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pfield.chain.quantizer import Clip
 from pfield.compat import leave_one_out
+from pfield.engine.optimize.multistart import Options
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem, problem_of
 from pfield.errors import PfieldError, check_choice
-from pfield.inference.fit import fit_problem
-from pfield.inference.objective import Objective
-from pfield.inference.problem import Problem, problem_of
-from pfield.inference.sampling.sample import sample
-from pfield.inference.search import Options
-from pfield.model.declaration import Model
+from pfield.inference.estimation.fit import fit_problem
+from pfield.inference.posterior.sample import sample
+from pfield.model.model import Model
 
 # Above this Pareto k, a sensor's leave-one-out estimate is unreliable.
 _MOST_PARETO_K = 0.7
@@ -86,29 +85,21 @@ def _leave_one_out(problem: Problem, data: Any, seed: int) -> tuple[np.ndarray, 
         return tuple(np.concatenate(same) for same in zip(*parts, strict=True))  # type: ignore[return-value]
     # With nothing to learn, leaving a reading out changes nothing.
     theta = np.empty((1, 0))
-    each = [
-        c.readings.loglik(c.inputs.values(theta, c.events), c.events.rows) for c in problem.chains
-    ]
+    each = [c.likelihood.pointwise_loglik(theta, np.zeros(1, int)) for c in problem.chains]
     return np.concatenate(each), np.zeros(1)
 
 
 def _is_probability(problem: Problem) -> np.ndarray:
     """For each reading, whether its likelihood is a probability and not a density."""
-    parts = []
-    for chain in problem.chains:
-        readings = chain.readings
-        is_exact = isinstance(readings.stages.quantizer, Clip) & (
-            readings.nearest[0].index[:, 0] == Clip.PASSING_CELL
-        )
-        parts.append(readings.stages.channel.delivers_points & ~is_exact)
-    return np.concatenate(parts)
+    each = (chain.pointwise for chain in problem.chains)
+    return np.concatenate([p.stages.channel.delivers_points & ~p.is_exact for p in each])
 
 
 def _check_comparable(problems: Mapping[Any, Problem]) -> None:
     (first, reference), *others = problems.items()
     for name, problem in others:
         ours, theirs = [
-            np.concatenate([c.readings.reading for c in p.chains]) for p in (reference, problem)
+            np.concatenate([c.pointwise.reading for c in p.chains]) for p in (reference, problem)
         ]
         if not np.array_equal(ours, theirs):
             raise PfieldError(

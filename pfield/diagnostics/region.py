@@ -10,14 +10,14 @@ from scipy.special import chdtr
 
 from pfield.diagnostics.profile import Profile, cutoff, profile_of
 from pfield.display import Displayed, View, to_precision
+from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.plane import plane_of
 from pfield.errors import check_count
-from pfield.inference.held import HeldSearch
-from pfield.inference.objective import Objective
-from pfield.inference.plane import plane_of
-from pfield.inference.result import Fit
-from pfield.inference.subject import subject_of
-from pfield.model.declaration import Model
-from pfield.model.scenario import as_region
+from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.subject import subject_of
+from pfield.model.declaration.scenario import as_region
+from pfield.model.model import Model
 
 # The grid covers the one-parameter intervals of this probability, so the 99% region in two.
 _COVERED = 0.9995
@@ -38,7 +38,7 @@ class ConfidenceRegion(Displayed):
 
     surface: pd.DataFrame
     loglik: float
-    _search: HeldSearch
+    _search: ProfileLikelihood
     _theta: np.ndarray
     _profiles: list[Profile]
 
@@ -48,13 +48,13 @@ class ConfidenceRegion(Displayed):
 
     def contains(self, x: float, y: float, probability: float = 0.95) -> bool:
         """Say whether a position is in the region, by a search there and not from the grid."""
-        point, held = np.array([[x, y]], float), self._search.held
-        lower, upper = (bound[held] for bound in self._search.objective.problem.bounds)
+        point, held = np.array([[x, y]], float), self._search.fixed
+        lower, upper = (bound[held] for bound in self._search.objective.problem.space.bounds)
         if not ((lower <= point) & (point <= upper)).all():
             return False
         nearest = self._theta[np.square(self._theta[:, held] - point).sum(axis=1).argmin()]
         starts = np.vstack([nearest, self._search.modes])
-        return bool(self._search.maximise(point, starts)[1][0] >= self.level(probability))
+        return bool(self._search.maximize(point, starts)[1][0] >= self.level(probability))
 
     def area(self, probability: float = 0.95) -> float:
         """Measure the part of the region that is on the grid; inf if the region has no end."""
@@ -97,8 +97,8 @@ def confidence_region(
     check_count("size", size, 5, 1000)
     subject = subject_of(model, data)
     problem, plane, fit = subject.problem, plane_of(subject.problem), subject.fit
-    names, (lower, upper) = [problem.names[index] for index in plane], problem.bounds
-    search = HeldSearch(Objective(problem), fit._mode_vectors, plane)
+    names, (lower, upper) = [problem.names[index] for index in plane], problem.space.bounds
+    search = ProfileLikelihood(Objective(problem), fit._mode_vectors, plane)
     profiles = [profile_of(fit, name) for name in names]
     if region is None:
         x, y = (_axis(curve, size) for curve in profiles)
@@ -107,7 +107,7 @@ def confidence_region(
         x, y = (
             np.linspace(max(low, lower[i]), min(high, upper[i]), size) for i, (low, high) in sides
         )
-    theta, value = search.maximise(
+    theta, value = search.maximize(
         np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), search.modes[:3]
     )
     search.sweep(theta, value, (len(y), len(x)), fit.loglik - 20)
@@ -120,7 +120,7 @@ def confidence_region(
 def _axis(curve: Profile, size: int) -> np.ndarray:
     pieces = np.array(curve.pieces(_COVERED))
     # An endless interval is cut off a little beyond the region that was searched.
-    reach = curve._search.starts.widths[0, curve._search.held[0]] / 8
+    reach = curve._search.starts.widths[0, curve._search.fixed[0]] / 8
     reach = reach if np.isfinite(reach) else 10 * max(abs(curve.estimate), 1)
     pieces = np.where(np.isinf(pieces), curve.estimate + np.sign(pieces) * reach, pieces)
     return np.unique([np.linspace(a, b, max(size // len(pieces), 15)) for a, b in pieces])

@@ -13,7 +13,7 @@ from itertools import chain, islice
 from pfield.errors import DataError
 from pfield.extras import require
 from pfield.files.numbers import looks_numeric
-from pfield.model.sensors import MISSING_WORDS
+from pfield.model.data.columns import MISSING_WORDS
 
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2_000

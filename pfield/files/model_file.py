@@ -12,26 +12,16 @@ from pfield.chain.stage import SNR, Stage
 from pfield.errors import ModelError, PfieldError, check_choice, listed, suggestion
 from pfield.fields import BUILT_IN
 from pfield.files.text import decode, read_bytes
-from pfield.model.data_format import DataFormat, SensorEffects
-from pfield.model.declaration import Model
-from pfield.model.document import FORMAT
-from pfield.model.field import Sources
-from pfield.model.parameters import Free, NamedPrior, prior_arguments
-from pfield.model.scenario import Scenario
+from pfield.model.data.format import DataFormat, SensorEffects
+from pfield.model.declaration.field import Sources
+from pfield.model.declaration.parameters import Free, NamedPrior, prior_arguments
+from pfield.model.declaration.scenario import Scenario
+from pfield.model.export.document import FORMAT
+from pfield.model.model import Model
 from pfield.shipped import shipped_files
 
 MAX_BYTES = 10_000_000
-_TABLES = (
-    "format",
-    "field",
-    "parameters",
-    "noise",
-    "quantizer",
-    "channel",
-    "data",
-    "scenario",
-    "sensors",
-)
+_TABLES = ("format", "field", "parameters", *KINDS, "data", "scenario", "sensors")
 
 
 def load_model(
@@ -161,10 +151,8 @@ def _field(table: Mapping[str, Any]) -> str | Sources:
 def _parameter(name: str, value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
-    where, own_keys = (
-        f"parameters.{name}",
-        ["lower", "upper", "start", "prior", "margin", "periodic"],
-    )
+    where = f"parameters.{name}"
+    own_keys = ["lower", "upper", "start", "prior", "margin", "periodic"]
     try:
         arguments = prior_arguments(value["prior"]) if "prior" in value else []
         table = checked_table(value, "it", dict.fromkeys([*own_keys, *arguments]))

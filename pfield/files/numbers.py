@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from pfield.errors import DataError
-from pfield.model.sensors import MISSING_WORDS
+from pfield.model.data.columns import MISSING_WORDS
 
 _WIDE = dict(zip("０１２３４５６７８９．，＋", "0123456789.,+", strict=True))
 _SIGNS = str.maketrans(

@@ -7,14 +7,14 @@ from typing import Any
 
 import pfield
 from pfield.errors import ModelError, PfieldError
-from pfield.model.declaration import Model
-from pfield.model.document import as_toml
+from pfield.model.export.document import as_toml
+from pfield.model.model import Model, resolved
 
 
 def provenance(model: Any) -> dict[str, Any]:
     """`model` is the text of a model file, or None where the model has Python in it."""
     try:
-        text = as_toml(model._structure) if isinstance(model, Model) else None
+        text = as_toml(resolved(model)) if isinstance(model, Model) else None
     except ModelError:
         text = None
     packages = {name: version(name) for name in ("pymc", "pytensor", "numpy", "numba")}

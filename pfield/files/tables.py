@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -57,14 +58,13 @@ def read_data(
     PfieldError
         If the file is unreadable or ambiguous. The message names the line and the remedy.
     """
-    table = read_lines(
-        path,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        sheet=sheet,
-        text_columns=text_columns,
-    )
+    form: dict[str, Any] = {
+        "encoding": encoding,
+        "delimiter": delimiter,
+        "decimal": decimal,
+        "sheet": sheet,
+    }
+    table = read_lines(path, text_columns=text_columns, **form)
     return table.reset_index(drop=True)
 
 

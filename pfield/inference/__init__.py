@@ -1,1 +1,1 @@
-"""Estimation from the graph of a model."""
+"""Statistical answers: estimates, their uncertainty, calibration and posteriors."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from pfield.chain.stage import SNR
 from pfield.errors import ModelError, check_choice
-from pfield.model.declaration import Model
+from pfield.model.model import Model
 
 
 def changed(model: Model, key: str, value: Any) -> Model:
@@ -14,22 +14,14 @@ def changed(model: Model, key: str, value: Any) -> Model:
         f"table in {key!r}:", table, ["parameters", "noise", "quantizer", "channel"], ModelError
     )
     if table == "parameters":
-        check_choice(
-            "parameter",
-            name,
-            model.free if rest else {**model.parameters, **model.free},
-            ModelError,
-        )
+        names = model.free if rest else {**model.parameters, **model.free}
+        check_choice("parameter", name, names, ModelError)
         if rest:
-            check_choice(
-                f"key of parameters.{name}:",
-                ".".join(rest),
-                ["lower", "upper", "start"],
-                ModelError,
-            )
+            keys = ["lower", "upper", "start"]
+            check_choice(f"key of parameters.{name}:", ".".join(rest), keys, ModelError)
             value = replace(model.free[name], **{rest[0]: value})
         return model.replace(parameters={name: value})
-    stage = getattr(model._structure.declared_chain, table)
+    stage = getattr(model._resolved.declared_chain, table)
     if not stage.ranges:
         raise ModelError(f"{key} cannot be set, because the model has no {table}.")
     check_choice(f"key in {table}:", name, stage.arguments(), ModelError)

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfield.inference.events import Events
-from pfield.inference.fit import check_defined
-from pfield.inference.problem import Problem, table_of
-from pfield.inference.simulate import draw_readings
-from pfield.model.declaration import Model
-from pfield.model.scenario import Region
-from pfield.model.sensors import Sensors
+from pfield.engine.problem.events import Events
+from pfield.engine.problem.problem import Problem
+from pfield.engine.problem.tables import table_of
+from pfield.model.data.sensors import Sensors
+from pfield.model.declaration.scenario import Region
+from pfield.model.model import Model
 
 
 def grid(region: Region, count: int) -> pd.DataFrame:
@@ -42,7 +41,7 @@ def simulated_events(
     """One event for each row of `theta`, each on its own equal share of the sensors."""
     counts = np.full(len(theta), len(sensors) // len(theta))
     problem = Problem(model, sensors, counts)
-    check_defined(problem, theta)
-    reading = draw_readings(problem.chains[0], theta, problem.chains[0].events, rng)
+    problem.check_defined(theta)
+    reading = problem.chains[0].likelihood.draw(theta, np.arange(len(theta)), rng)
     read = Sensors(sensors.values, reading, sensors.labels)
     return Events(pd.RangeIndex(len(theta)), read, counts), problem.with_readings([reading])

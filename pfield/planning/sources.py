@@ -9,9 +9,9 @@ from pymc.distributions.shape_utils import change_dist_size
 
 from pfield.chain.stage import is_number
 from pfield.errors import PfieldError, check_choice
-from pfield.model.declaration import Model
-from pfield.model.evaluate import UNCOMPILED
-from pfield.model.parameters import bounds, fresh_prior
+from pfield.evaluate import UNCOMPILED
+from pfield.model.declaration.parameters import bounds, fresh_prior
+from pfield.model.model import Model
 
 _MOST_ROUNDS = 50
 
@@ -59,10 +59,8 @@ def draw_sources(
 
 def _from_prior(name: str, model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
     free, kept = model.free[name], np.empty(0)
-    prior, (lower, upper) = (
-        change_dist_size(fresh_prior(free), 20 * count),
-        bounds(free),
-    )
+    prior = change_dist_size(fresh_prior(free), 20 * count)
+    (lower, upper) = bounds(free)
     for _ in range(_MOST_ROUNDS):
         drawn = pm.draw(prior, random_seed=rng, mode=UNCOMPILED)
         kept = np.concatenate([kept, drawn[(drawn >= lower) & (drawn <= upper)]])

@@ -20,12 +20,12 @@ from pfield.diagnostics.identify import identify
 from pfield.diagnostics.profile import profile_of
 from pfield.display import View, printable, to_precision
 from pfield.errors import PfieldError, PfieldWarning, listed
-from pfield.inference.fit import fit as fit_model
-from pfield.inference.notices import Notice
-from pfield.inference.result import Fit
-from pfield.inference.sampling.checks import posterior_view, recorded_warnings
-from pfield.inference.sampling.sample import sample
-from pfield.model.declaration import Model
+from pfield.inference.estimation.fit import fit as fit_model
+from pfield.inference.estimation.result import Fit
+from pfield.inference.posterior.checks import posterior_view, recorded_warnings
+from pfield.inference.posterior.sample import sample
+from pfield.model.model import Model
+from pfield.notices import Notice
 from pfield.report import plot
 from pfield.report.figures import panel_figure
 from pfield.writing import check_target, write_text
@@ -107,13 +107,9 @@ def write_report(
         "Residuals", "Under the right model these are standard normal, with no pattern."
     )
     residuals.draw("Residuals against the fitted field", [partial(plot.residuals, fit)], 4)
-    sections = [
-        the_map,
-        Section("Estimates", views=[fit._view()]),
-        beside,
-        Section("Identifiability", views=[verdict._view()]),
-        residuals,
-    ]
+    estimates = Section("Estimates", views=[fit._view()])
+    identifiability = Section("Identifiability", views=[verdict._view()])
+    sections = [the_map, estimates, beside, identifiability, residuals]
     template = jinja2.Environment(autoescape=True, finalize=printable).from_string(
         files("pfield.report").joinpath("page.html").read_text("utf-8")
     )
@@ -161,8 +157,8 @@ def _answer(fit: Fit, found: list[Notice]) -> Iterator[str]:
         low, high = (to_precision(end, error) for end in profile_of(fit, name).interval())
         return f"{name} = {to_precision(value, error)} ({low} to {high})"
 
-    placing = [name for source in fit._problem.positions for name in source.values()]
-    for source in fit._problem.positions:
+    placing = [name for source in fit._problem.positions.sources for name in source.values()]
+    for source in fit._problem.positions.sources:
         if known := [name for name in source.values() if name not in lost]:
             yield f"The most likely position is {listed(map(stated, known))}."
     if fit.location and not lost & set(placing):

@@ -8,9 +8,10 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pfield.inference.fit import fit_problem
-from pfield.inference.plane import has_plane
-from pfield.inference.problem import Problem
+from pfield.engine.problem.plane import has_plane
+from pfield.engine.problem.problem import Problem
+from pfield.inference.estimation.fit import fit_problem
+from pfield.model.model import resolved
 from pfield.planning.studies.blocks import Block, blocks_of, simulate_block
 from pfield.planning.studies.result import StudyResult
 from pfield.planning.studies.study import Study
@@ -56,7 +57,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
     base, estimators = variants[0], list(blocks[0].estimators)
     has = set(result.table["measure"])
     position = [
-        name for source in blocks[0].model.value._structure.positions for name in source.values()
+        name for source in resolved(blocks[0].model.value).positions for name in source.values()
     ]
     first = next(
         name
@@ -64,7 +65,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
         if name in blocks[0].model.value.free
     )
 
-    measures = [
+    measures: list[tuple[str, dict[str, Any]]] = [
         ("mean_se", {}),
         ("median_ise", {}),
         ("outliers", {"threshold": max(result._outliers, default=None)}),
@@ -72,18 +73,15 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
         ("coverage", {"parameter": first}),
         ("failed", {}),
     ]
-    yield (
-        "measures",
-        [
-            (
-                _named(base | {"parameter": more.get("parameter")}),
-                partial(plot.study, result, m, x, base | more),
-            )
-            for m, more in measures
-            if m in has
-        ],
-        3,
-    )
+    panels: list[Panel] = []
+    for measure, more in (pair for pair in measures if pair[0] in has):
+        title = _named(base | {"parameter": more.get("parameter")})
+        panels.append((title, partial(plot.study, result, measure, x, base | more)))
+    yield "measures", panels, 3
+
+    def by_estimator(named: dict, draw: Any, *arguments: Any, where: dict) -> list[Panel]:
+        each = {e: partial(draw, result, *arguments, where | {"estimator": e}) for e in estimators}
+        return [(f"{e}: {_named(named)}".rstrip(": "), panel) for e, panel in each.items()]
 
     # The variants that the whole range of x was run for.
     complete = [
@@ -93,23 +91,14 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
     ]
     for column in sorted({"squared_error", "integrated_error"} & set(result.runs)):
         panels = [
-            (
-                f"{e}: {_named(v)}".rstrip(": "),
-                partial(plot.boxes, result, column, x, v | {"estimator": e}),
-            )
+            p
             for v in complete[:_MOST_ROWS]
-            for e in estimators
+            for p in by_estimator(v, plot.boxes, column, x, where=v)
         ]
         yield f"boxes-{column}", panels, len(estimators)
     if "mean_se" in has:
         sparse = list(dict.fromkeys(cells[x]))[:4]
-        panels = [
-            (
-                f"{e}: {_named(base)}".rstrip(": "),
-                partial(plot.outliers, result, base | {x: sparse, "estimator": e}),
-            )
-            for e in estimators
-        ]
+        panels = by_estimator(base, plot.outliers, where=base | {x: sparse})
         yield "outliers", panels, len(estimators)
         common = [
             value
@@ -118,12 +107,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
         ]
         where = {"model": base["model"]} if "model" in base else {}
         panels = [
-            (
-                f"{e}: {x} {value}",
-                partial(plot.outliers, result, where | {x: value, "estimator": e}),
-            )
-            for value in common[:3]
-            for e in estimators
+            p for v in common[:3] for p in by_estimator({x: v}, plot.outliers, where=where | {x: v})
         ]
         yield "outliers-by-setting", panels * (1 < len(variants) <= 7), len(estimators)
     yield (

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy.stats import chi2
 
 import pfield as pf
-from pfield.inference.held import HeldSearch
-from pfield.inference.objective import Objective
+from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
+from pfield.engine.problem.objective import Objective
 from pfield.parallel import in_processes
 from tests.support import public_data
 
@@ -55,9 +55,11 @@ def by_ml(task):
     fit = pf.fit(model, rows, errors="sandwich")
     problem = fit._problem
     plane = [problem.names.index(name) for name in POSITION]
-    search = HeldSearch(Objective(problem), fit._mode_vectors, plane)
-    inside = (problem.bounds[0][plane] <= true).all() and (true <= problem.bounds[1][plane]).all()
-    at_truth = search.maximise(true[None], search.scattered(2))[1][0]
+    search = ProfileLikelihood(Objective(problem), fit._mode_vectors, plane)
+    inside = (problem.space.bounds[0][plane] <= true).all() and (
+        true <= problem.space.bounds[1][plane]
+    ).all()
+    at_truth = search.maximize(true[None], search.scattered(2))[1][0]
     gap = true - [fit.estimates[name] for name in POSITION]
     covariance = fit.covariance.loc[POSITION, POSITION].to_numpy()
     in_ellipse = np.isfinite(covariance).all() and gap @ np.linalg.solve(
@@ -81,7 +83,7 @@ def by_posterior(task):
     problem = pf.fit(model, rows, starts=1)._problem
     assert problem.names == POSITION
     height = Objective(problem).values(np.vstack([true, draws]))
-    inside = (problem.bounds[0] <= true).all() and (true <= problem.bounds[1]).all()
+    inside = (problem.space.bounds[0] <= true).all() and (true <= problem.space.bounds[1]).all()
     return *draws.mean(axis=0), inside and height[0] > np.quantile(height[1:], 0.05)
 
 

@@ -14,7 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 import pfield as pf
-from pfield.inference.sampling.checks import summary
+from pfield.inference.posterior.checks import summary
 from pfield.parallel import core_count
 from tests.benchmarks import minuit_peer, pymc_peer
 from tests.support import REFERENCE, TRUTH, scattered

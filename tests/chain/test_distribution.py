@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pfield as pf
-from pfield.model.evaluate import evaluate
+from pfield.evaluate import evaluate
 from tests.support import level_model, scipy_loglik
 
 Q = pf.Quantizer

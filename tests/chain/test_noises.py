@@ -9,7 +9,7 @@ import pytest
 from scipy import optimize, stats
 
 import pfield as pf
-from pfield.inference.problem import problem_of
+from pfield.engine.problem.problem import problem_of
 from tests.chain.test_distribution import draw, logp
 from tests.inference.test_fisher import ONE, assert_information_is_the_variance_of_the_score
 from tests.support import level_model
@@ -81,7 +81,7 @@ EDGES = [-np.inf, 1.0, 3.0, 3.001, 7.5, 400.0, np.inf]
 def test_cells_and_two_derivatives_in_every_input(kind, field):
     edges = EDGES if kind in ("t", "lognormal") else [-np.inf, 1.0, 3.0, 3.001, 7.5, 150.0, np.inf]
     model, at = estimated(kind, Q.table(edges[1:-1]))
-    readings = problem_of(model, {"reading": range(6)}).chains[0].readings
+    readings = problem_of(model, {"reading": range(6)}).chains[0].pointwise
     point = [field, *list(at.values())[1:]]
     with np.errstate(all="ignore"):
         value, slope, curvature = readings(

@@ -12,8 +12,8 @@ import pytest
 
 import pfield as pf
 from pfield.chain.normal import log_normal_interval
-from pfield.inference.problem import problem_of
-from pfield.model.evaluate import graph_function
+from pfield.engine.problem.problem import problem_of
+from pfield.evaluate import graph_function
 from tests.support import REFERENCE, level_model
 
 ROWS = list(pd.read_csv(REFERENCE / "chain.csv").itertuples())
@@ -40,7 +40,7 @@ def by_solver(row, shortcut=True):
     model = level_model(
         pf.Gaussian("sigma"), QUANTIZER, pf.AWGN(row.eta) if row.eta else None, sigma=pf.Free()
     )
-    readings = problem_of(model, {"reading": [row.reading]}).chains[0].readings
+    readings = problem_of(model, {"reading": [row.reading]}).chains[0].pointwise
     route = readings if shortcut else readings.from_graph
     with np.errstate(all="ignore"):
         value, slope, curvature = route(np.array([[row.field], [row.sigma]]), np.array([0]))

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import pfield as pf
-from pfield.inference.problem import problem_of
+from pfield.engine.problem.problem import problem_of
 from tests.support import codes, public_data, scattered
 
 

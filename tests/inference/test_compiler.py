@@ -9,10 +9,10 @@ from numba.core import event
 from scipy import special
 
 import pfield as pf
-from pfield.inference.compiler import vector_math
-from pfield.inference.objective import Objective
-from pfield.inference.problem import problem_of
-from pfield.model.evaluate import graph_function
+from pfield.engine.compiler import vector_math
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import problem_of
+from pfield.evaluate import graph_function
 from tests.support import TRUTH, level_model, scattered
 
 Q = pf.Quantizer
@@ -68,16 +68,16 @@ def test_gaussian_shortcut_equals_the_graph(quantizer, eta):
     rng, count = np.random.default_rng(0), 600
     model = level_model(pf.Gaussian("sigma"), quantizer, eta and pf.AWGN(eta), sigma=pf.Free())
     data = pf.simulate(model, {"shift": rng.normal(size=count)}, {"level": 4, "sigma": 3}, seed=1)
-    readings, rows = problem_of(model, data).chains[0].readings, rng.permutation(count)
+    readings, rows = problem_of(model, data).chains[0].pointwise, rng.permutation(count)
     sigma = 10 ** rng.uniform(-1.5, 1.5, count)
     values = np.array([4 + rng.normal(size=count) * rng.choice([1, 5, 40], count), sigma])
     with np.errstate(all="ignore"):
         fast, exact = readings(values, rows), readings.from_graph(values, rows)
         assert np.isfinite(readings._from_shortcut(values, rows).value).mean() > 0.4
     np.testing.assert_allclose(fast.value, exact.value, rtol=1e-10, atol=1e-10)
-    np.testing.assert_allclose(fast.slope * sigma, exact.slope * sigma, rtol=1e-8, atol=1e-9)
+    np.testing.assert_allclose(fast.score * sigma, exact.score * sigma, rtol=1e-8, atol=1e-9)
     np.testing.assert_allclose(
-        fast.curvature * sigma**2, exact.curvature * sigma**2, rtol=1e-6, atol=1e-6
+        fast.hessian * sigma**2, exact.hessian * sigma**2, rtol=1e-6, atol=1e-6
     )
 
 

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, stats
 
 import pfield as pf
-from pfield.inference.information import interpolated_information, row_information
-from pfield.inference.problem import problem_of
+from pfield.engine.likelihood.row_information import interpolated_information, row_information
+from pfield.engine.problem.problem import problem_of
 from tests.inference.test_public_data import nist_problems
 from tests.support import BELL_JSON, LINE, TRUTH, codes, level_model, scipy_loglik
 
@@ -70,7 +70,7 @@ def assert_information_is_the_variance_of_the_score(model, at, count=40_000):
     data = pf.simulate(model, {"sensor": range(count)}, at, seed=0)
     chain = problem_of(model, data).chains[0]
     theta = np.array([[at[name] for name in model.free]])
-    slope = chain.readings(chain.inputs.values(theta, chain.events), chain.events.rows).slope
+    slope = chain.pointwise(chain.inputs.values(theta, chain.events), chain.events.rows).score
     score = np.einsum("ak,kai->ik", slope, chain.inputs.jacobian(theta, chain.events))
     products = score[:, None] * score
     assert (np.abs(score.mean(axis=1)) < 4.5 * score.std(axis=1) / np.sqrt(count)).all()
@@ -136,7 +136,7 @@ def test_the_map_has_the_bound_at_each_position(bell, readings):
 
 def test_interpolation_holds_where_sensors_saturate():
     model = level_model(pf.Gaussian("sigma"), Q.uniform(8, 8, 0), pf.AWGN(0.75), sigma=pf.Free())
-    readings = problem_of(model, ONE, readings=False).chains[0].readings
+    readings = problem_of(model, ONE, readings=False).chains[0].pointwise
     values, rows = np.array([np.linspace(-2, 9, 3001), np.full(3001, 0.6)]), np.zeros(3001, int)
     found, exact = (
         route(readings, values, rows)[0, 0] for route in (interpolated_information, row_information)

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pfield as pf
-from pfield.model.evaluate import graph_function
+from pfield.evaluate import graph_function
 from tests.support import (
     ETA,
     LINE,
@@ -211,3 +211,13 @@ def test_an_ideal_channel_and_a_reading_that_is_no_point(
         pf.PfieldError, match=rf"row 5: the reading {reading} .*nearest: {nearest}\)"
     ):
         pf.fit(bell.replace(quantizer=quantizer, channel=None), data)
+
+
+def test_an_undefined_field_is_told_from_an_impossible_reading():
+    data = {"x": [1.0, 2.0], "reading": [0, 1]}
+    undefined = pf.Model("sqrt(-a * x)", {"a": pf.Free(1, 2)}, pf.Gaussian(1))
+    with pytest.raises(pf.PfieldError, match="field is nan at row 0"):
+        pf.fit(undefined, data)
+    overflowing = pf.Model("a * 1e200 * x", {"a": pf.Free(1, 2)}, pf.Gaussian(1))
+    with pytest.raises(pf.PfieldError, match="defined, but the reading at row 0 is impossible"):
+        pf.fit(overflowing, data)

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pfield as pf
-from pfield.inference.em import plain_em
-from pfield.inference.objective import Objective
-from pfield.inference.problem import problem_of
+from pfield.engine.optimize.em import plain_em
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import problem_of
 from tests.support import TRUTH, level_model, scattered
 
 quick = settings(derandomize=True, deadline=None, database=None, max_examples=25)
@@ -29,7 +29,7 @@ channels = st.none() | st.builds(
 @given(noises, st.lists(st.floats(1.01, 9), min_size=3, max_size=3), channels, st.floats(0.01, 60))
 def test_probabilities_sum_to_one(noise, gaps, channel, level):
     model = level_model(noise, pf.Quantizer.table(np.cumsum(gaps)), channel)
-    readings = problem_of(model, {"reading": range(4)}).chains[0].readings
+    readings = problem_of(model, {"reading": range(4)}).chains[0].pointwise
     with np.errstate(all="ignore"):
         assert np.exp(readings.loglik(np.full((1, 4), level), np.arange(4))).sum() == pytest.approx(
             1, abs=1e-10

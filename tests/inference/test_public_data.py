@@ -18,10 +18,10 @@ def nist_problems():
 
 
 def test_nist_certified_values():
-    missed = []
+    missed, runs = [], 0
     for name, model, data, rows in nist_problems():
         for start in ("start1", "start2"):
-            fit = pf.fit(model, data, start=rows[start], starts=1)
+            fit, runs = pf.fit(model, data, start=rows[start], starts=1), runs + 1
             if (
                 fit.estimates != pytest.approx(dict(rows["certified"]), rel=1e-5, abs=0)
                 or not fit.converged
@@ -29,8 +29,7 @@ def test_nist_certified_values():
                 missed.append((name, start, fit.iterations, fit.warnings))
             else:
                 assert np.isfinite(list(fit.standard_errors.values())).all(), name
-    print(f"{28 - len(missed)} of 28 NIST runs have 5 digits")
-    assert len(missed) <= 1, missed
+    assert (runs, missed) == (28, [])
 
 
 def test_interval_regression_of_wages():
@@ -67,8 +66,8 @@ def test_tobins_censored_regression():
     np.testing.assert_allclose(pf.fit(model, data).fitted, data["published_fitted"], atol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["jma_intensity", "ble_rssi"])
-def test_real_sources_reach_the_best_known_maximum(name):
+@pytest.mark.parametrize(("name", "count"), [("jma_intensity", 95), ("ble_rssi", 81)])
+def test_real_sources_reach_the_best_known_maximum(name, count):
     folder = public_data(name)
     fits = pf.fit_many(pf.load_model(folder / "model.toml"), pf.read_data(folder / "readings.csv"))
     reached = (
@@ -76,5 +75,4 @@ def test_real_sources_reach_the_best_known_maximum(name):
         > pd.read_csv(folder / "expected.csv", index_col="event")["loglik"].reindex(fits.index)
         - 1e-3
     )
-    print(f"{name}: {reached.sum()} of {len(reached)} events reach the expected log-likelihood")
-    assert reached.mean() >= 0.98
+    assert reached.sum() == len(reached) == count

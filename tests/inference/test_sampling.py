@@ -12,7 +12,7 @@ from numba.core import event
 from scipy import stats
 
 import pfield as pf
-from pfield.inference.sampling.checks import summary
+from pfield.inference.posterior.checks import summary
 from tests.support import (
     BELL_JSON,
     EDGES,

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import pfield as pf
-from pfield.inference.sampling.checks import summary
+from pfield.inference.posterior.checks import summary
+from pfield.model.model import resolved
 from tests.support import TRUTH, bell_field, codes, scattered, scipy_loglik, warning
 
 PAIR = {"peak_1": 5, "xc_1": 2, "yc_1": 4, "peak_2": 5, "xc_2": 6, "yc_2": 4}
@@ -91,7 +92,7 @@ def test_the_number_of_sources_is_chosen_by_comparison(narrow, count):
 def test_sources_in_a_model_file(tmp_path, two):
     model = pf.load_model("bell", {"field.sources": 2, "parameters.peak_2": 3})
     assert list(model.free) == ["peak_1", "xc_1", "yc_1", "xc_2", "yc_2"]
-    assert model._structure.numeric_settings == pf.load_model("bell")._structure.numeric_settings
+    assert resolved(model).numeric_settings == resolved(pf.load_model("bell")).numeric_settings
     model.save(tmp_path / "m.toml")
     assert str(pf.load_model(tmp_path / "m.toml")) == str(model)
     assert codes(pf.fisher(*two, at=PAIR)) == []

@@ -8,7 +8,8 @@ import pytest
 from scipy import stats
 
 import pfield as pf
-from pfield.model.evaluate import graph_function
+from pfield.evaluate import graph_function
+from pfield.model.model import resolved
 from tests.support import TRUTH, bell_field, level_model, scattered, scipy_loglik
 
 
@@ -17,7 +18,7 @@ from tests.support import TRUTH, bell_field, level_model, scattered, scipy_logli
     [("paper", 0.6274, 0.749), ("paper_squared", 3.566, 3.624), ("bell", 0.6274, 0.6338)],
 )
 def test_the_papers_snr_gives_its_noise_levels(name, sigma, eta):
-    settings = pf.load_model(name)._structure.numeric_settings
+    settings = resolved(pf.load_model(name)).numeric_settings
     assert (settings["noise.sigma"], settings["channel.eta"]) == pytest.approx(
         (sigma, eta), rel=2e-4
     )
@@ -26,7 +27,7 @@ def test_the_papers_snr_gives_its_noise_levels(name, sigma, eta):
 def test_snr_against_the_closed_form():
     power = 64 * (2 * np.sqrt(np.pi) * math.erf(2)) ** 2 / 64
     model = pf.load_model("bell", {"noise.sigma.snr_db": 20, "quantizer.levels": 32})
-    settings = model._structure.numeric_settings
+    settings = resolved(model).numeric_settings
     assert settings["noise.sigma"] == pytest.approx(np.sqrt(power / 100), rel=1e-10)
     assert (settings["quantizer.step"], settings["quantizer.first"]) == (0.25, 0.125)
 

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pfield as pf
-from pfield.model.evaluate import evaluate
-from pfield.model.expression import Expression
+from pfield.evaluate import evaluate
+from pfield.model.declaration.expression import Expression
 
 
 @pytest.mark.parametrize(

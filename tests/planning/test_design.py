@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import pfield as pf
+from pfield.model.model import resolved
 from tests.support import LINE, TRUTH, codes, level_model, mirrored, scattered
 
 AREA = ((0, 8), (0, 8))
@@ -45,7 +46,7 @@ def test_counts_get_the_best_whole_threshold():
 def test_under_awgn_the_gain_is_real(hold, tmp_path):
     paper = pf.load_model("paper", {"quantizer.levels": 4})
     design = pf.design_quantizer(paper, GRID, at=TRUTH, hold=hold, trials=300)
-    assert design.model.channel.eta == paper._structure.numeric_settings["channel.eta"]
+    assert design.model.channel.eta == resolved(paper).numeric_settings["channel.eta"]
     assert design.table.loc["declared", "excess"] > 4 * design.table.loc["declared", "excess_error"]
     if hold == "points":
         assert list(design.quantizer.points) == [0, 16, 32, 48]

@@ -1,4 +1,4 @@
-"""`calibrate`."""
+"""`calibrate`: joint maximum likelihood over events whose sources are known."""
 
 import logging
 import warnings
@@ -9,7 +9,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pfield.chain.stage import FINITE
+from pfield.engine.batch import far_from_optimum
+from pfield.engine.matrices import involved, null_space
+from pfield.engine.optimize.levenberg_marquardt import Maxima
+from pfield.engine.optimize.multistart import Options, search
+from pfield.engine.problem.events import split_events
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
+from pfield.engine.problem.tables import schema_of
 from pfield.errors import (
     DataError,
     ModelError,
@@ -20,25 +27,13 @@ from pfield.errors import (
     listed,
 )
 from pfield.inference.calibration.joint import Joint, Pooled
-from pfield.inference.covariance import involved, null_space
-from pfield.inference.events import split_events
-from pfield.inference.newton import Climb
-from pfield.inference.objective import Objective
-from pfield.inference.problem import Problem, schema_of
-from pfield.inference.search import Options, search
-from pfield.model.data_format import SensorEffects
-from pfield.model.declaration import Model
-from pfield.model.geography import ORIGIN, to_plane
-from pfield.model.parameters import Free, bounds
-from pfield.model.sensors import (
-    as_frame,
-    as_numbers,
-    degrees_of,
-    find_column,
-    require_column,
-    sensor_keys,
-)
+from pfield.model.data.columns import as_frame, as_numbers, find_column, require_column, sensor_keys
+from pfield.model.data.format import SensorEffects
+from pfield.model.data.sensors import degrees_of
+from pfield.model.declaration.parameters import Free, bounds
+from pfield.model.model import Model
 
+# The joint information is a dense matrix of this size.
 _MOST_UNKNOWNS = 2000
 # This many events across a site say where sources can be.
 _SURVEY = 20
@@ -91,10 +86,10 @@ def calibrate(
     model = model.replace(sensor_effects=None)
     problem, known = _known_events(model, as_frame(data), truth, by)
     joint = _joint(problem, known, per_event)
-    with np.errstate(all="ignore"):
+    with far_from_optimum():
         best = _best_without_effects(joint, Options(seed=seed))
         best, effects = _with_effects(joint, best, effect)
-    theta = problem.wrapped(joint.theta(best.theta[0]))
+    theta = problem.space.wrapped(joint.theta(best.theta[0]))
     common = [
         i for i, name in enumerate(problem.names) if np.isnan(known[0, i]) and name not in per_event
     ]
@@ -108,11 +103,11 @@ def calibrate(
 def _surveyed_area(model: Model, problem: Problem, known: np.ndarray) -> dict[str, Free]:
     """Bounds for a position that had only a margin, where the events survey one fixed site."""
     assert problem.sensors is not None
-    position, values = problem.position, problem.sensors.values
+    position, values = problem.positions.first, problem.sensors.values
     if (
         len(known) < _SURVEY
         or problem.sensors.names is None
-        or len(problem.positions) > 1
+        or len(problem.positions.sources) > 1
         or not {"x", "y"} <= set(position) & set(values)
     ):
         return {}
@@ -121,7 +116,7 @@ def _surveyed_area(model: Model, problem: Problem, known: np.ndarray) -> dict[st
     for axis in "xy":
         name = position[axis]
         seen, free = known[:, problem.names.index(name)], model.free[name]
-        is_fixed_site = places[axis].nunique().max() == 1 and ORIGIN[0] not in values
+        is_fixed_site = places[axis].nunique().max() == 1 and problem.positions.origin is None
         if (
             free.margin is None
             or not is_fixed_site
@@ -149,14 +144,9 @@ def _known_events(
         if truth.index.name in (own, by) and truth.index.name not in truth
         else truth
     )
+    named_by = by if find_column(truth, by) is not None else own
     keys = pd.Index(
-        sensor_keys(
-            require_column(
-                truth,
-                by if find_column(truth, by) is not None else own,
-                f"The truth needs it too: {remedy}",
-            )
-        )
+        sensor_keys(require_column(truth, named_by, f"The truth needs it too: {remedy}"))
     )
     if keys.has_duplicates:
         raise DataError(
@@ -184,19 +174,12 @@ def _known_events(
         for name in problem.names
         if (column := find_column(truth, name)) is not None
     }
-    assert problem.sensors is not None
-    if ORIGIN[0] in problem.sensors.values:
+    if problem.positions.origin is not None:
         if (degrees := degrees_of(truth, model.data)) is None:
             raise DataError(
                 "the sensors are in latitude and longitude, so the truth needs lat and lon."
             )
-        lat0, lon0 = (
-            problem.sensors.values[name][problem.chains[0].events.first] for name in ORIGIN
-        )
-        given |= {
-            problem.position[axis]: metres / problem.metres
-            for axis, metres in zip("xy", to_plane(*degrees, (lat0, lon0)), strict=True)
-        }
+        given |= problem.positions.from_degrees(*degrees)
     if not given:
         raise DataError(
             f"the truth has no column named like a free parameter: {listed(problem.names)}."
@@ -220,17 +203,19 @@ def _joint(problem: Problem, known: np.ndarray, per_event: Sequence[str]) -> Joi
     return Joint(problem, known, place)
 
 
-def _best_without_effects(joint: Joint, options: Options) -> Climb:
+def _best_without_effects(joint: Joint, options: Options) -> Maxima:
     """Start from what the events give one by one, and from the best of some scattered values."""
     found = search(Objective(joint.problem), replace(options, starts=8))
-    separate = joint.problem.wrapped(found.ends.theta[found.best], found.ends.theta[found.best[0]])
+    separate = joint.problem.space.wrapped(
+        found.ends.theta[found.best], found.ends.theta[found.best[0]]
+    )
     scattered = [joint.unknowns(theta) for theta in found.starts.scattered(16).transpose(1, 0, 2)]
     scattered.sort(key=lambda start: -joint.evaluate(start[None], np.zeros(1)).value[0])
     best = max(
-        map(joint.maximise, [joint.unknowns(separate), *scattered[:2]]),
-        key=lambda end: end.local.value[0],
+        map(joint.maximize, [joint.unknowns(separate), *scattered[:2]]),
+        key=lambda end: end.quadratic.value[0],
     )
-    if not np.isfinite(best.local.value[0]):
+    if not np.isfinite(best.quadratic.value[0]):
         raise PfieldError(
             "the readings are impossible at the true positions. Check the truth's "
             "units and the field."
@@ -238,7 +223,7 @@ def _best_without_effects(joint: Joint, options: Options) -> Climb:
     return best
 
 
-def _with_effects(joint: Joint, plain: Climb, kind: str) -> tuple[Climb, SensorEffects | None]:
+def _with_effects(joint: Joint, plain: Maxima, kind: str) -> tuple[Maxima, SensorEffects | None]:
     problem, chain = joint.problem, joint.chain
     assert problem.sensors is not None
     if problem.sensors.names is None and kind in ("offset", "gain"):
@@ -256,17 +241,12 @@ def _with_effects(joint: Joint, plain: Climb, kind: str) -> tuple[Climb, SensorE
             stacklevel=3,
         )
         return plain, None
-    must_be_positive = chain.readings.stages.noise.field_range is not FINITE
+    must_be_positive = chain.pointwise.stages.noise.is_multiplicative
     if must_be_positive and kind == "offset":
         raise ModelError("an offset could make this noise's field negative. Use effect='gain'.")
     is_positive = chain.inputs.values(joint.theta(plain.theta[0]), chain.events)[0].min() >= 0
-    kinds = (
-        [kind]
-        if kind != "auto"
-        else ["gain"]
-        if must_be_positive
-        else ["offset", "gain"][: 1 + is_positive]
-    )
+    possible = ["gain"] if must_be_positive else ["offset", "gain"] if is_positive else ["offset"]
+    kinds = possible if kind == "auto" else [kind]
     rivals = [Pooled(joint, sensor, kind) for kind in kinds]
     ends = [pooled.learn(plain.theta[0]) for pooled in rivals]
     best, pooled = max(zip(ends, rivals, strict=True), key=lambda pair: pair[1].evidence)
@@ -276,12 +256,12 @@ def _with_effects(joint: Joint, plain: Climb, kind: str) -> tuple[Climb, SensorE
     )
 
 
-def _check(joint: Joint, best: Climb, common: list[int]) -> None:
+def _check(joint: Joint, best: Maxima, common: list[int]) -> None:
     """The result carries no error bars, so a value that the events leave open must not be in it."""
     if not common:
         return
     places, names = joint.place[0, common], np.array(joint.problem.names)[common]
-    if (lost := involved(null_space(best.local.scoring[0]))[places]).any():
+    if (lost := involved(null_space(best.quadratic.scoring[0]))[places]).any():
         raise PfieldError(
             f"these events do not determine {listed(names[lost])}. Fix one of them in "
             "the model, or add events."
@@ -291,9 +271,9 @@ def _check(joint: Joint, best: Climb, common: list[int]) -> None:
             f"the calibration of {listed(names)} did not converge. Bound them, or fix one."
         )
     value = best.theta[0, places]
-    if (held := (value <= joint.bounds[0][places]) | (value >= joint.bounds[1][places])).any():
+    if (fixed := (value <= joint.bounds[0][places]) | (value >= joint.bounds[1][places])).any():
         warnings.warn(
-            f"at_bound: the calibrated {listed(names[held])} is at a bound.",
+            f"at_bound: the calibrated {listed(names[fixed])} is at a bound.",
             PfieldWarning,
             stacklevel=3,
         )

@@ -3,35 +3,17 @@
 import numpy as np
 import pandas as pd
 
-from pfield.inference.information import interpolated_information
-from pfield.inference.lanes import Spans
-from pfield.inference.problem import Problem
+from pfield.engine.problem.problem import Problem
 from pfield.planning.design.goal import Goal, prior_precision
 from pfield.planning.layouts import sensors_of
 
 _MOST_PASSES = 8
 
 
-@np.errstate(all="ignore")
 def factors(goal: Goal, sites: pd.DataFrame, sources: np.ndarray) -> np.ndarray:
     """V shaped (site, source, parameter, rank), such that a sensor's information is V V'."""
     chain = Problem(goal.model, sensors_of(goal.model, sites)).chains[0]
-    spans: Spans = chain.events.take(np.zeros(len(sources), int))
-    weight = interpolated_information(
-        chain.readings, chain.inputs.values(sources, spans), spans.rows
-    )
-    weight = np.nan_to_num(np.moveaxis(weight, -1, 0), posinf=0)
-    if weight.shape[-1] == 1:
-        root = np.sqrt(weight)
-    else:
-        values, vectors = np.linalg.eigh(weight)
-        root = vectors * np.sqrt(np.maximum(values, 0))[:, None]
-    own = np.einsum("kai,kab->kib", chain.inputs.jacobian(sources, spans), root)
-    return np.ascontiguousarray(
-        np.nan_to_num(own, posinf=0, neginf=0)
-        .reshape(len(sources), len(sites), *own.shape[1:])
-        .swapaxes(0, 1)
-    )
+    return chain.independent.information_factors(sources)
 
 
 def information_of(own: np.ndarray) -> np.ndarray:

@@ -1,23 +1,23 @@
 """What a design is for: the sources to expect, and the errors to make small."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pfield.engine.optimize.starting_values import quasi_random
+from pfield.engine.problem.graphs import graph_of
+from pfield.engine.problem.objective import Objective
 from pfield.errors import ModelError, PfieldError, check_choice
-from pfield.inference.objective import Objective
-from pfield.inference.problem import graph_of
-from pfield.inference.result import Fit
-from pfield.inference.sampling.peaks import find_peaks
-from pfield.inference.sampling.propriety import check_propriety
-from pfield.inference.sampling.smc import run_smc
-from pfield.inference.starts import even_cover
-from pfield.model.declaration import Model
-from pfield.model.parameters import bounds
-from pfield.model.scenario import Region
+from pfield.inference.estimation.result import Fit
+from pfield.inference.posterior.peaks import find_peaks
+from pfield.inference.posterior.propriety import check_propriety
+from pfield.inference.posterior.smc import run_smc
+from pfield.model.declaration.parameters import bounds
+from pfield.model.declaration.scenario import Region
+from pfield.model.model import Model, resolved
 from pfield.planning.sources import check_truth, draw_sources
 
 _NAMED = ("location", "determinant", "worst")
@@ -46,13 +46,13 @@ class Goal:
         if self.fit is not None:
             return self.sources(count, rng)
         ordered = np.sort(self.sources(50 * count, rng), axis=0)
-        places = (len(ordered) * even_cover(count, ordered.shape[1], rng).T).astype(int)
+        places = (len(ordered) * quasi_random(count, ordered.shape[1], rng).T).astype(int)
         return np.take_along_axis(ordered, places, axis=0)
 
     def score(self, bounds: np.ndarray) -> np.ndarray:
         """From covariance bounds (..., source, n, n), the number to make small."""
         if self.criterion == "determinant":
-            with np.errstate(all="ignore"):
+            with np.errstate(invalid="ignore"):  # an infinite bound has NaN covariances
                 logs = np.nan_to_num(np.linalg.slogdet(bounds)[1], nan=np.inf, posinf=np.inf)
             return np.exp(logs.mean(axis=-1) / bounds.shape[-1])
         return self.summary(self.error(np.diagonal(bounds, axis1=-2, axis2=-1)))
@@ -96,13 +96,13 @@ def goal_of(
     at = at.to_dict() if isinstance(at, pd.Series) else {} if at is None else at
     if not isinstance(at, Mapping):
         raise PfieldError(f"at must map parameters to values or ranges, not {at!r:.60}.")
-    if fixed := {name: value for name, value in at.items() if name in model._structure.fixed}:
+    if fixed := {name: value for name, value in at.items() if name in resolved(model).fixed}:
         model = model.replace(parameters=fixed)
     names, truth = graph_of(model).names, dict[str, Any].fromkeys(model.free, "prior")
     if not names:
         raise PfieldError("every parameter is fixed, so there is nothing to design for.")
     placing = [
-        pair for source in model._structure.positions for pair in source.items() if pair[1] in names
+        pair for source in resolved(model).positions for pair in source.items() if pair[1] in names
     ]
     for axis, name in placing:
         free = model.free[name]
@@ -129,7 +129,7 @@ def goal_of(
         )
     if chosen[0] in _NAMED and placing:
         weights = np.isin(names, [name for _, name in placing]) / max(
-            len(model._structure.positions), 1
+            len(resolved(model).positions), 1
         )
         return Goal(model, truth, chosen[0], weights, "squared location error", fit)
     if chosen[0] in ("location", "worst"):
@@ -139,24 +139,12 @@ def goal_of(
     chosen, criterion = (
         (names, "determinant") if chosen[0] == "determinant" else (chosen, "parameters")
     )
-    goal = Goal(
-        model,
-        truth,
-        criterion,
-        np.isin(names, chosen) * 1.0,
-        f"squared error of {', '.join(chosen)}",
-        fit,
-    )
+    label = f"squared error of {', '.join(chosen)}"
+    goal = Goal(model, truth, criterion, np.isin(names, chosen) * 1.0, label, fit)
     if len(chosen) == 1:
         return goal
     # Parameters in different units count alike in units of their own spread, or else their size.
     sources = goal.sources(500, np.random.default_rng(0))
     scale = np.where(np.ptp(sources, axis=0) > 0, sources.std(axis=0), np.abs(sources[0]))
-    return Goal(
-        model,
-        truth,
-        criterion,
-        goal.weights / np.where(scale > 0, scale, 1) ** 2,
-        f"relative {goal.label}",
-        fit,
-    )
+    weights = goal.weights / np.where(scale > 0, scale, 1) ** 2
+    return replace(goal, weights=weights, label=f"relative {label}")

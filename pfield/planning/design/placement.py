@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from pfield.display import Displayed, View, json_ready
-from pfield.errors import DataError, PfieldError, check_count, listed
+from pfield.errors import DataError, PfieldError, as_seed, check_count, listed
 from pfield.files.tables import as_csv
-from pfield.inference.notices import Notice
-from pfield.inference.result import Fit
-from pfield.inference.search import as_seed
-from pfield.inference.simulate import scatter
-from pfield.model.declaration import Model
-from pfield.model.geography import ORIGIN
-from pfield.model.scenario import Region, as_region
-from pfield.model.sensors import EFFECT, as_frame, as_numbers, require_column
+from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.simulate import scatter
+from pfield.model.data.columns import as_frame, as_numbers, require_column
+from pfield.model.data.geography import ORIGIN
+from pfield.model.data.sensors import EFFECT
+from pfield.model.declaration.scenario import Region, as_region
+from pfield.model.model import Model, resolved
+from pfield.notices import Notice
 from pfield.planning.design.exchange import Exchange, factors
 from pfield.planning.design.goal import Goal, goal_of
 from pfield.planning.design.trial import run_trials, trial_rows, trial_warnings
@@ -63,14 +63,8 @@ class Placement(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON."""
-        warnings = [warning.to_dict() for warning in self.warnings]
-        return json_ready(
-            {
-                "sensors": self.sensors.to_dict("list"),
-                "table": self.table.T.to_dict(),
-                "warnings": warnings,
-            }
-        )
+        tables = {"sensors": self.sensors.to_dict("list"), "table": self.table.T.to_dict()}
+        return json_ready(tables) | self._record("warnings")
 
     def _view(self) -> View:
         kept = len(self.sensors) - len(self.added)
@@ -140,7 +134,7 @@ class Plot:
     @classmethod
     def of(cls, given: Any, region: Any, sites: Any = None, keep: Any = None) -> "Plot":
         model = given.model if isinstance(given, Fit) else given
-        if not isinstance(model, Model) or not {"x", "y"} <= set(model._structure.columns):
+        if not isinstance(model, Model) or not {"x", "y"} <= set(resolved(model).columns):
             raise PfieldError(
                 "placing sensors needs a pf.Model whose field uses the columns x and y."
             )
@@ -167,7 +161,7 @@ class Plot:
             margin = np.where(high > low, 0, (high - low).max() / 2 or 0.5)
             region = np.column_stack([low - margin, high + margin])
         others = [
-            n for n in model._structure.columns if n not in ("x", "y", EFFECT, *model.data.defaults)
+            n for n in resolved(model).columns if n not in ("x", "y", EFFECT, *model.data.defaults)
         ]
         if sites is None and (absent := [n for n in others if kept is None or n not in kept]):
             raise DataError(
@@ -179,13 +173,8 @@ class Plot:
     def at(self, points: Any) -> pd.DataFrame:
         """New sensors, with the kept ones' median in the other columns."""
         table = pd.DataFrame(np.asarray(points), columns=["x", "y"])
-        others = (
-            {}
-            if self.kept is None
-            else self.kept.drop(columns=["x", "y", "sensor"], errors="ignore").median(
-                numeric_only=True
-            )
-        )
+        kept = pd.DataFrame() if self.kept is None else self.kept
+        others = kept.drop(columns=["x", "y", "sensor"], errors="ignore").median(numeric_only=True)
         return table.assign(**others)
 
     def regular(self, count: int) -> pd.DataFrame:
@@ -199,12 +188,8 @@ class Plot:
         if self.kept is None:
             return added.reset_index(drop=True)
         both, old = pd.concat([self.kept, added], ignore_index=True), len(self.kept)
-        rows = np.hstack(
-            [
-                np.tile(np.arange(old), (layouts, 1)),
-                old + np.arange(len(added)).reshape(layouts, -1),
-            ]
-        )
+        new = old + np.arange(len(added)).reshape(layouts, -1)
+        rows = np.hstack([np.tile(np.arange(old), (layouts, 1)), new])
         return both.iloc[rows.ravel()].reset_index(drop=True)
 
 
@@ -278,20 +263,8 @@ def checked(
             "grid": plot.with_kept(plot.regular(count)),
             "random": plot.with_kept(chance, trials),
         }
-    table = run_trials(
-        goal,
-        {name: (goal.model, t) for name, t in layouts.items()},
-        len(layouts["design"]),
-        sources,
-        seed,
-    )
+    entries = {name: (goal.model, layout) for name, layout in layouts.items()}
+    table = run_trials(goal, entries, len(layouts["design"]), sources, seed)
     sensors = layouts["design"].rename(columns=goal.model.data.columns)
-    return Placement(
-        sensors,
-        sensors.iloc[-count:],
-        table,
-        trial_warnings(goal, table),
-        goal,
-        sources,
-        plot.region,
-    )
+    warnings = trial_warnings(goal, table)
+    return Placement(sensors, sensors.iloc[-count:], table, warnings, goal, sources, plot.region)

@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pfield.chain.stage import is_number
-from pfield.errors import PfieldError, check_choice, check_count
-from pfield.inference.search import as_seed
-from pfield.model.declaration import Model
+from pfield.errors import PfieldError, as_seed, check_choice, check_count
+from pfield.model.model import Model
 from pfield.planning.design.goal import goal_of
 from pfield.planning.design.placement import MAX_COUNT, Placement, Plot, best_layout, checked
 from pfield.planning.design.thresholds import ThresholdSearch, best_quantizer, with_quantizer
@@ -59,19 +58,12 @@ def size_network(
         return max(found["bound"], found["simulated"]) / error**2, added
 
     # The error falls about as 1 / count, so each trial says where to try next.
-    too_few, enough, count, designed = (
-        len(goal.weights) - 1,
-        MAX_COUNT + 1,
-        25,
-        layout == "designed",
-    )
-    count = int(
-        np.clip(
-            np.ceil(count * min(tried(count, False)[0], 8) * (0.85 if designed else 1)),
-            too_few + 1,
-            MAX_COUNT,
-        )
-    )
+    too_few = len(goal.weights) - 1
+    enough = MAX_COUNT + 1
+    count = 25
+    designed = layout == "designed"
+    guess = np.ceil(count * min(tried(count, False)[0], 8) * (0.85 if designed else 1))
+    count = int(np.clip(guess, too_few + 1, MAX_COUNT))
     while enough > too_few + 1:
         excess = tried(count, designed)[0]
         too_few, enough = (count, enough) if excess > 1 else (too_few, count)

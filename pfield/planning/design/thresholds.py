@@ -9,22 +9,19 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from pfield.chain.channel import AWGN
 from pfield.chain.likelihood import Chain
 from pfield.chain.quantizer import Quantizer, Table, Uniform
 from pfield.chain.stage import SNR, Tensor
 from pfield.display import Displayed, View, json_ready, to_precision
-from pfield.errors import ModelError, check_choice, check_count
-from pfield.inference.chain_inputs import weighted_squares
-from pfield.inference.information import cramer_rao, interpolated_information, noise_spread, up_to
-from pfield.inference.notices import Notice
-from pfield.inference.problem import Problem
-from pfield.inference.readings import Readings
-from pfield.inference.result import Fit
-from pfield.inference.search import as_seed
-from pfield.model.declaration import Model
-from pfield.model.scenario import transmitted_power
-from pfield.model.sensors import as_frame
+from pfield.engine.batch import far_from_optimum
+from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+from pfield.engine.matrices import cramer_rao
+from pfield.engine.problem.problem import Problem
+from pfield.errors import ModelError, as_seed, check_choice, check_count
+from pfield.inference.estimation.result import Fit
+from pfield.model.data.columns import as_frame
+from pfield.model.model import Model, resolved
+from pfield.notices import Notice
 from pfield.planning.design.goal import Goal, goal_of, prior_precision
 from pfield.planning.design.trial import run_trials, trial_rows, trial_warnings
 from pfield.planning.layouts import sensors_of
@@ -64,12 +61,8 @@ class QuantizerDesign(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON."""
-        results = {
-            "kept": self.kept,
-            "table": self.table.T.to_dict(),
-            "warnings": [w.to_dict() for w in self.warnings],
-        }
-        return json_ready(self.quantizer.settings() | results)
+        tables = self.quantizer.settings() | {"table": self.table.T.to_dict()}
+        return json_ready(tables) | self._record("kept", "warnings")
 
     def _view(self) -> View:
         notes = [
@@ -85,7 +78,7 @@ class QuantizerDesign(Displayed):
 
 
 def _sent_power(chain: Chain, field: Tensor) -> list[Tensor]:
-    return [transmitted_power(field, chain)]
+    return [chain.transmitted_power(field)]
 
 
 class ThresholdSearch:
@@ -98,37 +91,31 @@ class ThresholdSearch:
         self._chain = Problem(goal.model, sensors_of(goal.model, sensors)).chains[0]
         self._spans = self._chain.events.take(np.zeros(len(self._sources), int))
         self.values = self._chain.inputs.values(self._sources, self._spans)
-        self.declared = self._chain.readings
+        self.declared = self._chain.pointwise
         self._prior = prior_precision(self._sources)
-        self.spread = self._run(self.declared, noise_spread)
+        self.spread = self.declared.at(self.values, self._spans.rows).noise_spread()
         # A rough sample of the latent readings, to start from.
         self.latent = (
             self.values[0]
             + self.spread * rng.normal(size=(max(2000 // self._spans.size, 1), self._spans.size))
         ).ravel()
-        if self.declared.stages.noise.field_range.lower > -np.inf:
+        if self.declared.stages.noise.is_multiplicative:
             self.latent = np.abs(self.latent)
 
-    def _run(self, readings: Readings, formula: Any) -> np.ndarray:
-        return readings.sums.run(formula, readings.settings(self.values, self._spans.rows))[0]
-
-    def readings(self, thresholds: np.ndarray, points: np.ndarray) -> Readings:
+    def readings(self, thresholds: np.ndarray, points: np.ndarray) -> PointwiseLikelihood:
         old = self.declared
         stages = Chain.of(old.stages.noise, Table(np.arange(len(thresholds))), old.stages.channel)
         known = {key: value for key, value in old.known.items() if not key.startswith("quantizer")}
         known |= {"quantizer.thresholds": thresholds, "quantizer.points": points}
-        return Readings(stages, old.varying, old.reading, known, old.place)
+        return PointwiseLikelihood(stages, old.varying, old.reading, known, old.place)
 
-    def power(self, readings: Readings) -> float:
-        return float(self._run(readings, _sent_power).mean())
+    def power(self, readings: PointwiseLikelihood) -> float:
+        return float(readings.at(self.values, self._spans.rows).run(_sent_power)[0].mean())
 
-    def score(self, readings: Readings) -> float:
-        own = [self.declared.varying.index(key) for key in readings.varying]
-        weight = np.zeros((len(self.values), *self.values.shape))
-        weight[np.ix_(own, own)] = interpolated_information(
-            readings, self.values[own], self._spans.rows
-        )
-        information = weighted_squares(self._chain.inputs, self._sources, self._spans, weight)
+    def score(self, pointwise: PointwiseLikelihood, stage: str = "received") -> float:
+        rows = replace(self._chain.independent, pointwise=pointwise)
+        events = np.zeros(len(self._sources), int)
+        information = rows.expected_information(self._sources, events, stage, approximate=True)
         return float(self.goal.score(cramer_rao(information + self._prior)))
 
 
@@ -180,8 +167,8 @@ def design_quantizer(
     results = run_trials(
         goal, {name: (m, table) for name, m in models.items()}, len(table), sources, seed
     )
-    with np.errstate(all="ignore"):
-        kept = search.score(up_to(search.declared, "raw")) / search.score(
+    with np.errstate(divide="ignore", invalid="ignore"):
+        kept = search.score(search.declared, "raw") / search.score(
             search.readings(designed.thresholds, designed.points)
         )
     warnings = trial_warnings(
@@ -196,18 +183,21 @@ def design_quantizer(
 def with_quantizer(model: Model, quantizer: Quantizer) -> Model:
     """A channel given by its SNR keeps the noise that it had, so that the gain is real."""
     channel = model.channel
-    if isinstance(channel, AWGN) and isinstance(channel.eta, SNR):
-        channel = replace(channel, eta=model._structure.numeric_settings["channel.eta"])
+    for name, setting in channel.settings().items() if channel else ():
+        if channel and isinstance(setting, SNR):
+            channel = replace(
+                channel, **{name: resolved(model).numeric_settings[f"channel.{name}"]}
+            )
     # A fixed parameter may have served the old quantizer alone.
-    structure = model._structure
-    needed = structure.names_used(
-        [stage for stage in structure.declared_chain if stage.role != "quantizer"]
+    parts = resolved(model)
+    needed = parts.names_used(
+        [stage for stage in parts.declared_chain if stage.role != "quantizer"]
     )
-    unused = dict.fromkeys(name for name in structure.fixed if name not in needed)
+    unused = dict.fromkeys(name for name in parts.fixed if name not in needed)
     return model.replace(quantizer=quantizer, channel=channel, parameters=unused)
 
 
-@np.errstate(all="ignore")
+@far_from_optimum()
 def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tuple[Table, Table]:
     """The best table, and the evenly spaced one over the range of the latent readings."""
     check_choice("thing to hold:", hold, ["points", "power"])
@@ -220,9 +210,9 @@ def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tu
     assert levels is not None
     low, high = np.quantile(search.latent, [0.002, 0.998])
     even = np.linspace(low, high, levels + 1)[1:-1]
-    is_awgn = isinstance(stages.channel, AWGN)
-    moves_points = is_awgn and hold == "power"
-    own = declared.points if has_points else np.linspace(low, high, 2 * levels + 1)[1::2]  # type: ignore[union-attr]
+    is_analog = not stages.channel.delivers_points
+    moves_points = is_analog and hold == "power"
+    own = declared.points if has_points else np.linspace(low, high, 2 * levels + 1)[1::2]
     points = own if len(own) == levels else np.linspace(own[0], own[-1], levels)
     budget = search.power(search.declared) if has_points else float(np.mean(search.latent**2))
 
@@ -253,7 +243,7 @@ def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tu
             for start in sorted(starts, key=lambda t: cost(t, points))[:2]
         ]
     thresholds, sent = table(*min(ends, key=lambda end: cost(*end)))
-    if not is_awgn and getattr(stages.channel, "outputs", None) is None:
+    if not is_analog and getattr(stages.channel, "outputs", None) is None:
         # Where a point is only a label, let it be a value within its cell.
         sent, points = _middles(thresholds, search), _middles(even, search)
     return Table(thresholds, sent), Table(*table(even, points))
@@ -265,13 +255,8 @@ def _middles(thresholds: np.ndarray, search: ThresholdSearch) -> np.ndarray:
         if len(thresholds) > 1
         else np.full(2, np.median(search.spread))
     )
-    return np.concatenate(
-        [
-            [thresholds[0] - half[0]],
-            (thresholds[:-1] + thresholds[1:]) / 2,
-            [thresholds[-1] + half[1]],
-        ]
-    )
+    inner = (thresholds[:-1] + thresholds[1:]) / 2
+    return np.r_[thresholds[0] - half[0], inner, thresholds[-1] + half[1]]
 
 
 def _smooth_search(
@@ -295,15 +280,8 @@ def _smooth_search(
         *[(-8, 8)] * count,
     ] * moves_points
     options = {"eps": 1e-6, "ftol": 1e-9, "gtol": 1e-5, "maxiter": 80}
-    return unpack(
-        minimize(
-            lambda free: cost(*unpack(free)),
-            np.zeros(len(limits)),
-            method="L-BFGS-B",
-            bounds=limits,
-            options=options,
-        ).x
-    )
+    method: dict[str, Any] = {"method": "L-BFGS-B", "bounds": limits, "options": options}
+    return unpack(minimize(lambda free: cost(*unpack(free)), np.zeros(len(limits)), **method).x)
 
 
 def _whole(thresholds: np.ndarray) -> np.ndarray:

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pfield.display import to_precision
-from pfield.inference.fit_many import fit_events
-from pfield.inference.information import cramer_rao, fisher_matrices
-from pfield.inference.labels import find_labels
-from pfield.inference.notices import Notice
-from pfield.inference.objective import Objective
-from pfield.inference.search import Options
-from pfield.inference.starts import Starts
-from pfield.model.declaration import Model
+from pfield.engine.optimize.label_switching import find_label_switching
+from pfield.engine.optimize.multistart import Options
+from pfield.engine.optimize.starting_values import StartingValues
+from pfield.engine.problem.objective import Objective
+from pfield.inference.estimation.fit_many import fit_events
+from pfield.model.model import Model
+from pfield.notices import Notice
 from pfield.planning.design.goal import Goal
 from pfield.planning.layouts import sensors_of, simulated_events
 from pfield.planning.studies.blocks import matched
@@ -23,7 +22,7 @@ from pfield.planning.studies.measures import mean
 Entry = tuple[Model, pd.DataFrame]
 
 
-@np.errstate(all="ignore")
+@np.errstate(over="ignore", invalid="ignore")  # a fit that diverged has an infinite error
 def run_trials(
     goal: Goal, entries: Mapping[str, Entry], count: int, sources: np.ndarray, seed: int
 ) -> pd.DataFrame:
@@ -34,12 +33,12 @@ def run_trials(
         events, problem = simulated_events(
             model, sensors_of(model, table), sources, np.random.default_rng([seed, 3])
         )
-        bounds = cramer_rao(fisher_matrices(problem, sources, np.arange(len(sources))))
+        bounds = problem.cramer_rao_bounds(sources, np.arange(len(sources)))
         fits = matched(
             fit_events(model, events, Options(), None),
             sources,
             problem,
-            find_labels(Starts(Objective(problem), 0)),
+            find_label_switching(StartingValues(Objective(problem), 0)),
         )
         errors[name] = np.nan_to_num(
             goal.error((fits.theta - sources) ** 2), nan=np.inf, posinf=np.inf

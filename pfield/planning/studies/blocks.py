@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfield.engine.optimize.label_switching import LabelSwitching, find_label_switching
+from pfield.engine.optimize.multistart import Options, check_options
+from pfield.engine.optimize.starting_values import StartingValues
+from pfield.engine.problem.events import Events
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError
-from pfield.inference.events import Events
-from pfield.inference.fit_many import Fits, fit_events
-from pfield.inference.information import cramer_rao, fisher_matrices, location_variance
-from pfield.inference.labels import Labels, find_labels
-from pfield.inference.objective import Objective
-from pfield.inference.problem import Problem
-from pfield.inference.search import Options, check_options
-from pfield.inference.simulate import scatter
-from pfield.inference.starts import Starts
-from pfield.model.declaration import Model
-from pfield.model.scenario import area_nodes
+from pfield.inference.estimation.fit_many import Fits, fit_events
+from pfield.inference.estimation.simulate import scatter
+from pfield.model.declaration.scenario import area_nodes
+from pfield.model.model import Model, resolved
 from pfield.parallel import Shipped
 from pfield.planning.layouts import grid, sensors_of, simulated_events
 from pfield.planning.sources import draw_sources
@@ -53,21 +52,14 @@ class Block:
 def blocks_of(study: Study) -> list[Block]:
     """The split depends on the study alone, so any number of workers gives the same numbers."""
     shipped = {cell.model: Shipped(cell.model) for cell in study._cells}
-    return [
-        Block(
-            place,
-            first,
-            min(size, study.networks - first),
-            replace(cell, model=None),  # type: ignore[arg-type]
-            shipped[cell.model],
-            dict(study.columns),
-            study._options,
-            study.seed,
-        )
-        for place, cell in enumerate(study._cells)
-        for size in [int(np.clip(_MOST_ROWS // cell.sensors, 1, _MOST_NETWORKS))]
-        for first in range(0, study.networks, size)
-    ]
+    blocks, common = [], (dict(study.columns), study._options, study.seed)
+    for place, cell in enumerate(study._cells):
+        size = int(np.clip(_MOST_ROWS // cell.sensors, 1, _MOST_NETWORKS))
+        bare = replace(cell, model=None)  # type: ignore[arg-type]
+        for first in range(0, study.networks, size):
+            count = min(size, study.networks - first)
+            blocks.append(Block(place, first, count, bare, shipped[cell.model], *common))
+    return blocks
 
 
 def simulate_block(block: Block) -> tuple[np.ndarray, Events, Problem]:
@@ -94,46 +86,40 @@ def check_block(block: Block) -> None:
             raise PfieldError(f"estimators.{name}: {error}") from None
 
 
-@np.errstate(all="ignore")
+@np.errstate(over="ignore", invalid="ignore")  # a fit that diverged has an infinite error
 def run_block(block: Block) -> Runs:
     model = block.model.value
     truth, events, problem = simulate_block(block)
-    bounds = cramer_rao(fisher_matrices(problem, truth, np.arange(block.count)))
+    bounds = problem.cramer_rao_bounds(truth, np.arange(block.count))
     shared = {"network": block.first + np.arange(block.count)}
-    if problem.position:
-        shared["location_bound"] = location_variance(problem, bounds)
+    if problem.positions.first:
+        shared["location_bound"] = problem.positions.variance(bounds)
     for index, name in enumerate(problem.names):
         shared |= {f"{name}_true": truth[:, index], f"{name}_bound": bounds[:, index, index]}
-    area, labels = _area(model, block, events), find_labels(Starts(Objective(problem), seed=0))
+    area = _area(model, block, events)
+    labels = find_label_switching(StartingValues(Objective(problem), seed=0))
     parts = []
     for name, options in block.estimators.items():
         fits = fit_events(model, events, options, workers=1)
         fits = matched(fits, truth, problem, labels)
-        parts.append(
-            {
-                "estimator": np.full(block.count, name),
-                **shared,
-                **_scores(fits, truth, problem, area),
-            }
-        )
+        scores = _scores(fits, truth, problem, area)
+        parts.append({"estimator": np.full(block.count, name), **shared, **scores})
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
-def matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: Labels | None) -> Fits:
+def matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: LabelSwitching | None) -> Fits:
     """An estimate with its sources numbered, and its angles turned, as in the truth."""
-    theta, covariance = problem.wrapped(fits.theta, truth), fits.covariance
+    theta, covariance = problem.space.wrapped(fits.theta, truth), fits.covariance
     if labels is not None:
         order, events = labels.nearest(theta, truth), np.arange(len(truth))[:, None]
-        theta, covariance = (
-            theta[events, order],
-            covariance[events[..., None], order[:, :, None], order[:, None, :]],
-        )
+        theta = theta[events, order]
+        covariance = covariance[events[..., None], order[:, :, None], order[:, None, :]]
     return replace(fits, theta=theta, covariance=covariance)
 
 
 def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarray] | None:
     """The field at the nodes of an area rule, with the other columns at their median."""
-    if block.cell.region is None or not {"x", "y"} <= set(model._structure.columns):
+    if block.cell.region is None or not {"x", "y"} <= set(resolved(model).columns):
         return None
     x, y, weights = area_nodes(block.cell.region, _NODES_A_SIDE)
     others = {
@@ -160,8 +146,8 @@ def _scores(
             f"{name}_se": np.sqrt(fits.covariance[:, index, index]),
         }
     errors = {}
-    if problem.position:
-        errors["squared_error"] = problem.per_source((fits.theta - truth) ** 2)
+    if problem.positions.first:
+        errors["squared_error"] = problem.positions.per_source((fits.theta - truth) ** 2)
     if area is not None:
         chain, weights = area[0].chains[0], area[1]
         spans = chain.events.take(np.zeros(len(truth), int))

@@ -70,12 +70,5 @@ def measures(runs: pd.DataFrame, outliers: Sequence[float]) -> Iterator[dict[str
                 ("coverage", share(np.abs(error) <= _Z95 * column[f"{name}_se"]), of),
             ]
     for measure, (value, mc_error), about in found:
-        yield {
-            "measure": measure,
-            "parameter": "",
-            "threshold": np.nan,
-            **about,
-            "value": value,
-            "mc_error": mc_error,
-            "networks": len(runs),
-        }
+        labels = {"measure": measure, "parameter": "", "threshold": np.nan} | about
+        yield labels | {"value": value, "mc_error": mc_error, "networks": len(runs)}

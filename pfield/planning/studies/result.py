@@ -48,7 +48,9 @@ class StudyResult(Displayed):
     def table(self) -> pd.DataFrame:
         """A row for each cell, estimator and ``measure``, with its ``value`` and ``mc_error``."""
         rows = []
-        with np.errstate(all="ignore"):
+        with np.errstate(
+            divide="ignore", over="ignore", invalid="ignore"
+        ):  # infinite errors are kept
             for (_, estimator), runs in self.runs.groupby(["cell", "estimator"], sort=False):
                 about = {key: runs[key].iloc[0] for key in self.settings} | {"estimator": estimator}
                 rows += [about | row for row in measures(runs, self._outliers)]
@@ -65,27 +67,14 @@ class StudyResult(Displayed):
         worst = max(self._outliers, default=np.nan)
         table = table[table["measure"].isin(shown) | (table["threshold"] == worst)]
         shown["outliers"] = f"P[SE > {worst:g}]"
-        lines = [
-            [
-                *keys,
-                *(label for measure, label in shown.items() if measure in set(table["measure"])),
-            ]
-        ]
+        shown = {key: label for key, label in shown.items() if key in set(table["measure"])}
+        lines = [[*keys, *shown.values()]]
         for values, rows in table.groupby(keys, sort=False, dropna=False):
             found = {row.measure: _with_error(row) for row in rows.itertuples()}
             settings = [
                 "-" if pd.isna(v) else f"{v:g}" if isinstance(v, float) else str(v) for v in values
             ]
-            lines.append(
-                [
-                    *settings,
-                    *(
-                        found.get(m, "-")
-                        for m, label in shown.items()
-                        if label in lines[0][len(keys) :]
-                    ),
-                ]
-            )
+            lines.append([*settings, *(found.get(measure, "-") for measure in shown)])
         notes = [
             "SE is the squared location error, and ISE the integrated squared error of the field."
         ]

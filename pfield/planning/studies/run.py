@@ -16,19 +16,8 @@ from pfield.progress import progress_bar
 
 # Below this many readings, starting processes takes longer than the work.
 _WORTH_PROCESSES = 200_000
-_COLUMNS = {
-    "cell",
-    "estimator",
-    "network",
-    "converged",
-    "iterations",
-    "warnings",
-    "sensors",
-    "model",
-    "layout",
-    "levels",
-    "location",
-}
+_COLUMNS = {"cell", "estimator", "network", "converged", "iterations", "warnings"}
+_COLUMNS |= {"sensors", "model", "layout", "levels", "location"}
 
 
 def run_study(

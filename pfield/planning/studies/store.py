@@ -35,15 +35,8 @@ def study_record(study: Study, blocks: Sequence[Block]) -> dict[str, Any]:
             if isinstance(cell.layout, str)
             else _digest(cell.layout.to_csv(index=False))
         )
-        cells.append(
-            {
-                "settings": cell.settings | {"sensors": cell.sensors},
-                "model": models[cell.model],
-                "layout": layout,
-                "truth": cell.truth,
-                "region": cell.region,
-            }
-        )
+        named = {"settings": cell.settings | {"sensors": cell.sensors}, "model": models[cell.model]}
+        cells.append(named | {"layout": layout, "truth": cell.truth, "region": cell.region})
     estimators = {
         name: asdict(o) | {"start": o.start and dict(o.start)} for name, o in study._options.items()
     }

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from pfield.chain.stage import is_number
-from pfield.errors import PfieldError, check_choice, check_count
-from pfield.inference.search import Options, as_seed
+from pfield.engine.optimize.multistart import Options
+from pfield.errors import PfieldError, as_seed, check_choice, check_count
 from pfield.model.changes import changed
-from pfield.model.declaration import Model
-from pfield.model.scenario import Region, as_region
-from pfield.model.sensors import as_frame
+from pfield.model.data.columns import as_frame
+from pfield.model.declaration.scenario import Region, as_region
+from pfield.model.model import Model
 from pfield.planning.sources import check_truth
 
 MAX_CELLS, MAX_FITS, MAX_SENSORS = 10_000, 20_000_000, 1_000_000
@@ -165,10 +165,8 @@ class Study:
         check_truth(model, truth)
 
         given = self.region if self.region is not None else model.scenario and model.scenario.region
-        region, layout = (
-            None if given is None else as_region(given),
-            settings.get("layout", self.layout),
-        )
+        region = None if given is None else as_region(given)
+        layout = settings.get("layout", self.layout)
         count: Any = settings.get("sensors", self.sensors)
         if isinstance(layout, str):
             check_choice("layout", layout, ["uniform", "grid"])

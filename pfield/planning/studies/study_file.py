@@ -61,11 +61,9 @@ def _resolved(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
             raise PfieldError(f"model must be a name or a path, or a list of them, not {name!r}.")
         return load_model(folder / name if name not in shipped_files() else name)
 
-    given, sweep, layout = (
-        document["model"],
-        document.get("sweep", {}),
-        document.get("layout", "uniform"),
-    )
+    given = document["model"]
+    sweep = document.get("sweep", {})
+    layout = document.get("layout", "uniform")
     resolved = {
         "model": {name: model(name) for name in map(str, given)}
         if isinstance(given, list)

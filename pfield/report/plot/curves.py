@@ -10,9 +10,9 @@ from matplotlib.ticker import MaxNLocator
 from pfield.diagnostics.profile import Profile, cutoff, profile_of
 from pfield.display import printable
 from pfield.errors import check_choice
-from pfield.inference.result import Fit
-from pfield.inference.sampling.checks import scalar_draws
-from pfield.inference.subject import subject_of
+from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.subject import subject_of
+from pfield.inference.posterior.checks import scalar_draws
 from pfield.report.plot import style
 
 _RARE_RESIDUAL = 3.0
@@ -63,7 +63,7 @@ def _shown_range(curve: Profile, depth: float) -> tuple[float, float]:
         np.fmin(curve.estimate - low, high - curve.estimate), np.diff(values).min()
     )
     lower, upper = (
-        bound[curve._search.held[0]] for bound in curve._search.objective.problem.bounds
+        bound[curve._search.fixed[0]] for bound in curve._search.objective.problem.space.bounds
     )
     if np.isinf(lower) and inside[0] == 0:
         low = max(low, curve.estimate - min(reach, 10 * max(abs(curve.estimate), 1)))
@@ -130,15 +130,8 @@ def comparison(
         estimate if truth is None else truth,
     ]
     low, high = min(ends) - 0.08 * np.ptp(ends), max(ends) + 0.08 * np.ptp(ends)
-    ax.hist(
-        draws[name].ravel(),
-        50,
-        range=(low, high),
-        density=True,
-        color=style.POSTERIOR,
-        alpha=0.35,
-        label="posterior",
-    )
+    look: dict[str, Any] = {"color": style.POSTERIOR, "alpha": 0.35, "label": "posterior"}
+    ax.hist(draws[name].ravel(), 50, range=(low, high), density=True, **look)
     grid, curve = np.linspace(low, high, 600), profile_of(fit, name).curve["loglik"]
     # The signed root of the deviance is nearly straight, so interpolate that.
     root = np.interp(
@@ -176,7 +169,7 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
     ax.axhspan(-1.96, 1.96, color=style.MUTED, alpha=0.15, linewidth=0, label="95% should lie here")
     ax.axhline(0, color=style.MUTED, linewidth=1)
     ax.scatter(level, residual, style.sensor_size(len(level)) / 2, style.POSTERIOR, label="sensors")
-    places = [(c.readings, row) for c in fit._problem.chains for row in range(c.events.size)]
+    places = [(c.pointwise, row) for c in fit._problem.chains for row in range(c.events.size)]
     for index in np.argsort(-np.abs(residual))[:3]:
         if abs(residual[index]) > _RARE_RESIDUAL:
             readings, row = places[index]

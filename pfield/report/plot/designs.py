@@ -1,11 +1,14 @@
 """Pictures of designs."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.patches import Rectangle
 
-from pfield.inference.information import row_information, up_to
+from pfield.engine.likelihood.row_information import row_information, up_to
+from pfield.model.model import resolved
 from pfield.planning.design.placement import Placement
 from pfield.planning.design.thresholds import QuantizerDesign
 from pfield.report.plot import style
@@ -26,29 +29,22 @@ def placement(design: Placement, ax: Axes | None = None) -> Axes:
     """
     ax, model = style.map_axes(ax), design._goal.model
     sources = pd.DataFrame(design._sources[:1000], columns=list(model.free))
-    for number, source in enumerate(model._structure.positions):
+    for number, source in enumerate(resolved(model).positions):
         if {source.get("x"), source.get("y")} <= set(sources):
-            ax.scatter(
-                sources[source["x"]],
-                sources[source["y"]],
-                5,
-                style.POSTERIOR,
-                alpha=0.3,
-                linewidths=0,
-                label=None if number else "possible sources",
-            )
+            look: dict[str, Any] = {
+                "alpha": 0.3,
+                "linewidths": 0,
+                "label": None if number else "possible sources",
+            }
+            ax.scatter(sources[source["x"]], sources[source["y"]], 5, style.POSTERIOR, **look)
     (x0, x1), (y0, y1) = design._region
-    ax.add_patch(
-        Rectangle(
-            (x0, y0),
-            x1 - x0,
-            y1 - y0,
-            fill=False,
-            color=style.MUTED,
-            linestyle="dashed",
-            label="region",
-        )
-    )
+    outline: dict[str, Any] = {
+        "fill": False,
+        "color": style.MUTED,
+        "linestyle": "dashed",
+        "label": "region",
+    }
+    ax.add_patch(Rectangle((x0, y0), x1 - x0, y1 - y0, **outline))
     points = design.sensors[[model.data.own_name(axis) for axis in "xy"]].to_numpy()
     kept, added = np.split(points, [len(points) - len(design.added)])
     if len(kept):
@@ -60,13 +56,8 @@ def placement(design: Placement, ax: Axes | None = None) -> Axes:
     for index in np.flatnonzero(
         (together.sum(axis=1) > 1) & (together.argmax(axis=1) == np.arange(len(added)))
     ):
-        ax.annotate(
-            f"×{together[index].sum()}",
-            tuple(added[index]),
-            (5, 4),
-            textcoords="offset points",
-            fontsize="small",
-        )
+        text, place = f"×{together[index].sum()}", tuple(added[index])
+        ax.annotate(text, place, (5, 4), textcoords="offset points", fontsize="small")
     ax.set_title("Placed sensors")
     style.legend_below(ax)
     return ax
@@ -95,36 +86,17 @@ def thresholds(design: QuantizerDesign, ax: Axes | None = None) -> Axes:
         "designed": (search.readings(designed.thresholds, designed.points), style.ESTIMATE),
     }
     for label, (readings, colour) in curves.items():
-        ax.plot(
-            values[0],
-            row_information(readings, values, rows)[0, 0] / full,
-            color=colour,
-            label=label,
-        )
-    ax.vlines(
-        designed.thresholds,
-        0,
-        1,
-        style.ESTIMATE,
-        "dotted",
-        linewidth=1,
-        label="designed thresholds",
-    )
+        share = row_information(readings, values, rows)[0, 0] / full
+        ax.plot(values[0], share, color=colour, label=label)
+    label = "designed thresholds"
+    ax.vlines(designed.thresholds, 0, 1, style.ESTIMATE, "dotted", linewidth=1, label=label)
     counts, edges = np.histogram(search.values[0], 40, (min(ends), max(ends)))
+    heights = 0.3 * counts / max(int(counts.max()), 1)
     ax.stairs(
-        0.3 * counts / max(int(counts.max()), 1),
-        edges,
-        fill=True,
-        color=style.MUTED,
-        alpha=0.25,
-        label="field at the sensors",
+        heights, edges, fill=True, color=style.MUTED, alpha=0.25, label="field at the sensors"
     )
-    ax.set(
-        ylim=(0, 1.02),
-        xlabel="field",
-        ylabel="share of the information that arrives",
-        title="Thresholds",
-    )
+    ax.set(xlabel="field", ylabel="share of the information that arrives")
+    ax.set(ylim=(0, 1.02), title="Thresholds")
     style.legend_below(ax)
     return ax
 
@@ -143,22 +115,16 @@ def trade(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     Axes
     """
     ax = style.axes(ax)
-    ax.errorbar(
-        table.index,
-        table["simulated"],
-        2 * table["mc_error"],
-        color=style.ESTIMATE,
-        marker="o",
-        capsize=3,
-        label="simulated",
-    )
+    look: dict[str, Any] = {
+        "color": style.ESTIMATE,
+        "marker": "o",
+        "capsize": 3,
+        "label": "simulated",
+    }
+    ax.errorbar(table.index, table["simulated"], 2 * table["mc_error"], **look)
     ax.plot(table["bound"], color=style.TRUTH, marker=".", linewidth=1, label="bound")
     ax.set_xticks(table.index, [f"{count} × {bits}" for bits, count in table["sensors"].items()])
-    ax.set(
-        ylim=(0, None),
-        xlabel="sensors × bits",
-        ylabel="mean squared location error",
-        title="Sensors against bits",
-    )
+    ax.set(xlabel="sensors × bits", ylabel="mean squared location error")
+    ax.set(ylim=(0, None), title="Sensors against bits")
     style.legend_below(ax)
     return ax

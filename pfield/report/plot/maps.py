@@ -8,25 +8,22 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from pfield.diagnostics.region import ConfidenceRegion, confidence_region
+from pfield.engine.problem.named_values import values_or_truth
+from pfield.engine.problem.plane import field_at, has_plane, sensor_plane, sensor_region
+from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError
-from pfield.inference.fisher import Fisher
-from pfield.inference.plane import field_at, has_plane, sensor_plane, sensor_region
-from pfield.inference.problem import Problem, values_or_truth
-from pfield.inference.result import Fit
-from pfield.model.scenario import as_region
+from pfield.inference.estimation.fisher import Fisher
+from pfield.inference.estimation.result import Fit
+from pfield.model.declaration.scenario import as_region
 from pfield.report.plot import style
 
 _GRID = 121
+_SMOOTH: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
 
 
 def _positions(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """The positions that are known, among parameter vectors."""
-    planes = [
-        [problem.names.index(source[axis]) for axis in "xy"]
-        for source in problem.positions
-        if {"x", "y"} <= set(source)
-    ]
-    points = np.atleast_2d(theta)[:, np.array(planes, int)].reshape(-1, 2)
+    points = np.atleast_2d(theta)[:, np.array(problem.positions.planes, int)].reshape(-1, 2)
     return points[np.isfinite(points).all(axis=1)]
 
 
@@ -43,15 +40,8 @@ def _grid(problem: Problem, region: Any, *points: np.ndarray) -> list[np.ndarray
 
 def _plain_sensors(ax: Axes, problem: Problem) -> None:
     x, y = sensor_plane(problem)
-    ax.scatter(
-        x,
-        y,
-        style.sensor_size(len(x)) / 2,
-        "white",
-        edgecolors="black",
-        linewidths=0.6,
-        label="sensors",
-    )
+    size = style.sensor_size(len(x)) / 2
+    ax.scatter(x, y, size, "white", edgecolors="black", linewidths=0.6, label="sensors")
 
 
 def _limit_to(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
@@ -86,26 +76,15 @@ def field(
     problem, ax = fit._problem, style.map_axes(ax)
     modes, true = _positions(problem, fit._mode_vectors), _true_position(problem, truth)
     x, y = _grid(problem, region, modes, true)
-    values, read = field_at(problem, fit._theta[0], x, y), problem.chains[0].readings.rough_latent
+    values, read = field_at(problem, fit._theta[0], x, y), problem.chains[0].pointwise.rough_latent
     norm = _colour_scale(values[np.isfinite(values)], read)
     floor = read.min() if isinstance(norm, LogNorm) else -np.inf
-    mesh = ax.pcolormesh(
-        x, y, np.maximum(values, floor), norm=norm, cmap="GnBu", shading="gouraud", rasterized=True
-    )
+    mesh = ax.pcolormesh(x, y, np.maximum(values, floor), norm=norm, cmap="GnBu", **_SMOOTH)
     style.colour_bar(ax, mesh, "field, and reading")
     size = style.sensor_size(len(read))
     east, north = sensor_plane(problem)
-    ax.scatter(
-        east,
-        north,
-        s=size,
-        c=read,
-        norm=norm,
-        cmap="GnBu",
-        edgecolors="black",
-        linewidths=max(size / 70, 0.3),
-        label="sensors",
-    )
+    edge: dict[str, Any] = {"edgecolors": "black", "linewidths": max(size / 70, 0.3)}
+    ax.scatter(east, north, size, read, norm=norm, cmap="GnBu", label="sensors", **edge)
     if probability is not None and has_plane(problem):
         found = confidence_region(fit)
         outline: dict[str, Any] = {
@@ -114,19 +93,15 @@ def field(
             "zorder": 6,
         }
         # The tint tells inside from outside where a bound cuts the outline open.
-        ax.contourf(
-            *_surface_arrays(found),
-            [found.level(probability), np.inf],
-            colors=style.ESTIMATE,
-            alpha=0.2,
-        )
+        inside = [found.level(probability), np.inf]
+        ax.contourf(*_surface_arrays(found), inside, colors=style.ESTIMATE, alpha=0.2)
         ax.contour(*_surface_arrays(found), colors="white", linewidths=3, **outline)
         ax.contour(*_surface_arrays(found), colors=style.ESTIMATE, linewidths=1.5, **outline)
         ax.plot([], [], color=style.ESTIMATE, label=f"{100 * probability:g}% region")
     for points, kind in [
         (true, "truth"),
-        (modes[: len(problem.positions)], "estimate"),
-        (modes[len(problem.positions) :], "rival maximum"),
+        (modes[: len(problem.positions.sources)], "estimate"),
+        (modes[len(problem.positions.sources) :], "rival maximum"),
     ]:
         style.mark(ax, points, kind)
     _limit_to(ax, x, y)
@@ -137,10 +112,8 @@ def field(
 
 def _colour_scale(values: np.ndarray, read: np.ndarray) -> Normalize:
     """Logarithmic where the readings span decades. The peak of a singular field is cut off."""
-    low, high = (
-        min(np.quantile(values, 0.005), read.min()),
-        max(np.quantile(values, 0.995), read.max()),
-    )
+    low = min(np.quantile(values, 0.005), read.min())
+    high = max(np.quantile(values, 0.995), read.max())
     if read.min() > 0 and values.min() >= 0 and read.max() > 50 * np.quantile(read, 0.25):
         return LogNorm(read.min(), high)
     return Normalize(low, high)
@@ -171,7 +144,7 @@ def field_error(fit: Fit, truth: Any = None, region: Any = None, ax: Axes | None
     true = problem.vector(values_or_truth(fit.model, truth), "truth")
     x, y = _grid(problem, region, _positions(problem, true))
     error = (field_at(problem, fit._theta[0], x, y) - field_at(problem, true, x, y)) ** 2
-    mesh = ax.pcolormesh(x, y, error, vmin=0, cmap="Purples", shading="gouraud", rasterized=True)
+    mesh = ax.pcolormesh(x, y, error, vmin=0, cmap="Purples", **_SMOOTH)
     style.colour_bar(ax, mesh, "(fitted − true)²")
     _plain_sensors(ax, problem)
     style.mark(ax, _positions(problem, true), "truth")
@@ -202,14 +175,7 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
     ax = style.map_axes(ax, [found.surface.columns.name, found.surface.index.name])
     deepest = np.clip(np.quantile(found.loglik - heights, 0.9), 6, 60)
     mesh = ax.pcolormesh(
-        x,
-        y,
-        heights - found.loglik,
-        vmin=-deepest,
-        vmax=0,
-        cmap="GnBu",
-        shading="gouraud",
-        rasterized=True,
+        x, y, heights - found.loglik, vmin=-deepest, vmax=0, cmap="GnBu", **_SMOOTH
     )
     style.colour_bar(ax, mesh, "log-likelihood, from its maximum", extend="min")
     for probability, dashes in [(0.68, "dotted"), (0.95, "solid"), (0.99, "dashed")]:
@@ -220,8 +186,8 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
     modes = _positions(problem, found._search.modes)
     for points, kind in [
         (_true_position(problem, truth), "truth"),
-        (modes[: len(problem.positions)], "estimate"),
-        (modes[len(problem.positions) :], "rival maximum"),
+        (modes[: len(problem.positions.sources)], "estimate"),
+        (modes[len(problem.positions.sources) :], "rival maximum"),
     ]:
         style.mark(ax, points, kind)
     _limit_to(ax, x, y)
@@ -253,9 +219,7 @@ def bound_map(information: Fisher, region: Any = None, ax: Axes | None = None) -
     ax, best = style.map_axes(ax, [table.columns.name, table.index.name]), np.nanmin(error)
     worst = np.clip(np.nanmax(error), 1.5 * best, max(np.ptp(x), 3 * best))
     shown = np.minimum(np.nan_to_num(error, nan=np.inf), 2 * worst)
-    mesh = ax.pcolormesh(
-        x, y, shown, norm=LogNorm(best, worst), cmap="YlOrBr", shading="gouraud", rasterized=True
-    )
+    mesh = ax.pcolormesh(x, y, shown, norm=LogNorm(best, worst), cmap="YlOrBr", **_SMOOTH)
     ticks = LogLocator(subs=(1, 2, 5) if worst > 6 * best else (1, 1.5, 2, 3, 4, 5, 7))
     bar = style.colour_bar(
         ax,

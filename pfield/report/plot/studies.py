@@ -117,22 +117,13 @@ def study(
     check_choice("measure", measure, result.table["measure"].unique())
     check_choice("setting", x, result.settings)
     ax, table = style.axes(ax), chosen(result.table, where).sort_values(x, kind="stable")
-    rows, keys = (
-        chosen(table, {"measure": measure}),
-        [k for k in (*result.settings, "parameter", "threshold") if k != x],
-    )
+    rows = chosen(table, {"measure": measure})
+    keys = [k for k in (*result.settings, "parameter", "threshold") if k != x]
     for label, look, own in _series(rows, keys):
         ax.plot(own[x], own["value"], marker="." if len(own) < 15 else "", label=label, **look)
         least, most = (0, 1) if measure in _SHARES else (-1e300, 1e300)
         low, high = ((own["value"] + side * own["mc_error"]).clip(least, most) for side in (-2, 2))
-        ax.fill_between(
-            own[x],
-            low,
-            high,
-            color=look["color"],
-            alpha=0.15,
-            linewidth=0,
-        )
+        ax.fill_between(own[x], low, high, color=look["color"], alpha=0.15, linewidth=0)
     bounds = table[
         (table["measure"] == _BOUNDS.get(measure))
         & (table["estimator"] == rows["estimator"].iloc[0])
@@ -140,14 +131,8 @@ def study(
     for label, look, own in _series(bounds.assign(estimator="bound"), keys) if len(bounds) else ():
         dashes = "solid" if label == "bound" else look["linestyle"]
         colour = style.TRUTH if label == "bound" else look["color"]
-        ax.plot(
-            own[x],
-            own["value"],
-            color=colour,
-            linestyle=dashes,
-            linewidth=0.8,
-            label=label if label == "bound" else f"bound, {label}",
-        )
+        label = label if label == "bound" else f"bound, {label}"
+        ax.plot(own[x], own["value"], color=colour, linestyle=dashes, linewidth=0.8, label=label)
     if measure in _SHARES:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     elif measure == "bias":
@@ -192,7 +177,7 @@ def boxes(
     Returns
     -------
     Axes
-        Errors beyond the top of the axes, infinite ones too, are drawn on it.
+        StandardErrors beyond the top of the axes, infinite ones too, are drawn on it.
     """
     check_choice("column", column, result.runs.columns)
     check_choice("setting", x, result.settings)
@@ -253,21 +238,10 @@ def outliers(
             [share(own["squared_error"].to_numpy() > level) for level in tau]
         )
         ax.plot(tau, value, label=label, **look)
-        ax.fill_between(
-            tau,
-            np.maximum(value - 2 * error, 0),
-            np.minimum(value + 2 * error, 1),
-            color=look["color"],
-            alpha=0.12,
-            linewidth=0,
-        )
+        low, high = np.clip([value - 2 * error, value + 2 * error], 0, 1)
+        ax.fill_between(tau, low, high, color=look["color"], alpha=0.12, linewidth=0)
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(
-        xscale="log",
-        xlim=(tau[0], tau[-1]),
-        ylim=(0, 1),
-        xlabel="τ",
-        ylabel="P[squared location error > τ]",
-    )
+    ax.set(xscale="log", xlim=(tau[0], tau[-1]), ylim=(0, 1))
+    ax.set(xlabel="τ", ylabel="P[squared location error > τ]")
     style.legend_below(ax, 2)
     return ax

@@ -54,14 +54,13 @@ def mark(ax: Axes, points: np.ndarray, kind: str) -> None:
         "truth": {"marker": "P", "color": TRUTH, "s": 70},
     }
     if len(points):
-        ax.scatter(
-            *np.transpose(points),
-            edgecolors="white",
-            linewidths=0.7,
-            zorder=5,
-            label=kind,
-            **styles[kind],
-        )
+        look: dict[str, Any] = {
+            "edgecolors": "white",
+            "linewidths": 0.7,
+            "zorder": 5,
+            "label": kind,
+        }
+        ax.scatter(points[:, 0], points[:, 1], **look, **styles[kind])
 
 
 def sensor_size(count: int) -> float:

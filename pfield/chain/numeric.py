@@ -1,0 +1,88 @@
+"""A chain with an array for each setting, on which any formula of its tensors can be run."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor.random.type import random_generator_type
+
+from pfield.chain.likelihood import Chain
+from pfield.chain.quantizer import Cells
+from pfield.chain.stage import Tensor
+from pfield.evaluate import graph_function
+
+# The field and every setting, by key. Each is shared, or has one entry a row.
+RowSettings = Mapping[str, np.ndarray]
+# Makes tensors from a chain, the field and further arguments.
+Formula = Callable[..., Sequence[Tensor]]
+
+# Building a graph takes a good part of a second, and few chains differ in form.
+_FUNCTIONS: dict[tuple, Any] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class NumericChain:
+    stages: Chain
+    settings: RowSettings
+
+    def run(self, formula: Formula, *arguments: Any) -> list[np.ndarray]:
+        """A formula's values, broadcast against each other. Arguments are arrays or generators."""
+        keys = list(self.stages.settings())
+        values = [self.settings["field"], *(self.settings[key] for key in keys), *arguments]
+        forms = (stage.form() for stage in self.stages)
+        signature = (formula, *forms, self.stages.quantizer.cell_count, *map(np.ndim, values))
+        if signature not in _FUNCTIONS:
+            inputs = list(map(_placeholder, values))
+            chain = self.stages.with_settings(dict(zip(keys, inputs[1:], strict=False)))
+            outputs = formula(chain, inputs[0], *inputs[1 + len(keys) :])
+            _FUNCTIONS[signature] = graph_function(inputs, outputs)
+        return list(np.broadcast_arrays(*_FUNCTIONS[signature](*values)))
+
+    def take(self, rows: np.ndarray) -> "NumericChain":
+        def own(key: str, value: np.ndarray) -> np.ndarray:
+            is_shared = key != "field" and value.ndim == self.stages.stage_of(key).core_ndim
+            return value if is_shared else value[rows]
+
+        return NumericChain(self.stages, {key: own(key, v) for key, v in self.settings.items()})
+
+    def nearest(self, reading: np.ndarray) -> tuple[Cells, np.ndarray]:
+        """The one cell whose point is nearest to each reading, and the reading's mismatch."""
+        *cells, mismatch = self.run(_nearest_cell, reading)
+        return Cells(*cells), mismatch
+
+    def candidates(self, reading: np.ndarray) -> tuple[Cells, np.ndarray]:
+        """The cells that matter to each reading, and its mismatch with each."""
+        *cells, mismatch = self.run(_candidate_cells, reading)
+        return Cells(*cells), mismatch
+
+    def noise_spread(self) -> np.ndarray:
+        return self.run(_noise_spread)[0]
+
+    def draw(self, seed: Any) -> np.ndarray:
+        return self.run(_draw, np.random.default_rng(seed))[0]
+
+
+def _nearest_cell(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
+    cells = chain.quantizer.cells(chain.quantizer.nearest(reading)[:, None])
+    return [*cells, chain.channel.mismatch(reading[:, None], cells, chain.quantizer)]
+
+
+def _candidate_cells(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
+    cells = chain.candidates(field, reading)
+    return [*cells, chain.channel.mismatch(reading[:, None], cells, chain.quantizer)]
+
+
+def _noise_spread(chain: Chain, field: Tensor) -> list[Tensor]:
+    return [chain.noise.spread(field) + 0 * field]
+
+
+def _draw(chain: Chain, field: Tensor, rng: Any) -> list[Tensor]:
+    return [chain.draw(field, field.shape, rng)[1]]
+
+
+def _placeholder(value: Any) -> Tensor:
+    if isinstance(value, np.random.Generator):
+        return random_generator_type()
+    return pt.tensor(dtype="float64", shape=(None,) * np.ndim(value))

@@ -1,0 +1,192 @@
+"""Every reading that a sensor can give, with weights for summing or integrating over them.
+
+Discrete readings are listed. A normal channel error takes the trapezoid rule, which converges
+geometrically for it, and any other continuous reading takes Gauss-Legendre panels.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+import scipy.special
+
+from pfield.chain.likelihood import Chain
+from pfield.chain.normal import LOG_ROOT_TWO_PI
+from pfield.chain.numeric import NumericChain, RowSettings
+from pfield.chain.quantizer import Clip, Counts
+from pfield.chain.stage import Tensor
+
+# Normal weight beyond this many standard deviations is below 1e-17.
+_REACH = 8.8
+# At this step, in standard deviations, the trapezoid rule is good to about 1e-9.
+_TRAPEZOID_STEP = 0.2
+_NORMAL_PANELS = np.linspace(-_REACH, _REACH, 13)
+# In spreads of the error. Panels meet at zero, where it may have a kink, and widen for heavy tails.
+_PANELS = np.r_[-np.geomspace(2**30, 1, 31), 0, np.geomspace(1, 2**30, 31)]
+_LEGENDRE = np.polynomial.legendre.leggauss(10)
+
+
+class Quadrature(NamedTuple):
+    """Readings, the row that each is for, and its weight.
+
+    A probability is the weight times the likelihood, or the weight alone if `has_density`.
+    """
+
+    row: np.ndarray
+    reading: np.ndarray
+    weight: np.ndarray
+    has_density: bool = False
+
+
+def quadrature(chain: NumericChain) -> Quadrature:
+    quantizer, channel = chain.stages.quantizer, chain.stages.channel
+    if isinstance(quantizer, Clip):
+        return _censored(chain) if channel.is_ideal else censored_through_channel(chain)
+    if channel.delivers_points and not channel.is_ideal:
+        [reading] = chain.run(_deliverable)
+        return _flat(reading, np.ones(reading.shape))
+    spread, reach = (0.0, 0.0) if channel.is_ideal else chain.run(_channel_error)
+    first, last = chain.run(_reachable_cells)
+    if quantizer.cell_count is None:
+        step = np.broadcast_to(chain.settings.get("quantizer.step", 1.0), len(first))
+        points = _endless_points(chain, first, last, step, np.ceil(reach / step))
+        below = above = step[points.row] / 2
+    else:
+        row, index = _runs(first, last + 1)
+        points = Quadrature(row, chain.take(row).run(_point, index)[0], np.ones(len(row)))
+        half = np.where(np.diff(row) == 0, np.diff(points.reading) / 2, np.inf)
+        below, above = np.r_[np.inf, half], np.r_[half, np.inf]
+    if channel.is_ideal:
+        return points
+
+    # Each point takes the readings that are nearer to it than to the others.
+    spread, reach = np.take(spread, points.row), np.take(reach, points.row)
+    low, high = -np.minimum(below, reach), np.minimum(above, reach)
+    if not channel.is_normal:
+        breaks = np.clip(spread[:, None] * _PANELS, low[:, None], high[:, None])
+        point, error, weight, _ = _flat(*_panel_rule(breaks))
+    else:
+        if quantizer.cell_count is None:  # an odd number of equal parts of each step
+            width = 2 * above / (2 * np.ceil((2 * above / (_TRAPEZOID_STEP * spread) - 1) / 2) + 1)
+            place = np.zeros(len(width))
+        else:  # one lattice for each row, from its first point
+            width = _TRAPEZOID_STEP * spread
+            place = points.reading - points.reading[np.searchsorted(points.row, points.row)]
+        ends = (np.ceil(np.round((place + end) / width, 6)) for end in (low, high))
+        point, node = _runs(*ends)
+        error, weight = node * width[point] - place[point], width[point]
+    return Quadrature(
+        points.row[point], points.reading[point] + error, points.weight[point] * weight
+    )
+
+
+def _runs(first: np.ndarray, beyond: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For every whole number of every range, the index of the range and the number."""
+    count = (beyond - first).astype(np.int64)
+    run = np.repeat(np.arange(len(count)), count)
+    return run, np.arange(len(run)) + (beyond - np.cumsum(count))[run]
+
+
+def _channel_error(chain: Chain, field: Tensor) -> list[Tensor]:
+    return [chain.channel.spread() + 0 * field, chain.channel.reach(np.float64(_REACH**2 / 2))]
+
+
+def _deliverable(chain: Chain, field: Tensor) -> list[Tensor]:
+    return [chain.channel.readings(chain.quantizer) + 0 * field[:, None]]
+
+
+def _endless_points(
+    chain: NumericChain, first: np.ndarray, last: np.ndarray, step: np.ndarray, margin: np.ndarray
+) -> Quadrature:
+    """Multiples of a step. Far out, as in a heavy tail, one cell stands for its neighbours."""
+    is_count = isinstance(chain.stages.quantizer, Counts)
+    first, last = (np.maximum(first, 0) if is_count else first) - margin, last + margin
+    # Every cell is kept around the field, or from zero for counts that reach down to it.
+    at_field = np.clip(np.rint(chain.settings["field"] / step), first, last)
+    centre = np.where(is_count & (first <= 0), 0, at_field)
+    row, cell = _runs(
+        np.searchsorted(_OFFSETS, first - centre),
+        np.searchsorted(_OFFSETS, last - centre, side="right"),
+    )
+    return Quadrature(row, (centre[row] + _OFFSETS[cell]) * step[row], _STRIDES[cell])
+
+
+def _thinned_lattice() -> tuple[np.ndarray, np.ndarray]:
+    """Offsets in cells, and the odd number of cells of which each is the middle."""
+    strides, reached = [], 0
+    while reached < 1e15:
+        strides.append(2 * (reached // 2000) + 1 if reached < 1e7 else 2 * (reached // 50) + 1)
+        reached += strides[-1]
+    widths = np.array(strides, float)
+    middles = np.cumsum(widths) - (widths - 1) / 2
+    return np.concatenate([-middles[::-1], [0], middles]), np.concatenate(
+        [widths[::-1], [1], widths]
+    )
+
+
+_OFFSETS, _STRIDES = _thinned_lattice()
+
+
+def _reachable_cells(chain: Chain, field: Tensor) -> list[Tensor]:
+    """One cell more on each side, where a saturated sensor has all its information."""
+    first, last = map(chain.quantizer.cell_of, chain.noise.reach(field, np.float64(_REACH**2 / 2)))
+    if (count := chain.quantizer.cell_count) is None:
+        return [first - 1, last + 1]
+    return [pt.maximum(first - 1, 0), pt.minimum(last + 1, count - 1)]
+
+
+def _point(chain: Chain, field: Tensor, index: Tensor) -> list[Tensor]:
+    return [chain.quantizer.cells(index[:, None]).point[:, 0]]
+
+
+def _quantile(chain: Chain, field: Tensor, score: Tensor) -> list[Tensor]:
+    return [chain.across_cells().noise.quantile(score, field[:, None])]
+
+
+def noise_tails(chain: Chain, field: Tensor, lower: Tensor, upper: Tensor) -> list[Tensor]:
+    """Log P(R < lower) and log P(R >= upper)."""
+    below = chain.noise.log_interval(-np.inf, pt.switch(pt.isinf(lower), field, lower), field)
+    above = chain.noise.log_interval(pt.switch(pt.isinf(upper), field, upper), np.inf, field)
+    return [pt.switch(pt.isinf(lower), -np.inf, below), pt.switch(pt.isinf(upper), -np.inf, above)]
+
+
+def _panel_rule(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights (row, node) between each row's sorted breaks."""
+    half = np.diff(breaks)[..., None] / 2
+    nodes = breaks[:, :-1, None] + half * (1 + _LEGENDRE[0])
+    return nodes.reshape(len(breaks), -1), (half * _LEGENDRE[1]).reshape(len(breaks), -1)
+
+
+def _censoring_limits(settings: RowSettings) -> list[np.ndarray]:
+    given = settings.get("quantizer.lower", -np.inf), settings.get("quantizer.upper", np.inf)
+    return [np.broadcast_to(limit, settings["field"].shape) for limit in given]
+
+
+def _flat(reading: np.ndarray, weight: np.ndarray, has_density: bool = False) -> Quadrature:
+    kept = weight > 0
+    return Quadrature(np.nonzero(kept)[0], reading[kept], weight[kept], has_density)
+
+
+def _censored(chain: NumericChain) -> Quadrature:
+    """R between the limits, by its normal score, and the mass at each limit."""
+    limits = _censoring_limits(chain.settings)
+    below, above = chain.run(noise_tails, *limits)
+    scores = scipy.special.ndtri_exp(below)[:, None], -scipy.special.ndtri_exp(above)[:, None]
+    score, weight = _panel_rule(np.clip(np.clip(_NORMAL_PANELS, *scores), -_REACH, _REACH))
+    reading = np.column_stack([*chain.run(_quantile, score), *limits])
+    weight = weight * np.exp(-(score**2) / 2 - LOG_ROOT_TWO_PI)
+    return _flat(reading, np.column_stack([weight, np.exp(below), np.exp(above)]), has_density=True)
+
+
+def censored_through_channel(chain: NumericChain, cut: np.ndarray | None = None) -> Quadrature:
+    """The density has a wide peak at the field, and a narrow one at each censoring limit.
+
+    No panel straddles `cut`.
+    """
+    spread = chain.run(_channel_error)[0]
+    peaks = [(chain.settings["field"], np.hypot(chain.noise_spread(), spread))]
+    peaks += [(end, spread) for end in _censoring_limits(chain.settings) if np.isfinite(end).all()]
+    breaks = np.hstack([at[:, None] + width[:, None] * _NORMAL_PANELS for at, width in peaks])
+    if cut is not None:
+        breaks = np.column_stack([breaks, np.clip(cut, breaks.min(axis=1), breaks.max(axis=1))])
+    return _flat(*_panel_rule(np.sort(breaks)))

@@ -1,0 +1,99 @@
+"""Batches: many parameter vectors, each with its own event, evaluated in one call.
+
+A start, an event, a point of a profile and a particle are each one member of a batch.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+
+class QuadraticModel(NamedTuple):
+    """The second-order expansion of an objective at each member's parameters.
+
+    `information` is the negative Hessian. `scoring` is its Gauss-Newton form, which is never
+    indefinite: it has only the first derivatives of the field, and the absolute value of each
+    row's second derivative.
+    """
+
+    value: np.ndarray
+    gradient: np.ndarray
+    information: np.ndarray
+    scoring: np.ndarray
+
+    @classmethod
+    def zeros(cls, members: int, size: int) -> "QuadraticModel":
+        square = (members, size, size)
+        return cls(np.zeros(members), np.zeros((members, size)), np.zeros(square), np.zeros(square))
+
+    def take(self, members: np.ndarray | int) -> "QuadraticModel":
+        return QuadraticModel(*(part[members] for part in self))
+
+    def put(self, members: np.ndarray, other: "QuadraticModel") -> None:
+        for part, new in zip(self, other, strict=True):
+            part[members] = new
+
+    def add(self, members: slice, other: "QuadraticModel") -> None:
+        for part, more in zip(self, other, strict=True):
+            part[members] += more
+
+
+class RowDerivatives(NamedTuple):
+    """Each row's log-likelihood, and its derivatives in the chain's inputs; rows come last."""
+
+    value: np.ndarray
+    score: np.ndarray
+    hessian: np.ndarray
+
+
+def concatenated(parts: Sequence[RowDerivatives]) -> RowDerivatives:
+    return RowDerivatives(*(np.concatenate(same, axis=-1) for same in zip(*parts, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Spans:
+    """For each member, a run of `count` rows of the data from `first` on."""
+
+    first: np.ndarray
+    count: np.ndarray
+
+    @cached_property
+    def ends(self) -> np.ndarray:
+        return np.cumsum(self.count)
+
+    @property
+    def size(self) -> int:
+        return int(self.ends[-1])
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The runs, one after another."""
+        return np.arange(self.size) + np.repeat(self.first + self.count - self.ends, self.count)
+
+    def take(self, members: np.ndarray | slice) -> "Spans":
+        return Spans(self.first[members], self.count[members])
+
+    def packed(self) -> "Spans":
+        """Where each member's run lies within `rows`."""
+        return Spans(self.ends - self.count, self.count)
+
+    def reduce(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
+        """One result a member, from one value for each of `rows`."""
+        return operation.reduceat(values, self.ends - self.count, axis=-1)
+
+    def blocks(self, most_rows: int) -> Iterator[slice]:
+        """Runs of members with about `most_rows` rows in all, and at least one member."""
+        cuts = np.flatnonzero(np.diff((self.ends - 1) // most_rows)) + 1
+        for start, stop in zip([0, *cuts], [*cuts, len(self.count)], strict=True):
+            yield slice(start, stop)
+
+
+def far_from_optimum() -> np.errstate:
+    """For arithmetic on a batch in which some members overflow or are undefined.
+
+    They come out as inf or NaN, and the caller must discard them.
+    """
+    return np.errstate(divide="ignore", over="ignore", invalid="ignore")

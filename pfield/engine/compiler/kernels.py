@@ -1,0 +1,98 @@
+"""Wrap a program in loops over starts and sensors, and compile it once for all time."""
+
+import hashlib
+import logging
+import os
+import sys
+import tempfile
+import types
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from threading import Lock
+from typing import Any
+
+import pytensor
+from numba import njit
+
+from pfield.engine.compiler import vector_math
+from pfield.engine.compiler.program import Program
+
+_LOG = logging.getLogger("pfield")
+_LOCK = Lock()
+_HEADER = """\
+import math
+import numpy as np
+from pfield.engine.compiler.vector_math import accumulate, exp, log, select
+
+
+def kernel(theta, first, count, shared, columns, weights, out):
+    position = np.uint64(0)
+    for member in range(len(theta)):
+        start, rows = np.uint64(first[member]), np.uint64(count[member])
+"""
+
+Kernel = Callable[..., None]
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
+    try:
+        return njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:  # there is no place for the cache
+        return njit(function, nogil=True, error_model="numpy")
+
+
+def loop_kernel(program: Program, sizes: Sequence[int], *, summed: bool) -> Kernel:
+    """A function that runs a program for each member, on that member's rows.
+
+    The program's inputs are, with the given `sizes`: the member's parameters, numbers shared by all
+    rows, the row's columns, and weights with one entry for each row of each member. Its outputs go
+    to `out[output, position]`, or are summed into `out[output, member]`.
+    """
+    names = iter(program.inputs)
+    outer, inner = (
+        [f"{next(names)} = {place.format(i)}" for place, size in places for i in range(size)]
+        for places in (
+            zip(["theta[member, {}]", "shared[{}]"], sizes[:2], strict=True),
+            zip(["columns[{}, start + k]", "weights[{}, position + k]"], sizes[2:], strict=True),
+        )
+    )
+    lines, outputs = program.source()
+    after = ["position += rows"]
+    for place, output in enumerate(outputs):
+        if summed:
+            outer.append(f"sum{place} = 0.0")
+            lines.append(f"sum{place} = accumulate(sum{place}, {output})")
+            after.append(f"out[{place}, member] = sum{place}")
+        else:
+            lines.append(f"out[{place}, position + k] = {output}")
+    body = [*outer, "for k in range(rows):", *(f"    {line}" for line in inner + lines), *after]
+    with _LOCK:
+        return _load(_HEADER + "".join(f"        {line}\n" for line in body))
+
+
+def _load(source: str) -> Kernel:
+    # Numba's cache does not notice a change in the functions that a kernel calls.
+    digest = hashlib.sha256(source.encode() + Path(vector_math.__file__).read_bytes())
+    name = f"pfield_kernel_{digest.hexdigest()[:24]}"
+    if name not in sys.modules:
+        path = Path(pytensor.config.base_compiledir) / "pfield" / f"{name}.py"
+        if not path.exists():
+            _LOG.info("Compiling this model. That happens once, and takes a few seconds.")
+            _store(path, source)
+        module = types.ModuleType(name)
+        # The file only anchors Numba's cache: what runs is the source made here.
+        exec(compile(source, path, "exec"), module.__dict__)
+        module.compiled = jit(module.kernel)  # type: ignore[attr-defined]
+        sys.modules[name] = module
+    return sys.modules[name].compiled
+
+
+def _store(path: Path, source: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
+            file.write(source)
+        os.replace(file.name, path)
+    except OSError as error:
+        _LOG.info("Compiled code cannot be kept in %s: %s.", path.parent, error.strerror)

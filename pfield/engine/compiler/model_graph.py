@@ -1,0 +1,184 @@
+"""Read a PyMC model as a function of its parameters, in the user's own units."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.basic import conditional_logp
+from pymc.logprob.utils import replace_rvs_by_values
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.type import TensorType
+
+from pfield.chain.distribution import SensorChainRV
+from pfield.chain.stage import Tensor
+from pfield.engine.compiler.scalars import dependents
+from pfield.errors import ModelError, listed
+from pfield.evaluate import graph_function
+from pfield.model.declaration.parameters import support
+from pfield.model.resolution.roots import with_smooth_roots
+
+# Values for some of a model's `pm.Data`; the others keep those that they hold.
+Data = Mapping[Tensor, np.ndarray]
+
+
+class BeyondEstimationError(ModelError):
+    """A PyMC model that pfield's own solver cannot take, though PyMC may sample it."""
+
+
+class DataFunction:
+    """Tensors that depend on the data alone, as a function of the data."""
+
+    def __init__(self, outputs: Sequence[Tensor]) -> None:
+        self._shared = shared_data(outputs)
+        self._function = graph_function(*detach(outputs, self._shared)) if outputs else list
+
+    def __call__(self, data: Data) -> list[np.ndarray]:
+        return [np.asarray(r, float) for r in self._function(*values_of(self._shared, data))]
+
+
+def shared_data(outputs: Sequence[Tensor]) -> list[Tensor]:
+    found = ancestors(outputs)
+    return [v for v in found if isinstance(v, SharedVariable) and isinstance(v.type, TensorType)]
+
+
+def detach(outputs: Sequence[Tensor], shared: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+    """Plain inputs in place of shared data, and the outputs in terms of them."""
+    inputs = [variable.type() for variable in shared]
+    return inputs, graph_replace(list(outputs), dict(zip(shared, inputs, strict=True)))
+
+
+def values_of(shared: Sequence[Tensor], data: Data) -> list[np.ndarray]:
+    return [data[v] if v in data else v.get_value(borrow=True) for v in shared]
+
+
+class ModelGraph:
+    """The parameters, chains and other terms of a PyMC model.
+
+    With `stacks_events`, the data variables are `columns` that hold several events one after
+    another, so nothing may be computed across their rows in advance.
+    """
+
+    def __init__(self, model: pm.Model, *, stacks_events: bool = False) -> None:
+        self.data_variables = [v for v in model.data_vars if isinstance(v, SharedVariable)]
+        self.columns = self.data_variables if stacks_events else []
+        self._chain_variables = [
+            v for v in model.basic_RVs if isinstance(v.owner.op, SensorChainRV)
+        ]
+        self.random = [rv for rv in model.free_RVs if rv not in self._chain_variables]
+        shapes = parameter_shapes(model)
+        self.shapes = {rv.name: shapes[rv.name] for rv in self.random}
+        self.variables = [
+            pt.tensor(rv.name, dtype="float64", shape=rv.type.shape) for rv in self.random
+        ]
+        self.names = [name for rv in self.random for name in _entry_names(model, rv, self.shapes)]
+        self._observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        # A chain with no readings yet still has information; zeros stand in for them.
+        unread = [rv for rv in self._chain_variables if rv not in self._observed]
+        self._observed |= {rv: pt.constant(np.zeros(shapes[rv.name])) for rv in unread}
+        self.is_observed = not unread
+        self.others = [rv for rv in self._observed if rv not in self._chain_variables]
+        self._values = dict(zip(self.random, self.variables, strict=True)) | self._observed
+        self._potentials = list(model.potentials)
+        self._check(model)
+        self.bounds = DataFunction(
+            [limit for rv in self.random for limit in self._support(model, rv)]
+        )
+        self.chains = [ChainGraph(self, rv) for rv in self._chain_variables]
+
+    def _check(self, model: pm.Model) -> None:
+        if not self._chain_variables:
+            raise ModelError(
+                "the PyMC model has no observed pf.SensorChain. Add one, with observed=readings."
+            )
+        if discrete := [rv.name for rv in self.random if not rv.dtype.startswith("float")]:
+            raise BeyondEstimationError(
+                f"{listed(discrete)} must be continuous to be estimated. "
+                "Sum it out (pymc-extras can), or fit each of its values in turn."
+            )
+
+    def _support(self, model: pm.Model, rv: Tensor) -> list[Tensor]:
+        transform = model.rvs_to_transforms[rv]
+        if transform is None:
+            transform = pm.distributions.transforms._default_transform(rv.owner.op, rv)
+        limits = support(rv, transform)
+        if limits is None or not set(self.random).isdisjoint(ancestors(limits)):
+            raise BeyondEstimationError(
+                f"{rv.name} is constrained by more than fixed bounds (it is ordered, on a simplex, "
+                "or bounded by another parameter). Write it in terms of parameters that are not."
+            )
+        return limits
+
+    def of_parameters(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        """Tensors of the model, with the parameters' values in place of their random variables."""
+        replaced = replace_rvs_by_values(list(tensors), rvs_to_values=self._values)
+        return with_smooth_roots(replaced, self.variables)
+
+    def observed(self, rv: Tensor) -> Tensor:
+        return self._observed[rv]
+
+    @cached_property
+    def _log_densities(self) -> dict[Tensor, Tensor]:
+        by_value = conditional_logp(self._values)
+        return {rv: by_value[value] for rv, value in self._values.items()}
+
+    @cached_property
+    def log_prior(self) -> Tensor:
+        """Without the Jacobian of any transform, so that its mode is in the user's units."""
+        return _total([self._log_densities[rv] for rv in self.random])
+
+    @cached_property
+    def other_loglik(self) -> Tensor | None:
+        """Observed variables that are not chains, and potentials, which PyMC counts as data."""
+        terms = [self._log_densities[rv] for rv in self.others]
+        terms += self.of_parameters(self._potentials) if self._potentials else []
+        return _total(terms) if terms else None
+
+
+class ChainGraph:
+    """One observed chain: which of its inputs vary with the parameters, and which are known."""
+
+    def __init__(self, graph: ModelGraph, rv: Tensor) -> None:
+        self.name: str = rv.name
+        field, chain = rv.owner.op.unpack(rv.owner.inputs)
+        inputs = {"field": field, **chain.settings()}
+        inputs = dict(zip(inputs, graph.of_parameters(list(inputs.values())), strict=True))
+        moving = dependents(list(inputs.values()), graph.variables)
+        self.stages = chain
+        self.varying = {k: v for k, v in inputs.items() if k == "field" or v in moving}
+        self.known = {k: v for k, v in inputs.items() if k not in self.varying}
+        if estimated := [key for key in self.varying if key.startswith("quantizer")]:
+            raise BeyondEstimationError(
+                f"{listed(estimated)} of {self.name!r} depends on a parameter. pfield estimates "
+                "noise and channel settings, and needs the quantizer to be known."
+            )
+        self.data = DataFunction([pt.as_tensor(graph.observed(rv)), *self.known.values()])
+        # Whatever is derived from this graph and worth keeping, by the class that derived it.
+        self.derived: dict[Any, Any] = {}
+
+
+def parameter_shapes(model: pm.Model) -> dict[str, tuple[int, ...]]:
+    shapes = {rv.name: rv.type.shape for rv in model.free_RVs}
+    if any(None in shape for shape in shapes.values()):
+        evaluated = model.eval_rv_shapes()
+        return {name: tuple(map(int, evaluated[name])) for name in shapes}
+    return shapes
+
+
+def _entry_names(model: pm.Model, rv: Tensor, shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
+    if not (shape := shapes[rv.name]):
+        return [rv.name]
+    dims = model.named_vars_to_dims.get(rv.name) or [None] * len(shape)
+    labels = [model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=True)]
+    return [
+        f"{rv.name}[{', '.join(str(axis[i]) for axis, i in zip(labels, index, strict=True))}]"
+        for index in np.ndindex(shape)
+    ]
+
+
+def _total(terms: Sequence[Tensor]) -> Tensor:
+    return sum((t.sum() if t.ndim else t for t in terms), start=pt.constant(np.float64(0)))

@@ -1,0 +1,1 @@
+"""Pointwise log-likelihoods, and the only place where an event's rows are combined."""

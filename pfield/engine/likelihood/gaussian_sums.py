@@ -1,0 +1,189 @@
+"""A shortcut for Gaussian noise through a known channel, tested equal to the graph.
+
+Summed by parts, the likelihood needs one normal tail for each threshold and no logarithms:
+with Δw the drop in channel weight across a threshold, it is the weight of the field's own cell
+plus the sum of Δw times the signed small tail. A sum that underflows is taken again, scaled up by
+its largest term. Rows that would still lose digits are left to the graph.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pfield.chain.normal import LOG_ROOT_TWO_PI
+from pfield.engine.compiler.kernels import jit
+from pfield.engine.compiler.vector_math import exp, fma, log, mills_ratio, select
+
+# Rows are taken a tile at a time, in one scratch array whose parts start at these places.
+_TILE = 128
+(_FIELD, _PER_SIGMA, _READING, _PER_ETA, _LIFT, _FLOOR, _EDGE, _POINT, _WEIGHT,
+ _HOME, _TAILS, _GROSS, _M0, _M1, _M2, _PEAK, _M3, _END) = range(0, 18 * _TILE, _TILE)  # fmt: skip
+_FEW_CELLS = 16
+_DENSITY_AT_ZERO = float(np.exp(-LOG_ROOT_TWO_PI))
+# A window reaches to where terms are exp(-_DEPTH) of the expected sum, and is accepted if they
+# are below exp(-_ACCEPTED) of the sum that it gives.
+_DEPTH, _ACCEPTED = 46.0, 34.0
+
+
+class Tables(NamedTuple):
+    """Each has one entry for each row of the data, or one for all."""
+
+    reading: np.ndarray
+    eta: np.ndarray
+    thresholds: np.ndarray
+    points: np.ndarray
+
+    @classmethod
+    def for_known_cell(cls, lower: np.ndarray, upper: np.ndarray) -> "Tables":
+        """The reading's own cell between two others, through a channel that confuses none."""
+        points = np.array([[-1.0, 0.0, 1.0]])
+        return cls(np.zeros(1), np.full(1, 1e-60), np.column_stack([lower, upper]), points)
+
+
+def gaussian_sums(
+    field: np.ndarray, sigma: np.ndarray, rows: np.ndarray, tables: Tables, *, cumulative: bool
+) -> np.ndarray:
+    """For each of `rows`, the log of the sum of P(cell) exp(-(z - point)**2 / (2 eta**2)).
+
+    After it come the derivatives in field, sigma, (field, field), (field, sigma) and
+    (sigma, sigma). The first is NaN for a row that this method cannot do exactly.
+    With `cumulative`, the weight of a cell is the channel's P(Z < z) instead.
+    """
+    out = np.empty((7, len(rows)))
+    _sum(np.ascontiguousarray(field), sigma, np.zeros(1), rows, *tables, cumulative, out)
+    if (left := np.flatnonzero(np.isnan(out[0]))).size:
+        left = left[(out[6, left] > -1e9) & (out[6, left] < -1)]
+        again, own_sigma = np.empty((7, len(left))), sigma[left] if len(sigma) > 1 else sigma
+        _sum(field[left], own_sigma, -out[6, left], rows[left], *tables, cumulative, again)
+        out[:, left] = again
+    return out[:6]
+
+
+@jit
+def _count_at_or_below(table: np.ndarray, row: int, value: float) -> int:
+    low, high, row = 0, table.shape[1], min(row, len(table) - 1)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if table[row, middle] <= value else (low, middle)
+    return low
+
+
+@jit
+def _weigh_points(work: np.ndarray, size: int, cumulative: bool) -> None:
+    """Replace each point by the log of the channel's weight for it."""
+    if cumulative:
+        for k in range(size):
+            distance = (work[_READING + k] - work[_POINT + k]) * work[_PER_ETA + k]
+            ratio, exponent = _DENSITY_AT_ZERO * mills_ratio(abs(distance)), -0.5 * distance**2
+            factor = select(distance < 0, ratio, 1 - ratio * exp(exponent))
+            work[_POINT + k] = log(factor) + select(distance < 0, exponent, 0.0)
+    else:
+        for k in range(size):
+            distance = (work[_READING + k] - work[_POINT + k]) * work[_PER_ETA + k]
+            work[_POINT + k] = -0.5 * distance * distance
+
+
+@jit
+def _sum(
+    field: np.ndarray,
+    sigma: np.ndarray,
+    lift: np.ndarray,
+    rows: np.ndarray,
+    reading: np.ndarray,
+    eta: np.ndarray,
+    thresholds: np.ndarray,
+    points: np.ndarray,
+    cumulative: bool,
+    out: np.ndarray,
+) -> None:
+    """Terms are multiplied by exp(lift). The last output is about the log of the largest."""
+    work, firsts = np.zeros(_END), np.zeros(_TILE, np.int64)
+    cells, own_tables = points.shape[1], max(len(thresholds), len(points)) > 1
+    for start in range(0, len(rows), _TILE):
+        size, width = min(_TILE, len(rows) - start), 2 if cells > _FEW_CELLS else cells
+        for k in range(size):
+            row, place = rows[start + k], start + k
+            g = field[place]
+            s = sigma[min(place, len(sigma) - 1)]
+            up = lift[min(place, len(lift) - 1)]
+            z, e = reading[min(row, len(reading) - 1)], eta[min(row, len(eta) - 1)]
+            work[_FIELD + k], work[_PER_SIGMA + k], work[_LIFT + k] = g, s, up
+            work[_READING + k], work[_PER_ETA + k], work[_FLOOR + k] = z, e, 1e-280
+            if cells > _FEW_CELLS:
+                lowest = points[min(row, len(points) - 1), 0]
+                highest = points[min(row, len(points) - 1), cells - 1]
+                inside = min(max(z, lowest), highest)
+                gap = min(max(g, lowest), highest) - inside
+                if up == 0:
+                    up = work[_LIFT + k] = (gap**2 / (s**2 + e**2) + ((z - inside) / e) ** 2) / 2
+                reach = np.sqrt(2 * (_DEPTH + up))
+                # One cell more on each side: the window's outer cells are taken as endless.
+                first = max(
+                    _count_at_or_below(thresholds, row, g - reach * s),
+                    _count_at_or_below(points, row, z - reach * e) - 1,
+                )
+                last = min(
+                    _count_at_or_below(thresholds, row, g + reach * s),
+                    _count_at_or_below(points, row, z + reach * e),
+                )
+                firsts[k], width = max(first, 0), max(width, min(last - first + 1, cells))
+                work[_FLOOR + k] = np.exp(_ACCEPTED - _DEPTH)
+        for k in range(size):
+            firsts[k] = min(firsts[k], cells - width)
+            work[_POINT + k] = points[min(rows[start + k], len(points) - 1), firsts[k]]
+        for k in range(size):
+            work[_PER_SIGMA + k] = 1 / work[_PER_SIGMA + k]
+            work[_PER_ETA + k] = 1 / work[_PER_ETA + k]
+        _weigh_points(work, size, cumulative)
+        for k in range(size):
+            work[_WEIGHT + k] = work[_HOME + k] = work[_POINT + k]
+            work[_TAILS + k], work[_GROSS + k], work[_PEAK + k] = 0.0, 0.0, -np.inf
+            work[_M0 + k] = work[_M1 + k] = work[_M2 + k] = work[_M3 + k] = 0.0
+
+        for offset in range(width - 1):
+            if own_tables or width < cells:
+                for k in range(size):
+                    row, cell = rows[start + k], firsts[k] + offset
+                    work[_EDGE + k] = thresholds[min(row, len(thresholds) - 1), cell]
+                    work[_POINT + k] = points[min(row, len(points) - 1), cell + 1]
+            else:
+                edge, point = thresholds[0, offset], points[0, offset + 1]
+                for k in range(size):
+                    work[_EDGE + k], work[_POINT + k] = edge, point
+            _weigh_points(work, size, cumulative)
+            for k in range(size):
+                a = (work[_EDGE + k] - work[_FIELD + k]) * work[_PER_SIGMA + k]
+                a = select(a > 1e50, 1e50, select(a < -1e50, -1e50, a))
+                below, above = work[_WEIGHT + k] - 0.5 * a * a, work[_POINT + k] - 0.5 * a * a
+                parts = exp(below + work[_LIFT + k]), exp(above + work[_LIFT + k])
+                density, ratio = _DENSITY_AT_ZERO * (parts[0] - parts[1]), mills_ratio(abs(a))
+                larger = select(below > above, below, above)
+                work[_PEAK + k] = select(larger > work[_PEAK + k], larger, work[_PEAK + k])
+                work[_WEIGHT + k] = work[_POINT + k]
+                work[_HOME + k] = select(a < 0, work[_POINT + k], work[_HOME + k])
+                work[_TAILS + k] += density * select(a < 0, ratio, -ratio)
+                work[_GROSS + k] += abs(density * ratio)
+                work[_M0 + k] += density
+                work[_M1 + k] = fma(density, a, work[_M1 + k])
+                work[_M2 + k] = fma(density * a, a, work[_M2 + k])
+                work[_M3 + k] = fma(density * a, a * a, work[_M3 + k])
+
+        for k in range(size):
+            home, per_sigma = work[_HOME + k], work[_PER_SIGMA + k]
+            total = exp(home + work[_LIFT + k]) + work[_TAILS + k]
+            is_exact = (
+                (total > work[_FLOOR + k]) & (total > 1e-4 * work[_GROSS + k]) & (total < 1e250)
+            )
+            m0, m1, per_total = work[_M0 + k], work[_M1 + k], 1 / total
+            in_field, in_sigma = -m0 * per_total * per_sigma, -m1 * per_total * per_sigma
+            second = per_sigma * per_sigma
+            work[_PEAK + k] = select(home > work[_PEAK + k], home, work[_PEAK + k])
+            work[_HOME + k] = select(is_exact, log(total) - work[_LIFT + k], np.nan)
+            work[_TAILS + k], work[_GROSS + k] = in_field, in_sigma
+            work[_M0 + k] = -m1 * per_total * second - in_field * in_field
+            work[_M1 + k] = (m0 - work[_M2 + k]) * per_total * second - in_field * in_sigma
+            work[_M2 + k] = (2 * m1 - work[_M3 + k]) * per_total * second - in_sigma * in_sigma
+        for part in range(7):
+            results = out[part, start : start + size]
+            for k in range(size):
+                results[k] = work[_HOME + part * _TILE + k]

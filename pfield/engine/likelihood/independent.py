@@ -1,0 +1,141 @@
+"""Rows that are independent, given the field: an event's log-likelihood is their sum."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
+from pfield.engine.compiler.chain_inputs import ChainInputs
+from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+from pfield.engine.likelihood.residuals import Residuals, quantile_residuals
+from pfield.engine.likelihood.row_information import staged_information
+from pfield.engine.matrices import unit_diagonal
+
+# Rows evaluated at a time: few enough to stay in the processor's cache.
+_BLOCK = 2**15
+# For the expected information, blocks are large so that one spline serves many rows.
+_INFORMATION_BLOCK = 2**20
+
+# Terms to sum in place of the log-likelihood, from the inputs, the members and their rows.
+Surrogate = Callable[[np.ndarray, np.ndarray, Spans], RowDerivatives]
+
+
+@dataclass(frozen=True, eq=False)
+class IndependentRows:
+    """An `EventLikelihood`, with the sums of other terms that EM, calibration and design need."""
+
+    inputs: ChainInputs
+    pointwise: PointwiseLikelihood
+    events: Spans
+
+    def values(self, theta: np.ndarray) -> np.ndarray:
+        """The chain's varying inputs at every row."""
+        return self.inputs.values(theta, self.events)
+
+    def _blocks(
+        self, theta: np.ndarray, events: np.ndarray, rows: int = _BLOCK
+    ) -> Iterator[tuple[slice, Spans, np.ndarray]]:
+        spans = self.events.take(events)
+        for block in spans.blocks(rows):
+            own = spans.take(block)
+            yield block, own, self.inputs.values(theta[block], own)
+
+    def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        blocks = self._blocks(theta, events)
+        return np.hstack([own.reduce(self.pointwise.loglik(v, own.rows)) for _, own, v in blocks])
+
+    def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        blocks = self._blocks(theta, events)
+        return np.hstack([self.pointwise.loglik(values, own.rows) for _, own, values in blocks])
+
+    def gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = self.pointwise(self.values(theta), self.events.rows)
+        return self.events.reduce(rows.value), self.inputs.gradient(theta, self.events, rows)
+
+    def quadratic_model(
+        self,
+        theta: np.ndarray,
+        events: np.ndarray,
+        surrogate: Surrogate | None = None,
+        members: Any = None,
+    ) -> QuadraticModel:
+        """Of the log-likelihood, or of a surrogate that knows these `members`."""
+        total = QuadraticModel.zeros(*theta.shape)
+        for block, own, values in self._blocks(theta, events):
+            if surrogate is None:
+                rows = self.pointwise(values, own.rows)
+            else:
+                rows = surrogate(values, members[block], own)
+            total.add(block, self.inputs.pull_back(theta[block], own, rows))
+        return total
+
+    def summed(self, theta: np.ndarray, rows: RowDerivatives) -> QuadraticModel:
+        """Each event's sum of any terms, with derivatives in the parameters."""
+        return self.inputs.pull_back(theta, self.events, rows)
+
+    def _weighted_squares(self, theta: np.ndarray, spans: Spans, weight: np.ndarray) -> np.ndarray:
+        """For each member, the sum over its rows of J' W J, with W shaped (input, input, row)."""
+        rows = RowDerivatives(np.zeros(spans.size), np.zeros(weight.shape[1:]), -weight)
+        return self.inputs.pull_back(theta, spans, rows).information
+
+    def expected_information(
+        self,
+        theta: np.ndarray,
+        events: np.ndarray,
+        stage: str = "received",
+        *,
+        approximate: bool = False,
+    ) -> np.ndarray:
+        parts = []
+        for block, own, values in self._blocks(theta, events, _INFORMATION_BLOCK):
+            weight = staged_information(
+                self.pointwise, values, own.rows, stage, approximate=approximate
+            )
+            parts.append(self._weighted_squares(theta[block], own, weight))
+        return np.concatenate(parts)
+
+    def information_factors(self, theta: np.ndarray) -> np.ndarray:
+        """For one event, V (row, member, parameter, rank) such that a row's information is V V'."""
+        spans = self.events.take(np.zeros(len(theta), int))
+        values = self.inputs.values(theta, spans)
+        weight = staged_information(self.pointwise, values, spans.rows, approximate=True)
+        weight = np.nan_to_num(np.moveaxis(weight, -1, 0), posinf=0)
+        if weight.shape[-1] == 1:
+            root = np.sqrt(weight)
+        else:
+            variances, vectors = np.linalg.eigh(weight)
+            root = vectors * np.sqrt(np.maximum(variances, 0))[:, None]
+        factors = np.einsum("kai,kab->kib", self.inputs.jacobian(theta, spans), root)
+        factors = np.nan_to_num(factors, posinf=0, neginf=0)
+        factors = factors.reshape(len(theta), self.events.size, *factors.shape[1:])
+        return np.ascontiguousarray(factors.swapaxes(0, 1))
+
+    def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        weight = staged_information(self.pointwise, self.values(theta), self.events.rows)
+        influence = self.inputs.jacobian(theta, self.events) @ covariance
+        return np.einsum("kai,abk,kbi->ki", influence, weight, influence)
+
+    def score_covariance(self, theta: np.ndarray) -> np.ndarray:
+        score = self.pointwise(self.values(theta), self.events.rows).score
+        return self._weighted_squares(theta, self.events, score[:, None] * score)
+
+    def leverage(self, theta: np.ndarray) -> np.ndarray:
+        """The diagonal of the hat matrix of the linearised field."""
+        values, spans = self.values(theta), self.events
+        weight = np.zeros((len(values), len(values), spans.size))
+        weight[0, 0] = np.abs(self.pointwise(values, spans.rows).hessian[0, 0])
+        scaled, root = unit_diagonal(np.nan_to_num(self._weighted_squares(theta, spans, weight)))
+        inverse = np.linalg.pinv(np.nan_to_num(scaled), 1e-10, hermitian=True)
+        event = np.repeat(np.arange(len(theta)), spans.count)
+        jacobian = self.inputs.jacobian(theta, spans)[:, 0] / root[event]
+        each = (j * (inverse[event, i] * jacobian).sum(axis=1) for i, j in enumerate(jacobian.T))
+        return weight[0, 0] * sum(each)
+
+    def residuals(self, theta: np.ndarray, seed: int) -> Residuals:
+        return quantile_residuals(self.pointwise, self.values(theta), self.events, seed)
+
+    def draw(self, theta: np.ndarray, events: np.ndarray, seed: Any) -> np.ndarray:
+        spans = self.events.take(events)
+        return self.pointwise.at(self.inputs.values(theta, spans), spans.rows).draw(seed)

@@ -1,0 +1,215 @@
+"""The pointwise log-likelihood: each row's, given the chain's varying inputs."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pfield.chain.cdf import log_tails
+from pfield.chain.likelihood import Chain
+from pfield.chain.normal import LOG_ROOT_TWO_PI
+from pfield.chain.numeric import NumericChain, RowSettings
+from pfield.chain.quantizer import MAX_LEVELS, Cells, Clip, Uniform
+from pfield.engine.batch import RowDerivatives, concatenated
+from pfield.engine.compiler.chain_inputs import per_row
+from pfield.engine.likelihood.cell_sums import CellTerms, cell_terms
+from pfield.engine.likelihood.gaussian_sums import Tables, gaussian_sums
+
+# Cell terms evaluated at a time, so that memory does not grow with the data.
+_BLOCK = 2**15
+# For sizing a block, the cells that a reading is expected to need where they have no end.
+_TYPICAL_WINDOW = 64
+# For the shortcut, rounding is a table that reaches this many channel deviations past the readings.
+_MARGIN = 40
+
+
+class PointwiseLikelihood:
+    """`values` are the varying inputs (input, position), for the data's rows `rows[position]`.
+
+    The log-likelihood is NaN where an input is undefined or out of its range, and minus infinity
+    where the inputs are valid and the reading is impossible.
+    """
+
+    def __init__(
+        self,
+        stages: Chain,
+        varying: Sequence[str],
+        reading: np.ndarray,
+        known: RowSettings,
+        place: Callable[[int], str],
+    ) -> None:
+        self.stages, self.varying, self.place = stages, list(varying), place
+        self.reading = np.array(reading, float).ravel()
+        self.known = {}
+        for key, value in known.items():
+            core_ndim = self.stages.stage_of(key).core_ndim
+            is_shared = value.ndim == core_ndim
+            self.known[key] = value if is_shared else per_row(value, reading.shape, core_ndim)
+
+    def with_readings(self, rows: np.ndarray, reading: np.ndarray) -> "PointwiseLikelihood":
+        """Other readings, each from the sensor in the matching entry of `rows`."""
+        known, place = self._known_at(rows), lambda n: self.place(rows[n])
+        return PointwiseLikelihood(self.stages, self.varying, reading, known, place)
+
+    def through(self, stages: Chain) -> "PointwiseLikelihood":
+        """The same sensors under a chain that has some of these stages, and ideal ones."""
+        kept = ["field", *stages.settings()]
+        known = {key: value for key, value in self.known.items() if key in kept}
+        varying = [key for key in self.varying if key in kept]
+        return PointwiseLikelihood(stages, varying, self.reading, known, self.place)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all sensors have the same known settings."""
+        return not any(map(self.is_per_row, self.known))
+
+    def is_per_row(self, key: str) -> bool:
+        return self.known[key].ndim > self.stages.stage_of(key).core_ndim
+
+    def _known_at(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        return {k: v[rows] if self.is_per_row(k) else v for k, v in self.known.items()}
+
+    def at(self, values: np.ndarray, rows: np.ndarray) -> NumericChain:
+        settings = dict(zip(self.varying, values, strict=True)) | self._known_at(rows)
+        return NumericChain(self.stages, settings)
+
+    def scale(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The standard deviation of normal noise, shared or for each row."""
+        return self.at(values, rows).settings[str(self.stages.noise.scale_key)]
+
+    @cached_property
+    def quantizer(self) -> Any:
+        """With its settings as arrays."""
+        return self.stages.with_settings(self.known).quantizer
+
+    def stand_ins(self) -> tuple[np.ndarray, np.ndarray]:
+        """Valid `values` and every row, for whatever does not depend on the varying inputs."""
+        values = [self.stages.range_of(key).interior for key in self.varying]
+        rows = np.arange(len(self.reading))
+        return np.repeat(np.array(values)[:, None], len(rows), axis=1), rows
+
+    @cached_property
+    def nearest(self) -> tuple[Cells, np.ndarray]:
+        return self.at(*self.stand_ins()).nearest(self.reading)
+
+    @cached_property
+    def rough_latent(self) -> np.ndarray:
+        """A rough value of R for each reading."""
+        cells = Cells(*(part[:, 0] for part in self.nearest[0]))
+        return self.quantizer.rough_latent(cells, self.reading)
+
+    @property
+    def is_exact(self) -> np.ndarray:
+        """Whether each reading is nearest to a cell that passes R on unquantized."""
+        return self.quantizer.passes(self.nearest[0].index[:, 0])
+
+    def blocks(self, count: int) -> Iterator[slice]:
+        cells = self.stages.quantizer.cell_count or _TYPICAL_WINDOW
+        size = _BLOCK if self.stages.channel.is_ideal else max(_BLOCK // cells, 8)
+        return (slice(start, start + size) for start in range(0, count, size))
+
+    def cells(self, values: np.ndarray, rows: np.ndarray) -> tuple[Cells, np.ndarray]:
+        """The cells that can have given each reading, and its mismatch with each."""
+        if self.stages.channel.is_ideal:
+            cells, mismatch = self.nearest
+            return Cells(*(part[rows] for part in cells)), mismatch[rows]
+        return self.at(values, rows).candidates(self.reading[rows])
+
+    def cell_terms(
+        self, values: np.ndarray, rows: np.ndarray, cells: Any = None, *, derivatives: bool = True
+    ) -> CellTerms:
+        varying, cells = self.varying if derivatives else (), cells or self.cells(values, rows)
+        return cell_terms(self.at(values, rows), varying, self.reading[rows], cells)
+
+    def from_graph(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
+        blocks = self.blocks(len(rows))
+        return concatenated([self.cell_terms(values[:, b], rows[b]).marginal() for b in blocks])
+
+    def __call__(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
+        """The log-likelihood and its derivatives."""
+        valid = self.are_valid(values)
+        if self._shortcut is None:
+            result = self.from_graph(values, rows)
+        else:
+            result = self._from_shortcut(values, rows)
+            if (left := np.flatnonzero(np.isnan(result.value) & valid)).size:
+                exact = self.from_graph(values[:, left], rows[left])
+                for part, replacement in zip(result, exact, strict=True):
+                    part[..., left] = replacement
+        return result._replace(value=np.where(valid, result.value, np.nan))
+
+    def loglik(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The log-likelihood alone."""
+        if self._shortcut is not None:
+            return self(values, rows).value
+        blocks = self.blocks(len(rows))
+        parts = [self.cell_terms(values[:, b], rows[b], derivatives=False).loglik for b in blocks]
+        return np.where(self.are_valid(values), np.concatenate(parts), np.nan)
+
+    def latent_mean(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """E[R | z] under additive normal noise, by Tweedie's formula."""
+        return values[0] + self.scale(values, rows) ** 2 * self(values, rows).score[0]
+
+    def are_valid(self, values: np.ndarray) -> np.ndarray:
+        valid = self.stages.noise.field_range.holds(values[0])
+        for key, value in zip(self.varying[1:], values[1:], strict=True):
+            valid &= self.stages.range_of(key).holds(value)
+        return valid
+
+    @cached_property
+    def _shortcut(self) -> Tables | None:
+        """What `gaussian_sums` needs, if it applies."""
+        quantizer, channel = self.quantizer, self.stages.channel
+        if not self.stages.adds_normal_noise or isinstance(quantizer, Clip):
+            return None
+        if channel.is_ideal:
+            return Tables.for_known_cell(self.nearest[0].lower, self.nearest[0].upper)
+        if not channel.is_normal or channel.scale_key not in self.known:
+            return None
+        eta = np.array(self.known[channel.scale_key], ndmin=1)
+        if quantizer.cell_count is None:
+            # The table's outer cells are endless, which `_sums` allows for.
+            margin, step = _MARGIN * eta.max(), quantizer.step
+            lowest = np.floor((self.reading.min() - margin) / np.min(step)) - 1
+            levels = int(np.ceil((self.reading.max() + margin) / np.min(step)) - lowest + 2)
+            if np.ndim(step) or levels > MAX_LEVELS:
+                return None
+            quantizer = Uniform(levels, float(step), lowest * float(step))
+        tables = (np.array(t, ndmin=2, order="C") for t in (quantizer.thresholds, quantizer.points))
+        return Tables(self.reading, eta, *tables)
+
+    def _sums(self, values: np.ndarray, rows: np.ndarray, cumulative: bool) -> np.ndarray:
+        assert self._shortcut is not None
+        sigma = np.array(self.scale(values, rows), ndmin=1)
+        out = gaussian_sums(values[0], sigma, rows, self._shortcut, cumulative=cumulative)
+        if self.quantizer.cell_count is None and not self.stages.channel.is_ideal:
+            # So small a sum may owe its digits to the cells beyond the table.
+            out[0, out[0] < 40 - _MARGIN**2 / 2] = np.nan
+        return out
+
+    def quick_log_below(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """log P(Z < z) under a noisy channel; NaN where the shortcut does not give it."""
+        if self._shortcut is None or self.stages.channel.is_ideal:
+            return np.full(len(rows), np.nan)
+        return self._sums(values, rows, cumulative=True)[0]
+
+    def log_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The log-probabilities of a reading below each one, equal to it, and above it."""
+
+        def loglik(row: np.ndarray, reading: np.ndarray) -> np.ndarray:
+            if self.stages.channel.is_ideal:  # only the readings themselves are asked for
+                return self.loglik(values, rows)
+            others = self.with_readings(rows[row], reading)
+            return others.loglik(values[:, row], np.arange(len(row)))
+
+        return log_tails(self.at(values, rows), self.reading[rows], loglik)
+
+    def _from_shortcut(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
+        out = self._sums(values, rows, cumulative=False)
+        if key := self.stages.channel.scale_key:
+            eta = self.known[key]
+            out[0] -= np.log(eta[rows] if eta.ndim else eta) + LOG_ROOT_TWO_PI
+        if len(self.varying) == 1:
+            return RowDerivatives(out[0], out[1:2], out[None, 3:4])
+        return RowDerivatives(out[0], out[1:3], out[[[3, 4], [4, 5]]])

@@ -1,0 +1,50 @@
+"""The one interface through which an event's rows are combined."""
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from pfield.engine.batch import QuadraticModel
+from pfield.engine.likelihood.residuals import Residuals
+
+
+class EventLikelihood(Protocol):
+    """The likelihood of whole events, as a function of the parameters.
+
+    `theta` is shaped (member, parameter), and `events` names each member's event. A method
+    without `events` takes one member for each event. Results by row follow the members' order.
+    """
+
+    def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """NaN where the model is undefined, and minus infinity where a reading is impossible."""
+
+    def gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood and its gradient."""
+
+    def quadratic_model(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
+        """The log-likelihood and two derivatives."""
+
+    def expected_information(
+        self,
+        theta: np.ndarray,
+        events: np.ndarray,
+        stage: str = "received",
+        *,
+        approximate: bool = False,
+    ) -> np.ndarray:
+        """The Fisher information at a stage of the chain; `approximate` is for large batches."""
+
+    def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """The diagonal of one event's Cramér-Rao bound, split over the rows: (row, parameter)."""
+
+    def score_covariance(self, theta: np.ndarray) -> np.ndarray:
+        """The empirical covariance of the score: the middle of the sandwich."""
+
+    def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """Each row's log-likelihood, given the other rows of its event."""
+
+    def residuals(self, theta: np.ndarray, seed: int) -> Residuals:
+        """Each row's quantile residual, given the other rows of its event."""
+
+    def draw(self, theta: np.ndarray, events: np.ndarray, seed: Any) -> np.ndarray:
+        """A reading for each row."""

@@ -1,0 +1,108 @@
+"""Each row's expected information about the chain's inputs: E[score score'], by quadrature."""
+
+import numpy as np
+
+from pfield.chain.likelihood import Chain
+from pfield.chain.quadrature import quadrature
+from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+
+# Where along the chain the information is measured.
+STAGES = ("raw", "quantized", "received")
+# Levels of the field to each spread of the noise, for a spline that is good to about 1e-5.
+_NODES_PER_SPREAD = 16
+# Quadrature nodes evaluated at a time, so that memory stays small.
+_MOST_NODES = 2**18
+
+
+def up_to(pointwise: PointwiseLikelihood, stage: str) -> PointwiseLikelihood:
+    noise, quantizer = pointwise.stages.noise, pointwise.stages.quantizer
+    if stage == "received":
+        return pointwise
+    return pointwise.through(Chain.of(noise, None if stage == "raw" else quantizer, None))
+
+
+def row_information(
+    pointwise: PointwiseLikelihood, values: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Shaped (input, input, row); NaN where an input is invalid."""
+    information = np.full((len(values), len(values), len(rows)), np.nan)
+    left, size = np.flatnonzero(pointwise.are_valid(values)), 4
+    while left.size:
+        block, left = left[:size], left[size:]
+        nodes = quadrature(pointwise.at(values[:, block], rows[block]))
+        own = block[nodes.row]
+        possible = pointwise.with_readings(rows[own], nodes.reading)
+        loglik, score, _ = possible(values[:, own], np.arange(len(own)))
+        probability = nodes.weight if nodes.has_density else nodes.weight * np.exp(loglik)
+        score = np.where(probability > 0, score, 0)
+        for a, b in np.ndindex(information.shape[:2]):
+            with np.errstate(over="ignore", invalid="ignore"):  # callers refuse what is not finite
+                terms = probability * score[a] * score[b]
+            information[a, b, block] = np.bincount(nodes.row, terms, len(block))
+        size = int(np.clip(_MOST_NODES * size // len(own), 1, 16 * size))
+    return information
+
+
+def _field_grid(pointwise: PointwiseLikelihood, values: np.ndarray) -> np.ndarray | None:
+    """Levels of the field, as many to each spread of the noise; None if the rows are fewer."""
+    low, high = values[0].min(), values[0].max()
+    fine = np.linspace(low, high, 2000)
+    if low > 0:
+        fine = np.union1d(fine, np.geomspace(low, high, 2000))
+    inputs = np.vstack([fine, np.repeat(values[1:, :1], len(fine), axis=1)])
+    spread = pointwise.at(inputs, np.zeros(len(fine), int)).noise_spread()
+    # Counts and gains also change on the scale of the field itself.
+    spread = np.minimum(spread, fine) if pointwise.stages.noise.is_multiplicative else spread
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):  # then there is no grid
+        steps = np.concatenate([[0], np.cumsum(np.diff(fine) / spread[:-1])])
+    count = 8 + _NODES_PER_SPREAD * steps[-1]
+    if not (steps[-1] > 1e-6 and 4 * count < values.shape[1]):
+        return None
+    return np.unique(np.interp(np.linspace(0, steps[-1], int(count)), steps, fine))
+
+
+def interpolated_information(
+    pointwise: PointwiseLikelihood, values: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """`row_information` to about 1e-5, from a table where it depends on the field alone."""
+    alike = pointwise.is_uniform and (values[1:] == values[1:, :1]).all()
+    valid = pointwise.are_valid(values)
+    grid = _field_grid(pointwise, values[:, valid]) if alike and valid.any() else None
+    if grid is None:
+        return row_information(pointwise, values, rows)
+    inputs = np.vstack([grid, np.repeat(values[1:, :1], len(grid), axis=1)])
+    return np.where(valid, InformationTable(pointwise, inputs)(values[0]), np.nan)
+
+
+class InformationTable:
+    """A sensor's information as a smooth function of the field, from increasing levels of it."""
+
+    def __init__(self, pointwise: PointwiseLikelihood, inputs: np.ndarray) -> None:
+        from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
+        table = row_information(pointwise, inputs, np.zeros(inputs.shape[1], np.int64))
+        # Information spans many orders of magnitude; its correlations do not.
+        root = np.sqrt(np.diagonal(table).T + 1e-300)
+        self._correlation = CubicSpline(inputs[0], table / root / root[:, None], axis=-1)
+        self._log_root = CubicSpline(inputs[0], np.log(root), axis=-1)
+
+    def __call__(self, field: np.ndarray) -> np.ndarray:
+        root = np.exp(self._log_root(field))
+        return self._correlation(field) * root * root[:, None]
+
+
+def staged_information(
+    pointwise: PointwiseLikelihood,
+    values: np.ndarray,
+    rows: np.ndarray,
+    stage: str = "received",
+    *,
+    approximate: bool = False,
+) -> np.ndarray:
+    """The information at a stage, which has none about the settings of later stages."""
+    earlier = up_to(pointwise, stage)
+    kept = [pointwise.varying.index(key) for key in earlier.varying]
+    method = interpolated_information if approximate else row_information
+    information = np.zeros((len(values), len(values), len(rows)))
+    information[np.ix_(kept, kept)] = method(earlier, values[kept], rows)
+    return information

@@ -1,0 +1,82 @@
+"""Refuse settings and readings that a chain cannot have, and say where they are."""
+
+import numpy as np
+
+from pfield.chain.likelihood import Chain
+from pfield.chain.stage import Tensor
+from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+from pfield.errors import DataError, ModelError, listed
+
+
+def check_settings(pointwise: PointwiseLikelihood) -> None:
+    """Settings that come from columns or arrays are known only now."""
+    for key, value in pointwise.known.items():
+        valid = pointwise.stages.range_of(key)
+        wrong, need = ~valid.holds(value), f"be {valid.wording}"
+        if pointwise.stages.stage_of(key).core_ndim == 1 and not wrong.any():
+            wrong, need = np.diff(value) <= 0, "increase"
+        if wrong.any():
+            row = np.argwhere(wrong)[0, 0] if pointwise.is_per_row(key) else None
+            where, found = ("", value) if row is None else (f"{pointwise.place(row)}: ", value[row])
+            raise DataError(f"{where}{key} must {need}, but is {np.round(found, 12)}.")
+    try:
+        pointwise.quantizer.check()
+    except ModelError as error:
+        raise DataError(str(error)) from None
+
+
+def _can_deliver(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
+    return [chain.channel.can_deliver(reading[:, None], chain.quantizer)[:, 0]]
+
+
+def check_readings(pointwise: PointwiseLikelihood) -> None:
+    stages, reading = pointwise.stages, pointwise.reading
+
+    def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
+        others = f" So are {wrong.size - 1} more." * (wrong.size > 1)
+        raise DataError(
+            f"{pointwise.place(wrong[0])}: the reading {reading[wrong[0]]:.10g} is "
+            f"{fault}.{others} {remedy}"
+        )
+
+    if (wrong := np.flatnonzero(~np.isfinite(reading))).size:
+        refuse(wrong, "not a finite number", "Leave the row out.")
+    if stages.channel.delivers_points:
+        [possible] = pointwise.at(*pointwise.stand_ins()).run(_can_deliver, reading)
+        if (wrong := np.flatnonzero(~possible)).size:
+            refuse(wrong, *_not_delivered(pointwise, wrong[0]))
+    # Normal noise can give any R, so only a transition matrix with zeros rules a reading out.
+    if not stages.adds_normal_noise or stages.channel.core_ndim:
+        values, rows = pointwise.stand_ins()
+        suits = stages.noise.field_range.holds(pointwise.rough_latent)
+        values[0, suits] = pointwise.rough_latent[suits]
+        if (wrong := np.flatnonzero(pointwise.loglik(values, rows) == -np.inf)).size:
+            refuse(
+                wrong,
+                f"impossible under {stages.noise.kind} noise with this quantizer and channel",
+                "If it means 'below the detection limit', declare a clip quantizer at that limit.",
+            )
+
+
+def _not_delivered(pointwise: PointwiseLikelihood, row: int) -> tuple[str, str]:
+    quantizer, channel = pointwise.quantizer, pointwise.stages.channel
+    remedy = "Correct it or list it as missing"
+    if outputs := getattr(channel, "outputs", None):
+        return f"not among channel.outputs ({listed(f'{v:g}' for v in outputs)})", f"{remedy}."
+    if pointwise.stages.noise.is_count and quantizer.kind == "none":
+        return (
+            "not a count",
+            f"{remedy}. For a rate, multiply it by its time and put that in the field.",
+        )
+    cells, reading = pointwise.nearest[0], pointwise.reading[row]
+    beside = int(cells.index[row, 0]) + (1 if reading > cells.point[row, 0] else -1)
+    if quantizer.cell_count is None:
+        others = [beside * float(np.broadcast_to(quantizer.step, pointwise.reading.shape)[row])]
+    else:
+        points = np.atleast_2d(quantizer.points)
+        others = list(points[min(row, len(points) - 1), max(beside, 0) : beside + 1])
+    nearest = listed(f"{point:.10g}" for point in sorted([cells.point[row, 0], *others]))
+    return (
+        f"not a point of the quantizer (nearest: {nearest})",
+        f"The {channel.kind} channel delivers only those. {remedy}, or declare a noisy channel.",
+    )

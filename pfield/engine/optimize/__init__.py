@@ -1,0 +1,1 @@
+"""Starting values, local maximisers, the multistart search and profile likelihoods."""

@@ -1,0 +1,182 @@
+"""Expectation-maximisation: plain, accelerated, and linearized as in the paper."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pfield.engine.batch import (
+    QuadraticModel,
+    RowDerivatives,
+    Spans,
+    concatenated,
+    far_from_optimum,
+)
+from pfield.engine.likelihood.independent import Surrogate
+from pfield.engine.optimize.levenberg_marquardt import (
+    STALLED_TOLERANCE,
+    History,
+    Maxima,
+    is_usable,
+    maximize,
+)
+from pfield.engine.optimize.step import propose
+from pfield.engine.problem.objective import Evaluate, Objective, least_squares
+
+# EM stops at a step of 1e-6 of the errors that the complete data would have.
+_SMALL_STEP = 1e-12
+# Newton steps in an M-step, which seldom needs ten.
+_M_STEP_LIMIT = 50
+
+# (Q, parameters, events) to the parameters that maximise Q, and Q's curvature there.
+MStep = Callable[[Evaluate, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def has_latent_mean_step(objective: Objective) -> bool:
+    """Whether R can be the missing datum, which makes the M-step least squares on E[R | z]."""
+    pointwise = objective.problem.chains[0].pointwise
+    return pointwise.stages.adds_normal_noise and pointwise.varying == ["field"]
+
+
+def e_step(objective: Objective, theta: np.ndarray, events: np.ndarray) -> Surrogate:
+    """Each member's Q: it touches the log-likelihood at `theta` and lies below it elsewhere."""
+    chain = objective.problem.chains[0]
+    pointwise, spans = chain.pointwise, chain.events.take(events)
+    anchor, packed = chain.inputs.values(theta, spans), spans.packed()
+
+    if has_latent_mean_step(objective):
+        variance = np.broadcast_to(pointwise.scale(anchor, spans.rows) ** 2, spans.size)
+        latent_mean = pointwise.latent_mean(anchor, spans.rows)
+
+        def squared_error(values: np.ndarray, members: np.ndarray, _: Spans) -> RowDerivatives:
+            own = slice(None) if len(members) == len(events) else packed.take(members).rows
+            return least_squares(latent_mean[own], 1 / variance[own], values)
+
+        return squared_error
+
+    def expected_over_cells(values: np.ndarray, members: np.ndarray, own: Spans) -> RowDerivatives:
+        old, parts = anchor[:, packed.take(members).rows], []
+        for block in pointwise.blocks(own.size):
+            rows = own.rows[block]
+            cells = pointwise.cells(old[:, block], rows)
+            before = pointwise.cell_terms(old[:, block], rows, cells, derivatives=False)
+            now = pointwise.cell_terms(values[:, block], rows, cells)
+            parts.append(now.expected(before.probabilities))
+        result = concatenated(parts)
+        result.value[~pointwise.are_valid(values)] = np.nan
+        return result
+
+    return expected_over_cells
+
+
+def _iterate(
+    objective: Objective,
+    start: np.ndarray,
+    events: np.ndarray,
+    m_step: MStep,
+    bounds: tuple[np.ndarray, np.ndarray],
+    steps: int,
+    history: History | None,
+) -> Maxima:
+    theta, iterations = start.copy(), np.zeros(len(start), int)
+    active = np.arange(len(start))
+    with far_from_optimum():
+        for _ in range(steps):
+            old, own = theta[active], events[active]
+            new, curvature = m_step(objective.over(own, e_step(objective, old, own)), old, own)
+            finite = np.isfinite(new).all(axis=1)
+            moved = active[finite]
+            theta[moved] = new[finite]
+            iterations[moved] += 1
+            if history is not None and moved.size:
+                history.append((moved, new[finite], objective(new[finite], own[finite]).value))
+            length = np.einsum("li,lij,lj->l", new - old, curvature, new - old)
+            if not (active := active[finite & (length > _SMALL_STEP)]).size:
+                break
+
+    # A short step may only mean that EM is slow, so convergence is judged on the likelihood.
+    quadratic, limits = objective(theta, events), (np.broadcast_to(b, theta.shape) for b in bounds)
+    left = propose(
+        theta, quadratic, np.zeros_like(theta), np.ones(len(theta), bool), *limits
+    ).decrement
+    converged = is_usable(quadratic) & (left < STALLED_TOLERANCE)
+    converged[active] = False
+    return Maxima(theta, quadratic, converged, np.zeros(len(theta), bool), iterations)
+
+
+def plain_em(
+    objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
+) -> Maxima:
+    """EM with a safeguarded M-step, so that the objective never falls."""
+
+    def m_step(q: Evaluate, theta: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        best = maximize(
+            q, theta, objective.problem.space.bounds_of(own), _M_STEP_LIMIT, tolerance=_SMALL_STEP
+        )
+        return best.theta, best.quadratic.scoring
+
+    return _iterate(
+        objective, start, events, m_step, objective.problem.space.bounds_of(events), steps, history
+    )
+
+
+def linearized_em(
+    objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
+) -> Maxima:
+    """The paper's algorithm: undamped Newton steps solve the M-step, and there are no bounds."""
+
+    def m_step(q: Evaluate, theta: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        theta, active = theta.copy(), np.arange(len(theta))
+        curvature = np.zeros((*theta.shape, theta.shape[1]))
+        for _step in range(_M_STEP_LIMIT):
+            quadratic = q(theta[active], active)
+            step = _newton_step(quadratic)
+            theta[active] += step
+            curvature[active] = quadratic.scoring
+            # Newton's next step would be about the square of this one.
+            length = np.einsum("li,lij,lj->l", step, quadratic.scoring, step)
+            if not (active := active[length > np.sqrt(_SMALL_STEP)]).size:
+                break
+        return theta, curvature
+
+    unbounded = np.full(start.shape[1], np.inf)
+    return _iterate(objective, start, events, m_step, (-unbounded, unbounded), steps, history)
+
+
+def _newton_step(quadratic: QuadraticModel) -> np.ndarray:
+    """NaN where the equations are singular."""
+    solvable = is_usable(quadratic)
+    matrices = np.where(solvable[:, None, None], quadratic.information, 0)
+    solvable &= np.linalg.slogdet(matrices).sign != 0
+    step = np.full_like(quadratic.gradient, np.nan)
+    step[solvable] = np.linalg.solve(matrices[solvable], quadratic.gradient[solvable, :, None])[
+        ..., 0
+    ]
+    return step
+
+
+def accelerated_em(
+    objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
+) -> Maxima:
+    """Newton and scoring steps on the objective; where they fail, an EM step, and then again."""
+    limits = objective.problem.space.bounds_of
+    state = maximize(objective.over(events), start, limits(events), steps, history=history)
+    # An unconverged member that accepted few of its steps is stuck; the others ran out of steps.
+    stuck = np.flatnonzero(
+        ~state.converged & is_usable(state.quadratic) & (state.iterations < min(steps, 200) / 2)
+    )
+    if stuck.size:
+        further: History | None = None if history is None else []
+        state.extend(stuck, plain_em(objective, state.theta[stuck], events[stuck], 1, further))
+        own = events[stuck]
+        resumed = maximize(
+            objective.over(own), state.theta[stuck], limits(own), steps, history=further
+        )
+        state.extend(stuck, resumed)
+        extend_history(history, further, stuck)
+    return state
+
+
+def extend_history(history: History | None, further: History | None, members: np.ndarray) -> None:
+    """Append the history of a maximisation that went on in only some members."""
+    if history is not None and further is not None:
+        history += [(members[moved], theta, value) for moved, theta, value in further]

@@ -1,0 +1,155 @@
+"""The global search: maximise from many starting values, and keep every end."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pfield.engine.batch import far_from_optimum
+from pfield.engine.optimize.em import (
+    accelerated_em,
+    extend_history,
+    has_latent_mean_step,
+    linearized_em,
+    plain_em,
+)
+from pfield.engine.optimize.label_switching import LabelSwitching, find_label_switching
+from pfield.engine.optimize.levenberg_marquardt import History, Maxima
+from pfield.engine.optimize.starting_values import StartingValues
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
+from pfield.errors import PfieldError, as_seed, check_choice, check_count
+from pfield.model.model import Model
+
+# For each algorithm, the steps that every start gets and the further steps that the best gets.
+_ALGORITHMS = {
+    "accelerated": (accelerated_em, 80, 10_000),
+    "em": (plain_em, 300, 10_000),
+    "paper": (linearized_em, 5000, 0),
+}
+# Enough to reach the brute-force maximum in 99% of sparse networks under a bell.
+_STARTS_PER_SOURCE = 24
+MAX_STARTS = 100_000
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to fit, as the user asked."""
+
+    method: str = "ml"
+    algorithm: str = "accelerated"
+    start: Any = None
+    starts: int | None = None
+    seed: Any = 0
+    errors: str = "observed"
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ["ml", "map"])
+        check_choice("algorithm", self.algorithm, _ALGORITHMS)
+        check_choice("kind of errors", self.errors, ["observed", "sandwich"])
+        if self.starts is not None:
+            check_count("starts", self.starts, 1, MAX_STARTS)
+        object.__setattr__(self, "seed", as_seed(self.seed))
+        if self.algorithm == "paper" and (self.starts or 1) > 1:
+            raise PfieldError("the paper's algorithm has one start. For more, use algorithm='em'.")
+        if self.algorithm == "paper" and self.method == "map":
+            raise PfieldError("the paper's algorithm has no prior. For MAP, use algorithm='em'.")
+
+
+@dataclass(frozen=True, eq=False)
+class Search:
+    """`ends` has `count` members for each event in turn, and `best` is the best member of each."""
+
+    starts: StartingValues
+    origins: np.ndarray
+    ends: Maxima
+    count: int
+    best: np.ndarray
+    labels: LabelSwitching | None
+    # For each member, the indices that took its parameters to their final labels.
+    order: np.ndarray
+
+
+def check_options(objective: Objective, options: Options) -> None:
+    problem = objective.problem
+    if not problem.names:
+        raise PfieldError("every parameter is fixed, so there is nothing to fit. See pf.loglik.")
+    if options.algorithm == "paper" and not has_latent_mean_step(objective):
+        raise PfieldError(
+            "the paper's algorithm needs Gaussian noise and known noise and channel settings. "
+            "Use algorithm='em' or the default."
+        )
+    problem.vector({} if options.start is None else options.start, "start", partial=True)
+
+
+@far_from_optimum()
+def search(objective: Objective, options: Options, history: History | None = None) -> Search:
+    check_options(objective, options)
+    problem, starts = objective.problem, StartingValues(objective, options.seed)
+    sources = 1 + max((location.source for location in starts.locations), default=0)
+    count = options.starts or (1 if options.algorithm == "paper" else _STARTS_PER_SOURCE * sources)
+    given = _given_start(problem, options, starts)
+    origins = starts.choose(count, given).reshape(-1, len(problem.names))
+    events = np.repeat(np.arange(problem.event_count), count)
+
+    algorithm, first_steps, further_steps = _ALGORITHMS[options.algorithm]
+    if count == 1:
+        first_steps, further_steps = first_steps + further_steps, 0
+    ends = algorithm(objective, origins, events, first_steps, history)
+    best = _best_members(ends, count)
+    unfinished = best[~ends.converged[best] & np.isfinite(ends.quadratic.value[best])]
+    if further_steps and unfinished.size:
+        further: History | None = None if history is None else []
+        arguments = ends.theta[unfinished], events[unfinished], further_steps, further
+        ends.extend(unfinished, algorithm(objective, *arguments))
+        extend_history(history, further, unfinished)
+    ends.theta[:] = problem.space.wrapped(
+        ends.theta, problem.space.wrapped(ends.theta[best])[events]
+    )
+    labels = find_label_switching(starts)
+    order = np.broadcast_to(np.arange(len(given)), origins.shape)
+    if labels is not None:
+        # Sources are numbered as in the user's start, or else by their first coordinate.
+        pivot = np.take_along_axis(ends.theta[best], labels.in_order(ends.theta[best]), axis=1)[
+            events
+        ]
+        is_placed = np.ptp(given[labels.slots[:, labels.distinguishing]], axis=0).sum() > 0
+        order = labels.nearest(ends.theta, given if is_placed else pivot)
+        ends = ends.reordered(order)
+    return Search(starts, origins, ends, count, best, labels, order)
+
+
+def _best_members(ends: Maxima, count: int) -> np.ndarray:
+    """Among members that tie with the highest, the first that converged."""
+    value = ends.quadratic.value.reshape(-1, count)
+    highest = value.max(axis=1, keepdims=True)
+    ties = value >= highest - 1e-8 - 1e-13 * np.abs(highest)
+    rank = ties * (1 + ends.converged.reshape(-1, count) + ends.settled.reshape(-1, count) * 1)
+    return rank.argmax(axis=1) + count * np.arange(len(value))
+
+
+def _given_start(problem: Problem, options: Options, starts: StartingValues) -> np.ndarray:
+    free = problem.model.free if isinstance(problem.model, Model) else {}
+    declared: dict[str, Any] = {name: p.start for name, p in free.items() if p.start is not None}
+    if not free:
+        initial = problem.model.rvs_to_initial_values  # type: ignore[union-attr]
+        declared = {
+            rv.name: v for rv, v in initial.items() if isinstance(v, float | int | np.ndarray)
+        }
+    given = problem.vector({} if options.start is None else options.start, "start", partial=True)
+    given = np.where(np.isnan(given), problem.vector(declared, "initval", partial=True), given)
+    if options.algorithm == "paper":
+        return given
+    lower = problem.space.search_bounds[0].max(axis=0)
+    upper = problem.space.search_bounds[1].min(axis=0)
+    if options.start is None:  # a model's own start need not suit the bounds that these sensors set
+        given = np.where((given < lower) | (given > upper), np.nan, given)
+    for index in np.flatnonzero((given < lower) | (given > upper)):
+        raise PfieldError(
+            f"start: {problem.names[index]} = {given[index]:g} is outside its bounds, "
+            f"{lower[index]:g} to {upper[index]:g}."
+        )
+    # A bound is often a line of symmetry or a zero of the field, where scores vanish.
+    inward = 1e-3 * np.where(np.isfinite(upper - lower), upper - lower, np.fmax(np.abs(given), 1))
+    inward = np.minimum(inward, 1e-3 * starts.widths.min(axis=0))
+    return np.where(given == lower, given + inward, np.where(given == upper, given - inward, given))

@@ -1,0 +1,186 @@
+"""Starting points drawn from the data, so that they move with its units and origin.
+
+Candidates put the source by the strongest sensors and all over the search region. With the
+source fixed, least squares on the readings sets the other parameters; it has no plateaus, as the
+likelihood does. The candidates with the highest objective become the starts.
+"""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.stats import qmc
+
+from pfield.engine.batch import RowDerivatives, Spans, far_from_optimum
+from pfield.engine.optimize.levenberg_marquardt import is_usable, maximize
+from pfield.engine.problem.location_parameters import find_location_parameters
+from pfield.engine.problem.objective import Objective, least_squares
+from pfield.engine.problem.prior_draws import prior_draws
+
+# Even one start is the best of this many candidates, which cost a few least-squares steps each.
+_LEAST_CANDIDATES = 32
+# A source further than this many extents of the network is beyond locating.
+_FURTHEST_EXTENTS = 20
+
+
+class StartingValues:
+    """Every event gets the same random numbers, so that its fit is the same in any batch."""
+
+    def __init__(self, objective: Objective, seed: int) -> None:
+        self.objective, self.seed = objective, seed
+        self.problem = objective.problem
+        self.chain = self.problem.chains[0]
+        self.locations = find_location_parameters(self.problem)
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        """The width of each parameter's plausible range in each event; it may be infinite."""
+        widths = self.problem.space.declared_bounds[1] - self.problem.space.declared_bounds[0]
+        for location in self.locations:
+            widths[:, location.index] = np.minimum(
+                widths[:, location.index], _FURTHEST_EXTENTS * location.extent
+            )
+        return widths
+
+    def region(self, event: int) -> dict[str, tuple[float, float]]:
+        lower, upper = self.problem.space.declared_bounds
+        limits = {c.index: c.region(lower[:, c.index], upper[:, c.index]) for c in self.locations}
+        names = self.problem.names
+        return {
+            names[i]: (float(a[event]), float(b[event])) for i, (a, b) in sorted(limits.items())
+        }
+
+    @cached_property
+    def _spread(self) -> np.ndarray:
+        spans = self.chain.events
+        highest, lowest = (
+            spans.reduce(self.chain.pointwise.rough_latent, op) for op in (np.maximum, np.minimum)
+        )
+        return np.where(highest > lowest, highest - lowest, np.where(highest != 0, abs(highest), 1))
+
+    def scattered(self, count: int) -> np.ndarray:
+        """Candidates shaped (event, candidate, parameter)."""
+        problem, rng = self.problem, np.random.default_rng(self.seed)
+        lower, upper = problem.space.declared_bounds
+        draws = np.empty((problem.event_count, count, len(problem.names)))
+        placed = self._place_sources(draws, rng)
+        from_prior = prior_draws(problem, count, self.seed)
+        extent = self.locations[0].extent if self.locations else np.ones(problem.event_count)
+        units = np.stack([self._spread, extent, np.ones_like(extent), extent / 4], axis=1)
+        # By name, so that the order of declaration changes nothing.
+        for index in sorted(set(range(len(problem.names))) - placed, key=problem.names.__getitem__):
+            low, high, kind = lower[0, index], upper[0, index], rng.permutation(count)
+            size = units[:, kind % 4] * 10 ** rng.normal(0, np.where(kind % 8 < 4, 0.4, 1.5))
+            sign = 1 if low >= 0 else -1 if high <= 0 else rng.choice([1, 1, -1], count)
+            values = np.clip(0, low, high) + sign * size
+            if np.isfinite(high - low):
+                even = low + (high - low) * (rng.permutation(count) + rng.random(count)) / count
+                is_even = (kind % 3 == 0) | problem.space.is_periodic[index]
+                values = np.where(is_even | (values <= low) | (values >= high), even, values)
+            likely = from_prior[:, index]
+            draws[..., index] = np.where(
+                np.isfinite(likely) & (rng.random(count) < 0.5), likely, values
+            )
+        return np.clip(draws, lower[:, None], upper[:, None])
+
+    def _place_sources(self, draws: np.ndarray, rng: np.random.Generator) -> set[int]:
+        spans, count = self.chain.events, draws.shape[1]
+        lower, upper = self.problem.space.declared_bounds
+        event = np.repeat(np.arange(len(spans.count)), spans.count)
+        order = np.lexsort((-self.chain.pointwise.rough_latent, event))
+        near_count = count * 3 // 8
+        # The strongest sensors in turn; the weakest ones too, for a source that lowers the field.
+        ranks = np.concatenate([np.arange(near_count - 2), [-1, -2]])
+        shuffles = {0: np.arange(count)} | {
+            source: rng.permutation(count) for source in {c.source for c in self.locations} - {0}
+        }
+        for location, even in zip(
+            self.locations, quasi_random(count - near_count, len(self.locations), rng), strict=True
+        ):
+            sensors = order[spans.first[:, None] + ranks % spans.count[:, None]]
+            spacing = (location.extent / np.sqrt(spans.count))[:, None]
+            near = location.coordinate[sensors] + 0.3 * spacing * rng.normal(size=near_count)
+            low, high = (
+                side[:, None]
+                for side in location.region(lower[:, location.index], upper[:, location.index])
+            )
+            # Half of the others lie among the sensors, and half anywhere in the region.
+            among = np.arange(len(even)) < len(even) / 2
+            margin = np.where(
+                among, (high - low - np.minimum(high - low, location.extent[:, None])) / 2, 0
+            )
+            spread = low + margin + (high - low - 2 * margin) * even
+            inside = np.clip(near, low + 0.01 * (high - low), high - 0.01 * (high - low))
+            draws[..., location.index] = np.hstack([inside, spread])[:, shuffles[location.source]]
+        return {location.index for location in self.locations}
+
+    def _refine(self, theta: np.ndarray, events: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        noise, target = self.chain.pointwise.stages.noise, self.chain.pointwise.rough_latent
+        # A field that must be positive spans decades, and is matched by its logarithm.
+        floor = float(noise.is_count) if noise.is_multiplicative else None
+        spread = self._spread if floor is None else np.full_like(self._spread, 5)
+        if floor is not None:
+            target = np.log(np.maximum(target + floor, np.min(target[target > 0], initial=1) / 2))
+
+        def squared_error(values: np.ndarray, members: np.ndarray, spans: Spans) -> RowDerivatives:
+            precision = np.repeat((10 / spread[events[members]]) ** 2, spans.count)
+            if floor is None:
+                return least_squares(target[spans.rows], precision, values)
+            level = np.maximum(values[0] + floor, 1e-30)
+            value, score, hessian = least_squares(
+                target[spans.rows], precision, np.vstack([np.log(level), values[1:]])
+            )
+            return RowDerivatives(value, score / level, hessian / level**2)
+
+        lower, upper = self.problem.space.bounds_of(events)
+        bounds = np.where(fixed, theta, lower), np.where(fixed, theta, upper)
+        evaluate = self.objective.over(events, squared_error, alone=True)
+        fitted = maximize(evaluate, theta, bounds, 3 if floor is None else 8, tolerance=0.1)
+        # A parameter that is itself a noise level starts at the size of the residuals.
+        residual = np.sqrt(-2 * fitted.quadratic.value / self.chain.events.count[events] + 0.1) / 10
+        varying = self.chain.graph.varying
+        for key in {stage.scale_key for stage in self.chain.graph.stages} & set(varying):
+            if varying[key].name in self.problem.names:
+                index = self.problem.names.index(varying[key].name)
+                level = np.clip(residual * spread[events], lower[:, index], upper[:, index])
+                fitted.theta[:, index] = np.where(fixed[:, index], theta[:, index], level)
+        return fitted.theta
+
+    @far_from_optimum()
+    def choose(self, count: int, given: np.ndarray) -> np.ndarray:
+        """Starts shaped (event, start, parameter). The first has what is not NaN in `given`."""
+        event_count, size = self.problem.event_count, len(given)
+        is_given = ~np.isnan(given)
+        if count == 1 and is_given.all():
+            return np.tile(given, (event_count, 1, 1))
+        unknown_scales = np.isinf(self.widths[0]).sum() + 2 * self.problem.space.is_periodic.sum()
+        pool = max(2 * count, _LEAST_CANDIDATES) * (1 if unknown_scales < 2 else 4)
+        draws = self.scattered(pool)
+        fixed = np.zeros((pool, size), bool)
+        fixed[:, [location.index for location in self.locations]] = True
+        # Every eighth candidate completes the given start. Half of the rest take its values
+        # for all but the position.
+        completing = np.arange(pool) % (1 if count == 1 else 8) == 0
+        suits = completing[:, None] | (~fixed & (np.arange(pool) % 2 == 1)[:, None])
+        draws = np.where(is_given & suits, given, draws)
+        fixed |= is_given & completing[:, None]
+
+        events = np.repeat(np.arange(event_count), pool)
+        theta = self._refine(draws.reshape(-1, size), events, np.tile(fixed, (event_count, 1)))
+        quadratic = self.objective(theta, events)
+        merit = np.where(is_usable(quadratic), quadratic.value, -np.inf).reshape(event_count, pool)
+        if is_given.any():
+            best = np.where(completing, merit, -np.inf).argmax(axis=1)
+            merit[:, completing] = np.where(is_given.all(), -np.inf, merit[:, completing])
+            merit[np.arange(event_count), best] = np.inf
+        chosen = np.argsort(-merit, axis=1, kind="stable")[:, :count]
+        return np.take_along_axis(theta.reshape(event_count, pool, size), chosen[..., None], axis=1)
+
+
+def quasi_random(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
+    """Points (dimension, point) that fill the unit cube evenly: a randomly shifted Halton set."""
+    return (rng.random((dimensions, 1)) + _halton(count, dimensions)) % 1
+
+
+@lru_cache(maxsize=64)
+def _halton(count: int, dimensions: int) -> np.ndarray:
+    return qmc.Halton(dimensions, seed=0).random(count).T if dimensions else np.empty((0, count))

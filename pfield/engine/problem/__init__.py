@@ -1,0 +1,1 @@
+"""A model bound to data: parameter space, events, positions and objective."""

@@ -1,0 +1,31 @@
+"""The graph of each model, kept for as long as the model lives."""
+
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import pymc as pm
+
+from pfield.engine.compiler.model_graph import ModelGraph, parameter_shapes
+from pfield.errors import ModelError
+from pfield.model.model import Model, resolved
+from pfield.model.resolution.build import template
+
+_GRAPHS: WeakKeyDictionary[Any, tuple[object, ModelGraph]] = WeakKeyDictionary()
+
+
+def graph_of(model: Model | pm.Model) -> ModelGraph:
+    """The graph of a model, read once. A PyMC model is read again if it has grown since."""
+    if isinstance(model, Model):
+        form: object = None
+    elif isinstance(model, pm.Model):
+        form = (*model.basic_RVs, *model.potentials, *parameter_shapes(model).values())
+    else:
+        remedy = f" Use pf.load_model({model!r})." if isinstance(model, str) else ""
+        raise ModelError(f"model must be a pf.Model or a pm.Model, not {model!r:.60}.{remedy}")
+    if model not in _GRAPHS or _GRAPHS[model][0] != form:
+        if isinstance(model, Model):
+            built = template(resolved(model))
+            _GRAPHS[model] = form, ModelGraph(built, stacks_events=True)
+        else:
+            _GRAPHS[model] = form, ModelGraph(model)
+    return _GRAPHS[model][1]

@@ -1,0 +1,73 @@
+"""The log-likelihood or log-posterior of a batch, with two derivatives."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pfield.engine.batch import QuadraticModel, RowDerivatives, far_from_optimum
+from pfield.engine.compiler.scalar_terms import ScalarTerm
+from pfield.engine.likelihood.independent import Surrogate
+from pfield.engine.problem.problem import Problem
+
+# The objective at (parameters, members).
+Evaluate = Callable[[np.ndarray, np.ndarray], QuadraticModel]
+
+
+class Objective:
+    """Minus infinity wherever the model is undefined, so that no maximiser or sampler goes there.
+
+    `other_terms` are those that are not chains: the prior, potentials and other observations.
+    """
+
+    def __init__(self, problem: Problem, *, with_prior: bool = False) -> None:
+        self.problem, self.with_prior = problem, with_prior
+        graph, self.other_terms = problem.graph, []
+        for name in ["other_loglik", *["log_prior"] * with_prior]:
+            if (tensor := getattr(graph, name)) is not None:
+                kept = graph.chains[0].derived
+                term = kept[name] = kept.get(name) or ScalarTerm(graph, tensor)
+                self.other_terms.append(term.bind(problem.data))
+
+    def __call__(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
+        return self.over(events)(theta, np.arange(len(events)))
+
+    @far_from_optimum()
+    def values(self, theta: np.ndarray, event: int = 0) -> np.ndarray:
+        """The objective alone, for many parameter vectors of one event."""
+        events = np.full(len(theta), event)
+        total = np.sum([chain.likelihood.loglik(theta, events) for chain in self.problem.chains], 0)
+        total += sum(term(theta, 0).value for term in self.other_terms)
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def over(
+        self, events: np.ndarray, surrogate: Surrogate | None = None, *, alone: bool = False
+    ) -> Evaluate:
+        """For members with these events. A surrogate replaces the first chain, or `alone` all."""
+        first, *others = self.problem.chains
+
+        @far_from_optimum()
+        def evaluate(theta: np.ndarray, members: np.ndarray) -> QuadraticModel:
+            own = events[members]
+            if surrogate is None:
+                total = first.likelihood.quadratic_model(theta, own)
+            else:
+                total = first.independent.quadratic_model(theta, own, surrogate, members)
+            for chain in [] if alone else others:
+                total.add(slice(None), chain.likelihood.quadratic_model(theta, own))
+            for term in [] if alone else self.other_terms:
+                total.add(slice(None), term(theta, 2))
+            total.value[np.isnan(total.value)] = -np.inf
+            return total
+
+        return evaluate
+
+
+def least_squares(
+    target: np.ndarray, precision: np.ndarray | float, values: np.ndarray
+) -> RowDerivatives:
+    """Minus half the weighted squared distance of the field from a target."""
+    count, size = values.shape
+    score, hessian = np.zeros((count, size)), np.zeros((count, count, size))
+    residual = target - values[0]
+    score[0], hessian[0, 0] = precision * residual, -precision
+    return RowDerivatives(-0.5 * score[0] * residual, score, hessian)

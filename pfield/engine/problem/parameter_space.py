@@ -1,0 +1,68 @@
+"""The bounds of the parameters in each event, and their periods."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+
+from pfield.engine.batch import Spans
+from pfield.engine.compiler.model_graph import Data
+from pfield.engine.problem.graphs import graph_of
+from pfield.model.data.sensors import Sensors
+from pfield.model.declaration.parameters import bounds
+from pfield.model.model import Model, resolved
+from pfield.model.resolution.margins import sensor_bounds
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSpace:
+    """`declared_bounds` are each shaped (event, parameter)."""
+
+    declared_bounds: tuple[np.ndarray, np.ndarray]
+    is_periodic: np.ndarray
+
+    @classmethod
+    def of(
+        cls, model: Model | pm.Model, data: Data, sensors: Sensors | None, events: Spans
+    ) -> "ParameterSpace":
+        graph = graph_of(model)
+        given, shapes = graph.bounds(data), graph.shapes.values()
+        flat = (map(np.ravel, map(np.broadcast_to, given[side::2], shapes)) for side in (0, 1))
+        lower, upper = (np.tile(np.concatenate([[], *f]), (len(events.count), 1)) for f in flat)
+        periodic = {}
+        if isinstance(model, Model) and sensors is not None:
+            periodic = {name: bounds(free) for name, free in model.free.items() if free.periodic}
+            margins = sensor_bounds(resolved(model), sensors, events.first)
+            for name, ends in (margins | periodic).items():
+                lower[:, graph.names.index(name)], upper[:, graph.names.index(name)] = ends
+        return cls((lower, upper), np.array([name in periodic for name in graph.names], bool))
+
+    @cached_property
+    def search_bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The declared bounds, but none for a periodic parameter, which is wrapped afterwards."""
+        lower, upper = self.declared_bounds
+        return np.where(self.is_periodic, -np.inf, lower), np.where(self.is_periodic, np.inf, upper)
+
+    def bounds_of(self, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.search_bounds[0][events], self.search_bounds[1][events]
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The search bounds of a problem with one event."""
+        return self.search_bounds[0][0], self.search_bounds[1][0]
+
+    def wrapped(self, theta: np.ndarray, around: np.ndarray | None = None) -> np.ndarray:
+        """Periodic parameters within their bounds, or within half a period of `around`."""
+        lower, upper = (side[0, self.is_periodic] for side in self.declared_bounds)
+        period, theta = upper - lower, theta.copy()
+        start = lower if around is None else around[..., self.is_periodic] - period / 2
+        theta[..., self.is_periodic] = start + (theta[..., self.is_periodic] - start) % period
+        return theta
+
+    def centred_on(self, theta: np.ndarray) -> "ParameterSpace":
+        """With each periodic parameter bounded to the one period around `theta`."""
+        lower, upper = self.declared_bounds
+        half = np.where(self.is_periodic, upper - lower, 0) / 2
+        lower, upper = np.where(self.is_periodic, [theta - half, theta + half], [lower, upper])
+        return ParameterSpace((lower, upper), np.zeros_like(self.is_periodic))

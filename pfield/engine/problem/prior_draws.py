@@ -1,0 +1,30 @@
+"""Draws from a model's priors, without compiling."""
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor.random.basic import UniformRV
+
+from pfield.engine.problem.problem import Problem
+from pfield.evaluate import UNCOMPILED
+from pfield.model.model import Model
+
+
+def prior_draws(problem: Problem, count: int, seed: int) -> np.ndarray:
+    """Draws shaped (draw, parameter); NaN where the prior is flat or cannot be drawn from."""
+    graph = problem.graph
+    kept = graph.chains[0].derived
+    if (key := ("prior draws", count, seed)) not in kept:
+        columns = []
+        for rv, shape in zip(graph.random, graph.shapes.values(), strict=True):
+            values = np.full((count, int(np.prod(shape))), np.nan)
+            is_flat = isinstance(problem.model, Model) and problem.model.free[rv.name].prior is None
+            if not is_flat and not isinstance(rv.owner.op, UniformRV):
+                try:
+                    rng = np.random.default_rng([seed, *rv.name.encode()])
+                    drawn = pm.draw(rv, count, random_seed=rng, mode=UNCOMPILED)
+                    values = np.reshape(drawn, values.shape)
+                except NotImplementedError:
+                    pass
+            columns.append(values)
+        kept[key] = np.hstack(columns)
+    return kept[key]

@@ -1,0 +1,166 @@
+"""A model bound to its data: what every method starts from."""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pfield.engine.batch import Spans
+from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
+from pfield.engine.compiler.model_graph import ChainGraph, Data
+from pfield.engine.likelihood.independent import IndependentRows
+from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+from pfield.engine.likelihood.protocol import EventLikelihood
+from pfield.engine.likelihood.validation import check_readings, check_settings
+from pfield.engine.matrices import cramer_rao
+from pfield.engine.problem.graphs import graph_of
+from pfield.engine.problem.named_values import flatten_values
+from pfield.engine.problem.parameter_space import ParameterSpace
+from pfield.engine.problem.positions import Positions
+from pfield.engine.problem.tables import table_of
+from pfield.errors import DataError, PfieldError, check_choice, listed
+from pfield.model.data.sensors import Sensors
+from pfield.model.model import Model, resolved
+
+
+@dataclass(frozen=True, eq=False)
+class BoundChain:
+    """One observed chain with its data. `events` says which rows belong to each event."""
+
+    graph: ChainGraph
+    inputs: ChainInputs
+    pointwise: PointwiseLikelihood
+    events: Spans
+    labels: pd.Index
+    shape: tuple[int, ...]
+
+    @cached_property
+    def independent(self) -> IndependentRows:
+        return IndependentRows(self.inputs, self.pointwise, self.events)
+
+    @property
+    def likelihood(self) -> EventLikelihood:
+        return self.independent
+
+
+class Problem:
+    """A `Model` with the rows of one or more events, or a user's PyMC model with its own data."""
+
+    def __init__(
+        self,
+        model: Model | pm.Model,
+        sensors: Sensors | None = None,
+        counts: np.ndarray | None = None,
+    ) -> None:
+        self.model, self.sensors = model, sensors
+        self.graph = graph = graph_of(model)
+        self.names = graph.names
+        given = {} if sensors is None else sensors.values
+        self.data: Data = {
+            v: given[v.name].astype(v.dtype) if v.name in given else v.get_value()
+            for v in graph.data_variables
+        }
+        self.has_readings = graph.is_observed if sensors is None else sensors.reading is not None
+        self.chains = [self._bind(chain, counts) for chain in graph.chains]
+        self.event_count = len(self.chains[0].events.count)
+        self.positions = Positions(model, sensors, self.chains[0].events)
+
+    def _bind(self, chain: ChainGraph, counts: np.ndarray | None) -> BoundChain:
+        reading, *values = chain.data(self.data)
+        place: Callable[[int], str]
+        if (sensors := self.sensors) is None:
+            labels, place = pd.RangeIndex(reading.size), f"index {{}} of {chain.name!r}".format
+        else:
+            labels, place = sensors.labels, sensors.place
+            reading = np.zeros(len(labels)) if sensors.reading is None else sensors.reading
+        if not reading.size:
+            raise DataError(f"{chain.name!r} has no readings.")
+        known = dict(zip(chain.known, values, strict=True))
+        pointwise = PointwiseLikelihood(chain.stages, list(chain.varying), reading, known, place)
+        check_settings(pointwise)
+        if self.has_readings:
+            check_readings(pointwise)
+        counts = np.array([reading.size] if counts is None else counts, np.int64)
+        inputs = chain_inputs(self.graph, chain, self.data, reading.shape)
+        events = Spans(np.cumsum(counts) - counts, counts)
+        return BoundChain(chain, inputs, pointwise, events, labels, reading.shape)
+
+    @cached_property
+    def space(self) -> ParameterSpace:
+        return ParameterSpace.of(self.model, self.data, self.sensors, self.chains[0].events)
+
+    def centred_on(self, theta: np.ndarray) -> "Problem":
+        """The problem with each periodic parameter bounded to the one period around `theta`."""
+        other = copy.copy(self)
+        other.space = self.space.centred_on(theta)
+        return other
+
+    def with_readings(self, readings: Sequence[np.ndarray]) -> "Problem":
+        """The same sensors with other readings, one array for each chain."""
+        other = copy.copy(self)
+        other.has_readings = True
+        other.chains = [
+            replace(chain, pointwise=chain.pointwise.with_readings(chain.events.rows, reading))
+            for chain, reading in zip(self.chains, readings, strict=True)
+        ]
+        return other
+
+    def expected_information(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
+        """Of a problem with one event, at one parameter vector."""
+        each = (c.likelihood.expected_information for c in self.chains)
+        return np.sum(
+            [information(theta[None], np.zeros(1, int), stage)[0] for information in each], 0
+        )
+
+    def cramer_rao_bounds(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """For a large batch, from approximate information."""
+        each = (c.likelihood.expected_information for c in self.chains)
+        return cramer_rao(np.sum([part(theta, events, approximate=True) for part in each], axis=0))
+
+    def check_defined(self, theta: np.ndarray) -> None:
+        """Refuse parameters at which the field or a setting has no valid value."""
+        for chain in self.chains:
+            values = chain.independent.values(theta)
+            for key, value in zip(chain.pointwise.varying, values, strict=True):
+                valid = chain.pointwise.stages.range_of(key)
+                if (wrong := np.flatnonzero(~valid.holds(value))).size:
+                    raise DataError(
+                        f"{chain.pointwise.place(wrong[0])}: at the given values, {key} is "
+                        f"{value[wrong[0]]:g}. It must be {valid.wording}."
+                    )
+
+    def by_sensor(self, parts: Sequence[Any]) -> Any:
+        """One chain's table as it is; several stacked, with the chain's name as outer label."""
+        names = [chain.graph.name for chain in self.chains]
+        return parts[0] if len(parts) == 1 else pd.concat(parts, keys=names)
+
+    def named(self, values: np.ndarray) -> dict[str, float]:
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    def vector(self, values: Any, what: str, *, partial: bool = False) -> np.ndarray:
+        """Named values in the order of the parameters; NaN for those absent, if `partial`."""
+        given = flatten_values(self.graph, values, what)
+        in_degrees = self.positions.origin and self.positions.planes and self.event_count == 1
+        if in_degrees and {"lat", "lon"} <= set(given):
+            plane = self.positions.from_degrees(given.pop("lat"), given.pop("lon"))
+            given |= {name: value.item() for name, value in plane.items()}
+        fixed = resolved(self.model).fixed if isinstance(self.model, Model) else {}
+        for name, value in given.items():
+            if name in fixed and value != fixed[name]:
+                raise PfieldError(
+                    f"{what} has {name} = {value:g}, but it is fixed at {fixed[name]:g}."
+                )
+            check_choice(f"parameter in {what}:", name, [*self.names, *fixed])
+        if not partial and (absent := [name for name in self.names if name not in given]):
+            raise PfieldError(f"{what} needs a value for {listed(absent)}.")
+        return np.array([given.get(name, np.nan) for name in self.names])
+
+
+def problem_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True) -> Problem:
+    sensors = table_of(model, data, readings=readings)
+    return Problem(model, sensors and sensors.with_readings())

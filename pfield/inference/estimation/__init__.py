@@ -1,0 +1,1 @@
+"""`fit`, `fit_many`, `fisher` and `simulate`, and their results."""

@@ -1,0 +1,198 @@
+"""`fisher`: how well any method could do with these sensors."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pfield.display import Displayed, View, json_ready, to_precision
+from pfield.engine.likelihood.row_information import STAGES
+from pfield.engine.matrices import cramer_rao, pseudo_bound
+from pfield.engine.problem.plane import plane_of, sensor_region
+from pfield.engine.problem.problem import Problem
+from pfield.errors import PfieldError, check_count, listed
+from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.subject import subject_of
+from pfield.model.declaration.scenario import as_region
+from pfield.model.model import Model
+from pfield.notices import Notice, named
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fisher(Displayed):
+    """The result of `fisher`.
+
+    Attributes
+    ----------
+    at : dict of str to float
+        The parameters at which the information was taken.
+    matrix : DataFrame
+        The expected information, without the prior.
+    crlb : DataFrame
+        Its inverse, the Cramér-Rao bound on the covariance of any unbiased estimate. A parameter
+        that is not determined has variance inf and covariances NaN.
+    """
+
+    at: dict[str, float]
+    matrix: pd.DataFrame
+    crlb: pd.DataFrame
+    _problem: Problem
+
+    @property
+    def _theta(self) -> np.ndarray:
+        return np.array(list(self.at.values()))
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """The least standard error of each parameter."""
+        return self._problem.named(np.sqrt(np.diag(self.crlb)))
+
+    @property
+    def location_bound(self) -> float:
+        """The least mean squared distance from the true position; NaN if there is no position."""
+        if not self._problem.positions.first:
+            return np.nan
+        return float(self._problem.positions.variance(self.crlb.to_numpy()))
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """A `not_identifiable` warning, if the bound is infinite for some parameter."""
+        lost = named(list(self.at), np.isinf(np.diag(self.crlb)))
+        message = f"these sensors cannot determine {listed(lost)}; `identify` gives the cause."
+        return [Notice("not_identifiable", message, lost)] * bool(lost)
+
+    @cached_property
+    def shares(self) -> pd.DataFrame:
+        """Each sensor's share (rows) in the precision of each parameter, and of the ``location``.
+
+        A column sums to 1. Weighting a sensor up by 1% lowers the variance by its share of 1%.
+        """
+        problem, theta = self._problem, self._theta[None]
+        inverse, lost = pseudo_bound(self.matrix.to_numpy())
+        variance, parts = np.where(lost, np.nan, np.diag(inverse)), []
+        for chain in problem.chains:
+            part = chain.likelihood.variance_shares(theta, inverse)
+            shares = pd.DataFrame(part, chain.labels, problem.names) / variance
+            if problem.positions.first:
+                shares["location"] = problem.positions.per_source(part) / self.location_bound
+            parts.append(shares)
+        return problem.by_sensor(parts)
+
+    @cached_property
+    def budget(self) -> pd.DataFrame:
+        """The least standard errors from ``raw``, ``quantized`` and ``received`` readings.
+
+        ``location`` is the root of the location bound. ``kept`` is the share of the raw precision
+        that is left, for the location if there is one and otherwise on geometric average.
+        """
+        problem, rows = self._problem, {}
+        for stage in STAGES:
+            bound = cramer_rao(problem.expected_information(self._theta, stage))
+            rows[stage] = problem.named(np.sqrt(np.diag(bound)))
+            if problem.positions.first:
+                rows[stage]["location"] = float(np.sqrt(problem.positions.variance(bound)))
+        table = pd.DataFrame(rows).T.rename_axis("stage")
+        errors = (
+            table[["location"]]
+            if problem.positions.first
+            else table.loc[:, np.isfinite(table.loc["raw"])]
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return table.assign(kept=np.exp(2 * np.log(errors.loc["raw"] / errors).mean(axis=1)))
+
+    @property
+    def advice(self) -> str:
+        """More bits, a better link, or neither."""
+        _, quantized, received = self.budget["kept"]
+        if np.isnan(quantized):
+            return "Even raw readings would not do: add sensors or move them."
+        by_quantizer, by_channel = 1 - quantized, 1 - received / quantized if quantized else 0
+        losses = (
+            f"The quantizer loses {by_quantizer:.0%} of the precision, and the channel "
+            f"{max(by_channel, 0):.0%} of the rest"
+        )
+        if max(by_quantizer, by_channel) < 0.1:
+            return f"{losses}: only more or quieter sensors would help."
+        remedy = "more bits or better thresholds" if by_quantizer > by_channel else "a better link"
+        return f"{losses}: {remedy} would help most."
+
+    def location_map(self, region: Any = None, size: int = 61) -> pd.DataFrame:
+        """Map the root of the location bound over positions of the source.
+
+        Parameters
+        ----------
+        region : ((float, float), (float, float)), optional
+            The ranges of x and y; by default that of the sensors.
+        size : int
+            The number of points along each side.
+
+        Returns
+        -------
+        DataFrame
+            y down the index and x along the columns. The other parameters are as in `at`.
+        """
+        problem = self._problem
+        check_count("size", size, 2, 1000)
+        plane = plane_of(problem)
+        x, y = (
+            np.linspace(*side, size)
+            for side in (sensor_region(problem) if region is None else as_region(region))
+        )
+        theta = np.tile(self._theta, (size * size, 1))
+        theta[:, plane] = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+        bounds = problem.cramer_rao_bounds(theta, np.zeros(len(theta), int))
+        error = np.sqrt(problem.positions.variance(bounds)).reshape(size, size)
+        x_name, y_name = (problem.names[index] for index in plane)
+        return pd.DataFrame(error, pd.Index(y, name=y_name), pd.Index(x, name=x_name))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the result as plain values for JSON, with None for a number that is not finite."""
+        tables = {"matrix": self.matrix, "crlb": self.crlb, "budget": self.budget.T}
+        plain = self._record("at", "standard_errors", "location_bound", "warnings")
+        return plain | json_ready({name: table.to_dict() for name, table in tables.items()})
+
+    def _view(self) -> View:
+        table = [["", "at", *STAGES]]
+        for name, errors in self.budget.drop(columns="kept").items():
+            at = to_precision(self.at[name], errors["received"]) if name in self.at else ""
+            table.append([str(name), at, *(to_precision(error, error / 10) for error in errors)])
+        shares = [f"{kept:.0%}" if kept >= 0 else "-" for kept in self.budget["kept"]]
+        table.append(["precision kept", "", *shares])
+        title = "Cramér-Rao bound: the least standard errors, at each stage of the chain"
+        return View(title, table, [self.advice], self.warnings)
+
+
+def fisher(model: Model | pm.Model | Fit, sensors: Any = None, at: Any = None) -> Fisher:
+    """Compute the exact expected information through noise, quantizer and channel.
+
+    Parameters
+    ----------
+    model : Model, pymc.Model or Fit
+        A `Fit` stands for its model, its sensors and its estimate.
+    sensors : DataFrame or mapping of arrays
+        The columns that the model names. No readings are needed.
+    at : mapping of str to float, optional
+        The true parameters. By default the estimate if there are readings, and otherwise the
+        model's scenario.
+
+    Returns
+    -------
+    Fisher
+    """
+    subject = subject_of(model, sensors, at, readings=None if at is None else False)
+    problem, theta = subject.problem, subject.theta
+    if others := problem.graph.others:
+        raise PfieldError(
+            f"{listed(rv.name for rv in others)} is observed and is not a pf.SensorChain, so its "
+            "expected information is unknown. Declare it as one, or use the covariance of a fit."
+        )
+    matrix = problem.expected_information(theta)
+    if not np.isfinite(matrix).all():
+        raise PfieldError("the field has no finite derivative at the given values. Move off them.")
+    labelled, bound = (
+        pd.DataFrame(m, problem.names, problem.names) for m in (matrix, cramer_rao(matrix))
+    )
+    return Fisher(problem.named(theta), labelled, bound, problem)

@@ -1,0 +1,146 @@
+"""`fit` and `loglik`: one event."""
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pfield import notices
+from pfield.engine.optimize.levenberg_marquardt import History
+from pfield.engine.optimize.multistart import Options
+from pfield.engine.problem.named_values import with_fixed_values
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem, problem_of
+from pfield.engine.problem.tables import table_of
+from pfield.errors import PfieldError
+from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.solution import Solution, solve
+from pfield.inference.uncertainty.modes import Mode
+from pfield.model.data.sensors import Sensors
+from pfield.model.model import Model
+from pfield.notices import Notice
+
+
+def fit(
+    model: Model | pm.Model,
+    data: Any = None,
+    method: Literal["ml", "map"] = "ml",
+    algorithm: Literal["accelerated", "em", "paper"] = "accelerated",
+    start: Any = None,
+    starts: int | None = None,
+    seed: int | np.random.Generator | None = 0,
+    *,
+    errors: Literal["observed", "sandwich"] = "observed",
+) -> Fit:
+    """Estimate the parameters of a model, by default with a global search.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+        A PyMC model must have an observed `SensorChain`.
+    data : DataFrame or mapping of arrays
+        A ``reading`` column and the columns that the model names. A PyMC model uses its own
+        data unless a table is given, whose columns then replace the ``pm.Data`` of their names.
+    method : {"ml", "map"}
+        Maximum likelihood, or the mode of the posterior in the parameters' own units.
+    algorithm : {"accelerated", "em", "paper"}
+        Newton and scoring steps with EM as the fall-back; plain EM; or the paper's linearized
+        EM, which has one start, ignores bounds and can diverge.
+    start : mapping of str to float, optional
+        One start, for some or all parameters. The other starts come from the data.
+    starts : int, optional
+        The number of local searches: by default 24 for each source.
+    seed : int or Generator
+        For the starts, and for the residuals of quantized readings.
+    errors : {"observed", "sandwich"}
+        From the observed information, which trusts the model's noise; or Huber-White errors,
+        which measure it. Those hold under a wrong noise level, given some dozens of sensors.
+
+    Returns
+    -------
+    Fit
+        Read its ``warnings`` before its ``estimates``.
+
+    Raises
+    ------
+    PfieldError
+        If the model or the data cannot be used.
+    """
+    return fit_table(model, data, Options(method, algorithm, start, starts, seed, errors))
+
+
+def fit_table(model: Model | pm.Model, data: Any, options: Options) -> Fit:
+    sensors = table_of(model, data)
+    problem = Problem(model, sensors and sensors.with_readings())
+    return fit_problem(problem, options, missing_warnings(sensors))
+
+
+def fit_problem(problem: Problem, options: Options, known: list[Notice] | None = None) -> Fit:
+    history: History = []
+    solution = solve(problem, options, history)
+    warnings = [*solution.warnings.get(0, []), *(known or [])]
+    if solution.loglik[0] == -np.inf and options.algorithm != "paper":
+        raise PfieldError(warnings[0].message)
+    names, covariance = problem.names, solution.errors.covariance[0]
+    estimates = dict(zip(names, solution.best.theta[0].tolist(), strict=True))
+    degrees = problem.positions.in_degrees(solution.best.theta, solution.errors.covariance)
+    return Fit(
+        estimates=estimates,
+        standard_errors=problem.named(np.sqrt(np.diag(covariance))),
+        covariance=pd.DataFrame(covariance, names, names),
+        loglik=float(solution.loglik[0]),
+        converged=bool(solution.errors.converged[0]),
+        iterations=int(solution.best.iterations[0]),
+        modes=[Mode(estimates, float(solution.loglik[0])), *solution.rivals.get(0, [])],
+        warnings=warnings,
+        iterates=_iterates(solution, history),
+        search_region=solution.search.starts.region(0) if solution.search.count > 1 else {},
+        location={key: float(value[0]) for key, value in degrees.items()},
+        model=problem.model,
+        _options=options,
+        _sensors=problem.sensors,
+        _bound=[problem],
+    )
+
+
+def _iterates(solution: Solution, history: History) -> pd.DataFrame:
+    objective, member = solution.search.starts.objective, solution.search.best[0]
+    origin = solution.search.origins[member]
+    rows = [[*origin, objective.values(origin[None])[0]]]
+    for members, theta, value in history:
+        rows += [[*theta[place], value[place]] for place in np.flatnonzero(members == member)]
+    rows = [[*np.take(row, solution.search.order[member]), row[-1]] for row in rows]
+    rows[-1][:-1] = solution.best.theta[0]
+    columns = [*objective.problem.names, "objective"]
+    return pd.DataFrame(rows, columns=columns).rename_axis("iteration")
+
+
+def missing_warnings(sensors: Sensors | None) -> list[Notice]:
+    if sensors is None or sensors.reading is None:
+        return []
+    gaps = np.flatnonzero(np.isnan(sensors.reading))
+    return [
+        notices.missing_readings(gaps.size, len(sensors), sensors.place(gap)) for gap in gaps[:1]
+    ]
+
+
+def loglik(model: Model | pm.Model, data: Any = None, at: Any = None) -> float:
+    """Compute the log-likelihood, with every normalising constant.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+    data : DataFrame or mapping of arrays
+        Rows without a reading are left out. Leave it out for a PyMC model.
+    at : mapping of str to float
+        A value for each free parameter, and for any fixed one that is to differ.
+
+    Returns
+    -------
+    float
+    """
+    problem = problem_of(with_fixed_values(model, at), data)
+    theta = problem.vector({} if at is None else at, "at")[None]
+    problem.check_defined(theta)
+    return float(Objective(problem).values(theta)[0])

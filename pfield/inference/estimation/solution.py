@@ -1,0 +1,116 @@
+"""Fit every event of a problem, and say what is wrong with each fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfield import notices
+from pfield.display import to_precision
+from pfield.engine.optimize.levenberg_marquardt import History, Maxima, is_usable
+from pfield.engine.optimize.multistart import Options, Search, search
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
+from pfield.inference.uncertainty.fit_checks import check_fits
+from pfield.inference.uncertainty.modes import Mode, rival_members
+from pfield.inference.uncertainty.standard_errors import StandardErrors, observed_errors
+from pfield.notices import Notice, named
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Arrays have one entry for each event. `rivals` and `warnings` omit events with none."""
+
+    search: Search
+    best: Maxima
+    loglik: np.ndarray
+    errors: StandardErrors
+    rivals: dict[int, list[Mode]]
+    warnings: dict[int, list[Notice]]
+
+
+def solve(problem: Problem, options: Options, history: History | None = None) -> Solution:
+    objective = Objective(problem, with_prior=options.method == "map")
+    found = search(objective, options, history)
+    best = found.ends.take(found.best)
+    errors = observed_errors(found, sandwich=options.errors == "sandwich")
+    rivals = rival_members(found, errors) if found.count > 1 else {}
+
+    loglik = found.ends.quadratic.value.copy()
+    if objective.with_prior:
+        kept = np.array([*found.best, *(member for own in rivals.values() for member in own)])
+        loglik[kept] = Objective(problem)(found.ends.theta[kept], kept // found.count).value
+    modes = {
+        event: [Mode(problem.named(found.ends.theta[m]), float(loglik[m])) for m in members]
+        for event, members in rivals.items()
+    }
+    troubled = ~errors.converged | (errors.at_bound | errors.undetermined).any(axis=1)
+    warnings = {
+        e: _search_warnings(problem, best, errors, e) for e in np.flatnonzero(troubled).tolist()
+    }
+    for event, members in rivals.items():
+        warnings.setdefault(event, []).append(
+            _rival_warning(problem, found, errors, event, members)
+        )
+    for event, found_there in check_fits(
+        problem, best.theta, errors.converged, found.starts.locations, options.seed
+    ).items():
+        warnings.setdefault(event, []).extend(found_there)
+    return Solution(found, best, loglik[found.best], errors, modes, warnings)
+
+
+def _search_warnings(
+    problem: Problem, best: Maxima, errors: StandardErrors, event: int
+) -> list[Notice]:
+    names, theta, quadratic = problem.names, best.theta[event], best.quadratic.take(event)
+    warnings = []
+    if not is_usable(best.quadratic.take(np.array([event])))[0]:
+        return [undefined_warning(problem, theta, event)]
+    if not errors.converged[event]:
+        with np.errstate(divide="ignore", invalid="ignore"):  # no information is no convergence
+            pull = np.abs(quadratic.gradient) / np.sqrt(np.diag(quadratic.scoring))
+        pull = np.where(errors.at_bound[event], 0, np.nan_to_num(pull, nan=np.inf))
+        warnings.append(notices.not_converged(named(names, pull >= 0.1 * pull.max())))
+    if (surplus := errors.surplus[event]).any():
+        warnings.append(
+            notices.surplus_source(named(names, surplus), named(names, errors.undetermined[event]))
+        )
+    elif errors.undetermined[event].any():
+        warnings.append(notices.not_identifiable(named(names, errors.undetermined[event])))
+    if (fixed := np.flatnonzero(errors.at_bound[event])).size:
+        warnings.append(notices.at_bound({names[index]: theta[index] for index in fixed}))
+    return warnings
+
+
+def undefined_warning(problem: Problem, theta: np.ndarray, event: int) -> Notice:
+    chain = problem.chains[0]
+    spans = chain.events.take(np.array([event]))
+    values = chain.inputs.values(theta[None], spans)
+    cause = "the objective or its derivatives are not finite"
+    if (wrong := np.flatnonzero(~chain.pointwise.are_valid(values))).size:
+        found = zip(chain.pointwise.varying, values[:, wrong[0]], strict=True)
+        cause = ", ".join(f"{key} is {value:g}" for key, value in found)
+        cause += f" at {chain.pointwise.place(spans.rows[wrong[0]])}"
+    elif (wrong := spans.rows[chain.pointwise.loglik(values, spans.rows) == -np.inf]).size:
+        cause = f"the field is defined, but the reading at {chain.pointwise.place(wrong[0])} "
+        cause += "is impossible"
+    where = ", ".join(
+        f"{name} = {value:.6g}" for name, value in zip(problem.names, theta, strict=True)
+    )
+    message = (
+        f"the search found no point to start from: with {where}, {cause}. "
+        "Check the field there, or give bounds or a start where it is defined."
+    )
+    return Notice("not_converged", message, tuple(problem.names))
+
+
+def _rival_warning(
+    problem: Problem, search: Search, errors: StandardErrors, event: int, members: list[int]
+) -> Notice:
+    best, rival = search.best[event], members[0]
+    theta, quadratic = search.ends.theta, search.ends.quadratic
+    gap = np.where(errors.undetermined[event], 0, np.abs(theta[rival] - theta[best]))
+    distance = gap * np.sqrt(np.diag(quadratic.scoring[best] + quadratic.scoring[rival]))
+    differing = np.flatnonzero(distance >= min(1, distance.max() / 2))
+    values = {problem.names[i]: to_precision(theta[rival, i], gap[i] / 10) for i in differing}
+    deficit = max(quadratic.value[best] - quadratic.value[rival], 0)
+    return notices.rival_mode(values, deficit, len(members))

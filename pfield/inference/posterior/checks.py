@@ -1,0 +1,109 @@
+"""R-hat, effective sample size and divergences, checked and explained."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfield.compat import group, has_group, rhat_and_ess
+from pfield.display import View, to_precision
+from pfield.errors import PfieldError, listed
+from pfield.files.records import provenance
+from pfield.notices import Notice
+
+# The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+_MOST_RHAT = 1.01
+_LEAST_ESS_PER_CHAIN = 100
+
+
+def scalar_draws(posterior: Any) -> dict[str, np.ndarray]:
+    """Draws shaped (chain, draw) for each parameter, named as in a fit."""
+    if not has_group(posterior, "posterior"):
+        raise PfieldError(
+            f"posterior must be what `sample` returns, not {type(posterior).__name__}."
+        )
+    draws, variables = {}, group(posterior, "posterior")
+    for name in json.loads(variables.attrs.get("parameters", "null")) or variables.data_vars:
+        array = variables[name].transpose("chain", "draw", ...)
+        labels = [array[dim].to_numpy() for dim in array.dims[2:]]
+        for index in np.ndindex(array.shape[2:]):
+            entry = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
+            draws[f"{name}[{entry}]" if index else str(name)] = array.to_numpy()[(..., *index)]
+    return draws
+
+
+def summary(posterior: Any, probability: float = 0.95) -> pd.DataFrame:
+    """Mean, standard deviation, equal-tailed interval, R-hat and ESS, by parameter."""
+    tails, rows = [(1 - probability) / 2, (1 + probability) / 2], {}
+    for name, draws in scalar_draws(posterior).items():
+        moments = draws.mean(), draws.std(ddof=1)
+        rows[name] = [*moments, *np.quantile(draws, tails), *rhat_and_ess(draws)]
+    return pd.DataFrame(rows, ["mean", "sd", "lower", "upper", "r_hat", "ess"]).T
+
+
+def convergence_warnings(posterior: Any) -> list[Notice]:
+    table, chains = summary(posterior), group(posterior, "posterior").sizes["chain"]
+    found = []
+    if (apart := table[table["r_hat"] > _MOST_RHAT]).size:
+        message = (
+            f"the chains disagree about {listed(apart.index)} (R-hat up to "
+            f"{apart['r_hat'].max():.3f}; "
+            f"it should be at most {_MOST_RHAT}). Take more draws, or try sampler='smc'."
+        )
+        found.append(Notice("not_converged", message, tuple(apart.index)))
+    if (few := table[~(table["ess"] >= _LEAST_ESS_PER_CHAIN * chains)]).size:
+        message = (
+            f"the draws of {listed(few.index)} are worth as few as {few['ess'].min():.0f} "
+            "independent ones, and intervals need "
+            f"{_LEAST_ESS_PER_CHAIN * chains}. Take more draws."
+        )
+        found.append(Notice("not_converged", message, tuple(few.index)))
+    statistics = group(posterior, "sample_stats") if has_group(posterior, "sample_stats") else {}
+    if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
+        message = (
+            f"{count} of {statistics['diverging'].size} steps diverged: NUTS could not follow part "
+            "of the posterior, so the draws may be biased. Try target_accept=0.95 or sampler='smc'."
+        )
+        found.append(Notice("not_converged", message))
+    return found
+
+
+def record(posterior: Any, model: Any, sampler: str, seed: int, warnings: Sequence[Notice]) -> None:
+    """Keep with the draws how they were made and what speaks against them, as text for netCDF."""
+    made = provenance(model)
+    notes = {
+        "sampler": sampler,
+        "seed": str(seed),
+        "warnings": json.dumps([w.to_dict() for w in warnings]),
+    }
+    posterior.attrs.update(
+        made | {"model": made["model"] or "", "versions": json.dumps(made["versions"])}
+    )
+    posterior.attrs.update(notes)
+    posterior.posterior.attrs.update(notes)
+
+
+def recorded_warnings(posterior: Any) -> list[Notice]:
+    stored = group(posterior, "posterior").attrs.get("warnings")
+    return (
+        convergence_warnings(posterior)
+        if stored is None
+        else [*map(Notice.from_dict, json.loads(stored))]
+    )
+
+
+def posterior_view(posterior: Any) -> View:
+    variables = group(posterior, "posterior")
+    table = [["parameter", "mean", "sd", "2.5%", "97.5%", "R-hat", "ESS"]]
+    for name, row in summary(posterior).iterrows():
+        numbers = [to_precision(value, row["sd"]) for value in row.iloc[:4]]
+        table.append(
+            [str(name), *numbers, to_precision(row["r_hat"], 0.01), to_precision(row["ess"], 10)]
+        )
+    title = (
+        f"Posterior by {variables.attrs['sampler']}: {variables.sizes['chain']} chains of "
+        f"{variables.sizes['draw']} draws"
+    )
+    return View(title, table, warnings=recorded_warnings(posterior))

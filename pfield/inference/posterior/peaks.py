@@ -1,0 +1,82 @@
+"""The posterior's peaks, each with its Laplace approximation: where a sampler begins."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfield.engine.batch import far_from_optimum
+from pfield.engine.matrices import unit_diagonal
+from pfield.engine.optimize.label_switching import LabelSwitching
+from pfield.engine.optimize.multistart import Options, search
+from pfield.engine.problem.objective import Objective
+from pfield.errors import PfieldError, listed
+from pfield.inference.estimation.solution import undefined_warning
+from pfield.inference.uncertainty.modes import rival_members
+from pfield.inference.uncertainty.standard_errors import observed_errors
+from pfield.notices import Notice, named
+
+# A lower peak may be so much wider that it holds real mass.
+_DEPTH = 12.0
+# A peak with less of the mass would get a few draws at most.
+_NEGLIGIBLE_SHARE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Peaks:
+    """The highest peak comes first. `widths` is each parameter's plausible range."""
+
+    objective: Objective
+    theta: np.ndarray
+    covariance: np.ndarray
+    height: float
+    widths: np.ndarray
+    has_ridge: bool
+    labels: LabelSwitching | None
+    warnings: list[Notice]
+
+    def labelled(self, theta: np.ndarray) -> np.ndarray:
+        """Draws (..., parameter) with their sources numbered as at the highest peak."""
+        if self.labels is None:
+            return theta
+        return self.labels.matched(theta.reshape(-1, theta.shape[-1]), self.theta[0]).reshape(
+            theta.shape
+        )
+
+    @property
+    def is_single(self) -> bool:
+        return len(self.theta) == 1 and not self.has_ridge
+
+
+@far_from_optimum()
+def find_peaks(objective: Objective, seed: int) -> Peaks:
+    found = search(objective, Options(seed=seed))
+    best, widths = found.ends.take(found.best), found.starts.widths
+    if not np.isfinite(best.quadratic.value[0]):
+        raise PfieldError(undefined_warning(objective.problem, best.theta[0], 0).message)
+    errors = observed_errors(found)
+    ends = found.ends.take(
+        np.array([*found.best, *rival_members(found, errors, _DEPTH).get(0, [])])
+    )
+
+    # On a ridge or a bound, the parameter's range or the gradient there limits its spread.
+    room = np.where(np.isfinite(widths[0]), widths[0], 100 * np.fmax(np.abs(best.theta[0]), 1))
+    limit = 12 / room**2 + ends.quadratic.gradient**2
+    precision = (
+        ends.quadratic.information
+        if best.settled[0] and len(ends.theta) == 1 and not errors.at_bound.any()
+        else ends.quadratic.scoring
+    )
+    scaled, root = unit_diagonal(precision + limit[:, None] * np.eye(len(room)))
+    covariance = np.linalg.inv(scaled + 1e-12 * np.eye(len(room))) / root[:, None] / root[..., None]
+    mass = ends.quadratic.value + np.linalg.slogdet(covariance)[1] / 2
+    kept = mass >= mass[0] + np.log(_NEGLIGIBLE_SHARE)
+    height, has_ridge = float(best.quadratic.value[0]), bool(errors.undetermined.any())
+    problem = objective.problem.centred_on(best.theta[0])
+    spare = named(problem.names, errors.surplus[0])
+    message = (
+        f"the source of {listed(spare)} is surplus: the readings fit about as well without "
+        "it, so its draws follow the prior."
+    )
+    warnings = [Notice("not_identifiable", message, spare)] * bool(spare)
+    centred, shapes = Objective(problem, with_prior=True), (ends.theta[kept], covariance[kept])
+    return Peaks(centred, *shapes, height, widths[0], has_ridge, found.labels, warnings)

@@ -1,0 +1,65 @@
+"""A flat prior without a bound needs a likelihood that dies away. Check that it does."""
+
+import numpy as np
+from pymc.distributions.continuous import FlatRV, HalfFlatRV
+
+from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
+from pfield.engine.problem.problem import Problem
+from pfield.errors import ModelError, listed
+from pfield.inference.posterior.peaks import Peaks
+from pfield.model.model import Model
+from pfield.notices import Notice
+
+# In multiples of the parameter's spread.
+_FAR = np.array([1e4, 1e7])
+# A tail this far below the peak is one that no sampler finds.
+_OUT_OF_REACH = 20.0
+
+
+def _has_flat_prior(problem: Problem) -> np.ndarray:
+    model = problem.model
+    flat = [
+        model.free[rv.name].prior is None
+        if isinstance(model, Model)
+        else isinstance(rv.owner.op, FlatRV | HalfFlatRV)
+        for rv in problem.graph.random
+    ]
+    return np.repeat(flat, [int(np.prod(shape)) for shape in problem.graph.shapes.values()])
+
+
+def check_propriety(peaks: Peaks) -> list[Notice]:
+    """Refuse an improper posterior, or warn where it is so only far below its peak."""
+    problem, best = peaks.objective.problem, peaks.theta[0]
+    depth: dict[str, float] = {}
+    for index in np.flatnonzero(_has_flat_prior(problem)).tolist():
+        search = ProfileLikelihood(peaks.objective, peaks.theta, [index])
+        size = max(abs(best[index]), np.nan_to_num(peaks.widths[index], posinf=0)) or 1
+        spread = np.fmin(np.sqrt(peaks.covariance[0, index, index]), size)
+        for side, bound in zip((-1, 1), problem.space.bounds, strict=True):
+            if np.isfinite(bound[index]):
+                continue
+            # Walk out in stages, so that the other parameters can follow a ridge.
+            starts, heights = best[None], []
+            for distance in np.geomspace(10, _FAR[1], 7):
+                theta, value = search.maximize(
+                    np.array([best[index] + side * spread * distance]), starts
+                )
+                starts = np.vstack([theta, best])
+                heights.append(value[0])
+            # The integral converges only if the density falls faster than 1 / distance.
+            if heights[-1] > heights[3] - np.log(_FAR[1] / _FAR[0]) - 0.5 and np.isfinite(
+                heights[-1]
+            ):
+                name = problem.names[index]
+                depth[name] = min(depth.get(name, np.inf), peaks.height - heights[3])
+    remedy = "Give bounds or a proper prior."
+    if shallow := [name for name, below in depth.items() if below < _OUT_OF_REACH]:
+        raise ModelError(
+            f"the posterior is improper: the prior of {listed(shallow)} is flat and unbounded, and "
+            f"the likelihood does not die away far out. {remedy}"
+        )
+    message = (
+        f"the prior of {listed(depth)} is flat and unbounded, and the likelihood levels off far "
+        f"from its peak, so the posterior is improper. The draws describe the peak alone. {remedy}"
+    )
+    return [Notice("improper_posterior", message, tuple(depth))] * bool(depth)

@@ -1,0 +1,176 @@
+"""`sample`: choose a sampler, run it, and check what it gave."""
+
+import json
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+
+from pfield.compat import inference_data, with_group
+from pfield.engine.compiler.model_graph import BeyondEstimationError
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem, problem_of
+from pfield.engine.problem.tables import table_of
+from pfield.errors import PfieldError, PfieldWarning
+from pfield.inference.estimation.fit import missing_warnings
+from pfield.inference.posterior.checks import convergence_warnings, record, recorded_warnings
+from pfield.inference.posterior.groups import check_pointwise_size, posterior_group, sensor_groups
+from pfield.inference.posterior.nuts import Plan, run_nuts
+from pfield.inference.posterior.peaks import Peaks, find_peaks
+from pfield.inference.posterior.propriety import check_propriety
+from pfield.inference.posterior.smc import run_smc
+from pfield.inference.posterior.target import Target
+from pfield.model.data.sensors import Sensors
+from pfield.model.model import Model
+from pfield.notices import Notice
+from pfield.parallel import in_threads
+
+
+def sample(
+    model: Model | pm.Model,
+    data: Any = None,
+    seed: int | np.random.Generator | None = None,
+    *,
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int = 4,
+    sampler: Literal["auto", "nuts", "nutpie", "smc"] = "auto",
+    target_accept: float = 0.8,
+    cores: int | None = None,
+    pointwise: bool = True,
+    progressbar: bool = False,
+) -> Any:
+    """Draw from the posterior, starting from a global fit.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+    data : DataFrame or mapping of arrays
+        Leave it out for a PyMC model.
+    seed : int or Generator, optional
+    draws, tune, chains, target_accept, cores, progressbar
+        As for ``pm.sample``. For SMC, a chain is an independent run.
+    sampler : {"auto", "nuts", "nutpie", "smc"}
+        By default PyMC's NUTS, or sequential Monte Carlo where there are rival modes or a ridge.
+    pointwise : bool
+        Whether to add the groups ``log_likelihood`` and ``posterior_predictive``.
+
+    Returns
+    -------
+    xarray.DataTree or arviz.InferenceData
+        What ``pm.sample`` returns. ``attrs["sampler"]`` names the sampler that ran, and
+        ``attrs["warnings"]`` keeps the warnings as JSON.
+
+    Warns
+    -----
+    PfieldWarning
+        If R-hat, the effective sample size or divergences speak against the draws.
+
+    Raises
+    ------
+    PfieldError
+        If the posterior is improper.
+    """
+    plan = Plan(draws, tune, chains, sampler, target_accept, cores, progressbar, seed)
+    if isinstance(model, pm.Model):
+        if data is not None:
+            raise PfieldError("to sample a PyMC model with other data, use pm.set_data first.")
+        posterior = _sample_own(model, plan, pointwise)
+    else:
+        posterior = sample_sensors(model, table_of(model, data), plan, pointwise=pointwise)
+    for notice in recorded_warnings(posterior):
+        warnings.warn(str(notice), PfieldWarning, stacklevel=2)
+    return posterior
+
+
+def _prepare(problem: Problem, plan: Plan, pointwise: bool) -> tuple[Peaks, str, list[Notice]]:
+    """The peaks, the sampler that suits them, and what there is to warn of so far."""
+    if pointwise:
+        check_pointwise_size(problem, plan.draws * plan.chains)
+    peaks = find_peaks(Objective(problem, with_prior=True), plan.seed)
+    found = [*check_propriety(peaks), *peaks.warnings]
+    sampler = plan.sampler if plan.sampler != "auto" else "nuts" if peaks.is_single else "smc"
+    if sampler != "smc" and len(peaks.theta) > 1:
+        message = (
+            f"the posterior has {len(peaks.theta)} peaks, and NUTS stays with the highest. "
+            "Leave the choice of sampler to pfield, or ask for sampler='smc'."
+        )
+        found.append(Notice("rival_mode", message))
+    return peaks, sampler, found
+
+
+def _by_smc(peaks: Peaks, plan: Plan) -> np.ndarray:
+    streams = np.random.default_rng(plan.seed).spawn(plan.chains)
+    return np.array([*in_threads(lambda rng: run_smc(peaks, plan.draws, rng), streams, plan.cores)])
+
+
+def sample_sensors(model: Model, sensors: Sensors | None, plan: Plan, *, pointwise: bool) -> Any:
+    problem = Problem(model, sensors and sensors.with_readings())
+    peaks, sampler, found = _prepare(problem, plan, pointwise)
+    if sampler == "smc":
+        theta, groups = _by_smc(peaks, plan), {}
+    else:
+        theta, statistics = run_nuts(Target(peaks), plan)
+        theta, groups = peaks.labelled(theta), {"sample_stats": statistics}
+    groups |= sensor_groups(problem, theta, plan.seed, pointwise=pointwise)
+    posterior = inference_data({"posterior": posterior_group(problem, theta), **groups})
+    found += [*convergence_warnings(posterior), *missing_warnings(sensors)]
+    record(posterior, model, sampler, plan.seed, found)
+    return posterior
+
+
+def _sample_own(model: pm.Model, plan: Plan, pointwise: bool) -> Any:
+    """PyMC compiles the user's model itself, with its deterministics and other observations."""
+    arguments = plan.for_pymc() | {"model": model, "target_accept": plan.target_accept}
+    arguments["nuts_sampler"] = "nutpie" if plan.sampler == "nutpie" else "pymc"
+    try:
+        problem = problem_of(model, None)
+    except BeyondEstimationError:
+        if plan.sampler == "smc":
+            raise
+        sampler, found = "nuts" if plan.sampler == "auto" else plan.sampler, list[Notice]()
+        posterior = pm.sample(**arguments)
+    else:
+        peaks, sampler, found = _prepare(problem, plan, pointwise)
+        posterior = (
+            _own_by_smc(peaks, plan) if sampler == "smc" else _own_by_nuts(peaks, plan, arguments)
+        )
+    shared = {"model": model, "progressbar": plan.progressbar, "extend_inferencedata": True}
+    if pointwise:
+        posterior = with_group(
+            posterior,
+            "log_likelihood",
+            pm.stats.compute_log_likelihood(posterior, **shared | {"extend_inferencedata": False}),
+        )
+        pm.sample_posterior_predictive(posterior, random_seed=plan.seed, **shared)
+    posterior.posterior.attrs["parameters"] = json.dumps([rv.name for rv in model.free_RVs])
+    record(posterior, model, sampler, plan.seed, [*found, *convergence_warnings(posterior)])
+    return posterior
+
+
+def _own_by_smc(peaks: Peaks, plan: Plan) -> Any:
+    problem = peaks.objective.problem
+    draws = posterior_group(problem, _by_smc(peaks, plan))
+    if problem.model.deterministics:  # type: ignore[union-attr]
+        draws = draws.merge(
+            pm.compute_deterministics(draws, model=problem.model, progressbar=False)
+        )
+    return inference_data({"posterior": draws})
+
+
+def _own_by_nuts(peaks: Peaks, plan: Plan, arguments: dict[str, Any]) -> Any:
+    problem, spread = peaks.objective.problem, np.sqrt(np.diag(peaks.covariance[0]))
+    lower, upper = problem.space.bounds
+    margin = np.minimum(spread / 2, (upper - lower) / 4)
+    scattered = np.random.default_rng(plan.seed).normal(
+        peaks.theta[0], spread, (plan.chains, 1, len(spread))
+    )
+    starts = posterior_group(problem, np.clip(scattered, lower + margin, upper - margin))
+    initial = [
+        {name: v.to_numpy()[chain, 0] for name, v in starts.items()} for chain in range(plan.chains)
+    ]
+    if plan.sampler == "nutpie":
+        return pm.sample(initvals=initial[0], **arguments)
+    # PyMC's jitter is blind to units, and would throw the starts off the peak.
+    return pm.sample(initvals=initial, init="adapt_diag", **arguments)

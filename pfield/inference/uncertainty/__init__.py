@@ -1,0 +1,1 @@
+"""Standard errors, rival modes and the checks that every fit carries."""

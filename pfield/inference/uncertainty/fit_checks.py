@@ -1,0 +1,115 @@
+"""The checks behind `poor_fit` and `suspect_reading`, which every fit gets.
+
+There are four, each at the level below, so together they fire on under 1% of correct models.
+Fitting shrinks residuals and no check allows for that, which makes them rarer still.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc, ndtri, stdtrit
+
+from pfield import notices
+from pfield.engine.batch import Spans, far_from_optimum
+from pfield.engine.likelihood.residuals import Residuals
+from pfield.engine.problem.location_parameters import LocationParameter
+from pfield.engine.problem.problem import BoundChain, Problem
+from pfield.notices import Notice
+
+_LEVEL = 0.002
+# For the F tests: small groups find local patterns, and five rows leave most degrees of freedom.
+_SENSORS_PER_GROUP = 5
+_MOST_GROUPS_A_SIDE = 8
+# Beyond this the linearised field no longer says what leaving a reading out would do.
+_MOST_LEVERAGE = 0.25
+
+
+@far_from_optimum()  # the events that are not `checked` may have ended anywhere
+def check_fits(
+    problem: Problem,
+    theta: np.ndarray,
+    checked: np.ndarray,
+    locations: Sequence[LocationParameter],
+    seed: int,
+) -> dict[int, list[Notice]]:
+    """The warnings of the `checked` events that have any. Several chains share the level."""
+    found: dict[int, list[Notice]] = defaultdict(list)
+    level = _LEVEL / len(problem.chains)
+    for chain in problem.chains:
+        spans, values = chain.events, chain.inputs.values(theta, chain.events)
+        residuals = chain.likelihood.residuals(theta, seed)
+        excess = _excess(chain, theta, values, residuals, level)
+        for event in np.flatnonzero(checked & spans.reduce(excess > 1, np.logical_or)).tolist():
+            found[event].append(_suspects(chain, excess, event))
+
+        # An outlier has its own warning, and must not raise `poor_fit` too.
+        limit = np.repeat(-ndtri(level / 2 / spans.count), spans.count)
+        winsorised = np.clip(residuals.randomised, -limit, limit)
+        squares = spans.reduce(winsorised**2)
+        coordinates = [
+            c.coordinate for c in locations if c.source == 0 and chain is problem.chains[0]
+        ]
+        chances = {
+            "are too large": chdtrc(spans.count, squares),
+            "follow the level of the field": _pattern(spans, winsorised, squares, [values[0]]),
+            "cluster in space": _pattern(spans, winsorised, squares, coordinates[:2]),
+        }
+        for event in np.flatnonzero(
+            checked & (np.array([*chances.values()]) < level).any(axis=0)
+        ).tolist():
+            faults = [fault for fault, chance in chances.items() if chance[event] < level]
+            size = np.sqrt(squares[event] / spans.count[event])
+            found[event].append(notices.poor_fit(faults, size))
+    return found
+
+
+def _excess(
+    chain: BoundChain, theta: np.ndarray, values: np.ndarray, residuals: Residuals, level: float
+) -> np.ndarray:
+    """Each residual as a multiple of the largest that its event should have."""
+    spans = chain.events
+    tail, spare = level / 2 / spans.count, spans.count - theta.shape[1]
+    excess = np.abs(residuals.least) / np.repeat(-ndtri(tail), spans.count)
+    if len(values) == 1:
+        return excess
+    # An outlier inflates an estimated noise level, so studentise by the other readings alone.
+    own = residuals.least**2 / (1 - np.minimum(chain.independent.leverage(theta), _MOST_LEVERAGE))
+    others = np.repeat(spans.reduce(residuals.randomised**2), spans.count) - own
+    limit = np.where(spare > 0, stdtrit(np.maximum(spare, 1), tail) ** 2 / spare, np.inf)
+    return np.fmax(excess, np.sqrt(own / np.abs(others) / np.repeat(limit, spans.count)))
+
+
+def _suspects(chain: BoundChain, excess: np.ndarray, event: int) -> Notice:
+    rows = chain.events.take(np.array([event])).rows
+    worst = rows[np.argsort(-excess[rows], kind="stable")][: (excess[rows] > 1).sum()]
+    pointwise = chain.pointwise
+    return notices.suspect_reading(
+        [f"{pointwise.reading[r]:.7g} in {pointwise.place(r)}" for r in worst[:5]], len(worst)
+    )
+
+
+def _pattern(
+    spans: Spans, residuals: np.ndarray, squares: np.ndarray, axes: Sequence[np.ndarray]
+) -> np.ndarray:
+    """The chance of group means this far from zero, with sensors grouped on a grid: an F test."""
+    events = len(spans.count)
+    if not axes:
+        return np.ones(events)
+    side = np.clip(
+        (spans.count / _SENSORS_PER_GROUP) ** (1 / len(axes)), 1, _MOST_GROUPS_A_SIDE
+    ).astype(int)
+    group = np.repeat(np.arange(events), spans.count)
+    for axis in axes:
+        low, high = (spans.reduce(axis, extreme) for extreme in (np.minimum, np.maximum))
+        per_unit = np.where(high > low, side * (1 - 1e-9) / (high - low), 0)
+        place = np.nan_to_num(
+            (axis - np.repeat(low, spans.count)) * np.repeat(per_unit, spans.count), copy=False
+        )
+        group = group * _MOST_GROUPS_A_SIDE + np.clip(place, 0, _MOST_GROUPS_A_SIDE - 1).astype(int)
+    size = events * _MOST_GROUPS_A_SIDE ** len(axes)
+    count, total = (np.bincount(group, w, size).reshape(events, -1) for w in (None, residuals))
+    between, groups = (total**2 / np.maximum(count, 1)).sum(axis=1), (count > 0).sum(axis=1)
+    # Residuals that are all small show a pattern of no consequence.
+    within = np.maximum((squares - between) / (spans.count - groups), 0.25)
+    return fdtrc(groups, spans.count - groups, between / groups / within)

@@ -1,0 +1,57 @@
+"""Distinct maxima among the ends of a search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfield.engine.batch import far_from_optimum
+from pfield.engine.optimize.multistart import Search
+from pfield.inference.uncertainty.standard_errors import StandardErrors
+
+# A maximum this close to the best lies within its 95% confidence region for a position.
+RIVAL_DEFICIT = 3.0
+# Ends less than half a standard error apart are the same answer.
+_SAME = 0.25
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A maximum of the objective.
+
+    Attributes
+    ----------
+    estimates : dict of str to float
+    loglik : float
+    """
+
+    estimates: dict[str, float]
+    loglik: float
+
+
+@far_from_optimum()
+def rival_members(
+    search: Search, errors: StandardErrors, deficit: float = RIVAL_DEFICIT
+) -> dict[int, list[int]]:
+    """For the events that have any, the members at other maxima that are nearly as good."""
+    ends, events = search.ends, np.arange(len(search.ends.theta)) // search.count
+    best = search.best[events]
+
+    def apart(members: np.ndarray, others: np.ndarray) -> np.ndarray:
+        # Along a ridge every point is a maximum, and none is a rival.
+        gap = np.where(
+            errors.undetermined[events[members]], 0, ends.theta[members] - ends.theta[others]
+        )
+        metric = ends.quadratic.scoring[members] + ends.quadratic.scoring[others]
+        return np.einsum("li,lij,lj->l", gap, metric, gap) / 2 > _SAME
+
+    near = ends.converged & (ends.quadratic.value > ends.quadratic.value[best] - deficit)
+    members = np.flatnonzero(near & ~errors.undetermined.all(axis=1)[events])
+    members = members[apart(members, best[members])]
+    members = members[np.lexsort((-ends.quadratic.value[members], events[members]))]
+    rivals: dict[int, list[int]] = {}
+    while members.size:
+        _, first, inverse = np.unique(events[members], return_index=True, return_inverse=True)
+        for member in members[first]:
+            rivals.setdefault(int(events[member]), []).append(int(member))
+        members = members[apart(members, members[first][inverse])]
+    return rivals

@@ -1,0 +1,164 @@
+"""Standard errors from the observed information, for the parameters that have one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from pfield.engine.batch import QuadraticModel, far_from_optimum
+from pfield.engine.matrices import SINGULAR, involved, null_space, unit_diagonal, without_null_space
+from pfield.engine.optimize.levenberg_marquardt import Maxima, is_usable
+from pfield.engine.optimize.multistart import Search
+from pfield.engine.problem.objective import Objective
+from pfield.inference.uncertainty.surplus import surplus_sources
+
+# The information in a direction, as a share of the scoring matrix's there. Below the first it is
+# zero, and below the second the likelihood itself is probed.
+_VANISHING, _DOUBTFUL = 1e-7, 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class StandardErrors:
+    """For each event. The covariance is NaN wherever a parameter has no error bar."""
+
+    covariance: np.ndarray
+    converged: np.ndarray
+    at_bound: np.ndarray
+    undetermined: np.ndarray
+    # The parameters of a source that the readings do not need.
+    surplus: np.ndarray
+
+
+def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors:
+    objective, widths = search.starts.objective, search.starts.widths
+    best = search.ends.take(search.best)
+    surplus = np.zeros(best.theta.shape, bool)
+    if search.labels is not None and search.starts.locations:
+        surplus = surplus_sources(objective, best, search.labels)
+    lower, upper = objective.problem.space.search_bounds
+    size, usable = lower.shape[1], is_usable(best.quadratic)
+    at_bound = ((best.theta <= lower) | (best.theta >= upper)) & usable[:, None]
+    covariance, undetermined = np.full((len(at_bound), size, size), np.nan), np.zeros_like(at_bound)
+    errors = StandardErrors(covariance, best.converged.copy(), at_bound, undetermined, surplus)
+    with far_from_optimum():
+        regular = np.flatnonzero(usable & best.settled)
+        regular = regular[_fill_regular(errors, best.quadratic.take(regular), regular)]
+        for event in np.setdiff1d(np.flatnonzero(usable), regular):
+            _fill_irregular(errors, objective, best, widths[event], event)
+        if sandwich:
+            _to_sandwich(errors, objective, best.theta)
+        # An error bar wider than the parameter's whole range says nothing.
+        too_wide = np.sqrt(np.diagonal(errors.covariance, axis1=1, axis2=2)) > widths
+    errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]
+    errors.undetermined[:] |= surplus
+    errors.at_bound[:] &= ~surplus
+    undefined = errors.undetermined | at_bound | ~errors.converged[:, None]
+    errors.covariance[undefined[:, :, None] | undefined[:, None, :]] = np.nan
+    return errors
+
+
+def _to_sandwich(errors: StandardErrors, objective: Objective, theta: np.ndarray) -> None:
+    """Huber-White errors: the scores' empirical covariance replaces the model's."""
+    chains = objective.problem.chains
+    meat = sum(chain.likelihood.score_covariance(theta) for chain in chains)
+    count = sum(chain.events.count for chain in chains)
+    spare = count - (~errors.at_bound).sum(axis=1)
+    errors.undetermined[spare <= 0] = True
+    meat *= (count / spare)[:, None, None]
+    meat += sum(term(theta, 2).scoring for term in objective.other_terms)
+    bread = np.where(
+        errors.at_bound[:, :, None] | errors.at_bound[:, None, :], 0, errors.covariance
+    )
+    errors.covariance[:] = bread @ meat @ bread
+
+
+def _fill_regular(
+    errors: StandardErrors, quadratic: QuadraticModel, events: np.ndarray
+) -> np.ndarray:
+    """Invert the well-conditioned matrices in one call, and give a mask of them."""
+    scoring, root = unit_diagonal(quadratic.scoring)
+    scale, identity = root[:, :, None] * root[:, None, :], np.eye(root.shape[1])
+    fixed = errors.at_bound[events, :, None] | errors.at_bound[events, None, :]
+    information = np.where(fixed, identity, quadratic.information / scale)
+    # With a unit diagonal, the least eigenvalue is at least the determinant over e.
+    safe = np.linalg.det(scoring) > 10 * SINGULAR * len(identity)
+    safe &= np.linalg.det(information) > _DOUBTFUL * np.linalg.det(
+        np.where(fixed, identity, scoring)
+    )
+    errors.covariance[events[safe]] = np.linalg.inv(information[safe]) / scale[safe]
+    return safe
+
+
+def _fill_irregular(
+    errors: StandardErrors, objective: Objective, best: Maxima, widths: np.ndarray, event: int
+) -> None:
+    theta, quadratic = best.theta[event], best.quadratic.take(event)
+    upper = objective.problem.space.search_bounds[1][event]
+    scoring, blind = quadratic.scoring, np.diag(quadratic.scoring) <= 0
+    if blind.all():
+        errors.converged[event] = False
+    elif blind.any():
+        # On a line of symmetry the gradient of the field vanishes, so take the rank beside it.
+        nudge = 1e-3 * np.where(np.isfinite(widths), widths, np.fmax(np.abs(theta), 1))
+        beside = theta + blind * np.where(theta + nudge < upper, nudge, -nudge)
+        nudged = objective(beside[None], np.array([event]))
+        scoring = nudged.scoring[0] if is_usable(nudged)[0] else scoring
+
+    ridges = null_space(scoring)
+    errors.undetermined[event] = involved(ridges)
+    if not errors.converged[event]:
+        return
+    scoring, root = unit_diagonal(scoring)
+    information = quadratic.information / np.outer(root, root)
+    # To remove a ridge, fix first a parameter at a bound, or one in which the ridge is curved.
+    turning = np.minimum(np.abs(np.diag(information) - 1), 100) + 100 * errors.at_bound[event]
+    # An unidentified parameter is not flagged as at a bound.
+    errors.at_bound[event] &= ~errors.undetermined[event]
+    kept = np.flatnonzero(without_null_space(ridges, 1 + turning) & ~errors.at_bound[event])
+
+    while kept.size:
+        block = np.ix_(kept, kept)
+        ridge = SINGULAR * np.eye(len(kept))
+        shares, directions = scipy.linalg.eigh(information[block], scoring[block] + ridge)
+        if shares[0] < -_DOUBTFUL:  # a saddle
+            errors.converged[event] = False
+            return
+        if shares[0] > _VANISHING:
+            break
+        flat = np.linalg.qr(directions[:, shares <= _VANISHING])[0]
+        errors.undetermined[event, kept] |= involved(flat, 1e-2)
+        kept = kept[without_null_space(flat)]
+    if not kept.size:
+        return
+    covariance = np.zeros_like(information)
+    covariance[block] = np.linalg.inv(information[block]) / np.outer(root[kept], root[kept])
+    errors.covariance[event] = covariance
+    if best.settled[event] and shares[0] > _DOUBTFUL:
+        return
+
+    errors.undetermined[event, kept] |= ~_curvature_holds(objective, best, event, covariance, kept)
+
+
+def _curvature_holds(
+    objective: Objective, best: Maxima, event: int, covariance: np.ndarray, kept: np.ndarray
+) -> np.ndarray:
+    """For each kept parameter, whether the objective falls on both sides as its error implies.
+
+    On the way to an asymptote, the Hessian changes within one Newton step. The probes are a
+    hundred such steps away, which at a true maximum is a small part of a standard error.
+    """
+    theta, quadratic = best.theta[event], best.quadratic.take(event)
+    lower, upper = (limit[event] for limit in objective.problem.space.search_bounds)
+    length = np.clip(
+        100 * np.sqrt(abs(quadratic.gradient @ covariance @ quadratic.gradient)), 1e-3, 0.5
+    )
+    moves = length * covariance[kept] / np.sqrt(np.diag(covariance)[kept, None])
+    moves = np.concatenate([moves, -moves])
+    ratio = np.full(len(moves), np.nan)
+    if (inside := ((theta + moves >= lower) & (theta + moves <= upper)).all(axis=1)).any():
+        probed = objective.values(theta + moves[inside], event)
+        ratio[inside] = (quadratic.value + moves[inside] @ quadratic.gradient - probed) / (
+            length**2 / 2
+        )
+    one_side, other_side = np.split(ratio, 2)
+    return (np.fmin(one_side, other_side) > 0.2) & (np.fmax(one_side, other_side) < 20)

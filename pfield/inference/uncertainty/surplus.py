@@ -1,0 +1,54 @@
+"""Find a source that the readings do not need, by a likelihood-ratio test and BIC."""
+
+import numpy as np
+from scipy.special import chdtri
+
+from pfield.engine.batch import QuadraticModel, far_from_optimum
+from pfield.engine.optimize.label_switching import LabelSwitching
+from pfield.engine.optimize.levenberg_marquardt import Maxima, maximize
+from pfield.engine.problem.objective import Objective
+
+# Strict, since a spare source can try any place and so beats chi-squared (look-elsewhere effect).
+_LEVEL = 1e-3
+
+
+@far_from_optimum()
+def surplus_sources(objective: Objective, best: Maxima, labels: LabelSwitching) -> np.ndarray:
+    """A mask (event, parameter) of the source that each event needs least, if it is not needed.
+
+    A source is removed by making it a twin of another, which works for any field that adds.
+    """
+    (events, size), (count, own) = best.theta.shape, labels.slots.shape
+    pairs = [(spare, kept) for spare in range(count) for kept in range(count) if spare != kept]
+    ties = np.tile(np.eye(size), (len(pairs), 1, 1))
+    for tie, (spare, kept) in zip(ties, pairs, strict=True):
+        tie[labels.slots[spare]] = tie[labels.slots[kept]]
+    event_of = np.repeat(np.arange(events), len(pairs))
+    untied = objective.over(event_of)
+
+    def tied(theta: np.ndarray, members: np.ndarray) -> QuadraticModel:
+        tie = ties[members % len(pairs)]
+        value, gradient, *matrices = untied((tie @ theta[..., None])[..., 0], members)
+        return QuadraticModel(
+            value,
+            (gradient[:, None] @ tie)[:, 0],
+            *(tie.transpose(0, 2, 1) @ m @ tie for m in matrices),
+        )
+
+    ends = maximize(
+        tied, best.theta[event_of], objective.problem.space.bounds_of(event_of), 100, tolerance=1e-4
+    )
+    loss = best.quadratic.value[:, None] - ends.quadratic.value.reshape(events, -1)
+    readings = sum(chain.events.count for chain in objective.problem.chains)
+    is_needless = 2 * loss.min(axis=1) < np.maximum(own * np.log(readings), chdtri(own, _LEVEL))
+    # Of sources whose removal costs the same, choose the one whose position is least precise.
+    sharpness = np.diagonal(best.quadratic.scoring, axis1=1, axis2=2)[
+        :, labels.slots[:, labels.distinguishing]
+    ].sum(axis=-1)
+    spares = np.array([spare for spare, _ in pairs])
+    choice = np.where(
+        loss < loss.min(axis=1, keepdims=True) + 0.1, sharpness[:, spares], np.inf
+    ).argmin(axis=1)
+    mask = np.zeros((events, size), bool)
+    np.put_along_axis(mask, labels.slots[spares[choice]], is_needless[:, None], axis=1)
+    return mask

@@ -1,0 +1,1 @@
+"""Sensor tables: their columns, coordinates and checks."""

@@ -1,0 +1,66 @@
+"""The arguments of a model, as the user gave them."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from pfield.chain.channel import Channel
+from pfield.chain.noise import Noise
+from pfield.chain.quantizer import Quantizer
+from pfield.chain.stage import Tensor, is_number
+from pfield.errors import ModelError, check_count
+from pfield.model.data.format import DataFormat, SensorEffects
+from pfield.model.declaration.field import Sources
+from pfield.model.declaration.parameters import Free, check_prior, is_distribution
+from pfield.model.declaration.scenario import Scenario
+
+MAX_PARAMETERS = 500
+# Names of a table's own columns, of a constant in expressions, and of ArviZ's dimensions.
+RESERVED_NAMES = ("reading", "sensor", "pi", "chain", "draw")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Declaration:
+    """`Model` documents the fields."""
+
+    field: str | Callable[..., Tensor] | Sources
+    parameters: Mapping[str, Any]
+    noise: Noise
+    quantizer: Quantizer | None = None
+    channel: Channel | None = None
+    _: KW_ONLY
+    position: Sequence[str] | None = None
+    data: DataFormat = dataclasses.field(default_factory=DataFormat)
+    scenario: Scenario | None = None
+    sensor_effects: SensorEffects | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.parameters, Mapping):
+            raise ModelError("parameters must map each name to a number, a Free or a prior.")
+        check_count("the number of parameters", len(self.parameters), 0, MAX_PARAMETERS, ModelError)
+        kinds = {"data": DataFormat, "scenario": Scenario, "sensor_effects": SensorEffects}
+        for name, kind in kinds.items():
+            value = getattr(self, name)
+            if not isinstance(value, kind) and (value is not None or name == "data"):
+                raise ModelError(f"{name} must be a pf.{kind.__name__}, not {value!r:.60}.")
+        object.__setattr__(self, "parameters", dict(self.parameters))
+
+
+def checked_parameter(name: str, value: Any) -> Free | float:
+    if name in RESERVED_NAMES or not (isinstance(name, str) and name.isidentifier()):
+        raise ModelError(f"parameters.{name}: that name cannot be used. Choose another.")
+    try:
+        if is_number(value) and np.isfinite(value):
+            return float(value)
+        if not (isinstance(value, Free) or is_distribution(value)):
+            raise ModelError(
+                f"{value!r:.60} is neither a number (fixed) nor bounds or a prior (free)."
+            )
+        free = value if isinstance(value, Free) else Free(prior=value)
+        check_prior(free)
+    except ModelError as error:
+        raise ModelError(f"parameters.{name}: {error}") from None
+    return free

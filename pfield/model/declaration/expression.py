@@ -1,0 +1,156 @@
+"""Arithmetic expressions: parsed against an allow-list, and never run as Python."""
+
+import ast
+import keyword
+import operator
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Mapping
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pfield.errors import ModelError, suggestion
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 200
+
+_ONE_ARGUMENT = (
+    "exp expm1 log log2 log10 log1p sqrt abs sign floor ceil sin cos tan arcsin arccos arctan "
+    "sinh cosh tanh arcsinh arccosh arctanh deg2rad rad2deg erf erfc"
+)
+_TWO_ARGUMENTS = ("arctan2", "hypot", "minimum", "maximum")
+_ARITY = dict.fromkeys(_ONE_ARGUMENT.split(), 1) | dict.fromkeys(_TWO_ARGUMENTS, 2) | {"where": 3}
+_ALIASES = {"min": "minimum", "max": "maximum", "atan": "arctan", "atan2": "arctan2", "ln": "log"}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: lambda value: value,
+    # A comparison is the number 0 or 1.
+    ast.Lt: lambda left, right: (left < right) * np.float64(1),
+    ast.LtE: lambda left, right: (left <= right) * np.float64(1),
+    ast.Gt: lambda left, right: (left > right) * np.float64(1),
+    ast.GtE: lambda left, right: (left >= right) * np.float64(1),
+}
+
+
+class Expression:
+    """An expression of named values. `key` says where it stands in the model, for messages."""
+
+    def __init__(self, text: str, key: str) -> None:
+        self.text, self.key = text, key
+        self._names: dict[str, None] = {}
+        self._tree = self._parse()
+        self._check(self._tree, depth=0)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self._names)
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        """The value: a tensor, or a number where every name stands for a number."""
+        return self._evaluate(self._tree, values)
+
+    def _refuse(self, reason: str) -> ModelError:
+        return ModelError(f"{self.key}: {reason}")
+
+    def _parse(self) -> ast.expr:
+        if len(self.text) > MAX_LENGTH:
+            raise self._refuse(f"the expression is longer than {MAX_LENGTH:,} characters.")
+        text = " ".join(self.text.replace("−", "-").split())
+        if max(accumulate((c == "(") - (c == ")") for c in text), default=0) >= MAX_DEPTH:
+            raise self._too_deep()
+        if "#" in text:
+            raise self._refuse("an expression cannot hold a comment. Remove the # and its text.")
+        for word in re.findall(r"\w+", text):
+            if keyword.iskeyword(word):
+                raise self._refuse(f"{word!r} is a reserved word. Rename it, to '{word}_' say.")
+            # Python would read it as another name than the parameter or column has.
+            if (plain := unicodedata.normalize("NFKC", word)) != word:
+                raise self._refuse(f"the name {word!r} is not supported. Write {plain!r}.")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return ast.parse(text, mode="eval").body
+        except (RecursionError, MemoryError):
+            raise self._too_deep() from None
+        except (SyntaxError, ValueError) as error:
+            place = max((getattr(error, "offset", None) or 1) - 1, 0)
+            near = text[max(place - 15, 0) : place + 15]
+            reason = getattr(error, "msg", error)
+            raise self._refuse(f"the expression is malformed near {near!r} ({reason}).") from None
+
+    def _too_deep(self) -> ModelError:
+        return self._refuse(f"the expression is nested more than {MAX_DEPTH} deep.")
+
+    def _check(self, node: ast.expr, depth: int) -> None:
+        if depth > MAX_DEPTH:
+            raise self._too_deep()
+        if isinstance(node, ast.Name):
+            if node.id != "pi":
+                self._names[node.id] = None
+        elif not (isinstance(node, ast.Constant) and type(node.value) in (int, float)):
+            for operand in self._operation(node)[1]:
+                self._check(operand, depth + 1)
+        if depth == 0:
+            # With unknown names as NaN, only arithmetic on plain numbers can fail.
+            try:
+                with np.errstate(all="raise", under="ignore"):
+                    self(dict.fromkeys(self._names, np.nan))
+            except (FloatingPointError, OverflowError):
+                reason = "part of the expression is infinite or undefined, whatever the names are."
+                raise self._refuse(reason) from None
+
+    def _operation(self, node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]]:
+        match node:
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+                type(op) in _OPERATORS
+            ):
+                return _OPERATORS[type(op)], [left, right]
+            case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
+                return _OPERATORS[type(sign)], [operand]
+            case ast.BinOp(op=ast.BitXor()):
+                raise self._refuse("^ is not a power. Write ** instead.")
+            case ast.Call(ast.Name(given), arguments, []):
+                name = _ALIASES.get(given, given)
+                if name not in _ARITY:
+                    raise self._refuse(f"unknown function {given!r}. {suggestion(given, _ARITY)}")
+                if len(arguments) != _ARITY[name]:
+                    count = f"{_ARITY[name]} argument{'s' * (_ARITY[name] > 1)}"
+                    raise self._refuse(f"{given} takes {count}, not {len(arguments)}.")
+                return lambda *values: _call(name, values), arguments
+        raise self._refuse(
+            f"{type(node).__name__} syntax at character {node.col_offset + 1} is not allowed. "
+            "An expression has numbers, names, + - * / **, comparisons and functions such as exp."
+        )
+
+    def _evaluate(self, node: ast.expr, values: Mapping[str, Any]) -> Any:
+        if isinstance(node, ast.Constant):
+            if not np.isfinite(number := np.float64(node.value)):  # type: ignore[arg-type]
+                raise OverflowError
+            return number
+        if isinstance(node, ast.Name):
+            value = np.pi if node.id == "pi" else values[node.id]
+            return value if isinstance(value, Variable) else np.float64(value)
+        apply, operands = self._operation(node)
+        arguments = [self._evaluate(operand, values) for operand in operands]
+        if any(isinstance(argument, Variable) for argument in arguments):
+            arguments = [pt.as_tensor(argument) for argument in arguments]
+        return apply(*arguments)
+
+
+def _call(name: str, arguments: tuple[Any, ...]) -> Any:
+    if name == "hypot":
+        return _call("sqrt", (arguments[0] ** 2 + arguments[1] ** 2,))
+    if isinstance(arguments[0], Variable):
+        return getattr(pt, name)(*arguments)
+    if name in ("erf", "erfc"):
+        return np.float64(getattr(pt, name).scalar_op.impl(*arguments))
+    return np.float64(getattr(np, name)(*arguments))

@@ -1,0 +1,165 @@
+"""A field, however it was declared: a built-in, an expression or a function, of any sources."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.stage import Tensor, is_number
+from pfield.errors import ModelError, check_choice, check_count
+from pfield.fields import BUILT_IN
+from pfield.fields.definition import BuiltIn
+from pfield.model.declaration.expression import Expression
+
+MAX_SOURCES = 9
+
+
+@dataclass(frozen=True)
+class Sources:
+    """A field summed over several sources, or none.
+
+    With two or more, each source's parameters are numbered: ``xc_1``, ``xc_2``. Declare ``xc`` for
+    all of them, or ``xc_2`` for one. A parameter called ``background`` counts once, and is the
+    whole field where there is no source.
+
+    Parameters
+    ----------
+    field : callable or str
+        The field of one source, as for `Model`.
+    count : int
+    each : sequence of str, optional
+        The parameters that every source has for itself. By default the strength and position of
+        a built-in field, and every free parameter of any other.
+    """
+
+    field: str | Callable[..., Tensor]
+    count: int
+    each: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        check_count("field.sources", self.count, 0, MAX_SOURCES, ModelError)
+        if self.each is not None and not isinstance(self.each, list | tuple):
+            raise ModelError(f"field.each must be a list of parameters, not {self.each!r:.60}.")
+
+
+class _Formula:
+    """An expression or a function, called with whichever of its names have values."""
+
+    def __init__(self, given: Expression | Callable[..., Any], skip: int = 0) -> None:
+        self.given, self.defaults = given, dict[str, Any]()
+        if isinstance(given, Expression):
+            self.names = given.names
+            return
+        arguments = list(inspect.signature(given).parameters.values())[skip:]
+        if any(a.kind not in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY) for a in arguments):
+            raise ModelError("the field function must name every argument, as in f(x, y, peak).")
+        self.names = tuple(argument.name for argument in arguments)
+        self.defaults = {a.name: a.default for a in arguments if a.default is not a.empty}
+
+    def __call__(self, values: Mapping[str, Tensor], *first: Any) -> Any:
+        if isinstance(self.given, Expression):
+            return self.given(values)
+        try:
+            return self.given(
+                *first, **{name: values[name] for name in self.names if name in values}
+            )
+        except Exception as error:
+            raise ModelError(
+                f"the field function failed on tensors ({type(error).__name__}: {error}). Write it "
+                "with pytensor.tensor: pt.exp for math.exp, and pt.where in place of `if`."
+            ) from error
+
+
+class FieldDefinition:
+    """The names that a field takes, and its value as a tensor."""
+
+    def __init__(self, given: Any, parameters: Mapping[str, Any]) -> None:
+        self.sources = given if isinstance(given, Sources) else Sources(given, 1)
+        one, self.count = self.sources.field, self.sources.count
+        if not (isinstance(one, str) or callable(one)):
+            raise ModelError(
+                "field must be a function, an expression or the name of a "
+                f"built-in, not {one!r:.60}."
+            )
+        self.kind = one if isinstance(one, str) and one in BUILT_IN else None
+        self.expression = one if isinstance(one, str) and self.kind is None else None
+        formula = (
+            one if self.expression is None else Expression(self.expression, "field.expression")
+        )
+        self._parts = BUILT_IN[self.kind] if self.kind else BuiltIn(formula, ())  # type: ignore[arg-type]
+        self._source = _Formula(self._parts.source)
+        self._sense = _Formula(self._parts.sense, skip=1)
+        # A user's own formula may have the background in it already.
+        self._adds_background = self.kind is not None or "background" not in self._source.names
+        self.defaults = self._source.defaults | (self._sense.defaults if self.kind else {})
+
+        own = (name for name in self._source.names if name != "background")
+        free = [n for n in own if not is_number(parameters.get(n, parameters.get(f"{n}_1", 0)))]
+        self.each = tuple(self.sources.each or self._parts.each or free)
+        for name in self.each:
+            check_choice("name in field.each:", name, self._source.names, ModelError)
+        self.single_names = (
+            *self._source.names,
+            *(n for n in self._sense.names if self.kind or n in parameters),
+        )
+        used = [own for name in self._source.names for own in self.numbered(name)] * bool(
+            self.count
+        )
+        self.names = tuple(
+            dict.fromkeys([*used, *(n for n in self.single_names if n in self._sense.names)])
+        )
+
+    def numbered(self, name: str) -> list[str]:
+        """A parameter's name for each source that has its own."""
+        if name not in self.each or self.count == 1:
+            return [name]
+        return [f"{name}_{source}" for source in range(1, self.count + 1)]
+
+    def expanded(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """Parameters by the names that they have with this many sources."""
+        own = [name for name in parameters if name in self.each and self.count != 1]
+        expanded = {
+            self.numbered(n)[source]: parameters[n] for source in range(self.count) for n in own
+        }
+        return expanded | {name: value for name, value in parameters.items() if name not in own}
+
+    def __call__(self, values: Mapping[str, Tensor]) -> Tensor:
+        if self.kind:  # a Python float would become a float32 in PyTensor
+            values = {
+                n: pt.constant(np.float64(v)) for n, v in self.defaults.items() if v is not None
+            } | dict(values)
+        parts = []
+        for source in range(self.count):
+            own = {
+                name: values[self.numbered(name)[source]] for name in self.each if self.count > 1
+            }
+            once = {"background": np.float64(0)} if source else {}
+            parts.append(self._source({**values, **own, **once}))
+        field = reduce(self._parts.add, parts) if parts else None
+        if field is None or (self._adds_background and (self.kind or "background" in values)):
+            field = self._sense(values, field)
+        if field is None:
+            raise ModelError(f"{self.kind} with no source needs the parameter `background`.")
+        try:
+            field = pt.as_tensor(field)
+        except (TypeError, ValueError, NotImplementedError):
+            raise ModelError(
+                f"the field function must return a tensor, not {field!r:.60}."
+            ) from None
+        if field.ndim > 1:
+            raise ModelError(f"the field must be one number a sensor, but has {field.ndim} axes.")
+        return field
+
+    def __str__(self) -> str:
+        if self.expression is not None:
+            text = " ".join(self.expression.split())
+        elif self.kind is not None:
+            text = f"{self.kind}: {(self._parts.source.__doc__ or '').partition(chr(10))[0]}"
+        else:
+            name = getattr(self._parts.source, "__name__", type(self._parts.source).__name__)
+            text = f"{name}({', '.join(self._source.names)}), in Python"
+        return text if self.count == 1 else f"{text}, summed over {self.count} sources"

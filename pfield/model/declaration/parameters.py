@@ -1,0 +1,213 @@
+"""Free parameters: bounds, starts and priors."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.transforms import Interval, _default_transform
+from pymc.logprob.abstract import MeasurableOp
+from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.logprob.utils import ParameterValueError
+from pymc.printing import str_for_dist
+from pytensor.graph.basic import Variable
+
+from pfield.chain.stage import Tensor, is_number
+from pfield.errors import ModelError, check_choice
+from pfield.evaluate import evaluate
+
+
+@dataclass(frozen=True, eq=False)
+class NamedPrior:
+    """A PyMC distribution by name and arguments, as a model file gives it."""
+
+    name: str
+    arguments: Mapping[str, float]
+
+    def __post_init__(self) -> None:
+        valid = prior_arguments(self.name)
+        for argument, value in self.arguments.items():
+            check_choice(f"argument of the {self.name} prior:", argument, valid, ModelError)
+            if not is_number(value):
+                raise ModelError(f"{argument} must be a number, not {value!r}.")
+
+    def distribution(self) -> Tensor:
+        arguments = {name: np.float64(value) for name, value in self.arguments.items()}
+        try:
+            return getattr(pm, self.name).dist(**arguments)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"the {self.name} prior cannot be built: {error}") from None
+
+    def __str__(self) -> str:
+        return f"{self.name}({', '.join(f'{k}={v:g}' for k, v in self.arguments.items())})"
+
+
+def prior_arguments(name: object) -> list[str]:
+    """The arguments of one of PyMC's continuous distributions of a single number."""
+    module = pm.distributions.continuous
+    check_choice("prior", name, sorted(set(module.__all__) - {"Interpolated"}), ModelError)
+    signature = inspect.signature(getattr(module, str(name)).dist)
+    return [p.name for p in signature.parameters.values() if p.kind < p.VAR_POSITIONAL] + [
+        p.name for p in signature.parameters.values() if p.kind == p.KEYWORD_ONLY
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Free:
+    """A parameter to estimate.
+
+    Parameters
+    ----------
+    lower, upper : float, optional
+        Bounds. By default there are none.
+    start : float, optional
+        A value from which the search also starts.
+    prior : PyMC distribution, optional
+        Such as ``pm.Normal.dist(0, 1)``; it is cut off at the bounds. By default the prior is
+        flat within the bounds. Maximum likelihood uses the prior's support and not its shape.
+    margin : float, optional
+        For a position: bound it to the range of each event's sensors, widened on both sides by
+        this share of their extent.
+    periodic : bool
+        Whether `upper` is the same as `lower`, as for an angle. It must have no prior.
+    """
+
+    lower: float | None = None
+    upper: float | None = None
+    start: float | None = None
+    prior: Any = None
+    margin: float | None = None
+    periodic: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("lower", "upper", "start", "margin"):
+            value = getattr(self, name)
+            if value is not None and (not is_number(value) or np.isnan(value)):
+                raise ModelError(f"{name} must be a number, not {value!r}.")
+        if self.margin is not None and not 0 <= self.margin < np.inf:
+            raise ModelError(f"margin must be zero or positive, not {self.margin:g}.")
+        lower, upper = bounds(self)
+        if not isinstance(self.periodic, bool):
+            raise ModelError(f"periodic must be true or false, not {self.periodic!r}.")
+        if self.periodic and (self.prior is not None or not np.isfinite(upper - lower)):
+            raise ModelError("a periodic parameter needs lower and upper, and takes no prior.")
+        if not lower < upper:
+            raise ModelError(
+                f"there is no room between the lower bound {lower:g} and the upper bound {upper:g}."
+                " Widen them, or fix the parameter by giving a plain number."
+            )
+        if self.start is not None and not (
+            lower <= self.start <= upper and np.isfinite(self.start)
+        ):
+            raise ModelError(f"start {self.start:g} is outside the bounds {lower:g} to {upper:g}.")
+
+
+def _own_bounds(free: Free) -> tuple[float, float]:
+    return (
+        -np.inf if free.lower is None else float(free.lower),
+        np.inf if free.upper is None else float(free.upper),
+    )
+
+
+def bounds(free: Free) -> tuple[float, float]:
+    """The declared bounds, narrowed to the support of the prior."""
+    lower, upper = _own_bounds(free)
+    if free.prior is None:
+        return lower, upper
+    prior = fresh_prior(free)
+    limits = support(prior, _default_transform(prior.owner.op, prior))
+    if limits is None:
+        raise ModelError("the prior must be a distribution on an interval of numbers.")
+    least, most = evaluate(limits)
+    return max(lower, float(least)), min(upper, float(most))
+
+
+def support(variable: Tensor, transform: Any) -> list[Tensor] | None:
+    """The interval onto which a PyMC transform maps, or None if it is some other set."""
+    limits: tuple[Any, Any]
+    if transform is None:
+        limits = None, None
+    elif isinstance(transform, IntervalTransform):
+        limits = transform.args_fn(*variable.owner.inputs)
+    elif isinstance(transform, LogTransform | pm.distributions.transforms.LogExpM1):
+        limits = 0.0, None
+    elif isinstance(transform, LogOddsTransform):
+        limits = 0.0, 1.0
+    elif isinstance(transform, pm.distributions.transforms.CircularTransform):
+        limits = -np.pi, np.pi
+    else:
+        return None
+    return [
+        pt.as_tensor(default if limit is None else limit).astype("float64")
+        for limit, default in zip(limits, (-np.inf, np.inf), strict=True)
+    ]
+
+
+def is_distribution(value: object) -> bool:
+    return isinstance(value, Variable) and isinstance(getattr(value.owner, "op", 0), MeasurableOp)
+
+
+def fresh_prior(free: Free) -> Tensor:
+    """A new variable, so that one distribution can be the prior of several parameters."""
+    prior = free.prior.distribution() if isinstance(free.prior, NamedPrior) else free.prior
+    if not is_distribution(prior) or prior.ndim or not prior.dtype.startswith("float"):
+        raise ModelError(
+            "a prior must be a continuous distribution of one number, such as "
+            f"pm.HalfNormal.dist(10), not {prior!r:.60}."
+        )
+    return change_dist_size(prior, ())
+
+
+def check_prior(free: Free) -> None:
+    """Refuse a prior whose own arguments are invalid, such as a negative sigma."""
+    if free.prior is None:
+        return
+    try:
+        evaluate([pm.logp(fresh_prior(free), np.float64(_inside(*bounds(free))))])
+    except ParameterValueError as error:
+        raise ModelError(f"the prior needs {str(error).splitlines()[0]}.") from None
+
+
+def _inside(lower: float, upper: float) -> float:
+    if np.isfinite(lower) and np.isfinite(upper):
+        return (lower + upper) / 2
+    return lower + 1 if np.isfinite(lower) else upper - 1 if np.isfinite(upper) else 0.0
+
+
+def register(name: str, free: Free) -> Tensor:
+    """Add a parameter to the PyMC model that is being built."""
+    lower, upper = (np.float64(limit) for limit in bounds(free))
+    low, high = (limit if np.isfinite(limit) else None for limit in (lower, upper))
+    if free.prior is not None:
+        prior = fresh_prior(free)
+        if (lower, upper) == bounds(Free(prior=free.prior)):
+            return pm.modelcontext(None).register_rv(prior, name)
+        return pm.Truncated(name, prior, lower=low, upper=high)
+    if low is None and high is None:
+        return pm.Flat(name)
+    if low is not None and high is not None:
+        return pm.Uniform(name, lower, upper)
+    if low == 0:
+        return pm.HalfFlat(name)
+    return pm.CustomDist(
+        name,
+        logp=lambda value: pt.switch((value >= lower) & (value <= upper), 0.0, -np.inf),
+        support_point=lambda variable, size: pt.full_like(variable, _inside(lower, upper)),
+        default_transform=Interval(low, high),
+    )
+
+
+def describe_prior(free: Free) -> str:
+    if free.prior is None:
+        return (
+            "flat"
+            if np.isfinite(bounds(free)).all() or free.margin is not None
+            else "flat (improper)"
+        )
+    if isinstance(free.prior, NamedPrior):
+        return str(free.prior)
+    return str_for_dist(free.prior)

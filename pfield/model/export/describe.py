@@ -1,0 +1,72 @@
+"""A model in words, with every default that it chose."""
+
+import numpy as np
+
+from pfield.chain.stage import Stage, is_deferred, is_number
+from pfield.model.data.sensors import EFFECT
+from pfield.model.declaration.parameters import bounds, describe_prior
+from pfield.model.resolution.resolved import ResolvedModel
+
+
+def describe(resolved: ResolvedModel) -> str:
+    chain = resolved.declared_chain
+    lines = [("field", str(resolved.field))]
+    lines += [(stage.role, _stage(stage, resolved)) for stage in chain]
+    columns = [_column(name, resolved) for name in (*resolved.columns, "reading") if name != EFFECT]
+    lines.append(("columns", ", ".join(columns)))
+    if resolved.format.missing:
+        lines.append(("missing", ", ".join(f"{value:g}" for value in resolved.format.missing)))
+    placing = [name for source in resolved.positions for name in source.values()]
+    if placing:
+        lines.append(("position", ", ".join(placing)))
+    if resolved.effects is not None:
+        lines.append(("sensors", repr(resolved.effects)))
+    if (scenario := resolved.scenario) is not None:
+        truth = ", ".join(f"{name}={value:.10g}" for name, value in scenario.truth.items())
+        (x0, x1), (y0, y1) = scenario.region
+        region = f"x {x0:.10g} to {x1:.10g}, y {y0:.10g} to {y1:.10g}"
+        lines.append(("scenario", f"{truth}; sensors in {region}"))
+
+    rows = [("parameter", "bounds", "prior", "start")]
+    for name, free in resolved.free.items():
+        lower, upper = bounds(free)
+        start = "from the data" if free.start is None else f"{free.start:.10g}, and from the data"
+        if name in placing and free.margin is None and not np.isfinite([lower, upper]).all():
+            start += " (the sensors' extent, plus half of it on each side)"
+        limits = [f"{lower:.10g} to {upper:.10g}"] * bool(
+            free.margin is None or np.isfinite([lower, upper]).any()
+        )
+        limits += ["periodic"] * free.periodic + [f"the sensors ± {free.margin or 0:.0%}"] * (
+            free.margin is not None
+        )
+        rows.append((name, ", ".join(limits), describe_prior(free), start))
+    rows += [
+        (name, f"fixed at {value:.10g}", "", "") for name, value in sorted(resolved.fixed.items())
+    ]
+    for name, value in resolved.field.defaults.items():
+        is_overridden = name in (*resolved.declared, *resolved.columns)
+        if name in resolved.field.names and value is not None and not is_overridden:
+            shown = f"{value:g}" if is_number(value) else repr(value)
+            rows.append((name, f"fixed at {shown}", "(the field's default)", ""))
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join([*(f"{label:<11}{text}" for label, text in lines), "", *table])
+
+
+def _stage(stage: Stage, resolved: ResolvedModel) -> str:
+    derived = [
+        f"{name} = {resolved.numeric_settings[key]:.6g}"
+        for name, setting in stage.settings().items()
+        if is_deferred(setting) and (key := f"{stage.role}.{name}") in resolved.numeric_settings
+    ]
+    return f"{stage!r}, so {', '.join(derived)}" if derived else repr(stage)
+
+
+def _column(name: str, resolved: ResolvedModel) -> str:
+    if name in resolved.format.columns:
+        return f"{name} (from {resolved.format.columns[name]!r})"
+    return (
+        f"{name} (or {resolved.format.defaults[name]:g})"
+        if name in resolved.format.defaults
+        else name
+    )

@@ -1,0 +1,121 @@
+"""A declaration as the tables of a model file."""
+
+import inspect
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import tomli_w
+
+from pfield.chain.stage import SNR, Stage, Tensor
+from pfield.errors import ModelError
+from pfield.evaluate import evaluate
+from pfield.model.data.format import DataFormat
+from pfield.model.declaration.parameters import Free, NamedPrior, prior_arguments
+from pfield.model.resolution.resolved import ResolvedModel
+
+FORMAT = 1
+# Where PyTensor keeps the reciprocal of the argument that PyMC takes.
+_RECIPROCALS = {"Gamma": ("scale", "beta"), "Exponential": ("mu", "lam")}
+
+
+def as_toml(resolved: ResolvedModel) -> str:
+    return tomli_w.dumps(as_document(resolved))
+
+
+def as_document(resolved: ResolvedModel) -> dict[str, Any]:
+    field = resolved.field
+    if field.kind is None and field.expression is None:
+        raise ModelError(
+            "a field written in Python cannot go in a file. Write it as an expression."
+        )
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "field": {"kind": field.kind} if field.kind else {"expression": field.expression},
+        "parameters": {
+            n: _parameter(n, p) if isinstance(p, Free) else p for n, p in resolved.declared.items()
+        },
+    }
+    if field.count != 1:
+        document["field"]["sources"] = field.count
+    if field.sources.each is not None:
+        document["field"]["each"] = list(field.each)
+    if any(name != f"{axis}c" for axis, name in resolved.position.items()):
+        document["field"]["position"] = list(resolved.position.values())
+    for stage in resolved.declared_chain:
+        if stage.ranges or stage.role == "noise":
+            document[stage.role] = _stage(stage)
+    plain = asdict(DataFormat())
+    data = {
+        key: _plain(value) for key, value in asdict(resolved.format).items() if value != plain[key]
+    }
+    if data := data.pop("columns", {}) | data:
+        document["data"] = data
+    if resolved.effects is not None:
+        document["sensors"] = asdict(resolved.effects)
+    if (scenario := resolved.scenario) is not None:
+        document["scenario"] = {"truth": dict(scenario.truth), "region": _plain(scenario.region)}
+    return document
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, SNR):
+        return {"snr_db": _plain(value.db)}
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _stage(stage: Stage) -> dict[str, Any]:
+    return {"kind": stage.kind} | {name: _plain(value) for name, value in stage.arguments().items()}
+
+
+def _parameter(name: str, free: Free) -> dict[str, Any]:
+    table = {
+        key: getattr(free, key)
+        for key in ("lower", "upper", "start", "margin")
+        if getattr(free, key) is not None
+    }
+    table |= {"periodic": True} if free.periodic else {}
+    if free.prior is not None:
+        prior = free.prior if isinstance(free.prior, NamedPrior) else _named(free.prior)
+        # In a file, `lower` and `upper` are both bounds and arguments of a prior that has them.
+        if prior is None or any(
+            table.get(key, value) != value for key, value in prior.arguments.items()
+        ):
+            raise ModelError(
+                f"the prior of {name} cannot go in a file, which takes one of PyMC's plain "
+                "distributions with numbers as its arguments."
+            )
+        table |= {"prior": prior.name, **prior.arguments}
+    return {key: _plain(value) for key, value in table.items()}
+
+
+def _named(prior: Tensor) -> NamedPrior | None:
+    """The name and arguments that rebuild exactly this distribution, if there are any."""
+    op, module = prior.owner.op, pm.distributions.continuous
+    name = next(
+        (n for n in module.__all__ if getattr(getattr(module, n), "rv_type", 0) is type(op)), None
+    )
+    if name is None or name == "Interpolated":
+        return None
+    values = [float(value) for value in evaluate(op.dist_params(prior.owner))]
+    given = dict(
+        zip(
+            list(inspect.signature(getattr(module, name).logp).parameters)[1:], values, strict=False
+        )
+    )
+    if name in _RECIPROCALS:
+        kept, taken = _RECIPROCALS[name]
+        given[taken] = 1 / given.pop(kept)
+    try:
+        named = NamedPrior(name, {key: given[key] for key in prior_arguments(name) if key in given})
+        rebuilt = named.distribution().owner
+    except ModelError:
+        return None
+    return (
+        named
+        if np.allclose(evaluate(rebuilt.op.dist_params(rebuilt)), values, rtol=1e-14, atol=0)
+        else None
+    )

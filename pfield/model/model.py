@@ -1,0 +1,139 @@
+"""`Model`: what a user declares."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import pymc as pm
+
+from pfield.errors import ModelError, check_choice
+from pfield.model.declaration.declaration import Declaration
+from pfield.model.declaration.parameters import Free
+from pfield.model.export.describe import describe
+from pfield.model.export.document import as_toml
+from pfield.model.resolution.build import to_pymc
+from pfield.model.resolution.resolved import ResolvedModel
+from pfield.writing import write_text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Declaration):
+    """A field, its parameters, and the chain that turns it into readings.
+
+    A model holds no data and never changes. Print it to see every default that it chose.
+
+    Parameters
+    ----------
+    field : callable, str or Sources
+        A PyTensor function, an expression, the name of a built-in field, or `Sources` of one of
+        these. Each name that it uses is a parameter, or else a column of the data.
+    parameters : mapping
+        For each parameter a number (fixed), a `Free`, or a prior such as
+        ``pm.HalfNormal.dist(10)``.
+    noise : Gaussian, StudentT, LogNormal, Poisson or NegativeBinomial
+        The sensor noise.
+    quantizer : Quantizer, optional
+        By default the readings are not quantized.
+    channel : AWGN, BinarySymmetric or TransitionMatrix, optional
+        By default the channel is ideal.
+    position : sequence of str, optional
+        The parameters that place the source along ``x``, ``y`` and ``z``. By default, those of
+        ``xc``, ``yc`` and ``zc`` that the model has.
+    data : DataFormat, optional
+        The table's own column names, its codes for no reading, and defaults for columns.
+    scenario : Scenario, optional
+        The source and region for simulation and for an `SNR`.
+    sensor_effects : SensorEffects, optional
+        An offset or a gain for each sensor, as `calibrate` gives.
+
+    Raises
+    ------
+    PfieldError
+        If the declaration is inconsistent.
+    """
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        resolved(self)  # resolving the declaration checks it
+
+    @cached_property
+    def _resolved(self) -> ResolvedModel:
+        return ResolvedModel(self)
+
+    @property
+    def free(self) -> dict[str, Free]:
+        """The parameters to estimate, in their declared order."""
+        return dict(self._resolved.free)
+
+    def replace(self, **changes: Any) -> "Model":
+        """Make a model that differs in some arguments.
+
+        Parameters
+        ----------
+        **changes
+            Arguments of `Model`. Entries of ``parameters`` are merged with those that the model
+            has, and an entry of None removes one.
+
+        Returns
+        -------
+        Model
+        """
+        for name in changes:
+            valid = [argument.name for argument in dataclasses.fields(self)]
+            check_choice("argument of Model:", name, valid, ModelError)
+        merged = {**self.parameters, **changes.pop("parameters", {})}
+        kept = {name: value for name, value in merged.items() if value is not None}
+        return dataclasses.replace(self, parameters=kept, **changes)
+
+    def with_sources(self, count: int) -> "Model":
+        """Make the same model with another number of sources; see `Sources`.
+
+        Parameters
+        ----------
+        count : int
+
+        Returns
+        -------
+        Model
+        """
+        return self.replace(field=dataclasses.replace(self._resolved.field.sources, count=count))
+
+    def to_pymc(self, data: Any) -> pm.Model:
+        """Build the ordinary PyMC model.
+
+        Parameters
+        ----------
+        data : DataFrame or mapping of arrays
+            The columns that the model names. With a ``reading`` column the variable ``reading``
+            is observed, and rows without a reading are left out.
+
+        Returns
+        -------
+        pymc.Model
+            The columns are ``pm.Data`` along the dimension ``sensor``.
+        """
+        return to_pymc(self._resolved, data)
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the model file, for `load_model`. A field written in Python has none.
+
+        Parameters
+        ----------
+        path : str or path
+        overwrite : bool
+            Whether to replace a file that exists.
+        """
+        write_text(path, as_toml(self._resolved), overwrite)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __repr__(self) -> str:
+        return describe(self._resolved)
+
+
+def resolved(model: Model) -> ResolvedModel:
+    """The model with its names sorted and its defaults filled in, for the rest of pfield."""
+    return model._resolved

@@ -1,0 +1,1 @@
+"""From a declaration to tensors and a PyMC model."""

@@ -1,0 +1,39 @@
+"""Bounds of a position that follow each event's sensors, from its `margin`."""
+
+import numpy as np
+
+from pfield.errors import DataError
+from pfield.model.data.sensors import AXES, Sensors
+from pfield.model.declaration.parameters import bounds
+from pfield.model.resolution.resolved import ResolvedModel
+
+
+def sensor_bounds(
+    resolved: ResolvedModel, sensors: Sensors, first: np.ndarray
+) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """For each parameter with a margin, its bounds in the events whose rows begin at `first`."""
+    tied = {
+        name: axis
+        for source in resolved.positions
+        for axis, name in source.items()
+        if name in resolved.free and resolved.free[name].margin is not None
+    }
+    if not tied:
+        return {}
+    axes: list[str] = [axis for axis in AXES if axis in resolved.columns]
+    ranges = {
+        a: [f.reduceat(sensors.values[a], first) for f in (np.minimum, np.maximum)] for a in axes
+    }
+    extent = np.max([high - low for low, high in ranges.values()], axis=0)
+    # Sensors all in one place give no scale; the fit then says that nothing is determined.
+    extent, found = np.where(extent > 0, extent, 1.0), {}
+    for name, axis in tied.items():
+        (low, high), (lower, upper) = ranges[axis], bounds(resolved.free[name])
+        margin = max(resolved.free[name].margin or 0, 1e-6) * extent
+        found[name] = np.maximum(low - margin, lower), np.minimum(high + margin, upper)
+        if (wrong := np.flatnonzero(found[name][0] >= found[name][1])).size:
+            raise DataError(
+                f"{sensors.place(first[wrong[0]])}: the sensors lie outside the bounds "
+                f"of {name}. Widen them."
+            )
+    return found

@@ -1,0 +1,132 @@
+"""A declaration with each name resolved to a free parameter, a fixed one or a column."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.distribution import as_float_tensor
+from pfield.chain.likelihood import Chain
+from pfield.chain.stage import SNR, Stage, Tensor, is_number
+from pfield.errors import ModelError, check_choice, listed
+from pfield.evaluate import evaluate
+from pfield.model.data.sensors import AXES, EFFECT, Schema
+from pfield.model.declaration.declaration import Declaration, checked_parameter
+from pfield.model.declaration.field import FieldDefinition
+from pfield.model.declaration.parameters import Free
+from pfield.model.declaration.scenario import area_nodes
+from pfield.model.resolution import validation
+from pfield.model.resolution.roots import with_smooth_roots
+from pfield.model.resolution.settings import Settings, names_in_stages
+
+# Gauss-Legendre nodes along each side of the scenario's region: a bell's power to ten digits.
+_SNR_NODES = 48
+
+
+class ResolvedModel:
+    """`declared` has the parameters as written; `free` and `fixed` number them by source."""
+
+    def __init__(self, model: Declaration) -> None:
+        self.declared_chain = Chain.of(model.noise, model.quantizer, model.channel)
+        self.field = FieldDefinition(model.field, model.parameters)
+        self.format, self.scenario, self.effects = model.data, model.scenario, model.sensor_effects
+        self.declared = {name: checked_parameter(name, v) for name, v in model.parameters.items()}
+        expanded = self.field.expanded(self.declared)
+        free = {name: value for name, value in expanded.items() if isinstance(value, Free)}
+        self.fixed = {name: value for name, value in expanded.items() if name not in free}
+        self._settings = settings = Settings(self.declared_chain, free, self.fixed)
+
+        used = [*self.field.names, *(n for key in settings.parsed for n in settings.names_in(key))]
+        used += [EFFECT] * (self.effects is not None)
+        known = [*used, *self.names_used(self.declared_chain)]
+        validation.check_all_used(list(expanded), used, known)
+        validation.check_quantizer_known(settings, free)
+        validation.check_data_format(self.format, known, self.declared)
+        # With no source, a parameter that only a source uses is not estimated.
+        self.free = settings.within_range({name: p for name, p in free.items() if name in used})
+
+        optional = self.field.defaults.keys() - {*self.format.defaults, *self.format.columns}
+        self.columns = tuple(n for n in dict.fromkeys(used) if n not in {*expanded, *optional})
+        self.arrays = settings.arrays
+        self.schema = Schema(self.columns, self.format, self.arrays, self.effects)
+        self.position = self._position(model.position)
+        numbered = {axis: self.field.numbered(name) for axis, name in self.position.items()}
+        self.positions = [
+            {axis: names[source % len(names)] for axis, names in numbered.items()}
+            for source in range(self.field.count)
+        ]
+        validation.check_margins(self.free, self.positions, self.columns)
+        for name in () if self.scenario is None else self.scenario.truth:
+            check_choice("name in scenario.truth:", name, self.declared | expanded, ModelError)
+
+        for key, setting in settings.parsed.items():
+            if isinstance(setting, SNR):
+                settings.parsed[key] = self._from_snr(key, setting, model)
+        self.numeric_settings = {k: v for k, v in settings.parsed.items() if is_number(v)}
+        self._try_building()
+
+    def names_used(self, stages: Iterable[Stage]) -> list[str]:
+        """The names in the field and in the expressions of these stages."""
+        return [*self.field.names, *self.field.single_names, *names_in_stages(stages)]
+
+    def _position(self, given: Sequence[str] | None) -> dict[str, str]:
+        """For each axis, the parameter that places a source along it, without a source's number."""
+        names = [
+            name
+            for name in self.field.single_names
+            if name in self.declared or f"{name}_1" in self.declared
+        ]
+        if given is None:
+            return {axis: f"{axis}c" for axis in AXES if f"{axis}c" in names}
+        if not isinstance(given, list | tuple) or len(given) > len(AXES):
+            raise ModelError(f"field.position must list up to three parameters, not {given!r}.")
+        for name in given:
+            check_choice("parameter in field.position:", name, names, ModelError)
+        return dict(zip(AXES, given, strict=False))
+
+    def _from_snr(self, key: str, snr: SNR, model: Declaration) -> float:
+        if self.scenario is None:
+            raise ModelError(f"{key} is an SNR, which needs a scenario with truth and region.")
+        each = self.field.each
+        if self.field.count != 1 and self.scenario.truth.keys() & set(each):
+            # The scenario is of one source, and models with other counts must share its noise.
+            single = {n: v for n, v in model.parameters.items() if n.rpartition("_")[0] not in each}
+            one_source = replace(model, field=self.field.sources.field, parameters=single)
+            return ResolvedModel(one_source).numeric_settings[key]
+        if absent := [name for name in self.free if name not in self.scenario.truth]:
+            raise ModelError(f"{key} is an SNR, so scenario.truth needs {listed(absent)}.")
+        pooled = {} if self.effects is None else {EFFECT: self.effects.pooled}
+        constant = {**self.format.defaults, **pooled}
+        if others := [n for n in (*self.columns, *self.arrays) if n not in ("x", "y", *constant)]:
+            raise ModelError(
+                f"{key} is an SNR over an area of x and y, but the model also depends on "
+                f"{listed(others)}. Give {key} as a number."
+            )
+        x, y, weights = area_nodes(self.scenario.region, _SNR_NODES)
+        values = {**constant, **self.scenario.truth, "x": x, "y": y}
+        names = [*self.free, *self.columns]
+        field, chain = self.tensors({name: as_float_tensor(values[name], name) for name in names})
+        power = float(np.sum(weights * evaluate([chain.signal_power(key, field)])[0]))
+        if not 0 < power < np.inf:
+            raise ModelError(f"{key} is an SNR, but the scenario's signal has power {power:g}.")
+        return float(np.sqrt(power / 10 ** (snr.db / 10)))
+
+    def _try_building(self) -> None:
+        """A field function that cannot take tensors fails now, and not in the first fit."""
+        variables = {n: pt.dscalar() for n in self.free} | {n: pt.dvector() for n in self.columns}
+        for key, array in self.arrays.items():
+            variables[key] = pt.tensor(dtype="float64", shape=(None, *array.shape[1:]))
+        self.tensors(variables)
+
+    def tensors(self, variables: Mapping[str, Tensor]) -> tuple[Tensor, Chain]:
+        """The field and the chain, from a tensor for each free parameter, column and array."""
+        fixed = {name: pt.constant(np.float64(value), name) for name, value in self.fixed.items()}
+        values = {**fixed, **variables}
+        settings = self._settings.tensors({**self.field.defaults, **values})
+        field = self.field(values).astype("float64")
+        if self.effects is not None:
+            is_gain = self.effects.kind == "gain"
+            field = field * values[EFFECT] if is_gain else field + values[EFFECT]
+        field, *smooth = with_smooth_roots([field, *settings.values()], list(variables.values()))
+        return field, self.declared_chain.with_settings(dict(zip(settings, smooth, strict=True)))

@@ -1,0 +1,97 @@
+"""Parse the settings of a chain: numbers, arrays by sensor, expressions and SNRs."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pfield.chain.distribution import as_float_tensor
+from pfield.chain.likelihood import Chain
+from pfield.chain.stage import SNR, Setting, Stage, Tensor, is_deferred, is_number
+from pfield.errors import ModelError
+from pfield.model.declaration.expression import Expression
+from pfield.model.declaration.parameters import Free, bounds
+
+
+class Settings:
+    """`parsed` has each setting by its key. An expression of fixed values is already a number."""
+
+    def __init__(self, chain: Chain, free: Iterable[str], fixed: Mapping[str, float]) -> None:
+        self._chain, self._free, self._fixed = chain, set(free), fixed
+        # An array with one entry a sensor travels with the rows, like a column.
+        self.arrays: dict[str, np.ndarray] = {}
+        self.parsed = {key: self._parse(key, value) for key, value in chain.settings().items()}
+
+    def _parse(self, key: str, setting: Setting) -> Setting:
+        stage = self._chain.stage_of(key)
+        if isinstance(setting, Variable):
+            raise ModelError(f"{key} is a tensor. In a Model, name a parameter: {key} = 'name'.")
+        if isinstance(setting, list | tuple):
+            if not stage.core_ndim or not all(is_number(v) or isinstance(v, str) for v in setting):
+                raise ModelError(f"{key} cannot be {setting!r:.60}. Give a number or expression.")
+            return [Expression(v, key) if isinstance(v, str) else v for v in setting]
+        if isinstance(setting, str):
+            return self._folded(key, Expression(setting, key))
+        if not is_deferred(setting) and np.ndim(setting) > stage.core_ndim:
+            self.arrays[key] = setting
+        return setting
+
+    def _folded(self, key: str, expression: Expression) -> Setting:
+        """The value of an expression of fixed parameters and of the stage's earlier settings."""
+        stage = self._chain.stage_of(key)
+        known: dict[str, Any] = {}
+        for name, value in stage.arguments().items():
+            if f"{stage.role}.{name}" == key:
+                break
+            if isinstance(value, str) and name in stage.ranges:
+                value = self._folded(f"{stage.role}.{name}", Expression(value, key))
+            if is_number(value) and name not in self._free:
+                known[name] = value
+        known |= self._fixed
+        if not known.keys() >= set(expression.names):
+            return expression
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):  # refused below
+            value = float(expression(known))
+        if not (valid := self._chain.range_of(key)).holds(value):
+            raise ModelError(f"{key} must be {valid.wording}, but {expression.text} is {value:g}.")
+        return value
+
+    def names_in(self, key: str) -> list[str]:
+        """The free parameters and columns that a setting depends on."""
+        setting = self.parsed[key]
+        entries = setting if isinstance(setting, list) else [setting]
+        return [name for e in entries if isinstance(e, Expression) for name in e.names]
+
+    def within_range(self, free: Mapping[str, Free]) -> dict[str, Free]:
+        """The parameters, with one that is itself a setting kept within that setting's range."""
+        free = dict(free)
+        for key, setting in self.parsed.items():
+            if not isinstance(setting, Expression) or (name := setting.text.strip()) not in free:
+                continue
+            valid, (lower, upper) = self._chain.range_of(key), bounds(free[name])
+            if lower >= valid.upper or upper <= valid.lower:
+                raise ModelError(f"parameters.{name} is {key}, which must be {valid.wording}.")
+            narrowed = max(lower, valid.lower, valid.least_estimate), min(upper, valid.upper)
+            if narrowed != (lower, upper):
+                free[name] = replace(free[name], lower=narrowed[0], upper=narrowed[1])
+        return free
+
+    def tensors(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Each setting but an unresolved SNR, from a tensor for each name and array."""
+
+        def tensor(key: str, setting: Setting) -> Tensor:
+            if isinstance(setting, list):
+                return as_float_tensor([tensor(key, entry) for entry in setting], key)
+            value = setting(values) if isinstance(setting, Expression) else setting
+            return as_float_tensor(values.get(key, value), key)
+
+        return {k: tensor(k, v) for k, v in self.parsed.items() if not isinstance(v, SNR)}
+
+
+def names_in_stages(stages: Iterable[Stage]) -> list[str]:
+    """Every name in the expressions of these stages, fixed parameters included."""
+    settings = [setting for stage in stages for setting in stage.settings().values()]
+    entries = [e for s in settings for e in (s if isinstance(s, list | tuple) else [s])]
+    return [name for e in entries if isinstance(e, str) for name in Expression(e, "").names]

@@ -1,0 +1,49 @@
+"""Refuse a declaration whose names do not fit together."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from pfield.errors import ModelError, check_choice, listed, suggestion
+from pfield.model.data.format import DataFormat
+from pfield.model.data.sensors import AXES
+from pfield.model.declaration.declaration import RESERVED_NAMES
+from pfield.model.declaration.parameters import Free
+from pfield.model.resolution.settings import Settings
+
+_DATA_KEYS = ("reading", "sensor", "event", "lat", "lon", "missing", "defaults", "length_unit")
+
+
+def check_all_used(declared: Sequence[str], used: Sequence[str], known: Sequence[str]) -> None:
+    for name in declared:
+        if name not in known:
+            hint = suggestion(name, [n for n in used if n not in declared] or used)
+            raise ModelError(f"parameters.{name} is not used by the field or the chain. {hint}")
+    for name in set(used) & set(RESERVED_NAMES):
+        raise ModelError(f"the field and the chain cannot use the name {name!r}.")
+
+
+def check_quantizer_known(settings: Settings, free: Mapping[str, Free]) -> None:
+    for key in settings.parsed:
+        estimated = [name for name in settings.names_in(key) if name in free]
+        if estimated and key.startswith("quantizer"):
+            raise ModelError(f"{key} cannot be estimated. Fix {listed(estimated)}.")
+
+
+def check_data_format(format: DataFormat, known: Sequence[str], declared: Iterable[str]) -> None:
+    keys = dict.fromkeys([*(name for name in known if name not in declared), *AXES, *_DATA_KEYS])
+    for name, own_name in format.columns.items():
+        check_choice("key in data:", name, keys, ModelError)
+        if not isinstance(own_name, str):
+            raise ModelError(f"data.{name} must be the name of a column, not {own_name!r}.")
+    for name in format.defaults:
+        check_choice("column in data.defaults:", name, dict.fromkeys(known), ModelError)
+
+
+def check_margins(
+    free: Mapping[str, Free], positions: Sequence[Mapping[str, str]], columns: Sequence[str]
+) -> None:
+    placed = {name for source in positions for axis, name in source.items() if axis in columns}
+    for name in free:
+        if free[name].margin is not None and name not in placed:
+            raise ModelError(
+                f"parameters.{name}: margin is for a position along the column x, y or z."
+            )
