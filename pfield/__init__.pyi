@@ -1,5 +1,6 @@
 # The public names: read by the lazy loader, and by type checkers and editors.
 from .chain.channel import AWGN as AWGN
+from .chain.correlation import Correlation as Correlation
 from .chain.counts import NegativeBinomial as NegativeBinomial
 from .chain.counts import Poisson as Poisson
 from .chain.digital import BinarySymmetric as BinarySymmetric
@@ -19,6 +20,8 @@ from .diagnostics.profile import profile as profile
 from .diagnostics.ranking import rank_models as rank_models
 from .diagnostics.region import ConfidenceRegion as ConfidenceRegion
 from .diagnostics.region import confidence_region as confidence_region
+from .diagnostics.validation import Validation as Validation
+from .diagnostics.validation import validate as validate
 from .errors import PfieldError as PfieldError
 from .errors import PfieldWarning as PfieldWarning
 from .files.model_file import load_model as load_model

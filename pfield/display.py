@@ -47,7 +47,8 @@ class View:
             for row in rows
         ]
         below = [*self.notes, *(f"warning {w}" for w in self.warnings if with_warnings)]
-        wrapped = [textwrap.fill(printable(note), 100, subsequent_indent="  ") for note in below]
+        lines_below = (line for note in below for line in printable(note).split("\n"))
+        wrapped = [textwrap.fill(line, 100, subsequent_indent="  ") for line in lines_below]
         return "\n\n".join(
             filter(None, [printable(self.title), "\n".join(lines), "\n".join(wrapped)])
         )
@@ -59,7 +60,7 @@ class View:
 
         rows = [f"<tr>{cells(row, 'td' if n else 'th')}</tr>" for n, row in enumerate(self.table)]
         notes = [f"<p>{html.escape(note)}</p>" for note in self.notes]
-        style = "border-left:4px solid #d9822b;padding-left:0.6em"
+        style = "border-left:4px solid #d9822b;padding-left:0.6em;white-space:pre-line"
         notes += [f'<p style="{style}">{html.escape(str(w))}</p>' for w in self.warnings]
         table = f"<table>{''.join(rows)}</table>" if rows else ""
         return f"<div><p><b>{html.escape(self.title)}</b></p>{table}{''.join(notes)}</div>"

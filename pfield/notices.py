@@ -1,5 +1,6 @@
 """Warnings that travel with a result."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -109,3 +110,80 @@ def poor_fit(faults: Sequence[str], size: float) -> Notice:
         "Change the model, or ask for sandwich errors."
     )
     return Notice("poor_fit", message)
+
+
+def correlated_errors(kinds: Sequence[str], columns: Sequence[str], taken: Sequence[str]) -> Notice:
+    """`columns` is empty for a user's own PyMC model, which has no file to add lines to."""
+    places = {
+        "space": "in space",
+        "time": "in time",
+        "sensor": "within a sensor",
+        "time by sensor": "in time within a sensor",
+    }
+    message = (
+        f"the residuals are correlated {listed(places[kind] for kind in kinds)}, so the readings "
+        "hold less than the model counts and the error bars are too small. "
+    )
+    time = ["time" if "time" in columns else "t"]
+    over = {
+        "space": [axis for axis in "xy" if axis in columns],
+        "time": time,
+        "time by sensor": time,
+    }
+    lines = []
+    for kind in (kind for kind in kinds if columns and over.get(kind) != []):
+        suffix = kind.replace("time by sensor", "drift")
+        names = {key: f"{key}_{suffix}" for key in ["sigma", "length"][: 1 + (kind in over)]}
+        names = {key: name + "_" * (name in [*taken, *columns]) for key, name in names.items()}
+        lines += ["[[correlation]]", f'kind = "{"exponential" if kind in over else "group"}"']
+        lines += [f"over = {json.dumps(over[kind])}"] if kind in over else []
+        lines += ['by = "sensor"'] * ("sensor" in kind)
+        lines += [f'{key} = "{name}"' for key, name in names.items()]
+        lines += [line for name in names.values() for line in (f"[parameters.{name}]", "lower = 0")]
+    if not lines:
+        return Notice("correlated_errors", f"{message}Give the field a latent effect for it.")
+    advice = "Add these lines to the model file, or the same as pf.Correlation:"
+    return Notice("correlated_errors", "\n".join([message + advice, *lines]))
+
+
+def repeated_rows(sensors: int) -> Notice:
+    message = (
+        f"the rows come from only {sensors} sensors, too few to test whether each has a steady "
+        "error of its own. The error bars take it as zero. If it is not, declare its size: "
+        '[[correlation]] with kind = "group", by = "sensor" and sigma.'
+    )
+    return Notice("repeated_rows", message)
+
+
+def assumed_value(values: dict[str, float]) -> Notice:
+    taken = listed(f"{name} = {value:g}" for name, value in values.items())
+    message = (
+        f"there are too few sensors to estimate the error that each one's rows share, so the "
+        f"error bars assume {taken}. Fix it at your site's value, or calibrate."
+    )
+    return Notice("assumed_value", message, tuple(values))
+
+
+def errors_independent(who: str) -> Notice:
+    message = (
+        f"{who} takes the readings as independent, and leaves out the errors that the model says "
+        "they share. The real errors will be larger."
+    )
+    return Notice("errors_independent", message)
+
+
+def unsettled_approximation() -> Notice:
+    message = (
+        "expectation propagation did not settle, so the likelihood and the error bars are rough. "
+        "Some readings have two explanations, such as an outlier or a large shared error. Check "
+        "the result by sampling `model.to_pymc(data)`."
+    )
+    return Notice("approximation_unsettled", message)
+
+
+def unknown_sensors(names: Sequence[object]) -> Notice:
+    message = (
+        f"the calibration does not know the sensors {listed(names, 5)}. They get the pooled "
+        "value, and the variance between sensors. Check the spelling of the names."
+    )
+    return Notice("unknown_sensors", message)

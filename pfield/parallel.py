@@ -4,8 +4,9 @@ import os
 import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import ExitStack
-from functools import lru_cache
+from contextlib import ExitStack, contextmanager
+from functools import cache, lru_cache
+from threading import Lock
 from typing import Any
 
 from pfield.errors import PfieldError, check_count
@@ -32,6 +33,34 @@ def in_threads(
         yield from pool.map(function, items)
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_LIMIT_LOCK = Lock()
+_limits: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """NumPy and SciPy each bring a BLAS, and their idle threads take the cores from each other.
+
+    The limit is for the whole process, so it ends when the last of pfield's threads leaves.
+    """
+    with _LIMIT_LOCK:
+        _limits.append(None if _limits else _thread_pools().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _LIMIT_LOCK:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()
 
 
 class Shipped:

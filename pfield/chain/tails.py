@@ -19,10 +19,15 @@ _TERMS = 5
 _SHAPE_STEP = 3e-4
 
 
+def _softplus(x: Tensor) -> Tensor:
+    """For values only. Uncompiled, PyTensor's own runs in a Python loop."""
+    return pt.maximum(x, 0) + pt.log1p(pt.exp(-pt.abs(x)))
+
+
 def log_beta_density(log_odds: Tensor, a: Tensor, b: Tensor) -> Tensor:
     """The beta density, per unit of the log-odds."""
     normaliser = pt.gammaln(a + b) - pt.gammaln(a) - pt.gammaln(b)
-    return normaliser - a * pt.softplus(-log_odds) - b * pt.softplus(log_odds)
+    return normaliser - a * _softplus(-log_odds) - b * _softplus(log_odds)
 
 
 def log_beta_below(log_odds: Tensor, a: Tensor, b: Tensor) -> Tensor:

@@ -40,7 +40,7 @@ def demo(
     column = ["truth", *(f"{truth[name]:g}" for name in fit.estimates)]
     table = [[row[0], true, *row[1:]] for row, true in zip(view.table, column, strict=True)]
     title = f"A bell, read by 40 sensors with 8 levels over a noisy channel.\n{view.title}"
-    show(View(title, table, warnings=view.warnings))
+    show(View(title, table, view.notes[:1], view.warnings))
 
     save_picture(lambda ax: pf.plot.field(fit, truth, ax=ax), target, overwrite)
 

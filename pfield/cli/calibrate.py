@@ -1,25 +1,33 @@
-"""`pfield calibrate`."""
+"""`pfield calibrate` and `pfield validate`."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from pfield.cli import inputs
-from pfield.cli.output import say
-from pfield.writing import check_target
+from pfield.cli.output import check_picture, save_picture, say, show_result
+from pfield.writing import check_target, write_text
+
+Truth = Annotated[str, Argument(help="A row for each event, with its known xc, yc ...")]
+By = Annotated[str, Option(metavar="COLUMN", help="The column that names the event.")]
+PerEvent = Annotated[
+    list[str] | None, Option(metavar="NAME", help="A parameter that differs between events.")
+]
+Effect = Annotated[Literal["auto", "offset", "gain", "none"], Option(help="For each sensor.")]
+
+
+def _names(per_event: list[str] | None) -> list[str]:
+    return [name.strip() for text in per_event or [] for name in text.split(",")]
 
 
 def calibrate(
     model: inputs.ModelName,
     data: inputs.DataPath,
-    truth: Annotated[str, Argument(help="A row for each event, with its known xc, yc ...")],
-    by: Annotated[str, Option(metavar="COLUMN", help="The column that names the event.")] = "event",
-    per_event: Annotated[
-        list[str] | None, Option(metavar="NAME", help="A parameter that differs between events.")
-    ] = None,
-    effect: Annotated[
-        Literal["auto", "offset", "gain", "none"], Option(help="For each sensor.")
-    ] = "auto",
+    truth: Truth,
+    by: By = "event",
+    per_event: PerEvent = None,
+    effect: Effect = "auto",
     seed: inputs.Seed = 0,
     output: inputs.Output = None,
     overwrite: inputs.Overwrite = False,
@@ -41,7 +49,7 @@ def calibrate(
     if output is not None:
         check_target(output, overwrite)
     declared = inputs.model_from(model, changes)
-    names = [n.strip() for text in per_event or [] for n in text.split(",")]
+    names = _names(per_event)
     with inputs.table_from(truth, declared, by, form | {"sheet": None}) as known:
         pass
     with inputs.table_from(data, declared, by, form) as table:
@@ -53,3 +61,59 @@ def calibrate(
     else:
         calibrated.save(output, overwrite=overwrite)
         say(f"{calibrated}\n\nSaved as {output}.")
+
+
+def validate(
+    model: inputs.ModelName,
+    data: inputs.DataPath,
+    truth: Truth,
+    by: By = "event",
+    folds: Annotated[int | None, Option(help="Calibrate first, on the other folds.")] = None,
+    per_event: PerEvent = None,
+    effect: Effect = "auto",
+    seed: inputs.Seed = 0,
+    as_json: inputs.Json = False,
+    output: inputs.Output = None,
+    picture: Annotated[Path | None, Option(help="The reliability plot to write.")] = None,
+    overwrite: inputs.Overwrite = False,
+    changes: inputs.Changes = None,
+    *,
+    form: inputs.TableForm,
+) -> None:
+    """Give the location errors, and how often the 95% regions hold the known sources.
+
+    --output saves the table of events as CSV.
+
+    \b
+    Examples:
+      pfield validate radio survey.csv positions.csv
+      pfield validate radio survey.csv positions.csv --folds 5 --picture reliability.png
+    """
+    import pfield as pf
+    from pfield.files.tables import as_csv
+
+    if output is not None:
+        check_target(output, overwrite)
+    if picture is not None:
+        check_picture(picture, overwrite)
+    declared, names = inputs.model_from(model, changes), _names(per_event) or None
+    with inputs.table_from(truth, declared, by, form | {"sheet": None}) as known:
+        pass
+    with inputs.table_from(data, declared, by, form) as table:
+        result = pf.validate(
+            declared,
+            table,
+            known,
+            by,
+            folds,
+            per_event=names,
+            effect=effect,
+            seed=seed,
+            progressbar=True,
+        )
+    show_result(result, as_json)
+    if output is not None:
+        codes = [" ".join(w.code for w in found) for found in result.events["warnings"]]
+        write_text(output, as_csv(result.events.assign(warnings=codes).reset_index()), overwrite)
+    if picture is not None:
+        save_picture(lambda ax: pf.plot.reliability(result, ax=ax), picture, overwrite)

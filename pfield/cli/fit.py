@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from pfield.cli import inputs
-from pfield.cli.output import show, show_json, show_result, warn
+from pfield.cli.output import say, show, show_json, show_result, warn
 from pfield.display import View, to_precision
 from pfield.writing import check_target, write_text
 
@@ -28,6 +28,7 @@ def fit(
     workers: inputs.Workers = None,
     scheduler: inputs.Scheduler = None,
     changes: inputs.Changes = None,
+    errors: Annotated[str, Option(help="observed or sandwich.")] = "observed",
     *,
     form: inputs.TableForm,
 ) -> None:
@@ -46,8 +47,9 @@ def fit(
     from pfield.files.tables import as_csv
     from pfield.inference.estimation.fit import fit_table
     from pfield.inference.estimation.fit_many import fit_events
+    from pfield.inference.estimation.result import error_basis
 
-    options = Options(method, algorithm, inputs.assignments(start, "--start"), starts, seed)
+    options = Options(method, algorithm, inputs.assignments(start, "--start"), starts, seed, errors)
     if output is not None:
         check_target(output, overwrite)
     declared = inputs.model_from(model, changes)
@@ -69,6 +71,7 @@ def fit(
             show_json(record)
     else:
         show(_events_view(fits))
+        say(error_basis(fits.references, fits.calibration))
     for event, warnings in sorted(fits.warnings.items()):
         warn(warnings, fits.labels[event])
 

@@ -29,6 +29,7 @@ for command in (
     questions.identify,
     questions.sample,
     calibrate.calibrate,
+    calibrate.validate,
     study.study,
     report.report,
 ):

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from pfield.compat import group, has_group
 from pfield.diagnostics.profile import profile_of
@@ -96,8 +95,7 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     problem = fit._problem
     _check_same_problem(fit, posterior, draws)
     table = pd.DataFrame({"ml": fit.estimates, "se": fit.standard_errors})
-    reach = ndtri((1 + probability) / 2) * table["se"]
-    table["wald_lower"], table["wald_upper"] = table["ml"] - reach, table["ml"] + reach
+    table["wald_lower"], table["wald_upper"] = fit._intervals(probability)
     table[["profile_lower", "profile_upper"]] = [
         profile_of(fit, name).interval(probability) for name in table.index
     ]

@@ -1,31 +1,28 @@
 """`profile`: intervals that follow the likelihood's own shape."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.special import chdtri
 
 from pfield.display import Displayed, View, to_precision
+from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
 from pfield.engine.problem.objective import Objective
-from pfield.errors import PfieldError, check_choice, check_probability
+from pfield.errors import PfieldError, check_choice
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
 from pfield.model.model import Model
 
-# The curve is resolved down to this far below the maximum: a probability of 1 - 1e-6.
+# The curve is resolved down to this far below the maximum: a probability of 1 - 1e-6. Few degrees
+# of freedom and a calibration multiply it, as they do every cut-off.
 _DEPTH = 12.0
 # Offsets from the estimate in standard errors, out to where "still rising" counts as for ever.
 _OFFSETS = np.concatenate([np.arange(0.25, 4, 0.25), 4 * 1.6 ** np.arange(28)])
-
-
-def cutoff(probability: float, dimensions: int = 1) -> float:
-    """How far the log-likelihood falls at the edge of a confidence region (Wilks)."""
-    check_probability(probability)
-    return float(chdtri(dimensions, 1 - probability)) / 2
+_FEW_OFFSETS = np.arange(1.0, 6)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +46,7 @@ class Profile(Displayed):
     curve: pd.DataFrame
     _search: ProfileLikelihood
     _theta: np.ndarray
+    _fit: Fit
 
     def pieces(self, probability: float = 0.95) -> list[tuple[float, float]]:
         """List the separate intervals that make up the confidence set; mirrors give two.
@@ -63,24 +61,54 @@ class Profile(Displayed):
             An end at which the likelihood has not fallen enough is the parameter's bound, which
             may be infinite.
         """
-        floor, [index] = self.loglik - cutoff(probability), self._search.fixed
-        heights = self.curve["loglik"].to_numpy()
-        inside = heights >= floor
+        self._fit._check_level(probability)
+        return self._pieces(*self._cutoffs(probability))
+
+    def _cutoffs(self, probability: float) -> tuple[float, float]:
+        """Below the estimate and above it. They differ for a noise level, whose estimate is low."""
+        below, above = (self._fit._cutoff([self.name], probability, side) for side in (-1, 1))
+        return below, above
+
+    def _pieces(self, below: float, above: float) -> list[tuple[float, float]]:
+        [index], heights = self._search.fixed, self.curve["loglik"].to_numpy()
+        floors = self.loglik - np.where(self.curve.index < self.estimate, below, above) - 1e-9
+        inside = heights >= floors
+        inside[heights.argmax()] = True
         steps = np.flatnonzero(np.diff(inside))
         within, beyond = (steps + (inside[steps] == side) for side in (False, True))
-        inner, outer, height = self._theta[within], self._theta[beyond], heights[within]
-        for _ in range(24 if steps.size else 0):
-            middle = (inner[:, index] + outer[:, index]) / 2
-            theta, value = self._search.maximize(middle, np.stack([inner, outer], axis=1))
-            is_in = (value >= floor)[:, None]
-            inner, outer = np.where(is_in, theta, inner), np.where(is_in, outer, theta)
-            height = np.where(value >= floor, value, height)
+        inner, outer, floor = self._theta[within], self._theta[beyond], floors[beyond]
+        height, depth, crossing = heights[within], heights[beyond], inner[:, index].copy()
+        tolerance = 5e-3 if self._search.objective.problem.has_shared_errors else 1e-7
+        for attempt in range(40 if steps.size else 0):
+            # The root of the deviance is nearly straight. Bisect only if that is slow.
+            near, level, far = (
+                np.sqrt(np.maximum(self.loglik - h, 0)) for h in (height, floor, depth)
+            )
+            with np.errstate(divide="ignore", invalid="ignore"):
+                share = np.clip(np.nan_to_num((level - near) / (far - near)), 0, 1)
+            share = np.where(np.isinf(far) | (attempt > 3 and attempt % 4 > 0), 0.5, share)
+            start = inner + share[:, None] * (outer - inner)
+            starts = [start] if tolerance > 1e-7 else [inner, outer]
+            theta, value = self._search.maximize(start[:, index], np.stack(starts, axis=1))
+            is_met = np.abs(value - floor) < tolerance
+            is_in = (value >= floor) | is_met
+            inner[is_in], height[is_in], crossing[is_in] = (
+                theta[is_in],
+                value[is_in],
+                theta[is_in, index],
+            )
+            outer[~is_in | is_met], depth[~is_in | is_met] = (
+                theta[~is_in | is_met],
+                value[~is_in | is_met],
+            )
+            if is_met.all():
+                break
 
         # A cliff in place of a crossing is where the search lost a ridge: nothing is ruled out.
         run = np.concatenate([[0], np.cumsum(np.diff(inside))])
         lost = (height > floor + 0.05) & np.isfinite(heights[beyond])
         inside = inside | np.isin(run, run[beyond[lost]])
-        crossings = inner[np.diff(inside)[steps], index].tolist()
+        crossings = crossing[np.diff(inside)[steps]].tolist()
         lower, upper = (
             float(bound[index]) for bound in self._search.objective.problem.space.bounds
         )
@@ -107,7 +135,7 @@ class Profile(Displayed):
         ]
         table, is_open = [["probability", "from", "to"]], False
         for probability in (0.68, 0.95, 0.99):
-            for piece in self.pieces(probability):
+            for piece in self._pieces(*self._cutoffs(probability)):
                 is_open |= any(end in limits for end in piece)
                 ends = [
                     to_precision(end, (piece[1] - piece[0]) / 10) + "*" * (end in limits)
@@ -115,6 +143,7 @@ class Profile(Displayed):
                 ]
                 table.append([f"{probability:.0%}", *ends])
         notes = ["* Open-ended: the readings set no limit on this side."] * is_open
+        notes += self._fit._level_notes(0.99)
         return View(
             f"Profile likelihood of {self.name}, highest at {to_precision(self.estimate)}",
             table,
@@ -154,45 +183,86 @@ def natural_scale(fit: Fit, search: ProfileLikelihood, index: int) -> float:
     return next(scale for scale in candidates if 0 < scale < np.inf)
 
 
-def profile_of(fit: Fit, name: str) -> Profile:
-    problem = fit._problem.centred_on(fit._theta[0])
-    index = problem.names.index(name)
-    search = ProfileLikelihood(Objective(problem), fit._mode_vectors, [index])
-    lower, upper = (bound[index] for bound in problem.space.bounds)
-    offsets = natural_scale(fit, search, index) * np.concatenate([-_OFFSETS, [0], _OFFSETS])
-    near_rivals = (
-        search.modes[1:, index, None]
-        + offsets[np.abs(offsets) <= offsets[-len(_OFFSETS) + 15]][::2]
-    )
-    low, high = fit.search_region.get(name, (lower, upper))
-    across = np.linspace(low, high, 25) if np.isfinite(high - low) else np.empty(0)
-    points = np.concatenate([fit.estimates[name] + offsets, near_rivals.ravel(), across])
-    points = np.unique(np.clip(points, lower, upper))
+def objective_around(fit: Fit) -> Objective:
+    return Objective(fit._problem.centred_on(fit._theta[0]).near(fit._theta[0]))
 
-    # With strong correlations the others must move too, or a start falls off the ridge.
-    lean = np.nan_to_num(fit.covariance[name].to_numpy() / fit.covariance.loc[name, name])
-    along = np.clip(
-        search.modes[0] + np.multiply.outer(points - fit.estimates[name], lean),
-        *problem.space.bounds,
+
+def profile_likelihood(
+    fit: Fit, names: Sequence[str], objective: Objective | None = None
+) -> tuple[ProfileLikelihood, float]:
+    """The search over the other parameters, and the depth to which it must be resolved."""
+    objective = objective or objective_around(fit)
+    problem = objective.problem
+    indices = [problem.names.index(name) for name in names]
+    # 3.32 is Wilks' cut-off for this probability.
+    depth = _DEPTH * max(max(fit._cutoff([name], 0.99) for name in names) / 3.32, 1)
+    floor = fit.loglik - (3 if problem.is_costly else 10) * depth
+    return ProfileLikelihood(objective, fit._mode_vectors, indices, floor), depth
+
+
+def regression_starts(fit: Fit, search: ProfileLikelihood, points: np.ndarray) -> np.ndarray:
+    """With strong correlations the other parameters must move too, or a start leaves the ridge."""
+    covariance, fixed = np.nan_to_num(fit.covariance.to_numpy()), search.fixed
+    scaled, root = unit_diagonal(covariance)
+    lean = np.linalg.pinv(scaled[np.ix_(fixed, fixed)]) @ scaled[fixed] * root / root[fixed, None]
+    moved = search.modes[0] + (points.reshape(len(points), -1) - search.modes[0, fixed]) @ lean
+    # A setting that is carried to its bound may leave the likelihood undefined.
+    moved = np.where(fit._reference.power != 0, search.modes[0], moved)
+    return np.clip(moved, *search.objective.problem.space.bounds)[:, None]
+
+
+def profile_of(fit: Fit, name: str, objective: Objective | None = None) -> Profile:
+    search, depth = profile_likelihood(fit, [name], objective)
+    [index], problem, estimate = search.fixed, search.objective.problem, fit.estimates[name]
+    lower, upper = (bound[index] for bound in problem.space.bounds)
+    scale, is_costly = natural_scale(fit, search, index), problem.is_costly
+    offsets = scale * (_FEW_OFFSETS if is_costly else _OFFSETS)
+    offsets = np.concatenate([-offsets, [0], offsets])
+    near_rivals = search.modes[1:, index, None] + offsets[np.abs(offsets) <= 4 * scale][::2]
+    low, high = fit.search_region.get(name, (lower, upper))
+    across = np.linspace(low, high, 7 if is_costly else 25) if np.isfinite(high - low) else estimate
+    points = np.unique(
+        np.clip(np.r_[estimate + offsets, near_rivals.ravel(), across], lower, upper)
     )
-    others = search.scattered(4)
-    starts = np.concatenate(
-        [along[:, None], np.broadcast_to(others, (len(points), *others.shape))], axis=1
-    )
-    theta, value = search.maximize(points, starts)
+
+    others = search.modes[1:3] if is_costly else search.scattered(4)
+    starts = [regression_starts(fit, search, points), np.tile(others, (len(points), 1, 1))]
+    theta, value = search.maximize(points, np.hstack(starts))
+    for end, side, bound in [(0, -1, lower), (-1, 1, upper)] if is_costly else []:
+        # Walk further out only while the likelihood has not fallen.
+        while (
+            value[end] > fit.loglik - depth
+            and theta[end, index] != bound
+            and abs(theta[end, index] - estimate) < scale * _OFFSETS[-1]
+        ):
+            point = np.clip(
+                theta[end, index] + 2 * side * max(abs(theta[end, index] - estimate), scale),
+                lower,
+                upper,
+            )
+            more = search.maximize(np.array([point]), theta[[end]])
+            place = len(value) * -end
+            theta, value = (
+                np.insert(theta, place, more[0], axis=0),
+                np.insert(value, place, more[1]),
+            )
+    is_new = np.ones(len(value), bool)
     for refinement in range(9):
-        search.sweep(theta, value, value.shape, fit.loglik - 10 * _DEPTH)
-        deficit = np.minimum(value.max() - value, _DEPTH)
-        coarse = np.flatnonzero(np.abs(np.diff(np.sqrt(2 * deficit))) > 0.4)
+        if not is_costly:
+            search.sweep(theta, value, value.shape, is_new)
+        root = np.sqrt(2 * _DEPTH * np.minimum((value.max() - value) / depth, 1))
+        coarse = np.flatnonzero(np.abs(np.diff(root)) > (1.2 if is_costly else 0.4))
         if not coarse.size or refinement == 8:
             break
-        middle = (theta[coarse, index] + theta[coarse + 1, index]) / 2
-        more = search.maximize(middle, np.stack([theta[coarse], theta[coarse + 1]], axis=1))
+        ends = np.stack([theta[coarse], theta[coarse + 1]], axis=1)
+        middle = ends.mean(axis=1, keepdims=True)
+        more = search.maximize(middle[:, 0, index], middle if is_costly else ends)
         theta = np.insert(theta, coarse + 1, more[0], axis=0)
+        is_new = np.insert(np.zeros(len(value), bool), coarse + 1, True)
         value = np.insert(value, coarse + 1, more[1])
 
     curve = pd.DataFrame(theta, columns=problem.names).set_index(name)
     curve.insert(0, "loglik", value)
-    is_higher = value.max() > fit.loglik + 1e-3
-    estimate = float(theta[value.argmax(), index]) if is_higher else fit.estimates[name]
-    return Profile(name, estimate, float(value.max()), curve, search, theta)
+    if value.max() > fit.loglik + 1e-3:
+        estimate = float(theta[value.argmax(), index])
+    return Profile(name, estimate, float(value.max()), curve, search, theta, fit)

@@ -6,21 +6,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.special import chdtr
+from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
+from scipy.spatial.distance import cdist
 
-from pfield.diagnostics.profile import Profile, cutoff, profile_of
+from pfield.diagnostics.profile import (
+    Profile,
+    objective_around,
+    profile_likelihood,
+    profile_of,
+    regression_starts,
+)
 from pfield.display import Displayed, View, to_precision
 from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
-from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.objective import LeastSquaresObjective, Objective
 from pfield.engine.problem.plane import plane_of
 from pfield.errors import check_count
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
-from pfield.model.declaration.scenario import as_region
+from pfield.model.declaration.scenario import Region, as_region
 from pfield.model.model import Model
 
-# The grid covers the one-parameter intervals of this probability, so the 99% region in two.
-_COVERED = 0.9995
+# The grid reaches to where the likelihood has fallen by this many times the region's cut-off.
+_BEYOND = 1.3
+# Points a side of the first grid, whose solutions start the searches of the full one.
+_COARSE = 16
+# Points on the edge at which a surface from least squares is matched to the likelihood.
+_MATCHED = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,7 +42,8 @@ class ConfidenceRegion(Displayed):
     ----------
     surface : DataFrame
         The best log-likelihood with the source at each point; y down the index, x along the
-        columns.
+        columns. With shared errors on over 100 rows it is approximate: generalised least squares,
+        scaled to match the likelihood around the edge of the region.
     loglik : float
         The maximum.
     """
@@ -41,10 +53,15 @@ class ConfidenceRegion(Displayed):
     _search: ProfileLikelihood
     _theta: np.ndarray
     _profiles: list[Profile]
+    _fit: Fit
 
     def level(self, probability: float = 0.95) -> float:
         """Give the log-likelihood at the edge of the region of this probability."""
-        return self.loglik - cutoff(probability, 2)
+        self._fit._check_level(probability)
+        return self.loglik - self._cutoff(probability)
+
+    def _cutoff(self, probability: float) -> float:
+        return self._fit._cutoff([curve.name for curve in self._profiles], probability)
 
     def contains(self, x: float, y: float, probability: float = 0.95) -> bool:
         """Say whether a position is in the region, by a search there and not from the grid."""
@@ -58,21 +75,29 @@ class ConfidenceRegion(Displayed):
 
     def area(self, probability: float = 0.95) -> float:
         """Measure the part of the region that is on the grid; inf if the region has no end."""
-        # The region's shadow on an axis is the one-parameter interval at the same level.
-        shadow = float(chdtr(1, 2 * cutoff(probability, 2)))
-        if any(np.isinf(curve.interval(shadow)).any() for curve in self._profiles):
+        self._fit._check_level(probability)
+        return self._area(probability)
+
+    def _area(self, probability: float) -> float:
+        # The region's shadow on an axis is that parameter's profile interval at the same cut-off.
+        cutoff = self._cutoff(probability)
+        is_open = np.isinf(
+            np.take(self._search.objective.problem.space.bounds, self._search.fixed, 1)
+        ).any()
+        if is_open and any(
+            np.isinf(curve._pieces(cutoff, cutoff)).any() for curve in self._profiles
+        ):
             return np.inf
-        inside = self.surface.to_numpy() >= self.level(probability)
+        inside = self.surface.to_numpy() >= self.loglik - cutoff
         x, y = self.surface.columns.to_numpy(), self.surface.index.to_numpy()
         return float(np.trapezoid(np.trapezoid(inside.astype(float), x), y))
 
     def _view(self) -> View:
         table = [["probability", "area"]]
-        areas = {probability: self.area(probability) for probability in (0.68, 0.95, 0.99)}
+        areas = {probability: self._area(probability) for probability in (0.68, 0.95, 0.99)}
         table += [[f"{p:.0%}", to_precision(area, area)] for p, area in areas.items()]
-        return View(
-            f"Confidence region of {self.surface.columns.name} and {self.surface.index.name}", table
-        )
+        title = f"Confidence region of {self.surface.columns.name} and {self.surface.index.name}"
+        return View(title, table, self._fit._level_notes(0.99))
 
 
 def confidence_region(
@@ -96,29 +121,101 @@ def confidence_region(
     """
     check_count("size", size, 5, 1000)
     subject = subject_of(model, data)
-    problem, plane, fit = subject.problem, plane_of(subject.problem), subject.fit
-    names, (lower, upper) = [problem.names[index] for index in plane], problem.space.bounds
-    search = ProfileLikelihood(Objective(problem), fit._mode_vectors, plane)
-    profiles = [profile_of(fit, name) for name in names]
+    plane_of(subject.problem)
+    return region_of(subject.fit, size, None if region is None else as_region(region))
+
+
+def region_of(
+    fit: Fit, size: int, region: Region | None = None, covered: float = 0.99
+) -> ConfidenceRegion:
+    """By default the grid covers the region of probability `covered`."""
+    exact, plane = objective_around(fit), plane_of(fit._problem)
+    names, is_costly = [fit._problem.names[index] for index in plane], fit._problem.is_costly
+    objectives = (
+        [LeastSquaresObjective(exact, m) for m in fit._mode_vectors[:3]] if is_costly else [exact]
+    )
+    profiles = [profile_of(fit, name, objectives[0]) for name in names]
     if region is None:
-        x, y = (_axis(curve, size) for curve in profiles)
+        # Least squares holds the settings, which makes it fall faster than the profile does.
+        cutoff = _BEYOND * fit._cutoff(names, covered) * (1.5 if is_costly else 1)
+        x, y = (_axis(curve, size, cutoff) for curve in profiles)
     else:
-        sides = zip(plane, as_region(region), strict=True)
+        (lower, upper), sides = fit._problem.space.bounds, zip(plane, region, strict=True)
         x, y = (
             np.linspace(max(low, lower[i]), min(high, upper[i]), size) for i, (low, high) in sides
         )
+
+    surfaces = [_surface(fit, names, objective, x, y) for objective in objectives]
+    theta, value = (np.array(part) for part in zip(*surfaces, strict=True))
+    theta, value = theta[value.argmax(axis=0), np.arange(len(x) * len(y))], value.max(axis=0)
+    search = profile_likelihood(fit, names, exact)[0]
+    if is_costly:
+        value = _matched(fit, search, theta, value, fit._cutoff(names, 0.95))
+    axes = pd.Index(y, name=names[1]), pd.Index(x, name=names[0])
+    surface = pd.DataFrame(value.reshape(len(y), -1), *axes)
+    return ConfidenceRegion(
+        surface, max(fit.loglik, float(value.max())), search, theta, profiles, fit
+    )
+
+
+def _surface(
+    fit: Fit, names: list[str], objective: Objective, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best parameters and value at each point, from a coarse grid and then the full one."""
+    search, depth = profile_likelihood(fit, names, objective)
+    search.floor = fit.loglik - 1.7 * depth
+    few_x, few_y = (
+        a[np.unique(np.linspace(0, len(a) - 1, _COARSE).round().astype(int))] for a in (x, y)
+    )
+    points, shape, is_costly = (
+        _points(few_x, few_y),
+        (len(few_y), len(few_x)),
+        fit._problem.is_costly,
+    )
+    modes = np.tile(search.modes[: 0 if is_costly else 3], (len(points), 1, 1))
     theta, value = search.maximize(
-        np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2), search.modes[:3]
+        points, np.hstack([regression_starts(fit, search, points), modes])
     )
-    search.sweep(theta, value, (len(y), len(x)), fit.loglik - 20)
-    surface = pd.DataFrame(
-        value.reshape(len(y), -1), pd.Index(y, name=names[1]), pd.Index(x, name=names[0])
+    if not is_costly:
+        search.sweep(theta, value, shape)
+    if min(shape) == 1:
+        return search.maximize(_points(x, y), theta[value.argmax(), None])
+    theta = RegularGridInterpolator((few_y, few_x), theta.reshape(*shape, -1))(
+        _points(x, y)[:, ::-1]
     )
-    return ConfidenceRegion(surface, max(fit.loglik, float(value.max())), search, theta, profiles)
+    heights = np.maximum(value, fit.loglik - 30 * depth).reshape(shape)
+    smooth = PchipInterpolator(few_x, PchipInterpolator(few_y, heights)(y), axis=1)(x).ravel()
+    if is_costly:
+        return theta, smooth
+    theta, value = search.maximize(_points(x, y), theta[:, None])
+    search.sweep(theta, value, (len(y), len(x)), np.abs(value - smooth) > 0.02 * depth)
+    return theta, value
 
 
-def _axis(curve: Profile, size: int) -> np.ndarray:
-    pieces = np.array(curve.pieces(_COVERED))
+def _matched(
+    fit: Fit, search: ProfileLikelihood, theta: np.ndarray, value: np.ndarray, cutoff: float
+) -> np.ndarray:
+    """Scale each deficit by the ratio that the likelihood has at the nearest points of the edge."""
+    deficit, points = np.maximum(fit.loglik - value, 0), theta[:, search.fixed]
+    points = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+    edge = np.argsort(np.abs(np.log(np.maximum(deficit, 1e-9) / cutoff)))[
+        : max(len(value) // 20, _MATCHED)
+    ]
+    chosen = [edge[0]]
+    while len(chosen) < _MATCHED:
+        chosen.append(edge[cdist(points[edge], points[chosen]).min(axis=1).argmax()])
+    exact = fit.loglik - search.maximize(theta[chosen][:, search.fixed], theta[chosen, None])[1]
+    ratio = np.clip(exact / np.maximum(deficit[chosen], 1e-9), 1e-3, 1e3)
+    weight = np.maximum(cdist(points, points[chosen]), 1e-6) ** -4
+    return fit.loglik - deficit * np.exp(weight @ np.log(ratio) / weight.sum(axis=1))
+
+
+def _points(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+
+
+def _axis(curve: Profile, size: int, cutoff: float) -> np.ndarray:
+    pieces = np.array(curve._pieces(cutoff, cutoff))
     # An endless interval is cut off a little beyond the region that was searched.
     reach = curve._search.starts.widths[0, curve._search.fixed[0]] / 8
     reach = reach if np.isfinite(reach) else 10 * max(abs(curve.estimate), 1)

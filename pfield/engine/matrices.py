@@ -63,3 +63,13 @@ def cramer_rao(matrices: np.ndarray) -> np.ndarray:
         bounds[member][lost[:, None] | lost] = np.nan
         bounds[member][lost, lost] = np.inf
     return bounds.reshape(matrices.shape)
+
+
+def made_positive(matrices: np.ndarray) -> np.ndarray:
+    """Symmetric matrices with the signs of their eigenvalues dropped, whatever the units."""
+    matrices = np.where(np.isfinite(matrices), matrices, 0)
+    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
+    scale = np.where(scale > 0, scale, 1)
+    scale = scale[:, :, None] * scale[:, None, :]
+    values, vectors = np.linalg.eigh(matrices / scale)
+    return (vectors * np.abs(values)[:, None, :]) @ vectors.transpose(0, 2, 1) * scale

@@ -7,12 +7,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from pfield.chain.correlation import Correlation
 from pfield.chain.kinds import KINDS
 from pfield.chain.stage import SNR, Stage
 from pfield.errors import ModelError, PfieldError, check_choice, listed, suggestion
 from pfield.fields import BUILT_IN
 from pfield.files.text import decode, read_bytes
 from pfield.model.data.format import DataFormat, SensorEffects
+from pfield.model.declaration.calibration import Calibration
 from pfield.model.declaration.field import Sources
 from pfield.model.declaration.parameters import Free, NamedPrior, prior_arguments
 from pfield.model.declaration.scenario import Scenario
@@ -21,7 +23,16 @@ from pfield.model.model import Model
 from pfield.shipped import shipped_files
 
 MAX_BYTES = 10_000_000
-_TABLES = ("format", "field", "parameters", *KINDS, "data", "scenario", "sensors")
+_TABLES: tuple[str, ...] = (
+    "format",
+    "field",
+    "parameters",
+    *KINDS,
+    "correlation",
+    "data",
+    "scenario",
+)
+_TABLES += ("sensors", "calibration")
 
 
 def load_model(
@@ -75,6 +86,11 @@ def with_changes(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dic
     for dotted, value in changes.items():
         key, _, rest = dotted.partition(".")
         inner = changed.get(key)
+        if isinstance(inner, list) and rest:  # an array of tables, as in correlation.0.sigma
+            numbered = {str(number): entry for number, entry in enumerate(inner)}
+            check_choice(f"number in {dotted}:", rest.partition(".")[0], numbered, ModelError)
+            changed[key] = list(with_changes(numbered, {rest: value}).values())
+            continue
         changed[key] = (
             with_changes(inner if isinstance(inner, Mapping) else {}, {rest: value})
             if rest
@@ -113,11 +129,16 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     parameters = checked_table(document.get("parameters", {}), "parameters", None)
     data = checked_table(document.get("data", {}), "data", None)
     options = {key: data.pop(key) for key in ("missing", "defaults", "length_unit") if key in data}
-    scenario = effects = None
+    scenario = effects = calibration = None
+    if "calibration" in document:
+        table = checked_table(
+            document["calibration"], "calibration", ["scores", "dimensions"], ["scores"]
+        )
+        calibration = Calibration(**table)
     if "sensors" in document:
         keys = ["kind", "values"]
         effects = SensorEffects(
-            **checked_table(document["sensors"], "sensors", [*keys, "spread"], keys)
+            **checked_table(document["sensors"], "sensors", [*keys, "spread", "is_open"], keys)
         )
     if "scenario" in document:
         keys = ["truth", "region"]
@@ -130,6 +151,8 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
         data=DataFormat(data, **options),
         scenario=scenario,
         sensor_effects=effects,
+        correlation=_correlations(document.get("correlation", [])),
+        calibration=calibration,
     )
 
 
@@ -152,7 +175,7 @@ def _parameter(name: str, value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
     where = f"parameters.{name}"
-    own_keys = ["lower", "upper", "start", "prior", "margin", "periodic"]
+    own_keys = ["lower", "upper", "start", "prior", "margin", "periodic", "default"]
     try:
         arguments = prior_arguments(value["prior"]) if "prior" in value else []
         table = checked_table(value, "it", dict.fromkeys([*own_keys, *arguments]))
@@ -182,3 +205,10 @@ def _stage(table: Any, role: str, kinds: Mapping[str, type[Stage]]) -> Any:
                 checked_table(value, f"{role}.{key}", ["snr_db"], ["snr_db"])["snr_db"]
             )
     return stage(**arguments)
+
+
+def _correlations(tables: Any) -> list[Correlation]:
+    if not isinstance(tables, list):
+        raise ModelError("each correlation is a table in double brackets: [[correlation]].")
+    keys = [field.name for field in dataclasses.fields(Correlation)]
+    return [Correlation(**checked_table(table, "correlation", keys, ["kind"])) for table in tables]

@@ -5,14 +5,21 @@ from typing import Any
 
 from pfield.chain.stage import SNR
 from pfield.errors import ModelError, check_choice
-from pfield.model.model import Model
+from pfield.model.model import Model, resolved
 
 
 def changed(model: Model, key: str, value: Any) -> Model:
     table, name, *rest = [*key.split("."), ""][: max(key.count(".") + 1, 2)]
-    check_choice(
-        f"table in {key!r}:", table, ["parameters", "noise", "quantizer", "channel"], ModelError
-    )
+    tables = ["parameters", "noise", "quantizer", "channel", "correlation"]
+    check_choice(f"table in {key!r}:", table, tables, ModelError)
+    if table == "correlation":
+        terms = {str(number): term for number, term in enumerate(model.correlation)}
+        check_choice(f"number in {key!r}:", name, terms, ModelError)
+        check_choice(
+            f"key in correlation.{name}:", ".".join(rest), terms[name].arguments(), ModelError
+        )
+        terms[name] = replace(terms[name], **{rest[0]: value})
+        return model.replace(correlation=list(terms.values()))
     if table == "parameters":
         names = model.free if rest else {**model.parameters, **model.free}
         check_choice("parameter", name, names, ModelError)
@@ -21,7 +28,7 @@ def changed(model: Model, key: str, value: Any) -> Model:
             check_choice(f"key of parameters.{name}:", ".".join(rest), keys, ModelError)
             value = replace(model.free[name], **{rest[0]: value})
         return model.replace(parameters={name: value})
-    stage = getattr(model._resolved.declared_chain, table)
+    stage = getattr(resolved(model).declared_chain, table)
     if not stage.ranges:
         raise ModelError(f"{key} cannot be set, because the model has no {table}.")
     check_choice(f"key in {table}:", name, stage.arguments(), ModelError)

@@ -1,20 +1,25 @@
 """`Model`: what a user declares."""
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 from pfield.errors import ModelError, check_choice
+from pfield.model.data.sensors import Sensors, read_sensors
 from pfield.model.declaration.declaration import Declaration
 from pfield.model.declaration.parameters import Free
 from pfield.model.export.describe import describe
 from pfield.model.export.document import as_toml
 from pfield.model.resolution.build import to_pymc
+from pfield.model.resolution.repeats import TOO_FEW_GROUPS, repeat_states
 from pfield.model.resolution.resolved import ResolvedModel
+from pfield.model.resolution.settings import names_in_stages
 from pfield.writing import write_text
 
 
@@ -47,6 +52,10 @@ class Model(Declaration):
         The source and region for simulation and for an `SNR`.
     sensor_effects : SensorEffects, optional
         An offset or a gain for each sensor, as `calibrate` gives.
+    correlation : sequence of Correlation
+        Errors that rows share. They add.
+    calibration : optional
+        What `calibrate` measured of the model's error bars. None removes it.
 
     Raises
     ------
@@ -57,6 +66,10 @@ class Model(Declaration):
     def __post_init__(self) -> None:
         super().__post_init__()
         resolved(self)  # resolving the declaration checks it
+
+    @cached_property
+    def _variants(self) -> dict[tuple, "Model"]:
+        return {}
 
     @cached_property
     def _resolved(self) -> ResolvedModel:
@@ -112,9 +125,11 @@ class Model(Declaration):
         Returns
         -------
         pymc.Model
-            The columns are ``pm.Data`` along the dimension ``sensor``.
+            The columns are ``pm.Data`` along the dimension ``sensor``. Shared errors are explicit
+            latent variables, whose sum is ``shared_error``.
         """
-        return to_pymc(self._resolved, data)
+        sensors = read_sensors(self._resolved.schema, data, readings=None).with_readings()
+        return to_pymc(resolved(for_rows(self, sensors)), sensors)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model file, for `load_model`. A field written in Python has none.
@@ -137,3 +152,35 @@ class Model(Declaration):
 def resolved(model: Model) -> ResolvedModel:
     """The model with its names sorted and its defaults filled in, for the rest of pfield."""
     return model._resolved
+
+
+def variant(model: Model, state: Sequence[int]) -> Model:
+    """The model with each `if_repeated` correlation in a state that `repeat_states` gives."""
+    if not any(state):
+        return model
+    if (key := tuple(state)) not in model._variants:
+        terms, defaults = [], dict[str, float]()
+        for term, own in zip(model.correlation, state, strict=True):
+            terms.append(dataclasses.replace(term, if_repeated=False) if own else term)
+            for name in names_in_stages([term]) if own == TOO_FEW_GROUPS else ():
+                if (default := getattr(model.parameters.get(name), "default", None)) is not None:
+                    defaults[name] = default
+        model._variants[key] = model.replace(correlation=terms, parameters=defaults)
+    return model._variants[key]
+
+
+def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = None) -> Any:
+    """The variant that suits all these events. A PyMC model has none."""
+    if not isinstance(model, Model) or sensors is None:
+        return model
+    counts = np.array([len(sensors)]) if counts is None else counts
+    return variant(model, repeat_states(resolved(model), sensors, counts).max(axis=0).tolist())
+
+
+def without_shared_errors(model: Model) -> Model:
+    """Without its correlations, and without the variance of unknown sensors."""
+    parts = resolved(model)
+    if not model.correlation and not parts.carries_sensor_variance:
+        return model
+    effects = parts.effects and dataclasses.replace(parts.effects, spread=0.0)
+    return dataclasses.replace(model, sensor_effects=effects, **parts.without_correlation(model))

@@ -38,6 +38,12 @@ _HEADINGS = {
     "poor_fit": "The model does not fit the readings",
     "suspect_reading": "A reading looks wrong",
     "missing_readings": "Some readings are missing",
+    "correlated_errors": "The readings share errors",
+    "repeated_rows": "The readings may share errors",
+    "assumed_value": "The size of an error is assumed",
+    "approximation_unsettled": "The likelihood is only rough",
+    "unknown_sensors": "Some sensors are not calibrated",
+    "too_few_events": "The calibration rests on few events",
     "improper_posterior": "The posterior is improper",
 }
 _MOST_PANELS = 6

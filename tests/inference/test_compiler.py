@@ -9,7 +9,7 @@ from numba.core import event
 from scipy import special
 
 import pfield as pf
-from pfield.engine.compiler import vector_math
+from pfield.engine.compiler import kernels, vector_math
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import problem_of
 from pfield.evaluate import graph_function
@@ -118,3 +118,65 @@ def test_new_data_and_new_constants_compile_nothing(bell, monkeypatch):
         assert pf.fit(bell, second).converged
         assert pf.fit_many(bell, second.assign(event=np.arange(47) % 2))["converged"].all()
     assert not compilations.buffer
+
+
+@pytest.mark.parametrize(
+    ("name", "exact", "x", "floor"),
+    [
+        ("erfcx", special.erfcx, np.r_[np.linspace(-25, 30, 999), 1e9, np.inf], 0),
+        (
+            "log1p",
+            np.log1p,
+            np.r_[-np.geomspace(1e-300, 0.999, 99), np.geomspace(1e-300, 1e300, 999), np.inf],
+            0,
+        ),
+        (
+            "gammaln",
+            special.gammaln,
+            np.r_[np.geomspace(1e-30, 1e30, 999), np.linspace(0.5, 12, 99)],
+            2e-14,
+        ),
+        (
+            "digamma",
+            special.psi,
+            np.r_[np.geomspace(1e-30, 1e30, 999), np.linspace(0.5, 12, 99)],
+            1e-14,
+        ),
+        (
+            "trigamma",
+            lambda x: special.zeta(2, x),
+            np.r_[np.geomspace(1e-30, 1e30, 999), np.linspace(0.5, 12, 99)],
+            0,
+        ),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_vectorised_special_functions(name, exact, x, floor):
+    function = getattr(vector_math, name)
+    found = numba.njit(lambda values: [function(value) for value in values])(x)
+    np.testing.assert_allclose(found, exact(x), rtol=2e-13, atol=floor)
+
+
+@pytest.mark.parametrize(
+    "chain",
+    [
+        (pf.LogNormal("s"), Q.clip(0.5)),
+        (pf.NegativeBinomial("s"),),
+        (pf.Gaussian("s"), Q.uniform(4, 1, 0), pf.BinarySymmetric(0.1)),
+    ],
+    ids=repr,
+)
+def test_a_compiled_chain_equals_its_graph(chain, monkeypatch):
+    model, rng = level_model(*chain, s=pf.Free()), np.random.default_rng(0)
+    data = pf.simulate(model, {"x": range(3000)}, {"level": 2, "s": 1.5}, seed=0)
+    pointwise, values = (
+        problem_of(model, data).chains[0].pointwise,
+        10 ** rng.uniform([[-6], [-1]], 2, (2, 3000)),
+    )
+    results = []
+    for threshold in (0, np.inf):
+        monkeypatch.setattr(kernels, "_WORTH_COMPILING", threshold)
+        results.append(pointwise(values, np.arange(3000)))
+    assert not np.array_equal(results[0].value, results[1].value)
+    for compiled, plain in zip(*results, strict=True):
+        np.testing.assert_allclose(compiled, plain, rtol=1e-7, atol=1e-9)

@@ -14,7 +14,7 @@ from pfield.chain.stage import Tensor
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.compiler.fallback import PyTensorFunction
 from pfield.engine.compiler.kernels import loop_kernel
-from pfield.engine.compiler.model_graph import ChainGraph, Data, DataFunction, ModelGraph
+from pfield.engine.compiler.model_graph import Data, DataFunction, InputGraph, ModelGraph
 from pfield.engine.compiler.program import Program
 from pfield.engine.compiler.scalars import (
     NotElementwiseError,
@@ -45,7 +45,7 @@ class ChainInputs(Protocol):
         """The sum over each member's rows, with derivatives in the parameters."""
 
 
-def chain_inputs(graph: ModelGraph, chain: ChainGraph, data: Data, shape: tuple) -> ChainInputs:
+def chain_inputs(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> ChainInputs:
     """Bind the inputs to data whose readings have the given shape."""
     if _Loops not in chain.derived:
         try:

@@ -2,27 +2,32 @@
 
 import hashlib
 import logging
+import math
 import os
 import sys
 import tempfile
 import types
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
 from threading import Lock
 from typing import Any
 
+import numpy as np
 import pytensor
 from numba import njit
 
 from pfield.engine.compiler import vector_math
 from pfield.engine.compiler.program import Program
+from pfield.engine.compiler.scalars import NotElementwiseError
 
 _LOG = logging.getLogger("pfield")
 _LOCK = Lock()
 _HEADER = """\
 import math
 import numpy as np
-from pfield.engine.compiler.vector_math import accumulate, exp, log, select
+from pfield.engine.compiler.vector_math import accumulate, digamma, erfcx, exp, gammaln
+from pfield.engine.compiler.vector_math import log, log1p, logaddexp, select, trigamma
 
 
 def kernel(theta, first, count, shared, columns, weights, out):
@@ -30,6 +35,9 @@ def kernel(theta, first, count, shared, columns, weights, out):
     for member in range(len(theta)):
         start, rows = np.uint64(first[member]), np.uint64(count[member])
 """
+
+# Instructions times elements from which a compiled loop repays its few seconds of compiling.
+_WORTH_COMPILING = 3_000_000
 
 Kernel = Callable[..., None]
 
@@ -42,7 +50,9 @@ def jit(function: Callable[..., Any]) -> Any:
         return njit(function, nogil=True, error_model="numpy")
 
 
-def loop_kernel(program: Program, sizes: Sequence[int], *, summed: bool) -> Kernel:
+def loop_kernel(
+    program: Program, sizes: Sequence[int], *, summed: bool, is_chain: bool = False
+) -> Kernel:
     """A function that runs a program for each member, on that member's rows.
 
     The program's inputs are, with the given `sizes`: the member's parameters, numbers shared by all
@@ -57,7 +67,7 @@ def loop_kernel(program: Program, sizes: Sequence[int], *, summed: bool) -> Kern
             zip(["columns[{}, start + k]", "weights[{}, position + k]"], sizes[2:], strict=True),
         )
     )
-    lines, outputs = program.source()
+    lines, outputs = program.source(is_chain=is_chain)
     after = ["position += rows"]
     for place, output in enumerate(outputs):
         if summed:
@@ -69,6 +79,36 @@ def loop_kernel(program: Program, sizes: Sequence[int], *, summed: bool) -> Kern
     body = [*outer, "for k in range(rows):", *(f"    {line}" for line in inner + lines), *after]
     with _LOCK:
         return _load(_HEADER + "".join(f"        {line}\n" for line in body))
+
+
+class ChainFunction:
+    """A chain's program on arrays: compiled for large ones, where it has every operation.
+
+    The choice depends on the size alone, so that a seed always gives the same digits.
+    """
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+
+    @cached_property
+    def _kernel(self) -> Kernel | None:
+        sizes = [0, 0, 0, len(self.program.inputs)]
+        try:
+            return loop_kernel(self.program, sizes, summed=False, is_chain=True)
+        except NotElementwiseError:
+            return None
+
+    def __call__(self, *arrays: Any) -> Sequence[np.ndarray]:
+        shape = np.broadcast_shapes(*map(np.shape, arrays))
+        size = math.prod(shape)
+        if size * len(self.program) < _WORTH_COMPILING or self._kernel is None:
+            return self.program(*arrays)
+        inputs, out = np.empty((len(arrays), *shape)), np.empty((len(self.program.outputs), size))
+        for row, array in zip(inputs, arrays, strict=True):
+            row[...] = array
+        span, nothing = (np.zeros(1, np.int64), np.array([size])), np.empty((1, 0))
+        self._kernel(nothing, *span, nothing[0], nothing, inputs.reshape(-1, size), out)
+        return list(out.reshape(-1, *shape))
 
 
 def _load(source: str) -> Kernel:

@@ -14,6 +14,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.type import TensorType
 
+from pfield.chain.correlation import Correlation
 from pfield.chain.distribution import SensorChainRV
 from pfield.chain.stage import Tensor
 from pfield.engine.compiler.scalars import dependents
@@ -63,7 +64,13 @@ class ModelGraph:
     another, so nothing may be computed across their rows in advance.
     """
 
-    def __init__(self, model: pm.Model, *, stacks_events: bool = False) -> None:
+    def __init__(
+        self,
+        model: pm.Model,
+        correlation: Sequence[Correlation] = (),
+        *,
+        stacks_events: bool = False,
+    ) -> None:
         self.data_variables = [v for v in model.data_vars if isinstance(v, SharedVariable)]
         self.columns = self.data_variables if stacks_events else []
         self._chain_variables = [
@@ -89,6 +96,7 @@ class ModelGraph:
             [limit for rv in self.random for limit in self._support(model, rv)]
         )
         self.chains = [ChainGraph(self, rv) for rv in self._chain_variables]
+        self.shared_errors = SharedErrorGraph(self, correlation) if correlation else None
 
     def _check(self, model: pm.Model) -> None:
         if not self._chain_variables:
@@ -118,6 +126,17 @@ class ModelGraph:
         replaced = replace_rvs_by_values(list(tensors), rvs_to_values=self._values)
         return with_smooth_roots(replaced, self.variables)
 
+    @cached_property
+    def is_setting(self) -> np.ndarray:
+        """A mask of the parameters that enter the noise, channel or shared errors, and no field."""
+        parts = [*self.chains, *filter(None, [self.shared_errors])]
+        settings = [
+            tensor for part in parts for key, tensor in part.varying.items() if key != "field"
+        ]
+        own = set(ancestors(settings)) - set(ancestors([c.varying["field"] for c in self.chains]))
+        sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
+        return np.repeat(np.array([variable in own for variable in self.variables], bool), sizes)
+
     def observed(self, rv: Tensor) -> Tensor:
         return self._observed[rv]
 
@@ -139,26 +158,43 @@ class ModelGraph:
         return _total(terms) if terms else None
 
 
-class ChainGraph:
-    """One observed chain: which of its inputs vary with the parameters, and which are known."""
+class InputGraph:
+    """Named tensors, sorted into those that vary with the parameters and those that are known."""
+
+    def __init__(self, graph: ModelGraph, inputs: Mapping[str, Tensor]) -> None:
+        inputs = dict(zip(inputs, graph.of_parameters(list(inputs.values())), strict=True))
+        moving = dependents(list(inputs.values()), graph.variables)
+        self.varying = {k: v for k, v in inputs.items() if k == "field" or v in moving}
+        self.known = {k: v for k, v in inputs.items() if k not in self.varying}
+        # Whatever is derived from this graph and worth keeping, by the class that derived it.
+        self.derived: dict[Any, Any] = {}
+
+
+class ChainGraph(InputGraph):
+    """One observed chain: its field and its settings."""
 
     def __init__(self, graph: ModelGraph, rv: Tensor) -> None:
         self.name: str = rv.name
         field, chain = rv.owner.op.unpack(rv.owner.inputs)
-        inputs = {"field": field, **chain.settings()}
-        inputs = dict(zip(inputs, graph.of_parameters(list(inputs.values())), strict=True))
-        moving = dependents(list(inputs.values()), graph.variables)
+        super().__init__(graph, {"field": field, **chain.settings()})
         self.stages = chain
-        self.varying = {k: v for k, v in inputs.items() if k == "field" or v in moving}
-        self.known = {k: v for k, v in inputs.items() if k not in self.varying}
         if estimated := [key for key in self.varying if key.startswith("quantizer")]:
             raise BeyondEstimationError(
                 f"{listed(estimated)} of {self.name!r} depends on a parameter. pfield estimates "
                 "noise and channel settings, and needs the quantizer to be known."
             )
         self.data = DataFunction([pt.as_tensor(graph.observed(rv)), *self.known.values()])
-        # Whatever is derived from this graph and worth keeping, by the class that derived it.
-        self.derived: dict[Any, Any] = {}
+
+
+class SharedErrorGraph(InputGraph):
+    """The settings of the shared errors, keyed as in ``"correlation.0.sigma"``."""
+
+    def __init__(self, graph: ModelGraph, terms: Sequence[Correlation]) -> None:
+        self.terms = terms
+        each = ((n, name, v) for n, term in enumerate(terms) for name, v in term.settings().items())
+        super().__init__(graph, {f"correlation.{n}.{name}": value for n, name, value in each})
+        self.data = DataFunction(list(self.known.values()))
+        self.columns = shared_data([*self.varying.values(), *self.known.values()])
 
 
 def parameter_shapes(model: pm.Model) -> dict[str, tuple[int, ...]]:

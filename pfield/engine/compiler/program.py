@@ -6,7 +6,7 @@ would not keep the sum over sensors in registers.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -36,9 +36,18 @@ _SOURCE = {
     "where": "select({}, {}, {})",
     "exp": "exp({})",
     "log": "log({})",
+    "log1p": "log1p({})",
+    "logaddexp": "logaddexp({}, {})",
+    "scipy.special.erfcx": "erfcx({})",
     "scipy.special.erf": "math.erf({})",
     "scipy.special.erfc": "math.erfc({})",
     "scipy.special.expit": "1.0 / (1.0 + exp(-{}))",
+}
+# Right only for the positive arguments that a chain's settings and counts give them.
+_POSITIVE_SOURCE = {
+    "scipy.special.gammaln": "gammaln({})",
+    "scipy.special.psi": "digamma({})",
+    "trigamma": "trigamma({})",
 }
 _RENAMED = {
     "true_divide": "divide",
@@ -52,6 +61,8 @@ _RENAMED = {
 
 @cache
 def _function(name: str) -> Callable[..., Any]:
+    if name == "trigamma":
+        return partial(scipy.special.zeta, 2)
     module, _, attribute = name.rpartition(".")
     return getattr(scipy.special if module else np, attribute)
 
@@ -112,7 +123,7 @@ class Program:
         if kind == "Log1mexp":
             return emit("log", emit("negative", emit("expm1", arguments[0])))
         if kind == "TriGamma":
-            return emit("scipy.special.polygamma", 1.0, arguments[0])
+            return emit("trigamma", arguments[0])
         if getattr(op, "nfunc_spec", None) is None:
             raise NotElementwiseError(kind)
         name, arity, _ = op.nfunc_spec
@@ -172,13 +183,13 @@ class Program:
         shape = np.broadcast_shapes(*map(np.shape, arrays))
         return [np.broadcast_to(values.get(output, output), shape) for output in self.outputs]
 
-    def source(self) -> tuple[list[str], list[str]]:
+    def source(self, *, is_chain: bool = False) -> tuple[list[str], list[str]]:
         """Lines of Python for Numba, and the text of each output. No text of a user gets in."""
-        lines = []
+        lines, known = [], _SOURCE | (_POSITIVE_SOURCE if is_chain else {})
         for result, name, arguments, _ in self._steps:
-            if name not in _SOURCE and "." in name:
+            if name not in known and not hasattr(np, name):
                 raise NotElementwiseError(name)
-            template = _SOURCE.get(name, f"np.{name}({', '.join(['{}'] * len(arguments))})")
+            template = known.get(name, f"np.{name}({', '.join(['{}'] * len(arguments))})")
             lines.append(f"{result} = {template.format(*map(_text, arguments))}")
         return lines, [_text(output) for output in self.outputs]
 

@@ -18,6 +18,7 @@ from pfield.engine.compiler.scalars import (
     symmetric,
     upper_hessian,
 )
+from pfield.engine.matrices import made_positive
 
 # The term at each member's parameters, with derivatives up to the given order.
 BoundTerm = Callable[[np.ndarray, int], QuadraticModel]
@@ -63,17 +64,7 @@ class ScalarTerm:
                         )
                         local.gradient[member], local.information[member] = score.ravel(), -hessian
             if order == 2:
-                local.scoring[:] = _made_positive(local.information)
+                local.scoring[:] = made_positive(local.information)
             return local
 
         return evaluate
-
-
-def _made_positive(matrices: np.ndarray) -> np.ndarray:
-    """Symmetric matrices with the signs of their eigenvalues dropped, whatever the units."""
-    matrices = np.where(np.isfinite(matrices), matrices, 0)
-    scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
-    scale = np.where(scale > 0, scale, 1)
-    scale = scale[:, :, None] * scale[:, None, :]
-    values, vectors = np.linalg.eigh(matrices / scale)
-    return (vectors * np.abs(values)[:, None, :]) @ vectors.transpose(0, 2, 1) * scale

@@ -1,7 +1,7 @@
-"""exp, log and the normal tail without branches or calls, so that loops over sensors vectorise.
+"""Elementary and special functions without branches or calls, so that loops over sensors vectorise.
 
-Each is good to a few units in the last place. Multiply-adds are explicit, so that a sensor's
-result does not depend on where in a vector it falls.
+Each is good to a few units in the last place, or the gamma functions to 1e-14. Multiply-adds are
+explicit, so that a sensor's result does not depend on where in a vector it falls.
 """
 
 import math
@@ -122,3 +122,81 @@ def mills_ratio(y: float) -> float:
     """The normal tail beyond y >= 0, divided by the density at y."""
     inverse = 1 / (y + 4)
     return inverse * _mills_series((y - 4) * inverse)
+
+
+@_inlined
+def erfcx(x: float) -> float:
+    tail = mills_ratio(abs(x) * math.sqrt(2)) * math.sqrt(2 / math.pi)
+    tail = select(abs(x) == np.inf, 0.0, tail)
+    return select(x < 0, 2 * exp(x * x) - tail, tail)
+
+
+@_inlined
+def log1p(x: float) -> float:
+    """The logarithm of the rounded sum, with a first-order term for what rounding lost."""
+    total = 1 + x
+    lost = select((total > 0) & (total < np.inf), (x - (total - 1)) / total, 0.0)
+    return log(total) + lost
+
+
+@_inlined
+def logaddexp(a: float, b: float) -> float:
+    gap = select(a == b, 0.0, -abs(a - b))
+    return select(a > b, a, b) + log1p(exp(gap))
+
+
+# Stirling's series and its derivatives, in 1 / x**2. From x = 10 on they are exact to rounding.
+_BERNOULLI = scipy.special.bernoulli(16)[2::2]
+_ORDERS = np.arange(2, 17, 2)
+_gammaln_series = _polynomial(_BERNOULLI / _ORDERS / (_ORDERS - 1))
+_digamma_series = _polynomial(_BERNOULLI / _ORDERS)
+_trigamma_series = _polynomial(_BERNOULLI)
+
+
+@_inlined
+def _shifted(x: float) -> tuple[float, float, float, float]:
+    """An argument of at least 10; the product of those passed over, and its two derivatives."""
+    is_small = x < 10
+    # The ten factors pair up as x (x + 9) plus a constant.
+    base = select(is_small, x * (x + 9), 1.0)
+    a, b, c, d = base + 8, base + 14, base + 18, base + 20
+    product, first, second = base * a, base + a, 2.0
+    product, first, second = product * b, first * b + product, second * b + 2 * first
+    product, first, second = product * c, first * c + product, second * c + 2 * first
+    product, first, second = product * d, first * d + product, second * d + 2 * first
+    slope = 2 * x + 9
+    return (
+        select(is_small, select(x < 0, np.nan, x + 10), x),
+        select(is_small, product, 1.0),
+        select(is_small, first * slope, 0.0),
+        select(is_small, second * slope * slope + 2 * first, 0.0),
+    )
+
+
+@_inlined
+def gammaln(x: float) -> float:
+    """NaN below zero, as are its two derivatives."""
+    z, product, _, _ = _shifted(x)
+    stirling = (z - 0.5) * (log(z) - 1) + (math.log(2 * math.pi) - 1) / 2
+    return stirling + _gammaln_series(1 / (z * z)) / z - log(product)
+
+
+@_inlined
+def digamma(x: float) -> float:
+    z, product, first, _ = _shifted(x)
+    inverse = 1 / z
+    square = inverse * inverse
+    return log(z) - inverse / 2 - square * _digamma_series(square) - first / product
+
+
+@_inlined
+def trigamma(x: float) -> float:
+    z, product, first, second = _shifted(x)
+    inverse, ratio = 1 / z, first / product
+    square = inverse * inverse
+    return (
+        inverse
+        + square * (0.5 + inverse * _trigamma_series(square))
+        + ratio * ratio
+        - second / product
+    )

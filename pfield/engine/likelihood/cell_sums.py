@@ -10,11 +10,12 @@ from pfield.chain.likelihood import Chain
 from pfield.chain.numeric import NumericChain
 from pfield.chain.quantizer import Cells
 from pfield.engine.batch import RowDerivatives
+from pfield.engine.compiler.kernels import ChainFunction
 from pfield.engine.compiler.program import Program
 from pfield.engine.compiler.scalars import gradient, symmetric, upper_hessian
 
 # Differentiating a graph takes a good part of a second, and few chains differ in form.
-_PROGRAMS: dict[tuple, Program] = {}
+_PROGRAMS: dict[tuple, ChainFunction] = {}
 
 
 def cell_terms(
@@ -32,7 +33,7 @@ def cell_terms(
     return CellTerms(RowDerivatives(value, score, hessian))
 
 
-def _program(stages: Chain, varying: Sequence[str]) -> Program:
+def _program(stages: Chain, varying: Sequence[str]) -> ChainFunction:
     key = (stages.noise.form(), type(stages.quantizer), stages.channel.form(), *varying)
     if key not in _PROGRAMS:
         smooth = {name: pt.dscalar() for name in ("field", *stages.smooth_keys())}
@@ -42,7 +43,9 @@ def _program(stages: Chain, varying: Sequence[str]) -> Program:
         inputs = [smooth[name] for name in varying]
         scores = gradient(term, inputs) if inputs else []
         outputs = [term, *scores, *upper_hessian(scores, inputs)]
-        _PROGRAMS[key] = Program([*smooth.values(), reading, mismatch, *cell], outputs)
+        _PROGRAMS[key] = ChainFunction(
+            Program([*smooth.values(), reading, mismatch, *cell], outputs)
+        )
     return _PROGRAMS[key]
 
 

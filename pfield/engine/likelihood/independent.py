@@ -117,9 +117,14 @@ class IndependentRows:
         influence = self.inputs.jacobian(theta, self.events) @ covariance
         return np.einsum("kai,abk,kbi->ki", influence, weight, influence)
 
-    def score_covariance(self, theta: np.ndarray) -> np.ndarray:
+    def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         score = self.pointwise(self.values(theta), self.events.rows).score
-        return self._weighted_squares(theta, self.events, score[:, None] * score)
+        if clusters.max() + 1 == len(clusters):
+            return self._weighted_squares(theta, self.events, score[:, None] * score)
+        rows = np.einsum("ak,kai->ik", score, self.inputs.jacobian(theta, self.events))
+        sums = np.array([np.bincount(clusters, row) for row in rows])
+        first = np.minimum.reduceat(clusters, self.events.first)
+        return np.add.reduceat(sums[:, None] * sums, first, axis=-1).T
 
     def leverage(self, theta: np.ndarray) -> np.ndarray:
         """The diagonal of the hat matrix of the linearised field."""
@@ -133,8 +138,20 @@ class IndependentRows:
         each = (j * (inverse[event, i] * jacobian).sum(axis=1) for i, j in enumerate(jacobian.T))
         return weight[0, 0] * sum(each)
 
+    def conditional(self, theta: np.ndarray) -> tuple[PointwiseLikelihood, np.ndarray]:
+        return self.pointwise, self.values(theta)
+
     def residuals(self, theta: np.ndarray, seed: int) -> Residuals:
-        return quantile_residuals(self.pointwise, self.values(theta), self.events, seed)
+        pointwise, values = self.conditional(theta)
+        quick, is_valid = (
+            pointwise.quick_log_below(values, self.events.rows),
+            pointwise.are_valid(values),
+        )
+
+        def log_tails(rows: np.ndarray) -> np.ndarray:
+            return pointwise.log_tails(values[:, rows], rows)
+
+        return quantile_residuals(pointwise, log_tails, quick, is_valid, self.events, seed)
 
     def draw(self, theta: np.ndarray, events: np.ndarray, seed: Any) -> np.ndarray:
         spans = self.events.take(events)

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from pfield.engine.batch import QuadraticModel
+from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.residuals import Residuals
 
 
@@ -37,11 +38,14 @@ class EventLikelihood(Protocol):
     def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """The diagonal of one event's Cramér-Rao bound, split over the rows: (row, parameter)."""
 
-    def score_covariance(self, theta: np.ndarray) -> np.ndarray:
-        """The empirical covariance of the score: the middle of the sandwich."""
+    def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+        """The middle of the sandwich. `clusters` numbers the rows' sensors, event after event."""
 
     def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         """Each row's log-likelihood, given the other rows of its event."""
+
+    def conditional(self, theta: np.ndarray) -> tuple[PointwiseLikelihood, np.ndarray]:
+        """A chain and its inputs that describe each row, given the other rows of its event."""
 
     def residuals(self, theta: np.ndarray, seed: int) -> Residuals:
         """Each row's quantile residual, given the other rows of its event."""

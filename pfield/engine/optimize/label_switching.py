@@ -85,6 +85,10 @@ def _changes_nothing(labels: LabelSwitching, starts: StartingValues) -> bool:
         for chain in problem.chains:
             spans = chain.events.take(np.zeros(len(theta), int))
             pairs.append([chain.inputs.values(point, spans) for point in (theta, theta[:, index])])
+            if chain.shared is not None and chain.shared.inputs is not None:
+                pairs.append(
+                    [chain.shared.inputs.values(p, spans) for p in (theta, theta[:, index])]
+                )
         for before, after in pairs:
             size = np.abs(before[np.isfinite(before)])
             if not size.size or not np.allclose(

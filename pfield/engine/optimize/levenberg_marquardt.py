@@ -14,6 +14,8 @@ from pfield.engine.problem.objective import Evaluate
 
 # Converged means within 1e-5 standard errors of the maximum ...
 _TOLERANCE = 1e-10
+# ... or within 1e-3 under shared errors, whose gradient has the tolerance of EP ...
+SHARED_TOLERANCE = 1e-6
 # ... or within 0.03 of them, where rounding hides any further gain.
 STALLED_TOLERANCE = 1e-3
 # A member that gains less than that in this many steps is diverging along a ridge.

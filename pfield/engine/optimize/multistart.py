@@ -14,7 +14,8 @@ from pfield.engine.optimize.em import (
     plain_em,
 )
 from pfield.engine.optimize.label_switching import LabelSwitching, find_label_switching
-from pfield.engine.optimize.levenberg_marquardt import History, Maxima
+from pfield.engine.optimize.levenberg_marquardt import SHARED_TOLERANCE, History, Maxima, maximize
+from pfield.engine.optimize.shared_starts import shared_starts
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
@@ -29,6 +30,7 @@ _ALGORITHMS = {
 }
 # Enough to reach the brute-force maximum in 99% of sparse networks under a bell.
 _STARTS_PER_SOURCE = 24
+_SHARED_STEPS = 30, 500
 MAX_STARTS = 100_000
 
 
@@ -90,19 +92,18 @@ def search(objective: Objective, options: Options, history: History | None = Non
     count = options.starts or (1 if options.algorithm == "paper" else _STARTS_PER_SOURCE * sources)
     given = _given_start(problem, options, starts)
     origins = starts.choose(count, given).reshape(-1, len(problem.names))
+    algorithm = _ALGORITHMS[options.algorithm]
+    if problem.has_shared_errors:
+        each = list(origins[:, None])
+        if count > 1 or np.isnan(given).any():
+            rough = _maxima(objective.as_independent(), origins, (*algorithm[:2], 0), None)[0]
+            each = shared_starts(objective, rough, origins, given, sources)
+        # Events have different numbers of starts, and are filled up with their first.
+        count = max(*map(len, each), min(count, 2))
+        origins = np.vstack([np.vstack([own, *[own[0]] * (count - len(own))]) for own in each])
+        algorithm = _newton, *_SHARED_STEPS
+    ends, best = _maxima(objective, origins, algorithm, history)
     events = np.repeat(np.arange(problem.event_count), count)
-
-    algorithm, first_steps, further_steps = _ALGORITHMS[options.algorithm]
-    if count == 1:
-        first_steps, further_steps = first_steps + further_steps, 0
-    ends = algorithm(objective, origins, events, first_steps, history)
-    best = _best_members(ends, count)
-    unfinished = best[~ends.converged[best] & np.isfinite(ends.quadratic.value[best])]
-    if further_steps and unfinished.size:
-        further: History | None = None if history is None else []
-        arguments = ends.theta[unfinished], events[unfinished], further_steps, further
-        ends.extend(unfinished, algorithm(objective, *arguments))
-        extend_history(history, further, unfinished)
     ends.theta[:] = problem.space.wrapped(
         ends.theta, problem.space.wrapped(ends.theta[best])[events]
     )
@@ -119,11 +120,47 @@ def search(objective: Objective, options: Options, history: History | None = Non
     return Search(starts, origins, ends, count, best, labels, order)
 
 
-def _best_members(ends: Maxima, count: int) -> np.ndarray:
+def _maxima(
+    objective: Objective, origins: np.ndarray, steps: tuple[Any, int, int], history: History | None
+) -> tuple[Maxima, np.ndarray]:
+    """The end of each start, and the best start of each event."""
+    (algorithm, first_steps, further_steps), event_count = steps, objective.problem.event_count
+    count = len(origins) // event_count
+    events = np.repeat(np.arange(event_count), count)
+    if count == 1:
+        first_steps, further_steps = first_steps + further_steps, 0
+    ends = algorithm(objective, origins, events, first_steps, history)
+    best = _best_members(ends, count, 10 * SHARED_TOLERANCE if algorithm is _newton else 1e-8)
+    unfinished = best[~ends.converged[best] & np.isfinite(ends.quadratic.value[best])]
+    if further_steps and unfinished.size:
+        further: History | None = None if history is None else []
+        arguments = ends.theta[unfinished], events[unfinished], further_steps, further
+        ends.extend(unfinished, algorithm(objective, *arguments))
+        extend_history(history, further, unfinished)
+    return ends, best
+
+
+def _newton(
+    objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
+) -> Maxima:
+    """Shared errors have no EM step. Equal starts are maximised once."""
+    keys = np.column_stack([events, start])
+    _, first, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    evaluate, bounds = (
+        objective.over(events[first]),
+        objective.problem.space.bounds_of(events[first]),
+    )
+    own: History | None = None if history is None else []
+    ends = maximize(evaluate, start[first], bounds, steps, tolerance=SHARED_TOLERANCE, history=own)
+    extend_history(history, own, first)
+    return ends.take(same.ravel())
+
+
+def _best_members(ends: Maxima, count: int, tie: float) -> np.ndarray:
     """Among members that tie with the highest, the first that converged."""
     value = ends.quadratic.value.reshape(-1, count)
     highest = value.max(axis=1, keepdims=True)
-    ties = value >= highest - 1e-8 - 1e-13 * np.abs(highest)
+    ties = value >= highest - tie - 1e-13 * np.abs(highest)
     rank = ties * (1 + ends.converged.reshape(-1, count) + ends.settled.reshape(-1, count) * 1)
     return rank.argmax(axis=1) + count * np.arange(len(value))
 

@@ -1,24 +1,29 @@
 """The profile likelihood: the maximum over the other parameters, with some fixed on a grid."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from pfield.engine.batch import far_from_optimum
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
 
-# From a neighbour's solution ten steps suffice; the rest are for following a ridge.
-_STEPS = 200
+# Steps in each round. From a neighbour's solution one round suffices; the others follow ridges.
+_ROUNDS = 8, 8, 24, 60, 100
 # A better solution spreads by one grid point a sweep, so this crosses the default grid.
 _MOST_SWEEPS = 60
 
 
 class ProfileLikelihood:
-    """Maximises over all parameters but those at `fixed`."""
+    """Maximises over all parameters but those at `fixed`. Below `floor` it need not finish."""
 
-    def __init__(self, objective: Objective, modes: np.ndarray, fixed: Sequence[int]) -> None:
+    def __init__(
+        self, objective: Objective, modes: np.ndarray, fixed: Sequence[int], floor: float = -np.inf
+    ) -> None:
         self.objective, self.modes, self.fixed = objective, modes, list(fixed)
+        self.floor = floor
         self.starts = StartingValues(objective, seed=0)
 
     def scattered(self, count: int) -> np.ndarray:
@@ -26,27 +31,42 @@ class ProfileLikelihood:
         drawn = self.starts.choose(4 * count, np.full(self.modes.shape[1], np.nan))[0]
         return np.vstack([self.modes, drawn[3::4]])
 
+    @property
+    def _tolerance(self) -> float:
+        problem = self.objective.problem
+        return 3e-3 if problem.is_costly else 1e-5 if problem.has_shared_errors else 1e-8
+
+    @far_from_optimum()
     def maximize(self, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best parameters and value at each point, from starts shaped ([point,] start, n)."""
         theta = np.broadcast_to(starts, (len(points), *starts.shape[-2:])).copy()
         theta[..., self.fixed] = points.reshape(len(points), 1, -1)
-        flat = theta.reshape(-1, theta.shape[-1])
+        count, flat = theta.shape[1], theta.reshape(-1, theta.shape[-1])
         is_fixed = np.isin(np.arange(flat.shape[1]), self.fixed)
-        lower, upper = (
-            np.where(is_fixed, flat, bound) for bound in self.objective.problem.space.bounds
-        )
-        evaluate = self.objective.over(np.zeros(len(flat), int))
-        ends = maximize(evaluate, flat, (lower, upper), _STEPS, tolerance=1e-8)
-        value = ends.quadratic.value
-        best = value.reshape(theta.shape[:2]).argmax(axis=1) + theta.shape[1] * np.arange(
-            len(points)
-        )
-        return ends.theta[best], value[best]
+        lower, upper = (np.where(is_fixed, flat, b) for b in self.objective.problem.space.bounds)
+        value, active = np.full(len(flat), -np.inf), np.arange(len(flat))
+        for steps in _ROUNDS:
+            evaluate, bounds = (
+                self.objective.over(np.zeros(len(active), int)),
+                (lower[active], upper[active]),
+            )
+            ends = maximize(evaluate, flat[active], bounds, steps, tolerance=self._tolerance)
+            gain = ends.quadratic.value - value[active]
+            flat[active], value[active] = ends.theta, ends.quadratic.value
+            # Go on where ten more rounds like this one could reach the floor and the best start.
+            wanted = np.maximum(value.reshape(-1, count).max(axis=1), self.floor)[active // count]
+            if not (active := active[~ends.converged & (value[active] + 10 * gain > wanted)]).size:
+                break
+        best = value.reshape(-1, count).argmax(axis=1) + count * np.arange(len(points))
+        return flat[best], value[best]
 
     def sweep(
-        self, theta: np.ndarray, value: np.ndarray, shape: tuple[int, ...], floor: float
+        self, theta: np.ndarray, value: np.ndarray, shape: tuple[int, ...], doubtful: Any = True
     ) -> None:
-        """Start again from each neighbour's solution, for as long as that gains above `floor`."""
+        """Start again from each neighbour's solution, for as long as that gains.
+
+        At first, only across the edges that touch a `doubtful` point.
+        """
         index = np.arange(len(value)).reshape(shape)
         pairs = [
             (np.delete(index, -1, axis).ravel(), np.delete(index, 0, axis).ravel())
@@ -56,13 +76,17 @@ class ProfileLikelihood:
             np.concatenate([p[side] for p in pairs] + [p[1 - side] for p in pairs])
             for side in (0, 1)
         )
-        changed = np.ones(len(value), bool)
+        doubtful = np.broadcast_to(doubtful, value.shape)
+        is_due, changed = doubtful[source] | doubtful[target], np.zeros(len(value), bool)
         for _ in range(_MOST_SWEEPS):
-            if not (tried := np.flatnonzero(changed[source] & (value[source] > floor))).size:
+            if not (tried := np.flatnonzero(is_due & (value[source] > self.floor))).size:
                 break
             points = theta[target[tried]][:, self.fixed]
             found, reached = self.maximize(points, theta[source[tried], None])
             changed[:] = False
-            for place in np.flatnonzero(reached > value[target[tried]] + 1e-5):
+            for place in np.flatnonzero(
+                reached > value[target[tried]] + max(10 * self._tolerance, 1e-5)
+            ):
                 if reached[place] > value[point := target[tried[place]]]:
                     theta[point], value[point], changed[point] = found[place], reached[place], True
+            is_due = changed[source]

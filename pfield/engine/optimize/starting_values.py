@@ -166,7 +166,7 @@ class StartingValues:
 
         events = np.repeat(np.arange(event_count), pool)
         theta = self._refine(draws.reshape(-1, size), events, np.tile(fixed, (event_count, 1)))
-        quadratic = self.objective(theta, events)
+        quadratic = self.objective.as_independent()(theta, events)
         merit = np.where(is_usable(quadratic), quadratic.value, -np.inf).reshape(event_count, pool)
         if is_given.any():
             best = np.where(completing, merit, -np.inf).argmax(axis=1)

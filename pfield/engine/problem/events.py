@@ -31,8 +31,14 @@ class Events:
         rows = slice(spans.first[0], spans.first[-1] + spans.count[-1])
         return Events(self.labels[events], self.sensors.take(rows), spans.count)
 
-    def batches(self, most_rows: int) -> Iterator["Events"]:
-        return (self.part(block) for block in self.spans.blocks(most_rows))
+    def take(self, events: np.ndarray) -> "Events":
+        if np.array_equal(events, np.arange(len(self.counts))):
+            return self
+        return Events(
+            self.labels[events],
+            self.sensors.take(self.spans.take(events).rows),
+            self.counts[events],
+        )
 
     def each(self) -> Iterator[tuple[Any, Sensors]]:
         spans = self.spans

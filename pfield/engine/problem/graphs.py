@@ -25,7 +25,7 @@ def graph_of(model: Model | pm.Model) -> ModelGraph:
     if model not in _GRAPHS or _GRAPHS[model][0] != form:
         if isinstance(model, Model):
             built = template(resolved(model))
-            _GRAPHS[model] = form, ModelGraph(built, stacks_events=True)
+            _GRAPHS[model] = form, ModelGraph(*built, stacks_events=True)
         else:
             _GRAPHS[model] = form, ModelGraph(model)
     return _GRAPHS[model][1]

@@ -1,5 +1,6 @@
 """The log-likelihood or log-posterior of a batch, with two derivatives."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -7,7 +8,9 @@ import numpy as np
 from pfield.engine.batch import QuadraticModel, RowDerivatives, far_from_optimum
 from pfield.engine.compiler.scalar_terms import ScalarTerm
 from pfield.engine.likelihood.independent import Surrogate
+from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.problem.problem import Problem
+from pfield.parallel import one_blas_thread
 
 # The objective at (parameters, members).
 Evaluate = Callable[[np.ndarray, np.ndarray], QuadraticModel]
@@ -19,14 +22,28 @@ class Objective:
     `other_terms` are those that are not chains: the prior, potentials and other observations.
     """
 
-    def __init__(self, problem: Problem, *, with_prior: bool = False) -> None:
-        self.problem, self.with_prior = problem, with_prior
+    def __init__(
+        self, problem: Problem, *, with_prior: bool = False, temperature: float = 1.0
+    ) -> None:
+        """The chains' log-likelihood is divided by `temperature`."""
+        self.problem, self.with_prior, self.temperature = problem, with_prior, temperature
         graph, self.other_terms = problem.graph, []
         for name in ["other_loglik", *["log_prior"] * with_prior]:
             if (tensor := getattr(graph, name)) is not None:
                 kept = graph.chains[0].derived
                 term = kept[name] = kept.get(name) or ScalarTerm(graph, tensor)
                 self.other_terms.append(term.bind(problem.data))
+
+    @classmethod
+    def posterior(cls, problem: Problem) -> "Objective":
+        """Tempered as the model's calibration asks."""
+        temperature = problem.calibration.temperature() if problem.calibration else 1.0
+        return cls(problem, with_prior=True, temperature=temperature)
+
+    def as_independent(self) -> "Objective":
+        other = copy.copy(self)
+        other.problem = self.problem.as_independent()
+        return other
 
     def __call__(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
         return self.over(events)(theta, np.arange(len(events)))
@@ -36,7 +53,7 @@ class Objective:
         """The objective alone, for many parameter vectors of one event."""
         events = np.full(len(theta), event)
         total = np.sum([chain.likelihood.loglik(theta, events) for chain in self.problem.chains], 0)
-        total += sum(term(theta, 0).value for term in self.other_terms)
+        total = total / self.temperature + sum(term(theta, 0).value for term in self.other_terms)
         return np.where(np.isnan(total), -np.inf, total)
 
     def over(
@@ -54,6 +71,8 @@ class Objective:
                 total = first.independent.quadratic_model(theta, own, surrogate, members)
             for chain in [] if alone else others:
                 total.add(slice(None), chain.likelihood.quadratic_model(theta, own))
+            if self.temperature != 1 and not alone:
+                total = QuadraticModel(*(part / self.temperature for part in total))
             for term in [] if alone else self.other_terms:
                 total.add(slice(None), term(theta, 2))
             total.value[np.isnan(total.value)] = -np.inf
@@ -71,3 +90,33 @@ def least_squares(
     residual = target - values[0]
     score[0], hessian[0, 0] = precision * residual, -precision
     return RowDerivatives(-0.5 * score[0] * residual, score, hessian)
+
+
+class LeastSquaresObjective(Objective):
+    """One event's objective under shared errors, by generalised least squares around `theta`."""
+
+    def __init__(self, objective: Objective, theta: np.ndarray, event: int = 0) -> None:
+        vars(self).update(vars(objective))
+        likelihood = objective.problem.chains[0].likelihood
+        assert isinstance(likelihood, SharedErrors)
+        self._quadratic_model = likelihood.least_squares(theta, event)
+
+    def over(
+        self, events: np.ndarray, surrogate: Surrogate | None = None, *, alone: bool = False
+    ) -> Evaluate:
+        @far_from_optimum()
+        def evaluate(theta: np.ndarray, members: np.ndarray) -> QuadraticModel:
+            with one_blas_thread():
+                blocks = np.array_split(
+                    theta, len(theta) * self.problem.chains[0].events.count.max() // 2**16 + 1
+                )
+                parts = zip(
+                    *(self._quadratic_model(block) for block in blocks if len(block)), strict=True
+                )
+            total = QuadraticModel(*(np.concatenate(same) / self.temperature for same in parts))
+            for term in self.other_terms:
+                total.add(slice(None), term(theta, 2))
+            total.value[np.isnan(total.value)] = -np.inf
+            return total
+
+        return evaluate

@@ -10,22 +10,30 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pfield.chain.correlation import Correlation
 from pfield.engine.batch import Spans
-from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
+from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs, per_row
 from pfield.engine.compiler.model_graph import ChainGraph, Data
 from pfield.engine.likelihood.independent import IndependentRows
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.protocol import EventLikelihood
+from pfield.engine.likelihood.shared.covariance import Term
+from pfield.engine.likelihood.shared.event import SharedInputs
+from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.likelihood.validation import check_readings, check_settings
 from pfield.engine.matrices import cramer_rao
 from pfield.engine.problem.graphs import graph_of
-from pfield.engine.problem.named_values import flatten_values
+from pfield.engine.problem.named_values import flatten_values, with_fixed_values
 from pfield.engine.problem.parameter_space import ParameterSpace
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.tables import table_of
 from pfield.errors import DataError, PfieldError, check_choice, listed
-from pfield.model.data.sensors import Sensors
-from pfield.model.model import Model, resolved
+from pfield.model.data.sensors import UNKNOWN, Sensors, row_groups
+from pfield.model.declaration.calibration import Calibration
+from pfield.model.model import Model, for_rows, resolved
+
+# With shared errors, this many rows take about a millisecond to evaluate.
+_COSTLY_ROWS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +46,17 @@ class BoundChain:
     events: Spans
     labels: pd.Index
     shape: tuple[int, ...]
+    shared: SharedInputs | None
 
     @cached_property
     def independent(self) -> IndependentRows:
         return IndependentRows(self.inputs, self.pointwise, self.events)
 
-    @property
+    @cached_property
     def likelihood(self) -> EventLikelihood:
-        return self.independent
+        return (
+            self.independent if self.shared is None else SharedErrors(self.independent, self.shared)
+        )
 
 
 class Problem:
@@ -88,7 +99,58 @@ class Problem:
         counts = np.array([reading.size] if counts is None else counts, np.int64)
         inputs = chain_inputs(self.graph, chain, self.data, reading.shape)
         events = Spans(np.cumsum(counts) - counts, counts)
-        return BoundChain(chain, inputs, pointwise, events, labels, reading.shape)
+        return BoundChain(chain, inputs, pointwise, events, labels, reading.shape, self._shared())
+
+    def _shared(self) -> SharedInputs | None:
+        if (graph := self.graph.shared_errors) is None or (sensors := self.sensors) is None:
+            return None
+        if (
+            len(graph.terms) == resolved(self.model).carries_sensor_variance
+            and not sensors.values[UNKNOWN].any()
+        ):
+            return None  # the one term is for unknown sensors, and there are none
+        shape = (len(sensors),)
+        known = {
+            k: per_row(v, shape) for k, v in zip(graph.known, graph.data(self.data), strict=True)
+        }
+        terms = [
+            Term(
+                t.kind,
+                row_groups(sensors, t.by),
+                np.reshape([sensors.values[n] for n in t.over], (-1, *shape)).T,
+            )
+            for t in graph.terms
+        ]
+        inputs = chain_inputs(self.graph, graph, self.data, shape) if graph.varying else None
+        return SharedInputs(
+            terms, [self.data[v] for v in graph.columns], known, list(graph.varying), inputs
+        )
+
+    @property
+    def has_shared_errors(self) -> bool:
+        return self.chains[0].shared is not None
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether one evaluation takes so long that searches and grids must be sparing."""
+        return self.has_shared_errors and bool(self.chains[0].events.count.max() > _COSTLY_ROWS)
+
+    def near(self, theta: np.ndarray) -> "Problem":
+        """For profiles and samplers of one event: quicker around `theta`, and good to 1e-4."""
+        if not isinstance(likelihood := self.chains[0].likelihood, SharedErrors):
+            return self
+        other = copy.copy(self)
+        other.chains = [copy.copy(self.chains[0])]
+        vars(other.chains[0])["likelihood"] = likelihood.near(
+            theta[None], 3e-3 if self.is_costly else 1e-4
+        )
+        return other
+
+    def as_independent(self) -> "Problem":
+        """The same parameters, with the shared errors left out."""
+        other = copy.copy(self)
+        other.chains = [replace(chain, shared=None) for chain in self.chains]
+        return other
 
     @cached_property
     def space(self) -> ParameterSpace:
@@ -117,17 +179,28 @@ class Problem:
             [information(theta[None], np.zeros(1, int), stage)[0] for information in each], 0
         )
 
+    def approximate_information(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """For a large batch."""
+        each = (chain.likelihood.expected_information for chain in self.chains)
+        return np.sum([part(theta, events, approximate=True) for part in each], axis=0)
+
     def cramer_rao_bounds(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """For a large batch, from approximate information."""
-        each = (c.likelihood.expected_information for c in self.chains)
-        return cramer_rao(np.sum([part(theta, events, approximate=True) for part in each], axis=0))
+        return cramer_rao(self.approximate_information(theta, events))
+
+    @property
+    def calibration(self) -> Calibration | None:
+        return self.model.calibration if isinstance(self.model, Model) else None
 
     def check_defined(self, theta: np.ndarray) -> None:
         """Refuse parameters at which the field or a setting has no valid value."""
         for chain in self.chains:
-            values = chain.independent.values(theta)
-            for key, value in zip(chain.pointwise.varying, values, strict=True):
-                valid = chain.pointwise.stages.range_of(key)
+            values = dict(
+                zip(chain.pointwise.varying, chain.independent.values(theta), strict=True)
+            )
+            ranges = {key: chain.pointwise.stages.range_of(key) for key in values}
+            values |= {} if chain.shared is None else chain.shared.values(theta, chain.events)
+            for key, value in values.items():
+                valid = ranges.get(key) or Correlation.ranges[key.rpartition(".")[2]]
                 if (wrong := np.flatnonzero(~valid.holds(value))).size:
                     raise DataError(
                         f"{chain.pointwise.place(wrong[0])}: at the given values, {key} is "
@@ -145,22 +218,39 @@ class Problem:
     def vector(self, values: Any, what: str, *, partial: bool = False) -> np.ndarray:
         """Named values in the order of the parameters; NaN for those absent, if `partial`."""
         given = flatten_values(self.graph, values, what)
-        in_degrees = self.positions.origin and self.positions.planes and self.event_count == 1
+        in_degrees = (
+            self.positions.origin
+            and self.positions.planes
+            and not np.ptp(self.positions.origin, axis=1).any()
+        )
         if in_degrees and {"lat", "lon"} <= set(given):
             plane = self.positions.from_degrees(given.pop("lat"), given.pop("lon"))
-            given |= {name: value.item() for name, value in plane.items()}
+            given |= {name: float(value[0]) for name, value in plane.items()}
         fixed = resolved(self.model).fixed if isinstance(self.model, Model) else {}
+        declared = self.model.parameters if isinstance(self.model, Model) else {}
+        # A parameter with a default may be of a correlation that these rows do not need.
+        defaults = {
+            n: p.default for n, p in declared.items() if getattr(p, "default", None) is not None
+        }
+        given = given if partial else defaults | given
         for name, value in given.items():
             if name in fixed and value != fixed[name]:
                 raise PfieldError(
                     f"{what} has {name} = {value:g}, but it is fixed at {fixed[name]:g}."
                 )
-            check_choice(f"parameter in {what}:", name, [*self.names, *fixed])
+            check_choice(f"parameter in {what}:", name, [*self.names, *fixed, *defaults])
         if not partial and (absent := [name for name in self.names if name not in given]):
             raise PfieldError(f"{what} needs a value for {listed(absent)}.")
         return np.array([given.get(name, np.nan) for name in self.names])
 
 
-def problem_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True) -> Problem:
-    sensors = table_of(model, data, readings=readings)
+def problem_of(
+    model: Model | pm.Model, data: Any, at: Any = None, *, readings: bool | None = True
+) -> Problem:
+    """For one event. Fixed parameters take any values that `at` has for them."""
+    return problem_on(model, table_of(model, data, readings=readings), at)
+
+
+def problem_on(model: Model | pm.Model, sensors: Sensors | None, at: Any = None) -> Problem:
+    model = with_fixed_values(for_rows(model, sensors), at)
     return Problem(model, sensors and sensors.with_readings())

@@ -59,7 +59,8 @@ class Joint:
         return self.gathered(self.chain.likelihood.quadratic_model(theta, np.arange(len(theta))))
 
     def maximize(self, start: np.ndarray) -> Maxima:
-        return maximize(self.evaluate, start[None], self.bounds, 300, tolerance=1e-8)
+        tolerance = 1e-3 if self.problem.has_shared_errors else 1e-8
+        return maximize(self.evaluate, start[None], self.bounds, 300, tolerance=tolerance)
 
 
 class Pooled(Joint):

@@ -9,7 +9,6 @@ import pymc as pm
 from pfield import notices
 from pfield.engine.optimize.levenberg_marquardt import History
 from pfield.engine.optimize.multistart import Options
-from pfield.engine.problem.named_values import with_fixed_values
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem, problem_of
 from pfield.engine.problem.tables import table_of
@@ -18,7 +17,8 @@ from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.solution import Solution, solve
 from pfield.inference.uncertainty.modes import Mode
 from pfield.model.data.sensors import Sensors
-from pfield.model.model import Model
+from pfield.model.declaration.parameters import Free
+from pfield.model.model import Model, for_rows, resolved, without_shared_errors
 from pfield.notices import Notice
 
 
@@ -55,7 +55,8 @@ def fit(
         For the starts, and for the residuals of quantized readings.
     errors : {"observed", "sandwich"}
         From the observed information, which trusts the model's noise; or Huber-White errors,
-        which measure it. Those hold under a wrong noise level, given some dozens of sensors.
+        which measure it. Those hold under a wrong noise level and under errors that one sensor's
+        rows share, given some dozens of sensors.
 
     Returns
     -------
@@ -71,9 +72,27 @@ def fit(
 
 
 def fit_table(model: Model | pm.Model, data: Any, options: Options) -> Fit:
-    sensors = table_of(model, data)
-    problem = Problem(model, sensors and sensors.with_readings())
-    return fit_problem(problem, options, missing_warnings(sensors))
+    return fit_sensors(model, table_of(model, data), options)
+
+
+def fit_sensors(model: Model | pm.Model, sensors: Sensors | None, options: Options) -> Fit:
+    chosen, known = as_fitted(model, for_rows(model, sensors), options)
+    problem = Problem(chosen, sensors and sensors.with_readings())
+    return fit_problem(problem, options, [*known, *missing_warnings(sensors)])
+
+
+def as_fitted(declared: Any, chosen: Any, options: Options) -> tuple[Any, list[Notice]]:
+    """The variant of a model as this algorithm takes it, and what that assumes."""
+    if not isinstance(chosen, Model):
+        return chosen, []
+    if options.algorithm == "paper" and resolved(chosen).has_shared_errors:
+        return without_shared_errors(chosen), [notices.errors_independent("the paper's algorithm")]
+    assumed = {
+        n: v
+        for n, v in resolved(chosen).fixed.items()
+        if isinstance(declared.parameters.get(n), Free)
+    }
+    return chosen, [notices.assumed_value(assumed)] * bool(assumed)
 
 
 def fit_problem(problem: Problem, options: Options, known: list[Notice] | None = None) -> Fit:
@@ -101,6 +120,8 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
         _options=options,
         _sensors=problem.sensors,
         _bound=[problem],
+        _reference=solution.errors.reference.take(0),
+        _calibration=problem.calibration,
     )
 
 
@@ -140,7 +161,7 @@ def loglik(model: Model | pm.Model, data: Any = None, at: Any = None) -> float:
     -------
     float
     """
-    problem = problem_of(with_fixed_values(model, at), data)
+    problem = problem_of(model, data, at)
     theta = problem.vector({} if at is None else at, "at")[None]
     problem.check_defined(theta)
     return float(Objective(problem).values(theta)[0])

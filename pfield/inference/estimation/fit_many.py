@@ -1,6 +1,6 @@
 """`fit_many`: thousands of events, side by side."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
@@ -14,12 +14,15 @@ from pfield.engine.optimize.multistart import Options
 from pfield.engine.problem.events import Events, split_events
 from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.problem import Problem
-from pfield.errors import ModelError, listed
-from pfield.inference.estimation.fit import missing_warnings
-from pfield.inference.estimation.result import as_record
+from pfield.errors import ModelError, check_probability, listed
+from pfield.inference.estimation.fit import as_fitted, missing_warnings
+from pfield.inference.estimation.result import as_record, interval_record
 from pfield.inference.estimation.solution import solve
 from pfield.inference.uncertainty.modes import Mode
-from pfield.model.model import Model
+from pfield.inference.uncertainty.reference import Reference
+from pfield.model.declaration.calibration import Calibration
+from pfield.model.model import Model, resolved, variant
+from pfield.model.resolution.repeats import repeat_states
 from pfield.notices import Notice
 from pfield.parallel import Shipped, in_threads, on_cluster
 from pfield.progress import progress_bar
@@ -39,50 +42,68 @@ class Fits:
     loglik: np.ndarray
     converged: np.ndarray
     iterations: np.ndarray
+    # The arrays of a `Reference`, shaped (event, array, parameter).
+    reference: np.ndarray
+    calibration: Calibration | None = None
     rivals: dict[int, list[Mode]] = field(default_factory=dict)
     warnings: dict[int, list[Notice]] = field(default_factory=dict)
     location: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def blank(cls, labels: pd.Index, names: list[str]) -> "Fits":
+    def blank(cls, labels: pd.Index, names: list[str], calibration: Calibration | None) -> "Fits":
         count, size = len(labels), len(names)
         theta, covariance, loglik = (np.full((count, *[size] * ndim), np.nan) for ndim in (1, 2, 0))
+        flags, reference = (
+            (np.zeros(count, bool), np.zeros(count, int)),
+            Reference.normal(theta.shape),
+        )
         return cls(
-            labels, names, theta, covariance, loglik, np.zeros(count, bool), np.zeros(count, int)
+            labels, names, theta, covariance, loglik, *flags, np.stack(reference, 1), calibration
         )
 
-    @classmethod
-    def joined(cls, batches: Sequence["Fits"]) -> "Fits":
-        whole = cls.blank(
-            batches[0].labels.append([b.labels for b in batches[1:]]), batches[0].names
-        )
-        for name in ("theta", "covariance", "loglik", "converged", "iterations"):
-            np.concatenate([getattr(batch, name) for batch in batches], out=getattr(whole, name))
-        first = 0
-        for batch in batches:
-            whole.rivals.update({first + event: modes for event, modes in batch.rivals.items()})
-            whole.warnings.update({first + event: found for event, found in batch.warnings.items()})
-            for key, values in batch.location.items():
-                whole.place(key, slice(first, first + len(values)), values)
-            first += len(batch.labels)
-        return whole
+    def put(self, events: np.ndarray, batch: "Fits") -> None:
+        """Take in a batch, which may lack some parameters."""
+        own = np.array([self.names.index(name) for name in batch.names])
+        self.theta[np.ix_(events, own)] = batch.theta
+        self.covariance[np.ix_(events, own, own)] = batch.covariance
+        self.reference[np.ix_(events, np.arange(len(Reference._fields)), own)] = batch.reference
+        for name in ("loglik", "converged", "iterations"):
+            getattr(self, name)[events] = getattr(batch, name)
+        self.rivals.update({int(events[e]): modes for e, modes in batch.rivals.items()})
+        self.warnings.update({int(events[e]): found for e, found in batch.warnings.items()})
+        for key, values in batch.location.items():
+            self.place(key, events, values)
+
+    @property
+    def references(self) -> Reference:
+        return Reference(*self.reference.swapaxes(0, 1))
+
+    def intervals(self, probability: float) -> np.ndarray:
+        errors = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
+        return self.references.intervals(self.theta, errors, probability, self.calibration)
 
     def place(self, key: str, events: np.ndarray | slice, values: np.ndarray) -> None:
         self.location.setdefault(key, np.full(len(self.labels), np.nan))[events] = values
 
     def records(self) -> Iterator[dict[str, Any]]:
         """Each event as `Fit.to_dict` would give it, with its name."""
+        ends = self.intervals(0.95)
         for event, label in enumerate(self.labels):
             best = Mode(dict(zip(self.names, self.theta[event], strict=True)), self.loglik[event])
             modes, warnings = [best, *self.rivals.get(event, [])], self.warnings.get(event, [])
             outcome = self.covariance[event], self.converged[event], self.iterations[event]
             location = {key: values[event] for key, values in self.location.items()}
-            yield {"event": json_ready(label)} | as_record(modes, *outcome, warnings, location)
+            record = {"event": json_ready(label)} | as_record(modes, *outcome, warnings, location)
+            yield record | interval_record(self.names, ends[:, event], self.calibration)
 
-    def frame(self) -> pd.DataFrame:
+    def frame(self, intervals: float | None = None) -> pd.DataFrame:
         errors = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
         columns: dict[str, Any] = dict(zip(self.names, self.theta.T, strict=True))
         columns |= {f"{name}_se": error for name, error in zip(self.names, errors.T, strict=True)}
+        for side, ends in (
+            zip(("lower", "upper"), self.intervals(intervals), strict=True) if intervals else ()
+        ):
+            columns |= {f"{name}_{side}": end for name, end in zip(self.names, ends.T, strict=True)}
         columns |= self.location | {"loglik": self.loglik, "converged": self.converged}
         warnings = np.empty(len(self.labels), object)
         for event in range(len(warnings)):
@@ -104,6 +125,7 @@ def fit_many(
     workers: int | None = None,
     client: Any = None,
     progressbar: bool = False,
+    intervals: float | None = None,
 ) -> pd.DataFrame:
     """Fit each event of a table on its own, with the result that `fit` would give.
 
@@ -122,6 +144,8 @@ def fit_many(
     client : dask.distributed.Client or str, optional
         A cluster, or its scheduler's address, in place of local threads.
     progressbar : bool
+    intervals : float, optional
+        A probability, such as 0.95: adds ``<name>_lower`` and ``<name>_upper``, as `Fit.intervals`.
 
     Returns
     -------
@@ -132,12 +156,15 @@ def fit_many(
     """
     options = Options(method, algorithm, start, starts, seed, errors)
     names = graph_of(model).names
-    taken = {"loglik", "converged", "warnings", *(f"{name}_se" for name in names)}
+    if intervals is not None:
+        check_probability(intervals, "intervals")
+    endings = ["se", "lower", "upper"] if intervals else ["se"]
+    taken = {"loglik", "converged", "warnings", *(f"{n}_{end}" for n in names for end in endings)}
     if clashes := [name for name in names if name in taken]:
         raise ModelError(f"{listed(clashes)} is also a column of the result. Rename the parameter.")
     return fit_events(
         model, split_events(model, data, by), options, workers, client, progressbar=progressbar
-    ).frame()
+    ).frame(intervals)
 
 
 def fit_events(
@@ -153,27 +180,49 @@ def fit_events(
     # The steps of EM are many and small, so it needs larger batches to hide their overhead.
     rows = _BATCH * (1 if options.algorithm == "accelerated" else 4) // members
     # A PyMC model may compute across its sensors, so it sees one event at a time.
-    batches = list(events.batches(max(rows, 1) if isinstance(model, Model) else 1))
-    work = partial(_fit_shipped, Shipped(model), options)
+    rows = max(rows, 1) if isinstance(model, Model) else 1
+    batches, places, names = [], [], dict.fromkeys(graph_of(model).names)
+    for chosen, own in _variants(model, events):
+        chosen, assumed = as_fitted(model, chosen, options)
+        shipped, taken = Shipped(chosen), events.take(own)
+        names |= dict.fromkeys(graph_of(chosen).names)
+        for block in taken.spans.blocks(rows):
+            batches.append((shipped, assumed, taken.part(block)))
+            places.append(own[block])
+    work = partial(_fit_shipped, options)
     results = (
         enumerate(in_threads(work, batches, workers))
         if client is None
         else on_cluster(work, batches, client)
     )
-    finished = {}
+    whole = Fits.blank(events.labels, list(names), getattr(model, "calibration", None))
     with progress_bar("Events", len(events.labels), shown=progressbar) as advance:
-        for place, fits in results:
-            finished[place] = fits
+        for number, fits in results:
+            whole.put(places[number], fits)
             advance(len(fits.labels))
-    return Fits.joined([finished[place] for place in range(len(batches))])
+    return whole
 
 
-def _fit_shipped(model: Shipped, options: Options, events: Events) -> Fits:
-    return fit_batch(model.value, options, events)
+def _variants(model: Any, events: Events) -> Iterator[tuple[Any, np.ndarray]]:
+    """Each variant of the model, with the events that need it."""
+    if not any(term.if_repeated for term in getattr(model, "correlation", ())):
+        yield model, np.arange(len(events.labels))
+        return
+    states = repeat_states(resolved(model), events.sensors, events.counts)
+    for state in np.unique(states, axis=0):
+        yield variant(model, state.tolist()), np.flatnonzero((states == state).all(axis=1))
+
+
+def _fit_shipped(options: Options, batch: tuple[Shipped, list[Notice], Events]) -> Fits:
+    model, assumed, events = batch
+    fits = fit_batch(model.value, options, events)
+    for event in range(len(events.labels)) if assumed else ():
+        fits.warnings.setdefault(event, []).extend(assumed)
+    return fits
 
 
 def fit_batch(model: Any, options: Options, events: Events) -> Fits:
-    fits = Fits.blank(events.labels, graph_of(model).names)
+    fits = Fits.blank(events.labels, graph_of(model).names, None)
     assert events.sensors.reading is not None
     counts = events.spans.reduce((~np.isnan(events.sensors.reading)).astype(np.int64))
     if (fitted := np.flatnonzero(counts)).size:
@@ -185,6 +234,7 @@ def fit_batch(model: Any, options: Options, events: Events) -> Fits:
         )
         fits.loglik[fitted] = np.where(defined, solution.loglik, np.nan)
         fits.covariance[fitted] = solution.errors.covariance
+        fits.reference[fitted] = np.stack(solution.errors.reference, axis=1)
         fits.converged[fitted] = solution.errors.converged
         fits.iterations[fitted] = solution.best.iterations
         for key, values in problem.positions.in_degrees(

@@ -1,6 +1,8 @@
 """`Fit`: an estimate, its errors, and the reasons to doubt it."""
 
 import json
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -12,11 +14,13 @@ import pandas as pd
 from pfield.display import Displayed, View, json_ready, to_precision
 from pfield.engine.optimize.multistart import Options
 from pfield.engine.problem.problem import Problem
-from pfield.errors import PfieldError
+from pfield.errors import PfieldError, PfieldWarning, check_probability
 from pfield.files.records import provenance
 from pfield.inference.estimation.stored_fit import fit_record
 from pfield.inference.uncertainty.modes import Mode
+from pfield.inference.uncertainty.reference import Reference
 from pfield.model.data.sensors import Sensors
+from pfield.model.declaration.calibration import Calibration
 from pfield.notices import Notice
 from pfield.writing import write_text
 
@@ -30,7 +34,8 @@ class Fit(Displayed):
     estimates, standard_errors : dict of str to float
         By parameter. An error is NaN where a warning explains why there is none.
     covariance : DataFrame
-        The inverse of the observed information (with the prior's curvature, for MAP).
+        The inverse of the observed information (with the prior's curvature, for MAP), widened for
+        the degrees of freedom where the noise level is estimated, and by any calibration.
     loglik : float
         With every normalising constant, and without the prior.
     converged : bool
@@ -65,6 +70,8 @@ class Fit(Displayed):
     _sensors: Sensors | None
     _provenance: dict[str, Any] | None = None
     _bound: list[Problem] = field(default_factory=list)
+    _reference: Reference = field(kw_only=True)
+    _calibration: Calibration | None = None
 
     @property
     def method(self) -> str:
@@ -111,9 +118,8 @@ class Fit(Displayed):
         for chain in self._problem.chains:
             if not chain.pointwise.stages.adds_normal_noise:
                 raise PfieldError("latent_mean needs Gaussian noise. See cell_probabilities.")
-            mean = chain.pointwise.latent_mean(
-                chain.independent.values(self._theta), chain.events.rows
-            )
+            pointwise, values = chain.likelihood.conditional(self._theta)
+            mean = pointwise.latent_mean(values, chain.events.rows)
             parts.append(pd.Series(mean, chain.labels, name="latent_mean"))
         return self._problem.by_sensor(parts)
 
@@ -122,9 +128,9 @@ class Fit(Displayed):
         """P(cell | z) for each sensor (rows) and cell (columns, counted from 0)."""
         parts = []
         for chain in self._problem.chains:
-            values, rows = chain.independent.values(self._theta), chain.events.rows
-            probabilities = chain.pointwise.cell_terms(values, rows).probabilities
-            index = chain.pointwise.cells(values, rows)[0].index.astype(int)
+            (pointwise, values), rows = chain.likelihood.conditional(self._theta), chain.events.rows
+            probabilities = pointwise.cell_terms(values, rows).probabilities
+            index = pointwise.cells(values, rows)[0].index.astype(int)
             quantizer = chain.pointwise.stages.quantizer
             every = (
                 np.unique(index)
@@ -147,6 +153,60 @@ class Fit(Displayed):
             parts.append(pd.Series(residuals.randomised, chain.labels, name="residual"))
         return self._problem.by_sensor(parts)
 
+    def intervals(self, probability: float = 0.95) -> pd.DataFrame:
+        """Give a confidence interval for each parameter, from its standard error.
+
+        Where the noise level is estimated they follow Student's t, and that of the noise level
+        follows chi-squared. They end at the bounds. Where the likelihood is far from normal,
+        `profile` does better.
+
+        Parameters
+        ----------
+        probability : float
+
+        Returns
+        -------
+        DataFrame
+            By parameter: ``lower`` and ``upper``, which are NaN where there is no standard error.
+
+        Warns
+        -----
+        PfieldWarning
+            If the model was calibrated on too few events for this probability.
+
+        Examples
+        --------
+        >>> line = pf.Model("a + b * x", {n: pf.Free() for n in "abs"}, pf.Gaussian("s"))
+        >>> fit = pf.fit(line, {"x": [0, 1, 2, 3, 4], "reading": [0.1, 0.9, 2.2, 2.8, 4.1]})
+        >>> fit.intervals(0.95).loc["b"].round(2).tolist()
+        [0.8, 1.18]
+        """
+        self._check_level(probability)
+        names = pd.Index(list(self.estimates), name="parameter")
+        return pd.DataFrame(self._intervals(probability).T, names, ["lower", "upper"])
+
+    def _check_level(self, probability: float) -> None:
+        check_probability(probability)
+        if self._calibration is not None and (reason := self._calibration.shortfall(probability)):
+            warnings.warn(f"too_few_events: {reason}", PfieldWarning, stacklevel=3)
+
+    def _level_notes(self, probability: float) -> list[str]:
+        """For a table of regions up to this probability."""
+        notes = [error_basis(self._reference, self._calibration)]
+        reason = self._calibration and self._calibration.shortfall(probability)
+        return notes + [f"Note that {reason}"] * bool(reason)
+
+    def _intervals(self, probability: float) -> np.ndarray:
+        theta, errors = (np.array([*d.values()]) for d in (self.estimates, self.standard_errors))
+        return self._reference.intervals(theta, errors, probability, self._calibration)
+
+    def _cutoff(self, names: Sequence[str], probability: float, side: int = 1) -> float:
+        """How far the log-likelihood falls at the edge of these parameters' confidence region."""
+        check_probability(probability)
+        indices = [list(self.estimates).index(name) for name in names]
+        temperature = self._calibration.temperature(probability) if self._calibration else 1.0
+        return temperature * self._reference.cutoff(indices, probability, side)
+
     @property
     def aic(self) -> float:
         """Akaike's criterion; lower is better."""
@@ -160,7 +220,9 @@ class Fit(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON, with None for an undefined number."""
         outcome = self.covariance.to_numpy(), self.converged, self.iterations
-        return as_record(self.modes, *outcome, self.warnings, self.location)
+        return as_record(self.modes, *outcome, self.warnings, self.location) | interval_record(
+            list(self.estimates), self._intervals(0.95), self._calibration
+        )
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit as JSON, with its model, data, seed and versions, for `load_result`.
@@ -180,6 +242,7 @@ class Fit(Displayed):
         if is_normal or "latent_mean" in vars(self):
             by_row["latent_mean"] = self.latent_mean
         summary = self.to_dict() | {"search_region": self.search_region}
+        summary |= {"reference": self._reference._asdict(), "calibration": self._calibration}
         record = fit_record(summary, self.iterates, self._options, by_row, self._sensors)
         return record | (self._provenance or provenance(self.model))
 
@@ -188,10 +251,13 @@ class Fit(Displayed):
         outcome = "converged in" if self.converged else "NOT converged after"
         title = f"{name}: log-likelihood {self.loglik:.3f}, {outcome} {self.iterations} steps"
         kind = "standard" if self._options.errors == "observed" else "sandwich"
-        table = [["parameter", "estimate", f"{kind} error"]]
-        for name, value in self.estimates.items():
+        table = [["parameter", "estimate", f"{kind} error", "95% interval"]]
+        for (name, value), ends in zip(
+            self.estimates.items(), self._intervals(0.95).T, strict=True
+        ):
             error = self.standard_errors[name]
-            table.append([name, to_precision(value, error), to_precision(error, error)])
+            interval = " to ".join(to_precision(end, error) for end in ends) if error >= 0 else ""
+            table.append([name, to_precision(value, error), to_precision(error, error), interval])
         for key, value in self.location.items():
             if key.startswith(("lat", "lon")):
                 metres = self.location[
@@ -199,15 +265,15 @@ class Fit(Displayed):
                 ]
                 degrees = to_precision(value, np.fmin(metres, 1e4) / 1.1e5)
                 table.append(
-                    [key, f"{degrees}°", to_precision(metres, metres) + " m" * (metres > 0)]
+                    [key, f"{degrees}°", to_precision(metres, metres) + " m" * (metres > 0), ""]
                 )
         ranges = [
             f"{name} {to_precision(low, high - low)} to {to_precision(high, high - low)}"
             for name, (low, high) in self.search_region.items()
         ]
-        return View(
-            title, table, [f"Searched from {', '.join(ranges)}."] * bool(ranges), self.warnings
-        )
+        notes = [f"Searched from {', '.join(ranges)}."] * bool(ranges)
+        basis = error_basis(self._reference, self._calibration)
+        return View(title, table, [basis, *notes], self.warnings)
 
 
 def as_record(
@@ -232,3 +298,22 @@ def as_record(
         "warnings": warnings,
     }
     return json_ready(record | ({"location": location} if location else {}))
+
+
+def interval_record(
+    names: Sequence[str], ends: np.ndarray, calibration: Calibration | None
+) -> dict[str, Any]:
+    intervals = {n: {"lower": a, "upper": b} for n, a, b in zip(names, *ends, strict=True)}
+    return json_ready({"intervals": intervals, "calibrated": calibration is not None})
+
+
+def error_basis(reference: Reference, calibration: Calibration | None) -> str:
+    """A sentence on what the errors of one or more fits rest on."""
+    if not np.isnan(reference.cluster_degrees).all():
+        return "Errors rest on the model alone, with the scatter between sensors as measured."
+    if calibration is not None:
+        return f"Errors are {calibration!r}."
+    own = reference.degrees[reference.power == 0]
+    degrees = np.median(own) if own.size else np.inf
+    few = f", and allow for its estimated noise (degrees of freedom: {degrees:.2g})"
+    return f"Errors rest on the model alone{few * bool(degrees < 99)}."

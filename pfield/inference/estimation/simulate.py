@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from pfield.engine.problem.named_values import values_or_truth, with_fixed_values
-from pfield.engine.problem.problem import problem_of
+from pfield.engine.problem.problem import Problem
+from pfield.engine.problem.tables import table_of
 from pfield.errors import ModelError, as_seed
 from pfield.model.data.columns import as_frame, find_column
-from pfield.model.model import Model, resolved
+from pfield.model.model import Model, for_rows, resolved
 
 
 def simulate(
@@ -21,7 +22,8 @@ def simulate(
     ----------
     model : Model
     sensors : DataFrame or mapping of arrays
-        The columns that the model names.
+        The columns that the model names. With an ``event`` column, each event draws its own
+        shared errors.
     at : mapping of str to float, optional
         The true parameters. Those left out come from the model's scenario.
     seed : int or Generator, optional
@@ -33,15 +35,27 @@ def simulate(
     """
     if not isinstance(model, Model):
         raise ModelError("simulate takes a pf.Model. For a PyMC model, use pm.do and pm.draw.")
-    model, frame = with_fixed_values(model, at), as_frame(sensors)
-    problem = problem_of(model, frame, readings=False)
-    theta = problem.vector(values_or_truth(model, at), "at")[None]
+    frame, schema = as_frame(sensors), resolved(model).schema
+    rows, order, counts = (
+        table_of(model, frame, readings=False),
+        slice(None),
+        np.array([len(frame)]),
+    )
+    assert rows is not None
+    events = find_column(frame, schema.own_name("event"))
+    if events is not None and (model.correlation or resolved(model).carries_sensor_variance):
+        codes = pd.factorize(events, use_na_sentinel=False)[0]
+        order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)  # type: ignore[assignment]
+    rows = rows.take(order)
+    model = with_fixed_values(for_rows(model, rows, counts), at)
+    problem = Problem(model, rows, counts)
+    given = values_or_truth(model, at)
+    theta = np.tile(problem.vector(given, "at"), (len(counts), 1))
     problem.check_defined(theta)
-    name = resolved(model).schema.own_name("reading")
-    existing = find_column(frame, name)
-    result = frame.copy()
-    reading = problem.chains[0].likelihood.draw(theta, np.zeros(1, int), as_seed(seed))
-    result[name if existing is None else existing.name] = reading
+    reading = np.empty(len(frame))
+    reading[order] = problem.chains[0].likelihood.draw(theta, np.arange(len(counts)), as_seed(seed))
+    existing, result = find_column(frame, schema.own_name("reading")), frame.copy()
+    result[schema.own_name("reading") if existing is None else existing.name] = reading
     return result
 
 

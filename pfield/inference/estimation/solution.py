@@ -1,11 +1,14 @@
 """Fit every event of a problem, and say what is wrong with each fit."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from pfield import notices
 from pfield.display import to_precision
+from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.optimize.levenberg_marquardt import History, Maxima, is_usable
 from pfield.engine.optimize.multistart import Options, Search, search
 from pfield.engine.problem.objective import Objective
@@ -13,6 +16,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.inference.uncertainty.fit_checks import check_fits
 from pfield.inference.uncertainty.modes import Mode, rival_members
 from pfield.inference.uncertainty.standard_errors import StandardErrors, observed_errors
+from pfield.model.data.sensors import UNKNOWN
 from pfield.notices import Notice, named
 
 
@@ -54,8 +58,25 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
     for event, found_there in check_fits(
         problem, best.theta, errors.converged, found.starts.locations, options.seed
     ).items():
-        warnings.setdefault(event, []).extend(found_there)
+        warnings.update({event: [*warnings.get(event, []), *found_there]} if found_there else {})
+    for event, notice in _model_warnings(problem, best.theta):
+        warnings.setdefault(event, []).append(notice)
     return Solution(found, best, loglik[found.best], errors, modes, warnings)
+
+
+def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, Notice]]:
+    chain, sensors = problem.chains[0], problem.sensors
+    if isinstance(chain.likelihood, SharedErrors):
+        for event in np.flatnonzero(~chain.likelihood.is_settled(theta)).tolist():
+            yield event, notices.unsettled_approximation()
+    if sensors is not None and sensors.names is not None and UNKNOWN in sensors.values:
+        is_unknown = sensors.values[UNKNOWN] > 0
+        for event in np.flatnonzero(chain.events.reduce(is_unknown, np.logical_or)).tolist():
+            rows = chain.events.take(np.array([event])).rows
+            yield event, notices.unknown_sensors(pd.unique(sensors.names[rows[is_unknown[rows]]]))
+    if problem.calibration is not None and (reason := problem.calibration.shortfall(0.95)):
+        for event in range(problem.event_count):
+            yield event, Notice("too_few_events", reason)
 
 
 def _search_warnings(

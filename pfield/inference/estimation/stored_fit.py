@@ -11,7 +11,9 @@ from pfield.display import json_ready
 from pfield.engine.optimize.multistart import Options
 from pfield.files.records import check_format
 from pfield.inference.uncertainty.modes import Mode
-from pfield.model.data.sensors import Sensors
+from pfield.inference.uncertainty.reference import Reference
+from pfield.model.data.sensors import EFFECT, UNKNOWN, Sensors
+from pfield.model.declaration.calibration import Calibration
 from pfield.notices import Notice
 
 _KIND, _VERSION = "pfield.fit", 1
@@ -69,6 +71,9 @@ def fit_fields(record: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.
     check_format(record, _KIND, _VERSION)
     names, labels, data = list(record["estimates"]), _labels(record["rows"]), record["data"]
 
+    if data and EFFECT in data["columns"]:  # a fit that lacks it gave no sensor extra variance
+        data["columns"].setdefault(UNKNOWN, [0] * len(labels))
+
     def numbers(values: Mapping[str, Any]) -> dict[str, float]:
         return {name: _number(values[name]) for name in names}
 
@@ -102,6 +107,8 @@ def fit_fields(record: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.
             labels,
             None if data["sensor"] is None else np.array(data["sensor"], object),
         ),
+        "_reference": _reference(record.get("reference"), len(names)),
+        "_calibration": _calibration(record.get("calibration")),
         "_provenance": {key: record[key] for key in _PROVENANCE},
     }
     titles = {"fitted": "field", "residuals": "residual", "latent_mean": "latent_mean"}
@@ -112,3 +119,19 @@ def fit_fields(record: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.
 
 def _number(value: Any) -> float:
     return np.nan if value is None else float(value)
+
+
+def _reference(record: Mapping[str, Any] | None, size: int) -> Reference:
+    """JSON has null for what is not finite. A fit that lacks the record was not corrected."""
+    normal = Reference.normal(size)
+    if record is None:
+        return normal
+    stored = np.array([record[name] for name in Reference._fields], float)
+    return Reference(*np.where(np.isnan(stored), normal, stored))
+
+
+def _calibration(record: Mapping[str, Any] | None) -> Calibration | None:
+    if record is None:
+        return None
+    scores = [np.inf if score is None else score for score in record["scores"]]
+    return Calibration(scores, record["dimensions"])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pfield.engine.optimize.multistart import Options
-from pfield.engine.problem.named_values import values_or_truth, with_fixed_values
+from pfield.engine.problem.named_values import values_or_truth
 from pfield.engine.problem.problem import Problem, problem_of
 from pfield.errors import PfieldError
 from pfield.inference.estimation.fit import fit_problem
@@ -41,7 +41,7 @@ class Subject:
 
 def subject_of(model: Any, data: Any, at: Any = None, *, readings: bool | None = True) -> Subject:
     if not isinstance(model, Fit):
-        return Subject(problem_of(with_fixed_values(model, at), data, readings=readings), at)
+        return Subject(problem_of(model, data, at, readings=readings), at)
     if data is None:
         return Subject(model._problem, at, model)
     return subject_of(model.model, data, model.estimates if at is None else at, readings=readings)

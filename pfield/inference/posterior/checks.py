@@ -1,6 +1,7 @@
 """R-hat, effective sample size and divergences, checked and explained."""
 
 import json
+import logging
 from collections.abc import Sequence
 from typing import Any
 
@@ -73,11 +74,18 @@ def convergence_warnings(posterior: Any) -> list[Notice]:
 def record(posterior: Any, model: Any, sampler: str, seed: int, warnings: Sequence[Notice]) -> None:
     """Keep with the draws how they were made and what speaks against them, as text for netCDF."""
     made = provenance(model)
-    notes = {
+    notes: dict[str, Any] = {
         "sampler": sampler,
         "seed": str(seed),
         "warnings": json.dumps([w.to_dict() for w in warnings]),
     }
+    if (calibration := getattr(model, "calibration", None)) is not None:
+        notes["temperature"] = calibration.temperature()
+        notes["note"] = (
+            f"The posterior is tempered to match the calibration on {len(calibration.scores)} "
+            f"events: its log-likelihood is divided by {calibration.temperature():.3g}."
+        )
+        logging.getLogger("pfield").warning(notes["note"])
     posterior.attrs.update(
         made | {"model": made["model"] or "", "versions": json.dumps(made["versions"])}
     )
@@ -106,4 +114,5 @@ def posterior_view(posterior: Any) -> View:
         f"Posterior by {variables.attrs['sampler']}: {variables.sizes['chain']} chains of "
         f"{variables.sizes['draw']} draws"
     )
-    return View(title, table, warnings=recorded_warnings(posterior))
+    notes = [variables.attrs["note"]] if "note" in variables.attrs else []
+    return View(title, table, notes, recorded_warnings(posterior))

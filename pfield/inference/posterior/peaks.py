@@ -71,12 +71,12 @@ def find_peaks(objective: Objective, seed: int) -> Peaks:
     mass = ends.quadratic.value + np.linalg.slogdet(covariance)[1] / 2
     kept = mass >= mass[0] + np.log(_NEGLIGIBLE_SHARE)
     height, has_ridge = float(best.quadratic.value[0]), bool(errors.undetermined.any())
-    problem = objective.problem.centred_on(best.theta[0])
+    problem = objective.problem.centred_on(best.theta[0]).near(best.theta[0])
     spare = named(problem.names, errors.surplus[0])
     message = (
         f"the source of {listed(spare)} is surplus: the readings fit about as well without "
         "it, so its draws follow the prior."
     )
     warnings = [Notice("not_identifiable", message, spare)] * bool(spare)
-    centred, shapes = Objective(problem, with_prior=True), (ends.theta[kept], covariance[kept])
+    centred, shapes = Objective.posterior(problem), (ends.theta[kept], covariance[kept])
     return Peaks(centred, *shapes, height, widths[0], has_ridge, found.labels, warnings)

@@ -10,12 +10,18 @@ import pymc as pm
 from pfield.compat import inference_data, with_group
 from pfield.engine.compiler.model_graph import BeyondEstimationError
 from pfield.engine.problem.objective import Objective
-from pfield.engine.problem.problem import Problem, problem_of
+from pfield.engine.problem.problem import Problem, problem_of, problem_on
 from pfield.engine.problem.tables import table_of
 from pfield.errors import PfieldError, PfieldWarning
 from pfield.inference.estimation.fit import missing_warnings
 from pfield.inference.posterior.checks import convergence_warnings, record, recorded_warnings
-from pfield.inference.posterior.groups import check_pointwise_size, posterior_group, sensor_groups
+from pfield.inference.posterior.groups import (
+    check_pointwise_size,
+    dataset,
+    posterior_group,
+    sensor_groups,
+)
+from pfield.inference.posterior.metropolis import run_metropolis
 from pfield.inference.posterior.nuts import Plan, run_nuts
 from pfield.inference.posterior.peaks import Peaks, find_peaks
 from pfield.inference.posterior.propriety import check_propriety
@@ -53,6 +59,7 @@ def sample(
         As for ``pm.sample``. For SMC, a chain is an independent run.
     sampler : {"auto", "nuts", "nutpie", "smc"}
         By default PyMC's NUTS, or sequential Monte Carlo where there are rival modes or a ridge.
+        With shared errors, the default is an independence Metropolis sampler.
     pointwise : bool
         Whether to add the groups ``log_likelihood`` and ``posterior_predictive``.
 
@@ -88,7 +95,7 @@ def _prepare(problem: Problem, plan: Plan, pointwise: bool) -> tuple[Peaks, str,
     """The peaks, the sampler that suits them, and what there is to warn of so far."""
     if pointwise:
         check_pointwise_size(problem, plan.draws * plan.chains)
-    peaks = find_peaks(Objective(problem, with_prior=True), plan.seed)
+    peaks = find_peaks(Objective.posterior(problem), plan.seed)
     found = [*check_propriety(peaks), *peaks.warnings]
     sampler = plan.sampler if plan.sampler != "auto" else "nuts" if peaks.is_single else "smc"
     if sampler != "smc" and len(peaks.theta) > 1:
@@ -106,14 +113,24 @@ def _by_smc(peaks: Peaks, plan: Plan) -> np.ndarray:
 
 
 def sample_sensors(model: Model, sensors: Sensors | None, plan: Plan, *, pointwise: bool) -> Any:
-    problem = Problem(model, sensors and sensors.with_readings())
+    problem = problem_on(model, sensors)
     peaks, sampler, found = _prepare(problem, plan, pointwise)
+    groups: dict[str, Any] = {}
+    if plan.sampler == "auto" and problem.has_shared_errors:
+        theta, by_draw = run_metropolis(peaks, plan.draws, plan.chains, plan.seed)
+        statistics = dataset({name: (("chain", "draw"), v) for name, v in by_draw.items()})
+        doubts = convergence_warnings(
+            inference_data({"posterior": posterior_group(problem, theta)})
+        )
+        # The other samplers would take many minutes on a costly likelihood.
+        if problem.is_costly or not doubts:
+            sampler, groups = "metropolis", {"sample_stats": statistics}
     if sampler == "smc":
-        theta, groups = _by_smc(peaks, plan), {}
-    else:
+        theta = _by_smc(peaks, plan)
+    elif sampler != "metropolis":
         theta, statistics = run_nuts(Target(peaks), plan)
         theta, groups = peaks.labelled(theta), {"sample_stats": statistics}
-    groups |= sensor_groups(problem, theta, plan.seed, pointwise=pointwise)
+    groups |= sensor_groups(peaks.objective.problem, theta, plan.seed, pointwise=pointwise)
     posterior = inference_data({"posterior": posterior_group(problem, theta), **groups})
     found += [*convergence_warnings(posterior), *missing_warnings(sensors)]
     record(posterior, model, sampler, plan.seed, found)

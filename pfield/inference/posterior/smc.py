@@ -19,7 +19,7 @@ _LEAST_PARTICLES = 2000
 _FREEDOM, _BROAD_SHARE, _MOST_PEAKS = 4.0, 0.4, 12
 
 
-class Reference:
+class _Mixture:
     """A mixture: a Student-t at each peak, and a uniform or Cauchy in every parameter."""
 
     def __init__(self, peaks: Peaks) -> None:
@@ -58,7 +58,7 @@ class _Particles:
     """Particles, with the log-density of the reference and the log-posterior's excess over it."""
 
     def __init__(self, peaks: Peaks, count: int, rng: np.random.Generator) -> None:
-        self._peaks, self._reference, self._rng = peaks, Reference(peaks), rng
+        self._peaks, self._reference, self._rng = peaks, _Mixture(peaks), rng
         self.theta = self._reference.draw(count, rng)
         self.base, self.excess = self._score(self.theta)
 

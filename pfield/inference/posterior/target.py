@@ -24,18 +24,19 @@ class Target:
         self._is_boxed = bool(self._both.all())
 
         margin = np.minimum(0.5 * np.sqrt(np.diag(peaks.covariance[0])), (upper - lower) / 4)
-        share = (
-            np.clip(peaks.theta[0], lower + margin, upper - margin) - self._origin
-        ) / self._span
+        share = (np.clip(peaks.theta, lower + margin, upper - margin) - self._origin) / self._span
         with np.errstate(divide="ignore", invalid="ignore"):  # unused for an unbounded parameter
             odds = np.log(np.where(self._both, share / (1 - share), share))
-        self._centre = np.where(self._both | self._one, odds, share)
+        centres = np.where(self._both | self._one, odds, share)
+        self._centre = centres[0]
         stretch = self._span * self._constrain(self._centre)[1]
         self._shape = np.linalg.cholesky(peaks.covariance[0] / np.outer(stretch, stretch))
         self.size = len(lower)
+        self.peaks = np.linalg.solve(self._shape, (centres - self._centre).T).T
 
     def _bind(self, objective: Objective) -> None:
         self._problem = problem = objective.problem
+        self._temperature = objective.temperature
         [self._chain], self._priors = problem.chains, objective.other_terms
         # A flat prior adds a constant, and evaluating it would take as long as the likelihood.
         if all(free.prior is None for free in problem.model.free.values()):
@@ -47,7 +48,7 @@ class Target:
         return state | {"source": (self._problem.model, self._problem.sensors)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._bind(Objective(Problem(*state.pop("source")), with_prior=True))
+        self._bind(Objective.posterior(Problem(*state.pop("source"))))
         self.__dict__.update(state)
 
     def _constrain(self, free: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -69,6 +70,7 @@ class Target:
         share, jacobian, jacobian_score = self._constrain(self._centre + self._shape @ point)
         theta = (self._origin + self._span * share)[None]
         [value], [gradient] = self._chain.likelihood.gradient(theta)
+        value, gradient = value / self._temperature, gradient / self._temperature
         value += np.log(jacobian).sum()
         for term in self._priors:
             quadratic = term(theta, 1)
@@ -76,6 +78,10 @@ class Target:
         if not value > -np.inf:
             return np.float64(-np.inf), np.zeros(self.size)
         return value, (gradient * self._span * jacobian + jacobian_score) @ self._shape
+
+    @far_from_optimum()
+    def log_jacobian(self, points: np.ndarray) -> np.ndarray:
+        return np.log(self._constrain(self._centre + points @ self._shape.T)[1]).sum(axis=-1)
 
     def starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Points scattered around the peak, so that R-hat means something."""

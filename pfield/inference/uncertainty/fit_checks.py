@@ -1,13 +1,15 @@
-"""The checks behind `poor_fit` and `suspect_reading`, which every fit gets.
+"""The checks behind `poor_fit`, `suspect_reading` and `correlated_errors`, which every fit gets.
 
-There are four, each at the level below, so together they fire on under 1% of correct models.
-Fitting shrinks residuals and no check allows for that, which makes them rarer still.
+`poor_fit` and `suspect_reading` have four tests at the level below, and `correlated_errors` shares
+the same total among its own. So each set fires on under 1% of correct models.
+Fitting shrinks residuals and no test allows for that, which makes them rarer still.
 """
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc, fdtrc, ndtri, stdtrit
 
 from pfield import notices
@@ -15,6 +17,9 @@ from pfield.engine.batch import Spans, far_from_optimum
 from pfield.engine.likelihood.residuals import Residuals
 from pfield.engine.problem.location_parameters import LocationParameter
 from pfield.engine.problem.problem import BoundChain, Problem
+from pfield.inference.uncertainty.correlation_checks import correlation_chances
+from pfield.model.data.sensors import sensor_numbers
+from pfield.model.model import Model
 from pfield.notices import Notice
 
 _LEVEL = 0.002
@@ -61,7 +66,36 @@ def check_fits(
             faults = [fault for fault, chance in chances.items() if chance[event] < level]
             size = np.sqrt(squares[event] / spans.count[event])
             found[event].append(notices.poor_fit(faults, size))
+        if not problem.has_shared_errors:
+            middle = np.clip(residuals.middle, -limit, limit)
+            for event, notice in _shared_errors(problem, spans, coordinates, middle, level):
+                found[event] += [notice] * bool(checked[event])
     return found
+
+
+def _shared_errors(
+    problem: Problem,
+    spans: Spans,
+    coordinates: Sequence[np.ndarray],
+    residuals: np.ndarray,
+    level: float,
+) -> Iterator[tuple[int, Notice]]:
+    sensors = problem.sensors
+    chances = correlation_chances(sensors, coordinates, spans, residuals)
+    is_found = np.reshape([*chances.values()], (-1, len(spans.count))) * len(chances) < 4 * level
+    columns = (
+        [] if sensors is None or not isinstance(problem.model, Model) else list(sensors.values)
+    )
+    for event in np.flatnonzero(is_found.any(axis=0)).tolist():
+        kinds = notices.named(list(chances), is_found[:, event])
+        yield event, notices.correlated_errors(kinds, columns, problem.names)
+    if "sensor" in chances and sensors is not None and problem.positions.first:
+        # With so few sensors the field passes through each one's mean, and no test can see it.
+        event_of = np.repeat(np.arange(len(spans.count)), spans.count)
+        counts = pd.Series(sensor_numbers(sensors)).groupby(event_of).nunique().to_numpy()
+        is_few = (counts <= (~problem.graph.is_setting).sum()) & (counts < spans.count)
+        for event in np.flatnonzero(is_few & ~is_found.any(axis=0)).tolist():
+            yield event, notices.repeated_rows(int(counts[event]))
 
 
 def _excess(

@@ -1,15 +1,19 @@
 """Standard errors from the observed information, for the parameters that have one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import scipy.linalg
 
-from pfield.engine.batch import QuadraticModel, far_from_optimum
+from pfield.engine.batch import QuadraticModel, Spans, far_from_optimum
+from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.matrices import SINGULAR, involved, null_space, unit_diagonal, without_null_space
 from pfield.engine.optimize.levenberg_marquardt import Maxima, is_usable
 from pfield.engine.optimize.multistart import Search
 from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
+from pfield.inference.uncertainty.reference import Reference, reference_of
 from pfield.inference.uncertainty.surplus import surplus_sources
 
 # The information in a direction, as a share of the scoring matrix's there. Below the first it is
@@ -27,11 +31,18 @@ class StandardErrors:
     undetermined: np.ndarray
     # The parameters of a source that the readings do not need.
     surplus: np.ndarray
+    reference: Reference
 
 
 def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors:
     objective, widths = search.starts.objective, search.starts.widths
-    best = search.ends.take(search.best)
+    best, likelihood = search.ends.take(search.best), objective.problem.chains[0].likelihood
+    if (
+        isinstance(likelihood, SharedErrors)
+        and (exact := likelihood.observed_information(best.theta)) is not None
+    ):
+        prior = sum(term(best.theta, 2).information for term in objective.other_terms)
+        best.quadratic.information[:] = exact / objective.temperature + prior
     surplus = np.zeros(best.theta.shape, bool)
     if search.labels is not None and search.starts.locations:
         surplus = surplus_sources(objective, best, search.labels)
@@ -39,16 +50,32 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     size, usable = lower.shape[1], is_usable(best.quadratic)
     at_bound = ((best.theta <= lower) | (best.theta >= upper)) & usable[:, None]
     covariance, undetermined = np.full((len(at_bound), size, size), np.nan), np.zeros_like(at_bound)
-    errors = StandardErrors(covariance, best.converged.copy(), at_bound, undetermined, surplus)
+    errors = StandardErrors(
+        covariance,
+        best.converged.copy(),
+        at_bound,
+        undetermined,
+        surplus,
+        Reference.normal(at_bound.shape),
+    )
     with far_from_optimum():
         regular = np.flatnonzero(usable & best.settled)
         regular = regular[_fill_regular(errors, best.quadratic.take(regular), regular)]
         for event in np.setdiff1d(np.flatnonzero(usable), regular):
             _fill_irregular(errors, objective, best, widths[event], event)
+        bounded = np.where(at_bound[:, :, None] | at_bound[:, None, :], np.nan, errors.covariance)
+        reference, is_saturated = reference_of(objective, best, bounded)
+        errors = replace(errors, reference=reference)
+        errors.undetermined[is_saturated] = True
         if sandwich:
             _to_sandwich(errors, objective, best.theta)
         # An error bar wider than the parameter's whole range says nothing.
         too_wide = np.sqrt(np.diagonal(errors.covariance, axis1=1, axis2=2)) > widths
+        if not sandwich and objective.temperature == 1:
+            calibration = objective.problem.calibration
+            temperature = 1.0 if calibration is None else calibration.temperature()
+            widening = np.sqrt(temperature * reference.readings / reference.degrees)
+            errors.covariance[:] *= widening[:, None] * widening[..., None]
     errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]
     errors.undetermined[:] |= surplus
     errors.at_bound[:] &= ~surplus
@@ -58,11 +85,16 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
 
 
 def _to_sandwich(errors: StandardErrors, objective: Objective, theta: np.ndarray) -> None:
-    """Huber-White errors: the scores' empirical covariance replaces the model's."""
+    """Huber-White errors, clustered by sensor: the scores' own covariance replaces the model's."""
     chains = objective.problem.chains
-    meat = sum(chain.likelihood.score_covariance(theta) for chain in chains)
-    count = sum(chain.events.count for chain in chains)
+    clusters = [_clusters(objective.problem, chain.events) for chain in chains]
+    pairs = list(zip(chains, clusters, strict=True))
+    meat = sum(chain.likelihood.score_covariance(theta, own) for chain, own in pairs)
+    count = sum(
+        c.events.reduce(k, np.maximum) - c.events.reduce(k, np.minimum) + 1 for c, k in pairs
+    )
     spare = count - (~errors.at_bound).sum(axis=1)
+    errors.reference.cluster_degrees[:] = np.maximum(spare, 1)[:, None]
     errors.undetermined[spare <= 0] = True
     meat *= (count / spare)[:, None, None]
     meat += sum(term(theta, 2).scoring for term in objective.other_terms)
@@ -70,6 +102,16 @@ def _to_sandwich(errors: StandardErrors, objective: Objective, theta: np.ndarray
         errors.at_bound[:, :, None] | errors.at_bound[:, None, :], 0, errors.covariance
     )
     errors.covariance[:] = bread @ meat @ bread
+
+
+def _clusters(problem: Problem, events: Spans) -> np.ndarray:
+    """A number for each named sensor of each event, and for each row that has no name."""
+    rows = np.arange(events.size)
+    if problem.sensors is None or problem.sensors.names is None:
+        return rows
+    named = pd.factorize(problem.sensors.names)[0]
+    event = np.repeat(np.arange(len(events.count)), events.count)
+    return pd.factorize(np.where(named < 0, -1 - rows, event * len(rows) + named))[0]
 
 
 def _fill_regular(

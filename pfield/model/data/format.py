@@ -64,12 +64,17 @@ class SensorEffects:
     values : mapping of str to float
         By the name in the ``sensor`` column. Any other sensor gets 0, or 1 for a gain.
     spread : float
-        The standard deviation between sensors, of the offset or of the gain's logarithm.
+        The standard deviation between sensors, of the offset or of the gain's logarithm. Any
+        other sensor has a shared error of this size.
+    is_open : bool
+        Whether the network changes from event to event, so that a table may have none of these
+        sensors. Otherwise such a table is refused.
     """
 
     kind: str
     values: Mapping[str, float]
     spread: float = 0.0
+    is_open: bool = False
 
     def __post_init__(self) -> None:
         check_choice("sensors.kind", self.kind, ["offset", "gain"], ModelError)
@@ -78,6 +83,9 @@ class SensorEffects:
             raise ModelError("sensors.values must be positive, because they are gains.")
         if not is_number(self.spread) or not self.spread >= 0:
             raise ModelError(f"sensors.spread must be zero or positive, not {self.spread!r:.60}.")
+
+        if not isinstance(self.is_open, bool):
+            raise ModelError(f"sensors.is_open must be true or false, not {self.is_open!r:.60}.")
 
     @property
     def pooled(self) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfield.errors import DataError
+from pfield.errors import DataError, listed
 from pfield.model.data.columns import (
     as_frame,
     as_numbers,
@@ -20,8 +20,9 @@ from pfield.model.data.format import METRES, DataFormat, SensorEffects
 from pfield.model.data.geography import LATITUDES, LONGITUDES, ORIGIN, middle, to_plane
 
 AXES = ("x", "y", "z")
-# The column that a calibrated model makes from the sensors' names.
-EFFECT = "sensor_effect"
+# The columns that a calibrated model makes from the sensors' names: the offset or gain, and 1 for
+# a sensor that it does not know.
+EFFECT, UNKNOWN = EFFECT_COLUMNS = "sensor_effect", "sensor_unknown"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,8 @@ class Schema:
     format: DataFormat
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
     effects: SensorEffects | None = None
+    # Columns of labels, which `Sensors` holds as numbers under `group_column`.
+    groups: tuple[str, ...] = ()
 
     def own_name(self, name: str) -> str:
         return self.format.own_name(name)
@@ -84,7 +87,7 @@ def read_sensors(
     names = find_column(frame, own("sensor"))
     values = _projected(schema, frame, events)
     if schema.effects is not None:
-        values[EFFECT] = _effects(schema.effects, names, len(frame))
+        values |= _effects(schema.effects, names, len(frame), is_read=reading is not None)
     for name in (name for name in schema.columns if name not in values):
         # A column that the model has renamed is one that the user expects to be read.
         if (
@@ -100,7 +103,8 @@ def read_sensors(
         if len(array) != len(frame):
             raise DataError(f"{key} is for {len(array)} sensors, but there are {len(frame)} rows.")
         values[key] = array
-    for axis in (axis for axis in AXES if axis not in values):
+    # Maps and the checks of residuals use these, whether the model does or not.
+    for axis in (axis for axis in (*AXES, "time") if axis not in values):
         column = find_column(frame, own(axis))
         if (
             column is not None
@@ -110,6 +114,8 @@ def read_sensors(
             values[axis] = as_numbers(column)
     sensors = Sensors(values, reading, frame.index, None if names is None else names.to_numpy())
     _check_finite(sensors, schema)
+    for by in schema.groups:
+        values[group_column(by)] = _group_numbers(sensors, frame, by, own(by))
     return sensors
 
 
@@ -145,9 +151,60 @@ def _projected(
     return dict(zip(("x", "y", *ORIGIN), (*plane, *origin), strict=True))
 
 
-def _effects(effects: SensorEffects, names: pd.Series | None, count: int) -> np.ndarray:
-    keys = [None] * count if names is None else sensor_keys(names)
-    return np.array([effects.values.get(key, effects.pooled) for key in keys])  # type: ignore[arg-type]
+def _effects(
+    effects: SensorEffects, names: pd.Series | None, count: int, *, is_read: bool
+) -> dict[str, np.ndarray]:
+    keys = pd.Series([None] * count if names is None else sensor_keys(names), dtype=object)
+    values = keys.map(effects.values).astype(float)
+    if (
+        is_read
+        and effects.values
+        and values.isna().all()
+        and (names is None or not effects.is_open)
+    ):
+        found = "has no column 'sensor'" if names is None else f"has {listed(keys.unique(), 3)}"
+        raise DataError(
+            f"the model is calibrated for the sensors {listed(effects.values, 3)}, and the table "
+            f'{found}. Use the same names, under that column or [data] sensor = "...". For other '
+            "sensors of the same kind, name them and set sensors.is_open = true."
+        )
+    return {
+        EFFECT: values.fillna(effects.pooled).to_numpy(),
+        UNKNOWN: values.isna().to_numpy(float),
+    }
+
+
+def group_column(by: str) -> str:
+    return f"{by}_group"
+
+
+def sensor_numbers(sensors: Sensors) -> np.ndarray:
+    """A number for each sensor, which is known by its name, or else by its position."""
+    places = [sensors.values[axis] for axis in AXES if axis in sensors.values]
+    numbers = np.arange(len(sensors))
+    if len(places) > 1:
+        numbers = (
+            pd.DataFrame(np.transpose(places))
+            .groupby([*range(len(places))], dropna=False)
+            .ngroup()
+            .to_numpy()
+        )
+    if sensors.names is None:
+        return numbers
+    named = pd.factorize(sensors.names)[0]
+    return np.where(named >= 0, named, len(sensors) + numbers)
+
+
+def _group_numbers(sensors: Sensors, frame: pd.DataFrame, by: str, own_name: str) -> np.ndarray:
+    if by == "sensor" and (sensors.names is not None or {"x", "y"} <= set(sensors.values)):
+        return sensor_numbers(sensors).astype(float)
+    column = require_column(frame, own_name, "The model has errors that are shared by it.")
+    numbers = pd.factorize(column)[0]
+    is_used = True if sensors.reading is None else ~np.isnan(sensors.reading)
+    if (unnamed := np.flatnonzero((numbers < 0) & is_used)).size:
+        where = f"{sensors.place(unnamed[0])}, column {column.name!r}"
+        raise DataError(f"{where}: the label is empty. Give one or remove the row.")
+    return numbers.astype(float)
 
 
 def _check_finite(sensors: Sensors, schema: Schema) -> None:
@@ -162,3 +219,11 @@ def _check_finite(sensors: Sensors, schema: Schema) -> None:
                 f"{sensors.place(wrong[0])}, {where}: "
                 f"the value is {fault}. Give a number or remove the row."
             )
+
+
+def row_groups(sensors: Sensors, by: str | None) -> np.ndarray:
+    """The number of each row's group."""
+    if by is None:
+        return np.zeros(len(sensors), int)
+    numbers = sensors.values.get(group_column(by))
+    return sensor_numbers(sensors) if numbers is None else numbers.astype(int)

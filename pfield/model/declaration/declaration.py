@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 
 from pfield.chain.channel import Channel
+from pfield.chain.correlation import Correlation
 from pfield.chain.noise import Noise
 from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import Tensor, is_number
 from pfield.errors import ModelError, check_count
 from pfield.model.data.format import DataFormat, SensorEffects
+from pfield.model.declaration.calibration import Calibration
 from pfield.model.declaration.field import Sources
 from pfield.model.declaration.parameters import Free, check_prior, is_distribution
 from pfield.model.declaration.scenario import Scenario
 
-MAX_PARAMETERS = 500
+MAX_PARAMETERS, MAX_CORRELATIONS = 500, 20
 # Names of a table's own columns, of a constant in expressions, and of ArviZ's dimensions.
 RESERVED_NAMES = ("reading", "sensor", "pi", "chain", "draw")
 
@@ -36,6 +38,8 @@ class Declaration:
     data: DataFormat = dataclasses.field(default_factory=DataFormat)
     scenario: Scenario | None = None
     sensor_effects: SensorEffects | None = None
+    correlation: Sequence[Correlation] = ()
+    calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.parameters, Mapping):
@@ -46,6 +50,18 @@ class Declaration:
             value = getattr(self, name)
             if not isinstance(value, kind) and (value is not None or name == "data"):
                 raise ModelError(f"{name} must be a pf.{kind.__name__}, not {value!r:.60}.")
+        if not isinstance(self.calibration, Calibration | None):
+            raise ModelError("calibration is what `calibrate` stores. None removes it.")
+        terms = (
+            [self.correlation] if isinstance(self.correlation, Correlation) else self.correlation
+        )
+        terms = terms or ()
+        if not isinstance(terms, list | tuple) or not all(
+            isinstance(t, Correlation) for t in terms
+        ):
+            raise ModelError(f"correlation must be a list of pf.Correlation, not {terms!r:.60}.")
+        check_count("the number of correlations", len(terms), 0, MAX_CORRELATIONS, ModelError)
+        object.__setattr__(self, "correlation", tuple(terms))
         object.__setattr__(self, "parameters", dict(self.parameters))
 
 

@@ -74,6 +74,8 @@ class Free:
         this share of their extent.
     periodic : bool
         Whether `upper` is the same as `lower`, as for an angle. It must have no prior.
+    default : float, optional
+        The value that it takes where ``at`` gives none.
     """
 
     lower: float | None = None
@@ -82,9 +84,10 @@ class Free:
     prior: Any = None
     margin: float | None = None
     periodic: bool = False
+    default: float | None = None
 
     def __post_init__(self) -> None:
-        for name in ("lower", "upper", "start", "margin"):
+        for name in ("lower", "upper", "start", "margin", "default"):
             value = getattr(self, name)
             if value is not None and (not is_number(value) or np.isnan(value)):
                 raise ModelError(f"{name} must be a number, not {value!r}.")
@@ -100,10 +103,9 @@ class Free:
                 f"there is no room between the lower bound {lower:g} and the upper bound {upper:g}."
                 " Widen them, or fix the parameter by giving a plain number."
             )
-        if self.start is not None and not (
-            lower <= self.start <= upper and np.isfinite(self.start)
-        ):
-            raise ModelError(f"start {self.start:g} is outside the bounds {lower:g} to {upper:g}.")
+        for name, value in {"start": self.start, "default": self.default}.items():
+            if value is not None and not (lower <= value <= upper and np.isfinite(value)):
+                raise ModelError(f"{name} {value:g} is outside the bounds {lower:g} to {upper:g}.")
 
 
 def _own_bounds(free: Free) -> tuple[float, float]:

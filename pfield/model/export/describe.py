@@ -3,16 +3,22 @@
 import numpy as np
 
 from pfield.chain.stage import Stage, is_deferred, is_number
-from pfield.model.data.sensors import EFFECT
-from pfield.model.declaration.parameters import bounds, describe_prior
+from pfield.model.data.sensors import EFFECT_COLUMNS
+from pfield.model.declaration.parameters import Free, bounds, describe_prior
 from pfield.model.resolution.resolved import ResolvedModel
+from pfield.model.resolution.settings import names_in_stages
 
 
 def describe(resolved: ResolvedModel) -> str:
     chain = resolved.declared_chain
     lines = [("field", str(resolved.field))]
     lines += [(stage.role, _stage(stage, resolved)) for stage in chain]
-    columns = [_column(name, resolved) for name in (*resolved.columns, "reading") if name != EFFECT]
+    lines += [("shared", repr(term)) for term in resolved.declared_correlation]
+    columns = [
+        _column(name, resolved)
+        for name in (*resolved.columns, "reading")
+        if name not in EFFECT_COLUMNS
+    ]
     lines.append(("columns", ", ".join(columns)))
     if resolved.format.missing:
         lines.append(("missing", ", ".join(f"{value:g}" for value in resolved.format.missing)))
@@ -21,6 +27,8 @@ def describe(resolved: ResolvedModel) -> str:
         lines.append(("position", ", ".join(placing)))
     if resolved.effects is not None:
         lines.append(("sensors", repr(resolved.effects)))
+    if resolved.calibration is not None:
+        lines.append(("errors", repr(resolved.calibration)))
     if (scenario := resolved.scenario) is not None:
         truth = ", ".join(f"{name}={value:.10g}" for name, value in scenario.truth.items())
         (x0, x1), (y0, y1) = scenario.region
@@ -28,7 +36,9 @@ def describe(resolved: ResolvedModel) -> str:
         lines.append(("scenario", f"{truth}; sensors in {region}"))
 
     rows = [("parameter", "bounds", "prior", "start")]
-    for name, free in resolved.free.items():
+    waiting = names_in_stages(t for t in resolved.declared_correlation if t.if_repeated)
+    later = {n: p for n, p in resolved.declared.items() if n in waiting and isinstance(p, Free)}
+    for name, free in (resolved.free | later).items():
         lower, upper = bounds(free)
         start = "from the data" if free.start is None else f"{free.start:.10g}, and from the data"
         if name in placing and free.margin is None and not np.isfinite([lower, upper]).all():
@@ -39,6 +49,8 @@ def describe(resolved: ResolvedModel) -> str:
         limits += ["periodic"] * free.periodic + [f"the sensors ± {free.margin or 0:.0%}"] * (
             free.margin is not None
         )
+        limits += ["where rows repeat"] * (name not in resolved.free)
+        limits += [f"by default {free.default or 0:g}"] * (free.default is not None)
         rows.append((name, ", ".join(limits), describe_prior(free), start))
     rows += [
         (name, f"fixed at {value:.10g}", "", "") for name, value in sorted(resolved.fixed.items())

@@ -46,6 +46,8 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
     for stage in resolved.declared_chain:
         if stage.ranges or stage.role == "noise":
             document[stage.role] = _stage(stage)
+    if resolved.declared_correlation:
+        document["correlation"] = list(map(_stage, resolved.declared_correlation))
     plain = asdict(DataFormat())
     data = {
         key: _plain(value) for key, value in asdict(resolved.format).items() if value != plain[key]
@@ -53,7 +55,9 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
     if data := data.pop("columns", {}) | data:
         document["data"] = data
     if resolved.effects is not None:
-        document["sensors"] = asdict(resolved.effects)
+        document["sensors"] = {k: v for k, v in asdict(resolved.effects).items() if v is not False}
+    if resolved.calibration is not None:
+        document["calibration"] = asdict(resolved.calibration)
     if (scenario := resolved.scenario) is not None:
         document["scenario"] = {"truth": dict(scenario.truth), "region": _plain(scenario.region)}
     return document
@@ -74,7 +78,7 @@ def _stage(stage: Stage) -> dict[str, Any]:
 def _parameter(name: str, free: Free) -> dict[str, Any]:
     table = {
         key: getattr(free, key)
-        for key in ("lower", "upper", "start", "margin")
+        for key in ("lower", "upper", "start", "margin", "default")
         if getattr(free, key) is not None
     }
     table |= {"periodic": True} if free.periodic else {}

@@ -2,28 +2,38 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
+from scipy.spatial.distance import cdist
 
+from pfield.chain.correlation import KERNELS, Correlation
 from pfield.chain.distribution import SensorChain
-from pfield.model.data.sensors import Sensors, read_sensors
+from pfield.chain.stage import Tensor
+from pfield.errors import check_count
+from pfield.model.data.sensors import UNKNOWN, Sensors, row_groups
 from pfield.model.declaration.parameters import Free, register
 from pfield.model.resolution.margins import sensor_bounds
 from pfield.model.resolution.resolved import ResolvedModel
 
+# An explicit Gaussian process is a dense matrix of this many rows, 800 MB.
+_MOST_LATENT = 10_000
+# Added to its diagonal, since a smooth kernel is singular to rounding.
+_JITTER = 1e-9
 
-def to_pymc(resolved: ResolvedModel, data: Any) -> pm.Model:
-    sensors = read_sensors(resolved.schema, data, readings=None).with_readings()
+
+def to_pymc(resolved: ResolvedModel, sensors: Sensors) -> pm.Model:
     free = dict(resolved.free)
     for name, (lower, upper) in sensor_bounds(resolved, sensors, np.zeros(1, int)).items():
-        free[name] = replace(free[name], lower=lower[0], upper=upper[0], start=None)
-    return build(resolved, free, sensors)
+        free[name] = replace(free[name], lower=lower[0], upper=upper[0], start=None, default=None)
+    return _build(resolved, free, sensors, latent=True)[0]
 
 
-def build(resolved: ResolvedModel, parameters: Mapping[str, Free], sensors: Sensors) -> pm.Model:
+def _build(
+    resolved: ResolvedModel, parameters: Mapping[str, Free], sensors: Sensors, *, latent: bool
+) -> tuple[pm.Model, list[Correlation]]:
     # model=None keeps it apart from any PyMC model that the caller has open.
     with pm.Model(coords={"sensor": sensor_labels(sensors)}, model=None) as model:
         variables = {name: register(name, free) for name, free in parameters.items()}
@@ -31,18 +41,37 @@ def build(resolved: ResolvedModel, parameters: Mapping[str, Free], sensors: Sens
             values = sensors.values[name]
             dims = "sensor" if values.ndim == 1 else ("sensor", f"{name}_entry")
             variables[name] = pm.Data(name, values, dims=dims)
-        field, chain = resolved.tensors(variables)
+        field, chain, terms = resolved.tensors(variables)
+        if resolved.carries_sensor_variance and latent and not sensors.values[UNKNOWN].any():
+            terms.pop()
+        if latent and terms:
+            errors = [_latent(f"correlation_{n}", term, sensors) for n, term in enumerate(terms)]
+            error = pm.Deterministic("shared_error", sum(errors), dims="sensor")
+            field = field * pt.exp(error) if chain.noise.is_multiplicative else field + error
         SensorChain("reading", field, *chain, observed=sensors.reading, dims="sensor")
-    return model
+    return model, terms
 
 
-def template(resolved: ResolvedModel) -> pm.Model:
-    """The model on stand-in data, whose graph serves any table."""
+def _latent(name: str, term: Correlation, sensors: Sensors) -> Tensor:
+    """The term at each row, from a standard normal for each distinct group and place."""
+    keys = np.column_stack([row_groups(sensors, term.by), *(sensors.values[n] for n in term.over)])
+    distinct, row = np.unique(keys, axis=0, return_inverse=True)
+    values = pm.Normal(name, shape=len(distinct))
+    if term.over:
+        check_count(f"the number of distinct places of {name}", len(distinct), 1, _MOST_LATENT)
+        distance = cdist(distinct[:, 1:], distinct[:, 1:]) / term.length
+        correlation = KERNELS[term.kind](distance, pt.exp) * (distinct[:, :1] == distinct[:, 0])
+        values = pt.linalg.cholesky(correlation + _JITTER * np.eye(len(distinct))) @ values
+    return term.sigma * values[row.ravel()]
+
+
+def template(resolved: ResolvedModel) -> tuple[pm.Model, list[Correlation]]:
+    """The model on stand-in data, whose graph serves any table, and its shared errors apart."""
     values = {name: np.zeros(2) for name in resolved.columns}
     values |= {key: array[[0, 0]] for key, array in resolved.arrays.items()}
     # The search carries a periodic parameter past its bounds, and wraps it afterwards.
     free = {name: Free() if p.periodic else p for name, p in resolved.free.items()}
-    return build(resolved, free, Sensors(values, np.zeros(2), pd.RangeIndex(2)))
+    return _build(resolved, free, Sensors(values, np.zeros(2), pd.RangeIndex(2)), latent=False)
 
 
 def sensor_labels(sensors: Sensors) -> pd.Index:

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 
+from pfield.chain.correlation import Correlation
 from pfield.chain.distribution import as_float_tensor
 from pfield.chain.likelihood import Chain
 from pfield.chain.stage import SNR, Stage, Tensor, is_number
 from pfield.errors import ModelError, check_choice, listed
 from pfield.evaluate import evaluate
-from pfield.model.data.sensors import AXES, EFFECT, Schema
+from pfield.model.data.sensors import AXES, EFFECT, UNKNOWN, Schema
 from pfield.model.declaration.declaration import Declaration, checked_parameter
 from pfield.model.declaration.field import FieldDefinition
 from pfield.model.declaration.parameters import Free
@@ -35,21 +37,33 @@ class ResolvedModel:
         expanded = self.field.expanded(self.declared)
         free = {name: value for name, value in expanded.items() if isinstance(value, Free)}
         self.fixed = {name: value for name, value in expanded.items() if name not in free}
-        self._settings = settings = Settings(self.declared_chain, free, self.fixed)
+        self.declared_correlation, self.calibration = model.correlation, model.calibration
+        terms = {f"correlation.{index}": term for index, term in enumerate(model.correlation)}
+        self._terms = {key: term for key, term in terms.items() if not term.if_repeated}
+        stages = {stage.role: stage for stage in self.declared_chain} | self._terms
+        self._settings = settings = Settings(stages, free, self.fixed)
 
         used = [*self.field.names, *(n for key in settings.parsed for n in settings.names_in(key))]
-        used += [EFFECT] * (self.effects is not None)
-        known = [*used, *self.names_used(self.declared_chain)]
+        used += [name for term in self._terms.values() for name in term.over]
+        used += [EFFECT] * (self.effects is not None) + [UNKNOWN] * self.carries_sensor_variance
+        groups = [term.by for term in model.correlation if term.by is not None]
+        known = [*used, *groups, *self.names_used([*self.declared_chain, *model.correlation])]
+        known += [name for term in model.correlation for name in term.over]
+        validation.check_correlations(self._terms, settings, expanded)
         validation.check_all_used(list(expanded), used, known)
         validation.check_quantizer_known(settings, free)
         validation.check_data_format(self.format, known, self.declared)
-        # With no source, a parameter that only a source uses is not estimated.
+        # A parameter of an absent source, or of a correlation that is left out, is not estimated.
         self.free = settings.within_range({name: p for name, p in free.items() if name in used})
 
         optional = self.field.defaults.keys() - {*self.format.defaults, *self.format.columns}
         self.columns = tuple(n for n in dict.fromkeys(used) if n not in {*expanded, *optional})
         self.arrays = settings.arrays
-        self.schema = Schema(self.columns, self.format, self.arrays, self.effects)
+        # A table is read once, for whichever correlations turn out to apply.
+        waiting = [term for term in model.correlation if term.if_repeated]
+        later = [*names_in_stages(waiting), *(name for term in waiting for name in term.over)]
+        columns = dict.fromkeys([*self.columns, *(name for name in later if name not in expanded)])
+        self.schema = Schema(tuple(columns), self.format, self.arrays, self.effects, tuple(groups))
         self.position = self._position(model.position)
         numbered = {axis: self.field.numbered(name) for axis, name in self.position.items()}
         self.positions = [
@@ -66,9 +80,35 @@ class ResolvedModel:
         self.numeric_settings = {k: v for k, v in settings.parsed.items() if is_number(v)}
         self._try_building()
 
+    @property
+    def carries_sensor_variance(self) -> bool:
+        """Whether a sensor that calibration never saw has a shared error of its own."""
+        return self.effects is not None and self.effects.spread > 0
+
+    @property
+    def has_shared_errors(self) -> bool:
+        return bool(self._terms) or self.carries_sensor_variance
+
     def names_used(self, stages: Iterable[Stage]) -> list[str]:
         """The names in the field and in the expressions of these stages."""
         return [*self.field.names, *self.field.single_names, *names_in_stages(stages)]
+
+    def without_correlation(self, model: Declaration) -> dict[str, Any]:
+        """The arguments that remove the correlations, and the names that only they use."""
+        terms = model.correlation
+        own = {*names_in_stages(terms), *(name for term in terms for name in (*term.over, term.by))}
+        own -= {*self.names_used(self.declared_chain), *AXES, "sensor", "event"}
+
+        def without(named: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: value for name, value in named.items() if name not in own}
+
+        data, scenario = model.data, model.scenario
+        return {
+            "correlation": (),
+            "parameters": without(model.parameters),
+            "data": replace(data, columns=without(data.columns), defaults=without(data.defaults)),
+            "scenario": scenario and replace(scenario, truth=without(scenario.truth)),
+        }
 
     def _position(self, given: Sequence[str] | None) -> dict[str, str]:
         """For each axis, the parameter that places a source along it, without a source's number."""
@@ -94,9 +134,13 @@ class ResolvedModel:
             single = {n: v for n, v in model.parameters.items() if n.rpartition("_")[0] not in each}
             one_source = replace(model, field=self.field.sources.field, parameters=single)
             return ResolvedModel(one_source).numeric_settings[key]
+        if self._terms:  # the signal does not depend on them
+            return ResolvedModel(
+                replace(model, **self.without_correlation(model))
+            ).numeric_settings[key]
         if absent := [name for name in self.free if name not in self.scenario.truth]:
             raise ModelError(f"{key} is an SNR, so scenario.truth needs {listed(absent)}.")
-        pooled = {} if self.effects is None else {EFFECT: self.effects.pooled}
+        pooled = {} if self.effects is None else {EFFECT: self.effects.pooled, UNKNOWN: 0.0}
         constant = {**self.format.defaults, **pooled}
         if others := [n for n in (*self.columns, *self.arrays) if n not in ("x", "y", *constant)]:
             raise ModelError(
@@ -106,7 +150,9 @@ class ResolvedModel:
         x, y, weights = area_nodes(self.scenario.region, _SNR_NODES)
         values = {**constant, **self.scenario.truth, "x": x, "y": y}
         names = [*self.free, *self.columns]
-        field, chain = self.tensors({name: as_float_tensor(values[name], name) for name in names})
+        field, chain, _ = self.tensors(
+            {name: as_float_tensor(values[name], name) for name in names}
+        )
         power = float(np.sum(weights * evaluate([chain.signal_power(key, field)])[0]))
         if not 0 < power < np.inf:
             raise ModelError(f"{key} is an SNR, but the scenario's signal has power {power:g}.")
@@ -119,8 +165,8 @@ class ResolvedModel:
             variables[key] = pt.tensor(dtype="float64", shape=(None, *array.shape[1:]))
         self.tensors(variables)
 
-    def tensors(self, variables: Mapping[str, Tensor]) -> tuple[Tensor, Chain]:
-        """The field and the chain, from a tensor for each free parameter, column and array."""
+    def tensors(self, variables: Mapping[str, Tensor]) -> tuple[Tensor, Chain, list[Correlation]]:
+        """The field, the chain and the shared errors, from each parameter, column and array."""
         fixed = {name: pt.constant(np.float64(value), name) for name, value in self.fixed.items()}
         values = {**fixed, **variables}
         settings = self._settings.tensors({**self.field.defaults, **values})
@@ -129,4 +175,14 @@ class ResolvedModel:
             is_gain = self.effects.kind == "gain"
             field = field * values[EFFECT] if is_gain else field + values[EFFECT]
         field, *smooth = with_smooth_roots([field, *settings.values()], list(variables.values()))
-        return field, self.declared_chain.with_settings(dict(zip(settings, smooth, strict=True)))
+        settings = dict(zip(settings, smooth, strict=True))
+        terms = [
+            term.with_settings(**{name: settings.pop(f"{key}.{name}") for name in term.settings()})
+            for key, term in self._terms.items()
+        ]
+        if self.effects is not None and self.carries_sensor_variance:
+            sigma = np.float64(self.effects.spread) * values[UNKNOWN]
+            if is_gain and not self.declared_chain.noise.is_multiplicative:
+                sigma = sigma * pt.abs(field)  # to first order in the gain's logarithm
+            terms.append(Correlation("group", by="sensor", sigma=sigma))
+        return field, self.declared_chain.with_settings(settings), terms

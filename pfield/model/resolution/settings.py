@@ -1,4 +1,4 @@
-"""Parse the settings of a chain: numbers, arrays by sensor, expressions and SNRs."""
+"""Parse the settings of a model's stages: numbers, arrays by sensor, expressions and SNRs."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -8,8 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pfield.chain.distribution import as_float_tensor
-from pfield.chain.likelihood import Chain
-from pfield.chain.stage import SNR, Setting, Stage, Tensor, is_deferred, is_number
+from pfield.chain.stage import SNR, Range, Setting, Stage, Tensor, is_deferred, is_number
 from pfield.errors import ModelError
 from pfield.model.declaration.expression import Expression
 from pfield.model.declaration.parameters import Free, bounds
@@ -18,14 +17,24 @@ from pfield.model.declaration.parameters import Free, bounds
 class Settings:
     """`parsed` has each setting by its key. An expression of fixed values is already a number."""
 
-    def __init__(self, chain: Chain, free: Iterable[str], fixed: Mapping[str, float]) -> None:
-        self._chain, self._free, self._fixed = chain, set(free), fixed
+    def __init__(
+        self, stages: Mapping[str, Stage], free: Iterable[str], fixed: Mapping[str, float]
+    ) -> None:
+        """`stages` are named by the start of their keys, as in "noise" or "correlation.0"."""
+        self._stages, self._free, self._fixed = stages, set(free), fixed
         # An array with one entry a sensor travels with the rows, like a column.
         self.arrays: dict[str, np.ndarray] = {}
-        self.parsed = {key: self._parse(key, value) for key, value in chain.settings().items()}
+        given = {
+            f"{at}.{n}": v for at, stage in stages.items() for n, v in stage.settings().items()
+        }
+        self.parsed = {key: self._parse(key, value) for key, value in given.items()}
+
+    def _range_of(self, key: str) -> Range:
+        owner, _, name = key.rpartition(".")
+        return self._stages[owner].ranges[name]
 
     def _parse(self, key: str, setting: Setting) -> Setting:
-        stage = self._chain.stage_of(key)
+        stage = self._stages[key.rpartition(".")[0]]
         if isinstance(setting, Variable):
             raise ModelError(f"{key} is a tensor. In a Model, name a parameter: {key} = 'name'.")
         if isinstance(setting, list | tuple):
@@ -40,13 +49,13 @@ class Settings:
 
     def _folded(self, key: str, expression: Expression) -> Setting:
         """The value of an expression of fixed parameters and of the stage's earlier settings."""
-        stage = self._chain.stage_of(key)
+        stage = self._stages[owner := key.rpartition(".")[0]]
         known: dict[str, Any] = {}
         for name, value in stage.arguments().items():
-            if f"{stage.role}.{name}" == key:
+            if f"{owner}.{name}" == key:
                 break
             if isinstance(value, str) and name in stage.ranges:
-                value = self._folded(f"{stage.role}.{name}", Expression(value, key))
+                value = self._folded(f"{owner}.{name}", Expression(value, key))
             if is_number(value) and name not in self._free:
                 known[name] = value
         known |= self._fixed
@@ -54,7 +63,7 @@ class Settings:
             return expression
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):  # refused below
             value = float(expression(known))
-        if not (valid := self._chain.range_of(key)).holds(value):
+        if not (valid := self._range_of(key)).holds(value):
             raise ModelError(f"{key} must be {valid.wording}, but {expression.text} is {value:g}.")
         return value
 
@@ -70,7 +79,7 @@ class Settings:
         for key, setting in self.parsed.items():
             if not isinstance(setting, Expression) or (name := setting.text.strip()) not in free:
                 continue
-            valid, (lower, upper) = self._chain.range_of(key), bounds(free[name])
+            valid, (lower, upper) = self._range_of(key), bounds(free[name])
             if lower >= valid.upper or upper <= valid.lower:
                 raise ModelError(f"parameters.{name} is {key}, which must be {valid.wording}.")
             narrowed = max(lower, valid.lower, valid.least_estimate), min(upper, valid.upper)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from pfield.chain.correlation import Correlation
 from pfield.errors import ModelError, check_choice, listed, suggestion
 from pfield.model.data.format import DataFormat
 from pfield.model.data.sensors import AXES
@@ -9,7 +10,17 @@ from pfield.model.declaration.declaration import RESERVED_NAMES
 from pfield.model.declaration.parameters import Free
 from pfield.model.resolution.settings import Settings
 
-_DATA_KEYS = ("reading", "sensor", "event", "lat", "lon", "missing", "defaults", "length_unit")
+_DATA_KEYS = (
+    "reading",
+    "sensor",
+    "event",
+    "lat",
+    "lon",
+    "time",
+    "missing",
+    "defaults",
+    "length_unit",
+)
 
 
 def check_all_used(declared: Sequence[str], used: Sequence[str], known: Sequence[str]) -> None:
@@ -46,4 +57,18 @@ def check_margins(
         if free[name].margin is not None and name not in placed:
             raise ModelError(
                 f"parameters.{name}: margin is for a position along the column x, y or z."
+            )
+
+
+def check_correlations(
+    terms: Mapping[str, Correlation], settings: Settings, parameters: Iterable[str]
+) -> None:
+    for key, term in terms.items():
+        if clashes := set(parameters) & {*term.over, term.by}:
+            raise ModelError(f"{key}: {listed(clashes)} is a parameter, and must be a column.")
+        names = [] if term.length is None else settings.names_in(f"{key}.length")
+        if columns := [name for name in names if name not in parameters]:
+            raise ModelError(
+                f"{key}.length must be the same for every row, but {listed(columns)} is not a "
+                "parameter. Declare it as one."
             )

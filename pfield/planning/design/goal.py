@@ -10,6 +10,7 @@ import pandas as pd
 from pfield.engine.optimize.starting_values import quasi_random
 from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
 from pfield.errors import ModelError, PfieldError, check_choice
 from pfield.inference.estimation.result import Fit
 from pfield.inference.posterior.peaks import find_peaks
@@ -17,7 +18,7 @@ from pfield.inference.posterior.propriety import check_propriety
 from pfield.inference.posterior.smc import run_smc
 from pfield.model.declaration.parameters import bounds
 from pfield.model.declaration.scenario import Region
-from pfield.model.model import Model, resolved
+from pfield.model.model import Model, resolved, without_shared_errors
 from pfield.planning.sources import check_truth, draw_sources
 
 _NAMED = ("location", "determinant", "worst")
@@ -35,11 +36,13 @@ class Goal:
     weights: np.ndarray
     label: str
     fit: Fit | None = None
+    # The model as the user gave it; `model` has no shared errors.
+    declared: Any = None
 
     def sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
         if self.fit is None:
             return draw_sources(self.model, self.truth, count, rng)
-        return _around(self.fit, count, rng)
+        return _around(self.model, self.fit, count, rng)
 
     def even_sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Sources that cover independent priors more evenly than chance, to optimise on."""
@@ -76,9 +79,9 @@ def prior_precision(sources: np.ndarray) -> np.ndarray:
     )
 
 
-def _around(fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
+def _around(model: Model, fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
 
-    peaks = find_peaks(Objective(fit._problem, with_prior=True), 0)
+    peaks = find_peaks(Objective.posterior(Problem(model, fit._sensors)), 0)
     check_propriety(peaks)
     return run_smc(peaks, count, rng)
 
@@ -98,6 +101,8 @@ def goal_of(
         raise PfieldError(f"at must map parameters to values or ranges, not {at!r:.60}.")
     if fixed := {name: value for name, value in at.items() if name in resolved(model).fixed}:
         model = model.replace(parameters=fixed)
+    declared, model = model, without_shared_errors(model)
+    at = {n: v for n, v in at.items() if n in model.parameters or n not in declared.parameters}
     names, truth = graph_of(model).names, dict[str, Any].fromkeys(model.free, "prior")
     if not names:
         raise PfieldError("every parameter is fixed, so there is nothing to design for.")
@@ -131,7 +136,7 @@ def goal_of(
         weights = np.isin(names, [name for _, name in placing]) / max(
             len(resolved(model).positions), 1
         )
-        return Goal(model, truth, chosen[0], weights, "squared location error", fit)
+        return Goal(model, truth, chosen[0], weights, "squared location error", fit, declared)
     if chosen[0] in ("location", "worst"):
         raise PfieldError(
             f"the criterion {chosen[0]!r} needs a free position. Name parameters instead."
@@ -140,7 +145,7 @@ def goal_of(
         (names, "determinant") if chosen[0] == "determinant" else (chosen, "parameters")
     )
     label = f"squared error of {', '.join(chosen)}"
-    goal = Goal(model, truth, criterion, np.isin(names, chosen) * 1.0, label, fit)
+    goal = Goal(model, truth, criterion, np.isin(names, chosen) * 1.0, label, fit, declared)
     if len(chosen) == 1:
         return goal
     # Parameters in different units count alike in units of their own spread, or else their size.

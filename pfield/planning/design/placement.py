@@ -15,7 +15,7 @@ from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.simulate import scatter
 from pfield.model.data.columns import as_frame, as_numbers, require_column
 from pfield.model.data.geography import ORIGIN
-from pfield.model.data.sensors import EFFECT
+from pfield.model.data.sensors import AXES, EFFECT_COLUMNS
 from pfield.model.declaration.scenario import Region, as_region
 from pfield.model.model import Model, resolved
 from pfield.notices import Notice
@@ -144,7 +144,8 @@ class Plot:
                     "a design is made in x and y. Project the sensors, and fit again."
                 )
             names = {} if given._sensors.names is None else {"sensor": given._sensors.names}
-            keep = names | {n: v for n, v in given._sensors.values.items() if n != EFFECT}
+            columns = {*AXES, *resolved(model).columns} - set(EFFECT_COLUMNS)
+            keep = names | {n: v for n, v in given._sensors.values.items() if n in columns}
         sites, kept = (None if t is None else _plain_table(model, t) for t in (sites, keep))
         if sites is not None and region is not None:
             raise PfieldError("give a region or a table of sites, not both.")
@@ -161,7 +162,9 @@ class Plot:
             margin = np.where(high > low, 0, (high - low).max() / 2 or 0.5)
             region = np.column_stack([low - margin, high + margin])
         others = [
-            n for n in resolved(model).columns if n not in ("x", "y", EFFECT, *model.data.defaults)
+            n
+            for n in resolved(model).columns
+            if n not in ("x", "y", *EFFECT_COLUMNS, *model.data.defaults)
         ]
         if sites is None and (absent := [n for n in others if kept is None or n not in kept]):
             raise DataError(

@@ -1,5 +1,6 @@
 """How many sensors, and how many bits."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -10,7 +11,8 @@ import pandas as pd
 
 from pfield.chain.stage import is_number
 from pfield.errors import PfieldError, as_seed, check_choice, check_count
-from pfield.model.model import Model
+from pfield.model.model import Model, resolved
+from pfield.notices import errors_independent
 from pfield.planning.design.goal import goal_of
 from pfield.planning.design.placement import MAX_COUNT, Placement, Plot, best_layout, checked
 from pfield.planning.design.thresholds import ThresholdSearch, best_quantizer, with_quantizer
@@ -115,17 +117,20 @@ def trade_bits(
     check_count("total", total, max(bits, default=1), 10_000)
     plot, seed = Plot.of(model, region), as_seed(seed)
     goal = goal_of(model, at, "location", plot.region)
+    if resolved(goal.declared).has_shared_errors:
+        logging.getLogger("pfield").warning("%s", errors_independent("the comparison"))
     sources, rows = goal.sources(trials, np.random.default_rng([seed, 1])), {}
     for each in bits:
         sensors = plot.regular(total // each)
         search = ThresholdSearch(goal, sensors, np.random.default_rng([seed, 0]))
-        designed = with_quantizer(goal.model, best_quantizer(search, 2**each, "points")[0])
+        quantizer = best_quantizer(search, 2**each, "points")[0]
+        designed = with_quantizer(goal.model, quantizer)
         found = run_trials(
             replace(goal, model=designed), {"": (designed, sensors)}, len(sensors), sources, seed
         ).iloc[0]
         rows[each] = {
             "sensors": len(sensors),
             **found[["bound", "simulated", "mc_error", "ambiguous"]],
-            "model": designed,
+            "model": with_quantizer(goal.declared, quantizer),
         }
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="bits"))

@@ -177,7 +177,8 @@ def design_quantizer(
         if designed.cell_count != search.declared.stages.quantizer.cell_count
         else results,
     )
-    return QuantizerDesign(designed, models["design"], kept, results, warnings, goal.label, search)
+    model = with_quantizer(goal.declared, designed)
+    return QuantizerDesign(designed, model, kept, results, warnings, goal.label, search)
 
 
 def with_quantizer(model: Model, quantizer: Quantizer) -> Model:
@@ -191,7 +192,11 @@ def with_quantizer(model: Model, quantizer: Quantizer) -> Model:
     # A fixed parameter may have served the old quantizer alone.
     parts = resolved(model)
     needed = parts.names_used(
-        [stage for stage in parts.declared_chain if stage.role != "quantizer"]
+        [
+            stage
+            for stage in (*parts.declared_chain, *model.correlation)
+            if stage.role != "quantizer"
+        ]
     )
     unused = dict.fromkeys(name for name in parts.fixed if name not in needed)
     return model.replace(quantizer=quantizer, channel=channel, parameters=unused)

@@ -5,13 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from pfield import notices
 from pfield.display import to_precision
 from pfield.engine.optimize.label_switching import find_label_switching
 from pfield.engine.optimize.multistart import Options
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
 from pfield.inference.estimation.fit_many import fit_events
-from pfield.model.model import Model
+from pfield.model.model import Model, resolved
 from pfield.notices import Notice
 from pfield.planning.design.goal import Goal
 from pfield.planning.layouts import sensors_of, simulated_events
@@ -75,7 +76,8 @@ def trial_rows(table: pd.DataFrame) -> list[list[str]]:
 
 
 def trial_warnings(goal: Goal, table: pd.DataFrame) -> list[Notice]:
-    own, found = table.iloc[0], []
+    own = table.iloc[0]
+    found = [notices.errors_independent("the design")] * resolved(goal.declared).has_shared_errors
     if own["simulated"] - 2 * own["mc_error"] > 1.5 * own["bound"]:
         message = (
             f"the simulated error is {own['simulated'] / own['bound']:.2g} times the bound, and "

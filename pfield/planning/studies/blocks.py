@@ -14,6 +14,7 @@ from pfield.engine.problem.events import Events
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError
+from pfield.inference.estimation.fit import as_fitted
 from pfield.inference.estimation.fit_many import Fits, fit_events
 from pfield.inference.estimation.simulate import scatter
 from pfield.model.declaration.scenario import area_nodes
@@ -81,7 +82,8 @@ def check_block(block: Block) -> None:
     problem = simulate_block(replace(block, count=1))[2]
     for name, options in block.estimators.items():
         try:
-            check_options(Objective(problem), options)
+            fitted = as_fitted(problem.model, problem.model, options)[0]
+            check_options(Objective(Problem(fitted, problem.sensors)), options)
         except PfieldError as error:
             raise PfieldError(f"estimators.{name}: {error}") from None
 
@@ -110,11 +112,13 @@ def run_block(block: Block) -> Runs:
 def matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: LabelSwitching | None) -> Fits:
     """An estimate with its sources numbered, and its angles turned, as in the truth."""
     theta, covariance = problem.space.wrapped(fits.theta, truth), fits.covariance
+    reference = fits.reference
     if labels is not None:
         order, events = labels.nearest(theta, truth), np.arange(len(truth))[:, None]
         theta = theta[events, order]
         covariance = covariance[events[..., None], order[:, :, None], order[:, None, :]]
-    return replace(fits, theta=theta, covariance=covariance)
+        reference = np.take_along_axis(reference, order[:, None], axis=2)
+    return replace(fits, theta=theta, covariance=covariance, reference=reference)
 
 
 def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarray] | None:
@@ -140,7 +144,9 @@ def _scores(
         "iterations": fits.iterations,
         "warnings": np.array(codes, str),
     }
+    lower, upper = fits.intervals(0.95)
     for index, name in enumerate(problem.names):
+        scores[f"{name}_covered"] = ((lower <= truth) & (truth <= upper))[:, index]
         scores |= {
             name: fits.theta[:, index],
             f"{name}_se": np.sqrt(fits.covariance[:, index, index]),

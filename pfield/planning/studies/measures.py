@@ -62,12 +62,15 @@ def measures(runs: pd.DataFrame, outliers: Sequence[float]) -> Iterator[dict[str
     for name in (key.removesuffix("_true") for key in column if key.endswith("_true")):
         if not np.isnan(column[f"{name}_true"]).all():
             error, of = column[name] - column[f"{name}_true"], {"parameter": name}
+            # A fit without an error bar covers nothing. Some stored blocks have only that bar.
+            normal = np.abs(error) <= _Z95 * column[f"{name}_se"]
+            covered = column.get(f"{name}_covered", normal)
+            covered = np.where(pd.isna(covered), normal, covered).astype(bool)
             found += [
                 ("bias", mean(error), of),
                 ("mse", mean(error**2), of),
                 ("crlb", mean(column[f"{name}_bound"]), of),
-                # A fit without an error bar covers nothing.
-                ("coverage", share(np.abs(error) <= _Z95 * column[f"{name}_se"]), of),
+                ("coverage", share(covered), of),
             ]
     for measure, (value, mc_error), about in found:
         labels = {"measure": measure, "parameter": "", "threshold": np.nan} | about

@@ -160,7 +160,10 @@ class Study:
                 if (path := (*path, key, value)) not in variants:
                     variants[path] = changed(model, _SHORT_KEYS.get(key, key), value)
                 model = variants[path]
-        nominal = {} if model.scenario is None else model.scenario.truth
+        nominal = {
+            name: free.default for name, free in model.free.items() if free.default is not None
+        }
+        nominal |= {} if model.scenario is None else model.scenario.truth
         truth = {k: v for k, v in nominal.items() if k in model.free} | dict(self.truth) | truth
         check_truth(model, truth)
 

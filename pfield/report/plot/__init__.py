@@ -1,6 +1,6 @@
 """Pictures. Each takes ``ax=``, returns the axes, and never shows or saves."""
 
-from pfield.report.plot.curves import comparison, iterates, profile, residuals
+from pfield.report.plot.curves import comparison, iterates, profile, reliability, residuals
 from pfield.report.plot.designs import placement, thresholds, trade
 from pfield.report.plot.maps import bound_map, field, field_error, surface
 from pfield.report.plot.studies import boxes, outliers, study
@@ -15,6 +15,7 @@ __all__ = [
     "outliers",
     "placement",
     "profile",
+    "reliability",
     "residuals",
     "study",
     "surface",

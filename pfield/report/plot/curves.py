@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from scipy.stats import binom
 
-from pfield.diagnostics.profile import Profile, cutoff, profile_of
+from pfield.diagnostics.profile import Profile, profile_of
+from pfield.diagnostics.validation import Validation
 from pfield.display import printable
 from pfield.errors import check_choice
 from pfield.inference.estimation.result import Fit
@@ -85,10 +87,12 @@ def profile(curve: Profile, probability: float = 0.95, ax: Axes | None = None) -
     -------
     Axes
     """
-    ax, depth = style.axes(ax), max(6.0, 1.5 * cutoff(probability))
+    cutoffs = curve._cutoffs(probability)
+    ax, depth = style.axes(ax), max(6.0, 1.5 * max(cutoffs))
     low, high = _shown_range(curve, depth)
     ax.plot(curve.curve["loglik"] - curve.loglik, color=style.PROFILE, label="profile")
-    ax.axhline(-cutoff(probability), color=style.MUTED, linestyle="dashed", linewidth=1)
+    sides = [low, curve.estimate], [curve.estimate, high]
+    ax.hlines(np.negative(cutoffs), *sides, style.MUTED, "dashed", linewidth=1)
     for number, piece in enumerate(curve.pieces(probability)):
         label = f"{100 * probability:g}% interval" if number == 0 else None
         ax.axvspan(
@@ -135,9 +139,10 @@ def comparison(
     grid, curve = np.linspace(low, high, 600), profile_of(fit, name).curve["loglik"]
     # The signed root of the deviance is nearly straight, so interpolate that.
     root = np.interp(
-        grid, curve.index, np.sqrt(np.minimum(curve.max() - curve, 1e3)), left=np.inf, right=np.inf
+        grid, curve.index, np.sqrt(np.minimum(curve.max() - curve, 1e6)), left=np.inf, right=np.inf
     )
-    shapes = {"profile likelihood": (np.exp(-(root**2)), style.PROFILE, "solid")}
+    temperature = fit._calibration.temperature() if fit._calibration else 1.0
+    shapes = {"profile likelihood": (np.exp(-(root**2) / temperature), style.PROFILE, "solid")}
     if np.isfinite(error):
         shapes["Wald"] = np.exp(-0.5 * ((grid - estimate) / error) ** 2), style.ESTIMATE, "dashed"
     for label, (height, colour, dashes) in shapes.items():
@@ -193,5 +198,43 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
     if level.min() > 0 and level.max() > 50 * np.quantile(level, 0.25):
         ax.set_xscale("log")
     ax.set(xlabel="fitted field", ylabel="quantile residual", title="Residuals")
+    style.legend_below(ax)
+    return ax
+
+
+def reliability(validation: Validation, ax: Axes | None = None) -> Axes:
+    """Draw how often the regions held the truth, against how often they should.
+
+    Parameters
+    ----------
+    validation : Validation
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+        A curve below the band means regions that are too small.
+
+    Examples
+    --------
+    >>> rng, bell = np.random.default_rng(0), pf.load_model("bell")
+    >>> x, y = rng.uniform(0, 8, (2, 120))
+    >>> data = pf.simulate(bell, {"x": x, "y": y, "event": np.arange(120) // 40}, seed=rng)
+    >>> ax = pf.plot.reliability(pf.validate(bell, data, {"event": [0, 1, 2], "xc": 4, "yc": 4}))
+    """
+    ax, count, levels = style.axes(ax), len(validation.events), np.linspace(0, 1, 201)
+    low, high = (binom.ppf(tail, count, levels) / count for tail in (0.025, 0.975))
+    label = f"chance alone, with {count} events"
+    ax.fill_between(levels, low, high, color=style.MUTED, alpha=0.2, linewidth=0, label=label)
+    ax.plot([0, 1], [0, 1], color=style.MUTED, linewidth=1)
+    ax.plot(
+        validation.reliability,
+        color=style.ESTIMATE,
+        marker=".",
+        label="these events",
+        clip_on=False,
+    )
+    ax.set(xlabel="probability of the region", ylabel="share that held the truth")
+    ax.set(xlim=(0, 1), ylim=(0, 1), title="Reliability of the regions")
     style.legend_below(ax)
     return ax

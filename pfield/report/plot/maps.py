@@ -120,7 +120,7 @@ def _colour_scale(values: np.ndarray, read: np.ndarray) -> Normalize:
 
 
 def _surface_arrays(found: ConfidenceRegion) -> tuple[np.ndarray, ...]:
-    heights = np.maximum(found.surface.to_numpy(), found.loglik - 1e3)
+    heights = np.maximum(found.surface.to_numpy(), found.loglik - 200 * found._cutoff(0.99))
     return found.surface.columns.to_numpy(), found.surface.index.to_numpy(), heights
 
 
@@ -173,14 +173,21 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
     found = fit if isinstance(fit, ConfidenceRegion) else confidence_region(fit)
     problem, (x, y, heights) = found._search.objective.problem, _surface_arrays(found)
     ax = style.map_axes(ax, [found.surface.columns.name, found.surface.index.name])
-    deepest = np.clip(np.quantile(found.loglik - heights, 0.9), 6, 60)
+    deepest = np.clip(
+        np.quantile(found.loglik - heights, 0.9), *found._cutoff(0.95) * np.array([2, 20])
+    )
     mesh = ax.pcolormesh(
         x, y, heights - found.loglik, vmin=-deepest, vmax=0, cmap="GnBu", **_SMOOTH
     )
     style.colour_bar(ax, mesh, "log-likelihood, from its maximum", extend="min")
     for probability, dashes in [(0.68, "dotted"), (0.95, "solid"), (0.99, "dashed")]:
         ax.contour(
-            x, y, heights, [found.level(probability)], colors=style.ESTIMATE, linestyles=dashes
+            x,
+            y,
+            heights,
+            [found.loglik - found._cutoff(probability)],
+            colors=style.ESTIMATE,
+            linestyles=dashes,
         )
         ax.plot([], [], color=style.ESTIMATE, linestyle=dashes, label=f"{probability:.0%}")
     modes = _positions(problem, found._search.modes)

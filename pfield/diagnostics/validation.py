@@ -1,0 +1,194 @@
+"""`validate`: location errors and the coverage of regions, on events whose sources are known."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtr
+
+from pfield.diagnostics.region import region_of
+from pfield.display import Displayed, View, json_ready
+from pfield.errors import DataError, ModelError, check_count, listed
+from pfield.inference.calibration.calibrate import CalibrationPlan, as_open
+from pfield.inference.calibration.known_events import known_events
+from pfield.inference.calibration.scores import Scored, each_event, scored
+from pfield.inference.estimation.result import error_basis
+from pfield.inference.uncertainty.reference import Reference
+from pfield.model.data.sensors import Sensors
+from pfield.model.model import Model, resolved
+from pfield.notices import Notice
+from pfield.parallel import in_threads
+from pfield.progress import progress_bar
+
+_LEVELS = np.r_[np.arange(1, 20) / 20, 0.99]
+# Points a side of the grid on which a region's area is counted; its radius is good to about 2%.
+_GRID = 31
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation(Displayed):
+    """The result of `validate`.
+
+    Attributes
+    ----------
+    events : DataFrame
+        By event: the estimated position, its distance ``error`` from the truth, whether the 95%
+        region ``covered`` the truth, the ``radius`` of a circle of that region's area, and the
+        fit's ``warnings``. An event with no fit has an infinite error, and is not covered.
+    reliability : Series
+        For each probability, the share of the events whose region of it covered the truth.
+    """
+
+    events: pd.DataFrame
+    reliability: pd.Series
+    _basis: str
+
+    @property
+    def summary(self) -> dict[str, float]:
+        """The events' count, errors, coverage, radius, and share of misses with no warning."""
+        events = self.events
+        error = partial(np.quantile, events["error"], method="averaged_inverted_cdf")
+        is_finite = np.isfinite(events["error"]).all()
+        return {
+            "events": len(events),
+            "median_error": float(np.median(events["error"])),
+            "error_90": float(np.quantile(events["error"], 0.9) if is_finite else error(0.9)),
+            "worst_error": float(events["error"].max()),
+            "coverage": float(events["covered"].mean()),
+            "median_radius": float(events["radius"].median()),
+            "silent_misses": float((~events["covered"] & ~events["warnings"].map(bool)).mean()),
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the result as plain values for JSON, with None for a number that is not finite."""
+        events = self.events.rename_axis("event").reset_index().to_dict("records")
+        reliability = {f"{level:g}": share for level, share in self.reliability.items()}
+        return json_ready({"summary": self.summary, "reliability": reliability, "events": events})
+
+    def _view(self) -> View:
+        found = self.summary
+        covered, count = int(self.events["covered"].sum()), len(self.events)
+        table = [
+            ["", "value"],
+            ["median location error", f"{found['median_error']:.3g}"],
+            ["90th percentile", f"{found['error_90']:.3g}"],
+            ["worst", f"{found['worst_error']:.3g}"],
+            ["95% regions that hold the truth", f"{found['coverage']:.0%}"],
+            ["their median radius", f"{found['median_radius']:.3g}"],
+            ["misses with no warning", f"{found['silent_misses']:.0%}"],
+        ]
+        notes = [self._basis]
+        if bdtr(covered, count, 0.95) < 0.05:
+            notes.append(
+                f"{covered} of {count} is fewer than chance explains: the regions are too small. "
+                "Declare the errors that readings share, or calibrate."
+            )
+        return View(f"Validation on {count} events with known sources", table, notes)
+
+
+def validate(
+    model: Model,
+    data: Any,
+    truth: Any,
+    by: str = "event",
+    folds: int | None = None,
+    *,
+    per_event: Sequence[str] | None = None,
+    effect: Literal["auto", "offset", "gain", "none"] = "auto",
+    seed: int | np.random.Generator | None = 0,
+    progressbar: bool = False,
+) -> Validation:
+    """Fit events whose sources are known, and see how far the estimates and their regions miss.
+
+    Parameters
+    ----------
+    model : Model
+        With one source, free in x and y.
+    data, truth, by
+        As for `calibrate`. No fit sees its own event's truth.
+    folds : int, optional
+        Calibrate first: each event is fitted with the model that `calibrate` makes from the other
+        folds. By default the model is taken as it is.
+    per_event, effect
+        As for `calibrate`, but by default the events decide which parameters differ between them.
+    seed : int or Generator
+    progressbar : bool
+
+    Returns
+    -------
+    Validation
+
+    Examples
+    --------
+    >>> rng, bell = np.random.default_rng(0), pf.load_model("bell")
+    >>> x, y = rng.uniform(0, 8, (2, 120))
+    >>> data = pf.simulate(bell, {"x": x, "y": y, "event": np.arange(120) // 40}, seed=rng)
+    >>> result = pf.validate(bell, data, {"event": [0, 1, 2], "xc": 4, "yc": 4})
+    >>> list(result.events)
+    ['xc', 'yc', 'error', 'covered', 'radius', 'warnings']
+    """
+    if not isinstance(model, Model):
+        raise ModelError("validate takes a pf.Model.")
+    sources = resolved(model).positions
+    names = [sources[0].get(axis) for axis in "xy"] if len(sources) == 1 else [None]
+    if not set(names) <= set(model.free):
+        raise ModelError("validate needs one source, with a free position in x and y.")
+    plan = CalibrationPlan(model, per_event, effect, seed)
+    events = known_events(model if folds is None else plan.model, data, truth, by)
+    if absent := [name for name in names if name not in events.truth]:
+        raise DataError(f"the truth needs {listed(absent)}.")
+    if folds is not None:
+        check_count("folds", folds, 2, len(events))
+
+    rows: dict[Any, dict[str, Any]] = {}
+    with progress_bar("Validating", len(events), shown=progressbar) as advance:
+        for own in (
+            [np.ones(len(events), bool)] if folds is None else events.folds(folds, plan.seed)
+        ):
+            used = model if folds is None else as_open(plan.run(events.take(~own))[0])
+            held_out = events.take(own)
+
+            def judge(task: tuple[Sensors, pd.Series], used: Model = used) -> dict[str, Any]:
+                return _judged(scored(used, task[0], task[1][names], plan.seed), task[1][names])
+
+            for place, row in zip(
+                np.flatnonzero(own),
+                in_threads(judge, each_event(used, held_out), None),
+                strict=True,
+            ):
+                rows[place] = row
+                advance(1)
+    table = pd.DataFrame([rows[place] for place in range(len(events))], events.truth.index)
+    shares = np.mean(table.pop("levels").tolist(), axis=0)
+    reliability = pd.Series(shares, pd.Index(_LEVELS, name="probability"), name="coverage")
+    if folds is not None:
+        basis = (
+            f"Each event had a model that was calibrated on the other {folds - 1} of {folds} folds."
+        )
+    else:
+        basis = error_basis(Reference.normal(1), model.calibration)
+    return Validation(table, reliability, basis)
+
+
+def _judged(result: Scored, truth: pd.Series) -> dict[str, Any]:
+    if (fit := result.fit) is None:
+        position, error, radius = dict.fromkeys(truth.index, np.nan), np.inf, np.nan
+        levels, found = np.zeros(len(_LEVELS), bool), [Notice("not_converged", result.failure)]
+    else:
+        position, found = {name: fit.estimates[name] for name in truth.index}, fit.warnings
+        error = float(np.hypot(*(truth - pd.Series(position))))
+        radius = np.sqrt(region_of(fit, _GRID, covered=0.95)._area(0.95) / np.pi)
+        levels = np.array(
+            [result.deficit <= fit._cutoff(result.names, p) for p in _LEVELS.tolist()]
+        )
+    covered = bool(levels[_LEVELS == 0.95][0])
+    return position | {
+        "error": error,
+        "covered": covered,
+        "radius": radius,
+        "warnings": found,
+        "levels": levels,
+    }

@@ -1,0 +1,1 @@
+"""Rows that share errors, which are integrated out by expectation propagation."""

@@ -1,0 +1,214 @@
+"""The covariance of one event's shared errors, as diagonal blocks plus a matrix of low rank.
+
+Rows that have the same error are pooled in one *node*, and nodes are sorted into blocks. A term
+that lies within the blocks is exact. A group effect that spans blocks has one column for each
+such group, which is exact too. A Gaussian process that spans blocks keeps its exact covariance
+within them, and is carried between them by knots: the full-scale approximation (Sang and Huang).
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from scipy.linalg import solve_triangular
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
+
+from pfield.chain.correlation import KERNELS
+from pfield.engine.batch import Spans
+from pfield.errors import DataError
+
+# Entries in all blocks together, about 50 MB an array: one block of 2,500 nodes, or 400 of 125.
+_MOST_ENTRIES = 2500**2
+# Group effects are exact with blocks of any size, and small ones are quickest.
+_GROUP_BLOCK = 64
+# Entries of the low-rank factor that knots may take, and the limit with group effects too.
+_KNOT_ENTRIES, _MOST_FACTOR_ENTRIES = 2 * 10**7, 10**8
+_MOST_KNOTS = 1000
+# Added to a correlation matrix before a Cholesky factorisation, since smooth kernels are singular.
+JITTER = 1e-9
+
+
+class Term(NamedTuple):
+    """A correlation's kernel, and each row's group and coordinates. A group effect has none."""
+
+    kind: str
+    group: np.ndarray
+    coordinates: np.ndarray
+
+    def take(self, rows: Any) -> "Term":
+        return Term(self.kind, self.group[rows], self.coordinates[rows])
+
+    def correlation(self, distance: np.ndarray, length: np.ndarray) -> np.ndarray:
+        """With a first axis for the lengths."""
+        scaled = np.multiply.outer(1 / length, distance)
+        # Below this, products in a factorisation would be subnormal numbers, which are slow.
+        return np.maximum(KERNELS[self.kind](scaled, np.exp), 1e-40)
+
+
+class Covariance(NamedTuple):
+    """blockdiag(blocks) + factor factor', with a first axis for the members of a batch."""
+
+    blocks: np.ndarray
+    factor: np.ndarray
+
+    def take(self, members: np.ndarray) -> "Covariance":
+        return Covariance(*(part[members] if len(part) > 1 else part for part in self))
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        within = np.diagonal(self.blocks, axis1=2, axis2=3).reshape(len(self.blocks), -1)
+        return within + np.einsum("lsm,lsm->ls", self.factor, self.factor)
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        """For vectors shaped (member, slot, column)."""
+        return times_blocks(self.blocks, vectors) + self.factor @ (self.factor.mT @ vectors)
+
+
+def times_blocks(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    product = blocks @ vectors.reshape(len(vectors), *blocks.shape[1:3], vectors.shape[-1])
+    return product.reshape(len(product), *vectors.shape[1:])
+
+
+class Layout:
+    """Places each node in a *slot*. Blocks have equally many slots, so some slots are empty.
+
+    Rows that differ in `keys` are never pooled: their settings differ.
+    """
+
+    def __init__(self, terms: Sequence[Term], keys: Sequence[np.ndarray]) -> None:
+        columns = [*keys, *(c for term in terms for c in (term.group, *term.coordinates.T))]
+        node = np.zeros(len(columns[0]), np.int64)
+        for column in columns:
+            node = pd.factorize(node * len(node) + pd.factorize(column)[0])[0]
+        first_row = np.unique(node, return_index=True)[1]
+        nodes = _blocks([term.take(first_row) for term in terms])
+        self.shape, self.is_used = nodes.shape, nodes.ravel() >= 0
+        self.row_of_slot = first_row[nodes.ravel()]
+        slot_of_node = np.flatnonzero(self.is_used)[np.argsort(nodes.ravel()[self.is_used])]
+        self.slot_of_row = slot_of_node[node]
+        entries = np.ones(len(node)), (self.slot_of_row, np.arange(len(node)))
+        self._pool = scipy.sparse.csr_array(entries, (nodes.size, len(node)))
+        self._is_one_to_one = nodes.size == len(node) == len(first_row)
+        self._terms = [_PlacedTerm(term.take(self.row_of_slot), self) for term in terms]
+        self.entries = nodes.size * (self.shape[1] + sum(len(term.knots) for term in self._terms))
+
+    def pooled(self, values: np.ndarray) -> np.ndarray:
+        """Sums over each node's rows, from (member, row, ...) to (member, slot, ...)."""
+        if self._is_one_to_one:
+            return values.take(self.row_of_slot, axis=1)
+        by_row = values.swapaxes(0, 1)
+        sums = self._pool @ by_row.reshape(len(by_row), -1)
+        return sums.reshape(len(sums), *by_row.shape[1:]).swapaxes(0, 1)
+
+    def correlation(self, index: int, length: np.ndarray | None) -> Covariance:
+        """One term with unit variance, for each member's length."""
+        return self._terms[index].at(length)
+
+    def covariance(self, sigmas: Sequence[np.ndarray], lengths: Sequence[Any]) -> Covariance:
+        """The sum of the terms, from each one's standard deviation (member, slot)."""
+        blocks, factors = np.zeros(()), []
+        for term, sigma, length in zip(self._terms, sigmas, lengths, strict=True):
+            unit, scale = term.at(length), sigma.reshape(len(sigma), *self.shape)
+            blocks = blocks + unit.blocks * scale[..., None] * scale[..., None, :]
+            factors.append(unit.factor * sigma[..., None])
+        return Covariance(blocks, np.concatenate(factors, axis=-1))
+
+
+class _PlacedTerm:
+    def __init__(self, term: Term, layout: Layout) -> None:
+        self.term, (count, size) = term, layout.shape
+        self._is_used = layout.is_used
+        group = np.where(layout.is_used, term.group, -1).reshape(count, size)
+        self._together = (group[:, :, None] == group[:, None, :]) & (group >= 0)[..., None]
+        places = term.coordinates.reshape(count, size, -1)
+        self._distance = np.array([cdist(own, own) for own in places]) if places.size else None
+        self._latest: tuple[Any, Covariance] | None = None
+
+        used = np.flatnonzero(layout.is_used)
+        blocks = pd.Series(used // size).groupby(term.group[used])
+        spanning = used[(blocks.transform("min") < blocks.transform("max")).to_numpy()]
+        if self._distance is None:
+            self.knots = spanning[np.unique(term.group[spanning], return_index=True)[1]]
+        else:  # slots follow the splits of a k-d tree, so every k-th of them covers the nodes
+            wanted = min(_KNOT_ENTRIES // len(used), _MOST_KNOTS, len(spanning))
+            self.knots = spanning[
+                ((np.arange(wanted) + 0.5) * len(spanning) / max(wanted, 1)).astype(int)
+            ]
+        if len(self.knots) * len(used) > _MOST_FACTOR_ENTRIES or len(self.knots) > 5 * _MOST_KNOTS:
+            raise DataError(
+                f"{len(self.knots):,} groups cross another correlation on {len(used):,} rows. The "
+                f"limit is {5 * _MOST_KNOTS:,} groups, and {_MOST_FACTOR_ENTRIES:,} for their "
+                "product. Merge groups, or fit the table in parts."
+            )
+
+    def at(self, length: Any) -> Covariance:
+        if length is not None and (length == length[0]).all():
+            length = length[:1]
+        if (latest := self._latest) is None or not np.array_equal(latest[0], length):
+            self._latest = latest = length, self._built(length)
+        return latest[1]
+
+    def _built(self, length: Any) -> Covariance:
+        term, knots = self.term, self.term.take(self.knots)
+        with_knots = (term.group[:, None] == knots.group) & self._is_used[:, None]
+        if self._distance is None:
+            blocks, factor = self._together[None] * 1.0, with_knots[None] * 1.0
+        else:
+            blocks = term.correlation(self._distance, length) * self._together
+            factor = (
+                term.correlation(cdist(term.coordinates, knots.coordinates), length) * with_knots
+            )
+            for own in factor if len(self.knots) else ():
+                root = np.linalg.cholesky(own[self.knots] + JITTER * np.eye(len(self.knots)))
+                own[:] = solve_triangular(root, own.T, lower=True, check_finite=False).T
+        if len(self.knots):
+            by_block = factor.reshape(*blocks.shape[:3], -1)
+            blocks -= by_block @ by_block.mT
+        return Covariance(blocks, factor)
+
+
+def _blocks(terms: Sequence[Term]) -> np.ndarray:
+    """The nodes of each block, filled up with -1."""
+    count = len(terms[0].group)
+    processes = [term for term in terms if term.coordinates.size]
+    limit = max(_MOST_ENTRIES // count, 16) if processes else _GROUP_BLOCK
+    # Nodes that no chain of groups connects are independent, so parting them loses nothing.
+    links = [pd.factorize(term.group)[0] for term in terms]
+    ends = np.concatenate([np.unique(link, return_index=True)[1][link] for link in links])
+    edges = np.ones(len(ends)), (np.tile(np.arange(count), len(terms)), ends)
+    component = connected_components(scipy.sparse.coo_array(edges, (count, count)), False)[1]
+    # Large components are cut along one term; the others then need columns of the factor.
+    lead = max(processes or terms, key=lambda term: len(np.unique(term.group)))
+    pieces = [p for nodes in _parted(np.arange(count), component) for p in _cut(nodes, lead, limit)]
+
+    size, place, places = max(map(len, pieces)), 0, []
+    for piece in pieces:
+        if place % size + len(piece) > size:
+            place += -place % size
+        places.append(place)
+        place += len(piece)
+    nodes = np.full(place + -place % size, -1)
+    nodes[Spans(np.array(places), np.array([*map(len, pieces)])).rows] = np.concatenate(pieces)
+    return nodes.reshape(-1, size)
+
+
+def _parted(nodes: np.ndarray, label: np.ndarray) -> list[np.ndarray]:
+    order = np.argsort(label, kind="stable")
+    return np.split(nodes[order], np.flatnonzero(np.diff(label[order])) + 1)
+
+
+def _cut(nodes: np.ndarray, term: Term, limit: int) -> list[np.ndarray]:
+    """Pieces of at most `limit` nodes: by group, and then in halves along the widest axis."""
+    if len(nodes) <= limit:
+        return [nodes]
+    if np.ptp(term.group[nodes]):
+        parts = _parted(nodes, term.group[nodes])
+    else:
+        if (places := term.coordinates[nodes]).size:
+            nodes = nodes[np.argsort(places[:, np.ptp(places, axis=0).argmax()], kind="stable")]
+        wanted = -(-len(nodes) // limit)
+        parts = np.split(nodes, [len(nodes) * (wanted // 2) // wanted])
+    return [piece for part in parts for piece in _cut(part, term, limit)]

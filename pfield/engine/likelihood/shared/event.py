@@ -1,0 +1,305 @@
+"""One event with shared errors, for a batch of parameter vectors: value and derivatives.
+
+At EP's fixed point the gradient needs no derivative of the sites. The Hessian in the field's
+parameters is that of generalised least squares on the sites. In a parameter that enters a setting
+it is a difference of gradients.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
+from pfield.engine.compiler.chain_inputs import ChainInputs
+from pfield.engine.likelihood.independent import IndependentRows
+from pfield.engine.likelihood.shared.covariance import JITTER, Layout, Term, times_blocks
+from pfield.engine.likelihood.shared.propagation import TOLERANCE, Propagation, Sites, Sweep
+from pfield.engine.likelihood.shared.tilted import TiltedLikelihood
+from pfield.engine.matrices import made_positive
+
+# A difference changes no setting by more than this share of it.
+_STEP = 1e-5
+# The step of a central difference in a length, as a share of it.
+_LENGTH_STEP = 1e-4
+# For standard errors: a step as a share of a conditional error, and a tolerance of EP far below it.
+_FINE_STEP, _FINE_TOLERANCE = 1e-3, 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class SharedInputs:
+    """The settings of the shared errors, for every row of every event."""
+
+    terms: Sequence[Term]
+    # The columns that the settings depend on.
+    columns: Sequence[np.ndarray]
+    known: Mapping[str, np.ndarray]
+    varying: Sequence[str]
+    inputs: ChainInputs | None
+
+    def values(self, theta: np.ndarray, spans: Spans) -> dict[str, np.ndarray]:
+        found = () if self.inputs is None else self.inputs.values(theta, spans)
+        known = {key: value[spans.rows] for key, value in self.known.items()}
+        return known | dict(zip(self.varying, found, strict=True))
+
+
+class SharedEvent:
+    """Arrays are shaped (member, row), after any axis of inputs."""
+
+    def __init__(
+        self,
+        chain: IndependentRows,
+        tilted: TiltedLikelihood,
+        shared: SharedInputs,
+        layout: Layout,
+        theta: np.ndarray,
+        spans: Spans,
+    ) -> None:
+        self._chain, self._tilted, self._shared, self._layout = chain, tilted, shared, layout
+        self.theta, self._spans = theta, spans
+        self._is_multiplicative = tilted.pointwise.stages.noise.is_multiplicative
+        self._shape = len(theta), int(spans.count[0])
+        # At an earlier stage of the chain, the tilted likelihood lacks the later stages' settings.
+        kept = [chain.pointwise.varying.index(key) for key in tilted.pointwise.varying]
+        values = chain.inputs.values(theta, spans)[kept].reshape(-1, *self._shape)
+        self._settings = {k: v.reshape(self._shape) for k, v in shared.values(theta, spans).items()}
+        self._sigmas, self._lengths = [], []
+        for index in range(len(shared.terms)):
+            sigma = self._settings[f"correlation.{index}.sigma"][:, layout.row_of_slot]
+            length = self._settings.get(f"correlation.{index}.length")
+            is_valid = (sigma >= 0).all(axis=1) & (length is None or length[:, 0] > 0)
+            values[0, ~is_valid] = np.nan
+            self._sigmas.append(sigma * layout.is_used)
+            self._lengths.append(None if length is None else np.where(is_valid, length[:, 0], 1))
+        prior = layout.covariance(self._sigmas, self._lengths)
+        self.propagation = Propagation(layout, prior, tilted, values, spans.rows)
+
+    def read(self, rows: np.ndarray) -> None:
+        """Take the readings from other rows of the tilted likelihood."""
+        self.propagation = replace(self.propagation, rows=rows)
+
+    @cached_property
+    def sweep(self) -> Sweep:
+        return self.propagation.settle(TOLERANCE, None)
+
+    @property
+    def cavities(self) -> tuple[np.ndarray, ...]:
+        """The arguments of `TiltedLikelihood` that condition each row on the others."""
+        return self.propagation.arguments(self.sweep.mean, self.sweep.variance)
+
+    def _link_slope(self, field: np.ndarray) -> np.ndarray:
+        """The derivative in the field of the scale that errors are added on."""
+        return (
+            np.where(field > 1e-100, 1 / field, 0)
+            if self._is_multiplicative
+            else np.ones_like(field)
+        )
+
+    @cached_property
+    def _jacobian(self) -> np.ndarray:
+        """(member, row, input, parameter): the field on the errors' scale, then every setting."""
+        sources = [self._chain.inputs, *filter(None, [self._shared.inputs])]
+        parts = [inputs.jacobian(self.theta, self._spans) for inputs in sources]
+        jacobian = np.concatenate(parts, axis=1).reshape(*self._shape, -1, self.theta.shape[1])
+        jacobian[:, :, 0] *= self._link_slope(self.propagation.values[0])[..., None]
+        return jacobian
+
+    @cached_property
+    def _scores(self) -> np.ndarray:
+        """(input, member, row), in the order of the Jacobian's inputs."""
+        sweep, layout = self.sweep, self._layout
+        own = dict(zip(self._tilted.pointwise.varying, sweep.tilted.score, strict=True))
+        own["field"], nothing = sweep.tilted.first, np.zeros(self._shape)
+        scores = [own.get(key, nothing) for key in self._chain.pointwise.varying]
+        pooled = layout.pooled(sweep.tilted.first)
+        for key in self._shared.varying:
+            index = int(key.split(".")[1])
+            sigma, length = self._sigmas[index], self._lengths[index]
+
+            def in_sigma(length: Any, index: int = index, sigma: Any = sigma) -> np.ndarray:
+                return sweep.posterior.scale_score(layout.correlation(index, length), sigma, pooled)
+
+            if key.endswith("sigma"):
+                by_node = in_sigma(length)
+            else:
+                assert length is not None
+                change = in_sigma(length * (1 + _LENGTH_STEP)) - in_sigma(
+                    length * (1 - _LENGTH_STEP)
+                )
+                by_node = sigma * change / (4 * _LENGTH_STEP * length[:, None])
+            scores.append(nothing.copy())
+            scores[-1][:, layout.row_of_slot[layout.is_used]] = by_node[:, layout.is_used]
+        return np.array(scores)
+
+    @cached_property
+    def row_gradients(self) -> np.ndarray:
+        """(member, row, parameter). A node's share falls to its first row."""
+        return np.einsum("alk,lkai->lki", self._scores, self._jacobian)
+
+    @cached_property
+    def field_information(self) -> tuple[np.ndarray, np.ndarray]:
+        """J and A J, each (member, row, parameter), whose product is the information of GLS."""
+        layout, precision = self._layout, self.sweep.sites.precision[..., None]
+        jacobian = self._jacobian[:, :, 0]
+        explained = self.sweep.posterior.times(layout.pooled(precision * jacobian))
+        return jacobian, precision * (jacobian - explained[:, layout.slot_of_row])
+
+    def _steps(self) -> np.ndarray:
+        """For each member and parameter a small step; infinite if it enters no setting."""
+        sizes = list(np.abs(self.propagation.values[1:]))
+        sizes += [np.ones(self._shape)] * (len(self._chain.pointwise.varying) - 1 - len(sizes))
+        # A sigma of zero has no size of its own, so it takes a small share of the noise's.
+        least = 0.01 / np.sqrt(np.abs(self.sweep.sites.precision).mean(axis=1, keepdims=True))
+        for key in self._shared.varying:
+            size = self._settings[key]
+            sizes.append(np.where(size > 0, size, least))
+        relative = (
+            np.abs(self._jacobian[:, :, 1:])
+            / np.reshape(sizes, (-1, *self._shape)).transpose(1, 2, 0)[..., None]
+        )
+        return _STEP / np.nan_to_num(relative).max(axis=(1, 2), initial=0)
+
+    def _curvature(
+        self, theta: np.ndarray, spans: Spans, field: np.ndarray, score: np.ndarray
+    ) -> np.ndarray:
+        """The information's term from the field's second derivatives."""
+        count, slope = len(self._chain.pointwise.varying), self._link_slope(field).ravel()
+        first, second = np.zeros((count, slope.size)), np.zeros((count, count, slope.size))
+        first[0] = score.ravel() * slope
+        if self._is_multiplicative:
+            second[0, 0] = -first[0] * slope
+        return self._chain.inputs.pull_back(
+            theta, spans, RowDerivatives(first[0], first, second)
+        ).information
+
+    def _moved(self, theta: np.ndarray) -> "SharedEvent":
+        """At nearby parameters, with the sites updated once."""
+        parts = self._chain, self._tilted, self._shared, self._layout
+        other, sweep = SharedEvent(*parts, theta, self._spans), self.sweep
+        other.read(self.propagation.rows)
+        update = other.propagation.matched(sweep.mean, sweep.variance)[1]
+        # What is left of this event's own convergence must not count as a change.
+        lag = np.subtract(sweep.sites, sweep.update)
+        other.sweep = other.propagation.sweep(Sites(*(update + lag)))
+        if self._shared.varying:  # another prior moves the cavities, and with them the sites
+            other.sweep = other.propagation.sweep(Sites(*(other.sweep.update + lag)))
+        return other
+
+    def quadratic_model(self, *, field_curvature: bool = True) -> QuadraticModel:
+        """Without `field_curvature`, the Hessian omits a term whose expectation is zero."""
+        gradient, (jacobian, weighted) = self.row_gradients.sum(axis=1), self.field_information
+        information = jacobian.mT @ weighted
+        scoring = made_positive(information)
+        if field_curvature:
+            information += self._curvature(
+                self.theta, self._spans, self.propagation.values[0], self.sweep.tilted.first
+            )
+
+        steps = self._steps()
+        for index in np.flatnonzero(np.isfinite(steps).any(axis=0)):
+            step, theta = np.nan_to_num(steps[:, index], posinf=_STEP), self.theta.copy()
+            theta[:, index] += step
+            change = gradient - self._moved(theta).row_gradients.sum(axis=1)
+            information[:, index] = information[:, :, index] = change / step[:, None]
+        # For the settings, the outer product of the rows' scores has the information's null space.
+        # It is scaled to the information's size.
+        own = np.einsum("alk,lkai->lki", self._scores[1:], self._jacobian[:, :, 1:])
+        outer = own.mT @ own
+        present, wanted = (np.diagonal(m, axis1=1, axis2=2) for m in (outer, information - scoring))
+        scale = np.sqrt(np.where(present > 0, np.maximum(np.abs(wanted) / present, 0.1), 0))
+        scoring += outer * scale[:, None] * scale[..., None]
+        return QuadraticModel(
+            self.sweep.loglik, gradient, (information + information.mT) / 2, scoring
+        )
+
+    def observed_information(self) -> np.ndarray:
+        """By differences with the sites settled anew, which matters near a ridge."""
+        self.sweep = self.propagation.settle(
+            _FINE_TOLERANCE, (self.sweep.mean, self.sweep.variance)
+        )
+        quadratic, parts = (
+            self.quadratic_model(),
+            (self._chain, self._tilted, self._shared, self._layout),
+        )
+        deviations = np.diagonal(quadratic.scoring, axis1=1, axis2=2) ** -0.5
+        steps, changes = (
+            np.nan_to_num(np.fmin(_FINE_STEP * deviations, 30 * self._steps()), posinf=_STEP),
+            [],
+        )
+        for index, unit in enumerate(np.eye(self.theta.shape[1])):
+            other = SharedEvent(*parts, self.theta + steps * unit, self._spans)
+            other.sweep = other.propagation.settle(
+                _FINE_TOLERANCE, (self.sweep.mean, self.sweep.variance)
+            )
+            changes.append(
+                (quadratic.gradient - other.row_gradients.sum(axis=1)) / steps[:, [index]]
+            )
+        information = np.stack(changes, axis=1)
+        is_good = np.isfinite(information).all(axis=(1, 2)) & (self.sweep.change < _FINE_TOLERANCE)
+        return np.where(
+            is_good[:, None, None], (information + information.mT) / 2, quadratic.information
+        )
+
+    def drawn_errors(self, rng: np.random.Generator) -> np.ndarray:
+        blocks, factor = self.propagation.prior
+        jitter = JITTER * self.propagation.prior.diagonal.reshape(blocks.shape[:3]) + 1e-300
+        root = np.linalg.cholesky(blocks + jitter[..., None] * np.eye(blocks.shape[-1]))
+        errors = times_blocks(root, rng.normal(size=(*factor.shape[:2], 1)))
+        errors += factor @ rng.normal(size=(len(factor), factor.shape[-1], 1))
+        return errors[:, self._layout.slot_of_row, 0]
+
+    def least_squares(self) -> Callable[[np.ndarray], QuadraticModel]:
+        """The log-likelihood with the first member's sites frozen: generalised least squares.
+
+        One factorisation then serves any values of the field's parameters.
+        """
+        sweep, layout, inputs = self.sweep, self._layout, self._chain.inputs
+        precision, score = sweep.sites.precision[0, :, None, None], sweep.tilted.first[0]
+        anchor = np.maximum(
+            self.propagation.values[0, 0], 1e-100 if self._is_multiplicative else -np.inf
+        )
+
+        def quadratic_model(theta: np.ndarray) -> QuadraticModel:
+            spans = self._spans.take(np.zeros(len(theta), int))
+            field = inputs.values(theta, spans)[0].reshape(len(theta), -1)
+            jacobian = inputs.jacobian(theta, spans)[:, 0].reshape(*field.shape, -1)
+            move = field - anchor
+            if self._is_multiplicative:
+                field = np.maximum(field, 1e-100)
+                move, jacobian = np.log(field / anchor), jacobian / field[..., None]
+            columns = np.dstack([move, jacobian]).swapaxes(0, 1)
+            pooled = layout.pooled((precision * columns).reshape(1, len(columns), -1))
+            explained = sweep.posterior.times(pooled)[0, layout.slot_of_row].reshape(columns.shape)
+            weighted = (precision * (columns - explained)).swapaxes(0, 1)
+            value = sweep.loglik[0] + (move * (score - weighted[..., 0] / 2)).sum(axis=1)
+            gradient = np.einsum("lk,lki->li", score - weighted[..., 0], jacobian)
+            squares = jacobian.mT @ weighted[..., 1:]
+            information = squares + self._curvature(theta, spans, field, score - weighted[..., 0])
+            return QuadraticModel(value, gradient, information, made_positive(squares))
+
+        return quadratic_model
+
+    def normal_information(self) -> np.ndarray:
+        """The expected information where the readings are normal: J' A J + tr(A V_i A V_j) / 2."""
+
+        def covariance(event: SharedEvent) -> np.ndarray:
+            propagation, slot = event.propagation, self._layout.slot_of_row
+            dense = propagation.prior.times(np.eye(self._layout.is_used.size)[None])[0]
+            noise = self._tilted.pointwise.scale(propagation.values[:, 0], propagation.rows) ** 2
+            return dense[np.ix_(slot, slot)] + noise * np.eye(len(slot))
+
+        inverse, [steps] = np.linalg.inv(covariance(self)), self._steps()
+        parts, [jacobian] = (self._chain, self._tilted, self._shared, self._layout), self._jacobian
+        information, varied = jacobian[:, 0].T @ inverse @ jacobian[:, 0], np.isfinite(steps)
+        changes = []
+        for move in np.diag(np.where(varied, steps, 0))[varied]:
+            # A second-order forward difference, since a sigma of zero has only one side.
+            near, far = (
+                covariance(SharedEvent(*parts, self.theta + n * move, self._spans)) for n in (1, 2)
+            )
+            changes.append(inverse @ (4 * near - far - 3 * covariance(self)) / (2 * move.sum()))
+        traces = [[np.sum(a * b.T) / 2 for b in changes] for a in changes]
+        information[np.ix_(varied, varied)] += np.reshape(traces, (len(changes), len(changes)))
+        return information

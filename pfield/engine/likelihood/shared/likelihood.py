@@ -1,0 +1,257 @@
+"""The `EventLikelihood` of rows that share errors."""
+
+import copy
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfield.engine.batch import QuadraticModel, far_from_optimum
+from pfield.engine.likelihood.independent import IndependentRows
+from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+from pfield.engine.likelihood.residuals import Residuals, quantile_residuals
+from pfield.engine.likelihood.row_information import up_to
+from pfield.engine.likelihood.shared.covariance import Layout
+from pfield.engine.likelihood.shared.event import SharedEvent, SharedInputs
+from pfield.engine.likelihood.shared.propagation import TOLERANCE, is_settled
+from pfield.engine.likelihood.shared.tilted import TiltedLikelihood
+from pfield.engine.matrices import made_positive, unit_diagonal
+from pfield.parallel import one_blas_thread
+
+# Entries of the covariance evaluated at a time. Small arrays stay in the processor's cache.
+_BATCH_ENTRIES = 2**17
+# Entries of the layouts that are kept between calls, about 500 MB.
+_KEPT_ENTRIES = 2**24
+# Up to this many rows, the information of normal readings is computed from dense matrices.
+_MOST_DENSE_ROWS = 2500
+# Otherwise it is a mean over simulated events, with about this many rows in all: to about 2%, and
+# for a large batch to about 10%.
+_SIMULATED_ROWS, _FEW_SIMULATED_ROWS = 40_000, 600
+# A scaled eigenvalue of the scores' covariance below this is within EP's tolerance of zero.
+_VANISHING = 1e-7
+# With more rows and a known covariance, frozen sites give the standard errors to a few percent.
+_LARGE_EVENT = 100
+
+
+class SharedErrors:
+    def __init__(self, chain: IndependentRows, shared: SharedInputs) -> None:
+        self._chain, self.shared, self._events = chain, shared, chain.events
+        self._tilted = TiltedLikelihood(chain.pointwise)
+        self._layouts: dict[int, Layout] = {}
+        # Where EP starts for each event, and whether that follows the evaluations.
+        self._cavities: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._is_anchored, self._tolerance = False, TOLERANCE
+
+    def near(self, theta: np.ndarray, tolerance: float) -> "SharedErrors":
+        """For many evaluations around one point of each event. Their order changes nothing."""
+        other = copy.copy(self)
+        other._cavities = {}
+        other.loglik(theta, np.arange(len(theta)))
+        other._is_anchored, other._tolerance = True, tolerance
+        return other
+
+    def _settle(self, event: SharedEvent, index: int) -> SharedEvent:
+        sweep = event.propagation.settle(self._tolerance, self._cavities.get(index))
+        # With negative precisions there may be several fixed points, and a start would choose one.
+        is_good = is_settled(sweep) & (sweep.sites.precision > -1e-9).all(axis=1)
+        if is_good.any() and not self._is_anchored:
+            best = np.where(is_good, sweep.loglik, -np.inf).argmax()
+            self._cavities[index] = sweep.mean[best], sweep.variance[best]
+        event.sweep = sweep
+        return event
+
+    def layout(self, event: int) -> Layout:
+        if (layout := self._layouts.get(event)) is None:
+            if sum(kept.entries for kept in list(self._layouts.values())) > _KEPT_ENTRIES:
+                self._layouts = {}
+            rows, shared = self._events.take(np.array([event])).rows, self.shared
+            terms, keys = [t.take(rows) for t in shared.terms], [c[rows] for c in shared.columns]
+            self._layouts[event] = layout = Layout(terms, keys)
+        return layout
+
+    def _each(
+        self,
+        theta: np.ndarray,
+        events: Any,
+        answer: Callable[[SharedEvent], Any],
+        tilted: Any = None,
+    ) -> list[Any]:
+        """The answers for runs of members with the same event, in order.
+
+        With `tilted`, for other readings or stages, EP runs only if the answer needs it.
+        """
+        events = np.arange(len(theta)) if events is None else events
+        answers = []
+        with far_from_optimum(), one_blas_thread():
+            for run in np.split(np.arange(len(theta)), np.flatnonzero(np.diff(events)) + 1):
+                layout, rows = self.layout(int(events[run[0]])), self._events.count[events[run[0]]]
+                size = max(_BATCH_ENTRIES // (layout.entries + 8 * rows), 1)
+                for own in np.split(run, range(size, len(run), size)):
+                    parts = self._chain, tilted or self._tilted, self.shared, layout
+                    event = SharedEvent(*parts, theta[own], self._events.take(events[own]))
+                    answers.append(answer(event if tilted else self._settle(event, events[run[0]])))
+        return answers
+
+    def _joined(
+        self, theta: np.ndarray, events: Any, answer: Callable[[SharedEvent], Any]
+    ) -> list[np.ndarray]:
+        return [
+            np.concatenate(same) for same in zip(*self._each(theta, events, answer), strict=True)
+        ]
+
+    def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        return self._joined(theta, events, lambda event: [event.sweep.loglik])[0]
+
+    def gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, gradient = self._joined(
+            theta, None, lambda e: (e.sweep.loglik, e.row_gradients.sum(axis=1))
+        )
+        return value, gradient
+
+    def quadratic_model(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
+        return QuadraticModel(*self._joined(theta, events, SharedEvent.quadratic_model))
+
+    def least_squares(
+        self, theta: np.ndarray, event: int
+    ) -> Callable[[np.ndarray], QuadraticModel]:
+        """A quick stand-in for the log-likelihood around `theta`, with the settings held there."""
+        return self._each(theta[None], np.array([event]), SharedEvent.least_squares)[0]
+
+    def observed_information(self, theta: np.ndarray) -> np.ndarray | None:
+        """For each event, where that of `quadratic_model` is only approximate."""
+        is_large = self._events.count.max() > _LARGE_EVENT
+        if _is_normal(self._chain.pointwise) or (is_large and not self.shared.varying):
+            return None
+        return self._joined(theta, None, lambda event: [event.observed_information()])[0]
+
+    def is_settled(self, theta: np.ndarray) -> np.ndarray:
+        """For each event, whether expectation propagation reaches its fixed point."""
+        return self._joined(theta, None, lambda event: [is_settled(event.sweep)])[0]
+
+    def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        return self._joined(theta, events, lambda event: [event.sweep.tilted.value.ravel()])[0]
+
+    def _conditions(self, theta: np.ndarray) -> list[np.ndarray]:
+        parts = zip(*self._each(theta, None, lambda event: event.cavities), strict=True)
+        return [np.concatenate(same, axis=-1) for same in parts]
+
+    def conditional(self, theta: np.ndarray) -> tuple[PointwiseLikelihood, np.ndarray]:
+        return self._tilted.as_pointwise(*self._conditions(theta))
+
+    def residuals(self, theta: np.ndarray, seed: int) -> Residuals:
+        cavities = self._conditions(theta)
+
+        @far_from_optimum()
+        def log_tails(rows: np.ndarray) -> np.ndarray:
+            return self._tilted.log_tails(*(part[..., rows] for part in cavities))
+
+        is_valid = self._chain.pointwise.are_valid(cavities[0]) & np.isfinite(
+            cavities[2] + cavities[3]
+        )
+        unknown = np.full(self._events.size, np.nan)
+        return quantile_residuals(
+            self._chain.pointwise, log_tails, unknown, is_valid, self._events, seed
+        )
+
+    def draw(self, theta: np.ndarray, events: np.ndarray, seed: Any) -> np.ndarray:
+        return self._drawn(self._tilted, theta, events, np.random.default_rng(seed))
+
+    def _drawn(
+        self, tilted: TiltedLikelihood, theta: np.ndarray, events: np.ndarray, rng: Any
+    ) -> np.ndarray:
+        def shifted(event: SharedEvent) -> np.ndarray:
+            values = event.propagation.values
+            return tilted.shifted(values.reshape(len(values), -1), event.drawn_errors(rng).ravel())
+
+        values = np.hstack(self._each(theta, events, shifted, tilted))
+        return tilted.pointwise.at(values, self._events.take(events).rows).draw(rng)
+
+    def expected_information(
+        self,
+        theta: np.ndarray,
+        events: np.ndarray,
+        stage: str = "received",
+        *,
+        approximate: bool = False,
+    ) -> np.ndarray:
+        pointwise = up_to(self._chain.pointwise, stage)
+        tilted, matrices = TiltedLikelihood(pointwise), []
+        for point, event in zip(theta[:, None], events[:, None], strict=True):
+            rows = self._events.count[event[0]]
+            if _is_normal(pointwise) and rows <= _MOST_DENSE_ROWS:
+                # Any readings give the same information, and these are valid ones.
+                ones = TiltedLikelihood(
+                    pointwise.with_readings(self._events.rows, np.ones(self._events.size))
+                )
+                matrices += self._each(point, event, SharedEvent.normal_information, ones)
+            else:
+                count = max((_FEW_SIMULATED_ROWS if approximate else _SIMULATED_ROWS) // rows, 2)
+                matrices.append(self._simulated_information(tilted, point, event, min(count, 4000)))
+        return np.array(matrices)
+
+    def _simulated_information(
+        self, tilted: TiltedLikelihood, theta: np.ndarray, event: np.ndarray, count: int
+    ) -> np.ndarray:
+        """The mean observed information of simulated readings, always from the same seed."""
+        theta, events = np.repeat(theta, count, axis=0), np.repeat(event, count)
+        spans, reading = (
+            self._events.take(events),
+            self._drawn(tilted, theta, events, np.random.default_rng(0)),
+        )
+        simulated = TiltedLikelihood(tilted.pointwise.with_readings(spans.rows, reading))
+        used = 0
+
+        def observed(each: SharedEvent) -> QuadraticModel:
+            nonlocal used
+            own = np.arange(used, used := used + len(each.theta) * spans.count[0])
+            each.read(own)
+            return each.quadratic_model(field_curvature=False)
+
+        parts = zip(*self._each(theta, events, observed, simulated), strict=True)
+        _, gradient, information, _ = map(np.concatenate, parts)
+        usable = np.isfinite(information).all(axis=(1, 2))
+        if not usable.any():
+            return information[0]
+        mean, gradient = made_positive(information[usable].mean(axis=0)[None])[0], gradient[usable]
+        if len(gradient) < 4 * theta.shape[1]:
+            return mean
+        # Simulation leaves noise in a direction that has no information, but none in the score.
+        scaled, root = unit_diagonal(gradient.T @ gradient)
+        values, vectors = np.linalg.eigh(scaled)
+        kept = vectors[:, values > _VANISHING] @ vectors[:, values > _VANISHING].T
+        return root[:, None] * (kept @ (mean / root / root[:, None]) @ kept) * root
+
+    def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """At simulated readings. The variance of a setting is split evenly."""
+        first = np.zeros(1, int)
+        reading = self.draw(theta, first, 0)
+        tilted = TiltedLikelihood(self._chain.pointwise.with_readings(self._events.rows, reading))
+        [([jacobian], [weighted])] = self._each(theta, first, lambda e: e.field_information, tilted)
+        shares = (jacobian @ covariance) * (weighted @ covariance)
+        total, variance = shares.sum(axis=0), np.diag(covariance)
+        is_field = total > variance / 2
+        return np.where(is_field, shares / np.where(is_field, total, 1), 1 / len(shares)) * variance
+
+    def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+        """Clusters that share errors are not independent. Then only the scale is measured."""
+
+        def of_event(event: SharedEvent) -> list[np.ndarray]:
+            rows, tilted = event.propagation.rows, event.sweep.tilted
+            pairs = (
+                pd.Series(term.group[rows]).groupby(clusters[rows]) for term in self.shared.terms
+            )
+            groups = [own.first().is_unique and own.nunique().max() == 1 for own in pairs]
+            if all(groups):
+                sums = pd.DataFrame(event.row_gradients[0]).groupby(clusters[rows]).sum().to_numpy()
+                return [(sums.T @ sums)[None]]
+            scale = (tilted.first**2).sum() / np.abs(tilted.second).sum()
+            return [scale * event.quadratic_model().information]
+
+        return self._joined(theta, None, of_event)[0]
+
+
+def _is_normal(pointwise: PointwiseLikelihood) -> bool:
+    """Whether an event's readings, or their logarithms, are multivariate normal."""
+    stages = pointwise.stages
+    return stages.noise.is_normal and stages.quantizer.kind == "none" and stages.channel.is_ideal

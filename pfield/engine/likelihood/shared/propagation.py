@@ -1,0 +1,146 @@
+"""Expectation propagation with damped parallel updates, for a batch of members of one event.
+
+Each row's likelihood is replaced by a *site*, exp(shift u - precision u^2 / 2) in its error u. The
+*cavity* is the distribution of u given the other rows' sites. A site is right when it changes the
+cavity's mean and variance as the likelihood does. Under normal noise with no quantizer the first
+update is already right, and the result is exact.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pfield.engine.likelihood.shared.covariance import Covariance, Layout
+from pfield.engine.likelihood.shared.posterior import NormalPosterior
+from pfield.engine.likelihood.shared.tilted import Tilted, TiltedLikelihood
+
+# Settled means that no update moves an error by this share of its deviation. The log-likelihood
+# is stationary in the sites, so its own error is about the square.
+TOLERANCE = 1e-5
+_MOST_SWEEPS = 120
+# A likelihood that is not log-concave can ask for negative precisions, and may never settle with
+# them. After this many sweeps they are held at zero.
+_FREE_SWEEPS = 60
+
+
+class Sites(NamedTuple):
+    """Each is shaped (member, row)."""
+
+    precision: np.ndarray
+    shift: np.ndarray
+
+
+class Sweep(NamedTuple):
+    """What follows from one set of sites. `update` has the sites that match the moments."""
+
+    posterior: NormalPosterior
+    sites: Sites
+    mean: np.ndarray
+    variance: np.ndarray
+    tilted: Tilted
+    update: Sites
+    loglik: np.ndarray
+    change: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Propagation:
+    """`values` are the chain's varying inputs, shaped (input, member, row). `rows` are flat."""
+
+    layout: Layout
+    prior: Covariance
+    tilted: TiltedLikelihood
+    values: np.ndarray
+    rows: np.ndarray
+
+    def take(self, members: np.ndarray) -> "Propagation":
+        rows = self.rows.reshape(self.values.shape[1:])[members].ravel()
+        return replace(
+            self, prior=self.prior.take(members), values=self.values[:, members], rows=rows
+        )
+
+    def arguments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
+        """For `TiltedLikelihood`, with the members one after another."""
+        flat = self.values.reshape(len(self.values), -1)
+        return flat, self.rows, mean.ravel(), variance.ravel()
+
+    def matched(self, mean: np.ndarray, variance: np.ndarray) -> tuple[Tilted, Sites]:
+        """The sites that suit these cavities."""
+        found = self.tilted(*self.arguments(mean, variance))
+        found = Tilted(*(part.reshape(*part.shape[:-1], *mean.shape) for part in found))
+        shrinkage = np.maximum(1 + variance * found.second, 1e-14)
+        return found, Sites(
+            -found.second / shrinkage, (found.first - mean * found.second) / shrinkage
+        )
+
+    def sweep(self, sites: Sites) -> Sweep:
+        layout, (precision, shift) = self.layout, sites
+        pooled = layout.pooled(precision)
+        # Rounding makes a precision of zero slightly negative, which would cost the fast path.
+        pooled[(pooled < 0) & (pooled > -1e-12 * pooled.max(axis=1, keepdims=True))] = 0
+        posterior = NormalPosterior(self.prior, pooled)
+        marginal_mean = posterior.times(layout.pooled(shift)[..., None])[:, layout.slot_of_row, 0]
+        marginal_variance = np.maximum(posterior.variance[:, layout.slot_of_row], 0)
+        left = 1 - precision * marginal_variance
+        variance = np.where(left > 0, marginal_variance / left, np.nan)
+        mean = (marginal_mean - marginal_variance * shift) / left
+        tilted, update = self.matched(mean, variance)
+
+        # The Gaussian normaliser, with each site's share exchanged for that of its likelihood.
+        own = np.log(left) + mean * (shift - precision * mean) * left
+        loglik = (tilted.value - own / 2).sum(axis=1) - posterior.log_determinant / 2
+        change = np.maximum(
+            np.abs(update.precision - precision) * marginal_variance,
+            np.abs(update.shift - shift - (update.precision - precision) * marginal_mean)
+            * np.sqrt(marginal_variance),
+        ).max(axis=1)
+        return Sweep(posterior, sites, mean, variance, tilted, update, loglik, change)
+
+    def settle(self, tolerance: float, cavities: tuple[np.ndarray, np.ndarray] | None) -> Sweep:
+        """The last sweep, starting from the means and variances of these cavities or the prior."""
+        count = self.values.shape[1]
+        start = cavities or (np.zeros(1), self.prior.diagonal[:, self.layout.slot_of_row])
+        mean, variance = (np.broadcast_to(part, self.values.shape[1:]) for part in start)
+        tilted, first = self.matched(mean, variance)
+        is_defined = np.isfinite(tilted.value + first.precision + first.shift).all(axis=1)
+        sites = np.array(_without_negative(first, tilted))
+        safe, damping, before = np.zeros_like(sites), np.ones(count), np.full(count, np.inf)
+        active = np.arange(count)
+        for number in range(_MOST_SWEEPS):
+            own = self if len(active) == count else self.take(active)
+            sweep = own.sweep(Sites(*sites[:, active]))
+            going = ~(sweep.change < tolerance) & is_defined[active]
+            if not going.any():
+                break
+            update = sweep.update
+            if number >= _FREE_SWEEPS:
+                update = _without_negative(update, sweep.tilted)
+            # A member whose posterior or cavity is improper goes back toward its last good sites.
+            is_proper = np.isfinite(sweep.change + sweep.loglik)
+            safe[:, active[is_proper]] = sites[:, active[is_proper]]
+            target = np.where(is_proper[:, None], update, sites[:, active])
+            gained = sweep.change < before[active]
+            eased = np.where(gained, 1.25, 0.5) * damping[active]
+            damping[active], before[active] = np.clip(eased, 0.05, 1), sweep.change
+            step = np.where(is_proper, damping[active], 0.5)[:, None]
+            moved = safe[:, active] + step * (target - safe[:, active])
+            active = active[going]
+            sites[:, active] = moved[:, going]
+        else:
+            sites[:, active] = safe[:, active]
+        if len(sweep.loglik) < count or going.any():
+            sweep = self.sweep(Sites(*sites))
+        # With no valid site, the first normalisers tell undefined from impossible.
+        failed = np.where(np.isfinite(total := tilted.value.sum(axis=1)), np.nan, total)
+        return sweep._replace(loglik=np.where(is_defined, sweep.loglik, failed))
+
+
+def is_settled(sweep: Sweep) -> np.ndarray:
+    return sweep.change < 1000 * TOLERANCE
+
+
+def _without_negative(sites: Sites, tilted: Tilted) -> Sites:
+    """A site with no precision matches the mean if its shift is the score."""
+    is_negative = sites.precision < 0
+    return Sites(np.maximum(sites.precision, 0), np.where(is_negative, tilted.first, sites.shift))

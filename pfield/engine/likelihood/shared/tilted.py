@@ -1,0 +1,161 @@
+"""A row's likelihood averaged over a normal error: the tilted normaliser of EP.
+
+Normal noise absorbs the error into its own variance, which is exact. Other noise takes
+Gauss-Legendre panels that resolve both the error's distribution and the row's likelihood.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp
+
+from pfield.chain.normal import LOG_ROOT_TWO_PI
+from pfield.engine.batch import RowDerivatives
+from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+
+# Ends of panels, in standard deviations of the error, and in widths of a peak or an edge of the
+# likelihood. The second reach far, for heavy tails.
+_ERROR_BREAKS = np.array([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8])
+_LIKELIHOOD_BREAKS = np.array([-40, -14, -7, -3.5, -1.5, 0, 1.5, 3.5, 7, 14, 40])
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+# Rows integrated at a time, so that memory does not grow with the data.
+_BLOCK = 2**10
+
+
+class Tilted(NamedTuple):
+    """The log-normaliser, two derivatives in the error's mean, and the score in the inputs."""
+
+    value: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    score: np.ndarray
+
+
+class TiltedLikelihood:
+    """Arguments are as for `PointwiseLikelihood`, and then the error's mean and variance."""
+
+    def __init__(self, pointwise: PointwiseLikelihood) -> None:
+        self.pointwise, self._noise = pointwise, pointwise.stages.noise
+        self._widened = None
+        if self._noise.is_normal:
+            varying = dict.fromkeys(["field", str(self._noise.scale_key), *pointwise.varying])
+            known = {key: value for key, value in pointwise.known.items() if key not in varying}
+            self._widened = PointwiseLikelihood(
+                pointwise.stages, list(varying), pointwise.reading, known, pointwise.place
+            )
+
+    def shifted(self, values: np.ndarray, error: np.ndarray) -> np.ndarray:
+        field = values[0] * np.exp(error) if self._noise.is_multiplicative else values[0] + error
+        return np.vstack([field, values[1:]])
+
+    def as_pointwise(
+        self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> tuple[PointwiseLikelihood, np.ndarray]:
+        """A chain and its inputs that give the average; only roughly unless the noise is normal."""
+        moved = self.shifted(values, mean)
+        if self._widened is None:
+            return self.pointwise, moved
+        inputs = dict(zip(self.pointwise.varying, moved, strict=True))
+        sigma = self.pointwise.scale(values, rows)
+        inputs[self._widened.varying[1]] = np.where(sigma > 0, np.sqrt(sigma**2 + variance), np.nan)
+        return self._widened, np.array([inputs[key] for key in self._widened.varying])
+
+    def _in_error(self, moved: np.ndarray, rows: RowDerivatives) -> tuple[np.ndarray, np.ndarray]:
+        first, second = rows.score[0], rows.hessian[0, 0]
+        if not self._noise.is_multiplicative:
+            return first, second
+        return moved[0] * first, moved[0] * (first + moved[0] * second)
+
+    def __call__(
+        self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> Tilted:
+        """The score in the field is of the shifted field, so callers use `first` instead."""
+        if self._widened is None:
+            blocks = [slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK)]
+            parts = [self._integrated(values[:, b], rows[b], mean[b], variance[b]) for b in blocks]
+            return Tilted(*(np.concatenate(same, axis=-1) for same in zip(*parts, strict=True)))
+        widened, moved = self.as_pointwise(values, rows, mean, variance)
+        found = widened(moved, rows)
+        score = found.score.copy()
+        score[1] *= self.pointwise.scale(values, rows) / moved[1]
+        score = score[[widened.varying.index(key) for key in self.pointwise.varying]]
+        return Tilted(found.value, *self._in_error(moved, found), score)
+
+    def _rule(
+        self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> tuple[np.ndarray, ...]:
+        """Standardised errors and log-weights (row, node), and the inputs and rows at the nodes."""
+        pointwise, deviation = self.pointwise, np.sqrt(np.maximum(variance, 1e-200))[:, None]
+        breaks = [np.broadcast_to(_ERROR_BREAKS, (len(rows), len(_ERROR_BREAKS)))]
+        for level in self._features[:, rows]:
+            width = pointwise.at(np.vstack([level, values[1:]]), rows).noise_spread()
+            gap = level - values[0]
+            if self._noise.is_multiplicative:
+                gap, width = np.log(level / np.maximum(values[0], 1e-100)), width / level
+            centre, width = (gap - mean)[:, None] / deviation, width[:, None] / deviation
+            # Where the feature meets the error's distribution, were it a normal peak.
+            breaks.append(
+                (centre + width * np.hypot(1, width) * _LIKELIHOOD_BREAKS) / (1 + width**2)
+            )
+        ends = np.sort(np.hstack(breaks))
+        half = np.diff(ends)[..., None] / 2
+        nodes = (ends[:, :-1, None] + half * (1 + _NODES)).reshape(len(rows), -1)
+        log_weight = np.log(half * _WEIGHTS).reshape(nodes.shape) - nodes**2 / 2 - LOG_ROOT_TWO_PI
+        each = np.repeat(np.arange(len(rows)), nodes.shape[1])
+        moved = self.shifted(values[:, each], (mean[:, None] + deviation * nodes).ravel())
+        return nodes, log_weight, moved, rows[each]
+
+    @cached_property
+    def _features(self) -> np.ndarray:
+        """Levels of R at which each row's likelihood changes fast: a peak, or a cell's edges."""
+        pointwise, cells = self.pointwise, self.pointwise.nearest[0]
+        edges = np.array([cells.lower[:, 0], cells.upper[:, 0]])
+        levels = np.where(np.isfinite(edges), edges, edges[::-1])
+        if pointwise.quantizer.kind == "none" or np.array_equal(*levels):
+            levels = levels[:1]
+        is_peak = pointwise.is_exact | (pointwise.quantizer.kind == "none")
+        levels = np.where(is_peak, pointwise.rough_latent, levels)
+        least = (
+            0.5 if self._noise.is_count else 1e-100 if self._noise.is_multiplicative else -np.inf
+        )
+        return np.maximum(levels, least)
+
+    def _integrated(
+        self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> Tilted:
+        nodes, log_weight, moved, own = self._rule(values, rows, mean, variance)
+        found = self.pointwise(moved, own)
+        terms = log_weight + found.value.reshape(nodes.shape)
+        # Far nodes may overflow; the row itself is undefined only if its inputs are.
+        terms[np.isnan(terms) & self.pointwise.are_valid(values)[:, None]] = -np.inf
+        value = logsumexp(terms, axis=1)
+        weight = np.exp(terms - value[:, None])
+
+        def expected(quantity: np.ndarray) -> np.ndarray:
+            quantity = quantity.reshape(*quantity.shape[:-1], *nodes.shape)
+            return np.where(weight > 0, weight * quantity, 0).sum(axis=-1)
+
+        score, hessian = self._in_error(moved, found)
+        first, curvature = expected(score), expected(hessian)
+        second = curvature + expected(score**2) - first**2
+        # Those terms cancel where the likelihood is narrower than the error. Moments do not.
+        centre = expected(nodes.ravel())
+        spread = expected(((nodes - centre[:, None]) ** 2).ravel())
+        is_narrow = variance * np.abs(curvature) > 1
+        first = np.where(is_narrow, centre / np.sqrt(variance), first)
+        second = np.where(is_narrow, (spread - 1) / variance, second)
+        return Tilted(value, first, second, expected(found.score))
+
+    def log_tails(
+        self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> np.ndarray:
+        """As `PointwiseLikelihood.log_tails`."""
+        if self._widened is not None:
+            widened, moved = self.as_pointwise(values, rows, mean, variance)
+            return widened.log_tails(moved, rows)
+        nodes, log_weight, moved, own = self._rule(values, rows, mean, variance)
+        blocks = self.pointwise.blocks(len(own))
+        tails = np.hstack([self.pointwise.log_tails(moved[:, b], own[b]) for b in blocks])
+        tails = np.nan_to_num(tails, nan=-np.inf, neginf=-np.inf).reshape(3, *nodes.shape)
+        return logsumexp(log_weight + tails, axis=-1)

@@ -1,0 +1,203 @@
+"""What events have in common, by joint maximum likelihood with their sources known."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pfield.engine.batch import far_from_optimum
+from pfield.engine.matrices import involved, null_space
+from pfield.engine.optimize.levenberg_marquardt import Maxima, maximize
+from pfield.engine.optimize.multistart import Options, search
+from pfield.engine.optimize.shared_starts import with_shared_settings
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
+from pfield.errors import DataError, ModelError, PfieldError, check_count, listed
+from pfield.inference.calibration.joint import Joint, Pooled
+from pfield.inference.calibration.known_events import KnownEvents
+from pfield.model.data.columns import sensor_keys
+from pfield.model.data.format import SensorEffects
+from pfield.model.declaration.parameters import Free, bounds
+from pfield.model.model import Model
+
+# The joint information is a dense matrix of this size.
+_MOST_UNKNOWNS = 2000
+# This many events across a site say where sources can be.
+_SURVEY = 20
+# A parameter differs between events if one value for all costs this much deviance an event. Chance
+# alone costs 1, and at 2 a separate value predicts as well; the rest allows for small events.
+_DIFFERS = 3.0
+
+
+@far_from_optimum()
+def learn(
+    model: Model, events: KnownEvents, per_event: Sequence[str], effect: str, seed: int
+) -> tuple[Model, list[str]]:
+    """The model with the common parameters fixed, and any reasons for doubt."""
+    problem = events.problem(model)
+    known, model, doubts = events.values(problem.names), problem.model, list[str]()
+    common = [
+        i for i, n in enumerate(problem.names) if np.isnan(known[0, i]) and n not in per_event
+    ]
+    assert problem.sensors is not None
+    area = _surveyed_area(model, problem, known)
+    if not common and (effect == "none" or (effect == "auto" and problem.sensors.names is None)):
+        return model.replace(parameters=area), doubts
+
+    # Sensor effects take the rows as independent, which loses precision but adds no bias.
+    joint = _joint(problem.as_independent(), known, per_event)
+    best = _best_without_effects(joint, Options(seed=seed))
+    best, effects = _with_effects(joint, best, effect, doubts)
+    model = model.replace(sensor_effects=effects)
+    if problem.has_shared_errors and common:
+        theta, problem = joint.theta(best.theta[0]), events.problem(model)
+        joint = _joint(problem, known, per_event)
+        best = joint.maximize(joint.unknowns(with_shared_settings(problem, theta[:, None])[:, 0]))
+    theta = problem.space.wrapped(joint.theta(best.theta[0]))
+    doubts += _checked(joint, best, common)
+    learned = {problem.names[index]: float(theta[0, index]) for index in common}
+    return model.replace(parameters=learned | area), doubts
+
+
+@far_from_optimum()
+def differing_parameters(model: Model, events: KnownEvents, seed: int) -> list[str]:
+    """The unknown parameters for which one value does not suit all events."""
+    problem = events.problem(model)
+    known, objective = events.values(problem.names), Objective(problem)
+    each = np.arange(len(events))
+
+    def maximized(start: np.ndarray, is_fixed: np.ndarray) -> Maxima:
+        lower, upper = (np.where(is_fixed, start, side) for side in problem.space.search_bounds)
+        return maximize(objective.over(each), start, (lower, upper), 60, tolerance=1e-3)
+
+    found = search(objective.as_independent(), Options(starts=8, seed=seed))
+    start, is_known = found.ends.theta[found.best], ~np.isnan(known)
+    if problem.has_shared_errors:
+        start = with_shared_settings(problem, start[:, None])[:, 0]
+    separate = maximized(np.where(is_known, known, start), is_known)
+    theta, names = problem.space.wrapped(separate.theta, separate.theta[0]), []
+    for index in np.flatnonzero(~is_known[0]):
+        is_tied = np.arange(len(problem.names)) == index
+        tied = maximized(np.where(is_tied, np.median(theta[:, index]), theta), is_known | is_tied)
+        deviance = 2 * (separate.quadratic.value - tied.quadratic.value)
+        if np.nansum(deviance) > _DIFFERS * max(len(events) - 1, 1):
+            names.append(problem.names[index])
+    return names
+
+
+def _surveyed_area(model: Model, problem: Problem, known: np.ndarray) -> dict[str, Free]:
+    """Bounds for a position that had only a margin, where the events survey one fixed site."""
+    assert problem.sensors is not None
+    position, values = problem.positions.first, problem.sensors.values
+    if (
+        len(known) < _SURVEY
+        or problem.sensors.names is None
+        or len(problem.positions.sources) > 1
+        or not {"x", "y"} <= set(position) & set(values)
+    ):
+        return {}
+    places = pd.DataFrame({axis: values[axis] for axis in "xy"}).groupby(problem.sensors.names)
+    area = {}
+    for axis in "xy":
+        name = position[axis]
+        seen, free = known[:, problem.names.index(name)], model.free[name]
+        is_fixed_site = places[axis].nunique().max() == 1 and problem.positions.origin is None
+        if (
+            free.margin is None
+            or not is_fixed_site
+            or not np.ptp(seen) > 0.75 * np.ptp(values[axis])
+        ):
+            return {}
+        # The unbiased estimate of a uniform range, from its extremes.
+        gap = np.ptp(seen) / (len(seen) - 1)
+        lower, upper = np.clip([seen.min() - gap, seen.max() + gap], *bounds(free)).tolist()
+        area[name] = replace(free, lower=lower, upper=upper, margin=None, start=None, default=None)
+    return area
+
+
+def _joint(problem: Problem, known: np.ndarray, per_event: Sequence[str]) -> Joint:
+    place, used = np.full(known.shape, -1), 0
+    for index in np.flatnonzero(np.isnan(known[0])):
+        place[:, index] = used + np.arange(len(known)) * (problem.names[index] in per_event)
+        used = place[-1, index] + 1
+    check_count("the number of unknowns (events times per_event)", int(used), 0, _MOST_UNKNOWNS)
+    return Joint(problem, known, place)
+
+
+def _best_without_effects(joint: Joint, options: Options) -> Maxima:
+    """Start from what the events give one by one, and from the best of some scattered values."""
+    found = search(Objective(joint.problem), replace(options, starts=8))
+    separate = joint.problem.space.wrapped(
+        found.ends.theta[found.best], found.ends.theta[found.best[0]]
+    )
+    scattered = [joint.unknowns(theta) for theta in found.starts.scattered(16).transpose(1, 0, 2)]
+    scattered.sort(key=lambda start: -joint.evaluate(start[None], np.zeros(1)).value[0])
+    best = max(
+        map(joint.maximize, [joint.unknowns(separate), *scattered[:2]]),
+        key=lambda end: end.quadratic.value[0],
+    )
+    if not np.isfinite(best.quadratic.value[0]):
+        raise PfieldError(
+            "the readings are impossible at the true positions. Check the truth's "
+            "units and the field."
+        )
+    return best
+
+
+def _with_effects(
+    joint: Joint, plain: Maxima, kind: str, doubts: list[str]
+) -> tuple[Maxima, SensorEffects | None]:
+    problem, chain = joint.problem, joint.chain
+    assert problem.sensors is not None
+    if problem.sensors.names is None and kind in ("offset", "gain"):
+        raise DataError(f"a {kind} for each sensor needs a column 'sensor' that names them.")
+    if problem.sensors.names is None or kind == "none":
+        return plain, None
+    sensor, names = pd.factorize(np.array(sensor_keys(problem.sensors.names), object))
+    if (unnamed := np.flatnonzero(sensor < 0)).size:
+        raise DataError(f"{problem.sensors.place(unnamed[0])}: the sensor has no name. Name it.")
+    event = np.repeat(np.arange(problem.event_count), chain.events.count)
+    appearances = len(np.unique(event * len(names) + sensor))
+    if appearances == len(names):
+        doubts.append(
+            "no sensor is in two events, so its offset cannot be told from noise. None is "
+            "estimated."
+        )
+        return plain, None
+    must_be_positive = chain.pointwise.stages.noise.is_multiplicative
+    if must_be_positive and kind == "offset":
+        raise ModelError("an offset could make this noise's field negative. Use effect='gain'.")
+    is_positive = chain.inputs.values(joint.theta(plain.theta[0]), chain.events)[0].min() >= 0
+    possible = ["gain"] if must_be_positive else ["offset", "gain"] if is_positive else ["offset"]
+    kinds = possible if kind == "auto" else [kind]
+    rivals = [Pooled(joint, sensor, kind) for kind in kinds]
+    ends = [pooled.learn(plain.theta[0]) for pooled in rivals]
+    best, pooled = max(zip(ends, rivals, strict=True), key=lambda pair: pair[1].evidence)
+    values = np.exp(pooled.effect) if pooled.kind == "gain" else pooled.effect
+    # Where a typical event has under half of the sensors, the next may have none of them.
+    is_open = 2 * appearances < len(names) * problem.event_count
+    return best, SensorEffects(
+        pooled.kind, dict(zip(names, values.tolist(), strict=True)), float(pooled.spread), is_open
+    )
+
+
+def _checked(joint: Joint, best: Maxima, common: list[int]) -> list[str]:
+    """The result carries no error bars, so a value that the events leave open must not be in it."""
+    if not common:
+        return []
+    places, names = joint.place[0, common], np.array(joint.problem.names)[common]
+    if (lost := involved(null_space(best.quadratic.scoring[0]))[places]).any():
+        raise PfieldError(
+            f"these events do not determine {listed(names[lost])}. Fix one of them in "
+            "the model, or add events."
+        )
+    if not best.converged[0]:
+        raise PfieldError(
+            f"the calibration of {listed(names)} did not converge. Bound them, or fix one."
+        )
+    value = best.theta[0, places]
+    at_bound = (value <= joint.bounds[0][places]) | (value >= joint.bounds[1][places])
+    return [f"at_bound: the calibrated {listed(names[at_bound])} is at a bound."] * bool(
+        at_bound.any()
+    )

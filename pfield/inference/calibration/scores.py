@@ -1,0 +1,69 @@
+"""How far the likelihood at the truth lies below its maximum: the conformal score."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri, fdtrc
+
+from pfield.engine.optimize.multistart import Options
+from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
+from pfield.engine.problem.events import split_events
+from pfield.engine.problem.objective import Objective
+from pfield.errors import PfieldError
+from pfield.inference.calibration.known_events import KnownEvents
+from pfield.inference.estimation.fit import fit_sensors
+from pfield.inference.estimation.result import Fit
+from pfield.model.data.sensors import Sensors
+from pfield.model.model import Model, resolved
+
+
+class Scored(NamedTuple):
+    """`deficit` is in the log-likelihood, with the parameters `names` at their true values.
+
+    It is infinite if the truth is outside the bounds. If there is no fit, `failure` says why.
+    """
+
+    fit: Fit | None
+    names: list[str]
+    deficit: float
+    failure: str = ""
+
+    @property
+    def score(self) -> float:
+        """The chi-squared value that is as rare as the deficit, given the degrees of freedom."""
+        if self.fit is None or np.isinf(self.deficit):
+            return np.inf
+        size, indices = len(self.names), [list(self.fit.estimates).index(n) for n in self.names]
+        count, degrees = self.fit._reference.pooled(indices)
+        chance = fdtrc(size, degrees, np.expm1(min(2 * self.deficit / count, 700)) * degrees / size)
+        # Far out the chance underflows. There, and always in two dimensions, this is equal.
+        return float(
+            chdtri(size, chance) if chance > 1e-100 else 2 * self.deficit * degrees / count
+        )
+
+
+def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Scored:
+    """Of the position where that is known, and otherwise of whatever is."""
+    placing = [name for source in resolved(model).positions for name in source.values()]
+    names = [name for name in truth.index if name in placing] or list(truth.index)
+    try:
+        fit = fit_sensors(model, sensors, Options(seed=seed))
+    except PfieldError as error:
+        return Scored(None, names, np.inf, str(error))
+    problem, point = fit._problem.near(fit._theta[0]), truth[names].to_numpy(float)[None]
+    search = ProfileLikelihood(
+        Objective(problem), fit._mode_vectors, [*map(problem.names.index, names)]
+    )
+    lower, upper = (bound[search.fixed] for bound in problem.space.bounds)
+    if not ((lower <= point) & (point <= upper)).all():
+        return Scored(fit, names, np.inf)
+    height = search.maximize(point, search.modes[:2] if problem.is_costly else search.scattered(4))[
+        1
+    ][0]
+    return Scored(fit, names, max(fit.loglik - height, 0.0))
+
+
+def each_event(model: Model, events: KnownEvents) -> list[tuple[Sensors, pd.Series]]:
+    each = split_events(model, events.frame, events.by).each()
+    return [(sensors, events.truth.iloc[place]) for place, (_, sensors) in enumerate(each)]

@@ -1,0 +1,70 @@
+"""How far a model's likelihood misleads, as `calibrate` measured it: conformal scores."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from pfield.chain.stage import is_number
+from pfield.errors import ModelError, check_count
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The ``[calibration]`` of a model file.
+
+    A score is twice the log-likelihood ratio between the fit and the truth, for an event that the
+    model had not seen. Were the model right, it would be chi-squared with `dimensions` degrees of
+    freedom. It is infinite where the truth lay outside the bounds.
+    """
+
+    scores: Sequence[float]
+    dimensions: int = 2
+
+    def __post_init__(self) -> None:
+        scores: Any = self.scores if isinstance(self.scores, list | tuple) else [None]
+        if not all(is_number(s) and s >= 0 for s in scores) or not np.isfinite(scores).any():
+            raise ModelError("calibration.scores must list numbers that are zero or positive.")
+        check_count("calibration.dimensions", self.dimensions, 1, 500, ModelError)
+        object.__setattr__(self, "scores", tuple(sorted(map(float, scores))))
+
+    @property
+    def _finite_count(self) -> int:
+        return int(np.isfinite(self.scores).sum())
+
+    @property
+    def highest_probability(self) -> float:
+        """The greatest coverage that so many events can vouch for."""
+        return self._finite_count / (len(self.scores) + 1)
+
+    def temperature(self, probability: float = 0.95) -> float:
+        """The factor by which a region's cut-off must grow; it never shrinks.
+
+        Beyond the highest probability, the factor is that of the highest.
+        """
+        probability = min(probability, self.highest_probability)
+        rank = int(np.ceil(probability * (len(self.scores) + 1) - 1e-9))
+        expected = chdtri(self.dimensions, 1 - probability)
+        return max(float(self.scores[max(rank, 1) - 1] / expected), 1.0)
+
+    def shortfall(self, probability: float) -> str | None:
+        """Why the calibration cannot vouch for this probability, if it cannot."""
+        if probability <= self.highest_probability + 1e-9:
+            return None
+        outside = len(self.scores) - self._finite_count
+        remedy = (
+            f"{outside} had the truth outside the bounds, or no fit; widen the bounds"
+            if outside
+            else f"calibrate on at least {int(np.ceil(probability / (1 - probability) - 1e-9))}"
+        )
+        return (
+            f"the {len(self.scores)} events of the calibration vouch for at most "
+            f"{self.highest_probability:.1%}, so the {100 * probability:g}% level is an "
+            f"extrapolation: {remedy}."
+        )
+
+    def __repr__(self) -> str:
+        widening = self.temperature() ** 0.5
+        return f"calibrated on {len(self.scores)} events, which widens them {widening:.2f} times"
