@@ -92,7 +92,7 @@ def sample(
       pfield sample model.toml quakes.csv --by event --json
     """
     from pfield.engine.problem.events import split_events
-    from pfield.engine.problem.tables import table_of
+    from pfield.engine.problem.tables import table_to_fit
     from pfield.inference.posterior.nuts import Plan
     from pfield.progress import progress_bar
     from pfield.writing import check_target
@@ -107,7 +107,7 @@ def sample(
         events = (
             list(split_events(declared, table, by).each())
             if by
-            else [(None, table_of(declared, table))]
+            else [(None, table_to_fit(declared, table))]
         )
         with progress_bar("Sampling", len(events)) as advance:
             for event, sensors in events:

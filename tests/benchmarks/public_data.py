@@ -6,11 +6,9 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from scipy.stats import chi2
 
 import pfield as pf
-from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
-from pfield.engine.problem.objective import Objective
+from pfield.model.model import without_shared_errors
 from pfield.parallel import in_processes
 from tests.support import public_data
 
@@ -23,14 +21,20 @@ def load(name):
     return data, truth.set_index("event")
 
 
-def show(label, estimates, truth, covered=None):
-    error = np.hypot(*(estimates[POSITION] - truth.loc[estimates.index, POSITION]).to_numpy().T)
-    held = "" if covered is None else f"{np.mean(covered):.0%}"
-    print(
-        f"| {label} | {np.median(error):.3g} | {np.quantile(error, 0.9):.3g} | "
-        f"{error.max():.3g} | {held} |",
-        flush=True,
-    )
+def row(label, error, *more):
+    cells = [f"{value:.3g}" for value in (np.median(error), np.quantile(error, 0.9), error.max())]
+    print(f"| {' | '.join([label, *cells, *more, *[''] * (3 - len(more))])} |", flush=True)
+
+
+def show(label, estimates, truth):
+    row(label, np.hypot(*(estimates[POSITION] - truth.loc[estimates.index, POSITION]).to_numpy().T))
+
+
+def validated(label, model, data, truth, **options):
+    result = pf.validate(model, data, truth, **options)
+    found = result.summary
+    shares = f"{found['coverage']:.0%}", f"{found['silent_misses']:.0%}"
+    row(label, result.events["error"], shares[0], f"{found['median_radius']:.3g}", shares[1])
 
 
 def centroid(data, weight):
@@ -41,7 +45,7 @@ def centroid(data, weight):
 def least_squares(model, data, **parameters):
     """The same field with plain Gaussian errors on the readings as they are."""
     dropped = {"alpha": None} if "alpha" in model.free else {}
-    plain = model.replace(
+    plain = without_shared_errors(model).replace(
         noise=pf.Gaussian("sigma"),
         quantizer=None,
         parameters={"sigma": pf.Free(1e-6), **dropped, **parameters},
@@ -49,58 +53,13 @@ def least_squares(model, data, **parameters):
     return pf.fit_many(plain, data)
 
 
-def by_ml(task):
-    """The estimate, and whether the 95% profile region and the sandwich ellipse hold the truth."""
-    model, rows, true = task
-    fit = pf.fit(model, rows, errors="sandwich")
-    problem = fit._problem
-    plane = [problem.names.index(name) for name in POSITION]
-    search = ProfileLikelihood(Objective(problem), fit._mode_vectors, plane)
-    inside = (problem.space.bounds[0][plane] <= true).all() and (
-        true <= problem.space.bounds[1][plane]
-    ).all()
-    at_truth = search.maximize(true[None], search.scattered(2))[1][0]
-    gap = true - [fit.estimates[name] for name in POSITION]
-    covariance = fit.covariance.loc[POSITION, POSITION].to_numpy()
-    in_ellipse = np.isfinite(covariance).all() and gap @ np.linalg.solve(
-        covariance, gap
-    ) < chi2.ppf(0.95, 2)
-    return (
-        *(fit.estimates[name] for name in POSITION),
-        inside and 2 * (fit.loglik - at_truth) < chi2.ppf(0.95, 2),
-        in_ellipse,
-    )
-
-
-def by_posterior(task):
-    """The mean, and whether the truth is denser than 5% of the draws: in the 95% HPD region."""
-    model, rows, true = task
+def posterior_mean(task):
+    model, rows = task
     with warnings.catch_warnings(action="ignore"):
         posterior = pf.sample(
             model, rows, seed=0, sampler="smc", chains=2, cores=1, pointwise=False
-        ).posterior
-    draws = np.column_stack([posterior[name].to_numpy().ravel() for name in POSITION])
-    problem = pf.fit(model, rows, starts=1)._problem
-    assert problem.names == POSITION
-    height = Objective(problem).values(np.vstack([true, draws]))
-    inside = (problem.space.bounds[0] <= true).all() and (true <= problem.space.bounds[1]).all()
-    return *draws.mean(axis=0), inside and height[0] > np.quantile(height[1:], 0.05)
-
-
-def run(label, method, models, data, truth):
-    """`models` gives each event's model."""
-    events = list(models)
-    tasks = [
-        (models[e], data[data["event"] == e], truth.loc[e, POSITION].to_numpy(float))
-        for e in events
-    ]
-    found = dict(in_processes(method, tasks, None))
-    results = pd.DataFrame([found[n] for n in range(len(tasks))], events).rename(
-        columns=dict(enumerate(POSITION))
-    )
-    show(label, results, truth, results[2])
-    if 3 in results:
-        print(f"| ... its sandwich ellipse | | | | {results[3].mean():.0%} |")
+        )
+    return [float(posterior.posterior[name].mean()) for name in POSITION]
 
 
 def cross_validated(model, data, truth, **options):
@@ -114,12 +73,14 @@ def ble_rssi():
     (data, truth), model = load("ble_rssi"), pf.load_model("radio")
     show("Weighted centroid", centroid(data, 10 ** (data["reading"] / 10)), truth)
     show("Least squares", least_squares(model, data), truth)
-    run("`radio`, ML", by_ml, dict.fromkeys(truth.index, model), data, truth)
-    run(
-        "`radio`, calibrated, posterior mean",
-        by_posterior,
-        cross_validated(model, data, truth),
-        data,
+    validated("`radio`", model, data, truth)
+    validated("`radio`, calibrated", model, data, truth, folds=FOLDS)
+    models = cross_validated(model, data, truth)
+    tasks = [(model, data[data["event"] == event]) for event, model in models.items()]
+    means = dict(in_processes(posterior_mean, tasks, None))
+    show(
+        "The same, posterior mean",
+        pd.DataFrame([means[n] for n in range(len(tasks))], list(models), POSITION),
         truth,
     )
 
@@ -128,16 +89,16 @@ def jma_intensity():
     (data, truth), model = load("jma_intensity"), pf.load_model("seismic_intensity")
     show("Weighted centroid", centroid(data, data["reading"] ** 2.0), truth)
     show("Least squares", least_squares(model, data), truth)
-    run("`seismic_intensity`, ML", by_ml, dict.fromkeys(truth.index, model), data, truth)
-    models = cross_validated(model, data, truth, per_event=["level", "slope"])
-    run("`seismic_intensity`, calibrated, ML", by_ml, models, data, truth)
+    validated("`seismic_intensity`", model, data, truth)
+    validated("`seismic_intensity`, calibrated", model, data, truth, folds=FOLDS)
 
 
 def prairie_grass():
     (data, truth), model = load("prairie_grass"), pf.load_model("gas_plume")
     show("Weighted centroid", centroid(data, data["reading"]), truth)
     show("Least squares", least_squares(model, data), truth)
-    run("`gas_plume`, ML", by_ml, dict.fromkeys(truth.index, model), data, truth)
+    validated("`gas_plume`", model, data, truth)
+    validated("`gas_plume`, calibrated", model, data, truth, folds=FOLDS)
 
 
 def irss_radiation():
@@ -147,8 +108,8 @@ def irss_radiation():
     show("Weighted centroid", centroid(one, one["reading"] ** 2.0), single)
     show("Least squares", least_squares(model, one), single)
     poisson = model.replace(noise=pf.Poisson(), parameters={"alpha": None})
-    run("Plain Poisson, ML", by_ml, dict.fromkeys(single.index, poisson), one, single)
-    run("`radiation`, ML", by_ml, dict.fromkeys(single.index, model), one, single)
+    validated("Plain Poisson", poisson, one, single)
+    validated("`radiation`", model, one, single)
     flagged = pf.fit_many(poisson, one)["warnings"].map(
         lambda found: "poor_fit" in [w.code for w in found]
     )
@@ -167,7 +128,7 @@ if __name__ == "__main__":
     for section in (ble_rssi, jma_intensity, prairie_grass, irss_radiation):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(
-                f"\n{section.__name__}\n\n| Method | Median | 90th percentile | Worst | 95% "
-                "region holds it |\n|---|---|---|---|---|"
+                f"\n{section.__name__}\n\n| Method | Median | 90th percentile | Worst | Holds | "
+                "Radius | Silent misses |\n|---|---|---|---|---|---|---|"
             )
             section()

@@ -15,8 +15,9 @@ import pytensor.tensor as pt
 
 import pfield as pf
 from pfield.inference.posterior.checks import summary
+from pfield.model.model import without_shared_errors
 from pfield.parallel import core_count
-from tests.benchmarks import minuit_peer, pymc_peer
+from tests.benchmarks import minuit_peer, pymc_peer, shared_errors
 from tests.support import REFERENCE, TRUTH, scattered
 
 START = {"peak": 9.0, "xc": 3.0, "yc": 3.0}
@@ -163,6 +164,37 @@ def sampling():
         )
 
 
+def shared():
+    seismic = pf.load_model("seismic_intensity")
+    at = {"xc": 90, "yc": 110, "level": 7, "slope": 3, "sigma": 0.4}
+    quakes = [pf.simulate(seismic, 25 * scattered(250, seed), at, seed) for seed in range(11)]
+    seconds = []
+    for model in (seismic, without_shared_errors(seismic)):
+        seconds.append(np.median([timed(lambda m=model, q=q: pf.fit(m, q))[0] for q in quakes]))
+    ours, plain = (f"{1000 * each:.0f} ms" for each in seconds)
+    ratio = f"{seconds[0] / seconds[1]:.1f} times as long"
+    row("Correlated global fit, 250 stations", ours, f"independent, {plain}", ratio)
+
+    for likelihood, label in [("bernoulli_probit", "one-bit"), ("poisson", "count")]:
+        model, data = shared_errors.case(likelihood, 300)
+        pf.fit(model, data[:50], starts=1)
+        ours, fit = timed(lambda m=model, d=data: pf.fit(m, d, starts=1))
+        peer, theirs = timed(lambda k=likelihood, d=data: shared_errors.by_gpboost(k, d))
+        gap = np.abs(
+            np.subtract([*fit.estimates.values()], theirs) / [*fit.standard_errors.values()]
+        )
+        assert gap.max() < 1, (fit, theirs)
+        work = (
+            f"Gaussian process, 300 {label} readings, agreeing to {gap.max():.2f} standard errors"
+        )
+        row(work, f"{ours:.2f} s", f"GPBoost, {peer:.2f} s", f"{ours / peer:.2f} times as long")
+
+
+def large_process():
+    seconds, memory = map(float, _python("-m", "tests.benchmarks.shared_errors", 50_000).split())
+    print(f"\nA Gaussian process on 50,000 rows: {seconds:.0f} s, {memory / 1e6:.0f} MB")
+
+
 def scaling():
     print("\n| Sensors | Levels | Step | Search | Time | Peak memory |\n|---|---|---|---|---|---|")
     cases = [(10**n, 8, 1, search) for search in ("one start", "global") for n in (5, 6)]
@@ -185,6 +217,6 @@ if __name__ == "__main__":
         f"{platform.python_version()}, PyMC {pm.__version__}\n"
     )
     print("| Work | pfield | Peer | Ratio |\n|---|---|---|---|")
-    for section in (batch, global_fit, cli, sampling, scaling):
+    for section in (batch, global_fit, cli, sampling, shared, scaling, large_process):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             section()

@@ -18,6 +18,8 @@ FIT_KEYS = {
     "iterations",
     "modes",
     "warnings",
+    "intervals",
+    "calibrated",
 }
 
 
@@ -190,3 +192,18 @@ def test_the_paper_at_its_quick_size(run, tmp_path):
         pf.read_data(folder / "table.csv")["measure"]
     )
     assert "cannot be resumed" in run("study", "paper", "--quick", status=2).err
+
+
+def test_validate(run, tmp_path):
+    for table, name in zip(
+        survey(pf.load_model("radio"), 4, COMMON), ("data.csv", "truth.csv"), strict=True
+    ):
+        table.to_csv(tmp_path / name, index=False)
+    arguments = "validate", "radio", "data.csv", "truth.csv"
+    [record] = run(*arguments, "--json", "-o", "events.csv", "--picture", "p.png").records
+    assert record["summary"]["coverage"] == sum(event["covered"] for event in record["events"]) / 4
+    assert list(pf.read_data(tmp_path / "events.csv")["error"]) == [
+        e["error"] for e in record["events"]
+    ]
+    assert (tmp_path / "p.png").read_bytes()[:4] == b"\x89PNG"
+    assert "folds is 9" in run(*arguments, "--folds", "9", status=2).err

@@ -10,7 +10,7 @@ from tests.support import LINE, TRUTH, bell_field, level_model, mirrored, scatte
 def test_the_mean_of_a_normal_sample(probability):
     z = np.random.default_rng(0).normal(5, 2, 6)
     model = level_model(pf.Gaussian("sigma"), sigma=pf.Free())
-    half = z.std() * np.sqrt(np.expm1(stats.chi2.ppf(probability, 1) / 6))
+    half = stats.sem(z) * stats.t.ppf((1 + probability) / 2, 5)
     assert pf.profile(model, {"reading": z}, "level").interval(probability) == pytest.approx(
         (z.mean() - half, z.mean() + half), abs=1e-5
     )

@@ -76,7 +76,9 @@ def test_offsets_are_those_of_the_linear_mixed_model(radio):
     assert calibrated.sensor_effects.values == pytest.approx(dict(predicted), abs=0.01)
 
 
-def test_the_result_is_an_ordinary_model_and_an_unseen_sensor_is_pooled(radio, tmp_path):
+def test_the_result_is_an_ordinary_model_and_an_unseen_sensor_has_the_sensors_variance(
+    radio, tmp_path
+):
     data, truth = survey(radio, 60, COMMON, ("offset", np.random.default_rng(1).normal(0, 4, 12)))
     pf.calibrate(radio, data, truth[:40]).save(tmp_path / "site.toml")
     site, later = pf.load_model(tmp_path / "site.toml"), data[data["event"] >= 40]
@@ -89,11 +91,11 @@ def test_the_result_is_an_ordinary_model_and_an_unseen_sensor_is_pooled(radio, t
     )
     assert after < 0.6 * before
     one, at = later[later["event"] == 40], {"xc": 5, "yc": 5}
-    assert (
-        pf.loglik(site, one.assign(sensor="new"), at)
-        == pf.loglik(site.replace(sensor_effects=None), one, at)
-        != pf.loglik(site, one, at)
-    )
+    sigma = np.hypot(site.parameters["sigma"], site.sensor_effects.spread)
+    pooled = site.replace(sensor_effects=None, parameters={"sigma": sigma})
+    unseen = pf.loglik(site, one.assign(sensor="new" + one["sensor"]), at)
+    assert unseen == pytest.approx(pf.loglik(pooled, one, at), abs=1e-9)
+    assert unseen != pytest.approx(pf.loglik(site, one, at), abs=0.1)
 
 
 @pytest.mark.parametrize("noise", [pf.Poisson(), pf.Gaussian(3)], ids=repr)

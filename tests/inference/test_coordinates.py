@@ -52,9 +52,11 @@ def test_the_position_comes_back_in_degrees_with_errors_in_metres(seismic, place
     assert found["east_se_m"] == pytest.approx(1000 * fit.standard_errors["xc"], rel=0.02)
     assert fit.to_dict()["location"] == found
     assert "°" in str(fit)
+    independent = seismic.replace(correlation=(), parameters={"ground": None, "reach": None})
     drawn = pf.sample(
-        seismic, quake(*place), seed=0, sampler="smc", chains=1, pointwise=False
+        independent, quake(*place), seed=0, sampler="smc", chains=1, pointwise=False
     ).posterior
+    found = pf.fit(independent, quake(*place)).location
     assert (
         kilometres(
             float(drawn["lat"].mean()), float(drawn["lon"].mean()), found["lat"], found["lon"]

@@ -11,7 +11,7 @@ from pfield.engine.batch import Spans
 from pfield.engine.problem.tables import schema_of
 from pfield.errors import DataError
 from pfield.model.data.columns import as_frame, place, require_column
-from pfield.model.data.sensors import Sensors, read_sensors
+from pfield.model.data.sensors import Sensors, check_calibrated, read_sensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +56,7 @@ def split_events(model: Any, data: Any, by: str) -> Events:
         where = place(frame.index, unnamed[0])
         raise DataError(f"{where}, column {column.name!r}: the event is empty. Name it.")
     sensors = read_sensors(schema, frame, readings=True, events=codes)
+    check_calibrated(schema, sensors)
     if (np.diff(codes) < 0).any():
         sensors = sensors.take(np.argsort(codes, kind="stable"))
     return Events(pd.Index(labels, name=by), sensors, np.bincount(codes))

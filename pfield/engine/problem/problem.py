@@ -136,13 +136,13 @@ class Problem:
         return self.has_shared_errors and bool(self.chains[0].events.count.max() > _COSTLY_ROWS)
 
     def near(self, theta: np.ndarray) -> "Problem":
-        """For profiles and samplers of one event: quicker around `theta`, and good to 1e-4."""
+        """For profiles and samplers of one event: quicker around `theta`, and good to 1e-3."""
         if not isinstance(likelihood := self.chains[0].likelihood, SharedErrors):
             return self
         other = copy.copy(self)
         other.chains = [copy.copy(self.chains[0])]
         vars(other.chains[0])["likelihood"] = likelihood.near(
-            theta[None], 3e-3 if self.is_costly else 1e-4
+            theta[None], 1e-2 if self.is_costly else 1e-3
         )
         return other
 

@@ -10,7 +10,7 @@ from pfield.engine.problem.graphs import graph_of
 from pfield.errors import DataError, ModelError
 from pfield.model.data.columns import as_frame, find_column
 from pfield.model.data.format import DataFormat
-from pfield.model.data.sensors import Schema, Sensors, read_sensors
+from pfield.model.data.sensors import Schema, Sensors, check_calibrated, read_sensors
 from pfield.model.model import Model, resolved
 
 
@@ -46,3 +46,10 @@ def table_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True
             count,
         )
     return read_sensors(schema, frame, readings=readings)
+
+
+def table_to_fit(model: Model | pm.Model, data: Any) -> Sensors | None:
+    sensors = table_of(model, data)
+    if isinstance(model, Model) and sensors is not None:
+        check_calibrated(resolved(model).schema, sensors)
+    return sensors

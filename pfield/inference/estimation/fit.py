@@ -11,7 +11,7 @@ from pfield.engine.optimize.levenberg_marquardt import History
 from pfield.engine.optimize.multistart import Options
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem, problem_of
-from pfield.engine.problem.tables import table_of
+from pfield.engine.problem.tables import table_to_fit
 from pfield.errors import PfieldError
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.solution import Solution, solve
@@ -72,7 +72,7 @@ def fit(
 
 
 def fit_table(model: Model | pm.Model, data: Any, options: Options) -> Fit:
-    return fit_sensors(model, table_of(model, data), options)
+    return fit_sensors(model, table_to_fit(model, data), options)
 
 
 def fit_sensors(model: Model | pm.Model, sensors: Sensors | None, options: Options) -> Fit:

@@ -12,6 +12,8 @@ from pfield.engine.problem.problem import Problem, problem_of
 from pfield.errors import PfieldError
 from pfield.inference.estimation.fit import fit_problem
 from pfield.inference.estimation.result import Fit
+from pfield.model.data.sensors import check_calibrated
+from pfield.model.model import Model, resolved
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Subject:
         """The maximum likelihood fit."""
         if self.given_fit is not None and self.given_fit.method == "ml":
             return self.given_fit
+        if isinstance(self.problem.model, Model) and self.problem.sensors is not None:
+            check_calibrated(resolved(self.problem.model).schema, self.problem.sensors)
         return fit_problem(self.problem, Options())
 
     @cached_property

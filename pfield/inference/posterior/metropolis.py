@@ -4,12 +4,13 @@ Population Monte Carlo fits a mixture of Student-t distributions to the posterio
 every chain is then drawn and evaluated in one batch, so a draw costs one evaluation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 from scipy.stats import multivariate_t
 
+from pfield.compat import rhat_and_ess
 from pfield.engine.batch import far_from_optimum
 from pfield.inference.posterior.peaks import Peaks
 from pfield.inference.posterior.target import Target
@@ -22,6 +23,8 @@ _DEFENSIVE, _WIDE = 0.1, 2.5
 _ROUNDS, _PROPOSALS = 4, 100
 # Several components follow a skewed or curved peak; more than the most could not be fitted.
 _LEAST_COMPONENTS, _MOST_COMPONENTS = 3, 6
+# Chains are lengthened and thinned, up to this factor, until this share of draws is effective.
+_MOST_THINNING, _EFFICIENCY = 4, 0.11
 
 
 class _StudentMixture(NamedTuple):
@@ -59,50 +62,84 @@ class _StudentMixture(NamedTuple):
         return _StudentMixture(counts / counts.sum(), means, scatter / counts[:, None, None])
 
 
-@far_from_optimum()
-def run_metropolis(
-    peaks: Peaks, draws: int, chains: int, seed: int
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Parameters shaped (chain, draw, parameter), and the sampler's statistics."""
-    target, rng = Target(peaks), np.random.default_rng(seed)
+class _Proposals(NamedTuple):
+    points: np.ndarray
+    value: np.ndarray
+    log_weight: np.ndarray
 
-    def proposed(mixture: _StudentMixture, count: int) -> tuple[np.ndarray, ...]:
-        points = (proposal := mixture.defended()).draw(count, rng)
-        theta = target.parameters(points)
+    def take(self, index: Any) -> "_Proposals":
+        return _Proposals(*(part[index] for part in self))
+
+    def then(self, later: "_Proposals") -> "_Proposals":
+        return _Proposals(*map(np.concatenate, zip(self, later, strict=True)))
+
+
+class MixtureSampler:
+    """Its methods give parameters shaped (chain, draw, parameter), and the sampler's statistics."""
+
+    def __init__(self, peaks: Peaks, seed: int) -> None:
+        self._peaks, self._target, self._rng = peaks, Target(peaks), np.random.default_rng(seed)
+        count = int(np.clip(len(peaks.theta), _LEAST_COMPONENTS, _MOST_COMPONENTS))
+        size = self._target.size
+        means = np.resize(self._target.peaks, (count, size)) + 0.3 * self._rng.normal(
+            size=(count, size)
+        )
+        self._mixture = _StudentMixture(
+            np.full(count, 1 / count), means, np.tile(np.eye(size), (count, 1, 1))
+        )
+        for _ in range(_ROUNDS):
+            self._latest = latest = self._proposed(_PROPOSALS * size)
+            for _step in range(3):
+                self._mixture = self._mixture.refitted(latest.points, latest.log_weight)
+
+    @far_from_optimum()
+    def _proposed(self, count: int) -> _Proposals:
+        proposal = self._mixture.defended()
+        points = proposal.draw(count, self._rng)
+        theta = self._target.parameters(points)
         # Each numbering of the sources holds a copy of the posterior; keep to one.
-        is_own = (peaks.labelled(theta) == theta).all(axis=1)
-        value = np.where(is_own, peaks.objective.values(theta), -np.inf)
+        is_own = (self._peaks.labelled(theta) == theta).all(axis=1)
+        value = np.where(is_own, self._peaks.objective.values(theta), -np.inf)
         log_weight = (
-            value + target.log_jacobian(points) - logsumexp(proposal.log_terms(points), axis=0)
+            value
+            + self._target.log_jacobian(points)
+            - logsumexp(proposal.log_terms(points), axis=0)
         )
-        return points, value, np.nan_to_num(log_weight, nan=-np.inf, neginf=-np.inf)
+        return _Proposals(points, value, np.nan_to_num(log_weight, nan=-np.inf, neginf=-np.inf))
 
-    count = np.clip(len(target.peaks), _LEAST_COMPONENTS, _MOST_COMPONENTS)
-    means = np.resize(target.peaks, (count, target.size)) + 0.3 * rng.normal(
-        size=(count, target.size)
-    )
-    mixture = _StudentMixture(
-        np.full(count, 1 / count), means, np.tile(np.eye(target.size), (count, 1, 1))
-    )
-    for _ in range(_ROUNDS):
-        points, value, log_weight = proposed(mixture, _PROPOSALS * target.size)
-        mixture = mixture.refitted(points, log_weight).refitted(points, log_weight)
+    def _resampled(self, proposals: _Proposals, count: int) -> _Proposals:
+        weight = softmax(proposals.log_weight)
+        return proposals.take(self._rng.choice(len(weight), count, p=weight))
 
-    # Chains start from the last round, resampled, so that they need no warm-up.
-    first = rng.choice(len(points), chains, p=softmax(log_weight))
-    pool = [
-        np.concatenate([old[first], new])
-        for old, new in zip(
-            (points, value, log_weight), proposed(mixture, chains * draws), strict=True
-        )
-    ]
-    state, chosen = np.arange(chains), np.empty((chains, draws), int)
-    for draw, threshold in enumerate(np.log(rng.random((draws, chains)))):
-        offered = chains * (draw + 1) + np.arange(chains)
-        chosen[:, draw] = state = np.where(
-            threshold < pool[2][offered] - pool[2][state], offered, state
-        )
-    return target.parameters(pool[0][chosen]), {
-        "lp": pool[1][chosen],
-        "diverging": np.zeros(chosen.shape, bool),
-    }
+    def _walked(self, first: _Proposals, offered: _Proposals) -> _Proposals:
+        """The states (chain, step) of chains that take their offers in turn."""
+        pool, state = first.then(offered), np.arange(len(first.value))
+        offers = np.arange(len(state), len(pool.value)).reshape(-1, len(state))
+        states = np.empty_like(offers)
+        for step, threshold in enumerate(np.log(self._rng.random(offers.shape))):
+            gain = pool.log_weight[offers[step]] - pool.log_weight[state]
+            states[step] = state = np.where(threshold < gain, offers[step], state)
+        return pool.take(states.T)
+
+    def _result(self, states: _Proposals) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        statistics = {"lp": states.value, "diverging": np.zeros(states.value.shape, bool)}
+        return self._target.parameters(states.points), statistics
+
+    def metropolis(self, draws: int, chains: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Chains start from resampled proposals, so need no warm-up. Slow ones are thinned."""
+        first, offered = self._resampled(self._latest, chains), self._proposed(chains * draws)
+        for thinning in range(1, _MOST_THINNING + 1):
+            states = self._walked(first, offered).take(np.s_[:, thinning - 1 :: thinning])
+            checks = [rhat_and_ess(own) for own in np.moveaxis(states.points, -1, 0)]
+            if thinning == _MOST_THINNING or all(
+                not rhat > 1.01 and ess > _EFFICIENCY * chains * draws for rhat, ess in checks
+            ):
+                break
+            offered = offered.then(self._proposed(chains * draws))
+        return self._result(states)
+
+    def resample_move(self, draws: int, chains: int) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Sequential Monte Carlo with a single step, from the mixture to the posterior."""
+        runs = [self._resampled(self._proposed(draws), draws) for _ in range(chains)]
+        moved = [self._walked(run, self._proposed(draws)).take(np.s_[:, 0]) for run in runs]
+        return self._result(_Proposals(*map(np.stack, zip(*moved, strict=True))))

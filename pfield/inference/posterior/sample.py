@@ -11,7 +11,7 @@ from pfield.compat import inference_data, with_group
 from pfield.engine.compiler.model_graph import BeyondEstimationError
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem, problem_of, problem_on
-from pfield.engine.problem.tables import table_of
+from pfield.engine.problem.tables import table_to_fit
 from pfield.errors import PfieldError, PfieldWarning
 from pfield.inference.estimation.fit import missing_warnings
 from pfield.inference.posterior.checks import convergence_warnings, record, recorded_warnings
@@ -21,7 +21,7 @@ from pfield.inference.posterior.groups import (
     posterior_group,
     sensor_groups,
 )
-from pfield.inference.posterior.metropolis import run_metropolis
+from pfield.inference.posterior.metropolis import MixtureSampler
 from pfield.inference.posterior.nuts import Plan, run_nuts
 from pfield.inference.posterior.peaks import Peaks, find_peaks
 from pfield.inference.posterior.propriety import check_propriety
@@ -85,7 +85,7 @@ def sample(
             raise PfieldError("to sample a PyMC model with other data, use pm.set_data first.")
         posterior = _sample_own(model, plan, pointwise)
     else:
-        posterior = sample_sensors(model, table_of(model, data), plan, pointwise=pointwise)
+        posterior = sample_sensors(model, table_to_fit(model, data), plan, pointwise=pointwise)
     for notice in recorded_warnings(posterior):
         warnings.warn(str(notice), PfieldWarning, stacklevel=2)
     return posterior
@@ -116,18 +116,17 @@ def sample_sensors(model: Model, sensors: Sensors | None, plan: Plan, *, pointwi
     problem = problem_on(model, sensors)
     peaks, sampler, found = _prepare(problem, plan, pointwise)
     groups: dict[str, Any] = {}
-    if plan.sampler == "auto" and problem.has_shared_errors:
-        theta, by_draw = run_metropolis(peaks, plan.draws, plan.chains, plan.seed)
-        statistics = dataset({name: (("chain", "draw"), v) for name, v in by_draw.items()})
-        doubts = convergence_warnings(
-            inference_data({"posterior": posterior_group(problem, theta)})
+    if problem.has_shared_errors and plan.sampler in ("auto", "smc"):
+        mixture, sampler = (
+            MixtureSampler(peaks, plan.seed),
+            "smc" if plan.sampler == "smc" else "metropolis",
         )
-        # The other samplers would take many minutes on a costly likelihood.
-        if problem.is_costly or not doubts:
-            sampler, groups = "metropolis", {"sample_stats": statistics}
-    if sampler == "smc":
+        run = mixture.resample_move if sampler == "smc" else mixture.metropolis
+        theta, by_draw = run(plan.draws, plan.chains)
+        groups["sample_stats"] = dataset({k: (("chain", "draw"), v) for k, v in by_draw.items()})
+    elif sampler == "smc":
         theta = _by_smc(peaks, plan)
-    elif sampler != "metropolis":
+    else:
         theta, statistics = run_nuts(Target(peaks), plan)
         theta, groups = peaks.labelled(theta), {"sample_stats": statistics}
     groups |= sensor_groups(peaks.objective.problem, theta, plan.seed, pointwise=pointwise)

@@ -87,7 +87,7 @@ def read_sensors(
     names = find_column(frame, own("sensor"))
     values = _projected(schema, frame, events)
     if schema.effects is not None:
-        values |= _effects(schema.effects, names, len(frame), is_read=reading is not None)
+        values |= _effects(schema.effects, names, len(frame))
     for name in (name for name in schema.columns if name not in values):
         # A column that the model has renamed is one that the user expects to be read.
         if (
@@ -151,27 +151,27 @@ def _projected(
     return dict(zip(("x", "y", *ORIGIN), (*plane, *origin), strict=True))
 
 
-def _effects(
-    effects: SensorEffects, names: pd.Series | None, count: int, *, is_read: bool
-) -> dict[str, np.ndarray]:
+def _effects(effects: SensorEffects, names: pd.Series | None, count: int) -> dict[str, np.ndarray]:
     keys = pd.Series([None] * count if names is None else sensor_keys(names), dtype=object)
     values = keys.map(effects.values).astype(float)
-    if (
-        is_read
-        and effects.values
-        and values.isna().all()
-        and (names is None or not effects.is_open)
-    ):
-        found = "has no column 'sensor'" if names is None else f"has {listed(keys.unique(), 3)}"
-        raise DataError(
-            f"the model is calibrated for the sensors {listed(effects.values, 3)}, and the table "
-            f'{found}. Use the same names, under that column or [data] sensor = "...". For other '
-            "sensors of the same kind, name them and set sensors.is_open = true."
-        )
     return {
         EFFECT: values.fillna(effects.pooled).to_numpy(),
         UNKNOWN: values.isna().to_numpy(float),
     }
+
+
+def check_calibrated(schema: Schema, sensors: Sensors) -> None:
+    """Refuse to estimate from a table in which the calibration knows no sensor."""
+    effects, names = schema.effects, sensors.names
+    if effects is None or not effects.values or not sensors.values[UNKNOWN].all():
+        return
+    if names is None or not effects.is_open:
+        found = "no column 'sensor'" if names is None else listed(pd.unique(names), 3)
+        raise DataError(
+            f"the model is calibrated for the sensors {listed(effects.values, 3)}, and the table "
+            f'has {found}. Use the same names, under that column or [data] sensor = "...". For '
+            "other sensors of the same kind, name them and set sensors.is_open = true."
+        )
 
 
 def group_column(by: str) -> str:

@@ -1,0 +1,117 @@
+"""Conformal calibration and `validate`, on a field that is wrong."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pfield as pf
+from pfield.inference.posterior.checks import summary
+from pfield.model.declaration.calibration import Calibration
+from tests.support import codes, scattered, warning
+
+FREE = {"peak": pf.Free(0, 20), "xc": pf.Free(0, 8), "yc": pf.Free(0, 8), "s": pf.Free(0.01, 5)}
+CONE = pf.Model("peak / (1 + hypot(x - xc, y - yc))", FREE, pf.Gaussian("s"))
+
+
+def events(count, seed):
+    """The field is centred about 0.2 away from each source, which no residual can show."""
+    rng = np.random.default_rng(seed)
+    truth = pd.DataFrame(rng.uniform(2, 6, (count, 2)), columns=["xc", "yc"]).rename_axis("event")
+    centres = truth + rng.normal(0, 0.2, (count, 2))
+    tables = [
+        pf.simulate(
+            CONE, scattered(30, rng), {**at, "peak": rng.uniform(6, 14), "s": 0.2}, rng
+        ).assign(event=n)
+        for n, at in centres.iterrows()
+    ]
+    return pd.concat(tables, ignore_index=True), truth
+
+
+@pytest.fixture(scope="module")
+def calibrated():
+    return pf.calibrate(CONE, *events(100, 0), per_event=None)
+
+
+def test_the_cut_off_is_the_conformal_order_statistic():
+    scores = np.arange(1.0, 40)
+    assert Calibration(list(scores)).temperature(0.9) == pytest.approx(36 / stats.chi2.ppf(0.9, 2))
+    assert Calibration(list(scores / 100)).temperature() == 1
+    assert Calibration(list(scores)).shortfall(0.975) is None
+    assert "at least 99" in Calibration(list(scores)).shortfall(0.99)
+
+
+def test_calibration_makes_regions_cover_unseen_events(calibrated):
+    assert list(calibrated.free) == ["peak", "xc", "yc"]
+    data, truth = events(60, 1)
+    before, after = pf.validate(CONE, data[:600], truth), pf.validate(calibrated, data, truth)
+    assert before.summary["coverage"] < 0.6
+    assert "regions are too small" in str(before)
+    assert 0.88 <= after.summary["coverage"] <= 1
+    # The true 95% circle of the hidden shift, with a little for the noise.
+    assert after.summary["median_radius"] == pytest.approx(2.45 * 0.21, rel=0.25)
+    assert after.reliability[0.5] == pytest.approx(0.5, abs=0.2)
+
+
+def test_errors_intervals_regions_and_posteriors_all_follow_it(calibrated, tmp_path):
+    calibrated.save(tmp_path / "site.toml")
+    site, (data, truth) = pf.load_model(tmp_path / "site.toml"), events(1, 2)
+    fit, plain = pf.fit(site, data), pf.fit(site.replace(calibration=None), data)
+    widening = site.calibration.temperature() ** 0.5
+    assert widening > 2
+    assert fit.standard_errors["xc"] == pytest.approx(widening * plain.standard_errors["xc"])
+    assert "calibrated on 100 events" in str(fit)
+    assert pf.profile(fit, "xc").interval() == pytest.approx(
+        list(fit.intervals().loc["xc"]), abs=0.15
+    )
+    region, row = pf.confidence_region(fit), pf.validate(site, data, truth).events.iloc[0]
+    assert row["covered"] == region.contains(*truth.iloc[0])
+    assert row["radius"] == pytest.approx(np.sqrt(region.area() / np.pi), rel=0.03)
+    posterior = pf.sample(site, data, seed=0, sampler="smc", pointwise=False)
+    assert "tempered" in posterior.attrs["note"]
+    assert summary(posterior).loc["xc", "sd"] == pytest.approx(fit.standard_errors["xc"], rel=0.25)
+    fit.save(tmp_path / "fit.json")
+    assert str(pf.load_result(tmp_path / "fit.json")) == str(fit)
+    with pytest.warns(pf.PfieldWarning, match="too_few_events"):
+        fit.intervals(0.999)
+
+
+def test_few_events_cannot_vouch_for_95_percent():
+    data, truth = events(10, 0)
+    fit = pf.fit(pf.calibrate(CONE, data, truth, per_event=["peak"]), data[:30])
+    assert "at least 19" in warning(fit, "too_few_events").message
+
+
+def test_folds_never_see_their_own_truth():
+    data, truth = events(12, 0)
+    moved = truth.copy()
+    moved.iloc[0] += 1.5
+    first, second = (
+        pf.validate(CONE, data, t, folds=2, per_event=["peak"]).events for t in (truth, moved)
+    )
+    same = ["xc", "yc", "radius"]
+    assert first.iloc[0][same].equals(second.iloc[0][same])
+    assert not first["radius"].equals(second["radius"])
+
+
+def test_an_event_with_no_fit_keeps_its_row_and_the_result_can_be_shown():
+    data, truth = events(3, 0)
+    rooted = CONE.replace(field="peak / (1 + hypot(x - xc, y - yc)) + 0 * sqrt(x + peak + 20)")
+    result = pf.validate(rooted, data.assign(x=data["x"].mask(data.index == 0, -99)), truth)
+    assert list(np.isinf(result.events["error"])) == [True, False, False]
+    assert result.to_dict()["events"][0]["error"] is None
+    assert pf.plot.reliability(result).get_lines()[-1].get_ydata()[-1] == result.reliability[0.99]
+
+
+def test_unknown_sensors_are_named_and_a_table_with_no_known_one_is_refused():
+    effects = pf.SensorEffects("offset", {f"s{n}": 0.1 * n for n in range(30)}, 0.5)
+    site, data = CONE.replace(sensor_effects=effects), events(1, 0)[0]
+    data = pf.simulate(
+        site, data.assign(sensor=list(effects.values)), {"peak": 9, "xc": 4, "yc": 4, "s": 0.2}, 0
+    )
+    assert codes(pf.fit(site, data)) == []
+    assert "S3" in warning(pf.fit(site, data.replace("s3", "S3")), "unknown_sensors").message
+    for table in (data.assign(sensor=data["sensor"].str.upper()), data.drop(columns="sensor")):
+        for estimate in (pf.fit, pf.fit_many, pf.sample, pf.confidence_region):
+            with pytest.raises(pf.PfieldError, match="calibrated for the sensors s0"):
+                estimate(site, table)
