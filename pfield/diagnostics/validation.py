@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -50,12 +49,12 @@ class Validation(Displayed):
     def summary(self) -> dict[str, float]:
         """The events' count, errors, coverage, radius, and share of misses with no warning."""
         events = self.events
-        error = partial(np.quantile, events["error"], method="averaged_inverted_cdf")
-        is_finite = np.isfinite(events["error"]).all()
+        # Interpolation cannot take the infinite error of an event with no fit.
+        method = "linear" if np.isfinite(events["error"]).all() else "higher"
         return {
             "events": len(events),
             "median_error": float(np.median(events["error"])),
-            "error_90": float(np.quantile(events["error"], 0.9) if is_finite else error(0.9)),
+            "error_90": float(events["error"].quantile(0.9, method)),
             "worst_error": float(events["error"].max()),
             "coverage": float(events["covered"].mean()),
             "median_radius": float(events["radius"].median()),

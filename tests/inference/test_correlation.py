@@ -97,10 +97,10 @@ SHARED = {
 }
 
 
-def logged(events):
-    """Forty fixed sensors, each read five times."""
+def logged(events, sensors=40):
+    """Fixed sensors, which share 200 readings an event."""
     rng = np.random.default_rng(0)
-    one = pd.concat([scattered(40, 1).assign(sensor=range(40))] * 5)
+    one = pd.concat([scattered(sensors, 1).assign(sensor=range(sensors))] * (200 // sensors))
     many = pd.concat([one] * events, ignore_index=True)
     return many.assign(time=rng.uniform(0, 10, len(many)), event=np.arange(len(many)) // 200)
 
@@ -108,8 +108,10 @@ def logged(events):
 @pytest.mark.parametrize("where", SHARED)
 def test_shared_errors_are_found_and_the_advice_mends_the_model(where, tmp_path):
     model = pf.Model("a + b * x", {name: F() for name in "abs"}, pf.Gaussian("s"))
+    # A pattern in space needs many places to show, and one within a sensor needs a long series.
+    sensors = logged(1, {"in space": 100, "in time within a sensor": 10}.get(where, 40))
     data = pf.simulate(
-        model.replace(correlation=[SHARED[where]]), logged(1), {"a": 1, "b": 1, "s": 0.5}, seed=0
+        model.replace(correlation=[SHARED[where]]), sensors, {"a": 1, "b": 1, "s": 0.5}, seed=0
     )
     fit = pf.fit(model, data)
     finding, *lines = warning(fit, "correlated_errors").message.split("\n")

@@ -30,7 +30,7 @@ def events(count, seed):
 
 @pytest.fixture(scope="module")
 def calibrated():
-    return pf.calibrate(CONE, *events(100, 0), per_event=None)
+    return pf.calibrate(CONE, *events(100, 0), per_event=["peak"])
 
 
 def test_the_cut_off_is_the_conformal_order_statistic():
@@ -115,3 +115,12 @@ def test_unknown_sensors_are_named_and_a_table_with_no_known_one_is_refused():
         for estimate in (pf.fit, pf.fit_many, pf.sample, pf.confidence_region):
             with pytest.raises(pf.PfieldError, match="calibrated for the sensors s0"):
                 estimate(site, table)
+
+
+def test_the_events_say_which_parameters_differ_between_them():
+    rng, (data, truth) = np.random.default_rng(0), events(12, 0)
+    exact = pd.concat(
+        pf.simulate(CONE, rows, {**truth.loc[n], "peak": rng.uniform(6, 14), "s": 0.2}, rng)
+        for n, rows in data.groupby("event")
+    )
+    assert list(pf.calibrate(CONE, exact, truth, per_event=None).free) == ["peak", "xc", "yc"]

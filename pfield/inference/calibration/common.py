@@ -19,7 +19,7 @@ from pfield.inference.calibration.known_events import KnownEvents
 from pfield.model.data.columns import sensor_keys
 from pfield.model.data.format import SensorEffects
 from pfield.model.declaration.parameters import Free, bounds
-from pfield.model.model import Model
+from pfield.model.model import Model, without_shared_errors
 
 # The joint information is a dense matrix of this size.
 _MOST_UNKNOWNS = 2000
@@ -62,28 +62,35 @@ def learn(
 
 @far_from_optimum()
 def differing_parameters(model: Model, events: KnownEvents, seed: int) -> list[str]:
-    """The unknown parameters for which one value does not suit all events."""
-    problem = events.problem(model)
+    """The unknown parameters for which one value does not suit all events.
+
+    They are tied one by one, cheapest first. Taking rows as independent errs toward differing.
+    """
+    problem = events.problem(without_shared_errors(model))
     known, objective = events.values(problem.names), Objective(problem)
-    each = np.arange(len(events))
 
     def maximized(start: np.ndarray, is_fixed: np.ndarray) -> Maxima:
         lower, upper = (np.where(is_fixed, start, side) for side in problem.space.search_bounds)
-        return maximize(objective.over(each), start, (lower, upper), 60, tolerance=1e-3)
+        evaluate = objective.over(np.arange(len(events)))
+        return maximize(evaluate, start, (lower, upper), 40, tolerance=1e-3)
 
-    found = search(objective.as_independent(), Options(starts=8, seed=seed))
-    start, is_known = found.ends.theta[found.best], ~np.isnan(known)
-    if problem.has_shared_errors:
-        start = with_shared_settings(problem, start[:, None])[:, 0]
-    separate = maximized(np.where(is_known, known, start), is_known)
-    theta, names = problem.space.wrapped(separate.theta, separate.theta[0]), []
-    for index in np.flatnonzero(~is_known[0]):
-        is_tied = np.arange(len(problem.names)) == index
-        tied = maximized(np.where(is_tied, np.median(theta[:, index]), theta), is_known | is_tied)
-        deviance = 2 * (separate.quadratic.value - tied.quadratic.value)
-        if np.nansum(deviance) > _DIFFERS * max(len(events) - 1, 1):
-            names.append(problem.names[index])
-    return names
+    found, is_fixed = search(objective, Options(starts=4, seed=seed)), ~np.isnan(known[0])
+    best = maximized(np.where(is_fixed, known, found.ends.theta[found.best]), is_fixed)
+    while not is_fixed.all():
+        theta, trials = problem.space.wrapped(best.theta, best.theta[0]), {}
+        for index in np.flatnonzero(~is_fixed):
+            is_tied = np.arange(len(is_fixed)) == index
+            trials[index] = maximized(
+                np.where(is_tied, np.median(theta[:, index]), theta), is_fixed | is_tied
+            )
+        cost = {
+            i: 2 * np.nansum(best.quadratic.value - t.quadratic.value) for i, t in trials.items()
+        }
+        cheapest = min(cost, key=cost.__getitem__)
+        if cost[cheapest] > _DIFFERS * max(len(events) - 1, 1):
+            break
+        best, is_fixed[cheapest] = trials[cheapest], True
+    return [name for name, fixed in zip(problem.names, is_fixed, strict=True) if not fixed]
 
 
 def _surveyed_area(model: Model, problem: Problem, known: np.ndarray) -> dict[str, Free]:
