@@ -18,6 +18,10 @@ class DataError(PfieldError):
     """A table of sensors or readings that cannot be used."""
 
 
+class RowError(DataError):
+    """A fault in one row, which need not stop the other events of a table."""
+
+
 class PfieldWarning(UserWarning):
     """A reason to doubt a result that has no place of its own for warnings."""
 

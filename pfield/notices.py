@@ -60,6 +60,65 @@ def at_bound(values: dict[str, float]) -> Notice:
     return Notice("at_bound", message, tuple(values))
 
 
+def search_incomplete() -> Notice:
+    message = (
+        "the likelihood has many maxima, and too few starts agreed on the best before the search's "
+        "budget ended. A higher one may exist. Narrow the bounds, give a start, or see whether "
+        "another seed or starts=2000 ends at the same place."
+    )
+    return Notice("search_incomplete", message)
+
+
+def higher_maximum(estimates: dict[str, float], gain: float) -> Notice:
+    where = ", ".join(f"{name} = {value:.6g}" for name, value in estimates.items())
+    message = (
+        f"the search had missed the highest maximum. There is one at {where}, higher by "
+        f"{gain:.2f}. Fit again with these values as `start`."
+    )
+    return Notice("search_incomplete", message, tuple(estimates))
+
+
+def not_smooth(names: tuple[str, ...]) -> Notice:
+    message = (
+        f"the field is not smooth in {listed(names)}: it has an edge, where a gradient says "
+        "nothing, so there is no standard error. Use `sample`, or `profile` for a rough interval. "
+        "Or soften the edge with tanh."
+    )
+    return Notice("not_smooth", message, names)
+
+
+def prior_only(names: tuple[str, ...]) -> Notice:
+    message = (
+        f"the readings depend on {listed(names)} through the prior alone, so maximum likelihood "
+        "has no estimate. Use `sample`, which takes the prior into account."
+    )
+    return Notice("not_identifiable", message, names)
+
+
+def ignored_columns(names: Sequence[str]) -> Notice:
+    message = (
+        f"the table has a column {listed(names)}, but the model has a parameter of that name, so "
+        "the column is not read. To read it, remove the parameter. Otherwise rename the column."
+    )
+    return Notice("ignored_column", message, tuple(names))
+
+
+def unfilled_data(names: Sequence[str]) -> Notice:
+    message = (
+        f"the table has no column {listed(names)}, so the model's own pm.Data is used for every "
+        "row. Add the column unless those values are meant."
+    )
+    return Notice("unfilled_data", message)
+
+
+def distant_sensor(rows: Sequence[str], ratio: float) -> Notice:
+    message = (
+        f"{listed(rows, 5)} lies {ratio:.0f} times as far out as the other sensors. Check its "
+        "position: a device with no fix often reports 0, 0."
+    )
+    return Notice("distant_sensor", message)
+
+
 def not_identifiable(names: tuple[str, ...]) -> Notice:
     message = (
         f"the readings do not determine {listed(names)}: quite other values fit as well, so there "
@@ -76,14 +135,16 @@ def surplus_source(own: tuple[str, ...], undetermined: tuple[str, ...]) -> Notic
     return Notice("not_identifiable", message, undetermined)
 
 
-def rival_mode(values: dict[str, str], deficit: float, count: int) -> Notice:
+def rival_mode(
+    values: dict[str, str], deficit: float, count: int, names: tuple[str, ...]
+) -> Notice:
     where = ", ".join(f"{name} = {text}" for name, text in values.items())
     more = f" There are {count - 1} more; see `modes`." if count > 1 else ""
     message = (
         f"another maximum, at {where}, fits nearly as well (lower by {deficit:.2f}). The error "
         f"bars describe only the best one; `sample` weighs them all.{more}"
     )
-    return Notice("rival_mode", message, tuple(values))
+    return Notice("rival_mode", message, names)
 
 
 def missing_readings(count: int, total: int, first: str) -> Notice:
@@ -102,14 +163,15 @@ def suspect_reading(worst: Sequence[str], count: int) -> Notice:
     return Notice("suspect_reading", message)
 
 
-def poor_fit(faults: Sequence[str], size: float) -> Notice:
+def poor_fit(faults: Sequence[str], size: float, second_source: str | None) -> Notice:
+    remedy = "Change the model, or ask for sandwich errors."
+    if second_source is not None:
+        remedy = f"A second source would fit, near {second_source}: try `with_sources(2)`."
     message = (
-        f"the residuals {listed(faults)} (their root mean square is {size:.2g}; "
-        "1 is expected). The "
-        "field or the noise is wrong for these readings, so the error bars may be too small. "
-        "Change the model, or ask for sandwich errors."
+        f"the residuals {listed(faults)} (their root mean square is {size:.2g}; 1 is expected). "
+        "The field or the noise is wrong for these readings, so the error bars may be too small. "
     )
-    return Notice("poor_fit", message)
+    return Notice("poor_fit", message + remedy)
 
 
 def correlated_errors(kinds: Sequence[str], columns: Sequence[str], taken: Sequence[str]) -> Notice:
@@ -187,3 +249,12 @@ def unknown_sensors(names: Sequence[object]) -> Notice:
         "value, and the variance between sensors. Check the spelling of the names."
     )
     return Notice("unknown_sensors", message)
+
+
+# Faults of the input, which cause most other warnings, and then a search that may have failed.
+_LIKELY_CAUSES = ["distant_sensor", "unfilled_data", "ignored_column", "search_incomplete"]
+
+
+def likeliest_first(warnings: Sequence[Notice]) -> list[Notice]:
+    rank = {code: place for place, code in enumerate(_LIKELY_CAUSES)}
+    return sorted(warnings, key=lambda notice: rank.get(notice.code, len(rank)))

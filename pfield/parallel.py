@@ -3,7 +3,7 @@
 import os
 import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
 from threading import Lock
@@ -11,6 +11,8 @@ from typing import Any
 
 from pfield.errors import PfieldError, check_count
 from pfield.extras import require
+
+_DEAD_WORKER = "It may have run out of memory: use fewer workers. A study's folder keeps its work."
 
 
 def core_count(given: int | None = None, what: str = "workers") -> int:
@@ -110,6 +112,8 @@ def in_processes(
         places = {pool.submit(function, item): place for place, item in enumerate(items)}
         for future in as_completed(places):
             yield places.pop(future), future.result()
+    except BrokenExecutor:
+        raise PfieldError(f"a worker process died. {_DEAD_WORKER}") from None
     finally:
         pool.shutdown(kill_workers=True)
 
@@ -135,5 +139,8 @@ def on_cluster(
         places = {client.submit(function, item, pure=False): n for n, item in enumerate(items)}
         stack.callback(lambda: client.cancel(list(places)))
         for future in distributed.as_completed(list(places), loop=client.loop):
-            result = future.result()
+            try:
+                result = future.result()
+            except distributed.KilledWorker:
+                raise PfieldError(f"one task ended every worker. {_DEAD_WORKER}") from None
             yield places.pop(future), result

@@ -16,6 +16,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 from pfield.chain.channel import Channel
 from pfield.chain.likelihood import Chain
 from pfield.chain.noise import Noise
+from pfield.chain.precision import as_float64
 from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import FINITE, SNR, Setting, Tensor
 from pfield.errors import DataError, ModelError
@@ -101,7 +102,7 @@ class SensorChain(Continuous):
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
         if observed is not None and not isinstance(observed, Variable):
             # As floats: PyMC would otherwise keep whole numbers as integers.
-            observed = np.ma.filled(np.ma.asarray(observed, dtype=float), np.nan)
+            observed = as_float64(observed)
             if (gaps := np.flatnonzero(~np.isfinite(observed))).size:
                 raise DataError(
                     f"the observed {name!r} is missing or infinite at index {gaps[0]}. "
@@ -134,7 +135,7 @@ def as_float_tensor(value: Setting, key: str) -> Tensor:
         return pt.stack(pt.broadcast_arrays(*(as_float_tensor(v, key) for v in value)), axis=-1)
     if isinstance(value, Variable):
         return value.astype("float64")
-    return pt.constant(np.asarray(value, dtype=float))
+    return pt.constant(as_float64(value))
 
 
 @_logprob.register(SensorChainRV)

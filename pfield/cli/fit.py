@@ -43,10 +43,9 @@ def fit(
       pfield fit bell readings.csv --algorithm paper --start peak=9,xc=3,yc=3
     """
     from pfield.engine.optimize.multistart import Options
-    from pfield.engine.problem.events import split_events
     from pfield.files.tables import as_csv
     from pfield.inference.estimation.fit import fit_table
-    from pfield.inference.estimation.fit_many import fit_events
+    from pfield.inference.estimation.fit_many import fit_events, fit_usable
     from pfield.inference.estimation.result import error_basis
 
     options = Options(method, algorithm, inputs.assignments(start, "--start"), starts, seed, errors)
@@ -60,8 +59,14 @@ def fit(
             if output is not None:
                 result.save(output, overwrite=overwrite)
             return
-        events = split_events(declared, table, by)
-        fits = fit_events(declared, events, options, workers, scheduler, progressbar=True)
+        fits = fit_usable(
+            lambda events: fit_events(
+                declared, events, options, workers, scheduler, progressbar=True
+            ),
+            declared,
+            table,
+            by,
+        )
     if output is not None:
         frame = fits.frame().reset_index()
         frame["warnings"] = [" ".join(w.code for w in warnings) for warnings in frame["warnings"]]

@@ -8,7 +8,7 @@ from typer import Option
 from pfield.cli import inputs
 from pfield.cli.output import show, show_json, show_result, warn
 from pfield.display import json_ready
-from pfield.errors import PfieldError
+from pfield.errors import PfieldError, RowError
 
 if TYPE_CHECKING:
     from pfield.inference.posterior.nuts import Plan
@@ -91,7 +91,6 @@ def sample(
       pfield sample bell readings.csv -o posterior.nc
       pfield sample model.toml quakes.csv --by event --json
     """
-    from pfield.engine.problem.events import split_events
     from pfield.engine.problem.tables import table_to_fit
     from pfield.inference.posterior.nuts import Plan
     from pfield.progress import progress_bar
@@ -104,11 +103,7 @@ def sample(
     plan = Plan(draws, tune, chains, sampler, target_accept, None, False, seed)
     declared = inputs.model_from(model, changes)
     with inputs.table_from(data, declared, by, form) as table:
-        events = (
-            list(split_events(declared, table, by).each())
-            if by
-            else [(None, table_to_fit(declared, table))]
-        )
+        events = _events(declared, table, by) if by else [(None, table_to_fit(declared, table))]
         with progress_bar("Sampling", len(events)) as advance:
             for event, sensors in events:
                 posterior = _sample_event(
@@ -121,10 +116,22 @@ def sample(
         save(posterior, output, overwrite=overwrite)
 
 
+def _events(model: "Model", table: Any, by: str) -> list[tuple[Any, Any]]:
+    """Each event's label, with its sensors or with the fault in its rows."""
+    from pfield.engine.problem.events import split_events, usable_events
+
+    try:
+        return list(split_events(model, table, by).each())
+    except RowError as error:
+        events, faults = usable_events(model, table, by, error)
+    usable = dict(events.each())
+    return [(label, fault or usable[label]) for label, fault in faults.items()]
+
+
 def _sample_event(
     model: "Model",
     event: Any,
-    sensors: "Sensors | None",
+    sensors: "Sensors | str | None",
     plan: "Plan",
     as_json: bool,
     *,
@@ -136,6 +143,8 @@ def _sample_event(
 
     label = {} if event is None else {"event": event}
     try:
+        if isinstance(sensors, str):
+            raise PfieldError(sensors)
         posterior = sample_sensors(model, sensors, plan, pointwise=pointwise)
     except PfieldError as error:
         if event is None:

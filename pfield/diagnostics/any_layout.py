@@ -1,5 +1,7 @@
 """What a model's form leaves undetermined, wherever the sensors stand."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from pfield.engine.problem.location_parameters import find_location_parameters
@@ -7,11 +9,12 @@ from pfield.engine.problem.moved_sensors import MovedSensors
 from pfield.engine.problem.problem import Problem
 
 _LEAST_ROWS = 200
+# Two maxima are found to about this share of the field.
+_SAME_FIELD = 1e-4
 
 
-@np.errstate(over="ignore", invalid="ignore")
-def form_matrix(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """J'J over many layouts, made by shaking every column."""
+def _shaker(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+    """A function that gives a column in a new layout at each call."""
     rng, centres = np.random.default_rng(0), find_location_parameters(problem)
 
     def shaken(column: np.ndarray) -> np.ndarray:
@@ -19,7 +22,28 @@ def form_matrix(problem: Problem, theta: np.ndarray) -> np.ndarray:
         size = max([*extents, np.ptp(column)]) or np.abs(column).max() or 1.0
         return column + 0.25 * size * rng.normal(size=column.shape)
 
-    layouts = []
+    return shaken
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def are_twins(problem: Problem, theta: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two estimates give the same field in any layout: a symmetry of the formula."""
+    for chain in problem.chains:
+        movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
+        first, second = (
+            np.concatenate([movable.field(point, shaken) for _ in range(repeats)])
+            for point, shaken in [(theta, _shaker(problem)), (other, _shaker(problem))]
+        )
+        gaps = np.abs(first - second) / (np.abs(first) + np.nanmedian(np.abs(first)))
+        if (gaps > _SAME_FIELD).any():
+            return False
+    return True
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def form_matrix(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """J'J over many layouts, made by shaking every column."""
+    layouts, shaken = [], _shaker(problem)
     for chain in problem.chains:
         movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
         layouts += [movable.jacobian(theta, shaken).reshape(-1, len(theta)) for _ in range(repeats)]

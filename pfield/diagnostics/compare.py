@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pfield.compat import group, has_group
-from pfield.diagnostics.profile import profile_of
+from pfield.diagnostics.profile import improved, profile_of
 from pfield.display import Displayed, View, json_ready, to_precision
 from pfield.engine.matrices import cramer_rao
+from pfield.engine.problem.objective import Objective
 from pfield.errors import PfieldError, check_probability, listed
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
-from pfield.inference.posterior.checks import recorded_warnings, summary
+from pfield.inference.posterior.checks import recorded_warnings, some_draws, summary
 from pfield.notices import Notice
 
 # In posterior standard deviations; well above the Monte Carlo error of 400 effective draws.
@@ -76,7 +77,8 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     Parameters
     ----------
     fit : Fit
-        For a MAP fit, the maximum likelihood fit of the same data is used.
+        For a MAP fit, the maximum likelihood fit of the same data is used. If the draws or the
+        profiles meet a higher maximum, that one is used, with a warning.
     posterior : xarray.DataTree or arviz.InferenceData
         From `sample` or ``pm.sample``, for the same readings.
     probability : float
@@ -94,11 +96,18 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     fit, draws = subject_of(fit, None).fit, summary(posterior, probability)
     problem = fit._problem
     _check_same_problem(fit, posterior, draws)
+    curves = [profile_of(fit, name) for name in problem.names]
+    met = np.vstack(
+        [
+            some_draws(posterior, problem.names),
+            *(c._theta[c.curve["loglik"].argmax()] for c in curves),
+        ]
+    )
+    fit, higher = improved(fit, met, Objective(problem).values(met))
+    curves = [profile_of(fit, name) for name in problem.names] if higher else curves
     table = pd.DataFrame({"ml": fit.estimates, "se": fit.standard_errors})
     table["wald_lower"], table["wald_upper"] = fit._intervals(probability)
-    table[["profile_lower", "profile_upper"]] = [
-        profile_of(fit, name).interval(probability) for name in table.index
-    ]
+    table[["profile_lower", "profile_upper"]] = [curve.interval(probability) for curve in curves]
     information = problem.expected_information(fit._theta[0])
     table["bound"] = np.nan if problem.graph.others else np.sqrt(np.diag(cramer_rao(information)))
     table.loc[
@@ -111,7 +120,7 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
         table,
         probability,
         disagreements,
-        list(dict.fromkeys([*fit.warnings, *recorded_warnings(posterior)])),
+        list(dict.fromkeys([*higher, *fit.warnings, *recorded_warnings(posterior)])),
     )
 
 

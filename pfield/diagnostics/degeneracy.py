@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from pfield.diagnostics.any_layout import form_matrix
+from pfield.engine.batch import far_from_optimum
 from pfield.engine.matrices import cramer_rao, involved, null_space, unit_diagonal
+from pfield.engine.optimize.edges import edge_parameters
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.objective import Objective
@@ -15,8 +17,10 @@ from pfield.engine.problem.problem import Problem
 
 # Who is to blame if the information is first lost at this stage.
 _BLAME = {"raw": "layout", "quantized": "quantizer", "received": "channel"}
-# A variance this many times what it would be, were the others known or the readings raw.
-_INFLATED = 100.0
+# A standard error that grows or shrinks by these factors within two of itself means little. For a
+# decay length, the first is reached just where the interval of the rate takes in zero.
+_GROWS, _SHRINKS = 4.0, 25.0
+_PROBES = np.array([-2.0, -1.0, 1.0, 2.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,21 +38,27 @@ class Assessment:
 
     def __init__(self, problem: Problem, theta: np.ndarray) -> None:
         self.problem, self.given = problem, theta
-        objective = Objective(problem)
-        self.widths = StartingValues(objective, seed=0).widths[0]
+        self._objective = objective = Objective(problem)
+        starts = StartingValues(objective, seed=0)
+        self.widths, self.is_edge = starts.widths[0], edge_parameters(starts)
+        # Information says nothing of these, so they stand apart in its matrix.
+        self._apart = self.is_edge | problem.graph.is_prior_only
         self.extent = np.full(len(theta), np.nan)
         for centre in find_location_parameters(problem):
             self.extent[centre.index] = centre.extent[0]
 
         def matrix(point: np.ndarray, stage: str) -> np.ndarray:
             others = sum(term(point[None], 2).scoring[0] for term in objective.other_terms)
-            return problem.expected_information(point, stage) + others
+            return self._without_apart(problem.expected_information(point, stage) + others)
 
         # On a line of symmetry the gradient of the field vanishes, so take the rank beside it.
         scale = np.where(np.isfinite(self.widths), self.widths, np.fmax(np.abs(theta), 1))
         nudge = np.where(np.isnan(self.extent), 1e-3 * scale, 0.05 * self.extent)
         self.theta = theta + (np.diag(matrix(theta, "received")) <= 0) * nudge
         self.matrix: Callable[[str], np.ndarray] = cache(lambda stage: matrix(self.theta, stage))
+
+    def _without_apart(self, matrix: np.ndarray) -> np.ndarray:
+        return np.where(self._apart | self._apart[:, None], np.eye(len(self._apart)), matrix)
 
     def _lost(self, stage: str) -> np.ndarray:
         lost = involved(null_space(self.matrix(stage)))
@@ -65,10 +75,11 @@ class Assessment:
             0.05 * np.fmin(self.widths, np.nan_to_num(self.extent, nan=20)),
             self.theta,
         )
-        by_form = form_matrix(self.problem, generic)
+        by_form = self._without_apart(form_matrix(self.problem, generic))
         found = _grouped(by_form, "form", involved(ridges))
         blamed = involved(null_space(by_form))
-        has_no_source = ~involved(null_space(self.problem.expected_information(generic, "raw")))
+        at_generic = self._without_apart(self.problem.expected_information(generic, "raw"))
+        has_no_source = ~involved(null_space(at_generic))
         for stage, cause in _BLAME.items():
             new = self._lost(stage) & involved(ridges) & ~blamed
             if stage == "raw" and (silent := new & has_no_source).any():
@@ -78,22 +89,41 @@ class Assessment:
             blamed |= new
         return found
 
-    def weak(self, stage: str = "received") -> np.ndarray:
-        """Parameters whose 95% interval says little.
+    @cached_property
+    def error_ratios(self) -> np.ndarray:
+        """Each standard error at points along its own interval, over that at the middle."""
+        covariance = cramer_rao(self.matrix("received"))
+        error, ratios = np.sqrt(np.diag(covariance)), np.ones((len(covariance), len(_PROBES)))
+        if not (own := np.flatnonzero(np.isfinite(error) & ~self._apart)).size:
+            return ratios
+        # The other parameters follow, as they would in a profile.
+        moves = np.nan_to_num(covariance[own] / error[own, None], posinf=0, neginf=0)
+        moves = np.vstack([*(_PROBES[:, None] * moves[:, None]), 0 * self.theta])
+        room = (0.9 * (bound - self.theta) for bound in self.problem.space.bounds)
+        points = self.theta + np.clip(moves, *room)
+        with far_from_optimum():
+            matrices = self.problem.approximate_information(points, np.zeros(len(points), int))
+            matrices += sum(term(points, 2).scoring for term in self._objective.other_terms)
+            is_defined = np.isfinite(matrices).all(axis=(1, 2))
+            matrices = self._without_apart(np.where(is_defined[:, None, None], matrices, 0))
+            errors = np.sqrt(np.diagonal(cramer_rao(matrices), axis1=1, axis2=2))
+            errors = np.where(is_defined[:, None], errors, np.nan) / errors[-1]
+        probed = errors[:-1].reshape(len(own), len(_PROBES), -1)[np.arange(len(own)), :, own]
+        ratios[own] = np.where(np.isnan(probed), 1, probed)
+        return ratios
 
-        For a position that is half the network or more. For another parameter it takes in zero,
-        and the cause is a partner, the quantizer or the channel, not just a small value.
+    def weak(self) -> np.ndarray:
+        """Parameters whose 95% interval says little, wherever zero and the far bounds are.
+
+        For a position that is half the network or more. For another parameter, the error itself
+        changes greatly within the interval.
         """
-        variance = np.diag(cramer_rao(self.matrix(stage)))
-        width = 3.92 * np.sqrt(variance)
-        raw = np.diag(self.matrix("raw"))
-        inflated = variance * np.maximum(np.diag(self.matrix(stage)), raw) > _INFLATED
-        vague = np.where(
-            np.isnan(self.extent),
-            inflated & (width > 2 * np.abs(self.theta)),
-            width > self.extent / 2,
+        error = np.sqrt(np.diag(cramer_rao(self.matrix("received"))))
+        is_unstable = ((self.error_ratios > _GROWS) | (self.error_ratios < 1 / _SHRINKS)).any(
+            axis=1
         )
-        return (vague | (width > 3.92 * self.widths)) & np.isfinite(variance)
+        is_vague = np.where(np.isnan(self.extent), is_unstable, 3.92 * error > self.extent / 2)
+        return (is_vague | (error > self.widths)) & np.isfinite(error) & ~self._apart
 
     def explain_weak(self, members: np.ndarray) -> list[Degeneracy]:
         """Blame the stage that raises the variances most, if that is by much."""

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
+from pfield.diagnostics.any_layout import are_twins
 from pfield.diagnostics.degeneracy import Assessment, Degeneracy
 from pfield.diagnostics.profile import profile_of
 from pfield.display import Displayed, View, to_precision
@@ -18,12 +19,16 @@ from pfield.inference.estimation.fit import fit_problem
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
 from pfield.model.model import Model
-from pfield.notices import Notice, named
+from pfield.notices import Notice, named, not_smooth
 
 # Simulated sets of readings, a majority of which must show a rival.
 _TRIALS = 7
 # A profile costs about as much as ten fits.
 _MOST_PROFILES = 12
+_MOST_MODES = 13
+# An interval that reaches this many standard errors from the estimate is as good as endless. It is
+# sought where the error grows by the second factor within its own interval, or a bound is lacking.
+_ENDLESS, _SUSPECT = 100.0, 1.3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +45,8 @@ class Identifiability(Displayed):
         For each parameter "determined", "weak", "undetermined" or "mirrored".
     causes : dict of str to str
         For each parameter that is not determined: "form" (of the field), "layout" (of the
-        sensors), "quantizer", "channel", or "signal" (there is no source to locate).
+        sensors), "quantizer", "channel", "signal" (another parameter is zero, such as a source's
+        strength), or "prior" (it enters through the prior alone).
     at : dict of str to float
         The parameters at which this was judged.
     """
@@ -96,11 +102,14 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     fit = subject.fit if problem.has_readings and at is None else None
     assessment = Assessment(problem, subject.theta if fit is None else fit._theta[0])
 
-    found = _degeneracies(assessment, fit)
-    rival = _simulated_rival(problem, assessment.given) if fit is None else _rival(fit)
+    fits = _simulated_fits(problem, assessment.given) if fit is None else [fit]
+    found = _degeneracies(assessment, fit) + _loose_edges(assessment, fits[0])
+    mirrored = [own for own in fits if len(own.modes) > 1]
+    readings = "simulated readings" if fit is None else "the readings"
+    rivals = _rivals(mirrored[0], readings) if 2 * len(mirrored) > len(fits) else {}
     # Where the likelihood is all but flat, noise makes bumps that are no mirror images.
-    if rival is not None and _members(found, len(names))[np.isin(names, rival.parameters)].any():
-        rival = None
+    lost = named(names, _members(found, len(names)))
+    rivals = {cause: w for cause, w in rivals.items() if set(w.parameters).isdisjoint(lost)}
 
     status, causes, warnings = dict.fromkeys(names, "determined"), dict[str, str](), []
     for degeneracy in found:
@@ -108,24 +117,32 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
         status |= dict.fromkeys(members, "undetermined" if degeneracy.is_exact else "weak")
         causes |= dict.fromkeys(members, degeneracy.cause)
         warnings.append(Notice("not_identifiable", _explained(assessment, degeneracy), members))
-    if rival is not None:
+    for cause, rival in sorted(rivals.items(), reverse=True):
         status |= dict.fromkeys(rival.parameters, "mirrored")
-        causes |= dict.fromkeys(rival.parameters, "layout")
+        causes |= dict.fromkeys(rival.parameters, cause)
         warnings.append(rival)
-    errors = problem.named(np.sqrt(np.diag(cramer_rao(assessment.matrix("received")))))
-    return Identifiability(
-        not warnings, warnings, status, causes, problem.named(assessment.given), errors
-    )
+    warnings += [not_smooth(named(names, assessment.is_edge))] * bool(assessment.is_edge.any())
+    warnings += [w for w in fits[0].warnings if w.code == "search_incomplete"]
+    errors = np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
+    errors = problem.named(np.where(assessment.is_edge, np.nan, errors))
+    at = problem.named(assessment.given) if fit is None else fit.estimates
+    return Identifiability(not causes, warnings, status, causes, at, errors)
 
 
 def _degeneracies(assessment: Assessment, fit: Fit | None) -> list[Degeneracy]:
     problem, found = assessment.problem, assessment.exact()
-    if fit is not None and _one_cell(problem) and (fit.warnings or _left_open(fit).any()):
+    if problem.graph.is_prior_only.any():
+        found.append(Degeneracy(problem.graph.is_prior_only, "prior", is_exact=True))
+    if (
+        fit is not None
+        and _one_cell(problem)
+        and (fit.warnings or _left_open(assessment, fit).any())
+    ):
         # Such readings only say "somewhere in this cell", whatever the information at a point.
-        found = [degeneracy for degeneracy in found if degeneracy.cause == "form"]
+        found = [degeneracy for degeneracy in found if degeneracy.cause in ("form", "prior")]
         rest = ~_members(found, len(problem.names))
         return [*found, *[Degeneracy(rest, "quantizer", is_exact=True)] * bool(rest.any())]
-    weak = assessment.weak() | (fit is not None and _left_open(fit))
+    weak = assessment.weak() | (fit is not None and _left_open(assessment, fit))
     return found + assessment.explain_weak(weak & ~_members(found, len(problem.names)))
 
 
@@ -133,47 +150,77 @@ def _members(found: list[Degeneracy], size: int) -> np.ndarray:
     return np.any([np.zeros(size, bool), *(degeneracy.members for degeneracy in found)], axis=0)
 
 
-def _left_open(fit: Fit) -> np.ndarray:
+def _left_open(assessment: Assessment, fit: Fit) -> np.ndarray:
     """Parameters that the fit could not pin down, or whose 95% interval is endless."""
     names, (lower, upper) = fit._problem.names, fit._problem.space.bounds
     flagged = {name for w in fit.warnings if w.code == "not_identifiable" for name in w.parameters}
-    for index in np.flatnonzero(np.isinf(upper - lower))[:_MOST_PROFILES]:
-        if names[index] not in flagged and np.isinf(profile_of(fit, names[index]).interval()).any():
+    reach = _ENDLESS * np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
+    is_suspect = (assessment.error_ratios > _SUSPECT).any(axis=1) & (upper - lower > reach)
+    is_suspect = (is_suspect | np.isinf(upper - lower)) & ~assessment.is_edge
+    for index in np.flatnonzero(is_suspect & ~np.isin(names, list(flagged)))[:_MOST_PROFILES]:
+        pieces = np.array(profile_of(fit, names[index]).pieces())
+        if np.isinf(pieces).any() or np.diff(pieces).max() > reach[index]:
             flagged.add(names[index])
     return np.isin(names, list(flagged))
 
 
-def _rival(fit: Fit, readings: str = "the readings") -> Notice | None:
-    warning = next((w for w in fit.warnings if w.code == "rival_mode"), None)
-    if warning is None:
-        return None
-    best, other = (mode.estimates for mode in fit.modes[:2])
-    first, second = (
-        ", ".join(
-            f"{n} = {to_precision(own[n], abs(best[n] - other[n]))}" for n in warning.parameters
+def _loose_edges(assessment: Assessment, fit: Fit) -> list[Degeneracy]:
+    """Edges have no information, so their profile intervals judge them."""
+    is_loose, room = assessment.is_edge.copy(), np.fmin(assessment.extent, assessment.widths)
+    for index in np.flatnonzero(assessment.is_edge):
+        low, high = profile_of(fit, fit._problem.names[index]).interval()
+        is_loose[index] = high - low >= room[index] / 2
+    return [Degeneracy(is_loose, "layout", is_exact=False)] * bool(is_loose.any())
+
+
+def _rivals(fit: Fit, readings: str) -> dict[str, Notice]:
+    """By cause: twins that the formula makes, and mirror images that the layout makes."""
+    problem, (best, *others) = fit._problem, fit._mode_vectors[:_MOST_MODES]
+    [flagged] = (w.parameters for w in fit.warnings if w.code == "rival_mode")
+    gaps = np.abs(others - best) * np.isin(problem.names, flagged)
+    distance = np.nan_to_num(gaps * np.sqrt(np.diag(problem.expected_information(best))))
+    differs = (distance >= np.minimum(0.7, distance.max(axis=1, keepdims=True) / 2)) & (gaps > 0)
+    causes = np.array(["form" if are_twins(problem, best, other) else "layout" for other in others])
+    found = {}
+    for cause in map(str, np.unique(causes)):
+        own = np.flatnonzero(causes == cause)
+        shown = own[differs[own].sum(axis=1).argmax()]
+        first, second = (
+            ", ".join(
+                f"{problem.names[i]} = {to_precision(point[i], gaps[shown, i])}"
+                for i in np.flatnonzero(differs[shown])
+            )
+            for point in (best, others[shown])
         )
-        for own in (best, other)
-    )
-    message = (
-        f"{readings} fit ({first}) and ({second}) about equally well. {_layout_fault(fit._problem)}"
-        "Add a sensor that is much nearer to one of the two, or bound the other out."
-    )
-    return Notice("rival_mode", message, warning.parameters)
+        if cause == "form":
+            index = distance[shown].argmax()
+            middle = to_precision((best[index] + others[shown][index]) / 2, gaps[shown, index])
+            remedy = (
+                "The cause is the form of the field, so no sensors would help. Give "
+                f"{problem.names[index]} the bound lower = {float(middle) + 0.0:g}, or the same as "
+                "upper, to keep one of them."
+            )
+        else:
+            where = "that is much nearer to one of the two"
+            where = where if problem.positions.first else "where the two fields differ"
+            remedy = f"{_layout_fault(problem)}Add a sensor {where}, or bound the other out."
+        message = f"{readings} fit ({first}) and ({second}) about equally well. {remedy}"
+        found[cause] = Notice("rival_mode", message, named(problem.names, differs[own].any(axis=0)))
+    return found
 
 
-def _simulated_rival(problem: Problem, theta: np.ndarray) -> Notice | None:
-    """A rival that most simulated sets of readings show."""
-    rivals = []
+def _simulated_fits(problem: Problem, theta: np.ndarray) -> list[Fit]:
+    fits = []
     for trial in range(_TRIALS):
         readings = [
             c.likelihood.draw(theta[None], np.zeros(1, int), [trial, n])
             for n, c in enumerate(problem.chains)
         ]
-        rivals.append(
-            _rival(fit_problem(problem.with_readings(readings), Options()), "simulated readings")
-        )
-    seen = [rival for rival in rivals if rival is not None]
-    return seen[0] if 2 * len(seen) > _TRIALS else None
+        fits.append(fit_problem(problem.with_readings(readings), Options()))
+        mirrored = sum(len(fit.modes) > 1 for fit in fits)
+        if 2 * max(mirrored, len(fits) - mirrored) > _TRIALS:  # the majority is settled
+            break
+    return fits
 
 
 def _one_cell(problem: Problem) -> bool:
@@ -224,21 +271,21 @@ def _explained(assessment: Assessment, degeneracy: Degeneracy) -> str:
         finding += f": changing {changes} leaves the readings as they are"
     fix = "Fix one of them" if len(members) > 1 else "Fix it"
     fault = _layout_fault(problem)
-    move = (
-        "Move a sensor off the line"
-        if "line" in fault
-        else "Add sensors on all sides of the source, and nearer to it"
-    )
+    has_source = bool(problem.positions.first)
+    move = "Take more readings, over a wider range of the model's columns"
+    if has_source:
+        move = "Add sensors on all sides of the source, and nearer to it"
+    move = "Move a sensor off the line" if "line" in fault else move
     reasons = {
         "form": (
             f"The cause is the form of the field, so no sensors would help. {fix}, or write "
             "the field with fewer parameters."
         ),
         "layout": f"The cause is the layout of the sensors. {fault}{move}, or {fix.lower()}.",
-        "signal": (
-            "There is no signal to tell by: another parameter, such as the "
-            "source's strength, is zero."
-        ),
+        "signal": "There is no signal to tell by: another parameter, such as "
+        + ("the source's strength" if has_source else "an amplitude")
+        + ", is zero.",
+        "prior": "The readings depend on it through the prior alone. Use `sample`.",
         "quantizer": "The cause is the quantizer: "
         + (
             "every reading is in one cell"

@@ -1,7 +1,7 @@
 """`profile`: intervals that follow the likelihood's own shape."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,11 @@ from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
 from pfield.engine.problem.objective import Objective
 from pfield.errors import PfieldError, check_choice
+from pfield.inference.estimation.fit import fit_problem
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
 from pfield.model.model import Model
+from pfield.notices import Notice, higher_maximum
 
 # The curve is resolved down to this far below the maximum: a probability of 1 - 1e-6. Few degrees
 # of freedom and a calibration multiply it, as they do every cut-off.
@@ -23,6 +25,8 @@ _DEPTH = 12.0
 # Offsets from the estimate in standard errors, out to where "still rising" counts as for ever.
 _OFFSETS = np.concatenate([np.arange(0.25, 4, 0.25), 4 * 1.6 ** np.arange(28)])
 _FEW_OFFSETS = np.arange(1.0, 6)
+# A gain that no tolerance or approximation explains.
+_HIGHER = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +42,8 @@ class Profile(Displayed):
     curve : DataFrame
         Indexed by the parameter's value: the best ``loglik`` there, and the other parameters
         that give it.
+    warnings : list of Notice
+        If the profile met a higher maximum than the fit's, it is of that one, and says so here.
     """
 
     name: str
@@ -47,6 +53,7 @@ class Profile(Displayed):
     _search: ProfileLikelihood
     _theta: np.ndarray
     _fit: Fit
+    warnings: list[Notice] = field(default_factory=list)
 
     def pieces(self, probability: float = 0.95) -> list[tuple[float, float]]:
         """List the separate intervals that make up the confidence set; mirrors give two.
@@ -79,7 +86,7 @@ class Profile(Displayed):
         inner, outer, floor = self._theta[within], self._theta[beyond], floors[beyond]
         height, depth, crossing = heights[within], heights[beyond], inner[:, index].copy()
         tolerance = 5e-3 if self._search.objective.problem.has_shared_errors else 1e-7
-        for attempt in range(40 if steps.size else 0):
+        for attempt in range((6 if self._search.is_edge.any() else 40) if steps.size else 0):
             # The root of the deviance is nearly straight. Bisect only if that is slow.
             near, level, far = (
                 np.sqrt(np.maximum(self.loglik - h, 0)) for h in (height, floor, depth)
@@ -107,7 +114,7 @@ class Profile(Displayed):
         # A cliff in place of a crossing is where the search lost a ridge: nothing is ruled out.
         run = np.concatenate([[0], np.cumsum(np.diff(inside))])
         lost = (height > floor + 0.05) & np.isfinite(heights[beyond])
-        inside = inside | np.isin(run, run[beyond[lost]])
+        inside = inside | np.isin(run, run[beyond[lost & ~self._search.is_edge.any()]])
         crossings = crossing[np.diff(inside)[steps]].tolist()
         lower, upper = (
             float(bound[index]) for bound in self._search.objective.problem.space.bounds
@@ -148,6 +155,7 @@ class Profile(Displayed):
             f"Profile likelihood of {self.name}, highest at {to_precision(self.estimate)}",
             table,
             notes,
+            self.warnings,
         )
 
 
@@ -172,7 +180,19 @@ def profile(model: Model | pm.Model | Fit, data: Any = None, name: str | None = 
     if name is None:
         raise PfieldError(f"name the parameter to profile, such as {subject.problem.names[0]!r}.")
     check_choice("free parameter", name, subject.problem.names)
-    return profile_of(subject.fit, name)
+    curve = profile_of(subject.fit, name)
+    better, warnings = improved(subject.fit, curve._theta, curve.curve["loglik"].to_numpy())
+    return replace(profile_of(better, name), warnings=warnings) if warnings else curve
+
+
+def improved(fit: Fit, theta: np.ndarray, loglik: np.ndarray) -> tuple[Fit, list[Notice]]:
+    """The fit; or, if one of these points is higher, a new fit from there and a warning."""
+    if loglik.max() > fit.loglik + _HIGHER:
+        start = fit._problem.named(fit._problem.space.wrapped(theta[loglik.argmax()]))
+        options = replace(fit._options, algorithm="accelerated", start=start, starts=None)
+        if (better := fit_problem(fit._problem, options)).loglik > fit.loglik + _HIGHER:
+            return better, [higher_maximum(better.estimates, better.loglik - fit.loglik)]
+    return fit, []
 
 
 def natural_scale(fit: Fit, search: ProfileLikelihood, index: int) -> float:
@@ -252,7 +272,7 @@ def profile_of(fit: Fit, name: str, objective: Objective | None = None) -> Profi
             search.sweep(theta, value, value.shape, is_new)
         root = np.sqrt(2 * _DEPTH * np.minimum((value.max() - value) / depth, 1))
         coarse = np.flatnonzero(np.abs(np.diff(root)) > (1.2 if is_costly else 0.4))
-        if not coarse.size or refinement == 8:
+        if not coarse.size or refinement == (2 if search.is_edge.any() else 8):
             break
         ends = np.stack([theta[coarse], theta[coarse + 1]], axis=1)
         middle = ends.mean(axis=1, keepdims=True)

@@ -1,6 +1,6 @@
 """`confidence_region`: where the source can be, by the profile likelihood of its position."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from pfield.diagnostics.profile import (
     Profile,
+    improved,
     objective_around,
     profile_likelihood,
     profile_of,
@@ -25,6 +26,7 @@ from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
 from pfield.model.declaration.scenario import Region, as_region
 from pfield.model.model import Model
+from pfield.notices import Notice
 
 # The grid reaches to where the likelihood has fallen by this many times the region's cut-off.
 _BEYOND = 1.3
@@ -46,6 +48,8 @@ class ConfidenceRegion(Displayed):
         scaled to match the likelihood around the edge of the region.
     loglik : float
         The maximum.
+    warnings : list of Notice
+        If the grid met a higher maximum than the fit's, the region is of that one, and says so.
     """
 
     surface: pd.DataFrame
@@ -54,6 +58,7 @@ class ConfidenceRegion(Displayed):
     _theta: np.ndarray
     _profiles: list[Profile]
     _fit: Fit
+    warnings: list[Notice] = field(default_factory=list)
 
     def level(self, probability: float = 0.95) -> float:
         """Give the log-likelihood at the edge of the region of this probability."""
@@ -97,7 +102,7 @@ class ConfidenceRegion(Displayed):
         areas = {probability: self._area(probability) for probability in (0.68, 0.95, 0.99)}
         table += [[f"{p:.0%}", to_precision(area, area)] for p, area in areas.items()]
         title = f"Confidence region of {self.surface.columns.name} and {self.surface.index.name}"
-        return View(title, table, self._fit._level_notes(0.99))
+        return View(title, table, self._fit._level_notes(0.99), self.warnings)
 
 
 def confidence_region(
@@ -122,7 +127,10 @@ def confidence_region(
     check_count("size", size, 5, 1000)
     subject = subject_of(model, data)
     plane_of(subject.problem)
-    return region_of(subject.fit, size, None if region is None else as_region(region))
+    region = None if region is None else as_region(region)
+    found = region_of(subject.fit, size, region)
+    better, warnings = improved(subject.fit, found._theta, found.surface.to_numpy().ravel())
+    return replace(region_of(better, size, region), warnings=warnings) if warnings else found
 
 
 def region_of(

@@ -26,8 +26,19 @@ def _storable(attrs: dict[str, Any]) -> dict[str, Any]:
     return {key: v if is_plain(v) else json.dumps(v, default=str) for key, v in attrs.items()}
 
 
+def _with_plain_labels(dataset: xr.Dataset) -> xr.Dataset:
+    """netCDF has no tuples, time zones or mixed types, so such labels become text."""
+    dataset = dataset.drop_encoding()
+    for name, index in list(dataset.indexes.items()):
+        if name in dataset.dims and not (isinstance(index.dtype, np.dtype) and index.dtype != "O"):
+            levels = [level for level in index.names if index.nlevels > 1]
+            labels = np.array([str(label) for label in index], object)
+            dataset = dataset.drop_vars([name, *levels]).assign_coords({name: labels})
+    return dataset
+
+
 def save_posterior(posterior: Any, path: str | PathLike[str], overwrite: bool) -> None:
-    groups = {name: dataset.drop_encoding() for name, dataset in groups_of(posterior).items()}
+    groups = {name: _with_plain_labels(dataset) for name, dataset in groups_of(posterior).items()}
     for dataset in groups.values():
         dataset.attrs = _storable(dataset.attrs)
     tree = xr.DataTree.from_dict(groups)

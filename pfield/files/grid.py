@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
+from typing import Any
 
 from pfield.errors import DataError
 from pfield.extras import require
@@ -25,6 +26,14 @@ _SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):
 
 # A line number and the cells there.
 Row = tuple[int, list[str]]
+
+
+class StoredNumber(str):
+    """The text of a workbook's numeric cell, whose decimal mark is always a point."""
+
+
+class UnstoredFormula(str):
+    """The text of a formula that no spreadsheet has computed."""
 
 
 @dataclass(frozen=True)
@@ -108,8 +117,16 @@ def workbook_rows(content: bytes, sheet: str | None) -> Iterator[Row]:
         ]
         if (sheet is None and len(filled) > 1) or (sheet is not None and sheet not in filled):
             raise DataError(f"the sheets with data are {filled}. Choose one (--sheet).")
+        formulas: list[tuple] = []
         for line, cells in enumerate(book[sheet or filled[0]].iter_rows() if filled else [], 1):
-            if any(texts := [_cell_text(cell) for cell in cells]):
+            texts = [_cell_text(cell) for cell in cells]
+            # A cell that is stored without a value is either only formatted, or a formula.
+            for cell in (c for c in cells if c.value is None and c.data_type == "n"):
+                if hasattr(cell, "column"):
+                    formulas = formulas or _formulas(openpyxl, content, sheet or filled[0])
+                    if (formula := formulas[line - 1][cell.column - 1]) is not None:
+                        texts[cell.column - 1] = UnstoredFormula(getattr(formula, "text", formula))
+            if any(texts):
                 yield line, texts
     except DataError:
         raise
@@ -117,10 +134,18 @@ def workbook_rows(content: bytes, sheet: str | None) -> Iterator[Row]:
         raise DataError(f"this is not a readable xlsx workbook ({error}).") from None
 
 
+def _formulas(openpyxl: Any, content: bytes, sheet: str) -> list[tuple]:
+    page = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[sheet]
+    page.reset_dimensions()
+    return list(page.values)
+
+
 def _cell_text(cell: object) -> str:
     value, shown_as = getattr(cell, "value", None), getattr(cell, "number_format", None) or ""
     if isinstance(value, int) and re.fullmatch("00+", shown_as):
         return f"{value:0{len(shown_as)}d}"
+    if isinstance(value, float):
+        return StoredNumber(value)
     return "" if value is None else str(value).strip()
 
 

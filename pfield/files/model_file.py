@@ -15,7 +15,7 @@ from pfield.fields import BUILT_IN
 from pfield.files.text import decode, read_bytes
 from pfield.model.data.format import DataFormat, SensorEffects
 from pfield.model.declaration.calibration import Calibration
-from pfield.model.declaration.field import Sources
+from pfield.model.declaration.field import FieldDefinition, Sources
 from pfield.model.declaration.parameters import Free, NamedPrior, prior_arguments
 from pfield.model.declaration.scenario import Scenario
 from pfield.model.export.document import FORMAT
@@ -83,6 +83,8 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def with_changes(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     changed = dict(document)
+    if "field.kind" in changes:
+        changed = _for_kind(changed, changes["field.kind"])
     for dotted, value in changes.items():
         key, _, rest = dotted.partition(".")
         inner = changed.get(key)
@@ -97,6 +99,24 @@ def with_changes(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dic
             else value
         )
     return changed
+
+
+def _for_kind(document: dict[str, Any], kind: Any) -> dict[str, Any]:
+    """Without the parameters and defaults that only the file's own kind of field uses."""
+    kinds = [checked_table(document.get("field", {}), "field", None).get("kind"), kind]
+    if not all(isinstance(own, str) and own in BUILT_IN for own in kinds):
+        return document
+    before, after = (set(FieldDefinition(own, {}).single_names) for own in kinds)
+
+    def without(table: Any) -> Any:
+        if isinstance(table, Mapping):
+            return {key: without(v) for key, v in table.items() if key not in before - after}
+        if isinstance(table, list):
+            return [v for v in table if not isinstance(v, str) or v not in before - after]
+        return table
+
+    tables = {"parameters", "data", "scenario"} & set(document)
+    return document | {key: without(document[key]) for key in tables}
 
 
 def checked_table(
@@ -129,6 +149,8 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     parameters = checked_table(document.get("parameters", {}), "parameters", None)
     data = checked_table(document.get("data", {}), "data", None)
     options = {key: data.pop(key) for key in ("missing", "defaults", "length_unit") if key in data}
+    if not isinstance(data.get("optional", ""), str):  # as text, it renames a column of that name
+        options["optional"] = data.pop("optional")
     scenario = effects = calibration = None
     if "calibration" in document:
         table = checked_table(

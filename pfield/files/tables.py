@@ -11,9 +11,19 @@ import pandas as pd
 
 from pfield.errors import DataError, check_choice
 from pfield.extras import require
-from pfield.files.grid import MAX_COLUMNS, MAX_ROWS, Grid, as_grid, text_rows, workbook_rows
+from pfield.files.grid import (
+    MAX_COLUMNS,
+    MAX_ROWS,
+    Grid,
+    StoredNumber,
+    UnstoredFormula,
+    as_grid,
+    text_rows,
+    workbook_rows,
+)
 from pfield.files.numbers import decimal_mark, parse_column
 from pfield.files.text import decode, read_bytes
+from pfield.model.data.columns import UNSTORED_FORMULA, sensor_keys
 
 MAX_BYTES = 500_000_000
 _NAME_COLUMNS = ("event", "sensor")
@@ -87,7 +97,7 @@ def read_lines(
         if content.startswith(b"\xd0\xcf\x11\xe0"):
             raise DataError("this is an old or a protected Excel file. Save it as xlsx or CSV.")
         if content.startswith(b"PK\x03\x04"):
-            return _frame(as_grid(workbook_rows(content, sheet)), names, decimal or ".", "")
+            return _workbook_frame(as_grid(workbook_rows(content, sheet)), names, decimal)
         rows, delimiter = text_rows(decode(content, Path(path), encoding), delimiter)
         return _frame(as_grid(rows, spaced=delimiter == " "), names, decimal, delimiter)
     except DataError as error:
@@ -122,21 +132,41 @@ def _frame(grid: Grid, names: set[str], decimal: str | None, delimiter: str) -> 
     return frame.set_axis([name for name, _ in columns], axis=1)
 
 
+def _workbook_frame(grid: Grid, names: set[str], decimal: str | None) -> pd.DataFrame:
+    """Only text cells have a decimal mark to find. Numeric cells are then written with the same."""
+    typed = []
+    for name, cells in zip(_tidy_header(grid.header), grid.columns, strict=True):
+        if name.lower() not in names:
+            typed.append(["" if isinstance(cell, StoredNumber) else cell for cell in cells])
+        elif formula := next((c for c in cells if isinstance(c, UnstoredFormula)), None):
+            raise DataError(f"column {name!r}: {formula!r:.40} {UNSTORED_FORMULA}")
+    decimal = decimal or decimal_mark(typed, grid.lines, "")
+    columns = [
+        cells
+        if name.lower() in names
+        else tuple(c.replace(".", decimal) if isinstance(c, StoredNumber) else c for c in cells)
+        for name, cells in zip(_tidy_header(grid.header), grid.columns, strict=True)
+    ]
+    return _frame(Grid(grid.header, grid.lines, columns), names, decimal, "")
+
+
 def _parquet(content: bytes, names: set[str]) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "tables", "Reading Parquet")
     try:
         file = parquet.ParquetFile(io.BytesIO(content))
         if file.metadata.num_rows > MAX_ROWS or file.metadata.num_columns > MAX_COLUMNS:
             raise DataError(f"the limits are {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns.")
-        frame = file.read().to_pandas()
+        table = file.read()
+        frame, exact = (table.to_pandas(integer_object_nulls=keep) for keep in (False, True))
     except DataError:
         raise
     except (ValueError, OSError, NotImplementedError) as error:
         raise DataError(f"this is not a readable Parquet file ({error}).") from None
-    frame = frame.reset_index(drop=not any(frame.index.names))
+    frame, exact = (own.reset_index(drop=not any(own.index.names)) for own in (frame, exact))
     frame.columns = _tidy_header([str(name) for name in frame.columns])
-    for name in {name for name in frame.columns if name.lower() in names}:
-        frame[name] = frame[name].astype(str).where(frame[name].notna())
+    for place in (place for place, name in enumerate(frame.columns) if name.lower() in names):
+        # Beside a null, pandas would make floats of whole numbers, and merge the long ones.
+        frame.isetitem(place, pd.Series(sensor_keys(exact.iloc[:, place].astype(object))))
     return frame
 
 

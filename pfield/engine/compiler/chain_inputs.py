@@ -85,7 +85,7 @@ class _Loops:
 
         arguments = [*theta, *(leaves[leaf] for leaf in (*shared, *columns))]
         weights = [pt.dscalar() for _ in range(count + count**2)]
-        sums = Program([*arguments, *weights], _chain_rule(inputs, theta, weights))
+        self.program = sums = Program([*arguments, *weights], _chain_rule(inputs, theta, weights))
         if len(sums) > _MOST_INSTRUCTIONS:
             raise NotElementwiseError("size")
         sizes = [len(theta), len(shared), len(columns)]
@@ -138,7 +138,19 @@ class _LoopInputs:
         size = theta.shape[1]
         out = np.empty((size * (size + 2), len(theta)))
         self._loops.sums(*self._arguments(theta, spans), weights, out)
+        if np.isnan(out).any():
+            self._mend(theta, spans, weights, out)
         return out
+
+    def _mend(self, theta: np.ndarray, spans: Spans, weights: np.ndarray, out: np.ndarray) -> None:
+        """Sum again, with care, where a finite field has a derivative of zero times infinity."""
+        is_finite = np.isfinite(self.values(theta, spans)).all(0) & np.isfinite(weights).all(0)
+        members = np.flatnonzero(np.isnan(out).any(0) & spans.reduce(is_finite, np.logical_and))
+        if members.size:
+            own, places = spans.take(members), spans.packed().take(members).rows
+            arrays = *np.repeat(theta[members], own.count, axis=0).T, *self._shared
+            arrays += *self._columns[:, own.rows], *weights[:, places]
+            out[:, members] = [own.reduce(s) for s in self._loops.program(*arrays, zero_wins=True)]
 
     def jacobian(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
         count, single_rows = self._loops.input_count, Spans(spans.rows, np.ones_like(spans.rows))

@@ -8,12 +8,16 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 
 from pfield.chain.stage import Tensor
 from pfield.engine.compiler.model_graph import Data, ModelGraph, detach, shared_data, values_of
 from pfield.engine.compiler.scalars import gradient
 from pfield.errors import ModelError
 from pfield.evaluate import graph_function
+
+# Of a central difference, as a share of the parameter.
+_STEP = 1e-4
 
 
 class PyTensorFunction:
@@ -39,14 +43,31 @@ class PyTensorFunction:
         shape, weights = pt.lvector("shape"), pt.dmatrix("weights")
         lengths = [shape[axis] for axis in range(self._ndim)]
         rows = pt.stack([pt.broadcast_to(output, lengths).ravel() for output in outputs])
+        self._values = graph_function([theta, shape, *data], [rows], mode)
+        self._columns: Any = self._by_differences
+        # PyTensor has few derivatives of complex numbers, and some of those are wrong.
+        if any(getattr(v, "dtype", "").startswith("complex") for v in ancestors(outputs)):
+            return
         try:
             # Linear in the weights, so that one more pass gives a column of the Jacobian too.
             [pulled] = gradient((weights * rows).sum(), [theta])
             columns = gradient((pulled * direction).sum(), [weights, theta])
         except (NotImplementedError, TypeError) as error:
             raise ModelError(f"the model has no second derivatives in PyTensor: {error}") from None
-        self._values = graph_function([theta, shape, *data], [rows], mode)
         self._columns = graph_function([theta, shape, *data, weights, direction], columns, mode)
+
+    def _by_differences(self, theta: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
+        """A column of the Jacobian and of the Hessian, good to about 1e-6."""
+        *arguments, weights, direction = others
+        steps = np.diag(_STEP * np.maximum(np.abs(theta), 1))
+        move = direction @ steps
+
+        def slope(point: np.ndarray) -> np.ndarray:
+            above, below = (self._values(point + s * move, *arguments)[0] for s in (1, -1))
+            return (above - below) / (2 * move.sum())
+
+        changes = [np.sum(weights * (slope(theta + s) - slope(theta - s))) for s in steps]
+        return [slope(theta), changes / (2 * np.diag(steps))]
 
     def _arguments(self, theta: np.ndarray, data: Data, shape: tuple) -> list[np.ndarray]:
         shape = (1,) * (self._ndim - len(shape)) + shape

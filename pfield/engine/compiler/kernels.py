@@ -4,10 +4,12 @@ import hashlib
 import logging
 import math
 import os
+import pickle
 import sys
 import tempfile
 import types
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from threading import Lock
@@ -16,6 +18,7 @@ from typing import Any
 import numpy as np
 import pytensor
 from numba import njit
+from numba.core.caching import FunctionCache
 
 from pfield.engine.compiler import vector_math
 from pfield.engine.compiler.program import Program
@@ -42,12 +45,28 @@ _WORTH_COMPILING = 3_000_000
 Kernel = Callable[..., None]
 
 
+class _ForgivingCache(FunctionCache):
+    """A cache file that is damaged or cannot be written costs a compilation, and no more."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling can raise nearly anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
+
+
 def jit(function: Callable[..., Any]) -> Any:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
-    try:
-        return njit(function, cache=True, nogil=True, error_model="numpy")
-    except RuntimeError:  # there is no place for the cache
-        return njit(function, nogil=True, error_model="numpy")
+    compiled: Any = njit(function, nogil=True, error_model="numpy")
+    with suppress(RuntimeError):  # there is no place for the cache
+        compiled._cache = _ForgivingCache(function)
+    return compiled
 
 
 def loop_kernel(

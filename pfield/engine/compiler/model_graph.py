@@ -1,6 +1,6 @@
 """Read a PyMC model as a function of its parameters, in the user's own units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,7 +20,7 @@ from pfield.chain.stage import Tensor
 from pfield.engine.compiler.scalars import dependents
 from pfield.errors import ModelError, listed
 from pfield.evaluate import graph_function
-from pfield.model.declaration.parameters import support
+from pfield.model.declaration.support import may_have_gaps, support
 from pfield.model.resolution.roots import with_smooth_roots
 
 # Values for some of a model's `pm.Data`; the others keep those that they hold.
@@ -79,9 +79,7 @@ class ModelGraph:
         self.random = [rv for rv in model.free_RVs if rv not in self._chain_variables]
         shapes = parameter_shapes(model)
         self.shapes = {rv.name: shapes[rv.name] for rv in self.random}
-        self.variables = [
-            pt.tensor(rv.name, dtype="float64", shape=rv.type.shape) for rv in self.random
-        ]
+        self.variables = [TensorType("float64", rv.type.shape)(rv.name) for rv in self.random]
         self.names = [name for rv in self.random for name in _entry_names(model, rv, self.shapes)]
         self._observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         # A chain with no readings yet still has information; zeros stand in for them.
@@ -91,6 +89,9 @@ class ModelGraph:
         self.others = [rv for rv in self._observed if rv not in self._chain_variables]
         self._values = dict(zip(self.random, self.variables, strict=True)) | self._observed
         self._potentials = list(model.potentials)
+        self._may_have_gaps = [
+            r for r in self.random if may_have_gaps(r, model.rvs_to_transforms[r])
+        ]
         self._check(model)
         self.bounds = DataFunction(
             [limit for rv in self.random for limit in self._support(model, rv)]
@@ -110,10 +111,7 @@ class ModelGraph:
             )
 
     def _support(self, model: pm.Model, rv: Tensor) -> list[Tensor]:
-        transform = model.rvs_to_transforms[rv]
-        if transform is None:
-            transform = pm.distributions.transforms._default_transform(rv.owner.op, rv)
-        limits = support(rv, transform)
+        limits = support(rv, model.rvs_to_transforms[rv])
         if limits is None or not set(self.random).isdisjoint(ancestors(limits)):
             raise BeyondEstimationError(
                 f"{rv.name} is constrained by more than fixed bounds (it is ordered, on a simplex, "
@@ -133,9 +131,20 @@ class ModelGraph:
         settings = [
             tensor for part in parts for key, tensor in part.varying.items() if key != "field"
         ]
-        own = set(ancestors(settings)) - set(ancestors([c.varying["field"] for c in self.chains]))
-        sizes = [int(np.prod(shape)) for shape in self.shapes.values()]
-        return np.repeat(np.array([variable in own for variable in self.variables], bool), sizes)
+        fields = [chain.varying["field"] for chain in self.chains]
+        return self.among(ancestors(settings)) & ~self.among(ancestors(fields))
+
+    @cached_property
+    def is_prior_only(self) -> np.ndarray:
+        """A mask of the parameters that the likelihood lacks, such as a hierarchical scale."""
+        parts = [*self.chains, *filter(None, [self.shared_errors])]
+        used = [tensor for part in parts for tensor in part.varying.values()]
+        return ~self.among(ancestors(used + [self.other_loglik] * (self.other_loglik is not None)))
+
+    def among(self, tensors: Iterable[Tensor]) -> np.ndarray:
+        """A mask of the parameters whose variables are among these tensors."""
+        found, sizes = set(tensors), [int(np.prod(shape)) for shape in self.shapes.values()]
+        return np.repeat(np.array([variable in found for variable in self.variables], bool), sizes)
 
     def observed(self, rv: Tensor) -> Tensor:
         return self._observed[rv]
@@ -155,6 +164,9 @@ class ModelGraph:
         """Observed variables that are not chains, and potentials, which PyMC counts as data."""
         terms = [self._log_densities[rv] for rv in self.others]
         terms += self.of_parameters(self._potentials) if self._potentials else []
+        # Bounds cannot keep maximum likelihood out of a gap in a prior's support.
+        gapped = [self._log_densities[rv] for rv in self._may_have_gaps]
+        terms += [pt.switch(pt.eq(density, -np.inf), -np.inf, np.float64(0)) for density in gapped]
         return _total(terms) if terms else None
 
 
@@ -166,6 +178,7 @@ class InputGraph:
         moving = dependents(list(inputs.values()), graph.variables)
         self.varying = {k: v for k, v in inputs.items() if k == "field" or v in moving}
         self.known = {k: v for k, v in inputs.items() if k not in self.varying}
+        self.tensors = list(inputs.values())
         # Whatever is derived from this graph and worth keeping, by the class that derived it.
         self.derived: dict[Any, Any] = {}
 

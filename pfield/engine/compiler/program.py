@@ -58,6 +58,12 @@ _RENAMED = {
     "invert": "logical_not",
 }
 
+_ON_FLAGS = {"add": "logical_or", "multiply": "logical_and"}
+_ZERO_WINS: dict[str, Callable[..., Any]] = {
+    "multiply": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
+    "divide": lambda a, b: np.where((a == 0) | np.isinf(b), 0.0, np.divide(a, b)),
+}
+
 
 @cache
 def _function(name: str) -> Callable[..., Any]:
@@ -128,6 +134,7 @@ class Program:
             raise NotElementwiseError(kind)
         name, arity, _ = op.nfunc_spec
         name = _RENAMED.get(name, name)
+        name = _ON_FLAGS.get(name, name) if dtype == "bool" else name
         if arity == 2:
             return reduce(lambda left, right: emit(name, left, right), arguments)
         return emit(name, *arguments)
@@ -172,12 +179,18 @@ class Program:
                 return emit("multiply", x, emit("power", x, exponent - 1))
         return None
 
-    def __call__(self, *arrays: Any) -> list[np.ndarray]:
-        """The outputs for arrays that broadcast against each other."""
+    def __call__(self, *arrays: Any, zero_wins: bool = False) -> list[np.ndarray]:
+        """The outputs for arrays that broadcast against each other.
+
+        With `zero_wins`, zero times anything is zero. That is the right limit for a derivative
+        through a saturated term, such as exp(-k / x) at x = 0.
+        """
+        special = _ZERO_WINS if zero_wins else {}
         values: dict[Operand, Any] = dict(zip(self.inputs, arrays, strict=True))
         with np.errstate(all="ignore"):  # both branches of every `where` are computed
             for result, name, arguments, spent in self._steps:
-                values[result] = _function(name)(*(values.get(a, a) for a in arguments))
+                function = special.get(name) or _function(name)
+                values[result] = function(*(values.get(a, a) for a in arguments))
                 for argument in spent:
                     del values[argument]
         shape = np.broadcast_shapes(*map(np.shape, arrays))

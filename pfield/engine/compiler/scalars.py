@@ -8,14 +8,19 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.gradient import grad
+from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import Alloc
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.shape import SpecifyShape
+from pytensor.tensor.math import All
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pfield.chain.stage import Tensor
+from pfield.evaluate import evaluate
 from pfield.model.resolution.roots import literal_value
+
+_BITWISE = ps.AND, ps.OR, ps.XOR, ps.Invert
 
 
 class NotElementwiseError(Exception):
@@ -40,18 +45,39 @@ def only_relabels(node: Tensor) -> bool:
     return isinstance(node.op, ViewOp | SpecifyShape | CheckAndRaise | Alloc)
 
 
+def _conditions(node: Tensor) -> list[Tensor]:
+    """What a check asks of values, as elementwise conditions. Those on shapes are left out."""
+    pending, found = node.inputs[1:] if isinstance(node.op, CheckAndRaise) else [], []
+    while pending:
+        op = getattr((condition := pending.pop()).owner, "op", None)
+        if isinstance(op, All | MakeVector | ScalarFromTensor | TensorFromScalar):
+            pending += condition.owner.inputs
+            continue
+        made_of = list(ancestors([condition]))
+        if any(isinstance(getattr(v.owner, "op", None), Shape | Shape_i) for v in made_of):
+            continue
+        is_constant = all(v.owner is not None or isinstance(v, Constant) for v in made_of)
+        if not is_constant or not evaluate([condition])[0].all():
+            found.append(condition)
+    return found
+
+
 def scalarize(
     outputs: Sequence[Tensor], known: Mapping[Tensor, Tensor], is_leaf: Callable[[Tensor], bool]
 ) -> tuple[list[Tensor], dict[Tensor, Tensor]]:
     """The outputs in terms of the scalars in `known` and one new scalar for each leaf."""
     scalars, leaves = dict(known), dict[Tensor, Tensor]()
 
+    @cache
     def operands(variable: Tensor) -> list[Tensor]:
         node = variable.owner
         if node is not None and only_relabels(node):
-            return node.inputs[:1]
+            return [node.inputs[0], *_conditions(node)]
         if node is None or not isinstance(node.op, Elemwise) or len(node.outputs) > 1:
             raise NotElementwiseError(str(variable))
+        # Every scalar here is a real number or a flag.
+        if isinstance(node.op.scalar_op, _BITWISE) and variable.dtype != "bool":
+            raise NotElementwiseError("bits")
         # Constant exponents stay constant: x**2 is then a product, with no log in its gradient.
         if isinstance(node.op.scalar_op, ps.Pow) and literal_value(node.inputs[1]) is not None:
             return node.inputs[:1]
@@ -62,6 +88,8 @@ def scalarize(
         variable = pending[-1]
         if variable in scalars:
             pending.pop()
+        elif variable.dtype.startswith("complex"):
+            raise NotElementwiseError("complex")
         elif is_leaf(variable):
             leaves[variable] = pt.dscalar()
             is_flag = variable.dtype == "bool"
@@ -72,6 +100,10 @@ def scalarize(
             node, given = variable.owner, [scalars[operand] for operand in operands(variable)]
             if only_relabels(node):
                 scalars[variable] = given[0]
+                # As in PyMC, a failed check of a parameter is a log-density of minus infinity.
+                failed = -np.inf if getattr(node.op, "can_be_replaced_by_ninf", False) else np.nan
+                for condition in given[1:]:
+                    scalars[variable] = pt.switch(condition, scalars[variable], np.float64(failed))
             elif len(given) < len(node.inputs):
                 scalars[variable] = given[0] ** np.float64(literal_value(node.inputs[1]))
             else:

@@ -5,7 +5,7 @@ import numpy as np
 from pfield.chain.likelihood import Chain
 from pfield.chain.stage import Tensor
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
-from pfield.errors import DataError, ModelError, listed
+from pfield.errors import DataError, ModelError, RowError, listed
 
 
 def check_settings(pointwise: PointwiseLikelihood) -> None:
@@ -18,7 +18,9 @@ def check_settings(pointwise: PointwiseLikelihood) -> None:
         if wrong.any():
             row = np.argwhere(wrong)[0, 0] if pointwise.is_per_row(key) else None
             where, found = ("", value) if row is None else (f"{pointwise.place(row)}: ", value[row])
-            raise DataError(f"{where}{key} must {need}, but is {np.round(found, 12)}.")
+            raise (RowError if where else DataError)(
+                f"{where}{key} must {need}, but is {np.round(found, 12)}."
+            )
     try:
         pointwise.quantizer.check()
     except ModelError as error:
@@ -34,7 +36,7 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
         others = f" So are {wrong.size - 1} more." * (wrong.size > 1)
-        raise DataError(
+        raise RowError(
             f"{pointwise.place(wrong[0])}: the reading {reading[wrong[0]]:.10g} is "
             f"{fault}.{others} {remedy}"
         )

@@ -1,11 +1,12 @@
 """The global search: maximise from many starting values, and keep every end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from pfield.engine.batch import far_from_optimum
+from pfield.engine.optimize.edges import climb_edges, edge_parameters
 from pfield.engine.optimize.em import (
     accelerated_em,
     extend_history,
@@ -15,6 +16,7 @@ from pfield.engine.optimize.em import (
 )
 from pfield.engine.optimize.label_switching import LabelSwitching, find_label_switching
 from pfield.engine.optimize.levenberg_marquardt import SHARED_TOLERANCE, History, Maxima, maximize
+from pfield.engine.optimize.restarts import Restarts, are_too_few
 from pfield.engine.optimize.shared_starts import shared_starts
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
@@ -28,7 +30,7 @@ _ALGORITHMS = {
     "em": (plain_em, 300, 10_000),
     "paper": (linearized_em, 5000, 0),
 }
-# Enough to reach the brute-force maximum in 99% of sparse networks under a bell.
+# Of the first round: enough for the brute-force maximum in 99% of sparse networks under a bell.
 _STARTS_PER_SOURCE = 24
 _SHARED_STEPS = 30, 500
 MAX_STARTS = 100_000
@@ -70,6 +72,9 @@ class Search:
     labels: LabelSwitching | None
     # For each member, the indices that took its parameters to their final labels.
     order: np.ndarray
+    # The parameters that move an edge, and the events whose search ran out of budget.
+    is_edge: np.ndarray
+    is_incomplete: np.ndarray
 
 
 def check_options(objective: Objective, options: Options) -> None:
@@ -84,6 +89,60 @@ def check_options(objective: Objective, options: Options) -> None:
     problem.vector({} if options.start is None else options.start, "start", partial=True)
 
 
+@dataclass(frozen=True, eq=False)
+class _Climber:
+    """An algorithm, with the steps that every start gets and the further steps of the best."""
+
+    objective: Objective
+    starts: StartingValues
+    is_edge: np.ndarray
+    algorithm: Any
+    steps: int
+    further_steps: int
+
+    def __call__(self, theta: np.ndarray, events: np.ndarray, history: History | None) -> Maxima:
+        ends = self.algorithm(self.objective, theta, events, self.steps, history)
+        if self.is_edge.any() and self.algorithm is not linearized_em:
+            bounds = self.objective.problem.space.bounds_of(events)
+            moved = climb_edges(
+                self.objective, self.starts, self.is_edge, ends.theta, events, bounds
+            )
+            ends.extend(everyone := np.arange(len(events)), moved)
+            extend_history(history, [(everyone, moved.theta, moved.quadratic.value)], everyone)
+        return ends
+
+    def once(self, origins: np.ndarray, history: History | None) -> Maxima:
+        """From origins shaped (event, start, parameter)."""
+        event_count, count, size = origins.shape
+        # A lone start is the best one, and needs no pause.
+        own = replace(self, steps=self.steps + self.further_steps * (count == 1))
+        return own(origins.reshape(-1, size), np.repeat(np.arange(event_count), count), history)
+
+    def finish(self, ends: Maxima, count: int, history: History | None) -> np.ndarray:
+        """The best member of each event, taken on to convergence."""
+        tie = 10 * SHARED_TOLERANCE if self.algorithm is _newton else 1e-8
+        best = _best_members(ends, count, tie)
+        unfinished = best[~ends.converged[best] & np.isfinite(ends.quadratic.value[best])]
+        if count > 1 and unfinished.size:
+            further: History | None = None if history is None else []
+            climb = replace(self, steps=self.further_steps)
+            ends.extend(unfinished, climb(ends.theta[unfinished], unfinished // count, further))
+            extend_history(history, further, unfinished)
+        return best
+
+
+def _explore(
+    climb: _Climber, origins: np.ndarray, options: Options, history: History | None
+) -> tuple[np.ndarray, Maxima, np.ndarray]:
+    """The origins, their ends, and a mask of the events whose search is incomplete."""
+    if options.starts is None and origins.shape[1] > 1:
+        restarts = Restarts(climb.starts, origins, climb, history)
+        restarts.run()
+        return restarts.origins.reshape(origins.shape), restarts.ends, ~restarts.is_complete
+    ends = climb.once(origins, history)
+    return origins, ends, are_too_few(climb.starts, origins, ends)
+
+
 @far_from_optimum()
 def search(objective: Objective, options: Options, history: History | None = None) -> Search:
     check_options(objective, options)
@@ -91,53 +150,33 @@ def search(objective: Objective, options: Options, history: History | None = Non
     sources = 1 + max((location.source for location in starts.locations), default=0)
     count = options.starts or (1 if options.algorithm == "paper" else _STARTS_PER_SOURCE * sources)
     given = _given_start(problem, options, starts)
-    origins = starts.choose(count, given).reshape(-1, len(problem.names))
-    algorithm = _ALGORITHMS[options.algorithm]
-    if problem.has_shared_errors:
-        each = list(origins[:, None])
+    origins, is_incomplete = starts.choose(count, given), np.zeros(problem.event_count, bool)
+    climb = _Climber(objective, starts, edge_parameters(starts), *_ALGORITHMS[options.algorithm])
+    if not problem.has_shared_errors:
+        origins, ends, is_incomplete = _explore(climb, origins, options, history)
+    else:
         if count > 1 or np.isnan(given).any():
-            rough = _maxima(objective.as_independent(), origins, (*algorithm[:2], 0), None)[0]
-            each = shared_starts(objective, rough, origins, given, sources)
-        # Events have different numbers of starts, and are filled up with their first.
-        count = max(*map(len, each), min(count, 2))
-        origins = np.vstack([np.vstack([own, *[own[0]] * (count - len(own))]) for own in each])
-        algorithm = _newton, *_SHARED_STEPS
-    ends, best = _maxima(objective, origins, algorithm, history)
-    events = np.repeat(np.arange(problem.event_count), count)
-    ends.theta[:] = problem.space.wrapped(
-        ends.theta, problem.space.wrapped(ends.theta[best])[events]
-    )
+            quick = replace(climb, objective=objective.as_independent(), further_steps=0)
+            origins, rough, is_incomplete = _explore(quick, origins, options, None)
+            each = shared_starts(objective, rough, np.vstack(list(origins)), given, sources)
+            # Events have different numbers of starts, and are filled up with their first.
+            count = max(*map(len, each), min(count, 2))
+            origins = np.array([[*own, *[own[0]] * (count - len(own))] for own in each])
+        climb = _Climber(objective, starts, climb.is_edge, _newton, *_SHARED_STEPS)
+        ends = climb.once(origins, history)
+    best, origins = climb.finish(ends, count, history), origins.reshape(-1, len(given))
+
+    events, space = np.repeat(np.arange(problem.event_count), count), problem.space
+    ends.theta[:] = space.wrapped(ends.theta, space.wrapped(ends.theta[best])[events])
     labels = find_label_switching(starts)
     order = np.broadcast_to(np.arange(len(given)), origins.shape)
     if labels is not None:
         # Sources are numbered as in the user's start, or else by their first coordinate.
-        pivot = np.take_along_axis(ends.theta[best], labels.in_order(ends.theta[best]), axis=1)[
-            events
-        ]
+        pivot = np.take_along_axis(ends.theta[best], labels.in_order(ends.theta[best]), axis=1)
         is_placed = np.ptp(given[labels.slots[:, labels.distinguishing]], axis=0).sum() > 0
-        order = labels.nearest(ends.theta, given if is_placed else pivot)
+        order = labels.nearest(ends.theta, given if is_placed else pivot[events])
         ends = ends.reordered(order)
-    return Search(starts, origins, ends, count, best, labels, order)
-
-
-def _maxima(
-    objective: Objective, origins: np.ndarray, steps: tuple[Any, int, int], history: History | None
-) -> tuple[Maxima, np.ndarray]:
-    """The end of each start, and the best start of each event."""
-    (algorithm, first_steps, further_steps), event_count = steps, objective.problem.event_count
-    count = len(origins) // event_count
-    events = np.repeat(np.arange(event_count), count)
-    if count == 1:
-        first_steps, further_steps = first_steps + further_steps, 0
-    ends = algorithm(objective, origins, events, first_steps, history)
-    best = _best_members(ends, count, 10 * SHARED_TOLERANCE if algorithm is _newton else 1e-8)
-    unfinished = best[~ends.converged[best] & np.isfinite(ends.quadratic.value[best])]
-    if further_steps and unfinished.size:
-        further: History | None = None if history is None else []
-        arguments = ends.theta[unfinished], events[unfinished], further_steps, further
-        ends.extend(unfinished, algorithm(objective, *arguments))
-        extend_history(history, further, unfinished)
-    return ends, best
+    return Search(starts, origins, ends, count, best, labels, order, climb.is_edge, is_incomplete)
 
 
 def _newton(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pfield.engine.batch import far_from_optimum
+from pfield.engine.optimize.edges import climb_edges, edge_parameters
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
@@ -25,6 +26,7 @@ class ProfileLikelihood:
         self.objective, self.modes, self.fixed = objective, modes, list(fixed)
         self.floor = floor
         self.starts = StartingValues(objective, seed=0)
+        self.is_edge = edge_parameters(self.starts)
 
     def scattered(self, count: int) -> np.ndarray:
         """The known maxima, and `count` starts drawn from the data."""
@@ -45,7 +47,7 @@ class ProfileLikelihood:
         is_fixed = np.isin(np.arange(flat.shape[1]), self.fixed)
         lower, upper = (np.where(is_fixed, flat, b) for b in self.objective.problem.space.bounds)
         value, active = np.full(len(flat), -np.inf), np.arange(len(flat))
-        for steps in _ROUNDS:
+        for steps in _ROUNDS[: 1 if self.is_edge.any() else None]:
             evaluate, bounds = (
                 self.objective.over(np.zeros(len(active), int)),
                 (lower[active], upper[active]),
@@ -58,7 +60,11 @@ class ProfileLikelihood:
             if not (active := active[~ends.converged & (value[active] + 10 * gain > wanted)]).size:
                 break
         best = value.reshape(-1, count).argmax(axis=1) + count * np.arange(len(points))
-        return flat[best], value[best]
+        if not self.is_edge.any():
+            return flat[best], value[best]
+        events, bounds = np.zeros(len(best), int), (lower[best], upper[best])
+        ends = climb_edges(self.objective, self.starts, self.is_edge, flat[best], events, bounds)
+        return ends.theta, ends.quadratic.value
 
     def sweep(
         self, theta: np.ndarray, value: np.ndarray, shape: tuple[int, ...], doubtful: Any = True
@@ -78,7 +84,8 @@ class ProfileLikelihood:
         )
         doubtful = np.broadcast_to(doubtful, value.shape)
         is_due, changed = doubtful[source] | doubtful[target], np.zeros(len(value), bool)
-        for _ in range(_MOST_SWEEPS):
+        # A random search always gains a little.
+        for _ in range(1 if self.is_edge.any() else _MOST_SWEEPS):
             if not (tried := np.flatnonzero(is_due & (value[source] > self.floor))).size:
                 break
             points = theta[target[tried]][:, self.fixed]

@@ -6,6 +6,7 @@ likelihood does. The candidates with the highest objective become the starts.
 """
 
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
@@ -30,6 +31,8 @@ class StartingValues:
         self.problem = objective.problem
         self.chain = self.problem.chains[0]
         self.locations = find_location_parameters(self.problem)
+        # Random numbers go by name, so that the order of declaration changes nothing.
+        self.rank_by_name = np.argsort(np.argsort(self.problem.names))
 
     @cached_property
     def widths(self) -> np.ndarray:
@@ -42,12 +45,9 @@ class StartingValues:
         return widths
 
     def region(self, event: int) -> dict[str, tuple[float, float]]:
-        lower, upper = self.problem.space.declared_bounds
-        limits = {c.index: c.region(lower[:, c.index], upper[:, c.index]) for c in self.locations}
-        names = self.problem.names
-        return {
-            names[i]: (float(a[event]), float(b[event])) for i, (a, b) in sorted(limits.items())
-        }
+        lower, upper = (side[event].tolist() for side in self.ranges)
+        indices = sorted(location.index for location in self.locations)
+        return {self.problem.names[index]: (lower[index], upper[index]) for index in indices}
 
     @cached_property
     def _spread(self) -> np.ndarray:
@@ -57,16 +57,24 @@ class StartingValues:
         )
         return np.where(highest > lowest, highest - lowest, np.where(highest != 0, abs(highest), 1))
 
-    def scattered(self, count: int) -> np.ndarray:
-        """Candidates shaped (event, candidate, parameter)."""
-        problem, rng = self.problem, np.random.default_rng(self.seed)
+    @cached_property
+    def ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where candidates lie: within the bounds, and a position within the search region."""
+        lower, upper = (side.copy() for side in self.problem.space.declared_bounds)
+        for c in self.locations:
+            lower[:, c.index], upper[:, c.index] = c.region(lower[:, c.index], upper[:, c.index])
+        return lower, upper
+
+    def scattered(self, count: int, events: Any = slice(None), stream: int = 0) -> np.ndarray:
+        """Candidates shaped (event, candidate, parameter). Each `stream` gives other ones."""
+        problem, rng = self.problem, np.random.default_rng(self.seed + stream)
         lower, upper = problem.space.declared_bounds
-        draws = np.empty((problem.event_count, count, len(problem.names)))
-        placed = self._place_sources(draws, rng)
-        from_prior = prior_draws(problem, count, self.seed)
-        extent = self.locations[0].extent if self.locations else np.ones(problem.event_count)
-        units = np.stack([self._spread, extent, np.ones_like(extent), extent / 4], axis=1)
-        # By name, so that the order of declaration changes nothing.
+        lower, upper = lower[events], upper[events]
+        draws = np.empty((len(lower), count, len(problem.names)))
+        placed = self._place_sources(draws, events, rng)
+        from_prior = prior_draws(problem, count, self.seed + stream)
+        extent = self.locations[0].extent[events] if self.locations else np.ones(len(lower))
+        units = np.stack([self._spread[events], extent, np.ones_like(extent), extent / 4], axis=1)
         for index in sorted(set(range(len(problem.names))) - placed, key=problem.names.__getitem__):
             low, high, kind = lower[0, index], upper[0, index], rng.permutation(count)
             size = units[:, kind % 4] * 10 ** rng.normal(0, np.where(kind % 8 < 4, 0.4, 1.5))
@@ -82,11 +90,13 @@ class StartingValues:
             )
         return np.clip(draws, lower[:, None], upper[:, None])
 
-    def _place_sources(self, draws: np.ndarray, rng: np.random.Generator) -> set[int]:
-        spans, count = self.chain.events, draws.shape[1]
-        lower, upper = self.problem.space.declared_bounds
-        event = np.repeat(np.arange(len(spans.count)), spans.count)
-        order = np.lexsort((-self.chain.pointwise.rough_latent, event))
+    @cached_property
+    def _by_strength(self) -> np.ndarray:
+        event = np.repeat(np.arange(self.problem.event_count), self.chain.events.count)
+        return np.lexsort((-self.chain.pointwise.rough_latent, event))
+
+    def _place_sources(self, draws: np.ndarray, events: Any, rng: np.random.Generator) -> set[int]:
+        spans, count = self.chain.events.take(events), draws.shape[1]
         near_count = count * 3 // 8
         # The strongest sensors in turn; the weakest ones too, for a source that lowers the field.
         ranks = np.concatenate([np.arange(near_count - 2), [-1, -2]])
@@ -96,24 +106,21 @@ class StartingValues:
         for location, even in zip(
             self.locations, quasi_random(count - near_count, len(self.locations), rng), strict=True
         ):
-            sensors = order[spans.first[:, None] + ranks % spans.count[:, None]]
-            spacing = (location.extent / np.sqrt(spans.count))[:, None]
+            sensors = self._by_strength[spans.first[:, None] + ranks % spans.count[:, None]]
+            extent = location.extent[events, None]
+            spacing = extent / np.sqrt(spans.count)[:, None]
             near = location.coordinate[sensors] + 0.3 * spacing * rng.normal(size=near_count)
-            low, high = (
-                side[:, None]
-                for side in location.region(lower[:, location.index], upper[:, location.index])
-            )
+            low, high = (side[events, location.index, None] for side in self.ranges)
             # Half of the others lie among the sensors, and half anywhere in the region.
             among = np.arange(len(even)) < len(even) / 2
-            margin = np.where(
-                among, (high - low - np.minimum(high - low, location.extent[:, None])) / 2, 0
-            )
+            margin = np.where(among, (high - low - np.minimum(high - low, extent)) / 2, 0)
             spread = low + margin + (high - low - 2 * margin) * even
             inside = np.clip(near, low + 0.01 * (high - low), high - 0.01 * (high - low))
             draws[..., location.index] = np.hstack([inside, spread])[:, shuffles[location.source]]
         return {location.index for location in self.locations}
 
-    def _refine(self, theta: np.ndarray, events: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+    def refine(self, theta: np.ndarray, events: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """Least squares on the readings, in the parameters that are not `fixed`."""
         noise, target = self.chain.pointwise.stages.noise, self.chain.pointwise.rough_latent
         # A field that must be positive spans decades, and is matched by its logarithm.
         floor = float(noise.is_count) if noise.is_multiplicative else None
@@ -145,6 +152,10 @@ class StartingValues:
                 fitted.theta[:, index] = np.where(fixed[:, index], theta[:, index], level)
         return fitted.theta
 
+    def merit(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        quadratic = self.objective.as_independent()(theta, events)
+        return np.where(is_usable(quadratic), quadratic.value, -np.inf)
+
     @far_from_optimum()
     def choose(self, count: int, given: np.ndarray) -> np.ndarray:
         """Starts shaped (event, start, parameter). The first has what is not NaN in `given`."""
@@ -165,9 +176,8 @@ class StartingValues:
         fixed |= is_given & completing[:, None]
 
         events = np.repeat(np.arange(event_count), pool)
-        theta = self._refine(draws.reshape(-1, size), events, np.tile(fixed, (event_count, 1)))
-        quadratic = self.objective.as_independent()(theta, events)
-        merit = np.where(is_usable(quadratic), quadratic.value, -np.inf).reshape(event_count, pool)
+        theta = self.refine(draws.reshape(-1, size), events, np.tile(fixed, (event_count, 1)))
+        merit = self.merit(theta, events).reshape(event_count, pool)
         if is_given.any():
             best = np.where(completing, merit, -np.inf).argmax(axis=1)
             merit[:, completing] = np.where(is_given.all(), -np.inf, merit[:, completing])

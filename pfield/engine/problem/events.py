@@ -2,16 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from pfield.engine.batch import Spans
+from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.tables import schema_of
-from pfield.errors import DataError
+from pfield.errors import DataError, RowError
 from pfield.model.data.columns import as_frame, place, require_column
-from pfield.model.data.sensors import Sensors, check_calibrated, read_sensors
+from pfield.model.data.sensors import Schema, Sensors, check_calibrated, read_sensors
+from pfield.model.model import Model
+
+# Once over this many events, and over half of those checked, have failed, the rest are not checked.
+_FEW_FAILURES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,17 +51,54 @@ class Events:
             yield label, self.sensors.take(slice(first, first + count))
 
 
-def split_events(model: Any, data: Any, by: str) -> Events:
-    frame = as_frame(data)
-    schema = schema_of(model, frame)
+def _event_codes(schema: Schema, frame: pd.DataFrame, by: str) -> tuple[np.ndarray, pd.Index]:
     remedy = "`by` must name the column that tells events apart."
     column = require_column(frame, schema.own_name(by), remedy)
     codes, labels = pd.factorize(column)
     if (unnamed := np.flatnonzero(codes < 0)).size:
         where = place(frame.index, unnamed[0])
         raise DataError(f"{where}, column {column.name!r}: the event is empty. Name it.")
+    return codes, pd.Index(labels, name=by)
+
+
+def split_events(model: Any, data: Any, by: str) -> Events:
+    frame = as_frame(data)
+    schema = schema_of(model, frame)
+    codes, labels = _event_codes(schema, frame, by)
     sensors = read_sensors(schema, frame, readings=True, events=codes)
     check_calibrated(schema, sensors)
     if (np.diff(codes) < 0).any():
         sensors = sensors.take(np.argsort(codes, kind="stable"))
-    return Events(pd.Index(labels, name=by), sensors, np.bincount(codes))
+    return Events(labels, sensors, np.bincount(codes))
+
+
+def usable_events(model: Any, data: Any, by: str, error: RowError) -> tuple[Events, pd.Series]:
+    """After an `error` in some row: the events that have none, and each event's fault or None.
+
+    The error stands if it is the rule, since the model or the whole table is then at fault.
+    """
+    frame = as_frame(data)
+    schema, failures = schema_of(model, frame), dict[int, str]()
+    if schema.arrays:  # they are for the rows of the whole table
+        raise error
+    codes, labels = _event_codes(schema, frame, by)
+
+    def bisect(first: int, end: int) -> None:
+        try:
+            own = (first <= codes) & (codes < end)
+            sensors = read_sensors(schema, frame[own], readings=True, events=codes[own])
+            if not isinstance(model, Model) and end - first > 1:
+                raise RowError  # a PyMC model sees one event at a time
+            if not np.isnan(cast(np.ndarray, sensors.reading)).all():
+                Problem(model, sensors.with_readings())
+        except RowError as own_error:
+            if end - first > 1:
+                bisect(first, middle := (first + end) // 2)
+                return bisect(middle, end)
+            failures[first] = str(own_error)
+            if len(failures) == len(labels) or len(failures) > max(_FEW_FAILURES, end / 2):
+                raise error from None
+
+    bisect(0, len(labels))
+    faults = pd.Series([failures.get(n) for n in range(len(labels))], labels, object)
+    return split_events(model, frame[faults.isna().to_numpy()[codes]], by), faults

@@ -5,6 +5,7 @@ from weakref import WeakKeyDictionary
 
 import pymc as pm
 
+from pfield.chain.precision import check_double_precision
 from pfield.engine.compiler.model_graph import ModelGraph, parameter_shapes
 from pfield.errors import ModelError
 from pfield.model.model import Model, resolved
@@ -14,11 +15,22 @@ _GRAPHS: WeakKeyDictionary[Any, tuple[object, ModelGraph]] = WeakKeyDictionary()
 
 
 def graph_of(model: Model | pm.Model) -> ModelGraph:
-    """The graph of a model, read once. A PyMC model is read again if it has grown since."""
+    """The graph of a model, read once. A PyMC model is read again if it has changed since."""
     if isinstance(model, Model):
         form: object = None
     elif isinstance(model, pm.Model):
-        form = (*model.basic_RVs, *model.potentials, *parameter_shapes(model).values())
+        check_double_precision()
+        labels = [
+            model.coords.get(d)
+            for v in model.free_RVs
+            for d in model.named_vars_to_dims.get(v.name, ())
+        ]
+        form = (
+            *model.basic_RVs,
+            *model.potentials,
+            *parameter_shapes(model).values(),
+            repr(labels),
+        )
     else:
         remedy = f" Use pf.load_model({model!r})." if isinstance(model, str) else ""
         raise ModelError(f"model must be a pf.Model or a pm.Model, not {model!r:.60}.{remedy}")

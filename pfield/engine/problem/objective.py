@@ -49,8 +49,8 @@ class Objective:
         return self.over(events)(theta, np.arange(len(events)))
 
     @far_from_optimum()
-    def values(self, theta: np.ndarray, event: int = 0) -> np.ndarray:
-        """The objective alone, for many parameter vectors of one event."""
+    def values(self, theta: np.ndarray, event: int | np.ndarray = 0) -> np.ndarray:
+        """The objective alone, for many parameter vectors, of one event or each of its own."""
         events = np.full(len(theta), event)
         total = np.sum([chain.likelihood.loglik(theta, events) for chain in self.problem.chains], 0)
         total = total / self.temperature + sum(term(theta, 0).value for term in self.other_terms)

@@ -1,13 +1,19 @@
 """The x-y plane of a problem: its sensors, its source, and the field between the sensors."""
 
+import copy
+from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from pfield.engine.compiler.model_graph import shared_data
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.moved_sensors import MovedSensors
 from pfield.engine.problem.problem import Problem
-from pfield.errors import PfieldError
+from pfield.errors import PfieldError, check_choice
+from pfield.model.data.format import numbers_by_name
+from pfield.model.data.sensors import EFFECT_COLUMNS
 from pfield.model.declaration.scenario import Region, as_region
 
 
@@ -43,8 +49,40 @@ def sensor_region(problem: Problem, *also: np.ndarray) -> Region:
     return as_region(np.column_stack([low - margin, high + margin]))
 
 
-def field_at(problem: Problem, theta: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The field at any points, with every other column at its median."""
+def plane_slice(problem: Problem, at: Any = None) -> dict[str, float]:
+    """For each other column that the field varies with: its value in `at`, or its middle one."""
+    used = shared_data([problem.chains[0].graph.varying["field"]])
+    values = {} if problem.sensors is None else problem.sensors.values
+    columns = {v.name: values[v.name] for v in used if v.name in values.keys() - {"x", "y"}}
+    given = numbers_by_name({} if at is None else at, "at")
+    for name in given:
+        check_choice("column in at:", name, columns)
+    varying = {n: c for n, c in columns.items() if np.ptp(c) and n not in EFFECT_COLUMNS}
+    return {n: float(np.quantile(c, 0.5, method="lower")) for n, c in varying.items()} | given
+
+
+def rows_in_slice(problem: Problem, at: Mapping[str, float]) -> np.ndarray:
+    """For each position, the row that is nearest to the slice; all rows if there is none."""
+    if not at or problem.sensors is None:
+        return np.arange(problem.chains[0].events.size)
+    columns = problem.sensors.values
+    distance = sum(
+        np.abs(columns[n] - value) / (np.ptp(columns[n]) or 1) for n, value in at.items()
+    )
+    order = np.argsort(distance, kind="stable")
+    places = np.transpose(sensor_plane(problem))[order]
+    return order[np.unique(places, axis=0, return_index=True)[1]]
+
+
+def field_at(
+    problem: Problem, theta: np.ndarray, x: np.ndarray, y: np.ndarray, at: Mapping[str, float]
+) -> np.ndarray:
+    """The field at any points, with the other columns as in `at`, or else at their median."""
+    if at:
+        problem = copy.copy(problem)
+        problem.data = {
+            v: np.full_like(a, at[v.name]) if v.name in at else a for v, a in problem.data.items()
+        }
     movable, sensors = MovedSensors(problem, problem.chains[0]), sensor_plane(problem)
     count = len(sensors[0])
 

@@ -73,7 +73,7 @@ class Problem:
         self.names = graph.names
         given = {} if sensors is None else sensors.values
         self.data: Data = {
-            v: given[v.name].astype(v.dtype) if v.name in given else v.get_value()
+            v: _as_type_of(v, given[v.name]) if v.name in given else v.get_value()
             for v in graph.data_variables
         }
         self.has_readings = graph.is_observed if sensors is None else sensors.reading is not None
@@ -242,6 +242,22 @@ class Problem:
         if not partial and (absent := [name for name in self.names if name not in given]):
             raise PfieldError(f"{what} needs a value for {listed(absent)}.")
         return np.array([given.get(name, np.nan) for name in self.names])
+
+
+def _as_type_of(variable: Any, column: np.ndarray) -> np.ndarray:
+    """A column in the type of the `pm.Data` that it replaces, which must be able to hold it."""
+    if variable.dtype == column.dtype:
+        return column
+    with np.errstate(invalid="ignore", over="ignore"):
+        cast = column.astype(variable.dtype)
+    # Single precision serves unless the values are large beside their spread.
+    tolerance = 1e-6 * (np.ptp(column) or np.abs(column).max()) * (cast.dtype.kind == "f")
+    if not (np.abs(cast - column) <= tolerance).all():
+        raise DataError(
+            f"the pm.Data {variable.name!r} is {variable.dtype}, which cannot hold the table's "
+            "values. Make its placeholder of floats, such as np.zeros(n)."
+        )
+    return cast
 
 
 def problem_of(

@@ -6,12 +6,14 @@ from typing import Any
 import pandas as pd
 import pymc as pm
 
+from pfield.engine.compiler.model_graph import shared_data
 from pfield.engine.problem.graphs import graph_of
 from pfield.errors import DataError, ModelError
 from pfield.model.data.columns import as_frame, find_column
 from pfield.model.data.format import DataFormat
 from pfield.model.data.sensors import Schema, Sensors, check_calibrated, read_sensors
 from pfield.model.model import Model, resolved
+from pfield.notices import unfilled_data
 
 
 def schema_of(model: Model | pm.Model, frame: pd.DataFrame) -> Schema:
@@ -22,9 +24,26 @@ def schema_of(model: Model | pm.Model, frame: pd.DataFrame) -> Schema:
     if len(graph.chains) > 1:
         raise ModelError("a table can serve one chain, and the model has more. Use pm.set_data.")
     observed = graph.observed(model[graph.chains[0].name])
-    names = [name for name in (observed.name, graph.chains[0].name) if name in frame]
-    columns = [v.name for v in graph.data_variables if v.name in frame and v is not observed]
-    return Schema(tuple(columns), DataFormat({"reading": [*names, "reading"][0]}))
+    variables = [v for v in graph.data_variables if v is not observed]
+    spelled = {model.name_of(v.name) for v in graph.data_variables}
+
+    def header(name: str | None) -> Any:
+        """A named model's prefix and the case may differ, unless the header is another's name."""
+        if name is None or name in frame:
+            return name
+        column = find_column(frame, short := model.name_of(name))
+        return None if column is None or column.name in spelled - {short} else column.name
+
+    reading = header(observed.name) or header(graph.chains[0].name) or "reading"
+    columns = {v.name: own for v in variables if (own := header(v.name)) is not None}
+    rows, used = graph.chains[0].data({})[0].size, shared_data(graph.chains[0].tensors)
+    unfilled = [
+        model.name_of(v.name)
+        for v in variables
+        if v.name not in columns and v in used and v.get_value(borrow=True).shape[:1] == (rows,)
+    ]
+    warnings = (unfilled_data(unfilled),) * bool(unfilled)
+    return Schema(tuple(columns), DataFormat(columns | {"reading": reading}), warnings=warnings)
 
 
 def table_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True) -> Sensors | None:

@@ -50,7 +50,7 @@ def fit(
     start : mapping of str to float, optional
         One start, for some or all parameters. The other starts come from the data.
     starts : int, optional
-        The number of local searches: by default 24 for each source.
+        The number of local searches. By default they go on until enough agree on the best.
     seed : int or Generator
         For the starts, and for the residuals of quantized readings.
     errors : {"observed", "sandwich"}
@@ -102,7 +102,7 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
     if solution.loglik[0] == -np.inf and options.algorithm != "paper":
         raise PfieldError(warnings[0].message)
     names, covariance = problem.names, solution.errors.covariance[0]
-    estimates = dict(zip(names, solution.best.theta[0].tolist(), strict=True))
+    estimates = problem.named(solution.estimates[0])
     degrees = problem.positions.in_degrees(solution.best.theta, solution.errors.covariance)
     return Fit(
         estimates=estimates,

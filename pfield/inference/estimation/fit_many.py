@@ -1,6 +1,6 @@
 """`fit_many`: thousands of events, side by side."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
@@ -11,10 +11,10 @@ import pymc as pm
 
 from pfield.display import json_ready
 from pfield.engine.optimize.multistart import Options
-from pfield.engine.problem.events import Events, split_events
+from pfield.engine.problem.events import Events, split_events, usable_events
 from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.problem import Problem
-from pfield.errors import ModelError, check_probability, listed
+from pfield.errors import ModelError, RowError, check_probability, listed
 from pfield.inference.estimation.fit import as_fitted, missing_warnings
 from pfield.inference.estimation.result import as_record, interval_record
 from pfield.inference.estimation.solution import solve
@@ -162,9 +162,22 @@ def fit_many(
     taken = {"loglik", "converged", "warnings", *(f"{n}_{end}" for n in names for end in endings)}
     if clashes := [name for name in names if name in taken]:
         raise ModelError(f"{listed(clashes)} is also a column of the result. Rename the parameter.")
-    return fit_events(
-        model, split_events(model, data, by), options, workers, client, progressbar=progressbar
-    ).frame(intervals)
+    work = partial(fit_events, model, options=options, workers=workers, client=client)
+    return fit_usable(partial(work, progressbar=progressbar), model, data, by).frame(intervals)
+
+
+def fit_usable(work: Callable[[Events], Fits], model: Any, data: Any, by: str) -> Fits:
+    """An event with an unusable row fails alone, and keeps its place."""
+    try:
+        return work(split_events(model, data, by))
+    except RowError as error:
+        events, faults = usable_events(model, data, by, error)
+    fits = work(events)
+    whole = Fits.blank(faults.index, fits.names, fits.calibration)
+    whole.put(np.flatnonzero(faults.isna()), fits)
+    for event in np.flatnonzero(faults.notna()).tolist():
+        whole.warnings[event] = [Notice("unusable_row", faults.iloc[event])]
+    return whole
 
 
 def fit_events(
@@ -230,7 +243,7 @@ def fit_batch(model: Any, options: Options, events: Events) -> Fits:
         solution = solve(problem, options)
         defined = np.isfinite(solution.loglik)
         fits.theta[fitted] = np.where(
-            defined[:, None] | (options.algorithm == "paper"), solution.best.theta, np.nan
+            defined[:, None] | (options.algorithm == "paper"), solution.estimates, np.nan
         )
         fits.loglik[fitted] = np.where(defined, solution.loglik, np.nan)
         fits.covariance[fitted] = solution.errors.covariance

@@ -94,11 +94,15 @@ class Fit(Displayed):
 
     @property
     def _theta(self) -> np.ndarray:
-        return np.array([[self.estimates[name] for name in self._problem.names]])
+        return self._mode_vectors[:1]
 
     @property
     def _mode_vectors(self) -> np.ndarray:
-        return np.array([self._problem.vector(mode.estimates, "mode") for mode in self.modes])
+        """A parameter that the likelihood lacks has no estimate, and takes any valid value."""
+        modes = [self.estimates, *(mode.estimates for mode in self.modes[1:])]
+        theta = np.array([[mode[name] for name in self._problem.names] for mode in modes])
+        is_unused = self._problem.graph.is_prior_only & np.isnan(theta)
+        return np.where(is_unused, np.clip(1.0, *self._problem.space.bounds), theta)
 
     @cached_property
     def fitted(self) -> pd.Series:

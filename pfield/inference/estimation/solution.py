@@ -14,6 +14,7 @@ from pfield.engine.optimize.multistart import Options, Search, search
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.inference.uncertainty.fit_checks import check_fits
+from pfield.inference.uncertainty.input_checks import input_warnings
 from pfield.inference.uncertainty.modes import Mode, rival_members
 from pfield.inference.uncertainty.standard_errors import StandardErrors, observed_errors
 from pfield.model.data.sensors import UNKNOWN
@@ -30,6 +31,12 @@ class Solution:
     errors: StandardErrors
     rivals: dict[int, list[Mode]]
     warnings: dict[int, list[Notice]]
+
+    @property
+    def estimates(self) -> np.ndarray:
+        objective = self.search.starts.objective
+        is_unused = objective.problem.graph.is_prior_only & (not objective.with_prior)
+        return np.where(is_unused, np.nan, self.best.theta)
 
 
 def solve(problem: Problem, options: Options, history: History | None = None) -> Solution:
@@ -49,7 +56,7 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
     }
     troubled = ~errors.converged | (errors.at_bound | errors.undetermined).any(axis=1)
     warnings = {
-        e: _search_warnings(problem, best, errors, e) for e in np.flatnonzero(troubled).tolist()
+        e: _search_warnings(found, best, errors, e) for e in np.flatnonzero(troubled).tolist()
     }
     for event, members in rivals.items():
         warnings.setdefault(event, []).append(
@@ -59,8 +66,11 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
         problem, best.theta, errors.converged, found.starts.locations, options.seed
     ).items():
         warnings.update({event: [*warnings.get(event, []), *found_there]} if found_there else {})
-    for event, notice in _model_warnings(problem, best.theta):
+    for event in np.flatnonzero(found.is_incomplete & np.isfinite(best.quadratic.value)).tolist():
+        warnings.setdefault(event, []).append(notices.search_incomplete())
+    for event, notice in [*_model_warnings(problem, best.theta), *input_warnings(problem)]:
         warnings.setdefault(event, []).append(notice)
+    warnings = {event: notices.likeliest_first(own) for event, own in warnings.items()}
     return Solution(found, best, loglik[found.best], errors, modes, warnings)
 
 
@@ -80,8 +90,9 @@ def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, 
 
 
 def _search_warnings(
-    problem: Problem, best: Maxima, errors: StandardErrors, event: int
+    search: Search, best: Maxima, errors: StandardErrors, event: int
 ) -> list[Notice]:
+    problem, objective = search.starts.problem, search.starts.objective
     names, theta, quadratic = problem.names, best.theta[event], best.quadratic.take(event)
     warnings = []
     if not is_usable(best.quadratic.take(np.array([event])))[0]:
@@ -91,12 +102,14 @@ def _search_warnings(
             pull = np.abs(quadratic.gradient) / np.sqrt(np.diag(quadratic.scoring))
         pull = np.where(errors.at_bound[event], 0, np.nan_to_num(pull, nan=np.inf))
         warnings.append(notices.not_converged(named(names, pull >= 0.1 * pull.max())))
+    unused = problem.graph.is_prior_only & (not objective.with_prior)
+    for notice, mask in [(notices.not_smooth, search.is_edge), (notices.prior_only, unused)]:
+        warnings += [notice(named(names, mask))] if mask.any() else []
+    undetermined = named(names, errors.undetermined[event] & ~search.is_edge & ~unused)
     if (surplus := errors.surplus[event]).any():
-        warnings.append(
-            notices.surplus_source(named(names, surplus), named(names, errors.undetermined[event]))
-        )
-    elif errors.undetermined[event].any():
-        warnings.append(notices.not_identifiable(named(names, errors.undetermined[event])))
+        warnings.append(notices.surplus_source(named(names, surplus), undetermined))
+    elif undetermined:
+        warnings.append(notices.not_identifiable(undetermined))
     if (fixed := np.flatnonzero(errors.at_bound[event])).size:
         warnings.append(notices.at_bound({names[index]: theta[index] for index in fixed}))
     return warnings
@@ -127,11 +140,15 @@ def undefined_warning(problem: Problem, theta: np.ndarray, event: int) -> Notice
 def _rival_warning(
     problem: Problem, search: Search, errors: StandardErrors, event: int, members: list[int]
 ) -> Notice:
-    best, rival = search.best[event], members[0]
-    theta, quadratic = search.ends.theta, search.ends.quadratic
-    gap = np.where(errors.undetermined[event], 0, np.abs(theta[rival] - theta[best]))
-    distance = gap * np.sqrt(np.diag(quadratic.scoring[best] + quadratic.scoring[rival]))
-    differing = np.flatnonzero(distance >= min(1, distance.max() / 2))
-    values = {problem.names[i]: to_precision(theta[rival, i], gap[i] / 10) for i in differing}
-    deficit = max(quadratic.value[best] - quadratic.value[rival], 0)
-    return notices.rival_mode(values, deficit, len(members))
+    """It gives the values at the first rival, and names the parameters that differ at any."""
+    best, (theta, quadratic) = search.best[event], (search.ends.theta, search.ends.quadratic)
+    gap = np.where(errors.undetermined[event], 0, np.abs(theta[members] - theta[best]))
+    scoring = np.diagonal(quadratic.scoring[best] + quadratic.scoring[members], axis1=1, axis2=2)
+    distance = gap * np.sqrt(scoring)
+    differs = distance >= np.minimum(1, distance.max(axis=1, keepdims=True) / 2)
+    values = {
+        problem.names[i]: to_precision(theta[members[0], i], gap[0, i] / 10)
+        for i in np.flatnonzero(differs[0])
+    }
+    deficit = max(quadratic.value[best] - quadratic.value[members[0]], 0)
+    return notices.rival_mode(values, deficit, len(members), named(problem.names, differs.any(0)))

@@ -35,6 +35,13 @@ def scalar_draws(posterior: Any) -> dict[str, np.ndarray]:
     return draws
 
 
+def some_draws(posterior: Any, names: Sequence[str], count: int = 50) -> np.ndarray:
+    """Evenly spaced draws, shaped (draw, parameter)."""
+    draws = scalar_draws(posterior)
+    theta = np.transpose([draws[name].ravel() for name in names])
+    return theta[:: -(-len(theta) // count)]
+
+
 def summary(posterior: Any, probability: float = 0.95) -> pd.DataFrame:
     """Mean, standard deviation, equal-tailed interval, R-hat and ESS, by parameter."""
     tails, rows = [(1 - probability) / 2, (1 + probability) / 2], {}

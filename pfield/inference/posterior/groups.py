@@ -4,9 +4,12 @@ from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
+from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 
 import pfield
+from pfield.compat import groups_of, inference_data
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError
 from pfield.model.resolution.build import sensor_labels
@@ -55,6 +58,20 @@ def posterior_group(problem: Problem, theta: np.ndarray) -> xr.Dataset:
         )
     coords = getattr(problem.model, "coords", {})
     return dataset(variables, {dim: list(labels) for dim, labels in coords.items() if labels})
+
+
+def with_model_data(posterior: Any, model: pm.Model) -> Any:
+    """Add the groups of a PyMC model's own data, and drop its transformed variables."""
+    groups, (coords, dims) = groups_of(posterior), coords_and_dims_for_inferencedata(model)
+    transformed = {v.name for v in model.value_vars} - {rv.name for rv in model.free_RVs}
+    groups["posterior"] = groups["posterior"].drop_vars(transformed, errors="ignore")
+    for name, find in [("observed_data", find_observations), ("constant_data", find_constants)]:
+        variables = {
+            key: (dims.get(key) or [f"{key}_dim_{n}" for n in range(np.ndim(value))], value)
+            for key, value in find(model).items()
+        }
+        groups[name] = dataset(variables, coords)
+    return inference_data(groups)
 
 
 def sensor_groups(

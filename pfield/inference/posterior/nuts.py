@@ -68,7 +68,6 @@ def _by_pymc(target: Target, plan: Plan) -> Any:
 
 
 def _by_nutpie(target: Target, plan: Plan) -> Any:
-    import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
     compiled = from_pyfunc(
@@ -81,12 +80,18 @@ def _by_nutpie(target: Target, plan: Plan) -> Any:
         make_initial_point_fn=lambda seed: target.starts(1, np.random.default_rng(seed))[0],
     )
     # Its threads would only take turns at the interpreter.
+    return sample_nutpie(compiled, plan, cores=1)
+
+
+def sample_nutpie(compiled: Any, plan: Plan, cores: int | None) -> Any:
+    import nutpie
+
     return nutpie.sample(
         compiled,
         draws=plan.draws,
         tune=max(plan.tune, 1),
         chains=plan.chains,
-        cores=1,
+        cores=cores,
         seed=plan.seed,
         target_accept=plan.target_accept,
         progress_bar=plan.progressbar,

@@ -7,18 +7,22 @@ import numpy as np
 from pfield.engine.batch import far_from_optimum
 from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.label_switching import LabelSwitching
+from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.multistart import Options, search
 from pfield.engine.problem.objective import Objective
 from pfield.errors import PfieldError, listed
 from pfield.inference.estimation.solution import undefined_warning
+from pfield.inference.uncertainty.input_checks import input_warnings
 from pfield.inference.uncertainty.modes import rival_members
 from pfield.inference.uncertainty.standard_errors import observed_errors
-from pfield.notices import Notice, named
+from pfield.notices import Notice, higher_maximum, named, search_incomplete
 
 # A lower peak may be so much wider that it holds real mass.
 _DEPTH = 12.0
 # A peak with less of the mass would get a few draws at most.
 _NEGLIGIBLE_SHARE = 1e-3
+# A draw this far above the best peak is on another.
+_HIGHER = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,16 @@ class Peaks:
         return self.labels.matched(theta.reshape(-1, theta.shape[-1]), self.theta[0]).reshape(
             theta.shape
         )
+
+    @far_from_optimum()
+    def higher_than(self, draws: np.ndarray) -> list[Notice]:
+        """A warning if the draws lead to a peak that the search had missed."""
+        values, problem = self.objective.values(draws), self.objective.problem
+        if not values.max() > self.height + _HIGHER:
+            return []
+        evaluate = self.objective.over(np.zeros(1, int))
+        top = maximize(evaluate, draws[values.argmax(), None], problem.space.bounds, 80)
+        return [higher_maximum(problem.named(top.theta[0]), top.quadratic.value[0] - self.height)]
 
     @property
     def is_single(self) -> bool:
@@ -78,5 +92,7 @@ def find_peaks(objective: Objective, seed: int) -> Peaks:
         "it, so its draws follow the prior."
     )
     warnings = [Notice("not_identifiable", message, spare)] * bool(spare)
+    warnings += [notice for _, notice in input_warnings(problem)]
+    warnings += [search_incomplete()] * bool(found.is_incomplete[0])
     centred, shapes = Objective.posterior(problem), (ends.theta[kept], covariance[kept])
     return Peaks(centred, *shapes, height, widths[0], has_ridge, found.labels, warnings)

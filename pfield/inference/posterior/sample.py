@@ -14,15 +14,21 @@ from pfield.engine.problem.problem import Problem, problem_of, problem_on
 from pfield.engine.problem.tables import table_to_fit
 from pfield.errors import PfieldError, PfieldWarning
 from pfield.inference.estimation.fit import missing_warnings
-from pfield.inference.posterior.checks import convergence_warnings, record, recorded_warnings
+from pfield.inference.posterior.checks import (
+    convergence_warnings,
+    record,
+    recorded_warnings,
+    some_draws,
+)
 from pfield.inference.posterior.groups import (
     check_pointwise_size,
     dataset,
     posterior_group,
     sensor_groups,
+    with_model_data,
 )
 from pfield.inference.posterior.metropolis import MixtureSampler
-from pfield.inference.posterior.nuts import Plan, run_nuts
+from pfield.inference.posterior.nuts import Plan, run_nuts, sample_nutpie
 from pfield.inference.posterior.peaks import Peaks, find_peaks
 from pfield.inference.posterior.propriety import check_propriety
 from pfield.inference.posterior.smc import run_smc
@@ -131,6 +137,7 @@ def sample_sensors(model: Model, sensors: Sensors | None, plan: Plan, *, pointwi
         theta, groups = peaks.labelled(theta), {"sample_stats": statistics}
     groups |= sensor_groups(peaks.objective.problem, theta, plan.seed, pointwise=pointwise)
     posterior = inference_data({"posterior": posterior_group(problem, theta), **groups})
+    found += peaks.higher_than(some_draws(posterior, problem.names))
     found += [*convergence_warnings(posterior), *missing_warnings(sensors)]
     record(posterior, model, sampler, plan.seed, found)
     return posterior
@@ -152,6 +159,7 @@ def _sample_own(model: pm.Model, plan: Plan, pointwise: bool) -> Any:
         posterior = (
             _own_by_smc(peaks, plan) if sampler == "smc" else _own_by_nuts(peaks, plan, arguments)
         )
+        found += peaks.higher_than(some_draws(posterior, problem.names))
     shared = {"model": model, "progressbar": plan.progressbar, "extend_inferencedata": True}
     if pointwise:
         posterior = with_group(
@@ -168,11 +176,10 @@ def _sample_own(model: pm.Model, plan: Plan, pointwise: bool) -> Any:
 def _own_by_smc(peaks: Peaks, plan: Plan) -> Any:
     problem = peaks.objective.problem
     draws = posterior_group(problem, _by_smc(peaks, plan))
-    if problem.model.deterministics:  # type: ignore[union-attr]
-        draws = draws.merge(
-            pm.compute_deterministics(draws, model=problem.model, progressbar=False)
-        )
-    return inference_data({"posterior": draws})
+    model: Any = problem.model
+    if model.deterministics:
+        draws = draws.merge(pm.compute_deterministics(draws, model=model, progressbar=False))
+    return with_model_data(inference_data({"posterior": draws}), model)
 
 
 def _own_by_nuts(peaks: Peaks, plan: Plan, arguments: dict[str, Any]) -> Any:
@@ -186,7 +193,11 @@ def _own_by_nuts(peaks: Peaks, plan: Plan, arguments: dict[str, Any]) -> Any:
     initial = [
         {name: v.to_numpy()[chain, 0] for name, v in starts.items()} for chain in range(plan.chains)
     ]
+    # The samplers' own jitter is blind to units, and would throw the starts off the peak.
     if plan.sampler == "nutpie":
-        return pm.sample(initvals=initial[0], **arguments)
-    # PyMC's jitter is blind to units, and would throw the starts off the peak.
+        import nutpie
+
+        model: Any = problem.model
+        compiled = nutpie.compile_pymc_model(model, initial_points=initial[0], jitter_rvs=set())
+        return with_model_data(sample_nutpie(compiled, plan, plan.cores), model)
     return pm.sample(initvals=initial, init="adapt_diag", **arguments)

@@ -18,6 +18,7 @@ from pfield.engine.likelihood.residuals import Residuals
 from pfield.engine.problem.location_parameters import LocationParameter
 from pfield.engine.problem.problem import BoundChain, Problem
 from pfield.inference.uncertainty.correlation_checks import correlation_chances
+from pfield.inference.uncertainty.second_source import second_source
 from pfield.model.data.sensors import sensor_numbers
 from pfield.model.model import Model
 from pfield.notices import Notice
@@ -28,6 +29,8 @@ _SENSORS_PER_GROUP = 5
 _MOST_GROUPS_A_SIDE = 8
 # Beyond this the linearised field no longer says what leaving a reading out would do.
 _MOST_LEVERAGE = 0.25
+# A row with this share of the sum of squares may have caused the rest.
+_MOST_IN_ONE_ROW = 0.2
 
 
 @far_from_optimum()  # the events that are not `checked` may have ended anywhere
@@ -64,8 +67,12 @@ def check_fits(
             checked & (np.array([*chances.values()]) < level).any(axis=0)
         ).tolist():
             faults = [fault for fault, chance in chances.items() if chance[event] < level]
-            size = np.sqrt(squares[event] / spans.count[event])
-            found[event].append(notices.poor_fit(faults, size))
+            own = residuals.randomised[spans.take(np.array([event])).rows] ** 2
+            second = second_source(problem, theta[event], event)
+            # A misfit that many rows share is the model's fault before it is any sensor's.
+            is_general = second is not None or own.max() < _MOST_IN_ONE_ROW * own.sum()
+            notice = notices.poor_fit(faults, np.sqrt(own.mean()), second)
+            found[event].insert(0 if is_general else len(found[event]), notice)
         if not problem.has_shared_errors:
             middle = np.clip(residuals.middle, -limit, limit)
             for event, notice in _shared_errors(problem, spans, coordinates, middle, level):

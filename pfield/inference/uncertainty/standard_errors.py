@@ -49,6 +49,8 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     lower, upper = objective.problem.space.search_bounds
     size, usable = lower.shape[1], is_usable(best.quadratic)
     at_bound = ((best.theta <= lower) | (best.theta >= upper)) & usable[:, None]
+    # An edge is located far more sharply than the rest, whose errors take it as known.
+    at_bound |= search.is_edge
     covariance, undetermined = np.full((len(at_bound), size, size), np.nan), np.zeros_like(at_bound)
     errors = StandardErrors(
         covariance,
@@ -77,8 +79,9 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
             widening = np.sqrt(temperature * reference.readings / reference.degrees)
             errors.covariance[:] *= widening[:, None] * widening[..., None]
     errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]
-    errors.undetermined[:] |= surplus
-    errors.at_bound[:] &= ~surplus
+    errors.undetermined[:] |= surplus | search.is_edge
+    errors.at_bound[:] &= ~(surplus | search.is_edge)
+    errors.converged[:] |= search.is_edge.all() & usable
     undefined = errors.undetermined | at_bound | ~errors.converged[:, None]
     errors.covariance[undefined[:, :, None] | undefined[:, None, :]] = np.nan
     return errors

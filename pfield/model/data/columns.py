@@ -7,9 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfield.errors import DataError, suggestion
+from pfield.chain.precision import as_float64
+from pfield.errors import DataError, RowError, suggestion
 
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none"})
+UNSTORED_FORMULA = "is a formula with no stored value. Open the file in a spreadsheet, and save it."
+# Rounding is of no consequence to values that lie this many of its steps apart.
+_LEAST_STEPS = 1000
 
 
 def place(labels: pd.Index, row: int) -> str:
@@ -21,7 +25,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         raise DataError(f"data must be a table, not a path. Use pf.read_data({str(data)!r}).")
     if isinstance(data, Mapping):
         # Plain arrays, so that pandas does not align Series by their labels.
-        columns = {name: np.asarray(column) for name, column in data.items()}
+        columns = {name: _unmasked(column) for name, column in data.items()}
         lengths = {name: len(column) for name, column in columns.items() if column.ndim}
         if len(set(lengths.values())) != 1 or any(c.ndim > 1 for c in columns.values()):
             shapes = ", ".join(
@@ -54,19 +58,46 @@ def require_column(frame: pd.DataFrame, name: str, remedy: str) -> pd.Series:
     return column
 
 
+def _unmasked(column: Any) -> np.ndarray:
+    if not np.ma.is_masked(column):
+        return np.asarray(column)
+    if column.dtype.kind in "fiub":
+        return as_float64(column)
+    return np.where(column.mask, np.array(None), column.data)
+
+
 def as_numbers(column: pd.Series) -> np.ndarray:
     """Floats, with NaN for what is marked as missing. Other text is refused."""
+    if column.dtype.kind == "f" and column.dtype.itemsize < 8:
+        return as_float64(column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan))
     if column.dtype.kind in "fiub":
         return column.to_numpy(dtype=float, na_value=np.nan)
     text = column.astype(object).where(column.notna(), "").astype(str).str.strip()
     missing = text.str.lower().isin(MISSING_WORDS).to_numpy()
     readable = pd.to_numeric(text.mask(missing), errors="coerce").notna().to_numpy()
     if (wrong := np.flatnonzero(~readable & ~missing)).size:
-        raise DataError(
+        cell, fault = text.iloc[wrong[0]], "is not a number. Correct it or leave the cell empty."
+        raise RowError(
             f"{place(column.index, wrong[0])}, column {column.name!r}: "
-            f"{text.iloc[wrong[0]]!r:.40} is not a number. Correct it or leave the cell empty."
+            f"{cell!r:.40} {UNSTORED_FORMULA if cell.startswith('=') else fault}"
         )
     return text.mask(missing, "nan").to_numpy(dtype=object).astype(float)
+
+
+def as_exact_numbers(column: pd.Series) -> np.ndarray:
+    """As `as_numbers`, unless floats would lose digits that tell the rows apart."""
+    numbers = as_numbers(column)
+    is_large = np.isfinite(numbers) & (np.abs(numbers) > 2**53)
+    if is_large.any() and column[is_large].nunique() > 1:
+        distinct = np.unique(numbers[is_large])
+        step = np.spacing(np.abs(distinct)).min()
+        if len(distinct) == 1 or np.median(np.diff(distinct)) < _LEAST_STEPS * step:
+            raise DataError(
+                f"column {column.name!r} has numbers near {distinct[0]:.3g}, which a float rounds "
+                f"to multiples of {step:g}. That loses their last digits. Subtract an origin, such "
+                "as the first value, while they are still integers."
+            )
+    return numbers
 
 
 def sensor_keys(names: Any) -> list[str | None]:

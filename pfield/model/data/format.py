@@ -33,18 +33,24 @@ class DataFormat:
         Values for columns that a table need not have, such as ``{"seconds": 1}``.
     length_unit : {"m", "km"}
         The unit of x and y, where they are made from latitude and longitude.
+    optional : sequence of str
+        Fixed parameters that give way to a column of their name, where the table has one.
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
     missing: Sequence[float] = ()
     defaults: Mapping[str, float] = field(default_factory=dict)
     length_unit: str = "m"
+    optional: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         missing = np.atleast_1d(np.array(self.missing, dtype=object))
         if not all(map(is_number, missing)):
             raise ModelError(f"data.missing must be a list of numbers, not {self.missing!r:.60}.")
         check_choice("data.length_unit", self.length_unit, METRES, ModelError)
+        if not isinstance(self.optional, list | tuple) or {*map(type, self.optional)} - {str}:
+            raise ModelError(f"data.optional must list parameters, not {self.optional!r:.60}.")
+        object.__setattr__(self, "optional", tuple(self.optional))
         object.__setattr__(self, "missing", tuple(map(float, missing)))
         object.__setattr__(self, "defaults", numbers_by_name(self.defaults, "data.defaults"))
         object.__setattr__(self, "columns", dict(self.columns))

@@ -1,14 +1,15 @@
 """The numbers that a model needs from a table, checked."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pfield.errors import DataError, listed
+from pfield.errors import DataError, RowError, listed
 from pfield.model.data.columns import (
+    as_exact_numbers,
     as_frame,
     as_numbers,
     find_column,
@@ -18,6 +19,7 @@ from pfield.model.data.columns import (
 )
 from pfield.model.data.format import METRES, DataFormat, SensorEffects
 from pfield.model.data.geography import LATITUDES, LONGITUDES, ORIGIN, middle, to_plane
+from pfield.notices import Notice, ignored_columns
 
 AXES = ("x", "y", "z")
 # The columns that a calibrated model makes from the sensors' names: the offset or gain, and 1 for
@@ -35,6 +37,10 @@ class Schema:
     effects: SensorEffects | None = None
     # Columns of labels, which `Sensors` holds as numbers under `group_column`.
     groups: tuple[str, ...] = ()
+    # Parameters, which a column of the same name does not replace.
+    parameters: Collection[str] = ()
+    # What is already known to be doubtful about the table.
+    warnings: tuple[Notice, ...] = ()
 
     def own_name(self, name: str) -> str:
         return self.format.own_name(name)
@@ -48,6 +54,7 @@ class Sensors:
     reading: np.ndarray | None
     labels: pd.Index
     names: np.ndarray | None = None
+    warnings: tuple[Notice, ...] = ()
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -58,6 +65,7 @@ class Sensors:
             None if self.reading is None else self.reading[rows],
             self.labels[rows],
             None if self.names is None else self.names[rows],
+            self.warnings,
         )
 
     def place(self, row: int) -> str:
@@ -82,7 +90,7 @@ def read_sensors(
     reading = None
     if readings or (readings is None and find_column(frame, own("reading")) is not None):
         remedy = 'Name the column of readings in the model: [data] reading = "...".'
-        reading = as_numbers(require_column(frame, own("reading"), remedy))
+        reading = as_exact_numbers(require_column(frame, own("reading"), remedy))
         reading = np.where(np.isin(reading, schema.format.missing), np.nan, reading)
     names = find_column(frame, own("sensor"))
     values = _projected(schema, frame, events)
@@ -98,7 +106,7 @@ def read_sensors(
             values[name] = np.full(len(frame), schema.format.defaults[name])
         else:
             remedy = f"The model uses {name!r}: add the column, or declare it as a parameter."
-            values[name] = as_numbers(require_column(frame, own(name), remedy))
+            values[name] = as_exact_numbers(require_column(frame, own(name), remedy))
     for key, array in schema.arrays.items():
         if len(array) != len(frame):
             raise DataError(f"{key} is for {len(array)} sensors, but there are {len(frame)} rows.")
@@ -112,11 +120,19 @@ def read_sensors(
             and np.isfinite(as_numbers(column)).all()
         ):
             values[axis] = as_numbers(column)
-    sensors = Sensors(values, reading, frame.index, None if names is None else names.to_numpy())
+    labels = None if names is None else names.to_numpy()
+    sensors = Sensors(values, reading, frame.index, labels, _table_warnings(schema, frame))
     _check_finite(sensors, schema)
     for by in schema.groups:
         values[group_column(by)] = _group_numbers(sensors, frame, by, own(by))
     return sensors
+
+
+def _table_warnings(schema: Schema, frame: pd.DataFrame) -> tuple[Notice, ...]:
+    read = {schema.own_name(name).lower() for name in (*schema.columns, *schema.groups, "reading")}
+    unread = {str(label).strip().lower() for label in frame.columns} - read
+    clashes = sorted(name for name in schema.parameters if name.lower() in unread)
+    return (*schema.warnings, *[ignored_columns(clashes)] * bool(clashes))
 
 
 def degrees_of(frame: pd.DataFrame, format: DataFormat) -> tuple[np.ndarray, np.ndarray] | None:
@@ -128,7 +144,7 @@ def degrees_of(frame: pd.DataFrame, format: DataFormat) -> tuple[np.ndarray, np.
             return None
         found.append(as_numbers(column))
         if (wrong := np.flatnonzero(np.abs(found[-1]) > limit)).size:
-            raise DataError(
+            raise RowError(
                 f"{place(frame.index, wrong[0])}, column {column.name!r}: {found[-1][wrong[0]]:g} "
                 f"is beyond {limit} degrees. Check that latitude and longitude are not swapped."
             )
@@ -203,7 +219,7 @@ def _group_numbers(sensors: Sensors, frame: pd.DataFrame, by: str, own_name: str
     is_used = True if sensors.reading is None else ~np.isnan(sensors.reading)
     if (unnamed := np.flatnonzero((numbers < 0) & is_used)).size:
         where = f"{sensors.place(unnamed[0])}, column {column.name!r}"
-        raise DataError(f"{where}: the label is empty. Give one or remove the row.")
+        raise RowError(f"{where}: the label is empty. Give one or remove the row.")
     return numbers.astype(float)
 
 
@@ -215,7 +231,7 @@ def _check_finite(sensors: Sensors, schema: Schema) -> None:
             fault = "empty" if np.isnan(column[wrong[0]]) else "infinite"
             is_projected = name in ("x", "y") and ORIGIN[0] in sensors.values
             where = "latitude or longitude" if is_projected else f"column {schema.own_name(name)!r}"
-            raise DataError(
+            raise RowError(
                 f"{sensors.place(wrong[0])}, {where}: "
                 f"the value is {fault}. Give a number or remove the row."
             )

@@ -9,9 +9,8 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
-from pymc.distributions.transforms import Interval, _default_transform
+from pymc.distributions.transforms import Interval
 from pymc.logprob.abstract import MeasurableOp
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pymc.logprob.utils import ParameterValueError
 from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
@@ -19,6 +18,7 @@ from pytensor.graph.basic import Variable
 from pfield.chain.stage import Tensor, is_number
 from pfield.errors import ModelError, check_choice
 from pfield.evaluate import evaluate
+from pfield.model.declaration.support import support, truncated
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,32 +121,11 @@ def bounds(free: Free) -> tuple[float, float]:
     if free.prior is None:
         return lower, upper
     prior = fresh_prior(free)
-    limits = support(prior, _default_transform(prior.owner.op, prior))
+    limits = support(prior)
     if limits is None:
         raise ModelError("the prior must be a distribution on an interval of numbers.")
     least, most = evaluate(limits)
     return max(lower, float(least)), min(upper, float(most))
-
-
-def support(variable: Tensor, transform: Any) -> list[Tensor] | None:
-    """The interval onto which a PyMC transform maps, or None if it is some other set."""
-    limits: tuple[Any, Any]
-    if transform is None:
-        limits = None, None
-    elif isinstance(transform, IntervalTransform):
-        limits = transform.args_fn(*variable.owner.inputs)
-    elif isinstance(transform, LogTransform | pm.distributions.transforms.LogExpM1):
-        limits = 0.0, None
-    elif isinstance(transform, LogOddsTransform):
-        limits = 0.0, 1.0
-    elif isinstance(transform, pm.distributions.transforms.CircularTransform):
-        limits = -np.pi, np.pi
-    else:
-        return None
-    return [
-        pt.as_tensor(default if limit is None else limit).astype("float64")
-        for limit, default in zip(limits, (-np.inf, np.inf), strict=True)
-    ]
 
 
 def is_distribution(value: object) -> bool:
@@ -188,7 +167,7 @@ def register(name: str, free: Free) -> Tensor:
         prior = fresh_prior(free)
         if (lower, upper) == bounds(Free(prior=free.prior)):
             return pm.modelcontext(None).register_rv(prior, name)
-        return pm.Truncated(name, prior, lower=low, upper=high)
+        return truncated(name, prior, lower, upper)
     if low is None and high is None:
         return pm.Flat(name)
     if low is not None and high is not None:

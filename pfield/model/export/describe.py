@@ -77,8 +77,4 @@ def _stage(stage: Stage, resolved: ResolvedModel) -> str:
 def _column(name: str, resolved: ResolvedModel) -> str:
     if name in resolved.format.columns:
         return f"{name} (from {resolved.format.columns[name]!r})"
-    return (
-        f"{name} (or {resolved.format.defaults[name]:g})"
-        if name in resolved.format.defaults
-        else name
-    )
+    return f"{name} (or {resolved.defaults[name]:g})" if name in resolved.defaults else name

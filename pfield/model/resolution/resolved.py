@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pfield.chain.correlation import Correlation
 from pfield.chain.distribution import as_float_tensor
 from pfield.chain.likelihood import Chain
+from pfield.chain.precision import check_double_precision
 from pfield.chain.stage import SNR, Stage, Tensor, is_number
 from pfield.errors import ModelError, check_choice, listed
 from pfield.evaluate import evaluate
@@ -30,6 +31,7 @@ class ResolvedModel:
     """`declared` has the parameters as written; `free` and `fixed` number them by source."""
 
     def __init__(self, model: Declaration) -> None:
+        check_double_precision()
         self.declared_chain = Chain.of(model.noise, model.quantizer, model.channel)
         self.field = FieldDefinition(model.field, model.parameters)
         self.format, self.scenario, self.effects = model.data, model.scenario, model.sensor_effects
@@ -57,13 +59,20 @@ class ResolvedModel:
         self.free = settings.within_range({name: p for name, p in free.items() if name in used})
 
         optional = self.field.defaults.keys() - {*self.format.defaults, *self.format.columns}
-        self.columns = tuple(n for n in dict.fromkeys(used) if n not in {*expanded, *optional})
+        # A fixed parameter that the table may give is a column, with its value as the default.
+        overridable = {*self.format.optional, *self.format.defaults} & self.fixed.keys()
+        self.defaults = {**self.format.defaults, **{n: self.fixed[n] for n in overridable}}
+        not_read = {*expanded, *optional} - overridable
+        self.columns = tuple(name for name in dict.fromkeys(used) if name not in not_read)
         self.arrays = settings.arrays
         # A table is read once, for whichever correlations turn out to apply.
         waiting = [term for term in model.correlation if term.if_repeated]
         later = [*names_in_stages(waiting), *(name for term in waiting for name in term.over)]
         columns = dict.fromkeys([*self.columns, *(name for name in later if name not in expanded)])
-        self.schema = Schema(tuple(columns), self.format, self.arrays, self.effects, tuple(groups))
+        format, unread = replace(self.format, defaults=self.defaults), expanded.keys() - overridable
+        self.schema = Schema(
+            tuple(columns), format, self.arrays, self.effects, tuple(groups), unread
+        )
         self.position = self._position(model.position)
         numbered = {axis: self.field.numbered(name) for axis, name in self.position.items()}
         self.positions = [
@@ -106,7 +115,12 @@ class ResolvedModel:
         return {
             "correlation": (),
             "parameters": without(model.parameters),
-            "data": replace(data, columns=without(data.columns), defaults=without(data.defaults)),
+            "data": replace(
+                data,
+                columns=without(data.columns),
+                defaults=without(data.defaults),
+                optional=[name for name in data.optional if name not in own],
+            ),
             "scenario": scenario and replace(scenario, truth=without(scenario.truth)),
         }
 
@@ -141,7 +155,7 @@ class ResolvedModel:
         if absent := [name for name in self.free if name not in self.scenario.truth]:
             raise ModelError(f"{key} is an SNR, so scenario.truth needs {listed(absent)}.")
         pooled = {} if self.effects is None else {EFFECT: self.effects.pooled, UNKNOWN: 0.0}
-        constant = {**self.format.defaults, **pooled}
+        constant = {**self.defaults, **pooled}
         if others := [n for n in (*self.columns, *self.arrays) if n not in ("x", "y", *constant)]:
             raise ModelError(
                 f"{key} is an SNR over an area of x and y, but the model also depends on "

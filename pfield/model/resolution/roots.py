@@ -1,4 +1,4 @@
-"""Give roots a derivative at zero, so that a source exactly on a sensor has a finite gradient."""
+"""Give roots and powers a derivative at zero, so that a source on a sensor has a gradient."""
 
 from collections.abc import Sequence
 
@@ -28,6 +28,11 @@ def _is_root(node: Tensor) -> bool:
     return isinstance(node.op.scalar_op, ps.Sqrt)
 
 
+def _is_free_power(node: Tensor) -> bool:
+    is_power = isinstance(getattr(node.op, "scalar_op", None), ps.Pow)
+    return is_power and all(literal_value(operand) is None for operand in node.inputs)
+
+
 def with_smooth_roots(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
     """The same values, with the derivative of a root taken as zero where its argument is zero.
 
@@ -40,6 +45,11 @@ def with_smooth_roots(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> li
             at_zero = pt.eq(operands[0], 0)
             root = node.op(pt.switch(at_zero, 1.0, operands[0]), *operands[1:])
             replaced[node.outputs[0]] = pt.switch(at_zero, 0.0, root)
+        elif _is_free_power(node):
+            base, exponent = operands
+            at_zero = pt.eq(base, 0) & (exponent > 0) & pt.neq(exponent, 1)
+            power = node.op(pt.switch(at_zero, 1, base), exponent)
+            replaced[node.outputs[0]] = pt.switch(at_zero, 0, power)
         elif any(operand in replaced for operand in node.inputs):
             rebuilt = node.clone_with_new_inputs(operands, strict=False)
             replaced.update(zip(node.outputs, rebuilt.outputs, strict=True))

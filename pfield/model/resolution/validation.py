@@ -19,6 +19,7 @@ _DATA_KEYS = (
     "time",
     "missing",
     "defaults",
+    "optional",
     "length_unit",
 )
 
@@ -40,13 +41,16 @@ def check_quantizer_known(settings: Settings, free: Mapping[str, Free]) -> None:
 
 
 def check_data_format(format: DataFormat, known: Sequence[str], declared: Iterable[str]) -> None:
-    keys = dict.fromkeys([*(name for name in known if name not in declared), *AXES, *_DATA_KEYS])
+    columns = (name for name in known if name not in declared or name in format.optional)
+    keys = dict.fromkeys([*columns, *AXES, *_DATA_KEYS])
     for name, own_name in format.columns.items():
         check_choice("key in data:", name, keys, ModelError)
         if not isinstance(own_name, str):
             raise ModelError(f"data.{name} must be the name of a column, not {own_name!r}.")
     for name in format.defaults:
         check_choice("column in data.defaults:", name, dict.fromkeys(known), ModelError)
+    for name in format.optional:
+        check_choice("parameter in data.optional:", name, dict.fromkeys(known), ModelError)
 
 
 def check_margins(

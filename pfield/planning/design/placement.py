@@ -164,7 +164,7 @@ class Plot:
         others = [
             n
             for n in resolved(model).columns
-            if n not in ("x", "y", *EFFECT_COLUMNS, *model.data.defaults)
+            if n not in ("x", "y", *EFFECT_COLUMNS, *resolved(model).defaults)
         ]
         if sites is None and (absent := [n for n in others if kept is None or n not in kept]):
             raise DataError(

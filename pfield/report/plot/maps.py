@@ -9,7 +9,14 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from pfield.diagnostics.region import ConfidenceRegion, confidence_region
 from pfield.engine.problem.named_values import values_or_truth
-from pfield.engine.problem.plane import field_at, has_plane, sensor_plane, sensor_region
+from pfield.engine.problem.plane import (
+    field_at,
+    has_plane,
+    plane_slice,
+    rows_in_slice,
+    sensor_plane,
+    sensor_region,
+)
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError
 from pfield.inference.estimation.fisher import Fisher
@@ -54,6 +61,7 @@ def field(
     probability: float | None = 0.95,
     region: Any = None,
     ax: Axes | None = None,
+    at: Any = None,
 ) -> Axes:
     """Draw the fitted field, the sensors and the confidence region of the position.
 
@@ -67,22 +75,27 @@ def field(
     region : ((float, float), (float, float)), optional
         The ranges of x and y to show.
     ax : Axes, optional
+    at : mapping of str to float, optional
+        Values for the field's other columns, such as ``{"time": 30}``. By default each has its
+        middle value. The title names them.
 
     Returns
     -------
     Axes
-        Each sensor has the colour of its reading, in the units of the field.
+        Each sensor has the colour of its reading nearest to `at`, in the units of the field.
     """
     problem, ax = fit._problem, style.map_axes(ax)
     modes, true = _positions(problem, fit._mode_vectors), _true_position(problem, truth)
     x, y = _grid(problem, region, modes, true)
-    values, read = field_at(problem, fit._theta[0], x, y), problem.chains[0].pointwise.rough_latent
+    at = plane_slice(problem, at)
+    values, rows = field_at(problem, fit._theta[0], x, y, at), rows_in_slice(problem, at)
+    read = problem.chains[0].pointwise.rough_latent[rows]
     norm = _colour_scale(values[np.isfinite(values)], read)
     floor = read.min() if isinstance(norm, LogNorm) else -np.inf
     mesh = ax.pcolormesh(x, y, np.maximum(values, floor), norm=norm, cmap="GnBu", **_SMOOTH)
     style.colour_bar(ax, mesh, "field, and reading")
     size = style.sensor_size(len(read))
-    east, north = sensor_plane(problem)
+    east, north = (axis[rows] for axis in sensor_plane(problem))
     edge: dict[str, Any] = {"edgecolors": "black", "linewidths": max(size / 70, 0.3)}
     ax.scatter(east, north, size, read, norm=norm, cmap="GnBu", label="sensors", **edge)
     if probability is not None and has_plane(problem):
@@ -105,9 +118,14 @@ def field(
     ]:
         style.mark(ax, points, kind)
     _limit_to(ax, x, y)
-    ax.set_title("Fitted field")
+    ax.set_title(f"Fitted field{_named(at)}")
     style.legend_below(ax, 5)
     return ax
+
+
+def _named(at: dict[str, float]) -> str:
+    values = ", ".join(f"{name} = {value:.10g}" for name, value in at.items())
+    return f" at {values}".replace("$", r"\$") * bool(at)
 
 
 def _colour_scale(values: np.ndarray, read: np.ndarray) -> Normalize:
@@ -143,14 +161,15 @@ def field_error(fit: Fit, truth: Any = None, region: Any = None, ax: Axes | None
     problem, ax = fit._problem, style.map_axes(ax)
     true = problem.vector(values_or_truth(fit.model, truth), "truth")
     x, y = _grid(problem, region, _positions(problem, true))
-    error = (field_at(problem, fit._theta[0], x, y) - field_at(problem, true, x, y)) ** 2
+    at = plane_slice(problem)
+    error = (field_at(problem, fit._theta[0], x, y, at) - field_at(problem, true, x, y, at)) ** 2
     mesh = ax.pcolormesh(x, y, error, vmin=0, cmap="Purples", **_SMOOTH)
     style.colour_bar(ax, mesh, "(fitted − true)²")
     _plain_sensors(ax, problem)
     style.mark(ax, _positions(problem, true), "truth")
     style.mark(ax, _positions(problem, fit._theta), "estimate")
     _limit_to(ax, x, y)
-    ax.set_title("Squared error of the field")
+    ax.set_title(f"Squared error of the field{_named(at)}")
     style.legend_below(ax)
     return ax
 

@@ -1,0 +1,31 @@
+"""Double precision throughout: for what users hand in, and for PyTensor."""
+
+from typing import Any
+
+import numpy as np
+import pytensor
+
+from pfield.errors import PfieldError
+
+
+def as_float64(values: Any) -> np.ndarray:
+    """The numbers that were meant, with NaN where a mask hides one.
+
+    Single precision holds 5.1 as 5.0999999, which is under a limit of 5.1. Its shortest decimal
+    form is taken, unless the last bits are all zero, as they are for exact binary fractions.
+    """
+    array = np.ma.asarray(values)
+    if array.dtype.kind == "f" and array.itemsize < 8:
+        single = array.filled(np.nan)
+        if (single[np.isfinite(single)].view(f"u{array.itemsize}") & 0b1111).any():
+            return single.astype(str).astype(float)
+    return array.astype(float).filled(np.nan)
+
+
+def check_double_precision() -> None:
+    if pytensor.config.floatX != "float64":
+        raise PfieldError(
+            f"PyTensor is set to floatX={pytensor.config.floatX}, which loses the digits that "
+            'likelihoods need. Set pytensor.config.floatX = "float64" before you build the model, '
+            "or take floatX out of PYTENSOR_FLAGS and .pytensorrc."
+        )

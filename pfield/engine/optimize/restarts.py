@@ -1,0 +1,188 @@
+"""Rounds of starts, until the evidence says that the highest maximum has been found.
+
+The evidence is that several independent starts reach it, and that there were candidates enough for
+the roughness of the likelihood. Each round draws four times as many candidates as the last.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pfield.engine.optimize.em import extend_history
+from pfield.engine.optimize.levenberg_marquardt import History, Maxima
+from pfield.engine.optimize.roughness import Roughness, roughness
+from pfield.engine.optimize.starting_values import StartingValues, quasi_random
+
+# From starts, their events and a history to add to, to where they end.
+Climb = Callable[[np.ndarray, np.ndarray, History | None], Maxima]
+
+# Starts that must reach the best. As wide a basin has then been missed with a chance under e^-3.
+_HITS = 3
+# The same where the budget allowed fewer candidates than the roughness asks for.
+_HITS_UNCOVERED = 10
+# Ends this close in height count as one maximum, since a ridge has no single top.
+_TIE = 0.05
+_POOLS = 256, 1024, 4096, 16_384
+# The largest pool is only for a rough likelihood.
+_LARGEST_PLAIN_POOL = 4096
+# Candidates times rows in one round of one event: about a second.
+_BUDGET = 4_000_000
+# Candidates held at once.
+_MOST_MEMBERS = 2**16
+
+
+class Restarts:
+    """Keeps a fixed number of ends for each event: the highest, and distinct ones first."""
+
+    def __init__(
+        self, starts: StartingValues, origins: np.ndarray, climb: Climb, history: History | None
+    ) -> None:
+        self.starts, self.climb, self.history = starts, climb, history
+        event_count, self.count, size = origins.shape
+        self.roughness = roughness(starts, origins)
+        self.origins = origins.reshape(-1, size)
+        self.members = np.arange(len(self.origins)).reshape(event_count, -1)
+        # The better half of the starts goes first. Where all of them agree, it is enough.
+        half = self.count // 2
+        first: History | None = None if history is None else []
+        early = self.members[:, :half].ravel()
+        ends = climb(self.origins[early], early // self.count, first)
+        extend_history(history, first, early)
+        self.ends = ends.take(np.tile(np.arange(len(early)).reshape(-1, half), 2).ravel())
+        if (doubtful := np.flatnonzero(~_agree(ends, half))).size:
+            late = self.members[doubtful, half:].ravel()
+            self._keep(late, self.origins[late], *self._climbed(self.origins[late], late))
+        self.height = self._heights.max(axis=1)
+        self.hits = (self._heights > self.height[:, None] - _TIE).sum(axis=1)
+        self.candidates = np.full(event_count, 2 * self.count)
+
+    @property
+    def _heights(self) -> np.ndarray:
+        return self.ends.quadratic.value.reshape(-1, self.count)
+
+    @property
+    def is_complete(self) -> np.ndarray:
+        is_covered = self.candidates >= self.roughness.needed
+        return self.hits >= np.where(is_covered, _HITS, _HITS_UNCOVERED)
+
+    def run(self) -> None:
+        rows, needed = self.starts.chain.events.count, self.roughness.needed
+        for stream, pool in enumerate(_POOLS, 1):
+            is_due = (self.candidates < needed) | (self.hits < _HITS)
+            is_due &= (pool * rows <= _BUDGET) & (
+                pool <= np.maximum(4 * needed, _LARGEST_PLAIN_POOL)
+            )
+            # A model that is undefined at every candidate has a fault that more will seldom mend.
+            due = np.flatnonzero(is_due & (np.isfinite(self.height) | (stream == 1)))
+            for first in range(0, len(due), step := _MOST_MEMBERS // pool):
+                self._round(due[first : first + step], pool, stream)
+
+    def _round(self, events: np.ndarray, pool: int, stream: int) -> None:
+        members = self.members[events]
+        best = self.ends.theta[
+            members[np.arange(len(events)), self._heights[events].argmax(axis=1)]
+        ]
+        origins = _candidates(self.starts, self.roughness, events, best, pool, self.count, stream)
+        size = origins.shape[1]
+        origins = origins.reshape(-1, origins.shape[2])
+        ends, history = self._climbed(origins, np.repeat(members[:, 0], size))
+
+        new = ends.quadratic.value.reshape(len(events), size)
+        height = np.maximum(self.height[events], new.max(axis=1))
+        earlier = self.hits[events] * (self.height[events] > height - _TIE)
+        # A start that was made from the best end is no independent evidence for it.
+        self.hits[events] = earlier + (new[:, : self.count] > height[:, None] - _TIE).sum(axis=1)
+        self.height[events] = height
+        self.candidates[events] += pool
+
+        is_kept = _worth_keeping(np.hstack([self._heights[events], new]), self.count)
+        taken = np.flatnonzero(is_kept[:, self.count :])
+        places = np.full(len(origins), -1)
+        places[taken] = np.arange(len(taken))
+        history = [(places[m][k], t[k], v[k]) for m, t, v in history for k in [places[m] >= 0]]
+        self._keep(members[~is_kept[:, : self.count]], origins[taken], ends.take(taken), history)
+
+    def _climbed(self, origins: np.ndarray, members: np.ndarray) -> tuple[Maxima, History]:
+        history: History = []
+        recorded = None if self.history is None else history
+        return self.climb(origins, members // self.count, recorded), history
+
+    def _keep(self, members: np.ndarray, origins: np.ndarray, ends: Maxima, steps: History) -> None:
+        self.origins[members], self.ends.iterations[members] = origins, 0
+        self.ends.extend(members, ends)
+        if self.history is not None:
+            is_old = ~np.isin(self.members.ravel(), members)
+            self.history[:] = [(m[k], t[k], v[k]) for m, t, v in self.history for k in [is_old[m]]]
+            extend_history(self.history, steps, members)
+
+
+def are_too_few(starts: StartingValues, origins: np.ndarray, ends: Maxima) -> np.ndarray:
+    """For a number of starts that the user fixed: a mask of the events that are too rough for it.
+
+    A handful of starts is a local search, which claims no more.
+    """
+    if (count := origins.shape[1]) < _HITS_UNCOVERED:
+        return np.zeros(len(origins), bool)
+    heights = ends.quadratic.value.reshape(-1, count)
+    hits = (heights > heights.max(axis=1, keepdims=True) - _TIE).sum(axis=1)
+    return (roughness(starts, origins).needed > 2 * count) & (hits < _HITS_UNCOVERED)
+
+
+def _agree(ends: Maxima, count: int) -> np.ndarray:
+    """Whether all of an event's ends are at one point, and not only at one height."""
+    first = np.arange(len(ends.theta)) // count * count
+    gap = ends.theta - ends.theta[first]
+    distance = np.einsum("li,lij,lj->l", gap, ends.quadratic.scoring[first], gap)
+    is_level = np.abs(ends.quadratic.value - ends.quadratic.value[first]) < _TIE
+    return (ends.converged & is_level & (distance < _TIE)).reshape(-1, count).all(axis=1)
+
+
+def _worth_keeping(heights: np.ndarray, count: int) -> np.ndarray:
+    """A mask of `count` ends in each row. Ties at the top all count, since they may be mirrors."""
+    order = np.argsort(-heights, axis=1, kind="stable")
+    ranked = np.take_along_axis(heights, order, axis=1)
+    is_repeat = ~(np.diff(ranked, prepend=np.inf) < -1e-6)
+    is_repeat[:, : count // 2] &= ranked[:, : count // 2] < ranked[:, :1] - _TIE
+    kept = np.take_along_axis(order, np.argsort(is_repeat, axis=1, kind="stable"), axis=1)
+    mask = np.zeros(heights.shape, bool)
+    np.put_along_axis(mask, kept[:, :count], True, axis=1)
+    return mask
+
+
+def _candidates(
+    starts: StartingValues,
+    rough: Roughness,
+    events: np.ndarray,
+    best: np.ndarray,
+    pool: int,
+    count: int,
+    stream: int,
+) -> np.ndarray:
+    """`count` fresh starts for each event, and then some that keep a part of its best end."""
+    fresh, variants, size = pool, pool // 2, best.shape[1]
+    rng, rank = np.random.default_rng([starts.seed, stream]), starts.rank_by_name
+    draws = starts.scattered(fresh + variants, events, stream)
+    lower, upper = (side[events, None] for side in starts.ranges)
+    is_rough = rough.is_rough[events, None]
+    even = quasi_random(draws.shape[1], size, rng)[rank].T
+    draws = np.where(is_rough & np.isfinite(upper - lower), lower + (upper - lower) * even, draws)
+
+    # A variant draws one source, or one other parameter, anew.
+    part = rank.copy()
+    is_placed = np.zeros(size, bool)
+    for location in starts.locations:
+        part[location.index], is_placed[location.index] = size + location.source, True
+    is_redrawn = part == rng.choice(np.unique(part), variants)[:, None]
+    is_redrawn |= rng.random((variants, size))[:, rank] < 0.15
+    draws[:, fresh:] = np.where(is_redrawn, draws[:, fresh:], best[:, None])
+
+    # Linear parameters are solved for first, so that a wrong scale does not mislead the others.
+    theta, each = draws.reshape(-1, size), np.repeat(events, draws.shape[1])
+    for fixed in (~rough.is_linear | is_placed, rough.is_rough | is_placed):
+        theta = starts.refine(theta, each, fixed[each])
+    merit = starts.merit(theta, each).reshape(len(events), -1)
+    ranked = [np.argsort(-own, axis=1, kind="stable") for own in np.split(merit, [fresh], axis=1)]
+    # Variants that merely find the best end again would crowd out the others.
+    spaced = np.unique(np.geomspace(1, variants // 8, count // 2).astype(int)) - 1
+    chosen = np.hstack([ranked[0][:, :count], fresh + ranked[1][:, spaced]])
+    return np.take_along_axis(theta.reshape(draws.shape), chosen[..., None], axis=1)

@@ -1,0 +1,78 @@
+"""How many maxima the likelihood may have along each parameter.
+
+The field at the sensors, centred and scaled to length 1, moves on a sphere as a parameter changes.
+Its match with the readings can peak about once for every half turn of that path.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
+from pfield.engine.optimize.starting_values import StartingValues, quasi_random
+
+_PROBES = 7
+# Ordinary starts cover a path this long, in radians.
+_SMOOTH_PATH = 10.0
+# Candidates for each half turn of a rough parameter, and for the smooth ones together.
+_PER_BASIN = 8
+# A field is a local one if under this share of the sensors carries its variance. A wave has 2/3.
+_LOCAL = 0.3
+# An unbounded parameter is searched up to this many times the size of its candidates.
+_REACH = 8
+
+
+class Roughness(NamedTuple):
+    """Masks shaped (event, parameter), and the candidates that each event needs."""
+
+    is_rough: np.ndarray
+    is_linear: np.ndarray
+    needed: np.ndarray
+
+
+def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
+    """Probed at points all over the bounds, with unbounded parameters as in `origins`."""
+    (event_count, _, size), (lower, upper) = origins.shape, starts.ranges
+    width = (upper - lower)[:, None]
+    even = quasi_random(_PROBES, size, np.random.default_rng(starts.seed))[starts.rank_by_name].T
+    theta = np.where(np.isfinite(width), lower[:, None] + width * even, origins[:, :_PROBES])
+    squares, fourths = (_moments(starts, theta, power) for power in (2, 4))
+
+    rows = starts.chain.events.count[:, None, None]
+    variance, shape = squares.value.reshape(event_count, -1, 1), theta.shape
+    motion, curvature = (
+        np.diagonal(matrix, axis1=1, axis2=2).reshape(shape)
+        for matrix in (squares.scoring, squares.information)
+    )
+    # A change of the field's mean or of its scale is no motion on the sphere.
+    turning = motion - fourths.gradient.reshape(shape) ** 2 / rows
+    turning -= squares.gradient.reshape(shape) ** 2 / variance
+    rate = np.sqrt(np.where(turning > 1e-9 * motion, turning, 0) / variance)
+    path = np.median(np.nan_to_num(rate * np.where(np.isinf(width), abs(theta), width)), axis=1)
+
+    is_linear = ~(np.abs(curvature - motion) > 1e-9 * motion).any(axis=1) & (motion > 0).any(axis=1)
+    is_rough = (path > _SMOOTH_PATH) & ~is_linear
+    # The strongest sensors show where a local field is, however narrow.
+    share = np.nan_to_num(variance**2 / fourths.value.reshape(variance.shape) / rows)
+    for location in starts.locations:
+        is_rough[:, location.index] &= np.median(share[..., 0], axis=1) > _LOCAL
+    basins = np.where(is_rough, path / np.pi * np.where(np.isinf(width[:, 0]), _REACH, 1), 1)
+    return Roughness(is_rough, is_linear, _PER_BASIN * basins.prod(axis=1))
+
+
+def _moments(starts: StartingValues, theta: np.ndarray, power: int) -> QuadraticModel:
+    """Sums over rows, for the centred field g and its Jacobian J.
+
+    The value is of g to the power, and the scoring matrix of J'J. The gradient is of g J for the
+    second power, and of J for the fourth.
+    """
+
+    def terms(values: np.ndarray, _: np.ndarray, spans: Spans) -> RowDerivatives:
+        centred = values[0] - np.repeat(spans.reduce(values[0]) / spans.count, spans.count)
+        score, hessian = np.zeros_like(values), np.zeros((len(values), *values.shape))
+        score[0], hessian[0, 0] = centred if power == 2 else 1, -1
+        return RowDerivatives(np.square(centred if power == 2 else centred**2), score, hessian)
+
+    events = np.repeat(np.arange(len(theta)), theta.shape[1])
+    evaluate = starts.objective.over(events, terms, alone=True)
+    return evaluate(theta.reshape(len(events), -1), np.arange(len(events)))

@@ -1,0 +1,41 @@
+"""Doubts about a table that need no fit: columns that go unread, and a sensor far from the rest."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pfield import notices
+from pfield.engine.batch import Spans
+from pfield.engine.problem.problem import Problem
+from pfield.model.data.geography import ORIGIN
+from pfield.model.data.sensors import Sensors
+from pfield.notices import Notice
+
+# A sensor is distant at this many times the radius that holds most of the others. Latitude and
+# longitude have the lower limit, since the Earth is small.
+_DISTANT, _DISTANT_ON_EARTH, _MOST = 50, 20, 0.8
+
+
+def input_warnings(problem: Problem) -> Iterator[tuple[int, Notice]]:
+    if (sensors := problem.sensors) is None:
+        return
+    if problem.positions.first and {"x", "y"} <= set(sensors.values):
+        yield from _distant_sensors(sensors, problem.chains[0].events)
+    for notice in sensors.warnings:
+        yield from ((event, notice) for event in range(problem.event_count))
+
+
+def _distant_sensors(sensors: Sensors, events: Spans) -> Iterator[tuple[int, Notice]]:
+    places = [sensors.values[axis] for axis in "xy"]
+    squares = sum(
+        (a - np.repeat(events.reduce(a) / events.count, events.count)) ** 2 for a in places
+    )
+    # A quick screen: distant sensors, up to a fifth of all, give a ratio of 4 or more.
+    is_uneven = events.reduce(squares, np.maximum) > 3.9 * events.reduce(squares) / events.count
+    limit = _DISTANT_ON_EARTH if ORIGIN[0] in sensors.values else _DISTANT
+    for event in np.flatnonzero(is_uneven).tolist():
+        rows = events.take(np.array([event])).rows
+        distance = np.hypot(*(axis[rows] - np.median(axis[rows]) for axis in places))
+        radius = np.quantile(np.unique(distance), _MOST, method="lower")
+        if radius > 0 and (far := rows[distance > limit * radius]).size:
+            yield event, notices.distant_sensor([*map(sensors.place, far)], distance.max() / radius)
