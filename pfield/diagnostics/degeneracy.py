@@ -20,6 +20,8 @@ _BLAME = {"raw": "layout", "quantized": "quantizer", "received": "channel"}
 # A standard error that grows or shrinks by these factors within two of itself means little. For a
 # decay length, the first is reached just where the interval of the rate takes in zero.
 _GROWS, _SHRINKS = 4.0, 25.0
+# A channel that passes this share of the information passes none.
+_ROUNDING = 1e-24
 _PROBES = np.array([-2.0, -1.0, 1.0, 2.0])
 
 
@@ -49,7 +51,11 @@ class Assessment:
 
         def matrix(point: np.ndarray, stage: str) -> np.ndarray:
             others = sum(term(point[None], 2).scoring[0] for term in objective.other_terms)
-            return self._without_apart(problem.expected_information(point, stage) + others)
+            own = self._without_apart(problem.expected_information(point, stage) + others)
+            if stage == "received":
+                is_kept = np.diag(own) >= _ROUNDING * np.diag(matrix(point, "quantized"))
+                own = own * is_kept * is_kept[:, None]
+            return own
 
         # On a line of symmetry the gradient of the field vanishes, so take the rank beside it.
         scale = np.where(np.isfinite(self.widths), self.widths, np.fmax(np.abs(theta), 1))

@@ -81,9 +81,8 @@ def test_maximum_likelihood_stays_in_the_support(prior, level, expected, declare
         fit = pf.fit(pf.Model("a", {"a": prior()}, pf.Gaussian(1)), {"reading": readings})
     else:
         with pm.Model() as model:
-            pf.SensorChain(
-                "reading", model.register_rv(prior(), "a"), pf.Gaussian(1), observed=readings
-            )
+            level = model.register_rv(prior(), "a", default_transform=None)
+            pf.SensorChain("reading", level, pf.Gaussian(1), observed=readings)
         fit = pf.fit(model)
     assert fit.estimates["a"] == pytest.approx(expected, abs=1e-3)
     assert fit.warnings

@@ -166,7 +166,14 @@ def register(name: str, free: Free) -> Tensor:
     if free.prior is not None:
         prior = fresh_prior(free)
         if (lower, upper) == bounds(Free(prior=free.prior)):
-            return pm.modelcontext(None).register_rv(prior, name)
+            # PyMC has no transform for a mixture whose parts differ in their supports.
+            ends = Interval(low, high) if np.isfinite([lower, upper]).any() else None
+            own = (
+                {"default_transform": ends}
+                if isinstance(prior.owner.op, pm.Mixture.rv_type)
+                else {}
+            )
+            return pm.modelcontext(None).register_rv(prior, name, **own)
         return truncated(name, prior, lower, upper)
     if low is None and high is None:
         return pm.Flat(name)
