@@ -14,7 +14,7 @@ def as_float64(values: Any) -> np.ndarray:
     Single precision holds 5.1 as 5.0999999, which is under a limit of 5.1. Its shortest decimal
     form is taken, unless the last bits are all zero, as they are for exact binary fractions.
     """
-    array = np.ma.asarray(values)
+    array: Any = np.ma.asarray(values)
     if array.dtype.kind == "f" and array.itemsize < 8:
         single = array.filled(np.nan)
         if (single[np.isfinite(single)].view(f"u{array.itemsize}") & 0b1111).any():

@@ -123,8 +123,8 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
         warnings.append(rival)
     warnings += [not_smooth(named(names, assessment.is_edge))] * bool(assessment.is_edge.any())
     warnings += [w for w in fits[0].warnings if w.code == "search_incomplete"]
-    errors = np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
-    errors = problem.named(np.where(assessment.is_edge, np.nan, errors))
+    bound = np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
+    errors = problem.named(np.where(assessment.is_edge, np.nan, bound))
     at = problem.named(assessment.given) if fit is None else fit.estimates
     return Identifiability(not causes, warnings, status, causes, at, errors)
 

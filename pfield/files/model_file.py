@@ -148,9 +148,10 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     )
     parameters = checked_table(document.get("parameters", {}), "parameters", None)
     data = checked_table(document.get("data", {}), "data", None)
-    options = {key: data.pop(key) for key in ("missing", "defaults", "length_unit") if key in data}
-    if not isinstance(data.get("optional", ""), str):  # as text, it renames a column of that name
-        options["optional"] = data.pop("optional")
+    # As text, `optional` renames a column of that name.
+    keys = ["missing", "defaults", "length_unit"]
+    keys += ["optional"] * (not isinstance(data.get("optional"), str))
+    options = {key: data.pop(key) for key in keys if key in data}
     scenario = effects = calibration = None
     if "calibration" in document:
         table = checked_table(

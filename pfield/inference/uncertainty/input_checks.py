@@ -27,9 +27,8 @@ def input_warnings(problem: Problem) -> Iterator[tuple[int, Notice]]:
 
 def _distant_sensors(sensors: Sensors, events: Spans) -> Iterator[tuple[int, Notice]]:
     places = [sensors.values[axis] for axis in "xy"]
-    squares = sum(
-        (a - np.repeat(events.reduce(a) / events.count, events.count)) ** 2 for a in places
-    )
+    east, north = (a - np.repeat(events.reduce(a) / events.count, events.count) for a in places)
+    squares = east * east + north * north
     # A quick screen: distant sensors, up to a fifth of all, give a ratio of 4 or more.
     is_uneven = events.reduce(squares, np.maximum) > 3.9 * events.reduce(squares) / events.count
     limit = _DISTANT_ON_EARTH if ORIGIN[0] in sensors.values else _DISTANT
