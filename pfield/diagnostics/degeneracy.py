@@ -96,10 +96,13 @@ class Assessment:
         return found
 
     @cached_property
-    def error_ratios(self) -> np.ndarray:
-        """Each standard error at points along its own interval, over that at the middle."""
+    def _ratios(self) -> np.ndarray:
+        """Shaped (moved, probe, parameter): errors along an interval, over those at its middle."""
         covariance = cramer_rao(self.matrix("received"))
-        error, ratios = np.sqrt(np.diag(covariance)), np.ones((len(covariance), len(_PROBES)))
+        error, ratios = (
+            np.sqrt(np.diag(covariance)),
+            np.ones((len(covariance), len(_PROBES), len(covariance))),
+        )
         if not (own := np.flatnonzero(np.isfinite(error) & ~self._apart)).size:
             return ratios
         # The other parameters follow, as they would in a profile.
@@ -114,9 +117,14 @@ class Assessment:
             matrices = self._without_apart(np.where(is_defined[:, None, None], matrices, 0))
             errors = np.sqrt(np.diagonal(cramer_rao(matrices), axis1=1, axis2=2))
             errors = np.where(is_defined[:, None], errors, np.nan) / errors[-1]
-        probed = errors[:-1].reshape(len(own), len(_PROBES), -1)[np.arange(len(own)), :, own]
+        probed = errors[:-1].reshape(len(own), len(_PROBES), -1)
         ratios[own] = np.where(np.isnan(probed), 1, probed)
         return ratios
+
+    @property
+    def error_ratios(self) -> np.ndarray:
+        """How each standard error changes along its own interval."""
+        return np.einsum("iki->ik", self._ratios)
 
     def weak(self) -> np.ndarray:
         """Parameters whose 95% interval says little, wherever zero and the far bounds are.
@@ -128,7 +136,10 @@ class Assessment:
         is_unstable = ((self.error_ratios > _GROWS) | (self.error_ratios < 1 / _SHRINKS)).any(
             axis=1
         )
-        is_vague = np.where(np.isnan(self.extent), is_unstable, 3.92 * error > self.extent / 2)
+        is_lost = 3.92 * error > self.extent / 2
+        # The source cannot be placed, and all but vanishes within this parameter's interval.
+        is_unstable |= (self._ratios[..., is_lost] > _GROWS).any(axis=(1, 2))
+        is_vague = np.where(np.isnan(self.extent), is_unstable, is_lost)
         return (is_vague | (error > self.widths)) & np.isfinite(error) & ~self._apart
 
     def explain_weak(self, members: np.ndarray) -> list[Degeneracy]:

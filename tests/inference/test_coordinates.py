@@ -71,7 +71,9 @@ def test_each_event_has_its_own_plane(seismic):
         pf.fit(seismic, quake(-33, -71)).location["lat"]
     )
     truth = {"event": ["Japan", "Chile"], "lat": [35, -33], "lon": [139, -71]}
-    assert pf.calibrate(seismic, data, truth).parameters["slope"] == pytest.approx(3.5, abs=0.25)
+    # These stations scatter less than the ready model's least sigma.
+    loose = seismic.replace(parameters={"sigma": pf.Free(0.01, 2)})
+    assert pf.calibrate(loose, data, truth).parameters["slope"] == pytest.approx(3.5, abs=0.25)
 
 
 def test_values_can_be_given_in_degrees(seismic):

@@ -90,7 +90,7 @@ def test_radio_shares_an_error_only_where_rows_repeat():
 
 
 SHARED = {
-    "in space": C("exponential", over=["x", "y"], sigma=1, length=3),
+    "in space": C("exponential", over=["x", "y"], sigma=1, length=1.5),
     "in time": C("exponential", over=["time"], sigma=1, length=1),
     "within a sensor": C("group", by="sensor", sigma=1),
     "in time within a sensor": C("exponential", over=["time"], by="sensor", sigma=1, length=3),
@@ -109,7 +109,7 @@ def logged(events, sensors=40):
 def test_shared_errors_are_found_and_the_advice_mends_the_model(where, tmp_path):
     model = pf.Model("a + b * x", {name: F() for name in "abs"}, pf.Gaussian("s"))
     # A pattern in space needs many places to show, and one within a sensor needs a long series.
-    sensors = logged(1, {"in space": 100, "in time within a sensor": 10}.get(where, 40))
+    sensors = logged(1, {"in space": 200, "in time within a sensor": 10}.get(where, 40))
     data = pf.simulate(
         model.replace(correlation=[SHARED[where]]), sensors, {"a": 1, "b": 1, "s": 0.5}, seed=0
     )

@@ -22,6 +22,8 @@ _HITS = 3
 _HITS_UNCOVERED = 10
 # Ends this close in height count as one maximum, since a ridge has no single top.
 _TIE = 0.05
+# Maxima within this of the best are near the top.
+_NEAR = 20.0
 _POOLS = 256, 1024, 4096, 16_384
 # The largest pool is only for a rough likelihood.
 _LARGEST_PLAIN_POOL = 4096
@@ -63,12 +65,20 @@ class Restarts:
     @property
     def is_complete(self) -> np.ndarray:
         is_covered = self.candidates >= self.roughness.needed
-        return self.hits >= np.where(is_covered, _HITS, _HITS_UNCOVERED)
+        return self.hits >= np.maximum(self._hits_needed, _HITS_UNCOVERED * ~is_covered)
+
+    @property
+    def _hits_needed(self) -> np.ndarray:
+        """Where further rounds keep finding new maxima near the top, a few hits prove little."""
+        heights = np.where(self.ends.converged.reshape(-1, self.count), self._heights, -np.inf)
+        heights = np.sort(np.maximum(heights, self.height[:, None] - _NEAR), axis=1)
+        is_crowded = (np.diff(heights) > _TIE).sum(axis=1) > self.count / 3
+        return np.where(is_crowded & (self.candidates > 2 * self.count), self.count, _HITS)
 
     def run(self) -> None:
         rows, needed = self.starts.chain.events.count, self.roughness.needed
         for stream, pool in enumerate(_POOLS, 1):
-            is_due = (self.candidates < needed) | (self.hits < _HITS)
+            is_due = (self.candidates < needed) | (self.hits < self._hits_needed)
             is_due &= (pool * rows <= _BUDGET) & (
                 pool <= np.maximum(4 * needed, _LARGEST_PLAIN_POOL)
             )
