@@ -43,6 +43,11 @@ _HEADINGS = {
     "assumed_value": "The size of an error is assumed",
     "approximation_unsettled": "The likelihood is only rough",
     "unknown_sensors": "Some sensors are not calibrated",
+    "search_incomplete": "A better answer may exist",
+    "not_smooth": "The field has an edge",
+    "distant_sensor": "A sensor is far from the others",
+    "ignored_column": "A column is not read",
+    "unfilled_data": "The table lacks a column",
     "too_few_events": "The calibration rests on few events",
     "improper_posterior": "The posterior is improper",
 }

@@ -191,7 +191,9 @@ class Fit(Displayed):
 
     def _check_level(self, probability: float) -> None:
         check_probability(probability)
-        if self._calibration is not None and (reason := self._calibration.shortfall(probability)):
+        if self._calibration is None or self._calibration.shortfall(0.95):
+            return  # in the second case, the fit's own warnings say it
+        if reason := self._calibration.shortfall(probability):
             warnings.warn(f"too_few_events: {reason}", PfieldWarning, stacklevel=3)
 
     def _level_notes(self, probability: float) -> list[str]:
