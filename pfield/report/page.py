@@ -110,7 +110,8 @@ def write_report(
     # Where `identify` has the same finding as the fit, it also has the cause.
     explained = {warning.code for warning in verdict.warnings}
     found = [*verdict.warnings, *(w for w in fit.warnings if w.code not in explained)]
-    found += [w for w in of_posterior if w.code in ("not_converged", "improper_posterior")]
+    of_draws = "not_converged", "improper_posterior", "search_incomplete"
+    found += [w for w in of_posterior if w.code in of_draws and w not in found]
 
     the_map = Section("Map", "Each sensor has the colour of its reading.")
     the_map.draw("The fitted field and the sensors", [partial(plot.field, fit)], 5.6)

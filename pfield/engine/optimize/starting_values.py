@@ -177,7 +177,12 @@ class StartingValues:
 
         events = np.repeat(np.arange(event_count), pool)
         theta = self.refine(draws.reshape(-1, size), events, np.tile(fixed, (event_count, 1)))
-        merit = self.merit(theta, events).reshape(event_count, pool)
+        merit = self.merit(theta, events)
+        # Least squares knows nothing of a potential or of a gap in a prior, and may end in one.
+        if self.objective.other_terms and (lost := np.flatnonzero(merit == -np.inf)).size:
+            theta[lost] = draws.reshape(-1, size)[lost]
+            merit[lost] = self.merit(theta[lost], events[lost])
+        merit = merit.reshape(event_count, pool)
         if is_given.any():
             best = np.where(completing, merit, -np.inf).argmax(axis=1)
             merit[:, completing] = np.where(is_given.all(), -np.inf, merit[:, completing])
