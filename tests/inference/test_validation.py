@@ -48,8 +48,9 @@ def test_calibration_makes_regions_cover_unseen_events(calibrated):
     assert before.summary["coverage"] < 0.6
     assert "regions are too small" in str(before)
     assert 0.88 <= after.summary["coverage"] <= 1
-    # The true 95% circle of the hidden shift, with a little for the noise.
-    assert after.summary["median_radius"] == pytest.approx(2.45 * 0.21, rel=0.25)
+    # No region can be smaller than the hidden shift's own 95% circle. The strongest events set the
+    # cut-off, so the others' regions are larger.
+    assert 2.45 * 0.2 < after.summary["median_radius"] < 2 * 2.45 * 0.2
     assert after.reliability[0.5] == pytest.approx(0.5, abs=0.2)
 
 
@@ -61,15 +62,20 @@ def test_errors_intervals_regions_and_posteriors_all_follow_it(calibrated, tmp_p
     assert widening > 2
     assert fit.standard_errors["xc"] == pytest.approx(widening * plain.standard_errors["xc"])
     assert "calibrated on 100 events" in str(fit)
-    assert pf.profile(fit, "xc").interval() == pytest.approx(
-        list(fit.intervals().loc["xc"]), abs=0.15
-    )
+    for end in pf.profile(fit, "xc").interval():
+        held = pf.fit(site.replace(parameters={"xc": end}), data)
+        assert 2 * (fit.loglik - held.loglik) == pytest.approx(3.8415 * widening**2, rel=1e-3)
     region, row = pf.confidence_region(fit), pf.validate(site, data, truth).events.iloc[0]
     assert row["covered"] == region.contains(*truth.iloc[0])
     assert row["radius"] == pytest.approx(np.sqrt(region.area() / np.pi), rel=0.03)
     posterior = pf.sample(site, data, seed=0, sampler="smc", pointwise=False)
     assert "tempered" in posterior.attrs["note"]
-    assert summary(posterior).loc["xc", "sd"] == pytest.approx(fit.standard_errors["xc"], rel=0.25)
+    xc, yc, peak = np.meshgrid(*np.linspace([0, 0, 0], [8, 8, 20], 81).T, sparse=True)
+    rows = data[["x", "y", "reading"]].to_numpy()
+    squares = sum((z - peak / (1 + np.hypot(x - xc, y - yc))) ** 2 for x, y, z in rows)
+    weight = np.exp(-squares / 2 / (site.parameters["s"] * widening) ** 2).sum(axis=(0, 2))
+    spread = np.cov(xc.ravel(), aweights=weight, ddof=0) ** 0.5
+    assert summary(posterior).loc["xc", "sd"] == pytest.approx(spread, rel=0.1)
     fit.save(tmp_path / "fit.json")
     assert str(pf.load_result(tmp_path / "fit.json")) == str(fit)
     with pytest.warns(pf.PfieldWarning, match="too_few_events"):
