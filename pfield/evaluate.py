@@ -6,22 +6,86 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import scipy.special
 from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.ifelse import IfElse
+from pytensor.tensor.elemwise import Elemwise
 
 UNCOMPILED = Mode(linker="py", optimizer=None)
+
+# PyTensor would run these in a Python loop over the elements.
+_ON_ARRAYS: dict[str, Callable[..., Any]] = {
+    "Cast": lambda a: a,
+    "Identity": lambda a: a,
+    "Second": lambda a, b: np.broadcast_arrays(a, b)[1].copy(),
+    "Clip": np.clip,
+    "Softplus": lambda a: np.logaddexp(0, a),
+}
+
+
+def numpy_function(name: str) -> Callable[..., Any]:
+    """By its name in a scalar operation's `nfunc_spec`."""
+    module, _, attribute = name.rpartition(".")
+    return getattr(scipy.special if module else np, attribute)
+
+
+def _step(node: Any) -> Callable[..., list[Any]]:
+    """A node as a function of its inputs' values."""
+    scalar = node.op.scalar_op if isinstance(node.op, Elemwise) else None
+    function, spec = _ON_ARRAYS.get(type(scalar).__name__), getattr(scalar, "nfunc_spec", None)
+    dtypes = {variable.dtype for variable in node.inputs} if scalar else set()
+    # NumPy and PyTensor differ in how they promote small types.
+    if function is None and spec and "float64" in dtypes and len(node.inputs) == spec[1]:
+        function = numpy_function(spec[0])
+    if function is not None:
+        dtype = node.outputs[0].dtype
+        return lambda *values: [np.asarray(function(*values), dtype)]
+    node.op.prepare_node(node, None, None, "py")
+
+    def perform(*values: Any) -> list[Any]:
+        node.op.perform(node, list(values), storage := [[None] for _ in node.outputs])
+        return [cell[0] for cell in storage]
+
+    return perform
+
+
+def _interpreted(inputs: Sequence[Any], outputs: Sequence[Any], nodes: list[Any]) -> Any:
+    given = [v for v in graph_inputs(outputs, blockers=inputs) if v not in inputs]
+    last_use = {v: node for node in nodes for v in node.inputs if v not in outputs}
+    steps = [(n, _step(n), {v for v in n.inputs if last_use.get(v) is n}) for n in nodes]
+
+    def function(*arguments: Any) -> list[Any]:
+        values = {
+            v: v.get_value(borrow=True) if isinstance(v, SharedVariable) else v.data for v in given
+        }
+        values |= {v: v.type.filter(a) for v, a in zip(inputs, arguments, strict=True)}
+        for node, step, spent in steps:
+            values.update(zip(node.outputs, step(*map(values.get, node.inputs)), strict=True))
+            for variable in spent:
+                del values[variable]
+        return [np.array(values[output]) for output in outputs]
+
+    return function
 
 
 def graph_function(
     inputs: Sequence[Any], outputs: Sequence[Any], mode: Any = UNCOMPILED
 ) -> Callable[..., list[np.ndarray]]:
-    """A PyTensor function that threads can share, and that gives NaN and inf silently.
+    """A function that threads can share, and that gives NaN and inf silently.
 
     A graph evaluates both branches of every `switch`, so a floating-point fault means nothing.
     """
-    function = pytensor.function(
-        list(inputs), list(outputs), mode=mode, on_unused_input="ignore", accept_inplace=True
-    )
-    lock = Lock()
+    nodes, lock = list(toposort(outputs, blockers=inputs)), Lock()
+    is_plain = not any(isinstance(n.op, HasInnerGraph | IfElse) or n.op.destroy_map for n in nodes)
+    if mode is UNCOMPILED and is_plain:
+        function = _interpreted(inputs, outputs, nodes)
+    else:
+        function = pytensor.function(
+            list(inputs), list(outputs), mode=mode, on_unused_input="ignore", accept_inplace=True
+        )
 
     def call(*values: Any) -> list[np.ndarray]:
         with lock, np.errstate(all="ignore"):

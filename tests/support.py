@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import special, stats
 
@@ -82,3 +84,17 @@ def mirrored(bell):
 def product_of_two(bell):
     free = {"peak": None, "a": pf.Free(0, 20), "b": pf.Free()}
     return bell.replace(field=f"a * b * {SHAPE}", parameters=free)
+
+
+def basis_weights():
+    """20 radial basis functions with a hierarchical prior, and 80 rounded readings."""
+    rng = np.random.default_rng(3)
+    x, y = rng.uniform(0, 10, (2, 80, 1))
+    xc, yc = (axis.ravel() for axis in np.meshgrid(np.linspace(1, 9, 5), np.linspace(1, 9, 4)))
+    basis = np.exp(-((x - xc) ** 2 + (y - yc) ** 2) / (2 * 1.3**2))
+    readings = np.round(2 * (basis @ rng.normal(0, 2, 20) + rng.normal(0, 0.3, 80))) / 2
+    with pm.Model() as model:
+        w = pm.Normal("w", 0, pm.HalfNormal("tau", 3), shape=20)
+        chain = pf.Gaussian(0.3), pf.Quantizer.round(0.5)
+        pf.SensorChain("reading", pt.dot(basis, w), *chain, observed=readings)
+    return model, basis, readings

@@ -7,7 +7,7 @@ import pytensor.tensor as pt
 
 from pfield.chain.likelihood import Chain
 from pfield.chain.numeric import NumericChain
-from pfield.chain.quadrature import censored_through_channel, noise_tails, quadrature
+from pfield.chain.quadrature import censored_through_channel, quadrature
 from pfield.chain.quantizer import Clip
 from pfield.chain.stage import Tensor
 from pfield.compat import log_sum_exp
@@ -17,15 +17,9 @@ Loglik = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def log_tails(chain: NumericChain, reading: np.ndarray, loglik: Loglik) -> np.ndarray:
-    """The log-probabilities of a reading below each one, equal to it, and above it."""
+    """Through a noisy channel, the log-probabilities of a reading below, at and above each."""
     quantizer, channel = chain.stages.quantizer, chain.stages.channel
     never = np.full(len(reading), -np.inf)
-    if channel.is_ideal:
-        index, lower, upper, _ = (part[:, 0] for part in chain.nearest(reading)[0])
-        is_exact = quantizer.passes(index)
-        below, above = chain.run(noise_tails, *np.where(is_exact, reading, [lower, upper]))
-        at = np.where(is_exact, never, loglik(np.arange(len(reading)), reading))
-        return np.array([below, at, above])
     if channel.delivers_points:
         nodes = quadrature(chain)
     elif isinstance(quantizer, Clip):

@@ -117,7 +117,7 @@ class Chain:
         """The joint log-density of a cell and the reading, element by element."""
         if isinstance(self.quantizer, Counts):
             return self.noise.log_density(cells.point, field) + self.channel.log_weight(mismatch)
-        quantized = self.noise.log_interval(cells.lower, cells.upper, field)
+        quantized = self.noise.log_interval(*self.quantizer.edges(cells), field)
         quantized += self.channel.log_weight(mismatch)
         if not isinstance(self.quantizer, Clip):
             return quantized

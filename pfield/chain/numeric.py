@@ -57,6 +57,12 @@ class NumericChain:
         *cells, mismatch = self.run(_candidate_cells, reading)
         return Cells(*cells), mismatch
 
+    def transitions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of a digital channel: its readings in order, and their log-weights (reading, cell)."""
+        readings, log_weights = self.run(_transitions)
+        order = np.argsort(readings[:, 0])
+        return readings[order, 0], log_weights[order]
+
     def noise_spread(self) -> np.ndarray:
         return self.run(_noise_spread)[0]
 
@@ -72,6 +78,15 @@ def _nearest_cell(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
 def _candidate_cells(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
     cells = chain.candidates(field, reading)
     return [*cells, chain.channel.mismatch(reading[:, None], cells, chain.quantizer)]
+
+
+def _transitions(chain: Chain, field: Tensor) -> list[Tensor]:
+    quantizer, channel = chain.quantizer, chain.channel
+    readings = channel.readings(quantizer)[:, None]
+    return [
+        readings,
+        channel.log_weight(channel.mismatch(readings, quantizer.all_cells(), quantizer)),
+    ]
 
 
 def _noise_spread(chain: Chain, field: Tensor) -> list[Tensor]:

@@ -143,11 +143,16 @@ def _quantile(chain: Chain, field: Tensor, score: Tensor) -> list[Tensor]:
     return [chain.across_cells().noise.quantile(score, field[:, None])]
 
 
-def noise_tails(chain: Chain, field: Tensor, lower: Tensor, upper: Tensor) -> list[Tensor]:
-    """Log P(R < lower) and log P(R >= upper)."""
-    below = chain.noise.log_interval(-np.inf, pt.switch(pt.isinf(lower), field, lower), field)
-    above = chain.noise.log_interval(pt.switch(pt.isinf(upper), field, upper), np.inf, field)
-    return [pt.switch(pt.isinf(lower), -np.inf, below), pt.switch(pt.isinf(upper), -np.inf, above)]
+def log_below(chain: Chain, field: Tensor, edge: Tensor) -> list[Tensor]:
+    """Log P(R < edge)."""
+    tail = chain.noise.log_interval(-np.inf, pt.switch(pt.isinf(edge), field, edge), field)
+    return [pt.switch(pt.isinf(edge), -np.inf, tail)]
+
+
+def log_above(chain: Chain, field: Tensor, edge: Tensor) -> list[Tensor]:
+    """Log P(R >= edge)."""
+    tail = chain.noise.log_interval(pt.switch(pt.isinf(edge), field, edge), np.inf, field)
+    return [pt.switch(pt.isinf(edge), -np.inf, tail)]
 
 
 def _panel_rule(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,7 +175,7 @@ def _flat(reading: np.ndarray, weight: np.ndarray, has_density: bool = False) ->
 def _censored(chain: NumericChain) -> Quadrature:
     """R between the limits, by its normal score, and the mass at each limit."""
     limits = _censoring_limits(chain.settings)
-    below, above = chain.run(noise_tails, *limits)
+    [below], [above] = chain.run(log_below, limits[0]), chain.run(log_above, limits[1])
     scores = scipy.special.ndtri_exp(below)[:, None], -scipy.special.ndtri_exp(above)[:, None]
     score, weight = _panel_rule(np.clip(np.clip(_NORMAL_PANELS, *scores), -_REACH, _REACH))
     reading = np.column_stack([*chain.run(_quantile, score), *limits])

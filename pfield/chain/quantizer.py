@@ -100,6 +100,10 @@ class Quantizer(Stage):
     def cells(self, index: Tensor) -> Cells:
         raise NotImplementedError
 
+    def edges(self, cells: Cells) -> tuple[Tensor, Tensor]:
+        """Of cells that quantize R. An edge that is the same for all may be a plain number."""
+        return cells.lower, cells.upper
+
     def all_cells(self) -> Cells:
         assert self.cell_count is not None
         return self.cells(pt.as_tensor(np.arange(self.cell_count, dtype=float)))
@@ -319,6 +323,14 @@ class Clip(Quantizer):
             pt.switch(above, np.inf, pt.switch(below, lower, upper)),
             pt.switch(below, lower, pt.switch(above, upper, 0.0)),
         )
+
+    def edges(self, cells: Cells) -> tuple[Tensor, Tensor]:
+        # The passing cell's term is not used, and only has to be finite.
+        if self.upper is None:
+            return np.float64(-np.inf), pt.switch(pt.isinf(cells.upper), cells.lower, cells.upper)
+        if self.lower is None:
+            return pt.switch(pt.isinf(cells.lower), cells.upper, cells.lower), np.float64(np.inf)
+        return cells.lower, cells.upper
 
     def is_point(self, offset: Tensor) -> Tensor:
         return pt.eq(offset, offset)

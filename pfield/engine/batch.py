@@ -73,6 +73,11 @@ class Spans:
         """The runs, one after another."""
         return np.arange(self.size) + np.repeat(self.first + self.count - self.ends, self.count)
 
+    @cached_property
+    def members(self) -> np.ndarray:
+        """The member of each of `rows`."""
+        return np.repeat(np.arange(len(self.count)), self.count)
+
     def take(self, members: np.ndarray | slice) -> "Spans":
         return Spans(self.first[members], self.count[members])
 
@@ -86,6 +91,9 @@ class Spans:
 
     def blocks(self, most_rows: int) -> Iterator[slice]:
         """Runs of members with about `most_rows` rows in all, and at least one member."""
+        if self.size <= most_rows:
+            yield slice(0, len(self.count))
+            return
         cuts = np.flatnonzero(np.diff((self.ends - 1) // most_rows)) + 1
         for start, stop in zip([0, *cuts], [*cuts, len(self.count)], strict=True):
             yield slice(start, stop)

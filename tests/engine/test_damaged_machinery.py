@@ -5,7 +5,7 @@ import os
 import pytest
 
 import pfield as pf
-from pfield.engine.compiler.kernels import jit
+from pfield.engine.compiler.jit import jit
 from pfield.parallel import in_processes
 
 

@@ -6,10 +6,12 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from numba.core import event
+from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
 import pfield as pf
-from pfield.engine.compiler import kernels, vector_math
+from pfield.engine.compiler import vector_math
+from pfield.engine.compiler.special import VECTORISED
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import problem_of
 from pfield.evaluate import graph_function
@@ -162,21 +164,72 @@ def test_vectorised_special_functions(name, exact, x, floor):
     [
         (pf.LogNormal("s"), Q.clip(0.5)),
         (pf.NegativeBinomial("s"),),
+        (pf.StudentT("s", 4), Q.round(0.5)),
         (pf.Gaussian("s"), Q.uniform(4, 1, 0), pf.BinarySymmetric(0.1)),
+        (pf.Gaussian("s"), Q.uniform(32, 0.2, 0), pf.BinarySymmetric(0.0, "gray")),
     ],
     ids=repr,
 )
-def test_a_compiled_chain_equals_its_graph(chain, monkeypatch):
+def test_a_compiled_chain_equals_its_graph(chain):
     model, rng = level_model(*chain, s=pf.Free()), np.random.default_rng(0)
     data = pf.simulate(model, {"x": range(3000)}, {"level": 2, "s": 1.5}, seed=0)
-    pointwise, values = (
-        problem_of(model, data).chains[0].pointwise,
-        10 ** rng.uniform([[-6], [-1]], 2, (2, 3000)),
-    )
-    results = []
-    for threshold in (0, np.inf):
-        monkeypatch.setattr(kernels, "_WORTH_COMPILING", threshold)
-        results.append(pointwise(values, np.arange(3000)))
-    assert not np.array_equal(results[0].value, results[1].value)
-    for compiled, plain in zip(*results, strict=True):
+    pointwise = problem_of(model, data).chains[0].pointwise
+    values = 10 ** rng.uniform([[-6], [-0.3]], 1.3, (2, 3000))
+    inputs = [pt.dvector(), pt.dvector()]
+    key = pointwise.varying[1]
+    stages = pointwise.stages.with_settings({key: inputs[1]})
+    value = stages.logp(inputs[0], pt.as_tensor(pointwise.reading))
+    scores = pt.grad(value.sum(), inputs)
+    hessian = [pt.stack(pt.grad(score.sum(), inputs)) for score in scores]
+    expected = graph_function(inputs, [value, pt.stack(scores), pt.stack(hessian)])(*values)
+    for compiled, plain in zip(pointwise(values, np.arange(3000)), expected, strict=True):
         np.testing.assert_allclose(compiled, plain, rtol=1e-7, atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["betainc", "gammainc", "gammaincc"])
+def test_incomplete_functions_equal_scipys(name):
+    rng = np.random.default_rng(0)
+    a, b, x = 10 ** rng.uniform([[-2], [-2], [-4]], 3.5, (3, 20_000))
+    a[::2], x[:2] = np.ceil(a[::2]), [0, np.inf]
+    arguments = (a, b, 1 - 1 / (1 + x * a / b)) if name == "betainc" else (a, x * a ** (x < 3))
+    with np.errstate(all="ignore"):
+        found = VECTORISED[f"scipy.special.{name}"](*arguments)
+    np.testing.assert_allclose(found, getattr(special, name)(*arguments), rtol=2e-11, atol=1e-290)
+
+
+def test_a_new_formula_compiles_nothing(bell_fit):
+    model = pf.Model(
+        "a * sin(b * x) / (1 + y)**a", {"a": pf.Free(0, 3), "b": pf.Free(0, 1)}, pf.Gaussian(0.05)
+    )
+    data = pf.simulate(model, scattered(40, 0), {"a": 1.2, "b": 0.6}, seed=0)
+    with event.install_recorder("numba:compile") as compilations:
+        assert pf.fit(model, data).estimates == pytest.approx({"a": 1.2, "b": 0.6}, abs=0.1)
+    assert not compilations.buffer
+
+
+@pytest.mark.parametrize(
+    "chain",
+    [
+        (pf.Poisson(),),
+        (pf.NegativeBinomial(5), Q.uniform(6, 2, 0.5)),
+        (pf.StudentT(1, 4), Q.round(0.5), pf.AWGN(0.3)),
+        (pf.LogNormal(0.5), Q.clip(2, 6)),
+        (pf.Poisson(), Q.uniform(8, 1, 0), pf.BinarySymmetric(0.05)),
+        (pf.Gaussian(1), Q.table([2, 3, 5]), pf.BinarySymmetric(0.05, "gray")),
+    ],
+    ids=repr,
+)
+def test_no_fit_runs_pytensors_python_loop(chain, monkeypatch):
+    perform, looped = Elemwise.perform, set()
+
+    def watched(op, node, inputs, outputs):
+        perform(op, node, inputs, outputs)
+        if outputs[0][0].size >= 200 and not getattr(op.scalar_op, "nfunc_spec", None):
+            looped.add(str(op))
+
+    model = level_model(*chain)
+    data = pf.simulate(model, {"x": range(200)}, {"level": 4}, seed=0)
+    monkeypatch.setattr(Elemwise, "perform", watched)
+    monkeypatch.setattr("pfield.chain.numeric._FUNCTIONS", {})
+    assert pf.fit(model, data).converged
+    assert not looped

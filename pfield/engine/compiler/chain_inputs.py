@@ -1,34 +1,23 @@
 """A chain's varying inputs (the field, and estimated settings) as functions of the parameters.
 
-Where the graph treats every sensor alike it becomes a compiled loop. Any other graph runs
-through PyTensor, one member at a time.
+A graph becomes a program for one row. One that cannot runs through PyTensor, a member at a time.
 """
 
-from collections.abc import Sequence
-from typing import Protocol
+from functools import lru_cache
+from typing import NamedTuple, Protocol
 
 import numpy as np
-import pytensor.tensor as pt
 
-from pfield.chain.stage import Tensor
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
+from pfield.engine.compiler.derivatives import gradient, jacobian
 from pfield.engine.compiler.fallback import PyTensorFunction
-from pfield.engine.compiler.kernels import loop_kernel
-from pfield.engine.compiler.model_graph import Data, DataFunction, InputGraph, ModelGraph
-from pfield.engine.compiler.program import Program
-from pfield.engine.compiler.scalars import (
-    NotElementwiseError,
-    dependents,
-    gradient,
-    scalarize,
-    symmetric,
-    upper_hessian,
-)
-from pfield.errors import DataError
+from pfield.engine.compiler.machine import Machine
+from pfield.engine.compiler.model_graph import Data, InputGraph, ModelGraph
+from pfield.engine.compiler.program import Builder, Program, UnsupportedGraphError
+from pfield.engine.compiler.tracing import RowGraph, Trace
 
-# Beyond these sizes a loop takes longer to compile than it saves.
-_MOST_PARAMETERS = 16
-_MOST_INSTRUCTIONS = 4000
+# The parameters that one row may depend on. Its program grows as their square.
+_MOST_PER_ROW = 120
 
 
 class ChainInputs(Protocol):
@@ -47,131 +36,125 @@ class ChainInputs(Protocol):
 
 def chain_inputs(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> ChainInputs:
     """Bind the inputs to data whose readings have the given shape."""
-    if _Loops not in chain.derived:
-        try:
-            chain.derived[_Loops] = _Loops(graph, list(chain.varying.values()))
-        except NotElementwiseError:
-            chain.derived[_Loops] = PyTensorFunction(graph, list(chain.varying.values()))
-    derived = chain.derived[_Loops]
-    if isinstance(derived, _Loops):
-        return _LoopInputs(derived, data, shape)
-    return _PyTensorInputs(derived, graph, data, shape)
-
-
-def per_row(values: np.ndarray, shape: tuple, core_ndim: int = 0) -> np.ndarray:
-    """Broadcast to the readings' shape and flatten, keeping the last `core_ndim` axes."""
-    core = values.shape[values.ndim - core_ndim :]
+    outputs, derived = list(chain.varying.values()), chain.derived
+    if RowGraph not in derived:
+        derived[RowGraph] = RowGraph(graph, outputs, graph.columns)
     try:
-        return np.broadcast_to(values, shape + core).reshape(-1, *core)
-    except ValueError:
-        raise DataError(
-            f"the model holds an array of shape {values.shape}, but the readings have shape "
-            f"{shape}. Give what differs between sensors as a column of the data."
-        ) from None
+        return _ProgramInputs(derived[RowGraph].trace(data, shape))
+    except UnsupportedGraphError:
+        if PyTensorFunction not in derived:
+            derived[PyTensorFunction] = PyTensorFunction(graph, outputs)
+        return _PyTensorInputs(derived[PyTensorFunction], graph, data, shape)
 
 
-class _Loops:
-    def __init__(self, graph: ModelGraph, outputs: Sequence[Tensor]) -> None:
-        if any(graph.shapes.values()) or len(graph.names) > _MOST_PARAMETERS:
-            raise NotElementwiseError("parameters")
-        theta = [pt.dscalar() for _ in graph.variables]
-        inner = dependents(outputs, [*graph.variables, *graph.columns]) - set(graph.columns)
-        known = dict(zip(graph.variables, theta, strict=True))
-        inputs, leaves = scalarize(outputs, known, lambda variable: variable not in inner)
-        shared = [leaf for leaf in leaves if all(leaf.type.broadcastable)]
-        columns = [leaf for leaf in leaves if leaf not in shared]
-        self.leaves, self.shared_count = DataFunction([*shared, *columns]), len(shared)
-        self.input_count = count = len(inputs)
+class _Programs(NamedTuple):
+    """The last two take each row's score and Hessian in the chain's inputs as further inputs."""
 
-        arguments = [*theta, *(leaves[leaf] for leaf in (*shared, *columns))]
-        weights = [pt.dscalar() for _ in range(count + count**2)]
-        self.program = sums = Program([*arguments, *weights], _chain_rule(inputs, theta, weights))
-        if len(sums) > _MOST_INSTRUCTIONS:
-            raise NotElementwiseError("size")
-        sizes = [len(theta), len(shared), len(columns)]
-        self.sums = loop_kernel(sums, [*sizes, len(weights)], summed=True)
-        self.values = loop_kernel(Program(arguments, inputs), [*sizes, 0], summed=False)
+    values: Program
+    jacobian: Program
+    gradient: Program
+    # The gradient, and then the upper triangles of the Hessian and of the scoring matrix.
+    quadratic: Program
 
 
-def _chain_rule(inputs: list[Tensor], theta: list[Tensor], weights: list[Tensor]) -> list[Tensor]:
-    """One row's share of the gradient, the information and the scoring matrix."""
-    count, zero = len(inputs), pt.constant(np.float64(0))
-    score, hessian = weights[:count], np.reshape(np.array(weights[count:], object), (count, -1))
-    jacobian = [gradient(value, theta) for value in inputs]
-    hessians = [upper_hessian(row, theta) for row in jacobian]
-    pairs = list(zip(*np.triu_indices(len(theta)), strict=True))
-    every = range(count)
-    weighted = [
-        [sum((hessian[a, b] * jacobian[b][j] for b in every), zero) for j in range(len(theta))]
-        for a in every
+@lru_cache(maxsize=128)
+def _programs(program: Program, size: int) -> _Programs:
+    """For a program whose first `size` inputs are parameters."""
+    if size > _MOST_PER_ROW:
+        raise UnsupportedGraphError("parameters")
+    builder, count = Builder(), len(program.outputs)
+    given, score = builder.inputs(len(program.inputs)), builder.inputs(count)
+    hessian = [builder.inputs(count) for _ in range(count)]
+    emit, dot, theta = builder.emit, builder.dot, given[:size]
+    values = builder.include(program, given)
+    by_input = jacobian(builder, values, theta)
+    slopes = list(zip(*by_input, strict=True))
+    second = jacobian(builder, gradient(builder, values, score, theta), theta)
+    weighted = [[dot(row, slope) for row in hessian] for slope in slopes]
+    sizes = [emit("abs", hessian[a][a]) for a in range(count)]
+    scaled = [[emit("times", *pair) for pair in zip(sizes, s, strict=True)] for s in slopes]
+    pairs = [(i, j) for i in range(size) for j in range(i, size)]
+    first = [dot(score, slope) for slope in slopes]
+    matrices = [dot([1.0, *slopes[i]], [second[i][j], *weighted[j]]) for i, j in pairs]
+    matrices += [dot(slopes[i], scaled[j]) for i, j in pairs]
+    weights = [*given, *score, *(entry for row in hessian for entry in row)]
+    parts = [
+        (given, values),
+        (given, [entry for row in by_input for entry in row]),
+        ([*given, *score], first),
+        (weights, first + matrices),
     ]
-    return [
-        *(sum((score[a] * jacobian[a][i] for a in every), zero) for i in range(len(theta))),
-        *(
-            -sum((jacobian[a][i] * weighted[a][j] + score[a] * hessians[a][n] for a in every), zero)
-            for n, (i, j) in enumerate(pairs)
-        ),
-        *(
-            sum((abs(hessian[a, a]) * jacobian[a][i] * jacobian[a][j] for a in every), zero)
-            for i, j in pairs
-        ),
-    ]
+    return _Programs(*(builder.program(*part).thawed() for part in parts))
 
 
-class _LoopInputs:
-    def __init__(self, loops: _Loops, data: Data, shape: tuple) -> None:
-        self._loops = loops
-        leaves = loops.leaves(data)
-        columns = [per_row(leaf, shape) for leaf in leaves[loops.shared_count :]]
-        self._shared = np.array([leaf.item() for leaf in leaves[: loops.shared_count]], float)
-        self._columns = np.array(columns, float).reshape(len(columns), int(np.prod(shape)))
+class _ProgramInputs:
+    """A row's derivatives are in its own few parameters, and are then added to their places."""
 
-    def _arguments(self, theta: np.ndarray, spans: Spans) -> tuple[np.ndarray, ...]:
-        return np.ascontiguousarray(theta), spans.first, spans.count, self._shared, self._columns
+    def __init__(self, trace: Trace) -> None:
+        self._trace, self._size = trace, len(trace.scalars) + len(trace.gathered)
+        self._programs, self._machines = _programs(trace.program, self._size), dict[str, Machine]()
+        self._is_gathered = bool(len(trace.gathered))
+        upper = np.zeros((self._size, self._size), int)
+        upper[np.triu_indices(self._size)] = np.arange(self._size * (self._size + 1) // 2)
+        self._triangle = np.maximum(upper, upper.T)
+
+    def _run(self, name: str, theta: np.ndarray, spans: Spans, *weights: np.ndarray) -> np.ndarray:
+        trace = self._trace
+        if name not in self._machines:
+            program = getattr(self._programs, name)
+            kinds = "".join(kind * len(part) for kind, part in zip("mpsc", trace[1:], strict=True))
+            kinds, summed = kinds.ljust(len(program.inputs), "p"), bool(weights)
+            self._machines[name] = Machine(
+                program, kinds, *trace[3:], summed=summed and not self._is_gathered
+            )
+        if self._is_gathered:
+            weights = theta[spans.members, trace.gathered[:, spans.rows]], *weights
+        by_position = np.concatenate(weights) if weights else np.empty((0, spans.size))
+        return self._machines[name](spans.rows, by_position, theta.T[trace.scalars], spans.ends)
+
+    def _places(self, spans: Spans) -> np.ndarray:
+        """Where each of a row's parameters is among all, shaped (own parameter, row)."""
+        scalars = np.repeat(self._trace.scalars[:, None], spans.size, axis=1)
+        return np.concatenate([scalars, self._trace.gathered[:, spans.rows]])
+
+    def _placed(self, own: np.ndarray, theta: np.ndarray, spans: Spans) -> np.ndarray:
+        """From vectors or symmetric matrices in a row's parameters, with rows or members last."""
+        (members, size), ndim = theta.shape, own.ndim - 1
+        if not self._is_gathered and self._size == size:
+            return own.T
+        if not self._is_gathered:
+            total, scalars = np.zeros((members, *[size] * ndim)), self._trace.scalars
+            total[:, *(scalars[:, None], scalars)[2 - ndim :]] = own.T
+            return total
+        places = self._places(spans)
+        flat = spans.members * size + places
+        flat = flat[:, None] * size + places if ndim == 2 else flat
+        total = np.bincount(flat.ravel(), own.ravel(), members * size**ndim)
+        return total.reshape(members, *[size] * ndim)
 
     def values(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
-        out = np.empty((self._loops.input_count, spans.size))
-        self._loops.values(*self._arguments(theta, spans), np.empty((0, 0)), out)
-        return out
-
-    def _sums(self, theta: np.ndarray, spans: Spans, weights: np.ndarray) -> np.ndarray:
-        size = theta.shape[1]
-        out = np.empty((size * (size + 2), len(theta)))
-        self._loops.sums(*self._arguments(theta, spans), weights, out)
-        if np.isnan(out).any():
-            self._mend(theta, spans, weights, out)
-        return out
-
-    def _mend(self, theta: np.ndarray, spans: Spans, weights: np.ndarray, out: np.ndarray) -> None:
-        """Sum again, with care, where a finite field has a derivative of zero times infinity."""
-        is_finite = np.isfinite(self.values(theta, spans)).all(0) & np.isfinite(weights).all(0)
-        members = np.flatnonzero(np.isnan(out).any(0) & spans.reduce(is_finite, np.logical_and))
-        if members.size:
-            own, places = spans.take(members), spans.packed().take(members).rows
-            arrays = *np.repeat(theta[members], own.count, axis=0).T, *self._shared
-            arrays += *self._columns[:, own.rows], *weights[:, places]
-            out[:, members] = [own.reduce(s) for s in self._loops.program(*arrays, zero_wins=True)]
+        return self._run("values", theta, spans)
 
     def jacobian(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
-        count, single_rows = self._loops.input_count, Spans(spans.rows, np.ones_like(spans.rows))
-        repeated, parts = np.repeat(theta, spans.count, axis=0), []
-        for index in range(count):
-            weights = np.zeros((count + count**2, spans.size))
-            weights[index] = 1
-            parts.append(self._sums(repeated, single_rows, weights)[: theta.shape[1]].T)
-        return np.stack(parts, axis=1)
+        count = len(self._programs.values.outputs)
+        own = self._run("jacobian", theta, spans).reshape(count, self._size, spans.size).T
+        total, rows = np.zeros((spans.size, count, theta.shape[1])), np.arange(spans.size)
+        total[..., self._trace.scalars] = own[:, : len(self._trace.scalars)].mT
+        for n, places in enumerate(self._trace.gathered, len(self._trace.scalars)):
+            total[rows, :, places[spans.rows]] += own[:, n]
+        return total
 
     def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
-        return self._sums(theta, spans, _weights(rows))[: theta.shape[1]].T
+        return self._placed(self._run("gradient", theta, spans, rows.score), theta, spans)
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
-        size, sums = theta.shape[1], self._sums(theta, spans, _weights(rows))
-        matrices = (symmetric(part, size).T for part in np.split(sums[size:], 2))
-        return QuadraticModel(spans.reduce(rows.value), sums[:size].T, *matrices)
-
-
-def _weights(rows: RowDerivatives) -> np.ndarray:
-    return np.concatenate([rows.score, *rows.hessian])
+        sums, size = self._run("quadratic", theta, spans, rows.score, *rows.hessian), self._size
+        hessian, scoring = (
+            sums[size + self._triangle],
+            sums[size * (size + 3) // 2 + self._triangle],
+        )
+        parts = (self._placed(part, theta, spans) for part in (sums[:size], -hessian, scoring))
+        return QuadraticModel(spans.reduce(rows.value), *parts)
 
 
 class _PyTensorInputs:

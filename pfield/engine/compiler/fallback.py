@@ -7,17 +7,23 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
+from pytensor.gradient import grad
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pfield.chain.stage import Tensor
 from pfield.engine.compiler.model_graph import Data, ModelGraph, detach, shared_data, values_of
-from pfield.engine.compiler.scalars import gradient
 from pfield.errors import ModelError
 from pfield.evaluate import graph_function
 
 # Of a central difference, as a share of the parameter.
 _STEP = 1e-4
+
+
+def _gradient(cost: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
+    if set(inputs).isdisjoint(ancestors([cost])):
+        return [pt.zeros_like(given) for given in inputs]
+    return grad(cost, list(inputs), disconnected_inputs="ignore")
 
 
 class PyTensorFunction:
@@ -50,8 +56,8 @@ class PyTensorFunction:
             return
         try:
             # Linear in the weights, so that one more pass gives a column of the Jacobian too.
-            [pulled] = gradient((weights * rows).sum(), [theta])
-            columns = gradient((pulled * direction).sum(), [weights, theta])
+            [pulled] = _gradient((weights * rows).sum(), [theta])
+            columns = _gradient((pulled * direction).sum(), [weights, theta])
         except (NotImplementedError, TypeError) as error:
             raise ModelError(f"the model has no second derivatives in PyTensor: {error}") from None
         self._columns = graph_function([theta, shape, *data, weights, direction], columns, mode)

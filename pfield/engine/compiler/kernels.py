@@ -1,157 +1,150 @@
-"""Wrap a program in loops over starts and sensors, and compile it once for all time."""
+"""The one compiled loop that runs every program: a vectorised interpreter.
 
-import hashlib
-import logging
-import math
-import os
-import pickle
-import sys
-import tempfile
-import types
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cached_property
-from pathlib import Path
-from threading import Lock
-from typing import Any
-
-import numpy as np
-import pytensor
-from numba import njit
-from numba.core.caching import FunctionCache
-
-from pfield.engine.compiler import vector_math
-from pfield.engine.compiler.program import Program
-from pfield.engine.compiler.scalars import NotElementwiseError
-
-_LOG = logging.getLogger("pfield")
-_LOCK = Lock()
-_HEADER = """\
-import math
-import numpy as np
-from pfield.engine.compiler.vector_math import accumulate, digamma, erfcx, exp, gammaln
-from pfield.engine.compiler.vector_math import log, log1p, logaddexp, select, trigamma
-
-
-def kernel(theta, first, count, shared, columns, weights, out):
-    position = np.uint64(0)
-    for member in range(len(theta)):
-        start, rows = np.uint64(first[member]), np.uint64(count[member])
+A register holds one value for each row of a tile, and an instruction is a short SIMD loop over
+registers. So a new formula compiles nothing, and a row's result does not depend on its neighbours.
 """
 
-# Instructions times elements from which a compiled loop repays its few seconds of compiling.
-_WORTH_COMPILING = 3_000_000
+import numpy as np
 
-Kernel = Callable[..., None]
+from pfield.engine.compiler import vector_math as vm
+from pfield.engine.compiler.jit import jit
 
+# Long enough to hide the dispatch, and short enough for the registers to stay in the L1 cache.
+TILE = 128
+# Independent sums that the processor runs side by side.
+SUMS_AT_ONCE = 4
 
-class _ForgivingCache(FunctionCache):
-    """A cache file that is damaged or cannot be written costs a compilation, and no more."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # unpickling can raise nearly anything
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
-            super().save_overload(sig, data)
-
-
-def jit(function: Callable[..., Any]) -> Any:
-    """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
-    compiled: Any = njit(function, nogil=True, error_model="numpy")
-    with suppress(RuntimeError):  # there is no place for the cache
-        compiled._cache = _ForgivingCache(function)
-    return compiled
+OPERATIONS = (
+    *("column", "member", "position", "store", "sum"),
+    *("add", "subtract", "multiply", "multiply_add", "times", "times_add", "divide", "where"),
+    *("less", "less_equal", "equal", "minimum", "maximum", "abs", "floor", "sqrt"),
+    *("exp", "log", "log1p", "power", "scipy.special.erfcx"),
+)
+(_COLUMN, _MEMBER, _POSITION, _STORE, _SUM,
+ _ADD, _SUBTRACT, _MULTIPLY, _MULTIPLY_ADD, _TIMES, _TIMES_ADD, _DIVIDE, _WHERE,
+ _LESS, _LESS_EQUAL, _EQUAL, _MINIMUM, _MAXIMUM, _ABS, _FLOOR, _SQRT,
+ _EXP, _LOG, _LOG1P, _POWER, _ERFCX) = range(len(OPERATIONS))  # fmt: skip
 
 
-def loop_kernel(
-    program: Program, sizes: Sequence[int], *, summed: bool, is_chain: bool = False
-) -> Kernel:
-    """A function that runs a program for each member, on that member's rows.
+@jit
+def run(
+    code: np.ndarray,
+    constants: np.ndarray,
+    register_count: int,
+    columns: np.ndarray,
+    by_member: np.ndarray,
+    by_position: np.ndarray,
+    rows: np.ndarray,
+    ends: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Each row of `code` is an operation and four numbers. The first is where the result goes.
 
-    The program's inputs are, with the given `sizes`: the member's parameters, numbers shared by all
-    rows, the row's columns, and weights with one entry for each row of each member. Its outputs go
-    to `out[output, position]`, or are summed into `out[output, member]`.
+    A member has the positions up to its entry of `ends`, and position p reads the data's `rows[p]`.
     """
-    names = iter(program.inputs)
-    outer, inner = (
-        [f"{next(names)} = {place.format(i)}" for place, size in places for i in range(size)]
-        for places in (
-            zip(["theta[member, {}]", "shared[{}]"], sizes[:2], strict=True),
-            zip(["columns[{}, start + k]", "weights[{}, position + k]"], sizes[2:], strict=True),
-        )
-    )
-    lines, outputs = program.source(is_chain=is_chain)
-    after = ["position += rows"]
-    for place, output in enumerate(outputs):
-        if summed:
-            outer.append(f"sum{place} = 0.0")
-            lines.append(f"sum{place} = accumulate(sum{place}, {output})")
-            after.append(f"out[{place}, member] = sum{place}")
-        else:
-            lines.append(f"out[{place}, position + k] = {output}")
-    body = [*outer, "for k in range(rows):", *(f"    {line}" for line in inner + lines), *after]
-    with _LOCK:
-        return _load(_HEADER + "".join(f"        {line}\n" for line in body))
-
-
-class ChainFunction:
-    """A chain's program on arrays: compiled for large ones, where it has every operation.
-
-    The choice depends on the size alone, so that a seed always gives the same digits.
-    """
-
-    def __init__(self, program: Program) -> None:
-        self.program = program
-
-    @cached_property
-    def _kernel(self) -> Kernel | None:
-        sizes = [0, 0, 0, len(self.program.inputs)]
-        try:
-            return loop_kernel(self.program, sizes, summed=False, is_chain=True)
-        except NotElementwiseError:
-            return None
-
-    def __call__(self, *arrays: Any) -> Sequence[np.ndarray]:
-        shape = np.broadcast_shapes(*map(np.shape, arrays))
-        size = math.prod(shape)
-        if size * len(self.program) < _WORTH_COMPILING or self._kernel is None:
-            return self.program(*arrays)
-        inputs, out = np.empty((len(arrays), *shape)), np.empty((len(self.program.outputs), size))
-        for row, array in zip(inputs, arrays, strict=True):
-            row[...] = array
-        span, nothing = (np.zeros(1, np.int64), np.array([size])), np.empty((1, 0))
-        self._kernel(nothing, *span, nothing[0], nothing, inputs.reshape(-1, size), out)
-        return list(out.reshape(-1, *shape))
-
-
-def _load(source: str) -> Kernel:
-    # Numba's cache does not notice a change in the functions that a kernel calls.
-    digest = hashlib.sha256(source.encode() + Path(vector_math.__file__).read_bytes())
-    name = f"pfield_kernel_{digest.hexdigest()[:24]}"
-    if name not in sys.modules:
-        path = Path(pytensor.config.base_compiledir) / "pfield" / f"{name}.py"
-        if not path.exists():
-            _LOG.info("Compiling this model. That happens once, and takes a few seconds.")
-            _store(path, source)
-        module = types.ModuleType(name)
-        # The file only anchors Numba's cache: what runs is the source made here.
-        exec(compile(source, path, "exec"), module.__dict__)
-        module.compiled = jit(module.kernel)  # type: ignore[attr-defined]
-        sys.modules[name] = module
-    return sys.modules[name].compiled
-
-
-def _store(path: Path, source: str) -> None:
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
-            file.write(source)
-        os.replace(file.name, path)
-    except OSError as error:
-        _LOG.info("Compiled code cannot be kept in %s: %s.", path.parent, error.strerror)
+    r = vm.aligned_zeros(register_count * TILE)
+    for n in range(len(constants) * TILE):
+        r[n] = constants[n // TILE]
+    tile, last = np.uint64(TILE), 0
+    for start in range(0, len(rows), TILE):
+        offset, size, summed = np.uint64(start), np.uint64(min(TILE, len(rows) - start)), 0
+        while ends[last] <= start:
+            last += 1
+        first = last
+        while ends[last] < min(start + TILE, len(rows)):
+            last += 1
+        for line in range(len(code)):
+            op, to = code[line, 0], np.uint64(code[line, 1])
+            a, b, c = np.uint64(code[line, 2]), np.uint64(code[line, 3]), np.uint64(code[line, 4])
+            if op == _TIMES:
+                for k in range(tile):
+                    r[to + k] = vm.times(r[a + k], r[b + k])
+            elif op == _TIMES_ADD:
+                for k in range(tile):
+                    r[to + k] = vm.times(r[a + k], r[b + k]) + r[c + k]
+            elif op == _MULTIPLY:
+                for k in range(tile):
+                    r[to + k] = r[a + k] * r[b + k]
+            elif op == _MULTIPLY_ADD:
+                for k in range(tile):
+                    r[to + k] = r[a + k] * r[b + k] + r[c + k]
+            elif op == _ADD:
+                for k in range(tile):
+                    r[to + k] = r[a + k] + r[b + k]
+            elif op == _SUBTRACT:
+                for k in range(tile):
+                    r[to + k] = r[a + k] - r[b + k]
+            elif op == _DIVIDE:
+                for k in range(tile):
+                    r[to + k] = r[a + k] / r[b + k]
+            elif op == _WHERE:
+                for k in range(tile):
+                    r[to + k] = vm.select(r[a + k] != 0, r[b + k], r[c + k])
+            elif op == _LESS:
+                for k in range(tile):
+                    r[to + k] = r[a + k] < r[b + k]
+            elif op == _LESS_EQUAL:
+                for k in range(tile):
+                    r[to + k] = r[a + k] <= r[b + k]
+            elif op == _EQUAL:
+                for k in range(tile):
+                    r[to + k] = r[a + k] == r[b + k]
+            elif op == _MINIMUM:
+                for k in range(tile):
+                    r[to + k] = -vm.maximum(-r[a + k], -r[b + k])
+            elif op == _MAXIMUM:
+                for k in range(tile):
+                    r[to + k] = vm.maximum(r[a + k], r[b + k])
+            elif op == _ABS:
+                for k in range(tile):
+                    r[to + k] = abs(r[a + k])
+            elif op == _FLOOR:
+                for k in range(tile):
+                    r[to + k] = np.floor(r[a + k])
+            elif op == _SQRT:
+                for k in range(tile):
+                    r[to + k] = np.sqrt(r[a + k])
+            elif op == _EXP:
+                for k in range(tile):
+                    r[to + k] = vm.exp(r[a + k])
+            elif op == _LOG:
+                for k in range(tile):
+                    r[to + k] = vm.log(r[a + k])
+            elif op == _LOG1P:
+                for k in range(tile):
+                    r[to + k] = vm.log1p(r[a + k])
+            elif op == _POWER:
+                for k in range(tile):
+                    r[to + k] = vm.power(r[a + k], r[b + k])
+            elif op == _ERFCX:
+                for k in range(tile):
+                    r[to + k] = vm.erfcx(r[a + k])
+            elif op == _COLUMN:
+                for k in range(size):
+                    r[to + k] = columns[a, np.uint64(rows[offset + k])]
+            elif op == _POSITION:
+                for k in range(size):
+                    r[to + k] = by_position[a, offset + k]
+            elif op == _STORE:
+                for k in range(size):
+                    out[to, offset + k] = r[a + k]
+            elif op == _MEMBER:
+                low = np.uint64(0)
+                for member in range(first, last + 1):
+                    high, value = np.uint64(min(ends[member] - start, TILE)), by_member[a, member]
+                    for k in range(low, high):
+                        r[to + k] = value
+                    low = high
+            else:
+                # In the order of the rows, so that a sum does not depend on where tiles begin.
+                low = np.uint64(0)
+                for member in range(first, last + 1):
+                    high = np.uint64(min(ends[member] - start, TILE))
+                    w, x = out[summed, member], out[summed + 1, member]
+                    y, z = out[summed + 2, member], out[summed + 3, member]
+                    for k in range(low, high):
+                        w, x, y, z = w + r[to + k], x + r[a + k], y + r[b + k], z + r[c + k]
+                    out[summed, member], out[summed + 1, member] = w, x
+                    out[summed + 2, member], out[summed + 3, member] = y, z
+                    low = high
+                summed += SUMS_AT_ONCE

@@ -11,13 +11,12 @@ from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.type import TensorType
 
 from pfield.chain.correlation import Correlation
 from pfield.chain.distribution import SensorChainRV
 from pfield.chain.stage import Tensor
-from pfield.engine.compiler.scalars import dependents
 from pfield.errors import ModelError, listed
 from pfield.evaluate import graph_function
 from pfield.model.declaration.support import may_have_gaps, support
@@ -45,6 +44,15 @@ class DataFunction:
 def shared_data(outputs: Sequence[Tensor]) -> list[Tensor]:
     found = ancestors(outputs)
     return [v for v in found if isinstance(v, SharedVariable) and isinstance(v.type, TensorType)]
+
+
+def dependents(outputs: Sequence[Tensor], sources: Sequence[Tensor]) -> set[Tensor]:
+    """The sources, and all that is computed from them on the way to the outputs."""
+    reached = set(sources)
+    for node in toposort(outputs):
+        if not reached.isdisjoint(node.inputs):
+            reached.update(node.outputs)
+    return reached
 
 
 def detach(outputs: Sequence[Tensor], shared: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:

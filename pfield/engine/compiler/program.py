@@ -1,213 +1,171 @@
-"""A graph of scalars as a list of instructions, to run on NumPy arrays or to write as source.
+"""Straight-line programs over scalars, in static single assignment form.
 
-PyTensor takes every derivative. Its own compiler would spend seconds on each new field, and
-would not keep the sum over sensors in registers.
+Operations have NumPy's names, and a flag is the number 0 or 1. Two are pfield's own. `times` is a
+product in which zero wins over infinity and NaN, and `frozen` is a value with no derivative.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache, partial, reduce
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.special
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import Elemwise
 
-from pfield.chain.stage import Tensor
-from pfield.engine.compiler.scalars import NotElementwiseError, only_relabels
+from pfield.evaluate import numpy_function
 
 # The name of an input or of an earlier result, or a constant.
 Operand = str | float
+Operation = tuple[str, tuple[Operand, ...]]
 
-_SOURCE = {
-    "add": "{} + {}",
-    "subtract": "{} - {}",
-    "multiply": "{} * {}",
-    "divide": "{} / {}",
-    "negative": "-{}",
-    "less": "{} < {}",
-    "less_equal": "{} <= {}",
-    "greater": "{} > {}",
-    "greater_equal": "{} >= {}",
-    "equal": "{} == {}",
-    "not_equal": "{} != {}",
-    "where": "select({}, {}, {})",
-    "exp": "exp({})",
-    "log": "log({})",
-    "log1p": "log1p({})",
-    "logaddexp": "logaddexp({}, {})",
-    "scipy.special.erfcx": "erfcx({})",
-    "scipy.special.erf": "math.erf({})",
-    "scipy.special.erfc": "math.erfc({})",
-    "scipy.special.expit": "1.0 / (1.0 + exp(-{}))",
-}
-# Right only for the positive arguments that a chain's settings and counts give them.
-_POSITIVE_SOURCE = {
-    "scipy.special.gammaln": "gammaln({})",
-    "scipy.special.psi": "digamma({})",
-    "trigamma": "trigamma({})",
-}
-_RENAMED = {
-    "true_divide": "divide",
-    "around": "rint",
-    "bitwise_and": "logical_and",
-    "bitwise_or": "logical_or",
-    "bitwise_xor": "logical_xor",
-    "invert": "logical_not",
+_OWN: dict[str, Callable[..., Any]] = {
+    "trigamma": partial(scipy.special.zeta, 2),
+    "times": lambda a, b: a * b if a and b else 0.0,
+    "frozen": lambda a: a,
 }
 
-_ON_FLAGS = {"add": "logical_or", "multiply": "logical_and"}
-_ZERO_WINS: dict[str, Callable[..., Any]] = {
-    "multiply": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
-    "divide": lambda a, b: np.where((a == 0) | np.isinf(b), 0.0, np.divide(a, b)),
-}
+
+class UnsupportedGraphError(Exception):
+    """The graph mixes sensors, is too large, or has an operation that no program here can run."""
 
 
 @cache
-def _function(name: str) -> Callable[..., Any]:
-    if name == "trigamma":
-        return partial(scipy.special.zeta, 2)
-    module, _, attribute = name.rpartition(".")
-    return getattr(scipy.special if module else np, attribute)
+def function_of(name: str) -> Callable[..., Any]:
+    return _OWN.get(name) or numpy_function(name)
 
 
-class Program:
-    """Straight-line code, with repeated work merged and products with zero and one dropped."""
+class Program(NamedTuple):
+    """Each step is a result, an operation and its arguments."""
 
-    def __init__(self, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> None:
-        self.inputs = [f"a{place}" for place in range(len(inputs))]
-        self._results: dict[tuple[str, tuple[Operand, ...]], str] = {}
-        operands: dict[Tensor, Operand] = dict(zip(inputs, self.inputs, strict=True))
+    inputs: tuple[str, ...]
+    steps: tuple[tuple[str, str, tuple[Operand, ...]], ...]
+    outputs: tuple[Operand, ...]
 
-        def operand(variable: Tensor) -> Operand:
-            return float(variable.data) if isinstance(variable, Constant) else operands[variable]
+    def between(self, inputs: Sequence[str], outputs: Sequence[Operand]) -> "Program":
+        """Only the steps that lead to these outputs. An input may be the result of a step."""
+        given, needed, steps = set(inputs), set(outputs), []
+        for step in reversed(self.steps):
+            if step[0] in needed and step[0] not in given:
+                steps.append(step)
+                needed.update(step[2])
+        return Program(tuple(inputs), tuple(reversed(steps)), tuple(outputs))
 
-        for node in toposort(outputs, blockers=inputs):
-            if only_relabels(node):
-                operands[node.outputs[0]] = operand(node.inputs[0])
-            elif isinstance(node.op, Elemwise) and len(node.outputs) == 1:
-                operands[node.outputs[0]] = self._lower(node, list(map(operand, node.inputs)))
-            else:
-                raise NotElementwiseError(str(node.op))
-        self.outputs = [operand(output) for output in outputs]
+    def thawed(self) -> "Program":
+        """Without `frozen`, for when the derivatives have been taken."""
+        builder = Builder()
+        inputs = builder.inputs(len(self.inputs))
+        return builder.program(inputs, builder.include(self, inputs, thaw=True))
 
-        # Walk backwards, to drop what is unused and to note where each result is used last.
-        needed, self._steps = set(self.outputs), []
-        for (name, arguments), result in reversed(self._results.items()):
-            if result in needed:
-                spent = {a for a in arguments if isinstance(a, str)} - needed
-                self._steps.append((result, name, arguments, spent))
-                needed |= spent
-        self._steps.reverse()
 
-    def __len__(self) -> int:
-        return len(self._steps)
+class Builder:
+    """Collects steps. It merges repeated work, and folds constants."""
 
-    def _lower(self, node: Tensor, arguments: list[Operand]) -> Operand:
-        op, emit = node.op.scalar_op, self._emit
-        kind, dtype = type(op).__name__, node.outputs[0].dtype
-        if dtype != "bool":
-            # NumPy's True + True is True.
-            arguments = [
-                emit("where", argument, 1.0, 0.0)
-                if given.dtype == "bool" and (kind, place) != ("Switch", 0)
-                else argument
-                for place, (argument, given) in enumerate(zip(arguments, node.inputs, strict=True))
-            ]
-        if kind in ("Identity", "Second"):
-            return arguments[-1]
-        if kind == "Cast":
-            if dtype == "bool":
-                return emit("not_equal", arguments[0], 0.0)
-            return arguments[0] if dtype.startswith("float") else emit("trunc", arguments[0])
-        if kind == "Clip":
-            return emit("minimum", emit("maximum", *arguments[:2]), arguments[2])
-        if kind == "Softplus":
-            return emit("logaddexp", 0.0, arguments[0])
-        if kind == "Log1mexp":
-            return emit("log", emit("negative", emit("expm1", arguments[0])))
-        if kind == "TriGamma":
-            return emit("trigamma", arguments[0])
-        if getattr(op, "nfunc_spec", None) is None:
-            raise NotElementwiseError(kind)
-        name, arity, _ = op.nfunc_spec
-        name = _RENAMED.get(name, name)
-        name = _ON_FLAGS.get(name, name) if dtype == "bool" else name
-        if arity == 2:
-            return reduce(lambda left, right: emit(name, left, right), arguments)
-        return emit(name, *arguments)
+    def __init__(self) -> None:
+        self.operations: dict[str, Operation] = {}
+        self._results: dict[Operation, str] = {}
+        self._input_count = 0
 
-    def _emit(self, name: str, *arguments: Operand) -> Operand:
-        if not any(isinstance(argument, str) for argument in arguments):
+    def inputs(self, count: int) -> list[str]:
+        self._input_count += count
+        return [f"a{n}" for n in range(self._input_count - count, self._input_count)]
+
+    def program(self, inputs: Sequence[str], outputs: Sequence[Operand]) -> Program:
+        steps = tuple((result, *operation) for result, operation in self.operations.items())
+        return Program((), steps, ()).between(inputs, outputs)
+
+    def include(
+        self, program: Program, arguments: Sequence[Operand], *, thaw: bool = False
+    ) -> list[Operand]:
+        """The outputs of another program, at these arguments."""
+        values: dict[Operand, Operand] = dict(zip(program.inputs, arguments, strict=True))
+        for result, name, operands in program.steps:
+            own = [values.get(operand, operand) for operand in operands]
+            values[result] = own[0] if thaw and name == "frozen" else self.emit(name, *own)
+        return [values.get(output, output) for output in program.outputs]
+
+    def dot(self, left: Sequence[Operand], right: Sequence[Operand]) -> Operand:
+        total: Operand = 0.0
+        for a, b in zip(left, right, strict=True):
+            total = self.emit("add", total, self.emit("times", a, b))
+        return total
+
+    def emit(self, name: str, *arguments: Operand) -> Operand:
+        if str not in map(type, arguments):
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                return float(_function(name)(*arguments))
-        if name in ("add", "multiply"):
-            arguments = tuple(sorted(arguments, key=lambda a: (isinstance(a, float), str(a))))
-        simpler = self._simplified(name, arguments)
-        if simpler is not None:
+                return float(function_of(name)(*arguments))
+        if name in ("add", "multiply", "times", "logical_and", "logical_or"):
+            a, b = arguments
+            if not isinstance(a, str) or (isinstance(b, str) and b < a):
+                arguments = b, a
+        if (result := self._results.get((name, arguments))) is not None:
+            return result
+        if (simpler := self._simplified(name, arguments)) is not None:
             return simpler
-        return self._results.setdefault((name, arguments), f"v{len(self._results)}")
+        self._results[name, arguments] = result = f"v{len(self._results)}"
+        self.operations[result] = name, arguments
+        return result
+
+    def _factors(self, operand: Any) -> tuple[Any, float]:
+        match self.operations.get(operand):
+            case "multiply", [x, float(factor)] if 1e-30 < abs(factor) < 1e30:
+                return x, factor
+        return operand, 1.0
 
     def _simplified(self, name: str, arguments: tuple[Operand, ...]) -> Operand | None:
-        emit = self._emit
+        emit = self.emit
         match name, arguments:
-            case ("multiply", [_, 0.0]) | ("divide", [0.0, _]):
+            case ("multiply" | "times" | "logical_and", [_, 0.0]) | ("divide", [0.0, _]):
                 return 0.0
-            case ("multiply" | "divide" | "power", [x, 1.0]) | ("add" | "subtract", [x, 0.0]):
+            case "multiply" | "times" | "divide" | "power" | "logical_and", [x, 1.0]:
                 return x
+            case "add" | "subtract" | "logical_or", [x, 0.0]:
+                return x
+            case ("logical_or", [_, 1.0]) | ("power", [_, 0.0]):
+                return 1.0
+            case "times", [x, float(factor)] if math.isfinite(factor):
+                x, own = self._factors(x)
+                return emit("multiply", x, factor * own)
+            case "times", [str(x), str(y)]:
+                # Constant factors move outwards, where they merge.
+                (x, first), (y, second) = self._factors(x), self._factors(y)
+                if (first, second) != (1.0, 1.0):
+                    return emit("multiply", emit("times", x, y), first * second)
+            case "add", [x, y] if x == y:
+                return emit("times", x, 2.0)
             case "subtract", [x, y] if x == y:
                 return 0.0
             case "where", [float(condition), yes, no]:
                 return yes if condition else no
             case "where", [_, yes, no] if yes == no:
                 return yes
+            case "negative", [x]:
+                return emit("multiply", x, -1.0)
+            case "logical_not", [x]:
+                return emit("subtract", 1.0, x)
+            case "logical_xor", [x, y]:
+                return emit("not_equal", x, y)
+            case "greater" | "greater_equal", [x, y]:
+                return emit(name.replace("greater", "less"), y, x)
+            case "not_equal", [x, y]:
+                return emit("logical_not", emit("equal", x, y))
+            case "isinf", [x]:
+                return emit("equal", emit("abs", x), math.inf)
+            case "ceil", [x]:
+                return emit("negative", emit("floor", emit("negative", x)))
             case "square", [x]:
                 return emit("multiply", x, x)
             case "reciprocal", [x]:
                 return emit("divide", 1.0, x)
+            case "scipy.special.expit", [x]:
+                return emit("reciprocal", emit("add", 1.0, emit("exp", emit("negative", x))))
             case "log10" | "log2", [x]:
                 return emit("multiply", emit("log", x), 1 / math.log(int(name[3:])))
-            case "power", [_, 0.0]:
-                return 1.0
+            case "deg2rad" | "rad2deg", [x]:
+                return emit("multiply", x, emit(name, 1.0))
             case "power", [x, float(exponent)] if abs(exponent) <= 8 and exponent % 0.5 == 0:
                 if exponent < 0:
-                    return emit("divide", 1.0, emit("power", x, -exponent))
+                    return emit("reciprocal", emit("power", x, -exponent))
                 if exponent == 0.5:
                     return emit("sqrt", x)
                 return emit("multiply", x, emit("power", x, exponent - 1))
         return None
-
-    def __call__(self, *arrays: Any, zero_wins: bool = False) -> list[np.ndarray]:
-        """The outputs for arrays that broadcast against each other.
-
-        With `zero_wins`, zero times anything is zero. That is the right limit for a derivative
-        through a saturated term, such as exp(-k / x) at x = 0.
-        """
-        special = _ZERO_WINS if zero_wins else {}
-        values: dict[Operand, Any] = dict(zip(self.inputs, arrays, strict=True))
-        with np.errstate(all="ignore"):  # both branches of every `where` are computed
-            for result, name, arguments, spent in self._steps:
-                function = special.get(name) or _function(name)
-                values[result] = function(*(values.get(a, a) for a in arguments))
-                for argument in spent:
-                    del values[argument]
-        shape = np.broadcast_shapes(*map(np.shape, arrays))
-        return [np.broadcast_to(values.get(output, output), shape) for output in self.outputs]
-
-    def source(self, *, is_chain: bool = False) -> tuple[list[str], list[str]]:
-        """Lines of Python for Numba, and the text of each output. No text of a user gets in."""
-        lines, known = [], _SOURCE | (_POSITIVE_SOURCE if is_chain else {})
-        for result, name, arguments, _ in self._steps:
-            if name not in known and not hasattr(np, name):
-                raise NotElementwiseError(name)
-            template = known.get(name, f"np.{name}({', '.join(['{}'] * len(arguments))})")
-            lines.append(f"{result} = {template.format(*map(_text, arguments))}")
-        return lines, [_text(output) for output in self.outputs]
-
-
-def _text(operand: Operand) -> str:
-    if isinstance(operand, str):
-        return operand
-    return f"({operand!r})".replace("inf", "np.inf").replace("nan", "np.nan")

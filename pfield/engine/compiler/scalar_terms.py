@@ -1,23 +1,18 @@
 """Terms of the objective that are not chains: the prior, and other observed variables."""
 
 from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
-import pytensor.tensor as pt
 
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import QuadraticModel
+from pfield.engine.compiler.derivatives import with_derivatives
 from pfield.engine.compiler.fallback import PyTensorFunction
-from pfield.engine.compiler.model_graph import Data, DataFunction, ModelGraph
-from pfield.engine.compiler.program import Program
-from pfield.engine.compiler.scalars import (
-    NotElementwiseError,
-    dependents,
-    gradient,
-    scalarize,
-    symmetric,
-    upper_hessian,
-)
+from pfield.engine.compiler.machine import Machine
+from pfield.engine.compiler.model_graph import Data, ModelGraph
+from pfield.engine.compiler.program import UnsupportedGraphError
+from pfield.engine.compiler.tracing import RowGraph
 from pfield.engine.matrices import made_positive
 
 # The term at each member's parameters, with derivatives up to the given order.
@@ -28,43 +23,47 @@ class ScalarTerm:
     """One number as a function of the parameters."""
 
     def __init__(self, graph: ModelGraph, term: Tensor) -> None:
-        self._general = None
-        try:
-            if any(graph.shapes.values()):
-                raise NotElementwiseError("parameters")
-            theta = [pt.dscalar() for _ in graph.variables]
-            known = dict(zip(graph.variables, theta, strict=True))
-            moving = dependents([term], graph.variables)
-            [value], leaves = scalarize([term], known, lambda variable: variable not in moving)
-            scores = gradient(value, theta)
-            orders = [value], [value, *scores], [value, *scores, *upper_hessian(scores, theta)]
-            self._programs = [Program([*theta, *leaves.values()], outputs) for outputs in orders]
-            self._leaves = DataFunction(list(leaves))
-        except NotElementwiseError:
-            self._general = PyTensorFunction(graph, [term])
+        self._graph, self._term, self._rows = graph, term, RowGraph(graph, [term])
+
+    @cached_property
+    def _general(self) -> PyTensorFunction:
+        return PyTensorFunction(self._graph, [self._term])
 
     def bind(self, data: Data) -> BoundTerm:
-        constants = [] if self._general else self._leaves(data)
+        try:
+            program, scalars, _, shared, _ = self._rows.trace(data, ())
+            places, kinds = tuple(range(len(scalars))), "p" * len(scalars) + "s" * len(shared)
+            programs = [with_derivatives(program, places, order) for order in range(3)]
+            fill = partial(_by_program, [Machine(p, kinds, shared, ()) for p in programs], scalars)
+        except UnsupportedGraphError:
+            fill = partial(_by_pytensor, self._general, data)
 
         def evaluate(theta: np.ndarray, order: int) -> QuadraticModel:
-            members, size = theta.shape
-            local = QuadraticModel.zeros(members, size)
-            if self._general is None:
-                local.value[:], *derivatives = self._programs[order](*theta.T, *constants)
-                if order and size:
-                    local.gradient[:] = np.transpose(derivatives[:size])
-                if order == 2 and size:
-                    local.information[:] = -symmetric(derivatives[size:], size).T
-            else:
-                for member, point in enumerate(theta):
-                    local.value[member] = self._general.values(point, data, (1,)).item()
-                    if order:
-                        score, hessian = self._general.derivatives(
-                            point, data, (1,), np.ones((1, 1))
-                        )
-                        local.gradient[member], local.information[member] = score.ravel(), -hessian
+            fill(theta, order, total := QuadraticModel.zeros(*theta.shape))
             if order == 2:
-                local.scoring[:] = made_positive(local.information)
-            return local
+                total.scoring[:] = made_positive(total.information)
+            return total
 
         return evaluate
+
+
+def _by_program(
+    machines: list[Machine], scalars: np.ndarray, theta: np.ndarray, order: int, out: QuadraticModel
+) -> None:
+    found, size = machines[order](np.arange(len(theta)), theta.T[scalars]).T, len(scalars)
+    out.value[:] = found[:, 0]
+    if order:
+        out.gradient[:, scalars] = found[:, 1 : 1 + size]
+    if order == 2:
+        hessian = found[:, 1 + size :].reshape(len(theta), size, size)
+        out.information[:, scalars[:, None], scalars] = -hessian
+
+
+def _by_pytensor(
+    function: PyTensorFunction, data: Data, theta: np.ndarray, order: int, out: QuadraticModel
+) -> None:
+    for member, point in enumerate(theta):
+        out.value[member] = function.values(point, data, (1,)).item()
+        if order:
+            score, hessian = function.derivatives(point, data, (1,), np.ones((1, 1)))
+            out.gradient[member], out.information[member] = score.ravel(), -hessian

@@ -29,13 +29,6 @@ def _fma(builder: Any, *arguments: Any) -> Any:
 
 
 @intrinsic
-def accumulate(_: Any, total: Any, term: Any) -> Any:
-    """Total + term, in a sum whose order the compiler may change."""
-    signature = types.float64(types.float64, types.float64)
-    return signature, lambda _, builder, __, args: builder.fadd(*args, flags=["reassoc", "nsz"])
-
-
-@intrinsic
 def select(_: Any, condition: Any, yes: Any, no: Any) -> Any:
     signature = types.float64(types.boolean, types.float64, types.float64)
     return signature, lambda _, builder, __, args: builder.select(*args)
@@ -140,9 +133,28 @@ def log1p(x: float) -> float:
 
 
 @_inlined
-def logaddexp(a: float, b: float) -> float:
-    gap = select(a == b, 0.0, -abs(a - b))
-    return select(a > b, a, b) + log1p(exp(gap))
+def power(a: float, b: float) -> float:
+    """Its relative error is the rounding of the result's logarithm."""
+    size = select((b == 0) | (abs(a) == 1), 1.0, exp(b * log(abs(a))))
+    sign = select(np.floor(b) != b, np.nan, select(np.floor(b / 2) == b / 2, 1.0, -1.0))
+    return select(a < 0, sign * size, size)
+
+
+@_inlined
+def maximum(a: float, b: float) -> float:
+    return select((a > b) | (a != a), a, b)
+
+
+@_inlined
+def times(a: float, b: float) -> float:
+    return select((a == 0) | (b == 0), 0.0, a * b)
+
+
+@_inlined
+def aligned_zeros(size: int) -> np.ndarray:
+    """Scratch space that begins on a cache line, so that no vector straddles two."""
+    room = np.zeros(size + 8)
+    return room[-np.int64(room.ctypes.data) // 8 % 8 :]
 
 
 # Stirling's series and its derivatives, in 1 / x**2. From x = 10 on they are exact to rounding.

@@ -1,6 +1,6 @@
 """The chain's graph with two derivatives, summed over cells: right for any chain, in any tail."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -9,13 +9,54 @@ import pytensor.tensor as pt
 from pfield.chain.likelihood import Chain
 from pfield.chain.numeric import NumericChain
 from pfield.chain.quantizer import Cells
+from pfield.chain.stage import Tensor
 from pfield.engine.batch import RowDerivatives
-from pfield.engine.compiler.kernels import ChainFunction
+from pfield.engine.compiler.derivatives import with_derivatives
+from pfield.engine.compiler.lowering import scalar_program
+from pfield.engine.compiler.machine import elementwise
 from pfield.engine.compiler.program import Program
-from pfield.engine.compiler.scalars import gradient, symmetric, upper_hessian
 
-# Differentiating a graph takes a good part of a second, and few chains differ in form.
-_PROGRAMS: dict[tuple, ChainFunction] = {}
+# Building a graph takes a good part of a second, and few chains differ in form.
+_PROGRAMS: dict[tuple, Program] = {}
+
+
+def chain_program(
+    stages: Chain, formula: Callable[..., Sequence[Tensor]], argument_count: int
+) -> Program:
+    """Its inputs are the field, the smooth settings, and the formula's further arguments."""
+    quantizer = type(stages.quantizer), *stages.quantizer.settings()
+    key = (formula, stages.noise.form(), quantizer, stages.channel.form())
+    if key not in _PROGRAMS:
+        field, settings = pt.dscalar(), {name: pt.dscalar() for name in stages.smooth_keys()}
+        arguments = [pt.dscalar() for _ in range(argument_count)]
+        outputs = formula(stages.with_settings(settings), field, *arguments)
+        _PROGRAMS[key] = scalar_program([field, *settings.values(), *arguments], outputs)
+    return _PROGRAMS[key]
+
+
+def _log_term(
+    chain: Chain, field: Tensor, reading: Tensor, mismatch: Tensor, *cell: Tensor
+) -> list:
+    return [chain.log_term(field, reading, Cells(*cell), mismatch)]
+
+
+def term_program(stages: Chain, varying: Sequence[str]) -> Program:
+    """A cell's term, with two derivatives in the `varying` inputs if there are any.
+
+    After the field and the smooth settings, it takes the reading, the mismatch and the cell.
+    """
+    keys = ["field", *stages.smooth_keys()]
+    program = chain_program(stages, _log_term, 2 + len(Cells._fields))
+    return with_derivatives(program, tuple(map(keys.index, varying)), 2)
+
+
+def as_derivatives(outputs: np.ndarray, count: int) -> RowDerivatives:
+    hessian = outputs[1 + count :].reshape(count, count, *outputs.shape[1:])
+    return RowDerivatives(outputs[0], outputs[1 : 1 + count], hessian)
+
+
+def smooth_inputs(chain: NumericChain) -> list[np.ndarray]:
+    return [chain.settings[key] for key in ("field", *chain.stages.smooth_keys())]
 
 
 def cell_terms(
@@ -24,33 +65,14 @@ def cell_terms(
     reading: np.ndarray,
     cells: tuple[Cells, np.ndarray],
 ) -> "CellTerms":
-    """`varying` lists the inputs that derivatives are taken in; with none, there are none."""
-    smooth = [chain.settings[key][..., None] for key in ("field", *chain.stages.smooth_keys())]
-    value, *rest = _program(chain.stages, varying)(*smooth, reading[:, None], cells[1], *cells[0])
-    count = len(varying)
-    score = np.array(rest[:count]).reshape(count, *value.shape)
-    hessian = symmetric(rest[count:], count).reshape(count, count, *value.shape)
-    return CellTerms(RowDerivatives(value, score, hessian))
-
-
-def _program(stages: Chain, varying: Sequence[str]) -> ChainFunction:
-    key = (stages.noise.form(), type(stages.quantizer), stages.channel.form(), *varying)
-    if key not in _PROGRAMS:
-        smooth = {name: pt.dscalar() for name in ("field", *stages.smooth_keys())}
-        reading, mismatch, *cell = (pt.dscalar() for _ in range(2 + len(Cells._fields)))
-        chain = stages.with_settings({k: v for k, v in smooth.items() if k != "field"})
-        term = chain.log_term(smooth["field"], reading, Cells(*cell), mismatch)
-        inputs = [smooth[name] for name in varying]
-        scores = gradient(term, inputs) if inputs else []
-        outputs = [term, *scores, *upper_hessian(scores, inputs)]
-        _PROGRAMS[key] = ChainFunction(
-            Program([*smooth.values(), reading, mismatch, *cell], outputs)
-        )
-    return _PROGRAMS[key]
+    # Cells come before rows, since NumPy is slow to sum along a short last axis.
+    arrays = [*smooth_inputs(chain), reading, cells[1].T, *(part.T for part in cells[0])]
+    outputs = elementwise(term_program(chain.stages, varying), arrays)
+    return CellTerms(as_derivatives(outputs, len(varying)))
 
 
 class CellTerms:
-    """The joint log-density of each reading with each of its cells."""
+    """The joint log-density of each reading with each of its cells, shaped (cell, row)."""
 
     def __init__(self, joint: RowDerivatives) -> None:
         self.joint = joint
@@ -58,10 +80,10 @@ class CellTerms:
     @cached_property
     @np.errstate(divide="ignore", invalid="ignore")  # an impossible reading has no cell
     def _total(self) -> tuple[np.ndarray, np.ndarray]:
-        peak = self.joint.value.max(axis=-1, keepdims=True)
+        peak = self.joint.value.max(axis=0)
         relative = np.exp(self.joint.value - np.where(np.isfinite(peak), peak, 0))
-        total = relative.sum(axis=-1, keepdims=True)
-        return (peak + np.log(total))[:, 0], relative / total
+        total = relative.sum(axis=0)
+        return peak + np.log(total), relative / total
 
     @property
     def loglik(self) -> np.ndarray:
@@ -77,15 +99,15 @@ class CellTerms:
         """EM's Q, with the cell as the missing datum."""
         possible = probabilities > 0
         return RowDerivatives(
-            *(np.where(possible, probabilities * p, 0).sum(-1) for p in self.joint)
+            *(np.where(possible, probabilities * p, 0).sum(-2) for p in self.joint)
         )
 
     @np.errstate(over="ignore", invalid="ignore")
     def marginal(self) -> RowDerivatives:
         """The log-likelihood. By Louis' identity its Hessian is Q's plus the score's variance."""
-        if self.joint.value.shape[-1] == 1:
-            return RowDerivatives(*(part[..., 0] for part in self.joint))
+        if len(self.joint.value) == 1:
+            return RowDerivatives(*(part[..., 0, :] for part in self.joint))
         _, score, hessian = self.expected(self.probabilities)
-        spread = np.where(self.probabilities > 0, self.joint.score - score[..., None], 0)
-        variance = np.einsum("akj,bkj->abk", spread * self.probabilities, spread)
+        spread = np.where(self.probabilities > 0, self.joint.score - score[:, None], 0)
+        variance = np.einsum("ajk,bjk->abk", spread * self.probabilities, spread)
         return RowDerivatives(self.loglik, score, hessian + variance)

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pfield.chain.normal import LOG_ROOT_TWO_PI
-from pfield.engine.compiler.kernels import jit
-from pfield.engine.compiler.vector_math import exp, fma, log, mills_ratio, select
+from pfield.engine.compiler.jit import jit
+from pfield.engine.compiler.vector_math import aligned_zeros, exp, fma, log, mills_ratio, select
 
 # Rows are taken a tile at a time, in one scratch array whose parts start at these places.
 _TILE = 128
@@ -26,12 +26,30 @@ _DEPTH, _ACCEPTED = 46.0, 34.0
 
 
 class Tables(NamedTuple):
-    """Each has one entry for each row of the data, or one for all."""
+    """Each has one entry for each row of the data, or one for all.
+
+    If `is_digital`, `points` holds log-weights (output, cell), and `reading` numbers the output.
+    """
 
     reading: np.ndarray
     eta: np.ndarray
     thresholds: np.ndarray
     points: np.ndarray
+    is_digital: bool = False
+
+    @classmethod
+    def for_transitions(
+        cls, output: np.ndarray, thresholds: np.ndarray, log_weights: np.ndarray
+    ) -> "Tables":
+        tables = (np.array(table, float, ndmin=2, order="C") for table in (thresholds, log_weights))
+        return cls(output.astype(float), np.ones(1), *tables, True)  # type: ignore[call-arg]
+
+    def by_side(self) -> list["Tables"]:
+        """Of a digital channel: the tables for an output below each one, at it, and above it."""
+        never = np.full_like(self.points[:1], -np.inf)
+        below = np.logaddexp.accumulate(np.vstack([never, self.points[:-1]]))
+        above = np.logaddexp.accumulate(np.vstack([never, self.points[:0:-1]]))[::-1].copy()
+        return [self._replace(points=below), self, self._replace(points=above)]
 
     @classmethod
     def for_known_cell(cls, lower: np.ndarray, upper: np.ndarray) -> "Tables":
@@ -69,6 +87,26 @@ def _count_at_or_below(table: np.ndarray, row: int, value: float) -> int:
 
 
 @jit
+def _load(work: np.ndarray, part: int, values: np.ndarray, start: int, size: int) -> None:
+    to, source = work[part : part + size], values[start : start + size]
+    if len(values) == 1:
+        to[:] = values[0]
+    else:
+        for k in range(size):
+            to[k] = source[k]
+
+
+@jit
+def _gather(work: np.ndarray, part: int, values: np.ndarray, rows: np.ndarray) -> None:
+    to = work[part : part + len(rows)]
+    if len(values) == 1:
+        to[:] = values[0]
+    else:
+        for k in range(len(rows)):
+            to[k] = values[np.uint64(rows[k])]
+
+
+@jit
 def _weigh_points(work: np.ndarray, size: int, cumulative: bool) -> None:
     """Replace each point by the log of the channel's weight for it."""
     if cumulative:
@@ -93,25 +131,36 @@ def _sum(
     eta: np.ndarray,
     thresholds: np.ndarray,
     points: np.ndarray,
+    is_digital: bool,
     cumulative: bool,
     out: np.ndarray,
 ) -> None:
     """Terms are multiplied by exp(lift). The last output is about the log of the largest."""
-    work, firsts = np.zeros(_END), np.zeros(_TILE, np.int64)
+    work, firsts = aligned_zeros(_END), np.zeros(_TILE, np.int64)
     cells, own_tables = points.shape[1], max(len(thresholds), len(points)) > 1
+    is_windowed, tables = cells > _FEW_CELLS and not is_digital, np.zeros(_TILE, np.int64)
     for start in range(0, len(rows), _TILE):
-        size, width = min(_TILE, len(rows) - start), 2 if cells > _FEW_CELLS else cells
+        size, width = min(_TILE, len(rows) - start), 2 if is_windowed else cells
+        _load(work, _FIELD, field, start, size)
+        _load(work, _PER_SIGMA, sigma, start, size)
+        _load(work, _LIFT, lift, start, size)
+        _gather(work, _READING, reading, rows[start : start + size])
+        _gather(work, _PER_ETA, eta, rows[start : start + size])
         for k in range(size):
-            row, place = rows[start + k], start + k
-            g = field[place]
-            s = sigma[min(place, len(sigma) - 1)]
-            up = lift[min(place, len(lift) - 1)]
-            z, e = reading[min(row, len(reading) - 1)], eta[min(row, len(eta) - 1)]
-            work[_FIELD + k], work[_PER_SIGMA + k], work[_LIFT + k] = g, s, up
-            work[_READING + k], work[_PER_ETA + k], work[_FLOOR + k] = z, e, 1e-280
-            if cells > _FEW_CELLS:
-                lowest = points[min(row, len(points) - 1), 0]
-                highest = points[min(row, len(points) - 1), cells - 1]
+            work[_FLOOR + k] = 1e-280
+        for k in range(size if own_tables else 0):
+            tables[k] = work[_READING + k] if is_digital else min(rows[start + k], len(points) - 1)
+        if is_windowed:
+            for k in range(size):
+                row, g, s, up = (
+                    rows[start + k],
+                    work[_FIELD + k],
+                    work[_PER_SIGMA + k],
+                    work[_LIFT + k],
+                )
+                z, e = work[_READING + k], work[_PER_ETA + k]
+                lowest = points[tables[k], 0]
+                highest = points[tables[k], cells - 1]
                 inside = min(max(z, lowest), highest)
                 gap = min(max(g, lowest), highest) - inside
                 if up == 0:
@@ -130,27 +179,33 @@ def _sum(
                 work[_FLOOR + k] = np.exp(_ACCEPTED - _DEPTH)
         for k in range(size):
             firsts[k] = min(firsts[k], cells - width)
-            work[_POINT + k] = points[min(rows[start + k], len(points) - 1), firsts[k]]
+            work[_POINT + k] = points[np.uint64(tables[k]), np.uint64(firsts[k])]
         for k in range(size):
             work[_PER_SIGMA + k] = 1 / work[_PER_SIGMA + k]
             work[_PER_ETA + k] = 1 / work[_PER_ETA + k]
-        _weigh_points(work, size, cumulative)
+        if not is_digital:
+            _weigh_points(work, size, cumulative)
         for k in range(size):
             work[_WEIGHT + k] = work[_HOME + k] = work[_POINT + k]
             work[_TAILS + k], work[_GROSS + k], work[_PEAK + k] = 0.0, 0.0, -np.inf
             work[_M0 + k] = work[_M1 + k] = work[_M2 + k] = work[_M3 + k] = 0.0
 
         for offset in range(width - 1):
-            if own_tables or width < cells:
+            if is_digital:
+                edge, weights = thresholds[0, offset], points[:, offset + 1]
+                for k in range(size):
+                    work[_EDGE + k], work[_POINT + k] = edge, weights[np.uint64(tables[k])]
+            elif own_tables or width < cells:
                 for k in range(size):
                     row, cell = rows[start + k], firsts[k] + offset
                     work[_EDGE + k] = thresholds[min(row, len(thresholds) - 1), cell]
-                    work[_POINT + k] = points[min(row, len(points) - 1), cell + 1]
+                    work[_POINT + k] = points[tables[k], cell + 1]
             else:
                 edge, point = thresholds[0, offset], points[0, offset + 1]
                 for k in range(size):
                     work[_EDGE + k], work[_POINT + k] = edge, point
-            _weigh_points(work, size, cumulative)
+            if not is_digital:
+                _weigh_points(work, size, cumulative)
             for k in range(size):
                 a = (work[_EDGE + k] - work[_FIELD + k]) * work[_PER_SIGMA + k]
                 a = select(a > 1e50, 1e50, select(a < -1e50, -1e50, a))

@@ -39,7 +39,7 @@ class IndependentRows:
     ) -> Iterator[tuple[slice, Spans, np.ndarray]]:
         spans = self.events.take(events)
         for block in spans.blocks(rows):
-            own = spans.take(block)
+            own = spans if block == slice(0, len(events)) else spans.take(block)
             yield block, own, self.inputs.values(theta[block], own)
 
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:

@@ -10,10 +10,20 @@ from pfield.chain.cdf import log_tails
 from pfield.chain.likelihood import Chain
 from pfield.chain.normal import LOG_ROOT_TWO_PI
 from pfield.chain.numeric import NumericChain, RowSettings
+from pfield.chain.quadrature import log_above, log_below
 from pfield.chain.quantizer import MAX_LEVELS, Cells, Clip, Uniform
 from pfield.engine.batch import RowDerivatives, concatenated
-from pfield.engine.compiler.chain_inputs import per_row
-from pfield.engine.likelihood.cell_sums import CellTerms, cell_terms
+from pfield.engine.compiler.derivatives import with_derivatives
+from pfield.engine.compiler.machine import Machine, elementwise
+from pfield.engine.compiler.tracing import per_row
+from pfield.engine.likelihood.cell_sums import (
+    CellTerms,
+    as_derivatives,
+    cell_terms,
+    chain_program,
+    smooth_inputs,
+    term_program,
+)
 from pfield.engine.likelihood.gaussian_sums import Tables, gaussian_sums
 
 # Cell terms evaluated at a time, so that memory does not grow with the data.
@@ -22,6 +32,10 @@ _BLOCK = 2**15
 _TYPICAL_WINDOW = 64
 # For the shortcut, rounding is a table that reaches this many channel deviations past the readings.
 _MARGIN = 40
+# The levels of a digital channel whose transitions the shortcut keeps as a table.
+_MOST_TABLED = 256
+# One minus the other probabilities has ten digits down to here.
+_LEAST_REST = 1e-4
 
 
 class PointwiseLikelihood:
@@ -41,7 +55,7 @@ class PointwiseLikelihood:
     ) -> None:
         self.stages, self.varying, self.place = stages, list(varying), place
         self.reading = np.array(reading, float).ravel()
-        self.known = {}
+        self.known, self._machines = {}, dict[int, Machine]()
         for key, value in known.items():
             core_ndim = self.stages.stage_of(key).core_ndim
             is_shared = value.ndim == core_ndim
@@ -122,7 +136,34 @@ class PointwiseLikelihood:
         varying, cells = self.varying if derivatives else (), cells or self.cells(values, rows)
         return cell_terms(self.at(values, rows), varying, self.reading[rows], cells)
 
+    def _in_own_cell(self, values: np.ndarray, rows: np.ndarray, varying: Sequence[str]) -> Any:
+        """Under an ideal channel a row has one cell, so its program can be bound to the data."""
+        if (order := len(varying)) not in self._machines:
+            keys, (cells, mismatch) = ["field", *self.stages.smooth_keys()], self.nearest
+            known = [self.known[key] for key in keys if key in self.known]
+            kinds = ["p" if key in self.varying else "sc"[self.is_per_row(key)] for key in keys]
+            columns = [
+                *filter(np.ndim, known),
+                self.reading,
+                *(p[:, 0] for p in (mismatch, *cells)),
+            ]
+            self._machines[order] = Machine(
+                term_program(self.stages, varying),
+                "".join(kinds) + "c" * (2 + len(cells)),
+                [value for value in known if not value.ndim],
+                columns,
+            )
+        return as_derivatives(self._machines[order](rows, values[self._in_key_order]), order)
+
+    @cached_property
+    def _in_key_order(self) -> list[int] | slice:
+        keys = ["field", *self.stages.smooth_keys()]
+        order = [self.varying.index(key) for key in keys if key in self.varying]
+        return slice(None) if order == sorted(order) else order
+
     def from_graph(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
+        if self.stages.channel.is_ideal:
+            return self._in_own_cell(values, rows, self.varying)
         blocks = self.blocks(len(rows))
         return concatenated([self.cell_terms(values[:, b], rows[b]).marginal() for b in blocks])
 
@@ -143,6 +184,10 @@ class PointwiseLikelihood:
         """The log-likelihood alone."""
         if self._shortcut is not None:
             return self(values, rows).value
+        if self.stages.channel.is_ideal:
+            return np.where(
+                self.are_valid(values), self._in_own_cell(values, rows, ()).value, np.nan
+            )
         blocks = self.blocks(len(rows))
         parts = [self.cell_terms(values[:, b], rows[b], derivatives=False).loglik for b in blocks]
         return np.where(self.are_valid(values), np.concatenate(parts), np.nan)
@@ -165,6 +210,8 @@ class PointwiseLikelihood:
             return None
         if channel.is_ideal:
             return Tables.for_known_cell(self.nearest[0].lower, self.nearest[0].upper)
+        if channel.delivers_points:
+            return self._digital_tables()
         if not channel.is_normal or channel.scale_key not in self.known:
             return None
         eta = np.array(self.known[channel.scale_key], ndmin=1)
@@ -179,6 +226,27 @@ class PointwiseLikelihood:
         tables = (np.array(t, ndmin=2, order="C") for t in (quantizer.thresholds, quantizer.points))
         return Tables(self.reading, eta, *tables)
 
+    def _digital_tables(self) -> Tables | None:
+        """For a known channel that is the same for every sensor."""
+        own = [key for key in self.stages.settings() if not key.startswith("noise")]
+        if any(key in self.varying or self.is_per_row(key) for key in own):
+            return None
+        if self.quantizer.cell_count > _MOST_TABLED:
+            return None
+        values, rows = (part[..., :1] for part in self.stand_ins())
+        outputs, log_weights = self.at(values, rows).transitions()
+        nearest = np.searchsorted((outputs[1:] + outputs[:-1]) / 2, self.reading)
+        return Tables.for_transitions(nearest, self.quantizer.thresholds, log_weights)
+
+    def _digital_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        assert self._shortcut is not None
+        sigma, tails = np.array(self.scale(values, rows), ndmin=1), []
+        for each in self._shortcut.by_side():
+            found = gaussian_sums(values[0], sigma, rows, each, cumulative=False)[0]
+            is_empty = np.isinf(each.points).all(axis=1)[each.reading[rows].astype(int)]
+            tails.append(np.where(is_empty, -np.inf, found))
+        return np.array(tails)
+
     def _sums(self, values: np.ndarray, rows: np.ndarray, cumulative: bool) -> np.ndarray:
         assert self._shortcut is not None
         sigma = np.array(self.scale(values, rows), ndmin=1)
@@ -190,20 +258,47 @@ class PointwiseLikelihood:
 
     def quick_log_below(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """log P(Z < z) under a noisy channel; NaN where the shortcut does not give it."""
-        if self._shortcut is None or self.stages.channel.is_ideal:
+        if self._shortcut is None or self.stages.channel.delivers_points:
             return np.full(len(rows), np.nan)
         return self._sums(values, rows, cumulative=True)[0]
 
     def log_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The log-probabilities of a reading below each one, equal to it, and above it."""
+        if self.stages.channel.is_ideal:
+            return self._ideal_tails(values, rows)
+        is_tabled = self._shortcut is not None and self._shortcut.is_digital
+        if is_tabled and not np.isnan(tails := self._digital_tails(values, rows)).any():
+            return tails
 
         def loglik(row: np.ndarray, reading: np.ndarray) -> np.ndarray:
-            if self.stages.channel.is_ideal:  # only the readings themselves are asked for
-                return self.loglik(values, rows)
             others = self.with_readings(rows[row], reading)
             return others.loglik(values[:, row], np.arange(len(row)))
 
         return log_tails(self.at(values, rows), self.reading[rows], loglik)
+
+    def _ideal_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The tail away from the field is computed. The other is the rest, where that is exact."""
+        index, lower, upper, _ = (part[:, 0].take(rows) for part in self.nearest[0])
+        is_exact, tails = self.quantizer.passes(index), np.empty((3, len(rows)))
+        edges = np.where(is_exact, self.reading[rows], [lower, upper])
+        tails[1] = (
+            -np.inf if is_exact.all() else np.where(is_exact, -np.inf, self.loglik(values, rows))
+        )
+
+        def compute(side: int, is_wanted: np.ndarray) -> None:
+            if (own := np.flatnonzero(is_wanted)).size:
+                arrays = [*smooth_inputs(self.at(values[:, own], rows[own])), edges[side][own]]
+                program = chain_program(self.stages, (log_below, log_above)[side], 1)
+                tails[2 * side, own] = elementwise(with_derivatives(program, (), 0), arrays)[0]
+
+        is_low = edges[0] < values[0]
+        compute(0, is_low)
+        compute(1, ~is_low)
+        rest = 1 - np.exp(np.where(is_low, tails[0], tails[2])) - np.exp(tails[1])
+        tails[::2] = np.where([is_low, ~is_low], tails[::2], np.log(np.maximum(rest, _LEAST_REST)))
+        compute(0, ~is_low & (rest <= _LEAST_REST))
+        compute(1, is_low & (rest <= _LEAST_REST))
+        return tails
 
     def _from_shortcut(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
         out = self._sums(values, rows, cumulative=False)

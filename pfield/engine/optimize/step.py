@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 
 from pfield.engine.batch import QuadraticModel
-from pfield.engine.compiler.kernels import jit
+from pfield.engine.compiler.jit import jit
 
 # A pivot below this share of its diagonal entry is rounding error.
 _SINGULAR = 1e-14
@@ -38,6 +39,14 @@ def propose(
     return Step(*vectors, *numbers)
 
 
+@njit(fastmath={"reassoc"}, forceinline=True, no_cpython_wrapper=True)
+def _row_product(factor: np.ndarray, i: int, j: int) -> float:
+    total = 0.0
+    for k in range(np.uint64(j)):
+        total += factor[np.uint64(i), k] * factor[np.uint64(j), k]
+    return total
+
+
 @jit
 def _solve(
     matrices: np.ndarray, member: int, free: np.ndarray, factor: np.ndarray, work: np.ndarray
@@ -50,8 +59,7 @@ def _solve(
     for i in range(size):
         for j in range(i + 1):
             total = matrices[member, i, j] if free[i] and free[j] else 0.0
-            for k in range(j):
-                total -= factor[i, k] * factor[j, k]
+            total -= _row_product(factor, i, j)
             if j < i:
                 factor[i, j] = total / factor[j, j]
             elif not free[i]:

@@ -8,8 +8,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pfield.chain.stage import Tensor
-from pfield.engine.compiler.model_graph import ChainGraph, DataFunction, ModelGraph
-from pfield.engine.compiler.scalars import dependents
+from pfield.engine.compiler.model_graph import ChainGraph, DataFunction, ModelGraph, dependents
 from pfield.engine.problem.problem import Problem
 from pfield.model.data.sensors import AXES
 

@@ -12,8 +12,9 @@ import pymc as pm
 
 from pfield.chain.correlation import Correlation
 from pfield.engine.batch import Spans
-from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs, per_row
+from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
 from pfield.engine.compiler.model_graph import ChainGraph, Data
+from pfield.engine.compiler.tracing import per_row
 from pfield.engine.likelihood.independent import IndependentRows
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.protocol import EventLikelihood

@@ -133,7 +133,7 @@ class Fit(Displayed):
         parts = []
         for chain in self._problem.chains:
             (pointwise, values), rows = chain.likelihood.conditional(self._theta), chain.events.rows
-            probabilities = pointwise.cell_terms(values, rows).probabilities
+            probabilities = pointwise.cell_terms(values, rows).probabilities.T
             index = pointwise.cells(values, rows)[0].index.astype(int)
             quantizer = chain.pointwise.stages.quantizer
             every = (

@@ -65,7 +65,9 @@ def _lag_sums(
 ) -> tuple[np.ndarray, ...]:
     """For each series, the sum of lagged products, and its variance under independence."""
     key = series * (place.max() + 1) + place
-    order = np.argsort(key)
+    # NumPy sorts 16-bit digits by radix, which is several times as fast as comparing keys.
+    shifts = range(0, max(int(key.max()).bit_length(), 1), 16)
+    order = np.lexsort([(key >> shift).astype(np.uint16) for shift in shifts])
     first = np.flatnonzero(np.diff(key[order], prepend=-1))
     size, series = np.diff(first, append=len(key)), series[order[first]]
     pooled = np.add.reduceat(residuals[order], first) / np.sqrt(size)

@@ -1,0 +1,117 @@
+"""Automatic differentiation of programs: sparse forward mode, over reverse mode for a Hessian.
+
+PyTensor has the derivative of each operation but the simplest. The chain rule multiplies by
+`times`, so neither a branch that is not taken nor a saturated term, such as exp(-k / x) at x = 0,
+turns a derivative into NaN.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cache, lru_cache
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import grad
+from pytensor.tensor.elemwise import Elemwise
+
+from pfield.engine.compiler.lowering import SCALAR_OPS, scalar_program
+from pfield.engine.compiler.program import Builder, Operand, Program, UnsupportedGraphError
+
+_FLAT = {"frozen", "less", "less_equal", "equal", "logical_and", "logical_or", "isnan"}
+_FLAT |= {"floor", "floor_divide", "trunc", "rint", "sign"}
+
+
+@cache
+def _rule(name: str, arity: int, place: int) -> Program:
+    inputs = [pt.dscalar() for _ in range(arity)]
+    try:
+        return scalar_program(inputs, [grad(Elemwise(SCALAR_OPS[name])(*inputs), inputs[place])])
+    except (KeyError, NotImplementedError, TypeError):
+        raise UnsupportedGraphError(f"the derivative of {name}") from None
+
+
+def _partial(builder: Builder, result: str, place: int) -> Operand:
+    """The derivative of a step in one of its arguments."""
+    emit, (name, arguments) = builder.emit, builder.operations[result]
+    match name:
+        case "add" | "subtract":
+            return -1.0 if place and name == "subtract" else 1.0
+        case "multiply" | "times":
+            return arguments[1 - place]
+        case "divide":
+            inverse = emit("reciprocal", arguments[1])
+            return emit("times", emit("negative", result), inverse) if place else inverse
+        case "where":
+            return emit("where", arguments[0], float(place == 1), float(place == 2))
+        case "abs":
+            return emit("where", emit("less", arguments[0], 0.0), -1.0, emit("less", 0.0, result))
+        case "exp":
+            return result
+        case "log":
+            return emit("reciprocal", arguments[0])
+        case "sqrt":
+            return emit("divide", 0.5, result)
+        case "logaddexp":
+            gap = emit("subtract", arguments[place], arguments[1 - place])
+            return emit("scipy.special.expit", gap)
+    return builder.include(_rule(name, len(arguments), place), arguments)[0]
+
+
+def _edges(
+    builder: Builder, outputs: Sequence[Operand], inputs: Sequence[str]
+) -> list[tuple[str, Operand, Operand]]:
+    """In the order of the steps: a result, an argument, and the partial derivative between them."""
+
+    def smooth(result: str) -> Iterator[tuple[int, Operand]]:
+        name, arguments = builder.operations[result]
+        for place, argument in enumerate(() if name in _FLAT else arguments):
+            if argument in moving and (name, place) != ("where", 0):
+                yield place, argument
+
+    moving: set[Operand] = set(inputs)
+    for result in builder.operations:
+        if any(smooth(result)):
+            moving.add(result)
+    needed, edges = set(outputs), []
+    for result in reversed(list(builder.operations)):
+        for place, argument in smooth(result) if result in needed else ():
+            needed.add(argument)
+            edges.append((result, argument, _partial(builder, result, place)))
+    return edges[::-1]
+
+
+def jacobian(
+    builder: Builder, outputs: Sequence[Operand], inputs: Sequence[str]
+) -> list[list[Operand]]:
+    """By output, and then by input."""
+    tangents: dict[Operand, dict[int, Operand]] = {name: {n: 1.0} for n, name in enumerate(inputs)}
+    for result, argument, partial in _edges(builder, outputs, inputs):
+        own = tangents.setdefault(result, {})
+        for n, tangent in tangents[argument].items():
+            term = tangent if partial == 1.0 else builder.emit("times", partial, tangent)
+            own[n] = builder.emit("add", own[n], term) if n in own else term
+    return [[tangents.get(o, {}).get(n, 0.0) for n in range(len(inputs))] for o in outputs]
+
+
+def gradient(
+    builder: Builder, outputs: Sequence[Operand], weights: Sequence[Operand], inputs: Sequence[str]
+) -> list[Operand]:
+    """Of the weighted sum of the outputs."""
+    emit, adjoints = builder.emit, dict[Operand, Operand]()
+    for output, weight in zip(outputs, weights, strict=True):
+        adjoints[output] = emit("add", adjoints.get(output, 0.0), weight)
+    for result, argument, partial in reversed(_edges(builder, outputs, inputs)):
+        term = emit("times", adjoints[result], partial)
+        adjoints[argument] = emit("add", adjoints.get(argument, 0.0), term)
+    return [adjoints.get(name, 0.0) for name in inputs]
+
+
+@lru_cache(maxsize=256)
+def with_derivatives(program: Program, places: tuple[int, ...], order: int) -> Program:
+    """The one output, then its gradient in some inputs, then its Hessian row by row."""
+    builder = Builder()
+    inputs = builder.inputs(len(program.inputs))
+    outputs, varying = builder.include(program, inputs), [inputs[place] for place in places]
+    scores = gradient(builder, outputs, [1.0], varying) if order else []
+    second = jacobian(builder, scores, varying) if order == 2 else []
+    hessian = [second[min(i, j)][max(i, j)] for i, j in np.ndindex(len(second), len(second))]
+    return builder.program(inputs, [*outputs, *scores, *hessian]).thawed()

@@ -1,0 +1,33 @@
+"""Numba's compiler, with a cache on disk that cannot break a run."""
+
+import pickle
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from numba import njit
+from numba.core.caching import FunctionCache
+
+
+class _ForgivingCache(FunctionCache):
+    """A cache file that is damaged or cannot be written costs a compilation, and no more."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling can raise nearly anything
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
+
+
+def jit(function: Callable[..., Any]) -> Any:
+    """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
+    compiled: Any = njit(function, nogil=True, error_model="numpy")
+    with suppress(RuntimeError):  # there is no place for the cache
+        compiled._cache = _ForgivingCache(function)
+    return compiled

@@ -1,0 +1,220 @@
+"""Assemble a program for the interpreter, and run it on the rows of a batch.
+
+Each input has a kind: "s" is shared by all, "c" is a column of the data, "m" has a value for each
+member, and "p" one for each row of each member. Costly steps are hoisted out of the loop where
+they can be. An operation that the interpreter lacks runs on whole arrays, between two passes.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfield.engine.compiler.kernels import OPERATIONS, SUMS_AT_ONCE, TILE, run
+from pfield.engine.compiler.program import Operand, Program, function_of
+from pfield.engine.compiler.special import VECTORISED
+
+_CODES = {name: code for code, name in enumerate(OPERATIONS)}
+_CODES |= {"logical_and": _CODES["minimum"], "logical_or": _CODES["maximum"]}
+_CHEAP = set(_CODES) - set(OPERATIONS[OPERATIONS.index("exp") :])
+_LOADS = {"c": "column", "m": "member", "p": "position"}
+_NOTHING = np.empty((0, 0))
+
+
+class _Arrays(NamedTuple):
+    shared: np.ndarray
+    columns: np.ndarray
+    by_member: np.ndarray
+    by_position: np.ndarray
+    rows: np.ndarray
+    ends: np.ndarray
+
+    @classmethod
+    def of_positions(cls, shared: np.ndarray, by_position: np.ndarray) -> "_Arrays":
+        size = by_position.shape[1]
+        unread = np.empty(size, np.int64)
+        return cls(shared, _NOTHING, _NOTHING, by_position, unread, np.array([size]))
+
+
+def _fused(program: Program) -> Program:
+    """With each product that only one sum uses made a part of that sum."""
+    uses = Counter([*program.outputs, *(a for step in program.steps for a in step[2])])
+    products = {s[0]: s for s in program.steps if s[1] in ("multiply", "times") and uses[s[0]] == 1}
+    steps = []
+    for result, name, arguments in program.steps:
+        for a, b in (arguments, arguments[::-1]) if name == "add" else ():
+            if a in products:
+                name, arguments = f"{products[a][1]}_add", (*products[a][2], b)  # type: ignore[index]
+                break
+        steps.append((result, name, arguments))
+    return Program((), tuple(steps), ()).between(program.inputs, program.outputs)
+
+
+class _Pass:
+    """A program of the interpreter's own operations, with registers allocated by linear scan."""
+
+    def __init__(self, program: Program, kinds: str, summed: bool) -> None:
+        program, self._summed = _fused(program), summed
+        lines, self._order = self._schedule(program, kinds)
+        shared = [name for name, kind in zip(program.inputs, kinds, strict=True) if kind == "s"]
+        numbers = dict.fromkeys(a for _, _, read in lines for a in read if isinstance(a, float))
+        self._constants = np.array(list(numbers), float)
+        place: dict[Any, int] = {name: n * TILE for n, name in enumerate([*shared, *numbers])}
+        last_use = {a: n for n, (_, _, read) in enumerate(lines) for a in read if a not in place}
+        self._register_count, free, code = len(place), list[int](), []
+        for n, (name, result, read) in enumerate(lines):
+            if isinstance(result, str):
+                self._register_count += not free
+                place[result] = free.pop() if free else (self._register_count - 1) * TILE
+            fields = [
+                a if isinstance(a, int) else place[a] for a in (result, *read) if a is not None
+            ]
+            code.append([_CODES[name], *fields, 0, 0, 0][:5])
+            # Only now, since a loop is vectorised only if its result is apart from its arguments.
+            free += [place[a] for a in dict.fromkeys(read) if last_use.get(a) == n and a in place]
+        self._code = np.array(code, np.int64).reshape(-1, 5)
+
+    def _schedule(self, program: Program, kinds: str) -> tuple[list[tuple], np.ndarray]:
+        """Loads as late and stores as early as can be; and each output's row of the sums."""
+        loads = {
+            name: (_LOADS[kind], name, (kinds.count(kind, 0, n),))
+            for n, (name, kind) in enumerate(zip(program.inputs, kinds, strict=True))
+            if kind != "s"
+        }
+        wanted: dict[Operand, list[int]] = {}
+        for n, output in enumerate(program.outputs):
+            wanted.setdefault(output, []).append(n)
+        lines, ready, order = list[tuple](), list[Operand](), np.empty(len(program.outputs), int)
+
+        def deliver(operand: Operand) -> None:
+            if not self._summed:
+                lines.extend(("store", n, (operand,)) for n in wanted.pop(operand, ()))
+            elif operand in wanted:
+                order[wanted.pop(operand)] = len(ready)
+                ready.append(operand)
+                if not len(ready) % SUMS_AT_ONCE:
+                    lines.append(("sum", None, tuple(ready[-SUMS_AT_ONCE:])))
+
+        for result, name, arguments in program.steps:
+            lines += [loads.pop(a) for a in arguments if a in loads]
+            lines.append((name, result, arguments))
+            deliver(result)
+        for operand in list(wanted):
+            lines += [loads.pop(operand)] if operand in loads else []
+            deliver(operand)
+        if rest := len(ready) % SUMS_AT_ONCE:
+            lines.append(("sum", None, (*ready[-rest:], *ready[-1:] * (SUMS_AT_ONCE - rest))))
+        return lines, order
+
+    def __call__(self, arrays: _Arrays) -> np.ndarray:
+        if self._summed:
+            out = np.zeros((self._order.max(initial=0) + SUMS_AT_ONCE, len(arrays.ends)))
+        else:
+            out = np.empty((len(self._order), len(arrays.rows)))
+        constants = np.concatenate([arrays.shared, self._constants])
+        run(self._code, constants, self._register_count, *map(_plain, arrays[1:]), out)
+        return out[self._order] if self._summed else out
+
+
+def _plain(array: np.ndarray) -> np.ndarray:
+    """Numba would compile again for any other kind of array."""
+    return array if array.flags.carray else np.array(array, order="C")
+
+
+class _Passes:
+    """Any program. Each pass but the last gives the arguments of some whole-array functions."""
+
+    def __init__(self, program: Program, kinds: str, summed: bool = False) -> None:
+        self._earlier: list[tuple[_Pass, list[tuple[Callable[..., Any], int]]]] = []
+        while True:
+            late, calls = set[Operand](), []
+            for step in program.steps:
+                is_late = not late.isdisjoint(step[2])
+                calls += [step] * (step[1] not in _CODES and not is_late)
+                late.update([step[0]] * (step[1] not in _CODES or is_late))
+            if not calls:
+                break
+            before = program.between(program.inputs, [a for call in calls for a in call[2]])
+            functions = [(VECTORISED.get(n) or function_of(n), len(a)) for _, n, a in calls]
+            self._earlier.append((_Pass(before, kinds, summed=False), functions))
+            program = program.between([*program.inputs, *(c[0] for c in calls)], program.outputs)
+            kinds += "p" * len(calls)
+        self._last = _Pass(program, kinds, summed)
+
+    def __call__(self, arrays: _Arrays) -> np.ndarray:
+        for before, functions in self._earlier:
+            arguments = iter(before(arrays))
+            with np.errstate(all="ignore"):  # both branches of every `where` are computed
+                results = [f(*(next(arguments) for _ in range(n))) for f, n in functions]
+            arrays = arrays._replace(by_position=np.array([*arrays.by_position, *results], float))
+        return self._last(arrays)
+
+
+def _hoisted(program: Program, kinds: str, kind: str) -> tuple[Program, str, _Passes | None]:
+    """Take out the costly steps that need only inputs that are shared or of one kind."""
+    own = {name: k for name, k in zip(program.inputs, kinds, strict=True) if k in ("s", kind)}
+    known, costly = set[Operand](own), []
+    for result, name, arguments in program.steps:
+        if all(a in known or isinstance(a, float) for a in arguments):
+            known.add(result)
+            costly += [result] * (name not in _CHEAP)
+    rest = program.between([*program.inputs, *costly], program.outputs)
+    used = {*rest.outputs, *(a for step in rest.steps for a in step[2])}
+    if not (costly := [result for result in costly if result in used]):
+        return program, kinds, None
+    before = _Passes(program.between(list(own), costly), "".join(own.values()).replace(kind, "p"))
+    return rest._replace(inputs=(*program.inputs, *costly)), kinds + kind * len(costly), before
+
+
+@lru_cache(maxsize=512)
+def _assembled(program: Program, kinds: str, summed: bool) -> tuple[Any, Any, _Passes]:
+    per_member = per_row = None
+    if "m" in kinds:
+        program, kinds, per_member = _hoisted(program, kinds, "m")
+    if "c" in kinds:
+        program, kinds, per_row = _hoisted(program, kinds, "c")
+    return per_member, per_row, _Passes(program, kinds, summed)
+
+
+class Machine:
+    """A program bound to data. Its results are shaped (output, position), or summed by member."""
+
+    def __init__(
+        self, program: Program, kinds: str, shared: Any, columns: Any, *, summed: bool = False
+    ) -> None:
+        self._per_member, per_row, self._passes = _assembled(program, kinds, summed)
+        self._shared = np.array(shared, float)
+        self._columns = np.asarray(columns, float) if len(columns) else _NOTHING
+        self._columns = self._extended(self._columns, per_row)
+
+    def _extended(self, inputs: np.ndarray, hoisted: _Passes | None) -> np.ndarray:
+        if hoisted is None:
+            return inputs
+        return np.concatenate([inputs, hoisted(_Arrays.of_positions(self._shared, inputs))])
+
+    def __call__(
+        self,
+        rows: np.ndarray,
+        by_position: np.ndarray = _NOTHING,
+        by_member: np.ndarray = _NOTHING,
+        ends: np.ndarray | None = None,
+    ) -> np.ndarray:
+        ends = np.array([len(rows)]) if ends is None else ends
+        by_member = self._extended(by_member, self._per_member)
+        return self._passes(
+            _Arrays(self._shared, self._columns, by_member, by_position, rows, ends)
+        )
+
+
+def elementwise(program: Program, arrays: Sequence[Any]) -> np.ndarray:
+    """The outputs along a new first axis, for arrays that broadcast against each other."""
+    shape = np.broadcast_shapes(*map(np.shape, arrays))
+    kinds = "".join("p" if np.ndim(array) else "s" for array in arrays)
+    inputs = np.empty((kinds.count("p"), *shape))
+    for row, array in zip(inputs, filter(np.ndim, arrays), strict=True):
+        row[...] = array
+    shared = np.array([array for array in arrays if not np.ndim(array)], float)
+    flat = _Arrays.of_positions(shared, inputs.reshape(len(inputs), int(np.prod(shape))))
+    return _assembled(program, kinds, False)[2](flat).reshape(-1, *shape)
