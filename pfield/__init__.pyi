@@ -35,6 +35,7 @@ from .inference.estimation.fit_many import fit_many as fit_many
 from .inference.estimation.result import Fit as Fit
 from .inference.estimation.simulate import simulate as simulate
 from .inference.posterior.sample import sample as sample
+from .inference.posterior.sample_many import sample_many as sample_many
 from .inference.uncertainty.modes import Mode as Mode
 from .model.data.format import DataFormat as DataFormat
 from .model.data.format import SensorEffects as SensorEffects

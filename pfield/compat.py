@@ -77,6 +77,17 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[float, float]:
     return float(rhat), float(np.min(sizes))
 
 
+def pareto_k(log_weight: np.ndarray) -> float:
+    """The shape of the importance weights' tail. Above 0.7 they cannot be trusted."""
+    with warnings.catch_warnings(action="ignore"):
+        if not _NEWER_LINE:
+            return float(import_module("arviz").psislw(log_weight.copy())[1])
+        try:  # the newer line takes the log-likelihoods of LOO, whose negatives are the weights
+            return float(import_module("arviz_stats.base").array_stats.psislw(-log_weight)[1])
+        except ValueError:  # too few weights, or all the same
+            return np.inf
+
+
 def leave_one_out(posterior: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Each reading's leave-one-out log predictive density, and its Pareto k."""
     import arviz

@@ -30,6 +30,9 @@ def in_threads(
     function: Callable[[Any], Any], items: Iterable[Any], workers: int | None
 ) -> Iterator[Any]:
     """`map`, in order. The compiled loops release the interpreter, so threads run side by side."""
+    if core_count(workers) == 1:
+        yield from map(function, items)
+        return
     pool = ThreadPoolExecutor(core_count(workers))
     try:
         yield from pool.map(function, items)

@@ -6,6 +6,7 @@ is NaN. So every branch here is given arguments for which it is finite.
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad as frozen
 
 from pfield.chain.stage import Tensor
 
@@ -18,9 +19,15 @@ def log_normal_density(distance: Tensor, sigma: Tensor) -> Tensor:
     return -0.5 * pt.sqr(distance / sigma) - pt.log(sigma) - LOG_ROOT_TWO_PI
 
 
-def _log_small_tail(distance: Tensor) -> Tensor:
-    """log P(X > distance) for a standard normal, where distance >= 0."""
-    return pt.log(0.5 * pt.erfcx(distance * np.sqrt(0.5))) - 0.5 * pt.sqr(distance)
+def _log_tail(distance: Tensor) -> Tensor:
+    """log P(X > distance) for a standard normal, with its hazard rate for the derivatives."""
+    z = frozen(distance)
+    scaled, exponent = 0.5 * pt.erfcx(pt.abs(z) * np.sqrt(0.5)), -0.5 * pt.sqr(z)
+    is_large, height = pt.lt(z, 0), pt.exp(exponent)
+    value = pt.switch(is_large, pt.log1p(-scaled * height), pt.log(scaled) + exponent)
+    hazard = pt.switch(is_large, height, 1.0) / pt.switch(is_large, 1 - scaled * height, scaled)
+    hazard, move = hazard * np.exp(-LOG_ROOT_TWO_PI), distance - z
+    return value - move * hazard * (1 + 0.5 * move * (hazard - z))
 
 
 def log_normal_interval(lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tensor) -> Tensor:
@@ -31,13 +38,11 @@ def log_normal_interval(lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tenso
     near = pt.switch(mirrored, -1.0, 1.0) * (pt.switch(mirrored, upper, lower) - mean) / sigma
     width = pt.switch(is_open, 1.0, upper - lower) / sigma
 
-    holds_mean = pt.lt(near, 0)
-    small_tail = _log_small_tail(pt.switch(holds_mean, -near, near))
-    beyond_near = pt.switch(holds_mean, pt.log1p(-pt.exp(small_tail)), small_tail)
+    beyond_near = _log_tail(near)
 
     middle = near + 0.5 * width
     is_narrow = ~is_open & pt.lt(width * (1 + middle), _NARROW)
-    beyond_far = _log_small_tail(pt.switch(is_open, 0.0, near + width))
+    beyond_far = _log_tail(pt.switch(is_open, 0.0, near + width))
     log_ratio = pt.switch(is_open | is_narrow, -1.0, beyond_far - beyond_near)
     difference = beyond_near + pt.log1p(-pt.exp(log_ratio))
 

@@ -104,7 +104,7 @@ def sample(
     declared = inputs.model_from(model, changes)
     with inputs.table_from(data, declared, by, form) as table:
         events = _events(declared, table, by) if by else [(None, table_to_fit(declared, table))]
-        with progress_bar("Sampling", len(events)) as advance:
+        with progress_bar("Sampling", len(events), shown=True) as advance:
             for event, sensors in events:
                 posterior = _sample_event(
                     declared, event, sensors, plan, as_json, pointwise=output is not None

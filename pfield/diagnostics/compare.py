@@ -14,8 +14,14 @@ from pfield.engine.problem.objective import Objective
 from pfield.errors import PfieldError, check_probability, listed
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
-from pfield.inference.posterior.checks import recorded_warnings, some_draws, summary
+from pfield.inference.posterior.checks import (
+    parameter_draws,
+    recorded_warnings,
+    some_draws,
+    summary,
+)
 from pfield.notices import Notice
+from pfield.progress import progress_bar
 
 # In posterior standard deviations; well above the Monte Carlo error of 400 effective draws.
 _SHIFT = 0.5
@@ -71,6 +77,7 @@ class Comparison(Displayed):
         return View(title, table, [*notes, advice] if notes else ["They agree."], self.warnings)
 
 
+@progress_bar("Comparing")
 def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     """Set maximum likelihood, its intervals and the bound beside the posterior.
 
@@ -99,7 +106,7 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     curves = [profile_of(fit, name) for name in problem.names]
     met = np.vstack(
         [
-            some_draws(posterior, problem.names),
+            some_draws(parameter_draws(posterior, problem.names)),
             *(c._theta[c.curve["loglik"].argmax()] for c in curves),
         ]
     )

@@ -10,9 +10,12 @@ from pfield.diagnostics.any_layout import are_twins
 from pfield.diagnostics.degeneracy import Assessment, Degeneracy
 from pfield.diagnostics.profile import profile_of
 from pfield.display import Displayed, View, to_precision
+from pfield.engine.batch import far_from_optimum
 from pfield.engine.matrices import cramer_rao
+from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.multistart import Options
 from pfield.engine.problem.location_parameters import find_location_parameters
+from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.errors import listed
 from pfield.inference.estimation.fit import fit_problem
@@ -20,12 +23,15 @@ from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
 from pfield.model.model import Model
 from pfield.notices import Notice, named, not_smooth
+from pfield.progress import progress_bar
 
 # Simulated sets of readings, a majority of which must show a rival.
 _TRIALS = 7
 # A profile costs about as much as ten fits.
 _MOST_PROFILES = 12
 _MOST_MODES = 13
+# Standard errors from the estimate at which a profile is sampled before it is traced.
+_FAR = np.array([-30.0, -5, 5, 30.0])
 # An interval that reaches this many standard errors from the estimate is as good as endless. It is
 # sought where the error grows by the second factor within its own interval, or a bound is lacking.
 _ENDLESS, _SUSPECT = 100.0, 1.3
@@ -78,6 +84,7 @@ class Identifiability(Displayed):
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # a lost parameter has no information
+@progress_bar("Checking identifiability")
 def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) -> Identifiability:
     """Find the parameters that the sensors cannot determine, the cause, and what would help.
 
@@ -157,11 +164,29 @@ def _left_open(assessment: Assessment, fit: Fit) -> np.ndarray:
     reach = _ENDLESS * np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
     is_suspect = (assessment.error_ratios > _SUSPECT).any(axis=1) & (upper - lower > reach)
     is_suspect = (is_suspect | np.isinf(upper - lower)) & ~assessment.is_edge
-    for index in np.flatnonzero(is_suspect & ~np.isin(names, list(flagged)))[:_MOST_PROFILES]:
+    is_suspect &= ~np.isin(names, list(flagged))
+    for index in _unlike_parabolas(fit, np.flatnonzero(is_suspect))[:_MOST_PROFILES]:
         pieces = np.array(profile_of(fit, names[index]).pieces())
         if np.isinf(pieces).any() or np.diff(pieces).max() > reach[index]:
             flagged.add(names[index])
     return np.isin(names, list(flagged))
+
+
+@far_from_optimum()
+def _unlike_parabolas(fit: Fit, indices: np.ndarray) -> np.ndarray:
+    """Those whose profile, far out on either side, falls much less than its error foretells."""
+    problem, covariance = fit._problem, np.nan_to_num(fit.covariance.to_numpy())
+    if len(fit.modes) > 1 or problem.has_shared_errors or not indices.size:
+        return indices
+    moves = np.nan_to_num(covariance[indices] / np.sqrt(covariance[indices, indices, None]))
+    starts = np.clip(fit._theta + _FAR[:, None, None] * moves, *problem.space.bounds)
+    starts = starts.reshape(-1, len(covariance))
+    is_held = np.tile(indices, len(_FAR))[:, None] == np.arange(len(covariance))
+    lower, upper = (np.where(is_held, starts, side) for side in problem.space.bounds)
+    evaluate = Objective(problem).over(np.zeros(len(starts), int))
+    ends = maximize(evaluate, starts, (lower, upper), 15, tolerance=1e-2)
+    fall = (fit.loglik - ends.quadratic.value).reshape(len(_FAR), -1) / (_FAR[:, None] ** 2 / 2)
+    return indices[~((fall > 0.5) & ends.converged.reshape(fall.shape)).all(axis=0)]
 
 
 def _loose_edges(assessment: Assessment, fit: Fit) -> list[Degeneracy]:

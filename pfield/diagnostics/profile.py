@@ -18,6 +18,7 @@ from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
 from pfield.model.model import Model
 from pfield.notices import Notice, higher_maximum
+from pfield.progress import progress_bar
 
 # The curve is resolved down to this far below the maximum: a probability of 1 - 1e-6. Few degrees
 # of freedom and a calibration multiply it, as they do every cut-off.
@@ -159,6 +160,7 @@ class Profile(Displayed):
         )
 
 
+@progress_bar("Profiling")
 def profile(model: Model | pm.Model | Fit, data: Any = None, name: str | None = None) -> Profile:
     """Maximise the likelihood over all other parameters, along one.
 

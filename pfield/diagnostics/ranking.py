@@ -15,11 +15,13 @@ from pfield.errors import PfieldError, check_choice
 from pfield.inference.estimation.fit import fit_problem
 from pfield.inference.posterior.sample import sample
 from pfield.model.model import Model
+from pfield.progress import progress_bar
 
 # Above this Pareto k, a sensor's leave-one-out estimate is unreliable.
 _MOST_PARETO_K = 0.7
 
 
+@progress_bar("Ranking")
 def rank_models(
     models: Mapping[Any, Model | pm.Model],
     data: Any = None,

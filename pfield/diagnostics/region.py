@@ -27,6 +27,7 @@ from pfield.inference.estimation.subject import subject_of
 from pfield.model.declaration.scenario import Region, as_region
 from pfield.model.model import Model
 from pfield.notices import Notice
+from pfield.progress import progress_bar
 
 # The grid reaches to where the likelihood has fallen by this many times the region's cut-off.
 _BEYOND = 1.3
@@ -105,6 +106,7 @@ class ConfidenceRegion(Displayed):
         return View(title, table, self._fit._level_notes(0.99), self.warnings)
 
 
+@progress_bar("Mapping the region")
 def confidence_region(
     model: Model | pm.Model | Fit, data: Any = None, *, region: Any = None, size: int = 61
 ) -> ConfidenceRegion:

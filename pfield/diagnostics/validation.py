@@ -98,7 +98,7 @@ def validate(
     per_event: Sequence[str] | None = None,
     effect: Literal["auto", "offset", "gain", "none"] = "auto",
     seed: int | np.random.Generator | None = 0,
-    progressbar: bool = False,
+    progressbar: bool | None = None,
 ) -> Validation:
     """Fit events whose sources are known, and see how far the estimates and their regions miss.
 
@@ -114,7 +114,8 @@ def validate(
     per_event, effect
         As for `calibrate`, but by default the events decide which parameters differ between them.
     seed : int or Generator
-    progressbar : bool
+    progressbar : bool, optional
+        By default progress appears after two seconds.
 
     Returns
     -------

@@ -2,8 +2,12 @@
 
 import platform
 from collections.abc import Mapping
-from importlib.metadata import version
 from typing import Any
+
+import numba
+import numpy
+import pymc
+import pytensor
 
 import pfield
 from pfield.errors import ModelError, PfieldError
@@ -17,7 +21,7 @@ def provenance(model: Any) -> dict[str, Any]:
         text = as_toml(resolved(model)) if isinstance(model, Model) else None
     except ModelError:
         text = None
-    packages = {name: version(name) for name in ("pymc", "pytensor", "numpy", "numba")}
+    packages = {package.__name__: package.__version__ for package in (pymc, pytensor, numpy, numba)}
     return {
         "model": text,
         "model_description": str(model) if isinstance(model, Model) else "a PyMC model",

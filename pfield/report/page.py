@@ -26,6 +26,7 @@ from pfield.inference.posterior.checks import posterior_view, recorded_warnings
 from pfield.inference.posterior.sample import sample
 from pfield.model.model import Model
 from pfield.notices import Notice
+from pfield.progress import progress_bar
 from pfield.report import plot
 from pfield.report.figures import panel_figure
 from pfield.writing import check_target, write_text
@@ -77,6 +78,7 @@ class Section:
         self.pictures.append((description, base64.b64encode(png.getvalue()).decode()))
 
 
+@progress_bar("Writing the report")
 def write_report(
     model: Model | pm.Model,
     data: Any,

@@ -6,13 +6,17 @@ import time
 from pathlib import Path
 
 import pfield as pf
-from tests.support import scattered
+from tests.benchmarks import chains
+from tests.support import TRUTH, scattered
 
 if __name__ == "__main__":
-    sensors, levels, step = int(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3])
-    starts = None if sys.argv[4] == "global" else 1
-    model = pf.load_model("bell", {"quantizer.levels": levels, "quantizer.step": step})
-    data = pf.simulate(model, scattered(sensors, 0), seed=0)
+    sensors, starts = int(sys.argv[1]), None if sys.argv[-1] == "global" else 1
+    if sys.argv[2] in chains.CHAINS:
+        model = pf.Model(chains.FIELD, chains.FREE, *chains.CHAINS[sys.argv[2]][0])
+    else:
+        changes = {"quantizer.levels": int(sys.argv[2]), "quantizer.step": float(sys.argv[3])}
+        model = pf.load_model("bell", changes)
+    data = pf.simulate(model, scattered(sensors, 0), TRUTH, seed=0)
     pf.fit(model, data[:50], starts=starts)
     began = time.perf_counter()
     fit = pf.fit(model, data, starts=starts)

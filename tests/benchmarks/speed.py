@@ -8,17 +8,20 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from scipy import optimize, special
 
 import pfield as pf
 from pfield.inference.posterior.checks import summary
+from pfield.model.declaration.expression import Expression
 from pfield.model.model import without_shared_errors
 from pfield.parallel import core_count
-from tests.benchmarks import minuit_peer, pymc_peer, shared_errors
-from tests.support import REFERENCE, TRUTH, scattered
+from tests.benchmarks import chains, minuit_peer, pymc_peer, shared_errors
+from tests.support import REFERENCE, TRUTH, basis_weights, scattered
 
 START = {"peak": 9.0, "xc": 3.0, "yc": 3.0}
 BELL = pf.load_model(REFERENCE / "bell.toml")
@@ -59,9 +62,9 @@ def batch():
         )
     )
     for label, model, workers in [
-        ("", BELL, None),
-        (", one core", BELL, 1),
-        (", field in Python", in_python, None),
+        ("`bell`", BELL, 1),
+        ("`bell` in Python", in_python, 1),
+        ("`bell`, two cores against one", BELL, 2),
     ]:
         pf.fit_many(model, data[:200], start=START, starts=1)
         seconds, fits = timed(
@@ -70,11 +73,30 @@ def batch():
         np.testing.assert_allclose(fits["loglik"], theirs[:, 0], atol=2e-3)
         np.testing.assert_allclose(fits[["peak_se", "xc_se", "yc_se"]], theirs[:, 1:], rtol=0.02)
         row(
-            f"`fit_many`, 4,000 networks, one start{label}",
+            f"`fit_many`, {label}",
             f"{seconds / 4e-3:.0f} µs a fit",
             f"iminuit, {peer / 4e-3:.0f} µs",
             f"{peer / seconds:.1f} times faster",
         )
+
+
+def other_chains():
+    start = np.array(list(START.values()))
+    for name, (chain, one_row, prepared, constant) in chains.CHAINS.items():
+        model, peer = pf.Model(chains.FIELD, chains.FREE, *chain), chains.peer_of(one_row, prepared)
+        data = pf.simulate(model, scattered(100, 0, events=2000), TRUTH, seed=0)
+        arrays = [data[key].to_numpy().reshape(2000, 100) for key in ("x", "y", "reading")]
+        runs = [
+            partial(pf.fit_many, model, data, start=START, starts=1, workers=1),
+            lambda p=peer, a=arrays: np.array([p(*one, start) for one in zip(*a, strict=True)]),
+        ]
+        fits, theirs = (run() for run in runs)
+        loglik = theirs[:, 0] + constant(arrays[2]).sum(axis=1)
+        np.testing.assert_allclose(fits["loglik"], loglik, atol=5e-3)
+        np.testing.assert_allclose(fits[["peak_se", "xc_se", "yc_se"]], theirs[:, 1:], rtol=0.05)
+        ours, other = np.median([[timed(run)[0] for run in runs] for _ in range(5)], axis=0) / 2e-3
+        ratio = f"{other / ours:.1f} times faster"
+        row(f"`fit_many`, {name}", f"{ours:.0f} µs a fit", f"iminuit, {other:.0f} µs", ratio)
 
 
 def global_fit():
@@ -132,36 +154,70 @@ def cli():
 
 
 def sampling():
-    """Whole calls with the same draws and tuning, on a second event, so with warm caches."""
-    first, second = (rows for _, rows in networks(2).groupby("event"))
-    for sampler, theirs in [("nuts", "pymc"), ("nutpie", "nutpie")]:
+    """A whole default call, against nutpie on a model that was compiled beforehand."""
+    import nutpie
 
-        def ours(data, sampler=sampler):
-            return pf.sample(BELL, data, seed=0, sampler=sampler, tune=1000, pointwise=False)
+    for count in (40, 100):
+        data = pf.simulate(BELL, scattered(count, 0), TRUTH, seed=0)
+        compiled = nutpie.compile_pymc_model(pymc_peer.by_parts(data))
+        options = {"chains": 4, "cores": core_count(), "progress_bar": False, "save_warmup": False}
+        runs = [
+            lambda seed, d=data: pf.sample(BELL, d, seed),
+            lambda seed, c=compiled, o=options: nutpie.sample(c, seed=seed, **o),
+        ]
+        rates, means = np.empty((7, 2)), []
+        for seed, side in np.ndindex(7, 2):
+            seconds, posterior = timed(partial(runs[side], seed))
+            table = summary(posterior).loc[list(TRUTH)]
+            rates[seed, side] = table["ess"].min() / seconds
+            means.append(table["mean"])
+        np.testing.assert_allclose(np.mean(means[::2], 0), np.mean(means[1::2], 0), atol=0.015)
+        ours, peer = np.median(rates, axis=0)
+        work, ratio = f"`sample`, {count} sensors", f"{ours / peer:.1f} times as many"
+        row(work, f"{ours:,.0f} effective draws a second", f"nutpie, {peer:,.0f}", ratio)
 
-        def peer(data, theirs=theirs):
-            options = {
-                "tune": 1000,
-                "chains": 4,
-                "cores": core_count(),
-                "random_seed": 0,
-                "quiet": True,
-            }
-            return pm.sample(model=pymc_peer.by_hand(data), nuts_sampler=theirs, **options)
 
-        rates, means = [], []
-        for run in (ours, peer):
-            run(first)
-            seconds, posterior = timed(lambda run=run: run(second), 3)
-            rates.append(summary(posterior).loc[list(TRUTH), "ess"].min() / seconds)
-            means.append(summary(posterior).loc[list(TRUTH), "mean"])
-        np.testing.assert_allclose(*means, atol=0.025)
-        row(
-            f"`sample`, {sampler}",
-            f"{rates[0]:.0f} effective draws a second",
-            f"PyMC by hand, {rates[1]:.0f}",
-            f"{rates[0] / rates[1]:.2f} times as many",
+def vectors():
+    model, basis, readings = basis_weights()
+
+    def cost(w):
+        edges = (readings + np.array([[0.25], [-0.25]]) - basis @ w) / 0.3
+        cell, density = -np.diff(special.ndtr(edges), axis=0)[0], np.exp(-(edges**2) / 2)
+        slope = (density[0] - density[1]) / (0.3 * np.sqrt(2 * np.pi) * cell)
+        return -np.log(cell).sum(), slope @ basis
+
+    start = np.linalg.lstsq(basis, readings)[0]
+    peers = {
+        "SciPy by differences": lambda: optimize.minimize(lambda w: cost(w)[0], start),
+        "SciPy with a gradient": lambda: optimize.minimize(cost, start, jac=True),
+    }
+    ours, fit = timed(lambda: pf.fit(model), 9)
+    for name, peer in peers.items():
+        seconds, best = timed(peer, 9)
+        np.testing.assert_allclose(fit.loglik, -best.fun, atol=1e-5)
+        times = f"{1000 * ours:.0f} ms", f"{name}, {1000 * seconds:.1f} ms"
+        row("Global fit of 20 weights", *times, f"{ours / seconds:.1f} times as long")
+    seconds = timed(lambda: pf.identify(model), 5)[0]
+    times = f"{1000 * seconds:.0f} ms", f"one fit, {1000 * ours:.0f} ms"
+    row("`identify` of them", *times, f"{seconds / ours:.1f} times as long")
+
+
+def new_formula():
+    """Declaring and fitting formulas that neither side has seen, in a running process."""
+    data, seconds = pf.read_data(REFERENCE / "bell.csv"), []
+    for shape in ("exp(-q / 8)", "1 / (1 + q / 16)**2", "exp(-sqrt(q + 1) / 2)", "1 / cosh(q / 5)"):
+        # A constant that no cache has seen.
+        text = f"peak * {shape} + {np.random.default_rng().uniform(0, 1e-6)!r} * x"
+        text = text.replace("q ", "((x - xc)**2 + (y - yc)**2) ")
+        ours, fit = timed(
+            lambda t=text: pf.fit(BELL.replace(field=t, parameters={"width": None}), data)
         )
+        peer, theirs = timed(lambda t=text: pymc_peer.find_map(data, Expression(t, "field")))
+        np.testing.assert_allclose(list(fit.estimates.values()), theirs, atol=5e-3)
+        seconds.append((ours, peer))
+    ours, peer = np.median(seconds[1:], axis=0)
+    times = f"{1000 * ours:.0f} ms", f"`find_MAP`, {peer:.1f} s"
+    row("First fit of a new formula", *times, f"{ours / peer:.3f} times as long")
 
 
 def shared():
@@ -207,6 +263,17 @@ def scaling():
         seconds, memory = map(float, output.split())
         cells = f"{sensors:,}", f"{levels:,}", f"1/{1 / step:g}".removesuffix("/1"), search
         row(*cells, f"{seconds:.2f} s", f"{memory / 1e6:.0f} MB")
+    print("\n| Chain, one start | 100,000 sensors | 1,000,000 | Peak memory |\n|---|---|---|---|")
+    for name in chains.CHAINS:
+        small, large = (
+            _python("-m", "tests.benchmarks.scaling", n, name).split() for n in (10**5, 10**6)
+        )
+        row(
+            name,
+            f"{float(small[0]):.2f} s",
+            f"{float(large[0]):.2f} s",
+            f"{int(large[1]) / 1e6:.0f} MB",
+        )
 
 
 if __name__ == "__main__":
@@ -217,6 +284,17 @@ if __name__ == "__main__":
         f"{platform.python_version()}, PyMC {pm.__version__}\n"
     )
     print("| Work | pfield | Peer | Ratio |\n|---|---|---|---|")
-    for section in (batch, global_fit, cli, sampling, shared, scaling, large_process):
+    for section in (
+        batch,
+        other_chains,
+        global_fit,
+        cli,
+        sampling,
+        vectors,
+        new_formula,
+        shared,
+        scaling,
+        large_process,
+    ):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             section()

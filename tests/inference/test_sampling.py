@@ -5,6 +5,7 @@ import warnings
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -13,6 +14,7 @@ from scipy import stats
 
 import pfield as pf
 from pfield.inference.posterior.checks import summary
+from pfield.inference.posterior.metropolis import MixtureSampler
 from tests.support import (
     BELL_JSON,
     EDGES,
@@ -57,7 +59,10 @@ def bell_loglik(data, peak, xc, yc):
     return scipy_loglik(field, data["reading"]).sum(axis=-1)
 
 
-@pytest.mark.parametrize(("asked", "ran"), [("auto", "nuts"), ("nutpie", "nutpie"), ("smc", "smc")])
+@pytest.mark.parametrize(
+    ("asked", "ran"),
+    [("auto", "metropolis"), ("nuts", "nuts"), ("nutpie", "nutpie"), ("smc", "smc")],
+)
 def test_reference_moments(bell, readings, asked, ran):
     posterior = pf.sample(bell, readings, seed=0, sampler=asked)
     assert posterior.attrs["sampler"] == ran
@@ -70,7 +75,7 @@ def test_reference_moments(bell, readings, asked, ran):
     )
 
 
-@pytest.mark.parametrize("sampler", ["nuts", "smc"])
+@pytest.mark.parametrize("sampler", ["auto", "nuts", "smc"])
 @pytest.mark.parametrize(
     ("parameter", "log_prior"),
     [
@@ -90,7 +95,14 @@ def test_priors_and_bounds_of_every_kind(parameter, log_prior, sampler):
         level=np.linspace(-5, 8, 26_000),
     )
     assert_moments(
-        pf.sample(model, {"reading": z}, seed=0, sampler=sampler, target_accept=0.95), *expected
+        pf.sample(
+            model,
+            {"reading": z},
+            seed=0,
+            sampler=sampler,
+            **{"target_accept": 0.95} if sampler == "nuts" else {},
+        ),
+        *expected,
     )
 
 
@@ -127,7 +139,6 @@ def test_it_agrees_with_a_model_that_samples_the_latent_reading():
 def test_the_posterior_holds_both_mirror_images(bell, own):
     model, data = mirrored(bell)
     posterior = pf.sample(model.to_pymc(data), seed=0) if own else pf.sample(model, data, seed=0)
-    assert posterior.attrs["sampler"] == "smc"
     assert float((posterior.posterior["yc"] > 0).mean()) == pytest.approx(0.5, abs=0.04)
     assert posterior.log_likelihood["reading"].shape == (4, 1000, 9)
 
@@ -228,6 +239,71 @@ def test_further_events_compile_nothing_and_a_seed_repeats(bell, readings):
     np.testing.assert_array_equal(first.posterior["xc"], again.posterior["xc"])
 
 
+@pytest.mark.parametrize(
+    "bounds", [pf.Free(-3, 5), pf.Free(-3, 5, periodic=True), pm.Normal.dist(1, 2)]
+)
+def test_smc_gives_the_evidence(bounds):
+    z, grid = np.array([0.4, 2.0, 1.1]), np.linspace(-12, 14, 52_001)
+    is_flat = isinstance(bounds, pf.Free)
+    prior = stats.uniform(-3, 8) if is_flat else stats.norm(1, 2)
+    exact = np.trapezoid(prior.pdf(grid) * stats.norm.pdf(z, grid[:, None]).prod(axis=1), grid)
+    model = level_model(pf.Gaussian(1), level=bounds)
+    statistics = pf.sample(model, {"reading": z}, seed=0, sampler="smc").sample_stats
+    assert float(statistics["log_marginal_likelihood"].mean()) == pytest.approx(
+        np.log(exact), abs=0.05
+    )
+
+
+def test_a_mixture_that_fails_its_checks_gives_way(bell, readings, monkeypatch):
+    def off_the_peak(self, *_, **__):
+        self._mixture = self._mixture._replace(means=self._mixture.means + 30)
+
+    monkeypatch.setattr(MixtureSampler, "_adapt", off_the_peak)
+    posterior = pf.sample(bell, readings, seed=0, pointwise=False)
+    assert posterior.attrs["sampler"] == "smc"
+    assert_moments(posterior, BELL_JSON["posterior_mean"], BELL_JSON["posterior_sd"])
+
+
+def test_the_default_keeps_lp_and_diverging(bell, readings):
+    posterior = pf.sample(bell, readings, seed=0)
+    first = {name: float(posterior.posterior[name][0, 0]) for name in TRUTH}
+    expected = bell_loglik(readings, **first) - np.log(20 * 8 * 8)
+    assert float(posterior.sample_stats["lp"][0, 0]) == pytest.approx(expected)
+    assert not posterior.sample_stats["diverging"].any()
+    assert posterior.sample_stats.attrs["pareto_k"] < 0.7
+
+
+def test_sample_many_gives_what_sample_gives():
+    model = pf.Model("a * exp(-b * x)", {"a": pf.Free(0, 50), "b": pf.Free(0, 2)}, pf.Poisson())
+    sensors = {"x": np.tile(np.arange(6.0), 4), "event": np.repeat(list("pqrs"), 6)}
+    data = pf.simulate(model, sensors, {"a": 20, "b": 0.4}, seed=0)
+    data.loc[7, "reading"], data.loc[12:17, "reading"] = 2.5, np.nan
+    table = pf.sample_many(model, data, seed=1)
+    assert list(table) == ["a", "b", "a_sd", "b_sd", "ess", "warnings"]
+    assert [[w.code for w in own] for own in table["warnings"]] == [
+        [],
+        ["unusable_row"],
+        ["not_converged"],
+        [],
+    ]
+    assert table.loc[["q", "r"], ["a", "ess"]].isna().all(axis=None)
+    one = summary(pf.sample(model, data[18:], seed=1))
+    expected = [*one["mean"], *one["sd"], int(one["ess"].min())]
+    assert list(table.loc["s"])[:5] == pytest.approx(expected)
+
+
+def test_a_study_scores_the_posterior_mean():
+    """With a normal prior and normal noise it is a shrunk mean, whose squared error is known."""
+    model = level_model(pf.Gaussian(2), level=pm.Normal.dist(0, 1))
+    estimators = {"ml": {}, "mean": {"method": "posterior_mean", "draws": 300, "chains": 2}}
+    layout = pd.DataFrame({"x": range(4)})
+    study = pf.Study(model, 40, layout=layout, truth={"level": "prior"}, estimators=estimators)
+    runs = pf.run_study(study, workers=1).runs.groupby("estimator")
+    ml, mean = runs.get_group("ml"), runs.get_group("mean")
+    np.testing.assert_allclose(mean["level"], ml["level"] / 2, atol=0.15)
+    np.testing.assert_allclose(mean["level_se"], 0.5**0.5, atol=0.1)
+
+
 SPAWNED = """
 import multiprocessing, pandas as pd, pytensor.tensor as pt, pfield as pf
 if __name__ == "__main__":
@@ -237,7 +313,7 @@ if __name__ == "__main__":
         field=lambda x, y, peak, xc, yc, width: peak
         * pt.exp(-((x - xc)**2 + (y - yc)**2) / 2 / width**2)
     )
-    print(float(pf.sample(model, data, seed=0, chains=2, cores=2).posterior["xc"].mean()))
+    print(float(pf.sample(model, data, seed=0, chains=2, cores=2, sampler="nuts").posterior["xc"].mean()))
 """
 
 
@@ -255,14 +331,16 @@ def test_a_lambda_with_spawned_workers_and_an_empty_cache(tmp_path, empty_cache)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("count", [6, 30])
+@pytest.mark.parametrize("count", [4, 6, 30, "line"])
 def test_simulation_based_calibration(bell, count):
-    """The rank of the truth among draws is uniform (Talts et al., 2018). Both samplers run."""
-    rng, ranks, samplers = np.random.default_rng(count), [], set()
+    """The rank of the truth among draws is uniform (Talts et al., 2018). A line has two peaks."""
+    rng, ranks, samplers = np.random.default_rng(0 if count == "line" else count), [], set()
     model = bell.replace(parameters={"peak": pm.Gamma.dist(16, 2)})
     for _ in range(200):
         truth = {"peak": rng.gamma(16, 0.5), "xc": rng.uniform(0, 8), "yc": rng.uniform(0, 8)}
-        data = pf.simulate(model, scattered(count, rng), truth, seed=rng)
+        data = pf.simulate(
+            model, LINE.assign(y=3.5) if count == "line" else scattered(count, rng), truth, seed=rng
+        )
         with warnings.catch_warnings(action="ignore", category=pf.PfieldWarning):
             posterior = pf.sample(
                 model, data, seed=rng, draws=296, tune=150, chains=1, pointwise=False

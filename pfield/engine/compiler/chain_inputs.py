@@ -3,6 +3,7 @@
 A graph becomes a program for one row. One that cannot runs through PyTensor, a member at a time.
 """
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
@@ -11,7 +12,7 @@ import numpy as np
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.compiler.derivatives import gradient, jacobian
 from pfield.engine.compiler.fallback import PyTensorFunction
-from pfield.engine.compiler.machine import Machine
+from pfield.engine.compiler.machine import Bound, Machine
 from pfield.engine.compiler.model_graph import Data, InputGraph, ModelGraph
 from pfield.engine.compiler.program import Builder, Program, UnsupportedGraphError
 from pfield.engine.compiler.tracing import RowGraph, Trace
@@ -32,6 +33,9 @@ class ChainInputs(Protocol):
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
         """The sum over each member's rows, with derivatives in the parameters."""
+
+    def fused(self, rows: Bound) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
+        """`pull_back` in one pass, where a program gives the rows' derivatives from the inputs."""
 
 
 def chain_inputs(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> ChainInputs:
@@ -87,6 +91,19 @@ def _programs(program: Program, size: int) -> _Programs:
     return _Programs(*(builder.program(*part).thawed() for part in parts))
 
 
+@lru_cache(maxsize=128)
+def _fused(programs: _Programs, rows: Program, kinds: str) -> Program:
+    builder = Builder()
+    given, known = (
+        builder.inputs(len(programs.values.inputs)),
+        builder.inputs(len(kinds) - kinds.count("p")),
+    )
+    varying, rest = iter(builder.include(programs.values, given)), iter(known)
+    value, *weights = builder.include(rows, [next(varying if k == "p" else rest) for k in kinds])
+    sums = builder.include(programs.quadratic, [*given, *weights])
+    return builder.program([*given, *known], [value, *sums])
+
+
 class _ProgramInputs:
     """A row's derivatives are in its own few parameters, and are then added to their places."""
 
@@ -94,6 +111,9 @@ class _ProgramInputs:
         self._trace, self._size = trace, len(trace.scalars) + len(trace.gathered)
         self._programs, self._machines = _programs(trace.program, self._size), dict[str, Machine]()
         self._is_gathered = bool(len(trace.gathered))
+        self._kinds = "".join(
+            kind * len(part) for kind, part in zip("mpsc", trace[1:], strict=True)
+        )
         upper = np.zeros((self._size, self._size), int)
         upper[np.triu_indices(self._size)] = np.arange(self._size * (self._size + 1) // 2)
         self._triangle = np.maximum(upper, upper.T)
@@ -102,11 +122,8 @@ class _ProgramInputs:
         trace = self._trace
         if name not in self._machines:
             program = getattr(self._programs, name)
-            kinds = "".join(kind * len(part) for kind, part in zip("mpsc", trace[1:], strict=True))
-            kinds, summed = kinds.ljust(len(program.inputs), "p"), bool(weights)
-            self._machines[name] = Machine(
-                program, kinds, *trace[3:], summed=summed and not self._is_gathered
-            )
+            bound = Bound(program, self._kinds.ljust(len(program.inputs), "p"), *trace[3:])
+            self._machines[name] = Machine(bound, summed=bool(weights) and not self._is_gathered)
         if self._is_gathered:
             weights = theta[spans.members, trace.gathered[:, spans.rows]], *weights
         by_position = np.concatenate(weights) if weights else np.empty((0, spans.size))
@@ -148,13 +165,27 @@ class _ProgramInputs:
         return self._placed(self._run("gradient", theta, spans, rows.score), theta, spans)
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
-        sums, size = self._run("quadratic", theta, spans, rows.score, *rows.hessian), self._size
-        hessian, scoring = (
-            sums[size + self._triangle],
-            sums[size * (size + 3) // 2 + self._triangle],
-        )
-        parts = (self._placed(part, theta, spans) for part in (sums[:size], -hessian, scoring))
-        return QuadraticModel(spans.reduce(rows.value), *parts)
+        sums = self._run("quadratic", theta, spans, rows.score, *rows.hessian)
+        return QuadraticModel(spans.reduce(rows.value), *self._unpacked(sums, theta, spans))
+
+    def _unpacked(self, sums: np.ndarray, theta: np.ndarray, spans: Spans) -> list[np.ndarray]:
+        size = self._size
+        hessian, scoring = (sums[at + self._triangle] for at in (size, size * (size + 3) // 2))
+        return [self._placed(part, theta, spans) for part in (sums[:size], -hessian, scoring)]
+
+    def fused(self, rows: Bound) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
+        if self._is_gathered:
+            return None
+        trace, program = self._trace, _fused(self._programs, rows.program, rows.kinds)
+        inputs = [*trace.shared, *rows.shared], [*trace.columns, *rows.columns]
+        kinds = self._kinds + rows.kinds.replace("p", "")
+        machine = Machine(Bound(program, kinds, *inputs), summed=True)
+
+        def evaluate(theta: np.ndarray, spans: Spans) -> QuadraticModel:
+            sums = machine(spans.rows, by_member=theta.T[trace.scalars], ends=spans.ends)
+            return QuadraticModel(sums[0], *self._unpacked(sums[1:], theta, spans))
+
+        return evaluate
 
 
 class _PyTensorInputs:
@@ -181,6 +212,9 @@ class _PyTensorInputs:
 
     def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
         return self.pull_back(theta, spans, rows).gradient
+
+    def fused(self, rows: Bound) -> None:
+        return None
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
         local = QuadraticModel.zeros(*theta.shape)

@@ -5,6 +5,7 @@ member, and "p" one for each row of each member. Costly steps are hoisted out of
 they can be. An operation that the interpreter lacks runs on whole arrays, between two passes.
 """
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -164,35 +165,60 @@ def _hoisted(program: Program, kinds: str, kind: str) -> tuple[Program, str, _Pa
     used = {*rest.outputs, *(a for step in rest.steps for a in step[2])}
     if not (costly := [result for result in costly if result in used]):
         return program, kinds, None
-    before = _Passes(program.between(list(own), costly), "".join(own.values()).replace(kind, "p"))
+    before = _Passes(
+        program.between(list(own), costly), "".join("s" if k == "s" else "p" for k in own.values())
+    )
     return rest._replace(inputs=(*program.inputs, *costly)), kinds + kind * len(costly), before
 
 
+class _Assembled(NamedTuple):
+    """The columns that are read, what is hoisted for each kind of input, and the rest."""
+
+    read: list[int]
+    hoisted: dict[str, _Passes | None]
+    passes: _Passes
+
+    def extended(self, kind: str, inputs: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        if (hoisted := self.hoisted.get(kind)) is None:
+            return inputs
+        if kind == "s":
+            return np.append(inputs, hoisted(_Arrays.of_positions(shared, np.empty((0, 1)))))
+        return np.concatenate([inputs, hoisted(_Arrays.of_positions(shared, inputs))])
+
+
 @lru_cache(maxsize=512)
-def _assembled(program: Program, kinds: str, summed: bool) -> tuple[Any, Any, _Passes]:
-    per_member = per_row = None
-    if "m" in kinds:
-        program, kinds, per_member = _hoisted(program, kinds, "m")
-    if "c" in kinds:
-        program, kinds, per_row = _hoisted(program, kinds, "c")
-    return per_member, per_row, _Passes(program, kinds, summed)
+def _assembled(program: Program, kinds: str, summed: bool) -> _Assembled:
+    used = {*program.outputs, *(a for step in program.steps for a in step[2])}
+    inputs, hoisted = list(zip(program.inputs, kinds, strict=True)), {}
+    columns = [name for name, kind in inputs if kind == "c"]
+    kept = {name: kind for name, kind in inputs if kind != "c" or name in used}
+    program, kinds = program._replace(inputs=tuple(kept)), "".join(kept.values())
+    for kind in (kind for kind in "smc" if kind in kinds):
+        program, kinds, hoisted[kind] = _hoisted(program, kinds, kind)
+    read = [n for n, name in enumerate(columns) if name in used]
+    return _Assembled(read, hoisted, _Passes(program, kinds, summed))
+
+
+class Bound(NamedTuple):
+    """A program with the kind of each input, and the values of the shared ones and the columns."""
+
+    program: Program
+    kinds: str
+    shared: Any
+    columns: Any = ()
 
 
 class Machine:
-    """A program bound to data. Its results are shaped (output, position), or summed by member."""
+    """Its results are shaped (output, position), or summed by member."""
 
-    def __init__(
-        self, program: Program, kinds: str, shared: Any, columns: Any, *, summed: bool = False
-    ) -> None:
-        self._per_member, per_row, self._passes = _assembled(program, kinds, summed)
-        self._shared = np.array(shared, float)
-        self._columns = np.asarray(columns, float) if len(columns) else _NOTHING
-        self._columns = self._extended(self._columns, per_row)
-
-    def _extended(self, inputs: np.ndarray, hoisted: _Passes | None) -> np.ndarray:
-        if hoisted is None:
-            return inputs
-        return np.concatenate([inputs, hoisted(_Arrays.of_positions(self._shared, inputs))])
+    def __init__(self, bound: Bound, *, summed: bool = False) -> None:
+        self._code = code = _assembled(*bound[:2], summed)
+        shared, columns = np.array(bound.shared, float), bound.columns
+        self._shared = code.extended("s", shared, shared)
+        columns = columns if len(code.read) == len(columns) else [columns[n] for n in code.read]
+        self._columns = (
+            code.extended("c", np.asarray(columns, float), self._shared) if code.read else _NOTHING
+        )
 
     def __call__(
         self,
@@ -202,8 +228,8 @@ class Machine:
         ends: np.ndarray | None = None,
     ) -> np.ndarray:
         ends = np.array([len(rows)]) if ends is None else ends
-        by_member = self._extended(by_member, self._per_member)
-        return self._passes(
+        by_member = self._code.extended("m", by_member, self._shared)
+        return self._code.passes(
             _Arrays(self._shared, self._columns, by_member, by_position, rows, ends)
         )
 
@@ -215,6 +241,6 @@ def elementwise(program: Program, arrays: Sequence[Any]) -> np.ndarray:
     inputs = np.empty((kinds.count("p"), *shape))
     for row, array in zip(inputs, filter(np.ndim, arrays), strict=True):
         row[...] = array
-    shared = np.array([array for array in arrays if not np.ndim(array)], float)
-    flat = _Arrays.of_positions(shared, inputs.reshape(len(inputs), int(np.prod(shape))))
-    return _assembled(program, kinds, False)[2](flat).reshape(-1, *shape)
+    machine = Machine(Bound(program, kinds, [array for array in arrays if not np.ndim(array)]))
+    unread = np.empty(size := math.prod(shape), np.int64)
+    return machine(unread, inputs.reshape(len(inputs), size)).reshape(len(program.outputs), *shape)

@@ -9,7 +9,7 @@ from pfield.chain.stage import Tensor
 from pfield.engine.batch import QuadraticModel
 from pfield.engine.compiler.derivatives import with_derivatives
 from pfield.engine.compiler.fallback import PyTensorFunction
-from pfield.engine.compiler.machine import Machine
+from pfield.engine.compiler.machine import Bound, Machine
 from pfield.engine.compiler.model_graph import Data, ModelGraph
 from pfield.engine.compiler.program import UnsupportedGraphError
 from pfield.engine.compiler.tracing import RowGraph
@@ -34,7 +34,9 @@ class ScalarTerm:
             program, scalars, _, shared, _ = self._rows.trace(data, ())
             places, kinds = tuple(range(len(scalars))), "p" * len(scalars) + "s" * len(shared)
             programs = [with_derivatives(program, places, order) for order in range(3)]
-            fill = partial(_by_program, [Machine(p, kinds, shared, ()) for p in programs], scalars)
+            fill = partial(
+                _by_program, [Machine(Bound(p, kinds, shared)) for p in programs], scalars
+            )
         except UnsupportedGraphError:
             fill = partial(_by_pytensor, self._general, data)
 

@@ -1,7 +1,7 @@
 """The chain's graph with two derivatives, summed over cells: right for any chain, in any tail."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pytensor.tensor as pt
@@ -9,12 +9,12 @@ import pytensor.tensor as pt
 from pfield.chain.likelihood import Chain
 from pfield.chain.numeric import NumericChain
 from pfield.chain.quantizer import Cells
-from pfield.chain.stage import Tensor
+from pfield.chain.stage import Range, Tensor
 from pfield.engine.batch import RowDerivatives
 from pfield.engine.compiler.derivatives import with_derivatives
 from pfield.engine.compiler.lowering import scalar_program
 from pfield.engine.compiler.machine import elementwise
-from pfield.engine.compiler.program import Program
+from pfield.engine.compiler.program import Builder, Program
 
 # Building a graph takes a good part of a second, and few chains differ in form.
 _PROGRAMS: dict[tuple, Program] = {}
@@ -48,6 +48,18 @@ def term_program(stages: Chain, varying: Sequence[str]) -> Program:
     keys = ["field", *stages.smooth_keys()]
     program = chain_program(stages, _log_term, 2 + len(Cells._fields))
     return with_derivatives(program, tuple(map(keys.index, varying)), 2)
+
+
+@lru_cache(maxsize=256)
+def where_valid(program: Program, ranges: tuple[tuple[int, Range], ...]) -> Program:
+    """With its first output NaN unless each of some inputs is within its range."""
+    builder = Builder()
+    inputs = builder.inputs(len(program.inputs))
+    value, *rest = builder.include(program, inputs)
+    for place, valid in ranges:
+        for pair in [(float(valid.lower), inputs[place]), (inputs[place], float(valid.upper))]:
+            value = builder.emit("where", builder.emit("less", *pair), value, np.nan)
+    return builder.program(inputs, [value, *rest])
 
 
 def as_derivatives(outputs: np.ndarray, count: int) -> RowDerivatives:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from pfield.engine.matrices import unit_diagonal
 
 # Rows evaluated at a time: few enough to stay in the processor's cache.
 _BLOCK = 2**15
+# A fused pass keeps nothing but the rows' numbers.
+_FUSED_BLOCK = 2**17
 # For the expected information, blocks are large so that one spline serves many rows.
 _INFORMATION_BLOCK = 2**20
 
@@ -54,6 +57,13 @@ class IndependentRows:
         rows = self.pointwise(self.values(theta), self.events.rows)
         return self.events.reduce(rows.value), self.inputs.gradient(theta, self.events, rows)
 
+    @cached_property
+    def _fused(self) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
+        # It adds up an event's rows one by one, so a large event would lose digits.
+        if not self.pointwise.is_one_program or self.events.count.max() > _BLOCK:
+            return None
+        return self.inputs.fused(self.pointwise.own_cell(self.pointwise.varying))
+
     def quadratic_model(
         self,
         theta: np.ndarray,
@@ -63,6 +73,10 @@ class IndependentRows:
     ) -> QuadraticModel:
         """Of the log-likelihood, or of a surrogate that knows these `members`."""
         total = QuadraticModel.zeros(*theta.shape)
+        if surrogate is None and self._fused is not None:
+            for block in (spans := self.events.take(events)).blocks(_FUSED_BLOCK):
+                total.add(block, self._fused(theta[block], spans.take(block)))
+            return total
         for block, own, values in self._blocks(theta, events):
             if surrogate is None:
                 rows = self.pointwise(values, own.rows)

@@ -14,7 +14,7 @@ from pfield.chain.quadrature import log_above, log_below
 from pfield.chain.quantizer import MAX_LEVELS, Cells, Clip, Uniform
 from pfield.engine.batch import RowDerivatives, concatenated
 from pfield.engine.compiler.derivatives import with_derivatives
-from pfield.engine.compiler.machine import Machine, elementwise
+from pfield.engine.compiler.machine import Bound, Machine, elementwise
 from pfield.engine.compiler.tracing import per_row
 from pfield.engine.likelihood.cell_sums import (
     CellTerms,
@@ -23,6 +23,7 @@ from pfield.engine.likelihood.cell_sums import (
     chain_program,
     smooth_inputs,
     term_program,
+    where_valid,
 )
 from pfield.engine.likelihood.gaussian_sums import Tables, gaussian_sums
 
@@ -40,6 +41,8 @@ _LEAST_REST = 1e-4
 
 class PointwiseLikelihood:
     """`values` are the varying inputs (input, position), for the data's rows `rows[position]`.
+
+    The field comes first, and then any settings in the chain's order.
 
     The log-likelihood is NaN where an input is undefined or out of its range, and minus infinity
     where the inputs are valid and the reading is impossible.
@@ -136,30 +139,27 @@ class PointwiseLikelihood:
         varying, cells = self.varying if derivatives else (), cells or self.cells(values, rows)
         return cell_terms(self.at(values, rows), varying, self.reading[rows], cells)
 
-    def _in_own_cell(self, values: np.ndarray, rows: np.ndarray, varying: Sequence[str]) -> Any:
+    def own_cell(self, varying: Sequence[str]) -> Bound:
         """Under an ideal channel a row has one cell, so its program can be bound to the data."""
-        if (order := len(varying)) not in self._machines:
-            keys, (cells, mismatch) = ["field", *self.stages.smooth_keys()], self.nearest
-            known = [self.known[key] for key in keys if key in self.known]
-            kinds = ["p" if key in self.varying else "sc"[self.is_per_row(key)] for key in keys]
-            columns = [
-                *filter(np.ndim, known),
-                self.reading,
-                *(p[:, 0] for p in (mismatch, *cells)),
-            ]
-            self._machines[order] = Machine(
-                term_program(self.stages, varying),
-                "".join(kinds) + "c" * (2 + len(cells)),
-                [value for value in known if not value.ndim],
-                columns,
-            )
-        return as_derivatives(self._machines[order](rows, values[self._in_key_order]), order)
+        keys, (cells, mismatch) = ["field", *self.stages.smooth_keys()], self.nearest
+        known = [self.known[key] for key in keys if key in self.known]
+        kinds = ["p" if key in self.varying else "sc"[self.is_per_row(key)] for key in keys]
+        ranges = tuple((keys.index(key), self.stages.range_of(key)) for key in self.varying)
+        return Bound(
+            where_valid(term_program(self.stages, varying), ranges),
+            "".join(kinds) + "c" * (2 + len(cells)),
+            [value for value in known if not value.ndim],
+            [*filter(np.ndim, known), self.reading, *(part[:, 0] for part in (mismatch, *cells))],
+        )
 
-    @cached_property
-    def _in_key_order(self) -> list[int] | slice:
-        keys = ["field", *self.stages.smooth_keys()]
-        order = [self.varying.index(key) for key in keys if key in self.varying]
-        return slice(None) if order == sorted(order) else order
+    @property
+    def is_one_program(self) -> bool:
+        return self.stages.channel.is_ideal and self._shortcut is None
+
+    def _in_own_cell(self, values: np.ndarray, rows: np.ndarray, varying: Sequence[str]) -> Any:
+        if (count := len(varying)) not in self._machines:
+            self._machines[count] = Machine(self.own_cell(varying))
+        return as_derivatives(self._machines[count](rows, values), count)
 
     def from_graph(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
         if self.stages.channel.is_ideal:
@@ -169,6 +169,8 @@ class PointwiseLikelihood:
 
     def __call__(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
         """The log-likelihood and its derivatives."""
+        if self.is_one_program:
+            return self.from_graph(values, rows)
         valid = self.are_valid(values)
         if self._shortcut is None:
             result = self.from_graph(values, rows)
@@ -185,9 +187,7 @@ class PointwiseLikelihood:
         if self._shortcut is not None:
             return self(values, rows).value
         if self.stages.channel.is_ideal:
-            return np.where(
-                self.are_valid(values), self._in_own_cell(values, rows, ()).value, np.nan
-            )
+            return self._in_own_cell(values, rows, ()).value
         blocks = self.blocks(len(rows))
         parts = [self.cell_terms(values[:, b], rows[b], derivatives=False).loglik for b in blocks]
         return np.where(self.are_valid(values), np.concatenate(parts), np.nan)

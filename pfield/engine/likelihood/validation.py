@@ -3,7 +3,8 @@
 import numpy as np
 
 from pfield.chain.likelihood import Chain
-from pfield.chain.stage import Tensor
+from pfield.chain.quantizer import Counts
+from pfield.chain.stage import FINITE, Tensor
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.errors import DataError, ModelError, RowError, listed
 
@@ -47,8 +48,10 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
         [possible] = pointwise.at(*pointwise.stand_ins()).run(_can_deliver, reading)
         if (wrong := np.flatnonzero(~possible)).size:
             refuse(wrong, *_not_delivered(pointwise, wrong[0]))
-    # Normal noise can give any R, so only a transition matrix with zeros rules a reading out.
-    if not stages.adds_normal_noise or stages.channel.core_ndim:
+    # Additive noise can give any R, and counting noise any count. Then only a transition matrix
+    # with zeros rules a reading out.
+    is_any = stages.noise.field_range is FINITE or isinstance(stages.quantizer, Counts)
+    if not is_any or stages.channel.core_ndim:
         values, rows = pointwise.stand_ins()
         suits = stages.noise.field_range.holds(pointwise.rough_latent)
         values[0, suits] = pointwise.rough_latent[suits]

@@ -17,6 +17,7 @@ from pfield.model.declaration.calibration import Calibration
 from pfield.model.declaration.parameters import Free
 from pfield.model.model import Model
 from pfield.parallel import in_threads
+from pfield.progress import progress_bar
 
 _FOLDS = 5
 # With fewer events, each fold's model is too unlike the final one, and its scores say little.
@@ -79,7 +80,8 @@ def calibrate(
     if not isinstance(model, Model):
         raise ModelError("calibrate takes a pf.Model.")
     plan = CalibrationPlan(model, per_event, effect, seed)
-    calibrated, doubts = plan.run(known_events(plan.model, data, truth, by))
+    with progress_bar("Calibrating"):
+        calibrated, doubts = plan.run(known_events(plan.model, data, truth, by))
     for doubt in doubts:
         warnings.warn(doubt, PfieldWarning, stacklevel=2)
     log = logging.getLogger("pfield").warning

@@ -19,6 +19,7 @@ from pfield.inference.estimation.subject import subject_of
 from pfield.model.declaration.scenario import as_region
 from pfield.model.model import Model
 from pfield.notices import Notice, named
+from pfield.progress import progress_bar
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,6 +166,7 @@ class Fisher(Displayed):
         return View(title, table, [self.advice], self.warnings)
 
 
+@progress_bar("Integrating")
 def fisher(model: Model | pm.Model | Fit, sensors: Any = None, at: Any = None) -> Fisher:
     """Compute the exact expected information through noise, quantizer and channel.
 

@@ -20,6 +20,7 @@ from pfield.model.data.sensors import Sensors
 from pfield.model.declaration.parameters import Free
 from pfield.model.model import Model, for_rows, resolved, without_shared_errors
 from pfield.notices import Notice
+from pfield.progress import progress_bar
 
 
 def fit(
@@ -71,6 +72,7 @@ def fit(
     return fit_table(model, data, Options(method, algorithm, start, starts, seed, errors))
 
 
+@progress_bar("Fitting")
 def fit_table(model: Model | pm.Model, data: Any, options: Options) -> Fit:
     return fit_sensors(model, table_to_fit(model, data), options)
 

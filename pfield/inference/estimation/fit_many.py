@@ -124,7 +124,7 @@ def fit_many(
     errors: Literal["observed", "sandwich"] = "observed",
     workers: int | None = None,
     client: Any = None,
-    progressbar: bool = False,
+    progressbar: bool | None = None,
     intervals: float | None = None,
 ) -> pd.DataFrame:
     """Fit each event of a table on its own, with the result that `fit` would give.
@@ -143,7 +143,8 @@ def fit_many(
         The number of threads; by default one for each core.
     client : dask.distributed.Client or str, optional
         A cluster, or its scheduler's address, in place of local threads.
-    progressbar : bool
+    progressbar : bool, optional
+        By default progress appears after two seconds.
     intervals : float, optional
         A probability, such as 0.95: adds ``<name>_lower`` and ``<name>_upper``, as `Fit.intervals`.
 
@@ -187,7 +188,7 @@ def fit_events(
     workers: int | None,
     client: Any = None,
     *,
-    progressbar: bool = False,
+    progressbar: bool | None = None,
 ) -> Fits:
     members = 1 if options.algorithm == "paper" else options.starts or 8
     # The steps of EM are many and small, so it needs larger batches to hide their overhead.

@@ -13,10 +13,12 @@ import pandas as pd
 
 from pfield.display import Displayed, View, json_ready, to_precision
 from pfield.engine.optimize.multistart import Options
+from pfield.engine.problem.plane import plane_of
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, PfieldWarning, check_probability
 from pfield.files.records import provenance
 from pfield.inference.estimation.stored_fit import fit_record
+from pfield.inference.uncertainty.bartlett import bartlett_factor
 from pfield.inference.uncertainty.modes import Mode
 from pfield.inference.uncertainty.reference import Reference
 from pfield.model.data.sensors import Sensors
@@ -211,7 +213,20 @@ class Fit(Displayed):
         check_probability(probability)
         indices = [list(self.estimates).index(name) for name in names]
         temperature = self._calibration.temperature(probability) if self._calibration else 1.0
-        return temperature * self._reference.cutoff(indices, probability, side)
+        cutoff = temperature * self._reference.cutoff(indices, probability, side)
+        if len(names) == 2 and self._calibration is None and self._has_spatial_errors:
+            return max(cutoff, -np.log1p(-probability) * self._bartlett_factor)
+        return cutoff
+
+    @property
+    def _has_spatial_errors(self) -> bool:
+        return any({"x", "y"} & {*term.over} for term in getattr(self.model, "correlation", ()))
+
+    @cached_property
+    def _bartlett_factor(self) -> float:
+        plane = plane_of(self._problem)
+        errors = np.array([*self.standard_errors.values()])[list(plane)]
+        return bartlett_factor(self._problem, self._theta[0], plane, errors)
 
     @property
     def aic(self) -> float:

@@ -15,7 +15,7 @@ from pfield.files.records import provenance
 from pfield.notices import Notice
 
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
-_MOST_RHAT = 1.01
+MOST_RHAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
 
 
@@ -35,11 +35,18 @@ def scalar_draws(posterior: Any) -> dict[str, np.ndarray]:
     return draws
 
 
-def some_draws(posterior: Any, names: Sequence[str], count: int = 50) -> np.ndarray:
-    """Evenly spaced draws, shaped (draw, parameter)."""
+def parameter_draws(posterior: Any, names: Sequence[str]) -> np.ndarray:
+    """Shaped (chain, draw, parameter)."""
     draws = scalar_draws(posterior)
-    theta = np.transpose([draws[name].ravel() for name in names])
-    return theta[:: -(-len(theta) // count)]
+    if absent := [name for name in names if name not in draws]:
+        raise PfieldError(f"the posterior has no draws of {listed(absent)}. Is it of this model?")
+    return np.stack([draws[name] for name in names], axis=-1)
+
+
+def some_draws(theta: np.ndarray, count: int = 50) -> np.ndarray:
+    """Evenly spaced draws of all chains, shaped (draw, parameter)."""
+    flat = theta.reshape(-1, theta.shape[-1])
+    return flat[:: -(-len(flat) // count)]
 
 
 def summary(posterior: Any, probability: float = 0.95) -> pd.DataFrame:
@@ -52,13 +59,19 @@ def summary(posterior: Any, probability: float = 0.95) -> pd.DataFrame:
 
 
 def convergence_warnings(posterior: Any) -> list[Notice]:
-    table, chains = summary(posterior), group(posterior, "posterior").sizes["chain"]
+    statistics = group(posterior, "sample_stats") if has_group(posterior, "sample_stats") else {}
+    chains = group(posterior, "posterior").sizes["chain"]
+    return mixing_warnings(summary(posterior), chains, statistics)
+
+
+def mixing_warnings(table: pd.DataFrame, chains: int, statistics: Any) -> list[Notice]:
+    """From the ``r_hat`` and ``ess`` of each parameter, and the sampler's statistics."""
     found = []
-    if (apart := table[table["r_hat"] > _MOST_RHAT]).size:
+    if (apart := table[table["r_hat"] > MOST_RHAT]).size:
         message = (
             f"the chains disagree about {listed(apart.index)} (R-hat up to "
             f"{apart['r_hat'].max():.3f}; "
-            f"it should be at most {_MOST_RHAT}). Take more draws, or try sampler='smc'."
+            f"it should be at most {MOST_RHAT}). Take more draws, or try sampler='smc'."
         )
         found.append(Notice("not_converged", message, tuple(apart.index)))
     if (few := table[~(table["ess"] >= _LEAST_ESS_PER_CHAIN * chains)]).size:
@@ -68,7 +81,6 @@ def convergence_warnings(posterior: Any) -> list[Notice]:
             f"{_LEAST_ESS_PER_CHAIN * chains}. Take more draws."
         )
         found.append(Notice("not_converged", message, tuple(few.index)))
-    statistics = group(posterior, "sample_stats") if has_group(posterior, "sample_stats") else {}
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
         message = (
             f"{count} of {statistics['diverging'].size} steps diverged: NUTS could not follow part "

@@ -12,6 +12,7 @@ import pfield
 from pfield.compat import groups_of, inference_data
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError
+from pfield.inference.posterior.nuts import Plan
 from pfield.model.resolution.build import sensor_labels
 
 # Two arrays of this many floats take 3.2 GB.
@@ -27,24 +28,36 @@ def check_pointwise_size(problem: Problem, draws: int) -> None:
 
 
 def dataset(variables: dict[str, Any], coords: dict[str, Any] | None = None) -> xr.Dataset:
-    created = datetime.now(UTC).isoformat()
-    result = xr.Dataset(
-        variables, attrs={"created_at": created, "pfield_version": pfield.__version__}
-    )
-    counted = {dim: np.arange(size) for dim, size in result.sizes.items()}
-    return result.assign_coords(counted | {d: v for d, v in (coords or {}).items() if d in counted})
+    """Each variable is a pair of dimensions and values. A dimension with no labels is counted."""
+    attrs = {"created_at": datetime.now(UTC).isoformat(), "pfield_version": pfield.__version__}
+    sizes = {
+        dim: size
+        for dims, values in variables.values()
+        for dim, size in zip(
+            [dims] if isinstance(dims, str) else dims, np.shape(values), strict=True
+        )
+    }
+    labels = {dim: (coords or {}).get(dim, np.arange(size)) for dim, size in sizes.items()}
+    return xr.Dataset(variables, labels, attrs)
+
+
+def _dims(problem: Problem, name: str, shape: tuple) -> list[str]:
+    given = getattr(problem.model, "named_vars_to_dims", {}).get(name) or [None] * len(shape)
+    return [dim or f"{name}_dim_{n}" for n, dim in enumerate(given)]
+
+
+def _coords(problem: Problem) -> dict[str, Any]:
+    if problem.sensors is not None:
+        return {"sensor": np.asarray(sensor_labels(problem.sensors))}
+    return {dim: list(labels) for dim, labels in problem.model.coords.items() if labels}  # type: ignore[union-attr]
 
 
 def posterior_group(problem: Problem, theta: np.ndarray) -> xr.Dataset:
     """From parameters shaped (chain, draw, parameter)."""
-    named_dims = getattr(problem.model, "named_vars_to_dims", {})
     variables, used = {}, 0
     for name, shape in problem.graph.shapes.items():
         size = int(np.prod(shape))
-        dims = [
-            dim or f"{name}_dim_{n}"
-            for n, dim in enumerate(named_dims.get(name) or [None] * len(shape))
-        ]
+        dims = _dims(problem, name, shape)
         variables[name] = (
             ("chain", "draw", *dims),
             theta[..., used : used + size].reshape(*theta.shape[:2], *shape),
@@ -56,8 +69,7 @@ def posterior_group(problem: Problem, theta: np.ndarray) -> xr.Dataset:
             ("chain", "draw"),
             (degrees[0] + (degrees - degrees[0] + 180) % 360 - 180).reshape(theta.shape[:2]),
         )
-    coords = getattr(problem.model, "coords", {})
-    return dataset(variables, {dim: list(labels) for dim, labels in coords.items() if labels})
+    return dataset(variables, _coords(problem))
 
 
 def with_model_data(posterior: Any, model: pm.Model) -> Any:
@@ -74,26 +86,29 @@ def with_model_data(posterior: Any, model: pm.Model) -> Any:
     return inference_data(groups)
 
 
-def sensor_groups(
-    problem: Problem, theta: np.ndarray, seed: int, *, pointwise: bool
-) -> dict[str, xr.Dataset]:
-    """The data of a declared model and, if `pointwise`, each draw's log-likelihood and readings."""
+def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
+    """The table of a declared model."""
     assert problem.sensors is not None
-    [chain], coords = problem.chains, {"sensor": np.asarray(sensor_labels(problem.sensors))}
     columns = {name: ("sensor", v) for name, v in problem.sensors.values.items() if v.ndim == 1}
-    groups = {
-        "observed_data": dataset({"reading": ("sensor", chain.pointwise.reading)}, coords),
-        "constant_data": dataset(columns, coords),
-    }
-    if not pointwise:
-        return groups
-    flat, rng = theta.reshape(-1, theta.shape[-1]), np.random.default_rng([seed, 2])
+    reading = {"reading": ("sensor", problem.chains[0].pointwise.reading)}
+    coords = _coords(problem)
+    return {"observed_data": dataset(reading, coords), "constant_data": dataset(columns, coords)}
+
+
+def pointwise_groups(problem: Problem, theta: np.ndarray, plan: Plan) -> dict[str, xr.Dataset]:
+    """Each draw's log-likelihood and simulated readings."""
+    flat, groups = theta.reshape(-1, theta.shape[-1]), [dict[str, Any](), dict[str, Any]()]
     events = np.zeros(len(flat), int)
-    loglik, predicted = np.empty((2, len(flat), chain.events.size))
-    for block in chain.events.take(events).blocks(2**17):
-        loglik[block].flat = chain.likelihood.pointwise_loglik(flat[block], events[block])
-        predicted[block].flat = chain.likelihood.draw(flat[block], events[block], rng)
-    for name, values in [("log_likelihood", loglik), ("posterior_predictive", predicted)]:
-        shaped = values.reshape(*theta.shape[:2], -1)
-        groups[name] = dataset({"reading": (("chain", "draw", "sensor"), shaped)}, coords)
-    return groups
+    for number, chain in enumerate(problem.chains):
+        loglik, predicted = np.empty((2, len(flat), chain.events.size))
+        rng = np.random.default_rng([plan.seed, 2 + number])
+        for block in chain.events.take(events).blocks(2**15):
+            own = flat[block], events[block]
+            loglik[block] = chain.likelihood.pointwise_loglik(*own).reshape(len(own[0]), -1)
+            predicted[block] = chain.likelihood.draw(*own, rng).reshape(len(own[0]), -1)
+        name = chain.graph.name
+        dims = ["sensor"] if problem.sensors is not None else _dims(problem, name, chain.shape)
+        for found, values in zip(groups, (loglik, predicted), strict=True):
+            found[name] = ("chain", "draw", *dims), values.reshape(*theta.shape[:2], *chain.shape)
+    coords, names = _coords(problem), ("log_likelihood", "posterior_predictive")
+    return {name: dataset(found, coords) for name, found in zip(names, groups, strict=True)}

@@ -46,6 +46,14 @@ class Peaks:
             theta.shape
         )
 
+    def log_posterior(self, theta: np.ndarray) -> np.ndarray:
+        """Each numbering of the sources holds a copy of the posterior; this keeps to one."""
+        (lower, upper), value = self.objective.problem.space.bounds, np.full(len(theta), -np.inf)
+        inside = ((theta > lower) & (theta < upper) & (self.labelled(theta) == theta)).all(axis=1)
+        if inside.any():
+            value[inside] = self.objective.values(theta[inside])
+        return value
+
     @far_from_optimum()
     def higher_than(self, draws: np.ndarray) -> list[Notice]:
         """A warning if the draws lead to a peak that the search had missed."""

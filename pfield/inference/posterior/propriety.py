@@ -16,7 +16,7 @@ _FAR = np.array([1e4, 1e7])
 _OUT_OF_REACH = 20.0
 
 
-def _has_flat_prior(problem: Problem) -> np.ndarray:
+def has_flat_prior(problem: Problem) -> np.ndarray:
     model = problem.model
     flat = [
         model.free[rv.name].prior is None
@@ -31,7 +31,7 @@ def check_propriety(peaks: Peaks) -> list[Notice]:
     """Refuse an improper posterior, or warn where it is so only far below its peak."""
     problem, best = peaks.objective.problem, peaks.theta[0]
     depth: dict[str, float] = {}
-    for index in np.flatnonzero(_has_flat_prior(problem)).tolist():
+    for index in np.flatnonzero(has_flat_prior(problem)).tolist():
         search = ProfileLikelihood(peaks.objective, peaks.theta, [index])
         size = max(abs(best[index]), np.nan_to_num(peaks.widths[index], posinf=0)) or 1
         spread = np.fmin(np.sqrt(peaks.covariance[0, index, index]), size)

@@ -1,42 +1,40 @@
-"""`sample`: choose a sampler, run it, and check what it gave."""
+"""`sample`: one posterior, as an ArviZ object."""
 
 import json
 import warnings
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import pymc as pm
 
-from pfield.compat import inference_data, with_group
+from pfield.compat import group, inference_data, with_group
 from pfield.engine.compiler.model_graph import BeyondEstimationError
-from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem, problem_of, problem_on
 from pfield.engine.problem.tables import table_to_fit
 from pfield.errors import PfieldError, PfieldWarning
+from pfield.evaluate import UNCOMPILED
 from pfield.inference.estimation.fit import missing_warnings
 from pfield.inference.posterior.checks import (
     convergence_warnings,
+    parameter_draws,
     record,
     recorded_warnings,
-    some_draws,
 )
+from pfield.inference.posterior.draws import Draws, batched_draws, draws_of, prepared
 from pfield.inference.posterior.groups import (
     check_pointwise_size,
+    data_groups,
     dataset,
+    pointwise_groups,
     posterior_group,
-    sensor_groups,
     with_model_data,
 )
-from pfield.inference.posterior.metropolis import MixtureSampler
-from pfield.inference.posterior.nuts import Plan, run_nuts, sample_nutpie
-from pfield.inference.posterior.peaks import Peaks, find_peaks
-from pfield.inference.posterior.propriety import check_propriety
-from pfield.inference.posterior.smc import run_smc
-from pfield.inference.posterior.target import Target
+from pfield.inference.posterior.nuts import Plan, sample_nutpie
+from pfield.inference.posterior.peaks import Peaks
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model
 from pfield.notices import Notice
-from pfield.parallel import in_threads
+from pfield.progress import progress_bar
 
 
 def sample(
@@ -51,7 +49,7 @@ def sample(
     target_accept: float = 0.8,
     cores: int | None = None,
     pointwise: bool = True,
-    progressbar: bool = False,
+    progressbar: bool | None = None,
 ) -> Any:
     """Draw from the posterior, starting from a global fit.
 
@@ -61,13 +59,16 @@ def sample(
     data : DataFrame or mapping of arrays
         Leave it out for a PyMC model.
     seed : int or Generator, optional
-    draws, tune, chains, target_accept, cores, progressbar
+    draws, tune, chains, target_accept, cores
         As for ``pm.sample``. For SMC, a chain is an independent run.
     sampler : {"auto", "nuts", "nutpie", "smc"}
-        By default PyMC's NUTS, or sequential Monte Carlo where there are rival modes or a ridge.
-        With shared errors, the default is an independence Metropolis sampler.
+        By default independence Metropolis from a mixture fitted to the posterior. If its R-hat,
+        ESS or Pareto k fails, PyMC's NUTS or sequential Monte Carlo takes over. SMC also gives the
+        evidence, as ``sample_stats["log_marginal_likelihood"]``.
     pointwise : bool
         Whether to add the groups ``log_likelihood`` and ``posterior_predictive``.
+    progressbar : bool, optional
+        By default progress appears after two seconds.
 
     Returns
     -------
@@ -85,101 +86,89 @@ def sample(
     PfieldError
         If the posterior is improper.
     """
-    plan = Plan(draws, tune, chains, sampler, target_accept, cores, progressbar, seed)
-    if isinstance(model, pm.Model):
-        if data is not None:
-            raise PfieldError("to sample a PyMC model with other data, use pm.set_data first.")
-        posterior = _sample_own(model, plan, pointwise)
-    else:
-        posterior = sample_sensors(model, table_to_fit(model, data), plan, pointwise=pointwise)
+    plan = Plan(draws, tune, chains, sampler, target_accept, cores, bool(progressbar), seed)
+    if isinstance(model, pm.Model) and data is not None:
+        raise PfieldError("to sample a PyMC model with other data, use pm.set_data first.")
+    # With progressbar=True, NUTS draws its own.
+    with progress_bar("Sampling", shown=None if progressbar is None else False):
+        if isinstance(model, pm.Model):
+            posterior = _sample_own(model, plan, pointwise)
+        else:
+            posterior = sample_sensors(model, table_to_fit(model, data), plan, pointwise=pointwise)
     for notice in recorded_warnings(posterior):
         warnings.warn(str(notice), PfieldWarning, stacklevel=2)
     return posterior
 
 
-def _prepare(problem: Problem, plan: Plan, pointwise: bool) -> tuple[Peaks, str, list[Notice]]:
-    """The peaks, the sampler that suits them, and what there is to warn of so far."""
+def _prepare(problem: Problem, plan: Plan, pointwise: bool) -> tuple[Peaks, list[Notice]]:
     if pointwise:
         check_pointwise_size(problem, plan.draws * plan.chains)
-    peaks = find_peaks(Objective.posterior(problem), plan.seed)
-    found = [*check_propriety(peaks), *peaks.warnings]
-    sampler = plan.sampler if plan.sampler != "auto" else "nuts" if peaks.is_single else "smc"
-    if sampler != "smc" and len(peaks.theta) > 1:
-        message = (
-            f"the posterior has {len(peaks.theta)} peaks, and NUTS stays with the highest. "
-            "Leave the choice of sampler to pfield, or ask for sampler='smc'."
-        )
-        found.append(Notice("rival_mode", message))
-    return peaks, sampler, found
+    return prepared(problem, plan)
 
 
-def _by_smc(peaks: Peaks, plan: Plan) -> np.ndarray:
-    streams = np.random.default_rng(plan.seed).spawn(plan.chains)
-    return np.array([*in_threads(lambda rng: run_smc(peaks, plan.draws, rng), streams, plan.cores)])
+def _groups(problem: Problem, draws: Draws) -> dict[str, Any]:
+    statistics = draws.statistics
+    if isinstance(statistics, dict):
+        statistics = dataset({k: (("chain", "draw"), v) for k, v in statistics.items()})
+    statistics.attrs.update(draws.notes)
+    return {"posterior": posterior_group(problem, draws.theta), "sample_stats": statistics}
 
 
 def sample_sensors(model: Model, sensors: Sensors | None, plan: Plan, *, pointwise: bool) -> Any:
     problem = problem_on(model, sensors)
-    peaks, sampler, found = _prepare(problem, plan, pointwise)
-    groups: dict[str, Any] = {}
-    if problem.has_shared_errors and plan.sampler in ("auto", "smc"):
-        mixture, sampler = (
-            MixtureSampler(peaks, plan.seed),
-            "smc" if plan.sampler == "smc" else "metropolis",
-        )
-        run = mixture.resample_move if sampler == "smc" else mixture.metropolis
-        theta, by_draw = run(plan.draws, plan.chains)
-        groups["sample_stats"] = dataset({k: (("chain", "draw"), v) for k, v in by_draw.items()})
-    elif sampler == "smc":
-        theta = _by_smc(peaks, plan)
-    else:
-        theta, statistics = run_nuts(Target(peaks), plan)
-        theta, groups = peaks.labelled(theta), {"sample_stats": statistics}
-    groups |= sensor_groups(peaks.objective.problem, theta, plan.seed, pointwise=pointwise)
-    posterior = inference_data({"posterior": posterior_group(problem, theta), **groups})
-    found += peaks.higher_than(some_draws(posterior, problem.names))
-    found += [*convergence_warnings(posterior), *missing_warnings(sensors)]
-    record(posterior, model, sampler, plan.seed, found)
+    peaks, found = _prepare(problem, plan, pointwise)
+    draws = draws_of(peaks, plan)
+    groups = _groups(problem, draws) | data_groups(problem)
+    groups |= pointwise_groups(peaks.objective.problem, draws.theta, plan) if pointwise else {}
+    found += [*draws.judged(peaks)[1], *missing_warnings(sensors)]
+    record(posterior := inference_data(groups), model, draws.sampler, plan.seed, found)
     return posterior
 
 
 def _sample_own(model: pm.Model, plan: Plan, pointwise: bool) -> Any:
-    """PyMC compiles the user's model itself, with its deterministics and other observations."""
+    """What pfield does not evaluate in batches, PyMC compiles and runs itself."""
     arguments = plan.for_pymc() | {"model": model, "target_accept": plan.target_accept}
     arguments["nuts_sampler"] = "nutpie" if plan.sampler == "nutpie" else "pymc"
+    sampler, found = "nuts" if plan.sampler == "auto" else plan.sampler, list[Notice]()
     try:
         problem = problem_of(model, None)
     except BeyondEstimationError:
         if plan.sampler == "smc":
             raise
-        sampler, found = "nuts" if plan.sampler == "auto" else plan.sampler, list[Notice]()
-        posterior = pm.sample(**arguments)
+        problem, posterior = None, pm.sample(**arguments)
+        found += convergence_warnings(posterior)
     else:
-        peaks, sampler, found = _prepare(problem, plan, pointwise)
-        posterior = (
-            _own_by_smc(peaks, plan) if sampler == "smc" else _own_by_nuts(peaks, plan, arguments)
+        peaks, found = _prepare(problem, plan, pointwise)
+        if (batched := batched_draws(peaks, plan)) is not None:
+            draws, sampler, posterior = batched, batched.sampler, _own_from_draws(problem, batched)
+        else:
+            posterior = _own_by_nuts(peaks, plan, arguments)
+            theta = parameter_draws(posterior, problem.names)
+            draws = Draws(sampler, theta, group(posterior, "sample_stats"))
+        found += draws.judged(peaks)[1]
+    if pointwise and problem is not None and not problem.graph.others:
+        for name, values in pointwise_groups(problem, draws.theta, plan).items():
+            posterior = with_group(posterior, name, values)
+    elif pointwise:
+        shared = {"model": model, "progressbar": plan.progressbar}
+        loglik = pm.stats.compute_log_likelihood(posterior, extend_inferencedata=False, **shared)
+        posterior = with_group(posterior, "log_likelihood", loglik)
+        pm.sample_posterior_predictive(
+            posterior, random_seed=plan.seed, extend_inferencedata=True, **shared
         )
-        found += peaks.higher_than(some_draws(posterior, problem.names))
-    shared = {"model": model, "progressbar": plan.progressbar, "extend_inferencedata": True}
-    if pointwise:
-        posterior = with_group(
-            posterior,
-            "log_likelihood",
-            pm.stats.compute_log_likelihood(posterior, **shared | {"extend_inferencedata": False}),
-        )
-        pm.sample_posterior_predictive(posterior, random_seed=plan.seed, **shared)
     posterior.posterior.attrs["parameters"] = json.dumps([rv.name for rv in model.free_RVs])
-    record(posterior, model, sampler, plan.seed, [*found, *convergence_warnings(posterior)])
+    record(posterior, model, sampler, plan.seed, found)
     return posterior
 
 
-def _own_by_smc(peaks: Peaks, plan: Plan) -> Any:
-    problem = peaks.objective.problem
-    draws = posterior_group(problem, _by_smc(peaks, plan))
-    model: Any = problem.model
+def _own_from_draws(problem: Problem, draws: Draws) -> Any:
+    groups, model = _groups(problem, draws), cast(pm.Model, problem.model)
     if model.deterministics:
-        draws = draws.merge(pm.compute_deterministics(draws, model=model, progressbar=False))
-    return with_model_data(inference_data({"posterior": draws}), model)
+        options = {"model": model, "progressbar": False, "compile_kwargs": {"mode": UNCOMPILED}}
+        with np.errstate(all="ignore"):  # both branches of every `switch` are computed
+            derived = pm.compute_deterministics(groups["posterior"], **options)
+        groups["posterior"] = groups["posterior"].merge(derived)
+    return with_model_data(inference_data(groups), model)
 
 
 def _own_by_nuts(peaks: Peaks, plan: Plan, arguments: dict[str, Any]) -> Any:

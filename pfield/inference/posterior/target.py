@@ -1,4 +1,4 @@
-"""The log-posterior for NUTS: unconstrained, and whitened to be close to a standard normal."""
+"""The log-posterior for samplers: unconstrained, and whitened to be close to a standard normal."""
 
 from typing import Any
 
@@ -9,6 +9,10 @@ from pfield.engine.batch import far_from_optimum
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.inference.posterior.peaks import Peaks
+from pfield.model.model import Model
+
+# The Student-t of this scale is near the logistic distribution, which is uniform between bounds.
+_LOGISTIC_SCALE = 1.5
 
 
 class Target:
@@ -23,7 +27,8 @@ class Target:
         self._span = np.where(self._both, upper - lower, np.where(np.isfinite(upper), -1.0, 1.0))
         self._is_boxed = bool(self._both.all())
 
-        margin = np.minimum(0.5 * np.sqrt(np.diag(peaks.covariance[0])), (upper - lower) / 4)
+        spread = np.sqrt(np.diagonal(peaks.covariance, axis1=1, axis2=2))
+        margin = np.minimum(spread / 2, (upper - lower) / 4)
         share = (np.clip(peaks.theta, lower + margin, upper - margin) - self._origin) / self._span
         with np.errstate(divide="ignore", invalid="ignore"):  # unused for an unbounded parameter
             odds = np.log(np.where(self._both, share / (1 - share), share))
@@ -32,18 +37,30 @@ class Target:
         stretch = self._span * self._constrain(self._centre)[1]
         self._shape = np.linalg.cholesky(peaks.covariance[0] / np.outer(stretch, stretch))
         self.size = len(lower)
-        self.peaks = np.linalg.solve(self._shape, (centres - self._centre).T).T
+        whiten = np.linalg.inv(self._shape)
+        to_point = whiten / (self._span * self._constrain(centres)[1])[:, None]
+        # Each peak's centre and covariance, as points.
+        self.peaks = (centres - self._centre) @ whiten.T, to_point @ peaks.covariance @ to_point.mT
+        self._is_narrow = self._both & (self._span <= peaks.widths)
+
+    def whole_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `peaks`, for one that is about flat between bounds, and wide where there are none."""
+        whiten, own = np.linalg.inv(self._shape), 4 * np.linalg.norm(self._shape, axis=1)
+        scaled = whiten * np.where(self._is_narrow, _LOGISTIC_SCALE, own)
+        return (whiten @ (-self._centre * self._is_narrow))[None], (scaled @ scaled.T)[None]
 
     def _bind(self, objective: Objective) -> None:
         self._problem = problem = objective.problem
         self._temperature = objective.temperature
-        [self._chain], self._priors = problem.chains, objective.other_terms
+        self._chains, self._priors = problem.chains, objective.other_terms
         # A flat prior adds a constant, and evaluating it would take as long as the likelihood.
-        if all(free.prior is None for free in problem.model.free.values()):
+        if isinstance(problem.model, Model) and all(
+            p.prior is None for p in problem.model.free.values()
+        ):
             self._priors = []
 
     def __getstate__(self) -> dict[str, Any]:
-        compiled = ("_chain", "_priors", "_problem")
+        compiled = ("_chains", "_priors", "_problem")
         state = {key: value for key, value in self.__dict__.items() if key not in compiled}
         return state | {"source": (self._problem.model, self._problem.sensors)}
 
@@ -69,7 +86,8 @@ class Target:
         """The log-density up to a constant, and its gradient."""
         share, jacobian, jacobian_score = self._constrain(self._centre + self._shape @ point)
         theta = (self._origin + self._span * share)[None]
-        [value], [gradient] = self._chain.likelihood.gradient(theta)
+        each = zip(*(chain.likelihood.gradient(theta) for chain in self._chains), strict=True)
+        [value], [gradient] = (sum(rest, first) for first, *rest in each)
         value, gradient = value / self._temperature, gradient / self._temperature
         value += np.log(jacobian).sum()
         for term in self._priors:

@@ -10,6 +10,9 @@ from scipy.special import chdtri
 from pfield.chain.stage import is_number
 from pfield.errors import ModelError, check_count
 
+# With this many events the 95% cut-off is no longer the worst score, and may narrow the regions.
+_MANY_EVENTS, _LEAST_TEMPERATURE = 40, 0.25
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -40,14 +43,15 @@ class Calibration:
         return self._finite_count / (len(self.scores) + 1)
 
     def temperature(self, probability: float = 0.95) -> float:
-        """The factor by which a region's cut-off must grow; it never shrinks.
+        """The factor by which a region's cut-off must grow. Only many events can shrink it.
 
         Beyond the highest probability, the factor is that of the highest.
         """
         probability = min(probability, self.highest_probability)
         rank = int(np.ceil(probability * (len(self.scores) + 1) - 1e-9))
         expected = chdtri(self.dimensions, 1 - probability)
-        return max(float(self.scores[max(rank, 1) - 1] / expected), 1.0)
+        least = _LEAST_TEMPERATURE if len(self.scores) >= _MANY_EVENTS else 1.0
+        return max(float(self.scores[max(rank, 1) - 1] / expected), least)
 
     def shortfall(self, probability: float) -> str | None:
         """Why the calibration cannot vouch for this probability, if it cannot."""
@@ -67,4 +71,5 @@ class Calibration:
 
     def __repr__(self) -> str:
         widening = self.temperature() ** 0.5
-        return f"calibrated on {len(self.scores)} events, which widens them {widening:.2f} times"
+        change = f"{'widens' if widening >= 1 else 'narrows'} them {max(widening, 1 / widening):.2f} times"
+        return f"calibrated on {len(self.scores)} events, which {change}"

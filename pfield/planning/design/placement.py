@@ -23,6 +23,7 @@ from pfield.planning.design.exchange import Exchange, factors
 from pfield.planning.design.goal import Goal, goal_of
 from pfield.planning.design.trial import run_trials, trial_rows, trial_warnings
 from pfield.planning.layouts import grid
+from pfield.progress import progress_bar
 from pfield.writing import write_text
 
 MAX_COUNT, MAX_SITES = 1000, 20_000
@@ -75,6 +76,7 @@ class Placement(Displayed):
         return View(title, trial_rows(self.table), warnings=self.warnings)
 
 
+@progress_bar("Placing sensors")
 def place_sensors(
     model: Model | Fit,
     count: int,

@@ -17,8 +17,10 @@ from pfield.planning.design.goal import goal_of
 from pfield.planning.design.placement import MAX_COUNT, Placement, Plot, best_layout, checked
 from pfield.planning.design.thresholds import ThresholdSearch, best_quantizer, with_quantizer
 from pfield.planning.design.trial import run_trials
+from pfield.progress import progress_bar
 
 
+@progress_bar("Sizing")
 def size_network(
     model: Model,
     error: float,
@@ -80,6 +82,7 @@ def size_network(
     return checked(goal, plot, tried(enough, designed)[1], seed, trials)
 
 
+@progress_bar("Sizing")
 def trade_bits(
     model: Model,
     total: int,

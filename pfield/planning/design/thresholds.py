@@ -25,6 +25,7 @@ from pfield.notices import Notice
 from pfield.planning.design.goal import Goal, goal_of, prior_precision
 from pfield.planning.design.trial import run_trials, trial_rows, trial_warnings
 from pfield.planning.layouts import sensors_of
+from pfield.progress import progress_bar
 
 MAX_LEVELS = 64
 _SOURCES, _MOST_ROWS = 300, 20_000
@@ -119,6 +120,7 @@ class ThresholdSearch:
         return float(self.goal.score(cramer_rao(information + self._prior)))
 
 
+@progress_bar("Designing")
 def design_quantizer(
     model: Model | Fit,
     sensors: Any,

@@ -17,6 +17,8 @@ from pfield.errors import PfieldError
 from pfield.inference.estimation.fit import as_fitted
 from pfield.inference.estimation.fit_many import Fits, fit_events
 from pfield.inference.estimation.simulate import scatter
+from pfield.inference.posterior.nuts import Plan
+from pfield.inference.posterior.sample_many import sample_events
 from pfield.model.declaration.scenario import area_nodes
 from pfield.model.model import Model, resolved
 from pfield.parallel import Shipped
@@ -42,7 +44,7 @@ class Block:
     cell: Cell
     model: Shipped
     columns: Mapping[str, float]
-    estimators: dict[str, Options]
+    estimators: dict[str, Options | Plan]
     seed: int
 
     @property
@@ -81,6 +83,8 @@ def simulate_block(block: Block) -> tuple[np.ndarray, Events, Problem]:
 def check_block(block: Block) -> None:
     problem = simulate_block(replace(block, count=1))[2]
     for name, options in block.estimators.items():
+        if isinstance(options, Plan):
+            continue
         try:
             fitted = as_fitted(problem.model, problem.model, options)[0]
             check_options(Objective(Problem(fitted, problem.sensors)), options)
@@ -102,7 +106,10 @@ def run_block(block: Block) -> Runs:
     labels = find_label_switching(StartingValues(Objective(problem), seed=0))
     parts = []
     for name, options in block.estimators.items():
-        fits = fit_events(model, events, options, workers=1)
+        if isinstance(options, Plan):
+            fits = sample_events(model, events, options, workers=1)
+        else:
+            fits = fit_events(model, events, options, workers=1, progressbar=False)
         fits = matched(fits, truth, problem, labels)
         scores = _scores(fits, truth, problem, area)
         parts.append({"estimator": np.full(block.count, name), **shared, **scores})

@@ -11,10 +11,12 @@ from typing import Any
 import numpy as np
 
 from pfield.display import json_ready
+from pfield.engine.optimize.multistart import Options
 from pfield.errors import PfieldError
 from pfield.files.records import check_format, provenance
+from pfield.inference.posterior.nuts import Plan
 from pfield.planning.studies.blocks import Block, Runs, simulate_block
-from pfield.planning.studies.study import Study
+from pfield.planning.studies.study import SAMPLING_KEYS, Study
 from pfield.writing import replacing, write_text
 
 _KIND, _VERSION = "pfield.study", 1
@@ -37,9 +39,7 @@ def study_record(study: Study, blocks: Sequence[Block]) -> dict[str, Any]:
         )
         named = {"settings": cell.settings | {"sensors": cell.sensors}, "model": models[cell.model]}
         cells.append(named | {"layout": layout, "truth": cell.truth, "region": cell.region})
-    estimators = {
-        name: asdict(o) | {"start": o.start and dict(o.start)} for name, o in study._options.items()
-    }
+    estimators = {name: _estimator(options) for name, options in study._options.items()}
     return json_ready(
         {
             "format": _KIND,
@@ -141,3 +141,9 @@ class Store:
             for key, values in runs.items():
                 with archive.open(f"{key}.npy", "w") as entry:
                     np.lib.format.write_array(entry, values, allow_pickle=False)
+
+
+def _estimator(options: Options | Plan) -> dict[str, Any]:
+    if isinstance(options, Plan):
+        return {"method": "posterior_mean"} | {key: getattr(options, key) for key in SAMPLING_KEYS}
+    return asdict(options) | {"start": options.start and dict(options.start)}

@@ -12,6 +12,7 @@ import numpy as np
 from pfield.chain.stage import is_number
 from pfield.engine.optimize.multistart import Options
 from pfield.errors import PfieldError, as_seed, check_choice, check_count
+from pfield.inference.posterior.nuts import Plan
 from pfield.model.changes import changed
 from pfield.model.data.columns import as_frame
 from pfield.model.declaration.scenario import Region, as_region
@@ -19,6 +20,7 @@ from pfield.model.model import Model
 from pfield.planning.sources import check_truth
 
 MAX_CELLS, MAX_FITS, MAX_SENSORS = 10_000, 20_000_000, 1_000_000
+SAMPLING_KEYS = "draws", "tune", "chains", "sampler", "seed"
 _SHORT_KEYS = {
     "levels": "quantizer.levels",
     "snr_observation": "noise.sigma.snr_db",
@@ -60,7 +62,8 @@ class Study:
         For each free parameter a number, a range ``[low, high]`` to draw from, or ``"prior"``.
         By default the scenario's.
     estimators : mapping of str to mapping, optional
-        For each estimator, arguments of `fit`. By default ``{"ml": {}}``.
+        For each estimator, arguments of `fit`. By default ``{"ml": {}}``. With
+        ``"method": "posterior_mean"`` they are those of `sample_many`.
     sweep : mapping of str to sequence, or a sequence of such, optional
         Every combination of a mapping's values is a cell. Keys are ``sensors``, ``layout``,
         ``levels``, ``snr_observation``, ``snr_channel``, ``truth.<name>``, or a dotted key of the
@@ -119,15 +122,21 @@ class Study:
         return [{key: _swept_values(key, values) for key, values in grid.items()} for grid in grids]
 
     @cached_property
-    def _options(self) -> dict[str, Options]:
-        valid, options = [option.name for option in fields(Options)], {}
+    def _options(self) -> dict[str, Options | Plan]:
+        valid, options = [option.name for option in fields(Options)], dict[str, Options | Plan]()
         for name, arguments in self.estimators.items():
             try:
                 if not isinstance(arguments, Mapping):
                     raise PfieldError("it must be a table of arguments of `fit`.")
+                method = arguments.get("method", "ml")
+                check_choice("method", method, ["ml", "map", "posterior_mean"])
+                is_fit = method != "posterior_mean"
                 for key in arguments:
-                    check_choice("key", key, valid)
-                options[str(name)] = Options(**arguments)
+                    check_choice("key", key, valid if is_fit else ["method", *SAMPLING_KEYS])
+                sampling = {key: arguments[key] for key in SAMPLING_KEYS if key in arguments}
+                options[str(name)] = (
+                    Options(**arguments) if is_fit else Plan(**{"seed": 0} | sampling)
+                )
             except PfieldError as error:
                 raise PfieldError(f"estimators.{name}: {error}") from None
         return options

@@ -39,7 +39,11 @@ class TiltedLikelihood:
         self.pointwise, self._noise = pointwise, pointwise.stages.noise
         self._widened = None
         if self._noise.is_normal:
-            varying = dict.fromkeys(["field", str(self._noise.scale_key), *pointwise.varying])
+            wanted, keys = (
+                {self._noise.scale_key, *pointwise.varying},
+                pointwise.stages.smooth_keys(),
+            )
+            varying = ["field", *(key for key in keys if key in wanted)]
             known = {key: value for key, value in pointwise.known.items() if key not in varying}
             self._widened = PointwiseLikelihood(
                 pointwise.stages, list(varying), pointwise.reading, known, pointwise.place
@@ -58,7 +62,9 @@ class TiltedLikelihood:
             return self.pointwise, moved
         inputs = dict(zip(self.pointwise.varying, moved, strict=True))
         sigma = self.pointwise.scale(values, rows)
-        inputs[self._widened.varying[1]] = np.where(sigma > 0, np.sqrt(sigma**2 + variance), np.nan)
+        inputs[str(self._noise.scale_key)] = np.where(
+            sigma > 0, np.sqrt(sigma**2 + variance), np.nan
+        )
         return self._widened, np.array([inputs[key] for key in self._widened.varying])
 
     def _in_error(self, moved: np.ndarray, rows: RowDerivatives) -> tuple[np.ndarray, np.ndarray]:
@@ -78,7 +84,8 @@ class TiltedLikelihood:
         widened, moved = self.as_pointwise(values, rows, mean, variance)
         found = widened(moved, rows)
         score = found.score.copy()
-        score[1] *= self.pointwise.scale(values, rows) / moved[1]
+        own = widened.varying.index(str(self._noise.scale_key))
+        score[own] *= self.pointwise.scale(values, rows) / moved[own]
         score = score[[widened.varying.index(key) for key in self.pointwise.varying]]
         return Tilted(found.value, *self._in_error(moved, found), score)
 

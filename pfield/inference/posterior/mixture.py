@@ -1,0 +1,63 @@
+"""Mixtures of Student-t distributions, as proposals."""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import multivariate_t
+
+# Tails must be heavier than the posterior's, or a chain sticks.
+_FREEDOM = 5.0
+
+
+@cache
+def _standard(size: int) -> Any:
+    return multivariate_t(np.zeros(size), df=_FREEDOM)
+
+
+def normalised(log_weight: np.ndarray) -> np.ndarray:
+    """Weights that sum to 1 along the first axis."""
+    weight = np.exp(log_weight - log_weight.max(axis=0))
+    return weight / weight.sum(axis=0)
+
+
+class StudentMixture(NamedTuple):
+    weights: np.ndarray
+    means: np.ndarray
+    shapes: np.ndarray
+
+    def joined(self, other: "StudentMixture", share: float) -> "StudentMixture":
+        """With another mixture, which takes this share of the weight."""
+        weights = np.r_[(1 - share) * self.weights, share * other.weights]
+        return StudentMixture(weights, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
+
+    def log_terms(self, points: np.ndarray) -> np.ndarray:
+        """(component, point)."""
+        roots, size = np.linalg.cholesky(self.shapes), self.means.shape[1]
+        offsets = np.linalg.inv(roots) @ (points.T - self.means[..., None])
+        volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        peaks = np.log(self.weights) - volumes + _standard(size).logpdf(np.zeros(size))
+        squares = np.einsum("kin,kin->kn", offsets, offsets)
+        return peaks[:, None] - (_FREEDOM + size) / 2 * np.log(1 + squares / _FREEDOM)
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        greatest = (terms := self.log_terms(points)).max(axis=0)
+        return greatest + np.log(np.exp(terms - greatest).sum(axis=0))
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        own, size = rng.choice(len(self.weights), count, p=self.weights), self.means.shape[1]
+        offsets = _standard(size).rvs(count, rng).reshape(count, size)
+        roots = np.linalg.cholesky(self.shapes).take(own, axis=0)
+        return self.means.take(own, axis=0) + np.einsum("nij,nj->ni", roots, offsets)
+
+    def refitted(self, points: np.ndarray, weight: np.ndarray) -> "StudentMixture":
+        """One step of weighted EM. The old components count as a few points each."""
+        shares = normalised(self.log_terms(points)) * weight * weight.sum() / (weight @ weight)
+        prior = points.shape[1] + 2
+        counts = shares.sum(axis=1) + prior
+        means = (shares @ points + prior * self.means) / counts[:, None]
+        offsets = points.T - means[..., None]
+        # A shape is a little less than the covariance, which leaves the proposal a little wider.
+        scatter = 0.85 * (shares[:, None] * offsets) @ offsets.mT + prior * self.shapes
+        weights = counts - 0.8 * prior
+        return StudentMixture(weights / weights.sum(), means, scatter / counts[:, None, None])

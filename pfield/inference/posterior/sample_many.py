@@ -1,0 +1,135 @@
+"""`sample_many`: the posterior of each event of a table, summarised."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pfield.engine.problem.events import Events
+from pfield.engine.problem.graphs import graph_of
+from pfield.engine.problem.problem import problem_on
+from pfield.errors import ModelError, PfieldError, listed
+from pfield.inference.estimation.fit import missing_warnings
+from pfield.inference.estimation.fit_many import Fits, fit_usable
+from pfield.inference.posterior.draws import draws_of, prepared
+from pfield.inference.posterior.nuts import Plan
+from pfield.model.data.sensors import Sensors
+from pfield.model.model import Model
+from pfield.notices import Notice
+from pfield.parallel import Shipped, core_count, in_processes, on_cluster
+from pfield.progress import progress_bar
+
+# Events in one task: a second or so of work.
+_BATCH = 16
+# Most of an event's time is Python's, so with this many it pays to start processes.
+_MANY_EVENTS = 300
+
+
+def sample_many(
+    model: Model,
+    data: Any,
+    by: str = "event",
+    seed: int | np.random.Generator | None = None,
+    *,
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int = 4,
+    sampler: Literal["auto", "nuts", "nutpie", "smc"] = "auto",
+    workers: int | None = None,
+    client: Any = None,
+    progressbar: bool | None = None,
+) -> pd.DataFrame:
+    """Sample each event of a table on its own, with the draws that `sample` would give.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+    data, by, workers, client, progressbar
+        As for `fit_many`.
+    seed, draws, tune, chains, sampler
+        As for `sample`.
+
+    Returns
+    -------
+    DataFrame
+        Indexed by event, with each parameter's posterior mean, ``<name>_sd``, the least ``ess``,
+        and ``warnings`` (a list of `Notice`). An event that cannot be sampled keeps its row.
+
+    Examples
+    --------
+    >>> bell, rng = pf.load_model("bell"), np.random.default_rng(0)
+    >>> x, y = rng.uniform(0, 8, (2, 60))
+    >>> data = pf.simulate(bell, {"x": x, "y": y, "event": np.arange(60) // 20}, seed=rng)
+    >>> list(pf.sample_many(bell, data, seed=0))
+    ['peak', 'xc', 'yc', 'peak_sd', 'xc_sd', 'yc_sd', 'ess', 'warnings']
+    """
+    plan, names = Plan(draws, tune, chains, sampler, seed=seed), graph_of(model).names
+    if clashes := set(names) & {"ess", "warnings", *(f"{name}_sd" for name in names)}:
+        raise ModelError(f"{listed(clashes)} is also a column of the result. Rename the parameter.")
+    work = partial(sample_events, model, plan=plan, workers=workers, client=client)
+    fits = fit_usable(partial(work, progressbar=progressbar), model, data, by)
+    table = fits.frame().drop(columns=["loglik", "converged"])
+    table.insert(len(table.columns) - 1, "ess", np.where(fits.iterations, fits.iterations, np.nan))
+    renamed = {f"{name}_se": f"{name}_sd" for name in fits.names}
+    return table.rename(
+        columns=renamed | {key: key.replace("_se_", "_sd_") for key in fits.location}
+    )
+
+
+def sample_events(
+    model: Any,
+    events: Events,
+    plan: Plan,
+    workers: int | None,
+    client: Any = None,
+    *,
+    progressbar: bool | None = False,
+) -> Fits:
+    """Posterior means and covariances in the form of fits. `iterations` is the least ESS."""
+    shipped, count = Shipped(model), len(events.labels)
+    size = min(_BATCH, -(-count // (4 * core_count(workers))))
+    blocks = [slice(first, first + size) for first in range(0, count, size)]
+    batches = [(shipped, events.part(block)) for block in blocks]
+    work = partial(_sample_batch, replace(plan, cores=1))
+    if client is not None:
+        results: Any = on_cluster(work, batches, client)
+    elif count >= _MANY_EVENTS:
+        results = in_processes(work, batches, workers)
+    else:  # PyMC's NUTS changes PyTensor's settings, so no two may share a process
+        results = enumerate(map(work, batches))
+    each = {}
+    with progress_bar("Events", count, shown=progressbar) as advance:
+        for number, batch in results:
+            each.update(enumerate(batch, blocks[number].start))
+            advance(len(batch))
+    names = dict.fromkeys([*graph_of(model).names, *(n for f in each.values() for n in f.names)])
+    whole = Fits.blank(events.labels, list(names), None)
+    for event, fits in each.items():
+        whole.put(np.array([event]), fits)
+    return whole
+
+
+def _sample_batch(plan: Plan, batch: tuple[Shipped, Events]) -> list[Fits]:
+    return [_sample_event(batch[0].value, sensors, plan) for _, sensors in batch[1].each()]
+
+
+def _sample_event(model: Model | pm.Model, sensors: Sensors, plan: Plan) -> Fits:
+    try:
+        problem = problem_on(model, sensors)
+        peaks, found = prepared(problem, plan)
+        draws = draws_of(peaks, plan)
+    except PfieldError as error:
+        fits = Fits.blank(pd.RangeIndex(1), graph_of(model).names, None)
+        fits.warnings[0] = [Notice("not_converged", str(error))]
+        return fits
+    fits, (checks, doubts) = Fits.blank(pd.RangeIndex(1), problem.names, None), draws.judged(peaks)
+    flat = draws.theta.reshape(-1, len(problem.names))
+    fits.theta[0], fits.covariance[0] = problem.space.wrapped(flat.mean(axis=0)), np.cov(flat.T)
+    fits.converged[0], fits.iterations[0] = not doubts, np.nan_to_num(checks["ess"].min())
+    fits.location.update(problem.positions.in_degrees(fits.theta, fits.covariance))
+    if found := [*found, *doubts, *missing_warnings(sensors)]:
+        fits.warnings[0] = found
+    return fits

@@ -1,0 +1,40 @@
+"""A Bartlett factor for the position of a source among spatially correlated errors.
+
+A bump of the errors can pass for a source, so the likelihood has shoulders and lesser peaks that
+Wilks' limit knows nothing of. The posterior mean of the likelihood ratio measures them (Bickel and
+Ghosh, 1990). It is 1 for a normal likelihood of two coordinates.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
+from pfield.engine.problem.objective import LeastSquaresObjective, Objective
+from pfield.engine.problem.problem import Problem
+
+# Points along each axis of the grid. They are closest at the estimate.
+_POINTS = 24
+
+
+def bartlett_factor(
+    problem: Problem, theta: np.ndarray, plane: Sequence[int], errors: np.ndarray
+) -> float:
+    """Over the search region, from the profile of generalised least squares around `theta`."""
+    objective = LeastSquaresObjective(Objective(problem), theta)
+    search, axes, widths = ProfileLikelihood(objective, theta[None], plane), [], []
+    for index, error in zip(plane, errors, strict=True):
+        low, high = (side[0, index] - theta[index] for side in search.starts.ranges)
+        if not np.isfinite(high - low):
+            return 1.0
+        scale = np.fmin(error, (high - low) / 20)
+        edges = np.linspace(*np.arcsinh(np.array([low, high]) / scale), _POINTS + 1)
+        middles = (edges[1:] + edges[:-1]) / 2
+        axes.append(theta[index] + scale * np.sinh(middles))
+        widths.append(np.cosh(middles))
+    points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
+    top = objective.over(np.zeros(1, int))(theta[None], np.zeros(1, int)).value[0]
+    search.floor = top - 20
+    deficit = np.clip(top - search.maximize(points, theta[None])[1], 0, 700)
+    weight = np.outer(*widths).ravel() * np.exp(-deficit)
+    return float(max(weight @ deficit / weight.sum(), 1.0))
