@@ -11,7 +11,6 @@ from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import graph_inputs, toposort
-from pytensor.ifelse import IfElse
 from pytensor.tensor.elemwise import Elemwise
 
 UNCOMPILED = Mode(linker="py", optimizer=None)
@@ -52,6 +51,12 @@ def _step(node: Any) -> Callable[..., list[Any]]:
     return perform
 
 
+def _is_plain(op: Any) -> bool:
+    """Whether `perform` alone runs it, and leaves its inputs as they are."""
+    is_lazy = type(op).__name__ == "IfElse"
+    return not (isinstance(op, HasInnerGraph) or op.destroy_map or is_lazy)
+
+
 def _interpreted(inputs: Sequence[Any], outputs: Sequence[Any], nodes: list[Any]) -> Any:
     given = [v for v in graph_inputs(outputs, blockers=inputs) if v not in inputs]
     last_use = {v: node for node in nodes for v in node.inputs if v not in outputs}
@@ -79,8 +84,7 @@ def graph_function(
     A graph evaluates both branches of every `switch`, so a floating-point fault means nothing.
     """
     nodes, lock = list(toposort(outputs, blockers=inputs)), Lock()
-    is_plain = not any(isinstance(n.op, HasInnerGraph | IfElse) or n.op.destroy_map for n in nodes)
-    if mode is UNCOMPILED and is_plain:
+    if mode is UNCOMPILED and all(_is_plain(node.op) for node in nodes):
         function = _interpreted(inputs, outputs, nodes)
     else:
         function = pytensor.function(

@@ -57,6 +57,7 @@ class Restarts:
         self.height = self._heights.max(axis=1)
         self.hits = (self._heights > self.height[:, None] - _TIE).sum(axis=1)
         self.candidates = np.full(event_count, 2 * self.count)
+        self.is_crowded = np.zeros(event_count, bool)
 
     @property
     def _heights(self) -> np.ndarray:
@@ -69,11 +70,15 @@ class Restarts:
 
     @property
     def _hits_needed(self) -> np.ndarray:
-        """Where further rounds keep finding new maxima near the top, a few hits prove little."""
-        heights = np.where(self.ends.converged.reshape(-1, self.count), self._heights, -np.inf)
-        heights = np.sort(np.maximum(heights, self.height[:, None] - _NEAR), axis=1)
-        is_crowded = (np.diff(heights) > _TIE).sum(axis=1) > self.count / 3
-        return np.where(is_crowded & (self.candidates > 2 * self.count), self.count, _HITS)
+        """Where a further round has found many maxima near the top, a few hits prove little."""
+        return np.where(self.is_crowded, self.count, _HITS)
+
+    def _note_crowding(self, events: np.ndarray) -> None:
+        heights = np.where(self.ends.converged.reshape(-1, self.count), self._heights, -np.inf)[
+            events
+        ]
+        heights = np.sort(np.maximum(heights, self.height[events, None] - _NEAR), axis=1)
+        self.is_crowded[events] |= (np.diff(heights) > _TIE).sum(axis=1) > self.count / 3
 
     def run(self) -> None:
         rows, needed = self.starts.chain.events.count, self.roughness.needed
@@ -111,6 +116,7 @@ class Restarts:
         places[taken] = np.arange(len(taken))
         history = [(places[m][k], t[k], v[k]) for m, t, v in history for k in [places[m] >= 0]]
         self._keep(members[~is_kept[:, : self.count]], origins[taken], ends.take(taken), history)
+        self._note_crowding(events)
 
     def _climbed(self, origins: np.ndarray, members: np.ndarray) -> tuple[Maxima, History]:
         history: History = []

@@ -70,6 +70,6 @@ class Calibration:
         )
 
     def __repr__(self) -> str:
-        widening = self.temperature() ** 0.5
-        change = f"{'widens' if widening >= 1 else 'narrows'} them {max(widening, 1 / widening):.2f} times"
-        return f"calibrated on {len(self.scores)} events, which {change}"
+        factor = self.temperature() ** 0.5
+        change = f"widens them {factor:.2f}" if factor >= 1 else f"narrows them {1 / factor:.2f}"
+        return f"calibrated on {len(self.scores)} events, which {change} times"
