@@ -1,5 +1,6 @@
 # The public names: read by the lazy loader, and by type checkers and editors.
 from .chain.channel import AWGN as AWGN
+from .chain.circular import WrappedGaussian as WrappedGaussian
 from .chain.correlation import Correlation as Correlation
 from .chain.counts import NegativeBinomial as NegativeBinomial
 from .chain.counts import Poisson as Poisson
@@ -36,6 +37,7 @@ from .inference.estimation.result import Fit as Fit
 from .inference.estimation.simulate import simulate as simulate
 from .inference.posterior.sample import sample as sample
 from .inference.posterior.sample_many import sample_many as sample_many
+from .inference.prediction.predict import predict as predict
 from .inference.uncertainty.modes import Mode as Mode
 from .model.data.format import DataFormat as DataFormat
 from .model.data.format import SensorEffects as SensorEffects

@@ -14,7 +14,7 @@ from pfield.files.model_file import model_from_document
 from pfield.files.text import decode, read_bytes
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.stored_fit import fit_fields
-from pfield.model.model import Model
+from pfield.model.model import Model, bound_to
 from pfield.planning.studies.run import load_study_result
 
 MAX_BYTES = 1_000_000_000
@@ -90,7 +90,7 @@ def load_result(path: str | PathLike[str], model: Any = None) -> Any:
 def _load_fit(record: Any, given: Any) -> Fit:
     fields, by_row = fit_fields(record)
     stored = record["model"] and model_from_document(tomllib.loads(record["model"]))
-    fit = Fit(model=stored if given is None else given, **fields)
+    fit = Fit(model=bound_to(stored if given is None else given, fields["_sensors"]), **fields)
     vars(fit).update(by_row)
     if given is not None:
         is_same = set(fit._problem.names) == set(fit.estimates)

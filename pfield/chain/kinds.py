@@ -1,6 +1,7 @@
 """Every kind of noise, quantizer and channel, by its name in a model file."""
 
 from pfield.chain.channel import AWGN, Ideal
+from pfield.chain.circular import WrappedGaussian
 from pfield.chain.counts import NegativeBinomial, Poisson
 from pfield.chain.digital import BinarySymmetric, TransitionMatrix
 from pfield.chain.noise import Gaussian, LogNormal, StudentT
@@ -8,7 +9,7 @@ from pfield.chain.quantizer import Clip, Round, Table, Uniform, Unquantized
 from pfield.chain.stage import Stage
 
 _STAGES: list[type[Stage]] = [
-    *(Gaussian, StudentT, LogNormal, Poisson, NegativeBinomial),
+    *(Gaussian, WrappedGaussian, StudentT, LogNormal, Poisson, NegativeBinomial),
     *(Uniform, Table, Round, Clip, Unquantized),
     *(Ideal, AWGN, BinarySymmetric, TransitionMatrix),
 ]

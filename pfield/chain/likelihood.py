@@ -50,7 +50,7 @@ class Chain:
                 f"{noise.kind} noise does not go with a clip quantizer. For a counter that stops "
                 "at n, use a uniform quantizer with levels = n + 1, step = 1 and first = 0."
             )
-        chain = cls(noise, quantizer, channel.behind(quantizer))
+        chain = cls(noise.before(quantizer), quantizer, channel.behind(quantizer))
         convolves = chain.adds_normal_noise and type(channel).log_passed is not Channel.log_passed
         if isinstance(quantizer, Clip) and not channel.delivers_points and not convolves:
             raise ModelError(

@@ -8,6 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pfield.chain.normal import log_normal_density, log_normal_interval
+from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import FINITE, NOT_NEGATIVE, POSITIVE, Range, Setting, Stage, Tensor
 from pfield.chain.tails import across_shape, expanded, log_beta_below, log_difference
 from pfield.compat import draw_with_rng
@@ -19,6 +20,8 @@ class Noise(Stage):
     role = "noise"
     field_range: ClassVar[Range] = FINITE
     is_count: ClassVar[bool] = False
+    # Whether R lies on a circle, so that `reach` is all of it.
+    is_circular: ClassVar[bool] = False
 
     @property
     def is_multiplicative(self) -> bool:
@@ -40,6 +43,23 @@ class Noise(Stage):
     def quantile(self, score: Tensor, field: Tensor) -> Tensor:
         """The value of R that has as much probability below it as a standard normal `score`."""
         raise NotImplementedError
+
+    def log_below(self, edge: Tensor, field: Tensor) -> Tensor:
+        """log P(R < edge), for residuals. The edge may be minus infinity."""
+        tail = self.log_interval(-np.inf, pt.switch(pt.isinf(edge), field, edge), field)
+        return pt.switch(pt.isinf(edge), -np.inf, tail)
+
+    def log_above(self, edge: Tensor, field: Tensor) -> Tensor:
+        tail = self.log_interval(pt.switch(pt.isinf(edge), field, edge), np.inf, field)
+        return pt.switch(pt.isinf(edge), -np.inf, tail)
+
+    def beside(self, value: np.ndarray, field: Any) -> np.ndarray:
+        """Of the numbers that mean the same R as `value`, the one nearest to the field."""
+        return value
+
+    def before(self, quantizer: Quantizer) -> "Noise":
+        """The noise as it is before this quantizer; refuses one that it cannot serve."""
+        return self
 
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
         """Values of R beyond each of which lies a probability of less than exp(-depth)."""

@@ -130,6 +130,8 @@ _OFFSETS, _STRIDES = _thinned_lattice()
 def _reachable_cells(chain: Chain, field: Tensor) -> list[Tensor]:
     """One cell more on each side, where a saturated sensor has all its information."""
     first, last = map(chain.quantizer.cell_of, chain.noise.reach(field, np.float64(_REACH**2 / 2)))
+    if chain.noise.is_circular:
+        return [first, last]
     if (count := chain.quantizer.cell_count) is None:
         return [first - 1, last + 1]
     return [pt.maximum(first - 1, 0), pt.minimum(last + 1, count - 1)]
@@ -144,15 +146,11 @@ def _quantile(chain: Chain, field: Tensor, score: Tensor) -> list[Tensor]:
 
 
 def log_below(chain: Chain, field: Tensor, edge: Tensor) -> list[Tensor]:
-    """Log P(R < edge)."""
-    tail = chain.noise.log_interval(-np.inf, pt.switch(pt.isinf(edge), field, edge), field)
-    return [pt.switch(pt.isinf(edge), -np.inf, tail)]
+    return [chain.noise.log_below(edge, field)]
 
 
 def log_above(chain: Chain, field: Tensor, edge: Tensor) -> list[Tensor]:
-    """Log P(R >= edge)."""
-    tail = chain.noise.log_interval(pt.switch(pt.isinf(edge), field, edge), np.inf, field)
-    return [pt.switch(pt.isinf(edge), -np.inf, tail)]
+    return [chain.noise.log_above(edge, field)]
 
 
 def _panel_rule(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -176,6 +174,7 @@ def _censored(chain: NumericChain) -> Quadrature:
     """R between the limits, by its normal score, and the mass at each limit."""
     limits = _censoring_limits(chain.settings)
     [below], [above] = chain.run(log_below, limits[0]), chain.run(log_above, limits[1])
+    below, above = np.where(np.isinf(limits), -np.inf, [below, above])
     scores = scipy.special.ndtri_exp(below)[:, None], -scipy.special.ndtri_exp(above)[:, None]
     score, weight = _panel_rule(np.clip(np.clip(_NORMAL_PANELS, *scores), -_REACH, _REACH))
     reading = np.column_stack([*chain.run(_quantile, score), *limits])

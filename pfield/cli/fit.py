@@ -1,12 +1,16 @@
 """`pfield fit`."""
 
+import json
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+import pfield
 from pfield.cli import inputs
 from pfield.cli.output import say, show, show_json, show_result, warn
 from pfield.display import View, to_precision
+from pfield.errors import PfieldError
 from pfield.writing import check_target, write_text
 
 if TYPE_CHECKING:
@@ -29,6 +33,9 @@ def fit(
     scheduler: inputs.Scheduler = None,
     changes: inputs.Changes = None,
     errors: Annotated[str, Option(help="observed or sandwich.")] = "observed",
+    geojson: Annotated[
+        Path | None, Option(help="Save the estimate and its 95% region here.")
+    ] = None,
     *,
     form: inputs.TableForm,
 ) -> None:
@@ -49,8 +56,10 @@ def fit(
     from pfield.inference.estimation.result import error_basis
 
     options = Options(method, algorithm, inputs.assignments(start, "--start"), starts, seed, errors)
-    if output is not None:
-        check_target(output, overwrite)
+    for target in filter(None, [output, geojson]):
+        check_target(target, overwrite)
+    if geojson is not None and by is not None:
+        raise PfieldError("--geojson holds one event. Leave out it or --by.")
     declared = inputs.model_from(model, changes)
     with inputs.table_from(data, declared, by, form) as table:
         if by is None:
@@ -58,6 +67,9 @@ def fit(
             show_result(result, as_json)
             if output is not None:
                 result.save(output, overwrite=overwrite)
+            if geojson is not None:
+                text = json.dumps(pfield.confidence_region(result).to_geojson(), allow_nan=False)
+                write_text(geojson, text + "\n", overwrite)
             return
         fits = fit_usable(
             lambda events: fit_events(
@@ -82,13 +94,12 @@ def fit(
 
 
 def _events_view(fits: "Fits") -> View:
-    header = [f"{name}{ending}" for name in fits.names for ending in ("", "_se")]
+    header = [f"{name}{ending}" for name in [*fits.names, *fits.derived] for ending in ("", "_se")]
     table = [[str(fits.labels.name), *header, *fits.location, "loglik", "warnings"]]
     for event, label in enumerate(fits.labels):
         row = [str(label)]
-        for value, error in zip(
-            fits.theta[event], fits.covariance[event].diagonal() ** 0.5, strict=True
-        ):
+        pairs = zip(fits.theta[event], fits.covariance[event].diagonal() ** 0.5, strict=True)
+        for value, error in [*pairs, *(own[event] for own in fits.derived.values())]:
             row += [to_precision(value, error), to_precision(error, error)]
         row += [
             to_precision(v[event], 1e-5 if key.startswith("l") else v[event])

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 import pfield
-from pfield.cli import basics, calibrate, design, fit, inputs, questions, report, study
+from pfield.cli import basics, calibrate, design, fit, inputs, predict, questions, report, study
 from pfield.cli.output import Messages, say
 from pfield.errors import PfieldError
 
@@ -28,6 +28,7 @@ for command in (
     questions.bound,
     questions.identify,
     questions.sample,
+    predict.predict,
     calibrate.calibrate,
     calibrate.validate,
     study.study,

@@ -31,10 +31,14 @@ def are_twins(problem: Problem, theta: np.ndarray, other: np.ndarray) -> bool:
     for chain in problem.chains:
         movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
         first, second = (
-            np.concatenate([movable.field(point, shaken) for _ in range(repeats)])
+            np.concatenate(
+                [movable.moved(shaken).values(point[None], chain.events)[0] for _ in range(repeats)]
+            )
             for point, shaken in [(theta, _shaker(problem)), (other, _shaker(problem))]
         )
-        gaps = np.abs(first - second) / (np.abs(first) + np.nanmedian(np.abs(first)))
+        gaps = np.abs(first - chain.pointwise.stages.noise.beside(second, first)) / (
+            np.abs(first) + np.nanmedian(np.abs(first))
+        )
         if (gaps > _SAME_FIELD).any():
             return False
     return True
@@ -46,7 +50,10 @@ def form_matrix(problem: Problem, theta: np.ndarray) -> np.ndarray:
     layouts, shaken = [], _shaker(problem)
     for chain in problem.chains:
         movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
-        layouts += [movable.jacobian(theta, shaken).reshape(-1, len(theta)) for _ in range(repeats)]
+        layouts += [
+            movable.moved(shaken).jacobian(theta[None], chain.events).reshape(-1, len(theta))
+            for _ in range(repeats)
+        ]
     rows = np.concatenate(layouts)
     rows = rows[np.isfinite(rows).all(axis=1)]
     # Rank is all that matters, so no row may drown the others.

@@ -35,7 +35,8 @@ class Comparison(Displayed):
     Attributes
     ----------
     table : DataFrame
-        By parameter: ``ml``, ``se``, ``wald_lower``, ``wald_upper``, ``profile_lower``,
+        By parameter and derived quantity:
+        ``ml``, ``se``, ``wald_lower``, ``wald_upper``, ``profile_lower``,
         ``profile_upper``, ``bound`` (the root of the Cramér-Rao bound), ``posterior_mean``,
         ``posterior_sd``, ``posterior_lower`` and ``posterior_upper`` (equal-tailed).
     probability : float
@@ -57,7 +58,17 @@ class Comparison(Displayed):
         return {"table": json_ready(self.table.T.to_dict()), **plain}
 
     def _view(self) -> View:
-        table = [["parameter", "ML", "Wald", "profile", "bound", "posterior mean", "posterior"]]
+        table = [
+            [
+                "parameter",
+                "ML",
+                "Wald",
+                "profile",
+                "Cramér-Rao error",
+                "posterior mean",
+                "posterior",
+            ]
+        ]
         for name, row in self.table.iterrows():
             shown = {key: to_precision(value, row["posterior_sd"]) for key, value in row.items()}
             wald, profile, posterior = (
@@ -120,8 +131,12 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     table.loc[
         [n for w in fit.warnings if w.code == "not_identifiable" for n in w.parameters], "bound"
     ] = np.nan
+    for name, (value, error) in fit.derived[fit.derived.index.isin(draws.index)].iterrows():
+        ends = value + fit._critical_value(probability) * np.array([-error, error])
+        table.loc[name, ["ml", "se", "wald_lower", "wald_upper"]] = [value, error, *ends]
     table = table.join(draws[["mean", "sd", "lower", "upper"]].add_prefix("posterior_"))
-    differences = {str(name): _differences(row) for name, row in table.iterrows()}
+    varying = table[table["posterior_sd"] > 1e-12 * table["posterior_mean"].abs()]
+    differences = {str(name): _differences(row) for name, row in varying.iterrows()}
     disagreements = {name: "; ".join(found) for name, found in differences.items() if found}
     return Comparison(
         table,
@@ -153,6 +168,6 @@ def _differences(row: pd.Series) -> list[str]:
         ratio = (row[f"{kind}_upper"] - row[f"{kind}_lower"]) / width
         if np.isinf(ratio):
             found.append(f"the {label} interval is open-ended")
-        elif not 1 / _WIDTH_RATIO < ratio < _WIDTH_RATIO:
+        elif ratio <= 1 / _WIDTH_RATIO or ratio >= _WIDTH_RATIO:
             found.append(f"the {label} interval is {ratio:.2g} times as wide as the posterior's")
     return found

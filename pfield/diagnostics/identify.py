@@ -11,16 +11,18 @@ from pfield.diagnostics.degeneracy import Assessment, Degeneracy
 from pfield.diagnostics.profile import profile_of
 from pfield.display import Displayed, View, to_precision
 from pfield.engine.batch import far_from_optimum
-from pfield.engine.matrices import cramer_rao
+from pfield.engine.matrices import cramer_rao, pseudo_bound
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.multistart import Options
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
+from pfield.engine.problem.quantities import derived_gradients, derived_values
 from pfield.errors import listed
 from pfield.inference.estimation.fit import fit_problem
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
+from pfield.inference.uncertainty.delta_method import Spread, lost_directions
 from pfield.model.model import Model
 from pfield.notices import Notice, named, not_smooth
 from pfield.progress import progress_bar
@@ -48,7 +50,8 @@ class Identifiability(Displayed):
     warnings : list of Notice
         Each finding in plain words, with what would help.
     status : dict of str to str
-        For each parameter "determined", "weak", "undetermined" or "mirrored".
+        For each parameter and derived quantity: "determined", "weak", "undetermined" or
+        "mirrored".
     causes : dict of str to str
         For each parameter that is not determined: "form" (of the field), "layout" (of the
         sensors), "quantizer", "channel", "signal" (another parameter is zero, such as a source's
@@ -133,7 +136,38 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     bound = np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
     errors = problem.named(np.where(assessment.is_edge, np.nan, bound))
     at = problem.named(assessment.given) if fit is None else fit.estimates
+    values = derived_values(problem, assessment.given[None])
+    verdicts = _derived_verdicts(assessment, status, mirrored[0] if rivals else None)
+    for (name, value), verdict in zip(values.items(), verdicts, strict=True):
+        (status[name], errors[name]), at = verdict, at | {name: float(value[0])}
     return Identifiability(not causes, warnings, status, causes, at, errors)
+
+
+def _derived_verdicts(
+    assessment: Assessment, status: dict[str, str], mirrored: Fit | None
+) -> list[tuple[str, float]]:
+    """Each derived quantity's status and Cramér-Rao error."""
+    problem, theta, information = (
+        assessment.problem,
+        assessment.theta,
+        assessment.matrix("received"),
+    )
+    if not len(gradients := derived_gradients(problem, theta[None])[0]):
+        return []
+    kinds = np.array([status[name] for name in problem.names])
+    spread = Spread(
+        pseudo_bound(information)[0], lost_directions(information, kinds == "undetermined")
+    )
+    errors = np.sqrt(spread.variance(gradients))
+    modes = theta[None] if mirrored is None else mirrored._mode_vectors
+    gaps = np.ptp([*derived_values(problem, modes).values()], axis=1)
+    # It is weak if a weak parameter's error is a good part of its own, and does not cancel.
+    parts = np.abs(gradients * np.sqrt(np.diag(spread.covariance)))[:, kinds == "weak"]
+    inherited = parts.max(axis=1, initial=0)
+    is_weak = (inherited > 0.5 * errors) & (errors > 0.3 * inherited)
+    choices = {"undetermined": np.isnan(errors), "mirrored": gaps > errors / 2, "weak": is_weak}
+    verdicts = np.select([*choices.values()], [*choices], "determined")
+    return list(zip(verdicts.tolist(), errors.tolist(), strict=True))
 
 
 def _degeneracies(assessment: Assessment, fit: Fit | None) -> list[Degeneracy]:

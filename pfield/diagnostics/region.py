@@ -9,6 +9,7 @@ import pymc as pm
 from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
 from scipy.spatial.distance import cdist
 
+from pfield.diagnostics.geojson import as_geojson
 from pfield.diagnostics.profile import (
     Profile,
     improved,
@@ -83,6 +84,10 @@ class ConfidenceRegion(Displayed):
         """Measure the part of the region that is on the grid; inf if the region has no end."""
         self._fit._check_level(probability)
         return self._area(probability)
+
+    def to_geojson(self, probability: float = 0.95) -> dict[str, Any]:
+        """Give the estimate and the region as GeoJSON, for a table in latitude and longitude."""
+        return as_geojson(self._fit, self.surface, self.level(probability), probability)
 
     def _area(self, probability: float) -> float:
         # The region's shadow on an axis is that parameter's profile interval at the same cut-off.

@@ -68,6 +68,8 @@ def cramer_rao(matrices: np.ndarray) -> np.ndarray:
 def made_positive(matrices: np.ndarray) -> np.ndarray:
     """Symmetric matrices with the signs of their eigenvalues dropped, whatever the units."""
     matrices = np.where(np.isfinite(matrices), matrices, 0)
+    if np.count_nonzero(matrices) == np.count_nonzero(np.diagonal(matrices, axis1=1, axis2=2)):
+        return np.abs(matrices)
     scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
     scale = np.where(scale > 0, scale, 1)
     scale = scale[:, :, None] * scale[:, None, :]

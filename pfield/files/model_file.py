@@ -15,6 +15,7 @@ from pfield.fields import BUILT_IN
 from pfield.files.text import decode, read_bytes
 from pfield.model.data.format import DataFormat, SensorEffects
 from pfield.model.declaration.calibration import Calibration
+from pfield.model.declaration.derived import Derived
 from pfield.model.declaration.field import FieldDefinition, Sources
 from pfield.model.declaration.parameters import Free, NamedPrior, prior_arguments
 from pfield.model.declaration.scenario import Scenario
@@ -32,7 +33,7 @@ _TABLES: tuple[str, ...] = (
     "data",
     "scenario",
 )
-_TABLES += ("sensors", "calibration")
+_TABLES += ("sensors", "calibration", "derived")
 
 
 def load_model(
@@ -106,7 +107,7 @@ def _for_kind(document: dict[str, Any], kind: Any) -> dict[str, Any]:
     kinds = [checked_table(document.get("field", {}), "field", None).get("kind"), kind]
     if not all(isinstance(own, str) and own in BUILT_IN for own in kinds):
         return document
-    before, after = (set(FieldDefinition(own, {}).single_names) for own in kinds)
+    before, after = (set(FieldDefinition(own, {}, Derived({})).single_names) for own in kinds)
 
     def without(table: Any) -> Any:
         if isinstance(table, Mapping):
@@ -176,6 +177,7 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
         sensor_effects=effects,
         correlation=_correlations(document.get("correlation", [])),
         calibration=calibration,
+        derived=document.get("derived", {}),
     )
 
 
@@ -198,7 +200,7 @@ def _parameter(name: str, value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
     where = f"parameters.{name}"
-    own_keys = ["lower", "upper", "start", "prior", "margin", "periodic", "default"]
+    own_keys = ["lower", "upper", "start", "prior", "margin", "periodic", "default", "per"]
     try:
         arguments = prior_arguments(value["prior"]) if "prior" in value else []
         table = checked_table(value, "it", dict.fromkeys([*own_keys, *arguments]))

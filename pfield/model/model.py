@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pfield.errors import ModelError, check_choice
-from pfield.model.data.sensors import Sensors, read_sensors
+from pfield.errors import DataError, ModelError, check_choice, check_count
+from pfield.model.data.sensors import Sensors, labels_of, read_sensors
 from pfield.model.declaration.declaration import Declaration
 from pfield.model.declaration.parameters import Free
 from pfield.model.export.describe import describe
@@ -21,6 +21,9 @@ from pfield.model.resolution.repeats import TOO_FEW_GROUPS, repeat_states
 from pfield.model.resolution.resolved import ResolvedModel
 from pfield.model.resolution.settings import names_in_stages
 from pfield.writing import write_text
+
+# The information is a dense matrix of this size.
+MAX_BY_LABEL = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +59,9 @@ class Model(Declaration):
         Errors that rows share. They add.
     calibration : optional
         What `calibrate` measured of the model's error bars. None removes it.
+    derived : mapping of str to str
+        Named expressions, for use in the field and in settings. Those that need no column are
+        reported with their errors.
 
     Raises
     ------
@@ -125,8 +131,9 @@ class Model(Declaration):
         Returns
         -------
         pymc.Model
-            The columns are ``pm.Data`` along the dimension ``sensor``. Shared errors are explicit
-            latent variables, whose sum is ``shared_error``.
+            The columns are ``pm.Data`` along the dimension ``sensor``. ``field`` and the derived
+            quantities are deterministics. Shared errors are explicit latent variables, whose sum
+            is ``shared_error``.
         """
         sensors = read_sensors(self._resolved.schema, data, readings=None).with_readings()
         return to_pymc(resolved(for_rows(self, sensors)), sensors)
@@ -162,7 +169,11 @@ def variant(model: Model, state: Sequence[int]) -> Model:
         terms, defaults = [], dict[str, float]()
         for term, own in zip(model.correlation, state, strict=True):
             terms.append(dataclasses.replace(term, if_repeated=False) if own else term)
-            for name in names_in_stages([term]) if own == TOO_FEW_GROUPS else ():
+            for name in (
+                resolved(model).derived.needs(names_in_stages([term]))
+                if own == TOO_FEW_GROUPS
+                else ()
+            ):
                 if (default := getattr(model.parameters.get(name), "default", None)) is not None:
                     defaults[name] = default
         model._variants[key] = model.replace(correlation=terms, parameters=defaults)
@@ -174,7 +185,35 @@ def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = No
     if not isinstance(model, Model) or sensors is None:
         return model
     counts = np.array([len(sensors)]) if counts is None else counts
-    return variant(model, repeat_states(resolved(model), sensors, counts).max(axis=0).tolist())
+    state = repeat_states(resolved(model), sensors, counts).max(axis=0)
+    return bound_to(variant(model, state.tolist()), sensors, anew=True)
+
+
+def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
+    """With a value for each of the table's labels, and with its own column `field` if it has one.
+
+    Unless `anew`, a model that has labels keeps them.
+    """
+    if not isinstance(model, Model) or sensors is None:
+        return model
+    parts, changes = resolved(model), dict[str, Any]()
+    labels = {by: labels_of(sensors, by) for by in parts.per.values()}
+    if parts.labels != labels and (anew or not parts.labels):
+        count = sum(len(labels[by]) for by in parts.per.values())
+        check_count(
+            "the number of values of parameters with `per`", count, 0, MAX_BY_LABEL, DataError
+        )
+        changes["parameters"] = {
+            name: dataclasses.replace(free, _labels=labels[free.per])
+            for name, free in model.parameters.items()
+            if getattr(free, "per", None) in labels
+        }
+    if parts.follows_field and "field" in sensors.values:
+        columns = {"field": "field", **model.data.columns}
+        changes["data"] = dataclasses.replace(model.data, columns=columns)
+    if changes and (key := (*changes, *labels.items())) not in model._variants:
+        model._variants[key] = model.replace(**changes)
+    return model._variants[key] if changes else model
 
 
 def without_shared_errors(model: Model) -> Model:

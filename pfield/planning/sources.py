@@ -10,7 +10,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pfield.chain.stage import is_number
 from pfield.errors import PfieldError, check_choice
 from pfield.evaluate import UNCOMPILED
-from pfield.model.declaration.parameters import bounds, fresh_prior
+from pfield.model.declaration.parameters import bounds, entry_names, fresh_prior
 from pfield.model.model import Model
 
 _MOST_ROUNDS = 50
@@ -48,13 +48,14 @@ def draw_sources(
     columns = {}
     for name in sorted(model.free):
         given, free = truth[name], model.free[name]
+        size = count * len(entry_names(name, free))
         if not isinstance(given, str):
-            columns[name] = rng.uniform(np.min(given), np.max(given), count)
+            columns[name] = rng.uniform(np.min(given), np.max(given), size)
         elif free.prior is None:
-            columns[name] = rng.uniform(*bounds(free), count)
+            columns[name] = rng.uniform(*bounds(free), size)
         else:
-            columns[name] = _from_prior(name, model, count, rng)
-    return np.column_stack([columns[name] for name in model.free])
+            columns[name] = _from_prior(name, model, size, rng)
+    return np.column_stack([columns[name].reshape(count, -1) for name in model.free])
 
 
 def _from_prior(name: str, model: Model, count: int, rng: np.random.Generator) -> np.ndarray:

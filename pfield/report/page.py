@@ -182,6 +182,9 @@ def _answer(fit: Fit, found: list[Notice]) -> Iterator[str]:
         yield f"That is {listed(degrees)}."
     if others := [name for name in fit.estimates if name not in (*placing, *lost)]:
         yield f"{'Also' if placing else 'The estimate is'} {listed(map(stated, others[:12]))}."
+    for name, (value, error) in fit.derived[:12].dropna().iterrows():
+        value, error = to_precision(value, error), to_precision(error, error)
+        yield f"{name} = {value}, with a standard error of {error}."
     if lost:
         yield (
             "These readings do not determine "

@@ -333,7 +333,7 @@ def test_a_lambda_with_spawned_workers_and_an_empty_cache(tmp_path, empty_cache)
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [4, 6, 30, "line"])
 def test_simulation_based_calibration(bell, count):
-    """The truth's rank among draws is uniform (Talts et al., 2018), with two peaks too."""
+    """The rank of the truth among draws is uniform (Talts et al., 2018)."""
     rng, ranks, samplers = np.random.default_rng(0 if count == "line" else count), [], set()
     model = bell.replace(parameters={"peak": pm.Gamma.dist(16, 2)})
     for _ in range(200):

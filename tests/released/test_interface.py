@@ -22,7 +22,9 @@ def broken(old, new):
         return "the order changed"
     defaults, known = {name: default for name, _, default in new}, [name for name, *_ in old]
     for name, _, default in old:
-        if name not in defaults or default not in ("required", defaults[name]):
+        # No result depends on whether progress is shown.
+        is_same = name == "progressbar" or default in ("required", defaults.get(name))
+        if name not in defaults or not is_same:
             return f"{name} is lost, or has another default"
     added = [a for a in new if a[0] not in known and a[2] == "required" and "VAR" not in a[1]]
     return f"{added[0][0]} is new and required" if added else None

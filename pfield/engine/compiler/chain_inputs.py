@@ -223,9 +223,14 @@ class _PyTensorInputs:
             own = slice(spans.ends[index] - spans.count[index], spans.ends[index])
             score, hessian = rows.score[:, own], rows.hessian[..., own]
             jacobian, second = self._function.derivatives(*member, score)
-            flat = jacobian.reshape(-1, theta.shape[1])
-            weighted = np.einsum("abk,kbj->kaj", hessian, jacobian).reshape(flat.shape)
-            local.gradient[index] = score.T.ravel() @ flat
-            local.information[index] = -flat.T @ weighted - second
-            local.scoring[index] = flat.T @ (np.abs(np.diagonal(hessian)).reshape(-1, 1) * flat)
+            local.gradient[index] = np.einsum("ak,kai->i", score, jacobian)
+            squares, local.scoring[index] = squared_terms(jacobian, hessian)
+            local.information[index] = squares - second
         return local
+
+
+def squared_terms(jacobian: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For one member's rows: minus the sum of J' H J, and the scoring matrix."""
+    flat = jacobian.reshape(-1, jacobian.shape[-1])
+    weighted = np.einsum("abk,kbj->kaj", hessian, jacobian).reshape(flat.shape)
+    return -flat.T @ weighted, flat.T @ (np.abs(np.diagonal(hessian)).reshape(-1, 1) * flat)

@@ -1,5 +1,6 @@
 """Numba's compiler, with a cache on disk that cannot break a run."""
 
+import logging
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,7 +15,11 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            if (compiled := super().load_overload(sig, target_context)) is None:
+                logging.getLogger("pfield").info(
+                    "Compiling. That happens once, and takes some seconds."
+                )
+            return compiled
         except Exception:  # unpickling can raise nearly anything
             with suppress(OSError):
                 self.flush()

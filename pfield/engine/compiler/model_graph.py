@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,8 @@ class ModelGraph:
         shapes = parameter_shapes(model)
         self.shapes = {rv.name: shapes[rv.name] for rv in self.random}
         self.variables = [TensorType("float64", rv.type.shape)(rv.name) for rv in self.random]
-        self.names = [name for rv in self.random for name in _entry_names(model, rv, self.shapes)]
+        self.dims, self.coords = dict(model.named_vars_to_dims), dict(model.coords)
+        self.names = [n for rv in self.random for n in self.entry_names(rv, self.shapes[rv.name])]
         self._observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
         # A chain with no readings yet still has information; zeros stand in for them.
         unread = [rv for rv in self._chain_variables if rv not in self._observed]
@@ -101,6 +103,11 @@ class ModelGraph:
             r for r in self.random if may_have_gaps(r, model.rvs_to_transforms[r])
         ]
         self._check(model)
+        # Those that need a column or a reading are no quantities of the event as a whole.
+        unwanted = {*self.columns, *self._observed}
+        self.deterministics = [
+            v for v in model.deterministics if unwanted.isdisjoint(ancestors([v]))
+        ]
         self.bounds = DataFunction(
             [limit for rv in self.random for limit in self._support(model, rv)]
         )
@@ -153,6 +160,16 @@ class ModelGraph:
         """A mask of the parameters whose variables are among these tensors."""
         found, sizes = set(tensors), [int(np.prod(shape)) for shape in self.shapes.values()]
         return np.repeat(np.array([variable in found for variable in self.variables], bool), sizes)
+
+    def entry_names(self, variable: Tensor, shape: tuple[int, ...]) -> list[str]:
+        if not shape:
+            return [variable.name]
+        dims = self.dims.get(variable.name) or [None] * len(shape)
+        labels = [self.coords.get(dim) or range(n) for dim, n in zip(dims, shape, strict=True)]
+        return [f"{variable.name}[{', '.join(map(str, entry))}]" for entry in product(*labels)]
+
+    def log_density(self, rv: Tensor) -> Tensor:
+        return self._log_densities[rv]
 
     def observed(self, rv: Tensor) -> Tensor:
         return self._observed[rv]
@@ -224,17 +241,6 @@ def parameter_shapes(model: pm.Model) -> dict[str, tuple[int, ...]]:
         evaluated = model.eval_rv_shapes()
         return {name: tuple(map(int, evaluated[name])) for name in shapes}
     return shapes
-
-
-def _entry_names(model: pm.Model, rv: Tensor, shapes: Mapping[str, tuple[int, ...]]) -> list[str]:
-    if not (shape := shapes[rv.name]):
-        return [rv.name]
-    dims = model.named_vars_to_dims.get(rv.name) or [None] * len(shape)
-    labels = [model.coords.get(dim) or range(size) for dim, size in zip(dims, shape, strict=True)]
-    return [
-        f"{rv.name}[{', '.join(str(axis[i]) for axis, i in zip(labels, index, strict=True))}]"
-        for index in np.ndindex(shape)
-    ]
 
 
 def _total(terms: Sequence[Tensor]) -> Tensor:

@@ -1,7 +1,7 @@
 """Terms of the objective that are not chains: the prior, and other observed variables."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from pfield.engine.compiler.derivatives import with_derivatives
 from pfield.engine.compiler.fallback import PyTensorFunction
 from pfield.engine.compiler.machine import Bound, Machine
 from pfield.engine.compiler.model_graph import Data, ModelGraph
-from pfield.engine.compiler.program import UnsupportedGraphError
+from pfield.engine.compiler.program import Program, UnsupportedGraphError
 from pfield.engine.compiler.tracing import RowGraph
 from pfield.engine.matrices import made_positive
 
@@ -32,11 +32,11 @@ class ScalarTerm:
     def bind(self, data: Data) -> BoundTerm:
         try:
             program, scalars, _, shared, _ = self._rows.trace(data, ())
-            places, kinds = tuple(range(len(scalars))), "p" * len(scalars) + "s" * len(shared)
-            programs = [with_derivatives(program, places, order) for order in range(3)]
-            fill = partial(
-                _by_program, [Machine(Bound(p, kinds, shared)) for p in programs], scalars
-            )
+            kinds, machines = "p" * len(scalars) + "s" * len(shared), []
+            for order in range(3):
+                own, places = _without_zeros(program, len(scalars), order)
+                machines.append((Machine(Bound(own, kinds, shared)), places))
+            fill = partial(_by_program, machines, scalars)
         except UnsupportedGraphError:
             fill = partial(_by_pytensor, self._general, data)
 
@@ -49,16 +49,24 @@ class ScalarTerm:
         return evaluate
 
 
+@lru_cache(maxsize=128)
+def _without_zeros(program: Program, size: int, order: int) -> tuple[Program, np.ndarray]:
+    """With derivatives, but only those that can differ from zero; and their places among all."""
+    full = with_derivatives(program, tuple(range(size)), order)
+    places = [place for place, output in enumerate(full.outputs) if output != 0.0]
+    return full._replace(outputs=tuple(full.outputs[p] for p in places)), np.array(places, int)
+
+
 def _by_program(
-    machines: list[Machine], scalars: np.ndarray, theta: np.ndarray, order: int, out: QuadraticModel
+    machines: list, scalars: np.ndarray, theta: np.ndarray, order: int, out: QuadraticModel
 ) -> None:
-    found, size = machines[order](np.arange(len(theta)), theta.T[scalars]).T, len(scalars)
-    out.value[:] = found[:, 0]
-    if order:
-        out.gradient[:, scalars] = found[:, 1 : 1 + size]
-    if order == 2:
-        hessian = found[:, 1 + size :].reshape(len(theta), size, size)
-        out.information[:, scalars[:, None], scalars] = -hessian
+    (machine, places), size = machines[order], len(scalars)
+    found = machine(np.arange(len(theta)), theta.T[scalars]).T
+    first, second = np.searchsorted(places, [1, 1 + size])
+    out.value[:] = found[:, :first].sum(axis=1)
+    out.gradient[:, scalars[places[first:second] - 1]] = found[:, first:second]
+    i, j = scalars[np.array(np.divmod(places[second:] - 1 - size, max(size, 1)))]
+    out.information[:, i, j] = -found[:, second:]
 
 
 def _by_pytensor(

@@ -111,7 +111,8 @@ class RowGraph:
 
     def _is_leaf(self, variable: Tensor) -> bool:
         is_real = not getattr(variable, "dtype", "complex").startswith("complex")
-        return is_real and variable not in self.inner and literal_value(variable) is None
+        # A zero is not folded, since zero times something undefined is undefined.
+        return is_real and variable not in self.inner and not literal_value(variable)
 
     def _questions(self, node: Tensor) -> dict[tuple[str, Tensor], Tensor]:
         asked = {("value", v): v for v in node.inputs if self._is_leaf(v)}

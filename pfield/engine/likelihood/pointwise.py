@@ -291,7 +291,7 @@ class PointwiseLikelihood:
                 program = chain_program(self.stages, (log_below, log_above)[side], 1)
                 tails[2 * side, own] = elementwise(with_derivatives(program, (), 0), arrays)[0]
 
-        is_low = edges[0] < values[0]
+        is_low = self.stages.noise.beside(edges[0], values[0]) < values[0]
         compute(0, is_low)
         compute(1, ~is_low)
         rest = 1 - np.exp(np.where(is_low, tails[0], tails[2])) - np.exp(tails[1])

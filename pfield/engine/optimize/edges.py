@@ -53,6 +53,7 @@ def edge_parameters(starts: StartingValues) -> np.ndarray:
         values = values.reshape(-1, len(index), 9, rows)
         # What is left of a change beside its neighbours shrinks with the step, unless it is a jump.
         changes = np.diff(values, axis=2)
+        changes[0] = chain.pointwise.stages.noise.beside(changes[0], 0)
         excess = np.nan_to_num(np.abs(changes - np.median(changes, 2, keepdims=True)), posinf=0)
         excess = (excess * (excess > 1e-9 * np.abs(values).max(2, keepdims=True))).max(axis=(0, 3))
         start = theta[lines, excess.argmax(axis=1)]

@@ -10,11 +10,14 @@ from pfield.engine.optimize.edges import climb_edges, edge_parameters
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
+from pfield.parallel import core_count, in_threads
 
 # Steps in each round. From a neighbour's solution one round suffices; the others follow ridges.
 _ROUNDS = 8, 8, 24, 60, 100
 # A better solution spreads by one grid point a sweep, so this crosses the default grid.
 _MOST_SWEEPS = 60
+# Starts times parameters times rows, for a thread to be worth its start.
+_WORK_PER_THREAD = 100_000
 
 
 class ProfileLikelihood:
@@ -38,10 +41,26 @@ class ProfileLikelihood:
         problem = self.objective.problem
         return 3e-3 if problem.is_costly else 1e-5 if problem.has_shared_errors else 1e-8
 
-    @far_from_optimum()
     def maximize(self, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best parameters and value at each point, from starts shaped ([point,] start, n)."""
-        theta = np.broadcast_to(starts, (len(points), *starts.shape[-2:])).copy()
+        starts, problem = (
+            np.broadcast_to(starts, (len(points), *starts.shape[-2:])),
+            self.objective.problem,
+        )
+        work = starts.size * problem.chains[0].events.size
+        count = min(work // _WORK_PER_THREAD, core_count(), len(points))
+        if count < 2 or problem.has_shared_errors or self.is_edge.any():
+            return self._maximize(points, starts)
+        shares = [slice(first, None, count) for first in range(count)]
+        theta, value = np.empty(starts[:, 0].shape), np.empty(len(points))
+        results = in_threads(lambda own: self._maximize(points[own], starts[own]), shares, count)
+        for own, result in zip(shares, results, strict=True):
+            theta[own], value[own] = result
+        return theta, value
+
+    @far_from_optimum()
+    def _maximize(self, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        theta = starts.copy()
         theta[..., self.fixed] = points.reshape(len(points), 1, -1)
         count, flat = theta.shape[1], theta.reshape(-1, theta.shape[-1])
         is_fixed = np.isin(np.arange(flat.shape[1]), self.fixed)

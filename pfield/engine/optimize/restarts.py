@@ -81,7 +81,9 @@ class Restarts:
         self.is_crowded[events] |= (np.diff(heights) > _TIE).sum(axis=1) > self.count / 3
 
     def run(self) -> None:
-        rows, needed = self.starts.chain.events.count, self.roughness.needed
+        # A matrix of many parameters costs as rows do.
+        rows = self.starts.chain.events.count + self.origins.shape[1] ** 2 // 4
+        needed = self.roughness.needed
         for stream, pool in enumerate(_POOLS, 1):
             is_due = (self.candidates < needed) | (self.hits < self._hits_needed)
             is_due &= (pool * rows <= _BUDGET) & (

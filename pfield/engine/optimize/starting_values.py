@@ -16,6 +16,7 @@ from pfield.engine.optimize.levenberg_marquardt import is_usable, maximize
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.objective import Objective, least_squares
 from pfield.engine.problem.prior_draws import prior_draws
+from pfield.model.model import Model, resolved
 
 # Even one start is the best of this many candidates, which cost a few least-squares steps each.
 _LEAST_CANDIDATES = 32
@@ -65,6 +66,14 @@ class StartingValues:
             lower[:, c.index], upper[:, c.index] = c.region(lower[:, c.index], upper[:, c.index])
         return lower, upper
 
+    @cached_property
+    def _leaders(self) -> list[int]:
+        """Each parameter's own index. The values of one with `per` start alike, as its first."""
+        model, first = self.problem.model, dict[str, int]()
+        per = resolved(model).per if isinstance(model, Model) else {}
+        stems = (name.partition("[")[0] for name in self.problem.names)
+        return [first.setdefault(s, n) if s in per else n for n, s in enumerate(stems)]
+
     def scattered(self, count: int, events: Any = slice(None), stream: int = 0) -> np.ndarray:
         """Candidates shaped (event, candidate, parameter). Each `stream` gives other ones."""
         problem, rng = self.problem, np.random.default_rng(self.seed + stream)
@@ -75,7 +84,7 @@ class StartingValues:
         from_prior = prior_draws(problem, count, self.seed + stream)
         extent = self.locations[0].extent[events] if self.locations else np.ones(len(lower))
         units = np.stack([self._spread[events], extent, np.ones_like(extent), extent / 4], axis=1)
-        for index in sorted(set(range(len(problem.names))) - placed, key=problem.names.__getitem__):
+        for index in sorted(set(self._leaders) - placed, key=problem.names.__getitem__):
             low, high, kind = lower[0, index], upper[0, index], rng.permutation(count)
             size = units[:, kind % 4] * 10 ** rng.normal(0, np.where(kind % 8 < 4, 0.4, 1.5))
             sign = 1 if low >= 0 else -1 if high <= 0 else rng.choice([1, 1, -1], count)
@@ -88,7 +97,7 @@ class StartingValues:
             draws[..., index] = np.where(
                 np.isfinite(likely) & (rng.random(count) < 0.5), likely, values
             )
-        return np.clip(draws, lower[:, None], upper[:, None])
+        return np.clip(draws[..., self._leaders], lower[:, None], upper[:, None])
 
     @cached_property
     def _by_strength(self) -> np.ndarray:
@@ -131,7 +140,7 @@ class StartingValues:
         def squared_error(values: np.ndarray, members: np.ndarray, spans: Spans) -> RowDerivatives:
             precision = np.repeat((10 / spread[events[members]]) ** 2, spans.count)
             if floor is None:
-                return least_squares(target[spans.rows], precision, values)
+                return least_squares(noise.beside(target[spans.rows], values[0]), precision, values)
             level = np.maximum(values[0] + floor, 1e-30)
             value, score, hessian = least_squares(
                 target[spans.rows], precision, np.vstack([np.log(level), values[1:]])
@@ -163,7 +172,10 @@ class StartingValues:
         is_given = ~np.isnan(given)
         if count == 1 and is_given.all():
             return np.tile(given, (event_count, 1, 1))
-        unknown_scales = np.isinf(self.widths[0]).sum() + 2 * self.problem.space.is_periodic.sum()
+        unknown_scales = (
+            np.isinf(self.widths[0, np.unique(self._leaders)]).sum()
+            + 2 * self.problem.space.is_periodic.sum()
+        )
         pool = max(2 * count, _LEAST_CANDIDATES) * (1 if unknown_scales < 2 else 4)
         draws = self.scattered(pool)
         fixed = np.zeros((pool, size), bool)

@@ -10,6 +10,8 @@ from pfield.engine.compiler.jit import jit
 
 # A pivot below this share of its diagonal entry is rounding error.
 _SINGULAR = 1e-14
+# Up to this many, their order makes no difference to the time.
+_FEW_PARAMETERS = 32
 
 
 class Step(NamedTuple):
@@ -35,14 +37,20 @@ def propose(
     """`penalty` is added to the diagonal. A parameter whose bounds coincide stays fixed."""
     vectors, numbers = np.zeros((2, *theta.shape)), np.zeros((4, len(theta)))
     arrays = theta, *here[1:], penalty, use_newton, lower, upper
-    _propose(*map(np.ascontiguousarray, arrays), vectors, numbers)
-    return Step(*vectors, *numbers)
+    if theta.shape[1] <= _FEW_PARAMETERS or not len(theta):
+        _propose(*map(np.ascontiguousarray, arrays), vectors, numbers)
+        return Step(*vectors, *numbers)
+    # Parameters that meet few others go first, which keeps the factor sparse.
+    order = np.argsort((here.scoring[0] != 0).sum(axis=1), kind="stable")
+    ordered = (a[:, *np.ix_(*[order] * (a.ndim - 1))] for a in arrays)
+    _propose(*map(np.ascontiguousarray, ordered), vectors, numbers)
+    return Step(*vectors[..., np.argsort(order)], *numbers)
 
 
 @njit(fastmath={"reassoc"}, forceinline=True, no_cpython_wrapper=True)
-def _row_product(factor: np.ndarray, i: int, j: int) -> float:
+def _row_product(factor: np.ndarray, i: int, j: int, first: int) -> float:
     total = 0.0
-    for k in range(np.uint64(j)):
+    for k in range(np.uint64(first), np.uint64(j)):
         total += factor[np.uint64(i), k] * factor[np.uint64(j), k]
     return total
 
@@ -55,11 +63,16 @@ def _solve(
 
     Returns the log-determinant, or NaN if the matrix is not positive definite.
     """
-    size, log_determinant = len(free), 0.0
+    size, log_determinant, firsts = len(free), 0.0, work[3].view(np.int64)
     for i in range(size):
-        for j in range(i + 1):
+        # A row of the factor begins where that of the matrix does.
+        first = 0
+        while first < i and matrices[member, i, first] == 0:
+            factor[i, first], first = 0.0, first + 1
+        firsts[i] = first
+        for j in range(first, i + 1):
             total = matrices[member, i, j] if free[i] and free[j] else 0.0
-            total -= _row_product(factor, i, j)
+            total -= _row_product(factor, i, j, max(first, firsts[j]))
             if j < i:
                 factor[i, j] = total / factor[j, j]
             elif not free[i]:
@@ -70,13 +83,13 @@ def _solve(
             else:
                 return np.nan
         total = work[1, i] if free[i] else 0.0
-        for k in range(i):
+        for k in range(first, i):
             total -= factor[i, k] * work[2, k]
         work[2, i] = total / factor[i, i]
     for i in range(size - 1, -1, -1):
-        for k in range(i + 1, size):
-            work[2, i] -= factor[k, i] * work[2, k]
         work[2, i] /= factor[i, i]
+        for k in range(firsts[i], i):
+            work[2, k] -= factor[i, k] * work[2, i]
     return log_determinant
 
 
@@ -94,7 +107,7 @@ def _propose(
     numbers: np.ndarray,
 ) -> None:
     members, size = theta.shape
-    factor, work, free = np.empty((size, size)), np.empty((3, size)), np.empty(size, np.bool_)
+    factor, work, free = np.empty((size, size)), np.empty((4, size)), np.empty(size, np.bool_)
     for member in range(members):
         for i in range(size):
             x, slope = theta[member, i], gradient[member, i]

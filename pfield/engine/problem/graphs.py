@@ -28,8 +28,10 @@ def graph_of(model: Model | pm.Model) -> ModelGraph:
         form = (
             *model.basic_RVs,
             *model.potentials,
+            *model.deterministics,
             *parameter_shapes(model).values(),
             repr(labels),
+            *map(id, model.coords.values()),
         )
     else:
         remedy = f" Use pf.load_model({model!r})." if isinstance(model, str) else ""

@@ -1,5 +1,6 @@
 """A chain's inputs with the sensors moved, even where the model holds them as constants."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -8,39 +9,53 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 
-from pfield.engine.compiler.fallback import PyTensorFunction
+from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
 from pfield.engine.compiler.model_graph import Data, shared_data, values_of
 from pfield.engine.problem.problem import BoundChain, Problem
-from pfield.evaluate import UNCOMPILED
+from pfield.model.data.sensors import label_column
+from pfield.model.model import Model, resolved
 
 
 class MovedSensors:
-    """Any array of floats with one entry for each sensor counts as a column."""
+    """Any array with one entry for each sensor counts as a column."""
 
     def __init__(self, problem: Problem, chain: BoundChain) -> None:
-        self._chain = chain
-        outputs = list(chain.graph.varying.values())
-        opened = {
-            constant: pytensor.shared(np.array(constant.data), shape=constant.type.shape)
-            for constant in graph_inputs(outputs)
-            if isinstance(constant, Constant)
-            and np.ndim(constant.data)
-            and self._is_column(constant.data)
-        }
-        outputs = graph_replace(outputs, opened)
-        shared = shared_data(outputs)
-        self._data = dict(zip(shared, values_of(shared, problem.data), strict=True))
-        self._function = PyTensorFunction(problem.graph, outputs, UNCOMPILED)
+        self._problem, self._chain = problem, chain
+        kept, key = chain.graph.derived, (MovedSensors, chain.events.size)
+        if key not in kept:
+            outputs = list(chain.graph.varying.values())
+            opened = {
+                constant: pytensor.shared(np.array(constant.data), shape=constant.type.shape)
+                for constant in graph_inputs(outputs)
+                if isinstance(constant, Constant)
+                and not problem.graph.columns
+                and self._is_column(np.asarray(constant.data))
+            }
+            own = copy.copy(chain.graph) if opened else chain.graph
+            if opened:
+                own.varying = dict(zip(own.varying, graph_replace(outputs, opened), strict=True))
+                own.derived = {}
+            kept[key] = own
+        self._graph = kept[key]
 
     def _is_column(self, values: np.ndarray) -> bool:
         count = self._chain.events.size
-        return values.dtype.kind == "f" and (values.shape[:1] == (count,) or values.size == count)
+        is_numeric = values.dtype.kind in "fiub" and values.ndim > 0
+        return is_numeric and (values.shape[:1] == (count,) or values.size == count)
 
-    def _moved(self, move: Callable[[np.ndarray], np.ndarray]) -> Data:
-        return {v: move(a) if self._is_column(a) else a for v, a in self._data.items()}
+    def columns(self, *, field_only: bool = False) -> Data:
+        shared = shared_data([*self._graph.varying.values()][: 1 if field_only else None])
+        values = zip(shared, values_of(shared, self._problem.data), strict=True)
+        return {variable: own for variable, own in values if self._is_column(own)}
 
-    def field(self, theta: np.ndarray, move: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        return self._function.values(theta, self._moved(move), self._chain.shape)[0]
+    def inputs(self, columns: Data) -> ChainInputs:
+        data = {**self._problem.data, **columns}
+        return chain_inputs(self._problem.graph, self._graph, data, self._chain.shape)
 
-    def jacobian(self, theta: np.ndarray, move: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        return self._function.derivatives(theta, self._moved(move), self._chain.shape)[0]
+    def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> ChainInputs:
+        """With each column of measurements changed. Labels and indices stay."""
+        model, columns = self._problem.model, self.columns().items()
+        labels = {*map(label_column, resolved(model).labels if isinstance(model, Model) else ())}
+        return self.inputs(
+            {v: move(a) for v, a in columns if a.dtype.kind == "f" and v.name not in labels}
+        )

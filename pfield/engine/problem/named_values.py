@@ -15,7 +15,7 @@ from pfield.model.model import Model, resolved
 
 
 def flatten_values(graph: ModelGraph, values: Any, what: str) -> dict[str, float]:
-    """One number a name, with an array under a variable's name spread over its entries."""
+    """One number a name. An array or mapping under a variable's name gives its entries."""
     values = values.to_dict() if isinstance(values, pd.Series) else values
     if not isinstance(values, Mapping):
         raise PfieldError(f"{what} must map names of parameters to values, not {values!r:.60}.")
@@ -23,7 +23,11 @@ def flatten_values(graph: ModelGraph, values: Any, what: str) -> dict[str, float
     for name, value in values.items():
         value = value.item() if getattr(value, "shape", None) == () else value
         entries = [entry for entry in graph.names if entry.startswith(f"{name}[")]
-        if entries and np.size(value) in (1, len(entries)):
+        if isinstance(value, pd.Series) and {f"{name}[{k}]" for k in value.index} <= {*entries}:
+            value = value.to_dict()
+        if isinstance(value, Mapping):
+            flat |= {f"{name}[{label}]": entry for label, entry in value.items()}
+        elif entries and np.size(value) in (1, len(entries)):
             flat |= dict(zip(entries, np.resize(value, len(entries)).tolist(), strict=True))
         else:
             flat[name] = value
@@ -46,5 +50,6 @@ def values_or_truth(model: Model | pm.Model, at: Any) -> Any:
     """`at`, with what it leaves out taken from the model's scenario."""
     given = flatten_values(graph_of(model), {} if at is None else at, "at")
     if isinstance(model, Model) and model.scenario is not None:
-        return {k: v for k, v in model.scenario.truth.items() if k in model.free} | given
+        truth = {k: v for k, v in model.scenario.truth.items() if k in model.free}
+        return flatten_values(graph_of(model), truth, "scenario.truth") | given
     return given

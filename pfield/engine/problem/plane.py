@@ -1,8 +1,6 @@
 """The x-y plane of a problem: its sensors, its source, and the field between the sensors."""
 
-import copy
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -78,29 +76,23 @@ def field_at(
     problem: Problem, theta: np.ndarray, x: np.ndarray, y: np.ndarray, at: Mapping[str, float]
 ) -> np.ndarray:
     """The field at any points, with the other columns as in `at`, or else at their median."""
-    if at:
-        problem = copy.copy(problem)
-        problem.data = {
-            v: np.full_like(a, at[v.name]) if v.name in at else a for v, a in problem.data.items()
-        }
-    movable, sensors = MovedSensors(problem, problem.chains[0]), sensor_plane(problem)
-    count = len(sensors[0])
+    chain, sensors = problem.chains[0], sensor_plane(problem)
+    movable, count = MovedSensors(problem, chain), len(sensors[0])
 
-    def move(points: np.ndarray, column: np.ndarray) -> np.ndarray:
-        own = column.reshape(count, -1).T
-        moved = [
+    def moved(points: np.ndarray, name: str, column: np.ndarray) -> np.ndarray:
+        parts = [
             next(
                 (p for p, s in zip(points, sensors, strict=True) if np.array_equal(s, part)),
-                np.full(count, np.median(part)),
+                np.full(count, at.get(name, np.sort(part)[(count - 1) // 2])),
             )
-            for part in own
+            for part in column.reshape(count, -1).T
         ]
-        return np.transpose(moved).reshape(column.shape)
+        return np.transpose(parts).reshape(column.shape).astype(column.dtype)
 
     # The model may be built for this very number of sensors, so take that many at a time.
     padded = np.pad([x.ravel(), y.ravel()], [(0, 0), (0, -x.size % count)], mode="edge")
-    parts = [
-        movable.field(theta, partial(move, p))
-        for p in np.split(padded, padded.shape[1] // count, axis=1)
-    ]
+    columns, parts = movable.columns(), []
+    for points in np.split(padded, padded.shape[1] // count, axis=1):
+        inputs = movable.inputs({v: moved(points, v.name, own) for v, own in columns.items()})
+        parts.append(inputs.values(theta[None], chain.events)[0])
     return np.concatenate(parts)[: x.size].reshape(x.shape)

@@ -26,12 +26,14 @@ from pfield.engine.matrices import cramer_rao
 from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.named_values import flatten_values, with_fixed_values
 from pfield.engine.problem.parameter_space import ParameterSpace
+from pfield.engine.problem.paths import inputs_on
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.tables import table_of
 from pfield.errors import DataError, PfieldError, check_choice, listed
 from pfield.model.data.sensors import UNKNOWN, Sensors, row_groups
 from pfield.model.declaration.calibration import Calibration
-from pfield.model.model import Model, for_rows, resolved
+from pfield.model.model import Model, bound_to, for_rows, resolved
+from pfield.model.resolution.build import model_columns
 
 # With shared errors, this many rows take about a millisecond to evaluate.
 _COSTLY_ROWS = 100
@@ -69,10 +71,13 @@ class Problem:
         sensors: Sensors | None = None,
         counts: np.ndarray | None = None,
     ) -> None:
-        self.model, self.sensors = model, sensors
-        self.graph = graph = graph_of(model)
+        self.model: Model | pm.Model
+        self.model, self.sensors = bound_to(model, sensors), sensors
+        self.graph = graph = graph_of(self.model)
         self.names = graph.names
         given = {} if sensors is None else sensors.values
+        if isinstance(self.model, Model) and sensors is not None:
+            given = model_columns(resolved(self.model), sensors)
         self.data: Data = {
             v: _as_type_of(v, given[v.name]) if v.name in given else v.get_value()
             for v in graph.data_variables
@@ -80,7 +85,7 @@ class Problem:
         self.has_readings = graph.is_observed if sensors is None else sensors.reading is not None
         self.chains = [self._bind(chain, counts) for chain in graph.chains]
         self.event_count = len(self.chains[0].events.count)
-        self.positions = Positions(model, sensors, self.chains[0].events)
+        self.positions = Positions(self.model, sensors, self.chains[0].events)
 
     def _bind(self, chain: ChainGraph, counts: np.ndarray | None) -> BoundChain:
         reading, *values = chain.data(self.data)
@@ -98,7 +103,7 @@ class Problem:
         if self.has_readings:
             check_readings(pointwise)
         counts = np.array([reading.size] if counts is None else counts, np.int64)
-        inputs = chain_inputs(self.graph, chain, self.data, reading.shape)
+        inputs = inputs_on(self.graph, chain, self.data, reading.shape, self.sensors)
         events = Spans(np.cumsum(counts) - counts, counts)
         return BoundChain(chain, inputs, pointwise, events, labels, reading.shape, self._shared())
 

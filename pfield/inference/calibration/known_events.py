@@ -15,7 +15,7 @@ from pfield.engine.problem.tables import schema_of
 from pfield.errors import DataError, listed
 from pfield.model.data.columns import as_frame, as_numbers, find_column, require_column, sensor_keys
 from pfield.model.data.sensors import degrees_of
-from pfield.model.model import Model, resolved, variant
+from pfield.model.model import Model, bound_to, resolved, variant
 from pfield.model.resolution.repeats import NOT_REPEATED, REPEATED, repeat_states
 
 
@@ -52,7 +52,9 @@ class KnownEvents:
         # Many events determine a shared error that one event's few sensors could not.
         states = repeat_states(resolved(model), events.sensors, events.counts).max(axis=0)
         chosen = variant(model, np.where(states, REPEATED, NOT_REPEATED).tolist())
-        return Problem(chosen, events.sensors.with_readings(), counts)
+        return Problem(
+            bound_to(chosen, events.sensors, anew=True), events.sensors.with_readings(), counts
+        )
 
     def values(self, names: Sequence[str]) -> np.ndarray:
         """(event, parameter), with NaN for what is not known."""

@@ -15,6 +15,7 @@ from pfield.engine.problem.tables import table_to_fit
 from pfield.errors import PfieldError
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.solution import Solution, solve
+from pfield.inference.uncertainty.delta_method import derived_table
 from pfield.inference.uncertainty.modes import Mode
 from pfield.model.data.sensors import Sensors
 from pfield.model.declaration.parameters import Free
@@ -124,6 +125,8 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
         _bound=[problem],
         _reference=solution.errors.reference.take(0),
         _calibration=problem.calibration,
+        derived=derived_table({name: pairs[0] for name, pairs in solution.derived.items()}),
+        _spread=solution.errors.spread(0),
     )
 
 

@@ -10,18 +10,19 @@ import pandas as pd
 import pymc as pm
 
 from pfield.display import json_ready
+from pfield.engine.batch import Spans
 from pfield.engine.optimize.multistart import Options
 from pfield.engine.problem.events import Events, split_events, usable_events
 from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.problem import Problem
 from pfield.errors import ModelError, RowError, check_probability, listed
 from pfield.inference.estimation.fit import as_fitted, missing_warnings
-from pfield.inference.estimation.result import as_record, interval_record
+from pfield.inference.estimation.result import as_record, derived_record, interval_record
 from pfield.inference.estimation.solution import solve
 from pfield.inference.uncertainty.modes import Mode
 from pfield.inference.uncertainty.reference import Reference
 from pfield.model.declaration.calibration import Calibration
-from pfield.model.model import Model, resolved, variant
+from pfield.model.model import Model, bound_to, for_rows, resolved, variant
 from pfield.model.resolution.repeats import repeat_states
 from pfield.notices import Notice
 from pfield.parallel import Shipped, in_threads, on_cluster
@@ -48,6 +49,8 @@ class Fits:
     rivals: dict[int, list[Mode]] = field(default_factory=dict)
     warnings: dict[int, list[Notice]] = field(default_factory=dict)
     location: dict[str, np.ndarray] = field(default_factory=dict)
+    # Each derived quantity's estimates and errors, shaped (event, 2).
+    derived: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def blank(cls, labels: pd.Index, names: list[str], calibration: Calibration | None) -> "Fits":
@@ -63,7 +66,7 @@ class Fits:
 
     def put(self, events: np.ndarray, batch: "Fits") -> None:
         """Take in a batch, which may lack some parameters."""
-        own = np.array([self.names.index(name) for name in batch.names])
+        own = np.array([self.names.index(name) for name in batch.names], int)
         self.theta[np.ix_(events, own)] = batch.theta
         self.covariance[np.ix_(events, own, own)] = batch.covariance
         self.reference[np.ix_(events, np.arange(len(Reference._fields)), own)] = batch.reference
@@ -73,6 +76,11 @@ class Fits:
         self.warnings.update({int(events[e]): found for e, found in batch.warnings.items()})
         for key, values in batch.location.items():
             self.place(key, events, values)
+        self.add_derived(events, batch.derived)
+
+    def add_derived(self, events: Any, derived: dict[str, np.ndarray]) -> None:
+        for name, pairs in derived.items():
+            self.derived.setdefault(name, np.full((len(self.labels), 2), np.nan))[events] = pairs
 
     @property
     def references(self) -> Reference:
@@ -94,6 +102,7 @@ class Fits:
             outcome = self.covariance[event], self.converged[event], self.iterations[event]
             location = {key: values[event] for key, values in self.location.items()}
             record = {"event": json_ready(label)} | as_record(modes, *outcome, warnings, location)
+            record |= derived_record({name: pairs[event] for name, pairs in self.derived.items()})
             yield record | interval_record(self.names, ends[:, event], self.calibration)
 
     def frame(self, intervals: float | None = None) -> pd.DataFrame:
@@ -104,6 +113,8 @@ class Fits:
             zip(("lower", "upper"), self.intervals(intervals), strict=True) if intervals else ()
         ):
             columns |= {f"{name}_{side}": end for name, end in zip(self.names, ends.T, strict=True)}
+        for name, pairs in self.derived.items():
+            columns |= {name: pairs[:, 0], f"{name}_se": pairs[:, 1]}
         columns |= self.location | {"loglik": self.loglik, "converged": self.converged}
         warnings = np.empty(len(self.labels), object)
         for event in range(len(warnings)):
@@ -151,12 +162,16 @@ def fit_many(
     Returns
     -------
     DataFrame
-        Indexed by event, with each parameter, ``<name>_se``, ``loglik``, ``converged`` and
+        Indexed by event, with each parameter and derived quantity, ``<name>_se``,
+        ``loglik``, ``converged`` and
         ``warnings`` (a list of `Notice`). An event that cannot be fitted keeps its row. A table
         of latitude and longitude also gives the keys of ``Fit.location``.
     """
     options = Options(method, algorithm, start, starts, seed, errors)
-    names = graph_of(model).names
+    names = [
+        *graph_of(model).names,
+        *(resolved(model).reported if isinstance(model, Model) else ()),
+    ]
     if intervals is not None:
         check_probability(intervals, "intervals")
     endings = ["se", "lower", "upper"] if intervals else ["se"]
@@ -195,12 +210,13 @@ def fit_events(
     rows = _BATCH * (1 if options.algorithm == "accelerated" else 4) // members
     # A PyMC model may compute across its sensors, so it sees one event at a time.
     rows = max(rows, 1) if isinstance(model, Model) else 1
-    batches, places, names = [], [], dict.fromkeys(graph_of(model).names)
+    batches, places, names = [], [], dict.fromkeys(common_names(model))
     for chosen, own in _variants(model, events):
         chosen, assumed = as_fitted(model, chosen, options)
         shipped, taken = Shipped(chosen), events.take(own)
         names |= dict.fromkeys(graph_of(chosen).names)
-        for block in taken.spans.blocks(rows):
+        costs = taken.counts + len(graph_of(chosen).names) ** 2 // 16  # the matrices count too
+        for block in Spans(costs, costs).blocks(rows):
             batches.append((shipped, assumed, taken.part(block)))
             places.append(own[block])
     work = partial(_fit_shipped, options)
@@ -217,8 +233,21 @@ def fit_events(
     return whole
 
 
+def common_names(model: Any) -> list[str]:
+    """The parameters of every event. Those with `per` depend on its labels."""
+    per = resolved(model).per if isinstance(model, Model) else {}
+    return [name for name in graph_of(model).names if name.partition("[")[0] not in per]
+
+
 def _variants(model: Any, events: Events) -> Iterator[tuple[Any, np.ndarray]]:
     """Each variant of the model, with the events that need it."""
+    if isinstance(model, Model) and resolved(model).per:
+        places = dict[Model, list[int]]()
+        for event, (_, sensors) in enumerate(events.each()):
+            places.setdefault(for_rows(model, sensors), []).append(event)
+        yield from ((chosen, np.array(own)) for chosen, own in places.items())
+        return
+    model = bound_to(model, events.sensors)
     if not any(term.if_repeated for term in getattr(model, "correlation", ())):
         yield model, np.arange(len(events.labels))
         return
@@ -255,6 +284,7 @@ def fit_batch(model: Any, options: Options, events: Events) -> Fits:
             fits.theta[fitted], fits.covariance[fitted]
         ).items():
             fits.place(key, fitted, values)
+        fits.add_derived(fitted, solution.derived)
         fits.rivals.update({int(fitted[e]): modes for e, modes in solution.rivals.items()})
         fits.warnings.update({int(fitted[e]): found for e, found in solution.warnings.items()})
     for event in np.flatnonzero(counts < events.counts).tolist():

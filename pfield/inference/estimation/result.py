@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from pfield.display import Displayed, View, json_ready, to_precision
 from pfield.engine.optimize.multistart import Options
@@ -19,6 +20,7 @@ from pfield.errors import PfieldError, PfieldWarning, check_probability
 from pfield.files.records import provenance
 from pfield.inference.estimation.stored_fit import fit_record
 from pfield.inference.uncertainty.bartlett import bartlett_factor
+from pfield.inference.uncertainty.delta_method import DERIVED_COLUMNS, Spread
 from pfield.inference.uncertainty.modes import Mode
 from pfield.inference.uncertainty.reference import Reference
 from pfield.model.data.sensors import Sensors
@@ -54,6 +56,9 @@ class Fit(Displayed):
         For a table of latitude and longitude: ``lat`` and ``lon`` in degrees, and the standard
         errors ``east_se_m`` and ``north_se_m`` in metres. Otherwise empty.
     model : Model or pymc.Model
+    derived : DataFrame
+        By derived quantity or ``pm.Deterministic``: its ``estimate`` and ``standard_error``. The
+        error is NaN where the readings do not determine it.
     """
 
     estimates: dict[str, float]
@@ -74,6 +79,8 @@ class Fit(Displayed):
     _bound: list[Problem] = field(default_factory=list)
     _reference: Reference = field(kw_only=True)
     _calibration: Calibration | None = None
+    derived: pd.DataFrame = field(kw_only=True)
+    _spread: Spread = field(kw_only=True)
 
     @property
     def method(self) -> str:
@@ -208,6 +215,18 @@ class Fit(Displayed):
         theta, errors = (np.array([*d.values()]) for d in (self.estimates, self.standard_errors))
         return self._reference.intervals(theta, errors, probability, self._calibration)
 
+    def _critical_value(self, probability: float) -> float:
+        """The standard errors to each side of an interval for a function of the parameters."""
+        own, size = (
+            self._calibration,
+            stdtrit(self._reference.typical_degrees, (1 + probability) / 2),
+        )
+        return (
+            size
+            if own is None
+            else size * (own.temperature(probability) / own.temperature()) ** 0.5
+        )
+
     def _cutoff(self, names: Sequence[str], probability: float, side: int = 1) -> float:
         """How far the log-likelihood falls at the edge of these parameters' confidence region."""
         check_probability(probability)
@@ -241,7 +260,11 @@ class Fit(Displayed):
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON, with None for an undefined number."""
         outcome = self.covariance.to_numpy(), self.converged, self.iterations
-        return as_record(self.modes, *outcome, self.warnings, self.location) | interval_record(
+        record = as_record(self.modes, *outcome, self.warnings, self.location)
+        record |= derived_record(
+            dict(zip(self.derived.index, self.derived.to_numpy(), strict=True))
+        )
+        return record | interval_record(
             list(self.estimates), self._intervals(0.95), self._calibration
         )
 
@@ -264,6 +287,8 @@ class Fit(Displayed):
             by_row["latent_mean"] = self.latent_mean
         summary = self.to_dict() | {"search_region": self.search_region}
         summary |= {"reference": self._reference._asdict(), "calibration": self._calibration}
+        if np.isnan(self.covariance.to_numpy()).any():
+            summary["spread"] = self._spread._asdict()
         record = fit_record(summary, self.iterates, self._options, by_row, self._sensors)
         return record | (self._provenance or provenance(self.model))
 
@@ -279,6 +304,17 @@ class Fit(Displayed):
             error = self.standard_errors[name]
             interval = " to ".join(to_precision(end, error) for end in ends) if error >= 0 else ""
             table.append([name, to_precision(value, error), to_precision(error, error), interval])
+        for name, (value, error) in self.derived.iterrows():
+            ends = value + self._critical_value(0.95) * np.array([-error, error])
+            interval = " to ".join(to_precision(end, error) for end in ends) if error > 0 else ""
+            table.append(
+                [
+                    f"{name} (derived)",
+                    to_precision(value, error),
+                    to_precision(error, error),
+                    interval,
+                ]
+            )
         for key, value in self.location.items():
             if key.startswith(("lat", "lon")):
                 metres = self.location[
@@ -319,6 +355,11 @@ def as_record(
         "warnings": warnings,
     }
     return json_ready(record | ({"location": location} if location else {}))
+
+
+def derived_record(pairs: dict[str, np.ndarray]) -> dict[str, Any]:
+    table = {name: dict(zip(DERIVED_COLUMNS, pair, strict=True)) for name, pair in pairs.items()}
+    return json_ready({"derived": table}) if table else {}
 
 
 def interval_record(

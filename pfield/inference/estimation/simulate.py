@@ -1,26 +1,34 @@
 """`simulate`: readings drawn from the model's own graph."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pfield.engine.problem.named_values import values_or_truth, with_fixed_values
+from pfield.engine.problem.graphs import graph_of
+from pfield.engine.problem.named_values import flatten_values, values_or_truth, with_fixed_values
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.tables import table_of
 from pfield.errors import ModelError, as_seed
+from pfield.inference.estimation.result import Fit
 from pfield.model.data.columns import as_frame, find_column
+from pfield.model.data.sensors import as_table
 from pfield.model.model import Model, for_rows, resolved
 
 
 def simulate(
-    model: Model, sensors: Any, at: Any = None, seed: int | np.random.Generator | None = None
+    model: Model | Fit,
+    sensors: Any = None,
+    at: Any = None,
+    seed: int | np.random.Generator | None = None,
 ) -> pd.DataFrame:
     """Draw one reading for each sensor.
 
     Parameters
     ----------
-    model : Model
+    model : Model or Fit
+        A fit gives its estimates as the true parameters, and its own sensors by default.
     sensors : DataFrame or mapping of arrays
         The columns that the model names. With an ``event`` column, each event draws its own
         shared errors.
@@ -33,6 +41,16 @@ def simulate(
     DataFrame
         A copy of the sensors with the column ``reading`` (or the model's own name for it).
     """
+    if isinstance(model, Fit):
+        problem = model._problem
+        at = problem.named(model._theta[0]) | flatten_values(
+            problem.graph, {} if at is None else at, "at"
+        )
+        if sensors is None:
+            return _at_own_sensors(
+                Problem(with_fixed_values(problem.model, at), problem.sensors), at, seed
+            )
+        model = problem.model
     if not isinstance(model, Model):
         raise ModelError("simulate takes a pf.Model. For a PyMC model, use pm.do and pm.draw.")
     frame, schema = as_frame(sensors), resolved(model).schema
@@ -47,7 +65,10 @@ def simulate(
         codes = pd.factorize(events, use_na_sentinel=False)[0]
         order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)  # type: ignore[assignment]
     rows = rows.take(order)
-    model = with_fixed_values(for_rows(model, rows, counts), at)
+    had_labels, model = resolved(model).labels, for_rows(model, rows, counts)
+    if had_labels and isinstance(at, Mapping):  # a fit may have labels that these sensors lack
+        at = {k: v for k, v in at.items() if "[" not in k or k in graph_of(model).names}
+    model = with_fixed_values(model, at)
     problem = Problem(model, rows, counts)
     given = values_or_truth(model, at)
     theta = np.tile(problem.vector(given, "at"), (len(counts), 1))
@@ -57,6 +78,19 @@ def simulate(
     existing, result = find_column(frame, schema.own_name("reading")), frame.copy()
     result[schema.own_name("reading") if existing is None else existing.name] = reading
     return result
+
+
+def _at_own_sensors(problem: Problem, at: Any, seed: Any) -> pd.DataFrame:
+    theta, sensors = problem.vector(at, "at")[None], problem.sensors
+    problem.check_defined(theta)
+    rng, first = np.random.default_rng(as_seed(seed)), np.zeros(1, int)
+    readings = [pd.Series(c.likelihood.draw(theta, first, rng), c.labels) for c in problem.chains]
+    if sensors is None:
+        return problem.by_sensor(readings).to_frame("reading")
+    table = as_table(sensors).assign(reading=readings[0].to_numpy())
+    return table.rename(
+        columns=problem.model.data.columns if isinstance(problem.model, Model) else {}
+    )
 
 
 def scatter(region: Any, count: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -8,11 +8,13 @@ import pandas as pd
 
 from pfield import notices
 from pfield.display import to_precision
+from pfield.engine.batch import far_from_optimum
 from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.optimize.levenberg_marquardt import History, Maxima, is_usable
 from pfield.engine.optimize.multistart import Options, Search, search
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
+from pfield.engine.problem.quantities import derived_gradients, derived_values
 from pfield.inference.uncertainty.fit_checks import check_fits
 from pfield.inference.uncertainty.input_checks import input_warnings
 from pfield.inference.uncertainty.modes import Mode, rival_members
@@ -31,6 +33,21 @@ class Solution:
     errors: StandardErrors
     rivals: dict[int, list[Mode]]
     warnings: dict[int, list[Notice]]
+
+    @property
+    @far_from_optimum()
+    def derived(self) -> dict[str, np.ndarray]:
+        """Each quantity's estimates and standard errors, shaped (event, 2)."""
+        problem, theta = self.search.starts.problem, self.best.theta
+        if not (values := derived_values(problem, theta)):
+            return {}
+        gradients = enumerate(derived_gradients(problem, theta))
+        errors = np.sqrt([self.errors.spread(event).variance(own) for event, own in gradients])
+        values = {name: np.where(np.isfinite(self.loglik), v, np.nan) for name, v in values.items()}
+        return {
+            name: np.column_stack([values[name], e])
+            for name, e in zip(values, errors.T, strict=True)
+        }
 
     @property
     def estimates(self) -> np.ndarray:

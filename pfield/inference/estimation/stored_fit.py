@@ -10,6 +10,7 @@ import pandas as pd
 from pfield.display import json_ready
 from pfield.engine.optimize.multistart import Options
 from pfield.files.records import check_format
+from pfield.inference.uncertainty.delta_method import DERIVED_COLUMNS, Spread, derived_table
 from pfield.inference.uncertainty.modes import Mode
 from pfield.inference.uncertainty.reference import Reference
 from pfield.model.data.sensors import EFFECT, UNKNOWN, Sensors
@@ -63,7 +64,8 @@ def _data_record(sensors: Sensors | None) -> dict[str, Any] | None:
     if sensors is None:
         return None
     names = None if sensors.names is None else _label(sensors.names.tolist())
-    return {"columns": sensors.values, "reading": sensors.reading, "sensor": names}
+    record = {"columns": sensors.values, "reading": sensors.reading, "sensor": names}
+    return record | ({"groups": dict(sensors.groups)} if sensors.groups else {})
 
 
 def fit_fields(record: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.Series]]:
@@ -106,8 +108,16 @@ def fit_fields(record: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.
             column(data["reading"]),
             labels,
             None if data["sensor"] is None else np.array(data["sensor"], object),
+            groups=data.get("groups", {}),
         ),
         "_reference": _reference(record.get("reference"), len(names)),
+        "derived": derived_table(
+            {
+                n: [_number(own[key]) for key in DERIVED_COLUMNS]
+                for n, own in record.get("derived", {}).items()
+            }
+        ),
+        "_spread": _spread(record, names),
         "_calibration": _calibration(record.get("calibration")),
         "_provenance": {key: record[key] for key in _PROVENANCE},
     }
@@ -128,6 +138,14 @@ def _reference(record: Mapping[str, Any] | None, size: int) -> Reference:
         return normal
     stored = np.array([record[name] for name in Reference._fields], float)
     return Reference(*np.where(np.isnan(stored), normal, stored))
+
+
+def _spread(record: Mapping[str, Any], names: list[str]) -> Spread:
+    if "spread" in record:
+        parts = (np.array(record["spread"][key], float) for key in Spread._fields)
+        return Spread(*(part.reshape(-1, len(names)) for part in parts))
+    covariance = np.array([[record["covariance"][a][b] for a in names] for b in names], float)
+    return Spread(np.nan_to_num(covariance), np.eye(len(names))[np.isnan(np.diag(covariance))])
 
 
 def _calibration(record: Mapping[str, Any] | None) -> Calibration | None:

@@ -61,7 +61,8 @@ def summary(posterior: Any, probability: float = 0.95) -> pd.DataFrame:
 def convergence_warnings(posterior: Any) -> list[Notice]:
     statistics = group(posterior, "sample_stats") if has_group(posterior, "sample_stats") else {}
     chains = group(posterior, "posterior").sizes["chain"]
-    return mixing_warnings(summary(posterior), chains, statistics)
+    table = summary(posterior)
+    return mixing_warnings(table[table["sd"] > 1e-12 * table["mean"].abs()], chains, statistics)
 
 
 def mixing_warnings(table: pd.DataFrame, chains: int, statistics: Any) -> list[Notice]:

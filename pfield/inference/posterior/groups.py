@@ -11,9 +11,13 @@ from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constant
 import pfield
 from pfield.compat import groups_of, inference_data
 from pfield.engine.problem.problem import Problem
-from pfield.errors import PfieldError
+from pfield.engine.problem.quantities import Quantity, derived_quantities
+from pfield.errors import PfieldError, listed
+from pfield.evaluate import UNCOMPILED
 from pfield.inference.posterior.nuts import Plan
+from pfield.inference.posterior.propriety import has_flat_prior
 from pfield.model.resolution.build import sensor_labels
+from pfield.notices import named
 
 # Two arrays of this many floats take 3.2 GB.
 _MOST_POINTWISE = 2 * 10**8
@@ -41,15 +45,20 @@ def dataset(variables: dict[str, Any], coords: dict[str, Any] | None = None) -> 
     return xr.Dataset(variables, labels, attrs)
 
 
-def _dims(problem: Problem, name: str, shape: tuple) -> list[str]:
-    given = getattr(problem.model, "named_vars_to_dims", {}).get(name) or [None] * len(shape)
-    return [dim or f"{name}_dim_{n}" for n, dim in enumerate(given)]
+def _by_draw(
+    problem: Problem, name: str, values: np.ndarray, theta: np.ndarray, shape: tuple
+) -> Any:
+    given = problem.graph.dims.get(name) or [None] * len(shape)
+    dims = [dim or f"{name}_dim_{n}" for n, dim in enumerate(given)]
+    return ("chain", "draw", *dims), values.reshape(*theta.shape[:2], *shape)
 
 
 def _coords(problem: Problem) -> dict[str, Any]:
+    coords: dict[str, Any] = {dim: list(own) for dim, own in problem.graph.coords.items() if own}
     if problem.sensors is not None:
-        return {"sensor": np.asarray(sensor_labels(problem.sensors))}
-    return {dim: list(labels) for dim, labels in problem.model.coords.items() if labels}  # type: ignore[union-attr]
+        rows = problem.graph.dims.get(problem.chains[0].graph.name) or ["sensor"]
+        coords[rows[0]] = np.asarray(sensor_labels(problem.sensors))
+    return coords
 
 
 def posterior_group(problem: Problem, theta: np.ndarray) -> xr.Dataset:
@@ -57,12 +66,11 @@ def posterior_group(problem: Problem, theta: np.ndarray) -> xr.Dataset:
     variables, used = {}, 0
     for name, shape in problem.graph.shapes.items():
         size = int(np.prod(shape))
-        dims = _dims(problem, name, shape)
-        variables[name] = (
-            ("chain", "draw", *dims),
-            theta[..., used : used + size].reshape(*theta.shape[:2], *shape),
-        )
+        variables[name] = _by_draw(problem, name, theta[..., used : used + size], theta, shape)
         used += size
+    for tensor, quantity in derived_quantities(problem):
+        values = quantity.values(theta.reshape(-1, theta.shape[-1]))
+        variables[tensor.name] = _by_draw(problem, tensor.name, values, theta, quantity.shape)
     for name, degrees in problem.positions.in_degrees(theta.reshape(-1, theta.shape[-1])).items():
         # Draws on both sides of the date line must have a mean between them.
         variables[name] = (
@@ -90,7 +98,8 @@ def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
     """The table of a declared model."""
     assert problem.sensors is not None
     columns = {name: ("sensor", v) for name, v in problem.sensors.values.items() if v.ndim == 1}
-    reading = {"reading": ("sensor", problem.chains[0].pointwise.reading)}
+    [chain] = problem.chains
+    reading = {chain.graph.name: ("sensor", chain.pointwise.reading)}
     coords = _coords(problem)
     return {"observed_data": dataset(reading, coords), "constant_data": dataset(columns, coords)}
 
@@ -107,8 +116,36 @@ def pointwise_groups(problem: Problem, theta: np.ndarray, plan: Plan) -> dict[st
             loglik[block] = chain.likelihood.pointwise_loglik(*own).reshape(len(own[0]), -1)
             predicted[block] = chain.likelihood.draw(*own, rng).reshape(len(own[0]), -1)
         name = chain.graph.name
-        dims = ["sensor"] if problem.sensors is not None else _dims(problem, name, chain.shape)
         for found, values in zip(groups, (loglik, predicted), strict=True):
-            found[name] = ("chain", "draw", *dims), values.reshape(*theta.shape[:2], *chain.shape)
+            found[name] = _by_draw(problem, name, values, theta, chain.shape)
     coords, names = _coords(problem), ("log_likelihood", "posterior_predictive")
     return {name: dataset(found, coords) for name, found in zip(names, groups, strict=True)}
+
+
+def prior_groups(problem: Problem, theta: np.ndarray, plan: Plan) -> dict[str, xr.Dataset]:
+    """Draws from the prior and their readings, and the log-prior of the posterior's draws."""
+    graph, rng = problem.graph, np.random.default_rng([plan.seed, 9])
+    (lower, upper), is_flat = problem.space.declared_bounds, has_flat_prior(problem)
+    if endless := named(problem.names, is_flat & np.isinf(upper - lower)[0]):
+        raise PfieldError(
+            f"the prior of {listed(endless)} is flat and unbounded, so it has no draws. "
+            "Give bounds or a proper prior."
+        )
+    drawn = np.empty((plan.draws, len(is_flat)))
+    drawn[:, is_flat] = rng.uniform(
+        lower[0, is_flat], upper[0, is_flat], (plan.draws, is_flat.sum())
+    )
+    pairs = zip(graph.random, graph.variables, strict=True)
+    if proper := [rv for rv, variable in pairs if not is_flat[graph.among([variable])].any()]:
+        with np.errstate(all="ignore"):  # both branches of every `switch` are computed
+            values = pm.draw(proper, plan.draws, rng, mode=UNCOMPILED)
+        drawn[:, ~is_flat] = np.hstack([np.reshape(own, (plan.draws, -1)) for own in values])
+    flat, terms = theta.reshape(-1, theta.shape[-1]), {}
+    for rv in graph.random:
+        term = Quantity.of(problem, graph.log_density(rv))
+        terms[rv.name] = _by_draw(problem, rv.name, term.values(flat), theta, term.shape)
+    return {
+        "prior": posterior_group(problem, drawn[None]),
+        "prior_predictive": pointwise_groups(problem, drawn[None], plan)["posterior_predictive"],
+        "log_prior": dataset(terms, _coords(problem)),
+    }

@@ -10,10 +10,12 @@ import pymc as pm
 from pfield.compat import group, inference_data, with_group
 from pfield.engine.compiler.model_graph import BeyondEstimationError
 from pfield.engine.problem.problem import Problem, problem_of, problem_on
+from pfield.engine.problem.quantities import derived_quantities
 from pfield.engine.problem.tables import table_to_fit
 from pfield.errors import PfieldError, PfieldWarning
 from pfield.evaluate import UNCOMPILED
 from pfield.inference.estimation.fit import missing_warnings
+from pfield.inference.estimation.result import Fit
 from pfield.inference.posterior.checks import (
     convergence_warnings,
     parameter_draws,
@@ -27,10 +29,12 @@ from pfield.inference.posterior.groups import (
     dataset,
     pointwise_groups,
     posterior_group,
+    prior_groups,
     with_model_data,
 )
 from pfield.inference.posterior.nuts import Plan, sample_nutpie
 from pfield.inference.posterior.peaks import Peaks
+from pfield.inference.posterior.provenance import remember
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model
 from pfield.notices import Notice
@@ -38,7 +42,7 @@ from pfield.progress import progress_bar
 
 
 def sample(
-    model: Model | pm.Model,
+    model: Model | pm.Model | Fit,
     data: Any = None,
     seed: int | np.random.Generator | None = None,
     *,
@@ -50,14 +54,15 @@ def sample(
     cores: int | None = None,
     pointwise: bool = True,
     progressbar: bool | None = None,
+    prior: bool = False,
 ) -> Any:
     """Draw from the posterior, starting from a global fit.
 
     Parameters
     ----------
-    model : Model or pymc.Model
+    model : Model, pymc.Model or Fit
     data : DataFrame or mapping of arrays
-        Leave it out for a PyMC model.
+        Leave it out for a PyMC model or a `Fit`.
     seed : int or Generator, optional
     draws, tune, chains, target_accept, cores
         As for ``pm.sample``. For SMC, a chain is an independent run.
@@ -69,6 +74,9 @@ def sample(
         Whether to add the groups ``log_likelihood`` and ``posterior_predictive``.
     progressbar : bool, optional
         By default progress appears after two seconds.
+    prior : bool
+        Whether to add the groups ``prior``, ``prior_predictive`` and ``log_prior``, which ArviZ's
+        prior plots and prior sensitivity need.
 
     Returns
     -------
@@ -87,14 +95,17 @@ def sample(
         If the posterior is improper.
     """
     plan = Plan(draws, tune, chains, sampler, target_accept, cores, bool(progressbar), seed)
+    sensors = model._sensors if isinstance(model, Fit) and data is None else None
+    model = model._problem.model if isinstance(model, Fit) else model
     if isinstance(model, pm.Model) and data is not None:
         raise PfieldError("to sample a PyMC model with other data, use pm.set_data first.")
     # With progressbar=True, NUTS draws its own.
     with progress_bar("Sampling", shown=None if progressbar is None else False):
-        if isinstance(model, pm.Model):
-            posterior = _sample_own(model, plan, pointwise)
+        if isinstance(model, pm.Model) and sensors is None:
+            posterior = _sample_own(model, plan, pointwise, prior)
         else:
-            posterior = sample_sensors(model, table_to_fit(model, data), plan, pointwise=pointwise)
+            sensors = sensors or table_to_fit(model, data)
+            posterior = sample_sensors(model, sensors, plan, pointwise=pointwise, prior=prior)
     for notice in recorded_warnings(posterior):
         warnings.warn(str(notice), PfieldWarning, stacklevel=2)
     return posterior
@@ -114,18 +125,22 @@ def _groups(problem: Problem, draws: Draws) -> dict[str, Any]:
     return {"posterior": posterior_group(problem, draws.theta), "sample_stats": statistics}
 
 
-def sample_sensors(model: Model, sensors: Sensors | None, plan: Plan, *, pointwise: bool) -> Any:
+def sample_sensors(
+    model: Any, sensors: Sensors | None, plan: Plan, *, pointwise: bool, prior: bool = False
+) -> Any:
     problem = problem_on(model, sensors)
     peaks, found = _prepare(problem, plan, pointwise)
     draws = draws_of(peaks, plan)
     groups = _groups(problem, draws) | data_groups(problem)
     groups |= pointwise_groups(peaks.objective.problem, draws.theta, plan) if pointwise else {}
+    groups |= prior_groups(problem, draws.theta, plan) if prior else {}
     found += [*draws.judged(peaks)[1], *missing_warnings(sensors)]
     record(posterior := inference_data(groups), model, draws.sampler, plan.seed, found)
+    remember(posterior, problem)
     return posterior
 
 
-def _sample_own(model: pm.Model, plan: Plan, pointwise: bool) -> Any:
+def _sample_own(model: pm.Model, plan: Plan, pointwise: bool, prior: bool) -> Any:
     """What pfield does not evaluate in batches, PyMC compiles and runs itself."""
     arguments = plan.for_pymc() | {"model": model, "target_accept": plan.target_accept}
     arguments["nuts_sampler"] = "nutpie" if plan.sampler == "nutpie" else "pymc"
@@ -133,7 +148,7 @@ def _sample_own(model: pm.Model, plan: Plan, pointwise: bool) -> Any:
     try:
         problem = problem_of(model, None)
     except BeyondEstimationError:
-        if plan.sampler == "smc":
+        if plan.sampler == "smc" or prior:
             raise
         problem, posterior = None, pm.sample(**arguments)
         found += convergence_warnings(posterior)
@@ -156,17 +171,23 @@ def _sample_own(model: pm.Model, plan: Plan, pointwise: bool) -> Any:
         pm.sample_posterior_predictive(
             posterior, random_seed=plan.seed, extend_inferencedata=True, **shared
         )
-    posterior.posterior.attrs["parameters"] = json.dumps([rv.name for rv in model.free_RVs])
+    names = [rv.name for rv in model.free_RVs]
+    if problem is not None:
+        for name, values in prior_groups(problem, draws.theta, plan).items() if prior else ():
+            posterior = with_group(posterior, name, values)
+        names += [tensor.name for tensor, _ in derived_quantities(problem)]
+        remember(posterior, problem)
+    posterior.posterior.attrs["parameters"] = json.dumps(names)
     record(posterior, model, sampler, plan.seed, found)
     return posterior
 
 
 def _own_from_draws(problem: Problem, draws: Draws) -> Any:
     groups, model = _groups(problem, draws), cast(pm.Model, problem.model)
-    if model.deterministics:
+    if names := [v.name for v in model.deterministics if v.name not in groups["posterior"]]:
         options = {"model": model, "progressbar": False, "compile_kwargs": {"mode": UNCOMPILED}}
         with np.errstate(all="ignore"):  # both branches of every `switch` are computed
-            derived = pm.compute_deterministics(groups["posterior"], **options)
+            derived = pm.compute_deterministics(groups["posterior"], var_names=names, **options)
         groups["posterior"] = groups["posterior"].merge(derived)
     return with_model_data(inference_data(groups), model)
 

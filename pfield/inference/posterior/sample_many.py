@@ -11,9 +11,10 @@ import pymc as pm
 from pfield.engine.problem.events import Events
 from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.problem import problem_on
-from pfield.errors import ModelError, PfieldError, listed
+from pfield.engine.problem.quantities import derived_values
+from pfield.errors import ModelError, PfieldError, RowError, listed
 from pfield.inference.estimation.fit import missing_warnings
-from pfield.inference.estimation.fit_many import Fits, fit_usable
+from pfield.inference.estimation.fit_many import Fits, common_names, fit_usable
 from pfield.inference.posterior.draws import draws_of, prepared
 from pfield.inference.posterior.nuts import Plan
 from pfield.model.data.sensors import Sensors
@@ -73,7 +74,7 @@ def sample_many(
     fits = fit_usable(partial(work, progressbar=progressbar), model, data, by)
     table = fits.frame().drop(columns=["loglik", "converged"])
     table.insert(len(table.columns) - 1, "ess", np.where(fits.iterations, fits.iterations, np.nan))
-    renamed = {f"{name}_se": f"{name}_sd" for name in fits.names}
+    renamed = {f"{name}_se": f"{name}_sd" for name in [*fits.names, *fits.derived]}
     return table.rename(
         columns=renamed | {key: key.replace("_se_", "_sd_") for key in fits.location}
     )
@@ -105,7 +106,7 @@ def sample_events(
         for number, batch in results:
             each.update(enumerate(batch, blocks[number].start))
             advance(len(batch))
-    names = dict.fromkeys([*graph_of(model).names, *(n for f in each.values() for n in f.names)])
+    names = dict.fromkeys([*common_names(model), *(n for f in each.values() for n in f.names)])
     whole = Fits.blank(events.labels, list(names), None)
     for event, fits in each.items():
         whole.put(np.array([event]), fits)
@@ -122,13 +123,16 @@ def _sample_event(model: Model | pm.Model, sensors: Sensors, plan: Plan) -> Fits
         peaks, found = prepared(problem, plan)
         draws = draws_of(peaks, plan)
     except PfieldError as error:
-        fits = Fits.blank(pd.RangeIndex(1), graph_of(model).names, None)
-        fits.warnings[0] = [Notice("not_converged", str(error))]
+        fits = Fits.blank(pd.RangeIndex(1), common_names(model), None)
+        code = "unusable_row" if isinstance(error, RowError) else "not_converged"
+        fits.warnings[0] = [Notice(code, str(error))]
         return fits
     fits, (checks, doubts) = Fits.blank(pd.RangeIndex(1), problem.names, None), draws.judged(peaks)
     flat = draws.theta.reshape(-1, len(problem.names))
     fits.theta[0], fits.covariance[0] = problem.space.wrapped(flat.mean(axis=0)), np.cov(flat.T)
     fits.converged[0], fits.iterations[0] = not doubts, np.nan_to_num(checks["ess"].min())
+    derived = derived_values(problem, flat).items()
+    fits.add_derived(0, {name: np.array([v.mean(), v.std(ddof=1)]) for name, v in derived})
     fits.location.update(problem.positions.in_degrees(fits.theta, fits.covariance))
     if found := [*found, *doubts, *missing_warnings(sensors)]:
         fits.warnings[0] = found

@@ -73,6 +73,12 @@ class Reference(NamedTuple):
         is_scale = (self.power != 0) & ~is_sandwich & np.isfinite(errors)
         return np.clip(np.where(is_scale, scaled, ends), self.lower, self.upper)
 
+    @property
+    def typical_degrees(self) -> float:
+        """For a function of the field's parameters, in one event."""
+        degrees = np.where(np.isnan(self.cluster_degrees), self.degrees, self.cluster_degrees)
+        return float(np.median(degrees[self.power == 0] if (self.power == 0).any() else degrees))
+
     def pooled(self, indices: Sequence[int]) -> tuple[float, float]:
         """One count and one number of degrees for several parameters."""
         count, degrees = (1 / np.mean(1 / part[list(indices)]) for part in self[:2])

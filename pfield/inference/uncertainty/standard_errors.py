@@ -1,6 +1,6 @@
 """Standard errors from the observed information, for the parameters that have one."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from pfield.engine.optimize.levenberg_marquardt import Maxima, is_usable
 from pfield.engine.optimize.multistart import Search
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
+from pfield.inference.uncertainty.delta_method import Spread, lost_directions
 from pfield.inference.uncertainty.reference import Reference, reference_of
 from pfield.inference.uncertainty.surplus import surplus_sources
 
@@ -32,6 +33,12 @@ class StandardErrors:
     # The parameters of a source that the readings do not need.
     surplus: np.ndarray
     reference: Reference
+    # For the events in which some parameter has no error bar.
+    spreads: dict[int, Spread] = field(default_factory=dict)
+
+    def spread(self, event: int) -> Spread:
+        covariance = self.covariance[event]
+        return self.spreads.get(event) or Spread(covariance, covariance[:0])
 
 
 def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors:
@@ -83,6 +90,13 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     errors.at_bound[:] &= ~(surplus | search.is_edge)
     errors.converged[:] |= search.is_edge.all() & usable
     undefined = errors.undetermined | at_bound | ~errors.converged[:, None]
+    for event in np.flatnonzero(undefined.any(axis=1)).tolist():
+        is_held, lost = errors.at_bound[event], np.eye(size)
+        if errors.converged[event] and usable[event]:
+            with far_from_optimum():
+                lost = lost_directions(best.quadratic.scoring[event], undefined[event] & ~is_held)
+        own = np.nan_to_num(errors.covariance[event], posinf=0, neginf=0)
+        errors.spreads[event] = Spread(own * np.outer(~is_held, ~is_held), lost)
     errors.covariance[undefined[:, :, None] | undefined[:, None, :]] = np.nan
     return errors
 

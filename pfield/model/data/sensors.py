@@ -1,6 +1,6 @@
 """The numbers that a model needs from a table, checked."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -41,6 +41,8 @@ class Schema:
     parameters: Collection[str] = ()
     # What is already known to be doubtful about the table.
     warnings: tuple[Notice, ...] = ()
+    # Columns that are read if the table has them.
+    optional: tuple[str, ...] = ()
 
     def own_name(self, name: str) -> str:
         return self.format.own_name(name)
@@ -55,6 +57,8 @@ class Sensors:
     labels: pd.Index
     names: np.ndarray | None = None
     warnings: tuple[Notice, ...] = ()
+    # For each column of labels, the text that each number of `group_column` stands for.
+    groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -66,6 +70,7 @@ class Sensors:
             self.labels[rows],
             None if self.names is None else self.names[rows],
             self.warnings,
+            self.groups,
         )
 
     def place(self, row: int) -> str:
@@ -96,7 +101,12 @@ def read_sensors(
     values = _projected(schema, frame, events)
     if schema.effects is not None:
         values |= _effects(schema.effects, names, len(frame))
-    for name in (name for name in schema.columns if name not in values):
+    values |= _paths(schema, frame, values)
+    columns = [
+        *schema.columns,
+        *(n for n in schema.optional if find_column(frame, own(n)) is not None),
+    ]
+    for name in (name for name in columns if name not in values):
         # A column that the model has renamed is one that the user expects to be read.
         if (
             name in schema.format.defaults
@@ -121,10 +131,11 @@ def read_sensors(
         ):
             values[axis] = as_numbers(column)
     labels = None if names is None else names.to_numpy()
-    sensors = Sensors(values, reading, frame.index, labels, _table_warnings(schema, frame))
-    _check_finite(sensors, schema)
+    groups: dict[str, Sequence[str]] = {}
+    sensors = Sensors(values, reading, frame.index, labels, _table_warnings(schema, frame), groups)
+    _check_finite(sensors, schema, columns)
     for by in schema.groups:
-        values[group_column(by)] = _group_numbers(sensors, frame, by, own(by))
+        values[group_column(by)], groups[by] = _groups(sensors, frame, by, own(by))
     return sensors
 
 
@@ -167,6 +178,33 @@ def _projected(
     return dict(zip(("x", "y", *ORIGIN), (*plane, *origin), strict=True))
 
 
+def _paths(
+    schema: Schema, frame: pd.DataFrame, projected: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The middle and the length of each row's path, along each axis that has ends in the table.
+
+    A row whose ends are all empty is a point. Names that the model itself uses keep their meaning.
+    """
+    taken, found = {*schema.columns, *schema.parameters}, {}
+    for axis in (axis for axis in AXES if axis in schema.columns and axis not in projected):
+        names = [f"{axis}1", f"{axis}2"]
+        columns = [find_column(frame, schema.own_name(name)) for name in names]
+        if taken.isdisjoint(names) and columns[0] is not None and columns[1] is not None:
+            found[axis] = np.array([as_numbers(columns[0]), as_numbers(columns[1])])
+    values = {}
+    is_point = np.isnan([*found.values()]).all(axis=(0, 1)) if found else None
+    for axis, ends in found.items():
+        if np.any(is_point) and (point := find_column(frame, schema.own_name(axis))) is not None:
+            ends = np.where(is_point, as_numbers(point), ends)
+        values |= {axis: ends.mean(axis=0), length_column(axis): ends[1] - ends[0]}
+    return values
+
+
+def length_column(axis: str) -> str:
+    """How far a row's path runs along an axis. Its middle is in the axis' own column."""
+    return f"{axis}_length"
+
+
 def _effects(effects: SensorEffects, names: pd.Series | None, count: int) -> dict[str, np.ndarray]:
     keys = pd.Series([None] * count if names is None else sensor_keys(names), dtype=object)
     values = keys.map(effects.values).astype(float)
@@ -194,6 +232,11 @@ def group_column(by: str) -> str:
     return f"{by}_group"
 
 
+def label_column(by: str) -> str:
+    """Each row's place among the labels of a parameter that has one value for each."""
+    return f"{by}_place"
+
+
 def sensor_numbers(sensors: Sensors) -> np.ndarray:
     """A number for each sensor, which is known by its name, or else by its position."""
     places = [sensors.values[axis] for axis in AXES if axis in sensors.values]
@@ -211,21 +254,33 @@ def sensor_numbers(sensors: Sensors) -> np.ndarray:
     return np.where(named >= 0, named, len(sensors) + numbers)
 
 
-def _group_numbers(sensors: Sensors, frame: pd.DataFrame, by: str, own_name: str) -> np.ndarray:
+def _groups(
+    sensors: Sensors, frame: pd.DataFrame, by: str, own_name: str
+) -> tuple[np.ndarray, Sequence[str]]:
+    """A number for each row's label, and the labels. A sensor with no name goes by its place."""
     if by == "sensor" and (sensors.names is not None or {"x", "y"} <= set(sensors.values)):
-        return sensor_numbers(sensors).astype(float)
-    column = require_column(frame, own_name, "The model has errors that are shared by it.")
-    numbers = pd.factorize(column)[0]
+        numbers = pd.factorize(sensor_numbers(sensors))[0]
+        first = np.unique(numbers, return_index=True)[1]
+        names = [None] * len(first) if sensors.names is None else sensor_keys(sensors.names[first])
+        places = zip(
+            *(sensors.values.get(axis, numbers)[first].tolist() for axis in "xy"), strict=True
+        )
+        return numbers.astype(float), [
+            f"at {x:.10g} {y:.10g}" if name is None else name
+            for name, (x, y) in zip(names, places, strict=True)
+        ]
+    column = require_column(frame, own_name, "The model has errors or parameters for each label.")
+    numbers, labels = pd.factorize(column)
     is_used = True if sensors.reading is None else ~np.isnan(sensors.reading)
     if (unnamed := np.flatnonzero((numbers < 0) & is_used)).size:
         where = f"{sensors.place(unnamed[0])}, column {column.name!r}"
         raise RowError(f"{where}: the label is empty. Give one or remove the row.")
-    return numbers.astype(float)
+    return numbers.astype(float), list(map(str, sensor_keys(labels)))
 
 
-def _check_finite(sensors: Sensors, schema: Schema) -> None:
+def _check_finite(sensors: Sensors, schema: Schema, names: Sequence[str]) -> None:
     used = np.ones(len(sensors), bool) if sensors.reading is None else ~np.isnan(sensors.reading)
-    columns = {name: sensors.values[name] for name in schema.columns}
+    columns = {name: sensors.values[name] for name in names}
     for name, column in (columns | {"reading": sensors.reading}).items():
         if column is not None and (wrong := np.flatnonzero(used & ~np.isfinite(column))).size:
             fault = "empty" if np.isnan(column[wrong[0]]) else "infinite"
@@ -243,3 +298,39 @@ def row_groups(sensors: Sensors, by: str | None) -> np.ndarray:
         return np.zeros(len(sensors), int)
     numbers = sensors.values.get(group_column(by))
     return sensor_numbers(sensors) if numbers is None else numbers.astype(int)
+
+
+def labels_of(sensors: Sensors, by: str) -> tuple[str, ...]:
+    """The labels that have a reading, in the order of the table."""
+    numbers = row_groups(sensors, by)
+    numbers = numbers if sensors.reading is None else numbers[~np.isnan(sensors.reading)]
+    return tuple(dict.fromkeys(sensors.groups[by][number] for number in np.unique(numbers)))
+
+
+def label_places(sensors: Sensors, by: str, labels: Sequence[str]) -> np.ndarray:
+    numbers = row_groups(sensors, by)
+    places = pd.Index(labels).get_indexer(sensors.groups[by])[numbers]
+    if (unknown := np.flatnonzero(places < 0)).size:
+        raise DataError(
+            f"{sensors.place(unknown[0])}: the model has no value for {by} "
+            f"{sensors.groups[by][numbers[unknown[0]]]!r}, only for {listed(labels, 6)}."
+        )
+    return places.astype(float)
+
+
+def as_table(sensors: Sensors) -> pd.DataFrame:
+    """The rows under their plain column names, such that reading them gives the same again."""
+    hidden = {
+        *EFFECT_COLUMNS,
+        *ORIGIN,
+        *map(group_column, sensors.groups),
+        *map(length_column, AXES),
+    }
+    table: dict[str, Any] = {} if sensors.names is None else {"sensor": sensors.names}
+    table |= {k: v for k, v in sensors.values.items() if k not in hidden and k.isidentifier()}
+    for by in sensors.groups.keys() - {"sensor"}:
+        table[by] = np.array(sensors.groups[by], object)[row_groups(sensors, by)]
+    for axis in (axis for axis in AXES if length_column(axis) in sensors.values):
+        half = sensors.values[length_column(axis)] / 2
+        table |= {f"{axis}1": table[axis] - half, f"{axis}2": table[axis] + half}
+    return pd.DataFrame(table, sensors.labels)

@@ -40,6 +40,7 @@ class Declaration:
     sensor_effects: SensorEffects | None = None
     correlation: Sequence[Correlation] = ()
     calibration: Calibration | None = None
+    derived: Mapping[str, str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.parameters, Mapping):
@@ -62,7 +63,24 @@ class Declaration:
             raise ModelError(f"correlation must be a list of pf.Correlation, not {terms!r:.60}.")
         check_count("the number of correlations", len(terms), 0, MAX_CORRELATIONS, ModelError)
         object.__setattr__(self, "correlation", tuple(terms))
+        object.__setattr__(self, "derived", _checked_derived(self.derived or {}, self.parameters))
         object.__setattr__(self, "parameters", dict(self.parameters))
+
+
+def _checked_derived(derived: Any, parameters: Mapping[str, Any]) -> dict[str, str]:
+    if not isinstance(derived, Mapping):
+        raise ModelError(f"derived must map names to expressions, not {derived!r:.60}.")
+    check_count("the number of derived names", len(derived), 0, MAX_PARAMETERS, ModelError)
+    for name, text in derived.items():
+        if name in (*RESERVED_NAMES, "field") or not (
+            isinstance(name, str) and name.isidentifier()
+        ):
+            raise ModelError(f"derived.{name}: that name cannot be used. Choose another.")
+        if name in parameters:
+            raise ModelError(f"{name} is both derived and a parameter. Remove one of the two.")
+        if not isinstance(text, str):
+            raise ModelError(f"derived.{name} must be an expression in quotes, not {text!r:.60}.")
+    return dict(derived)
 
 
 def checked_parameter(name: str, value: Any) -> Free | float:

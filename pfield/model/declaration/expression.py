@@ -12,19 +12,26 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+import scipy.special
 from pytensor.graph.basic import Variable
 
 from pfield.errors import ModelError, suggestion
+from pfield.fields.special import ON_TENSORS
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 
 _ONE_ARGUMENT = (
     "exp expm1 log log2 log10 log1p sqrt abs sign floor ceil sin cos tan arcsin arccos arctan "
-    "sinh cosh tanh arcsinh arccosh arctanh deg2rad rad2deg erf erfc"
+    "sinh cosh tanh arcsinh arccosh arctanh deg2rad rad2deg"
 )
+_SPECIAL = ("erf", "erfc", "erfcx", "exp1", "gamma", "i0", "j0", "j1", "k0", "k1")
 _TWO_ARGUMENTS = ("arctan2", "hypot", "minimum", "maximum")
-_ARITY = dict.fromkeys(_ONE_ARGUMENT.split(), 1) | dict.fromkeys(_TWO_ARGUMENTS, 2) | {"where": 3}
+_ARITY = (
+    dict.fromkeys([*_ONE_ARGUMENT.split(), *_SPECIAL], 1)
+    | dict.fromkeys(_TWO_ARGUMENTS, 2)
+    | {"where": 3}
+)
 _ALIASES = {"min": "minimum", "max": "maximum", "atan": "arctan", "atan2": "arctan2", "ln": "log"}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -32,6 +39,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
     ast.Pow: operator.pow,
+    ast.Mod: operator.mod,
     ast.USub: operator.neg,
     ast.UAdd: lambda value: value,
     # A comparison is the number 0 or 1.
@@ -128,7 +136,7 @@ class Expression:
                 return lambda *values: _call(name, values), arguments
         raise self._refuse(
             f"{type(node).__name__} syntax at character {node.col_offset + 1} is not allowed. "
-            "An expression has numbers, names, + - * / **, comparisons and functions such as exp."
+            "An expression has numbers, names, + - * / ** %, comparisons and functions such as exp."
         )
 
     def _evaluate(self, node: ast.expr, values: Mapping[str, Any]) -> Any:
@@ -150,7 +158,5 @@ def _call(name: str, arguments: tuple[Any, ...]) -> Any:
     if name == "hypot":
         return _call("sqrt", (arguments[0] ** 2 + arguments[1] ** 2,))
     if isinstance(arguments[0], Variable):
-        return getattr(pt, name)(*arguments)
-    if name in ("erf", "erfc"):
-        return np.float64(getattr(pt, name).scalar_op.impl(*arguments))
-    return np.float64(getattr(np, name)(*arguments))
+        return (ON_TENSORS.get(name) or getattr(pt, name))(*arguments)
+    return np.float64(getattr(scipy.special if name in _SPECIAL else np, name)(*arguments))

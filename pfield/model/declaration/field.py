@@ -13,6 +13,7 @@ from pfield.chain.stage import Tensor, is_number
 from pfield.errors import ModelError, check_choice, check_count
 from pfield.fields import BUILT_IN
 from pfield.fields.definition import BuiltIn
+from pfield.model.declaration.derived import Derived
 from pfield.model.declaration.expression import Expression
 
 MAX_SOURCES = 9
@@ -49,23 +50,28 @@ class Sources:
 class _Formula:
     """An expression or a function, called with whichever of its names have values."""
 
-    def __init__(self, given: Expression | Callable[..., Any], skip: int = 0) -> None:
-        self.given, self.defaults = given, dict[str, Any]()
+    def __init__(
+        self, given: Expression | Callable[..., Any], derived: Derived, skip: int = 0
+    ) -> None:
+        self.given, self.defaults, self._derived = given, dict[str, Any](), derived
         if isinstance(given, Expression):
-            self.names = given.names
+            self.arguments, self.names = given.names, derived.needs(given.names)
             return
         arguments = list(inspect.signature(given).parameters.values())[skip:]
         if any(a.kind not in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY) for a in arguments):
             raise ModelError("the field function must name every argument, as in f(x, y, peak).")
-        self.names = tuple(argument.name for argument in arguments)
-        self.defaults = {a.name: a.default for a in arguments if a.default is not a.empty}
+        self.arguments = tuple(argument.name for argument in arguments)
+        self.names = derived.needs(self.arguments)
+        plain = (a for a in arguments if a.default is not a.empty and a.name in self.names)
+        self.defaults = {a.name: a.default for a in plain}
 
     def __call__(self, values: Mapping[str, Tensor], *first: Any) -> Any:
+        values = self._derived.computed(self.arguments, values)
         if isinstance(self.given, Expression):
             return self.given(values)
         try:
             return self.given(
-                *first, **{name: values[name] for name in self.names if name in values}
+                *first, **{name: values[name] for name in self.arguments if name in values}
             )
         except Exception as error:
             raise ModelError(
@@ -77,7 +83,7 @@ class _Formula:
 class FieldDefinition:
     """The names that a field takes, and its value as a tensor."""
 
-    def __init__(self, given: Any, parameters: Mapping[str, Any]) -> None:
+    def __init__(self, given: Any, parameters: Mapping[str, Any], derived: Derived) -> None:
         self.sources = given if isinstance(given, Sources) else Sources(given, 1)
         one, self.count = self.sources.field, self.sources.count
         if not (isinstance(one, str) or callable(one)):
@@ -91,15 +97,20 @@ class FieldDefinition:
             one if self.expression is None else Expression(self.expression, "field.expression")
         )
         self._parts = BUILT_IN[self.kind] if self.kind else BuiltIn(formula, ())  # type: ignore[arg-type]
-        self._source = _Formula(self._parts.source)
-        self._sense = _Formula(self._parts.sense, skip=1)
+        self._source = _Formula(self._parts.source, derived)
+        self._sense = _Formula(self._parts.sense, derived, skip=1)
         # A user's own formula may have the background in it already.
-        self._adds_background = self.kind is not None or "background" not in self._source.names
+        self._adds_background = self.kind is not None or "background" not in derived.reach(
+            self._source.arguments
+        )
         self.defaults = self._source.defaults | (self._sense.defaults if self.kind else {})
 
         own = (name for name in self._source.names if name != "background")
         free = [n for n in own if not is_number(parameters.get(n, parameters.get(f"{n}_1", 0)))]
-        self.each = tuple(self.sources.each or self._parts.each or free)
+        # A tied strength or position gives way to the free parameters behind it.
+        built_in = [n for n in derived.needs(self._parts.each) if n in (*self._parts.each, *free)]
+        self.each = tuple(self.sources.each or built_in or free)
+        self.arguments = *self._source.arguments, *(self._sense.arguments if self.kind else ())
         for name in self.each:
             check_choice("name in field.each:", name, self._source.names, ModelError)
         self.single_names = (
@@ -127,6 +138,11 @@ class FieldDefinition:
         }
         return expanded | {name: value for name, value in parameters.items() if name not in own}
 
+    def of_source(self, source: int, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The values, with one source's own under their plain names."""
+        each = self.each if self.count > 1 else ()
+        return {**values, **{name: values[self.numbered(name)[source]] for name in each}}
+
     def __call__(self, values: Mapping[str, Tensor]) -> Tensor:
         if self.kind:  # a Python float would become a float32 in PyTensor
             values = {
@@ -134,11 +150,8 @@ class FieldDefinition:
             } | dict(values)
         parts = []
         for source in range(self.count):
-            own = {
-                name: values[self.numbered(name)[source]] for name in self.each if self.count > 1
-            }
             once = {"background": np.float64(0)} if source else {}
-            parts.append(self._source({**values, **own, **once}))
+            parts.append(self._source(self.of_source(source, values) | once))
         field = reduce(self._parts.add, parts) if parts else None
         if field is None or (self._adds_background and (self.kind or "background" in values)):
             field = self._sense(values, field)
@@ -161,5 +174,5 @@ class FieldDefinition:
             text = f"{self.kind}: {(self._parts.source.__doc__ or '').partition(chr(10))[0]}"
         else:
             name = getattr(self._parts.source, "__name__", type(self._parts.source).__name__)
-            text = f"{name}({', '.join(self._source.names)}), in Python"
+            text = f"{name}({', '.join(self._source.arguments)}), in Python"
         return text if self.count == 1 else f"{text}, summed over {self.count} sources"

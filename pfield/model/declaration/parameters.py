@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -76,6 +76,9 @@ class Free:
         Whether `upper` is the same as `lower`, as for an angle. It must have no prior.
     default : float, optional
         The value that it takes where ``at`` gives none.
+    per : str, optional
+        A column of labels, such as ``"sensor"``. The parameter then has one value for each label,
+        named like ``background[A]``. All have the same bounds and prior.
     """
 
     lower: float | None = None
@@ -85,6 +88,9 @@ class Free:
     margin: float | None = None
     periodic: bool = False
     default: float | None = None
+    per: str | None = None
+    # The labels of `per` in the table that the model is bound to.
+    _labels: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         for name in ("lower", "upper", "start", "margin", "default"):
@@ -93,6 +99,10 @@ class Free:
                 raise ModelError(f"{name} must be a number, not {value!r}.")
         if self.margin is not None and not 0 <= self.margin < np.inf:
             raise ModelError(f"margin must be zero or positive, not {self.margin:g}.")
+        if not isinstance(self.per, str | None):
+            raise ModelError(f"per must name one column, not {self.per!r:.60}.")
+        if self.per is not None and (self.periodic or self.margin is not None):
+            raise ModelError("per does not go with periodic or margin. Give plain bounds.")
         lower, upper = bounds(self)
         if not isinstance(self.periodic, bool):
             raise ModelError(f"periodic must be true or false, not {self.periodic!r}.")
@@ -161,6 +171,21 @@ def _inside(lower: float, upper: float) -> float:
 
 def register(name: str, free: Free) -> Tensor:
     """Add a parameter to the PyMC model that is being built."""
+    if not free._labels:
+        return _register_one(name, free)
+    with pm.Model(model=None) as scratch:
+        one = _register_one(name, free)
+    model, dim = pm.modelcontext(None), f"{name}_{free.per}"
+    model.add_coord(dim, free._labels)
+    each, transform = change_dist_size(one, (len(free._labels),)), scratch.rvs_to_transforms[one]
+    return model.register_rv(each, name, dims=dim, default_transform=transform)
+
+
+def entry_names(name: str, free: Free) -> list[str]:
+    return [f"{name}[{label}]" for label in free._labels] or [name]
+
+
+def _register_one(name: str, free: Free) -> Tensor:
     lower, upper = (np.float64(limit) for limit in bounds(free))
     low, high = (limit if np.isfinite(limit) else None for limit in (lower, upper))
     if free.prior is not None:

@@ -12,6 +12,7 @@ from pfield.model.resolution.settings import names_in_stages
 def describe(resolved: ResolvedModel) -> str:
     chain = resolved.declared_chain
     lines = [("field", str(resolved.field))]
+    lines += [("derived", f"{n} = {e.text}") for n, e in resolved.derived.expressions.items()]
     lines += [(stage.role, _stage(stage, resolved)) for stage in chain]
     lines += [("shared", repr(term)) for term in resolved.declared_correlation]
     columns = [
@@ -49,6 +50,7 @@ def describe(resolved: ResolvedModel) -> str:
         limits += ["periodic"] * free.periodic + [f"the sensors ± {free.margin or 0:.0%}"] * (
             free.margin is not None
         )
+        limits += [f"one for each {free.per}"] * (free.per is not None)
         limits += ["where rows repeat"] * (name not in resolved.free)
         limits += [f"by default {free.default or 0:g}"] * (free.default is not None)
         rows.append((name, ", ".join(limits), describe_prior(free), start))

@@ -37,6 +37,8 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
             n: _parameter(n, p) if isinstance(p, Free) else p for n, p in resolved.declared.items()
         },
     }
+    if resolved.derived.expressions:
+        document["derived"] = {name: e.text for name, e in resolved.derived.expressions.items()}
     if field.count != 1:
         document["field"]["sources"] = field.count
     if field.sources.each is not None:
@@ -78,7 +80,7 @@ def _stage(stage: Stage) -> dict[str, Any]:
 def _parameter(name: str, free: Free) -> dict[str, Any]:
     table = {
         key: getattr(free, key)
-        for key in ("lower", "upper", "start", "margin", "default")
+        for key in ("lower", "upper", "start", "margin", "default", "per")
         if getattr(free, key) is not None
     }
     table |= {"periodic": True} if free.periodic else {}

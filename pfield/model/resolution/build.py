@@ -11,9 +11,19 @@ from scipy.spatial.distance import cdist
 
 from pfield.chain.correlation import KERNELS, Correlation
 from pfield.chain.distribution import SensorChain
+from pfield.chain.likelihood import Chain
 from pfield.chain.stage import Tensor
 from pfield.errors import check_count
-from pfield.model.data.sensors import UNKNOWN, Sensors, row_groups
+from pfield.model.data.sensors import (
+    AXES,
+    UNKNOWN,
+    Sensors,
+    group_column,
+    label_column,
+    label_places,
+    length_column,
+    row_groups,
+)
 from pfield.model.declaration.parameters import Free, register
 from pfield.model.resolution.margins import sensor_bounds
 from pfield.model.resolution.resolved import ResolvedModel
@@ -22,6 +32,8 @@ from pfield.model.resolution.resolved import ResolvedModel
 _MOST_LATENT = 10_000
 # Added to its diagonal, since a smooth kernel is singular to rounding.
 _JITTER = 1e-9
+# PyMC's graph cannot adapt its nodes. These resolve a peak a 300th as wide as the path.
+_PATH_NODES = 512
 
 
 def to_pymc(resolved: ResolvedModel, sensors: Sensors) -> pm.Model:
@@ -37,11 +49,19 @@ def _build(
     # model=None keeps it apart from any PyMC model that the caller has open.
     with pm.Model(coords={"sensor": sensor_labels(sensors)}, model=None) as model:
         variables = {name: register(name, free) for name, free in parameters.items()}
-        for name in (*resolved.columns, *resolved.arrays):
-            values = sensors.values[name]
+        for name, value in resolved.derived_tensors(variables).items():
+            owners = resolved.derived.needs([resolved.reported[name][0]])
+            dims = [model.named_vars_to_dims[n] for n in owners if n in model.named_vars_to_dims]
+            pm.Deterministic(name, value, dims=dims[0] if dims else None)
+        for name, values in model_columns(resolved, sensors).items():
             dims = "sensor" if values.ndim == 1 else ("sensor", f"{name}_entry")
             variables[name] = pm.Data(name, values, dims=dims)
         field, chain, terms = resolved.tensors(variables)
+        if latent and any(length_column(axis) in sensors.values for axis in AXES):
+            field, chain = _along_paths(resolved, variables, sensors, chain)
+        if latent:
+            field = pt.broadcast_to(field, (len(sensors),)) if not field.ndim else field
+            pm.Deterministic("field" + "_" * ("field" in model.named_vars), field, dims="sensor")
         if resolved.carries_sensor_variance and latent and not sensors.values[UNKNOWN].any():
             terms.pop()
         if latent and terms:
@@ -50,6 +70,35 @@ def _build(
             field = field * pt.exp(error) if chain.noise.is_multiplicative else field + error
         SensorChain("reading", field, *chain, observed=sensors.reading, dims="sensor")
     return model, terms
+
+
+def model_columns(resolved: ResolvedModel, sensors: Sensors) -> dict[str, np.ndarray]:
+    """The values of the model's `pm.Data`."""
+    columns = {name: sensors.values[name] for name in (*resolved.columns, *resolved.arrays)}
+    places = {by: label_places(sensors, by, labels) for by, labels in resolved.labels.items()}
+    return columns | {label_column(by): own for by, own in places.items()}
+
+
+def _along_paths(
+    resolved: ResolvedModel, variables: Mapping[str, Tensor], sensors: Sensors, chain: Chain
+) -> tuple[Tensor, Chain]:
+    """The field and the estimated settings as means along each row's path, by a fixed rule."""
+    nodes, weights = np.polynomial.legendre.leggauss(_PATH_NODES)
+    repeated = {
+        name: v if name in resolved.free else pt.repeat(v, _PATH_NODES, axis=0)
+        for name, v in variables.items()
+    }
+    for axis in (axis for axis in AXES if length_column(axis) in sensors.values):
+        repeated[axis] += np.outer(sensors.values[length_column(axis)], nodes / 2).ravel()
+
+    def mean(value: Tensor) -> Tensor:
+        return value.reshape((-1, _PATH_NODES)) @ (weights / 2) if value.ndim else value
+
+    field, along, _ = resolved.tensors(repeated)
+    settings = {
+        k: mean(v) for k, v in along.settings().items() if resolved.depends_on_parameters(k)
+    }
+    return mean(field), chain.with_settings(settings)
 
 
 def _latent(name: str, term: Correlation, sensors: Sensors) -> Tensor:
@@ -71,7 +120,9 @@ def template(resolved: ResolvedModel) -> tuple[pm.Model, list[Correlation]]:
     values |= {key: array[[0, 0]] for key, array in resolved.arrays.items()}
     # The search carries a periodic parameter past its bounds, and wraps it afterwards.
     free = {name: Free() if p.periodic else p for name, p in resolved.free.items()}
-    return _build(resolved, free, Sensors(values, np.zeros(2), pd.RangeIndex(2)), latent=False)
+    values |= {group_column(by): np.zeros(2) for by in resolved.labels}
+    sensors = Sensors(values, np.zeros(2), pd.RangeIndex(2), groups=resolved.labels)
+    return _build(resolved, free, sensors, latent=False)
 
 
 def sensor_labels(sensors: Sensors) -> pd.Index:

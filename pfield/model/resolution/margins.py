@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfield.errors import DataError
-from pfield.model.data.sensors import AXES, Sensors
+from pfield.model.data.sensors import AXES, Sensors, length_column
 from pfield.model.declaration.parameters import bounds
 from pfield.model.resolution.resolved import ResolvedModel
 
@@ -22,7 +22,13 @@ def sensor_bounds(
         return {}
     axes: list[str] = [axis for axis in AXES if axis in resolved.columns]
     ranges = {
-        a: [f.reduceat(sensors.values[a], first) for f in (np.minimum, np.maximum)] for a in axes
+        a: [
+            extreme.reduceat(
+                sensors.values[a] + side * abs(sensors.values.get(length_column(a), 0)), first
+            )
+            for side, extreme in [(-0.5, np.minimum), (0.5, np.maximum)]
+        ]
+        for a in axes
     }
     extent = np.max([high - low for low, high in ranges.values()], axis=0)
     # Sensors all in one place give no scale; the fit then says that nothing is determined.

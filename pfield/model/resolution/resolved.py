@@ -14,8 +14,9 @@ from pfield.chain.precision import check_double_precision
 from pfield.chain.stage import SNR, Stage, Tensor, is_number
 from pfield.errors import ModelError, check_choice, listed
 from pfield.evaluate import evaluate
-from pfield.model.data.sensors import AXES, EFFECT, UNKNOWN, Schema
+from pfield.model.data.sensors import AXES, EFFECT, UNKNOWN, Schema, label_column
 from pfield.model.declaration.declaration import Declaration, checked_parameter
+from pfield.model.declaration.derived import Derived
 from pfield.model.declaration.field import FieldDefinition
 from pfield.model.declaration.parameters import Free
 from pfield.model.declaration.scenario import area_nodes
@@ -33,7 +34,8 @@ class ResolvedModel:
     def __init__(self, model: Declaration) -> None:
         check_double_precision()
         self.declared_chain = Chain.of(model.noise, model.quantizer, model.channel)
-        self.field = FieldDefinition(model.field, model.parameters)
+        self.derived = derived = Derived(model.derived)
+        self.field = FieldDefinition(model.field, model.parameters, derived)
         self.format, self.scenario, self.effects = model.data, model.scenario, model.sensor_effects
         self.declared = {name: checked_parameter(name, v) for name, v in model.parameters.items()}
         expanded = self.field.expanded(self.declared)
@@ -43,20 +45,33 @@ class ResolvedModel:
         terms = {f"correlation.{index}": term for index, term in enumerate(model.correlation)}
         self._terms = {key: term for key, term in terms.items() if not term.if_repeated}
         stages = {stage.role: stage for stage in self.declared_chain} | self._terms
-        self._settings = settings = Settings(stages, free, self.fixed)
+        self._settings = settings = Settings(stages, free, self.fixed, derived)
 
         used = [*self.field.names, *(n for key in settings.parsed for n in settings.names_in(key))]
+        # In a setting, `field` is the field itself unless something else has that name.
+        taken = {*expanded, *self.field.names, *self.format.columns, *self.format.defaults}
+        self.follows_field = "field" in {*used} - taken and not any(
+            "field" in settings.names_in(key)
+            for key in settings.parsed
+            if key.startswith("quantizer")
+        )
+        used = [name for name in used if name != "field" or not self.follows_field]
         used += [name for term in self._terms.values() for name in term.over]
         used += [EFFECT] * (self.effects is not None) + [UNKNOWN] * self.carries_sensor_variance
         groups = [term.by for term in model.correlation if term.by is not None]
         known = [*used, *groups, *self.names_used([*self.declared_chain, *model.correlation])]
         known += [name for term in model.correlation for name in term.over]
+        self.per = {n: p.per for n, p in free.items() if p.per is not None and n in used}
+        groups += self.per.values()
+        known += [*self.per.values(), *(n for n in derived.needs(model.derived) if n in self.fixed)]
         validation.check_correlations(self._terms, settings, expanded)
         validation.check_all_used(list(expanded), used, known)
         validation.check_quantizer_known(settings, free)
         validation.check_data_format(self.format, known, self.declared)
         # A parameter of an absent source, or of a correlation that is left out, is not estimated.
         self.free = settings.within_range({name: p for name, p in free.items() if name in used})
+
+        self.labels = {self.per[n]: p._labels for n, p in self.free.items() if p._labels}
 
         optional = self.field.defaults.keys() - {*self.format.defaults, *self.format.columns}
         # A fixed parameter that the table may give is a column, with its value as the default.
@@ -67,12 +82,22 @@ class ResolvedModel:
         self.arrays = settings.arrays
         # A table is read once, for whichever correlations turn out to apply.
         waiting = [term for term in model.correlation if term.if_repeated]
-        later = [*names_in_stages(waiting), *(name for term in waiting for name in term.over)]
+        later = [
+            *derived.needs(names_in_stages(waiting)),
+            *(name for term in waiting for name in term.over),
+        ]
         columns = dict.fromkeys([*self.columns, *(name for name in later if name not in expanded)])
         format, unread = replace(self.format, defaults=self.defaults), expanded.keys() - overridable
         self.schema = Schema(
-            tuple(columns), format, self.arrays, self.effects, tuple(groups), unread
+            tuple(columns),
+            format,
+            self.arrays,
+            self.effects,
+            tuple(groups),
+            unread,
+            optional=("field",) * self.follows_field,
         )
+        self.reported = self._reported([*self.declared_chain, *model.correlation])
         self.position = self._position(model.position)
         numbered = {axis: self.field.numbered(name) for axis, name in self.position.items()}
         self.positions = [
@@ -100,13 +125,18 @@ class ResolvedModel:
 
     def names_used(self, stages: Iterable[Stage]) -> list[str]:
         """The names in the field and in the expressions of these stages."""
-        return [*self.field.names, *self.field.single_names, *names_in_stages(stages)]
+        return [
+            *self.field.names,
+            *self.field.single_names,
+            *self.derived.needs(names_in_stages(stages)),
+        ]
 
     def without_correlation(self, model: Declaration) -> dict[str, Any]:
         """The arguments that remove the correlations, and the names that only they use."""
         terms = model.correlation
-        own = {*names_in_stages(terms), *(name for term in terms for name in (*term.over, term.by))}
-        own -= {*self.names_used(self.declared_chain), *AXES, "sensor", "event"}
+        own = {*self.derived.needs(names_in_stages(terms))}
+        own |= {name for term in terms for name in (*term.over, term.by) if name is not None}
+        own -= {*self.names_used(self.declared_chain), *AXES, "sensor", "event", *self.per.values()}
 
         def without(named: Mapping[str, Any]) -> dict[str, Any]:
             return {name: value for name, value in named.items() if name not in own}
@@ -114,6 +144,9 @@ class ResolvedModel:
         data, scenario = model.data, model.scenario
         return {
             "correlation": (),
+            "derived": {
+                n: t for n, t in model.derived.items() if own.isdisjoint(self.derived.needs([n]))
+            },
             "parameters": without(model.parameters),
             "data": replace(
                 data,
@@ -122,6 +155,39 @@ class ResolvedModel:
                 optional=[name for name in data.optional if name not in own],
             ),
             "scenario": scenario and replace(scenario, truth=without(scenario.truth)),
+        }
+
+    def _reported(self, stages: Sequence[Stage]) -> dict[str, tuple[str, int]]:
+        """The derived quantities that need no column: each one's declared name, and its source."""
+        used = self.derived.reach([*self.field.arguments, *names_in_stages(stages)])
+        numbers = {*self.free, *self.fixed, *self.field.defaults} - {*self.columns}
+        reported = {}
+        for name in self.derived.expressions:
+            needs = self.derived.needs([name])
+            known = {*self.declared, *self.field.single_names, *self.schema.columns, *numbers}
+            validation.check_derived(name, needs, known, is_used=name in used)
+            count = self.field.count if {*needs} & {*self.field.each} else 1
+            if {own for n in needs for own in self.field.numbered(n)} <= numbers and len(
+                {self.per[n] for n in needs if n in self.per}
+            ) < 2:
+                reported |= {
+                    f"{name}_{n + 1}" if count > 1 else name: (name, n) for n in range(count)
+                }
+        return reported
+
+    def depends_on_parameters(self, key: str) -> bool:
+        return not {*self.free, *["field"] * self.follows_field}.isdisjoint(
+            self._settings.names_in(key)
+        )
+
+    def derived_tensors(self, parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The reported quantities. Those of parameters with one value a label are vectors."""
+        values = {**self.field.defaults, **self.fixed, **parameters}
+        return {
+            key: as_float_tensor(
+                self.derived.computed([name], self.field.of_source(n, values))[name], key
+            )
+            for key, (name, n) in self.reported.items()
         }
 
     def _position(self, given: Sequence[str] | None) -> dict[str, str]:
@@ -183,11 +249,15 @@ class ResolvedModel:
         """The field, the chain and the shared errors, from each parameter, column and array."""
         fixed = {name: pt.constant(np.float64(value), name) for name, value in self.fixed.items()}
         values = {**fixed, **variables}
-        settings = self._settings.tensors({**self.field.defaults, **values})
+        for name, by in self.per.items():
+            if values[name].ndim:
+                values[name] = values[name][values[label_column(by)].astype("int64")]
         field = self.field(values).astype("float64")
         if self.effects is not None:
             is_gain = self.effects.kind == "gain"
             field = field * values[EFFECT] if is_gain else field + values[EFFECT]
+        own = {"field": field} if self.follows_field else {}
+        settings = self._settings.tensors({**self.field.defaults, **values, **own})
         field, *smooth = with_smooth_roots([field, *settings.values()], list(variables.values()))
         settings = dict(zip(settings, smooth, strict=True))
         terms = [

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 from pfield.chain.distribution import as_float_tensor
 from pfield.chain.stage import SNR, Range, Setting, Stage, Tensor, is_deferred, is_number
 from pfield.errors import ModelError
+from pfield.model.declaration.derived import Derived
 from pfield.model.declaration.expression import Expression
 from pfield.model.declaration.parameters import Free, bounds
 
@@ -18,10 +19,15 @@ class Settings:
     """`parsed` has each setting by its key. An expression of fixed values is already a number."""
 
     def __init__(
-        self, stages: Mapping[str, Stage], free: Iterable[str], fixed: Mapping[str, float]
+        self,
+        stages: Mapping[str, Stage],
+        free: Iterable[str],
+        fixed: Mapping[str, float],
+        derived: Derived,
     ) -> None:
         """`stages` are named by the start of their keys, as in "noise" or "correlation.0"."""
         self._stages, self._free, self._fixed = stages, set(free), fixed
+        self._derived = derived
         # An array with one entry a sensor travels with the rows, like a column.
         self.arrays: dict[str, np.ndarray] = {}
         given = {
@@ -59,10 +65,10 @@ class Settings:
             if is_number(value) and name not in self._free:
                 known[name] = value
         known |= self._fixed
-        if not known.keys() >= set(expression.names):
+        if not known.keys() >= set(self._derived.needs(expression.names)):
             return expression
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):  # refused below
-            value = float(expression(known))
+            value = float(self._value(expression, known))
         if not (valid := self._range_of(key)).holds(value):
             raise ModelError(f"{key} must be {valid.wording}, but {expression.text} is {value:g}.")
         return value
@@ -71,7 +77,11 @@ class Settings:
         """The free parameters and columns that a setting depends on."""
         setting = self.parsed[key]
         entries = setting if isinstance(setting, list) else [setting]
-        return [name for e in entries if isinstance(e, Expression) for name in e.names]
+        names = (name for e in entries if isinstance(e, Expression) for name in e.names)
+        return list(self._derived.needs(names))
+
+    def _value(self, expression: Expression, values: Mapping[str, Any]) -> Any:
+        return expression(self._derived.computed(expression.names, values))
 
     def within_range(self, free: Mapping[str, Free]) -> dict[str, Free]:
         """The parameters, with one that is itself a setting kept within that setting's range."""
@@ -93,7 +103,7 @@ class Settings:
         def tensor(key: str, setting: Setting) -> Tensor:
             if isinstance(setting, list):
                 return as_float_tensor([tensor(key, entry) for entry in setting], key)
-            value = setting(values) if isinstance(setting, Expression) else setting
+            value = self._value(setting, values) if isinstance(setting, Expression) else setting
             return as_float_tensor(values.get(key, value), key)
 
         return {k: tensor(k, v) for k, v in self.parsed.items() if not isinstance(v, SNR)}

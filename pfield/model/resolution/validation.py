@@ -1,6 +1,6 @@
 """Refuse a declaration whose names do not fit together."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from pfield.chain.correlation import Correlation
 from pfield.errors import ModelError, check_choice, listed, suggestion
@@ -17,6 +17,8 @@ _DATA_KEYS = (
     "lat",
     "lon",
     "time",
+    "field",
+    *(f"{axis}{end}" for axis in AXES for end in "12"),
     "missing",
     "defaults",
     "optional",
@@ -76,3 +78,14 @@ def check_correlations(
                 f"{key}.length must be the same for every row, but {listed(columns)} is not a "
                 "parameter. Declare it as one."
             )
+
+
+def check_derived(
+    name: str, needs: Sequence[str], known: Collection[str], *, is_used: bool
+) -> None:
+    """A mistyped parameter would pass for a column, and the quantity would never be reported."""
+    for unknown in () if is_used else (n for n in needs if n not in known):
+        raise ModelError(
+            f"derived.{name} uses {unknown!r}, which is no parameter, and nothing uses {name}. "
+            f"{suggestion(unknown, known)}"
+        )

@@ -11,11 +11,12 @@ from pfield.engine.optimize.starting_values import quasi_random
 from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
-from pfield.errors import ModelError, PfieldError, check_choice
+from pfield.errors import ModelError, PfieldError, check_choice, listed
 from pfield.inference.estimation.result import Fit
+from pfield.inference.posterior.nuts import Plan
 from pfield.inference.posterior.peaks import find_peaks
 from pfield.inference.posterior.propriety import check_propriety
-from pfield.inference.posterior.smc import run_smc
+from pfield.inference.posterior.tempering import tempered_draws
 from pfield.model.declaration.parameters import bounds
 from pfield.model.declaration.scenario import Region
 from pfield.model.model import Model, resolved, without_shared_errors
@@ -83,7 +84,7 @@ def _around(model: Model, fit: Fit, count: int, rng: np.random.Generator) -> np.
 
     peaks = find_peaks(Objective.posterior(Problem(model, fit._sensors)), 0)
     check_propriety(peaks)
-    return run_smc(peaks, count, rng)
+    return tempered_draws(peaks, Plan(max(count, 4), chains=1, seed=rng))[0][0, :count]
 
 
 def goal_of(
@@ -96,6 +97,10 @@ def goal_of(
     fit, model = (model, model.model) if isinstance(model, Fit) else (None, model)
     if not isinstance(model, Model):
         raise ModelError("a design needs a pf.Model or its fit, so that it can move sensors.")
+    if per := resolved(model).per:
+        raise ModelError(
+            f"a design's sensors have no labels yet, so {listed(per)} cannot have `per`. Remove it."
+        )
     at = at.to_dict() if isinstance(at, pd.Series) else {} if at is None else at
     if not isinstance(at, Mapping):
         raise PfieldError(f"at must map parameters to values or ranges, not {at!r:.60}.")

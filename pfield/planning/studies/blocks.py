@@ -130,13 +130,17 @@ def matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: LabelSwitch
 
 def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarray] | None:
     """The field at the nodes of an area rule, with the other columns at their median."""
-    if block.cell.region is None or not {"x", "y"} <= set(resolved(model).columns):
+    if (
+        block.cell.region is None
+        or not {"x", "y"} <= set(resolved(model).columns)
+        or resolved(model).per
+    ):
         return None
     x, y, weights = area_nodes(block.cell.region, _NODES_A_SIDE)
     others = {
         name: np.median(values)
         for name, values in events.sensors.values.items()
-        if name not in ("x", "y")
+        if name in resolved(model).columns and name not in ("x", "y")
     }
     return Problem(model, sensors_of(model, pd.DataFrame({"x": x, "y": y}), others)), weights
 

@@ -11,12 +11,13 @@ import numpy as np
 
 from pfield.chain.stage import is_number
 from pfield.engine.optimize.multistart import Options
-from pfield.errors import PfieldError, as_seed, check_choice, check_count
+from pfield.errors import PfieldError, as_seed, check_choice, check_count, listed
 from pfield.inference.posterior.nuts import Plan
 from pfield.model.changes import changed
 from pfield.model.data.columns import as_frame
 from pfield.model.declaration.scenario import Region, as_region
-from pfield.model.model import Model
+from pfield.model.model import Model, bound_to, resolved
+from pfield.planning.layouts import sensors_of
 from pfield.planning.sources import check_truth
 
 MAX_CELLS, MAX_FITS, MAX_SENSORS = 10_000, 20_000_000, 1_000_000
@@ -183,6 +184,10 @@ class Study:
         if isinstance(layout, str):
             check_choice("layout", layout, ["uniform", "grid"])
             check_count("sensors", count, 1, MAX_SENSORS)
+            if per := resolved(model).per:
+                raise PfieldError(
+                    f"{listed(per)} has a value for each label. Give a table as layout."
+                )
             if region is None:
                 raise PfieldError("give the region of the sensors, or a model with a scenario.")
         elif count is not None:
@@ -192,6 +197,8 @@ class Study:
                 columns={own: n for n, own in model.data.columns.items()}
             )
             count = len(layout)
+            if resolved(model).per:
+                model = bound_to(model, sensors_of(model, layout, self.columns), anew=True)
         return Cell(settings, model, count, layout, truth, region)
 
 

@@ -3,12 +3,14 @@
 from pfield.report.plot.curves import comparison, iterates, profile, reliability, residuals
 from pfield.report.plot.designs import placement, thresholds, trade
 from pfield.report.plot.maps import bound_map, field, field_error, surface
+from pfield.report.plot.predictions import exceedance, uncertainty
 from pfield.report.plot.studies import boxes, outliers, study
 
 __all__ = [
     "bound_map",
     "boxes",
     "comparison",
+    "exceedance",
     "field",
     "field_error",
     "iterates",
@@ -21,4 +23,5 @@ __all__ = [
     "surface",
     "thresholds",
     "trade",
+    "uncertainty",
 ]

@@ -25,7 +25,7 @@ from pfield.model.declaration.scenario import as_region
 from pfield.report.plot import style
 
 _GRID = 121
-_SMOOTH: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
+SMOOTH: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
 
 
 def _positions(problem: Problem, theta: np.ndarray) -> np.ndarray:
@@ -45,13 +45,13 @@ def _grid(problem: Problem, region: Any, *points: np.ndarray) -> list[np.ndarray
     return list(np.meshgrid(*(np.linspace(*side, _GRID) for side in sides)))
 
 
-def _plain_sensors(ax: Axes, problem: Problem) -> None:
+def plain_sensors(ax: Axes, problem: Problem) -> None:
     x, y = sensor_plane(problem)
     size = style.sensor_size(len(x)) / 2
     ax.scatter(x, y, size, "white", edgecolors="black", linewidths=0.6, label="sensors")
 
 
-def _limit_to(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+def limit_to(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
 
 
@@ -92,7 +92,7 @@ def field(
     read = problem.chains[0].pointwise.rough_latent[rows]
     norm = _colour_scale(values[np.isfinite(values)], read)
     floor = read.min() if isinstance(norm, LogNorm) else -np.inf
-    mesh = ax.pcolormesh(x, y, np.maximum(values, floor), norm=norm, cmap="GnBu", **_SMOOTH)
+    mesh = ax.pcolormesh(x, y, np.maximum(values, floor), norm=norm, cmap="GnBu", **SMOOTH)
     style.colour_bar(ax, mesh, "field, and reading")
     size = style.sensor_size(len(read))
     east, north = (axis[rows] for axis in sensor_plane(problem))
@@ -117,13 +117,13 @@ def field(
         (modes[len(problem.positions.sources) :], "rival maximum"),
     ]:
         style.mark(ax, points, kind)
-    _limit_to(ax, x, y)
-    ax.set_title(f"Fitted field{_named(at)}")
+    limit_to(ax, x, y)
+    ax.set_title(f"Fitted field{slice_title(at)}")
     style.legend_below(ax, 5)
     return ax
 
 
-def _named(at: dict[str, float]) -> str:
+def slice_title(at: dict[str, float]) -> str:
     values = ", ".join(f"{name} = {value:.10g}" for name, value in at.items())
     return f" at {values}".replace("$", r"\$") * bool(at)
 
@@ -163,13 +163,13 @@ def field_error(fit: Fit, truth: Any = None, region: Any = None, ax: Axes | None
     x, y = _grid(problem, region, _positions(problem, true))
     at = plane_slice(problem)
     error = (field_at(problem, fit._theta[0], x, y, at) - field_at(problem, true, x, y, at)) ** 2
-    mesh = ax.pcolormesh(x, y, error, vmin=0, cmap="Purples", **_SMOOTH)
+    mesh = ax.pcolormesh(x, y, error, vmin=0, cmap="Purples", **SMOOTH)
     style.colour_bar(ax, mesh, "(fitted − true)²")
-    _plain_sensors(ax, problem)
+    plain_sensors(ax, problem)
     style.mark(ax, _positions(problem, true), "truth")
     style.mark(ax, _positions(problem, fit._theta), "estimate")
-    _limit_to(ax, x, y)
-    ax.set_title(f"Squared error of the field{_named(at)}")
+    limit_to(ax, x, y)
+    ax.set_title(f"Squared error of the field{slice_title(at)}")
     style.legend_below(ax)
     return ax
 
@@ -195,9 +195,7 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
     deepest = np.clip(
         np.quantile(found.loglik - heights, 0.9), *found._cutoff(0.95) * np.array([2, 20])
     )
-    mesh = ax.pcolormesh(
-        x, y, heights - found.loglik, vmin=-deepest, vmax=0, cmap="GnBu", **_SMOOTH
-    )
+    mesh = ax.pcolormesh(x, y, heights - found.loglik, vmin=-deepest, vmax=0, cmap="GnBu", **SMOOTH)
     style.colour_bar(ax, mesh, "log-likelihood, from its maximum", extend="min")
     for probability, dashes in [(0.68, "dotted"), (0.95, "solid"), (0.99, "dashed")]:
         ax.contour(
@@ -216,7 +214,7 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
         (modes[len(problem.positions.sources) :], "rival maximum"),
     ]:
         style.mark(ax, points, kind)
-    _limit_to(ax, x, y)
+    limit_to(ax, x, y)
     if not 1 / 3 < np.ptp(x) / np.ptp(y) < 3:
         ax.set_aspect("auto")
     ax.set_title("Profile likelihood of the position")
@@ -245,7 +243,7 @@ def bound_map(information: Fisher, region: Any = None, ax: Axes | None = None) -
     ax, best = style.map_axes(ax, [table.columns.name, table.index.name]), np.nanmin(error)
     worst = np.clip(np.nanmax(error), 1.5 * best, max(np.ptp(x), 3 * best))
     shown = np.minimum(np.nan_to_num(error, nan=np.inf), 2 * worst)
-    mesh = ax.pcolormesh(x, y, shown, norm=LogNorm(best, worst), cmap="YlOrBr", **_SMOOTH)
+    mesh = ax.pcolormesh(x, y, shown, norm=LogNorm(best, worst), cmap="YlOrBr", **SMOOTH)
     ticks = LogLocator(subs=(1, 2, 5) if worst > 6 * best else (1, 1.5, 2, 3, 4, 5, 7))
     bar = style.colour_bar(
         ax,
@@ -256,8 +254,8 @@ def bound_map(information: Fisher, region: Any = None, ax: Axes | None = None) -
         extend="max",
     )
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
-    _plain_sensors(ax, information._problem)
-    _limit_to(ax, x, y)
+    plain_sensors(ax, information._problem)
+    limit_to(ax, x, y)
     ax.set_title("Cramér-Rao bound, by position of the source")
     style.legend_below(ax)
     return ax

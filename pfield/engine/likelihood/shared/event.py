@@ -138,13 +138,16 @@ class SharedEvent:
         """(member, row, parameter). A node's share falls to its first row."""
         return np.einsum("alk,lkai->lki", self._scores, self._jacobian)
 
+    def weighted(self, columns: np.ndarray) -> np.ndarray:
+        """A times columns (member, row, column), where A is the inverse covariance of GLS."""
+        layout, precision = self._layout, self.sweep.sites.precision[..., None]
+        explained = self.sweep.posterior.times(layout.pooled(precision * columns))
+        return precision * (columns - explained[:, layout.slot_of_row])
+
     @cached_property
     def field_information(self) -> tuple[np.ndarray, np.ndarray]:
         """J and A J, each (member, row, parameter), whose product is the information of GLS."""
-        layout, precision = self._layout, self.sweep.sites.precision[..., None]
-        jacobian = self._jacobian[:, :, 0]
-        explained = self.sweep.posterior.times(layout.pooled(precision * jacobian))
-        return jacobian, precision * (jacobian - explained[:, layout.slot_of_row])
+        return self._jacobian[:, :, 0], self.weighted(self._jacobian[:, :, 0])
 
     def _steps(self) -> np.ndarray:
         """For each member and parameter a small step; infinite if it enters no setting."""

@@ -100,6 +100,10 @@ class SharedErrors:
             np.concatenate(same) for same in zip(*self._each(theta, events, answer), strict=True)
         ]
 
+    def of_event(self, theta: np.ndarray, answer: Callable[[SharedEvent], Any]) -> Any:
+        """For a problem with one event, at one parameter vector."""
+        return self._each(theta[None], np.zeros(1, int), answer)[0]
+
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         return self._joined(theta, events, lambda event: [event.sweep.loglik])[0]
 

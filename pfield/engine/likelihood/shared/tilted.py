@@ -97,7 +97,7 @@ class TiltedLikelihood:
         breaks = [np.broadcast_to(_ERROR_BREAKS, (len(rows), len(_ERROR_BREAKS)))]
         for level in self._features[:, rows]:
             width = pointwise.at(np.vstack([level, values[1:]]), rows).noise_spread()
-            gap = level - values[0]
+            gap = self._noise.beside(level, values[0]) - values[0]
             if self._noise.is_multiplicative:
                 gap, width = np.log(level / np.maximum(values[0], 1e-100)), width / level
             centre, width = (gap - mean)[:, None] / deviation, width[:, None] / deviation

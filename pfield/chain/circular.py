@@ -1,0 +1,149 @@
+"""Noise on a circle, for bearings and phases."""
+
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad as frozen
+
+from pfield.chain.noise import Noise
+from pfield.chain.normal import log_normal_density, log_normal_interval
+from pfield.chain.quantizer import Clip, Quantizer, Round, Table
+from pfield.chain.stage import FINITE, POSITIVE, Range, Setting, Tensor, is_deferred, is_number
+from pfield.compat import draw_with_rng
+from pfield.errors import ModelError
+
+# Up to this sigma, as a share of the period, five images of the normal are exact to rounding.
+# Beyond it, four terms of the Fourier series are.
+_NARROW, _IMAGES, _HARMONICS = 0.3, np.arange(-2.0, 3), 2 * np.pi * np.arange(1, 5)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WrappedGaussian(Noise):
+    """Gaussian noise on a circle: readings that differ by a period are the same.
+
+    Parameters
+    ----------
+    sigma : float, array, str or tensor
+        The standard deviation before wrapping.
+    period : float
+        360 for degrees, or 2π for radians.
+    lowest : float, optional
+        R runs from here to one period on. By default that is 0, or such that the two outer cells
+        of the quantizer meet halfway, as the points of a compass do.
+
+    Examples
+    --------
+    >>> compass = pf.Model("heading", {"heading": pf.Free()}, pf.WrappedGaussian(2, period=360))
+    >>> round(pf.fit(compass, {"reading": [359, 3, 1]}).estimates["heading"] % 360, 6)
+    1.0
+    """
+
+    sigma: Setting
+    period: float = 360.0
+    lowest: float | None = None
+    kind = "wrapped_gaussian"
+    scale_setting, is_circular = "sigma", True
+    ranges: ClassVar[dict[str, Range]] = {"sigma": POSITIVE}
+
+    def __post_init__(self) -> None:
+        if not is_number(self.period) or not POSITIVE.holds(self.period):
+            raise ModelError(f"noise.period must be a positive number, not {self.period!r:.60}.")
+        if self.lowest is not None and not (is_number(self.lowest) and FINITE.holds(self.lowest)):
+            raise ModelError(f"noise.lowest must be a number, not {self.lowest!r:.60}.")
+        super().__post_init__()
+
+    def before(self, quantizer: Quantizer) -> "WrappedGaussian":
+        if isinstance(quantizer, Clip) and quantizer.settings():
+            raise ModelError("a circle has no ends for a clip quantizer. Use round or uniform.")
+        if self.lowest is not None or isinstance(quantizer, Clip):
+            return self
+        if any(
+            is_deferred(s) or np.ndim(s) > quantizer.core_ndim
+            for s in quantizer.settings().values()
+        ):
+            raise ModelError(
+                "wrapped_gaussian noise needs `lowest`, where R begins, unless the quantizer's "
+                "settings are plain numbers."
+            )
+        if isinstance(quantizer, Round):
+            return replace(self, lowest=-quantizer.step / 2)
+        first, last = quantizer.thresholds[[0, -1]].tolist()  # type: ignore[attr-defined]
+        if last - first >= self.period:
+            raise ModelError(f"the thresholds span {last - first:g}, which is a period or more.")
+        is_plain = isinstance(quantizer, Table) and first > 0 and last < self.period
+        return replace(self, lowest=0.0 if is_plain else (first + last - self.period) / 2)
+
+    @property
+    def _ends(self) -> np.ndarray:
+        return np.array([0.0, self.period]) + (self.lowest or 0)
+
+    def _turns(self, value: Tensor, field: Tensor) -> Tensor:
+        """The way from the field to a value in periods, from -0.5 to 0.5."""
+        turns = (value - field) / np.float64(self.period)
+        return turns - frozen(pt.floor(turns + 0.5))
+
+    def _summed(self, image: Any, harmonic: Any, constant: Tensor) -> Tensor:
+        """The logarithm of a sum over images, or of its Fourier series."""
+        share = self.sigma / np.float64(self.period)
+        is_narrow, terms = pt.lt(share, np.float64(_NARROW)), [image(k, share) for k in _IMAGES]
+        greatest = frozen(reduce(pt.maximum, terms))
+        direct = greatest + pt.log(sum(pt.exp(term - greatest) for term in terms))
+        wide = pt.switch(is_narrow, 1.0, share)
+        waves = (2 * pt.exp(-pt.sqr(wide * w) / 2) * harmonic(w) for w in _HARMONICS)
+        return pt.switch(is_narrow, direct, pt.log(sum(waves, constant)))
+
+    def log_density(self, value: Tensor, field: Tensor) -> Tensor:
+        turns = self._turns(value, field)
+        total = self._summed(
+            lambda k, share: log_normal_density(turns + k, share), lambda w: pt.cos(turns * w), 1
+        )
+        return total - np.log(self.period)
+
+    def _log_arc(self, middle: Tensor, width: Tensor) -> Tensor:
+        """Both are in periods, and the middle is measured from the field."""
+        is_empty = pt.le(width, 0)
+        half = pt.switch(is_empty, 0.5, width / 2)
+        total = self._summed(
+            lambda k, share: log_normal_interval(-half, half, middle + k, share),
+            lambda w: 2 * pt.cos(middle * w) * pt.sin(half * w) / w,
+            2 * half,
+        )
+        return pt.switch(is_empty, -np.inf, total)
+
+    def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
+        lower, upper = (
+            pt.switch(pt.isinf(e), end, e)
+            for e, end in zip((lower, upper), self._ends, strict=True)
+        )
+        return self._log_arc(
+            self._turns((lower + upper) / 2, field), (upper - lower) / np.float64(self.period)
+        )
+
+    def log_below(self, edge: Tensor, field: Tensor) -> Tensor:
+        """The circle is cut opposite the field."""
+        turns = self._turns(pt.switch(pt.isinf(edge), self._ends[0], edge), field)
+        return self._log_arc((turns - 0.5) / 2, turns + 0.5)
+
+    def log_above(self, edge: Tensor, field: Tensor) -> Tensor:
+        return self.log_below(-pt.switch(pt.isinf(edge), self._ends[1], edge), -field)
+
+    def beside(self, value: np.ndarray, field: Any) -> np.ndarray:
+        turns = np.nan_to_num(np.rint((value - field) / self.period), posinf=0, neginf=0)
+        return value - self.period * turns
+
+    def spread(self, field: Tensor) -> Tensor:
+        return self.sigma
+
+    def quantile(self, score: Tensor, field: Tensor) -> Tensor:
+        return field + self.sigma * score
+
+    def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
+        margin = 0 * field + np.float64(1e-9 * self.period)
+        return margin + self._ends[0], -margin + self._ends[1]
+
+    def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
+        rng, value = draw_with_rng(pt.random.normal, field, self.sigma, size=size, rng=rng)
+        return rng, (value - self._ends[0]) % np.float64(self.period) + self._ends[0]

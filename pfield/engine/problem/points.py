@@ -1,0 +1,167 @@
+"""The field of a problem at other points than its sensors."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfield.engine.batch import Spans
+from pfield.engine.compiler.chain_inputs import ChainInputs
+from pfield.engine.compiler.model_graph import Data, shared_data
+from pfield.engine.problem.location_parameters import find_location_parameters
+from pfield.engine.problem.moved_sensors import MovedSensors
+from pfield.engine.problem.paths import inputs_on
+from pfield.engine.problem.plane import sensor_plane
+from pfield.engine.problem.problem import Problem
+from pfield.errors import DataError, PfieldError
+from pfield.model.data.columns import as_frame, find_column
+from pfield.model.data.format import METRES
+from pfield.model.data.geography import to_plane
+from pfield.model.data.sensors import (
+    AXES,
+    EFFECT_COLUMNS,
+    Sensors,
+    degrees_of,
+    group_column,
+    label_column,
+    read_sensors,
+)
+from pfield.model.model import Model, resolved
+from pfield.model.resolution.build import model_columns
+
+# Points at a time.
+_BLOCK = 2048
+
+
+class Points:
+    """A column that the points lack takes the sensors' value, if they all have the same.
+
+    `sensors` has the points as rows of a declared model.
+    """
+
+    def __init__(self, problem: Problem, points: Any) -> None:
+        self.problem, self.sensors = problem, None
+        if isinstance(problem.model, Model):
+            self.sensors = _as_sensors(problem, frame := as_frame(points))
+            self.labels = frame.index
+        else:
+            self._columns, count = _own_columns(problem, points)
+            self.labels = points.index if isinstance(points, pd.DataFrame) else pd.RangeIndex(count)
+
+    def blocks(self, members: int) -> Iterator[tuple[slice, ChainInputs, Spans]]:
+        """Runs of points, with their inputs. A member's rows may go on past the run's end."""
+        problem, chain, count = self.problem, self.problem.chains[0], len(self.labels)
+        # A PyMC model may be built for this very number of sensors, so takes that many at a time.
+        size = chain.events.size if self.sensors is None else _BLOCK
+        for block in (slice(first, min(first + size, count)) for first in range(0, count, size)):
+            if self.sensors is None:
+                rows = np.minimum(block.start + np.arange(size), count - 1)
+                inputs = MovedSensors(problem, chain).inputs(
+                    {v: own[rows] for v, own in self._columns.items()}
+                )
+            else:
+                size = len(own := self.sensors.take(block))
+                inputs = inputs_on(problem.graph, chain.graph, self.data(own), (size,), own)
+            yield block, inputs, Spans(np.zeros(members, np.int64), np.full(members, size))
+
+    def data(self, rows: Sensors) -> Data:
+        columns = model_columns(resolved(self.problem.model), rows)  # type: ignore[arg-type]
+        return {variable: columns[variable.name] for variable in self.problem.data}
+
+
+def check_pointwise(problem: Problem, theta: np.ndarray) -> None:
+    """Refuse a field whose value at one sensor depends on where the others are."""
+    chain = problem.chains[0]
+    movable, last = MovedSensors(problem, chain), np.full(chain.events.size, -1)
+    copies = {v: own[last] for v, own in movable.columns().items() if len(own) == len(last)}
+    alone, together = (movable.inputs(c).values(theta[None], chain.events)[0] for c in (copies, {}))
+    if not np.allclose(alone, together[-1], rtol=1e-9, atol=0, equal_nan=True):
+        raise PfieldError(
+            "the field at one sensor depends on the other sensors, or on their order, so it has "
+            "no value elsewhere. Compute means and the like beforehand, as numbers."
+        )
+
+
+def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
+    assert isinstance(problem.model, Model)
+    assert problem.sensors is not None
+    parts, values = resolved(problem.model), problem.sensors.values
+    schema, own = parts.schema, parts.schema.own_name
+    frame = frame.rename(columns={n: o for n, o in schema.format.columns.items() if o not in frame})
+
+    def has(name: str) -> bool:
+        return find_column(frame, own(name)) is not None
+
+    if not (has("x") and has("y")) and (degrees := degrees_of(frame, schema.format)) is not None:
+        if problem.positions.origin is None:
+            raise DataError("the sensors were given in x and y, so the points must be too.")
+        plane = (
+            np.array(to_plane(*degrees, problem.positions.origin))
+            / METRES[schema.format.length_unit]
+        )
+        frame = frame.assign(**{own("x"): plane[0], own("y"): plane[1]})
+    needed = {v.name for v in shared_data([problem.chains[0].graph.varying["field"]])}
+    if (shared := problem.graph.shared_errors) is not None:
+        needed |= {name for term in shared.terms for name in term.over}
+    for name in {*schema.columns, *schema.optional} & values.keys() - {*EFFECT_COLUMNS}:
+        if has(name) or (name in AXES and has(f"{name}1")):
+            continue
+        if name in needed and np.ptp(values[name]):
+            raise DataError(
+                f"the points need the column {own(name)!r}, which differs between sensors."
+            )
+        frame = frame.assign(**{own(name): np.median(values[name])})
+    # Sensors with no names go by their places. Labels that only the noise needs may be any.
+    wanted = {by for by in parts.labels if label_column(by) in needed}
+    for by in (
+        by for by in wanted if not has(by) and (by != "sensor" or problem.sensors.names is not None)
+    ):
+        raise DataError(f"the field differs with {by}, so the points need the column {own(by)!r}.")
+    given = tuple(by for by in schema.groups if has(by) or by in wanted)
+    arrays = {key: np.repeat(values[key][:1], len(frame), axis=0) for key in schema.arrays}
+    sensors = read_sensors(replace(schema, groups=given, arrays=arrays), frame, readings=False)
+    unused = {by: labels[:1] for by, labels in parts.labels.items() if by not in given}
+    sensors.values.update({group_column(by): np.zeros(len(frame)) for by in unused})
+    return replace(sensors, groups={**unused, **sensors.groups})
+
+
+def _own_columns(problem: Problem, points: Any) -> tuple[Data, int]:
+    """For a PyMC model: a `pm.Data` goes by its name, and constants of x and y by their values."""
+    table = points if isinstance(points, Mapping) else as_frame(points)
+    given = {str(name): np.atleast_1d(column) for name, column in table.items()}
+    if len(lengths := {len(column) for column in given.values()}) != 1:
+        raise DataError("the points' columns must be arrays of one length.")
+    [count], found = lengths, {}
+    try:
+        plane = dict(zip("xy", sensor_plane(problem), strict=True))
+    except PfieldError:
+        plane = dict(
+            zip("x", (c.coordinate for c in find_location_parameters(problem)), strict=False)
+        )
+    for variable, values in (
+        MovedSensors(problem, problem.chains[0]).columns(field_only=True).items()
+    ):
+        name = variable.name and problem.model.name_of(variable.name)  # type: ignore[union-attr]
+        parts = []
+        for part in () if name in given else values.reshape(len(values), -1).T:
+            axis = next((a for a in plane if a in given and np.array_equal(plane[a], part)), None)
+            if axis is None and (part != part[0]).any():
+                wanted = (
+                    f"the points need the column {name!r}"
+                    if name
+                    else "the field uses a plain array"
+                )
+                raise DataError(
+                    f"{wanted}, which differs between sensors. Hold each such array in a pm.Data, "
+                    "and give the points a column of its name."
+                )
+            parts.append(np.full(count, part[0]) if axis is None else given[axis])
+        column = np.transpose(parts) if parts else given[name]
+        if column.dtype.kind not in "fiub" or column.size != count * values[0].size:
+            raise DataError(
+                f"the points' {name or 'x and y'} must be numbers, shaped as the model's."
+            )
+        found[variable] = column.reshape(count, *values.shape[1:]).astype(values.dtype)
+    return found, count

@@ -1,0 +1,91 @@
+"""Any tensor of the parameters for a batch of them: derived quantities, and terms of the prior."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
+
+from pfield.chain.stage import Tensor
+from pfield.engine.batch import Spans
+from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
+from pfield.engine.compiler.model_graph import DataFunction, InputGraph
+from pfield.engine.problem.problem import Problem
+from pfield.model.model import Model
+
+# A larger deterministic is a field or a matrix, and is left out of a fit's table.
+_MOST_ENTRIES = 1000
+
+
+def shape_of(problem: Problem, tensor: Tensor) -> tuple[int, ...]:
+    if None not in tensor.type.shape:
+        return tensor.type.shape
+    graph, kept = problem.graph, problem.graph.chains[0].derived
+    if (key := ("shape", tensor)) not in kept:
+        ones = [pt.constant(np.ones(shape)) for shape in graph.shapes.values()]
+        [shape], given = (
+            graph.of_parameters([tensor.shape]),
+            zip(graph.variables, ones, strict=True),
+        )
+        kept[key] = DataFunction(graph_replace([shape], dict(given), strict=False))
+    return tuple(map(int, kept[key](problem.data)[0]))
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    shape: tuple[int, ...]
+    inputs: ChainInputs
+
+    @classmethod
+    def of(cls, problem: Problem, tensor: Tensor) -> "Quantity":
+        graph, kept, shape = (
+            problem.graph,
+            problem.graph.chains[0].derived,
+            shape_of(problem, tensor),
+        )
+        if tensor not in kept:
+            kept[tensor] = InputGraph(graph, {"field": tensor.astype("float64")})
+        return cls(shape, chain_inputs(graph, kept[tensor], problem.data, shape or (1,)))
+
+    def _spans(self, theta: np.ndarray) -> Spans:
+        return Spans(np.zeros(len(theta), np.int64), np.full(len(theta), math.prod(self.shape)))
+
+    def values(self, theta: np.ndarray) -> np.ndarray:
+        """(member, entry)."""
+        return self.inputs.values(theta, self._spans(theta))[0].reshape(len(theta), -1)
+
+    def jacobian(self, theta: np.ndarray) -> np.ndarray:
+        """(member, entry, parameter)."""
+        return self.inputs.jacobian(theta, self._spans(theta)).reshape(
+            len(theta), -1, theta.shape[1]
+        )
+
+
+def derived_quantities(problem: Problem) -> Iterator[tuple[Tensor, Quantity]]:
+    """The deterministics, but for those of a PyMC model that have a value for each reading."""
+    is_own = not isinstance(problem.model, Model)
+    by_row = [(chain.events.size,) for chain in problem.chains if is_own]
+    by_row += [chain.shape for chain in problem.chains if is_own and chain.shape]
+    for tensor in problem.graph.deterministics:
+        shape = shape_of(problem, tensor)
+        if {shape, shape[:1]}.isdisjoint(by_row) and 0 < math.prod(shape) <= _MOST_ENTRIES:
+            yield tensor, Quantity.of(problem, tensor)
+
+
+def derived_values(problem: Problem, theta: np.ndarray) -> dict[str, np.ndarray]:
+    """By entry, for each member."""
+    return {
+        name: values
+        for tensor, own in derived_quantities(problem)
+        for name, values in zip(
+            problem.graph.entry_names(tensor, own.shape), own.values(theta).T, strict=True
+        )
+    }
+
+
+def derived_gradients(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """(member, entry, parameter), in the order of `derived_values`."""
+    parts = [own.jacobian(theta) for _, own in derived_quantities(problem)]
+    return np.hstack([np.empty((len(theta), 0, theta.shape[1])), *parts])

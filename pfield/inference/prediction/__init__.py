@@ -1,0 +1,1 @@
+"""The field away from the sensors."""

@@ -1,0 +1,173 @@
+"""`predict`: the field at any points, with its uncertainty."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, stdtr
+
+from pfield.chain.stage import is_number
+from pfield.engine.batch import far_from_optimum
+from pfield.engine.problem.plane import plane_slice, sensor_region
+from pfield.engine.problem.points import Points, check_pointwise
+from pfield.engine.problem.problem import Problem
+from pfield.errors import PfieldError, PfieldWarning, check_count, check_probability
+from pfield.inference.estimation.result import Fit
+from pfield.inference.posterior.checks import parameter_draws, recorded_warnings, some_draws
+from pfield.inference.posterior.provenance import problem_behind
+from pfield.inference.prediction.kriging import kriged
+from pfield.model.data.columns import as_frame
+from pfield.model.data.format import numbers_by_name
+from pfield.model.declaration.scenario import as_region
+from pfield.progress import progress_bar
+
+MAX_POINTS = 1_000_000
+# Draws times points, and draws under shared errors, where each takes a factorisation.
+_MOST_VALUES, _LEAST_DRAWS, _KRIGED_DRAWS = 2 * 10**7, 500, 200
+# Normal scores that spread each draw's kriged error evenly.
+_SCORES = ndtri((np.arange(_KRIGED_DRAWS * 16) + 0.5) / (_KRIGED_DRAWS * 16))
+# With these a map may be of the wrong maximum altogether.
+_GRAVE = ("not_converged", "rival_mode", "search_incomplete")
+
+
+def predict(
+    fit_or_posterior: Any,
+    points: Any = None,
+    probability: float = 0.95,
+    *,
+    threshold: float | None = None,
+    at: Any = None,
+    region: Any = None,
+    size: int = 61,
+    model: Any = None,
+) -> pd.DataFrame:
+    """Give the field at any points or on a grid, with its uncertainty.
+
+    This is the field itself, without the noise of a new reading. With shared errors it includes
+    the local departure from the formula, kriged from the readings nearby.
+
+    Parameters
+    ----------
+    fit_or_posterior : Fit, or what `sample` returns
+        A fit's errors follow by the delta method, on the logarithm of a field that must be
+        positive. A posterior's are exact, and better where the field is far from linear.
+    points : DataFrame or mapping of arrays, optional
+        The columns that the field needs. One that was the same at every sensor may be left out.
+        By default, a grid over x and y.
+    probability : float
+        That of the interval.
+    threshold : float, optional
+        Adds the column ``exceedance``: the probability that the field is above this.
+    at : mapping of str to float, optional
+        Values for further columns, the same at every point, such as ``{"time": 30}``.
+    region : ((float, float), (float, float)), optional
+        The grid's ranges of x and y; by default around the sensors.
+    size : int
+        The grid's points along each side.
+    model : Model or pymc.Model, optional
+        For a posterior from a file or from ``pm.sample``, whose model has Python in it.
+
+    Returns
+    -------
+    DataFrame
+        ``mean``, ``sd``, ``lower`` and ``upper``, indexed like the points, or by a grid's y and x.
+        The last three are NaN where the readings do not determine the field.
+
+    Examples
+    --------
+    >>> line = pf.Model("a + b * x", {"a": pf.Free(), "b": pf.Free()}, pf.Gaussian(1))
+    >>> fit = pf.fit(line, {"x": [-1, -1, 1, 1], "reading": [0, 2, 2, 4]})
+    >>> pf.predict(fit, {"x": [0]}, threshold=2).round(2).iloc[0].to_dict()
+    {'mean': 2.0, 'sd': 0.5, 'lower': 1.02, 'upper': 2.98, 'exceedance': 0.5}
+    """
+    check_probability(probability)
+    if threshold is not None and not (is_number(threshold) and np.isfinite(threshold)):
+        raise PfieldError(f"threshold must be a finite number, not {threshold!r:.60}.")
+    problem = problem_of_result(result := fit_or_posterior, model)
+    if points is None:
+        check_count("size", size, 2, int(MAX_POINTS**0.5))
+        x, y = (
+            np.linspace(*s, size)
+            for s in (sensor_region(problem) if region is None else as_region(region))
+        )
+        points = (
+            pd.MultiIndex.from_product([y, x], names=["y", "x"])
+            .to_frame()
+            .assign(**plane_slice(problem, at))
+        )
+    elif at is not None:
+        points = as_frame(points).assign(**numbers_by_name(at, "at"))
+    places = Points(problem, points)
+    check_count("the number of points", len(places.labels), 1, MAX_POINTS)
+    with progress_bar("Predicting"), far_from_optimum():
+        if isinstance(result, Fit):
+            result._check_level(probability)
+            doubts, parts = result.warnings, _from_fit(result, places, probability, threshold or 0)
+        else:
+            doubts, theta = recorded_warnings(result), parameter_draws(result, problem.names)
+            parts = _from_draws(theta, places, probability, threshold or 0)
+        columns = np.hstack(list(parts))
+    for doubt in (doubt for doubt in doubts if doubt.code in _GRAVE):
+        warnings.warn(str(doubt), PfieldWarning, stacklevel=2)
+    names = ["mean", "sd", "lower", "upper", *["exceedance"] * (threshold is not None)]
+    return pd.DataFrame(columns[: len(names)].T, places.labels, names)
+
+
+def problem_of_result(result: Any, model: Any = None) -> Problem:
+    return result._problem if isinstance(result, Fit) else problem_behind(result, model)
+
+
+def _from_fit(fit: Fit, points: Points, probability: float, threshold: float) -> Iterator[Any]:
+    theta, is_log = fit._theta, points.problem.chains[0].pointwise.stages.noise.is_multiplicative
+    check_pointwise(points.problem, theta[0])
+    reach, level = (
+        fit._critical_value(probability),
+        np.log(max(threshold, 0)) if is_log else threshold,
+    )
+    for block, inputs, spans in points.blocks(1):
+        count, local = block.stop - block.start, kriged(points, block, theta[0])
+        field, gradient = (
+            inputs.values(theta, spans)[0, :count],
+            inputs.jacobian(theta, spans)[:count, 0],
+        )
+        if is_log:
+            field, gradient = (
+                np.log(field),
+                np.where(field[:, None] > 0, gradient / field[:, None], 0),
+            )
+        centre = field + local.mean
+        error = np.sqrt(fit._spread.variance(gradient + local.gradient) + local.variance)
+        ends, score = centre + reach * error * [[-1], [1]], (centre - level) / error
+        chance = stdtr(fit._reference.typical_degrees, np.where(centre == level, 0 * error, score))
+        mean = np.exp(centre + local.variance / 2) if is_log else centre
+        yield np.array(
+            [mean, mean * error if is_log else error, *(np.exp(ends) if is_log else ends), chance]
+        )
+
+
+def _from_draws(
+    theta: np.ndarray, points: Points, probability: float, threshold: float
+) -> Iterator[Any]:
+    problem, tails = points.problem, [(1 - probability) / 2, (1 + probability) / 2]
+    check_pointwise(problem, theta[0, 0])
+    noise, wanted = (
+        problem.chains[0].pointwise.stages.noise,
+        max(_MOST_VALUES // len(points.labels), _LEAST_DRAWS),
+    )
+    draws = some_draws(theta, _KRIGED_DRAWS if problem.has_shared_errors else wanted)
+    for block, inputs, spans in points.blocks(len(draws)):
+        field = inputs.values(draws, spans)[0].reshape(len(draws), -1)[
+            :, : block.stop - block.start
+        ]
+        if problem.has_shared_errors:
+            mean, variance = np.array([kriged(points, block, draw)[:2] for draw in draws]).swapaxes(
+                0, 1
+            )
+            scores = np.random.default_rng(0).permutation(_SCORES).reshape(-1, _KRIGED_DRAWS, 1)
+            error = mean + np.sqrt(variance) * scores[:, : len(draws)]
+            field = np.vstack(field * np.exp(error) if noise.is_multiplicative else field + error)
+        field = noise.beside(field, field[0])
+        ends, chance = np.quantile(field, tails, axis=0), (field > threshold).mean(axis=0)
+        yield np.array([field.mean(axis=0), field.std(axis=0, ddof=1), *ends, chance])

@@ -1,0 +1,43 @@
+"""Errors of functions of the parameters. A function may be determined where they are not."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pfield.engine.matrices import involved, null_space, unit_diagonal
+
+DERIVED_COLUMNS = ("estimate", "standard_error")
+# A function is level along a direction if its terms cancel to this share of their size.
+_LEVEL = 1e-5
+
+
+class Spread(NamedTuple):
+    """A generalised covariance, and the directions (rows) in which the estimate is free to move."""
+
+    covariance: np.ndarray
+    lost: np.ndarray
+
+    def variance(self, gradients: np.ndarray) -> np.ndarray:
+        """For gradients shaped (function, parameter); NaN for a function that is not determined."""
+        variance = np.maximum(((gradients @ self.covariance) * gradients).sum(axis=1), 0)
+        change, size = gradients @ self.lost.T, np.abs(gradients) @ np.abs(self.lost.T)
+        # What rests only on parameters at their bounds has no error bar, as they have none.
+        is_held = gradients.any(axis=1) & ~gradients[:, np.diag(self.covariance) > 0].any(axis=1)
+        return np.where((np.abs(change) <= _LEVEL * size).all(axis=1) & ~is_held, variance, np.nan)
+
+
+def lost_directions(information: np.ndarray, is_lost: np.ndarray) -> np.ndarray:
+    """The ridges of an information matrix, and each other lost parameter on its own."""
+    ridges = null_space(information)
+    on_ridge = involved(ridges)
+    # The projector does not mix unrelated ridges, as a basis may.
+    projector = (ridges @ ridges.T)[on_ridge] * on_ridge
+    directions = projector * (np.abs(projector) > 1e-8) / unit_diagonal(information)[1]
+    return np.vstack([directions, np.eye(len(is_lost))[is_lost & ~on_ridge]])
+
+
+def derived_table(pairs: Mapping[str, Any]) -> pd.DataFrame:
+    names = pd.Index(list(pairs), name="name", dtype=object)
+    return pd.DataFrame(np.reshape([*pairs.values()], (-1, 2)), names, DERIVED_COLUMNS)

@@ -1,0 +1,72 @@
+"""Maps of the field's uncertainty."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from pfield.engine.problem.plane import plane_slice
+from pfield.errors import PfieldError
+from pfield.inference.prediction.predict import predict, problem_of_result
+from pfield.report.plot import maps, style
+
+_SIZE = 81
+
+
+def _draw(
+    result: Any, threshold: float | None, at: Any, region: Any, ax: Axes | None, title: str
+) -> Axes:
+    problem, ax, is_sd = problem_of_result(result), style.map_axes(ax), threshold is None
+    table = predict(result, threshold=threshold, at=at, region=region, size=_SIZE)
+    table = table["sd" if is_sd else "exceedance"].unstack()
+    x, y, values = table.columns.to_numpy(), table.index.to_numpy(), table.to_numpy()
+    if not np.isfinite(values).any():
+        raise PfieldError("the readings determine the field nowhere. `identify` gives the cause.")
+    top = np.quantile(values[np.isfinite(values)], 0.995) if is_sd else 1
+    mesh = ax.pcolormesh(
+        x, y, values, vmin=0, vmax=top, cmap="Purples" if is_sd else "OrRd", **maps.SMOOTH
+    )
+    style.colour_bar(ax, mesh, "standard deviation" if is_sd else "probability")
+    if not is_sd and np.nanmin(values) < 0.5 < np.nanmax(values):
+        ax.contour(x, y, values, [0.5], colors="black", linewidths=1)
+        ax.plot([], [], color="black", linewidth=1, label="even odds")
+    maps.plain_sensors(ax, problem)
+    maps.limit_to(ax, x, y)
+    style.legend_below(ax)
+    ax.set_title(title + maps.slice_title(plane_slice(problem, at)))
+    return ax
+
+
+def uncertainty(result: Any, at: Any = None, region: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw the standard deviation of the field, as `predict` gives it.
+
+    Parameters
+    ----------
+    result : Fit, or what `sample` returns
+    at, region, ax
+        As for `field`.
+
+    Returns
+    -------
+    Axes
+    """
+    return _draw(result, None, at, region, ax, "Uncertainty of the field")
+
+
+def exceedance(
+    result: Any, threshold: float, at: Any = None, region: Any = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the probability that the field is above a threshold.
+
+    Parameters
+    ----------
+    result : Fit, or what `sample` returns
+    threshold : float
+    at, region, ax
+        As for `field`.
+
+    Returns
+    -------
+    Axes
+    """
+    return _draw(result, threshold, at, region, ax, f"Where the field is above {threshold}")
