@@ -31,8 +31,15 @@ def numpy_function(name: str) -> Callable[..., Any]:
     return getattr(scipy.special if module else np, attribute)
 
 
+def _is_log_sum(op: Any) -> bool:
+    """PyTensor 3 keeps it as an inner graph."""
+    return type(op).__name__ == "LogSumExp"
+
+
 def _step(node: Any) -> Callable[..., list[Any]]:
     """A node as a function of its inputs' values."""
+    if _is_log_sum(node.op):
+        return lambda terms: [np.asarray(scipy.special.logsumexp(terms, node.op.axis))]
     scalar = node.op.scalar_op if isinstance(node.op, Elemwise) else None
     function, spec = _ON_ARRAYS.get(type(scalar).__name__), getattr(scalar, "nfunc_spec", None)
     dtypes = {variable.dtype for variable in node.inputs} if scalar else set()
@@ -54,7 +61,7 @@ def _step(node: Any) -> Callable[..., list[Any]]:
 def _is_plain(op: Any) -> bool:
     """Whether `perform` alone runs it, and leaves its inputs as they are."""
     is_lazy = type(op).__name__ == "IfElse"
-    return not (isinstance(op, HasInnerGraph) or op.destroy_map or is_lazy)
+    return _is_log_sum(op) or not (isinstance(op, HasInnerGraph) or op.destroy_map or is_lazy)
 
 
 def _interpreted(inputs: Sequence[Any], outputs: Sequence[Any], nodes: list[Any]) -> Any:

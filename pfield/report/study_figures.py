@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from pfield.engine.optimize.multistart import Options
 from pfield.engine.problem.plane import has_plane
 from pfield.engine.problem.problem import Problem
 from pfield.inference.estimation.fit import fit_problem
@@ -123,7 +124,7 @@ def _example(block: Block) -> list[Panel]:
     (name, options), model = next(iter(block.estimators.items())), block.model.value
     for network, (_, sensors) in enumerate(events.each()):
         problem, true = Problem(model, sensors), truth[network]
-        fit = fit_problem(problem, options)
+        fit = fit_problem(problem, options if isinstance(options, Options) else Options())
         if fit.converged and not fit.warnings:
             break
     panels: list[Panel] = [

@@ -313,7 +313,8 @@ if __name__ == "__main__":
         field=lambda x, y, peak, xc, yc, width: peak
         * pt.exp(-((x - xc)**2 + (y - yc)**2) / 2 / width**2)
     )
-    print(float(pf.sample(model, data, seed=0, chains=2, cores=2, sampler="nuts").posterior["xc"].mean()))
+    draws = pf.sample(model, data, seed=0, chains=2, cores=2, sampler="nuts")
+    print(float(draws.posterior["xc"].mean()))
 """
 
 

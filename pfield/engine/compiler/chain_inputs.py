@@ -141,7 +141,8 @@ class _ProgramInputs:
             return own.T
         if not self._is_gathered:
             total, scalars = np.zeros((members, *[size] * ndim)), self._trace.scalars
-            total[:, *(scalars[:, None], scalars)[2 - ndim :]] = own.T
+            places: Any = (slice(None), *(scalars[:, None], scalars)[2 - ndim :])
+            total[places] = own.T
             return total
         places = self._places(spans)
         flat = spans.members * size + places

@@ -47,7 +47,7 @@ def _fused(program: Program) -> Program:
     for result, name, arguments in program.steps:
         for a, b in (arguments, arguments[::-1]) if name == "add" else ():
             if a in products:
-                name, arguments = f"{products[a][1]}_add", (*products[a][2], b)  # type: ignore[index]
+                name, arguments = f"{products[a][1]}_add", (*products[a][2], b)
                 break
         steps.append((result, name, arguments))
     return Program((), tuple(steps), ()).between(program.inputs, program.outputs)

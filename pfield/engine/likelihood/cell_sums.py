@@ -57,7 +57,8 @@ def where_valid(program: Program, ranges: tuple[tuple[int, Range], ...]) -> Prog
     inputs = builder.inputs(len(program.inputs))
     value, *rest = builder.include(program, inputs)
     for place, valid in ranges:
-        for pair in [(float(valid.lower), inputs[place]), (inputs[place], float(valid.upper))]:
+        order: list[str | float] = [float(valid.lower), inputs[place], float(valid.upper)]
+        for pair in (order[:2], order[1:]):
             value = builder.emit("where", builder.emit("less", *pair), value, np.nan)
     return builder.program(inputs, [value, *rest])
 

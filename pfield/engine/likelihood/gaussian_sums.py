@@ -41,8 +41,8 @@ class Tables(NamedTuple):
     def for_transitions(
         cls, output: np.ndarray, thresholds: np.ndarray, log_weights: np.ndarray
     ) -> "Tables":
-        tables = (np.array(table, float, ndmin=2, order="C") for table in (thresholds, log_weights))
-        return cls(output.astype(float), np.ones(1), *tables, True)  # type: ignore[call-arg]
+        edges, weights = (np.array(t, float, ndmin=2, order="C") for t in (thresholds, log_weights))
+        return cls(output.astype(float), np.ones(1), edges, weights, True)
 
     def by_side(self) -> list["Tables"]:
         """Of a digital channel: the tables for an output below each one, at it, and above it."""

@@ -223,8 +223,8 @@ class PointwiseLikelihood:
             if np.ndim(step) or levels > MAX_LEVELS:
                 return None
             quantizer = Uniform(levels, float(step), lowest * float(step))
-        tables = (np.array(t, ndmin=2, order="C") for t in (quantizer.thresholds, quantizer.points))
-        return Tables(self.reading, eta, *tables)
+        tables = [np.array(t, ndmin=2, order="C") for t in (quantizer.thresholds, quantizer.points)]
+        return Tables(self.reading, eta, tables[0], tables[1])
 
     def _digital_tables(self) -> Tables | None:
         """For a known channel that is the same for every sensor."""

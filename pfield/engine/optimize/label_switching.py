@@ -50,11 +50,13 @@ class LabelSwitching:
 def find_label_switching(starts: StartingValues) -> LabelSwitching | None:
     """Names suggest the sources, and swapping them at random points must change nothing."""
     names, centres = starts.problem.names, [location.index for location in starts.locations]
+# The values of a parameter with `per` belong to their labels, and are no sources.
+    single = np.flatnonzero(np.bincount(starts.leaders, minlength=len(names)) == 1)
     for numbering in _NUMBERINGS:
         families = defaultdict(list)
-        for index in sorted(range(len(names)), key=lambda i: (len(names[i]), names[i])):
+        for index in sorted(single, key=lambda i: (len(names[i]), names[i])):
             families[re.sub(numbering, "", names[index])].append(index)
-        count = max(map(len, families.values()))
+        count = max(map(len, families.values()), default=0)
         if count < 2:
             continue
         slots = np.array(

@@ -67,7 +67,7 @@ class StartingValues:
         return lower, upper
 
     @cached_property
-    def _leaders(self) -> list[int]:
+    def leaders(self) -> list[int]:
         """Each parameter's own index. The values of one with `per` start alike, as its first."""
         model, first = self.problem.model, dict[str, int]()
         per = resolved(model).per if isinstance(model, Model) else {}
@@ -84,7 +84,7 @@ class StartingValues:
         from_prior = prior_draws(problem, count, self.seed + stream)
         extent = self.locations[0].extent[events] if self.locations else np.ones(len(lower))
         units = np.stack([self._spread[events], extent, np.ones_like(extent), extent / 4], axis=1)
-        for index in sorted(set(self._leaders) - placed, key=problem.names.__getitem__):
+        for index in sorted(set(self.leaders) - placed, key=problem.names.__getitem__):
             low, high, kind = lower[0, index], upper[0, index], rng.permutation(count)
             size = units[:, kind % 4] * 10 ** rng.normal(0, np.where(kind % 8 < 4, 0.4, 1.5))
             sign = 1 if low >= 0 else -1 if high <= 0 else rng.choice([1, 1, -1], count)
@@ -97,7 +97,7 @@ class StartingValues:
             draws[..., index] = np.where(
                 np.isfinite(likely) & (rng.random(count) < 0.5), likely, values
             )
-        return np.clip(draws[..., self._leaders], lower[:, None], upper[:, None])
+        return np.clip(draws[..., self.leaders], lower[:, None], upper[:, None])
 
     @cached_property
     def _by_strength(self) -> np.ndarray:
@@ -173,7 +173,7 @@ class StartingValues:
         if count == 1 and is_given.all():
             return np.tile(given, (event_count, 1, 1))
         unknown_scales = (
-            np.isinf(self.widths[0, np.unique(self._leaders)]).sum()
+            np.isinf(self.widths[0, np.unique(self.leaders)]).sum()
             + 2 * self.problem.space.is_periodic.sum()
         )
         pool = max(2 * count, _LEAST_CANDIDATES) * (1 if unknown_scales < 2 else 4)

@@ -67,7 +67,7 @@ class Points:
             yield block, inputs, Spans(np.zeros(members, np.int64), np.full(members, size))
 
     def data(self, rows: Sensors) -> Data:
-        columns = model_columns(resolved(self.problem.model), rows)  # type: ignore[arg-type]
+        columns = model_columns(resolved(self.problem.model), rows)
         return {variable: columns[variable.name] for variable in self.problem.data}
 
 

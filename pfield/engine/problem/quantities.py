@@ -66,7 +66,7 @@ class Quantity:
 def derived_quantities(problem: Problem) -> Iterator[tuple[Tensor, Quantity]]:
     """The deterministics, but for those of a PyMC model that have a value for each reading."""
     is_own = not isinstance(problem.model, Model)
-    by_row = [(chain.events.size,) for chain in problem.chains if is_own]
+    by_row: list[tuple[int, ...]] = [(chain.events.size,) for chain in problem.chains if is_own]
     by_row += [chain.shape for chain in problem.chains if is_own and chain.shape]
     for tensor in problem.graph.deterministics:
         shape = shape_of(problem, tensor)

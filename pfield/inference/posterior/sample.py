@@ -145,6 +145,7 @@ def _sample_own(model: pm.Model, plan: Plan, pointwise: bool, prior: bool) -> An
     arguments = plan.for_pymc() | {"model": model, "target_accept": plan.target_accept}
     arguments["nuts_sampler"] = "nutpie" if plan.sampler == "nutpie" else "pymc"
     sampler, found = "nuts" if plan.sampler == "auto" else plan.sampler, list[Notice]()
+    problem: Problem | None
     try:
         problem = problem_of(model, None)
     except BeyondEstimationError:
@@ -153,6 +154,7 @@ def _sample_own(model: pm.Model, plan: Plan, pointwise: bool, prior: bool) -> An
         problem, posterior = None, pm.sample(**arguments)
         found += convergence_warnings(posterior)
     else:
+        assert problem is not None
         peaks, found = _prepare(problem, plan, pointwise)
         if (batched := batched_draws(peaks, plan)) is not None:
             draws, sampler, posterior = batched, batched.sampler, _own_from_draws(problem, batched)

@@ -101,7 +101,7 @@ def sample_events(
         results = in_processes(work, batches, workers)
     else:  # PyMC's NUTS changes PyTensor's settings, so no two may share a process
         results = enumerate(map(work, batches))
-    each = {}
+    each: dict[Any, Any] = {}
     with progress_bar("Events", count, shown=progressbar) as advance:
         for number, batch in results:
             each.update(enumerate(batch, blocks[number].start))

@@ -28,7 +28,7 @@ def bartlett_factor(
         if not np.isfinite(high - low):
             return 1.0
         scale = np.fmin(error, (high - low) / 20)
-        edges = np.linspace(*np.arcsinh(np.array([low, high]) / scale), _POINTS + 1)
+        edges = np.linspace(np.arcsinh(low / scale), np.arcsinh(high / scale), _POINTS + 1)
         middles = (edges[1:] + edges[:-1]) / 2
         axes.append(theta[index] + scale * np.sinh(middles))
         widths.append(np.cosh(middles))

@@ -191,8 +191,8 @@ def _paths(
         columns = [find_column(frame, schema.own_name(name)) for name in names]
         if taken.isdisjoint(names) and columns[0] is not None and columns[1] is not None:
             found[axis] = np.array([as_numbers(columns[0]), as_numbers(columns[1])])
-    values = {}
-    is_point = np.isnan([*found.values()]).all(axis=(0, 1)) if found else None
+    values: dict[str, np.ndarray] = {}
+    is_point: Any = bool(found) and np.isnan([*found.values()]).all(axis=(0, 1))
     for axis, ends in found.items():
         if np.any(is_point) and (point := find_column(frame, schema.own_name(axis))) is not None:
             ends = np.where(is_point, as_numbers(point), ends)

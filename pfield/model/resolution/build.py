@@ -54,7 +54,7 @@ def _build(
             dims = [model.named_vars_to_dims[n] for n in owners if n in model.named_vars_to_dims]
             pm.Deterministic(name, value, dims=dims[0] if dims else None)
         for name, values in model_columns(resolved, sensors).items():
-            dims = "sensor" if values.ndim == 1 else ("sensor", f"{name}_entry")
+            dims = ["sensor", f"{name}_entry"][: values.ndim]
             variables[name] = pm.Data(name, values, dims=dims)
         field, chain, terms = resolved.tensors(variables)
         if latent and any(length_column(axis) in sensors.values for axis in AXES):

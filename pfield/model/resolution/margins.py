@@ -24,7 +24,7 @@ def sensor_bounds(
     ranges = {
         a: [
             extreme.reduceat(
-                sensors.values[a] + side * abs(sensors.values.get(length_column(a), 0)), first
+                sensors.values[a] + side * np.abs(sensors.values.get(length_column(a), 0)), first
             )
             for side, extreme in [(-0.5, np.minimum), (0.5, np.maximum)]
         ]

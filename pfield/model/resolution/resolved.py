@@ -161,7 +161,7 @@ class ResolvedModel:
         """The derived quantities that need no column: each one's declared name, and its source."""
         used = self.derived.reach([*self.field.arguments, *names_in_stages(stages)])
         numbers = {*self.free, *self.fixed, *self.field.defaults} - {*self.columns}
-        reported = {}
+        reported: dict[str, tuple[str, int]] = {}
         for name in self.derived.expressions:
             needs = self.derived.needs([name])
             known = {*self.declared, *self.field.single_names, *self.schema.columns, *numbers}

@@ -134,10 +134,9 @@ class Study:
                 is_fit = method != "posterior_mean"
                 for key in arguments:
                     check_choice("key", key, valid if is_fit else ["method", *SAMPLING_KEYS])
-                sampling = {key: arguments[key] for key in SAMPLING_KEYS if key in arguments}
-                options[str(name)] = (
-                    Options(**arguments) if is_fit else Plan(**{"seed": 0} | sampling)
-                )
+                sampling: dict[str, Any] = {"seed": 0}
+                sampling |= {key: arguments[key] for key in SAMPLING_KEYS if key in arguments}
+                options[str(name)] = Options(**arguments) if is_fit else Plan(**sampling)
             except PfieldError as error:
                 raise PfieldError(f"estimators.{name}: {error}") from None
         return options
