@@ -34,8 +34,7 @@ class Channel(Stage):
 
     def can_deliver(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
         """Whether a reading, which has a last axis of length 1, can arrive at all."""
-        nearest = quantizer.cells(quantizer.nearest(reading[..., 0])[..., None])
-        return quantizer.is_point(reading - nearest.point)
+        return quantizer.is_point(reading - quantizer.own_cell(reading[..., 0]).point)
 
     def readings(self, quantizer: Quantizer) -> Tensor:
         """Every reading that a digital channel can deliver, along the last axis."""

@@ -115,21 +115,21 @@ class Chain:
 
     def log_term(self, field: Tensor, reading: Tensor, cells: Cells, mismatch: Tensor) -> Tensor:
         """The joint log-density of a cell and the reading, element by element."""
-        if isinstance(self.quantizer, Counts):
+        if isinstance(self.quantizer, Counts) and self.quantizer.is_absent:
             return self.noise.log_density(cells.point, field) + self.channel.log_weight(mismatch)
         quantized = self.noise.log_interval(*self.quantizer.edges(cells), field)
         quantized += self.channel.log_weight(mismatch)
         if not isinstance(self.quantizer, Clip):
             return quantized
         passed = self.channel.log_passed(reading, cells, self.quantizer, self.noise, field)
-        if isinstance(self.quantizer, Unquantized):
+        if self.quantizer.is_absent:
             return passed
         return pt.switch(pt.eq(cells.index, Clip.PASSING_CELL), passed, quantized)
 
     def candidates(self, field: Tensor, reading: Tensor) -> Cells:
         """The cells that can have given each reading."""
         if self.channel.is_ideal:
-            return self.quantizer.cells(self.quantizer.nearest(reading)[..., None])
+            return self.quantizer.own_cell(reading)
         count = self.quantizer.cell_count
         if not self.channel.delivers_points and (count is None or count > _FEW_CELLS):
             frozen = self._map_smooth_settings(disconnected_grad)

@@ -71,7 +71,7 @@ class NumericChain:
 
 
 def _nearest_cell(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
-    cells = chain.quantizer.cells(chain.quantizer.nearest(reading)[:, None])
+    cells = chain.quantizer.own_cell(reading)
     return [*cells, chain.channel.mismatch(reading[:, None], cells, chain.quantizer)]
 
 

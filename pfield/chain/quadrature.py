@@ -57,7 +57,7 @@ def quadrature(chain: NumericChain) -> Quadrature:
         half = np.where(np.diff(row) == 0, np.diff(points.reading) / 2, np.inf)
         below, above = np.r_[np.inf, half], np.r_[half, np.inf]
     if channel.is_ideal:
-        return points
+        return _once_an_interval(chain, points) if quantizer.has_intervals else points
 
     # Each point takes the readings that are nearer to it than to the others.
     spread, reach = np.take(spread, points.row), np.take(reach, points.row)
@@ -77,6 +77,20 @@ def quadrature(chain: NumericChain) -> Quadrature:
         error, weight = node * width[point] - place[point], width[point]
     return Quadrature(
         points.row[point], points.reading[point] + error, points.weight[point] * weight
+    )
+
+
+def _intervals(chain: NumericChain) -> list[np.ndarray]:
+    return [chain.settings[f"quantizer.{end}"].ravel() for end in ("at_least", "at_most")]
+
+
+def _once_an_interval(chain: NumericChain, points: Quadrature) -> Quadrature:
+    """The points within a row's interval are one outcome."""
+    low, high = (end[points.row] for end in _intervals(chain))
+    inside = (low <= points.reading) & (points.reading <= high)
+    kept = ~(inside & np.r_[False, inside[:-1] & (np.diff(points.row) == 0)])
+    return Quadrature(
+        points.row[kept], points.reading[kept], np.where(inside, 1, points.weight)[kept]
     )
 
 
@@ -176,7 +190,11 @@ def _censored(chain: NumericChain) -> Quadrature:
     [below], [above] = chain.run(log_below, limits[0]), chain.run(log_above, limits[1])
     below, above = np.where(np.isinf(limits), -np.inf, [below, above])
     scores = scipy.special.ndtri_exp(below)[:, None], -scipy.special.ndtri_exp(above)[:, None]
-    score, weight = _panel_rule(np.clip(np.clip(_NORMAL_PANELS, *scores), -_REACH, _REACH))
+    breaks = np.tile(_NORMAL_PANELS, (len(below), 1))
+    if chain.stages.quantizer.has_intervals:  # the score jumps at their ends
+        ends = [scipy.special.ndtri_exp(chain.run(log_below, e)[0]) for e in _intervals(chain)]
+        breaks = np.sort(np.column_stack([breaks, *np.nan_to_num(ends)]))
+    score, weight = _panel_rule(np.clip(np.clip(breaks, *scores), -_REACH, _REACH))
     reading = np.column_stack([*chain.run(_quantile, score), *limits])
     weight = weight * np.exp(-(score**2) / 2 - LOG_ROOT_TWO_PI)
     return _flat(reading, np.column_stack([weight, np.exp(below), np.exp(above)]), has_density=True)

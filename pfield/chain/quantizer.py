@@ -4,7 +4,7 @@ Cell indices are floats with a last axis that runs over cells; the axes before i
 """
 
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,6 +15,8 @@ from pfield.errors import ModelError, check_count
 MAX_LEVELS = 65_536
 # A reading counts as a point if it is within this share of the gap between points.
 _POINT_TOLERANCE = 1e-3
+# Stands for the open end of an interval, since settings and stored tables are finite.
+OPEN_END = 1e300
 
 
 class Cells(NamedTuple):
@@ -32,6 +34,9 @@ class Quantizer(Stage):
     """
 
     role = "quantizer"
+    # Readings from the one to the other are not told apart, as below a detection limit.
+    at_least: Setting = None
+    at_most: Setting = None
 
     @staticmethod
     def uniform(levels: int, step: Setting, first: Setting) -> "Uniform":
@@ -99,6 +104,44 @@ class Quantizer(Stage):
 
     def cells(self, index: Tensor) -> Cells:
         raise NotImplementedError
+
+    def with_intervals(self, at_least: Tensor, at_most: Tensor) -> Self:
+        """With the cells of each row's interval merged. A row has none if its ends are reversed."""
+        ends = {"at_least": at_least, "at_most": at_most}
+        ends = {name: pt.shape_padright(end, self.core_ndim) for name, end in ends.items()}
+        return self.with_settings(ranges=self.ranges | dict.fromkeys(ends, FINITE), **ends)
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.at_least is not None
+
+    @property
+    def is_absent(self) -> bool:
+        return self.kind == "none" and not self.has_intervals
+
+    def own_cell(self, reading: Tensor) -> Cells:
+        """The one cell that an ideal channel delivers as this reading."""
+        cell, value = self.cells(self.nearest(reading)[..., None]), reading[..., None]
+        if not self.has_intervals:
+            return cell
+        low, high = (
+            pt.shape_padright(e, 1 - self.core_ndim) for e in (self.at_least, self.at_most)
+        )
+        index, lower, upper = self._merged(cell.index, low, high)
+        lower = pt.switch(pt.le(low, -OPEN_END), -np.inf, lower)
+        upper = pt.switch(pt.ge(high, OPEN_END), np.inf, upper)
+        is_merged = pt.le(low, value) & pt.le(value, high)
+        pairs = zip((index, lower, upper, value), cell, strict=True)
+        return Cells(*(pt.switch(is_merged, merged, own) for merged, own in pairs))
+
+    def _merged(self, index: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """An index for the cells whose points lie from `low` to `high`, and their outer edges."""
+        first, last = (self.cells(self.nearest(end[..., 0])[..., None]) for end in (low, high))
+        return (
+            index,
+            pt.switch(pt.lt(first.point, low), first.upper, first.lower),
+            pt.switch(pt.gt(last.point, high), last.lower, last.upper),
+        )
 
     def edges(self, cells: Cells) -> tuple[Tensor, Tensor]:
         """Of cells that quantize R. An edge that is the same for all may be a plain number."""
@@ -305,7 +348,7 @@ class Clip(Quantizer):
 
     @property
     def cell_count(self) -> int:
-        return 1 + len(self.settings())
+        return 1 + (self.lower is not None) + (self.upper is not None)
 
     def cell_of(self, value: Tensor) -> Tensor:
         lower, upper = self._limits()
@@ -324,8 +367,19 @@ class Clip(Quantizer):
             pt.switch(below, lower, pt.switch(above, upper, 0.0)),
         )
 
+    def _merged(self, index: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        first, last = (self.cells(self.cell_of(end[..., 0])[..., None]) for end in (low, high))
+        return (
+            pt.switch(pt.le(low, -OPEN_END), 0.0, 2.0),
+            pt.switch(pt.eq(first.index, self.PASSING_CELL), low, first.lower),
+            pt.switch(pt.eq(last.index, self.PASSING_CELL), high, last.upper),
+        )
+
     def edges(self, cells: Cells) -> tuple[Tensor, Tensor]:
         # The passing cell's term is not used, and only has to be finite.
+        if self.has_intervals:
+            passes = pt.eq(cells.index, self.PASSING_CELL)
+            return pt.switch(passes, 1.0, cells.lower), pt.switch(passes, np.inf, cells.upper)
         if self.upper is None:
             return np.float64(-np.inf), pt.switch(pt.isinf(cells.upper), cells.lower, cells.upper)
         if self.lower is None:

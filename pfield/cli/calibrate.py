@@ -50,8 +50,7 @@ def calibrate(
         check_target(output, overwrite)
     declared = inputs.model_from(model, changes)
     names = _names(per_event)
-    with inputs.table_from(truth, declared, by, form | {"sheet": None}) as known:
-        pass
+    known = inputs.truth_from(truth, declared, by, form)
     with inputs.table_from(data, declared, by, form) as table:
         calibrated = pf.calibrate(
             declared, table, known, by, per_event=names, effect=effect, seed=seed
@@ -97,8 +96,7 @@ def validate(
     if picture is not None:
         check_picture(picture, overwrite)
     declared, names = inputs.model_from(model, changes), _names(per_event) or None
-    with inputs.table_from(truth, declared, by, form | {"sheet": None}) as known:
-        pass
+    known = inputs.truth_from(truth, declared, by, form)
     with inputs.table_from(data, declared, by, form) as table:
         result = pf.validate(
             declared,

@@ -21,7 +21,7 @@ ModelName = Annotated[
     str, Argument(metavar="MODEL", help="A model file, or a name from `pfield models`.")
 ]
 DataPath = Annotated[
-    str, Argument(metavar="DATA", help="CSV, TSV, text, xlsx or Parquet; - is standard input.")
+    str, Argument(metavar="DATA", help="CSV, text, JSON, xlsx or Parquet; - is standard input.")
 ]
 Changes = Annotated[
     list[str] | None,
@@ -44,6 +44,10 @@ _FORM_HELP = {
     "delimiter": "The table's delimiter: a character, tab or space.",
     "decimal": "The table's decimal mark: . or ,",
     "sheet": "The sheet of a workbook.",
+    "sensors": "A file of the sensors' names and positions. The readings may then be wide.",
+    "columns": "The names of the columns, where there is no header: x,y,reading.",
+    "dates": "The order in dates such as 01/02/2026: dmy or mdy.",
+    "every": "Make an event of each span of time: 10min.",
 }
 
 
@@ -52,13 +56,18 @@ def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
     arguments = dict(inspect.signature(command).parameters)
     if (form := arguments.pop("form", None)) is None:
         return command
-    for name, text in _FORM_HELP.items():
-        option = Annotated[str | None, Option(help=text)]
+    names = [n for n in _FORM_HELP if n not in arguments and (n != "every" or "by" in arguments)]
+    for name in names:
+        option = Annotated[str | None, Option(help=_FORM_HELP[name])]
         arguments[name] = form.replace(name=name, annotation=option, default=None)
 
     @wraps(command)
     def expanded(**given: Any) -> None:
-        command(form={name: given.pop(name) for name in _FORM_HELP}, **given)
+        if given.get("every") is not None:
+            if given["by"] not in (None, "event"):
+                raise PfieldError("--every makes the events. Leave out it or --by.")
+            given["by"] = "event"
+        command(form={name: given.pop(name) for name in names}, **given)
 
     expanded.__signature__ = inspect.Signature(list(arguments.values()))  # type: ignore[attr-defined]
     expanded.__annotations__ = {name: each.annotation for name, each in arguments.items()}
@@ -97,11 +106,18 @@ def table_from(
     path: str, model: "Model", by: str | None, form: TableForm
 ) -> Iterator["pd.DataFrame"]:
     """The table; any fault found in it within the block is reported with the file's name."""
-    from pfield.files.tables import read_lines
+    from pfield.files import tables
 
     names = [model.data.own_name(name) for name in ("sensor", "event", by or "event")]
-    table = read_lines(path, text_columns=names, **form)
+    table = tables.read_lines(path, tables.TableForm(**form), names, model.data.columns)
     try:
         yield table
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
+
+
+def truth_from(path: str, model: "Model", by: str, form: TableForm) -> "pd.DataFrame":
+    """A table of known sources, saved as the readings were."""
+    alike = {key: form[key] for key in ("encoding", "delimiter", "decimal")}
+    with table_from(path, model, by, alike) as table:
+        return table

@@ -6,15 +6,18 @@ import logging
 import re
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
+from statistics import mean
 from typing import Any
 
 from pfield.errors import DataError
 from pfield.extras import require
 from pfield.files.numbers import looks_numeric
 from pfield.model.data.columns import MISSING_WORDS
+from pfield.model.data.dates import looks_like_time
+from pfield.model.data.readings import looks_like_reading
 
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2_000
@@ -83,16 +86,14 @@ def _regularity(text: str, delimiter: str) -> float:
     # Titles are at the top, so the lower half shows the width.
     widths = Counter(len(cells) for cells in body[len(body) // 2 :])
     width, count = widths.most_common(1)[0] if widths else (0, 0)
-    if width < 2:
-        return 0.5 * (delimiter == ";")  # one column, whose commas are decimal marks
+    if width < 2:  # one column, whose commas are decimal marks
+        return 0.5 * (delimiter == ";" and any(_is_value(cells[0]) for cells in body[-20:]))
+    numeric = mean(sum(map(_is_value, cells)) / len(cells) for cells in body[-20:])
     above = [_uncommented(cells) for cells in rows[:-1] or rows]
     if not any(
         len(cells) >= width - 1 and _name_count(cells) >= max(width / 2, 2) for cells in above
     ):
-        return 0.25
-    numeric = sum(sum(map(looks_numeric, cells)) / len(cells) for cells in body[-20:]) / len(
-        body[-20:]
-    )
+        return 0.25 + numeric / 5  # there may be no header
     return (2 if count >= 0.9 * widths.total() else 1) + numeric / 2
 
 
@@ -149,8 +150,12 @@ def _cell_text(cell: object) -> str:
     return "" if value is None else str(value).strip()
 
 
+def _is_value(cell: str) -> bool:
+    return looks_numeric(cell) or looks_like_reading(cell) or looks_like_time(cell)
+
+
 def _name_count(cells: list[str]) -> int:
-    return sum(1 for cell in cells if cell and not looks_numeric(cell))
+    return sum(1 for cell in cells if cell and not _is_value(cell))
 
 
 def _uncommented(cells: list[str]) -> list[str]:
@@ -164,25 +169,27 @@ def _is_units(cells: list[str], others: list[list[str]]) -> bool:
     """Words in two or more columns of numbers, and no number anywhere."""
     worded = [place for place, cell in enumerate(cells) if cell.lower() not in MISSING_WORDS]
     numeric = [place for place in worded if all(looks_numeric(row[place]) for row in others[:5])]
-    return len(numeric) > 1 and not any(map(looks_numeric, cells))
+    return len(numeric) > 1 and not any(map(_is_value, cells))
 
 
-def as_grid(rows: Iterator[Row], *, spaced: bool = False) -> Grid:
-    """Find the header below any titles and comments. In `spaced` rows no cell can be empty."""
-    sample = list(islice(rows, _SAMPLE))
-    if not sample:
-        raise DataError("the file is empty.")
+def _header(sample: list[Row], spaced: bool, sensors: Collection[str]) -> tuple[int, list[str]]:
+    """Its place below any titles and comments, and its names. Those of `sensors` may be numbers."""
     width = Counter(len(cells) for _, cells in sample[len(sample) // 2 :]).most_common(1)[0][0]
 
     def names(place: int) -> list[str]:
         cells = _uncommented(sample[place][1])
         return [cell for cell in cells if cell] if spaced else cells
 
+    def name_count(cells: list[str]) -> int:
+        numbers = [cell for cell in cells if _is_value(cell)]
+        are_names = len(set(numbers)) == len(numbers) > 1 and all(n in sensors for n in numbers)
+        return _name_count(cells) + len(numbers) * are_names
+
     def merit(place: int) -> tuple[int, bool, int]:
         is_comment = sample[place][1][0].startswith("#")
         fits = len(names(place)) == width or not (spaced or is_comment)
         return (
-            fits * min(_name_count(names(place)), width),
+            fits * min(name_count(names(place)), width),
             not is_comment,
             place * (1 if is_comment else -1),
         )
@@ -190,7 +197,7 @@ def as_grid(rows: Iterator[Row], *, spaced: bool = False) -> Grid:
     # The header stands above the first full row of data.
     is_data = [
         len(c) >= width
-        and 2 * _name_count(c) < len(c)
+        and 2 * name_count(c) < len(c)
         and not c[0].startswith("#")
         and all(c[:width])
         for _, c in sample
@@ -199,8 +206,27 @@ def as_grid(rows: Iterator[Row], *, spaced: bool = False) -> Grid:
         range(is_data.index(True) if any(is_data) else len(sample)), key=merit, default=None
     )
     if place is None or not merit(place)[0]:
-        raise DataError("there is no header. Add a first line that names the columns: x,y,reading.")
-    header = names(place)
+        raise DataError(
+            "there is no header. Add one, or name the columns: --columns x,y,reading, or "
+            'read_data(columns=["x", "y", "reading"]).'
+        )
+    return place, names(place)
+
+
+def as_grid(
+    rows: Iterator[Row],
+    columns: Sequence[str] | None,
+    sensors: Collection[str],
+    *,
+    spaced: bool = False,
+) -> Grid:
+    """`columns` is the header of a file that has none. In `spaced` rows no cell can be empty."""
+    sample = list(islice(rows, _SAMPLE))
+    if not sample:
+        raise DataError("the file is empty.")
+    place, header = _header(sample, spaced, sensors) if columns is None else (-1, list(columns))
+    if columns is not None and len(first := sample[len(sample) // 2][1]) < len(header):
+        raise DataError(f"{len(header)} columns are named, and the rows have {len(first)}.")
     if len(header) > MAX_COLUMNS:
         raise DataError(
             f"there are more than {MAX_COLUMNS:,} columns. Give one row for each sensor."
@@ -222,7 +248,7 @@ def as_grid(rows: Iterator[Row], *, spaced: bool = False) -> Grid:
             body.append(cells)
     if not body:
         raise DataError("there is a header and no rows.")
-    if len(body) > 2 and _is_units(body[0], body[1:]):
+    if len(body) > 2 and columns is None and _is_units(body[0], body[1:]):
         logging.getLogger("pfield").warning(
             "Line %d holds no numbers, and is taken for units.", lines[0]
         )

@@ -13,6 +13,7 @@ from pfield.chain.stage import SNR, Stage
 from pfield.errors import ModelError, PfieldError, check_choice, listed, suggestion
 from pfield.fields import BUILT_IN
 from pfield.files.text import decode, read_bytes
+from pfield.model.data.dates import looks_like_time
 from pfield.model.data.format import DataFormat, SensorEffects
 from pfield.model.declaration.calibration import Calibration
 from pfield.model.declaration.derived import Derived
@@ -149,9 +150,10 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     )
     parameters = checked_table(document.get("parameters", {}), "parameters", None)
     data = checked_table(document.get("data", {}), "data", None)
-    # As text, `optional` renames a column of that name.
+    # As text, these rename a column of that name.
     keys = ["missing", "defaults", "length_unit"]
-    keys += ["optional"] * (not isinstance(data.get("optional"), str))
+    keys += [key for key in ("optional", "classes") if not isinstance(data.get(key), str)]
+    keys += ["epoch"] * looks_like_time(str(data.get("epoch")))
     options = {key: data.pop(key) for key in keys if key in data}
     scenario = effects = calibration = None
     if "calibration" in document:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pfield.errors import DataError
 from pfield.model.data.columns import MISSING_WORDS
+from pfield.model.data.readings import looks_like_reading
 
 _WIDE = dict(zip("０１２３４５６７８９．，＋", "0123456789.,+", strict=True))
 _SIGNS = str.maketrans(
@@ -27,6 +28,10 @@ _TO_PLAIN = {
 }
 
 
+# A number within a limit or an interval, such as <0,005.
+_WITHIN = re.compile(r"\d+(?:[.,]\d+)+")
+
+
 def looks_numeric(cell: str) -> bool:
     return any(pattern.fullmatch(cell.translate(_SIGNS)) for pattern in _NUMBER.values())
 
@@ -39,6 +44,8 @@ def decimal_mark(columns: Iterable[Sequence[str]], lines: Sequence[int], delimit
         joined = "".join(column)
         for mark in (mark for mark in ".," if mark in joined and mark not in proof):
             for line, cell in zip(lines, column, strict=True):
+                if mark in cell and not looks_numeric(cell) and looks_like_reading(cell):
+                    cell = next((n for n in _WITHIN.findall(cell) if mark in n), cell)
                 if mark in cell and looks_numeric(cell):
                     marks = [m for m in ".," if _NUMBER[m].fullmatch(cell.translate(_SIGNS))]
                     if len(marks) == 1:
@@ -53,6 +60,12 @@ def decimal_mark(columns: Iterable[Sequence[str]], lines: Sequence[int], delimit
         return "."
     found = " and ".join(f"line {line} has {cell}" for line, cell in proof.values() or [unclear])  # type: ignore[misc]
     raise DataError(f"{found}, so the decimal mark is unclear. Name it: --decimal . or --decimal ,")
+
+
+def _plain_limit(cell: str, decimal: str) -> str | None:
+    if "," not in cell or not looks_like_reading(cell):
+        return cell or None
+    return _WITHIN.sub(lambda number: number[0].translate(_TO_PLAIN[decimal]), cell)
 
 
 def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray:
@@ -70,7 +83,13 @@ def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray:
         if any(
             not n and c.lower() not in MISSING_WORDS for c, n in zip(cells, is_number, strict=True)
         ):
-            return np.array([cell or None for cell in plain], object)
+            return np.array(
+                [
+                    _plain_limit(c, decimal) if c == p else p
+                    for c, p in zip(cells, plain, strict=True)
+                ],
+                object,
+            )
     try:
         if re.fullmatch(r"[-+\d\n]*", joined, re.ASCII) and all(cells):
             # 007, or twenty digits, is a name.

@@ -2,15 +2,17 @@
 
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from pfield.errors import DataError, check_choice
 from pfield.extras import require
+from pfield.files.foreign import refuse_foreign
 from pfield.files.grid import (
     MAX_COLUMNS,
     MAX_ROWS,
@@ -21,9 +23,12 @@ from pfield.files.grid import (
     text_rows,
     workbook_rows,
 )
+from pfield.files.json_tables import is_json, json_grid
+from pfield.files.logs import NAME_HEADERS, in_windows, name_column, with_positions
 from pfield.files.numbers import decimal_mark, parse_column
 from pfield.files.text import decode, read_bytes
-from pfield.model.data.columns import UNSTORED_FORMULA, sensor_keys
+from pfield.model.data.columns import UNSTORED_FORMULA, as_frame, sensor_keys
+from pfield.model.data.dates import ORDERS, as_times, holds_times, with_dates
 
 MAX_BYTES = 500_000_000
 _NAME_COLUMNS = ("event", "sensor")
@@ -40,8 +45,12 @@ def read_data(
     decimal: str | None = None,
     sheet: str | None = None,
     text_columns: Collection[str] = (),
+    sensors: str | PathLike[str] | pd.DataFrame | Mapping[str, Any] | None = None,
+    columns: Sequence[str] | None = None,
+    dates: str | None = None,
+    every: str | float | None = None,
 ) -> pd.DataFrame:
-    """Read a table from CSV, TSV, columns of text, xlsx or Parquet.
+    """Read a table from CSV, TSV, columns of text, JSON, GeoJSON, xlsx or Parquet.
 
     The form is found from the content. The options settle what the content leaves open.
 
@@ -58,6 +67,15 @@ def read_data(
         The sheet of a workbook that has several.
     text_columns : collection of str, optional
         Columns to keep as typed, as ``event`` and ``sensor`` always are.
+    sensors : str, path or table, optional
+        Each sensor's name and position, to join to the readings. These may then be wide, with a
+        column for each sensor; their other columns go with every reading of the row.
+    columns : sequence of str, optional
+        The names of the columns, for a file with no header.
+    dates : {"dmy", "mdy"}, optional
+        The order in dates such as 01/02/2026.
+    every : str or float, optional
+        A duration such as ``"10min"``, or seconds. Each such span of ``time`` becomes an ``event``.
 
     Returns
     -------
@@ -67,41 +85,89 @@ def read_data(
     ------
     PfieldError
         If the file is unreadable or ambiguous. The message names the line and the remedy.
+
+    Examples
+    --------
+    >>> _ = open("log.csv", "w").write("time,A,B\\n0,1.5,<0.1\\n")
+    >>> pf.read_data("log.csv", sensors={"sensor": ["A", "B"], "x": [0, 5], "y": [0, 2]})
+       time sensor reading  x  y
+    0     0      A     1.5  0  0
+    1     0      B    <0.1  5  2
     """
-    form: dict[str, Any] = {
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "sheet": sheet,
-    }
-    table = read_lines(path, text_columns=text_columns, **form)
-    return table.reset_index(drop=True)
+    form = TableForm(encoding, delimiter, decimal, sheet, sensors, columns, dates, every)
+    return read_lines(path, form, text_columns).reset_index(drop=True)
+
+
+class TableForm(NamedTuple):
+    """The options of `read_data`."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    sensors: Any = None
+    columns: Sequence[str] | None = None
+    dates: str | None = None
+    every: str | float | None = None
 
 
 def read_lines(
     path: str | PathLike[str],
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
+    form: TableForm,
     text_columns: Collection[str] = (),
+    own_names: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
-    """`read_data` with line numbers as the index, so that later messages can cite them."""
-    check_choice("decimal mark", decimal or ".", [".", ","])
-    content = read_bytes(Path(path), MAX_BYTES)
+    """`read_data` with line numbers as the index, so that later messages can cite them.
+
+    Columns that it makes take the `own_names` of a model.
+    """
+    check_choice("decimal mark", form.decimal or ".", [".", ","])
+    check_choice("order of dates", form.dates or ORDERS[0], ORDERS)
+    if isinstance(form.columns, str):
+        form = form._replace(columns=[name.strip() for name in form.columns.split(",")])
+    own, positions = own_names or {}, form.sensors
     names = {name.lower() for name in (*_NAME_COLUMNS, *text_columns)}
+    if isinstance(positions, str | PathLike):
+        plain = TableForm(encoding=form.encoding, decimal=form.decimal)
+        with suppress(DataError):  # the two files need not come from one program
+            positions = read_lines(positions, plain._replace(decimal=None), {*names, *NAME_HEADERS})
+        if isinstance(positions, str | PathLike):
+            positions = read_lines(positions, plain, {*names, *NAME_HEADERS})
+    content, known = read_bytes(Path(path), MAX_BYTES), set[Any]()
+    if positions is not None:
+        positions = as_frame(positions).rename(columns={own.get("sensor"): "sensor"})
+        names.add(str(header := name_column(positions)).lower())
+        known.update(sensor_keys(positions[header]))
     try:
-        if content.startswith(b"PAR1"):
-            return _parquet(content, names)
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise DataError("this is an old or a protected Excel file. Save it as xlsx or CSV.")
-        if content.startswith(b"PK\x03\x04"):
-            return _workbook_frame(as_grid(workbook_rows(content, sheet)), names, decimal)
-        rows, delimiter = text_rows(decode(content, Path(path), encoding), delimiter)
-        return _frame(as_grid(rows, spaced=delimiter == " "), names, decimal, delimiter)
+        table = _table(content, Path(path), form, names, known)
+        for place, (_, column) in enumerate(table.items()) if form.dates else ():
+            if holds_times(column):
+                table.isetitem(place, as_times(with_dates(table, column), form.dates))
+        given = set(table.columns)
+        if positions is not None:
+            table = with_positions(table.rename(columns={own.get("sensor"): "sensor"}), positions)
+        if form.every is not None:
+            table = in_windows(table, form.every, own.get("time", "time"))
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
+    made = {"sensor", "reading", "event"} - given
+    return table.rename(columns={n: own[n] for n in made & own.keys() if own[n] not in table})
+
+
+def _table(
+    content: bytes, path: Path, form: TableForm, names: set[str], sensors: Collection[str]
+) -> pd.DataFrame:
+    refuse_foreign(content)
+    if content.startswith(b"PAR1"):
+        return _parquet(content, names)
+    if content.startswith(b"PK\x03\x04"):
+        grid = as_grid(workbook_rows(content, form.sheet), form.columns, sensors)
+        return _typed_frame(grid, names, form.decimal)
+    if is_json(text := decode(content, path, form.encoding)):
+        return _typed_frame(json_grid(text), names, form.decimal).rename_axis("record")
+    rows, delimiter = text_rows(text, form.delimiter)
+    grid = as_grid(rows, form.columns, sensors, spaced=delimiter == " ")
+    return _frame(grid, names, form.decimal, delimiter)
 
 
 def _tidy_header(header: list[str]) -> list[str]:
@@ -132,7 +198,7 @@ def _frame(grid: Grid, names: set[str], decimal: str | None, delimiter: str) -> 
     return frame.set_axis([name for name, _ in columns], axis=1)
 
 
-def _workbook_frame(grid: Grid, names: set[str], decimal: str | None) -> pd.DataFrame:
+def _typed_frame(grid: Grid, names: set[str], decimal: str | None) -> pd.DataFrame:
     """Only text cells have a decimal mark to find. Numeric cells are then written with the same."""
     typed = []
     for name, cells in zip(_tidy_header(grid.header), grid.columns, strict=True):

@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 
 from pfield.errors import DataError, ModelError, check_choice, check_count
+from pfield.model.data.readings import INTERVAL_COLUMNS
 from pfield.model.data.sensors import Sensors, labels_of, read_sensors
 from pfield.model.declaration.declaration import Declaration
 from pfield.model.declaration.parameters import Free
@@ -190,7 +191,7 @@ def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = No
 
 
 def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
-    """With a value for each of the table's labels, and with its own column `field` if it has one.
+    """With a value for each of the table's labels, its intervals, and its own column `field`.
 
     Unless `anew`, a model that has labels keeps them.
     """
@@ -211,7 +212,11 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
     if parts.follows_field and "field" in sensors.values:
         columns = {"field": "field", **model.data.columns}
         changes["data"] = dataclasses.replace(model.data, columns=columns)
-    if changes and (key := (*changes, *labels.items())) not in model._variants:
+    if (has_intervals := INTERVAL_COLUMNS[0] in sensors.values) != model.data._has_intervals:
+        format = changes.get("data", model.data)
+        changes["data"] = dataclasses.replace(format, _has_intervals=has_intervals)
+    key = (*changes, *labels.items(), has_intervals, "field" in sensors.values)
+    if changes and key not in model._variants:
         model._variants[key] = model.replace(**changes)
     return model._variants[key] if changes else model
 

@@ -4,8 +4,8 @@ A graph becomes a program for one row. One that cannot runs through PyTensor, a 
 """
 
 from collections.abc import Callable
-from functools import lru_cache
-from typing import NamedTuple, Protocol
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +19,10 @@ from pfield.engine.compiler.tracing import RowGraph, Trace
 
 # The parameters that one row may depend on. Its program grows as their square.
 _MOST_PER_ROW = 120
+
+
+# Rows that share their parameters are summed in the kernel, if runs of them are this long.
+_LEAST_RUN = 12
 
 
 class ChainInputs(Protocol):
@@ -36,6 +40,9 @@ class ChainInputs(Protocol):
 
     def fused(self, rows: Bound) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
         """`pull_back` in one pass, where a program gives the rows' derivatives from the inputs."""
+
+    def moved(self, rows: np.ndarray, columns: Data) -> "ChainInputs":
+        """The inputs of these rows, in this order, with other values in some columns."""
 
 
 def chain_inputs(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> ChainInputs:
@@ -112,7 +119,7 @@ class _ProgramInputs:
         self._programs, self._machines = _programs(trace.program, self._size), dict[str, Machine]()
         self._is_gathered = bool(len(trace.gathered))
         self._kinds = "".join(
-            kind * len(part) for kind, part in zip("mpsc", trace[1:], strict=True)
+            kind * len(part) for kind, part in zip("mpsc", trace[1:5], strict=True)
         )
         upper = np.zeros((self._size, self._size), int)
         upper[np.triu_indices(self._size)] = np.arange(self._size * (self._size + 1) // 2)
@@ -122,31 +129,33 @@ class _ProgramInputs:
         trace = self._trace
         if name not in self._machines:
             program = getattr(self._programs, name)
-            bound = Bound(program, self._kinds.ljust(len(program.inputs), "p"), *trace[3:])
+            bound = Bound(
+                program, self._kinds.ljust(len(program.inputs), "p"), trace.shared, trace.columns
+            )
             self._machines[name] = Machine(bound, summed=bool(weights) and not self._is_gathered)
         if self._is_gathered:
             weights = theta[spans.members, trace.gathered[:, spans.rows]], *weights
         by_position = np.concatenate(weights) if weights else np.empty((0, spans.size))
         return self._machines[name](spans.rows, by_position, theta.T[trace.scalars], spans.ends)
 
-    def _places(self, spans: Spans) -> np.ndarray:
-        """Where each of a row's parameters is among all, shaped (own parameter, row)."""
-        scalars = np.repeat(self._trace.scalars[:, None], spans.size, axis=1)
-        return np.concatenate([scalars, self._trace.gathered[:, spans.rows]])
+    def moved(self, rows: np.ndarray, columns: Data) -> ChainInputs:
+        trace = self._trace
+        own = np.empty((len(trace.sources), len(rows)))
+        for n, source in enumerate(trace.sources):
+            own[n] = columns[source] if source in columns else trace.columns[n].take(rows)
+        return _ProgramInputs(trace._replace(gathered=trace.gathered[:, rows], columns=own))
 
-    def _placed(self, own: np.ndarray, theta: np.ndarray, spans: Spans) -> np.ndarray:
+    def _placed(self, theta: np.ndarray, own: np.ndarray, places: np.ndarray | None) -> np.ndarray:
         """From vectors or symmetric matrices in a row's parameters, with rows or members last."""
         (members, size), ndim = theta.shape, own.ndim - 1
-        if not self._is_gathered and self._size == size:
+        if places is None and self._size == size:
             return own.T
-        if not self._is_gathered:
+        if places is None:
             total, scalars = np.zeros((members, *[size] * ndim)), self._trace.scalars
-            places: Any = (slice(None), *(scalars[:, None], scalars)[2 - ndim :])
-            total[places] = own.T
+            index: Any = (slice(None), *(scalars[:, None], scalars)[2 - ndim :])
+            total[index] = own.T
             return total
-        places = self._places(spans)
-        flat = spans.members * size + places
-        flat = flat[:, None] * size + places if ndim == 2 else flat
+        flat = places[:, None] * size + places % size if ndim == 2 else places
         total = np.bincount(flat.ravel(), own.ravel(), members * size**ndim)
         return total.reshape(members, *[size] * ndim)
 
@@ -162,17 +171,44 @@ class _ProgramInputs:
             total[rows, :, places[spans.rows]] += own[:, n]
         return total
 
+    def _summed(
+        self, name: str, theta: np.ndarray, spans: Spans, *weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Sums over each member. With gathered parameters, over each run of rows that share them.
+
+        Then also each sum's places in the members' flattened parameters.
+        """
+        if not self._is_gathered:
+            return self._run(name, theta, spans, *weights), None
+        trace, gathered = self._trace, self._trace.gathered[:, spans.rows]
+        is_first = np.r_[True, np.diff(gathered).any(axis=0) | (np.diff(spans.members) > 0)]
+        in_runs = spans.size > _LEAST_RUN * np.count_nonzero(is_first)
+        first = np.flatnonzero(is_first) if in_runs else np.arange(spans.size)
+        scalars = np.repeat(trace.scalars[:, None], len(first), axis=1)
+        places = spans.members[first] * theta.shape[1] + np.vstack([scalars, gathered[:, first]])
+        if not in_runs:
+            return self._run(name, theta, spans, *weights), places
+        runs = Spans(spans.rows[first], np.diff(first, append=spans.size))
+        return self._as_scalars._run(name, theta.ravel()[places.T], runs, *weights), places
+
+    @cached_property
+    def _as_scalars(self) -> "_ProgramInputs":
+        scalars, gathered = np.arange(self._size), self._trace.gathered[:0]
+        return _ProgramInputs(self._trace._replace(scalars=scalars, gathered=gathered))
+
     def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
-        return self._placed(self._run("gradient", theta, spans, rows.score), theta, spans)
+        return self._placed(theta, *self._summed("gradient", theta, spans, rows.score))
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
-        sums = self._run("quadratic", theta, spans, rows.score, *rows.hessian)
-        return QuadraticModel(spans.reduce(rows.value), *self._unpacked(sums, theta, spans))
+        sums = self._summed("quadratic", theta, spans, rows.score, *rows.hessian)
+        return QuadraticModel(spans.reduce(rows.value), *self._unpacked(theta, *sums))
 
-    def _unpacked(self, sums: np.ndarray, theta: np.ndarray, spans: Spans) -> list[np.ndarray]:
+    def _unpacked(
+        self, theta: np.ndarray, sums: np.ndarray, places: np.ndarray | None
+    ) -> list[np.ndarray]:
         size = self._size
         hessian, scoring = (sums[at + self._triangle] for at in (size, size * (size + 3) // 2))
-        return [self._placed(part, theta, spans) for part in (sums[:size], -hessian, scoring)]
+        return [self._placed(theta, part, places) for part in (sums[:size], -hessian, scoring)]
 
     def fused(self, rows: Bound) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
         if self._is_gathered:
@@ -184,7 +220,7 @@ class _ProgramInputs:
 
         def evaluate(theta: np.ndarray, spans: Spans) -> QuadraticModel:
             sums = machine(spans.rows, by_member=theta.T[trace.scalars], ends=spans.ends)
-            return QuadraticModel(sums[0], *self._unpacked(sums[1:], theta, spans))
+            return QuadraticModel(sums[0], *self._unpacked(theta, sums[1:], None))
 
         return evaluate
 
@@ -192,9 +228,13 @@ class _ProgramInputs:
 class _PyTensorInputs:
     def __init__(self, function: PyTensorFunction, graph: ModelGraph, data: Data, shape: tuple):
         self._function = function
-        self._columns = graph.columns
+        self._graph, self._columns = graph, graph.columns
         self._data = data
         self._shape = shape
+
+    def moved(self, rows: np.ndarray, columns: Data) -> ChainInputs:
+        data = {v: values[rows] for v, values in self._data.items()} | columns
+        return _PyTensorInputs(self._function, self._graph, data, rows.shape)
 
     def _members(self, theta: np.ndarray, spans: Spans) -> list[tuple[np.ndarray, Data, tuple]]:
         if not self._columns:

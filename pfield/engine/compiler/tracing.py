@@ -36,6 +36,8 @@ class Trace(NamedTuple):
     gathered: np.ndarray
     shared: np.ndarray
     columns: np.ndarray
+    # The tensor behind each of the `columns`.
+    sources: list[Tensor]
 
 
 def per_row(values: np.ndarray, shape: tuple, core_ndim: int = 0) -> np.ndarray:
@@ -150,7 +152,9 @@ class RowGraph:
             ]
             part = np.array(picked, np.int64 if number < 2 else float)
             parts.append(part.reshape(len(picked), rows) if number % 2 else part)
-        return Trace(traced.program, *parts)
+        scalars, gathered, shared, columns = parts
+        sources = [variable for variable, _ in traced.leaves[3]]
+        return Trace(traced.program, scalars, gathered, shared, columns, sources)
 
 
 class _Traced(Lowering):

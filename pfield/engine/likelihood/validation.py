@@ -48,6 +48,12 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
         [possible] = pointwise.at(*pointwise.stand_ins()).run(_can_deliver, reading)
         if (wrong := np.flatnonzero(~possible)).size:
             refuse(wrong, *_not_delivered(pointwise, wrong[0]))
+    if stages.quantizer.has_intervals:
+        _, lower, upper, _ = (part[:, 0] for part in pointwise.nearest[0])
+        if (wrong := np.flatnonzero(lower >= upper)).size:
+            refuse(wrong, "in an interval that holds no level of the quantizer", "Correct it.")
+        if (wrong := np.flatnonzero(np.isinf(lower) & np.isinf(upper) & ~pointwise.is_exact)).size:
+            refuse(wrong, "in an interval that holds every level", "Leave the cell empty.")
     # Additive noise can give any R, and counting noise any count. Then only a transition matrix
     # with zeros rules a reading out.
     is_any = stages.noise.field_range is FINITE or isinstance(stages.quantizer, Counts)
@@ -59,7 +65,8 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
             refuse(
                 wrong,
                 f"impossible under {stages.noise.kind} noise with this quantizer and channel",
-                "If it means 'below the detection limit', declare a clip quantizer at that limit.",
+                "If it means 'below the detection limit', write it as <0.005, or "
+                "declare a clip quantizer at that limit.",
             )
 
 

@@ -24,6 +24,10 @@ _HITS_UNCOVERED = 10
 _TIE = 0.05
 # Maxima within this of the best are near the top.
 _NEAR = 20.0
+# A crowd of maxima this far below the best no longer counts.
+_FAR = 2 * _NEAR
+# With fewer readings a parameter than this, rival maxima are the rule and every start is run.
+_SPARSE = 5
 _POOLS = 256, 1024, 4096, 16_384
 # The largest pool is only for a rough likelihood.
 _LARGEST_PLAIN_POOL = 4096
@@ -51,13 +55,14 @@ class Restarts:
         ends = climb(self.origins[early], early // self.count, first)
         extend_history(history, first, early)
         self.ends = ends.take(np.tile(np.arange(len(early)).reshape(-1, half), 2).ravel())
-        if (doubtful := np.flatnonzero(~_agree(ends, half))).size:
+        is_sparse = starts.chain.events.count < _SPARSE * size
+        if (doubtful := np.flatnonzero(~_agree(ends, half) | is_sparse)).size:
             late = self.members[doubtful, half:].ravel()
             self._keep(late, self.origins[late], *self._climbed(self.origins[late], late))
         self.height = self._heights.max(axis=1)
         self.hits = (self._heights > self.height[:, None] - _TIE).sum(axis=1)
         self.candidates = np.full(event_count, 2 * self.count)
-        self.is_crowded = np.zeros(event_count, bool)
+        self.crowd_height = np.full(event_count, -np.inf)
 
     @property
     def _heights(self) -> np.ndarray:
@@ -70,19 +75,23 @@ class Restarts:
 
     @property
     def _hits_needed(self) -> np.ndarray:
-        """Where a further round has found many maxima near the top, a few hits prove little."""
-        return np.where(self.is_crowded, self.count, _HITS)
+        """Where a further round has found many maxima near the top, a few hits prove little.
+
+        A crowd far below the best is only noise that a wrong answer happened to fit.
+        """
+        return np.where(self.height - _FAR < self.crowd_height, self.count, _HITS)
 
     def _note_crowding(self, events: np.ndarray) -> None:
         heights = np.where(self.ends.converged.reshape(-1, self.count), self._heights, -np.inf)[
             events
         ]
         heights = np.sort(np.maximum(heights, self.height[events, None] - _NEAR), axis=1)
-        self.is_crowded[events] |= (np.diff(heights) > _TIE).sum(axis=1) > self.count / 3
+        crowded = events[(np.diff(heights) > _TIE).sum(axis=1) > self.count / 3]
+        self.crowd_height[crowded] = self.height[crowded]
 
     def run(self) -> None:
         # A matrix of many parameters costs as rows do.
-        rows = self.starts.chain.events.count + self.origins.shape[1] ** 2 // 4
+        rows = self.starts.problem.work + self.origins.shape[1] ** 2 // 4
         needed = self.roughness.needed
         for stream, pool in enumerate(_POOLS, 1):
             is_due = (self.candidates < needed) | (self.hits < self._hits_needed)

@@ -43,24 +43,31 @@ def inputs_on(
     lengths = {v: values[key] for v, key in axes.items() if key in values and values[key].any()}
     if not lengths:
         return chain_inputs(graph, chain, data, shape)
-    return PathInputs(graph, chain, data, lengths)
+    return PathInputs(chain_inputs(graph, chain, data, shape), chain, data, lengths)
 
 
 @dataclass(eq=False)
 class PathInputs:
     """`data` has the middle of each path, and `lengths` how far it runs along each axis."""
 
-    graph: ModelGraph
+    at_middles: ChainInputs
     chain: InputGraph
     data: Data
     lengths: Data
     # The latest quadrature, since derivatives are asked for where values just were.
     _latest: Any = None
 
+    @property
+    def least_nodes(self) -> np.ndarray:
+        return np.where(np.any([*self.lengths.values()], axis=0), _FIRST_PANELS * len(_NODES), 1)
+
     def _at(self, rows: np.ndarray, shift: np.ndarray) -> ChainInputs:
-        data = {v: column[rows] for v, column in self.data.items()}
-        data |= {v: data[v] + shift * length[rows] for v, length in self.lengths.items()}
-        return chain_inputs(self.graph, self.chain, data, rows.shape)
+        places = {v: self.data[v][rows] + shift * size[rows] for v, size in self.lengths.items()}
+        return self.at_middles.moved(rows, places)
+
+    def moved(self, rows: np.ndarray, columns: Data) -> ChainInputs:
+        data, lengths = ({v: a[rows] for v, a in own.items()} for own in (self.data, self.lengths))
+        return PathInputs(self.at_middles.moved(rows, columns), self.chain, data | columns, lengths)
 
     def _adapted(self, theta: np.ndarray, spans: Spans) -> tuple[np.ndarray, ...]:
         """The means, and then each node's position, place along the path and weight."""

@@ -26,7 +26,7 @@ from pfield.engine.matrices import cramer_rao
 from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.named_values import flatten_values, with_fixed_values
 from pfield.engine.problem.parameter_space import ParameterSpace
-from pfield.engine.problem.paths import inputs_on
+from pfield.engine.problem.paths import PathInputs, inputs_on
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.tables import table_of
 from pfield.errors import DataError, PfieldError, check_choice, listed
@@ -140,6 +140,12 @@ class Problem:
     def is_costly(self) -> bool:
         """Whether one evaluation takes so long that searches and grids must be sparing."""
         return self.has_shared_errors and bool(self.chains[0].events.count.max() > _COSTLY_ROWS)
+
+    @cached_property
+    def work(self) -> np.ndarray:
+        """For each event, the points at which the field is evaluated."""
+        inputs, events = self.chains[0].inputs, self.chains[0].events
+        return events.reduce(inputs.least_nodes) if isinstance(inputs, PathInputs) else events.count
 
     def near(self, theta: np.ndarray) -> "Problem":
         """For profiles and samplers of one event: quicker around `theta`, and good to 1e-3."""

@@ -43,7 +43,9 @@ def schema_of(model: Model | pm.Model, frame: pd.DataFrame) -> Schema:
         if v.name not in columns and v in used and v.get_value(borrow=True).shape[:1] == (rows,)
     ]
     warnings = (unfilled_data(unfilled),) * bool(unfilled)
-    return Schema(tuple(columns), DataFormat(columns | {"reading": reading}), warnings=warnings)
+    format = DataFormat(columns | {"reading": reading})
+    refusal = "which needs a pf.Model. In PyMC, give Quantizer.clip each row's limit."
+    return Schema(tuple(columns), format, warnings=warnings, no_intervals=refusal)
 
 
 def table_of(model: Model | pm.Model, data: Any, *, readings: bool | None = True) -> Sensors | None:

@@ -142,6 +142,8 @@ class Fit(Displayed):
         parts = []
         for chain in self._problem.chains:
             (pointwise, values), rows = chain.likelihood.conditional(self._theta), chain.events.rows
+            if pointwise.quantizer.has_intervals:
+                raise PfieldError("cell_probabilities needs readings that are not intervals.")
             probabilities = pointwise.cell_terms(values, rows).probabilities.T
             index = pointwise.cells(values, rows)[0].index.astype(int)
             quantizer = chain.pointwise.stages.quantizer

@@ -17,7 +17,8 @@ _LEAST_STEPS = 1000
 
 
 def place(labels: pd.Index, row: int) -> str:
-    return f"{'the row on line' if labels.name == 'line' else 'row'} {labels[row]}"
+    kind = {"line": "the row on line", "record": "record"}.get(str(labels.name), "row")
+    return f"{kind} {labels[row]}"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -66,17 +67,23 @@ def _unmasked(column: Any) -> np.ndarray:
     return np.where(column.mask, np.array(None), column.data)
 
 
-def as_numbers(column: pd.Series) -> np.ndarray:
+def as_text(column: pd.Series) -> pd.Series:
+    """Without outer spaces, and None for what is marked as missing."""
+    text = column.astype(object).where(column.notna(), "").astype(str).str.strip()
+    return text.astype(object).mask(text.str.lower().isin(MISSING_WORDS), None)
+
+
+def as_numbers(column: pd.Series, remedy: str = "Correct it.") -> np.ndarray:
     """Floats, with NaN for what is marked as missing. Other text is refused."""
     if column.dtype.kind == "f" and column.dtype.itemsize < 8:
         return as_float64(column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan))
     if column.dtype.kind in "fiub":
         return column.to_numpy(dtype=float, na_value=np.nan)
-    text = column.astype(object).where(column.notna(), "").astype(str).str.strip()
-    missing = text.str.lower().isin(MISSING_WORDS).to_numpy()
-    readable = pd.to_numeric(text.mask(missing), errors="coerce").notna().to_numpy()
+    text = as_text(column)
+    missing = text.isna().to_numpy()
+    readable = pd.to_numeric(text, errors="coerce").notna().to_numpy()
     if (wrong := np.flatnonzero(~readable & ~missing)).size:
-        cell, fault = text.iloc[wrong[0]], "is not a number. Correct it or leave the cell empty."
+        cell, fault = text.iloc[wrong[0]], f"is not a number. {remedy}"
         raise RowError(
             f"{place(column.index, wrong[0])}, column {column.name!r}: "
             f"{cell!r:.40} {UNSTORED_FORMULA if cell.startswith('=') else fault}"
@@ -84,19 +91,24 @@ def as_numbers(column: pd.Series) -> np.ndarray:
     return text.mask(missing, "nan").to_numpy(dtype=object).astype(float)
 
 
-def as_exact_numbers(column: pd.Series) -> np.ndarray:
+def is_blurred(numbers: np.ndarray, distinct_before: int) -> bool:
+    """Whether values that were rounded to floats lie so close together that it matters."""
+    distinct = np.unique(numbers[np.isfinite(numbers)])
+    if distinct_before < 2 or len(distinct) < 2:
+        return distinct_before > 1
+    return bool(np.median(np.diff(distinct)) < _LEAST_STEPS * np.spacing(np.abs(distinct)).min())
+
+
+def as_exact_numbers(column: pd.Series, remedy: str = "Correct it.") -> np.ndarray:
     """As `as_numbers`, unless floats would lose digits that tell the rows apart."""
-    numbers = as_numbers(column)
+    numbers = as_numbers(column, remedy)
     is_large = np.isfinite(numbers) & (np.abs(numbers) > 2**53)
-    if is_large.any() and column[is_large].nunique() > 1:
-        distinct = np.unique(numbers[is_large])
-        step = np.spacing(np.abs(distinct)).min()
-        if len(distinct) == 1 or np.median(np.diff(distinct)) < _LEAST_STEPS * step:
-            raise DataError(
-                f"column {column.name!r} has numbers near {distinct[0]:.3g}, which a float rounds "
-                f"to multiples of {step:g}. That loses their last digits. Subtract an origin, such "
-                "as the first value, while they are still integers."
-            )
+    if is_large.any() and is_blurred(large := numbers[is_large], column[is_large].nunique()):
+        raise DataError(
+            f"column {column.name!r} has numbers near {large.min():.3g}, which a float rounds "
+            f"to multiples of {np.spacing(np.abs(large)).min():g}. That loses their last digits. "
+            "Subtract an origin, such as the first value, while they are still integers."
+        )
     return numbers
 
 

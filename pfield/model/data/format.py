@@ -7,6 +7,7 @@ import numpy as np
 
 from pfield.chain.stage import is_number
 from pfield.errors import ModelError, check_choice
+from pfield.model.data.dates import looks_like_time
 
 METRES = {"m": 1.0, "km": 1000.0}
 
@@ -27,31 +28,52 @@ class DataFormat:
     ----------
     columns : mapping of str to str
         The table's own column names, such as ``{"reading": "RSSI"}``.
-    missing : sequence of float
-        Readings that stand for "no reading".
+    missing : sequence of float or str
+        Numbers and words that stand for "no reading".
     defaults : mapping of str to float
         Values for columns that a table need not have, such as ``{"seconds": 1}``.
     length_unit : {"m", "km"}
         The unit of x and y, where they are made from latitude and longitude.
     optional : sequence of str
         Fixed parameters that give way to a column of their name, where the table has one.
+    epoch : str, optional
+        The instant from which dates count their seconds. By default the start of 1970, in UTC.
+    classes : bool
+        Whether readings are intensity classes from I to XII: Roman numerals are read, 3.5 means
+        "3 or 4", another decimal is the nearest class, and 0 is I.
+
+    Examples
+    --------
+    >>> pf.DataFormat({"reading": "RSSI"}, missing=[127, "timeout"]).own_name("reading")
+    'RSSI'
     """
 
     columns: Mapping[str, str] = field(default_factory=dict)
-    missing: Sequence[float] = ()
+    missing: Sequence[float | str] = ()
     defaults: Mapping[str, float] = field(default_factory=dict)
     length_unit: str = "m"
     optional: Sequence[str] = ()
+    epoch: str | None = None
+    classes: bool = False
+    # Set once the model meets a table with non-detects or other intervals.
+    _has_intervals: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         missing = np.atleast_1d(np.array(self.missing, dtype=object))
-        if not all(map(is_number, missing)):
-            raise ModelError(f"data.missing must be a list of numbers, not {self.missing!r:.60}.")
+        if not all(is_number(v) or isinstance(v, str) for v in missing):
+            raise ModelError(f"data.missing must list numbers or words, not {self.missing!r:.60}.")
         check_choice("data.length_unit", self.length_unit, METRES, ModelError)
         if not isinstance(self.optional, list | tuple) or {*map(type, self.optional)} - {str}:
             raise ModelError(f"data.optional must list parameters, not {self.optional!r:.60}.")
         object.__setattr__(self, "optional", tuple(self.optional))
-        object.__setattr__(self, "missing", tuple(map(float, missing)))
+        if not isinstance(self.classes, bool):
+            raise ModelError(f"data.classes must be true or false, not {self.classes!r:.60}.")
+        if self.epoch is not None:
+            object.__setattr__(self, "epoch", str(self.epoch))  # TOML has dates of its own
+            if not looks_like_time(self.epoch):
+                raise ModelError(f"data.epoch must be a date, not {self.epoch!r:.60}.")
+        codes = tuple(v if isinstance(v, str) else float(v) for v in missing)
+        object.__setattr__(self, "missing", codes)
         object.__setattr__(self, "defaults", numbers_by_name(self.defaults, "data.defaults"))
         object.__setattr__(self, "columns", dict(self.columns))
 

@@ -1,6 +1,7 @@
 """The numbers that a model needs from a table, checked."""
 
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,8 +18,10 @@ from pfield.model.data.columns import (
     require_column,
     sensor_keys,
 )
+from pfield.model.data.dates import as_seconds, holds_times, with_dates
 from pfield.model.data.format import METRES, DataFormat, SensorEffects
 from pfield.model.data.geography import LATITUDES, LONGITUDES, ORIGIN, middle, to_plane
+from pfield.model.data.readings import INTERVAL_COLUMNS, has_readings, read_readings
 from pfield.notices import Notice, ignored_columns
 
 AXES = ("x", "y", "z")
@@ -43,6 +46,10 @@ class Schema:
     warnings: tuple[Notice, ...] = ()
     # Columns that are read if the table has them.
     optional: tuple[str, ...] = ()
+    # The model's own detection limit, or the column that has it.
+    detection_limit: float | str | None = None
+    # Why the model cannot take readings that are intervals, if it cannot.
+    no_intervals: str = ""
 
     def own_name(self, name: str) -> str:
         return self.format.own_name(name)
@@ -92,13 +99,15 @@ def read_sensors(
 ) -> Sensors:
     """Take a model's columns from a table. `readings` is None to take them if they are there."""
     frame, own = as_frame(data), schema.own_name
-    reading = None
-    if readings or (readings is None and find_column(frame, own("reading")) is not None):
-        remedy = 'Name the column of readings in the model: [data] reading = "...".'
-        reading = as_exact_numbers(require_column(frame, own("reading"), remedy))
-        reading = np.where(np.isin(reading, schema.format.missing), np.nan, reading)
+    reading, intervals = None, dict[str, np.ndarray]()
+    if readings or (readings is None and has_readings(frame, schema.format)):
+        taken = {*schema.columns, *schema.parameters} - {"detection_limit"}
+        reading, intervals = read_readings(frame, schema.format, schema.detection_limit, taken)
+    if intervals and schema.no_intervals:
+        where = place(frame.index, int(np.argmax(np.less(*intervals.values()))))
+        raise DataError(f"{where}: the reading is a limit or an interval, {schema.no_intervals}")
     names = find_column(frame, own("sensor"))
-    values = _projected(schema, frame, events)
+    values = _projected(schema, frame, events) | intervals
     if schema.effects is not None:
         values |= _effects(schema.effects, names, len(frame))
     values |= _paths(schema, frame, values)
@@ -116,7 +125,9 @@ def read_sensors(
             values[name] = np.full(len(frame), schema.format.defaults[name])
         else:
             remedy = f"The model uses {name!r}: add the column, or declare it as a parameter."
-            values[name] = as_exact_numbers(require_column(frame, own(name), remedy))
+            values[name] = column_numbers(
+                frame, require_column(frame, own(name), remedy), schema.format
+            )
     for key, array in schema.arrays.items():
         if len(array) != len(frame):
             raise DataError(f"{key} is for {len(array)} sensors, but there are {len(frame)} rows.")
@@ -124,12 +135,10 @@ def read_sensors(
     # Maps and the checks of residuals use these, whether the model does or not.
     for axis in (axis for axis in (*AXES, "time") if axis not in values):
         column = find_column(frame, own(axis))
-        if (
-            column is not None
-            and column.dtype.kind in "fiu"
-            and np.isfinite(as_numbers(column)).all()
-        ):
-            values[axis] = as_numbers(column)
+        if column is not None and (column.dtype.kind in "fiu" or holds_times(column)):
+            with suppress(DataError):  # the model does not need it
+                if np.isfinite(numbers := column_numbers(frame, column, schema.format)).all():
+                    values[axis] = numbers
     labels = None if names is None else names.to_numpy()
     groups: dict[str, Sequence[str]] = {}
     sensors = Sensors(values, reading, frame.index, labels, _table_warnings(schema, frame), groups)
@@ -137,6 +146,13 @@ def read_sensors(
     for by in schema.groups:
         values[group_column(by)], groups[by] = _groups(sensors, frame, by, own(by))
     return sensors
+
+
+def column_numbers(frame: pd.DataFrame, column: pd.Series, format: DataFormat) -> np.ndarray:
+    """Dates become seconds."""
+    if holds_times(column):
+        return as_seconds(with_dates(frame, column), format.epoch)
+    return as_exact_numbers(column)
 
 
 def _table_warnings(schema: Schema, frame: pd.DataFrame) -> tuple[Notice, ...]:
@@ -321,6 +337,7 @@ def label_places(sensors: Sensors, by: str, labels: Sequence[str]) -> np.ndarray
 def as_table(sensors: Sensors) -> pd.DataFrame:
     """The rows under their plain column names, such that reading them gives the same again."""
     hidden = {
+        *INTERVAL_COLUMNS,
         *EFFECT_COLUMNS,
         *ORIGIN,
         *map(group_column, sensors.groups),

@@ -22,7 +22,12 @@ def describe(resolved: ResolvedModel) -> str:
     ]
     lines.append(("columns", ", ".join(columns)))
     if resolved.format.missing:
-        lines.append(("missing", ", ".join(f"{value:g}" for value in resolved.format.missing)))
+        lines.append(
+            (
+                "missing",
+                ", ".join(v if isinstance(v, str) else f"{v:g}" for v in resolved.format.missing),
+            )
+        )
     placing = [name for source in resolved.positions for name in source.values()]
     if placing:
         lines.append(("position", ", ".join(placing)))

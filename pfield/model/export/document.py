@@ -50,7 +50,7 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
             document[stage.role] = _stage(stage)
     if resolved.declared_correlation:
         document["correlation"] = list(map(_stage, resolved.declared_correlation))
-    plain = asdict(DataFormat())
+    plain = asdict(DataFormat(_has_intervals=resolved.format._has_intervals))
     data = {
         key: _plain(value) for key, value in asdict(resolved.format).items() if value != plain[key]
     }

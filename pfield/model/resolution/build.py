@@ -14,6 +14,7 @@ from pfield.chain.distribution import SensorChain
 from pfield.chain.likelihood import Chain
 from pfield.chain.stage import Tensor
 from pfield.errors import check_count
+from pfield.model.data.readings import INTERVAL_COLUMNS, NO_INTERVAL
 from pfield.model.data.sensors import (
     AXES,
     UNKNOWN,
@@ -75,6 +76,9 @@ def _build(
 def model_columns(resolved: ResolvedModel, sensors: Sensors) -> dict[str, np.ndarray]:
     """The values of the model's `pm.Data`."""
     columns = {name: sensors.values[name] for name in (*resolved.columns, *resolved.arrays)}
+    if resolved.format._has_intervals:
+        for name, none in zip(INTERVAL_COLUMNS, NO_INTERVAL, strict=True):
+            columns[name] = sensors.values.get(name, np.full(len(sensors), none))
     places = {by: label_places(sensors, by, labels) for by, labels in resolved.labels.items()}
     return columns | {label_column(by): own for by, own in places.items()}
 

@@ -14,9 +14,11 @@ from pfield.chain.precision import check_double_precision
 from pfield.chain.stage import SNR, Stage, Tensor, is_number
 from pfield.errors import ModelError, check_choice, listed
 from pfield.evaluate import evaluate
+from pfield.model.data.readings import INTERVAL_COLUMNS
 from pfield.model.data.sensors import AXES, EFFECT, UNKNOWN, Schema, label_column
 from pfield.model.declaration.declaration import Declaration, checked_parameter
 from pfield.model.declaration.derived import Derived
+from pfield.model.declaration.expression import Expression
 from pfield.model.declaration.field import FieldDefinition
 from pfield.model.declaration.parameters import Free
 from pfield.model.declaration.scenario import area_nodes
@@ -96,6 +98,8 @@ class ResolvedModel:
             tuple(groups),
             unread,
             optional=("field",) * self.follows_field,
+            detection_limit=self._detection_limit(),
+            no_intervals=self._against_intervals(),
         )
         self.reported = self._reported([*self.declared_chain, *model.correlation])
         self.position = self._position(model.position)
@@ -113,6 +117,18 @@ class ResolvedModel:
                 settings.parsed[key] = self._from_snr(key, setting, model)
         self.numeric_settings = {k: v for k, v in settings.parsed.items() if is_number(v)}
         self._try_building()
+
+    def _detection_limit(self) -> float | str | None:
+        limit = self._settings.parsed.get("quantizer.lower")
+        if isinstance(limit, Expression):
+            return self.format.own_name(limit.text.strip())
+        return limit if is_number(limit) else None
+
+    def _against_intervals(self) -> str:
+        noise, _, channel = self.declared_chain
+        if not self.declared_chain.channel.is_ideal:
+            return f"which the {channel.kind} channel cannot deliver. Give the number received."
+        return f"which {noise.kind} noise cannot take." * self.declared_chain.noise.is_circular
 
     @property
     def carries_sensor_variance(self) -> bool:
@@ -269,4 +285,8 @@ class ResolvedModel:
             if is_gain and not self.declared_chain.noise.is_multiplicative:
                 sigma = sigma * pt.abs(field)  # to first order in the gain's logarithm
             terms.append(Correlation("group", by="sensor", sigma=sigma))
-        return field, self.declared_chain.with_settings(settings), terms
+        chain = self.declared_chain.with_settings(settings)
+        if INTERVAL_COLUMNS[0] in variables:
+            ends = (variables[name] for name in INTERVAL_COLUMNS)
+            chain = replace(chain, quantizer=chain.quantizer.with_intervals(*ends))
+        return field, chain, terms

@@ -17,6 +17,11 @@ _DATA_KEYS = (
     "lat",
     "lon",
     "time",
+    "reading_lower",
+    "reading_upper",
+    "detection_limit",
+    "epoch",
+    "classes",
     "field",
     *(f"{axis}{end}" for axis in AXES for end in "12"),
     "missing",
@@ -50,7 +55,8 @@ def check_data_format(format: DataFormat, known: Sequence[str], declared: Iterab
         if not isinstance(own_name, str):
             raise ModelError(f"data.{name} must be the name of a column, not {own_name!r}.")
     for name in format.defaults:
-        check_choice("column in data.defaults:", name, dict.fromkeys(known), ModelError)
+        valid = dict.fromkeys([*known, "detection_limit"])
+        check_choice("column in data.defaults:", name, valid, ModelError)
     for name in format.optional:
         check_choice("parameter in data.optional:", name, dict.fromkeys(known), ModelError)
 

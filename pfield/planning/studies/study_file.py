@@ -15,7 +15,7 @@ from pfield.files.model_file import (
     read_toml,
     with_changes,
 )
-from pfield.files.tables import read_lines
+from pfield.files.tables import TableForm, read_lines
 from pfield.planning.studies.study import Study
 from pfield.shipped import shipped_files
 
@@ -71,7 +71,7 @@ def _resolved(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
         "sweep": [_flattened(grid) for grid in (sweep if isinstance(sweep, list) else [sweep])],
     }
     if isinstance(layout, str) and Path(layout).suffix:
-        resolved["layout"] = read_lines(folder / layout)
+        resolved["layout"] = read_lines(folder / layout, TableForm())
     return resolved
 
 

@@ -258,4 +258,4 @@ class SharedErrors:
 def _is_normal(pointwise: PointwiseLikelihood) -> bool:
     """Whether an event's readings, or their logarithms, are multivariate normal."""
     stages = pointwise.stages
-    return stages.noise.is_normal and stages.quantizer.kind == "none" and stages.channel.is_ideal
+    return stages.noise.is_normal and stages.quantizer.is_absent and stages.channel.is_ideal

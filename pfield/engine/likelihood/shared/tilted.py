@@ -119,9 +119,9 @@ class TiltedLikelihood:
         pointwise, cells = self.pointwise, self.pointwise.nearest[0]
         edges = np.array([cells.lower[:, 0], cells.upper[:, 0]])
         levels = np.where(np.isfinite(edges), edges, edges[::-1])
-        if pointwise.quantizer.kind == "none" or np.array_equal(*levels):
+        if pointwise.quantizer.is_absent or np.array_equal(*levels):
             levels = levels[:1]
-        is_peak = pointwise.is_exact | (pointwise.quantizer.kind == "none")
+        is_peak = pointwise.is_exact | pointwise.quantizer.is_absent
         levels = np.where(is_peak, pointwise.rough_latent, levels)
         least = (
             0.5 if self._noise.is_count else 1e-100 if self._noise.is_multiplicative else -np.inf

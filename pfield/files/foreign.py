@@ -1,0 +1,42 @@
+"""Name the forms of file that are not read, so that the refusal can say what to do."""
+
+import re
+import zlib
+from contextlib import suppress
+
+from pfield.errors import DataError
+
+_EXPORT = "Export the table as CSV or Parquet."
+_FORMS = [
+    (rb"\xd0\xcf\x11\xe0", "an old or a protected Excel file", "Save it as xlsx or CSV."),
+    (rb"MATLAB \d", "a MATLAB file", "Export the table with writetable."),
+    (rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]", "an RData or RDS file", "Export it with write.csv."),
+    (rb"\x89HDF\r\n|CDF[\x01\x02\x05]", "an HDF5 or netCDF file", _EXPORT),
+    (rb"\x93NUMPY", "a NumPy file", _EXPORT),
+    (rb"\x80[\x02-\x05].*\.\Z", "a pickle, which could run code", _EXPORT),
+    (rb"SQLite format 3", "an SQLite database or a GeoPackage", _EXPORT),
+    (rb"ARROW1|FEA1", "a Feather file", _EXPORT),
+    (rb"\$FL[23]@", "an SPSS file", _EXPORT),
+    (rb"<stata_dta>", "a Stata file", _EXPORT),
+    (rb"\0\0\x27\x0a\0\0\0\0", "a shapefile", "Export it as GeoJSON or CSV."),
+    (rb"%PDF-", "a PDF", _EXPORT),
+    (rb"PK\x03\x04.{26}mimetypeapplication/vnd\.oasis", "an OpenDocument file", "Save it as xlsx."),
+    (rb"PK\x03\x04(?!.*(xl/|docProps/))", "a zip archive", "Unpack it."),
+    (
+        rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd",
+        "compressed (gzip, bzip2, xz or zstd)",
+        "Unpack it. From RData, export CSV.",
+    ),
+    (rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|kml|gpx)", "XML, KML, GPX or HTML", _EXPORT),
+]
+
+
+def refuse_foreign(content: bytes) -> None:
+    starts = [content]
+    if content.startswith(b"\x1f\x8b"):  # R compresses what it saves
+        with suppress(zlib.error):
+            starts.insert(0, zlib.decompressobj(31).decompress(content[:4096], 64))
+    for start in starts:
+        for pattern, name, remedy in _FORMS:
+            if re.match(pattern, start, re.DOTALL):
+                raise DataError(f"this is {name}. {remedy}")

@@ -1,0 +1,112 @@
+"""A grid of cells from JSON records, JSON Lines or GeoJSON points."""
+
+import json
+import re
+from typing import Any
+
+from pfield.errors import DataError
+from pfield.files.grid import MAX_COLUMNS, MAX_ROWS, Grid, StoredNumber
+
+# Rows times columns. Records that each have keys of their own would fill the memory.
+_MOST_CELLS = 100_000_000
+_FORMS = 'Give a list of records such as [{"x": 1, "y": 2, "reading": 3}], or GeoJSON points.'
+
+
+def is_json(text: str) -> bool:
+    return bool(re.match(r'\s*(\[\s*[\[{\]]|\{\s*["}])', text))
+
+
+def json_grid(text: str) -> Grid:
+    """Its lines number the records."""
+    try:
+        records = [_flat(record) for record in _records(_documents(text))]
+    except RecursionError:
+        raise DataError("the JSON is nested too deeply.") from None
+    header = list(dict.fromkeys(key for record in records for key in record))
+    if not header:
+        raise DataError(f"the JSON has no records. {_FORMS}")
+    if len(records) > min(MAX_ROWS, _MOST_CELLS // len(header)) or len(header) > MAX_COLUMNS:
+        raise DataError(
+            f"the limits are {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and {_MOST_CELLS:,} cells."
+        )
+    columns = [tuple(record.get(key, "") for record in records) for key in header]
+    return Grid(header, list(range(1, len(records) + 1)), columns)
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(found := dict(pairs)) < len(pairs):
+        keys = [key for key, _ in pairs]
+        raise DataError(f"an object has the key {max(found, key=keys.count)!r} twice.")
+    return found
+
+
+def _documents(text: str) -> list[Any]:
+    # Numbers stay as they were typed, so that a long name loses no digit.
+    decoder = json.JSONDecoder(
+        parse_float=StoredNumber,
+        parse_int=StoredNumber,
+        parse_constant=str,
+        object_pairs_hook=_unique,
+    )
+    documents, end, content = [], 0, re.compile(r"\S")
+    while start := content.search(text, end):
+        try:
+            document, end = decoder.raw_decode(text, start.start())
+        except json.JSONDecodeError as error:
+            raise DataError(f"line {error.lineno}: this is not valid JSON ({error.msg}).") from None
+        documents.append(document)
+    return documents
+
+
+def _records(documents: list[Any]) -> list[dict[str, Any]]:
+    top = documents[0] if len(documents) == 1 else documents
+    if isinstance(top, dict):
+        if top.get("type") == "FeatureCollection":
+            system = str(top.get("crs") or "CRS84")
+            axes = ("lon", "lat", "z") if re.search("CRS84|4326", system) else ("x", "y", "z")
+            return [_point(n, f, axes) for n, f in enumerate(_objects(top.get("features")), 1)]
+        lists = {key: value for key, value in top.items() if isinstance(value, list)}
+        nested = [key for key, value in lists.items() if value and isinstance(value[0], dict)]
+        if len(nested) > 1:
+            raise DataError(f"the JSON has several lists of records: {nested}. Keep one.")
+        shared = {key: value for key, value in top.items() if key not in lists}
+        if nested:
+            return [shared | record for record in _objects(top[nested[0]])]
+        if len({len(value) for value in lists.values()}) == 1:
+            rows = zip(*lists.values(), strict=True)
+            return [shared | dict(zip(lists, row, strict=True)) for row in rows]
+        top = [top]
+    return [
+        _point(n, record, ("lon", "lat", "z")) if record.get("type") == "Feature" else record
+        for n, record in enumerate(_objects(top), 1)
+    ]
+
+
+def _objects(items: Any) -> list[dict[str, Any]]:
+    if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
+        raise DataError(f"the JSON is not a table. {_FORMS}")
+    return items
+
+
+def _point(number: int, feature: dict[str, Any], axes: tuple[str, ...]) -> dict[str, Any]:
+    geometry, properties = _objects([feature.get(k) or {} for k in ("geometry", "properties")])
+    position = geometry.get("coordinates")
+    if geometry.get("type") != "Point" or not isinstance(position, list) or len(position) < 2:
+        kind = geometry.get("type", "empty")
+        raise DataError(f"feature {number} is {kind!r:.30}, and only points can be read.")
+    named = {"id": feature["id"]} if "id" in feature else {}
+    return named | properties | dict(zip(axes, position, strict=False))
+
+
+def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """A nested object's keys become columns such as `position.x`."""
+    cells: dict[str, str] = {}
+    for key, value in record.items():
+        if isinstance(value, dict):
+            cells |= _flat(value, f"{prefix}{key}.")
+        elif isinstance(value, StoredNumber):
+            cells[prefix + key] = value
+        else:
+            plain = int(value) if isinstance(value, bool) else "" if value is None else value
+            cells[prefix + key] = str(plain).strip()
+    return cells
