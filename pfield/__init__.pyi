@@ -38,6 +38,10 @@ from .inference.estimation.simulate import simulate as simulate
 from .inference.posterior.sample import sample as sample
 from .inference.posterior.sample_many import sample_many as sample_many
 from .inference.prediction.predict import predict as predict
+from .inference.tracking.motion import Motion as Motion
+from .inference.tracking.result import Track as Track
+from .inference.tracking.track import Tracker as Tracker
+from .inference.tracking.track import track as track
 from .inference.uncertainty.modes import Mode as Mode
 from .model.data.format import DataFormat as DataFormat
 from .model.data.format import SensorEffects as SensorEffects

@@ -14,6 +14,7 @@ from pfield.files.model_file import model_from_document
 from pfield.files.text import decode, read_bytes
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.stored_fit import fit_fields
+from pfield.inference.tracking.result import KIND, Track, stored_track
 from pfield.model.model import Model, bound_to
 from pfield.planning.studies.run import load_study_result
 
@@ -21,24 +22,24 @@ MAX_BYTES = 1_000_000_000
 
 
 def save(result: Any, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-    """Write a fit as JSON, a posterior as netCDF, or a model as TOML.
+    """Write a fit or a track as JSON, a posterior as netCDF, or a model as TOML.
 
     The file appears whole or not at all.
 
     Parameters
     ----------
-    result : Fit, Model, or what `sample` returns
+    result : Fit, Track, Model, or what `sample` returns
     path : str or path
     overwrite : bool
         Whether to replace a file that exists.
     """
-    if isinstance(result, Fit | Model):
+    if isinstance(result, Fit | Track | Model):
         result.save(path, overwrite=overwrite)
     elif has_group(result, "posterior"):
         save_posterior(result, path, overwrite)
     else:
         raise PfieldError(
-            f"save takes a fit, a posterior or a model, not a {type(result).__name__}."
+            f"save takes a fit, a track, a posterior or a model, not a {type(result).__name__}."
         )
 
 
@@ -54,7 +55,7 @@ def load_result(path: str | PathLike[str], model: Any = None) -> Any:
 
     Returns
     -------
-    Fit, StudyResult, or what `sample` returns
+    Fit, Track, StudyResult, or what `sample` returns
 
     Raises
     ------
@@ -71,7 +72,10 @@ def load_result(path: str | PathLike[str], model: Any = None) -> Any:
         raise PfieldError(f"{path}: cannot be read: {error.strerror}.") from None
     text = "" if is_netcdf else decode(read_bytes(file, MAX_BYTES), file)
     try:
-        return load_posterior(file) if is_netcdf else _load_fit(json.loads(text), model)
+        if is_netcdf:
+            return load_posterior(file)
+        record = json.loads(text)
+        return stored_track(record) if record.get("format") == KIND else _load_fit(record, model)
     except PfieldError as error:
         raise PfieldError(f"{path}: {error}") from None
     except (

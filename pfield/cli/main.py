@@ -9,7 +9,18 @@ from typing import Annotated
 import typer
 
 import pfield
-from pfield.cli import basics, calibrate, design, fit, inputs, predict, questions, report, study
+from pfield.cli import (
+    basics,
+    calibrate,
+    design,
+    fit,
+    inputs,
+    predict,
+    questions,
+    report,
+    study,
+    track,
+)
 from pfield.cli.output import Messages, say
 from pfield.errors import PfieldError
 
@@ -29,6 +40,7 @@ for command in (
     questions.identify,
     questions.sample,
     predict.predict,
+    track.track,
     calibrate.calibrate,
     calibrate.validate,
     study.study,

@@ -3,7 +3,7 @@
 from pfield.fields import decay, dipole
 from pfield.fields.bell import elliptical_bell, gaussian_bell
 from pfield.fields.definition import BuiltIn
-from pfield.fields.plume import gaussian_plume
+from pfield.fields.plume import gaussian_plume, meandering_plume
 
 _DIPOLE = ("xc", "yc", "zc", "mx", "my", "mz")
 
@@ -15,6 +15,7 @@ BUILT_IN = {
         decay.log_distance, ("level", "xc", "yc"), decay.above_floor, decay.add_decibels
     ),
     "gaussian_plume": BuiltIn(gaussian_plume, ("rate", "xc", "yc")),
+    "meandering_plume": BuiltIn(meandering_plume, ("rate", "xc", "yc")),
     "dipole_magnitude": BuiltIn(dipole.dipole, _DIPOLE, dipole.magnitude, dipole.add_vectors),
     "dipole_component": BuiltIn(dipole.dipole, _DIPOLE, dipole.component, dipole.add_vectors),
     "dipole_anomaly": BuiltIn(dipole.dipole, _DIPOLE, dipole.anomaly, dipole.add_vectors),

@@ -39,13 +39,15 @@ def log_distance(
     yc: Tensor,
     depth: Tensor = 0.0,
     absorption: Tensor = 0.0,
+    vertical: Tensor | None = None,
 ) -> Tensor:
     """level - slope * log10(r) - absorption * r
 
     `level` is the reading at unit distance and `slope` its fall over a decade: 20 dB for radio in
-    free space. r takes in the source's `depth` below the sensors.
+    free space. r takes in the source's `depth` below the sensors, or in its place each sensor's
+    `vertical` distance.
     """
-    squared = (x - xc) ** 2 + (y - yc) ** 2 + depth**2
+    squared = (x - xc) ** 2 + (y - yc) ** 2 + (depth if vertical is None else vertical) ** 2
     return level - slope * pt.log10(squared) / 2 - absorption * pt.sqrt(squared)
 
 

@@ -1,4 +1,4 @@
-"""A steady plume over flat ground that reflects it."""
+"""Plumes over flat ground that reflects them."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -7,6 +7,8 @@ from pfield.chain.stage import Tensor
 
 # The distance downwind at which `spread_y` and `spread_z` hold.
 _REFERENCE = 100.0
+# In metres. A leak is mixed over the wake of its equipment.
+_SOURCE_SIZE = 1.0
 
 
 def gaussian_plume(
@@ -39,3 +41,39 @@ def gaussian_plume(
     direct, reflected = (pt.exp(-(((z - source) / depth) ** 2) / 2) for source in (height, -height))
     on_axis = rate / (2 * np.pi * wind_speed * width * depth) * (direct + reflected)
     return pt.switch(is_reached, on_axis * pt.exp(-((across / width) ** 2) / 2), 0.0)
+
+
+def meandering_plume(
+    x: Tensor,
+    y: Tensor,
+    z: Tensor,
+    rate: Tensor,
+    xc: Tensor,
+    yc: Tensor,
+    wind_direction: Tensor,
+    wind_speed: Tensor,
+    meander: Tensor,
+    turbulence: Tensor = 0.35,
+    spread_z: Tensor = 8.0,
+    growth_z: Tensor = 0.8,
+    height: Tensor = 1.0,
+    conversion: Tensor = 1.0,
+) -> Tensor:
+    """conversion * rate / (speed r) * von_mises(angle off the wind) * (direct + reflected)
+
+    The mean over minutes, in which the wind's direction wanders by `meander` radians. Eddies of
+    speed `turbulence` widen the plume as the wind drops, until in a calm it spreads all round. The
+    units, the direction and the depth are those of `gaussian_plume`.
+    """
+    bearing = wind_direction * (np.pi / 180)
+    downwind = -(x - xc) * pt.sin(bearing) - (y - yc) * pt.cos(bearing)
+    distance = pt.sqrt((x - xc) ** 2 + (y - yc) ** 2 + _SOURCE_SIZE**2)
+    speed = pt.sqrt(wind_speed**2 + 2 * turbulence**2)
+    concentration = 1 / (meander**2 + (turbulence / speed) ** 2)
+    # The root normalises the von Mises density to within 8% in a calm, and 1% in a breeze.
+    around = pt.exp(concentration * (downwind / distance - 1)) * pt.sqrt(concentration)
+    depth = _SOURCE_SIZE / 2 + spread_z * pt.exp(growth_z * pt.log(distance / _REFERENCE))
+    direct, reflected = (pt.exp(-(((z - source) / depth) ** 2) / 2) for source in (height, -height))
+    return (
+        conversion * rate * around * (direct + reflected) / (2 * np.pi * speed * distance * depth)
+    )

@@ -164,7 +164,12 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     if "sensors" in document:
         keys = ["kind", "values"]
         effects = SensorEffects(
-            **checked_table(document["sensors"], "sensors", [*keys, "spread", "is_open"], keys)
+            **checked_table(
+                document["sensors"],
+                "sensors",
+                [*keys, "spread", "is_open", "knots", "length", "maps"],
+                keys,
+            )
         )
     if "scenario" in document:
         keys = ["truth", "region"]

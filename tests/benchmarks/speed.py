@@ -276,6 +276,50 @@ def scaling():
         )
 
 
+def tracking():
+    """At equal error: each filter has the fewest particles that come within 2% of the best."""
+    from tests.benchmarks.stone_soup_peer import filtered_path
+    from tests.inference.test_tracking import RADIO, SENSORS, walk
+
+    model, (data, path) = RADIO.replace(quantizer=None), walk(steps=3000)
+    arrays = data["reading"].to_numpy().reshape(len(path), -1), SENSORS.to_numpy(float)
+
+    def ours(count):
+        return (
+            pf.Tracker(model, SENSORS, 0.4, particles=count).update(data)[["xc", "yc"]].to_numpy()
+        )
+
+    def fewest(run):
+        for count in (100, 200, 400, 800, 1600, 3200):
+            if np.linalg.norm(run(count) - path) < 1.02 * least:
+                return count
+        raise AssertionError("the filters disagree")
+
+    least, runs = (
+        np.linalg.norm(ours(10_000) - path),
+        [ours, partial(filtered_path, *arrays, 0.4, 2)],
+    )
+    counts = list(map(fewest, runs))
+    calls = [
+        *map(partial, runs, counts),
+        partial(pf.track, model, data, motion=0.4, particles=counts[0]),
+    ]
+    own, peer, whole = np.median([[timed(call)[0] for call in calls] for _ in range(5)], axis=0)
+    theirs = f"Stone Soup's filter, {counts[1]} particles, {peer:.2f} s"
+    for label, seconds in [("`Tracker`", own), ("`track`, with its smoother", whole)]:
+        ratio = f"{peer / seconds:.1f} times faster"
+        row(f"{label}, 3,000 times", f"{counts[0]} particles, {seconds:.2f} s", theirs, ratio)
+    short, long = (
+        timed(partial(pf.track, model, walk(steps=n)[0], motion=0.4), 3)[0] for n in (500, 5000)
+    )
+    row(
+        "`track`, ten times the readings",
+        f"{long:.1f} s",
+        f"{short:.2f} s",
+        f"{long / short:.1f} times as long",
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.ERROR)
@@ -295,6 +339,7 @@ if __name__ == "__main__":
         shared,
         scaling,
         large_process,
+        tracking,
     ):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             section()

@@ -31,7 +31,7 @@ class ScalarTerm:
 
     def bind(self, data: Data) -> BoundTerm:
         try:
-            program, scalars, _, shared, _ = self._rows.trace(data, ())
+            program, scalars, _, shared, *_ = self._rows.trace(data, ())
             kinds, machines = "p" * len(scalars) + "s" * len(shared), []
             for order in range(3):
                 own, places = _without_zeros(program, len(scalars), order)

@@ -16,6 +16,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, ModelError, PfieldError, check_count, listed
 from pfield.inference.calibration.joint import Joint, Pooled
 from pfield.inference.calibration.known_events import KnownEvents
+from pfield.inference.calibration.sensor_maps import with_maps
 from pfield.model.data.columns import sensor_keys
 from pfield.model.data.format import SensorEffects
 from pfield.model.declaration.parameters import Free, bounds
@@ -58,7 +59,16 @@ def learn(
     theta = problem.space.wrapped(joint.theta(best.theta[0]))
     doubts += _checked(joint, best, common)
     learned = {problem.names[index]: float(theta[0, index]) for index in common}
-    return model.replace(parameters=learned | area), doubts
+    if effects is not None and _is_fixed_site(problem, known):
+        effects, shrinkage = with_maps(events.problem(model), theta, effects)
+        # The errors that the maps explain were a sensor's steady ones, if the model has such.
+        graph, shared = problem.chains[0].graph, problem.graph.shared_errors
+        scales = {**graph.varying, **({} if shared is None else shared.varying)}
+        keys = [k for k in scales if k.startswith("correlation") and k.endswith("sigma")]
+        for key in keys or {graph.stages.noise.scale_key} & scales.keys():
+            if (name := scales[key].name) in learned:
+                learned[name] *= shrinkage
+    return model.replace(parameters=learned | area, sensor_effects=effects), doubts
 
 
 @far_from_optimum()
@@ -95,28 +105,31 @@ def differing_parameters(model: Model, events: KnownEvents, seed: int) -> list[s
     return [name for name, fixed in zip(problem.names, is_fixed, strict=True) if not fixed]
 
 
+def _is_fixed_site(problem: Problem, known: np.ndarray) -> bool:
+    """Whether named sensors stay in place, and one source's x and y are known in each event."""
+    sensors, positions = problem.sensors, problem.positions
+    assert sensors is not None
+    if sensors.names is None or positions.origin is not None or len(positions.sources) != 1:
+        return False
+    if not positions.planes or not {"x", "y"} <= set(sensors.values):
+        return False
+    places = pd.DataFrame({axis: sensors.values[axis] for axis in "xy"}).groupby(sensors.names)
+    return bool(
+        places.nunique().max(axis=None) == 1 and np.isfinite(known[0, positions.planes[0]]).all()
+    )
+
+
 def _surveyed_area(model: Model, problem: Problem, known: np.ndarray) -> dict[str, Free]:
     """Bounds for a position that had only a margin, where the events survey one fixed site."""
     assert problem.sensors is not None
     position, values = problem.positions.first, problem.sensors.values
-    if (
-        len(known) < _SURVEY
-        or problem.sensors.names is None
-        or len(problem.positions.sources) > 1
-        or not {"x", "y"} <= set(position) & set(values)
-    ):
+    if len(known) < _SURVEY or not _is_fixed_site(problem, known):
         return {}
-    places = pd.DataFrame({axis: values[axis] for axis in "xy"}).groupby(problem.sensors.names)
     area = {}
     for axis in "xy":
         name = position[axis]
         seen, free = known[:, problem.names.index(name)], model.free[name]
-        is_fixed_site = places[axis].nunique().max() == 1 and problem.positions.origin is None
-        if (
-            free.margin is None
-            or not is_fixed_site
-            or not np.ptp(seen) > 0.75 * np.ptp(values[axis])
-        ):
+        if free.margin is None or not np.ptp(seen) > 0.75 * np.ptp(values[axis]):
             return {}
         # The unbiased estimate of a uniform range, from its extremes.
         gap = np.ptp(seen) / (len(seen) - 1)

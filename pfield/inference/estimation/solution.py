@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from pfield import notices
 from pfield.display import to_precision
@@ -16,10 +15,9 @@ from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import derived_gradients, derived_values
 from pfield.inference.uncertainty.fit_checks import check_fits
-from pfield.inference.uncertainty.input_checks import input_warnings
+from pfield.inference.uncertainty.input_checks import input_warnings, unknown_sensor_warnings
 from pfield.inference.uncertainty.modes import Mode, rival_members
 from pfield.inference.uncertainty.standard_errors import StandardErrors, observed_errors
-from pfield.model.data.sensors import UNKNOWN
 from pfield.notices import Notice, named
 
 
@@ -92,15 +90,11 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
 
 
 def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, Notice]]:
-    chain, sensors = problem.chains[0], problem.sensors
+    chain = problem.chains[0]
     if isinstance(chain.likelihood, SharedErrors):
         for event in np.flatnonzero(~chain.likelihood.is_settled(theta)).tolist():
             yield event, notices.unsettled_approximation()
-    if sensors is not None and sensors.names is not None and UNKNOWN in sensors.values:
-        is_unknown = sensors.values[UNKNOWN] > 0
-        for event in np.flatnonzero(chain.events.reduce(is_unknown, np.logical_or)).tolist():
-            rows = chain.events.take(np.array([event])).rows
-            yield event, notices.unknown_sensors(pd.unique(sensors.names[rows[is_unknown[rows]]]))
+    yield from unknown_sensor_warnings(problem)
     if problem.calibration is not None and (reason := problem.calibration.shortfall(0.95)):
         for event in range(problem.event_count):
             yield event, Notice("too_few_events", reason)

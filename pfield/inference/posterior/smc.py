@@ -42,11 +42,11 @@ class State(NamedTuple):
     log_evidence: float = 0.0
 
 
-def resampled(log_weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The indices of the survivors of systematic resampling, in a random order."""
-    ladder, count = np.cumsum(np.exp(log_weight - log_weight.max())), len(log_weight)
-    rungs = (np.arange(count) + rng.random()) / count
-    return rng.permutation(np.searchsorted(ladder / ladder[-1], rungs))
+def resampled(weights: np.ndarray, rng: np.random.Generator, *, shuffle: bool = True) -> np.ndarray:
+    """The indices of the survivors of systematic resampling."""
+    ladder, count = weights.cumsum(), len(weights)
+    survivors = ladder.searchsorted((np.arange(count) + rng.random()) * (ladder[-1] / count))
+    return rng.permutation(survivors) if shuffle else survivors
 
 
 def _moved(
@@ -87,7 +87,7 @@ def smc_step(bridge: Bridge, state: State, rng: np.random.Generator, moves: floa
     particles, beta, log_evidence = state
     rise = _next_rise(particles.excess, 1 - beta)
     beta, log_weight = 1.0 if rise == 1 - beta else beta + rise, rise * particles.excess
-    survivors = resampled(log_weight, rng)
+    survivors = resampled(np.exp(log_weight - log_weight.max()), rng)
     particles = Particles(*(part[survivors] for part in particles))
     wanted = particles.theta.shape[1] * (moves if beta == 1 else 1.0)
     for attempt in range(_MOST_MOVES):

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from pfield import notices
 from pfield.engine.batch import Spans
 from pfield.engine.problem.problem import Problem
 from pfield.model.data.geography import ORIGIN
-from pfield.model.data.sensors import Sensors
+from pfield.model.data.sensors import UNKNOWN, Sensors
 from pfield.notices import Notice
 
 # A sensor is distant at this many times the radius that holds most of the others. Latitude and
@@ -23,6 +24,15 @@ def input_warnings(problem: Problem) -> Iterator[tuple[int, Notice]]:
         yield from _distant_sensors(sensors, problem.chains[0].events)
     for notice in sensors.warnings:
         yield from ((event, notice) for event in range(problem.event_count))
+
+
+def unknown_sensor_warnings(problem: Problem) -> Iterator[tuple[int, Notice]]:
+    events, sensors = problem.chains[0].events, problem.sensors
+    if sensors is not None and sensors.names is not None and UNKNOWN in sensors.values:
+        is_unknown = sensors.values[UNKNOWN] > 0
+        for event in np.flatnonzero(events.reduce(is_unknown, np.logical_or)).tolist():
+            rows = events.take(np.array([event])).rows
+            yield event, notices.unknown_sensors(pd.unique(sensors.names[rows[is_unknown[rows]]]))
 
 
 def _distant_sensors(sensors: Sensors, events: Spans) -> Iterator[tuple[int, Notice]]:

@@ -10,6 +10,7 @@ from pfield.errors import ModelError, check_choice
 from pfield.model.data.dates import looks_like_time
 
 METRES = {"m": 1.0, "km": 1000.0}
+MAX_KNOTS = 100
 
 
 def numbers_by_name(given: object, key: str) -> dict[str, float]:
@@ -97,12 +98,23 @@ class SensorEffects:
     is_open : bool
         Whether the network changes from event to event, so that a table may have none of these
         sensors. Otherwise such a table is refused.
+    knots, length, maps
+        How a sensor's offset, or its gain's logarithm, varies with the source's position: the sum
+        over the `knots` of its entry in `maps` divided by 1 + (distance / length)².
+
+    Examples
+    --------
+    >>> pf.SensorEffects("offset", {"A": 1.5, "B": -1.5}, spread=1.5)
+    offset for each of 2 sensors, spread 1.5; 0 for any other
     """
 
     kind: str
     values: Mapping[str, float]
     spread: float = 0.0
     is_open: bool = False
+    knots: Sequence[Sequence[float]] = ()
+    length: float = 0.0
+    maps: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         check_choice("sensors.kind", self.kind, ["offset", "gain"], ModelError)
@@ -114,6 +126,25 @@ class SensorEffects:
 
         if not isinstance(self.is_open, bool):
             raise ModelError(f"sensors.is_open must be true or false, not {self.is_open!r:.60}.")
+        if self.maps or len(self.knots) or self.length:
+            self._check_maps()
+
+    def _check_maps(self) -> None:
+        try:
+            knots, weights = np.array(self.knots, float), np.array([*self.maps.values()], float)
+            is_sound = knots.shape[1:] == (2,) and weights.shape[1:] == knots.shape[:1]
+            is_sound &= bool(np.isfinite([knots.sum(), weights.sum()]).all() and self.length > 0)
+        except (TypeError, ValueError, AttributeError):
+            is_sound = False
+        if not is_sound or len(knots) > MAX_KNOTS:
+            raise ModelError(
+                f"sensors.knots must list up to {MAX_KNOTS} pairs of x and y, sensors.maps a "
+                "number for each knot and sensor, and sensors.length must be positive."
+            )
+        object.__setattr__(self, "knots", knots.tolist())
+        object.__setattr__(
+            self, "maps", dict(zip(map(str, self.maps), weights.tolist(), strict=True))
+        )
 
     @property
     def pooled(self) -> float:
@@ -123,4 +154,6 @@ class SensorEffects:
         return (
             f"{self.kind} for each of {len(self.values)} sensors, spread {self.spread:.3g}; "
             f"{self.pooled:g} for any other"
+            + f"; maps over {len(self.knots)} knots"
+            * bool(self.maps)
         )

@@ -25,9 +25,9 @@ from pfield.model.data.readings import INTERVAL_COLUMNS, has_readings, read_read
 from pfield.notices import Notice, ignored_columns
 
 AXES = ("x", "y", "z")
-# The columns that a calibrated model makes from the sensors' names: the offset or gain, and 1 for
-# a sensor that it does not know.
-EFFECT, UNKNOWN = EFFECT_COLUMNS = "sensor_effect", "sensor_unknown"
+# The columns that a calibrated model makes from the sensors' names: the offset or gain, 1 for
+# a sensor that it does not know, and the number of its map, which is 0 for none.
+EFFECT, UNKNOWN, MAP = EFFECT_COLUMNS = "sensor_effect", "sensor_unknown", "sensor_map"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,8 @@ class Schema:
     detection_limit: float | str | None = None
     # Why the model cannot take readings that are intervals, if it cannot.
     no_intervals: str = ""
+    # The latitude and longitude of the plane's middle, where it must be that of an earlier table.
+    origin: Any = None
 
     def own_name(self, name: str) -> str:
         return self.format.own_name(name)
@@ -190,6 +192,8 @@ def _projected(
     ):
         return {}
     origin = middle(*degrees, np.zeros(len(frame), int) if events is None else events)
+    if schema.origin is not None:
+        origin = np.full(len(frame), schema.origin[0][0]), np.full(len(frame), schema.origin[1][0])
     plane = (metres / METRES[schema.format.length_unit] for metres in to_plane(*degrees, origin))
     return dict(zip(("x", "y", *ORIGIN), (*plane, *origin), strict=True))
 
@@ -227,7 +231,7 @@ def _effects(effects: SensorEffects, names: pd.Series | None, count: int) -> dic
     return {
         EFFECT: values.fillna(effects.pooled).to_numpy(),
         UNKNOWN: values.isna().to_numpy(float),
-    }
+    } | ({MAP: pd.Index(effects.maps).get_indexer(keys) + 1.0} if effects.maps else {})
 
 
 def check_calibrated(schema: Schema, sensors: Sensors) -> None:

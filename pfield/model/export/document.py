@@ -57,7 +57,9 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
     if data := data.pop("columns", {}) | data:
         document["data"] = data
     if resolved.effects is not None:
-        document["sensors"] = {k: v for k, v in asdict(resolved.effects).items() if v is not False}
+        document["sensors"] = {
+            k: v for k, v in asdict(resolved.effects).items() if v or k in ("values", "spread")
+        }
     if resolved.calibration is not None:
         document["calibration"] = asdict(resolved.calibration)
     if (scenario := resolved.scenario) is not None:

@@ -15,7 +15,7 @@ from pfield.chain.stage import SNR, Stage, Tensor, is_number
 from pfield.errors import ModelError, check_choice, listed
 from pfield.evaluate import evaluate
 from pfield.model.data.readings import INTERVAL_COLUMNS
-from pfield.model.data.sensors import AXES, EFFECT, UNKNOWN, Schema, label_column
+from pfield.model.data.sensors import AXES, EFFECT, MAP, UNKNOWN, Schema, label_column
 from pfield.model.declaration.declaration import Declaration, checked_parameter
 from pfield.model.declaration.derived import Derived
 from pfield.model.declaration.expression import Expression
@@ -60,6 +60,7 @@ class ResolvedModel:
         used = [name for name in used if name != "field" or not self.follows_field]
         used += [name for term in self._terms.values() for name in term.over]
         used += [EFFECT] * (self.effects is not None) + [UNKNOWN] * self.carries_sensor_variance
+        used += [MAP] * self._has_maps
         groups = [term.by for term in model.correlation if term.by is not None]
         known = [*used, *groups, *self.names_used([*self.declared_chain, *model.correlation])]
         known += [name for term in model.correlation for name in term.over]
@@ -117,6 +118,21 @@ class ResolvedModel:
                 settings.parsed[key] = self._from_snr(key, setting, model)
         self.numeric_settings = {k: v for k, v in settings.parsed.items() if is_number(v)}
         self._try_building()
+
+    @property
+    def _has_maps(self) -> bool:
+        """They are of one source's position."""
+        return self.effects is not None and bool(self.effects.maps) and self.field.count == 1
+
+    def _mapped(self, values: Mapping[str, Tensor]) -> Tensor:
+        assert self.effects is not None
+        if not {"x", "y"} <= self.position.keys():
+            raise ModelError("sensors.maps needs a source with a position in x and y.")
+        knots = np.array(self.effects.knots)
+        weights = np.array([np.zeros(len(knots)), *self.effects.maps.values()])
+        east, north = (values[self.position[a]] - own for a, own in zip("xy", knots.T, strict=True))
+        basis = 1 / (1 + (east**2 + north**2) / np.float64(self.effects.length**2))
+        return (pt.constant(weights)[values[MAP].astype("int64")] * basis).sum(axis=-1)
 
     def _detection_limit(self) -> float | str | None:
         limit = self._settings.parsed.get("quantizer.lower")
@@ -236,7 +252,9 @@ class ResolvedModel:
             ).numeric_settings[key]
         if absent := [name for name in self.free if name not in self.scenario.truth]:
             raise ModelError(f"{key} is an SNR, so scenario.truth needs {listed(absent)}.")
-        pooled = {} if self.effects is None else {EFFECT: self.effects.pooled, UNKNOWN: 0.0}
+        pooled = (
+            {} if self.effects is None else {EFFECT: self.effects.pooled, UNKNOWN: 0.0, MAP: 0.0}
+        )
         constant = {**self.defaults, **pooled}
         if others := [n for n in (*self.columns, *self.arrays) if n not in ("x", "y", *constant)]:
             raise ModelError(
@@ -272,6 +290,10 @@ class ResolvedModel:
         if self.effects is not None:
             is_gain = self.effects.kind == "gain"
             field = field * values[EFFECT] if is_gain else field + values[EFFECT]
+        if self._has_maps:
+            field = (
+                field * pt.exp(self._mapped(values)) if is_gain else field + self._mapped(values)
+            )
         own = {"field": field} if self.follows_field else {}
         settings = self._settings.tensors({**self.field.defaults, **values, **own})
         field, *smooth = with_smooth_roots([field, *settings.values()], list(variables.values()))

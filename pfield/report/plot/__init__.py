@@ -5,6 +5,7 @@ from pfield.report.plot.designs import placement, thresholds, trade
 from pfield.report.plot.maps import bound_map, field, field_error, surface
 from pfield.report.plot.predictions import exceedance, uncertainty
 from pfield.report.plot.studies import boxes, outliers, study
+from pfield.report.plot.tracks import track
 
 __all__ = [
     "bound_map",
@@ -22,6 +23,7 @@ __all__ = [
     "study",
     "surface",
     "thresholds",
+    "track",
     "trade",
     "uncertainty",
 ]

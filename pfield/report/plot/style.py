@@ -34,7 +34,12 @@ def colour_bar(ax: Axes, mappable: Any, label: str, **options: Any) -> Any:
 
 
 def legend_below(ax: Axes, columns: int = 4) -> None:
+    """Each label once."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
     ax.legend(
+        entries.values(),
+        entries,
         loc="upper center",
         bbox_to_anchor=(0.5, 0),
         borderaxespad=4.0,
@@ -51,16 +56,12 @@ def mark(ax: Axes, points: np.ndarray, kind: str) -> None:
     styles: dict[str, dict[str, Any]] = {
         "estimate": {"marker": "X", "color": ESTIMATE, "s": 70},
         "rival maximum": {"marker": "D", "color": ESTIMATE, "s": 35},
-        "truth": {"marker": "P", "color": TRUTH, "s": 70},
+        "truth": {"marker": "+", "color": TRUTH, "s": 220, "linewidths": 1.3, "zorder": 6},
     }
     if len(points):
-        look: dict[str, Any] = {
-            "edgecolors": "white",
-            "linewidths": 0.7,
-            "zorder": 5,
-            "label": kind,
-        }
-        ax.scatter(points[:, 0], points[:, 1], **look, **styles[kind])
+        # The truth is a thin cross on top, so that neither hides the other.
+        look = {} if kind == "truth" else {"edgecolors": "white", "linewidths": 0.7, "zorder": 5}
+        ax.scatter(points[:, 0], points[:, 1], label=kind, **(styles[kind] | look))
 
 
 def sensor_size(count: int) -> float:

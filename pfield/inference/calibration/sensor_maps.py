@@ -1,0 +1,86 @@
+"""What the field's formula misses at each sensor, as a smooth function of the source's position.
+
+Each sensor's working residuals are kriged over the known positions, with one rational quadratic
+kernel for all. Leave-one-out errors choose its length and strength, and whether to use it at all.
+"""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from pfield.engine.likelihood.row_information import interpolated_information
+from pfield.engine.problem.problem import Problem
+from pfield.model.data.columns import sensor_keys
+from pfield.model.data.format import MAX_KNOTS, SensorEffects
+
+# With fewer events there is no map, and a sensor that fewer have reached gets none.
+_LEAST_EVENTS = 15
+# Lengths as shares of the survey's extent, and the map's variance over that of the rest.
+_LENGTHS, _STRENGTHS = (0.05, 0.1, 0.2, 0.4), (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+# The mean gain over the events must be this many standard errors, since the best of many is tried.
+_SIGNIFICANT = 2.5
+
+
+def with_maps(
+    problem: Problem, theta: np.ndarray, effects: SensorEffects
+) -> tuple[SensorEffects, float]:
+    """The effects with any maps, and the factor by which they shrink an unseen event's errors.
+
+    `problem` has the effects, and `theta` has each event's parameters.
+    """
+    chain, sensors, planes = problem.chains[0], problem.sensors, problem.positions.planes
+    assert sensors is not None
+    places = theta[:, planes[0]]
+    if len(np.unique(places, axis=0)) < _LEAST_EVENTS:
+        return effects, 1.0
+    values, rows = chain.independent.values(theta), chain.events.rows
+    lever = values[0] if effects.kind == "gain" else 1.0
+    terms = {
+        "score": lever * chain.pointwise(values, rows).score[0],
+        "information": lever**2 * interpolated_information(chain.pointwise, values, rows)[0, 0],
+    }
+    keys = [np.array(sensor_keys(sensors.names), object), chain.events.members]
+    sums = pd.DataFrame(terms).groupby(keys).mean().query("information > 0")
+    sums["weight"] = sums["information"] / sums["information"].mean()
+    sums["residual"] = sums["score"] / sums["information"]
+    each = {
+        name: (own.index.get_level_values(1).to_numpy(), *own[["residual", "weight"]].to_numpy().T)
+        for name, own in sums.groupby(level=0)
+        if len(own) >= _LEAST_EVENTS
+    }
+    knots = _spread_out(np.unique(places, axis=0))
+
+    def fitted(length: float, strength: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """Each event's squared leave-one-out errors, and each sensor's weights at the knots."""
+        basis, inner = (
+            1 / (1 + cdist(p, knots, "sqeuclidean") / length**2) for p in (places, knots)
+        )
+        prior = inner / strength + 1e-8 * np.eye(len(knots))
+        errors, maps = np.zeros(len(places)), {}
+        for name, (events, residual, weight) in each.items():
+            own = basis[events]
+            gain = np.linalg.solve(own.T * weight @ own + prior, own.T * weight)
+            maps[name], leverage = gain @ residual, np.einsum("ek,ke->e", own, gain)
+            errors[events] += weight * ((residual - own @ maps[name]) / (1 - leverage)) ** 2
+        return errors, maps
+
+    lengths = np.ptp(places, axis=0).max() * np.array(_LENGTHS)
+    length, strength = min(product(lengths, _STRENGTHS), key=lambda pair: fitted(*pair)[0].sum())
+    (errors, maps), plain = fitted(length, strength), fitted(length, 1e-12)[0]
+    gains = plain - errors
+    if not gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains)):
+        return effects, 1.0
+    mapped = replace(effects, knots=knots.tolist(), length=float(length), maps=maps)
+    return mapped, float(np.sqrt(errors.sum() / plain.sum()))
+
+
+def _spread_out(places: np.ndarray) -> np.ndarray:
+    """As many as may be knots, each the farthest from those before it."""
+    chosen, distance = [0], cdist(places, places[:1])[:, 0]
+    while len(chosen) < min(len(places), MAX_KNOTS):
+        chosen.append(int(distance.argmax()))
+        distance = np.minimum(distance, cdist(places, places[chosen[-1:]])[:, 0])
+    return places[chosen]

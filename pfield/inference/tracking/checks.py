@@ -1,0 +1,69 @@
+"""The warnings of a track."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pfield.errors import listed
+from pfield.inference.tracking.particle_filter import Cloud
+from pfield.inference.tracking.sequence import Log
+from pfield.notices import Notice
+
+# With fewer effective paths than this, a standard deviation is off by a quarter or more.
+_LEAST_PATHS = 8
+# Past this share of wild readings, it is the model that is wrong.
+_MOST_WILD = 0.1
+
+
+def _times(times: np.ndarray) -> str:
+    return listed((f"{time:.12g}" for time in times), 5)
+
+
+def filter_warnings(clouds: Sequence[Cloud], log: Log) -> list[Notice]:
+    found, wild = [], log.wild_rows(clouds)
+    is_lost = np.array([cloud.is_lost for cloud in clouds])
+    if len(wild) > max(_MOST_WILD * len(log.sensors), 3):
+        is_lost |= [cloud.wild.size > 0 for cloud in clouds]
+    if is_lost.any():
+        message = (
+            f"no position explains the readings at time {_times(log.times[is_lost])}, so the path "
+            "there is not to be trusted. Check the noise level, the bounds and the motion's scale."
+        )
+        found.append(Notice("filter_collapsed", message))
+    if (has_jumped := np.array([cloud.restart > 0 for cloud in clouds])).any():
+        message = (
+            f"the filter lost the source, and found it at time {_times(log.times[has_jumped])}. "
+            "If it did not jump there, the motion's scale is too small."
+        )
+        found.append(Notice("source_jumped", message))
+    if wild.size:
+        rows = listed(map(log.sensors.place, wild), 3)
+        message = f"no likely position can have given the reading of {rows}. Such are left out."
+        found.append(Notice("suspect_reading", message))
+    if log.missing:
+        found.append(
+            Notice("missing_readings", f"{log.missing} rows have no reading, and are left out.")
+        )
+    return [*found, *log.sensors.warnings]
+
+
+def smoother_warnings(distinct: np.ndarray, times: np.ndarray) -> list[Notice]:
+    is_thin = distinct < _LEAST_PATHS
+    message = (
+        f"the smoothed path rests on a few particles at time {_times(times[is_thin])}, so its "
+        "uncertainty there is too small. Use more particles."
+    )
+    return [Notice("filter_collapsed", message)] * bool(is_thin.mean() > 0.02)
+
+
+def persistent_errors(temperature: float) -> Notice:
+    message = (
+        f"the sensors' errors are larger or last longer than the model says, so {temperature:.2g} "
+        "readings are counted as one. Calibrate the model, or declare the errors that they share."
+    )
+    return Notice("correlated_errors", message)
+
+
+def unsettled(names: Sequence[str]) -> Notice:
+    message = f"the estimates of {listed(names)} were still moving. Fix some, or calibrate."
+    return Notice("not_converged", message, tuple(names))

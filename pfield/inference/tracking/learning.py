@@ -1,0 +1,209 @@
+"""What stays the same along a track: the motion's scale, constant parameters and the temperature.
+
+Scales maximise the filter's evidence. Constant parameters follow Monte Carlo EM over the smoothed
+paths. The temperature is the long-run variance of each sensor's scores, as in a sandwich estimate.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_banded
+
+from pfield.engine.batch import QuadraticModel
+from pfield.engine.likelihood.row_information import interpolated_information
+from pfield.engine.optimize.levenberg_marquardt import maximize
+from pfield.engine.optimize.multistart import Options, search
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
+from pfield.inference.tracking.particle_filter import Cloud, ParticleFilter
+from pfield.inference.tracking.sequence import Log, Settings, StateSpace
+from pfield.inference.tracking.smoother import backward_paths
+from pfield.model.data.sensors import sensor_numbers
+
+_MOST_ROUNDS = 12
+# Particles while learning, and the paths over which EM and the temperature are averaged.
+_PARTICLES, _PATHS = 400, 8
+# Stretches of the log that are fitted as if the source were still, for first values.
+_STRETCHES = 12
+# EM's steps fall short, so each is taken this much further.
+_OVERSHOOT = 1.5
+# Standard errors by which scores must persist, or be too large, for an unannounced temperature.
+_SIGNIFICANT = 3.5
+
+
+class Run:
+    """One pass of the filter, and of the smoother if it is asked for."""
+
+    def __init__(self, learner: "Learner", settings: Settings, count: int) -> None:
+        space, self._times, self._seed = learner.space, learner.log.times, learner.seed
+        self.settings, self._dynamics = settings, space.dynamics(settings.scales)
+        particles = ParticleFilter(
+            self._dynamics, space.start(settings), count, settings.temperature, self._seed
+        )
+        steps = space.steps(learner.problem, self._times, settings.theta)
+        self.clouds: list[Cloud] = list(map(particles.advance, steps))
+        self.log_evidence = float(sum(cloud.log_evidence for cloud in self.clouds))
+
+    @cached_property
+    def smoothed(self) -> tuple[np.ndarray, np.ndarray]:
+        return backward_paths(self.clouds, self._times, self._dynamics, self._seed)
+
+
+class Learner:
+    def __init__(self, space: StateSpace, log: Log, seed: int) -> None:
+        self.space, self.log, self.seed = space, log, seed
+        self.problem, self._given = log.problem(space.model), space.given_scales
+        self._least_temperature = space.least_temperature
+        declared = getattr(space.model, "correlation", ())
+        self.expects_persistence = bool(declared) or self.problem.calibration is not None
+        self.is_settled = True
+
+    def run(self, count: int) -> Run:
+        settings, unknown = self._first_settings(), np.flatnonzero(np.isnan(self._given))
+        is_known = not unknown.size and not self.space.is_constant.any()
+        learning = count if is_known else min(count, _PARTICLES)
+        for number in range(_MOST_ROUNDS):
+            before = settings
+            run = Run(self, settings, learning)
+            for index in unknown if number < _MOST_ROUNDS // 2 else ():
+                run = self._best_scale(run, index, 1.7 if number else 3.0)
+            theta, shift = self._constants(run)
+            settings = Settings(theta, run.settings.scales, self._temperature(theta, run))
+            if number > 1:  # the estimate is noisy, and overshoots
+                settings = replace(
+                    settings, temperature=np.sqrt(settings.temperature * before.temperature)
+                )
+            changes = np.log(
+                [*settings.scales / before.scales, settings.temperature / before.temperature]
+            )
+            if shift < 1 and np.abs(changes).max() < 0.2:
+                break
+        self.is_settled = shift < 3
+        return run if is_known and not changes.any() else Run(self, settings, count)
+
+    def _first_settings(self) -> Settings:
+        space, size = self.space, len(self.problem.names)
+        theta, scales = np.zeros(size), self._given.copy()
+        theta[space.moving] = list(space.middle.values())
+        if space.is_constant.any() or np.isnan(scales).any():
+            theta = np.median(fitted := self._still_fits(), axis=0)
+            duration, width = np.ptp(self.log.times) or 1.0, np.ptp(fitted[:, space.moving], axis=0)
+            width = np.where(width > 0, width, 1e-3 * np.maximum(np.abs(theta[space.moving]), 1))
+            drifts = width[len(space.position) :] / duration**0.5
+            reach = max(width[: len(space.position)].max(initial=0), 0.1 * space.extent)
+            moves = reach / (duration / 4) ** (1.5 if space.inertial else 0.5)
+            scales = np.where(np.isnan(scales), [moves, *drifts], scales)
+        return Settings(theta, scales, self._least_temperature)
+
+    def _still_fits(self) -> np.ndarray:
+        sensors, rows = self.log.sensors, len(self.log.sensors)
+        size = min(max(40, 8 * len(self.problem.names)), rows)
+        first = np.linspace(0, rows - size, min(rows // size, _STRETCHES)).astype(int)
+        taken = sensors.take((first[:, None] + np.arange(size)).ravel())
+        problem = Problem(self.space.model, taken, np.full(len(first), size)).as_independent()
+        bounds = tuple(
+            np.repeat(side, len(first), axis=0) for side in self.space.whole.space.declared_bounds
+        )
+        problem.space = replace(self.space.whole.space, declared_bounds=bounds)  # type: ignore[arg-type]
+        found = search(Objective(problem), Options(starts=8, seed=self.seed))
+        return found.ends.theta[found.best]
+
+    def _best_scale(self, run: Run, index: int, factor: float) -> Run:
+        """Step uphill in the scale's logarithm, and take the peak of a parabola."""
+
+        def at(steps: float) -> Run:
+            scales = run.settings.scales.copy()
+            scales[index] *= factor**steps
+            return Run(self, replace(run.settings, scales=scales), len(run.clouds[0].weights))
+
+        heights, middle = {0: run.log_evidence}, 0
+        for _ in range(8):
+            for place in {middle - 1, middle + 1} - heights.keys():
+                heights[place] = at(place).log_evidence
+            # A gain within the filter's own noise is no reason to go on.
+            if heights[best := max(heights, key=heights.__getitem__)] < heights[middle] + 0.5:
+                break
+            middle = best
+        low, here, high = (heights.get(middle + side, heights[middle]) for side in (-1, 0, 1))
+        steps = middle + np.clip((high - low) / (2 * max(2 * here - low - high, 1.0)), -0.5, 0.5)
+        return at(steps) if abs(steps) * np.log(factor) > 0.1 else run
+
+    def _thetas(self, theta: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """Shaped (path, step, parameter)."""
+        return np.array([self.space.thetas(theta, path) for path in paths[..., :_PATHS].T])
+
+    def _constants(self, run: Run) -> tuple[np.ndarray, float]:
+        """The M-step, and its length in standard errors that take the path as known."""
+        theta, free = run.settings.theta.copy(), self.space.is_constant
+        if not free.any():
+            return theta, 0.0
+        is_sound = np.array([not (cloud.wild.size or cloud.is_lost) for cloud in run.clouds])
+        events = np.flatnonzero(is_sound | (is_sound.mean() < 0.5))
+        members = self._thetas(theta, run.smoothed[0])[:, events].reshape(-1, len(theta))
+        count, objective = len(members) / len(events), Objective(self.problem)
+
+        def evaluate(values: np.ndarray, _: np.ndarray) -> QuadraticModel:
+            members[:, free] = values
+            each = objective(members, np.resize(events, len(members)))
+            value, gradient, *matrices = (part.sum(axis=0, keepdims=True) / count for part in each)
+            return QuadraticModel(
+                value, gradient[:, free], *(m[:, free][..., free] for m in matrices)
+            )
+
+        lower, upper = (side[free] for side in self.space.whole.space.bounds)
+        end = maximize(evaluate, theta[None, free], (lower, upper), 10, tolerance=1e-2)
+        step = end.theta[0] - theta[free]
+        shift = np.sqrt(
+            step @ end.quadratic.scoring[0] @ step / len(step) / run.settings.temperature
+        )
+        further = theta[free] + _OVERSHOOT * step
+        theta[free] = np.where(
+            (lower < further) & (further < upper) & (shift < 10), further, end.theta[0]
+        )
+        return theta, float(shift)
+
+    def _temperature(self, theta: np.ndarray, run: Run) -> float:
+        """Under the right model, scores at a path drawn from the posterior are independent."""
+        chain, unit = self.problem.chains[0], sensor_numbers(self.log.sensors)
+        order, paths, scores = np.argsort(unit, kind="stable"), run.smoothed[0], []
+        for each in self._thetas(theta, paths[..., : _PATHS // 2]):
+            values, rows = chain.independent.values(each), chain.events.rows
+            information = interpolated_information(chain.pointwise, values, rows)[0, 0]
+            scores.append(chain.pointwise(values, rows).score[0] / np.sqrt(information))
+        own = np.nan_to_num(scores, posinf=0, neginf=0).T
+        own[self.log.wild_rows(run.clouds)] = 0
+        own = own[order]
+
+        # Errors count as far as the smoother pools them.
+        gaps = np.diff(np.repeat(self.log.times, self.log.counts)[order], prepend=-np.inf)
+        is_same = np.diff(unit[order], prepend=-1) == 0
+        decay = np.exp(-np.where(is_same, gaps, np.inf) / (2 * _memory(paths, self.log.times)))
+        earlier, squares = _decayed(own, decay), (own**2).mean()
+        lagged = 2 * (own * earlier).mean()
+        noise = 2 * np.sqrt((own**2 * _decayed(own**2, decay**2)).mean() / len(own))
+        excess = (squares - 1) / max((own**2).std() / np.sqrt(len(own)), 1e-9)
+        if self.problem.has_shared_errors:  # the likelihood has their variance already
+            return max(1 + lagged / squares, self._least_temperature)
+        if self.expects_persistence or lagged > _SIGNIFICANT * noise or excess > _SIGNIFICANT:
+            return max(squares + lagged, self._least_temperature)
+        return self._least_temperature
+
+
+def _decayed(values: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    """For each row, the sum of the earlier ones, each decayed over the rows between."""
+    bands = np.array([np.ones(len(decay)), np.r_[-decay[1:], 0]])
+    return solve_banded((1, 0), bands, values) - values
+
+
+def _memory(paths: np.ndarray, times: np.ndarray) -> float:
+    """The time over which a path's departure from the mean loses all but 1/e of its correlation."""
+    own = paths[:, 0, :64] - paths[:, 0, :64].mean(axis=1, keepdims=True)
+    own /= np.maximum(own.std(axis=1, keepdims=True), 1e-300)
+    lag, gap = 1, 1.0
+    while lag < len(times):
+        correlation, gap = (own[lag:] * own[:-lag]).mean(), (times[lag:] - times[:-lag]).mean()
+        if correlation < 0.5:
+            return float(-gap / np.log(max(correlation, 1e-6)))
+        lag *= 2
+    return float(2 * gap)

@@ -1,0 +1,216 @@
+"""A bootstrap particle filter over callables, with tempering where one step says too much.
+
+It leaves out a reading that no particle can have given. When recent readings fit badly, it sets
+their evidence beside that of a source anywhere, and starts again if that is the greater.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pfield.inference.posterior.smc import Bridge, resampled, run_smc
+from pfield.inference.tracking.motion import Dynamics
+
+# A row is wild if every particle is this far below its best log-likelihood: 5.5 deviations.
+_WILD = 15.0
+# Shares of effective particles under which to resample, and to temper the step.
+_RESAMPLE, _TEMPER = 0.5, 0.05
+# So many effective particles are as good as the kernels of a tempered step.
+_ENOUGH = 100
+# A tempered step starts from a mixture of this many kernels, with this share of the variance.
+_KERNELS, _BANDWIDTH = 192, 0.03
+# The misfit that a row may have before it counts toward an alarm. A right model gives 0.5.
+_ALLOWANCE = 1.5
+# A step may cost this much evidence merely by narrowing the position down.
+_NARROWING = 20.0
+_LOG_JUMP_CHANCE = np.log(1e-4)
+# The most steps over which a jump is looked for, with the source taken as still.
+_WINDOW = 40
+# Stands for minus infinity, which a weight of zero would turn into NaN.
+_IMPOSSIBLE, _NONE = -1e200, np.empty(0, int)
+
+
+class Step(NamedTuple):
+    """The readings of one time. `loglik` takes states to (particle, term).
+
+    `best` is the most that each row's term could be. The terms are the rows, or else their total.
+    """
+
+    time: float
+    loglik: Callable[[np.ndarray], np.ndarray]
+    best: np.ndarray
+
+
+class Start(NamedTuple):
+    """Draws of the first state, and the log-density of the moving parameters up to a constant."""
+
+    draw: Callable[[int, np.random.Generator], np.ndarray]
+    log_density: Callable[[np.ndarray], np.ndarray]
+
+
+class Cloud(NamedTuple):
+    """The filter after a step. `parents` index the previous cloud, unless the step was tempered."""
+
+    states: np.ndarray
+    weights: np.ndarray
+    parents: np.ndarray | None
+    is_resampled: bool
+    log_evidence: float
+    wild: np.ndarray
+    # The number of steps, up to this one, that a new start took in.
+    restart: int = 0
+    is_lost: bool = False
+
+
+def moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    mean = states @ weights
+    centred = states - mean[:, None]
+    return mean, centred * weights @ centred.T
+
+
+class ParticleFilter:
+    """The log-likelihood is divided by `temperature`."""
+
+    def __init__(
+        self, dynamics: Dynamics, start: Start, count: int, temperature: float, seed: int
+    ) -> None:
+        self.dynamics, self._start, self._temperature = dynamics, start, temperature
+        self._rng, self._everyone = np.random.default_rng(seed), np.arange(count)
+        self._states, self._even = start.draw(count, self._rng), np.full(count, 1 / count)
+        self._weights, self._effective, self._distinct = self._even, float(count), float(count)
+        self.time: float | None = None
+        self._recent: deque[tuple[Step, float, int]] = deque(maxlen=_WINDOW)
+        self._alarm, self._allowance = 0.0, _ALLOWANCE
+
+    def advance(self, step: Step) -> Cloud:
+        count, states, weights = len(self._everyone), self._states, self._weights
+        parents: np.ndarray | None = self._everyone
+        if is_resampled := self._effective < _RESAMPLE * count:
+            parents = resampled(weights, self._rng, shuffle=False)
+            states, weights = states.take(parents, axis=1), self._even
+            self._distinct *= self._effective / count
+        reference = None
+        if self.time is not None:
+            reference = transition, root = self.dynamics.matrices(step.time - self.time)
+            states = transition @ states + root @ self._rng.standard_normal(states.shape)
+            self.dynamics.reflect(states)
+            if self._distinct < count:  # copies part once their steps exceed their spacing
+                gaps = states[0, : count // 2] - states[0, -(count // 2) :]
+                spacing = gaps @ gaps / count / self._distinct
+                self._distinct = min(count, self._distinct * (1 + root[0, 0] ** 2 / spacing))
+
+        terms = np.fmax(step.loglik(states), _IMPOSSIBLE)
+        total, best, wild = terms @ np.ones(terms.shape[1]), sum(step.best.tolist()), _NONE
+        if (highest := total.max()) < best - _WILD and terms.shape[1] == len(step.best):
+            wild = np.flatnonzero(terms.max(axis=0) < step.best - _WILD)
+            total, best = np.delete(terms, wild, 1).sum(axis=1), best - step.best[wild].sum()
+            highest = total.max()
+        weights = weights * np.exp((total - highest) / self._temperature)
+        weights /= (mass := weights.sum())
+        evidence, fit = (
+            highest / self._temperature + np.log(mass),
+            weights @ total / self._temperature,
+        )
+
+        def loglik(states: np.ndarray) -> np.ndarray:
+            return np.delete(step.loglik(states), wild, 1).sum(axis=1)
+
+        if is_impossible := highest <= _IMPOSSIBLE or not mass > 0:
+            weights, evidence = self._even, best / self._temperature - _NARROWING - 2 * _WILD
+            fit = evidence
+        elif min(1 / (weights @ weights), self._distinct) < min(_TEMPER * count, _ENOUGH):
+            found = self._anew(loglik) if reference is None else self._tempered(loglik, *reference)
+            if found is not None:
+                (states, evidence, fit), weights, parents = found, self._even, None
+                self._distinct = count
+        cloud = Cloud(states, weights, parents, is_resampled, evidence, wild, 0, is_impossible)
+        cloud = self._watched(cloud, step, best, fit)
+        self._states, self._weights, self.time = cloud.states, cloud.weights, step.time
+        self._effective = 1 / (cloud.weights @ cloud.weights)
+        return cloud
+
+    def _sampled(
+        self, start: Start, loglik: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, float, float] | None:
+        """Tempered from `start`: the states, the evidence and the mean log-likelihood."""
+        latest = np.empty(0)
+
+        def log_reference(theta: np.ndarray) -> np.ndarray:
+            nonlocal latest
+            return (latest := start.log_density(theta.T))
+
+        def log_target(theta: np.ndarray) -> np.ndarray:  # it is called after the reference
+            total = latest + loglik(theta.T) / self._temperature
+            return np.where(self.dynamics.holds(theta.T), np.fmax(total, -np.inf), -np.inf)
+
+        bridge = Bridge(lambda count, rng: start.draw(count, rng).T, log_reference, log_target)
+        if not np.isfinite(bridge.particles(bridge.draw(len(self._even), self._rng)).excess).any():
+            return None
+        end = run_smc(bridge, len(self._even), self._rng, moves=1.0)
+        return end.particles.theta.T.copy(), end.log_evidence, float(end.particles.excess.mean())
+
+    def _anew(
+        self, loglik: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, float, float] | None:
+        draw, size = self._start.draw, len(self.dynamics.scales)
+        still = Start(lambda count, rng: draw(count, rng)[:size], self._start.log_density)
+        if (found := self._sampled(still, loglik)) is None:
+            return None
+        return np.vstack([found[0], draw(len(self._even), self._rng)[size:]]), *found[1:]
+
+    def _tempered(
+        self, loglik: Callable[[np.ndarray], np.ndarray], transition: np.ndarray, root: np.ndarray
+    ) -> tuple[np.ndarray, float, float] | None:
+        """From kernels that keep the prediction's mean and variance (Liu and West, 2001)."""
+        moved = transition @ self._states
+        middle, spread = moments(moved, self._weights)
+        mean = middle[:, None]
+        chosen = resampled(self._weights, self._rng)[:_KERNELS]
+        # So few centres would misplace the mean by a tenth of a deviation.
+        centres = moved[:, chosen] - moved[:, chosen].mean(axis=1, keepdims=True)
+        centres = np.sqrt(1 - _BANDWIDTH) * centres
+        root = np.linalg.cholesky(root @ root.T + _BANDWIDTH * spread)
+        whiten = np.linalg.inv(root)
+        white = whiten @ centres
+
+        def draw(count: int, rng: np.random.Generator) -> np.ndarray:
+            noise = root @ rng.standard_normal((len(root), count))
+            return mean + centres[:, rng.integers(len(chosen), size=count)] + noise
+
+        def log_density(states: np.ndarray) -> np.ndarray:
+            own = whiten @ (states - mean)
+            terms = own.T @ white - (white**2).sum(axis=0) / 2
+            highest = terms.max(axis=1)
+            kernels = np.exp((terms - highest[:, None]).astype(np.float32)).sum(axis=1)
+            return highest + np.log(kernels) - (own**2).sum(axis=0) / 2
+
+        return self._sampled(Start(draw, log_density), loglik)
+
+    def _watched(self, cloud: Cloud, step: Step, best: float, fit: float) -> Cloud:
+        """Page's cumulative sum of the misfit, and at its alarm the test for a jump."""
+        misfit = best / self._temperature - min(fit, cloud.log_evidence + _NARROWING)
+        self._alarm += misfit + _WILD * len(cloud.wild) - self._allowance * len(step.best)
+        self._allowance += 0.002 * (_ALLOWANCE - self._allowance)
+        if self._alarm <= 0:
+            self._alarm = 0.0
+            self._recent.clear()
+            return cloud
+        credit = (step.best[cloud.wild].sum()) / self._temperature
+        self._recent.append((step, cloud.log_evidence + credit, len(cloud.wild)))
+        if self._alarm <= _WILD:
+            return cloud
+        steps, evidences, wild = zip(*self._recent, strict=True)
+        # One wild reading is no sign of a jump.
+        staying = sum(evidences) - _WILD * max(sum(wild) - 1, 0)
+        found = self._anew(lambda states: sum(own.loglik(states).sum(axis=1) for own in steps))
+        excess, self._alarm = self._alarm / sum(len(own.best) for own in steps), 0.0
+        self._recent.clear()
+        if found is not None and found[1] + _LOG_JUMP_CHANCE > staying:
+            self._distinct = len(self._even)
+            evidence = found[1] + _LOG_JUMP_CHANCE - sum(evidences[:-1])
+            return Cloud(found[0], self._even, None, True, evidence, _NONE, len(steps))
+        # The model fits worse than a right one would. Alarms at every step would only cost time.
+        self._allowance += min(excess, _ALLOWANCE)
+        return cloud._replace(is_lost=cloud.is_lost or (excess > _WILD / 3 and sum(wild) > 1))

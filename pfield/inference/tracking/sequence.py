@@ -1,0 +1,194 @@
+"""A model and a log as a sequence of steps: one event of a `Problem` for each distinct time."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from pfield.chain.stage import Range
+from pfield.engine.optimize.starting_values import StartingValues
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.prior_draws import prior_draws
+from pfield.engine.problem.problem import Problem
+from pfield.engine.problem.tables import schema_of
+from pfield.errors import DataError, ModelError, PfieldError, RowError, check_choice
+from pfield.inference.tracking.motion import Dynamics, Motion
+from pfield.inference.tracking.particle_filter import Cloud, Start, Step
+from pfield.model.data.columns import as_frame, find_column, require_column
+from pfield.model.data.sensors import Sensors, check_calibrated, column_numbers, read_sensors
+from pfield.model.model import for_rows
+
+# Draws of the priors from which first states are taken.
+_PRIOR_DRAWS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """Rows that have a reading, in order of time."""
+
+    sensors: Sensors
+    times: np.ndarray
+    counts: np.ndarray
+    missing: int
+
+    @classmethod
+    def read(cls, model: Any, data: Any, time: str, origin: Any = None) -> "Log":
+        frame = as_frame(data)
+        schema = replace(schema_of(model, frame), origin=origin)
+        if (walks := find_column(frame, "track")) is not None and walks.nunique() > 1:
+            raise DataError(f"the table has {walks.nunique()} tracks. Give one, or use --by track.")
+        column = require_column(
+            frame, schema.own_name(time), "`time` must name the column of times."
+        )
+        times, sensors = (
+            column_numbers(frame, column, schema.format),
+            read_sensors(schema, frame, readings=True),
+        )
+        check_calibrated(schema, sensors)
+        assert sensors.reading is not None
+        rows = np.flatnonzero(~np.isnan(sensors.reading))
+        for row in rows[~np.isfinite(times[rows])][:1]:
+            raise RowError(f"{sensors.place(row)}, column {column.name!r}: the time is empty.")
+        rows = rows[np.argsort(times[rows], kind="stable")]
+        distinct, counts = np.unique(times[rows], return_counts=True)
+        return cls(sensors.take(rows), distinct, counts, len(times) - len(rows))
+
+    @classmethod
+    def of_sensors(cls, model: Any, data: Any) -> "Log":
+        """Without readings, and each row a step."""
+        sensors = read_sensors(schema_of(model, frame := as_frame(data)), frame, readings=False)
+        return cls(sensors, np.arange(len(sensors)), np.ones(len(sensors), int), 0)
+
+    def wild_rows(self, clouds: Sequence[Cloud]) -> np.ndarray:
+        pairs = zip(np.cumsum(self.counts) - self.counts, clouds, strict=True)
+        return np.concatenate([first + cloud.wild for first, cloud in pairs])
+
+    def problem(self, model: Any) -> Problem:
+        return Problem(model, self.sensors, self.counts)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`theta` has the constant parameters; `scales` has the position's, and then each drift's."""
+
+    theta: np.ndarray
+    scales: np.ndarray
+    temperature: float
+
+
+class StateSpace:
+    """Which parameters move, within what bounds, and where they may start."""
+
+    def __init__(self, model: Any, log: Log, motion: Motion) -> None:
+        # Errors that a sensor's rows share from one time to the next are the temperature's part.
+        self.model, self.motion = for_rows(model, log.sensors, log.counts), motion
+        self.whole = whole = Problem(self.model, log.sensors)
+        self.position = [name for source in whole.positions.sources for name in source.values()]
+        for name in motion.drift:
+            check_choice(
+                "parameter in drift:", name, [n for n in whole.names if n not in self.position]
+            )
+        self.names = [*self.position, *motion.drift]
+        if not self.names:
+            raise ModelError(
+                "nothing moves: the model has no free position (xc, yc, zc). Name its parameters "
+                "under `position`, or let some drift."
+            )
+        self.moving = np.array([whole.names.index(name) for name in self.names])
+        self.is_constant = ~np.isin(whole.names, self.names)
+        self.inertial = len(self.position) * (motion.kind == "constant_velocity")
+        self._objective = Objective(whole, with_prior=True)
+        self.starts = StartingValues(self._objective, seed=0)
+        self.ranges = np.array([side[0, self.moving] for side in self.starts.ranges])
+
+    @property
+    def given_scales(self) -> np.ndarray:
+        """NaN for those to estimate."""
+        drift = cast(Mapping[str, Any], self.motion.drift)
+        return np.array([self.motion.scale if self.position else 1.0, *drift.values()], float)
+
+    @property
+    def middle(self) -> dict[str, float]:
+        """Some valid value of each moving parameter."""
+        ends = zip(self.names, *self.ranges.tolist(), strict=True)
+        return {name: Range(low, high, "").interior for name, low, high in ends}
+
+    @property
+    def least_temperature(self) -> float:
+        return max(self.whole.calibration.temperature(), 1.0) if self.whole.calibration else 1.0
+
+    @cached_property
+    def extent(self) -> float:
+        return max((float(own.extent[0]) for own in self.starts.locations), default=1.0)
+
+    def dynamics(self, scales: np.ndarray) -> Dynamics:
+        each = np.r_[[scales[0]] * len(self.position), scales[1:]]
+        lower, upper = (side[self.moving] for side in self.whole.space.bounds)
+        return Dynamics(each, self.inertial, lower, upper)
+
+    def thetas(self, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
+        """Every parameter (particle, parameter), from the constant ones and states."""
+        whole = np.empty((states.shape[1], len(theta)))
+        whole[:] = theta
+        whole[:, self.moving] = states[: len(self.moving)].T
+        return whole
+
+    def start(self, settings: Settings) -> Start:
+        """The priors; and where they are flat, anywhere in the range."""
+        pool = prior_draws(self.whole, _PRIOR_DRAWS, 0)[:, self.moving].T
+        is_flat, dynamics = np.isnan(pool[:, 0]), self.dynamics(settings.scales)
+        lower, upper = np.where(is_flat, self.ranges, [dynamics.lower, dynamics.upper])[..., None]
+        for index in np.flatnonzero(is_flat & np.isinf(upper - lower)[:, 0])[:1]:
+            raise PfieldError(f"{self.names[index]} moves, so it needs two bounds or a prior.")
+        pool = pool[:, ~((pool < lower) | (pool > upper)).any(axis=0)]
+        # The speed that the motion gains while it crosses the network.
+        speed = np.cbrt(settings.scales[0] ** 2 * self.extent)
+
+        def draw(count: int, rng: np.random.Generator) -> np.ndarray:
+            states = pool[:, rng.integers(pool.shape[1], size=count)]
+            states[is_flat] = rng.uniform(lower[is_flat], upper[is_flat], (is_flat.sum(), count))
+            speeds = speed * 10 ** rng.uniform(-0.5, 1.5, count)
+            return np.vstack([states, speeds * rng.standard_normal((self.inertial, count))])
+
+        def log_density(states: np.ndarray) -> np.ndarray:
+            theta = self.thetas(settings.theta, states)
+            prior = sum(term(theta, 0).value for term in self._objective.other_terms)
+            return np.where(((lower <= states) & (states <= upper)).all(axis=0), prior, -np.inf)
+
+        return Start(draw, log_density)
+
+    def steps(self, problem: Problem, times: np.ndarray, theta: np.ndarray) -> list[Step]:
+        chain = problem.chains[0]
+
+        def loglik(event: int, states: np.ndarray) -> np.ndarray:
+            count, likelihood = states.shape[1], chain.likelihood
+            terms = likelihood.loglik if problem.has_shared_errors else likelihood.pointwise_loglik
+            return terms(self.thetas(theta, states), np.full(count, event)).reshape(count, -1)
+
+        values = chain.independent.values(np.tile(theta, (len(times), 1)))
+        values[0] = chain.pointwise.rough_latent
+        best = np.nan_to_num(chain.pointwise.loglik(values, chain.events.rows), neginf=0)
+        ends = zip(
+            times.tolist(), chain.events.first.tolist(), chain.events.ends.tolist(), strict=True
+        )
+        return [Step(t, partial(loglik, n), best[a:b]) for n, (t, a, b) in enumerate(ends)]
+
+    def table(self, times: np.ndarray, each: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
+        """From each step's `moments`."""
+        size = len(self.names) + self.inertial
+        mean = np.reshape([own[0] for own in each], (len(each), size))
+        covariance = np.reshape([own[1] for own in each], (len(each), size, size))
+        names = [*self.names, *(f"{name}_velocity" for name in self.position[: self.inertial])]
+        sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
+        theta = self.whole.space.wrapped(self.thetas(np.zeros(len(self.is_constant)), mean.T))
+        mean = np.hstack([theta[:, self.moving], mean[:, len(self.moving) :]])
+        columns = {"time": times, **dict(zip(names, mean.T, strict=True))}
+        columns |= {f"{name}_sd": own for name, own in zip(names, sd.T, strict=True)}
+        for plane in self.whole.positions.planes:
+            x, y = (self.moving.tolist().index(index) for index in plane)
+            scale = np.maximum(sd[:, x] * sd[:, y], 1e-300)
+            columns[f"{names[x]}_{names[y]}_correlation"] = covariance[:, x, y] / scale
+        return pd.DataFrame(columns | self.whole.positions.in_degrees(theta))

@@ -1,0 +1,103 @@
+"""Backward sampling of paths, with Metropolis steps in place of a sum (Bunch and Godsill, 2013).
+
+Under constant velocity a state all but fixes its parent, so such paths merge. Wherever the filter
+is as good as normal, they take Rauch, Tung and Striebel's backward step instead.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pfield.inference.posterior.smc import resampled
+from pfield.inference.tracking.motion import Dynamics
+from pfield.inference.tracking.particle_filter import Cloud, moments
+
+# Other parents that each path is offered; more where it has none on record, or under this share of
+# the paths are effective.
+_OFFERS, _MOST_OFFERS, _LEAST_SHARE = 1, 40, 0.05
+# The skewness and excess kurtosis of a cloud that counts as normal, beyond sampling error.
+_SKEWNESS, _KURTOSIS = 0.4, 0.8
+
+
+def backward_paths(
+    clouds: Sequence[Cloud], times: np.ndarray, dynamics: Dynamics, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The paths shaped (step, entry, path), and their effective number at each step."""
+    rng, (size, count) = np.random.default_rng([seed, 1]), clouds[0].states.shape
+    paths, effective = np.empty((len(clouds), size, count)), np.full(len(clouds), float(count))
+    chosen: np.ndarray | None = None
+    for step, cloud in reversed(list(enumerate(clouds))):
+        later = clouds[step + 1] if step + 1 < len(clouds) else None
+        if later is None or later.restart:
+            chosen = resampled(cloud.weights, rng)
+        else:
+            move = dynamics.matrices(times[step + 1] - times[step])
+            if dynamics.inertial and (normal := _as_normal(cloud)) is not None:
+                paths[step], chosen = _normal_step(*normal, *move, paths[step + 1], rng), None
+                dynamics.reflect(paths[step])
+                continue
+            parents = None if chosen is None or later.parents is None else later.parents[chosen]
+            chosen = _parents(cloud, *move, paths[step + 1], parents, rng)
+        paths[step] = cloud.states.take(chosen, axis=1)
+        effective[step] = _effective(chosen)
+    for step, cloud in enumerate(clouds):
+        if cloud.restart:  # the source had jumped some steps before that was known
+            paths[step + 1 - cloud.restart : step] = paths[step]
+    return paths, effective
+
+
+def _effective(chosen: np.ndarray) -> float:
+    counts = np.bincount(chosen)
+    return len(chosen) ** 2 / (counts @ counts)
+
+
+def _parents(
+    cloud: Cloud,
+    transition: np.ndarray,
+    root: np.ndarray,
+    later: np.ndarray,
+    parents: np.ndarray | None,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    whiten, count = np.linalg.inv(root), len(cloud.weights)
+    sources, targets = whiten @ transition @ cloud.states, whiten @ later
+
+    def distance(parents: np.ndarray) -> np.ndarray:
+        gap = targets - sources.take(parents, axis=1)
+        return np.einsum("ip,ip->p", gap, gap)
+
+    offers = resampled(cloud.weights, rng)
+    least = _MOST_OFFERS if parents is None else _OFFERS
+    own = distance(parents := offers if parents is None else parents)
+    for number, shift in enumerate(rng.integers(count, size=_MOST_OFFERS)):
+        if number >= least and _effective(parents) > _LEAST_SHARE * count:
+            break
+        other = distance(offered := np.concatenate([offers[shift:], offers[:shift]]))
+        is_taken = other - own < 2 * rng.standard_exponential(count)
+        parents, own = np.where(is_taken, offered, parents), np.where(is_taken, other, own)
+    return parents
+
+
+def _as_normal(cloud: Cloud) -> tuple[np.ndarray, np.ndarray] | None:
+    """The mean and the covariance, if they describe the cloud."""
+    mean, covariance = moments(cloud.states, weights := cloud.weights)
+    white = np.linalg.inv(np.linalg.cholesky(covariance)) @ (cloud.states - mean[:, None])
+    squares, error = white**2 * weights, 3 * np.sqrt(weights @ weights)
+    is_even = np.abs(squares @ white.T).max() < _SKEWNESS + 6**0.5 * error
+    is_light = np.abs((squares * white**2).sum(axis=1) - 3).max() < _KURTOSIS + 24**0.5 * error
+    return (mean, covariance) if is_even and is_light else None
+
+
+def _normal_step(
+    mean: np.ndarray,
+    covariance: np.ndarray,
+    transition: np.ndarray,
+    root: np.ndarray,
+    later: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """A draw of the filter, corrected by how far its own move would miss (Matheron's rule)."""
+    ahead = transition @ covariance
+    gain = np.linalg.solve(ahead @ transition.T + root @ root.T, ahead).T
+    own = mean[:, None] + np.linalg.cholesky(covariance) @ rng.standard_normal(later.shape)
+    return own + gain @ (later - transition @ own - root @ rng.standard_normal(later.shape))

@@ -1,0 +1,195 @@
+"""`track` for a whole log, and `Tracker` for readings as they come."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from pfield.engine.batch import far_from_optimum
+from pfield.errors import DataError, PfieldError, PfieldWarning, as_seed, check_count, listed
+from pfield.files.records import provenance
+from pfield.inference.tracking import checks
+from pfield.inference.tracking.learning import Learner
+from pfield.inference.tracking.motion import Motion, as_motion
+from pfield.inference.tracking.particle_filter import ParticleFilter, moments
+from pfield.inference.tracking.result import Track
+from pfield.inference.tracking.sequence import Log, Settings, StateSpace
+from pfield.inference.uncertainty.input_checks import unknown_sensor_warnings
+from pfield.model.model import Model
+from pfield.parallel import one_blas_thread
+from pfield.progress import progress_bar
+
+_LEAST_PARTICLES, _MOST_PARTICLES = 100, 1_000_000
+# Times by particles by state entries. The smoother keeps them all twice, in about 4 GB.
+_MOST_KEPT = 150_000_000
+
+
+def track(
+    model: Model | pm.Model,
+    data: Any,
+    time: str = "time",
+    motion: Motion | str | float | None = None,
+    seed: int | np.random.Generator | None = 0,
+    *,
+    particles: int = 2000,
+) -> Track:
+    """Follow a source that moves, by a particle filter and smoother.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+        Its position moves. Other free parameters stay constant and are estimated, unless they
+        drift. The first position is drawn from the prior, or from anywhere within the bounds.
+    data : DataFrame or mapping of arrays
+        Readings at any times, in any order, from any sensors.
+    time : str
+        The column of times: numbers, or dates, which become seconds.
+    motion : Motion, str or float, optional
+        A `Motion`, or just its kind or its scale. By default a random walk of estimated scale.
+    seed : int or Generator
+    particles : int
+
+    Returns
+    -------
+    Track
+
+    Examples
+    --------
+    >>> times = np.repeat(np.arange(20), len(sensors))
+    >>> log = pd.concat([sensors] * 20).assign(time=times)
+    >>> log = pd.concat(
+    ...     pf.simulate(model, rows, {"peak": 8, "xc": 2 + time / 5, "yc": 4}, seed=time)
+    ...     for time, rows in log.groupby("time")
+    ... )
+    >>> path = pf.track(model, log).smoothed
+    >>> path["xc"].iloc[[0, -1]].round().tolist()
+    [2.0, 6.0]
+    """
+    check_count("particles", particles, _LEAST_PARTICLES, _MOST_PARTICLES)
+    motion, log = as_motion(motion), Log.read(model, data, time)
+    if len(log.times) < 2:
+        raise DataError("a track needs readings at two or more times. For one time, use fit.")
+    space = StateSpace(model, log, motion)
+    if len(log.times) * particles * (len(space.names) + space.inertial) > _MOST_KEPT:
+        raise PfieldError(
+            f"{len(log.times):,} times with {particles:,} particles are too many to smooth. Split "
+            "the log, round its times, use fewer particles, or filter it with a Tracker."
+        )
+    with progress_bar("Tracking"), far_from_optimum(), one_blas_thread():
+        learner = Learner(space, log, as_seed(seed))
+        run = learner.run(particles)
+        paths, distinct = run.smoothed
+    settings, even = run.settings, np.full(particles, 1 / particles)
+    constants = {n: v for n, v in space.whole.named(settings.theta).items() if n not in space.names}
+    found = checks.filter_warnings(run.clouds, log) + checks.smoother_warnings(distinct, log.times)
+    found += [checks.unsettled(list(constants))] * (not learner.is_settled)
+    if settings.temperature > 1 and not learner.expects_persistence:
+        found.append(checks.persistent_errors(settings.temperature))
+    scales, values = settings.scales.tolist(), log.sensors.values
+    return Track(
+        space.table(log.times, [moments(cloud.states, cloud.weights) for cloud in run.clouds]),
+        space.table(log.times, [moments(own, even) for own in paths]),
+        run.log_evidence,
+        Motion(motion.kind, scales[0], dict(zip(motion.drift, scales[1:], strict=True))),
+        constants,
+        float(settings.temperature),
+        found + [notice for _, notice in unknown_sensor_warnings(space.whole)],
+        space.position,
+        pd.DataFrame({a: values[a] for a in "xy" if a in values}).drop_duplicates().to_numpy(),
+        provenance(model),
+    )
+
+
+class Tracker:
+    """The filter of `track`, for readings as they come. Its memory does not grow.
+
+    Parameters
+    ----------
+    model : Model or pymc.Model
+    sensors : DataFrame or mapping of arrays
+        Every sensor that may report, which sets the region that is searched. A log will do.
+    motion : Track, Motion or float
+        With every scale given, and then every parameter must move or be fixed. A `Track` of an
+        earlier log also brings its constant parameters and its temperature.
+    time, seed, particles
+        As for `track`.
+
+    Attributes
+    ----------
+    log_evidence : float
+        Of all readings so far.
+
+    Examples
+    --------
+    >>> tracker = pf.Tracker(model, sensors, pf.Motion(scale=0.1, drift={"peak": 0.1}))
+    >>> for time in range(3):
+    ...     latest = tracker.update(readings.assign(time=time))
+    >>> latest[["time", "xc", "yc"]].round().to_numpy().tolist()
+    [[2.0, 3.0, 5.0]]
+    """
+
+    def __init__(
+        self,
+        model: Model | pm.Model,
+        sensors: Any,
+        motion: Track | Motion | float,
+        time: str = "time",
+        seed: int | np.random.Generator | None = 0,
+        *,
+        particles: int = 2000,
+    ) -> None:
+        check_count("particles", particles, _LEAST_PARTICLES, _MOST_PARTICLES)
+        earlier = motion if isinstance(motion, Track) else None
+        moves = motion.motion if isinstance(motion, Track) else as_motion(motion)
+        self._space = space = StateSpace(model, Log.of_sensors(model, sensors), moves)
+        known = dict(earlier.estimates if earlier else {}) | space.middle
+        scales = space.given_scales
+        absent = [name for name in space.whole.names if name not in known]
+        if absent := absent + ["the motion's scale"] * bool(np.isnan(scales).any()):
+            raise PfieldError(
+                f"a Tracker cannot estimate {listed(absent)}. Give values, or as `motion` the "
+                "result of `track` on a stretch of readings."
+            )
+        temperature = earlier.temperature if earlier else space.least_temperature
+        settings = Settings(np.array([known[n] for n in space.whole.names]), scales, temperature)
+        self._theta, self._time, self.log_evidence = settings.theta, time, 0.0
+        self._filter = ParticleFilter(
+            space.dynamics(scales), space.start(settings), particles, temperature, as_seed(seed)
+        )
+
+    def update(self, readings: Any) -> pd.DataFrame:
+        """Take in new readings.
+
+        Parameters
+        ----------
+        readings : DataFrame or mapping of arrays
+            At one time or several, none of them earlier than any before.
+
+        Returns
+        -------
+        DataFrame
+            The rows of `Track.filtered` for these times.
+
+        Warns
+        -----
+        PfieldWarning
+            If the source jumped, a reading is wild, or the filter has collapsed.
+        """
+        space, latest = self._space, self._filter.time
+        log = Log.read(space.model, readings, self._time, space.whole.positions.origin)
+        if not len(log.times):
+            return space.table(log.times, [])
+        if latest is not None and log.times[0] < latest:
+            raise DataError(f"time {log.times[0]:.12g} is earlier than {latest:.12g}, the latest.")
+        with far_from_optimum():
+            steps = space.steps(log.problem(space.model), log.times, self._theta)
+            clouds, each = [], []
+            for cloud in map(self._filter.advance, steps):
+                each.append(moments(cloud.states, cloud.weights))
+                clouds.append(cloud._replace(states=np.empty(0), weights=np.empty(0), parents=None))
+        self.log_evidence += float(sum(cloud.log_evidence for cloud in clouds))
+        for notice in checks.filter_warnings(clouds, log):
+            warnings.warn(str(notice), PfieldWarning, stacklevel=2)
+        return space.table(log.times, each)
