@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint notebooks bench real-data
+.PHONY: demo test test-slow lint docs notebooks bench real-data
 
 demo: $(VENV)/.core
 	$(BIN)/pfield demo --output demo.png --overwrite
@@ -21,6 +21,9 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build -q -W --keep-going -c docs . build/site
 
 # Runs the notebooks and stores their outputs.
 notebooks: $(VENV)/.test

@@ -7,7 +7,16 @@ from typing import Any
 
 
 class PfieldError(ValueError):
-    """Input that pfield cannot use. The message names the cause and the remedy."""
+    """Input that pfield cannot use. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     pf.fit(model, sensors)
+    ... except pf.PfieldError as error:
+    ...     print(str(error)[:29])
+    there is no column 'reading'.
+    """
 
 
 class ModelError(PfieldError):
@@ -23,7 +32,14 @@ class RowError(DataError):
 
 
 class PfieldWarning(UserWarning):
-    """A reason to doubt a result that has no place of its own for warnings."""
+    """A reason to doubt a result that has no place of its own for warnings.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=pf.PfieldWarning):
+    ...     posterior = pf.sample(fit, seed=0)
+    """
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:

@@ -22,6 +22,12 @@ class Notice:
         What happened and what would help.
     parameters : tuple of str
         The parameters that it concerns.
+
+    Examples
+    --------
+    >>> low = model.replace(parameters={"peak": pf.Free(0, 7)})
+    >>> pf.fit(low, readings).warnings[0].code
+    'at_bound'
     """
 
     code: str

@@ -29,8 +29,8 @@ def _show(what: str, total: int | None, done: list[int], delay: Any, ended: Even
     options: dict[str, Any] = {"transient": True, "redirect_stdout": sys.stdout.isatty()}
     bar = rich.Progress(*columns, console=Console(stderr=True), auto_refresh=False, **options)
     task = bar.add_task(what, total=total, completed=done[0])
-    task: Any = bar.tasks[0]
-    task.start_time -= delay
+    shown: Any = bar.tasks[0]
+    shown.start_time -= delay
     if _is_notebook():  # rich would need ipywidgets
         from IPython.display import HTML, display
 

@@ -32,6 +32,10 @@ def save(result: Any, path: str | PathLike[str], *, overwrite: bool = False) -> 
     path : str or path
     overwrite : bool
         Whether to replace a file that exists.
+
+    Examples
+    --------
+    >>> pf.save(pf.sample(fit, seed=0), "posterior.nc")
     """
     if isinstance(result, Fit | Track | Model):
         result.save(path, overwrite=overwrite)
@@ -61,6 +65,12 @@ def load_result(path: str | PathLike[str], model: Any = None) -> Any:
     ------
     PfieldError
         If the file is damaged or from a newer pfield, or `model` is not the one that was fitted.
+
+    Examples
+    --------
+    >>> fit.save("kept.json")
+    >>> pf.load_result("kept.json").estimates == fit.estimates
+    True
     """
     file = Path(path)
     if file.is_dir():

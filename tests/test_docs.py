@@ -1,5 +1,7 @@
 """The examples of the manual and the notebooks run, and the manual covers the interface."""
 
+import doctest
+import inspect
 import re
 import shlex
 import subprocess
@@ -30,7 +32,7 @@ def blocks(page):
     ids=lambda p: p.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    """A TOML block is the file that its first line names, and an `output` block is compared."""
+    """A TOML or text block is the file that its first line names. An `output` is compared."""
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for language, text in blocks(page):
@@ -42,6 +44,8 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
             exec(compile(text, page.name, "exec"), names)
         elif language == "toml":
             (tmp_path / text.split()[1]).write_text(text)
+        elif language == "text" and (named := re.match(r"# (\S+\.csv)\n", text)):
+            (tmp_path / named[1]).write_text(text)
         elif language == "sh":
             for command in re.findall(r"^pfield (.*)", text, re.MULTILINE):
                 with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
@@ -53,6 +57,31 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+PUBLIC = {name: getattr(pf, name) for name in pf.__all__ if name != "plot"}
+PUBLIC |= {f"plot.{name}": getattr(pf.plot, name) for name in pf.plot.__all__}
+
+
+def test_every_public_name_has_an_example():
+    assert [name for name, each in PUBLIC.items() if ">>> " not in each.__doc__] == []
+
+
+@pytest.fixture(scope="module")
+def preamble():
+    exec(blocks(ROOT / "docs" / "api.md")[0][1], names := {})
+    return names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PUBLIC)
+def test_docstring_examples_run(name, preamble, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    own, runner = PUBLIC[name], doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(own, name, inspect.getmodule(own), dict(preamble)):
+        runner.run(test)
+    assert runner.tries > 0
+    assert runner.failures == 0
 
 
 def test_the_manual_names_everything_public():

@@ -108,6 +108,11 @@ class AWGN(Channel):
     eta : float, array, str, SNR or tensor
         The standard deviation: a number, or one for each sensor. In a `Model` it may be an
         expression of parameters and columns, or an `SNR`; in a PyMC model, any tensor.
+
+    Examples
+    --------
+    >>> model.replace(channel=pf.AWGN(eta=0.3)).channel
+    awgn(eta=0.3)
     """
 
     eta: Setting

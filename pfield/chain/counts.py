@@ -56,7 +56,14 @@ class CountNoise(Noise):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Poisson(CountNoise):
-    """Counts whose mean and variance are the field, which must not be negative."""
+    """Counts whose mean and variance are the field, which must not be negative.
+
+    Examples
+    --------
+    >>> counts = pf.Model("rate", {"rate": pf.Free(0)}, pf.Poisson())
+    >>> round(pf.fit(counts, {"reading": [2, 4, 6]}).estimates["rate"], 3)
+    4.0
+    """
 
     kind = "poisson"
 
@@ -85,6 +92,11 @@ class NegativeBinomial(CountNoise):
     ----------
     alpha : float, array, str or tensor
         As in PyMC. It is 100 where the rate is uncertain by 10%.
+
+    Examples
+    --------
+    >>> model.replace(noise=pf.NegativeBinomial(alpha=10)).noise
+    negative_binomial(alpha=10)
     """
 
     alpha: Setting

@@ -44,6 +44,11 @@ class BinarySymmetric(Channel):
         The probability of a flip, from 0 to 0.5.
     code : {"natural", "gray"}
         In a Gray code, neighbouring cells differ in one bit.
+
+    Examples
+    --------
+    >>> model.replace(channel=pf.BinarySymmetric(0.01, code="gray")).channel
+    binary_symmetric(error_rate=0.01, code='gray')
     """
 
     error_rate: Setting
@@ -114,6 +119,11 @@ class TransitionMatrix(Channel):
         A row for each cell, which sums to 1, and a column for each reading.
     outputs : sequence of float, optional
         The reading of each column, such as a code for "lost". By default the quantizer's points.
+
+    Examples
+    --------
+    >>> channel = pf.TransitionMatrix([[0.9, 0.1], [0.2, 0.8]])
+    >>> one_bit = model.replace(quantizer=pf.Quantizer.table([2]), channel=channel)
     """
 
     transition: Setting

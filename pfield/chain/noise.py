@@ -85,6 +85,11 @@ class Gaussian(Noise):
     sigma : float, array, str, SNR or tensor
         The standard deviation: a number, or one for each sensor. In a `Model` it may be an
         expression of parameters and columns, or an `SNR`; in a PyMC model, any tensor.
+
+    Examples
+    --------
+    >>> model.replace(noise=pf.Gaussian(sigma="0.1 + 0.05 * field")).noise
+    gaussian(sigma='0.1 + 0.05 * field')
     """
 
     sigma: Setting
@@ -116,6 +121,11 @@ class LogNormal(Noise):
     ----------
     sigma : float, array, str or tensor
         The standard deviation of the natural logarithm of R.
+
+    Examples
+    --------
+    >>> model.replace(noise=pf.LogNormal(sigma=0.3)).noise
+    lognormal(sigma=0.3)
     """
 
     sigma: Setting
@@ -156,6 +166,11 @@ class StudentT(Noise):
         The scale.
     nu : float, array, str or tensor
         The degrees of freedom; about 4 suits most outliers.
+
+    Examples
+    --------
+    >>> model.replace(noise=pf.StudentT(sigma=0.5, nu=4)).noise
+    student_t(sigma=0.5, nu=4)
     """
 
     sigma: Setting

@@ -31,6 +31,11 @@ class Quantizer(Stage):
 
     Make one with `Quantizer.uniform`, `Quantizer.table`, `Quantizer.round` or `Quantizer.clip`.
     Any setting may differ between sensors: give an array, or in a `Model` an expression of columns.
+
+    Examples
+    --------
+    >>> pf.Quantizer.uniform(levels=4, step=1, first=0).thresholds.tolist()
+    [0.5, 1.5, 2.5]
     """
 
     role = "quantizer"
@@ -50,6 +55,11 @@ class Quantizer(Stage):
             The distance between points. As an expression it may use ``levels``.
         first : float
             The lowest point. As an expression it may use ``levels`` and ``step``.
+
+        Examples
+        --------
+        >>> pf.Quantizer.uniform(levels=4, step=2, first=1).points.tolist()
+        [1.0, 3.0, 5.0, 7.0]
         """
         return Uniform(levels, step, first)
 
@@ -64,6 +74,11 @@ class Quantizer(Stage):
         points : array_like, optional
             The increasing values that the cells transmit, one more than there are thresholds.
             By default 0, 1, 2 and so on.
+
+        Examples
+        --------
+        >>> pf.Quantizer.table([1, 10]).points.tolist()
+        [0.0, 1.0, 2.0]
         """
         return Table(thresholds, points)
 
@@ -75,6 +90,11 @@ class Quantizer(Stage):
         ----------
         step : float
             The resolution of the readings.
+
+        Examples
+        --------
+        >>> pf.Quantizer.round(step=0.5)
+        round(step=0.5)
         """
         return Round(step)
 
@@ -86,6 +106,11 @@ class Quantizer(Stage):
         ----------
         lower, upper : float, optional
             The limits; give at least one.
+
+        Examples
+        --------
+        >>> pf.Quantizer.clip(lower=0.005)
+        clip(lower=0.005)
         """
         return Clip(lower, upper)
 

@@ -50,6 +50,10 @@ class SNR:
     ----------
     db : float
         The ratio in decibels.
+
+    Examples
+    --------
+    >>> quiet = pf.load_model("bell").replace(noise=pf.Gaussian(pf.SNR(20)))
     """
 
     db: float

@@ -45,6 +45,11 @@ class Comparison(Displayed):
         For each parameter on which the methods differ, how.
     warnings : list of Notice
         Those of the fit and of the posterior.
+
+    Examples
+    --------
+    >>> pf.compare(fit, pf.sample(fit, seed=0)).disagreements
+    {}
     """
 
     table: pd.DataFrame
@@ -105,6 +110,12 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     Returns
     -------
     Comparison
+
+    Examples
+    --------
+    >>> comparison = pf.compare(fit, pf.sample(fit, seed=0))
+    >>> comparison.table["posterior_mean"].round().to_dict()
+    {'peak': 8.0, 'xc': 3.0, 'yc': 5.0}
     """
     check_probability(probability)
     if not isinstance(fit, Fit):

@@ -58,6 +58,11 @@ class Identifiability(Displayed):
         strength), or "prior" (it enters through the prior alone).
     at : dict of str to float
         The parameters at which this was judged.
+
+    Examples
+    --------
+    >>> pf.identify(fit).status
+    {'peak': 'determined', 'xc': 'determined', 'yc': 'determined'}
     """
 
     identifiable: bool
@@ -78,7 +83,7 @@ class Identifiability(Displayed):
             if doubtful
             else "Identifiable: every parameter is determined"
         )
-        table = [["parameter", "at", "least error", "status", "cause"]]
+        table = [["parameter", "at", "Cramér-Rao error", "status", "cause"]]
         for name, error in self._errors.items():
             shown = to_precision(error, error) if self.status[name] != "undetermined" else "-"
             at, cause = to_precision(self.at[name]), self.causes.get(name, "-")
@@ -106,6 +111,12 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     Returns
     -------
     Identifiability
+
+    Examples
+    --------
+    >>> product = pf.Model("a * b * x", {"a": pf.Free(0), "b": pf.Free(0)}, pf.Gaussian(1))
+    >>> pf.identify(product, {"x": [1, 2, 3]}, at={"a": 1, "b": 2}).causes
+    {'a': 'form', 'b': 'form'}
     """
     subject = subject_of(model, data, at, readings=None)
     problem, names = subject.problem, subject.problem.names

@@ -45,6 +45,11 @@ class Profile(Displayed):
         that give it.
     warnings : list of Notice
         If the profile met a higher maximum than the fit's, it is of that one, and says so here.
+
+    Examples
+    --------
+    >>> np.round(pf.profile(fit, "peak").interval(0.68), 1).tolist()
+    [7.7, 8.7]
     """
 
     name: str
@@ -175,6 +180,11 @@ def profile(model: Model | pm.Model | Fit, data: Any = None, name: str | None = 
     Returns
     -------
     Profile
+
+    Examples
+    --------
+    >>> np.round(pf.profile(fit, "xc").interval(0.95), 1).tolist()
+    [2.7, 3.2]
     """
     if name is None and isinstance(data, str):
         data, name = None, data

@@ -19,6 +19,8 @@ from pfield.progress import progress_bar
 
 # Above this Pareto k, a sensor's leave-one-out estimate is unreliable.
 _MOST_PARETO_K = 0.7
+# The batches of a series, whose means are taken as independent.
+_STRETCHES = 10
 
 
 @progress_bar("Ranking")
@@ -45,6 +47,13 @@ def rank_models(
         Best first, with ``parameters``, ``loglik``, ``aic``, ``bic``, ``difference`` from the best
         (on the scale of -2 log-likelihood) and the fits' ``warnings``. With LOO also ``elpd_loo``,
         ``difference_se``, and ``unreliable``: the number of sensors with Pareto k above 0.7.
+        Otherwise, a table with a column ``time`` gets a ``difference_se`` from ten stretches of it,
+        which allows for errors that persist.
+
+    Examples
+    --------
+    >>> pf.rank_models({n: model.with_sources(n) for n in (1, 2)}, readings).index.tolist()
+    [1, 2]
     """
     check_choice("criterion", by, ["bic", "aic", "loo"])
     if not isinstance(models, Mapping) or not models:
@@ -56,7 +65,8 @@ def rank_models(
     for name, problem in problems.items():
         count, size = sum(chain.events.size for chain in problem.chains), len(problem.names)
         fit = fit_problem(problem, options) if size else None
-        loglik = fit.loglik if fit else Objective(problem).values(np.empty((1, 0)))[0]
+        theta = fit._theta if fit else np.empty((1, 0))
+        loglik = fit.loglik if fit else Objective(problem).values(theta)[0]
         rows[name] = {
             "parameters": size,
             "loglik": loglik,
@@ -69,15 +79,25 @@ def rank_models(
                 "elpd_loo": pointwise[name].sum(),
                 "unreliable": int((pareto_k > _MOST_PARETO_K).sum()),
             }
+        elif (stretch := _stretches(problem)) is not None:
+            each = problem.chains[0].likelihood.pointwise_loglik(theta, np.zeros(1, int))
+            pointwise[name] = np.bincount(stretch, each) / np.bincount(stretch) * count / _STRETCHES
         rows[name]["warnings"] = fit.warnings if fit else []
     table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="model"))
     score = -2 * table["elpd_loo"] if by == "loo" else table[by]
     table.insert(len(table.columns) - 1, "difference", score - score.min())
-    if by == "loo":
+    if pointwise:
         best = pointwise[score.idxmin()]
         errors = [2 * np.sqrt(len(best)) * np.std(each - best) for each in pointwise.values()]
         table.insert(len(table.columns) - 1, "difference_se", errors)
     return table.sort_values("difference", kind="stable")
+
+
+def _stretches(problem: Problem) -> np.ndarray | None:
+    """Each row's stretch of time, if there are times enough."""
+    times = () if problem.sensors is None else problem.sensors.values.get("time", ())
+    distinct, place = np.unique(times, return_inverse=True)
+    return place * _STRETCHES // len(distinct) if len(distinct) >= _STRETCHES else None
 
 
 def _leave_one_out(problem: Problem, data: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -52,6 +52,11 @@ class ConfidenceRegion(Displayed):
         The maximum.
     warnings : list of Notice
         If the grid met a higher maximum than the fit's, the region is of that one, and says so.
+
+    Examples
+    --------
+    >>> round(pf.confidence_region(fit).area(0.95), 1)
+    0.4
     """
 
     surface: pd.DataFrame
@@ -130,6 +135,11 @@ def confidence_region(
     Returns
     -------
     ConfidenceRegion
+
+    Examples
+    --------
+    >>> bool(pf.confidence_region(fit).contains(3, 5))
+    True
     """
     check_count("size", size, 5, 1000)
     subject = subject_of(model, data)

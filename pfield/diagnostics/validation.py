@@ -39,6 +39,12 @@ class Validation(Displayed):
         fit's ``warnings``. An event with no fit has an infinite error, and is not covered.
     reliability : Series
         For each probability, the share of the events whose region of it covered the truth.
+
+    Examples
+    --------
+    >>> truth = {"event": [1], "xc": [3], "yc": [5]}
+    >>> pf.validate(model, readings.assign(event=1), truth).summary["coverage"]
+    1.0
     """
 
     events: pd.DataFrame

@@ -70,8 +70,9 @@ def meandering_plume(
     distance = pt.sqrt((x - xc) ** 2 + (y - yc) ** 2 + _SOURCE_SIZE**2)
     speed = pt.sqrt(wind_speed**2 + 2 * turbulence**2)
     concentration = 1 / (meander**2 + (turbulence / speed) ** 2)
-    # The root normalises the von Mises density to within 8% in a calm, and 1% in a breeze.
-    around = pt.exp(concentration * (downwind / distance - 1)) * pt.sqrt(concentration)
+    # Two terms of the Bessel function's series normalise it to 4% in a calm, and 0.1% in a breeze.
+    scale = pt.sqrt(concentration) / (1 + 1 / (8 * concentration))
+    around = scale * pt.exp(concentration * (downwind / distance - 1))
     depth = _SOURCE_SIZE / 2 + spread_z * pt.exp(growth_z * pt.log(distance / _REFERENCE))
     direct, reflected = (pt.exp(-(((z - source) / depth) ** 2) / 2) for source in (height, -height))
     return (

@@ -57,6 +57,11 @@ def load_model(
     ------
     PfieldError
         If the file is absent or wrong. The message names the file and the key.
+
+    Examples
+    --------
+    >>> list(pf.load_model("radio", {"parameters.slope": 20}).free)
+    ['xc', 'yc', 'level', 'sigma']
     """
     path = locate(path_or_name, "model", shipped_files())
     document = read_toml(path)

@@ -68,6 +68,12 @@ class Model(Declaration):
     ------
     PfieldError
         If the declaration is inconsistent.
+
+    Examples
+    --------
+    >>> decay = pf.Model("a * exp(-t / tau)", {"a": 5, "tau": pf.Free(0)}, pf.Gaussian(0.1))
+    >>> list(decay.free)
+    ['tau']
     """
 
     def __post_init__(self) -> None:
@@ -99,6 +105,11 @@ class Model(Declaration):
         Returns
         -------
         Model
+
+        Examples
+        --------
+        >>> list(model.replace(parameters={"peak": 8}).free)
+        ['xc', 'yc']
         """
         for name in changes:
             valid = [argument.name for argument in dataclasses.fields(self)]
@@ -117,6 +128,11 @@ class Model(Declaration):
         Returns
         -------
         Model
+
+        Examples
+        --------
+        >>> len(model.with_sources(2).free)
+        6
         """
         return self.replace(field=dataclasses.replace(self._resolved.field.sources, count=count))
 
@@ -135,6 +151,11 @@ class Model(Declaration):
             The columns are ``pm.Data`` along the dimension ``sensor``. ``field`` and the derived
             quantities are deterministics. Shared errors are explicit latent variables, whose sum
             is ``shared_error``.
+
+        Examples
+        --------
+        >>> model.to_pymc(readings).free_RVs
+        [peak, xc, yc]
         """
         sensors = read_sensors(self._resolved.schema, data, readings=None).with_readings()
         return to_pymc(resolved(for_rows(self, sensors)), sensors)
@@ -147,6 +168,10 @@ class Model(Declaration):
         path : str or path
         overwrite : bool
             Whether to replace a file that exists.
+
+        Examples
+        --------
+        >>> model.save("model.toml")
         """
         write_text(path, as_toml(self._resolved), overwrite)
 

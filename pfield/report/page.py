@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,7 @@ from typing import Any
 import jinja2
 import numpy as np
 import pymc as pm
+from markupsafe import Markup, escape
 
 import pfield
 from pfield.diagnostics.compare import compare
@@ -104,6 +106,10 @@ def write_report(
     Returns
     -------
     Fit
+
+    Examples
+    --------
+    >>> fit = pf.write_report(model, readings, "report.html")
     """
     check_target(path, overwrite)
     fit = fit_model(model, data, seed=seed)
@@ -124,7 +130,7 @@ def write_report(
     estimates = Section("Estimates", views=[fit._view()])
     identifiability = Section("Identifiability", views=[verdict._view()])
     sections = [the_map, estimates, beside, identifiability, residuals]
-    template = jinja2.Environment(autoescape=True, finalize=printable).from_string(
+    template = jinja2.Environment(autoescape=True, finalize=_as_html).from_string(
         files("pfield.report").joinpath("page.html").read_text("utf-8")
     )
     page = template.render(
@@ -137,6 +143,11 @@ def write_report(
     )
     write_text(path, page, overwrite)
     return fit
+
+
+def _as_html(text: object) -> Markup:
+    """Escaped, with what messages put in backticks set as code."""
+    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(printable(text))))
 
 
 def _beside_the_posterior(fit: Fit, data: Any, seed: int) -> tuple[Section, list[Notice]]:

@@ -10,6 +10,7 @@ import pandas as pd
 import pfield as pf
 from pfield.model.model import without_shared_errors
 from pfield.parallel import in_processes
+from tests.benchmarks.walks import walk_errors
 from tests.support import public_data
 
 FOLDS = 5
@@ -30,11 +31,12 @@ def show(label, estimates, truth):
     row(label, np.hypot(*(estimates[POSITION] - truth.loc[estimates.index, POSITION]).to_numpy().T))
 
 
-def validated(label, model, data, truth, **options):
+def validated(label, model, data, truth, scale=1, **options):
     result = pf.validate(model, data, truth, **options)
     found = result.summary
     shares = f"{found['coverage']:.0%}", f"{found['silent_misses']:.0%}"
-    row(label, result.events["error"], shares[0], f"{found['median_radius']:.3g}", shares[1])
+    radius = f"{scale * found['median_radius']:.3g}"
+    row(label, scale * result.events["error"], shares[0], radius, shares[1])
 
 
 def centroid(data, weight):
@@ -123,9 +125,71 @@ def irss_radiation():
     print(pd.crosstab(true, bic.idxmin(axis=1).rename("chosen by BIC")))
 
 
+def france_intensity():
+    data, truth = load("france_intensity")
+    show("Weighted centroid", centroid(data, data["reading"] ** 2.0), truth)
+    validated("`macroseismic`", pf.load_model("macroseismic"), data, truth)
+
+
+def magnet_array():
+    (data, truth), model = load("magnet_array"), pf.load_model("magnet")
+    validated("`magnet`, across the array, mm", model, data, truth, 1000)
+    gaps = (pf.fit_many(model, data) - truth[["xc", "yc", "zc"]])[["xc", "yc", "zc"]]
+    row("`magnet`, in three dimensions, mm", 1000 * np.linalg.norm(gaps, axis=1))
+
+
+def leaks(data, truth, rates):
+    """A region is the ellipse of the covariance. A leak must win by three standard errors."""
+    model, found = pf.load_model("gas_monitor"), {}
+    for event, rows in data.groupby("event"):
+        fit = pf.fit(model, rows)
+        ranks = pf.rank_models({n: model.with_sources(n) for n in (0, 1)}, rows)
+        gap = pd.Series(fit.estimates)[POSITION] - truth.loc[event, POSITION].astype(float)
+        covariance = fit.covariance.loc[POSITION, POSITION].to_numpy()
+        is_covered = np.isfinite(covariance).all() and gap @ np.linalg.solve(covariance, gap) < 5.99
+        found[event] = {
+            "error": np.hypot(*gap),
+            "covered": is_covered,
+            "radius": np.sqrt(5.99 * np.sqrt(abs(np.linalg.det(np.nan_to_num(covariance))))),
+            "silent": not is_covered and not fit.warnings,
+            "rate": fit.estimates["rate"],
+            "gain": ranks.loc[0, "difference"] - 3 * ranks.loc[0, "difference_se"],
+            "z": ranks.loc[0, "difference"] / ranks.loc[0, "difference_se"],
+        }
+        print(event, len(rows), found[event], [w.code for w in fit.warnings], file=sys.stderr)
+    table = pd.DataFrame(found).T.astype(float)
+    on, off = table[rates[table.index] > 0], table[rates[table.index] == 0]
+    shares = on[["covered", "silent"]].mean().map("{:.0%}".format).tolist()
+    row("`gas_monitor`", on["error"], shares[0], f"{on['radius'].median():.3g}", shares[1])
+    is_near = (on["rate"] / rates[on.index]).between(0.5, 2)
+    print(f"\nRates within a factor of two: {is_near.sum()} of {len(on)}.")
+    print(f"Leaks found: {(on['gain'] > 0).sum()} of {len(on)}.")
+    print(f"False alarms: {(off['gain'] > 0).sum()} of {len(off)} days with the release off.")
+
+
+def metec_methane():
+    data, truth = load("metec_methane")
+    leaks(data, truth, truth["rate_g_h"] / 1000)
+
+
+def ginninderra_methane():
+    data, truth = load("ginninderra_methane")
+    leaks(data, truth, truth["rate_g_min"] * 0.06)
+
+
+def ble_tracks():
+    model = pf.calibrate(pf.load_model("radio"), *load("ble_rssi"))
+    walks = (pf.read_data(public_data("ble_tracks") / f) for f in ("readings.csv", "truth.csv"))
+    for kind, own in walk_errors(model, *walks).groupby("path"):
+        row(f"`track`, {kind}", own["error"], f"{own['covered'].mean():.0%}")
+
+
+SETS = [ble_rssi, ble_tracks, jma_intensity, france_intensity, prairie_grass]
+SETS += [metec_methane, ginninderra_methane, irss_radiation, magnet_array]
+
 if __name__ == "__main__":
     logging.getLogger("pfield").setLevel(logging.ERROR)
-    for section in (ble_rssi, jma_intensity, prairie_grass, irss_radiation):
+    for section in SETS:
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             print(
                 f"\n{section.__name__}\n\n| Method | Median | 90th percentile | Worst | Holds | "

@@ -185,3 +185,71 @@ def test_plain_poisson_on_real_counts_is_a_poor_fit():
     data = pf.read_data(public_data("irss_radiation") / "readings.csv")
     model = pf.load_model("radiation").replace(noise=pf.Poisson(), parameters={"alpha": None})
     assert "poor_fit" in codes(pf.fit(model, data[data["event"] == "A_04_run01"]))
+
+
+@pytest.mark.parametrize(("speed", "tolerance"), [(5, 0.01), (0, 0.04)])
+def test_a_meandering_plume_carries_the_whole_release(speed, tolerance):
+    turn, z = np.meshgrid(np.arange(360) * np.pi / 180, np.arange(0.25, 80, 0.5))
+    wall = {"x": 100 * np.cos(turn).ravel(), "y": 100 * np.sin(turn).ravel(), "z": z.ravel()}
+    known = {"xc": 0, "yc": 0, "wind_direction": 30, "wind_speed": speed, "meander": 0.2}
+    model = pf.Model("meandering_plume", known | {"rate": pf.Free()}, pf.Gaussian(1e-12))
+    data = pf.simulate(model, wall, {"rate": 3}, seed=0)
+    flux = data["reading"].sum() * np.hypot(speed, 0.35 * 2**0.5) * 100 * np.pi / 180 * 0.5
+    assert flux == pytest.approx(3, rel=tolerance)
+    if speed:
+        assert data.loc[data["reading"].idxmax(), ["x", "y"]].tolist() == pytest.approx(
+            [-50, -86.6], abs=0.1
+        )
+
+
+def test_gas_monitor_finds_a_leak_and_its_rate():
+    rng, model = np.random.default_rng(0), pf.load_model("gas_monitor")
+    masts = pd.DataFrame({"sensor": list("ABCD"), "x": [0, 80, 80, 0], "y": [0, 0, 60, 60]})
+    wind = pd.DataFrame(
+        {"wind_direction": rng.uniform(0, 360, 150), "wind_speed": rng.uniform(0, 6, 150)}
+    )
+    truth = {
+        "xc": 30,
+        "yc": 20,
+        "rate": 2,
+        "meander": 0.25,
+        "pooling": 0.1,
+        "sigma": 0.02,
+        "puffs": 0.2,
+    }
+    truth |= {f"ambient[{name}]": 2 + n / 10 for n, name in enumerate("ABCD")}
+    fit = pf.fit(model, pf.simulate(model, wind.merge(masts, how="cross"), truth, rng), starts=4)
+    assert all(abs(fit.estimates[n] - truth[n]) < 4 * fit.standard_errors[n] for n in truth)
+
+
+@pytest.mark.parametrize("size", [0.002, 2])
+def test_a_magnet_outside_its_array_is_found_at_any_scale(size):
+    grid = pd.DataFrame(list(np.ndindex(3, 3)), columns=["x", "y"]) * size
+    axes = pd.DataFrame({"inclination": [0, 0, -90], "declination": [90, 0, 0]})
+    model, place = pf.load_model("magnet"), np.array([4, -1, -2]) * size
+    truth = dict(zip(["xc", "yc", "zc"], place, strict=True)) | {"sigma": 0.5, "gain": 0.002}
+    truth |= {"mx": 100 * size**3, "my": 0, "mz": -300 * size**3}
+    fit = pf.fit(model, pf.simulate(model, grid.merge(axes, how="cross"), truth, seed=0))
+    assert [fit.estimates[n] for n in ("xc", "yc", "zc")] == pytest.approx(place, abs=0.03 * size)
+
+
+def test_radio_takes_heights_and_fits_the_transmitters():
+    x, y, z = np.random.default_rng(0).uniform(0, 8, (3, 40))
+    reading = -50 - 10 * np.log10((x - 3) ** 2 + (y - 4) ** 2 + (z - 2.5) ** 2)
+    model = pf.load_model("radio").replace(parameters={"zc": pf.Free(0, 8), "sigma": 1})
+    fit = pf.fit(model, {"x": x, "y": y, "z": z, "reading": reading})
+    assert fit.estimates == pytest.approx(
+        {"xc": 3, "yc": 4, "zc": 2.5, "level": -50, "slope": 20}, abs=1e-3
+    )
+
+
+def test_macroseismic_takes_not_felt_as_class_one():
+    x, y = np.random.default_rng(0).uniform(-200, 200, (2, 150))
+    model = pf.load_model("macroseismic").replace(parameters={"ground": 0.01})
+    data = pf.simulate(
+        model, {"x": x, "y": y}, {"xc": 0, "yc": 0, "level": 9.5, "slope": 3.5, "sigma": 0.5}, 0
+    )
+    coded = data["reading"].map({1: "0", 2: "II", 3: "III", 4: "4", 5: "V", 6: "VI", 7: "VII"})
+    fit = pf.fit(model, data.assign(reading=coded), starts=2)
+    assert fit.loglik == pytest.approx(pf.loglik(model, data, fit.estimates), abs=1e-3)
+    assert fit.estimates["slope"] == pytest.approx(3.5, abs=0.5)

@@ -198,3 +198,16 @@ def test_a_fit_simulates_and_samples_with_prior_groups(bell, readings, bell_fit)
         posterior.log_prior["peak"], stats.gamma.logpdf(posterior.posterior["peak"], 16, scale=0.5)
     )
     assert posterior.prior_predictive["reading"].shape == (1, 1000, len(readings))
+
+
+def test_a_grid_and_its_maps_take_a_label():
+    free = {"xc": pf.Free(0, 8), "yc": pf.Free(0, 8), "base": pf.Free(per="make")}
+    model = pf.Model("base - hypot(x - xc, y - yc)", free, pf.Gaussian(0.01))
+    x, y = np.random.default_rng(0).uniform(0, 8, (2, 20))
+    truth = {"xc": 3, "yc": 5, "base[7]": 0, "base[9]": 10}
+    fit = pf.fit(model, pf.simulate(model, {"x": x, "y": y, "make": [7, 9] * 10}, truth, seed=0))
+    gap = pf.predict(fit, at={"make": 9}, size=3) - pf.predict(fit, size=3)
+    np.testing.assert_allclose(gap["mean"], 10, atol=0.05)
+    ax = pf.plot.field(fit, at={"make": 9}, probability=None)
+    assert ax.collections[0].get_array().max() == pytest.approx(10, abs=0.1)
+    assert ax.get_title().endswith("make = 9")

@@ -96,3 +96,10 @@ def test_sources_in_a_model_file(tmp_path, two):
     model.save(tmp_path / "m.toml")
     assert str(pf.load_model(tmp_path / "m.toml")) == str(model)
     assert codes(pf.fisher(*two, at=PAIR)) == []
+
+
+def test_a_difference_between_series_has_the_error_of_its_batch_means():
+    reading = np.repeat(np.random.default_rng(0).normal(0.3, 1, 10), 20)
+    models = {n: pf.Model("level", {"level": n}, pf.Gaussian(1)) for n in (0, 1)}
+    table = pf.rank_models(models, {"time": range(200), "reading": reading})
+    assert table["difference_se"].max() == pytest.approx(2 * 200 * reading.std() / np.sqrt(10))

@@ -1,6 +1,6 @@
 """The x-y plane of a problem: its sensors, its source, and the field between the sensors."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,11 @@ from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.moved_sensors import MovedSensors
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, check_choice
+from pfield.model.data.columns import sensor_keys
 from pfield.model.data.format import numbers_by_name
-from pfield.model.data.sensors import EFFECT_COLUMNS
+from pfield.model.data.sensors import EFFECT_COLUMNS, label_column
 from pfield.model.declaration.scenario import Region, as_region
+from pfield.model.model import Model, resolved
 
 
 def has_plane(problem: Problem) -> bool:
@@ -47,20 +49,43 @@ def sensor_region(problem: Problem, *also: np.ndarray) -> Region:
     return as_region(np.column_stack([low - margin, high + margin]))
 
 
-def plane_slice(problem: Problem, at: Any = None) -> dict[str, float]:
-    """For each other column that the field varies with: its value in `at`, or its middle one."""
+def _labels(problem: Problem) -> Mapping[str, Sequence[str]]:
+    return resolved(problem.model).labels if isinstance(problem.model, Model) else {}
+
+
+def slice_values(problem: Problem, at: Any) -> dict[str, Any]:
+    """A user's `at`: numbers, and text for a column of labels."""
+    given = {} if at is None else at
+    labels = {by: sensor_keys([given[by]])[0] for by in _labels(problem) if by in given}
+    numbers = {k: v for k, v in given.items() if k not in labels} if labels else given
+    return numbers_by_name(numbers, "at") | labels
+
+
+def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
+    """For each other column that the field varies with: its value in `at`, or its middle one.
+
+    For a column of labels, the first.
+    """
     used = shared_data([problem.chains[0].graph.varying["field"]])
     values = {} if problem.sensors is None else problem.sensors.values
     columns = {v.name: values[v.name] for v in used if v.name in values.keys() - {"x", "y"}}
-    given = numbers_by_name({} if at is None else at, "at")
-    for name in given:
-        check_choice("column in at:", name, columns)
+    labels = {
+        by: own
+        for by, own in _labels(problem).items()
+        if label_column(by) in {v.name for v in used}
+    }
+    given = {by: own[0] for by, own in labels.items()} | slice_values(problem, at)
+    for name, value in given.items():
+        check_choice("column in at:", name, [*columns, *labels])
+        if name in labels:
+            check_choice(f"{name} in at:", value, labels[name])
     varying = {n: c for n, c in columns.items() if np.ptp(c) and n not in EFFECT_COLUMNS}
     return {n: float(np.quantile(c, 0.5, method="lower")) for n, c in varying.items()} | given
 
 
 def rows_in_slice(problem: Problem, at: Mapping[str, float]) -> np.ndarray:
     """For each position, the row that is nearest to the slice; all rows if there is none."""
+    at = {name: value for name, value in at.items() if name not in _labels(problem)}
     if not at or problem.sensors is None:
         return np.arange(problem.chains[0].events.size)
     columns = problem.sensors.values
@@ -73,11 +98,13 @@ def rows_in_slice(problem: Problem, at: Mapping[str, float]) -> np.ndarray:
 
 
 def field_at(
-    problem: Problem, theta: np.ndarray, x: np.ndarray, y: np.ndarray, at: Mapping[str, float]
+    problem: Problem, theta: np.ndarray, x: np.ndarray, y: np.ndarray, at: Mapping[str, Any]
 ) -> np.ndarray:
     """The field at any points, with the other columns as in `at`, or else at their median."""
     chain, sensors = problem.chains[0], sensor_plane(problem)
     movable, count = MovedSensors(problem, chain), len(sensors[0])
+    labels = {by: own for by, own in _labels(problem).items() if by in at}
+    at = {**at, **{label_column(by): own.index(at[by]) for by, own in labels.items()}}
 
     def moved(points: np.ndarray, name: str, column: np.ndarray) -> np.ndarray:
         parts = [

@@ -35,6 +35,11 @@ class Fisher(Displayed):
     crlb : DataFrame
         Its inverse, the Cramér-Rao bound on the covariance of any unbiased estimate. A parameter
         that is not determined has variance inf and covariances NaN.
+
+    Examples
+    --------
+    >>> pf.fisher(fit).crlb.shape
+    (3, 3)
     """
 
     at: dict[str, float]
@@ -183,6 +188,12 @@ def fisher(model: Model | pm.Model | Fit, sensors: Any = None, at: Any = None) -
     Returns
     -------
     Fisher
+
+    Examples
+    --------
+    >>> information = pf.fisher(model, sensors, at={"peak": 8, "xc": 3, "yc": 5})
+    >>> round(information.standard_errors["xc"], 2)
+    0.14
     """
     subject = subject_of(model, sensors, at, readings=None if at is None else False)
     problem, theta = subject.problem, subject.theta

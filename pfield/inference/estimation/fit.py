@@ -69,6 +69,12 @@ def fit(
     ------
     PfieldError
         If the model or the data cannot be used.
+
+    Examples
+    --------
+    >>> fit = pf.fit(model, readings)
+    >>> {name: round(value, 1) for name, value in fit.estimates.items()}
+    {'peak': 8.2, 'xc': 3.0, 'yc': 4.9}
     """
     return fit_table(model, data, Options(method, algorithm, start, starts, seed, errors))
 
@@ -165,6 +171,11 @@ def loglik(model: Model | pm.Model, data: Any = None, at: Any = None) -> float:
     Returns
     -------
     float
+
+    Examples
+    --------
+    >>> round(pf.loglik(model, readings, at={"peak": 8, "xc": 3, "yc": 5}), 1)
+    -52.7
     """
     problem = problem_of(model, data, at)
     theta = problem.vector({} if at is None else at, "at")[None]

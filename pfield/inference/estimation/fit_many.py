@@ -166,6 +166,12 @@ def fit_many(
         ``loglik``, ``converged`` and
         ``warnings`` (a list of `Notice`). An event that cannot be fitted keeps its row. A table
         of latitude and longitude also gives the keys of ``Fit.location``.
+
+    Examples
+    --------
+    >>> events = pd.concat([readings.assign(event="a"), readings[:20].assign(event="b")])
+    >>> pf.fit_many(model, events)["xc"].round(1).to_dict()
+    {'a': 3.0, 'b': 2.8}
     """
     options = Options(method, algorithm, start, starts, seed, errors)
     names = [

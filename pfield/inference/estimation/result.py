@@ -59,6 +59,11 @@ class Fit(Displayed):
     derived : DataFrame
         By derived quantity or ``pm.Deterministic``: its ``estimate`` and ``standard_error``. The
         error is NaN where the readings do not determine it.
+
+    Examples
+    --------
+    >>> fit.intervals().loc["xc"].round(1).tolist()
+    [2.7, 3.2]
     """
 
     estimates: dict[str, float]
@@ -278,6 +283,10 @@ class Fit(Displayed):
         path : str or path
         overwrite : bool
             Whether to replace a file that exists.
+
+        Examples
+        --------
+        >>> fit.save("fit.json")
         """
         write_text(path, json.dumps(self._stored(), allow_nan=False) + "\n", overwrite)
 

@@ -40,6 +40,11 @@ def simulate(
     -------
     DataFrame
         A copy of the sensors with the column ``reading`` (or the model's own name for it).
+
+    Examples
+    --------
+    >>> list(pf.simulate(model, sensors, at={"peak": 8, "xc": 3, "yc": 5}, seed=0))
+    ['x', 'y', 'reading']
     """
     if isinstance(model, Fit):
         problem = model._problem

@@ -93,6 +93,12 @@ def sample(
     ------
     PfieldError
         If the posterior is improper.
+
+    Examples
+    --------
+    >>> posterior = pf.sample(model, readings, seed=0)
+    >>> posterior.posterior["xc"].shape
+    (4, 1000)
     """
     plan = Plan(draws, tune, chains, sampler, target_accept, cores, bool(progressbar), seed)
     sensors = model._sensors if isinstance(model, Fit) and data is None else None

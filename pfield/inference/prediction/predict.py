@@ -10,7 +10,7 @@ from scipy.special import ndtri, stdtr
 
 from pfield.chain.stage import is_number
 from pfield.engine.batch import far_from_optimum
-from pfield.engine.problem.plane import plane_slice, sensor_region
+from pfield.engine.problem.plane import plane_slice, sensor_region, slice_values
 from pfield.engine.problem.points import Points, check_pointwise
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, PfieldWarning, check_count, check_probability
@@ -19,7 +19,6 @@ from pfield.inference.posterior.checks import parameter_draws, recorded_warnings
 from pfield.inference.posterior.provenance import problem_behind
 from pfield.inference.prediction.kriging import kriged
 from pfield.model.data.columns import as_frame
-from pfield.model.data.format import numbers_by_name
 from pfield.model.declaration.scenario import as_region
 from pfield.progress import progress_bar
 
@@ -60,7 +59,7 @@ def predict(
         That of the interval.
     threshold : float, optional
         Adds the column ``exceedance``: the probability that the field is above this.
-    at : mapping of str to float, optional
+    at : mapping of str to float or str, optional
         Values for further columns, the same at every point, such as ``{"time": 30}``.
     region : ((float, float), (float, float)), optional
         The grid's ranges of x and y; by default around the sensors.
@@ -98,7 +97,7 @@ def predict(
             .assign(**plane_slice(problem, at))
         )
     elif at is not None:
-        points = as_frame(points).assign(**numbers_by_name(at, "at"))
+        points = as_frame(points).assign(**slice_values(problem, at))
     places = Points(problem, points)
     check_count("the number of points", len(places.labels), 1, MAX_POINTS)
     with progress_bar("Predicting"), far_from_optimum():

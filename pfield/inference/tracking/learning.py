@@ -70,7 +70,7 @@ class Learner:
                 run = self._best_scale(run, index, 1.7 if number else 3.0)
             theta, shift = self._constants(run)
             settings = Settings(theta, run.settings.scales, self._temperature(theta, run))
-            if number > 1:  # the estimate is noisy, and overshoots
+            if number > 3:  # the estimate is noisy, and overshoots
                 settings = replace(
                     settings, temperature=np.sqrt(settings.temperature * before.temperature)
                 )
@@ -175,13 +175,13 @@ class Learner:
         own[self.log.wild_rows(run.clouds)] = 0
         own = own[order]
 
-        # Errors count as far as the smoother pools them.
+        # Errors count as far as the smoother pools them: by (1 + u) exp(-u), at u memories apart.
         gaps = np.diff(np.repeat(self.log.times, self.log.counts)[order], prepend=-np.inf)
         is_same = np.diff(unit[order], prepend=-1) == 0
-        decay = np.exp(-np.where(is_same, gaps, np.inf) / (2 * _memory(paths, self.log.times)))
-        earlier, squares = _decayed(own, decay), (own**2).mean()
-        lagged = 2 * (own * earlier).mean()
-        noise = 2 * np.sqrt((own**2 * _decayed(own**2, decay**2)).mean() / len(own))
+        decay = np.exp(-np.where(is_same, gaps, np.inf) / _memory(paths, self.log.times))
+        earlier = 5.5 * _decayed(own, decay**0.9) - 4.5 * _decayed(own, decay**1.1)
+        squares, lagged = (own**2).mean(), 2 * (own * earlier).mean()
+        noise = 2 * np.sqrt((own**2 * _decayed(own**2, decay**0.8)).mean() / len(own))
         excess = (squares - 1) / max((own**2).std() / np.sqrt(len(own)), 1e-9)
         if self.problem.has_shared_errors:  # the likelihood has their variance already
             return max(1 + lagged / squares, self._least_temperature)

@@ -1,7 +1,7 @@
 """Backward sampling of paths, with Metropolis steps in place of a sum (Bunch and Godsill, 2013).
 
-Under constant velocity a state all but fixes its parent, so such paths merge. Wherever the filter
-is as good as normal, they take Rauch, Tung and Striebel's backward step instead.
+Under constant velocity a state all but fixes its parent, so such paths merge. There the filter is
+taken as a mixture of normal kernels, each with Rauch, Tung and Striebel's backward step.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,8 @@ from pfield.inference.tracking.particle_filter import Cloud, moments
 _OFFERS, _MOST_OFFERS, _LEAST_SHARE = 1, 40, 0.05
 # The skewness and excess kurtosis of a cloud that counts as normal, beyond sampling error.
 _SKEWNESS, _KURTOSIS = 0.4, 0.8
+# In any other cloud, each kernel has this share of the variance.
+_BANDWIDTH = 0.15
 
 
 def backward_paths(
@@ -25,18 +27,17 @@ def backward_paths(
     """The paths shaped (step, entry, path), and their effective number at each step."""
     rng, (size, count) = np.random.default_rng([seed, 1]), clouds[0].states.shape
     paths, effective = np.empty((len(clouds), size, count)), np.full(len(clouds), float(count))
-    chosen: np.ndarray | None = None
+    chosen = np.arange(count)
     for step, cloud in reversed(list(enumerate(clouds))):
         later = clouds[step + 1] if step + 1 < len(clouds) else None
         if later is None or later.restart:
             chosen = resampled(cloud.weights, rng)
         else:
             move = dynamics.matrices(times[step + 1] - times[step])
-            if dynamics.inertial and (normal := _as_normal(cloud)) is not None:
-                paths[step], chosen = _normal_step(*normal, *move, paths[step + 1], rng), None
-                dynamics.reflect(paths[step])
+            if dynamics.inertial:
+                paths[step] = dynamics.reflect(_kernel_step(cloud, *move, paths[step + 1], rng))
                 continue
-            parents = None if chosen is None or later.parents is None else later.parents[chosen]
+            parents = None if later.parents is None else later.parents[chosen]
             chosen = _parents(cloud, *move, paths[step + 1], parents, rng)
         paths[step] = cloud.states.take(chosen, axis=1)
         effective[step] = _effective(chosen)
@@ -78,26 +79,31 @@ def _parents(
     return parents
 
 
-def _as_normal(cloud: Cloud) -> tuple[np.ndarray, np.ndarray] | None:
-    """The mean and the covariance, if they describe the cloud."""
-    mean, covariance = moments(cloud.states, weights := cloud.weights)
-    white = np.linalg.inv(np.linalg.cholesky(covariance)) @ (cloud.states - mean[:, None])
+def _is_normal(centred: np.ndarray, weights: np.ndarray, root: np.ndarray) -> bool:
+    white = np.linalg.inv(root) @ centred
     squares, error = white**2 * weights, 3 * np.sqrt(weights @ weights)
     is_even = np.abs(squares @ white.T).max() < _SKEWNESS + 6**0.5 * error
     is_light = np.abs((squares * white**2).sum(axis=1) - 3).max() < _KURTOSIS + 24**0.5 * error
-    return (mean, covariance) if is_even and is_light else None
+    return bool(is_even and is_light)
 
 
-def _normal_step(
-    mean: np.ndarray,
-    covariance: np.ndarray,
+def _kernel_step(
+    cloud: Cloud,
     transition: np.ndarray,
     root: np.ndarray,
     later: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """A draw of the filter, corrected by how far its own move would miss (Matheron's rule)."""
-    ahead = transition @ covariance
-    gain = np.linalg.solve(ahead @ transition.T + root @ root.T, ahead).T
-    own = mean[:, None] + np.linalg.cholesky(covariance) @ rng.standard_normal(later.shape)
-    return own + gain @ (later - transition @ own - root @ rng.standard_normal(later.shape))
+    """A draw of a kernel, corrected by how far its own move would miss (Matheron's rule)."""
+    mean, covariance = moments(cloud.states, cloud.weights)
+    centres, kernel = mean[:, None], np.linalg.cholesky(covariance)
+    share = 1.0 if _is_normal(cloud.states - centres, cloud.weights, kernel) else _BANDWIDTH
+    ahead = share * transition @ covariance
+    spread = ahead @ transition.T + root @ root.T
+    if share < 1:
+        cloud = cloud._replace(states=centres + np.sqrt(1 - share) * (cloud.states - centres))
+        chosen = _parents(cloud, transition, np.linalg.cholesky(spread), later, None, rng)
+        centres = cloud.states.take(chosen, axis=1)
+    own = centres + np.sqrt(share) * kernel @ rng.standard_normal(later.shape)
+    miss = later - transition @ own - root @ rng.standard_normal(later.shape)
+    return own + np.linalg.solve(spread, ahead).T @ miss

@@ -22,6 +22,11 @@ class Mode:
     ----------
     estimates : dict of str to float
     loglik : float
+
+    Examples
+    --------
+    >>> fit.modes[0].loglik == fit.loglik
+    True
     """
 
     estimates: dict[str, float]

@@ -35,6 +35,11 @@ class Sources:
     each : sequence of str, optional
         The parameters that every source has for itself. By default the strength and position of
         a built-in field, and every free parameter of any other.
+
+    Examples
+    --------
+    >>> list(model.replace(field=pf.Sources(model.field, 2)).free)
+    ['peak_1', 'xc_1', 'yc_1', 'peak_2', 'xc_2', 'yc_2']
     """
 
     field: str | Callable[..., Tensor]

@@ -79,6 +79,11 @@ class Free:
     per : str, optional
         A column of labels, such as ``"sensor"``. The parameter then has one value for each label,
         named like ``background[A]``. All have the same bounds and prior.
+
+    Examples
+    --------
+    >>> angle = pf.Free(0, 360, periodic=True)
+    >>> strength = pf.Free(0, 20, prior=pm.HalfNormal.dist(10))
     """
 
     lower: float | None = None
@@ -178,7 +183,7 @@ def register(name: str, free: Free) -> Tensor:
     model, dim = pm.modelcontext(None), f"{name}_{free.per}"
     model.add_coord(dim, free._labels)
     each, transform = change_dist_size(one, (len(free._labels),)), scratch.rvs_to_transforms[one]
-    return model.register_rv(each, name, dims=dim, default_transform=transform)
+    return model.register_rv(each, name, dims=(dim,), default_transform=transform)
 
 
 def entry_names(name: str, free: Free) -> list[str]:

@@ -32,6 +32,12 @@ class Scenario:
         A value for each free parameter.
     region : ((float, float), (float, float))
         The ranges of x and y in which the sensors lie.
+
+    Examples
+    --------
+    >>> scenario = pf.Scenario({"peak": 8, "xc": 4, "yc": 4}, region=[[0, 8], [0, 8]])
+    >>> len(pf.simulate(model.replace(scenario=scenario), sensors, seed=0))
+    40
     """
 
     truth: Mapping[str, float]

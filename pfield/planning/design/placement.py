@@ -48,6 +48,12 @@ class Placement(Displayed):
         the ``excess`` of that error over the design's, and the share of ``ambiguous`` fits.
     warnings : list of Notice
         ``bound_not_reached`` or ``no_gain``, if the simulation speaks against the design.
+
+    Examples
+    --------
+    >>> design = pf.place_sensors(pf.load_model("bell"), 6, trials=20)
+    >>> len(design.sensors)
+    6
     """
 
     sensors: pd.DataFrame
@@ -117,6 +123,12 @@ def place_sensors(
     Returns
     -------
     Placement
+
+    Examples
+    --------
+    >>> design = pf.place_sensors(pf.load_model("bell"), 6, trials=20)
+    >>> list(design.sensors)
+    ['x', 'y']
     """
     check_count("count", count, 1, MAX_COUNT)
     check_count("trials", trials, 10, 10**6)

@@ -46,6 +46,10 @@ def size_network(
     -------
     Placement
         With one sensor fewer, the same search misses the target.
+
+    Examples
+    --------
+    >>> design = pf.size_network(pf.load_model("bell"), error=0.5, trials=20)
     """
     if not is_number(error) or not 0 < error < np.inf:
         raise PfieldError(f"error must be a positive distance, not {error!r}.")
@@ -113,6 +117,12 @@ def trade_bits(
     DataFrame
         Indexed by bits: ``sensors``, the mean ``bound``, the ``simulated`` mean squared location
         error with its ``mc_error``, the share of ``ambiguous`` fits, and the designed ``model``.
+
+    Examples
+    --------
+    >>> table = pf.trade_bits(pf.load_model("bell"), 24, bits=(2, 3), trials=20)
+    >>> len(table)
+    2
     """
     check_count("trials", trials, 10, 10**6)
     for each in bits:

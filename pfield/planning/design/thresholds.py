@@ -46,6 +46,11 @@ class QuantizerDesign(Displayed):
     table : DataFrame
         As for `Placement`: the design beside evenly spaced thresholds and the declared quantizer.
     warnings : list of Notice
+
+    Examples
+    --------
+    >>> design = pf.design_quantizer(pf.load_model("bell"), sensors, levels=4, trials=20)
+    >>> design.save("designed.toml")
     """
 
     quantizer: Table
@@ -152,6 +157,12 @@ def design_quantizer(
     Returns
     -------
     QuantizerDesign
+
+    Examples
+    --------
+    >>> design = pf.design_quantizer(pf.load_model("bell"), sensors, levels=4, trials=20)
+    >>> len(design.quantizer.thresholds)
+    3
     """
     check_count("trials", trials, 10, 10**6)
     goal, seed = goal_of(model, at, criterion, None), as_seed(seed)

@@ -27,6 +27,13 @@ class StudyResult(Displayed):
         field, ``converged`` and the codes of the ``warnings``.
     settings : list of str
         The columns that tell cells apart.
+
+    Examples
+    --------
+    >>> study = pf.Study(pf.load_model("bell"), networks=8, sweep={"sensors": [20, 40]})
+    >>> result = pf.run_study(study, workers=1, progressbar=False)
+    >>> len(result.runs)
+    16
     """
 
     runs: pd.DataFrame

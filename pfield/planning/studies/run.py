@@ -45,6 +45,13 @@ def run_study(
     Returns
     -------
     StudyResult
+
+    Examples
+    --------
+    >>> study = pf.Study(pf.load_model("bell"), networks=8, sweep={"sensors": [20, 40]})
+    >>> result = pf.run_study(study, workers=1, progressbar=False)
+    >>> len(result.table.query("measure == 'mean_se'"))
+    2
     """
     if not isinstance(study, Study):
         raise PfieldError(f"study must be a pf.Study, not {study!r:.60}. See pf.load_study.")

@@ -72,6 +72,10 @@ class Study:
     outliers : sequence of float
         The thresholds τ of P[squared location error > τ].
     seed : int
+
+    Examples
+    --------
+    >>> study = pf.Study(pf.load_model("bell"), networks=100, sweep={"sensors": [10, 20, 40]})
     """
 
     model: Model | Mapping[str, Model]

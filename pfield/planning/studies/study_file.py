@@ -39,6 +39,10 @@ def load_study(
     Returns
     -------
     Study
+
+    Examples
+    --------
+    >>> study = pf.load_study("paper", quick=True)
     """
     path = locate(path_or_name, "study", shipped_files("studies"))
     document = read_toml(path)

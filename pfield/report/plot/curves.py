@@ -34,6 +34,10 @@ def iterates(fit: Fit, names: str | Sequence[str] | None = None, ax: Axes | None
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> ax = pf.plot.iterates(fit)
     """
     names = [names] if isinstance(names, str) else list(names or fit.estimates)
     for name in names:
@@ -86,6 +90,10 @@ def profile(curve: Profile, probability: float = 0.95, ax: Axes | None = None) -
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> ax = pf.plot.profile(pf.profile(fit, "xc"))
     """
     cutoffs = curve._cutoffs(probability)
     ax, depth = style.axes(ax), max(6.0, 1.5 * max(cutoffs))
@@ -124,6 +132,10 @@ def comparison(
     -------
     Axes
         Each curve is scaled to unit area over the range shown.
+
+    Examples
+    --------
+    >>> ax = pf.plot.comparison(fit, pf.sample(fit, seed=0), "xc")
     """
     fit, draws = subject_of(fit, None).fit, scalar_draws(posterior)
     check_choice("parameter", name, [known for known in fit.estimates if known in draws])
@@ -169,6 +181,10 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> ax = pf.plot.residuals(fit)
     """
     ax, level, residual = style.axes(ax), fit.fitted.to_numpy(), fit.residuals.to_numpy()
     ax.axhspan(-1.96, 1.96, color=style.MUTED, alpha=0.15, linewidth=0, label="95% should lie here")

@@ -26,6 +26,11 @@ def placement(design: Placement, ax: Axes | None = None) -> Axes:
     -------
     Axes
         Where several sensors share a spot, their number stands beside it.
+
+    Examples
+    --------
+    >>> design = pf.place_sensors(pf.load_model("bell"), 6, trials=20)
+    >>> ax = pf.plot.placement(design)
     """
     ax, model = style.map_axes(ax), design._goal.model
     sources = pd.DataFrame(design._sources[:1000], columns=list(model.free))
@@ -74,6 +79,11 @@ def thresholds(design: QuantizerDesign, ax: Axes | None = None) -> Axes:
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> design = pf.design_quantizer(pf.load_model("bell"), sensors, levels=4, trials=20)
+    >>> ax = pf.plot.thresholds(design)
     """
     ax, search, designed = style.axes(ax), design._search, design.quantizer
     ends = [*np.quantile(search.latent, [0.002, 0.998]), *designed.thresholds]
@@ -113,6 +123,11 @@ def trade(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> table = pf.trade_bits(pf.load_model("bell"), 24, bits=(2, 3), trials=20)
+    >>> ax = pf.plot.trade(table)
     """
     ax = style.axes(ax)
     look: dict[str, Any] = {

@@ -83,6 +83,10 @@ def field(
     -------
     Axes
         Each sensor has the colour of its reading nearest to `at`, in the units of the field.
+
+    Examples
+    --------
+    >>> ax = pf.plot.field(fit, truth={"xc": 3, "yc": 5})
     """
     problem, ax = fit._problem, style.map_axes(ax)
     modes, true = _positions(problem, fit._mode_vectors), _true_position(problem, truth)
@@ -123,8 +127,10 @@ def field(
     return ax
 
 
-def slice_title(at: dict[str, float]) -> str:
-    values = ", ".join(f"{name} = {value:.10g}" for name, value in at.items())
+def slice_title(at: dict[str, Any]) -> str:
+    values = ", ".join(
+        f"{name} = {value:{'' if isinstance(value, str) else '.10g'}}" for name, value in at.items()
+    )
     return f" at {values}".replace("$", r"\$") * bool(at)
 
 
@@ -157,6 +163,10 @@ def field_error(fit: Fit, truth: Any = None, region: Any = None, ax: Axes | None
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> ax = pf.plot.field_error(fit, truth={"peak": 8, "xc": 3, "yc": 5})
     """
     problem, ax = fit._problem, style.map_axes(ax)
     true = problem.vector(values_or_truth(fit.model, truth), "truth")
@@ -188,6 +198,10 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> ax = pf.plot.surface(fit)
     """
     found = fit if isinstance(fit, ConfidenceRegion) else confidence_region(fit)
     problem, (x, y, heights) = found._search.objective.problem, _surface_arrays(found)
@@ -235,6 +249,10 @@ def bound_map(information: Fisher, region: Any = None, ax: Axes | None = None) -
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> ax = pf.plot.bound_map(pf.fisher(fit))
     """
     table = information.location_map(region, 81)
     x, y, error = table.columns.to_numpy(), table.index.to_numpy(), table.to_numpy()

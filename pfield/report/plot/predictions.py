@@ -49,6 +49,10 @@ def uncertainty(result: Any, at: Any = None, region: Any = None, ax: Axes | None
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> ax = pf.plot.uncertainty(fit)
     """
     return _draw(result, None, at, region, ax, "Uncertainty of the field")
 
@@ -68,5 +72,9 @@ def exceedance(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> ax = pf.plot.exceedance(fit, threshold=5)
     """
     return _draw(result, threshold, at, region, ax, f"Where the field is above {threshold}")

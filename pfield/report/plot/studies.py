@@ -113,6 +113,12 @@ def study(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> study = pf.Study(pf.load_model("bell"), networks=8, sweep={"sensors": [20, 40]})
+    >>> result = pf.run_study(study, workers=1, progressbar=False)
+    >>> ax = pf.plot.study(result, "median_se")
     """
     check_choice("measure", measure, result.table["measure"].unique())
     check_choice("setting", x, result.settings)
@@ -178,6 +184,12 @@ def boxes(
     -------
     Axes
         StandardErrors beyond the top of the axes, infinite ones too, are drawn on it.
+
+    Examples
+    --------
+    >>> study = pf.Study(pf.load_model("bell"), networks=8, sweep={"sensors": [20, 40]})
+    >>> result = pf.run_study(study, workers=1, progressbar=False)
+    >>> ax = pf.plot.boxes(result)
     """
     check_choice("column", column, result.runs.columns)
     check_choice("setting", x, result.settings)
@@ -228,6 +240,12 @@ def outliers(
     Returns
     -------
     Axes
+
+    Examples
+    --------
+    >>> study = pf.Study(pf.load_model("bell"), networks=8, sweep={"sensors": [20, 40]})
+    >>> result = pf.run_study(study, workers=1, progressbar=False)
+    >>> ax = pf.plot.outliers(result)
     """
     check_choice("column", "squared_error", result.runs.columns)
     ax, runs = style.axes(ax), chosen(result.runs, where)

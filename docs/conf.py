@@ -1,0 +1,41 @@
+"""Sphinx reads from the project's root, so that the pages' links also work as plain Markdown."""
+
+from pathlib import Path
+
+import pfield
+
+project, release, copyright = "pfield", pfield.__version__, "the pfield developers"
+root_doc = "docs/index"
+include_patterns = ["README.md", "docs/**", "notebooks/*.ipynb"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+
+myst_enable_extensions = ["dollarmath", "html_image"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+default_role = "py:obj"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+
+html_theme = "pydata_sphinx_theme"
+html_title = "pfield"
+html_theme_options = {"header_links_before_dropdown": 6}
+html_show_sourcelink = False
+
+
+def _public_signature(app, what, name, obj, options, signature, returns):
+    """Leave out the private fields of a dataclass, which come last."""
+    if signature and ", _" in signature:
+        return signature.partition(", _")[0] + ")", returns
+    return None
+
+
+def _front_door(app, error):
+    page = '<meta http-equiv="refresh" content="0; url=docs/index.html">'
+    (Path(app.outdir) / "index.html").write_text(page)
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", _public_signature)
+    app.connect("build-finished", _front_door)
