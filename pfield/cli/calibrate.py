@@ -1,12 +1,11 @@
 """`pfield calibrate` and `pfield validate`."""
 
-from pathlib import Path
 from typing import Annotated, Literal
 
 from typer import Argument, Option
 
 from pfield.cli import inputs
-from pfield.cli.output import check_picture, save_picture, say, show_result
+from pfield.cli.output import check_outputs, save_picture, say, show_result
 from pfield.writing import check_target, write_text
 
 Truth = Annotated[str, Argument(help="A row for each event, with its known xc, yc ...")]
@@ -73,7 +72,7 @@ def validate(
     seed: inputs.Seed = 0,
     as_json: inputs.Json = False,
     output: inputs.Output = None,
-    picture: Annotated[Path | None, Option(help="The reliability plot to write.")] = None,
+    picture: inputs.Picture = None,
     overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
     *,
@@ -91,10 +90,7 @@ def validate(
     import pfield as pf
     from pfield.files.tables import as_csv
 
-    if output is not None:
-        check_target(output, overwrite)
-    if picture is not None:
-        check_picture(picture, overwrite)
+    check_outputs(output, picture, overwrite)
     declared, names = inputs.model_from(model, changes), _names(per_event) or None
     known = inputs.truth_from(truth, declared, by, form)
     with inputs.table_from(data, declared, by, form) as table:

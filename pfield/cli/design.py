@@ -7,10 +7,9 @@ import typer
 from typer import Option
 
 from pfield.cli import inputs
-from pfield.cli.output import check_picture, save_picture, say, show, show_json, show_result
+from pfield.cli.output import check_outputs, save_picture, say, show, show_json, show_result
 from pfield.display import View, json_ready, to_precision
 from pfield.errors import PfieldError
-from pfield.writing import check_target
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -30,7 +29,6 @@ At = Annotated[
 ]
 Criterion = Annotated[str | None, Option(help="location, determinant, worst, or parameters.")]
 Trials = Annotated[int, Option(help="Fresh sources in the check by simulation.")]
-Picture = Annotated[Path | None, Option(help="A picture to write.")]
 
 
 def _range(text: Any) -> Any:
@@ -48,10 +46,7 @@ def _shared(region: str | None, at: list[str] | None) -> dict[str, Any]:
 
 
 def _check_outputs(output: Path | None, picture: Path | None, overwrite: bool) -> None:
-    if output is not None:
-        check_target(output, overwrite)
-    if picture is not None:
-        check_picture(picture, overwrite)
+    check_outputs(output, picture, overwrite)
     say("Designing, and checking by simulation ...")
 
 
@@ -73,6 +68,7 @@ def _deliver(
 
 
 @app.command()
+@inputs.with_table_options
 def sensors(
     model: inputs.ModelName,
     count: Annotated[int, Option(help="The number of new sensors.")],
@@ -88,9 +84,11 @@ def sensors(
     seed: inputs.Seed = 0,
     as_json: inputs.Json = False,
     output: inputs.Output = None,
-    picture: Picture = None,
+    picture: inputs.Picture = None,
     overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
+    *,
+    form: inputs.TableForm,
 ) -> None:
     """Where do the sensors go?"""
     import pfield as pf
@@ -101,7 +99,7 @@ def sensors(
         name: path and pf.read_data(path) for name, path in [("sites", sites), ("keep", keep)]
     }
     if around is not None:
-        with inputs.table_from(around, subject, None, {}) as table:
+        with inputs.table_from(around, subject, None, form) as table:
             subject = pf.fit(subject, table)
     _check_outputs(output, picture, overwrite)
     chosen = criterion and criterion.split(",")
@@ -112,6 +110,7 @@ def sensors(
 
 
 @app.command()
+@inputs.with_table_options
 def thresholds(
     model: inputs.ModelName,
     data: inputs.DataPath,
@@ -125,15 +124,17 @@ def thresholds(
     seed: inputs.Seed = 0,
     as_json: inputs.Json = False,
     output: inputs.Output = None,
-    picture: Picture = None,
+    picture: inputs.Picture = None,
     overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
+    *,
+    form: inputs.TableForm,
 ) -> None:
     """Where do the thresholds go? --output writes the model file."""
     import pfield as pf
 
     declared, values = inputs.model_from(model, changes), _shared(None, at)["at"]
-    with inputs.table_from(data, declared, None, {}) as table:
+    with inputs.table_from(data, declared, None, form) as table:
         _check_outputs(output, picture, overwrite)
         chosen = criterion and criterion.split(",")
         result = pf.design_quantizer(
@@ -153,7 +154,7 @@ def size(
     seed: inputs.Seed = 0,
     as_json: inputs.Json = False,
     output: inputs.Output = None,
-    picture: Picture = None,
+    picture: inputs.Picture = None,
     overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
 ) -> None:
@@ -176,7 +177,7 @@ def bits(
     seed: inputs.Seed = 0,
     as_json: inputs.Json = False,
     output: inputs.Output = None,
-    picture: Picture = None,
+    picture: inputs.Picture = None,
     overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
 ) -> None:

@@ -34,6 +34,7 @@ By = Annotated[str | None, Option(metavar="COLUMN", help="Treat each event on it
 Json = Annotated[bool, Option("--json", help="Print one JSON object a line.")]
 Seed = Annotated[int, Option(min=0, help="The seed of the random numbers.")]
 Output = Annotated[Path | None, Option("--output", "-o", help="The file to write.")]
+Picture = Annotated[Path | None, Option(help="A picture to write: PNG, SVG or PDF.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 Workers = Annotated[int | None, Option(help="The number of cores to use. By default all.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]

@@ -57,6 +57,13 @@ def check_picture(path: Path, overwrite: bool) -> None:
     check_target(path, overwrite)
 
 
+def check_outputs(output: Path | None, picture: Path | None, overwrite: bool) -> None:
+    if output is not None:
+        check_target(output, overwrite)
+    if picture is not None:
+        check_picture(picture, overwrite)
+
+
 def save_picture(draw: Callable[[Any], object], path: Path, overwrite: bool) -> None:
     """`draw` gets the axes."""
     from matplotlib.figure import Figure

@@ -1,15 +1,14 @@
 """`pfield track`."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
 from pfield.cli import inputs
-from pfield.cli.output import check_picture, save_picture, show, show_json, warn
+from pfield.cli.output import check_outputs, save_picture, show, show_json, warn
 from pfield.errors import PfieldError
-from pfield.writing import check_target, write_text
+from pfield.writing import write_text
 
 
 def track(
@@ -26,7 +25,7 @@ def track(
     as_json: inputs.Json = False,
     seed: inputs.Seed = 0,
     output: inputs.Output = None,
-    picture: Annotated[Path | None, Option(help="The picture of the path to write.")] = None,
+    picture: inputs.Picture = None,
     overwrite: inputs.Overwrite = False,
     changes: inputs.Changes = None,
     *,
@@ -50,10 +49,7 @@ def track(
     is_csv = output is not None and output.suffix.lower() == ".csv"
     if by is not None and (picture is not None or (output is not None and not is_csv)):
         raise PfieldError("a picture or a JSON file holds one track. With --by, save as .csv.")
-    if output is not None:
-        check_target(output, overwrite)
-    if picture is not None:
-        check_picture(picture, overwrite)
+    check_outputs(output, picture, overwrite)
     drifts = dict.fromkeys(name for name in drift or [] if "=" not in name)
     drifts |= inputs.assignments([text for text in drift or [] if "=" in text], "--drift")
     declared, moves, paths = inputs.model_from(model, changes), pf.Motion(motion, scale, drifts), []

@@ -86,7 +86,10 @@ class Identifiability(Displayed):
         table = [["parameter", "at", "Cramér-Rao error", "status", "cause"]]
         for name, error in self._errors.items():
             shown = to_precision(error, error) if self.status[name] != "undetermined" else "-"
-            at, cause = to_precision(self.at[name]), self.causes.get(name, "-")
+            at, cause = (
+                to_precision(self.at[name], error if self.status[name] == "determined" else np.nan),
+                self.causes.get(name, "-"),
+            )
             table.append([name, at, shown, self.status[name], cause])
         return View(title, table, warnings=self.warnings)
 

@@ -168,7 +168,7 @@ def _uncommented(cells: list[str]) -> list[str]:
 def _is_units(cells: list[str], others: list[list[str]]) -> bool:
     """Words in two or more columns of numbers, and no number anywhere."""
     worded = [place for place, cell in enumerate(cells) if cell.lower() not in MISSING_WORDS]
-    numeric = [place for place in worded if all(looks_numeric(row[place]) for row in others[:5])]
+    numeric = [place for place in worded if all(_is_value(row[place]) for row in others[:5])]
     return len(numeric) > 1 and not any(map(_is_value, cells))
 
 

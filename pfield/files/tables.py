@@ -88,7 +88,7 @@ def read_data(
 
     Examples
     --------
-    >>> _ = open("log.csv", "w").write("time,A,B\\n0,1.5,<0.1\\n")
+    >>> pd.DataFrame({"time": [0], "A": [1.5], "B": ["<0.1"]}).to_csv("log.csv", index=False)
     >>> pf.read_data("log.csv", sensors={"sensor": ["A", "B"], "x": [0, 5], "y": [0, 2]})
        time sensor reading  x  y
     0     0      A     1.5  0  0

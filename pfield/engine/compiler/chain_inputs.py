@@ -233,7 +233,7 @@ class _PyTensorInputs:
         self._shape = shape
 
     def moved(self, rows: np.ndarray, columns: Data) -> ChainInputs:
-        data = {v: values[rows] for v, values in self._data.items()} | columns
+        data = {v: values[rows] for v, values in self._data.items()} | dict(columns)
         return _PyTensorInputs(self._function, self._graph, data, rows.shape)
 
     def _members(self, theta: np.ndarray, spans: Spans) -> list[tuple[np.ndarray, Data, tuple]]:

@@ -67,7 +67,9 @@ class PathInputs:
 
     def moved(self, rows: np.ndarray, columns: Data) -> ChainInputs:
         data, lengths = ({v: a[rows] for v, a in own.items()} for own in (self.data, self.lengths))
-        return PathInputs(self.at_middles.moved(rows, columns), self.chain, data | columns, lengths)
+        return PathInputs(
+            self.at_middles.moved(rows, columns), self.chain, {**data, **columns}, lengths
+        )
 
     def _adapted(self, theta: np.ndarray, spans: Spans) -> tuple[np.ndarray, ...]:
         """The means, and then each node's position, place along the path and weight."""

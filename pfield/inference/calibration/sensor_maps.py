@@ -73,7 +73,8 @@ def with_maps(
     gains = plain - errors
     if not gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains)):
         return effects, 1.0
-    mapped = replace(effects, knots=knots.tolist(), length=float(length), maps=maps)
+    listed = {name: own.tolist() for name, own in maps.items()}
+    mapped = replace(effects, knots=knots.tolist(), length=float(length), maps=listed)
     return mapped, float(np.sqrt(errors.sum() / plain.sum()))
 
 

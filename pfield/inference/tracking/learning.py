@@ -67,7 +67,7 @@ class Learner:
             before = settings
             run = Run(self, settings, learning)
             for index in unknown if number < _MOST_ROUNDS // 2 else ():
-                run = self._best_scale(run, index, 1.7 if number else 3.0)
+                run = self._best_scale(run, int(index), 1.7 if number else 3.0)
             theta, shift = self._constants(run)
             settings = Settings(theta, run.settings.scales, self._temperature(theta, run))
             if number > 3:  # the estimate is noisy, and overshoots

@@ -204,7 +204,7 @@ class ParticleFilter:
         steps, evidences, wild = zip(*self._recent, strict=True)
         # One wild reading is no sign of a jump.
         staying = sum(evidences) - _WILD * max(sum(wild) - 1, 0)
-        found = self._anew(lambda states: sum(own.loglik(states).sum(axis=1) for own in steps))
+        found = self._anew(lambda states: np.hstack([own.loglik(states) for own in steps]).sum(1))
         excess, self._alarm = self._alarm / sum(len(own.best) for own in steps), 0.0
         self._recent.clear()
         if found is not None and found[1] + _LOG_JUMP_CHANCE > staying:

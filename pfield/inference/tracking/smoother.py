@@ -49,7 +49,7 @@ def backward_paths(
 
 def _effective(chosen: np.ndarray) -> float:
     counts = np.bincount(chosen)
-    return len(chosen) ** 2 / (counts @ counts)
+    return len(chosen) ** 2 / float(counts @ counts)
 
 
 def _parents(

@@ -28,8 +28,9 @@ NOT_DETECTED = r"(?:n\.?d\.?|b\.?d\.?l\.?|non-?detect|not detected|<\s*(?:lod|lo
 _BEYOND = re.compile(rf"(?:{NOT_DETECTED}\s*)?\(?\s*([<>]=?)\s*({_NUMBER})\s*\)?")
 _WITH_LIMIT = re.compile(rf"{NOT_DETECTED}\s*\(\s*({_NUMBER})\s*\)|({_NUMBER}) u")
 _BETWEEN = re.compile(rf"[\[(]?({_NUMBER})\s*(?:\.\.+|-|to|or|[,;] )\s*({_NUMBER})[\])]?")
-_SIGNS = str.maketrans({"≤": "<=", "≦": "<=", "≥": ">=", "≧": ">=", "＜": "<", "＞": ">"})
-_SIGNS |= str.maketrans("−–—", "---")
+_SIGNS = str.maketrans(
+    {"≤": "<=", "≦": "<=", "≥": ">=", "≧": ">=", "＜": "<", "＞": ">"} | dict.fromkeys("−–—", "-")
+)
 _ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
 _FELT = {"f": ">=2", "felt": ">=2", "nf": "1", "not felt": "1"}
 # An end moves by this share of itself, so that a level at it is in or out despite rounding.

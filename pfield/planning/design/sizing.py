@@ -49,7 +49,8 @@ def size_network(
 
     Examples
     --------
-    >>> design = pf.size_network(pf.load_model("bell"), error=0.5, trials=20)
+    >>> at = {"peak": 8, "xc": 4, "yc": 4}
+    >>> design = pf.size_network(model, 0.3, [[0, 8], [0, 8]], at=at, layout="grid", trials=50)
     """
     if not is_number(error) or not 0 < error < np.inf:
         raise PfieldError(f"error must be a positive distance, not {error!r}.")

@@ -60,7 +60,8 @@ def mark(ax: Axes, points: np.ndarray, kind: str) -> None:
     }
     if len(points):
         # The truth is a thin cross on top, so that neither hides the other.
-        look = {} if kind == "truth" else {"edgecolors": "white", "linewidths": 0.7, "zorder": 5}
+        edge: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.7, "zorder": 5}
+        look = {} if kind == "truth" else edge
         ax.scatter(points[:, 0], points[:, 1], label=kind, **(styles[kind] | look))
 
 

@@ -46,7 +46,7 @@ def track(result: Track, truth: Any = None, ax: Axes | None = None) -> Axes:
         ax.plot(result.filtered[x], result.filtered[y], color=ESTIMATE, lw=0.6, label="filtered")
         if truth is not None:
             ax.plot(truth[x], truth[y], color=TRUTH, ls="--", lw=1, zorder=4, label="truth")
-        look = {"color": POSTERIOR, "alpha": 0.15, "lw": 0, "label": "95% region"}
+        look: dict[str, Any] = {"color": POSTERIOR, "alpha": 0.15, "lw": 0, "label": "95% region"}
         if not pairs:
             ax.fill_between(
                 path[x], *(path[y] + z * path[f"{y}_sd"] for z in (-1.96, 1.96)), **look
@@ -60,8 +60,15 @@ def track(result: Track, truth: Any = None, ax: Axes | None = None) -> Axes:
         ].iterrows():
             lag = np.arccos(np.clip(at[f"{x}_{y}_correlation"], -1, 1))
             edge = [at[n] + reach * at[f"{n}_sd"] * np.cos(turn + s) for n, s in [(x, 0), (y, lag)]]
-            ax.add_patch(Polygon(np.transpose(edge), **look))  # type: ignore[arg-type]
+            ax.add_patch(Polygon(np.transpose(edge), **look))
     if pairs and np.shape(result._places)[1:] == (2,):
-        ax.scatter(*result._places.T, marker="^", color=MUTED, s=25, label="sensor")
+        ax.scatter(
+            result._places[:, 0],
+            result._places[:, 1],
+            marker="^",
+            color=MUTED,
+            s=25,
+            label="sensor",
+        )
     legend_below(ax, 3)
     return ax
