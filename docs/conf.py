@@ -22,6 +22,7 @@ html_theme = "pydata_sphinx_theme"
 html_title = "pfield"
 html_theme_options = {"header_links_before_dropdown": 6}
 html_show_sourcelink = False
+html_sidebars = {page: [] for page in ("README", "docs/index", "docs/tutorial")}
 
 
 def _public_signature(app, what, name, obj, options, signature, returns):
@@ -31,6 +32,18 @@ def _public_signature(app, what, name, obj, options, signature, returns):
     return None
 
 
+def _is_internal(app, what, name, obj, skip, options):
+    """A stage's methods on tensors are for those who extend pfield."""
+    is_stage = str(getattr(getattr(obj, "fget", obj), "__module__", "")).startswith("pfield.chain")
+    is_public = isinstance(obj, type) or name in ("uniform", "table", "round", "clip", "dist")
+    return skip or (is_stage and not is_public)
+
+
+def _without_module_text(app, what, name, obj, options, lines):
+    if what == "module":
+        lines.clear()
+
+
 def _front_door(app, error):
     page = '<meta http-equiv="refresh" content="0; url=docs/index.html">'
     (Path(app.outdir) / "index.html").write_text(page)
@@ -38,4 +51,6 @@ def _front_door(app, error):
 
 def setup(app):
     app.connect("autodoc-process-signature", _public_signature)
+    app.connect("autodoc-skip-member", _is_internal)
+    app.connect("autodoc-process-docstring", _without_module_text)
     app.connect("build-finished", _front_door)

@@ -22,11 +22,13 @@ def log_normal_density(distance: Tensor, sigma: Tensor) -> Tensor:
 def _log_tail(distance: Tensor) -> Tensor:
     """log P(X > distance) for a standard normal, with its hazard rate for the derivatives."""
     z = frozen(distance)
-    scaled, exponent = 0.5 * pt.erfcx(pt.abs(z) * np.sqrt(0.5)), -0.5 * pt.sqr(z)
-    is_large, height = pt.lt(z, 0), pt.exp(exponent)
+    is_large, exponent = pt.lt(z, 0), -0.5 * pt.sqr(z)
+    # PyMC thaws z before it differentiates, and abs would then have no slope at zero.
+    scaled, height = 0.5 * pt.erfcx(pt.switch(is_large, -z, z) * np.sqrt(0.5)), pt.exp(exponent)
     value = pt.switch(is_large, pt.log1p(-scaled * height), pt.log(scaled) + exponent)
     hazard = pt.switch(is_large, height, 1.0) / pt.switch(is_large, 1 - scaled * height, scaled)
-    hazard, move = hazard * np.exp(-LOG_ROOT_TWO_PI), distance - z
+    # The maximum keeps PyTensor 2 from rewriting `move` over the divisor, which it does for ever.
+    hazard, move = pt.maximum(hazard, 0) * np.exp(-LOG_ROOT_TWO_PI), distance - z
     return value - move * hazard * (1 + 0.5 * move * (hazard - z))
 
 

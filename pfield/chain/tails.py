@@ -76,7 +76,7 @@ def across_shape(function: Callable[[Tensor], Tensor], shape: Tensor) -> Tensor:
     low, middle, high = (
         function(frozen(shape) * (1 + side * np.float64(_SHAPE_STEP))) for side in (-1, 0, 1)
     )
-    move = (shape - frozen(shape)) / (frozen(shape) * _SHAPE_STEP)
+    move = (shape / frozen(shape) - 1) / _SHAPE_STEP
     return middle + 0.5 * move * (high - low + move * (high + low - 2 * middle))
 
 

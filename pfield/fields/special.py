@@ -23,7 +23,8 @@ def exp1(x: Tensor) -> Tensor:
     near, far = -pt.log(at) - series - np.float64(np.euler_gamma), pt.exp(-at) / fraction
     is_plain = pt.gt(at, 0) & pt.lt(at, np.inf)
     safe, move = pt.switch(is_plain, at, 1.0), pt.switch(is_plain, x - at, 0.0)
-    change = move * pt.exp(-safe) / safe * (move / 2 * (1 + 1 / safe) - 1)
+    # The maximum keeps PyTensor 2 from rewriting `move` over the divisor, which it does for ever.
+    change = move * pt.maximum(pt.exp(-safe) / safe, 0) * (move / 2 * (1 + 1 / safe) - 1)
     return pt.switch(pt.le(at, _SERIES_UP_TO), near, far) + change
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pfield as pf
-from pfield.evaluate import evaluate
+from pfield.evaluate import evaluate, graph_function
 from tests.support import level_model, scipy_loglik
 
 Q = pf.Quantizer
@@ -129,3 +129,13 @@ def test_it_works_inside_a_users_model():
 def test_bad_settings_are_refused(make, message):
     with pytest.raises(pf.PfieldError, match=message):
         make()
+
+
+@pytest.mark.parametrize("noise", [pf.Gaussian(1), pf.LogNormal(0.5), pf.Poisson()], ids=repr)
+def test_pymcs_own_gradient_is_right_at_a_threshold(noise):
+    model = pf.Model("level", {"level": pf.Free()}, noise, pf.Quantizer.table([2, 3]))
+    data = {"reading": [0, 1, 2, 2]}
+    built = model.to_pymc(data)
+    low, high = (pf.loglik(model, data, {"level": 3 + step}) for step in (-1e-5, 1e-5))
+    [slope] = graph_function(built.value_vars, [built.dlogp()])(3.0)[0]
+    assert slope == pytest.approx((high - low) / 2e-5, rel=1e-5)

@@ -121,6 +121,13 @@ def test_a_bare_non_detect_takes_the_models_limit():
     assert found == pytest.approx(2 * LOGNORMAL.logcdf(2))
 
 
+def test_a_sensors_range_is_no_interval():
+    data = {"x": [0, 1], "reading": [4, None], "lower": 0, "upper": 5}
+    assert pf.loglik(level_model(pf.Gaussian(1.5)), data, {"level": 4}) == pytest.approx(
+        NORMAL.logpdf(4)
+    )
+
+
 def test_classes():
     model = level_model(pf.Gaussian(1.5), Q.uniform(12, 1, 1)).replace(
         data=pf.DataFormat(classes=True)

@@ -252,6 +252,20 @@ def test_a_track_is_saved_drawn_and_printed(tmp_path, capsys):
     assert pf.plot.track(opened).lines[0].get_xdata().tolist() == found.smoothed["xc"].tolist()
 
 
+def test_a_pymc_model_of_counts_is_tracked():
+    path, rng = np.linspace(2, 8, 40), np.random.default_rng(0)
+    time, x = np.repeat(np.arange(40), 5), np.tile(np.linspace(0, 10, 5), 40)
+    data = {"time": time, "x": x, "reading": rng.poisson(200 / (1 + (x - path[time]) ** 2))}
+    with pm.Model() as model:
+        gap = pm.Data("x", np.zeros(3)) - pm.Uniform("xc", 0, 10)
+        field = pm.Uniform("strength", 1, 1000) / (1 + gap**2)
+        pf.SensorChain("reading", field, pf.Poisson(), observed=np.ones(3))
+    found = pf.track(model, data, particles=500)
+    assert np.abs((found.smoothed["xc"] - path) / found.smoothed["xc_sd"]).max() < 4
+    assert found.estimates["strength"] == pytest.approx(200, rel=0.05)
+    assert pf.plot.track(found).get_xlabel() == "time"
+
+
 def test_latitude_and_longitude():
     data, path = walk(steps=10)
     degrees = data.assign(lat=data["y"] / 110_574, lon=data["x"] / 111_320).drop(columns=["x", "y"])

@@ -66,3 +66,12 @@ def test_asking_and_planning(name):
     study = pf.Study(model, 3, sensors=40, region=region, truth=truth)
     assert len(pf.run_study(study, workers=1).runs) == 3
     assert len(pf.place_sensors(model, 12, region, at=truth, trials=10).sensors) == 12
+
+
+def test_radio_takes_another_format_or_field():
+    model, data, truth = case("radio")
+    renamed = model.replace(data=pf.DataFormat({"reading": "RSSI"}))
+    written = model.replace(field="level - slope * log10(hypot(hypot(x - xc, y - yc), depth))")
+    expected = pytest.approx(pf.loglik(model, data, truth))
+    assert pf.loglik(renamed, data.rename(columns={"reading": "RSSI"}), truth) == expected
+    assert pf.loglik(written, data, truth) == expected

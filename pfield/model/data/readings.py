@@ -59,9 +59,9 @@ def read_readings(
         return None if column is None else as_numbers(column)
 
     column = find_column(frame, format.own_name("reading"))
-    # Plain `lower` and `upper` are common names, so they count only where a reading is lacking.
-    is_lacking = column is None or column.isna().any()
-    ends = [numbers(f"reading_{side}", *[side] * bool(is_lacking)) for side in ("lower", "upper")]
+    ends = [numbers(f"reading_{side}") for side in ("lower", "upper")]
+    if ends[0] is None and ends[1] is None and _are_ends(frame, column):
+        ends = [numbers("lower"), numbers("upper")]
     if column is None and ends[0] is None and ends[1] is None:
         remedy = 'Name the column of readings in the model: [data] reading = "...".'
         require_column(frame, format.own_name("reading"), remedy)
@@ -99,6 +99,15 @@ def read_readings(
         is_interval, np.clip([low, high], -OPEN_END, OPEN_END), np.array(NO_INTERVAL)[:, None]
     )
     return reading, dict(zip(INTERVAL_COLUMNS, limits, strict=True))
+
+
+def _are_ends(frame: pd.DataFrame, readings: pd.Series | None) -> bool:
+    """Columns `lower` and `upper` that also stand beside a reading are something else."""
+    if readings is None or not readings.isna().any():
+        return readings is None
+    given = (find_column(frame, name) for name in ("lower", "upper"))
+    is_read = readings.notna()
+    return all(c is None or (c.isna() | (c == readings))[is_read].all() for c in given)
 
 
 def _moved(end: np.ndarray | float, sign: np.ndarray | float) -> np.ndarray:

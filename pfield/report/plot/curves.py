@@ -141,7 +141,7 @@ def comparison(
     check_choice("parameter", name, [known for known in fit.estimates if known in draws])
     ax, estimate, error = style.axes(ax), fit.estimates[name], fit.standard_errors[name]
     ends = [
-        *np.quantile(draws[name], [0.001, 0.999]),
+        *np.quantile(draws[name], [0.005, 0.995]),
         estimate,
         estimate if truth is None else truth,
     ]
