@@ -16,7 +16,7 @@ MAX_LEVELS = 65_536
 # A reading counts as a point if it is within this share of the gap between points.
 _POINT_TOLERANCE = 1e-3
 # Stands for the open end of an interval, since settings and stored tables are finite.
-OPEN_END = 1e300
+OPEN_END = np.float64(1e300)
 
 
 class Cells(NamedTuple):

@@ -233,6 +233,7 @@ def test_fits_agree_with_scipy(kind, algorithm):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_pymc_compiles_the_density_its_gradient_and_the_generator(kind):
     noise, settings, _ = KINDS[kind]
     model, at = estimated(kind, Q.uniform(4, 2, 0), pf.BinarySymmetric(0.1))

@@ -176,6 +176,7 @@ def test_designs_are_files_that_the_other_commands_read(run):
     )
 
 
+@pytest.mark.slow
 def test_the_paper_at_its_quick_size(run, tmp_path):
     assert "pfield" in run("study", "paper", "--quick", "--set", "model=bell").out
     folder = tmp_path / "paper-quick-study"

@@ -194,6 +194,7 @@ def test_a_group_effect_against_quadrature_under_every_chain(name):
 
 
 @pytest.mark.parametrize("name", CHAINS)
+@pytest.mark.slow
 def test_fit_errors_and_residuals_under_every_chain(name):
     model, at = grouped(name)
     if name == "one bit":  # one bit has no scale

@@ -114,7 +114,7 @@ def test_stored_tracks_and_models_with_every_key_open():
     assert track.smoothed["time"].tolist() == [0, 1]
     assert (track.motion.kind, track.motion.drift) == ("constant_velocity", {"level": 0.5})
     fit = pf.load_result(STORED / "fit-1-extended.json")
-    assert pf.profile(fit, "xc").curve.max() == pytest.approx(fit.loglik, abs=1e-4)
+    assert pf.profile(fit, "xc").curve["loglik"].max() == pytest.approx(fit.loglik, abs=1e-4)
     assert list(fit.derived.index) == ["twice"]
     assert fit.model.sensor_effects.maps == {"A": [0.5, -0.5]}
     assert (fit.model.data.epoch, fit.model.data.missing) == ("2026-01-01", ("off",))

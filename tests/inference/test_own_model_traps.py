@@ -49,6 +49,7 @@ def test_labels_follow_reordered_coords():
     assert pf.fit(model).estimates == pytest.approx(before)
 
 
+@pytest.mark.slow
 def test_nutpie_starts_on_a_narrow_peak():
     x = np.linspace(-4, 4, 30)
     with pm.Model() as model:

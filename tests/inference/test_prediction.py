@@ -190,9 +190,9 @@ def test_a_fit_simulates_and_samples_with_prior_groups(bell, readings, bell_fit)
     expected = pf.simulate(bell, readings, bell_fit.estimates, seed=1)["reading"]
     np.testing.assert_allclose(pf.simulate(bell_fit, seed=1)["reading"], expected)
     np.testing.assert_allclose(pf.simulate(bell_fit, readings, seed=1)["reading"], expected)
-    posterior = pf.sample(
-        bell.replace(parameters={"peak": pm.Gamma.dist(16, 2)}), readings, 0, prior=True
-    )
+    # PyMC 5 would take the log-gamma of a plain 16 in single precision.
+    prior = pm.Gamma.dist(np.float64(16), np.float64(2))
+    posterior = pf.sample(bell.replace(parameters={"peak": prior}), readings, 0, prior=True)
     assert stats.kstest(posterior.prior["peak"][0], stats.gamma(16, scale=0.5).cdf).pvalue > 1e-3
     np.testing.assert_allclose(
         posterior.log_prior["peak"], stats.gamma.logpdf(posterior.posterior["peak"], 16, scale=0.5)

@@ -106,6 +106,7 @@ def test_priors_and_bounds_of_every_kind(parameter, log_prior, sampler):
     )
 
 
+@pytest.mark.slow
 def test_it_agrees_with_a_model_that_samples_the_latent_reading():
     z, eta = np.array([2.2, 3.9, 1.4, 3.1]), 0.6
     with pm.Model():
@@ -318,6 +319,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_lambda_with_spawned_workers_and_an_empty_cache(tmp_path, empty_cache):
     (tmp_path / "script.py").write_text(SPAWNED)
     run = subprocess.run(

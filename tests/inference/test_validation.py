@@ -41,6 +41,7 @@ def test_the_cut_off_is_the_conformal_order_statistic():
     assert "at least 99" in Calibration(list(scores)).shortfall(0.99)
 
 
+@pytest.mark.slow
 def test_calibration_makes_regions_cover_unseen_events(calibrated):
     assert list(calibrated.free) == ["peak", "xc", "yc"]
     data, truth = events(60, 1)

@@ -64,6 +64,7 @@ def test_under_awgn_the_gain_is_real(hold, tmp_path):
     assert len(pf.plot.thresholds(design).lines) == 2
 
 
+@pytest.mark.slow
 def test_sixteen_sensors_beat_the_grid(bell, tmp_path):
     model = bell.replace(parameters={name: pf.Free(*limits) for name, limits in EXPECTED.items()})
     design = pf.place_sensors(model, 16, region=AREA, seed=0)

@@ -166,6 +166,7 @@ def test_a_stopped_command_resumes_with_nothing_lost(tmp_path, stop):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_dask_cluster_with_a_worker_that_dies(small, bell, tmp_path):
     study, expected = small
     with (

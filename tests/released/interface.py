@@ -47,6 +47,7 @@ def callables():
         )
         # Users do not construct exceptions, or results with private fields.
         is_made = not (name.endswith(("Error", "Warning")) or any(f[0] == "_" for f in fields))
+        is_made = is_made or value in (pf.Free, pf.DataFormat)
         found[name] = _arguments(value) if is_made else None
         for attribute in {*fields, *dir(value)} if inspect.isclass(value) else ():
             member = getattr(value, attribute, None)
