@@ -17,7 +17,11 @@ for name in pf.__all__:
     getattr(pf, name)
 
 x, y = np.random.default_rng(0).uniform(0, 8, (2, 40))
-data = {"x": x, "y": y, "reading": np.rint(1 + 6 * np.exp(-((x - 4) ** 2 + (y - 4) ** 2) / 8))}
+data = {
+    "x": x,
+    "y": y,
+    "reading": np.rint(1 + 6 * np.exp(-((x - 4) ** 2 + (y - 4) ** 2) / 8)),
+} | dict.fromkeys(["wind_direction", "wind_speed", "inclination", "declination"], 3.0)
 assert len(shipped_files()) >= 8
 for name in shipped_files():
     assert np.isfinite(pf.fit(pf.load_model(name), data, starts=2).loglik), name

@@ -50,7 +50,7 @@ class LabelSwitching:
 def find_label_switching(starts: StartingValues) -> LabelSwitching | None:
     """Names suggest the sources, and swapping them at random points must change nothing."""
     names, centres = starts.problem.names, [location.index for location in starts.locations]
-# The values of a parameter with `per` belong to their labels, and are no sources.
+    # The values of a parameter with `per` belong to their labels, and are no sources.
     single = np.flatnonzero(np.bincount(starts.leaders, minlength=len(names)) == 1)
     for numbering in _NUMBERINGS:
         families = defaultdict(list)
