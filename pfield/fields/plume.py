@@ -11,6 +11,18 @@ _REFERENCE = 100.0
 _SOURCE_SIZE = 1.0
 
 
+def _in_wind(east: Tensor, north: Tensor, wind_direction: Tensor) -> tuple[Tensor, Tensor]:
+    """An offset from the source, as downwind and across the wind."""
+    bearing = wind_direction * (np.pi / 180)
+    sin, cos = pt.sin(bearing), pt.cos(bearing)
+    return -east * sin - north * cos, east * cos - north * sin
+
+
+def _direct_and_reflected(z: Tensor, height: Tensor, depth: Tensor) -> Tensor:
+    direct, reflected = (pt.exp(-(((z - source) / depth) ** 2) / 2) for source in (height, -height))
+    return direct + reflected
+
+
 def gaussian_plume(
     x: Tensor,
     y: Tensor,
@@ -32,14 +44,12 @@ def gaussian_plume(
     `wind_direction`, in degrees clockwise from north (y). At d downwind, the plume's width is
     sy = spread_y * (d / 100)**growth_y, and its depth sz likewise. Upwind there is nothing.
     """
-    bearing = wind_direction * (np.pi / 180)
-    downwind = -(x - xc) * pt.sin(bearing) - (y - yc) * pt.cos(bearing)
-    across = (x - xc) * pt.cos(bearing) - (y - yc) * pt.sin(bearing)
+    downwind, across = _in_wind(x - xc, y - yc, wind_direction)
     is_reached = pt.gt(downwind, 0)
     distance = pt.log(pt.switch(is_reached, downwind / _REFERENCE, 1.0))
     width, depth = spread_y * pt.exp(growth_y * distance), spread_z * pt.exp(growth_z * distance)
-    direct, reflected = (pt.exp(-(((z - source) / depth) ** 2) / 2) for source in (height, -height))
-    on_axis = rate / (2 * np.pi * wind_speed * width * depth) * (direct + reflected)
+    vertical = _direct_and_reflected(z, height, depth)
+    on_axis = rate / (2 * np.pi * wind_speed * width * depth) * vertical
     return pt.switch(is_reached, on_axis * pt.exp(-((across / width) ** 2) / 2), 0.0)
 
 
@@ -65,8 +75,7 @@ def meandering_plume(
     speed `turbulence` widen the plume as the wind drops, until in a calm it spreads all round. The
     units, the direction and the depth are those of `gaussian_plume`.
     """
-    bearing = wind_direction * (np.pi / 180)
-    downwind = -(x - xc) * pt.sin(bearing) - (y - yc) * pt.cos(bearing)
+    downwind, _ = _in_wind(x - xc, y - yc, wind_direction)
     distance = pt.sqrt((x - xc) ** 2 + (y - yc) ** 2 + _SOURCE_SIZE**2)
     speed = pt.sqrt(wind_speed**2 + 2 * turbulence**2)
     concentration = 1 / (meander**2 + (turbulence / speed) ** 2)
@@ -74,7 +83,5 @@ def meandering_plume(
     scale = pt.sqrt(concentration) / (1 + 1 / (8 * concentration))
     around = scale * pt.exp(concentration * (downwind / distance - 1))
     depth = _SOURCE_SIZE / 2 + spread_z * pt.exp(growth_z * pt.log(distance / _REFERENCE))
-    direct, reflected = (pt.exp(-(((z - source) / depth) ** 2) / 2) for source in (height, -height))
-    return (
-        conversion * rate * around * (direct + reflected) / (2 * np.pi * speed * distance * depth)
-    )
+    vertical = _direct_and_reflected(z, height, depth)
+    return conversion * rate * around * vertical / (2 * np.pi * speed * distance * depth)

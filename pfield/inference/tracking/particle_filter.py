@@ -56,7 +56,6 @@ class Cloud(NamedTuple):
     states: np.ndarray
     weights: np.ndarray
     parents: np.ndarray | None
-    is_resampled: bool
     log_evidence: float
     wild: np.ndarray
     # The number of steps, up to this one, that a new start took in.
@@ -87,7 +86,7 @@ class ParticleFilter:
     def advance(self, step: Step) -> Cloud:
         count, states, weights = len(self._everyone), self._states, self._weights
         parents: np.ndarray | None = self._everyone
-        if is_resampled := self._effective < _RESAMPLE * count:
+        if self._effective < _RESAMPLE * count:
             parents = resampled(weights, self._rng, shuffle=False)
             states, weights = states.take(parents, axis=1), self._even
             self._distinct *= self._effective / count
@@ -125,7 +124,7 @@ class ParticleFilter:
             if found is not None:
                 (states, evidence, fit), weights, parents = found, self._even, None
                 self._distinct = count
-        cloud = Cloud(states, weights, parents, is_resampled, evidence, wild, 0, is_impossible)
+        cloud = Cloud(states, weights, parents, evidence, wild, 0, is_impossible)
         cloud = self._watched(cloud, step, best, fit)
         self._states, self._weights, self.time = cloud.states, cloud.weights, step.time
         self._effective = 1 / (cloud.weights @ cloud.weights)
@@ -210,7 +209,7 @@ class ParticleFilter:
         if found is not None and found[1] + _LOG_JUMP_CHANCE > staying:
             self._distinct = len(self._even)
             evidence = found[1] + _LOG_JUMP_CHANCE - sum(evidences[:-1])
-            return Cloud(found[0], self._even, None, True, evidence, _NONE, len(steps))
+            return Cloud(found[0], self._even, None, evidence, _NONE, len(steps))
         # The model fits worse than a right one would. Alarms at every step would only cost time.
         self._allowance += min(excess, _ALLOWANCE)
         return cloud._replace(is_lost=cloud.is_lost or (excess > _WILD / 3 and sum(wild) > 1))
