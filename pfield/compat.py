@@ -9,6 +9,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
+from scipy.special import ndtri
 
 _NEWER_LINE = int(pytensor.__version__.split(".")[0]) >= 3
 
@@ -67,14 +68,25 @@ def with_group(posterior: Any, name: str, dataset: Any) -> Any:
     return posterior
 
 
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    """Of the ranks. ArviZ's own way to them takes most of the time of a small posterior."""
+    _, place, counts = np.unique(draws, return_inverse=True, return_counts=True)
+    ranks = counts.cumsum() - (counts - 1) / 2
+    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[place].reshape(draws.shape)
+
+
 def rhat_and_ess(draws: np.ndarray) -> tuple[float, float]:
     """Rank-normalised R-hat (NaN for one chain), and the lesser of bulk and tail ESS."""
+    if not np.isfinite(draws).all():
+        return np.nan, np.nan
     # The whole of ArviZ 1 would import its plotting too.
     stats = import_module("arviz_stats.base").array_stats if _NEWER_LINE else import_module("arviz")
+    low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95])
+    bulk, folded = _normal_scores(draws), _normal_scores(np.abs(draws - middle))
     with warnings.catch_warnings(action="ignore"):
-        rhat = stats.rhat(draws) if len(draws) > 1 else np.nan
-        sizes = stats.ess(draws, method="bulk"), stats.ess(draws, method="tail", prob=(0.05, 0.95))
-    return float(rhat), float(np.min(sizes))
+        rhats = [stats.rhat(own, method="split") for own in (bulk, folded) if len(draws) > 1]
+        sizes = [stats.ess(own * 1.0, method="mean") for own in (bulk, draws <= low, draws <= high)]
+    return float(max(rhats, default=np.nan)), float(np.min(sizes))
 
 
 def pareto_k(log_weight: np.ndarray) -> float:

@@ -30,12 +30,16 @@ def in_threads(
     function: Callable[[Any], Any], items: Iterable[Any], workers: int | None
 ) -> Iterator[Any]:
     """`map`, in order. The compiled loops release the interpreter, so threads run side by side."""
-    if core_count(workers) == 1:
+    if (count := core_count(workers)) == 1:
         yield from map(function, items)
         return
-    pool = ThreadPoolExecutor(core_count(workers))
+    # With a core for each item, this thread takes one: waking it afterwards costs a millisecond.
+    items, pool = list(items), ThreadPoolExecutor(count)
+    own = int(len(items) <= count)
     try:
-        yield from pool.map(function, items)
+        others = pool.map(function, items[own:])
+        yield from map(function, items[:own])
+        yield from others
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

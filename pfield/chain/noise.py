@@ -230,9 +230,10 @@ def _log_t_density(y: Tensor, nu: Tensor) -> Tensor:
 def _log_t_above(y: Tensor, nu: Tensor) -> Tensor:
     square, half = pt.sqr(y), np.float64(0.5)
     # Near zero, the probability between -y and y keeps the digits that both tails lose.
-    within = pt.betainc(half, nu / 2, square / (nu + square))
-    small = pt.switch(
-        pt.lt(square, 1), pt.log1p(-within), log_beta_below(pt.log(nu / square), nu / 2, half)
-    ) + np.log(0.5)
+    is_near = pt.lt(square, 1)
+    shapes = pt.switch(is_near, half, nu / 2), pt.switch(is_near, nu / 2, half)
+    share = pt.betainc(*shapes, pt.switch(is_near, square, nu) / (nu + square))
+    both = log_beta_below(pt.log(nu / square), nu / 2, half, share)
+    small = pt.switch(is_near, pt.log1p(-share), both) + np.log(0.5)
     tail = pt.switch(pt.lt(y, 0), pt.log1p(-pt.exp(small)), small)
     return expanded(y, tail, _log_t_density(y, nu), -(nu + 1) * y / (nu + square), -1.0)

@@ -30,13 +30,15 @@ def log_beta_density(log_odds: Tensor, a: Tensor, b: Tensor) -> Tensor:
     return normaliser - a * _softplus(-log_odds) - b * _softplus(log_odds)
 
 
-def log_beta_below(log_odds: Tensor, a: Tensor, b: Tensor) -> Tensor:
+def log_beta_below(log_odds: Tensor, a: Tensor, b: Tensor, plain: Tensor = None) -> Tensor:
+    """`plain` is the probability itself, where the caller has a better form of it."""
     x, fraction = pt.sigmoid(log_odds), np.float64(1)
     for m in range(_TERMS, -1, -1):
         fraction = 1 - (a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1)) / fraction
         if m:
             fraction = 1 + m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m)) / fraction
-    return _log_or(pt.betainc(a, b, x), log_beta_density(log_odds, a, b) - pt.log(a * fraction))
+    plain = pt.betainc(a, b, x) if plain is None else plain
+    return _log_or(plain, log_beta_density(log_odds, a, b) - pt.log(a * fraction))
 
 
 def log_gamma_density(x: Tensor, a: Tensor) -> Tensor:
@@ -76,7 +78,7 @@ def across_shape(function: Callable[[Tensor], Tensor], shape: Tensor) -> Tensor:
     low, middle, high = (
         function(frozen(shape) * (1 + side * np.float64(_SHAPE_STEP))) for side in (-1, 0, 1)
     )
-    move = (shape / frozen(shape) - 1) / _SHAPE_STEP
+    move = (shape - frozen(shape)) / frozen(shape) / _SHAPE_STEP
     return middle + 0.5 * move * (high - low + move * (high + low - 2 * middle))
 
 

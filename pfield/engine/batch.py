@@ -29,6 +29,10 @@ class QuadraticModel(NamedTuple):
         square = (members, size, size)
         return cls(np.zeros(members), np.zeros((members, size)), np.zeros(square), np.zeros(square))
 
+    @classmethod
+    def joined(cls, parts: Sequence["QuadraticModel"]) -> "QuadraticModel":
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def take(self, members: np.ndarray | int) -> "QuadraticModel":
         return QuadraticModel(*(part[members] for part in self))
 
@@ -62,7 +66,7 @@ class Spans:
 
     @cached_property
     def ends(self) -> np.ndarray:
-        return np.cumsum(self.count)
+        return self.count.cumsum()
 
     @property
     def size(self) -> int:
@@ -71,12 +75,12 @@ class Spans:
     @cached_property
     def rows(self) -> np.ndarray:
         """The runs, one after another."""
-        return np.arange(self.size) + np.repeat(self.first + self.count - self.ends, self.count)
+        return np.arange(self.size) + (self.first + self.count - self.ends).repeat(self.count)
 
     @cached_property
     def members(self) -> np.ndarray:
         """The member of each of `rows`."""
-        return np.repeat(np.arange(len(self.count)), self.count)
+        return np.arange(len(self.count)).repeat(self.count)
 
     def take(self, members: np.ndarray | slice) -> "Spans":
         return Spans(self.first[members], self.count[members])

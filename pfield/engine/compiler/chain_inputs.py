@@ -4,7 +4,7 @@ A graph becomes a program for one row. One that cannot runs through PyTensor, a 
 """
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -98,6 +98,14 @@ def _programs(program: Program, size: int) -> _Programs:
     return _Programs(*(builder.program(*part).thawed() for part in parts))
 
 
+@cache
+def _matrix_outputs(size: int) -> np.ndarray:
+    """The output of the quadratic program for each entry of its two matrices."""
+    upper, count = np.zeros((size, size), int), size * (size + 1) // 2
+    upper[np.triu_indices(size)] = np.arange(count)
+    return np.add.outer([size, size + count], np.maximum(upper, upper.T))
+
+
 @lru_cache(maxsize=128)
 def _fused(programs: _Programs, rows: Program, kinds: str) -> Program:
     builder = Builder()
@@ -121,9 +129,6 @@ class _ProgramInputs:
         self._kinds = "".join(
             kind * len(part) for kind, part in zip("mpsc", trace[1:5], strict=True)
         )
-        upper = np.zeros((self._size, self._size), int)
-        upper[np.triu_indices(self._size)] = np.arange(self._size * (self._size + 1) // 2)
-        self._triangle = np.maximum(upper, upper.T)
 
     def _run(self, name: str, theta: np.ndarray, spans: Spans, *weights: np.ndarray) -> np.ndarray:
         trace = self._trace
@@ -136,7 +141,7 @@ class _ProgramInputs:
         if self._is_gathered:
             weights = theta[spans.members, trace.gathered[:, spans.rows]], *weights
         by_position = np.concatenate(weights) if weights else np.empty((0, spans.size))
-        return self._machines[name](spans.rows, by_position, theta.T[trace.scalars], spans.ends)
+        return self._machines[name](spans.first, by_position, theta.T[trace.scalars], spans.ends)
 
     def moved(self, rows: np.ndarray, columns: Data) -> ChainInputs:
         trace = self._trace
@@ -206,9 +211,8 @@ class _ProgramInputs:
     def _unpacked(
         self, theta: np.ndarray, sums: np.ndarray, places: np.ndarray | None
     ) -> list[np.ndarray]:
-        size = self._size
-        hessian, scoring = (sums[at + self._triangle] for at in (size, size * (size + 3) // 2))
-        return [self._placed(theta, part, places) for part in (sums[:size], -hessian, scoring)]
+        gradient, (hessian, scoring) = sums[: self._size], sums.take(_matrix_outputs(self._size), 0)
+        return [self._placed(theta, part, places) for part in (gradient, -hessian, scoring)]
 
     def fused(self, rows: Bound) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
         if self._is_gathered:
@@ -219,7 +223,7 @@ class _ProgramInputs:
         machine = Machine(Bound(program, kinds, *inputs), summed=True)
 
         def evaluate(theta: np.ndarray, spans: Spans) -> QuadraticModel:
-            sums = machine(spans.rows, by_member=theta.T[trace.scalars], ends=spans.ends)
+            sums = machine(spans.first, by_member=theta.T[trace.scalars], ends=spans.ends)
             return QuadraticModel(sums[0], *self._unpacked(theta, sums[1:], None))
 
         return evaluate

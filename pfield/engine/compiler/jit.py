@@ -30,9 +30,14 @@ class _ForgivingCache(FunctionCache):
             super().save_overload(sig, data)
 
 
-def jit(function: Callable[..., Any]) -> Any:
+def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
-    compiled: Any = njit(function, nogil=True, error_model="numpy")
+    compiled: Any = njit(function, nogil=True, error_model="numpy", **options)
     with suppress(RuntimeError):  # there is no place for the cache
         compiled._cache = _ForgivingCache(function)
     return compiled
+
+
+def jit_in_place(function: Callable[..., Any]) -> Any:
+    """For a function that makes no array, where counting references would take most of the time."""
+    return jit(function, _nrt=False)

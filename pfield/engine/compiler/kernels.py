@@ -40,18 +40,19 @@ def run(
 ) -> None:
     """Each row of `code` is an operation and four numbers. The first is where the result goes.
 
-    A member has the positions up to its entry of `ends`, and position p reads the data's `rows[p]`.
+    A member has the positions up to its entry of `ends`. `rows` has the row of the data for each
+    position, or else for the first position of each member, whose other rows follow that one.
     """
     r = vm.aligned_zeros(register_count * TILE)
     for n in range(len(constants) * TILE):
         r[n] = constants[n // TILE]
-    tile, last = np.uint64(TILE), 0
-    for start in range(0, len(rows), TILE):
-        offset, size, summed = np.uint64(start), np.uint64(min(TILE, len(rows) - start)), 0
+    tile, last, total = np.uint64(TILE), 0, ends[-1]
+    for start in range(0, total, TILE):
+        offset, size, summed = np.uint64(start), np.uint64(min(TILE, total - start)), 0
         while ends[last] <= start:
             last += 1
         first = last
-        while ends[last] < min(start + TILE, len(rows)):
+        while ends[last] < min(start + TILE, total):
             last += 1
         for line in range(len(code)):
             op, to = code[line, 0], np.uint64(code[line, 1])
@@ -119,6 +120,14 @@ def run(
             elif op == _ERFCX:
                 for k in range(tile):
                     r[to + k] = vm.erfcx(r[a + k])
+            elif op == _COLUMN and len(rows) == len(ends):
+                low = np.uint64(0)
+                for member in range(first, last + 1):
+                    high = np.uint64(min(ends[member] - start, TILE))
+                    row = np.uint64(rows[member] + start - (ends[member - 1] if member else 0))
+                    for k in range(low, high):
+                        r[to + k] = columns[a, row + k]
+                    low = high
             elif op == _COLUMN:
                 for k in range(size):
                     r[to + k] = columns[a, np.uint64(rows[offset + k])]

@@ -21,7 +21,7 @@ _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 _CODES |= {"logical_and": _CODES["minimum"], "logical_or": _CODES["maximum"]}
 _CHEAP = set(_CODES) - set(OPERATIONS[OPERATIONS.index("exp") :])
 _LOADS = {"c": "column", "m": "member", "p": "position"}
-_NOTHING = np.empty((0, 0))
+_NOTHING, _FIRST = np.empty((0, 0)), np.zeros(1, np.int64)
 
 
 class _Arrays(NamedTuple):
@@ -34,9 +34,7 @@ class _Arrays(NamedTuple):
 
     @classmethod
     def of_positions(cls, shared: np.ndarray, by_position: np.ndarray) -> "_Arrays":
-        size = by_position.shape[1]
-        unread = np.empty(size, np.int64)
-        return cls(shared, _NOTHING, _NOTHING, by_position, unread, np.array([size]))
+        return cls(shared, _NOTHING, _NOTHING, by_position, _FIRST, np.array(by_position.shape[1:]))
 
 
 def _fused(program: Program) -> Program:
@@ -53,10 +51,22 @@ def _fused(program: Program) -> Program:
     return Program((), tuple(steps), ()).between(program.inputs, program.outputs)
 
 
+def _factored(program: Program) -> tuple[Program, np.ndarray]:
+    """With constant factors taken out of the outputs, so that they can be applied to their sums."""
+    scaled = {
+        r: a for r, name, a in program.steps if name == "multiply" and isinstance(a[1], float)
+    }
+    pairs: Any = [scaled.get(output, (output, 1.0)) for output in program.outputs]  # type: ignore[arg-type]
+    factors = np.reshape([factor for _, factor in pairs], (-1, 1))
+    return program.between(program.inputs, [inner for inner, _ in pairs]), factors
+
+
 class _Pass:
     """A program of the interpreter's own operations, with registers allocated by linear scan."""
 
     def __init__(self, program: Program, kinds: str, summed: bool) -> None:
+        if summed:
+            program, self._factors = _factored(program)
         program, self._summed = _fused(program), summed
         lines, self._order = self._schedule(program, kinds)
         shared = [name for name, kind in zip(program.inputs, kinds, strict=True) if kind == "s"]
@@ -111,12 +121,12 @@ class _Pass:
 
     def __call__(self, arrays: _Arrays) -> np.ndarray:
         if self._summed:
-            out = np.zeros((self._order.max(initial=0) + SUMS_AT_ONCE, len(arrays.ends)))
+            out = np.zeros((len(self._order) + SUMS_AT_ONCE, len(arrays.ends)))
         else:
-            out = np.empty((len(self._order), len(arrays.rows)))
+            out = np.empty((len(self._order), arrays.ends[-1]))
         constants = np.concatenate([arrays.shared, self._constants])
         run(self._code, constants, self._register_count, *map(_plain, arrays[1:]), out)
-        return out[self._order] if self._summed else out
+        return out[self._order] * self._factors if self._summed else out
 
 
 def _plain(array: np.ndarray) -> np.ndarray:
@@ -154,13 +164,13 @@ class _Passes:
 
 
 def _hoisted(program: Program, kinds: str, kind: str) -> tuple[Program, str, _Passes | None]:
-    """Take out the costly steps that need only inputs that are shared or of one kind."""
+    """Take out the steps that need only shared inputs, or costly ones of one further kind."""
     own = {name: k for name, k in zip(program.inputs, kinds, strict=True) if k in ("s", kind)}
     known, costly = set[Operand](own), []
     for result, name, arguments in program.steps:
         if all(a in known or isinstance(a, float) for a in arguments):
             known.add(result)
-            costly += [result] * (name not in _CHEAP)
+            costly += [result] * (name not in _CHEAP or kind == "s")
     rest = program.between([*program.inputs, *costly], program.outputs)
     used = {*rest.outputs, *(a for step in rest.steps for a in step[2])}
     if not (costly := [result for result in costly if result in used]):
@@ -242,5 +252,6 @@ def elementwise(program: Program, arrays: Sequence[Any]) -> np.ndarray:
     for row, array in zip(inputs, filter(np.ndim, arrays), strict=True):
         row[...] = array
     machine = Machine(Bound(program, kinds, [array for array in arrays if not np.ndim(array)]))
-    unread = np.empty(size := math.prod(shape), np.int64)
-    return machine(unread, inputs.reshape(len(inputs), size)).reshape(len(program.outputs), *shape)
+    size = math.prod(shape)
+    found = machine(_FIRST, inputs.reshape(len(inputs), size), ends=np.array([size]))
+    return found.reshape(len(program.outputs), *shape)

@@ -34,6 +34,10 @@ def function_of(name: str) -> Callable[..., Any]:
     return _OWN.get(name) or numpy_function(name)
 
 
+def _is_exact(factor: float) -> bool:
+    return 1e-30 < abs(factor) < 1e30 and abs(math.frexp(factor)[0]) == 0.5
+
+
 class Program(NamedTuple):
     """Each step is a result, an operation and its arguments."""
 
@@ -125,6 +129,13 @@ class Builder:
             case "times", [x, float(factor)] if math.isfinite(factor):
                 x, own = self._factors(x)
                 return emit("multiply", x, factor * own)
+            # Powers of two round nothing, so they merge and move outwards freely.
+            case "divide", [x, float(divisor)] if _is_exact(divisor):
+                return emit("multiply", x, 1 / divisor)
+            case "multiply", [x, float(factor)]:
+                inner, own = self._factors(x)
+                if own != 1 and 1e-30 < abs(factor) < 1e30 and any(map(_is_exact, (own, factor))):
+                    return emit("multiply", inner, own * factor)
             case "times", [str(x), str(y)]:
                 # Constant factors move outwards, where they merge.
                 (x, first), (y, second) = self._factors(x), self._factors(y)
@@ -132,6 +143,12 @@ class Builder:
                     return emit("multiply", emit("times", x, y), first * second)
             case "add", [x, y] if x == y:
                 return emit("times", x, 2.0)
+            case "add", [str(x), str(y)]:
+                (x, first), (y, second) = self._factors(x), self._factors(y)
+                if 1 not in (first, second) and _is_exact(first):
+                    return emit(
+                        "multiply", emit("add", x, emit("multiply", y, second / first)), first
+                    )
             case "subtract", [x, y] if x == y:
                 return 0.0
             case "where", [float(condition), yes, no]:

@@ -5,7 +5,7 @@ functions are continued fractions (DLMF 8.9.1, 8.9.2 and 8.17.22), summed forwar
 """
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
@@ -17,8 +17,10 @@ from pfield.engine.compiler.program import function_of
 _LEAST_SHAPE, _MOST_SHAPE = 0.02, 1000.0
 # Pairs of terms. Within those shapes, few arguments need half as many.
 _MOST_TERMS = 100
+# Rows are taken a tile at a time, in one scratch array whose parts start at these places.
 _TILE = 64
-(_P, _U, _V, _W, _C, _E, _A0, _A1, _B0, _VALUE, _DONE, _END) = range(0, 12 * _TILE, _TILE)
+(_A, _B, _X, _P, _U, _V, _W, _C, _E, _SCALE, _IS_REST,
+ _A0, _A1, _B0, _VALUE, _END) = range(0, 16 * _TILE, _TILE)  # fmt: skip
 
 
 @jit
@@ -40,81 +42,87 @@ def _trigamma(x: np.ndarray, out: np.ndarray) -> None:
 
 
 @jit
-def _fraction(terms: np.ndarray, out: np.ndarray) -> None:
-    """1 / (1 + d1 / (1 + d2 / ...)), for the rows p, u, v, w, c and e of `terms`.
+def _load(t: np.ndarray, start: int, a: np.ndarray, b: np.ndarray, x: np.ndarray) -> None:
+    """x is NaN past the end, and where the shapes are extreme."""
+    size = min(_TILE, len(x) - start)
+    for k in range(size):
+        t[_A + k], t[_B + k], t[_X + k] = a[start + k], b[start + k], x[start + k]
+    for k in range(_TILE):
+        low, high = min(t[_A + k], t[_B + k]), max(t[_A + k], t[_B + k])
+        is_moderate = (k < size) & (t[_X + k] > 0) & (low >= _LEAST_SHAPE) & (high <= _MOST_SHAPE)
+        t[_X + k] = vm.select(is_moderate, t[_X + k], np.nan)
+
+
+@jit
+def _fraction(t: np.ndarray, out: np.ndarray) -> None:
+    """A tail, scale / (1 + d1 / (1 + d2 / ...)), or the rest of 1 where that keeps its digits.
 
     The numerator of d(2m + 1) is -(p + m)(u + v m), and that of d(2m) is m (w - v m). The
     denominator of d(n) is (c + e (n - 1))(c + e n).
     """
+    for k in range(_TILE):
+        t[_A0 + k], t[_A1 + k], t[_B0 + k], t[_VALUE + k] = 0.0, 1.0, 1.0, np.nan
+    for first in range(0, _MOST_TERMS, 2):
+        left = 0
+        for k in range(_TILE):
+            earlier, value, divisor, e, v = t[_A0 + k], t[_A1 + k], t[_B0 + k], t[_E + k], t[_V + k]
+            for m in (first, first + 1):
+                c = t[_C + k] + 2 * m * e
+                whole = c * (c + e) * (c + 2 * e)
+                odd = -(t[_P + k] + m) * (t[_U + k] + v * m) * (c + 2 * e)
+                even = (m + 1) * (t[_W + k] - v * (m + 1)) * c
+                # The convergents are scaled so that the latest denominator is 1.
+                a, b, before = whole * value + odd * earlier, whole + odd * divisor, value
+                scale = 1 / (b + even)
+                earlier, value, divisor = a * scale, (a + even * before) * scale, b * scale
+            t[_A0 + k], t[_A1 + k], t[_B0 + k] = earlier, value, divisor
+            is_open = np.isnan(t[_VALUE + k])
+            is_moving = abs(value - before) > 2e-15 * abs(value)
+            t[_VALUE + k] = vm.select(is_open & ~is_moving, value, t[_VALUE + k])
+            left += is_open & is_moving
+        if not left:
+            break
+    for k in range(len(out)):
+        tail = t[_SCALE + k] * t[_VALUE + k]
+        out[k] = vm.select(t[_IS_REST + k] == 0, tail, vm.select(tail < 0.9, 1 - tail, np.nan))
+
+
+@jit
+def _betainc(shape_a: np.ndarray, shape_b: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
     t = vm.aligned_zeros(_END)
     for start in range(0, len(out), _TILE):
-        size = min(_TILE, len(out) - start)
-        for row in range(6):
-            for k in range(size):
-                t[row * _TILE + k] = terms[row, start + k]
+        _load(t, start, shape_a, shape_b, at)
         for k in range(_TILE):
-            t[_A0 + k], t[_A1 + k], t[_B0 + k], t[_VALUE + k] = 0.0, 1.0, 1.0, np.nan
-            t[_DONE + k] = (k >= size) | np.isnan(t[_U + k])
-        for m in range(_MOST_TERMS):
-            done = 0
-            for k in range(_TILE):
-                c, e, v = t[_C + k] + 2 * m * t[_E + k], t[_E + k], t[_V + k]
-                inverse = 1 / (c * (c + e) * (c + 2 * e))
-                odd = -(t[_P + k] + m) * (t[_U + k] + v * m) * (c + 2 * e) * inverse
-                even = (m + 1) * (t[_W + k] - v * (m + 1)) * c * inverse
-                # The convergents are scaled so that the latest denominator is 1.
-                before = t[_A1 + k]
-                a, b = before + odd * t[_A0 + k], 1 + odd * t[_B0 + k]
-                scale = 1 / (b + even)
-                value = (a + even * before) * scale
-                t[_A0 + k], t[_A1 + k], t[_B0 + k] = a * scale, value, b * scale
-                is_new = (abs(value - before) <= 2e-15 * abs(value)) & (t[_DONE + k] == 0)
-                t[_VALUE + k] = vm.select(is_new, value, t[_VALUE + k])
-                t[_DONE + k] += is_new
-                done += t[_DONE + k] != 0
-            if done == _TILE:
-                break
-        for k in range(size):
-            out[start + k] = t[_VALUE + k]
+            a, b, x = t[_A + k], t[_B + k], t[_X + k]
+            is_upper = x * (a + b + 2) > a + 1
+            p, y = vm.select(is_upper, b, a), vm.select(is_upper, 1 - x, x)
+            log_beta = vm.gammaln(a) + vm.gammaln(b) - vm.gammaln(a + b)
+            t[_SCALE + k] = vm.exp(a * vm.log(x) + b * vm.log1p(-x) - log_beta) / p
+            t[_P + k], t[_U + k], t[_V + k] = p, (a + b) * y, y
+            t[_W + k], t[_C + k], t[_E + k] = vm.select(is_upper, a, b) * y, p, 1.0
+            t[_IS_REST + k] = is_upper
+        _fraction(t, out[start : start + _TILE])
 
 
-def _filled(kernel: Any, arguments: np.ndarray) -> np.ndarray:
-    kernel(arguments, out := np.empty(arguments.shape[-1]))
-    return out
+@jit
+def _gamma_tail(upper: bool, shape: np.ndarray, at: np.ndarray, out: np.ndarray) -> None:
+    t = vm.aligned_zeros(_END)
+    for start in range(0, len(out), _TILE):
+        _load(t, start, shape, shape, at)
+        for k in range(_TILE):
+            a, x = t[_A + k], t[_X + k]
+            is_upper, density = x > a + 1, vm.exp(a * vm.log(x) - x - vm.gammaln(a))
+            w = vm.select(is_upper, 1 / x, x)
+            t[_SCALE + k] = density / vm.select(is_upper, x, a)
+            t[_P + k], t[_U + k] = vm.select(is_upper, 1 - a, a), vm.select(is_upper, -w, w)
+            t[_W + k], t[_C + k], t[_E + k] = w, vm.select(is_upper, 1.0, a), not is_upper
+            t[_IS_REST + k] = is_upper != upper
+        _fraction(t, out[start : start + _TILE])
 
 
-def _if_moderate(x: np.ndarray, *shapes: np.ndarray) -> np.ndarray:
-    inside = [(shape >= _LEAST_SHAPE) & (shape <= _MOST_SHAPE) for shape in shapes]
-    return np.where(np.logical_and.reduce([x > 0, *inside]), x, np.nan)
-
-
-def _tail_or_rest(tail: np.ndarray, is_rest: np.ndarray) -> np.ndarray:
-    """A small rest would lose digits."""
-    return np.where(is_rest, np.where(tail < 0.9, 1 - tail, np.nan), tail)
-
-
-def _betainc(a: np.ndarray, b: np.ndarray, x: np.ndarray) -> np.ndarray:
-    x = _if_moderate(x, a, b)
-    log_beta = _filled(_gammaln, a) + _filled(_gammaln, b) - _filled(_gammaln, a + b)
-    density = np.exp(a * np.log(x) + b * np.log1p(-x) - log_beta)
-    is_upper = x * (a + b + 2) > a + 1
-    p, y = np.where(is_upper, b, a), np.where(is_upper, 1 - x, x)
-    terms = np.array([p, (a + b) * y, y, np.where(is_upper, a, b) * y, p, np.ones_like(p)])
-    return _tail_or_rest(density / p * _filled(_fraction, terms), is_upper)
-
-
-def _gamma_tail(a: np.ndarray, x: np.ndarray, *, upper: bool) -> np.ndarray:
-    x = _if_moderate(x, a)
-    density, is_upper = np.exp(a * np.log(x) - x - _filled(_gammaln, a)), x > a + 1
-    w = np.where(is_upper, 1 / x, x)
-    p, c = np.where(is_upper, 1 - a, a), np.where(is_upper, 1, a)
-    fraction = _filled(_fraction, np.array([p, np.where(is_upper, -w, w), 0 * a, w, c, ~is_upper]))
-    return _tail_or_rest(density * fraction / np.where(is_upper, x, a), is_upper != upper)
-
-
-def _completed(name: str, quick: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+def _completed(name: str, kernel: Callable[..., None]) -> Callable[..., np.ndarray]:
     def function(*arguments: np.ndarray) -> np.ndarray:
-        result = quick(*arguments)
+        kernel(*arguments, result := np.empty(len(arguments[0])))
         if (left := np.flatnonzero(~np.isfinite(result))).size:
             result[left] = function_of(name)(*(argument[left] for argument in arguments))
         return result
@@ -122,12 +130,12 @@ def _completed(name: str, quick: Callable[..., np.ndarray]) -> Callable[..., np.
     return function
 
 
-_QUICK: dict[str, Callable[..., np.ndarray]] = {
-    "scipy.special.gammaln": lambda x: _filled(_gammaln, x),
-    "scipy.special.psi": lambda x: _filled(_digamma, x),
-    "trigamma": lambda x: _filled(_trigamma, x),
+_KERNELS: dict[str, Callable[..., None]] = {
+    "scipy.special.gammaln": _gammaln,
+    "scipy.special.psi": _digamma,
+    "trigamma": _trigamma,
     "scipy.special.betainc": _betainc,
-    "scipy.special.gammainc": lambda a, x: _gamma_tail(a, x, upper=False),
-    "scipy.special.gammaincc": lambda a, x: _gamma_tail(a, x, upper=True),
+    "scipy.special.gammainc": partial(_gamma_tail, False),
+    "scipy.special.gammaincc": partial(_gamma_tail, True),
 }
-VECTORISED = {name: _completed(name, quick) for name, quick in _QUICK.items()}
+VECTORISED = {name: _completed(name, kernel) for name, kernel in _KERNELS.items()}

@@ -147,7 +147,7 @@ def maximum(a: float, b: float) -> float:
 
 @_inlined
 def times(a: float, b: float) -> float:
-    return select((a == 0) | (b == 0), 0.0, a * b)
+    return select((a != 0) & (b != 0), a * b, 0.0)
 
 
 @_inlined

@@ -72,18 +72,17 @@ class IndependentRows:
         members: Any = None,
     ) -> QuadraticModel:
         """Of the log-likelihood, or of a surrogate that knows these `members`."""
-        total = QuadraticModel.zeros(*theta.shape)
         if surrogate is None and self._fused is not None:
-            for block in (spans := self.events.take(events)).blocks(_FUSED_BLOCK):
-                total.add(block, self._fused(theta[block], spans.take(block)))
-            return total
+            blocks = (spans := self.events.take(events)).blocks(_FUSED_BLOCK)
+            return QuadraticModel.joined([self._fused(theta[b], spans.take(b)) for b in blocks])
+        parts = []
         for block, own, values in self._blocks(theta, events):
             if surrogate is None:
                 rows = self.pointwise(values, own.rows)
             else:
                 rows = surrogate(values, members[block], own)
-            total.add(block, self.inputs.pull_back(theta[block], own, rows))
-        return total
+            parts.append(self.inputs.pull_back(theta[block], own, rows))
+        return QuadraticModel.joined(parts)
 
     def summed(self, theta: np.ndarray, rows: RowDerivatives) -> QuadraticModel:
         """Each event's sum of any terms, with derivatives in the parameters."""
@@ -147,7 +146,7 @@ class IndependentRows:
         weight[0, 0] = np.abs(self.pointwise(values, spans.rows).hessian[0, 0])
         scaled, root = unit_diagonal(np.nan_to_num(self._weighted_squares(theta, spans, weight)))
         inverse = np.linalg.pinv(np.nan_to_num(scaled), 1e-10, hermitian=True)
-        event = np.repeat(np.arange(len(theta)), spans.count)
+        event = spans.members
         jacobian = self.inputs.jacobian(theta, spans)[:, 0] / root[event]
         each = (j * (inverse[event, i] * jacobian).sum(axis=1) for i, j in enumerate(jacobian.T))
         return weight[0, 0] * sum(each)
@@ -163,7 +162,7 @@ class IndependentRows:
         )
 
         def log_tails(rows: np.ndarray) -> np.ndarray:
-            return pointwise.log_tails(values[:, rows], rows)
+            return pointwise.log_tails(values.take(rows, axis=1), rows)
 
         return quantile_residuals(pointwise, log_tails, quick, is_valid, self.events, seed)
 

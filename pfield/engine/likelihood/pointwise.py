@@ -278,26 +278,28 @@ class PointwiseLikelihood:
 
     def _ideal_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The tail away from the field is computed. The other is the rest, where that is exact."""
-        index, lower, upper, _ = (part[:, 0].take(rows) for part in self.nearest[0])
-        is_exact, tails = self.quantizer.passes(index), np.empty((3, len(rows)))
-        edges = np.where(is_exact, self.reading[rows], [lower, upper])
-        tails[1] = (
-            -np.inf if is_exact.all() else np.where(is_exact, -np.inf, self.loglik(values, rows))
-        )
+        index, *edges = (part[:, 0].take(rows) for part in self.nearest[0][:3])
+        exact, tails = np.flatnonzero(self.quantizer.passes(index)), np.empty((3, len(rows)))
+        tails[1] = -np.inf if len(exact) == len(rows) else self.loglik(values, rows)
+        tails[1][exact] = -np.inf
+        edges[0][exact] = edges[1][exact] = self.reading.take(rows.take(exact))
 
-        def compute(side: int, is_wanted: np.ndarray) -> None:
-            if (own := np.flatnonzero(is_wanted)).size:
-                arrays = [*smooth_inputs(self.at(values[:, own], rows[own])), edges[side][own]]
-                program = chain_program(self.stages, (log_below, log_above)[side], 1)
-                tails[2 * side, own] = elementwise(with_derivatives(program, (), 0), arrays)[0]
+        def computed(side: int, own: np.ndarray) -> np.ndarray:
+            if not own.size:
+                return np.empty(0)
+            inputs = smooth_inputs(self.at(values.take(own, axis=1), rows.take(own)))
+            program = chain_program(self.stages, (log_below, log_above)[side], 1)
+            return elementwise(with_derivatives(program, (), 0), [*inputs, edges[side].take(own)])[
+                0
+            ]
 
         is_low = self.stages.noise.beside(edges[0], values[0]) < values[0]
-        compute(0, is_low)
-        compute(1, ~is_low)
-        rest = 1 - np.exp(np.where(is_low, tails[0], tails[2])) - np.exp(tails[1])
-        tails[::2] = np.where([is_low, ~is_low], tails[::2], np.log(np.maximum(rest, _LEAST_REST)))
-        compute(0, ~is_low & (rest <= _LEAST_REST))
-        compute(1, is_low & (rest <= _LEAST_REST))
+        for side, own in enumerate(map(np.flatnonzero, (is_low, ~is_low))):
+            tails[2 * side][own] = near = computed(side, own)
+            rest = 1 - np.exp(near) - np.exp(tails[1].take(own))
+            tails[2 - 2 * side][own] = np.log(np.maximum(rest, _LEAST_REST))
+            small = own[rest <= _LEAST_REST]
+            tails[2 - 2 * side][small] = computed(1 - side, small)
         return tails
 
     def _from_shortcut(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:

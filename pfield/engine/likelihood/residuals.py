@@ -21,6 +21,8 @@ _LARGEST = 38.0
 
 
 class Residuals(NamedTuple):
+    """The last two serve the checks of a fit, and are good to 0.003."""
+
     randomised: np.ndarray
     # The nearest to zero that the randomisation could have given.
     least: np.ndarray
@@ -40,17 +42,19 @@ def quantile_residuals(
 
     A sensor's random number depends on its place in its event, not on the other events.
     """
-    every = np.full((3, len(is_valid)), np.nan)
-    if not np.isnan(quick_log_below).all():
-        every[:] = elementwise(_program("below"), [quick_log_below, 0.0, 0.0, 0.0])
-    if (left := np.flatnonzero(~(np.abs(every[0]) < _QUICK_UP_TO) & is_valid)).size:
-        tails = np.hstack([log_tails(left[b]) for b in pointwise.blocks(len(left))])
-        place = left - events.first[events.members[left]]
-        share = np.random.default_rng([seed, 1]).random(place.max() + 1)[place]
+    if np.isnan(quick_log_below).all():
+        every, left = np.full((3, len(is_valid)), np.nan), np.flatnonzero(is_valid)
+    else:
+        every = elementwise(_program("below"), [quick_log_below, 0.0, 0.0, 0.0])
+        left = np.flatnonzero(~(np.abs(every[0]) < _QUICK_UP_TO) & is_valid)
+    shares = np.random.default_rng([seed, 1]).random(events.count.max())
+    for own in (left[block] for block in pointwise.blocks(len(left))):
+        tails, place = log_tails(own), own - events.first.take(events.members.take(own))
         program = _program("both" if (tails[1] == -np.inf).all() else "all")
-        every[:, slice(None) if len(left) == len(is_valid) else left] = elementwise(
-            program, [*tails, share]
-        )
+        for part, found in zip(
+            every, elementwise(program, [*tails, shares.take(place)]), strict=True
+        ):
+            part[own] = found
     return Residuals(*every)
 
 
@@ -61,33 +65,42 @@ def _program(known: str) -> Program:
     For a continuous reading only "both" tails are `known`, or just that "below".
     """
     below, at, above, share = inputs = [pt.dscalar() for _ in range(4)]
+    above = pt.log1p(-pt.exp(below)) if known == "below" else above
+    is_high, near = pt.gt(below, above), pt.minimum(below, above)
+    sign = pt.switch(is_high, 1.0, -1.0)
     if known != "all":
-        above = above if known == "both" else pt.log1p(-pt.exp(below))
-        return scalar_program(inputs, [_normal_score(below, above)] * 3)
+        return scalar_program(
+            inputs, [sign * pt.switch(pt.isinf(near), _LARGEST, _distance(near))] * 3
+        )
+    greater = pt.maximum(near, at)
+    lesser = pt.exp(pt.switch(pt.eq(near, at), 0.0, -pt.abs(near - at)))
 
-    def at_share(share: Tensor) -> Tensor:
-        return _normal_score(_sum(below, at + pt.log(share)), _sum(above, at + pt.log1p(-share)))
+    def at_share(share: Tensor, distance: Callable[[Tensor], Tensor]) -> Tensor:
+        """With this share of the reading's own probability added to the nearer tail."""
+        scaled = pt.switch(pt.lt(near, at), lesser + share, 1 + share * lesser)
+        tail = scaled * pt.exp(greater)
+        is_past = pt.gt(tail, 0.5)
+        log_tail = pt.log(pt.switch(is_past, 1 - tail, scaled)) + pt.switch(is_past, 0.0, greater)
+        return pt.switch(is_past, -sign, sign) * pt.switch(
+            pt.isinf(log_tail), _LARGEST, distance(log_tail)
+        )
 
-    is_high = pt.gt(below, above)
-    nearest = _normal_score(
-        *(pt.switch(c, t, _sum(t, at)) for c, t in [(is_high, below), (~is_high, above)])
+    least = pt.switch(
+        pt.lt(pt.exp(greater) * (1 + lesser), 0.5), at_share(1.0, _rough_distance), 0.0
     )
-    least = pt.switch(is_high, pt.maximum(nearest, 0), pt.minimum(nearest, 0))
-    return scalar_program(inputs, [at_share(share), least, at_share(np.float64(0.5))])
+    randomised = at_share(pt.switch(is_high, 1 - share, share), _distance)
+    return scalar_program(inputs, [randomised, least, at_share(0.5, _rough_distance)])
 
 
-def _sum(a: Tensor, b: Tensor) -> Tensor:
-    """Of probabilities, as logarithms."""
-    return pt.maximum(a, b) + pt.log1p(pt.exp(pt.switch(pt.eq(a, b), 0.0, -pt.abs(a - b))))
+def _rough_distance(tail: Tensor) -> Tensor:
+    """The normal quantile of a log-tail, to 0.003 (Abramowitz and Stegun, 26.2.22)."""
+    t, one = pt.sqrt(-2 * tail), np.float64(1)
+    return t - (2.30753 * one + 0.27061 * one * t) / (1 + t * (0.99229 * one + 0.04481 * one * t))
 
 
-def _normal_score(below: Tensor, above: Tensor) -> Tensor:
-    """The normal quantile of the lesser tail, to 1e-9: a rational start, and one Halley step."""
-    tail, one = pt.minimum(below, above), np.float64(1)
-    t = pt.sqrt(-2 * tail)
-    # Abramowitz and Stegun, 26.2.22.
-    z = t - (2.30753 * one + 0.27061 * one * t) / (1 + t * (0.99229 * one + 0.04481 * one * t))
+def _distance(tail: Tensor) -> Tensor:
+    """The same to 1e-9, by one step of Halley's method."""
+    z = _rough_distance(tail)
     scaled = pt.erfcx(z * np.sqrt(0.5)) / 2
     gap, ratio = pt.log(scaled) - z * z / 2 - tail, scaled * np.sqrt(2 * np.pi)
-    z += gap * ratio / (1 + gap * (1 - z * ratio) / 2)
-    return pt.switch(pt.lt(below, above), -1.0, 1.0) * pt.switch(pt.isinf(tail), _LARGEST, z)
+    return z + gap * ratio / (1 + gap * (1 - z * ratio) / 2)

@@ -45,7 +45,10 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
     if (wrong := np.flatnonzero(~np.isfinite(reading))).size:
         refuse(wrong, "not a finite number", "Leave the row out.")
     if stages.channel.delivers_points:
-        [possible] = pointwise.at(*pointwise.stand_ins()).run(_can_deliver, reading)
+        if stages.channel.is_ideal:
+            possible = np.isfinite(pointwise.nearest[1][:, 0])
+        else:
+            [possible] = pointwise.at(*pointwise.stand_ins()).run(_can_deliver, reading)
         if (wrong := np.flatnonzero(~possible)).size:
             refuse(wrong, *_not_delivered(pointwise, wrong[0]))
     if stages.quantizer.has_intervals:

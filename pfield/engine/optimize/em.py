@@ -19,7 +19,6 @@ from pfield.engine.optimize.levenberg_marquardt import (
     is_usable,
     maximize,
 )
-from pfield.engine.optimize.step import propose
 from pfield.engine.problem.objective import Evaluate, Objective, least_squares
 
 # EM stops at a step of 1e-6 of the errors that the complete data would have.
@@ -94,13 +93,9 @@ def _iterate(
                 break
 
     # A short step may only mean that EM is slow, so convergence is judged on the likelihood.
-    quadratic, limits = objective(theta, events), (np.broadcast_to(b, theta.shape) for b in bounds)
-    left = propose(
-        theta, quadratic, np.zeros_like(theta), np.ones(len(theta), bool), *limits
-    ).decrement
-    converged = is_usable(quadratic) & (left < STALLED_TOLERANCE)
-    converged[active] = False
-    return Maxima(theta, quadratic, converged, np.zeros(len(theta), bool), iterations)
+    ends = maximize(objective.over(events), theta, bounds, 0, tolerance=STALLED_TOLERANCE)
+    ends.converged[active], ends.iterations[:] = False, iterations
+    return ends
 
 
 def plain_em(

@@ -1,15 +1,17 @@
 """Levenberg-Marquardt within bounds, for a whole batch at once. The objective never falls.
 
 Each member starts with scoring (Gauss-Newton) steps, and uses the full Hessian once that predicts
-the increase. The damping follows Nielsen's rule.
+the increase. The damping follows Nielsen's rule, and after an overshoot Fletcher's.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pfield.engine.batch import QuadraticModel, far_from_optimum
-from pfield.engine.optimize.step import propose
+from pfield.engine.compiler.jit import jit_in_place
+from pfield.engine.optimize.step import Workspace, predicted_gains, propose
 from pfield.engine.problem.objective import Evaluate
 
 # Converged means within 1e-5 standard errors of the maximum ...
@@ -22,6 +24,16 @@ STALLED_TOLERANCE = 1e-3
 _PATIENCE = 250
 # As a share of the scoring matrix's diagonal: Marquardt's value for a start of fair quality.
 _FIRST_DAMPING = 1e-3
+# A step that fails is cut by at most this factor at a time.
+_MOST_OVERSHOOT = 4.0
+# A step that fails after this many is a sign of a valley, and not of a poor start.
+_FEW_STEPS = 4
+
+# What each member remembers from one step to the next.
+_DAMPING = "damping", "growth", "easing"
+_PREDICTED = "gain", "newton_gain", "scoring_gain"
+_PROGRESS = "checkpoint", "curvature", "last_curvature", "use_newton", "was_close"
+_MEMORY = np.dtype([(name, float) for name in (*_DAMPING, *_PREDICTED, *_PROGRESS)])
 
 # Each entry has the members that moved, their parameters and their objective.
 History = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -61,6 +73,20 @@ class Maxima:
         self.iterations[members] += further.iterations
 
 
+class _Walk(NamedTuple):
+    """The state of every member. `scale` is the diagonal that the damping multiplies."""
+
+    theta: np.ndarray
+    here: QuadraticModel
+    memory: np.ndarray
+    scale: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    converged: np.ndarray
+    settled: np.ndarray
+    iterations: np.ndarray
+
+
 @far_from_optimum()
 def is_usable(quadratic: QuadraticModel) -> np.ndarray:
     """Whether each member's value and derivatives are all finite."""
@@ -79,62 +105,124 @@ def maximize(
     history: History | None = None,
 ) -> Maxima:
     """Take at most `steps` trial steps in each member. Bounds may differ between members."""
-    count, theta = len(start), start.copy()
-    lower, upper = (np.broadcast_to(bound, theta.shape) for bound in bounds)
-    here = evaluate(theta, np.arange(count))
+    count, theta, limits = (
+        len(start),
+        np.array(start, float, order="C"),
+        np.empty((2, *start.shape)),
+    )
+    limits[0], limits[1] = bounds
+    here = _contiguous(evaluate(theta, np.arange(count)))
     state = Maxima(theta, here, np.zeros(count, bool), np.zeros(count, bool), np.zeros(count, int))
-    damping, growth = np.full(count, _FIRST_DAMPING), np.full(count, 2.0)
-    scale = np.diagonal(here.scoring, axis1=1, axis2=2).copy()
-    use_newton, last_curvature = np.zeros(count, bool), np.full(count, np.nan)
-    active, checkpoint = np.flatnonzero(is_usable(here)), here.value.copy()
+    memory, scale = np.zeros(count, _MEMORY), here.scoring.diagonal(0, 1, 2).copy()
+    memory["damping"], memory["growth"] = _FIRST_DAMPING, 2
+    memory["checkpoint"], memory["last_curvature"] = here.value, np.nan
+    active, work = np.flatnonzero(is_usable(here)), Workspace.for_matrices(here.scoring)
+    walk = _Walk(
+        theta, here, memory, scale, *limits, state.converged, state.settled, state.iterations
+    )
 
-    with far_from_optimum():
-        for remaining in range(steps, -1, -1):
-            at, penalty = here.take(active), damping[active, None] * scale[active]
-            step = propose(
-                theta[active], at, penalty, use_newton[active], lower[active], upper[active]
-            )
-            took_newton = use_newton[active] & np.isfinite(step.log_determinant)
-            predicted = np.where(took_newton, step.newton_gain, step.scoring_gain)
-
-            rounding = 2e-16 * np.abs(at.value)
-            stalled = (damping[active] > 1e20) | ((damping[active] > 1) & (predicted <= rounding))
-            if (steps - remaining) % _PATIENCE == _PATIENCE - 1:
-                stalled |= at.value - checkpoint[active] < STALLED_TOLERANCE
-                checkpoint[active] = at.value
-            converged = step.decrement < np.where(stalled, STALLED_TOLERANCE, tolerance)
-            if (ended := converged | stalled).any():
-                settled = converged & (np.abs(step.log_determinant - last_curvature[active]) < 0.1)
-                state.converged[active], state.settled[active] = converged, settled
-                # A last Newton step squares the error, and is too short to need evaluating.
-                done = active[settled]
-                theta[done] = np.clip(theta[done] + step.newton[settled], lower[done], upper[done])
-            if ended.all() or not remaining:
-                break
-            going = np.flatnonzero(~ended)
-            active, trial = active[going], step.trial[going]
-
-            there = evaluate(trial, active)
-            gain = there.value - at.value[going]
-            better = (gain > 0) & is_usable(there)
-            moved = active[better]
-            theta[moved] = trial[better]
-            here.put(moved, there.take(better))
-            state.iterations[moved] += 1
-            last_curvature[moved] = step.log_determinant[going][better]
-            diagonal = np.diagonal(there.scoring, axis1=1, axis2=2)[better]
-            scale[moved] = np.maximum(0.8 * scale[moved], diagonal)
-            if history is not None:
-                history.append((moved, trial[better], there.value[better]))
-
-            # Use the full Hessian once it predicts the increase better than scoring does.
-            newton_miss = np.abs(gain - step.newton_gain[going])
-            scoring_miss = np.abs(gain - step.scoring_gain[going])
-            use_newton[active] = newton_miss <= np.minimum(0.5 * scoring_miss, 0.2 * np.abs(gain))
-            ratio = gain / predicted[going]
-            eased = np.where(ratio > 0.9, 0.1, np.clip(1 - (2 * ratio - 1) ** 3, 1 / 3, 2))
-            damping[active] = np.maximum(damping[active], 1e-16) * np.where(
-                better, eased, growth[active]
-            )
-            growth[active] = np.where(better, 2.0, 2 * growth[active])
+    for step in range(steps + 1):
+        trials, is_due = np.empty((len(active), theta.shape[1])), (step + 1) % _PATIENCE == 0
+        count = _propose_trials(walk, active, trials, tolerance, is_due, work)
+        if not count or step == steps:
+            break
+        active, trials, is_better = active[:count], trials[:count], np.empty(count, bool)
+        there = _contiguous(evaluate(trials, active))
+        _take_gains(walk, active, trials, there, is_better)
+        if history is not None:
+            history.append((active[is_better], trials[is_better], there.value[is_better]))
     return state
+
+
+def _contiguous(quadratic: QuadraticModel) -> QuadraticModel:
+    """Numba would compile again for any other kind of array."""
+    return QuadraticModel(*map(np.ascontiguousarray, quadratic))
+
+
+@jit_in_place
+def _propose_trials(
+    walk: _Walk,
+    active: np.ndarray,
+    trials: np.ndarray,
+    tolerance: float,
+    is_due: bool,
+    work: Workspace,
+) -> int:
+    """The number of members that go on. They move to the front of `active`, with their `trials`."""
+    theta, here, memory, scale, lower, upper, converged, settled, _ = walk
+    size, count, bounds = theta.shape[1], 0, (lower, upper)
+    for member in active:
+        own, value = memory[member], here.value[member]
+        for i in range(size):
+            work.penalty[i] = own.damping * scale[member, i]
+        decrement, own.curvature = propose(member, theta, here, bounds, own.use_newton > 0, work)
+        own.newton_gain, own.scoring_gain = predicted_gains(member, theta, here, work.trial)
+        took_newton = own.use_newton > 0 and np.isfinite(own.curvature)
+        own.gain = own.newton_gain if took_newton else own.scoring_gain
+        is_stalled = own.damping > 1e20 or (own.damping > 1 and own.gain <= 2e-16 * abs(value))
+        if is_due:
+            is_stalled |= value - own.checkpoint < STALLED_TOLERANCE
+            own.checkpoint = value
+        converged[member] = decrement < (STALLED_TOLERANCE if is_stalled else tolerance)
+        settled[member] = converged[member] and abs(own.curvature - own.last_curvature) < 0.1
+        # One more step tells a curved valley, where the Hessian then settles, from an asymptote.
+        is_done = converged[member] and (tolerance != _TOLERANCE or own.was_close > 0)
+        own.was_close = converged[member]
+        if settled[member]:
+            # A last Newton step squares the error, and is too short to need evaluating.
+            for i in range(size):
+                moved = max(theta[member, i] + work.newton[i], lower[member, i])
+                theta[member, i] = min(moved, upper[member, i])
+        elif not (is_done or is_stalled):
+            for i in range(size):
+                trials[count, i] = work.trial[i]
+            active[count], count = member, count + 1
+    return count
+
+
+@jit_in_place
+def _take_gains(
+    walk: _Walk,
+    active: np.ndarray,
+    trials: np.ndarray,
+    there: QuadraticModel,
+    is_better: np.ndarray,
+) -> None:
+    """Move to each trial that gains, mark it in `is_better`, and adapt the damping."""
+    (theta, here, memory, scale), size = walk[:4], trials.shape[1]
+    for place, member in enumerate(active):
+        own, total = memory[member], there.value[place]
+        gain, slope, length = total - here.value[member], 0.0, 0.0
+        for i in range(size):
+            move = trials[place, i] - theta[member, i]
+            slope += here.gradient[member, i] * move
+            length += scale[member, i] * move * move
+            total += there.gradient[place, i] + there.scoring[place, i, i]
+            for j in range(size):
+                total += there.information[place, i, j]
+        # Use the full Hessian once it predicts the increase better than scoring does.
+        miss = abs(gain - own.newton_gain)
+        own.use_newton = miss <= 0.5 * abs(gain - own.scoring_gain) and miss <= 0.2 * abs(gain)
+        is_better[place] = gain > 0 and np.isfinite(total)
+
+        # The damping that would have ended the step at the top of a parabola along it.
+        overshoot = min(2 * (1 - gain / slope), _MOST_OVERSHOOT) if np.isfinite(total) else 2.0
+        damping, ratio = max(own.damping, 1e-16), gain / own.gain
+        braked = damping + (overshoot - 1) * slope / length if slope > 0 and length > 0 else 0.0
+        if not is_better[place]:
+            own.damping, own.growth = max(damping * own.growth, braked), 2 * own.growth
+            # In a curved valley, easing the damping fast only brings the next failure.
+            own.easing = 0.4 if walk.iterations[member] > _FEW_STEPS else own.easing
+            continue
+        eased = 0.02 if abs(ratio - 1) < 0.05 else 0.1 if ratio > 0.9 else 1 - (2 * ratio - 1) ** 3
+        own.damping = damping * max(eased, own.easing) if ratio > 0.4 else max(damping, braked)
+        own.growth, own.last_curvature, own.easing = 2.0, own.curvature, own.easing**1.5
+
+        here.value[member] = there.value[place]
+        walk.iterations[member] += 1
+        for i in range(size):
+            theta[member, i], here.gradient[member, i] = trials[place, i], there.gradient[place, i]
+            scale[member, i] = max(0.8 * scale[member, i], there.scoring[place, i, i])
+            for j in range(size):
+                here.information[member, i, j] = there.information[place, i, j]
+                here.scoring[member, i, j] = there.scoring[place, i, j]

@@ -48,16 +48,20 @@ def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
     turning = motion - fourths.gradient.reshape(shape) ** 2 / rows
     turning -= squares.gradient.reshape(shape) ** 2 / variance
     rate = np.sqrt(np.where(turning > 1e-9 * motion, turning, 0) / variance)
-    path = np.median(np.nan_to_num(rate * np.where(np.isinf(width), abs(theta), width)), axis=1)
+    path = _median(rate * np.where(np.isinf(width), abs(theta), width))
 
     is_linear = ~(np.abs(curvature - motion) > 1e-9 * motion).any(axis=1) & (motion > 0).any(axis=1)
     is_rough = (path > _SMOOTH_PATH) & ~is_linear
     # The strongest sensors show where a local field is, however narrow.
-    share = np.nan_to_num(variance**2 / fourths.value.reshape(variance.shape) / rows)
-    for location in starts.locations:
-        is_rough[:, location.index] &= np.median(share[..., 0], axis=1) > _LOCAL
+    share = _median(variance**2 / fourths.value.reshape(variance.shape) / rows)
+    is_rough[:, [location.index for location in starts.locations]] &= share > _LOCAL
     basins = np.where(is_rough, path / np.pi * np.where(np.isinf(width[:, 0]), _REACH, 1), 1)
     return Roughness(is_rough, is_linear, _PER_BASIN * basins.prod(axis=1))
+
+
+def _median(probed: np.ndarray) -> np.ndarray:
+    """Over the probes, with 0 where one is undefined."""
+    return np.sort(np.fmax(probed, 0), axis=1)[:, probed.shape[1] // 2]
 
 
 def _moments(starts: StartingValues, theta: np.ndarray, power: int) -> QuadraticModel:

@@ -101,8 +101,7 @@ class StartingValues:
 
     @cached_property
     def _by_strength(self) -> np.ndarray:
-        event = np.repeat(np.arange(self.problem.event_count), self.chain.events.count)
-        return np.lexsort((-self.chain.pointwise.rough_latent, event))
+        return np.lexsort((-self.chain.pointwise.rough_latent, self.chain.events.members))
 
     def _place_sources(self, draws: np.ndarray, events: Any, rng: np.random.Generator) -> set[int]:
         spans, count = self.chain.events.take(events), draws.shape[1]

@@ -110,10 +110,8 @@ class LeastSquaresObjective(Objective):
                 blocks = np.array_split(
                     theta, len(theta) * self.problem.chains[0].events.count.max() // 2**16 + 1
                 )
-                parts = zip(
-                    *(self._quadratic_model(block) for block in blocks if len(block)), strict=True
-                )
-            total = QuadraticModel(*(np.concatenate(same) / self.temperature for same in parts))
+                total = QuadraticModel.joined([self._quadratic_model(b) for b in blocks if len(b)])
+            total = QuadraticModel(*(part / self.temperature for part in total))
             for term in self.other_terms:
                 total.add(slice(None), term(theta, 2))
             total.value[np.isnan(total.value)] = -np.inf

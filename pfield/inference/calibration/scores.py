@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtri, fdtrc
 
 from pfield.engine.optimize.multistart import Options
 from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
@@ -34,13 +33,8 @@ class Scored(NamedTuple):
         """The chi-squared value that is as rare as the deficit, given the degrees of freedom."""
         if self.fit is None or np.isinf(self.deficit):
             return np.inf
-        size, indices = len(self.names), [list(self.fit.estimates).index(n) for n in self.names]
-        count, degrees = self.fit._reference.pooled(indices)
-        chance = fdtrc(size, degrees, np.expm1(min(2 * self.deficit / count, 700)) * degrees / size)
-        # Far out the chance underflows. There, and always in two dimensions, this is equal.
-        return float(
-            chdtri(size, chance) if chance > 1e-100 else 2 * self.deficit * degrees / count
-        )
+        indices = [list(self.fit.estimates).index(name) for name in self.names]
+        return self.fit._reference.score(indices, self.deficit)
 
 
 def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Scored:

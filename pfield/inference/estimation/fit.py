@@ -17,6 +17,7 @@ from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.solution import Solution, solve
 from pfield.inference.uncertainty.delta_method import derived_table
 from pfield.inference.uncertainty.modes import Mode
+from pfield.model.data.columns import name_index
 from pfield.model.data.sensors import Sensors
 from pfield.model.declaration.parameters import Free
 from pfield.model.model import Model, for_rows, resolved, without_shared_errors
@@ -116,7 +117,7 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
     return Fit(
         estimates=estimates,
         standard_errors=problem.named(np.sqrt(np.diag(covariance))),
-        covariance=pd.DataFrame(covariance, names, names),
+        covariance=pd.DataFrame(covariance, name_index(names), name_index(names)),
         loglik=float(solution.loglik[0]),
         converged=bool(solution.errors.converged[0]),
         iterations=int(solution.best.iterations[0]),
@@ -138,14 +139,15 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
 
 def _iterates(solution: Solution, history: History) -> pd.DataFrame:
     objective, member = solution.search.starts.objective, solution.search.best[0]
-    origin = solution.search.origins[member]
-    rows = [[*origin, objective.values(origin[None])[0]]]
-    for members, theta, value in history:
-        rows += [[*theta[place], value[place]] for place in np.flatnonzero(members == member)]
-    rows = [[*np.take(row, solution.search.order[member]), row[-1]] for row in rows]
-    rows[-1][:-1] = solution.best.theta[0]
-    columns = [*objective.problem.names, "objective"]
-    return pd.DataFrame(rows, columns=columns).rename_axis("iteration")
+    origin = solution.search.origins[member, None]
+    steps = [(origin, objective.values(origin))]
+    steps += [(theta[moved == member], value[moved == member]) for moved, theta, value in history]
+    theta, value = map(np.concatenate, zip(*steps, strict=True))
+    theta = theta[:, solution.search.order[member]]
+    theta[-1] = solution.best.theta[0]
+    columns = name_index([*objective.problem.names, "objective"])
+    numbers = pd.RangeIndex(len(theta), name="iteration")
+    return pd.DataFrame(np.column_stack([theta, value]), numbers, columns)
 
 
 def missing_warnings(sensors: Sensors | None) -> list[Notice]:

@@ -239,7 +239,7 @@ class Fit(Displayed):
         check_probability(probability)
         indices = [list(self.estimates).index(name) for name in names]
         temperature = self._calibration.temperature(probability) if self._calibration else 1.0
-        cutoff = temperature * self._reference.cutoff(indices, probability, side)
+        cutoff = self._reference.cutoff(indices, probability, side, temperature)
         if len(names) == 2 and self._calibration is None and self._has_spatial_errors:
             return max(cutoff, -np.log1p(-probability) * self._bartlett_factor)
         return cutoff

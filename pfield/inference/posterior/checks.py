@@ -12,7 +12,7 @@ from pfield.compat import group, has_group, rhat_and_ess
 from pfield.display import View, to_precision
 from pfield.errors import PfieldError, listed
 from pfield.files.records import provenance
-from pfield.notices import Notice
+from pfield.notices import Notice, named
 
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 MOST_RHAT = 1.01
@@ -67,21 +67,22 @@ def convergence_warnings(posterior: Any) -> list[Notice]:
 
 def mixing_warnings(table: pd.DataFrame, chains: int, statistics: Any) -> list[Notice]:
     """From the ``r_hat`` and ``ess`` of each parameter, and the sampler's statistics."""
-    found = []
-    if (apart := table[table["r_hat"] > MOST_RHAT]).size:
+    found, names = [], table.index.tolist()
+    rhat, ess = table["r_hat"].to_numpy(), table["ess"].to_numpy()
+    if apart := named(names, rhat > MOST_RHAT):
         message = (
-            f"the chains disagree about {listed(apart.index)} (R-hat up to "
-            f"{apart['r_hat'].max():.3f}; "
+            f"the chains disagree about {listed(apart)} (R-hat up to "
+            f"{np.nanmax(rhat):.3f}; "
             f"it should be at most {MOST_RHAT}). Take more draws, or try sampler='smc'."
         )
-        found.append(Notice("not_converged", message, tuple(apart.index)))
-    if (few := table[~(table["ess"] >= _LEAST_ESS_PER_CHAIN * chains)]).size:
+        found.append(Notice("not_converged", message, apart))
+    if few := named(names, ~(ess >= _LEAST_ESS_PER_CHAIN * chains)):
         message = (
-            f"the draws of {listed(few.index)} are worth as few as {few['ess'].min():.0f} "
+            f"the draws of {listed(few)} are worth as few as {np.nan_to_num(ess).min():.0f} "
             "independent ones, and intervals need "
             f"{_LEAST_ESS_PER_CHAIN * chains}. Take more draws."
         )
-        found.append(Notice("not_converged", message, tuple(few.index)))
+        found.append(Notice("not_converged", message, few))
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
         message = (
             f"{count} of {statistics['diverging'].size} steps diverged: NUTS could not follow part "

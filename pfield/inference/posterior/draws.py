@@ -16,6 +16,7 @@ from pfield.inference.posterior.peaks import Peaks, find_peaks
 from pfield.inference.posterior.propriety import check_propriety
 from pfield.inference.posterior.target import Target
 from pfield.inference.posterior.tempering import tempered_draws
+from pfield.model.data.columns import name_index
 from pfield.notices import Notice
 
 # Beyond this many parameters a mixture seldom fits well enough to beat NUTS.
@@ -37,7 +38,9 @@ class Draws:
         checks = self.checks
         if checks is None:
             checks = np.array([rhat_and_ess(own) for own in np.moveaxis(self.theta, -1, 0)])
-        table = pd.DataFrame(checks, peaks.objective.problem.names, ["r_hat", "ess"])
+        table = pd.DataFrame(
+            checks, *map(name_index, [peaks.objective.problem.names, ["r_hat", "ess"]])
+        )
         found = peaks.higher_than(some_draws(self.theta))
         return table, found + mixing_warnings(table, len(self.theta), self.statistics)
 

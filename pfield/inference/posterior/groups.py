@@ -1,6 +1,7 @@
 """The groups of an ArviZ object, from draws of the parameters."""
 
 from datetime import UTC, datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pfield.inference.posterior.nuts import Plan
 from pfield.inference.posterior.propriety import has_flat_prior
 from pfield.model.resolution.build import sensor_labels
 from pfield.notices import named
+from pfield.parallel import in_threads
 
 # Two arrays of this many floats take 3.2 GB.
 _MOST_POINTWISE = 2 * 10**8
@@ -106,20 +108,25 @@ def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
 
 def pointwise_groups(problem: Problem, theta: np.ndarray, plan: Plan) -> dict[str, xr.Dataset]:
     """Each draw's log-likelihood and simulated readings."""
-    flat, groups = theta.reshape(-1, theta.shape[-1]), [dict[str, Any](), dict[str, Any]()]
+    flat, coords = theta.reshape(-1, theta.shape[-1]), _coords(problem)
     events = np.zeros(len(flat), int)
-    for number, chain in enumerate(problem.chains):
-        loglik, predicted = np.empty((2, len(flat), chain.events.size))
-        rng = np.random.default_rng([plan.seed, 2 + number])
-        for block in chain.events.take(events).blocks(2**15):
-            own = flat[block], events[block]
-            loglik[block] = chain.likelihood.pointwise_loglik(*own).reshape(len(own[0]), -1)
-            predicted[block] = chain.likelihood.draw(*own, rng).reshape(len(own[0]), -1)
-        name = chain.graph.name
-        for found, values in zip(groups, (loglik, predicted), strict=True):
-            found[name] = _by_draw(problem, name, values, theta, chain.shape)
-    coords, names = _coords(problem), ("log_likelihood", "posterior_predictive")
-    return {name: dataset(found, coords) for name, found in zip(names, groups, strict=True)}
+
+    def variables(is_simulated: bool) -> dict[str, Any]:
+        found = {}
+        for number, chain in enumerate(problem.chains):
+            values, likelihood = np.empty((len(flat), chain.events.size)), chain.likelihood
+            draw = partial(likelihood.draw, seed=np.random.default_rng([plan.seed, 2 + number]))
+            each = draw if is_simulated else likelihood.pointwise_loglik
+            for block in chain.events.take(events).blocks(2**15):
+                values[block] = each(flat[block], events[block]).reshape(-1, chain.events.size)
+            found[chain.graph.name] = _by_draw(
+                problem, chain.graph.name, values, theta, chain.shape
+            )
+        return found
+
+    both = in_threads(variables, [False, True], plan.cores)
+    names = "log_likelihood", "posterior_predictive"
+    return {name: dataset(found, coords) for name, found in zip(names, both, strict=True)}
 
 
 def prior_groups(problem: Problem, theta: np.ndarray, plan: Plan) -> dict[str, xr.Dataset]:

@@ -1,18 +1,12 @@
 """Mixtures of Student-t distributions, as proposals."""
 
-from functools import cache
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import multivariate_t
 
 # Tails must be heavier than the posterior's, or a chain sticks.
 _FREEDOM = 5.0
-
-
-@cache
-def _standard(size: int) -> Any:
-    return multivariate_t(np.zeros(size), df=_FREEDOM)
 
 
 def normalised(log_weight: np.ndarray) -> np.ndarray:
@@ -36,7 +30,8 @@ class StudentMixture(NamedTuple):
         roots, size = np.linalg.cholesky(self.shapes), self.means.shape[1]
         offsets = np.linalg.inv(roots) @ (points.T - self.means[..., None])
         volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-        peaks = np.log(self.weights) - volumes + _standard(size).logpdf(np.zeros(size))
+        scale = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
+        peaks = np.log(self.weights) - volumes + scale - size / 2 * math.log(_FREEDOM * math.pi)
         squares = np.einsum("kin,kin->kn", offsets, offsets)
         return peaks[:, None] - (_FREEDOM + size) / 2 * np.log(1 + squares / _FREEDOM)
 
@@ -46,7 +41,8 @@ class StudentMixture(NamedTuple):
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         own, size = rng.choice(len(self.weights), count, p=self.weights), self.means.shape[1]
-        offsets = _standard(size).rvs(count, rng).reshape(count, size)
+        offsets = rng.standard_normal((count, size))
+        offsets *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
         roots = np.linalg.cholesky(self.shapes).take(own, axis=0)
         return self.means.take(own, axis=0) + np.einsum("nij,nj->ni", roots, offsets)
 

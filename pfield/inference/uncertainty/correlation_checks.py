@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.special import fdtrc, ndtr
 
 from pfield.engine.batch import Spans
+from pfield.engine.compiler.jit import jit
 from pfield.model.data.sensors import Sensors, sensor_numbers
 
 # Three lags find a correlation that spans a few neighbours, and lose little on a shorter one.
@@ -26,7 +27,7 @@ def correlation_chances(
     sensors: Sensors | None, coordinates: Sequence[np.ndarray], events: Spans, residuals: np.ndarray
 ) -> dict[str, np.ndarray]:
     """For each kind of correlation that can be tested, each event's p-value."""
-    event, chances = np.repeat(np.arange(len(events.count)), events.count), {}
+    event, chances = events.members, {}
     values = {} if sensors is None else sensors.values
     places = [values[axis] for axis in "xy" if axis in values] or list(coordinates[:2])
     if places:
@@ -68,24 +69,43 @@ def _lag_sums(
     # NumPy sorts 16-bit digits by radix, which is several times as fast as comparing keys.
     shifts = range(0, max(int(key.max()).bit_length(), 1), 16)
     order = np.lexsort([(key >> shift).astype(np.uint16) for shift in shifts])
-    first = np.flatnonzero(np.diff(key[order], prepend=-1))
-    size, series = np.diff(first, append=len(key)), series[order[first]]
-    pooled = np.add.reduceat(residuals[order], first) / np.sqrt(size)
-    count, starts = np.bincount(series), np.flatnonzero(np.diff(series, prepend=-1))
-    root = np.sqrt(size)
-    pooled -= root * np.repeat(
-        np.add.reduceat(root * pooled, starts) / np.add.reduceat(size, starts), count
-    )
-    products, squares = np.zeros((2, len(pooled)))
-    for lag in range(1, _LAGS + 1):
-        own = pooled[:-lag] * pooled[lag:] * (series[lag:] == series[:-lag])
-        products[:-lag] += own
-        squares[:-lag] += own * own
-    pairs = sum(np.maximum(count - lag, 0) for lag in range(1, _LAGS + 1))
-    variance = pairs * (np.add.reduceat(pooled**2, starts) / count) ** 2
-    # Coarse readings differ in how much they say, and the informative ones are neighbours.
-    variance = np.maximum(variance, np.add.reduceat(squares, starts))
-    return np.add.reduceat(products, starts), np.maximum(variance, pairs * _LEAST_VARIANCE**2)
+    return tuple(_ordered_lag_sums(series[order], key[order], residuals[order]))
+
+
+@jit
+def _ordered_lag_sums(series: np.ndarray, key: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """Rows with the same key are pooled."""
+    sums, pooled, row = np.empty((2, series[-1] + 1)), np.empty(len(key)), 0
+    size = np.empty(len(key))
+    while row < len(key):
+        first, count, total = row, 0, 0.0
+        while row < len(key) and series[row] == series[first]:
+            if row == first or key[row] != key[row - 1]:
+                pooled[count], size[count], count = 0.0, 0.0, count + 1
+            pooled[count - 1] += residuals[row]
+            size[count - 1] += 1
+            total, row = total + residuals[row], row + 1
+        mean, products, squares, variance, pairs = total / (row - first), 0.0, 0.0, 0.0, 0
+        for k in range(count):
+            pooled[k] = (pooled[k] - size[k] * mean) / np.sqrt(size[k])
+        for k in range(count):
+            earlier = earlier_squares = 0.0
+            for lag in range(1, min(k, _LAGS) + 1):
+                other = pooled[np.uint64(k - lag)]
+                earlier, earlier_squares, pairs = (
+                    earlier + other,
+                    earlier_squares + other**2,
+                    pairs + 1,
+                )
+            products, squares = (
+                products + pooled[k] * earlier,
+                squares + pooled[k] ** 2 * earlier_squares,
+            )
+            variance += pooled[k] ** 2 / count
+        # Coarse readings differ in how much they say, and the informative ones are neighbours.
+        sums[0, series[first]] = products
+        sums[1, series[first]] = max(pairs * variance**2, squares, pairs * _LEAST_VARIANCE**2)
+    return sums
 
 
 def _chance(total: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -95,16 +115,37 @@ def _chance(total: np.ndarray, variance: np.ndarray) -> np.ndarray:
 def _along_curve(places: Sequence[np.ndarray], events: Spans) -> np.ndarray:
     if len(places) == 1:
         return np.unique(places[0], return_inverse=True)[1]
-    lowest = [events.reduce(axis, np.minimum) for axis in places]
-    extent = np.max(
-        [events.reduce(a, np.maximum) - low for a, low in zip(places, lowest, strict=True)], 0
-    )
-    per_unit = np.repeat(np.where(extent > 0, (_SIDE - 1e-6) / extent, 0), events.count)
-    x, y = (
-        ((a - np.repeat(low, events.count)) * per_unit).astype(np.intp)
-        for a, low in zip(places, lowest, strict=True)
-    )
-    return _hilbert_table().take(x * _SIDE + y, mode="clip")
+    sides = np.full(len(events.count), _SIDE)
+    return _hilbert_table().take(grid_cells(places, events, sides, same_unit=True))
+
+
+def grid_cells(
+    axes: Sequence[np.ndarray], events: Spans, sides: np.ndarray, *, same_unit: bool
+) -> np.ndarray:
+    """Each row's cell in a grid over its event, with that event's `sides` cells a side."""
+    lowest = np.array([events.reduce(axis, np.minimum) for axis in axes])
+    extent = [events.reduce(axis, np.maximum) for axis in axes] - lowest
+    extent[:] = extent.max(axis=0) if same_unit else extent
+    cells = np.zeros(events.size, np.int64)
+    for axis, low, per_unit in zip(axes, lowest, sides * (1 - 1e-9) / extent, strict=True):
+        _subdivide(cells, np.array(axis, float), events.ends, sides, low, per_unit)
+    return cells
+
+
+@jit
+def _subdivide(
+    cells: np.ndarray,
+    axis: np.ndarray,
+    ends: np.ndarray,
+    sides: np.ndarray,
+    lowest: np.ndarray,
+    per_unit: np.ndarray,
+) -> None:
+    for event in range(len(ends)):
+        side, low, scale = sides[event], lowest[event], per_unit[event]
+        for row in range(np.uint64(ends[event - 1] if event else 0), np.uint64(ends[event])):
+            place = (axis[row] - low) * scale
+            cells[row] = cells[row] * side + (int(place) if 0 < place < side else 0)
 
 
 @cache

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.engine.matrices import involved, null_space, unit_diagonal
+from pfield.model.data.columns import name_index
 
 DERIVED_COLUMNS = ("estimate", "standard_error")
 # A function is level along a direction if its terms cancel to this share of their size.
@@ -40,4 +41,4 @@ def lost_directions(information: np.ndarray, is_lost: np.ndarray) -> np.ndarray:
 
 def derived_table(pairs: Mapping[str, Any]) -> pd.DataFrame:
     names = pd.Index(list(pairs), name="name", dtype=object)
-    return pd.DataFrame(np.reshape([*pairs.values()], (-1, 2)), names, DERIVED_COLUMNS)
+    return pd.DataFrame(np.reshape([*pairs.values()], (-1, 2)), names, name_index(DERIVED_COLUMNS))

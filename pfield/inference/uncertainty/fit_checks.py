@@ -17,7 +17,7 @@ from pfield.engine.batch import Spans, far_from_optimum
 from pfield.engine.likelihood.residuals import Residuals
 from pfield.engine.problem.location_parameters import LocationParameter
 from pfield.engine.problem.problem import BoundChain, Problem
-from pfield.inference.uncertainty.correlation_checks import correlation_chances
+from pfield.inference.uncertainty.correlation_checks import correlation_chances, grid_cells
 from pfield.inference.uncertainty.second_source import second_source
 from pfield.model.data.sensors import sensor_numbers
 from pfield.model.model import Model
@@ -98,8 +98,7 @@ def _shared_errors(
         yield event, notices.correlated_errors(kinds, columns, problem.names)
     if "sensor" in chances and sensors is not None and problem.positions.first:
         # With so few sensors the field passes through each one's mean, and no test can see it.
-        event_of = np.repeat(np.arange(len(spans.count)), spans.count)
-        counts = pd.Series(sensor_numbers(sensors)).groupby(event_of).nunique().to_numpy()
+        counts = pd.Series(sensor_numbers(sensors)).groupby(spans.members).nunique().to_numpy()
         is_few = (counts <= (~problem.graph.is_setting).sum()) & (counts < spans.count)
         for event in np.flatnonzero(is_few & ~is_found.any(axis=0)).tolist():
             yield event, notices.repeated_rows(int(counts[event]))
@@ -134,22 +133,15 @@ def _pattern(
     spans: Spans, residuals: np.ndarray, squares: np.ndarray, axes: Sequence[np.ndarray]
 ) -> np.ndarray:
     """The chance of group means this far from zero, with sensors grouped on a grid: an F test."""
-    events = len(spans.count)
     if not axes:
-        return np.ones(events)
-    side = np.clip(
-        (spans.count / _SENSORS_PER_GROUP) ** (1 / len(axes)), 1, _MOST_GROUPS_A_SIDE
-    ).astype(int)
-    group = np.repeat(np.arange(events), spans.count)
-    for axis in axes:
-        low, high = (spans.reduce(axis, extreme) for extreme in (np.minimum, np.maximum))
-        per_unit = np.where(high > low, side * (1 - 1e-9) / (high - low), 0)
-        place = np.nan_to_num(
-            (axis - np.repeat(low, spans.count)) * np.repeat(per_unit, spans.count), copy=False
-        )
-        group = group * _MOST_GROUPS_A_SIDE + np.clip(place, 0, _MOST_GROUPS_A_SIDE - 1).astype(int)
-    size = events * _MOST_GROUPS_A_SIDE ** len(axes)
-    count, total = (np.bincount(group, w, size).reshape(events, -1) for w in (None, residuals))
+        return np.ones(len(spans.count))
+    sides = np.clip((spans.count / _SENSORS_PER_GROUP) ** (1 / len(axes)), 1, _MOST_GROUPS_A_SIDE)
+    group = grid_cells(axes, spans, sides.astype(int), same_unit=False)
+    size = _MOST_GROUPS_A_SIDE ** len(axes)
+    group += spans.members * size
+    count, total = (
+        np.bincount(group, w, size * len(sides)).reshape(-1, size) for w in (None, residuals)
+    )
     between, groups = (total**2 / np.maximum(count, 1)).sum(axis=1), (count > 0).sum(axis=1)
     # Residuals that are all small show a pattern of no consequence.
     within = np.maximum((squares - between) / (spans.count - groups), 0.25)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtri, fdtri, stdtrit
+from scipy.special import chdtr, chdtri, fdtrc, fdtri, stdtrit
 
 from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.levenberg_marquardt import Maxima
@@ -21,6 +21,9 @@ from pfield.model.declaration.calibration import Calibration
 _STEP = 0.01
 # Degrees of freedom that count as infinite.
 _MANY = 1e9
+# Beyond this probability a score grows as the F statistic does, which is what a wrong field scales.
+# The likelihood ratio levels off there, since the noise level takes up the misfit.
+_KNEE = 0.95
 # Shared errors' settings often lie on a flat ridge, where a first-order view runs wild. No mix of
 # their logarithms counts as more uncertain than a sigma from a single reading.
 _MOST_LOG_VARIANCE = 0.5
@@ -84,17 +87,32 @@ class Reference(NamedTuple):
         count, degrees = (1 / np.mean(1 / part[list(indices)]) for part in self[:2])
         return count, degrees
 
-    def cutoff(self, indices: Sequence[int], probability: float, side: int = 1) -> float:
+    def cutoff(
+        self, indices: Sequence[int], probability: float, side: int = 1, temperature: float = 1.0
+    ) -> float:
         """How far the log-likelihood falls at the edge of a region of these parameters."""
         count, degrees = self.pooled(indices)
         size, power = len(indices), self.power[indices[0]]
         if size == 1 and power:
             grows = side * power > 0  # on this side the variance is above its estimate
             ratio = chdtri(degrees, (1 + probability * (1 if grows else -1)) / 2) / count
-            return float(count / 2 * (ratio - 1 - np.log(ratio))) * ((ratio < 1) == grows)
+            fall = count / 2 * (ratio - 1 - np.log(ratio))
+            return temperature * float(fall) * ((ratio < 1) == grows)
+        score = temperature * chdtri(size, 1 - probability)
         if degrees > _MANY / 10:
-            return float(chdtri(size, 1 - probability)) / 2
-        return float(count / 2 * np.log1p(size * fdtri(size, degrees, probability) / degrees))
+            return float(score) / 2
+        knee = min(score, chdtri(size, 1 - _KNEE))
+        statistic = fdtri(size, degrees, chdtr(size, knee)) * score / knee
+        return float(count / 2 * np.log1p(size * statistic / degrees))
+
+    def score(self, indices: Sequence[int], deficit: float) -> float:
+        """The chi-squared value that is as rare as this fall in the log-likelihood."""
+        (count, degrees), size = self.pooled(indices), len(indices)
+        if degrees > _MANY / 10:
+            return 2 * deficit
+        statistic = np.expm1(min(2 * deficit / count, 100)) * degrees / size
+        knee = min(statistic, fdtri(size, degrees, _KNEE))
+        return float(chdtri(size, fdtrc(size, degrees, knee)) * statistic / knee) if knee else 0.0
 
 
 def reference_of(

@@ -23,7 +23,8 @@ def second_source(problem: Problem, theta: np.ndarray, event: int) -> str | None
     position = {axis: name for axis, name in position.items() if axis in {*sensors.values} - {"z"}}
     if not position or not 3 * len(theta) <= own.size <= _MOST_ROWS:
         return None
-    rows = chain.pointwise(chain.inputs.values(theta[None], own), own.rows)
+    alone = chain.pointwise.with_readings(own.rows, chain.pointwise.reading[own.rows])
+    rows = alone(chain.inputs.values(theta[None], own), np.arange(own.size))
     weight = np.sqrt(np.abs(rows.hessian[0, 0]))
     residual = np.nan_to_num(rows.score[0] / weight, posinf=0, neginf=0)
 

@@ -69,8 +69,9 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     )
     with far_from_optimum():
         regular = np.flatnonzero(usable & best.settled)
-        regular = regular[_fill_regular(errors, best.quadratic.take(regular), regular)]
-        for event in np.setdiff1d(np.flatnonzero(usable), regular):
+        is_left = usable.copy()
+        is_left[regular] = ~_fill_regular(errors, best.quadratic.take(regular), regular)
+        for event in np.flatnonzero(is_left):
             _fill_irregular(errors, objective, best, widths[event], event)
         bounded = np.where(at_bound[:, :, None] | at_bound[:, None, :], np.nan, errors.covariance)
         reference, is_saturated = reference_of(objective, best, bounded)

@@ -1,6 +1,7 @@
 """Find a table's columns, and read them as numbers or as names."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
 from os import PathLike
 from typing import Any
 
@@ -44,8 +45,9 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series | None:
     """The column of this name; failing that, the one that differs only in case and spaces."""
-    matches = [label for label in frame.columns if label == name] or [
-        label for label in frame.columns if str(label).strip().lower() == str(name).strip().lower()
+    labels = frame.columns.tolist()
+    matches = [label for label in labels if label == name] or [
+        label for label in labels if str(label).strip().lower() == str(name).strip().lower()
     ]
     if len(matches) > 1:
         raise DataError(f"{len(matches)} columns are called {name!r}. Rename all but one.")
@@ -102,8 +104,10 @@ def is_blurred(numbers: np.ndarray, distinct_before: int) -> bool:
 def as_exact_numbers(column: pd.Series, remedy: str = "Correct it.") -> np.ndarray:
     """As `as_numbers`, unless floats would lose digits that tell the rows apart."""
     numbers = as_numbers(column, remedy)
-    is_large = np.isfinite(numbers) & (np.abs(numbers) > 2**53)
-    if is_large.any() and is_blurred(large := numbers[is_large], column[is_large].nunique()):
+    if not (is_large := np.abs(numbers) > 2**53).any():
+        return numbers
+    is_large &= np.isfinite(numbers)
+    if is_blurred(large := numbers[is_large], column[is_large].nunique()):
         raise DataError(
             f"column {column.name!r} has numbers near {large.min():.3g}, which a float rounds "
             f"to multiples of {np.spacing(np.abs(large)).min():g}. That loses their last digits. "
@@ -118,3 +122,11 @@ def sensor_keys(names: Any) -> list[str | None]:
         None if pd.isna(n) else str(int(n) if isinstance(n, float) and n.is_integer() else n)
         for n in names
     ]
+
+
+def name_index(names: Iterable[str]) -> pd.Index:
+    """Making an index of text takes as long as a step of a fit, so the latest are kept."""
+    return _index_of(tuple(names)).view()
+
+
+_index_of = lru_cache(maxsize=64)(pd.Index)

@@ -65,6 +65,9 @@ def read_readings(
     if column is None and ends[0] is None and ends[1] is None:
         remedy = 'Name the column of readings in the model: [data] reading = "...".'
         require_column(frame, format.own_name("reading"), remedy)
+    is_plain = ends[0] is None and ends[1] is None and not (format.classes or format.missing)
+    if is_plain and column is not None and column.dtype.kind in "fiu":
+        return as_exact_numbers(column).copy(), {}
     column = pd.Series(np.nan, frame.index, name="reading") if column is None else column
     low, high = _cells(column, format)
 
@@ -103,7 +106,7 @@ def read_readings(
 
 def _are_ends(frame: pd.DataFrame, readings: pd.Series | None) -> bool:
     """Columns `lower` and `upper` that also stand beside a reading are something else."""
-    if readings is None or not readings.isna().any():
+    if readings is None or not readings.hasnans:
         return readings is None
     given = (find_column(frame, name) for name in ("lower", "upper"))
     is_read = readings.notna()
