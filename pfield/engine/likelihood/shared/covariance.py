@@ -25,7 +25,7 @@ _MOST_ENTRIES = 2500**2
 # Group effects are exact with blocks of any size, and small ones are quickest.
 _GROUP_BLOCK = 64
 # Entries of the low-rank factor that knots may take, and the limit with group effects too.
-_KNOT_ENTRIES, _MOST_FACTOR_ENTRIES = 2 * 10**7, 10**8
+_KNOT_ENTRIES, _MOST_FACTOR_ENTRIES = 10**7, 10**8
 _MOST_KNOTS = 1000
 # Added to a correlation matrix before a Cholesky factorisation, since smooth kernels are singular.
 JITTER = 1e-9

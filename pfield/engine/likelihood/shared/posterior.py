@@ -13,6 +13,7 @@ from pfield.engine.likelihood.shared.covariance import Covariance, times_blocks
 
 # From this size a Cholesky factorisation of each block beats one batched call of LU.
 _LARGE_BLOCK = 24
+_COLUMNS = 64
 
 
 class NormalPosterior:
@@ -26,19 +27,19 @@ class NormalPosterior:
         self._blocks = blocks = (_ByCholesky if is_quick else _ByLU)(prior.blocks, own)
         self.log_determinant = blocks.log_determinant.sum(axis=1)
         self.variance = blocks.variance.reshape(count, slots)
-        # Woodbury's identity: the low-rank part adds left @ right.T to the posterior covariance.
-        self._left = self._right = self._blocks.solve(prior.factor)
+        # Woodbury's identity: the low-rank part adds outer @ inner @ outer.T to the covariance.
+        self._outer, self._inner = blocks.solve(prior.factor), np.empty((count, 0, 0))
         if rank := prior.factor.shape[-1]:
-            inner = np.eye(rank) + prior.factor.mT @ (precision[..., None] * self._right)
-            inverse, log_determinant = _checked_inverse(inner)
-            self._left = self._right @ inverse
+            inner = np.eye(rank) + prior.factor.mT @ (precision[..., None] * self._outer)
+            self._inner, log_determinant = _checked_inverse(inner)
             self.log_determinant += log_determinant
-            self.variance += np.einsum("lsm,lsm->ls", self._left, self._right)
+            self.variance += np.einsum("lsm,lsm->ls", self._outer @ self._inner, self._outer)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """The posterior covariance times vectors shaped (member, slot, column)."""
-        within = self._blocks.solve(times_blocks(self.prior.blocks, vectors))
-        return within + self._left @ (self._right.mT @ vectors)
+        product = self._blocks.solve(times_blocks(self.prior.blocks, vectors))
+        product += self._outer @ (self._inner @ (self._outer.mT @ vectors))
+        return product
 
     def scale_score(self, term: Covariance, sigma: np.ndarray, score: np.ndarray) -> np.ndarray:
         """Each node's sum over j of (a a' - A)_ij R_ij sigma_j, with R a term's correlation.
@@ -50,14 +51,19 @@ class NormalPosterior:
         by_block = sigma.reshape(shape[:3])
         weighted = term.blocks * by_block[..., None, :]
         trace = np.einsum("lbij,lbij->lbi", self._blocks.inverse, weighted).reshape(sigma.shape)
-        if self._left.shape[-1]:
-            pulled = times_blocks(weighted, precision[..., None] * self._right)
-            trace -= np.einsum("lsm,lsm->ls", self._left, pulled)
-        if term.factor.shape[-1]:
-            columns = sigma[..., None] * term.factor
+        # A few columns of each factor at a time, since the whole of one is the largest array.
+        for own in _runs(self._outer.shape[-1]):
+            pulled = times_blocks(weighted, precision[..., None] * self._outer[..., own])
+            trace -= np.einsum("lsm,lsm->ls", self._outer @ self._inner[..., own], pulled)
+        for own in _runs(term.factor.shape[-1]):
+            columns = sigma[..., None] * term.factor[..., own]
             columns -= self.times(precision[..., None] * columns)
-            trace += np.einsum("lsm,lsm->ls", columns, term.factor)
+            trace += np.einsum("lsm,lsm->ls", columns, term.factor[..., own])
         return score * term.times((sigma * score)[..., None])[..., 0] - precision * trace
+
+
+def _runs(count: int) -> list[slice]:
+    return [slice(first, first + _COLUMNS) for first in range(0, count, _COLUMNS)]
 
 
 class _ByLU:
@@ -101,7 +107,9 @@ class _ByCholesky:
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         root = self._root.reshape(len(vectors), -1, 1)
-        return times_blocks(self._factors.mT, times_blocks(self._factors, root * vectors)) / root
+        solved = times_blocks(self._factors.mT, times_blocks(self._factors, root * vectors))
+        solved /= root
+        return solved
 
     @cached_property
     def inverse(self) -> np.ndarray:
