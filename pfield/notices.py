@@ -49,6 +49,10 @@ def named(names: Sequence[str], mask: np.ndarray) -> tuple[str, ...]:
     return tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
 
 
+def codes(warnings: Sequence[Notice]) -> str:
+    return " ".join(warning.code for warning in warnings)
+
+
 def not_converged(names: tuple[str, ...]) -> Notice:
     message = (
         f"the search stopped short of a maximum in {listed(names)}, so there are no error bars. "

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pfield.cli import inputs
-from pfield.cli.output import check_picture, save_picture, show
+from pfield.cli.output import Overwrite, Target, check_picture, save_picture, show
 from pfield.display import View, printable
 from pfield.errors import PfieldError, check_count
 from pfield.shipped import shipped_files
@@ -15,7 +15,7 @@ from pfield.shipped import shipped_files
 def demo(
     output: Annotated[Path, Option("--output", "-o", help="The picture.")] = Path("demo.png"),
     seed: inputs.Seed = 1,
-    overwrite: inputs.Overwrite = False,
+    overwrite: Overwrite = False,
 ) -> None:
     """Simulate a network, fit it, and save a picture.
 
@@ -66,11 +66,12 @@ def models(
     elif toml:
         raise PfieldError(f"--toml takes a name that `pfield models` lists, not {name!r}.")
     else:
-        print(printable(inputs.model_from(name, changes)))
+        print(printable(inputs.ModelFile(name, changes).declared))
 
 
 def simulate(
-    model: inputs.ModelName,
+    reader: inputs.Reader,
+    target: Target,
     sensors: Annotated[
         str | None, Argument(help="A table of sensors. By default they are placed at random.")
     ] = None,
@@ -78,11 +79,6 @@ def simulate(
     events: Annotated[int, Option(help="The number of random networks.")] = 1,
     at: inputs.At = None,
     seed: Annotated[int | None, Option(min=0, help="The seed of the random numbers.")] = None,
-    output: inputs.Output = None,
-    overwrite: inputs.Overwrite = False,
-    changes: inputs.Changes = None,
-    *,
-    form: inputs.TableForm,
 ) -> None:
     """Draw readings from a model, as CSV.
 
@@ -95,19 +91,19 @@ def simulate(
 
     import pfield as pf
     from pfield.files.grid import MAX_ROWS
-    from pfield.files.tables import as_csv
     from pfield.inference.estimation.simulate import scatter
-    from pfield.writing import write_text
 
-    declared, truth = inputs.model_from(model, changes), inputs.assignments(at, "--at")
+    declared, truth = reader.declared, inputs.assignments(at, "--at")
     rng = np.random.default_rng(seed)
     if sensors is not None:
         if events != 1:
             raise PfieldError("--events is for random networks. Leave out it or the table.")
-        with inputs.table_from(sensors, declared, None, form) as table:
+        with reader.table(sensors) as table:
             readings = pf.simulate(declared, table, truth, rng)
     elif declared.scenario is None:
-        raise PfieldError(f"{model} has no [scenario] to place sensors in. Give a table of them.")
+        raise PfieldError(
+            f"{reader.model} has no [scenario] to place sensors in. Give a table of them."
+        )
     else:
         check_count("--count", count, 1, MAX_ROWS)
         check_count("--events", events, 1, MAX_ROWS // count)
@@ -115,7 +111,4 @@ def simulate(
         if events > 1:
             table.insert(0, "event", np.arange(count * events) // count + 1)
         readings = pf.simulate(declared, table.rename(columns=declared.data.columns), truth, rng)
-    if output is None:
-        print(as_csv(readings), end="")
-    else:
-        write_text(output, as_csv(readings), overwrite)
+    target.save_table(readings, or_print=True)

@@ -1,13 +1,14 @@
 """`pfield design` and its four questions."""
 
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import typer
 from typer import Option
 
 from pfield.cli import inputs
-from pfield.cli.output import check_outputs, save_picture, say, show, show_json, show_result
+from pfield.cli.groups import with_groups
+from pfield.cli.output import Pictured, say, show, show_json, show_result
 from pfield.display import View, json_ready, to_precision
 from pfield.errors import PfieldError
 
@@ -23,12 +24,7 @@ app = typer.Typer(
     """,
 )
 
-Region = Annotated[str | None, Option(metavar="X0:X1,Y0:Y1", help="Where sensors may stand.")]
-At = Annotated[
-    list[str] | None, Option(metavar="NAME=VALUE", help="In place of priors: peak=8,xc=2:6.")
-]
 Criterion = Annotated[str | None, Option(help="location, determinant, worst, or parameters.")]
-Trials = Annotated[int, Option(help="Fresh sources in the check by simulation.")]
 
 
 def _range(text: Any) -> Any:
@@ -40,164 +36,129 @@ def _range(text: Any) -> Any:
         raise PfieldError(f"a range is written LOW:HIGH, not {text!r}.") from None
 
 
-def _shared(region: str | None, at: list[str] | None) -> dict[str, Any]:
-    values = {name: _range(value) for name, value in inputs.assignments(at, "--at").items()}
-    return {"region": region and [_range(side) for side in region.split(",")], "at": values}
+@dataclass(frozen=True)
+class Wishes:
+    at: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="In place of priors: peak=8,xc=2:6.")
+    ] = None
+    trials: Annotated[int, Option(help="Fresh sources in the check by simulation.")] = 2000
+    seed: inputs.Seed = 0
+
+    def arguments(self) -> dict[str, Any]:
+        at = {name: _range(v) for name, v in inputs.assignments(self.at, "--at").items()}
+        say("Designing, and checking by simulation ...")
+        return {"at": at, "trials": self.trials, "seed": self.seed}
 
 
-def _check_outputs(output: Path | None, picture: Path | None, overwrite: bool) -> None:
-    check_outputs(output, picture, overwrite)
-    say("Designing, and checking by simulation ...")
+@dataclass(frozen=True)
+class AreaWishes(Wishes):
+    region: Annotated[
+        str | None, Option(metavar="X0:X1,Y0:Y1", help="Where sensors may stand.")
+    ] = None
+
+    def arguments(self) -> dict[str, Any]:
+        region = self.region and [_range(side) for side in self.region.split(",")]
+        return {"region": region, **super().arguments()}
 
 
-def _deliver(
-    result: Any,
-    draw: Any,
-    as_json: bool,
-    output: Path | None,
-    picture: Path | None,
-    overwrite: bool,
-) -> None:
-    show_result(result, as_json)
-    if output is not None:
-        result.save(output, overwrite=overwrite)
-    elif not as_json and hasattr(result, "sensors"):
+def _deliver(result: Any, plot: str, results: Pictured) -> None:
+    show_result(result, results.as_json)
+    results.save(result)
+    if results.output is None and not results.as_json and hasattr(result, "sensors"):
         print("\n" + result.sensors.to_string(index=False))
-    if picture is not None:
-        save_picture(lambda ax: draw(result, ax=ax), picture, overwrite)
+    results.draw(plot, result)
 
 
 @app.command()
-@inputs.with_table_options
+@with_groups
 def sensors(
-    model: inputs.ModelName,
+    reader: inputs.Reader,
+    results: Pictured,
+    wishes: AreaWishes,
     count: Annotated[int, Option(help="The number of new sensors.")],
-    region: Region = None,
     sites: Annotated[str | None, Option(help="A table of candidate sites.")] = None,
     keep: Annotated[str | None, Option(help="A table of the sensors that are there.")] = None,
     around: Annotated[
         str | None, Option(help="A table of readings: add sensors for that event.")
     ] = None,
-    at: At = None,
     criterion: Criterion = None,
-    trials: Trials = 2000,
-    seed: inputs.Seed = 0,
-    as_json: inputs.Json = False,
-    output: inputs.Output = None,
-    picture: inputs.Picture = None,
-    overwrite: inputs.Overwrite = False,
-    changes: inputs.Changes = None,
-    *,
-    form: inputs.TableForm,
 ) -> None:
     """Where do the sensors go?"""
     import pfield as pf
 
-    subject: Any = inputs.model_from(model, changes)
-    shared = _shared(region, at)
+    subject: Any = reader.declared
     tables: dict[str, Any] = {
         name: path and pf.read_data(path) for name, path in [("sites", sites), ("keep", keep)]
     }
     if around is not None:
-        with inputs.table_from(around, subject, None, form) as table:
+        with reader.table(around) as table:
             subject = pf.fit(subject, table)
-    _check_outputs(output, picture, overwrite)
     chosen = criterion and criterion.split(",")
-    result = pf.place_sensors(
-        subject, count, seed=seed, criterion=chosen, trials=trials, **shared, **tables
-    )
-    _deliver(result, pf.plot.placement, as_json, output, picture, overwrite)
+    result = pf.place_sensors(subject, count, criterion=chosen, **wishes.arguments(), **tables)
+    _deliver(result, "placement", results)
 
 
 @app.command()
-@inputs.with_table_options
+@with_groups
 def thresholds(
-    model: inputs.ModelName,
+    reader: inputs.Reader,
+    results: Pictured,
+    wishes: Wishes,
     data: inputs.DataPath,
     levels: Annotated[int | None, Option(help="By default as many as the model has.")] = None,
     hold: Annotated[
         Literal["points", "power"], Option(help="Under AWGN, keep the points or their power.")
     ] = "points",
-    at: At = None,
     criterion: Criterion = None,
-    trials: Trials = 2000,
-    seed: inputs.Seed = 0,
-    as_json: inputs.Json = False,
-    output: inputs.Output = None,
-    picture: inputs.Picture = None,
-    overwrite: inputs.Overwrite = False,
-    changes: inputs.Changes = None,
-    *,
-    form: inputs.TableForm,
 ) -> None:
     """Where do the thresholds go? --output writes the model file."""
     import pfield as pf
 
-    declared, values = inputs.model_from(model, changes), _shared(None, at)["at"]
-    with inputs.table_from(data, declared, None, form) as table:
-        _check_outputs(output, picture, overwrite)
+    with reader.table(data) as table:
         chosen = criterion and criterion.split(",")
         result = pf.design_quantizer(
-            declared, table, levels, values, hold=hold, criterion=chosen, trials=trials, seed=seed
+            reader.declared, table, levels, hold=hold, criterion=chosen, **wishes.arguments()
         )
-    _deliver(result, pf.plot.thresholds, as_json, output, picture, overwrite)
+    _deliver(result, "thresholds", results)
 
 
 @app.command()
+@with_groups
 def size(
-    model: inputs.ModelName,
+    file: inputs.ModelFile,
+    results: Pictured,
+    wishes: AreaWishes,
     error: Annotated[float, Option(help="The root mean squared location error to reach.")],
-    region: Region = None,
     layout: Annotated[Literal["designed", "grid"], Option(help="designed or grid.")] = "designed",
-    at: At = None,
-    trials: Trials = 2000,
-    seed: inputs.Seed = 0,
-    as_json: inputs.Json = False,
-    output: inputs.Output = None,
-    picture: inputs.Picture = None,
-    overwrite: inputs.Overwrite = False,
-    changes: inputs.Changes = None,
 ) -> None:
     """How many sensors reach an error?"""
     import pfield as pf
 
-    declared, shared = inputs.model_from(model, changes), _shared(region, at)
-    _check_outputs(output, picture, overwrite)
-    result = pf.size_network(declared, error, seed=seed, layout=layout, trials=trials, **shared)
-    _deliver(result, pf.plot.placement, as_json, output, picture, overwrite)
+    result = pf.size_network(file.declared, error, layout=layout, **wishes.arguments())
+    _deliver(result, "placement", results)
 
 
 @app.command()
+@with_groups
 def bits(
-    model: inputs.ModelName,
+    file: inputs.ModelFile,
+    results: Pictured,
+    wishes: AreaWishes,
     total: Annotated[int, Option(help="The bits that all sensors together send.")],
-    region: Region = None,
-    at: At = None,
-    trials: Trials = 2000,
-    seed: inputs.Seed = 0,
-    as_json: inputs.Json = False,
-    output: inputs.Output = None,
-    picture: inputs.Picture = None,
-    overwrite: inputs.Overwrite = False,
-    changes: inputs.Changes = None,
 ) -> None:
     """Many coarse sensors, or few fine ones? --output writes the best one's model file."""
     import pfield as pf
 
-    declared, shared = inputs.model_from(model, changes), _shared(region, at)
-    _check_outputs(output, picture, overwrite)
-    table = pf.trade_bits(declared, total, seed=seed, trials=trials, **shared)
+    table = pf.trade_bits(file.declared, total, **wishes.arguments())
     rows = [["bits", "sensors", "mean bound", "simulated", "Monte Carlo error", "ambiguous fits"]]
     for row in table.drop(columns="model").reset_index().to_dict("records"):
         errors = (
             to_precision(row[key], row["mc_error"]) for key in ("bound", "simulated", "mc_error")
         )
         rows.append([str(row["bits"]), str(row["sensors"]), *errors, f"{row['ambiguous']:.1%}"])
-        if as_json:
+        if results.as_json:
             show_json(json_ready(row))
-    if not as_json:
+    if not results.as_json:
         show(View(f"{total} bits on a grid: squared location error", rows))
-    if output is not None:
-        table.loc[table["simulated"].idxmin(), "model"].save(output, overwrite=overwrite)
-    if picture is not None:
-        save_picture(lambda ax: pf.plot.trade(table, ax=ax), picture, overwrite)
+    results.save(table.loc[table["simulated"].idxmin(), "model"])
+    results.draw("trade", table)

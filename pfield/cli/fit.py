@@ -8,7 +8,7 @@ from typer import Option
 
 import pfield
 from pfield.cli import inputs
-from pfield.cli.output import say, show, show_json, show_result, warn
+from pfield.cli.output import Results, say, show, show_json, show_result, warn
 from pfield.display import View, to_precision
 from pfield.errors import PfieldError
 from pfield.writing import check_target, write_text
@@ -18,26 +18,21 @@ if TYPE_CHECKING:
 
 
 def fit(
-    model: inputs.ModelName,
+    reader: inputs.Reader,
+    results: Results,
     data: inputs.DataPath,
     by: inputs.By = None,
-    as_json: inputs.Json = False,
     method: Annotated[str, Option(help="ml or map.")] = "ml",
     algorithm: Annotated[str, Option(help="accelerated, em or paper.")] = "accelerated",
     start: inputs.At = None,
     starts: Annotated[int | None, Option(help="The number of local searches.")] = None,
     seed: inputs.Seed = 0,
-    output: inputs.Output = None,
-    overwrite: inputs.Overwrite = False,
     workers: inputs.Workers = None,
     scheduler: inputs.Scheduler = None,
-    changes: inputs.Changes = None,
     errors: Annotated[str, Option(help="observed or sandwich.")] = "observed",
     geojson: Annotated[
         Path | None, Option(help="Save the estimate and its 95% region here.")
     ] = None,
-    *,
-    form: inputs.TableForm,
 ) -> None:
     """Estimate a model's parameters from readings.
 
@@ -50,26 +45,24 @@ def fit(
       pfield fit bell readings.csv --algorithm paper --start peak=9,xc=3,yc=3
     """
     from pfield.engine.optimize.multistart import Options
-    from pfield.files.tables import as_csv
     from pfield.inference.estimation.fit import fit_table
     from pfield.inference.estimation.fit_many import fit_events, fit_usable
-    from pfield.inference.estimation.result import error_basis
+    from pfield.inference.estimation.summaries import error_basis
 
     options = Options(method, algorithm, inputs.assignments(start, "--start"), starts, seed, errors)
-    for target in filter(None, [output, geojson]):
-        check_target(target, overwrite)
+    if geojson is not None:
+        check_target(geojson, results.overwrite)
     if geojson is not None and by is not None:
         raise PfieldError("--geojson holds one event. Leave out it or --by.")
-    declared = inputs.model_from(model, changes)
-    with inputs.table_from(data, declared, by, form) as table:
+    declared = reader.declared
+    with reader.table(data, by) as table:
         if by is None:
             result = fit_table(declared, table, options)
-            show_result(result, as_json)
-            if output is not None:
-                result.save(output, overwrite=overwrite)
+            show_result(result, results.as_json)
+            results.save(result)
             if geojson is not None:
                 text = json.dumps(pfield.confidence_region(result).to_geojson(), allow_nan=False)
-                write_text(geojson, text + "\n", overwrite)
+                write_text(geojson, text + "\n", results.overwrite)
             return
         fits = fit_usable(
             lambda events: fit_events(
@@ -79,11 +72,8 @@ def fit(
             table,
             by,
         )
-    if output is not None:
-        frame = fits.frame().reset_index()
-        frame["warnings"] = [" ".join(w.code for w in warnings) for warnings in frame["warnings"]]
-        write_text(output, as_csv(frame), overwrite)
-    if as_json:
+    results.save_table(fits.frame().reset_index())
+    if results.as_json:
         for record in fits.records():
             show_json(record)
     else:

@@ -9,18 +9,8 @@ from typing import Annotated
 import typer
 
 import pfield
-from pfield.cli import (
-    basics,
-    calibrate,
-    design,
-    fit,
-    inputs,
-    predict,
-    questions,
-    report,
-    study,
-    track,
-)
+from pfield.cli import basics, calibrate, design, fit, predict, questions, report, study, track
+from pfield.cli.groups import with_groups
 from pfield.cli.output import Messages, say
 from pfield.errors import PfieldError
 
@@ -46,7 +36,7 @@ for command in (
     study.study,
     report.report,
 ):
-    app.command()(inputs.with_table_options(command))
+    app.command()(with_groups(command))
 app.add_typer(design.app, name="design")
 
 

@@ -4,12 +4,19 @@ import json
 import logging
 import sys
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
+from typer import Option
+
+import pfield
 from pfield.display import View, printable
 from pfield.errors import PfieldError
-from pfield.writing import check_target, replacing
+from pfield.writing import check_target, replacing, write_text
+
+Json = Annotated[bool, Option("--json", help="Print one JSON object a line.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
 
 
 def say(message: object) -> None:
@@ -57,13 +64,6 @@ def check_picture(path: Path, overwrite: bool) -> None:
     check_target(path, overwrite)
 
 
-def check_outputs(output: Path | None, picture: Path | None, overwrite: bool) -> None:
-    if output is not None:
-        check_target(output, overwrite)
-    if picture is not None:
-        check_picture(picture, overwrite)
-
-
 def save_picture(draw: Callable[[Any], object], path: Path, overwrite: bool) -> None:
     """`draw` gets the axes."""
     from matplotlib.figure import Figure
@@ -73,3 +73,53 @@ def save_picture(draw: Callable[[Any], object], path: Path, overwrite: bool) -> 
     with replacing(path, overwrite) as temporary:
         figure.savefig(temporary, dpi=110, bbox_inches="tight")
     say(f"Saved the picture as {path}.")
+
+
+@dataclass(frozen=True)
+class Target:
+    """A place that cannot be written is refused at once, before any work."""
+
+    output: Annotated[Path | None, Option("--output", "-o", help="The file to write.")] = None
+    overwrite: Overwrite = False
+
+    def __post_init__(self) -> None:
+        if self.output is not None:
+            check_target(self.output, self.overwrite)
+
+    def save(self, result: Any) -> None:
+        if self.output is not None:
+            result.save(self.output, overwrite=self.overwrite)
+
+    def save_table(self, table: Any, *, or_print: bool = False) -> None:
+        """As CSV, with the codes of any warnings."""
+        from pfield.files.tables import as_csv
+        from pfield.notices import codes
+
+        if "warnings" in table and all(isinstance(own, list) for own in table["warnings"]):
+            table = table.assign(warnings=table["warnings"].map(codes))
+        if self.output is not None:
+            write_text(self.output, as_csv(table), self.overwrite)
+        elif or_print:
+            print(as_csv(table), end="")
+
+
+@dataclass(frozen=True)
+class Results(Target):
+    as_json: Json = False
+
+
+@dataclass(frozen=True)
+class Pictured(Results):
+    picture: Annotated[Path | None, Option(help="A picture to write: PNG, SVG or PDF.")] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.picture is not None:
+            check_picture(self.picture, self.overwrite)
+
+    def draw(self, plot: str, result: Any) -> None:
+        """`plot` names a function of `pfield.plot`."""
+        if self.picture is not None:
+            save_picture(
+                lambda ax: getattr(pfield.plot, plot)(result, ax=ax), self.picture, self.overwrite
+            )

@@ -6,12 +6,12 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from pfield.cli import inputs
-from pfield.cli.output import warn
-from pfield.writing import check_target, write_text
+from pfield.cli.output import Target, warn
 
 
 def predict(
-    model: inputs.ModelName,
+    reader: inputs.Reader,
+    target: Target,
     data: inputs.DataPath,
     points: Annotated[str | None, Argument(help="A table of points. By default a grid.")] = None,
     threshold: Annotated[
@@ -26,11 +26,6 @@ def predict(
         bool, Option("--posterior", help="From the posterior, not the fit.")
     ] = False,
     seed: inputs.Seed = 0,
-    output: inputs.Output = None,
-    overwrite: inputs.Overwrite = False,
-    changes: inputs.Changes = None,
-    *,
-    form: inputs.TableForm,
 ) -> None:
     """Give the field at points or on a grid, with its uncertainty, as CSV.
 
@@ -40,12 +35,9 @@ def predict(
       pfield predict model.toml readings.csv wells.csv --at time=30 --posterior
     """
     import pfield as pf
-    from pfield.files.tables import as_csv
 
-    if output is not None:
-        check_target(output, overwrite)
-    declared, where = inputs.model_from(model, changes), inputs.assignments(at, "--at")
-    with inputs.table_from(data, declared, None, form) as table:
+    declared, where = reader.declared, inputs.assignments(at, "--at")
+    with reader.table(data) as table:
         result = (pf.sample if posterior else pf.fit)(declared, table, seed=seed)
     warn(() if posterior else result.warnings)
     options: dict[str, Any] = {"threshold": threshold, "at": where or None, "size": size}
@@ -53,11 +45,8 @@ def predict(
         if points is None:
             field = pf.predict(result, None, probability, **options).swaplevel().reset_index()
         else:
-            with inputs.table_from(points, declared, None, {}) as places:
+            with reader.table(points, only=()) as places:
                 field = places.join(
                     pf.predict(result, places, probability, **options), lsuffix="_given"
                 )
-    if output is None:
-        print(as_csv(field), end="")
-    else:
-        write_text(output, as_csv(field), overwrite)
+    target.save_table(field, or_print=True)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from pfield.cli import inputs
-from pfield.cli.output import show, show_json, show_result, warn
+from pfield.cli.output import Json, Results, show, show_json, show_result, warn
 from pfield.display import json_ready
 from pfield.errors import PfieldError, RowError
 
@@ -17,13 +17,7 @@ if TYPE_CHECKING:
 
 
 def bound(
-    model: inputs.ModelName,
-    data: inputs.DataPath,
-    at: inputs.At = None,
-    as_json: inputs.Json = False,
-    changes: inputs.Changes = None,
-    *,
-    form: inputs.TableForm,
+    reader: inputs.Reader, data: inputs.DataPath, at: inputs.At = None, as_json: Json = False
 ) -> None:
     """Give the Cramér-Rao bound, and what the quantizer and the channel cost.
 
@@ -35,19 +29,13 @@ def bound(
     """
     from pfield.inference.estimation.fisher import fisher
 
-    declared, values = inputs.model_from(model, changes), inputs.assignments(at, "--at")
-    with inputs.table_from(data, declared, None, form) as table:
+    declared, values = reader.declared, inputs.assignments(at, "--at")
+    with reader.table(data) as table:
         show_result(fisher(declared, table, values or None), as_json)
 
 
 def identify(
-    model: inputs.ModelName,
-    data: inputs.DataPath,
-    at: inputs.At = None,
-    as_json: inputs.Json = False,
-    changes: inputs.Changes = None,
-    *,
-    form: inputs.TableForm,
+    reader: inputs.Reader, data: inputs.DataPath, at: inputs.At = None, as_json: Json = False
 ) -> None:
     """Say which parameters are not determined, why, and what would help.
 
@@ -58,8 +46,8 @@ def identify(
     """
     import pfield as pf
 
-    declared, values = inputs.model_from(model, changes), inputs.assignments(at, "--at")
-    with inputs.table_from(data, declared, None, form) as table:
+    declared, values = reader.declared, inputs.assignments(at, "--at")
+    with reader.table(data) as table:
         verdict = pf.identify(declared, table, values or None)
     if as_json:
         show_json(verdict.to_dict())
@@ -68,21 +56,16 @@ def identify(
 
 
 def sample(
-    model: inputs.ModelName,
+    reader: inputs.Reader,
+    results: Results,
     data: inputs.DataPath,
     by: inputs.By = None,
-    as_json: inputs.Json = False,
     draws: Annotated[int, Option(help="Draws in each chain.")] = 1000,
     tune: Annotated[int, Option(help="Tuning steps in each chain.")] = 500,
     chains: int = 4,
     sampler: Annotated[str, Option(help="auto, nuts, nutpie or smc.")] = "auto",
     target_accept: float = 0.8,
     seed: inputs.Seed = 0,
-    output: inputs.Output = None,
-    overwrite: inputs.Overwrite = False,
-    changes: inputs.Changes = None,
-    *,
-    form: inputs.TableForm,
 ) -> None:
     """Draw from the posterior and summarise it.
 
@@ -94,26 +77,23 @@ def sample(
     from pfield.engine.problem.tables import table_to_fit
     from pfield.inference.posterior.nuts import Plan
     from pfield.progress import progress_bar
-    from pfield.writing import check_target
 
-    if output is not None:
-        if by is not None:
-            raise PfieldError("--output holds one posterior. Leave out it or --by.")
-        check_target(output, overwrite)
+    if (output := results.output) is not None and by is not None:
+        raise PfieldError("--output holds one posterior. Leave out it or --by.")
     plan = Plan(draws, tune, chains, sampler, target_accept, None, False, seed)
-    declared = inputs.model_from(model, changes)
-    with inputs.table_from(data, declared, by, form) as table:
+    declared = reader.declared
+    with reader.table(data, by) as table:
         events = _events(declared, table, by) if by else [(None, table_to_fit(declared, table))]
         with progress_bar("Sampling", len(events), shown=True) as advance:
             for event, sensors in events:
                 posterior = _sample_event(
-                    declared, event, sensors, plan, as_json, pointwise=output is not None
+                    declared, event, sensors, plan, results.as_json, pointwise=output is not None
                 )
                 advance(1)
     if output is not None:
         from pfield.saving import save
 
-        save(posterior, output, overwrite=overwrite)
+        save(posterior, output, overwrite=results.overwrite)
 
 
 def _events(model: "Model", table: Any, by: str) -> list[tuple[Any, Any]]:

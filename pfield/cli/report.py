@@ -6,21 +6,18 @@ from typing import Annotated
 from typer import Option
 
 from pfield.cli import inputs
-from pfield.cli.output import say, warn
+from pfield.cli.output import Overwrite, say, warn
 from pfield.errors import DataError, check_choice
 from pfield.writing import check_target
 
 
 def report(
-    model: inputs.ModelName,
+    reader: inputs.Reader,
     data: inputs.DataPath,
     output: Annotated[Path, Option("--output", "-o", help="The page.")] = Path("report.html"),
     event: Annotated[str | None, Option(help="The one to report on, in a table of many.")] = None,
     seed: inputs.Seed = 0,
-    overwrite: inputs.Overwrite = False,
-    changes: inputs.Changes = None,
-    *,
-    form: inputs.TableForm,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write one page with the answer, the warnings, the map and every check.
 
@@ -32,14 +29,14 @@ def report(
     from pfield.model.data.columns import require_column
     from pfield.report.page import write_report
 
-    declared = inputs.model_from(model, changes)
-    with inputs.table_from(data, declared, None, form) as table:
+    declared = reader.declared
+    with reader.table(data) as table:
         if event is not None:
             names = require_column(table, declared.data.own_name("event"), "--event needs it.")
             check_choice("event", event, names.dropna().unique(), DataError)
             table = table[names == event]
         say("Fitting, sampling and checking ...")
-        title = f"{event or Path(data).name}, by the model {Path(model).stem}"
+        title = f"{event or Path(data).name}, by the model {Path(reader.model).stem}"
         warn(
             write_report(
                 declared, table, output, title=title, seed=seed, overwrite=overwrite

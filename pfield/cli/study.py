@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pfield.cli import inputs
-from pfield.cli.output import say, show, show_json
+from pfield.cli.output import Json, say, show, show_json
 from pfield.display import json_ready
 from pfield.writing import replacing, write_text
 
@@ -17,7 +17,7 @@ def study(
         Path | None, Option("--output", "-o", help="The folder of results. By default NAME-study.")
     ] = None,
     quick: Annotated[bool, Option("--quick", help="Run the file's small size.")] = False,
-    as_json: inputs.Json = False,
+    as_json: Json = False,
     workers: inputs.Workers = None,
     scheduler: inputs.Scheduler = None,
     changes: Annotated[

@@ -99,10 +99,8 @@ class Assessment:
     def _ratios(self) -> np.ndarray:
         """Shaped (moved, probe, parameter): errors along an interval, over those at its middle."""
         covariance = cramer_rao(self.matrix("received"))
-        error, ratios = (
-            np.sqrt(np.diag(covariance)),
-            np.ones((len(covariance), len(_PROBES), len(covariance))),
-        )
+        error = np.sqrt(np.diag(covariance))
+        ratios = np.ones((len(covariance), len(_PROBES), len(covariance)))
         if not (own := np.flatnonzero(np.isfinite(error) & ~self._apart)).size:
             return ratios
         # The other parameters follow, as they would in a profile.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pfield.diagnostics.any_layout import are_twins
+from pfield.diagnostics.causes import explained, is_one_cell, rival_warnings
 from pfield.diagnostics.degeneracy import Assessment, Degeneracy
 from pfield.diagnostics.profile import profile_of
 from pfield.display import Displayed, View, to_precision
@@ -14,7 +14,6 @@ from pfield.engine.batch import far_from_optimum
 from pfield.engine.matrices import cramer_rao, pseudo_bound
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.multistart import Options
-from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import derived_gradients, derived_values
@@ -31,7 +30,6 @@ from pfield.progress import progress_bar
 _TRIALS = 7
 # A profile costs about as much as ten fits.
 _MOST_PROFILES = 12
-_MOST_MODES = 13
 # Standard errors from the estimate at which a profile is sampled before it is traced.
 _FAR = np.array([-30.0, -5, 5, 30.0])
 # An interval that reaches this many standard errors from the estimate is as good as endless. It is
@@ -86,10 +84,8 @@ class Identifiability(Displayed):
         table = [["parameter", "at", "Cramér-Rao error", "status", "cause"]]
         for name, error in self._errors.items():
             shown = to_precision(error, error) if self.status[name] != "undetermined" else "-"
-            at, cause = (
-                to_precision(self.at[name], error if self.status[name] == "determined" else np.nan),
-                self.causes.get(name, "-"),
-            )
+            at = to_precision(self.at[name], error if self.status[name] == "determined" else np.nan)
+            cause = self.causes.get(name, "-")
             table.append([name, at, shown, self.status[name], cause])
         return View(title, table, warnings=self.warnings)
 
@@ -130,7 +126,7 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     found = _degeneracies(assessment, fit) + _loose_edges(assessment, fits[0])
     mirrored = [own for own in fits if len(own.modes) > 1]
     readings = "simulated readings" if fit is None else "the readings"
-    rivals = _rivals(mirrored[0], readings) if 2 * len(mirrored) > len(fits) else {}
+    rivals = rival_warnings(mirrored[0], readings) if 2 * len(mirrored) > len(fits) else {}
     # Where the likelihood is all but flat, noise makes bumps that are no mirror images.
     lost = named(names, _members(found, len(names)))
     rivals = {cause: w for cause, w in rivals.items() if set(w.parameters).isdisjoint(lost)}
@@ -140,7 +136,7 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
         members = named(names, degeneracy.members)
         status |= dict.fromkeys(members, "undetermined" if degeneracy.is_exact else "weak")
         causes |= dict.fromkeys(members, degeneracy.cause)
-        warnings.append(Notice("not_identifiable", _explained(assessment, degeneracy), members))
+        warnings.append(Notice("not_identifiable", explained(assessment, degeneracy), members))
     for cause, rival in sorted(rivals.items(), reverse=True):
         status |= dict.fromkeys(rival.parameters, "mirrored")
         causes |= dict.fromkeys(rival.parameters, cause)
@@ -161,11 +157,9 @@ def _derived_verdicts(
     assessment: Assessment, status: dict[str, str], mirrored: Fit | None
 ) -> list[tuple[str, float]]:
     """Each derived quantity's status and Cramér-Rao error."""
-    problem, theta, information = (
-        assessment.problem,
-        assessment.theta,
-        assessment.matrix("received"),
-    )
+    problem = assessment.problem
+    theta = assessment.theta
+    information = assessment.matrix("received")
     if not len(gradients := derived_gradients(problem, theta[None])[0]):
         return []
     kinds = np.array([status[name] for name in problem.names])
@@ -190,7 +184,7 @@ def _degeneracies(assessment: Assessment, fit: Fit | None) -> list[Degeneracy]:
         found.append(Degeneracy(problem.graph.is_prior_only, "prior", is_exact=True))
     if (
         fit is not None
-        and _one_cell(problem)
+        and is_one_cell(problem)
         and (fit.warnings or _left_open(assessment, fit).any())
     ):
         # Such readings only say "somewhere in this cell", whatever the information at a point.
@@ -229,8 +223,8 @@ def _unlike_parabolas(fit: Fit, indices: np.ndarray) -> np.ndarray:
     moves = np.nan_to_num(covariance[indices] / np.sqrt(covariance[indices, indices, None]))
     starts = np.clip(fit._theta + _FAR[:, None, None] * moves, *problem.space.bounds)
     starts = starts.reshape(-1, len(covariance))
-    is_held = np.tile(indices, len(_FAR))[:, None] == np.arange(len(covariance))
-    lower, upper = (np.where(is_held, starts, side) for side in problem.space.bounds)
+    is_fixed = np.tile(indices, len(_FAR))[:, None] == np.arange(len(covariance))
+    lower, upper = (np.where(is_fixed, starts, side) for side in problem.space.bounds)
     evaluate = Objective(problem).over(np.zeros(len(starts), int))
     ends = maximize(evaluate, starts, (lower, upper), 15, tolerance=1e-2)
     fall = (fit.loglik - ends.quadratic.value).reshape(len(_FAR), -1) / (_FAR[:, None] ** 2 / 2)
@@ -246,42 +240,6 @@ def _loose_edges(assessment: Assessment, fit: Fit) -> list[Degeneracy]:
     return [Degeneracy(is_loose, "layout", is_exact=False)] * bool(is_loose.any())
 
 
-def _rivals(fit: Fit, readings: str) -> dict[str, Notice]:
-    """By cause: twins that the formula makes, and mirror images that the layout makes."""
-    problem, (best, *others) = fit._problem, fit._mode_vectors[:_MOST_MODES]
-    [flagged] = (w.parameters for w in fit.warnings if w.code == "rival_mode")
-    gaps = np.abs(others - best) * np.isin(problem.names, flagged)
-    distance = np.nan_to_num(gaps * np.sqrt(np.diag(problem.expected_information(best))))
-    differs = (distance >= np.minimum(0.7, distance.max(axis=1, keepdims=True) / 2)) & (gaps > 0)
-    causes = np.array(["form" if are_twins(problem, best, other) else "layout" for other in others])
-    found = {}
-    for cause in map(str, np.unique(causes)):
-        own = np.flatnonzero(causes == cause)
-        shown = own[differs[own].sum(axis=1).argmax()]
-        first, second = (
-            ", ".join(
-                f"{problem.names[i]} = {to_precision(point[i], gaps[shown, i])}"
-                for i in np.flatnonzero(differs[shown])
-            )
-            for point in (best, others[shown])
-        )
-        if cause == "form":
-            index = distance[shown].argmax()
-            middle = to_precision((best[index] + others[shown][index]) / 2, gaps[shown, index])
-            remedy = (
-                "The cause is the form of the field, so no sensors would help. Give "
-                f"{problem.names[index]} the bound lower = {float(middle) + 0.0:g}, or the same as "
-                "upper, to keep one of them."
-            )
-        else:
-            where = "that is much nearer to one of the two"
-            where = where if problem.positions.first else "where the two fields differ"
-            remedy = f"{_layout_fault(problem)}Add a sensor {where}, or bound the other out."
-        message = f"{readings} fit ({first}) and ({second}) about equally well. {remedy}"
-        found[cause] = Notice("rival_mode", message, named(problem.names, differs[own].any(axis=0)))
-    return found
-
-
 def _simulated_fits(problem: Problem, theta: np.ndarray) -> list[Fit]:
     fits = []
     for trial in range(_TRIALS):
@@ -294,78 +252,3 @@ def _simulated_fits(problem: Problem, theta: np.ndarray) -> list[Fit]:
         if 2 * max(mirrored, len(fits) - mirrored) > _TRIALS:  # the majority is settled
             break
     return fits
-
-
-def _one_cell(problem: Problem) -> bool:
-    """Whether every reading is nearest to the same point of the quantizer."""
-    if not problem.has_readings:
-        return False
-    cells = np.concatenate([chain.pointwise.nearest[0].index[:, 0] for chain in problem.chains])
-    is_exact = problem.chains[0].pointwise.is_exact[0]
-    # Cells differ between sensors that have their own thresholds.
-    is_shared = all(chain.pointwise.is_uniform for chain in problem.chains)
-    return len(cells) > len(problem.names) and not np.ptp(cells) and is_shared and not is_exact
-
-
-def _is_flat(problem: Problem) -> bool:
-    """Whether the sensors lie on a line, or nearly."""
-    coordinates = [
-        c.coordinate - c.coordinate.mean()
-        for c in find_location_parameters(problem)
-        if c.source == 0
-    ]
-    if len(coordinates) < 2 or len(coordinates[0]) < 3:
-        return False
-    spreads = np.linalg.svd(np.array(coordinates), compute_uv=False)
-    return bool(spreads[1] < 0.05 * spreads[0])
-
-
-def _layout_fault(problem: Problem) -> str:
-    count, needed = sum(chain.events.size for chain in problem.chains), len(problem.names)
-    if count < needed:
-        return f"There are {needed} parameters and only {count} readings. "
-    return "The sensors lie on a line, or nearly. " if _is_flat(problem) else ""
-
-
-def _explained(assessment: Assessment, degeneracy: Degeneracy) -> str:
-    problem = assessment.problem
-    members = named(problem.names, degeneracy.members)
-    verb = "is" if len(members) == 1 else "are"
-    finding = (
-        f"{listed(members)} {verb} {'not' if degeneracy.is_exact else 'only weakly'} determined"
-    )
-    if degeneracy.direction is not None and len(members) > 1:
-        step = degeneracy.direction[degeneracy.members]
-        unit = np.fmin(assessment.extent, np.abs(assessment.theta))[degeneracy.members]
-        step = 0.01 * step / np.max(np.abs(step) / np.where(unit > 0, unit, 1)) * np.sign(step[0])
-        changes = listed(
-            f"{name} by {change:+.2g}" for name, change in zip(members, step, strict=True)
-        )
-        finding += f": changing {changes} leaves the readings as they are"
-    fix = "Fix one of them" if len(members) > 1 else "Fix it"
-    fault = _layout_fault(problem)
-    has_source = bool(problem.positions.first)
-    move = "Take more readings, over a wider range of the model's columns"
-    if has_source:
-        move = "Add sensors on all sides of the source, and nearer to it"
-    move = "Move a sensor off the line" if "line" in fault else move
-    reasons = {
-        "form": (
-            f"The cause is the form of the field, so no sensors would help. {fix}, or write "
-            "the field with fewer parameters."
-        ),
-        "layout": f"The cause is the layout of the sensors. {fault}{move}, or {fix.lower()}.",
-        "signal": "There is no signal to tell by: another parameter, such as "
-        + ("the source's strength" if has_source else "an amplitude")
-        + ", is zero.",
-        "prior": "The readings depend on it through the prior alone. Use `sample`.",
-        "quantizer": "The cause is the quantizer: "
-        + (
-            "every reading is in one cell"
-            if _one_cell(problem)
-            else "it is saturated or too coarse at most sensors"
-        )
-        + ". Put thresholds within the range of the field, or add levels.",
-        "channel": "The cause is the channel, whose noise hides the levels. Improve the link.",
-    }
-    return f"{finding}. {reasons[degeneracy.cause]}"

@@ -105,15 +105,11 @@ class Profile(Displayed):
             theta, value = self._search.maximize(start[:, index], np.stack(starts, axis=1))
             is_met = np.abs(value - floor) < tolerance
             is_in = (value >= floor) | is_met
-            inner[is_in], height[is_in], crossing[is_in] = (
-                theta[is_in],
-                value[is_in],
-                theta[is_in, index],
-            )
-            outer[~is_in | is_met], depth[~is_in | is_met] = (
-                theta[~is_in | is_met],
-                value[~is_in | is_met],
-            )
+            inner[is_in] = theta[is_in]
+            height[is_in] = value[is_in]
+            crossing[is_in] = theta[is_in, index]
+            outer[~is_in | is_met] = theta[~is_in | is_met]
+            depth[~is_in | is_met] = value[~is_in | is_met]
             if is_met.all():
                 break
 
@@ -274,10 +270,8 @@ def profile_of(fit: Fit, name: str, objective: Objective | None = None) -> Profi
             )
             more = search.maximize(np.array([point]), theta[[end]])
             place = len(value) * -end
-            theta, value = (
-                np.insert(theta, place, more[0], axis=0),
-                np.insert(value, place, more[1]),
-            )
+            theta = np.insert(theta, place, more[0], axis=0)
+            value = np.insert(value, place, more[1])
     is_new = np.ones(len(value), bool)
     for refinement in range(9):
         if not is_costly:

@@ -77,11 +77,11 @@ class ConfidenceRegion(Displayed):
 
     def contains(self, x: float, y: float, probability: float = 0.95) -> bool:
         """Say whether a position is in the region, by a search there and not from the grid."""
-        point, held = np.array([[x, y]], float), self._search.fixed
-        lower, upper = (bound[held] for bound in self._search.objective.problem.space.bounds)
+        point, fixed = np.array([[x, y]], float), self._search.fixed
+        lower, upper = (bound[fixed] for bound in self._search.objective.problem.space.bounds)
         if not ((lower <= point) & (point <= upper)).all():
             return False
-        nearest = self._theta[np.square(self._theta[:, held] - point).sum(axis=1).argmin()]
+        nearest = self._theta[np.square(self._theta[:, fixed] - point).sum(axis=1).argmin()]
         starts = np.vstack([nearest, self._search.modes])
         return bool(self._search.maximize(point, starts)[1][0] >= self.level(probability))
 
@@ -192,11 +192,9 @@ def _surface(
     few_x, few_y = (
         a[np.unique(np.linspace(0, len(a) - 1, _COARSE).round().astype(int))] for a in (x, y)
     )
-    points, shape, is_costly = (
-        _points(few_x, few_y),
-        (len(few_y), len(few_x)),
-        fit._problem.is_costly,
-    )
+    points = _points(few_x, few_y)
+    shape = (len(few_y), len(few_x))
+    is_costly = fit._problem.is_costly
     modes = np.tile(search.modes[: 0 if is_costly else 3], (len(points), 1, 1))
     theta, value = search.maximize(
         points, np.hstack([regression_starts(fit, search, points), modes])

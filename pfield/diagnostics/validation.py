@@ -14,7 +14,7 @@ from pfield.errors import DataError, ModelError, check_count, listed
 from pfield.inference.calibration.calibrate import CalibrationPlan, as_open
 from pfield.inference.calibration.known_events import known_events
 from pfield.inference.calibration.scores import Scored, each_event, scored
-from pfield.inference.estimation.result import error_basis
+from pfield.inference.estimation.summaries import error_basis
 from pfield.inference.uncertainty.reference import Reference
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model, resolved

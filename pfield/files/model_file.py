@@ -25,16 +25,8 @@ from pfield.model.model import Model
 from pfield.shipped import shipped_files
 
 MAX_BYTES = 10_000_000
-_TABLES: tuple[str, ...] = (
-    "format",
-    "field",
-    "parameters",
-    *KINDS,
-    "correlation",
-    "data",
-    "scenario",
-)
-_TABLES += ("sensors", "calibration", "derived")
+_TABLES = ["format", "field", "parameters", *KINDS, "correlation", "data", "scenario"]
+_TABLES += ["sensors", "calibration", "derived"]
 
 
 def load_model(

@@ -3,7 +3,7 @@
 import io
 import re
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -129,10 +129,13 @@ def read_lines(
     names = {name.lower() for name in (*_NAME_COLUMNS, *text_columns)}
     if isinstance(positions, str | PathLike):
         plain = TableForm(encoding=form.encoding, decimal=form.decimal)
-        with suppress(DataError):  # the two files need not come from one program
-            positions = read_lines(positions, plain._replace(decimal=None), {*names, *NAME_HEADERS})
-        if isinstance(positions, str | PathLike):
-            positions = read_lines(positions, plain, {*names, *NAME_HEADERS})
+        read = partial(read_lines, positions, text_columns={*names, *NAME_HEADERS})
+        try:  # the two files need not come from one program
+            positions = read(plain._replace(decimal=None))
+        except DataError:
+            if form.decimal is None:
+                raise
+            positions = read(plain)
     content, known = read_bytes(Path(path), MAX_BYTES), set[Any]()
     if positions is not None:
         positions = as_frame(positions).rename(columns={own.get("sensor"): "sensor"})

@@ -11,8 +11,9 @@ import numpy as np
 import pymc as pm
 
 from pfield.errors import DataError, ModelError, check_choice, check_count
+from pfield.model.data.extraction import read_sensors
 from pfield.model.data.readings import INTERVAL_COLUMNS
-from pfield.model.data.sensors import Sensors, labels_of, read_sensors
+from pfield.model.data.sensors import Sensors, labels_of
 from pfield.model.declaration.declaration import Declaration
 from pfield.model.declaration.parameters import Free
 from pfield.model.export.describe import describe

@@ -4,7 +4,7 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from importlib.resources import files
@@ -12,16 +12,14 @@ from os import PathLike
 from typing import Any
 
 import jinja2
-import numpy as np
 import pymc as pm
 from markupsafe import Markup, escape
 
 import pfield
 from pfield.diagnostics.compare import compare
 from pfield.diagnostics.identify import identify
-from pfield.diagnostics.profile import profile_of
-from pfield.display import View, printable, to_precision
-from pfield.errors import PfieldError, PfieldWarning, listed
+from pfield.display import View, printable
+from pfield.errors import PfieldError, PfieldWarning
 from pfield.inference.estimation.fit import fit as fit_model
 from pfield.inference.estimation.result import Fit
 from pfield.inference.posterior.checks import posterior_view, recorded_warnings
@@ -30,6 +28,7 @@ from pfield.model.model import Model
 from pfield.notices import Notice
 from pfield.progress import progress_bar
 from pfield.report import plot
+from pfield.report.answer import answer_sentences
 from pfield.report.figures import panel_figure
 from pfield.writing import check_target, write_text
 
@@ -135,7 +134,7 @@ def write_report(
     )
     page = template.render(
         title=title,
-        answer=list(_answer(fit, found)),
+        answer=list(answer_sentences(fit, found)),
         warnings=[(_HEADINGS.get(w.code, w.code), w) for w in found],
         sections=sections,
         model=str(model) if isinstance(model, Model) else model.str_repr(),
@@ -168,40 +167,3 @@ def _beside_the_posterior(fit: Fit, data: Any, seed: int) -> tuple[Section, list
     ]
     section.draw("Each parameter's likelihood over its posterior", panels, 3.8)
     return section, recorded_warnings(posterior)
-
-
-def _answer(fit: Fit, found: list[Notice]) -> Iterator[str]:
-    """The result in sentences. A value that a warning voids is not given as the answer."""
-    lost = {n for w in found if w.code == "not_identifiable" for n in w.parameters}
-    lost = lost if fit.converged else set(fit.estimates)
-
-    def stated(name: str) -> str:
-        value, error = fit.estimates[name], fit.standard_errors[name]
-        if not np.isfinite(error):
-            return f"{name} = {to_precision(value)} (at a bound)"
-        low, high = (to_precision(end, error) for end in profile_of(fit, name).interval())
-        return f"{name} = {to_precision(value, error)} ({low} to {high})"
-
-    placing = [name for source in fit._problem.positions.sources for name in source.values()]
-    for source in fit._problem.positions.sources:
-        if known := [name for name in source.values() if name not in lost]:
-            yield f"The most likely position is {listed(map(stated, known))}."
-    if fit.location and not lost & set(placing):
-        degrees = [
-            f"{key} {value:.6f}°" for key, value in fit.location.items() if key.startswith("l")
-        ]
-        yield f"That is {listed(degrees)}."
-    if others := [name for name in fit.estimates if name not in (*placing, *lost)]:
-        yield f"{'Also' if placing else 'The estimate is'} {listed(map(stated, others[:12]))}."
-    for name, (value, error) in fit.derived[:12].dropna().iterrows():
-        value, error = to_precision(value, error), to_precision(error, error)
-        yield f"{name} = {value}, with a standard error of {error}."
-    if lost:
-        yield (
-            "These readings do not determine "
-            f"{listed(name for name in fit.estimates if name in lost)}."
-        )
-    if len(lost) < len(fit.estimates):
-        yield "The ranges are 95% profile intervals. " + (
-            "Read the warnings before you use them." if found else "No check found a problem."
-        )

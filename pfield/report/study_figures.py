@@ -57,14 +57,8 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
     ]
     base, estimators = variants[0], list(blocks[0].estimators)
     has = set(result.table["measure"])
-    position = [
-        name for source in resolved(blocks[0].model.value).positions for name in source.values()
-    ]
-    first = next(
-        name
-        for name in [*position, *blocks[0].model.value.free]
-        if name in blocks[0].model.value.free
-    )
+    model = blocks[0].model.value
+    first = next(n for n in [*resolved(model).position_names, *model.free] if n in model.free)
 
     measures: list[tuple[str, dict[str, Any]]] = [
         ("mean_se", {}),

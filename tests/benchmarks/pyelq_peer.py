@@ -29,10 +29,8 @@ def places(*coordinates):
 
 
 def prepared(rows):
-    rows, sensors = (
-        rows.assign(time=pd.to_datetime(rows["time"]).dt.tz_localize(None)),
-        SensorGroup(),
-    )
+    rows = rows.assign(time=pd.to_datetime(rows["time"]).dt.tz_localize(None))
+    sensors = SensorGroup()
     for name, own in rows.groupby("sensor"):
         sensor = Sensor()
         sensor.label, sensor.time = name, pd.array(own["time"], dtype="datetime64[ns]")
@@ -77,10 +75,8 @@ def located(rows):
     model.run_mcmc()
     model.from_mcmc()
     kept = np.arange(ITERATIONS // 2, ITERATIONS)
-    strongest, found = (
-        np.nanargmax(sources.emission_rate[:, kept], axis=0),
-        sources.all_source_locations,
-    )
+    strongest = np.nanargmax(sources.emission_rate[:, kept], axis=0)
+    found = sources.all_source_locations
     return np.median([found.east[strongest, kept], found.north[strongest, kept]], axis=1)
 
 

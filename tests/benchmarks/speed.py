@@ -295,10 +295,8 @@ def tracking():
                 return count
         raise AssertionError("the filters disagree")
 
-    least, runs = (
-        np.linalg.norm(ours(10_000) - path),
-        [ours, partial(filtered_path, *arrays, 0.4, 2)],
-    )
+    least = np.linalg.norm(ours(10_000) - path)
+    runs = [ours, partial(filtered_path, *arrays, 0.4, 2)]
     counts = list(map(fewest, runs))
     calls = [
         *map(partial, runs, counts),

@@ -75,11 +75,9 @@ def test_windows_lose_nothing_even_in_the_tails(quantizer, sigma, eta):
 
 
 def test_every_setting_can_differ_between_sensors():
-    sigma, eta, shift = (
-        np.array([0.3, 1.0, 2.0]),
-        np.array([0.5, 0.2, 1.0]),
-        np.array([0.0, 0.4, -3]),
-    )
+    sigma = np.array([0.3, 1.0, 2.0])
+    eta = np.array([0.5, 0.2, 1.0])
+    shift = np.array([0.0, 0.4, -3])
     field, reading = np.array([1.0, 2.0, 3.0]), np.array([0.7, 3.1, 2.2])
     expected = [
         scipy_loglik(field[k] - shift[k], reading[k] - shift[k], sigma[k], eta[k]) for k in range(3)

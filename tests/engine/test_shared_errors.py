@@ -255,10 +255,8 @@ def test_fisher_information_in_closed_form(normal_fit):
     def matrix(at):
         return ground(data, **at) + at["s"] ** 2 * np.eye(len(data))
 
-    inverse, jacobian = (
-        np.linalg.inv(matrix(TRUTH)),
-        differences(lambda at: mean(data, **at), TRUTH),
-    )
+    inverse = np.linalg.inv(matrix(TRUTH))
+    jacobian = differences(lambda at: mean(data, **at), TRUTH)
     changes = inverse @ differences(matrix, TRUTH)
     expected = jacobian @ inverse @ jacobian.T + np.einsum("aij,bji->ab", changes, changes) / 2
     found = pf.fisher(fit.model, data, TRUTH)

@@ -144,10 +144,8 @@ NAMES = st.text("=+-@'\",;#0 7<é", min_size=1, max_size=5).filter(lambda name: 
     )
 )
 def test_what_is_written_reads_back_and_is_no_formula(tmp_path_factory, rows):
-    frame, path = (
-        pd.DataFrame(rows, columns=["sensor", "reading"]),
-        tmp_path_factory.getbasetemp() / "t.csv",
-    )
+    frame = pd.DataFrame(rows, columns=["sensor", "reading"])
+    path = tmp_path_factory.getbasetemp() / "t.csv"
     path.write_text(tables.as_csv(frame), "utf-8")
     assert not pd.read_csv(path, dtype=str)["sensor"].str.match("[=+@-]").any()
     assert pf.read_data(path).to_dict("list") == frame.to_dict("list")

@@ -25,10 +25,8 @@ def kilometres(lat, lon, lat0, lon0):
 
 def quake(lat0, lon0):
     rng = np.random.default_rng(0)
-    lat, lon = (
-        lat0 + rng.uniform(-1, 0.6, 200),
-        (lon0 + rng.uniform(-0.8, 1.3, 200) + 180) % 360 - 180,
-    )
+    lat = lat0 + rng.uniform(-1, 0.6, 200)
+    lon = (lon0 + rng.uniform(-0.8, 1.3, 200) + 180) % 360 - 180
     intensity = (
         10
         - 3.5 * np.log10(np.hypot(kilometres(lat, lon, lat0, lon0), 10))
@@ -87,10 +85,8 @@ def test_real_stations_give_the_same_place_either_way(seismic):
         pf.read_data(public_data("jma_intensity") / name) for name in ("readings.csv", "truth.csv")
     )
     data, true = data[data["event"] == truth["event"][1]], truth.iloc[1]
-    plane, found = (
-        pf.fit(seismic, data).estimates,
-        pf.fit(seismic, data.drop(columns=["x", "y"])).location,
-    )
+    plane = pf.fit(seismic, data).estimates
+    found = pf.fit(seismic, data.drop(columns=["x", "y"])).location
     expected = np.hypot(plane["xc"] - true["xc"], plane["yc"] - true["yc"])
     assert kilometres(found["lat"], found["lon"], true["lat"], true["lon"]) == pytest.approx(
         expected, abs=0.2

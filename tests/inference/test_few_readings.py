@@ -113,10 +113,8 @@ def test_sandwich_errors_cluster_by_sensor():
     data["reading"] = x + rng.normal(size=20)[sensor] + rng.normal(size=120)
     design = np.column_stack([np.ones(120), x, y])
     residual = data["reading"] - design @ np.linalg.lstsq(design, data["reading"])[0]
-    sums, bread = (
-        pd.DataFrame(design * residual.to_numpy()[:, None]).groupby(sensor).sum(),
-        np.linalg.inv(design.T @ design),
-    )
+    sums = pd.DataFrame(design * residual.to_numpy()[:, None]).groupby(sensor).sum()
+    bread = np.linalg.inv(design.T @ design)
     fit = pf.fit(PLANE.replace(parameters={"s": 1}), data, errors="sandwich")
     np.testing.assert_allclose(fit.covariance, bread @ (sums.T @ sums) @ bread * 20 / 17, rtol=1e-6)
     half = fit.intervals().loc["xc"].diff().iloc[1] / 2

@@ -48,10 +48,8 @@ def test_two_chains_share_their_parameters(readings, bell_fit):
 
 
 def test_set_data_and_tables_replace_the_data(bell, readings):
-    model, data = (
-        own_bell(readings, pm.Data),
-        pf.simulate(bell, scattered(25, 0, events=3), TRUTH, seed=0),
-    )
+    model = own_bell(readings, pm.Data)
+    data = pf.simulate(bell, scattered(25, 0, events=3), TRUTH, seed=0)
     expected = pf.fit_many(bell, data)[list(TRUTH)]
     np.testing.assert_allclose(pf.fit_many(model, data)[list(TRUTH)], expected, rtol=1e-6)
     pm.set_data({name: data[name][:25] for name in ("x", "y", "reading")}, model)

@@ -119,12 +119,10 @@ def test_intervals_cover(name, bell):
             channel=None,
         )
     for _ in range(200):
-        fit, points = (
-            pf.fit(
-                model, pf.simulate(model, scattered(60, rng), TRUTH, rng), start=TRUTH, starts=1
-            ),
-            scattered(20, rng),
+        fit = pf.fit(
+            model, pf.simulate(model, scattered(60, rng), TRUTH, rng), start=TRUTH, starts=1
         )
+        points = scattered(20, rng)
         true = (
             bell_field(points, **TRUTH)
             if name == "bell"
@@ -138,10 +136,8 @@ def test_intervals_cover(name, bell):
 
 @pytest.mark.slow
 def test_the_spatial_correlation_predicts_left_out_stations_better():
-    data, model = (
-        pf.read_data(public_data("jma_intensity") / "readings.csv"),
-        pf.load_model("seismic_intensity"),
-    )
+    data = pf.read_data(public_data("jma_intensity") / "readings.csv")
+    model = pf.load_model("seismic_intensity")
     errors = [[], []]
     for _, rows in data.groupby("event"):
         is_out = np.random.default_rng(0).random(len(rows)) < 0.2

@@ -69,10 +69,8 @@ def test_units_and_origin_change_nothing(bell, seed, reading_power, length_power
         channel=pf.AWGN(bell.channel.eta * unit),
     )
     data = pf.simulate(bell, scattered(25, seed), TRUTH, seed)
-    plain, fit = (
-        pf.fit(bell, data),
-        pf.fit(model, (data + np.array([origin, origin, 0])) * [length, length, unit]),
-    )
+    plain = pf.fit(bell, data)
+    fit = pf.fit(model, (data + np.array([origin, origin, 0])) * [length, length, unit])
     assert fit.estimates["xc"] / length - origin == pytest.approx(plain.estimates["xc"], abs=1e-5)
     assert fit.standard_errors["peak"] / unit == pytest.approx(
         plain.standard_errors["peak"], rel=1e-4

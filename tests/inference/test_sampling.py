@@ -13,6 +13,7 @@ from numba.core import event
 from scipy import stats
 
 import pfield as pf
+from pfield.compat import rhat_and_ess
 from pfield.inference.posterior.checks import summary
 from pfield.inference.posterior.metropolis import MixtureSampler
 from tests.support import (
@@ -361,3 +362,13 @@ def test_simulation_based_calibration(bell, count):
     ]
     print(f"{count} sensors, {sorted(samplers)}: p = {np.round(chances, 3)}")
     assert min(chances) > 0.001
+
+
+@pytest.mark.parametrize("repeats", [1, 7])
+def test_the_checks_of_mixing_are_those_of_arviz(repeats):
+    import arviz
+
+    rng = np.random.default_rng(0)
+    draws = rng.standard_t(3, (4, 100)).repeat(2 * repeats, axis=1) * [[1], [1], [1], [2]]
+    sizes = arviz.ess(draws, method="bulk"), arviz.ess(draws, method="tail", prob=(0.05, 0.95))
+    assert rhat_and_ess(draws) == pytest.approx((arviz.rhat(draws), min(sizes)), rel=1e-6)

@@ -23,10 +23,8 @@ def test_the_plume_reads_a_wind_speed_column_and_any_other_clash_is_named(tmp_pa
     plume = np.exp(-(y**2) / 2 / across**2) * (np.exp(-0.5 / up**2) + np.exp(-2 / up**2))
     level = 0.01 + 500 / (2 * np.pi * 4 * across * up) * plume
     noise = np.exp(np.random.default_rng(0).normal(0, 0.05, x.size))
-    data, model = (
-        pd.DataFrame({"x": x, "y": y, "reading": level * noise}),
-        pf.load_model("gas_plume"),
-    )
+    data = pd.DataFrame({"x": x, "y": y, "reading": level * noise})
+    model = pf.load_model("gas_plume")
     model.save(tmp_path / "plume.toml")
     fit = pf.fit(pf.load_model(tmp_path / "plume.toml"), data.assign(wind_speed=4.0))
     assert fit.estimates["rate"] == pytest.approx(500, rel=0.1)

@@ -36,10 +36,8 @@ def kalman(data, inertial, scale, sigma):
         t = time - before
         move = np.kron([[1, t * inertial], [0, 1]], np.eye(2))
         noise = [[t**3 / 3, t**2 / 2], [t**2 / 2, t]] if inertial else [[t, 0], [0, 0]]
-        mean, variance = (
-            move @ mean,
-            move @ variance @ move.T + scale**2 * np.kron(noise, np.eye(2)),
-        )
+        mean = move @ mean
+        variance = move @ variance @ move.T + scale**2 * np.kron(noise, np.eye(2))
         predicted.append((mean, variance, move))
         h = np.c_[rows[["x", "y"]], np.zeros((len(rows), 2))]
         total = h @ variance @ h.T + sigma**2 * np.eye(len(rows))
@@ -79,10 +77,8 @@ def linear_log(inertial, scale, sigma, steps=80):
 
 def assert_alike(table, exact, skipped=0):
     """Monte Carlo errors of a tenth of a deviation are those of 100 effective particles."""
-    found, (mean, sd) = (
-        table[["xc", "yc", "xc_sd", "yc_sd"]].to_numpy(),
-        np.split(exact[skipped:], 2, 1),
-    )
+    found = table[["xc", "yc", "xc_sd", "yc_sd"]].to_numpy()
+    (mean, sd) = np.split(exact[skipped:], 2, 1)
     assert np.sqrt(np.mean(((found[skipped:, :2] - mean) / sd) ** 2)) < 0.1
     assert np.sqrt(np.mean((found[skipped:, 2:] / sd - 1) ** 2)) < 0.1
 

@@ -210,10 +210,8 @@ def test_wrapped_noise_against_a_sum_of_images(sigma, quantizer):
 
 @pytest.mark.parametrize("name", ["exp1", "k0", "k1", "i0", "j0", "j1", "gamma", "erfcx"])
 def test_special_functions_with_two_derivatives(name):
-    model, function = (
-        pf.Model(f"{name}(a * x) + 0 * {name}(2)", {"a": F()}, pf.Gaussian(1)),
-        getattr(special, name),
-    )
+    model = pf.Model(f"{name}(a * x) + 0 * {name}(2)", {"a": F()}, pf.Gaussian(1))
+    function = getattr(special, name)
     low, middle, high = (
         stats.norm.logpdf(LINE["reading"], function(a * X)).sum()
         for a in 0.7 + np.array([-1e-4, 0, 1e-4])
@@ -235,7 +233,7 @@ def test_a_path_reads_the_mean_along_it(width, tmp_path):
     model = pf.Model(
         "1 + peak * exp(-((x - xc) / width)**2 / 2) * y",
         {"peak": F(0, 99), "xc": F(3, 5), "width": width},
-        pf.Gaussian("0.01 + 0.01 * field"),
+        pf.Gaussian("0.01 * sqrt(1 + peak * field / 10)"),
     )
     data = pf.simulate(model, beams(24), {"peak": 30, "xc": 4}, seed=0)
 
@@ -257,7 +255,9 @@ def test_a_path_reads_the_mean_along_it(width, tmp_path):
             )[0]
 
         means = np.array([mean(*row) for row in beams(24).to_numpy()])
-        return stats.norm.logpdf(data["reading"], means, 0.01 + 0.01 * means).sum()
+        return stats.norm.logpdf(
+            data["reading"], means, 0.01 * np.sqrt(1 + peak * means / 10)
+        ).sum()
 
     fit = saved(pf.fit(model, data), tmp_path)
     best, steps = np.array([*fit.estimates.values()]), 0.05 * np.linalg.cholesky(fit.covariance).T

@@ -109,10 +109,8 @@ def _matrix_outputs(size: int) -> np.ndarray:
 @lru_cache(maxsize=128)
 def _fused(programs: _Programs, rows: Program, kinds: str) -> Program:
     builder = Builder()
-    given, known = (
-        builder.inputs(len(programs.values.inputs)),
-        builder.inputs(len(kinds) - kinds.count("p")),
-    )
+    given = builder.inputs(len(programs.values.inputs))
+    known = builder.inputs(len(kinds) - kinds.count("p"))
     varying, rest = iter(builder.include(programs.values, given)), iter(known)
     value, *weights = builder.include(rows, [next(varying if k == "p" else rest) for k in kinds])
     sums = builder.include(programs.quadratic, [*given, *weights])

@@ -20,7 +20,7 @@ from pfield.evaluate import graph_function
 _STEP = 1e-4
 
 
-def _gradient(cost: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
+def gradient_of(cost: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
     if set(inputs).isdisjoint(ancestors([cost])):
         return [pt.zeros_like(given) for given in inputs]
     return grad(cost, list(inputs), disconnected_inputs="ignore")
@@ -56,8 +56,8 @@ class PyTensorFunction:
             return
         try:
             # Linear in the weights, so that one more pass gives a column of the Jacobian too.
-            [pulled] = _gradient((weights * rows).sum(), [theta])
-            columns = _gradient((pulled * direction).sum(), [weights, theta])
+            [pulled] = gradient_of((weights * rows).sum(), [theta])
+            columns = gradient_of((pulled * direction).sum(), [weights, theta])
         except (NotImplementedError, TypeError) as error:
             raise ModelError(f"the model has no second derivatives in PyTensor: {error}") from None
         self._columns = graph_function([theta, shape, *data, weights, direction], columns, mode)

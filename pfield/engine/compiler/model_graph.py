@@ -1,5 +1,6 @@
 """Read a PyMC model as a function of its parameters, in the user's own units."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import product
@@ -206,6 +207,12 @@ class InputGraph:
         self.tensors = list(inputs.values())
         # Whatever is derived from this graph and worth keeping, by the class that derived it.
         self.derived: dict[Any, Any] = {}
+
+    def only(self, tensors: Sequence[Tensor]) -> "InputGraph":
+        """With these tensors, which are of the parameters already, as all that varies."""
+        other = copy.copy(self)
+        other.varying, other.derived = {str(n): tensor for n, tensor in enumerate(tensors)}, {}
+        return other
 
 
 class ChainGraph(InputGraph):

@@ -152,12 +152,10 @@ def _sum(
             tables[k] = work[_READING + k] if is_digital else min(rows[start + k], len(points) - 1)
         if is_windowed:
             for k in range(size):
-                row, g, s, up = (
-                    rows[start + k],
-                    work[_FIELD + k],
-                    work[_PER_SIGMA + k],
-                    work[_LIFT + k],
-                )
+                row = rows[start + k]
+                g = work[_FIELD + k]
+                s = work[_PER_SIGMA + k]
+                up = work[_LIFT + k]
                 z, e = work[_READING + k], work[_PER_ETA + k]
                 lowest = points[tables[k], 0]
                 highest = points[tables[k], cells - 1]

@@ -156,10 +156,8 @@ class IndependentRows:
 
     def residuals(self, theta: np.ndarray, seed: int) -> Residuals:
         pointwise, values = self.conditional(theta)
-        quick, is_valid = (
-            pointwise.quick_log_below(values, self.events.rows),
-            pointwise.are_valid(values),
-        )
+        quick = pointwise.quick_log_below(values, self.events.rows)
+        is_valid = pointwise.are_valid(values)
 
         def log_tails(rows: np.ndarray) -> np.ndarray:
             return pointwise.log_tails(values.take(rows, axis=1), rows)

@@ -64,7 +64,7 @@ def edge_parameters(starts: StartingValues) -> np.ndarray:
 
 
 @far_from_optimum()
-def climb_edges(
+def maximize_edges(
     objective: Objective,
     starts: StartingValues,
     is_edge: np.ndarray,
@@ -75,7 +75,7 @@ def climb_edges(
     """A random search at all scales for the edges, in turn with Newton's method for the rest."""
     rng = np.random.default_rng(starts.seed)
     (lower, upper), members = bounds, np.arange(len(theta))
-    width = (starts.ranges[1] - starts.ranges[0])[events]
+    width = (starts.candidate_bounds[1] - starts.candidate_bounds[0])[events]
     reach = (is_edge * np.where(np.isfinite(width), width, np.fmax(abs(theta), 1e-3)))[:, None]
     accepted, is_movable = np.zeros(len(theta), int), (is_edge & (lower < upper)).any()
     for stage in range(_ROUNDS if is_movable else 1):
@@ -91,8 +91,8 @@ def climb_edges(
             best = _MOVES - 1 - values[:, ::-1].argmax(axis=1)
             accepted += values[members, best] > values[:, 0]
             theta = trials[members, best]
-        held = np.where(is_edge, theta, lower), np.where(is_edge, theta, upper)
-        ends = maximize(objective.over(events), theta, held, 40)
+        fixed = np.where(is_edge, theta, lower), np.where(is_edge, theta, upper)
+        ends = maximize(objective.over(events), theta, fixed, 40)
         theta = ends.theta
         accepted += ends.iterations
     return replace(ends, iterations=accepted)

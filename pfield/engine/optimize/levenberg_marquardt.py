@@ -105,12 +105,8 @@ def maximize(
     history: History | None = None,
 ) -> Maxima:
     """Take at most `steps` trial steps in each member. Bounds may differ between members."""
-    count, theta, limits = (
-        len(start),
-        np.array(start, float, order="C"),
-        np.empty((2, *start.shape)),
-    )
-    limits[0], limits[1] = bounds
+    count, (theta, lower, upper) = len(start), np.empty((3, *start.shape))
+    theta[:], (lower[:], upper[:]) = start, bounds
     here = _contiguous(evaluate(theta, np.arange(count)))
     state = Maxima(theta, here, np.zeros(count, bool), np.zeros(count, bool), np.zeros(count, int))
     memory, scale = np.zeros(count, _MEMORY), here.scoring.diagonal(0, 1, 2).copy()
@@ -118,7 +114,7 @@ def maximize(
     memory["checkpoint"], memory["last_curvature"] = here.value, np.nan
     active, work = np.flatnonzero(is_usable(here)), Workspace.for_matrices(here.scoring)
     walk = _Walk(
-        theta, here, memory, scale, *limits, state.converged, state.settled, state.iterations
+        theta, here, memory, scale, lower, upper, state.converged, state.settled, state.iterations
     )
 
     for step in range(steps + 1):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pfield.engine.batch import far_from_optimum
-from pfield.engine.optimize.edges import climb_edges, edge_parameters
+from pfield.engine.optimize.edges import edge_parameters, maximize_edges
 from pfield.engine.optimize.em import (
     accelerated_em,
     extend_history,
@@ -90,7 +90,7 @@ def check_options(objective: Objective, options: Options) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Climber:
+class _Maximizer:
     """An algorithm, with the steps that every start gets and the further steps of the best."""
 
     objective: Objective
@@ -104,7 +104,7 @@ class _Climber:
         ends = self.algorithm(self.objective, theta, events, self.steps, history)
         if self.is_edge.any() and self.algorithm is not linearized_em:
             bounds = self.objective.problem.space.bounds_of(events)
-            moved = climb_edges(
+            moved = maximize_edges(
                 self.objective, self.starts, self.is_edge, ends.theta, events, bounds
             )
             ends.extend(everyone := np.arange(len(events)), moved)
@@ -125,22 +125,22 @@ class _Climber:
         unfinished = best[~ends.converged[best] & np.isfinite(ends.quadratic.value[best])]
         if count > 1 and unfinished.size:
             further: History | None = None if history is None else []
-            climb = replace(self, steps=self.further_steps)
-            ends.extend(unfinished, climb(ends.theta[unfinished], unfinished // count, further))
+            maximizer = replace(self, steps=self.further_steps)
+            ends.extend(unfinished, maximizer(ends.theta[unfinished], unfinished // count, further))
             extend_history(history, further, unfinished)
         return best
 
 
 def _explore(
-    climb: _Climber, origins: np.ndarray, options: Options, history: History | None
+    maximizer: _Maximizer, origins: np.ndarray, options: Options, history: History | None
 ) -> tuple[np.ndarray, Maxima, np.ndarray]:
     """The origins, their ends, and a mask of the events whose search is incomplete."""
     if options.starts is None and origins.shape[1] > 1:
-        restarts = Restarts(climb.starts, origins, climb, history)
+        restarts = Restarts(maximizer.starts, origins, maximizer, history)
         restarts.run()
         return restarts.origins.reshape(origins.shape), restarts.ends, ~restarts.is_complete
-    ends = climb.once(origins, history)
-    return origins, ends, are_too_few(climb.starts, origins, ends)
+    ends = maximizer.once(origins, history)
+    return origins, ends, are_too_few(maximizer.starts, origins, ends)
 
 
 @far_from_optimum()
@@ -151,20 +151,22 @@ def search(objective: Objective, options: Options, history: History | None = Non
     count = options.starts or (1 if options.algorithm == "paper" else _STARTS_PER_SOURCE * sources)
     given = _given_start(problem, options, starts)
     origins, is_incomplete = starts.choose(count, given), np.zeros(problem.event_count, bool)
-    climb = _Climber(objective, starts, edge_parameters(starts), *_ALGORITHMS[options.algorithm])
+    maximizer = _Maximizer(
+        objective, starts, edge_parameters(starts), *_ALGORITHMS[options.algorithm]
+    )
     if not problem.has_shared_errors:
-        origins, ends, is_incomplete = _explore(climb, origins, options, history)
+        origins, ends, is_incomplete = _explore(maximizer, origins, options, history)
     else:
         if count > 1 or np.isnan(given).any():
-            quick = replace(climb, objective=objective.as_independent(), further_steps=0)
+            quick = replace(maximizer, objective=objective.as_independent(), further_steps=0)
             origins, rough, is_incomplete = _explore(quick, origins, options, None)
             each = shared_starts(objective, rough, np.vstack(list(origins)), given, sources)
             # Events have different numbers of starts, and are filled up with their first.
             count = max(*map(len, each), min(count, 2))
             origins = np.array([[*own, *[own[0]] * (count - len(own))] for own in each])
-        climb = _Climber(objective, starts, climb.is_edge, _newton, *_SHARED_STEPS)
-        ends = climb.once(origins, history)
-    best, origins = climb.finish(ends, count, history), origins.reshape(-1, len(given))
+        maximizer = _Maximizer(objective, starts, maximizer.is_edge, _newton, *_SHARED_STEPS)
+        ends = maximizer.once(origins, history)
+    best, origins = maximizer.finish(ends, count, history), origins.reshape(-1, len(given))
 
     events, space = np.repeat(np.arange(problem.event_count), count), problem.space
     ends.theta[:] = space.wrapped(ends.theta, space.wrapped(ends.theta[best])[events])
@@ -176,7 +178,9 @@ def search(objective: Objective, options: Options, history: History | None = Non
         is_placed = np.ptp(given[labels.slots[:, labels.distinguishing]], axis=0).sum() > 0
         order = labels.nearest(ends.theta, given if is_placed else pivot[events])
         ends = ends.reordered(order)
-    return Search(starts, origins, ends, count, best, labels, order, climb.is_edge, is_incomplete)
+    return Search(
+        starts, origins, ends, count, best, labels, order, maximizer.is_edge, is_incomplete
+    )
 
 
 def _newton(
@@ -185,10 +189,8 @@ def _newton(
     """Shared errors have no EM step. Equal starts are maximised once."""
     keys = np.column_stack([events, start])
     _, first, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    evaluate, bounds = (
-        objective.over(events[first]),
-        objective.problem.space.bounds_of(events[first]),
-    )
+    evaluate = objective.over(events[first])
+    bounds = objective.problem.space.bounds_of(events[first])
     own: History | None = None if history is None else []
     ends = maximize(evaluate, start[first], bounds, steps, tolerance=SHARED_TOLERANCE, history=own)
     extend_history(history, own, first)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pfield.engine.batch import far_from_optimum
-from pfield.engine.optimize.edges import climb_edges, edge_parameters
+from pfield.engine.optimize.edges import edge_parameters, maximize_edges
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
@@ -43,10 +43,8 @@ class ProfileLikelihood:
 
     def maximize(self, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best parameters and value at each point, from starts shaped ([point,] start, n)."""
-        starts, problem = (
-            np.broadcast_to(starts, (len(points), *starts.shape[-2:])),
-            self.objective.problem,
-        )
+        starts = np.broadcast_to(starts, (len(points), *starts.shape[-2:]))
+        problem = self.objective.problem
         work = starts.size * problem.chains[0].events.size
         count = min(work // _WORK_PER_THREAD, core_count(), len(points))
         if count < 2 or problem.has_shared_errors or self.is_edge.any():
@@ -67,10 +65,8 @@ class ProfileLikelihood:
         lower, upper = (np.where(is_fixed, flat, b) for b in self.objective.problem.space.bounds)
         value, active = np.full(len(flat), -np.inf), np.arange(len(flat))
         for steps in _ROUNDS[: 1 if self.is_edge.any() else None]:
-            evaluate, bounds = (
-                self.objective.over(np.zeros(len(active), int)),
-                (lower[active], upper[active]),
-            )
+            evaluate = self.objective.over(np.zeros(len(active), int))
+            bounds = (lower[active], upper[active])
             ends = maximize(evaluate, flat[active], bounds, steps, tolerance=self._tolerance)
             gain = ends.quadratic.value - value[active]
             flat[active], value[active] = ends.theta, ends.quadratic.value
@@ -82,7 +78,7 @@ class ProfileLikelihood:
         if not self.is_edge.any():
             return flat[best], value[best]
         events, bounds = np.zeros(len(best), int), (lower[best], upper[best])
-        ends = climb_edges(self.objective, self.starts, self.is_edge, flat[best], events, bounds)
+        ends = maximize_edges(self.objective, self.starts, self.is_edge, flat[best], events, bounds)
         return ends.theta, ends.quadratic.value
 
     def sweep(

@@ -14,7 +14,7 @@ from pfield.engine.optimize.roughness import Roughness, roughness
 from pfield.engine.optimize.starting_values import StartingValues, quasi_random
 
 # From starts, their events and a history to add to, to where they end.
-Climb = Callable[[np.ndarray, np.ndarray, History | None], Maxima]
+Maximizer = Callable[[np.ndarray, np.ndarray, History | None], Maxima]
 
 # Starts that must reach the best. As wide a basin has then been missed with a chance under e^-3.
 _HITS = 3
@@ -33,7 +33,7 @@ _POOLS = 256, 1024, 4096, 16_384
 _LARGEST_PLAIN_POOL = 4096
 # Candidates times rows in one round of one event: about a second.
 _BUDGET = 4_000_000
-# Candidates held at once.
+# Candidates fixed at once.
 _MOST_MEMBERS = 2**16
 
 
@@ -41,9 +41,13 @@ class Restarts:
     """Keeps a fixed number of ends for each event: the highest, and distinct ones first."""
 
     def __init__(
-        self, starts: StartingValues, origins: np.ndarray, climb: Climb, history: History | None
+        self,
+        starts: StartingValues,
+        origins: np.ndarray,
+        maximizer: Maximizer,
+        history: History | None,
     ) -> None:
-        self.starts, self.climb, self.history = starts, climb, history
+        self.starts, self.maximizer, self.history = starts, maximizer, history
         event_count, self.count, size = origins.shape
         self.roughness = roughness(starts, origins)
         self.origins = origins.reshape(-1, size)
@@ -52,13 +56,13 @@ class Restarts:
         half = self.count // 2
         first: History | None = None if history is None else []
         early = self.members[:, :half].ravel()
-        ends = climb(self.origins[early], early // self.count, first)
+        ends = maximizer(self.origins[early], early // self.count, first)
         extend_history(history, first, early)
         self.ends = ends.take(np.tile(np.arange(len(early)).reshape(-1, half), 2).ravel())
         is_sparse = starts.chain.events.count < _SPARSE * size
         if (doubtful := np.flatnonzero(~_agree(ends, half) | is_sparse)).size:
             late = self.members[doubtful, half:].ravel()
-            self._keep(late, self.origins[late], *self._climbed(self.origins[late], late))
+            self._keep(late, self.origins[late], *self._maximized(self.origins[late], late))
         self.height = self._heights.max(axis=1)
         self.hits = (self._heights > self.height[:, None] - _TIE).sum(axis=1)
         self.candidates = np.full(event_count, 2 * self.count)
@@ -111,7 +115,7 @@ class Restarts:
         origins = _candidates(self.starts, self.roughness, events, best, pool, self.count, stream)
         size = origins.shape[1]
         origins = origins.reshape(-1, origins.shape[2])
-        ends, history = self._climbed(origins, np.repeat(members[:, 0], size))
+        ends, history = self._maximized(origins, np.repeat(members[:, 0], size))
 
         new = ends.quadratic.value.reshape(len(events), size)
         height = np.maximum(self.height[events], new.max(axis=1))
@@ -129,10 +133,10 @@ class Restarts:
         self._keep(members[~is_kept[:, : self.count]], origins[taken], ends.take(taken), history)
         self._note_crowding(events)
 
-    def _climbed(self, origins: np.ndarray, members: np.ndarray) -> tuple[Maxima, History]:
+    def _maximized(self, origins: np.ndarray, members: np.ndarray) -> tuple[Maxima, History]:
         history: History = []
         recorded = None if self.history is None else history
-        return self.climb(origins, members // self.count, recorded), history
+        return self.maximizer(origins, members // self.count, recorded), history
 
     def _keep(self, members: np.ndarray, origins: np.ndarray, ends: Maxima, steps: History) -> None:
         self.origins[members], self.ends.iterations[members] = origins, 0
@@ -189,7 +193,7 @@ def _candidates(
     fresh, variants, size = pool, pool // 2, best.shape[1]
     rng, rank = np.random.default_rng([starts.seed, stream]), starts.rank_by_name
     draws = starts.scattered(fresh + variants, events, stream)
-    lower, upper = (side[events, None] for side in starts.ranges)
+    lower, upper = (side[events, None] for side in starts.candidate_bounds)
     is_rough = rough.is_rough[events, None]
     even = quasi_random(draws.shape[1], size, rng)[rank].T
     draws = np.where(is_rough & np.isfinite(upper - lower), lower + (upper - lower) * even, draws)

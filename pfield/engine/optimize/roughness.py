@@ -32,7 +32,7 @@ class Roughness(NamedTuple):
 
 def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
     """Probed at points all over the bounds, with unbounded parameters as in `origins`."""
-    (event_count, _, size), (lower, upper) = origins.shape, starts.ranges
+    (event_count, _, size), (lower, upper) = origins.shape, starts.candidate_bounds
     width = (upper - lower)[:, None]
     even = quasi_random(_PROBES, size, np.random.default_rng(starts.seed))[starts.rank_by_name].T
     theta = np.where(np.isfinite(width), lower[:, None] + width * even, origins[:, :_PROBES])

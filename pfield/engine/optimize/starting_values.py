@@ -46,7 +46,7 @@ class StartingValues:
         return widths
 
     def region(self, event: int) -> dict[str, tuple[float, float]]:
-        lower, upper = (side[event].tolist() for side in self.ranges)
+        lower, upper = (side[event].tolist() for side in self.candidate_bounds)
         indices = sorted(location.index for location in self.locations)
         return {self.problem.names[index]: (lower[index], upper[index]) for index in indices}
 
@@ -59,7 +59,7 @@ class StartingValues:
         return np.where(highest > lowest, highest - lowest, np.where(highest != 0, abs(highest), 1))
 
     @cached_property
-    def ranges(self) -> tuple[np.ndarray, np.ndarray]:
+    def candidate_bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Where candidates lie: within the bounds, and a position within the search region."""
         lower, upper = (side.copy() for side in self.problem.space.declared_bounds)
         for c in self.locations:
@@ -118,7 +118,7 @@ class StartingValues:
             extent = location.extent[events, None]
             spacing = extent / np.sqrt(spans.count)[:, None]
             near = location.coordinate[sensors] + 0.3 * spacing * rng.normal(size=near_count)
-            low, high = (side[events, location.index, None] for side in self.ranges)
+            low, high = (side[events, location.index, None] for side in self.candidate_bounds)
             # Half of the others lie among the sensors, and half anywhere in the region.
             among = np.arange(len(even)) < len(even) / 2
             margin = np.where(among, (high - low - np.minimum(high - low, extent)) / 2, 0)

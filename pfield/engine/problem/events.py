@@ -12,7 +12,8 @@ from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.tables import schema_of
 from pfield.errors import DataError, RowError
 from pfield.model.data.columns import as_frame, place, require_column
-from pfield.model.data.sensors import Schema, Sensors, check_calibrated, read_sensors
+from pfield.model.data.extraction import check_calibrated, read_sensors
+from pfield.model.data.sensors import Schema, Sensors
 from pfield.model.model import Model
 
 # Once over this many events, and over half of those checked, have failed, the rest are not checked.

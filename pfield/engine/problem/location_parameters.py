@@ -62,16 +62,16 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
     # Space has one unit, so sensors on a line still give a region with two sides.
     spans = {index: highest - lowest for index, (lowest, highest) in ranges.items()}
     widest = np.max([spans[i] for i in spatial & set(spans)] or [0], axis=0)
-    centres: list[LocationParameter] = []
+    locations: list[LocationParameter] = []
     for index in sorted(coordinates, key=graph.names.__getitem__):
         extent = widest if index in spatial else spans[index]
-        source = sum(np.array_equal(c.coordinate, coordinates[index]) for c in centres)
+        source = sum(np.array_equal(c.coordinate, coordinates[index]) for c in locations)
         extent = np.where(extent > 0, extent, 1.0)
         lowest, highest = ranges[index]
-        centres.append(
+        locations.append(
             LocationParameter(index, coordinates[index], source, lowest, highest, extent)
         )
-    return centres
+    return locations
 
 
 def _differences(graph: ModelGraph, chain: ChainGraph) -> dict[Tensor, Tensor]:

@@ -1,6 +1,5 @@
 """A chain's inputs with the sensors moved, even where the model holds them as constants."""
 
-import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -31,11 +30,7 @@ class MovedSensors:
                 and not problem.graph.columns
                 and self._is_column(np.asarray(constant.data))
             }
-            own = copy.copy(chain.graph) if opened else chain.graph
-            if opened:
-                own.varying = dict(zip(own.varying, graph_replace(outputs, opened), strict=True))
-                own.derived = {}
-            kept[key] = own
+            kept[key] = chain.graph.only(graph_replace(outputs, opened)) if opened else chain.graph
         self._graph = kept[key]
 
     def _is_column(self, values: np.ndarray) -> bool:

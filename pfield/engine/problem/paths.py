@@ -1,17 +1,23 @@
-"""Sensors that read the mean along a line: adaptive Gauss-Legendre quadrature of the inputs.
+"""Sensors that read the mean along a line: adaptive Gauss-Legendre quadrature of the field.
 
 Each row starts with a few panels. A panel is halved for as long as the last terms of its Legendre
 series matter, so nodes gather where a narrow plume crosses, wherever the parameters put it.
+Settings are those of the path's middle, with `field` standing for the mean.
 """
 
-from collections.abc import Iterator
+import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 
+from pfield.chain.stage import Tensor
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans, far_from_optimum
 from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs, squared_terms
+from pfield.engine.compiler.fallback import gradient_of
 from pfield.engine.compiler.model_graph import Data, InputGraph, ModelGraph
 from pfield.model.data.sensors import AXES, Sensors, length_column
 
@@ -27,11 +33,27 @@ _BLOCK = 1024
 
 
 class _Nodes(NamedTuple):
-    """The inputs bound to the nodes, and each node's weight. `rows` has each position's nodes."""
+    """The field bound to the nodes, and each node's weight. `rows` has each position's nodes."""
 
     inputs: ChainInputs
     weight: np.ndarray
     rows: Spans
+
+
+class _ChainRule(NamedTuple):
+    """The inputs' Jacobian, their two derivatives in the mean, and the Jacobian of the first."""
+
+    nodes: _Nodes
+    outer: ChainInputs
+    jacobian: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    mixed: np.ndarray
+
+
+def _linear(weights: np.ndarray) -> RowDerivatives:
+    """Terms that are the inputs times these weights."""
+    return RowDerivatives(weights[0], weights, np.zeros((len(weights), *weights.shape)))
 
 
 def inputs_on(
@@ -43,15 +65,39 @@ def inputs_on(
     lengths = {v: values[key] for v, key in axes.items() if key in values and values[key].any()}
     if not lengths:
         return chain_inputs(graph, chain, data, shape)
-    return PathInputs(chain_inputs(graph, chain, data, shape), chain, data, lengths)
+    if PathInputs not in chain.derived:
+        chain.derived[PathInputs] = _split(graph, chain)
+    field, outer, with_mean = chain.derived[PathInputs]
+    mean = with_mean.columns[-1]
+    of_mean = chain_inputs(with_mean, outer, {**data, mean: np.zeros(shape)}, shape)
+    return PathInputs(chain_inputs(graph, field, data, shape), of_mean, mean, data, lengths)
+
+
+def _split(graph: ModelGraph, chain: InputGraph) -> tuple[InputGraph, InputGraph, ModelGraph]:
+    """The field; and the inputs, with two derivatives, in terms of a column that has its mean."""
+    mean, (field, *settings) = pytensor.shared(np.zeros(2)), chain.varying.values()
+    if field.ndim:
+        settings = graph_replace(
+            settings, {field: pt.specify_shape(mean, field.type.shape)}, strict=False
+        )
+    orders = [[mean, *settings]]
+    for _ in range(2):
+        orders.append([gradient_of(output.sum(), [mean])[0] for output in orders[-1]])
+    with_mean = copy.copy(graph)
+    with_mean.columns = [*graph.columns, mean]
+    return chain.only([field]), chain.only([t for order in orders for t in order]), with_mean
 
 
 @dataclass(eq=False)
 class PathInputs:
-    """`data` has the middle of each path, and `lengths` how far it runs along each axis."""
+    """`data` has the middle of each path, and `lengths` how far it runs along each axis.
+
+    `of_mean` gives the inputs from the column `mean`, and then their two derivatives in it.
+    """
 
     at_middles: ChainInputs
-    chain: InputGraph
+    of_mean: ChainInputs
+    mean: Tensor
     data: Data
     lengths: Data
     # The latest quadrature, since derivatives are asked for where values just were.
@@ -67,31 +113,28 @@ class PathInputs:
 
     def moved(self, rows: np.ndarray, columns: Data) -> ChainInputs:
         data, lengths = ({v: a[rows] for v, a in own.items()} for own in (self.data, self.lengths))
-        return PathInputs(
-            self.at_middles.moved(rows, columns), self.chain, {**data, **columns}, lengths
-        )
+        field, of_mean = (own.moved(rows, columns) for own in (self.at_middles, self.of_mean))
+        return PathInputs(field, of_mean, self.mean, {**data, **columns}, lengths)
 
     def _adapted(self, theta: np.ndarray, spans: Spans) -> tuple[np.ndarray, ...]:
         """The means, and then each node's position, place along the path and weight."""
         is_path = np.any([length[spans.rows] for length in self.lengths.values()], axis=0)
         points = np.flatnonzero(~is_path)
-        means = np.zeros((len(self.chain.varying), spans.size))
-        means[:, points] = self._values(theta, spans, points, np.zeros(len(points)))
+        means = np.zeros(spans.size)
+        means[points] = self._values(theta, spans, points, np.zeros(len(points)))
         kept = [(points, np.zeros(len(points)), np.ones(len(points)))]
         owner, width = np.repeat(np.flatnonzero(is_path), _FIRST_PANELS), 1 / _FIRST_PANELS
         middle = np.resize((np.arange(_FIRST_PANELS) + 0.5) * width - 0.5, len(owner))
         for halving in range(_MOST_HALVINGS + 1):
             shift, each = middle[:, None] + width / 2 * _NODES, np.repeat(owner, len(_NODES))
-            values = self._values(theta, spans, each, shift.ravel()).reshape(
-                len(means), *shift.shape
-            )
+            values = self._values(theta, spans, each, shift.ravel()).reshape(shift.shape)
             parts = values @ _WEIGHTS * (width / 2)
-            size = np.abs(means[0]) + np.bincount(
-                owner, np.abs(values[0]) @ _WEIGHTS * (width / 2), spans.size
+            size = np.abs(means) + np.bincount(
+                owner, np.abs(values) @ _WEIGHTS * (width / 2), spans.size
             )
-            doubt = np.abs(values[0] @ _LAST_TERMS).sum(axis=1) * width
+            doubt = np.abs(values @ _LAST_TERMS).sum(axis=1) * width
             is_done = ~(doubt > _TOLERANCE * size[owner] + 1e-300) | (halving == _MOST_HALVINGS)
-            means += [np.bincount(owner[is_done], part[is_done], spans.size) for part in parts]
+            means += np.bincount(owner[is_done], parts[is_done], spans.size)
             weight = np.tile(_WEIGHTS * (width / 2), is_done.sum())
             kept.append((np.repeat(owner[is_done], len(_NODES)), shift[is_done].ravel(), weight))
             if is_done.all():
@@ -106,10 +149,10 @@ class PathInputs:
         self, theta: np.ndarray, spans: Spans, position: np.ndarray, shift: np.ndarray
     ) -> np.ndarray:
         if not len(position):
-            return np.empty((len(self.chain.varying), 0))
+            return np.empty(0)
         count = np.bincount(spans.members[position], minlength=len(theta))
         own = Spans(count, count).take(count > 0).packed()
-        return self._at(spans.rows[position], shift).values(theta[count > 0], own)
+        return self._at(spans.rows[position], shift).values(theta[count > 0], own)[0]
 
     def _blocks(self, theta: np.ndarray, spans: Spans) -> list[tuple[slice, Spans, tuple]]:
         latest = self._latest
@@ -120,50 +163,65 @@ class PathInputs:
             self._latest = latest = spans, theta.copy(), found
         return latest[2]
 
-    def _nodes(self, theta: np.ndarray, spans: Spans) -> Iterator[tuple[slice, Spans, _Nodes]]:
-        for block, own, (_, position, shift, weight) in self._blocks(theta, spans):
-            count = np.bincount(position)
-            yield (
-                block,
-                own,
-                _Nodes(self._at(own.rows[position], shift), weight, Spans(count, count).packed()),
-            )
+    def _nodes(self, spans: Spans, adapted: tuple) -> _Nodes:
+        _, position, shift, weight = adapted
+        count = np.bincount(position)
+        return _Nodes(self._at(spans.rows[position], shift), weight, Spans(count, count).packed())
+
+    def _outer(self, spans: Spans, means: np.ndarray) -> ChainInputs:
+        return self.of_mean.moved(spans.rows, {self.mean: means})
 
     def values(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
-        return np.hstack([adapted[0] for _, _, adapted in self._blocks(theta, spans)])
+        means = np.hstack([adapted[0] for _, _, adapted in self._blocks(theta, spans)])
+        return np.split(self._outer(spans, means).values(theta, spans.packed()), 3)[0]
 
-    def _jacobian(self, theta: np.ndarray, own: Spans, nodes: _Nodes) -> np.ndarray:
-        count, each = len(self.chain.varying), theta[own.members]
-        scores = np.eye(count)[..., None] * nodes.weight
-        rows = [RowDerivatives(nodes.weight, s, np.zeros((count, *s.shape))) for s in scores]
-        return np.stack([nodes.inputs.gradient(each, nodes.rows, own) for own in rows], axis=1)
+    def _chain_rule(self, theta: np.ndarray, spans: Spans, adapted: tuple) -> _ChainRule:
+        nodes = self._nodes(spans, adapted)
+        outer = self._outer(spans, adapted[0])
+        packed = spans.packed()
+        of_mean = nodes.inputs.gradient(
+            theta[spans.members], nodes.rows, _linear(nodes.weight[None])
+        )
+        _, first, second = np.split(outer.values(theta, packed), 3)
+        direct, mixed, _ = np.split(outer.jacobian(theta, packed), 3, axis=1)
+        jacobian = direct + first.T[..., None] * of_mean[:, None]
+        return _ChainRule(nodes, outer, jacobian, first, second, mixed)
 
     def jacobian(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
-        each = self._nodes(theta, spans)
-        return np.concatenate(
-            [self._jacobian(theta[block], own, nodes) for block, own, nodes in each]
-        )
+        blocks = self._blocks(theta, spans)
+        return np.concatenate([self._chain_rule(theta[b], own, a).jacobian for b, own, a in blocks])
 
     def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
         return spans.reduce(np.einsum("ak,kai->ik", rows.score, self.jacobian(theta, spans))).T
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
-        total = QuadraticModel.zeros(*theta.shape)
-        for block, own, nodes in self._nodes(theta, spans):
-            first = spans.packed().first[block][0]
-            value, score, hessian = (part[..., first : first + own.size] for part in rows)
-            # The inputs' second derivatives are linear in the nodes. Their squares are not.
-            weighted = np.repeat(score, nodes.rows.count, axis=1) * nodes.weight
-            linear = RowDerivatives(nodes.weight, weighted, np.zeros((len(score), *weighted.shape)))
+        parts = []
+        for block, own, adapted in self._blocks(theta, spans):
+            start = spans.packed().first[block][0]
+            value, score, hessian = (part[..., start : start + own.size] for part in rows)
+            nodes, outer, jacobian, first, second, mixed = self._chain_rule(
+                theta[block], own, adapted
+            )
+            # Second derivatives in the parameters are linear: at the nodes, and at a given mean.
+            weight = np.repeat((score * first).sum(axis=0), nodes.rows.count) * nodes.weight
             count = own.reduce(nodes.rows.count)
-            part = nodes.inputs.pull_back(theta[block], Spans(count, count).packed(), linear)
-            jacobian = self._jacobian(theta[block], own, nodes)
+            part = nodes.inputs.pull_back(
+                theta[block], Spans(count, count).packed(), _linear(weight[None])
+            )
+            direct = _linear(np.vstack([score, 0 * score, 0 * score]))
+            part.add(slice(None), outer.pull_back(theta[block], own.packed(), direct))
+            of_mean = jacobian[:, 0]
+            cross = (
+                np.einsum("ak,kai->ki", score, mixed)
+                + (score * second).sum(axis=0)[:, None] * of_mean / 2
+            )
             for member, (end, size) in enumerate(zip(own.ends, own.count, strict=True)):
                 at = slice(end - size, end)
                 squares, part.scoring[member] = squared_terms(jacobian[at], hessian[..., at])
-                part.information[member] += squares
-            total.add(block, part._replace(value=own.reduce(value)))
-        return total
+                products = cross[at].T @ of_mean[at]
+                part.information[member] += squares - products - products.T
+            parts.append(part._replace(value=own.reduce(value)))
+        return QuadraticModel.joined(parts)
 
     def fused(self, rows: Any) -> None:
         return None

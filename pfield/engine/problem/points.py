@@ -17,17 +17,10 @@ from pfield.engine.problem.plane import sensor_plane
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, PfieldError
 from pfield.model.data.columns import as_frame, find_column
+from pfield.model.data.extraction import degrees_of, read_sensors
 from pfield.model.data.format import METRES
 from pfield.model.data.geography import to_plane
-from pfield.model.data.sensors import (
-    AXES,
-    EFFECT_COLUMNS,
-    Sensors,
-    degrees_of,
-    group_column,
-    label_column,
-    read_sensors,
-)
+from pfield.model.data.sensors import AXES, EFFECT_COLUMNS, Sensors, group_column, label_column
 from pfield.model.model import Model, resolved
 from pfield.model.resolution.build import model_columns
 

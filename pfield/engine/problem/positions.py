@@ -23,6 +23,7 @@ class Positions:
             declared, self._metres = resolved(model).positions, METRES[model.data.length_unit]
         free = [{axis: name for axis, name in s.items() if name in names} for s in declared]
         self.sources = [source for source in free if source]
+        self.names = [name for source in self.sources for name in source.values()]
         self.first: dict[str, str] = next(iter(self.sources), {})
         # The latitude and longitude of each event's origin, if the table was in degrees.
         self.origin: Any = None
@@ -37,7 +38,7 @@ class Positions:
 
     def per_source(self, squares: np.ndarray) -> np.ndarray:
         """From (..., parameter): the sum over a source's position, as a mean over the sources."""
-        indices = [self._names.index(name) for source in self.sources for name in source.values()]
+        indices = [self._names.index(name) for name in self.names]
         return squares[..., indices].sum(axis=-1) / len(self.sources)
 
     def variance(self, covariance: np.ndarray) -> np.ndarray:

@@ -25,10 +25,8 @@ def shape_of(problem: Problem, tensor: Tensor) -> tuple[int, ...]:
     graph, kept = problem.graph, problem.graph.chains[0].derived
     if (key := ("shape", tensor)) not in kept:
         ones = [pt.constant(np.ones(shape)) for shape in graph.shapes.values()]
-        [shape], given = (
-            graph.of_parameters([tensor.shape]),
-            zip(graph.variables, ones, strict=True),
-        )
+        [shape] = graph.of_parameters([tensor.shape])
+        given = zip(graph.variables, ones, strict=True)
         kept[key] = DataFunction(graph_replace([shape], dict(given), strict=False))
     return tuple(map(int, kept[key](problem.data)[0]))
 
@@ -40,11 +38,9 @@ class Quantity:
 
     @classmethod
     def of(cls, problem: Problem, tensor: Tensor) -> "Quantity":
-        graph, kept, shape = (
-            problem.graph,
-            problem.graph.chains[0].derived,
-            shape_of(problem, tensor),
-        )
+        graph = problem.graph
+        kept = problem.graph.chains[0].derived
+        shape = shape_of(problem, tensor)
         if tensor not in kept:
             kept[tensor] = InputGraph(graph, {"field": tensor.astype("float64")})
         return cls(shape, chain_inputs(graph, kept[tensor], problem.data, shape or (1,)))

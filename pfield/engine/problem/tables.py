@@ -10,8 +10,9 @@ from pfield.engine.compiler.model_graph import shared_data
 from pfield.engine.problem.graphs import graph_of
 from pfield.errors import DataError, ModelError
 from pfield.model.data.columns import as_frame, find_column
+from pfield.model.data.extraction import check_calibrated, read_sensors
 from pfield.model.data.format import DataFormat
-from pfield.model.data.sensors import Schema, Sensors, check_calibrated, read_sensors
+from pfield.model.data.sensors import Schema, Sensors
 from pfield.model.model import Model, resolved
 from pfield.notices import unfilled_data
 

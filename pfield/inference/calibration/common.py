@@ -179,7 +179,7 @@ def _with_effects(
     sensor, names = pd.factorize(np.array(sensor_keys(problem.sensors.names), object))
     if (unnamed := np.flatnonzero(sensor < 0)).size:
         raise DataError(f"{problem.sensors.place(unnamed[0])}: the sensor has no name. Name it.")
-    event = np.repeat(np.arange(problem.event_count), chain.events.count)
+    event = chain.events.members
     appearances = len(np.unique(event * len(names) + sensor))
     if appearances == len(names):
         doubts.append(

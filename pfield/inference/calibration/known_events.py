@@ -14,7 +14,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.tables import schema_of
 from pfield.errors import DataError, listed
 from pfield.model.data.columns import as_frame, as_numbers, find_column, require_column, sensor_keys
-from pfield.model.data.sensors import degrees_of
+from pfield.model.data.extraction import degrees_of
 from pfield.model.model import Model, bound_to, resolved, variant
 from pfield.model.resolution.repeats import NOT_REPEATED, REPEATED, repeat_states
 

@@ -39,7 +39,7 @@ class Scored(NamedTuple):
 
 def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Scored:
     """Of the position where that is known, and otherwise of whatever is."""
-    placing = [name for source in resolved(model).positions for name in source.values()]
+    placing = resolved(model).position_names
     names = [name for name in truth.index if name in placing] or list(truth.index)
     try:
         fit = fit_sensors(model, sensors, Options(seed=seed))

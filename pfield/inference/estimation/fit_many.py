@@ -17,8 +17,8 @@ from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.problem import Problem
 from pfield.errors import ModelError, RowError, check_probability, listed
 from pfield.inference.estimation.fit import as_fitted, missing_warnings
-from pfield.inference.estimation.result import as_record, derived_record, interval_record
 from pfield.inference.estimation.solution import solve
+from pfield.inference.estimation.summaries import as_record, derived_record, interval_record
 from pfield.inference.uncertainty.modes import Mode
 from pfield.inference.uncertainty.reference import Reference
 from pfield.model.declaration.calibration import Calibration
@@ -56,10 +56,8 @@ class Fits:
     def blank(cls, labels: pd.Index, names: list[str], calibration: Calibration | None) -> "Fits":
         count, size = len(labels), len(names)
         theta, covariance, loglik = (np.full((count, *[size] * ndim), np.nan) for ndim in (1, 2, 0))
-        flags, reference = (
-            (np.zeros(count, bool), np.zeros(count, int)),
-            Reference.normal(theta.shape),
-        )
+        flags = (np.zeros(count, bool), np.zeros(count, int))
+        reference = Reference.normal(theta.shape)
         return cls(
             labels, names, theta, covariance, loglik, *flags, np.stack(reference, 1), calibration
         )

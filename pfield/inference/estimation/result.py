@@ -12,15 +12,21 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from pfield.display import Displayed, View, json_ready, to_precision
+from pfield.display import Displayed, View, to_precision
 from pfield.engine.optimize.multistart import Options
 from pfield.engine.problem.plane import plane_of
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, PfieldWarning, check_probability
 from pfield.files.records import provenance
 from pfield.inference.estimation.stored_fit import fit_record
+from pfield.inference.estimation.summaries import (
+    as_record,
+    derived_record,
+    error_basis,
+    interval_record,
+)
 from pfield.inference.uncertainty.bartlett import bartlett_factor
-from pfield.inference.uncertainty.delta_method import DERIVED_COLUMNS, Spread
+from pfield.inference.uncertainty.delta_method import Spread
 from pfield.inference.uncertainty.modes import Mode
 from pfield.inference.uncertainty.reference import Reference
 from pfield.model.data.sensors import Sensors
@@ -224,10 +230,8 @@ class Fit(Displayed):
 
     def _critical_value(self, probability: float) -> float:
         """The standard errors to each side of an interval for a function of the parameters."""
-        own, size = (
-            self._calibration,
-            stdtrit(self._reference.typical_degrees, (1 + probability) / 2),
-        )
+        own = self._calibration
+        size = stdtrit(self._reference.typical_degrees, (1 + probability) / 2)
         return (
             size
             if own is None
@@ -342,51 +346,3 @@ class Fit(Displayed):
         notes = [f"Searched from {', '.join(ranges)}."] * bool(ranges)
         basis = error_basis(self._reference, self._calibration)
         return View(title, table, [basis, *notes], self.warnings)
-
-
-def as_record(
-    modes: list[Mode],
-    covariance: np.ndarray,
-    converged: bool,
-    iterations: int,
-    warnings: list[Notice],
-    location: dict[str, Any],
-) -> dict[str, Any]:
-    def by_name(values: Any) -> dict[str, Any]:
-        return dict(zip(modes[0].estimates, values, strict=True))
-
-    record = {
-        "estimates": modes[0].estimates,
-        "standard_errors": by_name(np.sqrt(np.diag(covariance))),
-        "covariance": by_name(map(by_name, covariance)),
-        "loglik": modes[0].loglik,
-        "converged": converged,
-        "iterations": iterations,
-        "modes": modes,
-        "warnings": warnings,
-    }
-    return json_ready(record | ({"location": location} if location else {}))
-
-
-def derived_record(pairs: dict[str, np.ndarray]) -> dict[str, Any]:
-    table = {name: dict(zip(DERIVED_COLUMNS, pair, strict=True)) for name, pair in pairs.items()}
-    return json_ready({"derived": table}) if table else {}
-
-
-def interval_record(
-    names: Sequence[str], ends: np.ndarray, calibration: Calibration | None
-) -> dict[str, Any]:
-    intervals = {n: {"lower": a, "upper": b} for n, a, b in zip(names, *ends, strict=True)}
-    return json_ready({"intervals": intervals, "calibrated": calibration is not None})
-
-
-def error_basis(reference: Reference, calibration: Calibration | None) -> str:
-    """A sentence on what the errors of one or more fits rest on."""
-    if not np.isnan(reference.cluster_degrees).all():
-        return "Errors rest on the model alone, with the scatter between sensors as measured."
-    if calibration is not None:
-        return f"Errors are {calibration!r}."
-    own = reference.degrees[reference.power == 0]
-    degrees = np.median(own) if own.size else np.inf
-    few = f", and allow for its estimated noise (degrees of freedom: {degrees:.2g})"
-    return f"Errors rest on the model alone{few * bool(degrees < 99)}."

@@ -59,11 +59,9 @@ def simulate(
     if not isinstance(model, Model):
         raise ModelError("simulate takes a pf.Model. For a PyMC model, use pm.do and pm.draw.")
     frame, schema = as_frame(sensors), resolved(model).schema
-    rows, order, counts = (
-        table_of(model, frame, readings=False),
-        slice(None),
-        np.array([len(frame)]),
-    )
+    rows = table_of(model, frame, readings=False)
+    order = slice(None)
+    counts = np.array([len(frame)])
     assert rows is not None
     events = find_column(frame, schema.own_name("event"))
     if events is not None and (model.correlation or resolved(model).carries_sensor_variance):

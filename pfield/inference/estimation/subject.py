@@ -12,7 +12,7 @@ from pfield.engine.problem.problem import Problem, problem_of
 from pfield.errors import PfieldError
 from pfield.inference.estimation.fit import fit_problem
 from pfield.inference.estimation.result import Fit
-from pfield.model.data.sensors import check_calibrated
+from pfield.model.data.extraction import check_calibrated
 from pfield.model.model import Model, resolved
 
 

@@ -50,10 +50,8 @@ def problem_behind(posterior: Any, model: Any = None) -> Problem:
         raise PfieldError(
             f"the posterior has no column {listed(absent)}, so it is of another model."
         )
-    reading, groups = (
-        group(posterior, "observed_data")["reading"],
-        json.loads(attrs.get("groups", "{}")),
-    )
+    reading = group(posterior, "observed_data")["reading"]
+    groups = json.loads(attrs.get("groups", "{}"))
     return problem_on(
         model, Sensors(values, reading.to_numpy(), pd.RangeIndex(len(reading)), groups=groups)
     )

@@ -17,15 +17,18 @@ _MOST_MOVES = 400
 
 
 class Bridge(NamedTuple):
-    """Draws from the reference, and the two log-densities of a batch (particle, parameter)."""
+    """Draws from the reference, and log-densities of a batch (particle, parameter).
+
+    `log_excess` is the target's over the reference, which it is also given.
+    """
 
     draw: Callable[[int, np.random.Generator], np.ndarray]
     log_reference: Callable[[np.ndarray], np.ndarray]
-    log_target: Callable[[np.ndarray], np.ndarray]
+    log_excess: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
     def particles(self, theta: np.ndarray) -> "Particles":
         base = self.log_reference(theta)
-        return Particles(theta, base, self.log_target(theta) - base)
+        return Particles(theta, base, self.log_excess(theta, base))
 
 
 class Particles(NamedTuple):

@@ -49,7 +49,9 @@ class _Reference:
 def tempered_draws(peaks: Peaks, plan: Plan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each independent run: parameters (draw, parameter), their log-posterior, the evidence."""
     reference, count = _Reference(peaks), max(plan.draws, _LEAST_PARTICLES)
-    bridge = Bridge(reference.draw, reference.log_density, peaks.log_posterior)
+    bridge = Bridge(
+        reference.draw, reference.log_density, lambda theta, base: peaks.log_posterior(theta) - base
+    )
     streams = np.random.default_rng(plan.seed).spawn(plan.chains)
     runs = list(in_threads(lambda rng: run_smc(bridge, count, rng), streams, plan.cores))
     parts = zip(*(run.particles for run in runs), strict=True)

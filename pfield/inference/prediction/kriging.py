@@ -41,10 +41,8 @@ def kriged(places: Points, block: slice, theta: np.ndarray) -> Kriged:
 
     cross, prior = np.zeros((len(sensors), count)), np.zeros(count)
     for number, (term, rows) in enumerate(zip(graph.terms, likelihood.shared.terms, strict=True)):
-        key, is_labelled = (
-            f"correlation.{number}.",
-            term.by in points.groups and term.by in sensors.groups,
-        )
+        key = f"correlation.{number}."
+        is_labelled = term.by in points.groups and term.by in sensors.groups
         if not term.over and not is_labelled:
             continue
         prior += there[key + "sigma"] ** 2

@@ -121,16 +121,12 @@ def problem_of_result(result: Any, model: Any = None) -> Problem:
 def _from_fit(fit: Fit, points: Points, probability: float, threshold: float) -> Iterator[Any]:
     theta, is_log = fit._theta, points.problem.chains[0].pointwise.stages.noise.is_multiplicative
     check_pointwise(points.problem, theta[0])
-    reach, level = (
-        fit._critical_value(probability),
-        np.log(max(threshold, 0)) if is_log else threshold,
-    )
+    reach = fit._critical_value(probability)
+    level = np.log(max(threshold, 0)) if is_log else threshold
     for block, inputs, spans in points.blocks(1):
         count, local = block.stop - block.start, kriged(points, block, theta[0])
-        field, gradient = (
-            inputs.values(theta, spans)[0, :count],
-            inputs.jacobian(theta, spans)[:count, 0],
-        )
+        field = inputs.values(theta, spans)[0, :count]
+        gradient = inputs.jacobian(theta, spans)[:count, 0]
         if is_log:
             field, gradient = (
                 np.log(field),
@@ -151,10 +147,8 @@ def _from_draws(
 ) -> Iterator[Any]:
     problem, tails = points.problem, [(1 - probability) / 2, (1 + probability) / 2]
     check_pointwise(problem, theta[0, 0])
-    noise, wanted = (
-        problem.chains[0].pointwise.stages.noise,
-        max(_MOST_VALUES // len(points.labels), _LEAST_DRAWS),
-    )
+    noise = problem.chains[0].pointwise.stages.noise
+    wanted = max(_MOST_VALUES // len(points.labels), _LEAST_DRAWS)
     draws = some_draws(theta, _KRIGED_DRAWS if problem.has_shared_errors else wanted)
     for block, inputs, spans in points.blocks(len(draws)):
         field = inputs.values(draws, spans)[0].reshape(len(draws), -1)[

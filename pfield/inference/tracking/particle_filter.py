@@ -108,10 +108,8 @@ class ParticleFilter:
             highest = total.max()
         weights = weights * np.exp((total - highest) / self._temperature)
         weights /= (mass := weights.sum())
-        evidence, fit = (
-            highest / self._temperature + np.log(mass),
-            weights @ total / self._temperature,
-        )
+        evidence = highest / self._temperature + np.log(mass)
+        fit = weights @ total / self._temperature
 
         def loglik(states: np.ndarray) -> np.ndarray:
             return np.delete(step.loglik(states), wild, 1).sum(axis=1)
@@ -134,17 +132,16 @@ class ParticleFilter:
         self, start: Start, loglik: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, float, float] | None:
         """Tempered from `start`: the states, the evidence and the mean log-likelihood."""
-        latest = np.empty(0)
 
-        def log_reference(theta: np.ndarray) -> np.ndarray:
-            nonlocal latest
-            return (latest := start.log_density(theta.T))
+        def log_excess(theta: np.ndarray, base: np.ndarray) -> np.ndarray:
+            excess = np.fmax(loglik(theta.T) / self._temperature, -np.inf)
+            return np.where(self.dynamics.holds(theta.T) & (base > -np.inf), excess, -np.inf)
 
-        def log_target(theta: np.ndarray) -> np.ndarray:  # it is called after the reference
-            total = latest + loglik(theta.T) / self._temperature
-            return np.where(self.dynamics.holds(theta.T), np.fmax(total, -np.inf), -np.inf)
-
-        bridge = Bridge(lambda count, rng: start.draw(count, rng).T, log_reference, log_target)
+        bridge = Bridge(
+            lambda count, rng: start.draw(count, rng).T,
+            lambda theta: start.log_density(theta.T),
+            log_excess,
+        )
         if not np.isfinite(bridge.particles(bridge.draw(len(self._even), self._rng)).excess).any():
             return None
         end = run_smc(bridge, len(self._even), self._rng, moves=1.0)

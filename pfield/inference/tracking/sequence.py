@@ -18,7 +18,8 @@ from pfield.errors import DataError, ModelError, PfieldError, RowError, check_ch
 from pfield.inference.tracking.motion import Dynamics, Motion
 from pfield.inference.tracking.particle_filter import Cloud, Start, Step
 from pfield.model.data.columns import as_frame, find_column, require_column
-from pfield.model.data.sensors import Sensors, check_calibrated, column_numbers, read_sensors
+from pfield.model.data.extraction import check_calibrated, column_numbers, read_sensors
+from pfield.model.data.sensors import Sensors
 from pfield.model.model import for_rows
 
 # Draws of the priors from which first states are taken.
@@ -43,10 +44,8 @@ class Log:
         column = require_column(
             frame, schema.own_name(time), "`time` must name the column of times."
         )
-        times, sensors = (
-            column_numbers(frame, column, schema.format),
-            read_sensors(schema, frame, readings=True),
-        )
+        times = column_numbers(frame, column, schema.format)
+        sensors = read_sensors(schema, frame, readings=True)
         check_calibrated(schema, sensors)
         assert sensors.reading is not None
         rows = np.flatnonzero(~np.isnan(sensors.reading))
@@ -86,7 +85,7 @@ class StateSpace:
         # Errors that a sensor's rows share from one time to the next are the temperature's part.
         self.model, self.motion = for_rows(model, log.sensors, log.counts), motion
         self.whole = whole = Problem(self.model, log.sensors)
-        self.position = [name for source in whole.positions.sources for name in source.values()]
+        self.position = whole.positions.names
         for name in motion.drift:
             check_choice(
                 "parameter in drift:", name, [n for n in whole.names if n not in self.position]
@@ -102,7 +101,7 @@ class StateSpace:
         self.inertial = len(self.position) * (motion.kind == "constant_velocity")
         self._objective = Objective(whole, with_prior=True)
         self.starts = StartingValues(self._objective, seed=0)
-        self.ranges = np.array([side[0, self.moving] for side in self.starts.ranges])
+        self.ranges = np.array([side[0, self.moving] for side in self.starts.candidate_bounds])
 
     @property
     def given_scales(self) -> np.ndarray:

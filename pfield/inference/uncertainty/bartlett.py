@@ -24,7 +24,7 @@ def bartlett_factor(
     objective = LeastSquaresObjective(Objective(problem), theta)
     search, axes, widths = ProfileLikelihood(objective, theta[None], plane), [], []
     for index, error in zip(plane, errors, strict=True):
-        low, high = (side[0, index] - theta[index] for side in search.starts.ranges)
+        low, high = (side[0, index] - theta[index] for side in search.starts.candidate_bounds)
         if not np.isfinite(high - low):
             return 1.0
         scale = np.fmin(error, (high - low) / 20)

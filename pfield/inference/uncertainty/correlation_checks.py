@@ -92,15 +92,11 @@ def _ordered_lag_sums(series: np.ndarray, key: np.ndarray, residuals: np.ndarray
             earlier = earlier_squares = 0.0
             for lag in range(1, min(k, _LAGS) + 1):
                 other = pooled[np.uint64(k - lag)]
-                earlier, earlier_squares, pairs = (
-                    earlier + other,
-                    earlier_squares + other**2,
-                    pairs + 1,
-                )
-            products, squares = (
-                products + pooled[k] * earlier,
-                squares + pooled[k] ** 2 * earlier_squares,
-            )
+                earlier = earlier + other
+                earlier_squares = earlier_squares + other**2
+                pairs = pairs + 1
+            products = products + pooled[k] * earlier
+            squares = squares + pooled[k] ** 2 * earlier_squares
             variance += pooled[k] ** 2 / count
         # Coarse readings differ in how much they say, and the informative ones are neighbours.
         sums[0, series[first]] = products

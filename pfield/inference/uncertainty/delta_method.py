@@ -25,8 +25,8 @@ class Spread(NamedTuple):
         variance = np.maximum(((gradients @ self.covariance) * gradients).sum(axis=1), 0)
         change, size = gradients @ self.lost.T, np.abs(gradients) @ np.abs(self.lost.T)
         # What rests only on parameters at their bounds has no error bar, as they have none.
-        is_held = gradients.any(axis=1) & ~gradients[:, np.diag(self.covariance) > 0].any(axis=1)
-        return np.where((np.abs(change) <= _LEVEL * size).all(axis=1) & ~is_held, variance, np.nan)
+        is_fixed = gradients.any(axis=1) & ~gradients[:, np.diag(self.covariance) > 0].any(axis=1)
+        return np.where((np.abs(change) <= _LEVEL * size).all(axis=1) & ~is_fixed, variance, np.nan)
 
 
 def lost_directions(information: np.ndarray, is_lost: np.ndarray) -> np.ndarray:

@@ -71,7 +71,7 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
         regular = np.flatnonzero(usable & best.settled)
         is_left = usable.copy()
         is_left[regular] = ~_fill_regular(errors, best.quadratic.take(regular), regular)
-        for event in np.flatnonzero(is_left):
+        for event in np.flatnonzero(is_left).tolist():
             _fill_irregular(errors, objective, best, widths[event], event)
         bounded = np.where(at_bound[:, :, None] | at_bound[:, None, :], np.nan, errors.covariance)
         reference, is_saturated = reference_of(objective, best, bounded)
@@ -92,12 +92,12 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     errors.converged[:] |= search.is_edge.all() & usable
     undefined = errors.undetermined | at_bound | ~errors.converged[:, None]
     for event in np.flatnonzero(undefined.any(axis=1)).tolist():
-        is_held, lost = errors.at_bound[event], np.eye(size)
+        is_fixed, lost = errors.at_bound[event], np.eye(size)
         if errors.converged[event] and usable[event]:
             with far_from_optimum():
-                lost = lost_directions(best.quadratic.scoring[event], undefined[event] & ~is_held)
+                lost = lost_directions(best.quadratic.scoring[event], undefined[event] & ~is_fixed)
         own = np.nan_to_num(errors.covariance[event], posinf=0, neginf=0)
-        errors.spreads[event] = Spread(own * np.outer(~is_held, ~is_held), lost)
+        errors.spreads[event] = Spread(own * np.outer(~is_fixed, ~is_fixed), lost)
     errors.covariance[undefined[:, :, None] | undefined[:, None, :]] = np.nan
     return errors
 
@@ -128,8 +128,7 @@ def _clusters(problem: Problem, events: Spans) -> np.ndarray:
     if problem.sensors is None or problem.sensors.names is None:
         return rows
     named = pd.factorize(problem.sensors.names)[0]
-    event = np.repeat(np.arange(len(events.count)), events.count)
-    return pd.factorize(np.where(named < 0, -1 - rows, event * len(rows) + named))[0]
+    return pd.factorize(np.where(named < 0, -1 - rows, events.members * len(rows) + named))[0]
 
 
 def _fill_regular(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -80,6 +81,9 @@ class DataFormat:
 
     def own_name(self, name: str) -> str:
         return self.columns.get(name, name)
+
+    def _with_plain_names(self, table: Any) -> Any:
+        return table.rename(columns={own: name for name, own in self.columns.items()})
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def describe(resolved: ResolvedModel) -> str:
                 ", ".join(v if isinstance(v, str) else f"{v:g}" for v in resolved.format.missing),
             )
         )
-    placing = [name for source in resolved.positions for name in source.values()]
+    placing = resolved.position_names
     if placing:
         lines.append(("position", ", ".join(placing)))
     if resolved.effects is not None:

@@ -11,7 +11,6 @@ from scipy.spatial.distance import cdist
 
 from pfield.chain.correlation import KERNELS, Correlation
 from pfield.chain.distribution import SensorChain
-from pfield.chain.likelihood import Chain
 from pfield.chain.stage import Tensor
 from pfield.errors import check_count
 from pfield.model.data.readings import INTERVAL_COLUMNS, NO_INTERVAL
@@ -57,9 +56,9 @@ def _build(
         for name, values in model_columns(resolved, sensors).items():
             dims = ["sensor", f"{name}_entry"][: values.ndim]
             variables[name] = pm.Data(name, values, dims=dims)
-        field, chain, terms = resolved.tensors(variables)
-        if latent and any(length_column(axis) in sensors.values for axis in AXES):
-            field, chain = _along_paths(resolved, variables, sensors, chain)
+        has_paths = latent and any(length_column(axis) in sensors.values for axis in AXES)
+        mean = _mean_along_paths(resolved, variables, sensors) if has_paths else None
+        field, chain, terms = resolved.tensors(variables, mean)
         if latent:
             field = pt.broadcast_to(field, (len(sensors),)) if not field.ndim else field
             pm.Deterministic("field" + "_" * ("field" in model.named_vars), field, dims="sensor")
@@ -83,10 +82,10 @@ def model_columns(resolved: ResolvedModel, sensors: Sensors) -> dict[str, np.nda
     return columns | {label_column(by): own for by, own in places.items()}
 
 
-def _along_paths(
-    resolved: ResolvedModel, variables: Mapping[str, Tensor], sensors: Sensors, chain: Chain
-) -> tuple[Tensor, Chain]:
-    """The field and the estimated settings as means along each row's path, by a fixed rule."""
+def _mean_along_paths(
+    resolved: ResolvedModel, variables: Mapping[str, Tensor], sensors: Sensors
+) -> Tensor:
+    """Of the field, by a fixed rule."""
     nodes, weights = np.polynomial.legendre.leggauss(_PATH_NODES)
     repeated = {
         name: v if name in resolved.free else pt.repeat(v, _PATH_NODES, axis=0)
@@ -94,15 +93,8 @@ def _along_paths(
     }
     for axis in (axis for axis in AXES if length_column(axis) in sensors.values):
         repeated[axis] += np.outer(sensors.values[length_column(axis)], nodes / 2).ravel()
-
-    def mean(value: Tensor) -> Tensor:
-        return value.reshape((-1, _PATH_NODES)) @ (weights / 2) if value.ndim else value
-
-    field, along, _ = resolved.tensors(repeated)
-    settings = {
-        k: mean(v) for k, v in along.settings().items() if resolved.depends_on_parameters(k)
-    }
-    return mean(field), chain.with_settings(settings)
+    field = resolved.field_tensor(repeated)
+    return field.reshape((-1, _PATH_NODES)) @ (weights / 2) if field.ndim else field
 
 
 def _latent(name: str, term: Correlation, sensors: Sensors) -> Tensor:

@@ -109,6 +109,7 @@ class ResolvedModel:
             {axis: names[source % len(names)] for axis, names in numbered.items()}
             for source in range(self.field.count)
         ]
+        self.position_names = [name for source in self.positions for name in source.values()]
         validation.check_margins(self.free, self.positions, self.columns)
         for name in () if self.scenario is None else self.scenario.truth:
             check_choice("name in scenario.truth:", name, self.declared | expanded, ModelError)
@@ -207,11 +208,6 @@ class ResolvedModel:
                 }
         return reported
 
-    def depends_on_parameters(self, key: str) -> bool:
-        return not {*self.free, *["field"] * self.follows_field}.isdisjoint(
-            self._settings.names_in(key)
-        )
-
     def derived_tensors(self, parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The reported quantities. Those of parameters with one value a label are vectors."""
         values = {**self.field.defaults, **self.fixed, **parameters}
@@ -279,21 +275,32 @@ class ResolvedModel:
             variables[key] = pt.tensor(dtype="float64", shape=(None, *array.shape[1:]))
         self.tensors(variables)
 
-    def tensors(self, variables: Mapping[str, Tensor]) -> tuple[Tensor, Chain, list[Correlation]]:
-        """The field, the chain and the shared errors, from each parameter, column and array."""
+    def _values(self, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
         fixed = {name: pt.constant(np.float64(value), name) for name, value in self.fixed.items()}
         values = {**fixed, **variables}
         for name, by in self.per.items():
             if values[name].ndim:
                 values[name] = values[name][values[label_column(by)].astype("int64")]
+        return values
+
+    def field_tensor(self, variables: Mapping[str, Tensor]) -> Tensor:
+        """With each sensor's offset or gain."""
+        values = self._values(variables)
         field = self.field(values).astype("float64")
-        if self.effects is not None:
-            is_gain = self.effects.kind == "gain"
-            field = field * values[EFFECT] if is_gain else field + values[EFFECT]
-        if self._has_maps:
-            field = (
-                field * pt.exp(self._mapped(values)) if is_gain else field + self._mapped(values)
-            )
+        if self.effects is not None and self.effects.kind == "gain":
+            field = field * values[EFFECT]
+            field = field * pt.exp(self._mapped(values)) if self._has_maps else field
+        elif self.effects is not None:
+            field = field + values[EFFECT]
+            field = field + self._mapped(values) if self._has_maps else field
+        return field
+
+    def tensors(
+        self, variables: Mapping[str, Tensor], field: Tensor = None
+    ) -> tuple[Tensor, Chain, list[Correlation]]:
+        """The field, the chain and the shared errors, from each parameter, column and array."""
+        values = self._values(variables)
+        field = self.field_tensor(variables) if field is None else field
         own = {"field": field} if self.follows_field else {}
         settings = self._settings.tensors({**self.field.defaults, **values, **own})
         field, *smooth = with_smooth_roots([field, *settings.values()], list(variables.values()))
@@ -304,7 +311,7 @@ class ResolvedModel:
         ]
         if self.effects is not None and self.carries_sensor_variance:
             sigma = np.float64(self.effects.spread) * values[UNKNOWN]
-            if is_gain and not self.declared_chain.noise.is_multiplicative:
+            if self.effects.kind == "gain" and not self.declared_chain.noise.is_multiplicative:
                 sigma = sigma * pt.abs(field)  # to first order in the gain's logarithm
             terms.append(Correlation("group", by="sensor", sigma=sigma))
         chain = self.declared_chain.with_settings(settings)

@@ -132,13 +132,13 @@ def place_sensors(
     """
     check_count("count", count, 1, MAX_COUNT)
     check_count("trials", trials, 10, 10**6)
-    plot = Plot.of(model, region, sites, keep)
-    goal, seed = goal_of(model, at, criterion, plot.region), as_seed(seed)
-    return checked(goal, plot, best_layout(goal, plot, count, seed), seed, trials)
+    ground = Ground.of(model, region, sites, keep)
+    goal, seed = goal_of(model, at, criterion, ground.region), as_seed(seed)
+    return checked(goal, ground, best_layout(goal, ground, count, seed), seed, trials)
 
 
 @dataclass(frozen=True, eq=False)
-class Plot:
+class Ground:
     """Where sensors may go, and those that are there. Tables have the model's plain names."""
 
     region: Region
@@ -146,7 +146,7 @@ class Plot:
     kept: pd.DataFrame | None
 
     @classmethod
-    def of(cls, given: Any, region: Any, sites: Any = None, keep: Any = None) -> "Plot":
+    def of(cls, given: Any, region: Any, sites: Any = None, keep: Any = None) -> "Ground":
         model = given.model if isinstance(given, Fit) else given
         if not isinstance(model, Model) or not {"x", "y"} <= set(resolved(model).columns):
             raise PfieldError(
@@ -211,7 +211,7 @@ class Plot:
 
 
 def _plain_table(model: Model, given: Any) -> pd.DataFrame:
-    table = as_frame(given).rename(columns={own: name for name, own in model.data.columns.items()})
+    table = model.data._with_plain_names(as_frame(given))
     coordinates = {
         axis: as_numbers(require_column(table, axis, "A design is made in x and y."))
         for axis in "xy"
@@ -229,9 +229,11 @@ def _nearest(points: pd.DataFrame, sites: pd.DataFrame) -> list[int]:
     return chosen
 
 
-def best_layout(goal: Goal, plot: Plot, count: int, seed: int) -> pd.DataFrame:
+def best_layout(goal: Goal, ground: Ground, count: int, seed: int) -> pd.DataFrame:
     """Exchange on the sites or on a lattice, from a greedy start and from a grid; then polish."""
-    sites = plot.at(grid(plot.region, max(_SITES, count))) if plot.sites is None else plot.sites
+    sites = (
+        ground.at(grid(ground.region, max(_SITES, count))) if ground.sites is None else ground.sites
+    )
     if count > len(sites):
         raise PfieldError(f"there are {len(sites)} sites for {count} sensors.")
     # Many sensors cannot overfit a few sources' luck, and would take long over many.
@@ -239,49 +241,51 @@ def best_layout(goal: Goal, plot: Plot, count: int, seed: int) -> pd.DataFrame:
     sources = goal.even_sources(sample, np.random.default_rng([seed, 0]))
     options = factors(goal, sites, sources)
     exchange = Exchange(
-        goal, sources, options, None if plot.kept is None else factors(goal, plot.kept, sources)
+        goal, sources, options, None if ground.kept is None else factors(goal, ground.kept, sources)
     )
-    starts = list[int](), _nearest(grid(plot.region, count), sites)
+    starts = list[int](), _nearest(grid(ground.region, count), sites)
     ends = [
-        sites.iloc[exchange.improved(options, count, start, reuse=plot.sites is None)]
+        sites.iloc[exchange.improved(options, count, start, reuse=ground.sites is None)]
         for start in starts
     ]
-    if plot.sites is None:
-        ends = [_polished(exchange, plot, end[["x", "y"]].to_numpy(), sources) for end in ends]
+    if ground.sites is None:
+        ends = [_polished(exchange, ground, end[["x", "y"]].to_numpy(), sources) for end in ends]
     return min(ends, key=lambda end: exchange.score(factors(goal, end, sources)))
 
 
 def _polished(
-    exchange: Exchange, plot: Plot, points: np.ndarray, sources: np.ndarray
+    exchange: Exchange, ground: Ground, points: np.ndarray, sources: np.ndarray
 ) -> pd.DataFrame:
-    low, high = np.transpose(plot.region)
+    low, high = np.transpose(ground.region)
     for step in np.sqrt(np.prod(high - low) / _SITES) * 0.85 ** np.arange(1, 21):
         moved = np.clip(points[:, None] + step * _MOVES, low, high)
-        options = factors(exchange.goal, plot.at(moved.reshape(-1, 2)), sources)
+        options = factors(exchange.goal, ground.at(moved.reshape(-1, 2)), sources)
         choices = exchange.best_of_each(options.reshape(*moved.shape[:2], *options.shape[1:]))
         points = moved[np.arange(len(points)), choices]
-    return plot.at(points[np.lexsort(points.T)])
+    return ground.at(points[np.lexsort(points.T)])
 
 
 def checked(
-    goal: Goal, plot: Plot, added: pd.DataFrame, seed: int, trials: int, *, alone: bool = False
+    goal: Goal, ground: Ground, added: pd.DataFrame, seed: int, trials: int, *, alone: bool = False
 ) -> Placement:
     """The layout with its simulation, beside the plain layouts unless `alone`."""
     rng, count = np.random.default_rng([seed, 1]), len(added)
-    sources, layouts = goal.sources(trials, rng), {"design": plot.with_kept(added)}
+    sources, layouts = goal.sources(trials, rng), {"design": ground.with_kept(added)}
     if not alone:
-        if plot.sites is None:
-            chance = plot.at(scatter(plot.region, count * trials, rng))
+        if ground.sites is None:
+            chance = ground.at(scatter(ground.region, count * trials, rng))
         else:
-            chance = plot.sites.iloc[
-                np.concatenate([rng.choice(len(plot.sites), count, replace=False) for _ in sources])
+            chance = ground.sites.iloc[
+                np.concatenate(
+                    [rng.choice(len(ground.sites), count, replace=False) for _ in sources]
+                )
             ]
         layouts |= {
-            "grid": plot.with_kept(plot.regular(count)),
-            "random": plot.with_kept(chance, trials),
+            "grid": ground.with_kept(ground.regular(count)),
+            "random": ground.with_kept(chance, trials),
         }
     entries = {name: (goal.model, layout) for name, layout in layouts.items()}
     table = run_trials(goal, entries, len(layouts["design"]), sources, seed)
     sensors = layouts["design"].rename(columns=goal.model.data.columns)
     warnings = trial_warnings(goal, table)
-    return Placement(sensors, sensors.iloc[-count:], table, warnings, goal, sources, plot.region)
+    return Placement(sensors, sensors.iloc[-count:], table, warnings, goal, sources, ground.region)

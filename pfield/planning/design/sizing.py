@@ -14,7 +14,7 @@ from pfield.errors import PfieldError, as_seed, check_choice, check_count
 from pfield.model.model import Model, resolved
 from pfield.notices import errors_independent
 from pfield.planning.design.goal import goal_of
-from pfield.planning.design.placement import MAX_COUNT, Placement, Plot, best_layout, checked
+from pfield.planning.design.placement import MAX_COUNT, Ground, Placement, best_layout, checked
 from pfield.planning.design.thresholds import ThresholdSearch, best_quantizer, with_quantizer
 from pfield.planning.design.trial import run_trials
 from pfield.progress import progress_bar
@@ -56,14 +56,14 @@ def size_network(
         raise PfieldError(f"error must be a positive distance, not {error!r}.")
     check_choice("layout", layout, ["designed", "grid"])
     check_count("trials", trials, 10, 10**6)
-    plot, seed = Plot.of(model, region), as_seed(seed)
-    goal = goal_of(model, at, "location", plot.region)
+    ground, seed = Ground.of(model, region), as_seed(seed)
+    goal = goal_of(model, at, "location", ground.region)
 
     @cache
     def tried(count: int, designed: bool) -> tuple[float, pd.DataFrame]:
         """The worse of the two mean squared errors, as a multiple of the target."""
-        added = best_layout(goal, plot, count, seed) if designed else plot.regular(count)
-        found = checked(goal, plot, added, seed, trials, alone=True).table.iloc[0]
+        added = best_layout(goal, ground, count, seed) if designed else ground.regular(count)
+        found = checked(goal, ground, added, seed, trials, alone=True).table.iloc[0]
         return max(found["bound"], found["simulated"]) / error**2, added
 
     # The error falls about as 1 / count, so each trial says where to try next.
@@ -84,7 +84,7 @@ def size_network(
         guess = np.ceil(count * np.clip(excess, 0.5, 2 if enough > MAX_COUNT else np.inf))
         guess = guess if too_few < guess <= enough else (too_few + enough) // 2
         count = int(np.clip(guess, too_few + 1, min(enough - 1, MAX_COUNT)))
-    return checked(goal, plot, tried(enough, designed)[1], seed, trials)
+    return checked(goal, ground, tried(enough, designed)[1], seed, trials)
 
 
 @progress_bar("Sizing")
@@ -129,13 +129,13 @@ def trade_bits(
     for each in bits:
         check_count("bits", each, 1, 6)
     check_count("total", total, max(bits, default=1), 10_000)
-    plot, seed = Plot.of(model, region), as_seed(seed)
-    goal = goal_of(model, at, "location", plot.region)
+    ground, seed = Ground.of(model, region), as_seed(seed)
+    goal = goal_of(model, at, "location", ground.region)
     if resolved(goal.declared).has_shared_errors:
         logging.getLogger("pfield").warning("%s", errors_independent("the comparison"))
     sources, rows = goal.sources(trials, np.random.default_rng([seed, 1])), {}
     for each in bits:
-        sensors = plot.regular(total // each)
+        sensors = ground.regular(total // each)
         search = ThresholdSearch(goal, sensors, np.random.default_rng([seed, 0]))
         quantizer = best_quantizer(search, 2**each, "points")[0]
         designed = with_quantizer(goal.model, quantizer)

@@ -21,6 +21,7 @@ from pfield.inference.posterior.nuts import Plan
 from pfield.inference.posterior.sample_many import sample_events
 from pfield.model.declaration.scenario import area_nodes
 from pfield.model.model import Model, resolved
+from pfield.notices import codes
 from pfield.parallel import Shipped
 from pfield.planning.layouts import grid, sensors_of, simulated_events
 from pfield.planning.sources import draw_sources
@@ -149,11 +150,11 @@ def _scores(
     fits: Fits, truth: np.ndarray, problem: Problem, area: tuple[Problem, np.ndarray] | None
 ) -> dict[str, Any]:
     """An estimate that is not a number has an infinite error."""
-    codes = [" ".join(w.code for w in fits.warnings.get(event, [])) for event in range(len(truth))]
+    found = [codes(fits.warnings.get(event, [])) for event in range(len(truth))]
     scores = {
         "converged": fits.converged,
         "iterations": fits.iterations,
-        "warnings": np.array(codes, str),
+        "warnings": np.array(found, str),
     }
     lower, upper = fits.intervals(0.95)
     for index, name in enumerate(problem.names):

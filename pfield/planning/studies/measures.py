@@ -16,7 +16,7 @@ def mean(values: np.ndarray) -> Estimate:
 
 
 def share(flags: np.ndarray) -> Estimate:
-    """The error is Agresti and Coull's, which is not zero when no run or every run counts."""
+    """The error counts half a run more on each side, so that it is never zero."""
     tempered = (flags.sum() + 0.5) / (len(flags) + 1)
     return float(flags.mean()), float(np.sqrt(tempered * (1 - tempered) / (len(flags) + 1)))
 

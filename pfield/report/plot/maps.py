@@ -40,6 +40,13 @@ def _true_position(problem: Problem, truth: Any) -> np.ndarray:
     )
 
 
+def _mark_sources(ax: Axes, problem: Problem, true: np.ndarray, modes: np.ndarray) -> None:
+    count = len(problem.positions.sources)
+    style.mark(ax, true, "truth")
+    style.mark(ax, modes[:count], "estimate")
+    style.mark(ax, modes[count:], "rival maximum")
+
+
 def _grid(problem: Problem, region: Any, *points: np.ndarray) -> list[np.ndarray]:
     sides = sensor_region(problem, *points) if region is None else as_region(region)
     return list(np.meshgrid(*(np.linspace(*side, _GRID) for side in sides)))
@@ -115,12 +122,7 @@ def field(
         ax.contour(*_surface_arrays(found), colors="white", linewidths=3, **outline)
         ax.contour(*_surface_arrays(found), colors=style.ESTIMATE, linewidths=1.5, **outline)
         ax.plot([], [], color=style.ESTIMATE, label=f"{100 * probability:g}% region")
-    for points, kind in [
-        (true, "truth"),
-        (modes[: len(problem.positions.sources)], "estimate"),
-        (modes[len(problem.positions.sources) :], "rival maximum"),
-    ]:
-        style.mark(ax, points, kind)
+    _mark_sources(ax, problem, true, modes)
     limit_to(ax, x, y)
     ax.set_title(f"Fitted field{slice_title(at)}")
     style.legend_below(ax, 5)
@@ -222,12 +224,7 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
         )
         ax.plot([], [], color=style.ESTIMATE, linestyle=dashes, label=f"{probability:.0%}")
     modes = _positions(problem, found._search.modes)
-    for points, kind in [
-        (_true_position(problem, truth), "truth"),
-        (modes[: len(problem.positions.sources)], "estimate"),
-        (modes[len(problem.positions.sources) :], "rival maximum"),
-    ]:
-        style.mark(ax, points, kind)
+    _mark_sources(ax, problem, _true_position(problem, truth), modes)
     limit_to(ax, x, y)
     if not 1 / 3 < np.ptp(x) / np.ptp(y) < 3:
         ax.set_aspect("auto")

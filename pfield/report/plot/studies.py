@@ -183,7 +183,7 @@ def boxes(
     Returns
     -------
     Axes
-        StandardErrors beyond the top of the axes, infinite ones too, are drawn on it.
+        Errors beyond the top of the axes, infinite ones too, are drawn on it.
 
     Examples
     --------

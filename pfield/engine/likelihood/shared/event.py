@@ -80,6 +80,10 @@ class SharedEvent:
         """Take the readings from other rows of the tilted likelihood."""
         self.propagation = replace(self.propagation, rows=rows)
 
+    def _at(self, theta: np.ndarray) -> "SharedEvent":
+        parts = self._chain, self._tilted, self._shared, self._layout
+        return SharedEvent(*parts, theta, self._spans)
+
     @cached_property
     def sweep(self) -> Sweep:
         return self.propagation.settle(TOLERANCE, None)
@@ -179,8 +183,7 @@ class SharedEvent:
 
     def _moved(self, theta: np.ndarray) -> "SharedEvent":
         """At nearby parameters, with the sites updated once."""
-        parts = self._chain, self._tilted, self._shared, self._layout
-        other, sweep = SharedEvent(*parts, theta, self._spans), self.sweep
+        other, sweep = self._at(theta), self.sweep
         other.read(self.propagation.rows)
         update = other.propagation.matched(sweep.mean, sweep.variance)[1]
         # What is left of this event's own convergence must not count as a change.
@@ -222,17 +225,12 @@ class SharedEvent:
         self.sweep = self.propagation.settle(
             _FINE_TOLERANCE, (self.sweep.mean, self.sweep.variance)
         )
-        quadratic, parts = (
-            self.quadratic_model(),
-            (self._chain, self._tilted, self._shared, self._layout),
-        )
+        quadratic = self.quadratic_model()
         deviations = np.diagonal(quadratic.scoring, axis1=1, axis2=2) ** -0.5
-        steps, changes = (
-            np.nan_to_num(np.fmin(_FINE_STEP * deviations, 30 * self._steps()), posinf=_STEP),
-            [],
-        )
+        steps = np.nan_to_num(np.fmin(_FINE_STEP * deviations, 30 * self._steps()), posinf=_STEP)
+        changes = []
         for index, unit in enumerate(np.eye(self.theta.shape[1])):
-            other = SharedEvent(*parts, self.theta + steps * unit, self._spans)
+            other = self._at(self.theta + steps * unit)
             other.sweep = other.propagation.settle(
                 _FINE_TOLERANCE, (self.sweep.mean, self.sweep.variance)
             )
@@ -294,14 +292,12 @@ class SharedEvent:
             return dense[np.ix_(slot, slot)] + noise * np.eye(len(slot))
 
         inverse, [steps] = np.linalg.inv(covariance(self)), self._steps()
-        parts, [jacobian] = (self._chain, self._tilted, self._shared, self._layout), self._jacobian
+        [jacobian] = self._jacobian
         information, varied = jacobian[:, 0].T @ inverse @ jacobian[:, 0], np.isfinite(steps)
         changes = []
         for move in np.diag(np.where(varied, steps, 0))[varied]:
             # A second-order forward difference, since a sigma of zero has only one side.
-            near, far = (
-                covariance(SharedEvent(*parts, self.theta + n * move, self._spans)) for n in (1, 2)
-            )
+            near, far = (covariance(self._at(self.theta + n * move)) for n in (1, 2))
             changes.append(inverse @ (4 * near - far - 3 * covariance(self)) / (2 * move.sum()))
         traces = [[np.sum(a * b.T) / 2 for b in changes] for a in changes]
         information[np.ix_(varied, varied)] += np.reshape(traces, (len(changes), len(changes)))

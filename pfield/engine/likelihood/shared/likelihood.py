@@ -199,10 +199,8 @@ class SharedErrors:
     ) -> np.ndarray:
         """The mean observed information of simulated readings, always from the same seed."""
         theta, events = np.repeat(theta, count, axis=0), np.repeat(event, count)
-        spans, reading = (
-            self._events.take(events),
-            self._drawn(tilted, theta, events, np.random.default_rng(0)),
-        )
+        spans = self._events.take(events)
+        reading = self._drawn(tilted, theta, events, np.random.default_rng(0))
         simulated = TiltedLikelihood(tilted.pointwise.with_readings(spans.rows, reading))
         used = 0
 

@@ -39,10 +39,8 @@ class TiltedLikelihood:
         self.pointwise, self._noise = pointwise, pointwise.stages.noise
         self._widened = None
         if self._noise.is_normal:
-            wanted, keys = (
-                {self._noise.scale_key, *pointwise.varying},
-                pointwise.stages.smooth_keys(),
-            )
+            wanted = {self._noise.scale_key, *pointwise.varying}
+            keys = pointwise.stages.smooth_keys()
             varying = ["field", *(key for key in keys if key in wanted)]
             known = {key: value for key, value in pointwise.known.items() if key not in varying}
             self._widened = PointwiseLikelihood(

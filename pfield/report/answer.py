@@ -1,0 +1,50 @@
+"""The answer at the top of a report."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pfield.diagnostics.profile import profile_of
+from pfield.display import to_precision
+from pfield.errors import listed
+from pfield.inference.estimation.result import Fit
+from pfield.notices import Notice
+
+
+def answer_sentences(fit: Fit, found: list[Notice]) -> Iterator[str]:
+    """The result in sentences. A value that a warning voids is not given as the answer."""
+    lost = {n for w in found if w.code == "not_identifiable" for n in w.parameters}
+    lost = lost if fit.converged else set(fit.estimates)
+
+    def stated(name: str) -> str:
+        value, error = fit.estimates[name], fit.standard_errors[name]
+        if not np.isfinite(error):
+            is_at_bound = any(w.code == "at_bound" and name in w.parameters for w in found)
+            reason = "at a bound" if is_at_bound else "no error bar"
+            return f"{name} = {to_precision(value)} ({reason})"
+        low, high = (to_precision(end, error) for end in profile_of(fit, name).interval())
+        return f"{name} = {to_precision(value, error)} ({low} to {high})"
+
+    placing = fit._problem.positions.names
+    for source in fit._problem.positions.sources:
+        if known := [name for name in source.values() if name not in lost]:
+            yield f"The most likely position is {listed(map(stated, known))}."
+    if fit.location and not lost & set(placing):
+        degrees = [
+            f"{key} {value:.6f}°" for key, value in fit.location.items() if key.startswith("l")
+        ]
+        yield f"That is {listed(degrees)}."
+    if others := [name for name in fit.estimates if name not in (*placing, *lost)]:
+        yield f"{'Also' if placing else 'The estimate is'} {listed(map(stated, others[:12]))}."
+    for name, (value, error) in fit.derived[:12].dropna().iterrows():
+        value, error = to_precision(value, error), to_precision(error, error)
+        yield f"{name} = {value}, with a standard error of {error}."
+    if lost:
+        yield (
+            "These readings do not determine "
+            f"{listed(name for name in fit.estimates if name in lost)}."
+        )
+    if len(lost) < len(fit.estimates):
+        yield "The ranges are 95% profile intervals. " + (
+            "Read the warnings before you use them." if found else "No check found a problem."
+        )
