@@ -42,7 +42,7 @@ def track(
     is_csv = output is not None and output.suffix.lower() == ".csv"
     if by is not None and (results.picture is not None or (output is not None and not is_csv)):
         raise PfieldError("a picture or a JSON file holds one track. With --by, save as .csv.")
-        drifts: dict[str, Any] = dict.fromkeys(name for name in drift or [] if "=" not in name)
+    drifts: dict[str, Any] = dict.fromkeys(name for name in drift or [] if "=" not in name)
     drifts |= inputs.assignments([text for text in drift or [] if "=" in text], "--drift")
     declared, moves, paths = reader.declared, pf.Motion(motion, scale, drifts), []
     with reader.table(data, by) as table:

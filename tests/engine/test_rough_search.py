@@ -84,7 +84,7 @@ def test_a_search_that_cannot_cover_the_range_says_so_first():
 
 
 def test_an_easy_problem_stops_after_half_of_the_first_round(bell, readings, monkeypatch):
-    monkeypatch.setattr(restarts.Restarts, "_climbed", None)
+    monkeypatch.setattr(restarts.Restarts, "_maximized", None)
     assert codes(pf.fit(bell, readings)) == []
 
 

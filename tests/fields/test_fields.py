@@ -216,8 +216,6 @@ def test_gas_monitor_finds_a_leak_and_its_rate():
         "pooling": 0.1,
         "sigma": 0.02,
         "puffs": 0.2,
-        "drift": 0.05,
-        "gusts": 0.3,
     }
     truth |= {f"ambient[{name}]": 2 + n / 10 for n, name in enumerate("ABCD")}
     fit = pf.fit(model, pf.simulate(model, wind.merge(masts, how="cross"), truth, rng), starts=4)

@@ -371,4 +371,4 @@ def test_the_checks_of_mixing_are_those_of_arviz(repeats):
     rng = np.random.default_rng(0)
     draws = rng.standard_t(3, (4, 100)).repeat(2 * repeats, axis=1) * [[1], [1], [1], [2]]
     sizes = arviz.ess(draws, method="bulk"), arviz.ess(draws, method="tail", prob=(0.05, 0.95))
-    assert rhat_and_ess(draws) == pytest.approx((arviz.rhat(draws), min(sizes)), rel=1e-6)
+    np.testing.assert_allclose(rhat_and_ess(draws), [arviz.rhat(draws), min(sizes)], rtol=1e-6)

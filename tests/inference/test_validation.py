@@ -41,6 +41,18 @@ def test_the_cut_off_is_the_conformal_order_statistic():
     assert "at least 99" in Calibration(list(scores)).shortfall(0.99)
 
 
+@pytest.mark.parametrize("temperature", [1, 9])
+def test_a_temperature_scales_the_f_region_of_a_regression(temperature):
+    free = {"a": pf.Free(-50, 50), "b": pf.Free(-50, 50), "s": pf.Free(0.01, 5)}
+    scores = [temperature * stats.chi2.ppf(0.95, 1)] * 19
+    model = pf.Model("a + b * x", free, pf.Gaussian("s"), calibration=Calibration(scores, 1))
+    data = pf.simulate(model, scattered(10, 0), {"a": 1, "b": 2, "s": 1}, 0)
+    line = stats.linregress(data["x"], data["reading"])
+    reach = line.stderr * np.sqrt(temperature * stats.f.ppf(0.95, 1, 8))
+    found = pf.profile(pf.fit(model, data), "b").interval()
+    assert found == pytest.approx((line.slope - reach, line.slope + reach), abs=0.01 * reach)
+
+
 @pytest.mark.slow
 def test_calibration_makes_regions_cover_unseen_events(calibrated):
     assert list(calibrated.free) == ["peak", "xc", "yc"]

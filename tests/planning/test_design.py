@@ -119,7 +119,7 @@ def test_the_worst_case_criterion_serves_the_worst_sources(bell):
 
 def test_one_more_sensor_around_a_fit_settles_a_mirror(bell):
     model, data = mirrored(bell)
-    design = pf.place_sensors(pf.fit(model, data), 1, region=((0, 8), (-4, 4)), trials=300)
+    design = pf.place_sensors(pf.fit(model, data), 1, region=((0, 8), (-4, 4)), trials=3000)
     assert design.sensors[:9].equals(LINE)
     assert abs(design.added["y"].item()) > 1
     assert design.table.loc["design", "simulated"] < 1

@@ -20,7 +20,8 @@ class Calibration:
 
     A score is twice the log-likelihood ratio between the fit and the truth, for an event that the
     model had not seen. Were the model right, it would be chi-squared with `dimensions` degrees of
-    freedom. It is infinite where the truth lay outside the bounds.
+    freedom. Where the noise level is estimated, the ratio's F statistic is put on that scale. A
+    score is infinite where the truth lay outside the bounds.
     """
 
     scores: Sequence[float]
