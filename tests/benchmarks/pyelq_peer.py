@@ -75,6 +75,9 @@ def located(rows):
     model.run_mcmc()
     model.from_mcmc()
     kept = np.arange(ITERATIONS // 2, ITERATIONS)
+    kept = kept[np.isfinite(sources.emission_rate[:, kept]).any(axis=0)]
+    if not kept.size:
+        return np.full(2, np.inf)  # it finds no source
     strongest = np.nanargmax(sources.emission_rate[:, kept], axis=0)
     found = sources.all_source_locations
     return np.median([found.east[strongest, kept], found.north[strongest, kept]], axis=1)
@@ -84,6 +87,7 @@ if __name__ == "__main__":
     folder, results = public_data("metec_methane"), []
     truth = pd.read_csv(folder / "truth.csv", index_col="event")
     for event, rows in pd.read_csv(folder / "readings.csv").groupby("event"):
+        np.random.seed(0)  # noqa: NPY002 - pyELQ draws from NumPy's global generator
         began = time.perf_counter()
         gap = located(rows) - truth.loc[event, ["xc", "yc"]].to_numpy(float)
         results.append((np.hypot(*gap), time.perf_counter() - began))

@@ -279,9 +279,10 @@ class PointwiseLikelihood:
     def _ideal_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The tail away from the field is computed. The other is the rest, where that is exact."""
         index, *edges = (part[:, 0].take(rows) for part in self.nearest[0][:3])
-        exact, tails = np.flatnonzero(self.quantizer.passes(index)), np.empty((3, len(rows)))
-        tails[1] = -np.inf if len(exact) == len(rows) else self.loglik(values, rows)
-        tails[1][exact] = -np.inf
+        is_exact, tails = self.quantizer.passes(index), np.full((3, len(rows)), -np.inf)
+        exact, binned = np.flatnonzero(is_exact), np.flatnonzero(~is_exact)
+        if binned.size:
+            tails[1][binned] = self.loglik(values.take(binned, axis=1), rows.take(binned))
         edges[0][exact] = edges[1][exact] = self.reading.take(rows.take(exact))
 
         def computed(side: int, own: np.ndarray) -> np.ndarray:

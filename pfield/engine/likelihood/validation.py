@@ -63,8 +63,11 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
     if not is_any or stages.channel.core_ndim:
         values, rows = pointwise.stand_ins()
         suits = stages.noise.field_range.holds(pointwise.rough_latent)
-        values[0, suits] = pointwise.rough_latent[suits]
-        if (wrong := np.flatnonzero(pointwise.loglik(values, rows) == -np.inf)).size:
+        if stages.noise.is_count or stages.channel.core_ndim:
+            values[0, suits] = pointwise.rough_latent[suits]
+        else:
+            rows = rows[~suits]  # continuous noise can give any value that the field can have
+        if rows.size and (wrong := rows[pointwise.loglik(values[:, rows], rows) == -np.inf]).size:
             refuse(
                 wrong,
                 f"impossible under {stages.noise.kind} noise with this quantizer and channel",
