@@ -1,4 +1,7 @@
+import json
 import os
+import warnings
+from dataclasses import dataclass
 
 import matplotlib.pyplot
 import pandas as pd
@@ -6,6 +9,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import pfield as pf
+from pfield.cli.main import main
 from tests.support import REFERENCE
 
 matplotlib.use("Agg")
@@ -44,3 +48,28 @@ def empty_cache(tmp_path):
 def _close_figures():
     yield
     matplotlib.pyplot.close("all")
+
+
+@dataclass
+class Output:
+    out: str
+    err: str
+
+    @property
+    def records(self):
+        return [json.loads(line, parse_constant=pytest.fail) for line in self.out.splitlines()]
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run the command in an empty folder, and check its exit status."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments, status=0):
+        with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
+            main([str(argument) for argument in arguments])
+        output = Output(*capsys.readouterr())
+        assert stop.value.code == status, output.err
+        return output
+
+    return command

@@ -61,6 +61,11 @@ def codes(result):
     return [warning.code for warning in result.warnings]
 
 
+def is_warned(fits, *wanted):
+    """For each event of `fit_many`, whether it has any of these codes."""
+    return fits["warnings"].map(lambda found: any(w.code in wanted for w in found))
+
+
 def warning(result, code):
     [found] = [warning for warning in result.warnings if warning.code == code]
     return found

@@ -11,7 +11,7 @@ import pfield as pf
 from pfield.model.model import without_shared_errors
 from pfield.parallel import in_processes
 from tests.benchmarks.walks import walk_errors
-from tests.support import public_data
+from tests.support import is_warned, public_data
 
 FOLDS = 5
 POSITION = ["xc", "yc"]
@@ -112,9 +112,7 @@ def irss_radiation():
     poisson = model.replace(noise=pf.Poisson(), parameters={"alpha": None})
     validated("Plain Poisson", poisson, one, single)
     validated("`radiation`", model, one, single)
-    flagged = pf.fit_many(poisson, one)["warnings"].map(
-        lambda found: "poor_fit" in [w.code for w in found]
-    )
+    flagged = is_warned(pf.fit_many(poisson, one), "poor_fit")
     print(f"\nPlain Poisson raises poor_fit on {flagged.sum()} of {len(flagged)} events.\n")
     true = truth["sources"].groupby("event").first().rename("true")
     counts = data.groupby("event").size()

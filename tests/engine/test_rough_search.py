@@ -7,7 +7,7 @@ from scipy.optimize import curve_fit
 
 import pfield as pf
 from pfield.engine.optimize import restarts
-from tests.support import codes, public_data, warning
+from tests.support import codes, is_warned, public_data, warning
 
 F, ANGLE = pf.Free, pf.Free(0, 2 * np.pi, periodic=True)
 NOISE = {"sigma": F(0.01, 10)}
@@ -66,11 +66,11 @@ def test_the_default_fit_reaches_the_truths_likelihood(name, count):
     model, events = ROUGH[name][0], [event(name, seed) for seed in range(count)]
     fits = pf.fit_many(model, pd.concat(d.assign(event=n) for n, (d, _) in enumerate(events)))
     is_missed = fits["loglik"] < [pf.loglik(model, *own) for own in events]
-    is_warned = fits["warnings"].map(lambda found: "search_incomplete" in [w.code for w in found])
-    print(f"{name}: {is_missed.sum()} missed and {is_warned.sum()} warned of, in {count}")
+    is_told = is_warned(fits, "search_incomplete")
+    print(f"{name}: {is_missed.sum()} missed and {is_told.sum()} warned of, in {count}")
     assert is_missed.mean() <= 0.02
-    assert is_warned[is_missed].all()
-    assert is_warned.mean() <= 0.2
+    assert is_told[is_missed].all()
+    assert is_told.mean() <= 0.2
     fit = pf.fit(model, events[3][0])
     assert dict(fits.loc[3, list(model.free)]) == pytest.approx(fit.estimates, abs=1e-6)
     assert fit.iterates["objective"].is_monotonic_increasing

@@ -10,7 +10,6 @@ import pytest
 import scipy.io
 
 import pfield as pf
-from pfield.cli.main import main
 from pfield.model.data.dates import as_seconds
 
 POSITIONS = pd.DataFrame({"sensor": ["A", "007", "C"], "x": [0, 5.5, 9], "y": [1, 2, 8.0]})
@@ -177,15 +176,12 @@ def test_a_model_reads_dates_from_its_epoch(saved, tmp_path):
     assert fit.estimates["rate"] == pytest.approx(3, rel=1e-9)
 
 
-def test_the_command_line_cuts_a_wide_log_into_events(saved, capsys):
+def test_the_command_line_cuts_a_wide_log_into_events(saved, run):
     model = '[field]\nexpression = "level + x"\n[parameters]\nlevel = {}\n'
     model += '[noise]\nkind = "gaussian"\nsigma = 1\n[data]\nreading = "ppm"\nmissing = ["off"]\n'
     log = "Stamp,A,C\n2026-01-01 10:01,1,10\n2026-01-01 10:09,4,off\n2026-01-01 10:10,7,16\n"
     files = [saved(model, "m.toml"), saved(log), "--sensors", saved(POSITIONS.to_csv(), "s.csv")]
-    with pytest.raises(SystemExit) as stop:
-        main(["fit", *map(str, files), "--every", "10min", "--json"])
-    assert stop.value.code == 0
-    found = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
+    found = run("fit", *files, "--every", "10min", "--json").records
     assert {own["event"]: own["estimates"]["level"] for own in found} == pytest.approx(
         {"2026-01-01 10:00:00": 2, "2026-01-01 10:10:00": 7}
     )

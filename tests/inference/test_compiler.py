@@ -96,9 +96,10 @@ def across_sensors(x, y, a, b):
 @pytest.mark.parametrize("field", [many_operations, across_sensors])
 def test_the_objective_equals_pymcs_own_log_density(field):
     free = {"a": pf.Free(), "b": pf.Free(), "s": pf.Free()}
-    model = pf.Model(field, free, pf.Gaussian("s + b * y / 9"), Q.uniform(12, 1, 0), pf.AWGN("s"))
+    model = pf.Model(
+        field, free, pf.Gaussian("s + b * y / 9"), Q.uniform(12, 1, 0), pf.AWGN("abs(s)")
+    )
     at = {"a": 0.4, "b": 0.8, "s": 0.5}
-    model = model.replace(channel=pf.AWGN("abs(s)"))
     data = pf.simulate(model, scattered(30, 0), at, seed=0)
     built = model.to_pymc(data)
     slopes = pt.grad(built.datalogp, built.value_vars)

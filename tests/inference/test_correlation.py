@@ -12,7 +12,7 @@ from pfield.engine.problem.tables import table_of
 from pfield.inference.calibration.scores import scored
 from pfield.inference.posterior.checks import summary
 from tests.engine.test_shared_errors import FIELD, table
-from tests.support import TRUTH, codes, scattered, warning
+from tests.support import TRUTH, codes, is_warned, scattered, warning
 
 C, F, Q = pf.Correlation, pf.Free, pf.Quantizer
 GROUND = C("exponential", over=["x", "y"], sigma=0.5, length=3)
@@ -129,10 +129,7 @@ def test_independent_errors_seldom_raise_the_warning(bell, kind):
     }.get(kind, bell)
     sensors = logged(1500) if kind == "logged" else scattered(60, 0, events=2000)
     fits = pf.fit_many(model, pf.simulate(model, sensors, TRUTH, seed=0), start=TRUTH, starts=1)
-    assert (
-        fits["warnings"].map(lambda found: "correlated_errors" in [w.code for w in found]).mean()
-        <= 0.01
-    )
+    assert is_warned(fits, "correlated_errors").mean() <= 0.01
 
 
 def test_the_pymc_model_draws_the_declared_errors():

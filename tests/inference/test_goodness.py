@@ -3,13 +3,20 @@ import pytest
 from scipy import stats
 
 import pfield as pf
-from tests.support import EDGES, ETA, POINTS, SIGMA, TRUTH, codes, level_model, scattered, warning
+from tests.support import (
+    EDGES,
+    ETA,
+    POINTS,
+    SIGMA,
+    TRUTH,
+    codes,
+    is_warned,
+    level_model,
+    scattered,
+    warning,
+)
 
 Q = pf.Quantizer
-
-
-def share_with(fits, *wanted):
-    return fits["warnings"].map(lambda found: any(w.code in wanted for w in found)).mean()
 
 
 def test_residuals_are_the_normal_scores_of_the_readings(bell_fit, readings):
@@ -51,9 +58,9 @@ def test_correct_models_seldom_raise_an_alarm(bell, kind, count):
     }[kind]
     truth = TRUTH | ({"s": 0.6} if "s" in model.free else {})
     data = pf.simulate(model, scattered(count, 0, events=2000), truth, seed=0)
-    rate = share_with(
+    rate = is_warned(
         pf.fit_many(model, data, start=truth, starts=1), "poor_fit", "suspect_reading"
-    )
+    ).mean()
     print(f"{kind}, {count} sensors: {rate:.2%}")
     assert rate <= 0.01
 
@@ -62,7 +69,7 @@ def test_noise_that_is_too_small_is_a_poor_fit(bell):
     data = pf.simulate(
         bell.replace(noise=pf.Gaussian(1.8)), scattered(100, 0, events=100), TRUTH, seed=0
     )
-    assert share_with(pf.fit_many(bell, data), "poor_fit") > 0.95
+    assert is_warned(pf.fit_many(bell, data), "poor_fit").mean() > 0.95
 
 
 def test_a_wrong_shape_shows_even_when_sigma_is_estimated(bell):

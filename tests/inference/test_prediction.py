@@ -12,7 +12,6 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import pfield as pf
-from pfield.cli.main import main
 from pfield.inference.posterior import provenance
 from pfield.model.model import without_shared_errors
 from tests.support import REFERENCE, TRUTH, bell_field, public_data, scattered
@@ -139,13 +138,9 @@ def test_the_spatial_correlation_predicts_left_out_stations_better():
     data = pf.read_data(public_data("jma_intensity") / "readings.csv")
     model = pf.load_model("seismic_intensity")
     errors = [[], []]
-    for _, rows in data.groupby("event"):
+    for _, rows in data.groupby("event").filter(lambda rows: len(rows) < 200).groupby("event"):
         is_out = np.random.default_rng(0).random(len(rows)) < 0.2
-        for own, each in (
-            zip(errors, (model, without_shared_errors(model)), strict=True)
-            if len(rows) < 200
-            else ()
-        ):
+        for own, each in zip(errors, (model, without_shared_errors(model)), strict=True):
             with warnings.catch_warnings(action="ignore", category=pf.PfieldWarning):
                 mean = pf.predict(pf.fit(each, rows[~is_out]), rows[is_out])["mean"]
             own += list(np.maximum(mean, 0) - rows["reading"][is_out])
@@ -154,13 +149,12 @@ def test_the_spatial_correlation_predicts_left_out_stations_better():
     assert with_it < without
 
 
-def test_maps_and_the_command(bell_fit, capsys):
+def test_maps_and_the_command(bell_fit, run):
     assert pf.plot.uncertainty(bell_fit).get_title() == "Uncertainty of the field"
     chances = pf.plot.exceedance(bell_fit, 5).collections[0].get_array()
     assert (chances.min(), chances.max()) == pytest.approx((0, 1), abs=1e-6)
-    with pytest.raises(SystemExit), warnings.catch_warnings():
-        main(["predict", *(str(REFERENCE / f"bell.{e}") for e in ("toml", "csv")), "--size", "5"])
-    table = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    printed = run("predict", REFERENCE / "bell.toml", REFERENCE / "bell.csv", "--size", 5).out
+    table = pd.read_csv(io.StringIO(printed))
     np.testing.assert_allclose(table["mean"], bell_field(table, **bell_fit.estimates))
 
 

@@ -366,9 +366,7 @@ def test_simulation_based_calibration(bell, count):
 
 @pytest.mark.parametrize("repeats", [1, 7])
 def test_the_checks_of_mixing_are_those_of_arviz(repeats):
-    import arviz
-
     rng = np.random.default_rng(0)
     draws = rng.standard_t(3, (4, 100)).repeat(2 * repeats, axis=1) * [[1], [1], [1], [2]]
-    sizes = arviz.ess(draws, method="bulk"), arviz.ess(draws, method="tail", prob=(0.05, 0.95))
-    np.testing.assert_allclose(rhat_and_ess(draws), [arviz.rhat(draws), min(sizes)], rtol=1e-6)
+    sizes = az.ess(draws, method="bulk"), az.ess(draws, method="tail", prob=(0.05, 0.95))
+    np.testing.assert_allclose(rhat_and_ess(draws), [az.rhat(draws), min(sizes)], rtol=1e-6)

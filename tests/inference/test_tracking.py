@@ -11,7 +11,6 @@ import pytest
 from scipy import stats
 
 import pfield as pf
-from pfield.cli.main import main
 from tests.benchmarks.walks import covered, errors, walk_errors
 from tests.support import codes, public_data
 
@@ -231,19 +230,15 @@ def test_a_tracker_gives_the_same_filter_in_constant_memory():
     assert len(pf.Tracker(free, SENSORS, pf.track(free, data[:90], motion=0.4)).update(data)) == 90
 
 
-def test_a_track_is_saved_drawn_and_printed(tmp_path, capsys):
+def test_a_track_is_saved_drawn_and_printed(tmp_path, run):
     data, _ = walk(steps=8)
     data["time"] = pd.Timestamp("2026-03-01") + pd.to_timedelta(data["time"], "s")
     data.assign(track="a").to_csv(tmp_path / "log.csv", index=False)
     RADIO.save(tmp_path / "model.toml")
-    files = [str(tmp_path / name) for name in ("model.toml", "log.csv", "track.json", "path.png")]
-    with pytest.raises(SystemExit) as stop:
-        main(
-            ["track", *files[:2], "--scale", "0.4", "--json", "-o", files[2], "--picture", files[3]]
-        )
-    assert stop.value.code == 0
-    found, opened = pf.track(RADIO, data, motion=0.4), pf.load_result(files[2])
-    assert json.loads(capsys.readouterr().out) == found.to_dict() == opened.to_dict()
+    outputs = "--json", "-o", "track.json", "--picture", "path.png"
+    printed = run("track", "model.toml", "log.csv", "--scale", 0.4, *outputs).out
+    found, opened = pf.track(RADIO, data, motion=0.4), pf.load_result("track.json")
+    assert json.loads(printed) == found.to_dict() == opened.to_dict()
     assert str(pickle.loads(pickle.dumps(found))) == str(opened)
     assert pf.plot.track(opened).lines[0].get_xdata().tolist() == found.smoothed["xc"].tolist()
 

@@ -11,8 +11,6 @@ from tests.support import TRUTH, bell_field, mirrored
 @pytest.fixture(autouse=True)
 def _never_shown(monkeypatch):
     monkeypatch.setattr(plt, "show", lambda: pytest.fail("a picture was shown"))
-    yield
-    plt.close("all")
 
 
 def labels(ax):

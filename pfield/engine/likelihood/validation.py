@@ -63,10 +63,10 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
     if not is_any or stages.channel.core_ndim:
         values, rows = pointwise.stand_ins()
         suits = stages.noise.field_range.holds(pointwise.rough_latent)
-        if stages.noise.is_count or stages.channel.core_ndim:
-            values[0, suits] = pointwise.rough_latent[suits]
-        else:
-            rows = rows[~suits]  # continuous noise can give any value that the field can have
+        np.copyto(values[0], pointwise.rough_latent, where=suits)
+        if not stages.noise.is_count and not stages.channel.core_ndim:
+            # Continuous noise can give any positive value that the field can have.
+            rows = rows[~suits | (values[0] <= 0)]
         if rows.size and (wrong := rows[pointwise.loglik(values[:, rows], rows) == -np.inf]).size:
             refuse(
                 wrong,
