@@ -62,9 +62,9 @@ def sample(
     by: inputs.By = None,
     draws: Annotated[int, Option(help="Draws in each chain.")] = 1000,
     tune: Annotated[int, Option(help="Tuning steps in each chain.")] = 500,
-    chains: int = 4,
+    chains: Annotated[int, Option(help="The number of chains.")] = 4,
     sampler: Annotated[str, Option(help="auto, nuts, nutpie or smc.")] = "auto",
-    target_accept: float = 0.8,
+    target_accept: Annotated[float, Option(help="For NUTS; raise it if draws diverge.")] = 0.8,
     seed: inputs.Seed = 0,
 ) -> None:
     """Draw from the posterior and summarise it.

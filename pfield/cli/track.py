@@ -20,7 +20,7 @@ def track(
     drift: Annotated[
         list[str] | None, Option(metavar="NAME[=SCALE]", help="Another parameter that changes.")
     ] = None,
-    particles: int = 2000,
+    particles: Annotated[int, Option(help="More are slower and more exact.")] = 2000,
     by: inputs.By = None,
     seed: inputs.Seed = 0,
 ) -> None:
