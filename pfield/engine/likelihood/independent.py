@@ -14,10 +14,10 @@ from pfield.engine.likelihood.residuals import Residuals, quantile_residuals
 from pfield.engine.likelihood.row_information import staged_information
 from pfield.engine.matrices import unit_diagonal
 
-# Rows evaluated at a time: few enough to stay in the processor's cache.
-_BLOCK = 2**15
-# A fused pass keeps nothing but the rows' numbers.
-_FUSED_BLOCK = 2**17
+# Rows evaluated at a time, so that memory does not grow with the data.
+_BLOCK = 2**17
+# A fused pass adds up an event's rows one by one, so a larger event would lose digits.
+_MOST_FUSED = 2**15
 # For the expected information, blocks are large so that one spline serves many rows.
 _INFORMATION_BLOCK = 2**20
 
@@ -59,8 +59,7 @@ class IndependentRows:
 
     @cached_property
     def _fused(self) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
-        # It adds up an event's rows one by one, so a large event would lose digits.
-        if not self.pointwise.is_one_program or self.events.count.max() > _BLOCK:
+        if not self.pointwise.is_one_program or self.events.count.max() > _MOST_FUSED:
             return None
         return self.inputs.fused(self.pointwise.own_cell(self.pointwise.varying))
 
@@ -73,7 +72,7 @@ class IndependentRows:
     ) -> QuadraticModel:
         """Of the log-likelihood, or of a surrogate that knows these `members`."""
         if surrogate is None and self._fused is not None:
-            blocks = (spans := self.events.take(events)).blocks(_FUSED_BLOCK)
+            blocks = (spans := self.events.take(events)).blocks(_BLOCK)
             return QuadraticModel.joined([self._fused(theta[b], spans.take(b)) for b in blocks])
         parts = []
         for block, own, values in self._blocks(theta, events):

@@ -180,7 +180,8 @@ class PointwiseLikelihood:
                 exact = self.from_graph(values[:, left], rows[left])
                 for part, replacement in zip(result, exact, strict=True):
                     part[..., left] = replacement
-        return result._replace(value=np.where(valid, result.value, np.nan))
+        result.value[~valid] = np.nan
+        return result
 
     def loglik(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The log-likelihood alone."""

@@ -23,8 +23,13 @@ def second_source(problem: Problem, theta: np.ndarray, event: int) -> str | None
     position = {axis: name for axis, name in position.items() if axis in {*sensors.values} - {"z"}}
     if not position or not 3 * len(theta) <= own.size <= _MOST_ROWS:
         return None
-    alone = chain.pointwise.with_readings(own.rows, chain.pointwise.reading[own.rows])
-    rows = alone(chain.inputs.values(theta[None], own), np.arange(own.size))
+    pointwise, index = chain.pointwise, own.rows
+    if pointwise.is_one_program:  # which would be bound to every row of the batch
+        pointwise, index = (
+            pointwise.with_readings(index, pointwise.reading[index]),
+            index - index[0],
+        )
+    rows = pointwise(chain.inputs.values(theta[None], own), index)
     weight = np.sqrt(np.abs(rows.hessian[0, 0]))
     residual = np.nan_to_num(rows.score[0] / weight, posinf=0, neginf=0)
 
