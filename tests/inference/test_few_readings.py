@@ -24,7 +24,7 @@ def regression():
     return data, pf.fit(PLANE, data), best, squares, squares / 4 * np.linalg.inv(design.T @ design)
 
 
-@pytest.mark.parametrize("probability", [0.5, 0.95])
+@pytest.mark.parametrize("probability", [0.5, 0.95, 0.995])
 def test_a_linear_field_gives_the_textbook_errors_and_intervals(regression, probability):
     _, fit, best, squares, covariance = regression
     assert fit.estimates["s"] == pytest.approx(np.sqrt(squares / 7))

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.special
 from numba import njit, types
 from numba.extending import intrinsic
+from numpy.polynomial import Chebyshev, Polynomial
 
 _inlined = njit(forceinline=True, error_model="numpy", fastmath=False, no_cpython_wrapper=True)
 
@@ -67,7 +68,11 @@ _LOG2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LOG2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
 # Adding this leaves the nearest whole number in the low bits.
 _ROUNDER = 1.5 * 2.0**52
-_exp_series = _polynomial([1 / math.factorial(power) for power in range(14)])
+# Economised over the reduced range, Taylor's series loses two terms and no digits.
+_exp_tail = Polynomial([1 / math.factorial(power) for power in range(2, 16)]).convert(
+    [-0.35, 0.35], Chebyshev
+)
+_exp_series = _polynomial([1, 1, *_exp_tail.truncate(10).convert(kind=Polynomial).coef])
 _atanh_series = _polynomial([2 / (2 * power + 1) for power in range(11)])
 
 

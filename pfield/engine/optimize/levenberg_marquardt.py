@@ -20,8 +20,9 @@ _TOLERANCE = 1e-10
 SHARED_TOLERANCE = 1e-6
 # ... or within 0.03 of them, where rounding hides any further gain.
 STALLED_TOLERANCE = 1e-3
-# A last Newton step squares the error. Up to 1e-4 standard errors, it needs no evaluating.
-_LAST_STEP = 1e-8
+# A last Newton step squares the error, and is not evaluated. It may be 1e-4 standard errors long
+# where the step before it, some hundred times as long, changed the Hessian by under 0.1%.
+_LAST_STEP, _STEADY = 1e-8, 1e-3
 # A member that gains less than that in this many steps is diverging along a ridge.
 _PATIENCE = 250
 # As a share of the scoring matrix's diagonal: Marquardt's value for a start of fair quality.
@@ -162,9 +163,9 @@ def _propose_trials(
             is_stalled |= value - own.checkpoint < STALLED_TOLERANCE
             own.checkpoint = value
         converged[member] = decrement < (STALLED_TOLERANCE if is_stalled else tolerance)
-        is_steady, is_short = abs(own.curvature - own.last_curvature) < 0.1, decrement < _LAST_STEP
-        converged[member] |= is_steady and is_short
-        settled[member] = converged[member] and is_steady
+        change, is_short = abs(own.curvature - own.last_curvature), decrement < _LAST_STEP
+        converged[member] |= is_short and change < _STEADY
+        settled[member] = converged[member] and change < 0.1
         # One more step tells a curved valley, where the Hessian then settles, from an asymptote.
         is_done = converged[member] and (tolerance != _TOLERANCE or own.was_close > 0)
         own.was_close = converged[member]

@@ -103,6 +103,8 @@ class Reference(NamedTuple):
             return float(score) / 2
         knee = min(score, chdtri(size, 1 - _KNEE))
         statistic = fdtri(size, degrees, chdtr(size, knee)) * score / knee
+        if temperature >= 1:  # never less than a right model needs
+            statistic = max(statistic, fdtri(size, degrees, probability))
         return float(count / 2 * np.log1p(size * statistic / degrees))
 
     def score(self, indices: Sequence[int], deficit: float) -> float:
@@ -137,7 +139,8 @@ def reference_of(
         variances, directions = np.linalg.eigh(spread)
         spread = directions * np.minimum(variances, _MOST_LOG_VARIANCE)[:, None] @ directions.mT
     block = np.ix_(events, others, others)
-    scoring = np.nan_to_num(best.quadratic.scoring[block], posinf=0, neginf=0)
+    # Not the maximiser's own, which is from before its last step and would spoil the differences.
+    scoring = np.nan_to_num(objective(theta, events).scoring[block], posinf=0, neginf=0)
     variance = _inverse(scoring)
     rank = np.einsum("lij,lij->l", variance, scoring)
     # Derivatives of the log of each variance, and of the log-determinant of all.
