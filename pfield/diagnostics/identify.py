@@ -84,7 +84,8 @@ class Identifiability(Displayed):
         table = [["parameter", "at", "Cramér-Rao error", "status", "cause"]]
         for name, error in self._errors.items():
             shown = to_precision(error, error) if self.status[name] != "undetermined" else "-"
-            at = to_precision(self.at[name], error if self.status[name] == "determined" else np.nan)
+            is_sharp = self.status[name] in ("determined", "mirrored")
+            at = to_precision(self.at[name], error if is_sharp else np.nan)
             cause = self.causes.get(name, "-")
             table.append([name, at, shown, self.status[name], cause])
         return View(title, table, warnings=self.warnings)

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pfield as pf
 from tests.benchmarks.walks import covered, errors, walk_errors
-from tests.support import codes, public_data
+from tests.support import codes, public_data, warning
 
 F = pf.Free
 LINEAR = pf.Model(
@@ -172,6 +172,17 @@ def test_constant_parameters_are_estimated_and_others_drift():
     found = pf.track(model, data, motion=pf.Motion(scale=0.4, drift=["level"]))
     assert np.abs(found.smoothed["level"] - level).max() < 1.5
     assert list(found.estimates) == ["sigma"]
+
+
+def test_a_constant_that_trades_off_against_the_path_is_named():
+    """Sensors that see xc + offset: only the prior of the first position tells the two apart."""
+    free = {"xc": pm.Normal.dist(0, 3), "offset": F(-9, 9), "tilt": F(-9, 9)}
+    model, rng = pf.Model("xc + offset + tilt * x", free, pf.Gaussian(1)), np.random.default_rng(0)
+    time, x = np.repeat(np.arange(30), 2), np.tile([-1.0, 1], 30)
+    reading = np.cumsum(rng.normal(0, 0.3, 30))[time] + x + rng.normal(size=60)
+    data = {"time": time, "x": x, "reading": reading}
+    assert warning(pf.track(model, data, motion=0.3), "confounded_path").parameters == ("offset",)
+    assert codes(pf.track(model.replace(parameters={"offset": 0}), data, motion=0.3)) == []
 
 
 def test_a_jump_a_gap_and_a_wild_reading():

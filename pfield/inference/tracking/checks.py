@@ -64,6 +64,15 @@ def persistent_errors(temperature: float) -> Notice:
     return Notice("correlated_errors", message)
 
 
+def confounded(names: Sequence[str]) -> Notice:
+    message = (
+        f"the readings hardly tell a change in {listed(names)} from a change in the path. The "
+        "regions take the estimates as known, so the path may be stretched or shifted beyond them. "
+        "Fix what you know, or calibrate the model."
+    )
+    return Notice("confounded_path", message, tuple(names))
+
+
 def unsettled(names: Sequence[str]) -> Notice:
     message = f"the estimates of {listed(names)} were still moving. Fix some, or calibrate."
     return Notice("not_converged", message, tuple(names))

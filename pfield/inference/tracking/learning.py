@@ -12,6 +12,7 @@ from scipy.linalg import solve_banded
 
 from pfield.engine.batch import QuadraticModel
 from pfield.engine.likelihood.row_information import interpolated_information
+from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.multistart import Options, search
 from pfield.engine.problem.objective import Objective
@@ -24,6 +25,10 @@ from pfield.model.data.sensors import sensor_numbers
 _MOST_ROUNDS = 12
 # Particles while learning, and the paths over which EM and the temperature are averaged.
 _PARTICLES, _PATHS = 400, 8
+# Paths over which the information that an unknown path costs is measured, to about a tenth.
+_MANY_PATHS = 200
+# A constant is confounded with the path if it loses this share of its information.
+_CONFOUNDED = 0.6
 # Stretches of the log that are fitted as if the source were still, for first values.
 _STRETCHES = 12
 # EM's steps fall short, so each is taken this much further.
@@ -57,7 +62,7 @@ class Learner:
         self._least_temperature = space.least_temperature
         declared = getattr(space.model, "correlation", ())
         self.expects_persistence = bool(declared) or self.problem.calibration is not None
-        self.is_settled = True
+        self.is_settled, self.confounded = True, np.zeros(len(self.problem.names), bool)
 
     def run(self, count: int) -> Run:
         settings, unknown = self._first_settings(), np.flatnonzero(np.isnan(self._given))
@@ -68,6 +73,8 @@ class Learner:
             run = Run(self, settings, learning)
             for index in unknown if number < _MOST_ROUNDS // 2 else ():
                 run = self._best_scale(run, int(index), 1.7 if number else 3.0)
+            if number == 1:  # EM may go on to where the bounds hold the path, which hides it
+                self.confounded |= self._confounded(run)
             theta, shift = self._constants(run)
             settings = Settings(theta, run.settings.scales, self._temperature(theta, run))
             if number > 3:  # the estimate is noisy, and overshoots
@@ -80,7 +87,9 @@ class Learner:
             if shift < 1 and np.abs(changes).max() < 0.2:
                 break
         self.is_settled = shift < 3
-        return run if is_known and not changes.any() else Run(self, settings, count)
+        run = run if is_known and not changes.any() else Run(self, settings, count)
+        self.confounded |= self._confounded(run)
+        return run
 
     def _first_settings(self) -> Settings:
         space, size = self.space, len(self.problem.names)
@@ -162,6 +171,24 @@ class Learner:
             (lower < further) & (further < upper) & (shift < 10), further, end.theta[0]
         )
         return theta, float(shift)
+
+    def _confounded(self, run: Run) -> np.ndarray:
+        """A mask of the parameters, by Louis' fraction of missing information."""
+        free, steps = self.space.is_constant, np.arange(len(self.log.times))
+        if not free.any():
+            return free
+        objective, paths = Objective(self.problem), run.smoothed[0][..., :_MANY_PATHS].T
+        each = (objective(self.space.thetas(run.settings.theta, path), steps) for path in paths)
+        scores, matrices = zip(
+            *((np.nansum(q.gradient, 0), np.nansum(q.information, 0)) for q in each), strict=True
+        )
+        complete, root = unit_diagonal(np.mean(matrices, axis=0)[np.ix_(free, free)])
+        missing = np.cov(np.array(scores)[:, free] / root, rowvar=False) / run.settings.temperature
+        variance = np.linalg.pinv(np.nan_to_num(complete), hermitian=True)
+        added = np.diag(variance @ np.nan_to_num(np.atleast_2d(missing)) @ variance)
+        mask = free.copy()
+        mask[free] = added > _CONFOUNDED * np.abs(np.diag(variance))
+        return mask
 
     def _temperature(self, theta: np.ndarray, run: Run) -> float:
         """Under the right model, scores at a path drawn from the posterior are independent."""

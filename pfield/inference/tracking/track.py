@@ -85,6 +85,8 @@ def track(
     constants = {n: v for n, v in space.whole.named(settings.theta).items() if n not in space.names}
     found = checks.filter_warnings(run.clouds, log) + checks.smoother_warnings(distinct, log.times)
     found += [checks.unsettled(list(constants))] * (not learner.is_settled)
+    if learner.confounded.any():
+        found.append(checks.confounded(np.array(space.whole.names)[learner.confounded].tolist()))
     if settings.temperature > 1 and not learner.expects_persistence:
         found.append(checks.persistent_errors(settings.temperature))
     scales, values = settings.scales.tolist(), log.sensors.values
