@@ -38,7 +38,9 @@ class NumericChain:
             chain = self.stages.with_settings(dict(zip(keys, inputs[1:], strict=False)))
             outputs = formula(chain, inputs[0], *inputs[1 + len(keys) :])
             _FUNCTIONS[signature] = graph_function(inputs, outputs)
-        return list(np.broadcast_arrays(*_FUNCTIONS[signature](*values)))
+        # PyTensor 2 gives a constant, such as an endless edge, in single precision.
+        found = (a.astype(float) if a.dtype == "f4" else a for a in _FUNCTIONS[signature](*values))
+        return list(np.broadcast_arrays(*found))
 
     def take(self, rows: np.ndarray) -> "NumericChain":
         def own(key: str, value: np.ndarray) -> np.ndarray:

@@ -144,6 +144,7 @@ def test_a_normal_sample_has_its_textbook_errors():
     fit = pf.fit(level_model(pf.Gaussian("sigma"), sigma=pf.Free()), {"reading": sample})
     assert fit.estimates["level"] == pytest.approx(sample.mean(), abs=1e-8)
     assert fit.estimates["sigma"] == pytest.approx(sample.std(), rel=1e-5)
+    np.testing.assert_allclose(fit.residuals, stats.zscore(sample), atol=1e-4)
     spread = sample.std(ddof=1)
     expected = {"level": spread / np.sqrt(50), "sigma": spread / np.sqrt(100)}
     assert fit.standard_errors == pytest.approx(expected, rel=1e-4)
