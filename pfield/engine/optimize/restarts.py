@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.em import extend_history
 from pfield.engine.optimize.levenberg_marquardt import History, Maxima
 from pfield.engine.optimize.roughness import Roughness, roughness
@@ -28,6 +29,8 @@ _NEAR = 20.0
 _FAR = 2 * _NEAR
 # With fewer readings a parameter than this, rival maxima are the rule and every start is run.
 _SPARSE = 5
+# There a rival often lies further along the best end's ridge: so many standard errors away.
+_RIDGE_STEPS = np.array([-6.0, -3.0, 3.0, 6.0])
 _POOLS = 256, 1024, 4096, 16_384
 # The largest pool is only for a rough likelihood.
 _LARGEST_PLAIN_POOL = 4096
@@ -60,17 +63,34 @@ class Restarts:
         extend_history(history, first, early)
         self.ends = ends.take(np.tile(np.arange(len(early)).reshape(-1, half), 2).ravel())
         is_sparse = starts.chain.events.count < _SPARSE * size
+        probes = self._aim_along_ridges(np.flatnonzero(is_sparse))
         if (doubtful := np.flatnonzero(~_agree(ends, half) | is_sparse)).size:
             late = self.members[doubtful, half:].ravel()
             self._keep(late, self.origins[late], *self._maximized(self.origins[late], late))
         self.height = self._heights.max(axis=1)
-        self.hits = (self._heights > self.height[:, None] - _TIE).sum(axis=1)
+        is_hit = self._heights > self.height[:, None] - _TIE
+        is_hit.flat[probes] = False  # they were made from the best end
+        self.hits = is_hit.sum(axis=1)
         self.candidates = np.full(event_count, 2 * self.count)
         self.crowd_height = np.full(event_count, -np.inf)
 
     @property
     def _heights(self) -> np.ndarray:
         return self.ends.quadratic.value.reshape(-1, self.count)
+
+    def _aim_along_ridges(self, events: np.ndarray) -> np.ndarray:
+        """Put the last starts along the best end's least certain direction, and give them."""
+        members = self.members[events, -len(_RIDGE_STEPS) :]
+        if events.size:
+            best = self.members[events, self._heights[events].argmax(axis=1)]
+            scaled, root = unit_diagonal(self.ends.quadratic.scoring[best])
+            information, directions = np.linalg.eigh(np.nan_to_num(scaled, posinf=0, neginf=0))
+            step = directions[..., 0] / root / np.sqrt(np.maximum(information[:, :1], 1e-4))
+            moved = self.ends.theta[best, None] + _RIDGE_STEPS[:, None] * step[:, None]
+            lower, upper = (b[:, None] for b in self.starts.problem.space.bounds_of(events))
+            moved = np.clip(moved, lower, upper)
+            self.origins[members] = np.where(np.isfinite(moved), moved, self.origins[members])
+        return members
 
     @property
     def is_complete(self) -> np.ndarray:
