@@ -59,7 +59,7 @@ def test_the_combination_is_given_in_the_users_units(bell):
 
 def test_moving_one_sensor_cures_it(bell):
     moved = LINE.copy()
-    moved.loc[0] = [4.0, 3.5]
+    moved.loc[0] = [4.0, 4.5]  # much nearer, it saturates, and a stronger source fits too
     assert pf.identify(bell, moved, OFF_LINE).identifiable
 
 
