@@ -23,7 +23,7 @@ STALLED_TOLERANCE = 1e-3
 # A last Newton step squares the error, and is not evaluated. It may be 1e-4 standard errors long
 # where the step before it, some hundred times as long, changed the Hessian by under 0.1%.
 _LAST_STEP, _STEADY = 1e-8, 1e-3
-# A member that gains less than that in this many steps is diverging along a ridge.
+# A member that gains under STALLED_TOLERANCE in this many steps is diverging along a ridge.
 _PATIENCE = 250
 # As a share of the scoring matrix's diagonal: Marquardt's value for a start of fair quality.
 _FIRST_DAMPING = 1e-3

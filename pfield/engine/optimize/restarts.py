@@ -36,7 +36,7 @@ _POOLS = 256, 1024, 4096, 16_384
 _LARGEST_PLAIN_POOL = 4096
 # Candidates times rows in one round of one event: about a second.
 _BUDGET = 4_000_000
-# Candidates fixed at once.
+# Candidates in memory at once.
 _MOST_MEMBERS = 2**16
 
 

@@ -13,6 +13,7 @@ from pfield.engine.likelihood.shared.covariance import Covariance, times_blocks
 
 # From this size a Cholesky factorisation of each block beats one batched call of LU.
 _LARGE_BLOCK = 24
+# Columns of a low-rank factor that are taken at a time.
 _COLUMNS = 64
 
 
