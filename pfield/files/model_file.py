@@ -154,9 +154,8 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     options = {key: data.pop(key) for key in keys if key in data}
     scenario = effects = calibration = None
     if "calibration" in document:
-        table = checked_table(
-            document["calibration"], "calibration", ["scores", "dimensions"], ["scores"]
-        )
+        keys = ["scores", "dimensions", "follows", "power", "typical"]
+        table = checked_table(document["calibration"], "calibration", keys, ["scores"])
         calibration = Calibration(**table)
     if "sensors" in document:
         keys = ["kind", "values"]

@@ -95,6 +95,57 @@ def test_errors_intervals_regions_and_posteriors_all_follow_it(calibrated, tmp_p
         fit.intervals(0.999)
 
 
+def test_scores_follow_the_noise_level_where_that_foretells_them():
+    """With a hidden shift of the level, its score is n shift² / s², so the right power is -2."""
+    rng, free = np.random.default_rng(0), {"a": pf.Free(-50, 50), "s": pf.Free(1e-3, 5)}
+    model = pf.Model("a + 0 * x", free, pf.Gaussian("s"))
+    truth = pd.DataFrame({"event": range(200), "a": rng.uniform(-5, 5, 200)})
+    noise = np.exp(rng.uniform(np.log(0.02), np.log(0.5), 200))
+    means = truth["a"].to_numpy() + rng.normal(0, 1, 200)
+    data = pd.DataFrame({"event": np.arange(200).repeat(40), "x": rng.random(8000)})
+    data["reading"] = rng.normal(means.repeat(40), noise.repeat(40))
+    site = pf.calibrate(model, data, truth, per_event=["s"])
+    assert site.calibration.follows == "s"
+    assert site.calibration.power == pytest.approx(-2, abs=0.3)
+    table = pf.fit_many(site, data, intervals=0.95)
+    assert ((table["a_upper"] - table["a_lower"]) / 2).to_numpy() == pytest.approx(1.96, rel=0.35)
+
+
+def test_every_answer_takes_the_temperature_of_its_own_noise_level(tmp_path):
+    free = {"a": pf.Free(-50, 50), "b": pf.Free(-50, 50), "s": pf.Free(0.01, 50)}
+    scores = [3 * stats.chi2.ppf(0.95, 1)] * 19
+    line = pf.Model("a + b * x", free, pf.Gaussian("s"))
+    line.replace(calibration=Calibration(scores, 1, "s", 1, 0.5)).save(tmp_path / "site.toml")
+    site = pf.load_model(tmp_path / "site.toml")
+    data = pf.simulate(line, scattered(200, 0), {"a": 1, "b": 2, "s": 2}, 0)
+    fit = pf.fit(site, data)
+    temperature = 3 * fit.estimates["s"] / 0.5
+    error = stats.linregress(data["x"], data["reading"]).stderr * temperature**0.5
+    assert fit.standard_errors["b"] == pytest.approx(error, rel=1e-3)
+    assert f"widens them {temperature**0.5:.2f} times." in str(fit)
+    reach = stats.t.ppf(0.975, 198) * error
+    assert np.ptp(pf.profile(fit, "b").interval()) / 2 == pytest.approx(reach, rel=0.01)
+    row = pf.fit_many(site, data.assign(event=0), intervals=0.95).iloc[0]
+    assert row[["s_lower", "s_upper"]].tolist() == pytest.approx(fit.intervals().loc["s"].tolist())
+    assert row["b_upper"] - row["b"] == pytest.approx(reach, rel=1e-3)
+    posterior = pf.sample(site, data, seed=0, pointwise=False)
+    assert posterior.attrs["temperature"] == pytest.approx(temperature, rel=1e-4)
+    # The tempered readings count as 200 / temperature, and flat priors take 3 + 2 of them.
+    count = 200 / temperature
+    wider = np.sqrt(count / (count - 5))
+    assert summary(posterior).loc["b", "sd"] == pytest.approx(error * wider, rel=0.07)
+    fit.save(tmp_path / "fit.json")
+    assert str(pf.load_result(tmp_path / "fit.json")) == str(fit)
+
+
+@pytest.mark.parametrize("line", ["follows = 3", "power = 9", "power = nan", "typical = 0"])
+def test_a_bad_trend_is_refused_by_name(line, tmp_path):
+    CONE.replace(calibration=Calibration([1.0] * 5)).save(path := tmp_path / "site.toml")
+    path.write_text(path.read_text().replace("[calibration]", f"[calibration]\n{line}"))
+    with pytest.raises(pf.PfieldError, match=f"calibration.{line.split()[0]}"):
+        pf.load_model(path)
+
+
 def test_few_events_cannot_vouch_for_95_percent():
     data, truth = events(10, 0)
     fit = pf.fit(pf.calibrate(CONE, data, truth, per_event=["peak"]), data[:30])

@@ -35,9 +35,9 @@ class Objective:
                 self.other_terms.append(term.bind(problem.data))
 
     @classmethod
-    def posterior(cls, problem: Problem) -> "Objective":
-        """Tempered as the model's calibration asks."""
-        temperature = problem.calibration.temperature() if problem.calibration else 1.0
+    def posterior(cls, problem: Problem, at: dict[str, float] | None = None) -> "Objective":
+        """Tempered as the model's calibration asks of an event with these estimates."""
+        temperature = float(problem.calibration.temperature(at=at)) if problem.calibration else 1.0
         return cls(problem, with_prior=True, temperature=temperature)
 
     def as_independent(self) -> "Objective":

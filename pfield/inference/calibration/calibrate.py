@@ -12,8 +12,7 @@ import numpy as np
 from pfield.errors import ModelError, PfieldError, PfieldWarning, as_seed, check_choice
 from pfield.inference.calibration.common import differing_parameters, learn
 from pfield.inference.calibration.known_events import KnownEvents, known_events
-from pfield.inference.calibration.scores import Scored, each_event, scored
-from pfield.model.declaration.calibration import Calibration
+from pfield.inference.calibration.scores import Scored, calibration_of, each_event, scored
 from pfield.model.declaration.parameters import Free
 from pfield.model.model import Model
 from pfield.parallel import in_threads
@@ -134,9 +133,8 @@ class CalibrationPlan:
 
         folds = events.folds(_FOLDS, self.seed) if len(events) >= _LEAST_EVENTS else []
         results = [each for fold in in_threads(of_fold, folds, None) for each in fold]
-        scores = [float(f"{each.score:.5g}") for each in results]
-        if np.isfinite(scores).sum() >= _LEAST_EVENTS:
-            model = model.replace(calibration=Calibration(scores, len(results[0].names)))
+        if np.isfinite([each.score for each in results]).sum() >= _LEAST_EVENTS:
+            model = model.replace(calibration=calibration_of(results))
         return model, doubts
 
 

@@ -1,9 +1,11 @@
 """How far the likelihood at the truth lies below its maximum: the conformal score."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import linregress
 
 from pfield.engine.optimize.multistart import Options
 from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
@@ -14,7 +16,11 @@ from pfield.inference.calibration.known_events import KnownEvents
 from pfield.inference.estimation.fit import fit_sensors
 from pfield.inference.estimation.result import Fit
 from pfield.model.data.sensors import Sensors
+from pfield.model.declaration.calibration import POWERS, Calibration
 from pfield.model.model import Model, resolved
+
+# A trend in the scores needs this many events, and a noise level that varies by this share.
+_LEAST_FOR_TREND, _LEAST_VARIATION = 15, 0.01
 
 
 class Scored(NamedTuple):
@@ -35,6 +41,38 @@ class Scored(NamedTuple):
             return np.inf
         indices = [list(self.fit.estimates).index(name) for name in self.names]
         return self.fit._reference.score(indices, self.deficit)
+
+    @property
+    def noise_levels(self) -> dict[str, float]:
+        if self.fit is None or np.isinf(self.deficit):
+            return {}
+        each = zip(self.fit.estimates.items(), self.fit._reference.power, strict=True)
+        return {name: value for (name, value), power in each if power > 0}
+
+
+def calibration_of(results: Sequence[Scored]) -> Calibration:
+    """The scores, less their trend with whichever noise level explains them best.
+
+    An event's noise level takes up its share of the field's misfit, so it foretells the score.
+    """
+    scores, dimensions = np.array([each.score for each in results]), len(results[0].names)
+    levels = np.log(pd.DataFrame([each.noise_levels for each in results]))
+    levels = levels.loc[:, (levels.count() >= _LEAST_FOR_TREND) & (levels.std() > _LEAST_VARIATION)]
+    # Adding a right model's mean score keeps the smallest scores from ruling the slope.
+    heights = pd.Series(np.log(scores + dimensions))
+    lines = {name: linregress(own.dropna(), heights[own.notna()]) for name, own in levels.items()}
+    # James and Stein's share of each slope: none where chance explains it.
+    shares = {n: 1 - (line.stderr / line.slope) ** 2 for n, line in lines.items() if line.slope}
+    trend: dict[str, Any] = {}
+    if shares and shares[name := max(shares, key=shares.__getitem__)] > 0:
+        power, middle = np.clip(shares[name] * lines[name].slope, *POWERS), levels[name].median()
+        scores = scores / np.exp(power * (levels[name] - middle).fillna(0).to_numpy())
+        trend = {"follows": name, "power": _rounded(power), "typical": _rounded(np.exp(middle))}
+    return Calibration([*map(_rounded, scores)], dimensions, **trend)
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.5g}")
 
 
 def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Scored:

@@ -86,7 +86,9 @@ class Fits:
 
     def intervals(self, probability: float) -> np.ndarray:
         errors = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
-        return self.references.intervals(self.theta, errors, probability, self.calibration)
+        return self.references.intervals(
+            self.theta, errors, probability, self.calibration, self.names
+        )
 
     def place(self, key: str, events: np.ndarray | slice, values: np.ndarray) -> None:
         self.location.setdefault(key, np.full(len(self.labels), np.nan))[events] = values

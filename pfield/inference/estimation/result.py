@@ -220,30 +220,30 @@ class Fit(Displayed):
 
     def _level_notes(self, probability: float) -> list[str]:
         """For a table of regions up to this probability."""
-        notes = [error_basis(self._reference, self._calibration)]
+        notes = [error_basis(self._reference, self._calibration, self.estimates)]
         reason = self._calibration and self._calibration.shortfall(probability)
         return notes + [f"Note that {reason}"] * bool(reason)
 
     def _intervals(self, probability: float) -> np.ndarray:
         theta, errors = (np.array([*d.values()]) for d in (self.estimates, self.standard_errors))
-        return self._reference.intervals(theta, errors, probability, self._calibration)
+        return self._reference.intervals(
+            theta, errors, probability, self._calibration, list(self.estimates)
+        )
 
     def _critical_value(self, probability: float) -> float:
         """The standard errors to each side of an interval for a function of the parameters."""
-        own = self._calibration
         size = stdtrit(self._reference.typical_degrees, (1 + probability) / 2)
-        return (
-            size
-            if own is None
-            else size * (own.temperature(probability) / own.temperature()) ** 0.5
-        )
+        return size * (self._temperature(probability) / self._temperature()) ** 0.5
+
+    def _temperature(self, probability: float = 0.95) -> float:
+        own = self._calibration
+        return 1.0 if own is None else float(own.temperature(probability, self.estimates))
 
     def _cutoff(self, names: Sequence[str], probability: float, side: int = 1) -> float:
         """How far the log-likelihood falls at the edge of these parameters' confidence region."""
         check_probability(probability)
         indices = [list(self.estimates).index(name) for name in names]
-        temperature = self._calibration.temperature(probability) if self._calibration else 1.0
-        cutoff = self._reference.cutoff(indices, probability, side, temperature)
+        cutoff = self._reference.cutoff(indices, probability, side, self._temperature(probability))
         if len(names) == 2 and self._calibration is None and self._has_spatial_errors:
             return max(cutoff, -np.log1p(-probability) * self._bartlett_factor)
         return cutoff
@@ -344,5 +344,5 @@ class Fit(Displayed):
             for name, (low, high) in self.search_region.items()
         ]
         notes = [f"Searched from {', '.join(ranges)}."] * bool(ranges)
-        basis = error_basis(self._reference, self._calibration)
+        basis = error_basis(self._reference, self._calibration, self.estimates)
         return View(title, table, [basis, *notes], self.warnings)

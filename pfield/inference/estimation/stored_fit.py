@@ -152,4 +152,4 @@ def _calibration(record: Mapping[str, Any] | None) -> Calibration | None:
     if record is None:
         return None
     scores = [np.inf if score is None else score for score in record["scores"]]
-    return Calibration(scores, record["dimensions"])
+    return Calibration(**{**record, "scores": scores})

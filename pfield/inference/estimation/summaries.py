@@ -1,6 +1,6 @@
 """What `Fit` and the table of many fits both say, as plain values and as text."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -49,12 +49,14 @@ def interval_record(
     return json_ready({"intervals": intervals, "calibrated": calibration is not None})
 
 
-def error_basis(reference: Reference, calibration: Calibration | None) -> str:
+def error_basis(
+    reference: Reference, calibration: Calibration | None, at: Mapping[str, float] | None = None
+) -> str:
     """A sentence on what the errors of one or more fits rest on."""
     if not np.isnan(reference.cluster_degrees).all():
         return "Errors rest on the model alone, with the scatter between sensors as measured."
     if calibration is not None:
-        return f"Errors are {calibration!r}."
+        return f"Errors are {calibration.described(at)}."
     own = reference.degrees[reference.power == 0]
     degrees = np.median(own) if own.size else np.inf
     few = f", and allow for its estimated noise (degrees of freedom: {degrees:.2g})"

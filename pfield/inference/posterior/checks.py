@@ -92,7 +92,14 @@ def mixing_warnings(table: pd.DataFrame, chains: int, statistics: Any) -> list[N
     return found
 
 
-def record(posterior: Any, model: Any, sampler: str, seed: int, warnings: Sequence[Notice]) -> None:
+def record(
+    posterior: Any,
+    model: Any,
+    sampler: str,
+    seed: int,
+    warnings: Sequence[Notice],
+    temperature: float = 1.0,
+) -> None:
     """Keep with the draws how they were made and what speaks against them, as text for netCDF."""
     made = provenance(model)
     notes: dict[str, Any] = {
@@ -101,10 +108,10 @@ def record(posterior: Any, model: Any, sampler: str, seed: int, warnings: Sequen
         "warnings": json.dumps([w.to_dict() for w in warnings]),
     }
     if (calibration := getattr(model, "calibration", None)) is not None:
-        notes["temperature"] = calibration.temperature()
+        notes["temperature"] = temperature
         notes["note"] = (
             f"The posterior is tempered to match the calibration on {len(calibration.scores)} "
-            f"events: its log-likelihood is divided by {calibration.temperature():.3g}."
+            f"events: its log-likelihood is divided by {temperature:.3g}."
         )
         logging.getLogger("pfield").warning(notes["note"])
     posterior.attrs.update(

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pfield.compat import rhat_and_ess
-from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.inference.posterior.checks import mixing_warnings, some_draws
 from pfield.inference.posterior.metropolis import MixtureSampler
@@ -47,7 +46,7 @@ class Draws:
 
 def prepared(problem: Problem, plan: Plan) -> tuple[Peaks, list[Notice]]:
     """The peaks, and what there is to warn of so far."""
-    peaks = find_peaks(Objective.posterior(problem), plan.seed)
+    peaks = find_peaks(problem, plan.seed)
     found = [*check_propriety(peaks), *peaks.warnings]
     if plan.sampler in ("nuts", "nutpie") and len(peaks.theta) > 1:
         message = (

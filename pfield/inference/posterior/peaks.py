@@ -10,6 +10,7 @@ from pfield.engine.optimize.label_switching import LabelSwitching
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.multistart import Options, search
 from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, listed
 from pfield.inference.estimation.solution import undefined_warning
 from pfield.inference.uncertainty.input_checks import input_warnings
@@ -70,11 +71,16 @@ class Peaks:
 
 
 @far_from_optimum()
-def find_peaks(objective: Objective, seed: int) -> Peaks:
+def find_peaks(problem: Problem, seed: int) -> Peaks:
+    at = None
+    if problem.calibration is not None and problem.calibration.follows in problem.names:
+        likeliest = search(Objective(problem), Options(seed=seed))
+        at = problem.named(likeliest.ends.theta[likeliest.best[0]])
+    objective = Objective.posterior(problem, at)
     found = search(objective, Options(seed=seed))
     best, widths = found.ends.take(found.best), found.starts.widths
     if not np.isfinite(best.quadratic.value[0]):
-        raise PfieldError(undefined_warning(objective.problem, best.theta[0], 0).message)
+        raise PfieldError(undefined_warning(problem, best.theta[0], 0).message)
     errors = observed_errors(found)
     ends = found.ends.take(
         np.array([*found.best, *rival_members(found, errors, _DEPTH).get(0, [])])
@@ -93,7 +99,7 @@ def find_peaks(objective: Objective, seed: int) -> Peaks:
     mass = ends.quadratic.value + np.linalg.slogdet(covariance)[1] / 2
     kept = mass >= mass[0] + np.log(_NEGLIGIBLE_SHARE)
     height, has_ridge = float(best.quadratic.value[0]), bool(errors.undetermined.any())
-    problem = objective.problem.centred_on(best.theta[0]).near(best.theta[0])
+    problem = problem.centred_on(best.theta[0]).near(best.theta[0])
     spare = named(problem.names, errors.surplus[0])
     message = (
         f"the source of {listed(spare)} is surplus: the readings fit about as well without "
@@ -102,5 +108,5 @@ def find_peaks(objective: Objective, seed: int) -> Peaks:
     warnings = [Notice("not_identifiable", message, spare)] * bool(spare)
     warnings += [notice for _, notice in input_warnings(problem)]
     warnings += [search_incomplete()] * bool(found.is_incomplete[0])
-    centred, shapes = Objective.posterior(problem), (ends.theta[kept], covariance[kept])
+    centred, shapes = Objective.posterior(problem, at), (ends.theta[kept], covariance[kept])
     return Peaks(centred, *shapes, height, widths[0], has_ridge, found.labels, warnings)

@@ -141,7 +141,8 @@ def sample_sensors(
     groups |= pointwise_groups(peaks.objective.problem, draws.theta, plan) if pointwise else {}
     groups |= prior_groups(problem, draws.theta, plan) if prior else {}
     found += [*draws.judged(peaks)[1], *missing_warnings(sensors)]
-    record(posterior := inference_data(groups), model, draws.sampler, plan.seed, found)
+    posterior = inference_data(groups)
+    record(posterior, model, draws.sampler, plan.seed, found, peaks.objective.temperature)
     remember(posterior, problem)
     return posterior
 

@@ -65,7 +65,7 @@ class Target:
         return state | {"source": (self._problem.model, self._problem.sensors)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._bind(Objective.posterior(Problem(*state.pop("source"))))
+        self._bind(Objective(Problem(*state.pop("source")), with_prior=True))
         self.__dict__.update(state)
 
     def _constrain(self, free: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -117,7 +117,9 @@ class StateSpace:
 
     @property
     def least_temperature(self) -> float:
-        return max(self.whole.calibration.temperature(), 1.0) if self.whole.calibration else 1.0
+        return (
+            max(float(self.whole.calibration.temperature()), 1.0) if self.whole.calibration else 1.0
+        )
 
     @cached_property
     def extent(self) -> float:

@@ -56,14 +56,16 @@ class Reference(NamedTuple):
         errors: np.ndarray,
         probability: float,
         calibration: Calibration | None,
+        names: Sequence[str],
     ) -> np.ndarray:
         """The lower and upper ends, from standard errors that are already corrected."""
         tails = np.reshape([1 - probability, 1 + probability], (2, *[1] * theta.ndim)) / 2
         is_sandwich = ~np.isnan(self.cluster_degrees)
         temperature = widening = 1.0
         if calibration is not None and not is_sandwich.any():
-            temperature = calibration.temperature(probability)
-            widening = np.sqrt(temperature / calibration.temperature())
+            at = by_name(names, theta)
+            temperature = calibration.temperature(probability, at)
+            widening = np.sqrt(temperature / calibration.temperature(at=at))
         degrees = np.where(is_sandwich, self.cluster_degrees, self.degrees)
         ends = theta + stdtrit(degrees, tails) * errors * widening
         with np.errstate(
@@ -115,6 +117,11 @@ class Reference(NamedTuple):
         statistic = np.expm1(min(2 * deficit / count, 100)) * degrees / size
         knee = min(statistic, fdtri(size, degrees, _KNEE))
         return float(chdtri(size, fdtrc(size, degrees, knee)) * statistic / knee) if knee else 0.0
+
+
+def by_name(names: Sequence[str], theta: np.ndarray) -> dict[str, np.ndarray]:
+    """Each parameter's values, shaped to broadcast against `theta`."""
+    return {name: theta[..., index, None] for index, name in enumerate(names)}
 
 
 def reference_of(

@@ -14,7 +14,7 @@ from pfield.engine.optimize.multistart import Search
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.inference.uncertainty.delta_method import Spread, lost_directions
-from pfield.inference.uncertainty.reference import Reference, reference_of
+from pfield.inference.uncertainty.reference import Reference, by_name, reference_of
 from pfield.inference.uncertainty.surplus import surplus_sources
 
 # The information in a direction, as a share of the scoring matrix's there. Below the first it is
@@ -82,8 +82,11 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
         # An error bar wider than the parameter's whole range says nothing.
         too_wide = np.sqrt(np.diagonal(errors.covariance, axis1=1, axis2=2)) > widths
         if not sandwich and objective.temperature == 1:
-            calibration = objective.problem.calibration
-            temperature = 1.0 if calibration is None else calibration.temperature()
+            temperature = 1.0
+            if (calibration := objective.problem.calibration) is not None:
+                temperature = calibration.temperature(
+                    at=by_name(objective.problem.names, best.theta)
+                )
             widening = np.sqrt(temperature * reference.readings / reference.degrees)
             errors.covariance[:] *= widening[:, None] * widening[..., None]
     errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]

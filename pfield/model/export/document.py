@@ -61,7 +61,11 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
             k: v for k, v in asdict(resolved.effects).items() if v or k in ("values", "spread")
         }
     if resolved.calibration is not None:
-        document["calibration"] = asdict(resolved.calibration)
+        document["calibration"] = {
+            key: value
+            for key, value in asdict(resolved.calibration).items()
+            if resolved.calibration.follows or key in ("scores", "dimensions")
+        }
     if (scenario := resolved.scenario) is not None:
         document["scenario"] = {"truth": dict(scenario.truth), "region": _plain(scenario.region)}
     return document

@@ -9,7 +9,6 @@ import pandas as pd
 
 from pfield.engine.optimize.starting_values import quasi_random
 from pfield.engine.problem.graphs import graph_of
-from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.errors import ModelError, PfieldError, check_choice, listed
 from pfield.inference.estimation.result import Fit
@@ -82,7 +81,7 @@ def prior_precision(sources: np.ndarray) -> np.ndarray:
 
 def _around(model: Model, fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
 
-    peaks = find_peaks(Objective.posterior(Problem(model, fit._sensors)), 0)
+    peaks = find_peaks(Problem(model, fit._sensors), 0)
     check_propriety(peaks)
     return tempered_draws(peaks, Plan(max(count, 4), chains=1, seed=rng))[0][0, :count]
 

@@ -153,8 +153,9 @@ def comparison(
     root = np.interp(
         grid, curve.index, np.sqrt(np.minimum(curve.max() - curve, 1e6)), left=np.inf, right=np.inf
     )
-    temperature = fit._calibration.temperature() if fit._calibration else 1.0
-    shapes = {"profile likelihood": (np.exp(-(root**2) / temperature), style.PROFILE, "solid")}
+    shapes = {
+        "profile likelihood": (np.exp(-(root**2) / fit._temperature()), style.PROFILE, "solid")
+    }
     if np.isfinite(error):
         shapes["Wald"] = np.exp(-0.5 * ((grid - estimate) / error) ** 2), style.ESTIMATE, "dashed"
     for label, (height, colour, dashes) in shapes.items():
