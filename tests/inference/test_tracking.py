@@ -162,6 +162,19 @@ def test_regions_cover(motion, memory):
     assert warned == 1 if memory else warned <= 0.05
 
 
+@pytest.mark.slow
+def test_regions_cover_with_the_level_and_the_slope_unknown():
+    turn = np.linspace(0, 2 * np.pi, 150)
+    loop = np.c_[10 + 6 * np.cos(turn), 10 + 5 * np.sin(turn)]
+    logs = (walk(seed, path=loop, sensors=SENSORS.drop(4))[0] for seed in range(20))
+    tracks = [pf.track(pf.load_model("radio"), data, motion="constant_velocity") for data in logs]
+    share = np.mean([covered(found.smoothed, loop) for found in tracks])
+    scores = [(t.estimates["slope"] - 20) / t.standard_errors["slope"] for t in tracks]
+    print(f"smoothed regions cover {share:.1%}; the slope's z has rms {np.std(scores):.2f}")
+    assert 0.93 <= share <= 0.99
+    assert stats.chi2.sf(np.square(scores).sum(), 20) > 0.001
+
+
 def test_constant_parameters_are_estimated_and_others_drift():
     model = RADIO.replace(parameters={"level": F(-90, 0), "sigma": F(0.1, 20)})
     data, path = walk()
@@ -183,6 +196,28 @@ def test_a_constant_that_trades_off_against_the_path_is_named():
     data = {"time": time, "x": x, "reading": reading}
     assert warning(pf.track(model, data, motion=0.3), "confounded_path").parameters == ("offset",)
     assert codes(pf.track(model.replace(parameters={"offset": 0}), data, motion=0.3)) == []
+
+
+@pytest.mark.parametrize("first", [0.1, 1])
+def test_the_path_carries_the_uncertainty_of_the_constants(first):
+    """In a linear model, the path and the constants have one normal posterior."""
+    free = {"xc": pm.Normal.dist(0, first), "offset": F(-90, 90), "tilt": F(-90, 90)}
+    model, rng = pf.Model("xc + offset + tilt * x", free, pf.Gaussian(1)), np.random.default_rng(0)
+    time, x = np.repeat(np.arange(30), 2), rng.uniform(0, 2, 60)
+    reading = np.cumsum(rng.normal(0, 0.3, 30))[time] + x + rng.normal(size=60)
+    found = pf.track(
+        model, {"time": time, "x": x, "reading": reading}, motion=0.3, particles=10_000
+    )
+    design = np.c_[np.eye(30)[time], np.ones(60), x]
+    prior = np.vstack([np.eye(32)[0] / first, np.diff(np.eye(32)[:30], axis=0) / 0.3])
+    covariance = np.linalg.inv(design.T @ design + prior.T @ prior)
+    mean, sd = covariance @ design.T @ reading, np.sqrt(np.diag(covariance))
+    np.testing.assert_allclose(found.smoothed["xc_sd"], sd[:30], rtol=0.05)
+    np.testing.assert_allclose([*found.standard_errors.values()], sd[30:], rtol=0.05)
+    assert found.filtered["xc_sd"].iloc[-1] == pytest.approx(sd[29], rel=0.05)
+    # Only the first position's prior pins the offset. EM stops short if it is weak, and warns.
+    is_near = np.abs([*found.smoothed["xc"], *found.estimates.values()] - mean) < 0.5 * sd
+    assert is_near.all() if first < 1 else codes(found) == ["confounded_path"]
 
 
 def test_a_jump_a_gap_and_a_wild_reading():

@@ -66,9 +66,9 @@ def persistent_errors(temperature: float) -> Notice:
 
 def confounded(names: Sequence[str]) -> Notice:
     message = (
-        f"the readings hardly tell a change in {listed(names)} from a change in the path. The "
-        "regions take the estimates as known, so the path may be stretched or shifted beyond them. "
-        "Fix what you know, or calibrate the model."
+        f"the readings hardly tell a change in {listed(names)} from a change in the path, so the "
+        "whole path may be stretched or shifted, perhaps beyond its regions. Fix what you know, or "
+        "calibrate the model."
     )
     return Notice("confounded_path", message, tuple(names))
 

@@ -12,27 +12,28 @@ from scipy.linalg import solve_banded
 
 from pfield.engine.batch import QuadraticModel
 from pfield.engine.likelihood.row_information import interpolated_information
-from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.multistart import Options, search
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
+from pfield.inference.tracking.constants import ConstantErrors, constant_errors
 from pfield.inference.tracking.particle_filter import Cloud, ParticleFilter
 from pfield.inference.tracking.sequence import Log, Settings, StateSpace
 from pfield.inference.tracking.smoother import backward_paths
 from pfield.model.data.sensors import sensor_numbers
 
 _MOST_ROUNDS = 12
-# Particles while learning, and the paths over which EM and the temperature are averaged.
-_PARTICLES, _PATHS = 400, 8
-# Paths over which the information that an unknown path costs is measured, to about a tenth.
-_MANY_PATHS = 200
-# A constant is confounded with the path if it loses this share of its information.
-_CONFOUNDED = 0.6
+# Particles while learning, and the paths over which EM and other sums are averaged.
+_PARTICLES, _PATHS, _FEW_PATHS = 400, 32, 4
+# Draws that give the variance of the first state.
+_FIRST_STATES = 4000
 # Stretches of the log that are fitted as if the source were still, for first values.
 _STRETCHES = 12
-# EM's steps fall short, so each is taken this much further.
-_OVERSHOOT = 1.5
+# EM is accelerated once its steps are under this many standard errors.
+_NEAR = 10
+# Its steps are noisy, so none is lengthened more than this; and less where errors persist, since
+# they mislead most along the ridges that it then follows.
+_MOST_ACCELERATION = 10
 # Standard errors by which scores must persist, or be too large, for an unannounced temperature.
 _SIGNIFICANT = 3.5
 
@@ -42,17 +43,23 @@ class Run:
 
     def __init__(self, learner: "Learner", settings: Settings, count: int) -> None:
         space, self._times, self._seed = learner.space, learner.log.times, learner.seed
-        self.settings, self._dynamics = settings, space.dynamics(settings.scales)
+        self.settings, self.dynamics = settings, space.dynamics(settings.scales)
         particles = ParticleFilter(
-            self._dynamics, space.start(settings), count, settings.temperature, self._seed
+            self.dynamics, space.start(settings), count, settings.temperature, self._seed
         )
         steps = space.steps(learner.problem, self._times, settings.theta)
         self.clouds: list[Cloud] = list(map(particles.advance, steps))
         self.log_evidence = float(sum(cloud.log_evidence for cloud in self.clouds))
 
+    @property
+    def is_sound(self) -> np.ndarray:
+        """A mask of the steps to learn from."""
+        is_sound = np.array([not (cloud.wild.size or cloud.is_lost) for cloud in self.clouds])
+        return is_sound | (is_sound.mean() < 0.5)
+
     @cached_property
     def smoothed(self) -> tuple[np.ndarray, np.ndarray]:
-        return backward_paths(self.clouds, self._times, self._dynamics, self._seed)
+        return backward_paths(self.clouds, self._times, self.dynamics, self._seed)
 
 
 class Learner:
@@ -62,7 +69,7 @@ class Learner:
         self._least_temperature = space.least_temperature
         declared = getattr(space.model, "correlation", ())
         self.expects_persistence = bool(declared) or self.problem.calibration is not None
-        self.is_settled, self.confounded = True, np.zeros(len(self.problem.names), bool)
+        self.is_settled, self.is_confounded = True, np.zeros(space.is_constant.sum(), bool)
 
     def run(self, count: int) -> Run:
         settings, unknown = self._first_settings(), np.flatnonzero(np.isnan(self._given))
@@ -73,9 +80,9 @@ class Learner:
             run = Run(self, settings, learning)
             for index in unknown if number < _MOST_ROUNDS // 2 else ():
                 run = self._best_scale(run, int(index), 1.7 if number else 3.0)
-            if number == 1:  # EM may go on to where the bounds hold the path, which hides it
-                self.confounded |= self._confounded(run)
-            theta, shift = self._constants(run)
+            # The first round has not measured the temperature yet.
+            most = max(_MOST_ACCELERATION / settings.temperature**2, 1) if number else 1
+            theta, shift = self._constants(run, most)
             settings = Settings(theta, run.settings.scales, self._temperature(theta, run))
             if number > 3:  # the estimate is noisy, and overshoots
                 settings = replace(
@@ -84,12 +91,10 @@ class Learner:
             changes = np.log(
                 [*settings.scales / before.scales, settings.temperature / before.temperature]
             )
-            if shift < 1 and np.abs(changes).max() < 0.2:
+            if shift < 0.5 and np.abs(changes).max() < 0.2:
                 break
         self.is_settled = shift < 3
-        run = run if is_known and not changes.any() else Run(self, settings, count)
-        self.confounded |= self._confounded(run)
-        return run
+        return run if is_known and not changes.any() else Run(self, settings, count)
 
     def _first_settings(self) -> Settings:
         space, size = self.space, len(self.problem.names)
@@ -142,13 +147,15 @@ class Learner:
         """Shaped (path, step, parameter)."""
         return np.array([self.space.thetas(theta, path) for path in paths[..., :_PATHS].T])
 
-    def _constants(self, run: Run) -> tuple[np.ndarray, float]:
-        """The M-step, and its length in standard errors that take the path as known."""
+    def _constants(self, run: Run, acceleration: float) -> tuple[np.ndarray, float]:
+        """A step of EM, and its length in standard errors."""
         theta, free = run.settings.theta.copy(), self.space.is_constant
         if not free.any():
             return theta, 0.0
-        is_sound = np.array([not (cloud.wild.size or cloud.is_lost) for cloud in run.clouds])
-        events = np.flatnonzero(is_sound | (is_sound.mean() < 0.5))
+        temperature = run.settings.temperature
+        if temperature > 1:  # tempered paths stray further, which would flatten the fitted field
+            run = Run(self, replace(run.settings, temperature=1.0), len(run.clouds[0].weights))
+        events = np.flatnonzero(run.is_sound)
         members = self._thetas(theta, run.smoothed[0])[:, events].reshape(-1, len(theta))
         count, objective = len(members) / len(events), Objective(self.problem)
 
@@ -163,38 +170,31 @@ class Learner:
         lower, upper = (side[free] for side in self.space.whole.space.bounds)
         end = maximize(evaluate, theta[None, free], (lower, upper), 10, tolerance=1e-2)
         step = end.theta[0] - theta[free]
-        shift = np.sqrt(
-            step @ end.quadratic.scoring[0] @ step / len(step) / run.settings.temperature
-        )
-        further = theta[free] + _OVERSHOOT * step
-        theta[free] = np.where(
-            (lower < further) & (further < upper) & (shift < 10), further, end.theta[0]
-        )
-        return theta, float(shift)
+        errors = self.errors(run)
+        # EM may go on to where the bounds hold the path, which hides it.
+        self.is_confounded |= errors.is_confounded
+        further = theta[free] + errors.accelerated(step, acceleration)
+        is_near = step @ errors.complete @ step < _NEAR**2 * len(step) * temperature
+        moved = np.where((lower < further) & (further < upper) & is_near, further, end.theta[0])
+        step, theta[free] = moved - theta[free], moved
+        return theta, float(np.sqrt(abs(step @ errors.observed @ step) / len(step) / temperature))
 
-    def _confounded(self, run: Run) -> np.ndarray:
-        """A mask of the parameters, by Louis' fraction of missing information."""
-        free, steps = self.space.is_constant, np.arange(len(self.log.times))
-        if not free.any():
-            return free
-        objective, paths = Objective(self.problem), run.smoothed[0][..., :_MANY_PATHS].T
-        each = (objective(self.space.thetas(run.settings.theta, path), steps) for path in paths)
-        scores, matrices = zip(
-            *((np.nansum(q.gradient, 0), np.nansum(q.information, 0)) for q in each), strict=True
+    def errors(self, run: Run) -> ConstantErrors:
+        objective, steps = Objective(self.problem), np.arange(len(self.log.times))
+        paths = self._thetas(run.settings.theta, run.smoothed[0][..., :_FEW_PATHS])
+        information = np.mean([objective(theta, steps).scoring for theta in paths], axis=0)
+        information = np.nan_to_num(information, posinf=0, neginf=0) / run.settings.temperature
+        information[~run.is_sound] = 0
+        first = self.space.start(run.settings).draw(_FIRST_STATES, np.random.default_rng(self.seed))
+        return constant_errors(
+            self.space, run.dynamics, first, run.clouds, self.log.times, information
         )
-        complete, root = unit_diagonal(np.mean(matrices, axis=0)[np.ix_(free, free)])
-        missing = np.cov(np.array(scores)[:, free] / root, rowvar=False) / run.settings.temperature
-        variance = np.linalg.pinv(np.nan_to_num(complete), hermitian=True)
-        added = np.diag(variance @ np.nan_to_num(np.atleast_2d(missing)) @ variance)
-        mask = free.copy()
-        mask[free] = added > _CONFOUNDED * np.abs(np.diag(variance))
-        return mask
 
     def _temperature(self, theta: np.ndarray, run: Run) -> float:
         """Under the right model, scores at a path drawn from the posterior are independent."""
         chain, unit = self.problem.chains[0], sensor_numbers(self.log.sensors)
         order, paths, scores = np.argsort(unit, kind="stable"), run.smoothed[0], []
-        for each in self._thetas(theta, paths[..., : _PATHS // 2]):
+        for each in self._thetas(theta, paths[..., :_FEW_PATHS]):
             values, rows = chain.independent.values(each), chain.events.rows
             information = interpolated_information(chain.pointwise, values, rows)[0, 0]
             scores.append(chain.pointwise(values, rows).score[0] / np.sqrt(information))

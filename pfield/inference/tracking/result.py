@@ -32,8 +32,8 @@ class Track(Displayed):
         tracks of one `temperature`.
     motion : Motion
         With every scale filled in.
-    estimates : dict
-        The parameters that stay constant. The path's uncertainty takes them as known.
+    estimates, standard_errors : dict
+        Of the parameters that stay constant. The path's uncertainty includes theirs.
     temperature : float
         The log-likelihood was divided by this, since errors persist from one reading to the next.
     warnings : list of Notice
@@ -56,11 +56,12 @@ class Track(Displayed):
     # The sensors' distinct places, and the model and versions that made the track.
     _places: Any = ()
     _provenance: Mapping[str, Any] = field(default_factory=dict)
+    standard_errors: dict[str, float] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON."""
         paths = {name: getattr(self, name).to_dict("list") for name in ("filtered", "smoothed")}
-        keys = "log_evidence", "motion", "estimates", "temperature", "warnings"
+        keys = "log_evidence", "motion", "estimates", "standard_errors", "temperature", "warnings"
         return self._record(*keys) | json_ready(paths)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -86,7 +87,11 @@ class Track(Displayed):
         scales = {"scale": self.motion.scale} if self._position else {}
         scales |= {f"drift of {n}": v for n, v in asdict(self.motion)["drift"].items()}
         notes = [f"{self.motion.kind.replace('_', ' ').capitalize()}: {_listed(scales)}."]
-        notes += [f"Constant: {_listed(self.estimates)}."] * bool(self.estimates)
+        constants = (
+            f"{name} {to_precision(self.estimates[name], error)} ± {to_precision(error, error)}"
+            for name, error in self.standard_errors.items()
+        )
+        notes += [f"Constant: {', '.join(constants)}."] * bool(self.estimates)
         if self.temperature > 1:
             notes.append(f"Errors persist, so {self.temperature:.2g} readings count as one.")
         title = f"Track of {len(path)} times, {ends[0]:.12g} to {ends[1]:.12g}"
@@ -99,6 +104,7 @@ def _listed(values: Mapping[str, Any]) -> str:
 
 def stored_track(record: Mapping[str, Any]) -> Track:
     check_format(record, KIND, _VERSION)
+    errors = record.get("standard_errors", {})
     return Track(
         pd.DataFrame(record["filtered"], dtype=float),
         pd.DataFrame(record["smoothed"], dtype=float),
@@ -110,4 +116,5 @@ def stored_track(record: Mapping[str, Any]) -> Track:
         list(record["position"]),
         np.array(record["places"], float),
         {key: record[key] for key in ("model", "model_description", "versions")},
+        {name: float(errors.get(name) or np.nan) for name in record["estimates"]},
     )

@@ -18,12 +18,15 @@ from pfield.inference.tracking.result import Track
 from pfield.inference.tracking.sequence import Log, Settings, StateSpace
 from pfield.inference.uncertainty.input_checks import unknown_sensor_warnings
 from pfield.model.model import Model
+from pfield.notices import named
 from pfield.parallel import one_blas_thread
 from pfield.progress import progress_bar
 
 _LEAST_PARTICLES, _MOST_PARTICLES = 100, 1_000_000
 # Times by particles by state entries. The smoother keeps them all twice, in about 4 GB.
 _MOST_KEPT = 150_000_000
+# Above this temperature, a constant that trades off against the path is often biased.
+_PERSISTENT = 1.5
 
 
 def track(
@@ -81,18 +84,28 @@ def track(
         learner = Learner(space, log, as_seed(seed))
         run = learner.run(particles)
         paths, distinct = run.smoothed
+        errors = learner.errors(run) if space.is_constant.any() else None
     settings, even = run.settings, np.full(particles, 1 / particles)
     constants = {n: v for n, v in space.whole.named(settings.theta).items() if n not in space.names}
     found = checks.filter_warnings(run.clouds, log) + checks.smoother_warnings(distinct, log.times)
     found += [checks.unsettled(list(constants))] * (not learner.is_settled)
-    if learner.confounded.any():
-        found.append(checks.confounded(np.array(space.whole.names)[learner.confounded].tolist()))
+    filtered = [moments(cloud.states, cloud.weights) for cloud in run.clouds]
+    smoothed = [moments(own, even) for own in paths]
+    if errors is not None:
+        added = errors.added(errors.smoothed)
+        # The added variance is right to first order, and only for errors that do not persist.
+        dominates = np.diagonal(added, axis1=1, axis2=2) > paths.var(axis=2)
+        is_doubtful = dominates.mean(axis=0).max() > 0.5 or settings.temperature > _PERSISTENT
+        if is_doubtful and learner.is_confounded.any():
+            found.append(checks.confounded(named(list(constants), learner.is_confounded)))
+        filtered = _widened(filtered, errors.added(errors.filtered))
+        smoothed = _widened(smoothed, added)
     if settings.temperature > 1 and not learner.expects_persistence:
         found.append(checks.persistent_errors(settings.temperature))
     scales, values = settings.scales.tolist(), log.sensors.values
     return Track(
-        space.table(log.times, [moments(cloud.states, cloud.weights) for cloud in run.clouds]),
-        space.table(log.times, [moments(own, even) for own in paths]),
+        space.table(log.times, filtered),
+        space.table(log.times, smoothed),
         run.log_evidence,
         Motion(motion.kind, scales[0], dict(zip(motion.drift, scales[1:], strict=True))),
         constants,
@@ -101,7 +114,12 @@ def track(
         space.position,
         pd.DataFrame({a: values[a] for a in "xy" if a in values}).drop_duplicates().to_numpy(),
         provenance(model),
+        dict(zip(constants, errors.standard_errors.tolist(), strict=True)) if errors else {},
     )
+
+
+def _widened(each: list[tuple], added: np.ndarray) -> list[tuple]:
+    return [(mean, own + more) for (mean, own), more in zip(each, added, strict=True)]
 
 
 class Tracker:
