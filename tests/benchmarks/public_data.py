@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 import pfield as pf
+from pfield.inference.calibration.calibrate import as_open
+from pfield.inference.calibration.common import learn
+from pfield.inference.calibration.known_events import known_events
 from pfield.model.model import without_shared_errors
 from pfield.parallel import in_processes
 from tests.benchmarks.walks import walk_errors
@@ -93,6 +96,23 @@ def jma_intensity():
     show("Least squares", least_squares(model, data), truth)
     validated("`seismic_intensity`", model, data, truth)
     validated("`seismic_intensity`, calibrated", model, data, truth, folds=FOLDS)
+
+
+def jma_splits():
+    """The calibrated errors over four splits into folds, since one split's median is noisy."""
+    (data, truth), model = load("jma_intensity"), pf.load_model("seismic_intensity")
+    events, own = known_events(model, data, truth, "event"), ["level", "slope"]
+    for label, variant, per_event in [
+        ("No shared error", without_shared_errors(model), own),
+        ("`seismic_intensity`", model, [*own, "sigma"]),
+    ]:
+        splits = [[] for _ in range(4)]
+        for seed, fits in enumerate(splits):
+            for fold in events.folds(FOLDS, seed):
+                site = as_open(learn(variant, events.take(~fold), per_event, "auto", 0)[0])
+                fits.append(pf.fit_many(site, events.take(fold).frame)[POSITION])
+        error = np.array([np.hypot(*(pd.concat(f) - truth[POSITION]).to_numpy().T) for f in splits])
+        row(label, error, f"medians {np.median(error, axis=1).round(2)}")
 
 
 def prairie_grass():
@@ -182,7 +202,7 @@ def ble_tracks():
         row(f"`track`, {kind}", own["error"], f"{own['covered'].mean():.0%}")
 
 
-SETS = [ble_rssi, ble_tracks, jma_intensity, france_intensity, prairie_grass]
+SETS = [ble_rssi, ble_tracks, jma_intensity, jma_splits, france_intensity, prairie_grass]
 SETS += [metec_methane, ginninderra_methane, irss_radiation, magnet_array]
 
 if __name__ == "__main__":

@@ -202,23 +202,18 @@ def test_a_meandering_plume_carries_the_whole_release(speed, tolerance):
         )
 
 
-def test_gas_monitor_finds_a_leak_and_its_rate():
+@pytest.mark.parametrize("logged", [{}, {"meander": np.linspace(0.1, 0.6, 150)}])
+def test_gas_monitor_finds_a_leak_and_its_rate(logged):
     rng, model = np.random.default_rng(0), pf.load_model("gas_monitor")
     masts = pd.DataFrame({"sensor": list("ABCD"), "x": [0, 80, 80, 0], "y": [0, 0, 60, 60]})
     wind = pd.DataFrame(
         {"wind_direction": rng.uniform(0, 360, 150), "wind_speed": rng.uniform(0, 6, 150)}
-    )
-    truth = {
-        "xc": 30,
-        "yc": 20,
-        "rate": 2,
-        "meander": 0.25,
-        "pooling": 0.1,
-        "sigma": 0.02,
-        "puffs": 0.2,
-    }
+    ).assign(**logged)
+    truth = {"xc": 30, "yc": 20, "rate": 2, "pooling": 0.1, "sigma": 0.02, "puffs": 0.2}
     truth |= {f"ambient[{name}]": 2 + n / 10 for n, name in enumerate("ABCD")}
-    fit = pf.fit(model, pf.simulate(model, wind.merge(masts, how="cross"), truth, rng), starts=4)
+    # The data are drawn from a model that must read the column, if there is one.
+    drawn = model.replace(parameters=dict.fromkeys(logged), data=pf.DataFormat(defaults={"z": 2}))
+    fit = pf.fit(model, pf.simulate(drawn, wind.merge(masts, how="cross"), truth, rng), starts=4)
     assert all(abs(fit.estimates[n] - truth[n]) < 4 * fit.standard_errors[n] for n in truth)
 
 

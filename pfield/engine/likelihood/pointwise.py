@@ -291,9 +291,8 @@ class PointwiseLikelihood:
                 return np.empty(0)
             inputs = smooth_inputs(self.at(values.take(own, axis=1), rows.take(own)))
             program = chain_program(self.stages, (log_below, log_above)[side], 1)
-            return elementwise(with_derivatives(program, (), 0), [*inputs, edges[side].take(own)])[
-                0
-            ]
+            inputs = [*inputs, edges[side].take(own)]
+            return elementwise(with_derivatives(program, (), 0), inputs)[0]
 
         is_low = self.stages.noise.beside(edges[0], values[0]) < values[0]
         for side, own in enumerate(map(np.flatnonzero, (is_low, ~is_low))):

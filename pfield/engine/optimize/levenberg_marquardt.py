@@ -167,6 +167,7 @@ def _propose_trials(
         converged[member] |= is_short and change < _STEADY
         settled[member] = converged[member] and change < 0.1
         # One more step tells a curved valley, where the Hessian then settles, from an asymptote.
+        # A search with a looser tolerance gives no error bars, and need not know.
         is_done = converged[member] and (tolerance != _TOLERANCE or own.was_close > 0)
         own.was_close = converged[member]
         if settled[member]:
