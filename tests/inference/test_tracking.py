@@ -170,7 +170,9 @@ def test_regions_cover_with_the_level_and_the_slope_unknown():
     tracks = [pf.track(pf.load_model("radio"), data, motion="constant_velocity") for data in logs]
     share = np.mean([covered(found.smoothed, loop) for found in tracks])
     scores = [(t.estimates["slope"] - 20) / t.standard_errors["slope"] for t in tracks]
-    print(f"smoothed regions cover {share:.1%}; the slope's z has rms {np.std(scores):.2f}")
+    print(
+        f"smoothed regions cover {share:.1%}; the slope's z has rms {np.sqrt(np.mean(np.square(scores))):.2f}"
+    )
     assert 0.93 <= share <= 0.99
     assert stats.chi2.sf(np.square(scores).sum(), 20) > 0.001
 
@@ -180,6 +182,7 @@ def test_constant_parameters_are_estimated_and_others_drift():
     data, path = walk()
     found = pf.track(model, data)
     assert found.estimates == pytest.approx({"level": -50, "sigma": 2}, abs=0.3)
+    assert found.standard_errors["sigma"] == pytest.approx(2 / np.sqrt(2 * len(data)), rel=0.1)
     assert np.median(errors(found.smoothed, path)) < 1
     data, _ = walk(level=(level := np.linspace(-45, -60, 60)))
     found = pf.track(model, data, motion=pf.Motion(scale=0.4, drift=["level"]))

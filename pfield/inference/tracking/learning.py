@@ -180,9 +180,11 @@ class Learner:
         return theta, float(np.sqrt(abs(step @ errors.observed @ step) / len(step) / temperature))
 
     def errors(self, run: Run) -> ConstantErrors:
-        objective, steps = Objective(self.problem), np.arange(len(self.log.times))
+        steps = np.arange(len(self.log.times))
         paths = self._thetas(run.settings.theta, run.smoothed[0][..., :_FEW_PATHS])
-        information = np.mean([objective(theta, steps).scoring for theta in paths], axis=0)
+        information = np.mean(
+            [self.problem.approximate_information(own, steps) for own in paths], 0
+        )
         information = np.nan_to_num(information, posinf=0, neginf=0) / run.settings.temperature
         information[~run.is_sound] = 0
         first = self.space.start(run.settings).draw(_FIRST_STATES, np.random.default_rng(self.seed))
