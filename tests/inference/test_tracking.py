@@ -170,9 +170,8 @@ def test_regions_cover_with_the_level_and_the_slope_unknown():
     tracks = [pf.track(pf.load_model("radio"), data, motion="constant_velocity") for data in logs]
     share = np.mean([covered(found.smoothed, loop) for found in tracks])
     scores = [(t.estimates["slope"] - 20) / t.standard_errors["slope"] for t in tracks]
-    print(
-        f"smoothed regions cover {share:.1%}; the slope's z has rms {np.sqrt(np.mean(np.square(scores))):.2f}"
-    )
+    spread = np.sqrt(np.mean(np.square(scores)))
+    print(f"smoothed regions cover {share:.1%}; the slope misses by {spread:.2f} standard errors")
     assert 0.93 <= share <= 0.99
     assert stats.chi2.sf(np.square(scores).sum(), 20) > 0.001
 
