@@ -26,7 +26,7 @@ def table(count, seed=0):
         "sensor": rng.integers(count // 4 + 1, size=count),
         "batch": rng.integers(5, size=count),
     }
-    return pd.DataFrame({"x": x, "y": y, "time": time, **labels})
+    return pd.DataFrame({"x": x, "y": y, "time": time, "hour": time.round(), **labels})
 
 
 def mean(data, a, b, **_):
@@ -81,6 +81,30 @@ STRUCTURES = {
     "drift by sensor": (
         [C("exponential", over="time", by="sensor", sigma="tau", length="reach")],
         lambda d, tau, reach, **_: tau**2 * matern(d, ["time"], 0.5, reach) * same(d, "sensor"),
+    ),
+    "drift and random slope": (
+        [
+            C("exponential", over="hour", sigma="tau * (y > 2)", length="reach"),
+            C("group", by="batch", sigma="tau * y / 9"),
+        ],
+        lambda d, tau, reach, **_: (
+            tau**2 * matern(d, ["hour"], 0.5, reach) * np.outer(d["y"] > 2, d["y"] > 2)
+            + np.outer(d["y"], d["y"]) * (tau / 9) ** 2 * same(d, "batch")
+        ),
+    ),
+    "errors that follow the field": (
+        [
+            C("exponential", over="time", by="batch", sigma="tau * field / 3", length="reach"),
+            C("group", by="batch", sigma="tau * abs(field - a)"),
+        ],
+        lambda d, a, b, tau, reach, **_: (
+            tau**2
+            * same(d, "batch")
+            * (
+                np.outer(*[mean(d, a, b) / 3] * 2) * matern(d, ["time"], 0.5, reach)
+                + np.outer(*[mean(d, a, b) - a] * 2)
+            )
+        ),
     ),
     "crossed groups": (
         [C("group", by="sensor", sigma="tau"), C("group", by="batch", sigma="reach / 5")],
@@ -267,8 +291,9 @@ def test_fisher_information_in_closed_form(normal_fit):
     assert simulated.standard_errors == pytest.approx(found.standard_errors, rel=0.05)
 
 
-def test_simulated_readings_have_the_declared_covariance():
-    terms, shared = STRUCTURES["process and random slope"]
+@pytest.mark.parametrize("name", ["process and random slope", "drift and random slope"])
+def test_simulated_readings_have_the_declared_covariance(name):
+    terms, shared = STRUCTURES[name]
     model, one = pf.Model(FIELD, FREE, pf.Gaussian("s"), correlation=terms), table(8)
     many = pd.concat([one] * 1500, keys=range(1500), names=["event"]).reset_index("event")
     many = many.sample(frac=1, random_state=0)
@@ -312,3 +337,25 @@ def test_a_group_effect_on_many_rows_is_the_balanced_closed_form():
         "tau": (z.mean(axis=1).var() - within / size) ** 0.5,
     }
     assert pf.fit(model, data, start=at, starts=1).estimates == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_long_drift_is_the_kalman_filters_likelihood():
+    drift = C("exponential", over="time", sigma="tau", length="reach")
+    model, time = pf.Model(FIELD, FREE, pf.Gaussian("s"), correlation=[drift]), np.arange(50_000)
+    data = pf.simulate(model, {"time": time / 10, "x": time % 7}, TRUTH, seed=0)
+    step, state, variance, total = np.exp(-0.1 / 2.5), 0, 0.36, 0
+    for residual in data["reading"] - mean(data, **TRUTH):
+        surprise, gain = residual - state, variance / (variance + 0.16)
+        total -= (np.log(2 * np.pi * (variance + 0.16)) + surprise**2 / (variance + 0.16)) / 2
+        state = step * (state + gain * surprise)
+        variance = step**2 * variance * (1 - gain) + 0.36 * (1 - step**2)
+    assert pf.loglik(model, data.iloc[::-1], TRUTH) == pytest.approx(total, abs=1e-6)
+
+
+def test_a_drift_under_heavy_tails_is_that_of_the_dense_form():
+    """Outliers have negative precisions. A second, constant coordinate asks for dense blocks."""
+    terms = (C("exponential", over, "batch", "tau", "reach") for over in ("time", ["time", "z"]))
+    markov, dense = (pf.Model(FIELD, FREE, pf.StudentT("s", 3), correlation=[t]) for t in terms)
+    data = pf.simulate(dense, table(200).assign(z=0), TRUTH, seed=0)
+    for ours, theirs in zip(*(quadratic(m, data, TRUTH) for m in (markov, dense)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4)

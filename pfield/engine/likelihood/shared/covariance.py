@@ -4,9 +4,12 @@ Rows that have the same error are pooled in one *node*, and nodes are sorted int
 that lies within the blocks is exact. A group effect that spans blocks has one column for each
 such group, which is exact too. A Gaussian process that spans blocks keeps its exact covariance
 within them, and is carried between them by knots: the full-scale approximation (Sang and Huang).
+An exponential kernel along one column needs neither matrices nor knots, and is exact at any size.
 """
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +21,8 @@ from scipy.spatial.distance import cdist
 
 from pfield.chain.correlation import KERNELS
 from pfield.engine.batch import Spans
+from pfield.engine.likelihood.shared.dense import JITTER, DenseBlocks
+from pfield.engine.likelihood.shared.markov import MarkovBlocks
 from pfield.errors import DataError
 
 # Entries in all blocks together, about 50 MB an array: one block of 2,500 nodes, or 400 of 125.
@@ -27,8 +32,6 @@ _GROUP_BLOCK = 64
 # Entries of the low-rank factor that knots may take, and the limit with group effects too.
 _KNOT_ENTRIES, _MOST_FACTOR_ENTRIES = 10**7, 10**8
 _MOST_KNOTS = 1000
-# Added to a correlation matrix before a Cholesky factorisation, since smooth kernels are singular.
-JITTER = 1e-9
 
 
 class Term(NamedTuple):
@@ -49,27 +52,29 @@ class Term(NamedTuple):
 
 
 class Covariance(NamedTuple):
-    """blockdiag(blocks) + factor factor', with a first axis for the members of a batch."""
+    """blockdiag(blocks) + factor factor', with a first axis for the members of a batch.
 
-    blocks: np.ndarray
+    The terms of one layout have blocks of one kind: `DenseBlocks` or `MarkovBlocks`.
+    """
+
+    blocks: Any
     factor: np.ndarray
 
     def take(self, members: np.ndarray) -> "Covariance":
-        return Covariance(*(part[members] if len(part) > 1 else part for part in self))
+        return Covariance(self.blocks.take(members), self.factor[members])
 
     @property
     def diagonal(self) -> np.ndarray:
-        within = np.diagonal(self.blocks, axis1=2, axis2=3).reshape(len(self.blocks), -1)
-        return within + np.einsum("lsm,lsm->ls", self.factor, self.factor)
+        return self.blocks.diagonal + np.einsum("lsm,lsm->ls", self.factor, self.factor)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
         """For vectors shaped (member, slot, column)."""
-        return times_blocks(self.blocks, vectors) + self.factor @ (self.factor.mT @ vectors)
+        return self.blocks.times(vectors) + self.factor @ (self.factor.mT @ vectors)
 
-
-def times_blocks(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    product = blocks @ vectors.reshape(len(vectors), *blocks.shape[1:3], vectors.shape[-1])
-    return product.reshape(len(product), *vectors.shape[1:])
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        members, slots, rank = self.factor.shape
+        errors = self.blocks.root_times(rng.normal(size=(members, slots, 1)), self.diagonal)
+        return (errors + self.factor @ rng.normal(size=(members, rank, 1)))[..., 0]
 
 
 class Layout:
@@ -84,7 +89,9 @@ class Layout:
         for column in columns:
             node = pd.factorize(node * len(node) + pd.factorize(column)[0])[0]
         first_row = np.unique(node, return_index=True)[1]
-        nodes = _blocks([term.take(first_row) for term in terms])
+        distinct = [term.take(first_row) for term in terms]
+        series = _series(distinct)
+        nodes = _blocks(distinct) if series is None else series[None]
         self.shape, self.is_used = nodes.shape, nodes.ravel() >= 0
         self.row_of_slot = first_row[nodes.ravel()]
         slot_of_node = np.flatnonzero(self.is_used)[np.argsort(nodes.ravel()[self.is_used])]
@@ -92,8 +99,10 @@ class Layout:
         entries = np.ones(len(node)), (self.slot_of_row, np.arange(len(node)))
         self._pool = scipy.sparse.csr_array(entries, (nodes.size, len(node)))
         self._is_one_to_one = nodes.size == len(node) == len(first_row)
-        self._terms = [_PlacedTerm(term.take(self.row_of_slot), self) for term in terms]
-        self.entries = nodes.size * (self.shape[1] + sum(len(term.knots) for term in self._terms))
+        placed = _PlacedTerm if series is None else _SeriesTerm
+        self._terms = [placed(term.take(self.row_of_slot), self) for term in terms]
+        width = self.shape[1] if series is None else 2
+        self.entries = nodes.size * (width + sum(len(term.knots) for term in self._terms))
 
     def pooled(self, values: np.ndarray) -> np.ndarray:
         """Sums over each node's rows, from (member, row, ...) to (member, slot, ...)."""
@@ -109,12 +118,12 @@ class Layout:
 
     def covariance(self, sigmas: Sequence[np.ndarray], lengths: Sequence[Any]) -> Covariance:
         """The sum of the terms, from each one's standard deviation (member, slot)."""
-        blocks, factors = np.zeros(()), []
-        for term, sigma, length in zip(self._terms, sigmas, lengths, strict=True):
-            unit, scale = term.at(length), sigma.reshape(len(sigma), *self.shape)
-            blocks = blocks + unit.blocks * scale[..., None] * scale[..., None, :]
-            factors.append(unit.factor * sigma[..., None])
-        return Covariance(blocks, np.concatenate(factors, axis=-1))
+        units = [term.at(length) for term, length in zip(self._terms, lengths, strict=True)]
+        pairs = list(zip(units, sigmas, strict=True))
+        return Covariance(
+            reduce(add, (unit.blocks.scaled(sigma) for unit, sigma in pairs)),
+            np.concatenate([unit.factor * sigma[..., None] for unit, sigma in pairs], axis=-1),
+        )
 
 
 class _PlacedTerm:
@@ -167,7 +176,37 @@ class _PlacedTerm:
         if len(self.knots):
             by_block = factor.reshape(*blocks.shape[:3], -1)
             blocks -= by_block @ by_block.mT
-        return Covariance(blocks, factor)
+        return Covariance(DenseBlocks(blocks), factor)
+
+
+class _SeriesTerm:
+    """The one process, along which the slots run; or a group effect, with a column a group."""
+
+    def __init__(self, term: Term, layout: Layout) -> None:
+        self._term, self._is_process = term, bool(term.coordinates.size)
+        self.knots = np.unique(term.group[: 0 if self._is_process else None])
+        self._factor = (term.group[:, None] == self.knots)[None] * 1.0
+
+    def at(self, length: Any) -> Covariance:
+        term, zeros = self._term, np.zeros(self._factor.shape[:2])
+        if not self._is_process:
+            return Covariance(MarkovBlocks(zeros, zeros), self._factor)
+        gap = np.where(np.diff(term.group), np.inf, np.diff(term.coordinates[:, 0]))
+        transition = np.exp(-np.r_[np.inf, gap] / length[:, None])
+        return Covariance(MarkovBlocks(zeros + 1, transition), self._factor)
+
+
+def _series(terms: Sequence[Term]) -> np.ndarray | None:
+    """The nodes in the order of a Markov process, if that is the only one and the quicker form."""
+    processes = [term for term in terms if term.coordinates.size]
+    if [(term.kind, term.coordinates.shape[1]) for term in processes] != [("exponential", 1)]:
+        return None
+    [process] = processes
+    columns = sum(len(np.unique(term.group)) for term in terms if term is not process)
+    longest = np.unique(process.group, return_counts=True)[1].max()
+    if columns > min(longest, _MOST_KNOTS, _MOST_FACTOR_ENTRIES // len(process.group)):
+        return None
+    return np.lexsort([process.coordinates[:, 0], process.group])
 
 
 def _blocks(terms: Sequence[Term]) -> np.ndarray:

@@ -15,13 +15,15 @@ import numpy as np
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.compiler.chain_inputs import ChainInputs
 from pfield.engine.likelihood.independent import IndependentRows
-from pfield.engine.likelihood.shared.covariance import JITTER, Layout, Term, times_blocks
+from pfield.engine.likelihood.shared.covariance import Layout, Term
 from pfield.engine.likelihood.shared.propagation import TOLERANCE, Propagation, Sites, Sweep
 from pfield.engine.likelihood.shared.tilted import TiltedLikelihood
 from pfield.engine.matrices import made_positive
 
 # A difference changes no setting by more than this share of it.
 _STEP = 1e-5
+# A parameter enters no setting if a standard error of it changes none by this share.
+_CANCELLED = 1e-9
 # The step of a central difference in a length, as a share of it.
 _LENGTH_STEP = 1e-4
 # For standard errors: a step as a share of a conditional error, and a tolerance of EP far below it.
@@ -157,16 +159,19 @@ class SharedEvent:
         """For each member and parameter a small step; infinite if it enters no setting."""
         sizes = list(np.abs(self.propagation.values[1:]))
         sizes += [np.ones(self._shape)] * (len(self._chain.pointwise.varying) - 1 - len(sizes))
-        # A sigma of zero has no size of its own, so it takes a small share of the noise's.
+        # A sigma near zero has no size of its own, so it takes a small share of the noise's.
         least = 0.01 / np.sqrt(np.abs(self.sweep.sites.precision).mean(axis=1, keepdims=True))
         for key in self._shared.varying:
             size = self._settings[key]
-            sizes.append(np.where(size > 0, size, least))
+            sizes.append(np.fmax(size, least) if key.endswith("sigma") else size)
         relative = (
             np.abs(self._jacobian[:, :, 1:])
             / np.reshape(sizes, (-1, *self._shape)).transpose(1, 2, 0)[..., None]
         )
-        return _STEP / np.nan_to_num(relative).max(axis=(1, 2), initial=0)
+        rate = np.nan_to_num(relative).max(axis=(1, 2), initial=0)
+        # A background cancels from `field - background`, but for rounding.
+        pull = np.sqrt(np.abs(np.einsum("lki,lki->li", *self.field_information)))
+        return _STEP / np.where(rate < _CANCELLED * pull, 0, rate)
 
     def _curvature(
         self, theta: np.ndarray, spans: Spans, field: np.ndarray, score: np.ndarray
@@ -244,12 +249,7 @@ class SharedEvent:
         )
 
     def drawn_errors(self, rng: np.random.Generator) -> np.ndarray:
-        blocks, factor = self.propagation.prior
-        jitter = JITTER * self.propagation.prior.diagonal.reshape(blocks.shape[:3]) + 1e-300
-        root = np.linalg.cholesky(blocks + jitter[..., None] * np.eye(blocks.shape[-1]))
-        errors = times_blocks(root, rng.normal(size=(*factor.shape[:2], 1)))
-        errors += factor @ rng.normal(size=(len(factor), factor.shape[-1], 1))
-        return errors[:, self._layout.slot_of_row, 0]
+        return self.propagation.prior.draw(rng)[:, self._layout.slot_of_row]
 
     def least_squares(self) -> Callable[[np.ndarray], QuadraticModel]:
         """The log-likelihood with the first member's sites frozen: generalised least squares.

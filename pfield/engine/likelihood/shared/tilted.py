@@ -12,6 +12,7 @@ from scipy.special import logsumexp
 
 from pfield.chain.normal import LOG_ROOT_TWO_PI
 from pfield.engine.batch import RowDerivatives
+from pfield.engine.compiler.jit import jit
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 
 # Ends of panels, in standard deviations of the error, and in widths of a peak or an edge of the
@@ -19,6 +20,7 @@ from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 _ERROR_BREAKS = np.array([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8])
 _LIKELIHOOD_BREAKS = np.array([-40, -14, -7, -3.5, -1.5, 0, 1.5, 3.5, 7, 14, 40])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+_LOG_WEIGHTS = np.log(_WEIGHTS)
 # Rows integrated at a time, so that memory does not grow with the data.
 _BLOCK = 2**10
 
@@ -103,13 +105,10 @@ class TiltedLikelihood:
             breaks.append(
                 (centre + width * np.hypot(1, width) * _LIKELIHOOD_BREAKS) / (1 + width**2)
             )
-        ends = np.sort(np.hstack(breaks))
-        half = np.diff(ends)[..., None] / 2
-        nodes = (ends[:, :-1, None] + half * (1 + _NODES)).reshape(len(rows), -1)
-        log_weight = np.log(half * _WEIGHTS).reshape(nodes.shape) - nodes**2 / 2 - LOG_ROOT_TWO_PI
-        each = np.repeat(np.arange(len(rows)), nodes.shape[1])
-        moved = self.shifted(values[:, each], (mean[:, None] + deviation * nodes).ravel())
-        return nodes, log_weight, moved, rows[each]
+        nodes, log_weight = _panels(np.sort(np.hstack(breaks)))
+        repeated, own = (np.repeat(part, nodes.shape[1], axis=-1) for part in (values, rows))
+        moved = self.shifted(repeated, (mean[:, None] + deviation * nodes).ravel())
+        return nodes, log_weight, moved, own
 
     @cached_property
     def _features(self) -> np.ndarray:
@@ -134,23 +133,20 @@ class TiltedLikelihood:
         terms = log_weight + found.value.reshape(nodes.shape)
         # Far nodes may overflow; the row itself is undefined only if its inputs are.
         terms[np.isnan(terms) & self.pointwise.are_valid(values)[:, None]] = -np.inf
-        value = logsumexp(terms, axis=1)
-        weight = np.exp(terms - value[:, None])
+        top = terms.max(axis=1, keepdims=True)
+        weight = np.exp(terms - np.where(np.isfinite(top), top, 0))
+        value = np.log(weight.sum(axis=1)) + top[:, 0]
 
-        def expected(quantity: np.ndarray) -> np.ndarray:
-            quantity = quantity.reshape(*quantity.shape[:-1], *nodes.shape)
-            return np.where(weight > 0, weight * quantity, 0).sum(axis=-1)
+        def moments(quantity: np.ndarray) -> np.ndarray:
+            return _mean_and_variance(weight, np.ascontiguousarray(quantity).reshape(nodes.shape))
 
-        score, hessian = self._in_error(moved, found)
-        first, curvature = expected(score), expected(hessian)
-        second = curvature + expected(score**2) - first**2
-        # Those terms cancel where the likelihood is narrower than the error. Moments do not.
-        centre = expected(nodes.ravel())
-        spread = expected(((nodes - centre[:, None]) ** 2).ravel())
-        is_narrow = variance * np.abs(curvature) > 1
+        (first, scatter), (curvature, _) = map(moments, self._in_error(moved, found))
+        # These two terms cancel where the likelihood is narrower than the error. Moments do not.
+        second, is_narrow = curvature + scatter, variance * np.abs(curvature) > 1
+        centre, spread = moments(nodes)
         first = np.where(is_narrow, centre / np.sqrt(variance), first)
         second = np.where(is_narrow, (spread - 1) / variance, second)
-        return Tilted(value, first, second, expected(found.score))
+        return Tilted(value, first, second, np.array([moments(own)[0] for own in found.score]))
 
     def log_tails(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
@@ -164,3 +160,36 @@ class TiltedLikelihood:
         tails = np.hstack([self.pointwise.log_tails(moved[:, b], own[b]) for b in blocks])
         tails = np.nan_to_num(tails, nan=-np.inf, neginf=-np.inf).reshape(3, *nodes.shape)
         return logsumexp(log_weight + tails, axis=-1)
+
+
+@jit
+def _panels(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's nodes between these ends, and their log-weights under a standard normal."""
+    rows, panels, size = len(ends), ends.shape[1] - 1, len(_NODES)
+    nodes, log_weight = np.empty((rows, panels * size)), np.empty((rows, panels * size))
+    for row in range(rows):
+        for panel in range(panels):
+            half = (ends[row, panel + 1] - ends[row, panel]) / 2
+            log_half = np.log(half) - LOG_ROOT_TWO_PI
+            for k in range(size):
+                node = ends[row, panel] + half * (1 + _NODES[k])
+                nodes[row, panel * size + k] = node
+                log_weight[row, panel * size + k] = log_half + _LOG_WEIGHTS[k] - node * node / 2
+    return nodes, log_weight
+
+
+@jit
+def _mean_and_variance(weight: np.ndarray, quantity: np.ndarray) -> np.ndarray:
+    """Along each row. The quantity may be undefined where its weight is zero."""
+    moments = np.zeros((2, len(weight)))
+    for row in range(len(weight)):
+        total = mean = squares = 0.0
+        for k in range(weight.shape[1]):
+            if weight[row, k] > 0:
+                total, mean = total + weight[row, k], mean + weight[row, k] * quantity[row, k]
+        mean = mean / total if total else 0.0
+        for k in range(weight.shape[1]):
+            if weight[row, k] > 0:
+                squares += weight[row, k] * (quantity[row, k] - mean) ** 2
+        moments[0, row], moments[1, row] = mean, squares / total if total else 0.0
+    return moments

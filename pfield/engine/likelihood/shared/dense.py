@@ -1,0 +1,135 @@
+"""Diagonal blocks of a covariance K as dense matrices, and their posterior under precisions T.
+
+Everything follows from (I + K T)^-1. Unlike the usual symmetric form it allows precisions that are
+zero or negative, and K may be singular. Vectors are shaped (member, slot, column).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+# Added to a correlation matrix before a Cholesky factorisation, since smooth kernels are singular.
+JITTER = 1e-9
+# From this size a Cholesky factorisation of each block beats one batched call of LU.
+_LARGE_BLOCK = 24
+
+
+def _times_blocks(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    product = blocks @ vectors.reshape(len(vectors), *blocks.shape[1:3], vectors.shape[-1])
+    return product.reshape(len(product), *vectors.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class DenseBlocks:
+    """`matrices` are shaped (member, block, slot, slot). A lone member serves a whole batch."""
+
+    matrices: np.ndarray
+
+    def __add__(self, other: "DenseBlocks") -> "DenseBlocks":
+        return DenseBlocks(self.matrices + other.matrices)
+
+    def by_block(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(len(values), *self.matrices.shape[1:3])
+
+    def scaled(self, sigma: np.ndarray) -> "DenseBlocks":
+        scale = self.by_block(sigma)
+        return DenseBlocks(self.matrices * scale[..., None] * scale[..., None, :])
+
+    def take(self, members: np.ndarray) -> "DenseBlocks":
+        return DenseBlocks(self.matrices[members])
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return np.diagonal(self.matrices, axis1=2, axis2=3).reshape(len(self.matrices), -1)
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return _times_blocks(self.matrices, vectors)
+
+    def root_times(self, vectors: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """`variance` is the whole covariance's, and sets the size of the jitter."""
+        jitter = JITTER * self.by_block(variance)[..., None] + 1e-300
+        root = np.linalg.cholesky(self.matrices + jitter * np.eye(self.matrices.shape[-1]))
+        return _times_blocks(root, vectors)
+
+    def given(self, precision: np.ndarray) -> "_Posterior":
+        own = self.by_block(precision)
+        is_quick = own.shape[-1] >= _LARGE_BLOCK and not (own < 0).any()
+        return (_ByCholesky if is_quick else _ByLU)(self, own)
+
+
+class _Posterior:
+    """`inverse` is (I + K T)^-1 for each block, and `variance` the diagonal of that times K."""
+
+    prior: DenseBlocks
+    inverse: np.ndarray
+    variance: np.ndarray
+    log_determinant: np.ndarray
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        return _times_blocks(self.inverse, vectors)
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return self.solve(self.prior.times(vectors))
+
+    def trace(self, term: DenseBlocks, sigma: np.ndarray) -> np.ndarray:
+        """Each slot's sum over j of inverse_ij term_ij sigma_j."""
+        weighted = term.matrices * term.by_block(sigma)[..., None, :]
+        return np.einsum("lbij,lbij->lbi", self.inverse, weighted).reshape(sigma.shape)
+
+
+class _ByLU(_Posterior):
+    def __init__(self, prior: DenseBlocks, precision: np.ndarray) -> None:
+        self.prior, blocks = prior, prior.matrices
+        matrices = np.eye(blocks.shape[-1]) + blocks * precision[..., None, :]
+        self.inverse, log_determinant = checked_inverse(matrices)
+        self.log_determinant = log_determinant.sum(axis=1)
+        self.variance = np.einsum("lbij,lbij->lbi", self.inverse, blocks).reshape(len(blocks), -1)
+
+
+class _ByCholesky(_Posterior):
+    """For precisions S^2 that are not negative: S^-1 (I + S K S)^-1 S."""
+
+    def __init__(self, prior: DenseBlocks, precision: np.ndarray) -> None:
+        self.prior, blocks = prior, prior.matrices
+        precision = np.maximum(precision, 1e-100)
+        self._root = root = np.sqrt(precision)
+        self._factors = factors = np.multiply(blocks, root[..., None], order="C")
+        factors *= root[..., None, :]
+        diagonal = np.einsum("lbii->lbi", factors)
+        # The diagonal's 1 is kept apart, so that a tiny precision loses no digits against it.
+        excess, below = diagonal.copy(), np.zeros_like(root)
+        diagonal += 1
+        for index in np.ndindex(root.shape[:2]):
+            # In place. LAPACK sees the transpose, and so leaves a lower triangle here.
+            own = factors[index]
+            failed = lapack.dpotrf(own.T, overwrite_a=True)[1]
+            pivots = diagonal[index].copy()
+            diagonal[index] = 0
+            excess[index] -= np.nan if failed else np.einsum("ij,ij->i", own, own)
+            diagonal[index] = pivots
+            lapack.dtrtri(own.T, overwrite_c=True)
+            diagonal[index] = 0
+            below[index] = np.einsum("ij,ij->j", own, own)
+            diagonal[index] = 1 / pivots
+        self.log_determinant = np.log1p(excess).sum(axis=(1, 2))
+        self.variance = ((excess / (1 + excess) - below) / precision).reshape(len(blocks), -1)
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        root = self._root.reshape(len(vectors), -1, 1)
+        solved = _times_blocks(self._factors.mT, _times_blocks(self._factors, root * vectors))
+        solved /= root
+        return solved
+
+    @cached_property
+    def inverse(self) -> np.ndarray:  # type: ignore[override]
+        return self._factors.mT @ self._factors * self._root[..., None, :] / self._root[..., None]
+
+
+def checked_inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The inverse means something only where the log-determinant is not NaN."""
+    sign, log_determinant = np.linalg.slogdet(matrices)
+    is_proper = (sign > 0) & np.isfinite(log_determinant)
+    matrices[~is_proper] = np.eye(matrices.shape[-1])
+    return np.linalg.inv(matrices), np.where(is_proper, log_determinant, np.nan)

@@ -1,0 +1,132 @@
+"""The counterpart of `dense` for an exponential kernel along one column, in linear time.
+
+That process is a Markov chain: the correlation of two slots is the product of the `transition`s
+between them. Its posterior is another such chain, whose variances and transitions take one pass
+backward and one forward.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfield.engine.compiler.jit import jit
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovBlocks:
+    """Arrays are shaped (member, slot). `transition` is 0 at the first slot of a series."""
+
+    sigma: np.ndarray
+    transition: np.ndarray
+
+    def __add__(self, other: "MarkovBlocks") -> "MarkovBlocks":
+        """Only one term is a chain. The others lie wholly in the factor, and are zero here."""
+        return MarkovBlocks(self.sigma + other.sigma, self.transition + other.transition)
+
+    def scaled(self, sigma: np.ndarray) -> "MarkovBlocks":
+        return MarkovBlocks(self.sigma * sigma, np.broadcast_to(self.transition, sigma.shape))
+
+    def take(self, members: np.ndarray) -> "MarkovBlocks":
+        return MarkovBlocks(self.sigma[members], self.transition[members])
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return self.sigma**2
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return _times(self.sigma, np.ones(1), self.transition, vectors)
+
+    def root_times(self, vectors: np.ndarray, variance: np.ndarray) -> np.ndarray:
+
+        steps = vectors * np.sqrt(1 - self.transition**2)[..., None]
+        return self.sigma[..., None] * _forward(np.array(self.transition, order="C"), steps)
+
+    def given(self, precision: np.ndarray) -> "_Posterior":
+        return _Posterior(self, precision)
+
+
+class _Posterior:
+    def __init__(self, prior: MarkovBlocks, precision: np.ndarray) -> None:
+        self._sigma, self._precision = prior.sigma, precision
+        transition, own = (
+            np.array(a, order="C") for a in (prior.transition, prior.diagonal * precision)
+        )
+        self._variance, self._transition, excess = _conditioned(transition, own)
+        self.variance = prior.diagonal * self._variance
+        self.log_determinant = np.log1p(np.where(excess > -1, excess, np.nan)).sum(axis=1)
+
+    def times(self, vectors: np.ndarray) -> np.ndarray:
+        return _times(self._sigma, self._variance, self._transition, vectors)
+
+    def solve(self, vectors: np.ndarray) -> np.ndarray:
+        return vectors - self.times(self._precision[..., None] * vectors)
+
+    def trace(self, term: MarkovBlocks, sigma: np.ndarray) -> np.ndarray:
+        # The elementwise product of two chains' covariances is that of a third.
+        product = self._sigma * term.sigma, self._variance, self._transition * term.transition
+        return (
+            term.diagonal * sigma - _times(*product, (self._precision * sigma)[..., None])[..., 0]
+        )
+
+
+def _times(
+    sigma: np.ndarray, variance: np.ndarray, transition: np.ndarray, vectors: np.ndarray
+) -> np.ndarray:
+    """The covariance of `sigma` times a chain, times vectors (member, slot, column)."""
+    chain = (
+        np.array(np.broadcast_to(a, vectors.shape[:2]), order="C")
+        for a in (sigma, variance, transition)
+    )
+    return _both_ways(*chain, np.ascontiguousarray(vectors))
+
+
+@jit
+def _both_ways(
+    sigma: np.ndarray, variance: np.ndarray, transition: np.ndarray, vectors: np.ndarray
+) -> np.ndarray:
+    members, slots, columns = vectors.shape
+    product = np.empty_like(vectors)
+    for m in range(members):
+        earlier, later = np.zeros(columns), np.zeros(columns)
+        for i in range(slots):
+            own, step, weight = sigma[m, i], transition[m, i], variance[m, i] * sigma[m, i]
+            for c in range(columns):
+                earlier[c] = step * earlier[c] + weight * vectors[m, i, c]
+                product[m, i, c] = own * earlier[c]
+        for i in range(slots - 1, -1, -1):
+            own, step, weight = sigma[m, i], transition[m, i], variance[m, i] * sigma[m, i]
+            for c in range(columns):
+                product[m, i, c] += weight * later[c]
+                later[c] = step * (later[c] + own * vectors[m, i, c])
+    return product
+
+
+@jit
+def _forward(transition: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    for m in range(steps.shape[0]):
+        for i in range(1, steps.shape[1]):
+            for c in range(steps.shape[2]):
+                steps[m, i, c] += transition[m, i] * steps[m, i - 1, c]
+    return steps
+
+
+@jit
+def _conditioned(transition: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For a chain of unit variance: the posterior's variances, transitions, and pivots minus 1."""
+    variance, moved, excess = (
+        np.empty_like(precision),
+        np.empty_like(precision),
+        np.empty_like(precision),
+    )
+    for m in range(len(precision)):
+        from_later = before = 0.0
+        for i in range(precision.shape[1] - 1, -1, -1):
+            known, innovation = precision[m, i] + from_later, 1 - transition[m, i] ** 2
+            excess[m, i] = innovation * known
+            variance[m, i] = innovation / (1 + excess[m, i])
+            moved[m, i] = transition[m, i] / (1 + excess[m, i])
+            from_later = transition[m, i] * moved[m, i] * known
+        for i in range(precision.shape[1]):
+            before = variance[m, i] + moved[m, i] ** 2 * before
+            variance[m, i] = before
+    return variance, moved, excess
