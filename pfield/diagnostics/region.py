@@ -34,6 +34,8 @@ from pfield.progress import progress_bar
 _BEYOND = 1.3
 # Points a side of the first grid, whose solutions start the searches of the full one.
 _COARSE = 16
+# The same, where each point takes a search of a costly likelihood.
+_FEW = 9
 # Points on the edge at which a surface from least squares is matched to the likelihood.
 _MATCHED = 8
 
@@ -47,7 +49,8 @@ class ConfidenceRegion(Displayed):
     surface : DataFrame
         The best log-likelihood with the source at each point; y down the index, x along the
         columns. With shared errors on over 100 rows it is approximate: generalised least squares,
-        scaled to match the likelihood around the edge of the region.
+        or a coarse grid if the noise follows the field, scaled to match the likelihood around the
+        edge of the region.
     loglik : float
         The maximum.
     warnings : list of Notice
@@ -156,13 +159,14 @@ def region_of(
     """By default the grid covers the region of probability `covered`."""
     exact, plane = objective_around(fit), plane_of(fit._problem)
     names, is_costly = [fit._problem.names[index] for index in plane], fit._problem.is_costly
+    by_squares = is_costly and not fit._problem.graph.settings_follow_field
     objectives = (
-        [LeastSquaresObjective(exact, m) for m in fit._mode_vectors[:3]] if is_costly else [exact]
+        [LeastSquaresObjective(exact, m) for m in fit._mode_vectors[:3]] if by_squares else [exact]
     )
     profiles = [profile_of(fit, name, objectives[0]) for name in names]
     if region is None:
         # Least squares holds the settings, which makes it fall faster than the profile does.
-        cutoff = _BEYOND * fit._cutoff(names, covered) * (1.5 if is_costly else 1)
+        cutoff = _BEYOND * fit._cutoff(names, covered) * (1.5 if by_squares else 1)
         x, y = (_axis(curve, size, cutoff) for curve in profiles)
     else:
         (lower, upper), sides = fit._problem.space.bounds, zip(plane, region, strict=True)
@@ -170,7 +174,8 @@ def region_of(
             np.linspace(max(low, lower[i]), min(high, upper[i]), size) for i, (low, high) in sides
         )
 
-    surfaces = [_surface(fit, names, objective, x, y) for objective in objectives]
+    coarse = _FEW if is_costly and not by_squares else _COARSE
+    surfaces = [_surface(fit, names, objective, x, y, coarse) for objective in objectives]
     theta, value = (np.array(part) for part in zip(*surfaces, strict=True))
     theta, value = theta[value.argmax(axis=0), np.arange(len(x) * len(y))], value.max(axis=0)
     search = profile_likelihood(fit, names, exact)[0]
@@ -184,13 +189,13 @@ def region_of(
 
 
 def _surface(
-    fit: Fit, names: list[str], objective: Objective, x: np.ndarray, y: np.ndarray
+    fit: Fit, names: list[str], objective: Objective, x: np.ndarray, y: np.ndarray, coarse: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best parameters and value at each point, from a coarse grid and then the full one."""
     search, depth = profile_likelihood(fit, names, objective)
     search.floor = fit.loglik - 1.7 * depth
     few_x, few_y = (
-        a[np.unique(np.linspace(0, len(a) - 1, _COARSE).round().astype(int))] for a in (x, y)
+        a[np.unique(np.linspace(0, len(a) - 1, coarse).round().astype(int))] for a in (x, y)
     )
     points = _points(few_x, few_y)
     shape = (len(few_y), len(few_x))

@@ -165,7 +165,12 @@ def leaks(data, truth, rates):
         gap = pd.Series(fit.estimates)[POSITION] - truth.loc[event, POSITION].astype(float)
         covariance = fit.covariance.loc[POSITION, POSITION].to_numpy()
         is_covered = np.isfinite(covariance).all() and gap @ np.linalg.solve(covariance, gap) < 5.99
+        robust = pf.fit(model, rows, start=fit.estimates, starts=1, errors="sandwich")
+        lower, upper = robust.intervals().loc[POSITION].to_numpy().T[-2:]
+        place = truth.loc[event, POSITION].to_numpy(float)
         found[event] = {
+            "sandwich": ((lower < place) & (place < upper)).all(),
+            "reach": np.sqrt(np.prod(upper - lower)) / 2,
             "error": np.hypot(*gap),
             "covered": is_covered,
             "radius": np.sqrt(5.99 * np.sqrt(abs(np.linalg.det(np.nan_to_num(covariance))))),
@@ -181,6 +186,7 @@ def leaks(data, truth, rates):
     row("`gas_monitor`", on["error"], shares[0], f"{on['radius'].median():.3g}", shares[1])
     is_near = (on["rate"] / rates[on.index]).between(0.5, 2)
     print(f"\nRates within a factor of two: {is_near.sum()} of {len(on)}.")
+    print(f"Sandwich intervals hold both: {on['sandwich'].sum():g}, ± {on['reach'].median():.3g}.")
     print(f"Leaks found: {(on['gain'] > 0).sum()} of {len(on)}.")
     print(f"False alarms: {(off['gain'] > 0).sum()} of {len(off)} days with the release off.")
 

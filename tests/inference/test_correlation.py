@@ -132,6 +132,22 @@ def test_independent_errors_seldom_raise_the_warning(bell, kind):
     assert is_warned(fits, "correlated_errors").mean() <= 0.01
 
 
+@pytest.mark.parametrize("where", SHARED)
+def test_a_declared_error_seldom_raises_the_warning(where):
+    model = pf.Model("a + b * x", {"a": F(), "b": F()}, pf.Gaussian(0.5), correlation=SHARED[where])
+    data = pf.simulate(model, logged(200), at := {"a": 1, "b": 1}, seed=0)
+    fits = pf.fit_many(model, data, start=at, starts=1)
+    # At the level of 0.8%, more than six of 200 has a chance of 0.1%.
+    assert is_warned(fits, "correlated_errors").sum() <= 6
+
+
+def test_an_error_that_the_declared_one_leaves_is_found():
+    model = pf.Model("a", {"a": F()}, pf.Gaussian("0.5"), correlation=SHARED["within a sensor"])
+    both = model.replace(correlation=[*model.correlation, SHARED["in time within a sensor"]])
+    fit = pf.fit(model, pf.simulate(both, logged(1, 10), {"a": 1}, seed=0))
+    assert "in time within a sensor" in warning(fit, "correlated_errors").message
+
+
 def test_the_pymc_model_draws_the_declared_errors():
     term = C("matern32", over=["x", "y"], sigma=0.7, length=4)
     model = pf.Model(

@@ -119,3 +119,18 @@ def test_sandwich_errors_cluster_by_sensor():
     np.testing.assert_allclose(fit.covariance, bread @ (sums.T @ sums) @ bread * 20 / 17, rtol=1e-6)
     half = fit.intervals().loc["xc"].diff().iloc[1] / 2
     assert half == pytest.approx(stats.t.ppf(0.975, 17) * fit.standard_errors["xc"])
+
+
+def test_a_level_for_each_sensor_uses_up_no_cluster():
+    rng = np.random.default_rng(0)
+    sensor, x = np.arange(80) // 10, rng.uniform(0, 5, 80)
+    data = pd.DataFrame({"sensor": sensor, "x": x})
+    data["reading"] = sensor + rng.normal(2, 0.3, 8)[sensor] * x + rng.normal(size=80)
+    model = pf.Model("level + b * x", {"level": F(per="sensor"), "b": F()}, pf.Gaussian(1))
+    fit = pf.fit(model, data, errors="sandwich")
+    # The within estimator of panel data, with Arellano's errors.
+    x, z = (data - data.groupby(sensor).transform("mean"))[["x", "reading"]].to_numpy().T
+    scores = np.bincount(sensor, x * (z - x * (x @ z) / (x @ x)))
+    assert fit.standard_errors["b"] == pytest.approx(np.sqrt(scores @ scores * 8 / 7) / (x @ x))
+    assert np.isnan(fit.standard_errors["level[0]"])
+    assert "not_identifiable" not in [w.code for w in fit.warnings]

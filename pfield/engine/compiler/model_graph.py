@@ -143,12 +143,21 @@ class ModelGraph:
     @cached_property
     def is_setting(self) -> np.ndarray:
         """A mask of the parameters that enter the noise, channel or shared errors, and no field."""
+        fields = [chain.varying["field"] for chain in self.chains]
+        return self._enters_settings & ~self.among(ancestors(fields))
+
+    @property
+    def settings_follow_field(self) -> bool:
+        """If so, least squares is no stand-in for the likelihood, since it holds the settings."""
+        return bool((self._enters_settings & ~self.is_setting).any())
+
+    @cached_property
+    def _enters_settings(self) -> np.ndarray:
         parts = [*self.chains, *filter(None, [self.shared_errors])]
         settings = [
             tensor for part in parts for key, tensor in part.varying.items() if key != "field"
         ]
-        fields = [chain.varying["field"] for chain in self.chains]
-        return self.among(ancestors(settings)) & ~self.among(ancestors(fields))
+        return self.among(ancestors(settings))
 
     @cached_property
     def is_prior_only(self) -> np.ndarray:

@@ -35,11 +35,17 @@ def shared_starts(
     anchors[:, 0] = np.where(is_unmoved & ~np.isnan(given), given, anchors[:, 0])
     is_setting, starts = problem.graph.is_setting, []
     for event, (own, (anchor, *others)) in enumerate(zip(events, anchors, strict=True)):
-        points = np.where(is_setting, anchor, np.vstack([anchor, origins[own[: -(-count // 2)]]]))
-        lower, upper = (np.where(is_setting, anchor, s[event]) for s in problem.space.search_bounds)
-        evaluate = LeastSquaresObjective(objective, anchor, event).over(own)
-        found = maximize(evaluate, points, (lower, upper), 20, tolerance=1e-3)
-        maxima = found.theta[_distinct(found.quadratic.value, wanted)]
+        maxima = anchor[None]
+        if not problem.graph.settings_follow_field:
+            points = np.where(
+                is_setting, anchor, np.vstack([anchor, origins[own[: -(-count // 2)]]])
+            )
+            lower, upper = (
+                np.where(is_setting, anchor, s[event]) for s in problem.space.search_bounds
+            )
+            evaluate = LeastSquaresObjective(objective, anchor, event).over(own)
+            found = maximize(evaluate, points, (lower, upper), 20, tolerance=1e-3)
+            maxima = found.theta[_distinct(found.quadratic.value, wanted)]
         tries_lengths = count > 1 and chain.events.count[event] <= _MANY_ROWS
         tries_lengths &= any(key.endswith("length") for key in chain.shared.varying)
         more = [np.where(is_setting, other, maxima[0]) for other in others if tries_lengths]

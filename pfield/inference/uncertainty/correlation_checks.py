@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc, ndtr
 
+from pfield.chain.correlation import Correlation
 from pfield.engine.batch import Spans
 from pfield.engine.compiler.jit import jit
 from pfield.model.data.sensors import Sensors, sensor_numbers
@@ -51,6 +52,13 @@ def correlation_chances(
         sums = _lag_sums(unit, time, residuals)
         chances["time by sensor"] = _chance(*(np.bincount(owner, part) for part in sums))
     return chances
+
+
+def kind_of(term: Correlation) -> str:
+    """The test among `correlation_chances` that this term answers, if any."""
+    if {"time", "t"} & {*term.over, term.by}:
+        return "time by sensor" if term.by == "sensor" else "time"
+    return "space" if term.over else "sensor" * (term.by == "sensor")
 
 
 def repeated_sensors(sensors: Sensors, event: np.ndarray) -> np.ndarray | None:

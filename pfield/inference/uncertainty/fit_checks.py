@@ -17,7 +17,7 @@ from pfield.engine.batch import Spans, far_from_optimum
 from pfield.engine.likelihood.residuals import Residuals
 from pfield.engine.problem.location_parameters import LocationParameter
 from pfield.engine.problem.problem import BoundChain, Problem
-from pfield.inference.uncertainty.correlation_checks import correlation_chances, grid_cells
+from pfield.inference.uncertainty.correlation_checks import correlation_chances, grid_cells, kind_of
 from pfield.inference.uncertainty.second_source import second_source
 from pfield.model.data.sensors import sensor_numbers
 from pfield.model.model import Model
@@ -73,10 +73,9 @@ def check_fits(
             is_general = second is not None or own.max() < _MOST_IN_ONE_ROW * own.sum()
             notice = notices.poor_fit(faults, np.sqrt(own.mean()), second)
             found[event].insert(0 if is_general else len(found[event]), notice)
-        if not problem.has_shared_errors:
-            middle = np.clip(residuals.middle, -limit, limit)
-            for event, notice in _shared_errors(problem, spans, coordinates, middle, level):
-                found[event] += [notice] * bool(checked[event])
+        middle = np.clip(residuals.middle, -limit, limit)
+        for event, notice in _shared_errors(problem, spans, coordinates, middle, level):
+            found[event] += [notice] * bool(checked[event])
     return found
 
 
@@ -89,6 +88,9 @@ def _shared_errors(
 ) -> Iterator[tuple[int, Notice]]:
     sensors = problem.sensors
     chances = correlation_chances(sensors, coordinates, spans, residuals)
+    # A declared term takes the correlation of its own kind out of the conditional residuals.
+    for term in problem.graph.shared_errors.terms if problem.graph.shared_errors else ():
+        chances.pop(kind_of(term), None)
     is_found = np.reshape([*chances.values()], (-1, len(spans.count))) * len(chances) < 4 * level
     columns = (
         [] if sensors is None or not isinstance(problem.model, Model) else list(sensors.values)

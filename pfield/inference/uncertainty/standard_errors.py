@@ -16,6 +16,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.inference.uncertainty.delta_method import Spread, lost_directions
 from pfield.inference.uncertainty.reference import Reference, by_name, reference_of
 from pfield.inference.uncertainty.surplus import surplus_sources
+from pfield.model.model import Model, resolved
 
 # The information in a direction, as a share of the scoring matrix's there. Below the first it is
 # zero, and below the second the likelihood itself is probed.
@@ -77,8 +78,10 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
         reference, is_saturated = reference_of(objective, best, bounded)
         errors = replace(errors, reference=reference)
         errors.undetermined[is_saturated] = True
+        # One sensor's own parameter has a score of zero in every cluster, and so gets no error.
+        is_own = _of_one_sensor(objective.problem) if sandwich else np.zeros(size, bool)
         if sandwich:
-            _to_sandwich(errors, objective, best.theta)
+            _to_sandwich(errors, objective, best.theta, is_own)
         # An error bar wider than the parameter's whole range says nothing.
         too_wide = np.sqrt(np.diagonal(errors.covariance, axis1=1, axis2=2)) > widths
         if not sandwich and objective.temperature == 1:
@@ -93,7 +96,7 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     errors.undetermined[:] |= surplus | search.is_edge
     errors.at_bound[:] &= ~(surplus | search.is_edge)
     errors.converged[:] |= search.is_edge.all() & usable
-    undefined = errors.undetermined | at_bound | ~errors.converged[:, None]
+    undefined = errors.undetermined | at_bound | is_own | ~errors.converged[:, None]
     for event in np.flatnonzero(undefined.any(axis=1)).tolist():
         is_fixed, lost = errors.at_bound[event], np.eye(size)
         if errors.converged[event] and usable[event]:
@@ -105,7 +108,9 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     return errors
 
 
-def _to_sandwich(errors: StandardErrors, objective: Objective, theta: np.ndarray) -> None:
+def _to_sandwich(
+    errors: StandardErrors, objective: Objective, theta: np.ndarray, is_own: np.ndarray
+) -> None:
     """Huber-White errors, clustered by sensor: the scores' own covariance replaces the model's."""
     chains = objective.problem.chains
     clusters = [_clusters(objective.problem, chain.events) for chain in chains]
@@ -114,7 +119,7 @@ def _to_sandwich(errors: StandardErrors, objective: Objective, theta: np.ndarray
     count = sum(
         c.events.reduce(k, np.maximum) - c.events.reduce(k, np.minimum) + 1 for c, k in pairs
     )
-    spare = count - (~errors.at_bound).sum(axis=1)
+    spare = count - (~errors.at_bound & ~is_own).sum(axis=1)
     errors.reference.cluster_degrees[:] = np.maximum(spare, 1)[:, None]
     errors.undetermined[spare <= 0] = True
     meat *= (count / spare)[:, None, None]
@@ -123,6 +128,12 @@ def _to_sandwich(errors: StandardErrors, objective: Objective, theta: np.ndarray
         errors.at_bound[:, :, None] | errors.at_bound[:, None, :], 0, errors.covariance
     )
     errors.covariance[:] = bread @ meat @ bread
+
+
+def _of_one_sensor(problem: Problem) -> np.ndarray:
+    """A mask of the parameters that have a value for each sensor."""
+    per = resolved(problem.model).per if isinstance(problem.model, Model) else {}
+    return problem.graph.among(v for v in problem.graph.variables if per.get(v.name) == "sensor")
 
 
 def _clusters(problem: Problem, events: Spans) -> np.ndarray:
