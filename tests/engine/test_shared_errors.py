@@ -106,6 +106,10 @@ STRUCTURES = {
             )
         ),
     ),
+    "random slope": (
+        [C("group", by="batch", sigma="tau * y / reach")],
+        lambda d, tau, reach, **_: np.outer(*[tau * d["y"] / reach] * 2) * same(d, "batch"),
+    ),
     "crossed groups": (
         [C("group", by="sensor", sigma="tau"), C("group", by="batch", sigma="reach / 5")],
         lambda d, tau, reach, **_: tau**2 * same(d, "sensor") + (reach / 5) ** 2 * same(d, "batch"),
@@ -248,6 +252,27 @@ def test_the_quadrature_follows_a_narrow_likelihood(rate):
     )
 
 
+@pytest.mark.parametrize("tau", [0.01, 0.3, 0.7, 1, 3])
+@pytest.mark.parametrize("noise", ["student_t", "poisson"])
+def test_the_quadrature_holds_from_a_wide_likelihood_to_a_narrow_one(noise, tau):
+    kind, density = {
+        "student_t": (pf.StudentT(1, nu=3), lambda z, a, u: stats.t.logpdf(z - a - u, 3)),
+        "poisson": (pf.Poisson(), lambda z, a, u: stats.poisson.logpmf(z, a * np.exp(u))),
+    }[noise]
+    term = C("group", by="sensor", sigma="tau")
+    model = pf.Model("a", {"a": F(), "tau": F()}, kind, correlation=[term])
+    data = pd.DataFrame({"sensor": range(7), "reading": [0, 1, 2, 3, 4, 6, 12]})
+    u = np.linspace(-12, 12, 48_001)[:, None]
+
+    def exact(at):
+        terms = density(data["reading"].to_numpy(), at["a"], at["tau"] * u) + stats.norm.logpdf(u)
+        return special.logsumexp(terms, axis=0, b=5e-4).sum()
+
+    found = quadratic(model, data, at := {"a": 2.0, "tau": tau})
+    assert found.value == pytest.approx(exact(at), abs=1e-4)
+    np.testing.assert_allclose(found.gradient, differences(exact, at), atol=1e-3)
+
+
 @pytest.fixture(scope="module")
 def normal_fit():
     model = pf.Model(FIELD, FREE, pf.Gaussian("s"), correlation=[GROUND])
@@ -359,3 +384,25 @@ def test_a_drift_under_heavy_tails_is_that_of_the_dense_form():
     data = pf.simulate(dense, table(200).assign(z=0), TRUTH, seed=0)
     for ours, theirs in zip(*(quadratic(m, data, TRUTH) for m in (markov, dense)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-4)
+
+
+def test_the_region_where_the_noise_follows_the_field_is_scipys_profile():
+    term = C("group", by="batch", sigma="0.2 * field")
+    free = {"xc": F(0, 10), "yc": F(0, 10), "a": F(0, 100)}
+    formula = "a / (4 + (x - xc)**2 + (y - yc)**2)"
+    model = pf.Model(formula, free, pf.Gaussian("1.5 * field"), correlation=[term])
+    data = pf.simulate(model, table(150), {"xc": 4, "yc": 6, "a": 20}, seed=0)
+    region = pf.confidence_region(model, data, size=21)
+
+    def profile(x, y):
+        shape = 1 / (4 + (data["x"] - x) ** 2 + (data["y"] - y) ** 2).to_numpy()
+        matrix = np.outer(shape, shape) * (0.2**2 * same(data, "batch") + 1.5**2 * np.eye(150))
+        unit = stats.multivariate_normal(shape, matrix)
+        return -optimize.minimize_scalar(
+            lambda a: 150 * np.log(a) - unit.logpdf(data["reading"] / a), bounds=(1, 100)
+        ).fun
+
+    surface = region.surface.stack()
+    edge = surface[(surface - region.level()).abs() < 0.5]
+    assert len(edge) > 10
+    np.testing.assert_allclose(edge, [profile(x, y) for y, x in edge.index], atol=0.3)

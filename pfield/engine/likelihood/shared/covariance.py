@@ -197,16 +197,16 @@ class _SeriesTerm:
 
 
 def _series(terms: Sequence[Term]) -> np.ndarray | None:
-    """The nodes in the order of a Markov process, if that is the only one and the quicker form."""
+    """The nodes in order, if at most a Markov process and a few large groups make blocks wasteful."""
     processes = [term for term in terms if term.coordinates.size]
-    if [(term.kind, term.coordinates.shape[1]) for term in processes] != [("exponential", 1)]:
+    if [(t.kind, t.coordinates.shape[1]) for t in processes] not in ([], [("exponential", 1)]):
         return None
-    [process] = processes
-    columns = sum(len(np.unique(term.group)) for term in terms if term is not process)
-    longest = np.unique(process.group, return_counts=True)[1].max()
-    if columns > min(longest, _MOST_KNOTS, _MOST_FACTOR_ENTRIES // len(process.group)):
+    lead = (processes or terms)[0]
+    columns = sum(len(np.unique(term.group)) for term in terms if not term.coordinates.size)
+    longest = np.unique(lead.group, return_counts=True)[1].max()
+    if columns > min(longest, _MOST_KNOTS, _MOST_FACTOR_ENTRIES // len(lead.group)):
         return None
-    return np.lexsort([process.coordinates[:, 0], process.group])
+    return np.lexsort([*lead.coordinates.T, lead.group])
 
 
 def _blocks(terms: Sequence[Term]) -> np.ndarray:

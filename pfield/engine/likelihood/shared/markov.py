@@ -37,7 +37,6 @@ class MarkovBlocks:
         return _times(self.sigma, np.ones(1), self.transition, vectors)
 
     def root_times(self, vectors: np.ndarray, variance: np.ndarray) -> np.ndarray:
-
         steps = vectors * np.sqrt(1 - self.transition**2)[..., None]
         return self.sigma[..., None] * _forward(np.array(self.transition, order="C"), steps)
 

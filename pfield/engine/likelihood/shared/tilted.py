@@ -1,7 +1,8 @@
 """A row's likelihood averaged over a normal error: the tilted normaliser of EP.
 
-Normal noise absorbs the error into its own variance, which is exact. Other noise takes
-Gauss-Legendre panels that resolve both the error's distribution and the row's likelihood.
+Normal noise absorbs the error into its own variance, which is exact. Other noise takes a
+Gauss-Hermite rule where the row's likelihood is wider than the error's distribution, and otherwise
+Gauss-Legendre panels that resolve both.
 """
 
 from functools import cached_property
@@ -21,6 +22,11 @@ _ERROR_BREAKS = np.array([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8])
 _LIKELIHOOD_BREAKS = np.array([-40, -14, -7, -3.5, -1.5, 0, 1.5, 3.5, 7, 14, 40])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _LOG_WEIGHTS = np.log(_WEIGHTS)
+_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+_HERMITE_LOG_WEIGHTS = np.log(_HERMITE_WEIGHTS) - LOG_ROOT_TWO_PI
+# The Hermite rule is tried where the likelihood is this many times as wide as the error, so that
+# no peak lies between its nodes. It is kept where its error is below the tolerance.
+_WIDE, _HERMITE_TOLERANCE = 1.2, 1e-7
 # Rows integrated at a time, so that memory does not grow with the data.
 _BLOCK = 2**10
 
@@ -78,9 +84,7 @@ class TiltedLikelihood:
     ) -> Tilted:
         """The score in the field is of the shifted field, so callers use `first` instead."""
         if self._widened is None:
-            blocks = [slice(start, start + _BLOCK) for start in range(0, len(rows), _BLOCK)]
-            parts = [self._integrated(values[:, b], rows[b], mean[b], variance[b]) for b in blocks]
-            return Tilted(*(np.concatenate(same, axis=-1) for same in zip(*parts, strict=True)))
+            return self._integrated(values, rows, mean, variance)
         widened, moved = self.as_pointwise(values, rows, mean, variance)
         found = widened(moved, rows)
         score = found.score.copy()
@@ -89,26 +93,30 @@ class TiltedLikelihood:
         score = score[[widened.varying.index(key) for key in self.pointwise.varying]]
         return Tilted(found.value, *self._in_error(moved, found), score)
 
-    def _rule(
+    def _standardised(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
-    ) -> tuple[np.ndarray, ...]:
-        """Standardised errors and log-weights (row, node), and the inputs and rows at the nodes."""
-        pointwise, deviation = self.pointwise, np.sqrt(np.maximum(variance, 1e-200))[:, None]
-        breaks = [np.broadcast_to(_ERROR_BREAKS, (len(rows), len(_ERROR_BREAKS)))]
+    ) -> np.ndarray:
+        """The centres and widths of the features, each (row, feature), in the error's deviations."""
+        found = []
         for level in self._features[:, rows]:
-            width = pointwise.at(np.vstack([level, values[1:]]), rows).noise_spread()
+            width = self.pointwise.at(np.vstack([level, values[1:]]), rows).noise_spread()
             gap = self._noise.beside(level, values[0]) - values[0]
             if self._noise.is_multiplicative:
                 gap, width = np.log(level / np.maximum(values[0], 1e-100)), width / level
-            centre, width = (gap - mean)[:, None] / deviation, width[:, None] / deviation
-            # Where the feature meets the error's distribution, were it a normal peak.
-            breaks.append(
-                (centre + width * np.hypot(1, width) * _LIKELIHOOD_BREAKS) / (1 + width**2)
-            )
-        nodes, log_weight = _panels(np.sort(np.hstack(breaks)))
+            found.append(np.broadcast_arrays(gap - mean, width))
+        return np.moveaxis(found, 0, -1) / _deviation(variance)
+
+    def _at_nodes(
+        self,
+        nodes: np.ndarray,
+        values: np.ndarray,
+        rows: np.ndarray,
+        mean: np.ndarray,
+        variance: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs and rows at standardised errors (row, node)."""
         repeated, own = (np.repeat(part, nodes.shape[1], axis=-1) for part in (values, rows))
-        moved = self.shifted(repeated, (mean[:, None] + deviation * nodes).ravel())
-        return nodes, log_weight, moved, own
+        return self.shifted(repeated, (mean[:, None] + _deviation(variance) * nodes).ravel()), own
 
     @cached_property
     def _features(self) -> np.ndarray:
@@ -125,10 +133,26 @@ class TiltedLikelihood:
         )
         return np.maximum(levels, least)
 
-    def _integrated(
-        self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
-    ) -> Tilted:
-        nodes, log_weight, moved, own = self._rule(values, rows, mean, variance)
+    def _integrated(self, *arguments: np.ndarray) -> Tilted:
+        centre, width = self._standardised(*arguments)
+        found = np.empty((3 + len(self.pointwise.varying), len(width)))
+        is_done = width.min(axis=1) > _WIDE
+        for own in _blocks(is_done, 8 * _BLOCK):
+            nodes = np.tile(_HERMITE_NODES, (len(own), 1))
+            parts = (part[..., own] for part in arguments)
+            found[:, own], error = self._summed(nodes, _HERMITE_LOG_WEIGHTS, *parts)
+            is_done[own] = error < _HERMITE_TOLERANCE
+        for own in _blocks(~is_done, _BLOCK):
+            parts = (part[..., own] for part in arguments)
+            found[:, own] = self._summed(*_panels(_ends(centre[own], width[own])), *parts)[0]
+        return Tilted(found[0], found[1], found[2], found[3:])
+
+    def _summed(
+        self, nodes: np.ndarray, log_weight: np.ndarray, *arguments: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The parts of `Tilted` one above the other, and a measure of the rule's error."""
+        values, *_, variance = arguments
+        moved, own = self._at_nodes(nodes, *arguments)
         found = self.pointwise(moved, own)
         terms = log_weight + found.value.reshape(nodes.shape)
         # Far nodes may overflow; the row itself is undefined only if its inputs are.
@@ -144,9 +168,11 @@ class TiltedLikelihood:
         # These two terms cancel where the likelihood is narrower than the error. Moments do not.
         second, is_narrow = curvature + scatter, variance * np.abs(curvature) > 1
         centre, spread = moments(nodes)
+        # By Stein's identity the two ways agree if the rule is exact.
+        error = np.hypot(first * np.sqrt(variance) - centre, second * variance + 1 - spread)
         first = np.where(is_narrow, centre / np.sqrt(variance), first)
         second = np.where(is_narrow, (spread - 1) / variance, second)
-        return Tilted(value, first, second, np.array([moments(own)[0] for own in found.score]))
+        return np.array([value, first, second, *(moments(own)[0] for own in found.score)]), error
 
     def log_tails(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
@@ -155,11 +181,28 @@ class TiltedLikelihood:
         if self._widened is not None:
             widened, moved = self.as_pointwise(values, rows, mean, variance)
             return widened.log_tails(moved, rows)
-        nodes, log_weight, moved, own = self._rule(values, rows, mean, variance)
+        nodes, log_weight = _panels(_ends(*self._standardised(values, rows, mean, variance)))
+        moved, own = self._at_nodes(nodes, values, rows, mean, variance)
         blocks = self.pointwise.blocks(len(own))
         tails = np.hstack([self.pointwise.log_tails(moved[:, b], own[b]) for b in blocks])
         tails = np.nan_to_num(tails, nan=-np.inf, neginf=-np.inf).reshape(3, *nodes.shape)
         return logsumexp(log_weight + tails, axis=-1)
+
+
+def _deviation(variance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(variance, 1e-200))[:, None]
+
+
+def _blocks(mask: np.ndarray, size: int) -> list[np.ndarray]:
+    chosen = np.flatnonzero(mask)
+    return [chosen[start : start + size] for start in range(0, len(chosen), size)]
+
+
+def _ends(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Of each row's panels: around the error's mean, and where each feature meets the error."""
+    centre, width = centre[..., None], width[..., None]
+    breaks = (centre + width * np.hypot(1, width) * _LIKELIHOOD_BREAKS) / (1 + width**2)
+    return np.sort(np.hstack([np.tile(_ERROR_BREAKS, (len(width), 1)), *breaks.swapaxes(0, 1)]))
 
 
 @jit
