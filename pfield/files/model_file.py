@@ -154,7 +154,7 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     options = {key: data.pop(key) for key in keys if key in data}
     scenario = effects = calibration = None
     if "calibration" in document:
-        keys = ["scores", "dimensions", "follows", "power", "typical"]
+        keys = [each.name for each in dataclasses.fields(Calibration)]
         table = checked_table(document["calibration"], "calibration", keys, ["scores"])
         calibration = Calibration(**table)
     if "sensors" in document:

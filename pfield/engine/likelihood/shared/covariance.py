@@ -197,13 +197,13 @@ class _SeriesTerm:
 
 
 def _series(terms: Sequence[Term]) -> np.ndarray | None:
-    """The nodes in order, if at most a Markov process and a few large groups make blocks wasteful."""
+    """The nodes in order, if a few large groups and at most one Markov process are all."""
     processes = [term for term in terms if term.coordinates.size]
     if [(t.kind, t.coordinates.shape[1]) for t in processes] not in ([], [("exponential", 1)]):
         return None
     lead = (processes or terms)[0]
     columns = sum(len(np.unique(term.group)) for term in terms if not term.coordinates.size)
-    longest = np.unique(lead.group, return_counts=True)[1].max()
+    longest = int(np.unique(lead.group, return_counts=True)[1].max())
     if columns > min(longest, _MOST_KNOTS, _MOST_FACTOR_ENTRIES // len(lead.group)):
         return None
     return np.lexsort([*lead.coordinates.T, lead.group])

@@ -96,7 +96,7 @@ class TiltedLikelihood:
     def _standardised(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
-        """The centres and widths of the features, each (row, feature), in the error's deviations."""
+        """The features' centres and widths, each (row, feature), in the error's deviations."""
         found = []
         for level in self._features[:, rows]:
             width = self.pointwise.at(np.vstack([level, values[1:]]), rows).noise_spread()
@@ -104,7 +104,7 @@ class TiltedLikelihood:
             if self._noise.is_multiplicative:
                 gap, width = np.log(level / np.maximum(values[0], 1e-100)), width / level
             found.append(np.broadcast_arrays(gap - mean, width))
-        return np.moveaxis(found, 0, -1) / _deviation(variance)
+        return np.stack(found, axis=-1) / _deviation(variance)
 
     def _at_nodes(
         self,
