@@ -189,3 +189,29 @@ def test_a_jump_is_an_edge_and_a_kink_is_not(field, edges):
     fit = pf.fit(model, data)
     assert fit.loglik >= pf.loglik(model, data, truth)
     assert [n for w in fit.warnings if w.code == "not_smooth" for n in w.parameters] == edges
+
+
+def test_the_last_step_does_not_leave_a_ridge_at_a_bound():
+    model = pf.Model("a * x + b * y", {"a": F(0, 10), "b": F(-10, 10)}, pf.Gaussian(1))
+    x, z = np.random.default_rng(0).normal(size=(2, 20))
+    data = {"x": x, "y": x + 1e-6 * z, "reading": 2 * x + 5e-6 * z}
+    fit = pf.fit(model, data, start={"a": 1, "b": 0}, starts=1)
+    assert fit.estimates["a"] + fit.estimates["b"] == pytest.approx(2, abs=1e-4)
+
+
+def test_a_start_on_a_wide_bound_stays_on_its_peak():
+    model = pf.Model("cos(k * x)", {"k": F(50, 5000)}, pf.Gaussian(0.1))
+    x = np.linspace(0, 10, 400)
+    fit = pf.fit(model, {"x": x, "reading": np.cos(49.99 * x)}, start={"k": 50}, starts=1)
+    assert fit.estimates["k"] == 50
+
+
+def test_a_whole_start_is_climbed_under_shared_errors():
+    # Without the shared errors, the sensors' offsets hide the wave.
+    term = pf.Correlation("group", by="sensor", sigma=30)
+    noise = pf.Gaussian("0.3 + 0.1 * field")
+    model = pf.Model("cos(k * x)", {"k": F(0, 5000)}, noise, correlation=[term])
+    rows = {"x": np.random.default_rng(0).uniform(0, 10, 60), "sensor": np.arange(60) % 6}
+    data = pf.simulate(model, rows, {"k": 777}, seed=0)
+    fit = pf.fit(model, data, start={"k": 777}, starts=2)
+    assert fit.loglik >= pf.loglik(model, data, {"k": 777})

@@ -23,6 +23,9 @@ STALLED_TOLERANCE = 1e-3
 # A last Newton step squares the error, and is not evaluated. It may be 1e-4 standard errors long
 # where the step before it, some hundred times as long, changed the Hessian by under 0.1%.
 _LAST_STEP, _STEADY = 1e-8, 1e-3
+# Along a ridge such a step can still be long, and leave the ridge. So its squared length is also
+# limited in the errors that each parameter would have if the others were known.
+_LAST_MOVE = 1e-2
 # A member that gains under STALLED_TOLERANCE in this many steps is diverging along a ridge.
 _PATIENCE = 250
 # As a share of the scoring matrix's diagonal: Marquardt's value for a start of fair quality.
@@ -163,7 +166,10 @@ def _propose_trials(
             is_stalled |= value - own.checkpoint < STALLED_TOLERANCE
             own.checkpoint = value
         converged[member] = decrement < (STALLED_TOLERANCE if is_stalled else tolerance)
-        change, is_short = abs(own.curvature - own.last_curvature), decrement < _LAST_STEP
+        change, move = abs(own.curvature - own.last_curvature), 0.0
+        for i in range(size):
+            move += here.scoring[member, i, i] * work.newton[i] ** 2
+        is_short = decrement < _LAST_STEP and move < _LAST_MOVE
         converged[member] |= is_short and change < _STEADY
         settled[member] = converged[member] and change < 0.1
         # One more step tells a curved valley, where the Hessian then settles, from an asymptote.
@@ -172,7 +178,7 @@ def _propose_trials(
         own.was_close = converged[member]
         if settled[member]:
             here.value[member] += decrement / 2 if is_short else 0.0
-            for i in range(size):
+            for i in range(size if move < _LAST_MOVE else 0):
                 moved = max(theta[member, i] + work.newton[i], lower[member, i])
                 theta[member, i] = min(moved, upper[member, i])
         elif not (is_done or is_stalled):

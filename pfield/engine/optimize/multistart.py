@@ -230,4 +230,13 @@ def _given_start(problem: Problem, options: Options, starts: StartingValues) -> 
     # A bound is often a line of symmetry or a zero of the field, where scores vanish.
     inward = 1e-3 * np.where(np.isfinite(upper - lower), upper - lower, np.fmax(np.abs(given), 1))
     inward = np.minimum(inward, 1e-3 * starts.widths.min(axis=0))
-    return np.where(given == lower, given + inward, np.where(given == upper, given - inward, given))
+    move = np.where(given == lower, inward, np.where(given == upper, -inward, 0))
+    if move.any() and not np.isnan(given).any():
+        # The start may be an earlier estimate, and wide bounds would move it off its peak.
+        events = np.arange(problem.event_count)
+        here, *moved = (
+            starts.objective.values(np.tile(given + share * move, (len(events), 1)), events)
+            for share in (0, 1, 1e-2, 1e-4)
+        )
+        move *= 1e-2 ** np.cumprod([(own < here - 1).any() for own in moved]).sum()
+    return given + move

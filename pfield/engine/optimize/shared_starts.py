@@ -2,7 +2,7 @@
 
 A search that leaves the shared errors out gives a first estimate. Generalised least squares around
 that is searched from the better half of the origins. Only the distinct maxima of the two searches
-go on to the likelihood itself.
+go on to the likelihood itself, with the user's start if that is complete.
 """
 
 import numpy as np
@@ -50,6 +50,7 @@ def shared_starts(
         tries_lengths &= any(key.endswith("length") for key in chain.shared.varying)
         more = [np.where(is_setting, other, maxima[0]) for other in others if tries_lengths]
         rivals = np.where(is_setting, anchor, rough[event][1:])
+        more += [given] * (not np.isnan(given).any())
         starts.append(np.vstack([maxima[: wanted if count > 1 else 1], rivals, *more]))
     return starts
 
