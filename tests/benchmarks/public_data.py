@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import time
 import warnings
 
 import numpy as np
@@ -160,7 +161,9 @@ def leaks(data, truth, rates):
     """A region is the ellipse of the covariance. A leak must win by three standard errors."""
     model, found = pf.load_model("gas_monitor"), {}
     for event, rows in data.groupby("event"):
+        began = time.perf_counter()
         fit = pf.fit(model, rows)
+        seconds = time.perf_counter() - began
         ranks = pf.rank_models({n: model.with_sources(n) for n in (0, 1)}, rows)
         gap = pd.Series(fit.estimates)[POSITION] - truth.loc[event, POSITION].astype(float)
         covariance = fit.covariance.loc[POSITION, POSITION].to_numpy()
@@ -169,6 +172,7 @@ def leaks(data, truth, rates):
         lower, upper = robust.intervals().loc[POSITION].to_numpy().T[-2:]
         place = truth.loc[event, POSITION].to_numpy(float)
         found[event] = {
+            "seconds": seconds,
             "sandwich": ((lower < place) & (place < upper)).all(),
             "reach": np.sqrt(np.prod(upper - lower)) / 2,
             "error": np.hypot(*gap),
@@ -187,6 +191,9 @@ def leaks(data, truth, rates):
     is_near = (on["rate"] / rates[on.index]).between(0.5, 2)
     print(f"\nRates within a factor of two: {is_near.sum()} of {len(on)}.")
     print(f"Sandwich intervals hold both: {on['sandwich'].sum():g}, ± {on['reach'].median():.3g}.")
+    print(
+        f"Seconds a fit, median and most: {on['seconds'].agg(['median', 'max']).round().tolist()}"
+    )
     print(f"Leaks found: {(on['gain'] > 0).sum()} of {len(on)}.")
     print(f"False alarms: {(off['gain'] > 0).sum()} of {len(off)} days with the release off.")
 

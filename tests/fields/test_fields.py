@@ -202,18 +202,40 @@ def test_a_meandering_plume_carries_the_whole_release(speed, tolerance):
         )
 
 
-@pytest.mark.parametrize("logged", [{}, {"meander": np.linspace(0.1, 0.6, 150)}])
-def test_gas_monitor_finds_a_leak_and_its_rate(logged):
-    rng, model = np.random.default_rng(0), pf.load_model("gas_monitor")
+def monitored(rng, times, **logged):
     masts = pd.DataFrame({"sensor": list("ABCD"), "x": [0, 80, 80, 0], "y": [0, 0, 60, 60]})
     wind = pd.DataFrame(
-        {"wind_direction": rng.uniform(0, 360, 150), "wind_speed": rng.uniform(0, 6, 150)}
+        {"wind_direction": rng.uniform(0, 360, times), "wind_speed": rng.uniform(0, 6, times)}
     ).assign(**logged)
     truth = {"xc": 30, "yc": 20, "rate": 2, "pooling": 0.1, "sigma": 0.02, "puffs": 0.2}
     truth |= {f"ambient[{name}]": 2 + n / 10 for n, name in enumerate("ABCD")}
+    return wind.merge(masts, how="cross"), truth
+
+
+@pytest.mark.slow
+def test_gas_monitors_intervals_allow_for_each_sensors_share():
+    rng, model = np.random.default_rng(0), pf.load_model("gas_monitor")
+    rows, truth = monitored(rng, 80)
+    data = pf.simulate(model, pd.concat(rows.assign(event=n) for n in range(100)), truth, rng)
+
+    def covered(model):
+        fits = pf.fit_many(model, data, start=truth, starts=1)
+        gaps = {n: (fits[n] - truth[n]).abs() / fits[f"{n}_se"] for n in ("xc", "yc", "rate")}
+        print(shares := (pd.DataFrame(gaps) < 1.96).mean())
+        return shares
+
+    # Under 87 of 100 has a chance of 0.05% at 95%.
+    assert covered(model).min() >= 0.87
+    assert covered(model.replace(correlation=[], parameters={"siting": None}))["rate"] < 0.87
+
+
+@pytest.mark.parametrize("logged", [{}, {"meander": np.linspace(0.1, 0.6, 150)}])
+def test_gas_monitor_finds_a_leak_and_its_rate(logged):
+    rng, model = np.random.default_rng(0), pf.load_model("gas_monitor")
+    rows, truth = monitored(rng, 150, **logged)
     # The data are drawn from a model that must read the column, if there is one.
     drawn = model.replace(parameters=dict.fromkeys(logged), data=pf.DataFormat(defaults={"z": 2}))
-    fit = pf.fit(model, pf.simulate(drawn, wind.merge(masts, how="cross"), truth, rng), starts=4)
+    fit = pf.fit(model, pf.simulate(drawn, rows, truth, rng), starts=4)
     assert all(abs(fit.estimates[n] - truth[n]) < 4 * fit.standard_errors[n] for n in truth)
 
 
