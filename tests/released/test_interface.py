@@ -31,7 +31,7 @@ def broken(old, new):
 
 
 def test_there_is_a_record():
-    assert "99c06e4" in [path.stem for path in RECORDS]
+    assert {"99c06e4", "9b083e6"} <= {path.stem for path in RECORDS}
 
 
 def test_a_break_is_seen():
