@@ -279,7 +279,7 @@ def scaling():
 def tracking():
     """At equal error: each filter has the fewest particles that come within 2% of the best."""
     from tests.benchmarks.stone_soup_peer import filtered_path
-    from tests.inference.test_tracking import RADIO, SENSORS, walk
+    from tests.inference.tracking.test_tracking import RADIO, SENSORS, walk
 
     model, (data, path) = RADIO.replace(quantizer=None), walk(steps=3000)
     arrays = data["reading"].to_numpy().reshape(len(path), -1), SENSORS.to_numpy(float)

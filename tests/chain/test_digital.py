@@ -4,7 +4,10 @@ from scipy import stats
 
 import pfield as pf
 from tests.chain.test_distribution import draw, logp
-from tests.inference.test_fisher import ONE, assert_information_is_the_variance_of_the_score
+from tests.inference.estimation.test_fisher import (
+    ONE,
+    assert_information_is_the_variance_of_the_score,
+)
 from tests.support import EDGES, POINTS, TRUTH, level_model, scattered
 
 Q = pf.Quantizer

@@ -11,7 +11,10 @@ from scipy import optimize, stats
 import pfield as pf
 from pfield.engine.problem.problem import problem_of
 from tests.chain.test_distribution import draw, logp
-from tests.inference.test_fisher import ONE, assert_information_is_the_variance_of_the_score
+from tests.inference.estimation.test_fisher import (
+    ONE,
+    assert_information_is_the_variance_of_the_score,
+)
 from tests.support import level_model
 
 Q = pf.Quantizer

@@ -5,7 +5,7 @@ import sys
 import pytest
 
 import pfield as pf
-from tests.inference.test_calibration import COMMON, survey
+from tests.inference.calibration.test_calibration import COMMON, survey
 from tests.support import BELL_JSON, REFERENCE, TRUTH, public_data
 
 MODEL, DATA = str(REFERENCE / "bell.toml"), str(REFERENCE / "bell.csv")

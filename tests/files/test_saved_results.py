@@ -9,7 +9,7 @@ import pytest
 
 import pfield as pf
 from pfield.compat import groups_of
-from tests.inference.test_own_model import own_bell
+from tests.engine.problem.test_own_model import own_bell
 from tests.support import BELL_JSON, LINE, ROOT, TRUTH
 
 # Files as released versions wrote them. They are never rewritten.

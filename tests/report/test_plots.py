@@ -4,7 +4,7 @@ import pytest
 from matplotlib.collections import QuadMesh
 
 import pfield as pf
-from tests.inference.test_own_model import own_bell
+from tests.engine.problem.test_own_model import own_bell
 from tests.support import TRUTH, bell_field, mirrored
 
 

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 import pfield as pf
 from pfield.engine.likelihood.row_information import interpolated_information, row_information
 from pfield.engine.problem.problem import problem_of
-from tests.inference.test_public_data import nist_problems
+from tests.inference.estimation.test_public_data import nist_problems
 from tests.support import BELL_JSON, LINE, TRUTH, codes, level_model, scipy_loglik
 
 Q = pf.Quantizer

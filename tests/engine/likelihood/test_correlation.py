@@ -11,7 +11,7 @@ import pfield as pf
 from pfield.engine.problem.tables import table_of
 from pfield.inference.calibration.scores import scored
 from pfield.inference.posterior.checks import summary
-from tests.engine.test_shared_errors import FIELD, table
+from tests.engine.likelihood.test_shared_errors import FIELD, table
 from tests.support import TRUTH, codes, is_warned, scattered, warning
 
 C, F, Q = pf.Correlation, pf.Free, pf.Quantizer
