@@ -13,8 +13,7 @@ from pfield.chain.stage import SNR, Stage
 from pfield.errors import ModelError, PfieldError, check_choice, listed, suggestion
 from pfield.fields import BUILT_IN
 from pfield.files.text import decode, read_bytes
-from pfield.model.data.dates import looks_like_time
-from pfield.model.data.format import DataFormat, SensorEffects
+from pfield.model.data.format import SensorEffects, format_from_table
 from pfield.model.declaration.calibration import Calibration
 from pfield.model.declaration.derived import Derived
 from pfield.model.declaration.field import FieldDefinition, Sources
@@ -147,11 +146,6 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     )
     parameters = checked_table(document.get("parameters", {}), "parameters", None)
     data = checked_table(document.get("data", {}), "data", None)
-    # As text, these rename a column of that name.
-    keys = ["missing", "defaults", "length_unit"]
-    keys += [key for key in ("optional", "classes") if not isinstance(data.get(key), str)]
-    keys += ["epoch"] * looks_like_time(str(data.get("epoch")))
-    options = {key: data.pop(key) for key in keys if key in data}
     scenario = effects = calibration = None
     if "calibration" in document:
         keys = [each.name for each in dataclasses.fields(Calibration)]
@@ -175,7 +169,7 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
         {name: _parameter(name, value) for name, value in parameters.items()},
         *(_stage(document.get(role), role, kinds) for role, kinds in KINDS.items()),
         position=field.get("position"),
-        data=DataFormat(data, **options),
+        data=format_from_table(data),
         scenario=scenario,
         sensor_effects=effects,
         correlation=_correlations(document.get("correlation", [])),

@@ -1,6 +1,6 @@
 """How a model reads a table, and what it knows of each sensor in it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,26 @@ from pfield.model.data.dates import looks_like_time
 
 METRES = {"m": 1.0, "km": 1000.0}
 MAX_KNOTS = 100
+AXES = ("x", "y", "z")
+_DATA_KEYS = (
+    "reading",
+    "sensor",
+    "event",
+    "lat",
+    "lon",
+    "time",
+    "reading_lower",
+    "reading_upper",
+    "detection_limit",
+    "epoch",
+    "classes",
+    "field",
+    *(f"{axis}{end}" for axis in AXES for end in "12"),
+    "missing",
+    "defaults",
+    "optional",
+    "length_unit",
+)
 
 
 def numbers_by_name(given: object, key: str) -> dict[str, float]:
@@ -84,6 +104,31 @@ class DataFormat:
 
     def _with_plain_names(self, table: Any) -> Any:
         return table.rename(columns={own: name for name, own in self.columns.items()})
+
+
+def format_from_table(table: Mapping[str, Any]) -> DataFormat:
+    """Read the ``[data]`` table of a model file."""
+    columns = dict(table)
+    # Where one of the later keys holds other text, it renames a column of that name.
+    keys = ["missing", "defaults", "length_unit"]
+    keys += [key for key in ("optional", "classes") if not isinstance(table.get(key), str)]
+    keys += ["epoch"] * looks_like_time(str(table.get("epoch")))
+    options = {key: columns.pop(key) for key in keys if key in columns}
+    return DataFormat(columns, **options)
+
+
+def check_data_format(format: DataFormat, known: Sequence[str], declared: Iterable[str]) -> None:
+    columns = (name for name in known if name not in declared or name in format.optional)
+    keys = dict.fromkeys([*columns, *AXES, *_DATA_KEYS])
+    for name, own_name in format.columns.items():
+        check_choice("key in data:", name, keys, ModelError)
+        if not isinstance(own_name, str):
+            raise ModelError(f"data.{name} must be the name of a column, not {own_name!r}.")
+    for name in format.defaults:
+        valid = dict.fromkeys([*known, "detection_limit"])
+        check_choice("column in data.defaults:", name, valid, ModelError)
+    for name in format.optional:
+        check_choice("parameter in data.optional:", name, dict.fromkeys(known), ModelError)
 
 
 @dataclass(frozen=True)

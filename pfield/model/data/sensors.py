@@ -9,12 +9,11 @@ import pandas as pd
 
 from pfield.errors import DataError, listed
 from pfield.model.data.columns import place
-from pfield.model.data.format import DataFormat, SensorEffects
+from pfield.model.data.format import AXES, DataFormat, SensorEffects
 from pfield.model.data.geography import ORIGIN
 from pfield.model.data.readings import INTERVAL_COLUMNS
 from pfield.notices import Notice
 
-AXES = ("x", "y", "z")
 # The columns that a calibrated model makes from the sensors' names: the offset or gain, 1 for
 # a sensor that it does not know, and the number of its map, which is 0 for none.
 EFFECT, UNKNOWN, MAP = EFFECT_COLUMNS = "sensor_effect", "sensor_unknown", "sensor_map"

@@ -14,6 +14,7 @@ from pfield.chain.precision import check_double_precision
 from pfield.chain.stage import SNR, Stage, Tensor, is_number
 from pfield.errors import ModelError, check_choice, listed
 from pfield.evaluate import evaluate
+from pfield.model.data.format import check_data_format
 from pfield.model.data.readings import INTERVAL_COLUMNS
 from pfield.model.data.sensors import AXES, EFFECT, MAP, UNKNOWN, Schema, label_column
 from pfield.model.declaration.declaration import Declaration, checked_parameter
@@ -70,7 +71,7 @@ class ResolvedModel:
         validation.check_correlations(self._terms, settings, expanded)
         validation.check_all_used(list(expanded), used, known)
         validation.check_quantizer_known(settings, free)
-        validation.check_data_format(self.format, known, self.declared)
+        check_data_format(self.format, known, self.declared)
         # A parameter of an absent source, or of a correlation that is left out, is not estimated.
         self.free = settings.within_range({name: p for name, p in free.items() if name in used})
 

@@ -3,32 +3,10 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from pfield.chain.correlation import Correlation
-from pfield.errors import ModelError, check_choice, listed, suggestion
-from pfield.model.data.format import DataFormat
-from pfield.model.data.sensors import AXES
+from pfield.errors import ModelError, listed, suggestion
 from pfield.model.declaration.declaration import RESERVED_NAMES
 from pfield.model.declaration.parameters import Free
 from pfield.model.resolution.settings import Settings
-
-_DATA_KEYS = (
-    "reading",
-    "sensor",
-    "event",
-    "lat",
-    "lon",
-    "time",
-    "reading_lower",
-    "reading_upper",
-    "detection_limit",
-    "epoch",
-    "classes",
-    "field",
-    *(f"{axis}{end}" for axis in AXES for end in "12"),
-    "missing",
-    "defaults",
-    "optional",
-    "length_unit",
-)
 
 
 def check_all_used(declared: Sequence[str], used: Sequence[str], known: Sequence[str]) -> None:
@@ -45,20 +23,6 @@ def check_quantizer_known(settings: Settings, free: Mapping[str, Free]) -> None:
         estimated = [name for name in settings.names_in(key) if name in free]
         if estimated and key.startswith("quantizer"):
             raise ModelError(f"{key} cannot be estimated. Fix {listed(estimated)}.")
-
-
-def check_data_format(format: DataFormat, known: Sequence[str], declared: Iterable[str]) -> None:
-    columns = (name for name in known if name not in declared or name in format.optional)
-    keys = dict.fromkeys([*columns, *AXES, *_DATA_KEYS])
-    for name, own_name in format.columns.items():
-        check_choice("key in data:", name, keys, ModelError)
-        if not isinstance(own_name, str):
-            raise ModelError(f"data.{name} must be the name of a column, not {own_name!r}.")
-    for name in format.defaults:
-        valid = dict.fromkeys([*known, "detection_limit"])
-        check_choice("column in data.defaults:", name, valid, ModelError)
-    for name in format.optional:
-        check_choice("parameter in data.optional:", name, dict.fromkeys(known), ModelError)
 
 
 def check_margins(
