@@ -219,7 +219,7 @@ def _left_open(assessment: Assessment, fit: Fit) -> np.ndarray:
 def _unlike_parabolas(fit: Fit, indices: np.ndarray) -> np.ndarray:
     """Those whose profile, far out on either side, falls much less than its error foretells."""
     problem, covariance = fit._problem, np.nan_to_num(fit.covariance.to_numpy())
-    if len(fit.modes) > 1 or problem.has_shared_errors or not indices.size:
+    if len(fit.modes) > 1 or problem.effort.row_cost > 1 or not indices.size:
         return indices
     moves = np.nan_to_num(covariance[indices] / np.sqrt(covariance[indices, indices, None]))
     starts = np.clip(fit._theta + _FAR[:, None, None] * moves, *problem.space.bounds)

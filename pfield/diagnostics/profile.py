@@ -91,7 +91,7 @@ class Profile(Displayed):
         within, beyond = (steps + (inside[steps] == side) for side in (False, True))
         inner, outer, floor = self._theta[within], self._theta[beyond], floors[beyond]
         height, depth, crossing = heights[within], heights[beyond], inner[:, index].copy()
-        tolerance = 5e-3 if self._search.objective.problem.has_shared_errors else 1e-7
+        tolerance = 5e-3 if self._search.effort.tolerance > 1e-7 else 1e-7
         for attempt in range((6 if self._search.is_edge.any() else 40) if steps.size else 0):
             # The root of the deviance is nearly straight. Bisect only if that is slow.
             near, level, far = (
@@ -224,7 +224,7 @@ def profile_likelihood(
     indices = [problem.names.index(name) for name in names]
     # 3.32 is Wilks' cut-off for this probability.
     depth = _DEPTH * max(max(fit._cutoff([name], 0.99) for name in names) / 3.32, 1)
-    floor = fit.loglik - (3 if problem.is_costly else 10) * depth
+    floor = fit.loglik - (3 if problem.effort.is_slow else 10) * depth
     return ProfileLikelihood(objective, fit._mode_vectors, indices, floor), depth
 
 
@@ -243,7 +243,7 @@ def profile_of(fit: Fit, name: str, objective: Objective | None = None) -> Profi
     search, depth = profile_likelihood(fit, [name], objective)
     [index], problem, estimate = search.fixed, search.objective.problem, fit.estimates[name]
     lower, upper = (bound[index] for bound in problem.space.bounds)
-    scale, is_costly = natural_scale(fit, search, index), problem.is_costly
+    scale, is_costly = natural_scale(fit, search, index), problem.effort.is_slow
     offsets = scale * (_FEW_OFFSETS if is_costly else _OFFSETS)
     offsets = np.concatenate([-offsets, [0], offsets])
     near_rivals = search.modes[1:, index, None] + offsets[np.abs(offsets) <= 4 * scale][::2]

@@ -158,7 +158,7 @@ def region_of(
 ) -> ConfidenceRegion:
     """By default the grid covers the region of probability `covered`."""
     exact, plane = objective_around(fit), plane_of(fit._problem)
-    names, is_costly = [fit._problem.names[index] for index in plane], fit._problem.is_costly
+    names, is_costly = [fit._problem.names[index] for index in plane], fit._problem.effort.is_slow
     by_squares = is_costly and not fit._problem.graph.settings_follow_field
     objectives = (
         [LeastSquaresObjective(exact, m) for m in fit._mode_vectors[:3]] if by_squares else [exact]
@@ -199,7 +199,7 @@ def _surface(
     )
     points = _points(few_x, few_y)
     shape = (len(few_y), len(few_x))
-    is_costly = fit._problem.is_costly
+    is_costly = fit._problem.effort.is_slow
     modes = np.tile(search.modes[: 0 if is_costly else 3], (len(points), 1, 1))
     theta, value = search.maximize(
         points, np.hstack([regression_starts(fit, search, points), modes])

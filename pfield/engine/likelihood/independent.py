@@ -10,9 +10,11 @@ import numpy as np
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.compiler.chain_inputs import ChainInputs
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+from pfield.engine.likelihood.protocol import Effort
 from pfield.engine.likelihood.residuals import Residuals, quantile_residuals
 from pfield.engine.likelihood.row_information import staged_information
 from pfield.engine.matrices import unit_diagonal
+from pfield.notices import Notice
 
 # Rows evaluated at a time, so that memory does not grow with the data.
 _BLOCK = 2**17
@@ -32,6 +34,17 @@ class IndependentRows:
     inputs: ChainInputs
     pointwise: PointwiseLikelihood
     events: Spans
+
+    effort = Effort()
+
+    def near(self, theta: np.ndarray) -> "IndependentRows":
+        return self
+
+    def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
+        return []
+
+    def observed_information(self, theta: np.ndarray) -> None:
+        return None
 
     def values(self, theta: np.ndarray) -> np.ndarray:
         """The chain's varying inputs at every row."""

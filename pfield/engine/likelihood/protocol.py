@@ -1,12 +1,24 @@
 """The one interface through which an event's rows are combined."""
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from pfield.engine.batch import QuadraticModel
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.residuals import Residuals
+from pfield.notices import Notice
+
+
+class Effort(NamedTuple):
+    """What one evaluation of a likelihood costs, and how exact it is."""
+
+    # The time that one row takes, as a multiple of an independent row's.
+    row_cost: int = 1
+    # The gain in log-likelihood below which a profile or a calibration stops climbing.
+    tolerance: float = 1e-8
+    # Whether an evaluation takes so long that searches and grids must use few points.
+    is_slow: bool = False
 
 
 class EventLikelihood(Protocol):
@@ -15,6 +27,18 @@ class EventLikelihood(Protocol):
     `theta` is shaped (member, parameter), and `events` names each member's event. A method
     without `events` takes one member for each event. Results by row follow the members' order.
     """
+
+    @property
+    def effort(self) -> Effort: ...
+
+    def near(self, theta: np.ndarray) -> "EventLikelihood":
+        """The same likelihood, prepared for many quick evaluations around `theta`."""
+
+    def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
+        """A warning for each event whose likelihood is a poor approximation here."""
+
+    def observed_information(self, theta: np.ndarray) -> np.ndarray | None:
+        """For each event; or None if that of `quadratic_model` is exact already."""
 
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         """NaN where the model is undefined, and minus infinity where a reading is impossible."""

@@ -2,15 +2,21 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from pfield.engine.optimize.starting_values import StartingValues
+from pfield.engine.problem.parameters import Parameter, ParameterTable
 
-# Ways in which a name tells its source: x1 and x2, peak and peak2, xc[0] and xc[1], a_left, xa.
-_NUMBERINGS = (r"_?\d+|\[.*\]", r"_[^_]*$", r"[a-dA-D]$")
+# Endings by which a hand-written model tells its sources apart: x1 and x2, a_left, xa and xb.
+_SOURCE_ENDINGS = (r"_?\d+", r"_[^_]*$", r"[a-dA-D]$")
+# A PyMC model may instead have its sources along the first or the last axis of its variables.
+_NUMBERINGS: list[tuple[str, int | None]] = [(_SOURCE_ENDINGS[0], 0), (_SOURCE_ENDINGS[0], -1)]
+_NUMBERINGS += [(ending, None) for ending in _SOURCE_ENDINGS]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,27 +54,47 @@ class LabelSwitching:
 
 
 def find_label_switching(starts: StartingValues) -> LabelSwitching | None:
-    """Names suggest the sources, and swapping them at random points must change nothing."""
-    names, centres = starts.problem.names, [location.index for location in starts.locations]
-    # The values of a parameter with `per` belong to their labels, and are no sources.
-    single = np.flatnonzero(np.bincount(starts.leaders, minlength=len(names)) == 1)
-    for numbering in _NUMBERINGS:
-        families = defaultdict(list)
-        for index in sorted(single, key=lambda i: (len(names[i]), names[i])):
-            families[re.sub(numbering, "", names[index])].append(index)
-        count = max(map(len, families.values()), default=0)
-        if count < 2:
-            continue
-        slots = np.array(
-            [family for _, family in sorted(families.items()) if len(family) == count]
-        ).T
-        distinguishing = np.flatnonzero(np.isin(slots[0], centres))
-        labels = LabelSwitching(
-            slots, distinguishing if distinguishing.size else np.arange(slots.shape[1]), len(names)
-        )
+    """The sources that can swap places: doing so at random points must change nothing."""
+    table, centres = starts.problem.parameters, [location.index for location in starts.locations]
+    for slots in _candidate_slots(table):
+        placing = np.flatnonzero(np.isin(slots[0], centres))
+        distinguishing = placing if placing.size else np.arange(slots.shape[1])
+        labels = LabelSwitching(slots, distinguishing, len(table.names))
         if _changes_nothing(labels, starts):
             return labels
     return None
+
+
+def _candidate_slots(table: ParameterTable) -> Iterator[np.ndarray]:
+    """The declared sources. Failing those, the ones that names and vectors suggest.
+
+    A family has one parameter of each source, such as the strengths on one day.
+    """
+    keys: list[Callable[[Parameter], tuple]] = [lambda p: (p.stem, p.label)]
+    if all(entry.source is None for entry in table):
+        keys = [partial(_family, ending, axis) for ending, axis in _NUMBERINGS]
+    tried = set()
+    for key in keys:
+        families = defaultdict(list)
+        for index, entry in sorted(enumerate(table), key=lambda pair: _order(pair[1])):
+            families[key(entry)].append(index)
+        for count in sorted({len(family) for family in families.values()} - {1}, reverse=True):
+            slots = np.array([f for _, f in sorted(families.items()) if len(f) == count]).T
+            if (slots.shape, slots.tobytes()) not in tried:
+                tried.add((slots.shape, slots.tobytes()))
+                yield slots
+
+
+def _family(ending: str, axis: int | None, entry: Parameter) -> tuple:
+    """A parameter's name without this ending, and its label without this axis."""
+    label = list(entry.label)
+    if label and entry.per is None and axis is not None:
+        del label[axis]
+    return re.sub(ending, "", entry.variable), tuple(label)
+
+
+def _order(entry: Parameter) -> tuple:
+    return len(entry.variable), entry.variable
 
 
 def _changes_nothing(labels: LabelSwitching, starts: StartingValues) -> bool:

@@ -22,7 +22,6 @@ from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, as_seed, check_choice, check_count
-from pfield.model.model import Model
 
 # For each algorithm, the steps that every start gets and the further steps that the best gets.
 _ALGORITHMS = {
@@ -207,13 +206,7 @@ def _best_members(ends: Maxima, count: int, tie: float) -> np.ndarray:
 
 
 def _given_start(problem: Problem, options: Options, starts: StartingValues) -> np.ndarray:
-    free = problem.model.free if isinstance(problem.model, Model) else {}
-    declared: dict[str, Any] = {name: p.start for name, p in free.items() if p.start is not None}
-    if not free:
-        initial = problem.model.rvs_to_initial_values  # type: ignore[union-attr]
-        declared = {
-            rv.name: v for rv, v in initial.items() if isinstance(v, float | int | np.ndarray)
-        }
+    declared = problem.adapter.starts
     given = problem.vector({} if options.start is None else options.start, "start", partial=True)
     given = np.where(np.isnan(given), problem.vector(declared, "initval", partial=True), given)
     if options.algorithm == "paper":

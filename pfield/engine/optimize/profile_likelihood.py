@@ -27,7 +27,7 @@ class ProfileLikelihood:
         self, objective: Objective, modes: np.ndarray, fixed: Sequence[int], floor: float = -np.inf
     ) -> None:
         self.objective, self.modes, self.fixed = objective, modes, list(fixed)
-        self.floor = floor
+        self.floor, self.effort = floor, objective.problem.effort
         self.starts = StartingValues(objective, seed=0)
         self.is_edge = edge_parameters(self.starts)
 
@@ -36,18 +36,13 @@ class ProfileLikelihood:
         drawn = self.starts.choose(4 * count, np.full(self.modes.shape[1], np.nan))[0]
         return np.vstack([self.modes, drawn[3::4]])
 
-    @property
-    def _tolerance(self) -> float:
-        problem = self.objective.problem
-        return 3e-3 if problem.is_costly else 1e-5 if problem.has_shared_errors else 1e-8
-
     def maximize(self, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The best parameters and value at each point, from starts shaped ([point,] start, n)."""
         starts = np.broadcast_to(starts, (len(points), *starts.shape[-2:]))
         problem = self.objective.problem
         work = starts.size * problem.chains[0].events.size
         count = min(work // _WORK_PER_THREAD, core_count(), len(points))
-        if count < 2 or problem.has_shared_errors or self.is_edge.any():
+        if count < 2 or self.effort.row_cost > 1 or self.is_edge.any():
             return self._maximize(points, starts)
         shares = [slice(first, None, count) for first in range(count)]
         theta, value = np.empty(starts[:, 0].shape), np.empty(len(points))
@@ -67,7 +62,7 @@ class ProfileLikelihood:
         for steps in _ROUNDS[: 1 if self.is_edge.any() else None]:
             evaluate = self.objective.over(np.zeros(len(active), int))
             bounds = (lower[active], upper[active])
-            ends = maximize(evaluate, flat[active], bounds, steps, tolerance=self._tolerance)
+            ends = maximize(evaluate, flat[active], bounds, steps, tolerance=self.effort.tolerance)
             gain = ends.quadratic.value - value[active]
             flat[active], value[active] = ends.theta, ends.quadratic.value
             # Go on where ten more rounds like this one could reach the floor and the best start.
@@ -107,7 +102,7 @@ class ProfileLikelihood:
             found, reached = self.maximize(points, theta[source[tried], None])
             changed[:] = False
             for place in np.flatnonzero(
-                reached > value[target[tried]] + max(10 * self._tolerance, 1e-5)
+                reached > value[target[tried]] + max(10 * self.effort.tolerance, 1e-5)
             ):
                 if reached[place] > value[point := target[tried[place]]]:
                     theta[point], value[point], changed[point] = found[place], reached[place], True

@@ -16,7 +16,6 @@ from pfield.engine.optimize.levenberg_marquardt import is_usable, maximize
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.objective import Objective, least_squares
 from pfield.engine.problem.prior_draws import prior_draws
-from pfield.model.model import Model, resolved
 
 # Even one start is the best of this many candidates, which cost a few least-squares steps each.
 _LEAST_CANDIDATES = 32
@@ -69,10 +68,8 @@ class StartingValues:
     @cached_property
     def leaders(self) -> list[int]:
         """Each parameter's own index. The values of one with `per` start alike, as its first."""
-        model, first = self.problem.model, dict[str, int]()
-        per = resolved(model).per if isinstance(model, Model) else {}
-        stems = (name.partition("[")[0] for name in self.problem.names)
-        return [first.setdefault(s, n) if s in per else n for n, s in enumerate(stems)]
+        table = self.problem.parameters
+        return [table.indices_of(p.variable)[0] if p.per else n for n, p in enumerate(table)]
 
     def scattered(self, count: int, events: Any = slice(None), stream: int = 0) -> np.ndarray:
         """Candidates shaped (event, candidate, parameter). Each `stream` gives other ones."""

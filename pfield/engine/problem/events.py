@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pfield.engine.batch import Spans
+from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.problem import Problem
-from pfield.engine.problem.tables import schema_of
 from pfield.errors import DataError, RowError
 from pfield.model.data.columns import as_frame, place, require_column
 from pfield.model.data.extraction import check_calibrated, read_sensors
 from pfield.model.data.sensors import Schema, Sensors
-from pfield.model.model import Model
 
 # Once over this many events, and over half of those checked, have failed, the rest are not checked.
 _FEW_FAILURES = 20
@@ -64,7 +63,7 @@ def _event_codes(schema: Schema, frame: pd.DataFrame, by: str) -> tuple[np.ndarr
 
 def split_events(model: Any, data: Any, by: str) -> Events:
     frame = as_frame(data)
-    schema = schema_of(model, frame)
+    schema = adapt(model).schema(frame)
     codes, labels = _event_codes(schema, frame, by)
     sensors = read_sensors(schema, frame, readings=True, events=codes)
     check_calibrated(schema, sensors)
@@ -79,7 +78,7 @@ def usable_events(model: Any, data: Any, by: str, error: RowError) -> tuple[Even
     The error stands if it is the rule, since the model or the whole table is then at fault.
     """
     frame = as_frame(data)
-    schema, failures = schema_of(model, frame), dict[int, str]()
+    schema, failures = adapt(model).schema(frame), dict[int, str]()
     if schema.arrays:  # they are for the rows of the whole table
         raise error
     codes, labels = _event_codes(schema, frame, by)
@@ -88,7 +87,7 @@ def usable_events(model: Any, data: Any, by: str, error: RowError) -> tuple[Even
         try:
             own = (first <= codes) & (codes < end)
             sensors = read_sensors(schema, frame[own], readings=True, events=codes[own])
-            if not isinstance(model, Model) and end - first > 1:
+            if adapt(model).holds_data and end - first > 1:
                 raise RowError  # a PyMC model sees one event at a time
             if not np.isnan(cast(np.ndarray, sensors.reading)).all():
                 Problem(model, sensors.with_readings())

@@ -45,7 +45,7 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
 
     rows, coordinates, spatial = chain.events.size, dict[int, np.ndarray](), set[int]()
     for (variable, column), values in zip(pairs.items(), evaluate(problem.data), strict=True):
-        entries = [i for i, name in enumerate(graph.names) if name.split("[")[0] == variable.name]
+        entries = problem.parameters.indices_of(variable.name)
         if values.size == rows or values.shape == (rows, len(entries)):
             each = np.broadcast_to(values.reshape(rows, -1), (rows, len(entries))).T
             coordinates |= dict(zip(entries, each, strict=True))

@@ -12,7 +12,6 @@ from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
 from pfield.engine.compiler.model_graph import Data, shared_data, values_of
 from pfield.engine.problem.problem import BoundChain, Problem
 from pfield.model.data.sensors import label_column
-from pfield.model.model import Model, resolved
 
 
 class MovedSensors:
@@ -49,8 +48,7 @@ class MovedSensors:
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> ChainInputs:
         """With each column of measurements changed. Labels and indices stay."""
-        model, columns = self._problem.model, self.columns().items()
-        labels = {*map(label_column, resolved(model).labels if isinstance(model, Model) else ())}
+        columns, labels = self.columns().items(), {*map(label_column, self._problem.adapter.labels)}
         return self.inputs(
             {v: move(a) for v, a in columns if a.dtype.kind == "f" and v.name not in labels}
         )

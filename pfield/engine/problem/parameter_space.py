@@ -4,15 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pymc as pm
 
 from pfield.engine.batch import Spans
 from pfield.engine.compiler.model_graph import Data
-from pfield.engine.problem.graphs import graph_of
+from pfield.engine.problem.adapter import Adapter
 from pfield.model.data.sensors import Sensors
-from pfield.model.declaration.parameters import bounds
-from pfield.model.model import Model, resolved
-from pfield.model.resolution.margins import sensor_bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +20,17 @@ class ParameterSpace:
 
     @classmethod
     def of(
-        cls, model: Model | pm.Model, data: Data, sensors: Sensors | None, events: Spans
+        cls, adapter: Adapter, data: Data, sensors: Sensors | None, events: Spans
     ) -> "ParameterSpace":
-        graph = graph_of(model)
+        graph = adapter.graph
         given, shapes = graph.bounds(data), graph.shapes.values()
         flat = (map(np.ravel, map(np.broadcast_to, given[side::2], shapes)) for side in (0, 1))
         lower, upper = (np.tile(np.concatenate([[], *f]), (len(events.count), 1)) for f in flat)
-        periodic = {}
-        if isinstance(model, Model) and sensors is not None:
-            periodic = {name: bounds(free) for name, free in model.free.items() if free.periodic}
-            margins = sensor_bounds(resolved(model), sensors, events.first)
-            for name, ends in (margins | periodic).items():
-                lower[:, graph.names.index(name)], upper[:, graph.names.index(name)] = ends
-        return cls((lower, upper), np.array([name in periodic for name in graph.names], bool))
+        periods = {entry.name: entry.period for entry in adapter.parameters if entry.period}
+        margins = {} if sensors is None else adapter.margins(sensors, events.first)
+        for name, ends in (margins | periods).items():
+            lower[:, graph.names.index(name)], upper[:, graph.names.index(name)] = ends
+        return cls((lower, upper), adapter.parameters.is_periodic)
 
     @cached_property
     def search_bounds(self) -> tuple[np.ndarray, np.ndarray]:

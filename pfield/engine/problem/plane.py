@@ -1,6 +1,6 @@
 """The x-y plane of a problem: its sensors, its source, and the field between the sensors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from pfield.model.data.columns import sensor_keys
 from pfield.model.data.format import numbers_by_name
 from pfield.model.data.sensors import EFFECT_COLUMNS, label_column
 from pfield.model.declaration.scenario import Region, as_region
-from pfield.model.model import Model, resolved
 
 
 def has_plane(problem: Problem) -> bool:
@@ -49,14 +48,10 @@ def sensor_region(problem: Problem, *also: np.ndarray) -> Region:
     return as_region(np.column_stack([low - margin, high + margin]))
 
 
-def _labels(problem: Problem) -> Mapping[str, Sequence[str]]:
-    return resolved(problem.model).labels if isinstance(problem.model, Model) else {}
-
-
 def slice_values(problem: Problem, at: Any) -> dict[str, Any]:
     """A user's `at`: numbers, and text for a column of labels."""
     given = {} if at is None else at
-    labels = {by: sensor_keys([given[by]])[0] for by in _labels(problem) if by in given}
+    labels = {by: sensor_keys([given[by]])[0] for by in problem.adapter.labels if by in given}
     numbers = {k: v for k, v in given.items() if k not in labels} if labels else given
     return numbers_by_name(numbers, "at") | labels
 
@@ -71,7 +66,7 @@ def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
     columns = {v.name: values[v.name] for v in used if v.name in values.keys() - {"x", "y"}}
     labels = {
         by: own
-        for by, own in _labels(problem).items()
+        for by, own in problem.adapter.labels.items()
         if label_column(by) in {v.name for v in used}
     }
     given = {by: own[0] for by, own in labels.items()} | slice_values(problem, at)
@@ -85,7 +80,7 @@ def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
 
 def rows_in_slice(problem: Problem, at: Mapping[str, float]) -> np.ndarray:
     """For each position, the row that is nearest to the slice; all rows if there is none."""
-    at = {name: value for name, value in at.items() if name not in _labels(problem)}
+    at = {name: value for name, value in at.items() if name not in problem.adapter.labels}
     if not at or problem.sensors is None:
         return np.arange(problem.chains[0].events.size)
     columns = problem.sensors.values
@@ -103,7 +98,7 @@ def field_at(
     """The field at any points, with the other columns as in `at`, or else at their median."""
     chain, sensors = problem.chains[0], sensor_plane(problem)
     movable, count = MovedSensors(problem, chain), len(sensors[0])
-    labels = {by: own for by, own in _labels(problem).items() if by in at}
+    labels = {by: own for by, own in problem.adapter.labels.items() if by in at}
     at = {**at, **{label_column(by): own.index(at[by]) for by, own in labels.items()}}
 
     def moved(points: np.ndarray, name: str, column: np.ndarray) -> np.ndarray:

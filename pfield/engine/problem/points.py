@@ -21,8 +21,7 @@ from pfield.model.data.extraction import degrees_of, read_sensors
 from pfield.model.data.format import METRES
 from pfield.model.data.geography import to_plane
 from pfield.model.data.sensors import AXES, EFFECT_COLUMNS, Sensors, group_column, label_column
-from pfield.model.model import Model, resolved
-from pfield.model.resolution.build import model_columns
+from pfield.model.model import resolved
 
 # Points at a time.
 _BLOCK = 2048
@@ -36,7 +35,7 @@ class Points:
 
     def __init__(self, problem: Problem, points: Any) -> None:
         self.problem, self.sensors = problem, None
-        if isinstance(problem.model, Model):
+        if not problem.adapter.holds_data:
             self.sensors = _as_sensors(problem, frame := as_frame(points))
             self.labels = frame.index
         else:
@@ -60,7 +59,7 @@ class Points:
             yield block, inputs, Spans(np.zeros(members, np.int64), np.full(members, size))
 
     def data(self, rows: Sensors) -> Data:
-        columns = model_columns(resolved(self.problem.model), rows)
+        columns = self.problem.adapter.columns(rows)
         return {variable: columns[variable.name] for variable in self.problem.data}
 
 
@@ -78,7 +77,6 @@ def check_pointwise(problem: Problem, theta: np.ndarray) -> None:
 
 
 def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
-    assert isinstance(problem.model, Model)
     assert problem.sensors is not None
     parts, values = resolved(problem.model), problem.sensors.values
     schema, own = parts.schema, parts.schema.own_name
@@ -136,7 +134,7 @@ def _own_columns(problem: Problem, points: Any) -> tuple[Data, int]:
     for variable, values in (
         MovedSensors(problem, problem.chains[0]).columns(field_only=True).items()
     ):
-        name = variable.name and problem.model.name_of(variable.name)  # type: ignore[union-attr]
+        name = variable.name and problem.model.name_of(variable.name)
         parts = []
         for part in () if name in given else values.reshape(len(values), -1).T:
             axis = next((a for a in plane if a in given and np.array_equal(plane[a], part)), None)

@@ -3,26 +3,20 @@
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 from pfield.engine.batch import Spans
-from pfield.engine.problem.graphs import graph_of
+from pfield.engine.problem.adapter import Adapter
 from pfield.model.data.format import METRES
 from pfield.model.data.geography import ORIGIN, to_degrees, to_plane
-from pfield.model.data.sensors import AXES, Sensors
-from pfield.model.model import Model, resolved
+from pfield.model.data.sensors import Sensors
 
 
 class Positions:
     """`sources` has, for each source and axis, the free parameter that places it."""
 
-    def __init__(self, model: Model | pm.Model, sensors: Sensors | None, events: Spans) -> None:
-        self._names = names = graph_of(model).names
-        declared, self._metres = [{axis: f"{axis}c" for axis in AXES}], 1.0
-        if isinstance(model, Model):
-            declared, self._metres = resolved(model).positions, METRES[model.data.length_unit]
-        free = [{axis: name for axis, name in s.items() if name in names} for s in declared]
-        self.sources = [source for source in free if source]
+    def __init__(self, adapter: Adapter, sensors: Sensors | None, events: Spans) -> None:
+        self._names, self.sources = adapter.parameters.names, adapter.parameters.positions
+        self._metres = METRES[adapter.format.length_unit]
         self.names = [name for source in self.sources for name in source.values()]
         self.first: dict[str, str] = next(iter(self.sources), {})
         # The latitude and longitude of each event's origin, if the table was in degrees.

@@ -6,7 +6,6 @@ from pytensor.tensor.random.basic import UniformRV
 
 from pfield.engine.problem.problem import Problem
 from pfield.evaluate import UNCOMPILED
-from pfield.model.model import Model
 
 
 def prior_draws(problem: Problem, count: int, seed: int) -> np.ndarray:
@@ -17,7 +16,9 @@ def prior_draws(problem: Problem, count: int, seed: int) -> np.ndarray:
         columns = []
         for rv, shape in zip(graph.random, graph.shapes.values(), strict=True):
             values = np.full((count, int(np.prod(shape))), np.nan)
-            is_flat = isinstance(problem.model, Model) and problem.model.free[rv.name].prior is None
+            is_flat = problem.parameters.has_flat_prior[
+                problem.parameters.indices_of(rv.name)
+            ].any()
             if not is_flat and not isinstance(rv.owner.op, UniformRV):
                 try:
                     rng = np.random.default_rng([seed, *rv.name.encode()])

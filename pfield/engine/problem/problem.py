@@ -17,26 +17,20 @@ from pfield.engine.compiler.model_graph import ChainGraph, Data
 from pfield.engine.compiler.tracing import per_row
 from pfield.engine.likelihood.independent import IndependentRows
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
-from pfield.engine.likelihood.protocol import EventLikelihood
+from pfield.engine.likelihood.protocol import Effort, EventLikelihood
 from pfield.engine.likelihood.shared.covariance import Term
 from pfield.engine.likelihood.shared.event import SharedInputs
 from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.likelihood.validation import check_readings, check_settings
 from pfield.engine.matrices import cramer_rao
-from pfield.engine.problem.graphs import graph_of
-from pfield.engine.problem.named_values import flatten_values, with_fixed_values
+from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.parameter_space import ParameterSpace
 from pfield.engine.problem.paths import PathInputs, inputs_on
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.tables import table_of
 from pfield.errors import DataError, PfieldError, check_choice, listed
 from pfield.model.data.sensors import UNKNOWN, Sensors, row_groups
-from pfield.model.declaration.calibration import Calibration
 from pfield.model.model import Model, bound_to, for_rows, resolved
-from pfield.model.resolution.build import model_columns
-
-# With shared errors, this many rows take about a millisecond to evaluate.
-_COSTLY_ROWS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +44,19 @@ class BoundChain:
     labels: pd.Index
     shape: tuple[int, ...]
     shared: SharedInputs | None
+    # The rows taken as independent, which is also the cheap stand-in for any other likelihood.
+    independent: IndependentRows
+    likelihood: EventLikelihood
 
-    @cached_property
-    def independent(self) -> IndependentRows:
-        return IndependentRows(self.inputs, self.pointwise, self.events)
+    def with_readings(self, reading: np.ndarray) -> "BoundChain":
+        pointwise = self.pointwise.with_readings(self.events.rows, reading)
+        rows = IndependentRows(self.inputs, pointwise, self.events)
+        likelihood = _likelihood(rows, self.shared)
+        return replace(self, pointwise=pointwise, independent=rows, likelihood=likelihood)
 
-    @cached_property
-    def likelihood(self) -> EventLikelihood:
-        return (
-            self.independent if self.shared is None else SharedErrors(self.independent, self.shared)
-        )
+
+def _likelihood(rows: IndependentRows, shared: SharedInputs | None) -> EventLikelihood:
+    return rows if shared is None else SharedErrors(rows, shared)
 
 
 class Problem:
@@ -71,13 +68,11 @@ class Problem:
         sensors: Sensors | None = None,
         counts: np.ndarray | None = None,
     ) -> None:
-        self.model: Model | pm.Model
-        self.model, self.sensors = bound_to(model, sensors), sensors
-        self.graph = graph = graph_of(self.model)
-        self.names = graph.names
-        given = {} if sensors is None else sensors.values
-        if isinstance(self.model, Model) and sensors is not None:
-            given = model_columns(resolved(self.model), sensors)
+        self.adapter = adapter = adapt(bound_to(model, sensors))
+        self.model, self.sensors, self.calibration = adapter.model, sensors, adapter.calibration
+        self.graph = graph = adapter.graph
+        self.parameters, self.names = adapter.parameters, graph.names
+        given = {} if sensors is None else adapter.columns(sensors)
         self.data: Data = {
             v: _as_type_of(v, given[v.name]) if v.name in given else v.get_value()
             for v in graph.data_variables
@@ -85,7 +80,7 @@ class Problem:
         self.has_readings = graph.is_observed if sensors is None else sensors.reading is not None
         self.chains = [self._bind(chain, counts) for chain in graph.chains]
         self.event_count = len(self.chains[0].events.count)
-        self.positions = Positions(self.model, sensors, self.chains[0].events)
+        self.positions = Positions(adapter, sensors, self.chains[0].events)
 
     def _bind(self, chain: ChainGraph, counts: np.ndarray | None) -> BoundChain:
         reading, *values = chain.data(self.data)
@@ -105,7 +100,18 @@ class Problem:
         counts = np.array([reading.size] if counts is None else counts, np.int64)
         inputs = inputs_on(self.graph, chain, self.data, reading.shape, self.sensors)
         events = Spans(np.cumsum(counts) - counts, counts)
-        return BoundChain(chain, inputs, pointwise, events, labels, reading.shape, self._shared())
+        rows, shared = IndependentRows(inputs, pointwise, events), self._shared()
+        return BoundChain(
+            chain,
+            inputs,
+            pointwise,
+            events,
+            labels,
+            reading.shape,
+            shared,
+            rows,
+            _likelihood(rows, shared),
+        )
 
     def _shared(self) -> SharedInputs | None:
         if (graph := self.graph.shared_errors) is None or (sensors := self.sensors) is None:
@@ -134,12 +140,11 @@ class Problem:
 
     @property
     def has_shared_errors(self) -> bool:
-        return self.chains[0].shared is not None
+        return self.chains[0].likelihood is not self.chains[0].independent
 
     @property
-    def is_costly(self) -> bool:
-        """Whether one evaluation takes so long that searches and grids must be sparing."""
-        return self.has_shared_errors and bool(self.chains[0].events.count.max() > _COSTLY_ROWS)
+    def effort(self) -> Effort:
+        return max(chain.likelihood.effort for chain in self.chains)
 
     @cached_property
     def work(self) -> np.ndarray:
@@ -149,24 +154,24 @@ class Problem:
 
     def near(self, theta: np.ndarray) -> "Problem":
         """For profiles and samplers of one event: quicker around `theta`, and good to 1e-3."""
-        if not isinstance(likelihood := self.chains[0].likelihood, SharedErrors):
-            return self
-        other = copy.copy(self)
-        other.chains = [copy.copy(self.chains[0])]
-        vars(other.chains[0])["likelihood"] = likelihood.near(
-            theta[None], 1e-2 if self.is_costly else 1e-3
+        return self._with_chains(
+            [replace(chain, likelihood=chain.likelihood.near(theta[None])) for chain in self.chains]
         )
-        return other
 
     def as_independent(self) -> "Problem":
         """The same parameters, with the shared errors left out."""
+        return self._with_chains(
+            [replace(chain, shared=None, likelihood=chain.independent) for chain in self.chains]
+        )
+
+    def _with_chains(self, chains: list[BoundChain]) -> "Problem":
         other = copy.copy(self)
-        other.chains = [replace(chain, shared=None) for chain in self.chains]
+        other.chains = chains
         return other
 
     @cached_property
     def space(self) -> ParameterSpace:
-        return ParameterSpace.of(self.model, self.data, self.sensors, self.chains[0].events)
+        return ParameterSpace.of(self.adapter, self.data, self.sensors, self.chains[0].events)
 
     def centred_on(self, theta: np.ndarray) -> "Problem":
         """The problem with each periodic parameter bounded to the one period around `theta`."""
@@ -176,12 +181,8 @@ class Problem:
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> "Problem":
         """The same sensors with other readings, one array for each chain."""
-        other = copy.copy(self)
+        other = self._with_chains([*map(BoundChain.with_readings, self.chains, readings)])
         other.has_readings = True
-        other.chains = [
-            replace(chain, pointwise=chain.pointwise.with_readings(chain.events.rows, reading))
-            for chain, reading in zip(self.chains, readings, strict=True)
-        ]
         return other
 
     def expected_information(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
@@ -198,10 +199,6 @@ class Problem:
 
     def cramer_rao_bounds(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         return cramer_rao(self.approximate_information(theta, events))
-
-    @property
-    def calibration(self) -> Calibration | None:
-        return self.model.calibration if isinstance(self.model, Model) else None
 
     def check_defined(self, theta: np.ndarray) -> None:
         """Refuse parameters at which the field or a setting has no valid value."""
@@ -229,7 +226,7 @@ class Problem:
 
     def vector(self, values: Any, what: str, *, partial: bool = False) -> np.ndarray:
         """Named values in the order of the parameters; NaN for those absent, if `partial`."""
-        given = flatten_values(self.graph, values, what)
+        given = self.parameters.flattened(values, what)
         in_degrees = (
             self.positions.origin
             and self.positions.planes
@@ -238,12 +235,8 @@ class Problem:
         if in_degrees and {"lat", "lon"} <= set(given):
             plane = self.positions.from_degrees(given.pop("lat"), given.pop("lon"))
             given |= {name: float(value[0]) for name, value in plane.items()}
-        fixed = resolved(self.model).fixed if isinstance(self.model, Model) else {}
-        declared = self.model.parameters if isinstance(self.model, Model) else {}
         # A parameter with a default may be of a correlation that these rows do not need.
-        defaults = {
-            n: p.default for n, p in declared.items() if getattr(p, "default", None) is not None
-        }
+        fixed, defaults = self.adapter.fixed, dict(self.adapter.defaults)
         given = given if partial else defaults | given
         for name, value in given.items():
             if name in fixed and value != fixed[name]:
@@ -280,5 +273,5 @@ def problem_of(
 
 
 def problem_on(model: Model | pm.Model, sensors: Sensors | None, at: Any = None) -> Problem:
-    model = with_fixed_values(for_rows(model, sensors), at)
+    model = adapt(for_rows(model, sensors)).with_fixed_values(at)
     return Problem(model, sensors and sensors.with_readings())

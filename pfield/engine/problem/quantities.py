@@ -13,7 +13,6 @@ from pfield.engine.batch import Spans
 from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
 from pfield.engine.compiler.model_graph import DataFunction, InputGraph
 from pfield.engine.problem.problem import Problem
-from pfield.model.model import Model
 
 # A larger deterministic is a field or a matrix, and is left out of a fit's table.
 _MOST_ENTRIES = 1000
@@ -61,7 +60,7 @@ class Quantity:
 
 def derived_quantities(problem: Problem) -> Iterator[tuple[Tensor, Quantity]]:
     """The deterministics, but for those of a PyMC model that have a value for each reading."""
-    is_own = not isinstance(problem.model, Model)
+    is_own = problem.adapter.holds_data
     by_row: list[tuple[int, ...]] = [(chain.events.size,) for chain in problem.chains if is_own]
     by_row += [chain.shape for chain in problem.chains if is_own and chain.shape]
     for tensor in problem.graph.deterministics:

@@ -38,7 +38,7 @@ def learn(
     """The model with the common parameters fixed, and any reasons for doubt."""
     problem = events.problem(model)
     known, model, doubts = events.values(problem.names), problem.model, list[str]()
-    per_event = [*per_event, *(name for name in problem.names if "[" in name)]
+    per_event = [*per_event, *(entry.name for entry in problem.parameters if entry.per)]
     common = [
         i for i, n in enumerate(problem.names) if np.isnan(known[0, i]) and n not in per_event
     ]
@@ -86,7 +86,7 @@ def differing_parameters(model: Model, events: KnownEvents, seed: int) -> list[s
         return maximize(evaluate, start, (lower, upper), 40, tolerance=1e-3)
 
     found, is_fixed = search(objective, Options(starts=4, seed=seed)), ~np.isnan(known[0])
-    is_by_label = np.array(["[" in name for name in problem.names])
+    is_by_label = problem.parameters.is_per_label
     best = maximized(np.where(is_fixed, known, found.ends.theta[found.best]), is_fixed)
     while not (is_fixed | is_by_label).all():
         theta, trials = problem.space.wrapped(best.theta, best.theta[0]), {}

@@ -59,7 +59,7 @@ class Joint:
         return self.gathered(self.chain.likelihood.quadratic_model(theta, np.arange(len(theta))))
 
     def maximize(self, start: np.ndarray) -> Maxima:
-        tolerance = 1e-3 if self.problem.has_shared_errors else 1e-8
+        tolerance = min(self.problem.effort.tolerance, 1e-3)
         return maximize(self.evaluate, start[None], self.bounds, 300, tolerance=tolerance)
 
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.events import split_events
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.problem import Problem
-from pfield.engine.problem.tables import schema_of
 from pfield.errors import DataError, listed
 from pfield.model.data.columns import as_frame, as_numbers, find_column, require_column, sensor_keys
 from pfield.model.data.extraction import degrees_of
@@ -64,7 +64,7 @@ class KnownEvents:
 def known_events(model: Model, data: Any, truth: Any, by: str) -> KnownEvents:
     """Events that the truth lacks are left out."""
     frame = as_frame(data)
-    own, remedy = schema_of(model, frame).own_name(by), "`by` must name the column of events."
+    own, remedy = adapt(model).schema(frame).own_name(by), "`by` must name the column of events."
     truth = as_frame(truth)
     truth = (
         truth.reset_index()
@@ -97,7 +97,7 @@ def known_events(model: Model, data: Any, truth: Any, by: str) -> KnownEvents:
 
     columns = {name: find_column(truth, name) for name in model.free}
     given = {name: as_numbers(column) for name, column in columns.items() if column is not None}
-    if (positions := Positions(model, events.sensors, events.spans)).origin is not None:
+    if (positions := Positions(adapt(model), events.sensors, events.spans)).origin is not None:
         if (degrees := degrees_of(truth, model.data)) is None:
             raise DataError(
                 "the sensors are in latitude and longitude, so the truth needs lat and lon."

@@ -90,9 +90,9 @@ def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Score
     lower, upper = (bound[search.fixed] for bound in problem.space.bounds)
     if not ((lower <= point) & (point <= upper)).all():
         return Scored(fit, names, np.inf)
-    height = search.maximize(point, search.modes[:2] if problem.is_costly else search.scattered(4))[
-        1
-    ][0]
+    height = search.maximize(
+        point, search.modes[:2] if problem.effort.is_slow else search.scattered(4)
+    )[1][0]
     return Scored(fit, names, max(fit.loglik - height, 0.0))
 
 

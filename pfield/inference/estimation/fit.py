@@ -9,6 +9,7 @@ import pymc as pm
 from pfield import notices
 from pfield.engine.optimize.levenberg_marquardt import History
 from pfield.engine.optimize.multistart import Options
+from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem, problem_of
 from pfield.engine.problem.tables import table_to_fit
@@ -19,8 +20,7 @@ from pfield.inference.uncertainty.delta_method import derived_table
 from pfield.inference.uncertainty.modes import Mode
 from pfield.model.data.columns import name_index
 from pfield.model.data.sensors import Sensors
-from pfield.model.declaration.parameters import Free
-from pfield.model.model import Model, for_rows, resolved, without_shared_errors
+from pfield.model.model import Model, for_rows
 from pfield.notices import Notice
 from pfield.progress import progress_bar
 
@@ -86,23 +86,9 @@ def fit_table(model: Model | pm.Model, data: Any, options: Options) -> Fit:
 
 
 def fit_sensors(model: Model | pm.Model, sensors: Sensors | None, options: Options) -> Fit:
-    chosen, known = as_fitted(model, for_rows(model, sensors), options)
+    chosen, known = adapt(model).as_fitted(for_rows(model, sensors), options.algorithm)
     problem = Problem(chosen, sensors and sensors.with_readings())
     return fit_problem(problem, options, [*known, *missing_warnings(sensors)])
-
-
-def as_fitted(declared: Any, chosen: Any, options: Options) -> tuple[Any, list[Notice]]:
-    """The variant of a model as this algorithm takes it, and what that assumes."""
-    if not isinstance(chosen, Model):
-        return chosen, []
-    if options.algorithm == "paper" and resolved(chosen).has_shared_errors:
-        return without_shared_errors(chosen), [notices.errors_independent("the paper's algorithm")]
-    assumed = {
-        n: v
-        for n, v in resolved(chosen).fixed.items()
-        if isinstance(declared.parameters.get(n), Free)
-    }
-    return chosen, [notices.assumed_value(assumed)] * bool(assumed)
 
 
 def fit_problem(problem: Problem, options: Options, known: list[Notice] | None = None) -> Fit:

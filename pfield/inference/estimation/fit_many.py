@@ -12,18 +12,17 @@ import pymc as pm
 from pfield.display import json_ready
 from pfield.engine.batch import Spans
 from pfield.engine.optimize.multistart import Options
+from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.events import Events, split_events, usable_events
-from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.problem import Problem
 from pfield.errors import ModelError, RowError, check_probability, listed
-from pfield.inference.estimation.fit import as_fitted, missing_warnings
+from pfield.inference.estimation.fit import missing_warnings
 from pfield.inference.estimation.solution import solve
 from pfield.inference.estimation.summaries import as_record, derived_record, interval_record
 from pfield.inference.uncertainty.modes import Mode
 from pfield.inference.uncertainty.reference import Reference
 from pfield.model.declaration.calibration import Calibration
-from pfield.model.model import Model, bound_to, for_rows, resolved, variant
-from pfield.model.resolution.repeats import repeat_states
+from pfield.model.model import Model
 from pfield.notices import Notice
 from pfield.parallel import Shipped, in_threads, on_cluster
 from pfield.progress import progress_bar
@@ -174,10 +173,7 @@ def fit_many(
     {'a': 3.0, 'b': 2.8}
     """
     options = Options(method, algorithm, start, starts, seed, errors)
-    names = [
-        *graph_of(model).names,
-        *(resolved(model).reported if isinstance(model, Model) else ()),
-    ]
+    names = [*adapt(model).parameters.names, *adapt(model).reported]
     if intervals is not None:
         check_probability(intervals, "intervals")
     endings = ["se", "lower", "upper"] if intervals else ["se"]
@@ -215,13 +211,14 @@ def fit_events(
     # The steps of EM are many and small, so it needs larger batches to hide their overhead.
     rows = _BATCH * (1 if options.algorithm == "accelerated" else 4) // members
     # A PyMC model may compute across its sensors, so it sees one event at a time.
-    rows = max(rows, 1) if isinstance(model, Model) else 1
-    batches, places, names = [], [], dict.fromkeys(common_names(model))
-    for chosen, own in _variants(model, events):
-        chosen, assumed = as_fitted(model, chosen, options)
+    adapter = adapt(model)
+    rows = 1 if adapter.holds_data else max(rows, 1)
+    batches, places, names = [], [], dict.fromkeys(adapter.parameters.common_names)
+    for chosen, own in adapter.variants(events.sensors, events.counts):
+        chosen, assumed = adapter.as_fitted(chosen, options.algorithm)
         shipped, taken = Shipped(chosen), events.take(own)
-        names |= dict.fromkeys(graph_of(chosen).names)
-        costs = taken.counts + len(graph_of(chosen).names) ** 2 // 16  # the matrices count too
+        names |= dict.fromkeys(adapt(chosen).graph.names)
+        costs = taken.counts + len(adapt(chosen).graph.names) ** 2 // 16  # the matrices count too
         for block in Spans(costs, costs).blocks(rows):
             batches.append((shipped, assumed, taken.part(block)))
             places.append(own[block])
@@ -231,35 +228,12 @@ def fit_events(
         if client is None
         else on_cluster(work, batches, client)
     )
-    whole = Fits.blank(events.labels, list(names), getattr(model, "calibration", None))
+    whole = Fits.blank(events.labels, list(names), adapter.calibration)
     with progress_bar("Events", len(events.labels), shown=progressbar) as advance:
         for number, fits in results:
             whole.put(places[number], fits)
             advance(len(fits.labels))
     return whole
-
-
-def common_names(model: Any) -> list[str]:
-    """The parameters of every event. Those with `per` depend on its labels."""
-    per = resolved(model).per if isinstance(model, Model) else {}
-    return [name for name in graph_of(model).names if name.partition("[")[0] not in per]
-
-
-def _variants(model: Any, events: Events) -> Iterator[tuple[Any, np.ndarray]]:
-    """Each variant of the model, with the events that need it."""
-    if isinstance(model, Model) and resolved(model).per:
-        places = dict[Model, list[int]]()
-        for event, (_, sensors) in enumerate(events.each()):
-            places.setdefault(for_rows(model, sensors), []).append(event)
-        yield from ((chosen, np.array(own)) for chosen, own in places.items())
-        return
-    model = bound_to(model, events.sensors)
-    if not any(term.if_repeated for term in getattr(model, "correlation", ())):
-        yield model, np.arange(len(events.labels))
-        return
-    states = repeat_states(resolved(model), events.sensors, events.counts)
-    for state in np.unique(states, axis=0):
-        yield variant(model, state.tolist()), np.flatnonzero((states == state).all(axis=1))
 
 
 def _fit_shipped(options: Options, batch: tuple[Shipped, list[Notice], Events]) -> Fits:
@@ -271,7 +245,7 @@ def _fit_shipped(options: Options, batch: tuple[Shipped, list[Notice], Events]) 
 
 
 def fit_batch(model: Any, options: Options, events: Events) -> Fits:
-    fits = Fits.blank(events.labels, graph_of(model).names, None)
+    fits = Fits.blank(events.labels, adapt(model).graph.names, None)
     assert events.sensors.reading is not None
     counts = events.spans.reduce((~np.isnan(events.sensors.reading)).astype(np.int64))
     if (fitted := np.flatnonzero(counts)).size:

@@ -250,7 +250,7 @@ class Fit(Displayed):
 
     @property
     def _has_spatial_errors(self) -> bool:
-        return any({"x", "y"} & {*term.over} for term in getattr(self.model, "correlation", ()))
+        return any({"x", "y"} & {*term.over} for term in self._problem.adapter.correlation)
 
     @cached_property
     def _bartlett_factor(self) -> float:

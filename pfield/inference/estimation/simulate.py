@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfield.engine.problem.graphs import graph_of
-from pfield.engine.problem.named_values import flatten_values, values_or_truth, with_fixed_values
+from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.tables import table_of
 from pfield.errors import ModelError, as_seed
@@ -48,15 +47,15 @@ def simulate(
     """
     if isinstance(model, Fit):
         problem = model._problem
-        at = problem.named(model._theta[0]) | flatten_values(
-            problem.graph, {} if at is None else at, "at"
+        at = problem.named(model._theta[0]) | problem.parameters.flattened(
+            {} if at is None else at, "at"
         )
         if sensors is None:
             return _at_own_sensors(
-                Problem(with_fixed_values(problem.model, at), problem.sensors), at, seed
+                Problem(problem.adapter.with_fixed_values(at), problem.sensors), at, seed
             )
         model = problem.model
-    if not isinstance(model, Model):
+    if adapt(model).holds_data:
         raise ModelError("simulate takes a pf.Model. For a PyMC model, use pm.do and pm.draw.")
     frame, schema = as_frame(sensors), resolved(model).schema
     rows = table_of(model, frame, readings=False)
@@ -70,10 +69,10 @@ def simulate(
     rows = rows.take(order)
     had_labels, model = resolved(model).labels, for_rows(model, rows, counts)
     if had_labels and isinstance(at, Mapping):  # a fit may have labels that these sensors lack
-        at = {k: v for k, v in at.items() if "[" not in k or k in graph_of(model).names}
-    model = with_fixed_values(model, at)
+        at = {k: v for k, v in at.items() if "[" not in k or k in adapt(model).graph.names}
+    model = adapt(model).with_fixed_values(at)
     problem = Problem(model, rows, counts)
-    given = values_or_truth(model, at)
+    given = problem.adapter.values_or_truth(at)
     theta = np.tile(problem.vector(given, "at"), (len(counts), 1))
     problem.check_defined(theta)
     reading = np.empty(len(frame))
@@ -91,9 +90,7 @@ def _at_own_sensors(problem: Problem, at: Any, seed: Any) -> pd.DataFrame:
     if sensors is None:
         return problem.by_sensor(readings).to_frame("reading")
     table = as_table(sensors).assign(reading=readings[0].to_numpy())
-    return table.rename(
-        columns=problem.model.data.columns if isinstance(problem.model, Model) else {}
-    )
+    return table.rename(columns=problem.adapter.format.columns)
 
 
 def scatter(region: Any, count: int, rng: np.random.Generator) -> pd.DataFrame:

@@ -8,7 +8,6 @@ import numpy as np
 from pfield import notices
 from pfield.display import to_precision
 from pfield.engine.batch import far_from_optimum
-from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.optimize.levenberg_marquardt import History, Maxima, is_usable
 from pfield.engine.optimize.multistart import Options, Search, search
 from pfield.engine.problem.objective import Objective
@@ -90,10 +89,7 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
 
 
 def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, Notice]]:
-    chain = problem.chains[0]
-    if isinstance(chain.likelihood, SharedErrors):
-        for event in np.flatnonzero(~chain.likelihood.is_settled(theta)).tolist():
-            yield event, notices.unsettled_approximation()
+    yield from problem.chains[0].likelihood.doubts(theta)
     yield from unknown_sensor_warnings(problem)
     if problem.calibration is not None and (reason := problem.calibration.shortfall(0.95)):
         for event in range(problem.event_count):

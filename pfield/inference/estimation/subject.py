@@ -7,13 +7,10 @@ from typing import Any
 import numpy as np
 
 from pfield.engine.optimize.multistart import Options
-from pfield.engine.problem.named_values import values_or_truth
 from pfield.engine.problem.problem import Problem, problem_of
 from pfield.errors import PfieldError
 from pfield.inference.estimation.fit import fit_problem
 from pfield.inference.estimation.result import Fit
-from pfield.model.data.extraction import check_calibrated
-from pfield.model.model import Model, resolved
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +24,8 @@ class Subject:
         """The maximum likelihood fit."""
         if self.given_fit is not None and self.given_fit.method == "ml":
             return self.given_fit
-        if isinstance(self.problem.model, Model) and self.problem.sensors is not None:
-            check_calibrated(resolved(self.problem.model).schema, self.problem.sensors)
+        if self.problem.sensors is not None:
+            self.problem.adapter.check_can_estimate(self.problem.sensors)
         return fit_problem(self.problem, Options())
 
     @cached_property
@@ -38,7 +35,7 @@ class Subject:
             raise PfieldError("every parameter is fixed, so there is nothing to estimate.")
         if self.at is None and self.problem.has_readings:
             return (self.given_fit or self.fit)._theta[0]
-        theta = self.problem.vector(values_or_truth(self.problem.model, self.at), "at")
+        theta = self.problem.vector(self.problem.adapter.values_or_truth(self.at), "at")
         self.problem.check_defined(theta[None])
         return theta
 

@@ -16,7 +16,6 @@ from pfield.engine.problem.quantities import Quantity, derived_quantities
 from pfield.errors import PfieldError, listed
 from pfield.evaluate import UNCOMPILED
 from pfield.inference.posterior.nuts import Plan
-from pfield.inference.posterior.propriety import has_flat_prior
 from pfield.model.resolution.build import sensor_labels
 from pfield.notices import named
 from pfield.parallel import in_threads
@@ -132,7 +131,7 @@ def pointwise_groups(problem: Problem, theta: np.ndarray, plan: Plan) -> dict[st
 def prior_groups(problem: Problem, theta: np.ndarray, plan: Plan) -> dict[str, xr.Dataset]:
     """Draws from the prior and their readings, and the log-prior of the posterior's draws."""
     graph, rng = problem.graph, np.random.default_rng([plan.seed, 9])
-    (lower, upper), is_flat = problem.space.declared_bounds, has_flat_prior(problem)
+    (lower, upper), is_flat = problem.space.declared_bounds, problem.parameters.has_flat_prior
     if endless := named(problem.names, is_flat & np.isinf(upper - lower)[0]):
         raise PfieldError(
             f"the prior of {listed(endless)} is flat and unbounded, so it has no draws. "

@@ -1,13 +1,10 @@
 """A flat prior without a bound needs a likelihood that dies away. Check that it does."""
 
 import numpy as np
-from pymc.distributions.continuous import FlatRV, HalfFlatRV
 
 from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
-from pfield.engine.problem.problem import Problem
 from pfield.errors import ModelError, listed
 from pfield.inference.posterior.peaks import Peaks
-from pfield.model.model import Model
 from pfield.notices import Notice
 
 # In multiples of the parameter's spread.
@@ -16,22 +13,11 @@ _FAR = np.array([1e4, 1e7])
 _OUT_OF_REACH = 20.0
 
 
-def has_flat_prior(problem: Problem) -> np.ndarray:
-    model = problem.model
-    flat = [
-        model.free[rv.name].prior is None
-        if isinstance(model, Model)
-        else isinstance(rv.owner.op, FlatRV | HalfFlatRV)
-        for rv in problem.graph.random
-    ]
-    return np.repeat(flat, [int(np.prod(shape)) for shape in problem.graph.shapes.values()])
-
-
 def check_propriety(peaks: Peaks) -> list[Notice]:
     """Refuse an improper posterior, or warn where it is so only far below its peak."""
     problem, best = peaks.objective.problem, peaks.theta[0]
     depth: dict[str, float] = {}
-    for index in np.flatnonzero(has_flat_prior(problem)).tolist():
+    for index in np.flatnonzero(problem.parameters.has_flat_prior).tolist():
         search = ProfileLikelihood(peaks.objective, peaks.theta, [index])
         size = max(abs(best[index]), np.nan_to_num(peaks.widths[index], posinf=0)) or 1
         spread = np.fmin(np.sqrt(peaks.covariance[0, index, index]), size)

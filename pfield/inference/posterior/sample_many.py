@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
+from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.events import Events
-from pfield.engine.problem.graphs import graph_of
 from pfield.engine.problem.problem import problem_on
 from pfield.engine.problem.quantities import derived_values
 from pfield.errors import ModelError, PfieldError, RowError, listed
 from pfield.inference.estimation.fit import missing_warnings
-from pfield.inference.estimation.fit_many import Fits, common_names, fit_usable
+from pfield.inference.estimation.fit_many import Fits, fit_usable
 from pfield.inference.posterior.draws import draws_of, prepared
 from pfield.inference.posterior.nuts import Plan
 from pfield.model.data.sensors import Sensors
@@ -67,7 +67,7 @@ def sample_many(
     >>> list(pf.sample_many(bell, data, seed=0))
     ['peak', 'xc', 'yc', 'peak_sd', 'xc_sd', 'yc_sd', 'ess', 'warnings']
     """
-    plan, names = Plan(draws, tune, chains, sampler, seed=seed), graph_of(model).names
+    plan, names = Plan(draws, tune, chains, sampler, seed=seed), adapt(model).graph.names
     if clashes := set(names) & {"ess", "warnings", *(f"{name}_sd" for name in names)}:
         raise ModelError(f"{listed(clashes)} is also a column of the result. Rename the parameter.")
     work = partial(sample_events, model, plan=plan, workers=workers, client=client)
@@ -106,7 +106,9 @@ def sample_events(
         for number, batch in results:
             each.update(enumerate(batch, blocks[number].start))
             advance(len(batch))
-    names = dict.fromkeys([*common_names(model), *(n for f in each.values() for n in f.names)])
+    names = dict.fromkeys(
+        [*adapt(model).parameters.common_names, *(n for f in each.values() for n in f.names)]
+    )
     whole = Fits.blank(events.labels, list(names), None)
     for event, fits in each.items():
         whole.put(np.array([event]), fits)
@@ -123,7 +125,7 @@ def _sample_event(model: Model | pm.Model, sensors: Sensors, plan: Plan) -> Fits
         peaks, found = prepared(problem, plan)
         draws = draws_of(peaks, plan)
     except PfieldError as error:
-        fits = Fits.blank(pd.RangeIndex(1), common_names(model), None)
+        fits = Fits.blank(pd.RangeIndex(1), adapt(model).parameters.common_names, None)
         code = "unusable_row" if isinstance(error, RowError) else "not_converged"
         fits.warnings[0] = [Notice(code, str(error))]
         return fits

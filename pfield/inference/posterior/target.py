@@ -9,7 +9,6 @@ from pfield.engine.batch import far_from_optimum
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.inference.posterior.peaks import Peaks
-from pfield.model.model import Model
 
 # The Student-t of this scale is near the logistic distribution, which is uniform between bounds.
 _LOGISTIC_SCALE = 1.5
@@ -54,9 +53,7 @@ class Target:
         self._temperature = objective.temperature
         self._chains, self._priors = problem.chains, objective.other_terms
         # A flat prior adds a constant, and evaluating it would take as long as the likelihood.
-        if isinstance(problem.model, Model) and all(
-            p.prior is None for p in problem.model.free.values()
-        ):
+        if problem.parameters.has_flat_prior.all():
             self._priors = []
 
     def __getstate__(self) -> dict[str, Any]:

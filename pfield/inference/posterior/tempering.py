@@ -7,10 +7,8 @@ import numpy as np
 from pfield.inference.posterior.mixture import StudentMixture
 from pfield.inference.posterior.nuts import Plan
 from pfield.inference.posterior.peaks import Peaks
-from pfield.inference.posterior.propriety import has_flat_prior
 from pfield.inference.posterior.smc import Bridge, run_smc
 from pfield.model.declaration.parameters import bounds
-from pfield.model.model import Model
 from pfield.parallel import in_threads
 
 # With these, a peak's share of the mass is good to about 1%.
@@ -64,11 +62,11 @@ def _log_normaliser(peaks: Peaks) -> float:
     """What the objective lacks of a proper prior; NaN if there is none."""
     problem = peaks.objective.problem
     widths = np.diff(problem.space.bounds, axis=0)[0]
-    if np.isinf(widths[has_flat_prior(problem)]).any():
+    if np.isinf(widths[problem.parameters.has_flat_prior]).any():
         return np.nan
     # The draws keep to one numbering of the sources.
     total = 0.0 if peaks.labels is None else math.lgamma(len(peaks.labels.slots) + 1)
-    for name, free in problem.model.free.items() if isinstance(problem.model, Model) else ():
+    for name, free in () if problem.adapter.holds_data else problem.model.free.items():
         if free.prior is None and (free.periodic or free.margin is not None):
             declared = np.ptp(bounds(free))
             total += np.log(declared) if np.isfinite(declared) and not free.periodic else 0

@@ -67,7 +67,7 @@ class Learner:
         self.space, self.log, self.seed = space, log, seed
         self.problem, self._given = log.problem(space.model), space.given_scales
         self._least_temperature = space.least_temperature
-        declared = getattr(space.model, "correlation", ())
+        declared = self.problem.adapter.correlation
         self.expects_persistence = bool(declared) or self.problem.calibration is not None
         self.is_settled, self.is_confounded = True, np.zeros(space.is_constant.sum(), bool)
 

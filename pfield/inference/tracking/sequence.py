@@ -10,10 +10,10 @@ import pandas as pd
 
 from pfield.chain.stage import Range
 from pfield.engine.optimize.starting_values import StartingValues
+from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.prior_draws import prior_draws
 from pfield.engine.problem.problem import Problem
-from pfield.engine.problem.tables import schema_of
 from pfield.errors import DataError, ModelError, PfieldError, RowError, check_choice
 from pfield.inference.tracking.motion import Dynamics, Motion
 from pfield.inference.tracking.particle_filter import Cloud, Start, Step
@@ -38,7 +38,7 @@ class Log:
     @classmethod
     def read(cls, model: Any, data: Any, time: str, origin: Any = None) -> "Log":
         frame = as_frame(data)
-        schema = replace(schema_of(model, frame), origin=origin)
+        schema = replace(adapt(model).schema(frame), origin=origin)
         if (walks := find_column(frame, "track")) is not None and walks.nunique() > 1:
             raise DataError(f"the table has {walks.nunique()} tracks. Give one, or use --by track.")
         column = require_column(
@@ -58,7 +58,7 @@ class Log:
     @classmethod
     def of_sensors(cls, model: Any, data: Any) -> "Log":
         """Without readings, and each row a step."""
-        sensors = read_sensors(schema_of(model, frame := as_frame(data)), frame, readings=False)
+        sensors = read_sensors(adapt(model).schema(frame := as_frame(data)), frame, readings=False)
         return cls(sensors, np.arange(len(sensors)), np.ones(len(sensors), int), 0)
 
     def wild_rows(self, clouds: Sequence[Cloud]) -> np.ndarray:

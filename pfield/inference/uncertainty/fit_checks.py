@@ -20,7 +20,6 @@ from pfield.engine.problem.problem import BoundChain, Problem
 from pfield.inference.uncertainty.correlation_checks import correlation_chances, grid_cells, kind_of
 from pfield.inference.uncertainty.second_source import second_source
 from pfield.model.data.sensors import sensor_numbers
-from pfield.model.model import Model
 from pfield.notices import Notice
 
 _LEVEL = 0.002
@@ -92,9 +91,7 @@ def _shared_errors(
     for term in problem.graph.shared_errors.terms if problem.graph.shared_errors else ():
         chances.pop(kind_of(term), None)
     is_found = np.reshape([*chances.values()], (-1, len(spans.count))) * len(chances) < 4 * level
-    columns = (
-        [] if sensors is None or not isinstance(problem.model, Model) else list(sensors.values)
-    )
+    columns = [] if sensors is None or problem.adapter.holds_data else list(sensors.values)
     for event in np.flatnonzero(is_found.any(axis=0)).tolist():
         kinds = notices.named(list(chances), is_found[:, event])
         yield event, notices.correlated_errors(kinds, columns, problem.names)

@@ -7,7 +7,6 @@ import pandas as pd
 import scipy.linalg
 
 from pfield.engine.batch import QuadraticModel, Spans, far_from_optimum
-from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.matrices import SINGULAR, involved, null_space, unit_diagonal, without_null_space
 from pfield.engine.optimize.levenberg_marquardt import Maxima, is_usable
 from pfield.engine.optimize.multistart import Search
@@ -16,7 +15,6 @@ from pfield.engine.problem.problem import Problem
 from pfield.inference.uncertainty.delta_method import Spread, lost_directions
 from pfield.inference.uncertainty.reference import Reference, by_name, reference_of
 from pfield.inference.uncertainty.surplus import surplus_sources
-from pfield.model.model import Model, resolved
 
 # The information in a direction, as a share of the scoring matrix's there. Below the first it is
 # zero, and below the second the likelihood itself is probed.
@@ -45,10 +43,7 @@ class StandardErrors:
 def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors:
     objective, widths = search.starts.objective, search.starts.widths
     best, likelihood = search.ends.take(search.best), objective.problem.chains[0].likelihood
-    if (
-        isinstance(likelihood, SharedErrors)
-        and (exact := likelihood.observed_information(best.theta)) is not None
-    ):
+    if (exact := likelihood.observed_information(best.theta)) is not None:
         prior = sum(term(best.theta, 2).information for term in objective.other_terms)
         best.quadratic.information[:] = exact / objective.temperature + prior
     surplus = np.zeros(best.theta.shape, bool)
@@ -132,8 +127,7 @@ def _to_sandwich(
 
 def _of_one_sensor(problem: Problem) -> np.ndarray:
     """A mask of the parameters that have a value for each sensor."""
-    per = resolved(problem.model).per if isinstance(problem.model, Model) else {}
-    return problem.graph.among(v for v in problem.graph.variables if per.get(v.name) == "sensor")
+    return np.array([entry.per == "sensor" for entry in problem.parameters], bool)
 
 
 def _clusters(problem: Problem, events: Spans) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.engine.optimize.starting_values import quasi_random
-from pfield.engine.problem.graphs import graph_of
+from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.problem import Problem
 from pfield.errors import ModelError, PfieldError, check_choice, listed
 from pfield.inference.estimation.result import Fit
@@ -107,7 +107,7 @@ def goal_of(
         model = model.replace(parameters=fixed)
     declared, model = model, without_shared_errors(model)
     at = {n: v for n, v in at.items() if n in model.parameters or n not in declared.parameters}
-    names, truth = graph_of(model).names, dict[str, Any].fromkeys(model.free, "prior")
+    names, truth = adapt(model).graph.names, dict[str, Any].fromkeys(model.free, "prior")
     if not names:
         raise PfieldError("every parameter is fixed, so there is nothing to design for.")
     placing = [

@@ -10,11 +10,11 @@ import pandas as pd
 from pfield.engine.optimize.label_switching import LabelSwitching, find_label_switching
 from pfield.engine.optimize.multistart import Options, check_options
 from pfield.engine.optimize.starting_values import StartingValues
+from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.events import Events
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError
-from pfield.inference.estimation.fit import as_fitted
 from pfield.inference.estimation.fit_many import Fits, fit_events
 from pfield.inference.estimation.simulate import scatter
 from pfield.inference.posterior.nuts import Plan
@@ -87,7 +87,7 @@ def check_block(block: Block) -> None:
         if isinstance(options, Plan):
             continue
         try:
-            fitted = as_fitted(problem.model, problem.model, options)[0]
+            fitted = adapt(problem.model).as_fitted(problem.model, options.algorithm)[0]
             check_options(Objective(Problem(fitted, problem.sensors)), options)
         except PfieldError as error:
             raise PfieldError(f"estimators.{name}: {error}") from None

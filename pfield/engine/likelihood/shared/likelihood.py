@@ -10,6 +10,7 @@ import pandas as pd
 from pfield.engine.batch import QuadraticModel, far_from_optimum
 from pfield.engine.likelihood.independent import IndependentRows
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+from pfield.engine.likelihood.protocol import Effort
 from pfield.engine.likelihood.residuals import Residuals, quantile_residuals
 from pfield.engine.likelihood.row_information import up_to
 from pfield.engine.likelihood.shared.covariance import Layout
@@ -17,6 +18,7 @@ from pfield.engine.likelihood.shared.event import SharedEvent, SharedInputs
 from pfield.engine.likelihood.shared.propagation import TOLERANCE, is_settled
 from pfield.engine.likelihood.shared.tilted import TiltedLikelihood
 from pfield.engine.matrices import made_positive, unit_diagonal
+from pfield.notices import Notice, unsettled_approximation
 from pfield.parallel import one_blas_thread
 
 # Entries of the covariance evaluated at a time. Small arrays stay in the processor's cache.
@@ -43,12 +45,17 @@ class SharedErrors:
         self._cavities: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._is_anchored, self._tolerance = False, TOLERANCE
 
-    def near(self, theta: np.ndarray, tolerance: float) -> "SharedErrors":
+    @property
+    def effort(self) -> Effort:
+        is_slow = bool(self._events.count.max() > _LARGE_EVENT)
+        return Effort(row_cost=30, tolerance=3e-3 if is_slow else 1e-5, is_slow=is_slow)
+
+    def near(self, theta: np.ndarray) -> "SharedErrors":
         """For many evaluations around one point of each event. Their order changes nothing."""
         other = copy.copy(self)
         other._cavities = {}
         other.loglik(theta, np.arange(len(theta)))
-        other._is_anchored, other._tolerance = True, tolerance
+        other._is_anchored, other._tolerance = True, 1e-2 if self.effort.is_slow else 1e-3
         return other
 
     def _settle(self, event: SharedEvent, index: int) -> SharedEvent:
@@ -129,9 +136,9 @@ class SharedErrors:
             return None
         return self._joined(theta, None, lambda event: [event.observed_information()])[0]
 
-    def is_settled(self, theta: np.ndarray) -> np.ndarray:
-        """For each event, whether expectation propagation reaches its fixed point."""
-        return self._joined(theta, None, lambda event: [is_settled(event.sweep)])[0]
+    def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
+        [settled] = self._joined(theta, None, lambda event: [is_settled(event.sweep)])
+        return [(event, unsettled_approximation()) for event in np.flatnonzero(~settled).tolist()]
 
     def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         return self._joined(theta, events, lambda event: [event.sweep.tilted.value.ravel()])[0]

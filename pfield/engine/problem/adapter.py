@@ -1,0 +1,281 @@
+"""A `pf.Model` or a user's `pm.Model` behind one interface, so that no other code asks which."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pymc.distributions.continuous import FlatRV, HalfFlatRV
+
+from pfield import notices
+from pfield.chain.correlation import Correlation
+from pfield.chain.precision import check_double_precision
+from pfield.engine.compiler.model_graph import ModelGraph, parameter_shapes, shared_data
+from pfield.engine.problem.parameters import Parameter, ParameterTable
+from pfield.errors import ModelError
+from pfield.model.data.columns import find_column
+from pfield.model.data.extraction import check_calibrated
+from pfield.model.data.format import AXES, DataFormat
+from pfield.model.data.sensors import Schema, Sensors
+from pfield.model.declaration.calibration import Calibration
+from pfield.model.declaration.parameters import Free, bounds
+from pfield.model.model import Model, bound_to, for_rows, resolved, variant, without_shared_errors
+from pfield.model.resolution.build import model_columns, template
+from pfield.model.resolution.margins import sensor_bounds
+from pfield.model.resolution.repeats import repeat_states
+from pfield.notices import Notice
+
+# For each living model: what it looked like when it was read, its graph and its parameters.
+_READ: WeakKeyDictionary[Any, tuple[object, ModelGraph, ParameterTable]] = WeakKeyDictionary()
+
+
+def adapt(model: Model | pm.Model) -> "Adapter":
+    if isinstance(model, Model):
+        return _Declared(model)
+    if isinstance(model, pm.Model):
+        return _FromPyMC(model)
+    remedy = f" Use pf.load_model({model!r})." if isinstance(model, str) else ""
+    raise ModelError(f"model must be a pf.Model or a pm.Model, not {model!r:.60}.{remedy}")
+
+
+class Adapter(ABC):
+    """The defaults are those of a model that declares nothing beyond its graph."""
+
+    # A PyMC model holds its own data, and may compute across its rows. It can therefore take only
+    # one event at a time, with as many rows as it was built for.
+    holds_data: bool
+    format = DataFormat()
+    calibration: Calibration | None = None
+    correlation: Sequence[Correlation] = ()
+    # The fixed parameters, and the values that free ones take where `at` gives none.
+    fixed: Mapping[str, float] = {}
+    defaults: Mapping[str, float] = {}
+    # For each column that some parameter has a value `per` label of, those labels.
+    labels: Mapping[str, Sequence[str]] = {}
+    # The derived quantities that a fit reports, where they are known without data.
+    reported: Sequence[str] = ()
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def _read(self) -> tuple[object, ModelGraph, ParameterTable]:
+        form = self._form()
+        if self.model not in _READ or _READ[self.model][0] != form:
+            graph = self._new_graph()
+            _READ[self.model] = form, graph, self._new_table(graph)
+        return _READ[self.model]
+
+    @property
+    def graph(self) -> ModelGraph:
+        return self._read()[1]
+
+    @property
+    def parameters(self) -> ParameterTable:
+        return self._read()[2]
+
+    def _form(self) -> object:
+        """A value that changes whenever the graph must be read again."""
+        return None
+
+    @abstractmethod
+    def _new_graph(self) -> ModelGraph: ...
+
+    @abstractmethod
+    def _new_table(self, graph: ModelGraph) -> ParameterTable: ...
+
+    @abstractmethod
+    def schema(self, frame: pd.DataFrame) -> Schema:
+        """What the model takes from this table."""
+
+    @property
+    @abstractmethod
+    def starts(self) -> dict[str, Any]:
+        """The starting values that the model declares."""
+
+    def columns(self, sensors: Sensors) -> Mapping[str, np.ndarray]:
+        """The values that these rows give to the graph's `pm.Data`, by name."""
+        return sensors.values
+
+    def margins(self, sensors: Sensors, first_rows: np.ndarray) -> dict[str, tuple]:
+        """The bounds that follow the sensors, for the events that begin at these rows."""
+        return {}
+
+    def check_can_estimate(self, sensors: Sensors) -> None:
+        """Refuse a table from which the model's calibration cannot estimate."""
+        return
+
+    def with_fixed_values(self, at: Any) -> Any:
+        """The model with any fixed parameters that `at` names set to the values there."""
+        return self.model
+
+    def values_or_truth(self, at: Any) -> dict[str, float]:
+        """`at`, with what it leaves out taken from the model's scenario."""
+        return self.parameters.flattened({} if at is None else at, "at")
+
+    def variants(self, sensors: Sensors, counts: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+        """Each variant of the model that some of these events need, with those events."""
+        yield self.model, np.arange(len(counts))
+
+    def as_fitted(self, chosen: Any, algorithm: str) -> tuple[Any, list[Notice]]:
+        """A variant of the model as this algorithm takes it, and what that assumes."""
+        return chosen, []
+
+
+def _entries(graph: ModelGraph) -> Iterator[tuple[Any, str, tuple[str, ...]]]:
+    """For each number among the parameters: its random variable, its name and its label."""
+    for rv, shape in zip(graph.random, graph.shapes.values(), strict=True):
+        dims = graph.dims.get(rv.name) or [None] * len(shape)
+        axes = [graph.coords.get(dim) or range(n) for dim, n in zip(dims, shape, strict=True)]
+        for name, label in zip(graph.entry_names(rv, shape), product(*axes), strict=True):
+            yield rv, name, tuple(map(str, label))
+
+
+class _Declared(Adapter):
+    holds_data = False
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._parts = model, resolved(model)
+        self.format, self.calibration = model.data, model.calibration
+        self.correlation, self.reported = model.correlation, list(self._parts.reported)
+        self.fixed, self.labels = self._parts.fixed, self._parts.labels
+        declared = {name: getattr(p, "default", None) for name, p in model.parameters.items()}
+        self.defaults = {name: value for name, value in declared.items() if value is not None}
+
+    def _new_graph(self) -> ModelGraph:
+        return ModelGraph(*template(self._parts), stacks_events=True)
+
+    def _new_table(self, graph: ModelGraph) -> ParameterTable:
+        field = self._parts.field
+        of_sources = {
+            name: (stem, source)
+            for stem in (field.each if field.count > 1 else ())
+            for source, name in enumerate(field.numbered(stem))
+        }
+        entries = []
+        for rv, name, label in _entries(graph):
+            free, (stem, source) = self._parts.free[rv.name], of_sources.get(rv.name, (None, None))
+            period = bounds(free) if free.periodic else None
+            is_flat = free.prior is None
+            entries.append(
+                Parameter(name, rv.name, label, stem or rv.name, is_flat, free.per, source, period)
+            )
+        return ParameterTable(entries, self._parts.positions)
+
+    def schema(self, frame: pd.DataFrame) -> Schema:
+        return self._parts.schema
+
+    @property
+    def starts(self) -> dict[str, Any]:
+        return {name: p.start for name, p in self._parts.free.items() if p.start is not None}
+
+    def columns(self, sensors: Sensors) -> Mapping[str, np.ndarray]:
+        return model_columns(self._parts, sensors)
+
+    def margins(self, sensors: Sensors, first_rows: np.ndarray) -> dict[str, tuple]:
+        return dict(sensor_bounds(self._parts, sensors, first_rows))
+
+    def check_can_estimate(self, sensors: Sensors) -> None:
+        check_calibrated(self._parts.schema, sensors)
+
+    def with_fixed_values(self, at: Any) -> Any:
+        given = {} if at is None else self.parameters.flattened(at, "at")
+        changed = {n: value for n, value in given.items() if self.fixed.get(n, value) != value}
+        return self.model.replace(parameters=changed) if changed else self.model
+
+    def values_or_truth(self, at: Any) -> dict[str, float]:
+        scenario = {} if self.model.scenario is None else self.model.scenario.truth
+        truth = {name: value for name, value in scenario.items() if name in self._parts.free}
+        return self.parameters.flattened(truth, "scenario.truth") | super().values_or_truth(at)
+
+    def variants(self, sensors: Sensors, counts: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
+        if self._parts.per:  # the events may differ in their labels
+            events = dict[Model, list[int]]()
+            for event, (end, count) in enumerate(zip(counts.cumsum(), counts, strict=True)):
+                rows = sensors.take(slice(end - count, end))
+                events.setdefault(for_rows(self.model, rows), []).append(event)
+            yield from ((chosen, np.array(numbers)) for chosen, numbers in events.items())
+            return
+        model = bound_to(self.model, sensors)
+        if not any(term.if_repeated for term in model.correlation):
+            yield model, np.arange(len(counts))
+            return
+        states = repeat_states(resolved(model), sensors, counts)
+        for state in np.unique(states, axis=0):
+            yield variant(model, state.tolist()), np.flatnonzero((states == state).all(axis=1))
+
+    def as_fitted(self, chosen: Model, algorithm: str) -> tuple[Any, list[Notice]]:
+        if algorithm == "paper" and resolved(chosen).has_shared_errors:
+            notice = notices.errors_independent("the paper's algorithm")
+            return without_shared_errors(chosen), [notice]
+        declared, fixed = self.model.parameters, resolved(chosen).fixed
+        assumed = {n: value for n, value in fixed.items() if isinstance(declared.get(n), Free)}
+        return chosen, [notices.assumed_value(assumed)] if assumed else []
+
+
+class _FromPyMC(Adapter):
+    holds_data = True
+
+    def _form(self) -> object:
+        check_double_precision()
+        model = self.model
+        dims = [d for v in model.free_RVs for d in model.named_vars_to_dims.get(v.name, ())]
+        return (
+            *model.basic_RVs,
+            *model.potentials,
+            *model.deterministics,
+            *parameter_shapes(model).values(),
+            repr([model.coords.get(dim) for dim in dims]),
+            *map(id, model.coords.values()),
+        )
+
+    def _new_graph(self) -> ModelGraph:
+        return ModelGraph(self.model)
+
+    def _new_table(self, graph: ModelGraph) -> ParameterTable:
+        entries = [
+            Parameter(name, rv.name, label, rv.name, isinstance(rv.owner.op, FlatRV | HalfFlatRV))
+            for rv, name, label in _entries(graph)
+        ]
+        return ParameterTable(entries, [{axis: f"{axis}c" for axis in AXES}])
+
+    @property
+    def starts(self) -> dict[str, Any]:
+        initial = self.model.rvs_to_initial_values.items()
+        return {rv.name: v for rv, v in initial if isinstance(v, float | int | np.ndarray)}
+
+    def schema(self, frame: pd.DataFrame) -> Schema:
+        """A table replaces the readings, and any `pm.Data` that has a column's name."""
+        model, graph = self.model, self.graph
+        if len(graph.chains) > 1:
+            raise ModelError(
+                "a table can serve one chain, and the model has more. Use pm.set_data."
+            )
+        observed = graph.observed(model[graph.chains[0].name])
+        variables = [v for v in graph.data_variables if v is not observed]
+        spelled = {model.name_of(v.name) for v in graph.data_variables}
+
+        def header(name: str | None) -> Any:
+            """The header may lack a model's prefix or differ in case, unless it is another's."""
+            if name is None or name in frame:
+                return name
+            column = find_column(frame, short := model.name_of(name))
+            return None if column is None or column.name in spelled - {short} else column.name
+
+        reading = header(observed.name) or header(graph.chains[0].name) or "reading"
+        columns = {v.name: found for v in variables if (found := header(v.name)) is not None}
+        rows, used = graph.chains[0].data({})[0].size, shared_data(graph.chains[0].tensors)
+        unfilled = [
+            model.name_of(v.name)
+            for v in variables
+            if v.name not in columns and v in used and v.get_value(borrow=True).shape[:1] == (rows,)
+        ]
+        return Schema(
+            tuple(columns),
+            DataFormat(columns | {"reading": reading}),
+            warnings=(notices.unfilled_data(unfilled),) if unfilled else (),
+            no_intervals="which needs a pf.Model. In PyMC, give Quantizer.clip each row's limit.",
+        )

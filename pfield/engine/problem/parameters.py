@@ -1,0 +1,78 @@
+"""The table of a model's free parameters, which says what each entry of a parameter vector is."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfield.chain.stage import is_number
+from pfield.errors import PfieldError
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One number to estimate.
+
+    For ``peak_2[monday]``, `variable` is ``peak_2``, `label` is ``("monday",)`` and `per` is the
+    column of days. `source` counts from 0, so it is 1, and `stem` is ``peak``.
+    """
+
+    name: str
+    variable: str
+    label: tuple[str, ...]
+    stem: str
+    has_flat_prior: bool
+    per: str | None = None
+    source: int | None = None
+    # The two ends of a periodic parameter's range.
+    period: tuple[float, float] | None = None
+
+
+class ParameterTable:
+    """`positions` has, for each source and axis, the name of the free parameter that places it."""
+
+    def __init__(self, entries: Sequence[Parameter], positions: Sequence[Mapping[str, str]]):
+        self._entries, self.names = list(entries), [entry.name for entry in entries]
+        free = [{a: name for a, name in each.items() if name in self.names} for each in positions]
+        self.positions = [source for source in free if source]
+        self._by_variable: dict[str, list[int]] = {}
+        for index, entry in enumerate(entries):
+            self._by_variable.setdefault(entry.variable, []).append(index)
+        self.has_flat_prior = np.array([entry.has_flat_prior for entry in entries], bool)
+        self.is_periodic = np.array([entry.period is not None for entry in entries], bool)
+        self.is_per_label = np.array([entry.per is not None for entry in entries], bool)
+
+    def __iter__(self) -> Iterator[Parameter]:
+        return iter(self._entries)
+
+    def indices_of(self, variable: str) -> list[int]:
+        return self._by_variable.get(variable, [])
+
+    @property
+    def common_names(self) -> list[str]:
+        """The parameters that every event has, whatever its labels."""
+        return [entry.name for entry in self if entry.per is None]
+
+    def flattened(self, values: Any, what: str) -> dict[str, float]:
+        """One number for each name. An array or mapping under a variable gives its entries."""
+        values = values.to_dict() if isinstance(values, pd.Series) else values
+        if not isinstance(values, Mapping):
+            raise PfieldError(f"{what} must map names of parameters to values, not {values!r:.60}.")
+        flat: dict[str, Any] = {}
+        for name, value in values.items():
+            value = value.item() if getattr(value, "shape", None) == () else value
+            entries = [self.names[i] for i in self.indices_of(name) if self._entries[i].label]
+            if isinstance(value, pd.Series) and {f"{name}[{k}]" for k in value.index} <= {*entries}:
+                value = value.to_dict()
+            if isinstance(value, Mapping):
+                flat |= {f"{name}[{label}]": entry for label, entry in value.items()}
+            elif entries and np.size(value) in (1, len(entries)):
+                flat |= dict(zip(entries, np.resize(value, len(entries)).tolist(), strict=True))
+            else:
+                flat[name] = value
+        for name, value in flat.items():
+            if not is_number(value) or not np.isfinite(value):
+                raise PfieldError(f"{what}: {name} must be a finite number, not {value!r:.60}.")
+        return {name: float(value) for name, value in flat.items()}
