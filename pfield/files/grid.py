@@ -16,7 +16,7 @@ from pfield.errors import DataError
 from pfield.extras import require
 from pfield.files.numbers import looks_numeric
 from pfield.model.data.columns import MISSING_WORDS
-from pfield.model.data.dates import looks_like_time
+from pfield.model.data.date_grammar import looks_like_time
 from pfield.model.data.readings import looks_like_reading
 
 MAX_ROWS = 5_000_000

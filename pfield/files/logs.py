@@ -11,6 +11,7 @@ from pfield.errors import DataError, listed
 from pfield.files.grid import MAX_ROWS
 from pfield.model.data.columns import as_numbers, find_column, require_column, sensor_keys
 from pfield.model.data.dates import as_times, holds_times, with_dates
+from pfield.model.data.durations import as_duration
 
 # In order of preference, the headers of a column of sensors' names.
 NAME_HEADERS = ("sensor", "name", "station", "sensor_id", "id", "site")
@@ -119,13 +120,7 @@ def _joined(log: pd.DataFrame, positions: pd.DataFrame) -> pd.DataFrame:
 
 def in_windows(log: pd.DataFrame, every: str | float, time: str = "time") -> pd.DataFrame:
     """With an `event` for each span of time, named after its start."""
-    try:
-        is_plain = not isinstance(every, str) or re.fullmatch(r"[\d.]+", every)
-        span = pd.Timedelta(seconds=float(every)) if is_plain else pd.Timedelta(every)
-    except (ValueError, OverflowError):
-        span = pd.NaT
-    if not span > pd.Timedelta(0):
-        raise DataError(f"every must be a duration such as 10min, 2h or 30s, not {every!r:.40}.")
+    span = as_duration(every, "every")
     dated = [column for _, column in log.items() if holds_times(column)]
     if find_column(log, time) is None and len(dated) == 1:
         time = str(dated[0].name)

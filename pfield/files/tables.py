@@ -72,7 +72,7 @@ def read_data(
         column for each sensor; their other columns go with every reading of the row.
     columns : sequence of str, optional
         The names of the columns, for a file with no header.
-    dates : {"dmy", "mdy"}, optional
+    dates : {"dmy", "mdy", "ymd"}, optional
         The order in dates such as 01/02/2026.
     every : str or float, optional
         A duration such as ``"10min"``, or seconds. Each such span of ``time`` becomes an ``event``.

@@ -1,53 +1,62 @@
-"""Dates and times, in the usual spellings and zones, as seconds."""
+"""A column of dates and times as instants, or as seconds. date_grammar.py reads each cell."""
 
 import re
-from typing import Any
+from collections.abc import Callable, Sequence
+from datetime import date
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from pfield.errors import DataError, RowError
 from pfield.model.data.columns import as_text, find_column, is_blurred, place
-
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
-_NUMBERED = r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)\b"
-_DATE = re.compile(
-    rf"(?:[a-z]{{3,9}},? )?(?:\d{{4}}[-/.]\d{{1,2}}[-/.]\d{{1,2}}|\d{{8}}(?=T\d)|{_NUMBERED}"
-    rf"|\d{{1,2}}(?:st|nd|rd|th)?[- ]{_MONTH}[-, ]+\d{{2,4}}"
-    rf"|{_MONTH} \d{{1,2}}(?:st|nd|rd|th)?,? \d{{4}})"
-    r"(?:[T ,_].{0,60})?",
-    re.IGNORECASE,
+from pfield.model.data.date_grammar import (
+    DAY,
+    NOT_A_DATE,
+    NOT_IN_CALENDAR,
+    UNIX_EPOCH,
+    Spelled,
+    SpellingError,
+    UnorderedDate,
+    is_clock,
+    looks_like_time,
+    offset_on,
+    take_apart,
 )
-_ZONE = re.compile(
-    r"(.*(?::\d\d|T\d{4,6})(?:[.,]\d+)?(?: ?[ap]\.?m\.?)?) ?"
-    r"(?:(?:UTC|GMT)?([-+])(\d\d?):?(\d\d)?|((?![ap]m\b)[a-z]+))(?: ?[\[(].*[\])])?",
-    re.IGNORECASE,
-)
-# Hours ahead of UTC. CST, IST and BST each name several zones.
-_HOURS = {"Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "EET": 2}
-_HOURS |= {"EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13, "EST": -5}
-_HOURS |= {"EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-ORDERS = ("dmy", "mdy")
 
-
-def looks_like_time(cell: str) -> bool:
-    return bool(_DATE.fullmatch(cell) or re.fullmatch(_CLOCK, cell, re.IGNORECASE))
+ORDERS = ("dmy", "mdy", "ymd")
+_TIME_HEADER = re.compile("time|date|stamp", re.IGNORECASE)
+# 202603011030 and 20260301103000. No count of seconds or milliseconds since 1970 has these lengths.
+_DIGITS_ONLY = r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)([0-2]\d[0-5]\d(?:[0-5]\d)?)(?:\.0)?"
+# Makes the error for the distinct cell of this number, with this fault.
+Refusal = Callable[[int, str], RowError]
 
 
 def holds_times(column: pd.Series) -> bool:
-    if column.dtype.kind in "fiubMm":
-        return column.dtype.kind in "Mm"
+    """Whether a column is one of dates or times, to judge by its type or its first cell."""
+    if column.dtype.kind in "Mm" or _has_digit_stamps(column):
+        return True
+    if column.dtype.kind in "fiub":
+        return False
     first = as_text(column.dropna().iloc[:50]).dropna()
     return bool(len(first)) and looks_like_time(first.iloc[0])
 
 
+def _has_digit_stamps(column: pd.Series) -> bool:
+    """Whether a column that is named as a time holds only numbers such as 202603011030."""
+    if column.dtype.kind not in "fiu" or not _TIME_HEADER.search(str(column.name)):
+        return False
+    if not column.min() > 1e11:
+        return False
+    return bool(as_text(column.dropna()).str.fullmatch(_DIGITS_ONLY).all())
+
+
 def with_dates(frame: pd.DataFrame, column: pd.Series) -> pd.Series:
     """Times of day, joined to the table's column `date` if it has one."""
-    text, date = as_text(column.iloc[:1]), find_column(frame, "date")
-    if date is None or not re.fullmatch(_CLOCK, str(text.iloc[0]), re.IGNORECASE):
+    first, dates = as_text(column.dropna().iloc[:50]).dropna(), find_column(frame, "date")
+    if dates is None or not len(first) or not is_clock(first.iloc[0]):
         return column
-    days = as_text(date).str.replace(r"[T ]00:00:00(\+00:00)?$", "", regex=True)
+    days = as_text(dates).str.replace(r"[T ]00:00:00(\+00:00)?$|(?<=^\d{8})\.0$", "", regex=True)
     return days.str.cat(as_text(column), sep=" ").rename(column.name)
 
 
@@ -55,66 +64,96 @@ def as_times(column: pd.Series, order: str | None = None) -> pd.Series:
     """Instants in UTC, or durations since midnight where there is no date. No zone means UTC."""
     if column.dtype.kind in "Mm":
         return pd.to_datetime(column, utc=True) if column.dtype.kind == "M" else column
-    codes, texts = pd.factorize(as_text(column).str.replace(r"\s+", " ", regex=True))
+    text = as_text(column)
+    if _has_digit_stamps(column):
+        text = text.str.replace(_DIGITS_ONLY, r"\1T\2", regex=True)
+    codes, distinct = pd.factorize(text)
 
-    def refuse(index: Any, fault: str) -> RowError:
+    def refusal(index: int, fault: str) -> RowError:
         where = place(column.index, int(np.argmax(codes == index)))
-        return RowError(f"{where}, column {column.name!r}: {texts[index]!r:.50} {fault}")
+        return RowError(f"{where}, column {column.name!r}: {distinct[index]!r:.50} {fault}")
 
-    is_clock = bool(re.fullmatch(_CLOCK, texts[0], re.IGNORECASE))
-    dated = [f"1970-01-01 {text}" if is_clock else text for text in texts]
-    local, minutes = [], np.full(len(texts), np.nan)
-    for index, text in enumerate(dated):
-        if not _DATE.fullmatch(text):
-            raise refuse(index, "is not a date. Write it as 2026-03-31 14:05:00.")
-        if zoned := _ZONE.fullmatch(text):
-            text, sign, hours, rest, name = zoned.groups()
-            if name and name.upper() not in _HOURS:
-                raise refuse(index, "has an unknown or ambiguous zone. Give an offset: +01:00.")
-            offset = 60 * _HOURS[name.upper()] if name else 60 * int(hours) + int(rest or 0)
-            minutes[index] = -offset if sign == "-" else offset
-        local.append(re.sub(r"(?<=:\d\d),(?=\d)", ".", text).replace("_", " "))
-    if 0 < np.isnan(minutes).sum() < len(minutes):
-        raise refuse(np.argmax(np.isnan(minutes)), "has no zone, and other rows have one. Add it.")
-    local = _year_first(local, order, refuse)
-    times = pd.to_datetime(pd.Series(local), format="mixed", errors="coerce", utc=True)
-    if times.isna().any():
-        raise refuse(np.argmax(times.isna()), "is no date of the calendar. Correct it.")
-    times -= pd.to_timedelta(np.nan_to_num(minutes).astype(int), "min")
-    times = times - pd.Timestamp(0, tz="UTC") if is_clock else times
-    times = times.reindex(codes).set_axis(column.index).rename(column.name)
-    if is_clock and (times.diff() < -pd.Timedelta(hours=20)).any():
+    cells = []
+    for index, cell in enumerate(distinct):
+        try:
+            cells.append(take_apart(cell))
+        except SpellingError as error:
+            raise refusal(index, str(error)) from None
+    has_dates = not cells or cells[0].day is not None
+    has_zones = any(cell.zone is not None for cell in cells)
+    for index, cell in enumerate(cells):
+        if (cell.day is not None) != has_dates:
+            raise refusal(index, NOT_A_DATE if has_dates else "has a date, and other rows do not.")
+        if has_zones and cell.zone is None:
+            raise refusal(index, "has no zone, and other rows have one. Add it.")
+
+    elapsed = pd.Series(_since_1970(cells, order, refusal))
+    times = elapsed.reindex(codes).set_axis(column.index).rename(column.name)
+    if has_dates:
+        return times + pd.Timestamp(UNIX_EPOCH, tz="UTC").as_unit(times.dt.unit)
+    if (times.dropna().diff() < -pd.Timedelta(hours=20)).any():
         raise DataError(f"column {column.name!r} seems to pass midnight. Give the dates too.")
     return times
 
 
-def _year_first(texts: list[str], order: str | None, refuse: Any) -> list[str]:
-    """Rewrite dates such as 01/02/2026, in the one order that all of them allow."""
-    found = {
-        n: match for n, text in enumerate(texts) if (match := re.match(_NUMBERED, text)) is not None
-    }
-    if order is None and found:
-        first, second = np.array([(int(m[1]), int(m[3])) for m in found.values()]).T
-        is_dotted = next(iter(found.values()))[2] == "."
-        order = "dmy" if is_dotted or first.max() > 12 else "mdy" if second.max() > 12 else None
-        if order is None and (first != second).any():
-            raise refuse(
-                list(found)[np.argmax(first != second)],
-                "may have the day or the month first. Say which: --dates dmy or --dates mdy, "
-                'or read_data(dates="dmy").',
-            )
-    texts = list(texts)
-    for n, match in found.items():
-        month, day = map(int, match.group(1, 3) if order == "mdy" else match.group(3, 1))
-        year = int(match[4]) + (0 if len(match[4]) == 4 else 1900 if int(match[4]) > 68 else 2000)
-        # pandas would swap a month past 12 with the day.
-        date = f"{year}-{month:02}-{day:02}" if month <= 12 else "invalid"
-        texts[n] = date + texts[n][match.end() :]
-    return texts
+def _since_1970(cells: Sequence[Spelled], order: str | None, refusal: Refusal) -> np.ndarray:
+    """The time from the start of 1970 to each cell. A cell with no date is on that first day."""
+    order = order or _order_shown(cells, refusal)
+    in_order, nanoseconds = cache(UnorderedDate.in_order), []
+    for index, cell in enumerate(cells):
+        day = cell.day or UNIX_EPOCH
+        known = day if isinstance(day, date) else in_order(day, order)
+        if known is None:
+            raise refusal(index, NOT_IN_CALENDAR)
+        if cell.weekday not in (None, known.isoweekday()):
+            raise refusal(index, f"has the wrong weekday, if it is {known}. Correct it.")
+        try:
+            offset = offset_on(known, cell.clock, cell.zone)
+        except SpellingError as error:
+            raise refusal(index, str(error)) from None
+        nanoseconds.append((known - UNIX_EPOCH).days * DAY + cell.clock - offset)
+    # Nanoseconds reach only from 1678 to 2261, so they are kept only where they are given.
+    if any(n % 1000 for n in nanoseconds) and max(map(abs, nanoseconds)) < 2**63:
+        return np.array(nanoseconds, "timedelta64[ns]")
+    return np.array([n // 1000 for n in nanoseconds], "timedelta64[us]")
+
+
+def _order_shown(cells: Sequence[Spelled], refusal: Refusal) -> str:
+    """The order of day and month that a column's dates, such as 13/02/2026, leave possible."""
+    first_cells: dict[tuple[UnorderedDate, int | None], int] = {}
+    for index, cell in enumerate(cells):
+        if isinstance(cell.day, UnorderedDate):
+            first_cells.setdefault((cell.day, cell.weekday), index)
+    if not first_cells:
+        return "dmy"
+    days, start = [day for day, _ in first_cells], min(first_cells.values())
+
+    def fits(order: str, day: UnorderedDate, weekday: int | None) -> bool:
+        found = day.in_order(order)
+        return found is not None and weekday in (None, found.isoweekday())
+
+    # In 26-03-01, 26-03-02 the number that changes is more likely the day than the year.
+    only_last_changes = len({day.first for day in days}) == 1 < len({day.last for day in days})
+    if only_last_changes and all(fits("ymd", *key) for key in first_cells):
+        raise refusal(start, _order_question("the year first or last", "ymd", "dmy"))
+    orders = ["dmy"] if days[0].is_dotted else ["dmy", "mdy"]
+    for key in first_cells:
+        # If no order fits this date, the orders that fitted the earlier ones stay, and refuse it.
+        orders = [order for order in orders if fits(order, *key)] or orders[:1]
+    if len(orders) > 1:
+        for (day, _), index in first_cells.items():
+            if int(day.first) != int(day.second):
+                raise refusal(index, _order_question("the day or the month first", *orders))
+    return orders[0]
+
+
+def _order_question(doubt: str, one: str, other: str) -> str:
+    options = f'--dates {one} or --dates {other}, or read_data(dates="{one}")'
+    return f"may have {doubt}. Say which: {options}."
 
 
 def as_seconds(column: pd.Series, epoch: str | None = None) -> np.ndarray:
-    """Since `epoch`, or else since 1970."""
+    """Seconds since `epoch`, or else since 1970."""
     times = as_times(column)
     if times.dtype.kind == "M":
         start = as_times(pd.Series([epoch or "1970-01-01"], name="data.epoch")).iloc[0]
@@ -124,6 +163,7 @@ def as_seconds(column: pd.Series, epoch: str | None = None) -> np.ndarray:
     if (times.dt.nanoseconds > 0).any() and is_blurred(seconds, times.nunique()):
         raise DataError(
             f"column {column.name!r} has nanoseconds, which a float so far from the epoch would "
-            'lose. Name an instant near them in the model: [data] epoch = "2026-03-31 14:00".'
+            "lose. Name an instant near them under the model's [data]: "
+            f'epoch = "{as_times(column).min()!s:.19}"'
         )
     return seconds

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfield.chain.stage import is_number
 from pfield.errors import ModelError, check_choice
-from pfield.model.data.dates import looks_like_time
+from pfield.model.data.date_grammar import looks_like_time
 
 METRES = {"m": 1.0, "km": 1000.0}
 MAX_KNOTS = 100

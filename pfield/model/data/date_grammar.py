@@ -1,0 +1,258 @@
+"""The spellings of a date and a time. A cell is understood only if all of it matches.
+
+    cell = [weekday] date [clock] [zone]  |  clock [zone] date  |  [days] clock [zone]
+
+This module takes one cell apart. What needs the whole column is settled in dates.py.
+"""
+
+import re
+from contextlib import suppress
+from datetime import date, datetime, timedelta
+from typing import NamedTuple
+from zoneinfo import ZoneInfo
+
+SECOND = 10**9
+MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND
+UNIX_EPOCH = date(1970, 1, 1)
+NOT_A_DATE = "is not a date in a form that pfield reads. Write it as 2026-03-31 14:05:00."
+NOT_IN_CALENDAR = "is no date of the calendar. Correct it."
+_LONGEST_CELL = 120
+_LARGEST_OFFSET = 14 * HOUR
+
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_WEEKDAY_NAMES = "monday tuesday wednesday thursday friday saturday sunday"
+# A name may be cut short anywhere after its third letter: Sep, Sept, Thurs.
+_MONTH_NUMBERS, _WEEKDAY_NUMBERS = (
+    {name[:end]: number for number, name in enumerate(names, 1) for end in range(3, len(name) + 1)}
+    for names in (_MONTH_NAMES.split(), _WEEKDAY_NAMES.split())
+)
+# Hours ahead of UTC. CST, IST and BST are absent, because each of them names several zones.
+_ZONE_HOURS = {
+    **{"z": 0, "utc": 0, "ut": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "mez": 1},
+    **{"mesz": 2, "eet": 2, "eest": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12},
+    **{"nzdt": 13, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
+}
+_PLAIN_SIGNS = str.maketrans(dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("\u200b\u200e\u200f"))
+
+
+def _pattern(text: str) -> re.Pattern[str]:
+    return re.compile(text, re.IGNORECASE | re.ASCII)
+
+
+def _alternatives(*texts: str) -> list[re.Pattern[str]]:
+    return [_pattern(text) for text in texts]
+
+
+_MONTH = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})(?![a-z])\.?"
+_DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
+_YEAR = r"(?P<year>\d{4}|\d\d(?!:))"
+_DATES = _alternatives(
+    r"(?P<year>\d{4})(?P<mark>[-/.:])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)(?!\d)",
+    r"(?P<first>\d\d?)(?P<mark>[-/.]|\. )(?P<second>\d\d?)(?P=mark)(?P<last>\d{4}|\d\d)(?!\d)",
+    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[T_ ]\d)",
+    r"(?P<year>\d{4})-?W(?P<week>\d\d)-?(?P<day>\d)(?!\d)",
+    r"(?P<year>\d{4})-?(?P<ordinal>\d{3})(?=T\d)",
+    r"(?P<year>\d{4})年 ?(?P<month>\d\d?)月 ?(?P<day>\d\d?)日",
+    rf"(?P<year>\d{{4}})[-/ ]{_MONTH}[-/ ]{_DAY}(?!\d)",
+    rf"{_DAY}(?:\.? |[-/.]| of )?{_MONTH}(?:[-/ ]|, ?)?{_YEAR}(?!\d)",
+    rf"{_MONTH}[-/ ]{_DAY}(?:[-/ ]|, ?)(?P<year>\d{{4}})(?!\d)",
+)
+_FRACTION = r"(?:[.,](?P<fraction>\d+))?"
+# A fraction belongs to the last part that is given. Without ISO's T only seconds may have one,
+# since a spreadsheet writes minutes and seconds as 12:30.5.
+_CLOCKS = _alternatives(
+    r"T?(?P<hour>\d\d?):(?P<minute>\d\d?):(?P<second>\d\d?)"
+    r"(?:(?:[.,]|:(?=\d{3}(?!\d)))(?P<fraction>\d+))?",
+    rf"T(?P<hour>\d\d):?(?P<minute>\d\d)(?!\d){_FRACTION}",
+    r"T?(?P<hour>\d\d?):(?P<minute>\d\d)",
+    r"T?(?P<hour>\d\d?)(?P<mark>[-._])(?P<minute>\d\d)(?P=mark)(?P<second>\d\d)(?!-)" + _FRACTION,
+    rf"T?(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d){_FRACTION})?",
+    rf"(?P<hour>\d\d?)h(?:(?P<minute>\d\d)(?:m(?:(?P<second>\d\d){_FRACTION}s)?)?)?",
+    # Neither 10.30 nor 10-05 is taken: each may be an hour and minutes, or ISO's other meaning.
+    r"T(?P<hour>\d\d)(?!\.\d\d(?!\d))[.,](?P<fraction>\d+)",
+    r"T?(?P<hour>\d\d?)(?!\d|-\d\d?(?![\d:]))",
+)
+_WEEKDAY = _pattern(rf"({'|'.join(_WEEKDAY_NUMBERS)})\.?(?:, ?| )")
+_SEPARATOR = _pattern(r",? at | - |, ?|[ _:]|(?=T\d)")
+_HALF_DAY = _pattern(r" ?([ap])\.? ?m\b\.?")
+# A name after an offset only repeats it, as in +0100 (CET) and +01:00[Europe/Paris].
+_OFFSET = _pattern(
+    r"(?:UTC|GMT|UT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?: ?[\[(][^\[\]()]*[\])]| [a-z]{3,5})?"
+)
+_ZONE_NAME = _pattern(r"[\[(]?([a-z]+(?:/[-a-z_]+)*)[\])]?(?: ?[\[(][^\[\]()]*[\])])?")
+_ELAPSED = _pattern(r"(?:(\d{1,4}) days?,? )?(\d{1,5}):([0-5]\d):([0-5]\d)(?:[.,](\d+))?")
+_CLOCK_ALONE = _pattern(
+    r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.? ?m\.?)?"
+    r"(?: ?(?:Z|UTC|GMT)|(?<=:\d\d:\d\d)-\d\d:\d\d| ?\+\d\d:?\d\d)?"
+)
+# The two forms that do not start with the date: "Mar 12 10:00:00 CET 2026" and "10:00 12/03/2026".
+_YEAR_LAST = _pattern(r"([a-z]{3} \d\d?) (\d\d:\d\d:\d\d(?:\.\d+)?(?: [-+\w]+)?) (\d{4})")
+_CLOCK_FIRST = _pattern(r"(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: UTC| GMT)?),? (.{6,})")
+
+
+class SpellingError(ValueError):
+    """Why a cell cannot be read, worded to follow the cell in a sentence."""
+
+
+class UnorderedDate(NamedTuple):
+    """A date such as 01/02/26, whose order only its column can show."""
+
+    first: str
+    second: str
+    last: str
+    is_dotted: bool
+
+    def in_order(self, order: str) -> date | None:
+        """The date in the order "dmy", "mdy" or "ymd", if the calendar has it."""
+        parts = dict(zip(order, (self.first, self.second, self.last), strict=True))
+        try:
+            return date(_full_year(parts["y"]), int(parts["m"]), int(parts["d"]))
+        except ValueError:
+            return None
+
+
+class Spelled(NamedTuple):
+    """The parts of one cell. `clock` is nanoseconds since midnight, and Monday is weekday 1."""
+
+    day: date | UnorderedDate | None
+    weekday: int | None
+    clock: int
+    # Nanoseconds ahead of UTC, or a zone whose offset depends on the date.
+    zone: int | ZoneInfo | None
+
+
+def looks_like_time(cell: str) -> bool:
+    """Whether a cell is meant as a date or a time, although it may yet be refused."""
+    if len(cell) > _LONGEST_CELL:
+        return False
+    text = _date_first(_without_weekday(cell)[1])
+    if is_clock(text) or _ELAPSED.fullmatch(text):
+        return True
+    found = _first_match(_DATES, text)
+    return found is not None and text[found.end() :][:1] in "TtZ ,_:+-"
+
+
+def is_clock(cell: str) -> bool:
+    """Whether a cell is a time of day with no date."""
+    return bool(_CLOCK_ALONE.fullmatch(cell))
+
+
+def take_apart(cell: str) -> Spelled:
+    """The parts of a cell, or a `SpellingError`."""
+    if len(cell) > _LONGEST_CELL:
+        raise SpellingError(NOT_A_DATE)
+    weekday, text = _without_weekday(cell)
+    if (found := _first_match(_DATES, text) or _first_match(_DATES, _date_first(text))) is None:
+        if elapsed := _ELAPSED.fullmatch(text):
+            days, hours, minutes, seconds = (int(part or 0) for part in elapsed.groups()[:4])
+            whole = days * DAY + hours * HOUR + minutes * MINUTE + seconds * SECOND
+            return Spelled(None, None, whole + _share(elapsed[5], SECOND), None)
+        if weekday is not None or not is_clock(text):
+            raise SpellingError(NOT_A_DATE)
+        return Spelled(None, None, *_clock_and_zone(text))
+    day, rest = _day(found.groupdict()), found.string[found.end() :]
+    separator = _SEPARATOR.match(rest)
+    if separator is not None and re.match(r"[Tt]?\d", rest[separator.end() :]):
+        return Spelled(day, weekday, *_clock_and_zone(rest[separator.end() :]))
+    if re.fullmatch(r" ?-\d\d?|-\d{4}", rest):  # an hour, or an offset
+        raise SpellingError(NOT_A_DATE)
+    return Spelled(day, weekday, 0, _zone(rest))
+
+
+def offset_on(day: date, clock: int, zone: int | ZoneInfo | None) -> int:
+    """Nanoseconds by which a local time is ahead of UTC."""
+    if not isinstance(zone, ZoneInfo):
+        return zone or 0
+    local = datetime(day.year, day.month, day.day, tzinfo=zone) + timedelta(seconds=clock // SECOND)
+    offset = local.utcoffset()
+    if offset is None or offset != local.replace(fold=1).utcoffset():
+        raise SpellingError("falls in a change of the clocks. Give an offset, such as +01:00.")
+    return int(offset.total_seconds()) * SECOND
+
+
+def _first_match(patterns: list[re.Pattern[str]], text: str) -> re.Match[str] | None:
+    for pattern in patterns:
+        if found := pattern.match(text):
+            return found
+    return None
+
+
+def _without_weekday(cell: str) -> tuple[int | None, str]:
+    text = " ".join((cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)).split())
+    if found := _WEEKDAY.match(text):
+        return _WEEKDAY_NUMBERS[found[1].lower()], text[found.end() :]
+    return None, text
+
+
+def _date_first(text: str) -> str:
+    if found := _YEAR_LAST.fullmatch(text):
+        return f"{found[1]} {found[3]} {found[2]}"
+    if (found := _CLOCK_FIRST.fullmatch(text)) and _first_match(_DATES, found[2]):
+        return f"{found[2]} {found[1]}"
+    return text
+
+
+def _full_year(year: str) -> int:
+    """Two digits stand for 1969 to 2068, as in POSIX."""
+    return int(year) if len(year) > 2 else int(year) + (1900 if int(year) > 68 else 2000)
+
+
+def _day(parts: dict[str, str]) -> date | UnorderedDate:
+    if "first" in parts:
+        is_dotted = parts["mark"].startswith(".")
+        return UnorderedDate(parts["first"], parts["second"], parts["last"], is_dotted)
+    year = _full_year(parts["year"])
+    with suppress(ValueError, OverflowError):
+        if "week" in parts:
+            return date.fromisocalendar(year, int(parts["week"]), int(parts["day"]))
+        if "month" in parts:
+            month = _MONTH_NUMBERS.get(parts["month"].lower()) or int(parts["month"])
+            return date(year, month, int(parts["day"]))
+        if (day := date(year, 1, 1) + timedelta(int(parts["ordinal"]) - 1)).year == year:
+            return day
+    raise SpellingError(NOT_IN_CALENDAR)
+
+
+def _share(digits: str | None, unit: int) -> int:
+    """The nanoseconds in a decimal fraction of a unit."""
+    return int(digits) * unit // 10 ** len(digits) if digits else 0
+
+
+def _clock_and_zone(text: str) -> tuple[int, int | ZoneInfo | None]:
+    if (found := _first_match(_CLOCKS, text)) is None:
+        raise SpellingError(NOT_A_DATE)
+    parts, rest = found.groupdict(), text[found.end() :]
+    hour, minute, second = (int(parts.get(name) or 0) for name in ("hour", "minute", "second"))
+    is_possible = minute < 60 and second <= 60  # a leap second runs into the next minute
+    if half := _HALF_DAY.match(rest):
+        is_afternoon, rest = half[1].lower() == "p", rest[half.end() :]
+        is_possible &= hour < (24 if is_afternoon else 13)
+        hour = hour % 12 + (12 if is_afternoon else 0)
+    last_unit = SECOND if parts.get("second") else MINUTE if parts.get("minute") else HOUR
+    clock = hour * HOUR + minute * MINUTE + second * SECOND
+    clock += _share(parts.get("fraction"), last_unit)
+    zone = _zone(rest)
+    if not is_possible or (hour >= 24 and clock != DAY):
+        raise SpellingError("is no time of day. Correct it.")
+    return clock, zone
+
+
+def _zone(text: str) -> int | ZoneInfo | None:
+    if not (text := text.strip()):
+        return None
+    if found := _OFFSET.fullmatch(text):
+        offset = int(found[2]) * HOUR + int(found[3] or 0) * MINUTE
+        if offset > _LARGEST_OFFSET:
+            raise SpellingError("has an offset that no time zone has. Correct it.")
+        return -offset if found[1] == "-" else offset
+    if (found := _ZONE_NAME.fullmatch(text)) is None:
+        raise SpellingError(NOT_A_DATE)
+    name = found[1]
+    if name.lower() in _ZONE_HOURS:
+        return _ZONE_HOURS[name.lower()] * HOUR
+    if "/" in name:
+        with suppress(KeyError, ValueError, OSError):
+            return ZoneInfo(name)
+    raise SpellingError("has an unknown or ambiguous zone. Give an offset: +01:00.")

@@ -1,0 +1,82 @@
+"""Spans of time such as "10min", read by a grammar that must match the whole text."""
+
+import re
+from datetime import timedelta
+from fractions import Fraction
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from pfield.errors import DataError
+
+_SECOND = 10**9
+_UNIT_NAMES = {
+    7 * 86400 * _SECOND: "w wk week weeks",
+    86400 * _SECOND: "d day days",
+    3600 * _SECOND: "h hr hrs hour hours",
+    60 * _SECOND: "m t min mins minute minutes",
+    _SECOND: "s sec secs second seconds",
+    10**6: "ms l msec milli millis millisecond milliseconds",
+    10**3: "us µs μs u micro micros microsecond microseconds",
+    1: "ns n nano nanos nanosecond nanoseconds",
+}
+_NANOSECONDS = {name: size for size, names in _UNIT_NAMES.items() for name in names.split()}
+# In 1,500 the comma may group digits, so it is a decimal mark only before another count of digits.
+_NUMBER = r"(?:\d+,(?!\d{3}(?!\d))\d+|\d+\.?\d*|\.\d+)"
+_TERM = re.compile(rf"({_NUMBER}) ?([a-zµμ]+)(?:,? )?", re.IGNORECASE)
+_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)", re.IGNORECASE)
+_ISO = re.compile(
+    rf"P(?:({_NUMBER})W)?(?:({_NUMBER})D)?(?:T(?:({_NUMBER})H)?(?:({_NUMBER})M)?(?:({_NUMBER})S)?)?",
+    re.IGNORECASE,
+)
+# A capital M is a month in ISO 8601 and in pandas, and a small m is a minute.
+_CALENDAR = re.compile(
+    r"(?i:^P[^T]*[YM]|\d ?(?:mo|mon|months?|y|yrs?|years?)\b)|^[^Pp]*\d ?M[SE]?\b"
+)
+_LONGEST_TEXT = 80
+
+
+def as_duration(given: object, name: str) -> pd.Timedelta:
+    """A positive span from text, a timedelta or a number of seconds. Errors call it `name`."""
+    if isinstance(given, str) and _CALENDAR.search(given.strip()[:_LONGEST_TEXT]):
+        raise DataError(
+            f"{name} is {given!r:.40}, but months and years have no fixed length. "
+            "Give days, such as 30d. Minutes are written 10min or PT10M."
+        )
+    try:
+        span = _as_timedelta(given)
+    except (ValueError, OverflowError):
+        span = None
+    if span is None or not span > pd.Timedelta(0):
+        raise DataError(
+            f"{name} must be a duration such as 30s, 10min, 1.5h or PT10M, not {given!r:.40}."
+        )
+    return span
+
+
+def _as_timedelta(given: object) -> pd.Timedelta | None:
+    if isinstance(given, timedelta | np.timedelta64):
+        return pd.Timedelta(given)
+    if isinstance(given, Real) and not isinstance(given, bool):
+        return pd.Timedelta(round(float(given) * _SECOND))
+    if not isinstance(given, str) or len(given) > _LONGEST_TEXT:
+        return None
+    terms = _terms(" ".join(given.split()))
+    if not terms or any(unit not in _NANOSECONDS for _, unit in terms):
+        return None
+    sizes = (Fraction(count.replace(",", ".")) * _NANOSECONDS[unit] for count, unit in terms)
+    return pd.Timedelta(round(sum(sizes)))
+
+
+def _terms(text: str) -> list[tuple[str, str]]:
+    """Each number with its unit. The list is empty unless the whole text is understood."""
+    if re.fullmatch(_NUMBER, text):
+        return [(text, "s")]
+    for pattern, units in [(_ISO, "wdhms"), (_CLOCK, "dhms")]:
+        if found := pattern.fullmatch(text):
+            pairs = zip(found.groups(), units, strict=True)
+            return [(count, unit) for count, unit in pairs if count]
+    if _TERM.sub("", text):
+        return []
+    return [(count, unit.lower()) for count, unit in _TERM.findall(text)]
