@@ -20,11 +20,12 @@ from pfield.model.data.columns import (
 from pfield.model.data.dates import as_seconds, holds_times, with_dates
 from pfield.model.data.format import METRES, DataFormat, SensorEffects
 from pfield.model.data.geography import LATITUDES, LONGITUDES, ORIGIN, middle, to_plane
-from pfield.model.data.readings import has_readings, read_readings
+from pfield.model.data.readings import has_readings, read_parts, read_readings
 from pfield.model.data.sensors import (
     AXES,
     EFFECT,
     MAP,
+    PARTS,
     UNKNOWN,
     Schema,
     Sensors,
@@ -41,14 +42,20 @@ def read_sensors(
     """Take a model's columns from a table. `readings` is None to take them if they are there."""
     frame, own = as_frame(data), schema.own_name
     reading, intervals = None, dict[str, np.ndarray]()
-    if readings or (readings is None and has_readings(frame, schema.format)):
+    if readings is None:
+        readings = has_readings(frame, schema.format, schema.reading_parts)
+    parts = {}
+    if readings and schema.reading_parts:
+        parts[PARTS] = read_parts(frame, schema.format, schema.reading_parts)
+        reading = parts[PARTS][:, 0]
+    elif readings:
         taken = {*schema.columns, *schema.parameters} - {"detection_limit"}
         reading, intervals = read_readings(frame, schema.format, schema.detection_limit, taken)
     if intervals and schema.no_intervals:
         where = place(frame.index, int(np.argmax(np.less(*intervals.values()))))
         raise DataError(f"{where}: the reading is a limit or an interval, {schema.no_intervals}")
     names = find_column(frame, own("sensor"))
-    values = _projected(schema, frame, events) | intervals
+    values = _projected(schema, frame, events) | intervals | parts
     if schema.effects is not None:
         values |= _effects(schema.effects, names, len(frame))
     values |= _paths(schema, frame, values)
@@ -86,6 +93,13 @@ def read_sensors(
     _check_finite(sensors, schema, columns)
     for by in schema.groups:
         values[group_column(by)], groups[by] = _groups(sensors, frame, by, own(by))
+    # A fit must know when it took several events as one, so that it is simulated in the same way.
+    column = find_column(frame, own("event"))
+    if readings and events is None and "event" not in groups and column is not None:
+        codes, event_labels = pd.factorize(column, use_na_sentinel=False)
+        if len(event_labels) > 1:
+            values[group_column("event")] = codes.astype(float)
+            groups["event"] = list(map(str, sensor_keys(event_labels)))
     return sensors
 
 

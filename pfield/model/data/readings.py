@@ -1,13 +1,13 @@
 """Readings as people write them: numbers, non-detects, saturation, intervals and classes."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
 from pfield.chain.quantizer import OPEN_END
-from pfield.errors import RowError
+from pfield.errors import DataError, RowError
 from pfield.model.data.columns import (
     as_exact_numbers,
     as_numbers,
@@ -40,8 +40,8 @@ _REMEDY = (
 )
 
 
-def has_readings(frame: pd.DataFrame, format: DataFormat) -> bool:
-    names = ("reading", "reading_lower", "reading_upper")
+def has_readings(frame: pd.DataFrame, format: DataFormat, parts: Sequence[str] = ()) -> bool:
+    names = parts or ("reading", "reading_lower", "reading_upper")
     return any(find_column(frame, format.own_name(name)) is not None for name in names)
 
 
@@ -102,6 +102,30 @@ def read_readings(
         is_interval, np.clip([low, high], -OPEN_END, OPEN_END), np.array(NO_INTERVAL)[:, None]
     )
     return reading, dict(zip(INTERVAL_COLUMNS, limits, strict=True))
+
+
+def read_parts(frame: pd.DataFrame, format: DataFormat, names: Sequence[str]) -> np.ndarray:
+    """Readings that take several columns, such as bit_1 and bit_2, shaped (row, part)."""
+    surplus = f"{names[-1].rpartition('_')[0]}_{len(names) + 1}"
+    if find_column(frame, surplus) is not None:
+        raise DataError(
+            f"the table has {surplus}, but the quantizer's cells need only {len(names)} bits."
+        )
+    remedy = f"Each reading is in the columns {names[0]} to {names[-1]}."
+    columns = [require_column(frame, format.own_name(name), remedy) for name in names]
+    words = [code.lower() for code in format.missing if isinstance(code, str)]
+    if words:
+        columns = [c.mask(as_text(c).str.lower().isin(words)) for c in columns]
+    parts = np.column_stack([as_numbers(column) for column in columns])
+    parts[np.isin(parts, [code for code in format.missing if not isinstance(code, str)])] = np.nan
+    is_read = ~np.isnan(parts).all(axis=1)
+    for row, part in np.argwhere(is_read[:, None] & ~np.isfinite(parts))[:1]:
+        fault = "empty" if np.isnan(parts[row, part]) else "infinite"
+        raise RowError(
+            f"{place(frame.index, row)}, column {columns[part].name!r}: the value is {fault}. "
+            "Give a number, or leave the whole reading empty."
+        )
+    return parts
 
 
 def _are_ends(frame: pd.DataFrame, readings: pd.Series | None) -> bool:

@@ -1,7 +1,7 @@
 """The rows of a table as a model sees them: numbers, names and labels."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from pfield.notices import Notice
 # The columns that a calibrated model makes from the sensors' names: the offset or gain, 1 for
 # a sensor that it does not know, and the number of its map, which is 0 for none.
 EFFECT, UNKNOWN, MAP = EFFECT_COLUMNS = "sensor_effect", "sensor_unknown", "sensor_map"
+# The key in `Sensors.values` of readings that are several numbers each, shaped (row, part).
+PARTS = "reading.parts"
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,8 @@ class Schema:
     no_intervals: str = ""
     # The latitude and longitude of the plane's middle, where it must be that of an earlier table.
     origin: Any = None
+    # The columns that together hold one reading, in place of `reading`, such as bit_1 and bit_2.
+    reading_parts: tuple[str, ...] = ()
 
     def own_name(self, name: str) -> str:
         return self.format.own_name(name)
@@ -60,6 +64,16 @@ class Sensors:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    @property
+    def received(self) -> np.ndarray | None:
+        """The readings whole. Where each is several numbers, `reading` holds only the first."""
+        return None if self.reading is None else self.values.get(PARTS, self.reading)
+
+    def with_received(self, received: np.ndarray) -> "Sensors":
+        if received.ndim == 1:
+            return replace(self, reading=received)
+        return replace(self, values=self.values | {PARTS: received}, reading=received[:, 0])
 
     def take(self, rows: np.ndarray | slice) -> "Sensors":
         return Sensors(
