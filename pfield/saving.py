@@ -1,7 +1,6 @@
 """`save` and `load_result`. The formats hold numbers and text only, so a file cannot run code."""
 
 import json
-import tomllib
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,12 +9,11 @@ from pfield.compat import has_group
 from pfield.engine.problem.objective import Objective
 from pfield.errors import PfieldError
 from pfield.files.draws import load_posterior, save_posterior
-from pfield.files.model_file import model_from_document
 from pfield.files.text import decode, read_bytes
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 from pfield.inference.estimation.stored_fit import fit_fields
 from pfield.inference.tracking.result import KIND, Track, stored_track
-from pfield.model.model import Model, bound_to
+from pfield.model.model import Model
 from pfield.planning.studies.run import load_study_result
 
 MAX_BYTES = 1_000_000_000
@@ -102,16 +100,18 @@ def load_result(path: str | PathLike[str], model: Any = None) -> Any:
 
 
 def _load_fit(record: Any, given: Any) -> Fit:
-    fields, by_row = fit_fields(record)
-    stored = record["model"] and model_from_document(tomllib.loads(record["model"]))
-    fit = Fit(model=bound_to(stored if given is None else given, fields["_sensors"]), **fields)
-    vars(fit).update(by_row)
+    fields, by_row = fit_fields(record, given)
+    fit = Fit(**fields)
+    vars(fit).update(by_row)  # these are cached properties, which would need the model
     if given is not None:
-        is_same = set(fit._problem.names) == set(fit.estimates)
-        if not is_same or not abs(
-            Objective(fit._problem).values(fit._theta)[0] - fit.loglik
-        ) < 1e-6 * (1 + abs(fit.loglik)):
-            raise PfieldError(
-                "the given model does not give the saved log-likelihood, so it is another."
-            )
+        _check_same_model(fit)
     return fit
+
+
+def _check_same_model(fit: Fit) -> None:
+    record = record_of(fit)
+    if set(record.problem.names) == set(fit.estimates):
+        loglik = Objective(record.problem).values(record.theta[None])[0]
+        if abs(loglik - fit.loglik) < 1e-6 * (1 + abs(fit.loglik)):
+            return
+    raise PfieldError("the given model does not give the saved log-likelihood, so it is another.")

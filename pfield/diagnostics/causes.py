@@ -8,7 +8,7 @@ from pfield.display import to_precision
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.problem import Problem
 from pfield.errors import listed
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 from pfield.notices import Notice, named
 
 _MOST_MODES = 13
@@ -16,7 +16,7 @@ _MOST_MODES = 13
 
 def rival_warnings(fit: Fit, readings: str) -> dict[str, Notice]:
     """By cause: twins that the formula makes, and mirror images that the layout makes."""
-    problem, (best, *others) = fit._problem, fit._mode_vectors[:_MOST_MODES]
+    problem, (best, *others) = record_of(fit).problem, record_of(fit).modes[:_MOST_MODES]
     [flagged] = (w.parameters for w in fit.warnings if w.code == "rival_mode")
     gaps = np.abs(others - best) * np.isin(problem.names, flagged)
     distance = np.nan_to_num(gaps * np.sqrt(np.diag(problem.expected_information(best))))

@@ -19,9 +19,9 @@ from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import derived_gradients, derived_values
 from pfield.errors import listed
 from pfield.inference.estimation.fit import fit_problem
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 from pfield.inference.estimation.subject import subject_of
-from pfield.inference.uncertainty.delta_method import Spread, lost_directions
+from pfield.inference.uncertainty.delta_method import SingularCovariance, lost_directions
 from pfield.model.model import Model
 from pfield.notices import Notice, named, not_smooth
 from pfield.progress import progress_bar
@@ -121,7 +121,7 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     subject = subject_of(model, data, at, readings=None)
     problem, names = subject.problem, subject.problem.names
     fit = subject.fit if problem.has_readings and at is None else None
-    assessment = Assessment(problem, subject.theta if fit is None else fit._theta[0])
+    assessment = Assessment(problem, subject.theta if fit is None else record_of(fit).theta)
 
     fits = _simulated_fits(problem, assessment.given) if fit is None else [fit]
     found = _degeneracies(assessment, fit) + _loose_edges(assessment, fits[0])
@@ -164,11 +164,11 @@ def _derived_verdicts(
     if not len(gradients := derived_gradients(problem, theta[None])[0]):
         return []
     kinds = np.array([status[name] for name in problem.names])
-    spread = Spread(
+    spread = SingularCovariance(
         pseudo_bound(information)[0], lost_directions(information, kinds == "undetermined")
     )
     errors = np.sqrt(spread.variance(gradients))
-    modes = theta[None] if mirrored is None else mirrored._mode_vectors
+    modes = theta[None] if mirrored is None else record_of(mirrored).modes
     gaps = np.ptp([*derived_values(problem, modes).values()], axis=1)
     # It is weak if a weak parameter's error is a good part of its own, and does not cancel.
     parts = np.abs(gradients * np.sqrt(np.diag(spread.covariance)))[:, kinds == "weak"]
@@ -202,7 +202,7 @@ def _members(found: list[Degeneracy], size: int) -> np.ndarray:
 
 def _left_open(assessment: Assessment, fit: Fit) -> np.ndarray:
     """Parameters that the fit could not pin down, or whose 95% interval is endless."""
-    names, (lower, upper) = fit._problem.names, fit._problem.space.bounds
+    names, (lower, upper) = record_of(fit).problem.names, record_of(fit).problem.space.bounds
     flagged = {name for w in fit.warnings if w.code == "not_identifiable" for name in w.parameters}
     reach = _ENDLESS * np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
     is_suspect = (assessment.error_ratios > _SUSPECT).any(axis=1) & (upper - lower > reach)
@@ -218,11 +218,13 @@ def _left_open(assessment: Assessment, fit: Fit) -> np.ndarray:
 @far_from_optimum()
 def _unlike_parabolas(fit: Fit, indices: np.ndarray) -> np.ndarray:
     """Those whose profile, far out on either side, falls much less than its error foretells."""
-    problem, covariance = fit._problem, np.nan_to_num(fit.covariance.to_numpy())
+    problem, covariance = record_of(fit).problem, np.nan_to_num(fit.covariance.to_numpy())
     if len(fit.modes) > 1 or problem.effort.row_cost > 1 or not indices.size:
         return indices
     moves = np.nan_to_num(covariance[indices] / np.sqrt(covariance[indices, indices, None]))
-    starts = np.clip(fit._theta + _FAR[:, None, None] * moves, *problem.space.bounds)
+    starts = np.clip(
+        record_of(fit).theta[None] + _FAR[:, None, None] * moves, *problem.space.bounds
+    )
     starts = starts.reshape(-1, len(covariance))
     is_fixed = np.tile(indices, len(_FAR))[:, None] == np.arange(len(covariance))
     lower, upper = (np.where(is_fixed, starts, side) for side in problem.space.bounds)
@@ -236,7 +238,7 @@ def _loose_edges(assessment: Assessment, fit: Fit) -> list[Degeneracy]:
     """Edges have no information, so their profile intervals judge them."""
     is_loose, room = assessment.is_edge.copy(), np.fmin(assessment.extent, assessment.widths)
     for index in np.flatnonzero(assessment.is_edge):
-        low, high = profile_of(fit, fit._problem.names[index]).interval()
+        low, high = profile_of(fit, record_of(fit).problem.names[index]).interval()
         is_loose[index] = high - low >= room[index] / 2
     return [Degeneracy(is_loose, "layout", is_exact=False)] * bool(is_loose.any())
 

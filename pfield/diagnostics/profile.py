@@ -14,7 +14,7 @@ from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
 from pfield.engine.problem.objective import Objective
 from pfield.errors import PfieldError, check_choice
 from pfield.inference.estimation.fit import fit_problem
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.inference.estimation.subject import subject_of
 from pfield.model.model import Model
 from pfield.notices import Notice, higher_maximum
@@ -74,12 +74,14 @@ class Profile(Displayed):
             An end at which the likelihood has not fallen enough is the parameter's bound, which
             may be infinite.
         """
-        self._fit._check_level(probability)
+        width_of(self._fit).check_level(probability)
         return self._pieces(*self._cutoffs(probability))
 
     def _cutoffs(self, probability: float) -> tuple[float, float]:
         """Below the estimate and above it. They differ for a noise level, whose estimate is low."""
-        below, above = (self._fit._cutoff([self.name], probability, side) for side in (-1, 1))
+        below, above = (
+            width_of(self._fit).cutoff([self.name], probability, side) for side in (-1, 1)
+        )
         return below, above
 
     def _pieces(self, below: float, above: float) -> list[tuple[float, float]]:
@@ -152,7 +154,7 @@ class Profile(Displayed):
                 ]
                 table.append([f"{probability:.0%}", *ends])
         notes = ["* Open-ended: the readings set no limit on this side."] * is_open
-        notes += self._fit._level_notes(0.99)
+        notes += width_of(self._fit).notes(0.99)
         return View(
             f"Profile likelihood of {self.name}, highest at {to_precision(self.estimate)}",
             table,
@@ -196,9 +198,11 @@ def profile(model: Model | pm.Model | Fit, data: Any = None, name: str | None = 
 def improved(fit: Fit, theta: np.ndarray, loglik: np.ndarray) -> tuple[Fit, list[Notice]]:
     """The fit; or, if one of these points is higher, a new fit from there and a warning."""
     if loglik.max() > fit.loglik + _HIGHER:
-        start = fit._problem.named(fit._problem.space.wrapped(theta[loglik.argmax()]))
-        options = replace(fit._options, algorithm="accelerated", start=start, starts=None)
-        if (better := fit_problem(fit._problem, options)).loglik > fit.loglik + _HIGHER:
+        start = record_of(fit).problem.named(
+            record_of(fit).problem.space.wrapped(theta[loglik.argmax()])
+        )
+        options = replace(record_of(fit).options, algorithm="accelerated", start=start, starts=None)
+        if (better := fit_problem(record_of(fit).problem, options)).loglik > fit.loglik + _HIGHER:
             return better, [higher_maximum(better.estimates, better.loglik - fit.loglik)]
     return fit, []
 
@@ -212,7 +216,9 @@ def natural_scale(fit: Fit, search: ProfileLikelihood, index: int) -> float:
 
 
 def objective_around(fit: Fit) -> Objective:
-    return Objective(fit._problem.centred_on(fit._theta[0]).near(fit._theta[0]))
+    return Objective(
+        record_of(fit).problem.centred_on(record_of(fit).theta).near(record_of(fit).theta)
+    )
 
 
 def profile_likelihood(
@@ -223,9 +229,9 @@ def profile_likelihood(
     problem = objective.problem
     indices = [problem.names.index(name) for name in names]
     # 3.32 is Wilks' cut-off for this probability.
-    depth = _DEPTH * max(max(fit._cutoff([name], 0.99) for name in names) / 3.32, 1)
+    depth = _DEPTH * max(max(width_of(fit).cutoff([name], 0.99) for name in names) / 3.32, 1)
     floor = fit.loglik - (3 if problem.effort.is_slow else 10) * depth
-    return ProfileLikelihood(objective, fit._mode_vectors, indices, floor), depth
+    return ProfileLikelihood(objective, record_of(fit).modes, indices, floor), depth
 
 
 def regression_starts(fit: Fit, search: ProfileLikelihood, points: np.ndarray) -> np.ndarray:
@@ -235,7 +241,7 @@ def regression_starts(fit: Fit, search: ProfileLikelihood, points: np.ndarray) -
     lean = np.linalg.pinv(scaled[np.ix_(fixed, fixed)]) @ scaled[fixed] * root / root[fixed, None]
     moved = search.modes[0] + (points.reshape(len(points), -1) - search.modes[0, fixed]) @ lean
     # A setting that is carried to its bound may leave the likelihood undefined.
-    moved = np.where(fit._reference.power != 0, search.modes[0], moved)
+    moved = np.where(width_of(fit).correction.power != 0, search.modes[0], moved)
     return np.clip(moved, *search.objective.problem.space.bounds)[:, None]
 
 

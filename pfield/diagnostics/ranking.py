@@ -13,6 +13,7 @@ from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem, problem_of
 from pfield.errors import PfieldError, check_choice
 from pfield.inference.estimation.fit import fit_problem
+from pfield.inference.estimation.result import record_of
 from pfield.inference.posterior.sample import sample
 from pfield.model.model import Model
 from pfield.progress import progress_bar
@@ -65,7 +66,7 @@ def rank_models(
     for name, problem in problems.items():
         count, size = sum(chain.events.size for chain in problem.chains), len(problem.names)
         fit = fit_problem(problem, options) if size else None
-        theta = fit._theta if fit else np.empty((1, 0))
+        theta = record_of(fit).theta[None] if fit else np.empty((1, 0))
         loglik = fit.loglik if fit else Objective(problem).values(theta)[0]
         rows[name] = {
             "parameters": size,

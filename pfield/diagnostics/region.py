@@ -23,7 +23,7 @@ from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
 from pfield.engine.problem.objective import LeastSquaresObjective, Objective
 from pfield.engine.problem.plane import plane_of
 from pfield.errors import check_count
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.inference.estimation.subject import subject_of
 from pfield.model.declaration.scenario import Region, as_region
 from pfield.model.model import Model
@@ -72,11 +72,15 @@ class ConfidenceRegion(Displayed):
 
     def level(self, probability: float = 0.95) -> float:
         """Give the log-likelihood at the edge of the region of this probability."""
-        self._fit._check_level(probability)
+        width_of(self._fit).check_level(probability)
         return self.loglik - self._cutoff(probability)
 
+    @property
+    def _names(self) -> list[str]:
+        return [curve.name for curve in self._profiles]
+
     def _cutoff(self, probability: float) -> float:
-        return self._fit._cutoff([curve.name for curve in self._profiles], probability)
+        return width_of(self._fit).cutoff(self._names, probability)
 
     def contains(self, x: float, y: float, probability: float = 0.95) -> bool:
         """Say whether a position is in the region, by a search there and not from the grid."""
@@ -86,11 +90,13 @@ class ConfidenceRegion(Displayed):
             return False
         nearest = self._theta[np.square(self._theta[:, fixed] - point).sum(axis=1).argmin()]
         starts = np.vstack([nearest, self._search.modes])
-        return bool(self._search.maximize(point, starts)[1][0] >= self.level(probability))
+        deficit = self.loglik - self._search.maximize(point, starts)[1]
+        deficit = width_of(self._fit).adjusted(self._names, point, deficit)[0]
+        return bool(self.loglik - deficit >= self.level(probability))
 
     def area(self, probability: float = 0.95) -> float:
         """Measure the part of the region that is on the grid; inf if the region has no end."""
-        self._fit._check_level(probability)
+        width_of(self._fit).check_level(probability)
         return self._area(probability)
 
     def to_geojson(self, probability: float = 0.95) -> dict[str, Any]:
@@ -116,7 +122,7 @@ class ConfidenceRegion(Displayed):
         areas = {probability: self._area(probability) for probability in (0.68, 0.95, 0.99)}
         table += [[f"{p:.0%}", to_precision(area, area)] for p, area in areas.items()]
         title = f"Confidence region of {self.surface.columns.name} and {self.surface.index.name}"
-        return View(title, table, self._fit._level_notes(0.99), self.warnings)
+        return View(title, table, width_of(self._fit).notes(0.99), self.warnings)
 
 
 @progress_bar("Mapping the region")
@@ -157,19 +163,24 @@ def region_of(
     fit: Fit, size: int, region: Region | None = None, covered: float = 0.99
 ) -> ConfidenceRegion:
     """By default the grid covers the region of probability `covered`."""
-    exact, plane = objective_around(fit), plane_of(fit._problem)
-    names, is_costly = [fit._problem.names[index] for index in plane], fit._problem.effort.is_slow
-    by_squares = is_costly and not fit._problem.graph.settings_follow_field
+    exact, plane = objective_around(fit), plane_of(record_of(fit).problem)
+    names, is_costly = (
+        [record_of(fit).problem.names[index] for index in plane],
+        record_of(fit).problem.effort.is_slow,
+    )
+    by_squares = is_costly and not record_of(fit).problem.graph.settings_follow_field
     objectives = (
-        [LeastSquaresObjective(exact, m) for m in fit._mode_vectors[:3]] if by_squares else [exact]
+        [LeastSquaresObjective(exact, m) for m in record_of(fit).modes[:3]]
+        if by_squares
+        else [exact]
     )
     profiles = [profile_of(fit, name, objectives[0]) for name in names]
     if region is None:
         # Least squares holds the settings, which makes it fall faster than the profile does.
-        cutoff = _BEYOND * fit._cutoff(names, covered) * (1.5 if by_squares else 1)
-        x, y = (_axis(curve, size, cutoff) for curve in profiles)
+        cutoff = _BEYOND * width_of(fit).cutoff(names, covered) * (1.5 if by_squares else 1)
+        x, y = (_axis(c, size, width_of(fit).shadow(names, c.name, cutoff)) for c in profiles)
     else:
-        (lower, upper), sides = fit._problem.space.bounds, zip(plane, region, strict=True)
+        (lower, upper), sides = record_of(fit).problem.space.bounds, zip(plane, region, strict=True)
         x, y = (
             np.linspace(max(low, lower[i]), min(high, upper[i]), size) for i, (low, high) in sides
         )
@@ -180,12 +191,12 @@ def region_of(
     theta, value = theta[value.argmax(axis=0), np.arange(len(x) * len(y))], value.max(axis=0)
     search = profile_likelihood(fit, names, exact)[0]
     if is_costly:
-        value = _matched(fit, search, theta, value, fit._cutoff(names, 0.95))
+        value = _matched(fit, search, theta, value, width_of(fit).cutoff(names, 0.95))
+    top = max(fit.loglik, float(value.max()))
+    value = top - width_of(fit).adjusted(names, _points(x, y), top - value)
     axes = pd.Index(y, name=names[1]), pd.Index(x, name=names[0])
     surface = pd.DataFrame(value.reshape(len(y), -1), *axes)
-    return ConfidenceRegion(
-        surface, max(fit.loglik, float(value.max())), search, theta, profiles, fit
-    )
+    return ConfidenceRegion(surface, top, search, theta, profiles, fit)
 
 
 def _surface(
@@ -199,7 +210,7 @@ def _surface(
     )
     points = _points(few_x, few_y)
     shape = (len(few_y), len(few_x))
-    is_costly = fit._problem.effort.is_slow
+    is_costly = record_of(fit).problem.effort.is_slow
     modes = np.tile(search.modes[: 0 if is_costly else 3], (len(points), 1, 1))
     theta, value = search.maximize(
         points, np.hstack([regression_starts(fit, search, points), modes])

@@ -1,5 +1,6 @@
 """`fit` and `loglik`: one event."""
 
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,10 +15,12 @@ from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem, problem_of
 from pfield.engine.problem.tables import table_to_fit
 from pfield.errors import PfieldError
+from pfield.inference.estimation.record import FitRecord
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.solution import Solution, solve
 from pfield.inference.uncertainty.delta_method import derived_table
 from pfield.inference.uncertainty.modes import Mode
+from pfield.inference.uncertainty.width import Estimates
 from pfield.model.data.columns import name_index
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model, for_rows
@@ -100,6 +103,10 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
     names, covariance = problem.names, solution.errors.covariance[0]
     estimates = problem.named(solution.estimates[0])
     degrees = problem.positions.in_degrees(solution.best.theta, solution.errors.covariance)
+    modes = [Mode(estimates, float(solution.loglik[0])), *solution.rivals.get(0, [])]
+    maxima = [dict(mode.estimates) for mode in modes]
+    record = FitRecord(problem.model, problem.sensors, options, maxima, problem)
+    derived = {name: Estimates(*rows[0]) for name, rows in solution.derived().items()}
     return Fit(
         estimates=estimates,
         standard_errors=problem.named(np.sqrt(np.diag(covariance))),
@@ -107,19 +114,15 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
         loglik=float(solution.loglik[0]),
         converged=bool(solution.errors.converged[0]),
         iterations=int(solution.best.iterations[0]),
-        modes=[Mode(estimates, float(solution.loglik[0])), *solution.rivals.get(0, [])],
+        modes=modes,
         warnings=warnings,
         iterates=_iterates(solution, history),
         search_region=solution.search.starts.region(0) if solution.search.count > 1 else {},
         location={key: float(value[0]) for key, value in degrees.items()},
         model=problem.model,
-        _options=options,
-        _sensors=problem.sensors,
-        _bound=[problem],
-        _reference=solution.errors.reference.take(0),
-        _calibration=problem.calibration,
-        derived=derived_table({name: pairs[0] for name, pairs in solution.derived.items()}),
-        _spread=solution.errors.spread(0),
+        derived=derived_table(derived),
+        _made_from=record,
+        _width=replace(solution.width(0), derived=derived, record=record),
     )
 
 

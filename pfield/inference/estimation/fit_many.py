@@ -1,7 +1,7 @@
 """`fit_many`: thousands of events, side by side."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -20,7 +20,8 @@ from pfield.inference.estimation.fit import missing_warnings
 from pfield.inference.estimation.solution import solve
 from pfield.inference.estimation.summaries import as_record, derived_record, interval_record
 from pfield.inference.uncertainty.modes import Mode
-from pfield.inference.uncertainty.reference import Reference
+from pfield.inference.uncertainty.small_sample import SmallSampleCorrection
+from pfield.inference.uncertainty.width import Width
 from pfield.model.declaration.calibration import Calibration
 from pfield.model.model import Model
 from pfield.notices import Notice
@@ -42,7 +43,7 @@ class Fits:
     loglik: np.ndarray
     converged: np.ndarray
     iterations: np.ndarray
-    # The arrays of a `Reference`, shaped (event, array, parameter).
+    # The arrays of a `SmallSampleCorrection`, shaped (event, array, parameter).
     reference: np.ndarray
     calibration: Calibration | None = None
     rivals: dict[int, list[Mode]] = field(default_factory=dict)
@@ -56,7 +57,7 @@ class Fits:
         count, size = len(labels), len(names)
         theta, covariance, loglik = (np.full((count, *[size] * ndim), np.nan) for ndim in (1, 2, 0))
         flags = (np.zeros(count, bool), np.zeros(count, int))
-        reference = Reference.normal(theta.shape)
+        reference = SmallSampleCorrection.none(theta.shape)
         return cls(
             labels, names, theta, covariance, loglik, *flags, np.stack(reference, 1), calibration
         )
@@ -66,7 +67,9 @@ class Fits:
         own = np.array([self.names.index(name) for name in batch.names], int)
         self.theta[np.ix_(events, own)] = batch.theta
         self.covariance[np.ix_(events, own, own)] = batch.covariance
-        self.reference[np.ix_(events, np.arange(len(Reference._fields)), own)] = batch.reference
+        self.reference[np.ix_(events, np.arange(len(SmallSampleCorrection._fields)), own)] = (
+            batch.reference
+        )
         for name in ("loglik", "converged", "iterations"):
             getattr(self, name)[events] = getattr(batch, name)
         self.rivals.update({int(events[e]): modes for e, modes in batch.rivals.items()})
@@ -80,14 +83,26 @@ class Fits:
             self.derived.setdefault(name, np.full((len(self.labels), 2), np.nan))[events] = pairs
 
     @property
-    def references(self) -> Reference:
-        return Reference(*self.reference.swapaxes(0, 1))
+    def width(self) -> Width:
+        correction = SmallSampleCorrection(*self.reference.swapaxes(0, 1))
+        return Width(self.names, self.theta, self.covariance, correction, self.calibration)
 
     def intervals(self, probability: float) -> np.ndarray:
-        errors = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
-        return self.references.intervals(
-            self.theta, errors, probability, self.calibration, self.names
+        return self.width.intervals(probability)
+
+    def reordered(self, theta: np.ndarray, order: np.ndarray) -> "Fits":
+        """With these estimates, and each event's parameters then taken in its row of `order`."""
+        events = np.arange(len(order))[:, None]
+        return replace(
+            self,
+            theta=theta[events, order],
+            covariance=self.covariance[events[..., None], order[:, :, None], order[:, None, :]],
+            reference=np.take_along_axis(self.reference, order[:, None], axis=2),
         )
+
+    @property
+    def references(self) -> Any:
+        return self.width.correction
 
     def place(self, key: str, events: np.ndarray | slice, values: np.ndarray) -> None:
         self.location.setdefault(key, np.full(len(self.labels), np.nan))[events] = values
@@ -257,14 +272,14 @@ def fit_batch(model: Any, options: Options, events: Events) -> Fits:
         )
         fits.loglik[fitted] = np.where(defined, solution.loglik, np.nan)
         fits.covariance[fitted] = solution.errors.covariance
-        fits.reference[fitted] = np.stack(solution.errors.reference, axis=1)
+        fits.reference[fitted] = np.stack(solution.errors.correction, axis=1)
         fits.converged[fitted] = solution.errors.converged
         fits.iterations[fitted] = solution.best.iterations
         for key, values in problem.positions.in_degrees(
             fits.theta[fitted], fits.covariance[fitted]
         ).items():
             fits.place(key, fitted, values)
-        fits.add_derived(fitted, solution.derived)
+        fits.add_derived(fitted, {name: rows[:, :2] for name, rows in solution.derived().items()})
         fits.rivals.update({int(fitted[e]): modes for e, modes in solution.rivals.items()})
         fits.warnings.update({int(fitted[e]): found for e, found in solution.warnings.items()})
     for event in np.flatnonzero(counts < events.counts).tolist():

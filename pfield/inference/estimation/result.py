@@ -1,36 +1,23 @@
 """`Fit`: an estimate, its errors, and the reasons to doubt it."""
 
 import json
-import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtrit
 
 from pfield.display import Displayed, View, to_precision
-from pfield.engine.optimize.multistart import Options
-from pfield.engine.problem.plane import plane_of
-from pfield.engine.problem.problem import Problem
-from pfield.errors import PfieldError, PfieldWarning, check_probability
-from pfield.files.records import provenance
-from pfield.inference.estimation.stored_fit import fit_record
-from pfield.inference.estimation.summaries import (
-    as_record,
-    derived_record,
-    error_basis,
-    interval_record,
-)
-from pfield.inference.uncertainty.bartlett import bartlett_factor
-from pfield.inference.uncertainty.delta_method import Spread
+from pfield.engine.problem.problem import BoundChain
+from pfield.errors import PfieldError
+from pfield.inference.estimation.record import FitRecord
+from pfield.inference.estimation.stored_fit import stored_fit
+from pfield.inference.estimation.summaries import as_record, derived_record, interval_record
 from pfield.inference.uncertainty.modes import Mode
-from pfield.inference.uncertainty.reference import Reference
-from pfield.model.data.sensors import Sensors
-from pfield.model.declaration.calibration import Calibration
+from pfield.inference.uncertainty.width import Width
 from pfield.notices import Notice
 from pfield.writing import write_text
 
@@ -84,100 +71,75 @@ class Fit(Displayed):
     search_region: dict[str, tuple[float, float]]
     location: dict[str, float]
     model: Any
-    _options: Options
-    _sensors: Sensors | None
-    _provenance: dict[str, Any] | None = None
-    _bound: list[Problem] = field(default_factory=list)
-    _reference: Reference = field(kw_only=True)
-    _calibration: Calibration | None = None
-    derived: pd.DataFrame = field(kw_only=True)
-    _spread: Spread = field(kw_only=True)
+    derived: pd.DataFrame
+    _made_from: FitRecord
+    _width: Width
 
     @property
     def method(self) -> str:
         """Either ``"ml"`` or ``"map"``."""
-        return self._options.method
+        return self._made_from.options.method
+
+    # BEGIN old names
+    @property
+    def _problem(self) -> Any:
+        return self._made_from.problem
 
     @property
-    def _problem(self) -> Problem:
-        if self.model is None:
-            raise PfieldError(
-                "this needs the model, which has Python in it and so was not saved. "
-                "Give it again: load_result(path, model=model)."
-            )
-        if not self._bound:
-            self._bound.append(Problem(self.model, self._sensors))
-        return self._bound[0]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_bound": []}
+    def _sensors(self) -> Any:
+        return self._made_from.sensors
 
     @property
     def _theta(self) -> np.ndarray:
-        return self._mode_vectors[:1]
+        return self._made_from.modes[:1]
 
     @property
     def _mode_vectors(self) -> np.ndarray:
-        """A parameter that the likelihood lacks has no estimate, and takes any valid value."""
-        modes = [self.estimates, *(mode.estimates for mode in self.modes[1:])]
-        theta = np.array([[mode[name] for name in self._problem.names] for mode in modes])
-        is_unused = self._problem.graph.is_prior_only & np.isnan(theta)
-        return np.where(is_unused, np.clip(1.0, *self._problem.space.bounds), theta)
+        return self._made_from.modes
+
+    @property
+    def _reference(self) -> Any:
+        return self._width.correction
+
+    def _cutoff(self, names: Any, probability: float) -> float:
+        return self._width.cutoff(names, probability)
+
+    def _intervals(self, probability: float) -> np.ndarray:
+        return self._width.intervals(probability)
+
+    def _temperature(self) -> float:
+        return float(self._width._temperature())
+
+    def _critical_value(self, probability: float) -> float:
+        unit: Any = 0.0, 1.0, self._width.typical_degrees
+        return float(self._width.interval_of(unit, probability)[1])
+
+    # END old names
+
+    def _by_sensor(self, table_of: Callable[[BoundChain, np.ndarray], Any]) -> Any:
+        """Join the tables that a function gives for each chain at the estimate."""
+        problem, theta = self._made_from.problem, self._made_from.theta[None]
+        return problem.by_sensor([table_of(chain, theta) for chain in problem.chains])
 
     @cached_property
     def fitted(self) -> pd.Series:
         """The estimated field at each sensor."""
-        chains = self._problem.chains
-        return self._problem.by_sensor(
-            [
-                pd.Series(c.independent.values(self._theta)[0], c.labels, name="field")
-                for c in chains
-            ]
-        )
+        return self._by_sensor(_field)
 
     @cached_property
     def latent_mean(self) -> pd.Series:
         """E[R | z]: each sensor's expected reading before the quantizer. The paper calls it A."""
-        parts = []
-        for chain in self._problem.chains:
-            if not chain.pointwise.stages.adds_normal_noise:
-                raise PfieldError("latent_mean needs Gaussian noise. See cell_probabilities.")
-            pointwise, values = chain.likelihood.conditional(self._theta)
-            mean = pointwise.latent_mean(values, chain.events.rows)
-            parts.append(pd.Series(mean, chain.labels, name="latent_mean"))
-        return self._problem.by_sensor(parts)
+        return self._by_sensor(_latent_mean)
 
     @cached_property
     def cell_probabilities(self) -> pd.DataFrame:
         """P(cell | z) for each sensor (rows) and cell (columns, counted from 0)."""
-        parts = []
-        for chain in self._problem.chains:
-            (pointwise, values), rows = chain.likelihood.conditional(self._theta), chain.events.rows
-            if pointwise.quantizer.has_intervals:
-                raise PfieldError("cell_probabilities needs readings that are not intervals.")
-            probabilities = pointwise.cell_terms(values, rows).probabilities.T
-            index = pointwise.cells(values, rows)[0].index.astype(int)
-            quantizer = chain.pointwise.stages.quantizer
-            every = (
-                np.unique(index)
-                if quantizer.cell_count is None
-                else quantizer.all_cells().index.data
-            )
-            table = np.zeros((len(index), len(every)))
-            np.put_along_axis(table, np.searchsorted(every, index), probabilities, axis=1)
-            parts.append(
-                pd.DataFrame(table, chain.labels, pd.Index(every.astype(int), name="cell"))
-            )
-        return self._problem.by_sensor(parts)
+        return self._by_sensor(_cell_probabilities)
 
     @cached_property
     def residuals(self) -> pd.Series:
         """Randomised quantile residuals, which are standard normal if the model is right."""
-        parts = []
-        for chain in self._problem.chains:
-            residuals = chain.likelihood.residuals(self._theta, self._options.seed)
-            parts.append(pd.Series(residuals.randomised, chain.labels, name="residual"))
-        return self._problem.by_sensor(parts)
+        return self._by_sensor(partial(_residuals, seed=self._made_from.options.seed))
 
     def intervals(self, probability: float = 0.95) -> pd.DataFrame:
         """Give a confidence interval for each parameter, from its standard error.
@@ -207,56 +169,9 @@ class Fit(Displayed):
         >>> fit.intervals(0.95).loc["b"].round(2).tolist()
         [0.8, 1.18]
         """
-        self._check_level(probability)
+        self._width.check_level(probability)
         names = pd.Index(list(self.estimates), name="parameter")
-        return pd.DataFrame(self._intervals(probability).T, names, ["lower", "upper"])
-
-    def _check_level(self, probability: float) -> None:
-        check_probability(probability)
-        if self._calibration is None or self._calibration.shortfall(0.95):
-            return  # in the second case, the fit's own warnings say it
-        if reason := self._calibration.shortfall(probability):
-            warnings.warn(f"too_few_events: {reason}", PfieldWarning, stacklevel=3)
-
-    def _level_notes(self, probability: float) -> list[str]:
-        """For a table of regions up to this probability."""
-        notes = [error_basis(self._reference, self._calibration, self.estimates)]
-        reason = self._calibration and self._calibration.shortfall(probability)
-        return notes + [f"Note that {reason}"] * bool(reason)
-
-    def _intervals(self, probability: float) -> np.ndarray:
-        theta, errors = (np.array([*d.values()]) for d in (self.estimates, self.standard_errors))
-        return self._reference.intervals(
-            theta, errors, probability, self._calibration, list(self.estimates)
-        )
-
-    def _critical_value(self, probability: float) -> float:
-        """The standard errors to each side of an interval for a function of the parameters."""
-        size = stdtrit(self._reference.typical_degrees, (1 + probability) / 2)
-        return size * (self._temperature(probability) / self._temperature()) ** 0.5
-
-    def _temperature(self, probability: float = 0.95) -> float:
-        own = self._calibration
-        return 1.0 if own is None else float(own.temperature(probability, self.estimates))
-
-    def _cutoff(self, names: Sequence[str], probability: float, side: int = 1) -> float:
-        """How far the log-likelihood falls at the edge of these parameters' confidence region."""
-        check_probability(probability)
-        indices = [list(self.estimates).index(name) for name in names]
-        cutoff = self._reference.cutoff(indices, probability, side, self._temperature(probability))
-        if len(names) == 2 and self._calibration is None and self._has_spatial_errors:
-            return max(cutoff, -np.log1p(-probability) * self._bartlett_factor)
-        return cutoff
-
-    @property
-    def _has_spatial_errors(self) -> bool:
-        return any({"x", "y"} & {*term.over} for term in self._problem.adapter.correlation)
-
-    @cached_property
-    def _bartlett_factor(self) -> float:
-        plane = plane_of(self._problem)
-        errors = np.array([*self.standard_errors.values()])[list(plane)]
-        return bartlett_factor(self._problem, self._theta[0], plane, errors)
+        return pd.DataFrame(self._width.intervals(probability).T, names, ["lower", "upper"])
 
     @property
     def aic(self) -> float:
@@ -272,12 +187,9 @@ class Fit(Displayed):
         """Give the result as plain values for JSON, with None for an undefined number."""
         outcome = self.covariance.to_numpy(), self.converged, self.iterations
         record = as_record(self.modes, *outcome, self.warnings, self.location)
-        record |= derived_record(
-            dict(zip(self.derived.index, self.derived.to_numpy(), strict=True))
-        )
-        return record | interval_record(
-            list(self.estimates), self._intervals(0.95), self._calibration
-        )
+        record |= derived_record(self._width.derived)
+        ends = self._width.intervals(0.95)
+        return record | interval_record(list(self.estimates), ends, self._width.calibration)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the fit as JSON, with its model, data, seed and versions, for `load_result`.
@@ -296,31 +208,28 @@ class Fit(Displayed):
 
     def _stored(self) -> dict[str, Any]:
         by_row = {"fitted": self.fitted, "residuals": self.residuals}
-        chains = [] if self.model is None else self._problem.chains
+        chains = [] if self.model is None else self._made_from.problem.chains
         is_normal = chains and all(chain.pointwise.stages.adds_normal_noise for chain in chains)
         if is_normal or "latent_mean" in vars(self):
             by_row["latent_mean"] = self.latent_mean
         summary = self.to_dict() | {"search_region": self.search_region}
-        summary |= {"reference": self._reference._asdict(), "calibration": self._calibration}
-        if np.isnan(self.covariance.to_numpy()).any():
-            summary["spread"] = self._spread._asdict()
-        record = fit_record(summary, self.iterates, self._options, by_row, self._sensors)
-        return record | (self._provenance or provenance(self.model))
+        return stored_fit(summary, self._width, self.iterates, self._made_from, by_row)
 
     def _view(self) -> View:
         name = {"ml": "Maximum likelihood", "map": "Maximum a posteriori"}[self.method]
         outcome = "converged in" if self.converged else "NOT converged after"
         title = f"{name}: log-likelihood {self.loglik:.3f}, {outcome} {self.iterations} steps"
-        kind = "standard" if self._options.errors == "observed" else "sandwich"
+        kind = "standard" if self._made_from.options.errors == "observed" else "sandwich"
         table = [["parameter", "estimate", f"{kind} error", "95% interval"]]
         for (name, value), ends in zip(
-            self.estimates.items(), self._intervals(0.95).T, strict=True
+            self.estimates.items(), self._width.intervals(0.95).T, strict=True
         ):
             error = self.standard_errors[name]
             interval = " to ".join(to_precision(end, error) for end in ends) if error >= 0 else ""
             table.append([name, to_precision(value, error), to_precision(error, error), interval])
-        for name, (value, error) in self.derived.iterrows():
-            ends = value + self._critical_value(0.95) * np.array([-error, error])
+        for name, derived in self._width.derived.items():
+            value, error = float(derived.value), float(derived.error)
+            ends = self._width.interval_of(derived, 0.95)
             interval = " to ".join(to_precision(end, error) for end in ends) if error > 0 else ""
             table.append(
                 [
@@ -343,6 +252,47 @@ class Fit(Displayed):
             f"{name} {to_precision(low, high - low)} to {to_precision(high, high - low)}"
             for name, (low, high) in self.search_region.items()
         ]
-        notes = [f"Searched from {', '.join(ranges)}."] * bool(ranges)
-        basis = error_basis(self._reference, self._calibration, self.estimates)
-        return View(title, table, [basis, *notes], self.warnings)
+        notes = [self._width.described()]
+        if ranges:
+            notes.append(f"Searched from {', '.join(ranges)}.")
+        return View(title, table, notes, self.warnings)
+
+
+def record_of(fit: Fit) -> FitRecord:
+    """What the fit was made from. Every call that follows up a fit starts here."""
+    return fit._made_from
+
+
+def width_of(fit: Fit) -> Width:
+    """The owner of the fit's intervals and likelihood cut-offs."""
+    return fit._width
+
+
+def _field(chain: BoundChain, theta: np.ndarray) -> pd.Series:
+    return pd.Series(chain.independent.values(theta)[0], chain.labels, name="field")
+
+
+def _latent_mean(chain: BoundChain, theta: np.ndarray) -> pd.Series:
+    if not chain.pointwise.stages.adds_normal_noise:
+        raise PfieldError("latent_mean needs Gaussian noise. See cell_probabilities.")
+    pointwise, values = chain.likelihood.conditional(theta)
+    mean = pointwise.latent_mean(values, chain.events.rows)
+    return pd.Series(mean, chain.labels, name="latent_mean")
+
+
+def _cell_probabilities(chain: BoundChain, theta: np.ndarray) -> pd.DataFrame:
+    (pointwise, values), rows = chain.likelihood.conditional(theta), chain.events.rows
+    if pointwise.quantizer.has_intervals:
+        raise PfieldError("cell_probabilities needs readings that are not intervals.")
+    probabilities = pointwise.cell_terms(values, rows).probabilities.T
+    index = pointwise.cells(values, rows)[0].index.astype(int)
+    quantizer = chain.pointwise.stages.quantizer
+    every = np.unique(index) if quantizer.cell_count is None else quantizer.all_cells().index.data
+    table = np.zeros((len(index), len(every)))
+    np.put_along_axis(table, np.searchsorted(every, index), probabilities, axis=1)
+    return pd.DataFrame(table, chain.labels, pd.Index(every.astype(int), name="cell"))
+
+
+def _residuals(chain: BoundChain, theta: np.ndarray, seed: int) -> pd.Series:
+    residuals = chain.likelihood.residuals(theta, seed)
+    return pd.Series(residuals.randomised, chain.labels, name="residual")

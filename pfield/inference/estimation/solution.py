@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,10 +14,12 @@ from pfield.engine.optimize.multistart import Options, Search, search
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import derived_gradients, derived_values
+from pfield.inference.uncertainty.delta_method import SingularCovariance
 from pfield.inference.uncertainty.fit_checks import check_fits
 from pfield.inference.uncertainty.input_checks import input_warnings, unknown_sensor_warnings
 from pfield.inference.uncertainty.modes import Mode, rival_members
 from pfield.inference.uncertainty.standard_errors import StandardErrors, observed_errors
+from pfield.inference.uncertainty.width import Width
 from pfield.notices import Notice, named
 
 
@@ -31,22 +34,33 @@ class Solution:
     rivals: dict[int, list[Mode]]
     warnings: dict[int, list[Notice]]
 
-    @property
+    def width(self, event: int) -> Width:
+        problem, errors = self.search.starts.problem, self.errors
+        covariance, sensitivity = errors.covariance[event], errors.sensitivity
+        return Width(
+            problem.names,
+            self.estimates[event],
+            covariance,
+            errors.correction.take(event),
+            problem.calibration,
+            errors.singular.get(event) or SingularCovariance(covariance, covariance[:0]),
+            sensitivity and sensitivity.take(event),
+        )
+
     @far_from_optimum()
     def derived(self) -> dict[str, np.ndarray]:
-        """Each quantity's estimates and standard errors, shaped (event, 2)."""
+        """Each derived quantity's estimate, error and degrees of freedom, shaped (event, 3)."""
         problem, theta = self.search.starts.problem, self.best.theta
-        if not (values := derived_values(problem, theta)):
+        if not (by_name := derived_values(problem, theta)):
             return {}
-        gradients = enumerate(derived_gradients(problem, theta))
-        errors = np.sqrt([self.errors.spread(event).variance(own) for event, own in gradients])
-        values = {name: np.where(np.isfinite(self.loglik), v, np.nan) for name, v in values.items()}
-        return {
-            name: np.column_stack([values[name], e])
-            for name, e in zip(values, errors.T, strict=True)
-        }
+        values = np.where(np.isfinite(self.loglik), [*by_name.values()], np.nan)
+        each = [
+            self.width(event).functions(values[:, event], gradients)
+            for event, gradients in enumerate(derived_gradients(problem, theta))
+        ]
+        return dict(zip(by_name, np.transpose(each, (2, 0, 1)), strict=True))
 
-    @property
+    @cached_property
     def estimates(self) -> np.ndarray:
         objective = self.search.starts.objective
         is_unused = objective.problem.graph.is_prior_only & (not objective.with_prior)

@@ -1,7 +1,8 @@
 """A fit as JSON, and back."""
 
+import tomllib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -9,38 +10,60 @@ import pandas as pd
 
 from pfield.display import json_ready
 from pfield.engine.optimize.multistart import Options
-from pfield.files.records import check_format
-from pfield.inference.uncertainty.delta_method import DERIVED_COLUMNS, Spread, derived_table
+from pfield.files.model_file import model_from_document
+from pfield.files.records import check_format, provenance
+from pfield.inference.estimation.record import FitRecord
+from pfield.inference.uncertainty.delta_method import (
+    DERIVED_COLUMNS,
+    SingularCovariance,
+    derived_table,
+)
 from pfield.inference.uncertainty.modes import Mode
-from pfield.inference.uncertainty.reference import Reference
+from pfield.inference.uncertainty.small_sample import NoiseSensitivity, SmallSampleCorrection
+from pfield.inference.uncertainty.width import Estimates, Width
 from pfield.model.data.sensors import EFFECT, UNKNOWN, Sensors
 from pfield.model.declaration.calibration import Calibration
+from pfield.model.model import bound_to
 from pfield.notices import Notice
 
 _KIND, _VERSION = "pfield.fit", 1
 _PROVENANCE = ("model", "model_description", "versions")
 
 
-def fit_record(
+def stored_fit(
     summary: Mapping[str, Any],
+    width: Width,
     iterates: pd.DataFrame,
-    options: Options,
+    record: FitRecord,
     by_row: Mapping[str, pd.Series],
-    sensors: Sensors | None,
 ) -> dict[str, Any]:
+    """The contents of a saved fit's file."""
+    options = record.options
     start = None if options.start is None else dict(options.start)
-    return json_ready(
-        {
-            "format": _KIND,
-            "format_version": _VERSION,
-            **summary,
-            "iterates": {"columns": list(iterates), "rows": iterates.to_numpy()},
-            "options": asdict(options) | {"start": start},
-            "rows": _labels_record(by_row["fitted"].index),
-            "by_row": {name: values.to_numpy() for name, values in by_row.items()},
-            "data": _data_record(sensors),
-        }
-    )
+    contents = {
+        "format": _KIND,
+        "format_version": _VERSION,
+        **summary,
+        **_width_record(width),
+        "iterates": {"columns": list(iterates), "rows": iterates.to_numpy()},
+        "options": asdict(options) | {"start": start},
+        "rows": _labels_record(by_row["fitted"].index),
+        "by_row": {name: values.to_numpy() for name, values in by_row.items()},
+        "data": _data_record(record.sensors),
+    }
+    return json_ready(contents) | (record.provenance or provenance(record.model))
+
+
+def _width_record(width: Width) -> dict[str, Any]:
+    record = {
+        "reference": width.correction._asdict(),
+        "calibration": width.calibration,
+        "sensitivity": width.sensitivity and width.sensitivity._asdict(),
+        "derived_degrees": {name: derived.degrees for name, derived in width.derived.items()},
+    }
+    if width.singular is not None and np.isnan(width.covariance).any():
+        record["spread"] = width.singular._asdict()
+    return record
 
 
 def _label(value: Any) -> Any:
@@ -68,12 +91,14 @@ def _data_record(sensors: Sensors | None) -> dict[str, Any] | None:
     return record | ({"groups": dict(sensors.groups)} if sensors.groups else {})
 
 
-def fit_fields(record: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.Series]]:
-    """The arguments of `Fit` but for the model, and its values for each sensor."""
+def fit_fields(
+    record: Mapping[str, Any], given_model: Any
+) -> tuple[dict[str, Any], dict[str, pd.Series]]:
+    """The arguments of `Fit` from a file's contents, and the fit's values for each sensor."""
     check_format(record, _KIND, _VERSION)
     names, labels, data = list(record["estimates"]), _labels(record["rows"]), record["data"]
 
-    if data and EFFECT in data["columns"]:  # a fit that lacks it gave no sensor extra variance
+    if data and EFFECT in data["columns"]:  # older files have no unknown sensors
         data["columns"].setdefault(UNKNOWN, [0] * len(labels))
 
     def numbers(values: Mapping[str, Any]) -> dict[str, float]:
@@ -85,7 +110,7 @@ def fit_fields(record: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.
             raise ValueError("its columns differ in length")
         return array
 
-    fields = {
+    fields: dict[str, Any] = {
         "estimates": numbers(record["estimates"]),
         "standard_errors": numbers(record["standard_errors"]),
         "covariance": pd.DataFrame({name: numbers(record["covariance"][name]) for name in names}).T,
@@ -101,26 +126,25 @@ def fit_fields(record: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, pd.
             name: (float(a), float(b)) for name, (a, b) in record["search_region"].items()
         },
         "location": {name: _number(value) for name, value in record.get("location", {}).items()},
-        "_options": Options(**record["options"]),
-        "_sensors": data
-        and Sensors(
-            {name: column(values) for name, values in data["columns"].items()},
-            column(data["reading"]),
-            labels,
-            None if data["sensor"] is None else np.array(data["sensor"], object),
-            groups=data.get("groups", {}),
-        ),
-        "_reference": _reference(record.get("reference"), len(names)),
-        "derived": derived_table(
-            {
-                n: [_number(own[key]) for key in DERIVED_COLUMNS]
-                for n, own in record.get("derived", {}).items()
-            }
-        ),
-        "_spread": _spread(record, names),
-        "_calibration": _calibration(record.get("calibration")),
-        "_provenance": {key: record[key] for key in _PROVENANCE},
     }
+    sensors = data and Sensors(
+        {name: column(values) for name, values in data["columns"].items()},
+        column(data["reading"]),
+        labels,
+        None if data["sensor"] is None else np.array(data["sensor"], object),
+        groups=data.get("groups", {}),
+    )
+    model = record["model"] and model_from_document(tomllib.loads(record["model"]))
+    made_from = FitRecord(
+        bound_to(model if given_model is None else given_model, sensors),
+        sensors,
+        Options(**record["options"]),
+        [dict(mode.estimates) for mode in fields["modes"]],
+        provenance={key: record[key] for key in _PROVENANCE},
+    )
+    width = _width(record, fields["estimates"], fields["covariance"].to_numpy(), made_from)
+    fields |= {"model": made_from.model, "derived": derived_table(width.derived)}
+    fields |= {"_made_from": made_from, "_width": width}
     titles = {"fitted": "field", "residuals": "residual", "latent_mean": "latent_mean"}
     return fields, {
         key: pd.Series(column(v), labels, name=titles[key]) for key, v in record["by_row"].items()
@@ -131,21 +155,41 @@ def _number(value: Any) -> float:
     return np.nan if value is None else float(value)
 
 
-def _reference(record: Mapping[str, Any] | None, size: int) -> Reference:
-    """JSON has null for what is not finite. A fit that lacks the record was not corrected."""
-    normal = Reference.normal(size)
-    if record is None:
-        return normal
-    stored = np.array([record[name] for name in Reference._fields], float)
-    return Reference(*np.where(np.isnan(stored), normal, stored))
-
-
-def _spread(record: Mapping[str, Any], names: list[str]) -> Spread:
+def _width(
+    record: Mapping[str, Any],
+    estimates: dict[str, float],
+    covariance: np.ndarray,
+    made_from: FitRecord,
+) -> Width:
+    """Older files lack some of the entries, and keep the intervals that they had without them."""
+    names, correction = list(estimates), SmallSampleCorrection.none(len(estimates))
+    if record.get("reference") is not None:
+        stored = np.array([record["reference"][key] for key in correction._fields], float)
+        # JSON has null for a number that is not finite.
+        correction = SmallSampleCorrection(*np.where(np.isnan(stored), correction, stored))
+    lost = np.eye(len(names))[np.isnan(np.diag(covariance))]
+    singular = SingularCovariance(np.nan_to_num(covariance), lost)
     if "spread" in record:
-        parts = (np.array(record["spread"][key], float) for key in Spread._fields)
-        return Spread(*(part.reshape(-1, len(names)) for part in parts))
-    covariance = np.array([[record["covariance"][a][b] for a in names] for b in names], float)
-    return Spread(np.nan_to_num(covariance), np.eye(len(names))[np.isnan(np.diag(covariance))])
+        parts = (np.array(record["spread"][key], float) for key in singular._fields)
+        singular = SingularCovariance(*(part.reshape(-1, len(names)) for part in parts))
+    sensitivity = record.get("sensitivity") and NoiseSensitivity(
+        *(np.array(record["sensitivity"][key], float) for key in NoiseSensitivity._fields)
+    )
+    theta, calibration = np.array([*estimates.values()]), _calibration(record.get("calibration"))
+    width = Width(names, theta, covariance, correction, calibration, singular, sensitivity)
+    if width.is_sandwich and "sensitivity" not in record:
+        calibration = None  # the sandwich errors of older files are not calibrated
+    degrees = record.get("derived_degrees", {})
+    derived = {
+        name: Estimates._make(
+            [
+                *(_number(entry[key]) for key in DERIVED_COLUMNS),
+                _number(degrees.get(name, width.typical_degrees)),
+            ]
+        )
+        for name, entry in record.get("derived", {}).items()
+    }
+    return replace(width, calibration=calibration, derived=derived, record=made_from)
 
 
 def _calibration(record: Mapping[str, Any] | None) -> Calibration | None:

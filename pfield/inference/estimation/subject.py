@@ -10,39 +10,47 @@ from pfield.engine.optimize.multistart import Options
 from pfield.engine.problem.problem import Problem, problem_of
 from pfield.errors import PfieldError
 from pfield.inference.estimation.fit import fit_problem
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 
 
 @dataclass(frozen=True, eq=False)
-class Subject:
+class FitOrModel:
+    """A bound model, with the fit or the parameter values that the user gave with it."""
+
     problem: Problem
     at: Any = None
     given_fit: Fit | None = None
+    errors: str = "observed"
 
     @cached_property
     def fit(self) -> Fit:
-        """The maximum likelihood fit."""
+        """The maximum likelihood fit, with the kind of errors that the user's fit has."""
         if self.given_fit is not None and self.given_fit.method == "ml":
             return self.given_fit
         if self.problem.sensors is not None:
             self.problem.adapter.check_can_estimate(self.problem.sensors)
-        return fit_problem(self.problem, Options())
+        return fit_problem(self.problem, Options(errors=self.errors))
 
     @cached_property
     def theta(self) -> np.ndarray:
-        """The given values; failing those the estimate, and failing readings the scenario."""
+        """The given values, or else the estimate. Without readings, the model's scenario."""
         if not self.problem.names:
             raise PfieldError("every parameter is fixed, so there is nothing to estimate.")
         if self.at is None and self.problem.has_readings:
-            return (self.given_fit or self.fit)._theta[0]
+            return record_of(self.given_fit or self.fit).theta
         theta = self.problem.vector(self.problem.adapter.values_or_truth(self.at), "at")
         self.problem.check_defined(theta[None])
         return theta
 
 
-def subject_of(model: Any, data: Any, at: Any = None, *, readings: bool | None = True) -> Subject:
+def subject_of(
+    model: Any, data: Any, at: Any = None, *, readings: bool | None = True
+) -> FitOrModel:
     if not isinstance(model, Fit):
-        return Subject(problem_of(model, data, at, readings=readings), at)
+        return FitOrModel(problem_of(model, data, at, readings=readings), at)
+    record = record_of(model)
     if data is None:
-        return Subject(model._problem, at, model)
-    return subject_of(model.model, data, model.estimates if at is None else at, readings=readings)
+        return FitOrModel(record.problem, at, model, record.options.errors)
+    at = model.estimates if at is None else at
+    problem = problem_of(record.model, data, at, readings=readings)
+    return FitOrModel(problem, at, errors=record.options.errors)

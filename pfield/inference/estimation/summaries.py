@@ -1,4 +1,4 @@
-"""What `Fit` and the table of many fits both say, as plain values and as text."""
+"""What `Fit` and the table of many fits both say, as plain values for JSON."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from pfield.display import json_ready
 from pfield.inference.uncertainty.delta_method import DERIVED_COLUMNS
 from pfield.inference.uncertainty.modes import Mode
-from pfield.inference.uncertainty.reference import Reference
+from pfield.inference.uncertainty.width import Width
 from pfield.model.declaration.calibration import Calibration
 from pfield.notices import Notice
 
@@ -37,8 +37,10 @@ def as_record(
     return json_ready(record | ({"location": location} if location else {}))
 
 
-def derived_record(pairs: dict[str, np.ndarray]) -> dict[str, Any]:
-    table = {name: dict(zip(DERIVED_COLUMNS, pair, strict=True)) for name, pair in pairs.items()}
+def derived_record(derived: Mapping[str, Any]) -> dict[str, Any]:
+    table = {
+        name: dict(zip(DERIVED_COLUMNS, row[:2], strict=True)) for name, row in derived.items()
+    }
     return json_ready({"derived": table}) if table else {}
 
 
@@ -49,15 +51,6 @@ def interval_record(
     return json_ready({"intervals": intervals, "calibrated": calibration is not None})
 
 
-def error_basis(
-    reference: Reference, calibration: Calibration | None, at: Mapping[str, float] | None = None
-) -> str:
-    """A sentence on what the errors of one or more fits rest on."""
-    if not np.isnan(reference.cluster_degrees).all():
-        return "Errors rest on the model alone, with the scatter between sensors as measured."
-    if calibration is not None:
-        return f"Errors are {calibration.described(at)}."
-    own = reference.degrees[reference.power == 0]
-    degrees = np.median(own) if own.size else np.inf
-    few = f", and allow for its estimated noise (degrees of freedom: {degrees:.2g})"
-    return f"Errors rest on the model alone{few * bool(degrees < 99)}."
+def error_basis(correction: Any, calibration: Calibration | None) -> str:
+    theta = np.zeros_like(np.atleast_2d(correction.degrees))
+    return Width([], theta, np.ones((1, 1)), correction, calibration).described()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtr
+from scipy.special import ndtri
 
 from pfield.chain.stage import is_number
 from pfield.engine.batch import far_from_optimum
@@ -14,7 +14,7 @@ from pfield.engine.problem.plane import plane_slice, sensor_region, slice_values
 from pfield.engine.problem.points import Points, check_pointwise
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, PfieldWarning, check_count, check_probability
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.inference.posterior.checks import parameter_draws, recorded_warnings, some_draws
 from pfield.inference.posterior.provenance import problem_behind
 from pfield.inference.prediction.kriging import kriged
@@ -102,7 +102,7 @@ def predict(
     check_count("the number of points", len(places.labels), 1, MAX_POINTS)
     with progress_bar("Predicting"), far_from_optimum():
         if isinstance(result, Fit):
-            result._check_level(probability)
+            width_of(result).check_level(probability)
             doubts, parts = result.warnings, _from_fit(result, places, probability, threshold or 0)
         else:
             doubts, theta = recorded_warnings(result), parameter_draws(result, problem.names)
@@ -115,13 +115,16 @@ def predict(
 
 
 def problem_of_result(result: Any, model: Any = None) -> Problem:
-    return result._problem if isinstance(result, Fit) else problem_behind(result, model)
+    return record_of(result).problem if isinstance(result, Fit) else problem_behind(result, model)
 
 
 def _from_fit(fit: Fit, points: Points, probability: float, threshold: float) -> Iterator[Any]:
-    theta, is_log = fit._theta, points.problem.chains[0].pointwise.stages.noise.is_multiplicative
+    theta, is_log = (
+        record_of(fit).theta[None],
+        points.problem.chains[0].pointwise.stages.noise.is_multiplicative,
+    )
     check_pointwise(points.problem, theta[0])
-    reach = fit._critical_value(probability)
+    width = width_of(fit)
     level = np.log(max(threshold, 0)) if is_log else threshold
     for block, inputs, spans in points.blocks(1):
         count, local = block.stop - block.start, kriged(points, block, theta[0])
@@ -132,10 +135,9 @@ def _from_fit(fit: Fit, points: Points, probability: float, threshold: float) ->
                 np.log(field),
                 np.where(field[:, None] > 0, gradient / field[:, None], 0),
             )
-        centre = field + local.mean
-        error = np.sqrt(fit._spread.variance(gradient + local.gradient) + local.variance)
-        ends, score = centre + reach * error * [[-1], [1]], (centre - level) / error
-        chance = stdtr(fit._reference.typical_degrees, np.where(centre == level, 0 * error, score))
+        estimates = width.functions(field + local.mean, gradient + local.gradient, local.variance)
+        centre, error, _ = estimates
+        ends, chance = width.interval_of(estimates, probability), width.exceedance(estimates, level)
         mean = np.exp(centre + local.variance / 2) if is_log else centre
         yield np.array(
             [mean, mean * error if is_log else error, *(np.exp(ends) if is_log else ends), chance]

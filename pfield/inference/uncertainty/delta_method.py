@@ -10,21 +10,25 @@ from pfield.engine.matrices import involved, null_space, unit_diagonal
 from pfield.model.data.columns import name_index
 
 DERIVED_COLUMNS = ("estimate", "standard_error")
-# A function is level along a direction if its terms cancel to this share of their size.
+# A function is constant along a direction if the terms of its derivative cancel to this share.
 _LEVEL = 1e-5
 
 
-class Spread(NamedTuple):
+class SingularCovariance(NamedTuple):
     """A generalised covariance, and the directions (rows) in which the estimate is free to move."""
 
     covariance: np.ndarray
     lost: np.ndarray
 
-    def variance(self, gradients: np.ndarray) -> np.ndarray:
-        """For gradients shaped (function, parameter); NaN for a function that is not determined."""
-        variance = np.maximum(((gradients @ self.covariance) * gradients).sum(axis=1), 0)
+    def variance(self, gradients: np.ndarray, widening: Any = 1.0) -> np.ndarray:
+        """For gradients shaped (function, parameter); NaN for a function that is not determined.
+
+        `widening` multiplies the standard error of each parameter.
+        """
+        scaled = gradients * widening
+        variance = np.maximum(((scaled @ self.covariance) * scaled).sum(axis=1), 0)
         change, size = gradients @ self.lost.T, np.abs(gradients) @ np.abs(self.lost.T)
-        # What rests only on parameters at their bounds has no error bar, as they have none.
+        # Parameters on their bounds have no error bars, so neither has a function of them alone.
         is_fixed = gradients.any(axis=1) & ~gradients[:, np.diag(self.covariance) > 0].any(axis=1)
         return np.where((np.abs(change) <= _LEVEL * size).all(axis=1) & ~is_fixed, variance, np.nan)
 
@@ -39,6 +43,8 @@ def lost_directions(information: np.ndarray, is_lost: np.ndarray) -> np.ndarray:
     return np.vstack([directions, np.eye(len(is_lost))[is_lost & ~on_ridge]])
 
 
-def derived_table(pairs: Mapping[str, Any]) -> pd.DataFrame:
+def derived_table(derived: Mapping[str, Any]) -> pd.DataFrame:
+    """The first two entries of each value are the estimate and its standard error."""
+    pairs = {name: entries[:2] for name, entries in derived.items()}
     names = pd.Index(list(pairs), name="name", dtype=object)
     return pd.DataFrame(np.reshape([*pairs.values()], (-1, 2)), names, name_index(DERIVED_COLUMNS))

@@ -3,18 +3,22 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 import scipy.linalg
 
-from pfield.engine.batch import QuadraticModel, Spans, far_from_optimum
+from pfield.engine.batch import QuadraticModel, far_from_optimum
 from pfield.engine.matrices import SINGULAR, involved, null_space, unit_diagonal, without_null_space
 from pfield.engine.optimize.levenberg_marquardt import Maxima, is_usable
 from pfield.engine.optimize.multistart import Search
 from pfield.engine.problem.objective import Objective
-from pfield.engine.problem.problem import Problem
-from pfield.inference.uncertainty.delta_method import Spread, lost_directions
-from pfield.inference.uncertainty.reference import Reference, by_name, reference_of
+from pfield.inference.uncertainty.delta_method import SingularCovariance, lost_directions
+from pfield.inference.uncertainty.sandwich import of_one_sensor, sandwich_covariance
+from pfield.inference.uncertainty.small_sample import (
+    NoiseSensitivity,
+    SmallSampleCorrection,
+    small_sample_correction,
+)
 from pfield.inference.uncertainty.surplus import surplus_sources
+from pfield.inference.uncertainty.width import widened_covariance
 
 # The information in a direction, as a share of the scoring matrix's there. Below the first it is
 # zero, and below the second the likelihood itself is probed.
@@ -31,13 +35,10 @@ class StandardErrors:
     undetermined: np.ndarray
     # The parameters of a source that the readings do not need.
     surplus: np.ndarray
-    reference: Reference
-    # For the events in which some parameter has no error bar.
-    spreads: dict[int, Spread] = field(default_factory=dict)
-
-    def spread(self, event: int) -> Spread:
-        covariance = self.covariance[event]
-        return self.spreads.get(event) or Spread(covariance, covariance[:0])
+    correction: SmallSampleCorrection
+    sensitivity: NoiseSensitivity | None = None
+    # Only for the events in which some parameter has no error bar.
+    singular: dict[int, SingularCovariance] = field(default_factory=dict)
 
 
 def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors:
@@ -61,7 +62,7 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
         at_bound,
         undetermined,
         surplus,
-        Reference.normal(at_bound.shape),
+        SmallSampleCorrection.none(at_bound.shape),
     )
     with far_from_optimum():
         regular = np.flatnonzero(usable & best.settled)
@@ -70,73 +71,35 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
         for event in np.flatnonzero(is_left).tolist():
             _fill_irregular(errors, objective, best, widths[event], event)
         bounded = np.where(at_bound[:, :, None] | at_bound[:, None, :], np.nan, errors.covariance)
-        reference, is_saturated = reference_of(objective, best, bounded)
-        errors = replace(errors, reference=reference)
+        correction, sensitivity, is_saturated = small_sample_correction(objective, best, bounded)
+        errors = replace(errors, correction=correction, sensitivity=sensitivity)
         errors.undetermined[is_saturated] = True
-        # One sensor's own parameter has a score of zero in every cluster, and so gets no error.
-        is_own = _of_one_sensor(objective.problem) if sandwich else np.zeros(size, bool)
+        robust, lacks_sandwich = None, np.zeros(size, bool)
         if sandwich:
-            _to_sandwich(errors, objective, best.theta, is_own)
-        # An error bar wider than the parameter's whole range says nothing.
-        too_wide = np.sqrt(np.diagonal(errors.covariance, axis1=1, axis2=2)) > widths
-        if not sandwich and objective.temperature == 1:
-            temperature = 1.0
-            if (calibration := objective.problem.calibration) is not None:
-                temperature = calibration.temperature(
-                    at=by_name(objective.problem.names, best.theta)
-                )
-            widening = np.sqrt(temperature * reference.readings / reference.degrees)
-            errors.covariance[:] *= widening[:, None] * widening[..., None]
+            robust, spare = sandwich_covariance(objective, best.theta, covariance, at_bound)
+            correction.cluster_degrees[:] = np.maximum(spare, 1)[:, None]
+            errors.undetermined[spare <= 0] = True
+            lacks_sandwich = of_one_sensor(objective.problem)
+        # An error bar that is wider than the parameter's whole range says nothing.
+        variance = np.diagonal(covariance if robust is None else robust, axis1=1, axis2=2)
+        too_wide = np.sqrt(variance) > widths
+        covariance[:] = widened_covariance(
+            objective.problem, best.theta, covariance, correction, robust
+        )
     errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]
     errors.undetermined[:] |= surplus | search.is_edge
     errors.at_bound[:] &= ~(surplus | search.is_edge)
     errors.converged[:] |= search.is_edge.all() & usable
-    undefined = errors.undetermined | at_bound | is_own | ~errors.converged[:, None]
+    undefined = errors.undetermined | at_bound | lacks_sandwich | ~errors.converged[:, None]
     for event in np.flatnonzero(undefined.any(axis=1)).tolist():
         is_fixed, lost = errors.at_bound[event], np.eye(size)
         if errors.converged[event] and usable[event]:
             with far_from_optimum():
                 lost = lost_directions(best.quadratic.scoring[event], undefined[event] & ~is_fixed)
-        own = np.nan_to_num(errors.covariance[event], posinf=0, neginf=0)
-        errors.spreads[event] = Spread(own * np.outer(~is_fixed, ~is_fixed), lost)
+        finite = np.nan_to_num(errors.covariance[event], posinf=0, neginf=0)
+        errors.singular[event] = SingularCovariance(finite * np.outer(~is_fixed, ~is_fixed), lost)
     errors.covariance[undefined[:, :, None] | undefined[:, None, :]] = np.nan
     return errors
-
-
-def _to_sandwich(
-    errors: StandardErrors, objective: Objective, theta: np.ndarray, is_own: np.ndarray
-) -> None:
-    """Huber-White errors, clustered by sensor: the scores' own covariance replaces the model's."""
-    chains = objective.problem.chains
-    clusters = [_clusters(objective.problem, chain.events) for chain in chains]
-    pairs = list(zip(chains, clusters, strict=True))
-    meat = sum(chain.likelihood.score_covariance(theta, own) for chain, own in pairs)
-    count = sum(
-        c.events.reduce(k, np.maximum) - c.events.reduce(k, np.minimum) + 1 for c, k in pairs
-    )
-    spare = count - (~errors.at_bound & ~is_own).sum(axis=1)
-    errors.reference.cluster_degrees[:] = np.maximum(spare, 1)[:, None]
-    errors.undetermined[spare <= 0] = True
-    meat *= (count / spare)[:, None, None]
-    meat += sum(term(theta, 2).scoring for term in objective.other_terms)
-    bread = np.where(
-        errors.at_bound[:, :, None] | errors.at_bound[:, None, :], 0, errors.covariance
-    )
-    errors.covariance[:] = bread @ meat @ bread
-
-
-def _of_one_sensor(problem: Problem) -> np.ndarray:
-    """A mask of the parameters that have a value for each sensor."""
-    return np.array([entry.per == "sensor" for entry in problem.parameters], bool)
-
-
-def _clusters(problem: Problem, events: Spans) -> np.ndarray:
-    """A number for each named sensor of each event, and for each row that has no name."""
-    rows = np.arange(events.size)
-    if problem.sensors is None or problem.sensors.names is None:
-        return rows
-    named = pd.factorize(problem.sensors.names)[0]
-    return pd.factorize(np.where(named < 0, -1 - rows, events.members * len(rows) + named))[0]
 
 
 def _fill_regular(

@@ -118,9 +118,7 @@ def test_intervals_cover(name, bell):
             channel=None,
         )
     for _ in range(200):
-        fit = pf.fit(
-            model, pf.simulate(model, scattered(60, rng), TRUTH, rng), start=TRUTH, starts=1
-        )
+        fit = pf.fit(model, pf.simulate(model, scattered(60, rng), TRUTH, rng))
         points = scattered(20, rng)
         true = (
             bell_field(points, **TRUTH)

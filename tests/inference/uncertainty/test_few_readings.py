@@ -55,7 +55,7 @@ def test_every_route_gives_the_same_intervals(regression, tmp_path):
     fit.save(tmp_path / "fit.json")
     assert pf.load_result(tmp_path / "fit.json").intervals(0.9).equals(fit.intervals(0.9))
     assert "95% interval" in str(fit)
-    assert "the model alone" in str(fit)
+    assert "assume that the model is correct" in str(fit)
     assert fit.to_dict()["intervals"]["xc"] == dict(fit.intervals().loc["xc"])
 
 
@@ -100,9 +100,10 @@ def test_intervals_cover_under_every_noise(noise, quantizer, level):
     truth = {"a": 4.0, "b": 0.5, "s": level}
     model = pf.Model("exp(a + b * x)", {"a": F(), "b": F(), "s": F(0.01, 1e3)}, noise, quantizer)
     sensors = {"x": np.tile(np.linspace(-1, 1, 10), 2000), "event": np.arange(20_000) // 10}
-    fits = pf.fit_many(
-        model, pf.simulate(model, sensors, truth, seed=0), start=truth, starts=1, intervals=0.95
-    )
+    fits = pf.fit_many(model, pf.simulate(model, sensors, truth, seed=0), starts=3, intervals=0.95)
+    # The starts come from the data, and the intervals are as wide as the estimates' scatter asks.
+    assert fits["converged"].mean() > 0.99
+    assert (fits["b_se"] ** 2).mean() == pytest.approx(fits["b"].var(), rel=0.2)
     assert 0.93 <= ((fits["b_lower"] < 0.5) & (fits["b_upper"] > 0.5)).mean() <= 0.97
 
 

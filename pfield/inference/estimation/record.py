@@ -1,0 +1,59 @@
+"""`FitRecord`: what a fit was made from, for the calls that follow it up."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pfield.engine.optimize.multistart import Options
+from pfield.engine.problem.problem import Problem
+from pfield.errors import PfieldError
+from pfield.model.data.sensors import Sensors
+
+
+@dataclass(frozen=True, eq=False)
+class FitRecord:
+    """The model, the data and the options of a fit, and the maxima that it found, best first.
+
+    `bound` is the problem that was solved. It holds its own copy of a PyMC model's data, so a later
+    `pm.set_data` does not change it. A saved fit has `provenance` in its place.
+    """
+
+    model: Any
+    sensors: Sensors | None
+    options: Options
+    maxima: Sequence[Mapping[str, float]]
+    bound: Problem | None = None
+    provenance: dict[str, Any] | None = None
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The model bound to the data."""
+        if self.model is None:
+            raise PfieldError(
+                "this needs the model, which has Python in it and so was not saved. "
+                "Give it again: load_result(path, model=model)."
+            )
+        return self.bound or Problem(self.model, self.sensors)
+
+    @property
+    def modes(self) -> np.ndarray:
+        """The maxima, shaped (mode, parameter).
+
+        A parameter that the likelihood lacks has no estimate, so it is given any valid value.
+        """
+        problem = self.problem
+        theta = np.array([[maximum[name] for name in problem.names] for maximum in self.maxima])
+        is_unused = problem.graph.is_prior_only & np.isnan(theta)
+        return np.where(is_unused, np.clip(1.0, *problem.space.bounds), theta)
+
+    @property
+    def theta(self) -> np.ndarray:
+        """The estimate as a vector."""
+        return self.modes[0]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Compiled code cannot be pickled, so a copy binds the problem again."""
+        return {key: value for key, value in vars(self).items() if key not in ("bound", "problem")}

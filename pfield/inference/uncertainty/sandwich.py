@@ -1,0 +1,41 @@
+"""Huber-White errors, clustered by sensor: the scores' own covariance replaces the model's."""
+
+import numpy as np
+import pandas as pd
+
+from pfield.engine.batch import Spans
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
+
+
+def sandwich_covariance(
+    objective: Objective, theta: np.ndarray, covariance: np.ndarray, at_bound: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each event: the covariance, and the number of clusters less that of the parameters."""
+    problem, meat, count = objective.problem, np.zeros_like(covariance), np.zeros(len(theta), int)
+    for chain in problem.chains:
+        clusters, reduce = _clusters(problem, chain.events), chain.events.reduce
+        meat += chain.likelihood.score_covariance(theta, clusters)
+        count += reduce(clusters, np.maximum) - reduce(clusters, np.minimum) + 1
+    spare = count - (~at_bound & ~of_one_sensor(problem)).sum(axis=1)
+    meat *= (count / spare)[:, None, None]
+    meat += sum(term(theta, 2).scoring for term in objective.other_terms)
+    bread = np.where(at_bound[:, :, None] | at_bound[:, None, :], 0, covariance)
+    return bread @ meat @ bread, spare
+
+
+def of_one_sensor(problem: Problem) -> np.ndarray:
+    """A mask of the parameters that have a value for each sensor.
+
+    Such a parameter's score is zero in every cluster, so it has no sandwich error.
+    """
+    return np.array([entry.per == "sensor" for entry in problem.parameters], bool)
+
+
+def _clusters(problem: Problem, events: Spans) -> np.ndarray:
+    """A number for each named sensor of each event, and for each row that has no name."""
+    rows = np.arange(events.size)
+    if problem.sensors is None or problem.sensors.names is None:
+        return rows
+    named = pd.factorize(problem.sensors.names)[0]
+    return pd.factorize(np.where(named < 0, -1 - rows, events.members * len(rows) + named))[0]

@@ -1,0 +1,318 @@
+"""`Width`: how wide a fit's intervals and regions are.
+
+Four things can make them differ from the large-sample ones: an estimated noise level, sandwich
+errors, a Bartlett factor under spatial correlation, and the model's calibration. They are combined
+here and nowhere else, so that intervals, profiles, regions and predictions agree.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import chdtri, fdtri, stdtr, stdtrit
+
+from pfield.engine.batch import far_from_optimum
+from pfield.engine.matrices import pseudo_bound
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.plane import has_plane, plane_of
+from pfield.engine.problem.problem import Problem
+from pfield.errors import PfieldWarning, check_probability
+from pfield.inference.uncertainty.bartlett import bartlett_factor
+from pfield.inference.uncertainty.delta_method import SingularCovariance
+from pfield.inference.uncertainty.small_sample import MANY, NoiseSensitivity, SmallSampleCorrection
+from pfield.model.declaration.calibration import Calibration
+
+# Standard errors are calibrated so that the interval of this probability holds.
+_USUAL = 0.95
+
+
+class HasProblem(Protocol):
+    @property
+    def problem(self) -> Problem: ...
+
+
+class Estimates(NamedTuple):
+    """Functions of the parameters, with their standard errors and degrees of freedom."""
+
+    value: np.ndarray
+    error: np.ndarray
+    degrees: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Width:
+    """The uncertainty of one fit. `intervals` and `described` also serve a batch of events.
+
+    `covariance` is already widened, and is NaN for a parameter that has no error bar. Functions of
+    the parameters use `singular` instead, since they may be determined where a parameter is not.
+    Only cut-offs need the likelihood in `record`, which a saved fit may lack.
+    """
+
+    names: Sequence[str]
+    theta: np.ndarray
+    covariance: np.ndarray
+    correction: SmallSampleCorrection
+    calibration: Calibration | None = None
+    singular: SingularCovariance | None = None
+    sensitivity: NoiseSensitivity | None = None
+    derived: Mapping[str, Estimates] = field(default_factory=dict)
+    record: HasProblem | None = None
+
+    @classmethod
+    def of_model(cls, calibration: Calibration | None) -> "Width":
+        """What can be said before any fit."""
+        return cls([], np.empty(0), np.empty((0, 0)), SmallSampleCorrection.none(0), calibration)
+
+    def of_model_alone(self) -> "Width":
+        """A copy whose cut-offs leave out the sandwich and the calibration."""
+        correction = self.correction._replace(cluster_degrees=np.full(self.theta.shape, np.nan))
+        return replace(self, correction=correction, calibration=None)
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+    @property
+    def is_sandwich(self) -> bool:
+        return not np.isnan(self.correction.cluster_degrees).all()
+
+    @property
+    def noise_levels(self) -> dict[str, float]:
+        """The estimates of the scales, such as sigma, with which the noise grows."""
+        chosen = np.flatnonzero(self.correction.power > 0).tolist()
+        return {self.names[index]: float(self.theta[index]) for index in chosen}
+
+    @property
+    def _degrees(self) -> np.ndarray:
+        clusters = self.correction.cluster_degrees
+        return np.where(np.isnan(clusters), self.correction.degrees, clusters)
+
+    @property
+    def typical_degrees(self) -> float:
+        """The median degrees of freedom of the field's parameters."""
+        degrees = self._degrees[self.correction.power == 0]
+        return float(np.median(degrees)) if degrees.size else float(self._degrees.min(initial=MANY))
+
+    def _temperature(self, probability: float = _USUAL) -> Any:
+        return _temperature(self.calibration, self.names, self.theta, probability)
+
+    def _stretch(self, probability: float) -> Any:
+        """The calibration's widening at this probability, beyond that in the standard errors."""
+        return np.sqrt(self._temperature(probability) / self._temperature())
+
+    # Intervals from standard errors
+
+    @far_from_optimum()  # the chi-squared interval is undefined, and unused, where the power is 0
+    def intervals(self, probability: float) -> np.ndarray:
+        """The lower and the upper ends of each parameter's interval."""
+        correction, theta, errors = self.correction, self.theta, self.errors
+        ends = self.interval_of(Estimates(theta, errors, self._degrees), probability)
+        if not self.is_sandwich:
+            ratios = correction.readings / chdtri(correction.degrees, _tails(probability, theta))
+            ratios **= np.sqrt(self._temperature(probability)) / correction.power
+            is_scale = (correction.power != 0) & np.isfinite(errors)
+            ends = np.where(is_scale, np.sort(theta * ratios, axis=0), ends)
+        return np.clip(ends, correction.lower, correction.upper)
+
+    def functions(self, values: np.ndarray, gradients: np.ndarray, variance: Any = 0) -> Estimates:
+        """The delta method, for gradients shaped (function, parameter), plus a further variance."""
+        assert self.singular is not None
+        degrees = np.full(len(gradients), self.typical_degrees)
+        if self.sensitivity is not None and not self.is_sandwich:
+            readings, degrees = self.sensitivity.readings_and_degrees(gradients)
+            # The covariance is widened for each parameter's degrees. Use the function's instead.
+            widening = np.sqrt(readings / degrees)[:, None] / self.correction.widening
+        else:
+            widening = np.ones(1)
+        error = np.sqrt(self.singular.variance(gradients, widening) + variance)
+        return Estimates(values, error, degrees)
+
+    def interval_of(self, estimates: Estimates, probability: float) -> np.ndarray:
+        """The lower and the upper ends of Student's interval."""
+        value, error, degrees = estimates
+        reach = stdtrit(degrees, _tails(probability, value)) * self._stretch(probability)
+        return value + reach * error
+
+    def exceedance(self, estimates: Estimates, threshold: float) -> np.ndarray:
+        """The probability that each function is above the threshold."""
+        value, error, degrees = estimates
+        return stdtr(degrees, np.where(value == threshold, 0 * error, (value - threshold) / error))
+
+    # Regions from the likelihood
+
+    def cutoff(self, names: Sequence[str], probability: float, side: int = 1) -> float:
+        """The greatest `adjusted` deficit in the confidence region of these parameters.
+
+        A deficit is the fall of the profile log-likelihood from its maximum. For a noise level the
+        cut-off differs between the `side` below the estimate (-1) and the side above it.
+        """
+        check_probability(probability)
+        indices = self._indices(names)
+        if (scale := self._sandwich_scale(indices)) is None:
+            temperature = float(self._temperature(probability))
+            cutoff, scale = self.correction.cutoff(indices, probability, side, temperature), 1.0
+        else:
+            statistic = len(names) * fdtri(len(names), self._degrees[indices[0]], probability)
+            statistic *= scale * self._stretch(probability) ** 2
+            cutoff = float(self._deficit_of(indices, statistic))
+        if len(names) == 2 and self.calibration is None and self._bartlett_factor is not None:
+            return max(cutoff, -np.log1p(-probability) * scale * self._bartlett_factor)
+        return cutoff
+
+    def adjusted(self, names: Sequence[str], points: np.ndarray, deficit: np.ndarray) -> np.ndarray:
+        """The deficits at points (point, name), as they are to be compared with `cutoff`.
+
+        A sandwich may widen a region more in one direction than in another. Each deficit is then
+        rescaled for its direction from the estimate, as Chandler and Bate (2007) propose.
+        """
+        indices = self._indices(names)
+        if len(names) == 1 or (pair := self._sandwich_pair(indices)) is None:
+            return deficit
+        offsets, count = points - self.theta[indices], self.correction.pooled(indices)[0]
+        robust, nominal = ((offsets @ np.linalg.inv(c) * offsets).sum(axis=1) for c in pair)
+        with far_from_optimum():
+            factor = np.nan_to_num(self._sandwich_scale(indices) * robust / nominal, nan=1)
+            return self._deficit_of(indices, factor * count * np.expm1(2 * deficit / count))
+
+    def shadow(self, names: Sequence[str], name: str, deficit: float) -> float:
+        """The deficit of one parameter's profile at the extremes of a region of several."""
+        indices = self._indices(names)
+        if (pair := self._sandwich_pair(indices)) is None:
+            return deficit
+        ratio = (np.diag(pair[0]) / np.diag(pair[1]))[names.index(name)]
+        return deficit * max(ratio / self._sandwich_scale(indices), 1)
+
+    def score(self, names: Sequence[str], deficit: float) -> float:
+        """The chi-squared value that is as rare as this deficit, if the model is correct."""
+        return self.correction.score(self._indices(names), deficit)
+
+    def temperature(self, names: Sequence[str]) -> float:
+        """The number by which to divide the log-likelihood, so that it matches the error bars."""
+        scale = self._sandwich_scale(self._indices(names))
+        return float(self._temperature()) if scale is None else scale
+
+    def _indices(self, names: Sequence[str]) -> list[int]:
+        return [list(self.names).index(name) for name in names]
+
+    def _deficit_of(self, indices: Sequence[int], statistic: Any) -> Any:
+        """The deficit at a Wald statistic. An estimated noise level makes it grow more slowly."""
+        is_scale = self.correction.power[list(indices)].any()
+        count = MANY if is_scale else self.correction.pooled(indices)[0]
+        return count / 2 * np.log1p(statistic / count)
+
+    @cached_property
+    def _nominal_covariance(self) -> np.ndarray:
+        """The inverse of the information, for the parameters that the sandwich lets vary."""
+        assert self.record is not None
+        assert self.singular is not None
+        varies = np.diag(self.singular.covariance) > 0
+        block, covariance = np.ix_(varies, varies), np.zeros_like(self.covariance)
+        quadratic = Objective(self.record.problem)(
+            np.nan_to_num(self.theta[None]), np.zeros(1, int)
+        )
+        if varies.any():
+            covariance[block] = pseudo_bound(quadratic.information[0][block])[0]
+        return covariance
+
+    def _sandwich_pair(self, indices: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:
+        """The sandwich covariance of these parameters and the model's own, if both exist."""
+        block = np.ix_(indices, indices)
+        if not self.is_sandwich or not np.isfinite(self.covariance[block]).all():
+            return None
+        pair = self.covariance[block], self._nominal_covariance[block]
+        return pair if all(np.linalg.det(matrix) > 0 for matrix in pair) else None
+
+    def _sandwich_scale(self, indices: Sequence[int]) -> Any:
+        """The sandwich variance over the model's own, as a geometric mean over the directions.
+
+        A parameter that has no error bar borrows the largest ratio among the other parameters.
+        """
+        if (pair := self._sandwich_pair(indices)) is not None:
+            return float(np.linalg.det(np.linalg.solve(pair[1], pair[0])) ** (1 / len(indices)))
+        pairs = filter(None, (self._sandwich_pair([index]) for index in range(len(self.names))))
+        return max((robust.item() / nominal.item() for robust, nominal in pairs), default=None)
+
+    @cached_property
+    def _bartlett_factor(self) -> float | None:
+        """For the position of the source, if errors are correlated in space."""
+        assert self.record is not None
+        problem = self.record.problem
+        terms = problem.adapter.correlation
+        if not has_plane(problem) or not any({"x", "y"} & {*term.over} for term in terms):
+            return None
+        plane = plane_of(problem)
+        return bartlett_factor(problem, self.theta, plane, self.errors[plane])
+
+    # In words
+
+    def described(self) -> str:
+        """A sentence that says what the standard errors rest on."""
+        if self.calibration is not None:
+            is_one_fit = self.theta.ndim == 1 and len(self.names) > 0
+            at = dict(zip(self.names, self.theta, strict=True)) if is_one_fit else None
+            sandwich = " Sandwich errors are used where they are wider." if self.is_sandwich else ""
+            return f"Standard errors are {self.calibration.described(at)}.{sandwich}"
+        if self.is_sandwich and np.isfinite(self.errors).any():
+            return (
+                "Standard errors are sandwich errors: they measure the scatter between sensors, "
+                "and assume that the form of the field is correct."
+            )
+        sentence = "Standard errors assume that the model is correct"
+        if self.is_sandwich:
+            return f"There are no sandwich errors for this fit. {sentence}."
+        if (degrees := self.typical_degrees) < 99:
+            sentence += f", and allow for its estimated noise ({degrees:.2g} degrees of freedom)"
+        return f"{sentence}."
+
+    def notes(self, probability: float) -> list[str]:
+        """The sentences to print under a table of regions up to this probability."""
+        reason = self.calibration and self.calibration.shortfall(probability)
+        return [self.described(), f"Note that {reason}"] if reason else [self.described()]
+
+    def check_level(self, probability: float) -> None:
+        """Refuse what is not a probability, and warn of one that the calibration cannot support."""
+        check_probability(probability)
+        if self.calibration is None or self.calibration.shortfall(_USUAL):
+            return  # in the second case, the fit already has this warning
+        if reason := self.calibration.shortfall(probability):
+            warnings.warn(f"too_few_events: {reason}", PfieldWarning, stacklevel=3)
+
+
+def widened_covariance(
+    problem: Problem,
+    theta: np.ndarray,
+    nominal: np.ndarray,
+    correction: SmallSampleCorrection,
+    sandwich: np.ndarray | None,
+) -> np.ndarray:
+    """Each event's covariance as it is reported, from the inverse of its information.
+
+    A sandwich and a calibration both measure how far that understates the errors, and each misses
+    something that the other sees. So with both, a parameter gets the wider of the two errors.
+    """
+    temperature = _temperature(problem.calibration, problem.names, theta, _USUAL)
+    covariance, widening = nominal, np.sqrt(temperature) * correction.widening
+    if sandwich is not None:
+        if problem.calibration is None:
+            return sandwich
+        ratio = np.sqrt(np.diagonal(nominal / sandwich, axis1=1, axis2=2))
+        covariance, widening = sandwich, np.fmax(np.nan_to_num(widening * ratio, posinf=1), 1)
+    return covariance * widening[:, None] * widening[..., None]
+
+
+def _temperature(
+    calibration: Calibration | None, names: Sequence[str], theta: np.ndarray, probability: float
+) -> Any:
+    """The calibration's factor on a variance, shaped to broadcast against `theta`."""
+    if calibration is None:
+        return 1.0
+    at = {name: theta[..., i, None] if theta.ndim > 1 else theta[i] for i, name in enumerate(names)}
+    return calibration.temperature(probability, at)
+
+
+def _tails(probability: float, values: np.ndarray) -> np.ndarray:
+    """The probabilities below the two ends of an interval, along a new first axis."""
+    return np.reshape([1 - probability, 1 + probability], (2, *[1] * np.ndim(values))) / 2
