@@ -28,6 +28,11 @@ class Channel(Stage):
     # Whether the reading is the transmitted point itself.
     is_ideal: ClassVar[bool] = False
 
+    @property
+    def reading_columns(self) -> tuple[str, ...]:
+        """Where a reading is several numbers, along a last axis, the names of their columns."""
+        return ()
+
     def behind(self, quantizer: Quantizer) -> Self:
         """The channel as it is behind this quantizer; refuses one that it cannot serve."""
         return self

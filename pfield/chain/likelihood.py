@@ -64,6 +64,12 @@ class Chain:
     def adds_normal_noise(self) -> bool:
         return self.noise.is_normal and not self.noise.is_multiplicative
 
+    @property
+    def reading_shape(self) -> tuple[int, ...]:
+        """The shape of one sensor's reading, which is empty for a single number."""
+        columns = self.channel.reading_columns
+        return (len(columns),) if columns else ()
+
     def __iter__(self) -> Iterator[Stage]:
         return iter((self.noise, self.quantizer, self.channel))
 

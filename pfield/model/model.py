@@ -151,7 +151,8 @@ class Model(Declaration):
         pymc.Model
             The columns are ``pm.Data`` along the dimension ``sensor``. ``field`` and the derived
             quantities are deterministics. Shared errors are explicit latent variables, whose sum
-            is ``shared_error``.
+            is ``shared_error``. Labels are sorted, so the order of the rows does not matter. The
+            model of a fit keeps all of that fit's labels.
 
         Examples
         --------
@@ -159,7 +160,12 @@ class Model(Declaration):
         [peak, xc, yc]
         """
         sensors = read_sensors(self._resolved.schema, data, readings=None).with_readings()
-        return to_pymc(resolved(for_rows(self, sensors)), sensors)
+        labels = self._resolved.labels
+        keeps_labels = bool(labels) and all(
+            set(labels_of(sensors, by)) <= set(known) for by, known in labels.items()
+        )
+        bound = bound_to(self, sensors) if keeps_labels else for_rows(self, sensors)
+        return to_pymc(resolved(bound), sensors)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model file, for `load_model`. A field written in Python has none.

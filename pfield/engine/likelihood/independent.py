@@ -179,3 +179,10 @@ class IndependentRows:
     def draw(self, theta: np.ndarray, events: np.ndarray, seed: Any) -> np.ndarray:
         spans = self.events.take(events)
         return self.pointwise.at(self.inputs.values(theta, spans), spans.rows).draw(seed)
+
+    def leave_one_out(
+        self, theta: np.ndarray, events: np.ndarray, seed: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        spans = self.events.take(events)
+        values, pointwise = self.inputs.values(theta, spans), self.pointwise
+        return pointwise.loglik(values, spans.rows), pointwise.at(values, spans.rows).draw(seed)

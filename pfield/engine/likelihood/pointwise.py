@@ -69,6 +69,10 @@ class PointwiseLikelihood:
         known, place = self._known_at(rows), lambda n: self.place(rows[n])
         return PointwiseLikelihood(self.stages, self.varying, reading, known, place)
 
+    def shown(self, row: int) -> str:
+        """A reading as text."""
+        return ", ".join(f"{part:.7g}" for part in np.atleast_1d(self.reading[row]))
+
     def through(self, stages: Chain) -> "PointwiseLikelihood":
         """The same sensors under a chain that has some of these stages, and ideal ones."""
         kept = ["field", *stages.settings()]

@@ -68,6 +68,11 @@ class EventLikelihood(Protocol):
     def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         """Each row's log-likelihood, given the other rows of its event."""
 
+    def leave_one_out(
+        self, theta: np.ndarray, events: np.ndarray, seed: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's log-likelihood and a new reading of it, given the other rows of its event."""
+
     def conditional(self, theta: np.ndarray) -> tuple[PointwiseLikelihood, np.ndarray]:
         """A chain and its inputs that describe each row, given the other rows of its event."""
 

@@ -30,7 +30,8 @@ def simulate(
         A fit gives its estimates as the true parameters, and its own sensors by default.
     sensors : DataFrame or mapping of arrays
         The columns that the model names. With an ``event`` column, each event draws its own
-        shared errors.
+        shared errors. The events share one draw if `fit` would take them as one: under a model with
+        a parameter for each event, and under a fit of several events together.
     at : mapping of str to float, optional
         The true parameters. Those left out come from the model's scenario.
     seed : int or Generator, optional
@@ -45,8 +46,11 @@ def simulate(
     >>> list(pf.simulate(model, sensors, at={"peak": 8, "xc": 3, "yc": 5}, seed=0))
     ['x', 'y', 'reading']
     """
+    events_are_joint = False
     if isinstance(model, Fit):
         problem = model._problem
+        fitted_events = problem.sensors.groups.get("event", ()) if problem.sensors else ()
+        events_are_joint = len(fitted_events) > 1
         at = problem.named(model._theta[0]) | problem.parameters.flattened(
             {} if at is None else at, "at"
         )
@@ -63,7 +67,9 @@ def simulate(
     counts = np.array([len(frame)])
     assert rows is not None
     events = find_column(frame, schema.own_name("event"))
-    if events is not None and (model.correlation or resolved(model).carries_sensor_variance):
+    events_are_joint |= "event" in resolved(model).per.values()
+    shares_errors = model.correlation or resolved(model).carries_sensor_variance
+    if events is not None and shares_errors and not events_are_joint:
         codes = pd.factorize(events, use_na_sentinel=False)[0]
         order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)  # type: ignore[assignment]
     rows = rows.take(order)

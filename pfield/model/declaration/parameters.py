@@ -14,11 +14,12 @@ from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.utils import ParameterValueError
 from pymc.printing import str_for_dist
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pfield.chain.stage import Tensor, is_number
 from pfield.errors import ModelError, check_choice
 from pfield.evaluate import evaluate
-from pfield.model.declaration.support import support, truncated
+from pfield.model.declaration.support import components, support, truncated
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +148,13 @@ def is_distribution(value: object) -> bool:
     return isinstance(value, Variable) and isinstance(getattr(value.owner, "op", 0), MeasurableOp)
 
 
+def _arguments(prior: Tensor) -> list[Tensor]:
+    """The arguments of a distribution, and of those that it mixes or censors."""
+    parts = components(prior)
+    direct = [given for given in prior.owner.inputs if given not in parts]
+    return direct + [argument for part in parts for argument in _arguments(part)]
+
+
 def fresh_prior(free: Free) -> Tensor:
     """A new variable, so that one distribution can be the prior of several parameters."""
     prior = free.prior.distribution() if isinstance(free.prior, NamedPrior) else free.prior
@@ -154,6 +162,12 @@ def fresh_prior(free: Free) -> Tensor:
         raise ModelError(
             "a prior must be a continuous distribution of one number, such as "
             f"pm.HalfNormal.dist(10), not {prior!r:.60}."
+        )
+    if any(map(is_distribution, ancestors(_arguments(prior)))):
+        raise ModelError(
+            "an argument of the prior is itself a distribution. For values that scatter by an "
+            'unknown amount, use a random effect: pf.Random(per="sensor", spread="tau"), with '
+            "tau as a parameter that has its own prior."
         )
     return change_dist_size(prior, ())
 

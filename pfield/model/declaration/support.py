@@ -23,17 +23,23 @@ _LEAST_MASS = 1e-6
 _OFFSETS = np.geomspace(1e-15, 1e15, 6001)
 
 
-def _components(variable: Tensor) -> list[Tensor]:
+def _mixed(variable: Tensor) -> list[Tensor]:
     is_mixture = isinstance(variable.owner.op, pm.Mixture.rv_type)
     return variable.owner.inputs[2:] if is_mixture else []
+
+
+def components(variable: Tensor) -> list[Tensor]:
+    """The distributions that this one mixes or censors."""
+    is_censored = isinstance(variable.owner.op, CensoredRV)
+    return variable.owner.inputs[:1] if is_censored else _mixed(variable)
 
 
 def support(variable: Tensor, transform: Any = None) -> list[Tensor] | None:
     """The least interval that holds a distribution, or None if it lives on some other set."""
     op, inputs = variable.owner.op, variable.owner.inputs
     own: Any = [None, None]
-    if components := _components(variable):
-        if None in (parts := [support(component) for component in components]):
+    if mixed := _mixed(variable):
+        if None in (parts := [support(component) for component in mixed]):
             return None
         lowest, highest = zip(*filter(None, parts), strict=True)
         own = reduce(pt.minimum, lowest), reduce(pt.maximum, highest)
@@ -77,8 +83,8 @@ def _image(variable: Tensor, transform: Any) -> tuple[Any, Any] | None:
 
 def may_have_gaps(variable: Tensor, transform: Any) -> bool:
     """Whether only its density can tell where the distribution has no mass."""
-    if components := _components(variable):
-        return any(_default_transform(c.owner.op, c) is not None for c in components)
+    if mixed := _mixed(variable):
+        return any(_default_transform(c.owner.op, c) is not None for c in mixed)
     return transform is None and "Custom" in type(variable.owner.op).__name__
 
 

@@ -21,7 +21,10 @@ _RECIPROCALS = {"Gamma": ("scale", "beta"), "Exponential": ("mu", "lam")}
 
 
 def as_toml(resolved: ResolvedModel) -> str:
-    return tomli_w.dumps(as_document(resolved))
+    document = as_document(resolved)
+    # Short ones would be written inline, and a user could then append no further [[correlation]].
+    terms = [f"[[correlation]]\n{tomli_w.dumps(term)}" for term in document.pop("correlation", [])]
+    return "\n".join([tomli_w.dumps(document), *terms])
 
 
 def as_document(resolved: ResolvedModel) -> dict[str, Any]:
