@@ -69,7 +69,12 @@ class NumericChain:
         return self.run(_noise_spread)[0]
 
     def draw(self, seed: Any) -> np.ndarray:
-        return self.run(_draw, np.random.default_rng(seed))[0]
+        """A reading for each row. A generator given as the seed is moved on."""
+        rng: Any = np.random.default_rng(seed)
+        [reading] = self.run(_draw, rng)
+        # PyTensor drew from a copy, so the next call would repeat the same noise.
+        rng.bit_generator.state = rng.bit_generator.jumped().state
+        return reading
 
 
 def _nearest_cell(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:

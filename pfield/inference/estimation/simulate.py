@@ -10,7 +10,7 @@ from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.tables import table_of
 from pfield.errors import ModelError, as_seed
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 from pfield.model.data.columns import as_frame, find_column
 from pfield.model.data.sensors import as_table
 from pfield.model.model import Model, for_rows, resolved
@@ -48,10 +48,10 @@ def simulate(
     """
     events_are_joint = False
     if isinstance(model, Fit):
-        problem = model._problem
+        problem = record_of(model).problem
         fitted_events = problem.sensors.groups.get("event", ()) if problem.sensors else ()
         events_are_joint = len(fitted_events) > 1
-        at = problem.named(model._theta[0]) | problem.parameters.flattened(
+        at = problem.named(record_of(model).theta) | problem.parameters.flattened(
             {} if at is None else at, "at"
         )
         if sensors is None:

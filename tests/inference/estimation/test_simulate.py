@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 
 import pfield as pf
+from pfield.chain.likelihood import Chain
+from pfield.chain.numeric import NumericChain
 
 ROWS = pd.DataFrame({"sensor": np.repeat(range(30), 8), "event": np.tile(range(8), 30)})
 
@@ -29,3 +31,10 @@ def test_a_model_or_a_fit_of_one_event_draws_new_effects_for_each_event():
     fit = pf.fit(model, ROWS[ROWS.event == 0].assign(reading=np.arange(30) % 5))
     for table in (pf.simulate(model, ROWS, {"level": 0}, 0), pf.simulate(fit, ROWS, seed=0)):
         assert scatter_within_sensors(table) > 1.5
+
+
+def test_two_draws_from_one_generator_have_different_noise():
+    chain = Chain.of(pf.Gaussian(1), None, None)
+    numeric = NumericChain(chain, {"field": np.zeros(5), "noise.sigma": np.array(1.0)})
+    rng = np.random.default_rng(0)
+    assert not np.isin(numeric.draw(rng), numeric.draw(rng)).any()
