@@ -1,5 +1,6 @@
 """An estimate and its confidence region as GeoJSON (RFC 7946)."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,12 @@ from pfield.inference.estimation.result import Fit
 
 def as_geojson(fit: Fit, surface: pd.DataFrame, level: float, probability: float) -> dict[str, Any]:
     positions = fit._problem.positions
-    if positions.origin is None:
+    if (frame := positions.frame) is None:
         raise PfieldError("GeoJSON is in latitude and longitude, and the table has x and y.")
 
     def in_degrees(points: np.ndarray) -> np.ndarray:
-        theta = np.repeat(fit._theta, len(points), axis=0)
-        theta[:, positions.planes[0]] = points
-        lat, lon = list(positions.in_degrees(theta).values())[:2]
-        return np.column_stack([lon, lat]).round(7)
+        lat, lon, _ = frame.to_degrees(*points.T)
+        return np.column_stack([lon, lat])
 
     [centre] = in_degrees(fit._theta[:, positions.planes[0]])
     heights = np.maximum(surface.to_numpy(), level - 1e3)
@@ -29,24 +28,39 @@ def as_geojson(fit: Fit, surface: pd.DataFrame, level: float, probability: float
     polygons = []
     for points, ends in zip(*contours.filled(level, np.inf), strict=True):
         degrees = in_degrees(points)
-        # A ring that crosses the date line runs on past it, so that it stays in one piece.
         degrees[:, 0] += 360 * np.rint((centre[0] - degrees[:, 0]) / 360)
-        polygons.append([ring.tolist() for ring in np.split(degrees, ends[1:-1])])
+        polygons += _cut_at_date_line(np.split(degrees, ends[1:-1]))
     about = {key: fit.to_dict()[key] for key in ("estimates", "standard_errors")}
-    parts = [
-        (
-            "Point",
-            centre.tolist(),
-            {"name": "estimate", **about, "warnings": [*map(str, fit.warnings)]},
-        ),
-        (
-            "MultiPolygon",
-            polygons,
-            {"name": f"{100 * probability:g}% region", "probability": probability},
-        ),
-    ]
+    about = {"name": "estimate", **about, "warnings": [*map(str, fit.warnings)]}
+    region = {"name": f"{100 * probability:g}% region", "probability": probability}
     features = [
-        {"type": "Feature", "geometry": {"type": kind, "coordinates": shape}, "properties": own}
-        for kind, shape, own in parts
+        {"type": "Feature", "geometry": {"type": kind, "coordinates": shape}, "properties": notes}
+        for kind, shape, notes in [
+            ("Point", centre.round(7).tolist(), about),
+            ("MultiPolygon", polygons, region),
+        ]
     ]
     return {"type": "FeatureCollection", "features": features}
+
+
+def _cut_at_date_line(rings: list[np.ndarray]) -> list[list]:
+    """A polygon whose longitudes may run past 180 degrees, as polygons that keep within them."""
+    polygons = []
+    for shift in (0, -360, 360):
+        moved = (ring + np.array([shift, 0]) for ring in rings)
+        outline, *holes = (_clipped(_clipped(ring, 1), -1) for ring in moved)
+        if len(outline) > 3:
+            polygons.append([ring.round(7).tolist() for ring in (outline, *holes) if len(ring) > 3])
+    return polygons
+
+
+def _clipped(ring: np.ndarray, side: int) -> np.ndarray:
+    """The part of a closed ring that does not pass longitude `side` * 180 (Sutherland-Hodgman)."""
+    kept = []
+    for start, end in pairwise(ring):
+        before, after = side * start[0] - 180, side * end[0] - 180
+        if before <= 0:
+            kept.append(start)
+        if before * after < 0:
+            kept.append(start + (end - start) * before / (before - after))
+    return np.array(kept + kept[:1])

@@ -12,6 +12,7 @@ import pymc as pm
 
 from pfield.errors import DataError, ModelError, check_choice, check_count
 from pfield.model.data.extraction import read_sensors
+from pfield.model.data.geography import NORTH
 from pfield.model.data.readings import INTERVAL_COLUMNS
 from pfield.model.data.sensors import Sensors, labels_of
 from pfield.model.declaration.declaration import Declaration
@@ -223,7 +224,7 @@ def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = No
 
 
 def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
-    """With a value for each of the table's labels, its intervals, and its own column `field`.
+    """Suited to the table's labels, its intervals, its north, and its own column `field`.
 
     Unless `anew`, a model that has labels keeps them.
     """
@@ -247,7 +248,10 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
     if (has_intervals := INTERVAL_COLUMNS[0] in sensors.values) != model.data._has_intervals:
         format = changes.get("data", model.data)
         changes["data"] = dataclasses.replace(format, _has_intervals=has_intervals)
-    key = (*changes, *labels.items(), has_intervals, "field" in sensors.values)
+    has_north = parts.reads_directions and bool(np.any(sensors.values.get(NORTH, 0)))
+    if has_north != model.data._has_north:
+        changes["data"] = dataclasses.replace(changes.get("data", model.data), _has_north=has_north)
+    key = (*changes, *labels.items(), has_north, has_intervals, "field" in sensors.values)
     if changes and key not in model._variants:
         model._variants[key] = model.replace(**changes)
     return model._variants[key] if changes else model

@@ -32,6 +32,9 @@ _ALGORITHMS = {
 # Of the first round: enough for the brute-force maximum in 99% of sparse networks under a bell.
 _STARTS_PER_SOURCE = 24
 _SHARED_STEPS = 30, 500
+# On the Earth, the map is centred on the estimate until that stays put. Across a continent each
+# round gains one or two digits.
+_MOST_ANCHORS = 6
 MAX_STARTS = 100_000
 
 
@@ -61,7 +64,10 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """`ends` has `count` members for each event in turn, and `best` is the best member of each."""
+    """`ends` has `count` members for each event in turn, and `best` is the best member of each.
+
+    `starts.problem` is the problem that they are maxima of, whose map is centred on the best.
+    """
 
     starts: StartingValues
     origins: np.ndarray
@@ -167,7 +173,18 @@ def search(objective: Objective, options: Options, history: History | None = Non
         ends = maximizer.once(origins, history)
     best, origins = maximizer.finish(ends, count, history), origins.reshape(-1, len(given))
 
-    events, space = np.repeat(np.arange(problem.event_count), count), problem.space
+    events = np.repeat(np.arange(problem.event_count), count)
+    for _ in range(_MOST_ANCHORS):
+        if (anchored := problem.anchored_at(ends.theta[best])) is problem:
+            break
+        problem, objective = anchored, objective.on(anchored)
+        starts = StartingValues(objective, options.seed)
+        maximizer = replace(maximizer, objective=objective, starts=starts)
+        inside = np.clip(ends.theta, *problem.space.bounds_of(events))
+        ends.extend(np.arange(len(events)), maximizer(inside, events, history))
+        best = maximizer.finish(ends, count, history)
+
+    space = problem.space
     ends.theta[:] = space.wrapped(ends.theta, space.wrapped(ends.theta[best])[events])
     labels = find_label_switching(starts)
     order = np.broadcast_to(np.arange(len(given)), origins.shape)

@@ -45,6 +45,9 @@ class Objective:
         other.problem = self.problem.as_independent()
         return other
 
+    def on(self, problem: Problem) -> "Objective":
+        return Objective(problem, with_prior=self.with_prior, temperature=self.temperature)
+
     def __call__(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
         return self.over(events)(theta, np.arange(len(events)))
 

@@ -6,6 +6,7 @@ Settings are those of the path's middle, with `field` standing for the mean.
 """
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,11 +15,14 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
+from pfield.chain.correlation import Correlation
+from pfield.chain.noise import Noise
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans, far_from_optimum
 from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs, squared_terms
 from pfield.engine.compiler.fallback import gradient_of
-from pfield.engine.compiler.model_graph import Data, InputGraph, ModelGraph
+from pfield.engine.compiler.model_graph import ChainGraph, Data, InputGraph, ModelGraph
+from pfield.errors import ModelError
 from pfield.model.data.sensors import AXES, Sensors, length_column
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -56,8 +60,19 @@ def _linear(weights: np.ndarray) -> RowDerivatives:
     return RowDerivatives(weights[0], weights, np.zeros((len(weights), *weights.shape)))
 
 
+def check_no_paths(terms: Sequence[Correlation], sensors: Sensors) -> None:
+    """Refuse a process that varies along a path, since it would be read at the middle alone."""
+    for axis in (axis for term in terms for axis in term.over):
+        if np.any(sensors.values.get(length_column(axis), 0)):
+            raise ModelError(
+                f"a correlation over {axis} does not go with sensors that read the mean along a "
+                f"path from {axis}1 to {axis}2. Give each path's middle as {axis} if the paths are "
+                'short beside its length, or declare kind = "group" with by = "sensor".'
+            )
+
+
 def inputs_on(
-    graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple, sensors: Sensors | None
+    graph: ModelGraph, chain: ChainGraph, data: Data, shape: tuple, sensors: Sensors | None
 ) -> ChainInputs:
     """The chain's inputs, as means along the paths of any rows that have one."""
     values = {} if sensors is None else sensors.values
@@ -70,7 +85,8 @@ def inputs_on(
     field, outer, with_mean = chain.derived[PathInputs]
     mean = with_mean.columns[-1]
     of_mean = chain_inputs(with_mean, outer, {**data, mean: np.zeros(shape)}, shape)
-    return PathInputs(chain_inputs(graph, field, data, shape), of_mean, mean, data, lengths)
+    at_middles = chain_inputs(graph, field, data, shape)
+    return PathInputs(at_middles, of_mean, mean, data, lengths, chain.stages.noise)
 
 
 def _split(graph: ModelGraph, chain: InputGraph) -> tuple[InputGraph, InputGraph, ModelGraph]:
@@ -100,6 +116,7 @@ class PathInputs:
     mean: Tensor
     data: Data
     lengths: Data
+    noise: Noise
     # The latest quadrature, since derivatives are asked for where values just were.
     _latest: Any = None
 
@@ -114,20 +131,21 @@ class PathInputs:
     def moved(self, rows: np.ndarray, columns: Data) -> ChainInputs:
         data, lengths = ({v: a[rows] for v, a in own.items()} for own in (self.data, self.lengths))
         field, of_mean = (own.moved(rows, columns) for own in (self.at_middles, self.of_mean))
-        return PathInputs(field, of_mean, self.mean, {**data, **columns}, lengths)
+        return PathInputs(field, of_mean, self.mean, {**data, **columns}, lengths, self.noise)
 
     def _adapted(self, theta: np.ndarray, spans: Spans) -> tuple[np.ndarray, ...]:
         """The means, and then each node's position, place along the path and weight."""
         is_path = np.any([length[spans.rows] for length in self.lengths.values()], axis=0)
-        points = np.flatnonzero(~is_path)
-        means = np.zeros(spans.size)
-        means[points] = self._values(theta, spans, points, np.zeros(len(points)))
+        points, at_middles = np.flatnonzero(~is_path), self.at_middles.values(theta, spans)[0]
+        means = np.where(is_path, 0.0, at_middles)
         kept = [(points, np.zeros(len(points)), np.ones(len(points)))]
         owner, width = np.repeat(np.flatnonzero(is_path), _FIRST_PANELS), 1 / _FIRST_PANELS
         middle = np.resize((np.arange(_FIRST_PANELS) + 0.5) * width - 0.5, len(owner))
         for halving in range(_MOST_HALVINGS + 1):
             shift, each = middle[:, None] + width / 2 * _NODES, np.repeat(owner, len(_NODES))
             values = self._values(theta, spans, each, shift.ravel()).reshape(shift.shape)
+            # An angle must not jump by a whole turn on the way.
+            values = self.noise.beside(values, at_middles[owner, None])
             parts = values @ _WEIGHTS * (width / 2)
             size = np.abs(means) + np.bincount(
                 owner, np.abs(values) @ _WEIGHTS * (width / 2), spans.size

@@ -12,6 +12,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, check_choice
 from pfield.model.data.columns import sensor_keys
 from pfield.model.data.format import numbers_by_name
+from pfield.model.data.geography import HEIGHT, NORTH
 from pfield.model.data.sensors import EFFECT_COLUMNS, label_column
 from pfield.model.declaration.scenario import Region, as_region
 
@@ -48,6 +49,14 @@ def sensor_region(problem: Problem, *also: np.ndarray) -> Region:
     return as_region(np.column_stack([low - margin, high + margin]))
 
 
+def given_columns(problem: Problem) -> dict[str, np.ndarray]:
+    """The sensors' columns, without what the coordinate frame has added to them."""
+    values = {} if problem.sensors is None else dict(problem.sensors.values)
+    if problem.positions.frame is not None:
+        values.pop(NORTH, None)
+    return values | ({"z": values[HEIGHT]} if HEIGHT in values else {})
+
+
 def slice_values(problem: Problem, at: Any) -> dict[str, Any]:
     """A user's `at`: numbers, and text for a column of labels."""
     given = {} if at is None else at
@@ -62,7 +71,7 @@ def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
     For a column of labels, the first.
     """
     used = shared_data([problem.chains[0].graph.varying["field"]])
-    values = {} if problem.sensors is None else problem.sensors.values
+    values = given_columns(problem)
     columns = {v.name: values[v.name] for v in used if v.name in values.keys() - {"x", "y"}}
     labels = {
         by: own

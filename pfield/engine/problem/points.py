@@ -12,14 +12,13 @@ from pfield.engine.compiler.chain_inputs import ChainInputs
 from pfield.engine.compiler.model_graph import Data, shared_data
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.moved_sensors import MovedSensors
-from pfield.engine.problem.paths import inputs_on
-from pfield.engine.problem.plane import sensor_plane
+from pfield.engine.problem.paths import check_no_paths, inputs_on
+from pfield.engine.problem.plane import given_columns, sensor_plane
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, PfieldError
 from pfield.model.data.columns import as_frame, find_column
 from pfield.model.data.extraction import degrees_of, read_sensors
-from pfield.model.data.format import METRES
-from pfield.model.data.geography import to_plane
+from pfield.model.data.geography import HEIGHT
 from pfield.model.data.sensors import AXES, EFFECT_COLUMNS, Sensors, group_column, label_column
 from pfield.model.model import resolved
 
@@ -38,6 +37,7 @@ class Points:
         if not problem.adapter.holds_data:
             self.sensors = _as_sensors(problem, frame := as_frame(points))
             self.labels = frame.index
+            check_no_paths(problem.adapter.correlation, self.sensors)
         else:
             self._columns, count = _own_columns(problem, points)
             self.labels = points.index if isinstance(points, pd.DataFrame) else pd.RangeIndex(count)
@@ -78,7 +78,8 @@ def check_pointwise(problem: Problem, theta: np.ndarray) -> None:
 
 def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
     assert problem.sensors is not None
-    parts, values = resolved(problem.model), problem.sensors.values
+    parts, values = resolved(problem.model), given_columns(problem)
+    earth = problem.positions.frame
     schema, own = parts.schema, parts.schema.own_name
     frame = frame.rename(columns={n: o for n, o in schema.format.columns.items() if o not in frame})
 
@@ -86,13 +87,10 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
         return find_column(frame, own(name)) is not None
 
     if not (has("x") and has("y")) and (degrees := degrees_of(frame, schema.format)) is not None:
-        if problem.positions.origin is None:
+        if earth is None:
             raise DataError("the sensors were given in x and y, so the points must be too.")
-        plane = (
-            np.array(to_plane(*degrees, problem.positions.origin))
-            / METRES[schema.format.length_unit]
-        )
-        frame = frame.assign(**{own("x"): plane[0], own("y"): plane[1]})
+        x, y, _ = earth.to_plane(*degrees)
+        frame = frame.assign(**{own("x"): x, own("y"): y})
     needed = {v.name for v in shared_data([problem.chains[0].graph.varying["field"]])}
     if (shared := problem.graph.shared_errors) is not None:
         needed |= {name for term in shared.terms for name in term.over}
@@ -113,6 +111,10 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
     given = tuple(by for by in schema.groups if has(by) or by in wanted)
     arrays = {key: np.repeat(values[key][:1], len(frame), axis=0) for key in schema.arrays}
     sensors = read_sensors(replace(schema, groups=given, arrays=arrays), frame, readings=False)
+    if earth is not None:
+        lat, lon, _ = earth.to_degrees(sensors.values["x"], sensors.values["y"])
+        heights = sensors.values["z"] if HEIGHT in problem.sensors.values else None
+        sensors.values.update(earth.columns(lat, lon, heights))
     unused = {by: labels[:1] for by, labels in parts.labels.items() if by not in given}
     sensors.values.update({group_column(by): np.zeros(len(frame)) for by in unused})
     return replace(sensors, groups={**unused, **sensors.groups})

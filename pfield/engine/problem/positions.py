@@ -1,5 +1,7 @@
-"""The parameters that place each source, in the model's plane and in degrees."""
+"""The parameters that place each source, in the model's plane and on the Earth."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,22 +9,26 @@ import numpy as np
 from pfield.engine.batch import Spans
 from pfield.engine.problem.adapter import Adapter
 from pfield.model.data.format import METRES
-from pfield.model.data.geography import ORIGIN, to_degrees, to_plane
+from pfield.model.data.geography import EARTH_RADIUS, HEIGHT, Frame
 from pfield.model.data.sensors import Sensors
+from pfield.notices import Notice
+
+# The anchor stays where moving it would shift no sensor by this share of the network's extent.
+_NEGLIGIBLE_SHIFT = 1e-8
 
 
 class Positions:
-    """`sources` has, for each source and axis, the free parameter that places it."""
+    """`sources` has, for each source and axis, the free parameter that places it.
+
+    `frame` has an entry for each event. It is None unless the table had latitude and longitude.
+    """
 
     def __init__(self, adapter: Adapter, sensors: Sensors | None, events: Spans) -> None:
         self._names, self.sources = adapter.parameters.names, adapter.parameters.positions
-        self._metres = METRES[adapter.format.length_unit]
+        self._columns, self._events = {} if sensors is None else sensors.values, events
         self.names = [name for source in self.sources for name in source.values()]
         self.first: dict[str, str] = next(iter(self.sources), {})
-        # The latitude and longitude of each event's origin, if the table was in degrees.
-        self.origin: Any = None
-        if sensors is not None and ORIGIN[0] in sensors.values:
-            self.origin = tuple(sensors.values[name][events.first] for name in ORIGIN)
+        self.frame = Frame.of(self._columns, events.first, METRES[adapter.format.length_unit])
 
     @property
     def planes(self) -> list[list[int]]:
@@ -41,24 +47,88 @@ class Positions:
 
     def from_degrees(self, lat: Any, lon: Any) -> dict[str, np.ndarray]:
         """The first source's parameters, in each event."""
-        plane = zip("xy", to_plane(lat, lon, self.origin), strict=True)
-        return {self.first[axis]: metres / self._metres for axis, metres in plane}
+        assert self.frame is not None
+        x, y, _ = self.frame.to_plane(lat, lon)
+        return {self.first["x"]: x, self.first["y"]: y}
 
     def in_degrees(
         self, theta: np.ndarray, covariance: np.ndarray | None = None
     ) -> dict[str, np.ndarray]:
-        """With errors in metres, for each event or each draw of one. Empty without an origin."""
-        found = {}
-        for number, plane in enumerate(self.planes if self.origin else [], 1):
-            suffix = f"_{number}" * (len(self.planes) > 1)
-            east, north = self._metres * theta[:, plane].T
-            found[f"lat{suffix}"], found[f"lon{suffix}"], turn = to_degrees(
-                east, north, self.origin
-            )
+        """With errors in metres, for each event or each draw of one. Empty without a frame."""
+        found: dict[str, np.ndarray] = {}
+        if self.frame is None:
+            return found
+        for number, plane in enumerate(self.planes, 1):
+            suffix = f"_{number}" if len(self.planes) > 1 else ""
+            lat, lon, north = self.frame.to_degrees(*theta[:, plane].T)
+            found |= {f"lat{suffix}": lat, f"lon{suffix}": lon}
             if covariance is not None:
-                own = self._metres**2 * covariance[:, plane][:, :, plane]
-                cos, sin = np.cos(turn), np.sin(turn)
-                for name, axis in {"east": [cos, sin], "north": [-sin, cos]}.items():
-                    variance = np.einsum("ie,eij,je->e", axis, own, axis)
+                in_metres = self.frame.metres**2 * covariance[:, plane][:, :, plane]
+                cos, sin = np.cos(np.radians(north)), np.sin(np.radians(north))
+                for name, axis in {"east": [cos, -sin], "north": [sin, cos]}.items():
+                    variance = np.einsum("ie,eij,je->e", axis, in_metres, axis)
                     found[f"{name}_se_m{suffix}"] = np.sqrt(variance)
         return found
+
+    def _anchored_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The sensors' columns, with each event's anchor at one of these points (event, 2)."""
+        assert self.frame is not None
+        is_on_earth = self.frame.metres * np.hypot(*points.T) < 3 * EARTH_RADIUS
+        x, y = np.where(is_on_earth, points.T, self.frame.anchor)[:, self._events.members]
+        lat, lon = (part[self._events.members] for part in self.frame.origin)
+        return replace(self.frame, origin=(lat, lon), anchor=(x, y)).placed_again(self._columns)
+
+    def columns_around(self, theta: np.ndarray) -> dict[str, np.ndarray] | None:
+        """The columns with each event anchored amid its sources; None if that changes nothing."""
+        if self.frame is None or not self.planes:
+            return None
+        old, events = self._columns, self._events
+        new = self._anchored_at(theta[:, self.planes].mean(axis=1))
+        shift = np.max([np.abs(new[axis] - old[axis]) for axis in "xyz" if axis in old], axis=0)
+        extent = events.reduce(np.hypot(old["x"], old["y"]), np.maximum)
+        moves = (events.reduce(shift, np.maximum) > _NEGLIGIBLE_SHIFT * extent)[events.members]
+        if not moves.any():
+            return None
+        return {k: v if v is old[k] else np.where(moves, v, old[k]) for k, v in new.items()}
+
+    def doubts(self, theta: np.ndarray, covariance: np.ndarray) -> Iterator[tuple[int, Notice]]:
+        """Warnings where the frame's own error is a good part of a position's standard error."""
+        if self.frame is None:
+            return
+        errors, events = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)), self._events
+        for source in (source for source in self.sources if {"x", "y"} <= set(source)):
+            plane = [self._names.index(source[axis]) for axis in "xy"]
+            x, y = theta[:, plane][events.members].T
+            distance = np.hypot(self._columns["x"] - x, self._columns["y"] - y)
+            if len(self.planes) > 1:
+                exact = self._anchored_at(theta[:, plane])
+                excess = np.hypot(exact["x"] - x, exact["y"] - y) - distance
+                typical = np.sqrt(events.reduce(excess**2) / events.count)
+                for event in np.flatnonzero(typical > errors[:, plane].min(axis=1) / 2).tolist():
+                    yield event, _distorted_distances(source, typical[event])
+            if "z" in source and HEIGHT not in self._columns:
+                drop = self.frame.metres * distance**2 / (2 * EARTH_RADIUS)
+                # The nearest sensors say most about a height, so this is a harmonic mean.
+                typical = events.count / events.reduce(1 / np.maximum(drop, 1e-100))
+                is_large = typical > errors[:, self._names.index(source["z"])] / 2
+                for event in np.flatnonzero(is_large).tolist():
+                    yield event, _flat_earth(source["z"], typical[event])
+
+
+def _distorted_distances(source: dict[str, str], error: float) -> Notice:
+    names = source["x"], source["y"]
+    message = (
+        f"the sources are so far apart that no one map keeps the distances from all of them. Those "
+        f"from {names[0]} and {names[1]} are off by about {error:.2g}, which the error bars leave "
+        "out. Fit the sources one at a time, each with the sensors near it."
+    )
+    return Notice("map_distortion", message, names)
+
+
+def _flat_earth(name: str, drop: float) -> Notice:
+    message = (
+        f"the Earth's curvature lowers the sensors by about {drop:.2g} as seen from the source, "
+        f"which biases {name}. pfield allows for it where the table has a column z that the model "
+        "reads, and lengths are in metres."
+    )
+    return Notice("map_distortion", message, (name,))

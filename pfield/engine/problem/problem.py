@@ -25,7 +25,7 @@ from pfield.engine.likelihood.validation import check_readings, check_settings
 from pfield.engine.matrices import cramer_rao
 from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.parameter_space import ParameterSpace
-from pfield.engine.problem.paths import PathInputs, inputs_on
+from pfield.engine.problem.paths import PathInputs, check_no_paths, inputs_on
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.tables import table_of
 from pfield.errors import DataError, PfieldError, check_choice, listed
@@ -121,6 +121,7 @@ class Problem:
             and not sensors.values[UNKNOWN].any()
         ):
             return None  # the one term is for unknown sensors, and there are none
+        check_no_paths(graph.terms, sensors)
         shape = (len(sensors),)
         known = {
             k: per_row(v, shape) for k, v in zip(graph.known, graph.data(self.data), strict=True)
@@ -179,6 +180,19 @@ class Problem:
         other.space = self.space.centred_on(theta)
         return other
 
+    def anchored_at(self, theta: np.ndarray) -> "Problem":
+        """With exact distances from the sources at `theta`, which has a row for each event.
+
+        This is the problem itself, unless the table has latitude and longitude.
+        """
+        if self.sensors is None or (columns := self.positions.columns_around(theta)) is None:
+            return self
+        [chain] = self.chains
+        reading = chain.pointwise.reading if self.has_readings else None
+        sensors = replace(self.sensors, values=columns, reading=reading)
+        other = Problem(self.model, sensors, chain.events.count)
+        return other if self.has_shared_errors else other.as_independent()
+
     def with_readings(self, readings: Sequence[np.ndarray]) -> "Problem":
         """The same sensors with other readings, one array for each chain."""
         other = self._with_chains([*map(BoundChain.with_readings, self.chains, readings)])
@@ -227,11 +241,8 @@ class Problem:
     def vector(self, values: Any, what: str, *, partial: bool = False) -> np.ndarray:
         """Named values in the order of the parameters; NaN for those absent, if `partial`."""
         given = self.parameters.flattened(values, what)
-        in_degrees = (
-            self.positions.origin
-            and self.positions.planes
-            and not np.ptp(self.positions.origin, axis=1).any()
-        )
+        frame = self.positions.frame
+        in_degrees = frame and self.positions.planes and not np.ptp(frame.origin, axis=1).any()
         if in_degrees and {"lat", "lon"} <= set(given):
             plane = self.positions.from_degrees(given.pop("lat"), given.pop("lon"))
             given |= {name: float(value[0]) for name, value in plane.items()}
@@ -266,10 +277,24 @@ def _as_type_of(variable: Any, column: np.ndarray) -> np.ndarray:
 
 
 def problem_of(
-    model: Model | pm.Model, data: Any, at: Any = None, *, readings: bool | None = True
+    model: Model | pm.Model,
+    data: Any,
+    at: Any = None,
+    *,
+    readings: bool | None = True,
+    like: Problem | None = None,
 ) -> Problem:
-    """For one event. Fixed parameters take any values that `at` has for them."""
-    return problem_on(model, table_of(model, data, readings=readings), at)
+    """For one event. Fixed parameters take any values that `at` has for them.
+
+    Positions have the meaning that they have in the problem `like`.
+    """
+    sensors = table_of(
+        model, data, readings=readings, like=None if like is None else like.positions
+    )
+    problem = problem_on(model, sensors, at)
+    if at is None or problem.positions.frame is None:
+        return problem
+    return problem.anchored_at(problem.vector(at, "at", partial=True)[None])
 
 
 def problem_on(model: Model | pm.Model, sensors: Sensors | None, at: Any = None) -> Problem:

@@ -7,19 +7,25 @@ from typing import Any
 import pymc as pm
 
 from pfield.engine.problem.adapter import adapt
+from pfield.engine.problem.positions import Positions
 from pfield.errors import DataError
 from pfield.model.data.columns import as_frame, find_column
 from pfield.model.data.extraction import read_sensors
+from pfield.model.data.geography import ORIGIN
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model
 
 
 def table_of(
-    model: Model | pm.Model, data: Any, *, readings: bool | None = True, origin: Any = None
+    model: Model | pm.Model,
+    data: Any,
+    *,
+    readings: bool | None = True,
+    like: Positions | None = None,
 ) -> Sensors | None:
     """The rows that a model needs from `data`; None where a PyMC model is to use its own.
 
-    Latitude and longitude are measured from `origin`, and by default from the sensors' middle.
+    Latitude and longitude are measured from the origin of `like`, or else the sensors' middle.
     """
     adapter = adapt(model)
     if data is None and not adapter.holds_data:
@@ -29,7 +35,7 @@ def table_of(
     if data is None:
         return None
     frame = as_frame(data)
-    schema = replace(adapter.schema(frame), origin=origin)
+    schema = replace(adapter.schema(frame), origin=like and like.frame and like.frame.origin)
     events = find_column(frame, schema.own_name("event"))
     if readings is not False and events is not None and (count := events.nunique()) > 1:
         logging.getLogger("pfield").warning(
@@ -37,7 +43,10 @@ def table_of(
             "fit_many or --by event.",
             count,
         )
-    return read_sensors(schema, frame, readings=readings)
+    sensors = read_sensors(schema, frame, readings=readings)
+    if like is not None and like.frame is None and ORIGIN[0] in sensors.values:
+        raise DataError("the fit's sensors were given in x and y, so these must be too.")
+    return sensors
 
 
 def table_to_fit(model: Model | pm.Model, data: Any) -> Sensors | None:

@@ -109,7 +109,7 @@ def _is_fixed_site(problem: Problem, known: np.ndarray) -> bool:
     """Whether named sensors stay in place, and one source's x and y are known in each event."""
     sensors, positions = problem.sensors, problem.positions
     assert sensors is not None
-    if sensors.names is None or positions.origin is not None or len(positions.sources) != 1:
+    if sensors.names is None or positions.frame is not None or len(positions.sources) != 1:
         return False
     if not positions.planes or not {"x", "y"} <= set(sensors.values):
         return False

@@ -52,9 +52,10 @@ class KnownEvents:
         # Many events determine a shared error that one event's few sensors could not.
         states = repeat_states(resolved(model), events.sensors, events.counts).max(axis=0)
         chosen = variant(model, np.where(states, REPEATED, NOT_REPEATED).tolist())
-        return Problem(
+        problem = Problem(
             bound_to(chosen, events.sensors, anew=True), events.sensors.with_readings(), counts
         )
+        return problem.anchored_at(self.values(problem.names))
 
     def values(self, names: Sequence[str]) -> np.ndarray:
         """(event, parameter), with NaN for what is not known."""
@@ -97,7 +98,7 @@ def known_events(model: Model, data: Any, truth: Any, by: str) -> KnownEvents:
 
     columns = {name: find_column(truth, name) for name in model.free}
     given = {name: as_numbers(column) for name, column in columns.items() if column is not None}
-    if (positions := Positions(adapt(model), events.sensors, events.spans)).origin is not None:
+    if (positions := Positions(adapt(model), events.sensors, events.spans)).frame is not None:
         if (degrees := degrees_of(truth, model.data)) is None:
             raise DataError(
                 "the sensors are in latitude and longitude, so the truth needs lat and lon."

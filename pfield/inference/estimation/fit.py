@@ -97,6 +97,7 @@ def fit_sensors(model: Model | pm.Model, sensors: Sensors | None, options: Optio
 def fit_problem(problem: Problem, options: Options, known: list[Notice] | None = None) -> Fit:
     history: History = []
     solution = solve(problem, options, history)
+    problem = solution.search.starts.problem
     warnings = [*solution.warnings.get(0, []), *(known or [])]
     if solution.loglik[0] == -np.inf and options.algorithm != "paper":
         raise PfieldError(warnings[0].message)

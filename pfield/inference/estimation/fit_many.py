@@ -266,7 +266,7 @@ def fit_batch(model: Any, options: Options, events: Events) -> Fits:
     if (fitted := np.flatnonzero(counts)).size:
         problem = Problem(model, events.sensors.with_readings(), counts[fitted])
         solution = solve(problem, options)
-        defined = np.isfinite(solution.loglik)
+        problem, defined = solution.search.starts.problem, np.isfinite(solution.loglik)
         fits.theta[fitted] = np.where(
             defined[:, None] | (options.algorithm == "paper"), solution.estimates, np.nan
         )

@@ -70,7 +70,7 @@ class Solution:
 def solve(problem: Problem, options: Options, history: History | None = None) -> Solution:
     objective = Objective(problem, with_prior=options.method == "map")
     found = search(objective, options, history)
-    best = found.ends.take(found.best)
+    problem, best = found.starts.problem, found.ends.take(found.best)
     errors = observed_errors(found, sandwich=options.errors == "sandwich")
     rivals = rival_members(found, errors) if found.count > 1 else {}
 
@@ -96,7 +96,8 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
         warnings.update({event: [*warnings.get(event, []), *found_there]} if found_there else {})
     for event in np.flatnonzero(found.is_incomplete & np.isfinite(best.quadratic.value)).tolist():
         warnings.setdefault(event, []).append(notices.search_incomplete())
-    for event, notice in [*_model_warnings(problem, best.theta), *input_warnings(problem)]:
+    doubts = [*_model_warnings(problem, best.theta), *input_warnings(problem)]
+    for event, notice in [*doubts, *problem.positions.doubts(best.theta, errors.covariance)]:
         warnings.setdefault(event, []).append(notice)
     warnings = {event: notices.likeliest_first(own) for event, own in warnings.items()}
     return Solution(found, best, loglik[found.best], errors, modes, warnings)

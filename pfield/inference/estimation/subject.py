@@ -52,5 +52,5 @@ def subject_of(
     if data is None:
         return FitOrModel(record.problem, at, model, record.options.errors)
     at = model.estimates if at is None else at
-    problem = problem_of(record.model, data, at, readings=readings)
+    problem = problem_of(record.model, data, at, readings=readings, like=record.problem)
     return FitOrModel(problem, at, errors=record.options.errors)

@@ -78,7 +78,7 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
         at = problem.named(likeliest.ends.theta[likeliest.best[0]])
     objective = Objective.posterior(problem, at)
     found = search(objective, Options(seed=seed))
-    best, widths = found.ends.take(found.best), found.starts.widths
+    problem, best, widths = found.starts.problem, found.ends.take(found.best), found.starts.widths
     if not np.isfinite(best.quadratic.value[0]):
         raise PfieldError(undefined_warning(problem, best.theta[0], 0).message)
     errors = observed_errors(found)

@@ -136,6 +136,7 @@ def sample_sensors(
 ) -> Any:
     problem = problem_on(model, sensors)
     peaks, found = _prepare(problem, plan, pointwise)
+    problem = problem.anchored_at(peaks.theta[:1])
     draws = draws_of(peaks, plan)
     groups = _groups(problem, draws) | data_groups(problem)
     groups |= pointwise_groups(peaks.objective.problem, draws.theta, plan) if pointwise else {}

@@ -198,7 +198,8 @@ class Tracker:
             If the source jumped, a reading is wild, or the filter has collapsed.
         """
         space, latest = self._space, self._filter.time
-        log = Log.read(space.model, readings, self._time, space.whole.positions.origin)
+        frame = space.whole.positions.frame
+        log = Log.read(space.model, readings, self._time, frame and frame.origin)
         if not len(log.times):
             return space.table(log.times, [])
         if latest is not None and log.times[0] < latest:

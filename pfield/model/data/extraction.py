@@ -19,7 +19,7 @@ from pfield.model.data.columns import (
 )
 from pfield.model.data.dates import as_seconds, holds_times, with_dates
 from pfield.model.data.format import METRES, DataFormat, SensorEffects
-from pfield.model.data.geography import LATITUDES, LONGITUDES, ORIGIN, middle, to_plane
+from pfield.model.data.geography import LATITUDES, LONGITUDES, ORIGIN, Frame, middle
 from pfield.model.data.readings import has_readings, read_parts, read_readings
 from pfield.model.data.sensors import (
     AXES,
@@ -147,8 +147,11 @@ def _projected(
     origin = middle(*degrees, np.zeros(len(frame), int) if events is None else events)
     if schema.origin is not None:
         origin = np.full(len(frame), schema.origin[0][0]), np.full(len(frame), schema.origin[1][0])
-    plane = (metres / METRES[schema.format.length_unit] for metres in to_plane(*degrees, origin))
-    return dict(zip(("x", "y", *ORIGIN), (*plane, *origin), strict=True))
+    heights = find_column(frame, schema.own_name("z"))
+    # In kilometres, a formula may well have its heights in another unit than x and y.
+    if heights is None or not schema.has_straight_lines or schema.format.length_unit != "m":
+        return Frame(origin, METRES[schema.format.length_unit]).columns(*degrees)
+    return Frame(origin).columns(*degrees, column_numbers(frame, heights, schema.format))
 
 
 def _paths(

@@ -79,6 +79,8 @@ class DataFormat:
     classes: bool = False
     # Set once the model meets a table with non-detects or other intervals.
     _has_intervals: bool = field(default=False, repr=False)
+    # Set once the model meets a table in which true north differs between the sensors.
+    _has_north: bool = field(default=False, repr=False)
 
     def __post_init__(self) -> None:
         missing = np.atleast_1d(np.array(self.missing, dtype=object))

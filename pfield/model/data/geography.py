@@ -1,21 +1,44 @@
-"""Latitude and longitude as a plane: azimuthal equidistant on WGS 84, about each event's sensors.
+"""The coordinate frame: latitude, longitude and height on WGS 84 as x, y and z, and back.
 
-Distances from the middle are exact; between two points 500 km out they are off by 0.1%.
+A source's xc and yc are its place on the azimuthal equidistant plane about the sensors' middle,
+which is called the origin. That plane keeps only the distances from the origin. So the sensors are
+placed by their exact distance and direction from an anchor, which a fit moves to the source.
 """
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pfield.extras import require
 
-# The columns that hold the middle of the plane, for each row.
-ORIGIN = ("origin_lat", "origin_lon")
+# The columns in which each row carries its frame: the origin, and the anchor's x and y.
+ORIGIN, _ANCHOR = ("origin_lat", "origin_lon"), ("anchor_x", "anchor_y")
+# The columns that keep where each sensor is. The height is kept only where z follows the curvature.
+_PLACE = _LAT, _LON, HEIGHT = "sensor_lat", "sensor_lon", "sensor_height"
+FRAME_COLUMNS = (*ORIGIN, *_ANCHOR, *_PLACE)
+# The direction of true north at each sensor, in degrees clockwise from the y axis.
+NORTH = "true_north"
 LATITUDES, LONGITUDES = ("lat", "latitude"), ("lon", "longitude", "lng", "long")
+EARTH_RADIUS = 6_371_000.0
 
 
 def _earth() -> Any:
     return require("pyproj", "geo", "A table of latitude and longitude").Geod(ellps="WGS84")
+
+
+def _geodesic(problem: str, *arguments: Any) -> list[np.ndarray]:
+    """Solve pyproj's "fwd" or "inv" problem for arrays of any shape that broadcast."""
+    arrays = np.broadcast_arrays(*arguments)
+    # One element more, since pyproj takes an array of one for a scalar, with a warning.
+    results = getattr(_earth(), problem)(*(np.append(array, 0.0) for array in arrays))
+    return [result[:-1].reshape(arrays[0].shape) for result in results]
+
+
+def _within_half_turn(degrees: np.ndarray) -> np.ndarray:
+    return (degrees + 180) % 360 - 180
 
 
 def middle(lat: np.ndarray, lon: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -28,24 +51,84 @@ def middle(lat: np.ndarray, lon: np.ndarray, groups: np.ndarray) -> tuple[np.nda
     return np.degrees(np.arctan2(c, np.hypot(a, b))), np.degrees(np.arctan2(b, a))
 
 
-def _arrays(*values: Any) -> list[np.ndarray]:
-    # One element more, since pyproj takes an array of one for a scalar, with a warning.
-    return [np.append(array, 0.0) for array in np.broadcast_arrays(*values)]
+def _geocentric(lat: Any, lon: Any, height: Any) -> np.ndarray:
+    """Metres from the Earth's centre, along its three axes."""
+    earth, (lat, lon) = _earth(), np.radians([lat, lon])
+    radius = earth.a / np.sqrt(1 - earth.es * np.sin(lat) ** 2)
+    from_axis = (radius + height) * np.cos(lat)
+    along_axis = (radius * (1 - earth.es) + height) * np.sin(lat)
+    return np.array([from_axis * np.cos(lon), from_axis * np.sin(lon), along_axis])
 
 
-def to_plane(lat: Any, lon: Any, origin: tuple[Any, Any]) -> tuple[np.ndarray, np.ndarray]:
-    """Metres east and north."""
-    bearing, _, distance = (
-        part[:-1] for part in _earth().inv(*_arrays(origin[1], origin[0], lon, lat))
-    )
-    return distance * np.sin(np.radians(bearing)), distance * np.cos(np.radians(bearing))
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """`origin` is a latitude and a longitude, and `anchor` an x and a y.
 
+    Each is a number, or an array with an entry for each event or row. `metres` is the unit of x.
+    """
 
-def to_degrees(east: Any, north: Any, origin: tuple[Any, Any]) -> tuple[np.ndarray, ...]:
-    """Latitude, longitude, and the radians by which a true bearing there exceeds the plane's."""
-    bearing = np.degrees(np.arctan2(east, north))
-    lon, lat, back = (
-        part[:-1]
-        for part in _earth().fwd(*_arrays(origin[1], origin[0], bearing, np.hypot(east, north)))
-    )
-    return lat, lon, np.radians(back + 180 - np.ravel(bearing))
+    origin: tuple[Any, Any]
+    metres: float = 1.0
+    anchor: tuple[Any, Any] = (0.0, 0.0)
+
+    @classmethod
+    def of(cls, columns: Mapping[str, np.ndarray], rows: Any, metres: float) -> "Frame | None":
+        """The frame that these rows carry, or None if they were given in x and y."""
+        if ORIGIN[0] not in columns:
+            return None
+        lat, lon = (columns[name][rows] for name in ORIGIN)
+        x, y = (columns[name][rows] if name in columns else 0 * lat for name in _ANCHOR)
+        return cls((lat, lon), metres, (x, y))
+
+    @cached_property
+    def _anchor_on_earth(self) -> tuple[Any, Any, Any]:
+        """The anchor's latitude and longitude, and the direction of true north there."""
+        if not np.any(self.anchor):
+            return *self.origin, 0.0
+        return replace(self, anchor=(0.0, 0.0)).to_degrees(*self.anchor)
+
+    def to_degrees(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The latitude and longitude of these points, and the direction of true north at each."""
+        lat, lon, north = self._anchor_on_earth
+        dx, dy = x - self.anchor[0], y - self.anchor[1]
+        angle, distance = np.degrees(np.arctan2(dx, dy)), self.metres * np.hypot(dx, dy)
+        lon, lat, back = _geodesic("fwd", lon, lat, angle - north, distance)
+        return lat, lon, _within_half_turn(angle - back - 180)
+
+    def to_plane(self, lat: Any, lon: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The x and y of these places, and the direction of true north at each."""
+        anchor_lat, anchor_lon, north = self._anchor_on_earth
+        bearing, back, distance = _geodesic("inv", anchor_lon, anchor_lat, lon, lat)
+        angle, distance = np.radians(bearing + north), distance / self.metres
+        x, y = self.anchor[0] + distance * np.sin(angle), self.anchor[1] + distance * np.cos(angle)
+        return x, y, _within_half_turn(bearing + north - back - 180)
+
+    def _to_space(self, lat: Any, lon: Any, height: Any) -> dict[str, np.ndarray]:
+        """Cartesian coordinates, in which a point above the anchor has its height as z."""
+        anchor_lat, anchor_lon, north = np.broadcast_arrays(*self._anchor_on_earth, lat)[:3]
+        a, b, c = _geocentric(lat, lon, height) - _geocentric(anchor_lat, anchor_lon, 0.0)
+        anchor_lat, anchor_lon, north = np.radians([anchor_lat, anchor_lon, north])
+        outward = a * np.cos(anchor_lon) + b * np.sin(anchor_lon)
+        eastward = b * np.cos(anchor_lon) - a * np.sin(anchor_lon)
+        northward = c * np.cos(anchor_lat) - outward * np.sin(anchor_lat)
+        return {
+            "x": self.anchor[0] + eastward * np.cos(north) + northward * np.sin(north),
+            "y": self.anchor[1] + northward * np.cos(north) - eastward * np.sin(north),
+            "z": c * np.sin(anchor_lat) + outward * np.cos(anchor_lat),
+        }
+
+    def columns(self, lat: np.ndarray, lon: np.ndarray, height: Any = None) -> dict[str, Any]:
+        """The columns of sensors at these places. With heights, z follows the Earth's curvature."""
+        frame = zip((*ORIGIN, *_ANCHOR), (*self.origin, *self.anchor), strict=True)
+        columns = {name: np.broadcast_to(value, lat.shape).astype(float) for name, value in frame}
+        columns |= dict(zip(("x", "y", NORTH), self.to_plane(lat, lon), strict=True))
+        columns |= {_LAT: lat, _LON: lon}
+        if height is not None:
+            columns |= self._to_space(lat, lon, height) | {HEIGHT: height}
+        return columns
+
+    def placed_again(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The columns of sensors from another frame, in this one."""
+        if _LAT not in columns:  # an older saved fit has only the plane about its origin
+            return dict(columns)
+        return {**columns, **self.columns(columns[_LAT], columns[_LON], columns.get(HEIGHT))}

@@ -10,7 +10,7 @@ import pandas as pd
 from pfield.errors import DataError, listed
 from pfield.model.data.columns import place
 from pfield.model.data.format import AXES, DataFormat, SensorEffects
-from pfield.model.data.geography import ORIGIN
+from pfield.model.data.geography import FRAME_COLUMNS
 from pfield.model.data.readings import INTERVAL_COLUMNS
 from pfield.notices import Notice
 
@@ -43,6 +43,8 @@ class Schema:
     no_intervals: str = ""
     # The latitude and longitude of the plane's middle, where it must be that of an earlier table.
     origin: Any = None
+    # Whether the source has a height, so that lines to it are straight and the Earth curves away.
+    has_straight_lines: bool = False
     # The columns that together hold one reading, in place of `reading`, such as bit_1 and bit_2.
     reading_parts: tuple[str, ...] = ()
 
@@ -161,7 +163,7 @@ def as_table(sensors: Sensors) -> pd.DataFrame:
     hidden = {
         *INTERVAL_COLUMNS,
         *EFFECT_COLUMNS,
-        *ORIGIN,
+        *FRAME_COLUMNS,
         *map(group_column, sensors.groups),
         *map(length_column, AXES),
     }

@@ -53,9 +53,11 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
             document[stage.role] = _stage(stage)
     if resolved.declared_correlation:
         document["correlation"] = list(map(_stage, resolved.declared_correlation))
-    plain = asdict(DataFormat(_has_intervals=resolved.format._has_intervals))
+    plain = asdict(DataFormat())
     data = {
-        key: _plain(value) for key, value in asdict(resolved.format).items() if value != plain[key]
+        key: _plain(value)
+        for key, value in asdict(resolved.format).items()
+        if value != plain[key] and not key.startswith("_")
     }
     if data := data.pop("columns", {}) | data:
         document["data"] = data

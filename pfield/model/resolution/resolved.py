@@ -15,6 +15,7 @@ from pfield.chain.stage import SNR, Stage, Tensor, is_number
 from pfield.errors import ModelError, check_choice, listed
 from pfield.evaluate import evaluate
 from pfield.model.data.format import check_data_format
+from pfield.model.data.geography import NORTH
 from pfield.model.data.readings import INTERVAL_COLUMNS
 from pfield.model.data.sensors import AXES, EFFECT, MAP, UNKNOWN, Schema, label_column
 from pfield.model.declaration.declaration import Declaration, checked_parameter
@@ -24,6 +25,7 @@ from pfield.model.declaration.field import FieldDefinition
 from pfield.model.declaration.parameters import Free
 from pfield.model.declaration.scenario import area_nodes
 from pfield.model.resolution import validation
+from pfield.model.resolution.directions import computes_an_angle, seen_from_sensors
 from pfield.model.resolution.roots import with_smooth_roots
 from pfield.model.resolution.settings import Settings, names_in_stages
 
@@ -61,7 +63,7 @@ class ResolvedModel:
         used = [name for name in used if name != "field" or not self.follows_field]
         used += [name for term in self._terms.values() for name in term.over]
         used += [EFFECT] * (self.effects is not None) + [UNKNOWN] * self.carries_sensor_variance
-        used += [MAP] * self._has_maps
+        used += [MAP] * self._has_maps + [NORTH] * self.format._has_north
         groups = [term.by for term in model.correlation if term.by is not None]
         known = [*used, *groups, *self.names_used([*self.declared_chain, *model.correlation])]
         known += [name for term in model.correlation for name in term.over]
@@ -81,6 +83,7 @@ class ResolvedModel:
         # A fixed parameter that the table may give is a column, with its value as the default.
         overridable = {*self.format.optional, *self.format.defaults} & self.fixed.keys()
         self.defaults = {**self.format.defaults, **{n: self.fixed[n] for n in overridable}}
+        self.defaults |= {NORTH: 0.0} if self.format._has_north else {}
         not_read = {*expanded, *optional} - overridable
         self.columns = tuple(name for name in dict.fromkeys(used) if name not in not_read)
         self.arrays = settings.arrays
@@ -119,7 +122,18 @@ class ResolvedModel:
             if isinstance(setting, SNR):
                 settings.parsed[key] = self._from_snr(key, setting, model)
         self.numeric_settings = {k: v for k, v in settings.parsed.items() if is_number(v)}
-        self._try_building()
+        self.reads_directions = self._reads_directions(self._try_building())
+        self.schema = replace(
+            self.schema,
+            optional=(*self.schema.optional, *([NORTH] if self.reads_directions else [])),
+            has_straight_lines="z" in self.position and "z" in self.columns,
+        )
+
+    def _reads_directions(self, field: Tensor) -> bool:
+        """Whether the readings, or any column of the field, may be directions."""
+        is_placed = {"x", "y"} <= self.position.keys() & {*self.columns}
+        further = {*self.field.names} & {*self.columns} - {*AXES}
+        return is_placed and NORTH not in further and (bool(further) or computes_an_angle(field))
 
     @property
     def _has_maps(self) -> bool:
@@ -269,12 +283,12 @@ class ResolvedModel:
             raise ModelError(f"{key} is an SNR, but the scenario's signal has power {power:g}.")
         return float(np.sqrt(power / 10 ** (snr.db / 10)))
 
-    def _try_building(self) -> None:
+    def _try_building(self) -> Tensor:
         """A field function that cannot take tensors fails now, and not in the first fit."""
         variables = {n: pt.dscalar() for n in self.free} | {n: pt.dvector() for n in self.columns}
         for key, array in self.arrays.items():
             variables[key] = pt.tensor(dtype="float64", shape=(None, *array.shape[1:]))
-        self.tensors(variables)
+        return self.tensors(variables)[0]
 
     def _values(self, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
         fixed = {name: pt.constant(np.float64(value), name) for name, value in self.fixed.items()}
@@ -282,6 +296,8 @@ class ResolvedModel:
         for name, by in self.per.items():
             if values[name].ndim:
                 values[name] = values[name][values[label_column(by)].astype("int64")]
+        if self.format._has_north:
+            values |= seen_from_sensors(values, self.positions)
         return values
 
     def field_tensor(self, variables: Mapping[str, Tensor]) -> Tensor:

@@ -1,0 +1,35 @@
+"""Directions on the Earth, where true north differs from one sensor to the next.
+
+A bearing, a wind direction or a declination is measured from true north at its sensor. In each row
+the source is therefore turned about the sensor until that north lies along y. Distances stay as
+they are, and the formula may have its angles in any unit and under any name.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.traversal import toposort
+
+from pfield.chain.stage import Tensor
+from pfield.model.data.geography import NORTH
+
+_INVERSE_TRIGONOMETRIC = (ps.ArcTan, ps.ArcTan2, ps.ArcSin, ps.ArcCos)
+
+
+def computes_an_angle(field: Tensor) -> bool:
+    operations = (getattr(node.op, "scalar_op", None) for node in toposort([field]))
+    return any(isinstance(operation, _INVERSE_TRIGONOMETRIC) for operation in operations)
+
+
+def seen_from_sensors(
+    values: Mapping[str, Tensor], positions: Sequence[Mapping[str, str]]
+) -> dict[str, Tensor]:
+    """Each source's x and y, on the map that has true north at the row's sensor along y."""
+    north = pt.deg2rad(values[NORTH])
+    cos, sin, turned = pt.cos(north), pt.sin(north), {}
+    for source in positions:
+        dx, dy = (values[source[axis]] - values[axis] for axis in "xy")
+        turned[source["x"]] = values["x"] + dx * cos - dy * sin
+        turned[source["y"]] = values["y"] + dx * sin + dy * cos
+    return turned
