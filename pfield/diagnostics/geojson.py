@@ -8,11 +8,11 @@ import pandas as pd
 from contourpy import FillType, contour_generator
 
 from pfield.errors import PfieldError
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 
 
 def as_geojson(fit: Fit, surface: pd.DataFrame, level: float, probability: float) -> dict[str, Any]:
-    positions = fit._problem.positions
+    positions = record_of(fit).problem.positions
     if (frame := positions.frame) is None:
         raise PfieldError("GeoJSON is in latitude and longitude, and the table has x and y.")
 
@@ -20,7 +20,7 @@ def as_geojson(fit: Fit, surface: pd.DataFrame, level: float, probability: float
         lat, lon, _ = frame.to_degrees(*points.T)
         return np.column_stack([lon, lat])
 
-    [centre] = in_degrees(fit._theta[:, positions.planes[0]])
+    [centre] = in_degrees(record_of(fit).theta[None, positions.planes[0]])
     heights = np.maximum(surface.to_numpy(), level - 1e3)
     contours: Any = contour_generator(
         surface.columns, surface.index, heights, fill_type=FillType.OuterOffset

@@ -43,5 +43,5 @@ def simulated_events(
     problem = Problem(model, sensors, counts)
     problem.check_defined(theta)
     reading = problem.chains[0].likelihood.draw(theta, np.arange(len(theta)), rng)
-    read = Sensors(sensors.values, reading, sensors.labels, groups=sensors.groups)
+    read = sensors.with_received(reading)
     return Events(pd.RangeIndex(len(theta)), read, counts), problem.with_readings([reading])

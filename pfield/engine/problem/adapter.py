@@ -267,7 +267,11 @@ class _FromPyMC(Adapter):
 
         reading = header(observed.name) or header(graph.chains[0].name) or "reading"
         columns = {v.name: found for v in variables if (found := header(v.name)) is not None}
-        rows, used = graph.chains[0].data({})[0].size, shared_data(graph.chains[0].tensors)
+        parts = graph.chains[0].stages.channel.reading_columns
+        rows, used = (
+            graph.chains[0].data({})[0].size // max(len(parts), 1),
+            shared_data(graph.chains[0].tensors),
+        )
         unfilled = [
             model.name_of(v.name)
             for v in variables
@@ -278,4 +282,5 @@ class _FromPyMC(Adapter):
             DataFormat(columns | {"reading": reading}),
             warnings=(notices.unfilled_data(unfilled),) if unfilled else (),
             no_intervals="which needs a pf.Model. In PyMC, give Quantizer.clip each row's limit.",
+            reading_parts=parts,
         )

@@ -1,7 +1,8 @@
 """A model bound to its data: what every method starts from."""
 
 import copy
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -84,33 +85,26 @@ class Problem:
 
     def _bind(self, chain: ChainGraph, counts: np.ndarray | None) -> BoundChain:
         reading, *values = chain.data(self.data)
-        place: Callable[[int], str]
-        if (sensors := self.sensors) is None:
-            labels, place = pd.RangeIndex(reading.size), f"index {{}} of {chain.name!r}".format
-        else:
-            labels, place = sensors.labels, sensors.place
-            reading = np.zeros(len(labels)) if sensors.reading is None else sensors.reading
-        if not reading.size:
+        each, sensors = chain.stages.reading_shape, self.sensors
+        if sensors is not None:
+            received = sensors.received
+            reading = np.zeros((len(sensors), *each)) if received is None else received
+        shape = reading.shape[: reading.ndim - len(each)]
+        labels = pd.RangeIndex(math.prod(shape)) if sensors is None else sensors.labels
+        place = f"index {{}} of {chain.name!r}".format if sensors is None else sensors.place
+        if not len(labels):
             raise DataError(f"{chain.name!r} has no readings.")
         known = dict(zip(chain.known, values, strict=True))
         pointwise = PointwiseLikelihood(chain.stages, list(chain.varying), reading, known, place)
         check_settings(pointwise)
         if self.has_readings:
             check_readings(pointwise)
-        counts = np.array([reading.size] if counts is None else counts, np.int64)
-        inputs = inputs_on(self.graph, chain, self.data, reading.shape, self.sensors)
+        counts = np.array([len(labels)] if counts is None else counts, np.int64)
+        inputs = inputs_on(self.graph, chain, self.data, shape, self.sensors)
         events = Spans(np.cumsum(counts) - counts, counts)
         rows, shared = IndependentRows(inputs, pointwise, events), self._shared()
         return BoundChain(
-            chain,
-            inputs,
-            pointwise,
-            events,
-            labels,
-            reading.shape,
-            shared,
-            rows,
-            _likelihood(rows, shared),
+            chain, inputs, pointwise, events, labels, shape, shared, rows, _likelihood(rows, shared)
         )
 
     def _shared(self) -> SharedInputs | None:
@@ -188,8 +182,9 @@ class Problem:
         if self.sensors is None or (columns := self.positions.columns_around(theta)) is None:
             return self
         [chain] = self.chains
-        reading = chain.pointwise.reading if self.has_readings else None
-        sensors = replace(self.sensors, values=columns, reading=reading)
+        sensors = replace(self.sensors, values=columns)
+        if self.has_readings:  # they may be simulated ones, which the sensors do not hold
+            sensors = sensors.with_received(chain.pointwise.reading)
         other = Problem(self.model, sensors, chain.events.count)
         return other if self.has_shared_errors else other.as_independent()
 

@@ -46,7 +46,7 @@ def simulate(
     >>> list(pf.simulate(model, sensors, at={"peak": 8, "xc": 3, "yc": 5}, seed=0))
     ['x', 'y', 'reading']
     """
-    events_are_joint = False
+    events_are_joint, like = False, None
     if isinstance(model, Fit):
         problem = record_of(model).problem
         fitted_events = problem.sensors.groups.get("event", ()) if problem.sensors else ()
@@ -58,11 +58,11 @@ def simulate(
             return _at_own_sensors(
                 Problem(problem.adapter.with_fixed_values(at), problem.sensors), at, seed
             )
-        model = problem.model
+        model, like = problem.model, problem.positions
     if adapt(model).holds_data:
         raise ModelError("simulate takes a pf.Model. For a PyMC model, use pm.do and pm.draw.")
     frame, schema = as_frame(sensors), resolved(model).schema
-    rows = table_of(model, frame, readings=False)
+    rows = table_of(model, frame, readings=False, like=like)
     order = slice(None)
     counts = np.array([len(frame)])
     assert rows is not None
@@ -80,6 +80,7 @@ def simulate(
     problem = Problem(model, rows, counts)
     given = problem.adapter.values_or_truth(at)
     theta = np.tile(problem.vector(given, "at"), (len(counts), 1))
+    problem = problem.anchored_at(theta)
     problem.check_defined(theta)
     reading = np.empty(len(frame))
     reading[order] = problem.chains[0].likelihood.draw(theta, np.arange(len(counts)), as_seed(seed))
