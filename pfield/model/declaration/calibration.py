@@ -1,7 +1,7 @@
-"""How far a model's likelihood misleads, as `calibrate` measured it: conformal scores."""
+"""How far a model's likelihood misleads, as events with known sources have shown."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ _MANY_EVENTS, _LEAST_TEMPERATURE = 40, 0.25
 # At the lower power a region's size no longer depends on the noise level. The upper one limits how
 # far a trend is extrapolated.
 POWERS = -2, 1
+_MOST_ALLOWANCE, _LONGEST_BASIS = 10, 200
 
 
 @dataclass(frozen=True)
@@ -28,18 +29,40 @@ class Calibration:
 
     Scores may grow as a `power` of the noise level that `follows` names. They are then stored as
     they would be at its `typical` value.
+
+    An error in the field's formula does not average out, so the excess of a score over a right
+    model's grows in proportion to the number of readings. With `readings`, the scores are those of
+    events with so many, and are scaled to each event's own number.
+
+    An `allowance` is an error in the position that no number of readings reduces. It is normal,
+    and its standard deviation in x and in y is this share of the root mean square distance from
+    the source to the sensors.
+
+    `basis` names the events in words, for the sentence below a fit.
     """
 
-    scores: Sequence[float]
+    scores: Sequence[float] = ()
     dimensions: int = 2
     follows: str | None = None
     power: float = 0.0
     typical: float = 1.0
+    readings: int | None = None
+    allowance: float = 0.0
+    basis: str | None = None
 
     def __post_init__(self) -> None:
         scores: Any = self.scores if isinstance(self.scores, list | tuple) else [None]
-        if not all(is_number(s) and s >= 0 for s in scores) or not np.isfinite(scores).any():
+        if not (is_number(self.allowance) and 0 <= self.allowance <= _MOST_ALLOWANCE):
+            raise ModelError(f"calibration.allowance must be a number from 0 to {_MOST_ALLOWANCE}.")
+        if not scores and not self.allowance:
+            raise ModelError("calibration needs scores, or an allowance above zero.")
+        are_valid = all(is_number(score) and score >= 0 for score in scores)
+        if scores and not (are_valid and np.isfinite(scores).any()):
             raise ModelError("calibration.scores must list numbers that are zero or positive.")
+        if self.readings is not None:
+            check_count("calibration.readings", self.readings, 1, 10**9, ModelError)
+        if not isinstance(self.basis, str | None) or len(self.basis or "") > _LONGEST_BASIS:
+            raise ModelError(f"calibration.basis must be text of up to {_LONGEST_BASIS} letters.")
         check_count("calibration.dimensions", self.dimensions, 1, 500, ModelError)
         if not isinstance(self.follows, str | None):
             raise ModelError(
@@ -58,20 +81,30 @@ class Calibration:
     @property
     def highest_probability(self) -> float:
         """The greatest coverage that so many events can vouch for."""
-        return self._finite_count / (len(self.scores) + 1)
+        return self._finite_count / (len(self.scores) + 1) if self.scores else 1.0
 
-    def temperature(self, probability: float = 0.95, at: Mapping[str, Any] | None = None) -> Any:
+    def position_error(self, distance: Any) -> Any:
+        """The allowance in x and in y, at this root mean square distance from the sensors."""
+        return self.allowance * distance
+
+    def temperature(
+        self, probability: float = 0.95, at: Mapping[str, Any] | None = None, readings: Any = None
+    ) -> Any:
         """The factor by which a region's cut-off must grow. Only many events can shrink it.
 
-        `at` has the estimates of one event, or arrays of many. Beyond the highest probability, the
-        factor is that of the highest.
+        `at` has the estimates of one event and `readings` its number of rows, or both are arrays
+        for many. Beyond the highest probability, the factor is that of the highest.
         """
+        if not self.scores:
+            return 1.0
         probability = min(probability, self.highest_probability)
         rank = int(np.ceil(probability * (len(self.scores) + 1) - 1e-9))
         factor = self.scores[max(rank, 1) - 1] / chdtri(self.dimensions, 1 - probability)
         if at and self.follows and self.follows in at:
             level = np.asarray(at[self.follows]) / self.typical
             factor = factor * np.where(level > 0, level, 1.0) ** self.power
+        if self.readings is not None and readings is not None:
+            factor = 1 + (np.maximum(factor, 1) - 1) * readings / self.readings
         return np.maximum(factor, _LEAST_TEMPERATURE if len(self.scores) >= _MANY_EVENTS else 1.0)
 
     def shortfall(self, probability: float) -> str | None:
@@ -90,11 +123,33 @@ class Calibration:
             f"extrapolation: {remedy}."
         )
 
-    def described(self, at: Mapping[str, float] | None = None) -> str:
-        factor = self.temperature(at=at) ** 0.5
+    def described(self, at: Mapping[str, float] | None = None, readings: Any = None) -> str:
+        """The end of a sentence that begins "Standard errors are"."""
+        parts = [self._scores_described(at, readings)] if self.scores else []
+        if self.allowance:
+            parts.append(
+                f"widened for the model's own error in position: {100 * self.allowance:.2g}% of "
+                "the distance to the sensors, along each axis"
+                + (f", as found on {self.basis}" if self.basis and not self.scores else "")
+            )
+        return ", and ".join(parts)
+
+    def _scores_described(self, at: Mapping[str, float] | None, readings: Any) -> str:
+        factor = self.temperature(at=at, readings=readings) ** 0.5
         change = f"widens them {factor:.2f}" if factor >= 1 else f"narrows them {1 / factor:.2f}"
         where = f" where {self.follows} is {self.typical:.3g}" if self.follows and not at else ""
-        return f"calibrated on {len(self.scores)} events, which {change} times{where}"
+        if self.readings is not None and readings is None:
+            where += f" with {self.readings} readings"
+        events = self.basis or f"{len(self.scores)} events"
+        return f"calibrated on {events}, which {change} times{where}"
+
+    def as_table(self) -> dict[str, Any]:
+        """For a model file, without the keys that are at their defaults."""
+        table = {key.name: getattr(self, key.name) for key in fields(self)}
+        defaults = {key.name: key.default for key in fields(self)}
+        if self.scores:
+            del defaults["dimensions"]
+        return {key: value for key, value in table.items() if value != defaults.get(key)}
 
     def __repr__(self) -> str:
         return self.described()
