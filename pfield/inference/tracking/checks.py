@@ -19,10 +19,15 @@ def _times(times: np.ndarray) -> str:
     return listed((f"{time:.12g}" for time in times), 5)
 
 
+def has_too_many_wild_rows(clouds: Sequence[Cloud], log: Log) -> bool:
+    count = len(log.wild_rows(clouds)) + len(log.removed)
+    return count > max(_MOST_WILD * (len(log.sensors) + len(log.removed)), 3)
+
+
 def filter_warnings(clouds: Sequence[Cloud], log: Log) -> list[Notice]:
-    found, wild = [], log.wild_rows(clouds)
+    found, wild = [], [*log.removed, *map(log.sensors.place, log.wild_rows(clouds))]
     is_lost = np.array([cloud.is_lost for cloud in clouds])
-    if len(wild) > max(_MOST_WILD * len(log.sensors), 3):
+    if has_too_many_wild_rows(clouds, log):
         is_lost |= [cloud.wild.size > 0 for cloud in clouds]
     if is_lost.any():
         message = (
@@ -36,8 +41,8 @@ def filter_warnings(clouds: Sequence[Cloud], log: Log) -> list[Notice]:
             "If it did not jump there, the motion's scale is too small."
         )
         found.append(Notice("source_jumped", message))
-    if wild.size:
-        rows = listed(map(log.sensors.place, wild), 3)
+    if wild:
+        rows = listed(wild, 3)
         message = f"no likely position can have given the reading of {rows}. Such are left out."
         found.append(Notice("suspect_reading", message))
     if log.missing:
@@ -53,7 +58,7 @@ def smoother_warnings(distinct: np.ndarray, times: np.ndarray) -> list[Notice]:
         f"the smoothed path rests on a few particles at time {_times(times[is_thin])}, so its "
         "uncertainty there is too small. Use more particles."
     )
-    return [Notice("filter_collapsed", message)] * bool(is_thin.mean() > 0.02)
+    return [Notice("filter_collapsed", message)] if is_thin.mean() > 0.02 else []
 
 
 def persistent_errors(temperature: float) -> Notice:

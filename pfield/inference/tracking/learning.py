@@ -17,7 +17,7 @@ from pfield.engine.optimize.multistart import Options, search
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.inference.tracking.constants import ConstantErrors, constant_errors
-from pfield.inference.tracking.particle_filter import Cloud, ParticleFilter
+from pfield.inference.tracking.particle_filter import Cloud
 from pfield.inference.tracking.sequence import Log, Settings, StateSpace
 from pfield.inference.tracking.smoother import backward_paths
 from pfield.model.data.sensors import sensor_numbers
@@ -25,6 +25,8 @@ from pfield.model.data.sensors import sensor_numbers
 _MOST_ROUNDS = 12
 # Particles while learning, and the paths over which EM and other sums are averaged.
 _PARTICLES, _PATHS, _FEW_PATHS = 400, 32, 4
+# With only the temperature to learn, a run of up to this many particles may serve as the last.
+_MOST_PARTICLES = 10_000
 # Draws that give the variance of the first state.
 _FIRST_STATES = 4000
 # Stretches of the log that are fitted as if the source were still, for first values.
@@ -44,9 +46,7 @@ class Run:
     def __init__(self, learner: "Learner", settings: Settings, count: int) -> None:
         space, self._times, self._seed = learner.space, learner.log.times, learner.seed
         self.settings, self.dynamics = settings, space.dynamics(settings.scales)
-        particles = ParticleFilter(
-            self.dynamics, space.start(settings), count, settings.temperature, self._seed
-        )
+        particles = space.particle_filter(settings, count, self._seed)
         steps = space.steps(learner.problem, self._times, settings.theta)
         self.clouds: list[Cloud] = list(map(particles.advance, steps))
         self.log_evidence = float(sum(cloud.log_evidence for cloud in self.clouds))
@@ -74,7 +74,7 @@ class Learner:
     def run(self, count: int) -> Run:
         settings, unknown = self._first_settings(), np.flatnonzero(np.isnan(self._given))
         is_known = not unknown.size and not self.space.is_constant.any()
-        learning = count if is_known else min(count, _PARTICLES)
+        learning = min(count, _MOST_PARTICLES if is_known else _PARTICLES)
         for number in range(_MOST_ROUNDS):
             before = settings
             run = Run(self, settings, learning)
@@ -83,7 +83,9 @@ class Learner:
             # The first round has not measured the temperature yet.
             most = max(_MOST_ACCELERATION / settings.temperature**2, 1) if number else 1
             theta, shift = self._constants(run, most)
-            settings = Settings(theta, run.settings.scales, self._temperature(theta, run))
+            # Paths that were drawn under a far larger noise level would seem to miss the readings.
+            temperature = min(self._temperature(at, run) for at in (theta, run.settings.theta))
+            settings = Settings(theta, run.settings.scales, temperature)
             if number > 3:  # the estimate is noisy, and overshoots
                 settings = replace(
                     settings, temperature=np.sqrt(settings.temperature * before.temperature)
@@ -94,14 +96,18 @@ class Learner:
             if shift < 0.5 and np.abs(changes).max() < 0.2:
                 break
         self.is_settled = shift < 3
-        return run if is_known and not changes.any() else Run(self, settings, count)
+        if is_known and learning == count and not changes.any():
+            return run
+        del run  # its particles would double the memory that the last run needs
+        return Run(self, settings, count)
 
     def _first_settings(self) -> Settings:
         space, size = self.space, len(self.problem.names)
         theta, scales = np.zeros(size), self._given.copy()
         theta[space.moving] = list(space.middle.values())
         if space.is_constant.any() or np.isnan(scales).any():
-            theta = np.median(fitted := self._still_fits(), axis=0)
+            fitted = self._still_fits()
+            theta = np.where(space.is_constant, np.median(fitted, axis=0), fitted[0])
             duration, width = np.ptp(self.log.times) or 1.0, np.ptp(fitted[:, space.moving], axis=0)
             width = np.where(width > 0, width, 1e-3 * np.maximum(np.abs(theta[space.moving]), 1))
             drifts = width[len(space.position) :] / duration**0.5
@@ -121,7 +127,12 @@ class Learner:
         )
         problem.space = replace(self.space.whole.space, declared_bounds=bounds)  # type: ignore[arg-type]
         found = search(Objective(problem), Options(starts=8, seed=self.seed))
-        return found.ends.theta[found.best]
+        fitted, labels = found.ends.theta[found.best], self.space.symmetries.labels
+        for later in range(1, len(fitted)):  # each stretch continues the one before it
+            if labels is not None:
+                fitted[later] = labels.matched(fitted[later, None], fitted[later - 1])[0]
+            fitted[later] = problem.space.wrapped(fitted[later], fitted[later - 1])
+        return fitted
 
     def _best_scale(self, run: Run, index: int, factor: float) -> Run:
         """Step uphill in the scale's logarithm, and take the peak of a parabola."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from pfield.inference.posterior.smc import Bridge, resampled, run_smc
 from pfield.inference.tracking.motion import Dynamics
+from pfield.inference.tracking.symmetries import Symmetries
 
 # A row is wild if every particle is this far below its best log-likelihood: 5.5 deviations.
 _WILD = 15.0
@@ -21,6 +22,8 @@ _RESAMPLE, _TEMPER = 0.5, 0.05
 _ENOUGH = 100
 # A tempered step starts from a mixture of this many kernels, with this share of the variance.
 _KERNELS, _BANDWIDTH = 192, 0.03
+# The most states whose density under every kernel is held at once.
+_BLOCK = 20_000
 # The misfit that a row may have before it counts toward an alarm. A right model gives 0.5.
 _ALLOWANCE = 1.5
 # A step may cost this much evidence merely by narrowing the position down.
@@ -51,7 +54,7 @@ class Start(NamedTuple):
 
 
 class Cloud(NamedTuple):
-    """The filter after a step. `parents` index the previous cloud, unless the step was tempered."""
+    """The filter after a step. `parents` index the previous cloud, if each state has one there."""
 
     states: np.ndarray
     weights: np.ndarray
@@ -70,11 +73,19 @@ def moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 class ParticleFilter:
-    """The log-likelihood is divided by `temperature`."""
+    """The log-likelihood is divided by `temperature`. Sources start numbered as in `pivot`."""
 
     def __init__(
-        self, dynamics: Dynamics, start: Start, count: int, temperature: float, seed: int
+        self,
+        dynamics: Dynamics,
+        start: Start,
+        count: int,
+        temperature: float,
+        seed: int,
+        symmetries: Symmetries,
+        pivot: np.ndarray,
     ) -> None:
+        self._symmetries, self._pivot = symmetries, pivot
         self.dynamics, self._start, self._temperature = dynamics, start, temperature
         self._rng, self._everyone = np.random.default_rng(seed), np.arange(count)
         self._states, self._even = start.draw(count, self._rng), np.full(count, 1 / count)
@@ -123,10 +134,20 @@ class ParticleFilter:
                 (states, evidence, fit), weights, parents = found, self._even, None
                 self._distinct = count
         cloud = Cloud(states, weights, parents, evidence, wild, 0, is_impossible)
-        cloud = self._watched(cloud, step, best, fit)
+        cloud = self._aligned(self._watched(cloud, step, best, fit))
         self._states, self._weights, self.time = cloud.states, cloud.weights, step.time
         self._effective = 1 / (cloud.weights @ cloud.weights)
         return cloud
+
+    def _aligned(self, cloud: Cloud) -> Cloud:
+        """The kernels of a tempered step and of the smoother need a cloud in one piece."""
+        if self.time is None:
+            states = self._symmetries.aligned(cloud.states, cloud.weights, self._pivot)
+        else:
+            states = self._symmetries.aligned_if_apart(cloud.states, cloud.weights)
+        if states is cloud.states or np.array_equal(states, cloud.states):
+            return cloud
+        return cloud._replace(states=states, parents=None)
 
     def _sampled(
         self, start: Start, loglik: Callable[[np.ndarray], np.ndarray]
@@ -176,11 +197,13 @@ class ParticleFilter:
             return mean + centres[:, rng.integers(len(chosen), size=count)] + noise
 
         def log_density(states: np.ndarray) -> np.ndarray:
-            own = whiten @ (states - mean)
-            terms = own.T @ white - (white**2).sum(axis=0) / 2
+            if states.shape[1] > _BLOCK:
+                return np.concatenate([log_density(half) for half in np.array_split(states, 2, 1)])
+            scaled = whiten @ (states - mean)
+            terms = scaled.T @ white - (white**2).sum(axis=0) / 2
             highest = terms.max(axis=1)
             kernels = np.exp((terms - highest[:, None]).astype(np.float32)).sum(axis=1)
-            return highest + np.log(kernels) - (own**2).sum(axis=0) / 2
+            return highest + np.log(kernels) - (scaled**2).sum(axis=0) / 2
 
         return self._sampled(Start(draw, log_density), loglik)
 
@@ -200,8 +223,8 @@ class ParticleFilter:
         steps, evidences, wild = zip(*self._recent, strict=True)
         # One wild reading is no sign of a jump.
         staying = sum(evidences) - _WILD * max(sum(wild) - 1, 0)
-        found = self._anew(lambda states: np.hstack([own.loglik(states) for own in steps]).sum(1))
-        excess, self._alarm = self._alarm / sum(len(own.best) for own in steps), 0.0
+        found = self._anew(lambda states: sum(each.loglik(states).sum(axis=1) for each in steps))
+        excess, self._alarm = self._alarm / sum(len(each.best) for each in steps), 0.0
         self._recent.clear()
         if found is not None and found[1] + _LOG_JUMP_CHANCE > staying:
             self._distinct = len(self._even)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.chain.stage import Range
+from pfield.engine.optimize.label_switching import find_label_switching
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.objective import Objective
@@ -16,7 +17,8 @@ from pfield.engine.problem.prior_draws import prior_draws
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, ModelError, PfieldError, RowError, check_choice
 from pfield.inference.tracking.motion import Dynamics, Motion
-from pfield.inference.tracking.particle_filter import Cloud, Start, Step
+from pfield.inference.tracking.particle_filter import Cloud, ParticleFilter, Start, Step, moments
+from pfield.inference.tracking.symmetries import Symmetries
 from pfield.model.data.columns import as_frame, find_column, require_column
 from pfield.model.data.extraction import check_calibrated, column_numbers, read_sensors
 from pfield.model.data.sensors import Sensors
@@ -28,12 +30,13 @@ _PRIOR_DRAWS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Log:
-    """Rows that have a reading, in order of time."""
+    """Rows that have a reading, in order of time. `removed` names the wild rows taken out."""
 
     sensors: Sensors
     times: np.ndarray
     counts: np.ndarray
     missing: int
+    removed: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, model: Any, data: Any, time: str, origin: Any = None) -> "Log":
@@ -65,13 +68,32 @@ class Log:
         pairs = zip(np.cumsum(self.counts) - self.counts, clouds, strict=True)
         return np.concatenate([first + cloud.wild for first, cloud in pairs])
 
+    def without_wild_rows(self, clouds: Sequence[Cloud]) -> "Log":
+        """Rows stay if a jump of the source explains them, or if their time has no other."""
+        is_kept = np.ones(len(self.sensors), bool)
+        is_kept[self.wild_rows(clouds)] = False
+        step_of_row = np.repeat(np.arange(len(self.times)), self.counts)
+        stays = np.bincount(step_of_row, is_kept) == 0
+        for step, cloud in enumerate(clouds):
+            stays[step + 1 - cloud.restart : step + 1] = True
+        is_kept |= stays[step_of_row]
+        return replace(
+            self,
+            sensors=self.sensors.take(np.flatnonzero(is_kept)),
+            counts=np.bincount(step_of_row[is_kept]),
+            removed=tuple(map(self.sensors.place, np.flatnonzero(~is_kept).tolist())),
+        )
+
     def problem(self, model: Any) -> Problem:
         return Problem(model, self.sensors, self.counts)
 
 
 @dataclass(frozen=True)
 class Settings:
-    """`theta` has the constant parameters; `scales` has the position's, and then each drift's."""
+    """`scales` has the position's, and then each drift's.
+
+    `theta` has the constant parameters, and a first state by which sources are numbered.
+    """
 
     theta: np.ndarray
     scales: np.ndarray
@@ -102,6 +124,18 @@ class StateSpace:
         self._objective = Objective(whole, with_prior=True)
         self.starts = StartingValues(self._objective, seed=0)
         self.ranges = np.array([side[0, self.moving] for side in self.starts.candidate_bounds])
+        self.symmetries = self._symmetries()
+
+    def _symmetries(self) -> Symmetries:
+        space, labels = self.whole.space, find_label_switching(self.starts)
+        if labels is not None:
+            # Sources can swap paths only if the same parameters of each move, their places too.
+            moves = np.isin(labels.slots, self.moving)
+            if (moves != moves[0]).any() or not moves[0, labels.distinguishing].all():
+                labels = None
+        lower, upper = (side[0] for side in space.declared_bounds)
+        periods = np.where(space.is_periodic, upper - lower, 0)[self.moving]
+        return Symmetries(self.moving, self.inertial, periods, labels)
 
     @property
     def given_scales(self) -> np.ndarray:
@@ -111,9 +145,13 @@ class StateSpace:
 
     @property
     def middle(self) -> dict[str, float]:
-        """Some valid value of each moving parameter."""
+        """Some valid value of each moving parameter, with any sources in order along an axis."""
         ends = zip(self.names, *self.ranges.tolist(), strict=True)
-        return {name: Range(low, high, "").interior for name, low, high in ends}
+        values = {name: Range(low, high, "").interior for name, low, high in ends}
+        if (labels := self.symmetries.labels) is not None:
+            for source, index in enumerate(labels.slots[:, labels.distinguishing[0]]):
+                values[self.whole.names[index]] += 1e-3 * source * self.extent
+        return values
 
     @property
     def least_temperature(self) -> float:
@@ -160,6 +198,22 @@ class StateSpace:
             return np.where(((lower <= states) & (states <= upper)).all(axis=0), prior, -np.inf)
 
         return Start(draw, log_density)
+
+    def particle_filter(self, settings: Settings, count: int, seed: int) -> ParticleFilter:
+        dynamics, pivot = self.dynamics(settings.scales), settings.theta[self.moving]
+        return ParticleFilter(
+            dynamics,
+            self.start(settings),
+            count,
+            settings.temperature,
+            seed,
+            self.symmetries,
+            pivot,
+        )
+
+    def moments(self, states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and covariance, with each source by itself and circular means for angles."""
+        return moments(self.symmetries.aligned(states, weights), weights)
 
     def steps(self, problem: Problem, times: np.ndarray, theta: np.ndarray) -> list[Step]:
         chain = problem.chains[0]

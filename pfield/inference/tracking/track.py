@@ -13,7 +13,6 @@ from pfield.files.records import provenance
 from pfield.inference.tracking import checks
 from pfield.inference.tracking.learning import Learner
 from pfield.inference.tracking.motion import Motion, as_motion
-from pfield.inference.tracking.particle_filter import ParticleFilter, moments
 from pfield.inference.tracking.result import Track
 from pfield.inference.tracking.sequence import Log, Settings, StateSpace
 from pfield.inference.uncertainty.input_checks import unknown_sensor_warnings
@@ -75,22 +74,27 @@ def track(
     if len(log.times) < 2:
         raise DataError("a track needs readings at two or more times. For one time, use fit.")
     space = StateSpace(model, log, motion)
-    if len(log.times) * particles * (len(space.names) + space.inertial) > _MOST_KEPT:
-        raise PfieldError(
-            f"{len(log.times):,} times with {particles:,} particles are too many to smooth. Split "
-            "the log, round its times, use fewer particles, or filter it with a Tracker."
-        )
+    _check_memory(space, log, particles, len(log.times))
     with progress_bar("Tracking"), far_from_optimum(), one_blas_thread():
         learner = Learner(space, log, as_seed(seed))
         run = learner.run(particles)
+        # Wild rows have spoilt the first values of all that is learned, so start again without.
+        cleaned = log.without_wild_rows(run.clouds)
+        if cleaned.removed and not checks.has_too_many_wild_rows(run.clouds, log):
+            del run  # to free its particles
+            log, space = cleaned, StateSpace(model, cleaned, motion)
+            learner = Learner(space, log, learner.seed)
+            run = learner.run(particles)
         paths, distinct = run.smoothed
         errors = learner.errors(run) if space.is_constant.any() else None
     settings, even = run.settings, np.full(particles, 1 / particles)
-    constants = {n: v for n, v in space.whole.named(settings.theta).items() if n not in space.names}
+    estimates = space.whole.named(space.whole.space.wrapped(settings.theta))
+    constants = {name: value for name, value in estimates.items() if name not in space.names}
     found = checks.filter_warnings(run.clouds, log) + checks.smoother_warnings(distinct, log.times)
-    found += [checks.unsettled(list(constants))] * (not learner.is_settled)
-    filtered = [moments(cloud.states, cloud.weights) for cloud in run.clouds]
-    smoothed = [moments(own, even) for own in paths]
+    if not learner.is_settled:
+        found.append(checks.unsettled(list(constants)))
+    filtered = [space.moments(cloud.states, cloud.weights) for cloud in run.clouds]
+    smoothed = [space.moments(states, even) for states in paths]
     if errors is not None:
         added = errors.added(errors.smoothed)
         # The added variance is right to first order, and only for errors that do not persist.
@@ -116,6 +120,25 @@ def track(
         provenance(model),
         dict(zip(constants, errors.standard_errors.tolist(), strict=True)) if errors else {},
     )
+
+
+def _check_memory(space: StateSpace, log: Log, particles: int, kept_times: int) -> None:
+    """Refuse at once what would run out of memory after minutes of work."""
+    entries, rows = len(space.names) + space.inertial, int(log.counts.max())
+    if kept_times * particles * entries > _MOST_KEPT:
+        raise PfieldError(
+            f"{kept_times:,} times with {particles:,} particles are too many to smooth. Split "
+            "the log, round its times, use fewer particles, or filter it with a Tracker."
+        )
+    # Each time keeps states, paths, weights and parents. The rest is working space for one step.
+    numbers = particles * (kept_times * (2 * entries + 2) + 6 * rows + 40 * entries)
+    try:
+        np.empty(numbers)
+    except MemoryError:
+        raise PfieldError(
+            f"{particles:,} particles, with up to {rows:,} readings at one time, need about "
+            f"{8e-9 * numbers:.1f} GB, which is more than is available. Use fewer particles."
+        ) from None
 
 
 def _widened(each: list[tuple], added: np.ndarray) -> list[tuple]:
@@ -175,9 +198,8 @@ class Tracker:
         temperature = earlier.temperature if earlier else space.least_temperature
         settings = Settings(np.array([known[n] for n in space.whole.names]), scales, temperature)
         self._theta, self._time, self.log_evidence = settings.theta, time, 0.0
-        self._filter = ParticleFilter(
-            space.dynamics(scales), space.start(settings), particles, temperature, as_seed(seed)
-        )
+        self._particles = particles
+        self._filter = space.particle_filter(settings, particles, as_seed(seed))
 
     def update(self, readings: Any) -> pd.DataFrame:
         """Take in new readings.
@@ -204,11 +226,12 @@ class Tracker:
             return space.table(log.times, [])
         if latest is not None and log.times[0] < latest:
             raise DataError(f"time {log.times[0]:.12g} is earlier than {latest:.12g}, the latest.")
+        _check_memory(space, log, self._particles, 1)
         with far_from_optimum():
             steps = space.steps(log.problem(space.model), log.times, self._theta)
             clouds, each = [], []
             for cloud in map(self._filter.advance, steps):
-                each.append(moments(cloud.states, cloud.weights))
+                each.append(space.moments(cloud.states, cloud.weights))
                 clouds.append(cloud._replace(states=np.empty(0), weights=np.empty(0), parents=None))
         self.log_evidence += float(sum(cloud.log_evidence for cloud in clouds))
         for notice in checks.filter_warnings(clouds, log):

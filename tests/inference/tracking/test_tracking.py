@@ -97,7 +97,13 @@ def test_a_linear_track_is_kalmans(kind, scale, sigma):
     assert_alike(found.filtered, filtered, 8 * inertial)
     assert_alike(found.smoothed, smoothed, 8 * inertial)
     assert (found.temperature, found.warnings) == (1, [])
-    assert inertial or found.log_evidence == pytest.approx(evidence, abs=1)
+    if inertial:  # that prior is forgotten after the first steps, so compare the later evidence
+        early = data[data["time"] <= np.unique(data["time"])[15]]
+        evidence -= kalman(early, inertial, scale, sigma)[2]
+        tracker = pf.Tracker(model, data, found.motion, particles=10_000)
+        tracker.update(early)
+        evidence += tracker.log_evidence
+    assert found.log_evidence == pytest.approx(evidence, abs=1)
 
 
 def test_the_scale_maximises_kalmans_evidence():
@@ -218,8 +224,11 @@ def test_the_path_carries_the_uncertainty_of_the_constants(first):
     np.testing.assert_allclose([*found.standard_errors.values()], sd[30:], rtol=0.05)
     assert found.filtered["xc_sd"].iloc[-1] == pytest.approx(sd[29], rel=0.05)
     # Only the first position's prior pins the offset. EM stops short if it is weak, and warns.
-    is_near = np.abs([*found.smoothed["xc"], *found.estimates.values()] - mean) < 0.5 * sd
-    assert is_near.all() if first < 1 else codes(found) == ["confounded_path"]
+    misses = np.abs([*found.smoothed["xc"], *found.estimates.values()] - mean) / sd
+    if first < 1:
+        assert misses.max() < 0.5
+    else:
+        assert codes(found) == ["confounded_path"]
 
 
 def test_a_jump_a_gap_and_a_wild_reading():

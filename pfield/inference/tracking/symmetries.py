@@ -1,0 +1,83 @@
+"""States that mean the same thing: sources that swap names, and angles a whole turn apart.
+
+A mean or a covariance over such states is meaningless until all are written in the same way.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from pfield.engine.optimize.label_switching import LabelSwitching
+
+# Rounds of matching the states to their mean, and taking the mean again.
+_ROUNDS = 3
+# Two sources are apart if their distance is this many standard deviations.
+_APART = 4.0
+
+
+@dataclass(frozen=True, eq=False)
+class Symmetries:
+    """States are shaped (entry, particle). `moving` is the parameter of each of the first entries.
+
+    The first `inertial` of those have velocities, which follow. `periods` has each entry's period,
+    or zero. `labels` is None unless the model has moving sources that can swap places.
+    """
+
+    moving: np.ndarray
+    inertial: int
+    periods: np.ndarray
+    labels: LabelSwitching | None
+
+    def aligned(
+        self, states: np.ndarray, weights: np.ndarray, pivot: np.ndarray | None = None
+    ) -> np.ndarray:
+        """With angles around their circular mean, and the sources numbered as in `pivot`.
+
+        By default they are numbered as in most of the states.
+        """
+        states = self._unwrapped(states, weights)
+        if self.labels is None:
+            return states
+        for _ in range(_ROUNDS):
+            states = self._matched(states, states @ weights if pivot is None else pivot)
+            pivot = None
+        return self._unwrapped(states, weights)
+
+    def aligned_if_apart(self, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Sources that are close keep their numbers, so that their paths can cross."""
+        aligned = self.aligned(states, weights)
+        if self.labels is None:
+            return aligned
+        places = self._as_parameters(aligned)[:, self.labels.slots[:, self.labels.distinguishing]]
+        for first, second in combinations(places.swapaxes(0, 1), 2):
+            gap = weights @ (first - second)
+            if gap @ gap < _APART**2 * weights @ ((first - second - gap) ** 2).sum(axis=1):
+                return self._unwrapped(states, weights)
+        return aligned
+
+    def _unwrapped(self, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if not (entries := np.flatnonzero(self.periods)).size:
+            return states
+        turns = states[entries] / self.periods[entries, None]
+        middle = np.angle(np.exp(2j * np.pi * turns) @ weights) / (2 * np.pi)
+        # Most states stay on the turn that they are on, so that the path is continuous.
+        middle += np.rint(turns @ weights - middle)
+        unwrapped = states.copy()
+        unwrapped[entries] -= np.rint(turns - middle[:, None]) * self.periods[entries, None]
+        return unwrapped
+
+    def _as_parameters(self, states: np.ndarray) -> np.ndarray:
+        assert self.labels is not None
+        theta = np.zeros((states.shape[1], self.labels.size))
+        theta[:, self.moving] = states[: len(self.moving)].T
+        return theta
+
+    def _matched(self, states: np.ndarray, pivot: np.ndarray) -> np.ndarray:
+        assert self.labels is not None
+        order = self.labels.nearest(*map(self._as_parameters, (states, pivot[:, None])))
+        entry_of = np.zeros(self.labels.size, int)
+        entry_of[self.moving] = np.arange(len(self.moving))
+        entries = entry_of[order[:, self.moving]].T
+        entries = np.vstack([entries, entries[: self.inertial] + len(self.moving)])
+        return np.take_along_axis(states, entries, axis=0)
