@@ -7,6 +7,7 @@ turns a derivative into NaN.
 
 from collections.abc import Iterator, Sequence
 from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -50,6 +51,9 @@ def _partial(builder: Builder, result: str, place: int) -> Operand:
             return emit("reciprocal", arguments[0])
         case "sqrt":
             return emit("divide", 0.5, result)
+        case "lookup":
+            operation: Any = arguments[0]
+            return emit("lookup", operation.differentiated(place - 1), *arguments[1:])
         case "logaddexp":
             gap = emit("subtract", arguments[place], arguments[1 - place])
             return emit("scipy.special.expit", gap)

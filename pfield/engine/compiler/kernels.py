@@ -17,12 +17,12 @@ SUMS_AT_ONCE = 4
 OPERATIONS = (
     *("column", "member", "position", "store", "sum"),
     *("add", "subtract", "multiply", "multiply_add", "times", "times_add", "divide", "where"),
-    *("less", "less_equal", "equal", "minimum", "maximum", "abs", "floor", "sqrt"),
+    *("less", "less_equal", "equal", "minimum", "maximum", "abs", "floor", "sqrt", "take"),
     *("exp", "log", "log1p", "power", "scipy.special.erfcx"),
 )
 (_COLUMN, _MEMBER, _POSITION, _STORE, _SUM,
  _ADD, _SUBTRACT, _MULTIPLY, _MULTIPLY_ADD, _TIMES, _TIMES_ADD, _DIVIDE, _WHERE,
- _LESS, _LESS_EQUAL, _EQUAL, _MINIMUM, _MAXIMUM, _ABS, _FLOOR, _SQRT,
+ _LESS, _LESS_EQUAL, _EQUAL, _MINIMUM, _MAXIMUM, _ABS, _FLOOR, _SQRT, _TAKE,
  _EXP, _LOG, _LOG1P, _POWER, _ERFCX) = range(len(OPERATIONS))  # fmt: skip
 
 
@@ -31,6 +31,7 @@ def run(
     code: np.ndarray,
     constants: np.ndarray,
     register_count: int,
+    tables: np.ndarray,
     columns: np.ndarray,
     by_member: np.ndarray,
     by_position: np.ndarray,
@@ -105,6 +106,13 @@ def run(
             elif op == _SQRT:
                 for k in range(tile):
                     r[to + k] = np.sqrt(r[a + k])
+            elif op == _TAKE:
+                # The table starts at a, and c is the offset. The index is clipped, because it may
+                # be NaN, and because the lanes past the last row hold leftovers.
+                highest = float(len(tables) - 1 - np.int64(a + c))
+                for k in range(tile):
+                    index = vm.select(r[b + k] > 0, min(r[b + k], highest), 0.0)
+                    r[to + k] = tables[a + c + np.uint64(np.int32(index))]
             elif op == _EXP:
                 for k in range(tile):
                     r[to + k] = vm.exp(r[a + k])

@@ -23,6 +23,7 @@ from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pfield.chain.stage import Tensor
 from pfield.engine.compiler.program import Builder, Operand, Program, UnsupportedGraphError
+from pfield.fields.spline import Interpolation
 
 # A larger graph is left to PyTensor, since each element takes some microseconds to lower.
 _MOST_ELEMENTS = 60_000
@@ -130,6 +131,11 @@ class Lowering:
             for given in node.inputs[isinstance(op.scalar_op, ps.Second) :]:
                 arguments.append((yield given, index))
             return self._scalar(op.scalar_op, variable.dtype, arguments)
+        if isinstance(op, Interpolation):
+            coordinates = []
+            for given in node.inputs:
+                coordinates.append((yield given, index))
+            return self.builder.emit("lookup", op, *coordinates)
         if isinstance(op, DimShuffle):
             places = dict(zip(op.new_order, index, strict=True))
             return (yield first, tuple(places.get(axis, 0) for axis in range(first.ndim)))

@@ -9,13 +9,16 @@ import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pfield.engine.compiler.interpolation import with_lookups_written_out
 from pfield.engine.compiler.kernels import OPERATIONS, SUMS_AT_ONCE, TILE, run
 from pfield.engine.compiler.program import Operand, Program, function_of
 from pfield.engine.compiler.special import VECTORISED
+from pfield.fields.spline import Table
 
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 _CODES |= {"logical_and": _CODES["minimum"], "logical_or": _CODES["maximum"]}
@@ -73,8 +76,12 @@ class _Pass:
         numbers = dict.fromkeys(a for _, _, read in lines for a in read if isinstance(a, float))
         self._constants = np.array(list(numbers), float)
         place: dict[Any, int] = {name: n * TILE for n, name in enumerate([*shared, *numbers])}
-        last_use = {a: n for n, (_, _, read) in enumerate(lines) for a in read if a not in place}
         self._register_count, free, code = len(place), list[int](), []
+        tables = dict.fromkeys(a for _, _, read in lines for a in read if isinstance(a, Table))
+        self._tables = _joined(tuple(tables))
+        sizes = (len(table.entries) for table in tables)
+        place |= dict(zip(tables, accumulate(sizes, initial=0), strict=False))
+        last_use = {a: n for n, (_, _, read) in enumerate(lines) for a in read if a not in place}
         for n, (name, result, read) in enumerate(lines):
             if isinstance(result, str):
                 self._register_count += not free
@@ -125,8 +132,15 @@ class _Pass:
         else:
             out = np.empty((len(self._order), arrays.ends[-1]))
         constants = np.concatenate([arrays.shared, self._constants])
-        run(self._code, constants, self._register_count, *map(_plain, arrays[1:]), out)
+        inputs = map(_plain, arrays[1:])
+        run(self._code, constants, self._register_count, self._tables, *inputs, out)
         return out[self._order] * self._factors if self._summed else out
+
+
+@lru_cache(maxsize=16)
+def _joined(tables: tuple[Table, ...]) -> np.ndarray:
+    """The tables end to end. The passes of one model share this copy."""
+    return np.concatenate([np.empty(0), *(table.entries for table in tables)])
 
 
 def _plain(array: np.ndarray) -> np.ndarray:
@@ -139,6 +153,7 @@ class _Passes:
 
     def __init__(self, program: Program, kinds: str, summed: bool = False) -> None:
         self._earlier: list[tuple[_Pass, list[tuple[Callable[..., Any], int]]]] = []
+        program = with_lookups_written_out(program)
         while True:
             late, calls = set[Operand](), []
             for step in program.steps:
@@ -168,7 +183,7 @@ def _hoisted(program: Program, kinds: str, kind: str) -> tuple[Program, str, _Pa
     own = {name: k for name, k in zip(program.inputs, kinds, strict=True) if k in ("s", kind)}
     known, costly = set[Operand](own), []
     for result, name, arguments in program.steps:
-        if all(a in known or isinstance(a, float) for a in arguments):
+        if all(a in known or not isinstance(a, str) for a in arguments):
             known.add(result)
             costly += [result] * (name not in _CHEAP or kind == "s")
     rest = program.between([*program.inputs, *costly], program.outputs)

@@ -1,7 +1,11 @@
 """Straight-line programs over scalars, in static single assignment form.
 
-Operations have NumPy's names, and a flag is the number 0 or 1. Two are pfield's own. `times` is a
-product in which zero wins over infinity and NaN, and `frozen` is a value with no derivative.
+Operations have NumPy's names, and a flag is the number 0 or 1. pfield adds four operations:
+
+- `times` is a product that is zero if either factor is, even when the other is infinite or NaN.
+- `frozen` is its argument, treated as a constant when derivatives are taken.
+- `lookup` evaluates a spline. Its first argument is the `Interpolation`, and not a number.
+- `take` reads a `Table`, which is its first argument, at an index plus a whole-number offset.
 """
 
 import math
@@ -13,15 +17,18 @@ import numpy as np
 import scipy.special
 
 from pfield.evaluate import numpy_function
+from pfield.fields.spline import take
 
 # The name of an input or of an earlier result, or a constant.
 Operand = str | float
 Operation = tuple[str, tuple[Operand, ...]]
 
-_OWN: dict[str, Callable[..., Any]] = {
+_ADDED: dict[str, Callable[..., Any]] = {
     "trigamma": partial(scipy.special.zeta, 2),
     "times": lambda a, b: a * b if a and b else 0.0,
     "frozen": lambda a: a,
+    "lookup": lambda operation, *coordinates: operation.compute(*coordinates),
+    "take": take,
 }
 
 
@@ -31,7 +38,7 @@ class UnsupportedGraphError(Exception):
 
 @cache
 def function_of(name: str) -> Callable[..., Any]:
-    return _OWN.get(name) or numpy_function(name)
+    return _ADDED.get(name) or numpy_function(name)
 
 
 def _is_exact(factor: float) -> bool:
@@ -93,7 +100,7 @@ class Builder:
             total = self.emit("add", total, self.emit("times", a, b))
         return total
 
-    def emit(self, name: str, *arguments: Operand) -> Operand:
+    def emit(self, name: str, *arguments: Any) -> Operand:
         if str not in map(type, arguments):
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
                 return float(function_of(name)(*arguments))

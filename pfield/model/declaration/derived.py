@@ -1,21 +1,49 @@
-"""Named expressions: the ``[derived]`` of a model file."""
+"""What a model defines for its expressions to use: its ``[derived]`` and its ``[lookups]``."""
 
+import keyword
 from collections.abc import Iterable, Mapping
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from pfield.errors import ModelError, listed
-from pfield.model.declaration.expression import Expression
+from pfield.fields.lookup import Lookup, check_size
+from pfield.model.declaration.expression import FUNCTION_NAMES, Expression
+
+# The key under which a table of values holds the number of the source that it describes.
+SOURCE = "source number"
+
+
+def node_key(name: str, source: int) -> str:
+    """The key of a ready value, such as a node of a PyMC model, that replaces an expression."""
+    return f"{name} of source {source}"
+
+
+def checked_lookups(lookups: Any) -> dict[str, Lookup]:
+    """A copy of the argument ``lookups`` of a model."""
+    if not isinstance(lookups, Mapping | None):
+        raise ModelError(f"lookups must map names to pf.Lookup, not {lookups!r:.60}.")
+    checked = dict(lookups or {})
+    for name, lookup in checked.items():
+        is_name = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
+        if not is_name or name in FUNCTION_NAMES:
+            raise ModelError(f"lookups.{name}: that name cannot be used. Choose another.")
+        if not isinstance(lookup, Lookup):
+            raise ModelError(f"lookups.{name} must be a pf.Lookup, not {lookup!r:.60}.")
+    check_size(list(checked.values()))
+    return checked
 
 
 class Derived:
-    """They may use each other, in any order but a circle."""
+    """Named expressions. They may use each other in any order, but not in a circle."""
 
-    def __init__(self, texts: Mapping[str, str]) -> None:
+    def __init__(
+        self, texts: Mapping[str, str], lookups: Mapping[str, Lookup] | None = None
+    ) -> None:
+        self.lookups = lookups or {}
         self.expressions = {
-            name: Expression(text, f"derived.{name}") for name, text in texts.items()
+            name: self.parse(text, f"derived.{name}") for name, text in texts.items()
         }
-        graph = {name: own.names for name, own in self.expressions.items()}
+        graph = {name: expression.names for name, expression in self.expressions.items()}
         try:
             self._order = [
                 name for name in TopologicalSorter(graph).static_order() if name in graph
@@ -25,22 +53,27 @@ class Derived:
             raise ModelError(
                 f"derived: {circle} cannot be computed, being defined in a circle."
             ) from None
-        # Every name that each one rests on, derived or not.
+        # Every name that each expression depends on, directly or through other expressions.
         self._reach: dict[str, list[str]] = {}
         for name in self._order:
             self._reach[name] = self.reach(graph[name])
 
+    def parse(self, text: str, key: str) -> Expression:
+        """An expression that may call the model's lookups."""
+        return Expression(text, key, self.lookups)
+
     def reach(self, names: Iterable[str]) -> list[str]:
-        """These names, and all that they rest on."""
+        """These names, and all the names that they depend on."""
         return list(dict.fromkeys(n for name in names for n in (name, *self._reach.get(name, ()))))
 
     def needs(self, names: Iterable[str]) -> tuple[str, ...]:
-        """The parameters and columns that these names are or rest on."""
+        """The parameters and columns that these names are, or depend on."""
         return tuple(name for name in self.reach(names) if name not in self.expressions)
 
     def computed(self, names: Iterable[str], values: Mapping[str, Any]) -> dict[str, Any]:
-        """The values, with the derived ones among `names`."""
+        """A copy of `values` that also has the derived quantities among `names`."""
         values, wanted = dict(values), set(self.reach(names))
         for name in filter(wanted.__contains__, self._order):
-            values[name] = self.expressions[name](values)
+            key = node_key(name, values.get(SOURCE, 0))
+            values[name] = values[key] if key in values else self.expressions[name](values)
         return values

@@ -5,8 +5,8 @@ import keyword
 import operator
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -16,6 +16,7 @@ import scipy.special
 from pytensor.graph.basic import Variable
 
 from pfield.errors import ModelError, suggestion
+from pfield.fields.lookup import Lookup, interpolate
 from pfield.fields.special import ON_TENSORS
 
 MAX_LENGTH = 10_000
@@ -33,6 +34,9 @@ _ARITY = (
     | {"where": 3}
 )
 _ALIASES = {"min": "minimum", "max": "maximum", "atan": "arctan", "atan2": "arctan2", "ln": "log"}
+FUNCTION_NAMES = frozenset([*_ARITY, *_ALIASES])
+# Python's parser would only warn of a number that runs into a keyword, as in "1or x".
+_RUNS_INTO_KEYWORD = re.compile(r"(?<![\w.])\.?\d[\w.]*?(and|else|for|if|in|is|not|or)")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -53,8 +57,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 class Expression:
     """An expression of named values. `key` says where it stands in the model, for messages."""
 
-    def __init__(self, text: str, key: str) -> None:
-        self.text, self.key = text, key
+    def __init__(self, text: str, key: str, lookups: Mapping[str, Lookup] | None = None) -> None:
+        self.text, self.key, self._lookups = text, key, lookups or {}
         self._names: dict[str, None] = {}
         self._tree = self._parse()
         self._check(self._tree, depth=0)
@@ -78,6 +82,10 @@ class Expression:
             raise self._too_deep()
         if "#" in text:
             raise self._refuse("an expression cannot hold a comment. Remove the # and its text.")
+        if "\\" in text:
+            raise self._refuse("a backslash is not allowed in an expression.")
+        if joined := _RUNS_INTO_KEYWORD.search(text):
+            raise self._refuse(f"the expression is malformed near {joined[0][-30:]!r}.")
         for word in re.findall(r"\w+", text):
             if keyword.iskeyword(word):
                 raise self._refuse(f"{word!r} is a reserved word. Rename it, to '{word}_' say.")
@@ -85,8 +93,7 @@ class Expression:
             if (plain := unicodedata.normalize("NFKC", word)) != word:
                 raise self._refuse(f"the name {word!r} is not supported. Write {plain!r}.")
         try:
-            with warnings.catch_warnings(action="ignore"):
-                return ast.parse(text, mode="eval").body
+            return ast.parse(text, mode="eval").body
         except (RecursionError, MemoryError):
             raise self._too_deep() from None
         except (SyntaxError, ValueError) as error:
@@ -127,17 +134,26 @@ class Expression:
             case ast.BinOp(op=ast.BitXor()):
                 raise self._refuse("^ is not a power. Write ** instead.")
             case ast.Call(ast.Name(given), arguments, []):
-                name = _ALIASES.get(given, given)
-                if name not in _ARITY:
-                    raise self._refuse(f"unknown function {given!r}. {suggestion(given, _ARITY)}")
-                if len(arguments) != _ARITY[name]:
-                    count = f"{_ARITY[name]} argument{'s' * (_ARITY[name] > 1)}"
-                    raise self._refuse(f"{given} takes {count}, not {len(arguments)}.")
-                return lambda *values: _call(name, values), arguments
+                return self._function(given, len(arguments)), arguments
         raise self._refuse(
             f"{type(node).__name__} syntax at character {node.col_offset + 1} is not allowed. "
             "An expression has numbers, names, + - * / ** %, comparisons and functions such as exp."
         )
+
+    def _function(self, given: str, count: int) -> Callable[..., Any]:
+        """A lookup or a built-in function, which is called with `count` arguments."""
+        if given in self._lookups:
+            lookup = self._lookups[given]
+            function, arity = partial(interpolate, lookup, given), len(lookup.axes)
+        elif (name := _ALIASES.get(given, given)) in _ARITY:
+            function, arity = partial(_call, name), _ARITY[name]
+        else:
+            hint = suggestion(given, [*self._lookups, *_ARITY])
+            raise self._refuse(f"unknown function {given!r}. {hint}")
+        if count != arity:
+            noun = "argument" if arity == 1 else "arguments"
+            raise self._refuse(f"{given} takes {arity} {noun}, not {count}.")
+        return function
 
     def _evaluate(self, node: ast.expr, values: Mapping[str, Any]) -> Any:
         if isinstance(node, ast.Constant):
@@ -154,9 +170,21 @@ class Expression:
         return apply(*arguments)
 
 
-def _call(name: str, arguments: tuple[Any, ...]) -> Any:
+class _NamesOnly(Expression):
+    """An expression that is read for its names alone, so it may call any function."""
+
+    def _function(self, given: str, count: int) -> Callable[..., Any]:
+        return lambda *_: np.float64(np.nan)
+
+
+def names_in(text: str, key: str = "") -> tuple[str, ...]:
+    """The names in an expression, for a caller that does not have the model's lookups."""
+    return _NamesOnly(text, key).names
+
+
+def _call(name: str, *arguments: Any) -> Any:
     if name == "hypot":
-        return _call("sqrt", (arguments[0] ** 2 + arguments[1] ** 2,))
+        return _call("sqrt", arguments[0] ** 2 + arguments[1] ** 2)
     if isinstance(arguments[0], Variable):
         return (ON_TENSORS.get(name) or getattr(pt, name))(*arguments)
     return np.float64(getattr(scipy.special if name in _SPECIAL else np, name)(*arguments))

@@ -13,7 +13,7 @@ from pfield.chain.stage import Tensor, is_number
 from pfield.errors import ModelError, check_choice, check_count
 from pfield.fields import BUILT_IN
 from pfield.fields.definition import BuiltIn
-from pfield.model.declaration.derived import Derived
+from pfield.model.declaration.derived import SOURCE, Derived
 from pfield.model.declaration.expression import Expression
 
 MAX_SOURCES = 9
@@ -99,7 +99,7 @@ class FieldDefinition:
         self.kind = one if isinstance(one, str) and one in BUILT_IN else None
         self.expression = one if isinstance(one, str) and self.kind is None else None
         formula = (
-            one if self.expression is None else Expression(self.expression, "field.expression")
+            one if self.expression is None else derived.parse(self.expression, "field.expression")
         )
         self._parts = BUILT_IN[self.kind] if self.kind else BuiltIn(formula, ())  # type: ignore[arg-type]
         self._source = _Formula(self._parts.source, derived)
@@ -144,9 +144,10 @@ class FieldDefinition:
         return expanded | {name: value for name, value in parameters.items() if name not in own}
 
     def of_source(self, source: int, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The values, with one source's own under their plain names."""
+        """The values, with those of one source under their plain names."""
         each = self.each if self.count > 1 else ()
-        return {**values, **{name: values[self.numbered(name)[source]] for name in each}}
+        renamed = {name: values[self.numbered(name)[source]] for name in each}
+        return {**values, **renamed, SOURCE: source}
 
     def __call__(self, values: Mapping[str, Tensor]) -> Tensor:
         if self.kind:  # a Python float would become a float32 in PyTensor

@@ -1,0 +1,54 @@
+"""Write out a program's spline lookups as arithmetic on the entries of their tables.
+
+A lookup stays one step while the program is differentiated. It is written out afterwards, so its
+value and its derivatives share one search of the grid and one reading of the table.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from pfield.engine.compiler.program import Builder, Operand, Program
+from pfield.fields.spline import Table
+
+
+class _Recorded(NDArrayOperatorsMixin):
+    """An operand, or an array of operands. NumPy's functions of it add steps to the builder."""
+
+    def __init__(self, builder: Builder, operands: Any) -> None:
+        self.builder, self.operands = builder, operands
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **_: Any) -> "_Recorded":
+        return self._emit(ufunc.__name__, *inputs)
+
+    def __iter__(self) -> Iterator["_Recorded"]:
+        return (_Recorded(self.builder, part) for part in self.operands)
+
+    def _emit(self, name: str, *inputs: Any) -> "_Recorded":
+        arguments = [getattr(given, "operands", given) for given in inputs]
+        emit = np.frompyfunc(partial(self.builder.emit, name), len(arguments), 1)
+        return _Recorded(self.builder, emit(*(np.array(a, object) for a in arguments)))
+
+
+def _take(table: Table, index: _Recorded, offset: Any) -> _Recorded:
+    return index._emit("take", table, index, offset)
+
+
+def with_lookups_written_out(program: Program) -> Program:
+    if all(name != "lookup" for _, name, _ in program.steps):
+        return program
+    builder = Builder()
+    inputs = builder.inputs(len(program.inputs))
+    values: dict[Operand, Operand] = dict(zip(program.inputs, inputs, strict=True))
+    for result, name, operands in program.steps:
+        arguments: list[Any] = [values.get(operand, operand) for operand in operands]
+        if name == "lookup":
+            operation, *coordinates = arguments
+            recorded = [_Recorded(builder, coordinate) for coordinate in coordinates]
+            values[result] = operation.spline(recorded, operation.orders, _take).operands
+        else:
+            values[result] = builder.emit(name, *arguments)
+    return builder.program(inputs, [values.get(output, output) for output in program.outputs])

@@ -1,0 +1,123 @@
+"""The cubic spline through values on a rectangular grid, and its derivatives.
+
+It is a tensor product of not-a-knot splines, kept in Hermite form: the value and the slopes at
+each grid point. The formula uses only NumPy's element-wise functions and `take`, so the same code
+runs on arrays and is recorded by the compiler.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+
+from pfield.fields.numpy_op import NumpyOp
+
+# An axis counts as evenly spaced if no point is further than this many spacings from its place.
+_EVEN = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A flat array of numbers. It is compared by identity, so that a program can hold it."""
+
+    entries: np.ndarray
+
+
+def take(table: Table, index: Any, offset: Any) -> np.ndarray:
+    """The entries at `index` plus each `offset`. The offsets' axes come first in the result."""
+    whole = np.fmax(index, 0).astype(np.int64)  # NaN becomes 0
+    return table.entries[np.add.outer(offset, whole)]
+
+
+Take = Callable[[Table, Any, Any], Any]
+
+
+class _Axis:
+    """One axis of the grid, measured from its first point in units of its mean spacing."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self.first, self.cell_count = float(points[0]), len(points) - 1
+        self.spacing = float(points[-1] - points[0]) / self.cell_count
+        self.knots = Table((points - self.first) / self.spacing)
+        self.last = float(self.knots.entries[-1])
+        self.is_even = np.abs(self.knots.entries - np.arange(len(points))).max() < _EVEN
+
+    def locate(self, coordinate: Any, take: Take) -> tuple[Any, Any, Any, Any]:
+        """The cell, the fraction of the way across it, its width, and 1 if inside the grid."""
+        scaled = (coordinate - self.first) / self.spacing
+        position = np.minimum(np.maximum(scaled, 0.0), self.last)
+        is_inside = np.equal(position, scaled)
+        if self.is_even:
+            cell = np.minimum(np.floor(position), self.cell_count - 1.0)
+            return cell, position - cell, 1.0, is_inside
+        cell, remaining = 0.0 * position, self.cell_count
+        while remaining > 1:  # a binary search without branches
+            half = remaining // 2
+            cell = cell + float(half) * (take(self.knots, cell, half) <= position)
+            remaining -= half
+        left, right = take(self.knots, cell, np.arange(2))
+        return cell, (position - left) / (right - left), right - left, is_inside
+
+
+class Spline:
+    """Outside the grid, each coordinate is moved to the nearest end of its axis."""
+
+    def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray) -> None:
+        self._axes = [_Axis(points) for points in axes]
+        # Along each axis in turn, the slope is stored right after each value.
+        for number, axis in enumerate(self._axes):
+            slopes = CubicSpline(axis.knots.entries, values, axis=number)(axis.knots.entries, 1)
+            doubled = (*values.shape[:number], -1, *values.shape[number + 1 :])
+            values = np.stack([values, slopes], axis=number + 1).reshape(doubled)
+        self._table = Table(values.ravel())
+        self._strides = [int(np.prod(values.shape[n + 1 :])) for n in range(values.ndim)]
+        self._corners = np.tensordot(self._strides, np.indices([4] * values.ndim), 1)
+
+    def __call__(self, coordinates: Sequence[Any], orders: Sequence[int], take: Take = take) -> Any:
+        """The derivative that has these orders along the axes. All zeros give the value."""
+        located = [a.locate(c, take) for a, c in zip(self._axes, coordinates, strict=True)]
+        index = sum(2.0 * s * cell for s, (cell, *_) in zip(self._strides, located, strict=True))
+        result = take(self._table, index, self._corners)
+        for axis, order, place in zip(self._axes, orders, located, strict=True):
+            _, fraction, width, is_inside = place
+            left, left_slope, right, right_slope = result
+            result = _cubic(left, left_slope * width, right, right_slope * width, fraction, order)
+            if order:
+                result = result * (is_inside / (width * axis.spacing) ** float(order))
+        return result
+
+
+def _cubic(left: Any, left_slope: Any, right: Any, right_slope: Any, t: Any, order: int) -> Any:
+    """A derivative at `t` of the cubic with the given values and slopes at 0 and at 1."""
+    rise = right - left
+    cubed = left_slope + right_slope + -2.0 * rise
+    squared = rise - left_slope - cubed
+    match order:
+        case 0:
+            return left + t * (left_slope + t * (squared + t * cubed))
+        case 1:
+            return left_slope + 2.0 * t * (squared + 1.5 * t * cubed)
+        case 2:
+            return 2.0 * (squared + 3.0 * t * cubed)
+    return (6.0 if order == 3 else 0.0) * cubed
+
+
+class Interpolation(NumpyOp):
+    """A spline, or one of its derivatives, as a node of a graph. `name` is for messages."""
+
+    __props__ = ("spline", "orders", "name")
+
+    def __init__(self, spline: Spline, orders: tuple[int, ...], name: str) -> None:
+        self.spline, self.orders, self.name = spline, orders, name
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        return np.array(self.spline(inputs, self.orders), float)
+
+    def differentiated(self, place: int) -> "Interpolation":
+        orders = tuple(order + (axis == place) for axis, order in enumerate(self.orders))
+        return Interpolation(self.spline, orders, self.name)
+
+    def __str__(self) -> str:
+        return f"{self.name}{list(self.orders) if any(self.orders) else ''}"
