@@ -16,13 +16,15 @@ def inverse_square(
     yc: Tensor,
     height: Tensor = 0.0,
     attenuation: Tensor = 0.0,
+    vertical: Tensor = 0.0,
 ) -> Tensor:
     """seconds * (background + strength * exp(-attenuation * r) / r**2)
 
     Expected counts. `strength` is counts a second at unit distance, `background` counts a second,
-    and `attenuation` per unit of length. r takes in the source's `height` above the sensors.
+    and `attenuation` per unit of length. r takes in the source's `height` above the sensors, and
+    each sensor's `vertical` distance from it.
     """
-    squared = (x - xc) ** 2 + (y - yc) ** 2 + height**2
+    squared = (x - xc) ** 2 + (y - yc) ** 2 + height**2 + vertical**2
     return strength * pt.exp(-attenuation * pt.sqrt(squared)) / squared
 
 

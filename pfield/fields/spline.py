@@ -89,6 +89,26 @@ class Spline:
         return result
 
 
+class Polyline(Spline):
+    """Straight lines between points on one axis, and zero outside them.
+
+    Its curvature is that of the smooth spline through the points, because standard errors should
+    follow the curve that the points stand for.
+    """
+
+    def __init__(self, points: np.ndarray, values: np.ndarray) -> None:
+        super().__init__([points], values)
+
+    def __call__(self, coordinates: Sequence[Any], orders: Sequence[int], take: Take = take) -> Any:
+        if orders[0] > 1:
+            return super().__call__(coordinates, orders, take)
+        cell, fraction, width, is_inside = self._axes[0].locate(coordinates[0], take)
+        left, right = take(self._table, 2.0 * cell, np.array([0, 2]))
+        if orders[0]:
+            return is_inside * (right - left) / (width * self._axes[0].spacing)
+        return is_inside * (left + fraction * (right - left))
+
+
 def _cubic(left: Any, left_slope: Any, right: Any, right_slope: Any, t: Any, order: int) -> Any:
     """A derivative at `t` of the cubic with the given values and slopes at 0 and at 1."""
     rise = right - left

@@ -10,12 +10,20 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
+from pfield.engine.compiler.black_box_values import (
+    BlackBoxValues,
+    RememberedCalls,
+    SplitGraph,
+    black_box_calls,
+)
 from pfield.engine.compiler.derivatives import gradient, jacobian
-from pfield.engine.compiler.fallback import PyTensorFunction
+from pfield.engine.compiler.differenced_inputs import DifferencedInputs, squared_terms
+from pfield.engine.compiler.fallback import PyTensorFunction, parameter_bounds
 from pfield.engine.compiler.machine import Bound, Machine
 from pfield.engine.compiler.model_graph import Data, InputGraph, ModelGraph
 from pfield.engine.compiler.program import Builder, Program, UnsupportedGraphError
 from pfield.engine.compiler.tracing import RowGraph, Trace
+from pfield.evaluate import UNCOMPILED
 
 # The parameters that one row may depend on. Its program grows as their square.
 _MOST_PER_ROW = 120
@@ -47,15 +55,39 @@ class ChainInputs(Protocol):
 
 def chain_inputs(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> ChainInputs:
     """Bind the inputs to data whose readings have the given shape."""
+    if black_box_calls(chain):
+        source = _black_box_values(graph, chain, data, shape)
+        return DifferencedInputs(source, parameter_bounds(graph, data))
     outputs, derived = list(chain.varying.values()), chain.derived
     if RowGraph not in derived:
         derived[RowGraph] = RowGraph(graph, outputs, graph.columns)
     try:
         return _ProgramInputs(derived[RowGraph].trace(data, shape))
     except UnsupportedGraphError:
-        if PyTensorFunction not in derived:
-            derived[PyTensorFunction] = PyTensorFunction(graph, outputs)
-        return _PyTensorInputs(derived[PyTensorFunction], graph, data, shape)
+        return _pytensor_inputs(graph, chain, data, shape)
+
+
+def _pytensor_inputs(
+    graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple, mode: Any = None
+) -> ChainInputs:
+    if PyTensorFunction not in chain.derived:
+        outputs = list(chain.varying.values())
+        chain.derived[PyTensorFunction] = PyTensorFunction(graph, outputs, mode)
+    return _PyTensorInputs(chain.derived[PyTensorFunction], graph, data, shape)
+
+
+def _black_box_values(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> Any:
+    """In a declared model a black box gives a value for each row. Others may use it in any way."""
+    calls = black_box_calls(chain)
+    if not graph.columns or any(call.outputs[0].ndim != 1 for call in calls):
+        return _pytensor_inputs(graph, chain, data, shape, UNCOMPILED)
+    if SplitGraph not in chain.derived:
+        chain.derived[SplitGraph] = SplitGraph.of(graph, chain)
+    split = chain.derived[SplitGraph]
+    arguments = chain_inputs(graph, split.arguments, data, shape)
+    placeholders = dict.fromkeys(split.results, np.zeros(shape))
+    rest = chain_inputs(split.with_results, split.rest, {**data, **placeholders}, shape)
+    return BlackBoxValues(graph.names, calls, split.results, arguments, rest, RememberedCalls())
 
 
 class _Programs(NamedTuple):
@@ -270,10 +302,3 @@ class _PyTensorInputs:
             squares, local.scoring[index] = squared_terms(jacobian, hessian)
             local.information[index] = squares - second
         return local
-
-
-def squared_terms(jacobian: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For one member's rows: minus the sum of J' H J, and the scoring matrix."""
-    flat = jacobian.reshape(-1, jacobian.shape[-1])
-    weighted = np.einsum("abk,kbj->kaj", hessian, jacobian).reshape(flat.shape)
-    return -flat.T @ weighted, flat.T @ (np.abs(np.diagonal(hessian)).reshape(-1, 1) * flat)

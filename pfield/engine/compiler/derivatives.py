@@ -12,11 +12,14 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad
+from pytensor.graph.utils import MethodNotDefined
 from pytensor.tensor.elemwise import Elemwise
 
 from pfield.engine.compiler.lowering import SCALAR_OPS, scalar_program
 from pfield.engine.compiler.program import Builder, Operand, Program, UnsupportedGraphError
 
+# What PyTensor raises for an operation that it cannot differentiate.
+NO_DERIVATIVE = (NotImplementedError, MethodNotDefined, TypeError)
 _FLAT = {"frozen", "less", "less_equal", "equal", "logical_and", "logical_or", "isnan"}
 _FLAT |= {"floor", "floor_divide", "trunc", "rint", "sign"}
 
@@ -26,7 +29,7 @@ def _rule(name: str, arity: int, place: int) -> Program:
     inputs = [pt.dscalar() for _ in range(arity)]
     try:
         return scalar_program(inputs, [grad(Elemwise(SCALAR_OPS[name])(*inputs), inputs[place])])
-    except (KeyError, NotImplementedError, TypeError):
+    except (KeyError, *NO_DERIVATIVE):
         raise UnsupportedGraphError(f"the derivative of {name}") from None
 
 
@@ -51,6 +54,11 @@ def _partial(builder: Builder, result: str, place: int) -> Operand:
             return emit("reciprocal", arguments[0])
         case "sqrt":
             return emit("divide", 0.5, result)
+        case "scipy.special.i1e":  # PyMC's Rice density needs it. See DLMF 10.29.2.
+            [x] = arguments
+            over_x = emit("where", emit("equal", x, 0.0), 0.5, emit("divide", result, x))
+            lost = emit("add", over_x, emit("multiply", emit("sign", x), result))
+            return emit("subtract", emit("scipy.special.i0e", x), lost)
         case "lookup":
             operation: Any = arguments[0]
             return emit("lookup", operation.differentiated(place - 1), *arguments[1:])

@@ -1,7 +1,8 @@
 """Any graph as a function of one parameter vector, with two derivatives, compiled by PyTensor."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,19 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from pfield.chain.stage import Tensor
+from pfield.engine.batch import Spans, far_from_optimum
+from pfield.engine.compiler.derivatives import NO_DERIVATIVE
+from pfield.engine.compiler.differences import Differences
 from pfield.engine.compiler.model_graph import Data, ModelGraph, detach, shared_data, values_of
-from pfield.errors import ModelError
 from pfield.evaluate import graph_function
 
-# Of a central difference, as a share of the parameter.
-_STEP = 1e-4
+
+def parameter_bounds(graph: ModelGraph, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """The lower and the upper bound of each entry of a parameter vector."""
+    limits, shapes = graph.bounds(data), graph.shapes.values()
+    sides = (map(np.broadcast_to, limits[side::2], shapes) for side in (0, 1))
+    lower, upper = (np.concatenate([[], *map(np.ravel, side)]) for side in sides)
+    return lower, upper
 
 
 def gradient_of(cost: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -35,7 +43,7 @@ class PyTensorFunction:
                 "Compiling this model with PyTensor. That takes a while."
             )
             mode = get_mode(None).including("local_check_parameter_to_ninf_switch")
-        self._shared, self._count = shared_data(outputs), len(outputs)
+        self._graph, self._shared, self._count = graph, shared_data(outputs), len(outputs)
         data, outputs = detach(outputs, self._shared)
         theta, direction = pt.dvector("theta"), pt.dvector("direction")
         parts, used = {}, 0
@@ -50,30 +58,13 @@ class PyTensorFunction:
         lengths = [shape[axis] for axis in range(self._ndim)]
         rows = pt.stack([pt.broadcast_to(output, lengths).ravel() for output in outputs])
         self._values = graph_function([theta, shape, *data], [rows], mode)
-        self._columns: Any = self._by_differences
-        # PyTensor has few derivatives of complex numbers, and some of those are wrong.
-        if any(getattr(v, "dtype", "").startswith("complex") for v in ancestors(outputs)):
-            return
-        try:
-            # Linear in the weights, so that one more pass gives a column of the Jacobian too.
-            [pulled] = gradient_of((weights * rows).sum(), [theta])
-            columns = gradient_of((pulled * direction).sum(), [weights, theta])
-        except (NotImplementedError, TypeError) as error:
-            raise ModelError(f"the model has no second derivatives in PyTensor: {error}") from None
-        self._columns = graph_function([theta, shape, *data, weights, direction], columns, mode)
+        self._compile_columns = partial(
+            _column_function, rows, [theta, shape, *data], weights, direction, mode
+        )
 
-    def _by_differences(self, theta: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
-        """A column of the Jacobian and of the Hessian, good to about 1e-6."""
-        *arguments, weights, direction = others
-        steps = np.diag(_STEP * np.maximum(np.abs(theta), 1))
-        move = direction @ steps
-
-        def slope(point: np.ndarray) -> np.ndarray:
-            above, below = (self._values(point + s * move, *arguments)[0] for s in (1, -1))
-            return (above - below) / (2 * move.sum())
-
-        changes = [np.sum(weights * (slope(theta + s) - slope(theta - s))) for s in steps]
-        return [slope(theta), changes / (2 * np.diag(steps))]
+    @cached_property
+    def _columns(self) -> Callable[..., list[np.ndarray]] | None:
+        return self._compile_columns()
 
     def _arguments(self, theta: np.ndarray, data: Data, shape: tuple) -> list[np.ndarray]:
         shape = (1,) * (self._ndim - len(shape)) + shape
@@ -93,7 +84,39 @@ class PyTensorFunction:
         repeats, arguments = self._repeats(shape), self._arguments(theta, data, shape)
         if weights is None:
             weights = np.zeros((self._count, int(np.prod(shape))))
+        if self._columns is None:
+            return self._by_differences(theta, data, shape, weights)
         weights = weights.reshape(self._count, repeats, -1).sum(axis=1)
         columns = [self._columns(*arguments, weights, unit) for unit in np.eye(len(theta))]
         jacobian, hessian = (np.array(part) for part in zip(*columns, strict=True))
         return np.tile(jacobian, repeats).T, hessian
+
+    @far_from_optimum()
+    def _by_differences(
+        self, theta: np.ndarray, data: Data, shape: tuple, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        def function(points: np.ndarray) -> np.ndarray:
+            return self.values(points[0], data, shape)
+
+        spans = Spans(np.zeros(1, int), np.array(weights.shape[1:]))
+        differences = Differences(function, theta[None], spans, parameter_bounds(self._graph, data))
+        hessian = np.zeros((len(theta), len(theta)))
+        for i, j, derivative in differences.second_derivatives():
+            hessian[i, j] = hessian[j, i] = np.sum(weights * derivative)
+        return differences.jacobian(), hessian
+
+
+def _column_function(
+    rows: Tensor, inputs: list[Tensor], weights: Tensor, direction: Tensor, mode: Any
+) -> Callable[..., list[np.ndarray]] | None:
+    """A column of the Jacobian and one of the Hessian; or None if PyTensor cannot derive them."""
+    # PyTensor has few derivatives of complex numbers, and some of those are wrong.
+    if any(getattr(v, "dtype", "").startswith("complex") for v in ancestors([rows])):
+        return None
+    try:
+        # This is linear in the weights, so one more pass gives a column of the Jacobian too.
+        [pulled] = gradient_of((weights * rows).sum(), inputs[:1])
+        columns = gradient_of((pulled * direction).sum(), [weights, inputs[0]])
+    except NO_DERIVATIVE:
+        return None
+    return graph_function([*inputs, weights, direction], columns, mode)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
+from pymc.distributions.dist_math import SplineWrapper
 from pytensor.compile.ops import ViewOp
 from pytensor.gradient import DisconnectedGrad, ZeroGrad
 from pytensor.graph.basic import Constant
@@ -23,7 +24,7 @@ from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
 
 from pfield.chain.stage import Tensor
 from pfield.engine.compiler.program import Builder, Operand, Program, UnsupportedGraphError
-from pfield.fields.spline import Interpolation
+from pfield.fields.spline import Interpolation, Polyline
 
 # A larger graph is left to PyTensor, since each element takes some microseconds to lower.
 _MOST_ELEMENTS = 60_000
@@ -73,6 +74,14 @@ def is_product(node: Tensor) -> bool:
 
 def is_shape(variable: Tensor) -> bool:
     return isinstance(getattr(variable.owner, "op", None), Shape | Shape_i)
+
+
+def _as_interpolation(op: SplineWrapper) -> Interpolation:
+    """The density of PyMC's `Interpolated` distribution, which joins its points by lines."""
+    points, values = op.spline.get_knots(), op.spline.get_coeffs()
+    if len(points) != len(values):
+        raise UnsupportedGraphError("a spline of higher degree")
+    return Interpolation(Polyline(points, values), (0,), "density")
 
 
 class Lowering:
@@ -131,6 +140,7 @@ class Lowering:
             for given in node.inputs[isinstance(op.scalar_op, ps.Second) :]:
                 arguments.append((yield given, index))
             return self._scalar(op.scalar_op, variable.dtype, arguments)
+        op = _as_interpolation(op) if isinstance(op, SplineWrapper) else op
         if isinstance(op, Interpolation):
             coordinates = []
             for given in node.inputs:

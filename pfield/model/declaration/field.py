@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pfield.chain.stage import Tensor, is_number
 from pfield.errors import ModelError, check_choice, check_count
 from pfield.fields import BUILT_IN
+from pfield.fields.black_box import BlackBox
 from pfield.fields.definition import BuiltIn
 from pfield.model.declaration.derived import SOURCE, Derived
 from pfield.model.declaration.expression import Expression
@@ -81,7 +82,8 @@ class _Formula:
         except Exception as error:
             raise ModelError(
                 f"the field function failed on tensors ({type(error).__name__}: {error}). Write it "
-                "with pytensor.tensor: pt.exp for math.exp, and pt.where in place of `if`."
+                "with pytensor.tensor: pt.exp for math.exp, and pt.where in place of `if`. "
+                "Or wrap a NumPy function in pf.BlackBox."
             ) from error
 
 
@@ -179,6 +181,9 @@ class FieldDefinition:
         elif self.kind is not None:
             text = f"{self.kind}: {(self._parts.source.__doc__ or '').partition(chr(10))[0]}"
         else:
-            name = getattr(self._parts.source, "__name__", type(self._parts.source).__name__)
-            text = f"{name}({', '.join(self._source.arguments)}), in Python"
+            function, how = self._parts.source, "in Python"
+            if isinstance(function, BlackBox):
+                function, how = function.function, "a black box"
+            name = getattr(function, "__name__", type(function).__name__)
+            text = f"{name}({', '.join(self._source.arguments)}), {how}"
         return text if self.count == 1 else f"{text}, summed over {self.count} sources"

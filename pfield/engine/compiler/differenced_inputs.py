@@ -1,0 +1,85 @@
+"""A chain's inputs whose derivatives are taken by finite differences."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans, far_from_optimum
+from pfield.engine.compiler.differences import Differences
+from pfield.engine.compiler.model_graph import Data
+
+
+@dataclass(frozen=True, eq=False)
+class DifferencedInputs:
+    """`ChainInputs` from a `source` that has only `values` and `moved`.
+
+    Unless `is_exact`, the differences are forward ones and the Hessian is the Gauss-Newton one.
+    That takes the fewest calls, and serves until a search is near its maximum.
+    """
+
+    source: Any
+    bounds: tuple[np.ndarray, np.ndarray]
+    is_exact: bool = True
+
+    def values(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
+        return self.source.values(theta, spans)
+
+    def _differences(self, theta: np.ndarray, spans: Spans) -> Differences:
+        def function(points: np.ndarray) -> np.ndarray:
+            return self.source.values(points, spans)
+
+        return Differences(function, theta, spans, self.bounds, self.is_exact)
+
+    def jacobian(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
+        return self._differences(theta, spans).jacobian()
+
+    @far_from_optimum()
+    def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
+        return spans.reduce(np.einsum("ak,kai->ik", rows.score, self.jacobian(theta, spans))).T
+
+    @far_from_optimum()
+    def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
+        differences = self._differences(theta, spans)
+        total = gauss_newton(differences.jacobian(), spans, rows)
+        if self.is_exact and rows.score.any():
+            for i, j, derivative in differences.second_derivatives():
+                total.information[:, i, j] -= spans.reduce((rows.score * derivative).sum(axis=0))
+                total.information[:, j, i] = total.information[:, i, j]
+        return total
+
+    def fused(self, rows: Any) -> None:
+        return None
+
+    def moved(self, rows: np.ndarray, columns: Data) -> "DifferencedInputs":
+        return replace(self, source=self.source.moved(rows, columns))
+
+
+def differenced_outside(inner: Any, wrap: Callable[[Any], Any]) -> Any:
+    """`wrap(inner)`. If `inner` takes differences, they are taken of the wrapped values instead.
+
+    That saves calls where the wrapper would ask for the derivatives of each row separately.
+    """
+    if isinstance(inner, DifferencedInputs):
+        return replace(inner, source=wrap(inner.source))
+    return wrap(inner)
+
+
+def gauss_newton(jacobian: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
+    """Each member's sums over its rows, without the second derivatives of the inputs."""
+    total = QuadraticModel.zeros(len(spans.count), jacobian.shape[-1])
+    total.value[:] = spans.reduce(rows.value)
+    total.gradient[:] = spans.reduce(np.einsum("ak,kai->ik", rows.score, jacobian)).T
+    for member, (end, count) in enumerate(zip(spans.ends, spans.count, strict=True)):
+        at = slice(end - count, end)
+        squares = squared_terms(jacobian[at], rows.hessian[..., at])
+        total.information[member], total.scoring[member] = squares
+    return total
+
+
+def squared_terms(jacobian: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For one member's rows: minus the sum of J' H J, and the scoring matrix."""
+    flat = jacobian.reshape(-1, jacobian.shape[-1])
+    weighted = np.einsum("abk,kbj->kaj", hessian, jacobian).reshape(flat.shape)
+    return -flat.T @ weighted, flat.T @ (np.abs(np.diagonal(hessian)).reshape(-1, 1) * flat)

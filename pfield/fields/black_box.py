@@ -1,0 +1,170 @@
+"""`BlackBox`: a field that a NumPy function computes."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from threading import RLock
+from typing import Any
+
+import numpy as np
+
+from pfield.chain.stage import Tensor
+from pfield.errors import ModelError
+from pfield.fields.numpy_op import NumpyOp
+
+# Simulators often keep global state, as SciPy's `odeint` does, so threads take turns to call them.
+ONE_CALL_AT_A_TIME = RLock()
+# The step of the central differences that PyMC gets, as a share of the argument.
+_STEP = 1e-5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BlackBox:
+    """A field that is computed by a plain NumPy function, such as an ODE solver.
+
+    Derivatives are taken by finite differences, and searches and grids use fewer points than they
+    would for a formula. A fit with a start for every parameter climbs from that start alone,
+    unless it fails to converge or ``starts`` asks for more.
+
+    Parameters
+    ----------
+    function : callable
+        Each of its argument names is a parameter, a derived quantity or a column. It receives a
+        float for each parameter and an array for each column, with the rows of one event, and
+        returns one number for each row. It may return NaN where the field is undefined. If it
+        raises an exception, pfield stops and reports the parameter values.
+
+    Examples
+    --------
+    >>> def cooling(time, rate):
+    ...     return np.exp(-rate * time)
+    >>> boxed = pf.Model(pf.BlackBox(cooling), {"rate": pf.Free(0)}, pf.Gaussian(0.001))
+    >>> rows = pf.simulate(boxed, {"time": np.arange(9.0)}, {"rate": 0.3}, seed=0)
+    >>> round(pf.fit(boxed, rows).estimates["rate"], 2)
+    0.3
+    """
+
+    function: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        try:
+            inspect.signature(self.function)
+        except (TypeError, ValueError):
+            raise ModelError(
+                "BlackBox needs a function with named arguments, as in f(time, rate), "
+                f"not {self.function!r:.60}."
+            ) from None
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self.function)
+
+    def __call__(self, **arguments: Tensor) -> Tensor:
+        """Give the field as a node of a PyTensor graph, from a tensor for each argument."""
+        return FunctionCall(self, tuple(arguments))(*arguments.values())
+
+    def __repr__(self) -> str:
+        return f"BlackBox({getattr(self.function, '__name__', type(self.function).__name__)})"
+
+
+class FunctionCall(NumpyOp):
+    """A call of a black box. `names` are the arguments that the node's inputs go to."""
+
+    __props__ = ("box", "names")
+
+    def __init__(self, box: BlackBox, names: tuple[str, ...]) -> None:
+        self.box, self.names = box, names
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        shape = max((np.shape(given) for given in inputs), key=len, default=())
+        if any(np.isnan(given).all() for given in inputs):
+            return np.full(shape, np.nan)
+        try:
+            with ONE_CALL_AT_A_TIME:
+                return self._result(inputs, shape)
+        except ModelError:
+            raise
+        except Exception as error:
+            raise self._failure(inputs, f"raised {type(error).__name__}: {error}") from error
+
+    def _result(self, inputs: Sequence[np.ndarray], shape: tuple) -> np.ndarray:
+        """ODE solvers refuse times that repeat or go backwards, so those get a second attempt."""
+        try:
+            return self._checked_call(inputs, shape)
+        except ValueError:
+            if len(shape) != 1:
+                raise
+            rows = np.column_stack([given for given in inputs if np.ndim(given)])
+            _, first, places = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+            if np.array_equal(first, np.arange(len(rows))):
+                raise
+        in_order = [given[first] if np.ndim(given) else given for given in inputs]
+        return self._checked_call(in_order, first.shape)[places.ravel()]
+
+    def _checked_call(self, inputs: Sequence[np.ndarray], shape: tuple) -> np.ndarray:
+        # The function gets copies, which it is free to change.
+        copies = (np.array(given, float) if np.ndim(given) else float(given) for given in inputs)
+        returned = self.box.function(**dict(zip(self.names, copies, strict=True)))
+        result = np.asarray(returned)
+        if result.dtype.kind not in "fiub":
+            raise self._failure(inputs, f"must return real numbers, not {returned!r:.60}")
+        result = np.where(np.ma.getmask(returned), np.nan, result).astype(float)
+        if not result.ndim:
+            return np.full(shape, result)
+        if result.squeeze().shape == np.empty(shape).squeeze().shape:
+            return result.reshape(shape)
+        wanted = f"for {shape[0]} rows" if shape else "though none of its arguments is a column"
+        raise self._failure(
+            inputs,
+            f"returned the shape {result.shape} {wanted}. It must give one number for each row, "
+            "or NaN where it has none",
+        )
+
+    def _failure(self, inputs: Sequence[np.ndarray], what: str) -> ModelError:
+        named = zip(self.names, inputs, strict=True)
+        values = ", ".join(f"{name} = {float(v)!r}" for name, v in named if not np.ndim(v))
+        at = f", called with {values}," if values else ""
+        return BlackBoxError(f"{self.box!r}{at} {what.rstrip('.')}.")
+
+    def differentiated(self, place: int) -> "Difference":
+        return Difference(self, place, _STEP)
+
+    def __str__(self) -> str:
+        return repr(self.box)
+
+
+class BlackBoxError(ModelError):
+    """The function of a black box failed."""
+
+
+class Difference(NumpyOp):
+    """The derivative of an operation in one input, for PyMC's gradient-based samplers.
+
+    All the rows of a column move at once, which assumes that each row's result depends on that row
+    alone. pfield's own methods do not assume that, and take differences in the parameters.
+    """
+
+    __props__ = ("operation", "place", "step")
+
+    def __init__(self, operation: NumpyOp, place: int, step: float) -> None:
+        self.operation, self.place, self.step = operation, place, step
+
+    def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        def shifted(move: Any) -> np.ndarray:
+            moved = [given + move if n == self.place else given for n, given in enumerate(inputs)]
+            return self.operation.compute(*moved)
+
+        size = np.abs(inputs[self.place])
+        step = self.step * np.where(size > 0, size, 1.0)
+        with np.errstate(invalid="ignore", over="ignore"):
+            for above, below in [(1, -1), (1, 0), (0, -1)]:
+                try:
+                    change = shifted(above * step) - shifted(below * step)
+                    return np.array(change / ((above - below) * step))
+                except BlackBoxError as error:  # a step may have crossed a bound of the parameter
+                    failure = error
+        raise failure
+
+    def differentiated(self, place: int) -> "Difference":
+        """A difference of differences needs a longer step."""
+        return Difference(self, place, 100 * _STEP)
