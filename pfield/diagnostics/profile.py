@@ -1,12 +1,15 @@
 """`profile`: intervals that follow the likelihood's own shape."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
+from scipy.optimize import brentq
+from scipy.special import chdtri
 
 from pfield.display import Displayed, View, to_precision
 from pfield.engine.matrices import unit_diagonal
@@ -16,6 +19,7 @@ from pfield.errors import PfieldError, check_choice
 from pfield.inference.estimation.fit import fit_problem
 from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.inference.estimation.subject import subject_of
+from pfield.inference.uncertainty.allowance import spread_out
 from pfield.model.model import Model
 from pfield.notices import Notice, higher_maximum
 from pfield.progress import progress_bar
@@ -119,11 +123,14 @@ class Profile(Displayed):
         run = np.concatenate([[0], np.cumsum(np.diff(inside))])
         lost = (height > floor + 0.05) & np.isfinite(heights[beyond])
         inside = inside | np.isin(run, run[beyond[lost & ~self._search.is_edge.any()]])
-        crossings = crossing[np.diff(inside)[steps]].tolist()
-        lower, upper = (
-            float(bound[index]) for bound in self._search.objective.problem.space.bounds
-        )
-        ends = [*[lower] * int(inside[0]), *crossings, *[upper] * int(inside[-1])]
+        return self._paired(crossing[np.diff(inside)[steps]].tolist(), inside)
+
+    def _paired(self, crossings: list[float], inside: np.ndarray) -> list[tuple[float, float]]:
+        """The intervals between crossings. One that reaches the curve's end runs to the bound."""
+        [index], (lower, upper) = self._search.fixed, self._search.objective.problem.space.bounds
+        first = [float(lower[index])] if inside[0] else []
+        last = [float(upper[index])] if inside[-1] else []
+        ends = [*first, *crossings, *last]
         return list(zip(ends[::2], ends[1::2], strict=True))
 
     def interval(self, probability: float = 0.95) -> tuple[float, float]:
@@ -161,6 +168,24 @@ class Profile(Displayed):
             notes,
             self.warnings,
         )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _WidenedProfile(Profile):
+    """A profile with an allowance, whose deficit at any values `_widen` gives without a search."""
+
+    _widen: Callable[[np.ndarray], np.ndarray] = field(kw_only=True)
+
+    def _pieces(self, below: float, above: float) -> list[tuple[float, float]]:
+        def excess(point: float) -> float:
+            return self._widen(np.array([point])).item() - above
+
+        points, inside = self.curve.index, self.curve["loglik"].to_numpy() >= self.loglik - above
+        ends = [
+            brentq(excess, points[step], points[step + 1], xtol=1e-9 * np.diff(points)[step])
+            for step in np.flatnonzero(np.diff(inside))
+        ]
+        return self._paired(ends, inside)
 
 
 @progress_bar("Profiling")
@@ -211,7 +236,7 @@ def natural_scale(fit: Fit, search: ProfileLikelihood, index: int) -> float:
     """The standard error, or where there is none, a small share of the parameter's room."""
     name = search.objective.problem.names[index]
     width, size = search.starts.widths[0, index], abs(fit.estimates[name])
-    candidates = fit.standard_errors[name], width / 200, size / 20, 1.0
+    candidates = width_of(fit).of_model_alone().errors[index], width / 200, size / 20, 1.0
     return next(scale for scale in candidates if 0 < scale < np.inf)
 
 
@@ -221,6 +246,12 @@ def objective_around(fit: Fit) -> Objective:
     )
 
 
+def _depth(fit: Fit, names: Sequence[str]) -> float:
+    """How far below the maximum a profile must be resolved."""
+    cutoff = max(width_of(fit).cutoff([name], 0.99) for name in names)
+    return _DEPTH * max(cutoff / (chdtri(1, 0.01) / 2), 1)
+
+
 def profile_likelihood(
     fit: Fit, names: Sequence[str], objective: Objective | None = None
 ) -> tuple[ProfileLikelihood, float]:
@@ -228,15 +259,14 @@ def profile_likelihood(
     objective = objective or objective_around(fit)
     problem = objective.problem
     indices = [problem.names.index(name) for name in names]
-    # 3.32 is Wilks' cut-off for this probability.
-    depth = _DEPTH * max(max(width_of(fit).cutoff([name], 0.99) for name in names) / 3.32, 1)
+    depth = _depth(fit, names)
     floor = fit.loglik - (3 if problem.effort.is_slow else 10) * depth
     return ProfileLikelihood(objective, record_of(fit).modes, indices, floor), depth
 
 
 def regression_starts(fit: Fit, search: ProfileLikelihood, points: np.ndarray) -> np.ndarray:
     """With strong correlations the other parameters must move too, or a start leaves the ridge."""
-    covariance, fixed = np.nan_to_num(fit.covariance.to_numpy()), search.fixed
+    covariance, fixed = np.nan_to_num(width_of(fit).covariance_without_allowance), search.fixed
     scaled, root = unit_diagonal(covariance)
     lean = np.linalg.pinv(scaled[np.ix_(fixed, fixed)]) @ scaled[fixed] * root / root[fixed, None]
     moved = search.modes[0] + (points.reshape(len(points), -1) - search.modes[0, fixed]) @ lean
@@ -245,7 +275,28 @@ def regression_starts(fit: Fit, search: ProfileLikelihood, points: np.ndarray) -
     return np.clip(moved, *search.objective.problem.space.bounds)[:, None]
 
 
-def profile_of(fit: Fit, name: str, objective: Objective | None = None) -> Profile:
+def profile_of(fit: Fit, name: str) -> Profile:
+    """The profile as the user sees it, with any allowance for the model's error in position."""
+    traced, scale = traced_profile(fit, name), width_of(fit).allowance_scale([name])
+    if not scale:
+        return traced
+    grid, deficit = traced.curve.index.to_numpy(), traced.loglik - traced.curve["loglik"].to_numpy()
+    [index], space = traced._search.fixed, traced._search.objective.problem.space
+    offsets = scale * np.sqrt(2 * _depth(fit, [name])) * np.linspace(-1, 1, 41)
+    centres = np.r_[traced._search.modes[:, index], grid[0], grid[-1]]
+    points = np.clip(centres[:, None] + offsets, *(bound[index] for bound in space.bounds))
+    points = np.union1d(grid, points)
+    # The other parameters are those at the position that the readings point to.
+    nearest = (deficit + ((points[:, None] - grid) / scale) ** 2 / 2).argmin(axis=1)
+    curve = traced.curve.iloc[nearest].set_axis(pd.Index(points, name=name))
+    widen = partial(spread_out, grid, deficit[None], scale=scale)
+    curve["loglik"] = traced.loglik - widen(points)[0]
+    parts = name, traced.estimate, traced.loglik, curve, traced._search, traced._theta[nearest], fit
+    return _WidenedProfile(*parts, _widen=widen)
+
+
+def traced_profile(fit: Fit, name: str, objective: Objective | None = None) -> Profile:
+    """The profile of the likelihood itself, or of an objective that stands in for it."""
     search, depth = profile_likelihood(fit, [name], objective)
     [index], problem, estimate = search.fixed, search.objective.problem, fit.estimates[name]
     lower, upper = (bound[index] for bound in problem.space.bounds)

@@ -1,7 +1,7 @@
 """`confidence_region`: where the source can be, by the profile likelihood of its position."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,8 @@ from pfield.diagnostics.profile import (
     improved,
     objective_around,
     profile_likelihood,
-    profile_of,
     regression_starts,
+    traced_profile,
 )
 from pfield.display import Displayed, View, to_precision
 from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
@@ -25,6 +25,7 @@ from pfield.engine.problem.plane import plane_of
 from pfield.errors import check_count
 from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.inference.estimation.subject import subject_of
+from pfield.inference.uncertainty.allowance import spread_out
 from pfield.model.declaration.scenario import Region, as_region
 from pfield.model.model import Model
 from pfield.notices import Notice
@@ -40,6 +41,19 @@ _FEW = 9
 _MATCHED = 8
 
 
+class _Grid(NamedTuple):
+    """The profile on a grid: the deficits shaped (y, x), and the best parameters at each point."""
+
+    x: np.ndarray
+    y: np.ndarray
+    deficit: np.ndarray
+    theta: np.ndarray
+
+    def with_allowance(self, x: np.ndarray, y: np.ndarray, scale: float) -> np.ndarray:
+        """The deficits on another grid, after an allowance for an error in position."""
+        return spread_out(self.y, spread_out(self.x, self.deficit, x, scale).T, y, scale).T
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ConfidenceRegion(Displayed):
     """The result of `confidence_region`.
@@ -50,7 +64,7 @@ class ConfidenceRegion(Displayed):
         The best log-likelihood with the source at each point; y down the index, x along the
         columns. With shared errors on over 100 rows it is approximate: generalised least squares,
         or a coarse grid if the noise follows the field, scaled to match the likelihood around the
-        edge of the region.
+        edge of the region. It includes any sandwich errors and allowance for error in position.
     loglik : float
         The maximum.
     warnings : list of Notice
@@ -65,7 +79,7 @@ class ConfidenceRegion(Displayed):
     surface: pd.DataFrame
     loglik: float
     _search: ProfileLikelihood
-    _theta: np.ndarray
+    _grid: _Grid
     _profiles: list[Profile]
     _fit: Fit
     warnings: list[Notice] = field(default_factory=list)
@@ -84,15 +98,7 @@ class ConfidenceRegion(Displayed):
 
     def contains(self, x: float, y: float, probability: float = 0.95) -> bool:
         """Say whether a position is in the region, by a search there and not from the grid."""
-        point, fixed = np.array([[x, y]], float), self._search.fixed
-        lower, upper = (bound[fixed] for bound in self._search.objective.problem.space.bounds)
-        if not ((lower <= point) & (point <= upper)).all():
-            return False
-        nearest = self._theta[np.square(self._theta[:, fixed] - point).sum(axis=1).argmin()]
-        starts = np.vstack([nearest, self._search.modes])
-        deficit = self.loglik - self._search.maximize(point, starts)[1]
-        deficit = width_of(self._fit).adjusted(self._names, point, deficit)[0]
-        return bool(self.loglik - deficit >= self.level(probability))
+        return bool(self.loglik - deficit_at(self, x, y) >= self.level(probability))
 
     def area(self, probability: float = 0.95) -> float:
         """Measure the part of the region that is on the grid; inf if the region has no end."""
@@ -125,6 +131,21 @@ class ConfidenceRegion(Displayed):
         return View(title, table, width_of(self._fit).notes(0.99), self.warnings)
 
 
+def deficit_at(region: ConfidenceRegion, x: float, y: float) -> float:
+    """The fall of the region's surface at a position, by a search there; inf beyond the bounds."""
+    point, search, grid = np.array([[x, y]], float), region._search, region._grid
+    lower, upper = (bound[search.fixed] for bound in search.objective.problem.space.bounds)
+    if not ((lower <= point) & (point <= upper)).all():
+        return np.inf
+    nearest = grid.theta[np.square(grid.theta[:, search.fixed] - point).sum(axis=1).argmin()]
+    deficit = region.loglik - search.maximize(point, np.vstack([nearest, search.modes]))[1]
+    width = width_of(region._fit)
+    deficit = width.adjusted(region._names, point, deficit).item()
+    if scale := width.allowance_scale(region._names):
+        return min(deficit, grid.with_allowance(point[:, 0], point[:, 1], scale).item())
+    return deficit
+
+
 @progress_bar("Mapping the region")
 def confidence_region(
     model: Model | pm.Model | Fit, data: Any = None, *, region: Any = None, size: int = 61
@@ -155,7 +176,8 @@ def confidence_region(
     plane_of(subject.problem)
     region = None if region is None else as_region(region)
     found = region_of(subject.fit, size, region)
-    better, warnings = improved(subject.fit, found._theta, found.surface.to_numpy().ravel())
+    grid = found._grid
+    better, warnings = improved(subject.fit, grid.theta, found.loglik - grid.deficit.ravel())
     return replace(region_of(better, size, region), warnings=warnings) if warnings else found
 
 
@@ -174,16 +196,15 @@ def region_of(
         if by_squares
         else [exact]
     )
-    profiles = [profile_of(fit, name, objectives[0]) for name in names]
-    if region is None:
+    profiles = [traced_profile(fit, name, objectives[0]) for name in names]
+    bounds = np.take(record_of(fit).problem.space.bounds, plane, axis=1).T
+    scale = width_of(fit).allowance_scale(names)
+    if region is None or scale:
         # Least squares holds the settings, which makes it fall faster than the profile does.
         cutoff = _BEYOND * width_of(fit).cutoff(names, covered) * (1.5 if by_squares else 1)
         x, y = (_axis(c, size, width_of(fit).shadow(names, c.name, cutoff)) for c in profiles)
     else:
-        (lower, upper), sides = record_of(fit).problem.space.bounds, zip(plane, region, strict=True)
-        x, y = (
-            np.linspace(max(low, lower[i]), min(high, upper[i]), size) for i, (low, high) in sides
-        )
+        x, y = _even_axes(region, bounds, size)
 
     coarse = _FEW if is_costly and not by_squares else _COARSE
     surfaces = [_surface(fit, names, objective, x, y, coarse) for objective in objectives]
@@ -193,10 +214,21 @@ def region_of(
     if is_costly:
         value = _matched(fit, search, theta, value, width_of(fit).cutoff(names, 0.95))
     top = max(fit.loglik, float(value.max()))
-    value = top - width_of(fit).adjusted(names, _points(x, y), top - value)
-    axes = pd.Index(y, name=names[1]), pd.Index(x, name=names[0])
-    surface = pd.DataFrame(value.reshape(len(y), -1), *axes)
-    return ConfidenceRegion(surface, top, search, theta, profiles, fit)
+    deficit = width_of(fit).adjusted(names, _points(x, y), top - value).reshape(len(y), -1)
+    grid = _Grid(x, y, deficit, theta)
+    if scale:
+        reach = scale * np.sqrt(2 * _BEYOND * width_of(fit).cutoff(names, covered))
+        around = [(axis[0] - reach, axis[-1] + reach) for axis in (x, y)]
+        x, y = _even_axes(region or around, bounds, size)
+        deficit = grid.with_allowance(x, y, scale)
+    surface = pd.DataFrame(top - deficit, pd.Index(y, name=names[1]), pd.Index(x, name=names[0]))
+    return ConfidenceRegion(surface, top, search, grid, profiles, fit)
+
+
+def _even_axes(region: Any, bounds: np.ndarray, size: int) -> list[np.ndarray]:
+    """Evenly spaced x and y over the part of a rectangle that is within the bounds."""
+    sides = zip(region, bounds, strict=True)
+    return [np.linspace(max(a, lower), min(b, upper), size) for (a, b), (lower, upper) in sides]
 
 
 def _surface(

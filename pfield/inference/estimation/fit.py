@@ -106,7 +106,8 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
     degrees = problem.positions.in_degrees(solution.best.theta, solution.errors.covariance)
     modes = [Mode(estimates, float(solution.loglik[0])), *solution.rivals.get(0, [])]
     maxima = [dict(mode.estimates) for mode in modes]
-    record = FitRecord(problem.model, problem.sensors, options, maxima, problem)
+    at_limit = notices.named(names, solution.errors.at_limit[0])
+    record = FitRecord(problem.model, problem.sensors, options, maxima, at_limit, problem)
     derived = {name: Estimates(*rows[0]) for name, rows in solution.derived().items()}
     return Fit(
         estimates=estimates,

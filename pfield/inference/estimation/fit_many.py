@@ -45,6 +45,8 @@ class Fits:
     iterations: np.ndarray
     # The arrays of a `SmallSampleCorrection`, shaped (event, array, parameter).
     reference: np.ndarray
+    allowance: np.ndarray
+    rows: np.ndarray
     calibration: Calibration | None = None
     rivals: dict[int, list[Mode]] = field(default_factory=dict)
     warnings: dict[int, list[Notice]] = field(default_factory=dict)
@@ -59,18 +61,28 @@ class Fits:
         flags = (np.zeros(count, bool), np.zeros(count, int))
         reference = SmallSampleCorrection.none(theta.shape)
         return cls(
-            labels, names, theta, covariance, loglik, *flags, np.stack(reference, 1), calibration
+            labels,
+            names,
+            theta,
+            covariance,
+            loglik,
+            *flags,
+            np.stack(reference, 1),
+            np.zeros(theta.shape),
+            np.zeros(count, int),
+            calibration,
         )
 
     def put(self, events: np.ndarray, batch: "Fits") -> None:
         """Take in a batch, which may lack some parameters."""
-        own = np.array([self.names.index(name) for name in batch.names], int)
-        self.theta[np.ix_(events, own)] = batch.theta
-        self.covariance[np.ix_(events, own, own)] = batch.covariance
-        self.reference[np.ix_(events, np.arange(len(SmallSampleCorrection._fields)), own)] = (
+        columns = np.array([self.names.index(name) for name in batch.names], int)
+        self.theta[np.ix_(events, columns)] = batch.theta
+        self.covariance[np.ix_(events, columns, columns)] = batch.covariance
+        self.reference[np.ix_(events, np.arange(len(SmallSampleCorrection._fields)), columns)] = (
             batch.reference
         )
-        for name in ("loglik", "converged", "iterations"):
+        self.allowance[np.ix_(events, columns)] = batch.allowance
+        for name in ("loglik", "converged", "iterations", "rows"):
             getattr(self, name)[events] = getattr(batch, name)
         self.rivals.update({int(events[e]): modes for e, modes in batch.rivals.items()})
         self.warnings.update({int(events[e]): found for e, found in batch.warnings.items()})
@@ -85,7 +97,15 @@ class Fits:
     @property
     def width(self) -> Width:
         correction = SmallSampleCorrection(*self.reference.swapaxes(0, 1))
-        return Width(self.names, self.theta, self.covariance, correction, self.calibration)
+        return Width(
+            self.names,
+            self.theta,
+            self.covariance,
+            correction,
+            self.calibration,
+            self.allowance,
+            self.rows[:, None],
+        )
 
     def intervals(self, probability: float) -> np.ndarray:
         return self.width.intervals(probability)
@@ -96,6 +116,7 @@ class Fits:
         return replace(
             self,
             theta=theta[events, order],
+            allowance=self.allowance[events, order],
             covariance=self.covariance[events[..., None], order[:, :, None], order[:, None, :]],
             reference=np.take_along_axis(self.reference, order[:, None], axis=2),
         )
@@ -273,6 +294,7 @@ def fit_batch(model: Any, options: Options, events: Events) -> Fits:
         fits.loglik[fitted] = np.where(defined, solution.loglik, np.nan)
         fits.covariance[fitted] = solution.errors.covariance
         fits.reference[fitted] = np.stack(solution.errors.correction, axis=1)
+        fits.allowance[fitted], fits.rows[fitted] = solution.errors.allowance, counts[fitted]
         fits.converged[fitted] = solution.errors.converged
         fits.iterations[fitted] = solution.best.iterations
         for key, values in problem.positions.in_degrees(

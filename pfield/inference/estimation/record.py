@@ -17,6 +17,8 @@ from pfield.model.data.sensors import Sensors
 class FitRecord:
     """The model, the data and the options of a fit, and the maxima that it found, best first.
 
+    `at_limit` names the settings that tend to infinity, where the noise is a simpler one.
+
     `bound` is the problem that was solved. It holds its own copy of a PyMC model's data, so a later
     `pm.set_data` does not change it. A saved fit has `provenance` in its place.
     """
@@ -25,6 +27,7 @@ class FitRecord:
     sensors: Sensors | None
     options: Options
     maxima: Sequence[Mapping[str, float]]
+    at_limit: tuple[str, ...] = ()
     bound: Problem | None = None
     provenance: dict[str, Any] | None = None
 

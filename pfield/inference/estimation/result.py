@@ -12,7 +12,7 @@ import pandas as pd
 
 from pfield.display import Displayed, View, to_precision
 from pfield.engine.problem.problem import BoundChain
-from pfield.errors import PfieldError
+from pfield.errors import PfieldError, listed
 from pfield.inference.estimation.record import FitRecord
 from pfield.inference.estimation.stored_fit import stored_fit
 from pfield.inference.estimation.summaries import as_record, derived_record, interval_record
@@ -29,7 +29,7 @@ class Fit(Displayed):
     Attributes
     ----------
     estimates, standard_errors : dict of str to float
-        By parameter. An error is NaN where a warning explains why there is none.
+        By parameter. An error is NaN where a warning or a printed note explains why.
     covariance : DataFrame
         The inverse of the observed information (with the prior's curvature, for MAP), widened for
         the degrees of freedom where the noise level is estimated, and by any calibration.
@@ -111,7 +111,7 @@ class Fit(Displayed):
         return float(self._width._temperature())
 
     def _critical_value(self, probability: float) -> float:
-        unit: Any = 0.0, 1.0, self._width.typical_degrees
+        unit: Any = 0.0, 1.0, self._width.typical_degrees, 0.0
         return float(self._width.interval_of(unit, probability)[1])
 
     # END old names
@@ -253,6 +253,11 @@ class Fit(Displayed):
             for name, (low, high) in self.search_region.items()
         ]
         notes = [self._width.described()]
+        if at_limit := self._made_from.at_limit:
+            notes.append(
+                f"There is no error bar for {listed(at_limit)}, because the readings fit the "
+                "simpler noise at its limit, such as Poisson counts or normal errors."
+            )
         if ranges:
             notes.append(f"Searched from {', '.join(ranges)}.")
         return View(title, table, notes, self.warnings)

@@ -37,19 +37,23 @@ class Solution:
     def width(self, event: int) -> Width:
         problem, errors = self.search.starts.problem, self.errors
         covariance, sensitivity = errors.covariance[event], errors.sensitivity
+        allowance = errors.allowance[event]
+        estimated = covariance - np.diag(allowance**2)
         return Width(
             problem.names,
             self.estimates[event],
             covariance,
             errors.correction.take(event),
             problem.calibration,
-            errors.singular.get(event) or SingularCovariance(covariance, covariance[:0]),
+            allowance,
+            int(problem.chains[0].events.count[event]),
+            errors.singular.get(event) or SingularCovariance(estimated, estimated[:0]),
             sensitivity and sensitivity.take(event),
         )
 
     @far_from_optimum()
     def derived(self) -> dict[str, np.ndarray]:
-        """Each derived quantity's estimate, error and degrees of freedom, shaped (event, 3)."""
+        """Each derived quantity's `Estimates` as an array, shaped (event, 4)."""
         problem, theta = self.search.starts.problem, self.best.theta
         if not (by_name := derived_values(problem, theta)):
             return {}
@@ -82,7 +86,9 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
         event: [Mode(problem.named(found.ends.theta[m]), float(loglik[m])) for m in members]
         for event, members in rivals.items()
     }
-    troubled = ~errors.converged | (errors.at_bound | errors.undetermined).any(axis=1)
+    troubled = ~errors.converged | (errors.at_bound & ~errors.at_limit | errors.undetermined).any(
+        axis=1
+    )
     warnings = {
         e: _search_warnings(found, best, errors, e) for e in np.flatnonzero(troubled).tolist()
     }
@@ -132,7 +138,7 @@ def _search_warnings(
         warnings.append(notices.surplus_source(named(names, surplus), undetermined))
     elif undetermined:
         warnings.append(notices.not_identifiable(undetermined))
-    if (fixed := np.flatnonzero(errors.at_bound[event])).size:
+    if (fixed := np.flatnonzero(errors.at_bound[event] & ~errors.at_limit[event])).size:
         warnings.append(notices.at_bound({names[index]: theta[index] for index in fixed}))
     return warnings
 

@@ -45,6 +45,7 @@ def stored_fit(
         "format_version": _VERSION,
         **summary,
         **_width_record(width),
+        "at_limit": record.at_limit,
         "iterates": {"columns": list(iterates), "rows": iterates.to_numpy()},
         "options": asdict(options) | {"start": start},
         "rows": _labels_record(by_row["fitted"].index),
@@ -59,7 +60,8 @@ def _width_record(width: Width) -> dict[str, Any]:
         "reference": width.correction._asdict(),
         "calibration": width.calibration,
         "sensitivity": width.sensitivity and width.sensitivity._asdict(),
-        "derived_degrees": {name: derived.degrees for name, derived in width.derived.items()},
+        "allowance": width.allowance,
+        "derived_widths": {name: derived[2:] for name, derived in width.derived.items()},
     }
     if width.singular is not None and np.isnan(width.covariance).any():
         record["spread"] = width.singular._asdict()
@@ -140,6 +142,7 @@ def fit_fields(
         sensors,
         Options(**record["options"]),
         [dict(mode.estimates) for mode in fields["modes"]],
+        tuple(map(str, record.get("at_limit", ()))),
         provenance={key: record[key] for key in _PROVENANCE},
     )
     width = _width(record, fields["estimates"], fields["covariance"].to_numpy(), made_from)
@@ -168,7 +171,8 @@ def _width(
         # JSON has null for a number that is not finite.
         correction = SmallSampleCorrection(*np.where(np.isnan(stored), correction, stored))
     lost = np.eye(len(names))[np.isnan(np.diag(covariance))]
-    singular = SingularCovariance(np.nan_to_num(covariance), lost)
+    allowance = np.nan_to_num(np.array(record.get("allowance", 0), float)) * np.ones(len(names))
+    singular = SingularCovariance(np.nan_to_num(covariance - np.diag(allowance**2)), lost)
     if "spread" in record:
         parts = (np.array(record["spread"][key], float) for key in singular._fields)
         singular = SingularCovariance(*(part.reshape(-1, len(names)) for part in parts))
@@ -176,19 +180,18 @@ def _width(
         *(np.array(record["sensitivity"][key], float) for key in NoiseSensitivity._fields)
     )
     theta, calibration = np.array([*estimates.values()]), _calibration(record.get("calibration"))
-    width = Width(names, theta, covariance, correction, calibration, singular, sensitivity)
+    rows = len(record["rows"]["labels"])
+    width = Width(
+        names, theta, covariance, correction, calibration, allowance, rows, singular, sensitivity
+    )
     if width.is_sandwich and "sensitivity" not in record:
         calibration = None  # the sandwich errors of older files are not calibrated
-    degrees = record.get("derived_degrees", {})
-    derived = {
-        name: Estimates._make(
-            [
-                *(_number(entry[key]) for key in DERIVED_COLUMNS),
-                _number(degrees.get(name, width.typical_degrees)),
-            ]
+    derived = {}
+    for name, entry in record.get("derived", {}).items():
+        widths = record.get("derived_widths", {}).get(name, [width.typical_degrees])
+        derived[name] = Estimates(
+            *map(_number, [*(entry[key] for key in DERIVED_COLUMNS), *widths])
         )
-        for name, entry in record.get("derived", {}).items()
-    }
     return replace(width, calibration=calibration, derived=derived, record=made_from)
 
 

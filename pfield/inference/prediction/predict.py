@@ -136,7 +136,7 @@ def _from_fit(fit: Fit, points: Points, probability: float, threshold: float) ->
                 np.where(field[:, None] > 0, gradient / field[:, None], 0),
             )
         estimates = width.functions(field + local.mean, gradient + local.gradient, local.variance)
-        centre, error, _ = estimates
+        centre, error = estimates.value, estimates.error
         ends, chance = width.interval_of(estimates, probability), width.exceedance(estimates, level)
         mean = np.exp(centre + local.variance / 2) if is_log else centre
         yield np.array(

@@ -124,7 +124,7 @@ def _suspects(chain: BoundChain, excess: np.ndarray, event: int) -> Notice:
     worst = rows[np.argsort(-excess[rows], kind="stable")][: (excess[rows] > 1).sum()]
     pointwise = chain.pointwise
     return notices.suspect_reading(
-        [f"{pointwise.reading[r]:.7g} in {pointwise.place(r)}" for r in worst[:5]], len(worst)
+        [f"{pointwise.shown(r)} in {pointwise.place(r)}" for r in worst[:5]], len(worst)
     )
 
 

@@ -6,11 +6,21 @@ import numpy as np
 import scipy.linalg
 
 from pfield.engine.batch import QuadraticModel, far_from_optimum
-from pfield.engine.matrices import SINGULAR, involved, null_space, unit_diagonal, without_null_space
-from pfield.engine.optimize.levenberg_marquardt import Maxima, is_usable
+from pfield.engine.matrices import (
+    SINGULAR,
+    involved,
+    null_space,
+    pseudo_bound,
+    unit_diagonal,
+    without_null_space,
+)
+from pfield.engine.optimize.levenberg_marquardt import STALLED_TOLERANCE, Maxima, is_usable
 from pfield.engine.optimize.multistart import Search
 from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import Problem
+from pfield.inference.uncertainty.allowance import position_allowance
 from pfield.inference.uncertainty.delta_method import SingularCovariance, lost_directions
+from pfield.inference.uncertainty.limits import tend_to_infinity
 from pfield.inference.uncertainty.sandwich import of_one_sensor, sandwich_covariance
 from pfield.inference.uncertainty.small_sample import (
     NoiseSensitivity,
@@ -23,6 +33,8 @@ from pfield.inference.uncertainty.width import widened_covariance
 # The information in a direction, as a share of the scoring matrix's there. Below the first it is
 # zero, and below the second the likelihood itself is probed.
 _VANISHING, _DOUBTFUL = 1e-7, 1e-3
+# A distance from a bound that is negligible, in standard errors.
+_NEGLIGIBLE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +47,10 @@ class StandardErrors:
     undetermined: np.ndarray
     # The parameters of a source that the readings do not need.
     surplus: np.ndarray
+    # The parameters, among those `at_bound`, whose noise tends to a simpler one.
+    at_limit: np.ndarray
     correction: SmallSampleCorrection
+    allowance: np.ndarray
     sensitivity: NoiseSensitivity | None = None
     # Only for the events in which some parameter has no error bar.
     singular: dict[int, SingularCovariance] = field(default_factory=dict)
@@ -53,16 +68,20 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     lower, upper = objective.problem.space.search_bounds
     size, usable = lower.shape[1], is_usable(best.quadratic)
     at_bound = ((best.theta <= lower) | (best.theta >= upper)) & usable[:, None]
+    at_bound |= _nearly_at_bound(best, lower, upper) & objective.problem.graph.is_setting
     # An edge is located far more sharply than the rest, whose errors take it as known.
     at_bound |= search.is_edge
     covariance, undetermined = np.full((len(at_bound), size, size), np.nan), np.zeros_like(at_bound)
+    at_limit = _hold_runaway_settings(objective.problem, best, at_bound, usable)
     errors = StandardErrors(
         covariance,
         best.converged.copy(),
         at_bound,
         undetermined,
         surplus,
+        at_limit,
         SmallSampleCorrection.none(at_bound.shape),
+        position_allowance(objective.problem, best.theta, np.arange(len(at_bound))),
     )
     with far_from_optimum():
         regular = np.flatnonzero(usable & best.settled)
@@ -87,6 +106,9 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
             objective.problem, best.theta, covariance, correction, robust
         )
     errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]
+    is_doubtful = (errors.undetermined | at_bound) & errors.converged[:, None] & ~at_limit
+    at_limit |= tend_to_infinity(objective.problem, best.theta, is_doubtful)
+    errors.at_bound[at_limit], errors.undetermined[at_limit] = True, False
     errors.undetermined[:] |= surplus | search.is_edge
     errors.at_bound[:] &= ~(surplus | search.is_edge)
     errors.converged[:] |= search.is_edge.all() & usable
@@ -98,8 +120,39 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
                 lost = lost_directions(best.quadratic.scoring[event], undefined[event] & ~is_fixed)
         finite = np.nan_to_num(errors.covariance[event], posinf=0, neginf=0)
         errors.singular[event] = SingularCovariance(finite * np.outer(~is_fixed, ~is_fixed), lost)
+    covariance += errors.allowance[:, None] ** 2 * np.eye(size)
     errors.covariance[undefined[:, :, None] | undefined[:, None, :]] = np.nan
     return errors
+
+
+@far_from_optimum()
+def _nearly_at_bound(best: Maxima, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The parameters that the likelihood pulls to a bound, and that stopped just short of it.
+
+    That happens where the model is undefined on the bound itself, as it is for a sigma of zero.
+    """
+    gradient, curvature = best.quadratic.gradient, np.diagonal(best.quadratic.scoring, 0, 1, 2)
+    distance = np.where(gradient < 0, best.theta - lower, upper - best.theta)
+    is_pulled = (np.abs(gradient) >= distance * curvature / 4) & (curvature > 0)
+    return is_pulled & (distance * np.sqrt(curvature) < _NEGLIGIBLE) & best.converged[:, None]
+
+
+def _hold_runaway_settings(
+    problem: Problem, best: Maxima, at_bound: np.ndarray, usable: np.ndarray
+) -> np.ndarray:
+    """Find the settings that kept a search from settling by running off to a valid limit.
+
+    They are marked in `at_bound`, and `best` has converged if the other parameters have.
+    """
+    is_unsettled = np.broadcast_to((usable & ~best.settled)[:, None], at_bound.shape)
+    at_limit = tend_to_infinity(problem, best.theta, is_unsettled)
+    at_bound |= at_limit
+    for event in np.flatnonzero(at_limit.any(axis=1) & ~best.converged).tolist():
+        quadratic, is_free = best.quadratic.take(event), ~at_bound[event]
+        gradient = quadratic.gradient[is_free]
+        inverse = pseudo_bound(quadratic.scoring[np.ix_(is_free, is_free)])[0]
+        best.converged[event] = gradient @ inverse @ gradient < STALLED_TOLERANCE
+    return at_limit
 
 
 def _fill_regular(

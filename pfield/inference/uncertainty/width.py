@@ -1,8 +1,9 @@
 """`Width`: how wide a fit's intervals and regions are.
 
-Four things can make them differ from the large-sample ones: an estimated noise level, sandwich
-errors, a Bartlett factor under spatial correlation, and the model's calibration. They are combined
-here and nowhere else, so that intervals, profiles, regions and predictions agree.
+Five things can make them differ from the large-sample ones: an estimated noise level, sandwich
+errors, a Bartlett factor under spatial correlation, a calibration's temperature, and its allowance
+for an error in position. They are combined here and nowhere else, so that intervals, profiles,
+regions and predictions agree.
 """
 
 import warnings
@@ -12,7 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import chdtri, fdtri, stdtr, stdtrit
+from scipy.special import chdtri, fdtri, ndtri, stdtr, stdtrit
 
 from pfield.engine.batch import far_from_optimum
 from pfield.engine.matrices import pseudo_bound
@@ -35,11 +36,15 @@ class HasProblem(Protocol):
 
 
 class Estimates(NamedTuple):
-    """Functions of the parameters, with their standard errors and degrees of freedom."""
+    """Functions of the parameters, with their standard errors and degrees of freedom.
 
-    value: np.ndarray
-    error: np.ndarray
-    degrees: np.ndarray
+    `allowance` is the part of the error, as a standard deviation, that is known and not estimated.
+    """
+
+    value: Any
+    error: Any
+    degrees: Any
+    allowance: Any = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +53,9 @@ class Width:
 
     `covariance` is already widened, and is NaN for a parameter that has no error bar. Functions of
     the parameters use `singular` instead, since they may be determined where a parameter is not.
+    `allowance` is each parameter's allowance as a standard deviation, which `covariance` includes
+    and `singular` does not. `rows` counts the readings.
+
     Only cut-offs need the likelihood in `record`, which a saved fit may lack.
     """
 
@@ -56,6 +64,8 @@ class Width:
     covariance: np.ndarray
     correction: SmallSampleCorrection
     calibration: Calibration | None = None
+    allowance: Any = 0.0
+    rows: Any = None
     singular: SingularCovariance | None = None
     sensitivity: NoiseSensitivity | None = None
     derived: Mapping[str, Estimates] = field(default_factory=dict)
@@ -67,13 +77,24 @@ class Width:
         return cls([], np.empty(0), np.empty((0, 0)), SmallSampleCorrection.none(0), calibration)
 
     def of_model_alone(self) -> "Width":
-        """A copy whose cut-offs leave out the sandwich and the calibration."""
+        """A copy whose cut-offs leave out the sandwich, the calibration and the allowance."""
         correction = self.correction._replace(cluster_degrees=np.full(self.theta.shape, np.nan))
-        return replace(self, correction=correction, calibration=None)
+        covariance = self.covariance_without_allowance
+        return replace(
+            self, covariance=covariance, correction=correction, calibration=None, allowance=0.0
+        )
 
     @property
     def errors(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self.covariance, axis1=-2, axis2=-1))
+
+    @property
+    def covariance_without_allowance(self) -> np.ndarray:
+        return self.covariance - self.allowance**2 * np.eye(len(self.names))
+
+    @property
+    def _is_tempered(self) -> bool:
+        return self.calibration is not None and bool(self.calibration.scores)
 
     @property
     def is_sandwich(self) -> bool:
@@ -97,7 +118,7 @@ class Width:
         return float(np.median(degrees)) if degrees.size else float(self._degrees.min(initial=MANY))
 
     def _temperature(self, probability: float = _USUAL) -> Any:
-        return _temperature(self.calibration, self.names, self.theta, probability)
+        return _temperature(self.calibration, self.names, self.theta, self.rows, probability)
 
     def _stretch(self, probability: float) -> Any:
         """The calibration's widening at this probability, beyond that in the standard errors."""
@@ -109,7 +130,9 @@ class Width:
     def intervals(self, probability: float) -> np.ndarray:
         """The lower and the upper ends of each parameter's interval."""
         correction, theta, errors = self.correction, self.theta, self.errors
-        ends = self.interval_of(Estimates(theta, errors, self._degrees), probability)
+        ends = self.interval_of(
+            Estimates(theta, errors, self._degrees, self.allowance), probability
+        )
         if not self.is_sandwich:
             ratios = correction.readings / chdtri(correction.degrees, _tails(probability, theta))
             ratios **= np.sqrt(self._temperature(probability)) / correction.power
@@ -127,18 +150,22 @@ class Width:
             widening = np.sqrt(readings / degrees)[:, None] / self.correction.widening
         else:
             widening = np.ones(1)
-        error = np.sqrt(self.singular.variance(gradients, widening) + variance)
-        return Estimates(values, error, degrees)
+        allowance = np.linalg.norm(gradients * self.allowance, axis=1)
+        variance = self.singular.variance(gradients, widening) + variance + allowance**2
+        return Estimates(values, np.sqrt(variance), degrees, allowance)
 
     def interval_of(self, estimates: Estimates, probability: float) -> np.ndarray:
         """The lower and the upper ends of Student's interval."""
-        value, error, degrees = estimates
-        reach = stdtrit(degrees, _tails(probability, value)) * self._stretch(probability)
-        return value + reach * error
+        value, error, degrees, allowance = estimates
+        tails, estimated = _tails(probability, value), np.sqrt(np.abs(error**2 - allowance**2))
+        reach = stdtrit(degrees, tails) * self._stretch(probability) * estimated
+        return value + np.sign(tails - 0.5) * np.hypot(reach, ndtri(tails) * allowance)
 
     def exceedance(self, estimates: Estimates, threshold: float) -> np.ndarray:
         """The probability that each function is above the threshold."""
-        value, error, degrees = estimates
+        value, error, degrees, allowance = estimates
+        # Satterthwaite's degrees of freedom for a sum of an estimated variance and a known one.
+        degrees = np.fmin(degrees / np.nan_to_num(1 - (allowance / error) ** 2, nan=1) ** 2, MANY)
         return stdtr(degrees, np.where(value == threshold, 0 * error, (value - threshold) / error))
 
     # Regions from the likelihood
@@ -158,7 +185,7 @@ class Width:
             statistic = len(names) * fdtri(len(names), self._degrees[indices[0]], probability)
             statistic *= scale * self._stretch(probability) ** 2
             cutoff = float(self._deficit_of(indices, statistic))
-        if len(names) == 2 and self.calibration is None and self._bartlett_factor is not None:
+        if len(names) == 2 and not self._is_tempered and self._bartlett_factor is not None:
             return max(cutoff, -np.log1p(-probability) * scale * self._bartlett_factor)
         return cutoff
 
@@ -184,6 +211,17 @@ class Width:
             return deficit
         ratio = (np.diag(pair[0]) / np.diag(pair[1]))[names.index(name)]
         return deficit * max(ratio / self._sandwich_scale(indices), 1)
+
+    def allowance_scale(self, names: Sequence[str]) -> float:
+        """The `scale` with which `spread_out` adds the allowance to these parameters' deficits.
+
+        It is the allowance itself, unless the cut-off differs from the large-sample one.
+        """
+        allowance = np.broadcast_to(self.allowance, self.theta.shape)[self._indices(names)].max()
+        if not allowance > 0:
+            return 0.0
+        large_sample = chdtri(len(names), 1 - _USUAL) / 2
+        return float(allowance * np.sqrt(large_sample / self.cutoff(names, _USUAL)))
 
     def score(self, names: Sequence[str], deficit: float) -> float:
         """The chi-squared value that is as rare as this deficit, if the model is correct."""
@@ -222,7 +260,7 @@ class Width:
         block = np.ix_(indices, indices)
         if not self.is_sandwich or not np.isfinite(self.covariance[block]).all():
             return None
-        pair = self.covariance[block], self._nominal_covariance[block]
+        pair = self.covariance_without_allowance[block], self._nominal_covariance[block]
         return pair if all(np.linalg.det(matrix) > 0 for matrix in pair) else None
 
     def _sandwich_scale(self, indices: Sequence[int]) -> Any:
@@ -244,7 +282,7 @@ class Width:
         if not has_plane(problem) or not any({"x", "y"} & {*term.over} for term in terms):
             return None
         plane = plane_of(problem)
-        return bartlett_factor(problem, self.theta, plane, self.errors[plane])
+        return bartlett_factor(problem, self.theta, plane, self.of_model_alone().errors[plane])
 
     # In words
 
@@ -253,8 +291,12 @@ class Width:
         if self.calibration is not None:
             is_one_fit = self.theta.ndim == 1 and len(self.names) > 0
             at = dict(zip(self.names, self.theta, strict=True)) if is_one_fit else None
-            sandwich = " Sandwich errors are used where they are wider." if self.is_sandwich else ""
-            return f"Standard errors are {self.calibration.described(at)}.{sandwich}"
+            how = self.calibration.described(at, self.rows if is_one_fit else None)
+            if not self.is_sandwich:
+                return f"Standard errors are {how}."
+            if self._is_tempered:
+                return f"Standard errors are {how}. Sandwich errors are used where they are wider."
+            return f"Standard errors are sandwich errors, {how}."
         if self.is_sandwich and np.isfinite(self.errors).any():
             return (
                 "Standard errors are sandwich errors: they measure the scatter between sensors, "
@@ -288,15 +330,16 @@ def widened_covariance(
     correction: SmallSampleCorrection,
     sandwich: np.ndarray | None,
 ) -> np.ndarray:
-    """Each event's covariance as it is reported, from the inverse of its information.
+    """Each event's covariance from the inverse of its information, as yet without the allowance.
 
     A sandwich and a calibration both measure how far that understates the errors, and each misses
     something that the other sees. So with both, a parameter gets the wider of the two errors.
     """
-    temperature = _temperature(problem.calibration, problem.names, theta, _USUAL)
+    rows = problem.chains[0].events.count[:, None]
+    temperature = _temperature(problem.calibration, problem.names, theta, rows, _USUAL)
     covariance, widening = nominal, np.sqrt(temperature) * correction.widening
     if sandwich is not None:
-        if problem.calibration is None:
+        if problem.calibration is None or not problem.calibration.scores:
             return sandwich
         ratio = np.sqrt(np.diagonal(nominal / sandwich, axis1=1, axis2=2))
         covariance, widening = sandwich, np.fmax(np.nan_to_num(widening * ratio, posinf=1), 1)
@@ -304,13 +347,17 @@ def widened_covariance(
 
 
 def _temperature(
-    calibration: Calibration | None, names: Sequence[str], theta: np.ndarray, probability: float
+    calibration: Calibration | None,
+    names: Sequence[str],
+    theta: np.ndarray,
+    rows: Any,
+    probability: float,
 ) -> Any:
     """The calibration's factor on a variance, shaped to broadcast against `theta`."""
     if calibration is None:
         return 1.0
     at = {name: theta[..., i, None] if theta.ndim > 1 else theta[i] for i, name in enumerate(names)}
-    return calibration.temperature(probability, at)
+    return calibration.temperature(probability, at, rows)
 
 
 def _tails(probability: float, values: np.ndarray) -> np.ndarray:

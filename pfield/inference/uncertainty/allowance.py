@@ -1,0 +1,54 @@
+"""A calibration's allowance for the model's own error in the position of a source.
+
+The true position is the one that the readings point to, plus an independent normal error. So the
+profile deficit at a position p is the least, over positions q, of the deficit at q plus a quadratic
+penalty on p - q. For a normal likelihood, that adds the two variances.
+"""
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator
+
+from pfield.engine.problem.problem import Problem
+
+# Between two computed points of a profile, this many steps are interpolated as candidates for q.
+_REFINEMENT = 8
+# Deficits are capped at this, so that an impossible position does not upset the interpolation.
+_DEEPEST = 1e9
+
+
+def position_allowance(
+    problem: Problem, theta: np.ndarray, events: np.ndarray | None = None
+) -> np.ndarray:
+    """The allowance as a standard deviation, shaped like `theta`: (member, parameter).
+
+    It is zero for all but the x and y of each source. By default every member is of event 0.
+    """
+    allowance, calibration, sensors = np.zeros(theta.shape), problem.calibration, problem.sensors
+    if calibration is None or not calibration.allowance or sensors is None:
+        return allowance
+    spans = problem.chains[0].events
+    events = np.zeros(len(theta), int) if events is None else events
+    for source in problem.positions.sources:
+        axes = [axis for axis in "xy" if axis in source and axis in sensors.values]
+        indices, mean_square = [problem.names.index(source[a]) for a in axes], np.zeros(len(theta))
+        for axis, index in zip(axes, indices, strict=True):
+            mean = spans.reduce(sensors.values[axis]) / spans.count
+            variance = spans.reduce((sensors.values[axis] - mean[spans.members]) ** 2) / spans.count
+            mean_square += variance[events] + (theta[:, index] - mean[events]) ** 2
+        allowance[:, indices] = calibration.position_error(np.sqrt(mean_square))[:, None]
+    return allowance
+
+
+def spread_out(grid: np.ndarray, deficit: np.ndarray, at: np.ndarray, scale: float) -> np.ndarray:
+    """The least of deficit(q) + ((p - q) / scale)² / 2, for each p in `at`.
+
+    `deficit` is shaped (row, point of `grid`), and the result (row, point of `at`).
+    """
+    deficit, candidates = np.minimum(deficit, _DEEPEST), grid
+    if len(grid) > 1:
+        steps = np.arange((len(grid) - 1) * _REFINEMENT + 1) / _REFINEMENT
+        candidates = np.interp(steps, np.arange(len(grid)), grid)
+        candidates = np.union1d(candidates, np.clip(at, grid[0], grid[-1]))
+        deficit = PchipInterpolator(grid, deficit, axis=1)(candidates)
+    penalties = (((point - candidates) / scale) ** 2 / 2 for point in at)
+    return np.transpose([(deficit + penalty).min(axis=1) for penalty in penalties])
