@@ -127,9 +127,12 @@ class NoiseSensitivity(NamedTuple):
 
 
 def small_sample_correction(
-    objective: Objective, best: Maxima, covariance: np.ndarray
+    objective: Objective, best: Maxima, covariance: np.ndarray, is_known: np.ndarray
 ) -> tuple[SmallSampleCorrection, NoiseSensitivity | None, np.ndarray]:
-    """For each event. The mask marks the events whose field can pass through every reading."""
+    """For each event, with the settings that `is_known` marks taken as exact.
+
+    The mask that is returned marks the events whose field can pass through every reading.
+    """
     problem, theta = objective.problem, best.theta
     lower, upper = problem.space.search_bounds
     correction = SmallSampleCorrection.none(theta.shape)._replace(lower=lower, upper=upper)
@@ -139,7 +142,7 @@ def small_sample_correction(
         return correction, None, np.zeros(len(theta), bool)
 
     is_scale = (lower[:, settings] >= 0) & (theta[:, settings] > 0)
-    spread = _setting_covariance(objective, best, covariance, settings)
+    spread = _setting_covariance(objective, best, covariance, settings, is_known[:, settings])
     unit = np.where(is_scale, theta[:, settings], np.sqrt(np.diagonal(spread, axis1=1, axis2=2)))
     spread = np.nan_to_num(spread / unit[:, None] / unit[..., None])
     uncertainty, unit = np.diagonal(spread, axis1=1, axis2=2), np.nan_to_num(unit)
@@ -176,7 +179,7 @@ def small_sample_correction(
     sensitivity = NoiseSensitivity(unchanged, changed, step, spread, bias)
     count, degrees = sensitivity.readings_and_degrees(np.eye(len(is_setting))[others])
     correction.readings[:, others], correction.degrees[:, others] = count, degrees
-    count = np.where(is_scale, np.minimum(0.5 / uncertainty, MANY), MANY)
+    count = np.where(is_scale, np.fmin(0.5 / uncertainty, MANY), MANY)
     degrees = np.maximum(count - np.maximum(-power * bias, 0) * count, np.minimum(count, 1))
     correction.readings[:, settings], correction.degrees[:, settings] = count, degrees
     correction.power[:, settings] = np.where(count < MANY, power, 0)
@@ -186,17 +189,18 @@ def small_sample_correction(
 
 
 def _setting_covariance(
-    objective: Objective, best: Maxima, covariance: np.ndarray, settings: np.ndarray
+    objective: Objective, best: Maxima, covariance: np.ndarray, settings: np.ndarray, is_known: np.ndarray
 ) -> np.ndarray:
     """A setting on a bound is uncertain but has no observed error, so use its expected one."""
     spread = covariance[:, settings][:, :, settings]
-    lacking = ~(np.diagonal(spread, axis1=1, axis2=2) > 0).all(axis=1) & best.converged
+    lacking = ~((np.diagonal(spread, axis1=1, axis2=2) > 0) | is_known).all(axis=1) & best.converged
     if (events := np.flatnonzero(lacking)).size:
         theta = best.theta[events]
         information = objective.problem.approximate_information(theta, events)
         information += sum(term(theta, 2).scoring for term in objective.other_terms)
         information = np.nan_to_num(information[:, settings][:, :, settings], posinf=0, neginf=0)
         is_informed = (np.diagonal(information, axis1=1, axis2=2) > 0) & (theta[:, settings] != 0)
+        is_informed &= ~is_known[events]
         spread[events] = _inverse(information) * is_informed[:, None] * is_informed[..., None]
     return spread
 

@@ -35,6 +35,8 @@ from pfield.inference.uncertainty.width import widened_covariance
 _VANISHING, _DOUBTFUL = 1e-7, 1e-3
 # A distance from a bound that is negligible, in standard errors.
 _NEGLIGIBLE = 0.02
+# A setting with less information about its logarithm may be on its way to infinity.
+_FLAT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
         for event in np.flatnonzero(is_left).tolist():
             _fill_irregular(errors, objective, best, widths[event], event)
         bounded = np.where(at_bound[:, :, None] | at_bound[:, None, :], np.nan, errors.covariance)
-        correction, sensitivity, is_saturated = small_sample_correction(objective, best, bounded)
+        correction, sensitivity, is_saturated = small_sample_correction(objective, best, bounded, at_limit)
         errors = replace(errors, correction=correction, sensitivity=sensitivity)
         errors.undetermined[is_saturated] = True
         robust, lacks_sandwich = None, np.zeros(size, bool)
@@ -106,7 +108,7 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
             objective.problem, best.theta, covariance, correction, robust
         )
     errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]
-    is_doubtful = (errors.undetermined | at_bound) & errors.converged[:, None] & ~at_limit
+    is_doubtful = errors.undetermined & errors.converged[:, None] & ~at_limit
     at_limit |= tend_to_infinity(objective.problem, best.theta, is_doubtful)
     errors.at_bound[at_limit], errors.undetermined[at_limit] = True, False
     errors.undetermined[:] |= surplus | search.is_edge
@@ -140,12 +142,14 @@ def _nearly_at_bound(best: Maxima, lower: np.ndarray, upper: np.ndarray) -> np.n
 def _hold_runaway_settings(
     problem: Problem, best: Maxima, at_bound: np.ndarray, usable: np.ndarray
 ) -> np.ndarray:
-    """Find the settings that kept a search from settling by running off to a valid limit.
+    """Find the settings that have run off to a valid limit, so as to hold them there.
 
     They are marked in `at_bound`, and `best` has converged if the other parameters have.
     """
-    is_unsettled = np.broadcast_to((usable & ~best.settled)[:, None], at_bound.shape)
-    at_limit = tend_to_infinity(problem, best.theta, is_unsettled)
+    with far_from_optimum():
+        is_flat = best.theta**2 * np.diagonal(best.quadratic.scoring, 0, 1, 2) < _FLAT
+    is_suspect = (at_bound | is_flat | ~best.settled[:, None]) & usable[:, None]
+    at_limit = tend_to_infinity(problem, best.theta, is_suspect)
     at_bound |= at_limit
     for event in np.flatnonzero(at_limit.any(axis=1) & ~best.converged).tolist():
         quadratic, is_free = best.quadratic.take(event), ~at_bound[event]

@@ -189,7 +189,9 @@ def test_a_noise_that_tends_to_a_simpler_one_is_no_fault(parameters, noise):
     data = pd.concat(pd.DataFrame(poisson_counts(seed)).assign(event=seed) for seed in range(8))
     fits = pf.fit_many(model, data)
     assert not [w for found in fits["warnings"] for w in found if "alpha" in w.parameters]
-    assert (fits["xc_se"] < 0.03).all()
+    assert fits["xc_se"].notna().all()
+    # The Cramér-Rao bound of Poisson counts is 0.0164.
+    assert fits["xc_se"].median() == pytest.approx(0.0164, rel=0.1)
 
 
 def test_the_limit_is_noted_and_a_bound_that_matters_is_warned_of(tmp_path):
