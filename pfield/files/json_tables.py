@@ -1,10 +1,11 @@
-"""A grid of cells from JSON records, JSON Lines or GeoJSON points."""
+"""A grid of cells from JSON records, JSON Lines or GeoJSON."""
 
 import json
 import re
 from typing import Any
 
 from pfield.errors import DataError
+from pfield.files.features import feature_rows
 from pfield.files.grid import MAX_COLUMNS, MAX_ROWS, Grid, StoredNumber
 
 # Rows times columns. Records that each have keys of their own would fill the memory.
@@ -17,7 +18,7 @@ def is_json(text: str) -> bool:
 
 
 def json_grid(text: str) -> Grid:
-    """Its lines number the records."""
+    """The cells of a JSON table. The grid's lines are the numbers of the records."""
     try:
         records = [_flat(record) for record in _records(_documents(text))]
     except RecursionError:
@@ -62,9 +63,9 @@ def _records(documents: list[Any]) -> list[dict[str, Any]]:
     top = documents[0] if len(documents) == 1 else documents
     if isinstance(top, dict):
         if top.get("type") == "FeatureCollection":
-            system = str(top.get("crs") or "CRS84")
-            axes = ("lon", "lat", "z") if re.search("CRS84|4326", system) else ("x", "y", "z")
-            return [_point(n, f, axes) for n, f in enumerate(_objects(top.get("features")), 1)]
+            return feature_rows(_objects(top.get("features")), top.get("crs"))
+        if top.get("type") == "Feature":
+            return feature_rows([top], top.get("crs"))
         lists = {key: value for key, value in top.items() if isinstance(value, list)}
         nested = [key for key, value in lists.items() if value and isinstance(value[0], dict)]
         if len(nested) > 1:
@@ -76,26 +77,16 @@ def _records(documents: list[Any]) -> list[dict[str, Any]]:
             rows = zip(*lists.values(), strict=True)
             return [shared | dict(zip(lists, row, strict=True)) for row in rows]
         top = [top]
-    return [
-        _point(n, record, ("lon", "lat", "z")) if record.get("type") == "Feature" else record
-        for n, record in enumerate(_objects(top), 1)
-    ]
+    records = _objects(top)
+    if any(record.get("type") == "Feature" for record in records):
+        return feature_rows(records, records[0].get("crs"))
+    return records
 
 
 def _objects(items: Any) -> list[dict[str, Any]]:
     if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
         raise DataError(f"the JSON is not a table. {_FORMS}")
     return items
-
-
-def _point(number: int, feature: dict[str, Any], axes: tuple[str, ...]) -> dict[str, Any]:
-    geometry, properties = _objects([feature.get(k) or {} for k in ("geometry", "properties")])
-    position = geometry.get("coordinates")
-    if geometry.get("type") != "Point" or not isinstance(position, list) or len(position) < 2:
-        kind = geometry.get("type", "empty")
-        raise DataError(f"feature {number} is {kind!r:.30}, and only points can be read.")
-    named = {"id": feature["id"]} if "id" in feature else {}
-    return named | properties | dict(zip(axes, position, strict=False))
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, str]:

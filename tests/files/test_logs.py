@@ -91,8 +91,8 @@ def test_geojson_points(saved):
         "lon": [2.35, 2.35],
         "lat": [48.85, 49.85],
     }
-    features[1]["geometry"]["type"] = "Polygon"
-    with pytest.raises(pf.PfieldError, match="feature 2 is 'Polygon'"):
+    features[1]["geometry"]["type"] = "LineString"
+    with pytest.raises(pf.PfieldError, match="feature 2 is 'LineString'"):
         pf.read_data(saved(json.dumps(features)))
 
 

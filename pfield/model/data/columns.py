@@ -1,5 +1,6 @@
 """Find a table's columns, and read them as numbers or as names."""
 
+import json
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from os import PathLike
@@ -13,13 +14,19 @@ from pfield.errors import DataError, RowError, suggestion
 
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none"})
 UNSTORED_FORMULA = "is a formula with no stored value. Open the file in a spreadsheet, and save it."
-# Rounding is of no consequence to values that lie this many of its steps apart.
+# Rounding to floats does no harm if distinct values lie at least this many float spacings apart.
 _LEAST_STEPS = 1000
 
 
 def place(labels: pd.Index, row: int) -> str:
+    """A row as messages name it: by its line in the file, or by its label in the DataFrame."""
     kind = {"line": "the row on line", "record": "record"}.get(str(labels.name), "row")
     return f"{kind} {labels[row]}"
+
+
+def quoted(header: object) -> str:
+    """A header as a TOML string, for advice that can be pasted into a model file."""
+    return json.dumps(str(header), ensure_ascii=False)
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -70,7 +77,7 @@ def _unmasked(column: Any) -> np.ndarray:
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    """Without outer spaces, and None for what is marked as missing."""
+    """The cells as text without outer spaces, and None for what is marked as missing."""
     text = column.astype(object).where(column.notna(), "").astype(str).str.strip()
     return text.astype(object).mask(text.str.lower().isin(MISSING_WORDS), None)
 
@@ -125,7 +132,7 @@ def sensor_keys(names: Any) -> list[str | None]:
 
 
 def name_index(names: Iterable[str]) -> pd.Index:
-    """Making an index of text takes as long as a step of a fit, so the latest are kept."""
+    """An index of names. Making one takes as long as a step of a fit, so they are cached."""
     return _index_of(tuple(names)).view()
 
 

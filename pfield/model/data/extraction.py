@@ -1,6 +1,6 @@
 """Take the numbers that a model needs from a table, and check them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.errors import DataError, RowError, listed
+from pfield.model.data.codes import Omissions, cleaned, is_code
 from pfield.model.data.columns import (
     as_exact_numbers,
     as_frame,
@@ -16,6 +17,13 @@ from pfield.model.data.columns import (
     place,
     require_column,
     sensor_keys,
+)
+from pfield.model.data.coordinates import (
+    ALTITUDES,
+    altitude_notices,
+    beyond_degrees,
+    choose_coordinates,
+    first_column,
 )
 from pfield.model.data.dates import as_seconds, holds_times, with_dates
 from pfield.model.data.format import METRES, DataFormat, SensorEffects
@@ -40,61 +48,42 @@ def read_sensors(
     schema: Schema, data: Any, *, readings: bool | None, events: np.ndarray | None = None
 ) -> Sensors:
     """Take a model's columns from a table. `readings` is None to take them if they are there."""
-    frame, own = as_frame(data), schema.own_name
-    reading, intervals = None, dict[str, np.ndarray]()
+    frame, format = as_frame(data), schema.format
     if readings is None:
-        readings = has_readings(frame, schema.format, schema.reading_parts)
-    parts = {}
-    if readings and schema.reading_parts:
-        parts[PARTS] = read_parts(frame, schema.format, schema.reading_parts)
-        reading = parts[PARTS][:, 0]
-    elif readings:
-        taken = {*schema.columns, *schema.parameters} - {"detection_limit"}
-        reading, intervals = read_readings(frame, schema.format, schema.detection_limit, taken)
-    if intervals and schema.no_intervals:
-        where = place(frame.index, int(np.argmax(np.less(*intervals.values()))))
-        raise DataError(f"{where}: the reading is a limit or an interval, {schema.no_intervals}")
-    names = find_column(frame, own("sensor"))
-    values = _projected(schema, frame, events) | intervals | parts
+        readings = has_readings(frame, format, schema.reading_parts)
+    omissions = Omissions(frame.index)
+    frame = cleaned(frame, _numeric_columns(schema, frame), format, omissions)
+    if readings:
+        reading, values, notices = _readings(schema, frame, omissions)
+    else:
+        omissions.refuse()
+        reading, values, notices = None, {}, []
+    names = find_column(frame, format.own_name("sensor"))
+    if {"x", "y"} <= set(schema.columns):
+        choice = choose_coordinates(frame, format, events)
+        values = (_projected(schema, frame, events) if choice.in_degrees else {}) | values
+        notices += choice.notices
     if schema.effects is not None:
         values |= _effects(schema.effects, names, len(frame))
     values |= _paths(schema, frame, values)
-    columns = [
-        *schema.columns,
-        *(n for n in schema.optional if find_column(frame, own(n)) is not None),
-    ]
-    for name in (name for name in columns if name not in values):
-        # A column that the model has renamed is one that the user expects to be read.
-        if (
-            name in schema.format.defaults
-            and own(name) == name
-            and find_column(frame, name) is None
-        ):
-            values[name] = np.full(len(frame), schema.format.defaults[name])
-        else:
-            remedy = f"The model uses {name!r}: add the column, or declare it as a parameter."
-            values[name] = column_numbers(
-                frame, require_column(frame, own(name), remedy), schema.format
-            )
+    present = (n for n in schema.optional if find_column(frame, format.own_name(n)) is not None)
+    columns = [*schema.columns, *present]
+    values |= {name: _required(frame, name, format) for name in columns if name not in values}
     for key, array in schema.arrays.items():
         if len(array) != len(frame):
             raise DataError(f"{key} is for {len(array)} sensors, but there are {len(frame)} rows.")
         values[key] = array
-    # Maps and the checks of residuals use these, whether the model does or not.
-    for axis in (axis for axis in (*AXES, "time") if axis not in values):
-        column = find_column(frame, own(axis))
-        if column is not None and (column.dtype.kind in "fiu" or holds_times(column)):
-            with suppress(DataError):  # the model does not need it
-                if np.isfinite(numbers := column_numbers(frame, column, schema.format)).all():
-                    values[axis] = numbers
+    values |= _for_checks(frame, format, values)
+
     labels = None if names is None else names.to_numpy()
     groups: dict[str, Sequence[str]] = {}
-    sensors = Sensors(values, reading, frame.index, labels, _table_warnings(schema, frame), groups)
+    warnings = (*schema.warnings, *_unread_notices(schema, frame), *notices)
+    sensors = Sensors(values, reading, frame.index, labels, warnings, groups, omissions.reasons)
     _check_finite(sensors, schema, columns)
     for by in schema.groups:
-        values[group_column(by)], groups[by] = _groups(sensors, frame, by, own(by))
+        values[group_column(by)], groups[by] = _groups(sensors, frame, by, format.own_name(by))
     # A fit must know when it took several events as one, so that it is simulated in the same way.
-    column = find_column(frame, own("event"))
+    column = find_column(frame, format.own_name("event"))
     if readings and events is None and "event" not in groups and column is not None:
         codes, event_labels = pd.factorize(column, use_na_sentinel=False)
         if len(event_labels) > 1:
@@ -103,32 +92,108 @@ def read_sensors(
     return sensors
 
 
+def _numeric_columns(schema: Schema, frame: pd.DataFrame) -> list[str]:
+    """The names of the columns that the model may read as numbers, other than the readings."""
+    names = [*schema.columns, *schema.optional]
+    if schema.format.missing:
+        names += [f"{axis}{end}" for axis in AXES if axis in names for end in "12"]
+        if "x" in names and find_column(frame, schema.own_name("x")) is None:
+            names += [*LATITUDES, *LONGITUDES]
+    return names
+
+
+def _readings(
+    schema: Schema, frame: pd.DataFrame, omissions: Omissions
+) -> tuple[np.ndarray, dict[str, np.ndarray], list[Notice]]:
+    """The readings, the further columns that describe them, and the doubts about them."""
+    if schema.reading_parts:
+        parts = read_parts(frame, schema.format, schema.reading_parts)
+        notices = omissions.notices(~np.isnan(parts[:, 0]))
+        parts[omissions.rows] = np.nan
+        return parts[:, 0], {PARTS: parts}, notices
+    found = read_readings(
+        frame,
+        schema.format,
+        omissions,
+        limit=schema.detection_limit,
+        taken={*schema.columns, *schema.parameters, *schema.groups} - {"detection_limit"},
+        takes_intervals=not schema.no_intervals,
+    )
+    if found.intervals and schema.no_intervals:
+        where = place(frame.index, int(np.argmax(np.less(*found.intervals.values()))))
+        raise DataError(f"{where}: the reading is a limit or an interval, {schema.no_intervals}")
+    return found
+
+
+def _required(frame: pd.DataFrame, name: str, format: DataFormat) -> np.ndarray:
+    """A column that the model uses. If [data] renames it, its default does not stand in for it."""
+    header = format.own_name(name)
+    if name in format.defaults and header == name and find_column(frame, name) is None:
+        return np.full(len(frame), format.defaults[name])
+    remedy = f"The model uses {name!r}: add the column, or declare it as a parameter."
+    return _as_values(frame, require_column(frame, header, remedy), format)
+
+
+def _for_checks(
+    frame: pd.DataFrame, format: DataFormat, taken: Collection[str]
+) -> dict[str, np.ndarray]:
+    """Positions and times that the model does not use, for maps and the checks of residuals."""
+    values: dict[str, np.ndarray] = {}
+    for name in (name for name in (*AXES, "time", "t") if name not in taken):
+        if name == "t" and "time" in {*taken, *values}:
+            continue
+        column = find_column(frame, format.own_name(name))
+        # A capital T is more often a temperature.
+        if column is None or (column.name == "T" and format.own_name(name) != "T"):
+            continue
+        if column.dtype.kind in "fiu" or holds_times(column):
+            with suppress(DataError):  # the model does not need it
+                if np.isfinite(numbers := column_numbers(frame, column, format)).all():
+                    values[name] = numbers
+    return values
+
+
 def column_numbers(frame: pd.DataFrame, column: pd.Series, format: DataFormat) -> np.ndarray:
-    """Dates become seconds."""
+    """A column of times or positions as numbers, with NaN for the model's missing codes."""
+    is_absent = is_code("time", column, format)
+    return _as_values(frame, column.mask(is_absent) if is_absent.any() else column, format)
+
+
+def _as_values(frame: pd.DataFrame, column: pd.Series, format: DataFormat) -> np.ndarray:
+    """A column as numbers. Dates become seconds."""
     if holds_times(column):
         return as_seconds(with_dates(frame, column), format.epoch)
     return as_exact_numbers(column)
 
 
-def _table_warnings(schema: Schema, frame: pd.DataFrame) -> tuple[Notice, ...]:
-    read = {schema.own_name(name).lower() for name in (*schema.columns, *schema.groups, "reading")}
-    unread = {str(label).strip().lower() for label in frame.columns} - read
+def _unread_notices(schema: Schema, frame: pd.DataFrame) -> list[Notice]:
+    """Notices of columns that the user may expect the model to read, and that it does not."""
+    names = (*schema.columns, *schema.groups, "reading")
+    read = {schema.own_name(name).lower() for name in names}
+    unread = {str(label).strip().lower() for label in frame.columns.tolist()} - read
     clashes = sorted(name for name in schema.parameters if name.lower() in unread)
-    return (*schema.warnings, *[ignored_columns(clashes)] * bool(clashes))
+    notices = [ignored_columns(clashes)] if clashes else []
+    for name in schema.format.warn_unused:
+        if name.lower() in unread and name not in clashes:
+            message = f"this model does not use the column {name!r}. Remove it to end this warning."
+            notices.append(Notice("unused_column", message))
+    if "z" in schema.columns and not unread.isdisjoint(ALTITUDES):
+        notices += altitude_notices(frame, schema.format)
+    return notices
 
 
 def degrees_of(frame: pd.DataFrame, format: DataFormat) -> tuple[np.ndarray, np.ndarray] | None:
     """Latitude and longitude, if the table has both."""
     found = []
     for names, limit in [(LATITUDES, 90), (LONGITUDES, 360)]:
-        columns = (find_column(frame, format.own_name(name)) for name in names)
-        if (column := next((c for c in columns if c is not None), None)) is None:
+        if (column := first_column(frame, format, names)) is None:
             return None
         found.append(as_numbers(column))
         if (wrong := np.flatnonzero(np.abs(found[-1]) > limit)).size:
+            value = found[-1][wrong[0]]
             raise RowError(
-                f"{place(frame.index, wrong[0])}, column {column.name!r}: {found[-1][wrong[0]]:g} "
-                f"is beyond {limit} degrees. Check that latitude and longitude are not swapped."
+                f"{place(frame.index, wrong[0])}, column {column.name!r}: {value:.10g} "
+                f"is beyond {limit} degrees. {beyond_degrees(value, limit)}"
             )
     return found[0], found[1]
 
@@ -136,13 +201,8 @@ def degrees_of(frame: pd.DataFrame, format: DataFormat) -> tuple[np.ndarray, np.
 def _projected(
     schema: Schema, frame: pd.DataFrame, events: np.ndarray | None
 ) -> dict[str, np.ndarray]:
-    """x and y from latitude and longitude, if the model needs them and the table has neither."""
-    is_plain = any(find_column(frame, schema.own_name(axis)) is not None for axis in "xy")
-    if (
-        is_plain
-        or not {"x", "y"} <= set(schema.columns)
-        or (degrees := degrees_of(frame, schema.format)) is None
-    ):
+    """x and y from latitude and longitude, if the table has them."""
+    if (degrees := degrees_of(frame, schema.format)) is None:
         return {}
     origin = middle(*degrees, np.zeros(len(frame), int) if events is None else events)
     if schema.origin is not None:
@@ -200,7 +260,7 @@ def check_calibrated(schema: Schema, sensors: Sensors) -> None:
 
 
 def _groups(
-    sensors: Sensors, frame: pd.DataFrame, by: str, own_name: str
+    sensors: Sensors, frame: pd.DataFrame, by: str, header: str
 ) -> tuple[np.ndarray, Sequence[str]]:
     """A number for each row's label, and the labels. A sensor with no name goes by its place."""
     if by == "sensor" and (sensors.names is not None or {"x", "y"} <= set(sensors.values)):
@@ -214,7 +274,7 @@ def _groups(
             f"at {x:.10g} {y:.10g}" if name is None else name
             for name, (x, y) in zip(names, places, strict=True)
         ]
-    column = require_column(frame, own_name, "The model has errors or parameters for each label.")
+    column = require_column(frame, header, "The model has errors or parameters for each label.")
     numbers, labels = pd.factorize(column)
     is_used = True if sensors.reading is None else ~np.isnan(sensors.reading)
     if (unnamed := np.flatnonzero((numbers < 0) & is_used)).size:

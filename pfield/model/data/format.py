@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from pfield.model.data.date_grammar import looks_like_time
 METRES = {"m": 1.0, "km": 1000.0}
 MAX_KNOTS = 100
 AXES = ("x", "y", "z")
+_LIMITS = ("detection_limit", "quantitation_limit", "reporting_limit")
+# Older files may use these keys to rename a column, so text under them still does that.
+_LATER_OPTIONS = ("optional", "classes", "ranges", "compass", "missing_if_isolated", "warn_unused")
 _DATA_KEYS = (
     "reading",
     "sensor",
@@ -22,15 +26,19 @@ _DATA_KEYS = (
     "time",
     "reading_lower",
     "reading_upper",
-    "detection_limit",
+    *_LIMITS,
+    "qualifier",
+    "detected",
+    "not_detected",
+    "unit",
+    "t",
     "epoch",
-    "classes",
     "field",
     *(f"{axis}{end}" for axis in AXES for end in "12"),
     "missing",
     "defaults",
-    "optional",
     "length_unit",
+    *_LATER_OPTIONS,
 )
 
 
@@ -49,20 +57,34 @@ class DataFormat:
     Parameters
     ----------
     columns : mapping of str to str
-        The table's own column names, such as ``{"reading": "RSSI"}``.
+        The table's own column names, such as ``{"reading": "RSSI"}``. The keys ``qualifier``,
+        ``detected``, ``not_detected``, ``unit``, ``detection_limit``, ``quantitation_limit`` and
+        ``reporting_limit`` name the columns that say what a reading means.
     missing : sequence of float or str
-        Numbers and words that stand for "no reading".
+        Numbers and words that stand for "no value". A row is left out if its reading is one of
+        them, or if another column has one that cannot be a real value there.
     defaults : mapping of str to float
         Values for columns that a table need not have, such as ``{"seconds": 1}``.
     length_unit : {"m", "km"}
         The unit of x and y, where they are made from latitude and longitude.
     optional : sequence of str
-        Fixed parameters that give way to a column of their name, where the table has one.
+        Fixed parameters. If the table has a column of such a name, it is used in place of the
+        fixed value.
     epoch : str, optional
         The instant from which dates count their seconds. By default the start of 1970, in UTC.
     classes : bool
         Whether readings are intensity classes from I to XII: Roman numerals are read, 3.5 means
         "3 or 4", another decimal is the nearest class, and 0 is I.
+    ranges : mapping of str to (float, float)
+        The least and the greatest possible value of a column. A row with a value outside them is
+        left out, with a warning.
+    compass : sequence of str
+        Columns in degrees that may hold compass words such as NNW. ``wind_direction`` always may.
+    missing_if_isolated : sequence of float
+        Codes that could also be real readings. They count as missing only if they lie beyond all
+        other readings by a fifth of those readings' range.
+    warn_unused : sequence of str
+        Columns that a user might expect the model to read. A table that has one gets a warning.
 
     Examples
     --------
@@ -81,15 +103,27 @@ class DataFormat:
     _has_intervals: bool = field(default=False, repr=False)
     # Set once the model meets a table in which true north differs between the sensors.
     _has_north: bool = field(default=False, repr=False)
+    ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    compass: Sequence[str] = ()
+    missing_if_isolated: Sequence[float] = ()
+    warn_unused: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         missing = np.atleast_1d(np.array(self.missing, dtype=object))
         if not all(is_number(v) or isinstance(v, str) for v in missing):
             raise ModelError(f"data.missing must list numbers or words, not {self.missing!r:.60}.")
         check_choice("data.length_unit", self.length_unit, METRES, ModelError)
-        if not isinstance(self.optional, list | tuple) or {*map(type, self.optional)} - {str}:
-            raise ModelError(f"data.optional must list parameters, not {self.optional!r:.60}.")
-        object.__setattr__(self, "optional", tuple(self.optional))
+        for key, what, is_valid in [
+            ("optional", "parameters", _is_text),
+            ("compass", "columns", _is_text),
+            ("warn_unused", "columns", _is_text),
+            ("missing_if_isolated", "numbers", is_number),
+        ]:
+            entries = getattr(self, key)
+            if not isinstance(entries, list | tuple) or not all(map(is_valid, entries)):
+                raise ModelError(f"data.{key} must list {what}, not {entries!r:.60}.")
+            object.__setattr__(self, key, tuple(entries))
+        object.__setattr__(self, "ranges", _checked_ranges(self.ranges))
         if not isinstance(self.classes, bool):
             raise ModelError(f"data.classes must be true or false, not {self.classes!r:.60}.")
         if self.epoch is not None:
@@ -104,17 +138,42 @@ class DataFormat:
     def own_name(self, name: str) -> str:
         return self.columns.get(name, name)
 
+    @property
+    def _missing_words(self) -> list[str]:
+        return [code.lower() for code in self.missing if isinstance(code, str)]
+
+    @property
+    def _missing_numbers(self) -> list[float]:
+        return [code for code in self.missing if not isinstance(code, str)]
+
     def _with_plain_names(self, table: Any) -> Any:
         return table.rename(columns={own: name for name, own in self.columns.items()})
+
+
+def _is_text(value: object) -> bool:
+    return isinstance(value, str)
+
+
+def _checked_ranges(given: object) -> dict[str, tuple[float, float]]:
+    def is_range(ends: Any) -> bool:
+        is_pair = isinstance(ends, list | tuple) and len(ends) == 2 and all(map(is_number, ends))
+        return is_pair and ends[0] < ends[1]
+
+    if not isinstance(given, Mapping) or not all(map(is_range, given.values())):
+        raise ModelError(
+            "data.ranges must give each column its least and greatest value, as in "
+            f"{{ wind_speed = [0, 120] }}, not {given!r:.60}."
+        )
+    return {str(name): (float(low), float(high)) for name, (low, high) in given.items()}
 
 
 def format_from_table(table: Mapping[str, Any]) -> DataFormat:
     """Read the ``[data]`` table of a model file."""
     columns = dict(table)
-    # Where one of the later keys holds other text, it renames a column of that name.
     keys = ["missing", "defaults", "length_unit"]
-    keys += [key for key in ("optional", "classes") if not isinstance(table.get(key), str)]
-    keys += ["epoch"] * looks_like_time(str(table.get("epoch")))
+    keys += [key for key in _LATER_OPTIONS if not isinstance(table.get(key), str)]
+    if looks_like_time(str(table.get("epoch"))):
+        keys.append("epoch")
     options = {key: columns.pop(key) for key in keys if key in columns}
     return DataFormat(columns, **options)
 
@@ -127,10 +186,15 @@ def check_data_format(format: DataFormat, known: Sequence[str], declared: Iterab
         if not isinstance(own_name, str):
             raise ModelError(f"data.{name} must be the name of a column, not {own_name!r}.")
     for name in format.defaults:
-        valid = dict.fromkeys([*known, "detection_limit"])
+        valid = dict.fromkeys([*known, *_LIMITS])
         check_choice("column in data.defaults:", name, valid, ModelError)
     for name in format.optional:
         check_choice("parameter in data.optional:", name, dict.fromkeys(known), ModelError)
+    # These may outlive their column when a model's field is replaced, so only a slip is refused.
+    valid = dict.fromkeys([*known, "reading"])
+    for key, names in [("ranges", format.ranges), ("compass", format.compass)]:
+        for name in (name for name in names if get_close_matches(name, valid, cutoff=0.85)):
+            check_choice(f"column in data.{key}:", name, valid, ModelError)
 
 
 @dataclass(frozen=True)
@@ -202,9 +266,8 @@ class SensorEffects:
         return float(self.kind == "gain")
 
     def __repr__(self) -> str:
+        maps = f"; maps over {len(self.knots)} knots" if self.maps else ""
         return (
             f"{self.kind} for each of {len(self.values)} sensors, spread {self.spread:.3g}; "
-            f"{self.pooled:g} for any other"
-            + f"; maps over {len(self.knots)} knots"
-            * bool(self.maps)
+            f"{self.pooled:g} for any other{maps}"
         )

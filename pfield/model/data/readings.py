@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pfield.chain.quantizer import OPEN_END
 from pfield.errors import DataError, RowError
+from pfield.model.data.codes import Omissions, compass_degrees, is_code, isolated_codes
 from pfield.model.data.columns import (
     as_exact_numbers,
     as_numbers,
@@ -16,28 +18,52 @@ from pfield.model.data.columns import (
     place,
     require_column,
 )
-from pfield.model.data.dates import as_seconds, holds_times
+from pfield.model.data.dates import as_seconds, holds_times, with_dates
 from pfield.model.data.format import DataFormat
+from pfield.model.data.laboratory import (
+    NOT_DETECTED,
+    Flag,
+    Flags,
+    LaboratoryColumns,
+    limit_kind,
+    limit_named,
+)
+from pfield.notices import Notice
 
 # The columns that hold each row's interval. A row that has none has them reversed.
 INTERVAL_COLUMNS = "reading_at_least", "reading_at_most"
 NO_INTERVAL = 1.0, 0.0
-_LIMIT_COLUMNS = ("detection_limit", "limit", "lod", "mdl", "dl", "reporting_limit")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
-NOT_DETECTED = r"(?:n\.?d\.?|b\.?d\.?l\.?|non-?detect|not detected|<\s*(?:lod|loq|mdl|dl|rl))"
-_BEYOND = re.compile(rf"(?:{NOT_DETECTED}\s*)?\(?\s*([<>]=?)\s*({_NUMBER})\s*\)?")
-_WITH_LIMIT = re.compile(rf"{NOT_DETECTED}\s*\(\s*({_NUMBER})\s*\)|({_NUMBER}) u")
+# A laboratory's letters after a number: U is "not detected", J "estimated", B "also in the blank".
+_U, _ESTIMATED = r"\s*u[jb]?", r"(?:\s*j[-+]?|\s+(?:b|jb|bj))"
+_PLAIN = re.compile(rf"({_NUMBER}){_ESTIMATED}?")
+_BARE = re.compile(rf"{NOT_DETECTED}(?:{_U})?")
+_BEYOND = re.compile(
+    rf"(?:{NOT_DETECTED}\s*)?\(?\s*([<>]=?)\s*({_NUMBER})\s*\)?(?:{_U}|{_ESTIMATED})?"
+)
+_WITH_LIMIT = re.compile(rf"{NOT_DETECTED}\s*\(\s*({_NUMBER})\s*\)(?:{_U})?|({_NUMBER}){_U}")
 _BETWEEN = re.compile(rf"[\[(]?({_NUMBER})\s*(?:\.\.+|-|to|or|[,;] )\s*({_NUMBER})[\])]?")
 _SIGNS = str.maketrans(
     {"≤": "<=", "≦": "<=", "≥": ">=", "≧": ">=", "＜": "<", "＞": ">"} | dict.fromkeys("−–—", "-")
 )
 _ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
 _FELT = {"f": ">=2", "felt": ">=2", "nf": "1", "not felt": "1"}
-# An end moves by this share of itself, so that a level at it is in or out despite rounding.
+_LONGEST_CELL = 80
+# An interval's end is moved by this share of itself, so that rounding cannot decide whether a
+# quantizer's level at that end is inside.
 _NUDGE = 1e-13
 _REMEDY = (
     "Correct it. Write a non-detect as <0.005, and list a word for no reading under [data] missing."
 )
+_COMPASS_REMEDY = 'If the readings are compass words, put compass = ["reading"] under [data].'
+
+
+class Readings(NamedTuple):
+    """`intervals` has the `INTERVAL_COLUMNS` if any row needs them. Its value lies within."""
+
+    values: np.ndarray
+    intervals: dict[str, np.ndarray]
+    notices: list[Notice]
 
 
 def has_readings(frame: pd.DataFrame, format: DataFormat, parts: Sequence[str] = ()) -> bool:
@@ -46,62 +72,153 @@ def has_readings(frame: pd.DataFrame, format: DataFormat, parts: Sequence[str] =
 
 
 def read_readings(
-    frame: pd.DataFrame, format: DataFormat, limit: float | str | None, taken: Collection[str]
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The readings, and the interval columns if there is need. An interval's reading lies in it.
+    frame: pd.DataFrame,
+    format: DataFormat,
+    omissions: Omissions,
+    *,
+    limit: float | str | None,
+    taken: Collection[str],
+    takes_intervals: bool,
+) -> Readings:
+    """The readings, as the columns beside them qualify them.
 
     `limit` is the model's detection limit or its column. `taken` are names with another meaning.
+    Rows that are found unusable are added to `omissions`, and all rows there get no reading.
     """
-
-    def numbers(*names: str) -> np.ndarray | None:
-        own = (format.own_name(name) for name in names if name not in taken)
-        column = next((c for n in own if (c := find_column(frame, n)) is not None), None)
-        return None if column is None else as_numbers(column)
-
     column = find_column(frame, format.own_name("reading"))
-    ends = [numbers(f"reading_{side}") for side in ("lower", "upper")]
-    if ends[0] is None and ends[1] is None and _are_ends(frame, column):
-        ends = [numbers("lower"), numbers("upper")]
-    if column is None and ends[0] is None and ends[1] is None:
-        remedy = 'Name the column of readings in the model: [data] reading = "...".'
-        require_column(frame, format.own_name("reading"), remedy)
-    is_plain = ends[0] is None and ends[1] is None and not (format.classes or format.missing)
-    if is_plain and column is not None and column.dtype.kind in "fiu":
-        return as_exact_numbers(column).copy(), {}
-    column = pd.Series(np.nan, frame.index, name="reading") if column is None else column
-    low, high = _cells(column, format)
+    ends = _stated_ends(frame, format, column, taken)
+    if column is None:
+        if ends is None:
+            remedy = 'Name the column of readings in the model: [data] reading = "...".'
+            require_column(frame, format.own_name("reading"), remedy)
+        column = pd.Series(np.nan, frame.index, name="reading")
+    if "reading" in format.compass:
+        column = compass_degrees(column, omissions)
+    if holds_times(column):
+        low = high = as_seconds(with_dates(frame, column), format.epoch)
+    else:
+        low, high = _cells(column, format)
+    if "reading" in format.ranges:
+        omissions.add_impossible("reading", column.name, np.where(low == high, low, np.nan), format)
 
+    laboratory = LaboratoryColumns(frame, format, taken)
+    flags = laboratory.flags(named_only=not takes_intervals)
+    if flags is not None:
+        omissions.add(flags.kinds == Flag.REJECTED, "the qualifier says that it was rejected")
+        low, high = _flagged(low, high, flags, laboratory)
+    if ends is not None:
+        low, high = _with_ends(low, high, *ends)
+    notices = omissions.notices(~np.isnan(low))
+    if omissions.reasons is not None:
+        low, high = np.where(omissions.rows, np.nan, [low, high])
     if (is_unstated := np.isneginf(low) & np.isnan(high)).any():
-        stated = numbers(*_LIMIT_COLUMNS)
-        known = as_numbers(frame[limit]) if isinstance(limit, str) and limit in frame else limit
-        for each in (stated, format.defaults.get("detection_limit"), known):
-            if each is not None and not isinstance(each, str):
-                high = np.where(is_unstated & np.isnan(high), _moved(each, -1), high)
+        fallback: Any = np.nan if limit is None or isinstance(limit, str) else limit
+        if isinstance(limit, str) and limit in frame:
+            fallback = as_numbers(frame[limit])
+        limits = _limits(column, is_unstated, flags, laboratory, fallback)
+        high = np.where(is_unstated, _moved(limits, -1), high)
+    _refuse(column, low > high, "has a lower end above its upper end. Swap them.")
+
+    values, intervals = _as_intervals(low, high)
+    laboratory.check_units(~np.isnan(values))
+    laboratory.note_unread(values, bool(intervals))
+    return Readings(values, intervals, notices + laboratory.notices)
+
+
+def _stated_ends(
+    frame: pd.DataFrame, format: DataFormat, readings: pd.Series | None, taken: Collection[str]
+) -> list[np.ndarray] | None:
+    """The lower and the upper ends, if the table has a column for either."""
+
+    def columns(*names: str) -> list[pd.Series | None]:
+        return [None if n in taken else find_column(frame, format.own_name(n)) for n in names]
+
+    found = columns("reading_lower", "reading_upper")
+    if all(column is None for column in found) and _are_ends(frame, readings):
+        found = columns("lower", "upper")
+    if all(column is None for column in found):
+        return None
+    ends = [np.full(len(frame), np.nan) if c is None else as_numbers(c) for c in found]
+    return [np.where(is_code("end", pd.Series(end), format), np.nan, end) for end in ends]
+
+
+def _with_ends(
+    low: np.ndarray, high: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A row with an empty reading takes the stated ends. An empty end is open."""
+    is_given = np.isnan(low) & ~(np.isnan(lower) & np.isnan(upper))
+    lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
+    widen = (lower < upper).astype(float)
+    return (
+        np.where(is_given, _moved(lower, -widen), low),
+        np.where(is_given, _moved(upper, widen), high),
+    )
+
+
+def _flagged(
+    low: np.ndarray, high: np.ndarray, flags: Flags, laboratory: LaboratoryColumns
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of plain and empty readings, once their qualifiers are applied."""
+    values, is_plain = low, (low == high) | np.isnan(low)
+    low, high = low.copy(), high.copy()
+    is_censored = is_plain & np.isin(flags.kinds, [Flag.ABOVE, Flag.NOT_DETECTED, Flag.BELOW])
+    for text in pd.unique(flags.texts[is_censored]):
+        rows = is_censored & (flags.texts == text)
+        kind, sign = flags.kinds[rows][0], text.translate(_SIGNS)
+        if kind == Flag.ABOVE:
+            rows &= ~np.isnan(values)
+            low[rows], high[rows] = _moved(values[rows], -1 if sign == ">=" else 1), np.inf
+            continue
+        # Beside "<" the number is the limit. Beside U or ND it may also be a stand-in for the
+        # limit, such as 0 or half of it.
+        limits = values
+        if kind == Flag.NOT_DETECTED:
+            stated = laboratory.stated_limit(limit_named(text))
+            limits = np.fmax(np.where(values == 0, np.nan, values), stated)
+        elif (values[rows] == 0).any():
+            limits = np.where(values == 0, np.fmax(laboratory.stated_limit("lod"), 0), values)
+        low[rows], high[rows] = -np.inf, _moved(limits[rows], 1 if sign == "<=" else -1)
+    return low, high
+
+
+def _limits(
+    column: pd.Series,
+    rows: np.ndarray,
+    flags: Flags | None,
+    laboratory: LaboratoryColumns,
+    fallback: Any,
+) -> np.ndarray:
+    """The limit of each of these non-detects, of the kind that its cell or its qualifier names."""
+    texts = as_text(column[rows]).fillna("").str.lower().str.translate(_SIGNS)
+    if flags is not None:
+        texts = texts + " " + flags.texts[rows]
+    headers, limits = np.full(len(rows), "", object), np.full(len(rows), np.nan)
+    headers[rows] = texts.map({text: limit_named(text) for text in texts.unique()})
+    for header in pd.unique(headers[rows]):
+        naming, kind = headers == header, limit_kind(header)
+        limits[naming] = laboratory.limit(header, naming, fallback)[naming]
         _refuse(
             column,
-            is_unstated & np.isnan(high),
-            "needs its limit. Write it as <0.005, add a column detection_limit, or put "
-            "defaults = { detection_limit = 0.005 } under the model's [data].",
+            naming & np.isnan(limits),
+            f"needs its limit. Write it as <0.005, add a column {kind}, or put "
+            f"defaults = {{ {kind} = 0.005 }} under the model's [data].",
+            empty="the non-detect",
         )
-    if ends[0] is not None or ends[1] is not None:
-        lower, upper = (np.full(len(low), np.nan) if end is None else end for end in ends)
-        is_given = np.isnan(low) & ~(np.isnan(lower) & np.isnan(upper))
-        lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
-        widen = (lower < upper).astype(float)
-        low = np.where(is_given, _moved(lower, -widen), low)
-        high = np.where(is_given, _moved(upper, widen), high)
-    _refuse(column, low > high, "has a lower end above its upper end. Swap them.")
-    is_interval, is_open = low < high, np.isinf([low, high])
-    with np.errstate(invalid="ignore"):  # open at both ends is no reading
-        reading = np.where(
-            is_open[0] == is_open[1], low / 2 + high / 2, np.where(is_open[0], high, low)
-        )
-    if not (is_interval := is_interval & ~np.isnan(reading)).any():
+    return limits
+
+
+def _as_intervals(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """A value for each row, and the `INTERVAL_COLUMNS` if any row is an interval."""
+    is_interval = (low < high) & ~(np.isinf(low) & np.isinf(high))  # else it says nothing
+    if not is_interval.any():
         return np.where(low == high, low, np.nan), {}
-    limits = np.where(
+    with np.errstate(invalid="ignore"):
+        middle = np.where(np.isinf(low) == np.isinf(high), low / 2 + high / 2, np.nan)
+    values = np.where(is_interval & np.isnan(middle), np.where(np.isinf(low), high, low), middle)
+    ends = np.where(
         is_interval, np.clip([low, high], -OPEN_END, OPEN_END), np.array(NO_INTERVAL)[:, None]
     )
-    return reading, dict(zip(INTERVAL_COLUMNS, limits, strict=True))
+    return values, dict(zip(INTERVAL_COLUMNS, ends, strict=True))
 
 
 def read_parts(frame: pd.DataFrame, format: DataFormat, names: Sequence[str]) -> np.ndarray:
@@ -113,11 +230,10 @@ def read_parts(frame: pd.DataFrame, format: DataFormat, names: Sequence[str]) ->
         )
     remedy = f"Each reading is in the columns {names[0]} to {names[-1]}."
     columns = [require_column(frame, format.own_name(name), remedy) for name in names]
-    words = [code.lower() for code in format.missing if isinstance(code, str)]
-    if words:
+    if words := format._missing_words:
         columns = [c.mask(as_text(c).str.lower().isin(words)) for c in columns]
     parts = np.column_stack([as_numbers(column) for column in columns])
-    parts[np.isin(parts, [code for code in format.missing if not isinstance(code, str)])] = np.nan
+    parts[np.isin(parts, format._missing_numbers)] = np.nan
     is_read = ~np.isnan(parts).all(axis=1)
     for row, part in np.argwhere(is_read[:, None] & ~np.isfinite(parts))[:1]:
         fault = "empty" if np.isnan(parts[row, part]) else "infinite"
@@ -141,29 +257,33 @@ def _moved(end: np.ndarray | float, sign: np.ndarray | float) -> np.ndarray:
     return end + sign * (_NUDGE * np.abs(np.nan_to_num(end, posinf=0, neginf=0)) + 1e-300)
 
 
-def _refuse(column: pd.Series, is_wrong: np.ndarray, fault: str) -> None:
+def _refuse(
+    column: pd.Series, is_wrong: np.ndarray, fault: str, empty: str = "the interval"
+) -> None:
     for row in np.flatnonzero(is_wrong)[:1]:
-        cell = "the interval" if pd.isna(column.iloc[row]) else f"{column.iloc[row]!r:.40}"
-        raise RowError(f"{place(column.index, row)}, column {column.name!r}: {cell} {fault}")
+        [cell] = column.iloc[[row]].tolist()
+        shown = empty if pd.isna(cell) else f"{cell!r:.40}"
+        raise RowError(f"{place(column.index, row)}, column {column.name!r}: {shown} {fault}")
 
 
 def _cells(column: pd.Series, format: DataFormat) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value that each cell allows. A bare non-detect has NaN above."""
-    ends = np.full((2, len(column)), np.nan)
-    if holds_times(column):
-        return (seconds := as_seconds(column, format.epoch)), seconds
+    ends, remedy = np.full((2, len(column)), np.nan), _REMEDY
     if column.dtype.kind not in "fiub":
-        text, words = as_text(column), {w.lower() for w in format.missing if isinstance(w, str)}
+        text, words = as_text(column), format._missing_words
         worded = text.where(pd.to_numeric(text, errors="coerce").isna()).dropna().unique()
         plain = {cell: _plain(cell, format.classes) for cell in worded if cell.lower() not in words}
-        found = {cell: own for cell, tidy in plain.items() if (own := _interval(tidy)) is not None}
+        found = {cell: pair for cell, tidy in plain.items() if (pair := _interval(tidy))}
         rows = text.isin(found).to_numpy()
         ends[:, rows] = np.reshape([found[cell] for cell in text[rows]], (-1, 2)).T
         column = text.mask(rows | text.str.lower().isin(words), None)
-    values = as_exact_numbers(column, _REMEDY)
-    values = np.where(
-        np.isin(values, [v for v in format.missing if not isinstance(v, str)]), np.nan, values
-    )
+        if len(worded) and all(re.fullmatch("[NESW]{1,3}", cell) for cell in worded[:20]):
+            remedy = _COMPASS_REMEDY
+    values = as_exact_numbers(column, remedy)
+    if format.missing:
+        values = np.where(np.isin(values, format._missing_numbers), np.nan, values)
+    if format.missing_if_isolated:
+        values = np.where(isolated_codes(values, format.missing_if_isolated), np.nan, values)
     low, high = np.where(np.isnan(values), ends, values)
     if format.classes:
         _refuse(
@@ -172,8 +292,8 @@ def _cells(column: pd.Series, format: DataFormat) -> tuple[np.ndarray, np.ndarra
         # A half class is this one or the next. Any other decimal is the nearest, and 0 is I.
         is_plain = low == high
         low, high = (
-            np.where(is_plain, np.clip(nearest, 1, 12), own)
-            for nearest, own in [(np.ceil(low - 0.5), low), (np.floor(high + 0.5), high)]
+            np.where(is_plain, np.clip(nearest, 1, 12), end)
+            for nearest, end in [(np.ceil(low - 0.5), low), (np.floor(high + 0.5), high)]
         )
     return low, high
 
@@ -188,11 +308,12 @@ def _plain(cell: str, classes: bool) -> str:
 
 
 def _interval(cell: str) -> tuple[float, float] | None:
-    if len(cell) > 80:
+    """The ends that a cell in lower case stands for, or None if it is not understood."""
+    if len(cell) > _LONGEST_CELL:
         return None
-    if re.fullmatch(_NUMBER, cell):
-        return float(cell), float(cell)
-    if re.fullmatch(NOT_DETECTED, cell):
+    if found := _PLAIN.fullmatch(cell):
+        return float(found[1]), float(found[1])
+    if _BARE.fullmatch(cell):
         return -np.inf, np.nan
     if found := _WITH_LIMIT.fullmatch(cell):
         return _interval(f"<{found[1] or found[2]}")

@@ -63,6 +63,8 @@ class Sensors:
     warnings: tuple[Notice, ...] = ()
     # For each column of labels, the text that each number of `group_column` stands for.
     groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    # For each row, why it has no reading although its cell was not empty, or None.
+    omissions: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -85,19 +87,23 @@ class Sensors:
             None if self.names is None else self.names[rows],
             self.warnings,
             self.groups,
+            None if self.omissions is None else self.omissions[rows],
         )
 
     def place(self, row: int) -> str:
-        """A row as the user knows it."""
+        """A row as the user knows it, with the reason if it is left out."""
         sensor = "" if self.names is None else f" (sensor {self.names[row]})"
-        return place(self.labels, row) + sensor
+        reason = None if self.omissions is None else self.omissions[row]
+        return place(self.labels, row) + sensor + (f", where {reason}" if reason else "")
 
     def with_readings(self) -> "Sensors":
         """The rows that have a reading."""
         if self.reading is None or not (gaps := np.isnan(self.reading)).any():
             return self
         if gaps.all():
-            raise DataError("every reading is missing.")
+            has_reason = self.omissions is not None and self.omissions[0] is not None
+            example = f", as in {self.place(0)}" if has_reason else ""
+            raise DataError(f"every reading is missing{example}.")
         return self.take(~gaps)
 
 
