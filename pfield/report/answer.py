@@ -7,7 +7,7 @@ import numpy as np
 from pfield.diagnostics.profile import profile_of
 from pfield.display import to_precision
 from pfield.errors import listed
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 from pfield.notices import Notice
 
 
@@ -25,8 +25,9 @@ def answer_sentences(fit: Fit, found: list[Notice]) -> Iterator[str]:
         low, high = (to_precision(end, error) for end in profile_of(fit, name).interval())
         return f"{name} = {to_precision(value, error)} ({low} to {high})"
 
-    placing = fit._problem.positions.names
-    for source in fit._problem.positions.sources:
+    positions = record_of(fit).problem.positions
+    placing = positions.names
+    for source in positions.sources:
         if known := [name for name in source.values() if name not in lost]:
             yield f"The most likely position is {listed(map(stated, known))}."
     if fit.location and not lost & set(placing):

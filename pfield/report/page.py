@@ -49,11 +49,22 @@ _HEADINGS = {
     "not_smooth": "The field has an edge",
     "distant_sensor": "A sensor is far from the others",
     "ignored_column": "A column is not read",
+    "unused_column": "A column is not read",
+    "impossible_value": "A value is impossible",
+    "unknown_qualifier": "A qualifier is not understood",
+    "assumed_limit": "The limit of some non-detects is assumed",
+    "other_unit": "The readings are in another unit",
+    "degrees_as_xy": "x and y are in degrees",
+    "coordinates_disagree": "The two kinds of position disagree",
+    "map_distortion": "The Earth's curvature matters",
+    "weakly_determined": "Some parameters are only weakly determined",
     "unfilled_data": "The table lacks a column",
     "too_few_events": "The calibration rests on few events",
     "improper_posterior": "The posterior is improper",
 }
 _MOST_PANELS = 6
+# Backticks within brackets or quotes, as in gain[`A`], belong to a user's label.
+_CODE_NAME = re.compile(r"(?<!\S)(?<!sensor )`([a-z_][\w.()=]*)`")
 
 
 @dataclass
@@ -113,7 +124,7 @@ def write_report(
     check_target(path, overwrite)
     fit = fit_model(model, data, seed=seed)
     verdict = identify(fit)
-    beside, of_posterior = _beside_the_posterior(fit, data, seed)
+    posterior_section, of_posterior = _posterior_section(fit, data, seed)
     # Where `identify` has the same finding as the fit, it also has the cause.
     explained = {warning.code for warning in verdict.warnings}
     found = [*verdict.warnings, *(w for w in fit.warnings if w.code not in explained)]
@@ -128,14 +139,14 @@ def write_report(
     residuals.draw("Residuals against the fitted field", [partial(plot.residuals, fit)], 4)
     estimates = Section("Estimates", views=[fit._view()])
     identifiability = Section("Identifiability", views=[verdict._view()])
-    sections = [the_map, estimates, beside, identifiability, residuals]
+    sections = [the_map, estimates, posterior_section, identifiability, residuals]
     template = jinja2.Environment(autoescape=True, finalize=_as_html).from_string(
         files("pfield.report").joinpath("page.html").read_text("utf-8")
     )
     page = template.render(
         title=title,
         answer=list(answer_sentences(fit, found)),
-        warnings=[(_HEADINGS.get(w.code, w.code), w) for w in found],
+        warnings=[(_HEADINGS.get(w.code, w.code.replace("_", " ").capitalize()), w) for w in found],
         sections=sections,
         model=str(model) if isinstance(model, Model) else model.str_repr(),
         footer=f"{len(fit.fitted):,} readings. pfield {pfield.__version__}, seed {seed}.",
@@ -145,11 +156,11 @@ def write_report(
 
 
 def _as_html(text: object) -> Markup:
-    """Escaped, with what messages put in backticks set as code."""
-    return Markup(re.sub("`([^`]+)`", r"<code>\1</code>", escape(printable(text))))
+    """Escaped text. The names that pfield's own messages put in backticks are set as code."""
+    return Markup(_CODE_NAME.sub(r"<code>\1</code>", escape(printable(text))))
 
 
-def _beside_the_posterior(fit: Fit, data: Any, seed: int) -> tuple[Section, list[Notice]]:
+def _posterior_section(fit: Fit, data: Any, seed: int) -> tuple[Section, list[Notice]]:
     section = Section("Maximum likelihood beside the posterior")
     try:
         with warnings.catch_warnings(action="ignore", category=PfieldWarning):

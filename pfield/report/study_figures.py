@@ -32,9 +32,9 @@ def study_figures(study: Study, result: StudyResult) -> Iterator[tuple[str, Figu
     """File names without their ending, and the figures."""
     blocks = [block for block in blocks_of(study) if block.first == 0]
     for number, model in enumerate(study._models, 1):
-        own = [block for block in blocks if block.cell.settings.get("model") == model]
+        of_model = [block for block in blocks if block.cell.settings.get("model") == model]
         prefix = "" if model is None else f"{model if model.isidentifier() else number}-"
-        for name, panels, columns in _panels(result, own):
+        for name, panels, columns in _panels(result, of_model):
             if panels:
                 yield (
                     prefix + name,
@@ -78,7 +78,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
         each = {e: partial(draw, result, *arguments, where | {"estimator": e}) for e in estimators}
         return [(f"{e}: {_named(named)}".rstrip(": "), panel) for e, panel in each.items()]
 
-    # The variants that the whole range of x was run for.
+    # Box plots are drawn for the variants that were run at every value of x.
     complete = [
         v
         for v in variants
@@ -104,7 +104,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
         panels = [
             p for v in common[:3] for p in by_estimator({x: v}, plot.outliers, where=where | {x: v})
         ]
-        yield "outliers-by-setting", panels * (1 < len(variants) <= 7), len(estimators)
+        yield "outliers-by-setting", panels if 1 < len(variants) <= 7 else [], len(estimators)
     yield (
         "example",
         _example(min(blocks, key=lambda block: abs(block.cell.sensors - _EXAMPLE_SENSORS))),
@@ -113,7 +113,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
 
 
 def _example(block: Block) -> list[Panel]:
-    """One network, as the first estimator fits it: the first on which that converges."""
+    """Pictures of one network: the first that the first estimator fits with no warning."""
     truth, events, _ = simulate_block(replace(block, count=min(block.count, 20)))
     (name, options), model = next(iter(block.estimators.items())), block.model.value
     for network, (_, sensors) in enumerate(events.each()):

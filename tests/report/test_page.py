@@ -62,3 +62,13 @@ def test_a_model_without_a_map(tmp_path):
     model = pf.Model("level", {"level": pf.Free(0, 9)}, pf.Poisson())
     pf.write_report(model, {"reading": [3, 5, 4]}, tmp_path / "r.html")
     assert "level = 4.0" in Page(tmp_path / "r.html").text
+
+
+def test_labels_stay_as_typed_in_the_report(tmp_path):
+    model = pf.Model("level", {"level": pf.Free(0, 9, per="kind")}, pf.Gaussian(1))
+    data = {"kind": ["$x^$", "$x^$", "`a`", "`a`"], "reading": [3, 5, 4, 4.5]}
+    pf.write_report(model, data, tmp_path / "r.html")
+    page = Page(tmp_path / "r.html")
+    assert "level[$x^$] = 4.0" in page.text
+    assert "level[`a`] = 4.2" in page.text
+    assert "Each parameter's likelihood" in (tmp_path / "r.html").read_text().replace("&#39;", "'")

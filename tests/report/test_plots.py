@@ -63,3 +63,32 @@ def test_a_sensors_name_stays_text(bell, readings):
     ax.figure.canvas.draw()
     assert ax.texts[0].get_text() == r"row 3 (sensor <b>$\nonsense$</b>)"
     assert "<b>$" not in fit._repr_html_()
+
+
+def test_a_label_is_drawn_as_typed():
+    label, free = "$x^$", {"a": pf.Free(-9, 9, per="kind"), "_b": pf.Free(-9, 9)}
+    format = pf.DataFormat({"reading": "$y_$"})
+    model = pf.Model("a + _b * x", free, pf.Gaussian(1), data=format)
+    data = {"x": np.arange(8) % 4, "kind": [label] * 4 + ["plain"] * 4, "$y_$": np.arange(8) % 3}
+    fit = pf.fit(model, data)
+    assert labels(pf.plot.iterates(fit)) == [f"a[{label}]", "a[plain]", " _b"]
+    for ax, expected in [
+        (pf.plot.profile(pf.profile(fit, f"a[{label}]")), f"a[{label}]"),
+        (pf.plot.residuals(fit), "fitted $y_$"),
+    ]:
+        ax.figure.canvas.draw()
+        assert ax.get_xlabel() == expected
+
+
+def test_a_map_has_units_and_enlarges_a_small_region(bell_fit):
+    x, y = np.random.default_rng(0).uniform(0, 100, (2, 150))
+    truth = {"xc": 20, "yc": 30, "level": -40, "slope": 35, "sigma": 1}
+    radio = pf.load_model("radio")
+    fit = pf.fit(radio, pf.simulate(radio, {"x": x, "y": y}, truth, seed=0))
+    ax = pf.plot.field(fit, truth)
+    bar, inset = ax.child_axes
+    assert (ax.get_xlabel(), bar.get_ylabel()) == ("x (m)", "fitted and measured field (dBm)")
+    low, high = inset.get_xlim()
+    assert low < fit.estimates["xc"] < high < low + 15 * fit.standard_errors["xc"]
+    assert pf.plot.surface(fit).get_ylabel() == "yc (m)"
+    assert pf.plot.field(bell_fit, probability=None).get_xlabel() == "x"

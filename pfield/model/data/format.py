@@ -16,7 +16,15 @@ MAX_KNOTS = 100
 AXES = ("x", "y", "z")
 _LIMITS = ("detection_limit", "quantitation_limit", "reporting_limit")
 # Older files may use these keys to rename a column, so text under them still does that.
-_LATER_OPTIONS = ("optional", "classes", "ranges", "compass", "missing_if_isolated", "warn_unused")
+_LATER_OPTIONS = (
+    "optional",
+    "classes",
+    "ranges",
+    "compass",
+    "missing_if_isolated",
+    "warn_unused",
+    "units",
+)
 _DATA_KEYS = (
     "reading",
     "sensor",
@@ -85,6 +93,9 @@ class DataFormat:
         other readings by a fifth of those readings' range.
     warn_unused : sequence of str
         Columns that a user might expect the model to read. A table that has one gets a warning.
+    units : mapping of str to str
+        The units of ``reading``, ``x`` or any parameter, for the labels of pictures. If a table
+        gives another unit for its readings, the fit has a warning. Nothing is converted.
 
     Examples
     --------
@@ -107,6 +118,7 @@ class DataFormat:
     compass: Sequence[str] = ()
     missing_if_isolated: Sequence[float] = ()
     warn_unused: Sequence[str] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         missing = np.atleast_1d(np.array(self.missing, dtype=object))
@@ -123,6 +135,9 @@ class DataFormat:
             if not isinstance(entries, list | tuple) or not all(map(is_valid, entries)):
                 raise ModelError(f"data.{key} must list {what}, not {entries!r:.60}.")
             object.__setattr__(self, key, tuple(entries))
+        if not isinstance(self.units, Mapping) or not all(map(_is_text, self.units.values())):
+            raise ModelError(f"data.units must map names to text, not {self.units!r:.60}.")
+        object.__setattr__(self, "units", dict(self.units))
         object.__setattr__(self, "ranges", _checked_ranges(self.ranges))
         if not isinstance(self.classes, bool):
             raise ModelError(f"data.classes must be true or false, not {self.classes!r:.60}.")

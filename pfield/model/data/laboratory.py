@@ -233,13 +233,16 @@ class LaboratoryColumns:
         return np.where(np.isin(limits, self._format._missing_numbers), np.nan, limits)
 
     def check_units(self, has_reading: np.ndarray) -> None:
-        """Refuse readings in more than one unit."""
+        """Refuse readings in more than one unit, and note a unit other than the model's."""
         for column in self._columns("unit"):
             self._mark_read(column)
             cells = as_text(column[has_reading].drop_duplicates()).dropna()
             units = distinct_units(cells, known_only=not self._is_named("unit"))
             advice = ' If the model allows for them, put unit = "" under its [data].'
             refuse_mixed_units(units, f"column {column.name!r} has", advice)
+            expected = self._format.units.get("reading")
+            if len(distinct_units([expected, *units])) > 1:
+                self.notices.append(_other_unit(column.name, units[0], str(expected)))
 
     def note_unread(self, reading: np.ndarray, has_intervals: bool) -> None:
         """Add a notice for each unread column that looks as if it qualified the readings."""
@@ -338,6 +341,14 @@ def _unknown_qualifiers(header: object, cells: list[str]) -> Notice:
         "that is below its limit, and R for one to leave out."
     )
     return Notice("unknown_qualifier", message)
+
+
+def _other_unit(header: object, given: str, expected: str) -> Notice:
+    message = (
+        f"the column {header!r} says that the readings are in {given}, but the model is written "
+        f"for {expected}, and pfield converts nothing. Convert the readings, or adapt the model."
+    )
+    return Notice("other_unit", message)
 
 
 def _assumed_limit(kind: str, source: str) -> Notice:

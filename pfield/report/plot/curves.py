@@ -12,7 +12,7 @@ from pfield.diagnostics.profile import Profile, profile_of
 from pfield.diagnostics.validation import Validation
 from pfield.display import printable
 from pfield.errors import check_choice
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.inference.estimation.subject import subject_of
 from pfield.inference.posterior.checks import scalar_draws
 from pfield.report.plot import style
@@ -51,7 +51,12 @@ def iterates(fit: Fit, names: str | Sequence[str] | None = None, ax: Axes | None
         label = f"distance from the estimate, {'in standard errors' if known else 'relative'}"
     for index, name in enumerate(names):
         colour = style.SERIES[index % len(style.SERIES)]
-        ax.plot(table[name], color=colour, marker="." if len(table) < 60 else "", label=name)
+        ax.plot(
+            table[name],
+            color=colour,
+            marker="." if len(table) < 60 else "",
+            label=style.legend_label(name),
+        )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.ticklabel_format(useOffset=False)
     ax.set(xlabel="iteration", ylabel=label, title="Iterates")
@@ -108,7 +113,11 @@ def profile(curve: Profile, probability: float = 0.95, ax: Axes | None = None) -
         )
     ax.plot(curve.estimate, 0, "X", color=style.ESTIMATE, label="estimate", clip_on=False)
     ax.ticklabel_format(useOffset=False)
-    ax.set(xlim=(low, high), ylim=(-depth, 0.08 * depth), xlabel=curve.name)
+    ax.set(
+        xlim=(low, high),
+        ylim=(-depth, 0.08 * depth),
+        xlabel=style.with_unit(curve.name, curve._search.objective.problem),
+    )
     ax.set(ylabel="log-likelihood, from its maximum", title=f"Profile likelihood of {curve.name}")
     style.legend_below(ax)
     return ax
@@ -153,9 +162,8 @@ def comparison(
     root = np.interp(
         grid, curve.index, np.sqrt(np.minimum(curve.max() - curve, 1e6)), left=np.inf, right=np.inf
     )
-    shapes = {
-        "profile likelihood": (np.exp(-(root**2) / fit._temperature()), style.PROFILE, "solid")
-    }
+    likelihood = np.exp(-(root**2) / width_of(fit).temperature([name]))
+    shapes = {"profile likelihood": (likelihood, style.PROFILE, "solid")}
     if np.isfinite(error):
         shapes["Wald"] = np.exp(-0.5 * ((grid - estimate) / error) ** 2), style.ESTIMATE, "dashed"
     for label, (height, colour, dashes) in shapes.items():
@@ -166,7 +174,12 @@ def comparison(
     if truth is not None:
         ax.axvline(truth, color=style.TRUTH, linewidth=1, label="truth")
     ax.ticklabel_format(useOffset=False)
-    ax.set(xlim=(low, high), ylim=(0, None), xlabel=name, ylabel="density")
+    ax.set(
+        xlim=(low, high),
+        ylim=(0, None),
+        xlabel=style.with_unit(name, record_of(fit).problem),
+        ylabel="density",
+    )
     style.legend_below(ax, 3)
     return ax
 
@@ -191,7 +204,9 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
     ax.axhspan(-1.96, 1.96, color=style.MUTED, alpha=0.15, linewidth=0, label="95% should lie here")
     ax.axhline(0, color=style.MUTED, linewidth=1)
     ax.scatter(level, residual, style.sensor_size(len(level)) / 2, style.POSTERIOR, label="sensors")
-    places = [(c.pointwise, row) for c in fit._problem.chains for row in range(c.events.size)]
+    places = [
+        (c.pointwise, row) for c in record_of(fit).problem.chains for row in range(c.events.size)
+    ]
     for index in np.argsort(-np.abs(residual))[:3]:
         if abs(residual[index]) > _RARE_RESIDUAL:
             readings, row = places[index]
@@ -214,7 +229,8 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
         ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     if level.min() > 0 and level.max() > 50 * np.quantile(level, 0.25):
         ax.set_xscale("log")
-    ax.set(xlabel="fitted field", ylabel="quantile residual", title="Residuals")
+    ax.set_xlabel(f"fitted {style.field_name(record_of(fit).problem)}")
+    ax.set(ylabel="quantile residual", title="Residuals")
     style.legend_below(ax)
     return ax
 

@@ -1,5 +1,6 @@
 """Pictures over x and y."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from pfield.diagnostics.region import ConfidenceRegion, confidence_region
-from pfield.engine.problem.named_values import values_or_truth
+from pfield.display import printable
 from pfield.engine.problem.plane import (
     field_at,
     has_plane,
@@ -20,11 +21,13 @@ from pfield.engine.problem.plane import (
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError
 from pfield.inference.estimation.fisher import Fisher
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 from pfield.model.declaration.scenario import as_region
 from pfield.report.plot import style
 
 _GRID = 121
+# A region narrower than this share of the map would be hidden by its marker, so it gets an inset.
+_SMALL_REGION = 0.06
 SMOOTH: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
 
 
@@ -45,6 +48,10 @@ def _mark_sources(ax: Axes, problem: Problem, true: np.ndarray, modes: np.ndarra
     style.mark(ax, true, "truth")
     style.mark(ax, modes[:count], "estimate")
     style.mark(ax, modes[count:], "rival maximum")
+
+
+def map_axes(ax: Axes | None, problem: Problem, names: Sequence[Any] = "xy") -> Axes:
+    return style.map_axes(ax, [style.with_unit(name, problem) for name in names])
 
 
 def _grid(problem: Problem, region: Any, *points: np.ndarray) -> list[np.ndarray]:
@@ -95,45 +102,80 @@ def field(
     --------
     >>> ax = pf.plot.field(fit, truth={"xc": 3, "yc": 5})
     """
-    problem, ax = fit._problem, style.map_axes(ax)
-    modes, true = _positions(problem, fit._mode_vectors), _true_position(problem, truth)
+    record = record_of(fit)
+    problem, ax = record.problem, map_axes(ax, record.problem)
+    modes, true = _positions(problem, record.modes), _true_position(problem, truth)
     x, y = _grid(problem, region, modes, true)
     at = plane_slice(problem, at)
-    values, rows = field_at(problem, fit._theta[0], x, y, at), rows_in_slice(problem, at)
+    values, rows = field_at(problem, record.theta, x, y, at), rows_in_slice(problem, at)
     read = problem.chains[0].pointwise.rough_latent[rows]
     norm = _colour_scale(values[np.isfinite(values)], read)
     floor = read.min() if isinstance(norm, LogNorm) else -np.inf
     mesh = ax.pcolormesh(x, y, np.maximum(values, floor), norm=norm, cmap="GnBu", **SMOOTH)
-    style.colour_bar(ax, mesh, "field, and reading")
+    style.colour_bar(ax, mesh, f"fitted and measured {style.field_name(problem)}")
     size = style.sensor_size(len(read))
     east, north = (axis[rows] for axis in sensor_plane(problem))
     edge: dict[str, Any] = {"edgecolors": "black", "linewidths": max(size / 70, 0.3)}
     ax.scatter(east, north, size, read, norm=norm, cmap="GnBu", label="sensors", **edge)
+    limit_to(ax, x, y)
     if probability is not None and has_plane(problem):
         found = confidence_region(fit)
-        outline: dict[str, Any] = {
-            "levels": [found.level(probability)],
-            "linestyles": "solid",
-            "zorder": 6,
-        }
-        # The tint tells inside from outside where a bound cuts the outline open.
-        inside = [found.level(probability), np.inf]
-        ax.contourf(*_surface_arrays(found), inside, colors=style.ESTIMATE, alpha=0.2)
-        ax.contour(*_surface_arrays(found), colors="white", linewidths=3, **outline)
-        ax.contour(*_surface_arrays(found), colors=style.ESTIMATE, linewidths=1.5, **outline)
+        _draw_region(ax, found, probability)
         ax.plot([], [], color=style.ESTIMATE, label=f"{100 * probability:g}% region")
+        if (inset := _inset_if_small(ax, found, probability)) is not None:
+            _draw_region(inset, found, probability)
+            _mark_sources(inset, problem, true, modes)
     _mark_sources(ax, problem, true, modes)
-    limit_to(ax, x, y)
     ax.set_title(f"Fitted field{slice_title(at)}")
     style.legend_below(ax, 5)
     return ax
 
 
+def _draw_region(ax: Axes, found: ConfidenceRegion, probability: float) -> None:
+    arrays, level = _surface_arrays(found), found.level(probability)
+    outline: dict[str, Any] = {"levels": [level], "linestyles": "solid", "zorder": 6}
+    # The tint tells inside from outside where a bound cuts the outline open.
+    ax.contourf(*arrays, [level, np.inf], colors=style.ESTIMATE, alpha=0.2)
+    ax.contour(*arrays, colors="white", linewidths=3, **outline)
+    ax.contour(*arrays, colors=style.ESTIMATE, linewidths=1.5, **outline)
+
+
+def _inset_if_small(ax: Axes, found: ConfidenceRegion, probability: float) -> Axes | None:
+    """Empty axes that magnify a small region, in the corner of the map farthest from it."""
+    x, y, heights = _surface_arrays(found)
+    rows, columns = np.nonzero(heights >= found.level(probability))
+    if not rows.size:
+        return None
+    low, high = (np.array([end(x[columns]), end(y[rows])]) for end in (np.min, np.max))
+    limits = np.array([ax.get_xlim(), ax.get_ylim()])
+    centre, width = (low + high) / 2, float((high - low).max())
+    place = (centre - limits[:, 0]) / np.ptp(limits, axis=1)
+    if (
+        not 0 < width < _SMALL_REGION * np.ptp(limits, axis=1).max()
+        or np.abs(place - 0.5).max() > 0.5
+    ):
+        return None
+    left, bottom = np.where(place < 0.5, 0.7, 0.02)
+    inset = ax.inset_axes(
+        (left, bottom, 0.28, 0.28), aspect="equal", xticks=[], yticks=[], zorder=8
+    )
+    inset.set(
+        xlim=centre[0] + np.array([-width, width]), ylim=centre[1] + np.array([-width, width])
+    )
+    inset.set_autoscale_on(False)
+    caption = f"enlarged, {2 * width:.2g} across"
+    inset.text(
+        0.5, 0.02, caption, transform=inset.transAxes, ha="center", va="bottom", size="x-small"
+    )
+    return inset
+
+
 def slice_title(at: dict[str, Any]) -> str:
+    """The end of a title that gives the values of the field's other columns."""
     values = ", ".join(
         f"{name} = {value:{'' if isinstance(value, str) else '.10g'}}" for name, value in at.items()
     )
-    return f" at {values}".replace("$", r"\$") * bool(at)
+    return f" at {printable(values)}" if at else ""
 
 
 def _colour_scale(values: np.ndarray, read: np.ndarray) -> Normalize:
@@ -170,16 +212,17 @@ def field_error(fit: Fit, truth: Any = None, region: Any = None, ax: Axes | None
     --------
     >>> ax = pf.plot.field_error(fit, truth={"peak": 8, "xc": 3, "yc": 5})
     """
-    problem, ax = fit._problem, style.map_axes(ax)
-    true = problem.vector(values_or_truth(fit.model, truth), "truth")
+    record = record_of(fit)
+    problem, ax = record.problem, map_axes(ax, record.problem)
+    true = problem.vector(problem.adapter.values_or_truth(truth), "truth")
     x, y = _grid(problem, region, _positions(problem, true))
     at = plane_slice(problem)
-    error = (field_at(problem, fit._theta[0], x, y, at) - field_at(problem, true, x, y, at)) ** 2
+    error = (field_at(problem, record.theta, x, y, at) - field_at(problem, true, x, y, at)) ** 2
     mesh = ax.pcolormesh(x, y, error, vmin=0, cmap="Purples", **SMOOTH)
-    style.colour_bar(ax, mesh, "(fitted − true)²")
+    style.colour_bar(ax, mesh, f"(fitted − true)² of the {style.field_name(problem)}")
     plain_sensors(ax, problem)
     style.mark(ax, _positions(problem, true), "truth")
-    style.mark(ax, _positions(problem, fit._theta), "estimate")
+    style.mark(ax, _positions(problem, record.theta), "estimate")
     limit_to(ax, x, y)
     ax.set_title(f"Squared error of the field{slice_title(at)}")
     style.legend_below(ax)
@@ -207,7 +250,7 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
     """
     found = fit if isinstance(fit, ConfidenceRegion) else confidence_region(fit)
     problem, (x, y, heights) = found._search.objective.problem, _surface_arrays(found)
-    ax = style.map_axes(ax, [found.surface.columns.name, found.surface.index.name])
+    ax = map_axes(ax, problem, (found.surface.columns.name, found.surface.index.name))
     deepest = np.clip(
         np.quantile(found.loglik - heights, 0.9), *found._cutoff(0.95) * np.array([2, 20])
     )
@@ -255,7 +298,8 @@ def bound_map(information: Fisher, region: Any = None, ax: Axes | None = None) -
     x, y, error = table.columns.to_numpy(), table.index.to_numpy(), table.to_numpy()
     if not np.isfinite(error).any():
         raise PfieldError("the bound is infinite everywhere. `identify` gives the cause.")
-    ax, best = style.map_axes(ax, [table.columns.name, table.index.name]), np.nanmin(error)
+    problem, best = information._problem, np.nanmin(error)
+    ax = map_axes(ax, problem, (table.columns.name, table.index.name))
     worst = np.clip(np.nanmax(error), 1.5 * best, max(np.ptp(x), 3 * best))
     shown = np.minimum(np.nan_to_num(error, nan=np.inf), 2 * worst)
     mesh = ax.pcolormesh(x, y, shown, norm=LogNorm(best, worst), cmap="YlOrBr", **SMOOTH)
@@ -263,13 +307,13 @@ def bound_map(information: Fisher, region: Any = None, ax: Axes | None = None) -
     bar = style.colour_bar(
         ax,
         mesh,
-        "least root-mean-square location error",
+        style.with_unit("least root-mean-square location error", problem, like="x"),
         ticks=ticks,
         format=StrMethodFormatter("{x:g}"),
         extend="max",
     )
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
-    plain_sensors(ax, information._problem)
+    plain_sensors(ax, problem)
     limit_to(ax, x, y)
     ax.set_title("Cramér-Rao bound, by position of the source")
     style.legend_below(ax)

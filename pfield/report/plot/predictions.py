@@ -16,7 +16,8 @@ _SIZE = 81
 def _draw(
     result: Any, threshold: float | None, at: Any, region: Any, ax: Axes | None, title: str
 ) -> Axes:
-    problem, ax, is_sd = problem_of_result(result), style.map_axes(ax), threshold is None
+    problem, is_sd = problem_of_result(result), threshold is None
+    ax = maps.map_axes(ax, problem)
     table = predict(result, threshold=threshold, at=at, region=region, size=_SIZE)
     table = table["sd" if is_sd else "exceedance"].unstack()
     x, y, values = table.columns.to_numpy(), table.index.to_numpy(), table.to_numpy()
@@ -26,7 +27,8 @@ def _draw(
     mesh = ax.pcolormesh(
         x, y, values, vmin=0, vmax=top, cmap="Purples" if is_sd else "OrRd", **maps.SMOOTH
     )
-    style.colour_bar(ax, mesh, "standard deviation" if is_sd else "probability")
+    label = f"standard deviation of the {style.field_name(problem)}" if is_sd else "probability"
+    style.colour_bar(ax, mesh, label)
     if not is_sd and np.nanmin(values) < 0.5 < np.nanmax(values):
         ax.contour(x, y, values, [0.5], colors="black", linewidths=1)
         ax.plot([], [], color="black", linewidth=1, label="even odds")

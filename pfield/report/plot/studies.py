@@ -9,7 +9,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from pfield.display import printable
 from pfield.errors import PfieldError, check_choice, listed
 from pfield.planning.studies.measures import share
 from pfield.planning.studies.result import StudyResult
@@ -64,7 +63,7 @@ def _series(
             if not pd.isna(v)
         ]
         colour = next(colours)
-        for estimator, own in rows.groupby("estimator", sort=False):
+        for estimator, series in rows.groupby("estimator", sort=False):
             place = estimators.index(estimator)
             look = (
                 {"color": colour, "linestyle": _DASHES[place % 4]}
@@ -74,11 +73,9 @@ def _series(
                     "linestyle": _DASHES[number],
                 }
             )
-            label = (
-                ", ".join([*[estimator] * (len(estimators) > 1 or not others), *named])
-                or "as declared"
-            )
-            yield printable(label).replace("$", r"\$"), look, own
+            words = [estimator, *named] if len(estimators) > 1 or not others else named
+            label = ", ".join(words) or "as declared"
+            yield style.legend_label(label), look, series
 
 
 def _tame_scale(ax: Axes, values: np.ndarray) -> None:
@@ -125,20 +122,28 @@ def study(
     ax, table = style.axes(ax), chosen(result.table, where).sort_values(x, kind="stable")
     rows = chosen(table, {"measure": measure})
     keys = [k for k in (*result.settings, "parameter", "threshold") if k != x]
-    for label, look, own in _series(rows, keys):
-        ax.plot(own[x], own["value"], marker="." if len(own) < 15 else "", label=label, **look)
+    for label, look, series in _series(rows, keys):
+        ax.plot(
+            series[x], series["value"], marker="." if len(series) < 15 else "", label=label, **look
+        )
         least, most = (0, 1) if measure in _SHARES else (-1e300, 1e300)
-        low, high = ((own["value"] + side * own["mc_error"]).clip(least, most) for side in (-2, 2))
-        ax.fill_between(own[x], low, high, color=look["color"], alpha=0.15, linewidth=0)
+        low, high = (
+            (series["value"] + side * series["mc_error"]).clip(least, most) for side in (-2, 2)
+        )
+        ax.fill_between(series[x], low, high, color=look["color"], alpha=0.15, linewidth=0)
     bounds = table[
         (table["measure"] == _BOUNDS.get(measure))
         & (table["estimator"] == rows["estimator"].iloc[0])
     ]
-    for label, look, own in _series(bounds.assign(estimator="bound"), keys) if len(bounds) else ():
+    for label, look, series in (
+        _series(bounds.assign(estimator="bound"), keys) if len(bounds) else ()
+    ):
         dashes = "solid" if label == "bound" else look["linestyle"]
         colour = style.TRUTH if label == "bound" else look["color"]
         label = label if label == "bound" else f"bound, {label}"
-        ax.plot(own[x], own["value"], color=colour, linestyle=dashes, linewidth=0.8, label=label)
+        ax.plot(
+            series[x], series["value"], color=colour, linestyle=dashes, linewidth=0.8, label=label
+        )
     if measure in _SHARES:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
     elif measure == "bias":
@@ -221,6 +226,7 @@ def boxes(
     ax.set_xticks(
         range(len(groups))[every - 1 :: every], [str(key) for key, _ in groups][every - 1 :: every]
     )
+    style.as_typed(*ax.get_xticklabels())
     ax.set(xlabel=x, ylabel=_LABELS.get(column, column))
     return ax
 
@@ -251,9 +257,9 @@ def outliers(
     ax, runs = style.axes(ax), chosen(result.runs, where)
     finite = runs["squared_error"][np.isfinite(runs["squared_error"])]
     tau = (finite.median() if len(finite) else 1) * np.geomspace(0.1, 300, 120)
-    for label, look, own in _series(runs, result.settings):
+    for label, look, series in _series(runs, result.settings):
         value, error = np.transpose(
-            [share(own["squared_error"].to_numpy() > level) for level in tau]
+            [share(series["squared_error"].to_numpy() > level) for level in tau]
         )
         ax.plot(tau, value, label=label, **look)
         low, high = np.clip([value - 2 * error, value + 2 * error], 0, 1)

@@ -4,18 +4,59 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
+from matplotlib.text import Text
+
+from pfield.display import printable
+from pfield.engine.problem.problem import Problem
 
 # Okabe and Ito's colours, which stay apart under colour blindness.
 ESTIMATE, POSTERIOR, TRUTH, PROFILE, MUTED = "#d55e00", "#0072b2", "#000000", "#009e73", "#767676"
 SERIES = (POSTERIOR, ESTIMATE, PROFILE, "#cc79a7", "#e69f00", "#56b4e9", TRUTH)
+# A white edge that keeps a black marker or line visible on dark colours.
+HALO = [withStroke(linewidth=3.2, foreground="white")]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt  # choosing a backend can wait until a figure is wanted
+    """The given axes or new ones, whose title and labels are drawn as typed."""
+    if ax is None:
+        import matplotlib.pyplot as plt  # choosing a backend can wait until a figure is wanted
 
-    return plt.subplots(figsize=size, layout="constrained")[1]
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    as_typed(ax.title, ax.xaxis.label, ax.yaxis.label)
+    return ax
+
+
+def as_typed(*texts: Text) -> None:
+    """Names come from users' tables, so Matplotlib must not read $...$ in them as mathematics."""
+    for text in texts:
+        text.set(parse_math=False, usetex=False)
+
+
+def legend_label(name: object) -> str:
+    """A user's name for a legend, which would skip one that starts with an underscore."""
+    text = printable(name)
+    return f" {text}" if text.startswith("_") else text
+
+
+def with_unit(name: object, problem: Problem, like: str | None = None) -> str:
+    """A label such as "xc (km)". `like` is the name whose unit it has, if not its own."""
+    format, key = problem.adapter.format, like or str(name)
+    unit = format.units.get(key)
+    if unit is None and (key in ("x", "y") or key in _plane_parameters(problem)):
+        is_known = problem.positions.frame is not None or format.length_unit != "m"
+        unit = format.length_unit if is_known else format.units.get("x")
+    return printable(f"{name} ({unit})" if unit else name)
+
+
+def _plane_parameters(problem: Problem) -> list[str]:
+    return [source[axis] for source in problem.positions.sources for axis in "xy" if axis in source]
+
+
+def field_name(problem: Problem) -> str:
+    """The field under the header of its readings, with their unit if the model states one."""
+    header = problem.adapter.format.own_name("reading")
+    return with_unit("field" if header == "reading" else header, problem, like="reading")
 
 
 def map_axes(ax: Axes | None, labels: Any = "xy") -> Axes:
@@ -28,16 +69,17 @@ def map_axes(ax: Axes | None, labels: Any = "xy") -> Axes:
 
 
 def colour_bar(ax: Axes, mappable: Any, label: str, **options: Any) -> Any:
-    return ax.figure.colorbar(
-        mappable, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label, **options
-    )
+    bar = ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0, 0.04, 1)), **options)
+    bar.set_label(label)
+    as_typed(bar.ax.yaxis.label)
+    return bar
 
 
 def legend_below(ax: Axes, columns: int = 4) -> None:
-    """Each label once."""
+    """Put a legend under the axes, with each label once."""
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels, handles, strict=True))
-    ax.legend(
+    legend = ax.legend(
         entries.values(),
         entries,
         loc="upper center",
@@ -49,10 +91,11 @@ def legend_below(ax: Axes, columns: int = 4) -> None:
         columnspacing=1.2,
         handletextpad=0.5,
     )
+    as_typed(*legend.get_texts())
 
 
 def mark(ax: Axes, points: np.ndarray, kind: str) -> None:
-    """Estimates, rival maxima or true positions, shaped (point, 2)."""
+    """Mark estimates, rival maxima or true positions. `points` is shaped (point, 2)."""
     styles: dict[str, dict[str, Any]] = {
         "estimate": {"marker": "X", "color": ESTIMATE, "s": 70},
         "rival maximum": {"marker": "D", "color": ESTIMATE, "s": 35},
@@ -61,7 +104,7 @@ def mark(ax: Axes, points: np.ndarray, kind: str) -> None:
     if len(points):
         # The truth is a thin cross on top, so that neither hides the other.
         edge: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.7, "zorder": 5}
-        look = {} if kind == "truth" else edge
+        look = {"path_effects": HALO} if kind == "truth" else edge
         ax.scatter(points[:, 0], points[:, 1], label=kind, **(styles[kind] | look))
 
 

@@ -8,6 +8,9 @@ import pytest
 from pyproj import Transformer
 
 import pfield as pf
+from pfield.model.data.extraction import read_sensors
+from pfield.model.model import resolved
+from pfield.shipped import shipped_files
 from tests.support import codes, warning
 
 BELL = pf.Model(
@@ -131,3 +134,18 @@ def test_an_area_stands_at_its_centroid(read, kind, coordinates, centre):
 def test_a_broken_polygon_is_refused(read, coordinates):
     with pytest.raises(pf.PfieldError, match="feature 1 is a Polygon whose coordinates"):
         read(coordinates, "Polygon")
+
+
+def test_radiation_uses_a_drones_height():
+    x, y = (a.ravel() for a in np.meshgrid(np.arange(0, 101, 20.0), np.arange(0, 101, 20.0)))
+    counts = np.round(3000 + 2e6 / ((x - 43) ** 2 + (y - 56) ** 2 + 15**2))
+    fit = pf.fit(pf.load_model("radiation"), {"x": x, "y": y, "z": 15, "reading": counts})
+    assert fit.estimates["strength"] == pytest.approx(2e6, rel=0.01)
+
+
+@pytest.mark.parametrize("name", sorted(shipped_files().keys() - {"bearing"}))
+def test_a_ready_model_reads_z_or_says_that_it_does_not(name):
+    schema = resolved(pf.load_model(name)).schema
+    data = dict.fromkeys([*schema.columns, *schema.groups, "z", "reading"], np.array([1.0, 2.0]))
+    messages = [w.message for w in read_sensors(schema, data, readings=True).warnings]
+    assert ("z" in schema.columns) != any("does not use the column 'z'" in m for m in messages)

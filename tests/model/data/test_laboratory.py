@@ -138,3 +138,10 @@ def test_a_column_of_signs_gives_the_censored_fit(tmp_path):
     fit = pf.fit(MODEL, pf.read_data(path))
     assert fit.estimates["a"] == pytest.approx(stats.norm.fit(censored, fscale=0.1)[0], abs=1e-4)
     assert codes(fit) == []
+
+
+def test_a_unit_other_than_the_models_is_named():
+    model = MODEL.replace(data=pf.DataFormat(units={"reading": "ppm"}))
+    assert codes(pf.fit(model, table(0.2, {"unit": ["PPMv", "ppm"]}))) == []
+    found = warning(pf.fit(model, table(0.2, {"unit": ["ppb", "ppb"]})), "other_unit")
+    assert "in ppb, but the model is written for ppm" in found.message
