@@ -6,7 +6,6 @@ Settings are those of the path's middle, with `field` standing for the mean.
 """
 
 import copy
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,14 +14,12 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
 
-from pfield.chain.correlation import Correlation
 from pfield.chain.noise import Noise
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans, far_from_optimum
 from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs, squared_terms
 from pfield.engine.compiler.fallback import gradient_of
 from pfield.engine.compiler.model_graph import ChainGraph, Data, InputGraph, ModelGraph
-from pfield.errors import ModelError
 from pfield.model.data.sensors import AXES, Sensors, length_column
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
@@ -58,17 +55,6 @@ class _ChainRule(NamedTuple):
 def _linear(weights: np.ndarray) -> RowDerivatives:
     """Terms that are the inputs times these weights."""
     return RowDerivatives(weights[0], weights, np.zeros((len(weights), *weights.shape)))
-
-
-def check_no_paths(terms: Sequence[Correlation], sensors: Sensors) -> None:
-    """Refuse a process that varies along a path, since it would be read at the middle alone."""
-    for axis in (axis for term in terms for axis in term.over):
-        if np.any(sensors.values.get(length_column(axis), 0)):
-            raise ModelError(
-                f"a correlation over {axis} does not go with sensors that read the mean along a "
-                f"path from {axis}1 to {axis}2. Give each path's middle as {axis} if the paths are "
-                'short beside its length, or declare kind = "group" with by = "sensor".'
-            )
 
 
 def inputs_on(

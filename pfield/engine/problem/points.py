@@ -12,7 +12,7 @@ from pfield.engine.compiler.chain_inputs import ChainInputs
 from pfield.engine.compiler.model_graph import Data, shared_data
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.moved_sensors import MovedSensors
-from pfield.engine.problem.paths import check_no_paths, inputs_on
+from pfield.engine.problem.paths import inputs_on
 from pfield.engine.problem.plane import given_columns, sensor_plane
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, PfieldError
@@ -21,6 +21,7 @@ from pfield.model.data.extraction import degrees_of, read_sensors
 from pfield.model.data.geography import HEIGHT
 from pfield.model.data.sensors import AXES, EFFECT_COLUMNS, Sensors, group_column, label_column
 from pfield.model.model import resolved
+from pfield.model.resolution.build import check_no_paths
 
 # Points at a time.
 _BLOCK = 2048

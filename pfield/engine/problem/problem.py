@@ -26,12 +26,13 @@ from pfield.engine.likelihood.validation import check_readings, check_settings
 from pfield.engine.matrices import cramer_rao
 from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.parameter_space import ParameterSpace
-from pfield.engine.problem.paths import PathInputs, check_no_paths, inputs_on
+from pfield.engine.problem.paths import PathInputs, inputs_on
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.tables import table_of
 from pfield.errors import DataError, PfieldError, check_choice, listed
 from pfield.model.data.sensors import UNKNOWN, Sensors, row_groups
 from pfield.model.model import Model, bound_to, for_rows, resolved
+from pfield.model.resolution.build import check_no_paths
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """Build the PyMC model of a declaration."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +10,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy.spatial.distance import cdist
 
+from pfield.chain.circular import WrappedGaussian
 from pfield.chain.correlation import KERNELS, Correlation
 from pfield.chain.distribution import SensorChain
+from pfield.chain.likelihood import Chain
 from pfield.chain.stage import Tensor
-from pfield.errors import check_count
+from pfield.errors import ModelError, check_count
 from pfield.model.data.readings import INTERVAL_COLUMNS, NO_INTERVAL
 from pfield.model.data.sensors import (
     AXES,
@@ -24,9 +27,11 @@ from pfield.model.data.sensors import (
     length_column,
     row_groups,
 )
+from pfield.model.declaration.derived import node_key
 from pfield.model.declaration.parameters import Free, register
 from pfield.model.resolution.margins import sensor_bounds
 from pfield.model.resolution.resolved import ResolvedModel
+from pfield.model.resolution.roots import with_smooth_roots
 
 # An explicit Gaussian process is a dense matrix of this many rows, 800 MB.
 _MOST_LATENT = 10_000
@@ -37,39 +42,113 @@ _PATH_NODES = 512
 
 
 def to_pymc(resolved: ResolvedModel, sensors: Sensors) -> pm.Model:
-    free = dict(resolved.free)
+    """The whole generative model, in which every node depends on the named nodes before it."""
+    free = {n: replace(p, _labels=sorted_labels(p._labels)) for n, p in resolved.free.items()}
     for name, (lower, upper) in sensor_bounds(resolved, sensors, np.zeros(1, int)).items():
         free[name] = replace(free[name], lower=lower[0], upper=upper[0], start=None, default=None)
-    return _build(resolved, free, sensors, latent=True)[0]
-
-
-def _build(
-    resolved: ResolvedModel, parameters: Mapping[str, Free], sensors: Sensors, *, latent: bool
-) -> tuple[pm.Model, list[Correlation]]:
-    # model=None keeps it apart from any PyMC model that the caller has open.
-    with pm.Model(coords={"sensor": sensor_labels(sensors)}, model=None) as model:
-        variables = {name: register(name, free) for name, free in parameters.items()}
-        for name, value in resolved.derived_tensors(variables).items():
-            owners = resolved.derived.needs([resolved.reported[name][0]])
-            dims = [model.named_vars_to_dims[n] for n in owners if n in model.named_vars_to_dims]
-            pm.Deterministic(name, value, dims=dims[0] if dims else None)
-        for name, values in model_columns(resolved, sensors).items():
-            dims = ["sensor", f"{name}_entry"][: values.ndim]
-            variables[name] = pm.Data(name, values, dims=dims)
-        has_paths = latent and any(length_column(axis) in sensors.values for axis in AXES)
-        mean = _mean_along_paths(resolved, variables, sensors) if has_paths else None
-        field, chain, terms = resolved.tensors(variables, mean)
-        if latent:
-            field = pt.broadcast_to(field, (len(sensors),)) if not field.ndim else field
-            pm.Deterministic("field" + "_" * ("field" in model.named_vars), field, dims="sensor")
-        if resolved.carries_sensor_variance and latent and not sensors.values[UNKNOWN].any():
+    columns = model_columns(resolved, sensors)
+    for by, labels in resolved.labels.items():
+        columns[label_column(by)] = label_places(sensors, by, sorted_labels(labels))
+    with _empty_model(sensors) as model:
+        variables = _inputs(free, columns)
+        variables |= _derived_nodes(resolved, variables)
+        if any(length_column(axis) in sensors.values for axis in AXES):
+            field = _mean_along_paths(resolved, variables, sensors)
+        else:
+            field = resolved.field_tensor(variables)
+        [field] = with_smooth_roots([field], list(variables.values()))
+        field = field if field.ndim else pt.broadcast_to(field, (len(sensors),))
+        name = "field_" if "field" in model.named_vars else "field"
+        field = pm.Deterministic(name, field, dims="sensor")
+        # Listing the node among the variables keeps it from being copied.
+        field, chain, terms = resolved.tensors(variables | {"field node": field}, field)
+        if resolved.carries_sensor_variance and not sensors.values[UNKNOWN].any():
             terms.pop()
-        if latent and terms:
+        check_no_paths(terms, sensors)
+        if terms:
             errors = [_latent(f"correlation_{n}", term, sensors) for n, term in enumerate(terms)]
             error = pm.Deterministic("shared_error", sum(errors), dims="sensor")
             field = field * pt.exp(error) if chain.noise.is_multiplicative else field + error
-        SensorChain("reading", field, *chain, observed=sensors.reading, dims="sensor")
+        _add_reading(field, chain, sensors)
+    return model
+
+
+def template(resolved: ResolvedModel) -> tuple[pm.Model, list[Correlation]]:
+    """The model on stand-in data, whose graph serves any table, and its shared errors apart."""
+    values = {name: np.zeros(2) for name in resolved.columns}
+    values |= {key: array[[0, 0]] for key, array in resolved.arrays.items()}
+    values |= {group_column(by): np.zeros(2) for by in resolved.labels}
+    sensors = Sensors(values, None, pd.RangeIndex(2), groups=resolved.labels)
+    sensors = sensors.with_received(np.zeros((2, *resolved.declared_chain.reading_shape)))
+    # The search carries a periodic parameter past its bounds, and wraps it afterwards.
+    free = {name: Free() if p.periodic else p for name, p in resolved.free.items()}
+    with _empty_model(sensors) as model:
+        variables = _inputs(free, model_columns(resolved, sensors))
+        for name, value in resolved.derived_tensors(variables).items():
+            pm.Deterministic(name, value, dims=_label_dims(resolved, name))
+        field, chain, terms = resolved.tensors(variables)
+        _add_reading(field, chain, sensors)
     return model, terms
+
+
+def sorted_labels(labels: Iterable[str]) -> tuple[str, ...]:
+    """Labels in an order that does not depend on the table's rows, with s2 before s10."""
+
+    def with_padded_numbers(label: str) -> tuple[str, str]:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label
+
+    return tuple(sorted(labels, key=with_padded_numbers))
+
+
+def _empty_model(sensors: Sensors) -> pm.Model:
+    # model=None keeps it apart from any PyMC model that the caller has open.
+    return pm.Model(coords={"sensor": sensor_labels(sensors)}, model=None)
+
+
+def _inputs(free: Mapping[str, Free], columns: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
+    """Add the parameters and the columns to the open model."""
+    variables = {name: register(name, parameter) for name, parameter in free.items()}
+    for name, values in columns.items():
+        variables[name] = pm.Data(name, values, dims=["sensor", f"{name}_entry"][: values.ndim])
+    return variables
+
+
+def _add_reading(field: Tensor, chain: Chain, sensors: Sensors) -> None:
+    dims = ["sensor"]
+    if bits := chain.channel.reading_columns:
+        pm.modelcontext(None).add_coord("bit", bits)
+        dims.append("bit")
+    SensorChain("reading", field, *chain, observed=sensors.received, dims=dims)
+
+
+def _labelled_inputs(resolved: ResolvedModel, reported: str) -> list[str]:
+    """The parameters with one value for each label that a derived quantity depends on."""
+    needs = resolved.derived.needs([resolved.reported[reported][0]])
+    numbered = (numbered for name in needs for numbered in resolved.field.numbered(name))
+    return [name for name in numbered if name in resolved.per and resolved.free[name]._labels]
+
+
+def _label_dims(resolved: ResolvedModel, reported: str) -> tuple[str, ...] | None:
+    labelled = _labelled_inputs(resolved, reported)
+    return pm.modelcontext(None).named_vars_to_dims[labelled[0]] if labelled else None
+
+
+def _derived_nodes(resolved: ResolvedModel, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Add the derived quantities to the open model, and give each one's value at the rows."""
+    nodes, at_rows = dict(variables), {}
+    # A quantity reaches more names than any that it uses, so those are added before it.
+    depth = {key: len(resolved.derived.reach([n])) for key, (n, _) in resolved.reported.items()}
+    for reported in sorted(depth, key=depth.__getitem__):
+        name, source = resolved.reported[reported]
+        value = resolved.derived_tensors(nodes)[reported]
+        [value] = with_smooth_roots([value], list(nodes.values()))
+        node = by_row = pm.Deterministic(reported, value, dims=_label_dims(resolved, reported))
+        if labelled := _labelled_inputs(resolved, reported):
+            by_row = node[variables[label_column(resolved.per[labelled[0]])].astype("int64")]
+        is_common = reported == name
+        for each in range(max(resolved.field.count, 1)) if is_common else [source]:
+            nodes[node_key(name, each)], at_rows[node_key(name, each)] = node, by_row
+    return at_rows
 
 
 def model_columns(resolved: ResolvedModel, sensors: Sensors) -> dict[str, np.ndarray]:
@@ -82,24 +161,47 @@ def model_columns(resolved: ResolvedModel, sensors: Sensors) -> dict[str, np.nda
     return columns | {label_column(by): own for by, own in places.items()}
 
 
+def check_no_paths(terms: Sequence[Correlation], sensors: Sensors) -> None:
+    """Refuse a process that varies along a path, since it would be read at the middle alone."""
+    for axis in (axis for term in terms for axis in term.over):
+        if np.any(sensors.values.get(length_column(axis), 0)):
+            raise ModelError(
+                f"a correlation over {axis} does not go with sensors that read the mean along a "
+                f"path from {axis}1 to {axis}2. Give each path's middle as {axis} if the paths are "
+                'short beside its length, or declare kind = "group" with by = "sensor".'
+            )
+
+
 def _mean_along_paths(
     resolved: ResolvedModel, variables: Mapping[str, Tensor], sensors: Sensors
 ) -> Tensor:
-    """Of the field, by a fixed rule."""
+    """The mean of the field along each row's path, by a fixed Gauss-Legendre rule."""
     nodes, weights = np.polynomial.legendre.leggauss(_PATH_NODES)
     repeated = {
-        name: v if name in resolved.free else pt.repeat(v, _PATH_NODES, axis=0)
+        name: v if name in resolved.free or not v.ndim else pt.repeat(v, _PATH_NODES, axis=0)
         for name, v in variables.items()
     }
     for axis in (axis for axis in AXES if length_column(axis) in sensors.values):
         repeated[axis] += np.outer(sensors.values[length_column(axis)], nodes / 2).ravel()
     field = resolved.field_tensor(repeated)
-    return field.reshape((-1, _PATH_NODES)) @ (weights / 2) if field.ndim else field
+    if not field.ndim:
+        return field
+    field, noise = field.reshape((-1, _PATH_NODES)), resolved.declared_chain.noise
+    if isinstance(
+        noise, WrappedGaussian
+    ):  # angles are averaged within half a turn of the one at the middle
+        middle = field[:, _PATH_NODES // 2, None]
+        field -= noise.period * pt.round((field - middle) / noise.period)
+    return field @ (weights / 2)
 
 
 def _latent(name: str, term: Correlation, sensors: Sensors) -> Tensor:
     """The term at each row, from a standard normal for each distinct group and place."""
-    keys = np.column_stack([row_groups(sensors, term.by), *(sensors.values[n] for n in term.over)])
+    group = row_groups(sensors, term.by)
+    if term.by is not None and term.by in sensors.groups:
+        labels = sensors.groups[term.by]
+        group = pd.Index(sorted_labels(set(labels))).get_indexer(labels)[group]
+    keys = np.column_stack([group, *(sensors.values[name] for name in term.over)])
     distinct, row = np.unique(keys, axis=0, return_inverse=True)
     values = pm.Normal(name, shape=len(distinct))
     if term.over:
@@ -108,17 +210,6 @@ def _latent(name: str, term: Correlation, sensors: Sensors) -> Tensor:
         correlation = KERNELS[term.kind](distance, pt.exp) * (distinct[:, :1] == distinct[:, 0])
         values = pt.linalg.cholesky(correlation + _JITTER * np.eye(len(distinct))) @ values
     return term.sigma * values[row.ravel()]
-
-
-def template(resolved: ResolvedModel) -> tuple[pm.Model, list[Correlation]]:
-    """The model on stand-in data, whose graph serves any table, and its shared errors apart."""
-    values = {name: np.zeros(2) for name in resolved.columns}
-    values |= {key: array[[0, 0]] for key, array in resolved.arrays.items()}
-    # The search carries a periodic parameter past its bounds, and wraps it afterwards.
-    free = {name: Free() if p.periodic else p for name, p in resolved.free.items()}
-    values |= {group_column(by): np.zeros(2) for by in resolved.labels}
-    sensors = Sensors(values, np.zeros(2), pd.RangeIndex(2), groups=resolved.labels)
-    return _build(resolved, free, sensors, latent=False)
 
 
 def sensor_labels(sensors: Sensors) -> pd.Index:
