@@ -1,18 +1,25 @@
 """Work side by side: in threads, in processes on this machine, or on a Dask cluster."""
 
+import copy
+import ctypes
 import os
 import pickle
+import signal
+import time
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor, as_completed, wait
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
-from threading import Lock
+from threading import Lock, Thread, current_thread, get_ident, main_thread
 from typing import Any
 
 from pfield.errors import PfieldError, check_count
 from pfield.extras import require
 
 _DEAD_WORKER = "It may have run out of memory: use fewer workers. A study's folder keeps its work."
+# How often a waiting thread looks for an interrupt, and a worker for its parent.
+_POLL_SECONDS = 0.2
 
 
 def core_count(given: int | None = None, what: str = "workers") -> int:
@@ -30,18 +37,82 @@ def in_threads(
     function: Callable[[Any], Any], items: Iterable[Any], workers: int | None
 ) -> Iterator[Any]:
     """`map`, in order. The compiled loops release the interpreter, so threads run side by side."""
-    if (count := core_count(workers)) == 1:
+    items = list(items)
+    if (count := min(core_count(workers), len(items))) <= 1:
         yield from map(function, items)
         return
+    pool, task = ThreadPoolExecutor(count), _Interruptible(function)
     # With a core for each item, this thread takes one: waking it afterwards costs a millisecond.
-    items, pool = list(items), ThreadPoolExecutor(count)
-    own = int(len(items) <= count)
+    kept = 1 if len(items) == count else 0
     try:
-        others = pool.map(function, items[own:])
-        yield from map(function, items[:own])
-        yield from others
+        futures = deque(pool.submit(task, item) for item in items[kept:])
+        yield from map(function, items[:kept])
+        while futures:
+            # A thread cannot be interrupted in the middle of a wait, so the waits are short.
+            if wait([futures[0]], _POLL_SECONDS).done:
+                yield futures.popleft().result()
+    except (KeyboardInterrupt, GeneratorExit):
+        task.interrupt()
+        raise
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+class _Interruptible:
+    """A function whose calls in other threads can be ended. Ctrl-C reaches only the main thread."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function, self._lock = function, Lock()
+        self._running: set[int] = set()
+        self._is_interrupted = False
+
+    def __call__(self, item: Any) -> Any:
+        with self._lock:
+            if self._is_interrupted:
+                raise KeyboardInterrupt
+            self._running.add(get_ident())
+        try:
+            return self._function(item)
+        finally:
+            with self._lock:
+                self._running.discard(get_ident())
+
+    def interrupt(self) -> None:
+        with self._lock:
+            self._is_interrupted = True
+            for thread in self._running:
+                ctypes.pythonapi.PyThreadState_SetAsyncExc(
+                    ctypes.c_ulong(thread), ctypes.py_object(KeyboardInterrupt)
+                )
+
+
+class _UncaughtInterrupt(BaseException):
+    """Ctrl-C, under a name that no library catches."""
+
+
+@contextmanager
+def never_cut_short() -> Iterator[None]:
+    """Let Ctrl-C pass through PyMC and nutpie, which would catch it and return a part of a run."""
+    handler, process = signal.getsignal(signal.SIGINT), os.getpid()
+    if current_thread() is not main_thread() or not callable(handler):
+        yield
+        return
+
+    def renamed(*arguments: Any) -> None:
+        try:
+            handler(*arguments)
+        except KeyboardInterrupt:
+            if os.getpid() != process:  # a forked worker, which ends quietly by itself
+                raise
+            raise _UncaughtInterrupt from None
+
+    signal.signal(signal.SIGINT, renamed)
+    try:
+        yield
+    except _UncaughtInterrupt:
+        raise KeyboardInterrupt from None
+    finally:
+        signal.signal(signal.SIGINT, handler)
 
 
 @cache
@@ -93,10 +164,35 @@ class Shipped:
 _unpacked = lru_cache(maxsize=32)(pickle.loads)
 
 
-def _ignore_interrupts() -> None:
-    import signal
+def _end_with(parent: int) -> None:
+    """End this process once its parent is gone. On POSIX it then has another parent."""
 
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_POLL_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix":
+        Thread(target=watch, daemon=True).start()
+
+
+def _start_worker(parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends the workers
+    _end_with(parent)
+
+
+def _run_watched(target: Callable[..., None], *arguments: Any) -> None:
+    _end_with(os.getppid())
+    target(*arguments)
+
+
+def ending_with_parent(context: Any) -> Any:
+    """A copy of a `multiprocessing` context, whose processes do not outlive this one."""
+    watched = copy.copy(context)
+    watched.Process = lambda target, args, **options: context.Process(
+        target=_run_watched, args=(target, *args), **options
+    )
+    return watched
 
 
 def in_processes(
@@ -111,9 +207,13 @@ def in_processes(
 
     one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
     quiet = {"PYTHONWARNINGS": "ignore"}
-    # The timeout ends idle workers whose parent was killed.
+    # Where workers cannot watch their parent, the timeout ends idle ones.
     pool = ProcessPoolExecutor(
-        count, timeout=30, initializer=_ignore_interrupts, env=one_thread | quiet
+        count,
+        timeout=30,
+        initializer=_start_worker,
+        initargs=(os.getpid(),),
+        env=one_thread | quiet,
     )
     try:
         places = {pool.submit(function, item): place for place, item in enumerate(items)}

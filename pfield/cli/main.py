@@ -64,11 +64,19 @@ def _overview(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 for a result, 2 for unusable input and 1 otherwise."""
+    # The filters belong to the process, so they are restored for a caller in Python.
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", r"\s*ArviZ is undergoing|PyTensor could not link to a BLAS"
+        )
+        warnings.showwarning = lambda message, *_, **__: say(f"warning {message}")
+        _run(arguments)
+
+
+def _run(arguments: list[str] | None) -> None:
     logger, handler = logging.getLogger("pfield"), Messages()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
-    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing|PyTensor could not link to a BLAS")
-    warnings.showwarning = lambda message, *_, **__: say(f"warning {message}")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
