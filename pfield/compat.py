@@ -1,17 +1,22 @@
 """Every difference between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
-import warnings
+import multiprocessing
 from collections.abc import Callable, Mapping
 from importlib import import_module
 from typing import Any
 
 import numpy as np
+import pymc.sampling.parallel
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
-from scipy.special import ndtri
+from scipy.special import logsumexp
 
 _NEWER_LINE = int(pytensor.__version__.split(".")[0]) >= 3
+# ArviZ cannot fit a tail to fewer weights.
+_FEWEST_TO_SMOOTH = 30
+# Log-weights within this range are harmless, whatever shape their tail seems to have.
+_FLAT = 0.5
 
 
 def draw_with_rng(distribution: Any, *parameters: Any, size: Any, rng: Any) -> tuple[Any, Any]:
@@ -68,46 +73,39 @@ def with_group(posterior: Any, name: str, dataset: Any) -> Any:
     return posterior
 
 
-def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    """Of the ranks. ArviZ's own way to them takes most of the time of a small posterior."""
-    _, place, counts = np.unique(draws, return_inverse=True, return_counts=True)
-    ranks = counts.cumsum() - (counts - 1) / 2
-    return ndtri((ranks - 3 / 8) / (draws.size + 1 / 4))[place].reshape(draws.shape)
-
-
-def rhat_and_ess(draws: np.ndarray) -> tuple[float, float]:
-    """Rank-normalised R-hat (NaN for one chain), and the lesser of bulk and tail ESS."""
-    if not np.isfinite(draws).all():
-        return np.nan, np.nan
-    # The whole of ArviZ 1 would import its plotting too.
-    stats = import_module("arviz_stats.base").array_stats if _NEWER_LINE else import_module("arviz")
-    low, middle, high = np.quantile(draws, [0.05, 0.5, 0.95])
-    bulk, folded = _normal_scores(draws), _normal_scores(np.abs(draws - middle))
-    with warnings.catch_warnings(action="ignore"):
-        rhats = [stats.rhat(own, method="split") for own in (bulk, folded) if len(draws) > 1]
-        sizes = [stats.ess(own * 1.0, method="mean") for own in (bulk, draws <= low, draws <= high)]
-    return float(max(rhats, default=np.nan)), float(np.min(sizes))
-
-
-def pareto_k(log_weight: np.ndarray) -> float:
-    """The shape of the importance weights' tail. Above 0.7 they cannot be trusted."""
-    with warnings.catch_warnings(action="ignore"):
+def smoothed_log_weights(log_weight: np.ndarray) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed importance weights, and the shape k of their tail, which should be < 0.7."""
+    if len(log_weight) < _FEWEST_TO_SMOOTH:
+        return log_weight, np.inf
+    with np.errstate(all="ignore"):
         if not _NEWER_LINE:
-            return float(import_module("arviz").psislw(log_weight.copy())[1])
+            smoothed, k = import_module("arviz").psislw(log_weight.copy())
+            return smoothed, float(k)
         try:  # the newer line takes the log-likelihoods of LOO, whose negatives are the weights
-            return float(import_module("arviz_stats.base").array_stats.psislw(-log_weight)[1])
-        except ValueError:  # too few weights, or all the same
-            return np.inf
+            smoothed, k = import_module("arviz_stats.base").array_stats.psislw(-log_weight)
+        except ValueError:  # the largest weights are all the same
+            return log_weight, np.inf
+        return smoothed, float(k)
 
 
 def leave_one_out(posterior: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each reading's leave-one-out log predictive density, and its Pareto k."""
-    import arviz
+    """Each reading's leave-one-out log predictive density, and its Pareto k.
 
-    with warnings.catch_warnings(action="ignore"):
-        result = arviz.loo(posterior, pointwise=True, var_name=name)
-    pointwise = result.elpd_i if _NEWER_LINE else result.loo_i
-    return pointwise.to_numpy().ravel(), result.pareto_k.to_numpy().ravel()
+    `arviz.loo` would warn of a high k, and a warning cannot be silenced in one thread alone.
+    """
+    draws = group(posterior, "log_likelihood")[name].transpose("chain", "draw", ...).to_numpy()
+    densities, shapes = [], []
+    for loglik in draws.reshape(draws.shape[0] * draws.shape[1], -1).T:
+        log_weight, k = (-loglik, 0) if np.ptp(loglik) < _FLAT else smoothed_log_weights(-loglik)
+        densities.append(logsumexp(log_weight + loglik) - logsumexp(log_weight))
+        shapes.append(k)
+    return np.array(densities), np.array(shapes)
+
+
+def pymc_process_context() -> Any:
+    """The `multiprocessing` context that `pm.sample` would choose on this platform."""
+    choose = getattr(pymc.sampling.parallel, "_initialize_multiprocessing_context", None)
+    return multiprocessing.get_context() if choose is None else choose(None, quiet=True)
 
 
 class PlainDensity:

@@ -12,7 +12,7 @@ from pfield.display import Displayed, View, json_ready, to_precision
 from pfield.engine.matrices import cramer_rao
 from pfield.engine.problem.objective import Objective
 from pfield.errors import PfieldError, check_probability, listed
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.inference.estimation.subject import subject_of
 from pfield.inference.posterior.checks import (
     parameter_draws,
@@ -123,7 +123,7 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
             f"compare takes a fit and then a posterior, not a {type(fit).__name__} first."
         )
     fit, draws = subject_of(fit, None).fit, summary(posterior, probability)
-    problem = fit._problem
+    problem = record_of(fit).problem
     _check_same_problem(fit, posterior, draws)
     curves = [profile_of(fit, name) for name in problem.names]
     met = np.vstack(
@@ -135,15 +135,15 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     fit, higher = improved(fit, met, Objective(problem).values(met))
     curves = [profile_of(fit, name) for name in problem.names] if higher else curves
     table = pd.DataFrame({"ml": fit.estimates, "se": fit.standard_errors})
-    table["wald_lower"], table["wald_upper"] = fit._intervals(probability)
+    table["wald_lower"], table["wald_upper"] = width_of(fit).intervals(probability)
     table[["profile_lower", "profile_upper"]] = [curve.interval(probability) for curve in curves]
-    information = problem.expected_information(fit._theta[0])
+    information = problem.expected_information(record_of(fit).theta)
     table["bound"] = np.nan if problem.graph.others else np.sqrt(np.diag(cramer_rao(information)))
     table.loc[
         [n for w in fit.warnings if w.code == "not_identifiable" for n in w.parameters], "bound"
     ] = np.nan
     for name, (value, error) in fit.derived[fit.derived.index.isin(draws.index)].iterrows():
-        ends = value + fit._critical_value(probability) * np.array([-error, error])
+        ends = width_of(fit).interval_of(width_of(fit).derived[name], probability)
         table.loc[name, ["ml", "se", "wald_lower", "wald_upper"]] = [value, error, *ends]
     table = table.join(draws[["mean", "sd", "lower", "upper"]].add_prefix("posterior_"))
     varying = table[table["posterior_sd"] > 1e-12 * table["posterior_mean"].abs()]
@@ -161,10 +161,10 @@ def _check_same_problem(fit: Fit, posterior: Any, draws: pd.DataFrame) -> None:
     if absent := [name for name in fit.estimates if name not in draws.index]:
         raise PfieldError(f"the posterior has no {listed(absent)}, so it is of another model.")
     observed = group(posterior, "observed_data") if has_group(posterior, "observed_data") else {}
-    for chain in fit._problem.chains:
+    for chain in record_of(fit).problem.chains:
         if chain.graph.name in observed:
             theirs = np.sort(observed[chain.graph.name].to_numpy(), axis=None)
-            if not np.array_equal(theirs, np.sort(chain.pointwise.reading)):
+            if not np.array_equal(theirs, np.sort(chain.pointwise.reading, axis=None)):
                 raise PfieldError("the fit and the posterior are of different readings.")
 
 

@@ -6,13 +6,8 @@ from tests.support import BELL_JSON, LINE, TRUTH
 
 
 @pytest.fixture(scope="module")
-def posterior(bell, bell_fit):
-    return pf.sample(
-        bell,
-        {**bell_fit._sensors.values, "reading": bell_fit._sensors.reading},
-        seed=0,
-        sampler="smc",
-    )
+def posterior(bell_fit):
+    return pf.sample(bell_fit, seed=0, sampler="smc")
 
 
 def test_on_a_dense_network_they_agree(bell_fit, posterior):

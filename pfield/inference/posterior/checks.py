@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfield.compat import group, has_group, rhat_and_ess
+from pfield.compat import group, has_group
 from pfield.display import View, to_precision
 from pfield.errors import PfieldError, listed
 from pfield.files.records import provenance
+from pfield.inference.posterior.mixing import rhat_and_ess
 from pfield.notices import Notice, named
 
 # The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).

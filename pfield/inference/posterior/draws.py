@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfield.compat import rhat_and_ess
 from pfield.engine.problem.problem import Problem
 from pfield.inference.posterior.checks import mixing_warnings, some_draws
-from pfield.inference.posterior.metropolis import MixtureSampler
-from pfield.inference.posterior.nuts import Plan, run_nuts
+from pfield.inference.posterior.metropolis import adapted_proposal, run_metropolis
+from pfield.inference.posterior.mixing import rhat_and_ess
+from pfield.inference.posterior.nuts import run_nuts
+from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.peaks import Peaks, find_peaks
 from pfield.inference.posterior.propriety import check_propriety
-from pfield.inference.posterior.target import Target
 from pfield.inference.posterior.tempering import tempered_draws
 from pfield.model.data.columns import name_index
 from pfield.notices import Notice
 
-# Beyond this many parameters a mixture seldom fits well enough to beat NUTS.
+# Beyond this many parameters a mixture seldom fits well enough to beat NUTS, unless the gradient
+# is costly.
 _MOST_FOR_MIXTURE = 12
 
 
@@ -36,7 +37,7 @@ class Draws:
         """R-hat and ESS by parameter, and what speaks against the draws."""
         checks = self.checks
         if checks is None:
-            checks = np.array([rhat_and_ess(own) for own in np.moveaxis(self.theta, -1, 0)])
+            checks = np.array([rhat_and_ess(draws) for draws in np.moveaxis(self.theta, -1, 0)])
         table = pd.DataFrame(
             checks, *map(name_index, [peaks.objective.problem.names, ["r_hat", "ess"]])
         )
@@ -44,11 +45,11 @@ class Draws:
         return table, found + mixing_warnings(table, len(self.theta), self.statistics)
 
 
-def prepared(problem: Problem, plan: Plan) -> tuple[Peaks, list[Notice]]:
+def prepared(problem: Problem, options: SamplerOptions) -> tuple[Peaks, list[Notice]]:
     """The peaks, and what there is to warn of so far."""
-    peaks = find_peaks(problem, plan.seed)
+    peaks = find_peaks(problem, options.seed)
     found = [*check_propriety(peaks), *peaks.warnings]
-    if plan.sampler in ("nuts", "nutpie") and len(peaks.theta) > 1:
+    if options.sampler in ("nuts", "nutpie") and len(peaks.theta) > 1:
         message = (
             f"the posterior has {len(peaks.theta)} peaks, and NUTS stays with the highest. "
             "Leave the choice of sampler to pfield, or ask for sampler='smc'."
@@ -61,33 +62,31 @@ def _statistics(value: np.ndarray) -> dict[str, np.ndarray]:
     return {"lp": value, "diverging": np.zeros(value.shape, bool)}
 
 
-def batched_draws(peaks: Peaks, plan: Plan) -> Draws | None:
-    """By a sampler that evaluates whole batches; None where NUTS is to run."""
-    is_costly, is_smc = peaks.objective.problem.has_shared_errors, plan.sampler == "smc"
-    if plan.sampler in ("nuts", "nutpie"):
+def batched_draws(peaks: Peaks, options: SamplerOptions) -> Draws | None:
+    """Draws by a sampler that evaluates whole batches; None where NUTS is to run."""
+    if options.sampler in ("nuts", "nutpie"):
         return None
+    size, use_smc = len(peaks.widths), options.sampler == "smc"
+    is_costly, proposal = peaks.objective.problem.effort.row_cost > 1, None
     # Whoever tunes NUTS expects it to run.
-    suits = plan.target_accept == Plan.target_accept and len(peaks.widths) <= _MOST_FOR_MIXTURE
-    if is_costly or (suits and not is_smc):
-        mixture = MixtureSampler(peaks, plan.seed, plan.cores or 1)
-        run = (mixture.resample_move if is_smc else mixture.metropolis)(plan.draws, plan.chains)
-        if run.is_good or (is_costly and run.theta.size):
-            notes = {} if is_smc else {"pareto_k": run.pareto_k}
-            name = "smc" if is_smc else "metropolis"
-            return Draws(name, run.theta, _statistics(run.value), run.checks, notes)
+    is_tuned = options.target_accept != SamplerOptions.target_accept
+    if is_costly or not (use_smc or is_tuned or peaks.is_funnel or size > _MOST_FOR_MIXTURE):
+        rng = np.random.default_rng(options.seed)
+        proposal, latest = adapted_proposal(peaks, options.cores or 1, rng)
+        if not use_smc and (run := run_metropolis(proposal, latest, options, rng)) is not None:
+            notes = {"pareto_k": run.pareto_k}
+            return Draws("metropolis", run.theta, _statistics(run.value), run.checks, notes)
         # What a mixture cannot follow in a few dimensions is seldom easy for NUTS.
-        is_smc = len(peaks.widths) <= _MOST_FOR_MIXTURE / 2
-    if peaks.is_single and not is_smc:
+        use_smc = use_smc or size <= _MOST_FOR_MIXTURE / 2
+    if (peaks.is_single or peaks.is_funnel) and not use_smc:
         return None
-    theta, value, evidence = tempered_draws(peaks, plan)
-    by_draw = {"log_marginal_likelihood": np.repeat(evidence[:, None], plan.draws, axis=1)}
+    theta, value, evidence = tempered_draws(peaks, options, proposal if is_costly else None)
+    by_draw = {"log_marginal_likelihood": np.repeat(evidence[:, None], options.draws, axis=1)}
     return Draws("smc", theta, _statistics(value) | by_draw)
 
 
-def draws_of(peaks: Peaks, plan: Plan) -> Draws:
-    if (draws := batched_draws(peaks, plan)) is not None:
+def draws_of(peaks: Peaks, options: SamplerOptions) -> Draws:
+    if (draws := batched_draws(peaks, options)) is not None:
         return draws
-    theta, statistics = run_nuts(Target(peaks), plan)
-    return Draws(
-        "nutpie" if plan.sampler == "nutpie" else "nuts", peaks.labelled(theta), statistics
-    )
+    theta, statistics = run_nuts(peaks, options)
+    return Draws(options.nuts_name, peaks.labelled(theta), statistics)

@@ -1,7 +1,8 @@
 """The groups of an ArviZ object, from draws of the parameters."""
 
+from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
-from functools import partial
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -10,18 +11,24 @@ import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 
 import pfield
+from pfield.chain.stage import Tensor
 from pfield.compat import groups_of, inference_data
+from pfield.engine.likelihood.protocol import EventLikelihood
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import Quantity, derived_quantities
 from pfield.errors import PfieldError, listed
 from pfield.evaluate import UNCOMPILED
-from pfield.inference.posterior.nuts import Plan
-from pfield.model.resolution.build import sensor_labels
+from pfield.inference.posterior.angles import period_of, unwrapped
+from pfield.inference.posterior.options import SamplerOptions
+from pfield.inference.posterior.replicates import as_reported
+from pfield.model.resolution.build import sensor_labels, sorted_labels
 from pfield.notices import named
 from pfield.parallel import in_threads
 
 # Two arrays of this many floats take 3.2 GB.
 _MOST_POINTWISE = 2 * 10**8
+# Rows, summed over draws, that one thread evaluates at a time.
+_BLOCK = 2**15
 
 
 def check_pointwise_size(problem: Problem, draws: int) -> None:
@@ -50,35 +57,56 @@ def _by_draw(
     problem: Problem, name: str, values: np.ndarray, theta: np.ndarray, shape: tuple
 ) -> Any:
     given = problem.graph.dims.get(name) or [None] * len(shape)
-    dims = [dim or f"{name}_dim_{n}" for n, dim in enumerate(given)]
+    dims = [
+        dim or f"{name}_dim_{n}" for n, dim in zip_longest(range(len(shape)), given[: len(shape)])
+    ]
     return ("chain", "draw", *dims), values.reshape(*theta.shape[:2], *shape)
 
 
 def _coords(problem: Problem) -> dict[str, Any]:
-    coords: dict[str, Any] = {dim: list(own) for dim, own in problem.graph.coords.items() if own}
+    coords: dict[str, Any] = {dim: list(c) for dim, c in problem.graph.coords.items() if c}
     if problem.sensors is not None:
         rows = problem.graph.dims.get(problem.chains[0].graph.name) or ["sensor"]
         coords[rows[0]] = np.asarray(sensor_labels(problem.sensors))
     return coords
 
 
-def posterior_group(problem: Problem, theta: np.ndarray) -> xr.Dataset:
-    """From parameters shaped (chain, draw, parameter)."""
-    variables, used = {}, 0
-    for name, shape in problem.graph.shapes.items():
-        size = int(np.prod(shape))
-        variables[name] = _by_draw(problem, name, theta[..., used : used + size], theta, shape)
-        used += size
+def _labelled_dataset(problem: Problem, variables: dict[str, Any]) -> xr.Dataset:
+    """With the labels of `per` in the order that `to_pymc` gives them, whatever the table's."""
+    found = dataset(variables, _coords(problem))
+    dims = {problem.graph.dims[p.variable][0] for p in problem.parameters if p.per is not None}
+    order = {dim: list(sorted_labels(problem.graph.coords[dim])) for dim in dims & {*found.dims}}
+    return found.sel(order) if order else found
+
+
+def derived_draws(
+    problem: Problem, theta: np.ndarray, peak: np.ndarray | None
+) -> Iterator[tuple[Tensor, tuple[int, ...], np.ndarray]]:
+    """Each derived quantity, its shape, and its values (draw, entry).
+
+    An angle is kept within half a turn of its value at the peak, as a periodic parameter is.
+    """
     for tensor, quantity in derived_quantities(problem):
-        values = quantity.values(theta.reshape(-1, theta.shape[-1]))
-        variables[tensor.name] = _by_draw(problem, tensor.name, values, theta, quantity.shape)
-    for name, degrees in problem.positions.in_degrees(theta.reshape(-1, theta.shape[-1])).items():
+        values = quantity.values(theta)
+        if peak is not None and (period := period_of(tensor)) is not None:
+            values = unwrapped(values, quantity.values(peak[None]), period)
+        yield tensor, quantity.shape, values
+
+
+def posterior_group(
+    problem: Problem, theta: np.ndarray, peak: np.ndarray | None = None
+) -> xr.Dataset:
+    """From parameters shaped (chain, draw, parameter)."""
+    variables, flat = {}, theta.reshape(-1, theta.shape[-1])
+    for name, shape in problem.graph.shapes.items():
+        values = theta[..., problem.parameters.indices_of(name)]
+        variables[name] = _by_draw(problem, name, values, theta, shape)
+    for tensor, shape, values in derived_draws(problem, flat, peak):
+        variables[tensor.name] = _by_draw(problem, tensor.name, values, theta, shape)
+    for name, degrees in problem.positions.in_degrees(flat).items():
         # Draws on both sides of the date line must have a mean between them.
-        variables[name] = (
-            ("chain", "draw"),
-            (degrees[0] + (degrees - degrees[0] + 180) % 360 - 180).reshape(theta.shape[:2]),
-        )
-    return dataset(variables, _coords(problem))
+        variables[name] = _by_draw(problem, name, unwrapped(degrees, degrees[0], 360), theta, ())
+    return _labelled_dataset(problem, variables)
 
 
 def with_model_data(posterior: Any, model: pm.Model) -> Any:
@@ -100,58 +128,78 @@ def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
     assert problem.sensors is not None
     columns = {name: ("sensor", v) for name, v in problem.sensors.values.items() if v.ndim == 1}
     [chain] = problem.chains
-    reading = {chain.graph.name: ("sensor", chain.pointwise.reading)}
+    received = chain.pointwise.reading
+    reading = {chain.graph.name: (("sensor", "bit")[: received.ndim], received)}
     coords = _coords(problem)
     return {"observed_data": dataset(reading, coords), "constant_data": dataset(columns, coords)}
 
 
-def pointwise_groups(problem: Problem, theta: np.ndarray, plan: Plan) -> dict[str, xr.Dataset]:
-    """Each draw's log-likelihood and simulated readings."""
-    flat, coords = theta.reshape(-1, theta.shape[-1]), _coords(problem)
+def _by_row(
+    problem: Problem,
+    theta: np.ndarray,
+    options: SamplerOptions,
+    names: list[str],
+    answer: Callable[[EventLikelihood, np.ndarray, np.ndarray, Any], Sequence[np.ndarray]],
+) -> dict[str, xr.Dataset]:
+    """A group for each array that `answer` gives by draw and row. The last holds readings."""
+    flat, groups = theta.reshape(-1, theta.shape[-1]), {name: dict[str, Any]() for name in names}
     events = np.zeros(len(flat), int)
+    for number, chain in enumerate(problem.chains):
+        shapes = [chain.shape] * len(names)
+        shapes[-1] += chain.pointwise.stages.reading_shape
+        arrays = [np.empty((len(flat), *shape)) for shape in shapes]
 
-    def variables(is_simulated: bool) -> dict[str, Any]:
-        found = {}
-        for number, chain in enumerate(problem.chains):
-            values, likelihood = np.empty((len(flat), chain.events.size)), chain.likelihood
-            draw = partial(likelihood.draw, seed=np.random.default_rng([plan.seed, 2 + number]))
-            each = draw if is_simulated else likelihood.pointwise_loglik
-            for block in chain.events.take(events).blocks(2**15):
-                values[block] = each(flat[block], events[block]).reshape(-1, chain.events.size)
-            found[chain.graph.name] = _by_draw(
-                problem, chain.graph.name, values, theta, chain.shape
-            )
-        return found
+        def fill(block: slice, chain: Any = chain, number: int = number, out: Any = arrays) -> None:
+            rng = np.random.default_rng([options.seed, 2 + number, block.start])
+            parts = answer(chain.likelihood, flat[block], events[block], rng)
+            for array, part in zip(out, parts, strict=True):
+                array[block] = part.reshape(-1, *array.shape[1:])
+            out[-1][block] = as_reported(out[-1][block], problem.sensors)
 
-    both = in_threads(variables, [False, True], plan.cores)
-    names = "log_likelihood", "posterior_predictive"
-    return {name: dataset(found, coords) for name, found in zip(names, both, strict=True)}
+        list(in_threads(fill, chain.events.take(events).blocks(_BLOCK), options.cores))
+        for name, array in zip(names, arrays, strict=True):
+            variable = _by_draw(problem, chain.graph.name, array, theta, array.shape[1:])
+            groups[name][chain.graph.name] = variable
+    coords = _coords(problem)
+    return {name: dataset(variables, coords) for name, variables in groups.items()}
 
 
-def prior_groups(problem: Problem, theta: np.ndarray, plan: Plan) -> dict[str, xr.Dataset]:
+def pointwise_groups(
+    problem: Problem, theta: np.ndarray, options: SamplerOptions
+) -> dict[str, xr.Dataset]:
+    """Each row's log-likelihood and replicate, given a draw and the other rows' readings."""
+    names = ["log_likelihood", "posterior_predictive"]
+    return _by_row(problem, theta, options, names, lambda rows, *at: rows.leave_one_out(*at))
+
+
+def prior_groups(
+    problem: Problem, theta: np.ndarray, options: SamplerOptions
+) -> dict[str, xr.Dataset]:
     """Draws from the prior and their readings, and the log-prior of the posterior's draws."""
-    graph, rng = problem.graph, np.random.default_rng([plan.seed, 9])
+    graph, rng = problem.graph, np.random.default_rng([options.seed, 9])
     (lower, upper), is_flat = problem.space.declared_bounds, problem.parameters.has_flat_prior
     if endless := named(problem.names, is_flat & np.isinf(upper - lower)[0]):
         raise PfieldError(
             f"the prior of {listed(endless)} is flat and unbounded, so it has no draws. "
             "Give bounds or a proper prior."
         )
-    drawn = np.empty((plan.draws, len(is_flat)))
+    drawn = np.empty((options.draws, len(is_flat)))
     drawn[:, is_flat] = rng.uniform(
-        lower[0, is_flat], upper[0, is_flat], (plan.draws, is_flat.sum())
+        lower[0, is_flat], upper[0, is_flat], (options.draws, is_flat.sum())
     )
     pairs = zip(graph.random, graph.variables, strict=True)
     if proper := [rv for rv, variable in pairs if not is_flat[graph.among([variable])].any()]:
         with np.errstate(all="ignore"):  # both branches of every `switch` are computed
-            values = pm.draw(proper, plan.draws, rng, mode=UNCOMPILED)
-        drawn[:, ~is_flat] = np.hstack([np.reshape(own, (plan.draws, -1)) for own in values])
+            values = pm.draw(proper, options.draws, rng, mode=UNCOMPILED)
+        drawn[:, ~is_flat] = np.hstack([np.reshape(each, (options.draws, -1)) for each in values])
     flat, terms = theta.reshape(-1, theta.shape[-1]), {}
     for rv in graph.random:
         term = Quantity.of(problem, graph.log_density(rv))
         terms[rv.name] = _by_draw(problem, rv.name, term.values(flat), theta, term.shape)
     return {
         "prior": posterior_group(problem, drawn[None]),
-        "prior_predictive": pointwise_groups(problem, drawn[None], plan)["posterior_predictive"],
-        "log_prior": dataset(terms, _coords(problem)),
+        **_by_row(
+            problem, drawn[None], options, ["prior_predictive"], lambda rows, *at: [rows.draw(*at)]
+        ),
+        "log_prior": _labelled_dataset(problem, terms),
     }

@@ -1,99 +1,106 @@
-"""PyMC's or nutpie's NUTS on the compiled loops of the fit, so that no event compiles anything."""
+"""PyMC's or nutpie's NUTS: on the compiled loops of the fit, or on a user's own PyMC model."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 
-from pfield.compat import PlainDensity, group
-from pfield.errors import as_seed, check_choice, check_count, check_probability
-from pfield.extras import require
-from pfield.inference.posterior.target import Target
-from pfield.parallel import core_count
+from pfield.compat import PlainDensity, group, pymc_process_context
+from pfield.inference.posterior.options import SamplerOptions
+from pfield.inference.posterior.peaks import Peaks
+from pfield.inference.posterior.target import Density, Whitening
+from pfield.parallel import ending_with_parent, never_cut_short
+
+Plan = SamplerOptions
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How to sample, as the user asked."""
-
-    draws: int = 1000
-    tune: int = 500
-    chains: int = 4
-    sampler: str = "auto"
-    target_accept: float = 0.8
-    cores: int | None = None
-    progressbar: bool = False
-    seed: Any = None
-
-    def __post_init__(self) -> None:
-        check_choice("sampler", self.sampler, ["auto", "nuts", "nutpie", "smc"])
-        check_count("draws", self.draws, 4, 10**7)
-        check_count("tune", self.tune, 0, 10**7)
-        check_count("chains", self.chains, 1, 1000)
-        check_probability(self.target_accept, "target_accept")
-        if self.sampler == "nutpie":
-            require("nutpie", "nutpie", "This sampler")
-        object.__setattr__(self, "cores", min(core_count(self.cores, "cores"), self.chains))
-        object.__setattr__(self, "seed", as_seed(self.seed))
-
-    def for_pymc(self) -> dict[str, Any]:
-        shared = {
-            key: getattr(self, key) for key in ("draws", "tune", "chains", "cores", "progressbar")
-        }
-        return shared | {
-            "random_seed": self.seed,
-            "compute_convergence_checks": False,
-            "quiet": not self.progressbar,
-        }
-
-
-def run_nuts(target: Target, plan: Plan) -> tuple[np.ndarray, Any]:
+def run_nuts(peaks: Peaks, options: SamplerOptions) -> tuple[np.ndarray, Any]:
     """Parameters shaped (chain, draw, parameter), and the sampler's statistics."""
-    trace = (_by_nutpie if plan.sampler == "nutpie" else _by_pymc)(target, plan)
-    return target.parameters(group(trace, "posterior")["point"].to_numpy()), group(
-        trace, "sample_stats"
-    )
+    density = Density(peaks.objective, Whitening(peaks))
+    if options.sampler == "nutpie":
+        # Its threads would only take turns at the interpreter.
+        trace = _by_nutpie(_for_nutpie(density), options, cores=1)
+    else:
+        starts = density.starts(options.chains, np.random.default_rng(options.seed))
+        # All that is left to PyTensor is to copy the point, which is not worth compiling.
+        with pytensor.config.change_flags(mode="FAST_COMPILE"), pm.Model(model=None):
+            pm.Flat("point", shape=density.whitening.size)
+            step = pm.NUTS(
+                logp_dlogp_func=PlainDensity(density), target_accept=options.target_accept
+            )
+            trace = _by_pymc(options, step=step, initvals=[{"point": start} for start in starts])
+    points = group(trace, "posterior")["point"].to_numpy()
+    return density.whitening.parameters(points), group(trace, "sample_stats")
 
 
-def _by_pymc(target: Target, plan: Plan) -> Any:
-    starts = target.starts(plan.chains, np.random.default_rng(plan.seed))
-    # All that is left to PyTensor is to copy the point, which is not worth compiling.
-    with pytensor.config.change_flags(mode="FAST_COMPILE"), pm.Model(model=None):
-        pm.Flat("point", shape=target.size)
-        step = pm.NUTS(logp_dlogp_func=PlainDensity(target), target_accept=plan.target_accept)
-        initial = [{"point": start} for start in starts]
-        return pm.sample(step=step, initvals=initial, nuts_sampler="pymc", **plan.for_pymc())
+def nuts_on_model(
+    model: pm.Model, options: SamplerOptions, starts: list[dict[str, np.ndarray]] | None = None
+) -> Any:
+    """Let PyMC or nutpie compile the model, and start from one point for each chain, if given."""
+    # The samplers' own jitter is blind to units, and would throw given starts off the peak.
+    if options.sampler == "nutpie":
+        import nutpie
+
+        given = {} if starts is None else {"initial_points": starts[0], "jitter_rvs": set()}
+        return _by_nutpie(nutpie.compile_pymc_model(model, **given), options, options.cores)
+    arguments = {} if starts is None else {"initvals": starts, "init": "adapt_diag"}
+    return _by_pymc(options, model=model, target_accept=options.target_accept, **arguments)
 
 
-def _by_nutpie(target: Target, plan: Plan) -> Any:
+def _by_pymc(options: SamplerOptions, **arguments: Any) -> Any:
+    with never_cut_short():
+        trace = pm.sample(
+            draws=options.draws,
+            tune=options.tune,
+            chains=options.chains,
+            cores=options.cores,
+            random_seed=options.seed,
+            progressbar=options.progressbar,
+            quiet=not options.progressbar,
+            nuts_sampler="pymc",
+            compute_convergence_checks=False,
+            mp_ctx=ending_with_parent(pymc_process_context()),
+            **arguments,
+        )
+    return _whole(trace, options)
+
+
+def _for_nutpie(density: Density) -> Any:
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    compiled = from_pyfunc(
-        target.size,
-        lambda: target,
+    return from_pyfunc(
+        density.whitening.size,
+        lambda: density,
         lambda *_: lambda point: {"point": point.copy()},
         [np.dtype(float)],
-        [(target.size,)],
+        [(density.whitening.size,)],
         ["point"],
-        make_initial_point_fn=lambda seed: target.starts(1, np.random.default_rng(seed))[0],
+        make_initial_point_fn=lambda seed: density.starts(1, np.random.default_rng(seed))[0],
     )
-    # Its threads would only take turns at the interpreter.
-    return sample_nutpie(compiled, plan, cores=1)
 
 
-def sample_nutpie(compiled: Any, plan: Plan, cores: int | None) -> Any:
+def _by_nutpie(compiled: Any, options: SamplerOptions, cores: int | None) -> Any:
     import nutpie
 
-    return nutpie.sample(
-        compiled,
-        draws=plan.draws,
-        tune=max(plan.tune, 1),
-        chains=plan.chains,
-        cores=cores,
-        seed=plan.seed,
-        target_accept=plan.target_accept,
-        progress_bar=plan.progressbar,
-        save_warmup=False,
-    )
+    with never_cut_short():
+        trace = nutpie.sample(
+            compiled,
+            draws=options.draws,
+            tune=max(options.tune, 1),
+            chains=options.chains,
+            cores=cores,
+            seed=options.seed,
+            target_accept=options.target_accept,
+            progress_bar=options.progressbar,
+            save_warmup=False,
+        )
+    return _whole(trace, options)
+
+
+def _whole(trace: Any, options: SamplerOptions) -> Any:
+    """A sampler returns fewer draws than it was asked for only after it has caught an interrupt."""
+    sizes = group(trace, "posterior").sizes
+    if (sizes["chain"], sizes["draw"]) != (options.chains, options.draws):
+        raise KeyboardInterrupt
+    return trace

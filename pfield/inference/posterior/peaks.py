@@ -7,9 +7,10 @@ import numpy as np
 from pfield.engine.batch import far_from_optimum
 from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.label_switching import LabelSwitching
-from pfield.engine.optimize.levenberg_marquardt import maximize
+from pfield.engine.optimize.levenberg_marquardt import Maxima, maximize
 from pfield.engine.optimize.multistart import Options, search
 from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.prior_draws import prior_draws
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, listed
 from pfield.inference.estimation.solution import undefined_warning
@@ -22,13 +23,19 @@ from pfield.notices import Notice, higher_maximum, named, search_incomplete
 _DEPTH = 12.0
 # A peak with less of the mass would get a few draws at most.
 _NEGLIGIBLE_SHARE = 1e-3
-# A draw this far above the best peak is on another.
+# If a draw's log-posterior exceeds the best known peak by this much, the search missed a mode.
 _HIGHER = 0.5
+# A hierarchical scale has collapsed if it is below this share of its typical value.
+_COLLAPSED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Peaks:
-    """The highest peak comes first. `widths` is each parameter's plausible range."""
+    """The highest peak comes first. `widths` is each parameter's plausible range.
+
+    In a funnel, the density grows without limit as a hierarchical scale goes to zero. The one peak
+    is then the highest point at a typical value of that scale.
+    """
 
     objective: Objective
     theta: np.ndarray
@@ -36,6 +43,7 @@ class Peaks:
     height: float
     widths: np.ndarray
     has_ridge: bool
+    is_funnel: bool
     labels: LabelSwitching | None
     warnings: list[Notice]
 
@@ -59,7 +67,7 @@ class Peaks:
     def higher_than(self, draws: np.ndarray) -> list[Notice]:
         """A warning if the draws lead to a peak that the search had missed."""
         values, problem = self.objective.values(draws), self.objective.problem
-        if not values.max() > self.height + _HIGHER:
+        if self.is_funnel or not values.max() > self.height + _HIGHER:
             return []
         evaluate = self.objective.over(np.zeros(1, int))
         top = maximize(evaluate, draws[values.argmax(), None], problem.space.bounds, 80)
@@ -85,19 +93,21 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
     ends = found.ends.take(
         np.array([*found.best, *rival_members(found, errors, _DEPTH).get(0, [])])
     )
+    if (in_funnel := _beside_funnel(objective, best.theta[0], seed)) is not None:
+        best = ends = in_funnel
 
     # On a ridge or a bound, the parameter's range or the gradient there limits its spread.
     room = np.where(np.isfinite(widths[0]), widths[0], 100 * np.fmax(np.abs(best.theta[0]), 1))
     limit = 12 / room**2 + ends.quadratic.gradient**2
     precision = (
         ends.quadratic.information
-        if best.settled[0] and len(ends.theta) == 1 and not errors.at_bound.any()
+        if best.settled[0] and len(ends.theta) == 1 and not (errors.at_bound.any() or in_funnel)
         else ends.quadratic.scoring
     )
     scaled, root = unit_diagonal(precision + limit[:, None] * np.eye(len(room)))
     covariance = np.linalg.inv(scaled + 1e-12 * np.eye(len(room))) / root[:, None] / root[..., None]
     mass = ends.quadratic.value + np.linalg.slogdet(covariance)[1] / 2
-    kept = mass >= mass[0] + np.log(_NEGLIGIBLE_SHARE)
+    kept = np.append(True, mass[1:] >= mass[0] + np.log(_NEGLIGIBLE_SHARE))
     height, has_ridge = float(best.quadratic.value[0]), bool(errors.undetermined.any())
     problem = problem.centred_on(best.theta[0]).near(best.theta[0])
     spare = named(problem.names, errors.surplus[0])
@@ -105,8 +115,23 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
         f"the source of {listed(spare)} is surplus: the readings fit about as well without "
         "it, so its draws follow the prior."
     )
-    warnings = [Notice("not_identifiable", message, spare)] * bool(spare)
+    warnings = [Notice("not_identifiable", message, spare)] if spare else []
     warnings += [notice for _, notice in input_warnings(problem)]
-    warnings += [search_incomplete()] * bool(found.is_incomplete[0])
+    warnings += [search_incomplete()] if found.is_incomplete[0] and not in_funnel else []
     centred, shapes = Objective.posterior(problem, at), (ends.theta[kept], covariance[kept])
-    return Peaks(centred, *shapes, height, widths[0], has_ridge, found.labels, warnings)
+    kind = has_ridge, in_funnel is not None
+    return Peaks(centred, *shapes, height, widths[0], *kind, found.labels, warnings)
+
+
+def _beside_funnel(objective: Objective, best: np.ndarray, seed: int) -> Maxima | None:
+    """If the search drove hierarchical scales to their bound, the maximum at typical scales."""
+    problem = objective.problem
+    if not problem.graph.is_prior_only.any():
+        return None
+    (lower, upper), typical = problem.space.bounds, np.median(prior_draws(problem, 101, seed), 0)
+    typical = np.where(np.isnan(typical), np.minimum(lower + 1, (lower + upper) / 2), typical)
+    is_collapsed = problem.graph.is_prior_only & (best - lower < _COLLAPSED * (typical - lower))
+    if not is_collapsed.any():
+        return None
+    start, *bounds = np.where(is_collapsed, typical, [best, lower, upper])
+    return maximize(objective.over(np.zeros(1, int)), start[None], (bounds[0], bounds[1]), 80)

@@ -52,6 +52,5 @@ def problem_behind(posterior: Any, model: Any = None) -> Problem:
         )
     reading = group(posterior, "observed_data")["reading"]
     groups = json.loads(attrs.get("groups", "{}"))
-    return problem_on(
-        model, Sensors(values, reading.to_numpy(), pd.RangeIndex(len(reading)), groups=groups)
-    )
+    sensors = Sensors(values, None, pd.RangeIndex(len(reading)), groups=groups)
+    return problem_on(model, sensors.with_received(reading.to_numpy()))

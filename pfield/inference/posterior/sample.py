@@ -2,20 +2,22 @@
 
 import json
 import warnings
-from typing import Any, Literal, cast
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
+from pymc.model.fgraph import clone_model
 
-from pfield.compat import group, inference_data, with_group
+from pfield.compat import group, groups_of, inference_data, with_group
 from pfield.engine.compiler.model_graph import BeyondEstimationError
 from pfield.engine.problem.problem import Problem, problem_of, problem_on
 from pfield.engine.problem.quantities import derived_quantities
 from pfield.engine.problem.tables import table_to_fit
-from pfield.errors import PfieldError, PfieldWarning
+from pfield.errors import PfieldError, PfieldWarning, listed
 from pfield.evaluate import UNCOMPILED
 from pfield.inference.estimation.fit import missing_warnings
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
+from pfield.inference.posterior.angles import period_of
 from pfield.inference.posterior.checks import (
     convergence_warnings,
     parameter_draws,
@@ -32,12 +34,14 @@ from pfield.inference.posterior.groups import (
     prior_groups,
     with_model_data,
 )
-from pfield.inference.posterior.nuts import Plan, sample_nutpie
+from pfield.inference.posterior.nuts import nuts_on_model
+from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.peaks import Peaks
 from pfield.inference.posterior.provenance import remember
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model
 from pfield.notices import Notice
+from pfield.parallel import never_cut_short
 from pfield.progress import progress_bar
 
 
@@ -71,7 +75,8 @@ def sample(
         ESS or Pareto k fails, PyMC's NUTS or sequential Monte Carlo takes over. SMC also gives the
         evidence, as ``sample_stats["log_marginal_likelihood"]``.
     pointwise : bool
-        Whether to add the groups ``log_likelihood`` and ``posterior_predictive``.
+        Whether to add the groups ``log_likelihood`` and ``posterior_predictive``. Where rows
+        share errors, both are conditional on the other rows' readings.
     progressbar : bool, optional
         By default progress appears after two seconds.
     prior : bool
@@ -100,124 +105,169 @@ def sample(
     >>> posterior.posterior["xc"].shape
     (4, 1000)
     """
-    plan = Plan(draws, tune, chains, sampler, target_accept, cores, bool(progressbar), seed)
-    sensors = model._sensors if isinstance(model, Fit) and data is None else None
-    model = model._problem.model if isinstance(model, Fit) else model
-    if isinstance(model, pm.Model) and data is not None:
-        raise PfieldError("to sample a PyMC model with other data, use pm.set_data first.")
+    options = SamplerOptions(
+        draws, tune, chains, sampler, target_accept, cores, bool(progressbar), seed
+    )
     # With progressbar=True, NUTS draws its own.
     with progress_bar("Sampling", shown=None if progressbar is None else False):
-        if isinstance(model, pm.Model) and sensors is None:
-            posterior = _sample_own(model, plan, pointwise, prior)
-        else:
-            sensors = sensors or table_to_fit(model, data)
-            posterior = sample_sensors(model, sensors, plan, pointwise=pointwise, prior=prior)
+        posterior = posterior_of(model, data, options, pointwise=pointwise, prior=prior)
     for notice in recorded_warnings(posterior):
         warnings.warn(str(notice), PfieldWarning, stacklevel=2)
     return posterior
 
 
-def _prepare(problem: Problem, plan: Plan, pointwise: bool) -> tuple[Peaks, list[Notice]]:
+def posterior_of(
+    model: Any, data: Any, options: SamplerOptions, *, pointwise: bool, prior: bool = False
+) -> Any:
+    """As `sample`, but the warnings are only recorded with the draws."""
+    sensors = None
+    if isinstance(model, Fit):
+        sensors = record_of(model).sensors if data is None else None
+        model = _as_fitted(record_of(model).problem)
+    if isinstance(model, pm.Model) and data is not None:
+        raise PfieldError("to sample a PyMC model with other data, use pm.set_data first.")
+    if isinstance(model, pm.Model) and sensors is None:
+        return _sample_pymc_model(model, options, pointwise, prior)
+    sensors = sensors or table_to_fit(model, data)
+    return sample_sensors(model, sensors, options, pointwise=pointwise, prior=prior)
+
+
+def _as_fitted(problem: Problem) -> Any:
+    """The problem's model; or a copy with the problem's data, if `pm.set_data` has changed it."""
+    from_table = () if problem.sensors is None else problem.sensors.values
+    changed = {
+        variable.name: values
+        for variable, values in problem.data.items()
+        if problem.adapter.holds_data
+        and variable.name not in from_table
+        and not np.array_equal(variable.get_value(borrow=True), values, equal_nan=True)
+    }
+    if not changed:
+        return problem.model
+    try:
+        model = clone_model(problem.model)
+    except NotImplementedError:  # PyMC cannot copy a model that has initial values
+        raise PfieldError(
+            f"{listed(changed)} has changed since the fit. Restore it with pm.set_data, or "
+            "sample the model itself to use its present data."
+        ) from None
+    coords = {dim: labels for dim, labels in problem.graph.coords.items() if labels is not None}
+    pm.set_data(changed, model=model, coords=coords)
+    return model
+
+
+def _prepare(
+    problem: Problem, options: SamplerOptions, pointwise: bool
+) -> tuple[Peaks, list[Notice]]:
     if pointwise:
-        check_pointwise_size(problem, plan.draws * plan.chains)
-    return prepared(problem, plan)
+        check_pointwise_size(problem, options.draws * options.chains)
+    return prepared(problem, options)
 
 
-def _groups(problem: Problem, draws: Draws) -> dict[str, Any]:
+def _groups(problem: Problem, peaks: Peaks, draws: Draws) -> dict[str, Any]:
     statistics = draws.statistics
     if isinstance(statistics, dict):
         statistics = dataset({k: (("chain", "draw"), v) for k, v in statistics.items()})
     statistics.attrs.update(draws.notes)
-    return {"posterior": posterior_group(problem, draws.theta), "sample_stats": statistics}
+    parameters = posterior_group(problem, draws.theta, peaks.theta[0])
+    return {"posterior": parameters, "sample_stats": statistics}
 
 
 def sample_sensors(
-    model: Any, sensors: Sensors | None, plan: Plan, *, pointwise: bool, prior: bool = False
+    model: Any,
+    sensors: Sensors | None,
+    options: SamplerOptions,
+    *,
+    pointwise: bool,
+    prior: bool = False,
 ) -> Any:
     problem = problem_on(model, sensors)
-    peaks, found = _prepare(problem, plan, pointwise)
+    peaks, found = _prepare(problem, options, pointwise)
     problem = problem.anchored_at(peaks.theta[:1])
-    draws = draws_of(peaks, plan)
-    groups = _groups(problem, draws) | data_groups(problem)
-    groups |= pointwise_groups(peaks.objective.problem, draws.theta, plan) if pointwise else {}
-    groups |= prior_groups(problem, draws.theta, plan) if prior else {}
+    draws = draws_of(peaks, options)
+    groups = _groups(problem, peaks, draws) | data_groups(problem)
+    groups |= pointwise_groups(peaks.objective.problem, draws.theta, options) if pointwise else {}
+    groups |= prior_groups(problem, draws.theta, options) if prior else {}
     found += [*draws.judged(peaks)[1], *missing_warnings(sensors)]
     posterior = inference_data(groups)
-    record(posterior, model, draws.sampler, plan.seed, found, peaks.objective.temperature)
+    record(posterior, model, draws.sampler, options.seed, found, peaks.objective.temperature)
     remember(posterior, problem)
     return posterior
 
 
-def _sample_own(model: pm.Model, plan: Plan, pointwise: bool, prior: bool) -> Any:
+def _sample_pymc_model(
+    model: pm.Model, options: SamplerOptions, pointwise: bool, prior: bool
+) -> Any:
     """What pfield does not evaluate in batches, PyMC compiles and runs itself."""
-    arguments = plan.for_pymc() | {"model": model, "target_accept": plan.target_accept}
-    arguments["nuts_sampler"] = "nutpie" if plan.sampler == "nutpie" else "pymc"
-    sampler, found = "nuts" if plan.sampler == "auto" else plan.sampler, list[Notice]()
+    sampler = options.nuts_name
     problem: Problem | None
     try:
         problem = problem_of(model, None)
     except BeyondEstimationError:
-        if plan.sampler == "smc" or prior:
+        if options.sampler == "smc" or prior:
             raise
-        problem, posterior = None, pm.sample(**arguments)
-        found += convergence_warnings(posterior)
+        problem, posterior = None, with_model_data(nuts_on_model(model, options), model)
+        found = convergence_warnings(posterior)
     else:
         assert problem is not None
-        peaks, found = _prepare(problem, plan, pointwise)
-        if (batched := batched_draws(peaks, plan)) is not None:
-            draws, sampler, posterior = batched, batched.sampler, _own_from_draws(problem, batched)
-        else:
-            posterior = _own_by_nuts(peaks, plan, arguments)
+        peaks, found = _prepare(problem, options, pointwise)
+        if (draws := batched_draws(peaks, options)) is None:
+            posterior = nuts_on_model(model, options, _starts(peaks, options))
             theta = parameter_draws(posterior, problem.names)
             draws = Draws(sampler, theta, group(posterior, "sample_stats"))
+            groups = groups_of(posterior)
+            groups["posterior"] = groups["posterior"].assign(_angles(problem, peaks, theta))
+        else:
+            groups = _with_deterministics(_groups(problem, peaks, draws), model)
+        sampler, posterior = draws.sampler, with_model_data(inference_data(groups), model)
         found += draws.judged(peaks)[1]
-    if pointwise and problem is not None and not problem.graph.others:
-        for name, values in pointwise_groups(problem, draws.theta, plan).items():
+    if pointwise and problem is not None and draws is not None and not problem.graph.others:
+        for name, values in pointwise_groups(problem, draws.theta, options).items():
             posterior = with_group(posterior, name, values)
     elif pointwise:
-        shared = {"model": model, "progressbar": plan.progressbar}
+        shared = {"model": model, "progressbar": options.progressbar}
         loglik = pm.stats.compute_log_likelihood(posterior, extend_inferencedata=False, **shared)
         posterior = with_group(posterior, "log_likelihood", loglik)
-        pm.sample_posterior_predictive(
-            posterior, random_seed=plan.seed, extend_inferencedata=True, **shared
-        )
+        with never_cut_short():
+            pm.sample_posterior_predictive(
+                posterior, random_seed=options.seed, extend_inferencedata=True, **shared
+            )
     names = [rv.name for rv in model.free_RVs]
-    if problem is not None:
-        for name, values in prior_groups(problem, draws.theta, plan).items() if prior else ():
+    if problem is not None and draws is not None:
+        for name, values in prior_groups(problem, draws.theta, options).items() if prior else ():
             posterior = with_group(posterior, name, values)
         names += [tensor.name for tensor, _ in derived_quantities(problem)]
         remember(posterior, problem)
     posterior.posterior.attrs["parameters"] = json.dumps(names)
-    record(posterior, model, sampler, plan.seed, found)
+    record(posterior, model, sampler, options.seed, found)
     return posterior
 
 
-def _own_from_draws(problem: Problem, draws: Draws) -> Any:
-    groups, model = _groups(problem, draws), cast(pm.Model, problem.model)
-    if names := [v.name for v in model.deterministics if v.name not in groups["posterior"]]:
-        options = {"model": model, "progressbar": False, "compile_kwargs": {"mode": UNCOMPILED}}
-        with np.errstate(all="ignore"):  # both branches of every `switch` are computed
-            derived = pm.compute_deterministics(groups["posterior"], var_names=names, **options)
-        groups["posterior"] = groups["posterior"].merge(derived)
-    return with_model_data(inference_data(groups), model)
+def _with_deterministics(groups: dict[str, Any], model: pm.Model) -> dict[str, Any]:
+    """Add those that are no derived quantities, such as a field with a value for each reading."""
+    if not (names := [v.name for v in model.deterministics if v.name not in groups["posterior"]]):
+        return groups
+    options = {"model": model, "progressbar": False, "compile_kwargs": {"mode": UNCOMPILED}}
+    with np.errstate(all="ignore"):  # both branches of every `switch` are computed
+        derived = pm.compute_deterministics(groups["posterior"], var_names=names, **options)
+    return groups | {"posterior": groups["posterior"].merge(derived)}
 
 
-def _own_by_nuts(peaks: Peaks, plan: Plan, arguments: dict[str, Any]) -> Any:
+def _angles(problem: Problem, peaks: Peaks, theta: np.ndarray) -> dict[str, Any]:
+    """The derived angles, which PyMC leaves on both sides of their jump."""
+    names = [tensor.name for tensor, _ in derived_quantities(problem) if period_of(tensor)]
+    variables = posterior_group(problem, theta, peaks.theta[0])
+    return {name: variables[name] for name in names}
+
+
+def _starts(peaks: Peaks, options: SamplerOptions) -> list[dict[str, np.ndarray]]:
+    """For each chain, the free variables at a point near the peak."""
     problem, spread = peaks.objective.problem, np.sqrt(np.diag(peaks.covariance[0]))
     lower, upper = problem.space.bounds
     margin = np.minimum(spread / 2, (upper - lower) / 4)
-    scattered = np.random.default_rng(plan.seed).normal(
-        peaks.theta[0], spread, (plan.chains, 1, len(spread))
-    )
-    starts = posterior_group(problem, np.clip(scattered, lower + margin, upper - margin))
-    initial = [
-        {name: v.to_numpy()[chain, 0] for name, v in starts.items()} for chain in range(plan.chains)
+    rng, shapes = np.random.default_rng(options.seed), problem.graph.shapes
+    scattered = rng.normal(peaks.theta[0], spread, (options.chains, len(spread)))
+    return [
+        {name: start[problem.parameters.indices_of(name)].reshape(shapes[name]) for name in shapes}
+        for start in np.clip(scattered, lower + margin, upper - margin)
     ]
-    # The samplers' own jitter is blind to units, and would throw the starts off the peak.
-    if plan.sampler == "nutpie":
-        import nutpie
-
-        model: Any = problem.model
-        compiled = nutpie.compile_pymc_model(model, initial_points=initial[0], jitter_rvs=set())
-        return with_model_data(sample_nutpie(compiled, plan, plan.cores), model)
-    return pm.sample(initvals=initial, init="adapt_diag", **arguments)

@@ -11,12 +11,12 @@ import pymc as pm
 from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.events import Events
 from pfield.engine.problem.problem import problem_on
-from pfield.engine.problem.quantities import derived_values
 from pfield.errors import ModelError, PfieldError, RowError, listed
 from pfield.inference.estimation.fit import missing_warnings
 from pfield.inference.estimation.fit_many import Fits, fit_usable
 from pfield.inference.posterior.draws import draws_of, prepared
-from pfield.inference.posterior.nuts import Plan
+from pfield.inference.posterior.groups import derived_draws
+from pfield.inference.posterior.options import SamplerOptions
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model
 from pfield.notices import Notice
@@ -67,13 +67,22 @@ def sample_many(
     >>> list(pf.sample_many(bell, data, seed=0))
     ['peak', 'xc', 'yc', 'peak_sd', 'xc_sd', 'yc_sd', 'ess', 'warnings']
     """
-    plan, names = Plan(draws, tune, chains, sampler, seed=seed), adapt(model).graph.names
+    options, names = (
+        SamplerOptions(draws, tune, chains, sampler, seed=seed),
+        adapt(model).graph.names,
+    )
     if clashes := set(names) & {"ess", "warnings", *(f"{name}_sd" for name in names)}:
         raise ModelError(f"{listed(clashes)} is also a column of the result. Rename the parameter.")
-    work = partial(sample_events, model, plan=plan, workers=workers, client=client)
-    fits = fit_usable(partial(work, progressbar=progressbar), model, data, by)
+    least_ess: dict[Any, float] = {}
+
+    def work(events: Events) -> Fits:
+        fits, ess = sample_events(model, events, options, workers, client, progressbar=progressbar)
+        least_ess.update(zip(events.labels, ess, strict=True))
+        return fits
+
+    fits = fit_usable(work, model, data, by)
     table = fits.frame().drop(columns=["loglik", "converged"])
-    table.insert(len(table.columns) - 1, "ess", np.where(fits.iterations, fits.iterations, np.nan))
+    table.insert(len(table.columns) - 1, "ess", [least_ess.get(e, np.nan) for e in table.index])
     renamed = {f"{name}_se": f"{name}_sd" for name in [*fits.names, *fits.derived]}
     return table.rename(
         columns=renamed | {key: key.replace("_se_", "_sd_") for key in fits.location}
@@ -83,18 +92,18 @@ def sample_many(
 def sample_events(
     model: Any,
     events: Events,
-    plan: Plan,
+    options: SamplerOptions,
     workers: int | None,
     client: Any = None,
     *,
     progressbar: bool | None = False,
-) -> Fits:
-    """Posterior means and covariances in the form of fits. `iterations` is the least ESS."""
+) -> tuple[Fits, np.ndarray]:
+    """Posterior means and covariances in the form of fits, and each event's least ESS."""
     shipped, count = Shipped(model), len(events.labels)
     size = min(_BATCH, -(-count // (4 * core_count(workers))))
     blocks = [slice(first, first + size) for first in range(0, count, size)]
     batches = [(shipped, events.part(block)) for block in blocks]
-    work = partial(_sample_batch, replace(plan, cores=1))
+    work = partial(_sample_batch, replace(options, cores=1))
     if client is not None:
         results: Any = on_cluster(work, batches, client)
     elif count >= _MANY_EVENTS:
@@ -107,35 +116,43 @@ def sample_events(
             each.update(enumerate(batch, blocks[number].start))
             advance(len(batch))
     names = dict.fromkeys(
-        [*adapt(model).parameters.common_names, *(n for f in each.values() for n in f.names)]
+        [*adapt(model).parameters.common_names, *(n for f, _ in each.values() for n in f.names)]
     )
     whole = Fits.blank(events.labels, list(names), None)
-    for event, fits in each.items():
+    for event, (fits, _) in each.items():
         whole.put(np.array([event]), fits)
-    return whole
+    return whole, np.array([each[event][1] for event in range(count)])
 
 
-def _sample_batch(plan: Plan, batch: tuple[Shipped, Events]) -> list[Fits]:
-    return [_sample_event(batch[0].value, sensors, plan) for _, sensors in batch[1].each()]
+def _sample_batch(
+    options: SamplerOptions, batch: tuple[Shipped, Events]
+) -> list[tuple[Fits, float]]:
+    return [_sample_event(batch[0].value, sensors, options) for _, sensors in batch[1].each()]
 
 
-def _sample_event(model: Model | pm.Model, sensors: Sensors, plan: Plan) -> Fits:
+def _sample_event(
+    model: Model | pm.Model, sensors: Sensors, options: SamplerOptions
+) -> tuple[Fits, float]:
     try:
         problem = problem_on(model, sensors)
-        peaks, found = prepared(problem, plan)
-        draws = draws_of(peaks, plan)
+        peaks, found = prepared(problem, options)
+        problem = problem.anchored_at(peaks.theta[:1])
+        draws = draws_of(peaks, options)
     except PfieldError as error:
         fits = Fits.blank(pd.RangeIndex(1), adapt(model).parameters.common_names, None)
         code = "unusable_row" if isinstance(error, RowError) else "not_converged"
         fits.warnings[0] = [Notice(code, str(error))]
-        return fits
+        return fits, np.nan
     fits, (checks, doubts) = Fits.blank(pd.RangeIndex(1), problem.names, None), draws.judged(peaks)
     flat = draws.theta.reshape(-1, len(problem.names))
     fits.theta[0], fits.covariance[0] = problem.space.wrapped(flat.mean(axis=0)), np.cov(flat.T)
-    fits.converged[0], fits.iterations[0] = not doubts, np.nan_to_num(checks["ess"].min())
-    derived = derived_values(problem, flat).items()
-    fits.add_derived(0, {name: np.array([v.mean(), v.std(ddof=1)]) for name, v in derived})
+    fits.converged[0], fits.iterations[0] = not doubts, options.draws
+    for tensor, shape, values in derived_draws(problem, flat, peaks.theta[0]):
+        moments = np.column_stack([values.mean(axis=0), values.std(axis=0, ddof=1)])
+        fits.add_derived(
+            0, dict(zip(problem.graph.entry_names(tensor, shape), moments, strict=True))
+        )
     fits.location.update(problem.positions.in_degrees(fits.theta, fits.covariance))
     if found := [*found, *doubts, *missing_warnings(sensors)]:
         fits.warnings[0] = found
-    return fits
+    return fits, float(np.floor(checks["ess"].min()))

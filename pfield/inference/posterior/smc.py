@@ -14,6 +14,8 @@ from scipy.special import logsumexp
 from pfield.engine.batch import far_from_optimum
 
 _MOST_MOVES = 400
+# After a particle has on average been replaced this often, few are still copies of each other.
+_FRESH_MOVES = 3.0
 
 
 class Bridge(NamedTuple):
@@ -92,11 +94,13 @@ def smc_step(bridge: Bridge, state: State, rng: np.random.Generator, moves: floa
     beta, log_weight = 1.0 if rise == 1 - beta else beta + rise, rise * particles.excess
     survivors = resampled(np.exp(log_weight - log_weight.max()), rng)
     particles = Particles(*(part[survivors] for part in particles))
-    wanted = particles.theta.shape[1] * (moves if beta == 1 else 1.0)
+    # A reference that reaches the target in one step is so close that fresh draws mix best.
+    is_close = rise == 1
+    wanted = _FRESH_MOVES if is_close else particles.theta.shape[1] * (moves if beta == 1 else 1.0)
     for attempt in range(_MOST_MOVES):
         if wanted <= 0:
             break
-        particles, share = _moved(bridge, particles, beta, rng, fresh=attempt % 4 == 3)
+        particles, share = _moved(bridge, particles, beta, rng, fresh=is_close or attempt % 4 == 3)
         wanted -= share
     return State(particles, beta, log_evidence + logsumexp(log_weight) - np.log(len(log_weight)))
 

@@ -1,5 +1,6 @@
 """The log-posterior for samplers: unconstrained, and whitened to be close to a standard normal."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,13 @@ from pfield.inference.posterior.peaks import Peaks
 _LOGISTIC_SCALE = 1.5
 
 
-class Target:
-    """Maps a point through `centre + shape @ point`, then logistic or exp for the bounds."""
+class Whitening:
+    """The map from a sampler's *points* to the parameters.
+
+    It is `centre + shape @ point`, followed by a logistic or exponential function for the bounds.
+    """
 
     def __init__(self, peaks: Peaks) -> None:
-        self._bind(peaks.objective)
         lower, upper = peaks.objective.problem.space.bounds
         self._both = np.isfinite(lower) & np.isfinite(upper)
         self._one = np.isfinite(lower) != np.isfinite(upper)
@@ -28,10 +31,7 @@ class Target:
 
         spread = np.sqrt(np.diagonal(peaks.covariance, axis1=1, axis2=2))
         margin = np.minimum(spread / 2, (upper - lower) / 4)
-        share = (np.clip(peaks.theta, lower + margin, upper - margin) - self._origin) / self._span
-        with np.errstate(divide="ignore", invalid="ignore"):  # unused for an unbounded parameter
-            odds = np.log(np.where(self._both, share / (1 - share), share))
-        centres = np.where(self._both | self._one, odds, share)
+        centres = self._unconstrain(np.clip(peaks.theta, lower + margin, upper - margin))
         self._centre = centres[0]
         stretch = self._span * self._constrain(self._centre)[1]
         self._shape = np.linalg.cholesky(peaks.covariance[0] / np.outer(stretch, stretch))
@@ -43,27 +43,16 @@ class Target:
         self._is_narrow = self._both & (self._span <= peaks.widths)
 
     def whole_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `peaks`, for one that is about flat between bounds, and wide where there are none."""
-        whiten, own = np.linalg.inv(self._shape), 4 * np.linalg.norm(self._shape, axis=1)
-        scaled = whiten * np.where(self._is_narrow, _LOGISTIC_SCALE, own)
+        """As `peaks`, for a component that is about flat between bounds, and otherwise wide."""
+        whiten, wide = np.linalg.inv(self._shape), 4 * np.linalg.norm(self._shape, axis=1)
+        scaled = whiten * np.where(self._is_narrow, _LOGISTIC_SCALE, wide)
         return (whiten @ (-self._centre * self._is_narrow))[None], (scaled @ scaled.T)[None]
 
-    def _bind(self, objective: Objective) -> None:
-        self._problem = problem = objective.problem
-        self._temperature = objective.temperature
-        self._chains, self._priors = problem.chains, objective.other_terms
-        # A flat prior adds a constant, and evaluating it would take as long as the likelihood.
-        if problem.parameters.has_flat_prior.all():
-            self._priors = []
-
-    def __getstate__(self) -> dict[str, Any]:
-        compiled = ("_chains", "_priors", "_problem")
-        state = {key: value for key, value in self.__dict__.items() if key not in compiled}
-        return state | {"source": (self._problem.model, self._problem.sensors)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self._bind(Objective(Problem(*state.pop("source")), with_prior=True))
-        self.__dict__.update(state)
+    @far_from_optimum()
+    def _unconstrain(self, theta: np.ndarray) -> np.ndarray:
+        share = (theta - self._origin) / self._span
+        odds = np.log(np.where(self._both, share / (1 - share), share))
+        return np.where(self._both | self._one, odds, share)
 
     def _constrain(self, free: np.ndarray) -> tuple[np.ndarray, ...]:
         """The share of the span, its derivative, and the derivative of that one's logarithm."""
@@ -75,30 +64,62 @@ class Target:
         open_ended = np.where(self._one, grown, free), grown, self._one
         return tuple(np.where(self._both, *pair) for pair in zip(boxed, open_ended, strict=True))
 
+    def points(self, theta: np.ndarray) -> np.ndarray:
+        return (self._unconstrain(theta) - self._centre) @ np.linalg.inv(self._shape).T
+
     def parameters(self, points: np.ndarray) -> np.ndarray:
         return self._origin + self._span * self._constrain(self._centre + points @ self._shape.T)[0]
 
     @far_from_optimum()
-    def __call__(self, point: np.ndarray) -> tuple[np.float64, np.ndarray]:
-        """The log-density up to a constant, and its gradient."""
+    def log_jacobian(self, points: np.ndarray) -> np.ndarray:
+        slopes = self._constrain(self._centre + points @ self._shape.T)[1]
+        return np.log(slopes).sum(axis=-1) + np.log(np.abs(self._span) * np.diag(self._shape)).sum()
+
+    def pulled_back(
+        self, function: Callable[[np.ndarray], tuple[Any, np.ndarray]], point: np.ndarray
+    ) -> tuple[np.float64, np.ndarray]:
+        """A log-density of the parameters and its gradient, as those of one point."""
         share, jacobian, jacobian_score = self._constrain(self._centre + self._shape @ point)
-        theta = (self._origin + self._span * share)[None]
-        each = zip(*(chain.likelihood.gradient(theta) for chain in self._chains), strict=True)
-        [value], [gradient] = (sum(rest, first) for first, *rest in each)
-        value, gradient = value / self._temperature, gradient / self._temperature
-        value += np.log(jacobian).sum()
-        for term in self._priors:
-            quadratic = term(theta, 1)
-            value, gradient = value + quadratic.value[0], gradient + quadratic.gradient[0]
-        if not value > -np.inf:
+        value, gradient = function((self._origin + self._span * share)[None])
+        if not (value := value + np.log(jacobian).sum()) > -np.inf:
             return np.float64(-np.inf), np.zeros(self.size)
         return value, (gradient * self._span * jacobian + jacobian_score) @ self._shape
 
+
+class Density:
+    """The log-posterior of one point up to a constant, and its gradient, for NUTS."""
+
+    def __init__(self, objective: Objective, whitening: Whitening) -> None:
+        self.whitening, problem = whitening, objective.problem
+        self._problem, self._temperature = problem, objective.temperature
+        # A flat prior adds a constant, and evaluating it would take as long as the likelihood.
+        has_prior = not problem.parameters.has_flat_prior.all()
+        self._other_terms = Objective(problem, with_prior=has_prior).other_terms
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Compiled programs cannot be pickled, so a worker binds the model to its data again."""
+        problem = self._problem
+        return _density_of, (problem.model, problem.sensors, self._temperature, self.whitening)
+
     @far_from_optimum()
-    def log_jacobian(self, points: np.ndarray) -> np.ndarray:
-        return np.log(self._constrain(self._centre + points @ self._shape.T)[1]).sum(axis=-1)
+    def __call__(self, point: np.ndarray) -> tuple[np.float64, np.ndarray]:
+        return self.whitening.pulled_back(self._of_parameters, point)
+
+    def _of_parameters(self, theta: np.ndarray) -> tuple[np.float64, np.ndarray]:
+        chains = (chain.likelihood.gradient(theta) for chain in self._problem.chains)
+        [value], [gradient] = (sum(rest, first) for first, *rest in zip(*chains, strict=True))
+        value, gradient = value / self._temperature, gradient / self._temperature
+        for term in self._other_terms:
+            quadratic = term(theta, 1)
+            value, gradient = value + quadratic.value[0], gradient + quadratic.gradient[0]
+        return value, gradient
 
     def starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Points scattered around the peak, so that R-hat means something."""
-        points = rng.normal(size=(count, self.size))
-        return np.array([p if np.isfinite(self(p)[0]) else np.zeros(self.size) for p in points])
+        points = rng.normal(size=(count, self.whitening.size))
+        return np.array([p if np.isfinite(self(p)[0]) else np.zeros_like(p) for p in points])
+
+
+def _density_of(model: Any, sensors: Any, temperature: float, whitening: Whitening) -> Density:
+    problem = Problem(model, sensors).near(whitening.parameters(np.zeros(whitening.size)))
+    return Density(Objective(problem, temperature=temperature), whitening)

@@ -4,15 +4,16 @@ import math
 
 import numpy as np
 
+from pfield.inference.posterior.metropolis import Proposal
 from pfield.inference.posterior.mixture import StudentMixture
-from pfield.inference.posterior.nuts import Plan
+from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.peaks import Peaks
 from pfield.inference.posterior.smc import Bridge, run_smc
 from pfield.model.declaration.parameters import bounds
 from pfield.parallel import in_threads
 
-# With these, a peak's share of the mass is good to about 1%.
-_LEAST_PARTICLES = 2000
+# With the first number of particles, a peak's share of the mass is good to about 1%.
+_LEAST_PARTICLES, _LEAST_COSTLY_PARTICLES = 2000, 500
 # The reference has heavier tails than the peaks, and much of its mass everywhere else, so that it
 # covers whatever the search missed. Each peak adds to the cost of every step.
 _BROAD_SHARE, _MOST_PEAKS = 0.4, 12
@@ -44,16 +45,38 @@ class _Reference:
         return np.logaddexp(near + np.log(1 - _BROAD_SHARE), broad + np.log(_BROAD_SHARE))
 
 
-def tempered_draws(peaks: Peaks, plan: Plan) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each independent run: parameters (draw, parameter), their log-posterior, the evidence."""
-    reference, count = _Reference(peaks), max(plan.draws, _LEAST_PARTICLES)
+class _AdaptedReference:
+    """An adapted proposal, as a distribution of the parameters."""
+
+    def __init__(self, proposal: Proposal) -> None:
+        self._mixture, self._whitening = proposal.mixture(), proposal.whitening
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self._whitening.parameters(self._mixture.draw(count, rng))
+
+    def log_density(self, theta: np.ndarray) -> np.ndarray:
+        """Any finite number serves on or outside the bounds, where the posterior is zero."""
+        points = self._whitening.points(theta)
+        density = self._mixture.log_density(points) - self._whitening.log_jacobian(points)
+        return np.where(np.isfinite(density), density, 0)
+
+
+def tempered_draws(
+    peaks: Peaks, options: SamplerOptions, proposal: Proposal | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each independent run: parameters (draw, parameter), their log-posterior, the evidence.
+
+    An adapted `proposal` is a shorter way to the posterior, for a likelihood that is costly.
+    """
+    reference = _Reference(peaks) if proposal is None else _AdaptedReference(proposal)
+    count = max(options.draws, _LEAST_PARTICLES if proposal is None else _LEAST_COSTLY_PARTICLES)
     bridge = Bridge(
         reference.draw, reference.log_density, lambda theta, base: peaks.log_posterior(theta) - base
     )
-    streams = np.random.default_rng(plan.seed).spawn(plan.chains)
-    runs = list(in_threads(lambda rng: run_smc(bridge, count, rng), streams, plan.cores))
+    streams = np.random.default_rng(options.seed).spawn(options.chains)
+    runs = list(in_threads(lambda rng: run_smc(bridge, count, rng), streams, options.cores))
     parts = zip(*(run.particles for run in runs), strict=True)
-    theta, base, excess = (np.array(same)[:, : plan.draws] for same in parts)
+    theta, base, excess = (np.array(same)[:, : options.draws] for same in parts)
     evidence = np.array([run.log_evidence for run in runs]) + _log_normaliser(peaks)
     return theta, base + excess, evidence
 

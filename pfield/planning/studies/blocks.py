@@ -17,7 +17,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError
 from pfield.inference.estimation.fit_many import Fits, fit_events
 from pfield.inference.estimation.simulate import scatter
-from pfield.inference.posterior.nuts import Plan
+from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.sample_many import sample_events
 from pfield.model.declaration.scenario import area_nodes
 from pfield.model.model import Model, resolved
@@ -45,7 +45,7 @@ class Block:
     cell: Cell
     model: Shipped
     columns: Mapping[str, float]
-    estimators: dict[str, Options | Plan]
+    estimators: dict[str, Options | SamplerOptions]
     seed: int
 
     @property
@@ -84,7 +84,7 @@ def simulate_block(block: Block) -> tuple[np.ndarray, Events, Problem]:
 def check_block(block: Block) -> None:
     problem = simulate_block(replace(block, count=1))[2]
     for name, options in block.estimators.items():
-        if isinstance(options, Plan):
+        if isinstance(options, SamplerOptions):
             continue
         try:
             fitted = adapt(problem.model).as_fitted(problem.model, options.algorithm)[0]
@@ -107,8 +107,8 @@ def run_block(block: Block) -> Runs:
     labels = find_label_switching(StartingValues(Objective(problem), seed=0))
     parts = []
     for name, options in block.estimators.items():
-        if isinstance(options, Plan):
-            fits = sample_events(model, events, options, workers=1)
+        if isinstance(options, SamplerOptions):
+            fits = sample_events(model, events, options, workers=1)[0]
         else:
             fits = fit_events(model, events, options, workers=1, progressbar=False)
         fits = matched(fits, truth, problem, labels)
@@ -119,14 +119,10 @@ def run_block(block: Block) -> Runs:
 
 def matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: LabelSwitching | None) -> Fits:
     """An estimate with its sources numbered, and its angles turned, as in the truth."""
-    theta, covariance = problem.space.wrapped(fits.theta, truth), fits.covariance
-    reference = fits.reference
-    if labels is not None:
-        order, events = labels.nearest(theta, truth), np.arange(len(truth))[:, None]
-        theta = theta[events, order]
-        covariance = covariance[events[..., None], order[:, :, None], order[:, None, :]]
-        reference = np.take_along_axis(reference, order[:, None], axis=2)
-    return replace(fits, theta=theta, covariance=covariance, reference=reference)
+    theta = problem.space.wrapped(fits.theta, truth)
+    if labels is None:
+        return replace(fits, theta=theta)
+    return fits.reordered(theta, labels.nearest(theta, truth))
 
 
 def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarray] | None:

@@ -14,7 +14,7 @@ from pfield.display import json_ready
 from pfield.engine.optimize.multistart import Options
 from pfield.errors import PfieldError
 from pfield.files.records import check_format, provenance
-from pfield.inference.posterior.nuts import Plan
+from pfield.inference.posterior.options import SamplerOptions
 from pfield.planning.studies.blocks import Block, Runs, simulate_block
 from pfield.planning.studies.study import SAMPLING_KEYS, Study
 from pfield.writing import replacing, write_text
@@ -143,7 +143,7 @@ class Store:
                     np.lib.format.write_array(entry, values, allow_pickle=False)
 
 
-def _estimator(options: Options | Plan) -> dict[str, Any]:
-    if isinstance(options, Plan):
+def _estimator(options: Options | SamplerOptions) -> dict[str, Any]:
+    if isinstance(options, SamplerOptions):
         return {"method": "posterior_mean"} | {key: getattr(options, key) for key in SAMPLING_KEYS}
     return asdict(options) | {"start": options.start and dict(options.start)}

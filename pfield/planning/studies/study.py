@@ -12,7 +12,7 @@ import numpy as np
 from pfield.chain.stage import is_number
 from pfield.engine.optimize.multistart import Options
 from pfield.errors import PfieldError, as_seed, check_choice, check_count, listed
-from pfield.inference.posterior.nuts import Plan
+from pfield.inference.posterior.options import SamplerOptions
 from pfield.model.changes import changed
 from pfield.model.data.columns import as_frame
 from pfield.model.declaration.scenario import Region, as_region
@@ -127,8 +127,11 @@ class Study:
         return [{key: _swept_values(key, values) for key, values in grid.items()} for grid in grids]
 
     @cached_property
-    def _options(self) -> dict[str, Options | Plan]:
-        valid, options = [option.name for option in fields(Options)], dict[str, Options | Plan]()
+    def _options(self) -> dict[str, Options | SamplerOptions]:
+        valid, options = (
+            [option.name for option in fields(Options)],
+            dict[str, Options | SamplerOptions](),
+        )
         for name, arguments in self.estimators.items():
             try:
                 if not isinstance(arguments, Mapping):
@@ -140,7 +143,7 @@ class Study:
                     check_choice("key", key, valid if is_fit else ["method", *SAMPLING_KEYS])
                 sampling: dict[str, Any] = {"seed": 0}
                 sampling |= {key: arguments[key] for key in SAMPLING_KEYS if key in arguments}
-                options[str(name)] = Options(**arguments) if is_fit else Plan(**sampling)
+                options[str(name)] = Options(**arguments) if is_fit else SamplerOptions(**sampling)
             except PfieldError as error:
                 raise PfieldError(f"estimators.{name}: {error}") from None
         return options

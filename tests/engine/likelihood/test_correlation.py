@@ -10,6 +10,7 @@ import pytest
 import pfield as pf
 from pfield.engine.problem.tables import table_of
 from pfield.inference.calibration.scores import scored
+from pfield.inference.estimation.result import record_of, width_of
 from pfield.inference.posterior.checks import summary
 from tests.engine.likelihood.test_shared_errors import FIELD, table
 from tests.support import TRUTH, codes, is_warned, scattered, warning
@@ -128,15 +129,15 @@ def test_independent_errors_seldom_raise_the_warning(bell, kind):
         "counts": bell.replace(noise=pf.Poisson(), quantizer=None, channel=None),
     }.get(kind, bell)
     sensors = logged(1500) if kind == "logged" else scattered(60, 0, events=2000)
-    fits = pf.fit_many(model, pf.simulate(model, sensors, TRUTH, seed=0), start=TRUTH, starts=1)
+    fits = pf.fit_many(model, pf.simulate(model, sensors, TRUTH, seed=0))
     assert is_warned(fits, "correlated_errors").mean() <= 0.01
 
 
 @pytest.mark.parametrize("where", SHARED)
 def test_a_declared_error_seldom_raises_the_warning(where):
     model = pf.Model("a + b * x", {"a": F(), "b": F()}, pf.Gaussian(0.5), correlation=SHARED[where])
-    data = pf.simulate(model, logged(200), at := {"a": 1, "b": 1}, seed=0)
-    fits = pf.fit_many(model, data, start=at, starts=1)
+    data = pf.simulate(model, logged(200), {"a": 1, "b": 1}, seed=0)
+    fits = pf.fit_many(model, data, starts=1)
     # At the level of 0.8%, more than six of 200 has a chance of 0.1%.
     assert is_warned(fits, "correlated_errors").sum() <= 6
 
@@ -216,7 +217,7 @@ def test_a_region_from_least_squares_matches_the_exact_one():
             fit.loglik
             - pf.fit(
                 placed,
-                fit._sensors.values | {"reading": fit._sensors.reading},
+                record_of(fit).sensors.values | {"reading": record_of(fit).sensors.reading},
                 start=start,
                 starts=1,
             ).loglik
@@ -270,7 +271,7 @@ def simulated_coverage(model, sensors, values, count, low, high):
     for xc, yc in rng.uniform(low, high, (count, 2)):
         data = pf.simulate(model, sensors, values | {"xc": xc, "yc": yc}, rng)
         result = scored(model, table_of(model, data), pd.Series({"xc": xc, "yc": yc}), 0)
-        held.append(result.deficit <= result.fit._cutoff(["xc", "yc"], 0.95))
+        held.append(result.deficit <= width_of(result.fit).cutoff(["xc", "yc"], 0.95))
     print(f"{np.mean(held):.1%} of {count} regions hold the truth")
     return np.mean(held)
 

@@ -143,6 +143,17 @@ class SharedErrors:
     def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         return self._joined(theta, events, lambda event: [event.sweep.tilted.value.ravel()])[0]
 
+    def leave_one_out(
+        self, theta: np.ndarray, events: np.ndarray, seed: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        loglik, mean, variance = self._joined(
+            theta, events, lambda e: [e.sweep.tilted.value, e.sweep.mean, e.sweep.variance]
+        )
+        rng, spans = np.random.default_rng(seed), self._events.take(events)
+        errors = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+        values = self._tilted.shifted(self._chain.inputs.values(theta, spans), errors.ravel())
+        return loglik.ravel(), self._chain.pointwise.at(values, spans.rows).draw(rng)
+
     def _conditions(self, theta: np.ndarray) -> list[np.ndarray]:
         parts = zip(*self._each(theta, None, lambda event: event.cavities), strict=True)
         return [np.concatenate(same, axis=-1) for same in parts]

@@ -1,0 +1,25 @@
+"""Replicated readings, reported as the table reports its own: with non-detects and intervals."""
+
+import numpy as np
+
+from pfield.chain.quantizer import OPEN_END
+from pfield.model.data.readings import INTERVAL_COLUMNS
+from pfield.model.data.sensors import Sensors
+
+
+def as_reported(replicates: np.ndarray, sensors: Sensors | None) -> np.ndarray:
+    """Replicates shaped (draw, row), censored as the readings are.
+
+    A replicate within its row's interval becomes that row's reading. A row that has a plain
+    number does not state its limits, so it takes the tightest ones that no such row passes.
+    """
+    if sensors is None or sensors.reading is None or INTERVAL_COLUMNS[0] not in sensors.values:
+        return replicates
+    reading, (lower, upper) = sensors.reading, (sensors.values[n] for n in INTERVAL_COLUMNS)
+    is_plain = lower > upper
+    is_below = (lower <= -OPEN_END) & (upper <= reading[is_plain].min(initial=np.inf))
+    is_above = (upper >= OPEN_END) & (lower >= reading[is_plain].max(initial=-np.inf))
+    least = np.where(is_plain, reading[is_below].max(initial=-np.inf), -np.inf)
+    most = np.where(is_plain, reading[is_above].min(initial=np.inf), np.inf)
+    is_within = (lower <= replicates) & (replicates <= upper)
+    return np.where(is_within, reading, np.clip(replicates, least, most))
