@@ -25,6 +25,8 @@ from .diagnostics.validation import Validation as Validation
 from .diagnostics.validation import validate as validate
 from .errors import PfieldError as PfieldError
 from .errors import PfieldWarning as PfieldWarning
+from .fields.black_box import BlackBox as BlackBox
+from .fields.lookup import Lookup as Lookup
 from .files.model_file import load_model as load_model
 from .files.tables import read_data as read_data
 from .inference.calibration.calibrate import calibrate as calibrate

@@ -3,14 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-import pytensor.tensor as pt
 
 from pfield.chain.likelihood import Chain
 from pfield.chain.numeric import NumericChain
 from pfield.chain.quadrature import censored_through_channel, quadrature
 from pfield.chain.quantizer import Clip
-from pfield.chain.stage import Tensor
-from pfield.compat import log_sum_exp
 
 # The log-likelihood of any readings, each from the row that is given for it.
 Loglik = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -25,7 +22,7 @@ def log_tails(chain: NumericChain, reading: np.ndarray, loglik: Loglik) -> np.nd
     elif isinstance(quantizer, Clip):
         nodes = censored_through_channel(chain, reading)
     else:
-        below, above = chain.run(_mixture_tails, reading)
+        below, above = chain.run(Chain.log_mixture_tails, reading)
         return np.array([below, never, above])
     mass = nodes.weight * np.exp(loglik(nodes.row, nodes.reading))
     gap = nodes.reading - reading[nodes.row]
@@ -36,15 +33,3 @@ def log_tails(chain: NumericChain, reading: np.ndarray, loglik: Loglik) -> np.nd
         return np.log(
             [np.bincount(nodes.row, mass * side) for side in (gap < 0, gap == 0, gap > 0)]
         )
-
-
-def _mixture_tails(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
-    """Both tails through a noisy channel. The outer cells of a window take in all beyond them."""
-    cells, wide = chain.candidates(field, reading), chain.across_cells()
-    index = cells.index + 0 * field[:, None]
-    is_first, is_last = pt.eq(index, index[:, 0, None]), pt.eq(index, index[:, -1, None])
-    edges = pt.switch(is_first, -np.inf, cells.lower), pt.switch(is_last, np.inf, cells.upper)
-    mass = pt.switch(is_first & is_last, 0.0, wide.noise.log_interval(*edges, field[:, None]))
-    tails = wide.channel.log_tails(chain.channel.mismatch(reading[:, None], cells, chain.quantizer))
-    terms = [mass + tail for tail in tails]
-    return [log_sum_exp(t) for t in terms]

@@ -63,7 +63,7 @@ class Channel(Stage):
 
     def reach(self, depth: Tensor) -> Tensor:
         """An error beyond which the log-density is more than `depth` below its value at zero."""
-        wide = self.with_settings(**{k: pt.shape_padright(v) for k, v in self.settings().items()})
+        wide = self.across_cells()
         errors = wide.spread() * _MULTIPLES
         drop = wide.log_weight(np.float64(0)) - pt.maximum(*map(wide.log_weight, (errors, -errors)))
         is_beyond = pt.gt(drop, pt.shape_padright(depth))

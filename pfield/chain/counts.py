@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pfield.chain.noise import Noise, positive_part
 from pfield.chain.stage import NOT_NEGATIVE, POSITIVE, Range, Setting, Tensor
 from pfield.chain.tails import (
+    LARGE_SHAPE,
     across_shape,
     expanded,
     log_beta_below,
@@ -105,8 +106,13 @@ class NegativeBinomial(CountNoise):
 
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:
         mean, alpha = positive_part(field), self.alpha
-        ways = pt.gammaln(value + alpha) - pt.gammaln(alpha) - pt.gammaln(value + 1)
-        return ways + value * (pt.log(mean) - pt.log(mean + alpha)) - alpha * pt.log1p(mean / alpha)
+        # Two log-gammas of a large alpha cancel, so their difference comes from Stirling's series.
+        series = (value + alpha - 0.5) * pt.log1p(value / alpha) - value
+        series -= value / (12 * alpha) / (alpha + value)
+        direct = pt.gammaln(value + alpha) - pt.gammaln(alpha) - value * pt.log(alpha)
+        excess = pt.switch(pt.gt(alpha, LARGE_SHAPE), series, direct)
+        poisson_part = value * pt.log(mean) - pt.gammaln(value + 1)
+        return excess + poisson_part - (value + alpha) * pt.log1p(mean / alpha)
 
     def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
         def at_shape(alpha: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.logprob.abstract import _logprob
+from pymc.logprob.abstract import _logcdf, _logprob
 from pymc.pytensorf import normalize_rng_param
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.utils import normalize_size_param
@@ -80,6 +80,8 @@ class SensorChain(Continuous):
         By default the reading is not quantized.
     channel : AWGN, BinarySymmetric or TransitionMatrix, optional
         By default the channel is ideal.
+    truncation : (lower, upper), optional
+        Condition each reading on lying within these limits. Either may be None.
     **kwargs
         As for any PyMC distribution: ``observed``, ``dims``, ``shape``.
 
@@ -117,12 +119,15 @@ class SensorChain(Continuous):
         noise: Noise,
         quantizer: Quantizer | None = None,
         channel: Channel | None = None,
+        truncation: Any = None,
         **kwargs: Any,
     ) -> Tensor:
         """The distribution outside a model, for ``pm.logp`` and ``pm.draw``."""
-        stages = Chain.of(noise, quantizer, channel)
-        settings = [as_float_tensor(value, key) for key, value in stages.settings().items()]
-        return super().dist([as_float_tensor(field, "field"), *settings], stages=stages, **kwargs)
+        stages = Chain.of(noise, quantizer, channel, truncation)
+        tensors = {key: as_float_tensor(value, key) for key, value in stages.settings().items()}
+        stages = stages.with_settings(tensors).given_reported()
+        parameters = [as_float_tensor(field, "field"), *stages.settings().values()]
+        return super().dist(parameters, stages=stages, **kwargs)
 
 
 def as_float_tensor(value: Setting, key: str) -> Tensor:
@@ -138,17 +143,30 @@ def as_float_tensor(value: Setting, key: str) -> Tensor:
     return pt.constant(as_float64(value))
 
 
+def _checked(value: Tensor, field: Tensor, chain: Chain) -> Tensor:
+    """As in PyMC, settings outside their ranges give minus infinity."""
+    ranges = {key: (chain.range_of(key), setting) for key, setting in chain.settings().items()}
+    if chain.noise.field_range is not FINITE:
+        ranges["field"] = chain.noise.field_range, field
+    conditions = {
+        f"{key} is {valid.wording}": valid.holds(setting)
+        for key, (valid, setting) in ranges.items()
+    }
+    if (thresholds := chain.settings().get("quantizer.thresholds")) is not None:
+        conditions["quantizer.thresholds increase"] = thresholds[..., 1:] > thresholds[..., :-1]
+    return check_parameters(value, *conditions.values(), msg=", ".join(conditions))
+
+
 @_logprob.register(SensorChainRV)
 def _chain_logp(op: SensorChainRV, values: Sequence[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
     field, chain = op.unpack(inputs)
-    ranges = {key: (chain.range_of(key), value) for key, value in chain.settings().items()}
-    if chain.noise.field_range is not FINITE:
-        ranges["field"] = chain.noise.field_range, field
-    return check_parameters(
-        chain.logp(field, values[0].astype("float64")),
-        *(valid.holds(value) for valid, value in ranges.values()),
-        msg=", ".join(f"{key} is {valid.wording}" for key, (valid, _) in ranges.items()),
-    )
+    return _checked(chain.logp(field, values[0].astype("float64")), field, chain)
+
+
+@_logcdf.register(SensorChainRV)
+def _chain_logcdf(op: SensorChainRV, value: Tensor, *inputs: Tensor, **_: Any) -> Tensor:
+    field, chain = op.unpack(inputs)
+    return _checked(chain.logcdf(field, value.astype("float64")), field, chain)
 
 
 @_support_point.register(SensorChainRV)

@@ -1,7 +1,7 @@
 """The likelihood of a reading and its generator. Every method in pfield derives from this graph."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from pytensor.gradient import disconnected_grad
 
 from pfield.chain.channel import Channel, Ideal
 from pfield.chain.noise import Noise
+from pfield.chain.normal import log_normal_interval
 from pfield.chain.quantizer import Cells, Clip, Counts, Quantizer, Unquantized
 from pfield.chain.stage import Range, Setting, Stage, Tensor
+from pfield.chain.truncation import Truncation
 from pfield.compat import log_sum_exp
 from pfield.errors import ModelError
 
@@ -28,9 +30,10 @@ class Chain:
     noise: Noise
     quantizer: Quantizer
     channel: Channel
+    truncation: Truncation | None = None
 
     @classmethod
-    def of(cls, noise: Any, quantizer: Any, channel: Any) -> "Chain":
+    def of(cls, noise: Any, quantizer: Any, channel: Any, truncation: Any = None) -> "Chain":
         """Check the stages that a user gave, and fill in those left out."""
         quantizer, channel = quantizer or Unquantized(), channel or Ideal()
         examples = {
@@ -50,7 +53,15 @@ class Chain:
                 f"{noise.kind} noise does not go with a clip quantizer. For a counter that stops "
                 "at n, use a uniform quantizer with levels = n + 1, step = 1 and first = 0."
             )
-        chain = cls(noise.before(quantizer), quantizer, channel.behind(quantizer))
+        chain = cls(
+            noise.before(quantizer), quantizer, channel.behind(quantizer), Truncation.of(truncation)
+        )
+        if chain.truncation is not None and (noise.is_circular or not channel.is_ideal):
+            stage = noise if noise.is_circular else channel
+            raise ModelError(
+                f"truncation does not go with the {stage.kind} {stage.role}. It needs readings "
+                "on a line that arrive as they were sent."
+            )
         convolves = chain.adds_normal_noise and type(channel).log_passed is not Channel.log_passed
         if isinstance(quantizer, Clip) and not channel.delivers_points and not convolves:
             raise ModelError(
@@ -71,7 +82,14 @@ class Chain:
         return (len(columns),) if columns else ()
 
     def __iter__(self) -> Iterator[Stage]:
-        return iter((self.noise, self.quantizer, self.channel))
+        stages = self.noise, self.quantizer, self.channel, self.truncation
+        return (stage for stage in stages if stage is not None)
+
+    def given_reported(self) -> "Chain":
+        """With the noise conditioned on any truncation. All settings must be tensors."""
+        if self.truncation is None:
+            return self
+        return replace(self, noise=self.truncation.applied_to(self.noise, self.quantizer))
 
     def settings(self) -> dict[str, Setting]:
         return {f"{s.role}.{name}": value for s in self for name, value in s.settings().items()}
@@ -93,19 +111,11 @@ class Chain:
 
     def smooth_keys(self) -> list[str]:
         """The settings that are one number a sensor, and that can be estimated."""
-        stages = {key: self.stage_of(key) for key in self.settings()}
-        return [
-            key
-            for key, stage in stages.items()
-            if stage is not self.quantizer and not stage.core_ndim
-        ]
-
-    def _map_smooth_settings(self, change: Callable[[Tensor], Tensor]) -> "Chain":
-        return self.with_settings({key: change(self.settings()[key]) for key in self.smooth_keys()})
+        return [f"{stage.role}.{name}" for stage in self for name in stage.smooth_settings()]
 
     def across_cells(self) -> "Chain":
-        """The chain with a last axis on its noise and channel settings, to meet that of cells."""
-        return self._map_smooth_settings(pt.shape_padright)
+        """The chain with a last axis on its smooth settings, to meet that of cells."""
+        return Chain(*(stage.across_cells() for stage in self))  # type: ignore[arg-type]
 
     def logp(self, field: Tensor, reading: Tensor) -> Tensor:
         """The log of the sum over cells of P(cell | field) times the density of the reading."""
@@ -132,13 +142,58 @@ class Chain:
             return passed
         return pt.switch(pt.eq(cells.index, Clip.PASSING_CELL), passed, quantized)
 
+    def log_cell_probability(self, field: Tensor, cells: Cells) -> Tensor:
+        """log P(cell | field) for several cells of each sensor, along a new last axis."""
+        noise, quantizer = self.noise.across_cells(), self.quantizer.across_cells()
+        return noise.log_interval(*quantizer.edges(cells), field[..., None])
+
+    def log_mixture_tails(self, field: Tensor, reading: Tensor) -> list[Tensor]:
+        """log P(Z < reading) and log P(Z > reading), where the channel adds an error to a point."""
+        cells = self.candidates(field, reading)
+        # The outer cells of a window take in all those beyond them.
+        index = cells.index + 0 * field[..., None]
+        is_first, is_last = pt.eq(index, index[..., :1]), pt.eq(index, index[..., -1:])
+        widened = cells._replace(
+            lower=pt.switch(is_first, -np.inf, cells.lower),
+            upper=pt.switch(is_last, np.inf, cells.upper),
+        )
+        mass = pt.switch(is_first & is_last, 0.0, self.log_cell_probability(field, widened))
+        mismatch = self.channel.mismatch(reading[..., None], cells, self.quantizer)
+        tails = self.channel.across_cells().log_tails(mismatch)
+        return [log_sum_exp(mass + tail) for tail in tails]
+
+    def logcdf(self, field: Tensor, reading: Tensor) -> Tensor:
+        """log P(Z <= reading). It raises `NotImplementedError` where there is no closed form."""
+        noise, quantizer, channel = self.noise, self.quantizer, self.channel
+        if noise.is_circular or channel.reading_columns:
+            raise NotImplementedError("readings on a circle and soft bits have no logcdf.")
+        if channel.is_ideal:
+            edge = quantizer.edge_to(reading)
+            return pt.switch(pt.eq(edge, np.inf), 0.0, noise.log_below(edge, field))
+        if channel.delivers_points:
+            # The outputs go along a new first axis, since the last ones run over the sensors.
+            outputs = channel.readings(quantizer) + 0 * (field + reading)[..., None]
+            outputs = pt.moveaxis(outputs, -1, 0)
+            is_below = pt.le(outputs, reading + np.float64(1e-12) * pt.abs(reading))
+            terms = pt.switch(is_below, self.logp(field + 0 * outputs, outputs), -np.inf)
+            return log_sum_exp(pt.moveaxis(terms, 0, -1))
+        if not isinstance(quantizer, Clip):
+            return self.log_mixture_tails(field, reading)[0]
+        if quantizer.is_absent and channel.is_normal:
+            spread = pt.sqrt(pt.sqr(noise.spread(field)) + pt.sqr(channel.spread()))
+            return log_normal_interval(-np.inf, reading, field, spread)
+        raise NotImplementedError("clipped readings through a noisy channel have no logcdf.")
+
     def candidates(self, field: Tensor, reading: Tensor) -> Cells:
         """The cells that can have given each reading."""
         if self.channel.is_ideal:
             return self.quantizer.own_cell(reading)
         count = self.quantizer.cell_count
         if not self.channel.delivers_points and (count is None or count > _FEW_CELLS):
-            frozen = self._map_smooth_settings(disconnected_grad)
+            settings = self.settings()
+            frozen = self.with_settings(
+                {key: disconnected_grad(settings[key]) for key in self.smooth_keys()}
+            )
             return self.quantizer.cells(frozen._window(disconnected_grad(field), reading))
         return self.quantizer.all_cells()
 
@@ -189,8 +244,7 @@ class Chain:
                 "channel.eta as an SNR needs a uniform or table quantizer. Give eta as a number."
             )
         cells = self.quantizer.all_cells()
-        noise = Chain(self.noise, self.quantizer, Ideal()).across_cells().noise
-        probability = pt.exp(noise.log_interval(cells.lower, cells.upper, field[..., None]))
+        probability = pt.exp(self.log_cell_probability(field, cells))
         return (probability * pt.sqr(cells.point)).sum(axis=-1)
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:

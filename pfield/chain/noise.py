@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pytensor.tensor as pt
 
-from pfield.chain.normal import log_normal_density, log_normal_interval
+from pfield.chain.inversion import quantile_by_bisection
+from pfield.chain.normal import LOG_ROOT_TWO_PI, log_normal_density, log_normal_interval
 from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import FINITE, NOT_NEGATIVE, POSITIVE, Range, Setting, Stage, Tensor
-from pfield.chain.tails import across_shape, expanded, log_beta_below, log_difference
+from pfield.chain.tails import LARGE_SHAPE, across_shape, expanded, log_beta_below, log_difference
 from pfield.compat import draw_with_rng
 
 
@@ -22,6 +23,8 @@ class Noise(Stage):
     is_count: ClassVar[bool] = False
     # Whether R lies on a circle, so that `reach` is all of it.
     is_circular: ClassVar[bool] = False
+    # Whether R is in the units of the field and lies around it.
+    measures_field: ClassVar[bool] = True
 
     @property
     def is_multiplicative(self) -> bool:
@@ -42,7 +45,7 @@ class Noise(Stage):
 
     def quantile(self, score: Tensor, field: Tensor) -> Tensor:
         """The value of R that has as much probability below it as a standard normal `score`."""
-        raise NotImplementedError
+        return quantile_by_bisection(self, score, field)
 
     def log_below(self, edge: Tensor, field: Tensor) -> Tensor:
         """log P(R < edge), for residuals. The edge may be minus infinity."""
@@ -224,6 +227,7 @@ class StudentT(Noise):
 
 def _log_t_density(y: Tensor, nu: Tensor) -> Tensor:
     normaliser = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - 0.5 * pt.log(nu * np.pi)
+    normaliser = pt.switch(pt.gt(nu, LARGE_SHAPE), -LOG_ROOT_TWO_PI - 0.25 / nu, normaliser)
     return normaliser - (nu + 1) / 2 * pt.log1p(pt.sqr(y) / nu)
 
 

@@ -51,3 +51,17 @@ def log_normal_interval(lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tenso
     correction = pt.sqr(width) * (pt.sqr(middle) - 1) / 24
     series = pt.log(width) - 0.5 * pt.sqr(middle) - LOG_ROOT_TWO_PI + correction
     return pt.switch(is_open, beyond_near, pt.switch(is_narrow, series, difference))
+
+
+def rough_normal_distance(tail: Tensor) -> Tensor:
+    """The normal quantile of a log-tail, to 0.003 (Abramowitz and Stegun, 26.2.22)."""
+    t, one = pt.sqrt(-2 * tail), np.float64(1)
+    return t - (2.30753 * one + 0.27061 * one * t) / (1 + t * (0.99229 * one + 0.04481 * one * t))
+
+
+def normal_distance(tail: Tensor) -> Tensor:
+    """The same to 1e-9, by one step of Halley's method."""
+    z = rough_normal_distance(tail)
+    scaled = pt.erfcx(z * np.sqrt(0.5)) / 2
+    gap, ratio = pt.log(scaled) - z * z / 2 - tail, scaled * np.sqrt(2 * np.pi)
+    return z + gap * ratio / (1 + gap * (1 - z * ratio) / 2)

@@ -130,6 +130,31 @@ class Quantizer(Stage):
     def cells(self, index: Tensor) -> Cells:
         raise NotImplementedError
 
+    def smooth_settings(self) -> list[str]:
+        return []
+
+    def _nearest_cell(self, reading: Tensor) -> tuple[Cells, Tensor]:
+        """The cell whose point is nearest, and the reading's offset, which is 0 at that point."""
+        cell = self.cells(self.nearest(reading)[..., None])
+        offset = reading[..., None] - cell.point
+        return cell, pt.switch(self.is_point(offset), 0.0, offset)
+
+    def edge_from(self, reading: Tensor) -> Tensor:
+        """The value of R from which the transmitted point is at least this reading."""
+        cell, offset = self._nearest_cell(reading)
+        return pt.switch(pt.gt(offset, 0), cell.upper, cell.lower)[..., 0]
+
+    def edge_to(self, reading: Tensor) -> Tensor:
+        """The value of R below which the transmitted point is at most this reading."""
+        cell, offset = self._nearest_cell(reading)
+        return pt.switch(pt.lt(offset, 0), cell.lower, cell.upper)[..., 0]
+
+    def is_between(self, reading: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
+        """Whether a reading that is a point lies within two limits, despite any rounding."""
+        return pt.gt(self.edge_to(reading), self.edge_from(lowest)) & pt.lt(
+            self.edge_from(reading), self.edge_to(highest)
+        )
+
     def with_intervals(self, at_least: Tensor, at_most: Tensor) -> Self:
         """With the cells of each row's interval merged. A row has none if its ends are reversed."""
         ends = {"at_least": at_least, "at_most": at_most}
@@ -410,6 +435,22 @@ class Clip(Quantizer):
         if self.lower is None:
             return pt.switch(pt.isinf(cells.lower), cells.upper, cells.lower), np.float64(np.inf)
         return cells.lower, cells.upper
+
+    def edge_from(self, reading: Tensor) -> Tensor:
+        lower, upper = self._limits()
+        return pt.switch(
+            pt.le(reading, lower), -np.inf, pt.switch(pt.gt(reading, upper), np.inf, reading)
+        )
+
+    def edge_to(self, reading: Tensor) -> Tensor:
+        lower, upper = self._limits()
+        return pt.switch(
+            pt.ge(reading, upper), np.inf, pt.switch(pt.lt(reading, lower), -np.inf, reading)
+        )
+
+    def is_between(self, reading: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
+        sent = self.transmit(reading)
+        return pt.ge(sent, lowest) & pt.le(sent, highest)
 
     def is_point(self, offset: Tensor) -> Tensor:
         return pt.eq(offset, offset)

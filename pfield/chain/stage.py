@@ -1,11 +1,12 @@
 """What noise, quantizer and channel share: named settings with valid ranges."""
 
 import copy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pfield.errors import ModelError
@@ -120,6 +121,10 @@ class Stage:
         given = {name: getattr(self, name) for name in self.ranges}
         return {name: value for name, value in given.items() if value is not None}
 
+    def smooth_settings(self) -> list[str]:
+        """The settings that are one number for each sensor, and that can be estimated."""
+        return [] if self.core_ndim else list(self.settings())
+
     @property
     def scale_key(self) -> str | None:
         return self.scale_setting and f"{self.role}.{self.scale_setting}"
@@ -130,6 +135,17 @@ class Stage:
         for name, value in settings.items():
             object.__setattr__(changed, name, value)
         return changed
+
+    def across_cells(self) -> Self:
+        """With a last axis on the smooth settings, to meet that of cells."""
+        settings = self.settings()
+        return self.with_settings(
+            **{name: pt.shape_padright(settings[name]) for name in self.smooth_settings()}
+        )
+
+    def replaced(self, **arguments: Any) -> Self:
+        """The stage as it would be declared with these arguments changed."""
+        return replace(self, **arguments)
 
     def arguments(self) -> dict[str, Any]:
         """Everything that declares this stage, by its name in a model file."""

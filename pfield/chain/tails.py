@@ -17,6 +17,10 @@ from pfield.chain.stage import Tensor
 _UNDERFLOW = 1e-200
 _TERMS = 5
 _SHAPE_STEP = 3e-4
+# Beyond this shape a series is more exact than a difference of two log-gammas.
+LARGE_SHAPE = np.float64(1e4)
+# Beyond this shape a tail is at its limit, to within the rounding of its own formula.
+_ENDLESS_SHAPE = np.float64(1e8)
 
 
 def _softplus(x: Tensor) -> Tensor:
@@ -75,6 +79,7 @@ def expanded(
 
 def across_shape(function: Callable[[Tensor], Tensor], shape: Tensor) -> Tensor:
     """A function of a positive shape parameter, with derivatives in it by central differences."""
+    shape = pt.switch(pt.gt(shape, _ENDLESS_SHAPE), _ENDLESS_SHAPE, shape)
     low, middle, high = (
         function(frozen(shape) * (1 + side * np.float64(_SHAPE_STEP))) for side in (-1, 0, 1)
     )

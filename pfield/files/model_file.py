@@ -12,6 +12,7 @@ from pfield.chain.kinds import KINDS
 from pfield.chain.stage import SNR, Stage
 from pfield.errors import ModelError, PfieldError, check_choice, listed, suggestion
 from pfield.fields import BUILT_IN
+from pfield.fields.lookup import lookups_from_tables
 from pfield.files.text import decode, read_bytes
 from pfield.model.data.format import SensorEffects, format_from_table
 from pfield.model.declaration.calibration import Calibration
@@ -25,7 +26,7 @@ from pfield.shipped import shipped_files
 
 MAX_BYTES = 10_000_000
 _TABLES = ["format", "field", "parameters", *KINDS, "correlation", "data", "scenario"]
-_TABLES += ["sensors", "calibration", "derived"]
+_TABLES += ["sensors", "calibration", "derived", "truncation", "lookups"]
 
 
 def load_model(
@@ -146,10 +147,11 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     )
     parameters = checked_table(document.get("parameters", {}), "parameters", None)
     data = checked_table(document.get("data", {}), "data", None)
+    limits = checked_table(document.get("truncation", {}), "truncation", ["lower", "upper"])
     scenario = effects = calibration = None
     if "calibration" in document:
         keys = [each.name for each in dataclasses.fields(Calibration)]
-        table = checked_table(document["calibration"], "calibration", keys, ["scores"])
+        table = checked_table(document["calibration"], "calibration", keys)
         calibration = Calibration(**table)
     if "sensors" in document:
         keys = ["kind", "values"]
@@ -175,6 +177,8 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
         correlation=_correlations(document.get("correlation", [])),
         calibration=calibration,
         derived=document.get("derived", {}),
+        truncation=(limits.get("lower"), limits.get("upper")) if limits else None,
+        lookups=lookups_from_tables(document.get("lookups", {})),
     )
 
 

@@ -10,7 +10,7 @@ from pfield.model.model import Model, resolved
 
 def changed(model: Model, key: str, value: Any) -> Model:
     table, name, *rest = [*key.split("."), ""][: max(key.count(".") + 1, 2)]
-    tables = ["parameters", "noise", "quantizer", "channel", "correlation"]
+    tables = ["parameters", "noise", "quantizer", "channel", "correlation", "truncation"]
     check_choice(f"table in {key!r}:", table, tables, ModelError)
     if table == "correlation":
         terms = {str(number): term for number, term in enumerate(model.correlation)}
@@ -28,10 +28,14 @@ def changed(model: Model, key: str, value: Any) -> Model:
             check_choice(f"key of parameters.{name}:", ".".join(rest), keys, ModelError)
             value = replace(model.free[name], **{rest[0]: value})
         return model.replace(parameters={name: value})
+    if table == "truncation":
+        check_choice("key in truncation:", ".".join([name, *rest]), ["lower", "upper"], ModelError)
+        lower, upper = model.truncation or (None, None)
+        return model.replace(truncation=(value, upper) if name == "lower" else (lower, value))
     stage = getattr(resolved(model).declared_chain, table)
     if not stage.ranges:
         raise ModelError(f"{key} cannot be set, because the model has no {table}.")
     check_choice(f"key in {table}:", name, stage.arguments(), ModelError)
     if rest:
         check_choice(f"key of {table}.{name}:", ".".join(rest), ["snr_db"], ModelError)
-    return model.replace(**{table: replace(stage, **{name: SNR(value) if rest else value})})
+    return model.replace(**{table: stage.replaced(**{name: SNR(value) if rest else value})})

@@ -39,7 +39,8 @@ class Model(Declaration):
     ----------
     field : callable, str or Sources
         A PyTensor function, an expression, the name of a built-in field, or `Sources` of one of
-        these. Each name that it uses is a parameter, or else a column of the data.
+        these. Each name that it uses is a parameter, or else a column of the data. A NumPy
+        function goes in a `BlackBox`.
     parameters : mapping
         For each parameter a number (fixed), a `Free`, or a prior such as
         ``pm.HalfNormal.dist(10)``.
@@ -65,6 +66,11 @@ class Model(Declaration):
     derived : mapping of str to str
         Named expressions, for use in the field and in settings. Those that need no column are
         reported with their errors.
+    truncation : (lower, upper), optional
+        A row exists only if its reading is within these limits, as when a receiver logs only the
+        packets that it hears. Each is a number, an expression of columns, or None.
+    lookups : mapping of str to Lookup
+        Tables of values, which expressions call by name, as in ``pattern(angle)``.
 
     Raises
     ------
@@ -166,7 +172,7 @@ class Model(Declaration):
             set(labels_of(sensors, by)) <= set(known) for by, known in labels.items()
         )
         bound = bound_to(self, sensors) if keeps_labels else for_rows(self, sensors)
-        return to_pymc(resolved(bound), sensors)
+        return to_pymc(resolved(_with_ordered_thresholds(bound)), sensors)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model file, for `load_model`. A field written in Python has none.
@@ -255,6 +261,25 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
     if changes and key not in model._variants:
         model._variants[key] = model.replace(**changes)
     return model._variants[key] if changes else model
+
+
+def with_unreported_rows(model: Model) -> Model:
+    """The model of every row, before its truncation drops any. It still knows the limits."""
+    if (truncation := resolved(model).declared_chain.truncation) is None:
+        return model
+    if (key := ("unreported",)) not in model._variants:
+        model._variants[key] = model.replace(truncation=truncation.replaced(conditions_rows=False))
+    return model._variants[key]
+
+
+def _with_ordered_thresholds(model: Model) -> Model:
+    """PyMC would start equal thresholds at the same value, where the likelihood is zero."""
+    if not (names := resolved(model).thresholds):
+        return model
+    shares = {name: (n + 1) / (len(names) + 1) for n, name in enumerate(names)}
+    return model.replace(
+        parameters={n: dataclasses.replace(model.free[n], _place=s) for n, s in shares.items()}
+    )
 
 
 def without_shared_errors(model: Model) -> Model:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -9,15 +10,24 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Ordered
 from pymc.logprob.basic import conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.basic import Alloc, Join, MakeVector
+from pytensor.tensor.elemwise import DimShuffle
+from pytensor.tensor.shape import SpecifyShape
+from pytensor.tensor.subtensor import AdvancedSubtensor, AdvancedSubtensor1, Subtensor
 from pytensor.tensor.type import TensorType
 
 from pfield.chain.correlation import Correlation
 from pfield.chain.distribution import SensorChainRV
+from pfield.chain.likelihood import Chain
+from pfield.chain.ordered import MAX_ESTIMATED, EstimatedTable
+from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import Tensor
 from pfield.errors import ModelError, listed
 from pfield.evaluate import graph_function
@@ -26,6 +36,7 @@ from pfield.model.resolution.roots import with_smooth_roots
 
 # Values for some of a model's `pm.Data`; the others keep those that they hold.
 Data = Mapping[Tensor, np.ndarray]
+_COPYING = Alloc | DimShuffle | Subtensor | AdvancedSubtensor | AdvancedSubtensor1 | SpecifyShape
 
 
 class BeyondEstimationError(ModelError):
@@ -109,10 +120,10 @@ class ModelGraph:
         self.deterministics = [
             v for v in model.deterministics if unwanted.isdisjoint(ancestors([v]))
         ]
+        self.chains = [ChainGraph(self, rv) for rv in self._chain_variables]
         self.bounds = DataFunction(
             [limit for rv in self.random for limit in self._support(model, rv)]
         )
-        self.chains = [ChainGraph(self, rv) for rv in self._chain_variables]
         self.shared_errors = SharedErrorGraph(self, correlation) if correlation else None
 
     def _check(self, model: pm.Model) -> None:
@@ -127,7 +138,10 @@ class ModelGraph:
             )
 
     def _support(self, model: pm.Model, rv: Tensor) -> list[Tensor]:
-        limits = support(rv, model.rvs_to_transforms[rv])
+        transform = model.rvs_to_transforms[rv]
+        is_table = any({*map(_source, chain.thresholds)} == {rv} for chain in self.chains)
+        # The likelihood itself keeps thresholds in order.
+        limits = support(rv, None if is_table and isinstance(transform, Ordered) else transform)
         if limits is None or not set(self.random).isdisjoint(ancestors(limits)):
             raise BeyondEstimationError(
                 f"{rv.name} is constrained by more than fixed bounds (it is ordered, on a simplex, "
@@ -144,7 +158,13 @@ class ModelGraph:
     def is_setting(self) -> np.ndarray:
         """A mask of the parameters that enter the noise, channel or shared errors, and no field."""
         fields = [chain.varying["field"] for chain in self.chains]
-        return self._enters_settings & ~self.among(ancestors(fields))
+        return self._enters_settings & ~self.among(ancestors(fields)) & ~self.is_threshold
+
+    @cached_property
+    def is_threshold(self) -> np.ndarray:
+        """A mask of the parameters that enter a quantizer's thresholds."""
+        inputs = (item for chain in self.chains for item in chain.varying.items())
+        return self.among(ancestors([v for key, v in inputs if key.startswith("quantizer")]))
 
     @property
     def settings_follow_field(self) -> bool:
@@ -165,6 +185,23 @@ class ModelGraph:
         parts = [*self.chains, *filter(None, [self.shared_errors])]
         used = [tensor for part in parts for tensor in part.varying.values()]
         return ~self.among(ancestors(used + [self.other_loglik] * (self.other_loglik is not None)))
+
+    def in_order(self, theta: np.ndarray) -> np.ndarray:
+        """Candidates shaped (..., parameter), with a table's thresholds sorted."""
+        for chain in self.chains:
+            sources = dict.fromkeys(map(_source, chain.thresholds))
+            places = [
+                np.flatnonzero(self.among([self._values[rv]]))
+                for rv in sources
+                if rv in self.random
+            ]
+            # One variable may hold the whole table. Several may each have a value for each label.
+            if len(sources) == 1 and places:
+                places = list(places[0].reshape(-1, min(len(chain.thresholds), len(places[0]))).T)
+            if len({len(each) for each in places}) == 1:
+                theta, index = theta.copy(), np.transpose(places)
+                theta[..., index] = np.sort(theta[..., index], axis=-1)
+        return theta
 
     def among(self, tensors: Iterable[Tensor]) -> np.ndarray:
         """A mask of the parameters whose variables are among these tensors."""
@@ -230,14 +267,54 @@ class ChainGraph(InputGraph):
     def __init__(self, graph: ModelGraph, rv: Tensor) -> None:
         self.name: str = rv.name
         field, chain = rv.owner.op.unpack(rv.owner.inputs)
+        self.thresholds = _estimated_thresholds(chain, graph.random)
+        if self.thresholds:
+            chain = replace(chain, quantizer=_with_estimated(chain.quantizer, self.thresholds))
         super().__init__(graph, {"field": field, **chain.settings()})
         self.stages = chain
-        if estimated := [key for key in self.varying if key.startswith("quantizer")]:
+        if estimated := [key for key in self.varying if key not in ("field", *chain.smooth_keys())]:
             raise BeyondEstimationError(
                 f"{listed(estimated)} of {self.name!r} depends on a parameter. pfield estimates "
-                "noise and channel settings, and needs the quantizer to be known."
+                "the settings of the noise and the channel, and the thresholds of a table."
             )
         self.data = DataFunction([pt.as_tensor(graph.observed(rv)), *self.known.values()])
+
+
+def _estimated_thresholds(chain: Chain, parameters: Sequence[Tensor]) -> list[Tensor]:
+    """Each threshold of a table quantizer, if any of them depends on a parameter."""
+    table = chain.settings().get("quantizer.thresholds")
+    if table is None or set(parameters).isdisjoint(ancestors([table])):
+        return []
+    count, op = (chain.quantizer.cell_count or 0) - 1, getattr(table.owner, "op", None)
+    # A table that was stacked from its entries is taken apart, so that each keeps its own graph.
+    if isinstance(op, MakeVector):
+        return list(table.owner.inputs)
+    if isinstance(op, Join) and len(columns := [v for v in table.owner.inputs if v.ndim]) == count:
+        return [column[..., 0] for column in columns]
+    return [table[..., n] for n in range(count)]
+
+
+def _with_estimated(table: Any, thresholds: list[Tensor]) -> Quantizer:
+    if (
+        len(thresholds) > MAX_ESTIMATED
+        or not isinstance(table.points, Constant)
+        or table.points.ndim > 1
+    ):
+        raise BeyondEstimationError(
+            f"a table whose thresholds are estimated can have up to {MAX_ESTIMATED} of them, and "
+            "its points must be plain numbers."
+        )
+    estimated = EstimatedTable.of(thresholds, table.points.data)
+    if not table.has_intervals:
+        return estimated
+    return estimated.with_intervals(table.at_least[..., 0], table.at_most[..., 0])
+
+
+def _source(tensor: Tensor) -> Tensor:
+    """The variable whose entries a tensor only picks out or repeats."""
+    while isinstance(getattr(tensor.owner, "op", None), _COPYING):
+        tensor = tensor.owner.inputs[0]
+    return tensor
 
 
 class SharedErrorGraph(InputGraph):

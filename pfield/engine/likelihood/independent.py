@@ -9,6 +9,7 @@ import numpy as np
 
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.compiler.chain_inputs import ChainInputs
+from pfield.engine.compiler.differenced_inputs import DifferencedInputs
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.protocol import Effort
 from pfield.engine.likelihood.residuals import Residuals, quantile_residuals
@@ -35,7 +36,11 @@ class IndependentRows:
     pointwise: PointwiseLikelihood
     events: Spans
 
-    effort = Effort()
+    @property
+    def effort(self) -> Effort:
+        # A black box is taken to be slow, and its derivatives are as noisy as its solver.
+        is_black_box = isinstance(self.inputs, DifferencedInputs)
+        return Effort(1000, 1e-4, is_slow=True) if is_black_box else Effort()
 
     def near(self, theta: np.ndarray) -> "IndependentRows":
         return self

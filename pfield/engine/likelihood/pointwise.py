@@ -12,6 +12,7 @@ from pfield.chain.normal import LOG_ROOT_TWO_PI
 from pfield.chain.numeric import NumericChain, RowSettings
 from pfield.chain.quadrature import log_above, log_below
 from pfield.chain.quantizer import MAX_LEVELS, Cells, Clip, Uniform
+from pfield.chain.stage import Tensor
 from pfield.engine.batch import RowDerivatives, concatenated
 from pfield.engine.compiler.derivatives import with_derivatives
 from pfield.engine.compiler.machine import Bound, Machine, elementwise
@@ -37,6 +38,10 @@ _MARGIN = 40
 _MOST_TABLED = 256
 # One minus the other probabilities has ten digits down to here.
 _LEAST_REST = 1e-4
+
+
+def _edges(chain: Chain, field: Tensor, *cell: Tensor) -> tuple[Tensor, Tensor]:
+    return chain.quantizer.edges(Cells(*cell))
 
 
 class PointwiseLikelihood:
@@ -113,6 +118,13 @@ class PointwiseLikelihood:
     @cached_property
     def nearest(self) -> tuple[Cells, np.ndarray]:
         return self.at(*self.stand_ins()).nearest(self.reading)
+
+    def nearest_edges(self, values: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+        """The lower and upper edge of each reading's nearest cell, which may be estimated."""
+        cells = Cells(*(part[:, 0].take(rows) for part in self.nearest[0]))
+        if not self.quantizer.smooth_settings():
+            return [cells.lower, cells.upper]
+        return [edge.copy() for edge in self.at(values, rows).run(_edges, *cells)]
 
     @cached_property
     def rough_latent(self) -> np.ndarray:
@@ -211,7 +223,8 @@ class PointwiseLikelihood:
     def _shortcut(self) -> Tables | None:
         """What `gaussian_sums` needs, if it applies."""
         quantizer, channel = self.quantizer, self.stages.channel
-        if not self.stages.adds_normal_noise or isinstance(quantizer, Clip):
+        has_known_cells = not (isinstance(quantizer, Clip) or quantizer.smooth_settings())
+        if not self.stages.adds_normal_noise or not has_known_cells:
             return None
         if channel.is_ideal:
             return Tables.for_known_cell(self.nearest[0].lower, self.nearest[0].upper)
@@ -283,7 +296,7 @@ class PointwiseLikelihood:
 
     def _ideal_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The tail away from the field is computed. The other is the rest, where that is exact."""
-        index, *edges = (part[:, 0].take(rows) for part in self.nearest[0][:3])
+        index, edges = self.nearest[0].index[:, 0].take(rows), self.nearest_edges(values, rows)
         is_exact, tails = self.quantizer.passes(index), np.full((3, len(rows)), -np.inf)
         exact, binned = np.flatnonzero(is_exact), np.flatnonzero(~is_exact)
         if binned.size:

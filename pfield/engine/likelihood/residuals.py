@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
+from pfield.chain.normal import normal_distance, rough_normal_distance
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import Spans
 from pfield.engine.compiler.lowering import scalar_program
@@ -70,7 +71,7 @@ def _program(known: str) -> Program:
     sign = pt.switch(is_high, 1.0, -1.0)
     if known != "all":
         return scalar_program(
-            inputs, [sign * pt.switch(pt.isinf(near), _LARGEST, _distance(near))] * 3
+            inputs, [sign * pt.switch(pt.isinf(near), _LARGEST, normal_distance(near))] * 3
         )
     greater = pt.maximum(near, at)
     lesser = pt.exp(pt.switch(pt.eq(near, at), 0.0, -pt.abs(near - at)))
@@ -86,21 +87,7 @@ def _program(known: str) -> Program:
         )
 
     least = pt.switch(
-        pt.lt(pt.exp(greater) * (1 + lesser), 0.5), at_share(1.0, _rough_distance), 0.0
+        pt.lt(pt.exp(greater) * (1 + lesser), 0.5), at_share(1.0, rough_normal_distance), 0.0
     )
-    randomised = at_share(pt.switch(is_high, 1 - share, share), _distance)
-    return scalar_program(inputs, [randomised, least, at_share(0.5, _rough_distance)])
-
-
-def _rough_distance(tail: Tensor) -> Tensor:
-    """The normal quantile of a log-tail, to 0.003 (Abramowitz and Stegun, 26.2.22)."""
-    t, one = pt.sqrt(-2 * tail), np.float64(1)
-    return t - (2.30753 * one + 0.27061 * one * t) / (1 + t * (0.99229 * one + 0.04481 * one * t))
-
-
-def _distance(tail: Tensor) -> Tensor:
-    """The same to 1e-9, by one step of Halley's method."""
-    z = _rough_distance(tail)
-    scaled = pt.erfcx(z * np.sqrt(0.5)) / 2
-    gap, ratio = pt.log(scaled) - z * z / 2 - tail, scaled * np.sqrt(2 * np.pi)
-    return z + gap * ratio / (1 + gap * (1 - z * ratio) / 2)
+    randomised = at_share(pt.switch(is_high, 1 - share, share), normal_distance)
+    return scalar_program(inputs, [randomised, least, at_share(0.5, rough_normal_distance)])

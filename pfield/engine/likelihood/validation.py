@@ -23,13 +23,27 @@ def check_settings(pointwise: PointwiseLikelihood) -> None:
                 f"{where}{key} must {need}, but is {np.round(found, 12)}."
             )
     try:
-        pointwise.quantizer.check()
+        for stage in pointwise.stages.with_settings(pointwise.known):
+            if not stage.smooth_settings():
+                stage.check()
     except ModelError as error:
         raise DataError(str(error)) from None
 
 
 def _can_deliver(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
     return [chain.channel.can_deliver(reading[:, None], chain.quantizer)[:, 0]]
+
+
+def _reports(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
+    assert chain.truncation is not None
+    return [chain.truncation.reports(reading, chain.quantizer)]
+
+
+def is_reported(pointwise: PointwiseLikelihood, reading: np.ndarray) -> np.ndarray:
+    """Whether each row would exist with this reading, under any truncation."""
+    if pointwise.stages.truncation is None:
+        return np.ones(len(reading), bool)
+    return pointwise.at(*pointwise.stand_ins()).run(_reports, reading)[0]
 
 
 def check_readings(pointwise: PointwiseLikelihood) -> None:
@@ -51,6 +65,8 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
             [possible] = pointwise.at(*pointwise.stand_ins()).run(_can_deliver, reading)
         if (wrong := np.flatnonzero(~possible)).size:
             refuse(wrong, *_not_delivered(pointwise, wrong[0]))
+    if (wrong := np.flatnonzero(~is_reported(pointwise, reading))).size:
+        refuse(wrong, "outside the limits of `truncation`", "Widen them, or leave the row out.")
     if stages.quantizer.has_intervals:
         _, lower, upper, _ = (part[:, 0] for part in pointwise.nearest[0])
         if (wrong := np.flatnonzero(lower >= upper)).size:

@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfield.engine.likelihood.validation import is_reported
 from pfield.engine.problem.adapter import adapt
-from pfield.engine.problem.problem import Problem
+from pfield.engine.problem.problem import BoundChain, Problem
 from pfield.engine.problem.tables import table_of
 from pfield.errors import ModelError, as_seed
 from pfield.inference.estimation.result import Fit, record_of
 from pfield.model.data.columns import as_frame, find_column
 from pfield.model.data.sensors import as_table
-from pfield.model.model import Model, for_rows, resolved
+from pfield.model.model import Model, for_rows, resolved, with_unreported_rows
 
 
 def simulate(
@@ -40,6 +41,7 @@ def simulate(
     -------
     DataFrame
         A copy of the sensors with the column ``reading`` (or the model's own name for it).
+        Under a `truncation`, the rows that would not be reported are left out.
 
     Examples
     --------
@@ -55,9 +57,7 @@ def simulate(
             {} if at is None else at, "at"
         )
         if sensors is None:
-            return _at_own_sensors(
-                Problem(problem.adapter.with_fixed_values(at), problem.sensors), at, seed
-            )
+            return _at_fitted_sensors(problem, at, seed)
         model, like = problem.model, problem.positions
     if adapt(model).holds_data:
         raise ModelError("simulate takes a pf.Model. For a PyMC model, use pm.do and pm.draw.")
@@ -76,28 +76,41 @@ def simulate(
     had_labels, model = resolved(model).labels, for_rows(model, rows, counts)
     if had_labels and isinstance(at, Mapping):  # a fit may have labels that these sensors lack
         at = {k: v for k, v in at.items() if "[" not in k or k in adapt(model).graph.names}
-    model = adapt(model).with_fixed_values(at)
+    model = with_unreported_rows(adapt(model).with_fixed_values(at))
     problem = Problem(model, rows, counts)
     given = problem.adapter.values_or_truth(at)
     theta = np.tile(problem.vector(given, "at"), (len(counts), 1))
     problem = problem.anchored_at(theta)
     problem.check_defined(theta)
-    reading = np.empty(len(frame))
-    reading[order] = problem.chains[0].likelihood.draw(theta, np.arange(len(counts)), as_seed(seed))
-    existing, result = find_column(frame, schema.own_name("reading")), frame.copy()
-    result[schema.own_name("reading") if existing is None else existing.name] = reading
-    return result
+    [chain], back = problem.chains, np.argsort(np.arange(len(frame))[order])
+    reading = chain.likelihood.draw(theta, np.arange(len(counts)), as_seed(seed))
+    result = frame.copy()
+    for name, values in _by_column(chain, reading[back]).items():
+        existing = find_column(frame, schema.own_name(name))
+        result[schema.own_name(name) if existing is None else existing.name] = values
+    return result.loc[is_reported(chain.pointwise, reading)[back]]
 
 
-def _at_own_sensors(problem: Problem, at: Any, seed: Any) -> pd.DataFrame:
-    theta, sensors = problem.vector(at, "at")[None], problem.sensors
+def _by_column(chain: BoundChain, reading: np.ndarray) -> dict[str, np.ndarray]:
+    names = chain.pointwise.stages.channel.reading_columns or ("reading",)
+    return dict(zip(names, reading.reshape(len(reading), -1).T, strict=True))
+
+
+def _at_fitted_sensors(fitted: Problem, at: Any, seed: Any) -> pd.DataFrame:
+    """The rows of a PyMC model are those of its distribution, so none of them is dropped."""
+    model, sensors = fitted.adapter.with_fixed_values(at), fitted.sensors
+    problem = Problem(model if fitted.adapter.holds_data else with_unreported_rows(model), sensors)
+    theta = problem.vector(at, "at")[None]
     problem.check_defined(theta)
     rng, first = np.random.default_rng(as_seed(seed)), np.zeros(1, int)
-    readings = [pd.Series(c.likelihood.draw(theta, first, rng), c.labels) for c in problem.chains]
+    drawn = {chain: chain.likelihood.draw(theta, first, rng) for chain in problem.chains}
     if sensors is None:
-        return problem.by_sensor(readings).to_frame("reading")
-    table = as_table(sensors).assign(reading=readings[0].to_numpy())
-    return table.rename(columns=problem.adapter.format.columns)
+        tables = [pd.DataFrame(_by_column(c, reading), c.labels) for c, reading in drawn.items()]
+        return problem.by_sensor(tables)
+    [(chain, reading)] = drawn.items()
+    table = as_table(sensors).assign(**_by_column(chain, reading))
+    reported = table.loc[is_reported(chain.pointwise, reading)]
+    return reported.rename(columns=problem.adapter.format.columns)
 
 
 def scatter(region: Any, count: int, rng: np.random.Generator) -> pd.DataFrame:

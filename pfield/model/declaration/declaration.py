@@ -13,8 +13,10 @@ from pfield.chain.noise import Noise
 from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import Tensor, is_number
 from pfield.errors import ModelError, check_count
+from pfield.fields.lookup import Lookup
 from pfield.model.data.format import DataFormat, SensorEffects
 from pfield.model.declaration.calibration import Calibration
+from pfield.model.declaration.derived import checked_lookups
 from pfield.model.declaration.field import Sources
 from pfield.model.declaration.parameters import Free, check_prior, is_distribution
 from pfield.model.declaration.scenario import Scenario
@@ -41,6 +43,8 @@ class Declaration:
     correlation: Sequence[Correlation] = ()
     calibration: Calibration | None = None
     derived: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    truncation: Any = None
+    lookups: Mapping[str, Lookup] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.parameters, Mapping):
@@ -64,6 +68,7 @@ class Declaration:
         check_count("the number of correlations", len(terms), 0, MAX_CORRELATIONS, ModelError)
         object.__setattr__(self, "correlation", tuple(terms))
         object.__setattr__(self, "derived", _checked_derived(self.derived or {}, self.parameters))
+        object.__setattr__(self, "lookups", checked_lookups(self.lookups))
         object.__setattr__(self, "parameters", dict(self.parameters))
 
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.shape_utils import change_dist_size
+from pymc.distributions.continuous import FlatRV, HalfFlatRV
+from pymc.distributions.shape_utils import change_dist_size, rv_size_is_none
 from pymc.distributions.transforms import Interval
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.utils import ParameterValueError
@@ -20,6 +21,8 @@ from pfield.chain.stage import Tensor, is_number
 from pfield.errors import ModelError, check_choice
 from pfield.evaluate import evaluate
 from pfield.model.declaration.support import components, support, truncated
+
+_OPEN_RANGE = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +100,17 @@ class Free:
     per: str | None = None
     # The labels of `per` in the table that the model is bound to.
     _labels: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
+    # Under a flat prior, where PyMC starts it: from 0 at the lower bound to 1 at the upper.
+    _place: float | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
+        # PyMC cannot cut its flat priors off at bounds, and they say no more than bounds do.
+        prior = self.prior.distribution() if isinstance(self.prior, NamedPrior) else self.prior
+        is_flat = is_distribution(prior) and isinstance(prior.owner.op, FlatRV | HalfFlatRV)
+        if is_flat and not prior.ndim and is_number(self.lower or 0):
+            if isinstance(prior.owner.op, HalfFlatRV):
+                object.__setattr__(self, "lower", max(self.lower or 0, 0))
+            object.__setattr__(self, "prior", None)
         for name in ("lower", "upper", "start", "margin", "default"):
             value = getattr(self, name)
             if value is not None and (not is_number(value) or np.isnan(value)):
@@ -219,17 +231,35 @@ def _register_one(name: str, free: Free) -> Tensor:
             )
             return pm.modelcontext(None).register_rv(prior, name, **own)
         return truncated(name, prior, lower, upper)
+    if free._place is not None:
+        return _flat(name, lower, upper, free.start or _at_place(free._place, lower, upper))
     if low is None and high is None:
         return pm.Flat(name)
     if low is not None and high is not None:
         return pm.Uniform(name, lower, upper)
-    if low == 0:
-        return pm.HalfFlat(name)
+    return pm.HalfFlat(name) if low == 0 else _flat(name, lower, upper, _inside(lower, upper))
+
+
+def _at_place(place: float, lower: float, upper: float) -> float:
+    """An open side is taken to end where PyMC's jitter of 1 seldom swaps two places."""
+    if np.isinf(lower):
+        lower = min(upper, _OPEN_RANGE / 2) - _OPEN_RANGE
+    return lower + place * (upper - lower if np.isfinite(upper) else _OPEN_RANGE)
+
+
+def _flat(name: str, lower: float, upper: float, start: float) -> Tensor:
+    """A flat prior that PyMC starts at a given value."""
+    low, high = (limit if np.isfinite(limit) else None for limit in (lower, upper))
+    is_proper = np.isfinite(upper - lower)
+    log_density = -np.log(upper - lower) if is_proper else np.float64(0)
     return pm.CustomDist(
         name,
-        logp=lambda value: pt.switch((value >= lower) & (value <= upper), 0.0, -np.inf),
-        support_point=lambda variable, size: pt.full_like(variable, _inside(lower, upper)),
-        default_transform=Interval(low, high),
+        logp=lambda value: pt.switch((value >= lower) & (value <= upper), log_density, -np.inf),
+        random=(lambda rng, size: rng.uniform(lower, upper, size)) if is_proper else None,
+        support_point=lambda variable, size: pt.full(
+            () if rv_size_is_none(size) else size, np.float64(start)
+        ),
+        default_transform=None if low is None and high is None else Interval(low, high),
     )
 
 

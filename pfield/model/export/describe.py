@@ -13,6 +13,7 @@ def describe(resolved: ResolvedModel) -> str:
     chain = resolved.declared_chain
     lines = [("field", str(resolved.field))]
     lines += [("derived", f"{n} = {e.text}") for n, e in resolved.derived.expressions.items()]
+    lines += [("lookup", f"{name} = {table!r}") for name, table in resolved.derived.lookups.items()]
     lines += [(stage.role, _stage(stage, resolved)) for stage in chain]
     lines += [("shared", repr(term)) for term in resolved.declared_correlation]
     columns = [
@@ -69,7 +70,7 @@ def describe(resolved: ResolvedModel) -> str:
             rows.append((name, f"fixed at {shown}", "(the field's default)", ""))
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n".join([*(f"{label:<11}{text}" for label, text in lines), "", *table])
+    return "\n".join([*(f"{label:<10} {text}" for label, text in lines), "", *table])
 
 
 def _stage(stage: Stage, resolved: ResolvedModel) -> str:

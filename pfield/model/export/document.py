@@ -11,6 +11,7 @@ import tomli_w
 from pfield.chain.stage import SNR, Stage, Tensor
 from pfield.errors import ModelError
 from pfield.evaluate import evaluate
+from pfield.fields.lookup import lookup_as_table
 from pfield.model.data.format import DataFormat
 from pfield.model.declaration.parameters import Free, NamedPrior, prior_arguments
 from pfield.model.resolution.resolved import ResolvedModel
@@ -42,6 +43,8 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
     }
     if resolved.derived.expressions:
         document["derived"] = {name: e.text for name, e in resolved.derived.expressions.items()}
+    if lookups := resolved.derived.lookups:
+        document["lookups"] = {name: lookup_as_table(table) for name, table in lookups.items()}
     if field.count != 1:
         document["field"]["sources"] = field.count
     if field.sources.each is not None:
@@ -49,7 +52,9 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
     if any(name != f"{axis}c" for axis, name in resolved.position.items()):
         document["field"]["position"] = list(resolved.position.values())
     for stage in resolved.declared_chain:
-        if stage.ranges or stage.role == "noise":
+        if stage.role == "truncation":
+            document[stage.role] = {name: _plain(v) for name, v in stage.arguments().items()}
+        elif stage.ranges or stage.role == "noise":
             document[stage.role] = _stage(stage)
     if resolved.declared_correlation:
         document["correlation"] = list(map(_stage, resolved.declared_correlation))
@@ -66,11 +71,7 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
             k: v for k, v in asdict(resolved.effects).items() if v or k in ("values", "spread")
         }
     if resolved.calibration is not None:
-        document["calibration"] = {
-            key: value
-            for key, value in asdict(resolved.calibration).items()
-            if resolved.calibration.follows or key in ("scores", "dimensions")
-        }
+        document["calibration"] = resolved.calibration.as_table()
     if (scenario := resolved.scenario) is not None:
         document["scenario"] = {"truth": dict(scenario.truth), "region": _plain(scenario.region)}
     return document

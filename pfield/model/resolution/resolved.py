@@ -38,8 +38,10 @@ class ResolvedModel:
 
     def __init__(self, model: Declaration) -> None:
         check_double_precision()
-        self.declared_chain = Chain.of(model.noise, model.quantizer, model.channel)
-        self.derived = derived = Derived(model.derived)
+        self.declared_chain = Chain.of(
+            model.noise, model.quantizer, model.channel, model.truncation
+        )
+        self.derived = derived = Derived(model.derived, model.lookups)
         self.field = FieldDefinition(model.field, model.parameters, derived)
         self.format, self.scenario, self.effects = model.data, model.scenario, model.sensor_effects
         self.declared = {name: checked_parameter(name, v) for name, v in model.parameters.items()}
@@ -58,7 +60,7 @@ class ResolvedModel:
         self.follows_field = "field" in {*used} - taken and not any(
             "field" in settings.names_in(key)
             for key in settings.parsed
-            if key.startswith("quantizer")
+            if key.startswith(("quantizer", "truncation"))
         )
         used = [name for name in used if name != "field" or not self.follows_field]
         used += [name for term in self._terms.values() for name in term.over]
@@ -72,11 +74,12 @@ class ResolvedModel:
         known += [*self.per.values(), *(n for n in derived.needs(model.derived) if n in self.fixed)]
         validation.check_correlations(self._terms, settings, expanded)
         validation.check_all_used(list(expanded), used, known)
-        validation.check_quantizer_known(settings, free)
+        validation.check_known(settings, free)
         check_data_format(self.format, known, self.declared)
         # A parameter of an absent source, or of a correlation that is left out, is not estimated.
         self.free = settings.within_range({name: p for name, p in free.items() if name in used})
 
+        self.thresholds = list(settings.thresholds())
         self.labels = {self.per[n]: p._labels for n, p in self.free.items() if p._labels}
 
         optional = self.field.defaults.keys() - {*self.format.defaults, *self.format.columns}
@@ -157,7 +160,7 @@ class ResolvedModel:
         return limit if is_number(limit) else None
 
     def _against_intervals(self) -> str:
-        noise, _, channel = self.declared_chain
+        noise, channel = self.declared_chain.noise, self.declared_chain.channel
         if not self.declared_chain.channel.is_ideal:
             return f"which the {channel.kind} channel cannot deliver. Give the number received."
         return f"which {noise.kind} noise cannot take." * self.declared_chain.noise.is_circular

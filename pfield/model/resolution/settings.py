@@ -11,7 +11,7 @@ from pfield.chain.distribution import as_float_tensor
 from pfield.chain.stage import SNR, Range, Setting, Stage, Tensor, is_deferred, is_number
 from pfield.errors import ModelError
 from pfield.model.declaration.derived import Derived
-from pfield.model.declaration.expression import Expression
+from pfield.model.declaration.expression import Expression, names_in
 from pfield.model.declaration.parameters import Free, bounds
 
 
@@ -46,9 +46,9 @@ class Settings:
         if isinstance(setting, list | tuple):
             if not stage.core_ndim or not all(is_number(v) or isinstance(v, str) for v in setting):
                 raise ModelError(f"{key} cannot be {setting!r:.60}. Give a number or expression.")
-            return [Expression(v, key) if isinstance(v, str) else v for v in setting]
+            return [self._derived.parse(v, key) if isinstance(v, str) else v for v in setting]
         if isinstance(setting, str):
-            return self._folded(key, Expression(setting, key))
+            return self._folded(key, self._derived.parse(setting, key))
         if not is_deferred(setting) and np.ndim(setting) > stage.core_ndim:
             self.arrays[key] = setting
         return setting
@@ -61,7 +61,7 @@ class Settings:
             if f"{owner}.{name}" == key:
                 break
             if isinstance(value, str) and name in stage.ranges:
-                value = self._folded(f"{owner}.{name}", Expression(value, key))
+                value = self._folded(f"{owner}.{name}", self._derived.parse(value, key))
             if is_number(value) and name not in self._free:
                 known[name] = value
         known |= self._fixed
@@ -95,7 +95,33 @@ class Settings:
             narrowed = max(lower, valid.lower, valid.least_estimate), min(upper, valid.upper)
             if narrowed != (lower, upper):
                 free[name] = replace(free[name], lower=narrowed[0], upper=narrowed[1])
+        for name, (least, most) in self.thresholds().items():
+            lower, upper = bounds(free[name])
+            if lower >= most or upper <= least:
+                raise ModelError(
+                    f"parameters.{name} is a threshold between {least:g} and {most:g}, which its "
+                    "bounds rule out."
+                )
+            if lower < least or upper > most:
+                free[name] = replace(free[name], lower=max(lower, least), upper=min(upper, most))
         return free
+
+    def thresholds(self) -> dict[str, tuple[float, float]]:
+        """The parameters that are thresholds, in order, with the fixed thresholds on each side."""
+        table = self.parsed.get("quantizer.thresholds")
+        names = (
+            [e.text.strip() if isinstance(e, Expression) else e for e in table]
+            if isinstance(table, list)
+            else []
+        )
+        known = [name if is_number(name) else self._fixed.get(name, np.nan) for name in names]
+        if twice := [name for name in self._free if names.count(name) > 1]:
+            raise ModelError(f"quantizer.thresholds must increase, but has {twice[0]} twice.")
+        return {
+            name: (np.nanmax([-np.inf, *known[:n]]), np.nanmin([np.inf, *known[n:]]))
+            for n, name in enumerate(names)
+            if name in self._free
+        }
 
     def tensors(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """Each setting but an unresolved SNR, from a tensor for each name and array."""
@@ -113,4 +139,4 @@ def names_in_stages(stages: Iterable[Stage]) -> list[str]:
     """Every name in the expressions of these stages, fixed parameters included."""
     settings = [setting for stage in stages for setting in stage.settings().values()]
     entries = [e for s in settings for e in (s if isinstance(s, list | tuple) else [s])]
-    return [name for e in entries if isinstance(e, str) for name in Expression(e, "").names]
+    return [name for e in entries if isinstance(e, str) for name in names_in(e)]

@@ -3,7 +3,8 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from pfield.chain.correlation import Correlation
-from pfield.errors import ModelError, listed, suggestion
+from pfield.chain.ordered import MAX_ESTIMATED
+from pfield.errors import ModelError, check_count, listed, suggestion
 from pfield.model.declaration.declaration import RESERVED_NAMES
 from pfield.model.declaration.parameters import Free
 from pfield.model.resolution.settings import Settings
@@ -18,11 +19,24 @@ def check_all_used(declared: Sequence[str], used: Sequence[str], known: Sequence
         raise ModelError(f"the field and the chain cannot use the name {name!r}.")
 
 
-def check_quantizer_known(settings: Settings, free: Mapping[str, Free]) -> None:
+def check_known(settings: Settings, free: Mapping[str, Free]) -> None:
+    """Refuse a parameter in a setting that the likelihood is not smooth in."""
     for key in settings.parsed:
         estimated = [name for name in settings.names_in(key) if name in free]
-        if estimated and key.startswith("quantizer"):
-            raise ModelError(f"{key} cannot be estimated. Fix {listed(estimated)}.")
+        if not estimated or not key.startswith(("quantizer", "truncation")):
+            continue
+        if key != "quantizer.thresholds":
+            raise ModelError(
+                f"{key} cannot be estimated, though the thresholds of a table quantizer can. "
+                f"Fix {listed(estimated)}."
+            )
+        check_count(
+            "the number of thresholds in a table that is estimated",
+            len(settings.parsed[key]),
+            1,
+            MAX_ESTIMATED,
+            ModelError,
+        )
 
 
 def check_margins(

@@ -11,7 +11,7 @@ from pfield.engine.optimize.starting_values import quasi_random
 from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.problem import Problem
 from pfield.errors import ModelError, PfieldError, check_choice, listed
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 from pfield.inference.posterior.nuts import Plan
 from pfield.inference.posterior.peaks import find_peaks
 from pfield.inference.posterior.propriety import check_propriety
@@ -81,7 +81,7 @@ def prior_precision(sources: np.ndarray) -> np.ndarray:
 
 def _around(model: Model, fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
 
-    peaks = find_peaks(Problem(model, fit._sensors), 0)
+    peaks = find_peaks(Problem(model, record_of(fit).sensors), 0)
     check_propriety(peaks)
     return tempered_draws(peaks, Plan(max(count, 4), chains=1, seed=rng))[0][0, :count]
 
@@ -100,12 +100,19 @@ def goal_of(
         raise ModelError(
             f"a design's sensors have no labels yet, so {listed(per)} cannot have `per`. Remove it."
         )
+    if resolved(model).declared_chain.truncation is not None:
+        raise ModelError(
+            "a design cannot take a truncation, since it assumes that every sensor reports. To "
+            "count a silent sensor as a reading below the limit, use a clip quantizer in its place."
+        )
     at = at.to_dict() if isinstance(at, pd.Series) else {} if at is None else at
     if not isinstance(at, Mapping):
         raise PfieldError(f"at must map parameters to values or ranges, not {at!r:.60}.")
     if fixed := {name: value for name, value in at.items() if name in resolved(model).fixed}:
         model = model.replace(parameters=fixed)
     declared, model = model, without_shared_errors(model)
+    # A calibration is of the sensors that were there, and says nothing of a new layout.
+    model = model if model.calibration is None else model.replace(calibration=None)
     at = {n: v for n, v in at.items() if n in model.parameters or n not in declared.parameters}
     names, truth = adapt(model).graph.names, dict[str, Any].fromkeys(model.free, "prior")
     if not names:

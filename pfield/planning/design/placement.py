@@ -11,7 +11,7 @@ import pandas as pd
 from pfield.display import Displayed, View, json_ready
 from pfield.errors import DataError, PfieldError, as_seed, check_count, listed
 from pfield.files.tables import as_csv
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 from pfield.inference.estimation.simulate import scatter
 from pfield.model.data.columns import as_frame, as_numbers, require_column
 from pfield.model.data.geography import ORIGIN
@@ -152,14 +152,15 @@ class Ground:
             raise PfieldError(
                 "placing sensors needs a pf.Model whose field uses the columns x and y."
             )
-        if isinstance(given, Fit) and keep is None and given._sensors is not None:
-            if ORIGIN[0] in given._sensors.values:
+        fitted = record_of(given).sensors if isinstance(given, Fit) else None
+        if keep is None and fitted is not None:
+            if ORIGIN[0] in fitted.values:
                 raise PfieldError(
                     "a design is made in x and y. Project the sensors, and fit again."
                 )
-            names = {} if given._sensors.names is None else {"sensor": given._sensors.names}
+            names = {} if fitted.names is None else {"sensor": fitted.names}
             columns = {*AXES, *resolved(model).columns} - set(EFFECT_COLUMNS)
-            keep = names | {n: v for n, v in given._sensors.values.items() if n in columns}
+            keep = names | {n: v for n, v in fitted.values.items() if n in columns}
         sites, kept = (None if t is None else _plain_table(model, t) for t in (sites, keep))
         if sites is not None and region is not None:
             raise PfieldError("give a region or a table of sites, not both.")

@@ -98,6 +98,8 @@ class ThresholdSearch:
         self._spans = self._chain.events.take(np.zeros(len(self._sources), int))
         self.values = self._chain.inputs.values(self._sources, self._spans)
         self.declared = self._chain.pointwise
+        if self.declared.quantizer.smooth_settings():
+            raise ModelError("thresholds that are estimated cannot also be designed. Fix them.")
         self._prior = prior_precision(self._sources)
         self.spread = self.declared.at(self.values, self._spans.rows).noise_spread()
         # A rough sample of the latent readings, to start from.

@@ -32,3 +32,9 @@ def test_a_prior_that_is_made_of_plain_distributions_is_accepted():
     mixture = pm.Mixture.dist([0.5, 0.5], [pm.Normal.dist(), pm.Normal.dist(3)])
     for prior in (mixture, pm.Truncated.dist(pm.Laplace.dist(0, 1), lower=0)):
         assert list(with_prior(prior).free) == ["offset"]
+
+
+def test_a_flat_prior_of_pymc_takes_bounds():
+    free = pf.Free(-1, 9, prior=pm.HalfFlat.dist())
+    fit = pf.fit(pf.Model("a", {"a": free}, pf.Gaussian(1)), {"reading": [-3.0]}, method="map")
+    assert fit.estimates["a"] == pytest.approx(0, abs=1e-9)
