@@ -12,7 +12,7 @@ from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.problem import Problem
 from pfield.errors import ModelError, PfieldError, check_choice, listed
 from pfield.inference.estimation.result import Fit, record_of
-from pfield.inference.posterior.nuts import Plan
+from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.peaks import find_peaks
 from pfield.inference.posterior.propriety import check_propriety
 from pfield.inference.posterior.tempering import tempered_draws
@@ -83,7 +83,7 @@ def _around(model: Model, fit: Fit, count: int, rng: np.random.Generator) -> np.
 
     peaks = find_peaks(Problem(model, record_of(fit).sensors), 0)
     check_propriety(peaks)
-    return tempered_draws(peaks, Plan(max(count, 4), chains=1, seed=rng))[0][0, :count]
+    return tempered_draws(peaks, SamplerOptions(max(count, 4), chains=1, seed=rng))[0][0, :count]
 
 
 def goal_of(
