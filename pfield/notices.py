@@ -206,7 +206,7 @@ def correlated_errors(kinds: Sequence[str], columns: Sequence[str], taken: Seque
     for kind in (kind for kind in kinds if columns and over.get(kind) != []):
         suffix = kind.replace("time by sensor", "drift")
         names = {key: f"{key}_{suffix}" for key in ["sigma", "length"][: 1 + (kind in over)]}
-        names = {key: name + "_" * (name in [*taken, *columns]) for key, name in names.items()}
+        names = {key: _unused(name, taken) for key, name in names.items()}
         lines += ["[[correlation]]", f'kind = "{"exponential" if kind in over else "group"}"']
         lines += [f"over = {json.dumps(over[kind])}"] if kind in over else []
         lines += ['by = "sensor"'] * ("sensor" in kind)
@@ -218,11 +218,18 @@ def correlated_errors(kinds: Sequence[str], columns: Sequence[str], taken: Seque
     return Notice("correlated_errors", "\n".join([message + advice, *lines]))
 
 
+def _unused(name: str, taken: Sequence[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
 def repeated_rows(sensors: int) -> Notice:
     message = (
         f"the rows come from only {sensors} sensors, too few to test whether each has a steady "
-        "error of its own. The error bars take it as zero. If it is not, declare its size: "
-        '[[correlation]] with kind = "group", by = "sensor" and sigma.'
+        "error of its own. The error bars take it as zero. If it is not, add these lines to the "
+        "model file, with its size as sigma:\n"
+        '[[correlation]]\nkind = "group"\nby = "sensor"\nsigma = 1'
     )
     return Notice("repeated_rows", message)
 
@@ -262,7 +269,19 @@ def unknown_sensors(names: Sequence[object]) -> Notice:
 
 
 # Faults of the input, which cause most other warnings, and then a search that may have failed.
-_LIKELY_CAUSES = ["distant_sensor", "unfilled_data", "ignored_column", "search_incomplete"]
+_LIKELY_CAUSES = [
+    "distant_sensor",
+    "unfilled_data",
+    "ignored_column",
+    "unused_column",
+    "impossible_value",
+    "unknown_qualifier",
+    "assumed_limit",
+    "other_unit",
+    "degrees_as_xy",
+    "coordinates_disagree",
+    "search_incomplete",
+]
 
 
 def likeliest_first(warnings: Sequence[Notice]) -> list[Notice]:

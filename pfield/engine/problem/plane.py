@@ -68,7 +68,7 @@ def slice_values(problem: Problem, at: Any) -> dict[str, Any]:
 def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
     """For each other column that the field varies with: its value in `at`, or its middle one.
 
-    For a column of labels, the first.
+    For a column of labels, the first. A column that only a shared error uses has no default.
     """
     used = shared_data([problem.chains[0].graph.varying["field"]])
     values = given_columns(problem)
@@ -79,10 +79,13 @@ def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
         if label_column(by) in {v.name for v in used}
     }
     given = {by: own[0] for by, own in labels.items()} | slice_values(problem, at)
+    shared, known = problem.graph.shared_errors, problem.adapter.labels
+    further = {v.name for v in shared.columns} if shared else set()
+    optional = [n for n in [*values, *known] if {n, label_column(n)} & further]
     for name, value in given.items():
-        check_choice("column in at:", name, [*columns, *labels])
-        if name in labels:
-            check_choice(f"{name} in at:", value, labels[name])
+        check_choice("column in at:", name, list(dict.fromkeys([*columns, *labels, *optional])))
+        if name in known:
+            check_choice(f"{name} in at:", value, known[name])
     varying = {n: c for n, c in columns.items() if np.ptp(c) and n not in EFFECT_COLUMNS}
     return {n: float(np.quantile(c, 0.5, method="lower")) for n, c in varying.items()} | given
 

@@ -94,7 +94,11 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
         frame = frame.assign(**{own("x"): x, own("y"): y})
     needed = {v.name for v in shared_data([problem.chains[0].graph.varying["field"]])}
     if (shared := problem.graph.shared_errors) is not None:
-        needed |= {name for term in shared.terms for name in term.over}
+        for number, term in enumerate(shared.terms):
+            # A group effect counts only at points that say which group they are in.
+            if term.over or has(term.by or ""):
+                sigma = (shared.varying | shared.known)[f"correlation.{number}.sigma"]
+                needed |= {*term.over, *(v.name for v in shared_data([sigma]))}
     for name in {*schema.columns, *schema.optional} & values.keys() - {*EFFECT_COLUMNS}:
         if has(name) or (name in AXES and has(f"{name}1")):
             continue
@@ -108,7 +112,10 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
     for by in (
         by for by in wanted if not has(by) and (by != "sensor" or problem.sensors.names is not None)
     ):
-        raise DataError(f"the field differs with {by}, so the points need the column {own(by)!r}.")
+        raise DataError(
+            f"the field or its shared error differs with {by}, so the points need the column "
+            f"{own(by)!r}."
+        )
     given = tuple(by for by in schema.groups if has(by) or by in wanted)
     arrays = {key: np.repeat(values[key][:1], len(frame), axis=0) for key in schema.arrays}
     sensors = read_sensors(replace(schema, groups=given, arrays=arrays), frame, readings=False)

@@ -151,12 +151,13 @@ def _from_draws(
     check_pointwise(problem, theta[0, 0])
     noise = problem.chains[0].pointwise.stages.noise
     wanted = max(_MOST_VALUES // len(points.labels), _LEAST_DRAWS)
-    draws = some_draws(theta, _KRIGED_DRAWS if problem.has_shared_errors else wanted)
+    is_kriged = problem.has_shared_errors
+    draws = some_draws(theta, _KRIGED_DRAWS if is_kriged else wanted)
     for block, inputs, spans in points.blocks(len(draws)):
         field = inputs.values(draws, spans)[0].reshape(len(draws), -1)[
             :, : block.stop - block.start
         ]
-        if problem.has_shared_errors:
+        if is_kriged:
             mean, variance = np.array([kriged(points, block, draw)[:2] for draw in draws]).swapaxes(
                 0, 1
             )

@@ -92,9 +92,11 @@ def _shared_errors(
         chances.pop(kind_of(term), None)
     is_found = np.reshape([*chances.values()], (-1, len(spans.count))) * len(chances) < 4 * level
     columns = [] if sensors is None or problem.adapter.holds_data else list(sensors.values)
+    declared = problem.adapter
+    taken = [*problem.names, *declared.fixed, *declared.defaults, *declared.reported, *columns]
     for event in np.flatnonzero(is_found.any(axis=0)).tolist():
         kinds = notices.named(list(chances), is_found[:, event])
-        yield event, notices.correlated_errors(kinds, columns, problem.names)
+        yield event, notices.correlated_errors(kinds, columns, taken)
     if "sensor" in chances and sensors is not None and problem.positions.first:
         # With so few sensors the field passes through each one's mean, and no test can see it.
         counts = pd.Series(sensor_numbers(sensors)).groupby(spans.members).nunique().to_numpy()

@@ -189,7 +189,11 @@ def small_sample_correction(
 
 
 def _setting_covariance(
-    objective: Objective, best: Maxima, covariance: np.ndarray, settings: np.ndarray, is_known: np.ndarray
+    objective: Objective,
+    best: Maxima,
+    covariance: np.ndarray,
+    settings: np.ndarray,
+    is_known: np.ndarray,
 ) -> np.ndarray:
     """A setting on a bound is uncertain but has no observed error, so use its expected one."""
     spread = covariance[:, settings][:, :, settings]

@@ -92,7 +92,9 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
         for event in np.flatnonzero(is_left).tolist():
             _fill_irregular(errors, objective, best, widths[event], event)
         bounded = np.where(at_bound[:, :, None] | at_bound[:, None, :], np.nan, errors.covariance)
-        correction, sensitivity, is_saturated = small_sample_correction(objective, best, bounded, at_limit)
+        correction, sensitivity, is_saturated = small_sample_correction(
+            objective, best, bounded, at_limit
+        )
         errors = replace(errors, correction=correction, sensitivity=sensitivity)
         errors.undetermined[is_saturated] = True
         robust, lacks_sandwich = None, np.zeros(size, bool)

@@ -199,3 +199,24 @@ def test_a_grid_and_its_maps_take_a_label():
     ax = pf.plot.field(fit, at={"make": 9}, probability=None)
     assert ax.collections[0].get_array().max() == pytest.approx(10, abs=0.1)
     assert ax.get_title().endswith("make = 9")
+
+
+@pytest.mark.parametrize(("sigma", "column"), [("size", "zone"), ("0.1 + slope", "slope")])
+def test_points_need_the_columns_of_a_shared_errors_size(sigma, column):
+    ground = pf.Correlation("exponential", over=["x", "y"], sigma=sigma, length=3)
+    sizes = {"size": pf.Free(0.01, 10, per="zone")} if column == "zone" else {}
+    model = pf.Model("a + 0 * x", {"a": pf.Free(), **sizes}, pf.Gaussian(0.1), correlation=[ground])
+    rows = pd.DataFrame({"x": np.arange(40.0), "y": 0.0, "zone": ["flat"] * 20 + ["hills"] * 20})
+    rows["slope"] = np.repeat([0.2, 2.9], 20)
+    truth = {"a": 1} | ({"size": [0.3, 3]} if sizes else {})
+    data = pf.simulate(model, rows, truth, seed=0)
+    fit, hills = pf.fit(model, data), data.iloc[[25, 30, 35]]
+    for points in (hills[["x", "y"]], None):
+        with pytest.raises(pf.PfieldError, match=f"need the column '{column}'"):
+            pf.predict(fit, points)
+    # The noise is small beside the shared error, so kriging all but gives back the readings.
+    found = pf.predict(fit, hills[["x", "y", column]])["mean"]
+    assert list(found) == pytest.approx(list(hills["reading"]), abs=0.05)
+    at = {column: hills[column].iloc[0]}
+    grid = pf.predict(fit, at=at, region=[(25, 35), (0, 1)], size=3)["mean"]
+    assert list(grid.loc[0]) == pytest.approx(list(found))
