@@ -13,6 +13,9 @@ PerEvent = Annotated[
     list[str] | None, Option(metavar="NAME", help="A parameter that differs between events.")
 ]
 Effect = Annotated[Literal["auto", "offset", "gain", "none"], Option(help="For each sensor.")]
+Group = Annotated[
+    str | None, Option(metavar="COLUMN", help="Events with one value in it stay in one fold.")
+]
 
 
 def _names(per_event: list[str] | None) -> list[str]:
@@ -28,6 +31,7 @@ def calibrate(
     per_event: PerEvent = None,
     effect: Effect = "auto",
     seed: inputs.Seed = 0,
+    group: Group = None,
 ) -> None:
     """Learn what events share from those with known sources, and give a model file.
 
@@ -45,7 +49,7 @@ def calibrate(
     known = reader.truth(truth, by)
     with reader.table(data, by) as table:
         calibrated = pf.calibrate(
-            declared, table, known, by, per_event=names, effect=effect, seed=seed
+            declared, table, known, by, per_event=names, effect=effect, seed=seed, group=group
         )
     if target.output is None:
         print(as_toml(resolved(calibrated)), end="")
@@ -64,6 +68,7 @@ def validate(
     per_event: PerEvent = None,
     effect: Effect = "auto",
     seed: inputs.Seed = 0,
+    group: Group = None,
 ) -> None:
     """Give the location errors, and how often the 95% regions hold the known sources.
 
@@ -89,6 +94,7 @@ def validate(
             effect=effect,
             seed=seed,
             progressbar=True,
+            group=group,
         )
     show_result(result, results.as_json)
     results.save_table(result.events.reset_index())

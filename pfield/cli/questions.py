@@ -11,7 +11,7 @@ from pfield.display import json_ready
 from pfield.errors import PfieldError, RowError
 
 if TYPE_CHECKING:
-    from pfield.inference.posterior.nuts import Plan
+    from pfield.inference.posterior.options import SamplerOptions
     from pfield.model.data.sensors import Sensors
     from pfield.model.model import Model
 
@@ -75,12 +75,12 @@ def sample(
       pfield sample model.toml quakes.csv --by event --json
     """
     from pfield.engine.problem.tables import table_to_fit
-    from pfield.inference.posterior.nuts import Plan
+    from pfield.inference.posterior.options import SamplerOptions
     from pfield.progress import progress_bar
 
     if (output := results.output) is not None and by is not None:
         raise PfieldError("--output holds one posterior. Leave out it or --by.")
-    plan = Plan(draws, tune, chains, sampler, target_accept, None, False, seed)
+    plan = SamplerOptions(draws, tune, chains, sampler, target_accept, None, False, seed)
     declared = reader.declared
     with reader.table(data, by) as table:
         events = _events(declared, table, by) if by else [(None, table_to_fit(declared, table))]
@@ -112,7 +112,7 @@ def _sample_event(
     model: "Model",
     event: Any,
     sensors: "Sensors | str | None",
-    plan: "Plan",
+    plan: "SamplerOptions",
     as_json: bool,
     *,
     pointwise: bool,

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr
 
-from pfield.diagnostics.region import region_of
+from pfield.diagnostics.region import deficit_at, region_of
 from pfield.display import Displayed, View, json_ready
-from pfield.errors import DataError, ModelError, check_count, listed
+from pfield.errors import DataError, ModelError, PfieldError, check_count, listed
 from pfield.inference.calibration.calibrate import CalibrationPlan, as_open
-from pfield.inference.calibration.known_events import known_events
+from pfield.inference.calibration.grouping import ONE_GROUP
+from pfield.inference.calibration.known_events import KnownEvents, known_events
 from pfield.inference.calibration.scores import Scored, each_event, scored
-from pfield.inference.estimation.summaries import error_basis
-from pfield.inference.uncertainty.reference import Reference
+from pfield.inference.estimation.result import width_of
+from pfield.inference.uncertainty.width import Width
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model, resolved
 from pfield.notices import Notice
@@ -105,6 +106,7 @@ def validate(
     effect: Literal["auto", "offset", "gain", "none"] = "auto",
     seed: int | np.random.Generator | None = 0,
     progressbar: bool | None = None,
+    group: str | None = None,
 ) -> Validation:
     """Fit events whose sources are known, and see how far the estimates and their regions miss.
 
@@ -116,12 +118,16 @@ def validate(
         As for `calibrate`. No fit sees its own event's truth.
     folds : int, optional
         Calibrate first: each event is fitted with the model that `calibrate` makes from the other
-        folds. By default the model is taken as it is.
+        folds. Events at one position stay in one fold, so there are no more folds than positions.
+        By default the model is taken as it is.
     per_event, effect
         As for `calibrate`, but by default the events decide which parameters differ between them.
     seed : int or Generator
     progressbar : bool, optional
         By default progress appears after two seconds.
+    group : str, optional
+        A column of either table, such as the day or the site. Events with one value in it also
+        stay in one fold.
 
     Returns
     -------
@@ -136,47 +142,47 @@ def validate(
     >>> list(result.events)
     ['xc', 'yc', 'error', 'covered', 'radius', 'warnings']
     """
-    if not isinstance(model, Model):
-        raise ModelError("validate takes a pf.Model.")
+    plan = CalibrationPlan(model, per_event, effect, seed)
     sources = resolved(model).positions
     names = [sources[0].get(axis) for axis in "xy"] if len(sources) == 1 else [None]
     if not set(names) <= set(model.free):
         raise ModelError("validate needs one source, with a free position in x and y.")
-    plan = CalibrationPlan(model, per_event, effect, seed)
-    events = known_events(model if folds is None else plan.model, data, truth, by)
+    if group is not None and folds is None:
+        raise PfieldError("group says which events stay in one fold, so it needs folds.")
+    events = known_events(model if folds is None else plan.model, data, truth, by, group)
     if absent := [name for name in names if name not in events.truth]:
         raise DataError(f"the truth needs {listed(absent)}.")
     if folds is not None:
         check_count("folds", folds, 2, len(events))
+    masks = [np.ones(len(events), bool)] if folds is None else events.folds(folds, plan.seed)
 
     rows: dict[Any, dict[str, Any]] = {}
     with progress_bar("Validating", len(events), shown=progressbar) as advance:
-        for own in (
-            [np.ones(len(events), bool)] if folds is None else events.folds(folds, plan.seed)
-        ):
-            used = model if folds is None else as_open(plan.run(events.take(~own))[0])
-            held_out = events.take(own)
+        for held_out in masks:
+            used = model if folds is None else as_open(plan.run(events.take(~held_out))[0])
 
             def judge(task: tuple[Sensors, pd.Series], used: Model = used) -> dict[str, Any]:
                 return _judged(scored(used, task[0], task[1][names], plan.seed), task[1][names])
 
-            for place, row in zip(
-                np.flatnonzero(own),
-                in_threads(judge, each_event(used, held_out), None),
-                strict=True,
-            ):
+            judged = in_threads(judge, each_event(used, events.take(held_out)), None)
+            for place, row in zip(np.flatnonzero(held_out), judged, strict=True):
                 rows[place] = row
                 advance(1)
     table = pd.DataFrame([rows[place] for place in range(len(events))], events.truth.index)
     shares = np.mean(table.pop("levels").tolist(), axis=0)
     reliability = pd.Series(shares, pd.Index(_LEVELS, name="probability"), name="coverage")
-    if folds is not None:
-        basis = (
-            f"Each event had a model that was calibrated on the other {folds - 1} of {folds} folds."
-        )
-    else:
-        basis = error_basis(Reference.normal(1), model.calibration)
-    return Validation(table, reliability, basis)
+    if folds is None:
+        return Validation(table, reliability, Width.of_model(model.calibration).described())
+    return Validation(table, reliability, _folds_described(events, len(masks)))
+
+
+def _folds_described(events: KnownEvents, count: int) -> str:
+    text = f"Each event had a model that was calibrated on the other {count - 1} of {count} folds."
+    if events.group_count == 1:
+        return f"{text} Note that {ONE_GROUP}"
+    if events.group_count < len(events):
+        return f"{text} The events are from {events.groups_in_words}, each kept in one fold."
+    return text
 
 
 def _judged(result: Scored, truth: pd.Series) -> dict[str, Any]:
@@ -186,10 +192,11 @@ def _judged(result: Scored, truth: pd.Series) -> dict[str, Any]:
     else:
         position, found = {name: fit.estimates[name] for name in truth.index}, fit.warnings
         error = float(np.hypot(*(truth - pd.Series(position))))
-        radius = np.sqrt(region_of(fit, _GRID, covered=0.95)._area(0.95) / np.pi)
-        levels = np.array(
-            [result.deficit <= fit._cutoff(result.names, p) for p in _LEVELS.tolist()]
-        )
+        region, width = region_of(fit, _GRID, covered=0.95), width_of(fit)
+        radius, deficit = np.sqrt(region._area(0.95) / np.pi), result.deficit
+        if np.any(width.allowance):
+            deficit = deficit_at(region, *truth)
+        levels = np.array([deficit <= width.cutoff(result.names, p) for p in _LEVELS.tolist()])
     covered = bool(levels[_LEVELS == 0.95][0])
     return position | {
         "error": error,

@@ -9,8 +9,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pfield.engine.problem.adapter import adapt
 from pfield.errors import ModelError, PfieldError, PfieldWarning, as_seed, check_choice
 from pfield.inference.calibration.common import differing_parameters, learn
+from pfield.inference.calibration.grouping import ONE_GROUP
 from pfield.inference.calibration.known_events import KnownEvents, known_events
 from pfield.inference.calibration.scores import Scored, calibration_of, each_event, scored
 from pfield.model.declaration.parameters import Free
@@ -34,6 +36,7 @@ def calibrate(
     per_event: Sequence[str] | None = (),
     effect: Literal["auto", "offset", "gain", "none"] = "auto",
     seed: int | np.random.Generator | None = 0,
+    group: str | None = None,
 ) -> Model:
     """Estimate what all events have in common, from events whose sources are known.
 
@@ -56,14 +59,18 @@ def calibrate(
         negative, and otherwise whichever explains the readings better.
     seed : int or Generator
         For the starts and the folds.
+    group : str, optional
+        A column of either table, such as the day or the site. Events with one value in it stay in
+        one fold of the cross-validation. Events at one position always do.
 
     Returns
     -------
     Model
-        The common parameters are fixed at their maximum likelihood values. Those of `truth` and
-        `per_event` stay free. If the position had only a ``margin``, and 20 or more events span
-        one fixed set of sensors, it is bounded to the area that they cover. Its errors, intervals,
-        regions and posteriors are widened until they hold the truth in cross-validation.
+        The common parameters are fixed at their maximum likelihood values, with the noise level
+        corrected for what each event's own parameters absorb. Those of `truth` and `per_event`
+        stay free. If the position had only a ``margin``, and 20 or more events span one fixed set
+        of sensors, it is bounded to the area that they cover. Its errors, intervals, regions and
+        posteriors are widened until they hold the truth in cross-validation.
 
     Examples
     --------
@@ -76,11 +83,10 @@ def calibrate(
     >>> list(pf.calibrate(radio, data, truth.rename_axis("event")).free)
     ['xc', 'yc']
     """
-    if not isinstance(model, Model):
-        raise ModelError("calibrate takes a pf.Model.")
     plan = CalibrationPlan(model, per_event, effect, seed)
     with progress_bar("Calibrating"):
-        calibrated, doubts = plan.run(known_events(plan.model, data, truth, by))
+        events = known_events(plan.model, data, truth, by, group)
+        calibrated, doubts = plan.run(events)
     for doubt in doubts:
         warnings.warn(doubt, PfieldWarning, stacklevel=2)
     log = logging.getLogger("pfield").warning
@@ -94,6 +100,8 @@ def calibrate(
         log("The error bars are not calibrated: too few events could be cross-validated.")
     elif reason := calibrated.calibration.shortfall(0.95):
         log("Note that %s", reason)
+    if calibrated.calibration is not None and events.group_count == 1:
+        log("Note that %s", ONE_GROUP)
     return calibrated
 
 
@@ -103,6 +111,8 @@ class CalibrationPlan:
     def __init__(
         self, model: Model, per_event: Sequence[str] | None, effect: str, seed: Any
     ) -> None:
+        if adapt(model).holds_data:
+            raise ModelError("calibrate and validate take a pf.Model, and not a PyMC model.")
         check_choice("effect", effect, ["auto", "offset", "gain", "none"])
         self.per_event = [per_event] if isinstance(per_event, str) else per_event
         declared = [name for name, value in model.parameters.items() if isinstance(value, Free)]
@@ -134,7 +144,11 @@ class CalibrationPlan:
         folds = events.folds(_FOLDS, self.seed) if len(events) >= _LEAST_EVENTS else []
         results = [each for fold in in_threads(of_fold, folds, None) for each in fold]
         if np.isfinite([each.score for each in results]).sum() >= _LEAST_EVENTS:
-            model = model.replace(calibration=calibration_of(results))
+            calibration = calibration_of(results)
+            if events.group_count < len(events):
+                basis = f"{len(results)} events from {events.groups_in_words}"
+                calibration = replace(calibration, basis=basis)
+            model = model.replace(calibration=calibration)
         return model, doubts
 
 

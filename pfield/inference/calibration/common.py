@@ -14,8 +14,9 @@ from pfield.engine.optimize.shared_starts import with_shared_settings
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, ModelError, PfieldError, check_count, listed
-from pfield.inference.calibration.joint import Joint, Pooled
+from pfield.inference.calibration.joint import Joint
 from pfield.inference.calibration.known_events import KnownEvents
+from pfield.inference.calibration.pooled import Pooled
 from pfield.inference.calibration.sensor_maps import with_maps
 from pfield.model.data.columns import sensor_keys
 from pfield.model.data.format import SensorEffects
@@ -59,16 +60,32 @@ def learn(
     theta = problem.space.wrapped(joint.theta(best.theta[0]))
     doubts += _checked(joint, best, common)
     learned = {problem.names[index]: float(theta[0, index]) for index in common}
+    noise_level, shared_levels = _error_levels(problem)
+    if noise_level in learned and not shared_levels:
+        learned[noise_level] *= _bias_correction(joint, per_event)
     if effects is not None and _is_fixed_site(problem, known):
-        effects, shrinkage = with_maps(events.problem(model), theta, effects)
+        effects, shrinkage = with_maps(events.problem(model), theta, effects, events.place)
         # The errors that the maps explain were a sensor's steady ones, if the model has such.
-        graph, shared = problem.chains[0].graph, problem.graph.shared_errors
-        scales = {**graph.varying, **({} if shared is None else shared.varying)}
-        keys = [k for k in scales if k.startswith("correlation") and k.endswith("sigma")]
-        for key in keys or {graph.stages.noise.scale_key} & scales.keys():
-            if (name := scales[key].name) in learned:
-                learned[name] *= shrinkage
+        for name in learned.keys() & (shared_levels or {noise_level}):
+            learned[name] *= shrinkage
     return model.replace(parameters=learned | area, sensor_effects=effects), doubts
+
+
+def _error_levels(problem: Problem) -> tuple[str | None, set[str | None]]:
+    """The names of the noise's scale and of the shared errors' scales, where those vary."""
+    graph, shared = problem.chains[0].graph, problem.graph.shared_errors
+    noise = graph.varying.get(graph.stages.noise.scale_key or "")
+    settings = {} if shared is None else shared.varying
+    names = {setting.name for key, setting in settings.items() if key.endswith("sigma")}
+    return None if noise is None else noise.name, names
+
+
+def _bias_correction(joint: Joint, per_event: Sequence[str]) -> float:
+    """Each event's own unknowns absorb some of its noise, however many events there are."""
+    problem, rows = joint.problem, joint.chain.events.size
+    is_separate = np.isin(problem.names, per_event) & ~problem.graph.is_setting
+    absorbed = int((joint.place[:, is_separate & ~problem.parameters.is_per_label] >= 0).sum())
+    return float(np.sqrt(rows / max(rows - absorbed, 1)))
 
 
 @far_from_optimum()
@@ -193,14 +210,13 @@ def _with_effects(
     is_positive = chain.inputs.values(joint.theta(plain.theta[0]), chain.events)[0].min() >= 0
     possible = ["gain"] if must_be_positive else ["offset", "gain"] if is_positive else ["offset"]
     kinds = possible if kind == "auto" else [kind]
-    rivals = [Pooled(joint, sensor, kind) for kind in kinds]
-    ends = [pooled.learn(plain.theta[0]) for pooled in rivals]
-    best, pooled = max(zip(ends, rivals, strict=True), key=lambda pair: pair[1].evidence)
-    values = np.exp(pooled.effect) if pooled.kind == "gain" else pooled.effect
+    rivals = [Pooled(joint, sensor, kind).learn(plain.theta[0]) for kind in kinds]
+    kind, best, effects, _ = max(rivals, key=lambda learned: learned.evidence)
+    values = np.exp(effects.mean) if kind == "gain" else effects.mean
     # Where a typical event has under half of the sensors, the next may have none of them.
     is_open = 2 * appearances < len(names) * problem.event_count
     return best, SensorEffects(
-        pooled.kind, dict(zip(names, values.tolist(), strict=True)), float(pooled.spread), is_open
+        kind, dict(zip(names, values.tolist(), strict=True)), effects.spread, is_open
     )
 
 

@@ -13,8 +13,10 @@ from pfield.engine.problem.events import split_events
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, listed
+from pfield.inference.calibration.grouping import group_numbers, joined, place_numbers
 from pfield.model.data.columns import as_frame, as_numbers, find_column, require_column, sensor_keys
 from pfield.model.data.extraction import degrees_of
+from pfield.model.data.geography import Frame
 from pfield.model.model import Model, bound_to, resolved, variant
 from pfield.model.resolution.repeats import NOT_REPEATED, REPEATED, repeat_states
 
@@ -23,13 +25,16 @@ from pfield.model.resolution.repeats import NOT_REPEATED, REPEATED, repeat_state
 class KnownEvents:
     """`truth` has a row for each event that has readings, and a column for each known parameter.
 
-    `event` is the row of `truth` that each row of `frame` belongs to.
+    `event` is the row of `truth` that each row of `frame` belongs to. Events with one number in
+    `place` have their source at one position. Those with one number in `group` stay in one fold.
     """
 
     frame: pd.DataFrame
     by: str
     event: np.ndarray
     truth: pd.DataFrame
+    place: np.ndarray
+    group: np.ndarray
 
     def __len__(self) -> int:
         return len(self.truth)
@@ -37,12 +42,23 @@ class KnownEvents:
     def take(self, chosen: np.ndarray) -> "KnownEvents":
         """The events that a mask chooses."""
         rows, event = chosen[self.event], (np.cumsum(chosen) - 1)[self.event]
-        return KnownEvents(self.frame[rows], self.by, event[rows], self.truth[chosen])
+        place, group = (pd.factorize(numbers[chosen])[0] for numbers in (self.place, self.group))
+        return KnownEvents(self.frame[rows], self.by, event[rows], self.truth[chosen], place, group)
+
+    @property
+    def group_count(self) -> int:
+        return int(self.group.max()) + 1
+
+    @property
+    def groups_in_words(self) -> str:
+        kind = "position" if np.array_equal(self.group, self.place) else "group"
+        return f"one {kind}" if self.group_count == 1 else f"{self.group_count} {kind}s"
 
     def folds(self, count: int, seed: int) -> list[np.ndarray]:
-        """A mask of each fold's events."""
-        fold = np.random.default_rng(seed).permutation(len(self)) % count
-        return [fold == number for number in range(min(count, len(self)))]
+        """A mask of each fold's events. A group is split only if there is no other."""
+        group = self.group if self.group_count > 1 else np.arange(len(self))
+        fold = (np.random.default_rng(seed).permutation(group.max() + 1) % count)[group]
+        return [fold == number for number in range(fold.max() + 1)]
 
     def problem(self, model: Model) -> Problem:
         """All events together, under the variant of the model that suits them."""
@@ -62,48 +78,31 @@ class KnownEvents:
         return self.truth.reindex(columns=names).to_numpy(float)
 
 
-def known_events(model: Model, data: Any, truth: Any, by: str) -> KnownEvents:
-    """Events that the truth lacks are left out."""
-    frame = as_frame(data)
-    own, remedy = adapt(model).schema(frame).own_name(by), "`by` must name the column of events."
-    truth = as_frame(truth)
-    truth = (
-        truth.reset_index()
-        if truth.index.name in (own, by) and truth.index.name not in truth
-        else truth
-    )
-    named_by = by if find_column(truth, by) is not None else own
-    keys = pd.Index(
-        sensor_keys(require_column(truth, named_by, f"The truth needs it too: {remedy}"))
-    )
-    if keys.has_duplicates:
-        raise DataError(
-            f"the truth has several rows for {keys[keys.duplicated()][0]!r}. Give one; for two "
-            "sources, the columns xc_1, xc_2 and so on."
-        )
-    named = pd.Index(sensor_keys(require_column(frame, own, remedy)))
-    if not (kept := named.isin(keys)).any():
-        raise DataError(
-            f"no event of the data, such as {named[0]!r}, is in the truth, which has {keys[0]!r}."
-        )
-    if left_out := named[~kept].nunique():
-        logging.getLogger("pfield").warning(
-            "%d events are not in the truth, and are left out.", left_out
-        )
-    events = split_events(model, frame[kept], by)
+def known_events(
+    model: Model, data: Any, truth: Any, by: str, group: str | None = None
+) -> KnownEvents:
+    """Events that the truth lacks are left out. `group` names a column of either table."""
+    frame, truth, truth_keys, row_keys = _matched_tables(model, data, truth, by)
+    events = split_events(model, frame, by)
     assert events.sensors.reading is not None
     is_read = events.spans.reduce(~np.isnan(events.sensors.reading), np.logical_or)
-    labels, event = events.labels, pd.Index(sensor_keys(events.labels)).get_indexer(named[kept])
-    truth = truth.iloc[keys.get_indexer(sensor_keys(labels))]
+    labels, event = events.labels, pd.Index(sensor_keys(events.labels)).get_indexer(row_keys)
+    truth = truth.iloc[truth_keys.get_indexer(sensor_keys(labels))]
 
     columns = {name: find_column(truth, name) for name in model.free}
     given = {name: as_numbers(column) for name, column in columns.items() if column is not None}
-    if (positions := Positions(adapt(model), events.sensors, events.spans)).frame is not None:
+    positions, on_one_map = Positions(adapt(model), events.sensors, events.spans), {}
+    if positions.frame is not None:
         if (degrees := degrees_of(truth, model.data)) is None:
             raise DataError(
                 "the sensors are in latitude and longitude, so the truth needs lat and lon."
             )
-        given |= positions.from_degrees(*degrees) if positions.planes else {}
+        if positions.planes:
+            given |= positions.from_degrees(*degrees)
+            # Each event has a map of its own, so compare their positions on the first one.
+            lat, lon = (part[0] for part in positions.frame.origin)
+            x, y, _ = Frame((lat, lon), positions.frame.metres).to_plane(*degrees)
+            on_one_map = {positions.first["x"]: x, positions.first["y"]: y}
     if not given:
         raise DataError(
             f"the truth has no column named like a free parameter: {listed(model.free)}."
@@ -115,4 +114,37 @@ def known_events(model: Model, data: Any, truth: Any, by: str) -> KnownEvents:
             )
     if not is_read.any():
         raise DataError("every reading is missing.")
-    return KnownEvents(frame[kept], by, event, pd.DataFrame(given, labels)).take(is_read)
+    points = [values for name, values in (given | on_one_map).items() if name in positions.names]
+    place = place_numbers(np.reshape(points, (len(points), len(labels))).T, events)
+    groups = place if group is None else joined(place, group_numbers(group, truth, frame, event))
+    return KnownEvents(frame, by, event, pd.DataFrame(given, labels), place, groups).take(is_read)
+
+
+def _matched_tables(
+    model: Model, data: Any, truth: Any, by: str
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.Index, pd.Index]:
+    """The rows of the events in the truth, the truth, and the event of each row of those two."""
+    frame, truth = as_frame(data), as_frame(truth)
+    header, remedy = adapt(model).schema(frame).own_name(by), "`by` must name the column of events."
+    if truth.index.name in (header, by) and truth.index.name not in truth:
+        truth = truth.reset_index()
+    named_by = by if find_column(truth, by) is not None else header
+    truth_keys = pd.Index(
+        sensor_keys(require_column(truth, named_by, f"The truth needs it too: {remedy}"))
+    )
+    if truth_keys.has_duplicates:
+        raise DataError(
+            f"the truth has several rows for {truth_keys[truth_keys.duplicated()][0]!r}. Give one; "
+            "for two sources, the columns xc_1, xc_2 and so on."
+        )
+    row_keys = pd.Index(sensor_keys(require_column(frame, header, remedy)))
+    if not (kept := row_keys.isin(truth_keys)).any():
+        raise DataError(
+            f"no event of the data, such as {row_keys[0]!r}, is in the truth, which has "
+            f"{truth_keys[0]!r}."
+        )
+    if left_out := row_keys[~kept].nunique():
+        logging.getLogger("pfield").warning(
+            "%d events are not in the truth, and are left out.", left_out
+        )
+    return frame[kept], truth, truth_keys, row_keys[kept]

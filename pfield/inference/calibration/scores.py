@@ -14,7 +14,7 @@ from pfield.engine.problem.objective import Objective
 from pfield.errors import PfieldError
 from pfield.inference.calibration.known_events import KnownEvents
 from pfield.inference.estimation.fit import fit_sensors
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.model.data.sensors import Sensors
 from pfield.model.declaration.calibration import POWERS, Calibration
 from pfield.model.model import Model, resolved
@@ -39,15 +39,13 @@ class Scored(NamedTuple):
         """The chi-squared value that is as rare as the deficit, given the degrees of freedom."""
         if self.fit is None or np.isinf(self.deficit):
             return np.inf
-        indices = [list(self.fit.estimates).index(name) for name in self.names]
-        return self.fit._reference.score(indices, self.deficit)
+        return width_of(self.fit).score(self.names, self.deficit)
 
     @property
     def noise_levels(self) -> dict[str, float]:
         if self.fit is None or np.isinf(self.deficit):
             return {}
-        each = zip(self.fit.estimates.items(), self.fit._reference.power, strict=True)
-        return {name: value for (name, value), power in each if power > 0}
+        return width_of(self.fit).noise_levels
 
 
 def calibration_of(results: Sequence[Scored]) -> Calibration:
@@ -55,12 +53,13 @@ def calibration_of(results: Sequence[Scored]) -> Calibration:
 
     An event's noise level takes up its share of the field's misfit, so it foretells the score.
     """
-    scores, dimensions = np.array([each.score for each in results]), len(results[0].names)
+    scores = np.array([each.score for each in results])
+    dimensions = min(len(each.names) for each in results)
     levels = np.log(pd.DataFrame([each.noise_levels for each in results]))
     levels = levels.loc[:, (levels.count() >= _LEAST_FOR_TREND) & (levels.std() > _LEAST_VARIATION)]
     # Adding a right model's mean score keeps the smallest scores from ruling the slope.
     heights = pd.Series(np.log(scores + dimensions))
-    lines = {name: linregress(own.dropna(), heights[own.notna()]) for name, own in levels.items()}
+    lines = {n: linregress(level.dropna(), heights[level.notna()]) for n, level in levels.items()}
     # James and Stein's share of each slope: none where chance explains it.
     shares = {n: 1 - (line.stderr / line.slope) ** 2 for n, line in lines.items() if line.slope}
     trend: dict[str, Any] = {}
@@ -83,16 +82,14 @@ def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Score
         fit = fit_sensors(model, sensors, Options(seed=seed))
     except PfieldError as error:
         return Scored(None, names, np.inf, str(error))
-    problem, point = fit._problem.near(fit._theta[0]), truth[names].to_numpy(float)[None]
-    search = ProfileLikelihood(
-        Objective(problem), fit._mode_vectors, [*map(problem.names.index, names)]
-    )
+    names, record = [name for name in names if name in fit.estimates], record_of(fit)
+    problem, point = record.problem.near(record.theta), truth[names].to_numpy(float)[None]
+    search = ProfileLikelihood(Objective(problem), record.modes, [*map(problem.names.index, names)])
     lower, upper = (bound[search.fixed] for bound in problem.space.bounds)
     if not ((lower <= point) & (point <= upper)).all():
         return Scored(fit, names, np.inf)
-    height = search.maximize(
-        point, search.modes[:2] if problem.effort.is_slow else search.scattered(4)
-    )[1][0]
+    starts = search.modes[:2] if problem.effort.is_slow else search.scattered(4)
+    [height] = search.maximize(point, starts)[1]
     return Scored(fit, names, max(fit.loglik - height, 0.0))
 
 

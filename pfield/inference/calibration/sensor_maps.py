@@ -1,7 +1,8 @@
 """What the field's formula misses at each sensor, as a smooth function of the source's position.
 
 Each sensor's working residuals are kriged over the known positions, with one rational quadratic
-kernel for all. Leave-one-out errors choose its length and strength, and whether to use it at all.
+kernel for all. The errors with each position left out in turn choose its length and strength, and
+whether to use it at all.
 """
 
 from dataclasses import replace
@@ -25,15 +26,15 @@ _SIGNIFICANT = 2.5
 
 
 def with_maps(
-    problem: Problem, theta: np.ndarray, effects: SensorEffects
+    problem: Problem, theta: np.ndarray, effects: SensorEffects, place: np.ndarray
 ) -> tuple[SensorEffects, float]:
     """The effects with any maps, and the factor by which they shrink an unseen event's errors.
 
-    `problem` has the effects, and `theta` has each event's parameters.
+    `problem` has the effects, `theta` each event's parameters, and `place` numbers its position.
     """
     chain, sensors, planes = problem.chains[0], problem.sensors, problem.positions.planes
     assert sensors is not None
-    places = theta[:, planes[0]]
+    places = pd.DataFrame(theta[:, planes[0]]).groupby(place).mean().to_numpy()
     if len(np.unique(places, axis=0)) < _LEAST_EVENTS:
         return effects, 1.0
     values, rows = chain.independent.values(theta), chain.events.rows
@@ -43,28 +44,34 @@ def with_maps(
         "information": lever**2 * interpolated_information(chain.pointwise, values, rows)[0, 0],
     }
     keys = [np.array(sensor_keys(sensors.names), object), chain.events.members]
-    sums = pd.DataFrame(terms).groupby(keys).mean().query("information > 0")
-    sums["weight"] = sums["information"] / sums["information"].mean()
+    by_event = pd.DataFrame(terms).groupby(keys).mean().query("information > 0")
+    keys = [by_event.index.get_level_values(0), place[by_event.index.get_level_values(1)]]
+    sums = by_event.groupby(keys).mean()
+    # No map can explain the scatter between events at one position.
+    squares = (by_event["score"] ** 2 / by_event["information"]).groupby(keys).mean()
+    typical = sums["information"].mean()
+    scatter = (squares - sums["score"] ** 2 / sums["information"]).sum() / typical
+    sums["weight"] = sums["information"] / typical
     sums["residual"] = sums["score"] / sums["information"]
     each = {
-        name: (own.index.get_level_values(1).to_numpy(), *own[["residual", "weight"]].to_numpy().T)
-        for name, own in sums.groupby(level=0)
-        if len(own) >= _LEAST_EVENTS
+        name: (rows.index.get_level_values(1).to_numpy(), *rows[["residual", "weight"]].T.values)
+        for name, rows in sums.groupby(level=0)
+        if len(rows) >= _LEAST_EVENTS
     }
     knots = _spread_out(np.unique(places, axis=0))
 
     def fitted(length: float, strength: float) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        """Each event's squared leave-one-out errors, and each sensor's weights at the knots."""
+        """Each position's squared leave-one-out errors, and each sensor's weights at the knots."""
         basis, inner = (
             1 / (1 + cdist(p, knots, "sqeuclidean") / length**2) for p in (places, knots)
         )
         prior = inner / strength + 1e-8 * np.eye(len(knots))
         errors, maps = np.zeros(len(places)), {}
-        for name, (events, residual, weight) in each.items():
-            own = basis[events]
-            gain = np.linalg.solve(own.T * weight @ own + prior, own.T * weight)
-            maps[name], leverage = gain @ residual, np.einsum("ek,ke->e", own, gain)
-            errors[events] += weight * ((residual - own @ maps[name]) / (1 - leverage)) ** 2
+        for name, (heard, residual, weight) in each.items():
+            design = basis[heard]
+            gain = np.linalg.solve(design.T * weight @ design + prior, design.T * weight)
+            maps[name], leverage = gain @ residual, np.einsum("ek,ke->e", design, gain)
+            errors[heard] += weight * ((residual - design @ maps[name]) / (1 - leverage)) ** 2
         return errors, maps
 
     lengths = np.ptp(places, axis=0).max() * np.array(_LENGTHS)
@@ -73,9 +80,9 @@ def with_maps(
     gains = plain - errors
     if not gains.mean() > _SIGNIFICANT * gains.std() / np.sqrt(len(gains)):
         return effects, 1.0
-    listed = {name: own.tolist() for name, own in maps.items()}
+    listed = {name: weights.tolist() for name, weights in maps.items()}
     mapped = replace(effects, knots=knots.tolist(), length=float(length), maps=listed)
-    return mapped, float(np.sqrt(errors.sum() / plain.sum()))
+    return mapped, float(np.sqrt((errors.sum() + scatter) / (plain.sum() + scatter)))
 
 
 def _spread_out(places: np.ndarray) -> np.ndarray:

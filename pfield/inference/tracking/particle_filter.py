@@ -223,7 +223,7 @@ class ParticleFilter:
         steps, evidences, wild = zip(*self._recent, strict=True)
         # One wild reading is no sign of a jump.
         staying = sum(evidences) - _WILD * max(sum(wild) - 1, 0)
-        found = self._anew(lambda states: sum(each.loglik(states).sum(axis=1) for each in steps))
+        found = self._anew(lambda states: np.sum([s.loglik(states).sum(1) for s in steps], axis=0))
         excess, self._alarm = self._alarm / sum(len(each.best) for each in steps), 0.0
         self._recent.clear()
         if found is not None and found[1] + _LOG_JUMP_CHANCE > staying:

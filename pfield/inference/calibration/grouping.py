@@ -1,0 +1,66 @@
+"""Which events must stay in one fold of a cross-validation.
+
+Events from one position share their echoes and the error of the survey. A model that has learned
+from some of them does far better on the others than it will at a new position.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from pfield.engine.problem.events import Events
+from pfield.errors import DataError, suggestion
+from pfield.model.data.columns import as_text, find_column
+from pfield.model.data.sensors import AXES
+
+# Sources are at one position if they are nearer than this share of the network's extent.
+_SAME_PLACE = 0.002
+
+ONE_GROUP = (
+    "all events are at one position or in one group, so the folds share it. Errors at a new "
+    "position will be larger than cross-validation shows."
+)
+
+
+def place_numbers(points: np.ndarray, events: Events) -> np.ndarray:
+    """A number for each event's position, from coordinates shaped (event, axis).
+
+    Each position takes in only its own neighbours, so that a walk does not become one position.
+    """
+    if not points.size:
+        return np.arange(len(points))
+    columns = [events.sensors.values[axis] for axis in AXES if axis in events.sensors.values]
+    spans = events.spans
+    ranges = [spans.reduce(c, np.maximum) - spans.reduce(c, np.minimum) for c in columns]
+    reach = _SAME_PLACE * np.median(np.max(ranges, axis=0)) if ranges else 0.0
+    tree, place = KDTree(np.nan_to_num(points, posinf=0, neginf=0)), np.full(len(points), -1)
+    for event in range(len(points)):
+        if place[event] < 0:
+            near = np.array(tree.query_ball_point(tree.data[event], reach))
+            place[near[place[near] < 0]] = event
+    return pd.factorize(place)[0]
+
+
+def group_numbers(
+    name: str, truth: pd.DataFrame, frame: pd.DataFrame, event: np.ndarray
+) -> np.ndarray:
+    """A number for each event's label, from a column of the truth or else of the readings."""
+    column = find_column(truth, name) if isinstance(name, str) else None
+    if column is not None:
+        event = np.arange(len(truth))
+    elif not isinstance(name, str) or (column := find_column(frame, name)) is None:
+        hint = suggestion(name, [*truth.columns, *frame.columns])
+        raise DataError(f"neither the truth nor the data has the column {name!r:.60}. {hint}")
+    numbers = pd.Series(pd.factorize(as_text(column))[0]).groupby(event)
+    if (numbers.min() < 0).any() or (numbers.nunique() > 1).any():
+        raise DataError(f"to group by {name!r}, each event must have exactly one value in it.")
+    return numbers.first().to_numpy()
+
+
+def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The smallest groups that split no group of either numbering."""
+    count = len(first)
+    links = coo_array((np.ones(count), (first, count + second)), shape=(2 * count, 2 * count))
+    return pd.factorize(connected_components(links, directed=False)[1][first])[0]
