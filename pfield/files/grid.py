@@ -5,8 +5,9 @@ import io
 import logging
 import re
 import zipfile
+from array import array
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from statistics import mean
@@ -21,10 +22,13 @@ from pfield.model.data.readings import looks_like_reading
 
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2_000
-MAX_UNPACKED_BYTES = 1_000_000_000
+# With these limits, reading a table takes less than 4 GB of memory.
+MAX_CELLS = 50_000_000
+MAX_UNPACKED_BYTES = 500_000_000
 # In order of preference: a comma is often a decimal mark, and a space part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 200
+_CELLS_AT_ONCE = 200_000
 _SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 # A line number and the cells there.
@@ -34,22 +38,65 @@ Row = tuple[int, list[str]]
 class StoredNumber(str):
     """The text of a workbook's numeric cell, whose decimal mark is always a point."""
 
+    __slots__ = ()
+
 
 class UnstoredFormula(str):
     """The text of a formula that no spreadsheet has computed."""
 
 
+class Columns:
+    """The cells of a table, added a block of rows at a time and read a column at a time.
+
+    A Python string takes 50 bytes more than its text. With `is_packed`, a block's cells are joined
+    into one string for each column, which loses their subclass.
+    """
+
+    def __init__(self, count: int, *, is_packed: bool = False) -> None:
+        self._blocks: list[list[Any]] = [[] for _ in range(count)]
+        self._is_packed = is_packed
+
+    def add(self, rows: Sequence[Sequence[str]]) -> None:
+        for blocks, cells in zip(self._blocks, zip(*rows, strict=True), strict=False):
+            blocks.append("\0".join(cells) if self._is_packed else cells)
+
+    def __iter__(self) -> Iterator[Sequence[str]]:
+        for blocks in self._blocks:
+            yield "\0".join(blocks).split("\0") if self._is_packed else [*chain(*blocks)]
+
+
 @dataclass(frozen=True)
 class Grid:
+    """`lines` numbers the rows. `units` is the row of units under the header, if there is one."""
+
     header: list[str]
-    lines: list[int]
-    columns: list[tuple[str, ...]]
+    lines: Sequence[int]
+    columns: Iterable[Sequence[str]]
+    units: Sequence[str] = ()
+
+
+def check_size(rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise DataError(
+            f"there are more than {MAX_COLUMNS:,} columns. Give one row for each sensor."
+        )
+    if rows > MAX_ROWS:
+        raise DataError(f"there are more than {MAX_ROWS:,} rows. Split the file by event.")
+    if rows * columns > MAX_CELLS:
+        raise DataError(
+            f"there are more than {MAX_CELLS:,} cells. Split the file, or remove the columns "
+            "that the model does not need."
+        )
+
+
+def least_rows(text: str) -> int:
+    """A quick count of the rows of data, which leaves room for titles and comments."""
+    return text.count("\n") - text.count("\n\n") - text.count("\n#") - _SAMPLE
 
 
 def text_rows(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
     """The rows that are neither empty nor comments, and the delimiter."""
-    if text.count("\n") > MAX_ROWS + _SAMPLE:
-        raise DataError(f"there are more than {MAX_ROWS:,} rows. Split the file by event.")
+    check_size(text.count("\n") - _SAMPLE, 1)
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
@@ -61,15 +108,24 @@ def text_rows(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
     return _split(text, delimiter), delimiter
 
 
+def _lines(text: str) -> Iterator[str]:
+    """The lines with their ends. StringIO takes four bytes a character, so it is fed in parts."""
+    start = 0
+    while start < len(text):
+        end = text.find("\n", start + 2**20) + 1 or len(text)
+        yield from io.StringIO(text[start:end])
+        start = end
+
+
 def _split(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
-    lines: Iterable[str] = io.StringIO(text)
+    lines, has_odd_quote = _lines(text), text.count('"') % 2
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
     try:
         for cells in reader:
             cells = [cell.replace("\xa0", " ").strip() for cell in cells]
-            if strict and reader.line_num > line and text.count('"') % 2:
+            if strict and reader.line_num > line and has_odd_quote:
                 raise csv.Error("a quotation mark is never closed")
             if any(cells) and not cells[0].startswith("```"):
                 yield line, cells
@@ -98,7 +154,7 @@ def _regularity(text: str, delimiter: str) -> float:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    """Not so a row whose first cell is a name such as #3, with numbers after it."""
+    """Whether a row starts with #, unless it is a name such as #3 with numbers after it."""
     return cells[0].startswith("#") and not any(map(looks_numeric, cells[1:]))
 
 
@@ -159,21 +215,21 @@ def _name_count(cells: list[str]) -> int:
 
 
 def _uncommented(cells: list[str]) -> list[str]:
-    """NumPy writes its header as a comment."""
+    """The cells without a leading #, since NumPy writes its header as a comment."""
     if not cells[0].startswith("#"):
         return cells
     return [cells[0].lstrip("# "), *cells[1:]]
 
 
 def _is_units(cells: list[str], others: list[list[str]]) -> bool:
-    """Words in two or more columns of numbers, and no number anywhere."""
+    """Whether a row has no number, and has words in two or more columns of numbers."""
     worded = [place for place, cell in enumerate(cells) if cell.lower() not in MISSING_WORDS]
     numeric = [place for place in worded if all(_is_value(row[place]) for row in others[:5])]
     return len(numeric) > 1 and not any(map(_is_value, cells))
 
 
 def _header(sample: list[Row], spaced: bool, sensors: Collection[str]) -> tuple[int, list[str]]:
-    """Its place below any titles and comments, and its names. Those of `sensors` may be numbers."""
+    """The header's index among the rows, and its names, which are numbers only for `sensors`."""
     width = Counter(len(cells) for _, cells in sample[len(sample) // 2 :]).most_common(1)[0][0]
 
     def names(place: int) -> list[str]:
@@ -182,8 +238,9 @@ def _header(sample: list[Row], spaced: bool, sensors: Collection[str]) -> tuple[
 
     def name_count(cells: list[str]) -> int:
         numbers = [cell for cell in cells if _is_value(cell)]
-        are_names = len(set(numbers)) == len(numbers) > 1 and all(n in sensors for n in numbers)
-        return _name_count(cells) + len(numbers) * are_names
+        named = {cell for cell in cells if cell in sensors}
+        are_names = len(named) > 1 and len(set(numbers)) == len(numbers) and named >= set(numbers)
+        return _name_count(cells) + (len(numbers) if are_names else 0)
 
     def merit(place: int) -> tuple[int, bool, int]:
         is_comment = sample[place][1][0].startswith("#")
@@ -218,22 +275,54 @@ def as_grid(
     columns: Sequence[str] | None,
     sensors: Collection[str],
     *,
-    spaced: bool = False,
+    delimiter: str | None = None,
+    check_header: Callable[[list[str]], None] | None = None,
 ) -> Grid:
-    """`columns` is the header of a file that has none. In `spaced` rows no cell can be empty."""
-    sample = list(islice(rows, _SAMPLE))
+    """The table among the rows of a workbook, or of text with this `delimiter`.
+
+    `columns` is the header of a file that has none. `check_header` may refuse the table before
+    its rows are read.
+    """
+    sample, spaced = list(islice(rows, _SAMPLE)), delimiter == " "
     if not sample:
         raise DataError("the file is empty.")
     place, header = _header(sample, spaced, sensors) if columns is None else (-1, list(columns))
     if columns is not None and len(first := sample[len(sample) // 2][1]) < len(header):
         raise DataError(f"{len(header)} columns are named, and the rows have {len(first)}.")
-    if len(header) > MAX_COLUMNS:
-        raise DataError(
-            f"there are more than {MAX_COLUMNS:,} columns. Give one row for each sensor."
+    check_size(1, len(header))
+    if check_header is not None:
+        check_header(header)
+
+    body = _body(chain(sample[place + 1 :], rows), header, spaced)
+    top, units = list(islice(body, _SAMPLE + 1)), list[str]()
+    if not top:
+        raise DataError("there is a header and no rows.")
+    if len(top) > 2 and columns is None and _is_units(top[0][1], [cells for _, cells in top[1:]]):
+        line, units = top.pop(0)
+        logging.getLogger("pfield").warning(
+            "Line %d holds no numbers, and is taken for units.", line
         )
 
-    lines, body = [], []
-    for line, cells in chain(sample[place + 1 :], rows):
+    lines, cells = array("q"), Columns(len(header), is_packed=delimiter is not None)
+    block = top
+    while block:
+        lines.extend(line for line, _ in block)
+        check_size(len(lines), len(header))
+        cells.add([row for _, row in block])
+        last, block = block[-1], list(islice(body, _CELLS_AT_ONCE // len(header)))
+    above = (row for row in top if row is not last)
+    if _has_summary_word(last) and not any(map(_has_summary_word, above)):
+        raise DataError(f"line {last[0]} looks like a total and not a sensor. Delete or rename it.")
+    return Grid(header, lines, cells, units)
+
+
+def _has_summary_word(row: Row) -> bool:
+    return any(map(_SUMMARY.fullmatch, row[1]))
+
+
+def _body(rows: Iterable[Row], header: list[str], spaced: bool) -> Iterator[Row]:
+    """The rows of data, each as wide as the header. In `spaced` rows no cell can be empty."""
+    for line, cells in rows:
         if cells[0].startswith("#") and (len(cells) != len(header) or _is_comment(cells)):
             continue
         if len(cells) != len(header):
@@ -244,19 +333,4 @@ def as_grid(
                 )
             cells = (cells + [""] * len(header))[: len(header)]
         if cells != header:  # files that were joined repeat their header
-            lines.append(line)
-            body.append(cells)
-    if not body:
-        raise DataError("there is a header and no rows.")
-    if len(body) > 2 and columns is None and _is_units(body[0], body[1:]):
-        logging.getLogger("pfield").warning(
-            "Line %d holds no numbers, and is taken for units.", lines[0]
-        )
-        del lines[0], body[0]
-    if any(_SUMMARY.fullmatch(cell) for cell in body[-1]) and not any(
-        any(map(_SUMMARY.fullmatch, c)) for c in body[:-1][:_SAMPLE]
-    ):
-        raise DataError(
-            f"line {lines[-1]} looks like a total and not a sensor. Delete or rename it."
-        )
-    return Grid(header, lines, list(zip(*body, strict=True)))
+            yield line, cells

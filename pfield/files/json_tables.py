@@ -6,10 +6,10 @@ from typing import Any
 
 from pfield.errors import DataError
 from pfield.files.features import feature_rows
-from pfield.files.grid import MAX_COLUMNS, MAX_ROWS, Grid, StoredNumber
+from pfield.files.grid import Grid, StoredNumber, check_size
 
-# Rows times columns. Records that each have keys of their own would fill the memory.
-_MOST_CELLS = 100_000_000
+# Parsed JSON takes some 300 bytes for each value.
+MAX_VALUES = 6_000_000
 _FORMS = 'Give a list of records such as [{"x": 1, "y": 2, "reading": 3}], or GeoJSON points.'
 
 
@@ -19,6 +19,8 @@ def is_json(text: str) -> bool:
 
 def json_grid(text: str) -> Grid:
     """The cells of a JSON table. The grid's lines are the numbers of the records."""
+    if text.count(",") + text.count("}\n{") > MAX_VALUES:
+        raise DataError(f"the JSON has more than {MAX_VALUES:,} values. Use CSV or Parquet.")
     try:
         records = [_flat(record) for record in _records(_documents(text))]
     except RecursionError:
@@ -26,12 +28,9 @@ def json_grid(text: str) -> Grid:
     header = list(dict.fromkeys(key for record in records for key in record))
     if not header:
         raise DataError(f"the JSON has no records. {_FORMS}")
-    if len(records) > min(MAX_ROWS, _MOST_CELLS // len(header)) or len(header) > MAX_COLUMNS:
-        raise DataError(
-            f"the limits are {MAX_ROWS:,} rows, {MAX_COLUMNS:,} columns and {_MOST_CELLS:,} cells."
-        )
+    check_size(len(records), len(header))
     columns = [tuple(record.get(key, "") for record in records) for key in header]
-    return Grid(header, list(range(1, len(records) + 1)), columns)
+    return Grid(header, range(1, len(records) + 1), columns)
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -71,6 +70,7 @@ def _records(documents: list[Any]) -> list[dict[str, Any]]:
         if len(nested) > 1:
             raise DataError(f"the JSON has several lists of records: {nested}. Keep one.")
         shared = {key: value for key, value in top.items() if key not in lists}
+        check_size(max(map(len, lists.values()), default=1), len(top))
         if nested:
             return [shared | record for record in _objects(top[nested[0]])]
         if len({len(value) for value in lists.values()}) == 1:

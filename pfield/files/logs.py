@@ -2,6 +2,8 @@
 
 import logging
 import re
+from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,8 +13,11 @@ from pfield.errors import DataError, listed
 from pfield.files.grid import MAX_ROWS
 from pfield.model.data.columns import as_numbers, find_column, require_column, sensor_keys
 from pfield.model.data.dates import as_times, holds_times, with_dates
-from pfield.model.data.durations import as_duration
+from pfield.model.data.laboratory import USUAL_HEADERS, header_key
+from pfield.model.data.units import distinct_units, refuse_mixed_units, unit_in_header
 
+# The most memory for the columns that are repeated for each reading.
+MAX_COPIED_BYTES = 500_000_000
 # In order of preference, the headers of a column of sensors' names.
 NAME_HEADERS = ("sensor", "name", "station", "sensor_id", "id", "site")
 
@@ -32,9 +37,9 @@ def _key(name: object) -> str:
 
 
 def _matched(given: list[Any], names: list[str]) -> list[str | None]:
-    """The sensor that each text names: exactly, or else but for case, or but for a unit."""
-    keys = pd.Series(names).groupby([_key(name) for name in names]).unique()
-    loose, exact = {key: own[0] for key, own in keys.items() if len(own) == 1}, set(names)
+    """The sensor that each text names: exactly, or else but for its case or a unit in brackets."""
+    counts, exact = Counter(map(_key, names)), set(names)
+    loose = {_key(name): name for name in names if counts[_key(name)] == 1}
     return [
         text
         if text in exact
@@ -43,34 +48,66 @@ def _matched(given: list[Any], names: list[str]) -> list[str | None]:
     ]
 
 
-def with_positions(log: pd.DataFrame, positions: pd.DataFrame) -> pd.DataFrame:
-    """A row for each reading, with its sensor's columns. The log's index is kept."""
+def check_wide_log(header: list[str], rows: int, names: list[str]) -> None:
+    """Refuse a log whose long form would be too large, from its header and its number of rows."""
+    count = sum(map(bool, _matched(header, names)))
+    if count > 1 and "sensor" not in map(_key, header):
+        shared = [name for name in header if not header_key(name).endswith(tuple(USUAL_HEADERS))]
+        _check_long_form(rows * count, np.dtype(float).itemsize * (len(shared) - count))
+
+
+def _check_long_form(readings: int, row_bytes: float) -> None:
+    if readings > MAX_ROWS:
+        raise DataError(f"there are more than {MAX_ROWS:,} readings. Split the file by time.")
+    if readings * row_bytes > MAX_COPIED_BYTES:
+        raise DataError(
+            f"its other columns go with each of {readings:,} readings, which would take more than "
+            f"{MAX_COPIED_BYTES // 10**6} MB. Remove those that the model does not need."
+        )
+
+
+def _row_bytes(table: pd.DataFrame) -> float:
+    return table.memory_usage(index=False).sum() / len(table)
+
+
+def with_positions(
+    log: pd.DataFrame, positions: pd.DataFrame, units: Mapping[str, str]
+) -> pd.DataFrame:
+    """A row for each reading, with its sensor's columns. The log's index is kept.
+
+    `units` has the entries of the log's row of units, by header.
+    """
     header = name_column(positions)
     positions = positions.rename(columns={header: "sensor"})
     positions["sensor"] = pd.Series(sensor_keys(positions["sensor"]), positions.index, object)
     if positions["sensor"].isna().any():
         raise DataError("a row of the positions has no name. Name it or remove it.")
     names = positions["sensor"].unique().tolist()
-    own = next((c for h in ("sensor", header) if (c := find_column(log, h)) is not None), None)
+    column = next((c for h in ("sensor", header) if (c := find_column(log, h)) is not None), None)
     wide = _matched(list(map(str, log.columns)), names)
-    if own is None and not any(wide):
-        named = (c for _, c in log.items() if c.dtype.kind == "O")
-        own = next((c for c in named if any(_matched(sensor_keys(c.iloc[:50]), names))), None)
-    if own is None or (own.name != "sensor" and sum(map(bool, wide)) > 1):
-        log = _long(log, wide, names)
+    if column is None and not any(wide):
+        texts = (c for _, c in log.items() if c.dtype.kind == "O")
+        column = next((c for c in texts if any(_matched(sensor_keys(c.iloc[:50]), names))), None)
+    if column is None or (column.name != "sensor" and sum(map(bool, wide)) > 1):
+        log = _long(log, wide, names, units)
     else:
-        codes, given = pd.factorize(pd.Series(sensor_keys(own), dtype=object).fillna(""))
+        codes, given = pd.factorize(pd.Series(sensor_keys(column), dtype=object).fillna(""))
         found = _matched(list(given), names)
         if strangers := [repr(text) for text, name in zip(given, found, strict=True) if not name]:
             unused = listed(map(repr, (name for name in names if name not in found))) or "none"
             raise DataError(
                 f"there is no position for {listed(strangers)}. Positions not used: {unused}."
             )
-        log = log.rename(columns={own.name: "sensor"}).assign(sensor=np.array(found, object)[codes])
+        log = log.rename(columns={column.name: "sensor"})
+        log = log.assign(sensor=np.array(found, object)[codes])
+    _check_long_form(len(log), _row_bytes(positions))
     return _joined(log, positions)
 
 
-def _long(log: pd.DataFrame, sensors: list[str | None], names: list[str]) -> pd.DataFrame:
+def _long(
+    log: pd.DataFrame, sensors: list[str | None], names: list[str], units: Mapping[str, str]
+) -> pd.DataFrame:
+    """A wide log with a row for each reading. `sensors` has each column's sensor, or None."""
     is_sensor, found = np.array(list(map(bool, sensors))), [name for name in sensors if name]
     others = listed(map(repr, log.columns[~is_sensor])) or "none"
     if not found:
@@ -82,22 +119,52 @@ def _long(log: pd.DataFrame, sensors: list[str | None], names: list[str]) -> pd.
         raise DataError(f"several columns are for {listed(map(repr, twice))}. Keep one for each.")
     if find_column(log, "reading") is not None:
         raise DataError("there are columns for sensors, and one called 'reading'. Rename it.")
-    if len(log) * len(found) > MAX_ROWS:
-        raise DataError(f"there are more than {MAX_ROWS:,} readings. Split the file by time.")
+    # Brackets that are part of a sensor's name, as in "Mast (2m)", hold no unit.
+    stated = [
+        (None if header == name else unit_in_header(header)) or units.get(header)
+        for header, name in zip(log.columns[is_sensor], found, strict=True)
+    ]
+    refuse_mixed_units(distinct_units(stated), "the sensors' columns have")
     if absent := [repr(name) for name in names if name not in found]:
         logging.getLogger("pfield").warning(
             "The log has no column for %s. Its columns that name no sensor: %s.",
             listed(absent),
             others,
         )
-    rows = log.loc[:, ~is_sensor].iloc[np.repeat(np.arange(len(log)), len(found))]
+    _check_long_form(len(log) * len(found), 0)
+    gathered, shared = _gathered(log.loc[:, ~is_sensor], found)
+    _check_long_form(len(log) * len(found), _row_bytes(shared))
+    rows = shared.iloc[np.repeat(np.arange(len(log)), len(found))]
     readings = log.loc[:, is_sensor].to_numpy().ravel()
-    return rows.assign(sensor=np.tile(np.array(found, object), len(log)), reading=readings)
+    sensor = np.tile(np.array(found, object), len(log))
+    return rows.assign(sensor=sensor, reading=readings, **gathered)
+
+
+def _gathered(others: pd.DataFrame, sensors: list[str]) -> tuple[dict[str, Any], pd.DataFrame]:
+    """Columns such as A_flag and B_flag as one long column flag, and the columns that remain.
+
+    Only qualifiers, limits and units are gathered, because they belong to one sensor's reading.
+    """
+    places = {_key(sensor): place for place, sensor in enumerate(sensors)}
+    gathered: dict[str, np.ndarray] = {}
+    is_shared = np.ones(others.shape[1], bool)
+    for number, header in enumerate(map(_key, others.columns)):
+        for mark in re.finditer(r"[-_. ]", header):
+            sensor, kind = header[: mark.start()], header[mark.end() :].strip("-_. ")
+            if sensor in places and header_key(kind) in USUAL_HEADERS and kind not in others:
+                if kind not in gathered:
+                    gathered[kind] = np.full((len(others), len(sensors)), None, object)
+                gathered[kind][:, places[sensor]] = others.iloc[:, number]
+                is_shared[number] = False
+    long = {
+        kind: pd.Series(cells.ravel()).infer_objects().array for kind, cells in gathered.items()
+    }
+    return long, others.loc[:, is_shared]
 
 
 def _joined(log: pd.DataFrame, positions: pd.DataFrame) -> pd.DataFrame:
-    """Positions may differ from event to event."""
-    keys = ["sensor", *["event"] * ("event" in log and "event" in positions)]
+    """The log with the columns of each row's sensor, whose position may differ between events."""
+    keys = ["sensor", "event"] if "event" in log and "event" in positions else ["sensor"]
     positions = positions.drop_duplicates()
     known, wanted = (
         pd.MultiIndex.from_arrays([sensor_keys(table[key]) for key in keys])
@@ -118,9 +185,8 @@ def _joined(log: pd.DataFrame, positions: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([log, added], axis=1)
 
 
-def in_windows(log: pd.DataFrame, every: str | float, time: str = "time") -> pd.DataFrame:
-    """With an `event` for each span of time, named after its start."""
-    span = as_duration(every, "every")
+def in_windows(log: pd.DataFrame, span: pd.Timedelta, time: str = "time") -> pd.DataFrame:
+    """The log with an `event` for each span of time, named after its start."""
     dated = [column for _, column in log.items() if holds_times(column)]
     if find_column(log, time) is None and len(dated) == 1:
         time = str(dated[0].name)
@@ -129,7 +195,7 @@ def in_windows(log: pd.DataFrame, every: str | float, time: str = "time") -> pd.
         codes, starts = pd.factorize(as_times(with_dates(log, column)).dt.floor(span))
         labels = [str(start).removesuffix("+00:00").removeprefix("0 days ") for start in starts]
     else:
-        # A time on a boundary may have been written a hair below it.
+        # Rounding may have put a time that is on a boundary just below it.
         codes, counts = pd.factorize(np.floor(as_numbers(column) / span.total_seconds() + 1e-9))
         labels = [f"{count * span.total_seconds():.15g}" for count in counts]
     events = pd.Series(np.array([*labels, None], object)[codes], log.index)

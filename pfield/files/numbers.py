@@ -37,7 +37,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 def decimal_mark(columns: Iterable[Sequence[str]], lines: Sequence[int], delimiter: str) -> str:
-    """The mark that the table's own numbers show. 1,234 alone does not show it."""
+    """The decimal mark that the table's numbers show. A number such as 1,234 allows either."""
     proof: dict[str, tuple[int, str]] = {}
     doubt: dict[str, tuple[int, str]] = {}
     for column in columns:

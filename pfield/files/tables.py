@@ -8,27 +8,29 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pfield.errors import DataError, check_choice
 from pfield.extras import require
 from pfield.files.foreign import refuse_foreign
 from pfield.files.grid import (
-    MAX_COLUMNS,
-    MAX_ROWS,
     Grid,
     StoredNumber,
     UnstoredFormula,
     as_grid,
+    check_size,
+    least_rows,
     text_rows,
     workbook_rows,
 )
 from pfield.files.json_tables import is_json, json_grid
-from pfield.files.logs import NAME_HEADERS, in_windows, name_column, with_positions
+from pfield.files.logs import NAME_HEADERS, check_wide_log, in_windows, name_column, with_positions
 from pfield.files.numbers import decimal_mark, parse_column
 from pfield.files.text import decode, read_bytes
 from pfield.model.data.columns import UNSTORED_FORMULA, as_frame, sensor_keys
 from pfield.model.data.dates import ORDERS, as_times, holds_times, with_dates
+from pfield.model.data.durations import as_duration
 
 MAX_BYTES = 500_000_000
 _NAME_COLUMNS = ("event", "sensor")
@@ -75,7 +77,8 @@ def read_data(
     dates : {"dmy", "mdy", "ymd"}, optional
         The order in dates such as 01/02/2026.
     every : str or float, optional
-        A duration such as ``"10min"``, or seconds. Each such span of ``time`` becomes an ``event``.
+        A duration such as ``"10min"`` or ``"PT10M"``, or a number of seconds. Each such span of
+        ``time`` becomes an ``event``.
 
     Returns
     -------
@@ -115,62 +118,90 @@ def read_lines(
     path: str | PathLike[str],
     form: TableForm,
     text_columns: Collection[str] = (),
-    own_names: Mapping[str, str] | None = None,
+    headers: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """`read_data` with line numbers as the index, so that later messages can cite them.
 
-    Columns that it makes take the `own_names` of a model.
+    `headers` has a model's names for the standard columns. Columns that are made here take them.
     """
     check_choice("decimal mark", form.decimal or ".", [".", ","])
     check_choice("order of dates", form.dates or ORDERS[0], ORDERS)
     if isinstance(form.columns, str):
         form = form._replace(columns=[name.strip() for name in form.columns.split(",")])
-    own, positions = own_names or {}, form.sensors
+    span = None if form.every is None else as_duration(form.every, "every")
+    headers, positions = headers or {}, form.sensors
     names = {name.lower() for name in (*_NAME_COLUMNS, *text_columns)}
     if isinstance(positions, str | PathLike):
-        plain = TableForm(encoding=form.encoding, decimal=form.decimal)
-        read = partial(read_lines, positions, text_columns={*names, *NAME_HEADERS})
-        try:  # the two files need not come from one program
-            positions = read(plain._replace(decimal=None))
-        except DataError:
-            if form.decimal is None:
-                raise
-            positions = read(plain)
-    content, known = read_bytes(Path(path), MAX_BYTES), set[Any]()
+        positions = _read_positions(positions, form, names)
+    sensors = list[Any]()
     if positions is not None:
-        positions = as_frame(positions).rename(columns={own.get("sensor"): "sensor"})
+        positions = as_frame(positions).rename(columns={headers.get("sensor"): "sensor"})
         names.add(str(header := name_column(positions)).lower())
-        known.update(sensor_keys(positions[header]))
+        sensors = list(dict.fromkeys(filter(None, sensor_keys(positions[header]))))
     try:
-        table = _table(content, Path(path), form, names, known)
+        table, units = _table(Path(path), form, names, sensors)
         for place, (_, column) in enumerate(table.items()) if form.dates else ():
             if holds_times(column):
                 table.isetitem(place, as_times(with_dates(table, column), form.dates))
         given = set(table.columns)
         if positions is not None:
-            table = with_positions(table.rename(columns={own.get("sensor"): "sensor"}), positions)
-        if form.every is not None:
-            table = in_windows(table, form.every, own.get("time", "time"))
+            table = table.rename(columns={headers.get("sensor"): "sensor"})
+            table = with_positions(table, positions, units)
+        if span is not None:
+            table = in_windows(table, span, headers.get("time", "time"))
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
-    made = {"sensor", "reading", "event"} - given
-    return table.rename(columns={n: own[n] for n in made & own.keys() if own[n] not in table})
+    except MemoryError:
+        raise DataError(f"{path}: the table does not fit in the memory. Split the file.") from None
+    made = ({"sensor", "reading", "event"} - given) & headers.keys()
+    return table.rename(
+        columns={name: headers[name] for name in made if headers[name] not in table}
+    )
+
+
+def _read_positions(path: str | PathLike[str], form: TableForm, names: set[str]) -> pd.DataFrame:
+    """The log's decimal mark is tried last, since the two files need not come from one program."""
+    read = partial(read_lines, path, text_columns={*names, *NAME_HEADERS})
+    try:
+        return read(TableForm(encoding=form.encoding))
+    except DataError:
+        if form.decimal is None:
+            raise
+        return read(TableForm(encoding=form.encoding, decimal=form.decimal))
 
 
 def _table(
-    content: bytes, path: Path, form: TableForm, names: set[str], sensors: Collection[str]
-) -> pd.DataFrame:
+    path: Path, form: TableForm, names: set[str], sensors: list[str]
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The table as the file has it, and each column's entry in a row of units."""
+    content = read_bytes(path, MAX_BYTES)
     refuse_foreign(content)
     if content.startswith(b"PAR1"):
-        return _parquet(content, names)
+        return _parquet(content, names), {}
     if content.startswith(b"PK\x03\x04"):
-        grid = as_grid(workbook_rows(content, form.sheet), form.columns, sensors)
-        return _typed_frame(grid, names, form.decimal)
-    if is_json(text := decode(content, path, form.encoding)):
-        return _typed_frame(json_grid(text), names, form.decimal).rename_axis("record")
-    rows, delimiter = text_rows(text, form.delimiter)
-    grid = as_grid(rows, form.columns, sensors, spaced=delimiter == " ")
-    return _frame(grid, names, form.decimal, delimiter)
+        grid = as_grid(workbook_rows(content, form.sheet), form.columns, set(sensors))
+        table = _typed_frame(grid, names, form.decimal)
+    else:
+        text = decode(content, path, form.encoding)
+        del content
+        if is_json(text):
+            return _typed_frame(json_grid(text), names, form.decimal).rename_axis("record"), {}
+        grid, delimiter = _text_grid(text, form, sensors)
+        del text
+        table = _frame(grid, names, form.decimal, delimiter)
+    return table, dict(zip(_tidy_header(grid.header), grid.units, strict=False))
+
+
+def _text_grid(text: str, form: TableForm, sensors: list[str]) -> tuple[Grid, str]:
+    """The cells and the delimiter. A table that is too large is refused from its header."""
+    (rows, delimiter), count = text_rows(text, form.delimiter), least_rows(text)
+
+    def check_header(header: list[str]) -> None:
+        check_wide_log(header, count, sensors)
+        check_size(count, len(header))
+
+    grid = as_grid(rows, form.columns, set(sensors), delimiter=delimiter, check_header=check_header)
+    return grid, delimiter
 
 
 def _tidy_header(header: list[str]) -> list[str]:
@@ -183,22 +214,24 @@ def _tidy_header(header: list[str]) -> list[str]:
 
 
 def _frame(grid: Grid, names: set[str], decimal: str | None, delimiter: str) -> pd.DataFrame:
-    pairs = zip(_tidy_header(grid.header), grid.columns, strict=True)
-    columns = [
-        (name or f"column {n}", cells)
-        for n, (name, cells) in enumerate(pairs, 1)
-        if name or any(cells)
-    ]
-    numeric = [cells for name, cells in columns if name.lower() not in names]
+    """Columns whose header is among `names` stay text. One column's cells are held at a time."""
+    header = _tidy_header(grid.header)
+    pairs = zip(header, grid.columns, strict=True)
+    numeric = (cells for name, cells in pairs if name.lower() not in names)
     decimal = decimal or decimal_mark(numeric, grid.lines, delimiter)
-    values = [
-        [_unguarded(cell) or None for cell in cells]
-        if name.lower() in names
-        else parse_column(cells, decimal)
-        for name, cells in columns
-    ]
-    frame = pd.DataFrame(dict(enumerate(values)), pd.Index(grid.lines, name="line"))
-    return frame.set_axis([name for name, _ in columns], axis=1)
+    labels, columns = [], []
+    for number, (name, cells) in enumerate(zip(header, grid.columns, strict=True), 1):
+        if name.lower() in names:
+            texts = {cell: _unguarded(cell) or None for cell in set(cells)}
+            columns.append(pd.Series([texts[cell] for cell in cells]))
+        elif name or any(cells):
+            columns.append(pd.Series(parse_column(cells, decimal)))
+        else:
+            continue
+        labels.append(name or f"column {number}")
+    frame = pd.DataFrame(dict(enumerate(columns)))
+    frame.index, frame.columns = pd.Index(np.asarray(grid.lines), name="line"), pd.Index(labels)
+    return frame
 
 
 def _typed_frame(grid: Grid, names: set[str], decimal: str | None) -> pd.DataFrame:
@@ -209,33 +242,35 @@ def _typed_frame(grid: Grid, names: set[str], decimal: str | None) -> pd.DataFra
             typed.append(["" if isinstance(cell, StoredNumber) else cell for cell in cells])
         elif formula := next((c for c in cells if isinstance(c, UnstoredFormula)), None):
             raise DataError(f"column {name!r}: {formula!r:.40} {UNSTORED_FORMULA}")
-    decimal = decimal or decimal_mark(typed, grid.lines, "")
-    columns = [
+    mark = decimal or decimal_mark(typed, grid.lines, "")
+    columns = (
         cells
         if name.lower() in names
-        else tuple(c.replace(".", decimal) if isinstance(c, StoredNumber) else c for c in cells)
+        else [c.replace(".", mark) if isinstance(c, StoredNumber) else c for c in cells]
         for name, cells in zip(_tidy_header(grid.header), grid.columns, strict=True)
-    ]
-    return _frame(Grid(grid.header, grid.lines, columns), names, decimal, "")
+    )
+    # With the mark given, `_frame` passes over the columns only once.
+    return _frame(Grid(grid.header, grid.lines, columns), names, mark, "")
 
 
 def _parquet(content: bytes, names: set[str]) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "tables", "Reading Parquet")
     try:
         file = parquet.ParquetFile(io.BytesIO(content))
-        if file.metadata.num_rows > MAX_ROWS or file.metadata.num_columns > MAX_COLUMNS:
-            raise DataError(f"the limits are {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns.")
+        check_size(file.metadata.num_rows, file.metadata.num_columns)
         table = file.read()
-        frame, exact = (table.to_pandas(integer_object_nulls=keep) for keep in (False, True))
+        frame = table.to_pandas()
+        frame = frame.reset_index(drop=not any(frame.index.names))
+        stored, frame.columns = frame.columns.tolist(), _tidy_header(list(map(str, frame.columns)))
+        for place in (place for place, name in enumerate(frame.columns) if name.lower() in names):
+            # Beside a null, pandas would make floats of whole numbers, and merge the long ones.
+            is_stored = table.column_names.count(stored[place]) == 1
+            cells = table[stored[place]].to_pylist() if is_stored else frame.iloc[:, place]
+            frame.isetitem(place, pd.Series(sensor_keys(cells)))
     except DataError:
         raise
     except (ValueError, OSError, NotImplementedError) as error:
         raise DataError(f"this is not a readable Parquet file ({error}).") from None
-    frame, exact = (own.reset_index(drop=not any(own.index.names)) for own in (frame, exact))
-    frame.columns = _tidy_header([str(name) for name in frame.columns])
-    for place in (place for place, name in enumerate(frame.columns) if name.lower() in names):
-        # Beside a null, pandas would make floats of whole numbers, and merge the long ones.
-        frame.isetitem(place, pd.Series(sensor_keys(exact.iloc[:, place].astype(object))))
     return frame
 
 

@@ -16,8 +16,8 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
-_CHUNK = 2**24
-# Western text has its accented letters one or two at a time; other scripts misread have runs.
+_CHUNK = 2**20
+# Western text has accented letters one or two at a time. Longer runs suggest another script.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]")
 
 
@@ -60,8 +60,11 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
         ) from None
     if "\0" in text:
         raise PfieldError(f"{path}: this is not a text file.")
+    if "\r" in text:
+        for line_end in ("\r\r\n", "\r\n", "\r"):
+            text = text.replace(line_end, "\n")
     # \x1a is the end-of-file mark of DOS.
-    return re.sub("\r*\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _unmarked_encoding(content: bytes, path: Path) -> str:

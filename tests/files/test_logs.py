@@ -185,3 +185,32 @@ def test_the_command_line_cuts_a_wide_log_into_events(saved, run):
     assert {own["event"]: own["estimates"]["level"] for own in found} == pytest.approx(
         {"2026-01-01 10:00:00": 2, "2026-01-01 10:10:00": 7}
     )
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        "time,A (ppb),007 (ppb),C (ug/m3)\n0,1,2,3\n",
+        "time,A,007,C\ns,ppb,ppb,ug/m3\n0,1,2,3\n1,1,2,3\n",
+    ],
+)
+def test_sensors_in_two_units_are_refused(saved, log):
+    with pytest.raises(pf.PfieldError, match="the units 'ppb' and 'ug/m3'"):
+        pf.read_data(saved(log), sensors=POSITIONS)
+
+
+def test_brackets_that_hold_one_unit_or_none_pass(saved):
+    log = "wind (m/s),A (µg/m³),007 (roof),C [ug m-3]\n2.5,1.5,2,3\n3,4,5.25,6\n"
+    table = pf.read_data(saved(log), sensors=POSITIONS)
+    assert_tidy(table.rename(columns={"wind (m/s)": "wind"}))
+
+
+def test_each_sensors_flag_and_limit_go_with_its_own_reading(saved):
+    flagged = "A,A_flag,007,C,C_flag,C LOD\n1,<,2,ND,,0.5\n4,,5,6,>,0.5\n"
+    joined = "A,007,C\n<1,2,<0.5\n4,5,>6\n"
+    model = pf.Model("level + 0 * x", {"level": pf.Free()}, pf.Gaussian(2))
+    found, expected = (
+        pf.loglik(model, pf.read_data(saved(log), sensors=POSITIONS), {"level": 3})
+        for log in (flagged, joined)
+    )
+    assert found == pytest.approx(expected)
