@@ -3,7 +3,6 @@
 import base64
 import io
 import re
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -19,11 +18,12 @@ import pfield
 from pfield.diagnostics.compare import compare
 from pfield.diagnostics.identify import identify
 from pfield.display import View, printable
-from pfield.errors import PfieldError, PfieldWarning
+from pfield.errors import PfieldError
 from pfield.inference.estimation.fit import fit as fit_model
 from pfield.inference.estimation.result import Fit
 from pfield.inference.posterior.checks import posterior_view, recorded_warnings
-from pfield.inference.posterior.sample import sample
+from pfield.inference.posterior.options import SamplerOptions
+from pfield.inference.posterior.sample import posterior_of
 from pfield.model.model import Model
 from pfield.notices import Notice
 from pfield.progress import progress_bar
@@ -124,7 +124,7 @@ def write_report(
     check_target(path, overwrite)
     fit = fit_model(model, data, seed=seed)
     verdict = identify(fit)
-    posterior_section, of_posterior = _posterior_section(fit, data, seed)
+    posterior_section, of_posterior = _posterior_section(fit, seed)
     # Where `identify` has the same finding as the fit, it also has the cause.
     explained = {warning.code for warning in verdict.warnings}
     found = [*verdict.warnings, *(w for w in fit.warnings if w.code not in explained)]
@@ -160,11 +160,10 @@ def _as_html(text: object) -> Markup:
     return Markup(_CODE_NAME.sub(r"<code>\1</code>", escape(printable(text))))
 
 
-def _posterior_section(fit: Fit, data: Any, seed: int) -> tuple[Section, list[Notice]]:
+def _posterior_section(fit: Fit, seed: int) -> tuple[Section, list[Notice]]:
     section = Section("Maximum likelihood beside the posterior")
     try:
-        with warnings.catch_warnings(action="ignore", category=PfieldWarning):
-            posterior = sample(fit.model, data, seed, pointwise=False)
+        posterior = posterior_of(fit, None, SamplerOptions(seed=seed), pointwise=False)
     except PfieldError as error:
         section.text = f"There is no posterior: {error}"
         return section, [Notice("improper_posterior", str(error))]
