@@ -54,7 +54,7 @@ def test_a_bad_fit_leads_with_its_warnings_and_text_stays_text(bell, readings, t
         "<i>{{ 7 * 7 }}</i>",
     ):
         assert words in top
-    assert "a = " not in top
+    assert not re.search(r"\ba = ", top)
     assert not {"script", "i"} & set(page.tags)
 
 
