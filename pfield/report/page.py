@@ -17,6 +17,12 @@ from markupsafe import Markup, escape
 import pfield
 from pfield.diagnostics.compare import compare
 from pfield.diagnostics.identify import identify
+from pfield.diagnostics.which_source import (
+    ranking_of,
+    ranking_sentence,
+    ranking_view,
+    ranking_warnings,
+)
 from pfield.display import View, printable
 from pfield.errors import PfieldError
 from pfield.inference.estimation.fit import fit as fit_model
@@ -60,6 +66,7 @@ _HEADINGS = {
     "weakly_determined": "Some parameters are only weakly determined",
     "unfilled_data": "The table lacks a column",
     "too_few_events": "The calibration rests on few events",
+    "no_candidate_fits": "No candidate fits the readings",
     "improper_posterior": "The posterior is improper",
 }
 _MOST_PANELS = 6
@@ -99,6 +106,7 @@ def write_report(
     title: str = "pfield report",
     seed: int = 0,
     overwrite: bool = False,
+    candidates: Any = None,
 ) -> Fit:
     """Fit, sample and check one event, and write it all as one HTML page.
 
@@ -112,6 +120,8 @@ def write_report(
     seed : int
     overwrite : bool
         Whether to replace a file that exists.
+    candidates : DataFrame or mapping of arrays, optional
+        Places where the source may be, as for `rank_sources`. The page then ranks them.
 
     Returns
     -------
@@ -123,6 +133,7 @@ def write_report(
     """
     check_target(path, overwrite)
     fit = fit_model(model, data, seed=seed)
+    ranking = None if candidates is None else ranking_of(fit, candidates)
     verdict = identify(fit)
     posterior_section, of_posterior = _posterior_section(fit, seed)
     # Where `identify` has the same finding as the fit, it also has the cause.
@@ -140,12 +151,18 @@ def write_report(
     estimates = Section("Estimates", views=[fit._view()])
     identifiability = Section("Identifiability", views=[verdict._view()])
     sections = [the_map, estimates, posterior_section, identifiability, residuals]
+    answer = list(answer_sentences(fit, found))
+    if ranking is not None:
+        which = Section("Which source", views=[ranking_view(ranking)])
+        which.draw("Each candidate's probability", [partial(plot.candidates, ranking, fit)], 5.6)
+        sections, answer = [which, *sections], [ranking_sentence(ranking), *answer]
+        found = [*ranking_warnings(ranking), *found]
     template = jinja2.Environment(autoescape=True, finalize=_as_html).from_string(
         files("pfield.report").joinpath("page.html").read_text("utf-8")
     )
     page = template.render(
         title=title,
-        answer=list(answer_sentences(fit, found)),
+        answer=answer,
         warnings=[(_HEADINGS.get(w.code, w.code.replace("_", " ").capitalize()), w) for w in found],
         sections=sections,
         model=str(model) if isinstance(model, Model) else model.str_repr(),

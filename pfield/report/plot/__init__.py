@@ -4,12 +4,14 @@ from pfield.report.plot.curves import comparison, iterates, profile, reliability
 from pfield.report.plot.designs import placement, thresholds, trade
 from pfield.report.plot.maps import bound_map, field, field_error, surface
 from pfield.report.plot.predictions import exceedance, uncertainty
+from pfield.report.plot.sources import candidates
 from pfield.report.plot.studies import boxes, outliers, study
 from pfield.report.plot.tracks import track
 
 __all__ = [
     "bound_map",
     "boxes",
+    "candidates",
     "comparison",
     "exceedance",
     "field",
