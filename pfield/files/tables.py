@@ -140,9 +140,7 @@ def read_lines(
         sensors = list(dict.fromkeys(filter(None, sensor_keys(positions[header]))))
     try:
         table, units = _table(Path(path), form, names, sensors)
-        for place, (_, column) in enumerate(table.items()) if form.dates else ():
-            if holds_times(column):
-                table.isetitem(place, as_times(with_dates(table, column), form.dates))
+        table = table if form.dates is None else _with_instants(table, form.dates)
         given = set(table.columns)
         if positions is not None:
             table = table.rename(columns={headers.get("sensor"): "sensor"})
@@ -157,6 +155,15 @@ def read_lines(
     return table.rename(
         columns={name: headers[name] for name in made if headers[name] not in table}
     )
+
+
+def _with_instants(table: pd.DataFrame, order: str) -> pd.DataFrame:
+    """The table with its dates read in this order, which a model could not be told later."""
+    converted = table.copy(deep=False)
+    for place, (_, column) in enumerate(table.items()):
+        if holds_times(column):
+            converted.isetitem(place, as_times(with_dates(table, column), order))
+    return converted
 
 
 def _read_positions(path: str | PathLike[str], form: TableForm, names: set[str]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Cells that hold no measurement: missing codes and impossible values. And compass words."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -114,6 +114,17 @@ def cleaned(
         for header, column in changed.items():
             frame[header] = column.array
     return frame
+
+
+def omit_coded_labels(
+    frame: pd.DataFrame, names: Sequence[str], format: DataFormat, omissions: Omissions
+) -> None:
+    """Leave out rows whose label is a code such as -9999. Words and other numbers may be labels."""
+    for code in (code for code in format._missing_numbers if code <= -99):
+        for column in (find_column(frame, format.own_name(name)) for name in names):
+            if column is not None:
+                rows = column.isin([code, f"{code:g}"]).to_numpy()
+                omissions.add(rows, f"{column.name} is the missing code {code:g}")
 
 
 def compass_degrees(column: pd.Series, omissions: Omissions) -> pd.Series:

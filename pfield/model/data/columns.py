@@ -52,13 +52,20 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series | None:
     """The column of this name; failing that, the one that differs only in case and spaces."""
-    labels = frame.columns.tolist()
-    matches = [label for label in labels if label == name] or [
-        label for label in labels if str(label).strip().lower() == str(name).strip().lower()
-    ]
+    similar = _by_plain_spelling(tuple(frame.columns.tolist())).get(str(name).strip().lower(), [])
+    matches = [label for label in similar if label == name] or similar
     if len(matches) > 1:
         raise DataError(f"{len(matches)} columns are called {name!r}. Rename all but one.")
     return frame[matches[0]] if matches else None
+
+
+@lru_cache(maxsize=64)
+def _by_plain_spelling(labels: tuple[Any, ...]) -> dict[str, list[Any]]:
+    """A table's headers by their spelling in lower case. A fit looks up some thirty names."""
+    found: dict[str, list[Any]] = {}
+    for label in labels:
+        found.setdefault(str(label).strip().lower(), []).append(label)
+    return found
 
 
 def require_column(frame: pd.DataFrame, name: str, remedy: str) -> pd.Series:

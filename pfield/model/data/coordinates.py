@@ -83,13 +83,12 @@ def _are_copies(plane: np.ndarray, degrees: np.ndarray) -> bool:
 
 
 def _looks_like_degrees(plane: np.ndarray) -> bool:
-    """A network that is tiny beside its distance from both axes, within the range of degrees."""
+    """Whether a network is within the range of degrees, and tiny beside its distance from 0, 0."""
     if (plane := plane[np.isfinite(plane)]).size < 3:
         return False
-    width, nearer = np.abs(plane - plane[0]).max(), min(abs(plane[0].real), abs(plane[0].imag))
-    return bool(
-        0 < width < 0.2 and 1 < nearer <= 90 and abs(plane[0]) < 200 and 50 * width < nearer
-    )
+    smaller, larger = sorted([abs(plane[0].real), abs(plane[0].imag)])
+    width = np.abs(plane - plane[0]).max()
+    return bool(smaller <= 90 and 5 < larger <= 180 and 0 < width < min(5, larger / 15))
 
 
 def _disagreement(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import date
 from functools import cache
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.errors import DataError, RowError
-from pfield.model.data.columns import as_text, find_column, is_blurred, place
+from pfield.model.data.columns import MISSING_WORDS, as_text, find_column, is_blurred, place
 from pfield.model.data.date_grammar import (
     DAY,
     NOT_A_DATE,
@@ -28,6 +29,9 @@ ORDERS = ("dmy", "mdy", "ymd")
 _TIME_HEADER = re.compile("time|date|stamp", re.IGNORECASE)
 # 202603011030 and 20260301103000. No count of seconds or milliseconds since 1970 has these lengths.
 _DIGITS_ONLY = r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)([0-2]\d[0-5]\d(?:[0-5]\d)?)(?:\.0)?"
+# What pandas leaves after a date that has no time, or that it holds as the float 20260301.0.
+_MIDNIGHT = r"[T ]00:00:00(\+00:00)?$|(?<=^\d{8})\.0$"
+_ZONE_HEADERS = ("tz", "tz_cd", "timezone", "time_zone", "time zone", "utc_offset")
 # Makes the error for the distinct cell of this number, with this fault.
 Refusal = Callable[[int, str], RowError]
 
@@ -36,10 +40,7 @@ def holds_times(column: pd.Series) -> bool:
     """Whether a column is one of dates or times, to judge by its type or its first cell."""
     if column.dtype.kind in "Mm" or _has_digit_stamps(column):
         return True
-    if column.dtype.kind in "fiub":
-        return False
-    first = as_text(column.dropna().iloc[:50]).dropna()
-    return bool(len(first)) and looks_like_time(first.iloc[0])
+    return column.dtype.kind not in "fiub" and looks_like_time(_first_cell(column))
 
 
 def _has_digit_stamps(column: pd.Series) -> bool:
@@ -52,12 +53,26 @@ def _has_digit_stamps(column: pd.Series) -> bool:
 
 
 def with_dates(frame: pd.DataFrame, column: pd.Series) -> pd.Series:
-    """Times of day, joined to the table's column `date` if it has one."""
-    first, dates = as_text(column.dropna().iloc[:50]).dropna(), find_column(frame, "date")
-    if dates is None or not len(first) or not is_clock(first.iloc[0]):
-        return column
-    days = as_text(dates).str.replace(r"[T ]00:00:00(\+00:00)?$|(?<=^\d{8})\.0$", "", regex=True)
-    return days.str.cat(as_text(column), sep=" ").rename(column.name)
+    """Times joined to the table's column `date`, and to its column of zones, if they need them."""
+    first, dates = _first_cell(column), find_column(frame, "date")
+    if dates is not None and is_clock(first):
+        days = as_text(dates).str.replace(_MIDNIGHT, "", regex=True)
+        column = days.str.cat(as_text(column), sep=" ").rename(column.name)
+    zones = next((c for h in _ZONE_HEADERS if (c := find_column(frame, h)) is not None), None)
+    # One zone for all rows moves only the epoch. Two, such as EST and EDT, change the intervals.
+    if zones is not None and zones.dtype.kind == "O" and zones.nunique() > 1:
+        with suppress(SpellingError):
+            cell = take_apart(_first_cell(column))
+            is_utc = re.search("utc|gmt", str(column.name), re.IGNORECASE)
+            if cell.day is not None and cell.zone is None and not is_utc:
+                column = as_text(column).str.cat(as_text(zones), sep=" ").rename(column.name)
+    return column
+
+
+def _first_cell(column: pd.Series) -> str:
+    """The text of the first cell that is not missing, or "" if there is none near the top."""
+    cells = (str(cell).strip() for cell in column.dropna().iloc[:50])
+    return next((cell for cell in cells if cell.lower() not in MISSING_WORDS), "")
 
 
 def as_times(column: pd.Series, order: str | None = None) -> pd.Series:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.errors import DataError, RowError, listed
-from pfield.model.data.codes import Omissions, cleaned, is_code
+from pfield.model.data.codes import Omissions, cleaned, is_code, omit_coded_labels
 from pfield.model.data.columns import (
     as_exact_numbers,
     as_frame,
@@ -28,6 +28,7 @@ from pfield.model.data.coordinates import (
 from pfield.model.data.dates import as_seconds, holds_times, with_dates
 from pfield.model.data.format import METRES, DataFormat, SensorEffects
 from pfield.model.data.geography import LATITUDES, LONGITUDES, ORIGIN, Frame, middle
+from pfield.model.data.laboratory import LaboratoryColumns
 from pfield.model.data.readings import has_readings, read_parts, read_readings
 from pfield.model.data.sensors import (
     AXES,
@@ -53,6 +54,7 @@ def read_sensors(
         readings = has_readings(frame, format, schema.reading_parts)
     omissions = Omissions(frame.index)
     frame = cleaned(frame, _numeric_columns(schema, frame), format, omissions)
+    omit_coded_labels(frame, schema.groups, format, omissions)
     if readings:
         reading, values, notices = _readings(schema, frame, omissions)
     else:
@@ -116,13 +118,27 @@ def _readings(
         schema.format,
         omissions,
         limit=schema.detection_limit,
-        taken={*schema.columns, *schema.parameters, *schema.groups} - {"detection_limit"},
+        taken=_taken(schema),
         takes_intervals=not schema.no_intervals,
     )
     if found.intervals and schema.no_intervals:
         where = place(frame.index, int(np.argmax(np.less(*found.intervals.values()))))
         raise DataError(f"{where}: the reading is a limit or an interval, {schema.no_intervals}")
     return found
+
+
+def _taken(schema: Schema) -> set[str]:
+    """The names that mean something else to this model than a qualifier, a limit or a unit."""
+    return {*schema.columns, *schema.parameters, *schema.groups} - {"detection_limit"}
+
+
+def without_qualifiers(schema: Schema, frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy of the table with its qualifiers emptied, for new readings in place of the old."""
+    frame = frame.copy()
+    with suppress(DataError):  # a table of sensors need not have the column that [data] names
+        for header in LaboratoryColumns(frame, schema.format, _taken(schema)).flag_headers():
+            frame[header] = None
+    return frame
 
 
 def _required(frame: pd.DataFrame, name: str, format: DataFormat) -> np.ndarray:

@@ -1,6 +1,7 @@
 """How a model reads a table, and what it knows of each sensor in it."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
@@ -159,7 +160,12 @@ class DataFormat:
 
     @property
     def _missing_numbers(self) -> list[float]:
-        return [code for code in self.missing if not isinstance(code, str)]
+        """The numeric codes, with those that were written as text."""
+        numbers = []
+        for code in self.missing:
+            with suppress(ValueError):
+                numbers.append(float(code))
+        return numbers
 
     def _with_plain_names(self, table: Any) -> Any:
         return table.rename(columns={own: name for name, own in self.columns.items()})

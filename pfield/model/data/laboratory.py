@@ -37,6 +37,8 @@ _HEADERS = {
     "not_detected": "nondetect notdetected",
     "unit": "unit units uom resultunit resultunits readingunit unitofmeasure unitsofmeasure "
     "resultmeasuremeasureunitcode",
+    "limit_unit": "limitunit limitunits detectionlimitunit detectionlimitunits "
+    "detectionquantitationlimitmeasuremeasureunitcode",
 }
 HEADERS = {key: tuple(headers.split()) for key, headers in _HEADERS.items()}
 USUAL_HEADERS = frozenset(header for headers in HEADERS.values() for header in headers)
@@ -172,6 +174,12 @@ class LaboratoryColumns:
                 flags = found
         return flags
 
+    def flag_headers(self) -> list[Any]:
+        """The headers of the columns whose qualifiers are applied to the readings."""
+        before = set(self._unread)
+        self.flags(named_only=False)
+        return [self._frame.columns[place] for place in sorted(before - set(self._unread))]
+
     def stated_limit(self, header: str) -> np.ndarray:
         """Each row's limit of the kind that `header` names, from the columns of that kind."""
         kind, limits = limit_kind(header), np.full(len(self._frame), np.nan)
@@ -232,12 +240,17 @@ class LaboratoryColumns:
         limits = as_numbers(column)
         return np.where(np.isin(limits, self._format._missing_numbers), np.nan, limits)
 
-    def check_units(self, has_reading: np.ndarray) -> None:
+    def check_units(self, has_reading: np.ndarray, is_limit: np.ndarray) -> None:
         """Refuse readings in more than one unit, and note a unit other than the model's."""
         for column in self._columns("unit"):
             self._mark_read(column)
             cells = as_text(column[has_reading].drop_duplicates()).dropna()
             units = distinct_units(cells, known_only=not self._is_named("unit"))
+            for of_limits in self._usual(*HEADERS["limit_unit"]):
+                self._mark_read(of_limits)
+                both = distinct_units([*units, *as_text(of_limits[is_limit]).dropna().unique()])
+                if len(units) < 2:
+                    refuse_mixed_units(both, f"columns {column.name!r} and {of_limits.name!r} have")
             advice = ' If the model allows for them, put unit = "" under its [data].'
             refuse_mixed_units(units, f"column {column.name!r} has", advice)
             expected = self._format.units.get("reading")

@@ -120,7 +120,7 @@ def read_readings(
     _refuse(column, low > high, "has a lower end above its upper end. Swap them.")
 
     values, intervals = _as_intervals(low, high)
-    laboratory.check_units(~np.isnan(values))
+    laboratory.check_units(~np.isnan(values), is_unstated)
     laboratory.note_unread(values, bool(intervals))
     return Readings(values, intervals, notices + laboratory.notices)
 

@@ -123,6 +123,9 @@ def label_column(by: str) -> str:
 
 def sensor_numbers(sensors: Sensors) -> np.ndarray:
     """A number for each sensor, which is known by its name, or else by its position."""
+    named = None if sensors.names is None else pd.factorize(sensors.names)[0]
+    if named is not None and (named >= 0).all():
+        return named
     places = [sensors.values[axis] for axis in AXES if axis in sensors.values]
     numbers = np.arange(len(sensors))
     if len(places) > 1:
@@ -132,10 +135,7 @@ def sensor_numbers(sensors: Sensors) -> np.ndarray:
             .ngroup()
             .to_numpy()
         )
-    if sensors.names is None:
-        return numbers
-    named = pd.factorize(sensors.names)[0]
-    return np.where(named >= 0, named, len(sensors) + numbers)
+    return numbers if named is None else np.where(named >= 0, named, len(sensors) + numbers)
 
 
 def row_groups(sensors: Sensors, by: str | None) -> np.ndarray:

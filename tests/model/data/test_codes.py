@@ -102,3 +102,20 @@ def test_a_column_t_is_tested_for_correlation_as_time_is():
     for name, is_time in [("time", True), ("t", True), ("T", False)]:
         fit = pf.fit(model, {name: np.arange(200.0), "reading": drift})
         assert ("correlated_errors" in codes(fit)) == is_time
+
+
+def test_codes_in_dates_degrees_and_labels_survive_saving(tmp_path):
+    free = {"a": pf.Free(per="kind")}
+    format = pf.DataFormat(missing=["-9999"], epoch="2026-03-01")
+    model = pf.Model("a + time + 0 * x * y", free, pf.Gaussian(1), data=format)
+    data = {
+        "time": ["-9999", *(f"2026-03-01 00:00:0{second}" for second in range(1, 5))],
+        "lat": [50, -9999, 50.001, 50.002, 50.003],
+        "lon": 8.0,
+        "kind": [1, 1, -9999, 1, 1],
+        "reading": [0, 0, 0, 10, 12],
+    }
+    pf.fit(model, data).save(tmp_path / "fit.json")
+    fit = pf.load_result(tmp_path / "fit.json")
+    assert fit.estimates == pytest.approx({"a[1]": 7.5})
+    assert "left out 3 of 5 rows" in warning(fit, "missing_readings").message

@@ -161,3 +161,10 @@ def test_every_cuts_a_log_by_the_span_that_was_meant(tmp_path):
     times = pd.date_range("2026-03-01", periods=48 * 6, freq="10min")
     pd.DataFrame({"time": times, "reading": 1}).to_csv(path := tmp_path / "log.csv", index=False)
     assert pf.read_data(path, every="1,5h")["event"].nunique() == 32
+
+
+def test_a_column_of_zones_keeps_the_hour_that_comes_twice():
+    data = {"date": ["2026-11-01"] * 2, "time": ["01:30"] * 2, "tz_cd": ["EDT", "EST"]}
+    format = pf.DataFormat(epoch="2026-11-01 05:30")
+    model = pf.Model("rate * time", {"rate": pf.Free()}, pf.Gaussian(1), data=format)
+    assert pf.fit(model, data | {"reading": [0, 7200]}).estimates["rate"] == pytest.approx(2)

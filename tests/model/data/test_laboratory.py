@@ -75,6 +75,7 @@ def test_other_qualifiers(cell, columns, expected):
     [
         ("<LOQ", {"lod": 0.1}, "row 0.*needs its limit.*quantitation_limit"),
         (None, {"qualifier": "U"}, "row 0.*the non-detect needs its limit"),
+        ("ND", {"lod": 5, "unit": ["", "mg/L"], "limit_unit": "ug/L"}, "'mg/L' and 'ug/L'"),
         (0.1, {"Units": ["ppb", "µg/m³"]}, "'ppb' and 'µg/m³'"),
     ],
 )
