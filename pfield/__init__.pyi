@@ -11,6 +11,7 @@ from .chain.noise import Gaussian as Gaussian
 from .chain.noise import LogNormal as LogNormal
 from .chain.noise import StudentT as StudentT
 from .chain.quantizer import Quantizer as Quantizer
+from .chain.soft_bits import SoftBits as SoftBits
 from .chain.stage import SNR as SNR
 from .diagnostics.compare import Comparison as Comparison
 from .diagnostics.compare import compare as compare

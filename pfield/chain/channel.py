@@ -1,5 +1,6 @@
 """Channels: what is received, given the point that a sensor transmitted."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -33,6 +34,23 @@ class Channel(Stage):
         """Where a reading is several numbers, along a last axis, the names of their columns."""
         return ()
 
+    @property
+    def adds_to_point(self) -> bool:
+        """Whether the reading is the transmitted point plus a continuous error."""
+        return not (self.delivers_points or self.reading_columns)
+
+    def parts(self, reading: Tensor) -> list[Tensor]:
+        """The numbers of which each reading is made."""
+        return [reading[..., n] for n in range(len(self.reading_columns))] or [reading]
+
+    def rough_point(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
+        """One number for a reading, whose nearest point is a fair guess at what was sent."""
+        return reading
+
+    def sent_power(self, cells: Cells) -> Tensor:
+        """The mean square of what each cell puts on the channel."""
+        return pt.sqr(cells.point)
+
     def behind(self, quantizer: Quantizer) -> Self:
         """The channel as it is behind this quantizer; refuses one that it cannot serve."""
         return self
@@ -51,6 +69,14 @@ class Channel(Stage):
 
     def log_weight(self, mismatch: Tensor) -> Tensor:
         """The log-density of the reading given a cell, element by element."""
+        raise NotImplementedError
+
+    def log_given_cell(self, parts: Sequence[Tensor], mismatch: Tensor) -> Tensor:
+        """The same, for a channel that needs the reading's parts besides its mismatch."""
+        return self.log_weight(mismatch)
+
+    def log_order(self, parts: Sequence[Tensor], mismatch: Tensor) -> list[Tensor]:
+        """Given a cell, the log-probabilities of a reading below these parts, level, and above."""
         raise NotImplementedError
 
     def log_tails(self, mismatch: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from pfield.chain.channel import Channel
-from pfield.chain.quantizer import Cells, Quantizer, Table, Uniform
+from pfield.chain.quantizer import Cells, Quantizer
 from pfield.chain.stage import Range, Setting, Tensor, is_deferred, is_number
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice
@@ -17,19 +17,37 @@ from pfield.errors import ModelError, check_choice
 _ERROR_RATE = Range(-5e-324, np.nextafter(0.5, 1), "from 0 to 0.5", least_estimate=1e-8)
 _PROBABILITY = Range(-5e-324, np.nextafter(1, 2), "a probability")
 _MOST_LEVELS = 4096
+CODES = ("natural", "gray")
 
 
-def _levels(channel: Channel, quantizer: Quantizer) -> int:
-    if not isinstance(quantizer, Uniform | Table) or quantizer.cell_count > _MOST_LEVELS:
+def levels_of(channel: Channel, quantizer: Quantizer, most: int = _MOST_LEVELS) -> int:
+    if quantizer.kind not in ("uniform", "table") or (quantizer.cell_count or 0) > most:
         raise ModelError(
-            f"a {channel.kind} channel sends one of up to {_MOST_LEVELS:,} levels, which the "
+            f"a {channel.kind} channel sends one of up to {most:,} levels, which the "
             f"quantizer {quantizer!r} does not give. Use a uniform or table quantizer."
         )
-    return quantizer.cell_count
+    return quantizer.cell_count or 0
 
 
-def _point_of(index: Tensor, quantizer: Quantizer) -> Tensor:
+def point_of(index: Tensor, quantizer: Quantizer) -> Tensor:
     return quantizer.cells(index[..., None]).point[..., 0]
+
+
+def bits_of(index: Tensor, count: int, code: str) -> list[Tensor]:
+    """The bits that a cell sends, most significant first."""
+    bits = [pt.floor(index / 2**place) % 2 for place in reversed(range(count))]
+    if code == "natural":
+        return bits
+    return [pt.abs(bit - higher) for bit, higher in zip(bits, [0, *bits], strict=False)]
+
+
+def decoded_index(bits: Sequence[Tensor], code: str) -> list[Tensor]:
+    """The number that the first bit stands for, then the first two, and so on up to the cell's."""
+    numbers, digit = [np.float64(0)], np.float64(0)
+    for bit in bits:
+        digit = bit if code == "natural" else pt.abs(bit - digit)
+        numbers.append(2 * numbers[-1] + digit)
+    return numbers[1:]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,11 +75,11 @@ class BinarySymmetric(Channel):
     ranges: ClassVar[dict[str, Range]] = {"error_rate": _ERROR_RATE}
 
     def __post_init__(self) -> None:
-        check_choice("channel.code", self.code, ["natural", "gray"], ModelError)
+        check_choice("channel.code", self.code, CODES, ModelError)
         super().__post_init__()
 
     def behind(self, quantizer: Quantizer) -> Self:
-        levels = _levels(self, quantizer)
+        levels = levels_of(self, quantizer)
         if levels & (levels - 1):
             raise ModelError(
                 f"a binary_symmetric channel needs 2, 4, 8 ... levels, and the quantizer has "
@@ -77,11 +95,7 @@ class BinarySymmetric(Channel):
         return *super().form(), self._bit_count
 
     def _word(self, index: Tensor) -> list[Tensor]:
-        """The bits that are sent, from the highest."""
-        bits = [pt.floor(index / 2**place) % 2 for place in reversed(range(self._bit_count))]
-        if self.code == "natural":
-            return bits
-        return [pt.abs(bit - higher) for bit, higher in zip(bits, [0, *bits], strict=False)]
+        return bits_of(index, self._bit_count, self.code)
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
         received = quantizer.nearest(reading[..., 0])[..., None]
@@ -100,13 +114,11 @@ class BinarySymmetric(Channel):
     def draw(
         self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
     ) -> tuple[Any, Tensor]:
-        index, plain = np.float64(0), np.float64(0)
+        received = []
         for bit in self._word(quantizer.nearest(sent)):
             rng, chance = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
-            received = pt.abs(bit - pt.lt(chance, self.error_rate))
-            plain = received if self.code == "natural" else pt.abs(received - plain)
-            index = 2 * index + plain
-        return rng, _point_of(index, quantizer)
+            received.append(pt.abs(bit - pt.lt(chance, self.error_rate)))
+        return rng, point_of(decoded_index(received, self.code)[-1], quantizer)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,7 +170,7 @@ class TransitionMatrix(Channel):
             )
 
     def behind(self, quantizer: Quantizer) -> Self:
-        levels = _levels(self, quantizer)
+        levels = levels_of(self, quantizer)
         if (shape := self.__dict__["_shape"]) != (
             wanted := (levels, len(self.outputs or range(levels)))
         ):
@@ -198,5 +210,5 @@ class TransitionMatrix(Channel):
             axis=-1
         )
         if self.outputs is None:
-            return rng, _point_of(column * np.float64(1), quantizer)
+            return rng, point_of(column * np.float64(1), quantizer)
         return rng, self.readings(quantizer)[column]

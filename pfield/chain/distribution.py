@@ -17,7 +17,8 @@ from pfield.chain.channel import Channel
 from pfield.chain.likelihood import Chain
 from pfield.chain.noise import Noise
 from pfield.chain.precision import as_float64
-from pfield.chain.quantizer import Quantizer
+from pfield.chain.quantizer import Quantizer, Unquantized
+from pfield.chain.soft_bits import SoftBits
 from pfield.chain.stage import FINITE, SNR, Setting, Tensor
 from pfield.errors import DataError, ModelError
 
@@ -47,10 +48,11 @@ class SensorChainRV(SymbolicRandomVariable):
             f"({','.join(f'n{place}_{axis}' for axis in range(ndim))})"
             for place, ndim in enumerate(core_ndims)
         )
+        reading_axis = "bit" if stages.reading_shape else ""
         op = cls(
             inputs=inner,
             outputs=list(chain.draw(field, inner_size, inner_rng)),
-            extended_signature=f"[rng],[size],{axes}->[rng],()",
+            extended_signature=f"[rng],[size],{axes}->[rng],({reading_axis})",
             stages=chain,
         )
         return op(*inputs)
@@ -78,7 +80,7 @@ class SensorChain(Continuous):
         The sensor noise. Its settings may be random variables, like those of the channel.
     quantizer : Quantizer, optional
         By default the reading is not quantized.
-    channel : AWGN, BinarySymmetric or TransitionMatrix, optional
+    channel : AWGN, BinarySymmetric, TransitionMatrix or SoftBits, optional
         By default the channel is ideal.
     truncation : (lower, upper), optional
         Condition each reading on lying within these limits. Either may be None.
@@ -105,10 +107,20 @@ class SensorChain(Continuous):
         if observed is not None and not isinstance(observed, Variable):
             # As floats: PyMC would otherwise keep whole numbers as integers.
             observed = as_float64(observed)
-            if (gaps := np.flatnonzero(~np.isfinite(observed))).size:
+            if (gaps := np.argwhere(~np.isfinite(np.atleast_1d(observed)))).size:
+                index = ", ".join(map(str, gaps[0]))
                 raise DataError(
-                    f"the observed {name!r} is missing or infinite at index {gaps[0]}. "
+                    f"the observed {name!r} is missing or infinite at index {index}. "
                     "Leave such sensors out of both the field and the readings."
+                )
+        channel = kwargs.get("channel", args[3] if len(args) > 3 else None)
+        if isinstance(observed, np.ndarray) and isinstance(channel, SoftBits):
+            quantizer = kwargs.get("quantizer", args[2] if len(args) > 2 else None)
+            count = channel.behind(quantizer or Unquantized()).bit_count
+            if observed.shape[-1:] != (count,):
+                raise DataError(
+                    f"the observed {name!r} has the shape {observed.shape}. It needs a last axis "
+                    f"of {count}, for the bits of each reading."
                 )
         return super().__new__(cls, name, *args, observed=observed, **kwargs)
 
@@ -172,4 +184,6 @@ def _chain_logcdf(op: SensorChainRV, value: Tensor, *inputs: Tensor, **_: Any) -
 @_support_point.register(SensorChainRV)
 def _chain_support_point(op: SensorChainRV, rv: Tensor, *inputs: Tensor) -> Tensor:
     field, chain = op.unpack(inputs)
+    if chain.reading_shape:
+        return pt.zeros(rv.shape)
     return pt.full(rv.shape, chain.quantizer.transmit(field))

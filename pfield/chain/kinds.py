@@ -6,12 +6,13 @@ from pfield.chain.counts import NegativeBinomial, Poisson
 from pfield.chain.digital import BinarySymmetric, TransitionMatrix
 from pfield.chain.noise import Gaussian, LogNormal, StudentT
 from pfield.chain.quantizer import Clip, Round, Table, Uniform, Unquantized
+from pfield.chain.soft_bits import SoftBits
 from pfield.chain.stage import Stage
 
 _STAGES: list[type[Stage]] = [
     *(Gaussian, WrappedGaussian, StudentT, LogNormal, Poisson, NegativeBinomial),
     *(Uniform, Table, Round, Clip, Unquantized),
-    *(Ideal, AWGN, BinarySymmetric, TransitionMatrix),
+    *(Ideal, AWGN, BinarySymmetric, TransitionMatrix, SoftBits),
 ]
 KINDS = {
     role: {s.kind: s for s in _STAGES if s.role == role}

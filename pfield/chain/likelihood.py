@@ -1,6 +1,6 @@
 """The likelihood of a reading and its generator. Every method in pfield derives from this graph."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -126,18 +126,26 @@ class Chain:
 
     def log_terms(self, field: Tensor, reading: Tensor, cells: Cells) -> Tensor:
         """`log_term` for several cells of each sensor, along a new last axis."""
-        mismatch = self.channel.mismatch(reading[..., None], cells, self.quantizer)
-        return self.across_cells().log_term(field[..., None], reading[..., None], cells, mismatch)
+        parts = [part[..., None] for part in self.channel.parts(reading)]
+        mismatch = self.mismatch(reading, cells)
+        return self.across_cells().log_term(field[..., None], parts, cells, mismatch)
 
-    def log_term(self, field: Tensor, reading: Tensor, cells: Cells, mismatch: Tensor) -> Tensor:
-        """The joint log-density of a cell and the reading, element by element."""
+    def mismatch(self, reading: Tensor, cells: Cells) -> Tensor:
+        """Of each reading with several cells, along a new last axis."""
+        first = self.channel.parts(reading)[0]
+        return self.channel.mismatch(first[..., None], cells, self.quantizer)
+
+    def log_term(
+        self, field: Tensor, parts: Sequence[Tensor], cells: Cells, mismatch: Tensor
+    ) -> Tensor:
+        """The joint log-density of a cell and the reading's parts, element by element."""
+        log_weight = self.channel.log_given_cell(parts, mismatch)
         if isinstance(self.quantizer, Counts) and self.quantizer.is_absent:
-            return self.noise.log_density(cells.point, field) + self.channel.log_weight(mismatch)
-        quantized = self.noise.log_interval(*self.quantizer.edges(cells), field)
-        quantized += self.channel.log_weight(mismatch)
+            return self.noise.log_density(cells.point, field) + log_weight
+        quantized = self.noise.log_interval(*self.quantizer.edges(cells), field) + log_weight
         if not isinstance(self.quantizer, Clip):
             return quantized
-        passed = self.channel.log_passed(reading, cells, self.quantizer, self.noise, field)
+        passed = self.channel.log_passed(parts[0], cells, self.quantizer, self.noise, field)
         if self.quantizer.is_absent:
             return passed
         return pt.switch(pt.eq(cells.index, Clip.PASSING_CELL), passed, quantized)
@@ -158,8 +166,7 @@ class Chain:
             upper=pt.switch(is_last, np.inf, cells.upper),
         )
         mass = pt.switch(is_first & is_last, 0.0, self.log_cell_probability(field, widened))
-        mismatch = self.channel.mismatch(reading[..., None], cells, self.quantizer)
-        tails = self.channel.across_cells().log_tails(mismatch)
+        tails = self.channel.across_cells().log_tails(self.mismatch(reading, cells))
         return [log_sum_exp(mass + tail) for tail in tails]
 
     def logcdf(self, field: Tensor, reading: Tensor) -> Tensor:
@@ -189,7 +196,7 @@ class Chain:
         if self.channel.is_ideal:
             return self.quantizer.own_cell(reading)
         count = self.quantizer.cell_count
-        if not self.channel.delivers_points and (count is None or count > _FEW_CELLS):
+        if self.channel.adds_to_point and (count is None or count > _FEW_CELLS):
             settings = self.settings()
             frozen = self.with_settings(
                 {key: disconnected_grad(settings[key]) for key in self.smooth_keys()}
@@ -230,22 +237,21 @@ class Chain:
     def signal_power(self, key: str, field: Tensor) -> Tensor:
         """The mean square of what enters the stage whose standard deviation is `key`."""
         stage = self.stage_of(key)
-        is_additive = stage is self.channel or self.adds_normal_noise
-        if key != stage.scale_key or not (stage.is_normal and is_additive):
+        if not stage.takes_snr(key.partition(".")[2]):
             raise ModelError(
                 f"{key} cannot be an SNR. Only the sigma of Gaussian noise and channel.eta can."
             )
         return pt.sqr(field) if stage is self.noise else self.transmitted_power(field)
 
     def transmitted_power(self, field: Tensor) -> Tensor:
-        """E[q(R)**2] at each sensor."""
+        """The mean square of what each sensor sends: E[q(R)**2], or that of one bit."""
         if isinstance(self.quantizer, Clip) or self.quantizer.cell_count is None:
             raise ModelError(
                 "channel.eta as an SNR needs a uniform or table quantizer. Give eta as a number."
             )
         cells = self.quantizer.all_cells()
         probability = pt.exp(self.log_cell_probability(field, cells))
-        return (probability * pt.sqr(cells.point)).sum(axis=-1)
+        return (probability * self.channel.sent_power(cells)).sum(axis=-1)
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
         """The next generator state, and a draw of the readings."""

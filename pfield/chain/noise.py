@@ -31,6 +31,9 @@ class Noise(Stage):
         """Whether the field is positive, and its errors are measured on a logarithmic scale."""
         return self.field_range.lower > -np.inf
 
+    def takes_snr(self, name: str) -> bool:
+        return super().takes_snr(name) and not self.is_multiplicative
+
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:
         """The log-density of R at `value`."""
         raise NotImplementedError

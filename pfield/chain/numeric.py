@@ -78,13 +78,13 @@ class NumericChain:
 
 
 def _nearest_cell(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
-    cells = chain.quantizer.own_cell(reading)
-    return [*cells, chain.channel.mismatch(reading[:, None], cells, chain.quantizer)]
+    cells = chain.quantizer.own_cell(chain.channel.rough_point(reading, chain.quantizer))
+    return [*cells, chain.mismatch(reading, cells)]
 
 
 def _candidate_cells(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
     cells = chain.candidates(field, reading)
-    return [*cells, chain.channel.mismatch(reading[:, None], cells, chain.quantizer)]
+    return [*cells, chain.mismatch(reading, cells)]
 
 
 def _transitions(chain: Chain, field: Tensor) -> list[Tensor]:

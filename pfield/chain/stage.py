@@ -136,6 +136,10 @@ class Stage:
             object.__setattr__(changed, name, value)
         return changed
 
+    def takes_snr(self, name: str) -> bool:
+        """Whether a setting is the standard deviation of added normal noise."""
+        return name == self.scale_setting and self.is_normal
+
     def across_cells(self) -> Self:
         """With a last axis on the smooth settings, to meet that of cells."""
         settings = self.settings()

@@ -90,3 +90,10 @@ def across_shape(function: Callable[[Tensor], Tensor], shape: Tensor) -> Tensor:
 def log_difference(near: Tensor, far: Tensor, is_unused: Tensor) -> Tensor:
     """log(exp(near) - exp(far)); where `is_unused`, some finite number with a finite gradient."""
     return near + pt.log1p(-pt.exp(pt.switch(is_unused, -1.0, far - near)))
+
+
+def log_sum(first: Tensor, second: Tensor) -> Tensor:
+    """log(exp(first) + exp(second)), where either or both may be minus infinity."""
+    is_first = pt.gt(first, second)
+    larger, smaller = pt.switch(is_first, first, second), pt.switch(is_first, second, first)
+    return larger + pt.log1p(pt.exp(smaller - pt.switch(pt.isinf(larger), 0.0, larger)))

@@ -14,6 +14,7 @@ from pfield.chain.noise import Noise
 from pfield.chain.normal import log_normal_interval, normal_distance
 from pfield.chain.quantizer import OPEN_END, Quantizer
 from pfield.chain.stage import FINITE, SNR, Range, Setting, Stage, Tensor, is_number
+from pfield.chain.tails import log_sum
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError
 
@@ -137,7 +138,7 @@ class TruncatedNoise(Noise):
         """The whole noise's quantile, at the score whose nearer tail has the right probability."""
         (lower, upper), reported = self._edges(), self._log_reported(field)
         below, above = (
-            _log_sum(beyond, reported + log_normal_interval(-np.inf, side * score, 0.0, 1.0))
+            log_sum(beyond, reported + log_normal_interval(-np.inf, side * score, 0.0, 1.0))
             for side, beyond in [
                 (1, self.whole.log_below(lower, field)),
                 (-1, self.whole.log_above(upper, field)),
@@ -152,7 +153,3 @@ class TruncatedNoise(Noise):
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
         rng, score = draw_with_rng(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
         return rng, self.quantile(score, field)
-
-
-def _log_sum(first: Tensor, second: Tensor) -> Tensor:
-    return pt.maximum(first, second) + pt.log1p(pt.exp(-pt.abs(first - second)))

@@ -48,7 +48,7 @@ class Model(Declaration):
         The sensor noise.
     quantizer : Quantizer, optional
         By default the readings are not quantized.
-    channel : AWGN, BinarySymmetric or TransitionMatrix, optional
+    channel : AWGN, BinarySymmetric, TransitionMatrix or SoftBits, optional
         By default the channel is ideal.
     position : sequence of str, optional
         The parameters that place the source along ``x``, ``y`` and ``z``. By default, those of

@@ -22,6 +22,8 @@ from pfield.engine.likelihood.cell_sums import (
     as_derivatives,
     cell_terms,
     chain_program,
+    channel_log_weights,
+    log_order,
     smooth_inputs,
     term_program,
     where_valid,
@@ -36,6 +38,8 @@ _TYPICAL_WINDOW = 64
 _MARGIN = 40
 # The levels of a digital channel whose transitions the shortcut keeps as a table.
 _MOST_TABLED = 256
+# The same for the weights of soft bits, over all rows and cells.
+_MOST_WEIGHTS = 2**25
 # One minus the other probabilities has ten digits down to here.
 _LEAST_REST = 1e-4
 
@@ -62,12 +66,13 @@ class PointwiseLikelihood:
         place: Callable[[int], str],
     ) -> None:
         self.stages, self.varying, self.place = stages, list(varying), place
-        self.reading = np.array(reading, float).ravel()
+        self.reading = np.array(reading, float).reshape(-1, *stages.reading_shape)
+        shape = reading.shape[: reading.ndim - len(stages.reading_shape)]
         self.known, self._machines = {}, dict[int, Machine]()
         for key, value in known.items():
             core_ndim = self.stages.stage_of(key).core_ndim
             is_shared = value.ndim == core_ndim
-            self.known[key] = value if is_shared else per_row(value, reading.shape, core_ndim)
+            self.known[key] = value if is_shared else per_row(value, shape, core_ndim)
 
     def with_readings(self, rows: np.ndarray, reading: np.ndarray) -> "PointwiseLikelihood":
         """Other readings, each from the sensor in the matching entry of `rows`."""
@@ -83,7 +88,9 @@ class PointwiseLikelihood:
         kept = ["field", *stages.settings()]
         known = {key: value for key, value in self.known.items() if key in kept}
         varying = [key for key in self.varying if key in kept]
-        return PointwiseLikelihood(stages, varying, self.reading, known, self.place)
+        is_same = stages.reading_shape == self.stages.reading_shape
+        reading = self.reading if is_same else self.nearest[0].point[:, 0]
+        return PointwiseLikelihood(stages, varying, reading, known, self.place)
 
     @property
     def is_uniform(self) -> bool:
@@ -230,6 +237,8 @@ class PointwiseLikelihood:
             return Tables.for_known_cell(self.nearest[0].lower, self.nearest[0].upper)
         if channel.delivers_points:
             return self._digital_tables()
+        if channel.reading_columns:
+            return self._tables_by_row()
         if not channel.is_normal or channel.scale_key not in self.known:
             return None
         eta = np.array(self.known[channel.scale_key], ndmin=1)
@@ -256,6 +265,17 @@ class PointwiseLikelihood:
         nearest = np.searchsorted((outputs[1:] + outputs[:-1]) / 2, self.reading)
         return Tables.for_transitions(nearest, self.quantizer.thresholds, log_weights)
 
+    def _tables_by_row(self) -> Tables | None:
+        """For a known channel whose every reading has weights of its own, such as soft bits."""
+        count, thresholds = len(self.reading), self.quantizer.thresholds
+        is_estimated = any(key.startswith("channel") for key in self.varying)
+        if is_estimated or thresholds.ndim > 1 or count * len(thresholds) > _MOST_WEIGHTS:
+            return None
+        values, rows = self.stand_ins()
+        blocks = [(self.at(values[:, b], rows[b]), self.reading[b]) for b in self.blocks(count)]
+        log_weights = np.hstack([channel_log_weights(*block) for block in blocks])
+        return Tables.for_transitions(rows, thresholds, log_weights.T)
+
     def _digital_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         assert self._shortcut is not None
         sigma, tails = np.array(self.scale(values, rows), ndmin=1), []
@@ -276,7 +296,7 @@ class PointwiseLikelihood:
 
     def quick_log_below(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """log P(Z < z) under a noisy channel; NaN where the shortcut does not give it."""
-        if self._shortcut is None or self.stages.channel.delivers_points:
+        if self._shortcut is None or not self.stages.channel.adds_to_point:
             return np.full(len(rows), np.nan)
         return self._sums(values, rows, cumulative=True)[0]
 
@@ -284,6 +304,8 @@ class PointwiseLikelihood:
         """The log-probabilities of a reading below each one, equal to it, and above it."""
         if self.stages.channel.is_ideal:
             return self._ideal_tails(values, rows)
+        if self.stages.reading_shape:
+            return log_order(self.at(values, rows), self.reading[rows])
         is_tabled = self._shortcut is not None and self._shortcut.is_digital
         if is_tabled and not np.isnan(tails := self._digital_tails(values, rows)).any():
             return tails

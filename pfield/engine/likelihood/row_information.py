@@ -5,6 +5,7 @@ import numpy as np
 from pfield.chain.likelihood import Chain
 from pfield.chain.quadrature import quadrature
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+from pfield.engine.likelihood.word_information import word_information
 
 # Where along the chain the information is measured.
 STAGES = ("raw", "quantized", "received")
@@ -27,6 +28,11 @@ def row_information(
     """Shaped (input, input, row); NaN where an input is invalid."""
     information = np.full((len(values), len(values), len(rows)), np.nan)
     left, size = np.flatnonzero(pointwise.are_valid(values)), 4
+    if pointwise.stages.reading_shape:
+        for block in (left[part] for part in pointwise.blocks(len(left))):
+            chain = pointwise.at(values[:, block], rows[block])
+            information[..., block] = word_information(chain, pointwise.varying)
+        return information
     while left.size:
         block, left = left[:size], left[size:]
         nodes = quadrature(pointwise.at(values[:, block], rows[block]))

@@ -48,6 +48,8 @@ def is_reported(pointwise: PointwiseLikelihood, reading: np.ndarray) -> np.ndarr
 
 def check_readings(pointwise: PointwiseLikelihood) -> None:
     stages, reading = pointwise.stages, pointwise.reading
+    if stages.reading_shape:  # any numbers can arrive, and the table's reader checked for gaps
+        return
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
         others = f" So are {wrong.size - 1} more." * (wrong.size > 1)

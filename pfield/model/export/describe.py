@@ -18,7 +18,7 @@ def describe(resolved: ResolvedModel) -> str:
     lines += [("shared", repr(term)) for term in resolved.declared_correlation]
     columns = [
         _column(name, resolved)
-        for name in (*resolved.columns, "reading")
+        for name in (*resolved.columns, *(chain.channel.reading_columns or ["reading"]))
         if name not in EFFECT_COLUMNS
     ]
     lines.append(("columns", ", ".join(columns)))

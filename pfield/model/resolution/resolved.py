@@ -74,8 +74,9 @@ class ResolvedModel:
         known += [*self.per.values(), *(n for n in derived.needs(model.derived) if n in self.fixed)]
         validation.check_correlations(self._terms, settings, expanded)
         validation.check_all_used(list(expanded), used, known)
-        validation.check_known(settings, free)
-        check_data_format(self.format, known, self.declared)
+        validation.check_known(settings, free, self.declared_chain)
+        reading_parts = self.declared_chain.channel.reading_columns
+        check_data_format(self.format, [*known, *reading_parts], self.declared)
         # A parameter of an absent source, or of a correlation that is left out, is not estimated.
         self.free = settings.within_range({name: p for name, p in free.items() if name in used})
 
@@ -108,6 +109,7 @@ class ResolvedModel:
             optional=("field",) * self.follows_field,
             detection_limit=self._detection_limit(),
             no_intervals=self._against_intervals(),
+            reading_parts=reading_parts,
         )
         self.reported = self._reported([*self.declared_chain, *model.correlation])
         self.position = self._position(model.position)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from pfield.chain.correlation import Correlation
+from pfield.chain.likelihood import Chain
 from pfield.chain.ordered import MAX_ESTIMATED
 from pfield.errors import ModelError, check_count, listed, suggestion
 from pfield.model.declaration.declaration import RESERVED_NAMES
@@ -19,17 +20,14 @@ def check_all_used(declared: Sequence[str], used: Sequence[str], known: Sequence
         raise ModelError(f"the field and the chain cannot use the name {name!r}.")
 
 
-def check_known(settings: Settings, free: Mapping[str, Free]) -> None:
-    """Refuse a parameter in a setting that the likelihood is not smooth in."""
-    for key in settings.parsed:
-        estimated = [name for name in settings.names_in(key) if name in free]
-        if not estimated or not key.startswith(("quantizer", "truncation")):
+def check_known(settings: Settings, free: Mapping[str, Free], chain: Chain) -> None:
+    """Refuse a parameter in a setting that the likelihood is not smooth in, or does not use."""
+    for key in (key for key in chain.settings() if key not in chain.smooth_keys()):
+        if not (estimated := [name for name in settings.names_in(key) if name in free]):
             continue
         if key != "quantizer.thresholds":
-            raise ModelError(
-                f"{key} cannot be estimated, though the thresholds of a table quantizer can. "
-                f"Fix {listed(estimated)}."
-            )
+            hint = ", though a table's thresholds can" if key.startswith("quantizer") else ""
+            raise ModelError(f"{key} cannot be estimated{hint}. Fix {listed(estimated)}.")
         check_count(
             "the number of thresholds in a table that is estimated",
             len(settings.parsed[key]),

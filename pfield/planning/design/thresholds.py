@@ -115,7 +115,8 @@ class ThresholdSearch:
         stages = Chain.of(old.stages.noise, Table(np.arange(len(thresholds))), old.stages.channel)
         known = {key: value for key, value in old.known.items() if not key.startswith("quantizer")}
         known |= {"quantizer.thresholds": thresholds, "quantizer.points": points}
-        return PointwiseLikelihood(stages, old.varying, old.reading, known, old.place)
+        reading = np.zeros((len(old.reading), *stages.reading_shape))
+        return PointwiseLikelihood(stages, old.varying, reading, known, old.place)
 
     def power(self, readings: PointwiseLikelihood) -> float:
         return float(readings.at(self.values, self._spans.rows).run(_sent_power)[0].mean())
@@ -228,7 +229,7 @@ def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tu
     assert levels is not None
     low, high = np.quantile(search.latent, [0.002, 0.998])
     even = np.linspace(low, high, levels + 1)[1:-1]
-    is_analog = not stages.channel.delivers_points
+    is_analog = stages.channel.adds_to_point
     moves_points = is_analog and hold == "power"
     own = declared.points if has_points else np.linspace(low, high, 2 * levels + 1)[1::2]
     points = own if len(own) == levels else np.linspace(own[0], own[-1], levels)

@@ -1,0 +1,229 @@
+"""A radio link that sends the cell's number bit by bit, with soft decisions at the receiver."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pfield.chain.channel import Channel
+from pfield.chain.digital import CODES, bits_of, decoded_index, levels_of, point_of
+from pfield.chain.normal import LOG_ROOT_TWO_PI, log_normal_density, log_normal_interval
+from pfield.chain.quantizer import Cells, Quantizer
+from pfield.chain.stage import NOT_NEGATIVE, POSITIVE, Range, Setting, Tensor
+from pfield.chain.tails import log_sum
+from pfield.compat import draw_with_rng
+from pfield.errors import ModelError, check_choice
+
+MAX_BITS = 8
+# The values that a bit can arrive as are integrated over this many standard deviations.
+_REACH = 6.0
+# Under fading, the nodes of that rule begin to spread out at this multiple of eta.
+_KNEE = 3.0
+# Below minus this, an asymptotic series replaces a difference that cancels.
+_FAR = 20.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SoftBits(Channel):
+    """A channel that sends the cell's number bit by bit, through Gaussian noise.
+
+    The readings are what arrived for each bit, in the columns ``bit_1``, ``bit_2`` and so on, most
+    significant first. In a PyMC model they lie along the last axis. The quantizer must be a uniform
+    one or a table, with up to 256 levels.
+
+    Parameters
+    ----------
+    eta : float, array, str, SNR or tensor
+        The standard deviation of the noise on each bit. It may be estimated.
+    modulation : {"bpsk", "ook", "llr"}
+        BPSK sends 0 as ``-gain`` and 1 as ``+gain``. On-off keying sends 0 as nothing and 1 as
+        ``gain``. With ``"llr"``, the columns hold log P(bit is 1) / P(bit is 0) from any
+        demodulator. The likelihood then needs nothing else: `eta`, `gain` and `fading` describe
+        the BPSK link that stands for yours in simulations and in the expected information.
+    gain : float, array, str or tensor
+        The amplitude at the receiver, such as a column with one value for each sensor.
+    fading : {None, "rayleigh"}
+        Rayleigh fading multiplies each bit by its own unknown amplitude, of mean square 1.
+    code : {"natural", "gray"}
+        In a Gray code, neighbouring cells differ in one bit.
+
+    Examples
+    --------
+    >>> link = pf.load_model("bell").replace(channel=pf.SoftBits(eta=0.5))
+    >>> list(pf.simulate(link, sensors, seed=0))
+    ['x', 'y', 'bit_1', 'bit_2', 'bit_3']
+    """
+
+    eta: Setting
+    modulation: str = "bpsk"
+    gain: Setting = 1
+    fading: str | None = None
+    code: str = "natural"
+    kind = "soft_bits"
+    delivers_points = False
+    ranges: ClassVar[dict[str, Range]] = {"eta": POSITIVE, "gain": NOT_NEGATIVE}
+
+    def __post_init__(self) -> None:
+        check_choice("channel.modulation", self.modulation, ["bpsk", "ook", "llr"], ModelError)
+        check_choice("channel.code", self.code, CODES, ModelError)
+        if self.fading is not None:
+            check_choice("channel.fading", self.fading, ["rayleigh"], ModelError)
+        if self.eta is None or self.gain is None:
+            raise ModelError("channel.eta and channel.gain must be numbers or expressions.")
+        super().__post_init__()
+
+    def behind(self, quantizer: Quantizer) -> Self:
+        levels = levels_of(self, quantizer, 2**MAX_BITS)
+        return self.with_settings(_bits=(levels - 1).bit_length())
+
+    @property
+    def bit_count(self) -> int:
+        return self.__dict__["_bits"]
+
+    @property
+    def reading_columns(self) -> tuple[str, ...]:
+        return tuple(f"bit_{place + 1}" for place in range(self.bit_count))
+
+    def form(self) -> tuple:
+        return *super().form(), self.bit_count
+
+    def smooth_settings(self) -> list[str]:
+        return [] if self.modulation == "llr" else super().smooth_settings()
+
+    def takes_snr(self, name: str) -> bool:
+        return name == "eta"
+
+    def bits(self, index: Tensor) -> list[Tensor]:
+        """The bits that a cell sends, most significant first."""
+        return bits_of(index, self.bit_count, self.code)
+
+    def _symbol(self, bit: Tensor) -> Tensor:
+        return bit if self.modulation == "ook" else 2 * bit - 1
+
+    def sent_power(self, cells: Cells) -> Tensor:
+        squares = sum(pt.sqr(self._symbol(bit)) for bit in self.bits(cells.index))
+        return pt.sqr(pt.shape_padright(self.gain)) * squares / self.bit_count
+
+    def log_link_density(self, received: Tensor, bit: Tensor) -> Tensor:
+        """The log-density of what one bit arrives as, before any demodulator."""
+        amplitude = self.gain * self._symbol(bit)
+        if self.fading is None:
+            return log_normal_density(received - amplitude, self.eta)
+        spread, score = self._faded(received, amplitude)
+        return pt.log(self.eta / spread**2) - 0.5 * pt.sqr(received / spread) + _log_excess(score)
+
+    def _faded(self, received: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
+        """The two quantities in which a normal plus a Rayleigh variable has a closed form."""
+        spread = pt.sqrt(pt.sqr(self.eta) + pt.sqr(amplitude) / 2)
+        return spread, amplitude * received / (np.sqrt(2) * self.eta * spread)
+
+    def _log_ratio(self, received: Tensor) -> Tensor:
+        one, zero = (self.log_link_density(received, np.float64(bit)) for bit in (1, 0))
+        return one - zero
+
+    def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
+        """The cell's number, since each bit of the reading is weighed apart."""
+        return cells.index + 0 * reading
+
+    def log_given_cell(self, parts: Sequence[Tensor], mismatch: Tensor) -> Tensor:
+        pairs = zip(parts, self.bits(mismatch), strict=True)
+        if self.modulation == "llr":
+            return sum(-pt.softplus(-ratio * self._symbol(bit)) for ratio, bit in pairs)
+        return sum(self.log_link_density(received, bit) for received, bit in pairs)
+
+    def _decided(self, part: Tensor) -> Tensor:
+        """The hard decision on one bit."""
+        return pt.gt(part, self.gain / 2 if self.modulation == "ook" else 0) * np.float64(1)
+
+    def rough_point(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
+        index = decoded_index(list(map(self._decided, self.parts(reading))), self.code)[-1]
+        return point_of(pt.minimum(index, (quantizer.cell_count or 0) - 1), quantizer)
+
+    def _log_error_rate(self, part: Tensor, bit: Tensor) -> Tensor:
+        """The log-probability that the hard decision on this bit is wrong.
+
+        Where the link treats 0 and 1 alike, it is given the size of what arrived. That size says
+        nothing about the bit, and it is all that is known of a demodulator's link.
+        """
+        if self.modulation != "ook":
+            ratio = part if self.modulation == "llr" else self._log_ratio(part)
+            return -pt.softplus(pt.abs(ratio))
+        half = self.gain / 2
+        by_noise = log_normal_interval(half, np.inf, 0.0, self.eta)
+        if self.fading is None:
+            return by_noise
+        spread, score = self._faded(half, self.gain)
+        lifted = (
+            np.sqrt(2) * half / spread * pt.exp(-0.5 * pt.sqr(half / spread)) * _normal_cdf(score)
+        )
+        return pt.switch(pt.eq(bit, 1), pt.log(_normal_cdf(half / self.eta) - lifted), by_noise)
+
+    def log_order(self, parts: Sequence[Tensor], mismatch: Tensor) -> list[Tensor]:
+        """Readings are ordered by the number that hard decisions give.
+
+        Another reading first departs from this one at some bit. It is lower if this one's number
+        has a 1 in that place, and higher otherwise.
+        """
+        decided = list(map(self._decided, parts))
+        digits = [index % 2 for index in decoded_index(decided, self.code)]
+        below, above, same = [], [], np.float64(0)
+        for part, bit, decision, digit in zip(
+            parts, self.bits(mismatch), decided, digits, strict=True
+        ):
+            wrong = self._log_error_rate(part, bit)
+            right, agrees = pt.log1p(-pt.exp(wrong)), pt.eq(bit, decision)
+            departs = same + pt.switch(agrees, wrong, right)
+            below.append(pt.switch(pt.eq(digit, 1), departs, -np.inf))
+            above.append(pt.switch(pt.eq(digit, 1), -np.inf, departs))
+            same = same + pt.switch(agrees, right, wrong)
+        return [reduce(log_sum, below), same, reduce(log_sum, above)]
+
+    def link_nodes(self, step: float) -> tuple[np.ndarray, np.ndarray]:
+        """A trapezoid rule over what one bit can arrive as, with a step in units of eta.
+
+        It gives the nodes and their weights, for settings that are plain numbers.
+        """
+        eta, gain = self.eta, self.gain
+        levels = self._symbol(np.arange(2.0)) * gain
+        if self.fading is None:
+            around = np.arange(-np.ceil(_REACH / step), np.ceil(_REACH / step) + 1)
+            nodes = step * eta * np.unique(np.rint(levels / (step * eta))[:, None] + around)
+            return nodes, np.full(len(nodes), step * eta)
+        reach = _REACH * np.sqrt(eta**2 + levels**2 / 2)
+        first, last = np.ceil(_KNEE * np.arcsinh(reach / (_KNEE * eta)) / step)
+        places = np.arange(-first, last + 1) * step / _KNEE
+        return eta * _KNEE * np.sinh(places), eta * step * np.cosh(places)
+
+    def draw(
+        self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
+    ) -> tuple[Any, Tensor]:
+        parts = []
+        for bit in self.bits(quantizer.nearest(sent)):
+            amplitude = self.gain * self._symbol(bit)
+            if self.fading is not None:
+                rng, power = draw_with_rng(pt.random.exponential, 1.0, size=size, rng=rng)
+                amplitude = amplitude * pt.sqrt(power)
+            rng, received = draw_with_rng(pt.random.normal, amplitude, self.eta, size=size, rng=rng)
+            parts.append(self._log_ratio(received) if self.modulation == "llr" else received)
+        word = pt.stack(parts, axis=-1)
+        return rng, pt.specify_shape(word, (*[None] * (word.ndim - 1), self.bit_count))
+
+
+def _normal_cdf(score: Tensor) -> Tensor:
+    return 0.5 * pt.erfc(-score * np.sqrt(0.5))
+
+
+def _log_excess(score: Tensor) -> Tensor:
+    """log E[max(score + X, 0)] for a standard normal X, which is log(φ + score Φ)."""
+    is_far, is_low = pt.lt(score, -_FAR), pt.lt(score, 0)
+    log_height = -0.5 * pt.sqr(score) - LOG_ROOT_TWO_PI
+    # Each branch is given a score for which it is finite, so that no gradient is NaN.
+    size = pt.switch(is_far, 1.0, pt.switch(is_low, -score, score))
+    share = 1 - size * np.sqrt(np.pi / 2) * pt.erfcx(size * np.sqrt(0.5))
+    inverse = 1 / pt.sqr(pt.switch(is_far, score, _FAR))
+    series = reduce(lambda rest, odd: 1 - odd * inverse * rest, (13, 11, 9, 7, 5, 3), np.float64(1))
+    low = log_height + pt.log(pt.switch(is_far, inverse * series, share))
+    return pt.switch(is_low, low, pt.log(size + pt.exp(log_height) * share))

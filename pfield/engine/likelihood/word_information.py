@@ -1,0 +1,114 @@
+"""Each row's expected information where the reading is a word of soft bits.
+
+The expectation is an integral over every bit at once. Its nodes depend on the link alone, so the
+rows that share a link share them, and their likelihoods at the nodes are one matrix product.
+"""
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy.stats import qmc
+
+from pfield.chain.likelihood import Chain
+from pfield.chain.numeric import NumericChain
+from pfield.chain.quantizer import Cells
+from pfield.chain.soft_bits import SoftBits
+from pfield.chain.stage import Tensor
+from pfield.engine.compiler.derivatives import with_derivatives
+from pfield.engine.compiler.lowering import scalar_program
+from pfield.engine.compiler.machine import elementwise
+from pfield.engine.compiler.program import Program
+from pfield.engine.likelihood.cell_sums import cell_terms
+from pfield.evaluate import evaluate
+
+# By the number of bits, the step of a product rule in units of eta. Longer words take Sobol points.
+_PRODUCT_STEPS = {1: 0.2, 2: 0.2, 3: 0.6}
+_SOBOL_STEP, _SOBOL_POINTS = 0.1, 2**15
+_LEAST_WEIGHT = 1e-11
+# Rows times nodes at a time, which keeps the arrays within the processor's cache.
+_BLOCK = 2**17
+_LINK = ("channel.eta", "channel.gain")
+
+
+def word_information(chain: NumericChain, varying: list[str]) -> np.ndarray:
+    """Shaped (input, input, row), for rows whose inputs are valid."""
+    count, channel = len(chain.settings["field"]), chain.stages.channel
+    assert isinstance(channel, SoftBits)
+    of_link = [key for key in varying if key in _LINK]
+    links = np.column_stack([np.broadcast_to(chain.settings[key], count) for key in _LINK])
+    distinct, link_of_row = np.unique(links, axis=0, return_inverse=True)
+    information = np.empty((len(varying), len(varying), count))
+    probability, slopes = _cell_probabilities(chain, [key for key in varying if key not in _LINK])
+    for number, (eta, gain) in enumerate(distinct):
+        link = channel.with_settings(eta=eta, gain=gain)
+        weight, density, link_slopes = _word_rule(link, probability.shape[1], of_link)
+        rows, size = np.flatnonzero(link_of_row.ravel() == number), _BLOCK // len(weight) + 1
+        for block in np.split(rows, range(size, len(rows), size)):
+            changes = [slope[block] @ density for slope in slopes]
+            changes += [probability[block] @ slope for slope in link_slopes]
+            share = weight / (probability[block] @ density + 1e-300)
+            for a, b in zip(*np.triu_indices(len(varying)), strict=True):
+                total = np.einsum("kn,kn,kn->k", share, changes[a], changes[b])
+                information[a, b, block] = information[b, a, block] = total
+    return information
+
+
+def _all_cells(chain: Chain, field: Tensor) -> list[Tensor]:
+    return [*chain.quantizer.all_cells(), 0 * field[:, None]]
+
+
+def _cell_probabilities(chain: NumericChain, varying: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """P(cell) shaped (row, cell), and its derivative in each varying input."""
+    ideal = NumericChain(Chain.of(chain.stages.noise, chain.stages.quantizer, None), chain.settings)
+    *cells, mismatch = ideal.run(_all_cells)
+    terms = cell_terms(ideal, varying, mismatch[:, 0], (Cells(*cells), mismatch)).joint
+    probability = np.exp(terms.value)
+    return probability.T, (np.where(probability > 0, terms.score, 0) * probability).mT
+
+
+@cache
+def _link_program(modulation: str, fading: str | None) -> Program:
+    """One bit's log-density and its derivatives in eta and the gain."""
+    eta, gain, received, bit = inputs = [pt.dscalar() for _ in range(4)]
+    density = SoftBits(eta, modulation, gain, fading).log_link_density(received, bit)
+    return with_derivatives(scalar_program(inputs, [density]), (0, 1), 1)
+
+
+@cache
+def _words(bit_count: int, code: str, cell_count: int) -> np.ndarray:
+    """The bits of each cell, shaped (bit, cell)."""
+    channel = SoftBits(1, code=code).with_settings(_bits=bit_count)
+    return np.array(evaluate(channel.bits(pt.constant(np.arange(float(cell_count))))), int)
+
+
+def _word_rule(link: SoftBits, cell_count: int, varying: list[str]) -> tuple[Any, Any, list]:
+    """The nodes' weights; each cell's density (cell, node); and its derivatives in the link.
+
+    Densities are relative to that of a word whose bits are 0 or 1 at random.
+    """
+    nodes, widths = link.link_nodes(_PRODUCT_STEPS.get(link.bit_count, _SOBOL_STEP))
+    program = _link_program(link.modulation, link.fading)
+    log_density, *scores = elementwise(program, [link.eta, link.gain, nodes, np.c_[[0.0, 1.0]]])
+    log_mean = np.logaddexp(*log_density) - np.log(2)
+    places, weight = _combinations(np.exp(log_mean) * widths, link.bit_count)
+    words = _words(link.bit_count, link.code, cell_count)
+
+    def summed_over_bits(table: np.ndarray) -> np.ndarray:
+        return (1 - words.T) @ table[0, places] + words.T @ table[1, places]
+
+    density = np.exp(summed_over_bits(np.maximum(log_density - log_mean, -1000)))
+    slopes = [density * summed_over_bits(scores[_LINK.index(key)]) for key in varying]
+    return weight, density, slopes
+
+
+def _combinations(mass: np.ndarray, bit_count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each word's node for each bit, shaped (bit, word), and the words' weights."""
+    if bit_count in _PRODUCT_STEPS:
+        places = np.indices([len(mass)] * bit_count).reshape(bit_count, -1)
+        weight = mass[places].prod(axis=0)
+        return places[:, weight > _LEAST_WEIGHT], weight[weight > _LEAST_WEIGHT]
+    points = qmc.Sobol(bit_count, seed=0).random(_SOBOL_POINTS).T
+    places = np.searchsorted(np.cumsum(mass) / mass.sum(), points)
+    return places, np.full(_SOBOL_POINTS, 1 / _SOBOL_POINTS)
