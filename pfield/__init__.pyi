@@ -24,6 +24,7 @@ from .diagnostics.region import ConfidenceRegion as ConfidenceRegion
 from .diagnostics.region import confidence_region as confidence_region
 from .diagnostics.validation import Validation as Validation
 from .diagnostics.validation import validate as validate
+from .diagnostics.which_source import rank_sources as rank_sources
 from .errors import PfieldError as PfieldError
 from .errors import PfieldWarning as PfieldWarning
 from .fields.black_box import BlackBox as BlackBox

@@ -17,10 +17,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
-from pytensor.tensor.basic import Alloc, Join, MakeVector
-from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.shape import SpecifyShape
-from pytensor.tensor.subtensor import AdvancedSubtensor, AdvancedSubtensor1, Subtensor
+from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.type import TensorType
 
 from pfield.chain.correlation import Correlation
@@ -36,7 +33,8 @@ from pfield.model.resolution.roots import with_smooth_roots
 
 # Values for some of a model's `pm.Data`; the others keep those that they hold.
 Data = Mapping[Tensor, np.ndarray]
-_COPYING = Alloc | DimShuffle | Subtensor | AdvancedSubtensor | AdvancedSubtensor1 | SpecifyShape
+# The operations that only pick out or repeat entries, by the start of their classes' names.
+_COPYING = ("Alloc", "DimShuffle", "Subtensor", "AdvancedSubtensor", "SpecifyShape")
 
 
 class BeyondEstimationError(ModelError):
@@ -312,7 +310,7 @@ def _with_estimated(table: Any, thresholds: list[Tensor]) -> Quantizer:
 
 def _source(tensor: Tensor) -> Tensor:
     """The variable whose entries a tensor only picks out or repeats."""
-    while isinstance(getattr(tensor.owner, "op", None), _COPYING):
+    while tensor.owner is not None and type(tensor.owner.op).__name__.startswith(_COPYING):
         tensor = tensor.owner.inputs[0]
     return tensor
 
