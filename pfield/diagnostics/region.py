@@ -1,57 +1,25 @@
 """`confidence_region`: where the source can be, by the profile likelihood of its position."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-from scipy.interpolate import PchipInterpolator, RegularGridInterpolator
-from scipy.spatial.distance import cdist
 
 from pfield.diagnostics.geojson import as_geojson
-from pfield.diagnostics.profile import (
-    Profile,
-    improved,
-    objective_around,
-    profile_likelihood,
-    regression_starts,
-    traced_profile,
-)
+from pfield.diagnostics.profile import improved
+from pfield.diagnostics.surface import BEYOND, Grid, even_axes, profile_grid
 from pfield.display import Displayed, View, to_precision
 from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
-from pfield.engine.problem.objective import LeastSquaresObjective, Objective
 from pfield.engine.problem.plane import plane_of
 from pfield.errors import check_count
 from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.inference.estimation.subject import subject_of
-from pfield.inference.uncertainty.allowance import spread_out
 from pfield.model.declaration.scenario import Region, as_region
 from pfield.model.model import Model
 from pfield.notices import Notice
 from pfield.progress import progress_bar
-
-# The grid reaches to where the likelihood has fallen by this many times the region's cut-off.
-_BEYOND = 1.3
-# Points a side of the first grid, whose solutions start the searches of the full one.
-_COARSE = 16
-# The same, where each point takes a search of a costly likelihood.
-_FEW = 9
-# Points on the edge at which a surface from least squares is matched to the likelihood.
-_MATCHED = 8
-
-
-class _Grid(NamedTuple):
-    """The profile on a grid: the deficits shaped (y, x), and the best parameters at each point."""
-
-    x: np.ndarray
-    y: np.ndarray
-    deficit: np.ndarray
-    theta: np.ndarray
-
-    def with_allowance(self, x: np.ndarray, y: np.ndarray, scale: float) -> np.ndarray:
-        """The deficits on another grid, after an allowance for an error in position."""
-        return spread_out(self.y, spread_out(self.x, self.deficit, x, scale).T, y, scale).T
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,9 +30,10 @@ class ConfidenceRegion(Displayed):
     ----------
     surface : DataFrame
         The best log-likelihood with the source at each point; y down the index, x along the
-        columns. With shared errors on over 100 rows it is approximate: generalised least squares,
-        or a coarse grid if the noise follows the field, scaled to match the likelihood around the
-        edge of the region. It includes any sandwich errors and allowance for error in position.
+        columns. It includes any sandwich errors and any allowance for an error in position. With
+        many rows, it is interpolated where it is smooth. For a slow likelihood, such as one with
+        shared errors on over 100 rows, it is an approximation that is scaled to match the
+        likelihood around the edge of the region.
     loglik : float
         The maximum.
     warnings : list of Notice
@@ -79,8 +48,7 @@ class ConfidenceRegion(Displayed):
     surface: pd.DataFrame
     loglik: float
     _search: ProfileLikelihood
-    _grid: _Grid
-    _profiles: list[Profile]
+    _grid: Grid
     _fit: Fit
     warnings: list[Notice] = field(default_factory=list)
 
@@ -91,7 +59,7 @@ class ConfidenceRegion(Displayed):
 
     @property
     def _names(self) -> list[str]:
-        return [curve.name for curve in self._profiles]
+        return [curve.name for curve in self._grid.profiles]
 
     def _cutoff(self, probability: float) -> float:
         return width_of(self._fit).cutoff(self._names, probability)
@@ -116,7 +84,7 @@ class ConfidenceRegion(Displayed):
             np.take(self._search.objective.problem.space.bounds, self._search.fixed, 1)
         ).any()
         if is_open and any(
-            np.isinf(curve._pieces(cutoff, cutoff)).any() for curve in self._profiles
+            np.isinf(curve._pieces(cutoff, cutoff)).any() for curve in self._grid.profiles
         ):
             return np.inf
         inside = self.surface.to_numpy() >= self.loglik - cutoff
@@ -177,7 +145,7 @@ def confidence_region(
     region = None if region is None else as_region(region)
     found = region_of(subject.fit, size, region)
     grid = found._grid
-    better, warnings = improved(subject.fit, grid.theta, found.loglik - grid.deficit.ravel())
+    better, warnings = improved(subject.fit, grid.theta, grid.top - grid.deficit.ravel())
     return replace(region_of(better, size, region), warnings=warnings) if warnings else found
 
 
@@ -185,110 +153,17 @@ def region_of(
     fit: Fit, size: int, region: Region | None = None, covered: float = 0.99
 ) -> ConfidenceRegion:
     """By default the grid covers the region of probability `covered`."""
-    exact, plane = objective_around(fit), plane_of(record_of(fit).problem)
-    names, is_costly = (
-        [record_of(fit).problem.names[index] for index in plane],
-        record_of(fit).problem.effort.is_slow,
-    )
-    by_squares = is_costly and not record_of(fit).problem.graph.settings_follow_field
-    objectives = (
-        [LeastSquaresObjective(exact, m) for m in record_of(fit).modes[:3]]
-        if by_squares
-        else [exact]
-    )
-    profiles = [traced_profile(fit, name, objectives[0]) for name in names]
-    bounds = np.take(record_of(fit).problem.space.bounds, plane, axis=1).T
-    scale = width_of(fit).allowance_scale(names)
-    if region is None or scale:
-        # Least squares holds the settings, which makes it fall faster than the profile does.
-        cutoff = _BEYOND * width_of(fit).cutoff(names, covered) * (1.5 if by_squares else 1)
-        x, y = (_axis(c, size, width_of(fit).shadow(names, c.name, cutoff)) for c in profiles)
-    else:
-        x, y = _even_axes(region, bounds, size)
-
-    coarse = _FEW if is_costly and not by_squares else _COARSE
-    surfaces = [_surface(fit, names, objective, x, y, coarse) for objective in objectives]
-    theta, value = (np.array(part) for part in zip(*surfaces, strict=True))
-    theta, value = theta[value.argmax(axis=0), np.arange(len(x) * len(y))], value.max(axis=0)
-    search = profile_likelihood(fit, names, exact)[0]
-    if is_costly:
-        value = _matched(fit, search, theta, value, width_of(fit).cutoff(names, 0.95))
-    top = max(fit.loglik, float(value.max()))
-    deficit = width_of(fit).adjusted(names, _points(x, y), top - value).reshape(len(y), -1)
-    grid = _Grid(x, y, deficit, theta)
+    problem, width = record_of(fit).problem, width_of(fit)
+    names = [problem.names[index] for index in plane_of(problem)]
+    scale = width.allowance_scale(names)
+    grid = profile_grid(fit, size, None if scale else region, covered)
+    x, y, deficit = grid.x, grid.y, grid.deficit
     if scale:
-        reach = scale * np.sqrt(2 * _BEYOND * width_of(fit).cutoff(names, covered))
+        reach = scale * np.sqrt(2 * BEYOND * width.cutoff(names, covered))
         around = [(axis[0] - reach, axis[-1] + reach) for axis in (x, y)]
-        x, y = _even_axes(region or around, bounds, size)
+        x, y = even_axes(grid.search, around if region is None else region, size)
         deficit = grid.with_allowance(x, y, scale)
-    surface = pd.DataFrame(top - deficit, pd.Index(y, name=names[1]), pd.Index(x, name=names[0]))
-    return ConfidenceRegion(surface, top, search, grid, profiles, fit)
-
-
-def _even_axes(region: Any, bounds: np.ndarray, size: int) -> list[np.ndarray]:
-    """Evenly spaced x and y over the part of a rectangle that is within the bounds."""
-    sides = zip(region, bounds, strict=True)
-    return [np.linspace(max(a, lower), min(b, upper), size) for (a, b), (lower, upper) in sides]
-
-
-def _surface(
-    fit: Fit, names: list[str], objective: Objective, x: np.ndarray, y: np.ndarray, coarse: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The best parameters and value at each point, from a coarse grid and then the full one."""
-    search, depth = profile_likelihood(fit, names, objective)
-    search.floor = fit.loglik - 1.7 * depth
-    few_x, few_y = (
-        a[np.unique(np.linspace(0, len(a) - 1, coarse).round().astype(int))] for a in (x, y)
+    axes = pd.Index(y, name=names[1]), pd.Index(x, name=names[0])
+    return ConfidenceRegion(
+        pd.DataFrame(grid.top - deficit, *axes), grid.top, grid.search, grid, fit
     )
-    points = _points(few_x, few_y)
-    shape = (len(few_y), len(few_x))
-    is_costly = record_of(fit).problem.effort.is_slow
-    modes = np.tile(search.modes[: 0 if is_costly else 3], (len(points), 1, 1))
-    theta, value = search.maximize(
-        points, np.hstack([regression_starts(fit, search, points), modes])
-    )
-    if not is_costly:
-        search.sweep(theta, value, shape)
-    if min(shape) == 1:
-        return search.maximize(_points(x, y), theta[value.argmax(), None])
-    theta = RegularGridInterpolator((few_y, few_x), theta.reshape(*shape, -1))(
-        _points(x, y)[:, ::-1]
-    )
-    heights = np.maximum(value, fit.loglik - 30 * depth).reshape(shape)
-    smooth = PchipInterpolator(few_x, PchipInterpolator(few_y, heights)(y), axis=1)(x).ravel()
-    if is_costly:
-        return theta, smooth
-    theta, value = search.maximize(_points(x, y), theta[:, None])
-    search.sweep(theta, value, (len(y), len(x)), np.abs(value - smooth) > 0.02 * depth)
-    return theta, value
-
-
-def _matched(
-    fit: Fit, search: ProfileLikelihood, theta: np.ndarray, value: np.ndarray, cutoff: float
-) -> np.ndarray:
-    """Scale each deficit by the ratio that the likelihood has at the nearest points of the edge."""
-    deficit, points = np.maximum(fit.loglik - value, 0), theta[:, search.fixed]
-    points = points / np.maximum(np.ptp(points, axis=0), 1e-300)
-    edge = np.argsort(np.abs(np.log(np.maximum(deficit, 1e-9) / cutoff)))[
-        : max(len(value) // 20, _MATCHED)
-    ]
-    chosen = [edge[0]]
-    while len(chosen) < _MATCHED:
-        chosen.append(edge[cdist(points[edge], points[chosen]).min(axis=1).argmax()])
-    exact = fit.loglik - search.maximize(theta[chosen][:, search.fixed], theta[chosen, None])[1]
-    ratio = np.clip(exact / np.maximum(deficit[chosen], 1e-9), 1e-3, 1e3)
-    weight = np.maximum(cdist(points, points[chosen]), 1e-6) ** -4
-    return fit.loglik - deficit * np.exp(weight @ np.log(ratio) / weight.sum(axis=1))
-
-
-def _points(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-
-
-def _axis(curve: Profile, size: int, cutoff: float) -> np.ndarray:
-    pieces = np.array(curve._pieces(cutoff, cutoff))
-    # An endless interval is cut off a little beyond the region that was searched.
-    reach = curve._search.starts.widths[0, curve._search.fixed[0]] / 8
-    reach = reach if np.isfinite(reach) else 10 * max(abs(curve.estimate), 1)
-    pieces = np.where(np.isinf(pieces), curve.estimate + np.sign(pieces) * reach, pieces)
-    return np.unique([np.linspace(a, b, max(size // len(pieces), 15)) for a, b in pieces])

@@ -10,6 +10,7 @@ import pytest
 import pfield as pf
 from pfield.compat import groups_of
 from tests.engine.problem.test_own_model import own_bell
+from tests.inference.posterior.test_sampling import sampled
 from tests.support import BELL_JSON, LINE, ROOT, TRUTH
 
 # Files as released versions wrote them. They are never rewritten.
@@ -64,7 +65,7 @@ def test_a_model_with_python_in_it_must_be_given_again(bell, readings, tmp_path,
 
 @pytest.mark.parametrize("sampler", ["nuts", "nutpie", "smc"])
 def test_a_posterior_comes_back_whole_and_arviz_reads_it(bell, readings, tmp_path, sampler):
-    posterior = pf.sample(
+    posterior = sampled(
         bell,
         readings.assign(sensor=[f"{n:03d}" for n in range(40)]),
         seed=5,

@@ -21,13 +21,22 @@ _WORK_PER_THREAD = 100_000
 
 
 class ProfileLikelihood:
-    """Maximises over all parameters but those at `fixed`. Below `floor` it need not finish."""
+    """Maximises over all parameters but those at `fixed`.
+
+    A search stops when it can gain less than `tolerance`, or cannot hope to reach `floor`.
+    """
 
     def __init__(
-        self, objective: Objective, modes: np.ndarray, fixed: Sequence[int], floor: float = -np.inf
+        self,
+        objective: Objective,
+        modes: np.ndarray,
+        fixed: Sequence[int],
+        floor: float = -np.inf,
+        tolerance: float | None = None,
     ) -> None:
         self.objective, self.modes, self.fixed = objective, modes, list(fixed)
         self.floor, self.effort = floor, objective.problem.effort
+        self.tolerance = tolerance or self.effort.tolerance
         self.starts = StartingValues(objective, seed=0)
         self.is_edge = edge_parameters(self.starts)
 
@@ -62,7 +71,7 @@ class ProfileLikelihood:
         for steps in _ROUNDS[: 1 if self.is_edge.any() else None]:
             evaluate = self.objective.over(np.zeros(len(active), int))
             bounds = (lower[active], upper[active])
-            ends = maximize(evaluate, flat[active], bounds, steps, tolerance=self.effort.tolerance)
+            ends = maximize(evaluate, flat[active], bounds, steps, tolerance=self.tolerance)
             gain = ends.quadratic.value - value[active]
             flat[active], value[active] = ends.theta, ends.quadratic.value
             # Go on where ten more rounds like this one could reach the floor and the best start.
@@ -102,7 +111,7 @@ class ProfileLikelihood:
             found, reached = self.maximize(points, theta[source[tried], None])
             changed[:] = False
             for place in np.flatnonzero(
-                reached > value[target[tried]] + max(10 * self.effort.tolerance, 1e-5)
+                reached > value[target[tried]] + max(10 * self.tolerance, 1e-5)
             ):
                 if reached[place] > value[point := target[tried[place]]]:
                     theta[point], value[point], changed[point] = found[place], reached[place], True

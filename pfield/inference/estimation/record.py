@@ -1,7 +1,7 @@
 """`FitRecord`: what a fit was made from, for the calls that follow it up."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -41,6 +41,11 @@ class FitRecord:
             )
         return self.bound or Problem(self.model, self.sensors)
 
+    @cached_property
+    def profiles(self) -> dict[str, Any]:
+        """The profiles that have been traced, by parameter."""
+        return {}
+
     @property
     def modes(self) -> np.ndarray:
         """The maxima, shaped (mode, parameter).
@@ -59,4 +64,4 @@ class FitRecord:
 
     def __getstate__(self) -> dict[str, Any]:
         """Compiled code cannot be pickled, so a copy binds the problem again."""
-        return {key: value for key, value in vars(self).items() if key not in ("bound", "problem")}
+        return {key.name: getattr(self, key.name) for key in fields(self)} | {"bound": None}

@@ -1,0 +1,216 @@
+"""The profile likelihood of a position on a grid, with as few evaluations as its accuracy allows.
+
+A coarse grid is searched first, and each finer one starts from its interpolated solutions. A slow
+likelihood is replaced by a stand-in, which is then scaled to match it along the region's edge.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.interpolate import Akima1DInterpolator, PchipInterpolator
+from scipy.ndimage import binary_dilation
+from scipy.spatial.distance import cdist
+
+from pfield.diagnostics.profile import Profile, traced_profile
+from pfield.diagnostics.profile_search import (
+    objective_around,
+    profile_depth,
+    profile_likelihood,
+    regression_starts,
+)
+from pfield.engine.batch import QuadraticModel
+from pfield.engine.matrices import made_positive
+from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
+from pfield.engine.problem.objective import Evaluate, LeastSquaresObjective, Objective
+from pfield.engine.problem.plane import plane_of
+from pfield.inference.estimation.result import Fit, record_of, width_of
+from pfield.inference.uncertainty.allowance import spread_out
+
+# The grid reaches to where the likelihood has fallen by this many times the region's cut-off.
+BEYOND = 1.3
+# A stand-in may fall this many times as fast as the profile, so its grid reaches further.
+_STEEPER = 1.5
+# Points along each side of the first grid: in general, and for a slow likelihood itself.
+_COARSE, _FEW = 16, 9
+# Up to this many rows times parameters, every point of the grid is searched to full precision.
+_SMALL = 400
+# Interpolation is trusted near points where the grid of twice the spacing erred by less than this
+# share of the deficit, or of the cut-off if that is more. Its own error is then several times less.
+_TRUSTED = 0.01
+# The number of points on the edge at which a stand-in is matched to the likelihood.
+_MATCHED = 8
+# A quadratic is too poor a stand-in if a deficit on the edge differs from it by this factor.
+_POOR = 2.0
+
+
+class Grid(NamedTuple):
+    """The deficits shaped (y, x) below the maximum `top`, and the best parameters at each point."""
+
+    x: np.ndarray
+    y: np.ndarray
+    top: float
+    deficit: np.ndarray
+    theta: np.ndarray
+    # The search of the likelihood itself, and the rough profiles of x and y that set the axes.
+    search: ProfileLikelihood
+    profiles: list[Profile]
+
+    def with_allowance(self, x: np.ndarray, y: np.ndarray, scale: float) -> np.ndarray:
+        """The deficits on another grid, after an allowance for an error in position."""
+        return spread_out(self.y, spread_out(self.x, self.deficit, x, scale).T, y, scale).T
+
+
+class _Quadratic(Objective):
+    """The second-order expansion of an objective around `theta`."""
+
+    def __init__(self, objective: Objective, theta: np.ndarray) -> None:
+        super().__init__(objective.problem)
+        self._theta, self._expansion = theta, objective(theta[None], np.zeros(1, int))
+
+    def over(self, events: np.ndarray, surrogate: Any = None, *, alone: bool = False) -> Evaluate:
+        height, slope, information, _ = self._expansion
+        information = made_positive(information)
+
+        def evaluate(theta: np.ndarray, members: np.ndarray) -> QuadraticModel:
+            move = theta - self._theta
+            gradient, matrices = slope - move @ information[0], information.repeat(len(theta), 0)
+            value = height + (move * (slope + gradient)).sum(axis=1) / 2
+            return QuadraticModel(value, gradient, matrices, matrices.copy())
+
+        return evaluate
+
+
+def profile_grid(fit: Fit, size: int, region: Any, covered: float) -> Grid:
+    """The grid over a rectangle, or by default over the region of probability `covered`."""
+    record, width, exact = record_of(fit), width_of(fit), objective_around(fit)
+    problem, plane = record.problem, plane_of(record.problem)
+    names = [problem.names[index] for index in plane]
+    search, cutoff = profile_likelihood(fit, names, exact), width.cutoff(names, 0.95)
+
+    def searched(objectives: list[Objective]) -> Grid:
+        profiles = [traced_profile(fit, name, objectives[0], rough=True) for name in names]
+        if region is None:
+            reach = BEYOND * width.cutoff(names, covered) * (1 if exact in objectives else _STEEPER)
+            x, y = (_axis(c, size, width.shadow(names, c.name, reach)) for c in profiles)
+        else:
+            x, y = even_axes(search, region, size)
+        is_slow = problem.effort.is_slow and exact in objectives
+        each = [_surface(fit, names, objective, x, y, is_slow) for objective in objectives]
+        theta, value = (np.array(part) for part in zip(*each, strict=True))
+        theta, value = theta[value.argmax(axis=0), np.arange(len(x) * len(y))], value.max(axis=0)
+        return Grid(
+            x, y, fit.loglik, fit.loglik - value.reshape(len(y), -1), theta, search, profiles
+        )
+
+    grid = None
+    if not problem.effort.is_slow:
+        grid = searched([exact])
+    elif problem.has_shared_errors and not problem.graph.settings_follow_field:
+        stand_ins: list[Objective] = [LeastSquaresObjective(exact, m) for m in record.modes[:3]]
+        grid = _matched(searched(stand_ins), cutoff)[0]
+    elif len(fit.modes) == 1 and np.isfinite(width.errors[plane]).all():
+        grid, mismatch = _matched(searched([_Quadratic(exact, record.theta)]), cutoff)
+        if mismatch > _POOR:
+            grid = None
+        elif mismatch > _POOR**0.25:  # the edge has moved, so match it again where it now is
+            grid = _matched(grid, cutoff)[0]
+    if grid is None:
+        grid = _matched(searched([exact]), cutoff)[0]
+    gain = max(-float(grid.deficit.min()), 0)
+    deficit = width.adjusted(names, _points(grid.x, grid.y), grid.deficit.ravel() + gain)
+    return grid._replace(top=grid.top + gain, deficit=deficit.reshape(grid.deficit.shape))
+
+
+def even_axes(search: ProfileLikelihood, region: Any, size: int) -> list[np.ndarray]:
+    """Evenly spaced x and y over the part of a rectangle that is within the bounds."""
+    lower, upper = (side[search.fixed] for side in search.objective.problem.space.bounds)
+    sides = zip(region, lower, upper, strict=True)
+    return [np.linspace(max(a, low), min(b, high), size) for (a, b), low, high in sides]
+
+
+def _axis(curve: Profile, size: int, cutoff: float) -> np.ndarray:
+    """Evenly spaced points over each piece of a profile interval."""
+    pieces = np.array(curve._pieces(cutoff, cutoff))
+    # An endless interval is cut off a little beyond the region that was searched.
+    reach = curve._search.starts.widths[0, curve._search.fixed[0]] / 8
+    reach = reach if np.isfinite(reach) else 10 * max(abs(curve.estimate), 1)
+    pieces = np.where(np.isinf(pieces), curve.estimate + np.sign(pieces) * reach, pieces)
+    return np.unique([np.linspace(a, b, max(size // len(pieces), 15)) for a, b in pieces])
+
+
+def _points(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+
+
+def _surface(
+    fit: Fit, names: list[str], objective: Objective, x: np.ndarray, y: np.ndarray, is_slow: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best parameters and the log-likelihood at each point. If slow, most are interpolated."""
+    problem, depth = objective.problem, profile_depth(fit, names)
+    is_small = problem.work[0] * problem.effort.row_cost * len(problem.names) <= _SMALL
+    search = profile_likelihood(fit, names, objective, rough=not is_small)
+    search.floor = fit.loglik - 1.7 * depth
+
+    def every(count: int) -> list[np.ndarray]:
+        return [a[np.unique(np.linspace(0, len(a) - 1, count).round().astype(int))] for a in (x, y)]
+
+    count = _FEW if is_slow else _COARSE
+    axes = every(count)
+    points, is_costly = _points(*axes), problem.effort.is_slow
+    modes = np.tile(search.modes[: 0 if is_costly else 3], (len(points), 1, 1))
+    starts = np.hstack([regression_starts(fit, search, points), modes])
+    theta, value = search.maximize(points, starts)
+    if not is_costly:
+        search.sweep(theta, value, (len(axes[1]), len(axes[0])))
+    if min(len(x), len(y)) == 1:
+        return search.maximize(_points(x, y), theta[value.argmax(), None])
+    if is_costly:
+        value = np.maximum(value, fit.loglik - 30 * depth)
+        return _between(axes, theta, [x, y]), _between(axes, value, [x, y], PchipInterpolator)
+
+    cutoff, is_doubtful = width_of(fit).cutoff(names, 0.95), np.ones(len(value), bool)
+    while len(value) < len(x) * len(y):
+        finer = every(count := 2 * count - 1)
+        points, shape = _points(*finer), (len(finer[1]), len(finer[0]))
+        is_known = np.outer(np.isin(finer[1], axes[1]), np.isin(finer[0], axes[0])).ravel()
+        is_near_doubt = _between(axes, is_doubtful * 1.0, finer, PchipInterpolator) > 0
+        is_due = (binary_dilation(is_near_doubt.reshape(shape)).ravel() | is_small) & ~is_known
+        guess = _between(axes, np.maximum(value, fit.loglik - 1e12), finer)
+        theta = np.clip(_between(axes, theta, finer), *problem.space.bounds)
+        value, axes = guess.copy(), finer
+        if is_due.any():
+            theta[is_due], value[is_due] = search.maximize(points[is_due], theta[is_due, None])
+        search.sweep(theta, value, shape, np.abs(value - guess) > 0.02 * depth)
+        is_doubtful = ~(np.abs(value - guess) < _TRUSTED * np.maximum(fit.loglik - guess, cutoff))
+    return theta, value
+
+
+def _between(
+    axes: list[np.ndarray], values: np.ndarray, finer: list[np.ndarray], kind: Any = None
+) -> np.ndarray:
+    """Values (point, ...) on one grid, interpolated to another, by default by Akima's rule."""
+    grid = values.reshape(len(axes[1]), len(axes[0]), *values.shape[1:])
+    for axis, old, new in zip((1, 0), axes, finer, strict=True):
+        method = kind or (Akima1DInterpolator if len(old) > 2 else PchipInterpolator)
+        grid = method(old, grid, axis=axis)(new)
+    return grid.reshape(-1, *values.shape[1:])
+
+
+def _matched(grid: Grid, cutoff: float) -> tuple[Grid, float]:
+    """Scale each deficit by the ratio that the likelihood has at the nearest points of the edge.
+
+    The greatest factor by which the two differed is also returned.
+    """
+    deficit, points = np.maximum(grid.deficit.ravel(), 1e-9), _points(grid.x, grid.y)
+    scaled = points / np.maximum(np.ptp(points, axis=0), 1e-300)
+    edge = np.argsort(np.abs(np.log(deficit / cutoff)))[: max(len(deficit) // 20, _MATCHED)]
+    chosen = [edge[0]]
+    while len(chosen) < _MATCHED:
+        chosen.append(edge[cdist(scaled[edge], scaled[chosen]).min(axis=1).argmax()])
+    starts = np.clip(grid.theta[chosen, None], *grid.search.objective.problem.space.bounds)
+    exact = grid.top - grid.search.maximize(points[chosen], starts)[1]
+    log_ratio = np.log(np.clip(exact / deficit[chosen], 1e-3, 1e3))
+    weight = np.maximum(cdist(scaled, scaled[chosen]), 1e-6) ** -4
+    deficit *= np.exp(weight @ log_ratio / weight.sum(axis=1))
+    mismatch = float(np.exp(np.abs(log_ratio).max()))
+    return grid._replace(deficit=deficit.reshape(grid.deficit.shape)), mismatch
