@@ -1,45 +1,83 @@
 """Levenberg-Marquardt within bounds, for a whole batch at once. The objective never falls.
 
 Each member starts with scoring (Gauss-Newton) steps, and uses the full Hessian once that predicts
-the increase. The damping follows Nielsen's rule, and after an overshoot Fletcher's.
+the gain better. `step.py` computes a step, and `damping.py` adapts the damping to its outcome.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfield.engine.batch import QuadraticModel, far_from_optimum
 from pfield.engine.compiler.jit import jit_in_place
-from pfield.engine.optimize.step import Workspace, predicted_gains, propose
+from pfield.engine.optimize.damping import (
+    FIRST_DAMPING,
+    GROWTH,
+    Damping,
+    after_failure,
+    after_success,
+    damping_for_peak,
+    newton_predicts_well,
+)
+from pfield.engine.optimize.step import (
+    Bounds,
+    Workspace,
+    damped_step,
+    inlined,
+    newton_step,
+    predicted_gain,
+    step_off_saddle,
+)
 from pfield.engine.problem.objective import Evaluate
 
-# Converged means within 1e-5 standard errors of the maximum ...
+# Tolerances are on the Newton decrement: the squared distance to the maximum, in standard errors.
 _TOLERANCE = 1e-10
-# ... or within 1e-3 under shared errors, whose gradient has the tolerance of EP ...
+# The tolerance where the gradient is only approximate, as it is under shared errors.
 SHARED_TOLERANCE = 1e-6
-# ... or within 0.03 of them, where rounding hides any further gain.
+# The tolerance where rounding hides any further gain.
 STALLED_TOLERANCE = 1e-3
-# A last Newton step squares the error, and is not evaluated. It may be 1e-4 standard errors long
-# where the step before it, some hundred times as long, changed the Hessian by under 0.1%.
+
+# The last Newton step squares the error, and is taken without evaluating the objective. It may
+# have this decrement, if the step before it changed the Hessian's determinant by less than 0.1%.
 _LAST_STEP, _STEADY = 1e-8, 1e-3
 # Along a ridge such a step can still be long, and leave the ridge. So its squared length is also
-# limited in the errors that each parameter would have if the others were known.
+# limited in the standard errors that each parameter would have if the others were known.
 _LAST_MOVE = 1e-2
+# The Hessian has settled if the last step changed its determinant by less than this share.
+_SETTLED = 0.1
+
 # A member that gains under STALLED_TOLERANCE in this many steps is diverging along a ridge.
 _PATIENCE = 250
-# As a share of the scoring matrix's diagonal: Marquardt's value for a start of fair quality.
-_FIRST_DAMPING = 1e-3
-# A step that fails is cut by at most this factor at a time.
-_MOST_OVERSHOOT = 4.0
-# A step that fails after this many is a sign of a valley, and not of a poor start.
-_FEW_STEPS = 4
+# A member has also stalled if its damping passes this, or its damped steps are lost in rounding.
+_MOST_DAMPING, _ROUNDING = 1e20, 2e-16
+# The scale of the damping follows the largest recent curvature, which fades by this factor a step.
+_SCALE_MEMORY = 0.8
+# The lengths of the attempts to step off a saddle point.
+_SADDLE_STEPS = (1.0, 0.25, 0.05)
 
 # What each member remembers from one step to the next.
-_DAMPING = "damping", "growth", "easing"
-_PREDICTED = "gain", "newton_gain", "scoring_gain"
-_PROGRESS = "checkpoint", "curvature", "last_curvature", "use_newton", "was_close"
-_MEMORY = np.dtype([(name, float) for name in (*_DAMPING, *_PREDICTED, *_PROGRESS)])
+_MEMORY = np.dtype(
+    [
+        # The fields of its `Damping`.
+        ("damping", float),
+        ("growth", float),
+        ("limit", float),
+        # The gain that each model predicts for the trial, and that of the model that made it.
+        ("newton_gain", float),
+        ("scoring_gain", float),
+        ("expected_gain", float),
+        # The log-determinant of the information, here and before the last step.
+        ("curvature", float),
+        ("last_curvature", float),
+        # The objective at the last check of progress.
+        ("checkpoint", float),
+        ("saddle_attempts", np.int32),
+        ("uses_newton", bool),
+        ("was_close", bool),
+    ],
+    align=True,
+)
 
 # Each entry has the members that moved, their parameters and their objective.
 History = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
@@ -73,24 +111,35 @@ class Maxima:
         return replace(self, theta=self.theta[members, order], quadratic=quadratic)
 
     def extend(self, members: np.ndarray, further: "Maxima") -> None:
+        """Replace these members by the result of maximising them further."""
         self.theta[members] = further.theta
         self.quadratic.put(members, further.quadratic)
         self.converged[members], self.settled[members] = further.converged, further.settled
         self.iterations[members] += further.iterations
 
 
-class _Walk(NamedTuple):
+class _State(NamedTuple):
     """The state of every member. `scale` is the diagonal that the damping multiplies."""
 
     theta: np.ndarray
     here: QuadraticModel
+    bounds: Bounds
     memory: np.ndarray
     scale: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
     converged: np.ndarray
     settled: np.ndarray
     iterations: np.ndarray
+
+    @classmethod
+    def at(cls, theta: np.ndarray, here: QuadraticModel, bounds: tuple[Any, Any]) -> "_State":
+        (lower, upper), memory = np.empty((2, *theta.shape)), np.zeros(len(theta), _MEMORY)
+        lower[:], upper[:] = bounds
+        memory["damping"], memory["growth"] = FIRST_DAMPING, GROWTH
+        memory["checkpoint"], memory["last_curvature"] = here.value, np.nan
+        limits = Bounds(lower, upper, np.zeros(theta.shape, bool))
+        scale, (converged, settled) = here.scoring.diagonal(0, 1, 2), np.zeros((2, len(theta)), bool)
+        iterations = np.zeros(len(theta), int)
+        return cls(theta, here, limits, memory, scale.copy(), converged, settled, iterations)
 
 
 @far_from_optimum()
@@ -111,29 +160,22 @@ def maximize(
     history: History | None = None,
 ) -> Maxima:
     """Take at most `steps` trial steps in each member. Bounds may differ between members."""
-    count, (theta, lower, upper) = len(start), np.empty((3, *start.shape))
-    theta[:], (lower[:], upper[:]) = start, bounds
-    here = _contiguous(evaluate(theta, np.arange(count)))
-    state = Maxima(theta, here, np.zeros(count, bool), np.zeros(count, bool), np.zeros(count, int))
-    memory, scale = np.zeros(count, _MEMORY), here.scoring.diagonal(0, 1, 2).copy()
-    memory["damping"], memory["growth"] = _FIRST_DAMPING, 2
-    memory["checkpoint"], memory["last_curvature"] = here.value, np.nan
-    active, work = np.flatnonzero(is_usable(here)), Workspace.for_matrices(here.scoring)
-    walk = _Walk(
-        theta, here, memory, scale, lower, upper, state.converged, state.settled, state.iterations
-    )
-
+    theta = np.array(start, float, order="C")
+    here = _contiguous(evaluate(theta, np.arange(len(theta))))
+    state, work = _State.at(theta, here, bounds), Workspace.for_matrices(here.scoring)
+    active = np.flatnonzero(is_usable(here))
     for step in range(steps + 1):
-        trials, is_due = np.empty((len(active), theta.shape[1])), (step + 1) % _PATIENCE == 0
-        count = _propose_trials(walk, active, trials, tolerance, is_due, work)
+        trials = np.empty((len(active), theta.shape[1]))
+        checks_progress = (step + 1) % _PATIENCE == 0
+        count = _propose_trials(state, active, trials, tolerance, checks_progress, work)
         if not count or step == steps:
             break
         active, trials, is_better = active[:count], trials[:count], np.empty(count, bool)
         there = _contiguous(evaluate(trials, active))
-        _take_gains(walk, active, trials, there, is_better)
+        _judge_trials(state, active, trials, there, is_better)
         if history is not None:
             history.append((active[is_better], trials[is_better], there.value[is_better]))
-    return state
+    return Maxima(theta, here, state.converged, state.settled, state.iterations)
 
 
 def _contiguous(quadratic: QuadraticModel) -> QuadraticModel:
@@ -143,44 +185,53 @@ def _contiguous(quadratic: QuadraticModel) -> QuadraticModel:
 
 @jit_in_place
 def _propose_trials(
-    walk: _Walk,
+    state: _State,
     active: np.ndarray,
     trials: np.ndarray,
     tolerance: float,
-    is_due: bool,
+    checks_progress: bool,
     work: Workspace,
 ) -> int:
-    """The number of members that go on. They move to the front of `active`, with their `trials`."""
-    theta, here, memory, scale, lower, upper, converged, settled, _ = walk
-    size, count, bounds = theta.shape[1], 0, (lower, upper)
+    """Count the members that go on, and move them to the front of `active`, with their `trials`."""
+    theta, here, bounds = state.theta, state.here, state.bounds
+    size, count = theta.shape[1], 0
     for member in active:
-        own, value = memory[member], here.value[member]
+        memory = state.memory[member]
+        decrement, memory.curvature = newton_step(member, theta, here, bounds, work)
         for i in range(size):
-            work.penalty[i] = own.damping * scale[member, i]
-        decrement, own.curvature = propose(member, theta, here, bounds, own.use_newton > 0, work)
-        own.newton_gain, own.scoring_gain = predicted_gains(member, theta, here, work.trial)
-        took_newton = own.use_newton > 0 and np.isfinite(own.curvature)
-        own.gain = own.newton_gain if took_newton else own.scoring_gain
-        is_stalled = own.damping > 1e20 or (own.damping > 1 and own.gain <= 2e-16 * abs(value))
-        if is_due:
-            is_stalled |= value - own.checkpoint < STALLED_TOLERANCE
-            own.checkpoint = value
-        converged[member] = decrement < (STALLED_TOLERANCE if is_stalled else tolerance)
-        change, move = abs(own.curvature - own.last_curvature), 0.0
+            work.diagonal[i] += memory.damping * state.scale[member, i]
+        uses_newton = memory.uses_newton and np.isfinite(memory.curvature)
+        matrices = here.information if uses_newton else here.scoring
+        lands = damped_step(member, theta, matrices, here.scoring, bounds, work)
+        _predict_gains(state, member, work.trial, uses_newton)
+
+        is_stalled = _is_stalled(memory, here.value[member], checks_progress)
+        last_move = 0.0
         for i in range(size):
-            move += here.scoring[member, i, i] * work.newton[i] ** 2
-        is_short = decrement < _LAST_STEP and move < _LAST_MOVE
-        converged[member] |= is_short and change < _STEADY
-        settled[member] = converged[member] and change < 0.1
+            last_move += here.scoring[member, i, i] * work.newton[i] ** 2
+        is_short = decrement < _LAST_STEP and last_move < _LAST_MOVE
+        change = abs(memory.curvature - memory.last_curvature)
+        is_close = decrement < tolerance or (is_short and change < _STEADY)
+        # A step onto a bound is always tried, since only that shows whether the bound is open.
+        converged = decrement < STALLED_TOLERANCE if is_stalled else is_close and not lands
+
+        if converged and memory.saddle_attempts < len(_SADDLE_STEPS):
+            length = _SADDLE_STEPS[memory.saddle_attempts]
+            if step_off_saddle(member, theta, here, bounds, length, work):
+                converged = is_stalled = False
+                memory.saddle_attempts += 1
+                memory.damping, memory.growth = FIRST_DAMPING, GROWTH
+                _predict_gains(state, member, work.trial, True)
+        state.converged[member], state.settled[member] = converged, converged and change < _SETTLED
+
         # One more step tells a curved valley, where the Hessian then settles, from an asymptote.
         # A search with a looser tolerance gives no error bars, and need not know.
-        is_done = converged[member] and (tolerance != _TOLERANCE or own.was_close > 0)
-        own.was_close = converged[member]
-        if settled[member]:
+        is_done = converged and (tolerance != _TOLERANCE or memory.was_close)
+        memory.was_close = converged
+        if state.settled[member]:
             here.value[member] += decrement / 2 if is_short else 0.0
-            for i in range(size if move < _LAST_MOVE else 0):
-                moved = max(theta[member, i] + work.newton[i], lower[member, i])
-                theta[member, i] = min(moved, upper[member, i])
+            if last_move < _LAST_MOVE:
+                _take_last_step(state, member, work.newton)
         elif not (is_done or is_stalled):
             for i in range(size):
                 trials[count, i] = work.trial[i]
@@ -188,49 +239,95 @@ def _propose_trials(
     return count
 
 
+@inlined
+def _predict_gains(state: _State, member: int, trial: np.ndarray, uses_newton: bool) -> None:
+    memory, (_, gradient, information, scoring) = state.memory[member], state.here
+    memory.newton_gain = predicted_gain(member, state.theta, gradient, information, trial)
+    memory.scoring_gain = predicted_gain(member, state.theta, gradient, scoring, trial)
+    memory.expected_gain = memory.newton_gain if uses_newton else memory.scoring_gain
+
+
+@inlined
+def _is_stalled(memory: Any, value: float, checks_progress: bool) -> bool:
+    is_lost = memory.damping > 1 and memory.expected_gain <= _ROUNDING * abs(value)
+    is_crawling = checks_progress and value - memory.checkpoint < STALLED_TOLERANCE
+    if checks_progress:
+        memory.checkpoint = value
+    return is_lost or is_crawling or memory.damping > _MOST_DAMPING
+
+
+@inlined
+def _take_last_step(state: _State, member: int, step: np.ndarray) -> None:
+    lower, upper, is_open = state.bounds
+    for i in range(len(step)):
+        moved = min(max(state.theta[member, i] + step[i], lower[member, i]), upper[member, i])
+        if not is_open[member, i] or lower[member, i] < moved < upper[member, i]:
+            state.theta[member, i] = moved
+
+
 @jit_in_place
-def _take_gains(
-    walk: _Walk,
+def _judge_trials(
+    state: _State,
     active: np.ndarray,
     trials: np.ndarray,
     there: QuadraticModel,
     is_better: np.ndarray,
 ) -> None:
     """Move to each trial that gains, mark it in `is_better`, and adapt the damping."""
-    (theta, here, memory, scale), size = walk[:4], trials.shape[1]
     for place, member in enumerate(active):
-        own, total = memory[member], there.value[place]
-        gain, slope, length = total - here.value[member], 0.0, 0.0
-        for i in range(size):
-            move = trials[place, i] - theta[member, i]
-            slope += here.gradient[member, i] * move
-            length += scale[member, i] * move * move
-            total += there.gradient[place, i] + there.scoring[place, i, i]
-            for j in range(size):
-                total += there.information[place, i, j]
-        # Use the full Hessian once it predicts the increase better than scoring does.
-        miss = abs(gain - own.newton_gain)
-        own.use_newton = miss <= 0.5 * abs(gain - own.scoring_gain) and miss <= 0.2 * abs(gain)
-        is_better[place] = gain > 0 and np.isfinite(total)
+        memory, is_defined = state.memory[member], _is_defined(there, place)
+        gain, slope, length = there.value[place] - state.here.value[member], 0.0, 0.0
+        for i in range(trials.shape[1]):
+            move = trials[place, i] - state.theta[member, i]
+            slope += state.here.gradient[member, i] * move
+            length += state.scale[member, i] * move * move
+        is_better[place] = gain > 0 and is_defined
+        if not is_defined and _marks_open_bound(state, member, trials, place):
+            continue  # the next step stops short of the bound, and needs no more damping
 
-        # The damping that would have ended the step at the top of a parabola along it.
-        overshoot = min(2 * (1 - gain / slope), _MOST_OVERSHOOT) if np.isfinite(total) else 2.0
-        damping, ratio = max(own.damping, 1e-16), gain / own.gain
-        braked = damping + (overshoot - 1) * slope / length if slope > 0 and length > 0 else 0.0
-        if not is_better[place]:
-            own.damping, own.growth = max(damping * own.growth, braked), 2 * own.growth
-            # In a curved valley, easing the damping fast only brings the next failure.
-            own.easing = 0.4 if walk.iterations[member] > _FEW_STEPS else own.easing
-            continue
-        eased = 0.02 if abs(ratio - 1) < 0.05 else 0.1 if ratio > 0.9 else 1 - (2 * ratio - 1) ** 3
-        own.damping = damping * max(eased, own.easing) if ratio > 0.4 else max(damping, braked)
-        own.growth, own.last_curvature, own.easing = 2.0, own.curvature, own.easing**1.5
+        memory.uses_newton = newton_predicts_well(gain, memory.newton_gain, memory.scoring_gain)
+        damping = Damping(memory.damping, memory.growth, memory.limit)
+        for_peak = damping_for_peak(damping.value, gain, slope, length, is_defined)
+        if is_better[place]:
+            damping = after_success(damping, for_peak, gain / memory.expected_gain)
+            _move(state, member, trials, there, place)
+        else:
+            damping = after_failure(damping, for_peak, state.iterations[member])
+        memory.damping, memory.growth, memory.limit = damping
 
-        here.value[member] = there.value[place]
-        walk.iterations[member] += 1
-        for i in range(size):
-            theta[member, i], here.gradient[member, i] = trials[place, i], there.gradient[place, i]
-            scale[member, i] = max(0.8 * scale[member, i], there.scoring[place, i, i])
-            for j in range(size):
-                here.information[member, i, j] = there.information[place, i, j]
-                here.scoring[member, i, j] = there.scoring[place, i, j]
+
+@inlined
+def _is_defined(there: QuadraticModel, place: int) -> bool:
+    """The compiled form of `is_usable`, for one member."""
+    total, size = there.value[place], there.gradient.shape[1]
+    for i in range(size):
+        total += there.gradient[place, i] + there.scoring[place, i, i]
+        for j in range(size):
+            total += there.information[place, i, j]
+    return np.isfinite(total)
+
+
+@inlined
+def _marks_open_bound(state: _State, member: int, trials: np.ndarray, place: int) -> bool:
+    """Mark as open each bound that an undefined trial has landed on, and say if there was one."""
+    (lower, upper, is_open), is_found = state.bounds, False
+    for i in range(trials.shape[1]):
+        is_on_bound = trials[place, i] in (lower[member, i], upper[member, i])
+        if is_on_bound and trials[place, i] != state.theta[member, i] and not is_open[member, i]:
+            is_open[member, i] = is_found = True
+    return is_found
+
+
+@inlined
+def _move(
+    state: _State, member: int, trials: np.ndarray, there: QuadraticModel, place: int
+) -> None:
+    here, scale, memory = state.here, state.scale, state.memory[member]
+    memory.last_curvature, here.value[member] = memory.curvature, there.value[place]
+    state.iterations[member] += 1
+    for i in range(trials.shape[1]):
+        state.theta[member, i], here.gradient[member, i] = trials[place, i], there.gradient[place, i]
+        scale[member, i] = max(_SCALE_MEMORY * scale[member, i], there.scoring[place, i, i])
+        for j in range(trials.shape[1]):
+            here.information[member, i, j] = there.information[place, i, j]
+            here.scoring[member, i, j] = there.scoring[place, i, j]

@@ -1,4 +1,4 @@
-"""One member's damped Newton or scoring step within bounds."""
+"""One member's damped Newton or scoring step, within bounds."""
 
 from typing import NamedTuple
 
@@ -9,37 +9,61 @@ from pfield.engine.batch import QuadraticModel
 
 # A pivot below this share of its diagonal entry is rounding error.
 _SINGULAR = 1e-14
-# Up to this many, their order makes no difference to the time.
+# This share of the scoring matrix's diagonal is added to it, so that a ridge can still be solved.
+_RIDGE = 1e-12
+# With up to this many parameters, the order of elimination makes no difference to the time.
 _FEW_PARAMETERS = 32
 
-_inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, _nrt=False)
+# Distances to a bound are in the standard errors that a parameter has if the others are known.
+# From further than this, a step stops short of the bound, because at a bound such as peak = 0 the
+# gradient in every other parameter vanishes. From nearer, it lands on the bound.
+_NEAR_BOUND = 0.5
+# The share of the way to the bound that a step covers when it stops short. A step from nearby that
+# would cover more than this share is lengthened to land on the bound.
+_MOST_OF_THE_WAY = 0.9
+# The model is undefined at an open bound, such as sigma = 0. A parameter stops this close to one.
+_AT_OPEN_BOUND = 0.01
+# A slope below this many standard errors counts as zero, when looking for a saddle point.
+_FLAT_SLOPE = 1e-3
+
+inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, _nrt=False)
+
+
+class Bounds(NamedTuple):
+    """Each is shaped (member, parameter). `is_open` marks the bounds that were found undefined."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    is_open: np.ndarray
 
 
 class Workspace(NamedTuple):
-    """`propose` reads `penalty`, and leaves its steps in `trial` and `newton`."""
+    """Scratch arrays for one member at a time, since the compiled loop may allocate nothing."""
 
-    # Of elimination.
+    # The Cholesky factorisation: the order of elimination, the factor, and where its rows begin.
     order: np.ndarray
     factor: np.ndarray
     firsts: np.ndarray
+    # The system to solve: its unknowns, the addition to its diagonal, and its right-hand side.
     is_free: np.ndarray
     diagonal: np.ndarray
     right: np.ndarray
+    # The results of forward and of back substitution.
     reduced: np.ndarray
     solution: np.ndarray
-    penalty: np.ndarray
+    # The point to try next.
     trial: np.ndarray
-    # The undamped Newton step; zero where the information is not positive definite.
+    # The undamped Newton step. It is zero if the information is not positive definite.
     newton: np.ndarray
 
     @classmethod
     def for_matrices(cls, scoring: np.ndarray) -> "Workspace":
         order = np.arange(size := scoring.shape[-1])
         if size > _FEW_PARAMETERS and len(scoring):
-            # Parameters that meet few others go first, which keeps the factor sparse.
+            # Parameters that interact with few others go first, which keeps the factor sparse.
             order = np.argsort((scoring[0] != 0).sum(axis=1), kind="stable")
         flags = np.empty(size, np.int64), np.empty(size, bool)
-        return cls(order, np.empty((size, size)), *flags, *np.empty((7, size)))
+        return cls(order, np.empty((size, size)), *flags, *np.empty((6, size)))
 
 
 @njit(fastmath={"reassoc"}, forceinline=True, no_cpython_wrapper=True, _nrt=False)
@@ -50,7 +74,7 @@ def _row_product(factor: np.ndarray, i: int, j: int, first: int) -> float:
     return total
 
 
-@_inlined
+@inlined
 def _solve(matrices: np.ndarray, member: int, work: Workspace) -> bool:
     """Solve (matrix + diagonal) solution = right by Cholesky, among the free parameters.
 
@@ -85,78 +109,128 @@ def _solve(matrices: np.ndarray, member: int, work: Workspace) -> bool:
     return True
 
 
-@_inlined
-def propose(
-    member: int,
-    theta: np.ndarray,
-    here: QuadraticModel,
-    bounds: tuple[np.ndarray, np.ndarray],
-    use_newton: bool,
-    work: Workspace,
-) -> tuple[float, float]:
-    """The Newton decrement, and the log-determinant of the information or NaN if it has none.
+@inlined
+def _is_held(member: int, i: int, theta: np.ndarray, here: QuadraticModel, bounds: Bounds) -> bool:
+    """Whether a parameter is at a bound, and the gradient does not lead away from that bound."""
+    slope = here.gradient[member, i]
+    below = theta[member, i] - bounds.lower[member, i]
+    above = bounds.upper[member, i] - theta[member, i]
+    if (below <= 0 and slope <= 0) or (above <= 0 and slope >= 0):
+        return True
+    distance = below if slope < 0 else above
+    loss = max(distance * abs(slope), distance**2 * here.scoring[member, i, i])
+    return bounds.is_open[member, i] and distance < np.inf and loss < _AT_OPEN_BOUND**2
 
-    The decrement is twice the gain still to be had: the squared distance to the maximum, in
-    standard errors. A parameter whose bounds coincide stays fixed.
+
+@inlined
+def newton_step(
+    member: int, theta: np.ndarray, here: QuadraticModel, bounds: Bounds, work: Workspace
+) -> tuple[float, float]:
+    """Choose the free parameters, and put their undamped Newton step in `work.newton`.
+
+    The results are the Newton decrement, and the log-determinant of the information, which is NaN
+    if that is not positive definite. The decrement is twice the gain that is still to be had: the
+    squared distance to the maximum, in standard errors.
     """
-    (_, gradient, information, scoring), (lower, upper) = here, bounds
-    _, factor, _, is_free, diagonal, right, _, solution, penalty, trial, newton = work
     size = theta.shape[1]
     for i in range(size):
-        x, slope = theta[member, i], gradient[member, i]
-        is_low, is_high = x <= lower[member, i], x >= upper[member, i]
-        is_blocked = (is_low and slope <= 0) or (is_high and slope >= 0)
-        is_free[i] = not is_blocked and scoring[member, i, i] > 0
-        diagonal[i], right[i], trial[i] = 0.0, slope, x
-    is_solved = is_concave = _solve(information, member, work)
+        is_informed = here.scoring[member, i, i] > 0
+        work.is_free[i] = is_informed and not _is_held(member, i, theta, here, bounds)
+        work.diagonal[i], work.right[i] = 0.0, here.gradient[member, i]
+    is_solved = is_concave = _solve(here.information, member, work)
     if not is_concave:
         for i in range(size):
-            diagonal[i] = 1e-12 * scoring[member, i, i]
-        is_solved = _solve(scoring, member, work)
+            work.diagonal[i] = _RIDGE * here.scoring[member, i, i]
+        is_solved = _solve(here.scoring, member, work)
     decrement = log_determinant = 0.0
     for i in range(size):
-        decrement += right[i] * solution[i] if is_solved else np.inf
-        log_determinant -= 2 * np.log(factor[i, i]) if is_concave else np.nan
-        newton[i] = solution[i] if is_concave else 0.0
-        diagonal[i] += penalty[i]
-
-    # Stop the parameter that meets its bound first, and solve again for the others.
-    matrices = information if is_concave and use_newton else scoring
-    while _solve(matrices, member, work):
-        stopped, share, limit = -1, 1.0, 0.0
-        for i in range(size):
-            if is_free[i]:
-                trial[i] = theta[member, i] + solution[i]
-                bound = upper[member, i] if solution[i] > 0 else lower[member, i]
-                if abs(bound - theta[member, i]) < share * abs(solution[i]):
-                    stopped, share, limit = i, (bound - theta[member, i]) / solution[i], bound
-        if stopped < 0:
-            break
-        move = limit - theta[member, stopped]
-        # Over half a standard error from the bound, stop short of it: on a bound such as
-        # peak = 0 the gradient in every other parameter vanishes.
-        if move * move * scoring[member, stopped, stopped] > 0.25:
-            move *= 0.9
-            limit = theta[member, stopped] + move
-        trial[stopped], is_free[stopped] = limit, False
-        for i in range(size):
-            right[i] -= matrices[member, i, stopped] * move
+        decrement += work.right[i] * work.solution[i] if is_solved else np.inf
+        log_determinant -= 2 * np.log(work.factor[i, i]) if is_concave else np.nan
+        work.newton[i] = work.solution[i] if is_concave else 0.0
     return decrement, log_determinant
 
 
-@_inlined
-def predicted_gains(
-    member: int, theta: np.ndarray, here: QuadraticModel, trial: np.ndarray
-) -> tuple[float, float]:
-    """Of the move to `trial`: by the information, and by the scoring matrix."""
-    _, gradient, information, scoring = here
-    newton_gain = scoring_gain = 0.0
+@inlined
+def damped_step(
+    member: int,
+    theta: np.ndarray,
+    matrices: np.ndarray,
+    scoring: np.ndarray,
+    bounds: Bounds,
+    work: Workspace,
+) -> bool:
+    """Put the next point in `work.trial`, and say whether it lands on a bound.
+
+    It follows `newton_step`, once the damping has been added to `work.diagonal`. The parameter that
+    meets its bound first is stopped, and the step is solved again for the others.
+    """
+    size, lands = theta.shape[1], False
+    for i in range(size):
+        work.trial[i] = theta[member, i]
+    while _solve(matrices, member, work):
+        stopped, least_share, limit, is_landing = -1, np.inf, 0.0, False
+        for i in range(size):
+            if not work.is_free[i]:
+                continue
+            step = work.solution[i]
+            work.trial[i] = theta[member, i] + step
+            bound = bounds.upper[member, i] if step > 0 else bounds.lower[member, i]
+            distance = bound - theta[member, i]
+            is_near = distance**2 * scoring[member, i, i] <= _NEAR_BOUND**2
+            meets = abs(step) > abs(distance) * (_MOST_OF_THE_WAY if is_near else 1.0)
+            if meets and distance / step < least_share:
+                stopped, least_share = i, distance / step
+                is_landing = is_near and not bounds.is_open[member, i]
+                limit = bound if is_landing else theta[member, i] + _MOST_OF_THE_WAY * distance
+        if stopped < 0:
+            break
+        move = limit - theta[member, stopped]
+        work.trial[stopped], work.is_free[stopped] = limit, False
+        lands |= is_landing and move != 0
+        for i in range(size):
+            work.right[i] -= matrices[member, i, stopped] * move
+    return lands
+
+
+@inlined
+def step_off_saddle(
+    member: int,
+    theta: np.ndarray,
+    here: QuadraticModel,
+    bounds: Bounds,
+    length: float,
+    work: Workspace,
+) -> bool:
+    """Look for a parameter in which the objective is flat and curves upwards, and move it.
+
+    That happens on a line of symmetry, as at s = 0 in hypot(s, r), where no gradient shows the way.
+    `length` is in units of that curvature. If there is such a parameter, `work.trial` has the move.
+    """
+    size = theta.shape[1]
+    for i in range(size):
+        upward = -here.information[member, i, i]
+        below = theta[member, i] - bounds.lower[member, i]
+        above = bounds.upper[member, i] - theta[member, i]
+        is_unseen = min(below, above) <= 0 or here.scoring[member, i, i] <= 0
+        move = min(length / np.sqrt(upward), max(below, above) / 2) if upward > 0 else 0.0
+        is_flat = here.gradient[member, i] ** 2 < _FLAT_SLOPE**2 * upward
+        if is_unseen and is_flat and move**2 * upward > _FLAT_SLOPE**2:
+            for j in range(size):
+                work.trial[j] = theta[member, j]
+            work.trial[i] += move if above >= below else -move
+            return True
+    return False
+
+
+@inlined
+def predicted_gain(
+    member: int, theta: np.ndarray, gradient: np.ndarray, matrices: np.ndarray, trial: np.ndarray
+) -> float:
+    """The gain of the move to `trial`, according to the quadratic model with these matrices."""
+    gain = 0.0
     for i in range(len(trial)):
-        by_newton = by_scoring = gradient[member, i]
+        mean_slope = gradient[member, i]
         for j in range(len(trial)):
-            half = (trial[j] - theta[member, j]) / 2
-            by_newton -= information[member, i, j] * half
-            by_scoring -= scoring[member, i, j] * half
-        newton_gain += by_newton * (trial[i] - theta[member, i])
-        scoring_gain += by_scoring * (trial[i] - theta[member, i])
-    return newton_gain, scoring_gain
+            mean_slope -= matrices[member, i, j] * ((trial[j] - theta[member, j]) / 2)
+        gain += mean_slope * (trial[i] - theta[member, i])
+    return gain

@@ -1,6 +1,8 @@
 """Location parameters: those that the field subtracts from a column, such as xc in x - xc."""
 
+from collections import defaultdict
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import pytensor.scalar as ps
@@ -10,7 +12,7 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pfield.chain.stage import Tensor
 from pfield.engine.compiler.model_graph import ChainGraph, DataFunction, ModelGraph, dependents
 from pfield.engine.problem.problem import Problem
-from pfield.model.data.sensors import AXES
+from pfield.model.data.sensors import AXES, length_column
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,24 +42,35 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
     chain, graph = problem.chains[0], problem.graph
     if LocationParameter not in chain.graph.derived:
         pairs = _differences(graph, chain.graph)
-        chain.graph.derived[LocationParameter] = pairs, DataFunction(list(pairs.values()))
+        chain.graph.derived[LocationParameter] = pairs, DataFunction([c for _, c in pairs])
     pairs, evaluate = chain.graph.derived[LocationParameter]
 
-    rows, coordinates, spatial = chain.events.size, dict[int, np.ndarray](), set[int]()
-    for (variable, column), values in zip(pairs.items(), evaluate(problem.data), strict=True):
+    # A parameter may meet several columns, as a position meets both microphones of a pair.
+    rows, columns, spatial = chain.events.size, defaultdict[int, list](list), set[int]()
+    for (variable, column), values in zip(pairs, evaluate(problem.data), strict=True):
         entries = problem.parameters.indices_of(variable.name)
         if values.size == rows or values.shape == (rows, len(entries)):
             each = np.broadcast_to(values.reshape(rows, -1), (rows, len(entries))).T
-            coordinates |= dict(zip(entries, each, strict=True))
+            for entry, coordinate in zip(entries, each, strict=True):
+                columns[entry].append(coordinate)
             spatial |= set(entries) if column.name in (None, *AXES) else set()
+    # The first column varies most, so it is the one that tells where a strong reading was taken.
+    for found in columns.values():
+        if len(found) > 1:
+            found.sort(key=lambda values: -np.ptp(values[: chain.events.count[0]]))
+    table = {} if problem.sensors is None else problem.sensors.values
     for axis, name in (pair for source in problem.positions.sources for pair in source.items()):
-        spatial.add(graph.names.index(name))
-        if problem.sensors is not None and axis in problem.sensors.values:
-            coordinates[graph.names.index(name)] = problem.sensors.values[axis]
+        spatial.add(index := graph.names.index(name))
+        if axis in table:
+            others = [values for values in columns[index] if not np.array_equal(values, table[axis])]
+            columns[index] = [table[axis], *others]
+        if length_column(axis) in table:  # both ends of each path
+            columns[index] += [table[axis] + s * table[length_column(axis)] for s in (-0.5, 0.5)]
 
+    coordinates = {index: found[0] for index, found in columns.items()}
     ranges = {
-        index: [chain.events.reduce(values, extreme) for extreme in (np.minimum, np.maximum)]
-        for index, values in coordinates.items()
+        index: [chain.events.reduce(reduce(side, found), side) for side in (np.minimum, np.maximum)]
+        for index, found in columns.items()
     }
     # Space has one unit, so sensors on a line still give a region with two sides.
     spans = {index: highest - lowest for index, (lowest, highest) in ranges.items()}
@@ -74,19 +87,21 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
     return locations
 
 
-def _differences(graph: ModelGraph, chain: ChainGraph) -> dict[Tensor, Tensor]:
+def _differences(graph: ModelGraph, chain: ChainGraph) -> list[tuple[Tensor, Tensor]]:
+    """Each parameter and column of which the field subtracts one from the other."""
+
     def bare(variable: Tensor) -> Tensor:
         while variable.owner is not None and isinstance(variable.owner.op, DimShuffle):
             variable = variable.owner.inputs[0]
         return variable
 
     field = [chain.varying["field"]]
-    moving, pairs = dependents(field, graph.variables), dict[Tensor, Tensor]()
+    moving, pairs = dependents(field, graph.variables), []
     for node in toposort(field):
         if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Sub):
             operands = [bare(operand) for operand in node.inputs]
             for variable, column in (operands, operands[::-1]):
                 is_column = column in graph.columns if graph.columns else column not in moving
                 if variable in graph.variables and is_column and column.ndim:
-                    pairs.setdefault(variable, column)
-    return pairs
+                    pairs.append((variable, column))
+    return list(dict.fromkeys(pairs))
