@@ -32,7 +32,7 @@ from pfield.engine.optimize.step import (
 from pfield.engine.problem.objective import Evaluate
 
 # Tolerances are on the Newton decrement: the squared distance to the maximum, in standard errors.
-_TOLERANCE = 1e-10
+TOLERANCE = 1e-10
 # The tolerance where the gradient is only approximate, as it is under shared errors.
 SHARED_TOLERANCE = 1e-6
 # The tolerance where rounding hides any further gain.
@@ -137,7 +137,10 @@ class _State(NamedTuple):
         memory["damping"], memory["growth"] = FIRST_DAMPING, GROWTH
         memory["checkpoint"], memory["last_curvature"] = here.value, np.nan
         limits = Bounds(lower, upper, np.zeros(theta.shape, bool))
-        scale, (converged, settled) = here.scoring.diagonal(0, 1, 2), np.zeros((2, len(theta)), bool)
+        scale, (converged, settled) = (
+            here.scoring.diagonal(0, 1, 2),
+            np.zeros((2, len(theta)), bool),
+        )
         iterations = np.zeros(len(theta), int)
         return cls(theta, here, limits, memory, scale.copy(), converged, settled, iterations)
 
@@ -156,7 +159,7 @@ def maximize(
     bounds: tuple[np.ndarray, np.ndarray],
     steps: int,
     *,
-    tolerance: float = _TOLERANCE,
+    tolerance: float = TOLERANCE,
     history: History | None = None,
 ) -> Maxima:
     """Take at most `steps` trial steps in each member. Bounds may differ between members."""
@@ -226,7 +229,7 @@ def _propose_trials(
 
         # One more step tells a curved valley, where the Hessian then settles, from an asymptote.
         # A search with a looser tolerance gives no error bars, and need not know.
-        is_done = converged and (tolerance != _TOLERANCE or memory.was_close)
+        is_done = converged and (tolerance != TOLERANCE or memory.was_close)
         memory.was_close = converged
         if state.settled[member]:
             here.value[member] += decrement / 2 if is_short else 0.0
@@ -326,7 +329,10 @@ def _move(
     memory.last_curvature, here.value[member] = memory.curvature, there.value[place]
     state.iterations[member] += 1
     for i in range(trials.shape[1]):
-        state.theta[member, i], here.gradient[member, i] = trials[place, i], there.gradient[place, i]
+        state.theta[member, i], here.gradient[member, i] = (
+            trials[place, i],
+            there.gradient[place, i],
+        )
         scale[member, i] = max(_SCALE_MEMORY * scale[member, i], there.scoring[place, i, i])
         for j in range(trials.shape[1]):
             here.information[member, i, j] = there.information[place, i, j]

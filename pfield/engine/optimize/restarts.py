@@ -31,7 +31,6 @@ _FAR = 2 * _NEAR
 _SPARSE = 5
 # There a rival often lies further along the best end's ridge: so many standard errors away.
 _RIDGE_STEPS = np.array([-6.0, -3.0, 3.0, 6.0])
-_POOLS = 256, 1024, 4096, 16_384
 # The largest pool is only for a rough likelihood.
 _LARGEST_PLAIN_POOL = 4096
 # Candidates times rows in one round of one event: about a second.
@@ -117,7 +116,7 @@ class Restarts:
         # A matrix of many parameters costs as rows do.
         rows = self.starts.problem.work + self.origins.shape[1] ** 2 // 4
         needed = self.roughness.needed
-        for stream, pool in enumerate(_POOLS, 1):
+        for stream, pool in enumerate(self.starts.budget.pools, 1):
             is_due = (self.candidates < needed) | (self.hits < self._hits_needed)
             is_due &= (pool * rows <= _BUDGET) & (
                 pool <= np.maximum(4 * needed, _LARGEST_PLAIN_POOL)

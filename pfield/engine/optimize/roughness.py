@@ -20,6 +20,8 @@ _PER_BASIN = 8
 _LOCAL = 0.3
 # An unbounded parameter is searched up to this many times the size of its candidates.
 _REACH = 8
+# A relative curvature below this counts as none. Finite differences leave about this much.
+_LINEAR = 1e-4
 
 
 class Roughness(NamedTuple):
@@ -50,7 +52,8 @@ def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
     rate = np.sqrt(np.where(turning > 1e-9 * motion, turning, 0) / variance)
     path = _median(rate * np.where(np.isinf(width), abs(theta), width))
 
-    is_linear = ~(np.abs(curvature - motion) > 1e-9 * motion).any(axis=1) & (motion > 0).any(axis=1)
+    is_curved = (np.abs(curvature - motion) > _LINEAR * motion).any(axis=1)
+    is_linear = ~is_curved & (motion > 0).any(axis=1)
     is_rough = (path > _SMOOTH_PATH) & ~is_linear
     # The strongest sensors show where a local field is, however narrow.
     share = _median(variance**2 / fourths.value.reshape(variance.shape) / rows)

@@ -6,13 +6,14 @@ likelihood does. The candidates with the highest objective become the starts.
 """
 
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
 
 from pfield.engine.batch import RowDerivatives, Spans, far_from_optimum
 from pfield.engine.optimize.levenberg_marquardt import is_usable, maximize
+from pfield.engine.optimize.stand_ins import has_black_box, with_forward_differences
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.objective import Objective, least_squares
 from pfield.engine.problem.prior_draws import prior_draws
@@ -23,6 +24,24 @@ _LEAST_CANDIDATES = 32
 _FURTHEST_EXTENTS = 20
 
 
+class Budget(NamedTuple):
+    """How much a search may try. It depends on the model, and never on the clock."""
+
+    # The starts of the first round, for each source.
+    starts: int
+    # The first round has this many times the candidates if several parameters have no known scale.
+    for_unknown_scales: int
+    # The least-squares steps that a candidate gets, for additive and for multiplicative noise.
+    steps: tuple[int, int]
+    # The candidates of each further round.
+    pools: tuple[int, ...]
+
+
+# 24 starts find the brute-force maximum in 99% of sparse networks under a bell.
+_FOR_FORMULA = Budget(24, 4, (3, 8), (256, 1024, 4096, 16_384))
+_FOR_BLACK_BOX = Budget(12, 1, (1, 2), (64, 256))
+
+
 class StartingValues:
     """Every event gets the same random numbers, so that its fit is the same in any batch."""
 
@@ -31,8 +50,13 @@ class StartingValues:
         self.problem = objective.problem
         self.chain = self.problem.chains[0]
         self.locations = find_location_parameters(self.problem)
+        self.budget = _FOR_BLACK_BOX if has_black_box(self.problem) else _FOR_FORMULA
         # Random numbers go by name, so that the order of declaration changes nothing.
         self.rank_by_name = np.argsort(np.argsort(self.problem.names))
+
+    @cached_property
+    def _rough_objective(self) -> Objective:
+        return with_forward_differences(self.objective)
 
     @cached_property
     def widths(self) -> np.ndarray:
@@ -145,8 +169,10 @@ class StartingValues:
 
         lower, upper = self.problem.space.bounds_of(events)
         bounds = np.where(fixed, theta, lower), np.where(fixed, theta, upper)
-        evaluate = self.objective.over(events, squared_error, alone=True)
-        fitted = maximize(evaluate, theta, bounds, 3 if floor is None else 8, tolerance=0.1)
+        evaluate = self._rough_objective.over(events, squared_error, alone=True)
+        additive_steps, multiplicative_steps = self.budget.steps
+        steps = additive_steps if floor is None else multiplicative_steps
+        fitted = maximize(evaluate, theta, bounds, steps, tolerance=0.1)
         # A parameter that is itself a noise level starts at the size of the residuals.
         residual = np.sqrt(-2 * fitted.quadratic.value / self.chain.events.count[events] + 0.1) / 10
         varying = self.chain.graph.varying
@@ -158,7 +184,7 @@ class StartingValues:
         return fitted.theta
 
     def merit(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        quadratic = self.objective.as_independent()(theta, events)
+        quadratic = self._rough_objective(theta, events)
         return np.where(is_usable(quadratic), quadratic.value, -np.inf)
 
     @far_from_optimum()
@@ -172,7 +198,8 @@ class StartingValues:
             np.isinf(self.widths[0, np.unique(self.leaders)]).sum()
             + 2 * self.problem.space.is_periodic.sum()
         )
-        pool = max(2 * count, _LEAST_CANDIDATES) * (1 if unknown_scales < 2 else 4)
+        pool = max(2 * count, _LEAST_CANDIDATES)
+        pool *= self.budget.for_unknown_scales if unknown_scales >= 2 else 1
         draws = self.scattered(pool)
         fixed = np.zeros((pool, size), bool)
         fixed[:, [location.index for location in self.locations]] = True

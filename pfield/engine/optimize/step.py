@@ -201,9 +201,9 @@ def step_off_saddle(
     length: float,
     work: Workspace,
 ) -> bool:
-    """Look for a parameter in which the objective is flat and curves upwards, and move it.
+    """Look for a parameter on a bound where the objective is flat and curves upwards, and move it.
 
-    That happens on a line of symmetry, as at s = 0 in hypot(s, r), where no gradient shows the way.
+    A bound is often a line of symmetry, as s = 0 is in hypot(s, r), so no gradient shows the way.
     `length` is in units of that curvature. If there is such a parameter, `work.trial` has the move.
     """
     size = theta.shape[1]
@@ -211,10 +211,9 @@ def step_off_saddle(
         upward = -here.information[member, i, i]
         below = theta[member, i] - bounds.lower[member, i]
         above = bounds.upper[member, i] - theta[member, i]
-        is_unseen = min(below, above) <= 0 or here.scoring[member, i, i] <= 0
         move = min(length / np.sqrt(upward), max(below, above) / 2) if upward > 0 else 0.0
         is_flat = here.gradient[member, i] ** 2 < _FLAT_SLOPE**2 * upward
-        if is_unseen and is_flat and move**2 * upward > _FLAT_SLOPE**2:
+        if min(below, above) <= 0 and is_flat and move**2 * upward > _FLAT_SLOPE**2:
             for j in range(size):
                 work.trial[j] = theta[member, j]
             work.trial[i] += move if above >= below else -move

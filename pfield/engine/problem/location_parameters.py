@@ -62,7 +62,9 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
     for axis, name in (pair for source in problem.positions.sources for pair in source.items()):
         spatial.add(index := graph.names.index(name))
         if axis in table:
-            others = [values for values in columns[index] if not np.array_equal(values, table[axis])]
+            others = [
+                values for values in columns[index] if not np.array_equal(values, table[axis])
+            ]
             columns[index] = [table[axis], *others]
         if length_column(axis) in table:  # both ends of each path
             columns[index] += [table[axis] + s * table[length_column(axis)] for s in (-0.5, 0.5)]

@@ -1,0 +1,164 @@
+"""Find the starts that are worth climbing, on the objective itself or on a cheaper stand-in.
+
+Origins are shaped (event, start, parameter). `given` is the user's start, with NaN where it has no
+value, and `count` is the user's number of starts, or None to go on until the evidence is enough.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfield.engine.optimize.label_switching import find_label_switching
+from pfield.engine.optimize.levenberg_marquardt import History, Maxima
+from pfield.engine.optimize.maximizer import ROUGHLY_FOR_BLACK_BOX, Maximizer
+from pfield.engine.optimize.restarts import Restarts, are_too_few
+from pfield.engine.optimize.shared_starts import shared_starts
+from pfield.engine.optimize.stand_ins import has_black_box, row_samples
+from pfield.engine.optimize.starting_values import StartingValues
+
+# A stand-in's maxima go on to the objective if they are within this log-likelihood of its best.
+_DEPTH_FOR_BLACK_BOX, _DEPTH_FOR_SAMPLE = 5.0, 20.0
+# At most this many go on. A sample of the rows that has more is too small to tell them apart.
+_MOST_MAXIMA = 4
+# Ends are the same maximum if their squared distance, in standard errors, is less than this.
+_SAME = 0.25
+# A sample has found the source if each standard error is under this share of the range searched.
+_SHARP = 0.05
+
+# The origins, and a mask of the events whose search is incomplete.
+Promising = tuple[np.ndarray, np.ndarray]
+
+
+def _source_count(starts: StartingValues) -> int:
+    return 1 + max((location.source for location in starts.locations), default=0)
+
+
+def explore(
+    maximizer: Maximizer, given: np.ndarray, count: int | None, history: History | None = None
+) -> tuple[np.ndarray, Maxima, np.ndarray]:
+    """The origins, their ends, and a mask of the events whose search is incomplete."""
+    starts = maximizer.starts
+    if count is None and not maximizer.is_unbounded:
+        origins = starts.choose(starts.budget.starts * _source_count(starts), given)
+        restarts = Restarts(starts, origins, maximizer, history)
+        restarts.run()
+        return restarts.origins.reshape(origins.shape), restarts.ends, ~restarts.is_complete
+    origins = starts.choose(count or 1, given)
+    ends = maximizer.once(origins, history)
+    return origins, ends, are_too_few(starts, origins, ends)
+
+
+def starts_under_shared_errors(
+    maximizer: Maximizer, given: np.ndarray, count: int | None
+) -> Promising:
+    """Explore with the rows taken as independent."""
+    objective, starts = maximizer.objective, maximizer.starts
+    if count == 1 and not np.isnan(given).any():
+        return _only(given, objective.problem.event_count)
+    algorithm = ROUGHLY_FOR_BLACK_BOX if has_black_box(objective.problem) else maximizer.algorithm
+    algorithm = algorithm._replace(further_steps=0)
+    quick = replace(maximizer, objective=objective.as_independent(), algorithm=algorithm)
+    origins, ends, is_incomplete = explore(quick, given, count)
+    each = shared_starts(objective, ends, np.vstack(list(origins)), given, _source_count(starts))
+    return _filled(each, count), is_incomplete
+
+
+def starts_from_stand_in(
+    maximizer: Maximizer, given: np.ndarray, count: int | None
+) -> Promising | None:
+    """Explore a cheaper stand-in for the objective; or give None if there is none that serves."""
+    problem = maximizer.objective.problem
+    if maximizer.is_unbounded:
+        return None
+    if not has_black_box(problem):
+        is_one_given_start = count == 1 and not np.isnan(given).any()
+        return None if is_one_given_start else _from_row_samples(maximizer, given, count)
+    return _from_forward_differences(maximizer, given, count)
+
+
+def _from_forward_differences(
+    maximizer: Maximizer, given: np.ndarray, count: int | None
+) -> Promising:
+    """For a black box. A complete start that leads to a maximum spares the calls of a search."""
+    problem = maximizer.objective.problem
+    rough = replace(maximizer, algorithm=ROUGHLY_FOR_BLACK_BOX)
+    is_solved = np.zeros(problem.event_count, bool)
+    if not np.isnan(given).any() and count in (None, 1):
+        local = _only(given, problem.event_count)
+        if count == 1:
+            return local
+        ends = rough.once(local[0], None)
+        # On a plateau the gradient vanishes too, but so does the information.
+        information = np.diagonal(ends.quadratic.scoring, axis1=1, axis2=2)
+        is_informed = (information * maximizer.starts.widths**2 > 1) | problem.graph.is_setting
+        if (is_solved := ends.converged & is_informed.all(axis=1)).all():
+            return local
+    origins, ends, is_incomplete = explore(rough, given, count)
+    members = np.arange(len(ends.theta)).reshape(origins.shape[:2])
+    each = [
+        given[None] if solved else _distinct_maxima(ends.take(rows), _DEPTH_FOR_BLACK_BOX)
+        for rows, solved in zip(members, is_solved, strict=True)
+    ]
+    return _filled([maxima[:_MOST_MAXIMA] for maxima in each], count), is_incomplete & ~is_solved
+
+
+def _from_row_samples(
+    maximizer: Maximizer, given: np.ndarray, count: int | None
+) -> Promising | None:
+    """For a very large event. Samples grow until one shows a few sharp maxima."""
+    objective = maximizer.objective
+    for sample in row_samples(objective, maximizer.starts.seed):
+        starts = StartingValues(sample, maximizer.starts.seed)
+        on_sample = replace(maximizer, objective=sample, starts=starts)
+        origins, ends, is_incomplete = explore(on_sample, given, count)
+        best = on_sample.finish(ends, origins.shape[1], None)
+        if (labels := find_label_switching(starts)) is not None:
+            ends = ends.reordered(labels.nearest(ends.theta, ends.theta[best]))
+        ends.theta[:] = sample.problem.space.wrapped(ends.theta, ends.theta[best])
+        maxima = _distinct_maxima(ends, _DEPTH_FOR_SAMPLE)
+        if is_incomplete[0] or len(maxima) > _MOST_MAXIMA or not _is_sharp(ends.take(best), starts):
+            continue
+        # The user may know of a source that the sample is too sparse to show.
+        if not np.isnan(given).any() and objective.values(np.array([maxima[0], given])).argmax():
+            maxima = np.vstack([given, maxima])
+        return _filled([maxima], count), is_incomplete
+    return None
+
+
+def _is_sharp(best: Maxima, starts: StartingValues) -> bool:
+    """Whether a maximum determines the field well enough to be more than a fit to the noise."""
+    lower, upper = starts.candidate_bounds
+    in_field = ~(starts.problem.graph.is_setting | starts.problem.graph.is_prior_only)
+    width = (upper - lower)[0, in_field]
+    try:
+        covariance = np.linalg.inv(best.quadratic.scoring[0][np.ix_(in_field, in_field)])
+    except np.linalg.LinAlgError:
+        return False
+    return bool(best.converged[0] and (np.sqrt(np.diag(covariance)) < _SHARP * width).all())
+
+
+def _distinct_maxima(ends: Maxima, depth: float) -> np.ndarray:
+    """One event's different ends that are within `depth` of its highest, the highest first."""
+    value, _, _, scoring = ends.quadratic
+    first, *others = np.argsort(-value, kind="stable")
+    kept = [first]
+    for member in (member for member in others if value[member] > value[first] - depth):
+        gaps = ends.theta[kept] - ends.theta[member]
+        if (
+            np.einsum("ki,kij,kj->k", gaps, scoring[kept] + scoring[member], gaps) / 2 > _SAME
+        ).all():
+            kept.append(member)
+    return ends.theta[kept]
+
+
+def _only(given: np.ndarray, event_count: int) -> Promising:
+    return np.tile(given, (event_count, 1, 1)), np.zeros(event_count, bool)
+
+
+def _filled(each: list[np.ndarray], count: int | None) -> np.ndarray:
+    """Give every event as many starts, by repeating its first.
+
+    A result with only one start is reported as a local search, so any other search has two or more.
+    """
+    most = max(*map(len, each), 1 if count == 1 else 2)
+    return np.array([[*starts, *[starts[0]] * (most - len(starts))] for starts in each])

@@ -1,0 +1,61 @@
+"""Cheaper stand-ins for an objective. A search explores one, and then climbs the objective itself.
+
+A black box has a stand-in with rougher derivatives, and a very large event has a sample of its
+rows. `shared_starts.py` does the same for shared errors.
+"""
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pfield.engine.compiler.differenced_inputs import DifferencedInputs
+from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.problem import BoundChain, Problem
+
+# The first sample has this many rows, or this many for each parameter if that is more.
+_FIRST_SAMPLE, _ROWS_PER_PARAMETER = 4096, 100
+# Each further sample is this many times as large. None has over this share of the rows.
+_SAMPLE_GROWTH, _LARGEST_SHARE = 4, 0.25
+# The highest and the lowest readings are always in a sample, since a narrow source reaches few.
+_EXTREME_ROWS = 64
+
+
+def has_black_box(problem: Problem) -> bool:
+    return any(isinstance(chain.inputs, DifferencedInputs) for chain in problem.chains)
+
+
+def with_forward_differences(objective: Objective) -> Objective:
+    """The objective without shared errors, in which a black box's derivatives take fewest calls."""
+    rough = objective.as_independent()
+    rough.problem.chains = [_with_forward_differences(chain) for chain in rough.problem.chains]
+    return rough
+
+
+def _with_forward_differences(chain: BoundChain) -> BoundChain:
+    if not isinstance(chain.inputs, DifferencedInputs):
+        return chain
+    inputs = replace(chain.inputs, is_exact=False)
+    rows = replace(chain.independent, inputs=inputs)
+    return replace(chain, inputs=inputs, independent=rows, likelihood=rows)
+
+
+def row_samples(objective: Objective, seed: int) -> Iterator[Objective]:
+    """The objective on ever larger samples of the rows, if the problem is one very large event."""
+    problem = objective.problem
+    sensors, pointwise = problem.sensors, problem.chains[0].pointwise
+    # A PyMC model or a black box may compute across its rows, and so needs all of them.
+    if sensors is None or problem.adapter.holds_data or has_black_box(problem):
+        return
+    size, count = max(_FIRST_SAMPLE, _ROWS_PER_PARAMETER * len(problem.names)), len(sensors)
+    while problem.event_count == 1 and size <= _LARGEST_SHARE * count:
+        rng = np.random.default_rng([seed, size])
+        order = np.argpartition(pointwise.reading, [_EXTREME_ROWS, -_EXTREME_ROWS])
+        extremes = np.r_[order[:_EXTREME_ROWS], order[-_EXTREME_ROWS:]]
+        rows = np.union1d(extremes, rng.choice(count, size, replace=False))
+        sample = copy.copy(objective)
+        sample.problem = Problem(problem.model, sensors.take(rows))
+        sample.problem.space = problem.space
+        yield sample
+        size *= _SAMPLE_GROWTH
