@@ -23,8 +23,8 @@ class BlackBox:
     """A field that is computed by a plain NumPy function, such as an ODE solver.
 
     Derivatives are taken by finite differences, and searches and grids use fewer points than they
-    would for a formula. A fit with a start for every parameter climbs from that start alone,
-    unless it fails to converge or ``starts`` asks for more.
+    would for a formula. A fit that has a start for every parameter of the field climbs from that
+    start alone, unless it fails to converge or ``starts`` asks for more.
 
     Parameters
     ----------

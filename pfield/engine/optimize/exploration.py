@@ -54,7 +54,7 @@ def starts_under_shared_errors(
     """Explore with the rows taken as independent."""
     objective, starts = maximizer.objective, maximizer.starts
     if count == 1 and not np.isnan(given).any():
-        return _only(given, objective.problem.event_count)
+        return starts.choose(1, given), np.zeros(objective.problem.event_count, bool)
     algorithm = ROUGHLY_FOR_BLACK_BOX if has_black_box(objective.problem) else maximizer.algorithm
     algorithm = algorithm._replace(further_steps=0)
     quick = replace(maximizer, objective=objective.as_independent(), algorithm=algorithm)
@@ -79,25 +79,28 @@ def starts_from_stand_in(
 def _from_forward_differences(
     maximizer: Maximizer, given: np.ndarray, count: int | None
 ) -> Promising:
-    """For a black box. A complete start that leads to a maximum spares the calls of a search."""
-    problem = maximizer.objective.problem
+    """For a black box. A start for the whole field spares the calls of a search, if it converges."""
+    problem, starts = maximizer.objective.problem, maximizer.starts
     rough = replace(maximizer, algorithm=ROUGHLY_FOR_BLACK_BOX)
     is_solved = np.zeros(problem.event_count, bool)
-    if not np.isnan(given).any() and count in (None, 1):
-        local = _only(given, problem.event_count)
+    if count in (None, 1) and not np.isnan(given[~problem.graph.is_setting]).any():
+        local = starts.choose(1, given)
         if count == 1:
-            return local
-        ends = rough.once(local[0], None)
+            return local, is_solved
+        ends = rough.once(local, None)
         # On a plateau the gradient vanishes too, but so does the information.
         information = np.diagonal(ends.quadratic.scoring, axis1=1, axis2=2)
-        is_informed = (information * maximizer.starts.widths**2 > 1) | problem.graph.is_setting
+        scale = np.where(np.isfinite(starts.widths), starts.widths, 100 * abs(ends.theta))
+        is_informed = (information * scale**2 > 1) | problem.graph.is_setting
         if (is_solved := ends.converged & is_informed.all(axis=1)).all():
-            return local
+            return local, ~is_solved
     origins, ends, is_incomplete = explore(rough, given, count)
     members = np.arange(len(ends.theta)).reshape(origins.shape[:2])
     each = [
-        given[None] if solved else _distinct_maxima(ends.take(rows), _DEPTH_FOR_BLACK_BOX)
-        for rows, solved in zip(members, is_solved, strict=True)
+        local[event]
+        if is_solved[event]
+        else _distinct_maxima(ends.take(rows), _DEPTH_FOR_BLACK_BOX)
+        for event, rows in enumerate(members)
     ]
     return _filled([maxima[:_MOST_MAXIMA] for maxima in each], count), is_incomplete & ~is_solved
 
@@ -149,10 +152,6 @@ def _distinct_maxima(ends: Maxima, depth: float) -> np.ndarray:
         ).all():
             kept.append(member)
     return ends.theta[kept]
-
-
-def _only(given: np.ndarray, event_count: int) -> Promising:
-    return np.tile(given, (event_count, 1, 1)), np.zeros(event_count, bool)
 
 
 def _filled(each: list[np.ndarray], count: int | None) -> np.ndarray:

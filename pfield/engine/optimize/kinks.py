@@ -15,6 +15,12 @@ _BISECTIONS = 40
 _STEPS = 200
 
 
+def may_be_at_kink(ends: Maxima) -> np.ndarray:
+    """A mask of the members that still have a gradient, whether or not they count as converged."""
+    curvature = np.diagonal(ends.quadratic.scoring, axis1=1, axis2=2)
+    return (ends.quadratic.gradient**2 > _REACH**2 * curvature).any(axis=1)
+
+
 def maximize_at_kinks(
     objective: Objective, ends: Maxima, events: np.ndarray, tolerance: float
 ) -> Maxima:

@@ -49,8 +49,9 @@ _SETTLED = 0.1
 
 # A member that gains under STALLED_TOLERANCE in this many steps is diverging along a ridge.
 _PATIENCE = 250
-# A member has also stalled if its damping passes this, or its damped steps are lost in rounding.
-_MOST_DAMPING, _ROUNDING = 1e20, 2e-16
+# A member has also stalled if its damping passes this, or if its damped steps gain no more than
+# the rounding of the objective, or than this share of the tolerance.
+_MOST_DAMPING, _ROUNDING, _NOISE = 1e20, 2e-16, 1e-2
 # The scale of the damping follows the largest recent curvature, which fades by this factor a step.
 _SCALE_MEMORY = 0.8
 # The lengths of the attempts to step off a saddle point.
@@ -208,7 +209,7 @@ def _propose_trials(
         lands = damped_step(member, theta, matrices, here.scoring, bounds, work)
         _predict_gains(state, member, work.trial, uses_newton)
 
-        is_stalled = _is_stalled(memory, here.value[member], checks_progress)
+        is_stalled = _is_stalled(memory, here.value[member], tolerance, checks_progress)
         last_move = 0.0
         for i in range(size):
             last_move += here.scoring[member, i, i] * work.newton[i] ** 2
@@ -231,9 +232,11 @@ def _propose_trials(
         # A search with a looser tolerance gives no error bars, and need not know.
         is_done = converged and (tolerance != TOLERANCE or memory.was_close)
         memory.was_close = converged
-        if state.settled[member]:
-            here.value[member] += decrement / 2 if is_short else 0.0
-            if last_move < _LAST_MOVE:
+        is_nearly_exact = is_close and TOLERANCE < tolerance <= SHARED_TOLERANCE
+        if state.settled[member] or (converged and is_nearly_exact):
+            # A member that stalled further away may be at a kink, which the step would overshoot.
+            if last_move < _LAST_MOVE and decrement < max(tolerance, SHARED_TOLERANCE):
+                here.value[member] += decrement / 2 if is_short or is_nearly_exact else 0.0
                 _take_last_step(state, member, work.newton)
         elif not (is_done or is_stalled):
             for i in range(size):
@@ -251,8 +254,9 @@ def _predict_gains(state: _State, member: int, trial: np.ndarray, uses_newton: b
 
 
 @inlined
-def _is_stalled(memory: Any, value: float, checks_progress: bool) -> bool:
-    is_lost = memory.damping > 1 and memory.expected_gain <= _ROUNDING * abs(value)
+def _is_stalled(memory: Any, value: float, tolerance: float, checks_progress: bool) -> bool:
+    noise = max(_ROUNDING * abs(value), _NOISE * min(tolerance, SHARED_TOLERANCE))
+    is_lost = memory.damping > 1 and memory.expected_gain <= noise
     is_crawling = checks_progress and value - memory.checkpoint < STALLED_TOLERANCE
     if checks_progress:
         memory.checkpoint = value

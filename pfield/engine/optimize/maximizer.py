@@ -8,7 +8,7 @@ import numpy as np
 
 from pfield.engine.optimize.edges import maximize_edges
 from pfield.engine.optimize.em import accelerated_em, extend_history, linearized_em, plain_em
-from pfield.engine.optimize.kinks import maximize_at_kinks
+from pfield.engine.optimize.kinks import maximize_at_kinks, may_be_at_kink
 from pfield.engine.optimize.levenberg_marquardt import (
     SHARED_TOLERANCE,
     TOLERANCE,
@@ -46,9 +46,19 @@ def _newton(
 def _gauss_newton(
     objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
 ) -> Maxima:
+    """The field moves first, and then the settings, which costs no calls. Then all move together.
+
+    That takes fewer calls than letting the noise level shrink a little with each step of the field.
+    """
     evaluate = with_forward_differences(objective).over(events)
-    bounds = objective.problem.space.bounds_of(events)
-    return maximize(evaluate, start, bounds, steps, tolerance=_ROUGH_TOLERANCE, history=history)
+    lower, upper = objective.problem.space.bounds_of(events)
+    is_setting = objective.problem.graph.is_setting
+    theta, iterations = start, np.zeros(len(start), int)
+    for is_held in (is_setting, ~is_setting, False) if is_setting.any() else (False,):
+        bounds = np.where(is_held, theta, lower), np.where(is_held, theta, upper)
+        ends = maximize(evaluate, theta, bounds, steps, tolerance=_ROUGH_TOLERANCE, history=history)
+        theta, iterations = ends.theta, iterations + ends.iterations
+    return replace(ends, iterations=iterations)
 
 
 def _gauss_newton_then_newton(
@@ -120,20 +130,21 @@ class Maximizer:
     def finish(self, ends: Maxima, count: int, history: History | None) -> np.ndarray:
         """Choose the best of each event's `count` members, and take it on to convergence."""
         best = _best_members(ends, count, max(10 * self.algorithm.tolerance, 1e-8))
-
-        def unfinished() -> np.ndarray:
-            return best[~ends.converged[best] & np.isfinite(ends.quadratic.value[best])]
-
-        if count > 1 and (members := unfinished()).size:
+        defined = best[np.isfinite(ends.quadratic.value[best])]
+        if count > 1 and (members := defined[~ends.converged[defined]]).size:
             steps: History | None = None if history is None else []
             theta, events = ends.theta[members], members // count
             ends.extend(members, self(theta, events, steps, self.algorithm.further_steps))
             extend_history(history, steps, members)
-        if self.objective.with_prior and (members := unfinished()).size:
+        if (
+            self.objective.with_prior
+            and (members := defined[may_be_at_kink(ends.take(defined))]).size
+        ):
             stalled, tolerance = ends.take(members), self.algorithm.tolerance
             stalled.iterations[:] = 0
             further = maximize_at_kinks(self.objective, stalled, members // count, tolerance)
-            _continue(ends, members, further, history)
+            has_moved = (further.theta != stalled.theta).any()
+            _continue(ends, members, further, history if has_moved else None)
         return best
 
 

@@ -227,7 +227,8 @@ def _candidates(
     draws[:, fresh:] = np.where(is_redrawn, draws[:, fresh:], best[:, None])
 
     # Linear parameters are solved for first, so that a wrong scale does not mislead the others.
-    theta, each = draws.reshape(-1, size), np.repeat(events, draws.shape[1])
+    theta = starts.problem.graph.in_order(draws.reshape(-1, size))
+    each = np.repeat(events, draws.shape[1])
     for fixed in (~rough.is_linear | is_placed, rough.is_rough | is_placed):
         theta = starts.refine(theta, each, fixed[each])
     merit = starts.merit(theta, each).reshape(len(events), -1)

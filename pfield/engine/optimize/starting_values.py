@@ -118,7 +118,8 @@ class StartingValues:
             draws[..., index] = np.where(
                 np.isfinite(likely) & (rng.random(count) < 0.5), likely, values
             )
-        return np.clip(draws[..., self.leaders], lower[:, None], upper[:, None])
+        inside = np.clip(draws[..., self.leaders], lower[:, None], upper[:, None])
+        return problem.graph.in_order(inside)
 
     @cached_property
     def _by_strength(self) -> np.ndarray:
@@ -209,6 +210,7 @@ class StartingValues:
         suits = completing[:, None] | (~fixed & (np.arange(pool) % 2 == 1)[:, None])
         draws = np.where(is_given & suits, given, draws)
         fixed |= is_given & completing[:, None]
+        draws = np.where(fixed, draws, self.problem.graph.in_order(draws))
 
         events = np.repeat(np.arange(event_count), pool)
         theta = self.refine(draws.reshape(-1, size), events, np.tile(fixed, (event_count, 1)))

@@ -121,12 +121,16 @@ def test_draws_that_rise_above_the_search_say_so(monkeypatch):
 
 
 @pytest.mark.slow
-def test_seeds_agree_on_a_day_of_methane_or_warn():
+def test_seeds_agree_on_a_day_of_methane():
     data = pf.read_data(public_data("ginninderra_methane") / "readings.csv")
     day = data[data["event"] == "gi0522on"][["x", "y", "z", "reading"]]
     fits = [pf.fit(pf.load_model("gas_plume"), day, seed=seed) for seed in range(4)]
     highest = max(fit.loglik for fit in fits)
-    assert all(f.loglik > highest - 0.1 or "search_incomplete" in codes(f) for f in fits)
+    missed = [fit for fit in fits if fit.loglik < highest - 0.1]
+    # A warning excuses one seed that misses the highest maximum, but not a search that always does.
+    assert len(missed) <= 1
+    assert all("search_incomplete" in codes(fit) for fit in missed)
+    assert highest > pf.fit(pf.load_model("gas_plume"), day, seed=4, starts=200).loglik - 0.1
 
 
 POWERS = {
