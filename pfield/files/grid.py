@@ -150,6 +150,8 @@ def _regularity(text: str, delimiter: str) -> float:
         len(cells) >= width - 1 and _name_count(cells) >= max(width / 2, 2) for cells in above
     ):
         return 0.25 + numeric / 5  # there may be no header
+    # Spaces also split a date from its time, which adds values, so they must do clearly better.
+    numeric -= 0.25 if delimiter == " " else 0
     return (2 if count >= 0.9 * widths.total() else 1) + numeric / 2
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -33,7 +34,7 @@ def name_column(positions: pd.DataFrame) -> Any:
 
 
 def _key(name: object) -> str:
-    return " ".join(str(name).split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
 
 
 def _matched(given: list[Any], names: list[str]) -> list[str | None]:
@@ -43,7 +44,7 @@ def _matched(given: list[Any], names: list[str]) -> list[str | None]:
     return [
         text
         if text in exact
-        else loose.get(_key(text)) or loose.get(_key(re.sub(r"[(\[].*[)\]]$", "", str(text))))
+        else loose.get(_key(text)) or loose.get(_key(re.sub(r"[(\[].*[)\]]$", "", _key(text))))
         for text in given
     ]
 

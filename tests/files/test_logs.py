@@ -191,6 +191,8 @@ def test_the_command_line_cuts_a_wide_log_into_events(saved, run):
     "log",
     [
         "time,A (ppb),007 (ppb),C (ug/m3)\n0,1,2,3\n",
+        "time,A （ppb）,007 （ppb）,C （ug/m3）\n0,1,2,3\n",
+        "time\tA (ppb)\tC (ug/m3)\tC_flag\n" + "2026-03-01 10:00\t1\t2\t\n" * 3,
         "time,A,007,C\ns,ppb,ppb,ug/m3\n0,1,2,3\n1,1,2,3\n",
     ],
 )

@@ -167,7 +167,7 @@ def altitude_notices(frame: pd.DataFrame, format: DataFormat) -> tuple[Notice, .
 
 def beyond_degrees(value: float, limit: int) -> str:
     """The likely cause of a latitude or longitude that is too large, and its remedy."""
-    whole, minutes = divmod(abs(value), 100)
+    whole, minutes = divmod(abs(float(value)), 100)
     if abs(value) > 180 and whole <= limit and minutes < 60:
         degrees = np.copysign(whole + minutes / 60, value)
         return f"If it is NMEA's ddmm.mmmm, convert it to decimal degrees: {degrees:.6f}."

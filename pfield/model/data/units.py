@@ -31,7 +31,7 @@ def is_unit(text: str) -> bool:
 
 def unit_in_header(header: object) -> str | None:
     """The unit at the end of a header such as "North (ppm)"."""
-    found = _IN_BRACKETS.search(str(header))
+    found = _IN_BRACKETS.search(unicodedata.normalize("NFKC", str(header)))
     return found[1] if found and is_unit(found[1]) else None
 
 

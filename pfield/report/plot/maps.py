@@ -163,9 +163,10 @@ def _inset_if_small(ax: Axes, found: ConfidenceRegion, probability: float) -> Ax
         xlim=centre[0] + np.array([-width, width]), ylim=centre[1] + np.array([-width, width])
     )
     inset.set_autoscale_on(False)
-    caption = f"enlarged, {2 * width:.2g} across"
+    inset.patch.set_alpha(0.8)  # the sensors under it stay visible
+    caption = f"enlarged; this box is {2 * width:.2g} wide"
     inset.text(
-        0.5, 0.02, caption, transform=inset.transAxes, ha="center", va="bottom", size="x-small"
+        0.5, 0.02, caption, transform=inset.transAxes, ha="center", va="bottom", size="xx-small"
     )
     return inset
 
