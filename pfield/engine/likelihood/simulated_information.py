@@ -1,6 +1,7 @@
 """The expected information as a mean over simulated readings, where there is no formula."""
 
 from collections.abc import Callable
+
 import numpy as np
 
 from pfield.engine.batch import QuadraticModel

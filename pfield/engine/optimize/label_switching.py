@@ -125,7 +125,9 @@ def _changes_nothing(labels: LabelSwitching, starts: StartingValues) -> bool:
                 return False
         # With the effects at their means, the inputs say nothing of their spreads.
         if problem.adapter.random:
-            before, after = (starts.objective.values(point[:2]) for point in (theta, theta[:, index]))
+            before, after = (
+                starts.objective.values(point[:2]) for point in (theta, theta[:, index])
+            )
             if not np.allclose(before, after, 1e-6):
                 return False
     return True

@@ -1,17 +1,16 @@
 """The field of a problem at other points than its sensors."""
 
-from pytensor.graph.traversal import ancestors
-from pfield.model.data.coordinates import choose_coordinates
-from pfield.engine.compiler.differenced_inputs import DifferencedInputs
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.traversal import ancestors
 
 from pfield.engine.batch import Spans
 from pfield.engine.compiler.chain_inputs import ChainInputs
+from pfield.engine.compiler.differenced_inputs import DifferencedInputs
 from pfield.engine.compiler.model_graph import Data, shared_data
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.moved_sensors import MovedSensors
@@ -20,6 +19,7 @@ from pfield.engine.problem.plane import given_columns, sensor_plane
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, PfieldError
 from pfield.model.data.columns import as_frame, find_column
+from pfield.model.data.coordinates import choose_coordinates
 from pfield.model.data.extraction import degrees_of, read_sensors
 from pfield.model.data.geography import HEIGHT
 from pfield.model.data.sensors import AXES, EFFECT_COLUMNS, Sensors, group_column, label_column

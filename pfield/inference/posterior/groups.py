@@ -1,6 +1,5 @@
 """The groups of an ArviZ object, from draws of the parameters."""
 
-from pfield.engine.problem.effect_values import EffectValues
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
 from itertools import zip_longest
@@ -15,6 +14,7 @@ import pfield
 from pfield.chain.stage import Tensor
 from pfield.compat import groups_of, inference_data
 from pfield.engine.likelihood.protocol import EventLikelihood
+from pfield.engine.problem.effect_values import EffectValues
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import Quantity, derived_quantities
 from pfield.errors import PfieldError, listed
@@ -180,12 +180,18 @@ def pointwise_groups(
 
 
 def effect_groups(
-    problem: Problem, posterior: xr.Dataset, theta: np.ndarray, options: SamplerOptions, pointwise: bool
+    problem: Problem,
+    posterior: xr.Dataset,
+    theta: np.ndarray,
+    options: SamplerOptions,
+    pointwise: bool,
 ) -> dict[str, xr.Dataset]:
     """The posterior with the random effects, and each row's values given the same draws."""
     effects, flat = EffectValues(problem), theta.reshape(-1, theta.shape[-1])
     if len(flat) * sum(map(len, effects.labels.values())) > _MOST_POINTWISE:
-        raise PfieldError(f"the draws of the effects would pass {_MOST_POINTWISE:,} numbers. Take fewer.")
+        raise PfieldError(
+            f"the draws of the effects would pass {_MOST_POINTWISE:,} numbers. Take fewer."
+        )
     drawn = {name: np.empty((len(flat), len(labels))) for name, labels in effects.labels.items()}
 
     def answer(_: EventLikelihood, block: slice, rng: Any) -> Sequence[np.ndarray]:
@@ -193,7 +199,9 @@ def effect_groups(
         for name, values in effects.at_scores(flat[block], scores).items():
             drawn[name][block] = values
         events, scores = np.zeros(len(scores), int), scores.reshape(-1, scores.shape[2])
-        return effects.likelihood.given_scores(flat[block], events, scores, rng) if pointwise else ()
+        return (
+            effects.likelihood.given_scores(flat[block], events, scores, rng) if pointwise else ()
+        )
 
     names = ["log_likelihood", "posterior_predictive"] if pointwise else []
     groups = _by_row(problem, theta, options, names, answer)

@@ -1,6 +1,5 @@
 """A user's own PyMC model: its data, its labels and the supports of its priors."""
 
-from tests.inference.posterior.test_sampling import sampled
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -10,6 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import pfield as pf
+from tests.inference.posterior.test_sampling import sampled
 from tests.support import codes, warning
 
 X = np.linspace(0.5, 4.5, 12)

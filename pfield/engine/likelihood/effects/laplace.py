@@ -13,7 +13,7 @@ from pfield.engine.likelihood.effects.precision import Precision
 # The approximation changes to first order with the mode, which must therefore be found closely.
 TOLERANCE = 1e-14
 # Steps of differences: in the scores' posterior standard deviations, and in standard errors.
-_SCORE_STEP, _PARAMETER_STEP = 1e-3, 1e-3
+_SCORE_STEP, _PARAMETER_STEP = 1e-3, 1e-4
 
 
 class Profiled(NamedTuple):
@@ -65,7 +65,12 @@ def gradient(conditional: Conditional, modes: Modes, at_mode: Profiled) -> np.nd
                 slopes[run] += along / (2 * step)
     drift = at_mode.drift[layout.slots]
     total = slopes[:, :known] + np.einsum("ck,cki->ci", slopes[:, known:], drift)
-    return at_mode.expansion.gradient - sums(layout.block_of_cell, total, len(modes.height)) / 2
+    # This term vanishes at the mode. It makes up for what the search has left of the way there.
+    left = layout.by_slot(modes.cells.gradient) - modes.scores
+    joint = at_mode.expansion.gradient + sums(
+        layout.block_of_slot, at_mode.drift, len(modes.height), left
+    )
+    return joint - sums(layout.block_of_cell, total, len(modes.height)) / 2
 
 
 def marginal_derivatives(

@@ -24,7 +24,6 @@ from pfield.engine.likelihood.row_information import staged_information, up_to
 from pfield.engine.likelihood.simulated_information import replicate_count, settled_information
 from pfield.errors import DataError, PfieldError
 from pfield.notices import Notice
-from pfield.parallel import one_blas_thread
 
 # Lines of quadrature, and entries of the cells' matrices, that are worked on at a time.
 _MOST_LINES, _MOST_ENTRIES = 2**13, 2**21
@@ -167,9 +166,13 @@ class RandomEffects:
         errors, labels = np.zeros((2, len(theta)))
         for part in self._parts(theta, None):
             modes, faults = self._modes(part), {}
-            faults["the likeliest values were not found"] = ~modes.is_converged & np.isfinite(modes.height)
+            faults["the likeliest values were not found"] = ~modes.is_converged & np.isfinite(
+                modes.height
+            )
             if not self.is_additive:
-                faults["quite other values fit about as well"] = accuracy.has_other_modes(part, modes)
+                faults["quite other values fit about as well"] = accuracy.has_other_modes(
+                    part, modes
+                )
             for fault, blocks in faults.items():
                 for cell in np.flatnonzero(blocks[part.layout.block_of_cell])[::-1]:
                     row = self._grouping.order[self._grouping.cells.first[part.layout.cells[cell]]]

@@ -134,7 +134,9 @@ def best_probes(conditional: Conditional) -> np.ndarray:
         points, count = probes(len(factor)), len(layout.cells)
         trials = np.tile(scores[layout.slots], (len(points), 1, 1))
         trials[:, :, factor] = points[:, None]
-        loglik = conditional.loglik(np.tile(np.arange(count), len(points)), trials.reshape(-1, trials.shape[2]))
+        loglik = conditional.loglik(
+            np.tile(np.arange(count), len(points)), trials.reshape(-1, trials.shape[2])
+        )
         heights = sums(labels, loglik.reshape(-1, count).T, labels.max() + 1)
         best = (heights - (points**2).sum(axis=1) / 2).argmax(axis=1)
         scores[layout.slots[:, factor]] = points[best[labels]]
