@@ -26,7 +26,7 @@ class Lookup:
     on numbers, arrays or tensors.
 
     The spline passes through every value and has two continuous derivatives. Outside the grid,
-    the value at the nearest edge is used.
+    the value at the nearest edge is used, and a fit warns if that makes a difference.
 
     Parameters
     ----------

@@ -66,6 +66,7 @@ class Spline:
 
     def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray) -> None:
         self._axes = [_Axis(points) for points in axes]
+        self.ranges = [(float(points[0]), float(points[-1])) for points in axes]
         # Along each axis in turn, the slope is stored right after each value.
         for number, axis in enumerate(self._axes):
             slopes = CubicSpline(axis.knots.entries, values, axis=number)(axis.knots.entries, 1)

@@ -79,7 +79,7 @@ def starts_from_stand_in(
 def _from_forward_differences(
     maximizer: Maximizer, given: np.ndarray, count: int | None
 ) -> Promising:
-    """For a black box. A start for the whole field spares the calls of a search, if it converges."""
+    """For a black box. A start for the whole field makes a search needless, if it converges."""
     problem, starts = maximizer.objective.problem, maximizer.starts
     rough = replace(maximizer, algorithm=ROUGHLY_FOR_BLACK_BOX)
     is_solved = np.zeros(problem.event_count, bool)

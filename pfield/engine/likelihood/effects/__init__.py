@@ -1,1 +1,0 @@
-"""Random effects, integrated out by adaptive quadrature or by Laplace's approximation."""
