@@ -9,6 +9,8 @@ import numpy as np
 
 from pfield.errors import listed
 
+_SURPLUS = "is surplus"
+
 
 @dataclass(frozen=True)
 class Notice:
@@ -137,12 +139,16 @@ def not_identifiable(names: tuple[str, ...]) -> Notice:
     return Notice("not_identifiable", message, names)
 
 
-def surplus_source(own: tuple[str, ...], undetermined: tuple[str, ...]) -> Notice:
+def surplus_source(source: tuple[str, ...], undetermined: tuple[str, ...]) -> Notice:
     message = (
-        f"the source of {listed(own)} is surplus: the readings fit about as well without it, so "
+        f"the source of {listed(source)} {_SURPLUS}: the readings fit about as well without it, so "
         f"{listed(undetermined)} have no error bars. Fit one source fewer."
     )
     return Notice("not_identifiable", message, undetermined)
+
+
+def is_surplus(notice: Notice) -> bool:
+    return notice.code == "not_identifiable" and _SURPLUS in notice.message
 
 
 def rival_mode(

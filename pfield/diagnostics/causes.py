@@ -14,18 +14,18 @@ from pfield.notices import Notice, named
 _MOST_MODES = 13
 
 
-def rival_warnings(fit: Fit, readings: str) -> dict[str, Notice]:
+def rival_warnings(fit: Fit, assessment: Assessment, readings: str) -> dict[str, Notice]:
     """By cause: twins that the formula makes, and mirror images that the layout makes."""
     problem, (best, *others) = record_of(fit).problem, record_of(fit).modes[:_MOST_MODES]
     [flagged] = (w.parameters for w in fit.warnings if w.code == "rival_mode")
     gaps = np.abs(others - best) * np.isin(problem.names, flagged)
-    distance = np.nan_to_num(gaps * np.sqrt(np.diag(problem.expected_information(best))))
+    distance = np.nan_to_num(gaps * np.sqrt(np.diag(assessment.matrix("received"))))
     differs = (distance >= np.minimum(0.7, distance.max(axis=1, keepdims=True) / 2)) & (gaps > 0)
     causes = np.array(["form" if are_twins(problem, best, other) else "layout" for other in others])
     found = {}
     for cause in map(str, np.unique(causes)):
-        own = np.flatnonzero(causes == cause)
-        shown = own[differs[own].sum(axis=1).argmax()]
+        rivals = np.flatnonzero(causes == cause)
+        shown = rivals[differs[rivals].sum(axis=1).argmax()]
         first, second = (
             ", ".join(
                 f"{problem.names[i]} = {to_precision(point[i], gaps[shown, i])}"
@@ -46,7 +46,9 @@ def rival_warnings(fit: Fit, readings: str) -> dict[str, Notice]:
             where = where if problem.positions.first else "where the two fields differ"
             remedy = f"{_layout_fault(problem)}Add a sensor {where}, or bound the other out."
         message = f"{readings} fit ({first}) and ({second}) about equally well. {remedy}"
-        found[cause] = Notice("rival_mode", message, named(problem.names, differs[own].any(axis=0)))
+        found[cause] = Notice(
+            "rival_mode", message, named(problem.names, differs[rivals].any(axis=0))
+        )
     return found
 
 
@@ -56,7 +58,7 @@ def is_one_cell(problem: Problem) -> bool:
         return False
     cells = np.concatenate([chain.pointwise.nearest[0].index[:, 0] for chain in problem.chains])
     is_exact = problem.chains[0].pointwise.is_exact[0]
-    # Cells differ between sensors that have their own thresholds.
+    # Cells differ between sensors that have their rivals thresholds.
     is_shared = all(chain.pointwise.is_uniform for chain in problem.chains)
     return len(cells) > len(problem.names) and not np.ptp(cells) and is_shared and not is_exact
 
@@ -96,6 +98,14 @@ def explained(assessment: Assessment, degeneracy: Degeneracy) -> str:
             f"{name} by {change:+.2g}" for name, change in zip(members, step, strict=True)
         )
         finding += f": changing {changes} leaves the readings as they are"
+    is_threshold = problem.graph.is_threshold[degeneracy.members]
+    if is_threshold.any() and not is_threshold.all():
+        return (
+            f"{finding}. The thresholds trade off against the field's level or scale, because "
+            "readings only tell where the field lies among them. To set the level, fix one "
+            "threshold or the field's constant term. To set the scale, fix the noise level or a "
+            "second threshold."
+        )
     fix = "Fix one of them" if len(members) > 1 else "Fix it"
     fault = _layout_fault(problem)
     has_source = bool(problem.positions.first)
@@ -109,9 +119,9 @@ def explained(assessment: Assessment, degeneracy: Degeneracy) -> str:
             "the field with fewer parameters."
         ),
         "layout": f"The cause is the layout of the sensors. {fault}{move}, or {fix.lower()}.",
-        "signal": "There is no signal to tell by: another parameter, such as "
+        "signal": "The readings hold no signal about it, because another parameter, such as "
         + ("the source's strength" if has_source else "an amplitude")
-        + ", is zero.",
+        + ", is zero or nearly so.",
         "prior": "The readings depend on it through the prior alone. Use `sample`.",
         "quantizer": "The cause is the quantizer: "
         + (

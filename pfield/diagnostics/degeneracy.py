@@ -1,8 +1,6 @@
 """Directions in which the information vanishes or is weak, and the stage that is to blame."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, cached_property
 
 import numpy as np
 
@@ -15,19 +13,18 @@ from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 
-# Who is to blame if the information is first lost at this stage.
+# The cause that is reported if the information is first lost at this stage.
 _BLAME = {"raw": "layout", "quantized": "quantizer", "received": "channel"}
-# A standard error that grows or shrinks by these factors within two of itself means little. For a
-# decay length, the first is reached just where the interval of the rate takes in zero.
-_GROWS, _SHRINKS = 4.0, 25.0
-# A channel that passes this share of the information passes none.
+# A channel that passes less than this share of the information counts as passing none.
 _ROUNDING = 1e-24
-_PROBES = np.array([-2.0, -1.0, 1.0, 2.0])
 
 
 @dataclass(frozen=True, eq=False)
 class Degeneracy:
-    """Parameters that are lost together. `direction`, if there is just one, changes nothing."""
+    """Parameters that are undetermined together, or weakly determined if not `is_exact`.
+
+    If there is only one direction in which they can move unnoticed, it is `direction`.
+    """
 
     members: np.ndarray
     cause: str
@@ -36,35 +33,62 @@ class Degeneracy:
 
 
 class Assessment:
-    """The information of one problem at one point, stage by stage."""
+    """The expected information of one problem at one point, stage by stage.
 
-    def __init__(self, problem: Problem, theta: np.ndarray) -> None:
-        self.problem, self.given = problem, theta
-        self._objective = objective = Objective(problem)
-        starts = StartingValues(objective, seed=0)
+    The parameters that `held` marks are taken as known. With `rough`, an information that has to be
+    simulated is good to about 10%, and may miss that two noise settings are confounded.
+    """
+
+    def __init__(
+        self, problem: Problem, theta: np.ndarray, held: np.ndarray, *, rough: bool
+    ) -> None:
+        self.problem, self.given, self.theta, self._rough = problem, theta, theta, rough
+        self._objective, self._matrices = Objective(problem), dict[str, np.ndarray]()
+        starts = StartingValues(self._objective, seed=0)
         self.widths, self.is_edge = starts.widths[0], edge_parameters(starts)
-        # Information says nothing of these, so they stand apart in its matrix.
-        self._apart = self.is_edge | problem.graph.is_prior_only
+        # The information says nothing about these, so they get rows of the identity matrix.
+        self.set_apart = self.is_edge | problem.graph.is_prior_only | held
         self.extent = np.full(len(theta), np.nan)
         for centre in find_location_parameters(problem):
             self.extent[centre.index] = centre.extent[0]
 
-        def matrix(point: np.ndarray, stage: str) -> np.ndarray:
-            others = sum(term(point[None], 2).scoring[0] for term in objective.other_terms)
-            own = self._without_apart(problem.expected_information(point, stage) + others)
-            if stage == "received":
-                is_kept = np.diag(own) >= _ROUNDING * np.diag(matrix(point, "quantized"))
-                own = own * is_kept * is_kept[:, None]
-            return own
-
         # On a line of symmetry the gradient of the field vanishes, so take the rank beside it.
-        scale = np.where(np.isfinite(self.widths), self.widths, np.fmax(np.abs(theta), 1))
-        nudge = np.where(np.isnan(self.extent), 1e-3 * scale, 0.05 * self.extent)
-        self.theta = theta + (np.diag(matrix(theta, "received")) <= 0) * nudge
-        self.matrix: Callable[[str], np.ndarray] = cache(lambda stage: matrix(self.theta, stage))
+        if (is_blind := np.diag(self.matrix("received")) <= 0).any():
+            scale = np.where(np.isfinite(self.widths), self.widths, np.fmax(np.abs(theta), 1))
+            nudge = np.where(np.isnan(self.extent), 1e-3 * scale, 0.05 * self.extent)
+            self.theta, self._matrices = theta + is_blind * nudge, {}
+
+    def _information(self, theta: np.ndarray, stage: str) -> np.ndarray:
+        each = (chain.likelihood.expected_information for chain in self.problem.chains)
+        parts = [of(theta[None], np.zeros(1, int), stage, approximate=self._rough) for of in each]
+        return np.sum(parts, axis=0)[0]
+
+    def matrix(self, stage: str) -> np.ndarray:
+        """The information at `theta` that is left at this stage of the chain."""
+        are_ideal = all(chain.pointwise.stages.channel.is_ideal for chain in self.problem.chains)
+        stage = "received" if stage == "quantized" and are_ideal else stage
+        if stage not in self._matrices:
+            terms = (term(self.theta[None], 2).scoring[0] for term in self._objective.other_terms)
+            matrix = self._without_apart(self._information(self.theta, stage) + sum(terms))
+            if stage == "received" and not are_ideal:
+                is_kept = np.diag(matrix) >= _ROUNDING * np.diag(self.matrix("quantized"))
+                matrix = matrix * is_kept * is_kept[:, None]
+            self._matrices[stage] = matrix
+        return self._matrices[stage]
+
+    @far_from_optimum()
+    def errors_at(self, points: np.ndarray) -> np.ndarray:
+        """The Cramér-Rao errors at each of many points; NaN where the model is undefined."""
+        matrices = self.problem.approximate_information(points, np.zeros(len(points), int))
+        matrices += sum(term(points, 2).scoring for term in self._objective.other_terms)
+        is_defined = np.isfinite(matrices).all(axis=(1, 2))
+        matrices = self._without_apart(np.where(is_defined[:, None, None], matrices, 0))
+        errors = np.sqrt(np.diagonal(cramer_rao(matrices), axis1=1, axis2=2))
+        return np.where(is_defined[:, None], errors, np.nan)
 
     def _without_apart(self, matrix: np.ndarray) -> np.ndarray:
-        return np.where(self._apart | self._apart[:, None], np.eye(len(self._apart)), matrix)
+        apart = self.set_apart
+        return np.where(apart | apart[:, None], np.eye(len(apart)), matrix)
 
     def _lost(self, stage: str) -> np.ndarray:
         lost = involved(null_space(self.matrix(stage)))
@@ -75,7 +99,7 @@ class Assessment:
         ridges = null_space(self.matrix("received"))
         if not ridges.size:
             return []
-        # Away from special values, such as a peak of zero, which are no fault of the form.
+        # The form is judged away from special values, such as a peak of zero.
         generic = np.where(
             self.theta == 0,
             0.05 * np.fmin(self.widths, np.nan_to_num(self.extent, nan=20)),
@@ -84,7 +108,7 @@ class Assessment:
         by_form = self._without_apart(form_matrix(self.problem, generic))
         found = _grouped(by_form, "form", involved(ridges))
         blamed = involved(null_space(by_form))
-        at_generic = self._without_apart(self.problem.expected_information(generic, "raw"))
+        at_generic = self._without_apart(self._information(generic, "raw"))
         has_no_source = ~involved(null_space(at_generic))
         for stage, cause in _BLAME.items():
             new = self._lost(stage) & involved(ridges) & ~blamed
@@ -94,51 +118,6 @@ class Assessment:
             found += _grouped(self.matrix(stage), cause, new)
             blamed |= new
         return found
-
-    @cached_property
-    def _ratios(self) -> np.ndarray:
-        """Shaped (moved, probe, parameter): errors along an interval, over those at its middle."""
-        covariance = cramer_rao(self.matrix("received"))
-        error = np.sqrt(np.diag(covariance))
-        ratios = np.ones((len(covariance), len(_PROBES), len(covariance)))
-        if not (own := np.flatnonzero(np.isfinite(error) & ~self._apart)).size:
-            return ratios
-        # The other parameters follow, as they would in a profile.
-        moves = np.nan_to_num(covariance[own] / error[own, None], posinf=0, neginf=0)
-        moves = np.vstack([*(_PROBES[:, None] * moves[:, None]), 0 * self.theta])
-        room = (0.9 * (bound - self.theta) for bound in self.problem.space.bounds)
-        points = self.theta + np.clip(moves, *room)
-        with far_from_optimum():
-            matrices = self.problem.approximate_information(points, np.zeros(len(points), int))
-            matrices += sum(term(points, 2).scoring for term in self._objective.other_terms)
-            is_defined = np.isfinite(matrices).all(axis=(1, 2))
-            matrices = self._without_apart(np.where(is_defined[:, None, None], matrices, 0))
-            errors = np.sqrt(np.diagonal(cramer_rao(matrices), axis1=1, axis2=2))
-            errors = np.where(is_defined[:, None], errors, np.nan) / errors[-1]
-        probed = errors[:-1].reshape(len(own), len(_PROBES), -1)
-        ratios[own] = np.where(np.isnan(probed), 1, probed)
-        return ratios
-
-    @property
-    def error_ratios(self) -> np.ndarray:
-        """How each standard error changes along its own interval."""
-        return np.einsum("iki->ik", self._ratios)
-
-    def weak(self) -> np.ndarray:
-        """Parameters whose 95% interval says little, wherever zero and the far bounds are.
-
-        For a position that is half the network or more. For another parameter, the error itself
-        changes greatly within the interval.
-        """
-        error = np.sqrt(np.diag(cramer_rao(self.matrix("received"))))
-        is_unstable = ((self.error_ratios > _GROWS) | (self.error_ratios < 1 / _SHRINKS)).any(
-            axis=1
-        )
-        is_lost = 3.92 * error > self.extent / 2
-        # The source cannot be placed, and all but vanishes within this parameter's interval.
-        is_unstable |= (self._ratios[..., is_lost] > _GROWS).any(axis=(1, 2))
-        is_vague = np.where(np.isnan(self.extent), is_unstable, is_lost)
-        return (is_vague | (error > self.widths)) & np.isfinite(error) & ~self._apart
 
     def explain_weak(self, members: np.ndarray) -> list[Degeneracy]:
         """Blame the stage that raises the variances most, if that is by much."""

@@ -9,12 +9,10 @@ import pymc as pm
 from pfield.diagnostics.causes import explained, is_one_cell, rival_warnings
 from pfield.diagnostics.degeneracy import Assessment, Degeneracy
 from pfield.diagnostics.profile import profile_of
+from pfield.diagnostics.weakness import Weakness
 from pfield.display import Displayed, View, to_precision
-from pfield.engine.batch import far_from_optimum
 from pfield.engine.matrices import cramer_rao, pseudo_bound
-from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.multistart import Options
-from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import derived_gradients, derived_values
 from pfield.errors import listed
@@ -22,19 +20,14 @@ from pfield.inference.estimation.fit import fit_problem
 from pfield.inference.estimation.result import Fit, record_of
 from pfield.inference.estimation.subject import subject_of
 from pfield.inference.uncertainty.delta_method import SingularCovariance, lost_directions
+from pfield.inference.uncertainty.limits import tend_to_infinity
 from pfield.model.model import Model
-from pfield.notices import Notice, named, not_smooth
+from pfield.notices import Notice, is_surplus, named, not_smooth
 from pfield.progress import progress_bar
 
-# Simulated sets of readings, a majority of which must show a rival.
+# Without readings, this many sets are simulated. A rival maximum must show in most of them.
 _TRIALS = 7
-# A profile costs about as much as ten fits.
-_MOST_PROFILES = 12
-# Standard errors from the estimate at which a profile is sampled before it is traced.
-_FAR = np.array([-30.0, -5, 5, 30.0])
-# An interval that reaches this many standard errors from the estimate is as good as endless. It is
-# sought where the error grows by the second factor within its own interval, or a bound is lacking.
-_ENDLESS, _SUSPECT = 100.0, 1.3
+_NOT_IDENTIFIABLE = "undetermined", "mirrored"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +37,8 @@ class Identifiability(Displayed):
     Attributes
     ----------
     identifiable : bool
-        False if a parameter is undetermined or only weakly determined, or has a mirror solution.
+        False if a parameter is undetermined or has a mirror solution. A weakly determined
+        parameter is identifiable, and has the warning ``weakly_determined``.
     warnings : list of Notice
         Each finding in plain words, with what would help.
     status : dict of str to str
@@ -75,12 +69,13 @@ class Identifiability(Displayed):
         return self._record("identifiable", "status", "causes", "at", "warnings")
 
     def _view(self) -> View:
-        doubtful = [name for name, status in self.status.items() if status != "determined"]
-        title = (
-            f"Not identifiable: {listed(doubtful)}"
-            if doubtful
-            else "Identifiable: every parameter is determined"
-        )
+        weak = [name for name, status in self.status.items() if status == "weak"]
+        lost = [name for name, status in self.status.items() if status in _NOT_IDENTIFIABLE]
+        title = f"Not identifiable: {listed(lost)}" if lost else "Identifiable"
+        if weak:
+            title += f"{'; ' if lost else ', but '}only weakly determined: {listed(weak)}"
+        elif not lost:
+            title += ": every parameter is determined"
         table = [["parameter", "at", "Cramér-Rao error", "status", "cause"]]
         for name, error in self._errors.items():
             shown = to_precision(error, error) if self.status[name] != "undetermined" else "-"
@@ -121,13 +116,19 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     subject = subject_of(model, data, at, readings=None)
     problem, names = subject.problem, subject.problem.names
     fit = subject.fit if problem.has_readings and at is None else None
-    assessment = Assessment(problem, subject.theta if fit is None else record_of(fit).theta)
+    theta = subject.theta if fit is None else record_of(fit).theta
+    fits = _simulated_fits(problem, theta) if fit is None else [fit]
+    # A noise that tends to a simpler one is no fault, and its setting is then as good as known.
+    every = np.ones((1, len(names)), bool)
+    [at_limit] = tend_to_infinity(record_of(fits[0]).problem, theta[None], every)
+    assessment = Assessment(problem, theta, at_limit, rough=_may_be_rough(problem, fit))
 
-    fits = _simulated_fits(problem, assessment.given) if fit is None else [fit]
     found = _degeneracies(assessment, fit) + _loose_edges(assessment, fits[0])
-    mirrored = [own for own in fits if len(own.modes) > 1]
+    mirrored = [each for each in fits if len(each.modes) > 1]
     readings = "simulated readings" if fit is None else "the readings"
-    rivals = rival_warnings(mirrored[0], readings) if 2 * len(mirrored) > len(fits) else {}
+    rivals = (
+        rival_warnings(mirrored[0], assessment, readings) if 2 * len(mirrored) > len(fits) else {}
+    )
     # Where the likelihood is all but flat, noise makes bumps that are no mirror images.
     lost = named(names, _members(found, len(names)))
     rivals = {cause: w for cause, w in rivals.items() if set(w.parameters).isdisjoint(lost)}
@@ -137,21 +138,37 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
         members = named(names, degeneracy.members)
         status |= dict.fromkeys(members, "undetermined" if degeneracy.is_exact else "weak")
         causes |= dict.fromkeys(members, degeneracy.cause)
-        warnings.append(Notice("not_identifiable", explained(assessment, degeneracy), members))
+        code = "not_identifiable" if degeneracy.is_exact else "weakly_determined"
+        warnings.append(Notice(code, explained(assessment, degeneracy), members))
     for cause, rival in sorted(rivals.items(), reverse=True):
         status |= dict.fromkeys(rival.parameters, "mirrored")
         causes |= dict.fromkeys(rival.parameters, cause)
         warnings.append(rival)
-    warnings += [not_smooth(named(names, assessment.is_edge))] * bool(assessment.is_edge.any())
+    if assessment.is_edge.any():
+        warnings.append(not_smooth(named(names, assessment.is_edge)))
+    is_identifiable = set(status.values()).isdisjoint(_NOT_IDENTIFIABLE)
     warnings += [w for w in fits[0].warnings if w.code == "search_incomplete"]
     bound = np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
-    errors = problem.named(np.where(assessment.is_edge, np.nan, bound))
+    errors = problem.named(np.where(assessment.is_edge | at_limit, np.nan, bound))
     at = problem.named(assessment.given) if fit is None else fit.estimates
     values = derived_values(problem, assessment.given[None])
     verdicts = _derived_verdicts(assessment, status, mirrored[0] if rivals else None)
     for (name, value), verdict in zip(values.items(), verdicts, strict=True):
         (status[name], errors[name]), at = verdict, at | {name: float(value[0])}
-    return Identifiability(not causes, warnings, status, causes, at, errors)
+    return Identifiability(is_identifiable, warnings, status, causes, at, errors)
+
+
+def _flagged(fit: Fit, names: list[str]) -> np.ndarray:
+    """The parameters that the fit itself could not determine."""
+    found = [name for w in fit.warnings if w.code == "not_identifiable" for name in w.parameters]
+    return np.isin(names, found)
+
+
+def _may_be_rough(problem: Problem, fit: Fit | None) -> bool:
+    """Whether a costly information may be rough, because the fit found no confounded settings."""
+    if fit is None or problem.effort.row_cost == 1:
+        return False
+    return fit.converged and not (_flagged(fit, problem.names) & problem.graph.is_setting).any()
 
 
 def _derived_verdicts(
@@ -183,55 +200,29 @@ def _degeneracies(assessment: Assessment, fit: Fit | None) -> list[Degeneracy]:
     problem, found = assessment.problem, assessment.exact()
     if problem.graph.is_prior_only.any():
         found.append(Degeneracy(problem.graph.is_prior_only, "prior", is_exact=True))
-    if (
-        fit is not None
-        and is_one_cell(problem)
-        and (fit.warnings or _left_open(assessment, fit).any())
-    ):
-        # Such readings only say "somewhere in this cell", whatever the information at a point.
-        found = [degeneracy for degeneracy in found if degeneracy.cause in ("form", "prior")]
-        rest = ~_members(found, len(problem.names))
-        return [*found, *[Degeneracy(rest, "quantizer", is_exact=True)] * bool(rest.any())]
-    weak = assessment.weak() | (fit is not None and _left_open(assessment, fit))
-    return found + assessment.explain_weak(weak & ~_members(found, len(problem.names)))
+    weakness = Weakness(assessment, fit)
+    is_weak = weakness.by_information()
+    if fit is not None:
+        is_flagged = _flagged(fit, problem.names)
+        if is_one_cell(problem) and (fit.warnings or weakness.by_profile(~is_flagged).any()):
+            # Such readings only say "somewhere in this cell", whatever the information at a point.
+            found = [degeneracy for degeneracy in found if degeneracy.cause in ("form", "prior")]
+            return _with_rest(found, np.ones_like(is_weak), "quantizer")
+        if any(map(is_surplus, fit.warnings)):
+            found = _with_rest(found, is_flagged, "signal")
+        is_weak |= is_flagged & ~assessment.set_apart
+        is_weak |= weakness.by_profile(~is_weak)
+    return found + assessment.explain_weak(is_weak & ~_members(found, len(problem.names)))
+
+
+def _with_rest(found: list[Degeneracy], members: np.ndarray, cause: str) -> list[Degeneracy]:
+    """The findings, with those of the members that they leave out as undetermined by this cause."""
+    rest = members & ~_members(found, len(members))
+    return [*found, Degeneracy(rest, cause, is_exact=True)] if rest.any() else found
 
 
 def _members(found: list[Degeneracy], size: int) -> np.ndarray:
     return np.any([np.zeros(size, bool), *(degeneracy.members for degeneracy in found)], axis=0)
-
-
-def _left_open(assessment: Assessment, fit: Fit) -> np.ndarray:
-    """Parameters that the fit could not pin down, or whose 95% interval is endless."""
-    names, (lower, upper) = record_of(fit).problem.names, record_of(fit).problem.space.bounds
-    flagged = {name for w in fit.warnings if w.code == "not_identifiable" for name in w.parameters}
-    reach = _ENDLESS * np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
-    is_suspect = (assessment.error_ratios > _SUSPECT).any(axis=1) & (upper - lower > reach)
-    is_suspect = (is_suspect | np.isinf(upper - lower)) & ~assessment.is_edge
-    is_suspect &= ~np.isin(names, list(flagged))
-    for index in _unlike_parabolas(fit, np.flatnonzero(is_suspect))[:_MOST_PROFILES]:
-        pieces = np.array(profile_of(fit, names[index]).pieces())
-        if np.isinf(pieces).any() or np.diff(pieces).max() > reach[index]:
-            flagged.add(names[index])
-    return np.isin(names, list(flagged))
-
-
-@far_from_optimum()
-def _unlike_parabolas(fit: Fit, indices: np.ndarray) -> np.ndarray:
-    """Those whose profile, far out on either side, falls much less than its error foretells."""
-    problem, covariance = record_of(fit).problem, np.nan_to_num(fit.covariance.to_numpy())
-    if len(fit.modes) > 1 or problem.effort.row_cost > 1 or not indices.size:
-        return indices
-    moves = np.nan_to_num(covariance[indices] / np.sqrt(covariance[indices, indices, None]))
-    starts = np.clip(
-        record_of(fit).theta[None] + _FAR[:, None, None] * moves, *problem.space.bounds
-    )
-    starts = starts.reshape(-1, len(covariance))
-    is_fixed = np.tile(indices, len(_FAR))[:, None] == np.arange(len(covariance))
-    lower, upper = (np.where(is_fixed, starts, side) for side in problem.space.bounds)
-    evaluate = Objective(problem).over(np.zeros(len(starts), int))
-    ends = maximize(evaluate, starts, (lower, upper), 15, tolerance=1e-2)
-    fall = (fit.loglik - ends.quadratic.value).reshape(len(_FAR), -1) / (_FAR[:, None] ** 2 / 2)
-    return indices[~((fall > 0.5) & ends.converged.reshape(fall.shape)).all(axis=0)]
 
 
 def _loose_edges(assessment: Assessment, fit: Fit) -> list[Degeneracy]:
@@ -240,7 +231,7 @@ def _loose_edges(assessment: Assessment, fit: Fit) -> list[Degeneracy]:
     for index in np.flatnonzero(assessment.is_edge):
         low, high = profile_of(fit, record_of(fit).problem.names[index]).interval()
         is_loose[index] = high - low >= room[index] / 2
-    return [Degeneracy(is_loose, "layout", is_exact=False)] * bool(is_loose.any())
+    return [Degeneracy(is_loose, "layout", is_exact=False)] if is_loose.any() else []
 
 
 def _simulated_fits(problem: Problem, theta: np.ndarray) -> list[Fit]:

@@ -5,7 +5,7 @@ import pymc as pm
 import pytest
 
 import pfield as pf
-from tests.support import LINE, scattered, warning
+from tests.support import LINE, codes, scattered, warning
 
 F, Q, G = pf.Free, pf.Quantizer, pf.Gaussian
 P, ANGLE = F(0, 50), F(0, 2 * np.pi, periodic=True)
@@ -132,7 +132,7 @@ def test_every_verdict_and_cause(name):
     model, sensors, truth, expected = CASES[name]
     result = pf.identify(model, sensors, truth)
     assert {n: (result.status[n], cause) for n, cause in result.causes.items()} == expected
-    assert result.identifiable == (not expected)
+    assert result.identifiable == all(verdict == WEAK for verdict in expected.values())
     assert "xc" in truth or "source" not in str(result)
 
 
@@ -167,3 +167,57 @@ def test_a_hierarchical_scale_is_the_priors_business():
         assert "`sample`" in warning(result, "not_identifiable").message
     assert pf.identify(model).causes == {"tau": "prior"}
     assert 0.5 < pf.fit(model, method="map").estimates["tau"] < 3
+
+
+def in_three_scales(field, rest, chain, lower, upper, value):
+    """A model and its truth, with `P` itself, its logarithm and its reciprocal as the parameter."""
+    for text, scale in [("q", np.array), ("10**q", np.log10), ("(1 / q)", np.reciprocal)]:
+        ends, truth = np.sort(scale([lower, upper])).tolist(), float(scale(value))
+        free = {"q": F(*ends)} | {name: each[0] for name, each in rest.items()}
+        at = {"q": truth} | {name: each[1] for name, each in rest.items()}
+        yield pf.Model(field.replace("P", text), free, *chain), at
+
+
+@pytest.mark.parametrize(
+    ("field", "rest", "chain", "values", "sensors", "status"),
+    [
+        (
+            "sqrt(P / (1 + hypot(x - xc, y - yc)**n))",
+            {"n": (F(1, 4), 2), "xc": (F(0, 100), 40), "yc": (F(0, 100), 60)},
+            [G(1), Q.table([3])],
+            (10.0, 1e6, 5000.0),
+            12.5 * scattered(200, 1),
+            "determined",
+        ),
+        ("A * exp(-x / P)", {"A": (P, 5)}, [G(0.4)], (1.0, 1e6, 300.0), TIMES, "weak"),
+    ],
+    ids=["a power", "a slow decay"],
+)
+def test_a_verdict_does_not_depend_on_the_scale(field, rest, chain, values, sensors, status):
+    forms, with_readings = list(in_three_scales(field, rest, chain, *values)), []
+    data = pf.simulate(forms[0][0], sensors, forms[0][1], seed=1)
+    for model, at in forms:
+        verdict = pf.identify(model, sensors, at)
+        assert (verdict.status["q"], verdict.identifiable) == (status, True)
+        assert str(verdict).startswith("Identifiable")
+        assert codes(verdict) == (["weakly_determined"] if status == "weak" else [])
+        with_readings.append(pf.identify(model, data).status)
+    assert with_readings[0] == with_readings[1] == with_readings[2]
+
+
+@pytest.mark.parametrize("alpha", [F(0.5, 1e4), F(0)])
+def test_poisson_counts_leave_no_doubt_about_a_negative_binomial(alpha):
+    model = pf.Model("exp(a + b * x)", {"a": F(), "b": F()}, pf.Poisson())
+    data = pf.simulate(model, TIMES, {"a": 2, "b": 0.2}, seed=0)
+    wider = model.replace(parameters={"alpha": alpha}, noise=pf.NegativeBinomial("alpha"))
+    assert not pf.identify(wider, data).warnings
+    assert not pf.identify(wider, TIMES, {"a": 2, "b": 0.2, "alpha": 5000}).warnings
+
+
+@pytest.mark.parametrize(("field", "sigma"), [("other + slope * x", 1), ("slope * x", "other")])
+def test_thresholds_trade_off_against_the_level_or_the_scale(field, sigma):
+    free = {"slope": F(), "other": F(0.1, 9), "low": F(), "high": F()}
+    model = pf.Model(field, free, G(sigma), Q.table(["low", "high"]))
+    verdict = pf.identify(model, TIMES, {"slope": 0.5, "other": 1, "low": 2, "high": 4})
+    assert {verdict.status[name] for name in ("other", "low", "high")} == {"undetermined"}
+    assert "The thresholds trade off" in warning(verdict, "not_identifiable").message
