@@ -42,7 +42,8 @@ class Weakness:
         self._assessment, self._fit, problem = assessment, fit, assessment.problem
         self._theta, (lower, upper) = assessment.theta, problem.space.bounds
         is_position = np.isin(problem.names, problem.positions.names) | (assessment.extent >= 0)
-        self._is_log = (lower >= 0) & (self._theta > 0) & ~is_position
+        # A parameter on its lower bound is as near to zero as it may be, and is judged as zero is.
+        self._is_log = (lower >= 0) & (self._theta > lower) & ~is_position
         self._bounds = self._offsets(lower), self._offsets(upper)
         unit = self._unit(self._theta)
         self._covariance = cramer_rao(assessment.matrix("received")) / np.outer(unit, unit)
