@@ -2,24 +2,27 @@
 
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import pfield
 from pfield.cli import inputs
-from pfield.cli.output import Results, say, show, show_json, show_result, warn
-from pfield.display import View, to_precision
+from pfield.cli.candidates import Candidates, rank_events, read_places
+from pfield.cli.output import Pictured, say, show, show_json, show_result, warn
+from pfield.display import View, json_ready, to_precision
 from pfield.errors import PfieldError
 from pfield.writing import check_target, write_text
 
 if TYPE_CHECKING:
+    from pfield.engine.optimize.multistart import Options
+    from pfield.engine.problem.events import Events
     from pfield.inference.estimation.fit_many import Fits
 
 
 def fit(
     reader: inputs.Reader,
-    results: Results,
+    results: Pictured,
     data: inputs.DataPath,
     by: inputs.By = None,
     method: Annotated[str, Option(help="ml or map.")] = "ml",
@@ -33,6 +36,7 @@ def fit(
     geojson: Annotated[
         Path | None, Option(help="Save the estimate and its 95% region here.")
     ] = None,
+    candidates: Candidates = None,
 ) -> None:
     """Estimate a model's parameters from readings.
 
@@ -42,43 +46,99 @@ def fit(
     Examples:
       pfield fit bell readings.csv
       pfield fit model.toml quakes.csv --by event --json
+      pfield fit gas_monitor log.csv --candidates tanks.csv --picture tanks.png
       pfield fit bell readings.csv --algorithm paper --start peak=9,xc=3,yc=3
     """
     from pfield.engine.optimize.multistart import Options
-    from pfield.inference.estimation.fit import fit_table
-    from pfield.inference.estimation.fit_many import fit_events, fit_usable
-    from pfield.inference.estimation.summaries import error_basis
 
     options = Options(method, algorithm, inputs.assignments(start, "--start"), starts, seed, errors)
     if geojson is not None:
         check_target(geojson, results.overwrite)
-    if geojson is not None and by is not None:
-        raise PfieldError("--geojson holds one event. Leave out it or --by.")
-    declared = reader.declared
+    for flag, path in {"--geojson": geojson, "--picture": results.picture}.items():
+        if path is not None and by is not None:
+            raise PfieldError(f"{flag} holds one event. Leave out it or --by.")
+    declared, places = reader.declared, read_places(reader, candidates)
     with reader.table(data, by) as table:
         if by is None:
-            result = fit_table(declared, table, options)
-            show_result(result, results.as_json)
-            results.save(result)
-            if geojson is not None:
-                text = json.dumps(pfield.confidence_region(result).to_geojson(), allow_nan=False)
-                write_text(geojson, text + "\n", results.overwrite)
-            return
-        fits = fit_usable(
-            lambda events: fit_events(
-                declared, events, options, workers, scheduler, progressbar=True
-            ),
-            declared,
-            table,
-            by,
-        )
-    results.save_table(fits.frame().reset_index())
+            _fit_one(declared, table, options, places, results, geojson)
+        else:
+            _fit_each(declared, table, by, options, places, results, workers, scheduler)
+
+
+def _fit_one(
+    model: Any, table: Any, options: "Options", places: Any, results: Pictured, geojson: Path | None
+) -> None:
+    from pfield.diagnostics.which_source import ranking_of, ranking_records, ranking_view
+    from pfield.inference.estimation.fit import fit_table
+    from pfield.inference.estimation.subject import subject_of
+
+    result = fit_table(model, table, options)
+    results.save(result)
+    if places is None:
+        show_result(result, results.as_json)
+        results.draw("field", result)
+    else:
+        ranking = ranking_of(subject_of(result, None).fit, places)
+        if results.as_json:
+            found = [*ranking_view(ranking).warnings, *result.warnings]
+            more = {"candidates": ranking_records(ranking), "warnings": json_ready(found)}
+            show_json(result.to_dict() | more)
+            warn(found)
+        else:
+            show_result(result, as_json=False)
+            print()
+            show(ranking_view(ranking))
+        results.draw("candidates", ranking, result)
+    if geojson is not None:
+        text = json.dumps(pfield.confidence_region(result).to_geojson(), allow_nan=False)
+        write_text(geojson, text + "\n", results.overwrite)
+
+
+def _fit_each(
+    model: Any,
+    table: Any,
+    by: str,
+    options: "Options",
+    places: Any,
+    results: Pictured,
+    workers: int | None,
+    scheduler: str | None,
+) -> None:
+    from pfield.diagnostics.which_source import as_percent, ranking_records, ranking_warnings
+    from pfield.inference.estimation.fit_many import fit_events, fit_usable
+
+    rankings = {}
+
+    def work(events: "Events") -> "Fits":
+        fits = fit_events(model, events, options, workers, scheduler, progressbar=True)
+        if places is not None:
+            rankings.update(rank_events(model, events, fits, options, places))
+        return fits
+
+    fits = fit_usable(work, model, table, by)
+    ranked = [rankings.get(label) for label in fits.labels]
+    for event, ranking in enumerate(ranked):
+        if ranking is not None and (found := ranking_warnings(ranking)):
+            fits.warnings[event] = [*found, *fits.warnings.get(event, [])]
+    frame, view = fits.frame(), _events_view(fits)
+    if places is not None:
+        frame["candidate"] = [None if r is None else r.index[0] for r in ranked]
+        frame["probability"] = [None if r is None else r["probability"].iloc[0] for r in ranked]
+        best = [
+            ["-", "-"] if r is None else [str(r.index[0]), as_percent(r["probability"].iloc[0])]
+            for r in ranked
+        ]
+        rows = zip(view.table, [["candidate", "probability"], *best], strict=True)
+        view = View("", [[row[0], *more, *row[1:]] for row, more in rows])
+    results.save_table(frame.reset_index())
     if results.as_json:
-        for record in fits.records():
+        for record, ranking in zip(fits.records(), ranked, strict=True):
+            if places is not None:
+                record["candidates"] = [] if ranking is None else ranking_records(ranking)
             show_json(record)
     else:
-        show(_events_view(fits))
-        say(error_basis(fits.references, fits.calibration))
+        show(view)
+        say(fits.width.described())
     for event, warnings in sorted(fits.warnings.items()):
         warn(warnings, fits.labels[event])
 
@@ -89,7 +149,7 @@ def _events_view(fits: "Fits") -> View:
     for event, label in enumerate(fits.labels):
         row = [str(label)]
         pairs = zip(fits.theta[event], fits.covariance[event].diagonal() ** 0.5, strict=True)
-        for value, error in [*pairs, *(own[event] for own in fits.derived.values())]:
+        for value, error in [*pairs, *(each[event] for each in fits.derived.values())]:
             row += [to_precision(value, error), to_precision(error, error)]
         row += [
             to_precision(v[event], 1e-5 if key.startswith("l") else v[event])

@@ -117,9 +117,8 @@ class Pictured(Results):
         if self.picture is not None:
             check_picture(self.picture, self.overwrite)
 
-    def draw(self, plot: str, result: Any) -> None:
+    def draw(self, plot: str, *results: Any) -> None:
         """`plot` names a function of `pfield.plot`."""
         if self.picture is not None:
-            save_picture(
-                lambda ax: getattr(pfield.plot, plot)(result, ax=ax), self.picture, self.overwrite
-            )
+            draw = getattr(pfield.plot, plot)
+            save_picture(lambda ax: draw(*results, ax=ax), self.picture, self.overwrite)

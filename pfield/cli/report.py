@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from pfield.cli import inputs
+from pfield.cli.candidates import Candidates, read_places
 from pfield.cli.output import Overwrite, say, warn
 from pfield.errors import DataError, check_choice
 from pfield.writing import check_target
@@ -18,6 +19,7 @@ def report(
     event: Annotated[str | None, Option(help="The one to report on, in a table of many.")] = None,
     seed: inputs.Seed = 0,
     overwrite: Overwrite = False,
+    candidates: Candidates = None,
 ) -> None:
     """Write one page with the answer, the warnings, the map and every check.
 
@@ -29,7 +31,7 @@ def report(
     from pfield.model.data.columns import require_column
     from pfield.report.page import write_report
 
-    declared = reader.declared
+    declared, places = reader.declared, read_places(reader, candidates)
     with reader.table(data) as table:
         if event is not None:
             names = require_column(table, declared.data.own_name("event"), "--event needs it.")
@@ -37,9 +39,8 @@ def report(
             table = table[names == event]
         say("Fitting, sampling and checking ...")
         title = f"{event or Path(data).name}, by the model {Path(reader.model).stem}"
-        warn(
-            write_report(
-                declared, table, output, title=title, seed=seed, overwrite=overwrite
-            ).warnings
+        fit = write_report(
+            declared, table, output, title=title, seed=seed, overwrite=overwrite, candidates=places
         )
+        warn(fit.warnings)
     say(f"Saved the report as {output}.")
