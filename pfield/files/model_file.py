@@ -202,6 +202,7 @@ def _parameter(name: str, value: Any) -> Any:
         return value
     where = f"parameters.{name}"
     own_keys = ["lower", "upper", "start", "prior", "margin", "periodic", "default", "per"]
+    own_keys += ["per_event"]
     try:
         arguments = prior_arguments(value["prior"]) if "prior" in value else []
         table = checked_table(value, "it", dict.fromkeys([*own_keys, *arguments]))

@@ -230,7 +230,7 @@ def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = No
 
 
 def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
-    """Suited to the table's labels, its intervals, its north, and its own column `field`.
+    """Suited to the table's labels, heights, intervals and north, and to its own column `field`.
 
     Unless `anew`, a model that has labels keeps them.
     """
@@ -248,6 +248,8 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
             for name, free in model.parameters.items()
             if getattr(free, "per", None) in labels
         }
+    if height := _assumed_height(model, sensors):
+        changes["parameters"] = changes.get("parameters", {}) | height
     if parts.follows_field and "field" in sensors.values:
         columns = {"field": "field", **model.data.columns}
         changes["data"] = dataclasses.replace(model.data, columns=columns)
@@ -257,10 +259,20 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
     has_north = parts.reads_directions and bool(np.any(sensors.values.get(NORTH, 0)))
     if has_north != model.data._has_north:
         changes["data"] = dataclasses.replace(changes.get("data", model.data), _has_north=has_north)
-    key = (*changes, *labels.items(), has_north, has_intervals, "field" in sensors.values)
+    key = (*changes, *height, *labels.items(), has_north, has_intervals, "field" in sensors.values)
     if changes and key not in model._variants:
         model._variants[key] = model.replace(**changes)
     return model._variants[key] if changes else model
+
+
+def _assumed_height(model: Model, sensors: Sensors) -> dict[str, float]:
+    """The default of the source's free height, if no sensor has a height of its own."""
+    parts = resolved(model)
+    name = parts.position.get("z", "")
+    default = getattr(model.parameters.get(name), "default", None)
+    if default is None or "z" not in parts.defaults or "z" not in sensors.values:
+        return {}
+    return {name: default} if (sensors.values["z"] == parts.defaults["z"]).all() else {}
 
 
 def with_unreported_rows(model: Model) -> Model:

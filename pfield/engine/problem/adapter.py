@@ -161,7 +161,17 @@ class _Declared(Adapter):
             period = bounds(free) if free.periodic else None
             is_flat = free.prior is None
             entries.append(
-                Parameter(name, rv.name, label, stem or rv.name, is_flat, free.per, source, period)
+                Parameter(
+                    name,
+                    rv.name,
+                    label,
+                    stem or rv.name,
+                    is_flat,
+                    free.per,
+                    source,
+                    period,
+                    free.per_event,
+                )
             )
         return ParameterTable(entries, self._parts.positions)
 
@@ -213,6 +223,7 @@ class _Declared(Adapter):
             return without_shared_errors(chosen), [notice]
         declared, fixed = self.model.parameters, resolved(chosen).fixed
         assumed = {n: value for n, value in fixed.items() if isinstance(declared.get(n), Free)}
+        assumed.pop(self._parts.position.get("z", ""), None)  # a table without heights needs none
         return chosen, [notices.assumed_value(assumed)] if assumed else []
 
 

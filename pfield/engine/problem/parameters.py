@@ -28,6 +28,7 @@ class Parameter:
     source: int | None = None
     # The two ends of a periodic parameter's range.
     period: tuple[float, float] | None = None
+    per_event: bool = False
 
 
 class ParameterTable:
@@ -42,6 +43,7 @@ class ParameterTable:
             self._by_variable.setdefault(entry.variable, []).append(index)
         self.has_flat_prior = np.array([entry.has_flat_prior for entry in entries], bool)
         self.is_periodic = np.array([entry.period is not None for entry in entries], bool)
+        self.is_per_event = np.array([entry.per_event for entry in entries], bool)
         self.is_per_label = np.array([entry.per is not None for entry in entries], bool)
 
     def __iter__(self) -> Iterator[Parameter]:

@@ -39,7 +39,10 @@ def learn(
     """The model with the common parameters fixed, and any reasons for doubt."""
     problem = events.problem(model)
     known, model, doubts = events.values(problem.names), problem.model, list[str]()
-    per_event = [*per_event, *(entry.name for entry in problem.parameters if entry.per)]
+    per_event = [
+        *per_event,
+        *(entry.name for entry in problem.parameters if entry.per or entry.per_event),
+    ]
     common = [
         i for i, n in enumerate(problem.names) if np.isnan(known[0, i]) and n not in per_event
     ]
@@ -103,11 +106,11 @@ def differing_parameters(model: Model, events: KnownEvents, seed: int) -> list[s
         return maximize(evaluate, start, (lower, upper), 40, tolerance=1e-3)
 
     found, is_fixed = search(objective, Options(starts=4, seed=seed)), ~np.isnan(known[0])
-    is_by_label = problem.parameters.is_per_label
+    is_separate = problem.parameters.is_per_label | problem.parameters.is_per_event
     best = maximized(np.where(is_fixed, known, found.ends.theta[found.best]), is_fixed)
-    while not (is_fixed | is_by_label).all():
+    while not (is_fixed | is_separate).all():
         theta, trials = problem.space.wrapped(best.theta, best.theta[0]), {}
-        for index in np.flatnonzero(~is_fixed & ~is_by_label):
+        for index in np.flatnonzero(~is_fixed & ~is_separate):
             is_tied = np.arange(len(is_fixed)) == index
             trials[index] = maximized(
                 np.where(is_tied, np.median(theta[:, index]), theta), is_fixed | is_tied

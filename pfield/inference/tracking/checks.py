@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from pfield.errors import listed
 from pfield.inference.tracking.particle_filter import Cloud
-from pfield.inference.tracking.sequence import Log
+from pfield.inference.tracking.sequence import Log, StateSpace
 from pfield.notices import Notice
 
 # With fewer effective paths than this, a standard deviation is off by a quarter or more.
@@ -59,6 +60,28 @@ def smoother_warnings(distinct: np.ndarray, times: np.ndarray) -> list[Notice]:
         "uncertainty there is too small. Use more particles."
     )
     return [Notice("filter_collapsed", message)] if is_thin.mean() > 0.02 else []
+
+
+def map_warnings(space: StateSpace, path: pd.DataFrame) -> list[Notice]:
+    """A whole track is on one map, whose distances are exact only from the sensors' middle."""
+    positions, names = space.whole.positions, space.whole.names
+    if positions.frame is None or not positions.planes:
+        return []
+    plane = [names[index] for index in positions.planes[0]]
+    farthest = path.loc[np.hypot(*path[plane].to_numpy().T).argmax()]
+    theta = farthest.reindex(names).to_numpy(float)[None]
+    if (exact := positions.columns_around(theta)) is None or space.whole.sensors is None:
+        return []
+    used = space.whole.sensors.values
+    shift = np.sqrt(np.mean(sum((exact[a] - used[a]) ** 2 for a in "xyz" if a in used)))
+    if shift < farthest[[f"{name}_sd" for name in plane]].min() / 2:
+        return []
+    message = (
+        f"the network is so wide that one map misplaces its sensors by about {shift:.2g}, as seen "
+        "from the far end of the path. The deviations leave that out. Track shorter stretches, "
+        "each with the sensors near it, or fit each time with fit_many, which is exact."
+    )
+    return [Notice("map_distortion", message, tuple(plane))]
 
 
 def persistent_errors(temperature: float) -> Notice:

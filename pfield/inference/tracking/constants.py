@@ -60,14 +60,14 @@ def constant_errors(
 ) -> ConstantErrors:
     """`first` has draws of the first state, and `information` is that of each step's readings."""
     free, count = np.flatnonzero(space.is_constant), len(space.moving)
-    own = np.zeros((len(times), dynamics.size, dynamics.size))
+    of_state = np.zeros((len(times), dynamics.size, dynamics.size))
     cross = np.zeros((len(times), dynamics.size, len(free)))
-    own[:, :count, :count] = information[:, space.moving][..., space.moving]
+    of_state[:, :count, :count] = information[:, space.moving][..., space.moving]
     cross[:, :count] = information[:, space.moving][..., free]
     start = moments(first, np.full(first.shape[1], 1 / first.shape[1]))[1]
     is_new = np.zeros(len(times), bool)
     is_new[[0, *(n + 1 - cloud.restart for n, cloud in enumerate(clouds) if cloud.restart)]] = True
-    filtered, smoothed = _shifts(dynamics, start, is_new, times, own, cross)
+    filtered, smoothed = _shifts(dynamics, start, is_new, times, of_state, cross)
 
     # A flat prior counts as a normal one of the same variance.
     prior = np.diag(12 / np.diff(space.whole.space.bounds, axis=0)[0, free] ** 2)
@@ -81,11 +81,11 @@ def _shifts(
     start: np.ndarray,
     is_new: np.ndarray,
     times: np.ndarray,
-    own: np.ndarray,
+    of_state: np.ndarray,
     cross: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The derivatives of the filtered and the smoothed states in the constants."""
-    filtered, predicted, gains = np.zeros_like(cross), np.zeros_like(cross), np.zeros_like(own)
+    filtered, predicted, gains = np.zeros_like(cross), np.zeros_like(cross), np.zeros_like(of_state)
     spread, identity = start, np.eye(dynamics.size)
     for step in range(len(times)):
         ahead = start
@@ -96,8 +96,8 @@ def _shifts(
                 move @ filtered[step - 1],
             )
             gains[step] = np.linalg.solve(ahead, move @ spread).T
-        spread = np.linalg.solve(identity + ahead @ own[step], ahead)
-        filtered[step] = predicted[step] - spread @ (own[step] @ predicted[step] + cross[step])
+        spread = np.linalg.solve(identity + ahead @ of_state[step], ahead)
+        filtered[step] = predicted[step] - spread @ (of_state[step] @ predicted[step] + cross[step])
     smoothed = filtered.copy()
     for step in range(len(times) - 1, 0, -1):
         smoothed[step - 1] += gains[step] @ (smoothed[step] - predicted[step])

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import solve_banded
 
-from pfield.engine.batch import QuadraticModel
+from pfield.engine.batch import QuadraticModel, Spans
 from pfield.engine.likelihood.row_information import interpolated_information
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.multistart import Options, search
@@ -18,6 +18,7 @@ from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.inference.tracking.constants import ConstantErrors, constant_errors
 from pfield.inference.tracking.particle_filter import Cloud
+from pfield.inference.tracking.per_step import PerStep
 from pfield.inference.tracking.sequence import Log, Settings, StateSpace
 from pfield.inference.tracking.smoother import backward_paths
 from pfield.model.data.sensors import sensor_numbers
@@ -66,6 +67,7 @@ class Learner:
     def __init__(self, space: StateSpace, log: Log, seed: int) -> None:
         self.space, self.log, self.seed = space, log, seed
         self.problem, self._given = log.problem(space.model), space.given_scales
+        self._per_step = PerStep(self.problem, space.is_per_step)
         self._least_temperature = space.least_temperature
         declared = self.problem.adapter.correlation
         self.expects_persistence = bool(declared) or self.problem.calibration is not None
@@ -83,8 +85,10 @@ class Learner:
             # The first round has not measured the temperature yet.
             most = max(_MOST_ACCELERATION / settings.temperature**2, 1) if number else 1
             theta, shift = self._constants(run, most)
-            # Paths that were drawn under a far larger noise level would seem to miss the readings.
-            temperature = min(self._temperature(at, run) for at in (theta, run.settings.theta))
+            temperature = self._temperature(theta, run)
+            if shift > 0 and temperature > self._least_temperature:
+                # Paths that were drawn under a far larger noise level seem to miss the readings.
+                temperature = min(temperature, self._temperature(run.settings.theta, run))
             settings = Settings(theta, run.settings.scales, temperature)
             if number > 3:  # the estimate is noisy, and overshoots
                 settings = replace(
@@ -120,10 +124,16 @@ class Learner:
         sensors, rows = self.log.sensors, len(self.log.sensors)
         size = min(max(40, 8 * len(self.problem.names)), rows)
         first = np.linspace(0, rows - size, min(rows // size, _STRETCHES)).astype(int)
-        taken = sensors.take((first[:, None] + np.arange(size)).ravel())
-        problem = Problem(self.space.model, taken, np.full(len(first), size)).as_independent()
+        stretches = Spans(first, np.full(len(first), size))
+        if self.space.is_per_step.any():  # no two times can be fitted as one, so take the fullest
+            steps = self.problem.chains[0].events
+            parts = np.array_split(np.arange(len(steps.count)), min(len(steps.count), _STRETCHES))
+            stretches = steps.take(np.array([part[steps.count[part].argmax()] for part in parts]))
+        taken = sensors.take(stretches.rows)
+        problem = Problem(self.space.model, taken, stretches.count).as_independent()
         bounds = tuple(
-            np.repeat(side, len(first), axis=0) for side in self.space.whole.space.declared_bounds
+            np.repeat(side, len(stretches.count), axis=0)
+            for side in self.space.whole.space.declared_bounds
         )
         problem.space = replace(self.space.whole.space, declared_bounds=bounds)  # type: ignore[arg-type]
         found = search(Objective(problem), Options(starts=8, seed=self.seed))
@@ -156,7 +166,9 @@ class Learner:
 
     def _thetas(self, theta: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """Shaped (path, step, parameter)."""
-        return np.array([self.space.thetas(theta, path) for path in paths[..., :_PATHS].T])
+        steps, rng = np.arange(len(paths)), np.random.default_rng(self.seed)
+        each = (self.space.thetas(theta, path) for path in paths[..., :_PATHS].T)
+        return np.array([self._per_step.drawn(path, steps, rng) for path in each])
 
     def _constants(self, run: Run, acceleration: float) -> tuple[np.ndarray, float]:
         """A step of EM, and its length in standard errors."""
@@ -194,9 +206,10 @@ class Learner:
         steps = np.arange(len(self.log.times))
         paths = self._thetas(run.settings.theta, run.smoothed[0][..., :_FEW_PATHS])
         information = np.mean(
-            [self.problem.approximate_information(own, steps) for own in paths], 0
+            [self.problem.approximate_information(path, steps) for path in paths], 0
         )
         information = np.nan_to_num(information, posinf=0, neginf=0) / run.settings.temperature
+        information = self._per_step.remaining(information)
         information[~run.is_sound] = 0
         first = self.space.start(run.settings).draw(_FIRST_STATES, np.random.default_rng(self.seed))
         return constant_errors(
@@ -211,19 +224,19 @@ class Learner:
             values, rows = chain.independent.values(each), chain.events.rows
             information = interpolated_information(chain.pointwise, values, rows)[0, 0]
             scores.append(chain.pointwise(values, rows).score[0] / np.sqrt(information))
-        own = np.nan_to_num(scores, posinf=0, neginf=0).T
-        own[self.log.wild_rows(run.clouds)] = 0
-        own = own[order]
+        score = np.nan_to_num(scores, posinf=0, neginf=0).T
+        score[self.log.wild_rows(run.clouds)] = 0
+        score = score[order]
 
         # Errors count as far as the smoother pools them: by (1 + u) exp(-u), at u memories apart.
         gaps = np.diff(np.repeat(self.log.times, self.log.counts)[order], prepend=-np.inf)
         is_same = np.diff(unit[order], prepend=-1) == 0
         decay = np.exp(-np.where(is_same, gaps, np.inf) / _memory(paths, self.log.times))
-        earlier = 5.5 * _decayed(own, decay**0.9) - 4.5 * _decayed(own, decay**1.1)
-        squares, lagged = (own**2).mean(), 2 * (own * earlier).mean()
-        noise = 2 * np.sqrt((own**2 * _decayed(own**2, decay**0.8)).mean() / len(own))
-        excess = (squares - 1) / max((own**2).std() / np.sqrt(len(own)), 1e-9)
-        if self.problem.has_shared_errors:  # the likelihood has their variance already
+        earlier = 5.5 * _decayed(score, decay**0.9) - 4.5 * _decayed(score, decay**1.1)
+        squares, lagged = (score**2).mean(), 2 * (score * earlier).mean()
+        noise = 2 * np.sqrt((score**2 * _decayed(score**2, decay**0.8)).mean() / len(score))
+        excess = (squares - 1) / max((score**2).std() / np.sqrt(len(score)), 1e-9)
+        if chain.likelihood is not chain.independent:  # it has the shared variance already
             return max(1 + lagged / squares, self._least_temperature)
         if self.expects_persistence or lagged > _SIGNIFICANT * noise or excess > _SIGNIFICANT:
             return max(squares + lagged, self._least_temperature)
@@ -238,11 +251,14 @@ def _decayed(values: np.ndarray, decay: np.ndarray) -> np.ndarray:
 
 def _memory(paths: np.ndarray, times: np.ndarray) -> float:
     """The time over which a path's departure from the mean loses all but 1/e of its correlation."""
-    own = paths[:, 0, :64] - paths[:, 0, :64].mean(axis=1, keepdims=True)
-    own /= np.maximum(own.std(axis=1, keepdims=True), 1e-300)
+    departure = paths[:, 0, :64] - paths[:, 0, :64].mean(axis=1, keepdims=True)
+    departure /= np.maximum(departure.std(axis=1, keepdims=True), 1e-300)
     lag, gap = 1, 1.0
     while lag < len(times):
-        correlation, gap = (own[lag:] * own[:-lag]).mean(), (times[lag:] - times[:-lag]).mean()
+        correlation, gap = (
+            (departure[lag:] * departure[:-lag]).mean(),
+            (times[lag:] - times[:-lag]).mean(),
+        )
         if correlation < 0.5:
             return float(-gap / np.log(max(correlation, 1e-6)))
         lag *= 2

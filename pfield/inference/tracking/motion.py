@@ -87,8 +87,8 @@ class Dynamics:
 
     def holds(self, states: np.ndarray) -> np.ndarray:
         """For states shaped (entry, particle), like all in this package."""
-        own = states[: len(self.scales)]
-        return ((self.lower[:, None] <= own) & (own <= self.upper[:, None])).all(axis=0)
+        positions = states[: len(self.scales)]
+        return ((self.lower[:, None] <= positions) & (positions <= self.upper[:, None])).all(axis=0)
 
     def reflect(self, states: np.ndarray) -> np.ndarray:
         """In place."""

@@ -18,7 +18,9 @@ from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, ModelError, PfieldError, RowError, check_choice
 from pfield.inference.tracking.motion import Dynamics, Motion
 from pfield.inference.tracking.particle_filter import Cloud, ParticleFilter, Start, Step, moments
+from pfield.inference.tracking.per_step import PerStep
 from pfield.inference.tracking.symmetries import Symmetries
+from pfield.inference.uncertainty.allowance import position_allowance
 from pfield.model.data.columns import as_frame, find_column, require_column
 from pfield.model.data.extraction import check_calibrated, column_numbers, read_sensors
 from pfield.model.data.sensors import Sensors
@@ -107,6 +109,7 @@ class StateSpace:
         # Errors that a sensor's rows share from one time to the next are the temperature's part.
         self.model, self.motion = for_rows(model, log.sensors, log.counts), motion
         self.whole = whole = Problem(self.model, log.sensors)
+        self._rows_per_step = log.counts.mean()
         self.position = whole.positions.names
         for name in motion.drift:
             check_choice(
@@ -119,7 +122,9 @@ class StateSpace:
                 "under `position`, or let some drift."
             )
         self.moving = np.array([whole.names.index(name) for name in self.names])
-        self.is_constant = ~np.isin(whole.names, self.names)
+        is_still = ~np.isin(whole.names, self.names)
+        self.is_per_step = is_still & whole.parameters.is_per_event
+        self.is_constant = is_still & ~self.is_per_step
         self.inertial = len(self.position) * (motion.kind == "constant_velocity")
         self._objective = Objective(whole, with_prior=True)
         self.starts = StartingValues(self._objective, seed=0)
@@ -155,13 +160,13 @@ class StateSpace:
 
     @property
     def least_temperature(self) -> float:
-        return (
-            max(float(self.whole.calibration.temperature()), 1.0) if self.whole.calibration else 1.0
-        )
+        if (calibration := self.whole.calibration) is None:
+            return 1.0
+        return max(float(calibration.temperature(readings=self._rows_per_step)), 1.0)
 
     @cached_property
     def extent(self) -> float:
-        return max((float(own.extent[0]) for own in self.starts.locations), default=1.0)
+        return max((float(axis.extent[0]) for axis in self.starts.locations), default=1.0)
 
     def dynamics(self, scales: np.ndarray) -> Dynamics:
         each = np.r_[[scales[0]] * len(self.position), scales[1:]]
@@ -216,12 +221,15 @@ class StateSpace:
         return moments(self.symmetries.aligned(states, weights), weights)
 
     def steps(self, problem: Problem, times: np.ndarray, theta: np.ndarray) -> list[Step]:
-        chain = problem.chains[0]
+        chain, per_step = problem.chains[0], PerStep(problem, self.is_per_step)
+        # Rows that share an error have no terms of their own, so none can be left out as wild.
+        are_independent = chain.likelihood is chain.independent
 
         def loglik(event: int, states: np.ndarray) -> np.ndarray:
-            count, likelihood = states.shape[1], chain.likelihood
-            terms = likelihood.loglik if problem.has_shared_errors else likelihood.pointwise_loglik
-            return terms(self.thetas(theta, states), np.full(count, event)).reshape(count, -1)
+            events, likelihood = np.full(states.shape[1], event), chain.likelihood
+            terms = likelihood.pointwise_loglik if are_independent else likelihood.loglik
+            members = per_step.maximized(self.thetas(theta, states), events)
+            return terms(members, events).reshape(len(events), -1)
 
         values = chain.independent.values(np.tile(theta, (len(times), 1)))
         values[0] = chain.pointwise.rough_latent
@@ -234,14 +242,18 @@ class StateSpace:
     def table(self, times: np.ndarray, each: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
         """From each step's `moments`."""
         size = len(self.names) + self.inertial
-        mean = np.reshape([own[0] for own in each], (len(each), size))
-        covariance = np.reshape([own[1] for own in each], (len(each), size, size))
+        mean = np.reshape([pair[0] for pair in each], (len(each), size))
+        covariance = np.reshape([pair[1] for pair in each], (len(each), size, size))
         names = [*self.names, *(f"{name}_velocity" for name in self.position[: self.inertial])]
-        sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))
         theta = self.whole.space.wrapped(self.thetas(np.zeros(len(self.is_constant)), mean.T))
         mean = np.hstack([theta[:, self.moving], mean[:, len(self.moving) :]])
+        variance = np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0)
+        variance[:, : len(self.moving)] += (
+            position_allowance(self.whole, theta)[:, self.moving] ** 2
+        )
+        sd = np.sqrt(variance)
         columns = {"time": times, **dict(zip(names, mean.T, strict=True))}
-        columns |= {f"{name}_sd": own for name, own in zip(names, sd.T, strict=True)}
+        columns |= {f"{name}_sd": values for name, values in zip(names, sd.T, strict=True)}
         for plane in self.whole.positions.planes:
             x, y = (self.moving.tolist().index(index) for index in plane)
             scale = np.maximum(sd[:, x] * sd[:, y], 1e-300)

@@ -43,7 +43,8 @@ def track(
     ----------
     model : Model or pymc.Model
         Its position moves. Other free parameters stay constant and are estimated, unless they
-        drift. The first position is drawn from the prior, or from anywhere within the bounds.
+        drift or are ``per_event``. The first position is drawn from the prior, or from anywhere
+        within the bounds.
     data : DataFrame or mapping of arrays
         Readings at any times, in any order, from any sensors.
     time : str
@@ -89,7 +90,7 @@ def track(
         errors = learner.errors(run) if space.is_constant.any() else None
     settings, even = run.settings, np.full(particles, 1 / particles)
     estimates = space.whole.named(space.whole.space.wrapped(settings.theta))
-    constants = {name: value for name, value in estimates.items() if name not in space.names}
+    constants = {name: estimates[name] for name in named(space.whole.names, space.is_constant)}
     found = checks.filter_warnings(run.clouds, log) + checks.smoother_warnings(distinct, log.times)
     if not learner.is_settled:
         found.append(checks.unsettled(list(constants)))
@@ -106,10 +107,12 @@ def track(
         smoothed = _widened(smoothed, added)
     if settings.temperature > 1 and not learner.expects_persistence:
         found.append(checks.persistent_errors(settings.temperature))
+    table = space.table(log.times, smoothed)
+    found += checks.map_warnings(space, table)
     scales, values = settings.scales.tolist(), log.sensors.values
     return Track(
         space.table(log.times, filtered),
-        space.table(log.times, smoothed),
+        table,
         run.log_evidence,
         Motion(motion.kind, scales[0], dict(zip(motion.drift, scales[1:], strict=True))),
         constants,
@@ -142,7 +145,7 @@ def _check_memory(space: StateSpace, log: Log, particles: int, kept_times: int) 
 
 
 def _widened(each: list[tuple], added: np.ndarray) -> list[tuple]:
-    return [(mean, own + more) for (mean, own), more in zip(each, added, strict=True)]
+    return [(mean, covariance + more) for (mean, covariance), more in zip(each, added, strict=True)]
 
 
 class Tracker:
@@ -188,9 +191,12 @@ class Tracker:
         moves = motion.motion if isinstance(motion, Track) else as_motion(motion)
         self._space = space = StateSpace(model, Log.of_sensors(model, sensors), moves)
         known = dict(earlier.estimates if earlier else {}) | space.middle
+        known |= dict.fromkeys(named(space.whole.names, space.is_per_step), 0.0)
         scales = space.given_scales
         absent = [name for name in space.whole.names if name not in known]
-        if absent := absent + ["the motion's scale"] * bool(np.isnan(scales).any()):
+        if np.isnan(scales).any():
+            absent.append("the motion's scale")
+        if absent:
             raise PfieldError(
                 f"a Tracker cannot estimate {listed(absent)}. Give values, or as `motion` the "
                 "result of `track` on a stretch of readings."

@@ -79,10 +79,14 @@ class Free:
     periodic : bool
         Whether `upper` is the same as `lower`, as for an angle. It must have no prior.
     default : float, optional
-        The value that it takes where ``at`` gives none.
+        The value that it takes where ``at`` gives none. The source's height also takes it, and is
+        not estimated, if the table has no column ``z``.
     per : str, optional
         A column of labels, such as ``"sensor"``. The parameter then has one value for each label,
         named like ``background[A]``. All have the same bounds and prior.
+    per_event : bool
+        Whether it differs between events by its nature, as the moment of a shot does. `calibrate`
+        then never fixes it, and `track` estimates it afresh at each time.
 
     Examples
     --------
@@ -98,6 +102,7 @@ class Free:
     periodic: bool = False
     default: float | None = None
     per: str | None = None
+    per_event: bool = False
     # The labels of `per` in the table that the model is bound to.
     _labels: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
     # Under a flat prior, where PyMC starts it: from 0 at the lower bound to 1 at the upper.
@@ -122,8 +127,9 @@ class Free:
         if self.per is not None and (self.periodic or self.margin is not None):
             raise ModelError("per does not go with periodic or margin. Give plain bounds.")
         lower, upper = bounds(self)
-        if not isinstance(self.periodic, bool):
-            raise ModelError(f"periodic must be true or false, not {self.periodic!r}.")
+        for name in ("periodic", "per_event"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise ModelError(f"{name} must be true or false, not {value!r:.60}.")
         if self.periodic and (self.prior is not None or not np.isfinite(upper - lower)):
             raise ModelError("a periodic parameter needs lower and upper, and takes no prior.")
         if not lower < upper:

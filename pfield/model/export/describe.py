@@ -57,6 +57,7 @@ def describe(resolved: ResolvedModel) -> str:
             free.margin is not None
         )
         limits += [f"one for each {free.per}"] * (free.per is not None)
+        limits += ["new in each event"] if free.per_event else []
         limits += ["where rows repeat"] * (name not in resolved.free)
         limits += [f"by default {free.default or 0:g}"] * (free.default is not None)
         rows.append((name, ", ".join(limits), describe_prior(free), start))

@@ -95,7 +95,7 @@ def _parameter(name: str, free: Free) -> dict[str, Any]:
         for key in ("lower", "upper", "start", "margin", "default", "per")
         if getattr(free, key) is not None
     }
-    table |= {"periodic": True} if free.periodic else {}
+    table |= {key: True for key in ("periodic", "per_event") if getattr(free, key)}
     if free.prior is not None:
         prior = free.prior if isinstance(free.prior, NamedPrior) else _named(free.prior)
         # In a file, `lower` and `upper` are both bounds and arguments of a prior that has them.
