@@ -51,6 +51,7 @@ from .model.data.format import DataFormat as DataFormat
 from .model.data.format import SensorEffects as SensorEffects
 from .model.declaration.field import Sources as Sources
 from .model.declaration.parameters import Free as Free
+from .model.declaration.random import Random as Random
 from .model.declaration.scenario import Scenario as Scenario
 from .model.model import Model as Model
 from .notices import Notice as Notice

@@ -81,6 +81,11 @@ class Chain:
         columns = self.channel.reading_columns
         return (len(columns),) if columns else ()
 
+    @property
+    def delivers_normal_readings(self) -> bool:
+        """Whether the readings, or their logarithms, are normal about the field."""
+        return self.noise.is_normal and self.quantizer.is_absent and self.channel.is_ideal
+
     def __iter__(self) -> Iterator[Stage]:
         stages = self.noise, self.quantizer, self.channel, self.truncation
         return (stage for stage in stages if stage is not None)

@@ -105,7 +105,7 @@ def profile_grid(fit: Fit, size: int, region: Any, covered: float) -> Grid:
     grid = None
     if not problem.effort.is_slow:
         grid = searched([exact])
-    elif problem.has_shared_errors and not problem.graph.settings_follow_field:
+    elif problem.has_least_squares:
         stand_ins: list[Objective] = [LeastSquaresObjective(exact, m) for m in record.modes[:3]]
         grid = _matched(searched(stand_ins), cutoff)[0]
     elif len(fit.modes) == 1 and np.isfinite(width.errors[plane]).all():

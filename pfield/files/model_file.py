@@ -19,6 +19,7 @@ from pfield.model.declaration.calibration import Calibration
 from pfield.model.declaration.derived import Derived
 from pfield.model.declaration.field import FieldDefinition, Sources
 from pfield.model.declaration.parameters import Free, NamedPrior, prior_arguments
+from pfield.model.declaration.random import Random
 from pfield.model.declaration.scenario import Scenario
 from pfield.model.export.document import FORMAT
 from pfield.model.model import Model
@@ -204,6 +205,9 @@ def _parameter(name: str, value: Any) -> Any:
     own_keys = ["lower", "upper", "start", "prior", "margin", "periodic", "default", "per"]
     own_keys += ["per_event"]
     try:
+        if "spread" in value:
+            keys = [field.name for field in dataclasses.fields(Random)]
+            return Random(**checked_table(value, "a random effect", keys, ["per"]))
         arguments = prior_arguments(value["prior"]) if "prior" in value else []
         table = checked_table(value, "it", dict.fromkeys([*own_keys, *arguments]))
         if "prior" in table:

@@ -42,7 +42,7 @@ class Model(Declaration):
         these. Each name that it uses is a parameter, or else a column of the data. A NumPy
         function goes in a `BlackBox`.
     parameters : mapping
-        For each parameter a number (fixed), a `Free`, or a prior such as
+        For each parameter a number (fixed), a `Free`, a `Random` effect, or a prior such as
         ``pm.HalfNormal.dist(10)``.
     noise : Gaussian, StudentT, LogNormal, Poisson or NegativeBinomial
         The sensor noise.
@@ -202,21 +202,25 @@ def resolved(model: Model) -> ResolvedModel:
 
 
 def variant(model: Model, state: Sequence[int]) -> Model:
-    """The model with each `if_repeated` correlation in a state that `repeat_states` gives."""
+    """The model with each `if_repeated` term in a state that `repeat_states` gives."""
     if not any(state):
         return model
     if (key := tuple(state)) not in model._variants:
-        terms, defaults = [], dict[str, float]()
-        for term, own in zip(model.correlation, state, strict=True):
-            terms.append(dataclasses.replace(term, if_repeated=False) if own else term)
-            for name in (
-                resolved(model).derived.needs(names_in_stages([term]))
-                if own == TOO_FEW_GROUPS
-                else ()
-            ):
-                if (default := getattr(model.parameters.get(name), "default", None)) is not None:
-                    defaults[name] = default
-        model._variants[key] = model.replace(correlation=terms, parameters=defaults)
+        random, defaults = resolved(model).declared_random, dict[str, float]()
+        terms: list[Any] = [*model.correlation, *random.values()]
+        for index in np.flatnonzero(state).tolist():
+            terms[index] = term = dataclasses.replace(terms[index], if_repeated=False)
+            if state[index] == TOO_FEW_GROUPS:
+                names = resolved(model).derived.needs(names_in_stages([term]))
+                given = {
+                    name: getattr(model.parameters.get(name), "default", None) for name in names
+                }
+                defaults |= {name: value for name, value in given.items() if value is not None}
+        count = len(model.correlation)
+        effects = dict(zip(random, terms[count:], strict=True))
+        model._variants[key] = model.replace(
+            correlation=terms[:count], parameters=effects | defaults
+        )
     return model._variants[key]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -89,7 +89,10 @@ class ModelGraph:
         correlation: Sequence[Correlation] = (),
         *,
         stacks_events: bool = False,
+        scores: Sequence[str] = (),
     ) -> None:
+        """`scores` names the columns that stand for the scores of random effects."""
+        self.scores = [model[name] for name in scores]
         self.data_variables = [v for v in model.data_vars if isinstance(v, SharedVariable)]
         self.columns = self.data_variables if stacks_events else []
         self._chain_variables = [
@@ -119,9 +122,8 @@ class ModelGraph:
             v for v in model.deterministics if unwanted.isdisjoint(ancestors([v]))
         ]
         self.chains = [ChainGraph(self, rv) for rv in self._chain_variables]
-        self.bounds = DataFunction(
-            [limit for rv in self.random for limit in self._support(model, rv)]
-        )
+        self.limits = [limit for rv in self.random for limit in self._support(model, rv)]
+        self.bounds = DataFunction(self.limits)
         self.shared_errors = SharedErrorGraph(self, correlation) if correlation else None
 
     def _check(self, model: pm.Model) -> None:
@@ -154,15 +156,28 @@ class ModelGraph:
 
     @cached_property
     def is_setting(self) -> np.ndarray:
-        """A mask of the parameters that enter the noise, channel or shared errors, and no field."""
+        """A mask of the parameters that enter settings or spreads, and no field otherwise."""
         fields = [chain.varying["field"] for chain in self.chains]
-        return self._enters_settings & ~self.among(ancestors(fields)) & ~self.is_threshold
+        return (
+            self._enters_settings
+            & ~self.among(ancestors(fields, self._deviations))
+            & ~self.is_threshold
+        )
 
     @cached_property
     def is_threshold(self) -> np.ndarray:
         """A mask of the parameters that enter a quantizer's thresholds."""
         inputs = (item for chain in self.chains for item in chain.varying.items())
         return self.among(ancestors([v for key, v in inputs if key.startswith("quantizer")]))
+
+    @cached_property
+    def _deviations(self) -> list[Tensor]:
+        return self.deviations(self.scores)
+
+    def deviations(self, scores: Sequence[Tensor]) -> list[Tensor]:
+        """For the random effects with these scores, the spread times the score."""
+        nodes = toposort([tensor for chain in self.chains for tensor in chain.varying.values()])
+        return [node.outputs[0] for node in nodes if not set(scores).isdisjoint(node.inputs)]
 
     @property
     def settings_follow_field(self) -> bool:
@@ -175,7 +190,7 @@ class ModelGraph:
         settings = [
             tensor for part in parts for key, tensor in part.varying.items() if key != "field"
         ]
-        return self.among(ancestors(settings))
+        return self.among(ancestors(settings + self._deviations))
 
     @cached_property
     def is_prior_only(self) -> np.ndarray:
@@ -244,17 +259,21 @@ class InputGraph:
     """Named tensors, sorted into those that vary with the parameters and those that are known."""
 
     def __init__(self, graph: ModelGraph, inputs: Mapping[str, Tensor]) -> None:
+        self.declared = dict(inputs)
         inputs = dict(zip(inputs, graph.of_parameters(list(inputs.values())), strict=True))
-        moving = dependents(list(inputs.values()), graph.variables)
+        moving = dependents(list(inputs.values()), [*graph.variables, *graph.scores])
         self.varying = {k: v for k, v in inputs.items() if k == "field" or v in moving}
         self.known = {k: v for k, v in inputs.items() if k not in self.varying}
         self.tensors = list(inputs.values())
+        # The field before any error is added to it. It is this that a path averages.
+        self.formula = self.tensors[0]
         # Whatever is derived from this graph and worth keeping, by the class that derived it.
         self.derived: dict[Any, Any] = {}
 
-    def only(self, tensors: Sequence[Tensor]) -> "InputGraph":
+    def only(self, tensors: Sequence[Tensor], formula: Tensor = None) -> Self:
         """With these tensors, which are of the parameters already, as all that varies."""
         other = copy.copy(self)
+        other.formula = formula if formula is not None or not tensors else tensors[0]
         other.varying, other.derived = {str(n): tensor for n, tensor in enumerate(tensors)}, {}
         return other
 

@@ -147,6 +147,12 @@ class IndependentRows:
         influence = self.inputs.jacobian(theta, self.events) @ covariance
         return np.einsum("kai,abk,kbi->ki", influence, weight, influence)
 
+    def clusters(self, sensors: np.ndarray) -> np.ndarray:
+        return sensors
+
+    def fitted(self, theta: np.ndarray) -> np.ndarray:
+        return self.values(theta)[0]
+
     def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         score = self.pointwise(self.values(theta), self.events.rows).score
         if clusters.max() + 1 == len(clusters):

@@ -62,6 +62,12 @@ class EventLikelihood(Protocol):
     def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """The diagonal of one event's Cramér-Rao bound, split over the rows: (row, parameter)."""
 
+    def clusters(self, sensors: np.ndarray) -> np.ndarray:
+        """From a number for each row's sensor, one for the rows that sandwich errors add up."""
+
+    def fitted(self, theta: np.ndarray) -> np.ndarray:
+        """The field at each row, with any declared random effects at their likeliest values."""
+
     def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         """The middle of the sandwich. `clusters` numbers the rows' sensors, event after event."""
 

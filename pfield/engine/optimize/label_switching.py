@@ -123,4 +123,11 @@ def _changes_nothing(labels: LabelSwitching, starts: StartingValues) -> bool:
                 before, after, 1e-9, 1e-12 * np.median(size), equal_nan=True
             ):
                 return False
+        # With the effects at their means, the inputs say nothing of their spreads.
+        if problem.adapter.random:
+            before, after = (
+                starts.objective.values(point[:2]) for point in (theta, theta[:, index])
+            )
+            if not np.allclose(before, after, 1e-6):
+                return False
     return True

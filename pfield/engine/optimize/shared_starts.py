@@ -8,6 +8,7 @@ go on to the likelihood itself, with the user's start if that is complete.
 import numpy as np
 
 from pfield.engine.optimize.levenberg_marquardt import Maxima, maximize
+from pfield.engine.optimize.spread_starts import with_spreads
 from pfield.engine.problem.objective import LeastSquaresObjective, Objective
 from pfield.engine.problem.problem import Problem
 
@@ -24,7 +25,6 @@ def shared_starts(
 ) -> list[np.ndarray]:
     """Each event's starts, from the ends and origins of the search without shared errors."""
     problem, chain = objective.problem, objective.problem.chains[0]
-    assert chain.shared is not None
     count, wanted = len(origins) // problem.event_count, _MAXIMA * sources
     events = np.arange(len(origins)).reshape(-1, count)
     rough = [ends.theta[own[_distinct(ends.quadratic.value[own], wanted)]] for own in events]
@@ -36,7 +36,7 @@ def shared_starts(
     is_setting, starts = problem.graph.is_setting, []
     for event, (own, (anchor, *others)) in enumerate(zip(events, anchors, strict=True)):
         maxima = anchor[None]
-        if not problem.graph.settings_follow_field:
+        if problem.has_least_squares:
             points = np.where(
                 is_setting, anchor, np.vstack([anchor, origins[own[: -(-count // 2)]]])
             )
@@ -47,7 +47,7 @@ def shared_starts(
             found = maximize(evaluate, points, (lower, upper), 20, tolerance=1e-3)
             maxima = found.theta[_distinct(found.quadratic.value, wanted)]
         tries_lengths = count > 1 and chain.events.count[event] <= _MANY_ROWS
-        tries_lengths &= any(key.endswith("length") for key in chain.shared.varying)
+        tries_lengths &= any(key.endswith("length") for key in getattr(chain.shared, "varying", ()))
         more = [np.where(is_setting, other, maxima[0]) for other in others if tries_lengths]
         rivals = np.where(is_setting, anchor, rough[event][1:])
         more += [given] * (not np.isnan(given).any())
@@ -64,6 +64,8 @@ def _distinct(values: np.ndarray, most: int) -> np.ndarray:
 
 def with_shared_settings(problem: Problem, starts: np.ndarray) -> np.ndarray:
     """Fits without shared errors (event, start, parameter), with starting values for them."""
+    if problem.adapter.random:
+        return np.repeat(with_spreads(problem, starts[:, 0])[:, None], starts.shape[1], axis=1)
     starts = starts.copy()
     for name, guess in _settings(problem, starts[:, 0], starts.shape[1]).items():
         if name in problem.names:

@@ -14,15 +14,17 @@ from pymc.distributions.continuous import FlatRV, HalfFlatRV
 from pfield import notices
 from pfield.chain.correlation import Correlation
 from pfield.chain.precision import check_double_precision
+from pfield.engine.compiler.effect_graph import EffectGraph
 from pfield.engine.compiler.model_graph import ModelGraph, parameter_shapes, shared_data
 from pfield.engine.problem.parameters import Parameter, ParameterTable
 from pfield.errors import ModelError
 from pfield.model.data.columns import find_column
 from pfield.model.data.extraction import check_calibrated
 from pfield.model.data.format import AXES, DataFormat
-from pfield.model.data.sensors import Schema, Sensors
+from pfield.model.data.sensors import UNKNOWN, Schema, Sensors
 from pfield.model.declaration.calibration import Calibration
 from pfield.model.declaration.parameters import Free, bounds
+from pfield.model.declaration.random import Random, score_column
 from pfield.model.model import Model, bound_to, for_rows, resolved, variant, without_shared_errors
 from pfield.model.resolution.build import model_columns, template
 from pfield.model.resolution.margins import sensor_bounds
@@ -58,6 +60,8 @@ class Adapter(ABC):
     labels: Mapping[str, Sequence[str]] = {}
     # The derived quantities that a fit reports, where they are known without data.
     reported: Sequence[str] = ()
+    # The column of labels of each random effect.
+    random: Mapping[str, str] = {}
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -99,6 +103,14 @@ class Adapter(ABC):
     def columns(self, sensors: Sensors) -> Mapping[str, np.ndarray]:
         """The values that these rows give to the graph's `pm.Data`, by name."""
         return sensors.values
+
+    def shared_errors_of(self, sensors: Sensors) -> Sequence[Correlation]:
+        """The correlations that these rows have, with tensors as their settings."""
+        return ()
+
+    def effect_graph(self, sensors: Sensors) -> EffectGraph:
+        """The graph with the random effects, and with these rows' groups as further ones."""
+        raise NotImplementedError
 
     def margins(self, sensors: Sensors, first_rows: np.ndarray) -> dict[str, tuple]:
         """The bounds that follow the sensors, for the events that begin at these rows."""
@@ -142,11 +154,30 @@ class _Declared(Adapter):
         self.format, self.calibration = model.data, model.calibration
         self.correlation, self.reported = model.correlation, list(self._parts.reported)
         self.fixed, self.labels = self._parts.fixed, self._parts.labels
+        self.random = self._parts.random.per
         declared = {name: getattr(p, "default", None) for name, p in model.parameters.items()}
         self.defaults = {name: value for name, value in declared.items() if value is not None}
 
     def _new_graph(self) -> ModelGraph:
-        return ModelGraph(*template(self._parts), stacks_events=True)
+        model, terms = template(self._parts)
+        scores = [score_column(name) for name in self.random]
+        graph = ModelGraph(model, terms, stacks_events=True, scores=scores)
+        values = self._parts.random.computed(self._parts.at_rows(model.named_vars))
+        graph.chains[0].derived[Random] = {name: values[name] for name in self.random}
+        return graph
+
+    def shared_errors_of(self, sensors: Sensors) -> Sequence[Correlation]:
+        terms = () if self.graph.shared_errors is None else self.graph.shared_errors.terms
+        # The last term of a calibrated model is for sensors that the calibration does not know.
+        is_idle = self._parts.carries_sensor_variance and not sensors.values[UNKNOWN].any()
+        return terms[:-1] if is_idle else terms
+
+    def effect_graph(self, sensors: Sensors) -> EffectGraph:
+        self._parts.random.check_table(sensors, self._parts.per)
+        kept, groups = self.graph.chains[0].derived, self.shared_errors_of(sensors)
+        if (key := (EffectGraph, len(groups))) not in kept:
+            kept[key] = EffectGraph(self.graph, kept[Random], groups)
+        return kept[key]
 
     def _new_table(self, graph: ModelGraph) -> ParameterTable:
         field = self._parts.field
@@ -183,7 +214,8 @@ class _Declared(Adapter):
         return {name: p.start for name, p in self._parts.free.items() if p.start is not None}
 
     def columns(self, sensors: Sensors) -> Mapping[str, np.ndarray]:
-        return model_columns(self._parts, sensors)
+        scores = {score_column(name): np.zeros(len(sensors)) for name in self.random}
+        return model_columns(self._parts, sensors) | scores
 
     def margins(self, sensors: Sensors, first_rows: np.ndarray) -> dict[str, tuple]:
         return dict(sensor_bounds(self._parts, sensors, first_rows))
@@ -210,7 +242,8 @@ class _Declared(Adapter):
             yield from ((chosen, np.array(numbers)) for chosen, numbers in events.items())
             return
         model = bound_to(self.model, sensors)
-        if not any(term.if_repeated for term in model.correlation):
+        terms = [*model.correlation, *self._parts.declared_random.values()]
+        if not any(term.if_repeated for term in terms):
             yield model, np.arange(len(counts))
             return
         states = repeat_states(resolved(model), sensors, counts)
@@ -218,6 +251,8 @@ class _Declared(Adapter):
             yield variant(model, state.tolist()), np.flatnonzero((states == state).all(axis=1))
 
     def as_fitted(self, chosen: Model, algorithm: str) -> tuple[Any, list[Notice]]:
+        if algorithm == "paper" and resolved(chosen).random.per:
+            raise ModelError("the paper's algorithm cannot take random effects. Use the default.")
         if algorithm == "paper" and resolved(chosen).has_shared_errors:
             notice = notices.errors_independent("the paper's algorithm")
             return without_shared_errors(chosen), [notice]

@@ -2,13 +2,13 @@
 
 import copy
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from pfield.engine.batch import QuadraticModel, RowDerivatives, far_from_optimum
 from pfield.engine.compiler.scalar_terms import ScalarTerm
 from pfield.engine.likelihood.independent import Surrogate
-from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.problem.problem import Problem
 from pfield.parallel import one_blas_thread
 
@@ -100,8 +100,7 @@ class LeastSquaresObjective(Objective):
 
     def __init__(self, objective: Objective, theta: np.ndarray, event: int = 0) -> None:
         vars(self).update(vars(objective))
-        likelihood = objective.problem.chains[0].likelihood
-        assert isinstance(likelihood, SharedErrors)
+        likelihood: Any = objective.problem.chains[0].likelihood
         self._quadratic_model = likelihood.least_squares(theta, event)
 
     def over(

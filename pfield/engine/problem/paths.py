@@ -18,6 +18,7 @@ from pfield.chain.noise import Noise
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans, far_from_optimum
 from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs, squared_terms
+from pfield.engine.compiler.differenced_inputs import differenced_outside
 from pfield.engine.compiler.fallback import gradient_of
 from pfield.engine.compiler.model_graph import ChainGraph, Data, InputGraph, ModelGraph
 from pfield.model.data.sensors import AXES, Sensors, length_column
@@ -42,10 +43,11 @@ class _Nodes(NamedTuple):
 
 
 class _ChainRule(NamedTuple):
-    """The inputs' Jacobian, their two derivatives in the mean, and the Jacobian of the first."""
+    """The Jacobians of the mean and the inputs, their derivatives in the mean, and the first's."""
 
     nodes: _Nodes
     outer: ChainInputs
+    of_mean: np.ndarray
     jacobian: np.ndarray
     first: np.ndarray
     second: np.ndarray
@@ -72,17 +74,18 @@ def inputs_on(
     mean = with_mean.columns[-1]
     of_mean = chain_inputs(with_mean, outer, {**data, mean: np.zeros(shape)}, shape)
     at_middles = chain_inputs(graph, field, data, shape)
-    return PathInputs(at_middles, of_mean, mean, data, lengths, chain.stages.noise)
+    noise = chain.stages.noise
+    return differenced_outside(
+        at_middles, lambda inner: PathInputs(inner, of_mean, mean, data, lengths, noise)
+    )
 
 
 def _split(graph: ModelGraph, chain: InputGraph) -> tuple[InputGraph, InputGraph, ModelGraph]:
     """The field; and the inputs, with two derivatives, in terms of a column that has its mean."""
-    mean, (field, *settings) = pytensor.shared(np.zeros(2)), chain.varying.values()
+    mean, field = pytensor.shared(np.zeros(2)), chain.formula
+    orders = [list(chain.varying.values())]
     if field.ndim:
-        settings = graph_replace(
-            settings, {field: pt.specify_shape(mean, field.type.shape)}, strict=False
-        )
-    orders = [[mean, *settings]]
+        orders[0] = graph_replace(orders[0], {field: pt.specify_shape(mean, field.type.shape)})
     for _ in range(2):
         orders.append([gradient_of(output.sum(), [mean])[0] for output in orders[-1]])
     with_mean = copy.copy(graph)
@@ -189,7 +192,7 @@ class PathInputs:
         _, first, second = np.split(outer.values(theta, packed), 3)
         direct, mixed, _ = np.split(outer.jacobian(theta, packed), 3, axis=1)
         jacobian = direct + first.T[..., None] * of_mean[:, None]
-        return _ChainRule(nodes, outer, jacobian, first, second, mixed)
+        return _ChainRule(nodes, outer, of_mean, jacobian, first, second, mixed)
 
     def jacobian(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
         blocks = self._blocks(theta, spans)
@@ -203,7 +206,7 @@ class PathInputs:
         for block, own, adapted in self._blocks(theta, spans):
             start = spans.packed().first[block][0]
             value, score, hessian = (part[..., start : start + own.size] for part in rows)
-            nodes, outer, jacobian, first, second, mixed = self._chain_rule(
+            nodes, outer, of_mean, jacobian, first, second, mixed = self._chain_rule(
                 theta[block], own, adapted
             )
             # Second derivatives in the parameters are linear: at the nodes, and at a given mean.
@@ -214,7 +217,6 @@ class PathInputs:
             )
             direct = _linear(np.vstack([score, 0 * score, 0 * score]))
             part.add(slice(None), outer.pull_back(theta[block], own.packed(), direct))
-            of_mean = jacobian[:, 0]
             cross = (
                 np.einsum("ak,kai->ki", score, mixed)
                 + (score * second).sum(axis=0)[:, None] * of_mean / 2

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pytensor.graph.traversal import ancestors
 
 from pfield.engine.batch import Spans
 from pfield.engine.compiler.chain_inputs import ChainInputs
+from pfield.engine.compiler.differenced_inputs import DifferencedInputs
 from pfield.engine.compiler.model_graph import Data, shared_data
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.moved_sensors import MovedSensors
@@ -17,6 +19,7 @@ from pfield.engine.problem.plane import given_columns, sensor_plane
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, PfieldError
 from pfield.model.data.columns import as_frame, find_column
+from pfield.model.data.coordinates import choose_coordinates
 from pfield.model.data.extraction import degrees_of, read_sensors
 from pfield.model.data.geography import HEIGHT
 from pfield.model.data.sensors import AXES, EFFECT_COLUMNS, Sensors, group_column, label_column
@@ -70,7 +73,10 @@ def check_pointwise(problem: Problem, theta: np.ndarray) -> None:
     movable, last = MovedSensors(problem, chain), np.full(chain.events.size, -1)
     copies = {v: own[last] for v, own in movable.columns().items() if len(own) == len(last)}
     alone, together = (movable.inputs(c).values(theta[None], chain.events)[0] for c in (copies, {}))
-    if not np.allclose(alone, together[-1], rtol=1e-9, atol=0, equal_nan=True):
+    # The result of a simulator, such as an ODE solver, changes a little with the other rows.
+    is_simulated = isinstance(chain.inputs, DifferencedInputs)
+    slack = 1e-2 * np.nanmax(np.abs(together)) if is_simulated else 0
+    if not np.allclose(alone, together[-1], rtol=1e-9, atol=slack, equal_nan=True):
         raise PfieldError(
             "the field at one sensor depends on the other sensors, or on their order, so it has "
             "no value elsewhere. Compute means and the like beforehand, as numbers."
@@ -87,12 +93,16 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
     def has(name: str) -> bool:
         return find_column(frame, own(name)) is not None
 
-    if not (has("x") and has("y")) and (degrees := degrees_of(frame, schema.format)) is not None:
+    in_degrees = choose_coordinates(frame, schema.format, None).in_degrees
+    if in_degrees and (degrees := degrees_of(frame, schema.format)) is not None:
         if earth is None:
             raise DataError("the sensors were given in x and y, so the points must be too.")
         x, y, _ = earth.to_plane(*degrees)
         frame = frame.assign(**{own("x"): x, own("y"): y})
-    needed = {v.name for v in shared_data([problem.chains[0].graph.varying["field"]])}
+    # A random effect needs the columns of its spread only at points that have its labels.
+    effects = zip(problem.graph.scores, problem.adapter.random.values(), strict=True)
+    at_mean = problem.graph.deviations([score for score, per in effects if not has(per)])
+    needed = {v.name for v in ancestors([problem.chains[0].graph.varying["field"]], at_mean)}
     if (shared := problem.graph.shared_errors) is not None:
         for number, term in enumerate(shared.terms):
             # A group effect counts only at points that say which group they are in.

@@ -13,26 +13,23 @@ import pymc as pm
 
 from pfield.chain.correlation import Correlation
 from pfield.engine.batch import Spans
-from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
+from pfield.engine.compiler.chain_inputs import ChainInputs
 from pfield.engine.compiler.model_graph import ChainGraph, Data
-from pfield.engine.compiler.tracing import per_row
 from pfield.engine.likelihood.independent import IndependentRows
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.protocol import Effort, EventLikelihood
-from pfield.engine.likelihood.shared.covariance import Term
 from pfield.engine.likelihood.shared.event import SharedInputs
-from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.likelihood.validation import check_readings, check_settings
 from pfield.engine.matrices import cramer_rao
 from pfield.engine.problem.adapter import adapt
+from pfield.engine.problem.latent import Latent, latent_of
 from pfield.engine.problem.parameter_space import ParameterSpace
 from pfield.engine.problem.paths import PathInputs, inputs_on
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.tables import table_of
 from pfield.errors import DataError, PfieldError, check_choice, listed
-from pfield.model.data.sensors import UNKNOWN, Sensors, row_groups
-from pfield.model.model import Model, bound_to, for_rows, resolved
-from pfield.model.resolution.build import check_no_paths
+from pfield.model.data.sensors import Sensors
+from pfield.model.model import Model, bound_to, for_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,15 +47,12 @@ class BoundChain:
     independent: IndependentRows
     likelihood: EventLikelihood
 
-    def with_readings(self, reading: np.ndarray) -> "BoundChain":
+    def with_readings(self, reading: np.ndarray, latent: Latent) -> "BoundChain":
         pointwise = self.pointwise.with_readings(self.events.rows, reading)
         rows = IndependentRows(self.inputs, pointwise, self.events)
-        likelihood = _likelihood(rows, self.shared)
-        return replace(self, pointwise=pointwise, independent=rows, likelihood=likelihood)
-
-
-def _likelihood(rows: IndependentRows, shared: SharedInputs | None) -> EventLikelihood:
-    return rows if shared is None else SharedErrors(rows, shared)
+        return replace(
+            self, pointwise=pointwise, independent=rows, likelihood=latent.likelihood(rows)
+        )
 
 
 class Problem:
@@ -80,6 +74,7 @@ class Problem:
             for v in graph.data_variables
         }
         self.has_readings = graph.is_observed if sensors is None else sensors.reading is not None
+        self.latent = latent_of(adapter, self.data, sensors)
         self.chains = [self._bind(chain, counts) for chain in graph.chains]
         self.event_count = len(self.chains[0].events.count)
         self.positions = Positions(adapter, sensors, self.chains[0].events)
@@ -103,35 +98,17 @@ class Problem:
         counts = np.array([len(labels)] if counts is None else counts, np.int64)
         inputs = inputs_on(self.graph, chain, self.data, shape, self.sensors)
         events = Spans(np.cumsum(counts) - counts, counts)
-        rows, shared = IndependentRows(inputs, pointwise, events), self._shared()
+        rows = IndependentRows(inputs, pointwise, events)
         return BoundChain(
-            chain, inputs, pointwise, events, labels, shape, shared, rows, _likelihood(rows, shared)
-        )
-
-    def _shared(self) -> SharedInputs | None:
-        if (graph := self.graph.shared_errors) is None or (sensors := self.sensors) is None:
-            return None
-        if (
-            len(graph.terms) == resolved(self.model).carries_sensor_variance
-            and not sensors.values[UNKNOWN].any()
-        ):
-            return None  # the one term is for unknown sensors, and there are none
-        check_no_paths(graph.terms, sensors)
-        shape = (len(sensors),)
-        known = {
-            k: per_row(v, shape) for k, v in zip(graph.known, graph.data(self.data), strict=True)
-        }
-        terms = [
-            Term(
-                t.kind,
-                row_groups(sensors, t.by),
-                np.reshape([sensors.values[n] for n in t.over], (-1, *shape)).T,
-            )
-            for t in graph.terms
-        ]
-        inputs = chain_inputs(self.graph, graph, self.data, shape) if graph.varying else None
-        return SharedInputs(
-            terms, [self.data[v] for v in graph.columns], known, list(graph.varying), inputs
+            chain,
+            inputs,
+            pointwise,
+            events,
+            labels,
+            shape,
+            self.latent.shared,
+            rows,
+            self.latent.likelihood(rows),
         )
 
     @property
@@ -140,7 +117,14 @@ class Problem:
 
     @property
     def effort(self) -> Effort:
-        return max(chain.likelihood.effort for chain in self.chains)
+        each = [part.effort for c in self.chains for part in (c.likelihood, c.independent)]
+        return Effort(*map(max, zip(*each, strict=True)))
+
+    @property
+    def has_least_squares(self) -> bool:
+        """Whether generalised least squares is a quick stand-in for the likelihood."""
+        is_offered = hasattr(self.chains[0].likelihood, "least_squares")
+        return is_offered and not self.graph.settings_follow_field
 
     @cached_property
     def work(self) -> np.ndarray:
@@ -156,9 +140,11 @@ class Problem:
 
     def as_independent(self) -> "Problem":
         """The same parameters, with the shared errors left out."""
-        return self._with_chains(
+        other = self._with_chains(
             [replace(chain, shared=None, likelihood=chain.independent) for chain in self.chains]
         )
+        other.latent = Latent()
+        return other
 
     def _with_chains(self, chains: list[BoundChain]) -> "Problem":
         other = copy.copy(self)
@@ -191,7 +177,8 @@ class Problem:
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> "Problem":
         """The same sensors with other readings, one array for each chain."""
-        other = self._with_chains([*map(BoundChain.with_readings, self.chains, readings)])
+        pairs = zip(self.chains, readings, strict=True)
+        other = self._with_chains([chain.with_readings(each, self.latent) for chain, each in pairs])
         other.has_readings = True
         return other
 

@@ -37,7 +37,13 @@ def table_of(
     frame = as_frame(data)
     schema = replace(adapter.schema(frame), origin=like and like.frame and like.frame.origin)
     events = find_column(frame, schema.own_name("event"))
-    if readings is not False and events is not None and (count := events.nunique()) > 1:
+    is_joint = "event" in schema.groups
+    if (
+        readings is not False
+        and not is_joint
+        and events is not None
+        and (count := events.nunique()) > 1
+    ):
         logging.getLogger("pfield").warning(
             "The table has %d events, which are taken as one. To fit each, use "
             "fit_many or --by event.",

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfield.display import Displayed, View, to_precision
+from pfield.display import Displayed, View, json_ready, to_precision
+from pfield.engine.problem.adapter import adapt
+from pfield.engine.problem.effect_values import EffectValues
 from pfield.engine.problem.problem import BoundChain
 from pfield.errors import PfieldError, listed
 from pfield.inference.estimation.record import FitRecord
@@ -127,6 +129,21 @@ class Fit(Displayed):
         return self._by_sensor(_field)
 
     @cached_property
+    def effects(self) -> pd.DataFrame:
+        """Each `Random` effect at each label, such as ``gain[A]``.
+
+        The ``estimate`` is its likeliest value given the readings. Its ``standard_error`` includes
+        the uncertainty of the parameters.
+        """
+        names, columns = [], np.empty((0, 2))
+        if (problem := self._made_from.problem).adapter.random:
+            effects = EffectValues(problem)
+            mode, variance, gradient = effects.at_mode(self._made_from.theta)
+            names = [f"{name}[{label}]" for name, each in effects.labels.items() for label in each]
+            columns = np.column_stack([mode, self._width.functions(mode, gradient, variance).error])
+        return pd.DataFrame(columns, pd.Index(names, name="name"), ["estimate", "standard_error"])
+
+    @cached_property
     def latent_mean(self) -> pd.Series:
         """E[R | z]: each sensor's expected reading before the quantizer. The paper calls it A."""
         return self._by_sensor(_latent_mean)
@@ -140,6 +157,12 @@ class Fit(Displayed):
     def residuals(self) -> pd.Series:
         """Randomised quantile residuals, which are standard normal if the model is right."""
         return self._by_sensor(partial(_residuals, seed=self._made_from.options.seed))
+
+    @property
+    def _has_effects(self) -> bool:
+        if "effects" in vars(self) or self.model is None:
+            return len(vars(self).get("effects", ())) > 0
+        return bool(adapt(self.model).random)
 
     def intervals(self, probability: float = 0.95) -> pd.DataFrame:
         """Give a confidence interval for each parameter, from its standard error.
@@ -189,6 +212,8 @@ class Fit(Displayed):
         record = as_record(self.modes, *outcome, self.warnings, self.location)
         record |= derived_record(self._width.derived)
         ends = self._width.intervals(0.95)
+        if self._has_effects:
+            record["effects"] = json_ready(self.effects.to_dict("index"))
         return record | interval_record(list(self.estimates), ends, self._width.calibration)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -258,6 +283,8 @@ class Fit(Displayed):
                 f"There is no error bar for {listed(at_limit)}, because the readings fit the "
                 "simpler noise at its limit, such as Poisson counts or normal errors."
             )
+        if self._has_effects:
+            notes.append("The random effects are integrated out. `effects` has their estimates.")
         if ranges:
             notes.append(f"Searched from {', '.join(ranges)}.")
         return View(title, table, notes, self.warnings)
@@ -274,7 +301,7 @@ def width_of(fit: Fit) -> Width:
 
 
 def _field(chain: BoundChain, theta: np.ndarray) -> pd.Series:
-    return pd.Series(chain.independent.values(theta)[0], chain.labels, name="field")
+    return pd.Series(chain.likelihood.fitted(theta), chain.labels, name="field")
 
 
 def _latent_mean(chain: BoundChain, theta: np.ndarray) -> pd.Series:

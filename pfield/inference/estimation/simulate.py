@@ -67,8 +67,12 @@ def simulate(
     counts = np.array([len(frame)])
     assert rows is not None
     events = find_column(frame, schema.own_name("event"))
-    events_are_joint |= "event" in resolved(model).per.values()
-    shares_errors = model.correlation or resolved(model).carries_sensor_variance
+    events_are_joint |= "event" in {*resolved(model).per.values(), *adapt(model).random.values()}
+    shares_errors = (
+        model.correlation
+        or resolved(model).carries_sensor_variance
+        or resolved(model).declared_random
+    )
     if events is not None and shares_errors and not events_are_joint:
         codes = pd.factorize(events, use_na_sentinel=False)[0]
         order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)  # type: ignore[assignment]

@@ -95,8 +95,8 @@ def _data_record(sensors: Sensors | None) -> dict[str, Any] | None:
 
 def fit_fields(
     record: Mapping[str, Any], given_model: Any
-) -> tuple[dict[str, Any], dict[str, pd.Series]]:
-    """The arguments of `Fit` from a file's contents, and the fit's values for each sensor."""
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments of `Fit` from a file's contents, and its tables of sensors and of effects."""
     check_format(record, _KIND, _VERSION)
     names, labels, data = list(record["estimates"]), _labels(record["rows"]), record["data"]
 
@@ -149,9 +149,17 @@ def fit_fields(
     fields |= {"model": made_from.model, "derived": derived_table(width.derived)}
     fields |= {"_made_from": made_from, "_width": width}
     titles = {"fitted": "field", "residuals": "residual", "latent_mean": "latent_mean"}
-    return fields, {
-        key: pd.Series(column(v), labels, name=titles[key]) for key, v in record["by_row"].items()
+    tables = {k: pd.Series(column(v), labels, name=titles[k]) for k, v in record["by_row"].items()}
+    effects = {
+        name: [_number(row[key]) for key in DERIVED_COLUMNS]
+        for name, row in record.get("effects", {}).items()
     }
+    tables["effects"] = pd.DataFrame(
+        np.reshape([*effects.values()], (-1, 2)),
+        pd.Index(list(effects), name="name"),
+        list(DERIVED_COLUMNS),
+    )
+    return fields, tables
 
 
 def _number(value: Any) -> float:

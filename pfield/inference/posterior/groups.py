@@ -14,6 +14,7 @@ import pfield
 from pfield.chain.stage import Tensor
 from pfield.compat import groups_of, inference_data
 from pfield.engine.likelihood.protocol import EventLikelihood
+from pfield.engine.problem.effect_values import EffectValues
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import Quantity, derived_quantities
 from pfield.errors import PfieldError, listed
@@ -139,22 +140,23 @@ def _by_row(
     theta: np.ndarray,
     options: SamplerOptions,
     names: list[str],
-    answer: Callable[[EventLikelihood, np.ndarray, np.ndarray, Any], Sequence[np.ndarray]],
+    answer: Callable[[EventLikelihood, slice, Any], Sequence[np.ndarray]],
 ) -> dict[str, xr.Dataset]:
-    """A group for each array that `answer` gives by draw and row. The last holds readings."""
+    """A group for each array that `answer` gives for a run of draws. The last holds readings."""
     flat, groups = theta.reshape(-1, theta.shape[-1]), {name: dict[str, Any]() for name in names}
     events = np.zeros(len(flat), int)
     for number, chain in enumerate(problem.chains):
         shapes = [chain.shape] * len(names)
-        shapes[-1] += chain.pointwise.stages.reading_shape
+        shapes[-1:] = [shape + chain.pointwise.stages.reading_shape for shape in shapes[-1:]]
         arrays = [np.empty((len(flat), *shape)) for shape in shapes]
 
         def fill(block: slice, chain: Any = chain, number: int = number, out: Any = arrays) -> None:
             rng = np.random.default_rng([options.seed, 2 + number, block.start])
-            parts = answer(chain.likelihood, flat[block], events[block], rng)
+            parts = answer(chain.likelihood, block, rng)
             for array, part in zip(out, parts, strict=True):
                 array[block] = part.reshape(-1, *array.shape[1:])
-            out[-1][block] = as_reported(out[-1][block], problem.sensors)
+            for readings in out[-1:]:
+                readings[block] = as_reported(readings[block], problem.sensors)
 
         list(in_threads(fill, chain.events.take(events).blocks(_BLOCK), options.cores))
         for name, array in zip(names, arrays, strict=True):
@@ -169,7 +171,45 @@ def pointwise_groups(
 ) -> dict[str, xr.Dataset]:
     """Each row's log-likelihood and replicate, given a draw and the other rows' readings."""
     names = ["log_likelihood", "posterior_predictive"]
-    return _by_row(problem, theta, options, names, lambda rows, *at: rows.leave_one_out(*at))
+    flat = theta.reshape(-1, theta.shape[-1])
+
+    def answer(likelihood: EventLikelihood, block: slice, rng: Any) -> Sequence[np.ndarray]:
+        return likelihood.leave_one_out(flat[block], np.zeros(len(flat[block]), int), rng)
+
+    return _by_row(problem, theta, options, names, answer)
+
+
+def effect_groups(
+    problem: Problem,
+    posterior: xr.Dataset,
+    theta: np.ndarray,
+    options: SamplerOptions,
+    pointwise: bool,
+) -> dict[str, xr.Dataset]:
+    """The posterior with the random effects, and each row's values given the same draws."""
+    effects, flat = EffectValues(problem), theta.reshape(-1, theta.shape[-1])
+    if len(flat) * sum(map(len, effects.labels.values())) > _MOST_POINTWISE:
+        raise PfieldError(
+            f"the draws of the effects would pass {_MOST_POINTWISE:,} numbers. Take fewer."
+        )
+    drawn = {name: np.empty((len(flat), len(labels))) for name, labels in effects.labels.items()}
+
+    def answer(_: EventLikelihood, block: slice, rng: Any) -> Sequence[np.ndarray]:
+        scores = effects.likelihood.drawn_scores(flat[block], rng)
+        for name, values in effects.at_scores(flat[block], scores).items():
+            drawn[name][block] = values
+        events, scores = np.zeros(len(scores), int), scores.reshape(-1, scores.shape[2])
+        return (
+            effects.likelihood.given_scores(flat[block], events, scores, rng) if pointwise else ()
+        )
+
+    names = ["log_likelihood", "posterior_predictive"] if pointwise else []
+    groups = _by_row(problem, theta, options, names, answer)
+    for name, per in problem.adapter.random.items():
+        dims, values = ("chain", "draw", f"{name}_{per}"), drawn[name].reshape(*theta.shape[:2], -1)
+        posterior = posterior.assign({name: (dims, values)})
+        posterior = posterior.assign_coords({dims[2]: list(effects.labels[name])})
+    return groups | {"posterior": posterior}
 
 
 def prior_groups(
@@ -196,10 +236,12 @@ def prior_groups(
     for rv in graph.random:
         term = Quantity.of(problem, graph.log_density(rv))
         terms[rv.name] = _by_draw(problem, rv.name, term.values(flat), theta, term.shape)
+
+    def readings(likelihood: EventLikelihood, block: slice, rng: Any) -> list[np.ndarray]:
+        return [likelihood.draw(drawn[block], np.zeros(len(drawn[block]), int), rng)]
+
     return {
         "prior": posterior_group(problem, drawn[None]),
-        **_by_row(
-            problem, drawn[None], options, ["prior_predictive"], lambda rows, *at: [rows.draw(*at)]
-        ),
+        **_by_row(problem, drawn[None], options, ["prior_predictive"], readings),
         "log_prior": _labelled_dataset(problem, terms),
     }

@@ -29,6 +29,7 @@ from pfield.inference.posterior.groups import (
     check_pointwise_size,
     data_groups,
     dataset,
+    effect_groups,
     pointwise_groups,
     posterior_group,
     prior_groups,
@@ -186,7 +187,10 @@ def sample_sensors(
     problem = problem.anchored_at(peaks.theta[:1])
     draws = draws_of(peaks, options)
     groups = _groups(problem, peaks, draws) | data_groups(problem)
-    groups |= pointwise_groups(peaks.objective.problem, draws.theta, options) if pointwise else {}
+    if problem.adapter.random:
+        groups |= effect_groups(problem, groups["posterior"], draws.theta, options, pointwise)
+    elif pointwise:
+        groups |= pointwise_groups(peaks.objective.problem, draws.theta, options)
     groups |= prior_groups(problem, draws.theta, options) if prior else {}
     found += [*draws.judged(peaks)[1], *missing_warnings(sensors)]
     posterior = inference_data(groups)

@@ -1,7 +1,5 @@
 """The shared error at new points, given the readings: kriging on the sites of EP."""
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
@@ -12,24 +10,19 @@ from pfield.engine.compiler.chain_inputs import chain_inputs
 from pfield.engine.compiler.tracing import per_row
 from pfield.engine.likelihood.shared.event import SharedEvent
 from pfield.engine.likelihood.shared.likelihood import SharedErrors
+from pfield.engine.problem.effect_values import EffectValues, Posterior
 from pfield.engine.problem.points import Points
 from pfield.model.data.sensors import row_groups
 
 
-class Kriged(NamedTuple):
-    """The error's mean and variance at each point, and the mean's gradient in the parameters."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    gradient: np.ndarray
-
-
-def kriged(places: Points, block: slice, theta: np.ndarray) -> Kriged:
+def kriged(places: Points, block: slice, theta: np.ndarray) -> Posterior:
     """A group effect counts only for points that have its column. A new label has its prior."""
     problem, chain = places.problem, places.problem.chains[0]
     graph, sensors, likelihood = problem.graph.shared_errors, problem.sensors, chain.likelihood
+    if problem.latent.effects is not None:
+        return EffectValues(problem).shift_at(places, block, theta)
     if not (isinstance(likelihood, SharedErrors) and graph and sensors and places.sensors):
-        return Kriged(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
+        return Posterior(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
     points = places.sensors.take(block)
     data, count = places.data(points), len(points)
     there = {k: per_row(v, (count,)) for k, v in zip(graph.known, graph.data(data), strict=True)}
@@ -55,10 +48,10 @@ def kriged(places: Points, block: slice, theta: np.ndarray) -> Kriged:
             own *= rows.group[:, None] == known[row_groups(points, term.by)]
         cross += own if term.by is None or is_labelled else 0
 
-    def answer(event: SharedEvent) -> Kriged:
+    def answer(event: SharedEvent) -> Posterior:
         explained = (cross * event.weighted(cross[None])[0]).sum(axis=0)
         gradient = -cross.T @ event.field_information[1][0]
-        return Kriged(
+        return Posterior(
             event.sweep.tilted.first[0] @ cross, np.maximum(prior - explained, 0), gradient
         )
 

@@ -14,7 +14,10 @@ def sandwich_covariance(
     """For each event: the covariance, and the number of clusters less that of the parameters."""
     problem, meat, count = objective.problem, np.zeros_like(covariance), np.zeros(len(theta), int)
     for chain in problem.chains:
-        clusters, reduce = _clusters(problem, chain.events), chain.events.reduce
+        clusters, reduce = (
+            chain.likelihood.clusters(_clusters(problem, chain.events)),
+            chain.events.reduce,
+        )
         meat += chain.likelihood.score_covariance(theta, clusters)
         count += reduce(clusters, np.maximum) - reduce(clusters, np.minimum) + 1
     spare = count - (~at_bound & ~of_one_sensor(problem)).sum(axis=1)

@@ -19,6 +19,7 @@ from pfield.model.declaration.calibration import Calibration
 from pfield.model.declaration.derived import checked_lookups
 from pfield.model.declaration.field import Sources
 from pfield.model.declaration.parameters import Free, check_prior, is_distribution
+from pfield.model.declaration.random import Random
 from pfield.model.declaration.scenario import Scenario
 
 MAX_PARAMETERS, MAX_CORRELATIONS = 500, 20
@@ -88,12 +89,14 @@ def _checked_derived(derived: Any, parameters: Mapping[str, Any]) -> dict[str, s
     return dict(derived)
 
 
-def checked_parameter(name: str, value: Any) -> Free | float:
+def checked_parameter(name: str, value: Any) -> Free | Random | float:
     if name in RESERVED_NAMES or not (isinstance(name, str) and name.isidentifier()):
         raise ModelError(f"parameters.{name}: that name cannot be used. Choose another.")
     try:
         if is_number(value) and np.isfinite(value):
             return float(value)
+        if isinstance(value, Random):
+            return value
         if not (isinstance(value, Free) or is_distribution(value)):
             raise ModelError(
                 f"{value!r:.60} is neither a number (fixed) nor bounds or a prior (free)."

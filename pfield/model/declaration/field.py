@@ -16,6 +16,7 @@ from pfield.fields.black_box import BlackBox
 from pfield.fields.definition import BuiltIn
 from pfield.model.declaration.derived import SOURCE, Derived
 from pfield.model.declaration.expression import Expression
+from pfield.model.declaration.random import Random
 
 MAX_SOURCES = 9
 
@@ -114,6 +115,9 @@ class FieldDefinition:
 
         own = (name for name in self._source.names if name != "background")
         free = [n for n in own if not is_number(parameters.get(n, parameters.get(f"{n}_1", 0)))]
+        # The sources share a random effect, unless it is their position.
+        placing = ("xc", "yc", "zc", *self._parts.each)
+        free = [n for n in free if n in placing or not isinstance(parameters.get(n), Random)]
         # A tied strength or position gives way to the free parameters behind it.
         built_in = [n for n in derived.needs(self._parts.each) if n in (*self._parts.each, *free)]
         self.each = tuple(self.sources.each or built_in or free)

@@ -61,6 +61,11 @@ def describe(resolved: ResolvedModel) -> str:
         limits += ["where rows repeat"] * (name not in resolved.free)
         limits += [f"by default {free.default or 0:g}"] * (free.default is not None)
         rows.append((name, ", ".join(limits), describe_prior(free), start))
+    for name, effect in resolved.declared_random.items():
+        mean, spread = (f"{v:g}" if is_number(v) else v for v in (effect.mean, effect.spread))
+        where = ", where rows repeat" if effect.if_repeated else ""
+        kind = f"random for each {effect.per}{where}"
+        rows.append((name, kind, f"Normal({mean}, {spread})", "(integrated out)"))
     rows += [
         (name, f"fixed at {value:.10g}", "", "") for name, value in sorted(resolved.fixed.items())
     ]

@@ -14,6 +14,7 @@ from pfield.evaluate import evaluate
 from pfield.fields.lookup import lookup_as_table
 from pfield.model.data.format import DataFormat
 from pfield.model.declaration.parameters import Free, NamedPrior, prior_arguments
+from pfield.model.declaration.random import Random
 from pfield.model.resolution.resolved import ResolvedModel
 
 FORMAT = 1
@@ -38,7 +39,7 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
         "format": FORMAT,
         "field": {"kind": field.kind} if field.kind else {"expression": field.expression},
         "parameters": {
-            n: _parameter(n, p) if isinstance(p, Free) else p for n, p in resolved.declared.items()
+            n: p if isinstance(p, float) else _parameter(n, p) for n, p in resolved.declared.items()
         },
     }
     if resolved.derived.expressions:
@@ -89,7 +90,9 @@ def _stage(stage: Stage) -> dict[str, Any]:
     return {"kind": stage.kind} | {name: _plain(value) for name, value in stage.arguments().items()}
 
 
-def _parameter(name: str, free: Free) -> dict[str, Any]:
+def _parameter(name: str, free: Free | Random) -> dict[str, Any]:
+    if isinstance(free, Random):
+        return {k: v for k, v in free.arguments().items() if v or k == "spread"}
     table = {
         key: getattr(free, key)
         for key in ("lower", "upper", "start", "margin", "default", "per")

@@ -24,11 +24,13 @@ from pfield.model.data.sensors import (
     group_column,
     label_column,
     label_places,
+    labels_of,
     length_column,
     row_groups,
 )
 from pfield.model.declaration.derived import node_key
 from pfield.model.declaration.parameters import Free, register
+from pfield.model.declaration.random import score_column
 from pfield.model.resolution.margins import sensor_bounds
 from pfield.model.resolution.resolved import ResolvedModel
 from pfield.model.resolution.roots import with_smooth_roots
@@ -52,6 +54,7 @@ def to_pymc(resolved: ResolvedModel, sensors: Sensors) -> pm.Model:
     with _empty_model(sensors) as model:
         variables = _inputs(free, columns)
         variables |= _derived_nodes(resolved, variables)
+        variables |= _effect_nodes(resolved, variables, sensors)
         if any(length_column(axis) in sensors.values for axis in AXES):
             field = _mean_along_paths(resolved, variables, sensors)
         else:
@@ -83,7 +86,8 @@ def template(resolved: ResolvedModel) -> tuple[pm.Model, list[Correlation]]:
     # The search carries a periodic parameter past its bounds, and wraps it afterwards.
     free = {name: Free() if p.periodic else p for name, p in resolved.free.items()}
     with _empty_model(sensors) as model:
-        variables = _inputs(free, model_columns(resolved, sensors))
+        scores = {score_column(name): np.zeros(2) for name in resolved.random.per}
+        variables = _inputs(free, model_columns(resolved, sensors) | scores)
         for name, value in resolved.derived_tensors(variables).items():
             pm.Deterministic(name, value, dims=_label_dims(resolved, name))
         field, chain, terms = resolved.tensors(variables)
@@ -148,6 +152,32 @@ def _derived_nodes(resolved: ResolvedModel, variables: Mapping[str, Tensor]) -> 
         is_common = reported == name
         for each in range(max(resolved.field.count, 1)) if is_common else [source]:
             nodes[node_key(name, each)], at_rows[node_key(name, each)] = node, by_row
+    return at_rows
+
+
+def _effect_nodes(
+    resolved: ResolvedModel, variables: Mapping[str, Tensor], sensors: Sensors
+) -> dict[str, Tensor]:
+    """Add the random effects to the open model, and give each one's value at the rows.
+
+    Each is its mean plus its spread times a standard normal score, so NUTS meets no funnel.
+    """
+    resolved.random.check_table(sensors, resolved.per)
+    model, at_rows = pm.modelcontext(None), dict[str, Tensor]()
+    for name, per in resolved.random.per.items():
+        labels = sorted_labels(labels_of(sensors, per))
+        places = label_places(sensors, per, labels)
+        if (column := label_column(per)) not in model.named_vars:
+            pm.Data(column, places, dims="sensor")
+        first_rows = np.unique(places, return_index=True)[1]
+        values = resolved.random.computed(resolved.at_rows({**variables, **at_rows}))
+        mean, spread = (
+            part[first_rows] if part.ndim else part
+            for part in resolved.random.mean_and_spread(name, values)
+        )
+        model.add_coord(dim := f"{name}_{per}", labels)
+        effect = mean + spread * pm.Normal(score_column(name), dims=dim)
+        at_rows[name] = pm.Deterministic(name, effect, dims=dim)[model[column].astype("int64")]
     return at_rows
 
 

@@ -1,4 +1,4 @@
-"""Whether each event needs the correlations that apply only where rows repeat."""
+"""Whether each event needs the correlations and effects that apply only where rows repeat."""
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,18 @@ NOT_REPEATED, TOO_FEW_GROUPS, REPEATED = range(3)
 
 
 def repeat_states(resolved: ResolvedModel, sensors: Sensors, counts: np.ndarray) -> np.ndarray:
-    """Shaped (event, correlation), for events of `counts` rows that follow each other."""
-    states = np.full((len(counts), len(resolved.declared_correlation)), NOT_REPEATED)
+    """Shaped (event, term), for events of `counts` rows that follow each other.
+
+    The terms are the correlations and then the random effects.
+    """
+    waits_for = [term.if_repeated and term.by for term in resolved.declared_correlation]
+    waits_for += [effect.if_repeated and effect.per for effect in resolved.declared_random.values()]
+    states = np.full((len(counts), len(waits_for)), NOT_REPEATED)
     # The field can pass through the means of this many groups, which then show no scatter.
     absorbed = len(set(resolved.field.names) & set(resolved.free))
-    for index, term in enumerate(resolved.declared_correlation):
-        if term.if_repeated and term.by is not None:
-            labels = pd.Series(sensors.values[group_column(term.by)])
+    for index, column in enumerate(waits_for):
+        if column:
+            labels = pd.Series(sensors.values[group_column(column)])
             if sensors.reading is not None:
                 labels = labels.where(~np.isnan(sensors.reading))
             events = labels.groupby(np.repeat(np.arange(len(counts)), counts))

@@ -23,9 +23,11 @@ from pfield.model.declaration.derived import Derived
 from pfield.model.declaration.expression import Expression
 from pfield.model.declaration.field import FieldDefinition
 from pfield.model.declaration.parameters import Free
+from pfield.model.declaration.random import Random
 from pfield.model.declaration.scenario import area_nodes
 from pfield.model.resolution import validation
 from pfield.model.resolution.directions import computes_an_angle, seen_from_sensors
+from pfield.model.resolution.random_effects import ResolvedEffects
 from pfield.model.resolution.roots import with_smooth_roots
 from pfield.model.resolution.settings import Settings, names_in_stages
 
@@ -47,7 +49,8 @@ class ResolvedModel:
         self.declared = {name: checked_parameter(name, v) for name, v in model.parameters.items()}
         expanded = self.field.expanded(self.declared)
         free = {name: value for name, value in expanded.items() if isinstance(value, Free)}
-        self.fixed = {name: value for name, value in expanded.items() if name not in free}
+        random = {name: value for name, value in expanded.items() if isinstance(value, Random)}
+        self.fixed = {name: value for name, value in expanded.items() if is_number(value)}
         self.declared_correlation, self.calibration = model.correlation, model.calibration
         terms = {f"correlation.{index}": term for index, term in enumerate(model.correlation)}
         self._terms = {key: term for key, term in terms.items() if not term.if_repeated}
@@ -55,6 +58,9 @@ class ResolvedModel:
         self._settings = settings = Settings(stages, free, self.fixed, derived)
 
         used = [*self.field.names, *(n for key in settings.parsed for n in settings.names_in(key))]
+        self.random = ResolvedEffects(random, used, free, self.fixed, derived)
+        used += self.random.needs
+        validation.check_random_effects(self.random, self._terms.values())
         # In a setting, `field` is the field itself unless something else has that name.
         taken = {*expanded, *self.field.names, *self.format.columns, *self.format.defaults}
         self.follows_field = "field" in {*used} - taken and not any(
@@ -67,6 +73,7 @@ class ResolvedModel:
         used += [EFFECT] * (self.effects is not None) + [UNKNOWN] * self.carries_sensor_variance
         used += [MAP] * self._has_maps + [NORTH] * self.format._has_north
         groups = [term.by for term in model.correlation if term.by is not None]
+        groups += [effect.per for effect in random.values()]
         known = [*used, *groups, *self.names_used([*self.declared_chain, *model.correlation])]
         known += [name for term in model.correlation for name in term.over]
         self.per = {n: p.per for n, p in free.items() if p.per is not None and n in used}
@@ -79,6 +86,7 @@ class ResolvedModel:
         check_data_format(self.format, [*known, *reading_parts], self.declared)
         # A parameter of an absent source, or of a correlation that is left out, is not estimated.
         self.free = settings.within_range({name: p for name, p in free.items() if name in used})
+        self.free = self.random.settings.within_range(self.free)
 
         self.thresholds = list(settings.thresholds())
         self.labels = {self.per[n]: p._labels for n, p in self.free.items() if p._labels}
@@ -94,7 +102,9 @@ class ResolvedModel:
         # A table is read once, for whichever correlations turn out to apply.
         waiting = [term for term in model.correlation if term.if_repeated]
         later = [
-            *derived.needs(names_in_stages(waiting)),
+            *derived.needs(
+                names_in_stages([*waiting, *(e for e in random.values() if e.if_repeated)])
+            ),
             *(name for term in waiting for name in term.over),
         ]
         columns = dict.fromkeys([*self.columns, *(name for name in later if name not in expanded)])
@@ -111,7 +121,7 @@ class ResolvedModel:
             no_intervals=self._against_intervals(),
             reading_parts=reading_parts,
         )
-        self.reported = self._reported([*self.declared_chain, *model.correlation])
+        self.reported = self._reported([*self.declared_chain, *model.correlation, *random.values()])
         self.position = self._position(model.position)
         numbered = {axis: self.field.numbered(name) for axis, name in self.position.items()}
         self.positions = [
@@ -181,8 +191,12 @@ class ResolvedModel:
         return [
             *self.field.names,
             *self.field.single_names,
-            *self.derived.needs(names_in_stages(stages)),
+            *self.derived.needs(names_in_stages([*stages, *self.declared_random.values()])),
         ]
+
+    @property
+    def declared_random(self) -> dict[str, Random]:
+        return {name: value for name, value in self.declared.items() if isinstance(value, Random)}
 
     def without_correlation(self, model: Declaration) -> dict[str, Any]:
         """The arguments that remove the correlations, and the names that only they use."""
@@ -190,6 +204,7 @@ class ResolvedModel:
         own = {*self.derived.needs(names_in_stages(terms))}
         own |= {name for term in terms for name in (*term.over, term.by) if name is not None}
         own -= {*self.names_used(self.declared_chain), *AXES, "sensor", "event", *self.per.values()}
+        own -= {effect.per for effect in self.declared_random.values()}
 
         def without(named: Mapping[str, Any]) -> dict[str, Any]:
             return {name: value for name, value in named.items() if name not in own}
@@ -295,12 +310,17 @@ class ResolvedModel:
             variables[key] = pt.tensor(dtype="float64", shape=(None, *array.shape[1:]))
         return self.tensors(variables)[0]
 
-    def _values(self, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    def at_rows(self, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Each name at the rows, before any random effect that `variables` lacks."""
         fixed = {name: pt.constant(np.float64(value), name) for name, value in self.fixed.items()}
         values = {**fixed, **variables}
         for name, by in self.per.items():
             if values[name].ndim:
                 values[name] = values[name][values[label_column(by)].astype("int64")]
+        return values
+
+    def _values(self, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        values = self.random.computed(self.at_rows(variables))
         if self.format._has_north:
             values |= seen_from_sensors(values, self.positions)
         return values

@@ -123,16 +123,20 @@ class Settings:
             if name in self._free
         }
 
-    def tensors(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Each setting but an unresolved SNR, from a tensor for each name and array."""
+    def tensor(self, key: str, values: Mapping[str, Tensor]) -> Tensor:
+        """One setting, from a tensor for each name and array."""
 
-        def tensor(key: str, setting: Setting) -> Tensor:
+        def converted(setting: Setting) -> Tensor:
             if isinstance(setting, list):
-                return as_float_tensor([tensor(key, entry) for entry in setting], key)
+                return as_float_tensor([converted(entry) for entry in setting], key)
             value = self._value(setting, values) if isinstance(setting, Expression) else setting
             return as_float_tensor(values.get(key, value), key)
 
-        return {k: tensor(k, v) for k, v in self.parsed.items() if not isinstance(v, SNR)}
+        return converted(self.parsed[key])
+
+    def tensors(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Each setting but an unresolved SNR."""
+        return {k: self.tensor(k, values) for k, v in self.parsed.items() if not isinstance(v, SNR)}
 
 
 def names_in_stages(stages: Iterable[Stage]) -> list[str]:

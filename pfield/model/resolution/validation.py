@@ -8,6 +8,7 @@ from pfield.chain.ordered import MAX_ESTIMATED
 from pfield.errors import ModelError, check_count, listed, suggestion
 from pfield.model.declaration.declaration import RESERVED_NAMES
 from pfield.model.declaration.parameters import Free
+from pfield.model.resolution.random_effects import ResolvedEffects
 from pfield.model.resolution.settings import Settings
 
 
@@ -71,3 +72,14 @@ def check_derived(
             f"derived.{name} uses {unknown!r}, which is no parameter, and nothing uses {name}. "
             f"{suggestion(unknown, known)}"
         )
+
+
+def check_random_effects(random: ResolvedEffects, terms: Iterable[Correlation]) -> None:
+    for term in (term for term in terms if term.over and random.per):
+        raise ModelError(
+            f"the random effect {listed(random.per)} does not go with a correlation of kind "
+            f"{term.kind!r}. Beside such a process, an effect must be added to the field: declare "
+            'it as a correlation of kind "group".'
+        )
+    if "field" in random.needs:
+        raise ModelError("the mean and the spread of a random effect cannot use `field`.")

@@ -9,6 +9,7 @@ import pytest
 from scipy import integrate, stats
 
 import pfield as pf
+from tests.inference.posterior.test_sampling import sampled
 from tests.support import codes, warning
 
 X = np.linspace(0.5, 4.5, 12)
@@ -55,7 +56,7 @@ def test_nutpie_starts_on_a_narrow_peak():
     with pm.Model() as model:
         field = 8 * pt.exp(-((x - pm.Uniform("xc", -500, 500)) ** 2) / 8)
         pf.SensorChain("reading", field, pf.Gaussian(0.3), observed=8 * np.exp(-(x**2) / 8))
-    posterior = pf.sample(model, seed=0, sampler="nutpie")
+    posterior = sampled(model, seed=0, sampler="nutpie")
     error = 0.3 / np.linalg.norm(2 * x * np.exp(-(x**2) / 8))
     assert float(posterior.posterior["xc"].std()) == pytest.approx(error, rel=0.1)
     assert list(posterior.posterior.data_vars) == ["xc"]

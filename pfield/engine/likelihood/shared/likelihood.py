@@ -17,7 +17,7 @@ from pfield.engine.likelihood.shared.covariance import Layout
 from pfield.engine.likelihood.shared.event import SharedEvent, SharedInputs
 from pfield.engine.likelihood.shared.propagation import TOLERANCE, is_settled
 from pfield.engine.likelihood.shared.tilted import TiltedLikelihood
-from pfield.engine.matrices import made_positive, unit_diagonal
+from pfield.engine.likelihood.simulated_information import mean_information, replicate_count
 from pfield.notices import Notice, unsettled_approximation
 from pfield.parallel import one_blas_thread
 
@@ -27,11 +27,6 @@ _BATCH_ENTRIES = 2**17
 _KEPT_ENTRIES = 2**24
 # Up to this many rows, the information of normal readings is computed from dense matrices.
 _MOST_DENSE_ROWS = 2500
-# Otherwise it is a mean over simulated events, with about this many rows in all: to about 2%, and
-# for a large batch to about 10%.
-_SIMULATED_ROWS, _FEW_SIMULATED_ROWS = 40_000, 600
-# A scaled eigenvalue of the scores' covariance below this is within EP's tolerance of zero.
-_VANISHING = 1e-7
 # With more rows and a known covariance, frozen sites give the standard errors to a few percent.
 _LARGE_EVENT = 100
 
@@ -132,7 +127,9 @@ class SharedErrors:
     def observed_information(self, theta: np.ndarray) -> np.ndarray | None:
         """For each event, where that of `quadratic_model` is only approximate."""
         is_large = self._events.count.max() > _LARGE_EVENT
-        if _is_normal(self._chain.pointwise) or (is_large and not self.shared.varying):
+        if self._chain.pointwise.stages.delivers_normal_readings or (
+            is_large and not self.shared.varying
+        ):
             return None
         return self._joined(theta, None, lambda event: [event.observed_information()])[0]
 
@@ -201,15 +198,15 @@ class SharedErrors:
         tilted, matrices = TiltedLikelihood(pointwise), []
         for point, event in zip(theta[:, None], events[:, None], strict=True):
             rows = self._events.count[event[0]]
-            if _is_normal(pointwise) and rows <= _MOST_DENSE_ROWS:
+            if pointwise.stages.delivers_normal_readings and rows <= _MOST_DENSE_ROWS:
                 # Any readings give the same information, and these are valid ones.
                 ones = TiltedLikelihood(
                     pointwise.with_readings(self._events.rows, np.ones(self._events.size))
                 )
                 matrices += self._each(point, event, SharedEvent.normal_information, ones)
             else:
-                count = max((_FEW_SIMULATED_ROWS if approximate else _SIMULATED_ROWS) // rows, 2)
-                matrices.append(self._simulated_information(tilted, point, event, min(count, 4000)))
+                count = replicate_count(rows, approximate=approximate)
+                matrices.append(self._simulated_information(tilted, point, event, count))
         return np.array(matrices)
 
     def _simulated_information(
@@ -228,19 +225,9 @@ class SharedErrors:
             each.read(own)
             return each.quadratic_model(field_curvature=False)
 
-        parts = zip(*self._each(theta, events, observed, simulated), strict=True)
-        _, gradient, information, _ = map(np.concatenate, parts)
-        usable = np.isfinite(information).all(axis=(1, 2))
-        if not usable.any():
-            return information[0]
-        mean, gradient = made_positive(information[usable].mean(axis=0)[None])[0], gradient[usable]
-        if len(gradient) < 4 * theta.shape[1]:
-            return mean
-        # Simulation leaves noise in a direction that has no information, but none in the score.
-        scaled, root = unit_diagonal(gradient.T @ gradient)
-        values, vectors = np.linalg.eigh(scaled)
-        kept = vectors[:, values > _VANISHING] @ vectors[:, values > _VANISHING].T
-        return root[:, None] * (kept @ (mean / root / root[:, None]) @ kept) * root
+        return mean_information(
+            QuadraticModel.joined(self._each(theta, events, observed, simulated))
+        )
 
     def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """At simulated readings. The variance of a setting is split evenly."""
@@ -252,6 +239,12 @@ class SharedErrors:
         total, variance = shares.sum(axis=0), np.diag(covariance)
         is_field = total > variance / 2
         return np.where(is_field, shares / np.where(is_field, total, 1), 1 / len(shares)) * variance
+
+    def clusters(self, sensors: np.ndarray) -> np.ndarray:
+        return sensors
+
+    def fitted(self, theta: np.ndarray) -> np.ndarray:
+        return self._chain.values(theta)[0]
 
     def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         """Clusters that share errors are not independent. Then only the scale is measured."""
@@ -269,9 +262,3 @@ class SharedErrors:
             return [scale * event.quadratic_model().information]
 
         return self._joined(theta, None, of_event)[0]
-
-
-def _is_normal(pointwise: PointwiseLikelihood) -> bool:
-    """Whether an event's readings, or their logarithms, are multivariate normal."""
-    stages = pointwise.stages
-    return stages.noise.is_normal and stages.quantizer.is_absent and stages.channel.is_ideal

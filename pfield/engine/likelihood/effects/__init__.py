@@ -1,0 +1,1 @@
+"""Random effects, integrated out by adaptive quadrature or by Laplace's approximation."""

@@ -1,0 +1,88 @@
+"""Checks of how well the effects were integrated out, which a fit makes once, at its estimate."""
+
+import numpy as np
+
+from pfield.engine.batch import QuadraticModel
+from pfield.engine.likelihood.effects import laplace
+from pfield.engine.likelihood.effects.grouping import sums
+from pfield.engine.likelihood.effects.modes import Conditional, Modes, find_modes, probes
+from pfield.engine.likelihood.effects.precision import inverse_roots
+from pfield.engine.matrices import unit_diagonal
+from pfield.notices import Notice
+
+# A finer rule may move the estimate by this many standard errors.
+MOST_SHIFT = 0.25
+# The error of Laplace's approximation for one group at a time, over the root of the number of
+# groups, is about the bias of a spread in standard errors.
+MOST_LAPLACE_ERROR = 0.25
+# The share of a group's probability that may lie at modes that the rule does not cover.
+_MOST_ELSEWHERE = 0.1
+_OTHER_STARTS, _CHECK_DRAWS = 8, 64
+
+
+def shifts(usual: QuadraticModel, finer: QuadraticModel) -> np.ndarray:
+    """For each event, about how far a finer rule would move the estimate, in standard errors."""
+    scaled, root = unit_diagonal(np.nan_to_num(usual.scoring))
+    change = np.nan_to_num(finer.gradient - usual.gradient) / root
+    step = np.linalg.solve(scaled + 1e-6 * np.eye(root.shape[1]), change[..., None])[..., 0]
+    return np.sqrt(np.abs((change * step).sum(axis=1)))
+
+
+def has_other_modes(conditional: Conditional, modes: Modes) -> np.ndarray:
+    """A mask of the blocks in which searches from other starts find a mode that matters."""
+    layout, found = conditional.layout, np.zeros(len(modes.height), bool)
+    main, mass = layout.grouping.factors[0], laplace.loglik(modes)
+    for point in probes(len(main))[1 : 1 + _OTHER_STARTS]:
+        start = modes.scores.copy()
+        start[layout.slots[:, main]] = point
+        other = find_modes(conditional, start, 1e-4)
+        gap = other.scores - modes.scores
+        by_cell = np.einsum(
+            "ci,cij,cj->c", gap[layout.slots], modes.cells.scoring, gap[layout.slots]
+        )
+        # A mode within some standard deviations is one that the rule has covered.
+        is_apart = np.bincount(layout.block_of_cell, by_cell) + layout.by_block(gap**2) > 25
+        found |= (
+            is_apart & other.is_converged & (laplace.loglik(other) > mass + np.log(_MOST_ELSEWHERE))
+        )
+    return found
+
+
+def laplace_errors(conditional: Conditional, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
+    """For each member: the sum of the errors for one label at a time, and the number of labels.
+
+    Each label's integral is taken again by importance sampling, with the others at their mode.
+    """
+    layout, rng = conditional.layout, np.random.default_rng(0)
+    centre, every = modes.scores[layout.slots], np.arange(len(layout.cells))
+    errors, counts = np.zeros((2, len(conditional.theta)))
+    for effects, labels in zip(layout.grouping.factors, layout.labels, strict=True):
+        count, first = labels.max() + 1, np.unique(labels, return_index=True)[1]
+        information = sums(labels, modes.cells.information[:, effects][:, :, effects], count)
+        roots, mean = (
+            inverse_roots(information + np.eye(len(effects)))[0],
+            centre[first][:, effects],
+        )
+        ratios = np.zeros(count)
+        # Each draw is used with both signs, which cancels the largest term of the noise.
+        for normal in rng.standard_normal((_CHECK_DRAWS, count, len(effects))):
+            for offset in np.einsum("gij,gj->gi", roots, normal) * [[[1]], [[-1]]]:
+                scores = centre.copy()
+                scores[:, effects] += offset[labels]
+                gain = np.bincount(labels, conditional.loglik(every, scores) - modes.cells.value)
+                ratios += np.exp(
+                    gain + (normal**2 + mean**2 - (mean + offset) ** 2).sum(axis=1) / 2
+                )
+        errors += np.bincount(
+            layout.member[first], np.log(ratios / (2 * _CHECK_DRAWS)), len(errors)
+        )
+        counts += np.bincount(layout.member[first], minlength=len(errors))
+    return errors, counts
+
+
+def doubtful_integral(reason: str) -> Notice:
+    message = (
+        f"the random effects are integrated out only roughly, because {reason}. The estimates and "
+        "their errors may be off. Check them by sampling `model.to_pymc(data)` with PyMC."
+    )
+    return Notice("approximation_doubtful", message)

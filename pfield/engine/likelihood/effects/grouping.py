@@ -1,0 +1,116 @@
+"""Which rows share which random effects.
+
+A *cell* is a run of rows that have the same label for every effect. A *score* is the standard
+normal variable behind one effect at one label: the effect is its mean plus its spread times that.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import connected_components
+
+from pfield.engine.batch import Spans
+
+
+class Grouping:
+    """From each row's label for each effect, shaped (row, effect). Events share no effects.
+
+    `factors` lists the effects that group the rows alike. The first factor, which has the most
+    scores, is called the main one. `order` sorts the rows into `cells`.
+    """
+
+    def __init__(self, labels: np.ndarray, events: Spans) -> None:
+        numbers = [_numbered(events.members, column) for column in labels.T]
+        alike: dict[int, list[int]] = {}
+        for effect, column in enumerate(numbers):
+            first = next(k for k, other in enumerate(numbers) if _group_alike(column, other))
+            alike.setdefault(first, []).append(effect)
+        self.factors = sorted(alike.values(), key=lambda f: -len(f) * (numbers[f[0]].max() + 1))
+        by_factor = np.array([numbers[factor[0]] for factor in self.factors])
+        self.order = np.lexsort(by_factor[::-1])
+        first_rows = np.flatnonzero(np.diff(by_factor[:, self.order], prepend=-1).any(axis=0))
+        self.cells = Spans(first_rows, np.diff(first_rows, append=len(labels)))
+        # Each cell's label under each factor, and each row's cell.
+        self.labels = by_factor[:, self.order[first_rows]]
+        self.cell_of_row = self.cells.members[np.argsort(self.order)]
+        counts = np.bincount(events.members[self.order[first_rows]])
+        self.event_cells, self.effect_count = Spans(counts, counts).packed(), labels.shape[1]
+
+
+def _numbered(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    """A number for each distinct pair, in increasing order."""
+    return np.unique(outer * (inner.max() + 1) + inner, return_inverse=True)[1]
+
+
+def _group_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(first.max() == second.max() == _numbered(first, second).max())
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where the scores of some cells of a batch lie in one vector, with the main factor's first.
+
+    `member` has each cell's member of the batch. A *block* is a set of scores that cells connect,
+    so that the likelihood is a product over the blocks.
+    """
+
+    grouping: Grouping
+    cells: np.ndarray
+    member: np.ndarray
+
+    @cached_property
+    def labels(self) -> list[np.ndarray]:
+        """For each factor, each cell's label, numbered apart for each member."""
+        if len(self.grouping.factors) == 1:
+            return [np.arange(len(self.cells))]
+        return [_numbered(self.member, labels[self.cells]) for labels in self.grouping.labels]
+
+    @cached_property
+    def slots(self) -> np.ndarray:
+        """The place of each cell's score for each effect, shaped (cell, effect)."""
+        slots, used = np.empty((len(self.cells), self.grouping.effect_count), int), 0
+        for factor, labels in zip(self.grouping.factors, self.labels, strict=True):
+            slots[:, factor] = used + labels[:, None] * len(factor) + np.arange(len(factor))
+            used += (labels.max() + 1) * len(factor)
+        return slots
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.slots.max()) + 1
+
+    @cached_property
+    def block_of_slot(self) -> np.ndarray:
+        if len(self.grouping.factors) == 1:
+            return np.arange(self.size) // self.grouping.effect_count
+        ends = np.repeat(self.slots[:, 0], self.slots.shape[1]), self.slots.ravel()
+        links = scipy.sparse.coo_array((np.ones(self.slots.size), ends), (self.size, self.size))
+        return connected_components(links, directed=False)[1]
+
+    @cached_property
+    def block_of_cell(self) -> np.ndarray:
+        return self.block_of_slot[self.slots[:, 0]]
+
+    @cached_property
+    def member_of_block(self) -> np.ndarray:
+        members = np.empty(self.block_of_cell.max() + 1, int)
+        members[self.block_of_cell] = self.member
+        return members
+
+    def by_slot(self, terms: np.ndarray) -> np.ndarray:
+        """Add up terms shaped (cell, effect) for each score."""
+        return np.bincount(self.slots.ravel(), terms.ravel(), self.size)
+
+    def by_block(self, terms: np.ndarray) -> np.ndarray:
+        """Add up one term for each score."""
+        return np.bincount(self.block_of_slot, terms)
+
+
+def sums(groups: np.ndarray, terms: np.ndarray, count: int, weights: object = 1.0) -> np.ndarray:
+    """Weighted sums along the first axis, for each of `count` groups."""
+    entries = np.broadcast_to(np.asarray(weights, float), groups.shape)
+    adding = scipy.sparse.csc_array(
+        (entries, groups, np.arange(len(groups) + 1)), (count, len(groups))
+    )
+    return (adding @ terms.reshape(len(groups), -1)).reshape(count, *terms.shape[1:])

@@ -1,0 +1,83 @@
+"""Choose how an event's rows are combined, from what the model says that they share.
+
+This is the one place that knows which likelihood a model needs: a sum over independent rows,
+quadrature over random effects and groups, or expectation propagation for a Gaussian process.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
+from pfield.engine.compiler.effect_graph import EffectGraph
+from pfield.engine.compiler.model_graph import Data
+from pfield.engine.compiler.tracing import per_row
+from pfield.engine.likelihood.effects.group_errors import GroupErrors
+from pfield.engine.likelihood.effects.likelihood import RandomEffects
+from pfield.engine.likelihood.independent import IndependentRows
+from pfield.engine.likelihood.protocol import EventLikelihood
+from pfield.engine.likelihood.shared.covariance import Term
+from pfield.engine.likelihood.shared.event import SharedInputs
+from pfield.engine.likelihood.shared.likelihood import SharedErrors
+from pfield.engine.problem.adapter import Adapter
+from pfield.engine.problem.paths import inputs_on
+from pfield.model.data.sensors import Sensors, row_groups
+from pfield.model.resolution.build import check_no_paths
+
+
+@dataclass(frozen=True, eq=False)
+class Latent:
+    """`shared` has the correlations, if there are any.
+
+    Where random effects are integrated out, `per` has each one's column of labels. The declared
+    effects come first, and then the correlations, which are all groups.
+    """
+
+    likelihood: Callable[[IndependentRows], EventLikelihood] = lambda rows: rows
+    shared: SharedInputs | None = None
+    effects: EffectGraph | None = None
+    per: tuple[str, ...] = ()
+
+
+def latent_of(adapter: Adapter, data: Data, sensors: Sensors | None) -> Latent:
+    if sensors is None:
+        return Latent()
+    graph, terms = adapter.graph, adapter.shared_errors_of(sensors)
+    check_no_paths(terms, sensors)
+    shared = _shared_inputs(adapter, data, sensors) if terms else None
+    if shared is not None and any(term.over for term in terms):
+        return Latent(partial(SharedErrors, shared=shared), shared)
+    if not (per := (*adapter.random.values(), *(str(term.by) for term in terms))):
+        return Latent()
+    effects = adapter.effect_graph(sensors)
+    labels = np.column_stack([row_groups(sensors, column) for column in per])
+    inputs = effect_inputs(effects, data, sensors)
+
+    def likelihood(rows: IndependentRows) -> RandomEffects:
+        if shared is None or adapter.random:
+            return RandomEffects(rows, inputs, labels, graph.is_setting)
+        return GroupErrors(rows, inputs, labels, graph.is_setting, is_additive=True, shared=shared)
+
+    return Latent(likelihood, shared, effects, per)
+
+
+def effect_inputs(effects: EffectGraph, data: Data, sensors: Sensors) -> ChainInputs:
+    return inputs_on(effects.graph, effects.chain, data, (len(sensors),), sensors)
+
+
+def _shared_inputs(adapter: Adapter, data: Data, sensors: Sensors) -> SharedInputs:
+    graph, shape = adapter.graph.shared_errors, (len(sensors),)
+    assert graph is not None
+    known = {k: per_row(v, shape) for k, v in zip(graph.known, graph.data(data), strict=True)}
+    terms = [
+        Term(
+            t.kind,
+            row_groups(sensors, t.by),
+            np.reshape([sensors.values[n] for n in t.over], (-1, *shape)).T,
+        )
+        for t in graph.terms
+    ]
+    inputs = chain_inputs(adapter.graph, graph, data, shape) if graph.varying else None
+    return SharedInputs(terms, [data[v] for v in graph.columns], known, list(graph.varying), inputs)

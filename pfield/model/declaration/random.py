@@ -1,0 +1,59 @@
+"""Random effects: parameters that differ from one label to the next, and are integrated out."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+from pfield.chain.stage import FINITE, NOT_NEGATIVE, Range, Stage, is_number
+from pfield.errors import ModelError
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Random(Stage):
+    """A normal random effect, with one value for each label of a column.
+
+    Give it as a value in a model's ``parameters``. It may enter the field or a setting in any way.
+    `fit` integrates it out, and gives its likeliest values in `Fit.effects`.
+
+    Parameters
+    ----------
+    per : str
+        The column of labels. A table without the column ``sensor`` has one sensor at each position.
+    spread : float or str
+        The standard deviation: a number, or an expression of parameters and of columns that are
+        constant within a label.
+    mean : float or str
+        Likewise. It may name another random effect, for labels that are nested in that one's.
+    if_repeated : bool
+        Hold the effect at its mean, and leave out the parameters that only its spread uses, for an
+        event in which no label repeats. It could not be told from the noise there.
+
+    Examples
+    --------
+    >>> free = {"level": pf.Random("site", "tau", mean="mu"), "mu": pf.Free(), "tau": pf.Free(0)}
+    >>> data = {"site": list("aabbcc"), "reading": [1, 2, 4, 5, 7, 8]}
+    >>> fit = pf.fit(pf.Model("level", free, pf.Gaussian(0.5)), data)
+    >>> fit.effects["estimate"].round(2).to_dict()
+    {'level[a]': 1.56, 'level[b]': 4.5, 'level[c]': 7.44}
+    """
+
+    per: str
+    spread: float | str
+    mean: float | str = 0
+    if_repeated: bool = False
+    role, kind = "Random", "Random"
+    ranges: ClassVar[dict[str, Range]] = {"spread": NOT_NEGATIVE, "mean": FINITE}
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.per, str):
+            raise ModelError(f"per must name one column, not {self.per!r:.60}.")
+        for name in self.ranges:
+            if not (is_number(value := getattr(self, name)) or isinstance(value, str)):
+                raise ModelError(f"{name} must be a number or an expression, not {value!r:.60}.")
+        if not isinstance(self.if_repeated, bool):
+            raise ModelError(f"if_repeated must be true or false, not {self.if_repeated!r:.60}.")
+        super().__post_init__()
+
+
+def score_column(effect: str) -> str:
+    """The name of an effect's score. The effect is its mean plus its spread times the score."""
+    return f"{effect}_score"

@@ -1,0 +1,92 @@
+"""A model's random effects, with their means and spreads parsed and put in order."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+import pandas as pd
+import pytensor.tensor as pt
+
+from pfield.chain.stage import Tensor
+from pfield.errors import DataError, ModelError, listed
+from pfield.model.data.sensors import Sensors, group_column
+from pfield.model.declaration.derived import Derived
+from pfield.model.declaration.random import Random, score_column
+from pfield.model.resolution.settings import Settings
+
+
+class ResolvedEffects:
+    """`per` has the column of each effect to integrate out, after any effect that it names.
+
+    `needs` lists the parameters, effects and columns that their means and spreads use. An effect
+    that waits for repeated labels stays at its mean.
+    """
+
+    def __init__(
+        self,
+        declared: Mapping[str, Random],
+        used: Iterable[str],
+        free: Iterable[str],
+        fixed: Mapping[str, float],
+        derived: Derived,
+    ) -> None:
+        stages = {
+            f"parameters.{name}": replace(effect, spread=0.0) if effect.if_repeated else effect
+            for name, effect in declared.items()
+        }
+        self.settings = Settings(stages, free, fixed, derived)
+        self._needs: dict[str, list[str]] = {}
+        waiting = [name for name in used if name in declared]
+        while waiting:
+            if (name := waiting.pop(0)) not in self._needs:
+                self._needs[name] = [*self._names_in(name, "mean"), *self._names_in(name, "spread")]
+                waiting += [other for other in self._needs[name] if other in declared]
+        self.needs = [name for names in self._needs.values() for name in names]
+        try:
+            in_order = {name: self._needs[name] for name in declared if name in self._needs}
+            self._order = [n for n in TopologicalSorter(in_order).static_order() if n in declared]
+        except CycleError as error:
+            circle = listed(dict.fromkeys(error.args[1]))
+            raise ModelError(f"the random effects {circle} are defined in a circle.") from None
+        self._declared = declared
+        self.per = {n: declared[n].per for n in self._order if not declared[n].if_repeated}
+
+    def _names_in(self, name: str, setting: str) -> list[str]:
+        return self.settings.names_in(f"parameters.{name}.{setting}")
+
+    def mean_and_spread(self, name: str, values: Mapping[str, Tensor]) -> list[Tensor]:
+        keys = (f"parameters.{name}.{setting}" for setting in ("mean", "spread"))
+        return [self.settings.tensor(key, values) for key in keys]
+
+    def computed(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """The values with each effect that they lack, which is at its mean if it has no score."""
+        values = dict(values)
+        for name in (name for name in self._order if name not in values):
+            mean, spread = self.mean_and_spread(name, values)
+            score = values.get(score_column(name))
+            values[name] = mean if score is None else mean + pt.mul(spread, score)
+        return values
+
+    def check_table(self, sensors: Sensors, per_of_parameters: Mapping[str, str]) -> None:
+        """Refuse a mean or a spread that differs between the rows of one label."""
+        by_label = {**per_of_parameters, **self.per}
+        for name, per in self.per.items():
+            labels = sensors.values[group_column(per)].astype(int)
+            for other in self._needs[name]:
+                column = group_column(by_label[other]) if other in by_label else other
+                if (values := sensors.values.get(column)) is None:
+                    continue
+                first = pd.Series(values).groupby(labels).transform("first").to_numpy()
+                for row in np.flatnonzero(values != first)[:1]:
+                    raise DataError(
+                        f"{sensors.place(row)}: {by_label.get(other, other)} differs between the "
+                        f"rows of {per} {sensors.groups[per][labels[row]]!r}, but the mean and the "
+                        f"spread of {name} must be the same for all of them."
+                    )
+            spread = str(self._declared[name].spread).strip()
+            for row in np.flatnonzero(np.less(sensors.values.get(spread, 0), 0))[:1]:
+                raise DataError(
+                    f"{sensors.place(row)}: {spread} is {sensors.values[spread][row]:g}, but the "
+                    f"spread of {name} must be zero or positive."
+                )
