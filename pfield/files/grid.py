@@ -23,7 +23,7 @@ from pfield.model.data.readings import looks_like_reading
 MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2_000
 # With these limits, reading a table takes less than 4 GB of memory.
-MAX_CELLS = 50_000_000
+MAX_CELLS = 30_000_000
 MAX_UNPACKED_BYTES = 500_000_000
 # In order of preference: a comma is often a decimal mark, and a space part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -62,7 +62,8 @@ class Columns:
 
     def __iter__(self) -> Iterator[Sequence[str]]:
         for blocks in self._blocks:
-            yield "\0".join(blocks).split("\0") if self._is_packed else [*chain(*blocks)]
+            cells = (block.split("\0") for block in blocks) if self._is_packed else blocks
+            yield list(chain.from_iterable(cells))
 
 
 @dataclass(frozen=True)

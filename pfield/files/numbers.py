@@ -62,39 +62,37 @@ def decimal_mark(columns: Iterable[Sequence[str]], lines: Sequence[int], delimit
     raise DataError(f"{found}, so the decimal mark is unclear. Name it: --decimal . or --decimal ,")
 
 
-def _plain_limit(cell: str, decimal: str) -> str | None:
+def _plain_limit(cell: str, decimal: str) -> str:
+    """A limit or an interval with its numbers written plainly. Other text is left as it is."""
     if "," not in cell or not looks_like_reading(cell):
-        return cell or None
+        return cell
     return _WITHIN.sub(lambda number: number[0].translate(_TO_PLAIN[decimal]), cell)
 
 
 def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray:
     """Numbers if every cell is one or is missing. Otherwise text, so that nothing is lost."""
     joined = "\n".join(cells)
-    if decimal == "." and re.fullmatch(r"[-+.\deE\n]*", joined, re.ASCII):
-        plain: Sequence[str] = cells
-    else:
-        signed = [cell.translate(_SIGNS) for cell in cells]
-        is_number = [bool(_NUMBER[decimal].fullmatch(cell)) for cell in signed]
-        plain = [
-            tidy.translate(_TO_PLAIN[decimal]) if number else cell
-            for cell, tidy, number in zip(cells, signed, is_number, strict=True)
-        ]
-        if any(
-            not n and c.lower() not in MISSING_WORDS for c, n in zip(cells, is_number, strict=True)
-        ):
-            return np.array(
-                [
-                    _plain_limit(c, decimal) if c == p else p
-                    for c, p in zip(cells, plain, strict=True)
-                ],
-                object,
-            )
+    plain = cells
+    if decimal != "." or not re.fullmatch(r"[-+.\deE\n]*", joined, re.ASCII):
+        # Only the cells that change are copied, since a column may have millions.
+        plain, is_numeric = list(cells), True
+        for row, cell in enumerate(cells):
+            signed = cell if cell.isascii() else cell.translate(_SIGNS)
+            if _NUMBER[decimal].fullmatch(signed):
+                plain[row] = signed.translate(_TO_PLAIN[decimal])
+            elif cell.lower() not in MISSING_WORDS:
+                plain[row], is_numeric = _plain_limit(cell, decimal), False
+        if not is_numeric:
+            return _as_text(plain)
     try:
         if re.fullmatch(r"[-+\d\n]*", joined, re.ASCII) and all(cells):
-            # 007, or twenty digits, is a name.
+            # A number with a leading zero, or too long for a float, is a name: 007.
             is_name = re.search(r"^0\d|\d{16}", joined, re.MULTILINE)
-            return np.array(cells, object) if is_name else np.array(plain, np.int64)
+            return _as_text(cells) if is_name else np.array(plain, np.int64)
         return np.array(["nan" if cell.lower() in MISSING_WORDS else cell for cell in plain], float)
     except ValueError:
-        return np.array([cell or None for cell in plain], object)
+        return _as_text(plain)
+
+
+def _as_text(cells: Sequence[str]) -> np.ndarray:
+    return np.array([cell or None for cell in cells], object)

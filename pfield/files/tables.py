@@ -32,7 +32,7 @@ from pfield.model.data.columns import UNSTORED_FORMULA, as_frame, sensor_keys
 from pfield.model.data.dates import ORDERS, as_times, holds_times, with_dates
 from pfield.model.data.durations import as_duration
 
-MAX_BYTES = 500_000_000
+MAX_BYTES = 300_000_000
 _NAME_COLUMNS = ("event", "sensor")
 _STANDARD_COLUMNS = (*_NAME_COLUMNS, "x", "y", "z", "reading")
 # A spreadsheet runs a cell that starts like this; an apostrophe in front keeps it text.
@@ -236,7 +236,7 @@ def _frame(grid: Grid, names: set[str], decimal: str | None, delimiter: str) -> 
         else:
             continue
         labels.append(name or f"column {number}")
-    frame = pd.DataFrame(dict(enumerate(columns)))
+    frame = pd.DataFrame(dict(enumerate(columns)), copy=False)
     frame.index, frame.columns = pd.Index(np.asarray(grid.lines), name="line"), pd.Index(labels)
     return frame
 

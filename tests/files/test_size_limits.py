@@ -19,7 +19,7 @@ POSITIONS = {"sensor": NAMES, "x": range(300), "y": 0}
     [
         ([*NAMES, *(f"{n}_{w}" for n in NAMES for w in "ab")], 4000, POSITIONS, "other columns"),
         (NAMES, 20_000, POSITIONS, "5,000,000 readings"),
-        (NAMES, 200_000, None, "50,000,000 cells"),
+        (NAMES, 200_000, None, "30,000,000 cells"),
     ],
     ids=["copies", "readings", "cells"],
 )
@@ -42,7 +42,7 @@ def test_wide_positions_json_and_parquet_are_counted_too(tmp_path):
     with pytest.raises(pf.PfieldError, match="6,000,000 values"):
         pf.read_data(path)
     pyarrow.parquet.write_table(pa.table(dict.fromkeys(NAMES[:11], pa.nulls(5_000_000))), path)
-    with pytest.raises(pf.PfieldError, match="50,000,000 cells"):
+    with pytest.raises(pf.PfieldError, match="30,000,000 cells"):
         pf.read_data(path)
 
 

@@ -130,7 +130,7 @@ def test_a_stray_word_is_blamed_and_not_its_neighbours(read, bell):
 def test_a_file_over_the_limit_is_not_read(tmp_path):
     with (tmp_path / "t.csv").open("wb") as file:
         file.truncate(tables.MAX_BYTES + 1)
-    with pytest.raises(pf.PfieldError, match="limit of 500 MB"):
+    with pytest.raises(pf.PfieldError, match="limit of 300 MB"):
         pf.read_data(tmp_path / "t.csv")
 
 

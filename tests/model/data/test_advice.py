@@ -1,11 +1,13 @@
 """The lines that a warning says to add can be pasted into a model file, and end the warning."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import pfield as pf
-from tests.support import codes, scattered, warning
+from tests.support import ROOT, codes, scattered, warning
 
 FREE = {"a": pf.Free(-50, 50), "xc": pf.Free(margin=1), "yc": pf.Free(margin=1)}
 PLANE = pf.Model("a + (x - xc)**2 + (y - yc)**2", FREE, pf.Gaussian(1))
@@ -81,3 +83,20 @@ def test_adding_a_correlation_to_a_model_that_has_one(time, tmp_path):
     fit = follow_advice(model, data, "correlated_errors", tmp_path)
     assert time in fit.model.correlation[-1].over
     assert "correlated_errors" not in codes(fit)
+
+
+def test_declaring_the_error_of_too_few_sensors(tmp_path):
+    sensors = scattered(3, 0).assign(sensor=list("ABC"))
+    data = pf.simulate(PLANE, pd.concat([sensors] * 5, ignore_index=True), TRUTH, seed=0)
+    fit = follow_advice(PLANE, data, "repeated_rows", tmp_path)
+    assert fit.model.correlation[0].by == "sensor"
+    assert "repeated_rows" not in codes(fit)
+
+
+def test_every_warning_that_gives_lines_is_tested_here():
+    giving_lines = set()
+    for path in (ROOT / "pfield").rglob("*.py"):
+        for function in path.read_text("utf-8").split("def "):
+            if re.search(r"(?i)add (this|these) ", function):
+                giving_lines.update(re.findall(r'Notice\(\s*"(\w+)"', function))
+    assert giving_lines == {"unused_column", "degrees_as_xy", "correlated_errors", "repeated_rows"}

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import pfield as pf
+from pfield.model.data.extraction import read_sensors
+from pfield.model.model import resolved
 from tests.support import codes, scattered, warning
 
 RADIO = {"xc": 20, "yc": -30, "level": -40, "slope": 25, "sigma": 2}
@@ -119,3 +121,15 @@ def test_codes_in_dates_degrees_and_labels_survive_saving(tmp_path):
     fit = pf.load_result(tmp_path / "fit.json")
     assert fit.estimates == pytest.approx({"a[1]": 7.5})
     assert "left out 3 of 5 rows" in warning(fit, "missing_readings").message
+
+
+def test_the_ready_models_know_a_loggers_wind_code_and_the_compass():
+    monitor = resolved(pf.load_model("gas_monitor")).schema
+    data = {"sensor": ["A"] * 3, "x": 0, "y": 0, "reading": 2}
+    data |= {"wind_speed": [3, -9999, 3], "wind_direction": ["SW", "-9999", "999"]}
+    sensors = read_sensors(monitor, data, readings=True)
+    assert sensors.with_readings().values["wind_direction"].tolist() == [225]
+    assert [w.code for w in sensors.warnings] == ["impossible_value"] * 2
+    bearing = resolved(pf.load_model("bearing")).schema
+    sensors = read_sensors(bearing, {"x": 0, "y": 0, "reading": ["NNW", "10"]}, readings=True)
+    assert sensors.reading.tolist() == [337.5, 10]

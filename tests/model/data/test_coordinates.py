@@ -143,7 +143,7 @@ def test_radiation_uses_a_drones_height():
     assert fit.estimates["strength"] == pytest.approx(2e6, rel=0.01)
 
 
-@pytest.mark.parametrize("name", sorted(shipped_files().keys() - {"bearing"}))
+@pytest.mark.parametrize("name", sorted(shipped_files()))
 def test_a_ready_model_reads_z_or_says_that_it_does_not(name):
     schema = resolved(pf.load_model(name)).schema
     data = dict.fromkeys([*schema.columns, *schema.groups, "z", "reading"], np.array([1.0, 2.0]))
