@@ -37,7 +37,8 @@ class Objective:
     @classmethod
     def posterior(cls, problem: Problem, at: dict[str, float] | None = None) -> "Objective":
         """Tempered as the model's calibration asks of an event with these estimates."""
-        temperature = float(problem.calibration.temperature(at=at)) if problem.calibration else 1.0
+        calibration, rows = problem.calibration, problem.chains[0].events.size
+        temperature = float(calibration.temperature(at=at, readings=rows)) if calibration else 1.0
         return cls(problem, with_prior=True, temperature=temperature)
 
     def as_independent(self) -> "Objective":

@@ -2,7 +2,7 @@
 
 import json
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -99,7 +99,7 @@ def record(
     sampler: str,
     seed: int,
     warnings: Sequence[Notice],
-    temperature: float = 1.0,
+    calibrated: Mapping[str, Any] | None = None,
 ) -> None:
     """Keep with the draws how they were made and what speaks against them, as text for netCDF."""
     made = provenance(model)
@@ -108,12 +108,8 @@ def record(
         "seed": str(seed),
         "warnings": json.dumps([w.to_dict() for w in warnings]),
     }
-    if (calibration := getattr(model, "calibration", None)) is not None:
-        notes["temperature"] = temperature
-        notes["note"] = (
-            f"The posterior is tempered to match the calibration on {len(calibration.scores)} "
-            f"events: its log-likelihood is divided by {temperature:.3g}."
-        )
+    if calibrated:
+        notes |= calibrated
         logging.getLogger("pfield").warning(notes["note"])
     posterior.attrs.update(
         made | {"model": made["model"] or "", "versions": json.dumps(made["versions"])}

@@ -72,8 +72,8 @@ def batched_draws(peaks: Peaks, options: SamplerOptions) -> Draws | None:
     is_tuned = options.target_accept != SamplerOptions.target_accept
     if is_costly or not (use_smc or is_tuned or peaks.is_funnel or size > _MOST_FOR_MIXTURE):
         rng = np.random.default_rng(options.seed)
-        proposal, latest = adapted_proposal(peaks, options.cores or 1, rng)
-        if not use_smc and (run := run_metropolis(proposal, latest, options, rng)) is not None:
+        proposal = adapted_proposal(peaks, options.cores or 1, rng)
+        if not use_smc and (run := run_metropolis(proposal, options, rng)) is not None:
             notes = {"pareto_k": run.pareto_k}
             return Draws("metropolis", run.theta, _statistics(run.value), run.checks, notes)
         # What a mixture cannot follow in a few dimensions is seldom easy for NUTS.

@@ -28,7 +28,15 @@ _MOST_ROUNDS, _MOST_PEAKS = 10, 8
 # Proposals in a round, for each parameter; and the same where the likelihood is slow.
 _PROPOSALS, _SLOW_PROPOSALS = 400, 150
 # Adaptation ends once this share of the proposals is effective.
-_GOOD_ENOUGH = 0.6
+_GOOD_ENOUGH = 0.55
+# Steps of EM after a component is added, and the relative weight of a point that they leave out.
+_EM_STEPS, _NEGLIGIBLE = 3, 1e-3
+# Components that are added after a round that was not good enough.
+_NEW_COMPONENTS = 2
+# Runs that are tried. In the first half, one with a lower effective share is given up early.
+_MOST_ATTEMPTS, _POOR = 7, 0.35
+# Chains are thinned so that about this many effective proposals are offered for each draw.
+_EFFECTIVE_OFFERS = 1.2
 # Chains are lengthened and thinned, up to this factor, until this share of draws is effective.
 _MOST_THINNING, _EFFICIENCY = 32, 0.11
 # The usual limit of Pareto-smoothed importance sampling. It is no concern where no proposal holds a
@@ -66,15 +74,20 @@ class Proposal:
     peaks: Peaks
     whitening: Whitening
     fitted: StudentMixture
+    history: "History"
     cores: int
 
     def mixture(self, defensive: float = _DEFENSIVE) -> StudentMixture:
-        """The fitted mixture, with this share moved to a wider copy and to the whole range."""
+        """The fitted mixture, with this share moved to wider copies and to the whole range."""
         weights, means, shapes = self.fitted
         offsets = means - weights @ means
         spread = np.tensordot(weights, shapes, 1) + offsets.T * weights @ offsets
         wide = StudentMixture(np.ones(1), (weights @ means)[None], 6 * spread[None])
         broad = StudentMixture(np.ones(1), *self.whitening.whole_range())
+        if len(weights) > 1:
+            # Missed mass is mostly just beyond an outlying component, however light that is.
+            each = StudentMixture(np.full(len(weights), 1 / len(weights)), means, 4 * shapes)
+            return self.fitted.joined(each.joined(wide.joined(broad, 0.5), 0.4), 2 * defensive)
         return self.fitted.joined(wide.joined(broad, 0.5), defensive)
 
     @far_from_optimum()
@@ -90,40 +103,83 @@ class Proposal:
         log_weight = value + self.whitening.log_jacobian(points) - mixture.log_density(points)
         return Proposals(points, value, np.where(np.isnan(log_weight), -np.inf, log_weight))
 
+    @far_from_optimum()
+    def learned(self, new: Proposals, defensive: float = _DEFENSIVE, *, grow: bool) -> "Proposal":
+        """Fitted again, now that it has drawn these points. `grow` adds a component."""
+        if not new.efficiency:
+            return self
+        history = self.history.with_round(self.mixture(defensive), new)
+        return replace(self, fitted=_refitted(self, history, grow), history=history)
+
+    def starts(self, count: int, rng: np.random.Generator) -> Proposals:
+        """Points of the adaptation, resampled by weight, and so close to draws of the posterior."""
+        _, points, log_target, log_density = self.history
+        chosen = rng.choice(len(points), count, p=normalised(log_target - log_density))
+        points, log_target = points[chosen], log_target[chosen]
+        value = log_target - self.whitening.log_jacobian(points)
+        return Proposals(points, value, log_target - self.mixture().log_density(points))
+
+
+class History(NamedTuple):
+    """Every point of an adaptation, and each round's mixture with its number of points.
+
+    A point is weighted as if it came from all the rounds' mixtures together (Cornuet et al., 2012).
+    `log_density` is that of their sum, and `log_target` is the posterior's density of a point.
+    """
+
+    rounds: list[tuple[StudentMixture, int]]
+    points: np.ndarray
+    log_target: np.ndarray
+    log_density: np.ndarray
+
+    def with_round(self, mixture: StudentMixture, new: Proposals) -> "History":
+        count, new = len(new.value), new.take(np.isfinite(new.log_weight))
+        points = np.vstack([self.points, new.points])
+        density = mixture.log_density(points)
+        earlier = np.full(len(new.value), -np.inf)
+        for before, size in self.rounds:
+            earlier = np.logaddexp(earlier, before.log_density(new.points) + np.log(size))
+        return History(
+            [*self.rounds, (mixture, count)],
+            points,
+            np.append(self.log_target, new.log_weight + density[len(self.points) :]),
+            np.logaddexp(np.append(self.log_density, earlier), density + np.log(count)),
+        )
+
 
 @far_from_optimum()
-def adapted_proposal(
-    peaks: Peaks, cores: int, rng: np.random.Generator
-) -> tuple[Proposal, Proposals]:
-    """The proposal, and the points of its last round of adaptation."""
+def adapted_proposal(peaks: Peaks, cores: int, rng: np.random.Generator) -> Proposal:
     whitening = Whitening(peaks)
     means, shapes = (part[:_MOST_PEAKS] for part in whitening.peaks)
     at_peaks = StudentMixture(np.full(len(means), 1 / len(means)), means, shapes)
-    proposal = Proposal(peaks, whitening, at_peaks, cores)
+    history = History([], np.empty((0, whitening.size)), np.empty(0), np.empty(0))
+    proposal = Proposal(peaks, whitening, at_peaks, history, cores)
     count = _SLOW_PROPOSALS if peaks.objective.problem.effort.is_slow else _PROPOSALS
     for number in range(_MOST_ROUNDS):
         # Many early proposals go far afield, to find any mass that is at no peak.
-        latest = proposal.draw(count * whitening.size, rng, max(0.3 - 0.1 * number, _DEFENSIVE))
-        is_good = latest.efficiency > _GOOD_ENOUGH * (0.8 if number == 0 else 1)
-        if latest.efficiency > 0:
-            proposal = replace(proposal, fitted=_refitted(proposal.fitted, latest, not is_good))
+        defensive = max(0.3 - 0.1 * number, _DEFENSIVE)
+        latest = proposal.draw(count * whitening.size, rng, defensive)
+        is_good = latest.efficiency > _GOOD_ENOUGH * (0.85 if number == 0 else 1)
+        proposal = proposal.learned(latest, defensive, grow=not is_good)
         if is_good:
             break
-    return proposal, latest
+    return proposal
 
 
-def _refitted(mixture: StudentMixture, proposals: Proposals, grow: bool) -> StudentMixture:
-    points, _, log_weight = proposals.take(np.isfinite(proposals.log_weight))
-    weight = normalised(log_weight)
-    if grow:
-        # A component at the heaviest point, as wide as its neighbours (Raftery and Bao, 2010).
-        offsets = points - points[weight.argmax()]
+def _refitted(proposal: Proposal, history: History, grow: bool) -> StudentMixture:
+    weight = normalised(history.log_target - history.log_density)
+    matters = weight > _NEGLIGIBLE / len(weight)
+    points, weight, mixture = history.points[matters], weight[matters], proposal.fitted
+    weight = np.minimum(weight, len(weight) ** -0.5)  # one point must not decide everything
+    for _ in range(_NEW_COMPONENTS if grow else 0):
+        # A new component goes where the mixture falls furthest short of the posterior, and is as
+        # wide as the neighbouring points (Raftery and Bao, 2010).
+        density = replace(proposal, fitted=mixture).mixture().log_density(points)
+        offsets = points - (centre := points[(history.log_target[matters] - density).argmax()])
         near = offsets[np.argsort(np.square(offsets).sum(axis=1))[: 10 * len(points.T)]]
         shape = near.T @ near / len(near) + 0.01 * np.eye(len(points.T))
-        new = StudentMixture(np.ones(1), points[weight.argmax(), None], shape[None])
-        mixture = mixture.joined(new, 0.2)
-    weight = np.minimum(weight, len(weight) ** -0.5)  # one point must not decide everything
-    for _ in range(3 if grow else 1):
+        mixture = mixture.joined(StudentMixture(np.ones(1), centre[None], shape[None]), 0.1)
+    for _ in range(_EM_STEPS if grow else 1):
         mixture = mixture.refitted(points, weight)
     return mixture
 
@@ -138,37 +194,43 @@ class Run(NamedTuple):
 
 
 def run_metropolis(
-    proposal: Proposal, latest: Proposals, options: SamplerOptions, rng: np.random.Generator
+    proposal: Proposal, options: SamplerOptions, rng: np.random.Generator
 ) -> Run | None:
-    """None if the run fails its checks. Chains that move slowly are lengthened and thinned.
-
-    They start from proposals that are resampled by weight, and so need no warm-up.
-    """
+    """None if no run passes its checks. After one that fails, the mixture learns from it."""
     total = options.chains * options.draws
-    if not latest.efficiency or not (offered := proposal.draw(total, rng)).efficiency:
+    for attempt in range(_MOST_ATTEMPTS if proposal.history.rounds else 0):
+        offered = proposal.draw(total, rng)
+        if offered.efficiency > _POOR or attempt >= _MOST_ATTEMPTS // 2:
+            wanted = int(np.ceil(_EFFECTIVE_OFFERS / max(offered.efficiency, 1e-9)))
+            thinning = min(max(wanted, 2 ** (attempt - 2), 1), _MOST_THINNING)
+            offered = offered.then(proposal.draw((thinning - 1) * total, rng))
+            first = proposal.starts(options.chains, rng)
+            run = _checked_run(proposal.whitening, first, offered, thinning, rng)
+            if run is not None or thinning == _MOST_THINNING:
+                return run
+        proposal = proposal.learned(offered, grow=True)
+    return None
+
+
+def _checked_run(
+    whitening: Whitening,
+    first: Proposals,
+    offered: Proposals,
+    thinning: int,
+    rng: np.random.Generator,
+) -> Run | None:
+    """Chains that start at draws of the posterior, and so need no warm-up."""
+    pool, chains = first.then(offered), len(first.value)
+    reach = pool.log_weight + rng.exponential(size=len(pool.value))
+    visited = _walk(pool.log_weight, reach, chains).reshape(-1, chains)
+    states = pool.take(visited[thinning::thinning].T)
+    theta = whitening.parameters(states.points)
+    checks = np.array([rhat_and_ess(draws) for draws in np.moveaxis(theta, -1, 0)])
+    if (checks[:, 0] > MOST_RHAT).any() or not checks[:, 1].min() > _EFFICIENCY * states.value.size:
         return None
-    first = latest.take(
-        rng.choice(len(latest.value), options.chains, p=normalised(latest.log_weight))
-    )
-    is_slow = proposal.peaks.objective.problem.effort.is_slow
-    thinning = int(min(np.ceil((0.4 if is_slow else 0.9) / offered.efficiency), _MOST_THINNING))
-    while True:
-        if lacking := thinning * total - len(offered.value):
-            offered = offered.then(proposal.draw(lacking, rng))
-        pool = first.then(offered)
-        reach = pool.log_weight + rng.exponential(size=len(pool.value))
-        visited = _walk(pool.log_weight, reach, options.chains).reshape(-1, options.chains)
-        states = pool.take(visited[thinning::thinning].T)
-        theta = proposal.whitening.parameters(states.points)
-        checks = np.array([rhat_and_ess(draws) for draws in np.moveaxis(theta, -1, 0)])
-        if (~(checks[:, 0] > MOST_RHAT) & (checks[:, 1] > _EFFICIENCY * total)).all():
-            break
-        if thinning == _MOST_THINNING:
-            return None
-        thinning = min(2 * thinning, _MOST_THINNING)
-    k = smoothed_log_weights(offered.log_weight[np.isfinite(offered.log_weight)])[1]
-    heaviest = normalised(offered.log_weight).max() * len(offered.value)
-    is_trusted = k < _MOST_PARETO_K or heaviest < _HARMLESS_WEIGHT * thinning
+    log_weight = offered.log_weight[np.isfinite(offered.log_weight)]
+    k, heaviest = smoothed_log_weights(log_weight)[1], normalised(log_weight).max()
+    is_trusted = k < _MOST_PARETO_K or heaviest * states.value.size < _HARMLESS_WEIGHT
     return Run(theta, states.value, checks, k) if is_trusted else None
 
 

@@ -46,6 +46,8 @@ class Peaks:
     is_funnel: bool
     labels: LabelSwitching | None
     warnings: list[Notice]
+    # The estimates that the calibration's temperature follows, if it follows any.
+    calibrated_at: dict[str, float] | None
 
     def labelled(self, theta: np.ndarray) -> np.ndarray:
         """Draws (..., parameter) with their sources numbered as at the highest peak."""
@@ -120,7 +122,7 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
     warnings += [search_incomplete()] if found.is_incomplete[0] and not in_funnel else []
     centred, shapes = Objective.posterior(problem, at), (ends.theta[kept], covariance[kept])
     kind = has_ridge, in_funnel is not None
-    return Peaks(centred, *shapes, height, widths[0], *kind, found.labels, warnings)
+    return Peaks(centred, *shapes, height, widths[0], *kind, found.labels, warnings, at)
 
 
 def _beside_funnel(objective: Objective, best: np.ndarray, seed: int) -> Maxima | None:

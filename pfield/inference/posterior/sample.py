@@ -18,6 +18,7 @@ from pfield.evaluate import UNCOMPILED
 from pfield.inference.estimation.fit import missing_warnings
 from pfield.inference.estimation.result import Fit, record_of
 from pfield.inference.posterior.angles import period_of
+from pfield.inference.posterior.calibrated import calibration_notes, with_allowance
 from pfield.inference.posterior.checks import (
     convergence_warnings,
     parameter_draws,
@@ -165,12 +166,12 @@ def _prepare(
     return prepared(problem, options)
 
 
-def _groups(problem: Problem, peaks: Peaks, draws: Draws) -> dict[str, Any]:
+def _groups(problem: Problem, peaks: Peaks, draws: Draws, seed: int) -> dict[str, Any]:
     statistics = draws.statistics
     if isinstance(statistics, dict):
         statistics = dataset({k: (("chain", "draw"), v) for k, v in statistics.items()})
     statistics.attrs.update(draws.notes)
-    parameters = posterior_group(problem, draws.theta, peaks.theta[0])
+    parameters = posterior_group(problem, with_allowance(peaks, draws.theta, seed), peaks.theta[0])
     return {"posterior": parameters, "sample_stats": statistics}
 
 
@@ -186,7 +187,7 @@ def sample_sensors(
     peaks, found = _prepare(problem, options, pointwise)
     problem = problem.anchored_at(peaks.theta[:1])
     draws = draws_of(peaks, options)
-    groups = _groups(problem, peaks, draws) | data_groups(problem)
+    groups = _groups(problem, peaks, draws, options.seed) | data_groups(problem)
     if problem.adapter.random:
         groups |= effect_groups(problem, groups["posterior"], draws.theta, options, pointwise)
     elif pointwise:
@@ -194,7 +195,7 @@ def sample_sensors(
     groups |= prior_groups(problem, draws.theta, options) if prior else {}
     found += [*draws.judged(peaks)[1], *missing_warnings(sensors)]
     posterior = inference_data(groups)
-    record(posterior, model, draws.sampler, options.seed, found, peaks.objective.temperature)
+    record(posterior, model, draws.sampler, options.seed, found, calibration_notes(peaks))
     remember(posterior, problem)
     return posterior
 
@@ -222,7 +223,7 @@ def _sample_pymc_model(
             groups = groups_of(posterior)
             groups["posterior"] = groups["posterior"].assign(_angles(problem, peaks, theta))
         else:
-            groups = _with_deterministics(_groups(problem, peaks, draws), model)
+            groups = _with_deterministics(_groups(problem, peaks, draws, options.seed), model)
         sampler, posterior = draws.sampler, with_model_data(inference_data(groups), model)
         found += draws.judged(peaks)[1]
     if pointwise and problem is not None and draws is not None and not problem.graph.others:

@@ -14,6 +14,7 @@ from pfield.engine.problem.problem import problem_on
 from pfield.errors import ModelError, PfieldError, RowError, listed
 from pfield.inference.estimation.fit import missing_warnings
 from pfield.inference.estimation.fit_many import Fits, fit_usable
+from pfield.inference.posterior.calibrated import with_allowance
 from pfield.inference.posterior.draws import draws_of, prepared
 from pfield.inference.posterior.groups import derived_draws
 from pfield.inference.posterior.options import SamplerOptions
@@ -144,7 +145,7 @@ def _sample_event(
         fits.warnings[0] = [Notice(code, str(error))]
         return fits, np.nan
     fits, (checks, doubts) = Fits.blank(pd.RangeIndex(1), problem.names, None), draws.judged(peaks)
-    flat = draws.theta.reshape(-1, len(problem.names))
+    flat = with_allowance(peaks, draws.theta, options.seed).reshape(-1, len(problem.names))
     fits.theta[0], fits.covariance[0] = problem.space.wrapped(flat.mean(axis=0)), np.cov(flat.T)
     fits.converged[0], fits.iterations[0] = not doubts, options.draws
     for tensor, shape, values in derived_draws(problem, flat, peaks.theta[0]):

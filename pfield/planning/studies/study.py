@@ -115,7 +115,7 @@ class Study:
             raise PfieldError(
                 "model must be a pf.Model, or map names to several. See pf.load_model."
             )
-        return dict(models)
+        return {name: _as_simulated(model) for name, model in models.items()}
 
     @cached_property
     def _grids(self) -> list[dict[str, list[Any]]]:
@@ -214,3 +214,9 @@ def _swept_values(key: str, values: Any) -> list[Any]:
     if not all(is_number(value) or isinstance(value, str) for value in values):
         raise PfieldError(f"sweep.{key} must list numbers or text, not {values!r:.60}.")
     return values
+
+
+def _as_simulated(model: Model) -> Model:
+    """A ready model's calibration allows for real events, which simulated ones do not need."""
+    is_ready = model.calibration is not None and model.calibration.basis is not None
+    return model.replace(calibration=None) if is_ready else model

@@ -10,6 +10,7 @@ import pfield as pf
 from pfield.inference.posterior.checks import summary
 from pfield.inference.posterior.replicates import as_reported
 from pfield.model.data.extraction import read_sensors
+from pfield.model.declaration.calibration import Calibration
 from pfield.model.model import resolved
 from tests.inference.posterior.test_sampling import assert_moments, moments_on_a_grid
 from tests.support import level_model
@@ -202,3 +203,16 @@ def test_a_derived_angle_has_a_circular_mean(angle, turn):
     assert not pf.compare(fit, posterior).disagreements
     many = pf.sample_many(model, data, seed=0).loc[1, ["angle", "angle_sd"]]
     assert list(many) == pytest.approx([centre, deviation], abs=0.1 * deviation)
+
+
+def test_an_allowance_adds_its_variance_to_the_position(bell, readings):
+    plain = pf.sample(bell, readings, seed=0)
+    model = bell.replace(calibration=Calibration(allowance=0.1))
+    posterior = pf.sample(model, readings, seed=0)
+    distance = np.sqrt(((readings["x"] - 4) ** 2 + (readings["y"] - 4) ** 2).mean())
+    deviations = summary(plain)["sd"] ** 2 + (0.1 * distance) ** 2 * np.array([0, 1, 1])
+    assert_moments(posterior, summary(plain)["mean"], np.sqrt(deviations))
+    assert posterior.log_likelihood["reading"].equals(plain.log_likelihood["reading"])
+    assert "own error in position" in posterior.attrs["note"]
+    many = pf.sample_many(model, readings.assign(event=1), seed=0)
+    assert many.loc[1, "xc_sd"] == pytest.approx(summary(posterior).loc["xc", "sd"])

@@ -261,8 +261,8 @@ def test_smc_gives_the_evidence(bounds):
 
 
 def test_a_mixture_that_fails_its_checks_gives_way(bell, readings, monkeypatch):
-    def off_the_peak(mixture, *_):
-        return mixture._replace(means=mixture.means + 30)
+    def off_the_peak(proposal, *_):
+        return proposal.fitted._replace(means=proposal.fitted.means + 30)
 
     monkeypatch.setattr("pfield.inference.posterior.metropolis._refitted", off_the_peak)
     posterior = pf.sample(bell, readings, seed=0, pointwise=False)

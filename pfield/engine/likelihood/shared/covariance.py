@@ -32,6 +32,8 @@ _GROUP_BLOCK = 64
 # Entries of the low-rank factor that knots may take, and the limit with group effects too.
 _KNOT_ENTRIES, _MOST_FACTOR_ENTRIES = 10**7, 10**8
 _MOST_KNOTS = 1000
+# Blocks above these sizes get one refinement of each sweep, and two.
+_REFINED_BLOCKS = 8, 150
 
 
 class Term(NamedTuple):
@@ -102,6 +104,8 @@ class Layout:
         placed = _PlacedTerm if series is None else _SeriesTerm
         self._terms = [placed(term.take(self.row_of_slot), self) for term in terms]
         width = self.shape[1] if series is None else 2
+        # How often a sweep matches the means again. It pays where factorising is the main cost.
+        self.refinements = int(np.searchsorted(_REFINED_BLOCKS, width))
         self.entries = nodes.size * (width + sum(len(term.knots) for term in self._terms))
 
     def pooled(self, values: np.ndarray) -> np.ndarray:
@@ -116,9 +120,8 @@ class Layout:
         """One term with unit variance, for each member's length."""
         return self._terms[index].at(length)
 
-    def covariance(self, sigmas: Sequence[np.ndarray], lengths: Sequence[Any]) -> Covariance:
-        """The sum of the terms, from each one's standard deviation (member, slot)."""
-        units = [term.at(length) for term, length in zip(self._terms, lengths, strict=True)]
+    def covariance(self, units: Sequence[Covariance], sigmas: Sequence[np.ndarray]) -> Covariance:
+        """The sum of the terms, from each one's correlation and standard deviation by slot."""
         pairs = list(zip(units, sigmas, strict=True))
         return Covariance(
             reduce(add, (unit.blocks.scaled(sigma) for unit, sigma in pairs)),
@@ -134,6 +137,7 @@ class _PlacedTerm:
         self._together = (group[:, :, None] == group[:, None, :]) & (group >= 0)[..., None]
         places = term.coordinates.reshape(count, size, -1)
         self._distance = np.array([cdist(own, own) for own in places]) if places.size else None
+        # A fixed length is asked for again and again, so the latest matrices are kept.
         self._latest: tuple[Any, Covariance] | None = None
 
         used = np.flatnonzero(layout.is_used)

@@ -14,6 +14,8 @@ from scipy.linalg import lapack
 JITTER = 1e-9
 # From this size a Cholesky factorisation of each block beats one batched call of LU.
 _LARGE_BLOCK = 24
+# Up to this size, LAPACK inverts a triangle as quickly as products of its halves do.
+_SMALL_TRIANGLE = 80
 
 
 def _times_blocks(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -54,9 +56,9 @@ class DenseBlocks:
         return _times_blocks(root, vectors)
 
     def given(self, precision: np.ndarray) -> "_Posterior":
-        own = self.by_block(precision)
-        is_quick = own.shape[-1] >= _LARGE_BLOCK and not (own < 0).any()
-        return (_ByCholesky if is_quick else _ByLU)(self, own)
+        precision = self.by_block(precision)
+        is_quick = precision.shape[-1] >= _LARGE_BLOCK and not (precision < 0).any()
+        return (_ByCholesky if is_quick else _ByLU)(self, precision)
 
 
 class _Posterior:
@@ -75,8 +77,7 @@ class _Posterior:
 
     def trace(self, term: DenseBlocks, sigma: np.ndarray) -> np.ndarray:
         """Each slot's sum over j of inverse_ij term_ij sigma_j."""
-        weighted = term.matrices * term.by_block(sigma)[..., None, :]
-        return np.einsum("lbij,lbij->lbi", self.inverse, weighted).reshape(sigma.shape)
+        return _times_blocks(self.inverse * term.matrices, sigma[..., None])[..., 0]
 
 
 class _ByLU(_Posterior):
@@ -95,6 +96,7 @@ class _ByCholesky(_Posterior):
         self.prior, blocks = prior, prior.matrices
         precision = np.maximum(precision, 1e-100)
         self._root = root = np.sqrt(precision)
+        # Each block becomes the transpose of the inverse Cholesky factor of I + S K S.
         self._factors = factors = np.multiply(blocks, root[..., None], order="C")
         factors *= root[..., None, :]
         diagonal = np.einsum("lbii->lbi", factors)
@@ -102,29 +104,47 @@ class _ByCholesky(_Posterior):
         excess, below = diagonal.copy(), np.zeros_like(root)
         diagonal += 1
         for index in np.ndindex(root.shape[:2]):
-            # In place. LAPACK sees the transpose, and so leaves a lower triangle here.
-            own = factors[index]
-            failed = lapack.dpotrf(own.T, overwrite_a=True)[1]
+            lower = factors[index].T  # in Fortran's order, so that LAPACK works in place
+            failed = lapack.dpotrf(lower, lower=True, overwrite_a=True)[1]
             pivots = diagonal[index].copy()
             diagonal[index] = 0
-            excess[index] -= np.nan if failed else np.einsum("ij,ij->i", own, own)
+            excess[index] -= np.nan if failed else np.einsum("ij,ij->i", lower, lower)
             diagonal[index] = pivots
-            lapack.dtrtri(own.T, overwrite_c=True)
+            _invert_lower(lower)
             diagonal[index] = 0
-            below[index] = np.einsum("ij,ij->j", own, own)
+            below[index] = np.einsum("ij,ij->j", lower, lower)
             diagonal[index] = 1 / pivots
         self.log_determinant = np.log1p(excess).sum(axis=(1, 2))
         self.variance = ((excess / (1 + excess) - below) / precision).reshape(len(blocks), -1)
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
         root = self._root.reshape(len(vectors), -1, 1)
-        solved = _times_blocks(self._factors.mT, _times_blocks(self._factors, root * vectors))
+        solved = _times_blocks(self._factors, _times_blocks(self._factors.mT, root * vectors))
         solved /= root
         return solved
 
     @cached_property
     def inverse(self) -> np.ndarray:  # type: ignore[override]
-        return self._factors.mT @ self._factors * self._root[..., None, :] / self._root[..., None]
+        inverse = np.empty_like(self._factors)
+        for index in np.ndindex(inverse.shape[:2]):
+            lower = lapack.dlauum(self._factors[index].T, lower=True)[0]
+            np.add(lower, lower.T, out=inverse[index])
+        np.einsum("lbii->lbi", inverse)[:] /= 2
+        inverse *= self._root[..., None, :]
+        inverse /= self._root[..., None]
+        return inverse
+
+
+def _invert_lower(matrix: np.ndarray) -> None:
+    """Invert a lower triangular matrix in place. By halves, it is twice as fast as LAPACK's."""
+    if len(matrix) <= _SMALL_TRIANGLE:
+        matrix[:] = lapack.dtrtri(matrix, lower=True)[0]
+        return
+    half = len(matrix) // 2
+    first, corner, last = matrix[:half, :half], matrix[half:, :half], matrix[half:, half:]
+    _invert_lower(first)
+    _invert_lower(last)
+    corner[:] = -(last @ corner) @ first
 
 
 def checked_inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

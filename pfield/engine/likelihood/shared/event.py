@@ -5,18 +5,25 @@ parameters is that of generalised least squares on the sites. In a parameter tha
 it is a difference of gradients.
 """
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.compiler.chain_inputs import ChainInputs
 from pfield.engine.likelihood.independent import IndependentRows
-from pfield.engine.likelihood.shared.covariance import Layout, Term
-from pfield.engine.likelihood.shared.propagation import TOLERANCE, Propagation, Sites, Sweep
+from pfield.engine.likelihood.shared.covariance import Covariance, Layout, Term
+from pfield.engine.likelihood.shared.propagation import (
+    TOLERANCE,
+    Conditionals,
+    Propagation,
+    Readings,
+    Sites,
+    Sweep,
+)
 from pfield.engine.likelihood.shared.tilted import TiltedLikelihood
 from pfield.engine.matrices import made_positive
 
@@ -48,7 +55,11 @@ class SharedInputs:
 
 
 class SharedEvent:
-    """Arrays are shaped (member, row), after any axis of inputs."""
+    """Arrays are shaped (member, row), after any axis of inputs.
+
+    Expectation propagation runs when `sweep` is first read, from the prior. `started_at` gives a
+    copy that starts elsewhere.
+    """
 
     def __init__(
         self,
@@ -58,15 +69,17 @@ class SharedEvent:
         layout: Layout,
         theta: np.ndarray,
         spans: Spans,
+        reading_rows: np.ndarray | None = None,
     ) -> None:
-        self._chain, self._tilted, self._shared, self._layout = chain, tilted, shared, layout
+        """`reading_rows` are the tilted likelihood's rows, if they are not those of `spans`."""
+        self._chain, self._tilted, self._shared, self.layout = chain, tilted, shared, layout
         self.theta, self._spans = theta, spans
         self._is_multiplicative = tilted.pointwise.stages.noise.is_multiplicative
-        self._shape = len(theta), int(spans.count[0])
+        self.shape = len(theta), int(spans.count[0])
         # At an earlier stage of the chain, the tilted likelihood lacks the later stages' settings.
         kept = [chain.pointwise.varying.index(key) for key in tilted.pointwise.varying]
-        values = chain.inputs.values(theta, spans)[kept].reshape(-1, *self._shape)
-        self._settings = {k: v.reshape(self._shape) for k, v in shared.values(theta, spans).items()}
+        values = chain.inputs.values(theta, spans)[kept].reshape(-1, *self.shape)
+        self._settings = {k: v.reshape(self.shape) for k, v in shared.values(theta, spans).items()}
         self._sigmas, self._lengths = [], []
         for index in range(len(shared.terms)):
             sigma = self._settings[f"correlation.{index}.sigma"][:, layout.row_of_slot]
@@ -75,25 +88,70 @@ class SharedEvent:
             values[0, ~is_valid] = np.nan
             self._sigmas.append(sigma * layout.is_used)
             self._lengths.append(None if length is None else np.where(is_valid, length[:, 0], 1))
-        prior = layout.covariance(self._sigmas, self._lengths)
-        self.propagation = Propagation(layout, prior, tilted, values, spans.rows)
-
-    def read(self, rows: np.ndarray) -> None:
-        """Take the readings from other rows of the tilted likelihood."""
-        self.propagation = replace(self.propagation, rows=rows)
+        self.readings = Readings(
+            tilted, values, spans.rows if reading_rows is None else reading_rows
+        )
 
     def _at(self, theta: np.ndarray) -> "SharedEvent":
-        parts = self._chain, self._tilted, self._shared, self._layout
-        return SharedEvent(*parts, theta, self._spans)
+        parts = self._chain, self._tilted, self._shared, self.layout
+        return SharedEvent(*parts, theta, self._spans, self.readings.rows)
+
+    def with_reading_rows(self, rows: np.ndarray) -> "SharedEvent":
+        parts = self._chain, self._tilted, self._shared, self.layout
+        return SharedEvent(*parts, self.theta, self._spans, rows)
+
+    @cached_property
+    def _correlations(self) -> list[Covariance]:
+        return [self.layout.correlation(*term) for term in enumerate(self._lengths)]
+
+    @cached_property
+    def propagation(self) -> Propagation:
+        prior = self.layout.covariance(self._correlations, self._sigmas)
+        return Propagation(self.layout, prior, self.readings)
 
     @cached_property
     def sweep(self) -> Sweep:
         return self.propagation.settle(TOLERANCE, None)
 
+    def _with_sweep(self, sweep: Sweep) -> "SharedEvent":
+        """Only for an event from whose sweep nothing has been computed yet."""
+        other = copy.copy(self)
+        other.sweep = sweep
+        return other
+
+    def started_at(
+        self, cavities: tuple[np.ndarray, np.ndarray], tolerance: float
+    ) -> "SharedEvent":
+        return self._with_sweep(self.propagation.settle(tolerance, cavities))
+
+    @property
+    def conditionals(self) -> Conditionals:
+        sweep = self.sweep
+        return Conditionals(sweep.loglik, sweep.tilted.value, sweep.mean, sweep.variance)
+
     @property
     def cavities(self) -> tuple[np.ndarray, ...]:
         """The arguments of `TiltedLikelihood` that condition each row on the others."""
-        return self.propagation.arguments(self.sweep.mean, self.sweep.variance)
+        return self.readings.arguments(self.sweep.mean, self.sweep.variance)
+
+    def covariance_ratio(self, other: "SharedEvent") -> np.ndarray:
+        """Each member's prior covariance as a multiple of another's; NaN if it is no multiple."""
+        if not self._shared.varying:
+            return np.ones(len(self.theta))
+        sigma, [theirs] = np.hstack(self._sigmas), np.hstack(other._sigmas)
+        ratio = sigma @ theirs / (theirs @ theirs)
+        is_multiple = (np.abs(sigma - ratio[:, None] * theirs) <= 1e-12 * sigma).all(axis=1)
+        for length, their_length in zip(self._lengths, other._lengths, strict=True):
+            is_multiple &= length is None or length == their_length
+        return np.where(is_multiple, ratio**2, np.nan)
+
+    def _linked(self, field: np.ndarray) -> np.ndarray:
+        return np.log(np.maximum(field, 1e-100)) if self._is_multiplicative else field
+
+    @property
+    def linked_field(self) -> np.ndarray:
+        """The field on the scale that the errors are added on."""
+        return self._linked(self.readings.values[0])
 
     def _link_slope(self, field: np.ndarray) -> np.ndarray:
         """The derivative in the field of the scale that errors are added on."""
@@ -108,33 +166,35 @@ class SharedEvent:
         """(member, row, input, parameter): the field on the errors' scale, then every setting."""
         sources = [self._chain.inputs, *filter(None, [self._shared.inputs])]
         parts = [inputs.jacobian(self.theta, self._spans) for inputs in sources]
-        jacobian = np.concatenate(parts, axis=1).reshape(*self._shape, -1, self.theta.shape[1])
-        jacobian[:, :, 0] *= self._link_slope(self.propagation.values[0])[..., None]
+        jacobian = np.concatenate(parts, axis=1).reshape(*self.shape, -1, self.theta.shape[1])
+        jacobian[:, :, 0] *= self._link_slope(self.readings.values[0])[..., None]
         return jacobian
 
     @cached_property
     def _scores(self) -> np.ndarray:
         """(input, member, row), in the order of the Jacobian's inputs."""
-        sweep, layout = self.sweep, self._layout
-        own = dict(zip(self._tilted.pointwise.varying, sweep.tilted.score, strict=True))
-        own["field"], nothing = sweep.tilted.first, np.zeros(self._shape)
-        scores = [own.get(key, nothing) for key in self._chain.pointwise.varying]
+        sweep, layout = self.sweep, self.layout
+        by_input = dict(zip(self._tilted.pointwise.varying, sweep.tilted.score, strict=True))
+        by_input["field"], nothing = sweep.tilted.first, np.zeros(self.shape)
+        scores = [by_input.get(key, nothing) for key in self._chain.pointwise.varying]
         pooled = layout.pooled(sweep.tilted.first)
         for key in self._shared.varying:
             index = int(key.split(".")[1])
             sigma, length = self._sigmas[index], self._lengths[index]
 
-            def in_sigma(length: Any, index: int = index, sigma: Any = sigma) -> np.ndarray:
-                return sweep.posterior.scale_score(layout.correlation(index, length), sigma, pooled)
-
             if key.endswith("sigma"):
-                by_node = in_sigma(length)
+                by_node = sweep.posterior.scale_score(self._correlations[index], sigma, pooled)
             else:
                 assert length is not None
-                change = in_sigma(length * (1 + _LENGTH_STEP)) - in_sigma(
-                    length * (1 - _LENGTH_STEP)
+                # The score is linear in the correlation, and its derivative has half of this form.
+                longer, shorter = (
+                    sweep.posterior.scale_score(correlation, sigma, pooled)
+                    for correlation in (
+                        layout.correlation(index, length * (1 + step))
+                        for step in (_LENGTH_STEP, -_LENGTH_STEP)
+                    )
                 )
-                by_node = sigma * change / (4 * _LENGTH_STEP * length[:, None])
+                by_node = sigma * (longer - shorter) / (4 * _LENGTH_STEP * length[:, None])
             scores.append(nothing.copy())
             scores[-1][:, layout.row_of_slot[layout.is_used]] = by_node[:, layout.is_used]
         return np.array(scores)
@@ -146,7 +206,7 @@ class SharedEvent:
 
     def weighted(self, columns: np.ndarray) -> np.ndarray:
         """A times columns (member, row, column), where A is the inverse covariance of GLS."""
-        layout, precision = self._layout, self.sweep.sites.precision[..., None]
+        layout, precision = self.layout, self.sweep.sites.precision[..., None]
         explained = self.sweep.posterior.times(layout.pooled(precision * columns))
         return precision * (columns - explained[:, layout.slot_of_row])
 
@@ -157,8 +217,8 @@ class SharedEvent:
 
     def _steps(self) -> np.ndarray:
         """For each member and parameter a small step; infinite if it enters no setting."""
-        sizes = list(np.abs(self.propagation.values[1:]))
-        sizes += [np.ones(self._shape)] * (len(self._chain.pointwise.varying) - 1 - len(sizes))
+        sizes = list(np.abs(self.readings.values[1:]))
+        sizes += [np.ones(self.shape)] * (len(self._chain.pointwise.varying) - 1 - len(sizes))
         # A sigma near zero has no size of its own, so it takes a small share of the noise's.
         least = 0.01 / np.sqrt(np.abs(self.sweep.sites.precision).mean(axis=1, keepdims=True))
         for key in self._shared.varying:
@@ -166,7 +226,7 @@ class SharedEvent:
             sizes.append(np.fmax(size, least) if key.endswith("sigma") else size)
         relative = (
             np.abs(self._jacobian[:, :, 1:])
-            / np.reshape(sizes, (-1, *self._shape)).transpose(1, 2, 0)[..., None]
+            / np.reshape(sizes, (-1, *self.shape)).transpose(1, 2, 0)[..., None]
         )
         rate = np.nan_to_num(relative).max(axis=(1, 2), initial=0)
         # A background cancels from `field - background`, but for rounding.
@@ -189,14 +249,18 @@ class SharedEvent:
     def _moved(self, theta: np.ndarray) -> "SharedEvent":
         """At nearby parameters, with the sites updated once."""
         other, sweep = self._at(theta), self.sweep
-        other.read(self.propagation.rows)
-        update = other.propagation.matched(sweep.mean, sweep.variance)[1]
+        update = other.readings.matched(sweep.mean, sweep.variance)[1]
         # What is left of this event's own convergence must not count as a change.
         lag = np.subtract(sweep.sites, sweep.update)
-        other.sweep = other.propagation.sweep(Sites(*(update + lag)))
-        if self._shared.varying:  # another prior moves the cavities, and with them the sites
-            other.sweep = other.propagation.sweep(Sites(*(other.sweep.update + lag)))
-        return other
+        moved = other.propagation.sweep(Sites(*(update + lag)))
+        if self._shared.varying and not self._tilted.pointwise.stages.delivers_normal_readings:
+            # Another prior moves the cavities, and with them the sites.
+            moved = other.propagation.sweep(Sites(*(moved.update + lag)))
+        return other._with_sweep(moved)
+
+    @cached_property
+    def quadratic(self) -> QuadraticModel:
+        return self.quadratic_model()
 
     def quadratic_model(self, *, field_curvature: bool = True) -> QuadraticModel:
         """Without `field_curvature`, the Hessian omits a term whose expectation is zero."""
@@ -205,7 +269,7 @@ class SharedEvent:
         scoring = made_positive(information)
         if field_curvature:
             information += self._curvature(
-                self.theta, self._spans, self.propagation.values[0], self.sweep.tilted.first
+                self.theta, self._spans, self.readings.values[0], self.sweep.tilted.first
             )
 
         steps = self._steps()
@@ -216,8 +280,8 @@ class SharedEvent:
             information[:, index] = information[:, :, index] = change / step[:, None]
         # For the settings, the outer product of the rows' scores has the information's null space.
         # It is scaled to the information's size.
-        own = np.einsum("alk,lkai->lki", self._scores[1:], self._jacobian[:, :, 1:])
-        outer = own.mT @ own
+        by_row = np.einsum("alk,lkai->lki", self._scores[1:], self._jacobian[:, :, 1:])
+        outer = by_row.mT @ by_row
         present, wanted = (np.diagonal(m, axis1=1, axis2=2) for m in (outer, information - scoring))
         scale = np.sqrt(np.where(present > 0, np.maximum(np.abs(wanted) / present, 0.1), 0))
         scoring += outer * scale[:, None] * scale[..., None]
@@ -227,49 +291,40 @@ class SharedEvent:
 
     def observed_information(self) -> np.ndarray:
         """By differences with the sites settled anew, which matters near a ridge."""
-        self.sweep = self.propagation.settle(
-            _FINE_TOLERANCE, (self.sweep.mean, self.sweep.variance)
-        )
-        quadratic = self.quadratic_model()
+        here = self._at(self.theta).started_at(self.sweep[2:4], _FINE_TOLERANCE)
+        quadratic, gradient = self.quadratic, here.row_gradients.sum(axis=1)
         deviations = np.diagonal(quadratic.scoring, axis1=1, axis2=2) ** -0.5
         steps = np.nan_to_num(np.fmin(_FINE_STEP * deviations, 30 * self._steps()), posinf=_STEP)
         changes = []
         for index, unit in enumerate(np.eye(self.theta.shape[1])):
-            other = self._at(self.theta + steps * unit)
-            other.sweep = other.propagation.settle(
-                _FINE_TOLERANCE, (self.sweep.mean, self.sweep.variance)
-            )
-            changes.append(
-                (quadratic.gradient - other.row_gradients.sum(axis=1)) / steps[:, [index]]
-            )
+            moved = self._at(self.theta + steps * unit).started_at(here.sweep[2:4], _FINE_TOLERANCE)
+            changes.append((gradient - moved.row_gradients.sum(axis=1)) / steps[:, [index]])
         information = np.stack(changes, axis=1)
-        is_good = np.isfinite(information).all(axis=(1, 2)) & (self.sweep.change < _FINE_TOLERANCE)
+        is_good = np.isfinite(information).all(axis=(1, 2)) & (here.sweep.change < _FINE_TOLERANCE)
         return np.where(
             is_good[:, None, None], (information + information.mT) / 2, quadratic.information
         )
 
     def drawn_errors(self, rng: np.random.Generator) -> np.ndarray:
-        return self.propagation.prior.draw(rng)[:, self._layout.slot_of_row]
+        return self.propagation.prior.draw(rng)[:, self.layout.slot_of_row]
 
     def least_squares(self) -> Callable[[np.ndarray], QuadraticModel]:
         """The log-likelihood with the first member's sites frozen: generalised least squares.
 
         One factorisation then serves any values of the field's parameters.
         """
-        sweep, layout, inputs = self.sweep, self._layout, self._chain.inputs
+        sweep, layout, inputs = self.sweep, self.layout, self._chain.inputs
         precision, score = sweep.sites.precision[0, :, None, None], sweep.tilted.first[0]
-        anchor = np.maximum(
-            self.propagation.values[0, 0], 1e-100 if self._is_multiplicative else -np.inf
-        )
+        anchor = self.linked_field[0]
 
         def quadratic_model(theta: np.ndarray) -> QuadraticModel:
             spans = self._spans.take(np.zeros(len(theta), int))
             field = inputs.values(theta, spans)[0].reshape(len(theta), -1)
             jacobian = inputs.jacobian(theta, spans)[:, 0].reshape(*field.shape, -1)
-            move = field - anchor
+            move = self._linked(field) - anchor
             if self._is_multiplicative:
                 field = np.maximum(field, 1e-100)
-                move, jacobian = np.log(field / anchor), jacobian / field[..., None]
+                jacobian = jacobian / field[..., None]
             columns = np.dstack([move, jacobian]).swapaxes(0, 1)
             pooled = layout.pooled((precision * columns).reshape(1, len(columns), -1))
             explained = sweep.posterior.times(pooled)[0, layout.slot_of_row].reshape(columns.shape)
@@ -286,9 +341,9 @@ class SharedEvent:
         """The expected information where the readings are normal: J' A J + tr(A V_i A V_j) / 2."""
 
         def covariance(event: SharedEvent) -> np.ndarray:
-            propagation, slot = event.propagation, self._layout.slot_of_row
-            dense = propagation.prior.times(np.eye(self._layout.is_used.size)[None])[0]
-            noise = self._tilted.pointwise.scale(propagation.values[:, 0], propagation.rows) ** 2
+            readings, slot = event.readings, self.layout.slot_of_row
+            dense = event.propagation.prior.times(np.eye(self.layout.is_used.size)[None])[0]
+            noise = self._tilted.pointwise.scale(readings.values[:, 0], readings.rows) ** 2
             return dense[np.ix_(slot, slot)] + noise * np.eye(len(slot))
 
         inverse, [steps] = np.linalg.inv(covariance(self)), self._steps()

@@ -1,7 +1,7 @@
 """The `EventLikelihood` of rows that share errors."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.protocol import Effort
 from pfield.engine.likelihood.residuals import Residuals, quantile_residuals
 from pfield.engine.likelihood.row_information import up_to
+from pfield.engine.likelihood.shared.anchor import Anchor
 from pfield.engine.likelihood.shared.covariance import Layout
 from pfield.engine.likelihood.shared.event import SharedEvent, SharedInputs
-from pfield.engine.likelihood.shared.propagation import TOLERANCE, is_settled
+from pfield.engine.likelihood.shared.propagation import Conditionals, is_settled
 from pfield.engine.likelihood.shared.tilted import TiltedLikelihood
 from pfield.engine.likelihood.simulated_information import mean_information, replicate_count
 from pfield.notices import Notice, unsettled_approximation
@@ -29,16 +30,23 @@ _KEPT_ENTRIES = 2**24
 _MOST_DENSE_ROWS = 2500
 # With more rows and a known covariance, frozen sites give the standard errors to a few percent.
 _LARGE_EVENT = 100
+# EP's tolerance around an anchor, for a small event and for a large one.
+_ANCHORED_TOLERANCE, _SLOW_TOLERANCE = 1e-3, 1e-2
+# Rows, summed over members, that take an anchor's shortcut at a time.
+_SHORTCUT_ROWS = 2**14
 
 
 class SharedErrors:
+    """A result depends only on its arguments and on the anchors, never on earlier calls."""
+
     def __init__(self, chain: IndependentRows, shared: SharedInputs) -> None:
         self._chain, self.shared, self._events = chain, shared, chain.events
         self._tilted = TiltedLikelihood(chain.pointwise)
         self._layouts: dict[int, Layout] = {}
-        # Where EP starts for each event, and whether that follows the evaluations.
-        self._cavities: dict[int, tuple[np.ndarray, np.ndarray]] = {}
-        self._is_anchored, self._tolerance = False, TOLERANCE
+        # For each event of a likelihood that `near` gave, the solution to start from.
+        self._anchors: dict[int, Anchor] = {}
+        # A fit asks several questions at its estimate, so the latest solution is kept.
+        self._latest: tuple[tuple[int, bytes], SharedEvent] | None = None
 
     @property
     def effort(self) -> Effort:
@@ -48,20 +56,25 @@ class SharedErrors:
     def near(self, theta: np.ndarray) -> "SharedErrors":
         """For many evaluations around one point of each event. Their order changes nothing."""
         other = copy.copy(self)
-        other._cavities = {}
-        other.loglik(theta, np.arange(len(theta)))
-        other._is_anchored, other._tolerance = True, 1e-2 if self.effort.is_slow else 1e-3
+        anchors = dict(enumerate(self._each(theta, None, Anchor)))
+        other._anchors = {event: anchor for event, anchor in anchors.items() if anchor.is_usable}
+        other._latest = None
         return other
 
-    def _settle(self, event: SharedEvent, index: int) -> SharedEvent:
-        sweep = event.propagation.settle(self._tolerance, self._cavities.get(index))
-        # With negative precisions there may be several fixed points, and a start would choose one.
-        is_good = is_settled(sweep) & (sweep.sites.precision > -1e-9).all(axis=1)
-        if is_good.any() and not self._is_anchored:
-            best = np.where(is_good, sweep.loglik, -np.inf).argmax()
-            self._cavities[index] = sweep.mean[best], sweep.variance[best]
-        event.sweep = sweep
-        return event
+    def _event(self, theta: np.ndarray, event: int, tilted: TiltedLikelihood) -> SharedEvent:
+        spans = self._events.take(np.full(len(theta), event))
+        return SharedEvent(self._chain, tilted, self.shared, self.layout(event), theta, spans)
+
+    def _solved(self, theta: np.ndarray, event: int) -> SharedEvent:
+        key = event, theta.tobytes()
+        if (latest := self._latest) is not None and latest[0] == key:
+            return latest[1]
+        found = self._event(theta, event, self._tilted)
+        if (anchor := self._anchors.get(event)) is not None:
+            tolerance = _SLOW_TOLERANCE if self.effort.is_slow else _ANCHORED_TOLERANCE
+            found = found.started_at(anchor.cavities(found), tolerance)
+        self._latest = key, found
+        return found
 
     def layout(self, event: int) -> Layout:
         if (layout := self._layouts.get(event)) is None:
@@ -81,18 +94,20 @@ class SharedErrors:
     ) -> list[Any]:
         """The answers for runs of members with the same event, in order.
 
-        With `tilted`, for other readings or stages, EP runs only if the answer needs it.
+        `tilted` takes the place of the likelihood, for other readings or an earlier stage.
         """
         events = np.arange(len(theta)) if events is None else events
         answers = []
         with far_from_optimum(), one_blas_thread():
             for run in np.split(np.arange(len(theta)), np.flatnonzero(np.diff(events)) + 1):
-                layout, rows = self.layout(int(events[run[0]])), self._events.count[events[run[0]]]
-                size = max(_BATCH_ENTRIES // (layout.entries + 8 * rows), 1)
-                for own in np.split(run, range(size, len(run), size)):
-                    parts = self._chain, tilted or self._tilted, self.shared, layout
-                    event = SharedEvent(*parts, theta[own], self._events.take(events[own]))
-                    answers.append(answer(event if tilted else self._settle(event, events[run[0]])))
+                event = int(events[run[0]])
+                entries = self.layout(event).entries + 8 * self._events.count[event]
+                size = max(_BATCH_ENTRIES // entries, 1)
+                for members in np.split(theta[run], range(size, len(run), size)):
+                    if tilted is None:
+                        answers.append(answer(self._solved(members, event)))
+                    else:
+                        answers.append(answer(self._event(members, event, tilted)))
         return answers
 
     def _joined(
@@ -106,8 +121,23 @@ class SharedErrors:
         """For a problem with one event, at one parameter vector."""
         return self._each(theta[None], np.zeros(1, int), answer)[0]
 
+    def _conditionals(self, theta: np.ndarray, events: np.ndarray) -> Iterator[Conditionals]:
+        """For runs of members, in order; by the anchor's shortcut wherever that is accurate."""
+        anchor = self._anchors.get(0)
+        is_quick = anchor is not None and anchor.has_shortcut and not events.any()
+        for block in self._events.take(events).blocks(_SHORTCUT_ROWS):
+            members = theta[block]
+            if anchor is None or not is_quick:
+                yield from self._each(members, events[block], lambda event: event.conditionals)
+                continue
+            with far_from_optimum(), one_blas_thread():
+                found, is_done = anchor.conditionals(self._event(members, 0, self._tilted))
+            if (left := np.flatnonzero(~is_done)).size:
+                found.put(left, self._joined(members[left], 0 * left, lambda e: e.conditionals))
+            yield found
+
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        return self._joined(theta, events, lambda event: [event.sweep.loglik])[0]
+        return np.concatenate([part.loglik for part in self._conditionals(theta, events)])
 
     def gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, gradient = self._joined(
@@ -116,7 +146,7 @@ class SharedErrors:
         return value, gradient
 
     def quadratic_model(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
-        return QuadraticModel(*self._joined(theta, events, SharedEvent.quadratic_model))
+        return QuadraticModel(*self._joined(theta, events, lambda event: event.quadratic))
 
     def least_squares(
         self, theta: np.ndarray, event: int
@@ -127,9 +157,8 @@ class SharedErrors:
     def observed_information(self, theta: np.ndarray) -> np.ndarray | None:
         """For each event, where that of `quadratic_model` is only approximate."""
         is_large = self._events.count.max() > _LARGE_EVENT
-        if self._chain.pointwise.stages.delivers_normal_readings or (
-            is_large and not self.shared.varying
-        ):
+        is_normal = self._chain.pointwise.stages.delivers_normal_readings
+        if is_normal or (is_large and not self.shared.varying):
             return None
         return self._joined(theta, None, lambda event: [event.observed_information()])[0]
 
@@ -138,18 +167,17 @@ class SharedErrors:
         return [(event, unsettled_approximation()) for event in np.flatnonzero(~settled).tolist()]
 
     def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        return self._joined(theta, events, lambda event: [event.sweep.tilted.value.ravel()])[0]
+        return np.hstack([part.pointwise.ravel() for part in self._conditionals(theta, events)])
 
     def leave_one_out(
         self, theta: np.ndarray, events: np.ndarray, seed: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        loglik, mean, variance = self._joined(
-            theta, events, lambda e: [e.sweep.tilted.value, e.sweep.mean, e.sweep.variance]
-        )
+        parts = [np.reshape(part[1:], (3, -1)) for part in self._conditionals(theta, events)]
+        loglik, mean, variance = np.hstack(parts)
         rng, spans = np.random.default_rng(seed), self._events.take(events)
         errors = mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
-        values = self._tilted.shifted(self._chain.inputs.values(theta, spans), errors.ravel())
-        return loglik.ravel(), self._chain.pointwise.at(values, spans.rows).draw(rng)
+        values = self._tilted.shifted(self._chain.inputs.values(theta, spans), errors)
+        return loglik, self._chain.pointwise.at(values, spans.rows).draw(rng)
 
     def _conditions(self, theta: np.ndarray) -> list[np.ndarray]:
         parts = zip(*self._each(theta, None, lambda event: event.cavities), strict=True)
@@ -180,7 +208,7 @@ class SharedErrors:
         self, tilted: TiltedLikelihood, theta: np.ndarray, events: np.ndarray, rng: Any
     ) -> np.ndarray:
         def shifted(event: SharedEvent) -> np.ndarray:
-            values = event.propagation.values
+            values = event.readings.values
             return tilted.shifted(values.reshape(len(values), -1), event.drawn_errors(rng).ravel())
 
         values = np.hstack(self._each(theta, events, shifted, tilted))
@@ -221,9 +249,8 @@ class SharedErrors:
 
         def observed(each: SharedEvent) -> QuadraticModel:
             nonlocal used
-            own = np.arange(used, used := used + len(each.theta) * spans.count[0])
-            each.read(own)
-            return each.quadratic_model(field_curvature=False)
+            rows = np.arange(used, used := used + len(each.theta) * spans.count[0])
+            return each.with_reading_rows(rows).quadratic_model(field_curvature=False)
 
         return mean_information(
             QuadraticModel.joined(self._each(theta, events, observed, simulated))
@@ -250,15 +277,15 @@ class SharedErrors:
         """Clusters that share errors are not independent. Then only the scale is measured."""
 
         def of_event(event: SharedEvent) -> list[np.ndarray]:
-            rows, tilted = event.propagation.rows, event.sweep.tilted
+            rows, tilted = event.readings.rows, event.sweep.tilted
             pairs = (
                 pd.Series(term.group[rows]).groupby(clusters[rows]) for term in self.shared.terms
             )
-            groups = [own.first().is_unique and own.nunique().max() == 1 for own in pairs]
+            groups = [pair.first().is_unique and pair.nunique().max() == 1 for pair in pairs]
             if all(groups):
                 sums = pd.DataFrame(event.row_gradients[0]).groupby(clusters[rows]).sum().to_numpy()
                 return [(sums.T @ sums)[None]]
             scale = (tilted.first**2).sum() / np.abs(tilted.second).sum()
-            return [scale * event.quadratic_model().information]
+            return [scale * event.quadratic.information]
 
         return self._joined(theta, None, of_event)[0]

@@ -6,7 +6,9 @@ cavity's mean and variance as the likelihood does. Under normal noise with no qu
 update is already right, and the result is exact.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,8 @@ _MOST_SWEEPS = 120
 # A likelihood that is not log-concave can ask for negative precisions, and may never settle with
 # them. After this many sweeps they are held at zero.
 _FREE_SWEEPS = 60
+# An event that has not settled after this many sweeps is a hard one, and gets plain damped updates.
+_REFINED_SWEEPS = 8
 
 
 class Sites(NamedTuple):
@@ -44,35 +48,83 @@ class Sweep(NamedTuple):
     change: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Propagation:
+class Conditionals(NamedTuple):
+    """Each member's log-likelihood; and given the other rows, each row's own, and its cavity."""
+
+    loglik: np.ndarray
+    pointwise: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def blank(cls, members: int, rows: int) -> "Conditionals":
+        return cls(np.empty(members), *np.empty((3, members, rows)))
+
+    def put(self, members: np.ndarray, other: Sequence[np.ndarray]) -> None:
+        for part, new in zip(self, other, strict=True):
+            part[members] = new
+
+
+class Readings(NamedTuple):
     """`values` are the chain's varying inputs, shaped (input, member, row). `rows` are flat."""
 
-    layout: Layout
-    prior: Covariance
     tilted: TiltedLikelihood
     values: np.ndarray
     rows: np.ndarray
 
-    def take(self, members: np.ndarray) -> "Propagation":
+    def take(self, members: np.ndarray) -> "Readings":
         rows = self.rows.reshape(self.values.shape[1:])[members].ravel()
-        return replace(
-            self, prior=self.prior.take(members), values=self.values[:, members], rows=rows
-        )
+        return Readings(self.tilted, self.values[:, members], rows)
 
     def arguments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
         """For `TiltedLikelihood`, with the members one after another."""
         flat = self.values.reshape(len(self.values), -1)
         return flat, self.rows, mean.ravel(), variance.ravel()
 
+    def tilted_at(self, mean: np.ndarray, variance: np.ndarray) -> Tilted:
+        found = self.tilted(*self.arguments(mean, variance))
+        return Tilted(*(part.reshape(*part.shape[:-1], *mean.shape) for part in found))
+
     def matched(self, mean: np.ndarray, variance: np.ndarray) -> tuple[Tilted, Sites]:
         """The sites that suit these cavities."""
-        found = self.tilted(*self.arguments(mean, variance))
-        found = Tilted(*(part.reshape(*part.shape[:-1], *mean.shape) for part in found))
+        found = self.tilted_at(mean, variance)
         shrinkage = np.maximum(1 + variance * found.second, 1e-14)
         return found, Sites(
             -found.second / shrinkage, (found.first - mean * found.second) / shrinkage
         )
+
+
+def sweep_loglik(
+    tilted: np.ndarray,
+    precision: np.ndarray,
+    shift: np.ndarray,
+    mean: np.ndarray,
+    left: np.ndarray,
+    log_determinant: np.ndarray,
+) -> np.ndarray:
+    """The normal posterior's normaliser, with each site's share exchanged for its likelihood's.
+
+    `mean` is the cavity's, and `left` is the marginal variance over the cavity's.
+    """
+    shares = np.log(left) + mean * (shift - precision * mean) * left
+    return (tilted - shares / 2).sum(axis=1) - log_determinant / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Propagation:
+    layout: Layout
+    prior: Covariance
+    readings: Readings
+
+    def take(self, members: np.ndarray) -> "Propagation":
+        return Propagation(self.layout, self.prior.take(members), self.readings.take(members))
+
+    @cached_property
+    def prior_variance(self) -> np.ndarray:
+        return self.prior.diagonal[:, self.layout.slot_of_row]
+
+    def _marginal_mean(self, posterior: NormalPosterior, shift: np.ndarray) -> np.ndarray:
+        return posterior.times(self.layout.pooled(shift)[..., None])[:, self.layout.slot_of_row, 0]
 
     def sweep(self, sites: Sites) -> Sweep:
         layout, (precision, shift) = self.layout, sites
@@ -80,16 +132,13 @@ class Propagation:
         # Rounding makes a precision of zero slightly negative, which would cost the fast path.
         pooled[(pooled < 0) & (pooled > -1e-12 * pooled.max(axis=1, keepdims=True))] = 0
         posterior = NormalPosterior(self.prior, pooled)
-        marginal_mean = posterior.times(layout.pooled(shift)[..., None])[:, layout.slot_of_row, 0]
+        marginal_mean = self._marginal_mean(posterior, shift)
         marginal_variance = np.maximum(posterior.variance[:, layout.slot_of_row], 0)
         left = 1 - precision * marginal_variance
         variance = np.where(left > 0, marginal_variance / left, np.nan)
         mean = (marginal_mean - marginal_variance * shift) / left
-        tilted, update = self.matched(mean, variance)
-
-        # The Gaussian normaliser, with each site's share exchanged for that of its likelihood.
-        own = np.log(left) + mean * (shift - precision * mean) * left
-        loglik = (tilted.value - own / 2).sum(axis=1) - posterior.log_determinant / 2
+        tilted, update = self.readings.matched(mean, variance)
+        loglik = sweep_loglik(tilted.value, precision, shift, mean, left, posterior.log_determinant)
         change = np.maximum(
             np.abs(update.precision - precision) * marginal_variance,
             np.abs(update.shift - shift - (update.precision - precision) * marginal_mean)
@@ -97,23 +146,36 @@ class Propagation:
         ).max(axis=1)
         return Sweep(posterior, sites, mean, variance, tilted, update, loglik, change)
 
+    def _refined(self, sweep: Sweep) -> Sites:
+        """The update after the means have been matched again under the same factorisation.
+
+        That costs little beside a factorisation of large blocks, and halves the number of those.
+        """
+        precision, (mean, variance, tilted, update) = sweep.sites.precision, sweep[2:6]
+        for _ in range(self.layout.refinements):
+            shift = tilted.first + precision * (mean + variance * tilted.first)
+            marginal_mean = self._marginal_mean(sweep.posterior, shift)
+            mean = marginal_mean - variance * (shift - precision * marginal_mean)
+            tilted, update = self.readings.matched(mean, variance)
+        is_safe = (np.isfinite(update.shift) & (update.precision > -1e-9)).all(axis=1)
+        return Sites(*np.where(is_safe[:, None], update, sweep.update))
+
     def settle(self, tolerance: float, cavities: tuple[np.ndarray, np.ndarray] | None) -> Sweep:
         """The last sweep, starting from the means and variances of these cavities or the prior."""
-        count = self.values.shape[1]
-        start = cavities or (np.zeros(1), self.prior.diagonal[:, self.layout.slot_of_row])
-        mean, variance = (np.broadcast_to(part, self.values.shape[1:]) for part in start)
-        tilted, first = self.matched(mean, variance)
+        count = len(self.prior_variance)
+        start = cavities or (np.zeros_like(self.prior_variance), self.prior_variance)
+        tilted, first = self.readings.matched(*start)
         is_defined = np.isfinite(tilted.value + first.precision + first.shift).all(axis=1)
         sites = np.array(_without_negative(first, tilted))
         safe, damping, before = np.zeros_like(sites), np.ones(count), np.full(count, np.inf)
         active = np.arange(count)
         for number in range(_MOST_SWEEPS):
-            own = self if len(active) == count else self.take(active)
-            sweep = own.sweep(Sites(*sites[:, active]))
+            unsettled = self if len(active) == count else self.take(active)
+            sweep = unsettled.sweep(Sites(*sites[:, active]))
             going = ~(sweep.change < tolerance) & is_defined[active]
             if not going.any():
                 break
-            update = sweep.update
+            update = unsettled._refined(sweep) if number < _REFINED_SWEEPS else sweep.update
             if number >= _FREE_SWEEPS:
                 update = _without_negative(update, sweep.tilted)
             # A member whose posterior or cavity is improper goes back toward its last good sites.

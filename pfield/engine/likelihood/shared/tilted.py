@@ -1,8 +1,9 @@
 """A row's likelihood averaged over a normal error: the tilted normaliser of EP.
 
 Normal noise absorbs the error into its own variance, which is exact. Other noise takes a
-Gauss-Hermite rule where the row's likelihood is wider than the error's distribution, and otherwise
-Gauss-Legendre panels that resolve both.
+Gauss-Hermite rule where the row's likelihood is wider than the error's distribution, and counts
+take one that is centred on their peak. Where such a rule fails its check, Gauss-Legendre panels
+resolve both the likelihood and the error.
 """
 
 from functools import cached_property
@@ -22,8 +23,15 @@ _ERROR_BREAKS = np.array([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8])
 _LIKELIHOOD_BREAKS = np.array([-40, -14, -7, -3.5, -1.5, 0, 1.5, 3.5, 7, 14, 40])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _LOG_WEIGHTS = np.log(_WEIGHTS)
-_HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
-_HERMITE_LOG_WEIGHTS = np.log(_HERMITE_WEIGHTS) - LOG_ROOT_TWO_PI
+
+
+def _hermite_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite nodes, and log-weights that still lack the normal's exponent."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, np.log(weights) + nodes**2 / 2 - LOG_ROOT_TWO_PI
+
+
+_PLAIN_RULE, _ADAPTIVE_RULE = _hermite_rule(12), _hermite_rule(24)
 # The Hermite rule is tried where the likelihood is this many times as wide as the error, so that
 # no peak lies between its nodes. It is kept where its error is below the tolerance.
 _WIDE, _HERMITE_TOLERANCE = 1.2, 1e-7
@@ -38,6 +46,10 @@ class Tilted(NamedTuple):
     first: np.ndarray
     second: np.ndarray
     score: np.ndarray
+
+    def take(self, members: np.ndarray) -> "Tilted":
+        """Of parts whose last two axes are the members and the rows."""
+        return Tilted(*(part[..., members, :] for part in self))
 
 
 class TiltedLikelihood:
@@ -98,8 +110,11 @@ class TiltedLikelihood:
     ) -> np.ndarray:
         """The features' centres and widths, each (row, feature), in the error's deviations."""
         found = []
-        for level in self._features[:, rows]:
-            width = self.pointwise.at(np.vstack([level, values[1:]]), rows).noise_spread()
+        if len(self.pointwise.varying) == 1:
+            features = self._known_features[..., rows]
+        else:
+            features = self._features(values, rows)
+        for level, width in features:
             gap = self._noise.beside(level, values[0]) - values[0]
             if self._noise.is_multiplicative:
                 gap, width = np.log(level / np.maximum(values[0], 1e-100)), width / level
@@ -118,42 +133,64 @@ class TiltedLikelihood:
         repeated, own = (np.repeat(part, nodes.shape[1], axis=-1) for part in (values, rows))
         return self.shifted(repeated, (mean[:, None] + _deviation(variance) * nodes).ravel()), own
 
-    @cached_property
-    def _features(self) -> np.ndarray:
-        """Levels of R at which each row's likelihood changes fast: a peak, or a cell's edges."""
-        pointwise, cells = self.pointwise, self.pointwise.nearest[0]
-        edges = np.array([cells.lower[:, 0], cells.upper[:, 0]])
+    def _features(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Where each row's likelihood changes fast: at a peak, or at a cell's edges.
+
+        Shaped (feature, 2, row): the level of R there, and the spread of the noise at that level.
+        """
+        pointwise, noise = self.pointwise, self._noise
+        edges = np.array(pointwise.nearest_edges(values, rows))
         levels = np.where(np.isfinite(edges), edges, edges[::-1])
         if pointwise.quantizer.is_absent or np.array_equal(*levels):
             levels = levels[:1]
-        is_peak = pointwise.is_exact | pointwise.quantizer.is_absent
-        levels = np.where(is_peak, pointwise.rough_latent, levels)
-        least = (
-            0.5 if self._noise.is_count else 1e-100 if self._noise.is_multiplicative else -np.inf
-        )
-        return np.maximum(levels, least)
+        is_peak = pointwise.is_exact[rows] | pointwise.quantizer.is_absent
+        levels = np.where(is_peak, pointwise.rough_latent[rows], levels)
+        least = 0.5 if noise.is_count else 1e-100 if noise.is_multiplicative else -np.inf
+        features = []
+        for level in np.maximum(levels, least):
+            spread = pointwise.at(np.vstack([level, values[1:]]), rows).noise_spread()
+            features.append(np.broadcast_arrays(level, spread))
+        return np.array(features)
+
+    @cached_property
+    def _known_features(self) -> np.ndarray:
+        """Those of all rows, where no setting is estimated."""
+        return self._features(*self.pointwise.stand_ins())
 
     def _integrated(self, *arguments: np.ndarray) -> Tilted:
         centre, width = self._standardised(*arguments)
         found = np.empty((3 + len(self.pointwise.varying), len(width)))
-        is_done = width.min(axis=1) > _WIDE
-        for own in _blocks(is_done, 8 * _BLOCK):
-            nodes = np.tile(_HERMITE_NODES, (len(own), 1))
-            parts = (part[..., own] for part in arguments)
-            found[:, own], error = self._summed(nodes, _HERMITE_LOG_WEIGHTS, *parts)
-            is_done[own] = error < _HERMITE_TOLERANCE
-        for own in _blocks(~is_done, _BLOCK):
-            parts = (part[..., own] for part in arguments)
-            found[:, own] = self._summed(*_panels(_ends(centre[own], width[own])), *parts)[0]
+        if self._is_log_concave:
+            # The nodes go where the product of the error's density and a normal peak would be.
+            is_done, (rule, log_weights) = np.ones(len(width), bool), _ADAPTIVE_RULE
+            middle, scale = centre / (1 + width**2), width / np.sqrt(1 + width**2)
+        else:
+            is_done, (rule, log_weights) = width.min(axis=1) > _WIDE, _PLAIN_RULE
+            middle, scale = np.zeros((len(width), 1)), np.ones((len(width), 1))
+        for block in _blocks(is_done, 8 * _BLOCK):
+            nodes = middle[block] + scale[block] * rule
+            log_weight = log_weights + np.log(scale[block]) - nodes**2 / 2
+            parts = (part[..., block] for part in arguments)
+            found[:, block], error = self._summed(nodes, log_weight, *parts)
+            is_done[block] = error < _HERMITE_TOLERANCE
+        for block in _blocks(~is_done, _BLOCK):
+            parts = (part[..., block] for part in arguments)
+            found[:, block] = self._summed(*_panels(_ends(centre[block], width[block])), *parts)[0]
         return Tilted(found[0], found[1], found[2], found[3:])
+
+    @property
+    def _is_log_concave(self) -> bool:
+        """Counts that are read as they are have one smooth peak in the error, and light tails."""
+        stages = self.pointwise.stages
+        return self._noise.is_count and stages.quantizer.is_absent and stages.channel.is_ideal
 
     def _summed(
         self, nodes: np.ndarray, log_weight: np.ndarray, *arguments: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The parts of `Tilted` one above the other, and a measure of the rule's error."""
         values, *_, variance = arguments
-        moved, own = self._at_nodes(nodes, *arguments)
-        found = self.pointwise(moved, own)
+        moved, rows = self._at_nodes(nodes, *arguments)
+        found = self.pointwise(moved, rows)
         terms = log_weight + found.value.reshape(nodes.shape)
         # Far nodes may overflow; the row itself is undefined only if its inputs are.
         terms[np.isnan(terms) & self.pointwise.are_valid(values)[:, None]] = -np.inf
@@ -172,7 +209,8 @@ class TiltedLikelihood:
         error = np.hypot(first * np.sqrt(variance) - centre, second * variance + 1 - spread)
         first = np.where(is_narrow, centre / np.sqrt(variance), first)
         second = np.where(is_narrow, (spread - 1) / variance, second)
-        return np.array([value, first, second, *(moments(own)[0] for own in found.score)]), error
+        scores = (moments(score)[0] for score in found.score[1:])
+        return np.array([value, first, second, first, *scores]), error
 
     def log_tails(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray

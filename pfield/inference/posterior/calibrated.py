@@ -1,0 +1,33 @@
+"""What a model's calibration does to the posterior, beside tempering its likelihood."""
+
+from typing import Any
+
+import numpy as np
+
+from pfield.inference.posterior.peaks import Peaks
+from pfield.inference.uncertainty.allowance import position_allowance
+
+
+def with_allowance(peaks: Peaks, theta: np.ndarray, seed: int) -> np.ndarray:
+    """Draws (..., parameter) with the model's own error added to each source's position."""
+    problem = peaks.objective.problem
+    if problem.calibration is None or not problem.calibration.allowance:
+        return theta
+    deviation = position_allowance(problem, theta.reshape(-1, theta.shape[-1])).reshape(theta.shape)
+    moved = np.random.default_rng([seed, 1]).normal(theta, deviation)
+    lower, upper = problem.space.bounds
+    while ((moved < lower) | (moved > upper)).any():  # reflected at the bounds
+        moved = np.where(moved < lower, 2 * lower - moved, np.minimum(moved, 2 * upper - moved))
+    return moved
+
+
+def calibration_notes(peaks: Peaks) -> dict[str, Any]:
+    """The attributes that tell a reader of the draws how they were calibrated."""
+    problem, temperature = peaks.objective.problem, peaks.objective.temperature
+    if problem.calibration is None:
+        return {}
+    how = problem.calibration.described(peaks.calibrated_at, problem.chains[0].events.size)
+    note = f"The posterior's errors are {how}."
+    if temperature != 1:
+        note += f" It is tempered: its log-likelihood is divided by {temperature:.3g}."
+    return {"temperature": temperature, "note": note}
