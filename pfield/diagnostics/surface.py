@@ -37,6 +37,8 @@ _SMALL = 400
 # Interpolation is trusted near points where the grid of twice the spacing erred by less than this
 # share of the deficit, or of the cut-off if that is more. Its own error is then several times less.
 _TRUSTED = 0.01
+# A costly likelihood is searched on a finer grid only while fewer points are in its 95% region.
+_RESOLVED = 12
 # The number of points on the edge at which a stand-in is matched to the likelihood.
 _MATCHED = 8
 # A quadratic is too poor a stand-in if a deficit on the edge differs from it by this factor.
@@ -164,23 +166,29 @@ def _surface(
         search.sweep(theta, value, (len(axes[1]), len(axes[0])))
     if min(len(x), len(y)) == 1:
         return search.maximize(_points(x, y), theta[value.argmax(), None])
-    if is_costly:
-        value = np.maximum(value, fit.loglik - 30 * depth)
-        return _between(axes, theta, [x, y]), _between(axes, value, [x, y], PchipInterpolator)
 
     cutoff, is_doubtful = width_of(fit).cutoff(names, 0.95), np.ones(len(value), bool)
+    lowest, interpolator = fit.loglik - 1e12, None
+    if is_costly:
+        lowest, interpolator = fit.loglik - 30 * depth, PchipInterpolator
     while len(value) < len(x) * len(y):
         finer = every(count := 2 * count - 1)
         points, shape = _points(*finer), (len(finer[1]), len(finer[0]))
         is_known = np.outer(np.isin(finer[1], axes[1]), np.isin(finer[0], axes[0])).ravel()
+        if is_costly:  # go on only around a region that has too few points to show its shape
+            is_unresolved = (value > fit.loglik - cutoff).sum() < _RESOLVED
+            is_doubtful = is_unresolved & (value >= min(fit.loglik - 1.5 * cutoff, value.max()))
         is_near_doubt = _between(axes, is_doubtful * 1.0, finer, PchipInterpolator) > 0
-        is_due = (binary_dilation(is_near_doubt.reshape(shape)).ravel() | is_small) & ~is_known
-        guess = _between(axes, np.maximum(value, fit.loglik - 1e12), finer)
+        if not is_costly:
+            is_near_doubt = binary_dilation(is_near_doubt.reshape(shape)).ravel() | is_small
+        is_due = is_near_doubt & ~is_known
+        guess = _between(axes, np.maximum(value, lowest), finer, interpolator)
         theta = np.clip(_between(axes, theta, finer), *problem.space.bounds)
         value, axes = guess.copy(), finer
         if is_due.any():
             theta[is_due], value[is_due] = search.maximize(points[is_due], theta[is_due, None])
-        search.sweep(theta, value, shape, np.abs(value - guess) > 0.02 * depth)
+        if not is_costly:
+            search.sweep(theta, value, shape, np.abs(value - guess) > 0.02 * depth)
         is_doubtful = ~(np.abs(value - guess) < _TRUSTED * np.maximum(fit.loglik - guess, cutoff))
     return theta, value
 
