@@ -32,12 +32,14 @@ BEYOND = 1.3
 _STEEPER = 1.5
 # Points along each side of the first grid: in general, and for a slow likelihood itself.
 _COARSE, _FEW = 16, 9
+# A search is abandoned if it cannot come within this many times the profile's depth of the top.
+_FLOOR = 1.7
 # Up to this many rows times parameters, every point of the grid is searched to full precision.
 _SMALL = 400
 # Interpolation is trusted near points where the grid of twice the spacing erred by less than this
 # share of the deficit, or of the cut-off if that is more. Its own error is then several times less.
 _TRUSTED = 0.01
-# A costly likelihood is searched on a finer grid only while fewer points are in its 95% region.
+# A slow likelihood is searched on a finer grid only while fewer points are in its 95% region.
 _RESOLVED = 12
 # The number of points on the edge at which a stand-in is matched to the likelihood.
 _MATCHED = 8
@@ -96,8 +98,11 @@ def profile_grid(fit: Fit, size: int, region: Any, covered: float) -> Grid:
             x, y = (_axis(c, size, width.shadow(names, c.name, reach)) for c in profiles)
         else:
             x, y = even_axes(search, region, size)
-        is_slow = problem.effort.is_slow and exact in objectives
-        each = [_surface(fit, names, objective, x, y, is_slow) for objective in objectives]
+        if problem.effort.is_slow:
+            count = _FEW if exact in objectives else _COARSE
+            each = [_sparse_surface(fit, names, o, [x, y], count) for o in objectives]
+        else:
+            each = [_surface(fit, names, exact, [x, y])]
         theta, value = (np.array(part) for part in zip(*each, strict=True))
         theta, value = theta[value.argmax(axis=0), np.arange(len(x) * len(y))], value.max(axis=0)
         return Grid(
@@ -144,63 +149,77 @@ def _points(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
 
 
+def _thinned(full: list[np.ndarray], count: int) -> list[np.ndarray]:
+    """At most `count` of the points on each axis, including its ends."""
+    return [a[np.unique(np.linspace(0, len(a) - 1, count).round().astype(int))] for a in full]
+
+
+def _is_among(axes: list[np.ndarray], finer: list[np.ndarray]) -> np.ndarray:
+    """Which points of the finer grid are on the other one too."""
+    return np.outer(np.isin(finer[1], axes[1]), np.isin(finer[0], axes[0])).ravel()
+
+
 def _surface(
-    fit: Fit, names: list[str], objective: Objective, x: np.ndarray, y: np.ndarray, is_slow: bool
+    fit: Fit, names: list[str], objective: Objective, full: list[np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The best parameters and the log-likelihood at each point. If slow, most are interpolated."""
+    """The best parameters and the log-likelihood at each point of the grid with these axes."""
     problem, depth = objective.problem, profile_depth(fit, names)
     is_small = problem.work[0] * problem.effort.row_cost * len(problem.names) <= _SMALL
     search = profile_likelihood(fit, names, objective, rough=not is_small)
-    search.floor = fit.loglik - 1.7 * depth
-
-    def every(count: int) -> list[np.ndarray]:
-        return [a[np.unique(np.linspace(0, len(a) - 1, count).round().astype(int))] for a in (x, y)]
-
-    count = _FEW if is_slow else _COARSE
-    axes = every(count)
-    points, is_costly = _points(*axes), problem.effort.is_slow
-    modes = np.tile(search.modes[: 0 if is_costly else 3], (len(points), 1, 1))
+    search.floor, cutoff = fit.loglik - _FLOOR * depth, width_of(fit).cutoff(names, 0.95)
+    axes = _thinned(full, count := _COARSE)
+    points = _points(*axes)
+    modes = np.tile(search.modes[:3], (len(points), 1, 1))
     starts = np.hstack([regression_starts(fit, search, points), modes])
     theta, value = search.maximize(points, starts)
-    if not is_costly:
-        search.sweep(theta, value, (len(axes[1]), len(axes[0])))
-    if min(len(x), len(y)) == 1:
-        return search.maximize(_points(x, y), theta[value.argmax(), None])
+    search.sweep(theta, value, (len(axes[1]), len(axes[0])))
 
-    cutoff, is_doubtful = width_of(fit).cutoff(names, 0.95), np.ones(len(value), bool)
-    lowest, interpolator = fit.loglik - 1e12, None
-    if is_costly:
-        lowest, interpolator = fit.loglik - 30 * depth, PchipInterpolator
-    while len(value) < len(x) * len(y):
-        finer = every(count := 2 * count - 1)
+    is_doubtful = np.ones(len(value), bool)
+    while len(value) < len(full[0]) * len(full[1]):
+        finer = _thinned(full, count := 2 * count - 1)
         points, shape = _points(*finer), (len(finer[1]), len(finer[0]))
-        is_known = np.outer(np.isin(finer[1], axes[1]), np.isin(finer[0], axes[0])).ravel()
-        if is_costly:  # go on only around a region that has too few points to show its shape
-            is_unresolved = (value > fit.loglik - cutoff).sum() < _RESOLVED
-            is_doubtful = is_unresolved & (value >= min(fit.loglik - 1.5 * cutoff, value.max()))
-        is_near_doubt = _between(axes, is_doubtful * 1.0, finer, PchipInterpolator) > 0
-        if not is_costly:
-            is_near_doubt = binary_dilation(is_near_doubt.reshape(shape)).ravel() | is_small
-        is_due = is_near_doubt & ~is_known
-        guess = _between(axes, np.maximum(value, lowest), finer, interpolator)
-        theta = np.clip(_between(axes, theta, finer), *problem.space.bounds)
+        is_due = _between(axes, is_doubtful * 1.0, finer, PchipInterpolator).reshape(shape) > 0
+        is_due = (binary_dilation(is_due).ravel() | is_small) & ~_is_among(axes, finer)
+        guess = _between(axes, np.maximum(value, fit.loglik - 1e12), finer, Akima1DInterpolator)
+        theta = np.clip(_between(axes, theta, finer, Akima1DInterpolator), *problem.space.bounds)
         value, axes = guess.copy(), finer
         if is_due.any():
             theta[is_due], value[is_due] = search.maximize(points[is_due], theta[is_due, None])
-        if not is_costly:
-            search.sweep(theta, value, shape, np.abs(value - guess) > 0.02 * depth)
+        search.sweep(theta, value, shape, np.abs(value - guess) > 0.02 * depth)
         is_doubtful = ~(np.abs(value - guess) < _TRUSTED * np.maximum(fit.loglik - guess, cutoff))
     return theta, value
 
 
+def _sparse_surface(
+    fit: Fit, names: list[str], objective: Objective, full: list[np.ndarray], count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, interpolated from `count` points a side, and more only where a region is small."""
+    search, depth = profile_likelihood(fit, names, objective, rough=True), profile_depth(fit, names)
+    search.floor, cutoff = fit.loglik - _FLOOR * depth, width_of(fit).cutoff(names, 0.95)
+    points = _points(*(axes := _thinned(full, count)))
+    theta, value = search.maximize(points, regression_starts(fit, search, points))
+    while len(value) < len(full[0]) * len(full[1]):
+        is_unresolved = (value > fit.loglik - cutoff).sum() < _RESOLVED
+        is_near = is_unresolved & (value >= min(fit.loglik - _STEEPER * cutoff, value.max()))
+        finer = _thinned(full, count := 2 * count - 1) if is_unresolved else full
+        is_due = _between(axes, is_near * 1.0, finer, PchipInterpolator) > 0
+        is_due &= ~_is_among(axes, finer)
+        value = _between(axes, np.maximum(value, fit.loglik - 30 * depth), finer, PchipInterpolator)
+        theta, axes = _between(axes, theta, finer, PchipInterpolator), finer
+        if is_due.any():
+            points = _points(*finer)[is_due]
+            theta[is_due], value[is_due] = search.maximize(points, theta[is_due, None])
+    return theta, value
+
+
 def _between(
-    axes: list[np.ndarray], values: np.ndarray, finer: list[np.ndarray], kind: Any = None
+    axes: list[np.ndarray], values: np.ndarray, finer: list[np.ndarray], kind: Any
 ) -> np.ndarray:
-    """Values (point, ...) on one grid, interpolated to another, by default by Akima's rule."""
+    """Values (point, ...) on one grid, interpolated to another."""
     grid = values.reshape(len(axes[1]), len(axes[0]), *values.shape[1:])
     for axis, old, new in zip((1, 0), axes, finer, strict=True):
-        method = kind or (Akima1DInterpolator if len(old) > 2 else PchipInterpolator)
-        grid = method(old, grid, axis=axis)(new)
+        if len(old) < len(new):
+            grid = kind(old, grid, axis=axis)(new)
     return grid.reshape(-1, *values.shape[1:])
 
 

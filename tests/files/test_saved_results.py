@@ -63,6 +63,17 @@ def test_a_model_with_python_in_it_must_be_given_again(bell, readings, tmp_path,
         pf.load_result(tmp_path / "fit.json", own_bell(readings[1:]) if own else bell)
 
 
+def test_a_given_model_may_declare_its_parameters_in_another_order(tmp_path):
+    def line(order):
+        return pf.Model(lambda x, a, b: a + b * x, {n: pf.Free() for n in order}, pf.Gaussian("s"))
+
+    fit = pf.fit(line("abs"), {"x": [0, 1, 2, 3, 9], "reading": [0.1, 0.9, 2.2, 2.8, 9.1]})
+    fit.save(tmp_path / "fit.json")
+    loaded = pf.load_result(tmp_path / "fit.json", line("sba"))
+    assert loaded.intervals().loc[list("abs")].equals(fit.intervals())
+    np.testing.assert_allclose(pf.predict(loaded, {"x": [5]}), pf.predict(fit, {"x": [5]}))
+
+
 @pytest.mark.parametrize("sampler", ["nuts", "nutpie", "smc"])
 def test_a_posterior_comes_back_whole_and_arviz_reads_it(bell, readings, tmp_path, sampler):
     posterior = sampled(

@@ -12,11 +12,11 @@ from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
 from pfield.parallel import core_count, in_threads
 
-# Steps in each round. From a neighbour's solution one round suffices; the others follow ridges.
+# The steps in each round. One round is enough from a neighbour's solution, but not along a ridge.
 _ROUNDS = 8, 8, 24, 60, 100
 # A better solution spreads by one grid point a sweep, so this crosses the default grid.
 _MOST_SWEEPS = 60
-# Starts times parameters times rows, for a thread to be worth its start.
+# A further thread is started for this much work, counted as starts times parameters times rows.
 _WORK_PER_THREAD = 100_000
 
 
@@ -55,9 +55,9 @@ class ProfileLikelihood:
             return self._maximize(points, starts)
         shares = [slice(first, None, count) for first in range(count)]
         theta, value = np.empty(starts[:, 0].shape), np.empty(len(points))
-        results = in_threads(lambda own: self._maximize(points[own], starts[own]), shares, count)
-        for own, result in zip(shares, results, strict=True):
-            theta[own], value[own] = result
+        results = in_threads(lambda part: self._maximize(points[part], starts[part]), shares, count)
+        for part, result in zip(shares, results, strict=True):
+            theta[part], value[part] = result
         return theta, value
 
     @far_from_optimum()
@@ -74,7 +74,8 @@ class ProfileLikelihood:
             ends = maximize(evaluate, flat[active], bounds, steps, tolerance=self.tolerance)
             gain = ends.quadratic.value - value[active]
             flat[active], value[active] = ends.theta, ends.quadratic.value
-            # Go on where ten more rounds like this one could reach the floor and the best start.
+            # Continue a search if ten more such rounds would take it above both the floor and the
+            # best other start at its point.
             wanted = np.maximum(value.reshape(-1, count).max(axis=1), self.floor)[active // count]
             if not (active := active[~ends.converged & (value[active] + 10 * gain > wanted)]).size:
                 break
@@ -103,7 +104,7 @@ class ProfileLikelihood:
         )
         doubtful = np.broadcast_to(doubtful, value.shape)
         is_due, changed = doubtful[source] | doubtful[target], np.zeros(len(value), bool)
-        # A random search always gains a little.
+        # Edges are searched at random, which always gains a little, so they get only one sweep.
         for _ in range(1 if self.is_edge.any() else _MOST_SWEEPS):
             if not (tried := np.flatnonzero(is_due & (value[source] > self.floor))).size:
                 break

@@ -44,7 +44,7 @@ class Fits:
     converged: np.ndarray
     iterations: np.ndarray
     # The arrays of a `SmallSampleCorrection`, shaped (event, array, parameter).
-    reference: np.ndarray
+    correction: np.ndarray
     allowance: np.ndarray
     rows: np.ndarray
     calibration: Calibration | None = None
@@ -59,7 +59,7 @@ class Fits:
         count, size = len(labels), len(names)
         theta, covariance, loglik = (np.full((count, *[size] * ndim), np.nan) for ndim in (1, 2, 0))
         flags = (np.zeros(count, bool), np.zeros(count, int))
-        reference = SmallSampleCorrection.none(theta.shape)
+        correction = SmallSampleCorrection.none(theta.shape)
         return cls(
             labels,
             names,
@@ -67,7 +67,7 @@ class Fits:
             covariance,
             loglik,
             *flags,
-            np.stack(reference, 1),
+            np.stack(correction, 1),
             np.zeros(theta.shape),
             np.zeros(count, int),
             calibration,
@@ -78,8 +78,8 @@ class Fits:
         columns = np.array([self.names.index(name) for name in batch.names], int)
         self.theta[np.ix_(events, columns)] = batch.theta
         self.covariance[np.ix_(events, columns, columns)] = batch.covariance
-        self.reference[np.ix_(events, np.arange(len(SmallSampleCorrection._fields)), columns)] = (
-            batch.reference
+        self.correction[np.ix_(events, np.arange(len(SmallSampleCorrection._fields)), columns)] = (
+            batch.correction
         )
         self.allowance[np.ix_(events, columns)] = batch.allowance
         for name in ("loglik", "converged", "iterations", "rows"):
@@ -96,7 +96,7 @@ class Fits:
 
     @property
     def width(self) -> Width:
-        correction = SmallSampleCorrection(*self.reference.swapaxes(0, 1))
+        correction = SmallSampleCorrection(*self.correction.swapaxes(0, 1))
         return Width(
             self.names,
             self.theta,
@@ -118,7 +118,7 @@ class Fits:
             theta=theta[events, order],
             allowance=self.allowance[events, order],
             covariance=self.covariance[events[..., None], order[:, :, None], order[:, None, :]],
-            reference=np.take_along_axis(self.reference, order[:, None], axis=2),
+            correction=np.take_along_axis(self.correction, order[:, None], axis=2),
         )
 
     @property
@@ -250,14 +250,14 @@ def fit_events(
     adapter = adapt(model)
     rows = 1 if adapter.holds_data else max(rows, 1)
     batches, places, names = [], [], dict.fromkeys(adapter.parameters.common_names)
-    for chosen, own in adapter.variants(events.sensors, events.counts):
+    for chosen, numbers in adapter.variants(events.sensors, events.counts):
         chosen, assumed = adapter.as_fitted(chosen, options.algorithm)
-        shipped, taken = Shipped(chosen), events.take(own)
+        shipped, taken = Shipped(chosen), events.take(numbers)
         names |= dict.fromkeys(adapt(chosen).graph.names)
         costs = taken.counts + len(adapt(chosen).graph.names) ** 2 // 16  # the matrices count too
         for block in Spans(costs, costs).blocks(rows):
             batches.append((shipped, assumed, taken.part(block)))
-            places.append(own[block])
+            places.append(numbers[block])
     work = partial(_fit_shipped, options)
     results = (
         enumerate(in_threads(work, batches, workers))
@@ -293,7 +293,7 @@ def fit_batch(model: Any, options: Options, events: Events) -> Fits:
         )
         fits.loglik[fitted] = np.where(defined, solution.loglik, np.nan)
         fits.covariance[fitted] = solution.errors.covariance
-        fits.reference[fitted] = np.stack(solution.errors.correction, axis=1)
+        fits.correction[fitted] = np.stack(solution.errors.correction, axis=1)
         fits.allowance[fitted], fits.rows[fitted] = solution.errors.allowance, counts[fitted]
         fits.converged[fitted] = solution.errors.converged
         fits.iterations[fitted] = solution.best.iterations
@@ -305,6 +305,6 @@ def fit_batch(model: Any, options: Options, events: Events) -> Fits:
         fits.rivals.update({int(fitted[e]): modes for e, modes in solution.rivals.items()})
         fits.warnings.update({int(fitted[e]): found for e, found in solution.warnings.items()})
     for event in np.flatnonzero(counts < events.counts).tolist():
-        own = events.part(slice(event, event + 1)).sensors
-        fits.warnings.setdefault(event, []).extend(missing_warnings(own))
+        sensors = events.part(slice(event, event + 1)).sensors
+        fits.warnings.setdefault(event, []).extend(missing_warnings(sensors))
     return fits

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
+from importlib import import_module
 from os import PathLike
 from typing import Any
 
@@ -81,42 +82,6 @@ class Fit(Displayed):
     def method(self) -> str:
         """Either ``"ml"`` or ``"map"``."""
         return self._made_from.options.method
-
-    # BEGIN old names
-    @property
-    def _problem(self) -> Any:
-        return self._made_from.problem
-
-    @property
-    def _sensors(self) -> Any:
-        return self._made_from.sensors
-
-    @property
-    def _theta(self) -> np.ndarray:
-        return self._made_from.modes[:1]
-
-    @property
-    def _mode_vectors(self) -> np.ndarray:
-        return self._made_from.modes
-
-    @property
-    def _reference(self) -> Any:
-        return self._width.correction
-
-    def _cutoff(self, names: Any, probability: float) -> float:
-        return self._width.cutoff(names, probability)
-
-    def _intervals(self, probability: float) -> np.ndarray:
-        return self._width.intervals(probability)
-
-    def _temperature(self) -> float:
-        return float(self._width._temperature())
-
-    def _critical_value(self, probability: float) -> float:
-        unit: Any = 0.0, 1.0, self._width.typical_degrees, 0.0
-        return float(self._width.interval_of(unit, probability)[1])
-
-    # END old names
 
     def _by_sensor(self, table_of: Callable[[BoundChain, np.ndarray], Any]) -> Any:
         """Join the tables that a function gives for each chain at the estimate."""
@@ -206,6 +171,28 @@ class Fit(Displayed):
         """The Bayesian information criterion; lower is better."""
         return float(np.log(len(self.fitted))) * len(self.estimates) - 2 * self.loglik
 
+    def plot(self, ax: Any = None) -> Any:
+        """Draw the usual picture of this fit. `pf.plot` has more pictures, with more options.
+
+        A field of x and y gets a map with the sensors and the 95% region of the source. A field of
+        one column gets its curve with a 95% band. Any other gets the readings against the fit.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> fit.plot().get_title()
+        'Fitted field'
+        """
+        # Pictures are in a higher layer and need Matplotlib, so they are loaded only on request.
+        return import_module("pfield.report.plot.usual").usual_picture(self, ax)
+
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON, with None for an undefined number."""
         outcome = self.covariance.to_numpy(), self.converged, self.iterations
@@ -270,9 +257,8 @@ class Fit(Displayed):
                     ("north_se_m" if key.startswith("lat") else "east_se_m") + key[3:]
                 ]
                 degrees = to_precision(value, np.fmin(metres, 1e4) / 1.1e5)
-                table.append(
-                    [key, f"{degrees}°", to_precision(metres, metres) + " m" * (metres > 0), ""]
-                )
+                unit = " m" if metres > 0 else ""
+                table.append([key, f"{degrees}°", to_precision(metres, metres) + unit, ""])
         ranges = [
             f"{name} {to_precision(low, high - low)} to {to_precision(high, high - low)}"
             for name, (low, high) in self.search_region.items()

@@ -11,6 +11,7 @@ from pfield.display import to_precision
 from pfield.engine.batch import far_from_optimum
 from pfield.engine.optimize.levenberg_marquardt import History, Maxima, is_usable
 from pfield.engine.optimize.multistart import Options, Search, search
+from pfield.engine.problem.lookup_ranges import lookup_warnings
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import derived_gradients, derived_values
@@ -80,33 +81,37 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
 
     loglik = found.ends.quadratic.value.copy()
     if objective.with_prior:
-        kept = np.array([*found.best, *(member for own in rivals.values() for member in own)])
+        kept = np.array([*found.best, *(member for each in rivals.values() for member in each)])
         loglik[kept] = Objective(problem)(found.ends.theta[kept], kept // found.count).value
     modes = {
         event: [Mode(problem.named(found.ends.theta[m]), float(loglik[m])) for m in members]
         for event, members in rivals.items()
     }
-    troubled = ~errors.converged | (errors.at_bound & ~errors.at_limit | errors.undetermined).any(
-        axis=1
-    )
-    warnings = {
-        e: _search_warnings(found, best, errors, e) for e in np.flatnonzero(troubled).tolist()
-    }
-    for event, members in rivals.items():
-        warnings.setdefault(event, []).append(
-            _rival_warning(problem, found, errors, event, members)
-        )
-    for event, found_there in check_fits(
-        problem, best.theta, errors.converged, found.starts.locations, options.seed
-    ).items():
-        warnings.update({event: [*warnings.get(event, []), *found_there]} if found_there else {})
-    for event in np.flatnonzero(found.is_incomplete & np.isfinite(best.quadratic.value)).tolist():
-        warnings.setdefault(event, []).append(notices.search_incomplete())
-    doubts = [*_model_warnings(problem, best.theta), *input_warnings(problem)]
-    for event, notice in [*doubts, *problem.positions.doubts(best.theta, errors.covariance)]:
+    warnings: dict[int, list[Notice]] = {}
+    for event, notice in _warnings(found, best, errors, rivals, options.seed):
         warnings.setdefault(event, []).append(notice)
-    warnings = {event: notices.likeliest_first(own) for event, own in warnings.items()}
+    warnings = {event: notices.likeliest_first(each) for event, each in warnings.items()}
     return Solution(found, best, loglik[found.best], errors, modes, warnings)
+
+
+def _warnings(
+    found: Search, best: Maxima, errors: StandardErrors, rivals: dict[int, list[int]], seed: int
+) -> Iterator[tuple[int, Notice]]:
+    """Every warning, with its event."""
+    problem, theta = found.starts.problem, best.theta
+    lacks_error = errors.undetermined | (errors.at_bound & ~errors.at_limit)
+    for event in np.flatnonzero(~errors.converged | lacks_error.any(axis=1)).tolist():
+        yield from ((event, notice) for notice in _search_warnings(found, best, errors, event))
+    for event, members in rivals.items():
+        yield event, _rival_warning(problem, found, errors, event, members)
+    checks = check_fits(problem, theta, errors.converged, found.starts.locations, seed)
+    yield from ((event, notice) for event, each in checks.items() for notice in each)
+    for event in np.flatnonzero(found.is_incomplete & np.isfinite(best.quadratic.value)).tolist():
+        yield event, notices.search_incomplete()
+    yield from _model_warnings(problem, theta)
+    yield from input_warnings(problem)
+    yield from lookup_warnings(problem, theta)
+    yield from problem.positions.doubts(theta, errors.covariance)
 
 
 def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, Notice]]:
@@ -168,7 +173,7 @@ def undefined_warning(problem: Problem, theta: np.ndarray, event: int) -> Notice
 def _rival_warning(
     problem: Problem, search: Search, errors: StandardErrors, event: int, members: list[int]
 ) -> Notice:
-    """It gives the values at the first rival, and names the parameters that differ at any."""
+    """The warning quotes the best rival, and lists the parameters that differ at any rival."""
     best, (theta, quadratic) = search.best[event], (search.ends.theta, search.ends.quadratic)
     gap = np.where(errors.undetermined[event], 0, np.abs(theta[members] - theta[best]))
     scoring = np.diagonal(quadratic.scoring[best] + quadratic.scoring[members], axis1=1, axis2=2)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pfield.display import json_ready
 from pfield.engine.optimize.multistart import Options
+from pfield.engine.problem.adapter import adapt
 from pfield.files.model_file import model_from_document
 from pfield.files.records import check_format, provenance
 from pfield.inference.estimation.record import FitRecord
@@ -112,6 +113,18 @@ def fit_fields(
             raise ValueError("its columns differ in length")
         return array
 
+    sensors = data and Sensors(
+        {name: column(values) for name, values in data["columns"].items()},
+        column(data["reading"]),
+        labels,
+        None if data["sensor"] is None else np.array(data["sensor"], object),
+        groups=data.get("groups", {}),
+    )
+    model = record["model"] and model_from_document(tomllib.loads(record["model"]))
+    model = bound_to(model if given_model is None else given_model, sensors)
+    if given_model is not None and set(declared := adapt(model).graph.names) == set(names):
+        names = list(declared)  # the given model may declare its parameters in another order
+
     fields: dict[str, Any] = {
         "estimates": numbers(record["estimates"]),
         "standard_errors": numbers(record["standard_errors"]),
@@ -129,16 +142,8 @@ def fit_fields(
         },
         "location": {name: _number(value) for name, value in record.get("location", {}).items()},
     }
-    sensors = data and Sensors(
-        {name: column(values) for name, values in data["columns"].items()},
-        column(data["reading"]),
-        labels,
-        None if data["sensor"] is None else np.array(data["sensor"], object),
-        groups=data.get("groups", {}),
-    )
-    model = record["model"] and model_from_document(tomllib.loads(record["model"]))
     made_from = FitRecord(
-        bound_to(model if given_model is None else given_model, sensors),
+        model,
         sensors,
         Options(**record["options"]),
         [dict(mode.estimates) for mode in fields["modes"]],
@@ -174,19 +179,24 @@ def _width(
 ) -> Width:
     """Older files lack some of the entries, and keep the intervals that they had without them."""
     names, correction = list(estimates), SmallSampleCorrection.none(len(estimates))
+    order = [list(record["estimates"]).index(name) for name in names]
     if record.get("reference") is not None:
-        stored = np.array([record["reference"][key] for key in correction._fields], float)
+        stored = np.array([record["reference"][key] for key in correction._fields], float)[:, order]
         # JSON has null for a number that is not finite.
         correction = SmallSampleCorrection(*np.where(np.isnan(stored), correction, stored))
     lost = np.eye(len(names))[np.isnan(np.diag(covariance))]
-    allowance = np.nan_to_num(np.array(record.get("allowance", 0), float)) * np.ones(len(names))
+    allowance = np.nan_to_num(np.array(record.get("allowance", [0] * len(names)), float))[order]
     singular = SingularCovariance(np.nan_to_num(covariance - np.diag(allowance**2)), lost)
     if "spread" in record:
         parts = (np.array(record["spread"][key], float) for key in singular._fields)
-        singular = SingularCovariance(*(part.reshape(-1, len(names)) for part in parts))
-    sensitivity = record.get("sensitivity") and NoiseSensitivity(
-        *(np.array(record["sensitivity"][key], float) for key in NoiseSensitivity._fields)
-    )
+        matrix, lost = (part.reshape(-1, len(names))[:, order] for part in parts)
+        singular = SingularCovariance(matrix[order], lost)
+    sensitivity = None
+    if record.get("sensitivity"):
+        arrays = [np.array(record["sensitivity"][key], float) for key in NoiseSensitivity._fields]
+        sensitivity = NoiseSensitivity(
+            *(a[..., order, :][..., order] for a in arrays[:2]), *arrays[2:]
+        )
     theta, calibration = np.array([*estimates.values()]), _calibration(record.get("calibration"))
     rows = len(record["rows"]["labels"])
     width = Width(

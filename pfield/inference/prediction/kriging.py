@@ -1,4 +1,4 @@
-"""The shared error at new points, given the readings: kriging on the sites of EP."""
+"""The shared error at new points, given the readings: kriging on the normal approximation."""
 
 import numpy as np
 import pandas as pd
@@ -39,14 +39,14 @@ def kriged(places: Points, block: slice, theta: np.ndarray) -> Posterior:
         if not term.over and not is_labelled:
             continue
         prior += there[key + "sigma"] ** 2
-        own = np.outer(here[key + "sigma"], there[key + "sigma"])
+        covariance = np.outer(here[key + "sigma"], there[key + "sigma"])
         if term.over:
             distance = cdist(rows.coordinates, np.transpose([points.values[n] for n in term.over]))
-            own *= KERNELS[term.kind](distance / here[key + "length"][0], np.exp)
+            covariance *= KERNELS[term.kind](distance / here[key + "length"][0], np.exp)
         if term.by is not None and is_labelled:
             known = pd.Index(sensors.groups[term.by]).get_indexer(points.groups[term.by])
-            own *= rows.group[:, None] == known[row_groups(points, term.by)]
-        cross += own if term.by is None or is_labelled else 0
+            covariance *= rows.group[:, None] == known[row_groups(points, term.by)]
+        cross += covariance if term.by is None or is_labelled else 0
 
     def answer(event: SharedEvent) -> Posterior:
         explained = (cross * event.weighted(cross[None])[0]).sum(axis=0)

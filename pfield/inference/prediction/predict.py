@@ -23,11 +23,12 @@ from pfield.model.declaration.scenario import as_region
 from pfield.progress import progress_bar
 
 MAX_POINTS = 1_000_000
-# Draws times points, and draws under shared errors, where each takes a factorisation.
+# Draws are thinned so that draws times points stays under the first number, but not to fewer than
+# the second. With shared errors each draw takes a factorisation, so the third number is used.
 _MOST_VALUES, _LEAST_DRAWS, _KRIGED_DRAWS = 2 * 10**7, 500, 200
-# Normal scores that spread each draw's kriged error evenly.
+# Evenly spaced normal quantiles, which stand in for random draws of the kriged error.
 _SCORES = ndtri((np.arange(_KRIGED_DRAWS * 16) + 0.5) / (_KRIGED_DRAWS * 16))
-# With these a map may be of the wrong maximum altogether.
+# These warnings are repeated, because with them a prediction may come from the wrong maximum.
 _GRAVE = ("not_converged", "rival_mode", "search_incomplete")
 
 
@@ -110,7 +111,9 @@ def predict(
         columns = np.hstack(list(parts))
     for doubt in (doubt for doubt in doubts if doubt.code in _GRAVE):
         warnings.warn(str(doubt), PfieldWarning, stacklevel=2)
-    names = ["mean", "sd", "lower", "upper", *["exceedance"] * (threshold is not None)]
+    names = ["mean", "sd", "lower", "upper"]
+    if threshold is not None:
+        names.append("exceedance")
     return pd.DataFrame(columns[: len(names)].T, places.labels, names)
 
 

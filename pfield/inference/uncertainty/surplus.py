@@ -18,7 +18,7 @@ def surplus_sources(objective: Objective, best: Maxima, labels: LabelSwitching) 
 
     A source is removed by making it a twin of another, which works for any field that adds.
     """
-    (events, size), (count, own) = best.theta.shape, labels.slots.shape
+    (events, size), (count, per_source) = best.theta.shape, labels.slots.shape
     pairs = [(spare, kept) for spare in range(count) for kept in range(count) if spare != kept]
     ties = np.tile(np.eye(size), (len(pairs), 1, 1))
     for tie, (spare, kept) in zip(ties, pairs, strict=True):
@@ -40,7 +40,9 @@ def surplus_sources(objective: Objective, best: Maxima, labels: LabelSwitching) 
     )
     loss = best.quadratic.value[:, None] - ends.quadratic.value.reshape(events, -1)
     readings = sum(chain.events.count for chain in objective.problem.chains)
-    is_needless = 2 * loss.min(axis=1) < np.maximum(own * np.log(readings), chdtri(own, _LEVEL))
+    is_needless = 2 * loss.min(axis=1) < np.maximum(
+        per_source * np.log(readings), chdtri(per_source, _LEVEL)
+    )
     # Of sources whose removal costs the same, choose the one whose position is least precise.
     sharpness = np.diagonal(best.quadratic.scoring, axis1=1, axis2=2)[
         :, labels.slots[:, labels.distinguishing]
