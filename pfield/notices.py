@@ -190,8 +190,18 @@ def poor_fit(faults: Sequence[str], size: float, second_source: str | None) -> N
     return Notice("poor_fit", message + remedy)
 
 
-def correlated_errors(kinds: Sequence[str], columns: Sequence[str], taken: Sequence[str]) -> Notice:
-    """`columns` is empty for a user's own PyMC model, which has no file to add lines to."""
+def correlated_errors(
+    kinds: Sequence[str],
+    columns: Sequence[str],
+    taken: Sequence[str],
+    by: str | None = None,
+    *,
+    has_effects: bool = False,
+) -> Notice:
+    """`columns` is empty for a user's own PyMC model, which has no file to add lines to.
+
+    `by` is a column whose labels explain the correlation. Random effects rule out a process.
+    """
     places = {
         "space": "in space",
         "time": "in time",
@@ -209,13 +219,19 @@ def correlated_errors(kinds: Sequence[str], columns: Sequence[str], taken: Seque
         "time by sensor": time,
     }
     lines = []
+    if by is not None:
+        message += f"A level for each label of the column {by!r} explains that. "
+        kinds = ["group"]
+    elif has_effects:
+        kinds = [kind for kind in kinds if kind not in over]
     for kind in (kind for kind in kinds if columns and over.get(kind) != []):
         suffix = kind.replace("time by sensor", "drift")
         names = {key: f"{key}_{suffix}" for key in ["sigma", "length"][: 1 + (kind in over)]}
         names = {key: _unused(name, taken) for key, name in names.items()}
         lines += ["[[correlation]]", f'kind = "{"exponential" if kind in over else "group"}"']
         lines += [f"over = {json.dumps(over[kind])}"] if kind in over else []
-        lines += ['by = "sensor"'] * ("sensor" in kind)
+        if by is not None or "sensor" in kind:
+            lines.append(f"by = {json.dumps(by or 'sensor', ensure_ascii=False)}")
         lines += [f'{key} = "{name}"' for key, name in names.items()]
         lines += [line for name in names.values() for line in (f"[parameters.{name}]", "lower = 0")]
     if not lines:

@@ -8,6 +8,7 @@ from pfield.display import to_precision
 from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.problem import Problem
 from pfield.errors import listed
+from pfield.inference.estimation.prior_information import PRIORS_ADVICE, priors_make_up
 from pfield.inference.estimation.result import Fit, record_of
 from pfield.notices import Notice, named
 
@@ -132,4 +133,8 @@ def explained(assessment: Assessment, degeneracy: Degeneracy) -> str:
         + ". Put thresholds within the range of the field, or add levels.",
         "channel": "The cause is the channel, whose noise hides the levels. Improve the link.",
     }
+    if degeneracy.is_exact and priors_make_up(
+        problem, assessment.theta, assessment.matrix("received")
+    ):
+        return f"{finding} by the readings. {PRIORS_ADVICE}"
     return f"{finding}. {reasons[degeneracy.cause]}"

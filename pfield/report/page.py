@@ -26,7 +26,7 @@ from pfield.diagnostics.which_source import (
 from pfield.display import View, printable
 from pfield.errors import PfieldError
 from pfield.inference.estimation.fit import fit as fit_model
-from pfield.inference.estimation.result import Fit
+from pfield.inference.estimation.result import Fit, record_of
 from pfield.inference.posterior.checks import posterior_view, recorded_warnings
 from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.sample import posterior_of
@@ -50,6 +50,7 @@ _HEADINGS = {
     "repeated_rows": "The readings may share errors",
     "assumed_value": "The size of an error is assumed",
     "approximation_unsettled": "The likelihood is only rough",
+    "approximation_doubtful": "The random effects are integrated out only roughly",
     "unknown_sensors": "Some sensors are not calibrated",
     "search_incomplete": "A better answer may exist",
     "not_smooth": "The field has an edge",
@@ -151,6 +152,13 @@ def write_report(
     estimates = Section("Estimates", views=[fit._view()])
     identifiability = Section("Identifiability", views=[verdict._view()])
     sections = [the_map, estimates, posterior_section, identifiability, residuals]
+    if len(fit.effects):
+        effects = Section("Random effects", "Each label's likeliest value, with its 95% interval.")
+        names = list(record_of(fit).problem.adapter.random)[:_MOST_PANELS]
+        effects.draw(
+            "The random effects", [partial(plot.effects, fit, name) for name in names], 4.8
+        )
+        sections.insert(2, effects)
     answer = list(answer_sentences(fit, found))
     if ranking is not None:
         which = Section("Which source", views=[ranking_view(ranking)])

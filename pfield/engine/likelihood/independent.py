@@ -126,11 +126,11 @@ class IndependentRows:
             parts.append(self._weighted_squares(theta[block], own, weight))
         return np.concatenate(parts)
 
-    def information_factors(self, theta: np.ndarray) -> np.ndarray:
+    def information_factors(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
         """For one event, V (row, member, parameter, rank) such that a row's information is V V'."""
         spans = self.events.take(np.zeros(len(theta), int))
         values = self.inputs.values(theta, spans)
-        weight = staged_information(self.pointwise, values, spans.rows, approximate=True)
+        weight = staged_information(self.pointwise, values, spans.rows, stage, approximate=True)
         weight = np.nan_to_num(np.moveaxis(weight, -1, 0), posinf=0)
         if weight.shape[-1] == 1:
             root = np.sqrt(weight)

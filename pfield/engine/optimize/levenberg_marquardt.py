@@ -267,6 +267,9 @@ def _is_stalled(memory: Any, value: float, tolerance: float, checks_progress: bo
 def _take_last_step(state: _State, member: int, step: np.ndarray) -> None:
     lower, upper, is_open = state.bounds
     for i in range(len(step)):
+        # On a line of symmetry, as at a spread of zero, the step off a bound is rounding error.
+        if state.theta[member, i] in (lower[member, i], upper[member, i]):
+            continue
         moved = min(max(state.theta[member, i] + step[i], lower[member, i]), upper[member, i])
         if not is_open[member, i] or lower[member, i] < moved < upper[member, i]:
             state.theta[member, i] = moved

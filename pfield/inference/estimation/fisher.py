@@ -14,6 +14,11 @@ from pfield.engine.matrices import cramer_rao, pseudo_bound
 from pfield.engine.problem.plane import plane_of, sensor_region
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, check_count, listed
+from pfield.inference.estimation.prior_information import (
+    PRIORS_ADVICE,
+    prior_information,
+    priors_make_up,
+)
 from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
 from pfield.model.declaration.scenario import as_region
@@ -31,7 +36,7 @@ class Fisher(Displayed):
     at : dict of str to float
         The parameters at which the information was taken.
     matrix : DataFrame
-        The expected information, without the prior.
+        The expected information. It has that of the priors only with ``prior=True``.
     crlb : DataFrame
         Its inverse, the Cramér-Rao bound on the covariance of any unbiased estimate. A parameter
         that is not determined has variance inf and covariances NaN.
@@ -46,6 +51,7 @@ class Fisher(Displayed):
     matrix: pd.DataFrame
     crlb: pd.DataFrame
     _problem: Problem
+    _from_priors: np.ndarray
 
     @property
     def _theta(self) -> np.ndarray:
@@ -74,7 +80,8 @@ class Fisher(Displayed):
     def shares(self) -> pd.DataFrame:
         """Each sensor's share (rows) in the precision of each parameter, and of the ``location``.
 
-        A column sums to 1. Weighting a sensor up by 1% lowers the variance by its share of 1%.
+        A column sums to 1, less the share of any priors. Weighting a sensor up by 1% lowers the
+        variance by its share of 1%.
         """
         problem, theta = self._problem, self._theta[None]
         inverse, lost = pseudo_bound(self.matrix.to_numpy())
@@ -96,7 +103,7 @@ class Fisher(Displayed):
         """
         problem, rows = self._problem, {}
         for stage in STAGES:
-            bound = cramer_rao(problem.expected_information(self._theta, stage))
+            bound = cramer_rao(problem.expected_information(self._theta, stage) + self._from_priors)
             rows[stage] = problem.named(np.sqrt(np.diag(bound)))
             if problem.positions.first:
                 rows[stage]["location"] = float(np.sqrt(problem.positions.variance(bound)))
@@ -113,6 +120,12 @@ class Fisher(Displayed):
     def advice(self) -> str:
         """More bits, a better link, or neither."""
         _, quantized, received = self.budget["kept"]
+        if (
+            np.isnan(quantized)
+            and not self._from_priors.any()
+            and priors_make_up(self._problem, self._theta, self.matrix.to_numpy())
+        ):
+            return PRIORS_ADVICE
         if np.isnan(quantized):
             return "Even raw readings would not do: add sensors or move them."
         by_quantizer, by_channel = 1 - quantized, 1 - received / quantized if quantized else 0
@@ -149,7 +162,8 @@ class Fisher(Displayed):
         )
         theta = np.tile(self._theta, (size * size, 1))
         theta[:, plane] = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
-        bounds = problem.cramer_rao_bounds(theta, np.zeros(len(theta), int))
+        information = problem.approximate_information(theta, np.zeros(len(theta), int))
+        bounds = cramer_rao(information + self._from_priors)
         error = np.sqrt(problem.positions.variance(bounds)).reshape(size, size)
         x_name, y_name = (problem.names[index] for index in plane)
         return pd.DataFrame(error, pd.Index(y, name=y_name), pd.Index(x, name=x_name))
@@ -172,8 +186,13 @@ class Fisher(Displayed):
 
 
 @progress_bar("Integrating")
-def fisher(model: Model | pm.Model | Fit, sensors: Any = None, at: Any = None) -> Fisher:
-    """Compute the exact expected information through noise, quantizer and channel.
+def fisher(
+    model: Model | pm.Model | Fit, sensors: Any = None, at: Any = None, *, prior: bool = False
+) -> Fisher:
+    """Compute the expected information through noise, quantizer and channel.
+
+    It is exact for independent readings. Random effects and shared errors are integrated out, and
+    the information is then a mean over simulated readings, good to about 2%.
 
     Parameters
     ----------
@@ -184,6 +203,8 @@ def fisher(model: Model | pm.Model | Fit, sensors: Any = None, at: Any = None) -
     at : mapping of str to float, optional
         The true parameters. By default the estimate if there are readings, and otherwise the
         model's scenario.
+    prior : bool
+        Whether to add what the priors say, which is the curvature of their logarithm at `at`.
 
     Returns
     -------
@@ -202,10 +223,11 @@ def fisher(model: Model | pm.Model | Fit, sensors: Any = None, at: Any = None) -
             f"{listed(rv.name for rv in others)} is observed and is not a pf.SensorChain, so its "
             "expected information is unknown. Declare it as one, or use the covariance of a fit."
         )
-    matrix = problem.expected_information(theta)
+    known = prior_information(problem, theta) if prior else np.zeros((len(theta), len(theta)))
+    matrix = problem.expected_information(theta) + known
     if not np.isfinite(matrix).all():
         raise PfieldError("the field has no finite derivative at the given values. Move off them.")
     labelled, bound = (
         pd.DataFrame(m, problem.names, problem.names) for m in (matrix, cramer_rao(matrix))
     )
-    return Fisher(problem.named(theta), labelled, bound, problem)
+    return Fisher(problem.named(theta), labelled, bound, problem, known)

@@ -5,11 +5,12 @@ Hilbert curve. Sensors are tested by an analysis of variance.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc, ndtr
+from scipy.special import fdtrc, ndtr, ndtri
 
 from pfield.chain.correlation import Correlation
 from pfield.engine.batch import Spans
@@ -22,6 +23,8 @@ _LAGS = 3
 _SIDE = 256
 # Residuals with less than this mean square show a pattern of no consequence.
 _LEAST_VARIANCE = 0.05
+# A column of labels explains a correlation if a level for each leaves this share of the statistic.
+_LEFT_UNEXPLAINED = 0.4
 
 
 def correlation_chances(
@@ -52,6 +55,29 @@ def correlation_chances(
         sums = _lag_sums(unit, time, residuals)
         chances["time by sensor"] = _chance(*(np.bincount(owner, part) for part in sums))
     return chances
+
+
+def explaining_labels(sensors: Sensors, residuals: np.ndarray) -> str | None:
+    """An unread column, such as a survey's lines, whose labels account for the correlation.
+
+    A level for each of its labels is then a simpler and steadier model than a process.
+    """
+    whole, best = Spans(np.zeros(1, int), np.array([len(residuals)])), None
+
+    def strength(values: np.ndarray) -> float:
+        """The largest of the tests in space and time, in standard deviations."""
+        chances = correlation_chances(replace(sensors, names=None), [], whole, values)
+        return float(-ndtri(np.maximum(np.min([1, *np.ravel([*chances.values()])]), 1e-300)))
+
+    least = max(_LEFT_UNEXPLAINED * strength(residuals), 2.0)
+    for name, column in sensors.unread_labels.items():
+        labels = pd.factorize(column)[0]
+        # Fewer labels give no spread, and smaller groups would absorb any correlation.
+        if labels.min() >= 0 and 3 <= labels.max() + 1 <= len(labels) / 5:
+            means = np.bincount(labels, residuals) / np.bincount(labels)
+            if (left := strength(residuals - means[labels])) < least:
+                least, best = left, name
+    return best
 
 
 def kind_of(term: Correlation) -> str:

@@ -17,7 +17,12 @@ from pfield.engine.batch import Spans, far_from_optimum
 from pfield.engine.likelihood.residuals import Residuals
 from pfield.engine.problem.location_parameters import LocationParameter
 from pfield.engine.problem.problem import BoundChain, Problem
-from pfield.inference.uncertainty.correlation_checks import correlation_chances, grid_cells, kind_of
+from pfield.inference.uncertainty.correlation_checks import (
+    correlation_chances,
+    explaining_labels,
+    grid_cells,
+    kind_of,
+)
 from pfield.inference.uncertainty.second_source import second_source
 from pfield.model.data.sensors import sensor_numbers
 from pfield.notices import Notice
@@ -90,13 +95,21 @@ def _shared_errors(
     # A declared term takes the correlation of its own kind out of the conditional residuals.
     for term in problem.graph.shared_errors.terms if problem.graph.shared_errors else ():
         chances.pop(kind_of(term), None)
+    if "sensor" in problem.adapter.random.values():
+        chances.pop("sensor", None)
     is_found = np.reshape([*chances.values()], (-1, len(spans.count))) * len(chances) < 4 * level
     columns = [] if sensors is None or problem.adapter.holds_data else list(sensors.values)
     declared = problem.adapter
     taken = [*problem.names, *declared.fixed, *declared.defaults, *declared.reported, *columns]
     for event in np.flatnonzero(is_found.any(axis=0)).tolist():
         kinds = notices.named(list(chances), is_found[:, event])
-        yield event, notices.correlated_errors(kinds, columns, taken)
+        rows, by = spans.take(np.array([event])).rows, None
+        if sensors is not None and columns and "sensor" not in kinds:
+            by = explaining_labels(sensors.take(rows), residuals[rows])
+        yield (
+            event,
+            notices.correlated_errors(kinds, columns, taken, by, has_effects=bool(declared.random)),
+        )
     if "sensor" in chances and sensors is not None and problem.positions.first:
         # With so few sensors the field passes through each one's mean, and no test can see it.
         counts = pd.Series(sensor_numbers(sensors)).groupby(spans.members).nunique().to_numpy()

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,20 @@ def read_sensors(
         if len(event_labels) > 1:
             values[group_column("event")] = codes.astype(float)
             groups["event"] = list(map(str, sensor_keys(event_labels)))
-    return sensors
+    return replace(sensors, unread_labels=_unread_labels(schema, frame) if readings else {})
+
+
+def _unread_labels(schema: Schema, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The first few columns of text or whole numbers that could name groups of rows."""
+    names = (*schema.columns, *schema.groups, *schema.parameters, "reading", "sensor", "event")
+    read = {schema.own_name(name).lower() for name in (*names, *AXES, "time", "t")}
+    kinds = frame.dtypes[~frame.columns.duplicated(keep=False)].items()
+    unread = [
+        n
+        for n, kind in kinds
+        if isinstance(n, str) and n.lower() not in read and kind.kind in "iuO"
+    ]
+    return {name: frame[name].to_numpy() for name in unread[:8]}
 
 
 def _numeric_columns(schema: Schema, frame: pd.DataFrame) -> list[str]:

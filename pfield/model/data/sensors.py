@@ -65,6 +65,8 @@ class Sensors:
     groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
     # For each row, why it has no reading although its cell was not empty, or None.
     omissions: np.ndarray | None = None
+    # Columns of labels that the model does not read. The checks of a fit look for errors in them.
+    unread_labels: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -88,6 +90,7 @@ class Sensors:
             self.warnings,
             self.groups,
             None if self.omissions is None else self.omissions[rows],
+            {name: column[rows] for name, column in self.unread_labels.items()},
         )
 
     def place(self, row: int) -> str:

@@ -44,8 +44,12 @@ class ResolvedEffects:
                 waiting += [other for other in self._needs[name] if other in declared]
         self.needs = [name for names in self._needs.values() for name in names]
         try:
-            in_order = {name: self._needs[name] for name in declared if name in self._needs}
-            self._order = [n for n in TopologicalSorter(in_order).static_order() if n in declared]
+            in_order = {
+                name: [other for other in self._needs[name] if other in declared]
+                for name in declared
+                if name in self._needs
+            }
+            self._order = list(TopologicalSorter(in_order).static_order())
         except CycleError as error:
             circle = listed(dict.fromkeys(error.args[1]))
             raise ModelError(f"the random effects {circle} are defined in a circle.") from None

@@ -1,5 +1,7 @@
 """Choose sensors by exchange: each in turn moves to the best site, given all the others."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,8 +14,8 @@ _MOST_PASSES = 8
 
 def factors(goal: Goal, sites: pd.DataFrame, sources: np.ndarray) -> np.ndarray:
     """V shaped (site, source, parameter, rank), such that a sensor's information is V V'."""
-    chain = Problem(goal.model, sensors_of(goal.model, sites)).chains[0]
-    return chain.independent.information_factors(sources)
+    rows: Any = Problem(goal.model, sensors_of(goal.model, sites)).chains[0].likelihood
+    return rows.information_factors(sources)
 
 
 def information_of(own: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfield.chain.stage import is_number
 from pfield.engine.optimize.starting_values import quasi_random
 from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.problem import Problem
@@ -19,6 +20,7 @@ from pfield.inference.posterior.tempering import tempered_draws
 from pfield.model.declaration.parameters import bounds
 from pfield.model.declaration.scenario import Region
 from pfield.model.model import Model, resolved, without_shared_errors
+from pfield.model.resolution.settings import names_in_stages
 from pfield.planning.sources import check_truth, draw_sources
 
 _NAMED = ("location", "determinant", "worst")
@@ -86,6 +88,34 @@ def _around(model: Model, fit: Fit, count: int, rng: np.random.Generator) -> np.
     return tempered_draws(peaks, SamplerOptions(max(count, 4), chains=1, seed=rng))[0][0, :count]
 
 
+def _with_known_spreads(model: Model, at: Mapping[str, Any], fit: Fit | None) -> Model:
+    """A design allows for each sensor's own random effects, and takes their spread as known."""
+    for name, effect in resolved(model).declared_random.items():
+        if effect.per != "sensor":
+            raise ModelError(
+                f"a design's sensors have no labels yet, so the random effect {name} must be "
+                f'per = "sensor", and not per = "{effect.per}".'
+            )
+    parts = resolved(model)
+    means = [replace(effect, spread=0) for effect in parts.declared_random.values()]
+    elsewhere = parts.derived.needs(names_in_stages([*parts.declared_chain, *means]))
+    names = [
+        n
+        for n in parts.random.needs
+        if n in parts.free and n not in (*elsewhere, *parts.field.names)
+    ]
+    values = {
+        **(model.scenario.truth if model.scenario else {}),
+        **(fit.estimates if fit else {}),
+        **at,
+    }
+    if absent := [name for name in names if not is_number(values.get(name))]:
+        raise PfieldError(
+            f"a design needs one value for the spread {listed(absent)}. Give it in `at`."
+        )
+    return model.replace(parameters={name: values[name] for name in names}) if names else model
+
+
 def goal_of(
     model: Model | Fit,
     at: Mapping[str, Any] | None,
@@ -108,6 +138,7 @@ def goal_of(
     at = at.to_dict() if isinstance(at, pd.Series) else {} if at is None else at
     if not isinstance(at, Mapping):
         raise PfieldError(f"at must map parameters to values or ranges, not {at!r:.60}.")
+    model = _with_known_spreads(model, at, fit)
     if fixed := {name: value for name, value in at.items() if name in resolved(model).fixed}:
         model = model.replace(parameters=fixed)
     declared, model = model, without_shared_errors(model)

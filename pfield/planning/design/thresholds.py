@@ -14,6 +14,7 @@ from pfield.chain.quantizer import Quantizer, Table, Uniform
 from pfield.chain.stage import SNR, Tensor
 from pfield.display import Displayed, View, json_ready, to_precision
 from pfield.engine.batch import far_from_optimum
+from pfield.engine.likelihood.effects.likelihood import RandomEffects
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.matrices import cramer_rao
 from pfield.engine.problem.problem import Problem
@@ -22,6 +23,7 @@ from pfield.inference.estimation.result import Fit
 from pfield.model.data.columns import as_frame
 from pfield.model.model import Model, resolved
 from pfield.notices import Notice
+from pfield.planning.design.exchange import information_of
 from pfield.planning.design.goal import Goal, goal_of, prior_precision
 from pfield.planning.design.trial import run_trials, trial_rows, trial_warnings
 from pfield.planning.layouts import sensors_of
@@ -124,7 +126,11 @@ class ThresholdSearch:
     def score(self, pointwise: PointwiseLikelihood, stage: str = "received") -> float:
         rows = replace(self._chain.independent, pointwise=pointwise)
         events = np.zeros(len(self._sources), int)
-        information = rows.expected_information(self._sources, events, stage, approximate=True)
+        if isinstance(effects := self._chain.likelihood, RandomEffects):
+            factors = replace(effects, rows=rows).information_factors(self._sources, stage)
+            information = information_of(factors)
+        else:
+            information = rows.expected_information(self._sources, events, stage, approximate=True)
         return float(self.goal.score(cramer_rao(information + self._prior)))
 
 

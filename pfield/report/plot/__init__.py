@@ -4,6 +4,7 @@ from pfield.report.plot.curves import comparison, iterates, profile, reliability
 from pfield.report.plot.designs import placement, thresholds, trade
 from pfield.report.plot.maps import bound_map, field, field_error, surface
 from pfield.report.plot.predictions import exceedance, uncertainty
+from pfield.report.plot.random_effects import effects
 from pfield.report.plot.sources import candidates
 from pfield.report.plot.studies import boxes, outliers, study
 from pfield.report.plot.tracks import track
@@ -13,6 +14,7 @@ __all__ = [
     "boxes",
     "candidates",
     "comparison",
+    "effects",
     "exceedance",
     "field",
     "field_error",
