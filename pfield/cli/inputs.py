@@ -49,7 +49,7 @@ class ModelFile:
 
 @dataclass(frozen=True)
 class Reader(ModelFile):
-    """A model, and how the tables for it were saved."""
+    """A model, and the options for reading its tables."""
 
     encoding: Annotated[Text, Option(help="The table's encoding, such as cp1251.")] = None
     delimiter: Annotated[Text, Option(help="Its delimiter: a character, tab or space.")] = None
@@ -59,14 +59,16 @@ class Reader(ModelFile):
         Text, Option(help="A file of the sensors' names and positions. The readings may be wide.")
     ] = None
     columns: Annotated[Text, Option(help="Their names, if there is no header: x,y,reading.")] = None
-    dates: Annotated[Text, Option(help="The order in dates such as 01/02/2026: dmy or mdy.")] = None
+    dates: Annotated[Text, Option(help="The order in dates such as 01/02/2026: dmy, mdy, ymd.")] = (
+        None
+    )
     every: Annotated[Text, Option(help="Make an event of each span of time: 10min.")] = None
 
     @contextmanager
     def table(self, path: str, by: str | None = None, only: Any = None) -> Iterator["pd.DataFrame"]:
-        """A fault that is found in it within the block is reported with the file's name.
+        """Read a table. Any `DataError` raised within the block gets the file's name.
 
-        `only` names the options that apply to this table.
+        `only` names the options that apply to this table. By default all do.
         """
         from pfield.files.tables import TableForm, read_lines
 

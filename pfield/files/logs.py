@@ -62,7 +62,7 @@ def _check_long_form(readings: int, row_bytes: float) -> None:
         raise DataError(f"there are more than {MAX_ROWS:,} readings. Split the file by time.")
     if readings * row_bytes > MAX_COPIED_BYTES:
         raise DataError(
-            f"its other columns go with each of {readings:,} readings, which would take more than "
+            f"its other columns go with each reading, which would take more than "
             f"{MAX_COPIED_BYTES // 10**6} MB. Remove those that the model does not need."
         )
 

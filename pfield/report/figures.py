@@ -5,7 +5,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-# A title in place of the picture's own, or "", and a function that draws on `ax=`.
+# A title, or "" to keep the picture's title, and a function that draws on `ax=`.
 Panel = tuple[str, Callable[..., Any]]
 
 

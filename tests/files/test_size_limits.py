@@ -36,7 +36,7 @@ def test_a_log_is_counted_before_it_is_parsed(
 
 def test_wide_positions_json_and_parquet_are_counted_too(tmp_path):
     (path := tmp_path / "table").write_text("sensor,reading\n" + "A,1\n" * 40_000)
-    with pytest.raises(pf.PfieldError, match="other columns go with each of 40,000"):
+    with pytest.raises(pf.PfieldError, match="other columns go with each reading"):
         pf.read_data(path, sensors={"sensor": ["A"]} | {f"c{n}": [0.0] for n in range(1900)})
     path.write_text('{"reading": [' + "1," * 6_000_001 + "1]}")
     with pytest.raises(pf.PfieldError, match="6,000,000 values"):

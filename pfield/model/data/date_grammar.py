@@ -66,7 +66,7 @@ _CLOCKS = _alternatives(
     r"T?(?P<hour>\d\d?):(?P<minute>\d\d?):(?P<second>\d\d?)"
     r"(?:(?:[.,]|:(?=\d{3}(?!\d)))(?P<fraction>\d+))?",
     rf"T(?P<hour>\d\d):?(?P<minute>\d\d)(?!\d){_FRACTION}",
-    r"T?(?P<hour>\d\d?):(?P<minute>\d\d)",
+    r"T?(?P<hour>\d\d?):(?P<minute>\d\d?)",
     r"T?(?P<hour>\d\d?)(?P<mark>[-._])(?P<minute>\d\d)(?P=mark)(?P<second>\d\d)(?!-)" + _FRACTION,
     rf"T?(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d){_FRACTION})?",
     rf"(?P<hour>\d\d?)h(?:(?P<minute>\d\d)(?:m(?:(?P<second>\d\d){_FRACTION}s)?)?)?",
@@ -75,11 +75,12 @@ _CLOCKS = _alternatives(
     r"T?(?P<hour>\d\d?)(?!\d|-\d\d?(?![\d:]))",
 )
 _WEEKDAY = _pattern(rf"({'|'.join(_WEEKDAY_NUMBERS)})\.?(?:, ?| )")
-_SEPARATOR = _pattern(r",? at | - |, ?|[ _:]|(?=T\d)")
+_WEEKDAY_AFTER = _pattern(rf",? \(?({'|'.join(_WEEKDAY_NUMBERS)})\b\.?\)?")
+_SEPARATOR = _pattern(r",? at | - | T |, ?|[ _:]|(?=T\d)")
 _HALF_DAY = _pattern(r" ?([ap])\.? ?m\b\.?")
 # A name after an offset only repeats it, as in +0100 (CET) and +01:00[Europe/Paris].
 _OFFSET = _pattern(
-    r"(?:UTC|GMT|UT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?: ?[\[(][^\[\]()]*[\])]| [a-z]{3,5})?"
+    r"(?:UTC|GMT|UT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?: ?[\[(][^\[\]()]*[\])]| [a-z]{3,5}| \1\d+)?"
 )
 _ZONE_NAME = _pattern(r"[\[(]?([a-z]+(?:/[-a-z_]+)*)[\])]?(?: ?[\[(][^\[\]()]*[\])])?")
 _ELAPSED = _pattern(r"(?:(\d{1,4}) days?,? )?(\d{1,5}):([0-5]\d):([0-5]\d)(?:[.,](\d+))?")
@@ -153,6 +154,8 @@ def take_apart(cell: str) -> Spelled:
             raise SpellingError(NOT_A_DATE)
         return Spelled(None, None, *_clock_and_zone(text))
     day, rest = _day(found.groupdict()), found.string[found.end() :]
+    if weekday is None and (after := _WEEKDAY_AFTER.match(rest)):
+        weekday, rest = _WEEKDAY_NUMBERS[after[1].lower()], rest[after.end() :]
     separator = _SEPARATOR.match(rest)
     if separator is not None and re.match(r"[Tt]?\d", rest[separator.end() :]):
         return Spelled(day, weekday, *_clock_and_zone(rest[separator.end() :]))
@@ -240,7 +243,7 @@ def _clock_and_zone(text: str) -> tuple[int, int | ZoneInfo | None]:
 
 
 def _zone(text: str) -> int | ZoneInfo | None:
-    if not (text := text.strip()):
+    if not (text := text.removeprefix(", ").rstrip(".").strip()):
         return None
     if found := _OFFSET.fullmatch(text):
         offset = int(found[2]) * HOUR + int(found[3] or 0) * MINUTE

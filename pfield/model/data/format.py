@@ -168,7 +168,7 @@ class DataFormat:
         return numbers
 
     def _with_plain_names(self, table: Any) -> Any:
-        return table.rename(columns={own: name for name, own in self.columns.items()})
+        return table.rename(columns={header: name for name, header in self.columns.items()})
 
 
 def _is_text(value: object) -> bool:
