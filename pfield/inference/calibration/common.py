@@ -16,7 +16,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, ModelError, PfieldError, check_count, listed
 from pfield.inference.calibration.joint import Joint
 from pfield.inference.calibration.known_events import KnownEvents
-from pfield.inference.calibration.pooled import Pooled
+from pfield.inference.calibration.sensor_effects import SharedEffects
 from pfield.inference.calibration.sensor_maps import with_maps
 from pfield.model.data.columns import sensor_keys
 from pfield.model.data.format import SensorEffects
@@ -213,13 +213,13 @@ def _with_effects(
     is_positive = chain.inputs.values(joint.theta(plain.theta[0]), chain.events)[0].min() >= 0
     possible = ["gain"] if must_be_positive else ["offset", "gain"] if is_positive else ["offset"]
     kinds = possible if kind == "auto" else [kind]
-    rivals = [Pooled(joint, sensor, kind).learn(plain.theta[0]) for kind in kinds]
-    kind, best, effects, _ = max(rivals, key=lambda learned: learned.evidence)
-    values = np.exp(effects.mean) if kind == "gain" else effects.mean
+    rivals = [SharedEffects(joint, sensor, kind).learn(plain.theta[0]) for kind in kinds]
+    kind, best, effects, spread = max(rivals, key=lambda rival: rival.best.quadratic.value[0])
+    values = np.exp(effects) if kind == "gain" else effects
     # Where a typical event has under half of the sensors, the next may have none of them.
     is_open = 2 * appearances < len(names) * problem.event_count
     return best, SensorEffects(
-        kind, dict(zip(names, values.tolist(), strict=True)), effects.spread, is_open
+        kind, dict(zip(names, values.tolist(), strict=True)), spread, is_open
     )
 
 

@@ -26,6 +26,7 @@ class Joint:
         return np.array([np.median(theta[self.place == index]) for index in range(self.size)])
 
     def theta(self, unknowns: np.ndarray) -> np.ndarray:
+        """Each event's parameters. Any further unknowns after the joint's own are ignored."""
         return np.where(self.place >= 0, np.append(unknowns, 0)[self.place], self.known)
 
     def gathered(self, each: QuadraticModel) -> QuadraticModel:

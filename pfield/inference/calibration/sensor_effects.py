@@ -1,0 +1,153 @@
+"""An offset or a gain for each sensor, as a random effect that all events share.
+
+The effects are normal about zero, on the field or on its logarithm, and are integrated out by the
+quadrature that serves every random effect. Only the derivatives are assembled here, as sparse
+matrices, since each row involves few of the many parameters that the events have between them.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
+from pfield.engine.likelihood.effects import quadrature
+from pfield.engine.likelihood.effects.grouping import Grouping, Layout, sums
+from pfield.engine.likelihood.effects.modes import Conditional, find_modes
+from pfield.engine.optimize.levenberg_marquardt import Maxima, maximize
+from pfield.inference.calibration.joint import Joint
+
+# The gain in log-likelihood at which the search for the parameters ends, and that for the modes.
+_TOLERANCE, _MODE_TOLERANCE = 1e-5, 1e-8
+# A spread under this share of the noise is taken as zero.
+_NEGLIGIBLE = 1e-2
+# Only the prior tells a shift of all offsets from a shift of the field. Where the offsets dwarf the
+# noise, as those of clocks do, rounding would lose that curvature, so this share of it is kept.
+_RIDGE = 1e-6
+
+
+class Learned(NamedTuple):
+    """`best` has the joint's unknowns, and last the spread's logarithm."""
+
+    kind: str
+    best: Maxima
+    effects: np.ndarray
+    spread: float
+
+
+@dataclass(frozen=True, eq=False)
+class _GivenEffects(Conditional):
+    """Each sensor's rows, at these `values` of the chain's inputs and at given scores."""
+
+    values: np.ndarray
+    spread: float
+    is_gain: bool
+
+    def rows_of(self, sensors: np.ndarray) -> tuple[Spans, np.ndarray]:
+        spans = self.layout.grouping.cells.take(sensors)
+        return spans, self.layout.grouping.order[spans.rows]
+
+    def inputs_at(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        values, effects = self.values[:, rows], self.spread * scores
+        values[0] = values[0] * np.exp(effects) if self.is_gain else values[0] + effects
+        return np.ascontiguousarray(values)
+
+    def loglik(self, places: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        spans, rows = self.rows_of(places)
+        terms = self.rows.pointwise.loglik(self.inputs_at(rows, scores[spans.members, 0]), rows)
+        return np.fmax(spans.reduce(terms), -np.inf)
+
+    def in_scores(self, places: np.ndarray, scores: np.ndarray) -> QuadraticModel:
+        spans, rows = self.rows_of(places)
+        values = self.inputs_at(rows, scores[spans.members, 0])
+        value, score, hessian = self.rows.pointwise(values, rows)
+        slope = self.spread * (values[0] if self.is_gain else 1.0)
+        first, curvature = slope * score[0], -(slope**2) * hessian[0, 0]
+        exact = curvature - self.spread * first if self.is_gain else curvature
+        matrices = (spans.reduce(terms)[:, None, None] for terms in (exact, np.abs(curvature)))
+        return QuadraticModel(spans.reduce(value), spans.reduce(first)[:, None], *matrices)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedEffects:
+    """`sensor` numbers the sensor of each row, and `kind` is "offset" or "gain"."""
+
+    joint: Joint
+    sensor: np.ndarray
+    kind: str
+
+    @cached_property
+    def _layout(self) -> Layout:
+        all_rows = Spans(np.zeros(1, int), np.array([len(self.sensor)]))
+        sensors = np.arange(self.sensor.max() + 1)
+        return Layout(Grouping(self.sensor[:, None], all_rows), sensors, np.zeros_like(sensors))
+
+    def learn(self, start: np.ndarray) -> Learned:
+        """Maximise the marginal likelihood, from the unknowns of a fit without effects."""
+        count = len(self._layout.cells)
+        at_zero = self._given(np.append(start, 0)).in_scores(np.arange(count), np.zeros((count, 1)))
+        log_noise = -np.log(at_zero.scoring.sum() / len(self.sensor)) / 2
+        lower, upper = self.joint.bounds
+        bounds = np.append(lower, log_noise + np.log(_NEGLIGIBLE / 2)), np.append(upper, np.inf)
+        first = np.append(start, log_noise - np.log(2))
+        best = maximize(self._marginal, first[None], bounds, 500, tolerance=_TOLERANCE)
+        if best.theta[0, -1] < log_noise + np.log(_NEGLIGIBLE):
+            return Learned(self.kind, best, np.zeros(count), 0.0)
+        given = self._given(best.theta[0])
+        nodes = self._nodes(given)
+        scores = np.bincount(nodes.place, nodes.weight * nodes.scores[:, 0], count)
+        return Learned(self.kind, best, given.spread * scores, given.spread)
+
+    def _given(self, unknowns: np.ndarray) -> _GivenEffects:
+        chain, theta = self.joint.chain, self.joint.theta(unknowns[:-1])
+        values, spread = chain.inputs.values(theta, chain.events), float(np.exp(unknowns[-1]))
+        return _GivenEffects(
+            chain.independent, self._layout, theta, values, spread, self.kind == "gain"
+        )
+
+    def _nodes(self, given: _GivenEffects) -> quadrature.Nodes:
+        is_normal = not given.is_gain and given.rows.pointwise.stages.delivers_normal_readings
+        modes = find_modes(given, np.zeros(self._layout.size), _MODE_TOLERANCE)
+        return quadrature.integrate(given, modes, is_normal=is_normal)
+
+    def _marginal(self, unknowns: np.ndarray, _: np.ndarray) -> QuadraticModel:
+        """The gradient is the posterior mean of the score, and the Hessian is Louis' identity."""
+        joint, chain, given = self.joint, self.joint.chain, self._given(unknowns[0])
+        nodes, count = self._nodes(given), len(self._layout.cells)
+        total = QuadraticModel.zeros(*unknowns.shape)
+        if not np.isfinite(nodes.loglik).all():
+            return total._replace(value=np.array([-np.inf]))
+        spans, rows = given.rows_of(nodes.place)
+        scores, weight = nodes.scores[spans.members, 0], nodes.weight[spans.members]
+        value, score, hessian = chain.pointwise(given.inputs_at(rows, scores), rows)
+        if given.is_gain:  # the derivatives are wanted in the field before the gain
+            scale = np.ones_like(score)
+            scale[0] = np.exp(given.spread * scores)
+            score, hessian = score * scale, hessian * scale * scale[:, None]
+        means = (sums(rows, part.T, len(self.sensor), weight).T for part in (value, score, hessian))
+        averaged = RowDerivatives(*map(np.ascontiguousarray, means))
+        complete = joint.gathered(chain.independent.summed(given.theta, averaged))
+
+        squares = nodes.scores[:, 0] ** 2
+        total.value[0] = nodes.loglik.sum()
+        total.gradient[0] = np.append(complete.gradient, nodes.weight @ squares - count)
+        total.information[0, :-1, :-1], total.scoring[0, :-1, :-1] = complete[2][0], complete[3][0]
+        total.information[0, -1, -1] = total.scoring[0, -1, -1] = 2 * nodes.weight @ squares
+
+        # The variance of each sensor's score over its nodes is the information that is missing.
+        score -= averaged.score[:, rows]
+        squares -= np.bincount(nodes.place, nodes.weight * squares)[nodes.place]
+        jacobian = chain.inputs.jacobian(given.theta, chain.events)
+        slopes = np.einsum("ak,kai->ki", score, jacobian[rows])
+        place = joint.place[chain.events.members[rows]]
+        entry, parameter = np.nonzero(place >= 0)
+        by_node = scipy.sparse.csr_array(
+            (slopes[entry, parameter], (spans.members[entry], place[entry, parameter])),
+            (len(squares), joint.size),
+        )
+        by_node = scipy.sparse.hstack([by_node, squares[:, None]], "csr")
+        missing = (by_node.T @ (by_node * nodes.weight[:, None])).toarray()
+        total.information[0] -= (1 - _RIDGE) * missing
+        return total
