@@ -4,6 +4,7 @@ import logging
 import sys
 import time
 import warnings
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,18 @@ from pfield.inference.calibration.common import learn
 from pfield.inference.calibration.known_events import known_events
 from pfield.model.model import without_shared_errors
 from pfield.parallel import in_processes
+from tests.benchmarks.carried import POSITION, allowance_of, judged, relative_error, scores_of
 from tests.benchmarks.walks import walk_errors
 from tests.support import is_warned, public_data
 
 FOLDS = 5
-POSITION = ["xc", "yc"]
+# Theis's drawdown around a well at the origin, in metres and days. The storage is per metre.
+THEIS = pf.Model(
+    "discharge / (4 * pi * conductivity * thickness)"
+    " * exp1((x**2 + y**2) * storage / (4 * conductivity * time))",
+    {"conductivity": pf.Free(0.01, 1e4), "storage": pf.Free(1e-8, 1), "sigma": pf.Free(1e-6)},
+    pf.Gaussian("sigma"),
+)
 
 
 def load(name):
@@ -41,6 +49,12 @@ def validated(label, model, data, truth, scale=1, **options):
     shares = f"{found['coverage']:.0%}", f"{found['silent_misses']:.0%}"
     radius = f"{scale * found['median_radius']:.3g}"
     row(label, scale * result.events["error"], shares[0], radius, shares[1])
+
+
+def judged_row(label, events):
+    table = pd.DataFrame(list(events))
+    covered, silent = (f"{table[name].mean():.0%}" for name in ("covered", "silent"))
+    row(label, table["error"], covered, f"{table['radius'].median():.3g}", silent)
 
 
 def centroid(data, weight):
@@ -120,8 +134,15 @@ def prairie_grass():
     (data, truth), model = load("prairie_grass"), pf.load_model("gas_plume")
     show("Weighted centroid", centroid(data, data["reading"]), truth)
     show("Least squares", least_squares(model, data), truth)
-    validated("`gas_plume`", model, data, truth)
-    validated("`gas_plume`, calibrated", model, data, truth, folds=FOLDS)
+    validated("`gas_plume`, without its scores", model.replace(calibration=None), data, truth)
+    scores_without = scores_of(model, data, truth)
+    for label, step in [("`gas_plume`", 1), ("`gas_plume`, on every fifth sampler", 5)]:
+        fits = {
+            event: pf.fit(model.replace(calibration=scores_without(event)), rows[::step])
+            for event, rows in data.groupby("event")
+        }
+        judged_row(label, (judged(fit, truth.loc[event]) for event, fit in fits.items()))
+    print("\nThe calibration from all:", scores_without().as_table())
 
 
 def irss_radiation():
@@ -157,55 +178,113 @@ def magnet_array():
     row("`magnet`, in three dimensions, mm", 1000 * np.linalg.norm(gaps, axis=1))
 
 
-def leaks(data, truth, rates):
-    """A region is the ellipse of the covariance. A leak must win by three standard errors."""
-    model, found = pf.load_model("gas_monitor"), {}
+LEAKS = {"metec_methane": ("rate_g_h", 1e-3), "ginninderra_methane": ("rate_g_min", 0.06)}
+METEC_GROUPS = {
+    "name": ["4S", "4W", "4T", "5S", "5W"],
+    "xc": [-24.7, -25.8, 10.6, 51, 50.2],
+    "yc": [16.2, 48.7, 33.4, 48.5, 14.9],
+}
+
+
+@cache
+def releases():
+    """For the releases at both sites: the set, the rows, the truth, the fit and its seconds."""
+    model, found = pf.load_model("gas_monitor").replace(calibration=None), {}
+    for name, (column, _) in LEAKS.items():
+        data, truth = load(name)
+        for event, true in truth[truth[column] > 0].iterrows():
+            rows, began = data[data["event"] == event], time.process_time()
+            found[event] = name, rows, true, pf.fit(model, rows), time.process_time() - began
+    return found
+
+
+def leak_regions(name):
+    """Each release of a set, under the allowance that all the other releases give."""
+    errors = pd.Series({e: relative_error(f, r, t) for e, (_, r, t, f, _) in releases().items()})
+    print(f"The allowance from all {len(errors)}: {allowance_of(errors).allowance:.3f}.\n")
+    found, claims = {}, {}
+    for event, (site, rows, true, plain, _) in releases().items():
+        if site == name:
+            model = pf.load_model("gas_monitor")
+            model = model.replace(calibration=allowance_of(errors.drop(event)))
+            fit = pf.fit(model, rows, start=plain.estimates, starts=1)
+            found[event] = judged(fit, true)
+            if "group" in true:
+                ranking = pf.rank_sources(fit, METEC_GROUPS)
+                claims[event] = true["group"], ranking.index[0], ranking["probability"].iloc[0]
+    judged_row("`gas_monitor`", found.values())
+    if claims:
+        print("\n", pd.DataFrame(claims, ["group", "named", "probability"]).T)
+
+
+def leaks(name):
+    """A leak must win by three standard errors."""
+    leak_regions(name)
+    (data, truth), model, (column, unit) = load(name), pf.load_model("gas_monitor"), LEAKS[name]
+    fits = [(t, fit, seconds) for site, _, t, fit, seconds in releases().values() if site == name]
+    ratios = pd.Series([fit.estimates["rate"] / (unit * true[column]) for true, fit, _ in fits])
+    print(f"\nRates within a factor of two: {ratios.between(0.5, 2).sum()} of {len(fits)}.")
+    seconds = np.quantile([seconds for _, _, seconds in fits], [0.5, 1]).round().tolist()
+    print(f"CPU seconds a fit, median and most: {seconds}")
+    wins = {}
     for event, rows in data.groupby("event"):
-        began = time.perf_counter()
-        fit = pf.fit(model, rows)
-        seconds = time.perf_counter() - began
-        ranks = pf.rank_models({n: model.with_sources(n) for n in (0, 1)}, rows)
-        gap = pd.Series(fit.estimates)[POSITION] - truth.loc[event, POSITION].astype(float)
-        covariance = fit.covariance.loc[POSITION, POSITION].to_numpy()
-        is_covered = np.isfinite(covariance).all() and gap @ np.linalg.solve(covariance, gap) < 5.99
-        robust = pf.fit(model, rows, start=fit.estimates, starts=1, errors="sandwich")
-        lower, upper = robust.intervals().loc[POSITION].to_numpy().T[-2:]
-        place = truth.loc[event, POSITION].to_numpy(float)
-        found[event] = {
-            "seconds": seconds,
-            "sandwich": ((lower < place) & (place < upper)).all(),
-            "reach": np.sqrt(np.prod(upper - lower)) / 2,
-            "error": np.hypot(*gap),
-            "covered": is_covered,
-            "radius": np.sqrt(5.99 * np.sqrt(abs(np.linalg.det(np.nan_to_num(covariance))))),
-            "silent": not is_covered and not fit.warnings,
-            "rate": fit.estimates["rate"],
-            "gain": ranks.loc[0, "difference"] - 3 * ranks.loc[0, "difference_se"],
-            "z": ranks.loc[0, "difference"] / ranks.loc[0, "difference_se"],
-        }
-        print(event, len(rows), found[event], [w.code for w in fit.warnings], file=sys.stderr)
-    table = pd.DataFrame(found).T.astype(float)
-    on, off = table[rates[table.index] > 0], table[rates[table.index] == 0]
-    shares = on[["covered", "silent"]].mean().map("{:.0%}".format).tolist()
-    row("`gas_monitor`", on["error"], shares[0], f"{on['radius'].median():.3g}", shares[1])
-    is_near = (on["rate"] / rates[on.index]).between(0.5, 2)
-    print(f"\nRates within a factor of two: {is_near.sum()} of {len(on)}.")
-    print(f"Sandwich intervals hold both: {on['sandwich'].sum():g}, ± {on['reach'].median():.3g}.")
-    print(
-        f"Seconds a fit, median and most: {on['seconds'].agg(['median', 'max']).round().tolist()}"
-    )
-    print(f"Leaks found: {(on['gain'] > 0).sum()} of {len(on)}.")
-    print(f"False alarms: {(off['gain'] > 0).sum()} of {len(off)} days with the release off.")
+        none = pf.rank_models({n: model.with_sources(n) for n in (0, 1)}, rows).loc[0]
+        wins[event] = none["difference"] > 3 * none["difference_se"]
+    is_found, is_on = pd.Series(wins), truth[column] > 0
+    print(f"Leaks found: {is_found[is_on].sum()} of {is_on.sum()}.")
+    print(f"False alarms: {is_found[~is_on].sum()} of {(~is_on).sum()} days with the release off.")
 
 
 def metec_methane():
-    data, truth = load("metec_methane")
-    leaks(data, truth, truth["rate_g_h"] / 1000)
+    leaks("metec_methane")
 
 
 def ginninderra_methane():
-    data, truth = load("ginninderra_methane")
-    leaks(data, truth, truth["rate_g_min"] * 0.06)
+    leaks("ginninderra_methane")
+
+
+def collar_bearings():
+    """A collar's allowance comes from the collars at other positions."""
+    (data, truth), model = load("collar_bearings"), pf.load_model("bearing")
+    plain, rows = model.replace(calibration=None), dict(list(data.groupby("event")))
+    validated("`bearing`, without its allowance", plain, data, truth)
+    errors = pd.Series(
+        {e: relative_error(pf.fit(plain, rows[e]), rows[e], true) for e, true in truth.iterrows()}
+    )
+    found = []
+    for event, true in truth.iterrows():
+        others = errors[(truth[POSITION] != true[POSITION]).any(axis=1)]
+        fit = pf.fit(model.replace(calibration=allowance_of(others)), rows[event])
+        found.append(judged(fit, true))
+    judged_row("`bearing`", found)
+    print(f"\nThe allowance from all: {allowance_of(errors).allowance:.3f}.")
+
+
+def uwb_ranges():
+    (data, truth), model = load("uwb_ranges"), pf.load_model("ranging")
+    medians = data.groupby(["event", "sensor"], as_index=False).median()
+    free = {"xc": pf.Free(margin=2), "yc": pf.Free(margin=2), "sigma": pf.Free(1e-6)}
+    distance = "sqrt((x - xc)**2 + (y - yc)**2 + (z - 1.5)**2)"
+    for label, noise in [("Least squares", pf.Gaussian("sigma")), ("t", pf.StudentT("sigma", 3))]:
+        simple = pf.Model(distance, free, noise)
+        show(f"{label}, on each anchor's median", pf.fit_many(simple, medians), truth)
+    validated("`ranging`", model, data, truth)
+
+
+def gunshots():
+    data, truth = load("gunshots")
+    data, model = data.assign(reading=data["arrival"]), pf.load_model("arrival_time")
+    show("Least squares", least_squares(model, data.drop(columns="z")), truth)
+    validated("`arrival_time`", model, data, truth)
+    validated("`arrival_time`, calibrated", model, data, truth, folds=FOLDS)
+
+
+def pumping_tests():
+    data, truth = load("pumping_tests")
+    for event, rows in data.groupby("event"):
+        found, known = pf.fit(THEIS, rows).estimates, truth.loc[event]
+        for name in ("conductivity", "storage"):
+            print(f"{event}: {name} {found[name]:.6g}; AQTESOLV has {known[name]:.6g}")
 
 
 def ble_tracks():
@@ -217,6 +296,7 @@ def ble_tracks():
 
 SETS = [ble_rssi, ble_tracks, jma_intensity, jma_splits, france_intensity, prairie_grass]
 SETS += [metec_methane, ginninderra_methane, irss_radiation, magnet_array]
+SETS += [collar_bearings, uwb_ranges, gunshots, pumping_tests]
 
 if __name__ == "__main__":
     logging.getLogger("pfield").setLevel(logging.ERROR)

@@ -84,3 +84,75 @@ def test_a_sound_that_moves_is_tracked():
     assert covered(found.smoothed, path.to_numpy()).mean() > 0.75
     live = pf.Tracker(model, log, found, particles=300).update(log[log["time"] < 3])
     assert errors(live, path[:3].to_numpy()).max() < 1
+
+
+ROOM = POSTS.assign(x=POSTS["x"] / 30, y=POSTS["y"] / 30, z=[0.5, 3] * 5)
+TAG = {"xc": 3.0, "yc": -1.0, "zc": 1.2}
+
+
+def ranges(excess, repeats, seed=0, room=ROOM):
+    """An anchor's ranges share their `excess`, and each has an error of 2 cm."""
+    rows = pd.concat([room.assign(reading=distances(room, TAG) + excess)] * repeats)
+    rows["reading"] += np.random.default_rng(seed).normal(0, 0.02, len(rows))
+    return rows.reset_index(drop=True)
+
+
+@pytest.mark.parametrize("repeats", [1, 20])
+@pytest.mark.parametrize("has_heights", [False, True])
+def test_a_blocked_anchor_hardly_moves_a_tag(repeats, has_heights):
+    """Least squares would be moved by 0.4 m."""
+    room = ROOM if has_heights else ROOM.drop(columns="z")
+    data = ranges(noise(0.03, 1) + 2 * (ROOM.index == 2), repeats, room=room)
+    found = pf.fit(pf.load_model("ranging"), data).estimates
+    assert np.hypot(found["xc"] - TAG["xc"], found["yc"] - TAG["yc"]) < 0.15
+    assert ("zc" in found, "path_spread" in found) == (has_heights, repeats > 1)
+
+
+def test_repeating_an_anchors_ranges_does_not_shrink_the_error():
+    model, excess = pf.load_model("ranging"), noise(0.15, 1)
+    few, many = (pf.fit(model, ranges(excess, n)).standard_errors["xc"] for n in (4, 64))
+    assert many == pytest.approx(few, rel=0.1)
+    assert 0.5 < many / (0.15 * np.sqrt(2 / len(ROOM))) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", ["normal", "one-sided"])
+def test_intervals_from_repeated_ranges_cover(shape):
+    rng = np.random.default_rng(0)
+    excess = rng.normal(0, 0.15, (200, 10))
+    if shape == "one-sided":
+        excess = excess / 3 + rng.exponential(0.5, excess.shape) * (rng.random(excess.shape) < 0.4)
+    data = pd.concat(ranges(each, 5, n).assign(event=n) for n, each in enumerate(excess))
+    fits = pf.fit_many(pf.load_model("ranging"), data, intervals=0.95)
+    holds = [(fits[f"{n}_lower"] < TAG[n]) & (TAG[n] < fits[f"{n}_upper"]) for n in ("xc", "yc")]
+    print(f"{shape}: the intervals hold the truth {np.mean(holds):.1%} of the time")
+    assert 0.88 < np.mean(holds) < 0.99
+
+
+def in_degrees(table, x="x", y="y"):
+    earth = pytest.importorskip("pyproj").Geod(ellps="WGS84")
+    angle, distance = np.degrees(np.arctan2(table[x], table[y])), np.hypot(table[x], table[y])
+    lon, lat, _ = earth.fwd(np.full(len(table), 8.0), np.full(len(table), 60.0), angle, distance)
+    return table.drop(columns=[x, y]).assign(lat=lat, lon=lon)
+
+
+@pytest.mark.parametrize(("name", "speed"), [("ranging", 1), ("arrival_time", 343.2)])
+@pytest.mark.parametrize("has_heights", [False, True])
+def test_latitude_and_longitude(name, speed, has_heights):
+    posts = POSTS if has_heights else POSTS.drop(columns="z")
+    data = in_degrees(posts.assign(reading=(distances(posts, SOURCE) + noise(0.1)) / speed))
+    fit, true = pf.fit(pf.load_model(name), data), in_degrees(pd.DataFrame([SOURCE]), "xc", "yc")
+    assert codes(fit) == []
+    for key in ("lat", "lon"):
+        assert fit.location[key] == pytest.approx(true[key][0], abs=5e-6)
+
+
+def test_a_tag_is_tracked():
+    path = pd.DataFrame({"xc": np.linspace(-1, 1, 20), "yc": 2.0, "zc": 1.2})
+    log = pd.concat(
+        ROOM.assign(time=n, reading=distances(ROOM, at) + noise(0.1, n))
+        for n, at in path.iterrows()
+    )
+    found = pf.track(pf.load_model("ranging"), log, motion=0.1, particles=500).smoothed
+    assert errors(found, path[["xc", "yc"]].to_numpy()).max() < 0.2
+    assert found["zc"].mean() == pytest.approx(1.2, abs=0.3)

@@ -75,6 +75,11 @@ class Calibration:
         object.__setattr__(self, "scores", tuple(sorted(map(float, scores))))
 
     @property
+    def is_carried(self) -> bool:
+        """Whether it is of the kind that a ready model carries, and not one from `calibrate`."""
+        return self.allowance > 0 or self.readings is not None
+
+    @property
     def _finite_count(self) -> int:
         return int(np.isfinite(self.scores).sum())
 
