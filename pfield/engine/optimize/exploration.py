@@ -39,7 +39,8 @@ def explore(
     """The origins, their ends, and a mask of the events whose search is incomplete."""
     starts = maximizer.starts
     if count is None and not maximizer.is_unbounded:
-        origins = starts.choose(starts.budget.starts * _source_count(starts), given)
+        count = min(starts.budget.starts * _source_count(starts), starts.most_at_once)
+        origins = starts.choose(count, given)
         restarts = Restarts(starts, origins, maximizer, history)
         restarts.run()
         return restarts.origins.reshape(origins.shape), restarts.ends, ~restarts.is_complete

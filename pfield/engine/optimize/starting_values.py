@@ -22,6 +22,8 @@ from pfield.engine.problem.prior_draws import prior_draws
 _LEAST_CANDIDATES = 32
 # A source further than this many extents of the network is beyond locating.
 _FURTHEST_EXTENTS = 20
+# The entries of one matrix for all the members of a batch: 64 MB, of which a climb keeps several.
+_MOST_ENTRIES = 8_000_000
 
 
 class Budget(NamedTuple):
@@ -50,6 +52,8 @@ class StartingValues:
         self.problem = objective.problem
         self.chain = self.problem.chains[0]
         self.locations = find_location_parameters(self.problem)
+        # An even number, because the starts of a search are run in two halves.
+        self.most_at_once = 2 * max(_MOST_ENTRIES // max(len(self.problem.names), 1) ** 2 // 2, 4)
         self.budget = _FOR_BLACK_BOX if has_black_box(self.problem) else _FOR_FORMULA
         # Random numbers go by name, so that the order of declaration changes nothing.
         self.rank_by_name = np.argsort(np.argsort(self.problem.names))
@@ -151,6 +155,14 @@ class StartingValues:
 
     def refine(self, theta: np.ndarray, events: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         """Least squares on the readings, in the parameters that are not `fixed`."""
+        parts = [self._refined(theta[g], events[g], fixed[g]) for g in self._groups(len(theta))]
+        return np.concatenate(parts)
+
+    def _groups(self, count: int) -> list[slice]:
+        """Candidates are evaluated in groups, so that their matrices fit in memory."""
+        return [slice(n, n + self.most_at_once) for n in range(0, count, self.most_at_once)]
+
+    def _refined(self, theta: np.ndarray, events: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         noise, target = self.chain.pointwise.stages.noise, self.chain.pointwise.rough_latent
         # A field that must be positive spans decades, and is matched by its logarithm.
         floor = float(noise.is_count) if noise.is_multiplicative else None
@@ -185,8 +197,9 @@ class StartingValues:
         return fitted.theta
 
     def merit(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        quadratic = self._rough_objective(theta, events)
-        return np.where(is_usable(quadratic), quadratic.value, -np.inf)
+        """The objective at each candidate, or minus infinity if no climb can start there."""
+        parts = (self._rough_objective(theta[g], events[g]) for g in self._groups(len(theta)))
+        return np.concatenate([np.where(is_usable(part), part.value, -np.inf) for part in parts])
 
     @far_from_optimum()
     def choose(self, count: int, given: np.ndarray) -> np.ndarray:
