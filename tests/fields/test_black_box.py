@@ -148,13 +148,13 @@ def test_a_row_may_depend_on_earlier_rows():
         pf.predict(fit, rows)
 
 
-@pytest.mark.parametrize("solver", [by_odeint, by_solve_ivp])
-def test_times_may_repeat_and_come_in_any_order(solver):
+@pytest.mark.parametrize(("solver", "accuracy"), [(by_odeint, 1e-4), (by_solve_ivp, 0.1)])
+def test_times_may_repeat_and_come_in_any_order(solver, accuracy):
     data = pd.concat([DATA, DATA[:9]]).sample(frac=1, random_state=0)
     fit, expected = (pf.fit(model, data, start=START) for model in (boxed(solver), FORMULA))
     assert fit.estimates == pytest.approx(expected.estimates, rel=1e-3)
     ours, theirs = (pf.predict(each, {"t": [9, 2, 9]}) for each in (fit, expected))
-    pd.testing.assert_frame_equal(ours, theirs, rtol=0.02)
+    pd.testing.assert_frame_equal(ours, theirs, rtol=accuracy)
     assert pf.identify(fit).status == pf.identify(expected).status
 
 

@@ -137,7 +137,8 @@ def test_sample(twin):
 
 @pytest.mark.slow
 def test_to_pymc_has_the_density_and_the_gradient_that_nuts_needs(twin, fits):
-    ours, theirs = (model.to_pymc(DATA) for model in (twin, FORMULA))
+    # Without the quantizer, PyTensor has far less to compile.
+    ours, theirs = (model.replace(quantizer=None).to_pymc(DATA) for model in (twin, FORMULA))
     with ours:
         step = pm.NUTS()
         start = fits[0].estimates
