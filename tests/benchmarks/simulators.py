@@ -28,7 +28,9 @@ def black_box() -> Iterator[tuple[str, ...]]:
     for seed in range(20):
         data = pf.simulate(model, {"t": times}, {"rate": 0.8, "limit": 10, "sigma": 0.2}, seed)
         (best, _), peer = counted(optimize.curve_fit, growth, times, data["reading"], [0.5, 7])
-        fits, ours = zip(*(counted(pf.fit, model, data, start=s) for s in (start, None)), strict=True)
+        fits, ours = zip(
+            *(counted(pf.fit, model, data, start=s) for s in (start, None)), strict=True
+        )
         for fit in fits:
             np.testing.assert_allclose([fit.estimates[name] for name in start], best, rtol=1e-5)
         counts.append([peer, *ours])
@@ -54,7 +56,9 @@ def lookups() -> Iterator[tuple[str, ...]]:
         seconds = []
         for _ in range(5):
             began = time.process_time()
-            fits = pf.fit_many(model, data, start={"peak": 9, "xc": 3, "yc": 3}, starts=1, workers=1)
+            fits = pf.fit_many(
+                model, data, start={"peak": 9, "xc": 3, "yc": 3}, starts=1, workers=1
+            )
             seconds.append(time.process_time() - began)
         return 1000 * np.median(seconds), fits[list(TRUTH)]
 
