@@ -48,16 +48,13 @@ class BlackBox:
 
     def __post_init__(self) -> None:
         try:
-            inspect.signature(self.function)
+            # The field's names are read from its signature, as for any Python function.
+            object.__setattr__(self, "__signature__", inspect.signature(self.function))
         except (TypeError, ValueError):
             raise ModelError(
                 "BlackBox needs a function with named arguments, as in f(time, rate), "
                 f"not {self.function!r:.60}."
             ) from None
-
-    @property
-    def __signature__(self) -> inspect.Signature:
-        return inspect.signature(self.function)
 
     def __call__(self, **arguments: Tensor) -> Tensor:
         """Give the field as a node of a PyTensor graph, from a tensor for each argument."""
