@@ -55,6 +55,7 @@ def test_a_sites_own_calibration_replaces_it():
     )
     site = pf.calibrate(model, events, known).calibration
     assert (site.allowance, site.basis, len(site.scores)) == (0, None, 6)
+    assert pf.calibrate(model, events, known[:3]).calibration == model.calibration
 
 
 @pytest.mark.parametrize(

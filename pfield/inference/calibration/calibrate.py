@@ -98,6 +98,9 @@ def calibrate(
         log("The position is now bounded to the area that the events cover.")
     if calibrated.calibration is None:
         log("The error bars are not calibrated: too few events could be cross-validated.")
+    elif calibrated.calibration.is_carried:
+        log("Too few events could be cross-validated, so the model keeps the error that it had.")
+        return calibrated
     elif reason := calibrated.calibration.shortfall(0.95):
         log("Note that %s", reason)
     if calibrated.calibration is not None and events.group_count == 1:
@@ -121,6 +124,9 @@ class CalibrationPlan:
                 "free parameter in per_event:", name, dict.fromkeys([*model.free, *declared])
             )
         self.model = model.replace(sensor_effects=None, calibration=None)
+        # What a ready model carries stands until the site has events enough to replace it.
+        is_carried = model.calibration is not None and model.calibration.is_carried
+        self._carried = model.calibration if is_carried else None
         self.effect, self.seed = effect, as_seed(seed)
 
     def run(self, events: KnownEvents) -> tuple[Model, list[str]]:
@@ -143,13 +149,13 @@ class CalibrationPlan:
 
         folds = events.folds(_FOLDS, self.seed) if len(events) >= _LEAST_EVENTS else []
         results = [each for fold in in_threads(of_fold, folds, None) for each in fold]
-        if np.isfinite([each.score for each in results]).sum() >= _LEAST_EVENTS:
-            calibration = calibration_of(results)
-            if events.group_count < len(events):
-                basis = f"{len(results)} events from {events.groups_in_words}"
-                calibration = replace(calibration, basis=basis)
-            model = model.replace(calibration=calibration)
-        return model, doubts
+        if np.isfinite([each.score for each in results]).sum() < _LEAST_EVENTS:
+            return model.replace(calibration=self._carried), doubts
+        calibration = calibration_of(results)
+        if events.group_count < len(events):
+            basis = f"{len(results)} events from {events.groups_in_words}"
+            calibration = replace(calibration, basis=basis)
+        return model.replace(calibration=calibration), doubts
 
 
 def as_open(model: Model) -> Model:

@@ -38,7 +38,8 @@ class Calibration:
     and its standard deviation in x and in y is this share of the root mean square distance from
     the source to the sensors.
 
-    `basis` names the events in words, for the sentence below a fit.
+    `basis` names the events in words, for the sentence below a fit. A model drops the calibration
+    if it fixes the parameter that `unless_fixed` names, since its user then knows their own errors.
     """
 
     scores: Sequence[float] = ()
@@ -49,6 +50,7 @@ class Calibration:
     readings: int | None = None
     allowance: float = 0.0
     basis: str | None = None
+    unless_fixed: str | None = None
 
     def __post_init__(self) -> None:
         scores: Any = self.scores if isinstance(self.scores, list | tuple) else [None]
@@ -64,15 +66,17 @@ class Calibration:
         if not isinstance(self.basis, str | None) or len(self.basis or "") > _LONGEST_BASIS:
             raise ModelError(f"calibration.basis must be text of up to {_LONGEST_BASIS} letters.")
         check_count("calibration.dimensions", self.dimensions, 1, 500, ModelError)
-        if not isinstance(self.follows, str | None):
-            raise ModelError(
-                f"calibration.follows must name a parameter, not {self.follows!r:.60}."
-            )
+        for key in ("follows", "unless_fixed"):
+            if not isinstance(name := getattr(self, key), str | None):
+                raise ModelError(f"calibration.{key} must name a parameter, not {name!r:.60}.")
         if not (is_number(self.power) and POWERS[0] <= self.power <= POWERS[1]):
             raise ModelError("calibration.power must be a number from {} to {}.".format(*POWERS))
         if not (is_number(self.typical) and 0 < self.typical < np.inf):
             raise ModelError("calibration.typical must be a positive number.")
         object.__setattr__(self, "scores", tuple(sorted(map(float, scores))))
+
+    def applies_to(self, parameters: Mapping[str, Any]) -> bool:
+        return not is_number(parameters.get(self.unless_fixed or ""))
 
     @property
     def is_carried(self) -> bool:
