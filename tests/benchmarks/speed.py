@@ -20,7 +20,7 @@ from pfield.inference.posterior.checks import summary
 from pfield.model.declaration.expression import Expression
 from pfield.model.model import without_shared_errors
 from pfield.parallel import core_count
-from tests.benchmarks import chains, minuit_peer, pymc_peer, shared_errors
+from tests.benchmarks import chains, minuit_peer, posteriors, pymc_peer, shared_errors, simulators
 from tests.support import REFERENCE, TRUTH, basis_weights, scattered
 
 START = {"peak": 9.0, "xc": 3.0, "yc": 3.0}
@@ -177,6 +177,11 @@ def sampling():
         row(work, f"{ours:,.0f} effective draws a second", f"nutpie, {peer:,.0f}", ratio)
 
 
+def shared_sampling():
+    for cells in posteriors.rows():
+        row(*cells)
+
+
 def vectors():
     model, basis, readings = basis_weights()
 
@@ -234,8 +239,8 @@ def shared():
     for likelihood, label in [("bernoulli_probit", "one-bit"), ("poisson", "count")]:
         model, data = shared_errors.case(likelihood, 300)
         pf.fit(model, data[:50], starts=1)
-        ours, fit = timed(lambda m=model, d=data: pf.fit(m, d, starts=1))
-        peer, theirs = timed(lambda k=likelihood, d=data: shared_errors.by_gpboost(k, d))
+        ours, fit = timed(lambda m=model, d=data: pf.fit(m, d, starts=1), 3)
+        peer, theirs = timed(lambda k=likelihood, d=data: shared_errors.by_gpboost(k, d), 3)
         gap = np.abs(
             np.subtract([*fit.estimates.values()], theirs) / [*fit.standard_errors.values()]
         )
@@ -244,6 +249,11 @@ def shared():
             f"Gaussian process, 300 {label} readings, agreeing to {gap.max():.2f} standard errors"
         )
         row(work, f"{ours:.2f} s", f"GPBoost, {peer:.2f} s", f"{ours / peer:.2f} times as long")
+
+
+def simulator_fields():
+    for cells in simulators.rows():
+        row(*cells)
 
 
 def large_process():
@@ -332,9 +342,11 @@ if __name__ == "__main__":
         global_fit,
         cli,
         sampling,
+        shared_sampling,
         vectors,
         new_formula,
         shared,
+        simulator_fields,
         scaling,
         large_process,
         tracking,

@@ -26,15 +26,15 @@ _DEFENSIVE = 0.1
 # The greatest number of rounds of adaptation, and of peaks that get a component at the start.
 _MOST_ROUNDS, _MOST_PEAKS = 10, 8
 # Proposals in a round, for each parameter; and the same where the likelihood is slow.
-_PROPOSALS, _SLOW_PROPOSALS = 400, 150
-# Adaptation ends once this share of the proposals is effective.
-_GOOD_ENOUGH = 0.55
+_PROPOSALS, _SLOW_PROPOSALS = 400, 120
+# Adaptation ends once this share of the proposals is effective. Less can be reached with many
+# parameters, so the share shrinks by a factor for each beyond a few.
+_GOOD_ENOUGH, _SHRINKAGE, _FEW_PARAMETERS = 0.55, 0.965, 6
 # Steps of EM after a component is added, and the relative weight of a point that they leave out.
 _EM_STEPS, _NEGLIGIBLE = 3, 1e-3
-# Components that are added after a round that was not good enough.
-_NEW_COMPONENTS = 2
-# Runs that are tried. In the first half, one with a lower effective share is given up early.
-_MOST_ATTEMPTS, _POOR = 7, 0.35
+# Runs that are tried. In the first half, one is given up early if its effective share is
+# below this part of the one that adaptation aims at.
+_MOST_ATTEMPTS, _POOR = 7, 0.65
 # Chains are thinned so that about this many effective proposals are offered for each draw.
 _EFFECTIVE_OFFERS = 1.2
 # Chains are lengthened and thinned, up to this factor, until this share of draws is effective.
@@ -42,6 +42,9 @@ _MOST_THINNING, _EFFICIENCY = 32, 0.11
 # The usual limit of Pareto-smoothed importance sampling. It is no concern where no proposal holds a
 # chain for this many draws, since the fit of the tail is then mostly noise.
 _MOST_PARETO_K, _HARMLESS_WEIGHT = 0.7, 10.0
+# The posterior is piled up against a bound that is within this many standard deviations of its
+# peak, if its logarithm there is lower by less than the second number.
+_NEAR_BOUND, _PILED_DROP = 2.0, 3.0
 # Rows from which it pays to split a batch among threads.
 _ROWS_PER_THREAD = 50_000
 
@@ -76,6 +79,10 @@ class Proposal:
     fitted: StudentMixture
     history: "History"
     cores: int
+
+    @property
+    def good_enough(self) -> float:
+        return _GOOD_ENOUGH * _SHRINKAGE ** max(self.whitening.size - _FEW_PARAMETERS, 0)
 
     def mixture(self, defensive: float = _DEFENSIVE) -> StudentMixture:
         """The fitted mixture, with this share moved to wider copies and to the whole range."""
@@ -149,7 +156,7 @@ class History(NamedTuple):
 
 @far_from_optimum()
 def adapted_proposal(peaks: Peaks, cores: int, rng: np.random.Generator) -> Proposal:
-    whitening = Whitening(peaks)
+    whitening = Whitening(peaks, _eased_bounds(peaks))
     means, shapes = (part[:_MOST_PEAKS] for part in whitening.peaks)
     at_peaks = StudentMixture(np.full(len(means), 1 / len(means)), means, shapes)
     history = History([], np.empty((0, whitening.size)), np.empty(0), np.empty(0))
@@ -159,11 +166,31 @@ def adapted_proposal(peaks: Peaks, cores: int, rng: np.random.Generator) -> Prop
         # Many early proposals go far afield, to find any mass that is at no peak.
         defensive = max(0.3 - 0.1 * number, _DEFENSIVE)
         latest = proposal.draw(count * whitening.size, rng, defensive)
-        is_good = latest.efficiency > _GOOD_ENOUGH * (0.85 if number == 0 else 1)
+        is_good = latest.efficiency > proposal.good_enough * (0.85 if number == 0 else 1)
         proposal = proposal.learned(latest, defensive, grow=not is_good)
         if is_good:
             break
     return proposal
+
+
+def _eased_bounds(peaks: Peaks) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds, with one moved outward where the posterior is piled up against it.
+
+    On a logarithmic scale such a pile has a long, curved tail that a mixture covers badly. It is
+    better to let some proposals fall outside the true bound, where they cost no evaluation.
+    """
+    (lower, upper), peak = peaks.objective.problem.space.bounds, peaks.theta[0]
+    spread = np.sqrt(np.diag(peaks.covariance[0]))
+    is_near = np.array([peak - lower, upper - peak]) < _NEAR_BOUND * spread
+    eased = np.array([lower, upper])
+    for side, index in np.argwhere(is_near & ~is_near[::-1]):
+        # The other parameters follow this one to its bound, as far as their own bounds allow.
+        slope = peaks.covariance[0, index] / spread[index] ** 2
+        at_bound = peak + slope * (eased[side, index] - peak[index])
+        at_bound = np.clip(at_bound, lower + spread / 100, upper - spread / 100)
+        if peaks.objective.values(at_bound[None])[0] > peaks.height - _PILED_DROP:
+            eased[side, index] += (2 * side - 1) * _NEAR_BOUND * spread[index]
+    return eased[0], eased[1]
 
 
 def _refitted(proposal: Proposal, history: History, grow: bool) -> StudentMixture:
@@ -171,7 +198,9 @@ def _refitted(proposal: Proposal, history: History, grow: bool) -> StudentMixtur
     matters = weight > _NEGLIGIBLE / len(weight)
     points, weight, mixture = history.points[matters], weight[matters], proposal.fitted
     weight = np.minimum(weight, len(weight) ** -0.5)  # one point must not decide everything
-    for _ in range(_NEW_COMPONENTS if grow else 0):
+    # In many dimensions, a component needs so many points that only one is added at a time.
+    added = 2 if points.shape[1] <= _FEW_PARAMETERS else 1
+    for _ in range(added if grow else 0):
         # A new component goes where the mixture falls furthest short of the posterior, and is as
         # wide as the neighbouring points (Raftery and Bao, 2010).
         density = replace(proposal, fitted=mixture).mixture().log_density(points)
@@ -200,7 +229,7 @@ def run_metropolis(
     total = options.chains * options.draws
     for attempt in range(_MOST_ATTEMPTS if proposal.history.rounds else 0):
         offered = proposal.draw(total, rng)
-        if offered.efficiency > _POOR or attempt >= _MOST_ATTEMPTS // 2:
+        if offered.efficiency > _POOR * proposal.good_enough or attempt >= _MOST_ATTEMPTS // 2:
             wanted = int(np.ceil(_EFFECTIVE_OFFERS / max(offered.efficiency, 1e-9)))
             thinning = min(max(wanted, 2 ** (attempt - 2), 1), _MOST_THINNING)
             offered = offered.then(proposal.draw((thinning - 1) * total, rng))

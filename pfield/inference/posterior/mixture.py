@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 # Tails must be heavier than the posterior's, or a chain sticks.
-_FREEDOM = 5.0
+_LEAST_DEGREES = 5
 
 
 def normalised(log_weight: np.ndarray) -> np.ndarray:
@@ -20,31 +20,38 @@ class StudentMixture(NamedTuple):
     means: np.ndarray
     shapes: np.ndarray
 
+    @property
+    def degrees(self) -> int:
+        """The degrees of freedom. In many dimensions, few would put most proposals too far out."""
+        return max(_LEAST_DEGREES, self.means.shape[1])
+
     def joined(self, other: "StudentMixture", share: float) -> "StudentMixture":
         """With another mixture, which takes this share of the weight."""
         weights = np.r_[(1 - share) * self.weights, share * other.weights]
         return StudentMixture(weights, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
 
     def log_terms(self, points: np.ndarray) -> np.ndarray:
-        """(component, point)."""
+        """Each component's weighted log-density, shaped (component, point)."""
         roots, size = np.linalg.cholesky(self.shapes), self.means.shape[1]
-        offsets = np.linalg.inv(roots) @ (points.T - self.means[..., None])
+        whiten = np.linalg.inv(roots)
+        offsets = (whiten.reshape(-1, size) @ points.T).reshape(len(roots), size, -1)
+        offsets -= whiten @ self.means[..., None]
         volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-        scale = math.lgamma((_FREEDOM + size) / 2) - math.lgamma(_FREEDOM / 2)
-        peaks = np.log(self.weights) - volumes + scale - size / 2 * math.log(_FREEDOM * math.pi)
+        scale = math.lgamma((self.degrees + size) / 2) - math.lgamma(self.degrees / 2)
+        peaks = np.log(self.weights) - volumes + scale - size / 2 * math.log(self.degrees * math.pi)
         squares = np.einsum("kin,kin->kn", offsets, offsets)
-        return peaks[:, None] - (_FREEDOM + size) / 2 * np.log(1 + squares / _FREEDOM)
+        return peaks[:, None] - (self.degrees + size) / 2 * np.log(1 + squares / self.degrees)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         greatest = (terms := self.log_terms(points)).max(axis=0)
         return greatest + np.log(np.exp(terms - greatest).sum(axis=0))
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        own, size = rng.choice(len(self.weights), count, p=self.weights), self.means.shape[1]
+        chosen, size = rng.choice(len(self.weights), count, p=self.weights), self.means.shape[1]
         offsets = rng.standard_normal((count, size))
-        offsets *= np.sqrt(_FREEDOM / rng.chisquare(_FREEDOM, (count, 1)))
-        roots = np.linalg.cholesky(self.shapes).take(own, axis=0)
-        return self.means.take(own, axis=0) + np.einsum("nij,nj->ni", roots, offsets)
+        offsets *= np.sqrt(self.degrees / rng.chisquare(self.degrees, (count, 1)))
+        roots = np.linalg.cholesky(self.shapes).take(chosen, axis=0)
+        return self.means.take(chosen, axis=0) + np.einsum("nij,nj->ni", roots, offsets)
 
     def refitted(self, points: np.ndarray, weight: np.ndarray) -> "StudentMixture":
         """One step of weighted EM. The old components count as a few points each."""
@@ -54,6 +61,8 @@ class StudentMixture(NamedTuple):
         means = (shares @ points + prior * self.means) / counts[:, None]
         offsets = points.T - means[..., None]
         # A shape is a little less than the covariance, which leaves the proposal a little wider.
-        scatter = 0.85 * (shares[:, None] * offsets) @ offsets.mT + prior * self.shapes
+        scatter = (1 - 0.75 / self.degrees) * (
+            shares[:, None] * offsets
+        ) @ offsets.mT + prior * self.shapes
         weights = counts - 0.8 * prior
         return StudentMixture(weights / weights.sum(), means, scatter / counts[:, None, None])

@@ -12,8 +12,6 @@ from pfield.inference.posterior.peaks import Peaks
 from pfield.inference.posterior.target import Density, Whitening
 from pfield.parallel import ending_with_parent, never_cut_short
 
-Plan = SamplerOptions
-
 
 def run_nuts(peaks: Peaks, options: SamplerOptions) -> tuple[np.ndarray, Any]:
     """Parameters shaped (chain, draw, parameter), and the sampler's statistics."""

@@ -21,8 +21,8 @@ class Whitening:
     It is `centre + shape @ point`, followed by a logistic or exponential function for the bounds.
     """
 
-    def __init__(self, peaks: Peaks) -> None:
-        lower, upper = peaks.objective.problem.space.bounds
+    def __init__(self, peaks: Peaks, bounds: tuple[np.ndarray, np.ndarray] | None = None) -> None:
+        lower, upper = bounds or peaks.objective.problem.space.bounds
         self._both = np.isfinite(lower) & np.isfinite(upper)
         self._one = np.isfinite(lower) != np.isfinite(upper)
         self._origin = np.where(np.isfinite(lower), lower, np.where(self._one, upper, 0))

@@ -218,5 +218,5 @@ def _swept_values(key: str, values: Any) -> list[Any]:
 
 def _as_simulated(model: Model) -> Model:
     """A ready model's calibration allows for real events, which simulated ones do not need."""
-    is_ready = model.calibration is not None and model.calibration.basis is not None
+    is_ready = model.calibration is not None and model.calibration.is_carried
     return model.replace(calibration=None) if is_ready else model

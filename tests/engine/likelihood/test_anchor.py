@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import special, stats
 
 import pfield as pf
 from pfield.engine.likelihood.shared.propagation import Propagation
@@ -19,6 +20,8 @@ CASES = {
     "free scale": ((pf.Gaussian("s"), Q.round(1)), "s tau", GROUND),
     "free length": ((pf.Gaussian(0.4), Q.round(1)), "reach", GROUND),
     "groups": ((pf.Gaussian("s"), Q.round(1)), "s tau", C("group", by="sensor", sigma="tau")),
+    "groups of counts": ((pf.Poisson(),), "tau", C("group", by="batch", sigma="tau")),
+    "gains": ((pf.StudentT("s", 4),), "s", C("group", by="batch", sigma="tau * field / 3")),
 }
 
 
@@ -74,3 +77,20 @@ def test_a_result_does_not_depend_on_earlier_calls():
         *(e.quadratic_model(theta, event) for e in (fresh, used)), strict=True
     ):
         np.testing.assert_array_equal(first, second)
+
+
+def test_the_shortcut_draws_a_groups_error_from_its_posterior():
+    """One count in each group leaves the error's posterior skewed."""
+    model = pf.Model(
+        "a", {"a": F(0, 9)}, pf.Poisson(), correlation=[C("group", by="sensor", sigma=0.8)]
+    )
+    counts, theta = np.array([0.0, 1, 6]), np.full((20_000, 1), 2.0)
+    likelihood = problem_of(model, {"sensor": range(3), "reading": counts}).chains[0].likelihood
+    loglik, drawn = likelihood.near(theta[:1]).leave_one_out(theta, np.zeros(len(theta), int), 0)
+    rate = 2 * np.exp(0.8 * (score := np.linspace(-8, 8, 1601))[:, None])
+    rows = stats.poisson.logpmf(counts, rate)
+    weight = special.softmax(rows - score[:, None] ** 2 / 2, axis=0)
+    for found, values in [(loglik, rows), (drawn, rate)]:
+        found = found.reshape(-1, 3)
+        error = found.std(axis=0) / np.sqrt(len(found))
+        assert (abs(found.mean(axis=0) - (weight * values).sum(axis=0)) < 4 * error).all()

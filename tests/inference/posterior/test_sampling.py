@@ -368,6 +368,34 @@ def test_simulation_based_calibration(bell, count):
     assert min(chances) > 0.001
 
 
+SHARED_ERRORS = {
+    "process": (
+        (pf.Gaussian("sigma"), pf.Quantizer.round(1)),
+        pf.Correlation("exponential", over=["x", "y"], sigma=0.8, length=3),
+    ),
+    "gains": ((pf.StudentT("sigma", 4),), pf.Correlation("group", by="batch", sigma="field / 5")),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pfield.PfieldWarning")
+@pytest.mark.parametrize("kind", SHARED_ERRORS)
+def test_simulation_based_calibration_with_shared_errors(kind):
+    (chain, term), rng, ranks = SHARED_ERRORS[kind], np.random.default_rng(0), []
+    free = {"a": pf.Free(2, 6), "b": pf.Free(0, 1), "sigma": pf.Free(0.3, 1.5)}
+    model = pf.Model("a + b * x", free, *chain, correlation=[term])
+    sensors = scattered(30, 0).assign(batch=np.arange(30) // 6)
+    for _ in range(100):
+        truth = {name: rng.uniform(p.lower, p.upper) for name, p in free.items()}
+        data = pf.simulate(model, sensors, truth, seed=rng)
+        draws = pf.sample(model, data, rng, draws=495, chains=1, pointwise=False).posterior
+        ranks.append([int((draws[name][0, ::5] < value).sum()) for name, value in truth.items()])
+    counts = [np.bincount(column // 20, minlength=5) for column in np.transpose(ranks)]
+    p_values = stats.chisquare(counts, axis=1).pvalue
+    print(f"{kind}: p = {np.round(p_values, 3)}")
+    assert p_values.min() > 0.001
+
+
 @pytest.mark.parametrize("scale", [1, 2])
 @pytest.mark.parametrize("repeats", [0.5, 1, 7])
 def test_the_checks_of_mixing_are_those_of_arviz(repeats, scale):

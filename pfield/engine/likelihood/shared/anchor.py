@@ -27,6 +27,11 @@ _MOST_SWEEPS = 8
 _MOST_MOVE = 5.0
 
 
+def allowed_error(drop: np.ndarray) -> np.ndarray:
+    """The error that a shortcut may make in a log-likelihood this far below the anchor's."""
+    return _TOLERANCE * (1 + (np.maximum(drop, 0) / _DROP) ** 2)
+
+
 class _Spectrum(NamedTuple):
     """With K the prior covariance of the rows and T their precisions, K = W W' and W' T W = Λ.
 
@@ -131,8 +136,7 @@ class Anchor:
             # The correlations are the anchor's, which are further off the more the scales differ.
             change = (scale * ratio)[:, 0]
             share = np.maximum(_LEFT_OVER, np.abs(np.log(change))) * np.maximum(change / 2, 1) ** 2
-            drop = np.maximum(self._sweep.loglik[0] - loglik - size, 0)
-            allowed = _TOLERANCE * (1 + (drop / _DROP) ** 2) / share
+            allowed = allowed_error(self._sweep.loglik[0] - loglik - size) / share
             is_done[active] = (size < allowed) & np.isfinite(loglik)
             # Further sweeps mend the means, and far from the anchor that is most of the error.
             is_worth = (np.abs(in_variance) < 2 * allowed) | (
