@@ -1,4 +1,5 @@
 # The public names: read by the lazy loader, and by type checkers and editors.
+from .chain.any_noise import Distribution as Distribution
 from .chain.channel import AWGN as AWGN
 from .chain.circular import WrappedGaussian as WrappedGaussian
 from .chain.correlation import Correlation as Correlation

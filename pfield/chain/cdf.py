@@ -6,7 +6,7 @@ import numpy as np
 
 from pfield.chain.likelihood import Chain
 from pfield.chain.numeric import NumericChain
-from pfield.chain.quadrature import censored_through_channel, quadrature
+from pfield.chain.quadrature import censored_through_channel, over_density, quadrature
 from pfield.chain.quantizer import Clip
 
 # The log-likelihood of any readings, each from the row that is given for it.
@@ -14,9 +14,18 @@ Loglik = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def log_tails(chain: NumericChain, reading: np.ndarray, loglik: Loglik) -> np.ndarray:
-    """Through a noisy channel, the log-probabilities of a reading below, at and above each."""
+    """By sums or quadrature, the log-probabilities of a reading below, at and above each."""
     quantizer, channel = chain.stages.quantizer, chain.stages.channel
     never = np.full(len(reading), -np.inf)
+    if not chain.stages.noise.has_cdf:
+        nodes, is_whole = over_density(chain, reading)
+        is_below = nodes.reading < reading[nodes.row]
+        below, above = (
+            np.bincount(nodes.row, nodes.weight * side, len(reading))
+            for side in (is_below, ~is_below)
+        )
+        with np.errstate(divide="ignore"):  # a tail may be empty
+            return np.where(is_whole, [np.log(below), never, np.log(above)], np.nan)
     if channel.delivers_points:
         nodes = quadrature(chain)
     elif isinstance(quantizer, Clip):

@@ -11,6 +11,7 @@ from pfield.chain.stage import NOT_NEGATIVE, POSITIVE, Range, Setting, Tensor
 from pfield.chain.tails import (
     LARGE_SHAPE,
     across_shape,
+    capped,
     expanded,
     log_beta_below,
     log_beta_density,
@@ -122,7 +123,7 @@ class NegativeBinomial(CountNoise):
             tail = log_beta_below(sign * odds, *shapes)
             return expanded(odds, tail, log_beta_density(odds, count, alpha), slope, sign)
 
-        return across_shape(at_shape, self.alpha)
+        return across_shape(at_shape, capped(self.alpha))
 
     def spread(self, field: Tensor) -> Tensor:
         return pt.sqrt(positive_part(field) * (1 + field / self.alpha))

@@ -9,13 +9,12 @@ import pytensor.tensor as pt
 
 from pfield.chain.channel import Channel
 from pfield.chain.quantizer import Cells, Quantizer
-from pfield.chain.stage import Range, Setting, Tensor, is_deferred, is_number
+from pfield.chain.stage import PROBABILITY, Range, Setting, Tensor, is_deferred, is_number
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice
 
 # Closed intervals. An estimate stays off zero, where its derivatives would lose every digit.
 _ERROR_RATE = Range(-5e-324, np.nextafter(0.5, 1), "from 0 to 0.5", least_estimate=1e-8)
-_PROBABILITY = Range(-5e-324, np.nextafter(1, 2), "a probability")
 _MOST_LEVELS = 4096
 CODES = ("natural", "gray")
 
@@ -141,7 +140,7 @@ class TransitionMatrix(Channel):
     transition: Setting
     outputs: Sequence[float] | None = None
     kind = "matrix"
-    ranges: ClassVar[dict[str, Range]] = {"transition": _PROBABILITY}
+    ranges: ClassVar[dict[str, Range]] = {"transition": PROBABILITY}
     core_ndim = 2
 
     def __post_init__(self) -> None:

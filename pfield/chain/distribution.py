@@ -1,6 +1,7 @@
 """The chain as a PyMC distribution."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -76,7 +77,7 @@ class SensorChain(Continuous):
         The name of the variable in the PyMC model.
     field : tensor_like
         The field at each sensor.
-    noise : Gaussian, StudentT, LogNormal, Poisson or NegativeBinomial
+    noise : Gaussian, StudentT, LogNormal, Poisson, NegativeBinomial or Distribution
         The sensor noise. Its settings may be random variables, like those of the channel.
     quantizer : Quantizer, optional
         By default the reading is not quantized.
@@ -136,9 +137,13 @@ class SensorChain(Continuous):
     ) -> Tensor:
         """The distribution outside a model, for ``pm.logp`` and ``pm.draw``."""
         stages = Chain.of(noise, quantizer, channel, truncation)
-        tensors = {key: as_float_tensor(value, key) for key, value in stages.settings().items()}
-        stages = stages.with_settings(tensors).given_reported()
-        parameters = [as_float_tensor(field, "field"), *stages.settings().values()]
+        field, settings = as_float_tensor(field, "field"), stages.settings()
+        if noise.reads_field_from_settings:
+            named = (k for k, v in settings.items() if isinstance(v, str) and v.strip() == "field")
+            settings |= dict.fromkeys(named, field)
+        stages = stages.with_settings({key: as_float_tensor(v, key) for key, v in settings.items()})
+        stages = replace(stages, noise=stages.noise.in_terms_of(field)).given_reported()
+        parameters = [field, *stages.settings().values()]
         return super().dist(parameters, stages=stages, **kwargs)
 
 
@@ -166,6 +171,7 @@ def _checked(value: Tensor, field: Tensor, chain: Chain) -> Tensor:
     }
     if (thresholds := chain.settings().get("quantizer.thresholds")) is not None:
         conditions["quantizer.thresholds increase"] = thresholds[..., 1:] > thresholds[..., :-1]
+    value = pt.switch(pt.isnan(value), -np.inf, value)
     return check_parameters(value, *conditions.values(), msg=", ".join(conditions))
 
 

@@ -1,5 +1,6 @@
 """Every kind of noise, quantizer and channel, by its name in a model file."""
 
+from pfield.chain.any_noise import Distribution
 from pfield.chain.channel import AWGN, Ideal
 from pfield.chain.circular import WrappedGaussian
 from pfield.chain.counts import NegativeBinomial, Poisson
@@ -10,7 +11,7 @@ from pfield.chain.soft_bits import SoftBits
 from pfield.chain.stage import Stage
 
 _STAGES: list[type[Stage]] = [
-    *(Gaussian, WrappedGaussian, StudentT, LogNormal, Poisson, NegativeBinomial),
+    *(Gaussian, WrappedGaussian, StudentT, LogNormal, Poisson, NegativeBinomial, Distribution),
     *(Uniform, Table, Round, Clip, Unquantized),
     *(Ideal, AWGN, BinarySymmetric, TransitionMatrix, SoftBits),
 ]

@@ -76,6 +76,11 @@ class Chain:
         return self.noise.is_normal and not self.noise.is_multiplicative
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the reading is R itself."""
+        return self.quantizer.is_absent and self.channel.is_ideal
+
+    @property
     def reading_shape(self) -> tuple[int, ...]:
         """The shape of one sensor's reading, which is empty for a single number."""
         columns = self.channel.reading_columns
@@ -145,14 +150,16 @@ class Chain:
     ) -> Tensor:
         """The joint log-density of a cell and the reading's parts, element by element."""
         log_weight = self.channel.log_given_cell(parts, mismatch)
-        if isinstance(self.quantizer, Counts) and self.quantizer.is_absent:
-            return self.noise.log_density(cells.point, field) + log_weight
-        quantized = self.noise.log_interval(*self.quantizer.edges(cells), field) + log_weight
-        if not isinstance(self.quantizer, Clip):
+        noise, quantizer = self.noise, self.quantizer
+        if isinstance(quantizer, Counts) and quantizer.is_absent:
+            return noise.log_density(cells.point, field) + log_weight
+        if isinstance(quantizer, Clip):
+            passed = self.channel.log_passed(parts[0], cells, quantizer, noise, field)
+            if quantizer.is_absent:
+                return passed
+        quantized = noise.log_interval(*quantizer.edges(cells), field) + log_weight
+        if not isinstance(quantizer, Clip):
             return quantized
-        passed = self.channel.log_passed(parts[0], cells, self.quantizer, self.noise, field)
-        if self.quantizer.is_absent:
-            return passed
         return pt.switch(pt.eq(cells.index, Clip.PASSING_CELL), passed, quantized)
 
     def log_cell_probability(self, field: Tensor, cells: Cells) -> Tensor:
@@ -226,7 +233,7 @@ class Chain:
         depth = _NEGLIGIBLE + self.channel.log_weight(0.0) - best
         depth = pt.switch(pt.lt(depth, np.inf), depth, _NEGLIGIBLE)
 
-        lowest, highest = self.noise.reach(field, depth)
+        lowest, highest = self.noise.quick_reach(field, depth)
         blur = self.channel.reach(depth)
         first = pt.maximum(quantizer.cell_of(lowest), quantizer.nearest(reading - blur))
         last = pt.minimum(quantizer.cell_of(highest), quantizer.nearest(reading + blur))

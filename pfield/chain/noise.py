@@ -11,7 +11,14 @@ from pfield.chain.inversion import quantile_by_bisection
 from pfield.chain.normal import LOG_ROOT_TWO_PI, log_normal_density, log_normal_interval
 from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import FINITE, NOT_NEGATIVE, POSITIVE, Range, Setting, Stage, Tensor
-from pfield.chain.tails import LARGE_SHAPE, across_shape, expanded, log_beta_below, log_difference
+from pfield.chain.tails import (
+    LARGE_SHAPE,
+    across_shape,
+    capped,
+    expanded,
+    log_beta_below,
+    log_difference,
+)
 from pfield.compat import draw_with_rng
 
 
@@ -25,6 +32,10 @@ class Noise(Stage):
     is_circular: ClassVar[bool] = False
     # Whether R is in the units of the field and lies around it.
     measures_field: ClassVar[bool] = True
+    # Whether it has `log_interval`. Otherwise it takes no quantizer, and its tails are integrated.
+    has_cdf: ClassVar[bool] = True
+    # Whether the field reaches R only through the word `field` in the settings.
+    reads_field_from_settings: ClassVar[bool] = False
 
     @property
     def is_multiplicative(self) -> bool:
@@ -41,6 +52,10 @@ class Noise(Stage):
     def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
         """log P(lower <= R < upper). One of the two edges may be infinite."""
         raise NotImplementedError
+
+    def centre(self, field: Tensor) -> Tensor:
+        """A typical value of R."""
+        return field
 
     def spread(self, field: Tensor) -> Tensor:
         """The typical distance of R from the field."""
@@ -67,6 +82,14 @@ class Noise(Stage):
         """The noise as it is before this quantizer; refuses one that it cannot serve."""
         return self
 
+    def in_terms_of(self, field: Tensor) -> "Noise":
+        """The noise as a function of the field, once its settings are tensors."""
+        return self
+
+    def quick_reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
+        """As `reach` or wider, and cheap enough for every evaluation of the likelihood."""
+        return self.reach(field, depth)
+
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
         """Values of R beyond each of which lies a probability of less than exp(-depth)."""
         score = pt.sqrt(2 * depth)
@@ -74,7 +97,8 @@ class Noise(Stage):
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
         """The next generator state, and a draw of R."""
-        raise NotImplementedError
+        rng, score = draw_with_rng(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
+        return rng, self.quantile(score, field)
 
 
 def positive_part(field: Tensor) -> Tensor:
@@ -157,10 +181,6 @@ class LogNormal(Noise):
     def quantile(self, score: Tensor, field: Tensor) -> Tensor:
         return positive_part(field) * pt.exp(self.sigma * score)
 
-    def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
-        rng, score = draw_with_rng(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
-        return rng, self.quantile(score, field)
-
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudentT(Noise):
@@ -203,7 +223,7 @@ class StudentT(Noise):
             width * (self.nu + 1) * (1 + distance), 0.01 * (self.nu + pt.sqr(distance))
         )
         beyond_near, beyond_far = (
-            across_shape(partial(_log_t_above, y), self.nu) for y in (near, near + width)
+            across_shape(partial(_log_t_above, y), capped(self.nu)) for y in (near, near + width)
         )
         low, middle, high = (_log_t_density(near + share * width, self.nu) for share in (0, 0.5, 1))
         sides = sum(pt.exp(pt.switch(is_narrow, side - middle, 0.0)) for side in (low, high))

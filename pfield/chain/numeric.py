@@ -11,6 +11,7 @@ from pytensor.tensor.random.type import random_generator_type
 from pfield.chain.likelihood import Chain
 from pfield.chain.quantizer import Cells
 from pfield.chain.stage import Tensor
+from pfield.errors import DataError
 from pfield.evaluate import graph_function
 
 # The field and every setting, by key. Each is shared, or has one entry a row.
@@ -71,7 +72,11 @@ class NumericChain:
     def draw(self, seed: Any) -> np.ndarray:
         """A reading for each row. A generator given as the seed is moved on."""
         rng: Any = np.random.default_rng(seed)
-        [reading] = self.run(_draw, rng)
+        try:
+            [reading] = self.run(_draw, rng)
+        except ValueError as error:
+            cause = str(error).splitlines()[0]
+            raise DataError(f"at the given values, the noise cannot be drawn: {cause}.") from None
         # PyTensor drew from a copy, so the next call would repeat the same noise.
         rng.bit_generator.state = rng.bit_generator.jumped().state
         return reading

@@ -15,6 +15,7 @@ from pfield.chain.normal import LOG_ROOT_TWO_PI
 from pfield.chain.numeric import NumericChain, RowSettings
 from pfield.chain.quantizer import Clip, Counts
 from pfield.chain.stage import Tensor
+from pfield.errors import ModelError
 
 # Normal weight beyond this many standard deviations is below 1e-17.
 _REACH = 8.8
@@ -40,6 +41,14 @@ class Quadrature(NamedTuple):
 
 def quadrature(chain: NumericChain) -> Quadrature:
     quantizer, channel = chain.stages.quantizer, chain.stages.channel
+    if not chain.stages.noise.has_cdf:
+        nodes, is_whole = over_density(chain)
+        if not is_whole.all():
+            raise ModelError(
+                f"the density of the {chain.stages.noise.kind} noise does not integrate to 1 on "
+                "pfield's grid. Check it, or give a pm.CustomDist with logcdf=."
+            )
+        return nodes
     if isinstance(quantizer, Clip):
         return _censored(chain) if channel.is_ideal else censored_through_channel(chain)
     if channel.delivers_points and not channel.is_ideal:
@@ -212,3 +221,26 @@ def censored_through_channel(chain: NumericChain, cut: np.ndarray | None = None)
     if cut is not None:
         breaks = np.column_stack([breaks, np.clip(cut, breaks.min(axis=1), breaks.max(axis=1))])
     return _flat(*_panel_rule(np.sort(breaks)))
+
+
+def _centre_and_spread(chain: Chain, field: Tensor) -> list[Tensor]:
+    return [chain.noise.centre(field) + 0 * field, chain.noise.spread(field)]
+
+
+def _density(chain: Chain, field: Tensor, value: Tensor) -> list[Tensor]:
+    return [pt.exp(chain.noise.across_cells().log_density(value, field[:, None]))]
+
+
+def over_density(
+    chain: NumericChain, cut: np.ndarray | None = None
+) -> tuple[Quadrature, np.ndarray]:
+    """For noise that has only a density: the nodes, and whether they hold all of each row's mass.
+
+    No panel straddles `cut`, nor zero or the field, where a density often has an end or a kink.
+    """
+    (centre, spread), field = chain.run(_centre_and_spread), chain.settings["field"]
+    kinks = [0 * field, field, field if cut is None else cut]
+    breaks = np.column_stack([centre[:, None] + spread[:, None] * _PANELS / 4, *kinks])
+    reading, weight = _panel_rule(np.sort(breaks))
+    mass = weight * np.nan_to_num(chain.run(_density, reading)[0])
+    return _flat(reading, mass, has_density=True), np.abs(mass.sum(axis=1) - 1) < 1e-4

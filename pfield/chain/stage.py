@@ -38,6 +38,7 @@ class Range(NamedTuple):
 FINITE = Range(-np.inf, np.inf, "a finite number")
 NOT_NEGATIVE = Range(-5e-324, np.inf, "zero or positive")
 POSITIVE = Range(0.0, np.inf, "positive")
+PROBABILITY = Range(-5e-324, np.nextafter(1, 2), "a probability")
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,9 @@ class Stage:
 
     def check(self) -> None:
         """Refuse numeric settings that clash with each other."""
+
+    def check_can_be_saved(self) -> None:
+        """Refuse a stage that a model file cannot name."""
 
     def settings(self) -> dict[str, Setting]:
         given = {name: getattr(self, name) for name in self.ranges}

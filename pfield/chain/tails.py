@@ -6,6 +6,7 @@ which is exact in value and carries the right first and second derivatives.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pytensor.tensor as pt
@@ -77,9 +78,13 @@ def expanded(
     return frozen(log_tail) + move * hazard * (1 + 0.5 * move * (frozen(density_slope) - hazard))
 
 
+def capped(shape: Tensor) -> Tensor:
+    """A shape as it grows towards a limiting distribution, held where a tail would lose digits."""
+    return pt.switch(pt.gt(shape, _ENDLESS_SHAPE), _ENDLESS_SHAPE, shape)
+
+
 def across_shape(function: Callable[[Tensor], Tensor], shape: Tensor) -> Tensor:
     """A function of a positive shape parameter, with derivatives in it by central differences."""
-    shape = pt.switch(pt.gt(shape, _ENDLESS_SHAPE), _ENDLESS_SHAPE, shape)
     low, middle, high = (
         function(frozen(shape) * (1 + side * np.float64(_SHAPE_STEP))) for side in (-1, 0, 1)
     )
@@ -97,3 +102,54 @@ def log_sum(first: Tensor, second: Tensor) -> Tensor:
     is_first = pt.gt(first, second)
     larger, smaller = pt.switch(is_first, first, second), pt.switch(is_first, second, first)
     return larger + pt.log1p(pt.exp(smaller - pt.switch(pt.isinf(larger), 0.0, larger)))
+
+
+def log_rest(log_share: Tensor) -> Tensor:
+    """log(1 - exp(log_share)), with its digits at both ends."""
+    is_whole, is_large = pt.ge(log_share, 0), pt.gt(log_share, -0.5)
+    small_rest = pt.log(-pt.expm1(pt.switch(is_large & ~is_whole, log_share, -1.0)))
+    large_rest = pt.log1p(-pt.exp(pt.switch(is_large, -1.0, log_share)))
+    return pt.switch(is_whole, -np.inf, pt.switch(is_large, small_rest, large_rest))
+
+
+def _both_tails(is_below: Tensor, smaller: Tensor) -> tuple[Tensor, Tensor]:
+    larger = log_rest(smaller)
+    return pt.switch(is_below, smaller, larger), pt.switch(is_below, larger, smaller)
+
+
+def _within(value: Tensor, least: float, most: float) -> Tensor:
+    least, most = np.float64(least), np.float64(most)
+    return pt.switch(pt.lt(value, least), least, pt.switch(pt.gt(value, most), most, value))
+
+
+def log_gamma_tails(shape: Tensor, x: Tensor, derivatives: bool) -> tuple[Tensor, Tensor]:
+    """The logarithms of both incomplete gamma functions, with two derivatives if wanted."""
+    x, shape = _within(x, 1e-300, 1e300), _within(shape, 1e-300, np.inf)
+    is_below = pt.lt(x, shape)
+
+    def smaller(a: Tensor) -> Tensor:
+        tail = pt.switch(is_below, log_gamma_below(x, a), log_gamma_above(x, a))
+        if not derivatives:
+            return tail
+        sign = pt.switch(is_below, 1.0, -1.0)
+        return expanded(pt.log(x), tail, log_gamma_density(x, a), a - x, sign)
+
+    return _both_tails(is_below, across_shape(smaller, shape) if derivatives else smaller(shape))
+
+
+def log_beta_tails(a: Tensor, b: Tensor, x: Tensor, derivatives: bool) -> tuple[Tensor, Tensor]:
+    """The same for the incomplete beta function."""
+    x = _within(x, 1e-300, np.nextafter(1, 0))
+    a, b = (_within(shape, 1e-300, np.inf) for shape in (a, b))
+    is_below, odds = pt.lt(x * (a + b), a), pt.log(x) - pt.log1p(-x)
+    sign = pt.switch(is_below, 1.0, -1.0)
+
+    def smaller(a: Tensor, b: Tensor) -> Tensor:
+        tail = log_beta_below(sign * odds, pt.switch(is_below, a, b), pt.switch(is_below, b, a))
+        if not derivatives:
+            return tail
+        return expanded(odds, tail, log_beta_density(odds, a, b), a - (a + b) * x, sign)
+
+    if not derivatives:
+        return _both_tails(is_below, smaller(a, b))
+    return _both_tails(is_below, across_shape(lambda a: across_shape(partial(smaller, a), b), a))

@@ -15,7 +15,6 @@ from pfield.chain.normal import log_normal_interval, normal_distance
 from pfield.chain.quantizer import OPEN_END, Quantizer
 from pfield.chain.stage import FINITE, SNR, Range, Setting, Stage, Tensor, is_number
 from pfield.chain.tails import log_sum
-from pfield.compat import draw_with_rng
 from pfield.errors import ModelError
 
 _EDGES = ("lower_edge", "upper_edge")
@@ -149,7 +148,3 @@ class TruncatedNoise(Noise):
         # The upper edge belongs to the next cell.
         highest = upper * (1 - np.float64(1e-15) * pt.sign(upper))
         return pt.minimum(pt.maximum(value, lower), highest)
-
-    def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
-        rng, score = draw_with_rng(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
-        return rng, self.quantile(score, field)

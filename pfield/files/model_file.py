@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from pfield.chain.any_noise import NAMED, Distribution
 from pfield.chain.correlation import Correlation
 from pfield.chain.kinds import KINDS
 from pfield.chain.stage import SNR, Stage
@@ -226,6 +227,10 @@ def _stage(table: Any, role: str, kinds: Mapping[str, type[Stage]]) -> Any:
         raise ModelError(f"{role} needs the key 'kind'. The kinds are {listed(kinds)}.")
     check_choice(f"{role}.kind", table["kind"], kinds, ModelError)
     stage = kinds[table["kind"]]
+    if stage is Distribution:
+        arguments = checked_table(table, role, None, ["name"])
+        check_choice("noise.name", name := arguments.pop("name"), NAMED, ModelError)
+        return Distribution(name, **{key: v for key, v in arguments.items() if key != "kind"})
     fields = dataclasses.fields(stage) if stage.ranges else ()
     required = [field.name for field in fields if field.default is dataclasses.MISSING]
     arguments = checked_table(table, role, ["kind", *(field.name for field in fields)], required)

@@ -44,7 +44,7 @@ class Model(Declaration):
     parameters : mapping
         For each parameter a number (fixed), a `Free`, a `Random` effect, or a prior such as
         ``pm.HalfNormal.dist(10)``.
-    noise : Gaussian, StudentT, LogNormal, Poisson or NegativeBinomial
+    noise : Gaussian, StudentT, LogNormal, Poisson, NegativeBinomial or Distribution
         The sensor noise.
     quantizer : Quantizer, optional
         By default the readings are not quantized.

@@ -1,4 +1,4 @@
-"""Five more chains, each declared for pfield and written by hand for iminuit in Numba.
+"""More chains, each declared for pfield and written by hand for iminuit in Numba.
 
 The peers have analytic gradients, and compute whatever the parameters leave alone just once.
 """
@@ -17,6 +17,8 @@ FREE = {"peak": pf.Free(0, 20), "xc": pf.Free(0, 8), "yc": pf.Free(0, 8)}
 ALPHA, SIGMA, NU, LIMIT, FLIP = 10.0, 0.6, 4.0, 1.0, 0.02
 ROOT_TWO, ROOT_TWO_PI = math.sqrt(2), math.sqrt(2 * math.pi)
 FLIPS = np.bitwise_count(np.arange(8)[:, None] ^ np.arange(8))
+SHAPE, ETA = 25.0, 0.6
+SYMBOLS = 2.0 * (np.arange(8) >> np.c_[[2, 1, 0]] & 1) - 1
 inlined = njit(fastmath=True, inline="always")
 
 
@@ -57,6 +59,20 @@ def flips(g, weight, k, wants_slope):
     return math.log(density), slope / (SIGMA * ROOT_TWO_PI * density)
 
 
+@inlined
+def gamma(g, z, k, _):
+    return -SHAPE * (math.log(g) + z[k, 0] / g), SHAPE * (z[k, 0] / g - 1) / g
+
+
+def _word_weights(bits):
+    """The density of each row's bits given each cell, less the factor that all cells share."""
+    return np.exp(bits @ SYMBOLS / ETA**2)
+
+
+def _word_constant(bits):
+    return (-(bits**2 + 1) / (2 * ETA**2) - np.log(ETA * ROOT_TWO_PI)).sum(axis=-1)
+
+
 def _t_constant(z):
     each = gammaln((NU + 1) / 2) - gammaln(NU / 2) + NU / 2 * np.log(NU * SIGMA**2)
     return np.full(z.shape, each - np.log(np.pi) / 2)
@@ -83,6 +99,18 @@ CHAINS = {
         flips,
         lambda z: (FLIP**FLIPS * (1 - FLIP) ** (3 - FLIPS))[z.astype(int)],
         np.zeros_like,
+    ),
+    "soft bits": (
+        (pf.Gaussian(SIGMA), pf.Quantizer.uniform(8, 1, 0.5), pf.SoftBits(ETA)),
+        flips,
+        _word_weights,
+        _word_constant,
+    ),
+    "gamma, as a `Distribution`": (
+        (pf.Distribution("Gamma", mu="field", sigma="0.2 * field"),),
+        gamma,
+        lambda z: z[:, None],
+        lambda z: SHAPE * np.log(SHAPE) - gammaln(SHAPE) + (SHAPE - 1) * np.log(z),
     ),
 }
 

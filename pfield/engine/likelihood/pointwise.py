@@ -42,6 +42,8 @@ _MOST_TABLED = 256
 _MOST_WEIGHTS = 2**25
 # One minus the other probabilities has ten digits down to here.
 _LEAST_REST = 1e-4
+# Values of the field of both signs, from the smallest outwards.
+_TRIAL_LEVELS = np.outer(np.geomspace(1e-3, 1e4, 57), [1, -1]).ravel()
 
 
 def _edges(chain: Chain, field: Tensor, *cell: Tensor) -> tuple[Tensor, Tensor]:
@@ -135,9 +137,22 @@ class PointwiseLikelihood:
 
     @cached_property
     def rough_latent(self) -> np.ndarray:
-        """A rough value of R for each reading."""
+        """For each reading, a rough value of the field that would give it."""
+        if not self.stages.noise.measures_field:
+            return self._likeliest_levels()
         cells = Cells(*(part[:, 0] for part in self.nearest[0]))
         return self.quantizer.rough_latent(cells, self.reading)
+
+    def _likeliest_levels(self) -> np.ndarray:
+        """From a grid. Only a clear gain moves a level outwards, where a plateau may lie."""
+        values, rows = self.stand_ins()
+        found, best = np.zeros(len(rows)), np.full(len(rows), -np.inf)
+        for level in _TRIAL_LEVELS:
+            values[0] = level
+            loglik = self.loglik(values, rows)
+            is_better = loglik > best + 0.1
+            found[is_better], best[is_better] = level, loglik[is_better]
+        return found
 
     @property
     def is_exact(self) -> np.ndarray:
@@ -147,6 +162,7 @@ class PointwiseLikelihood:
     def blocks(self, count: int) -> Iterator[slice]:
         cells = self.stages.quantizer.cell_count or _TYPICAL_WINDOW
         size = _BLOCK if self.stages.channel.is_ideal else max(_BLOCK // cells, 8)
+        size = size if self.stages.noise.has_cdf else _BLOCK // _TYPICAL_WINDOW
         return (slice(start, start + size) for start in range(0, count, size))
 
     def cells(self, values: np.ndarray, rows: np.ndarray) -> tuple[Cells, np.ndarray]:
@@ -302,7 +318,7 @@ class PointwiseLikelihood:
 
     def log_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The log-probabilities of a reading below each one, equal to it, and above it."""
-        if self.stages.channel.is_ideal:
+        if self.stages.channel.is_ideal and self.stages.noise.has_cdf:
             return self._ideal_tails(values, rows)
         if self.stages.reading_shape:
             return log_order(self.at(values, rows), self.reading[rows])

@@ -72,6 +72,8 @@ def interpolated_information(
 ) -> np.ndarray:
     """`row_information` to about 1e-5, from a table where it depends on the field alone."""
     alike = pointwise.is_uniform and (values[1:] == values[1:, :1]).all()
+    # The table's spacing follows the noise, which must then be in the units of the field.
+    alike &= pointwise.stages.noise.measures_field
     valid = pointwise.are_valid(values)
     grid = _field_grid(pointwise, values[:, valid]) if alike and valid.any() else None
     if grid is None:

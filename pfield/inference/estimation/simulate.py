@@ -13,6 +13,7 @@ from pfield.engine.problem.tables import table_of
 from pfield.errors import ModelError, as_seed
 from pfield.inference.estimation.result import Fit, record_of
 from pfield.model.data.columns import as_frame, find_column
+from pfield.model.data.extraction import without_qualifiers
 from pfield.model.data.sensors import as_table
 from pfield.model.model import Model, for_rows, resolved, with_unreported_rows
 
@@ -88,7 +89,7 @@ def simulate(
     problem.check_defined(theta)
     [chain], back = problem.chains, np.argsort(np.arange(len(frame))[order])
     reading = chain.likelihood.draw(theta, np.arange(len(counts)), as_seed(seed))
-    result = frame.copy()
+    result = without_qualifiers(schema, frame)
     for name, values in _by_column(chain, reading[back]).items():
         existing = find_column(frame, schema.own_name(name))
         result[schema.own_name(name) if existing is None else existing.name] = values

@@ -87,6 +87,7 @@ def _plain(value: Any) -> Any:
 
 
 def _stage(stage: Stage) -> dict[str, Any]:
+    stage.check_can_be_saved()
     return {"kind": stage.kind} | {name: _plain(value) for name, value in stage.arguments().items()}
 
 

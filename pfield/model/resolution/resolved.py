@@ -68,6 +68,9 @@ class ResolvedModel:
             for key in settings.parsed
             if key.startswith(("quantizer", "truncation"))
         )
+        needs_field = self.declared_chain.noise.reads_field_from_settings
+        if needs_field:
+            validation.check_noise_uses_field(settings, is_hidden=not self.follows_field)
         used = [name for name in used if name != "field" or not self.follows_field]
         used += [name for term in self._terms.values() for name in term.over]
         used += [EFFECT] * (self.effects is not None) + [UNKNOWN] * self.carries_sensor_variance
@@ -116,7 +119,7 @@ class ResolvedModel:
             self.effects,
             tuple(groups),
             unread,
-            optional=("field",) * self.follows_field,
+            optional=("field",) if self.follows_field and not needs_field else (),
             detection_limit=self._detection_limit(),
             no_intervals=self._against_intervals(),
             reading_parts=reading_parts,
@@ -343,20 +346,30 @@ class ResolvedModel:
         """The field, the chain and the shared errors, from each parameter, column and array."""
         values = self._values(variables)
         field = self.field_tensor(variables) if field is None else field
-        own = {"field": field} if self.follows_field else {}
-        settings = self._settings.tensors({**self.field.defaults, **values, **own})
-        field, *smooth = with_smooth_roots([field, *settings.values()], list(variables.values()))
+        # A copy marks where the settings name the field, which may be a plain parameter too.
+        marked = field.copy() if self.declared_chain.noise.reads_field_from_settings else field
+        named = {"field": marked} if self.follows_field else {}
+        settings = self._settings.tensors({**self.field.defaults, **values, **named})
+        field, marked, *smooth = with_smooth_roots(
+            [field, marked, *settings.values()], list(variables.values())
+        )
         settings = dict(zip(settings, smooth, strict=True))
         terms = [
             term.with_settings(**{name: settings.pop(f"{key}.{name}") for name in term.settings()})
             for key, term in self._terms.items()
         ]
+        chain = self.declared_chain.with_settings(settings)
+        chain = replace(chain, noise=chain.noise.in_terms_of(marked))
         if self.effects is not None and self.carries_sensor_variance:
             sigma = np.float64(self.effects.spread) * values[UNKNOWN]
-            if self.effects.kind == "gain" and not self.declared_chain.noise.is_multiplicative:
+            if self.effects.kind == "gain" and not chain.noise.is_multiplicative:
                 sigma = sigma * pt.abs(field)  # to first order in the gain's logarithm
             terms.append(Correlation("group", by="sensor", sigma=sigma))
-        chain = self.declared_chain.with_settings(settings)
+        if terms and not chain.noise.measures_field:
+            raise ModelError(
+                "a shared error needs noise that lies around the field, as it does with "
+                'mu = "field". For an effect inside the noise\'s arguments, use pf.Random.'
+            )
         if INTERVAL_COLUMNS[0] in variables:
             ends = (variables[name] for name in INTERVAL_COLUMNS)
             chain = replace(chain, quantizer=chain.quantizer.with_intervals(*ends))

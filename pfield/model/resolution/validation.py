@@ -38,6 +38,16 @@ def check_known(settings: Settings, free: Mapping[str, Free], chain: Chain) -> N
         )
 
 
+def check_noise_uses_field(settings: Settings, *, is_hidden: bool) -> None:
+    keys = (key for key in settings.parsed if key.startswith("noise"))
+    if not any("field" in settings.names_in(key) for key in keys):
+        raise ModelError('no argument of the noise uses the field. Give one as "field", say.')
+    if is_hidden:
+        raise ModelError(
+            "the noise needs `field` to mean the field. Rename what else has that name."
+        )
+
+
 def check_margins(
     free: Mapping[str, Free], positions: Sequence[Mapping[str, str]], columns: Sequence[str]
 ) -> None:

@@ -16,6 +16,7 @@ from pfield.display import Displayed, View, json_ready, to_precision
 from pfield.engine.batch import far_from_optimum
 from pfield.engine.likelihood.effects.likelihood import RandomEffects
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+from pfield.engine.likelihood.row_information import up_to
 from pfield.engine.matrices import cramer_rao
 from pfield.engine.problem.problem import Problem
 from pfield.errors import ModelError, as_seed, check_choice, check_count
@@ -109,7 +110,9 @@ class ThresholdSearch:
             self.values[0]
             + self.spread * rng.normal(size=(max(2000 // self._spans.size, 1), self._spans.size))
         ).ravel()
-        if self.declared.stages.noise.is_multiplicative:
+        if not self.declared.stages.noise.measures_field:
+            self.latent = up_to(self.declared, "raw").at(self.values, self._spans.rows).draw(rng)
+        elif self.declared.stages.noise.is_multiplicative:
             self.latent = np.abs(self.latent)
 
     def readings(self, thresholds: np.ndarray, points: np.ndarray) -> PointwiseLikelihood:

@@ -38,3 +38,9 @@ def test_two_draws_from_one_generator_have_different_noise():
     numeric = NumericChain(chain, {"field": np.zeros(5), "noise.sigma": np.array(1.0)})
     rng = np.random.default_rng(0)
     assert not np.isin(numeric.draw(rng), numeric.draw(rng)).any()
+
+
+def test_the_qualifiers_of_old_readings_are_not_given_back_beside_new_ones():
+    old = pd.DataFrame({"reading": [1.0, 2.0], "qualifier": "U"})
+    new = pf.simulate(pf.Model("a", {"a": 0}, pf.Gaussian(1)), old, seed=0)
+    assert not (new.qualifier == "U").any()

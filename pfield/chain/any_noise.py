@@ -1,0 +1,311 @@
+"""Any PyMC distribution as the noise."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+
+from pfield.chain.family import Family, family_of
+from pfield.chain.formula import Formula
+from pfield.chain.noise import Noise, positive_part
+from pfield.chain.normal import LOG_ROOT_TWO_PI
+from pfield.chain.quantizer import Quantizer
+from pfield.chain.stage import (
+    FINITE,
+    NOT_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    Range,
+    Setting,
+    Tensor,
+    is_deferred,
+)
+from pfield.chain.tails import log_rest
+from pfield.errors import ModelError, check_choice
+from pfield.evaluate import evaluate
+
+# The distributions that a model file may name.
+NAMED = (
+    *("Beta", "Cauchy", "ChiSquared", "ExGaussian", "Exponential", "Gamma", "Gumbel", "HalfCauchy"),
+    *("HalfNormal", "InverseGamma", "Kumaraswamy", "Laplace", "Logistic", "LogNormal", "Moyal"),
+    *("Normal", "Pareto", "StudentT", "Triangular", "Uniform", "Wald", "Weibull"),
+    *("Bernoulli", "Binomial", "DiscreteWeibull", "Geometric", "NegativeBinomial", "Poisson"),
+    *("ZeroInflatedBinomial", "ZeroInflatedNegativeBinomial", "ZeroInflatedPoisson"),
+)
+_POSITIVE_ARGUMENTS = ("sigma", "s", "b", "nu", "tau", "lam", "scale", "alpha", "beta", "a", "m")
+_SCALES = ("sigma", "s", "b")
+# For probing a distribution, an unknown positive setting takes this value.
+_STAND_IN = 7.0
+
+
+class Distribution(Noise):
+    """Any univariate PyMC distribution as the noise, continuous or discrete.
+
+    It needs a ``logp``. Quantized, censored and truncated readings need a ``logcdf`` too, and so
+    does a discrete distribution, which must be of counts from zero.
+
+    Parameters
+    ----------
+    distribution : PyMC distribution, str or callable
+        Such as ``pm.Gamma`` or its name. ``pm.CustomDist`` takes its functions (``logp``,
+        ``logcdf``, ``random``, ``dist``) and any ``dtype`` among the arguments, and passes the
+        other arguments to them in order. Any function that returns a ``.dist()`` also serves.
+    **arguments : float, array, str or tensor
+        The distribution's own arguments. In a `Model` they may be expressions of ``field``,
+        parameters and columns. In a PyMC model they may be tensors, or the word ``"field"``.
+
+    Examples
+    --------
+    >>> noise = pf.Distribution(pm.Gamma, mu="field", sigma="0.2 * field")
+    >>> rain = pf.Model("mean", {"mean": pf.Free(0)}, noise)
+    >>> round(pf.fit(rain, {"reading": [4, 5, 6]}).estimates["mean"], 3)
+    5.0
+    """
+
+    kind = "distribution"
+    reads_field_from_settings = True
+    distribution: Any
+    _given: dict[str, Setting]
+    _options: tuple
+
+    def __init__(self, distribution: Any, /, **arguments: Any) -> None:
+        if isinstance(distribution, str):
+            check_choice("noise.name", distribution, NAMED, ModelError)
+            distribution = getattr(pm, distribution)
+        if not callable(distribution):
+            raise ModelError(
+                "Distribution takes a PyMC distribution and then its arguments, as in "
+                f'pf.Distribution(pm.Gamma, mu="field", sigma=1), not {distribution!r:.60}.'
+            )
+        options = {
+            name: arguments.pop(name)
+            for name in list(arguments)
+            if distribution is pm.CustomDist
+            and (name in ("dtype", "signature", "class_name") or callable(arguments[name]))
+        }
+        given = {name: value for name, value in arguments.items() if value is not None}
+        ranges = {name: _range_of(distribution, name) for name in given}
+        vars(self).update(
+            distribution=distribution, _options=tuple(options.items()), _given=given, ranges=ranges
+        )
+        vars(self)["is_count"] = self._family.is_discrete
+        for name, value in given.items():
+            given[name] = value if is_deferred(value) else self._numeric(name, value)
+
+    @property
+    def _family(self) -> Family:
+        return family_of(self.distribution, tuple(self._given), self._options)
+
+    def settings(self) -> dict[str, Setting]:
+        return dict(self._given)
+
+    def with_settings(self, **settings: Setting) -> Self:
+        return super().with_settings(_given=self._given | settings)
+
+    def replaced(self, **arguments: Any) -> Self:
+        distribution = arguments.pop("name", self.distribution)
+        return type(self)(distribution, **(self._given | arguments), **dict(self._options))
+
+    def arguments(self) -> dict[str, Any]:
+        return {"name": self._family.name, **self._given}
+
+    def check_can_be_saved(self) -> None:
+        if not _is_named(self.distribution):
+            raise ModelError(
+                f"the noise {self._family.name} cannot go in a file, which takes one of "
+                f"{', '.join(NAMED)}."
+            )
+
+    def before(self, quantizer: Quantizer) -> Self:
+        if self.is_count or not quantizer.is_absent:
+            self._family.check_has_cdf("counts" if self.is_count else "the cells of a quantizer")
+        return self
+
+    def in_terms_of(self, field: Tensor) -> Noise:
+        """Split each argument into a formula of the field, and the settings that it also uses."""
+        settings: dict[str, Tensor] = {}
+        ranges, formulas = dict[str, Range](), []
+        for name, value in self._given.items():
+            others = _other_inputs(value, field)
+            if others is None:
+                inputs, names = [field.type(), value], [name]
+                ranges[name] = self.ranges[name]
+            else:
+                inputs = [field, *others]
+                names = [
+                    f"{name} ({given.name or n + 1})".replace(".", " ")
+                    for n, given in enumerate(others)
+                ]
+                ranges |= dict.fromkeys(names, FINITE)
+            settings |= dict(zip(names, inputs[1:], strict=True))
+            formulas.append((Formula.of(inputs, [value]), tuple(names)))
+        noise = BoundDistribution(self._family, tuple(formulas), settings)
+        stand_ins = tuple(
+            (name, _stand_in(value, ranges[name])) for name, value in settings.items()
+        )
+        field_range, measures_field = _probed(noise.family, noise.formulas, stand_ins)
+        is_additive = measures_field and field_range is FINITE
+        vars(noise).update(
+            kind=self._family.name,
+            is_count=self.is_count,
+            has_cdf=self._family.has_cdf,
+            ranges=ranges,
+            field_range=field_range,
+            measures_field=measures_field,
+            scale_setting=next((n for n in _SCALES if n in settings and is_additive), None),
+        )
+        return noise
+
+
+def _is_named(distribution: Any) -> bool:
+    name = getattr(distribution, "__name__", None)
+    return name in NAMED and getattr(pm, name) is distribution
+
+
+def _range_of(distribution: Any, argument: str) -> Range:
+    """Where the name does not tell, the distribution's own checks keep the argument valid."""
+    if not _is_named(distribution):
+        return FINITE
+    if argument == "alpha" and distribution in (pm.Cauchy, pm.Wald):  # a location
+        return FINITE
+    if argument in ("p", "psi", "q"):
+        return PROBABILITY
+    return POSITIVE if argument in _POSITIVE_ARGUMENTS else FINITE
+
+
+def _other_inputs(argument: Tensor, field: Tensor) -> list[Tensor] | None:
+    """What an argument combines with the field, or None if it is no elementwise formula of it."""
+    if field not in ancestors([argument]):
+        return None
+    found, waiting, seen = [], [argument], {field}
+    while waiting:
+        if (tensor := waiting.pop()) in seen:
+            continue
+        seen.add(tensor)
+        op = getattr(tensor.owner, "op", None)
+        is_padded = isinstance(op, DimShuffle) and op.is_left_expand_dims
+        if is_padded or (isinstance(op, Elemwise) and field in ancestors([tensor])):
+            waiting += tensor.owner.inputs
+        elif field in ancestors([tensor]):
+            return None
+        elif not (isinstance(tensor, Constant) and tensor.data.size == 1):
+            found.append(tensor)
+    return found
+
+
+def _stand_in(setting: Tensor, valid: Range) -> float:
+    if isinstance(setting, Constant) and setting.data.size == 1:
+        return float(setting.data.item())
+    return _STAND_IN if valid.holds(_STAND_IN) else valid.interior
+
+
+@lru_cache(maxsize=256)
+def _probed(family: Family, formulas: tuple, stand_ins: tuple) -> tuple[Range, bool]:
+    """The field's range, and whether R lies around the field, from a few values of it."""
+    settings = {name: pt.constant(np.float64(value)) for name, value in stand_ins}
+    noise = BoundDistribution(family, formulas, settings)
+    vars(noise).update(is_count=family.is_discrete)
+    levels = np.array([-3000, -30, -0.3, -0.003, 0.003, 0.3, 30, 3000])
+    field = pt.constant(levels)
+    arguments = noise.arguments_at(field)
+    centre = family.centre(arguments)
+    if centre is None and family.has_cdf:
+        centre = noise.quantile(np.float64(0), field)
+    elif centre is None:  # the likeliest of a few multiples of the field
+        trials = np.outer([1, 0.01, 0.1, 10, 100], levels)
+        centre = trials[
+            evaluate([family.log_density(trials, arguments)])[0].argmax(axis=0), range(len(levels))
+        ]
+    density, centre = evaluate([family.log_density(0 * field + 1, arguments), centre + 0 * field])
+    is_valid, ratio = ~np.isnan(density), centre[-2:] / levels[-2:]
+    is_positive = is_valid.any() and not is_valid[levels < 0].any()
+    return NOT_NEGATIVE if is_positive else FINITE, bool(((ratio > 0.2) & (ratio < 5)).all())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BoundDistribution(Noise):
+    """A `Distribution` whose arguments are formulas of the field and of some named settings.
+
+    The field is then one of its inputs, as it is for any other noise, so shared errors can move it.
+    """
+
+    family: Family
+    formulas: tuple[tuple[Formula, tuple[str, ...]], ...]
+    values: Mapping[str, Tensor]
+
+    def __post_init__(self) -> None:
+        """The settings were checked when the distribution was declared."""
+
+    def settings(self) -> dict[str, Setting]:
+        return dict(self.values)
+
+    def with_settings(self, **settings: Setting) -> Self:
+        return super().with_settings(values={**self.values, **settings})
+
+    def form(self) -> tuple:
+        return self.family, self.formulas, self.field_range
+
+    def arguments_at(self, field: Tensor) -> list[Tensor]:
+        field = positive_part(field) if self.is_multiplicative else field
+        return [
+            formula(field, *(self.values[name] for name in names))[0]
+            for formula, names in self.formulas
+        ]
+
+    def log_density(self, value: Tensor, field: Tensor) -> Tensor:
+        return self.family.log_density(value, self.arguments_at(field))
+
+    def _log_tails(self, edge: Tensor, field: Tensor, derivatives: bool = True) -> list[Tensor]:
+        """log P(R < edge) and log P(R >= edge), at any edge."""
+        edge = pt.as_tensor(edge).astype("float64")
+        is_endless = pt.isinf(edge)
+        finite = pt.switch(is_endless, 0.5, edge)
+        # A threshold meant to be a whole number may have been computed a hair above it.
+        finite = pt.ceil(finite - np.float64(1e-9)) - 1 if self.is_count else finite
+        tails = self.family.log_tails(finite, self.arguments_at(field), derivatives)
+        return [
+            pt.switch(is_endless, pt.switch(pt.gt(side * edge, 0), 0.0, -np.inf), tail)
+            for side, tail in zip((1, -1), tails, strict=True)
+        ]
+
+    def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
+        (below_lower, above_lower), (below_upper, above_upper) = (
+            self._log_tails(edge, field) for edge in (lower, upper)
+        )
+        # The difference is taken between the two smaller tails, so that it does not cancel.
+        is_high = pt.lt(above_lower, below_upper)
+        near = pt.switch(is_high, above_lower, below_upper)
+        far = pt.switch(is_high, above_upper, below_lower)
+        is_empty = pt.ge(far, near)
+        return pt.switch(is_empty, -np.inf, near + log_rest(pt.switch(is_empty, -1.0, far - near)))
+
+    def log_below(self, edge: Tensor, field: Tensor) -> Tensor:
+        return self._log_tails(edge, field, derivatives=False)[0]
+
+    def log_above(self, edge: Tensor, field: Tensor) -> Tensor:
+        return self._log_tails(edge, field, derivatives=False)[1]
+
+    def centre(self, field: Tensor) -> Tensor:
+        centre = self.family.centre(self.arguments_at(field))
+        centre = field if centre is None else centre
+        return pt.floor(centre) if self.is_count else centre
+
+    def spread(self, field: Tensor) -> Tensor:
+        """The deviation of the normal distribution that has the same density at the centre."""
+        spread = pt.exp(-self.log_density(self.centre(field), field) - LOG_ROOT_TWO_PI)
+        return pt.switch(pt.gt(spread, 0) & pt.lt(spread, np.inf), spread, 1.0)
+
+    def quick_reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
+        return 0 * field - np.inf, 0 * field + np.inf
+
+    def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
+        return self.family.draw(self.arguments_at(field), size, rng) or super().draw(
+            field, size, rng
+        )

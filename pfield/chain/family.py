@@ -1,0 +1,238 @@
+"""A PyMC distribution as functions of its arguments: its density, both tails, centre and draws."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache, reduce
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.continuous import WaldRV
+from pymc.distributions.custom import CustomDistRV
+from pymc.distributions.distribution import support_point
+from pymc.logprob.abstract import MeasurableOp, _logcdf
+from pytensor.gradient import disconnected_grad as frozen
+from pytensor.gradient import grad
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.random.type import RandomType
+from scipy.special import ndtr
+
+from pfield.chain.formula import Formula, NotElementwiseError
+from pfield.chain.stable_logs import StableEvaluation, Tails
+from pfield.chain.stage import Tensor
+from pfield.chain.tails import log_rest, log_sum
+from pfield.errors import ModelError, check_choice
+from pfield.evaluate import evaluate
+
+_LAGUERRE = np.polynomial.laguerre.laggauss(8)
+
+
+@lru_cache(maxsize=256)
+def family_of(distribution: Any, names: tuple[str, ...], options: tuple) -> "Family":
+    return Family(distribution, names, dict(options))
+
+
+class Family:
+    """`names` are those of the arguments, and `options` are further keywords of a `CustomDist`."""
+
+    def __init__(self, distribution: Any, names: tuple[str, ...], options: dict[str, Any]) -> None:
+        self._distribution, self._names, self._options = distribution, names, options
+        self.name: str = getattr(distribution, "__name__", "distribution").strip("<>")
+        self._inputs = [pt.dscalar() for _ in range(1 + len(names))]
+        self._variable = variable = self._made(self._inputs[1:])
+        self.is_discrete = not variable.dtype.startswith("float")
+        try:
+            self._density = self._traced(pm.logp, variable)
+        except NotImplementedError as lack:
+            raise ModelError(
+                f"noise: {self.name} has {lack}, which the likelihood needs."
+            ) from None
+        # The upper tail of a mixture is the mixture of its components' upper tails.
+        weights, components = pt.ones(1, "float64"), [variable]
+        if isinstance(variable.owner.op, pm.Mixture.rv_type) and len(variable.owner.inputs) > 3:
+            _, weights, *components = variable.owner.inputs
+        self._weights = Formula.of(self._inputs[1:], [weights[n] for n in range(len(components))])
+        self._cdfs: list[Formula] = []
+        try:
+            self._cdfs = [self._traced(logcdf, component) for component in components]
+        except NotImplementedError as lack:
+            self._lack = str(lack)
+
+    @property
+    def has_cdf(self) -> bool:
+        return bool(self._cdfs)
+
+    def check_has_cdf(self, purpose: str) -> None:
+        if not self.has_cdf:
+            raise ModelError(
+                f"noise: {self.name} has {self._lack}, which is needed for {purpose}. Choose "
+                "another distribution, or give a pm.CustomDist with logcdf=."
+            )
+
+    def _made(self, arguments: Sequence[Tensor]) -> Tensor:
+        named = dict(zip(self._names, arguments, strict=True))
+        make = getattr(self._distribution, "dist", self._distribution)
+        try:
+            if self._distribution is pm.CustomDist:
+                variable = make(*arguments, **self._options)
+            else:
+                _check_names(make, self._names, self.name)
+                variable = make(**named)
+        except ModelError:
+            raise
+        except (TypeError, ValueError, IndexError, AttributeError) as error:
+            raise ModelError(
+                f"noise: {self.name} cannot be built from single numbers for "
+                f"{', '.join(self._names) or 'no arguments'}: {error}"
+            ) from None
+        op = getattr(getattr(variable, "owner", None), "op", None)
+        if not isinstance(op, MeasurableOp) or variable.ndim != max(
+            [0, *(a.ndim for a in arguments)]
+        ):
+            raise ModelError(f"noise: {self.name} must give a PyMC distribution of one number.")
+        return variable
+
+    def _traced(self, method: Callable[[Tensor, Tensor], Tensor], variable: Tensor) -> Formula:
+        """It raises `NotImplementedError` with what is lacking, as in "no logcdf"."""
+        try:
+            return Formula.of(self._inputs, [method(variable, self._inputs[0])])
+        except NotImplementedError:
+            raise NotImplementedError(f"no {method.__name__}") from None
+        except NotElementwiseError as error:
+            raise NotImplementedError(
+                f"no {method.__name__} made of elementwise functions (it uses {error})"
+            ) from None
+
+    def log_density(self, value: Tensor, arguments: Sequence[Tensor]) -> Tensor:
+        """NaN where an argument is invalid."""
+        steps = StableEvaluation(self._density, [value, *arguments])
+        return steps.values[self._density.outputs[0]]
+
+    def log_tails(
+        self, edge: Tensor, arguments: Sequence[Tensor], derivatives: bool = True
+    ) -> tuple[Tensor, Tensor]:
+        """log P(R <= edge) and log P(R > edge), at a finite edge."""
+        self.check_has_cdf("intervals, for truncation, and for draws unless it has random=")
+        each = [
+            StableEvaluation(cdf, [edge, *arguments], derivatives).tails(cdf.outputs[0])
+            for cdf in self._cdfs
+        ]
+        tails = each[0]
+        if len(each) > 1:
+            pairs = list(zip(map(pt.log, self._weights(*arguments)), each, strict=True))
+            sides = [reduce(log_sum, (w + part[side] for w, part in pairs)) for side in (0, 1)]
+            floors = [reduce(pt.maximum, (part[side] for part in each)) for side in (2, 3)]
+            tails = Tails(*sides) if all(t.is_exact for t in each) else Tails(*sides, *floors)
+        if tails.is_exact or self.is_discrete or self._slopes is None:
+            return tails.below, tails.above
+        is_low, is_high = (
+            pt.lt(tails.below, tails.below_floor),
+            pt.lt(tails.above, tails.above_floor),
+        )
+        far, is_found = self._far_tail(
+            edge, arguments, pt.switch(is_low, -1.0, 1.0), is_low | is_high
+        )
+        rest = log_rest(pt.switch(is_found, far, -1.0))
+        return (
+            pt.switch(is_found, pt.switch(is_low, far, rest), tails.below),
+            pt.switch(is_found, pt.switch(is_low, rest, far), tails.above),
+        )
+
+    @cached_property
+    def _slopes(self) -> Formula | None:
+        """The first and second derivative of the log-density in the value."""
+        value, *arguments = self._inputs
+        try:
+            first = grad(self.log_density(value, arguments), value, disconnected_inputs="ignore")
+            second = grad(first, value, disconnected_inputs="ignore")
+            return Formula.of(self._inputs, [first, second])
+        except (NotElementwiseError, NotImplementedError, TypeError):
+            return None
+
+    def _far_tail(
+        self, edge: Tensor, arguments: Sequence[Tensor], side: Tensor, is_wanted: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The logarithm of a tail by quadrature of the density, and whether that was possible.
+
+        Far out, every tail is close to a generalised Pareto one, whether it is light, heavy or has
+        an end. The one with the same two derivatives gives the scale for a Gauss-Laguerre rule.
+        """
+        assert self._slopes is not None
+        slope, curvature = map(frozen, self._slopes(edge, *arguments))
+        height, bend = frozen(self.log_density(edge, arguments)), curvature / pt.sqr(slope)
+        scale = -1 / ((1 - bend) * side * slope)
+        is_found = (
+            is_wanted & pt.gt(scale, 0) & pt.lt(scale, np.inf) & pt.lt(pt.abs(height), np.inf)
+        )
+        shape = pt.switch(is_found & pt.gt(pt.abs(bend), 1e-9), bend / (1 - bend), np.float64(1e-9))
+        total = np.float64(0)
+        for node, weight in zip(*_LAGUERRE, strict=True):
+            offset = pt.switch(is_found, side * scale * pt.expm1(shape * node) / shape, 0.0)
+            term = self.log_density(edge + offset, arguments) - height + (1 + shape) * node
+            total += weight * pt.exp(pt.switch(pt.isnan(term), -np.inf, term))
+        return height + pt.log(pt.switch(is_found, scale * total, 1.0)), is_found
+
+    @cached_property
+    def _centre(self) -> Formula | None:
+        if "Custom" in type(self._variable.owner.op).__name__:  # its default is zero
+            return None
+        try:
+            return Formula.of(self._inputs[1:], [support_point(self._variable)])
+        except (NotElementwiseError, NotImplementedError):
+            return None
+
+    def centre(self, arguments: Sequence[Tensor]) -> Tensor | None:
+        """A typical value, such as the mean, if the distribution has a formula for one."""
+        return self._centre and self._centre(*arguments)[0]
+
+    def draw(
+        self, arguments: Sequence[Tensor], size: Tensor, rng: Any
+    ) -> tuple[Any, Tensor] | None:
+        """The next generator state and a draw, unless the distribution has no plain generator."""
+        full = [argument + pt.zeros(size, "float64") for argument in arguments]
+        variable, replaced = self._made(full), dict[Variable, Variable]()
+        # PyMC gave each of its random variables a generator. They take turns with ours instead.
+        for node in toposort([variable], blockers=full):
+            inputs = [replaced.get(given, given) for given in node.inputs]
+            places = [n for n, given in enumerate(inputs) if isinstance(given.type, RandomType)]
+            if len(places) > 1 or _lacks_generator(node.op):
+                return None
+            if places:
+                inputs[places[0]] = rng
+            if getattr(node.op, "name", None) == "binomial":  # NumPy wants whole numbers of trials
+                inputs[2] = inputs[2].astype("int64")
+                outputs = node.op.make_node(*inputs).outputs
+            else:
+                outputs = node.clone_with_new_inputs(inputs).outputs
+            rng = next((out for out in outputs if isinstance(out.type, RandomType)), rng)
+            replaced.update(zip(node.outputs, outputs, strict=True))
+        return rng, replaced[variable].astype("float64")
+
+
+def logcdf(variable: Tensor, value: Tensor) -> Tensor:
+    """PyMC's, with two faults of PyMC 5 avoided.
+
+    It passes a name that a user's function does not take, and its Wald CDF takes 1 / lam for lam.
+    """
+    if isinstance(variable.owner.op, CustomDistRV):
+        return _logcdf(variable.owner.op, value, *variable.owner.inputs)
+    if isinstance(variable.owner.op, WaldRV):
+        [found] = evaluate([pm.logcdf(pm.Wald.dist(mu=1.0, lam=4.0), 1.0)])
+        if not np.isclose(np.exp(found), 0.5 + np.exp(8) * ndtr(-4)):
+            mu, lam, alpha = variable.owner.op.dist_params(variable.owner)
+            variable = pm.Wald.dist(mu=mu, lam=1 / lam, alpha=alpha)
+    return pm.logcdf(variable, value)
+
+
+def _lacks_generator(op: Any) -> bool:
+    return "not_implemented" in getattr(getattr(op, "_random_fn", None), "__qualname__", "")
+
+
+def _check_names(make: Callable[..., Any], names: Sequence[str], family: str) -> None:
+    """PyMC's distributions would take a mistyped argument for an option."""
+    parameters = inspect.signature(make).parameters.values()
+    valid = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+    for name in names if valid else ():
+        check_choice(f"argument of the {family} noise:", name, valid, ModelError)

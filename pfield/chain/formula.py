@@ -1,0 +1,164 @@
+"""A graph as a list of scalar steps, which can be applied again to tensors of any shape.
+
+PyMC's graphs check all elements at once, and are tied to the number of axes that they were built
+for. The chain needs them element by element, for one sensor or for every cell of every sensor.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import Alloc, Join, MakeVector, ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.shape import Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
+
+from pfield.chain.stage import Tensor
+from pfield.evaluate import evaluate
+
+INPUT, CONSTANT = "input", "constant"
+
+
+class NotElementwiseError(Exception):
+    """The graph has an operation that does not work on one element at a time."""
+
+
+class Step(NamedTuple):
+    """A scalar operation on earlier steps; or the number of an input; or a constant, as text."""
+
+    op: Any
+    arguments: tuple
+
+    @property
+    def name(self) -> str:
+        return self.op if isinstance(self.op, str) else type(self.op).__name__
+
+    def apply(self, earlier: Sequence[Tensor], inputs: Sequence[Tensor]) -> Tensor:
+        if self.name == INPUT:
+            return pt.as_tensor(inputs[self.arguments[0]])
+        if self.name == CONSTANT:
+            [text] = self.arguments
+            return pt.constant(text == "True" if text in ("True", "False") else np.float64(text))
+        given = [earlier[n] for n in self.arguments]
+        if self.name in ("AND", "OR", "Invert"):  # whole numbers have become floats
+            given = [flag if flag.dtype == "bool" else pt.neq(flag, 0) for flag in given]
+        return Elemwise(self.op)(*given)
+
+
+class Formula(NamedTuple):
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+
+    @classmethod
+    def of(cls, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> "Formula":
+        """A failed check of a parameter gives NaN, and every number is in double precision."""
+        steps: dict[Step, int] = {}
+        tracer = _Tracer(steps, {})
+        for number, given in enumerate(inputs):
+            tracer.known[given] = np.full((1,) * given.ndim, tracer.step(INPUT, number))
+        found = tuple(tracer(output).item() for output in outputs)
+        return cls(tuple(steps), found)
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        values: list[Tensor] = []
+        for step in self.steps:
+            values.append(step.apply(values, inputs))
+        return [values[n] for n in self.outputs]
+
+
+class _Tracer:
+    """It turns each tensor into an array that holds the number of the step of each element."""
+
+    def __init__(self, steps: dict[Step, int], known: dict[Tensor, np.ndarray]) -> None:
+        self.steps, self.known = steps, known
+
+    def step(self, op: Any, *arguments: Any) -> int:
+        return self.steps.setdefault(Step(op, arguments), len(self.steps))
+
+    def _each(self, op: Any, *arrays: Any) -> np.ndarray:
+        return _mapped(lambda *numbers: self.step(op, *map(int, numbers)), *arrays)
+
+    def _constant(self, values: Any) -> np.ndarray:
+        values = np.asarray(values)
+        kind = bool if values.dtype == bool else float
+        return _mapped(lambda value: self.step(CONSTANT, str(kind(value))), values)
+
+    def __call__(self, variable: Tensor) -> np.ndarray:
+        if variable not in self.known:
+            self.known[variable] = np.asarray(self._traced(variable))
+        return self.known[variable]
+
+    def _traced(self, variable: Tensor) -> Any:
+        if isinstance(variable, Constant):
+            return self._constant(variable.data)
+        if variable.owner is None:
+            raise NotElementwiseError(f"the variable {variable}")
+        op, inputs = variable.owner.op, variable.owner.inputs
+        match op:
+            case Elemwise():
+                return self._elementwise(op.scalar_op, inputs, variable.dtype)
+            case CheckAndRaise():
+                value, undefined = self(inputs[0]), self._constant(np.nan)
+                for condition in (c for c in inputs[1:] if not _is_about_shapes(c)):
+                    value = self._each(ps.switch, self(condition), value, undefined)
+                return value
+            case ViewOp() | SpecifyShape() | ScalarFromTensor() | TensorFromScalar():
+                return self(inputs[0])
+            case CAReduce():
+                source = self(inputs[0])
+                axes = tuple(range(source.ndim)) if op.axis is None else op.axis
+                terms = np.moveaxis(source, axes, range(len(axes)))
+                terms = terms.reshape(-1, *terms.shape[len(axes) :])
+                return reduce(lambda a, b: self._each(op.scalar_op, a, b), terms)
+            case OpFromGraph() if not any("Random" in str(given.type) for given in inputs):
+                known = dict(zip(op.inner_inputs, map(self, inputs), strict=True))
+                return _Tracer(self.steps, known)(op.inner_outputs[variable.index])
+        return self._rearranged(variable)
+
+    def _rearranged(self, variable: Tensor) -> Any:
+        op, inputs, shape = variable.owner.op, variable.owner.inputs, variable.type.shape
+        match op:
+            case MakeVector():
+                return np.array([self(entry) for entry in inputs])
+            case Join() if variable.ndim == 1:
+                return np.concatenate([self(part) for part in inputs if part.ndim])
+            case Alloc() if None not in shape:
+                return np.broadcast_to(self(inputs[0]), shape)
+            case DimShuffle() | Subtensor() if all(isinstance(i, Constant) for i in inputs[1:]):
+                source = pt.constant(self(inputs[0]))
+                return evaluate([op(source, *inputs[1:])])[0]
+        raise NotElementwiseError(type(op).__name__)
+
+    def _elementwise(self, op: Any, inputs: Sequence[Tensor], dtype: str) -> np.ndarray:
+        match type(op).__name__:
+            case "Second":
+                shape = [size or 1 for size in inputs[0].type.shape]
+                return self(inputs[1]) + np.zeros(shape, int)
+            case "Cast" if dtype == "bool":
+                return self._each(ps.neq, self(inputs[0]), self._constant(0))
+            case "Cast":
+                number = self._each(ps.mul, self(inputs[0]), self._constant(1))
+                return number if dtype.startswith("float") else self._each(ps.trunc, number)
+            case "Clip" | "Identity" | "Softplus" | "Log1mexp" | "LogAddExp":
+                pass
+            case name if getattr(op, "nfunc_spec", None) is None:
+                raise NotElementwiseError(name)
+        return self._each(op, *map(self, inputs))
+
+
+def _mapped(function: Callable[..., int], *arrays: Any) -> np.ndarray:
+    together = np.broadcast(*arrays)
+    return np.array([function(*entries) for entries in together], int).reshape(together.shape)
+
+
+def _is_about_shapes(condition: Tensor) -> bool:
+    operations = (getattr(variable.owner, "op", None) for variable in ancestors([condition]))
+    return any(isinstance(op, Shape | Shape_i) for op in operations)
