@@ -75,10 +75,6 @@ class Channel(Stage):
         """The same, for a channel that needs the reading's parts besides its mismatch."""
         return self.log_weight(mismatch)
 
-    def log_order(self, parts: Sequence[Tensor], mismatch: Tensor) -> list[Tensor]:
-        """Given a cell, the log-probabilities of a reading below these parts, level, and above."""
-        raise NotImplementedError
-
     def log_tails(self, mismatch: Tensor) -> tuple[Tensor, Tensor]:
         """Given a cell, the log-probabilities of a reading below this one and above it."""
         raise NotImplementedError

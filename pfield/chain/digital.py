@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -34,7 +35,9 @@ def point_of(index: Tensor, quantizer: Quantizer) -> Tensor:
 
 def bits_of(index: Tensor, count: int, code: str) -> list[Tensor]:
     """The bits that a cell sends, most significant first."""
-    bits = [pt.floor(index / 2**place) % 2 for place in reversed(range(count))]
+    # The interpreter has no remainder among its fast operations.
+    leading = [pt.floor(index / 2**place) for place in range(count, -1, -1)]
+    bits = [longer - 2 * shorter for shorter, longer in pairwise(leading)]
     if code == "natural":
         return bits
     return [pt.abs(bit - higher) for bit, higher in zip(bits, [0, *bits], strict=False)]

@@ -154,7 +154,9 @@ def as_float_tensor(value: Setting, key: str) -> Tensor:
             "In a PyMC model, give a number, an array or a variable."
         )
     if isinstance(value, list | tuple) and any(isinstance(v, Variable | str) for v in value):
-        return pt.stack(pt.broadcast_arrays(*(as_float_tensor(v, key) for v in value)), axis=-1)
+        entries = [as_float_tensor(entry, key) for entry in value]
+        are_single = not any(entry.ndim for entry in entries)
+        return pt.stack(entries if are_single else pt.broadcast_arrays(*entries), axis=-1)
     if isinstance(value, Variable):
         return value.astype("float64")
     return pt.constant(as_float64(value))

@@ -10,10 +10,9 @@ import pytensor.tensor as pt
 
 from pfield.chain.channel import Channel
 from pfield.chain.digital import CODES, bits_of, decoded_index, levels_of, point_of
-from pfield.chain.normal import LOG_ROOT_TWO_PI, log_normal_density, log_normal_interval
+from pfield.chain.normal import LOG_ROOT_TWO_PI, log_normal_density
 from pfield.chain.quantizer import Cells, Quantizer
 from pfield.chain.stage import NOT_NEGATIVE, POSITIVE, Range, Setting, Tensor
-from pfield.chain.tails import log_sum
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice
 
@@ -128,58 +127,38 @@ class SoftBits(Channel):
         """The cell's number, since each bit of the reading is weighed apart."""
         return cells.index + 0 * reading
 
-    def log_given_cell(self, parts: Sequence[Tensor], mismatch: Tensor) -> Tensor:
-        pairs = zip(parts, self.bits(mismatch), strict=True)
+    def log_bit_weight(self, part: Tensor, bit: Tensor) -> Tensor:
+        """What one part of a reading adds to the log-weight of a cell that sends this bit."""
         if self.modulation == "llr":
-            return sum(-pt.softplus(-ratio * self._symbol(bit)) for ratio, bit in pairs)
-        return sum(self.log_link_density(received, bit) for received, bit in pairs)
+            return -pt.softplus(-part * self._symbol(bit))
+        return self.log_link_density(part, bit)
 
-    def _decided(self, part: Tensor) -> Tensor:
+    def log_given_cell(self, parts: Sequence[Tensor], mismatch: Tensor) -> Tensor:
+        return sum(map(self.log_bit_weight, parts, self.bits(mismatch)))
+
+    def decided(self, part: Tensor) -> Tensor:
         """The hard decision on one bit."""
         return pt.gt(part, self.gain / 2 if self.modulation == "ook" else 0) * np.float64(1)
 
     def rough_point(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
-        index = decoded_index(list(map(self._decided, self.parts(reading))), self.code)[-1]
+        index = decoded_index(list(map(self.decided, self.parts(reading))), self.code)[-1]
         return point_of(pt.minimum(index, (quantizer.cell_count or 0) - 1), quantizer)
 
-    def _log_error_rate(self, part: Tensor, bit: Tensor) -> Tensor:
-        """The log-probability that the hard decision on this bit is wrong.
+    def error_rate(self, part: Tensor, bit: Tensor) -> Tensor:
+        """The probability that the hard decision on this bit is wrong.
 
         Where the link treats 0 and 1 alike, it is given the size of what arrived. That size says
         nothing about the bit, and it is all that is known of a demodulator's link.
         """
         if self.modulation != "ook":
-            ratio = part if self.modulation == "llr" else self._log_ratio(part)
-            return -pt.softplus(pt.abs(ratio))
+            return pt.sigmoid(-pt.abs(part if self.modulation == "llr" else self._log_ratio(part)))
         half = self.gain / 2
-        by_noise = log_normal_interval(half, np.inf, 0.0, self.eta)
+        by_noise = _normal_cdf(-half / self.eta)
         if self.fading is None:
             return by_noise
         spread, score = self._faded(half, self.gain)
-        lifted = (
-            np.sqrt(2) * half / spread * pt.exp(-0.5 * pt.sqr(half / spread)) * _normal_cdf(score)
-        )
-        return pt.switch(pt.eq(bit, 1), pt.log(_normal_cdf(half / self.eta) - lifted), by_noise)
-
-    def log_order(self, parts: Sequence[Tensor], mismatch: Tensor) -> list[Tensor]:
-        """Readings are ordered by the number that hard decisions give.
-
-        Another reading first departs from this one at some bit. It is lower if this one's number
-        has a 1 in that place, and higher otherwise.
-        """
-        decided = list(map(self._decided, parts))
-        digits = [index % 2 for index in decoded_index(decided, self.code)]
-        below, above, same = [], [], np.float64(0)
-        for part, bit, decision, digit in zip(
-            parts, self.bits(mismatch), decided, digits, strict=True
-        ):
-            wrong = self._log_error_rate(part, bit)
-            right, agrees = pt.log1p(-pt.exp(wrong)), pt.eq(bit, decision)
-            departs = same + pt.switch(agrees, wrong, right)
-            below.append(pt.switch(pt.eq(digit, 1), departs, -np.inf))
-            above.append(pt.switch(pt.eq(digit, 1), -np.inf, departs))
-            same = same + pt.switch(agrees, right, wrong)
-        return [reduce(log_sum, below), same, reduce(log_sum, above)]
+        lifted = pt.exp(-0.5 * pt.sqr(half / spread)) * _normal_cdf(score) * half / spread
+        return pt.switch(pt.eq(bit, 1), 1 - by_noise - np.sqrt(2) * lifted, by_noise)
 
     def link_nodes(self, step: float) -> tuple[np.ndarray, np.ndarray]:
         """A trapezoid rule over what one bit can arrive as, with a step in units of eta.

@@ -145,3 +145,10 @@ def peer_of(row, prepared):
         return -minuit.fval, *minuit.errors
 
     return fit_network
+
+
+def as_arrays(data, events):
+    """x, y and the readings of each network. Soft bits have a last axis for their bits."""
+    arrays = [data[key].to_numpy().reshape(events, -1) for key in ("x", "y")]
+    reading = data["reading"] if "reading" in data else data.filter(like="bit_")
+    return [*arrays, reading.to_numpy().reshape(events, -1, *reading.shape[1:])]

@@ -71,7 +71,8 @@ def test_each_named_distribution_has_scipys_tails_and_draws(name):
     is_count, is_bounded = stages.noise.is_count, np.isfinite(theirs.support()[1])
     shares = np.array([0.3, 1e-4, 5e-8] + ([] if is_bounded else [1e-15 if is_count else 1e-30]))
     chain = NumericChain(stages, settings | {"field": 0 * shares})
-    low, high = theirs.ppf(shares), theirs.isf(shares)
+    # SciPy cannot invert the upper tail of the Moyal distribution so far out.
+    low, high = theirs.ppf(shares), theirs.isf(np.maximum(shares, 1e-15 * (name == "Moyal")))
     assert chain.run(log_below, low + is_count)[0] == pytest.approx(theirs.logcdf(low), abs=1e-8)
     assert chain.run(log_above, high + is_count)[0] == pytest.approx(theirs.logsf(high), abs=1e-8)
     drawn, edge = (

@@ -1,13 +1,12 @@
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from scipy import integrate, stats
 
 import pfield as pf
-from pfield.evaluate import UNCOMPILED, evaluate
+from pfield.engine.problem.problem import problem_of
 from tests.chain.workflow import check_every_method
-from tests.support import level_model
+from tests.support import codes, is_warned, level_model, scattered, warning
 
 
 def truncated_at(limits, noise, quantizer=None):
@@ -55,13 +54,14 @@ def test_the_information_is_the_variance_of_the_truncated_normal(level):
     assert found.matrix.iloc[0, 0] == pytest.approx(stats.truncnorm(1 - level, np.inf).var(), 1e-6)
 
 
-def test_sensor_chain_draws_within_the_limits():
-    chain = pf.SensorChain.dist(0.0, pf.Gaussian(1), truncation=(8, None), shape=2000)
-    draws = pm.draw(chain, random_seed=0, mode=UNCOMPILED)
-    assert stats.kstest(draws, stats.truncnorm(8, np.inf).cdf).pvalue > 1e-4
-    assert evaluate([pm.logp(chain, 7.0)])[0].max() == -np.inf
-    chain = pf.SensorChain.dist(0.7, pf.Poisson(), truncation=(1, 3), shape=4000)
-    counts = np.bincount(pm.draw(chain, random_seed=0, mode=UNCOMPILED).astype(int))
+def test_replicates_of_a_reported_row_lie_within_the_limits():
+    def replicates(model, reading, level, count):
+        likelihood = problem_of(model, {"reading": [reading]}).chains[0].likelihood
+        return likelihood.draw(np.full((count, 1), level), np.zeros(count, int), 0)
+
+    drawn = replicates(truncated_at((8, None), pf.Gaussian(1)), 9, 0.0, 2000)
+    assert stats.kstest(drawn, stats.truncnorm(8, np.inf).cdf).pvalue > 1e-4
+    counts = np.bincount(replicates(truncated_at((1, 3), pf.Poisson()), 1, 0.7, 4000).astype(int))
     shares = stats.poisson.pmf([1, 2, 3], 0.7)
     assert counts[0] == 0
     assert stats.chisquare(counts[1:], 4000 * shares / shares.sum()).pvalue > 1e-4
@@ -105,6 +105,21 @@ def test_truncation_restores_the_slope_of_a_survey_of_heard_packets():
     slopes = pf.fit_many(model, surveys, by="event")["slope"]
     assert slopes.mean() == pytest.approx(28, abs=4 * slopes.sem())
     assert slopes.sem() < 1
+
+
+@pytest.mark.parametrize("quantizer", [None, pf.Quantizer.round(1)])
+def test_radio_warns_of_readings_that_pile_up_at_a_floor(quantizer):
+    radio, heard = pf.load_model("radio").replace(quantizer=quantizer), survey(0).round()
+    notice = warning(pf.fit(radio, heard), "readings_at_floor")
+    assert "truncation=(-95, None)" in notice.message
+    assert "readings_at_floor" not in codes(pf.fit(radio.replace(truncation=(-95, None)), heard))
+
+
+@pytest.mark.slow
+def test_a_survey_with_no_floor_is_seldom_said_to_have_one():
+    radio, truth = pf.load_model("radio"), {"xc": 3, "yc": 4, "level": -40, "slope": 28, "sigma": 6}
+    surveys = pf.simulate(radio, scattered(40, 0, events=300), truth, seed=0)
+    assert is_warned(pf.fit_many(radio, surveys, workers=1), "readings_at_floor").sum() <= 4
 
 
 @pytest.mark.parametrize(

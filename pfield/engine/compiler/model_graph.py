@@ -17,6 +17,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors, toposort
+from pytensor.scalar.basic import Second
 from pytensor.tensor.basic import Join, MakeVector
 from pytensor.tensor.type import TensorType
 
@@ -329,8 +330,13 @@ def _with_estimated(table: Any, thresholds: list[Tensor]) -> Quantizer:
 
 def _source(tensor: Tensor) -> Tensor:
     """The variable whose entries a tensor only picks out or repeats."""
-    while tensor.owner is not None and type(tensor.owner.op).__name__.startswith(_COPYING):
-        tensor = tensor.owner.inputs[0]
+    while (node := tensor.owner) is not None:
+        if isinstance(getattr(node.op, "scalar_op", None), Second):
+            tensor = node.inputs[1]
+        elif type(node.op).__name__.startswith(_COPYING):
+            tensor = node.inputs[0]
+        else:
+            break
     return tensor
 
 

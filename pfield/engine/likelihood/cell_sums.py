@@ -19,7 +19,6 @@ from pfield.engine.compiler.program import Builder, Program
 
 # Building a graph takes a good part of a second, and few chains differ in form.
 _PROGRAMS: dict[tuple, Program] = {}
-_thawed = lru_cache(maxsize=64)(Program.thawed)
 
 
 def chain_program(
@@ -36,35 +35,19 @@ def chain_program(
     return _PROGRAMS[key]
 
 
-def _unpacked(arguments: Sequence[Tensor]) -> tuple[Sequence[Tensor], Cells, Tensor]:
-    *parts, mismatch = arguments[: -len(Cells._fields)]
-    return parts, Cells(*arguments[-len(Cells._fields) :]), mismatch
-
-
 def _log_term(chain: Chain, field: Tensor, *arguments: Tensor) -> list[Tensor]:
-    return [chain.log_term(field, *_unpacked(arguments))]
-
-
-def _log_weight(chain: Chain, field: Tensor, *arguments: Tensor) -> list[Tensor]:
-    parts, _, mismatch = _unpacked(arguments)
-    return [chain.channel.log_given_cell(parts, mismatch)]
-
-
-def _log_order_terms(chain: Chain, field: Tensor, *arguments: Tensor) -> list[Tensor]:
-    parts, cells, mismatch = _unpacked(arguments)
-    mass = chain.noise.log_interval(*chain.quantizer.edges(cells), field)
-    return [mass + side for side in chain.channel.log_order(parts, mismatch)]
-
-
-def _cell_program(stages: Chain, formula: Callable[..., Sequence[Tensor]]) -> Program:
-    """After the field and smooth settings, it takes the reading's parts, mismatch and cell."""
-    return chain_program(stages, formula, math.prod(stages.reading_shape) + 1 + len(Cells._fields))
+    *parts, mismatch = arguments[: -len(Cells._fields)]
+    return [chain.log_term(field, parts, Cells(*arguments[-len(Cells._fields) :]), mismatch)]
 
 
 def term_program(stages: Chain, varying: Sequence[str]) -> Program:
-    """A cell's term, with two derivatives in the `varying` inputs if there are any."""
-    keys = ["field", *stages.smooth_keys()]
-    return with_derivatives(_cell_program(stages, _log_term), tuple(map(keys.index, varying)), 2)
+    """A cell's term, with two derivatives in the `varying` inputs if there are any.
+
+    After the field and the smooth settings, it takes the reading's parts, mismatch and cell.
+    """
+    keys, count = ["field", *stages.smooth_keys()], math.prod(stages.reading_shape)
+    program = chain_program(stages, _log_term, count + 1 + len(Cells._fields))
+    return with_derivatives(program, tuple(map(keys.index, varying)), 2)
 
 
 @lru_cache(maxsize=256)
@@ -89,37 +72,17 @@ def smooth_inputs(chain: NumericChain) -> list[np.ndarray]:
     return [chain.settings[key] for key in ("field", *chain.stages.smooth_keys())]
 
 
-def _at_cells(
-    program: Program, chain: NumericChain, reading: np.ndarray, cells: tuple[Cells, np.ndarray]
-) -> np.ndarray:
-    """The outputs, each (cell, row), since NumPy is slow to sum along a short last axis."""
-    parts = np.atleast_2d(reading.T)
-    arrays = [*smooth_inputs(chain), *parts, cells[1].T, *(part.T for part in cells[0])]
-    return elementwise(program, arrays)
-
-
 def cell_terms(
     chain: NumericChain,
     varying: Sequence[str],
     reading: np.ndarray,
     cells: tuple[Cells, np.ndarray],
 ) -> "CellTerms":
-    outputs = _at_cells(term_program(chain.stages, varying), chain, reading, cells)
+    # Cells come before rows, since NumPy is slow to sum along a short last axis.
+    parts = np.atleast_2d(reading.T)
+    arrays = [*smooth_inputs(chain), *parts, cells[1].T, *(part.T for part in cells[0])]
+    outputs = elementwise(term_program(chain.stages, varying), arrays)
     return CellTerms(as_derivatives(outputs, len(varying)))
-
-
-def channel_log_weights(chain: NumericChain, reading: np.ndarray) -> np.ndarray:
-    """The log-density of each reading given each cell, shaped (cell, row)."""
-    program = _thawed(_cell_program(chain.stages, _log_weight))
-    return _at_cells(program, chain, reading, chain.candidates(reading))[0]
-
-
-def log_order(chain: NumericChain, reading: np.ndarray) -> np.ndarray:
-    """The log-probabilities of a reading of several parts below each one, level, and above it."""
-    program = _thawed(_cell_program(chain.stages, _log_order_terms))
-    terms = _at_cells(program, chain, reading, chain.candidates(reading))
-    with np.errstate(divide="ignore"):  # a tail may be empty
-        return np.log(np.exp(terms).sum(axis=1))
 
 
 class CellTerms:

@@ -22,13 +22,12 @@ from pfield.engine.likelihood.cell_sums import (
     as_derivatives,
     cell_terms,
     chain_program,
-    channel_log_weights,
-    log_order,
     smooth_inputs,
     term_program,
     where_valid,
 )
 from pfield.engine.likelihood.gaussian_sums import Tables, gaussian_sums
+from pfield.engine.likelihood.soft_words import word_log_tails, word_log_weights
 
 # Cell terms evaluated at a time, so that memory does not grow with the data.
 _BLOCK = 2**15
@@ -288,9 +287,8 @@ class PointwiseLikelihood:
         if is_estimated or thresholds.ndim > 1 or count * len(thresholds) > _MOST_WEIGHTS:
             return None
         values, rows = self.stand_ins()
-        blocks = [(self.at(values[:, b], rows[b]), self.reading[b]) for b in self.blocks(count)]
-        log_weights = np.hstack([channel_log_weights(*block) for block in blocks])
-        return Tables.for_transitions(rows, thresholds, log_weights.T)
+        log_weights = word_log_weights(self.at(values, rows), self.reading)
+        return Tables.for_transitions(rows, thresholds, log_weights)
 
     def _digital_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         assert self._shortcut is not None
@@ -321,7 +319,7 @@ class PointwiseLikelihood:
         if self.stages.channel.is_ideal and self.stages.noise.has_cdf:
             return self._ideal_tails(values, rows)
         if self.stages.reading_shape:
-            return log_order(self.at(values, rows), self.reading[rows])
+            return word_log_tails(self.at(values, rows), self.reading[rows])
         is_tabled = self._shortcut is not None and self._shortcut.is_digital
         if is_tabled and not np.isnan(tails := self._digital_tails(values, rows)).any():
             return tails

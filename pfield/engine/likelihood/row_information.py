@@ -5,7 +5,7 @@ import numpy as np
 from pfield.chain.likelihood import Chain
 from pfield.chain.quadrature import quadrature
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
-from pfield.engine.likelihood.word_information import word_information
+from pfield.engine.likelihood.soft_words import word_information
 
 # Where along the chain the information is measured.
 STAGES = ("raw", "quantized", "received")

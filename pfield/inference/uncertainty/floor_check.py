@@ -29,12 +29,18 @@ _STEPS = 10
 def floor_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, Notice]]:
     chain = problem.chains[0]
     stages, spans, reading = chain.pointwise.stages, chain.events, chain.pointwise.reading
-    is_radio = not problem.adapter.holds_data and resolved(problem.model).field.kind == "log_distance"
-    if not (is_radio and stages.adds_normal_noise and stages.is_exact) or spans.count.max() < _LEAST_ROWS:
+    if problem.adapter.holds_data or resolved(problem.model).field.kind != "log_distance":
+        return
+    is_rounded = stages.quantizer.kind == "round" and stages.channel.is_ideal
+    is_plain = stages.adds_normal_noise and (stages.is_exact or is_rounded)
+    if not is_plain or spans.count.max() < _LEAST_ROWS:
         return
     lowest = spans.reduce(reading, np.minimum)
-    # Whole numbers were rounded, so their floor is half a step lower.
-    floor = np.repeat(lowest - 0.5 * spans.reduce(reading % 1 == 0, np.logical_and), spans.count)
+    if is_rounded:
+        edge = spans.reduce(chain.pointwise.nearest[0].lower[:, 0], np.minimum)
+    else:  # whole numbers were rounded too, though the model does not say so
+        edge = lowest - 0.5 * spans.reduce(reading % 1 == 0, np.logical_and)
+    floor = np.repeat(edge, spans.count)
     with far_from_optimum():
         given_others, values = chain.likelihood.conditional(theta)
         score = (values[0] - floor) / given_others.scale(values, spans.rows)

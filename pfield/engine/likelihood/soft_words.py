@@ -1,9 +1,11 @@
-"""Each row's expected information where the reading is a word of soft bits.
+"""Sums over the cells where a reading is a word of soft bits.
 
-The expectation is an integral over every bit at once. Its nodes depend on the link alone, so the
-rows that share a link share them, and their likelihoods at the nodes are one matrix product.
+A word's weight is a product over its bits, so each bit is evaluated once as 0 and once as 1, and
+the cells only pick among those. The information is an integral over all the bits at once. Its nodes
+depend on the link alone, so the likelihoods of the rows that share a link are one matrix product.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -32,10 +34,66 @@ _BLOCK = 2**17
 _LINK = ("channel.eta", "channel.gain")
 
 
+def _link_of(chain: NumericChain) -> tuple[SoftBits, np.ndarray]:
+    """The channel, and the bits of each cell, shaped (bit, cell)."""
+    channel = chain.stages.channel
+    assert isinstance(channel, SoftBits)
+    return channel, _words(channel.bit_count, channel.code, chain.stages.quantizer.cell_count)
+
+
+@cache
+def _bit_program(modulation: str, fading: str | None, method: Callable[..., Tensor]) -> Program:
+    """A method of the channel, at eta, the gain, and a part of the reading: for bit 0 and bit 1."""
+    eta, gain, part = inputs = [pt.dscalar() for _ in range(3)]
+    channel = SoftBits(eta, modulation, gain, fading)
+    return scalar_program(inputs, [method(channel, part, np.float64(b)) for b in (0, 1)]).thawed()
+
+
+def _by_bit(chain: NumericChain, method: Callable[..., Tensor], reading: np.ndarray) -> np.ndarray:
+    """Shaped (value of the bit, bit, row)."""
+    channel, _ = _link_of(chain)
+    program = _bit_program(channel.modulation, channel.fading, method)
+    return elementwise(program, [*(chain.settings[key] for key in _LINK), reading.T])
+
+
+def word_log_weights(chain: NumericChain, reading: np.ndarray) -> np.ndarray:
+    """The log-density of each reading given each cell, shaped (row, cell)."""
+    (_, words), (zero, one) = _link_of(chain), _by_bit(chain, SoftBits.log_bit_weight, reading)
+    return zero.T @ (1.0 - words) + one.T @ words
+
+
+def _decision(channel: SoftBits, part: Tensor, bit: Tensor) -> Tensor:
+    return channel.decided(part)
+
+
+def word_log_tails(chain: NumericChain, reading: np.ndarray) -> np.ndarray:
+    """The log-probabilities that hard decisions give a lower number, the same, and a higher one.
+
+    Another word first departs from this one at some bit. It is lower if this one's number has a 1
+    in that place, and higher otherwise.
+    """
+    channel, words = _link_of(chain)
+    decided, wrong = (
+        _by_bit(chain, _decision, reading)[0],
+        _by_bit(chain, SoftBits.error_rate, reading),
+    )
+    agrees = np.array([1 - decided, decided]) > 0
+    stays, departs = np.where(agrees, 1 - wrong, wrong), np.where(agrees, wrong, 1 - wrong)
+    digits = decided if channel.code == "natural" else decided.cumsum(axis=0) % 2
+    same, tails = _cell_probabilities(chain, [])[0].T, np.zeros((3, len(reading)))
+    for place, (bits, digit) in enumerate(zip(words, digits, strict=True)):
+        lost = np.einsum("jk,jk->k", same, departs[bits, place])
+        tails[0] += lost * digit
+        tails[2] += lost * (1 - digit)
+        same *= stays[bits, place]
+    tails[1] = same.sum(axis=0)
+    with np.errstate(divide="ignore"):  # a tail may be empty
+        return np.log(tails)
+
+
 def word_information(chain: NumericChain, varying: list[str]) -> np.ndarray:
     """Shaped (input, input, row), for rows whose inputs are valid."""
-    count, channel = len(chain.settings["field"]), chain.stages.channel
-    assert isinstance(channel, SoftBits)
+    count, (channel, words) = len(chain.settings["field"]), _link_of(chain)
     of_link = [key for key in varying if key in _LINK]
     links = np.column_stack([np.broadcast_to(chain.settings[key], count) for key in _LINK])
     distinct, link_of_row = np.unique(links, axis=0, return_inverse=True)
@@ -43,7 +101,7 @@ def word_information(chain: NumericChain, varying: list[str]) -> np.ndarray:
     probability, slopes = _cell_probabilities(chain, [key for key in varying if key not in _LINK])
     for number, (eta, gain) in enumerate(distinct):
         link = channel.with_settings(eta=eta, gain=gain)
-        weight, density, link_slopes = _word_rule(link, probability.shape[1], of_link)
+        weight, density, link_slopes = _word_rule(link, words, of_link)
         rows, size = np.flatnonzero(link_of_row.ravel() == number), _BLOCK // len(weight) + 1
         for block in np.split(rows, range(size, len(rows), size)):
             changes = [slope[block] @ density for slope in slopes]
@@ -55,15 +113,15 @@ def word_information(chain: NumericChain, varying: list[str]) -> np.ndarray:
     return information
 
 
-def _all_cells(chain: Chain, field: Tensor) -> list[Tensor]:
-    return [*chain.quantizer.all_cells(), 0 * field[:, None]]
+def _all_cells(chain: Chain, field: Tensor) -> Cells:
+    return chain.quantizer.all_cells()
 
 
 def _cell_probabilities(chain: NumericChain, varying: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """P(cell) shaped (row, cell), and its derivative in each varying input."""
     ideal = NumericChain(Chain.of(chain.stages.noise, chain.stages.quantizer, None), chain.settings)
-    *cells, mismatch = ideal.run(_all_cells)
-    terms = cell_terms(ideal, varying, mismatch[:, 0], (Cells(*cells), mismatch)).joint
+    cells = Cells(*map(np.atleast_2d, ideal.run(_all_cells)))
+    terms = cell_terms(ideal, varying, np.zeros(1), (cells, np.zeros(()))).joint
     probability = np.exp(terms.value)
     return probability.T, (np.where(probability > 0, terms.score, 0) * probability).mT
 
@@ -83,7 +141,7 @@ def _words(bit_count: int, code: str, cell_count: int) -> np.ndarray:
     return np.array(evaluate(channel.bits(pt.constant(np.arange(float(cell_count))))), int)
 
 
-def _word_rule(link: SoftBits, cell_count: int, varying: list[str]) -> tuple[Any, Any, list]:
+def _word_rule(link: SoftBits, words: np.ndarray, varying: list[str]) -> tuple[Any, Any, list]:
     """The nodes' weights; each cell's density (cell, node); and its derivatives in the link.
 
     Densities are relative to that of a word whose bits are 0 or 1 at random.
@@ -93,7 +151,6 @@ def _word_rule(link: SoftBits, cell_count: int, varying: list[str]) -> tuple[Any
     log_density, *scores = elementwise(program, [link.eta, link.gain, nodes, np.c_[[0.0, 1.0]]])
     log_mean = np.logaddexp(*log_density) - np.log(2)
     places, weight = _combinations(np.exp(log_mean) * widths, link.bit_count)
-    words = _words(link.bit_count, link.code, cell_count)
 
     def summed_over_bits(table: np.ndarray) -> np.ndarray:
         return (1 - words.T) @ table[0, places] + words.T @ table[1, places]
