@@ -151,7 +151,7 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     data = checked_table(document.get("data", {}), "data", None)
     limits = checked_table(document.get("truncation", {}), "truncation", ["lower", "upper"])
     scenario = effects = calibration = None
-    if "calibration" in document:
+    if document.get("calibration", False) is not False:
         keys = [each.name for each in dataclasses.fields(Calibration)]
         table = checked_table(document["calibration"], "calibration", keys)
         calibration = Calibration(**table)

@@ -58,6 +58,8 @@ class Declaration:
                 raise ModelError(f"{name} must be a pf.{kind.__name__}, not {value!r:.60}.")
         if not isinstance(self.calibration, Calibration | None):
             raise ModelError("calibration is what `calibrate` stores. None removes it.")
+        if self.calibration is not None and not self.calibration.applies_to(self.parameters):
+            object.__setattr__(self, "calibration", None)
         terms = (
             [self.correlation] if isinstance(self.correlation, Correlation) else self.correlation
         )
