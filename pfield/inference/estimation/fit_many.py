@@ -121,10 +121,6 @@ class Fits:
             correction=np.take_along_axis(self.correction, order[:, None], axis=2),
         )
 
-    @property
-    def references(self) -> Any:
-        return self.width.correction
-
     def place(self, key: str, events: np.ndarray | slice, values: np.ndarray) -> None:
         self.location.setdefault(key, np.full(len(self.labels), np.nan))[events] = values
 

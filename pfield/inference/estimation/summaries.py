@@ -8,7 +8,6 @@ import numpy as np
 from pfield.display import json_ready
 from pfield.inference.uncertainty.delta_method import DERIVED_COLUMNS
 from pfield.inference.uncertainty.modes import Mode
-from pfield.inference.uncertainty.width import Width
 from pfield.model.declaration.calibration import Calibration
 from pfield.notices import Notice
 
@@ -49,8 +48,3 @@ def interval_record(
 ) -> dict[str, Any]:
     intervals = {n: {"lower": a, "upper": b} for n, a, b in zip(names, *ends, strict=True)}
     return json_ready({"intervals": intervals, "calibrated": calibration is not None})
-
-
-def error_basis(correction: Any, calibration: Calibration | None) -> str:
-    theta = np.zeros_like(np.atleast_2d(correction.degrees))
-    return Width([], theta, np.ones((1, 1)), correction, calibration).described()
