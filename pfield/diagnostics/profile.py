@@ -95,7 +95,7 @@ class Profile(Displayed):
         within, beyond = (steps + (inside[steps] == side) for side in (False, True))
         inner, outer, floor = self._theta[within], self._theta[beyond], floors[beyond]
         height, depth, crossing = heights[within], heights[beyond], inner[:, index].copy()
-        tolerance = 5e-3 if self._search.tolerance > 1e-7 else 1e-7
+        tolerance = max(5e-3, self._search.tolerance) if self._search.tolerance > 1e-7 else 1e-7
         for attempt in range((6 if self._search.is_edge.any() else 40) if steps.size else 0):
             # The root of the deviance is nearly straight. Bisect only if that is slow.
             near, level, far = (
@@ -119,7 +119,7 @@ class Profile(Displayed):
 
         # A cliff in place of a crossing is where the search lost a ridge: nothing is ruled out.
         run = np.concatenate([[0], np.cumsum(np.diff(inside))])
-        lost = (height > floor + 0.05) & np.isfinite(heights[beyond])
+        lost = (height > floor + max(0.05, 10 * tolerance)) & np.isfinite(heights[beyond])
         inside = inside | np.isin(run, run[beyond[lost & ~self._search.is_edge.any()]])
         return self._paired(crossing[np.diff(inside)[steps]].tolist(), inside)
 

@@ -16,7 +16,7 @@ _DEPTH = 12.0
 # Offsets from the estimate, in standard errors. An interval that passes the last one is endless.
 _OFFSETS = np.concatenate([np.arange(0.25, 4, 0.25), 4 * 1.6 ** np.arange(28)])
 _FEW_OFFSETS = np.arange(1.0, 6)
-# The error in log-likelihood that a rough profile may have.
+# The error in log-likelihood that a rough profile may have, unless the cut-offs are raised.
 ROUGH = 3e-3
 
 
@@ -38,8 +38,9 @@ def profile_likelihood(
     """The search over all parameters but these."""
     problem = objective.problem
     indices = [problem.names.index(name) for name in names]
-    floor = fit.loglik - (3 if rough or problem.effort.is_slow else 10) * profile_depth(fit, names)
-    tolerance = max(problem.effort.tolerance, ROUGH if rough else 0)
+    depth = profile_depth(fit, names)
+    floor = fit.loglik - depth * (1 if rough else 3 if problem.effort.is_slow else 10)
+    tolerance = max(problem.effort.tolerance, ROUGH * depth / _DEPTH if rough else 0)
     return ProfileLikelihood(objective, record_of(fit).modes, indices, floor, tolerance)
 
 
@@ -70,15 +71,15 @@ def trace(fit: Fit, search: ProfileLikelihood) -> tuple[np.ndarray, np.ndarray]:
     # Points across the whole range find the maxima that are too low to be rivals.
     low, high = fit.search_region.get(name, (lower, np.inf if is_slow else upper))
     if np.isfinite(high - low):
-        points = np.r_[points, np.linspace(low, high, 7 if is_slow else 25)]
+        points = np.r_[points, np.linspace(low, high, 7 if is_slow else 13 if is_sparse else 25)]
     points = np.unique(np.clip(points, lower, upper))
 
-    others = search.modes[1:3] if is_slow else search.scattered(4)
+    others = search.modes[1:3] if is_slow else search.scattered(2 if is_sparse else 4)
     starts = [regression_starts(fit, search, points), np.tile(others, (len(points), 1, 1))]
     theta, value = search.maximize(points, np.hstack(starts))
+    if not is_slow:
+        search.sweep(theta, value, value.shape)
     if is_sparse:
-        if not is_slow:
-            search.sweep(theta, value, value.shape)
         theta, value = _extended(search, theta, value, fit.loglik - depth, scale)
     return _refined(search, theta, value, depth, 1.2 if is_sparse else 0.4)
 
@@ -112,14 +113,10 @@ def _refined(
     search: ProfileLikelihood, theta: np.ndarray, value: np.ndarray, depth: float, spacing: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The curve, bisected until the root of the deviance changes by at most `spacing` a step."""
-    is_slow, is_new = search.effort.is_slow, np.ones(len(value), bool)
-    rounds = 2 if search.is_edge.any() else 8
-    for finished in range(rounds + 1):
-        if not is_slow:
-            search.sweep(theta, value, value.shape, is_new)
+    is_slow = search.effort.is_slow
+    for _ in range(2 if search.is_edge.any() else 8):
         root = np.sqrt(2 * _DEPTH * np.minimum((value.max() - value) / depth, 1))
-        coarse = np.flatnonzero(np.abs(np.diff(root)) > spacing)
-        if not coarse.size or finished == rounds:
+        if not (coarse := np.flatnonzero(np.abs(np.diff(root)) > spacing)).size:
             break
         ends = np.stack([theta[coarse], theta[coarse + 1]], axis=1)
         middle = ends.mean(axis=1, keepdims=True)
@@ -127,4 +124,6 @@ def _refined(
         theta = np.insert(theta, coarse + 1, found[0], axis=0)
         is_new = np.insert(np.zeros(len(value), bool), coarse + 1, True)
         value = np.insert(value, coarse + 1, found[1])
+        if not is_slow:
+            search.sweep(theta, value, value.shape, is_new)
     return theta, value

@@ -30,8 +30,8 @@ from pfield.inference.uncertainty.allowance import spread_out
 BEYOND = 1.3
 # A stand-in may fall this many times as fast as the profile, so its grid reaches further.
 _STEEPER = 1.5
-# Points along each side of the first grid: in general, and for a slow likelihood itself.
-_COARSE, _FEW = 16, 9
+# Points along each side of the first grid: where they are cheap, and where they are not.
+_COARSE, _FEW = 16, 8
 # A search is abandoned if it cannot come within this many times the profile's depth of the top.
 _FLOOR = 1.7
 # Up to this many rows times parameters, every point of the grid is searched to full precision.
@@ -150,8 +150,11 @@ def _points(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _thinned(full: list[np.ndarray], count: int) -> list[np.ndarray]:
-    """At most `count` of the points on each axis, including its ends."""
-    return [a[np.unique(np.linspace(0, len(a) - 1, count).round().astype(int))] for a in full]
+    """About `count` of the points on each axis, with its ends. A finer choice includes them all."""
+    strides = (2 ** max(round(np.log2(max(len(axis) - 1, 1) / (count - 1))), 0) for axis in full)
+    return [
+        np.union1d(axis[::stride], axis[-1]) for axis, stride in zip(full, strides, strict=True)
+    ]
 
 
 def _is_among(axes: list[np.ndarray], finer: list[np.ndarray]) -> np.ndarray:
@@ -166,8 +169,9 @@ def _surface(
     problem, depth = objective.problem, profile_depth(fit, names)
     is_small = problem.work[0] * problem.effort.row_cost * len(problem.names) <= _SMALL
     search = profile_likelihood(fit, names, objective, rough=not is_small)
-    search.floor, cutoff = fit.loglik - _FLOOR * depth, width_of(fit).cutoff(names, 0.95)
-    axes = _thinned(full, count := _COARSE)
+    search.floor = max(search.floor, fit.loglik - _FLOOR * depth)
+    cutoff = width_of(fit).cutoff(names, 0.95)
+    axes = _thinned(full, count := _COARSE if is_small else _FEW)
     points = _points(*axes)
     modes = np.tile(search.modes[:3], (len(points), 1, 1))
     starts = np.hstack([regression_starts(fit, search, points), modes])
@@ -230,7 +234,9 @@ def _matched(grid: Grid, cutoff: float) -> tuple[Grid, float]:
     """
     deficit, points = np.maximum(grid.deficit.ravel(), 1e-9), _points(grid.x, grid.y)
     scaled = points / np.maximum(np.ptp(points, axis=0), 1e-300)
-    edge = np.argsort(np.abs(np.log(deficit / cutoff)))[: max(len(deficit) // 20, _MATCHED)]
+    gap = np.abs(np.log(deficit / cutoff))
+    count = min((gap < np.log(BEYOND)).sum(), len(gap) // 20)
+    edge = np.argsort(gap)[: max(count, _MATCHED)]
     chosen = [edge[0]]
     while len(chosen) < _MATCHED:
         chosen.append(edge[cdist(scaled[edge], scaled[chosen]).min(axis=1).argmax()])
