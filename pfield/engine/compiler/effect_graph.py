@@ -7,8 +7,11 @@ the scores follow the parameters, so that one program has the derivatives in bot
 import copy
 from collections.abc import Mapping, Sequence
 
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pfield.chain.correlation import Correlation
 from pfield.chain.stage import Tensor
@@ -50,3 +53,42 @@ class EffectGraph:
             )
         self.chain = chain.only([field, *settings], formula)
         self.values = chain.only(rest[:count])
+        is_linear = _is_log_linear if chain.stages.noise.is_multiplicative else _is_linear
+        # Whether the effects are only added to the field, or to its logarithm as groups are.
+        self.is_additive = is_linear(field, {*scores}) and not _moving(settings, {*scores})
+
+
+def _moving(tensors: Sequence[Tensor], scores: set[Tensor]) -> list[Tensor]:
+    return [tensor for tensor in tensors if not scores.isdisjoint(ancestors([tensor]))]
+
+
+def _operation(tensor: Tensor) -> object:
+    operation = tensor.owner and tensor.owner.op
+    return operation.scalar_op if isinstance(operation, Elemwise) else operation
+
+
+def _is_linear(tensor: Tensor, scores: set[Tensor]) -> bool:
+    """Whether a tensor is written as a linear function of the scores."""
+    if tensor.owner is None or not (moving := _moving(tensor.owner.inputs, scores)):
+        return True
+    match _operation(tensor):
+        case ps.Add() | ps.Sub() | ps.Neg() | ps.Identity() | DimShuffle():
+            is_allowed = True
+        case ps.Mul():
+            is_allowed = len(moving) == 1
+        case ps.TrueDiv():
+            is_allowed = tensor.owner.inputs[1] not in moving
+        case _:
+            is_allowed = False
+    return is_allowed and all(_is_linear(each, scores) for each in moving)
+
+
+def _is_log_linear(tensor: Tensor, scores: set[Tensor]) -> bool:
+    if not _moving([tensor], scores):
+        return True
+    match _operation(tensor):
+        case ps.Exp():
+            return _is_linear(tensor.owner.inputs[0], scores)
+        case ps.Mul() | ps.TrueDiv() | ps.Identity() | DimShuffle():
+            return all(_is_log_linear(each, scores) for each in tensor.owner.inputs)
+    return False

@@ -59,7 +59,11 @@ def starts_under_shared_errors(
     algorithm = ROUGHLY_FOR_BLACK_BOX if has_black_box(objective.problem) else maximizer.algorithm
     algorithm = algorithm._replace(further_steps=0)
     quick = replace(maximizer, objective=objective.as_independent(), algorithm=algorithm)
-    origins, ends, is_incomplete = explore(quick, given, count)
+    if promising := _from_row_samples(quick, given, count):
+        origins, is_incomplete = promising
+        ends = quick.once(origins, None)
+    else:
+        origins, ends, is_incomplete = explore(quick, given, count)
     each = shared_starts(objective, ends, np.vstack(list(origins)), given, _source_count(starts))
     return _filled(each, count), is_incomplete
 
@@ -111,7 +115,9 @@ def _from_row_samples(
 ) -> Promising | None:
     """For a very large event. Samples grow until one shows a few sharp maxima."""
     objective = maximizer.objective
-    for sample in row_samples(objective, maximizer.starts.seed):
+    # The search without shared errors only finds starts, and so may look at fewer rows.
+    is_rough = not maximizer.algorithm.further_steps and not maximizer.starts.locations
+    for sample in row_samples(objective, maximizer.starts.seed, is_rough=is_rough):
         starts = StartingValues(sample, maximizer.starts.seed)
         on_sample = replace(maximizer, objective=sample, starts=starts)
         origins, ends, is_incomplete = explore(on_sample, given, count)

@@ -7,9 +7,9 @@ from pfield.engine.problem.problem import Problem
 
 # Values to try, for a parameter that is positive and for one that may be a logarithm.
 _POSITIVE, _SIGNED = np.logspace(-12, 12, 49), np.linspace(-24, 24, 49)
-# How much one standard deviation of the effect changes a row's log-likelihood, at the spreads
-# among which the start is chosen.
-_INFLUENCES = np.array([0.01, 0.1, 1, 10, 1000])
+# The start is chosen around the spread at which one standard deviation of the effect changes a
+# row's log-likelihood by this much, among the values that lie these many rungs from it.
+_INFLUENCE, _RUNGS = 0.1, np.array([-1, 0, 2, 4])
 
 
 def with_spreads(problem: Problem, theta: np.ndarray) -> np.ndarray:
@@ -27,18 +27,28 @@ def with_spreads(problem: Problem, theta: np.ndarray) -> np.ndarray:
     for index, ladder in ladders.items():
         least[:, index] = ladder[:, 0]
 
-    def trials(base: np.ndarray, index: int, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        members = np.repeat(base, values.shape[1], axis=0)
-        members[:, index] = values.ravel()
-        return members, np.repeat(events, values.shape[1])
+    def with_value(base: np.ndarray, index: int, rungs: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The members and events that take these rungs (event, trial) of a parameter's ladder."""
+        members = np.repeat(base, rungs.shape[1], axis=0)
+        members[:, index] = np.take_along_axis(ladders[index], rungs, 1).ravel()
+        return members, np.repeat(events, rungs.shape[1])
 
-    best = least.copy()
+    best, floor = least.copy(), likelihood.influence(least, events)
     for index, ladder in ladders.items():
-        influence = likelihood.influence(*trials(least, index, ladder)).reshape(ladder.shape)
-        influence = np.fmax.accumulate(np.abs(influence - influence[:, :1]), axis=1)
-        # A saturating effect may reach none of them, and is then tried where it has most.
-        wanted = np.fmin(_INFLUENCES, 0.9 * influence[:, -1:])
-        values = np.take_along_axis(ladder, (influence[:, None] >= wanted[..., None]).argmax(-1), 1)
-        heights = np.nan_to_num(likelihood.loglik(*trials(best, index, values)), nan=-np.inf)
-        best[:, index] = values[events, heights.reshape(values.shape).argmax(axis=1)]
+
+        def influence(rungs: np.ndarray, index: int = index) -> np.ndarray:
+            return np.abs(likelihood.influence(*with_value(least, index, rungs[:, None])) - floor)
+
+        top = ladder.shape[1] - 1
+        below, above = np.zeros(len(theta), int), np.full(len(theta), top)
+        # A saturating effect may never have that influence, and is then tried near its greatest.
+        wanted = np.fmin(_INFLUENCE, 0.9 * influence(above))
+        while (above - below > 1).any():
+            middle = (below + above) // 2
+            is_short = influence(middle) < wanted
+            below, above = np.where(is_short, middle, below), np.where(is_short, above, middle)
+        rungs = np.clip(above[:, None] + _RUNGS, 0, top)
+        heights = likelihood.rough_loglik(*with_value(best, index, rungs)).reshape(rungs.shape)
+        chosen = rungs[events, np.nan_to_num(heights, nan=-np.inf).argmax(axis=1)]
+        best[:, index] = ladder[events, chosen]
     return best

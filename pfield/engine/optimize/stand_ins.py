@@ -16,6 +16,8 @@ from pfield.engine.problem.problem import BoundChain, Problem
 
 # The first sample has this many rows, or this many for each parameter if that is more.
 _FIRST_SAMPLE, _ROWS_PER_PARAMETER = 4096, 100
+# Fewer will do for a rough fit of a field that has no source to locate.
+_FIRST_ROUGH_SAMPLE = 400
 # Each further sample is this many times as large. None has over this share of the rows.
 _SAMPLE_GROWTH, _LARGEST_SHARE = 4, 0.25
 # The highest and the lowest readings are always in a sample, since a narrow source reaches few.
@@ -41,21 +43,22 @@ def _with_forward_differences(chain: BoundChain) -> BoundChain:
     return replace(chain, inputs=inputs, independent=rows, likelihood=rows)
 
 
-def row_samples(objective: Objective, seed: int) -> Iterator[Objective]:
-    """The objective on ever larger samples of the rows, if the problem is one very large event."""
+def row_samples(objective: Objective, seed: int, *, is_rough: bool) -> Iterator[Objective]:
+    """Ever larger samples of one large event's rows, as objectives without shared errors."""
     problem = objective.problem
     sensors, pointwise = problem.sensors, problem.chains[0].pointwise
     # A PyMC model or a black box may compute across its rows, and so needs all of them.
     if sensors is None or problem.adapter.holds_data or has_black_box(problem):
         return
-    size, count = max(_FIRST_SAMPLE, _ROWS_PER_PARAMETER * len(problem.names)), len(sensors)
+    size = _FIRST_ROUGH_SAMPLE if is_rough else _FIRST_SAMPLE
+    size, count = max(size, _ROWS_PER_PARAMETER * len(problem.names)), len(sensors)
     while problem.event_count == 1 and size <= _LARGEST_SHARE * count:
         rng = np.random.default_rng([seed, size])
         order = np.argpartition(pointwise.reading, [_EXTREME_ROWS, -_EXTREME_ROWS])
         extremes = np.r_[order[:_EXTREME_ROWS], order[-_EXTREME_ROWS:]]
         rows = np.union1d(extremes, rng.choice(count, size, replace=False))
         sample = copy.copy(objective)
-        sample.problem = Problem(problem.model, sensors.take(rows))
+        sample.problem = Problem(problem.model, sensors.take(rows)).as_independent()
         sample.problem.space = problem.space
         yield sample
         size *= _SAMPLE_GROWTH

@@ -26,6 +26,9 @@ from pfield.engine.problem.paths import inputs_on
 from pfield.model.data.sensors import Sensors, row_groups
 from pfield.model.resolution.build import check_no_paths
 
+# Under these noises, additive effects have one mode, which needs no search.
+_LOG_CONCAVE = ("gaussian", "lognormal", "poisson", "negative_binomial")
+
 
 @dataclass(frozen=True, eq=False)
 class Latent:
@@ -57,7 +60,10 @@ def latent_of(adapter: Adapter, data: Data, sensors: Sensors | None) -> Latent:
 
     def likelihood(rows: IndependentRows) -> RandomEffects:
         if shared is None or adapter.random:
-            return RandomEffects(rows, inputs, labels, graph.is_setting)
+            stages = rows.pointwise.stages
+            has_one_mode = stages.noise.kind in _LOG_CONCAVE and stages.channel.is_ideal
+            is_additive = effects.is_additive and has_one_mode
+            return RandomEffects(rows, inputs, labels, graph.is_setting, is_additive)
         return GroupErrors(rows, inputs, labels, graph.is_setting, is_additive=True, shared=shared)
 
     return Latent(likelihood, shared, effects, per)

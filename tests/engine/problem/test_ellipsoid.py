@@ -37,7 +37,9 @@ def test_bearings_are_from_true_north_at_each_sensor(lat, lon):
     sensors = around(lat, lon, 90, np.linspace(-1e5, 1e5, 6))
     truth = around(lat, lon, [10], 2e5).iloc[0]
     reading = toward(sensors, *truth)[0] + np.random.default_rng(0).normal(0, 0.3, 6)
-    fit = pf.fit(pf.load_model("bearing"), sensors.assign(reading=reading % 360))
+    fit = pf.fit(
+        pf.load_model("bearing").replace(calibration=None), sensors.assign(reading=reading % 360)
+    )
     best = on_the_ellipsoid(lambda p: (toward(sensors, *p)[0] - reading + 180) % 360 - 180, truth)
     assert miss(fit.location, *best) < 0.01 * fit.location["north_se_m"]
     assert pf.predict(fit, sensors)["mean"].to_numpy() == pytest.approx(fit.fitted.to_numpy())

@@ -23,7 +23,7 @@ _MOST_LINES, _MOST_ENTRIES = 2**13, 2**21
 # With more rows in an event, an evaluation takes some milliseconds.
 _MANY_ROWS = 100
 # Quadrature needs only a rough mode, as the centre of its rule.
-_MODE_TOLERANCE = 1e-6
+_MODE_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +31,7 @@ class MarginalLikelihood:
     """`rows` has every effect at its mean. `inputs` takes the scores as further parameters.
 
     `labels` is shaped (row, effect), and `is_setting` marks the parameters that enter no field but
-    through a spread. Where every effect is added to the field, `is_additive` is true.
+    through a spread. `is_additive` says that every effect is added to the field and has one mode.
     """
 
     rows: IndependentRows
@@ -88,16 +88,28 @@ class MarginalLikelihood:
             layout = Layout(self._grouping, cells.rows[run], cells.members[run])
             yield Conditional(self._cells, layout, theta)
 
-    def _modes(self, part: Conditional) -> Modes:
-        start = np.zeros(part.layout.size) if self.is_additive else best_probes(part)
-        return find_modes(part, start, _MODE_TOLERANCE if self._lines else laplace.TOLERANCE)
+    def _first_scores(self, part: Conditional) -> np.ndarray:
+        return np.zeros(part.layout.size) if self.is_additive else best_probes(part)
 
-    def _by_block(self, part: Conditional, *, is_check: bool = False) -> QuadraticModel:
+    def _modes(self, part: Conditional) -> Modes:
+        tolerance = _MODE_TOLERANCE if self._lines else laplace.TOLERANCE
+        return find_modes(part, self._first_scores(part), tolerance)
+
+    def _by_block(self, part: Conditional) -> QuadraticModel:
         modes = self._modes(part)
         if not self._lines:
             return laplace.marginal_derivatives(part, modes, self.is_setting)
-        nodes = quadrature.integrate(part, modes, is_normal=self._is_normal, is_check=is_check)
+        nodes = quadrature.integrate(part, modes, is_normal=self._is_normal)
         return quadrature.marginal_derivatives(part, nodes)
+
+    @far_from_optimum()
+    def rough_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """By Laplace's method around rough modes, which is enough to choose among starts."""
+        total = np.zeros(len(theta))
+        for part in self._parts(theta, events):
+            values = laplace.loglik(find_modes(part, self._first_scores(part), _ROUGH_TOLERANCE))
+            total += np.bincount(part.layout.member_of_block, values, len(theta))
+        return total
 
     @far_from_optimum()
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
@@ -112,15 +124,10 @@ class MarginalLikelihood:
         return total
 
     @far_from_optimum()
-    def quadratic_model(
-        self, theta: np.ndarray, events: np.ndarray | None, *, is_check: bool = False
-    ) -> QuadraticModel:
+    def quadratic_model(self, theta: np.ndarray, events: np.ndarray | None) -> QuadraticModel:
         total = QuadraticModel.zeros(*theta.shape)
         for part in self._parts(theta, events):
-            members, found = part.layout.member_of_block, self._by_block(part, is_check=is_check)
-            first, count = members.min(), np.ptp(members) + 1
-            summed = QuadraticModel(*(sums(members - first, each, count) for each in found))
-            total.add(slice(first, first + count), summed)
+            _add_blocks(total, part, self._by_block(part))
         return total
 
     @far_from_optimum()
@@ -141,6 +148,7 @@ class MarginalLikelihood:
             return []
         reasons: dict[int, str] = {}
         errors, labels = np.zeros((2, len(theta)))
+        usual, finer = (QuadraticModel.zeros(*theta.shape) for _ in range(2))
         for part in self._parts(theta, None):
             modes, faults = self._modes(part), {}
             faults["the likeliest values were not found"] = ~modes.is_converged & np.isfinite(
@@ -157,9 +165,12 @@ class MarginalLikelihood:
                     reasons[int(part.layout.member[cell])] = f"{fault} for the group of {where}"
             if not self._lines:
                 errors, labels = np.add([errors, labels], accuracy.laplace_errors(part, modes))
+            # Each line is checked as it is integrated, so one effect needs no finer rule.
+            for total in (usual, finer) if self.labels.shape[1] > 1 and self._lines else ():
+                nodes = quadrature.integrate(part, modes, is_check=total is finer)
+                _add_blocks(total, part, quadrature.marginal_derivatives(part, nodes))
         if self._lines:
-            both = (self.quadratic_model(theta, None, is_check=each) for each in (False, True))
-            is_rough = accuracy.shifts(*both) > accuracy.MOST_SHIFT
+            is_rough = accuracy.shifts(usual, finer) > accuracy.MOST_SHIFT
         else:
             is_rough = np.abs(errors) > accuracy.MOST_LAPLACE_ERROR * np.sqrt(labels)
         for event in np.flatnonzero(is_rough).tolist():
@@ -175,6 +186,13 @@ class MarginalLikelihood:
             below, at, above = (part.loglik(every, score * ones) for score in (-1, 0, 1))
             total += np.bincount(part.layout.member, np.abs((below + above) / 2 - at), len(theta))
         return total / self.rows.events.count[events]
+
+
+def _add_blocks(total: QuadraticModel, part: Conditional, by_block: QuadraticModel) -> None:
+    members = part.layout.member_of_block
+    first, count = members.min(), np.ptp(members) + 1
+    summed = QuadraticModel(*(sums(members - first, each, count) for each in by_block))
+    total.add(slice(first, first + count), summed)
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,6 +32,7 @@ _LAST_TERMS = 2e-3
 _FIRST_INTERVALS, _MOST_INTERVALS, _SETTLED = 32, 512, 3e-4
 # It reaches this many prior standard deviations, and leaves out what is this far below the peak.
 _REACH, _NEGLIGIBLE = 7.0, 25.0
+_ROUNDING = 1e-13
 
 
 class Nodes(NamedTuple):
@@ -206,14 +207,14 @@ def marginal_derivatives(conditional: Conditional, nodes: Nodes) -> QuadraticMod
     count, known, size = len(nodes.loglik), conditional.theta.shape[1], nodes.scores.shape[1]
     gradients = np.empty((len(nodes.place), known + size))
     prior = np.diag(np.r_[np.zeros(known), np.ones(size)])
-    information, scoring = np.tile(prior, (2, count, 1, 1))
+    information, scoring = np.zeros((2, count, *prior.shape))
     for run, found in conditional.expansions(nodes.place, nodes.scores):
         gradients[run] = found.gradient
         information += sums(nodes.place[run], found.information, count, nodes.weight[run])
         scoring += sums(nodes.place[run], found.scoring, count, nodes.weight[run])
     gradients[:, known:] -= nodes.scores
 
-    finite = np.where(np.isfinite(scoring).all(axis=(1, 2), keepdims=True), scoring, prior)
+    finite = prior + np.where(np.isfinite(scoring).all(axis=(1, 2), keepdims=True), scoring, 0)
     drift = -np.linalg.solve(finite[:, known:, known:], finite[:, known:, :known])
     moves = np.hstack([np.broadcast_to(np.eye(known), (count, known, known)), drift])
     scores = gradients[:, :known] + np.einsum(
@@ -222,5 +223,12 @@ def marginal_derivatives(conditional: Conditional, nodes: Nodes) -> QuadraticMod
     gradient = sums(nodes.place, scores, count, nodes.weight)
     scores -= gradient[nodes.place]
     variance = [sums(nodes.place, scores, count, nodes.weight * column) for column in scores.T]
-    information = moves.mT @ information @ moves - np.stack(variance, axis=1)
-    return QuadraticModel(nodes.loglik, gradient, information, moves.mT @ scoring @ moves)
+    # The readings' part cancels for a parameter that the effects can stand in for, such as their
+    # mean. What rounding leaves of it is dropped, since it could swamp the part of the prior.
+    root = np.sqrt(np.abs(np.diagonal(scoring, axis1=1, axis2=2)[:, :known]))
+    information, scoring = (
+        np.where(np.abs(part) < _ROUNDING * root[:, None] * root[..., None], 0, part)
+        + drift.mT @ drift
+        for part in (moves.mT @ information @ moves, moves.mT @ scoring @ moves)
+    )
+    return QuadraticModel(nodes.loglik, gradient, information - np.stack(variance, axis=1), scoring)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, special, stats
+from scipy import integrate, optimize, special, stats
 
 import pfield as pf
 from pfield.engine.problem.objective import Objective
@@ -298,3 +298,26 @@ def test_wine_with_an_effect_for_each_judge_matches_ordinal():
     )
     expected = [-0.92633, 0.88935, 2.46733, 3.53636, 1.79987, 1.04811, 0.66303]
     assert_matches(pf.fit(model, data), -80.93130, expected)
+
+
+@pytest.mark.parametrize("as_group", [False, True])
+@pytest.mark.parametrize("limit", ["censored", "truncated"])
+def test_a_limit_makes_an_additive_effect_other_than_normal(limit, as_group):
+    truncation = (0, None) if limit == "truncated" else None
+    if as_group:
+        group = pf.Correlation("group", by="site", sigma=2)
+        model = pf.Model("c", {"c": FREE}, pf.Gaussian(1), correlation=[group])
+    else:
+        model = pf.Model("c + u", {"c": FREE, "u": pf.Random("site", 2)}, pf.Gaussian(1))
+    model = model.replace(truncation=truncation)
+    readings = [0.2, 0.1, 0.4] if truncation else ["<0", "<0", "<-1"]
+
+    def density(u):
+        if truncation:
+            each = stats.truncnorm.pdf(readings, -0.5 - u, np.inf, 0.5 + u)
+        else:
+            each = stats.norm.cdf([0, 0, -1], 0.5 + u)
+        return each.prod() * stats.norm.pdf(u, 0, 2)
+
+    found = pf.loglik(model, {"site": ["a"] * 3, "reading": readings}, {"c": 0.5})
+    assert found == pytest.approx(np.log(integrate.quad(density, -16, 12)[0]), abs=1e-5)
