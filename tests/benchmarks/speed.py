@@ -21,6 +21,7 @@ from pfield.model.declaration.expression import Expression
 from pfield.model.model import without_shared_errors
 from pfield.parallel import core_count
 from tests.benchmarks import chains, minuit_peer, posteriors, pymc_peer, shared_errors, simulators
+from tests.benchmarks.mixed_models import many_groups, random_effects
 from tests.support import REFERENCE, TRUTH, basis_weights, scattered
 
 START = {"peak": 9.0, "xc": 3.0, "yc": 3.0}
@@ -346,9 +347,11 @@ if __name__ == "__main__":
         vectors,
         new_formula,
         shared,
+        random_effects,
         simulator_fields,
         scaling,
         large_process,
+        many_groups,
         tracking,
     ):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
