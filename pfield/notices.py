@@ -171,7 +171,7 @@ def missing_readings(count: int, total: int, first: str) -> Notice:
 
 
 def suspect_reading(worst: Sequence[str], count: int) -> Notice:
-    more = [f"{count - len(worst)} more"] * (count > len(worst))
+    more = [f"{count - len(worst)} more"] if count > len(worst) else []
     message = (
         f"the model can hardly have given the reading {listed([*worst, *more])}. Check the sensor. "
         "If the value is a code for no reading, list it under `missing`."
@@ -290,7 +290,7 @@ def unknown_sensors(names: Sequence[object]) -> Notice:
     return Notice("unknown_sensors", message)
 
 
-# Faults of the input, which cause most other warnings, and then a search that may have failed.
+# These warnings are listed first, in this order, because they often cause the others.
 _LIKELY_CAUSES = [
     "distant_sensor",
     "unfilled_data",
@@ -303,6 +303,7 @@ _LIKELY_CAUSES = [
     "degrees_as_xy",
     "coordinates_disagree",
     "search_incomplete",
+    "readings_at_floor",
 ]
 
 

@@ -9,20 +9,20 @@ from pfield.engine.problem.moved_sensors import MovedSensors
 from pfield.engine.problem.problem import Problem
 
 _LEAST_ROWS = 200
-# Two maxima are found to about this share of the field.
+# Two fields count as equal if they differ by less than this share, which is the search's precision.
 _SAME_FIELD = 1e-4
 
 
-def _shaker(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+def _layout_sampler(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
     """A function that gives a column in a new layout at each call."""
     rng, centres = np.random.default_rng(0), find_location_parameters(problem)
 
-    def shaken(column: np.ndarray) -> np.ndarray:
+    def perturbed(column: np.ndarray) -> np.ndarray:
         extents = [c.extent[0] for c in centres if np.array_equal(c.coordinate, column)]
         size = max([*extents, np.ptp(column)]) or np.abs(column).max() or 1.0
         return column + 0.25 * size * rng.normal(size=column.shape)
 
-    return shaken
+    return perturbed
 
 
 @np.errstate(over="ignore", invalid="ignore")
@@ -32,9 +32,15 @@ def are_twins(problem: Problem, theta: np.ndarray, other: np.ndarray) -> bool:
         movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
         first, second = (
             np.concatenate(
-                [movable.moved(shaken).values(point[None], chain.events)[0] for _ in range(repeats)]
+                [
+                    movable.moved(perturbed).values(point[None], chain.events)[0]
+                    for _ in range(repeats)
+                ]
             )
-            for point, shaken in [(theta, _shaker(problem)), (other, _shaker(problem))]
+            for point, perturbed in [
+                (theta, _layout_sampler(problem)),
+                (other, _layout_sampler(problem)),
+            ]
         )
         gaps = np.abs(first - chain.pointwise.stages.noise.beside(second, first)) / (
             np.abs(first) + np.nanmedian(np.abs(first))
@@ -46,17 +52,17 @@ def are_twins(problem: Problem, theta: np.ndarray, other: np.ndarray) -> bool:
 
 @np.errstate(over="ignore", invalid="ignore")
 def form_matrix(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """J'J over many layouts, made by shaking every column."""
-    layouts, shaken = [], _shaker(problem)
+    """J'J over many layouts, made by perturbing every column at random."""
+    layouts, perturbed = [], _layout_sampler(problem)
     for chain in problem.chains:
         movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
         layouts += [
-            movable.moved(shaken).jacobian(theta[None], chain.events).reshape(-1, len(theta))
+            movable.moved(perturbed).jacobian(theta[None], chain.events).reshape(-1, len(theta))
             for _ in range(repeats)
         ]
     rows = np.concatenate(layouts)
     rows = rows[np.isfinite(rows).all(axis=1)]
-    # Rank is all that matters, so no row may drown the others.
+    # Only the rank matters, so large rows are scaled down to keep the matrix well conditioned.
     typical = np.array([np.quantile(np.abs(c[c != 0]), 0.9) if c.any() else 1.0 for c in rows.T])
     rows /= np.maximum(np.linalg.norm(rows / typical, axis=1, keepdims=True), 1)
     return rows.T @ rows

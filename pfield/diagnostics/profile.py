@@ -80,7 +80,7 @@ class Profile(Displayed):
         return self._pieces(*self._cutoffs(probability))
 
     def _cutoffs(self, probability: float) -> tuple[float, float]:
-        """Below the estimate and above it. They differ for a noise level, whose estimate is low."""
+        """The cut-offs below and above the estimate, which differ for a noise level."""
         below, above = (
             width_of(self._fit).cutoff([self.name], probability, side) for side in (-1, 1)
         )
@@ -97,7 +97,8 @@ class Profile(Displayed):
         height, depth, crossing = heights[within], heights[beyond], inner[:, index].copy()
         tolerance = max(5e-3, self._search.tolerance) if self._search.tolerance > 1e-7 else 1e-7
         for attempt in range((6 if self._search.is_edge.any() else 40) if steps.size else 0):
-            # The root of the deviance is nearly straight. Bisect only if that is slow.
+            # Interpolate in the root of the deviance, which is nearly linear. If that is slow to
+            # converge, bisect.
             near, level, far = (
                 np.sqrt(np.maximum(self.loglik - h, 0)) for h in (height, floor, depth)
             )
@@ -117,7 +118,8 @@ class Profile(Displayed):
             if is_met.all():
                 break
 
-        # A cliff in place of a crossing is where the search lost a ridge: nothing is ruled out.
+        # If the curve jumps past the cut-off, the search has lost a ridge. The values beyond the
+        # jump are then not ruled out.
         run = np.concatenate([[0], np.cumsum(np.diff(inside))])
         lost = (height > floor + max(0.05, 10 * tolerance)) & np.isfinite(heights[beyond])
         inside = inside | np.isin(run, run[beyond[lost & ~self._search.is_edge.any()]])
@@ -154,11 +156,11 @@ class Profile(Displayed):
             for piece in self._pieces(*self._cutoffs(probability)):
                 is_open |= any(end in limits for end in piece)
                 ends = [
-                    to_precision(end, (piece[1] - piece[0]) / 10) + "*" * (end in limits)
+                    to_precision(end, (piece[1] - piece[0]) / 10) + ("*" if end in limits else "")
                     for end in piece
                 ]
                 table.append([f"{probability:.0%}", *ends])
-        notes = ["* Open-ended: the readings set no limit on this side."] * is_open
+        notes = ["* Open-ended: the readings set no limit on this side."] if is_open else []
         notes += width_of(self._fit).notes(0.99)
         return View(
             f"Profile likelihood of {self.name}, highest at {to_precision(self.estimate)}",

@@ -20,7 +20,7 @@ from pfield.progress import progress_bar
 
 # Above this Pareto k, a sensor's leave-one-out estimate is unreliable.
 _MOST_PARETO_K = 0.7
-# The batches of a series, whose means are taken as independent.
+# A time series is cut into this many stretches, whose means are taken as independent.
 _STRETCHES = 10
 
 

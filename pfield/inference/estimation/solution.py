@@ -17,6 +17,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import derived_gradients, derived_values
 from pfield.inference.uncertainty.delta_method import SingularCovariance
 from pfield.inference.uncertainty.fit_checks import check_fits
+from pfield.inference.uncertainty.floor_check import floor_warnings
 from pfield.inference.uncertainty.input_checks import input_warnings, unknown_sensor_warnings
 from pfield.inference.uncertainty.modes import Mode, rival_members
 from pfield.inference.uncertainty.standard_errors import StandardErrors, observed_errors
@@ -117,6 +118,7 @@ def _warnings(
 def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, Notice]]:
     yield from problem.chains[0].likelihood.doubts(theta)
     yield from unknown_sensor_warnings(problem)
+    yield from floor_warnings(problem, theta)
     if problem.calibration is not None and (reason := problem.calibration.shortfall(0.95)):
         for event in range(problem.event_count):
             yield event, Notice("too_few_events", reason)

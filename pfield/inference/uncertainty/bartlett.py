@@ -1,8 +1,8 @@
 """A Bartlett factor for the position of a source among spatially correlated errors.
 
-A bump of the errors can pass for a source, so the likelihood has shoulders and lesser peaks that
-Wilks' limit knows nothing of. The posterior mean of the likelihood ratio measures them (Bickel and
-Ghosh, 1990). It is 1 for a normal likelihood of two coordinates.
+A bump in the errors can look like a source. The likelihood then has shoulders and lesser peaks, and
+the chi-squared cut-off gives too small a region. The factor is the posterior mean of the
+log-likelihood ratio (Bickel and Ghosh, 1990). It is 1 for a normal likelihood of two coordinates.
 """
 
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ _POINTS = 24
 def bartlett_factor(
     problem: Problem, theta: np.ndarray, plane: Sequence[int], errors: np.ndarray
 ) -> float:
-    """Over the search region, from the profile of generalised least squares around `theta`."""
+    """Integrate over the search region, with the profile of generalised least squares."""
     objective = LeastSquaresObjective(Objective(problem), theta)
     search, axes, widths = ProfileLikelihood(objective, theta[None], plane), [], []
     for index, error in zip(plane, errors, strict=True):

@@ -21,40 +21,40 @@ from pfield.model.data.sensors import Sensors, sensor_numbers
 _LAGS = 3
 # The curve runs through a grid of this many cells a side. Rows in one cell count as one.
 _SIDE = 256
-# Residuals with less than this mean square show a pattern of no consequence.
+# A smaller mean square is raised to this, because a pattern in such small residuals is harmless.
 _LEAST_VARIANCE = 0.05
 # A column of labels explains a correlation if a level for each leaves this share of the statistic.
 _LEFT_UNEXPLAINED = 0.4
 
 
-def correlation_chances(
+def correlation_p_values(
     sensors: Sensors | None, coordinates: Sequence[np.ndarray], events: Spans, residuals: np.ndarray
 ) -> dict[str, np.ndarray]:
     """For each kind of correlation that can be tested, each event's p-value."""
-    event, chances = events.members, {}
+    event, p_values = events.members, {}
     values = {} if sensors is None else sensors.values
     places = [values[axis] for axis in "xy" if axis in values] or list(coordinates[:2])
     if places:
         sums = _lag_sums(event, _along_curve(places, events), residuals)
-        chances["space"] = _chance(*sums)
+        p_values["space"] = _p_value(*sums)
     time = values.get("time", values.get("t"))
     if time is not None:
         time = np.unique(time, return_inverse=True)[1]
-        chances["time"] = _chance(*_lag_sums(event, time, residuals))
+        p_values["time"] = _p_value(*_lag_sums(event, time, residuals))
     if sensors is None or (unit := repeated_sensors(sensors, event)) is None:
-        return chances
+        return p_values
 
     owner, size = event[np.unique(unit, return_index=True)[1]], np.bincount(unit)
     means, groups = np.bincount(unit, residuals) / size, np.bincount(owner)
     within = events.reduce((residuals - means[unit]) ** 2) / (events.count - groups)
     between = np.bincount(owner, size * means**2) / groups
-    chances["sensor"] = fdtrc(
+    p_values["sensor"] = fdtrc(
         groups, events.count - groups, between / np.maximum(within, _LEAST_VARIANCE)
     )
     if time is not None:
         sums = _lag_sums(unit, time, residuals)
-        chances["time by sensor"] = _chance(*(np.bincount(owner, part) for part in sums))
-    return chances
+        p_values["time by sensor"] = _p_value(*(np.bincount(owner, part) for part in sums))
+    return p_values
 
 
 def explaining_labels(sensors: Sensors, residuals: np.ndarray) -> str | None:
@@ -66,8 +66,8 @@ def explaining_labels(sensors: Sensors, residuals: np.ndarray) -> str | None:
 
     def strength(values: np.ndarray) -> float:
         """The largest of the tests in space and time, in standard deviations."""
-        chances = correlation_chances(replace(sensors, names=None), [], whole, values)
-        return float(-ndtri(np.maximum(np.min([1, *np.ravel([*chances.values()])]), 1e-300)))
+        p_values = correlation_p_values(replace(sensors, names=None), [], whole, values)
+        return float(-ndtri(np.maximum(np.min([1, *np.ravel([*p_values.values()])]), 1e-300)))
 
     least = max(_LEFT_UNEXPLAINED * strength(residuals), 2.0)
     for name, column in sensors.unread_labels.items():
@@ -81,10 +81,12 @@ def explaining_labels(sensors: Sensors, residuals: np.ndarray) -> str | None:
 
 
 def kind_of(term: Correlation) -> str:
-    """The test among `correlation_chances` that this term answers, if any."""
+    """The test among `correlation_p_values` that this term makes unnecessary, or an empty string."""
     if {"time", "t"} & {*term.over, term.by}:
         return "time by sensor" if term.by == "sensor" else "time"
-    return "space" if term.over else "sensor" * (term.by == "sensor")
+    if term.over:
+        return "space"
+    return "sensor" if term.by == "sensor" else ""
 
 
 def repeated_sensors(sensors: Sensors, event: np.ndarray) -> np.ndarray | None:
@@ -108,7 +110,7 @@ def _lag_sums(
 
 @jit
 def _ordered_lag_sums(series: np.ndarray, key: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """Rows with the same key are pooled."""
+    """`_lag_sums` for rows that are sorted by key. Rows with the same key are pooled first."""
     sums, pooled, row = np.empty((2, series[-1] + 1)), np.empty(len(key)), 0
     size = np.empty(len(key))
     while row < len(key):
@@ -132,13 +134,14 @@ def _ordered_lag_sums(series: np.ndarray, key: np.ndarray, residuals: np.ndarray
             products = products + pooled[k] * earlier
             squares = squares + pooled[k] ** 2 * earlier_squares
             variance += pooled[k] ** 2 / count
-        # Coarse readings differ in how much they say, and the informative ones are neighbours.
+        # Coarse readings have unequal variances that cluster, so use the empirical variance of the
+        # products if that is larger.
         sums[0, series[first]] = products
         sums[1, series[first]] = max(pairs * variance**2, squares, pairs * _LEAST_VARIANCE**2)
     return sums
 
 
-def _chance(total: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _p_value(total: np.ndarray, variance: np.ndarray) -> np.ndarray:
     return ndtr(-total / np.sqrt(variance))
 
 

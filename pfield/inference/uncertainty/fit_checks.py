@@ -1,8 +1,8 @@
 """The checks behind `poor_fit`, `suspect_reading` and `correlated_errors`, which every fit gets.
 
-`poor_fit` and `suspect_reading` have four tests at the level below, and `correlated_errors` shares
-the same total among its own. So each set fires on under 1% of correct models.
-Fitting shrinks residuals and no test allows for that, which makes them rarer still.
+`poor_fit` and `suspect_reading` come from four tests at 0.2% each, and the tests behind
+`correlated_errors` share another 0.8%. So each group warns about under 1% of correct models. False
+warnings are rarer still, because fitting shrinks the residuals and no test allows for that.
 """
 
 from collections import defaultdict
@@ -18,7 +18,7 @@ from pfield.engine.likelihood.residuals import Residuals
 from pfield.engine.problem.location_parameters import LocationParameter
 from pfield.engine.problem.problem import BoundChain, Problem
 from pfield.inference.uncertainty.correlation_checks import (
-    correlation_chances,
+    correlation_p_values,
     explaining_labels,
     grid_cells,
     kind_of,
@@ -31,9 +31,9 @@ _LEVEL = 0.002
 # For the F tests: small groups find local patterns, and five rows leave most degrees of freedom.
 _SENSORS_PER_GROUP = 5
 _MOST_GROUPS_A_SIDE = 8
-# Beyond this the linearised field no longer says what leaving a reading out would do.
+# Leverage is capped here. Above it, the linearised field mispredicts a leave-one-out residual.
 _MOST_LEVERAGE = 0.25
-# A row with this share of the sum of squares may have caused the rest.
+# A row with this share of the sum of squares may be the cause of the whole misfit.
 _MOST_IN_ONE_ROW = 0.2
 
 
@@ -62,24 +62,27 @@ def check_fits(
         coordinates = [
             c.coordinate for c in locations if c.source == 0 and chain is problem.chains[0]
         ]
-        chances = {
+        p_values = {
             "are too large": chdtrc(spans.count, squares),
             "follow the level of the field": _pattern(spans, winsorised, squares, [values[0]]),
             "cluster in space": _pattern(spans, winsorised, squares, coordinates[:2]),
         }
         for event in np.flatnonzero(
-            checked & (np.array([*chances.values()]) < level).any(axis=0)
+            checked & (np.array([*p_values.values()]) < level).any(axis=0)
         ).tolist():
-            faults = [fault for fault, chance in chances.items() if chance[event] < level]
-            own = residuals.randomised[spans.take(np.array([event])).rows] ** 2
+            faults = [fault for fault, p_value in p_values.items() if p_value[event] < level]
+            row_squares = residuals.randomised[spans.take(np.array([event])).rows] ** 2
             second = second_source(problem, theta[event], event)
-            # A misfit that many rows share is the model's fault before it is any sensor's.
-            is_general = second is not None or own.max() < _MOST_IN_ONE_ROW * own.sum()
-            notice = notices.poor_fit(faults, np.sqrt(own.mean()), second)
+            # If many rows share the misfit, list this warning before any about single readings.
+            is_general = (
+                second is not None or row_squares.max() < _MOST_IN_ONE_ROW * row_squares.sum()
+            )
+            notice = notices.poor_fit(faults, np.sqrt(row_squares.mean()), second)
             found[event].insert(0 if is_general else len(found[event]), notice)
         middle = np.clip(residuals.middle, -limit, limit)
         for event, notice in _shared_errors(problem, spans, coordinates, middle, level):
-            found[event] += [notice] * bool(checked[event])
+            if checked[event]:
+                found[event].append(notice)
     return found
 
 
@@ -91,18 +94,18 @@ def _shared_errors(
     level: float,
 ) -> Iterator[tuple[int, Notice]]:
     sensors = problem.sensors
-    chances = correlation_chances(sensors, coordinates, spans, residuals)
+    p_values = correlation_p_values(sensors, coordinates, spans, residuals)
     # A declared term takes the correlation of its own kind out of the conditional residuals.
     for term in problem.graph.shared_errors.terms if problem.graph.shared_errors else ():
-        chances.pop(kind_of(term), None)
+        p_values.pop(kind_of(term), None)
     if "sensor" in problem.adapter.random.values():
-        chances.pop("sensor", None)
-    is_found = np.reshape([*chances.values()], (-1, len(spans.count))) * len(chances) < 4 * level
+        p_values.pop("sensor", None)
+    is_found = np.reshape([*p_values.values()], (-1, len(spans.count))) * len(p_values) < 4 * level
     columns = [] if sensors is None or problem.adapter.holds_data else list(sensors.values)
     declared = problem.adapter
     taken = [*problem.names, *declared.fixed, *declared.defaults, *declared.reported, *columns]
     for event in np.flatnonzero(is_found.any(axis=0)).tolist():
-        kinds = notices.named(list(chances), is_found[:, event])
+        kinds = notices.named(list(p_values), is_found[:, event])
         rows, by = spans.take(np.array([event])).rows, None
         if sensors is not None and columns and "sensor" not in kinds:
             by = explaining_labels(sensors.take(rows), residuals[rows])
@@ -110,7 +113,7 @@ def _shared_errors(
             event,
             notices.correlated_errors(kinds, columns, taken, by, has_effects=bool(declared.random)),
         )
-    if "sensor" in chances and sensors is not None and problem.positions.first:
+    if "sensor" in p_values and sensors is not None and problem.positions.first:
         # With so few sensors the field passes through each one's mean, and no test can see it.
         counts = pd.Series(sensor_numbers(sensors)).groupby(spans.members).nunique().to_numpy()
         is_few = (counts <= (~problem.graph.is_setting).sum()) & (counts < spans.count)
@@ -121,17 +124,19 @@ def _shared_errors(
 def _excess(
     chain: BoundChain, theta: np.ndarray, values: np.ndarray, residuals: Residuals, level: float
 ) -> np.ndarray:
-    """Each residual as a multiple of the largest that its event should have."""
+    """Each residual divided by the Bonferroni limit of its event. Above 1 it is an outlier."""
     spans = chain.events
     tail, spare = level / 2 / spans.count, spans.count - theta.shape[1]
     excess = np.abs(residuals.least) / np.repeat(-ndtri(tail), spans.count)
     if len(values) == 1:
         return excess
     # An outlier inflates an estimated noise level, so studentise by the other readings alone.
-    own = residuals.least**2 / (1 - np.minimum(chain.independent.leverage(theta), _MOST_LEVERAGE))
-    others = np.repeat(spans.reduce(residuals.randomised**2), spans.count) - own
+    squares = residuals.least**2 / (
+        1 - np.minimum(chain.independent.leverage(theta), _MOST_LEVERAGE)
+    )
+    others = np.repeat(spans.reduce(residuals.randomised**2), spans.count) - squares
     limit = np.where(spare > 0, stdtrit(np.maximum(spare, 1), tail) ** 2 / spare, np.inf)
-    return np.fmax(excess, np.sqrt(own / np.abs(others) / np.repeat(limit, spans.count)))
+    return np.fmax(excess, np.sqrt(squares / np.abs(others) / np.repeat(limit, spans.count)))
 
 
 def _suspects(chain: BoundChain, excess: np.ndarray, event: int) -> Notice:
@@ -146,7 +151,7 @@ def _suspects(chain: BoundChain, excess: np.ndarray, event: int) -> Notice:
 def _pattern(
     spans: Spans, residuals: np.ndarray, squares: np.ndarray, axes: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """The chance of group means this far from zero, with sensors grouped on a grid: an F test."""
+    """The p-value of an F test that the residuals have mean zero in each cell of a grid."""
     if not axes:
         return np.ones(len(spans.count))
     sides = np.clip((spans.count / _SENSORS_PER_GROUP) ** (1 / len(axes)), 1, _MOST_GROUPS_A_SIDE)
@@ -157,6 +162,6 @@ def _pattern(
         np.bincount(group, w, size * len(sides)).reshape(-1, size) for w in (None, residuals)
     )
     between, groups = (total**2 / np.maximum(count, 1)).sum(axis=1), (count > 0).sum(axis=1)
-    # Residuals that are all small show a pattern of no consequence.
+    # The variance has a floor, because a pattern in very small residuals is harmless.
     within = np.maximum((squares - between) / (spans.count - groups), 0.25)
     return fdtrc(groups, spans.count - groups, between / groups / within)

@@ -39,7 +39,8 @@ def _distant_sensors(sensors: Sensors, events: Spans) -> Iterator[tuple[int, Not
     places = [sensors.values[axis] for axis in "xy"]
     east, north = (a - np.repeat(events.reduce(a) / events.count, events.count) for a in places)
     squares = east * east + north * north
-    # A quick screen: distant sensors, up to a fifth of all, give a ratio of 4 or more.
+    # A quick screen: if up to a fifth of the sensors are distant, the largest squared distance is
+    # at least 4 times the mean.
     is_uneven = events.reduce(squares, np.maximum) > 3.9 * events.reduce(squares) / events.count
     limit = _DISTANT_ON_EARTH if ORIGIN[0] in sensors.values else _DISTANT
     for event in np.flatnonzero(is_uneven).tolist():

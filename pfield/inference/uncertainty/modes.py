@@ -1,4 +1,4 @@
-"""Distinct maxima among the ends of a search."""
+"""Distinct maxima among the points at which a search's starts ended."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from pfield.inference.uncertainty.standard_errors import StandardErrors
 
 # A maximum this close to the best lies within its 95% confidence region for a position.
 RIVAL_DEFICIT = 3.0
-# Ends less than half a standard error apart are the same answer.
+# Two searches found the same maximum if they end within half a standard error. This is its square.
 _SAME = 0.25
 
 

@@ -8,7 +8,7 @@ from pfield.engine.problem.problem import Problem
 
 # The source is tried near this many sensors, on this many rows at most.
 _PLACES, _MOST_ROWS = 8, 20_000
-# The share of the residuals' sum of squares that it must remove.
+# The second source must remove this share of the residuals' sum of squares.
 _EXPLAINED = 0.6
 # A source that one sensor alone sees is no better an explanation than a faulty sensor.
 _MOST_IN_ONE_ROW = 0.7
@@ -24,7 +24,7 @@ def second_source(problem: Problem, theta: np.ndarray, event: int) -> str | None
     if not position or not 3 * len(theta) <= event_rows.size <= _MOST_ROWS:
         return None
     pointwise, index = chain.pointwise, event_rows.rows
-    if pointwise.is_one_program:  # which would be bound to every row of the batch
+    if pointwise.is_one_program:  # copy the event's rows, so as not to bind the whole batch
         pointwise, index = (
             pointwise.with_readings(index, pointwise.reading[index]),
             index - index[0],

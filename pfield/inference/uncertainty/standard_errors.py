@@ -30,8 +30,8 @@ from pfield.inference.uncertainty.small_sample import (
 from pfield.inference.uncertainty.surplus import surplus_sources
 from pfield.inference.uncertainty.width import widened_covariance
 
-# The information in a direction, as a share of the scoring matrix's there. Below the first it is
-# zero, and below the second the likelihood itself is probed.
+# Limits on the observed information in a direction, as a share of the scoring matrix's. Below the
+# first it counts as zero. Below the second, the likelihood itself is probed to confirm it.
 _VANISHING, _DOUBTFUL = 1e-7, 1e-3
 # A distance from a bound that is negligible, in standard errors.
 _NEGLIGIBLE = 0.02
@@ -71,7 +71,7 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     size, usable = lower.shape[1], is_usable(best.quadratic)
     at_bound = ((best.theta <= lower) | (best.theta >= upper)) & usable[:, None]
     at_bound |= _nearly_at_bound(best, lower, upper) & objective.problem.graph.is_setting
-    # An edge is located far more sharply than the rest, whose errors take it as known.
+    # An edge is located far more sharply than other parameters, so hold it fixed for their errors.
     at_bound |= search.is_edge
     covariance, undetermined = np.full((len(at_bound), size, size), np.nan), np.zeros_like(at_bound)
     at_limit = _hold_runaway_settings(objective.problem, best, at_bound, usable)
@@ -199,7 +199,7 @@ def _fill_irregular(
         return
     scoring, root = unit_diagonal(scoring)
     information = quadratic.information / np.outer(root, root)
-    # To remove a ridge, fix first a parameter at a bound, or one in which the ridge is curved.
+    # A ridge is removed by fixing a parameter. Prefer one at a bound, or one in which it curves.
     turning = np.minimum(np.abs(np.diag(information) - 1), 100) + 100 * errors.at_bound[event]
     # An unidentified parameter is not flagged as at a bound.
     errors.at_bound[event] &= ~errors.undetermined[event]

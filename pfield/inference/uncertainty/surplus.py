@@ -8,7 +8,8 @@ from pfield.engine.optimize.label_switching import LabelSwitching
 from pfield.engine.optimize.levenberg_marquardt import Maxima, maximize
 from pfield.engine.problem.objective import Objective
 
-# Strict, since a spare source can try any place and so beats chi-squared (look-elsewhere effect).
+# The level is strict because of the look-elsewhere effect: a spare source can move to any position,
+# so it gains more than the chi-squared distribution predicts.
 _LEVEL = 1e-3
 
 
