@@ -142,7 +142,7 @@ READY = {
 
 @pytest.mark.parametrize("name", READY)
 def test_a_ready_model_finds_a_simulated_source_from_x_y_and_reading(name):
-    (size, truth), model = READY[name], pf.load_model(name)
+    (size, truth), model = READY[name], pf.load_model(name).replace(calibration=None)
     data = pf.simulate(model, size * scattered(150, 0), truth, seed=0)
     fit = pf.fit(model, data)
     assert list(data) == ["x", "y", "reading"]
@@ -214,7 +214,7 @@ def monitored(rng, times, **logged):
 
 @pytest.mark.slow
 def test_gas_monitors_intervals_allow_for_each_sensors_share():
-    rng, model = np.random.default_rng(0), pf.load_model("gas_monitor")
+    rng, model = np.random.default_rng(0), pf.load_model("gas_monitor").replace(calibration=None)
     rows, truth = monitored(rng, 80)
     data = pf.simulate(model, pd.concat(rows.assign(event=n) for n in range(100)), truth, rng)
 
@@ -231,7 +231,7 @@ def test_gas_monitors_intervals_allow_for_each_sensors_share():
 
 @pytest.mark.parametrize("logged", [{}, {"meander": np.linspace(0.1, 0.6, 150)}])
 def test_gas_monitor_finds_a_leak_and_its_rate(logged):
-    rng, model = np.random.default_rng(0), pf.load_model("gas_monitor")
+    rng, model = np.random.default_rng(0), pf.load_model("gas_monitor").replace(calibration=None)
     rows, truth = monitored(rng, 150, **logged)
     # The data are drawn from a model that must read the column, if there is one.
     drawn = model.replace(parameters=dict.fromkeys(logged), data=pf.DataFormat(defaults={"z": 2}))

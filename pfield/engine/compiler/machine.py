@@ -23,6 +23,10 @@ from pfield.fields.spline import Table
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 _CODES |= {"logical_and": _CODES["minimum"], "logical_or": _CODES["maximum"]}
 _CHEAP = set(_CODES) - set(OPERATIONS[OPERATIONS.index("exp") :])
+# The work, in cheap steps, from which a result is computed once and not in the loop.
+_WORTH_HOISTING = 6
+# With fewer rows than this, a table of counts saves less time than it takes.
+_LEAST_FOR_TABLE = 2000
 _LOADS = {"c": "column", "m": "member", "p": "position"}
 _NOTHING, _FIRST = np.empty((0, 0)), np.zeros(1, np.int64)
 
@@ -178,50 +182,93 @@ class _Passes:
         return self._last(arrays)
 
 
-def _hoisted(program: Program, kinds: str, kind: str) -> tuple[Program, str, _Passes | None]:
-    """Take out the steps that need only shared inputs, or costly ones of one further kind."""
-    own = {name: k for name, k in zip(program.inputs, kinds, strict=True) if k in ("s", kind)}
-    known, costly = set[Operand](own), []
+class _Hoisted(NamedTuple):
+    """The steps that are taken out of the loop, for one kind of input.
+
+    `reads` are the inputs of that kind which those steps need, and `kept` those that the loop does.
+    """
+
+    passes: _Passes | None
+    reads: list[int]
+    kept: list[int]
+
+    def __call__(self, inputs: Any, shared: np.ndarray) -> np.ndarray:
+        """The loop's inputs of this kind, one to a row: the kept ones, and then the new ones."""
+        if self.passes is None and len(self.kept) == len(inputs):
+            return np.asarray(inputs, float) if self.kept else _NOTHING
+        added = () if self.passes is None else self._results(inputs, shared)
+        rows = [*(inputs[n] for n in self.kept), *added]
+        return np.array(rows, float) if rows else _NOTHING
+
+    def _results(self, inputs: Any, shared: np.ndarray) -> np.ndarray:
+        assert self.passes is not None
+        needed = np.array([inputs[n] for n in self.reads], float)
+        if (counts := _as_few_counts(needed)) is None:
+            return self.passes(_Arrays.of_positions(shared, needed))
+        every_count = np.arange(counts.max() + 1.0)[None]
+        return self.passes(_Arrays.of_positions(shared, every_count)).take(counts, axis=1)
+
+
+def _as_few_counts(columns: np.ndarray) -> np.ndarray | None:
+    """One long column as integers, if it holds so few counts that a table of them saves work."""
+    if len(columns) != 1 or (size := columns.shape[1]) < _LEAST_FOR_TABLE:
+        return None
+    if not columns[0, 0].is_integer() or not 0 <= columns.min() <= columns.max() < size / 4:
+        return None
+    counts = columns[0].astype(np.intp)
+    return counts if np.array_equal(counts, columns[0]) else None
+
+
+def _worth_hoisting(program: Program, kinds: str, kind: str) -> list[str]:
+    """The results that need only shared inputs and those of this kind, and that the loop reads.
+
+    A result of a few cheap steps stays in the loop, since storing and loading it would take as long.
+    """
+    work = {name: 0 for name, k in zip(program.inputs, kinds, strict=True) if k in ("s", kind)}
+    read_by_loop = set(program.outputs)
     for result, name, arguments in program.steps:
-        if all(a in known or not isinstance(a, str) for a in arguments):
-            known.add(result)
-            costly += [result] * (name not in _CHEAP or kind == "s")
-    rest = program.between([*program.inputs, *costly], program.outputs)
-    used = {*rest.outputs, *(a for step in rest.steps for a in step[2])}
-    if not (costly := [result for result in costly if result in used]):
-        return program, kinds, None
-    before = _Passes(
-        program.between(list(own), costly), "".join("s" if k == "s" else "p" for k in own.values())
+        named = [argument for argument in arguments if isinstance(argument, str)]
+        if all(argument in work for argument in named):
+            is_cheap = name in _CHEAP and kind != "s"
+            work[result] = sum(work[a] for a in named) + (1 if is_cheap else _WORTH_HOISTING)
+        else:
+            read_by_loop.update(named)
+    return [
+        name for name, steps in work.items() if steps >= _WORTH_HOISTING and name in read_by_loop
+    ]
+
+
+def _hoisted(program: Program, kinds: str, kind: str) -> tuple[Program, str, _Hoisted]:
+    """The rest of the program, the kinds of its inputs, and the steps that were taken out."""
+    results, kind_of = (
+        _worth_hoisting(program, kinds, kind),
+        dict(zip(program.inputs, kinds, strict=True)),
     )
-    return rest._replace(inputs=(*program.inputs, *costly)), kinds + kind * len(costly), before
+    of_kind = [name for name in program.inputs if kind_of[name] == kind]
 
+    def used_in(part: Program) -> list[int]:
+        used = {*part.outputs, *(a for step in part.steps for a in step[2])}
+        return [n for n, name in enumerate(of_kind) if name in used or kind == "s"]
 
-class _Assembled(NamedTuple):
-    """The columns that are read, what is hoisted for each kind of input, and the rest."""
-
-    read: list[int]
-    hoisted: dict[str, _Passes | None]
-    passes: _Passes
-
-    def extended(self, kind: str, inputs: np.ndarray, shared: np.ndarray) -> np.ndarray:
-        if (hoisted := self.hoisted.get(kind)) is None:
-            return inputs
-        if kind == "s":
-            return np.append(inputs, hoisted(_Arrays.of_positions(shared, np.empty((0, 1)))))
-        return np.concatenate([inputs, hoisted(_Arrays.of_positions(shared, inputs))])
+    rest = program.between([*program.inputs, *results], program.outputs)
+    reads, kept = used_in(program.between(program.inputs, results)), used_in(rest)
+    shared = [name for name in program.inputs if kind_of[name] == "s"]
+    given = [] if kind == "s" else [of_kind[n] for n in reads]
+    before = program.between([*shared, *given], results)
+    passes = _Passes(before, "s" * len(shared) + "p" * len(given)) if results else None
+    others = [name for name in program.inputs if kind_of[name] != kind]
+    inputs = (*others, *(of_kind[n] for n in kept), *results)
+    kinds = "".join(kind_of.get(name, kind) for name in inputs)
+    return rest._replace(inputs=inputs), kinds, _Hoisted(passes, reads, kept)
 
 
 @lru_cache(maxsize=512)
-def _assembled(program: Program, kinds: str, summed: bool) -> _Assembled:
-    used = {*program.outputs, *(a for step in program.steps for a in step[2])}
-    inputs, hoisted = list(zip(program.inputs, kinds, strict=True)), {}
-    columns = [name for name, kind in inputs if kind == "c"]
-    kept = {name: kind for name, kind in inputs if kind != "c" or name in used}
-    program, kinds = program._replace(inputs=tuple(kept)), "".join(kept.values())
-    for kind in (kind for kind in "smc" if kind in kinds):
+def _assembled(program: Program, kinds: str, summed: bool) -> tuple[dict[str, _Hoisted], _Passes]:
+    """What is hoisted for each kind of input, and the loop that remains."""
+    hoisted = {}
+    for kind in "smc":
         program, kinds, hoisted[kind] = _hoisted(program, kinds, kind)
-    read = [n for n, name in enumerate(columns) if name in used]
-    return _Assembled(read, hoisted, _Passes(program, kinds, summed))
+    return hoisted, _Passes(program, kinds, summed)
 
 
 class Bound(NamedTuple):
@@ -234,16 +281,15 @@ class Bound(NamedTuple):
 
 
 class Machine:
-    """Its results are shaped (output, position), or summed by member."""
+    """Runs a bound program. Its results are shaped (output, position), or summed by member."""
 
     def __init__(self, bound: Bound, *, summed: bool = False) -> None:
-        self._code = code = _assembled(*bound[:2], summed)
-        shared, columns = np.array(bound.shared, float), bound.columns
-        self._shared = code.extended("s", shared, shared)
-        columns = columns if len(code.read) == len(columns) else [columns[n] for n in code.read]
-        self._columns = (
-            code.extended("c", np.asarray(columns, float), self._shared) if code.read else _NOTHING
-        )
+        self._hoisted, self._passes = _assembled(bound.program, bound.kinds, summed)
+        self._shared = shared = np.array(bound.shared, float)
+        if (of_shared := self._hoisted["s"].passes) is not None:
+            results = of_shared(_Arrays.of_positions(shared, np.empty((0, 1))))
+            self._shared = np.append(shared, results)
+        self._columns = self._hoisted["c"](bound.columns, self._shared)
 
     def __call__(
         self,
@@ -253,8 +299,8 @@ class Machine:
         ends: np.ndarray | None = None,
     ) -> np.ndarray:
         ends = np.array([len(rows)]) if ends is None else ends
-        by_member = self._code.extended("m", by_member, self._shared)
-        return self._code.passes(
+        by_member = self._hoisted["m"](by_member, self._shared)
+        return self._passes(
             _Arrays(self._shared, self._columns, by_member, by_position, rows, ends)
         )
 

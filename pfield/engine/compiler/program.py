@@ -122,6 +122,9 @@ class Builder:
                 return x, factor
         return operand, 1.0
 
+    def _is_flag(self, operand: str) -> bool:
+        return self.operations.get(operand, ("",))[0] in ("less", "less_equal", "equal")
+
     def _simplified(self, name: str, arguments: tuple[Operand, ...]) -> Operand | None:
         emit = self.emit
         match name, arguments:
@@ -160,6 +163,8 @@ class Builder:
                 return 0.0
             case "where", [float(condition), yes, no]:
                 return yes if condition else no
+            case "where", [str(condition), 1.0, 0.0] if self._is_flag(condition):
+                return condition
             case "where", [_, yes, no] if yes == no:
                 return yes
             case "negative", [x]:
