@@ -23,10 +23,12 @@ from pfield.chain.formula import Formula, NotElementwiseError
 from pfield.chain.stable_logs import StableEvaluation, Tails
 from pfield.chain.stage import Tensor
 from pfield.chain.tails import log_rest, log_sum
+from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice
 from pfield.evaluate import evaluate
 
 _LAGUERRE = np.polynomial.laguerre.laggauss(8)
+_SKIPPED = 10_007
 
 
 @lru_cache(maxsize=256)
@@ -193,6 +195,9 @@ class Family:
         """The next generator state and a draw, unless the distribution has no plain generator."""
         full = [argument + pt.zeros(size, "float64") for argument in arguments]
         variable, replaced = self._made(full), dict[Variable, Variable]()
+        # Many generators invert one uniform number. If the sensors were placed with the same seed,
+        # the noise would then be a function of their positions, so some numbers are skipped.
+        rng, _ = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=(_SKIPPED,), rng=rng)
         # PyMC gave each of its random variables a generator. They take turns with ours instead.
         for node in toposort([variable], blockers=full):
             inputs = [replaced.get(given, given) for given in node.inputs]

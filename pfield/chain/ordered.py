@@ -1,5 +1,6 @@
 """A table quantizer whose thresholds are estimated."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 from itertools import accumulate, pairwise
@@ -13,6 +14,8 @@ from pfield.chain.stage import FINITE, POSITIVE, Tensor
 
 # Each threshold is an input of every row, so a row's Hessian grows as the square of their number.
 MAX_ESTIMATED = 30
+# Two thresholds have met if their gap is this share of the noise's spread.
+_MET = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +41,13 @@ class EstimatedTable(Quantizer):
 
     def smooth_settings(self) -> list[str]:
         return [name for name in self.ranges if name.startswith("thresholds")]
+
+    def empty_levels(self, settings: Mapping[str, np.ndarray], spread: np.ndarray) -> dict:
+        """For each inner point, the rows at which the thresholds on its two sides have met."""
+        gaps = (settings[f"quantizer.{name}"] for name in self.smooth_settings()[1:])
+        return {
+            point: gap < _MET * spread for point, gap in zip(self.points[1:], gaps, strict=False)
+        }
 
     def _thresholds(self) -> list[Tensor]:
         return list(accumulate(getattr(self, name) for name in self.smooth_settings()))

@@ -132,7 +132,7 @@ def peer_of(row, prepared):
                 gradient[2] -= slope * shape * peak * (y[k] - yc) / 4
         return total
 
-    def fit_network(x, y, reading, start):
+    def fit_network(x, y, reading, start, errors=True):
         z, nothing, slope = prepared(reading), np.empty(0), np.empty(3)
 
         def gradient(theta):
@@ -141,7 +141,9 @@ def peer_of(row, prepared):
 
         minuit = Minuit(lambda theta: cost(theta, x, y, z, nothing), start, grad=gradient)
         minuit.errordef, minuit.strategy, minuit.limits = 0.5, 0, [(0, 20), (0, 8), (0, 8)]
-        minuit.migrad().hesse()
+        minuit.migrad()
+        if errors:
+            minuit.hesse()
         return -minuit.fval, *minuit.errors
 
     return fit_network

@@ -268,3 +268,9 @@ def test_every_method_takes_a_distribution(tmp_path):
     field = "1 + peak * exp(-((x - xc)**2 + (y - yc)**2) / 8)"
     model = pf.Model(field, free, GAMMA, pf.Quantizer.round(0.5))
     check_every_method(model, pf.simulate(model, scattered(60, 0), TRUTH, seed=0), tmp_path)
+
+
+def test_the_noise_is_unrelated_to_sensors_that_were_placed_with_the_same_seed():
+    model = level_model(pf.Distribution(pm.Logistic, mu="field", s=1))
+    data = pf.simulate(model, scattered(200, 0), {"level": 0}, seed=0)
+    assert data.corr().reading[["x", "y"]].abs().max() < 0.3

@@ -6,7 +6,7 @@ from scipy import stats
 
 import pfield as pf
 from tests.chain.workflow import check_every_method
-from tests.support import public_data
+from tests.support import public_data, warning
 
 CUTS = ["first", "second", "third", "fourth"]
 TRUTH = {"slope": 1.0, "low": -1.0, "middle": 0.3, "high": 1.2}
@@ -96,6 +96,11 @@ def test_thresholds_out_of_order_are_refused_or_impossible():
         pf.simulate(ordinal(), {"x": [0.0]}, swapped)
     with pytest.raises(pf.PfieldError, match="has low twice"):
         ordinal(quantizer=pf.Quantizer.table(["low", "middle", "high", "low"]))
+
+
+def test_a_level_with_no_reading_is_named():
+    data = rated(ordinal(), 100).query("reading != 2")
+    assert "level 2 have met" in warning(pf.fit(ordinal(), data), "empty_level").message
 
 
 def test_a_threshold_is_kept_between_its_fixed_neighbours():

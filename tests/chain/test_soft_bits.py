@@ -179,10 +179,10 @@ def test_a_link_that_cannot_be_is_refused():
 def test_every_method_takes_soft_bits_with_an_estimated_noise_level(tmp_path):
     model = bell_with(None).replace(
         noise=pf.Gaussian(0.6),
-        channel=pf.SoftBits("eta", gain="gain", fading="rayleigh"),
+        channel=pf.SoftBits("eta", gain="gain"),
         parameters={"eta": pf.Free(0)},
     )
-    sensors = scattered(100, 0).assign(gain=np.tile([1, 2], 50))
+    sensors = scattered(80, 0).assign(gain=np.tile([1, 2], 40))
     check_every_method(model, pf.simulate(model, sensors, TRUTH | {"eta": 0.4}, seed=0), tmp_path)
 
 

@@ -111,7 +111,7 @@ def test_truncation_restores_the_slope_of_a_survey_of_heard_packets():
 def test_radio_warns_of_readings_that_pile_up_at_a_floor(quantizer):
     radio, heard = pf.load_model("radio").replace(quantizer=quantizer), survey(0).round()
     notice = warning(pf.fit(radio, heard), "readings_at_floor")
-    assert "truncation=(-95, None)" in notice.message
+    assert f"truncation=({heard.reading.min():g}, None)" in notice.message
     assert "readings_at_floor" not in codes(pf.fit(radio.replace(truncation=(-95, None)), heard))
 
 

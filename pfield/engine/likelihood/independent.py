@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pfield.chain.ordered import EstimatedTable
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.compiler.chain_inputs import ChainInputs
 from pfield.engine.compiler.differenced_inputs import DifferencedInputs
@@ -46,7 +47,14 @@ class IndependentRows:
         return self
 
     def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
-        return []
+        if not isinstance(table := self.pointwise.stages.quantizer, EstimatedTable):
+            return []
+        chain = self.pointwise.at(self.values(theta), self.events.rows)
+        return [
+            (event, _empty_level(point))
+            for point, has_met in table.empty_levels(chain.settings, chain.noise_spread()).items()
+            for event in np.flatnonzero(self.events.reduce(has_met, np.logical_or)).tolist()
+        ]
 
     def observed_information(self, theta: np.ndarray) -> None:
         return None
@@ -197,3 +205,11 @@ class IndependentRows:
         spans = self.events.take(events)
         values, pointwise = self.inputs.values(theta, spans), self.pointwise
         return pointwise.loglik(values, spans.rows), pointwise.at(values, spans.rows).draw(seed)
+
+
+def _empty_level(point: float) -> Notice:
+    message = (
+        f"the thresholds on both sides of the level {point:g} have met, because no reading needs "
+        "that level. Remove it from the quantizer's points, with one of those thresholds."
+    )
+    return Notice("empty_level", message)
