@@ -5,6 +5,7 @@ whole report. A model that has public data gets the event with the median number
 """
 
 import logging
+import os
 import sys
 import tempfile
 import time
@@ -45,9 +46,14 @@ def typical_event(name):
 
 
 def cpu_seconds(function, *arguments):
-    began = time.process_time()
+    """The CPU time of a call, with that of the processes it ran; and its result."""
+
+    def used():
+        return time.process_time() + os.times().children_user + os.times().children_system
+
+    began = used()
     result = function(*arguments)
-    return time.process_time() - began, result
+    return used() - began, result
 
 
 def analysis(names=(*SIMULATED, *PUBLIC), *, with_report=True):

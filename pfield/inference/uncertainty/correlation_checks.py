@@ -81,7 +81,7 @@ def explaining_labels(sensors: Sensors, residuals: np.ndarray) -> str | None:
 
 
 def kind_of(term: Correlation) -> str:
-    """The test among `correlation_p_values` that this term makes unnecessary, or an empty string."""
+    """The name of the test that this term makes unnecessary; empty if there is none."""
     if {"time", "t"} & {*term.over, term.by}:
         return "time by sensor" if term.by == "sensor" else "time"
     if term.over:
