@@ -302,6 +302,7 @@ _LIKELY_CAUSES = [
     "other_unit",
     "degrees_as_xy",
     "coordinates_disagree",
+    "empty_level",
     "search_incomplete",
     "readings_at_floor",
 ]
