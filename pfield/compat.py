@@ -44,7 +44,7 @@ def inference_data(groups: Mapping[str, Any]) -> Any:
     if _NEWER_LINE:
         import xarray
 
-        return xarray.DataTree.from_dict(groups)
+        return xarray.DataTree(children={name: xarray.DataTree(d) for name, d in groups.items()})
     import arviz
 
     return arviz.InferenceData(**groups)

@@ -7,7 +7,7 @@ within them, and is carried between them by knots: the full-scale approximation 
 An exponential kernel along one column needs neither matrices nor knots, and is exact at any size.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from operator import add
 from typing import Any, NamedTuple
@@ -34,6 +34,15 @@ _KNOT_ENTRIES, _MOST_FACTOR_ENTRIES = 10**7, 10**8
 _MOST_KNOTS = 1000
 # Blocks above these sizes get one refinement of each sweep, and two.
 _REFINED_BLOCKS = 8, 150
+# The step of a central difference in a length, as a share of it.
+_LENGTH_STEP = 1e-4
+# For each kernel, the derivative of its logarithm in the logarithm of its length.
+_ELASTICITIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "exponential": lambda d: d,
+    "matern32": lambda d: 3 * d * d / (1 + 3**0.5 * d),
+    "matern52": lambda d: 5 * d * d * (1 + 5**0.5 * d) / (3 + 3 * 5**0.5 * d + 5 * d * d),
+    "squared_exponential": lambda d: d * d,
+}
 
 
 class Term(NamedTuple):
@@ -120,6 +129,16 @@ class Layout:
         """One term with unit variance, for each member's length."""
         return self._terms[index].at(length)
 
+    def length_derivative(
+        self, index: int, correlation: Covariance, length: np.ndarray
+    ) -> list[tuple[Covariance, float]]:
+        """A term's derivative in the logarithm of its length, as a weighted sum of matrices."""
+        term = self._terms[index]
+        if isinstance(term, _PlacedTerm) and not len(term.knots):
+            return [(term.length_derivative(correlation, length), 1.0)]
+        steps = _LENGTH_STEP, -_LENGTH_STEP
+        return [(term.at(length * (1 + step)), 1 / (2 * step)) for step in steps]
+
     def covariance(self, units: Sequence[Covariance], sigmas: Sequence[np.ndarray]) -> Covariance:
         """The sum of the terms, from each one's correlation and standard deviation by slot."""
         pairs = list(zip(units, sigmas, strict=True))
@@ -136,7 +155,9 @@ class _PlacedTerm:
         group = np.where(layout.is_used, term.group, -1).reshape(count, size)
         self._together = (group[:, :, None] == group[:, None, :]) & (group >= 0)[..., None]
         places = term.coordinates.reshape(count, size, -1)
-        self._distance = np.array([cdist(own, own) for own in places]) if places.size else None
+        self._distance = (
+            np.array([cdist(block, block) for block in places]) if places.size else None
+        )
         # A fixed length is asked for again and again, so the latest matrices are kept.
         self._latest: tuple[Any, Covariance] | None = None
 
@@ -164,19 +185,28 @@ class _PlacedTerm:
             self._latest = latest = length, self._built(length)
         return latest[1]
 
+    def length_derivative(self, correlation: Covariance, length: np.ndarray) -> Covariance:
+        """In closed form, for a term that has no knots."""
+        assert self._distance is not None
+        matrices = correlation.blocks.matrices
+        scaled = np.multiply.outer(1 / length[: len(matrices)], self._distance)
+        derivative = DenseBlocks(_ELASTICITIES[self.term.kind](scaled) * matrices)
+        return Covariance(derivative, correlation.factor)
+
     def _built(self, length: Any) -> Covariance:
         term, knots = self.term, self.term.take(self.knots)
         with_knots = (term.group[:, None] == knots.group) & self._is_used[:, None]
         if self._distance is None:
             blocks, factor = self._together[None] * 1.0, with_knots[None] * 1.0
         else:
-            blocks = term.correlation(self._distance, length) * self._together
+            blocks = term.correlation(self._distance, length)
+            blocks = blocks if self._together.all() else blocks * self._together
             factor = (
                 term.correlation(cdist(term.coordinates, knots.coordinates), length) * with_knots
             )
-            for own in factor if len(self.knots) else ():
-                root = np.linalg.cholesky(own[self.knots] + JITTER * np.eye(len(self.knots)))
-                own[:] = solve_triangular(root, own.T, lower=True, check_finite=False).T
+            for member in factor if len(self.knots) else ():
+                root = np.linalg.cholesky(member[self.knots] + JITTER * np.eye(len(self.knots)))
+                member[:] = solve_triangular(root, member.T, lower=True, check_finite=False).T
         if len(self.knots):
             by_block = factor.reshape(*blocks.shape[:3], -1)
             blocks -= by_block @ by_block.mT

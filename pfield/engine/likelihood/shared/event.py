@@ -31,8 +31,6 @@ from pfield.engine.matrices import made_positive
 _STEP = 1e-5
 # A parameter enters no setting if a standard error of it changes none by this share.
 _CANCELLED = 1e-9
-# The step of a central difference in a length, as a share of it.
-_LENGTH_STEP = 1e-4
 # For standard errors: a step as a share of a conditional error, and a tolerance of EP far below it.
 _FINE_STEP, _FINE_TOLERANCE = 1e-3, 1e-8
 
@@ -186,15 +184,12 @@ class SharedEvent:
                 by_node = sweep.posterior.scale_score(self._correlations[index], sigma, pooled)
             else:
                 assert length is not None
-                # The score is linear in the correlation, and its derivative has half of this form.
-                longer, shorter = (
-                    sweep.posterior.scale_score(correlation, sigma, pooled)
-                    for correlation in (
-                        layout.correlation(index, length * (1 + step))
-                        for step in (_LENGTH_STEP, -_LENGTH_STEP)
-                    )
+                # The score is linear in the correlation. A pair of nodes counts at both of them.
+                parts = layout.length_derivative(index, self._correlations[index], length)
+                total = sum(
+                    w * sweep.posterior.scale_score(part, sigma, pooled) for part, w in parts
                 )
-                by_node = sigma * (longer - shorter) / (4 * _LENGTH_STEP * length[:, None])
+                by_node = sigma * total / (2 * length[:, None])
             scores.append(nothing.copy())
             scores[-1][:, layout.row_of_slot[layout.is_used]] = by_node[:, layout.is_used]
         return np.array(scores)
@@ -249,7 +244,9 @@ class SharedEvent:
     def _moved(self, theta: np.ndarray) -> "SharedEvent":
         """At nearby parameters, with the sites updated once."""
         other, sweep = self._at(theta), self.sweep
-        update = other.readings.matched(sweep.mean, sweep.variance)[1]
+        update = sweep.update
+        if not np.array_equal(other.readings.values, self.readings.values):
+            update = other.readings.matched(sweep.mean, sweep.variance)[1]
         # What is left of this event's own convergence must not count as a change.
         lag = np.subtract(sweep.sites, sweep.update)
         moved = other.propagation.sweep(Sites(*(update + lag)))

@@ -47,10 +47,10 @@ class MarkovBlocks:
 class _Posterior:
     def __init__(self, prior: MarkovBlocks, precision: np.ndarray) -> None:
         self._sigma, self._precision = prior.sigma, precision
-        transition, own = (
+        transition, scaled = (
             np.array(a, order="C") for a in (prior.transition, prior.diagonal * precision)
         )
-        self._variance, self._transition, excess = _conditioned(transition, own)
+        self._variance, self._transition, excess = _conditioned(transition, scaled)
         self.variance = prior.diagonal * self._variance
         self.log_determinant = np.log1p(np.where(excess > -1, excess, np.nan)).sum(axis=1)
 
@@ -88,15 +88,15 @@ def _both_ways(
     for m in range(members):
         earlier, later = np.zeros(columns), np.zeros(columns)
         for i in range(slots):
-            own, step, weight = sigma[m, i], transition[m, i], variance[m, i] * sigma[m, i]
+            scale, step, weight = sigma[m, i], transition[m, i], variance[m, i] * sigma[m, i]
             for c in range(columns):
                 earlier[c] = step * earlier[c] + weight * vectors[m, i, c]
-                product[m, i, c] = own * earlier[c]
+                product[m, i, c] = scale * earlier[c]
         for i in range(slots - 1, -1, -1):
-            own, step, weight = sigma[m, i], transition[m, i], variance[m, i] * sigma[m, i]
+            scale, step, weight = sigma[m, i], transition[m, i], variance[m, i] * sigma[m, i]
             for c in range(columns):
                 product[m, i, c] += weight * later[c]
-                later[c] = step * (later[c] + own * vectors[m, i, c])
+                later[c] = step * (later[c] + scale * vectors[m, i, c])
     return product
 
 

@@ -45,13 +45,13 @@ class NormalPosterior:
         """
         precision, trace = self.precision, self._blocks.trace(term.blocks, sigma)
         # A few columns of each factor at a time, since the whole of one is the largest array.
-        for own in _runs(self._outer.shape[-1]):
-            pulled = term.blocks.times((sigma * precision)[..., None] * self._outer[..., own])
-            trace -= np.einsum("lsm,lsm->ls", self._outer @ self._inner[..., own], pulled)
-        for own in _runs(term.factor.shape[-1]):
-            columns = sigma[..., None] * term.factor[..., own]
+        for run in _runs(self._outer.shape[-1]):
+            pulled = term.blocks.times((sigma * precision)[..., None] * self._outer[..., run])
+            trace -= np.einsum("lsm,lsm->ls", self._outer @ self._inner[..., run], pulled)
+        for run in _runs(term.factor.shape[-1]):
+            columns = sigma[..., None] * term.factor[..., run]
             columns -= self.times(precision[..., None] * columns)
-            trace += np.einsum("lsm,lsm->ls", columns, term.factor[..., own])
+            trace += np.einsum("lsm,lsm->ls", columns, term.factor[..., run])
         return score * term.times((sigma * score)[..., None])[..., 0] - precision * trace
 
 

@@ -35,6 +35,8 @@ _PLAIN_RULE, _ADAPTIVE_RULE = _hermite_rule(12), _hermite_rule(24)
 # The Hermite rule is tried where the likelihood is this many times as wide as the error, so that
 # no peak lies between its nodes. It is kept where its error is below the tolerance.
 _WIDE, _HERMITE_TOLERANCE = 1.2, 1e-7
+# A node whose log-term is this far below the greatest adds nothing in double precision.
+_NEGLIGIBLE = 50.0
 # Rows integrated at a time, so that memory does not grow with the data.
 _BLOCK = 2**10
 
@@ -100,8 +102,8 @@ class TiltedLikelihood:
         widened, moved = self.as_pointwise(values, rows, mean, variance)
         found = widened(moved, rows)
         score = found.score.copy()
-        own = widened.varying.index(str(self._noise.scale_key))
-        score[own] *= self.pointwise.scale(values, rows) / moved[own]
+        scale = widened.varying.index(str(self._noise.scale_key))
+        score[scale] *= self.pointwise.scale(values, rows) / moved[scale]
         score = score[[widened.varying.index(key) for key in self.pointwise.varying]]
         return Tilted(found.value, *self._in_error(moved, found), score)
 
@@ -130,8 +132,8 @@ class TiltedLikelihood:
         variance: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The inputs and rows at standardised errors (row, node)."""
-        repeated, own = (np.repeat(part, nodes.shape[1], axis=-1) for part in (values, rows))
-        return self.shifted(repeated, (mean[:, None] + _deviation(variance) * nodes).ravel()), own
+        repeated, each = (np.repeat(part, nodes.shape[1], axis=-1) for part in (values, rows))
+        return self.shifted(repeated, (mean[:, None] + _deviation(variance) * nodes).ravel()), each
 
     def _features(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Where each row's likelihood changes fast: at a peak, or at a cell's edges.
@@ -191,26 +193,13 @@ class TiltedLikelihood:
         values, *_, variance = arguments
         moved, rows = self._at_nodes(nodes, *arguments)
         found = self.pointwise(moved, rows)
-        terms = log_weight + found.value.reshape(nodes.shape)
         # Far nodes may overflow; the row itself is undefined only if its inputs are.
-        terms[np.isnan(terms) & self.pointwise.are_valid(values)[:, None]] = -np.inf
-        top = terms.max(axis=1, keepdims=True)
-        weight = np.exp(terms - np.where(np.isfinite(top), top, 0))
-        value = np.log(weight.sum(axis=1)) + top[:, 0]
-
-        def moments(quantity: np.ndarray) -> np.ndarray:
-            return _mean_and_variance(weight, np.ascontiguousarray(quantity).reshape(nodes.shape))
-
-        (first, scatter), (curvature, _) = map(moments, self._in_error(moved, found))
-        # These two terms cancel where the likelihood is narrower than the error. Moments do not.
-        second, is_narrow = curvature + scatter, variance * np.abs(curvature) > 1
-        centre, spread = moments(nodes)
-        # By Stein's identity the two ways agree if the rule is exact.
-        error = np.hypot(first * np.sqrt(variance) - centre, second * variance + 1 - spread)
-        first = np.where(is_narrow, centre / np.sqrt(variance), first)
-        second = np.where(is_narrow, (spread - 1) / variance, second)
-        scores = (moments(score)[0] for score in found.score[1:])
-        return np.array([value, first, second, first, *scores]), error
+        is_valid = self.pointwise.are_valid(values)
+        by_node = np.vstack([*self._in_error(moved, found), found.score[1:]]).reshape(
+            -1, *nodes.shape
+        )
+        terms = log_weight + found.value.reshape(nodes.shape)
+        return _moments(terms, nodes, by_node, np.ascontiguousarray(variance), is_valid)
 
     def log_tails(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
@@ -220,9 +209,9 @@ class TiltedLikelihood:
             widened, moved = self.as_pointwise(values, rows, mean, variance)
             return widened.log_tails(moved, rows)
         nodes, log_weight = _panels(_ends(*self._standardised(values, rows, mean, variance)))
-        moved, own = self._at_nodes(nodes, values, rows, mean, variance)
-        blocks = self.pointwise.blocks(len(own))
-        tails = np.hstack([self.pointwise.log_tails(moved[:, b], own[b]) for b in blocks])
+        moved, each = self._at_nodes(nodes, values, rows, mean, variance)
+        blocks = self.pointwise.blocks(len(each))
+        tails = np.hstack([self.pointwise.log_tails(moved[:, b], each[b]) for b in blocks])
         tails = np.nan_to_num(tails, nan=-np.inf, neginf=-np.inf).reshape(3, *nodes.shape)
         return logsumexp(log_weight + tails, axis=-1)
 
@@ -260,17 +249,52 @@ def _panels(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @jit
-def _mean_and_variance(weight: np.ndarray, quantity: np.ndarray) -> np.ndarray:
-    """Along each row. The quantity may be undefined where its weight is zero."""
-    moments = np.zeros((2, len(weight)))
-    for row in range(len(weight)):
-        total = mean = squares = 0.0
-        for k in range(weight.shape[1]):
-            if weight[row, k] > 0:
-                total, mean = total + weight[row, k], mean + weight[row, k] * quantity[row, k]
-        mean = mean / total if total else 0.0
-        for k in range(weight.shape[1]):
-            if weight[row, k] > 0:
-                squares += weight[row, k] * (quantity[row, k] - mean) ** 2
-        moments[0, row], moments[1, row] = mean, squares / total if total else 0.0
-    return moments
+def _moments(
+    terms: np.ndarray,
+    nodes: np.ndarray,
+    by_node: np.ndarray,
+    variance: np.ndarray,
+    is_valid: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the log-terms (row, node) of a rule: the parts of `Tilted`, and the rule's error.
+
+    `by_node` has the first and second derivatives in the error, and then the settings' scores.
+    They may be undefined where a node has no weight.
+    """
+    found, errors = np.zeros((2 + len(by_node), len(terms))), np.full(len(terms), np.nan)
+    weight, means = np.empty(terms.shape[1]), np.empty(len(by_node))
+    for row in range(len(terms)):
+        top = -np.inf
+        for term in terms[row]:
+            top = term if term > top else top
+        if not is_valid[row] or not np.isfinite(top):
+            found[0, row] = top if is_valid[row] else np.nan
+            continue
+        total = centre = spread = scatter = 0.0
+        means[:] = 0
+        for k in range(len(weight)):
+            weight[k] = np.exp(terms[row, k] - top) if terms[row, k] > top - _NEGLIGIBLE else 0.0
+            if weight[k] > 0:
+                total, centre = total + weight[k], centre + weight[k] * nodes[row, k]
+                for part in range(len(means)):
+                    means[part] += weight[k] * by_node[part, row, k]
+        first, curvature, centre = means[0] / total, means[1] / total, centre / total
+        for k in range(len(weight)):
+            if weight[k] > 0:
+                spread += weight[k] * (nodes[row, k] - centre) ** 2
+                scatter += weight[k] * (by_node[0, row, k] - first) ** 2
+        second, spread, deviation = (
+            curvature + scatter / total,
+            spread / total,
+            variance[row] ** 0.5,
+        )
+        # The derivatives also follow from the moments, by Stein's identity, if the rule is exact.
+        errors[row] = np.hypot(first * deviation - centre, second * variance[row] + 1 - spread)
+        # Where the likelihood is narrower than the error, the two terms of `second` cancel.
+        if variance[row] * abs(curvature) > 1:
+            first, second = centre / deviation, (spread - 1) / variance[row]
+        found[0, row], found[1, row], found[2, row] = np.log(total) + top, first, second
+        found[3, row] = first
+        for part in range(2, len(means)):
+            found[2 + part, row] = means[part] / total
+    return found, errors
