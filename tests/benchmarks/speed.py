@@ -21,7 +21,9 @@ from pfield.model.declaration.expression import Expression
 from pfield.model.model import without_shared_errors
 from pfield.parallel import core_count
 from tests.benchmarks import chains, minuit_peer, posteriors, pymc_peer, shared_errors, simulators
+from tests.benchmarks.analysis import analysis
 from tests.benchmarks.mixed_models import many_groups, random_effects
+from tests.benchmarks.scaling import print_table
 from tests.support import REFERENCE, TRUTH, basis_weights, scattered
 
 START = {"peak": 9.0, "xc": 3.0, "yc": 3.0}
@@ -86,18 +88,22 @@ def other_chains():
     for name, (chain, one_row, prepared, constant) in chains.CHAINS.items():
         model, peer = pf.Model(chains.FIELD, chains.FREE, *chain), chains.peer_of(one_row, prepared)
         data = pf.simulate(model, scattered(100, 0, events=2000), TRUTH, seed=0)
-        arrays = [data[key].to_numpy().reshape(2000, 100) for key in ("x", "y", "reading")]
-        runs = [
-            partial(pf.fit_many, model, data, start=START, starts=1, workers=1),
-            lambda p=peer, a=arrays: np.array([p(*one, start) for one in zip(*a, strict=True)]),
-        ]
-        fits, theirs = (run() for run in runs)
+        arrays = chains.as_arrays(data, 2000)
+
+        def by_peer(errors, peer=peer, arrays=arrays):
+            return np.array([peer(*one, start, errors) for one in zip(*arrays, strict=True)])
+
+        by_pfield = partial(pf.fit_many, model, data, start=START, starts=1, workers=1)
+        runs = [by_pfield, partial(by_peer, True), partial(by_peer, False)]
+        fits, theirs = (run() for run in runs[:2])
         loglik = theirs[:, 0] + constant(arrays[2]).sum(axis=1)
         np.testing.assert_allclose(fits["loglik"], loglik, atol=5e-3)
         np.testing.assert_allclose(fits[["peak_se", "xc_se", "yc_se"]], theirs[:, 1:], rtol=0.05)
-        ours, other = np.median([[timed(run)[0] for run in runs] for _ in range(5)], axis=0) / 2e-3
-        ratio = f"{other / ours:.1f} times faster"
-        row(f"`fit_many`, {name}", f"{ours:.0f} µs a fit", f"iminuit, {other:.0f} µs", ratio)
+        seconds = [[timed(run)[0] for run in runs] for _ in range(5)]
+        ours, other, bare = np.median(seconds, axis=0) / 2e-3
+        peers = f"iminuit, {other:.0f} µs; without errors, {bare:.0f} µs"
+        ratios = f"{other / ours:.1f} and {bare / ours:.1f} times faster"
+        row(f"`fit_many`, {name}", f"{ours:.0f} µs a fit", peers, ratios)
 
 
 def global_fit():
@@ -263,28 +269,7 @@ def large_process():
 
 
 def scaling():
-    print("\n| Sensors | Levels | Step | Search | Time | Peak memory |\n|---|---|---|---|---|---|")
-    cases = [(10**n, 8, 1, search) for search in ("one start", "global") for n in (5, 6)]
-    # With the step kept, no more cells matter. With the range kept, all of them do.
-    cases += [
-        (10**5, levels, step, "one start") for levels in (256, 4096) for step in (1, 8 / levels)
-    ]
-    for sensors, levels, step, search in cases:
-        output = _python("-m", "tests.benchmarks.scaling", sensors, levels, step, search)
-        seconds, memory = map(float, output.split())
-        cells = f"{sensors:,}", f"{levels:,}", f"1/{1 / step:g}".removesuffix("/1"), search
-        row(*cells, f"{seconds:.2f} s", f"{memory / 1e6:.0f} MB")
-    print("\n| Chain, one start | 100,000 sensors | 1,000,000 | Peak memory |\n|---|---|---|---|")
-    for name in chains.CHAINS:
-        small, large = (
-            _python("-m", "tests.benchmarks.scaling", n, name).split() for n in (10**5, 10**6)
-        )
-        row(
-            name,
-            f"{float(small[0]):.2f} s",
-            f"{float(large[0]):.2f} s",
-            f"{int(large[1]) / 1e6:.0f} MB",
-        )
+    print_table()
 
 
 def tracking():
@@ -349,10 +334,11 @@ if __name__ == "__main__":
         shared,
         random_effects,
         simulator_fields,
+        tracking,
         scaling,
         large_process,
         many_groups,
-        tracking,
+        analysis,
     ):
         if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
             section()

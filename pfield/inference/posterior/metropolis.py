@@ -35,8 +35,10 @@ _EM_STEPS, _NEGLIGIBLE = 3, 1e-3
 # Runs that are tried. In the first half, one is given up early if its effective share is
 # below this part of the one that adaptation aims at.
 _MOST_ATTEMPTS, _POOR = 7, 0.65
-# Chains are thinned so that about this many effective proposals are offered for each draw.
-_EFFECTIVE_OFFERS = 1.2
+# Chains are thinned so that about this many effective proposals are offered for each draw. The
+# second number is for a slow likelihood with a shortcut, where the fit is much of the cost. A row
+# then costs less than the third.
+_OFFERS, _QUICK_OFFERS, _QUICK_COST = 1.1, 1.8, 10
 # Chains are lengthened and thinned, up to this factor, until this share of draws is effective.
 _MOST_THINNING, _EFFICIENCY = 32, 0.11
 # The usual limit of Pareto-smoothed importance sampling. It is no concern where no proposal holds a
@@ -226,11 +228,12 @@ def run_metropolis(
     proposal: Proposal, options: SamplerOptions, rng: np.random.Generator
 ) -> Run | None:
     """None if no run passes its checks. After one that fails, the mixture learns from it."""
-    total = options.chains * options.draws
+    total, effort = options.chains * options.draws, proposal.peaks.objective.problem.effort
+    offers = _QUICK_OFFERS if effort.is_slow and effort.row_cost < _QUICK_COST else _OFFERS
     for attempt in range(_MOST_ATTEMPTS if proposal.history.rounds else 0):
         offered = proposal.draw(total, rng)
         if offered.efficiency > _POOR * proposal.good_enough or attempt >= _MOST_ATTEMPTS // 2:
-            wanted = int(np.ceil(_EFFECTIVE_OFFERS / max(offered.efficiency, 1e-9)))
+            wanted = int(np.ceil(offers / max(offered.efficiency, 1e-9)))
             thinning = min(max(wanted, 2 ** (attempt - 2), 1), _MOST_THINNING)
             offered = offered.then(proposal.draw((thinning - 1) * total, rng))
             first = proposal.starts(options.chains, rng)

@@ -11,8 +11,10 @@ from pfield.engine.batch import QuadraticModel, far_from_optimum
 from pfield.engine.likelihood.effects.likelihood import RandomEffects
 from pfield.engine.likelihood.effects.nearby import GroupAnchor
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
+from pfield.engine.likelihood.protocol import Effort
 from pfield.engine.likelihood.residuals import Residuals
 from pfield.engine.likelihood.row_information import up_to
+from pfield.engine.likelihood.shared.anchor import SHORTCUT_COST
 from pfield.engine.likelihood.shared.event import SharedInputs
 from pfield.engine.likelihood.shared.likelihood import SharedErrors
 
@@ -34,6 +36,11 @@ class GroupErrors(RandomEffects):
     @cached_property
     def _as_process(self) -> SharedErrors:
         return SharedErrors(self.rows, self.shared)
+
+    @property
+    def effort(self) -> Effort:
+        effort = super().effort
+        return effort if self.anchor is None else effort._replace(row_cost=SHORTCUT_COST)
 
     @far_from_optimum()
     def near(self, theta: np.ndarray) -> "GroupErrors":

@@ -23,6 +23,8 @@ _TOLERANCE, _DROP = 0.01, 3.0
 # The error that is left after the correction is at most about this share of it.
 _LEFT_OVER = 1 / 3
 _MOST_SWEEPS = 8
+# The time that a row takes by a shortcut, as a multiple of an independent row's.
+SHORTCUT_COST = 5
 # A predicted cavity stays within this many prior standard deviations of the anchor's.
 _MOST_MOVE = 5.0
 

@@ -13,7 +13,7 @@ from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.protocol import Effort
 from pfield.engine.likelihood.residuals import Residuals, quantile_residuals
 from pfield.engine.likelihood.row_information import up_to
-from pfield.engine.likelihood.shared.anchor import Anchor
+from pfield.engine.likelihood.shared.anchor import SHORTCUT_COST, Anchor
 from pfield.engine.likelihood.shared.covariance import Layout
 from pfield.engine.likelihood.shared.event import SharedEvent, SharedInputs
 from pfield.engine.likelihood.shared.propagation import Conditionals, is_settled
@@ -51,7 +51,13 @@ class SharedErrors:
     @property
     def effort(self) -> Effort:
         is_slow = bool(self._events.count.max() > _LARGE_EVENT)
-        return Effort(row_cost=30, tolerance=3e-3 if is_slow else 1e-5, is_slow=is_slow)
+        has_shortcut = any(anchor.has_shortcut for anchor in self._anchors.values())
+        is_quick = has_shortcut and not any(key.endswith("length") for key in self.shared.varying)
+        return Effort(
+            row_cost=SHORTCUT_COST if is_quick else 30,
+            tolerance=3e-3 if is_slow else 1e-5,
+            is_slow=is_slow,
+        )
 
     def near(self, theta: np.ndarray) -> "SharedErrors":
         """For many evaluations around one point of each event. Their order changes nothing."""

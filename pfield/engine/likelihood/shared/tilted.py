@@ -183,8 +183,7 @@ class TiltedLikelihood:
     @property
     def _is_log_concave(self) -> bool:
         """Counts that are read as they are have one smooth peak in the error, and light tails."""
-        stages = self.pointwise.stages
-        return self._noise.is_count and stages.quantizer.is_absent and stages.channel.is_ideal
+        return self._noise.is_count and self.pointwise.stages.is_exact
 
     def _summed(
         self, nodes: np.ndarray, log_weight: np.ndarray, *arguments: np.ndarray
