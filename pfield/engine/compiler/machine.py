@@ -222,7 +222,7 @@ def _as_few_counts(columns: np.ndarray) -> np.ndarray | None:
 def _worth_hoisting(program: Program, kinds: str, kind: str) -> list[str]:
     """The results that need only shared inputs and those of this kind, and that the loop reads.
 
-    A result of a few cheap steps stays in the loop, since storing and loading it would take as long.
+    A result of a few cheap steps stays in the loop, where it costs no more than a load.
     """
     work = {name: 0 for name, k in zip(program.inputs, kinds, strict=True) if k in ("s", kind)}
     read_by_loop = set(program.outputs)
