@@ -25,10 +25,8 @@ from pfield.engine.compiler.program import Builder, Program, UnsupportedGraphErr
 from pfield.engine.compiler.tracing import RowGraph, Trace
 from pfield.evaluate import UNCOMPILED
 
-# The parameters that one row may depend on. Its program grows as their square.
+# The most parameters that one row may depend on, since its program grows as their square.
 _MOST_PER_ROW = 120
-
-
 # Rows that share their parameters are summed in the kernel, if runs of them are this long.
 _LEAST_RUN = 12
 
@@ -41,7 +39,7 @@ class ChainInputs(Protocol):
         """Their derivatives, shaped (row, input, parameter)."""
 
     def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
-        """The gradient alone of `pull_back`."""
+        """Only the gradient of `pull_back`, which is quicker."""
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
         """The sum over each member's rows, with derivatives in the parameters."""
@@ -91,7 +89,7 @@ def _black_box_values(graph: ModelGraph, chain: InputGraph, data: Data, shape: t
 
 
 class _Programs(NamedTuple):
-    """The last two take each row's score and Hessian in the chain's inputs as further inputs."""
+    """`gradient` and `quadratic` also take each row's score and Hessian in the chain's inputs."""
 
     values: Program
     jacobian: Program
@@ -102,7 +100,7 @@ class _Programs(NamedTuple):
 
 @lru_cache(maxsize=128)
 def _programs(program: Program, size: int) -> _Programs:
-    """For a program whose first `size` inputs are parameters."""
+    """Differentiate a program whose first `size` inputs are parameters."""
     if size > _MOST_PER_ROW:
         raise UnsupportedGraphError("parameters")
     builder, count = Builder(), len(program.outputs)
@@ -150,7 +148,7 @@ def _fused(programs: _Programs, rows: Program, kinds: str) -> Program:
 
 
 class _ProgramInputs:
-    """A row's derivatives are in its own few parameters, and are then added to their places."""
+    """Each row is differentiated in the few parameters that it uses, and the results are summed."""
 
     def __init__(self, trace: Trace) -> None:
         self._trace, self._size = trace, len(trace.scalars) + len(trace.gathered)
@@ -175,23 +173,25 @@ class _ProgramInputs:
 
     def moved(self, rows: np.ndarray, columns: Data) -> ChainInputs:
         trace = self._trace
-        own = np.empty((len(trace.sources), len(rows)))
+        values = np.empty((len(trace.sources), len(rows)))
         for n, source in enumerate(trace.sources):
-            own[n] = columns[source] if source in columns else trace.columns[n].take(rows)
-        return _ProgramInputs(trace._replace(gathered=trace.gathered[:, rows], columns=own))
+            values[n] = columns[source] if source in columns else trace.columns[n].take(rows)
+        return _ProgramInputs(trace._replace(gathered=trace.gathered[:, rows], columns=values))
 
-    def _placed(self, theta: np.ndarray, own: np.ndarray, places: np.ndarray | None) -> np.ndarray:
-        """From vectors or symmetric matrices in a row's parameters, with rows or members last."""
-        (members, size), ndim = theta.shape, own.ndim - 1
+    def _placed(
+        self, theta: np.ndarray, local: np.ndarray, places: np.ndarray | None
+    ) -> np.ndarray:
+        """Expand vectors or matrices in a row's parameters to all parameters, summed by member."""
+        (members, size), ndim = theta.shape, local.ndim - 1
         if places is None and self._size == size:
-            return own.T
+            return local.T
         if places is None:
             total, scalars = np.zeros((members, *[size] * ndim)), self._trace.scalars
             index: Any = (slice(None), *(scalars[:, None], scalars)[2 - ndim :])
-            total[index] = own.T
+            total[index] = local.T
             return total
         flat = places[:, None] * size + places % size if ndim == 2 else places
-        total = np.bincount(flat.ravel(), own.ravel(), members * size**ndim)
+        total = np.bincount(flat.ravel(), local.ravel(), members * size**ndim)
         return total.reshape(members, *[size] * ndim)
 
     def values(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
@@ -199,19 +199,19 @@ class _ProgramInputs:
 
     def jacobian(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
         count = len(self._programs.values.outputs)
-        own = self._run("jacobian", theta, spans).reshape(count, self._size, spans.size).T
+        local = self._run("jacobian", theta, spans).reshape(count, self._size, spans.size).T
         total, rows = np.zeros((spans.size, count, theta.shape[1])), np.arange(spans.size)
-        total[..., self._trace.scalars] = own[:, : len(self._trace.scalars)].mT
+        total[..., self._trace.scalars] = local[:, : len(self._trace.scalars)].mT
         for n, places in enumerate(self._trace.gathered, len(self._trace.scalars)):
-            total[rows, :, places[spans.rows]] += own[:, n]
+            total[rows, :, places[spans.rows]] += local[:, n]
         return total
 
     def _summed(
         self, name: str, theta: np.ndarray, spans: Spans, *weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Sums over each member. With gathered parameters, over each run of rows that share them.
+        """Sum over each member's rows; or, if parameters differ by row, over runs that share them.
 
-        Then also each sum's places in the members' flattened parameters.
+        In that case the second result has each sum's indices in the flattened `theta`.
         """
         if not self._is_gathered:
             return self._run(name, theta, spans, *weights), None
@@ -295,8 +295,8 @@ class _PyTensorInputs:
         local = QuadraticModel.zeros(*theta.shape)
         local.value[:] = spans.reduce(rows.value)
         for index, member in enumerate(self._members(theta, spans)):
-            own = slice(spans.ends[index] - spans.count[index], spans.ends[index])
-            score, hessian = rows.score[:, own], rows.hessian[..., own]
+            at = slice(spans.ends[index] - spans.count[index], spans.ends[index])
+            score, hessian = rows.score[:, at], rows.hessian[..., at]
             jacobian, second = self._function.derivatives(*member, score)
             local.gradient[index] = np.einsum("ak,kai->i", score, jacobian)
             squares, local.scoring[index] = squared_terms(jacobian, hessian)

@@ -71,7 +71,7 @@ def _partial(builder: Builder, result: str, place: int) -> Operand:
 def _edges(
     builder: Builder, outputs: Sequence[Operand], inputs: Sequence[str]
 ) -> list[tuple[str, Operand, Operand]]:
-    """In the order of the steps: a result, an argument, and the partial derivative between them."""
+    """List each result, argument and partial derivative between them, in the order of the steps."""
 
     def smooth(result: str) -> Iterator[tuple[int, Operand]]:
         name, arguments = builder.operations[result]
@@ -94,20 +94,20 @@ def _edges(
 def jacobian(
     builder: Builder, outputs: Sequence[Operand], inputs: Sequence[str]
 ) -> list[list[Operand]]:
-    """By output, and then by input."""
+    """The derivative of each output with respect to each input, indexed in that order."""
     tangents: dict[Operand, dict[int, Operand]] = {name: {n: 1.0} for n, name in enumerate(inputs)}
     for result, argument, partial in _edges(builder, outputs, inputs):
-        own = tangents.setdefault(result, {})
+        total = tangents.setdefault(result, {})
         for n, tangent in tangents[argument].items():
             term = tangent if partial == 1.0 else builder.emit("times", partial, tangent)
-            own[n] = builder.emit("add", own[n], term) if n in own else term
+            total[n] = builder.emit("add", total[n], term) if n in total else term
     return [[tangents.get(o, {}).get(n, 0.0) for n in range(len(inputs))] for o in outputs]
 
 
 def gradient(
     builder: Builder, outputs: Sequence[Operand], weights: Sequence[Operand], inputs: Sequence[str]
 ) -> list[Operand]:
-    """Of the weighted sum of the outputs."""
+    """The gradient of the weighted sum of the outputs."""
     emit, adjoints = builder.emit, dict[Operand, Operand]()
     for output, weight in zip(outputs, weights, strict=True):
         adjoints[output] = emit("add", adjoints.get(output, 0.0), weight)
@@ -119,7 +119,7 @@ def gradient(
 
 @lru_cache(maxsize=256)
 def with_derivatives(program: Program, places: tuple[int, ...], order: int) -> Program:
-    """The one output, then its gradient in some inputs, then its Hessian row by row."""
+    """Extend a program's one output by its gradient in some inputs, and its Hessian row by row."""
     builder = Builder()
     inputs = builder.inputs(len(program.inputs))
     outputs, varying = builder.include(program, inputs), [inputs[place] for place in places]

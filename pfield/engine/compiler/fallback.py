@@ -8,16 +8,17 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
+from pytensor.compile.ops import FromFunctionOp
 from pytensor.gradient import grad
 from pytensor.graph.replace import graph_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, toposort
 
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import Spans, far_from_optimum
 from pfield.engine.compiler.derivatives import NO_DERIVATIVE
 from pfield.engine.compiler.differences import Differences
 from pfield.engine.compiler.model_graph import Data, ModelGraph, detach, shared_data, values_of
-from pfield.evaluate import graph_function
+from pfield.evaluate import UNCOMPILED, graph_function
 
 
 def parameter_bounds(graph: ModelGraph, data: Data) -> tuple[np.ndarray, np.ndarray]:
@@ -38,6 +39,9 @@ class PyTensorFunction:
     """Outputs that broadcast to one shape, each flattened into a row."""
 
     def __init__(self, graph: ModelGraph, outputs: Sequence[Tensor], mode: Any = None) -> None:
+        # Compiling gains nothing if the graph calls back into Python, and Numba would warn of it.
+        if any(isinstance(node.op, FromFunctionOp) for node in toposort(outputs)):
+            mode = UNCOMPILED
         if mode is None:
             logging.getLogger("pfield").info(
                 "Compiling this model with PyTensor. That takes a while."

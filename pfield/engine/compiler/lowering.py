@@ -60,7 +60,7 @@ class ByRow:
 
 
 Index = tuple[int | ByRow, ...]
-# It yields each element that it needs, is sent that element, and returns its own.
+# A rule yields each element that it needs, is sent its operand, and returns the result's operand.
 Rule = Generator[tuple[Tensor, Index], Operand, Operand]
 
 
@@ -85,14 +85,14 @@ def _as_interpolation(op: SplineWrapper) -> Interpolation:
 
 
 class Lowering:
-    """For graphs of scalars. A subclass that knows the data takes any tensors."""
+    """Lowers graphs of scalars. A subclass that knows the data can lower any tensors."""
 
     def __init__(self, builder: Builder, known: Mapping[Tensor, Operand]) -> None:
         self.builder = builder
         self._elements: dict[tuple[Tensor, Index], Operand] = {(v, ()): o for v, o in known.items()}
 
     def leaf(self, variable: Tensor, index: Index) -> Operand | None:
-        """The element, unless it is to be computed from others."""
+        """The operand of an input or a constant; None if the element is computed from others."""
         is_number = isinstance(variable, Constant) and np.size(variable.data) == 1
         return float(np.asarray(variable.data).item()) if is_number else None
 
@@ -111,8 +111,8 @@ class Lowering:
         while True:
             variable, index = wanted
             is_single = getattr(variable.type, "broadcastable", ())
-            own = zip(is_single, index[len(index) - len(is_single) :], strict=True)
-            key = variable, tuple(0 if single else entry for single, entry in own)
+            entries = zip(is_single, index[len(index) - len(is_single) :], strict=True)
+            key = variable, tuple(0 if single else entry for single, entry in entries)
             if (found := self._elements.get(key)) is None:
                 stack.append((key, self._element(*key)))
             while True:
@@ -186,10 +186,10 @@ class Lowering:
         if not 0 < np.prod(sizes) < _MOST_ELEMENTS:
             raise UnsupportedGraphError("size")
         for place in np.ndindex(*sizes):
-            own = list(index)
+            whole = list(index)
             for axis, entry in zip(axes, place, strict=True):
-                own.insert(axis, entry)
-            terms.append((yield source, tuple(own)))
+                whole.insert(axis, entry)
+            terms.append((yield source, tuple(whole)))
         if (dtype := node.outputs[0].dtype) == "bool" != source.dtype:
             terms = [self.builder.emit("not_equal", term, 0.0) for term in terms]
         return self._scalar(node.op.scalar_op, dtype, terms)

@@ -45,7 +45,7 @@ class _Arrays(NamedTuple):
 
 
 def _fused(program: Program) -> Program:
-    """With each product that only one sum uses made a part of that sum."""
+    """Merge each product that only one sum uses into that sum, as a multiply-add."""
     uses = Counter([*program.outputs, *(a for step in program.steps for a in step[2])])
     products = {s[0]: s for s in program.steps if s[1] in ("multiply", "times") and uses[s[0]] == 1}
     steps = []
@@ -59,7 +59,7 @@ def _fused(program: Program) -> Program:
 
 
 def _factored(program: Program) -> tuple[Program, np.ndarray]:
-    """With constant factors taken out of the outputs, so that they can be applied to their sums."""
+    """Take constant factors out of the outputs, so that they are applied once, to the sums."""
     scaled = {
         r: a for r, name, a in program.steps if name == "multiply" and isinstance(a[1], float)
     }
@@ -94,12 +94,12 @@ class _Pass:
                 a if isinstance(a, int) else place[a] for a in (result, *read) if a is not None
             ]
             code.append([_CODES[name], *fields, 0, 0, 0][:5])
-            # Only now, since a loop is vectorised only if its result is apart from its arguments.
+            # Free them last: a loop is vectorised only if its result overlaps no argument.
             free += [place[a] for a in dict.fromkeys(read) if last_use.get(a) == n and a in place]
         self._code = np.array(code, np.int64).reshape(-1, 5)
 
     def _schedule(self, program: Program, kinds: str) -> tuple[list[tuple], np.ndarray]:
-        """Loads as late and stores as early as can be; and each output's row of the sums."""
+        """Order the lines with late loads and early stores. Also give each output's row of sums."""
         loads = {
             name: (_LOADS[kind], name, (kinds.count(kind, 0, n),))
             for n, (name, kind) in enumerate(zip(program.inputs, kinds, strict=True))
@@ -153,7 +153,7 @@ def _plain(array: np.ndarray) -> np.ndarray:
 
 
 class _Passes:
-    """Any program. Each pass but the last gives the arguments of some whole-array functions."""
+    """Runs any program. Each pass but the last computes arguments for whole-array functions."""
 
     def __init__(self, program: Program, kinds: str, summed: bool = False) -> None:
         self._earlier: list[tuple[_Pass, list[tuple[Callable[..., Any], int]]]] = []
@@ -162,8 +162,10 @@ class _Passes:
             late, calls = set[Operand](), []
             for step in program.steps:
                 is_late = not late.isdisjoint(step[2])
-                calls += [step] * (step[1] not in _CODES and not is_late)
-                late.update([step[0]] * (step[1] not in _CODES or is_late))
+                if step[1] not in _CODES and not is_late:
+                    calls.append(step)
+                if step[1] not in _CODES or is_late:
+                    late.add(step[0])
             if not calls:
                 break
             before = program.between(program.inputs, [a for call in calls for a in call[2]])

@@ -62,7 +62,7 @@ class Program(NamedTuple):
         return Program(tuple(inputs), tuple(reversed(steps)), tuple(outputs))
 
     def thawed(self) -> "Program":
-        """Without `frozen`, for when the derivatives have been taken."""
+        """Remove the `frozen` steps, which is right once the derivatives have been taken."""
         builder = Builder()
         inputs = builder.inputs(len(self.inputs))
         return builder.program(inputs, builder.include(self, inputs, thaw=True))
@@ -90,8 +90,8 @@ class Builder:
         """The outputs of another program, at these arguments."""
         values: dict[Operand, Operand] = dict(zip(program.inputs, arguments, strict=True))
         for result, name, operands in program.steps:
-            own = [values.get(operand, operand) for operand in operands]
-            values[result] = own[0] if thaw and name == "frozen" else self.emit(name, *own)
+            given = [values.get(operand, operand) for operand in operands]
+            values[result] = given[0] if thaw and name == "frozen" else self.emit(name, *given)
         return [values.get(output, output) for output in program.outputs]
 
     def dot(self, left: Sequence[Operand], right: Sequence[Operand]) -> Operand:
@@ -137,15 +137,19 @@ class Builder:
             case ("logical_or", [_, 1.0]) | ("power", [_, 0.0]):
                 return 1.0
             case "times", [x, float(factor)] if math.isfinite(factor):
-                x, own = self._factors(x)
-                return emit("multiply", x, factor * own)
-            # Powers of two round nothing, so they merge and move outwards freely.
+                x, inner_factor = self._factors(x)
+                return emit("multiply", x, factor * inner_factor)
+            # Multiplying by a power of two is exact, so such factors can be merged and moved.
             case "divide", [x, float(divisor)] if _is_exact(divisor):
                 return emit("multiply", x, 1 / divisor)
             case "multiply", [x, float(factor)]:
-                inner, own = self._factors(x)
-                if own != 1 and 1e-30 < abs(factor) < 1e30 and any(map(_is_exact, (own, factor))):
-                    return emit("multiply", inner, own * factor)
+                inner, inner_factor = self._factors(x)
+                if (
+                    inner_factor != 1
+                    and 1e-30 < abs(factor) < 1e30
+                    and any(map(_is_exact, (inner_factor, factor)))
+                ):
+                    return emit("multiply", inner, inner_factor * factor)
             case "times", [str(x), str(y)]:
                 # Constant factors move outwards, where they merge.
                 (x, first), (y, second) = self._factors(x), self._factors(y)

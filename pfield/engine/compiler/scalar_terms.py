@@ -34,8 +34,8 @@ class ScalarTerm:
             program, scalars, _, shared, *_ = self._rows.trace(data, ())
             kinds, machines = "p" * len(scalars) + "s" * len(shared), []
             for order in range(3):
-                own, places = _without_zeros(program, len(scalars), order)
-                machines.append((Machine(Bound(own, kinds, shared)), places))
+                nonzero, places = _without_zeros(program, len(scalars), order)
+                machines.append((Machine(Bound(nonzero, kinds, shared)), places))
             fill = partial(_by_program, machines, scalars)
         except UnsupportedGraphError:
             fill = partial(_by_pytensor, self._general, data)
@@ -51,7 +51,7 @@ class ScalarTerm:
 
 @lru_cache(maxsize=128)
 def _without_zeros(program: Program, size: int, order: int) -> tuple[Program, np.ndarray]:
-    """With derivatives, but only those that can differ from zero; and their places among all."""
+    """A program for the derivatives that can differ from zero, and their indices among all."""
     full = with_derivatives(program, tuple(range(size)), order)
     places = [place for place, output in enumerate(full.outputs) if output != 0.0]
     return full._replace(outputs=tuple(full.outputs[p] for p in places)), np.array(places, int)

@@ -26,9 +26,10 @@ from pfield.model.resolution.roots import literal_value
 
 
 class Trace(NamedTuple):
-    """The program's inputs are, in this order, the next four.
+    """A program for one row. Its inputs are `scalars`, `gathered`, `shared` and `columns`.
 
-    `scalars` are places among the parameters, and `gathered` has such a place for each row.
+    `scalars` are the indices of the parameters that every row uses, and `gathered` has such indices
+    for each row. `shared` are numbers that every row uses, and `columns` has numbers for each row.
     """
 
     program: Program
@@ -57,7 +58,7 @@ def _mismatch(values: np.ndarray, shape: tuple) -> DataError:
 
 
 def _picked(values: np.ndarray, index: Index, shape: tuple) -> np.ndarray:
-    """One element, or one for each row."""
+    """The element at an index, or one element for each row if the index differs between rows."""
     if not _differs(index):
         return values[index]  # type: ignore[index]
     entries: list[np.ndarray | int] = []
@@ -84,9 +85,9 @@ def _sources(node: Tensor) -> list[Tensor]:
 
 
 class RowGraph:
-    """Tensors that broadcast to the readings' shape. Whatever needs no parameter is a leaf.
+    """Tensors that broadcast to the readings' shape. A part that needs no parameter is an input.
 
-    `columns` hold several events, so they are read only at a row's own place.
+    The `columns` hold several events one after another, so a row may read only its own entry.
     """
 
     def __init__(
@@ -98,7 +99,7 @@ class RowGraph:
         for variable, shape in zip(graph.variables, graph.shapes.values(), strict=True):
             self.places[variable] = used + np.arange(np.prod(shape, dtype=int)).reshape(shape)
             used += self.places[variable].size
-        # What the data must tell: a leaf's value, a shape, or where each moved element came from.
+        # These depend on the data: the value of a leaf, a shape, or the origin of a moved element.
         asked: dict[tuple[str, Tensor], Tensor] = {}
         for node in toposort(outputs):
             is_moving = not self.inner.isdisjoint(node.inputs) and not is_shape(node.outputs[0])
@@ -208,15 +209,17 @@ class _Traced(Lowering):
         element: Operand | None = None
         for source in dict.fromkeys(_sources(node)):
             size = np.prod(shape := self.shape(source), dtype=int)
-            if (is_own := (origin >= 0) & (origin < size)).any():
-                places = np.unravel_index(np.where(is_own, origin, 0), shape) if shape else ()
-                own = yield source, tuple(ByRow(array=p) if p.ndim else int(p) for p in places)
+            if (is_from_source := (origin >= 0) & (origin < size)).any():
+                places = (
+                    np.unravel_index(np.where(is_from_source, origin, 0), shape) if shape else ()
+                )
+                picked = yield source, tuple(ByRow(array=p) if p.ndim else int(p) for p in places)
                 if element is not None:
-                    flag = pt.constant(is_own)
-                    self.answers["value", flag] = is_own
-                    condition = yield flag, (ByRow(array=np.arange(is_own.size)),)
-                    own = self.builder.emit("where", condition, own, element)
-                element = own
+                    flag = pt.constant(is_from_source)
+                    self.answers["value", flag] = is_from_source
+                    condition = yield flag, (ByRow(array=np.arange(origin.size)),)
+                    picked = self.builder.emit("where", condition, picked, element)
+                element = picked
             origin = origin - size
         assert element is not None
         return element

@@ -1,4 +1,4 @@
-"""Fields with edges: find the parameters that move one, and maximise without their gradient."""
+"""Fields that jump at an edge: find the parameters that move it, and maximise without gradients."""
 
 from dataclasses import replace
 
@@ -14,10 +14,10 @@ from pfield.engine.problem.problem import Problem
 
 _STEPPED = (ps.LT, ps.LE, ps.GT, ps.GE, ps.Sign, ps.Floor, ps.Ceil, ps.Trunc, ps.IntDiv, ps.Mod)
 _STEPPED += (ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)  # type: ignore[assignment]
-# A jump is followed along this many lines, through this many divisions into eight.
+# A jump is sought along this many lines, each of which is divided into eight this many times.
 _LINES, _DIVISIONS = 4, 9
 _MOST_ROWS = 1000
-# The random search: rounds of steps, each the best of some moves, and then Newton's method.
+# The random search has rounds of steps. A step takes the best of some random moves.
 _ROUNDS, _STEPS, _MOVES = 5, 6, 12
 
 
@@ -51,14 +51,14 @@ def edge_parameters(starts: StartingValues) -> np.ndarray:
         theta = start[:, None] + np.arange(9)[:, None] * step[:, None]
         values = chain.inputs.values(theta.reshape(len(spans.count), -1), spans)
         values = values.reshape(-1, len(index), 9, rows)
-        # What is left of a change beside its neighbours shrinks with the step, unless it is a jump.
+        # A change's excess over its neighbours shrinks with the step, unless it is a jump.
         changes = np.diff(values, axis=2)
         changes[0] = chain.pointwise.stages.noise.beside(changes[0], 0)
         excess = np.nan_to_num(np.abs(changes - np.median(changes, 2, keepdims=True)), posinf=0)
         excess = (excess * (excess > 1e-9 * np.abs(values).max(2, keepdims=True))).max(axis=(0, 3))
         start = theta[lines, excess.argmax(axis=1)]
         sizes.append(excess.max(axis=1))
-    # Near a pole it grows instead.
+    # Near a pole the excess grows, so a jump is an excess that stays the same.
     is_edge[index[(sizes[-1] > 1e-6 * sizes[0]) & (abs(sizes[-1] / sizes[-3] - 1) < 0.1)]] = True
     return is_edge
 
@@ -72,14 +72,14 @@ def maximize_edges(
     events: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],
 ) -> Maxima:
-    """A random search at all scales for the edges, in turn with Newton's method for the rest."""
+    """Alternate a random search in the edges' parameters with Newton's method in the others."""
     rng = np.random.default_rng(starts.seed)
     (lower, upper), members = bounds, np.arange(len(theta))
     width = (starts.candidate_bounds[1] - starts.candidate_bounds[0])[events]
     reach = (is_edge * np.where(np.isfinite(width), width, np.fmax(abs(theta), 1e-3)))[:, None]
     accepted, is_movable = np.zeros(len(theta), int), (is_edge & (lower < upper)).any()
     for stage in range(_ROUNDS if is_movable else 1):
-        for _ in range(_STEPS * is_movable):
+        for _ in range(_STEPS if is_movable else 0):
             # The first trial is the point itself. Moves shrink as the rounds go on.
             sizes = 10 ** -(rng.uniform(0.4, 2, (_MOVES, 1)) + 0.3 * stage)
             moves = (sizes * rng.normal(size=(_MOVES, len(is_edge))))[:, starts.rank_by_name]
@@ -87,7 +87,7 @@ def maximize_edges(
             trials = np.clip(theta[:, None] + moves * reach, lower[:, None], upper[:, None])
             values = objective.values(trials.reshape(-1, len(is_edge)), np.repeat(events, _MOVES))
             values = values.reshape(-1, _MOVES)
-            # A tie moves on, since the way off a plateau leads across it.
+            # Accept ties, so that the search can cross flat regions.
             best = _MOVES - 1 - values[:, ::-1].argmax(axis=1)
             accepted += values[members, best] > values[:, 0]
             theta = trials[members, best]

@@ -21,12 +21,12 @@ from pfield.engine.optimize.levenberg_marquardt import (
 )
 from pfield.engine.problem.objective import Evaluate, Objective, least_squares
 
-# EM stops at a step of 1e-6 of the errors that the complete data would have.
+# EM stops when a step is under 1e-6 of the standard errors that the complete data would give.
 _SMALL_STEP = 1e-12
-# Newton steps in an M-step, which seldom needs ten.
+# The most Newton steps in one M-step. It seldom needs ten.
 _M_STEP_LIMIT = 50
 
-# (Q, parameters, events) to the parameters that maximise Q, and Q's curvature there.
+# An M-step takes Q, the parameters and the events. It gives the maximum of Q, and its curvature.
 MStep = Callable[[Evaluate, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
@@ -47,15 +47,17 @@ def e_step(objective: Objective, theta: np.ndarray, events: np.ndarray) -> Surro
         latent_mean = pointwise.latent_mean(anchor, spans.rows)
 
         def squared_error(values: np.ndarray, members: np.ndarray, _: Spans) -> RowDerivatives:
-            own = slice(None) if len(members) == len(events) else packed.take(members).rows
-            return least_squares(latent_mean[own], 1 / variance[own], values)
+            rows = slice(None) if len(members) == len(events) else packed.take(members).rows
+            return least_squares(latent_mean[rows], 1 / variance[rows], values)
 
         return squared_error
 
-    def expected_over_cells(values: np.ndarray, members: np.ndarray, own: Spans) -> RowDerivatives:
+    def expected_over_cells(
+        values: np.ndarray, members: np.ndarray, taken: Spans
+    ) -> RowDerivatives:
         old, parts = anchor[:, packed.take(members).rows], []
-        for block in pointwise.blocks(own.size):
-            rows = own.rows[block]
+        for block in pointwise.blocks(taken.size):
+            rows = taken.rows[block]
             cells = pointwise.cells(old[:, block], rows)
             before = pointwise.cell_terms(old[:, block], rows, cells, derivatives=False)
             now = pointwise.cell_terms(values[:, block], rows, cells)
@@ -80,14 +82,18 @@ def _iterate(
     active = np.arange(len(start))
     with far_from_optimum():
         for _ in range(steps):
-            old, own = theta[active], events[active]
-            new, curvature = m_step(objective.over(own, e_step(objective, old, own)), old, own)
+            old, of_active = theta[active], events[active]
+            new, curvature = m_step(
+                objective.over(of_active, e_step(objective, old, of_active)), old, of_active
+            )
             finite = np.isfinite(new).all(axis=1)
             moved = active[finite]
             theta[moved] = new[finite]
             iterations[moved] += 1
             if history is not None and moved.size:
-                history.append((moved, new[finite], objective(new[finite], own[finite]).value))
+                history.append(
+                    (moved, new[finite], objective(new[finite], of_active[finite]).value)
+                )
             length = np.einsum("li,lij,lj->l", new - old, curvature, new - old)
             if not (active := active[finite & (length > _SMALL_STEP)]).size:
                 break
@@ -103,9 +109,15 @@ def plain_em(
 ) -> Maxima:
     """EM with a safeguarded M-step, so that the objective never falls."""
 
-    def m_step(q: Evaluate, theta: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def m_step(
+        q: Evaluate, theta: np.ndarray, of_members: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         best = maximize(
-            q, theta, objective.problem.space.bounds_of(own), _M_STEP_LIMIT, tolerance=_SMALL_STEP
+            q,
+            theta,
+            objective.problem.space.bounds_of(of_members),
+            _M_STEP_LIMIT,
+            tolerance=_SMALL_STEP,
         )
         return best.theta, best.quadratic.scoring
 
@@ -138,7 +150,7 @@ def linearized_em(
 
 
 def _newton_step(quadratic: QuadraticModel) -> np.ndarray:
-    """NaN where the equations are singular."""
+    """The undamped Newton step, which is NaN where the equations are singular."""
     solvable = is_usable(quadratic)
     matrices = np.where(solvable[:, None, None], quadratic.information, 0)
     solvable &= np.linalg.slogdet(matrices).sign != 0
@@ -152,7 +164,7 @@ def _newton_step(quadratic: QuadraticModel) -> np.ndarray:
 def accelerated_em(
     objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
 ) -> Maxima:
-    """Newton and scoring steps on the objective; where they fail, an EM step, and then again."""
+    """Take Newton and scoring steps. A member that gets stuck takes one EM step, and resumes."""
     limits = objective.problem.space.bounds_of
     state = maximize(objective.over(events), start, limits(events), steps, history=history)
     # An unconverged member that accepted few of its steps is stuck; the others ran out of steps.
@@ -162,9 +174,9 @@ def accelerated_em(
     if stuck.size:
         further: History | None = None if history is None else []
         state.extend(stuck, plain_em(objective, state.theta[stuck], events[stuck], 1, further))
-        own = events[stuck]
+        of_stuck = events[stuck]
         resumed = maximize(
-            objective.over(own), state.theta[stuck], limits(own), steps, history=further
+            objective.over(of_stuck), state.theta[stuck], limits(of_stuck), steps, history=further
         )
         state.extend(stuck, resumed)
         extend_history(history, further, stuck)

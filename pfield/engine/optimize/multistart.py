@@ -157,5 +157,5 @@ def _given_start(problem: Problem, options: Options, starts: StartingValues) -> 
             starts.objective.values(np.tile(given + share * move, (len(events), 1)), events)
             for share in (0, 1, 1e-2, 1e-4)
         )
-        move *= 1e-2 ** np.cumprod([(own < here - 1).any() for own in moved]).sum()
+        move *= 1e-2 ** np.cumprod([(value < here - 1).any() for value in moved]).sum()
     return given + move

@@ -14,28 +14,29 @@ from pfield.engine.optimize.levenberg_marquardt import History, Maxima
 from pfield.engine.optimize.roughness import Roughness, roughness
 from pfield.engine.optimize.starting_values import StartingValues, quasi_random
 
-# From starts, their events and a history to add to, to where they end.
+# It takes starts, their events and a history to add to, and gives the maxima that they reach.
 Maximizer = Callable[[np.ndarray, np.ndarray, History | None], Maxima]
 
-# Starts that must reach the best. As wide a basin has then been missed with a chance under e^-3.
+# This many starts must reach the best maximum. The probability that an equally wide basin has been
+# missed is then below exp(-3).
 _HITS = 3
-# The same where the budget allowed fewer candidates than the roughness asks for.
+# More must reach it if the budget allowed fewer candidates than the roughness calls for.
 _HITS_UNCOVERED = 10
 # Ends this close in height count as one maximum, since a ridge has no single top.
 _TIE = 0.05
-# Maxima within this of the best are near the top.
+# Maxima within this log-likelihood of the best count towards a crowd of rivals.
 _NEAR = 20.0
 # A crowd of maxima this far below the best no longer counts.
 _FAR = 2 * _NEAR
-# With fewer readings a parameter than this, rival maxima are the rule and every start is run.
+# With fewer readings per parameter than this, rival maxima are common, so every start is run.
 _SPARSE = 5
-# There a rival often lies further along the best end's ridge: so many standard errors away.
+# Such a rival often lies on the ridge of the best maximum, about this many standard errors away.
 _RIDGE_STEPS = np.array([-6.0, -3.0, 3.0, 6.0])
-# The largest pool is only for a rough likelihood.
+# A larger pool of candidates than this is used only for a rough likelihood.
 _LARGEST_PLAIN_POOL = 4096
-# Candidates times rows in one round of one event: about a second.
+# The most candidates times rows in one round of one event. That takes about a second.
 _BUDGET = 4_000_000
-# Candidates in memory at once.
+# The most candidates that are in memory at once.
 _MOST_MEMBERS = 2**16
 
 
@@ -54,7 +55,7 @@ class Restarts:
         self.roughness = roughness(starts, origins)
         self.origins = origins.reshape(-1, size)
         self.members = np.arange(len(self.origins)).reshape(event_count, -1)
-        # The better half of the starts goes first. Where all of them agree, it is enough.
+        # The better half of the starts runs first. If all of those agree, the rest are skipped.
         half = self.count // 2
         first: History | None = None if history is None else []
         early = self.members[:, :half].ravel()
@@ -78,7 +79,7 @@ class Restarts:
         return self.ends.quadratic.value.reshape(-1, self.count)
 
     def _aim_along_ridges(self, events: np.ndarray) -> np.ndarray:
-        """Put the last starts along the best end's least certain direction, and give them."""
+        """Move the last starts along the best end's least certain direction; give their indices."""
         members = self.members[events, -len(_RIDGE_STEPS) :]
         if events.size:
             best = self.members[events, self._heights[events].argmax(axis=1)]
@@ -113,7 +114,7 @@ class Restarts:
         self.crowd_height[crowded] = self.height[crowded]
 
     def run(self) -> None:
-        # A matrix of many parameters costs as rows do.
+        # With many parameters the matrices take time too, which is counted here as further rows.
         rows = self.starts.problem.work + self.origins.shape[1] ** 2 // 4
         needed = self.roughness.needed
         for stream, pool in enumerate(self.starts.budget.pools, 1):
@@ -121,7 +122,7 @@ class Restarts:
             is_due &= (pool * rows <= _BUDGET) & (
                 pool <= np.maximum(4 * needed, _LARGEST_PLAIN_POOL)
             )
-            # A model that is undefined at every candidate has a fault that more will seldom mend.
+            # If the model was undefined at every candidate of two rounds, more will seldom help.
             due = np.flatnonzero(is_due & (np.isfinite(self.height) | (stream == 1)))
             for first in range(0, len(due), step := _MOST_MEMBERS // pool):
                 self._round(due[first : first + step], pool, stream)
@@ -167,9 +168,9 @@ class Restarts:
 
 
 def are_too_few(starts: StartingValues, origins: np.ndarray, ends: Maxima) -> np.ndarray:
-    """For a number of starts that the user fixed: a mask of the events that are too rough for it.
+    """A mask of the events whose likelihood is too rough for the user's number of starts.
 
-    A handful of starts is a local search, which claims no more.
+    A handful of starts is taken as a deliberate local search, and gets no warning.
     """
     if (count := origins.shape[1]) < _HITS_UNCOVERED:
         return np.zeros(len(origins), bool)
@@ -217,7 +218,7 @@ def _candidates(
     even = quasi_random(draws.shape[1], size, rng)[rank].T
     draws = np.where(is_rough & np.isfinite(upper - lower), lower + (upper - lower) * even, draws)
 
-    # A variant draws one source, or one other parameter, anew.
+    # A variant is the best end with one source, or one other parameter, drawn again.
     part = rank.copy()
     is_placed = np.zeros(size, bool)
     for location in starts.locations:
@@ -232,7 +233,7 @@ def _candidates(
     for fixed in (~rough.is_linear | is_placed, rough.is_rough | is_placed):
         theta = starts.refine(theta, each, fixed[each])
     merit = starts.merit(theta, each).reshape(len(events), -1)
-    ranked = [np.argsort(-own, axis=1, kind="stable") for own in np.split(merit, [fresh], axis=1)]
+    ranked = [np.argsort(-part, axis=1, kind="stable") for part in np.split(merit, [fresh], axis=1)]
     # Variants that merely find the best end again would crowd out the others.
     spaced = np.unique(np.geomspace(1, variants // 8, count // 2).astype(int)) - 1
     chosen = np.hstack([ranked[0][:, :count], fresh + ranked[1][:, spaced]])

@@ -12,9 +12,9 @@ from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.optimize.starting_values import StartingValues, quasi_random
 
 _PROBES = 7
-# Ordinary starts cover a path this long, in radians.
+# A parameter is rough if its path is longer than this, in radians. Ordinary starts cover less.
 _SMOOTH_PATH = 10.0
-# Candidates for each half turn of a rough parameter, and for the smooth ones together.
+# The candidates needed for each half turn of a rough parameter, and for all smooth ones together.
 _PER_BASIN = 8
 # A field is a local one if under this share of the sensors carries its variance. A wave has 2/3.
 _LOCAL = 0.3
@@ -25,7 +25,7 @@ _LINEAR = 1e-4
 
 
 class Roughness(NamedTuple):
-    """Masks shaped (event, parameter), and the candidates that each event needs."""
+    """Two masks shaped (event, parameter), and the number of candidates that each event needs."""
 
     is_rough: np.ndarray
     is_linear: np.ndarray
@@ -33,7 +33,7 @@ class Roughness(NamedTuple):
 
 
 def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
-    """Probed at points all over the bounds, with unbounded parameters as in `origins`."""
+    """Probe the field all over the bounds. Unbounded parameters take the values of `origins`."""
     (event_count, _, size), (lower, upper) = origins.shape, starts.candidate_bounds
     width = (upper - lower)[:, None]
     even = quasi_random(_PROBES, size, np.random.default_rng(starts.seed))[starts.rank_by_name].T
@@ -63,7 +63,7 @@ def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
 
 
 def _median(probed: np.ndarray) -> np.ndarray:
-    """Over the probes, with 0 where one is undefined."""
+    """The median over the probes, in which an undefined probe counts as 0."""
     return np.sort(np.fmax(probed, 0), axis=1)[:, probed.shape[1] // 2]
 
 

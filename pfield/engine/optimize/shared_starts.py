@@ -12,7 +12,7 @@ from pfield.engine.optimize.spread_starts import with_spreads
 from pfield.engine.problem.objective import LeastSquaresObjective, Objective
 from pfield.engine.problem.problem import Problem
 
-# Maxima of each search that go on, for each source, and how far below its best they may be.
+# For each source, this many maxima of each search go on, if they are this close to its best.
 _MAXIMA, _DEPTH = 3, 12.0
 # Lengths to start from, as shares of the extent of the rows.
 _LENGTHS = np.array([0.1, 0.3, 0.03])
@@ -27,30 +27,33 @@ def shared_starts(
     problem, chain = objective.problem, objective.problem.chains[0]
     count, wanted = len(origins) // problem.event_count, _MAXIMA * sources
     events = np.arange(len(origins)).reshape(-1, count)
-    rough = [ends.theta[own[_distinct(ends.quadratic.value[own], wanted)]] for own in events]
-    first = np.repeat(np.array([own[:1] for own in rough]), len(_LENGTHS), axis=1)
+    rough = [
+        ends.theta[members[_distinct(ends.quadratic.value[members], wanted)]] for members in events
+    ]
+    first = np.repeat(np.array([found[:1] for found in rough]), len(_LENGTHS), axis=1)
     anchors = with_shared_settings(problem, first)
     # The rough search never moved a parameter that only the shared errors use.
     is_unmoved = ~np.diagonal(ends.quadratic.scoring, axis1=1, axis2=2).any(axis=0)
     anchors[:, 0] = np.where(is_unmoved & ~np.isnan(given), given, anchors[:, 0])
     is_setting, starts = problem.graph.is_setting, []
-    for event, (own, (anchor, *others)) in enumerate(zip(events, anchors, strict=True)):
+    for event, (members, (anchor, *others)) in enumerate(zip(events, anchors, strict=True)):
         maxima = anchor[None]
         if problem.has_least_squares:
             points = np.where(
-                is_setting, anchor, np.vstack([anchor, origins[own[: -(-count // 2)]]])
+                is_setting, anchor, np.vstack([anchor, origins[members[: -(-count // 2)]]])
             )
             lower, upper = (
                 np.where(is_setting, anchor, s[event]) for s in problem.space.search_bounds
             )
-            evaluate = LeastSquaresObjective(objective, anchor, event).over(own)
+            evaluate = LeastSquaresObjective(objective, anchor, event).over(members)
             found = maximize(evaluate, points, (lower, upper), 20, tolerance=1e-3)
             maxima = found.theta[_distinct(found.quadratic.value, wanted)]
         tries_lengths = count > 1 and chain.events.count[event] <= _MANY_ROWS
         tries_lengths &= any(key.endswith("length") for key in getattr(chain.shared, "varying", ()))
         more = [np.where(is_setting, other, maxima[0]) for other in others if tries_lengths]
         rivals = np.where(is_setting, anchor, rough[event][1:])
-        more += [given] * (not np.isnan(given).any())
+        if not np.isnan(given).any():
+            more.append(given)
         starts.append(np.vstack([maxima[: wanted if count > 1 else 1], rivals, *more]))
     return starts
 
@@ -63,7 +66,7 @@ def _distinct(values: np.ndarray, most: int) -> np.ndarray:
 
 
 def with_shared_settings(problem: Problem, starts: np.ndarray) -> np.ndarray:
-    """Fits without shared errors (event, start, parameter), with starting values for them."""
+    """Add starting values for the shared errors to fits shaped (event, start, parameter)."""
     if problem.adapter.random:
         return np.repeat(with_spreads(problem, starts[:, 0])[:, None], starts.shape[1], axis=1)
     starts = starts.copy()
@@ -77,7 +80,7 @@ def with_shared_settings(problem: Problem, starts: np.ndarray) -> np.ndarray:
 
 
 def _settings(problem: Problem, theta: np.ndarray, count: int) -> dict[str, np.ndarray]:
-    """For the parameters that are themselves settings: half of the residual variance each."""
+    """Guesses for the parameters that are settings. Each error gets half the residual variance."""
     chain, graph = problem.chains[0], problem.graph.shared_errors
     assert chain.shared is not None
     assert graph is not None

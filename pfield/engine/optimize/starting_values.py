@@ -20,7 +20,7 @@ from pfield.engine.problem.prior_draws import prior_draws
 
 # Even one start is the best of this many candidates, which cost a few least-squares steps each.
 _LEAST_CANDIDATES = 32
-# A source further than this many extents of the network is beyond locating.
+# A source cannot be located from further away than this many times the network's extent.
 _FURTHEST_EXTENTS = 20
 # The entries of one matrix for all the members of a batch: 64 MB, of which a climb keeps several.
 _MOST_ENTRIES = 8_000_000
@@ -95,7 +95,7 @@ class StartingValues:
 
     @cached_property
     def leaders(self) -> list[int]:
-        """Each parameter's own index. The values of one with `per` start alike, as its first."""
+        """The parameter whose candidates each one copies: itself, or with `per` its first label."""
         table = self.problem.parameters
         return [table.indices_of(p.variable)[0] if p.per else n for n, p in enumerate(table)]
 
@@ -132,7 +132,7 @@ class StartingValues:
     def _place_sources(self, draws: np.ndarray, events: Any, rng: np.random.Generator) -> set[int]:
         spans, count = self.chain.events.take(events), draws.shape[1]
         near_count = count * 3 // 8
-        # The strongest sensors in turn; the weakest ones too, for a source that lowers the field.
+        # Try the strongest sensors in turn, and the two weakest in case the field is a dip.
         ranks = np.concatenate([np.arange(near_count - 2), [-1, -2]])
         shuffles = {0: np.arange(count)} | {
             source: rng.permutation(count) for source in {c.source for c in self.locations} - {0}

@@ -113,12 +113,12 @@ class FieldDefinition:
         )
         self.defaults = self._source.defaults | (self._sense.defaults if self.kind else {})
 
-        own = (name for name in self._source.names if name != "background")
-        free = [n for n in own if not is_number(parameters.get(n, parameters.get(f"{n}_1", 0)))]
+        names = (name for name in self._source.names if name != "background")
+        free = [n for n in names if not is_number(parameters.get(n, parameters.get(f"{n}_1", 0)))]
         # The sources share a random effect, unless it is their position.
         placing = ("xc", "yc", "zc", *self._parts.each)
         free = [n for n in free if n in placing or not isinstance(parameters.get(n), Random)]
-        # A tied strength or position gives way to the free parameters behind it.
+        # If a strength or a position is derived, each source has the free parameters behind it.
         built_in = [n for n in derived.needs(self._parts.each) if n in (*self._parts.each, *free)]
         self.each = tuple(self.sources.each or built_in or free)
         self.arguments = *self._source.arguments, *(self._sense.arguments if self.kind else ())
@@ -128,26 +128,29 @@ class FieldDefinition:
             *self._source.names,
             *(n for n in self._sense.names if self.kind or n in parameters),
         )
-        used = [own for name in self._source.names for own in self.numbered(name)] * bool(
-            self.count
-        )
+        of_sources = self._source.names if self.count else ()
+        used = [numbered for name in of_sources for numbered in self.numbered(name)]
         self.names = tuple(
             dict.fromkeys([*used, *(n for n in self.single_names if n in self._sense.names)])
         )
 
     def numbered(self, name: str) -> list[str]:
-        """A parameter's name for each source that has its own."""
+        """A parameter's numbered names, if each source has one; otherwise just its name."""
         if name not in self.each or self.count == 1:
             return [name]
         return [f"{name}_{source}" for source in range(1, self.count + 1)]
 
     def expanded(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """Parameters by the names that they have with this many sources."""
-        own = [name for name in parameters if name in self.each and self.count != 1]
+        repeated = [name for name in parameters if name in self.each and self.count != 1]
         expanded = {
-            self.numbered(n)[source]: parameters[n] for source in range(self.count) for n in own
+            self.numbered(n)[source]: parameters[n]
+            for source in range(self.count)
+            for n in repeated
         }
-        return expanded | {name: value for name, value in parameters.items() if name not in own}
+        return expanded | {
+            name: value for name, value in parameters.items() if name not in repeated
+        }
 
     def of_source(self, source: int, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """The values, with those of one source under their plain names."""
