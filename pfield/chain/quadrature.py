@@ -196,8 +196,11 @@ def _flat(reading: np.ndarray, weight: np.ndarray, has_density: bool = False) ->
 def _censored(chain: NumericChain) -> Quadrature:
     """R between the limits, by its normal score, and the mass at each limit."""
     limits = _censoring_limits(chain.settings)
-    [below], [above] = chain.run(log_below, limits[0]), chain.run(log_above, limits[1])
-    below, above = np.where(np.isinf(limits), -np.inf, [below, above])
+    # A tail's graph is slow to build, and an endless limit needs none.
+    below, above = (
+        np.full(limit.shape, -np.inf) if np.isinf(limit).all() else chain.run(tail, limit)[0]
+        for tail, limit in zip((log_below, log_above), limits, strict=True)
+    )
     scores = scipy.special.ndtri_exp(below)[:, None], -scipy.special.ndtri_exp(above)[:, None]
     breaks = np.tile(_NORMAL_PANELS, (len(below), 1))
     if chain.stages.quantizer.has_intervals:  # the score jumps at their ends
