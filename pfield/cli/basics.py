@@ -59,8 +59,8 @@ def models(
     """
     shipped = shipped_files()
     if name is None:
-        for own, path in shipped.items():
-            print(f"{own:<19}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
+        for ready, path in shipped.items():
+            print(f"{ready:<19}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
     elif toml and name in shipped:
         print(shipped[name].read_text("utf-8"), end="")
     elif toml:

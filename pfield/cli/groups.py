@@ -14,16 +14,16 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
 
     A field gives way to an argument of its name. `--every` needs `--by`, which it sets.
     """
-    own = inspect.signature(command).parameters
+    arguments = inspect.signature(command).parameters
     groups: dict[str, Any] = {
-        n: p.annotation for n, p in own.items() if dataclasses.is_dataclass(p.annotation)
+        n: p.annotation for n, p in arguments.items() if dataclasses.is_dataclass(p.annotation)
     }
-    taken = {*own.keys() - groups.keys(), *([] if "by" in own else ["every"])}
+    taken = {*arguments.keys() - groups.keys(), *([] if "by" in arguments else ["every"])}
     members = {
         name: [p for p in inspect.signature(group).parameters.values() if p.name not in taken]
         for name, group in groups.items()
     }
-    flat = [each for name, given in own.items() for each in members.get(name, [given])]
+    flat = [each for name, given in arguments.items() for each in members.get(name, [given])]
     # The help lists a command's own options first.
     flat.sort(key=lambda p: p.name not in taken and p.default is not p.empty)
 

@@ -95,7 +95,7 @@ class Target:
         from pfield.files.tables import as_csv
         from pfield.notices import codes
 
-        if "warnings" in table and all(isinstance(own, list) for own in table["warnings"]):
+        if "warnings" in table and all(isinstance(cell, list) for cell in table["warnings"]):
             table = table.assign(warnings=table["warnings"].map(codes))
         if self.output is not None:
             write_text(self.output, as_csv(table), self.overwrite)

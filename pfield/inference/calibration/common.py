@@ -239,6 +239,6 @@ def _checked(joint: Joint, best: Maxima, common: list[int]) -> list[str]:
         )
     value = best.theta[0, places]
     at_bound = (value <= joint.bounds[0][places]) | (value >= joint.bounds[1][places])
-    return [f"at_bound: the calibrated {listed(names[at_bound])} is at a bound."] * bool(
-        at_bound.any()
-    )
+    if not at_bound.any():
+        return []
+    return [f"at_bound: the calibrated {listed(names[at_bound])} is at a bound."]

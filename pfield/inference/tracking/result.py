@@ -91,7 +91,8 @@ class Track(Displayed):
             f"{name} {to_precision(self.estimates[name], error)} ± {to_precision(error, error)}"
             for name, error in self.standard_errors.items()
         )
-        notes += [f"Constant: {', '.join(constants)}."] * bool(self.estimates)
+        if self.estimates:
+            notes.append(f"Constant: {', '.join(constants)}.")
         if self.temperature > 1:
             notes.append(f"Errors persist, so {self.temperature:.2g} readings count as one.")
         title = f"Track of {len(path)} times, {ends[0]:.12g} to {ends[1]:.12g}"

@@ -69,13 +69,13 @@ def _parents(
 
     offers = resampled(cloud.weights, rng)
     least = _MOST_OFFERS if parents is None else _OFFERS
-    own = distance(parents := offers if parents is None else parents)
+    current = distance(parents := offers if parents is None else parents)
     for number, shift in enumerate(rng.integers(count, size=_MOST_OFFERS)):
         if number >= least and _effective(parents) > _LEAST_SHARE * count:
             break
         other = distance(offered := np.concatenate([offers[shift:], offers[:shift]]))
-        is_taken = other - own < 2 * rng.standard_exponential(count)
-        parents, own = np.where(is_taken, offered, parents), np.where(is_taken, other, own)
+        is_taken = other - current < 2 * rng.standard_exponential(count)
+        parents, current = np.where(is_taken, offered, parents), np.where(is_taken, other, current)
     return parents
 
 
@@ -104,6 +104,6 @@ def _kernel_step(
         cloud = cloud._replace(states=centres + np.sqrt(1 - share) * (cloud.states - centres))
         chosen = _parents(cloud, transition, np.linalg.cholesky(spread), later, None, rng)
         centres = cloud.states.take(chosen, axis=1)
-    own = centres + np.sqrt(share) * kernel @ rng.standard_normal(later.shape)
-    miss = later - transition @ own - root @ rng.standard_normal(later.shape)
-    return own + np.linalg.solve(spread, ahead).T @ miss
+    drawn = centres + np.sqrt(share) * kernel @ rng.standard_normal(later.shape)
+    miss = later - transition @ drawn - root @ rng.standard_normal(later.shape)
+    return drawn + np.linalg.solve(spread, ahead).T @ miss
