@@ -136,12 +136,11 @@ def prairie_grass():
     show("Least squares", least_squares(model, data), truth)
     validated("`gas_plume`, without its scores", model.replace(calibration=None), data, truth)
     scores_without = scores_of(model, data, truth)
-    for label, step in [("`gas_plume`", 1), ("`gas_plume`, on every fifth sampler", 5)]:
-        fits = {
-            event: pf.fit(model.replace(calibration=scores_without(event)), rows[::step])
-            for event, rows in data.groupby("event")
-        }
-        judged_row(label, (judged(fit, truth.loc[event]) for event, fit in fits.items()))
+    fits = {
+        event: pf.fit(model.replace(calibration=scores_without(event)), rows)
+        for event, rows in data.groupby("event")
+    }
+    judged_row("`gas_plume`", (judged(fit, truth.loc[event]) for event, fit in fits.items()))
     print("\nThe calibration from all:", scores_without().as_table())
 
 

@@ -105,6 +105,16 @@ def test_real_ranges_and_shots_are_located_as_well_as_by_a_simple_method(name, f
     assert np.median(errors(fits, truth.loc[fits.index, ["xc", "yc"]].to_numpy())) < simple
 
 
+@pytest.mark.slow
+def test_shots_are_calibrated_though_each_position_has_echoes_of_its_own():
+    data, truth = load("gunshots")
+    data, is_new = data.assign(reading=data["arrival"]), truth["position"] == "FP5"
+    site = pf.calibrate(pf.load_model("arrival_time"), data, truth[~is_new][::3])
+    assert site.calibration.basis == "48 events from 4 positions"
+    fits = pf.fit_many(site, data[data["event"].isin(truth.index[is_new][:6])])
+    assert np.median(errors(fits, truth.loc[fits.index, ["xc", "yc"]].to_numpy())) < 10
+
+
 def test_pumping_tests_give_aqtesolvs_conductivity():
     data, truth = load("pumping_tests")
     found = pf.fit_many(THEIS, data)["conductivity"]

@@ -5,7 +5,7 @@ quadrature that serves every random effect. Only the derivatives are assembled h
 matrices, since each row involves few of the many parameters that the events have between them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,11 +16,15 @@ from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.likelihood.effects import quadrature
 from pfield.engine.likelihood.effects.grouping import Grouping, Layout, sums
 from pfield.engine.likelihood.effects.modes import Conditional, find_modes
-from pfield.engine.optimize.levenberg_marquardt import Maxima, maximize
+from pfield.engine.matrices import unit_diagonal
+from pfield.engine.optimize.levenberg_marquardt import Maxima, is_usable, maximize
 from pfield.inference.calibration.joint import Joint
 
 # The gain in log-likelihood at which the search for the parameters ends, and that for the modes.
 _TOLERANCE, _MODE_TOLERANCE = 1e-5, 1e-8
+# Under heavy-tailed noise a sensor's offset may have rival values, between which the quadrature
+# jumps. A search that stalls there has converged if it could gain no more than about this.
+_STALLED_GAIN = 0.5
 # A spread under this share of the noise is taken as zero.
 _NEGLIGIBLE = 1e-2
 # Only the prior tells a shift of all offsets from a shift of the field. Where the offsets dwarf the
@@ -93,6 +97,8 @@ class SharedEffects:
         bounds = np.append(lower, log_noise + np.log(_NEGLIGIBLE / 2)), np.append(upper, np.inf)
         first = np.append(start, log_noise - np.log(2))
         best = maximize(self._marginal, first[None], bounds, 500, tolerance=_TOLERANCE)
+        if _remaining_gain(best, bounds) < _STALLED_GAIN:
+            best = replace(best, converged=np.array([True]))
         if best.theta[0, -1] < log_noise + np.log(_NEGLIGIBLE):
             return Learned(self.kind, best, np.zeros(count), 0.0)
         given = self._given(best.theta[0])
@@ -151,3 +157,13 @@ class SharedEffects:
         missing = (by_node.T @ (by_node * nodes.weight[:, None])).toarray()
         total.information[0] -= (1 - _RIDGE) * missing
         return total
+
+
+def _remaining_gain(best: Maxima, bounds: tuple[np.ndarray, np.ndarray]) -> float:
+    """What a scoring step would gain, in the unknowns that are not on a bound."""
+    if not is_usable(best.quadratic)[0]:
+        return np.inf
+    inside = (bounds[0] < best.theta[0]) & (best.theta[0] < bounds[1])
+    scoring, root = unit_diagonal(best.quadratic.scoring[0][np.ix_(inside, inside)])
+    gradient = best.quadratic.gradient[0, inside] / root
+    return float(gradient @ np.linalg.solve(scoring + _RIDGE * np.eye(len(root)), gradient)) / 2
