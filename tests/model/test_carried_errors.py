@@ -55,7 +55,10 @@ def test_a_sites_own_calibration_replaces_it():
     )
     site = pf.calibrate(model, events, known).calibration
     assert (site.allowance, site.basis, len(site.scores)) == (0, None, 6)
-    assert pf.calibrate(model, events, known[:3]).calibration == model.calibration
+    # Three events give no scores. The allowance then stays, unless they fix the noise level.
+    kept = pf.calibrate(model, events, known[:3], per_event=["sigma"]).calibration
+    assert kept == model.calibration
+    assert pf.calibrate(model, events, known[:3]).calibration is None
 
 
 @pytest.mark.parametrize(
