@@ -10,9 +10,6 @@ from pfield.engine.optimize.step import inlined
 
 # As a share of the scoring matrix's diagonal: Marquardt's value for a start of fair quality.
 FIRST_DAMPING = 1e-3
-# With so little damping a step usually overshoots, if the maximum seems more than three standard
-# errors away and the model is far from linear. Such a start gets this damping instead.
-_FAR, _NONLINEAR, _FIRST_DAMPING_IF_FAR = 3.0, 0.3, 0.3
 _LEAST_DAMPING = 1e-16
 # A failure multiplies the damping by this factor, which doubles with each further failure in a row.
 GROWTH = 2.0
@@ -39,12 +36,6 @@ class Damping(NamedTuple):
     value: float
     growth: float
     limit: float
-
-
-@inlined
-def first_damping(nonlinearity: float, decrement: float) -> float:
-    is_poor_start = nonlinearity > _NONLINEAR and decrement > _FAR**2
-    return _FIRST_DAMPING_IF_FAR if is_poor_start else FIRST_DAMPING
 
 
 @inlined

@@ -18,7 +18,6 @@ from pfield.engine.optimize.damping import (
     after_failure,
     after_success,
     damping_for_peak,
-    first_damping,
     newton_predicts_well,
 )
 from pfield.engine.optimize.step import (
@@ -39,8 +38,6 @@ SHARED_TOLERANCE = 1e-6
 # The tolerance where rounding hides any further gain.
 STALLED_TOLERANCE = 1e-3
 
-# Below this decrement the full Hessian is tried, even if it has not yet proved itself.
-_NEAR_MAXIMUM = 0.5
 # The last Newton step squares the error, and is taken without evaluating the objective. It may
 # have this decrement, if the step before it changed the Hessian's determinant by less than 0.1%.
 _LAST_STEP, _STEADY = 1e-8, 1e-3
@@ -138,7 +135,7 @@ class _State(NamedTuple):
     def at(cls, theta: np.ndarray, here: QuadraticModel, bounds: tuple[Any, Any]) -> "_State":
         (lower, upper), memory = np.empty((2, *theta.shape)), np.zeros(len(theta), _MEMORY)
         lower[:], upper[:] = bounds
-        memory["damping"], memory["growth"] = np.nan, GROWTH
+        memory["damping"], memory["growth"] = FIRST_DAMPING, GROWTH
         memory["checkpoint"], memory["last_curvature"] = here.value, np.nan
         limits = Bounds(lower, upper, np.zeros(theta.shape, bool))
         scale, (converged, settled) = (
@@ -205,15 +202,9 @@ def _propose_trials(
     for member in active:
         memory = state.memory[member]
         decrement, memory.curvature = newton_step(member, theta, here, bounds, work)
-        is_concave = np.isfinite(memory.curvature)
-        if np.isnan(memory.damping):
-            # A rough search has only a few steps, and cannot spend one on caution.
-            nonlinearity = _nonlinearity(here, member) if tolerance <= SHARED_TOLERANCE else 0.0
-            memory.damping = first_damping(nonlinearity, decrement)
         for i in range(size):
             work.diagonal[i] += memory.damping * state.scale[member, i]
-        is_near = decrement < _NEAR_MAXIMUM and memory.growth == GROWTH  # no step has just failed
-        uses_newton = is_concave and (memory.uses_newton or is_near)
+        uses_newton = memory.uses_newton and np.isfinite(memory.curvature)
         matrices = here.information if uses_newton else here.scoring
         lands = damped_step(member, theta, matrices, here.scoring, bounds, work)
         _predict_gains(state, member, work.trial, uses_newton)
@@ -252,18 +243,6 @@ def _propose_trials(
                 trials[count, i] = work.trial[i]
             active[count], count = member, count + 1
     return count
-
-
-@inlined
-def _nonlinearity(here: QuadraticModel, member: int) -> float:
-    """The largest difference of the information from the scoring matrix, in correlation units."""
-    size, largest = here.gradient.shape[1], 0.0
-    for i in range(size):
-        for j in range(i + 1):
-            gap = here.information[member, i, j] - here.scoring[member, i, j]
-            scale = here.scoring[member, i, i] * here.scoring[member, j, j]
-            largest = max(largest, gap**2 / scale) if scale > 0 else largest
-    return np.sqrt(largest)
 
 
 @inlined
