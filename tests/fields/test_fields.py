@@ -219,7 +219,7 @@ def test_gas_monitors_intervals_allow_for_each_sensors_share():
     data = pf.simulate(model, pd.concat(rows.assign(event=n) for n in range(100)), truth, rng)
 
     def covered(model):
-        fits = pf.fit_many(model, data, starts=2)
+        fits = pf.fit_many(model, data)
         gaps = {n: (fits[n] - truth[n]).abs() / fits[f"{n}_se"] for n in ("xc", "yc", "rate")}
         print(shares := (pd.DataFrame(gaps) < 1.96).mean())
         return shares
