@@ -57,7 +57,10 @@ class WrappedGaussian(Noise):
 
     def before(self, quantizer: Quantizer) -> "WrappedGaussian":
         if isinstance(quantizer, Clip) and quantizer.settings():
-            raise ModelError("a circle has no ends for a clip quantizer. Use round or uniform.")
+            raise ModelError(
+                "wrapped_gaussian noise lies on a circle, which has no ends for a clip quantizer. "
+                "Use round or uniform."
+            )
         if self.lowest is not None or isinstance(quantizer, Clip):
             return self
         if any(

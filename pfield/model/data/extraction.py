@@ -64,7 +64,9 @@ def read_sensors(
     names = find_column(frame, format.own_name("sensor"))
     if {"x", "y"} <= set(schema.columns):
         choice = choose_coordinates(frame, format, events)
-        values = (_projected(schema, frame, events) if choice.in_degrees else {}) | values
+        projected = _projected(schema, frame, events) if choice.in_degrees else {}
+        _refuse_paths_in_degrees(schema, frame, in_degrees=bool(projected))
+        values = projected | values
         notices += choice.notices
     if schema.effects is not None:
         values |= _effects(schema.effects, names, len(frame))
@@ -242,6 +244,18 @@ def _projected(
     if heights is None or not schema.has_straight_lines or schema.format.length_unit != "m":
         return Frame(origin, METRES[schema.format.length_unit]).columns(*degrees)
     return Frame(origin).columns(*degrees, column_numbers(frame, heights, schema.format))
+
+
+def _refuse_paths_in_degrees(schema: Schema, frame: pd.DataFrame, *, in_degrees: bool) -> None:
+    def has_ends(name: str) -> bool:
+        ends = {f"{name}1", f"{name}2"} - {*schema.columns, *schema.parameters}
+        return sum(find_column(frame, schema.own_name(end)) is not None for end in ends) == 2
+
+    if in_degrees if has_ends("x") else any(map(has_ends, LATITUDES)):
+        raise DataError(
+            "paths do not go with latitude and longitude. Give each path's ends on a local map, "
+            "as x1, y1, x2 and y2, and leave out the columns in degrees."
+        )
 
 
 def _paths(

@@ -13,8 +13,8 @@ import scipy.sparse
 from pfield.engine.likelihood.effects.grouping import Layout, sums
 from pfield.errors import DataError
 
-# The scores outside the main factor that may be connected. Their matrix is dense, 72 MB.
-MOST_CROSSED = 3000
+# The scores outside the main factor that may be connected. Their matrix is dense, 200 MB.
+MOST_CROSSED = 5000
 
 
 def inverse_roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +40,7 @@ def inverse_roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _block_diagonal(blocks: np.ndarray, places: np.ndarray, size: int) -> Any:
     """A sparse matrix with each of the square `blocks` at its row of `places`."""
+    places = places.astype(np.int32)
     rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None, :])
     return scipy.sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size))
 
@@ -85,8 +86,11 @@ class Precision:
         self._other_root = self._other_inverse = 0
         for size in np.unique(sizes):
             places = order[sizes[block[order]] == size].reshape(-1, size)
-            dense = _entries(complement, places[:, :, None], places[:, None, :]) + np.eye(size)
-            roots, logs = inverse_roots(dense)
+            if len(places) == 1:
+                dense = complement[places[0]][:, places[0]].toarray()[None]
+            else:
+                dense = _entries(complement, places[:, :, None], places[:, None, :])
+            roots, logs = inverse_roots(dense + np.eye(size))
             self.log_determinant[block[places[:, 0]]] += logs
             self._other_root += _block_diagonal(roots, places, len(block))
             self._other_inverse += _block_diagonal(roots @ roots.mT, places, len(block))
