@@ -219,7 +219,11 @@ OPTIONAL = {
 }
 FEATURES = NOISES | QUANTIZERS | CHANNELS | OPTIONAL
 
-_DIGITAL = {"bit errors": "binary_symmetric", "transition matrix": "matrix", "soft bits": "soft_bits"}
+_DIGITAL = {
+    "bit errors": "binary_symmetric",
+    "transition matrix": "matrix",
+    "soft bits": "soft_bits",
+}
 _NOISY = _DIGITAL | {"AWGN": "awgn"}
 _ENDLESS = {"no quantizer": "none", "rounding": "round", "clipping": "clip"}
 _ON_A_LINE = {

@@ -51,11 +51,15 @@ class Case:
         gaps = (pd.Series(estimates)[self.errors.index] - self.estimates) / self.errors
         assert (gaps.abs() < 0.03).all(), gaps
         if errors is not None:
-            assert pd.Series(errors)[self.errors.index].tolist() == about(self.errors.tolist(), 0.03)
+            assert pd.Series(errors)[self.errors.index].tolist() == about(
+                self.errors.tolist(), 0.03
+            )
 
     def is_refused(self, call, **words_by_feature):
         """Whether the model has a feature that the call cannot take. The refusal must name it."""
-        words = [w for name, w in words_by_feature.items() if name.replace("_", " ") in self.features]
+        words = [
+            w for name, w in words_by_feature.items() if name.replace("_", " ") in self.features
+        ]
         if words:
             with pytest.raises(pf.PfieldError, match="|".join(words)):
                 call()
