@@ -88,3 +88,17 @@ def test_an_angle_near_north_has_a_circular_mean(drift):
     assert np.max(error) < 5
     assert np.all((heading >= 0) & (heading < 360))
     assert np.all(np.abs((heading + 180) % 360 - 180) < 4 * error)
+
+
+@pytest.mark.parametrize(("size", "is_distorted"), [(0.01, False), (20, True)])
+def test_a_network_too_wide_for_one_map_is_named(size, is_distorted):
+    earth = pytest.importorskip("pyproj").Geod(ellps="WGS84")
+    lat, lon = size * np.array([[-1, -1, 1, 1], [-1, 1, -1, 1]] * np.ones(4))
+    ranges = earth.inv(np.full(4, 0.8 * size), np.full(4, 0.5 * size), lon, lat)[2]
+    log = pd.concat(
+        pd.DataFrame({"lat": lat, "lon": lon, "reading": ranges, "time": t}) for t in (0, 1)
+    )
+    free = {"xc": pf.Free(margin=0.1), "yc": pf.Free(margin=0.1)}
+    model = pf.Model("hypot(x - xc, y - yc)", free, pf.Gaussian(300 * size))
+    found = pf.track(model, log, motion=10 * size, particles=300)
+    assert ("map_distortion" in codes(found)) == is_distorted
