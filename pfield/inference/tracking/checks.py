@@ -7,7 +7,7 @@ import pandas as pd
 
 from pfield.errors import listed
 from pfield.inference.tracking.particle_filter import Cloud
-from pfield.inference.tracking.sequence import Log, StateSpace
+from pfield.inference.tracking.sequence import StateSpace, TimeSeries
 from pfield.notices import Notice
 
 # With fewer effective paths than this, a standard deviation is off by a quarter or more.
@@ -20,12 +20,12 @@ def _times(times: np.ndarray) -> str:
     return listed((f"{time:.12g}" for time in times), 5)
 
 
-def has_too_many_wild_rows(clouds: Sequence[Cloud], log: Log) -> bool:
+def has_too_many_wild_rows(clouds: Sequence[Cloud], log: TimeSeries) -> bool:
     count = len(log.wild_rows(clouds)) + len(log.removed)
     return count > max(_MOST_WILD * (len(log.sensors) + len(log.removed)), 3)
 
 
-def filter_warnings(clouds: Sequence[Cloud], log: Log) -> list[Notice]:
+def filter_warnings(clouds: Sequence[Cloud], log: TimeSeries) -> list[Notice]:
     found, wild = [], [*log.removed, *map(log.sensors.place, log.wild_rows(clouds))]
     is_lost = np.array([cloud.is_lost for cloud in clouds])
     if has_too_many_wild_rows(clouds, log):

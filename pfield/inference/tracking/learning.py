@@ -19,7 +19,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.inference.tracking.constants import ConstantErrors, constant_errors
 from pfield.inference.tracking.particle_filter import Cloud
 from pfield.inference.tracking.per_step import PerStep
-from pfield.inference.tracking.sequence import Log, Settings, StateSpace
+from pfield.inference.tracking.sequence import Settings, StateSpace, TimeSeries
 from pfield.inference.tracking.smoother import backward_paths
 from pfield.model.data.sensors import sensor_numbers
 
@@ -64,7 +64,7 @@ class Run:
 
 
 class Learner:
-    def __init__(self, space: StateSpace, log: Log, seed: int) -> None:
+    def __init__(self, space: StateSpace, log: TimeSeries, seed: int) -> None:
         self.space, self.log, self.seed = space, log, seed
         self.problem, self._given = log.problem(space.model), space.given_scales
         self._per_step = PerStep(self.problem, space.is_per_step)

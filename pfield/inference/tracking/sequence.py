@@ -31,7 +31,7 @@ _PRIOR_DRAWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
-class Log:
+class TimeSeries:
     """Rows that have a reading, in order of time. `removed` names the wild rows taken out."""
 
     sensors: Sensors
@@ -41,7 +41,7 @@ class Log:
     removed: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, model: Any, data: Any, time: str, origin: Any = None) -> "Log":
+    def read(cls, model: Any, data: Any, time: str, origin: Any = None) -> "TimeSeries":
         frame = as_frame(data)
         schema = replace(adapt(model).schema(frame), origin=origin)
         if (walks := find_column(frame, "track")) is not None and walks.nunique() > 1:
@@ -61,7 +61,7 @@ class Log:
         return cls(sensors.take(rows), distinct, counts, len(times) - len(rows))
 
     @classmethod
-    def of_sensors(cls, model: Any, data: Any) -> "Log":
+    def of_sensors(cls, model: Any, data: Any) -> "TimeSeries":
         """Without readings, and each row a step."""
         sensors = read_sensors(adapt(model).schema(frame := as_frame(data)), frame, readings=False)
         return cls(sensors, np.arange(len(sensors)), np.ones(len(sensors), int), 0)
@@ -70,7 +70,7 @@ class Log:
         pairs = zip(np.cumsum(self.counts) - self.counts, clouds, strict=True)
         return np.concatenate([first + cloud.wild for first, cloud in pairs])
 
-    def without_wild_rows(self, clouds: Sequence[Cloud]) -> "Log":
+    def without_wild_rows(self, clouds: Sequence[Cloud]) -> "TimeSeries":
         """Rows stay if a jump of the source explains them, or if their time has no other."""
         is_kept = np.ones(len(self.sensors), bool)
         is_kept[self.wild_rows(clouds)] = False
@@ -105,7 +105,7 @@ class Settings:
 class StateSpace:
     """Which parameters move, within what bounds, and where they may start."""
 
-    def __init__(self, model: Any, log: Log, motion: Motion) -> None:
+    def __init__(self, model: Any, log: TimeSeries, motion: Motion) -> None:
         # Errors that a sensor's rows share from one time to the next are the temperature's part.
         self.model, self.motion = for_rows(model, log.sensors, log.counts), motion
         self.whole = whole = Problem(self.model, log.sensors)

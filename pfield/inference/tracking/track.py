@@ -14,7 +14,7 @@ from pfield.inference.tracking import checks
 from pfield.inference.tracking.learning import Learner
 from pfield.inference.tracking.motion import Motion, as_motion
 from pfield.inference.tracking.result import Track
-from pfield.inference.tracking.sequence import Log, Settings, StateSpace
+from pfield.inference.tracking.sequence import Settings, StateSpace, TimeSeries
 from pfield.inference.uncertainty.input_checks import unknown_sensor_warnings
 from pfield.model.model import Model
 from pfield.notices import named
@@ -71,7 +71,7 @@ def track(
     [2.0, 6.0]
     """
     check_count("particles", particles, _LEAST_PARTICLES, _MOST_PARTICLES)
-    motion, log = as_motion(motion), Log.read(model, data, time)
+    motion, log = as_motion(motion), TimeSeries.read(model, data, time)
     if len(log.times) < 2:
         raise DataError("a track needs readings at two or more times. For one time, use fit.")
     space = StateSpace(model, log, motion)
@@ -125,7 +125,7 @@ def track(
     )
 
 
-def _check_memory(space: StateSpace, log: Log, particles: int, kept_times: int) -> None:
+def _check_memory(space: StateSpace, log: TimeSeries, particles: int, kept_times: int) -> None:
     """Refuse at once what would run out of memory after minutes of work."""
     entries, rows = len(space.names) + space.inertial, int(log.counts.max())
     if kept_times * particles * entries > _MOST_KEPT:
@@ -189,7 +189,7 @@ class Tracker:
         check_count("particles", particles, _LEAST_PARTICLES, _MOST_PARTICLES)
         earlier = motion if isinstance(motion, Track) else None
         moves = motion.motion if isinstance(motion, Track) else as_motion(motion)
-        self._space = space = StateSpace(model, Log.of_sensors(model, sensors), moves)
+        self._space = space = StateSpace(model, TimeSeries.of_sensors(model, sensors), moves)
         known = dict(earlier.estimates if earlier else {}) | space.middle
         known |= dict.fromkeys(named(space.whole.names, space.is_per_step), 0.0)
         scales = space.given_scales
@@ -227,7 +227,7 @@ class Tracker:
         """
         space, latest = self._space, self._filter.time
         frame = space.whole.positions.frame
-        log = Log.read(space.model, readings, self._time, frame and frame.origin)
+        log = TimeSeries.read(space.model, readings, self._time, frame and frame.origin)
         if not len(log.times):
             return space.table(log.times, [])
         if latest is not None and log.times[0] < latest:
