@@ -58,7 +58,7 @@ def codes(warnings: Sequence[Notice]) -> str:
 def not_converged(names: tuple[str, ...]) -> Notice:
     message = (
         f"the search stopped short of a maximum in {listed(names)}, so there are no error bars. "
-        "Try the default search or another start; if a parameter runs away, bound it."
+        "Try the default search or another start. If a parameter grows without limit, bound it."
     )
     return Notice("not_converged", message, names)
 
@@ -66,17 +66,18 @@ def not_converged(names: tuple[str, ...]) -> Notice:
 def at_bound(values: dict[str, float]) -> Notice:
     where = listed(f"{name} = {value:.10g}" for name, value in values.items())
     message = (
-        f"the estimate is at a bound or past it: {where}. That leaves no error bar there, and the "
-        "other errors take the value as known. Widen the bound unless it is a physical limit."
+        f"the estimate is at a bound or past it: {where}. Such a parameter has no error bar, and "
+        "the other standard errors treat its value as known. Widen the bound unless it is a "
+        "physical limit."
     )
     return Notice("at_bound", message, tuple(values))
 
 
 def search_incomplete() -> Notice:
     message = (
-        "the likelihood has many maxima, and too few starts agreed on the best before the search's "
-        "budget ended. A higher one may exist. Narrow the bounds, give a start, or see whether "
-        "another seed or starts=2000 ends at the same place."
+        "the likelihood has many maxima, and the search ended before enough of its starts had "
+        "reached the best one. A higher maximum may exist. Narrow the bounds, give a start, or "
+        "check that another seed or starts=2000 gives the same estimate."
     )
     return Notice("search_incomplete", message)
 
@@ -92,9 +93,9 @@ def higher_maximum(estimates: dict[str, float], gain: float) -> Notice:
 
 def not_smooth(names: tuple[str, ...]) -> Notice:
     message = (
-        f"the field is not smooth in {listed(names)}: it has an edge, where a gradient says "
-        "nothing, so there is no standard error. Use `sample`, or `profile` for a rough interval. "
-        "Or soften the edge with tanh."
+        f"the field is not smooth in {listed(names)}: it has a sharp edge, so a standard error "
+        "cannot be computed from its derivatives. Use `sample`, or `profile` for a rough "
+        "interval. Or soften the edge with tanh."
     )
     return Notice("not_smooth", message, names)
 
@@ -125,16 +126,17 @@ def unfilled_data(names: Sequence[str]) -> Notice:
 
 def distant_sensor(rows: Sequence[str], ratio: float) -> Notice:
     message = (
-        f"{listed(rows, 5)} lies {ratio:.0f} times as far out as the other sensors. Check its "
-        "position: a device with no fix often reports 0, 0."
+        f"{listed(rows, 5)} lies {ratio:.0f} times as far from the middle of the network as the "
+        "other sensors. Check its position: a device with no GPS fix often reports 0, 0."
     )
     return Notice("distant_sensor", message)
 
 
 def not_identifiable(names: tuple[str, ...]) -> Notice:
     message = (
-        f"the readings do not determine {listed(names)}: quite other values fit as well, so there "
-        "is no error bar. Fix a parameter or add sensors; `identify` gives the cause."
+        f"the readings do not determine {listed(names)}: very different values fit equally well, "
+        "so there is no error bar. Hold a parameter fixed or add sensors; `identify` gives the "
+        "cause."
     )
     return Notice("not_identifiable", message, names)
 
@@ -157,8 +159,9 @@ def rival_mode(
     where = ", ".join(f"{name} = {text}" for name, text in values.items())
     more = f" There are {count - 1} more; see `modes`." if count > 1 else ""
     message = (
-        f"another maximum, at {where}, fits nearly as well (lower by {deficit:.2f}). The error "
-        f"bars describe only the best one; `sample` weighs them all.{more}"
+        f"another maximum, at {where}, fits nearly as well (lower by {deficit:.2f} in "
+        "log-likelihood). The error bars describe only the best maximum; `sample` takes all of "
+        f"them into account.{more}"
     )
     return Notice("rival_mode", message, names)
 
@@ -173,8 +176,8 @@ def missing_readings(count: int, total: int, first: str) -> Notice:
 def suspect_reading(worst: Sequence[str], count: int) -> Notice:
     more = [f"{count - len(worst)} more"] if count > len(worst) else []
     message = (
-        f"the model can hardly have given the reading {listed([*worst, *more])}. Check the sensor. "
-        "If the value is a code for no reading, list it under `missing`."
+        f"the model is very unlikely to give the reading {listed([*worst, *more])}. Check the "
+        "sensor. If the value is a code for no reading, list it under `missing`."
     )
     return Notice("suspect_reading", message)
 
@@ -210,7 +213,7 @@ def correlated_errors(
     }
     message = (
         f"the residuals are correlated {listed(places[kind] for kind in kinds)}, so the readings "
-        "hold less than the model counts and the error bars are too small. "
+        "hold less information than the model assumes, and the error bars are too small. "
     )
     time = ["time" if "time" in columns else "t"]
     over = {
@@ -220,7 +223,7 @@ def correlated_errors(
     }
     lines = []
     if by is not None:
-        message += f"A level for each label of the column {by!r} explains that. "
+        message += f"A shared offset for each label of the column {by!r} explains the correlation. "
         kinds = ["group"]
     elif has_effects:
         kinds = [kind for kind in kinds if kind not in over]
@@ -235,7 +238,10 @@ def correlated_errors(
         lines += [f'{key} = "{name}"' for key, name in names.items()]
         lines += [line for name in names.values() for line in (f"[parameters.{name}]", "lower = 0")]
     if not lines:
-        return Notice("correlated_errors", f"{message}Give the field a latent effect for it.")
+        return Notice(
+            "correlated_errors",
+            f"{message}Add a latent effect to the field to model the correlation.",
+        )
     advice = "Add these lines to the model file, or the same as pf.Correlation:"
     return Notice("correlated_errors", "\n".join([message + advice, *lines]))
 
@@ -249,8 +255,8 @@ def _unused(name: str, taken: Sequence[str]) -> str:
 def repeated_rows(sensors: int) -> Notice:
     message = (
         f"the rows come from only {sensors} sensors, too few to test whether each has a steady "
-        "error of its own. The error bars take it as zero. If it is not, add these lines to the "
-        "model file, with its size as sigma:\n"
+        "error of its own. The error bars assume that there is none. If there is, add these lines "
+        "to the model file, with the standard deviation of that error as sigma:\n"
         '[[correlation]]\nkind = "group"\nby = "sensor"\nsigma = 1'
     )
     return Notice("repeated_rows", message)
@@ -259,8 +265,9 @@ def repeated_rows(sensors: int) -> Notice:
 def assumed_value(values: dict[str, float]) -> Notice:
     taken = listed(f"{name} = {value:g}" for name, value in values.items())
     message = (
-        f"there are too few sensors to estimate the error that each one's rows share, so the "
-        f"error bars assume {taken}. Fix it at your site's value, or calibrate."
+        "there are too few sensors to estimate the size of the error that a sensor's rows share, "
+        f"so the error bars assume {taken}. If you know the value for your site, fix the parameter "
+        "at it. Otherwise calibrate the model."
     )
     return Notice("assumed_value", message, tuple(values))
 
@@ -275,17 +282,18 @@ def errors_independent(who: str) -> Notice:
 
 def unsettled_approximation() -> Notice:
     message = (
-        "expectation propagation did not settle, so the likelihood and the error bars are rough. "
-        "Some readings have two explanations, such as an outlier or a large shared error. Check "
-        "the result by sampling `model.to_pymc(data)`."
+        "expectation propagation did not converge, so the likelihood and the error bars are only "
+        "approximate. This happens when a reading could be either an outlier or the result of a "
+        "large shared error. Check the result by sampling `model.to_pymc(data)`."
     )
     return Notice("approximation_unsettled", message)
 
 
 def unknown_sensors(names: Sequence[object]) -> Notice:
     message = (
-        f"the calibration does not know the sensors {listed(names, 5)}. They get the pooled "
-        "value, and the variance between sensors. Check the spelling of the names."
+        f"the calibration does not know the sensors {listed(names, 5)}. They are treated as "
+        "average sensors, and the variance between sensors is added to their noise. Check the "
+        "spelling of the names."
     )
     return Notice("unknown_sensors", message)
 

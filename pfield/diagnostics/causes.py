@@ -38,14 +38,17 @@ def rival_warnings(fit: Fit, assessment: Assessment, readings: str) -> dict[str,
             index = distance[shown].argmax()
             middle = to_precision((best[index] + others[shown][index]) / 2, gaps[shown, index])
             remedy = (
-                "The cause is the form of the field, so no sensors would help. Give "
-                f"{problem.names[index]} the bound lower = {float(middle) + 0.0:g}, or the same as "
-                "upper, to keep one of them."
+                "The cause is the form of the field, so no sensors would help. To keep only one "
+                f"of the two solutions, give {problem.names[index]} the bound lower = "
+                f"{float(middle) + 0.0:g}, or use that value as its upper bound."
             )
         else:
             where = "that is much nearer to one of the two"
             where = where if problem.positions.first else "where the two fields differ"
-            remedy = f"{_layout_fault(problem)}Add a sensor {where}, or bound the other out."
+            remedy = (
+                f"{_layout_fault(problem)}Add a sensor {where}, or set bounds that exclude the "
+                "wrong solution."
+            )
         message = f"{readings} fit ({first}) and ({second}) about equally well. {remedy}"
         found[cause] = Notice(
             "rival_mode", message, named(problem.names, differs[rivals].any(axis=0))

@@ -89,8 +89,9 @@ class Validation(Displayed):
         notes = [self._basis]
         if bdtr(covered, count, 0.95) < 0.05:
             notes.append(
-                f"{covered} of {count} is fewer than chance explains: the regions are too small. "
-                "Declare the errors that readings share, or calibrate."
+                f"Only {covered} of {count} regions hold the truth, which is fewer than chance "
+                "explains: the regions are too small. Declare the errors that readings share, or "
+                "calibrate."
             )
         return View(f"Validation on {count} events with known sources", table, notes)
 

@@ -186,9 +186,10 @@ def _are_plausible(
 def _no_candidate_fits(fit: Fit, names: list[str], points: np.ndarray) -> Notice:
     distance = np.linalg.norm(points - [fit.estimates[name] for name in names], axis=1).min()
     message = (
-        f"no candidate fits nearly as well as a free position, which is {distance:.3g} from the "
-        "nearest one. The source may be elsewhere, or the model's regions may be too small. The "
-        "probabilities only compare the candidates with each other."
+        "no candidate fits nearly as well as the best unrestricted position, which is "
+        f"{distance:.3g} from the nearest candidate. The source may be elsewhere, or the model's "
+        "confidence regions may be too small. The probabilities only compare the candidates with "
+        "each other."
     )
     return Notice("no_candidate_fits", message, tuple(names))
 
@@ -223,8 +224,8 @@ def ranking_view(ranking: pd.DataFrame) -> View:
         verdict, loglik = "yes" if row["plausible"] else "no", to_precision(row["loglik"], 0.1)
         table.append([str(name), as_percent(row["probability"]), verdict, loglik])
     notes = [
-        "The probabilities assume that one of these is the source. A plausible candidate fits "
-        "nearly as well as a free position."
+        "The probabilities assume that one of these is the source. A candidate is plausible if it "
+        "fits nearly as well as the best unrestricted position."
     ]
     if len(ranking) > _MOST_SHOWN:
         notes.append(f"{len(ranking) - _MOST_SHOWN} less likely candidates are not shown.")

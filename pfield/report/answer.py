@@ -36,7 +36,8 @@ def answer_sentences(fit: Fit, found: list[Notice]) -> Iterator[str]:
         ]
         yield f"That is {listed(degrees)}."
     if others := [name for name in fit.estimates if name not in (*placing, *lost)]:
-        yield f"{'Also' if placing else 'The estimate is'} {listed(map(stated, others[:12]))}."
+        opening = "The fit also gives" if placing else "The estimate is"
+        yield f"{opening} {listed(map(stated, others[:12]))}."
     for name, (value, error) in fit.derived[:12].dropna().iterrows():
         value, error = to_precision(value, error), to_precision(error, error)
         yield f"{name} = {value}, with a standard error of {error}."

@@ -39,7 +39,7 @@ from pfield.report.figures import panel_figure
 from pfield.writing import check_target, write_text
 
 _HEADINGS = {
-    "not_converged": "The search or the sampler did not settle",
+    "not_converged": "The search or the sampler did not converge",
     "at_bound": "An estimate is at a bound",
     "not_identifiable": "Some parameters are not determined",
     "rival_mode": "Another answer fits about as well",
@@ -49,7 +49,7 @@ _HEADINGS = {
     "correlated_errors": "The readings share errors",
     "repeated_rows": "The readings may share errors",
     "assumed_value": "The size of an error is assumed",
-    "approximation_unsettled": "The likelihood is only rough",
+    "approximation_unsettled": "The likelihood is only approximate",
     "approximation_doubtful": "The random effects are integrated out only roughly",
     "unknown_sensors": "Some sensors are not calibrated",
     "search_incomplete": "A better answer may exist",

@@ -19,8 +19,8 @@ from pfield.model.data.sensors import AXES
 _SAME_PLACE = 0.002
 
 ONE_GROUP = (
-    "all events are at one position or in one group, so the folds share it. Errors at a new "
-    "position will be larger than cross-validation shows."
+    "all events are at one position or in one group, so cross-validation cannot test the model at "
+    "a new one. Errors at a new position will be larger than cross-validation shows."
 )
 
 

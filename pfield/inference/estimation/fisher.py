@@ -127,7 +127,7 @@ class Fisher(Displayed):
         ):
             return PRIORS_ADVICE
         if np.isnan(quantized):
-            return "Even raw readings would not do: add sensors or move them."
+            return "Even raw readings would not determine the parameters: add sensors or move them."
         by_quantizer, by_channel = 1 - quantized, 1 - received / quantized if quantized else 0
         losses = (
             f"The quantizer loses {by_quantizer:.0%} of the precision, and the channel "

@@ -7,8 +7,9 @@ from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 
 PRIORS_ADVICE = (
-    "The priors make up for what the readings leave open, so MAP and the posterior are sound. "
-    "`fisher(..., prior=True)` counts them. If they describe how sensors differ, use pf.Random."
+    "The priors supply the information that the readings lack, so MAP and the posterior are "
+    "sound. `fisher(..., prior=True)` includes that information. If the priors describe how "
+    "sensors differ, use pf.Random."
 )
 
 

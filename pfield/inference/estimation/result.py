@@ -266,8 +266,9 @@ class Fit(Displayed):
         notes = [self._width.described()]
         if at_limit := self._made_from.at_limit:
             notes.append(
-                f"There is no error bar for {listed(at_limit)}, because the readings fit the "
-                "simpler noise at its limit, such as Poisson counts or normal errors."
+                f"There is no error bar for {listed(at_limit)}, because an infinite value fits as "
+                "well. In that limit the noise is a simpler one, such as Poisson counts or normal "
+                "errors."
             )
         if self._has_effects:
             notes.append("The random effects are integrated out. `effects` has their estimates.")

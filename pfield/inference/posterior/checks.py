@@ -79,8 +79,8 @@ def mixing_warnings(table: pd.DataFrame, chains: int, statistics: Any) -> list[N
         found.append(Notice("not_converged", message, apart))
     if few := named(names, ~(ess >= _LEAST_ESS_PER_CHAIN * chains)):
         message = (
-            f"the draws of {listed(few)} are worth as few as {np.nan_to_num(ess).min():.0f} "
-            "independent ones, and intervals need "
+            f"the draws of {listed(few)} have an effective sample size as low as "
+            f"{np.nan_to_num(ess).min():.0f}, and reliable intervals need "
             f"{_LEAST_ESS_PER_CHAIN * chains}. Take more draws."
         )
         found.append(Notice("not_converged", message, few))

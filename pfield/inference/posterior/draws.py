@@ -51,8 +51,8 @@ def prepared(problem: Problem, options: SamplerOptions) -> tuple[Peaks, list[Not
     found = [*check_propriety(peaks), *peaks.warnings]
     if options.sampler in ("nuts", "nutpie") and len(peaks.theta) > 1:
         message = (
-            f"the posterior has {len(peaks.theta)} peaks, and NUTS stays with the highest. "
-            "Leave the choice of sampler to pfield, or ask for sampler='smc'."
+            f"the posterior has {len(peaks.theta)} peaks, and NUTS samples only the highest. Leave "
+            "the choice of sampler to pfield, or ask for sampler='smc'."
         )
         found.append(Notice("rival_mode", message))
     return peaks, found

@@ -44,7 +44,10 @@ def filter_warnings(clouds: Sequence[Cloud], log: TimeSeries) -> list[Notice]:
         found.append(Notice("source_jumped", message))
     if wild:
         rows = listed(wild, 3)
-        message = f"no likely position can have given the reading of {rows}. Such are left out."
+        message = (
+            f"no likely position of the source explains the reading of {rows}. Readings like this "
+            "are left out."
+        )
         found.append(Notice("suspect_reading", message))
     if log.missing:
         found.append(
@@ -57,7 +60,7 @@ def smoother_warnings(distinct: np.ndarray, times: np.ndarray) -> list[Notice]:
     is_thin = distinct < _LEAST_PATHS
     message = (
         f"the smoothed path rests on a few particles at time {_times(times[is_thin])}, so its "
-        "uncertainty there is too small. Use more particles."
+        "uncertainty there is understated. Use more particles."
     )
     return [Notice("filter_collapsed", message)] if is_thin.mean() > 0.02 else []
 
@@ -77,30 +80,35 @@ def map_warnings(space: StateSpace, path: pd.DataFrame) -> list[Notice]:
     if shift < farthest[[f"{name}_sd" for name in plane]].min() / 2:
         return []
     message = (
-        f"the network is so wide that one map misplaces its sensors by about {shift:.2g}, as seen "
-        "from the far end of the path. The deviations leave that out. Track shorter stretches, "
-        "each with the sensors near it, or fit each time with fit_many, which is exact."
+        f"the network is so wide that a flat map misplaces its sensors by about {shift:.2g}, as "
+        "seen from the far end of the path. The standard deviations do not include that error. "
+        "Track shorter stretches, each with the sensors near it, or fit each time with fit_many, "
+        "which is exact."
     )
     return [Notice("map_distortion", message, tuple(plane))]
 
 
 def persistent_errors(temperature: float) -> Notice:
     message = (
-        f"the sensors' errors are larger or last longer than the model says, so {temperature:.2g} "
-        "readings are counted as one. Calibrate the model, or declare the errors that they share."
+        "the sensors' errors are larger or last longer than the model says, so the log-likelihood "
+        f"is divided by {temperature:.2g} to widen the uncertainty. Calibrate the model, or "
+        "declare the errors that readings share."
     )
     return Notice("correlated_errors", message)
 
 
 def confounded(names: Sequence[str]) -> Notice:
     message = (
-        f"the readings hardly tell a change in {listed(names)} from a change in the path, so the "
-        "whole path may be stretched or shifted, perhaps beyond its regions. Fix what you know, or "
-        "calibrate the model."
+        f"a change in {listed(names)} has nearly the same effect on the readings as a change in "
+        "the path. So the whole path may be stretched or shifted, perhaps by more than its stated "
+        "uncertainty. Fix the parameters whose values you know, or calibrate the model."
     )
     return Notice("confounded_path", message, tuple(names))
 
 
 def unsettled(names: Sequence[str]) -> Notice:
-    message = f"the estimates of {listed(names)} were still moving. Fix some, or calibrate."
+    message = (
+        f"the estimates of {listed(names)} had not converged. Hold some of them fixed, or "
+        "calibrate the model."
+    )
     return Notice("not_converged", message, tuple(names))

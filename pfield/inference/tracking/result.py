@@ -94,7 +94,10 @@ class Track(Displayed):
         if self.estimates:
             notes.append(f"Constant: {', '.join(constants)}.")
         if self.temperature > 1:
-            notes.append(f"Errors persist, so {self.temperature:.2g} readings count as one.")
+            notes.append(
+                "Errors persist over time, so the log-likelihood is divided by "
+                f"{self.temperature:.2g}."
+            )
         title = f"Track of {len(path)} times, {ends[0]:.12g} to {ends[1]:.12g}"
         return View(f"{title}: log-evidence {self.log_evidence:.1f}", table, notes, self.warnings)
 

@@ -73,10 +73,10 @@ def _gain_by_refitting(
 
 def _readings_at_floor(lowest: float) -> Notice:
     message = (
-        f"the readings pile up at a floor of {lowest:.4g}, and the fit expects some below it. That "
-        "flattens the slope. If weaker packets were not logged, declare it with the receiver's "
-        f"sensitivity: truncation=({np.floor(lowest):g}, None), or [truncation] lower = "
-        f"{np.floor(lowest):g} in a model file. If they were logged as the floor, declare a clip "
-        "quantizer there."
+        f"the readings pile up at a floor of {lowest:.4g}, although the fit expects some below it. "
+        "This makes the fitted path loss too shallow. If weaker packets were not logged, declare "
+        f"the receiver's sensitivity: truncation=({np.floor(lowest):g}, None), or [truncation] "
+        f"lower = {np.floor(lowest):g} in a model file. If they were logged with the floor's "
+        "value, declare a clip quantizer at that value."
     )
     return Notice("readings_at_floor", message)

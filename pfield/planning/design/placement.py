@@ -77,7 +77,7 @@ class Placement(Displayed):
         kept = len(self.sensors) - len(self.added)
         title = (
             f"{len(self.added)} sensors placed{f' beside {kept} kept' * bool(kept)}: "
-            f"{self._goal.label} on {len(self._sources):,} fresh sources"
+            f"{self._goal.label} on {len(self._sources):,} simulated sources"
         )
         return View(title, trial_rows(self.table), warnings=self.warnings)
 

@@ -81,7 +81,7 @@ class QuantizerDesign(Displayed):
         ]
         title = (
             f"{self.quantizer.cell_count} levels that keep {self.kept:.1%} of the precision: "
-            f"{self._label} on fresh sources"
+            f"{self._label} on simulated sources"
         )
         return View(title, trial_rows(self.table), notes, self.warnings)
 

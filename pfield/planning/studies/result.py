@@ -66,14 +66,14 @@ class StudyResult(Displayed):
     def _view(self) -> View:
         shown = {
             "failed": "failed",
-            "mean_se": "mean SE",
+            "mean_se": "location MSE",
             "mean_bound": "bound",
             "median_ise": "median ISE",
         }
         table, keys = self.table, [*self.settings, "estimator"]
         worst = max(self._outliers, default=np.nan)
         table = table[table["measure"].isin(shown) | (table["threshold"] == worst)]
-        shown["outliers"] = f"P[SE > {worst:g}]"
+        shown["outliers"] = f"P[error² > {worst:g}]"
         shown = {key: label for key, label in shown.items() if key in set(table["measure"])}
         lines = [[*keys, *shown.values()]]
         for values, rows in table.groupby(keys, sort=False, dropna=False):
@@ -83,7 +83,7 @@ class StudyResult(Displayed):
             ]
             lines.append([*settings, *(found.get(measure, "-") for measure in shown)])
         notes = [
-            "SE is the squared location error, and ISE the integrated squared error of the field."
+            "MSE is the mean squared error, and ISE the integrated squared error of the field."
         ]
         if len(lines) > _MOST_LINES:
             notes.append(

@@ -155,8 +155,9 @@ def study(
     if measure in _IDEALS:
         ax.axhline(_IDEALS[measure], color=style.MUTED, linewidth=1)
     thresholds = rows["threshold"].dropna().unique()
+    threshold = f"{thresholds[0]:g}" if len(thresholds) == 1 else "threshold"
     title = (
-        f"P[SE > {f'{thresholds[0]:g}' if len(thresholds) == 1 else 'threshold'}]"
+        f"P[squared location error > {threshold}]"
         if measure == "outliers"
         else _LABELS.get(measure, measure)
     )
