@@ -2,12 +2,21 @@
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 UNDEFINED = "undefined"
+# TeX's special characters, written for math mode, where MathJax, KaTeX and LaTeX agree on them.
+_TEX_SPECIALS = {character: f"\\{character}" for character in "#$%&_{}"} | {
+    "\\": r"{\backslash}",
+    "^": r"{\wedge}",
+    "~": r"{\tilde{\ }}",
+    "<": r"{\lt}",
+    ">": r"{\gt}",
+}
 
 
 def to_precision(value: float, resolution: float = math.nan) -> str:
@@ -28,6 +37,12 @@ def printable(text: object) -> str:
     if (whole := str(text)).isprintable():
         return whole
     return "".join(c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in whole)
+
+
+def tex_text(text: object) -> str:
+    """Users' text for TeX's math mode: upright, and with no character that TeX would act on."""
+    pieces = re.split(r"([#$%&_{}\\^~<>])", printable(text).replace("\n", " "))
+    return "".join(_TEX_SPECIALS.get(piece, rf"\text{{{piece}}}") for piece in pieces if piece)
 
 
 @dataclass(frozen=True)
@@ -63,7 +78,9 @@ class View:
         style = "border-left:4px solid #d9822b;padding-left:0.6em;white-space:pre-line"
         notes += [f'<p style="{style}">{html.escape(str(w))}</p>' for w in self.warnings]
         table = f"<table>{''.join(rows)}</table>" if rows else ""
-        return f"<div><p><b>{html.escape(self.title)}</b></p>{table}{''.join(notes)}</div>"
+        body = f"<p><b>{html.escape(self.title)}</b></p>{table}{''.join(notes)}"
+        # These classes stop MathJax from typesetting a label that has dollar signs.
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
 class Displayed:

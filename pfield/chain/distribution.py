@@ -21,17 +21,32 @@ from pfield.chain.precision import as_float64
 from pfield.chain.quantizer import Quantizer, Unquantized
 from pfield.chain.soft_bits import SoftBits
 from pfield.chain.stage import FINITE, SNR, Setting, Tensor
+from pfield.display import tex_text
 from pfield.errors import DataError, ModelError
+
+
+def _print_names(chain: Chain) -> tuple[str, str]:
+    """The name in PyMC's plain and LaTeX displays, with each stage and its settings in order.
+
+    PyMC follows it with the values: first the field, and then these settings.
+    """
+    stages = []
+    for stage in chain:
+        settings = ", ".join(stage.settings())
+        if settings or stage is chain.noise:
+            stages.append(f"{stage.kind}({settings})" if settings else stage.kind)
+    plain, latex = " -> ".join(stages), r" \to ".join(map(tex_text, stages))
+    return f"SensorChain[{plain}]", rf"\operatorname{{SensorChain}}[{latex}]"
 
 
 class SensorChainRV(SymbolicRandomVariable):
     """Its inputs are the generator, the size, the field, and then the chain's settings."""
 
     name = "sensor_chain"
-    _print_name = ("SensorChain", "\\operatorname{SensorChain}")
 
     def __init__(self, *args: Any, stages: Chain, **kwargs: Any) -> None:
         self.stages = stages
+        self._print_name = _print_names(stages)
         super().__init__(*args, **kwargs)
 
     @classmethod

@@ -19,6 +19,7 @@ from pfield.model.declaration.declaration import Declaration
 from pfield.model.declaration.parameters import Free
 from pfield.model.export.describe import describe
 from pfield.model.export.document import as_toml
+from pfield.model.export.equations import as_html, as_latex
 from pfield.model.resolution.build import to_pymc
 from pfield.model.resolution.repeats import TOO_FEW_GROUPS, repeat_states
 from pfield.model.resolution.resolved import ResolvedModel
@@ -33,7 +34,8 @@ MAX_BY_LABEL = 1000
 class Model(Declaration):
     """A field, its parameters, and the chain that turns it into readings.
 
-    A model holds no data and never changes. Print it to see every default that it chose.
+    A model holds no data and never changes. Print it to see every default that it chose. In a
+    notebook it displays as equations, with a table of its parameters.
 
     Parameters
     ----------
@@ -194,6 +196,12 @@ class Model(Declaration):
 
     def __repr__(self) -> str:
         return describe(self._resolved)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._resolved)
+
+    def _repr_latex_(self) -> str:
+        return as_latex(self._resolved)
 
 
 def resolved(model: Model) -> ResolvedModel:

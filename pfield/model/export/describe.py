@@ -1,5 +1,7 @@
 """A model in words, with every default that it chose."""
 
+from typing import Any
+
 import numpy as np
 
 from pfield.chain.stage import Stage, is_deferred, is_number
@@ -10,6 +12,15 @@ from pfield.model.resolution.settings import names_in_stages
 
 
 def describe(resolved: ResolvedModel) -> str:
+    rows = parameter_table(resolved)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    lines = [f"{label:<10} {text}" for label, text in summary_lines(resolved)]
+    return "\n".join([*lines, "", *table])
+
+
+def summary_lines(resolved: ResolvedModel) -> list[tuple[str, str]]:
+    """A label and a description for each part of the model other than its parameters."""
     chain = resolved.declared_chain
     lines = [("field", str(resolved.field))]
     lines += [("derived", f"{n} = {e.text}") for n, e in resolved.derived.expressions.items()]
@@ -41,26 +52,22 @@ def describe(resolved: ResolvedModel) -> str:
         (x0, x1), (y0, y1) = scenario.region
         region = f"x {x0:.10g} to {x1:.10g}, y {y0:.10g} to {y1:.10g}"
         lines.append(("scenario", f"{truth}; sensors in {region}"))
+    return lines
 
+
+def parameter_table(resolved: ResolvedModel) -> list[tuple[str, str, str, str]]:
+    """A header, and then a row for each free, random and fixed parameter."""
+    placing = resolved.position_names
     rows = [("parameter", "bounds", "prior", "start")]
-    waiting = names_in_stages(t for t in resolved.declared_correlation if t.if_repeated)
+    terms: list[Any] = [*resolved.declared_correlation, *resolved.declared_random.values()]
+    waiting = names_in_stages(term for term in terms if term.if_repeated)
     later = {n: p for n, p in resolved.declared.items() if n in waiting and isinstance(p, Free)}
     for name, free in (resolved.free | later).items():
         lower, upper = bounds(free)
         start = "from the data" if free.start is None else f"{free.start:.10g}, and from the data"
         if name in placing and free.margin is None and not np.isfinite([lower, upper]).all():
             start += " (the sensors' extent, plus half of it on each side)"
-        limits = [f"{lower:.10g} to {upper:.10g}"] * bool(
-            free.margin is None or np.isfinite([lower, upper]).any()
-        )
-        limits += ["periodic"] * free.periodic + [f"the sensors ± {free.margin or 0:.0%}"] * (
-            free.margin is not None
-        )
-        limits += [f"one for each {free.per}"] * (free.per is not None)
-        limits += ["new in each event"] if free.per_event else []
-        limits += ["where rows repeat"] * (name not in resolved.free)
-        limits += [f"by default {free.default or 0:g}"] * (free.default is not None)
-        rows.append((name, ", ".join(limits), describe_prior(free), start))
+        rows.append((name, _limits(free, name in resolved.free), describe_prior(free), start))
     for name, effect in resolved.declared_random.items():
         mean, spread = (f"{v:g}" if is_number(v) else v for v in (effect.mean, effect.spread))
         where = ", where rows repeat" if effect.if_repeated else ""
@@ -74,9 +81,22 @@ def describe(resolved: ResolvedModel) -> str:
         if name in resolved.field.names and value is not None and not is_overridden:
             shown = f"{value:g}" if is_number(value) else repr(value)
             rows.append((name, f"fixed at {shown}", "(the field's default)", ""))
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
-    return "\n".join([*(f"{label:<10} {text}" for label, text in lines), "", *table])
+    return rows
+
+
+def _limits(free: Free, is_always_estimated: bool) -> str:
+    lower, upper = bounds(free)
+    shows_bounds = free.margin is None or np.isfinite([lower, upper]).any()
+    phrases = [
+        (shows_bounds, f"{lower:.10g} to {upper:.10g}"),
+        (free.periodic, "periodic"),
+        (free.margin is not None, f"the sensors ± {free.margin or 0:.0%}"),
+        (free.per is not None, f"one for each {free.per}"),
+        (free.per_event, "new in each event"),
+        (not is_always_estimated, "where rows repeat"),
+        (free.default is not None, f"by default {free.default or 0:g}"),
+    ]
+    return ", ".join(phrase for applies, phrase in phrases if applies)
 
 
 def _stage(stage: Stage, resolved: ResolvedModel) -> str:
