@@ -1,6 +1,7 @@
 """Batches: many parameter vectors, each with its own event, evaluated in one call.
 
-A start, an event, a point of a profile and a particle are each one member of a batch.
+Each pair of a parameter vector and an event is called a member of the batch. Starting values, the
+events of a table, the points of a profile and particles are all evaluated as members.
 """
 
 from collections.abc import Iterator, Sequence
@@ -14,9 +15,9 @@ import numpy as np
 class QuadraticModel(NamedTuple):
     """The second-order expansion of an objective at each member's parameters.
 
-    `information` is the negative Hessian. `scoring` is its Gauss-Newton form, which is never
-    indefinite: it has only the first derivatives of the field, and the absolute value of each
-    row's second derivative.
+    `information` is the negative Hessian. `scoring` is its Gauss-Newton approximation, which is
+    always positive semi-definite: it uses only the first derivatives of the field, and the absolute
+    value of each row's second derivative.
     """
 
     value: np.ndarray
@@ -46,7 +47,10 @@ class QuadraticModel(NamedTuple):
 
 
 class RowDerivatives(NamedTuple):
-    """Each row's log-likelihood, and its derivatives in the chain's inputs; rows come last."""
+    """Each row's log-likelihood, and its derivatives with respect to the chain's inputs.
+
+    The last axis of each array runs over the rows.
+    """
 
     value: np.ndarray
     score: np.ndarray
@@ -59,7 +63,7 @@ def concatenated(parts: Sequence[RowDerivatives]) -> RowDerivatives:
 
 @dataclass(frozen=True, eq=False)
 class Spans:
-    """For each member, a run of `count` rows of the data from `first` on."""
+    """The rows of the data that each member uses: `count` consecutive rows, starting at `first`."""
 
     first: np.ndarray
     count: np.ndarray
@@ -74,27 +78,27 @@ class Spans:
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """The runs, one after another."""
+        """The row numbers of all the members, concatenated."""
         return np.arange(self.size) + (self.first + self.count - self.ends).repeat(self.count)
 
     @cached_property
     def members(self) -> np.ndarray:
-        """The member of each of `rows`."""
+        """For each entry of `rows`, the member that it belongs to."""
         return np.arange(len(self.count)).repeat(self.count)
 
     def take(self, members: np.ndarray | slice) -> "Spans":
         return Spans(self.first[members], self.count[members])
 
     def packed(self) -> "Spans":
-        """Where each member's run lies within `rows`."""
+        """Spans that index into `rows` itself, where the members follow each other without gaps."""
         return Spans(self.ends - self.count, self.count)
 
     def reduce(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
-        """One result a member, from one value for each of `rows`."""
+        """Sum or otherwise reduce each member's values, given a value for each entry of `rows`."""
         return operation.reduceat(values, self.ends - self.count, axis=-1)
 
     def blocks(self, most_rows: int) -> Iterator[slice]:
-        """Runs of members with about `most_rows` rows in all, and at least one member."""
+        """Slices of the members, each with about `most_rows` rows and at least one member."""
         if self.size <= most_rows:
             yield slice(0, len(self.count))
             return
@@ -104,8 +108,8 @@ class Spans:
 
 
 def far_from_optimum() -> np.errstate:
-    """For arithmetic on a batch in which some members overflow or are undefined.
+    """Silence floating-point warnings, for a batch in which some members may be far off.
 
-    They come out as inf or NaN, and the caller must discard them.
+    Members that overflow or are undefined come out as inf or NaN. The caller must discard them.
     """
     return np.errstate(divide="ignore", over="ignore", invalid="ignore")

@@ -8,12 +8,15 @@ import scipy.linalg
 
 # An eigenvalue of a scaled matrix below this is rounding error.
 SINGULAR = 2e-13
-# A scaled matrix with a greater determinant is safely inverted without a look at its rank.
+# A scaled matrix whose determinant exceeds this is inverted directly, without a check of its rank.
 _WELL_CONDITIONED = 1e-9
 
 
 def unit_diagonal(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The scaled matrices, and the root of the diagonal that they had (1 in place of 0)."""
+    """The matrices scaled to a unit diagonal, and the square roots of their original diagonal.
+
+    Where the diagonal is zero, the root is returned as 1.
+    """
     root = np.sqrt(np.diagonal(matrices, axis1=-2, axis2=-1))
     root = np.where(root > 0, root, 1.0)
     return matrices / root[..., :, None] / root[..., None, :], root
@@ -31,7 +34,10 @@ def involved(directions: np.ndarray, least: float = 1e-4) -> np.ndarray:
 
 
 def without_null_space(directions: np.ndarray, priority: np.ndarray | float = 1.0) -> np.ndarray:
-    """A mask of parameters to keep; fixing the others, by `priority`, removes the directions."""
+    """A mask of the parameters to keep free, such that fixing the rest removes `directions`.
+
+    Parameters with a higher `priority` are more likely to be fixed.
+    """
     keep = np.ones(len(directions), bool)
     if directions.shape[1]:
         pivots = scipy.linalg.qr(directions.T * priority, mode="r", pivoting=True)[1]
@@ -40,7 +46,7 @@ def without_null_space(directions: np.ndarray, priority: np.ndarray | float = 1.
 
 
 def pseudo_bound(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A generalised inverse, and a mask of the parameters for which it means nothing."""
+    """A generalised inverse, and a mask of the parameters that the matrix does not determine."""
     ridges = null_space(matrix)
     kept = np.ix_(*[without_null_space(ridges)] * 2)
     scaled, root = unit_diagonal(matrix)
@@ -66,7 +72,10 @@ def cramer_rao(matrices: np.ndarray) -> np.ndarray:
 
 
 def made_positive(matrices: np.ndarray) -> np.ndarray:
-    """Symmetric matrices with the signs of their eigenvalues dropped, whatever the units."""
+    """Replace the eigenvalues of symmetric matrices by their absolute values.
+
+    The matrices are scaled to a unit diagonal first, so the result does not depend on units.
+    """
     matrices = np.where(np.isfinite(matrices), matrices, 0)
     if np.count_nonzero(matrices) == np.count_nonzero(np.diagonal(matrices, axis1=1, axis2=2)):
         return np.abs(matrices)

@@ -1,1 +1,1 @@
-"""Pointwise log-likelihoods, and the only place where an event's rows are combined."""
+"""The log-likelihood of each row, and the only code that combines the rows of an event."""

@@ -1,4 +1,8 @@
-"""The chain's graph with two derivatives, summed over cells: right for any chain, in any tail."""
+"""The likelihood of a reading and its first two derivatives, as a sum over quantizer cells.
+
+Each term is computed from the chain's own graph, so this works for any chain and far into the
+tails.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,14 +21,18 @@ from pfield.engine.compiler.lowering import scalar_program
 from pfield.engine.compiler.machine import elementwise
 from pfield.engine.compiler.program import Builder, Program
 
-# Building a graph takes a good part of a second, and few chains differ in form.
+# Programs are cached by the form of the chain. Building a graph takes a good part of a second, and
+# most chains share a few forms.
 _PROGRAMS: dict[tuple, Program] = {}
 
 
 def chain_program(
     stages: Chain, formula: Callable[..., Sequence[Tensor]], argument_count: int
 ) -> Program:
-    """Its inputs are the field, the smooth settings, and the formula's further arguments."""
+    """Compile `formula` for a chain of this form, or return the cached program.
+
+    The program's inputs are the field, the smooth settings and the formula's further arguments.
+    """
     quantizer = type(stages.quantizer), *stages.quantizer.settings()
     key = (formula, stages.noise.form(), quantizer, stages.channel.form())
     if key not in _PROGRAMS:
@@ -41,9 +49,11 @@ def _log_term(chain: Chain, field: Tensor, *arguments: Tensor) -> list[Tensor]:
 
 
 def term_program(stages: Chain, varying: Sequence[str]) -> Program:
-    """A cell's term, with two derivatives in the `varying` inputs if there are any.
+    """The program for the joint log-density of a reading and one cell.
 
-    After the field and the smooth settings, it takes the reading's parts, mismatch and cell.
+    It also gives first and second derivatives with respect to the `varying` inputs, if any. Its
+    inputs are the field, the smooth settings, the parts of the reading, the mismatch between the
+    reading and the cell, and the description of the cell.
     """
     keys, count = ["field", *stages.smooth_keys()], math.prod(stages.reading_shape)
     program = chain_program(stages, _log_term, count + 1 + len(Cells._fields))
@@ -52,7 +62,7 @@ def term_program(stages: Chain, varying: Sequence[str]) -> Program:
 
 @lru_cache(maxsize=256)
 def where_valid(program: Program, ranges: tuple[tuple[int, Range], ...]) -> Program:
-    """With its first output NaN unless each of some inputs is within its range."""
+    """Wrap a program so that its first output is NaN if an input is outside its valid range."""
     builder = Builder()
     inputs = builder.inputs(len(program.inputs))
     value, *rest = builder.include(program, inputs)
@@ -92,7 +102,8 @@ class CellTerms:
         self.joint = joint
 
     @cached_property
-    @np.errstate(divide="ignore", invalid="ignore")  # an impossible reading has no cell
+    # An impossible reading has probability zero in every cell.
+    @np.errstate(divide="ignore", invalid="ignore")
     def _total(self) -> tuple[np.ndarray, np.ndarray]:
         peak = self.joint.value.max(axis=0)
         relative = np.exp(self.joint.value - np.where(np.isfinite(peak), peak, 0))
@@ -105,12 +116,15 @@ class CellTerms:
 
     @property
     def probabilities(self) -> np.ndarray:
-        """P(cell | reading): the E-step."""
+        """P(cell
+
+        reading), which is the E-step of EM.
+        """
         return self._total[1]
 
     @np.errstate(over="ignore", invalid="ignore")  # the terms of impossible cells are masked
     def expected(self, probabilities: np.ndarray) -> RowDerivatives:
-        """EM's Q, with the cell as the missing datum."""
+        """EM's expected complete-data log-likelihood Q, where the cell is the missing datum."""
         possible = probabilities > 0
         return RowDerivatives(
             *(np.where(possible, probabilities * p, 0).sum(-2) for p in self.joint)
@@ -118,7 +132,10 @@ class CellTerms:
 
     @np.errstate(over="ignore", invalid="ignore")
     def marginal(self) -> RowDerivatives:
-        """The log-likelihood. By Louis' identity its Hessian is Q's plus the score's variance."""
+        """The log-likelihood with the cell summed out, and its derivatives.
+
+        By Louis' identity, the Hessian is that of Q plus the variance of the score over the cells.
+        """
         if len(self.joint.value) == 1:
             return RowDerivatives(*(part[..., 0, :] for part in self.joint))
         _, score, hessian = self.expected(self.probabilities)

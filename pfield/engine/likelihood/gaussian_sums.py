@@ -1,9 +1,13 @@
-"""A shortcut for Gaussian noise through a known channel, tested equal to the graph.
+"""A fast likelihood for Gaussian noise and a known channel, tested equal to the chain's graph.
 
-Summed by parts, the likelihood needs one normal tail for each threshold and no logarithms:
-with Δw the drop in channel weight across a threshold, it is the weight of the field's own cell
-plus the sum of Δw times the signed small tail. A sum that underflows is taken again, scaled up by
-its largest term. Rows that would still lose digits are left to the graph.
+The likelihood is the sum over cells of P(cell) times the channel's weight for that cell. After
+summation by parts, it needs only one normal tail probability for each threshold, and no logarithms.
+It equals the weight of the cell that contains the field, plus a term for each threshold: the drop
+in weight across the threshold, times the smaller tail probability there, with a sign that depends
+on which side the field lies.
+
+A sum that underflows is computed again, rescaled by its largest term. Rows that would still lose
+precision are returned as NaN, and the caller computes them from the graph.
 """
 
 from typing import NamedTuple
@@ -14,21 +18,25 @@ from pfield.chain.normal import LOG_ROOT_TWO_PI
 from pfield.engine.compiler.jit import jit
 from pfield.engine.compiler.vector_math import aligned_zeros, exp, fma, log, mills_ratio, select
 
-# Rows are taken a tile at a time, in one scratch array whose parts start at these places.
+# Rows are processed in tiles of this many. One scratch array holds all the intermediate values of a
+# tile, and the names below are the offsets of its sections.
 _TILE = 128
 (_FIELD, _PER_SIGMA, _READING, _PER_ETA, _LIFT, _FLOOR, _EDGE, _POINT, _WEIGHT,
  _HOME, _TAILS, _GROSS, _M0, _M1, _M2, _PEAK, _M3, _END) = range(0, 18 * _TILE, _TILE)  # fmt: skip
 _FEW_CELLS = 16
 _DENSITY_AT_ZERO = float(np.exp(-LOG_ROOT_TWO_PI))
-# A window reaches to where terms are exp(-_DEPTH) of the expected sum, and is accepted if they
-# are below exp(-_ACCEPTED) of the sum that it gives.
+# With many cells, only a window of them is summed. The window extends to where the terms fall to
+# exp(-_DEPTH) times the expected sum. The result is accepted if the terms at that point are below
+# exp(-_ACCEPTED) times the sum that was actually found.
 _DEPTH, _ACCEPTED = 46.0, 34.0
 
 
 class Tables(NamedTuple):
-    """Each has one entry for each row of the data, or one for all.
+    """The readings, quantizer and channel in the form that `gaussian_sums` needs.
 
-    If `is_digital`, `points` holds log-weights (output, cell), and `reading` numbers the output.
+    Each array has one entry for each row of the data, or a single entry that all rows share. If
+    `is_digital`, then `points` holds the channel's log-weights, shaped (output, cell), and
+    `reading` holds the index of each row's output.
     """
 
     reading: np.ndarray
@@ -45,7 +53,7 @@ class Tables(NamedTuple):
         return cls(output.astype(float), np.ones(1), edges, weights, True)
 
     def by_side(self) -> list["Tables"]:
-        """Of a digital channel: the tables for an output below each one, at it, and above it."""
+        """For a digital channel, tables for P(output < z), P(output = z) and P(output > z)."""
         never = np.full_like(self.points[:1], -np.inf)
         below = np.logaddexp.accumulate(np.vstack([never, self.points[:-1]]))
         above = np.logaddexp.accumulate(np.vstack([never, self.points[:0:-1]]))[::-1].copy()
@@ -53,7 +61,11 @@ class Tables(NamedTuple):
 
     @classmethod
     def for_known_cell(cls, lower: np.ndarray, upper: np.ndarray) -> "Tables":
-        """The reading's own cell between two others, through a channel that confuses none."""
+        """Tables for an ideal channel, where the reading identifies its cell.
+
+        There are three cells: below, within and above the reading's interval. The channel noise is
+        so small that only the middle one has any weight.
+        """
         points = np.array([[-1.0, 0.0, 1.0]])
         return cls(np.zeros(1), np.full(1, 1e-60), np.column_stack([lower, upper]), points)
 
@@ -63,17 +75,18 @@ def gaussian_sums(
 ) -> np.ndarray:
     """For each of `rows`, the log of the sum of P(cell) exp(-(z - point)**2 / (2 eta**2)).
 
-    After it come the derivatives in field, sigma, (field, field), (field, sigma) and
-    (sigma, sigma). The first is NaN for a row that this method cannot do exactly.
-    With `cumulative`, the weight of a cell is the channel's P(Z < z) instead.
+    The result has six outputs: this log-sum, and its derivatives with respect to field, sigma,
+    (field, field), (field, sigma) and (sigma, sigma). The log-sum is NaN for a row that this method
+    cannot compute accurately. With `cumulative`, the weight of a cell is the channel's P(Z < z) in
+    place of the exponential.
     """
     out = np.empty((7, len(rows)))
     _sum(np.ascontiguousarray(field), sigma, np.zeros(1), rows, *tables, cumulative, out)
-    if (left := np.flatnonzero(np.isnan(out[0]))).size:
-        left = left[(out[6, left] > -1e9) & (out[6, left] < -1)]
-        again, own_sigma = np.empty((7, len(left))), sigma[left] if len(sigma) > 1 else sigma
-        _sum(field[left], own_sigma, -out[6, left], rows[left], *tables, cumulative, again)
-        out[:, left] = again
+    if (retry := np.flatnonzero(np.isnan(out[0]))).size:
+        retry = retry[(out[6, retry] > -1e9) & (out[6, retry] < -1)]
+        again, retry_sigma = np.empty((7, len(retry))), sigma[retry] if len(sigma) > 1 else sigma
+        _sum(field[retry], retry_sigma, -out[6, retry], rows[retry], *tables, cumulative, again)
+        out[:, retry] = again
     return out[:6]
 
 
@@ -135,9 +148,13 @@ def _sum(
     cumulative: bool,
     out: np.ndarray,
 ) -> None:
-    """Terms are multiplied by exp(lift). The last output is about the log of the largest."""
+    """Fill `out` with the six outputs of `gaussian_sums`, and a seventh for rescaling.
+
+    The terms are multiplied by exp(lift) while they are summed, to avoid underflow. The seventh
+    output is roughly the log of the largest term, from which the caller can choose a better lift.
+    """
     work, firsts = aligned_zeros(_END), np.zeros(_TILE, np.int64)
-    cells, own_tables = points.shape[1], max(len(thresholds), len(points)) > 1
+    cells, has_many_tables = points.shape[1], max(len(thresholds), len(points)) > 1
     is_windowed, tables = cells > _FEW_CELLS and not is_digital, np.zeros(_TILE, np.int64)
     for start in range(0, len(rows), _TILE):
         size, width = min(_TILE, len(rows) - start), 2 if is_windowed else cells
@@ -148,7 +165,7 @@ def _sum(
         _gather(work, _PER_ETA, eta, rows[start : start + size])
         for k in range(size):
             work[_FLOOR + k] = 1e-280
-        for k in range(size if own_tables else 0):
+        for k in range(size if has_many_tables else 0):
             tables[k] = work[_READING + k] if is_digital else min(rows[start + k], len(points) - 1)
         if is_windowed:
             for k in range(size):
@@ -164,7 +181,8 @@ def _sum(
                 if up == 0:
                     up = work[_LIFT + k] = (gap**2 / (s**2 + e**2) + ((z - inside) / e) ** 2) / 2
                 reach = np.sqrt(2 * (_DEPTH + up))
-                # One cell more on each side: the window's outer cells are taken as endless.
+                # Include one more cell on each side, because the outermost cells of the window are
+                # treated as unbounded.
                 first = max(
                     _count_at_or_below(thresholds, row, g - reach * s),
                     _count_at_or_below(points, row, z - reach * e) - 1,
@@ -193,7 +211,7 @@ def _sum(
                 edge, weights = thresholds[0, offset], points[:, offset + 1]
                 for k in range(size):
                     work[_EDGE + k], work[_POINT + k] = edge, weights[np.uint64(tables[k])]
-            elif own_tables or width < cells:
+            elif has_many_tables or width < cells:
                 for k in range(size):
                     row, cell = rows[start + k], firsts[k] + offset
                     work[_EDGE + k] = thresholds[min(row, len(thresholds) - 1), cell]

@@ -1,4 +1,4 @@
-"""Rows that are independent, given the field: an event's log-likelihood is their sum."""
+"""The likelihood of rows that are independent given the field: a sum over each event's rows."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -20,18 +20,23 @@ from pfield.notices import Notice
 
 # Rows evaluated at a time, so that memory does not grow with the data.
 _BLOCK = 2**17
-# A fused pass adds up an event's rows one by one, so a larger event would lose digits.
+# The fused pass adds an event's rows one at a time, so rounding error grows with their number. It
+# is not used for events with more rows than this.
 _MOST_FUSED = 2**15
-# For the expected information, blocks are large so that one spline serves many rows.
+# The expected information uses larger blocks, so that each spline it builds serves many rows.
 _INFORMATION_BLOCK = 2**20
 
-# Terms to sum in place of the log-likelihood, from the inputs, the members and their rows.
+# A function whose terms are summed in place of the log-likelihood, such as EM's Q. Its arguments
+# are the chain's inputs, the members of the batch and their rows.
 Surrogate = Callable[[np.ndarray, np.ndarray, Spans], RowDerivatives]
 
 
 @dataclass(frozen=True, eq=False)
 class IndependentRows:
-    """An `EventLikelihood`, with the sums of other terms that EM, calibration and design need."""
+    """The `EventLikelihood` of independent rows.
+
+    It can also sum other terms over the rows, which EM, calibration and design need.
+    """
 
     inputs: ChainInputs
     pointwise: PointwiseLikelihood
@@ -39,7 +44,7 @@ class IndependentRows:
 
     @property
     def effort(self) -> Effort:
-        # A black box is taken to be slow, and its derivatives are as noisy as its solver.
+        # Assume that a black-box field is slow, and that its solver makes its derivatives noisy.
         is_black_box = isinstance(self.inputs, DifferencedInputs)
         return Effort(1000, 1e-4, is_slow=True) if is_black_box else Effort()
 
@@ -68,16 +73,18 @@ class IndependentRows:
     ) -> Iterator[tuple[slice, Spans, np.ndarray]]:
         spans = self.events.take(events)
         for block in spans.blocks(rows):
-            own = spans if block == slice(0, len(events)) else spans.take(block)
-            yield block, own, self.inputs.values(theta[block], own)
+            block_spans = spans if block == slice(0, len(events)) else spans.take(block)
+            yield block, block_spans, self.inputs.values(theta[block], block_spans)
 
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         blocks = self._blocks(theta, events)
-        return np.hstack([own.reduce(self.pointwise.loglik(v, own.rows)) for _, own, v in blocks])
+        return np.hstack(
+            [spans.reduce(self.pointwise.loglik(v, spans.rows)) for _, spans, v in blocks]
+        )
 
     def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         blocks = self._blocks(theta, events)
-        return np.hstack([self.pointwise.loglik(values, own.rows) for _, own, values in blocks])
+        return np.hstack([self.pointwise.loglik(values, spans.rows) for _, spans, values in blocks])
 
     def gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = self.pointwise(self.values(theta), self.events.rows)
@@ -96,21 +103,24 @@ class IndependentRows:
         surrogate: Surrogate | None = None,
         members: Any = None,
     ) -> QuadraticModel:
-        """Of the log-likelihood, or of a surrogate that knows these `members`."""
+        """The quadratic model of the log-likelihood, or of `surrogate` if one is given.
+
+        `members` has the number by which the surrogate identifies each row of `theta`.
+        """
         if surrogate is None and self._fused is not None:
             blocks = (spans := self.events.take(events)).blocks(_BLOCK)
             return QuadraticModel.joined([self._fused(theta[b], spans.take(b)) for b in blocks])
         parts = []
-        for block, own, values in self._blocks(theta, events):
+        for block, block_spans, values in self._blocks(theta, events):
             if surrogate is None:
-                rows = self.pointwise(values, own.rows)
+                rows = self.pointwise(values, block_spans.rows)
             else:
-                rows = surrogate(values, members[block], own)
-            parts.append(self.inputs.pull_back(theta[block], own, rows))
+                rows = surrogate(values, members[block], block_spans)
+            parts.append(self.inputs.pull_back(theta[block], block_spans, rows))
         return QuadraticModel.joined(parts)
 
     def summed(self, theta: np.ndarray, rows: RowDerivatives) -> QuadraticModel:
-        """Each event's sum of any terms, with derivatives in the parameters."""
+        """Sum any terms over each event's rows, with derivatives with respect to the parameters."""
         return self.inputs.pull_back(theta, self.events, rows)
 
     def _weighted_squares(self, theta: np.ndarray, spans: Spans, weight: np.ndarray) -> np.ndarray:
@@ -127,15 +137,18 @@ class IndependentRows:
         approximate: bool = False,
     ) -> np.ndarray:
         parts = []
-        for block, own, values in self._blocks(theta, events, _INFORMATION_BLOCK):
+        for block, spans, values in self._blocks(theta, events, _INFORMATION_BLOCK):
             weight = staged_information(
-                self.pointwise, values, own.rows, stage, approximate=approximate
+                self.pointwise, values, spans.rows, stage, approximate=approximate
             )
-            parts.append(self._weighted_squares(theta[block], own, weight))
+            parts.append(self._weighted_squares(theta[block], spans, weight))
         return np.concatenate(parts)
 
     def information_factors(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
-        """For one event, V (row, member, parameter, rank) such that a row's information is V V'."""
+        """Factors V such that each row's information is V V', for a problem with one event.
+
+        The result is shaped (row, member, parameter, rank).
+        """
         spans = self.events.take(np.zeros(len(theta), int))
         values = self.inputs.values(theta, spans)
         weight = staged_information(self.pointwise, values, spans.rows, stage, approximate=True)

@@ -1,4 +1,4 @@
-"""The pointwise log-likelihood: each row's, given the chain's varying inputs."""
+"""The log-likelihood of each row, as a function of the field and the estimated settings."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -29,19 +29,20 @@ from pfield.engine.likelihood.cell_sums import (
 from pfield.engine.likelihood.gaussian_sums import Tables, gaussian_sums
 from pfield.engine.likelihood.soft_words import word_log_tails, word_log_weights
 
-# Cell terms evaluated at a time, so that memory does not grow with the data.
+# Cell terms are evaluated this many at a time, so that memory does not grow with the data.
 _BLOCK = 2**15
-# For sizing a block, the cells that a reading is expected to need where they have no end.
+# If the quantizer has infinitely many cells, blocks are sized as if a reading needed this many.
 _TYPICAL_WINDOW = 64
-# For the shortcut, rounding is a table that reaches this many channel deviations past the readings.
+# The Gaussian shortcut replaces an unbounded rounding quantizer by a finite table. The table
+# extends this many standard deviations of the channel noise beyond the extreme readings.
 _MARGIN = 40
-# The levels of a digital channel whose transitions the shortcut keeps as a table.
+# The shortcut tabulates a digital channel's transition probabilities for at most this many levels.
 _MOST_TABLED = 256
-# The same for the weights of soft bits, over all rows and cells.
+# The shortcut tabulates the weights of soft bits only if rows times cells is at most this.
 _MOST_WEIGHTS = 2**25
-# One minus the other probabilities has ten digits down to here.
+# A tail probability found as one minus the others has ten correct digits if it exceeds this.
 _LEAST_REST = 1e-4
-# Values of the field of both signs, from the smallest outwards.
+# Trial values of the field, of both signs, in order of increasing magnitude.
 _TRIAL_LEVELS = np.outer(np.geomspace(1e-3, 1e4, 57), [1, -1]).ravel()
 
 
@@ -50,9 +51,11 @@ def _edges(chain: Chain, field: Tensor, *cell: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class PointwiseLikelihood:
-    """`values` are the varying inputs (input, position), for the data's rows `rows[position]`.
+    """The log-likelihood of each reading of one chain, with its derivatives.
 
-    The field comes first, and then any settings in the chain's order.
+    Most methods take `values` and `rows`. `values` holds the chain's varying inputs, shaped (input,
+    position), and `rows[position]` is the row of the data that a position refers to. The first
+    input is the field, and any varying settings follow in the chain's order.
 
     The log-likelihood is NaN where an input is undefined or out of its range, and minus infinity
     where the inputs are valid and the reading is impossible.
@@ -76,7 +79,7 @@ class PointwiseLikelihood:
             self.known[key] = value if is_shared else per_row(value, shape, core_ndim)
 
     def with_readings(self, rows: np.ndarray, reading: np.ndarray) -> "PointwiseLikelihood":
-        """Other readings, each from the sensor in the matching entry of `rows`."""
+        """The likelihood of other readings, where `reading[i]` is from the sensor of `rows[i]`."""
         known, place = self._known_at(rows), lambda n: self.place(rows[n])
         return PointwiseLikelihood(self.stages, self.varying, reading, known, place)
 
@@ -85,7 +88,7 @@ class PointwiseLikelihood:
         return ", ".join(f"{part:.7g}" for part in np.atleast_1d(self.reading[row]))
 
     def through(self, stages: Chain) -> "PointwiseLikelihood":
-        """The same sensors under a chain that has some of these stages, and ideal ones."""
+        """The same sensors under another chain, in which some stages are replaced by ideal ones."""
         kept = ["field", *stages.settings()]
         known = {key: value for key, value in self.known.items() if key in kept}
         varying = [key for key in self.varying if key in kept]
@@ -114,11 +117,11 @@ class PointwiseLikelihood:
 
     @cached_property
     def quantizer(self) -> Any:
-        """With its settings as arrays."""
+        """The quantizer, with its known settings filled in as arrays."""
         return self.stages.with_settings(self.known).quantizer
 
     def stand_ins(self) -> tuple[np.ndarray, np.ndarray]:
-        """Valid `values` and every row, for whatever does not depend on the varying inputs."""
+        """Placeholder `values` and all `rows`, for results that do not depend on the inputs."""
         values = [self.stages.range_of(key).interior for key in self.varying]
         rows = np.arange(len(self.reading))
         return np.repeat(np.array(values)[:, None], len(rows), axis=1), rows
@@ -128,7 +131,7 @@ class PointwiseLikelihood:
         return self.at(*self.stand_ins()).nearest(self.reading)
 
     def nearest_edges(self, values: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-        """The lower and upper edge of each reading's nearest cell, which may be estimated."""
+        """The lower and upper edge of each reading's nearest cell. The edges may be estimated."""
         cells = Cells(*(part[:, 0].take(rows) for part in self.nearest[0]))
         if not self.quantizer.smooth_settings():
             return [cells.lower, cells.upper]
@@ -143,7 +146,11 @@ class PointwiseLikelihood:
         return self.quantizer.rough_latent(cells, self.reading)
 
     def _likeliest_levels(self) -> np.ndarray:
-        """From a grid. Only a clear gain moves a level outwards, where a plateau may lie."""
+        """For each reading, the value of the field on a grid that makes it most likely.
+
+        The likelihood may level off at large values, so a value further from zero is chosen only if
+        it is clearly better.
+        """
         values, rows = self.stand_ins()
         found, best = np.zeros(len(rows)), np.full(len(rows), -np.inf)
         for level in _TRIAL_LEVELS:
@@ -155,7 +162,7 @@ class PointwiseLikelihood:
 
     @property
     def is_exact(self) -> np.ndarray:
-        """Whether each reading is nearest to a cell that passes R on unquantized."""
+        """Whether each reading's nearest cell passes the noisy value R on without quantizing it."""
         return self.quantizer.passes(self.nearest[0].index[:, 0])
 
     def blocks(self, count: int) -> Iterator[slice]:
@@ -165,7 +172,7 @@ class PointwiseLikelihood:
         return (slice(start, start + size) for start in range(0, count, size))
 
     def cells(self, values: np.ndarray, rows: np.ndarray) -> tuple[Cells, np.ndarray]:
-        """The cells that can have given each reading, and its mismatch with each."""
+        """The cells that could have produced each reading, and its mismatch with each of them."""
         if self.stages.channel.is_ideal:
             cells, mismatch = self.nearest
             return Cells(*(part[rows] for part in cells)), mismatch[rows]
@@ -178,7 +185,10 @@ class PointwiseLikelihood:
         return cell_terms(self.at(values, rows), varying, self.reading[rows], cells)
 
     def own_cell(self, varying: Sequence[str]) -> Bound:
-        """Under an ideal channel a row has one cell, so its program can be bound to the data."""
+        """The log-likelihood program for an ideal channel, bound to the data.
+
+        With an ideal channel each row has exactly one cell, which is known in advance.
+        """
         keys, (cells, mismatch) = ["field", *self.stages.smooth_keys()], self.nearest
         known = [self.known[key] for key in keys if key in self.known]
         kinds = ["p" if key in self.varying else "sc"[self.is_per_row(key)] for key in keys]
@@ -243,7 +253,7 @@ class PointwiseLikelihood:
 
     @cached_property
     def _shortcut(self) -> Tables | None:
-        """What `gaussian_sums` needs, if it applies."""
+        """The tables for the fast `gaussian_sums`, or None if it does not apply to this chain."""
         quantizer, channel = self.quantizer, self.stages.channel
         has_known_cells = not (isinstance(quantizer, Clip) or quantizer.smooth_settings())
         if not self.stages.adds_normal_noise or not has_known_cells:
@@ -258,7 +268,7 @@ class PointwiseLikelihood:
             return None
         eta = np.array(self.known[channel.scale_key], ndmin=1)
         if quantizer.cell_count is None:
-            # The table's outer cells are endless, which `_sums` allows for.
+            # Use a finite table. Its two outer cells are unbounded, which `_sums` allows for.
             margin, step = _MARGIN * eta.max(), quantizer.step
             lowest = np.floor((self.reading.min() - margin) / np.min(step)) - 1
             levels = int(np.ceil((self.reading.max() + margin) / np.min(step)) - lowest + 2)
@@ -269,9 +279,9 @@ class PointwiseLikelihood:
         return Tables(self.reading, eta, tables[0], tables[1])
 
     def _digital_tables(self) -> Tables | None:
-        """For a known channel that is the same for every sensor."""
-        own = [key for key in self.stages.settings() if not key.startswith("noise")]
-        if any(key in self.varying or self.is_per_row(key) for key in own):
+        """The shortcut's tables for a known digital channel that all sensors share."""
+        keys_after_noise = [key for key in self.stages.settings() if not key.startswith("noise")]
+        if any(key in self.varying or self.is_per_row(key) for key in keys_after_noise):
             return None
         if self.quantizer.cell_count > _MOST_TABLED:
             return None
@@ -281,7 +291,7 @@ class PointwiseLikelihood:
         return Tables.for_transitions(nearest, self.quantizer.thresholds, log_weights)
 
     def _tables_by_row(self) -> Tables | None:
-        """For a known channel whose every reading has weights of its own, such as soft bits."""
+        """The shortcut's tables for a known channel with weights by row, such as soft bits."""
         count, thresholds = len(self.reading), self.quantizer.thresholds
         is_estimated = any(key.startswith("channel") for key in self.varying)
         if is_estimated or thresholds.ndim > 1 or count * len(thresholds) > _MOST_WEIGHTS:
@@ -304,7 +314,7 @@ class PointwiseLikelihood:
         sigma = np.array(self.scale(values, rows), ndmin=1)
         out = gaussian_sums(values[0], sigma, rows, self._shortcut, cumulative=cumulative)
         if self.quantizer.cell_count is None and not self.stages.channel.is_ideal:
-            # So small a sum may owe its digits to the cells beyond the table.
+            # A sum this small may depend on cells beyond the finite table, so it is not trusted.
             out[0, out[0] < 40 - _MARGIN**2 / 2] = np.nan
         return out
 
@@ -315,7 +325,7 @@ class PointwiseLikelihood:
         return self._sums(values, rows, cumulative=True)[0]
 
     def log_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The log-probabilities of a reading below each one, equal to it, and above it."""
+        """The log-probabilities P(Z < z), P(Z = z) and P(Z > z) for each reading z."""
         if self.stages.channel.is_ideal and self.stages.noise.has_cdf:
             return self._ideal_tails(values, rows)
         if self.stages.reading_shape:
@@ -331,7 +341,11 @@ class PointwiseLikelihood:
         return log_tails(self.at(values, rows), self.reading[rows], loglik)
 
     def _ideal_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The tail away from the field is computed. The other is the rest, where that is exact."""
+        """`log_tails` for an ideal channel.
+
+        The tail on the far side of the reading from the field is computed directly. The other tail
+        is one minus the rest, unless it is so small that the subtraction would lose precision.
+        """
         index, edges = self.nearest[0].index[:, 0].take(rows), self.nearest_edges(values, rows)
         is_exact, tails = self.quantizer.passes(index), np.full((3, len(rows)), -np.inf)
         exact, binned = np.flatnonzero(is_exact), np.flatnonzero(~is_exact)

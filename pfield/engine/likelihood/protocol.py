@@ -11,11 +11,11 @@ from pfield.notices import Notice
 
 
 class Effort(NamedTuple):
-    """What one evaluation of a likelihood costs, and how exact it is."""
+    """How expensive and how accurate one evaluation of a likelihood is."""
 
-    # The time that one row takes, as a multiple of an independent row's.
+    # The time needed for one row, as a multiple of the time for an independent row.
     row_cost: int = 1
-    # The gain in log-likelihood below which a profile or a calibration stops climbing.
+    # A profile or a calibration stops optimising once the log-likelihood gains less than this.
     tolerance: float = 1e-8
     # Whether an evaluation takes so long that searches and grids must use few points.
     is_slow: bool = False
@@ -24,8 +24,9 @@ class Effort(NamedTuple):
 class EventLikelihood(Protocol):
     """The likelihood of whole events, as a function of the parameters.
 
-    `theta` is shaped (member, parameter), and `events` names each member's event. A method
-    without `events` takes one member for each event. Results by row follow the members' order.
+    `theta` is shaped (member, parameter), and `events` gives the event of each member. A method
+    with no `events` argument takes exactly one member for each event. Results that have a value for
+    each row list the first member's rows, then the second's, and so on.
     """
 
     @property
@@ -38,16 +39,16 @@ class EventLikelihood(Protocol):
         """A warning for each event whose likelihood is a poor approximation here."""
 
     def observed_information(self, theta: np.ndarray) -> np.ndarray | None:
-        """For each event; or None if that of `quadratic_model` is exact already."""
+        """Each event's observed information, or None if `quadratic_model` gives it exactly."""
 
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """NaN where the model is undefined, and minus infinity where a reading is impossible."""
+        """The log-likelihood: NaN if the model is undefined, -inf if a reading is impossible."""
 
     def gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The log-likelihood and its gradient."""
 
     def quadratic_model(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
-        """The log-likelihood and two derivatives."""
+        """The log-likelihood with its first and second derivatives."""
 
     def expected_information(
         self,
@@ -60,16 +61,19 @@ class EventLikelihood(Protocol):
         """The Fisher information at a stage of the chain; `approximate` is for large batches."""
 
     def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """The diagonal of one event's Cramér-Rao bound, split over the rows: (row, parameter)."""
+        """Each row's contribution to the Cramér-Rao variances of one event: (row, parameter)."""
 
     def clusters(self, sensors: np.ndarray) -> np.ndarray:
-        """From a number for each row's sensor, one for the rows that sandwich errors add up."""
+        """Each row's cluster for the sandwich standard errors, given the number of its sensor."""
 
     def fitted(self, theta: np.ndarray) -> np.ndarray:
         """The field at each row, with any declared random effects at their likeliest values."""
 
     def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-        """The middle of the sandwich. `clusters` numbers the rows' sensors, event after event."""
+        """The covariance of the score, which is the middle factor of the sandwich estimator.
+
+        `clusters` has each row's cluster number. The numbers run on from one event to the next.
+        """
 
     def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         """Each row's log-likelihood, given the other rows of its event."""
@@ -86,4 +90,4 @@ class EventLikelihood(Protocol):
         """Each row's quantile residual, given the other rows of its event."""
 
     def draw(self, theta: np.ndarray, events: np.ndarray, seed: Any) -> np.ndarray:
-        """A reading for each row."""
+        """Simulate a reading for each row."""

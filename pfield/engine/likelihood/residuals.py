@@ -15,19 +15,20 @@ from pfield.engine.compiler.machine import elementwise
 from pfield.engine.compiler.program import Program
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 
-# The shortcut gives one tail, so the other is good only this far out.
+# The shortcut gives only the lower tail, and the upper one follows by subtraction. Its residuals
+# are therefore used only up to this magnitude.
 _QUICK_UP_TO = 5.0
-# Stands for a tail too small for a float.
+# The magnitude given to a residual whose tail probability underflows to zero.
 _LARGEST = 38.0
 
 
 class Residuals(NamedTuple):
-    """The last two serve the checks of a fit, and are good to 0.003."""
+    """Three versions of each residual. The last two are for checks, and accurate to 0.003."""
 
     randomised: np.ndarray
-    # The nearest to zero that the randomisation could have given.
+    # The value nearest to zero that the randomisation could have given.
     least: np.ndarray
-    # At the middle of the reading's probability, with no randomisation.
+    # The mid-quantile residual, which uses half of the reading's probability and is not random.
     middle: np.ndarray
 
 
@@ -39,31 +40,34 @@ def quantile_residuals(
     events: Spans,
     seed: int,
 ) -> Residuals:
-    """`log_tails` is asked for the rows that `quick_log_below` does not settle.
+    """The residual of each row, from `quick_log_below` if possible, or else from `log_tails`.
 
-    A sensor's random number depends on its place in its event, not on the other events.
+    A row's random number depends only on its place within its event, so the residuals of one event
+    do not depend on the other events.
     """
     if np.isnan(quick_log_below).all():
-        every, left = np.full((3, len(is_valid)), np.nan), np.flatnonzero(is_valid)
+        residuals, left = np.full((3, len(is_valid)), np.nan), np.flatnonzero(is_valid)
     else:
-        every = elementwise(_program("below"), [quick_log_below, 0.0, 0.0, 0.0])
-        left = np.flatnonzero(~(np.abs(every[0]) < _QUICK_UP_TO) & is_valid)
-    shares = np.random.default_rng([seed, 1]).random(events.count.max())
-    for own in (left[block] for block in pointwise.blocks(len(left))):
-        tails, place = log_tails(own), own - events.first.take(events.members.take(own))
+        residuals = elementwise(_program("below"), [quick_log_below, 0.0, 0.0, 0.0])
+        left = np.flatnonzero(~(np.abs(residuals[0]) < _QUICK_UP_TO) & is_valid)
+    uniforms = np.random.default_rng([seed, 1]).random(events.count.max())
+    for rows in (left[block] for block in pointwise.blocks(len(left))):
+        tails, place = log_tails(rows), rows - events.first.take(events.members.take(rows))
         program = _program("both" if (tails[1] == -np.inf).all() else "all")
         for part, found in zip(
-            every, elementwise(program, [*tails, shares.take(place)]), strict=True
+            residuals, elementwise(program, [*tails, uniforms.take(place)]), strict=True
         ):
-            part[own] = found
-    return Residuals(*every)
+            part[rows] = found
+    return Residuals(*residuals)
 
 
 @cache
 def _program(known: str) -> Program:
-    """From the log-probabilities below, at and above a reading and a random share, to the three.
+    """The program that turns tail probabilities into the three versions of a residual.
 
-    For a continuous reading only "both" tails are `known`, or just that "below".
+    Its inputs are log P(Z < z), log P(Z = z), log P(Z > z) and a uniform random number. `known`
+    says which probabilities are given: "all" three or, for a continuous reading, "both" tails or
+    only the one "below".
     """
     below, at, above, share = inputs = [pt.dscalar() for _ in range(4)]
     above = pt.log1p(-pt.exp(below)) if known == "below" else above
@@ -77,7 +81,7 @@ def _program(known: str) -> Program:
     lesser = pt.exp(pt.switch(pt.eq(near, at), 0.0, -pt.abs(near - at)))
 
     def at_share(share: Tensor, distance: Callable[[Tensor], Tensor]) -> Tensor:
-        """With this share of the reading's own probability added to the nearer tail."""
+        """The residual when this share of P(Z = z) is added to the smaller tail."""
         scaled = pt.switch(pt.lt(near, at), lesser + share, 1 + share * lesser)
         tail = scaled * pt.exp(greater)
         is_past = pt.gt(tail, 0.5)

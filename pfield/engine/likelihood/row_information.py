@@ -7,9 +7,9 @@ from pfield.chain.quadrature import quadrature
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.soft_words import word_information
 
-# Where along the chain the information is measured.
+# The points along the chain at which the information can be measured.
 STAGES = ("raw", "quantized", "received")
-# Levels of the field to each spread of the noise, for a spline that is good to about 1e-5.
+# Spline knots per standard deviation of the noise. This makes the spline accurate to about 1e-5.
 _NODES_PER_SPREAD = 16
 # Quadrature nodes evaluated at a time, so that memory stays small.
 _MOST_NODES = 2**18
@@ -25,7 +25,7 @@ def up_to(pointwise: PointwiseLikelihood, stage: str) -> PointwiseLikelihood:
 def row_information(
     pointwise: PointwiseLikelihood, values: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """Shaped (input, input, row); NaN where an input is invalid."""
+    """The information by quadrature, shaped (input, input, row); NaN for invalid inputs."""
     information = np.full((len(values), len(values), len(rows)), np.nan)
     left, size = np.flatnonzero(pointwise.are_valid(values)), 4
     if pointwise.stages.reading_shape:
@@ -36,30 +36,34 @@ def row_information(
     while left.size:
         block, left = left[:size], left[size:]
         nodes = quadrature(pointwise.at(values[:, block], rows[block]))
-        own = block[nodes.row]
-        possible = pointwise.with_readings(rows[own], nodes.reading)
-        loglik, score, _ = possible(values[:, own], np.arange(len(own)))
+        node_positions = block[nodes.row]
+        possible = pointwise.with_readings(rows[node_positions], nodes.reading)
+        loglik, score, _ = possible(values[:, node_positions], np.arange(len(node_positions)))
         probability = nodes.weight if nodes.has_density else nodes.weight * np.exp(loglik)
         score = np.where(probability > 0, score, 0)
         for a, b in np.ndindex(information.shape[:2]):
             with np.errstate(over="ignore", invalid="ignore"):  # callers refuse what is not finite
                 terms = probability * score[a] * score[b]
             information[a, b, block] = np.bincount(nodes.row, terms, len(block))
-        size = int(np.clip(_MOST_NODES * size // len(own), 1, 16 * size))
+        size = int(np.clip(_MOST_NODES * size // len(node_positions), 1, 16 * size))
     return information
 
 
 def _field_grid(pointwise: PointwiseLikelihood, values: np.ndarray) -> np.ndarray | None:
-    """Levels of the field, as many to each spread of the noise; None if the rows are fewer."""
+    """Values of the field at which to tabulate the information, spaced by the noise's spread.
+
+    Returns None if there are too few rows for a table to save time.
+    """
     low, high = values[0].min(), values[0].max()
     fine = np.linspace(low, high, 2000)
     if low > 0:
         fine = np.union1d(fine, np.geomspace(low, high, 2000))
     inputs = np.vstack([fine, np.repeat(values[1:, :1], len(fine), axis=1)])
     spread = pointwise.at(inputs, np.zeros(len(fine), int)).noise_spread()
-    # Counts and gains also change on the scale of the field itself.
+    # With multiplicative noise, the information also changes on the scale of the field itself.
     spread = np.minimum(spread, fine) if pointwise.stages.noise.is_multiplicative else spread
-    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):  # then there is no grid
+    # A zero spread makes the count infinite or NaN, and then None is returned below.
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
         steps = np.concatenate([[0], np.cumsum(np.diff(fine) / spread[:-1])])
     count = 8 + _NODES_PER_SPREAD * steps[-1]
     if not (steps[-1] > 1e-6 and 4 * count < values.shape[1]):
@@ -70,9 +74,9 @@ def _field_grid(pointwise: PointwiseLikelihood, values: np.ndarray) -> np.ndarra
 def interpolated_information(
     pointwise: PointwiseLikelihood, values: np.ndarray, rows: np.ndarray
 ) -> np.ndarray:
-    """`row_information` to about 1e-5, from a table where it depends on the field alone."""
+    """`row_information` to about 1e-5, interpolated if only the field differs between rows."""
     alike = pointwise.is_uniform and (values[1:] == values[1:, :1]).all()
-    # The table's spacing follows the noise, which must then be in the units of the field.
+    # The grid is spaced by the spread of the noise, so the noise must be in the field's units.
     alike &= pointwise.stages.noise.measures_field
     valid = pointwise.are_valid(values)
     grid = _field_grid(pointwise, values[:, valid]) if alike and valid.any() else None
@@ -83,13 +87,14 @@ def interpolated_information(
 
 
 class InformationTable:
-    """A sensor's information as a smooth function of the field, from increasing levels of it."""
+    """One sensor's information as a spline in the field, through increasing values of it."""
 
     def __init__(self, pointwise: PointwiseLikelihood, inputs: np.ndarray) -> None:
         from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
 
         table = row_information(pointwise, inputs, np.zeros(inputs.shape[1], np.int64))
-        # Information spans many orders of magnitude; its correlations do not.
+        # The diagonal spans many orders of magnitude, so interpolate its logarithm, and interpolate
+        # the correlations separately.
         root = np.sqrt(np.diagonal(table).T + 1e-300)
         self._correlation = CubicSpline(inputs[0], table / root / root[:, None], axis=-1)
         self._log_root = CubicSpline(inputs[0], np.log(root), axis=-1)
@@ -107,7 +112,7 @@ def staged_information(
     *,
     approximate: bool = False,
 ) -> np.ndarray:
-    """The information at a stage, which has none about the settings of later stages."""
+    """The information at one stage of the chain. It is zero for the settings of later stages."""
     earlier = up_to(pointwise, stage)
     kept = [pointwise.varying.index(key) for key in earlier.varying]
     method = interpolated_information if approximate else row_information

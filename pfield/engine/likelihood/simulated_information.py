@@ -1,4 +1,4 @@
-"""The expected information as a mean over simulated readings, where there is no formula."""
+"""The expected information as a mean over simulated readings, for models with no formula."""
 
 from collections.abc import Callable
 
@@ -7,9 +7,9 @@ import numpy as np
 from pfield.engine.batch import QuadraticModel
 from pfield.engine.matrices import made_positive, unit_diagonal
 
-# So many simulated rows give the information to about 2%, and the fewer ones to about 10%.
+# Simulating _ROWS rows gives the information to about 2%, and _FEW_ROWS to about 10%.
 _ROWS, _FEW_ROWS, _MOST_REPLICATES = 40_000, 600, 4000
-# Fewer will do once the standard error of the mean is this share of it.
+# Fewer replicates are used if they bring the relative standard error of the mean down to this.
 _PRECISION = 0.005
 # A scaled eigenvalue of the scores' covariance below this counts as zero.
 _VANISHING = 1e-7
@@ -23,7 +23,10 @@ def replicate_count(rows: int, *, approximate: bool) -> int:
 def settled_information(
     simulate: Callable[[int], QuadraticModel], most: int, size: int
 ) -> np.ndarray:
-    """From as many replicates as the matrix of `size` parameters needs, but at most `most`."""
+    """Simulate a pilot batch, and then as many replicates as are needed to reach `_PRECISION`.
+
+    `size` is the number of parameters, and `most` is the limit on the number of replicates.
+    """
     replicates = simulate(count := min(max(most // 32, 4 * size + 8), most))
     diagonal = np.diagonal(replicates.information, axis1=1, axis2=2)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -34,7 +37,7 @@ def settled_information(
 
 
 def mean_information(replicates: QuadraticModel) -> np.ndarray:
-    """The mean observed information, with none in a direction in which the score never varies."""
+    """The mean observed information, set to zero in directions where the score is always zero."""
     usable = np.isfinite(replicates.information).all(axis=(1, 2))
     if not usable.any():
         return replicates.information[0]

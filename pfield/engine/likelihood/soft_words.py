@@ -1,8 +1,11 @@
-"""Sums over the cells where a reading is a word of soft bits.
+"""Sums over quantizer cells, for a channel that delivers each word as soft bits.
 
-A word's weight is a product over its bits, so each bit is evaluated once as 0 and once as 1, and
-the cells only pick among those. The information is an integral over all the bits at once. Its nodes
-depend on the link alone, so the likelihoods of the rows that share a link are one matrix product.
+The channel's weight for a word is a product over its bits. Each bit is therefore evaluated just
+twice, as a 0 and as a 1, and every cell combines those values.
+
+The information is an integral over all the received bits jointly. Its quadrature nodes depend only
+on the link (eta and the gain), so one matrix product gives the likelihoods of all the rows that
+share a link.
 """
 
 from collections.abc import Callable
@@ -25,11 +28,12 @@ from pfield.engine.compiler.program import Program
 from pfield.engine.likelihood.cell_sums import cell_terms
 from pfield.evaluate import evaluate
 
-# By the number of bits, the step of a product rule in units of eta. Longer words take Sobol points.
+# The step of the product quadrature rule in units of eta, for words of 1, 2 and 3 bits. Longer
+# words are integrated with Sobol points.
 _PRODUCT_STEPS = {1: 0.2, 2: 0.2, 3: 0.6}
 _SOBOL_STEP, _SOBOL_POINTS = 0.1, 2**15
 _LEAST_WEIGHT = 1e-11
-# Rows times nodes at a time, which keeps the arrays within the processor's cache.
+# The size of a block, in rows times nodes. It keeps the arrays within the processor's cache.
 _BLOCK = 2**17
 _LINK = ("channel.eta", "channel.gain")
 
@@ -43,14 +47,17 @@ def _link_of(chain: NumericChain) -> tuple[SoftBits, np.ndarray]:
 
 @cache
 def _bit_program(modulation: str, fading: str | None, method: Callable[..., Tensor]) -> Program:
-    """A method of the channel, at eta, the gain, and a part of the reading: for bit 0 and bit 1."""
+    """Compile a method of the channel, with one output for a sent 0 and one for a sent 1.
+
+    The inputs are eta, the gain and one received soft bit.
+    """
     eta, gain, part = inputs = [pt.dscalar() for _ in range(3)]
     channel = SoftBits(eta, modulation, gain, fading)
     return scalar_program(inputs, [method(channel, part, np.float64(b)) for b in (0, 1)]).thawed()
 
 
 def _by_bit(chain: NumericChain, method: Callable[..., Tensor], reading: np.ndarray) -> np.ndarray:
-    """Shaped (value of the bit, bit, row)."""
+    """Evaluate a channel method at each received bit, shaped (sent value, bit, row)."""
     channel, _ = _link_of(chain)
     program = _bit_program(channel.modulation, channel.fading, method)
     return elementwise(program, [*(chain.settings[key] for key in _LINK), reading.T])
@@ -67,10 +74,10 @@ def _decision(channel: SoftBits, part: Tensor, bit: Tensor) -> Tensor:
 
 
 def word_log_tails(chain: NumericChain, reading: np.ndarray) -> np.ndarray:
-    """The log-probabilities that hard decisions give a lower number, the same, and a higher one.
+    """The log-probabilities that a hard-decoded word is below, equal to and above this one.
 
-    Another word first departs from this one at some bit. It is lower if this one's number has a 1
-    in that place, and higher otherwise.
+    Any other word has a first bit at which it differs from this one. It stands for a lower number
+    if this word's number has the binary digit 1 in that place, and for a higher number otherwise.
     """
     channel, words = _link_of(chain)
     decided, wrong = (
@@ -92,7 +99,7 @@ def word_log_tails(chain: NumericChain, reading: np.ndarray) -> np.ndarray:
 
 
 def word_information(chain: NumericChain, varying: list[str]) -> np.ndarray:
-    """Shaped (input, input, row), for rows whose inputs are valid."""
+    """Each row's information, shaped (input, input, row). All inputs must be valid."""
     count, (channel, words) = len(chain.settings["field"]), _link_of(chain)
     of_link = [key for key in varying if key in _LINK]
     links = np.column_stack([np.broadcast_to(chain.settings[key], count) for key in _LINK])
@@ -142,9 +149,11 @@ def _words(bit_count: int, code: str, cell_count: int) -> np.ndarray:
 
 
 def _word_rule(link: SoftBits, words: np.ndarray, varying: list[str]) -> tuple[Any, Any, list]:
-    """The nodes' weights; each cell's density (cell, node); and its derivatives in the link.
+    """A quadrature rule over the received words.
 
-    Densities are relative to that of a word whose bits are 0 or 1 at random.
+    Returns the weight of each node, the density of each node given each cell, shaped (cell, node),
+    and the derivatives of that density with respect to the `varying` settings of the link.
+    Densities are divided by the density of a word whose bits are 0 or 1 with equal probability.
     """
     nodes, widths = link.link_nodes(_PRODUCT_STEPS.get(link.bit_count, _SOBOL_STEP))
     program = _link_program(link.modulation, link.fading)
@@ -161,7 +170,11 @@ def _word_rule(link: SoftBits, words: np.ndarray, varying: list[str]) -> tuple[A
 
 
 def _combinations(mass: np.ndarray, bit_count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each word's node for each bit, shaped (bit, word), and the words' weights."""
+    """Combine a quadrature rule for one bit into a rule for whole words.
+
+    Returns the index of the one-bit node that each word uses for each bit, shaped (bit, word), and
+    the weight of each word.
+    """
     if bit_count in _PRODUCT_STEPS:
         places = np.indices([len(mass)] * bit_count).reshape(bit_count, -1)
         weight = mass[places].prod(axis=0)

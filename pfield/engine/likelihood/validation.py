@@ -10,7 +10,7 @@ from pfield.errors import DataError, ModelError, RowError, listed
 
 
 def check_settings(pointwise: PointwiseLikelihood) -> None:
-    """Settings that come from columns or arrays are known only now."""
+    """Check the known settings. Those from columns or arrays cannot be checked without data."""
     for key, value in pointwise.known.items():
         valid = pointwise.stages.range_of(key)
         wrong, need = ~valid.holds(value), f"be {valid.wording}"
@@ -40,7 +40,7 @@ def _reports(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
 
 
 def is_reported(pointwise: PointwiseLikelihood, reading: np.ndarray) -> np.ndarray:
-    """Whether each row would exist with this reading, under any truncation."""
+    """Whether each reading would be reported, and not dropped by the chain's truncation."""
     if pointwise.stages.truncation is None:
         return np.ones(len(reading), bool)
     return pointwise.at(*pointwise.stand_ins()).run(_reports, reading)[0]
@@ -48,7 +48,8 @@ def is_reported(pointwise: PointwiseLikelihood, reading: np.ndarray) -> np.ndarr
 
 def check_readings(pointwise: PointwiseLikelihood) -> None:
     stages, reading = pointwise.stages, pointwise.reading
-    if stages.reading_shape:  # any numbers can arrive, and the table's reader checked for gaps
+    # Soft bits can have any values, and missing ones were refused when the table was read.
+    if stages.reading_shape:
         return
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
@@ -75,15 +76,16 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
             refuse(wrong, "in an interval that holds no level of the quantizer", "Correct it.")
         if (wrong := np.flatnonzero(np.isinf(lower) & np.isinf(upper) & ~pointwise.is_exact)).size:
             refuse(wrong, "in an interval that holds every level", "Leave the cell empty.")
-    # Additive noise can give any R, and counting noise any count. Then only a transition matrix
-    # with zeros rules a reading out.
+    # Additive noise can produce any value, and counting noise any count. For those, a reading can
+    # be impossible only if the channel's transition matrix has zeros.
     is_any = stages.noise.field_range is FINITE or isinstance(stages.quantizer, Counts)
     if not is_any or stages.channel.core_ndim:
         values, rows = pointwise.stand_ins()
         suits = stages.noise.field_range.holds(pointwise.rough_latent)
         np.copyto(values[0], pointwise.rough_latent, where=suits)
         if not stages.noise.is_count and not stages.channel.core_ndim:
-            # Continuous noise can give any positive value that the field can have.
+            # Continuous noise can produce any positive value that is valid for the field, so only
+            # the other rows need checking.
             rows = rows[~suits | (values[0] <= 0)]
         if rows.size and (wrong := rows[pointwise.loglik(values[:, rows], rows) == -np.inf]).size:
             refuse(
@@ -105,12 +107,12 @@ def _not_delivered(pointwise: PointwiseLikelihood, row: int) -> tuple[str, str]:
             f"{remedy}. For a rate, multiply it by its time and put that in the field.",
         )
     cells, reading = pointwise.nearest[0], pointwise.reading[row]
-    beside = int(cells.index[row, 0]) + (1 if reading > cells.point[row, 0] else -1)
+    neighbour = int(cells.index[row, 0]) + (1 if reading > cells.point[row, 0] else -1)
     if quantizer.cell_count is None:
-        others = [beside * float(np.broadcast_to(quantizer.step, pointwise.reading.shape)[row])]
+        others = [neighbour * float(np.broadcast_to(quantizer.step, pointwise.reading.shape)[row])]
     else:
         points = np.atleast_2d(quantizer.points)
-        others = list(points[min(row, len(points) - 1), max(beside, 0) : beside + 1])
+        others = list(points[min(row, len(points) - 1), max(neighbour, 0) : neighbour + 1])
     nearest = listed(f"{point:.10g}" for point in sorted([cells.point[row, 0], *others]))
     return (
         f"not a point of the quantizer (nearest: {nearest})",

@@ -1,4 +1,4 @@
-"""A `pf.Model` or a user's `pm.Model` behind one interface, so that no other code asks which."""
+"""One interface to a `pf.Model` and a user's `pm.Model`, so other code need not tell them apart."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -31,7 +31,8 @@ from pfield.model.resolution.margins import sensor_bounds
 from pfield.model.resolution.repeats import repeat_states
 from pfield.notices import Notice
 
-# For each living model: what it looked like when it was read, its graph and its parameters.
+# A cache with an entry for each model that is still in use: the value of `_form` when the model was
+# read, its graph and its parameter table.
 _READ: WeakKeyDictionary[Any, tuple[object, ModelGraph, ParameterTable]] = WeakKeyDictionary()
 
 
@@ -45,22 +46,22 @@ def adapt(model: Model | pm.Model) -> "Adapter":
 
 
 class Adapter(ABC):
-    """The defaults are those of a model that declares nothing beyond its graph."""
+    """The common interface. Its defaults suit a model that has nothing but a PyMC graph."""
 
-    # A PyMC model holds its own data, and may compute across its rows. It can therefore take only
-    # one event at a time, with as many rows as it was built for.
+    # True for a PyMC model, which holds its own data and may compute across its rows. Such a model
+    # can take only one event at a time, with as many rows as it was built for.
     holds_data: bool
     format = DataFormat()
     calibration: Calibration | None = None
     correlation: Sequence[Correlation] = ()
-    # The fixed parameters, and the values that free ones take where `at` gives none.
+    # The values of the fixed parameters, and the defaults of free ones that `at` leaves out.
     fixed: Mapping[str, float] = {}
     defaults: Mapping[str, float] = {}
-    # For each column that some parameter has a value `per` label of, those labels.
+    # The labels in each column that is named by some parameter's `per`.
     labels: Mapping[str, Sequence[str]] = {}
-    # The derived quantities that a fit reports, where they are known without data.
+    # The names of the derived quantities that a fit reports, if they are known without data.
     reported: Sequence[str] = ()
-    # The column of labels of each random effect.
+    # For each random effect, the column that holds its labels.
     random: Mapping[str, str] = {}
 
     def __init__(self, model: Any) -> None:
@@ -93,7 +94,7 @@ class Adapter(ABC):
 
     @abstractmethod
     def schema(self, frame: pd.DataFrame) -> Schema:
-        """What the model takes from this table."""
+        """Which columns the model reads from this table, and how."""
 
     @property
     @abstractmethod
@@ -105,40 +106,40 @@ class Adapter(ABC):
         return sensors.values
 
     def shared_errors_of(self, sensors: Sensors) -> Sequence[Correlation]:
-        """The correlations that these rows have, with tensors as their settings."""
+        """The correlation terms that apply to these rows. Their settings are tensors."""
         return ()
 
     def effect_graph(self, sensors: Sensors) -> EffectGraph:
-        """The graph with the random effects, and with these rows' groups as further ones."""
+        """The graph of the random effects, in which group correlations count as further effects."""
         raise NotImplementedError
 
     def margins(self, sensors: Sensors, first_rows: np.ndarray) -> dict[str, tuple]:
-        """The bounds that follow the sensors, for the events that begin at these rows."""
+        """The bounds that are set relative to the sensors, for events starting at `first_rows`."""
         return {}
 
     def check_can_estimate(self, sensors: Sensors) -> None:
-        """Refuse a table from which the model's calibration cannot estimate."""
+        """Refuse a table that the model's calibration cannot be applied to."""
         return
 
     def with_fixed_values(self, at: Any) -> Any:
-        """The model with any fixed parameters that `at` names set to the values there."""
+        """The model, with its fixed parameters changed to any values that `at` gives for them."""
         return self.model
 
     def values_or_truth(self, at: Any) -> dict[str, float]:
-        """`at`, with what it leaves out taken from the model's scenario."""
+        """The values in `at`, completed by the true values in the model's scenario."""
         return self.parameters.flattened({} if at is None else at, "at")
 
     def variants(self, sensors: Sensors, counts: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
-        """Each variant of the model that some of these events need, with those events."""
+        """Yield each variant of the model that these events need, with the events that need it."""
         yield self.model, np.arange(len(counts))
 
     def as_fitted(self, chosen: Any, algorithm: str) -> tuple[Any, list[Notice]]:
-        """A variant of the model as this algorithm takes it, and what that assumes."""
+        """The `chosen` variant as this algorithm will fit it, with warnings of its assumptions."""
         return chosen, []
 
 
 def _entries(graph: ModelGraph) -> Iterator[tuple[Any, str, tuple[str, ...]]]:
-    """For each number among the parameters: its random variable, its name and its label."""
+    """Yield the random variable, name and label of each scalar entry of the parameters."""
     for rv, shape in zip(graph.random, graph.shapes.values(), strict=True):
         dims = graph.dims.get(rv.name) or [None] * len(shape)
         axes = [graph.coords.get(dim) or range(n) for dim, n in zip(dims, shape, strict=True)]
@@ -168,7 +169,8 @@ class _Declared(Adapter):
 
     def shared_errors_of(self, sensors: Sensors) -> Sequence[Correlation]:
         terms = () if self.graph.shared_errors is None else self.graph.shared_errors.terms
-        # The last term of a calibrated model is for sensors that the calibration does not know.
+        # The last term of a calibrated model applies only to sensors that were not calibrated. It
+        # is dropped if there are none.
         is_idle = self._parts.carries_sensor_variance and not sensors.values[UNKNOWN].any()
         return terms[:-1] if is_idle else terms
 
@@ -258,7 +260,8 @@ class _Declared(Adapter):
             return without_shared_errors(chosen), [notice]
         declared, fixed = self.model.parameters, resolved(chosen).fixed
         assumed = {n: value for n, value in fixed.items() if isinstance(declared.get(n), Free)}
-        assumed.pop(self._parts.position.get("z", ""), None)  # a table without heights needs none
+        # If the table has no heights, fixing the source's height needs no warning.
+        assumed.pop(self._parts.position.get("z", ""), None)
         return chosen, [notices.assumed_value(assumed)] if assumed else []
 
 
@@ -294,7 +297,7 @@ class _FromPyMC(Adapter):
         return {rv.name: v for rv, v in initial if isinstance(v, float | int | np.ndarray)}
 
     def schema(self, frame: pd.DataFrame) -> Schema:
-        """A table replaces the readings, and any `pm.Data` that has a column's name."""
+        """The table replaces the readings, and every `pm.Data` that is named like a column."""
         model, graph = self.model, self.graph
         if len(graph.chains) > 1:
             raise ModelError(
@@ -305,7 +308,11 @@ class _FromPyMC(Adapter):
         spelled = {model.name_of(v.name) for v in graph.data_variables}
 
         def header(name: str | None) -> Any:
-            """The header may lack a model's prefix or differ in case, unless it is another's."""
+            """The header of the column for a variable, or None if the table has no such column.
+
+            The header may omit the model's prefix or differ in case, unless it is exactly the name
+            of another variable.
+            """
             if name is None or name in frame:
                 return name
             column = find_column(frame, short := model.name_of(name))

@@ -1,4 +1,4 @@
-"""The random effects of one event given its readings, and the field at points that have them."""
+"""Estimates of one event's random effects, and of what they add to the field at new points."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -19,7 +19,10 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 class Posterior(NamedTuple):
-    """Values given the readings, their variance at fixed parameters, and their gradient."""
+    """Some quantities given the readings, with the parameters held fixed.
+
+    `gradient` is the derivative of their estimates with respect to the parameters.
+    """
 
     mean: np.ndarray
     variance: np.ndarray
@@ -27,7 +30,10 @@ class Posterior(NamedTuple):
 
 
 class EffectValues:
-    """For each declared effect, `labels` has its labels and `_rows` a row that has each."""
+    """The values of the declared random effects.
+
+    For each effect, `labels` lists its labels, and `_rows` has the first row with each label.
+    """
 
     def __init__(self, problem: Problem) -> None:
         [chain], sensors = problem.chains, problem.sensors
@@ -53,20 +59,23 @@ class EffectValues:
         )
 
     def at_mode(self, theta: np.ndarray) -> Posterior:
-        """Every effect at each of its labels, one effect after another."""
+        """The conditional mode of each effect at each of its labels, listed effect by effect."""
         rows, inputs = np.concatenate(self._rows), self._inputs
         effect = np.repeat(np.arange(len(self._rows)), [*map(len, self._rows)])
         moments = self.likelihood.moments(
             theta, np.tile(rows[:, None], len(self._problem.latent.per))
         )
         members, spans, each = _members(theta, moments.mode), _one_each(rows), np.arange(len(rows))
-        direct, through = np.split(inputs.jacobian(members, spans)[each, effect], [len(theta)], 1)
-        variance = np.einsum("ni,nij,nj->n", through, moments.covariance, through)
-        gradient = direct + np.einsum("nk,nki->ni", through, moments.drift)
+        direct, by_score = np.split(inputs.jacobian(members, spans)[each, effect], [len(theta)], 1)
+        variance = np.einsum("ni,nij,nj->n", by_score, moments.covariance, by_score)
+        gradient = direct + np.einsum("nk,nki->ni", by_score, moments.drift)
         return Posterior(inputs.values(members, spans)[effect, each], variance, gradient)
 
     def at_scores(self, theta: np.ndarray, scores: np.ndarray) -> dict[str, np.ndarray]:
-        """Each effect (member, label), from scores shaped (member, cell, effect)."""
+        """The value of each effect, shaped (member, label), at given standard normal scores.
+
+        `scores` is shaped (member, cell, effect).
+        """
         found, inputs = {}, self._inputs
         for number, (name, rows) in enumerate(zip(self.labels, self._rows, strict=True)):
             chosen = scores[:, self.likelihood.cell_of(rows)].reshape(-1, scores.shape[2])
@@ -76,7 +85,10 @@ class EffectValues:
         return found
 
     def _moments_at(self, points: Sensors, theta: np.ndarray) -> ScoreMoments:
-        """An effect stays at its mean for points that lack its column."""
+        """The moments of the scores at new points.
+
+        If the points lack an effect's column of labels, that effect is held at its mean.
+        """
         per = self._problem.latent.per
         rows, is_given = np.full((len(points), len(per)), -1), np.isin(per, list(points.groups))
         for number in np.flatnonzero(is_given):
@@ -87,7 +99,7 @@ class EffectValues:
 
     @far_from_optimum()
     def shift_at(self, places: Points, block: slice, theta: np.ndarray) -> Posterior:
-        """What the effects add to the field, or to its logarithm where the noise multiplies it."""
+        """What the effects add to the field, or to its logarithm if the noise is multiplicative."""
         assert places.sensors is not None
         points, noise = places.sensors.take(block), self._problem.chains[0].pointwise.stages.noise
         inputs, spans = (
@@ -108,13 +120,14 @@ class EffectValues:
         (plain, plain_gradient), (at_mode, gradient) = map(
             linearised, (0 * moments.mode, moments.mode)
         )
-        direct, through = np.split(gradient, [len(theta)], axis=1)
+        direct, by_score = np.split(gradient, [len(theta)], axis=1)
         gradient = (
             direct
             - plain_gradient[:, : len(theta)]
-            + np.einsum("nk,nki->ni", through, moments.drift)
+            + np.einsum("nk,nki->ni", by_score, moments.drift)
         )
-        # The field need not be linear in the scores, so each principal axis gets a Hermite rule.
+        # The field may be nonlinear in the scores, so integrate along each principal axis of their
+        # covariance by Gauss-Hermite quadrature.
         variances, axes = np.linalg.eigh(moments.covariance)
         mean, variance = at_mode - plain, np.zeros(len(points))
         for axis in np.moveaxis(axes * np.sqrt(np.abs(variances))[:, None], -1, 0):

@@ -15,7 +15,7 @@ from pfield.model.data.columns import as_frame, place, require_column
 from pfield.model.data.extraction import check_calibrated, read_sensors
 from pfield.model.data.sensors import Schema, Sensors
 
-# Once over this many events, and over half of those checked, have failed, the rest are not checked.
+# Checking stops once more than this many events, and more than half of those checked, have failed.
 _FEW_FAILURES = 20
 
 
@@ -73,20 +73,24 @@ def split_events(model: Any, data: Any, by: str) -> Events:
 
 
 def usable_events(model: Any, data: Any, by: str, error: RowError) -> tuple[Events, pd.Series]:
-    """After an `error` in some row: the events that have none, and each event's fault or None.
+    """Find the events that are still usable after some row has raised `error`.
 
-    The error stands if it is the rule, since the model or the whole table is then at fault.
+    Returns those events, and a Series with each event's error message or None. If most events fail,
+    `error` is raised again, because the fault then lies with the model or the whole table.
     """
     frame = as_frame(data)
     schema, failures = adapt(model).schema(frame), dict[int, str]()
-    if schema.arrays:  # they are for the rows of the whole table
+    # Arrays of settings match the rows of the whole table, so no row can be dropped.
+    if schema.arrays:
         raise error
     codes, labels = _event_codes(schema, frame, by)
 
     def bisect(first: int, end: int) -> None:
         try:
-            own = (first <= codes) & (codes < end)
-            sensors = read_sensors(schema, frame[own], readings=True, events=codes[own])
+            is_in_range = (first <= codes) & (codes < end)
+            sensors = read_sensors(
+                schema, frame[is_in_range], readings=True, events=codes[is_in_range]
+            )
             if adapt(model).holds_data and end - first > 1:
                 raise RowError  # a PyMC model sees one event at a time
             if not np.isnan(cast(np.ndarray, sensors.reading)).all():

@@ -1,4 +1,4 @@
-"""Choose how an event's rows are combined, from what the model says that they share.
+"""Choose how an event's rows are combined, according to the errors or effects that they share.
 
 This is the one place that knows which likelihood a model needs: a sum over independent rows,
 quadrature over random effects and groups, or expectation propagation for a Gaussian process.
@@ -26,16 +26,18 @@ from pfield.engine.problem.paths import inputs_on
 from pfield.model.data.sensors import Sensors, row_groups
 from pfield.model.resolution.build import check_no_paths
 
-# Under these noises, additive effects have one mode, which needs no search.
+# These noises have log-concave likelihoods. With additive effects, the conditional distribution of
+# the effects then has a single mode, and no search for other modes is needed.
 _LOG_CONCAVE = ("gaussian", "lognormal", "poisson", "negative_binomial")
 
 
 @dataclass(frozen=True, eq=False)
 class Latent:
-    """`shared` has the correlations, if there are any.
+    """What the rows of an event share, and the likelihood that results.
 
-    Where random effects are integrated out, `per` has each one's column of labels. The declared
-    effects come first, and then the correlations, which are all groups.
+    `shared` holds the correlation terms, if there are any. If random effects are integrated out,
+    `per` names each effect's column of labels. The declared effects come first. They are followed
+    by the correlation terms, which in that case are all group correlations.
     """
 
     likelihood: Callable[[IndependentRows], EventLikelihood] = lambda rows: rows

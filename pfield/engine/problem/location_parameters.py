@@ -17,7 +17,10 @@ from pfield.model.data.sensors import AXES, length_column
 
 @dataclass(frozen=True, eq=False)
 class LocationParameter:
-    """A parameter that lives on the same axis as a column. `source` tells sources apart."""
+    """A parameter on the same axis as a column of the data.
+
+    `source` numbers the parameters that share one column, which belong to different sources.
+    """
 
     index: int
     coordinate: np.ndarray
@@ -28,7 +31,7 @@ class LocationParameter:
     extent: np.ndarray
 
     def region(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The sensors' range plus half their extent on each side, moved within the bounds."""
+        """The sensors' range, widened by half their extent on each side, within the bounds."""
         low, high = self.lowest - self.extent / 2, self.highest + self.extent / 2
         width = high - low
         return (
@@ -45,7 +48,8 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
         chain.graph.derived[LocationParameter] = pairs, DataFunction([c for _, c in pairs])
     pairs, evaluate = chain.graph.derived[LocationParameter]
 
-    # A parameter may meet several columns, as a position meets both microphones of a pair.
+    # One parameter may be subtracted from several columns. For example, a source's position is
+    # subtracted from the positions of both microphones of a pair.
     rows, columns, spatial = chain.events.size, defaultdict[int, list](list), set[int]()
     for (variable, column), values in zip(pairs, evaluate(problem.data), strict=True):
         entries = problem.parameters.indices_of(variable.name)
@@ -54,7 +58,7 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
             for entry, coordinate in zip(entries, each, strict=True):
                 columns[entry].append(coordinate)
             spatial |= set(entries) if column.name in (None, *AXES) else set()
-    # The first column varies most, so it is the one that tells where a strong reading was taken.
+    # Put the column with the widest range first. It best tells where a strong reading was taken.
     for found in columns.values():
         if len(found) > 1:
             found.sort(key=lambda values: -np.ptp(values[: chain.events.count[0]]))
@@ -74,7 +78,8 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
         index: [chain.events.reduce(reduce(side, found), side) for side in (np.minimum, np.maximum)]
         for index, found in columns.items()
     }
-    # Space has one unit, so sensors on a line still give a region with two sides.
+    # All spatial axes have the same unit, so they all use the widest extent. Sensors on a straight
+    # line then still give a region of nonzero width.
     spans = {index: highest - lowest for index, (lowest, highest) in ranges.items()}
     widest = np.max([spans[i] for i in spatial & set(spans)] or [0], axis=0)
     locations: list[LocationParameter] = []
@@ -90,7 +95,7 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
 
 
 def _differences(graph: ModelGraph, chain: ChainGraph) -> list[tuple[Tensor, Tensor]]:
-    """Each parameter and column of which the field subtracts one from the other."""
+    """The (parameter, column) pairs that appear in the field as a difference, in either order."""
 
     def bare(variable: Tensor) -> Tensor:
         while variable.owner is not None and isinstance(variable.owner.op, DimShuffle):

@@ -1,4 +1,4 @@
-"""Warn of a fit that rests on a lookup beyond its grid, where the edge's value is only assumed."""
+"""Warn when a fit uses a lookup table outside its grid, where the edge value is assumed."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,13 +15,14 @@ from pfield.engine.problem.problem import Problem
 from pfield.fields.spline import Interpolation
 from pfield.notices import Notice
 
-# The assumption matters if continuing the edge's slope would move the field by this many standard
-# deviations of the noise, in the root of the sum of squares over the rows.
+# A warning is given if extrapolating linearly from the edge would change the field by more than
+# this. The change is measured in standard deviations of the noise, as a root sum of squares over
+# the rows.
 _NOTICEABLE = 1.0
 
 
 def lookup_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, Notice]]:
-    """For each event, a warning of each lookup that is used outside its grid to some effect."""
+    """Yield (event, warning) for each lookup whose use outside its grid affects that event."""
     chain = problem.chains[0]
     if Interpolation not in chain.graph.derived:
         nodes = toposort(chain.graph.tensors) if problem.graph.columns else []
@@ -51,10 +52,11 @@ def _coordinates(problem: Problem, theta: np.ndarray, node: Any) -> np.ndarray:
 
 @far_from_optimum()
 def _matters(problem: Problem, theta: np.ndarray, node: Any) -> np.ndarray:
-    """A mask of the events in which the readings could tell how the table goes on."""
+    """A mask of the events whose fit depends noticeably on how the table is extrapolated."""
     chain = problem.chains[0]
     varying = list(chain.graph.varying.values())
-    if node.outputs[0] not in set(ancestors(varying)):  # it is in a setting that is known
+    # The lookup is used only in a known setting.
+    if node.outputs[0] not in set(ancestors(varying)):
         return np.ones(problem.event_count, bool)
     ranges = zip(node.inputs, node.op.spline.ranges, strict=True)
     edge = [pt.clip(given, np.float64(first), np.float64(last)) for given, (first, last) in ranges]

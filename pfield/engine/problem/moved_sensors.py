@@ -1,4 +1,4 @@
-"""A chain's inputs with the sensors moved, even where the model holds them as constants."""
+"""Evaluate a chain's inputs with the sensors moved, even if the model has them as constants."""
 
 from collections.abc import Callable
 
@@ -15,7 +15,7 @@ from pfield.model.data.sensors import label_column
 
 
 class MovedSensors:
-    """Any array with one entry for each sensor counts as a column."""
+    """Replaces a model's columns. Any array with one entry for each sensor counts as a column."""
 
     def __init__(self, problem: Problem, chain: BoundChain) -> None:
         self._problem, self._chain = problem, chain
@@ -40,14 +40,14 @@ class MovedSensors:
     def columns(self, *, field_only: bool = False) -> Data:
         shared = shared_data([*self._graph.varying.values()][: 1 if field_only else None])
         values = zip(shared, values_of(shared, self._problem.data), strict=True)
-        return {variable: own for variable, own in values if self._is_column(own)}
+        return {variable: array for variable, array in values if self._is_column(array)}
 
     def inputs(self, columns: Data) -> ChainInputs:
         data = {**self._problem.data, **columns}
         return chain_inputs(self._problem.graph, self._graph, data, self._chain.shape)
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> ChainInputs:
-        """With each column of measurements changed. Labels and indices stay."""
+        """The inputs after `move` is applied to each float column. Labels and indices are kept."""
         columns, labels = self.columns().items(), {*map(label_column, self._problem.adapter.labels)}
         return self.inputs(
             {v: move(a) for v, a in columns if a.dtype.kind == "f" and v.name not in labels}

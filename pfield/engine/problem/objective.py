@@ -1,4 +1,4 @@
-"""The log-likelihood or log-posterior of a batch, with two derivatives."""
+"""The log-likelihood or log-posterior of a batch, with its first and second derivatives."""
 
 import copy
 from collections.abc import Callable
@@ -12,14 +12,16 @@ from pfield.engine.likelihood.independent import Surrogate
 from pfield.engine.problem.problem import Problem
 from pfield.parallel import one_blas_thread
 
-# The objective at (parameters, members).
+# A function that evaluates the objective, given the parameters and the members that they are for.
 Evaluate = Callable[[np.ndarray, np.ndarray], QuadraticModel]
 
 
 class Objective:
-    """Minus infinity wherever the model is undefined, so that no maximiser or sampler goes there.
+    """The log-likelihood, or the log-posterior if `with_prior`.
 
-    `other_terms` are those that are not chains: the prior, potentials and other observations.
+    It is minus infinity wherever the model is undefined, so that no maximiser or sampler goes
+    there. `other_terms` are the terms that do not come from a chain: the prior, potentials and
+    other observed variables.
     """
 
     def __init__(
@@ -36,7 +38,7 @@ class Objective:
 
     @classmethod
     def posterior(cls, problem: Problem, at: dict[str, float] | None = None) -> "Objective":
-        """Tempered as the model's calibration asks of an event with these estimates."""
+        """The log-posterior, tempered as the model's calibration requires at the estimates `at`."""
         calibration, rows = problem.calibration, problem.chains[0].events.size
         temperature = float(calibration.temperature(at=at, readings=rows)) if calibration else 1.0
         return cls(problem, with_prior=True, temperature=temperature)
@@ -54,7 +56,7 @@ class Objective:
 
     @far_from_optimum()
     def values(self, theta: np.ndarray, event: int | np.ndarray = 0) -> np.ndarray:
-        """The objective alone, for many parameter vectors, of one event or each of its own."""
+        """The objective without derivatives. `event` is one for all of `theta`, or one for each."""
         events = np.full(len(theta), event)
         total = np.sum([chain.likelihood.loglik(theta, events) for chain in self.problem.chains], 0)
         total = total / self.temperature + sum(term(theta, 0).value for term in self.other_terms)
@@ -63,18 +65,22 @@ class Objective:
     def over(
         self, events: np.ndarray, surrogate: Surrogate | None = None, *, alone: bool = False
     ) -> Evaluate:
-        """For members with these events. A surrogate replaces the first chain, or `alone` all."""
+        """The function that evaluates the objective for a batch whose members have these events.
+
+        A `surrogate` replaces the log-likelihood of the first chain. With `alone`, the other
+        chains, the other terms and the temperature are all left out.
+        """
         first, *others = self.problem.chains
 
         @far_from_optimum()
         def evaluate(theta: np.ndarray, members: np.ndarray) -> QuadraticModel:
-            own = events[members]
+            member_events = events[members]
             if surrogate is None:
-                total = first.likelihood.quadratic_model(theta, own)
+                total = first.likelihood.quadratic_model(theta, member_events)
             else:
-                total = first.independent.quadratic_model(theta, own, surrogate, members)
+                total = first.independent.quadratic_model(theta, member_events, surrogate, members)
             for chain in [] if alone else others:
-                total.add(slice(None), chain.likelihood.quadratic_model(theta, own))
+                total.add(slice(None), chain.likelihood.quadratic_model(theta, member_events))
             if self.temperature != 1 and not alone:
                 total = QuadraticModel(*(part / self.temperature for part in total))
             for term in [] if alone else self.other_terms:
@@ -97,7 +103,7 @@ def least_squares(
 
 
 class LeastSquaresObjective(Objective):
-    """One event's objective under shared errors, by generalised least squares around `theta`."""
+    """A generalised least squares approximation near `theta`, for one event with shared errors."""
 
     def __init__(self, objective: Objective, theta: np.ndarray, event: int = 0) -> None:
         vars(self).update(vars(objective))

@@ -13,7 +13,7 @@ from pfield.model.data.sensors import Sensors
 
 @dataclass(frozen=True, eq=False)
 class ParameterSpace:
-    """`declared_bounds` are each shaped (event, parameter)."""
+    """The lower and upper `declared_bounds` are each shaped (event, parameter)."""
 
     declared_bounds: tuple[np.ndarray, np.ndarray]
     is_periodic: np.ndarray
@@ -34,7 +34,7 @@ class ParameterSpace:
 
     @cached_property
     def search_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """The declared bounds, but none for a periodic parameter, which is wrapped afterwards."""
+        """The declared bounds, except that a periodic parameter is unbounded and wrapped later."""
         lower, upper = self.declared_bounds
         return np.where(self.is_periodic, -np.inf, lower), np.where(self.is_periodic, np.inf, upper)
 
@@ -47,7 +47,7 @@ class ParameterSpace:
         return self.search_bounds[0][0], self.search_bounds[1][0]
 
     def wrapped(self, theta: np.ndarray, around: np.ndarray | None = None) -> np.ndarray:
-        """Periodic parameters within their bounds, or within half a period of `around`."""
+        """Wrap periodic parameters into their bounds, or to within half a period of `around`."""
         lower, upper = (side[0, self.is_periodic] for side in self.declared_bounds)
         period, theta = upper - lower, theta.copy()
         start = lower if around is None else around[..., self.is_periodic] - period / 2
@@ -55,7 +55,7 @@ class ParameterSpace:
         return theta
 
     def centred_on(self, theta: np.ndarray) -> "ParameterSpace":
-        """With each periodic parameter bounded to the one period around `theta`."""
+        """A space in which each periodic parameter is bounded to one period centred on `theta`."""
         lower, upper = self.declared_bounds
         half = np.where(self.is_periodic, upper - lower, 0) / 2
         lower, upper = np.where(self.is_periodic, [theta - half, theta + half], [lower, upper])

@@ -13,10 +13,11 @@ from pfield.errors import PfieldError
 
 @dataclass(frozen=True)
 class Parameter:
-    """One number to estimate.
+    """One scalar parameter to estimate.
 
-    For ``peak_2[monday]``, `variable` is ``peak_2``, `label` is ``("monday",)`` and `per` is the
-    column of days. `source` counts from 0, so it is 1, and `stem` is ``peak``.
+    For example, ``peak_2[monday]`` has the `variable` ``peak_2``, the `stem` ``peak`` and the
+    `label` ``("monday",)``. Its `per` names the column of days. Its `source` is 1, because sources
+    are counted from 0.
     """
 
     name: str
@@ -32,7 +33,11 @@ class Parameter:
 
 
 class ParameterTable:
-    """`positions` has, for each source and axis, the name of the free parameter that places it."""
+    """The free parameters, in the order of the parameter vector.
+
+    `positions` has a mapping for each source, from an axis to the name of the free parameter that
+    is the source's coordinate on that axis.
+    """
 
     def __init__(self, entries: Sequence[Parameter], positions: Sequence[Mapping[str, str]]):
         self._entries, self.names = list(entries), [entry.name for entry in entries]
@@ -58,7 +63,7 @@ class ParameterTable:
         return [entry.name for entry in self if entry.per is None]
 
     def flattened(self, values: Any, what: str) -> dict[str, float]:
-        """One number for each name. An array or mapping under a variable gives its entries."""
+        """A user's values as one number for each name. Arrays and mappings are split by entry."""
         values = values.to_dict() if isinstance(values, pd.Series) else values
         if not isinstance(values, Mapping):
             raise PfieldError(f"{what} must map names of parameters to values, not {values!r:.60}.")

@@ -1,8 +1,9 @@
-"""Sensors that read the mean along a line: adaptive Gauss-Legendre quadrature of the field.
+"""Sensors that read the mean of the field along a line, by adaptive Gauss-Legendre quadrature.
 
-Each row starts with a few panels. A panel is halved for as long as the last terms of its Legendre
-series matter, so nodes gather where a narrow plume crosses, wherever the parameters put it.
-Settings are those of the path's middle, with `field` standing for the mean.
+Each path starts as a few panels. A panel is halved until the last terms of its Legendre series are
+negligible. The nodes therefore gather where a narrow plume crosses the path, wherever the
+parameters put it. The chain's settings are evaluated at the middle of the path, and a setting that
+uses `field` gets the mean along the path.
 """
 
 import copy
@@ -24,18 +25,20 @@ from pfield.engine.compiler.model_graph import ChainGraph, Data, InputGraph, Mod
 from pfield.model.data.sensors import AXES, Sensors, length_column
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
-# From the values at the nodes to the last two terms of their Legendre series.
+# This matrix maps the values at the nodes to the last two coefficients of their Legendre series.
 _LAST_TERMS = np.linalg.inv(np.polynomial.legendre.legvander(_NODES, 15))[-2:].T
-# The first nodes see the flank of a peak a 400th as wide as the path, even on a background.
+# Four initial panels are enough to detect a peak that is 1/400 as wide as the path, even on top of
+# a background.
 _FIRST_PANELS, _MOST_HALVINGS = 4, 10
-# Those terms may be this share of the row's mean. The rule's own error is about the square.
+# A panel is accepted once its last Legendre terms are below this fraction of the row's mean. The
+# relative error of the quadrature is then about the square of this.
 _TOLERANCE = 1e-5
-# Rows at a time, so that their nodes stay in the processor's cache.
+# Rows are processed this many at a time, so that their nodes stay in the processor's cache.
 _BLOCK = 1024
 
 
 class _Nodes(NamedTuple):
-    """The field bound to the nodes, and each node's weight. `rows` has each position's nodes."""
+    """The quadrature nodes: the field at them, their weights, and each path's span of nodes."""
 
     inputs: ChainInputs
     weight: np.ndarray
@@ -43,7 +46,12 @@ class _Nodes(NamedTuple):
 
 
 class _ChainRule(NamedTuple):
-    """The Jacobians of the mean and the inputs, their derivatives in the mean, and the first's."""
+    """The derivatives that the chain rule through a path's mean needs.
+
+    `of_mean` and `jacobian` are the derivatives of the mean and of the chain's inputs with respect
+    to the parameters. `first` and `second` are the derivatives of the inputs with respect to the
+    mean. `mixed` is the derivative of `first` with respect to the parameters, at a fixed mean.
+    """
 
     nodes: _Nodes
     outer: ChainInputs
@@ -55,7 +63,7 @@ class _ChainRule(NamedTuple):
 
 
 def _linear(weights: np.ndarray) -> RowDerivatives:
-    """Terms that are the inputs times these weights."""
+    """Terms whose score is `weights` and whose Hessian is zero. Their value is not meaningful."""
     return RowDerivatives(weights[0], weights, np.zeros((len(weights), *weights.shape)))
 
 
@@ -81,7 +89,12 @@ def inputs_on(
 
 
 def _split(graph: ModelGraph, chain: InputGraph) -> tuple[InputGraph, InputGraph, ModelGraph]:
-    """The field; and the inputs, with two derivatives, in terms of a column that has its mean."""
+    """Split a chain's graph into the field, and the inputs as functions of the field's mean.
+
+    The second graph reads the mean from a new column, and also gives the first and second
+    derivatives of the inputs with respect to it. The third result is the model's graph with that
+    column added.
+    """
     mean, field = pytensor.shared(np.zeros(2)), chain.formula
     orders = [list(chain.varying.values())]
     if field.ndim:
@@ -95,9 +108,11 @@ def _split(graph: ModelGraph, chain: InputGraph) -> tuple[InputGraph, InputGraph
 
 @dataclass(eq=False)
 class PathInputs:
-    """`data` has the middle of each path, and `lengths` how far it runs along each axis.
+    """A chain's inputs for rows that average the field along a path.
 
-    `of_mean` gives the inputs from the column `mean`, and then their two derivatives in it.
+    `data` holds the middle of each path, and `lengths` its extent along each axis. `of_mean`
+    computes the inputs from the column `mean`, followed by their first and second derivatives with
+    respect to it.
     """
 
     at_middles: ChainInputs
@@ -106,7 +121,8 @@ class PathInputs:
     data: Data
     lengths: Data
     noise: Noise
-    # The latest quadrature, since derivatives are asked for where values just were.
+    # The latest quadrature is cached, because derivatives are usually requested at the same
+    # parameters as the values just before.
     _latest: Any = None
 
     @property
@@ -118,12 +134,19 @@ class PathInputs:
         return self.at_middles.moved(rows, places)
 
     def moved(self, rows: np.ndarray, columns: Data) -> ChainInputs:
-        data, lengths = ({v: a[rows] for v, a in own.items()} for own in (self.data, self.lengths))
-        field, of_mean = (own.moved(rows, columns) for own in (self.at_middles, self.of_mean))
+        data, lengths = (
+            {v: a[rows] for v, a in part.items()} for part in (self.data, self.lengths)
+        )
+        field, of_mean = (part.moved(rows, columns) for part in (self.at_middles, self.of_mean))
         return PathInputs(field, of_mean, self.mean, {**data, **columns}, lengths, self.noise)
 
     def _adapted(self, theta: np.ndarray, spans: Spans) -> tuple[np.ndarray, ...]:
-        """The means, and then each node's position, place along the path and weight."""
+        """Integrate adaptively along each path.
+
+        Returns the mean of each path, and three arrays with an entry for each node: the position of
+        its row within `spans`, its offset from the middle as a fraction of the path, and its
+        weight.
+        """
         is_path = np.any([length[spans.rows] for length in self.lengths.values()], axis=0)
         points, at_middles = np.flatnonzero(~is_path), self.at_middles.values(theta, spans)[0]
         means = np.where(is_path, 0.0, at_middles)
@@ -133,14 +156,16 @@ class PathInputs:
         for halving in range(_MOST_HALVINGS + 1):
             shift, each = middle[:, None] + width / 2 * _NODES, np.repeat(owner, len(_NODES))
             values = self._values(theta, spans, each, shift.ravel()).reshape(shift.shape)
-            # An angle must not jump by a whole turn on the way.
+            # Unwrap angles, so that they do not jump by a whole turn along the path.
             values = self.noise.beside(values, at_middles[owner, None])
             parts = values @ _WEIGHTS * (width / 2)
             size = np.abs(means) + np.bincount(
                 owner, np.abs(values) @ _WEIGHTS * (width / 2), spans.size
             )
-            doubt = np.abs(values @ _LAST_TERMS).sum(axis=1) * width
-            is_done = ~(doubt > _TOLERANCE * size[owner] + 1e-300) | (halving == _MOST_HALVINGS)
+            error_estimate = np.abs(values @ _LAST_TERMS).sum(axis=1) * width
+            is_done = ~(error_estimate > _TOLERANCE * size[owner] + 1e-300) | (
+                halving == _MOST_HALVINGS
+            )
             means += np.bincount(owner[is_done], parts[is_done], spans.size)
             weight = np.tile(_WEIGHTS * (width / 2), is_done.sum())
             kept.append((np.repeat(owner[is_done], len(_NODES)), shift[is_done].ravel(), weight))
@@ -158,15 +183,15 @@ class PathInputs:
         if not len(position):
             return np.empty(0)
         count = np.bincount(spans.members[position], minlength=len(theta))
-        own = Spans(count, count).take(count > 0).packed()
-        return self._at(spans.rows[position], shift).values(theta[count > 0], own)[0]
+        node_spans = Spans(count, count).take(count > 0).packed()
+        return self._at(spans.rows[position], shift).values(theta[count > 0], node_spans)[0]
 
     def _blocks(self, theta: np.ndarray, spans: Spans) -> list[tuple[slice, Spans, tuple]]:
         latest = self._latest
         if latest is None or latest[0] is not spans or not np.array_equal(latest[1], theta):
             blocks = [(block, spans.take(block)) for block in spans.blocks(_BLOCK)]
             with far_from_optimum():
-                found = [(b, own, self._adapted(theta[b], own)) for b, own in blocks]
+                found = [(b, part, self._adapted(theta[b], part)) for b, part in blocks]
             self._latest = latest = spans, theta.copy(), found
         return latest[2]
 
@@ -196,37 +221,42 @@ class PathInputs:
 
     def jacobian(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
         blocks = self._blocks(theta, spans)
-        return np.concatenate([self._chain_rule(theta[b], own, a).jacobian for b, own, a in blocks])
+        return np.concatenate(
+            [self._chain_rule(theta[b], part, a).jacobian for b, part, a in blocks]
+        )
 
     def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
         return spans.reduce(np.einsum("ak,kai->ik", rows.score, self.jacobian(theta, spans))).T
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
         parts = []
-        for block, own, adapted in self._blocks(theta, spans):
+        for block, block_spans, adapted in self._blocks(theta, spans):
             start = spans.packed().first[block][0]
-            value, score, hessian = (part[..., start : start + own.size] for part in rows)
+            value, score, hessian = (part[..., start : start + block_spans.size] for part in rows)
             nodes, outer, of_mean, jacobian, first, second, mixed = self._chain_rule(
-                theta[block], own, adapted
+                theta[block], block_spans, adapted
             )
-            # Second derivatives in the parameters are linear: at the nodes, and at a given mean.
+            # Second derivatives with respect to the parameters enter linearly, in two parts: those
+            # of the field at the nodes, and those of the inputs at a fixed mean.
             weight = np.repeat((score * first).sum(axis=0), nodes.rows.count) * nodes.weight
-            count = own.reduce(nodes.rows.count)
+            count = block_spans.reduce(nodes.rows.count)
             part = nodes.inputs.pull_back(
                 theta[block], Spans(count, count).packed(), _linear(weight[None])
             )
             direct = _linear(np.vstack([score, 0 * score, 0 * score]))
-            part.add(slice(None), outer.pull_back(theta[block], own.packed(), direct))
+            part.add(slice(None), outer.pull_back(theta[block], block_spans.packed(), direct))
             cross = (
                 np.einsum("ak,kai->ki", score, mixed)
                 + (score * second).sum(axis=0)[:, None] * of_mean / 2
             )
-            for member, (end, size) in enumerate(zip(own.ends, own.count, strict=True)):
+            for member, (end, size) in enumerate(
+                zip(block_spans.ends, block_spans.count, strict=True)
+            ):
                 at = slice(end - size, end)
                 squares, part.scoring[member] = squared_terms(jacobian[at], hessian[..., at])
                 products = cross[at].T @ of_mean[at]
                 part.information[member] += squares - products - products.T
-            parts.append(part._replace(value=own.reduce(value)))
+            parts.append(part._replace(value=block_spans.reduce(value)))
         return QuadraticModel.joined(parts)
 
     def fused(self, rows: Any) -> None:

@@ -50,7 +50,7 @@ def sensor_region(problem: Problem, *also: np.ndarray) -> Region:
 
 
 def given_columns(problem: Problem) -> dict[str, np.ndarray]:
-    """The sensors' columns, without what the coordinate frame has added to them."""
+    """The sensors' columns, without the changes that the geographic frame has made."""
     values = {} if problem.sensors is None else dict(problem.sensors.values)
     if problem.positions.frame is not None:
         values.pop(NORTH, None)
@@ -58,7 +58,7 @@ def given_columns(problem: Problem) -> dict[str, np.ndarray]:
 
 
 def slice_values(problem: Problem, at: Any) -> dict[str, Any]:
-    """A user's `at`: numbers, and text for a column of labels."""
+    """Parse a user's `at`. Columns of labels take text, and all others take numbers."""
     given = {} if at is None else at
     labels = {by: sensor_keys([given[by]])[0] for by in problem.adapter.labels if by in given}
     numbers = {k: v for k, v in given.items() if k not in labels} if labels else given
@@ -66,19 +66,20 @@ def slice_values(problem: Problem, at: Any) -> dict[str, Any]:
 
 
 def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
-    """For each other column that the field varies with: its value in `at`, or its middle one.
+    """The values at which a map holds the columns other than x and y.
 
-    For a column of labels, the first. A column that only a shared error uses has no default.
+    A column that the field varies with takes its value from `at`, or else its median. A column of
+    labels defaults to its first label. A column that is used only by a shared error has no default.
     """
     used = shared_data([problem.chains[0].graph.varying["field"]])
     values = given_columns(problem)
     columns = {v.name: values[v.name] for v in used if v.name in values.keys() - {"x", "y"}}
     labels = {
-        by: own
-        for by, own in problem.adapter.labels.items()
+        by: choices
+        for by, choices in problem.adapter.labels.items()
         if label_column(by) in {v.name for v in used}
     }
-    given = {by: own[0] for by, own in labels.items()} | slice_values(problem, at)
+    given = {by: choices[0] for by, choices in labels.items()} | slice_values(problem, at)
     shared, known = problem.graph.shared_errors, problem.adapter.labels
     further = {v.name for v in shared.columns} if shared else set()
     optional = [n for n in [*values, *known] if {n, label_column(n)} & further]
@@ -91,7 +92,7 @@ def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
 
 
 def rows_in_slice(problem: Problem, at: Mapping[str, float]) -> np.ndarray:
-    """For each position, the row that is nearest to the slice; all rows if there is none."""
+    """For each sensor position, the row nearest to the slice `at`; all rows if `at` is empty."""
     at = {name: value for name, value in at.items() if name not in problem.adapter.labels}
     if not at or problem.sensors is None:
         return np.arange(problem.chains[0].events.size)
@@ -110,8 +111,8 @@ def field_at(
     """The field at any points, with the other columns as in `at`, or else at their median."""
     chain, sensors = problem.chains[0], sensor_plane(problem)
     movable, count = MovedSensors(problem, chain), len(sensors[0])
-    labels = {by: own for by, own in problem.adapter.labels.items() if by in at}
-    at = {**at, **{label_column(by): own.index(at[by]) for by, own in labels.items()}}
+    labels = {by: entries for by, entries in problem.adapter.labels.items() if by in at}
+    at = {**at, **{label_column(by): entries.index(at[by]) for by, entries in labels.items()}}
 
     def moved(points: np.ndarray, name: str, column: np.ndarray) -> np.ndarray:
         parts = [
@@ -123,10 +124,13 @@ def field_at(
         ]
         return np.transpose(parts).reshape(column.shape).astype(column.dtype)
 
-    # The model may be built for this very number of sensors, so take that many at a time.
+    # A PyMC model may work only with its original number of sensors, so evaluate the points in
+    # groups of that size.
     padded = np.pad([x.ravel(), y.ravel()], [(0, 0), (0, -x.size % count)], mode="edge")
     columns, parts = movable.columns(), []
     for points in np.split(padded, padded.shape[1] // count, axis=1):
-        inputs = movable.inputs({v: moved(points, v.name, own) for v, own in columns.items()})
+        inputs = movable.inputs(
+            {v: moved(points, v.name, entries) for v, entries in columns.items()}
+        )
         parts.append(inputs.values(theta[None], chain.events)[0])
     return np.concatenate(parts)[: x.size].reshape(x.shape)

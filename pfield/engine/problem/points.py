@@ -26,14 +26,15 @@ from pfield.model.data.sensors import AXES, EFFECT_COLUMNS, Sensors, group_colum
 from pfield.model.model import resolved
 from pfield.model.resolution.build import check_no_paths
 
-# Points at a time.
+# Points are evaluated this many at a time.
 _BLOCK = 2048
 
 
 class Points:
-    """A column that the points lack takes the sensors' value, if they all have the same.
+    """New points at which to evaluate the field.
 
-    `sensors` has the points as rows of a declared model.
+    If the points lack a column that has the same value at all sensors, they take that value. For a
+    `pf.Model`, `sensors` holds the points as rows of a table. For a PyMC model it is None.
     """
 
     def __init__(self, problem: Problem, points: Any) -> None:
@@ -47,19 +48,24 @@ class Points:
             self.labels = points.index if isinstance(points, pd.DataFrame) else pd.RangeIndex(count)
 
     def blocks(self, members: int) -> Iterator[tuple[slice, ChainInputs, Spans]]:
-        """Runs of points, with their inputs. A member's rows may go on past the run's end."""
+        """Yield each block of points with its inputs and spans.
+
+        For a PyMC model, the last block is padded, so its spans can have more rows than it has
+        points.
+        """
         problem, chain, count = self.problem, self.problem.chains[0], len(self.labels)
-        # A PyMC model may be built for this very number of sensors, so takes that many at a time.
+        # A PyMC model may work only with its original number of sensors, so use blocks of that
+        # size.
         size = chain.events.size if self.sensors is None else _BLOCK
         for block in (slice(first, min(first + size, count)) for first in range(0, count, size)):
             if self.sensors is None:
                 rows = np.minimum(block.start + np.arange(size), count - 1)
                 inputs = MovedSensors(problem, chain).inputs(
-                    {v: own[rows] for v, own in self._columns.items()}
+                    {v: part[rows] for v, part in self._columns.items()}
                 )
             else:
-                size = len(own := self.sensors.take(block))
-                inputs = inputs_on(problem.graph, chain.graph, self.data(own), (size,), own)
+                size = len(part := self.sensors.take(block))
+                inputs = inputs_on(problem.graph, chain.graph, self.data(part), (size,), part)
             yield block, inputs, Spans(np.zeros(members, np.int64), np.full(members, size))
 
     def data(self, rows: Sensors) -> Data:
@@ -71,7 +77,9 @@ def check_pointwise(problem: Problem, theta: np.ndarray) -> None:
     """Refuse a field whose value at one sensor depends on where the others are."""
     chain = problem.chains[0]
     movable, last = MovedSensors(problem, chain), np.full(chain.events.size, -1)
-    copies = {v: own[last] for v, own in movable.columns().items() if len(own) == len(last)}
+    copies = {
+        v: column[last] for v, column in movable.columns().items() if len(column) == len(last)
+    }
     alone, together = (movable.inputs(c).values(theta[None], chain.events)[0] for c in (copies, {}))
     # The result of a simulator, such as an ODE solver, changes a little with the other rows.
     is_simulated = isinstance(chain.inputs, DifferencedInputs)
@@ -87,25 +95,26 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
     assert problem.sensors is not None
     parts, values = resolved(problem.model), given_columns(problem)
     earth = problem.positions.frame
-    schema, own = parts.schema, parts.schema.own_name
+    schema, header_of = parts.schema, parts.schema.own_name
     frame = frame.rename(columns={n: o for n, o in schema.format.columns.items() if o not in frame})
 
     def has(name: str) -> bool:
-        return find_column(frame, own(name)) is not None
+        return find_column(frame, header_of(name)) is not None
 
     in_degrees = choose_coordinates(frame, schema.format, None).in_degrees
     if in_degrees and (degrees := degrees_of(frame, schema.format)) is not None:
         if earth is None:
             raise DataError("the sensors were given in x and y, so the points must be too.")
         x, y, _ = earth.to_plane(*degrees)
-        frame = frame.assign(**{own("x"): x, own("y"): y})
-    # A random effect needs the columns of its spread only at points that have its labels.
+        frame = frame.assign(**{header_of("x"): x, header_of("y"): y})
+    # The columns that set a random effect's spread are needed only if the points have the effect's
+    # labels.
     effects = zip(problem.graph.scores, problem.adapter.random.values(), strict=True)
     at_mean = problem.graph.deviations([score for score, per in effects if not has(per)])
     needed = {v.name for v in ancestors([problem.chains[0].graph.varying["field"]], at_mean)}
     if (shared := problem.graph.shared_errors) is not None:
         for number, term in enumerate(shared.terms):
-            # A group effect counts only at points that say which group they are in.
+            # A group effect applies only if the points say which group they are in.
             if term.over or has(term.by or ""):
                 sigma = (shared.varying | shared.known)[f"correlation.{number}.sigma"]
                 needed |= {*term.over, *(v.name for v in shared_data([sigma]))}
@@ -114,17 +123,18 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
             continue
         if name in needed and np.ptp(values[name]):
             raise DataError(
-                f"the points need the column {own(name)!r}, which differs between sensors."
+                f"the points need the column {header_of(name)!r}, which differs between sensors."
             )
-        frame = frame.assign(**{own(name): np.median(values[name])})
-    # Sensors with no names go by their places. Labels that only the noise needs may be any.
+        frame = frame.assign(**{header_of(name): np.median(values[name])})
+    # Sensors without names are identified by position, so the points then need no `sensor` column.
+    # Labels that only the noise uses are not needed either.
     wanted = {by for by in parts.labels if label_column(by) in needed}
     for by in (
         by for by in wanted if not has(by) and (by != "sensor" or problem.sensors.names is not None)
     ):
         raise DataError(
             f"the field or its shared error differs with {by}, so the points need the column "
-            f"{own(by)!r}."
+            f"{header_of(by)!r}."
         )
     given = tuple(by for by in schema.groups if has(by) or by in wanted)
     arrays = {key: np.repeat(values[key][:1], len(frame), axis=0) for key in schema.arrays}
@@ -139,7 +149,11 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
 
 
 def _own_columns(problem: Problem, points: Any) -> tuple[Data, int]:
-    """For a PyMC model: a `pm.Data` goes by its name, and constants of x and y by their values."""
+    """The columns of a PyMC model at the new points, and the number of points.
+
+    A `pm.Data` is matched to a column of the points by its name. A constant array is recognised as
+    x or y by comparing its values with the sensors' coordinates.
+    """
     table = points if isinstance(points, Mapping) else as_frame(points)
     given = {str(name): np.atleast_1d(column) for name, column in table.items()}
     if len(lengths := {len(column) for column in given.values()}) != 1:

@@ -13,14 +13,16 @@ from pfield.model.data.geography import EARTH_RADIUS, HEIGHT, Frame
 from pfield.model.data.sensors import Sensors
 from pfield.notices import Notice
 
-# The anchor stays where moving it would shift no sensor by this share of the network's extent.
+# The frame's anchor is not moved if that would shift every sensor by less than this fraction of the
+# network's extent.
 _NEGLIGIBLE_SHIFT = 1e-8
 
 
 class Positions:
-    """`sources` has, for each source and axis, the free parameter that places it.
+    """The parameters that give each source's position, and the geographic frame.
 
-    `frame` has an entry for each event. It is None unless the table had latitude and longitude.
+    `sources` has a mapping for each source, from an axis to the name of its free parameter. `frame`
+    has an entry for each event. It is None unless the table had latitude and longitude.
     """
 
     def __init__(self, adapter: Adapter, sensors: Sensors | None, events: Spans) -> None:
@@ -37,7 +39,7 @@ class Positions:
         return [[self._names.index(source[axis]) for axis in "xy"] for source in placed]
 
     def per_source(self, squares: np.ndarray) -> np.ndarray:
-        """From (..., parameter): the sum over a source's position, as a mean over the sources."""
+        """Sum `squares` (..., parameter) over each source's axes, and average over sources."""
         indices = [self._names.index(name) for name in self.names]
         return squares[..., indices].sum(axis=-1) / len(self.sources)
 
@@ -46,7 +48,7 @@ class Positions:
         return self.per_source(np.diagonal(covariance, axis1=-2, axis2=-1))
 
     def from_degrees(self, lat: Any, lon: Any) -> dict[str, np.ndarray]:
-        """The first source's parameters, in each event."""
+        """Convert latitude and longitude to the first source's x and y, in each event."""
         assert self.frame is not None
         x, y, _ = self.frame.to_plane(lat, lon)
         return {self.first["x"]: x, self.first["y"]: y}
@@ -54,7 +56,11 @@ class Positions:
     def in_degrees(
         self, theta: np.ndarray, covariance: np.ndarray | None = None
     ) -> dict[str, np.ndarray]:
-        """With errors in metres, for each event or each draw of one. Empty without a frame."""
+        """The latitude and longitude of each source, with standard errors in metres.
+
+        `theta` has a row for each event, or for each draw of one event. The errors are given only
+        if there is a `covariance`. The result is empty if there is no geographic frame.
+        """
         found: dict[str, np.ndarray] = {}
         if self.frame is None:
             return found
@@ -79,7 +85,10 @@ class Positions:
         return replace(self.frame, origin=(lat, lon), anchor=(x, y)).placed_again(self._columns)
 
     def columns_around(self, theta: np.ndarray) -> dict[str, np.ndarray] | None:
-        """The columns with each event anchored amid its sources; None if that changes nothing."""
+        """The sensors' columns, with each event's anchor moved to the centroid of its sources.
+
+        Returns None if that would change nothing.
+        """
         if self.frame is None or not self.planes:
             return None
         old, events = self._columns, self._events
@@ -92,7 +101,7 @@ class Positions:
         return {k: v if v is old[k] else np.where(moves, v, old[k]) for k, v in new.items()}
 
     def doubts(self, theta: np.ndarray, covariance: np.ndarray) -> Iterator[tuple[int, Notice]]:
-        """Warnings where the frame's own error is a good part of a position's standard error."""
+        """Warn where the map's distortion exceeds half of a coordinate's standard error."""
         if self.frame is None:
             return
         errors, events = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)), self._events
@@ -108,7 +117,7 @@ class Positions:
                     yield event, _distorted_distances(source, typical[event])
             if "z" in source and HEIGHT not in self._columns:
                 drop = self.frame.metres * distance**2 / (2 * EARTH_RADIUS)
-                # The nearest sensors say most about a height, so this is a harmonic mean.
+                # Use a harmonic mean, because the nearest sensors say most about the height.
                 typical = events.count / events.reduce(1 / np.maximum(drop, 1e-100))
                 is_large = typical > errors[:, self._names.index(source["z"])] / 2
                 for event in np.flatnonzero(is_large).tolist():

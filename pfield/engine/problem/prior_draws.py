@@ -9,7 +9,7 @@ from pfield.evaluate import UNCOMPILED
 
 
 def prior_draws(problem: Problem, count: int, seed: int) -> np.ndarray:
-    """Draws shaped (draw, parameter); NaN where the prior is flat or cannot be drawn from."""
+    """Draws shaped (draw, parameter); NaN if a prior is flat, uniform or cannot be drawn from."""
     graph = problem.graph
     kept = graph.chains[0].derived
     if (key := ("prior draws", count, seed)) not in kept:

@@ -43,7 +43,8 @@ class BoundChain:
     labels: pd.Index
     shape: tuple[int, ...]
     shared: SharedInputs | None
-    # The rows taken as independent, which is also the cheap stand-in for any other likelihood.
+    # The likelihood with the rows treated as independent. It also serves as a cheap approximation
+    # to any other likelihood.
     independent: IndependentRows
     likelihood: EventLikelihood
 
@@ -122,18 +123,21 @@ class Problem:
 
     @property
     def has_least_squares(self) -> bool:
-        """Whether generalised least squares is a quick stand-in for the likelihood."""
+        """Whether generalised least squares is available as a quick approximate likelihood."""
         is_offered = hasattr(self.chains[0].likelihood, "least_squares")
         return is_offered and not self.graph.settings_follow_field
 
     @cached_property
     def work(self) -> np.ndarray:
-        """For each event, the points at which the field is evaluated."""
+        """For each event, the least number of points at which the field must be evaluated."""
         inputs, events = self.chains[0].inputs, self.chains[0].events
         return events.reduce(inputs.least_nodes) if isinstance(inputs, PathInputs) else events.count
 
     def near(self, theta: np.ndarray) -> "Problem":
-        """For profiles and samplers of one event: quicker around `theta`, and good to 1e-3."""
+        """A version that is faster near `theta` and accurate to 1e-3, for profiles and samplers.
+
+        The problem must have a single event.
+        """
         return self._with_chains(
             [replace(chain, likelihood=chain.likelihood.near(theta[None])) for chain in self.chains]
         )
@@ -162,15 +166,16 @@ class Problem:
         return other
 
     def anchored_at(self, theta: np.ndarray) -> "Problem":
-        """With exact distances from the sources at `theta`, which has a row for each event.
+        """The problem projected so that distances from the sources at `theta` are exact.
 
-        This is the problem itself, unless the table has latitude and longitude.
+        `theta` has a row for each event. Unless the table has latitude and longitude, the problem
+        is returned unchanged.
         """
         if self.sensors is None or (columns := self.positions.columns_around(theta)) is None:
             return self
         [chain] = self.chains
         sensors = replace(self.sensors, values=columns)
-        if self.has_readings:  # they may be simulated ones, which the sensors do not hold
+        if self.has_readings:  # The readings may be simulated ones, which `sensors` does not hold.
             sensors = sensors.with_received(chain.pointwise.reading)
         other = Problem(self.model, sensors, chain.events.count)
         return other if self.has_shared_errors else other.as_independent()
@@ -183,14 +188,14 @@ class Problem:
         return other
 
     def expected_information(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
-        """Of a problem with one event, at one parameter vector."""
+        """The Fisher information of a problem with one event, at one parameter vector."""
         each = (c.likelihood.expected_information for c in self.chains)
         return np.sum(
             [information(theta[None], np.zeros(1, int), stage)[0] for information in each], 0
         )
 
     def approximate_information(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """For a large batch."""
+        """A faster, approximate Fisher information for each member of a large batch."""
         each = (chain.likelihood.expected_information for chain in self.chains)
         return np.sum([part(theta, events, approximate=True) for part in each], axis=0)
 
@@ -214,7 +219,7 @@ class Problem:
                     )
 
     def by_sensor(self, parts: Sequence[Any]) -> Any:
-        """One chain's table as it is; several stacked, with the chain's name as outer label."""
+        """Stack the chains' tables under their names. A single table is returned unchanged."""
         names = [chain.graph.name for chain in self.chains]
         return parts[0] if len(parts) == 1 else pd.concat(parts, keys=names)
 
@@ -229,7 +234,8 @@ class Problem:
         if in_degrees and {"lat", "lon"} <= set(given):
             plane = self.positions.from_degrees(given.pop("lat"), given.pop("lon"))
             given |= {name: float(value[0]) for name, value in plane.items()}
-        # A parameter with a default may be of a correlation that these rows do not need.
+        # Names with a default are always accepted, because they may belong to a correlation term
+        # that was dropped for these rows.
         fixed, defaults = self.adapter.fixed, dict(self.adapter.defaults)
         given = given if partial else defaults | given
         for name, value in given.items():
@@ -244,12 +250,12 @@ class Problem:
 
 
 def _as_type_of(variable: Any, column: np.ndarray) -> np.ndarray:
-    """A column in the type of the `pm.Data` that it replaces, which must be able to hold it."""
+    """Cast a column to the type of the `pm.Data` that it replaces, unless that loses values."""
     if variable.dtype == column.dtype:
         return column
     with np.errstate(invalid="ignore", over="ignore"):
         cast = column.astype(variable.dtype)
-    # Single precision serves unless the values are large beside their spread.
+    # Single precision is accepted unless the values are large compared with their range.
     tolerance = 1e-6 * (np.ptp(column) or np.abs(column).max()) * (cast.dtype.kind == "f")
     if not (np.abs(cast - column) <= tolerance).all():
         raise DataError(
@@ -267,9 +273,10 @@ def problem_of(
     readings: bool | None = True,
     like: Problem | None = None,
 ) -> Problem:
-    """For one event. Fixed parameters take any values that `at` has for them.
+    """Bind a model to the table of one event.
 
-    Positions have the meaning that they have in the problem `like`.
+    Fixed parameters take any values that `at` gives for them. If `like` is given, latitude and
+    longitude are converted with the same origin as in that problem.
     """
     sensors = table_of(
         model, data, readings=readings, like=None if like is None else like.positions

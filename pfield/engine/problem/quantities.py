@@ -1,4 +1,4 @@
-"""Any tensor of the parameters for a batch of them: derived quantities, and terms of the prior."""
+"""Evaluate any tensor for a batch of parameters, such as a derived quantity or a prior term."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
 from pfield.engine.compiler.model_graph import DataFunction, InputGraph
 from pfield.engine.problem.problem import Problem
 
-# A larger deterministic is a field or a matrix, and is left out of a fit's table.
+# A deterministic with more entries is assumed to be a field or a matrix, and a fit omits it.
 _MOST_ENTRIES = 1000
 
 
@@ -48,21 +48,21 @@ class Quantity:
         return Spans(np.zeros(len(theta), np.int64), np.full(len(theta), math.prod(self.shape)))
 
     def values(self, theta: np.ndarray) -> np.ndarray:
-        """(member, entry)."""
+        """The values, shaped (member, entry)."""
         return self.inputs.values(theta, self._spans(theta))[0].reshape(len(theta), -1)
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
-        """(member, entry, parameter)."""
+        """The derivatives, shaped (member, entry, parameter)."""
         return self.inputs.jacobian(theta, self._spans(theta)).reshape(
             len(theta), -1, theta.shape[1]
         )
 
 
 def derived_quantities(problem: Problem) -> Iterator[tuple[Tensor, Quantity]]:
-    """The deterministics, but for those of a PyMC model that have a value for each reading."""
-    is_own = problem.adapter.holds_data
-    by_row: list[tuple[int, ...]] = [(chain.events.size,) for chain in problem.chains if is_own]
-    by_row += [chain.shape for chain in problem.chains if is_own and chain.shape]
+    """The model's deterministics, except a PyMC model's that have a value for each reading."""
+    is_pymc = problem.adapter.holds_data
+    by_row: list[tuple[int, ...]] = [(chain.events.size,) for chain in problem.chains if is_pymc]
+    by_row += [chain.shape for chain in problem.chains if is_pymc and chain.shape]
     for tensor in problem.graph.deterministics:
         shape = shape_of(problem, tensor)
         if {shape, shape[:1]}.isdisjoint(by_row) and 0 < math.prod(shape) <= _MOST_ENTRIES:
@@ -70,17 +70,17 @@ def derived_quantities(problem: Problem) -> Iterator[tuple[Tensor, Quantity]]:
 
 
 def derived_values(problem: Problem, theta: np.ndarray) -> dict[str, np.ndarray]:
-    """By entry, for each member."""
+    """Map the name of each entry of each derived quantity to its value for each member."""
     return {
         name: values
-        for tensor, own in derived_quantities(problem)
+        for tensor, quantity in derived_quantities(problem)
         for name, values in zip(
-            problem.graph.entry_names(tensor, own.shape), own.values(theta).T, strict=True
+            problem.graph.entry_names(tensor, quantity.shape), quantity.values(theta).T, strict=True
         )
     }
 
 
 def derived_gradients(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """(member, entry, parameter), in the order of `derived_values`."""
-    parts = [own.jacobian(theta) for _, own in derived_quantities(problem)]
+    """The Jacobian of `derived_values` in the same order, shaped (member, entry, parameter)."""
+    parts = [quantity.jacobian(theta) for _, quantity in derived_quantities(problem)]
     return np.hstack([np.empty((len(theta), 0, theta.shape[1])), *parts])

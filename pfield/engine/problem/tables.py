@@ -23,9 +23,10 @@ def table_of(
     readings: bool | None = True,
     like: Positions | None = None,
 ) -> Sensors | None:
-    """The rows that a model needs from `data`; None where a PyMC model is to use its own.
+    """The rows that a model needs from `data`, or None if a PyMC model is to use its own data.
 
-    Latitude and longitude are measured from the origin of `like`, or else the sensors' middle.
+    Latitude and longitude are measured from the origin of `like`, or else from the middle of the
+    sensors.
     """
     adapter = adapt(model)
     if data is None and not adapter.holds_data:

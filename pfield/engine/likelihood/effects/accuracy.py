@@ -1,4 +1,4 @@
-"""Checks of how well the effects were integrated out, which a fit makes once, at its estimate."""
+"""Checks of how accurately the effects were integrated out. A fit runs them once, at the end."""
 
 import numpy as np
 
@@ -10,12 +10,15 @@ from pfield.engine.likelihood.effects.precision import inverse_roots
 from pfield.engine.matrices import unit_diagonal
 from pfield.notices import Notice
 
-# A finer rule may move the estimate by this many standard errors.
+# A warning is given if a finer quadrature rule would move the estimate by more standard errors than
+# this.
 MOST_SHIFT = 0.25
-# The error of Laplace's approximation for one group at a time, over the root of the number of
-# groups, is about the bias of a spread in standard errors.
+# The limit on the error of Laplace's approximation, summed over the groups and divided by the
+# square root of their number. That ratio is roughly the bias of an effect's estimated standard
+# deviation, in standard errors.
 MOST_LAPLACE_ERROR = 0.25
-# The share of a group's probability that may lie at modes that the rule does not cover.
+# A warning is given if another mode, which the rule does not cover, has more than this fraction of
+# the main mode's probability.
 _MOST_ELSEWHERE = 0.1
 _OTHER_STARTS, _CHECK_DRAWS = 8, 64
 
@@ -29,7 +32,7 @@ def shifts(usual: QuadraticModel, finer: QuadraticModel) -> np.ndarray:
 
 
 def has_other_modes(conditional: Conditional, modes: Modes) -> np.ndarray:
-    """A mask of the blocks in which searches from other starts find a mode that matters."""
+    """A mask of the blocks in which a search from another start finds a second important mode."""
     layout, found = conditional.layout, np.zeros(len(modes.height), bool)
     main, mass = layout.grouping.factors[0], laplace.loglik(modes)
     for point in probes(len(main))[1 : 1 + _OTHER_STARTS]:
@@ -40,7 +43,7 @@ def has_other_modes(conditional: Conditional, modes: Modes) -> np.ndarray:
         by_cell = np.einsum(
             "ci,cij,cj->c", gap[layout.slots], modes.cells.scoring, gap[layout.slots]
         )
-        # A mode within some standard deviations is one that the rule has covered.
+        # A mode within five standard deviations of the first is already covered by the rule.
         is_apart = np.bincount(layout.block_of_cell, by_cell) + layout.by_block(gap**2) > 25
         found |= (
             is_apart & other.is_converged & (laplace.loglik(other) > mass + np.log(_MOST_ELSEWHERE))
@@ -49,9 +52,10 @@ def has_other_modes(conditional: Conditional, modes: Modes) -> np.ndarray:
 
 
 def laplace_errors(conditional: Conditional, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
-    """For each member: the sum of the errors for one label at a time, and the number of labels.
+    """Estimate the error of Laplace's approximation in each member's log-likelihood.
 
-    Each label's integral is taken again by importance sampling, with the others at their mode.
+    Each label's integral is recomputed by importance sampling, with the other labels held at their
+    mode. Returns the sum of those errors over the labels, and the number of labels.
     """
     layout, rng = conditional.layout, np.random.default_rng(0)
     centre, every = modes.scores[layout.slots], np.arange(len(layout.cells))
@@ -64,7 +68,7 @@ def laplace_errors(conditional: Conditional, modes: Modes) -> tuple[np.ndarray, 
             centre[first][:, effects],
         )
         ratios = np.zeros(count)
-        # Each draw is used with both signs, which cancels the largest term of the noise.
+        # Use antithetic pairs of draws, which cancels the largest term of the Monte Carlo error.
         for normal in rng.standard_normal((_CHECK_DRAWS, count, len(effects))):
             for offset in np.einsum("gij,gj->gi", roots, normal) * [[[1]], [[-1]]]:
                 scores = centre.copy()

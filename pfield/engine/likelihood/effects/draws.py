@@ -6,9 +6,11 @@ from pfield.engine.likelihood.effects.grouping import sums
 from pfield.engine.likelihood.effects.modes import Conditional, Modes
 from pfield.engine.likelihood.effects.precision import inverse_roots
 
-# Metropolis sweeps for each effect of a factor. Laplace's draw is a close start already.
+# The number of Metropolis sweeps for each effect of a factor. Few are needed, because the draw from
+# Laplace's approximation is already close to the posterior.
 _SWEEPS_PER_EFFECT = 12
-# The proposals are Student-t, since their tails must be heavier than the posterior's.
+# The degrees of freedom of the Student-t proposals, whose tails must be heavier than the
+# posterior's.
 _DEGREES = 4.0
 
 
@@ -24,7 +26,7 @@ def posterior_scores(
     loglik = conditional.loglik(every, scores[conditional.layout.slots])
     for sweep in range(_SWEEPS_PER_EFFECT * max(map(len, factors))):
         for factor in range(len(factors)):
-            # Every third proposal is from the prior, which reaches any other mode.
+            # Every third proposal is drawn from the prior, so that other modes can be reached.
             scores, loglik = _step(conditional, modes, scores, loglik, factor, sweep % 3 == 1, rng)
     return scores
 

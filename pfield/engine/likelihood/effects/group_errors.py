@@ -1,4 +1,4 @@
-"""Errors that groups of rows share, as random effects that are added to the field."""
+"""Errors shared by groups of rows, treated as random effects that are added to the field."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -18,16 +18,17 @@ from pfield.engine.likelihood.shared.anchor import SHORTCUT_COST
 from pfield.engine.likelihood.shared.event import SharedInputs
 from pfield.engine.likelihood.shared.likelihood import SharedErrors
 
-# Rows, summed over members, that take the shortcut at a time.
+# The shortcut handles this many rows at a time, counted over all the members of a batch.
 _SHORTCUT_ROWS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
 class GroupErrors(RandomEffects):
-    """The likelihood is that of any random effects.
+    """Group errors, whose likelihood is computed as for any other random effects.
 
-    An added error also has what a Gaussian process has: a normal distribution for each row given
-    the others, and generalised least squares. The checks of a fit take those from the same code.
+    An additive group error is also a special case of a Gaussian process. The diagnostics of a fit
+    therefore reuse `SharedErrors` for the distribution of each row given the others, and for
+    generalised least squares.
     """
 
     shared: SharedInputs = field(kw_only=True)
@@ -44,7 +45,7 @@ class GroupErrors(RandomEffects):
 
     @far_from_optimum()
     def near(self, theta: np.ndarray) -> "GroupErrors":
-        """There is a shortcut for one event with one shared error."""
+        """Prepare the shortcut, which exists only for a single event with a single shared error."""
         if len(self.rows.events.count) > 1 or len(self.shared.terms) > 1:
             return self
         groups, [loglik] = self._grouping.cells, self.loglik(theta, np.zeros(1, int))
@@ -54,7 +55,7 @@ class GroupErrors(RandomEffects):
         return replace(self, anchor=anchor)
 
     def _inputs_and_sigma(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of the one event, shaped (input, member, row) and (member, row)."""
+        """The chain's inputs (input, member, row) and the error's sigma (member, row)."""
         spans, shape = self.rows.events.take(np.zeros(len(theta), int)), (len(theta), -1)
         values = self.rows.inputs.values(theta, spans)
         [sigma] = self.shared.values(theta, spans).values()
@@ -122,7 +123,7 @@ class GroupErrors(RandomEffects):
         *,
         approximate: bool = False,
     ) -> np.ndarray:
-        """Normal readings have it in closed form."""
+        """In closed form if the readings are normal, and otherwise by simulation."""
         is_normal = up_to(self.rows.pointwise, stage).stages.delivers_normal_readings
         source: Any = self._as_process if is_normal else super()
         return source.expected_information(theta, events, stage, approximate=approximate)

@@ -1,7 +1,8 @@
 """Which rows share which random effects.
 
-A *cell* is a run of rows that have the same label for every effect. A *score* is the standard
-normal variable behind one effect at one label: the effect is its mean plus its spread times that.
+In this package, a *cell* is a set of rows that have the same label for every effect. It has nothing
+to do with a quantizer's cell. A *score* is the standard normal variable behind one effect at one
+label: the effect equals its mean plus its standard deviation times the score.
 """
 
 from dataclasses import dataclass
@@ -15,10 +16,11 @@ from pfield.engine.batch import Spans
 
 
 class Grouping:
-    """From each row's label for each effect, shaped (row, effect). Events share no effects.
+    """Sorts the rows into cells, given each row's label for each effect, shaped (row, effect).
 
-    `factors` lists the effects that group the rows alike. The first factor, which has the most
-    scores, is called the main one. `order` sorts the rows into `cells`.
+    Different events never share an effect. A *factor* is a list of the effects that divide the rows
+    into the same groups. The first of `factors` has the most scores, and is called the main factor.
+    `order` is the permutation that sorts the rows into `cells`.
     """
 
     def __init__(self, labels: np.ndarray, events: Spans) -> None:
@@ -40,7 +42,7 @@ class Grouping:
 
 
 def _numbered(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
-    """A number for each distinct pair, in increasing order."""
+    """Number the distinct (outer, inner) pairs in sorted order, and give each row its number."""
     return np.unique(outer * (inner.max() + 1) + inner, return_inverse=True)[1]
 
 
@@ -50,10 +52,11 @@ def _group_alike(first: np.ndarray, second: np.ndarray) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Where the scores of some cells of a batch lie in one vector, with the main factor's first.
+    """Where the scores of some cells of a batch are stored in one vector.
 
-    `member` has each cell's member of the batch. A *block* is a set of scores that cells connect,
-    so that the likelihood is a product over the blocks.
+    The main factor's scores come first. `member` gives each cell's member of the batch. A *block*
+    is a set of scores that are linked, directly or indirectly, by sharing cells. The likelihood is
+    a product over the blocks.
     """
 
     grouping: Grouping
@@ -62,14 +65,14 @@ class Layout:
 
     @cached_property
     def labels(self) -> list[np.ndarray]:
-        """For each factor, each cell's label, numbered apart for each member."""
+        """For each factor, each cell's label. Different members get different label numbers."""
         if len(self.grouping.factors) == 1:
             return [np.arange(len(self.cells))]
         return [_numbered(self.member, labels[self.cells]) for labels in self.grouping.labels]
 
     @cached_property
     def slots(self) -> np.ndarray:
-        """The place of each cell's score for each effect, shaped (cell, effect)."""
+        """The index in the vector of each cell's score for each effect, shaped (cell, effect)."""
         slots, used = np.empty((len(self.cells), self.grouping.effect_count), int), 0
         for factor, labels in zip(self.grouping.factors, self.labels, strict=True):
             slots[:, factor] = used + labels[:, None] * len(factor) + np.arange(len(factor))
@@ -99,11 +102,11 @@ class Layout:
         return members
 
     def by_slot(self, terms: np.ndarray) -> np.ndarray:
-        """Add up terms shaped (cell, effect) for each score."""
+        """Sum terms shaped (cell, effect) into one total for each score."""
         return np.bincount(self.slots.ravel(), terms.ravel(), self.size)
 
     def by_block(self, terms: np.ndarray) -> np.ndarray:
-        """Add up one term for each score."""
+        """Sum terms, one for each score, into one total for each block."""
         return np.bincount(self.block_of_slot, terms)
 
 

@@ -1,4 +1,4 @@
-"""Laplace's approximation, for crossed or nested effects and for many effects in one group."""
+"""Laplace's approximation, for crossed or nested effects, or many effects on the same groups."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,16 +10,19 @@ from pfield.engine.likelihood.effects.grouping import sums
 from pfield.engine.likelihood.effects.modes import Conditional, Modes, find_modes
 from pfield.engine.likelihood.effects.precision import Precision
 
-# The approximation changes to first order with the mode, which must therefore be found closely.
+# An error in the mode changes the approximation to first order, so the mode must be found
+# precisely.
 TOLERANCE = 1e-14
-# Steps of differences: in the scores' posterior standard deviations, and in standard errors.
+# Finite-difference steps: for the scores in posterior standard deviations, and for the parameters
+# in standard errors.
 _SCORE_STEP, _PARAMETER_STEP = 1e-3, 1e-4
 
 
 class Profiled(NamedTuple):
-    """For each block, the expansion in the parameters with the scores kept at their mode.
+    """Each block's quadratic model in the parameters, with the scores profiled out.
 
-    `drift` (score, parameter) is the derivative of that mode.
+    `drift` is the derivative of the scores' mode with respect to the parameters, shaped (score,
+    parameter).
     """
 
     expansion: QuadraticModel
@@ -27,7 +30,7 @@ class Profiled(NamedTuple):
 
 
 def loglik(modes: Modes) -> np.ndarray:
-    """For each block."""
+    """Laplace's approximation to the log-likelihood of each block."""
     return modes.height - modes.precision.log_determinant / 2
 
 
@@ -52,11 +55,15 @@ def profiled(conditional: Conditional, modes: Modes) -> Profiled:
 
 
 def gradient(conditional: Conditional, modes: Modes, at_mode: Profiled) -> np.ndarray:
-    """For each block. The log-determinant needs third derivatives, which are differences."""
+    """The gradient of each block's approximate log-likelihood.
+
+    The log-determinant's gradient needs third derivatives, which are taken by finite differences.
+    """
     layout, known = conditional.layout, conditional.theta.shape[1]
     scores, every = modes.scores[layout.slots], np.arange(len(layout.cells))
     variances, axes = np.linalg.eigh(modes.precision.covariance(layout.slots))
-    # The derivative of trace(covariance @ information) in the parameters and in the scores.
+    # The derivative of trace(covariance @ information) with respect to the parameters and the
+    # scores.
     slopes = np.zeros((len(every), known + scores.shape[1]))
     for axis in np.moveaxis(axes * np.sqrt(np.abs(variances))[:, None], -1, 0):
         for step in (_SCORE_STEP, -_SCORE_STEP):
@@ -65,10 +72,10 @@ def gradient(conditional: Conditional, modes: Modes, at_mode: Profiled) -> np.nd
                 slopes[run] += along / (2 * step)
     drift = at_mode.drift[layout.slots]
     total = slopes[:, :known] + np.einsum("ck,cki->ci", slopes[:, known:], drift)
-    # This term vanishes at the mode. It makes up for what the search has left of the way there.
-    left = layout.by_slot(modes.cells.gradient) - modes.scores
+    # This term is zero at the exact mode. It corrects for the search having stopped just short.
+    remaining_gradient = layout.by_slot(modes.cells.gradient) - modes.scores
     joint = at_mode.expansion.gradient + sums(
-        layout.block_of_slot, at_mode.drift, len(modes.height), left
+        layout.block_of_slot, at_mode.drift, len(modes.height), remaining_gradient
     )
     return joint - sums(layout.block_of_cell, total, len(modes.height)) / 2
 
@@ -76,11 +83,13 @@ def gradient(conditional: Conditional, modes: Modes, at_mode: Profiled) -> np.nd
 def marginal_derivatives(
     conditional: Conditional, modes: Modes, is_setting: np.ndarray
 ) -> QuadraticModel:
-    """For each block, with the Hessian from differences of the exact gradient."""
+    """Each block's log-likelihood and gradient, with a Hessian from differences of the gradient."""
     layout, theta, at_mode = conditional.layout, conditional.theta, profiled(conditional, modes)
     here, (_, _, joint, scoring) = gradient(conditional, modes, at_mode), at_mode.expansion
     diagonal, member = np.arange(theta.shape[1]), layout.member_of_block
-    # A spread near zero has its curvature from the log-determinant, so take it one deviation out.
+    # If an effect's standard deviation is near zero, its curvature comes from the log-determinant
+    # and `curvature` misses it. So the step is also limited by `_reach`, which looks one prior
+    # standard deviation away from the mode.
     curvature = sums(member, scoring[:, diagonal, diagonal], len(theta))
     steps = _PARAMETER_STEP * np.fmin(curvature**-0.5, _reach(conditional, modes, curvature))
     information = np.empty_like(joint)
@@ -99,7 +108,11 @@ def marginal_derivatives(
 
 
 def _reach(conditional: Conditional, modes: Modes, curvature: np.ndarray) -> np.ndarray:
-    """A scale for each parameter: its size, or else its conditional error at scores of one."""
+    """A scale for each parameter's finite-difference step.
+
+    It is the larger of the parameter's magnitude and its conditional standard error when every
+    score is moved one unit from its mode.
+    """
     layout, known = conditional.layout, conditional.theta.shape[1]
     sharpness = np.zeros_like(curvature)
     for run, found in conditional.expansions(

@@ -21,12 +21,12 @@ from pfield.engine.likelihood.row_information import staged_information, up_to
 from pfield.engine.likelihood.simulated_information import replicate_count, settled_information
 from pfield.errors import DataError, PfieldError
 
-# Simulated effects may make this share of the groups invalid. Those are drawn again.
+# If the simulated effects make at most this fraction of the cells invalid, those are drawn again.
 _MOST_INVALID = 0.01
 
 
 class ScoreMoments(NamedTuple):
-    """The scores' mode, their covariance, and the mode's derivative in the parameters."""
+    """The scores' mode and covariance, and the mode's derivative with respect to the parameters."""
 
     mode: np.ndarray
     covariance: np.ndarray
@@ -34,7 +34,7 @@ class ScoreMoments(NamedTuple):
 
 
 class RandomEffects(MarginalLikelihood):
-    """Adds what concerns single rows, simulated readings and the expected information."""
+    """Extends the marginal likelihood with results by row, simulation and expected information."""
 
     def near(self, theta: np.ndarray) -> "RandomEffects":
         return self
@@ -43,7 +43,7 @@ class RandomEffects(MarginalLikelihood):
         return None
 
     def _in_row_order(self, theta: np.ndarray, events: np.ndarray, scores: np.ndarray) -> tuple:
-        """The batch of cells at these scores, and the order that gives the members' rows."""
+        """The cells as a batch at these scores, their spans, and the order to unsort the rows."""
         cells = self._grouping.event_cells.take(events)
         spans = self._grouping.cells.take(cells.rows)
         order = np.lexsort([self._grouping.order[spans.rows], cells.members[spans.members]])
@@ -66,7 +66,7 @@ class RandomEffects(MarginalLikelihood):
         return np.vstack(found)
 
     def drawn_scores(self, theta: np.ndarray, seed: Any) -> np.ndarray:
-        """Of one event, a posterior draw for each member, shaped (member, cell, effect)."""
+        """One posterior draw of a single event's scores for each member: (member, cell, effect)."""
         events, rng = np.zeros(len(theta), int), np.random.default_rng(seed)
         scores = self._cell_scores(theta, events, rng)
         return scores.reshape(len(theta), -1, scores.shape[1])
@@ -87,7 +87,7 @@ class RandomEffects(MarginalLikelihood):
     def leave_one_out(
         self, theta: np.ndarray, events: np.ndarray, seed: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Given a draw of the effects from their posterior, as in PyMC's own model."""
+        """Conditional on a posterior draw of the effects, as the exported PyMC model would be."""
         rng = np.random.default_rng(seed)
         return self.given_scores(theta, events, self._cell_scores(theta, events, rng), rng)
 
@@ -95,7 +95,7 @@ class RandomEffects(MarginalLikelihood):
         return self.leave_one_out(theta, events, 0)[0]
 
     def conditional(self, theta: np.ndarray) -> tuple[PointwiseLikelihood, np.ndarray]:
-        """With the effects at their mode."""
+        """The chain and its inputs, with the effects at their mode."""
         events = np.arange(len(theta))
         return self.rows.pointwise, self._values(theta, events, self._cell_scores(theta, events))
 
@@ -103,9 +103,10 @@ class RandomEffects(MarginalLikelihood):
         return self.conditional(theta)[1][0]
 
     def residuals(self, theta: np.ndarray, seed: int) -> Residuals:
-        """At one posterior draw of the effects, which makes them standard normal and independent.
+        """The residuals at one posterior draw of the effects.
 
-        Waagepetersen (2006) proposed this. Each event gets the same random numbers.
+        Under the model, such residuals are independent and standard normal, as Waagepetersen (2006)
+        proposed. Each event gets the same random numbers.
         """
         events, pointwise = np.arange(len(theta)), self.rows.pointwise
         each = (
@@ -124,9 +125,10 @@ class RandomEffects(MarginalLikelihood):
 
     @far_from_optimum()
     def moments(self, theta: np.ndarray, rows: np.ndarray) -> ScoreMoments:
-        """Of one event, for points that have the labels of these `rows` (point, effect).
+        """The moments of the scores at some points, for a problem with one event.
 
-        A row of -1 stands for a new label, whose score has its prior.
+        `rows` is shaped (point, effect), and gives a row of the data with the same label as the
+        point. An entry of -1 stands for a new label, whose score has its standard normal prior.
         """
         whole, is_known = self._whole(theta[None], np.zeros(1, int)), rows >= 0
         modes = self._modes(whole)
@@ -177,7 +179,7 @@ class RandomEffects(MarginalLikelihood):
             try:
                 matrices.append(settled_information(simulate, most, len(point)))
             except DataError:
-                if not approximate:  # a batch may well hold parameters that are not valid
+                if not approximate:  # A large batch may include invalid parameters, which get NaN.
                     raise
                 matrices.append(np.full((len(point), len(point)), np.nan))
         return np.array(matrices)
@@ -188,7 +190,7 @@ class RandomEffects(MarginalLikelihood):
         return simulated.quadratic_model(members, None)
 
     def _with_readings(self, events: np.ndarray, reading: np.ndarray) -> "RandomEffects":
-        """Copies of these events with other readings, which may be of an earlier stage."""
+        """Copies of these events with other readings, which may be from an earlier chain stage."""
         spans = self.rows.events.take(events)
         pointwise = self.rows.pointwise.with_readings(spans.rows, reading)
         rows = IndependentRows(self.rows.inputs.moved(spans.rows, {}), pointwise, spans.packed())
@@ -205,30 +207,33 @@ class RandomEffects(MarginalLikelihood):
 
     @far_from_optimum()
     def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """With the effects taken as linear. The variance of a setting is split evenly."""
+        """Computed with the effects linearised. A setting's variance is split evenly over rows."""
         layout, cell = self._whole(theta, np.zeros(1, int)).layout, self._grouping.cell_of_row
         jacobian, weight = self._linearised(theta)
-        direct, through = np.split(jacobian, [theta.shape[1]], axis=2)
+        direct, by_score = np.split(jacobian, [theta.shape[1]], axis=2)
         joint = sums(
-            cell, np.einsum("rak,abr,rbi->rki", through, weight, jacobian), len(layout.cells)
+            cell, np.einsum("rak,abr,rbi->rki", by_score, weight, jacobian), len(layout.cells)
         )
         coupling, information = np.split(joint, [theta.shape[1]], axis=2)
         coupling = sums(layout.slots.ravel(), coupling.reshape(-1, theta.shape[1]), layout.size)
         drift = -Precision(layout, information).solve(coupling)[layout.slots[cell]]
         shares = np.einsum(
-            "rai,abr,rbi->ri", direct @ covariance, weight, (direct + through @ drift) @ covariance
+            "rai,abr,rbi->ri", direct @ covariance, weight, (direct + by_score @ drift) @ covariance
         )
         total, variance = shares.sum(axis=0), np.diag(covariance)
         is_field = (total > variance / 2) & ~self.is_setting
         return np.where(is_field, shares / np.where(is_field, total, 1), 1 / len(shares)) * variance
 
     def information_factors(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
-        """As for independent rows, if each row has its own effects. They are taken as linear."""
+        """As `IndependentRows.information_factors`, with the effects linearised.
+
+        This assumes that no two rows share an effect.
+        """
         rows = IndependentRows(self.inputs, self.rows.pointwise, self.rows.events)
         scores = np.zeros((len(theta), self.labels.shape[1]))
         factors = rows.information_factors(np.hstack([theta, scores]), stage)
-        direct, through = np.split(factors, [theta.shape[1]], axis=2)
-        variances, axes = np.linalg.eigh(through.mT @ through)
+        direct, by_score = np.split(factors, [theta.shape[1]], axis=2)
+        variances, axes = np.linalg.eigh(by_score.mT @ by_score)
         return direct @ axes / np.sqrt(1 + variances)[..., None, :]
 
     def clusters(self, sensors: np.ndarray) -> np.ndarray:

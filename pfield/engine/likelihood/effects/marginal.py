@@ -18,20 +18,23 @@ from pfield.engine.likelihood.protocol import Effort
 from pfield.engine.likelihood.row_information import up_to
 from pfield.notices import Notice
 
-# Lines of quadrature, and entries of the cells' matrices, that are worked on at a time.
+# Limits on what is processed at a time: quadrature lines, and entries of the cells' matrices.
 _MOST_LINES, _MOST_ENTRIES = 2**13, 2**21
-# With more rows in an event, an evaluation takes some milliseconds.
+# An event counts as slow, taking milliseconds to evaluate, if its rows times its quadrature lines
+# exceed this.
 _MANY_ROWS = 100
-# Quadrature needs only a rough mode, as the centre of its rule.
+# Quadrature uses the mode only to centre its rule, so a loose tolerance is enough.
 _MODE_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class MarginalLikelihood:
-    """`rows` has every effect at its mean. `inputs` takes the scores as further parameters.
+    """The likelihood with the random effects integrated out.
 
-    `labels` is shaped (row, effect), and `is_setting` marks the parameters that enter no field but
-    through a spread. `is_additive` says that every effect is added to the field and has one mode.
+    `rows` is the likelihood with every effect at its mean. `inputs` computes the chain's inputs,
+    taking the scores as extra parameters. `labels` is shaped (row, effect). `is_setting` marks the
+    parameters that affect the field only through an effect's standard deviation, if at all.
+    `is_additive` means that every effect is added to the field and its posterior has one mode.
     """
 
     rows: IndependentRows
@@ -62,7 +65,7 @@ class MarginalLikelihood:
 
     @cached_property
     def _lines(self) -> int | None:
-        """The lines of quadrature for each group, or None where Laplace's method is used."""
+        """The number of quadrature lines for each group, or None if Laplace's method is used."""
         size = self.labels.shape[1]
         across = quadrature.LINES_ACROSS.get(size) if len(self._grouping.factors) == 1 else None
         return across and across ** (size - 1)
@@ -77,7 +80,7 @@ class MarginalLikelihood:
         return Conditional(self._cells, Layout(self._grouping, cells.rows, cells.members), theta)
 
     def _parts(self, theta: np.ndarray, events: np.ndarray | None) -> Iterator[Conditional]:
-        """The members' cells in order, in runs that fit in memory and split no block."""
+        """Yield the members' cells in order, in parts that fit in memory and keep blocks whole."""
         events = np.arange(len(theta)) if events is None else events
         cells, size = self._grouping.event_cells.take(events), theta.shape[1] + self.labels.shape[1]
         most = max(min(_MOST_LINES // (self._lines or 1), _MOST_ENTRIES // size**2), 1)
@@ -104,7 +107,7 @@ class MarginalLikelihood:
 
     @far_from_optimum()
     def rough_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """By Laplace's method around rough modes, which is enough to choose among starts."""
+        """Laplace's approximation at roughly located modes. It is enough for ranking starts."""
         total = np.zeros(len(theta))
         for part in self._parts(theta, events):
             values = laplace.loglik(find_modes(part, self._first_scores(part), _ROUGH_TOLERANCE))
@@ -165,7 +168,7 @@ class MarginalLikelihood:
                     reasons[int(part.layout.member[cell])] = f"{fault} for the group of {where}"
             if not self._lines:
                 errors, labels = np.add([errors, labels], accuracy.laplace_errors(part, modes))
-            # Each line is checked as it is integrated, so one effect needs no finer rule.
+            # With a single effect there is one line, which was already checked during integration.
             for total in (usual, finer) if self.labels.shape[1] > 1 and self._lines else ():
                 nodes = quadrature.integrate(part, modes, is_check=total is finer)
                 _add_blocks(total, part, quadrature.marginal_derivatives(part, nodes))
@@ -179,7 +182,11 @@ class MarginalLikelihood:
 
     @far_from_optimum()
     def influence(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """For each member, the mean change in a row's log-likelihood from scores of one."""
+        """How much the effects matter, for each member.
+
+        This is the size of the change in the log-likelihood, per row, when the scores go from 0 to
+        ±1.
+        """
         total = np.zeros(len(theta))
         for part in self._parts(theta, events):
             every, ones = np.arange(len(part.layout.cells)), np.ones(part.layout.slots.shape)
@@ -197,7 +204,7 @@ def _add_blocks(total: QuadraticModel, part: Conditional, by_block: QuadraticMod
 
 @dataclass(frozen=True, eq=False)
 class _EarlierStage:
-    """A chain that is cut short, and so uses only the inputs at `kept`."""
+    """A chain without its later stages. It uses only the inputs whose indices are in `kept`."""
 
     pointwise: PointwiseLikelihood
     kept: list[int]

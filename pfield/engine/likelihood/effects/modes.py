@@ -1,4 +1,4 @@
-"""The likeliest scores of the random effects, given the parameters and the readings."""
+"""The conditional mode of the random effects' scores, given the parameters and the readings."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -14,19 +14,20 @@ from pfield.engine.likelihood.effects.grouping import Layout, sums
 from pfield.engine.likelihood.effects.precision import Precision
 from pfield.engine.likelihood.independent import IndependentRows
 
-# The entries of Hessians that are held at a time, 8 MB.
+# At most this many Hessian entries (8 MB) are held at a time.
 _MOST_ENTRIES = 2**20
 _MOST_STEPS = 100
-# No first step is longer than this many prior standard deviations. The limit then adapts.
+# The initial radius of the trust region, in prior standard deviations. It adapts after each step.
 _FIRST_REACH = 2.0
 
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """The log-likelihood of a layout's cells at given scores.
+    """The log-likelihood of a layout's cells, conditional on the scores.
 
-    `rows` takes each cell as an event, and the cell's scores as further parameters after `theta`.
-    Every method takes the places of some cells in the layout, and their scores (cell, effect).
+    `rows` treats each cell as an event, and the cell's scores as extra parameters after `theta`.
+    Every method takes `places`, the indices of some cells in the layout, and the `scores` of those
+    cells, shaped (cell, effect).
     """
 
     rows: IndependentRows
@@ -38,20 +39,20 @@ class Conditional:
         return np.hstack([self.theta[layout.member[places]], scores]), layout.cells[places]
 
     def loglik(self, places: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """Minus infinity wherever the scores leave the model undefined."""
+        """Each cell's log-likelihood, or minus infinity if its scores leave the model undefined."""
         values = self.rows.loglik(*self._members(places, scores))
         return np.where(np.isnan(values), -np.inf, values)
 
     def expansions(
         self, places: np.ndarray, scores: np.ndarray
     ) -> Iterator[tuple[slice, QuadraticModel]]:
-        """With two derivatives in the parameters and the scores, a run of cells at a time."""
+        """Yield the cells' quadratic models in the parameters and scores, a slice at a time."""
         count = max(_MOST_ENTRIES // (self.theta.shape[1] + scores.shape[1]) ** 2, 1)
         for run in (slice(first, first + count) for first in range(0, len(places), count)):
             yield run, self.rows.quadratic_model(*self._members(places[run], scores[run]))
 
     def in_scores(self, places: np.ndarray, scores: np.ndarray) -> QuadraticModel:
-        """With two derivatives in the scores alone."""
+        """Each cell's quadratic model in its scores alone."""
         last = slice(self.theta.shape[1], None)
         return QuadraticModel.joined(
             [
@@ -64,7 +65,11 @@ class Conditional:
 
 
 class Modes(NamedTuple):
-    """`cells` is each cell's expansion in its scores, and `height` each block's log-density."""
+    """The result of the search for the mode.
+
+    `cells` is each cell's quadratic model in its scores. `height` is each block's joint log-density
+    of the readings and the scores.
+    """
 
     scores: np.ndarray
     cells: QuadraticModel
@@ -78,7 +83,7 @@ def _heights(layout: Layout, scores: np.ndarray, loglik: np.ndarray) -> np.ndarr
 
 
 def _usable_precision(layout: Layout, cells: QuadraticModel) -> Precision:
-    """From the Hessian, and from the scoring matrix in any block where that is not concave."""
+    """The precision from the Hessian, or from the scoring matrix where that is not definite."""
     precision = Precision(layout, cells.information)
     if not (is_bad := np.isnan(precision.log_determinant)[layout.block_of_cell]).any():
         return precision
@@ -86,7 +91,7 @@ def _usable_precision(layout: Layout, cells: QuadraticModel) -> Precision:
 
 
 def find_modes(conditional: Conditional, start: np.ndarray, tolerance: float) -> Modes:
-    """Newton's method in a trust region, for each block until it can gain under `tolerance`."""
+    """Trust-region Newton steps for each block, until its predicted gain is below `tolerance`."""
     layout, scores = conditional.layout, start.copy()
     cells = conditional.in_scores(np.arange(len(layout.cells)), scores[layout.slots])
     height, block = _heights(layout, scores, cells.value), layout.block_of_slot
@@ -107,7 +112,7 @@ def find_modes(conditional: Conditional, start: np.ndarray, tolerance: float) ->
         loglik = cells.value.copy()
         loglik[places] = there.value
         reached = _heights(layout, trial, loglik)
-        # The last steps gain less than rounding can show, and are taken on trust.
+        # The final steps gain less than rounding error, so they are accepted even with a tiny loss.
         is_better = is_active & (reached > height - 1e-9 * (decrement < 1e-6))
         is_taken = is_better[layout.block_of_cell[places]]
         cells.put(places[is_taken], there.take(is_taken))
@@ -121,14 +126,14 @@ def find_modes(conditional: Conditional, start: np.ndarray, tolerance: float) ->
 
 @cache
 def probes(size: int) -> np.ndarray:
-    """Points (point, effect) that cover the prior of one label's scores, with zero first."""
+    """Trial points (point, effect) that cover the prior of one label's scores. Zero is first."""
     if size == 1:
         return np.array([[0, -1, 1, -2.5, 2.5]], float).T
     return np.vstack([np.zeros(size), 1.2 * ndtri(qmc.Halton(size, scramble=False).random(48)[1:])])
 
 
 def best_probes(conditional: Conditional) -> np.ndarray:
-    """A start for each label, since an effect that is not linear may have several modes."""
+    """Start each label at its best trial point, since nonlinear effects can be multimodal."""
     layout, scores = conditional.layout, np.zeros(conditional.layout.size)
     for factor, labels in zip(layout.grouping.factors, layout.labels, strict=True):
         points, count = probes(len(factor)), len(layout.cells)

@@ -1,7 +1,8 @@
-"""One error that is added to each group of rows, integrated near a point where its mode is known.
+"""A shortcut for one additive group error, near parameters at which its mode is known.
 
-The field and the settings are computed once, and only the noise is evaluated at each node. The
-Gauss-Hermite rule starts where the mode is predicted to be, and moves until it passes its check.
+The field and the settings are computed once, and only the noise model is evaluated at each
+quadrature node. The Gauss-Hermite rule is first centred on the predicted mode. It is then moved and
+rescaled until it passes its accuracy check.
 """
 
 from dataclasses import dataclass
@@ -17,13 +18,14 @@ from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.shared.anchor import allowed_error
 
 _NODES, _WEIGHTS = hermite_e.hermegauss(7)
-# The integrand's two highest Hermite coefficients. The rule's error is at most about their square.
+# This matrix gives the integrand's two highest Hermite coefficients. The rule's error is at most
+# about their square.
 _LAST_TERMS = hermite_e.hermevander(_NODES, 6)[:, 5:] / np.sqrt(factorial([5, 6]))
 # Scores are drawn on this grid, on which the logarithm of the integrand is interpolated.
 _GRID = np.linspace(_NODES[0], _NODES[-1], 61)
 _TO_GRID = np.linalg.solve(hermite_e.hermevander(_NODES, 6).T, hermite_e.hermevander(_GRID, 6).T)
 _MOST_MOVES = 4
-# The rule's width changes by a factor in this range at a move.
+# Each move multiplies the rule's width by a factor in this range.
 _WIDTH_CHANGE = 0.4, 1.6
 
 
@@ -45,7 +47,11 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GroupAnchor:
-    """`pointwise` has the rows sorted into `groups`. `drift` is the modes' slope in `theta`."""
+    """The solution at `theta`, from which the shortcut starts.
+
+    The rows of `pointwise` are sorted into `groups`. `drift` is the derivative of each group's mode
+    with respect to `theta`.
+    """
 
     pointwise: PointwiseLikelihood
     groups: Spans
@@ -75,7 +81,8 @@ class GroupAnchor:
     ) -> tuple[np.ndarray, Rule, np.ndarray]:
         """Each member's log-likelihood and rule, and a mask of those that are accurate enough.
 
-        `values` are the chain's inputs (input, member, row), and `sigma` is the error's deviation.
+        `values` are the chain's inputs, shaped (input, member, row). `sigma` is the standard
+        deviation of the group error.
         """
         centre = self.mode + np.clip((theta - self.theta) @ self.drift.T, -3, 3)
         width = np.tile(self.width, (len(theta), 1))
@@ -94,7 +101,7 @@ class GroupAnchor:
             rule.heights[active] = heights
             loglik[active] = (top + np.log(total * width[active])).sum(axis=1)
             error = (np.abs(weight @ _LAST_TERMS).sum(axis=-1) ** 2).sum(axis=1)
-            # Where the outer nodes hold the weight, the check cannot tell how much is beyond them.
+            # If the weight is on the outer nodes, the error estimate misses what lies beyond them.
             mean = weight @ _NODES
             is_done[active] = (error < allowed_error(self.loglik - loglik[active])) & (
                 (np.abs(mean) < 2.5) & np.isfinite(heights).all(axis=-1)

@@ -1,7 +1,8 @@
 """The precision matrix of the scores given the readings, factorised in linear time.
 
-The main factor's scores do not meet each other, so their part A is block diagonal. Eliminating them
-leaves the Schur complement S = D - B' A^-1 B for the others, which is dense within each block.
+Scores with different labels of the main factor never share a cell, so their part A of the matrix
+[[A, B], [B', D]] is block diagonal. Eliminating them leaves the Schur complement S = D - B' A^-1 B
+for the other scores, which is dense within each block.
 """
 
 from functools import cached_property
@@ -13,14 +14,14 @@ import scipy.sparse
 from pfield.engine.likelihood.effects.grouping import Layout, sums
 from pfield.errors import DataError
 
-# The scores outside the main factor that may be connected. Their matrix is dense, 200 MB.
+# The limit on the connected scores outside the main factor. Their dense matrix then takes 200 MB.
 MOST_CROSSED = 5000
 
 
 def inverse_roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """R with R R' the inverse of each matrix, and its log-determinant.
+    """For each matrix, a factor R such that R R' is its inverse, and its log-determinant.
 
-    That is NaN, and R the identity, where a matrix is not positive definite.
+    If a matrix is not positive definite, R is the identity and the log-determinant is NaN.
     """
     identity, is_good = np.eye(matrices.shape[-1]), np.isfinite(matrices).all(axis=(1, 2))
     if len(identity) == 1:
@@ -39,7 +40,7 @@ def inverse_roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _block_diagonal(blocks: np.ndarray, places: np.ndarray, size: int) -> Any:
-    """A sparse matrix with each of the square `blocks` at its row of `places`."""
+    """A sparse matrix in which `blocks[i]` occupies the rows and columns `places[i]`."""
     places = places.astype(np.int32)
     rows, columns = np.broadcast_arrays(places[:, :, None], places[:, None, :])
     return scipy.sparse.csr_array((blocks.ravel(), (rows.ravel(), columns.ravel())), (size, size))
@@ -52,9 +53,10 @@ def _entries(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 class Precision:
-    """The identity, which is the prior's, plus each cell's `information` (cell, effect, effect).
+    """The prior's precision, which is the identity, plus the cells' `information`.
 
-    `log_determinant` has an entry for each block, which is NaN if it is not positive definite.
+    `information` is shaped (cell, effect, effect). `log_determinant` has an entry for each block,
+    which is NaN if the block is not positive definite.
     """
 
     def __init__(self, layout: Layout, information: np.ndarray) -> None:
@@ -73,7 +75,7 @@ class Precision:
         whole = _block_diagonal(information, layout.slots, layout.size)
         places = np.arange(split).reshape(len(self._roots), -1)
         coupling = whole[:split, split:]
-        # How the main scores follow the others: A^-1 B.
+        # A^-1 B, which is minus the regression of the main scores on the others.
         self._lean = _block_diagonal(self._inverses, places, split) @ coupling
         complement = (whole[split:, split:] - coupling.T @ self._lean).tocsr()
         block = layout.block_of_slot[split:]
@@ -108,7 +110,7 @@ class Precision:
         return np.concatenate([main - self._lean @ others, others])
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """Normal deviations with this precision."""
+        """A draw from the normal distribution with mean zero and this precision."""
         normal = rng.standard_normal(self._layout.size)
         main = self._by_group(self._roots, normal[: self._split])
         if not self._others:
@@ -118,7 +120,7 @@ class Precision:
 
     @cached_property
     def _covariances(self) -> tuple[np.ndarray, Any]:
-        """Within each group of the main factor; and of the main scores with the others."""
+        """The covariances within each main group, and between the main and the other scores."""
         if not self._others:
             return self._inverses, None
         cross, size = -(self._lean @ self._other_inverse), self._inverses.shape[1]
@@ -128,7 +130,7 @@ class Precision:
         return within, cross
 
     def covariance(self, slots: np.ndarray) -> np.ndarray:
-        """Among each row of `slots`, which are shaped as the layout's: (row, effect, effect)."""
+        """The covariance of the scores in each row of `slots`, shaped (row, effect, effect)."""
         main, others = (np.array(k, int) for k in (self._layout.grouping.factors[0], self._others))
         (within, cross), covariance = self._covariances, np.empty((*slots.shape, slots.shape[1]))
         covariance[:, main[:, None], main] = within[slots[:, main[0]] // len(main)]

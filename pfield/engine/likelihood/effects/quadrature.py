@@ -1,9 +1,10 @@
-"""Adaptive quadrature over the few effects of each group, where all effects have the same groups.
+"""Adaptive quadrature over the few effects of each group, when all effects share their groups.
 
-The readings pin a group's scores most tightly in one direction. The rule lays parallel *lines* in
-that direction, at Gauss-Hermite nodes of the other directions, and centres a rule on each line's
-peak. It therefore follows a curved ridge, as a range gives for a sensor's position. A line whose
-integrand is far from normal is integrated again by the trapezoidal rule, until that has settled.
+The readings determine a group's scores most tightly in one direction. The rule integrates along
+parallel *lines* in that direction, which are placed at Gauss-Hermite nodes of the other directions.
+Each line has a rule centred on its own peak. The nodes can therefore follow a curved ridge, such as
+the arc that a measured range leaves for a sensor's position. If the integrand along a line is far
+from normal, it is integrated again by the trapezoidal rule, which is refined until it converges.
 """
 
 from collections.abc import Callable
@@ -21,16 +22,18 @@ from pfield.engine.batch import QuadraticModel
 from pfield.engine.likelihood.effects.grouping import sums
 from pfield.engine.likelihood.effects.modes import Conditional, Modes
 
-# Nodes in each of the other directions, by the number of effects. Laplace's method takes more.
+# The number of nodes in each direction across the lines, for 1 to 4 effects. With more effects,
+# Laplace's method is used.
 LINES_ACROSS = {1: 1, 2: 7, 3: 5, 4: 3}
 _NODES_ALONG = 9
-# The Hermite rule is kept where the last two terms of the integrand's series are below this. Its
-# own error is about their square.
+# The Gauss-Hermite result is accepted if the last two terms of the integrand's Hermite series are
+# below this. Its error is then about their square.
 _LAST_TERMS = 2e-3
-# The trapezoidal rule is doubled until it changes by less than this share, which again is about the
-# root of its error.
+# The trapezoidal rule doubles its intervals until the relative change is below _SETTLED. Its error
+# is then about the square of that.
 _FIRST_INTERVALS, _MOST_INTERVALS, _SETTLED = 32, 512, 3e-4
-# It reaches this many prior standard deviations, and leaves out what is this far below the peak.
+# The trapezoidal rule extends _REACH prior standard deviations, and skips nodes whose log-density
+# is more than _NEGLIGIBLE below the peak.
 _REACH, _NEGLIGIBLE = 7.0, 25.0
 _ROUNDING = 1e-13
 
@@ -73,7 +76,7 @@ class _Lines:
         return self.conditional.loglik(self.place[lines], scores) - (scores**2).sum(axis=1) / 2
 
     def peaks(self, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each line's peak and its width, by Newton's method with halving, from these widths."""
+        """Find each line's peak and its width by Newton's method with backtracking."""
         count, width = len(width), width.copy()
         peak, step, height = np.zeros(count), np.zeros(count), np.full(count, -np.inf)
         lines = np.arange(count)
@@ -99,9 +102,11 @@ class _Lines:
 def integrate(
     conditional: Conditional, modes: Modes, *, is_normal: bool = False, is_check: bool = False
 ) -> Nodes:
-    """The rule for each cell. Where the scores' posterior `is_normal`, three nodes are exact.
+    """The quadrature nodes and the log-likelihood of each cell.
 
-    For a check of the usual rule, there are more lines and each takes the trapezoidal rule.
+    If the scores' posterior `is_normal`, three nodes in each direction are exact. `is_check` asks
+    for a finer rule to compare with the usual one: it has more lines, and uses the trapezoidal rule
+    on all of them.
     """
     centre = modes.scores[conditional.layout.slots]
     count, size = centre.shape
@@ -164,9 +169,10 @@ def _trapezoidal(
     width: np.ndarray,
     reach: np.ndarray,
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Each node's line, its place along it, and its log-term.
+    """Integrate along some lines, and return each node's line, position and log-term.
 
-    The nodes are even in arcsinh of the distance from the peak, so they also cover heavy tails.
+    The nodes are evenly spaced in the arcsinh of their distance from the peak, so that they also
+    cover heavy tails.
     """
     end, parts = np.arcsinh(reach / (2 * width)), []
 
@@ -198,11 +204,12 @@ def _trapezoidal(
 
 
 def marginal_derivatives(conditional: Conditional, nodes: Nodes) -> QuadraticModel:
-    """For each cell, the posterior mean of the score, and the Hessian by Louis' identity.
+    """Each cell's marginal log-likelihood and its derivatives.
 
-    The effects' scores are taken to move with the parameters as their mode does. That changes no
-    integral, and it removes a cancellation where the readings fix an effect far better than its
-    prior does.
+    The gradient is the posterior mean of the conditional gradient, and the Hessian follows from
+    Louis' identity. The scores are reparametrised to move with the parameters as their mode does.
+    This leaves the integrals unchanged, and avoids cancellation when the readings determine an
+    effect far better than its prior does.
     """
     count, known, size = len(nodes.loglik), conditional.theta.shape[1], nodes.scores.shape[1]
     gradients = np.empty((len(nodes.place), known + size))
@@ -223,8 +230,9 @@ def marginal_derivatives(conditional: Conditional, nodes: Nodes) -> QuadraticMod
     gradient = sums(nodes.place, scores, count, nodes.weight)
     scores -= gradient[nodes.place]
     variance = [sums(nodes.place, scores, count, nodes.weight * column) for column in scores.T]
-    # The readings' part cancels for a parameter that the effects can stand in for, such as their
-    # mean. What rounding leaves of it is dropped, since it could swamp the part of the prior.
+    # If the effects can absorb a parameter, such as their own mean, the readings' information about
+    # it cancels to zero. The rounding error that remains is dropped, because it could swamp the
+    # prior's contribution.
     root = np.sqrt(np.abs(np.diagonal(scoring, axis1=1, axis2=2)[:, :known]))
     information, scoring = (
         np.where(np.abs(part) < _ROUNDING * root[:, None] * root[..., None], 0, part)

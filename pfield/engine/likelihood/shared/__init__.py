@@ -1,1 +1,1 @@
-"""Rows that share errors, which are integrated out by expectation propagation."""
+"""Rows that share errors, which are integrated out by expectation propagation (EP)."""

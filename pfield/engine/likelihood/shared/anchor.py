@@ -1,9 +1,10 @@
-"""Expectation propagation near a point where it has been solved, with no new factorisation.
+"""A shortcut for expectation propagation near a solved point, called the anchor.
 
-The sites' precisions are held in proportion to the anchor's, so that one eigendecomposition gives
-the normal posterior for any parameters. The sites are then a little off, and the log-likelihood is
-corrected for that to second order (Opper, Paquet and Winther, 2013). The size of the correction
-bounds the error that is left, so the caller knows which members need the full calculation.
+The site precisions are kept proportional to the anchor's, so that one eigendecomposition gives the
+normal posterior at any parameters, with no new factorisation. The sites are then slightly wrong,
+and the log-likelihood is corrected for that to second order (Opper, Paquet and Winther, 2013). The
+size of the correction bounds the remaining error, which tells the caller which members need the
+full calculation.
 """
 
 from functools import cached_property
@@ -15,15 +16,16 @@ from scipy.linalg import eigh, lapack
 from pfield.engine.likelihood.shared.event import SharedEvent
 from pfield.engine.likelihood.shared.propagation import Conditionals, is_settled, sweep_loglik
 
-# The decomposition is dense. It pays from this many rows, and takes seconds at the upper limit.
+# The shortcut is used for this range of rows. With fewer it saves no time, and at the upper limit
+# its dense decomposition takes seconds.
 _FEWEST_ROWS, _MOST_ROWS = 16, 2500
-# The error allowed in a log-likelihood is the first number at the anchor, and grows as the square
-# of the drop from there, in units of the second. It is twice as large at that drop.
+# The error allowed in a log-likelihood is _TOLERANCE at the anchor. It grows quadratically as the
+# log-likelihood falls below the anchor's, and has doubled after a fall of _DROP.
 _TOLERANCE, _DROP = 0.01, 3.0
-# The error that is left after the correction is at most about this share of it.
+# The error that remains after the correction is at most about this fraction of the correction.
 _LEFT_OVER = 1 / 3
 _MOST_SWEEPS = 8
-# The time that a row takes by a shortcut, as a multiple of an independent row's.
+# The time that a shortcut needs for one row, as a multiple of the time for an independent row.
 SHORTCUT_COST = 5
 # A predicted cavity stays within this many prior standard deviations of the anchor's.
 _MOST_MOVE = 5.0
@@ -35,22 +37,23 @@ def allowed_error(drop: np.ndarray) -> np.ndarray:
 
 
 class _Spectrum(NamedTuple):
-    """With K the prior covariance of the rows and T their precisions, K = W W' and W' T W = Λ.
+    """The decomposition K = W W' with W' T W = Λ diagonal, where `vectors` is W and `values` is Λ.
 
-    The other matrices describe the anchor's posterior, and need only single precision.
+    K is the prior covariance of the rows' errors, and T holds the site precisions. The covariance
+    and correlations are those of the anchor's posterior, and need only single precision.
     """
 
     vectors: np.ndarray
     squared_vectors: np.ndarray
     values: np.ndarray
     covariance: np.ndarray
-    # With zeros on the diagonal.
+    # The diagonal is set to zero.
     correlation: np.ndarray
     squared_correlation: np.ndarray
 
 
 class Anchor:
-    """`event` has one member, whose sites are settled."""
+    """The solution at one point. `event` must have one member, whose sites have converged."""
 
     def __init__(self, event: SharedEvent) -> None:
         self._event, self._sweep = event, event.sweep
@@ -59,13 +62,13 @@ class Anchor:
         self.is_usable = bool(is_settled(event.sweep)[0] & np.isfinite(event.sweep.loglik[0]))
 
     def cavities(self, event: SharedEvent) -> tuple[np.ndarray, np.ndarray]:
-        """A start for each member: the cavities that the anchor's sites give with its field."""
+        """Starting cavities for each member, from the anchor's sites and the member's field."""
         pull, layout = self._pull(event), event.layout
         moved = self._sweep.posterior.times(layout.pooled(pull).T[None])[0, layout.slot_of_row].T
         return self._moved_cavities(pull, moved)
 
     def _pull(self, event: SharedEvent) -> np.ndarray:
-        """The change in the sites' shifts that keeps them where they were on the field's scale."""
+        """The change in the sites' shifts that keeps each site fixed in terms of field + error."""
         return np.nan_to_num(self._precision * (self._event.linked_field - event.linked_field))
 
     def _moved_cavities(self, pull: np.ndarray, moved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -97,7 +100,7 @@ class Anchor:
         return self.is_usable and is_random and _FEWEST_ROWS <= len(self._precision) <= _MOST_ROWS
 
     def conditionals(self, event: SharedEvent) -> tuple[Conditionals, np.ndarray]:
-        """What holds for each member, and a mask of those for which it is accurate enough."""
+        """Each member's `Conditionals`, and a mask of the members for which they are accurate."""
         found, is_done = Conditionals.blank(*event.shape), np.zeros(event.shape[0], bool)
         prior_scale = event.covariance_ratio(self._event)
         if not (active := np.flatnonzero(np.isfinite(prior_scale))).size:
@@ -109,7 +112,7 @@ class Anchor:
         )
         mean, variance = self._moved_cavities(pull, pull.astype(np.float32) @ spectrum.covariance)
         tilted, sites = rows.matched(mean, variance)
-        # The common factor on the precisions that comes nearest to the ones that the rows ask for.
+        # Find the common multiple of the anchor's precisions that best fits the matched ones.
         weight = self._precision * self._variance**2
         scale = np.fmax(sites.precision @ weight / (self._precision @ weight), 1e-3)[:, None]
         for _ in range(_MOST_SWEEPS):
@@ -135,12 +138,13 @@ class Anchor:
             correction, size = in_mean + in_variance, np.abs(in_mean) + np.abs(in_variance)
             found.put(active, Conditionals(loglik + correction, tilted.value, mean, variance))
 
-            # The correlations are the anchor's, which are further off the more the scales differ.
+            # The correction uses the anchor's correlations, so trust it less as the scales diverge.
             change = (scale * ratio)[:, 0]
             share = np.maximum(_LEFT_OVER, np.abs(np.log(change))) * np.maximum(change / 2, 1) ** 2
             allowed = allowed_error(self._sweep.loglik[0] - loglik - size) / share
             is_done[active] = (size < allowed) & np.isfinite(loglik)
-            # Further sweeps mend the means, and far from the anchor that is most of the error.
+            # Further sweeps correct only the means, which are most of the error far from the
+            # anchor.
             is_worth = (np.abs(in_variance) < 2 * allowed) | (
                 np.abs(in_mean) > np.abs(in_variance) / 9
             )

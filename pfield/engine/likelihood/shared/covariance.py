@@ -1,10 +1,12 @@
 """The covariance of one event's shared errors, as diagonal blocks plus a matrix of low rank.
 
-Rows that have the same error are pooled in one *node*, and nodes are sorted into blocks. A term
-that lies within the blocks is exact. A group effect that spans blocks has one column for each
-such group, which is exact too. A Gaussian process that spans blocks keeps its exact covariance
-within them, and is carried between them by knots: the full-scale approximation (Sang and Huang).
-An exponential kernel along one column needs neither matrices nor knots, and is exact at any size.
+Rows that have the same error are pooled into one *node*, and the nodes are sorted into blocks. A
+term that correlates nodes only within blocks is represented exactly. A group effect gets a column
+of the low-rank factor for each group that spans several blocks, which is also exact.
+
+A Gaussian process that spans blocks keeps its exact covariance within each block. Between blocks it
+is approximated through a set of knots. This is the full-scale approximation of Sang and Huang. An
+exponential kernel along a single column needs neither matrices nor knots, and is exact at any size.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,18 +27,20 @@ from pfield.engine.likelihood.shared.dense import JITTER, DenseBlocks
 from pfield.engine.likelihood.shared.markov import MarkovBlocks
 from pfield.errors import DataError
 
-# Entries in all blocks together, about 50 MB an array: one block of 2,500 nodes, or 400 of 125.
+# The limit on the entries of all blocks together, about 50 MB for each array. It allows one block
+# of 2,500 nodes, or 400 blocks of 125.
 _MOST_ENTRIES = 2500**2
-# Group effects are exact with blocks of any size, and small ones are quickest.
+# The block size when there are only group effects. Any size is exact, and small ones are fastest.
 _GROUP_BLOCK = 64
-# Entries of the low-rank factor that knots may take, and the limit with group effects too.
+# Limits on the entries of the low-rank factor: the first for knots, and the second including group
+# effects.
 _KNOT_ENTRIES, _MOST_FACTOR_ENTRIES = 10**7, 10**8
 _MOST_KNOTS = 1000
-# Blocks above these sizes get one refinement of each sweep, and two.
+# A sweep is refined once for blocks larger than the first size, and twice above the second.
 _REFINED_BLOCKS = 8, 150
-# The step of a central difference in a length, as a share of it.
+# The relative step of a central difference with respect to a correlation length.
 _LENGTH_STEP = 1e-4
-# For each kernel, the derivative of its logarithm in the logarithm of its length.
+# For each kernel, d log(correlation) / d log(length), as a function of distance / length.
 _ELASTICITIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "exponential": lambda d: d,
     "matern32": lambda d: 3 * d * d / (1 + 3**0.5 * d),
@@ -46,7 +50,10 @@ _ELASTICITIES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 class Term(NamedTuple):
-    """A correlation's kernel, and each row's group and coordinates. A group effect has none."""
+    """One correlation term: its kernel, and each row's group and coordinates.
+
+    A group effect has no coordinates.
+    """
 
     kind: str
     group: np.ndarray
@@ -56,9 +63,9 @@ class Term(NamedTuple):
         return Term(self.kind, self.group[rows], self.coordinates[rows])
 
     def correlation(self, distance: np.ndarray, length: np.ndarray) -> np.ndarray:
-        """With a first axis for the lengths."""
+        """The correlation at these distances, with a leading axis for the lengths."""
         scaled = np.multiply.outer(1 / length, distance)
-        # Below this, products in a factorisation would be subnormal numbers, which are slow.
+        # Smaller values would lead to subnormal numbers in a factorisation, which are slow.
         return np.maximum(KERNELS[self.kind](scaled, np.exp), 1e-40)
 
 
@@ -89,9 +96,10 @@ class Covariance(NamedTuple):
 
 
 class Layout:
-    """Places each node in a *slot*. Blocks have equally many slots, so some slots are empty.
+    """Assigns each node to a *slot* in a block.
 
-    Rows that differ in `keys` are never pooled: their settings differ.
+    All blocks have the same number of slots, so some slots are empty. Rows that differ in `keys`
+    have different settings, and are never pooled into one node.
     """
 
     def __init__(self, terms: Sequence[Term], keys: Sequence[np.ndarray]) -> None:
@@ -113,7 +121,8 @@ class Layout:
         placed = _PlacedTerm if series is None else _SeriesTerm
         self._terms = [placed(term.take(self.row_of_slot), self) for term in terms]
         width = self.shape[1] if series is None else 2
-        # How often a sweep matches the means again. It pays where factorising is the main cost.
+        # How many times a sweep re-matches the means. That saves time if factorising is the main
+        # cost.
         self.refinements = int(np.searchsorted(_REFINED_BLOCKS, width))
         self.entries = nodes.size * (width + sum(len(term.knots) for term in self._terms))
 
@@ -126,13 +135,13 @@ class Layout:
         return sums.reshape(len(sums), *by_row.shape[1:]).swapaxes(0, 1)
 
     def correlation(self, index: int, length: np.ndarray | None) -> Covariance:
-        """One term with unit variance, for each member's length."""
+        """The correlation matrix of one term, at each member's length."""
         return self._terms[index].at(length)
 
     def length_derivative(
         self, index: int, correlation: Covariance, length: np.ndarray
     ) -> list[tuple[Covariance, float]]:
-        """A term's derivative in the logarithm of its length, as a weighted sum of matrices."""
+        """A term's derivative with respect to log(length), as (matrix, weight) pairs to sum."""
         term = self._terms[index]
         if isinstance(term, _PlacedTerm) and not len(term.knots):
             return [(term.length_derivative(correlation, length), 1.0)]
@@ -158,7 +167,7 @@ class _PlacedTerm:
         self._distance = (
             np.array([cdist(block, block) for block in places]) if places.size else None
         )
-        # A fixed length is asked for again and again, so the latest matrices are kept.
+        # The latest matrices are cached, because a fixed length is requested repeatedly.
         self._latest: tuple[Any, Covariance] | None = None
 
         used = np.flatnonzero(layout.is_used)
@@ -166,7 +175,7 @@ class _PlacedTerm:
         spanning = used[(blocks.transform("min") < blocks.transform("max")).to_numpy()]
         if self._distance is None:
             self.knots = spanning[np.unique(term.group[spanning], return_index=True)[1]]
-        else:  # slots follow the splits of a k-d tree, so every k-th of them covers the nodes
+        else:  # The slots are in k-d tree order, so evenly spaced ones are spread over the nodes.
             wanted = min(_KNOT_ENTRIES // len(used), _MOST_KNOTS, len(spanning))
             self.knots = spanning[
                 ((np.arange(wanted) + 0.5) * len(spanning) / max(wanted, 1)).astype(int)
@@ -186,7 +195,7 @@ class _PlacedTerm:
         return latest[1]
 
     def length_derivative(self, correlation: Covariance, length: np.ndarray) -> Covariance:
-        """In closed form, for a term that has no knots."""
+        """The derivative with respect to log(length) in closed form, for a term with no knots."""
         assert self._distance is not None
         matrices = correlation.blocks.matrices
         scaled = np.multiply.outer(1 / length[: len(matrices)], self._distance)
@@ -214,7 +223,11 @@ class _PlacedTerm:
 
 
 class _SeriesTerm:
-    """The one process, along which the slots run; or a group effect, with a column a group."""
+    """A term of a time-series layout.
+
+    It is either the Markov process by which the slots are ordered, or a group effect, which has one
+    column of the low-rank factor for each group.
+    """
 
     def __init__(self, term: Term, layout: Layout) -> None:
         self._term, self._is_process = term, bool(term.coordinates.size)
@@ -231,7 +244,10 @@ class _SeriesTerm:
 
 
 def _series(terms: Sequence[Term]) -> np.ndarray | None:
-    """The nodes in order, if a few large groups and at most one Markov process are all."""
+    """The order of the nodes if the fast time-series layout applies, and otherwise None.
+
+    It applies if the only terms are a few large groups and at most one Markov process.
+    """
     processes = [term for term in terms if term.coordinates.size]
     if [(t.kind, t.coordinates.shape[1]) for t in processes] not in ([], [("exponential", 1)]):
         return None
@@ -244,16 +260,16 @@ def _series(terms: Sequence[Term]) -> np.ndarray | None:
 
 
 def _blocks(terms: Sequence[Term]) -> np.ndarray:
-    """The nodes of each block, filled up with -1."""
+    """The nodes in each block, padded with -1."""
     count = len(terms[0].group)
     processes = [term for term in terms if term.coordinates.size]
     limit = max(_MOST_ENTRIES // count, 16) if processes else _GROUP_BLOCK
-    # Nodes that no chain of groups connects are independent, so parting them loses nothing.
+    # Nodes that are not linked through any groups are independent, so separating them is exact.
     links = [pd.factorize(term.group)[0] for term in terms]
     ends = np.concatenate([np.unique(link, return_index=True)[1][link] for link in links])
     edges = np.ones(len(ends)), (np.tile(np.arange(count), len(terms)), ends)
     component = connected_components(scipy.sparse.coo_array(edges, (count, count)), False)[1]
-    # Large components are cut along one term; the others then need columns of the factor.
+    # Large components are cut along one term. Other terms that span a cut need low-rank columns.
     lead = max(processes or terms, key=lambda term: len(np.unique(term.group)))
     pieces = [p for nodes in _parted(np.arange(count), component) for p in _cut(nodes, lead, limit)]
 
@@ -274,7 +290,7 @@ def _parted(nodes: np.ndarray, label: np.ndarray) -> list[np.ndarray]:
 
 
 def _cut(nodes: np.ndarray, term: Term, limit: int) -> list[np.ndarray]:
-    """Pieces of at most `limit` nodes: by group, and then in halves along the widest axis."""
+    """Split nodes into pieces of at most `limit`: first by group, then along the widest axis."""
     if len(nodes) <= limit:
         return [nodes]
     if np.ptp(term.group[nodes]):

@@ -1,7 +1,7 @@
 """Diagonal blocks of a covariance K as dense matrices, and their posterior under precisions T.
 
-Everything follows from (I + K T)^-1. Unlike the usual symmetric form it allows precisions that are
-zero or negative, and K may be singular. Vectors are shaped (member, slot, column).
+Everything is computed from (I + K T)^-1. Unlike the usual symmetric form, this allows zero or
+negative precisions and a singular K. Vectors are shaped (member, slot, column).
 """
 
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ from scipy.linalg import lapack
 
 # Added to a correlation matrix before a Cholesky factorisation, since smooth kernels are singular.
 JITTER = 1e-9
-# From this size a Cholesky factorisation of each block beats one batched call of LU.
+# From this size on, a Cholesky factorisation of each block is faster than one batched LU.
 _LARGE_BLOCK = 24
-# Up to this size, LAPACK inverts a triangle as quickly as products of its halves do.
+# Up to this size, LAPACK inverts a triangular matrix as fast as the recursion on its halves does.
 _SMALL_TRIANGLE = 80
 
 
@@ -25,7 +25,7 @@ def _times_blocks(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class DenseBlocks:
-    """`matrices` are shaped (member, block, slot, slot). A lone member serves a whole batch."""
+    """`matrices` is shaped (member, block, slot, slot). One member is broadcast over a batch."""
 
     matrices: np.ndarray
 
@@ -50,7 +50,7 @@ class DenseBlocks:
         return _times_blocks(self.matrices, vectors)
 
     def root_times(self, vectors: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """`variance` is the whole covariance's, and sets the size of the jitter."""
+        """The Cholesky factor times vectors. The jitter is relative to the total `variance`."""
         jitter = JITTER * self.by_block(variance)[..., None] + 1e-300
         root = np.linalg.cholesky(self.matrices + jitter * np.eye(self.matrices.shape[-1]))
         return _times_blocks(root, vectors)
@@ -62,7 +62,7 @@ class DenseBlocks:
 
 
 class _Posterior:
-    """`inverse` is (I + K T)^-1 for each block, and `variance` the diagonal of that times K."""
+    """For each block, `inverse` is (I + K T)^-1 and `variance` is the diagonal of `inverse` @ K."""
 
     prior: DenseBlocks
     inverse: np.ndarray
@@ -90,7 +90,7 @@ class _ByLU(_Posterior):
 
 
 class _ByCholesky(_Posterior):
-    """For precisions S^2 that are not negative: S^-1 (I + S K S)^-1 S."""
+    """For non-negative precisions T = S^2, the inverse is S^-1 (I + S K S)^-1 S."""
 
     def __init__(self, prior: DenseBlocks, precision: np.ndarray) -> None:
         self.prior, blocks = prior, prior.matrices
@@ -100,11 +100,11 @@ class _ByCholesky(_Posterior):
         self._factors = factors = np.multiply(blocks, root[..., None], order="C")
         factors *= root[..., None, :]
         diagonal = np.einsum("lbii->lbi", factors)
-        # The diagonal's 1 is kept apart, so that a tiny precision loses no digits against it.
+        # Track the diagonal without its added 1, so that a tiny precision is not lost to rounding.
         excess, below = diagonal.copy(), np.zeros_like(root)
         diagonal += 1
         for index in np.ndindex(root.shape[:2]):
-            lower = factors[index].T  # in Fortran's order, so that LAPACK works in place
+            lower = factors[index].T  # Fortran order lets LAPACK work in place.
             failed = lapack.dpotrf(lower, lower=True, overwrite_a=True)[1]
             pivots = diagonal[index].copy()
             diagonal[index] = 0
@@ -136,7 +136,7 @@ class _ByCholesky(_Posterior):
 
 
 def _invert_lower(matrix: np.ndarray) -> None:
-    """Invert a lower triangular matrix in place. By halves, it is twice as fast as LAPACK's."""
+    """Invert a lower triangular matrix in place, recursively. This is twice as fast as LAPACK."""
     if len(matrix) <= _SMALL_TRIANGLE:
         matrix[:] = lapack.dtrtri(matrix, lower=True)[0]
         return
@@ -148,7 +148,7 @@ def _invert_lower(matrix: np.ndarray) -> None:
 
 
 def checked_inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse means something only where the log-determinant is not NaN."""
+    """The inverses and log-determinants. Where the latter is NaN, the inverse is meaningless."""
     sign, log_determinant = np.linalg.slogdet(matrices)
     is_proper = (sign > 0) & np.isfinite(log_determinant)
     matrices[~is_proper] = np.eye(matrices.shape[-1])

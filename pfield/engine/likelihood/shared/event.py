@@ -1,8 +1,8 @@
-"""One event with shared errors, for a batch of parameter vectors: value and derivatives.
+"""The log-likelihood of one event with shared errors, and its derivatives, for a batch.
 
-At EP's fixed point the gradient needs no derivative of the sites. The Hessian in the field's
-parameters is that of generalised least squares on the sites. In a parameter that enters a setting
-it is a difference of gradients.
+At the fixed point of expectation propagation (EP), the gradient does not involve derivatives of the
+sites. For the field's parameters, the Hessian is that of generalised least squares (GLS) on the
+sites. For a parameter that enters a setting, it is a finite difference of gradients.
 """
 
 import copy
@@ -27,11 +27,13 @@ from pfield.engine.likelihood.shared.propagation import (
 from pfield.engine.likelihood.shared.tilted import TiltedLikelihood
 from pfield.engine.matrices import made_positive
 
-# A difference changes no setting by more than this share of it.
+# A finite-difference step changes no setting by more than this fraction.
 _STEP = 1e-5
-# A parameter enters no setting if a standard error of it changes none by this share.
+# A parameter is taken to enter no setting if moving it by one standard error changes every setting
+# by less than this fraction.
 _CANCELLED = 1e-9
-# For standard errors: a step as a share of a conditional error, and a tolerance of EP far below it.
+# For standard errors: the finite-difference step as a fraction of a conditional standard error, and
+# an EP tolerance far below that step.
 _FINE_STEP, _FINE_TOLERANCE = 1e-3, 1e-8
 
 
@@ -53,10 +55,10 @@ class SharedInputs:
 
 
 class SharedEvent:
-    """Arrays are shaped (member, row), after any axis of inputs.
+    """One event at a batch of parameters. Arrays are shaped (member, row), after any input axis.
 
-    Expectation propagation runs when `sweep` is first read, from the prior. `started_at` gives a
-    copy that starts elsewhere.
+    Expectation propagation runs when `sweep` is first read, starting from the prior. `started_at`
+    returns a copy that starts from other cavities.
     """
 
     def __init__(
@@ -112,7 +114,7 @@ class SharedEvent:
         return self.propagation.settle(TOLERANCE, None)
 
     def _with_sweep(self, sweep: Sweep) -> "SharedEvent":
-        """Only for an event from whose sweep nothing has been computed yet."""
+        """A copy with this sweep. Nothing that depends on the sweep may have been cached yet."""
         other = copy.copy(self)
         other.sweep = sweep
         return other
@@ -133,7 +135,7 @@ class SharedEvent:
         return self.readings.arguments(self.sweep.mean, self.sweep.variance)
 
     def covariance_ratio(self, other: "SharedEvent") -> np.ndarray:
-        """Each member's prior covariance as a multiple of another's; NaN if it is no multiple."""
+        """Each member's prior covariance as a multiple of `other`'s; NaN if not proportional."""
         if not self._shared.varying:
             return np.ones(len(self.theta))
         sigma, [theirs] = np.hstack(self._sigmas), np.hstack(other._sigmas)
@@ -148,11 +150,11 @@ class SharedEvent:
 
     @property
     def linked_field(self) -> np.ndarray:
-        """The field on the scale that the errors are added on."""
+        """The field, or its logarithm for multiplicative noise. The errors are added to this."""
         return self._linked(self.readings.values[0])
 
     def _link_slope(self, field: np.ndarray) -> np.ndarray:
-        """The derivative in the field of the scale that errors are added on."""
+        """The derivative of `linked_field` with respect to the field."""
         return (
             np.where(field > 1e-100, 1 / field, 0)
             if self._is_multiplicative
@@ -161,7 +163,7 @@ class SharedEvent:
 
     @cached_property
     def _jacobian(self) -> np.ndarray:
-        """(member, row, input, parameter): the field on the errors' scale, then every setting."""
+        """The Jacobian of the linked field and the settings: (member, row, input, parameter)."""
         sources = [self._chain.inputs, *filter(None, [self._shared.inputs])]
         parts = [inputs.jacobian(self.theta, self._spans) for inputs in sources]
         jacobian = np.concatenate(parts, axis=1).reshape(*self.shape, -1, self.theta.shape[1])
@@ -170,7 +172,7 @@ class SharedEvent:
 
     @cached_property
     def _scores(self) -> np.ndarray:
-        """(input, member, row), in the order of the Jacobian's inputs."""
+        """The log-likelihood's derivative for each input of `_jacobian`: (input, member, row)."""
         sweep, layout = self.sweep, self.layout
         by_input = dict(zip(self._tilted.pointwise.varying, sweep.tilted.score, strict=True))
         by_input["field"], nothing = sweep.tilted.first, np.zeros(self.shape)
@@ -184,7 +186,8 @@ class SharedEvent:
                 by_node = sweep.posterior.scale_score(self._correlations[index], sigma, pooled)
             else:
                 assert length is not None
-                # The score is linear in the correlation. A pair of nodes counts at both of them.
+                # The score is linear in the correlation. Each pair of nodes is counted at both of
+                # them, so the total is halved.
                 parts = layout.length_derivative(index, self._correlations[index], length)
                 total = sum(
                     w * sweep.posterior.scale_score(part, sigma, pooled) for part, w in parts
@@ -196,11 +199,14 @@ class SharedEvent:
 
     @cached_property
     def row_gradients(self) -> np.ndarray:
-        """(member, row, parameter). A node's share falls to its first row."""
+        """The gradient split by row: (member, row, parameter).
+
+        The contribution of a node of several rows is assigned to its first row.
+        """
         return np.einsum("alk,lkai->lki", self._scores, self._jacobian)
 
     def weighted(self, columns: np.ndarray) -> np.ndarray:
-        """A times columns (member, row, column), where A is the inverse covariance of GLS."""
+        """Multiply `columns` (member, row, column) by A, the inverse covariance of GLS."""
         layout, precision = self.layout, self.sweep.sites.precision[..., None]
         explained = self.sweep.posterior.times(layout.pooled(precision * columns))
         return precision * (columns - explained[:, layout.slot_of_row])
@@ -211,10 +217,10 @@ class SharedEvent:
         return self._jacobian[:, :, 0], self.weighted(self._jacobian[:, :, 0])
 
     def _steps(self) -> np.ndarray:
-        """For each member and parameter a small step; infinite if it enters no setting."""
+        """The finite-difference step for each member and parameter; inf if it enters no setting."""
         sizes = list(np.abs(self.readings.values[1:]))
         sizes += [np.ones(self.shape)] * (len(self._chain.pointwise.varying) - 1 - len(sizes))
-        # A sigma near zero has no size of its own, so it takes a small share of the noise's.
+        # A sigma near zero gives no scale for the step, so use at least 1% of the noise's.
         least = 0.01 / np.sqrt(np.abs(self.sweep.sites.precision).mean(axis=1, keepdims=True))
         for key in self._shared.varying:
             size = self._settings[key]
@@ -224,14 +230,15 @@ class SharedEvent:
             / np.reshape(sizes, (-1, *self.shape)).transpose(1, 2, 0)[..., None]
         )
         rate = np.nan_to_num(relative).max(axis=(1, 2), initial=0)
-        # A background cancels from `field - background`, but for rounding.
+        # A parameter can cancel from a setting, as a background does from `field - background`. The
+        # rate is then only rounding error, and is treated as zero.
         pull = np.sqrt(np.abs(np.einsum("lki,lki->li", *self.field_information)))
         return _STEP / np.where(rate < _CANCELLED * pull, 0, rate)
 
     def _curvature(
         self, theta: np.ndarray, spans: Spans, field: np.ndarray, score: np.ndarray
     ) -> np.ndarray:
-        """The information's term from the field's second derivatives."""
+        """The part of the observed information that comes from the field's second derivatives."""
         count, slope = len(self._chain.pointwise.varying), self._link_slope(field).ravel()
         first, second = np.zeros((count, slope.size)), np.zeros((count, count, slope.size))
         first[0] = score.ravel() * slope
@@ -242,16 +249,17 @@ class SharedEvent:
         ).information
 
     def _moved(self, theta: np.ndarray) -> "SharedEvent":
-        """At nearby parameters, with the sites updated once."""
+        """The event at nearby parameters, with the sites updated but not fully converged."""
         other, sweep = self._at(theta), self.sweep
         update = sweep.update
         if not np.array_equal(other.readings.values, self.readings.values):
             update = other.readings.matched(sweep.mean, sweep.variance)[1]
-        # What is left of this event's own convergence must not count as a change.
+        # The sites here have not converged exactly. Carry that residual over, so that it does not
+        # appear in the finite difference.
         lag = np.subtract(sweep.sites, sweep.update)
         moved = other.propagation.sweep(Sites(*(update + lag)))
         if self._shared.varying and not self._tilted.pointwise.stages.delivers_normal_readings:
-            # Another prior moves the cavities, and with them the sites.
+            # A change in the prior moves the cavities, so the sites need a second update.
             moved = other.propagation.sweep(Sites(*(moved.update + lag)))
         return other._with_sweep(moved)
 
@@ -275,8 +283,9 @@ class SharedEvent:
             theta[:, index] += step
             change = gradient - self._moved(theta).row_gradients.sum(axis=1)
             information[:, index] = information[:, :, index] = change / step[:, None]
-        # For the settings, the outer product of the rows' scores has the information's null space.
-        # It is scaled to the information's size.
+        # For the settings, the scoring matrix uses the outer product of the rows' scores, which has
+        # the same null space as the information. It is rescaled to match the information's
+        # diagonal.
         by_row = np.einsum("alk,lkai->lki", self._scores[1:], self._jacobian[:, :, 1:])
         outer = by_row.mT @ by_row
         present, wanted = (np.diagonal(m, axis1=1, axis2=2) for m in (outer, information - scoring))
@@ -287,7 +296,10 @@ class SharedEvent:
         )
 
     def observed_information(self) -> np.ndarray:
-        """By differences with the sites settled anew, which matters near a ridge."""
+        """The information by finite differences, with EP run to convergence at each step.
+
+        The extra accuracy matters near a ridge of the likelihood.
+        """
         here = self._at(self.theta).started_at(self.sweep[2:4], _FINE_TOLERANCE)
         quadratic, gradient = self.quadratic, here.row_gradients.sum(axis=1)
         deviations = np.diagonal(quadratic.scoring, axis1=1, axis2=2) ** -0.5
@@ -308,7 +320,7 @@ class SharedEvent:
     def least_squares(self) -> Callable[[np.ndarray], QuadraticModel]:
         """The log-likelihood with the first member's sites frozen: generalised least squares.
 
-        One factorisation then serves any values of the field's parameters.
+        One factorisation can then be reused for any values of the field's parameters.
         """
         sweep, layout, inputs = self.sweep, self.layout, self._chain.inputs
         precision, score = sweep.sites.precision[0, :, None, None], sweep.tilted.first[0]
@@ -348,7 +360,7 @@ class SharedEvent:
         information, varied = jacobian[:, 0].T @ inverse @ jacobian[:, 0], np.isfinite(steps)
         changes = []
         for move in np.diag(np.where(varied, steps, 0))[varied]:
-            # A second-order forward difference, since a sigma of zero has only one side.
+            # Use a second-order forward difference, because a sigma of zero cannot be decreased.
             near, far = (covariance(self._at(self.theta + n * move)) for n in (1, 2))
             changes.append(inverse @ (4 * near - far - 3 * covariance(self)) / (2 * move.sum()))
         traces = [[np.sum(a * b.T) / 2 for b in changes] for a in changes]

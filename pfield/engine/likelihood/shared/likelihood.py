@@ -22,30 +22,35 @@ from pfield.engine.likelihood.simulated_information import mean_information, rep
 from pfield.notices import Notice, unsettled_approximation
 from pfield.parallel import one_blas_thread
 
-# Entries of the covariance evaluated at a time. Small arrays stay in the processor's cache.
+# This many covariance entries are evaluated at a time, so that the arrays stay in the cache.
 _BATCH_ENTRIES = 2**17
-# Entries of the layouts that are kept between calls, about 500 MB.
+# The limit on the entries of the layouts that are cached between calls, about 500 MB.
 _KEPT_ENTRIES = 2**24
 # Up to this many rows, the information of normal readings is computed from dense matrices.
 _MOST_DENSE_ROWS = 2500
-# With more rows and a known covariance, frozen sites give the standard errors to a few percent.
+# An event with more rows counts as large. If its covariance is known, standard errors with the
+# sites frozen are then accurate to a few percent.
 _LARGE_EVENT = 100
 # EP's tolerance around an anchor, for a small event and for a large one.
 _ANCHORED_TOLERANCE, _SLOW_TOLERANCE = 1e-3, 1e-2
-# Rows, summed over members, that take an anchor's shortcut at a time.
+# An anchor's shortcut handles this many rows at a time, counted over all the members of a batch.
 _SHORTCUT_ROWS = 2**14
 
 
 class SharedErrors:
-    """A result depends only on its arguments and on the anchors, never on earlier calls."""
+    """The likelihood of rows with shared errors, by expectation propagation (EP).
+
+    Despite the caches, a result depends only on its arguments and the anchors, and never on earlier
+    calls.
+    """
 
     def __init__(self, chain: IndependentRows, shared: SharedInputs) -> None:
         self._chain, self.shared, self._events = chain, shared, chain.events
         self._tilted = TiltedLikelihood(chain.pointwise)
         self._layouts: dict[int, Layout] = {}
-        # For each event of a likelihood that `near` gave, the solution to start from.
+        # Filled in by `near`: for each event, the solution from which EP starts.
         self._anchors: dict[int, Anchor] = {}
-        # A fit asks several questions at its estimate, so the latest solution is kept.
+        # The latest solution is cached, because a fit asks for several results at its estimate.
         self._latest: tuple[tuple[int, bytes], SharedEvent] | None = None
 
     @property
@@ -60,7 +65,10 @@ class SharedErrors:
         )
 
     def near(self, theta: np.ndarray) -> "SharedErrors":
-        """For many evaluations around one point of each event. Their order changes nothing."""
+        """A copy that starts from each event's solution at `theta`, for many nearby evaluations.
+
+        The results do not depend on the order of those evaluations.
+        """
         other = copy.copy(self)
         anchors = dict(enumerate(self._each(theta, None, Anchor)))
         other._anchors = {event: anchor for event, anchor in anchors.items() if anchor.is_usable}
@@ -98,9 +106,9 @@ class SharedErrors:
         answer: Callable[[SharedEvent], Any],
         tilted: Any = None,
     ) -> list[Any]:
-        """The answers for runs of members with the same event, in order.
+        """Call `answer` on each run of members that have the same event, and list the results.
 
-        `tilted` takes the place of the likelihood, for other readings or an earlier stage.
+        If `tilted` is given, it replaces the likelihood, for other readings or an earlier stage.
         """
         events = np.arange(len(theta)) if events is None else events
         answers = []
@@ -124,11 +132,11 @@ class SharedErrors:
         ]
 
     def of_event(self, theta: np.ndarray, answer: Callable[[SharedEvent], Any]) -> Any:
-        """For a problem with one event, at one parameter vector."""
+        """Call `answer` on the only event of the problem, at one parameter vector."""
         return self._each(theta[None], np.zeros(1, int), answer)[0]
 
     def _conditionals(self, theta: np.ndarray, events: np.ndarray) -> Iterator[Conditionals]:
-        """For runs of members, in order; by the anchor's shortcut wherever that is accurate."""
+        """Yield `Conditionals` for runs of members, using the anchor's shortcut where accurate."""
         anchor = self._anchors.get(0)
         is_quick = anchor is not None and anchor.has_shortcut and not events.any()
         for block in self._events.take(events).blocks(_SHORTCUT_ROWS):
@@ -157,11 +165,11 @@ class SharedErrors:
     def least_squares(
         self, theta: np.ndarray, event: int
     ) -> Callable[[np.ndarray], QuadraticModel]:
-        """A quick stand-in for the log-likelihood around `theta`, with the settings held there."""
+        """A quick approximate log-likelihood near `theta`, with the settings held fixed."""
         return self._each(theta[None], np.array([event]), SharedEvent.least_squares)[0]
 
     def observed_information(self, theta: np.ndarray) -> np.ndarray | None:
-        """For each event, where that of `quadratic_model` is only approximate."""
+        """Each event's observed information, or None if `quadratic_model` is accurate enough."""
         is_large = self._events.count.max() > _LARGE_EVENT
         is_normal = self._chain.pointwise.stages.delivers_normal_readings
         if is_normal or (is_large and not self.shared.varying):
@@ -233,7 +241,7 @@ class SharedErrors:
         for point, event in zip(theta[:, None], events[:, None], strict=True):
             rows = self._events.count[event[0]]
             if pointwise.stages.delivers_normal_readings and rows <= _MOST_DENSE_ROWS:
-                # Any readings give the same information, and these are valid ones.
+                # The information does not depend on the readings, so use ones, which are valid.
                 ones = TiltedLikelihood(
                     pointwise.with_readings(self._events.rows, np.ones(self._events.size))
                 )
@@ -263,7 +271,7 @@ class SharedErrors:
         )
 
     def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """At simulated readings. The variance of a setting is split evenly."""
+        """Computed at simulated readings. A setting's variance is split evenly over the rows."""
         first = np.zeros(1, int)
         reading = self.draw(theta, first, 0)
         tilted = TiltedLikelihood(self._chain.pointwise.with_readings(self._events.rows, reading))
@@ -280,7 +288,11 @@ class SharedErrors:
         return self._chain.values(theta)[0]
 
     def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-        """Clusters that share errors are not independent. Then only the scale is measured."""
+        """The covariance of the score, from the clusters' scores if they are independent.
+
+        Clusters that share an error are not independent. In that case the result is the information
+        times an estimated dispersion factor.
+        """
 
         def of_event(event: SharedEvent) -> list[np.ndarray]:
             rows, tilted = event.readings.rows, event.sweep.tilted

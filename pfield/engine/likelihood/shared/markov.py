@@ -1,8 +1,8 @@
 """The counterpart of `dense` for an exponential kernel along one column, in linear time.
 
-That process is a Markov chain: the correlation of two slots is the product of the `transition`s
-between them. Its posterior is another such chain, whose variances and transitions take one pass
-backward and one forward.
+That process is a Markov chain: the correlation of two slots is the product of the `transition`
+values between them. Its posterior is also a Markov chain, whose variances and transitions are found
+in one backward pass and one forward pass.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,10 @@ class MarkovBlocks:
     transition: np.ndarray
 
     def __add__(self, other: "MarkovBlocks") -> "MarkovBlocks":
-        """Only one term is a chain. The others lie wholly in the factor, and are zero here."""
+        """Add two terms, of which at most one is a Markov process.
+
+        The other is a group effect. It lies entirely in the low-rank factor, so it is zero here.
+        """
         return MarkovBlocks(self.sigma + other.sigma, self.transition + other.transition)
 
     def scaled(self, sigma: np.ndarray) -> "MarkovBlocks":
@@ -61,7 +64,7 @@ class _Posterior:
         return vectors - self.times(self._precision[..., None] * vectors)
 
     def trace(self, term: MarkovBlocks, sigma: np.ndarray) -> np.ndarray:
-        # The elementwise product of two chains' covariances is that of a third.
+        # The elementwise product of two Markov covariances is again a Markov covariance.
         product = self._sigma * term.sigma, self._variance, self._transition * term.transition
         return (
             term.diagonal * sigma - _times(*product, (self._precision * sigma)[..., None])[..., 0]
@@ -71,7 +74,7 @@ class _Posterior:
 def _times(
     sigma: np.ndarray, variance: np.ndarray, transition: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray:
-    """The covariance of `sigma` times a chain, times vectors (member, slot, column)."""
+    """Multiply vectors (member, slot, column) by a Markov covariance scaled by `sigma`."""
     chain = (
         np.array(np.broadcast_to(a, vectors.shape[:2]), order="C")
         for a in (sigma, variance, transition)
@@ -111,7 +114,11 @@ def _forward(transition: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 @jit
 def _conditioned(transition: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For a chain of unit variance: the posterior's variances, transitions, and pivots minus 1."""
+    """Condition a unit-variance Markov chain on observations with these precisions.
+
+    Returns the posterior variances, the posterior transitions, and the pivots minus 1. The product
+    of the pivots is the determinant of I + K T.
+    """
     variance, moved, excess = (
         np.empty_like(precision),
         np.empty_like(precision),

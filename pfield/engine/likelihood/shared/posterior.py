@@ -5,14 +5,14 @@ import numpy as np
 from pfield.engine.likelihood.shared.covariance import Covariance
 from pfield.engine.likelihood.shared.dense import checked_inverse
 
-# Columns of a low-rank factor that are taken at a time.
+# The columns of a low-rank factor are processed this many at a time.
 _COLUMNS = 64
 
 
 class NormalPosterior:
-    """With K the prior covariance and T the precisions, `log_determinant` is that of I + K T.
+    """The posterior for a prior covariance K and precisions T.
 
-    It is NaN for a member with no proper posterior.
+    `log_determinant` is that of I + K T. It is NaN for a member whose posterior is improper.
     """
 
     def __init__(self, prior: Covariance, precision: np.ndarray) -> None:
@@ -38,13 +38,14 @@ class NormalPosterior:
         return product
 
     def scale_score(self, term: Covariance, sigma: np.ndarray, score: np.ndarray) -> np.ndarray:
-        """Each node's sum over j of (a a' - A)_ij R_ij sigma_j, with R a term's correlation.
+        """The derivative of the log-likelihood with respect to one term's sigma at each node.
 
-        `score` is a, the derivative of the log-likelihood in the errors' means, and A is minus
-        its own derivative, T - T Σ T. The result is the derivative in the node's sigma.
+        For node i it is the sum over j of (a a' - A)_ij R_ij sigma_j. Here R is the term's
+        correlation, and a is `score`, the gradient of the log-likelihood with respect to the
+        errors' means. A = T - T Σ T is the negative Hessian, where Σ is the posterior covariance.
         """
         precision, trace = self.precision, self._blocks.trace(term.blocks, sigma)
-        # A few columns of each factor at a time, since the whole of one is the largest array.
+        # The factors are the largest arrays, so process a few columns at a time to save memory.
         for run in _runs(self._outer.shape[-1]):
             pulled = term.blocks.times((sigma * precision)[..., None] * self._outer[..., run])
             trace -= np.einsum("lsm,lsm->ls", self._outer @ self._inner[..., run], pulled)

@@ -1,9 +1,9 @@
 """Expectation propagation with damped parallel updates, for a batch of members of one event.
 
-Each row's likelihood is replaced by a *site*, exp(shift u - precision u^2 / 2) in its error u. The
-*cavity* is the distribution of u given the other rows' sites. A site is right when it changes the
-cavity's mean and variance as the likelihood does. Under normal noise with no quantizer the first
-update is already right, and the result is exact.
+Each row's likelihood is replaced by a *site*, exp(shift u - precision u^2 / 2), where u is the
+row's error. The *cavity* is the distribution of u given the sites of the other rows. An update sets
+each site so that it changes the cavity's mean and variance just as the true likelihood does. With
+normal noise and no quantizer, one update reaches the fixed point and the result is exact.
 """
 
 from collections.abc import Sequence
@@ -17,26 +17,26 @@ from pfield.engine.likelihood.shared.covariance import Covariance, Layout
 from pfield.engine.likelihood.shared.posterior import NormalPosterior
 from pfield.engine.likelihood.shared.tilted import Tilted, TiltedLikelihood
 
-# Settled means that no update moves an error by this share of its deviation. The log-likelihood
-# is stationary in the sites, so its own error is about the square.
+# EP has converged when no update moves an error by this fraction of its standard deviation. The
+# log-likelihood is stationary in the sites, so its error is about the square of this.
 TOLERANCE = 1e-5
 _MOST_SWEEPS = 120
-# A likelihood that is not log-concave can ask for negative precisions, and may never settle with
-# them. After this many sweeps they are held at zero.
+# A likelihood that is not log-concave can give negative site precisions, which may prevent
+# convergence. After this many sweeps, negative precisions are set to zero.
 _FREE_SWEEPS = 60
-# An event that has not settled after this many sweeps is a hard one, and gets plain damped updates.
+# After this many sweeps without convergence, refinement stops and plain damped updates are used.
 _REFINED_SWEEPS = 8
 
 
 class Sites(NamedTuple):
-    """Each is shaped (member, row)."""
+    """The parameters of the sites, each shaped (member, row)."""
 
     precision: np.ndarray
     shift: np.ndarray
 
 
 class Sweep(NamedTuple):
-    """What follows from one set of sites. `update` has the sites that match the moments."""
+    """The result of one EP pass from `sites`. `update` holds the new, moment-matched sites."""
 
     posterior: NormalPosterior
     sites: Sites
@@ -49,7 +49,7 @@ class Sweep(NamedTuple):
 
 
 class Conditionals(NamedTuple):
-    """Each member's log-likelihood; and given the other rows, each row's own, and its cavity."""
+    """Each member's log-likelihood, and each row's log-likelihood and cavity given the others."""
 
     loglik: np.ndarray
     pointwise: np.ndarray
@@ -77,7 +77,7 @@ class Readings(NamedTuple):
         return Readings(self.tilted, self.values[:, members], rows)
 
     def arguments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
-        """For `TiltedLikelihood`, with the members one after another."""
+        """The arguments for `TiltedLikelihood`, with the members' rows concatenated."""
         flat = self.values.reshape(len(self.values), -1)
         return flat, self.rows, mean.ravel(), variance.ravel()
 
@@ -86,7 +86,7 @@ class Readings(NamedTuple):
         return Tilted(*(part.reshape(*part.shape[:-1], *mean.shape) for part in found))
 
     def matched(self, mean: np.ndarray, variance: np.ndarray) -> tuple[Tilted, Sites]:
-        """The sites that suit these cavities."""
+        """The tilted moments at these cavities, and the sites that match them."""
         found = self.tilted_at(mean, variance)
         shrinkage = np.maximum(1 + variance * found.second, 1e-14)
         return found, Sites(
@@ -102,9 +102,9 @@ def sweep_loglik(
     left: np.ndarray,
     log_determinant: np.ndarray,
 ) -> np.ndarray:
-    """The normal posterior's normaliser, with each site's share exchanged for its likelihood's.
+    """EP's log-likelihood: the normal model's, with each site replaced by the true likelihood.
 
-    `mean` is the cavity's, and `left` is the marginal variance over the cavity's.
+    `mean` is the cavity's mean, and `left` is the marginal variance divided by the cavity's.
     """
     shares = np.log(left) + mean * (shift - precision * mean) * left
     return (tilted - shares / 2).sum(axis=1) - log_determinant / 2
@@ -129,7 +129,7 @@ class Propagation:
     def sweep(self, sites: Sites) -> Sweep:
         layout, (precision, shift) = self.layout, sites
         pooled = layout.pooled(precision)
-        # Rounding makes a precision of zero slightly negative, which would cost the fast path.
+        # Rounding can make a zero precision slightly negative, which would rule out the fast path.
         pooled[(pooled < 0) & (pooled > -1e-12 * pooled.max(axis=1, keepdims=True))] = 0
         posterior = NormalPosterior(self.prior, pooled)
         marginal_mean = self._marginal_mean(posterior, shift)
@@ -147,9 +147,10 @@ class Propagation:
         return Sweep(posterior, sites, mean, variance, tilted, update, loglik, change)
 
     def _refined(self, sweep: Sweep) -> Sites:
-        """The update after the means have been matched again under the same factorisation.
+        """The updated sites, after matching the means again with the same factorisation.
 
-        That costs little beside a factorisation of large blocks, and halves the number of those.
+        This is cheap compared with factorising large blocks, and halves the number of
+        factorisations.
         """
         precision, (mean, variance, tilted, update) = sweep.sites.precision, sweep[2:6]
         for _ in range(self.layout.refinements):
@@ -161,7 +162,7 @@ class Propagation:
         return Sites(*np.where(is_safe[:, None], update, sweep.update))
 
     def settle(self, tolerance: float, cavities: tuple[np.ndarray, np.ndarray] | None) -> Sweep:
-        """The last sweep, starting from the means and variances of these cavities or the prior."""
+        """Iterate to convergence from these cavities, or the prior, and return the last sweep."""
         count = len(self.prior_variance)
         start = cavities or (np.zeros_like(self.prior_variance), self.prior_variance)
         tilted, first = self.readings.matched(*start)
@@ -193,7 +194,8 @@ class Propagation:
             sites[:, active] = safe[:, active]
         if len(sweep.loglik) < count or going.any():
             sweep = self.sweep(Sites(*sites))
-        # With no valid site, the first normalisers tell undefined from impossible.
+        # If a member has no valid sites, its initial tilted normalisers show whether the model is
+        # undefined (NaN) or a reading is impossible (-inf).
         failed = np.where(np.isfinite(total := tilted.value.sum(axis=1)), np.nan, total)
         return sweep._replace(loglik=np.where(is_defined, sweep.loglik, failed))
 
@@ -203,6 +205,6 @@ def is_settled(sweep: Sweep) -> np.ndarray:
 
 
 def _without_negative(sites: Sites, tilted: Tilted) -> Sites:
-    """A site with no precision matches the mean if its shift is the score."""
+    """Set negative precisions to zero. The shift then equals the score, to match the mean."""
     is_negative = sites.precision < 0
     return Sites(np.maximum(sites.precision, 0), np.where(is_negative, tilted.first, sites.shift))

@@ -1,9 +1,9 @@
-"""A row's likelihood averaged over a normal error: the tilted normaliser of EP.
+"""A row's likelihood averaged over a normal error, which is EP's tilted normaliser.
 
-Normal noise absorbs the error into its own variance, which is exact. Other noise takes a
-Gauss-Hermite rule where the row's likelihood is wider than the error's distribution, and counts
-take one that is centred on their peak. Where such a rule fails its check, Gauss-Legendre panels
-resolve both the likelihood and the error.
+With normal noise the average is exact: the error's variance is added to the noise's. Other noise
+uses a Gauss-Hermite rule if the row's likelihood is wider than the error's distribution. Counts use
+a Gauss-Hermite rule centred on the peak of the integrand. If such a rule fails its accuracy check,
+Gauss-Legendre panels are used, placed to resolve both the likelihood and the error.
 """
 
 from functools import cached_property
@@ -17,8 +17,8 @@ from pfield.engine.batch import RowDerivatives
 from pfield.engine.compiler.jit import jit
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 
-# Ends of panels, in standard deviations of the error, and in widths of a peak or an edge of the
-# likelihood. The second reach far, for heavy tails.
+# The ends of the panels. The first set is in standard deviations of the error. The second is in
+# widths of a peak or edge of the likelihood, and extends far to cover heavy tails.
 _ERROR_BREAKS = np.array([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8])
 _LIKELIHOOD_BREAKS = np.array([-40, -14, -7, -3.5, -1.5, 0, 1.5, 3.5, 7, 14, 40])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
@@ -26,14 +26,14 @@ _LOG_WEIGHTS = np.log(_WEIGHTS)
 
 
 def _hermite_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite nodes, and log-weights that still lack the normal's exponent."""
+    """Gauss-Hermite nodes and log-weights. The caller adds the normal exponent, -x**2 / 2."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return nodes, np.log(weights) + nodes**2 / 2 - LOG_ROOT_TWO_PI
 
 
 _PLAIN_RULE, _ADAPTIVE_RULE = _hermite_rule(12), _hermite_rule(24)
-# The Hermite rule is tried where the likelihood is this many times as wide as the error, so that
-# no peak lies between its nodes. It is kept where its error is below the tolerance.
+# The Gauss-Hermite rule is tried if the likelihood is _WIDE times as wide as the error, so that no
+# peak can fall between its nodes. Its result is accepted if its error is below the tolerance.
 _WIDE, _HERMITE_TOLERANCE = 1.2, 1e-7
 # A node whose log-term is this far below the greatest adds nothing in double precision.
 _NEGLIGIBLE = 50.0
@@ -42,7 +42,10 @@ _BLOCK = 2**10
 
 
 class Tilted(NamedTuple):
-    """The log-normaliser, two derivatives in the error's mean, and the score in the inputs."""
+    """The log-normaliser and its derivatives.
+
+    `first` and `second` are with respect to the error's mean, and `score` to the chain's inputs.
+    """
 
     value: np.ndarray
     first: np.ndarray
@@ -50,12 +53,12 @@ class Tilted(NamedTuple):
     score: np.ndarray
 
     def take(self, members: np.ndarray) -> "Tilted":
-        """Of parts whose last two axes are the members and the rows."""
+        """Select some members. The last two axes of each array must be (member, row)."""
         return Tilted(*(part[..., members, :] for part in self))
 
 
 class TiltedLikelihood:
-    """Arguments are as for `PointwiseLikelihood`, and then the error's mean and variance."""
+    """Methods take `values` and `rows` like `PointwiseLikelihood`, then the error's moments."""
 
     def __init__(self, pointwise: PointwiseLikelihood) -> None:
         self.pointwise, self._noise = pointwise, pointwise.stages.noise
@@ -76,7 +79,7 @@ class TiltedLikelihood:
     def as_pointwise(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> tuple[PointwiseLikelihood, np.ndarray]:
-        """A chain and its inputs that give the average; only roughly unless the noise is normal."""
+        """A chain and inputs whose likelihood is the average. It is exact only for normal noise."""
         moved = self.shifted(values, mean)
         if self._widened is None:
             return self.pointwise, moved
@@ -96,7 +99,11 @@ class TiltedLikelihood:
     def __call__(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> Tilted:
-        """The score in the field is of the shifted field, so callers use `first` instead."""
+        """The normaliser and its derivatives.
+
+        `score[0]` refers to the field after the error is applied, so callers use `first` in its
+        place.
+        """
         if self._widened is None:
             return self._integrated(values, rows, mean, variance)
         widened, moved = self.as_pointwise(values, rows, mean, variance)
@@ -110,7 +117,10 @@ class TiltedLikelihood:
     def _standardised(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
-        """The features' centres and widths, each (row, feature), in the error's deviations."""
+        """The centre and width of each of `_features`, in standard deviations of the error.
+
+        Both are shaped (row, feature).
+        """
         found = []
         if len(self.pointwise.varying) == 1:
             features = self._known_features[..., rows]
@@ -136,9 +146,10 @@ class TiltedLikelihood:
         return self.shifted(repeated, (mean[:, None] + _deviation(variance) * nodes).ravel()), each
 
     def _features(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Where each row's likelihood changes fast: at a peak, or at a cell's edges.
+        """The places where each row's likelihood changes quickly: a peak, or a cell's edges.
 
-        Shaped (feature, 2, row): the level of R there, and the spread of the noise at that level.
+        The result is shaped (feature, 2, row). It has the value of R at each place, and the spread
+        of the noise at that value.
         """
         pointwise, noise = self.pointwise, self._noise
         edges = np.array(pointwise.nearest_edges(values, rows))
@@ -156,14 +167,14 @@ class TiltedLikelihood:
 
     @cached_property
     def _known_features(self) -> np.ndarray:
-        """Those of all rows, where no setting is estimated."""
+        """The `_features` of all rows, cached for the case where no setting is estimated."""
         return self._features(*self.pointwise.stand_ins())
 
     def _integrated(self, *arguments: np.ndarray) -> Tilted:
         centre, width = self._standardised(*arguments)
         found = np.empty((3 + len(self.pointwise.varying), len(width)))
         if self._is_log_concave:
-            # The nodes go where the product of the error's density and a normal peak would be.
+            # Centre the rule on the error's density times a normal approximation of the peak.
             is_done, (rule, log_weights) = np.ones(len(width), bool), _ADAPTIVE_RULE
             middle, scale = centre / (1 + width**2), width / np.sqrt(1 + width**2)
         else:
@@ -182,13 +193,13 @@ class TiltedLikelihood:
 
     @property
     def _is_log_concave(self) -> bool:
-        """Counts that are read as they are have one smooth peak in the error, and light tails."""
+        """Whether readings are exact counts, whose likelihood has one smooth, light-tailed peak."""
         return self._noise.is_count and self.pointwise.stages.is_exact
 
     def _summed(
         self, nodes: np.ndarray, log_weight: np.ndarray, *arguments: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The parts of `Tilted` one above the other, and a measure of the rule's error."""
+        """The arrays of `Tilted`, stacked, and an estimate of the quadrature error."""
         values, *_, variance = arguments
         moved, rows = self._at_nodes(nodes, *arguments)
         found = self.pointwise(moved, rows)
@@ -225,7 +236,10 @@ def _blocks(mask: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def _ends(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """Of each row's panels: around the error's mean, and where each feature meets the error."""
+    """The ends of each row's panels: around the error's mean, and around each feature.
+
+    A feature's panels are centred on its product with the error's density.
+    """
     centre, width = centre[..., None], width[..., None]
     breaks = (centre + width * np.hypot(1, width) * _LIKELIHOOD_BREAKS) / (1 + width**2)
     return np.sort(np.hstack([np.tile(_ERROR_BREAKS, (len(width), 1)), *breaks.swapaxes(0, 1)]))
@@ -255,10 +269,10 @@ def _moments(
     variance: np.ndarray,
     is_valid: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From the log-terms (row, node) of a rule: the parts of `Tilted`, and the rule's error.
+    """Sum a rule's log-terms (row, node) into the arrays of `Tilted` and an error estimate.
 
-    `by_node` has the first and second derivatives in the error, and then the settings' scores.
-    They may be undefined where a node has no weight.
+    `by_node` holds the first and second derivatives with respect to the error, followed by the
+    scores of the settings. They may be undefined at a node that has no weight.
     """
     found, errors = np.zeros((2 + len(by_node), len(terms))), np.full(len(terms), np.nan)
     weight, means = np.empty(terms.shape[1]), np.empty(len(by_node))
@@ -287,9 +301,11 @@ def _moments(
             spread / total,
             variance[row] ** 0.5,
         )
-        # The derivatives also follow from the moments, by Stein's identity, if the rule is exact.
+        # By Stein's identity the derivatives also follow from the moments. The difference between
+        # the two versions measures the rule's error.
         errors[row] = np.hypot(first * deviation - centre, second * variance[row] + 1 - spread)
-        # Where the likelihood is narrower than the error, the two terms of `second` cancel.
+        # If the likelihood is narrower than the error, the two terms of `second` nearly cancel, so
+        # use the version from the moments.
         if variance[row] * abs(curvature) > 1:
             first, second = centre / deviation, (spread - 1) / variance[row]
         found[0, row], found[1, row], found[2, row] = np.log(total) + top, first, second
