@@ -13,9 +13,10 @@ from pytensor.gradient import disconnected_grad
 from scipy.special import logsumexp
 
 _NEWER_LINE = int(pytensor.__version__.split(".")[0]) >= 3
-# ArviZ cannot fit a tail to fewer weights.
+# ArviZ cannot fit a Pareto tail to fewer weights than this.
 _FEWEST_TO_SMOOTH = 30
-# Log-weights within this range are harmless, whatever shape their tail seems to have.
+# If the log-weights span less than this, they need no smoothing, whatever Pareto k would be fitted
+# to them.
 _FLAT = 0.5
 
 
@@ -28,9 +29,10 @@ def draw_with_rng(distribution: Any, *parameters: Any, size: Any, rng: Any) -> t
 
 
 def log_sum_exp(terms: Any) -> Any:
-    """Over the last axis. The older line's own underflows until a rewrite mends it.
+    """Log-sum-exp over the last axis, without underflow.
 
-    Rewrites come too late for derivatives, and never for a graph that runs on NumPy arrays.
+    PyTensor 2's version is stable only after a graph rewrite. Rewrites happen after
+    differentiation, and not at all for a graph that is run directly on NumPy arrays.
     """
     if _NEWER_LINE:
         return pt.logsumexp(terms, axis=-1)
@@ -81,7 +83,7 @@ def smoothed_log_weights(log_weight: np.ndarray) -> tuple[np.ndarray, float]:
         if not _NEWER_LINE:
             smoothed, k = import_module("arviz").psislw(log_weight.copy())
             return smoothed, float(k)
-        try:  # the newer line takes the log-likelihoods of LOO, whose negatives are the weights
+        try:  # ArviZ 1 expects log-likelihoods here, and negates them to get the log-weights
             smoothed, k = import_module("arviz_stats.base").array_stats.psislw(-log_weight)
         except ValueError:  # the largest weights are all the same
             return log_weight, np.inf
@@ -91,7 +93,8 @@ def smoothed_log_weights(log_weight: np.ndarray) -> tuple[np.ndarray, float]:
 def leave_one_out(posterior: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Each reading's leave-one-out log predictive density, and its Pareto k.
 
-    `arviz.loo` would warn of a high k, and a warning cannot be silenced in one thread alone.
+    This avoids `arviz.loo`, which warns of a high k. A warning cannot be silenced for just one
+    thread.
     """
     draws = group(posterior, "log_likelihood")[name].transpose("chain", "draw", ...).to_numpy()
     densities, shapes = [], []
@@ -119,4 +122,4 @@ class PlainDensity:
         self._extra_vars_shared: dict[str, Any] = {}
 
     def set_extra_values(self, values: Any) -> None:
-        """There are none."""
+        """Do nothing. PyMC calls this, but the density has no extra values."""

@@ -28,11 +28,11 @@ class DataError(PfieldError):
 
 
 class RowError(DataError):
-    """A fault in one row, which need not stop the other events of a table."""
+    """An error in one row. The table's other events can still be processed."""
 
 
 class PfieldWarning(UserWarning):
-    """A reason to doubt a result that has no place of its own for warnings.
+    """A reason to doubt a result, issued when the result has no list of warnings to hold it.
 
     Examples
     --------
@@ -87,8 +87,8 @@ def check_probability(given: object, what: str = "probability") -> None:
 
 
 def as_seed(seed: Any) -> int:
-    """A whole number from a whole number, a Generator, or None for a fresh one."""
-    import numpy as np  # the command line's help does not wait for it
+    """An integer seed from an integer, from a Generator, or at random for None."""
+    import numpy as np  # imported here to keep the command line's --help fast
 
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**32))

@@ -1,4 +1,4 @@
-"""Run a graph without compiling it: right for whatever runs once, on whole arrays."""
+"""Evaluate a graph without compiling it, which is quicker for one run on whole arrays."""
 
 from collections.abc import Callable, Sequence
 from threading import Lock
@@ -26,13 +26,13 @@ _ON_ARRAYS: dict[str, Callable[..., Any]] = {
 
 
 def numpy_function(name: str) -> Callable[..., Any]:
-    """By its name in a scalar operation's `nfunc_spec`."""
+    """The NumPy or SciPy function that a scalar operation names in its `nfunc_spec`."""
     module, _, attribute = name.rpartition(".")
     return getattr(scipy.special if module else np, attribute)
 
 
 def _is_log_sum(op: Any) -> bool:
-    """PyTensor 3 keeps it as an inner graph."""
+    """Whether this is PyTensor 3's LogSumExp, which is an Op with an inner graph."""
     return type(op).__name__ == "LogSumExp"
 
 
@@ -43,7 +43,7 @@ def _step(node: Any) -> Callable[..., list[Any]]:
     scalar = node.op.scalar_op if isinstance(node.op, Elemwise) else None
     function, spec = _ON_ARRAYS.get(type(scalar).__name__), getattr(scalar, "nfunc_spec", None)
     dtypes = {variable.dtype for variable in node.inputs} if scalar else set()
-    # NumPy and PyTensor differ in how they promote small types.
+    # Require a float64 input, because NumPy and PyTensor promote smaller types differently.
     if function is None and spec and "float64" in dtypes and len(node.inputs) == spec[1]:
         function = numpy_function(spec[0])
     if function is not None:
@@ -59,19 +59,20 @@ def _step(node: Any) -> Callable[..., list[Any]]:
 
 
 def _is_plain(op: Any) -> bool:
-    """Whether `perform` alone runs it, and leaves its inputs as they are."""
+    """Whether `_step` can run this Op: eagerly, with no inner graph and no in-place writes."""
     is_lazy = type(op).__name__ == "IfElse"
     return _is_log_sum(op) or not (isinstance(op, HasInnerGraph) or op.destroy_map or is_lazy)
 
 
 def _interpreted(inputs: Sequence[Any], outputs: Sequence[Any], nodes: list[Any]) -> Any:
-    given = [v for v in graph_inputs(outputs, blockers=inputs) if v not in inputs]
+    constants = [v for v in graph_inputs(outputs, blockers=inputs) if v not in inputs]
     last_use = {v: node for node in nodes for v in node.inputs if v not in outputs}
     steps = [(n, _step(n), {v for v in n.inputs if last_use.get(v) is n}) for n in nodes]
 
     def function(*arguments: Any) -> list[Any]:
         values = {
-            v: v.get_value(borrow=True) if isinstance(v, SharedVariable) else v.data for v in given
+            v: v.get_value(borrow=True) if isinstance(v, SharedVariable) else v.data
+            for v in constants
         }
         values |= {v: v.type.filter(a) for v, a in zip(inputs, arguments, strict=True)}
         for node, step, spent in steps:
@@ -86,9 +87,10 @@ def _interpreted(inputs: Sequence[Any], outputs: Sequence[Any], nodes: list[Any]
 def graph_function(
     inputs: Sequence[Any], outputs: Sequence[Any], mode: Any = UNCOMPILED
 ) -> Callable[..., list[np.ndarray]]:
-    """A function that threads can share, and that gives NaN and inf silently.
+    """Turn a graph into a thread-safe function that returns NaN and inf without warnings.
 
-    A graph evaluates both branches of every `switch`, so a floating-point fault means nothing.
+    A graph evaluates both branches of every `switch`, so floating-point warnings would be false
+    alarms.
     """
     nodes, lock = list(toposort(outputs, blockers=inputs)), Lock()
     if mode is UNCOMPILED and all(_is_plain(node.op) for node in nodes):

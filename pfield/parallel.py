@@ -1,4 +1,4 @@
-"""Work side by side: in threads, in processes on this machine, or on a Dask cluster."""
+"""Run work in parallel: in threads, in processes on this machine, or on a Dask cluster."""
 
 import copy
 import ctypes
@@ -18,7 +18,7 @@ from pfield.errors import PfieldError, check_count
 from pfield.extras import require
 
 _DEAD_WORKER = "It may have run out of memory: use fewer workers. A study's folder keeps its work."
-# How often a waiting thread looks for an interrupt, and a worker for its parent.
+# How often a waiting thread checks for Ctrl-C, and a worker checks that its parent is alive.
 _POLL_SECONDS = 0.2
 
 
@@ -36,13 +36,14 @@ def core_count(given: int | None = None, what: str = "workers") -> int:
 def in_threads(
     function: Callable[[Any], Any], items: Iterable[Any], workers: int | None
 ) -> Iterator[Any]:
-    """`map`, in order. The compiled loops release the interpreter, so threads run side by side."""
+    """Like `map`, using threads. They run in parallel because compiled code releases the GIL."""
     items = list(items)
     if (count := min(core_count(workers), len(items))) <= 1:
         yield from map(function, items)
         return
     pool, task = ThreadPoolExecutor(count), _Interruptible(function)
-    # With a core for each item, this thread takes one: waking it afterwards costs a millisecond.
+    # If there is a core for each item, this thread computes the first one itself. That saves the
+    # millisecond that it would take to wake it from a wait.
     kept = 1 if len(items) == count else 0
     try:
         futures = deque(pool.submit(task, item) for item in items[kept:])
@@ -59,7 +60,10 @@ def in_threads(
 
 
 class _Interruptible:
-    """A function whose calls in other threads can be ended. Ctrl-C reaches only the main thread."""
+    """Wraps a function so that calls in worker threads can be interrupted.
+
+    Python delivers Ctrl-C only to the main thread.
+    """
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self._function, self._lock = function, Lock()
@@ -87,12 +91,12 @@ class _Interruptible:
 
 
 class _UncaughtInterrupt(BaseException):
-    """Ctrl-C, under a name that no library catches."""
+    """Stands in for KeyboardInterrupt, so that libraries that catch that do not catch this."""
 
 
 @contextmanager
 def never_cut_short() -> Iterator[None]:
-    """Let Ctrl-C pass through PyMC and nutpie, which would catch it and return a part of a run."""
+    """Make Ctrl-C propagate through PyMC and nutpie, which would catch it and return early."""
     handler, process = signal.getsignal(signal.SIGINT), os.getpid()
     if current_thread() is not main_thread() or not callable(handler):
         yield
@@ -129,9 +133,11 @@ _limits: list[Any] = []
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """NumPy and SciPy each bring a BLAS, and their idle threads take the cores from each other.
+    """Limit BLAS to one thread.
 
-    The limit is for the whole process, so it ends when the last of pfield's threads leaves.
+    NumPy and SciPy each load their own BLAS, and the idle threads of one take cores from the other.
+    The limit applies to the whole process, so it is lifted only when the last of pfield's threads
+    leaves this context.
     """
     with _LIMIT_LOCK:
         _limits.append(None if _limits else _thread_pools().limit(limits=1))
@@ -144,7 +150,7 @@ def one_blas_thread() -> Iterator[None]:
 
 
 class Shipped:
-    """A model on its way to workers. Each unpacks it once, and so derives its graph once."""
+    """Wraps a model for sending to workers, so that each unpickles it and builds its graph once."""
 
     def __init__(self, value: Any) -> None:
         self._value, self._packed = value, b""
@@ -165,7 +171,7 @@ _unpacked = lru_cache(maxsize=32)(pickle.loads)
 
 
 def _end_with(parent: int) -> None:
-    """End this process once its parent is gone. On POSIX it then has another parent."""
+    """Exit this process when its parent dies, which on POSIX shows as a change of parent ID."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -177,7 +183,7 @@ def _end_with(parent: int) -> None:
 
 
 def _start_worker(parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent hears Ctrl-C, and ends the workers
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
     _end_with(parent)
 
 
@@ -198,7 +204,7 @@ def ending_with_parent(context: Any) -> Any:
 def in_processes(
     function: Callable[[Any], Any], items: Sequence[Any], workers: int | None
 ) -> Generator[tuple[int, Any], None, None]:
-    """The place and the result of each item, as they finish."""
+    """Apply a function in worker processes. Yield (index, result) as each item finishes."""
     if (count := min(core_count(workers), len(items))) <= 1:
         yield from enumerate(map(function, items))
         return
@@ -228,9 +234,9 @@ def in_processes(
 def on_cluster(
     function: Callable[[Any], Any], items: Sequence[Any], client: Any
 ) -> Generator[tuple[int, Any], None, None]:
-    """As `in_processes`. `client` is a Dask client or a scheduler's address.
+    """Like `in_processes`, on a Dask cluster. `client` is a client or a scheduler's address.
 
-    Dask runs the items of a worker that dies again, and each result is given once.
+    If a worker dies, Dask reruns its items. Each result is still yielded only once.
     """
     distributed = require("distributed", "dask", "A cluster")
     with ExitStack() as stack:

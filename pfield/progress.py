@@ -1,4 +1,4 @@
-"""Progress on standard error or in a notebook, shown only to someone who is watching."""
+"""Progress bars, shown only in a notebook or when standard error is a terminal."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from threading import Event, Lock, Thread
 from typing import Any
 
-# Seconds of work before progress appears unasked, and between its updates.
+# The seconds before a bar appears by default, and the seconds between its updates.
 _PATIENCE, _REFRESH = 2.0, 0.2
-# Held by the outermost piece of work, which alone is shown.
+# The outermost task holds this lock, so that nested tasks show no bars.
 _SHOWING = Lock()
 
 
@@ -25,7 +25,7 @@ def _show(what: str, total: int | None, done: list[int], delay: Any, ended: Even
 
     last = rich.MofNCompleteColumn() if total else rich.TimeElapsedColumn()
     columns = [*rich.Progress.get_default_columns()[: 4 if total else 2], last]
-    # Results must not follow the bar to standard error.
+    # Do not let rich redirect piped results to standard error, where the bar is.
     options: dict[str, Any] = {"transient": True, "redirect_stdout": sys.stdout.isatty()}
     bar = rich.Progress(*columns, console=Console(stderr=True), auto_refresh=False, **options)
     task = bar.add_task(what, total=total, completed=done[0])
@@ -49,7 +49,7 @@ def _show(what: str, total: int | None, done: list[int], delay: Any, ended: Even
 def progress_bar(
     what: str, total: int | None = None, done: int = 0, *, shown: bool | None = None
 ) -> Iterator[Callable[[int], None]]:
-    """Give a function to call with each further amount of finished work. Also a decorator.
+    """Yield a function that advances the bar by an amount of work. It also works as a decorator.
 
     The bar appears at once if `shown` is True, never if False, and otherwise after two seconds.
     """

@@ -102,7 +102,7 @@ def load_result(path: str | PathLike[str], model: Any = None) -> Any:
 def _load_fit(record: Any, given: Any) -> Fit:
     fields, by_row = fit_fields(record, given)
     fit = Fit(**fields)
-    vars(fit).update(by_row)  # these are cached properties, which would need the model
+    vars(fit).update(by_row)  # fill the cached properties, which would need the model to compute
     if given is not None:
         _check_same_model(fit)
     return fit

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parent
-# A wheel holds them inside the package; a checkout, beside it.
+# In a wheel, the models folder is inside the package. In a checkout, it is beside the package.
 _FOLDER = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.parent / "models"
 
 

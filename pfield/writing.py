@@ -1,4 +1,4 @@
-"""Write a file whole or not at all, and never over another unasked."""
+"""Write files atomically, and overwrite an existing file only when asked to."""
 
 import os
 import uuid
@@ -11,7 +11,7 @@ from pfield.errors import PfieldError
 
 
 def check_target(path: str | PathLike[str], overwrite: bool) -> Path:
-    """Refuse a place that cannot be written; call it before long work, too."""
+    """Raise an error if the path cannot be written. Call it before long work, to fail early."""
     target = Path(path)
     if target.is_dir():
         raise PfieldError(f"{target} is a folder. Give the name of a file.")
@@ -26,7 +26,7 @@ def check_target(path: str | PathLike[str], overwrite: bool) -> Path:
 
 @contextmanager
 def replacing(path: str | PathLike[str], overwrite: bool) -> Iterator[Path]:
-    """Give a temporary path, which takes the place of `path` once it is complete."""
+    """Yield a temporary path to write to, and move it to `path` when the block succeeds."""
     target = check_target(path, overwrite).resolve()
     temporary = target.with_name(f".{uuid.uuid4().hex[:12]}{target.suffix}")
     try:

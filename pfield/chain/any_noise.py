@@ -41,7 +41,7 @@ NAMED = (
 )
 _POSITIVE_ARGUMENTS = ("sigma", "s", "b", "nu", "tau", "lam", "scale", "alpha", "beta", "a", "m")
 _SCALES = ("sigma", "s", "b")
-# For probing a distribution, an unknown positive setting takes this value.
+# The value that an unknown positive setting takes while `_probed` examines a distribution.
 _STAND_IN = 7.0
 
 
@@ -129,7 +129,10 @@ class Distribution(Noise):
         return self
 
     def in_terms_of(self, field: Tensor) -> Noise:
-        """Split each argument into a formula of the field, and the settings that it also uses."""
+        """Split each argument into a formula of the field and the other tensors that it uses.
+
+        Those tensors become the settings of the noise that is returned.
+        """
         settings: dict[str, Tensor] = {}
         ranges, formulas = dict[str, Range](), []
         for name, value in self._given.items():
@@ -170,7 +173,11 @@ def _is_named(distribution: Any) -> bool:
 
 
 def _range_of(distribution: Any, argument: str) -> Range:
-    """Where the name does not tell, the distribution's own checks keep the argument valid."""
+    """The valid range of an argument, judged by its name.
+
+    Where the name does not settle it, any finite number passes here, and the distribution's own
+    parameter checks apply.
+    """
     if not _is_named(distribution):
         return FINITE
     if argument == "alpha" and distribution in (pm.Cauchy, pm.Wald):  # a location
@@ -181,7 +188,10 @@ def _range_of(distribution: Any, argument: str) -> Range:
 
 
 def _other_inputs(argument: Tensor, field: Tensor) -> list[Tensor] | None:
-    """What an argument combines with the field, or None if it is no elementwise formula of it."""
+    """The tensors, other than the field, from which an argument is computed.
+
+    It returns None if the argument is not an elementwise function of the field.
+    """
     if field not in ancestors([argument]):
         return None
     found, waiting, seen = [], [argument], {field}
@@ -201,6 +211,7 @@ def _other_inputs(argument: Tensor, field: Tensor) -> list[Tensor] | None:
 
 
 def _stand_in(setting: Tensor, valid: Range) -> float:
+    """A number to use for a setting in `_probed`: its value if constant, or any valid one."""
     if isinstance(setting, Constant) and setting.data.size == 1:
         return float(setting.data.item())
     return _STAND_IN if valid.holds(_STAND_IN) else valid.interior
@@ -208,7 +219,11 @@ def _stand_in(setting: Tensor, valid: Range) -> float:
 
 @lru_cache(maxsize=256)
 def _probed(family: Family, formulas: tuple, stand_ins: tuple) -> tuple[Range, bool]:
-    """The field's range, and whether R lies around the field, from a few values of it."""
+    """Evaluate the noise at a few values of the field, to learn two things about it.
+
+    It returns the valid range of the field, and whether the typical value of R is within a factor
+    of 5 of the field.
+    """
     settings = {name: pt.constant(np.float64(value)) for name, value in stand_ins}
     noise = BoundDistribution(family, formulas, settings)
     vars(noise).update(is_count=family.is_discrete)
@@ -233,7 +248,8 @@ def _probed(family: Family, formulas: tuple, stand_ins: tuple) -> tuple[Range, b
 class BoundDistribution(Noise):
     """A `Distribution` whose arguments are formulas of the field and of some named settings.
 
-    The field is then one of its inputs, as it is for any other noise, so shared errors can move it.
+    The field is then an explicit input, as it is for any other noise. That lets correlated errors
+    be added to it.
     """
 
     family: Family
@@ -263,15 +279,15 @@ class BoundDistribution(Noise):
         return self.family.log_density(value, self.arguments_at(field))
 
     def _log_tails(self, edge: Tensor, field: Tensor, derivatives: bool = True) -> list[Tensor]:
-        """log P(R < edge) and log P(R >= edge), at any edge."""
+        """log P(R < edge) and log P(R >= edge). The edge may be infinite."""
         edge = pt.as_tensor(edge).astype("float64")
-        is_endless = pt.isinf(edge)
-        finite = pt.switch(is_endless, 0.5, edge)
-        # A threshold meant to be a whole number may have been computed a hair above it.
+        is_infinite = pt.isinf(edge)
+        finite = pt.switch(is_infinite, 0.5, edge)
+        # Rounding may have put a whole-number threshold slightly above that number.
         finite = pt.ceil(finite - np.float64(1e-9)) - 1 if self.is_count else finite
         tails = self.family.log_tails(finite, self.arguments_at(field), derivatives)
         return [
-            pt.switch(is_endless, pt.switch(pt.gt(side * edge, 0), 0.0, -np.inf), tail)
+            pt.switch(is_infinite, pt.switch(pt.gt(side * edge, 0), 0.0, -np.inf), tail)
             for side, tail in zip((1, -1), tails, strict=True)
         ]
 
@@ -279,7 +295,7 @@ class BoundDistribution(Noise):
         (below_lower, above_lower), (below_upper, above_upper) = (
             self._log_tails(edge, field) for edge in (lower, upper)
         )
-        # The difference is taken between the two smaller tails, so that it does not cancel.
+        # Subtract on the side where the tails are smaller, to avoid cancellation.
         is_high = pt.lt(above_lower, below_upper)
         near = pt.switch(is_high, above_lower, below_upper)
         far = pt.switch(is_high, above_upper, below_lower)
@@ -298,7 +314,10 @@ class BoundDistribution(Noise):
         return pt.floor(centre) if self.is_count else centre
 
     def spread(self, field: Tensor) -> Tensor:
-        """The deviation of the normal distribution that has the same density at the centre."""
+        """The standard deviation of the normal distribution with the same peak density.
+
+        The density at `centre` is taken as the peak.
+        """
         spread = pt.exp(-self.log_density(self.centre(field), field) - LOG_ROOT_TWO_PI)
         return pt.switch(pt.gt(spread, 0) & pt.lt(spread, np.inf), spread, 1.0)
 

@@ -9,12 +9,15 @@ from pfield.chain.numeric import NumericChain
 from pfield.chain.quadrature import censored_through_channel, over_density, quadrature
 from pfield.chain.quantizer import Clip
 
-# The log-likelihood of any readings, each from the row that is given for it.
+# Maps row numbers and readings to the log-likelihood of each reading under its row's model.
 Loglik = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def log_tails(chain: NumericChain, reading: np.ndarray, loglik: Loglik) -> np.ndarray:
-    """By sums or quadrature, the log-probabilities of a reading below, at and above each."""
+    """For each reading, the log-probabilities of a smaller, an equal and a larger one.
+
+    They are computed by summation or quadrature.
+    """
     quantizer, channel = chain.stages.quantizer, chain.stages.channel
     never = np.full(len(reading), -np.inf)
     if not chain.stages.noise.has_cdf:
@@ -35,9 +38,9 @@ def log_tails(chain: NumericChain, reading: np.ndarray, loglik: Loglik) -> np.nd
         return np.array([below, never, above])
     mass = nodes.weight * np.exp(loglik(nodes.row, nodes.reading))
     gap = nodes.reading - reading[nodes.row]
-    if channel.delivers_points:  # a reading may have been written with fewer digits than its point
-        each = np.abs(gap).reshape(len(reading), -1)
-        gap[(each == each.min(axis=1, keepdims=True)).ravel()] = 0
+    if channel.delivers_points:  # Match the nearest point, since the reading may be rounded.
+        distances = np.abs(gap).reshape(len(reading), -1)
+        gap[(distances == distances.min(axis=1, keepdims=True)).ravel()] = 0
     with np.errstate(divide="ignore"):  # a tail may be empty
         return np.log(
             [np.bincount(nodes.row, mass * side) for side in (gap < 0, gap == 0, gap > 0)]

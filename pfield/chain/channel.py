@@ -13,14 +13,15 @@ from pfield.chain.quantizer import Cells, Clip, Quantizer, Unquantized
 from pfield.chain.stage import POSITIVE, Range, Setting, Stage, Tensor
 from pfield.compat import draw_with_rng
 
-# Where an error's density is examined, in multiples of its spread.
+# `reach` evaluates the error's density at these multiples of its spread.
 _MULTIPLES = 1.5 ** np.arange(60)
 
 
 class Channel(Stage):
-    """A kind of channel defines `mismatch`, `log_weight` and `draw`, on tensors.
+    """Base class of channels. A subclass defines `mismatch`, `log_weight` and `draw` on tensors.
 
-    One with a continuous output also defines `log_tails`. Its mismatch is the error that it adds.
+    A channel with a continuous output also defines `log_tails`. Its mismatch is the additive error:
+    the reading minus the transmitted point.
     """
 
     role = "channel"
@@ -31,7 +32,7 @@ class Channel(Stage):
 
     @property
     def reading_columns(self) -> tuple[str, ...]:
-        """Where a reading is several numbers, along a last axis, the names of their columns."""
+        """The column names of a reading that is several numbers; empty for a single number."""
         return ()
 
     @property
@@ -40,23 +41,23 @@ class Channel(Stage):
         return not (self.delivers_points or self.reading_columns)
 
     def parts(self, reading: Tensor) -> list[Tensor]:
-        """The numbers of which each reading is made."""
+        """Split the readings into one tensor for each of `reading_columns`, if there are any."""
         return [reading[..., n] for n in range(len(self.reading_columns))] or [reading]
 
     def rough_point(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
-        """One number for a reading, whose nearest point is a fair guess at what was sent."""
+        """Reduce a reading to one number, whose nearest point is a guess at what was sent."""
         return reading
 
     def sent_power(self, cells: Cells) -> Tensor:
-        """The mean square of what each cell puts on the channel."""
+        """The mean square of the signal that is transmitted for each cell."""
         return pt.sqr(cells.point)
 
     def behind(self, quantizer: Quantizer) -> Self:
-        """The channel as it is behind this quantizer; refuses one that it cannot serve."""
+        """Adapt the channel to the quantizer that feeds it, or raise if they are incompatible."""
         return self
 
     def can_deliver(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
-        """Whether a reading, which has a last axis of length 1, can arrive at all."""
+        """Whether the channel can output this reading, which has a last axis of length 1."""
         return quantizer.is_point(reading - quantizer.own_cell(reading[..., 0]).point)
 
     def readings(self, quantizer: Quantizer) -> Tensor:
@@ -64,15 +65,18 @@ class Channel(Stage):
         return quantizer.all_cells().point
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
-        """One number for how a reading differs from each cell's point, free of the settings."""
+        """How the reading differs from each cell's point, as one number for each cell.
+
+        It does not depend on the settings that can be estimated.
+        """
         raise NotImplementedError
 
     def log_weight(self, mismatch: Tensor) -> Tensor:
-        """The log-density of the reading given a cell, element by element."""
+        """The log-density of the reading given a cell, computed elementwise from the mismatch."""
         raise NotImplementedError
 
     def log_given_cell(self, parts: Sequence[Tensor], mismatch: Tensor) -> Tensor:
-        """The same, for a channel that needs the reading's parts besides its mismatch."""
+        """Like `log_weight`, but a subclass may also use the parts of the reading itself."""
         return self.log_weight(mismatch)
 
     def log_tails(self, mismatch: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,21 +84,23 @@ class Channel(Stage):
         raise NotImplementedError
 
     def spread(self) -> Tensor:
-        """The size of a continuous error: the deviation of the normal with the same peak."""
+        """The standard deviation of the normal whose peak density equals that of the error."""
         return pt.exp(-self.log_weight(np.float64(0)) - LOG_ROOT_TWO_PI)
 
     def reach(self, depth: Tensor) -> Tensor:
-        """An error beyond which the log-density is more than `depth` below its value at zero."""
-        wide = self.across_cells()
-        errors = wide.spread() * _MULTIPLES
-        drop = wide.log_weight(np.float64(0)) - pt.maximum(*map(wide.log_weight, (errors, -errors)))
+        """The size of error beyond which the log-density is over `depth` below its value at 0."""
+        channel = self.across_cells()
+        errors = channel.spread() * _MULTIPLES
+        drop = channel.log_weight(np.float64(0)) - pt.maximum(
+            *map(channel.log_weight, (errors, -errors))
+        )
         is_beyond = pt.gt(drop, pt.shape_padright(depth))
         return pt.switch(is_beyond, errors, errors[..., -1:]).min(axis=-1)
 
     def log_passed(
         self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor
     ) -> Tensor:
-        """The joint log-density of the reading and of R being passed on unquantized."""
+        """The joint log-density of the reading and of R lying between the clipping limits."""
         raise NotImplementedError
 
     def draw(
@@ -169,7 +175,8 @@ class AWGN(Channel):
     def log_passed(
         self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor
     ) -> Tensor:
-        # Two Gaussians: the reading is Gaussian, and so is R given the reading.
+        # Noise and channel are both Gaussian, so the reading is Gaussian, and so is R given the
+        # reading.
         sigma = noise.spread(field)
         total = pt.sqrt(pt.sqr(sigma) + pt.sqr(self.eta))
         unlimited = log_normal_density(reading - field, total)

@@ -15,8 +15,9 @@ from pfield.chain.stage import FINITE, POSITIVE, Range, Setting, Tensor, is_defe
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError
 
-# Up to this sigma, as a share of the period, five images of the normal are exact to rounding.
-# Beyond it, four terms of the Fourier series are.
+# The wrapped normal is a sum of copies ("images") of the normal, shifted by whole periods. While
+# sigma / period is below _NARROW, five images are exact to rounding. Above it, four terms of the
+# Fourier series are.
 _NARROW, _IMAGES, _HARMONICS = 0.3, np.arange(-2.0, 3), 2 * np.pi * np.arange(1, 5)
 
 
@@ -84,17 +85,24 @@ class WrappedGaussian(Noise):
         return np.array([0.0, self.period]) + (self.lowest or 0)
 
     def _turns(self, value: Tensor, field: Tensor) -> Tensor:
-        """The way from the field to a value in periods, from -0.5 to 0.5."""
+        """The shortest signed distance from the field to a value, in periods (-0.5 to 0.5)."""
         turns = (value - field) / np.float64(self.period)
         return turns - frozen(pt.floor(turns + 0.5))
 
     def _summed(self, image: Any, harmonic: Any, constant: Tensor) -> Tensor:
-        """The logarithm of a sum over images, or of its Fourier series."""
-        share = self.sigma / np.float64(self.period)
-        is_narrow, terms = pt.lt(share, np.float64(_NARROW)), [image(k, share) for k in _IMAGES]
+        """The logarithm of the sum over images, or of the Fourier series if sigma is large.
+
+        `image` gives the logarithm of one image's term, `harmonic` gives one Fourier term before
+        its damping, and `constant` is the series' constant term.
+        """
+        relative_sigma = self.sigma / np.float64(self.period)
+        is_narrow, terms = (
+            pt.lt(relative_sigma, np.float64(_NARROW)),
+            [image(k, relative_sigma) for k in _IMAGES],
+        )
         greatest = frozen(reduce(pt.maximum, terms))
         direct = greatest + pt.log(sum(pt.exp(term - greatest) for term in terms))
-        wide = pt.switch(is_narrow, 1.0, share)
+        wide = pt.switch(is_narrow, 1.0, relative_sigma)
         waves = (2 * pt.exp(-pt.sqr(wide * w) / 2) * harmonic(w) for w in _HARMONICS)
         return pt.switch(is_narrow, direct, pt.log(sum(waves, constant)))
 
@@ -106,7 +114,7 @@ class WrappedGaussian(Noise):
         return total - np.log(self.period)
 
     def _log_arc(self, middle: Tensor, width: Tensor) -> Tensor:
-        """Both are in periods, and the middle is measured from the field."""
+        """An arc's log-probability. Its middle (from the field) and width are in periods."""
         is_empty = pt.le(width, 0)
         half = pt.switch(is_empty, 0.5, width / 2)
         total = self._summed(
@@ -126,7 +134,7 @@ class WrappedGaussian(Noise):
         )
 
     def log_below(self, edge: Tensor, field: Tensor) -> Tensor:
-        """The circle is cut opposite the field."""
+        """The log-probability of the arc from the point opposite the field up to the edge."""
         turns = self._turns(pt.switch(pt.isinf(edge), self._ends[0], edge), field)
         return self._log_arc((turns - 0.5) / 2, turns + 0.5)
 

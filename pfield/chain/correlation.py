@@ -1,4 +1,4 @@
-"""Errors that rows share: a Gaussian process or a group effect, between the field and the noise."""
+"""Correlated errors: a Gaussian process or a group effect, applied before the sensor noise."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,8 @@ from pfield.chain.stage import NOT_NEGATIVE, POSITIVE, SNR, Range, Setting, Stag
 from pfield.errors import ModelError, check_choice, listed
 
 _ROOT_3, _ROOT_5 = 3**0.5, 5**0.5
-# The correlation at a distance in units of `length`. `exp` is NumPy's or PyTensor's.
+# Each kernel gives the correlation at distance d, in units of `length`. The caller passes NumPy's
+# or PyTensor's `exp`.
 KERNELS: dict[str, Callable[[Any, Any], Any]] = {
     "exponential": lambda d, exp: exp(-d),
     "matern32": lambda d, exp: (1 + _ROOT_3 * d) * exp(-_ROOT_3 * d),

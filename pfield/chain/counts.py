@@ -32,13 +32,13 @@ class CountNoise(Noise):
         raise NotImplementedError
 
     def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
-        # A threshold meant to be a whole number may have been computed a hair above it.
+        # Rounding may have put a whole-number threshold slightly above that number.
         first, beyond = (pt.ceil(pt.maximum(edge, 0) - np.float64(1e-9)) for edge in (lower, upper))
         mean, is_empty = positive_part(field), pt.le(beyond, first)
-        from_zero, is_endless = pt.le(first, 0), pt.isinf(beyond)
-        is_below = ~is_endless & (from_zero | pt.lt(first + beyond, 2 * mean))
+        from_zero, to_infinity = pt.le(first, 0), pt.isinf(beyond)
+        is_below = ~to_infinity & (from_zero | pt.lt(first + beyond, 2 * mean))
         near, far = pt.switch(is_below, beyond, first), pt.switch(is_below, first, beyond)
-        is_open = from_zero | is_endless
+        is_open = from_zero | to_infinity
         tails = [
             self.log_tail(pt.maximum(edge, 1), mean, is_below)
             for edge in (near, pt.switch(is_open, near, far))
@@ -46,10 +46,10 @@ class CountNoise(Noise):
         inside = pt.switch(
             is_open, tails[0], log_difference(tails[0], tails[1], is_open | is_empty)
         )
-        return pt.switch(is_empty, -np.inf, pt.switch(from_zero & is_endless, 0.0, inside))
+        return pt.switch(is_empty, -np.inf, pt.switch(from_zero & to_infinity, 0.0, inside))
 
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
-        # Bernstein's bound for a sub-gamma variable.
+        # The limits come from Bernstein's tail inequality for a sub-gamma variable.
         spread, score = self.spread(field), pt.sqrt(2 * depth)
         return field - score * spread, field + score * spread + depth * pt.sqr(
             spread
@@ -107,7 +107,8 @@ class NegativeBinomial(CountNoise):
 
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:
         mean, alpha = positive_part(field), self.alpha
-        # Two log-gammas of a large alpha cancel, so their difference comes from Stirling's series.
+        # For a large alpha the two log-gammas nearly cancel, so Stirling's series gives their
+        # difference.
         series = (value + alpha - 0.5) * pt.log1p(value / alpha) - value
         series -= value / (12 * alpha) / (alpha + value)
         direct = pt.gammaln(value + alpha) - pt.gammaln(alpha) - value * pt.log(alpha)
@@ -129,8 +130,8 @@ class NegativeBinomial(CountNoise):
         return pt.sqrt(positive_part(field) * (1 + field / self.alpha))
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
-        chance = self.alpha / (self.alpha + field)
+        success_probability = self.alpha / (self.alpha + field)
         rng, count = draw_with_rng(
-            pt.random.negative_binomial, self.alpha, chance, size=size, rng=rng
+            pt.random.negative_binomial, self.alpha, success_probability, size=size, rng=rng
         )
         return rng, count * np.float64(1)

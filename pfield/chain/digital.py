@@ -14,13 +14,15 @@ from pfield.chain.stage import PROBABILITY, Range, Setting, Tensor, is_deferred,
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice
 
-# Closed intervals. An estimate stays off zero, where its derivatives would lose every digit.
+# Both ends are valid. An estimated rate is kept above 1e-8, because near zero its derivatives lose
+# all precision.
 _ERROR_RATE = Range(-5e-324, np.nextafter(0.5, 1), "from 0 to 0.5", least_estimate=1e-8)
 _MOST_LEVELS = 4096
 CODES = ("natural", "gray")
 
 
 def levels_of(channel: Channel, quantizer: Quantizer, most: int = _MOST_LEVELS) -> int:
+    """The quantizer's number of levels. It raises an error if the channel cannot send them."""
     if quantizer.kind not in ("uniform", "table") or (quantizer.cell_count or 0) > most:
         raise ModelError(
             f"a {channel.kind} channel sends one of up to {most:,} levels, which the "
@@ -35,7 +37,7 @@ def point_of(index: Tensor, quantizer: Quantizer) -> Tensor:
 
 def bits_of(index: Tensor, count: int, code: str) -> list[Tensor]:
     """The bits that a cell sends, most significant first."""
-    # The interpreter has no remainder among its fast operations.
+    # Use floor division, because the remainder is not among the interpreter's fast operations.
     leading = [pt.floor(index / 2**place) for place in range(count, -1, -1)]
     bits = [longer - 2 * shorter for shorter, longer in pairwise(leading)]
     if code == "natural":
@@ -44,7 +46,7 @@ def bits_of(index: Tensor, count: int, code: str) -> list[Tensor]:
 
 
 def decoded_index(bits: Sequence[Tensor], code: str) -> list[Tensor]:
-    """The number that the first bit stands for, then the first two, and so on up to the cell's."""
+    """Decode the first bit, the first two bits, and so on. The last result is the cell's index."""
     numbers, digit = [np.float64(0)], np.float64(0)
     for bit in bits:
         digit = bit if code == "natural" else pt.abs(bit - digit)
@@ -118,8 +120,8 @@ class BinarySymmetric(Channel):
     ) -> tuple[Any, Tensor]:
         received = []
         for bit in self._word(quantizer.nearest(sent)):
-            rng, chance = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
-            received.append(pt.abs(bit - pt.lt(chance, self.error_rate)))
+            rng, uniform = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
+            received.append(pt.abs(bit - pt.lt(uniform, self.error_rate)))
         return rng, point_of(decoded_index(received, self.code)[-1], quantizer)
 
 
@@ -206,11 +208,11 @@ class TransitionMatrix(Channel):
     def draw(
         self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
     ) -> tuple[Any, Tensor]:
-        rng, chance = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
-        ladder = self.transition.cumsum(axis=-1)[quantizer.nearest(sent).astype("int64")]
-        column = pt.ge(chance[..., None] * ladder[..., -1][..., None], ladder[..., :-1]).sum(
-            axis=-1
-        )
+        rng, uniform = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
+        cumulative = self.transition.cumsum(axis=-1)[quantizer.nearest(sent).astype("int64")]
+        column = pt.ge(
+            uniform[..., None] * cumulative[..., -1][..., None], cumulative[..., :-1]
+        ).sum(axis=-1)
         if self.outputs is None:
             return rng, point_of(column * np.float64(1), quantizer)
         return rng, self.readings(quantizer)[column]

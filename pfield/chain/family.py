@@ -37,7 +37,10 @@ def family_of(distribution: Any, names: tuple[str, ...], options: tuple) -> "Fam
 
 
 class Family:
-    """`names` are those of the arguments, and `options` are further keywords of a `CustomDist`."""
+    """A PyMC distribution whose density and CDF are traced into elementwise formulas.
+
+    `names` are the names of its arguments, and `options` are further keywords of a `CustomDist`.
+    """
 
     def __init__(self, distribution: Any, names: tuple[str, ...], options: dict[str, Any]) -> None:
         self._distribution, self._names, self._options = distribution, names, options
@@ -97,7 +100,11 @@ class Family:
         return variable
 
     def _traced(self, method: Callable[[Tensor, Tensor], Tensor], variable: Tensor) -> Formula:
-        """It raises `NotImplementedError` with what is lacking, as in "no logcdf"."""
+        """Trace `pm.logp` or `logcdf` into a formula.
+
+        On failure it raises `NotImplementedError` with a phrase such as "no logcdf", which callers
+        put into their messages.
+        """
         try:
             return Formula.of(self._inputs, [method(variable, self._inputs[0])])
         except NotImplementedError:
@@ -108,7 +115,7 @@ class Family:
             ) from None
 
     def log_density(self, value: Tensor, arguments: Sequence[Tensor]) -> Tensor:
-        """NaN where an argument is invalid."""
+        """The log-density at `value`, or NaN where an argument is invalid."""
         steps = StableEvaluation(self._density, [value, *arguments])
         return steps.values[self._density.outputs[0]]
 
@@ -117,16 +124,16 @@ class Family:
     ) -> tuple[Tensor, Tensor]:
         """log P(R <= edge) and log P(R > edge), at a finite edge."""
         self.check_has_cdf("intervals, for truncation, and for draws unless it has random=")
-        each = [
+        components = [
             StableEvaluation(cdf, [edge, *arguments], derivatives).tails(cdf.outputs[0])
             for cdf in self._cdfs
         ]
-        tails = each[0]
-        if len(each) > 1:
-            pairs = list(zip(map(pt.log, self._weights(*arguments)), each, strict=True))
+        tails = components[0]
+        if len(components) > 1:
+            pairs = list(zip(map(pt.log, self._weights(*arguments)), components, strict=True))
             sides = [reduce(log_sum, (w + part[side] for w, part in pairs)) for side in (0, 1)]
-            floors = [reduce(pt.maximum, (part[side] for part in each)) for side in (2, 3)]
-            tails = Tails(*sides) if all(t.is_exact for t in each) else Tails(*sides, *floors)
+            floors = [reduce(pt.maximum, (part[side] for part in components)) for side in (2, 3)]
+            tails = Tails(*sides) if all(t.is_exact for t in components) else Tails(*sides, *floors)
         if tails.is_exact or self.is_discrete or self._slopes is None:
             return tails.below, tails.above
         is_low, is_high = (
@@ -144,7 +151,7 @@ class Family:
 
     @cached_property
     def _slopes(self) -> Formula | None:
-        """The first and second derivative of the log-density in the value."""
+        """The first and second derivatives of the log-density with respect to the value."""
         value, *arguments = self._inputs
         try:
             first = grad(self.log_density(value, arguments), value, disconnected_inputs="ignore")
@@ -156,29 +163,41 @@ class Family:
     def _far_tail(
         self, edge: Tensor, arguments: Sequence[Tensor], side: Tensor, is_wanted: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The logarithm of a tail by quadrature of the density, and whether that was possible.
+        """The log-probability of a far tail, by quadrature of the density, and where that worked.
 
-        Far out, every tail is close to a generalised Pareto one, whether it is light, heavy or has
-        an end. The one with the same two derivatives gives the scale for a Gauss-Laguerre rule.
+        Far out, a tail is close to a generalised Pareto one, whether it is light, heavy or bounded.
+        The Pareto tail whose log-density has the same two derivatives at the edge sets the change
+        of variable for a Gauss-Laguerre rule.
         """
         assert self._slopes is not None
         slope, curvature = map(frozen, self._slopes(edge, *arguments))
-        height, bend = frozen(self.log_density(edge, arguments)), curvature / pt.sqr(slope)
+        log_density_at_edge, bend = (
+            frozen(self.log_density(edge, arguments)),
+            curvature / pt.sqr(slope),
+        )
         scale = -1 / ((1 - bend) * side * slope)
         is_found = (
-            is_wanted & pt.gt(scale, 0) & pt.lt(scale, np.inf) & pt.lt(pt.abs(height), np.inf)
+            is_wanted
+            & pt.gt(scale, 0)
+            & pt.lt(scale, np.inf)
+            & pt.lt(pt.abs(log_density_at_edge), np.inf)
         )
         shape = pt.switch(is_found & pt.gt(pt.abs(bend), 1e-9), bend / (1 - bend), np.float64(1e-9))
         total = np.float64(0)
         for node, weight in zip(*_LAGUERRE, strict=True):
             offset = pt.switch(is_found, side * scale * pt.expm1(shape * node) / shape, 0.0)
-            term = self.log_density(edge + offset, arguments) - height + (1 + shape) * node
+            term = (
+                self.log_density(edge + offset, arguments)
+                - log_density_at_edge
+                + (1 + shape) * node
+            )
             total += weight * pt.exp(pt.switch(pt.isnan(term), -np.inf, term))
-        return height + pt.log(pt.switch(is_found, scale * total, 1.0)), is_found
+        return log_density_at_edge + pt.log(pt.switch(is_found, scale * total, 1.0)), is_found
 
     @cached_property
     def _centre(self) -> Formula | None:
-        if "Custom" in type(self._variable.owner.op).__name__:  # its default is zero
+        # PyMC's default centre for these is 0.
+        if "Custom" in type(self._variable.owner.op).__name__:
             return None
         try:
             return Formula.of(self._inputs[1:], [support_point(self._variable)])
@@ -192,13 +211,15 @@ class Family:
     def draw(
         self, arguments: Sequence[Tensor], size: Tensor, rng: Any
     ) -> tuple[Any, Tensor] | None:
-        """The next generator state and a draw, unless the distribution has no plain generator."""
+        """The next generator state and a draw, or None if PyMC's sampler cannot be used here."""
         full = [argument + pt.zeros(size, "float64") for argument in arguments]
         variable, replaced = self._made(full), dict[Variable, Variable]()
-        # Many generators invert one uniform number. If the sensors were placed with the same seed,
-        # the noise would then be a function of their positions, so some numbers are skipped.
+        # Many samplers transform a single uniform number. If the sensors were placed with the same
+        # seed, the noise would then be a function of their positions. Skipping some random numbers
+        # prevents that.
         rng, _ = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=(_SKIPPED,), rng=rng)
-        # PyMC gave each of its random variables a generator. They take turns with ours instead.
+        # PyMC gave each random variable its own generator. Rebuild the graph so that they all draw
+        # from `rng`, one after another.
         for node in toposort([variable], blockers=full):
             inputs = [replaced.get(given, given) for given in node.inputs]
             places = [n for n, given in enumerate(inputs) if isinstance(given.type, RandomType)]
@@ -217,9 +238,10 @@ class Family:
 
 
 def logcdf(variable: Tensor, value: Tensor) -> Tensor:
-    """PyMC's, with two faults of PyMC 5 avoided.
+    """`pm.logcdf`, with workarounds for two bugs in PyMC 5.
 
-    It passes a name that a user's function does not take, and its Wald CDF takes 1 / lam for lam.
+    PyMC 5 passes a `name` argument that a user's logcdf does not accept, and its Wald CDF uses 1 /
+    lam in place of lam.
     """
     if isinstance(variable.owner.op, CustomDistRV):
         return _logcdf(variable.owner.op, value, *variable.owner.inputs)
@@ -236,7 +258,7 @@ def _lacks_generator(op: Any) -> bool:
 
 
 def _check_names(make: Callable[..., Any], names: Sequence[str], family: str) -> None:
-    """PyMC's distributions would take a mistyped argument for an option."""
+    """Refuse unknown argument names, since PyMC would take a mistyped one for an option."""
     parameters = inspect.signature(make).parameters.values()
     valid = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
     for name in names if valid else ():

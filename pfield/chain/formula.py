@@ -1,7 +1,8 @@
-"""A graph as a list of scalar steps, which can be applied again to tensors of any shape.
+"""A PyTensor graph as a list of scalar steps, which can be replayed on tensors of any shape.
 
-PyMC's graphs check all elements at once, and are tied to the number of axes that they were built
-for. The chain needs them element by element, for one sensor or for every cell of every sensor.
+PyMC's graphs check a parameter for all elements at once, and work only for the number of axes that
+they were built with. The chain needs them to work element by element, both for one sensor and for
+every cell of every sensor.
 """
 
 from collections.abc import Callable, Sequence
@@ -32,7 +33,11 @@ class NotElementwiseError(Exception):
 
 
 class Step(NamedTuple):
-    """A scalar operation on earlier steps; or the number of an input; or a constant, as text."""
+    """One step of a formula.
+
+    `op` is a scalar operation, and `arguments` are the indices of earlier steps. If `op` is INPUT,
+    the one argument is an input's index. If it is CONSTANT, it is the value as text.
+    """
 
     op: Any
     arguments: tuple
@@ -48,7 +53,7 @@ class Step(NamedTuple):
             [text] = self.arguments
             return pt.constant(text == "True" if text in ("True", "False") else np.float64(text))
         given = [earlier[n] for n in self.arguments]
-        if self.name in ("AND", "OR", "Invert"):  # whole numbers have become floats
+        if self.name in ("AND", "OR", "Invert"):  # integer flags were traced as floats
             given = [flag if flag.dtype == "bool" else pt.neq(flag, 0) for flag in given]
         return Elemwise(self.op)(*given)
 
@@ -59,7 +64,7 @@ class Formula(NamedTuple):
 
     @classmethod
     def of(cls, inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> "Formula":
-        """A failed check of a parameter gives NaN, and every number is in double precision."""
+        """Trace a graph in double precision. A failed parameter check gives NaN, not an error."""
         steps: dict[Step, int] = {}
         tracer = _Tracer(steps, {})
         for number, given in enumerate(inputs):
@@ -75,7 +80,7 @@ class Formula(NamedTuple):
 
 
 class _Tracer:
-    """It turns each tensor into an array that holds the number of the step of each element."""
+    """Maps each tensor to an integer array: for each element, the step that computes it."""
 
     def __init__(self, steps: dict[Step, int], known: dict[Tensor, np.ndarray]) -> None:
         self.steps, self.known = steps, known

@@ -14,18 +14,21 @@ from pfield.chain.stage import Tensor
 from pfield.evaluate import graph_function
 
 _LARGEST_VALUE, _LARGEST_COUNT = 1e150, 1e15
-# The search ends with this many floats between its ends, which is a relative width of 1e-13.
+# Bisection stops when its bracket spans this many floats, a relative width of about 1e-13.
 _FLOATS_LEFT = 512
 
 
 def quantile_by_bisection(noise: Any, score: Tensor, field: Tensor) -> Tensor:
-    """The least value of R with as much probability up to it as a standard normal `score` has."""
+    """The quantile of R at the probability Φ(score), where Φ is the standard normal CDF."""
     inputs = [pt.as_tensor(v).astype("float64") for v in (score, field, *noise.settings().values())]
     return _Bisection(noise)(*pt.broadcast_arrays(*inputs))
 
 
 def _rank(value: float) -> np.int64:
-    """A float's place among all floats. Halving these finds a root of any size in 64 steps."""
+    """A float's position in the sorted list of all floats.
+
+    Bisecting on positions finds a root of any magnitude in at most 64 steps.
+    """
     return np.int64(np.sign(value)) * np.float64(abs(value)).view(np.int64)
 
 
@@ -34,7 +37,10 @@ def _float_at(rank: np.ndarray) -> np.ndarray:
 
 
 class _Bisection(Op):
-    """Its inputs are the score, the field and the noise's settings, all of one shape."""
+    """The bisection as a PyTensor Op.
+
+    Its inputs are the score, the field and the noise's settings, all of one shape.
+    """
 
     def __init__(self, noise: Any) -> None:
         self.noise = noise.with_settings(**{name: pt.dvector() for name in noise.settings()})
@@ -70,7 +76,8 @@ class _Bisection(Op):
             edge = np.floor(_float_at(middle)) if is_count else _float_at(middle)
             [tail] = self._log_tails[is_upper](edge, *known[:, rows])
             is_past = tail <= target[rows] if is_upper else tail >= target[rows]
-            # A formula may overflow far out, where the side is plain.
+            # Far from the field a tail's formula may overflow to NaN. There, the side of the field
+            # on which the edge lies decides.
             is_past = np.where(np.isnan(tail), edge > known[0, rows], is_past)
             high[rows[is_past]], low[rows[~is_past]] = middle[is_past], middle[~is_past]
             if is_count:

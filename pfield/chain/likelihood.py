@@ -17,7 +17,7 @@ from pfield.chain.truncation import Truncation
 from pfield.compat import log_sum_exp
 from pfield.errors import ModelError
 
-# Cells that weigh less than exp(-_NEGLIGIBLE) of the sum change no digit of it.
+# A cell whose term is below exp(-_NEGLIGIBLE) times the sum is too small to change the sum.
 _NEGLIGIBLE = 45.0
 # Up to this many cells, summing all of them is cheaper than finding those that matter.
 _FEW_CELLS = 32
@@ -25,7 +25,11 @@ _FEW_CELLS = 32
 
 @dataclass(frozen=True, eq=False)
 class Chain:
-    """Noise, quantizer and channel. Settings are keyed as in ``"noise.sigma"``."""
+    """The noise, quantizer and channel that turn the field into a reading.
+
+    R is the field with its noise, before quantization, and Z is the reading that is received.
+    Settings have keys such as ``"noise.sigma"``.
+    """
 
     noise: Noise
     quantizer: Quantizer
@@ -88,7 +92,7 @@ class Chain:
 
     @property
     def delivers_normal_readings(self) -> bool:
-        """Whether the readings, or their logarithms, are normal about the field."""
+        """Whether the readings are normal or log-normal, with no quantizer or channel error."""
         return self.noise.is_normal and self.quantizer.is_absent and self.channel.is_ideal
 
     def __iter__(self) -> Iterator[Stage]:
@@ -96,7 +100,7 @@ class Chain:
         return (stage for stage in stages if stage is not None)
 
     def given_reported(self) -> "Chain":
-        """With the noise conditioned on any truncation. All settings must be tensors."""
+        """The chain with its noise conditioned on any truncation. All settings must be tensors."""
         if self.truncation is None:
             return self
         return replace(self, noise=self.truncation.applied_to(self.noise, self.quantizer))
@@ -120,15 +124,15 @@ class Chain:
         return Chain(*stages.values())  # type: ignore[arg-type]
 
     def smooth_keys(self) -> list[str]:
-        """The settings that are one number a sensor, and that can be estimated."""
+        """The keys of the settings that are one number for each sensor and can be estimated."""
         return [f"{stage.role}.{name}" for stage in self for name in stage.smooth_settings()]
 
     def across_cells(self) -> "Chain":
-        """The chain with a last axis on its smooth settings, to meet that of cells."""
+        """The chain with a last axis added to its smooth settings, to broadcast against cells."""
         return Chain(*(stage.across_cells() for stage in self))  # type: ignore[arg-type]
 
     def logp(self, field: Tensor, reading: Tensor) -> Tensor:
-        """The log of the sum over cells of P(cell | field) times the density of the reading."""
+        """The log-likelihood: log of the sum over cells of P(cell | field) p(reading | cell)."""
         terms = self.log_terms(field, reading, self.candidates(field, reading))
         if self.channel.is_ideal:
             return terms[..., 0]
@@ -141,7 +145,7 @@ class Chain:
         return self.across_cells().log_term(field[..., None], parts, cells, mismatch)
 
     def mismatch(self, reading: Tensor, cells: Cells) -> Tensor:
-        """Of each reading with several cells, along a new last axis."""
+        """The channel's mismatch between each reading and several cells, along a new last axis."""
         first = self.channel.parts(reading)[0]
         return self.channel.mismatch(first[..., None], cells, self.quantizer)
 
@@ -170,7 +174,7 @@ class Chain:
     def log_mixture_tails(self, field: Tensor, reading: Tensor) -> list[Tensor]:
         """log P(Z < reading) and log P(Z > reading), where the channel adds an error to a point."""
         cells = self.candidates(field, reading)
-        # The outer cells of a window take in all those beyond them.
+        # Extend the first and last candidate cells to infinity, so that no probability is lost.
         index = cells.index + 0 * field[..., None]
         is_first, is_last = pt.eq(index, index[..., :1]), pt.eq(index, index[..., -1:])
         widened = cells._replace(
@@ -204,7 +208,7 @@ class Chain:
         raise NotImplementedError("clipped readings through a noisy channel have no logcdf.")
 
     def candidates(self, field: Tensor, reading: Tensor) -> Cells:
-        """The cells that can have given each reading."""
+        """The cells that could have produced each reading, leaving out negligible ones."""
         if self.channel.is_ideal:
             return self.quantizer.own_cell(reading)
         count = self.quantizer.cell_count
@@ -217,13 +221,14 @@ class Chain:
         return self.quantizer.all_cells()
 
     def _window(self, field: Tensor, reading: Tensor) -> Tensor:
-        """Indices of a run of cells outside which every term is negligible.
+        """The indices of consecutive cells outside which every term of the sum is negligible.
 
-        A term is at most its cell's probability times the channel's greatest density, and at most
-        its own channel density. So any one term gives a depth below which both can be cut off.
+        A term is P(cell | field) p(reading | cell). It is at most the first factor times the
+        channel's peak density, and at most the second factor. So a cell can be dropped if either
+        bound is far below a term that is known. The best of three guessed cells is that term.
         """
         quantizer, eta = self.quantizer, self.channel.spread()
-        # Where the field is undefined so is the sum, whichever cells it has.
+        # A field that is not finite spoils the sum anyway, so any window will do for it.
         field = pt.switch(pt.lt(pt.abs(field), np.inf), field, reading)
         at_field, at_reading = quantizer.cell_of(field), quantizer.nearest(reading)
         trust_in_reading = 1 / (1 + pt.sqr(eta / self.noise.spread(field)))
@@ -234,11 +239,12 @@ class Chain:
         depth = pt.switch(pt.lt(depth, np.inf), depth, _NEGLIGIBLE)
 
         lowest, highest = self.noise.quick_reach(field, depth)
-        blur = self.channel.reach(depth)
-        first = pt.maximum(quantizer.cell_of(lowest), quantizer.nearest(reading - blur))
-        last = pt.minimum(quantizer.cell_of(highest), quantizer.nearest(reading + blur))
+        channel_reach = self.channel.reach(depth)
+        first = pt.maximum(quantizer.cell_of(lowest), quantizer.nearest(reading - channel_reach))
+        last = pt.minimum(quantizer.cell_of(highest), quantizer.nearest(reading + channel_reach))
         if quantizer.cell_count is None and self.adds_normal_noise and self.channel.is_normal:
-            # On an endless lattice Gaussian terms fall from their peak as fast as the channel's.
+            # With unlimited equal cells and Gaussian errors, the terms fall away from their peak at
+            # least as fast as the channel's density does.
             half = pt.ceil(eta * np.sqrt(2 * _NEGLIGIBLE) / quantizer.settings()["step"]) + 2
             first, last = pt.maximum(first, between - half), pt.minimum(last, between + half)
         width = pt.switch(pt.gt(last, first), last - first, 0.0).max() + 1
@@ -247,7 +253,7 @@ class Chain:
         return first[..., None] + pt.arange(width.astype("int64"))
 
     def signal_power(self, key: str, field: Tensor) -> Tensor:
-        """The mean square of what enters the stage whose standard deviation is `key`."""
+        """The mean square of the input to a stage, for turning an SNR into the setting `key`."""
         stage = self.stage_of(key)
         if not stage.takes_snr(key.partition(".")[2]):
             raise ModelError(

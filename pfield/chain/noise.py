@@ -23,18 +23,19 @@ from pfield.compat import draw_with_rng
 
 
 class Noise(Stage):
-    """A kind of noise defines these methods, element by element, on tensors."""
+    """Base class of noises. A subclass defines these methods elementwise on tensors."""
 
     role = "noise"
     field_range: ClassVar[Range] = FINITE
     is_count: ClassVar[bool] = False
-    # Whether R lies on a circle, so that `reach` is all of it.
+    # Whether R lies on a circle. If so, `reach` returns the whole circle.
     is_circular: ClassVar[bool] = False
-    # Whether R is in the units of the field and lies around it.
+    # Whether R is the field plus an error, in the sense that its typical value is near the field.
     measures_field: ClassVar[bool] = True
-    # Whether it has `log_interval`. Otherwise it takes no quantizer, and its tails are integrated.
+    # Whether `log_interval` is available. If not, the noise cannot be quantized, and its tail
+    # probabilities come from integrating its density.
     has_cdf: ClassVar[bool] = True
-    # Whether the field reaches R only through the word `field` in the settings.
+    # Whether R depends on the field only through settings that mention `field`.
     reads_field_from_settings: ClassVar[bool] = False
 
     @property
@@ -62,7 +63,7 @@ class Noise(Stage):
         raise NotImplementedError
 
     def quantile(self, score: Tensor, field: Tensor) -> Tensor:
-        """The value of R that has as much probability below it as a standard normal `score`."""
+        """The quantile of R at the probability Φ(score), where Φ is the standard normal CDF."""
         return quantile_by_bisection(self, score, field)
 
     def log_below(self, edge: Tensor, field: Tensor) -> Tensor:
@@ -75,23 +76,23 @@ class Noise(Stage):
         return pt.switch(pt.isinf(edge), -np.inf, tail)
 
     def beside(self, value: np.ndarray, field: Any) -> np.ndarray:
-        """Of the numbers that mean the same R as `value`, the one nearest to the field."""
+        """Shift a circular value by whole periods to lie nearest the field; keep any other."""
         return value
 
     def before(self, quantizer: Quantizer) -> "Noise":
-        """The noise as it is before this quantizer; refuses one that it cannot serve."""
+        """Adapt the noise to the quantizer that follows it, or raise if they are incompatible."""
         return self
 
     def in_terms_of(self, field: Tensor) -> "Noise":
-        """The noise as a function of the field, once its settings are tensors."""
+        """The noise with the field as an explicit input. Its settings must already be tensors."""
         return self
 
     def quick_reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
-        """As `reach` or wider, and cheap enough for every evaluation of the likelihood."""
+        """Limits at least as wide as `reach`, cheap enough for every likelihood evaluation."""
         return self.reach(field, depth)
 
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
-        """Values of R beyond each of which lies a probability of less than exp(-depth)."""
+        """A lower and an upper limit for R, each with a tail probability below exp(-depth)."""
         score = pt.sqrt(2 * depth)
         return self.quantile(-score, field), self.quantile(score, field)
 
@@ -102,7 +103,7 @@ class Noise(Stage):
 
 
 def positive_part(field: Tensor) -> Tensor:
-    """A field that has underflowed counts as 1e-100, so that its logarithm has derivatives."""
+    """The field, raised to at least 1e-100 so that its logarithm and derivatives stay finite."""
     return pt.switch(pt.lt(field, np.float64(1e-100)), np.float64(1e-100), field)
 
 
@@ -216,8 +217,8 @@ class StudentT(Noise):
             / self.sigma
         )
         width = pt.switch(is_open, 1.0, upper - lower) / self.sigma
-        # Where the density barely changes across the cell, Simpson's rule is exact and a
-        # difference is not.
+        # Where the density barely changes across the cell, the difference of two tails would
+        # cancel. Simpson's rule is accurate there.
         distance = pt.maximum(near, 0)
         is_narrow = pt.lt(
             width * (self.nu + 1) * (1 + distance), 0.01 * (self.nu + pt.sqr(distance))
@@ -255,8 +256,9 @@ def _log_t_density(y: Tensor, nu: Tensor) -> Tensor:
 
 
 def _log_t_above(y: Tensor, nu: Tensor) -> Tensor:
+    """log P(T > y) for Student's t with `nu` degrees of freedom."""
     square, half = pt.sqr(y), np.float64(0.5)
-    # Near zero, the probability between -y and y keeps the digits that both tails lose.
+    # Near zero, compute P(-y < T < y), which keeps precision that the tails would lose.
     is_near = pt.lt(square, 1)
     shapes = pt.switch(is_near, half, nu / 2), pt.switch(is_near, nu / 2, half)
     share = pt.betainc(*shapes, pt.switch(is_near, square, nu) / (nu + square))

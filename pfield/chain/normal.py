@@ -1,7 +1,7 @@
-"""Normal probabilities whose value and first two derivatives hold far into the tails.
+"""Normal probabilities whose value and first two derivatives stay accurate far into the tails.
 
-A `switch` passes a zero gradient into the branch that it does not take, and zero times infinity
-is NaN. So every branch here is given arguments for which it is finite.
+A `switch` passes a zero gradient into the branch that it does not take, and zero times infinity is
+NaN. So every branch here is given arguments for which it is finite.
 """
 
 import numpy as np
@@ -11,7 +11,8 @@ from pytensor.gradient import disconnected_grad as frozen
 from pfield.chain.stage import Tensor
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-# Below this width, in local e-folding lengths, a two-term series is exact to rounding.
+# An interval is narrow if the log-density changes by less than about this across it. A two-term
+# series for its probability is then exact to rounding.
 _NARROW = 1e-3
 
 
@@ -20,14 +21,20 @@ def log_normal_density(distance: Tensor, sigma: Tensor) -> Tensor:
 
 
 def _log_tail(distance: Tensor) -> Tensor:
-    """log P(X > distance) for a standard normal, with its hazard rate for the derivatives."""
+    """log P(X > distance) for a standard normal X.
+
+    The result is written as a second-order Taylor expansion about `distance` itself, so that its
+    derivatives come from the hazard rate, which is stable.
+    """
     z = frozen(distance)
     is_large, exponent = pt.lt(z, 0), -0.5 * pt.sqr(z)
-    # PyMC thaws z before it differentiates, and abs would then have no slope at zero.
+    # Use a switch and not abs. PyMC removes `frozen` before it differentiates, and abs would then
+    # give a zero derivative at z = 0.
     scaled, height = 0.5 * pt.erfcx(pt.switch(is_large, -z, z) * np.sqrt(0.5)), pt.exp(exponent)
     value = pt.switch(is_large, pt.log1p(-scaled * height), pt.log(scaled) + exponent)
     hazard = pt.switch(is_large, height, 1.0) / pt.switch(is_large, 1 - scaled * height, scaled)
-    # The maximum keeps PyTensor 2 from rewriting `move` over the divisor, which it does for ever.
+    # Without the maximum, PyTensor 2 loops for ever as it rewrites the product of `move` and this
+    # quotient.
     hazard, move = pt.maximum(hazard, 0) * np.exp(-LOG_ROOT_TWO_PI), distance - z
     return value - move * hazard * (1 + 0.5 * move * (hazard - z))
 
@@ -35,7 +42,8 @@ def _log_tail(distance: Tensor) -> Tensor:
 def log_normal_interval(lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tensor) -> Tensor:
     """log P(lower <= X < upper). One of the two edges may be infinite."""
     is_open = pt.isinf(lower) | pt.isinf(upper)
-    # Mirror an interval that lies mostly below the mean: upper tails then never cancel.
+    # Mirror an interval that lies mostly below the mean, so that the two upper tails that are
+    # subtracted are not both close to 1.
     mirrored = pt.lt(lower + upper, 2 * mean)
     near = pt.switch(mirrored, -1.0, 1.0) * (pt.switch(mirrored, upper, lower) - mean) / sigma
     width = pt.switch(is_open, 1.0, upper - lower) / sigma
@@ -54,13 +62,13 @@ def log_normal_interval(lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tenso
 
 
 def rough_normal_distance(tail: Tensor) -> Tensor:
-    """The normal quantile of a log-tail, to 0.003 (Abramowitz and Stegun, 26.2.22)."""
+    """The z at which log P(X > z) equals `tail`, to 0.003 (Abramowitz and Stegun, 26.2.22)."""
     t, one = pt.sqrt(-2 * tail), np.float64(1)
     return t - (2.30753 * one + 0.27061 * one * t) / (1 + t * (0.99229 * one + 0.04481 * one * t))
 
 
 def normal_distance(tail: Tensor) -> Tensor:
-    """The same to 1e-9, by one step of Halley's method."""
+    """`rough_normal_distance`, refined to 1e-9 by one step of Halley's method."""
     z = rough_normal_distance(tail)
     scaled = pt.erfcx(z * np.sqrt(0.5)) / 2
     gap, ratio = pt.log(scaled) - z * z / 2 - tail, scaled * np.sqrt(2 * np.pi)

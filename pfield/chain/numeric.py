@@ -1,4 +1,4 @@
-"""A chain with an array for each setting, on which any formula of its tensors can be run."""
+"""A chain whose settings are NumPy arrays, for evaluating its symbolic formulas numerically."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,12 +14,13 @@ from pfield.chain.stage import Tensor
 from pfield.errors import DataError
 from pfield.evaluate import graph_function
 
-# The field and every setting, by key. Each is shared, or has one entry a row.
+# The field and every setting, by key. Each has one value for all rows, or one for each row.
 RowSettings = Mapping[str, np.ndarray]
-# Makes tensors from a chain, the field and further arguments.
+# A function that builds output tensors from a chain, the field and further arguments.
 Formula = Callable[..., Sequence[Tensor]]
 
-# Building a graph takes a good part of a second, and few chains differ in form.
+# A cache of evaluators. A graph takes a good part of a second to build, and chains of the same form
+# can share one.
 _FUNCTIONS: dict[tuple, Any] = {}
 
 
@@ -29,7 +30,7 @@ class NumericChain:
     settings: RowSettings
 
     def run(self, formula: Formula, *arguments: Any) -> list[np.ndarray]:
-        """A formula's values, broadcast against each other. Arguments are arrays or generators."""
+        """Evaluate a formula and broadcast its outputs. Arguments are arrays or generators."""
         keys = list(self.stages.settings())
         values = [self.settings["field"], *(self.settings[key] for key in keys), *arguments]
         forms = (stage.form() for stage in self.stages)
@@ -39,7 +40,7 @@ class NumericChain:
             chain = self.stages.with_settings(dict(zip(keys, inputs[1:], strict=False)))
             outputs = formula(chain, inputs[0], *inputs[1 + len(keys) :])
             _FUNCTIONS[signature] = graph_function(inputs, outputs)
-        # PyTensor 2 gives a constant, such as an endless edge, in single precision.
+        # PyTensor 2 returns a constant, such as an infinite edge, in single precision.
         found = (a.astype(float) if a.dtype == "f4" else a for a in _FUNCTIONS[signature](*values))
         return list(np.broadcast_arrays(*found))
 
@@ -56,12 +57,12 @@ class NumericChain:
         return Cells(*cells), mismatch
 
     def candidates(self, reading: np.ndarray) -> tuple[Cells, np.ndarray]:
-        """The cells that matter to each reading, and its mismatch with each."""
+        """The cells that could have produced each reading, and its mismatch with each."""
         *cells, mismatch = self.run(_candidate_cells, reading)
         return Cells(*cells), mismatch
 
     def transitions(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of a digital channel: its readings in order, and their log-weights (reading, cell)."""
+        """A digital channel's possible readings, sorted, and log P(reading | cell) as a matrix."""
         readings, log_weights = self.run(_transitions)
         order = np.argsort(readings[:, 0])
         return readings[order, 0], log_weights[order]
@@ -70,14 +71,15 @@ class NumericChain:
         return self.run(_noise_spread)[0]
 
     def draw(self, seed: Any) -> np.ndarray:
-        """A reading for each row. A generator given as the seed is moved on."""
+        """Simulate a reading for each row. If `seed` is a generator, its state is advanced."""
         rng: Any = np.random.default_rng(seed)
         try:
             [reading] = self.run(_draw, rng)
         except ValueError as error:
             cause = str(error).splitlines()[0]
             raise DataError(f"at the given values, the noise cannot be drawn: {cause}.") from None
-        # PyTensor drew from a copy, so the next call would repeat the same noise.
+        # PyTensor drew from a copy of the generator. Advance the original, or the next call would
+        # repeat the same noise.
         rng.bit_generator.state = rng.bit_generator.jumped().state
         return reading
 

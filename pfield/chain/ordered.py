@@ -12,18 +12,19 @@ import pytensor.tensor as pt
 from pfield.chain.quantizer import Cells, Quantizer, Table
 from pfield.chain.stage import FINITE, POSITIVE, Tensor
 
-# Each threshold is an input of every row, so a row's Hessian grows as the square of their number.
+# The limit on estimated thresholds. Each is an input to every row's likelihood, so the size of a
+# row's Hessian grows as the square of their number.
 MAX_ESTIMATED = 30
-# Two thresholds have met if their gap is this share of the noise's spread.
+# Two thresholds count as equal if their gap is below this fraction of the noise's spread.
 _MET = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EstimatedTable(Quantizer):
-    """Its settings are the first threshold and the gaps, which are positive and so keep the order.
+    """A table quantizer parametrised by its first threshold and the gaps between thresholds.
 
-    Cells are found without them: the edges in `Cells` are the thresholds' ranks, which `edges`
-    turns into values.
+    The gaps are positive, which keeps the thresholds in order. Looking up a cell does not need
+    their values: `Cells` holds each threshold's index, and `edges` turns indices into values.
     """
 
     points: tuple[float, ...]
@@ -43,7 +44,7 @@ class EstimatedTable(Quantizer):
         return [name for name in self.ranges if name.startswith("thresholds")]
 
     def empty_levels(self, settings: Mapping[str, np.ndarray], spread: np.ndarray) -> dict:
-        """For each inner point, the rows at which the thresholds on its two sides have met."""
+        """For each inner point, a mask of the rows in which its cell has shrunk to zero width."""
         gaps = (settings[f"quantizer.{name}"] for name in self.smooth_settings()[1:])
         return {
             point: gap < _MET * spread for point, gap in zip(self.points[1:], gaps, strict=False)

@@ -9,10 +9,11 @@ from pfield.errors import PfieldError
 
 
 def as_float64(values: Any) -> np.ndarray:
-    """The numbers that were meant, with NaN where a mask hides one.
+    """Convert to double precision, recovering the decimals that were meant; masked values are NaN.
 
-    Single precision holds 5.1 as 5.0999999, which is under a limit of 5.1. Its shortest decimal
-    form is taken, unless the last bits are all zero, as they are for exact binary fractions.
+    Single precision stores 5.1 as 5.0999999, which would fall below a limit of 5.1. So such an
+    array is converted through its shortest decimal form. The exception is an array in which the
+    last four bits of every value are zero, which suggests exact binary fractions.
     """
     array: Any = np.ma.asarray(values)
     if array.dtype.kind == "f" and array.itemsize < 8:

@@ -1,7 +1,8 @@
-"""Every reading that a sensor can give, with weights for summing or integrating over them.
+"""Nodes and weights for summing or integrating over every reading that a sensor can give.
 
-Discrete readings are listed. A normal channel error takes the trapezoid rule, which converges
-geometrically for it, and any other continuous reading takes Gauss-Legendre panels.
+Discrete readings are enumerated. A normal channel error is integrated by the trapezoid rule, which
+converges geometrically for it. Any other continuous reading is integrated by Gauss-Legendre rules
+on a series of intervals ("panels").
 """
 
 from typing import NamedTuple
@@ -17,20 +18,22 @@ from pfield.chain.quantizer import Clip, Counts
 from pfield.chain.stage import Tensor
 from pfield.errors import ModelError
 
-# Normal weight beyond this many standard deviations is below 1e-17.
+# The normal probability beyond this many standard deviations is below 1e-17.
 _REACH = 8.8
 # At this step, in standard deviations, the trapezoid rule is good to about 1e-9.
 _TRAPEZOID_STEP = 0.2
 _NORMAL_PANELS = np.linspace(-_REACH, _REACH, 13)
-# In spreads of the error. Panels meet at zero, where it may have a kink, and widen for heavy tails.
+# Panel boundaries, in units of the error's spread. One is at zero, where the density may have a
+# kink, and the panels widen outward to cover heavy tails.
 _PANELS = np.r_[-np.geomspace(2**30, 1, 31), 0, np.geomspace(1, 2**30, 31)]
 _LEGENDRE = np.polynomial.legendre.leggauss(10)
 
 
 class Quadrature(NamedTuple):
-    """Readings, the row that each is for, and its weight.
+    """Quadrature nodes: for each, the table row that it belongs to, a reading and a weight.
 
-    A probability is the weight times the likelihood, or the weight alone if `has_density`.
+    A node's probability is its weight times the likelihood of its reading. If `has_density` is
+    true, the weight already includes the likelihood.
     """
 
     row: np.ndarray
@@ -68,17 +71,17 @@ def quadrature(chain: NumericChain) -> Quadrature:
     if channel.is_ideal:
         return _once_an_interval(chain, points) if quantizer.has_intervals else points
 
-    # Each point takes the readings that are nearer to it than to the others.
+    # Around each point, integrate over the readings that are nearer to it than to any other point.
     spread, reach = np.take(spread, points.row), np.take(reach, points.row)
     low, high = -np.minimum(below, reach), np.minimum(above, reach)
     if not channel.is_normal:
         breaks = np.clip(spread[:, None] * _PANELS, low[:, None], high[:, None])
         point, error, weight, _ = _flat(*_panel_rule(breaks))
     else:
-        if quantizer.cell_count is None:  # an odd number of equal parts of each step
+        if quantizer.cell_count is None:  # divide each step into an odd number of parts
             width = 2 * above / (2 * np.ceil((2 * above / (_TRAPEZOID_STEP * spread) - 1) / 2) + 1)
             place = np.zeros(len(width))
-        else:  # one lattice for each row, from its first point
+        else:  # use one evenly spaced grid for each row, starting at its first point
             width = _TRAPEZOID_STEP * spread
             place = points.reading - points.reading[np.searchsorted(points.row, points.row)]
         ends = (np.ceil(np.round((place + end) / width, 6)) for end in (low, high))
@@ -94,7 +97,7 @@ def _intervals(chain: NumericChain) -> list[np.ndarray]:
 
 
 def _once_an_interval(chain: NumericChain, points: Quadrature) -> Quadrature:
-    """The points within a row's interval are one outcome."""
+    """Keep one point from each row's censoring interval, since all of them are one outcome."""
     low, high = (end[points.row] for end in _intervals(chain))
     inside = (low <= points.reading) & (points.reading <= high)
     kept = ~(inside & np.r_[False, inside[:-1] & (np.diff(points.row) == 0)])
@@ -104,7 +107,7 @@ def _once_an_interval(chain: NumericChain, points: Quadrature) -> Quadrature:
 
 
 def _runs(first: np.ndarray, beyond: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For every whole number of every range, the index of the range and the number."""
+    """Concatenate the ranges [first, beyond). Return each entry's range index, and its value."""
     count = (beyond - first).astype(np.int64)
     run = np.repeat(np.arange(len(count)), count)
     return run, np.arange(len(run)) + (beyond - np.cumsum(count))[run]
@@ -121,10 +124,13 @@ def _deliverable(chain: Chain, field: Tensor) -> list[Tensor]:
 def _endless_points(
     chain: NumericChain, first: np.ndarray, last: np.ndarray, step: np.ndarray, margin: np.ndarray
 ) -> Quadrature:
-    """Multiples of a step. Far out, as in a heavy tail, one cell stands for its neighbours."""
+    """Nodes for a quantizer with unlimited equal cells.
+
+    Far from the centre, as in a heavy tail, one cell is weighted to represent its neighbours too.
+    """
     is_count = isinstance(chain.stages.quantizer, Counts)
     first, last = (np.maximum(first, 0) if is_count else first) - margin, last + margin
-    # Every cell is kept around the field, or from zero for counts that reach down to it.
+    # The nodes are densest at the field, or at zero for counts whose range reaches zero.
     at_field = np.clip(np.rint(chain.settings["field"] / step), first, last)
     centre = np.where(is_count & (first <= 0), 0, at_field)
     row, cell = _runs(
@@ -135,7 +141,10 @@ def _endless_points(
 
 
 def _thinned_lattice() -> tuple[np.ndarray, np.ndarray]:
-    """Offsets in cells, and the odd number of cells of which each is the middle."""
+    """A grid of cells that thins out with distance from the centre.
+
+    It returns each node's offset in cells, and the odd number of cells that the node represents.
+    """
     strides, reached = [], 0
     while reached < 1e15:
         strides.append(2 * (reached // 2000) + 1 if reached < 1e7 else 2 * (reached // 50) + 1)
@@ -151,7 +160,10 @@ _OFFSETS, _STRIDES = _thinned_lattice()
 
 
 def _reachable_cells(chain: Chain, field: Tensor) -> list[Tensor]:
-    """One cell more on each side, where a saturated sensor has all its information."""
+    """The first and last cell that R can plausibly reach, widened by one cell on each side.
+
+    The extra cell matters for a saturated sensor, whose information all comes from it.
+    """
     first, last = map(chain.quantizer.cell_of, chain.noise.reach(field, np.float64(_REACH**2 / 2)))
     if chain.noise.is_circular:
         return [first, last]
@@ -177,7 +189,7 @@ def log_above(chain: Chain, field: Tensor, edge: Tensor) -> list[Tensor]:
 
 
 def _panel_rule(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights (row, node) between each row's sorted breaks."""
+    """Gauss-Legendre nodes and weights, shaped (row, node), between each row's sorted breaks."""
     half = np.diff(breaks)[..., None] / 2
     nodes = breaks[:, :-1, None] + half * (1 + _LEGENDRE[0])
     return nodes.reshape(len(breaks), -1), (half * _LEGENDRE[1]).reshape(len(breaks), -1)
@@ -194,16 +206,19 @@ def _flat(reading: np.ndarray, weight: np.ndarray, has_density: bool = False) ->
 
 
 def _censored(chain: NumericChain) -> Quadrature:
-    """R between the limits, by its normal score, and the mass at each limit."""
+    """Nodes for clipped readings: a point mass at each limit, and panels between the limits.
+
+    The panels are laid out on the normal-score scale of R.
+    """
     limits = _censoring_limits(chain.settings)
-    # A tail's graph is slow to build, and an endless limit needs none.
+    # Skip an infinite limit, because the graph of a tail probability is slow to build.
     below, above = (
         np.full(limit.shape, -np.inf) if np.isinf(limit).all() else chain.run(tail, limit)[0]
         for tail, limit in zip((log_below, log_above), limits, strict=True)
     )
     scores = scipy.special.ndtri_exp(below)[:, None], -scipy.special.ndtri_exp(above)[:, None]
     breaks = np.tile(_NORMAL_PANELS, (len(below), 1))
-    if chain.stages.quantizer.has_intervals:  # the score jumps at their ends
+    if chain.stages.quantizer.has_intervals:  # the log-likelihood's gradient jumps at their ends
         ends = [scipy.special.ndtri_exp(chain.run(log_below, e)[0]) for e in _intervals(chain)]
         breaks = np.sort(np.column_stack([breaks, *np.nan_to_num(ends)]))
     score, weight = _panel_rule(np.clip(np.clip(breaks, *scores), -_REACH, _REACH))
@@ -213,9 +228,10 @@ def _censored(chain: NumericChain) -> Quadrature:
 
 
 def censored_through_channel(chain: NumericChain, cut: np.ndarray | None = None) -> Quadrature:
-    """The density has a wide peak at the field, and a narrow one at each censoring limit.
+    """Nodes for clipped readings that pass through a noisy channel.
 
-    No panel straddles `cut`.
+    Their density has a wide peak at the field and a narrow one at each censoring limit, and each
+    peak gets its own panels. If `cut` is given, it is made a panel boundary.
     """
     spread = chain.run(_channel_error)[0]
     peaks = [(chain.settings["field"], np.hypot(chain.noise_spread(), spread))]
@@ -237,9 +253,10 @@ def _density(chain: Chain, field: Tensor, value: Tensor) -> list[Tensor]:
 def over_density(
     chain: NumericChain, cut: np.ndarray | None = None
 ) -> tuple[Quadrature, np.ndarray]:
-    """For noise that has only a density: the nodes, and whether they hold all of each row's mass.
+    """Nodes for a noise that has no CDF, and for each row whether their weights sum to 1.
 
-    No panel straddles `cut`, nor zero or the field, where a density often has an end or a kink.
+    Panel boundaries are placed at `cut`, and also at zero and at the field, where a density often
+    ends or has a kink.
     """
     (centre, spread), field = chain.run(_centre_and_spread), chain.settings["field"]
     kinks = [0 * field, field, field if cut is None else cut]

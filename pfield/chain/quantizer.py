@@ -1,6 +1,7 @@
 """Quantizers: the cells into which R falls, and the point that each cell transmits.
 
-Cell indices are floats with a last axis that runs over cells; the axes before it run over sensors.
+Cell indices are stored as floats. Their last axis runs over cells, and any earlier axes run over
+sensors.
 """
 
 from dataclasses import dataclass, field
@@ -13,9 +14,10 @@ from pfield.chain.stage import FINITE, POSITIVE, Range, Setting, Stage, Tensor, 
 from pfield.errors import ModelError, check_count
 
 MAX_LEVELS = 65_536
-# A reading counts as a point if it is within this share of the gap between points.
+# A reading matches a point if it is within this fraction of the gap between points.
 _POINT_TOLERANCE = 1e-3
-# Stands for the open end of an interval, since settings and stored tables are finite.
+# Used in place of infinity for an interval's open end, since settings and stored tables must be
+# finite.
 OPEN_END = np.float64(1e300)
 
 
@@ -39,7 +41,8 @@ class Quantizer(Stage):
     """
 
     role = "quantizer"
-    # Readings from the one to the other are not told apart, as below a detection limit.
+    # Each row's censoring interval. All readings from `at_least` to `at_most` count as one outcome,
+    # as those below a detection limit do.
     at_least: Setting = None
     at_most: Setting = None
 
@@ -116,7 +119,7 @@ class Quantizer(Stage):
 
     @property
     def cell_count(self) -> int | None:
-        """None where there is no end to the cells."""
+        """The number of cells, or None if it is unlimited."""
         raise NotImplementedError
 
     def cell_of(self, value: Tensor) -> Tensor:
@@ -134,13 +137,13 @@ class Quantizer(Stage):
         return []
 
     def _nearest_cell(self, reading: Tensor) -> tuple[Cells, Tensor]:
-        """The cell whose point is nearest, and the reading's offset, which is 0 at that point."""
+        """The cell with the nearest point, and the reading minus that point (0 if they match)."""
         cell = self.cells(self.nearest(reading)[..., None])
         offset = reading[..., None] - cell.point
         return cell, pt.switch(self.is_point(offset), 0.0, offset)
 
     def edge_from(self, reading: Tensor) -> Tensor:
-        """The value of R from which the transmitted point is at least this reading."""
+        """The lowest value of R for which the transmitted point is at least this reading."""
         cell, offset = self._nearest_cell(reading)
         return pt.switch(pt.gt(offset, 0), cell.upper, cell.lower)[..., 0]
 
@@ -150,13 +153,16 @@ class Quantizer(Stage):
         return pt.switch(pt.lt(offset, 0), cell.lower, cell.upper)[..., 0]
 
     def is_between(self, reading: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
-        """Whether a reading that is a point lies within two limits, despite any rounding."""
+        """Whether a quantized reading lies within two limits, allowing for rounding error."""
         return pt.gt(self.edge_to(reading), self.edge_from(lowest)) & pt.lt(
             self.edge_from(reading), self.edge_to(highest)
         )
 
     def with_intervals(self, at_least: Tensor, at_most: Tensor) -> Self:
-        """With the cells of each row's interval merged. A row has none if its ends are reversed."""
+        """A copy that merges the cells in each row's censoring interval into one.
+
+        A row with `at_least` above `at_most` has no interval.
+        """
         ends = {"at_least": at_least, "at_most": at_most}
         ends = {name: pt.shape_padright(end, self.core_ndim) for name, end in ends.items()}
         return self.with_settings(ranges=self.ranges | dict.fromkeys(ends, FINITE), **ends)
@@ -170,7 +176,7 @@ class Quantizer(Stage):
         return self.kind == "none" and not self.has_intervals
 
     def own_cell(self, reading: Tensor) -> Cells:
-        """The one cell that an ideal channel delivers as this reading."""
+        """The cell that produces this reading when the channel is ideal."""
         cell, value = self.cells(self.nearest(reading)[..., None]), reading[..., None]
         if not self.has_intervals:
             return cell
@@ -182,10 +188,10 @@ class Quantizer(Stage):
         upper = pt.switch(pt.ge(high, OPEN_END), np.inf, upper)
         is_merged = pt.le(low, value) & pt.le(value, high)
         pairs = zip((index, lower, upper, value), cell, strict=True)
-        return Cells(*(pt.switch(is_merged, merged, own) for merged, own in pairs))
+        return Cells(*(pt.switch(is_merged, merged, single) for merged, single in pairs))
 
     def _merged(self, index: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """An index for the cells whose points lie from `low` to `high`, and their outer edges."""
+        """Merge the cells whose points lie from `low` to `high`: an index, and the two edges."""
         first, last = (self.cells(self.nearest(end[..., 0])[..., None]) for end in (low, high))
         return (
             index,
@@ -194,7 +200,7 @@ class Quantizer(Stage):
         )
 
     def edges(self, cells: Cells) -> tuple[Tensor, Tensor]:
-        """Of cells that quantize R. An edge that is the same for all may be a plain number."""
+        """The lower and upper edges of cells. An edge common to all may be a plain number."""
         return cells.lower, cells.upper
 
     def all_cells(self) -> Cells:
@@ -202,18 +208,22 @@ class Quantizer(Stage):
         return self.cells(pt.as_tensor(np.arange(self.cell_count, dtype=float)))
 
     def is_point(self, offset: Tensor) -> Tensor:
-        """Whether a reading at this offset from the nearest point is that point."""
+        """Whether a reading at this offset from the nearest point counts as equal to it."""
         raise NotImplementedError
 
     def transmit(self, value: Tensor) -> Tensor:
         return self.cells(self.cell_of(value)[..., None]).point[..., 0]
 
     def passes(self, index: np.ndarray) -> np.ndarray:
-        """Whether each cell passes R on as it is."""
+        """Whether each cell transmits R unchanged, as a clip quantizer's middle cell does."""
         return np.zeros(index.shape, bool)
 
     def rough_latent(self, cells: Cells, reading: np.ndarray) -> np.ndarray:
-        """A typical value of R in each cell, from arrays. Points may be codes, in other units."""
+        """A typical value of R in each cell, computed from NumPy arrays.
+
+        The cell's point is used only if it lies inside the cell, since it may be a code in other
+        units.
+        """
         _, lower, upper, point = cells
         thresholds = getattr(self, "thresholds", np.zeros(1))
         if thresholds.shape[-1] > 1:
@@ -372,7 +382,10 @@ def _count_at_or_below(table: Tensor, value: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Clip(Quantizer):
-    """Cell 0 lies below the lower limit and cell 2 above the upper; cell 1 passes R on as it is."""
+    """Clips R to limits.
+
+    Cell 0 is below them, cell 2 is above, and cell 1 transmits R unchanged.
+    """
 
     lower: Setting = None
     upper: Setting = None
@@ -426,7 +439,8 @@ class Clip(Quantizer):
         )
 
     def edges(self, cells: Cells) -> tuple[Tensor, Tensor]:
-        # The passing cell's term is not used, and only has to be finite.
+        # The caller discards the middle cell's interval probability, so any edges that keep it
+        # finite will do.
         if self.has_intervals:
             passes = pt.eq(cells.index, self.PASSING_CELL)
             return pt.switch(passes, 1.0, cells.lower), pt.switch(passes, np.inf, cells.upper)
@@ -473,7 +487,7 @@ class Unquantized(Clip):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Counts(Round):
-    """No quantizer, under counting noise: each whole number from zero is a cell."""
+    """The quantizer used for unquantized counts: each whole number from zero is its own cell."""
 
     step: Setting = field(default=1.0, init=False)
     kind = "none"

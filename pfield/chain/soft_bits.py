@@ -17,11 +17,11 @@ from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice
 
 MAX_BITS = 8
-# The values that a bit can arrive as are integrated over this many standard deviations.
+# The received value of a bit is integrated over this many standard deviations on each side.
 _REACH = 6.0
-# Under fading, the nodes of that rule begin to spread out at this multiple of eta.
+# Under fading, the integration nodes grow further apart beyond this multiple of eta.
 _KNEE = 3.0
-# Below minus this, an asymptotic series replaces a difference that cancels.
+# For scores below -_FAR, `_log_excess` uses an asymptotic series to avoid cancellation.
 _FAR = 20.0
 
 
@@ -107,7 +107,7 @@ class SoftBits(Channel):
         return pt.sqr(pt.shape_padright(self.gain)) * squares / self.bit_count
 
     def log_link_density(self, received: Tensor, bit: Tensor) -> Tensor:
-        """The log-density of what one bit arrives as, before any demodulator."""
+        """The log-density of the received value of one bit, before any demodulator."""
         amplitude = self.gain * self._symbol(bit)
         if self.fading is None:
             return log_normal_density(received - amplitude, self.eta)
@@ -115,7 +115,7 @@ class SoftBits(Channel):
         return pt.log(self.eta / spread**2) - 0.5 * pt.sqr(received / spread) + _log_excess(score)
 
     def _faded(self, received: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
-        """The two quantities in which a normal plus a Rayleigh variable has a closed form."""
+        """The spread and the score that appear in the density of a normal plus a Rayleigh term."""
         spread = pt.sqrt(pt.sqr(self.eta) + pt.sqr(amplitude) / 2)
         return spread, amplitude * received / (np.sqrt(2) * self.eta * spread)
 
@@ -124,11 +124,11 @@ class SoftBits(Channel):
         return one - zero
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
-        """The cell's number, since each bit of the reading is weighed apart."""
+        """The cell's index, from which `log_given_cell` gets the bits to compare one by one."""
         return cells.index + 0 * reading
 
     def log_bit_weight(self, part: Tensor, bit: Tensor) -> Tensor:
-        """What one part of a reading adds to the log-weight of a cell that sends this bit."""
+        """The log-likelihood term of one received value, given the bit that was sent."""
         if self.modulation == "llr":
             return -pt.softplus(-part * self._symbol(bit))
         return self.log_link_density(part, bit)
@@ -137,7 +137,7 @@ class SoftBits(Channel):
         return sum(map(self.log_bit_weight, parts, self.bits(mismatch)))
 
     def decided(self, part: Tensor) -> Tensor:
-        """The hard decision on one bit."""
+        """The hard decision on one bit: 0 or 1, by thresholding its received value."""
         return pt.gt(part, self.gain / 2 if self.modulation == "ook" else 0) * np.float64(1)
 
     def rough_point(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
@@ -147,8 +147,9 @@ class SoftBits(Channel):
     def error_rate(self, part: Tensor, bit: Tensor) -> Tensor:
         """The probability that the hard decision on this bit is wrong.
 
-        Where the link treats 0 and 1 alike, it is given the size of what arrived. That size says
-        nothing about the bit, and it is all that is known of a demodulator's link.
+        For a symmetric link (BPSK or LLR), it is conditional on the magnitude of the received
+        value. That magnitude carries no information about which bit was sent, and with LLRs it is
+        all that is known about the link.
         """
         if self.modulation != "ook":
             return pt.sigmoid(-pt.abs(part if self.modulation == "llr" else self._log_ratio(part)))
@@ -161,9 +162,9 @@ class SoftBits(Channel):
         return pt.switch(pt.eq(bit, 1), 1 - by_noise - np.sqrt(2) * lifted, by_noise)
 
     def link_nodes(self, step: float) -> tuple[np.ndarray, np.ndarray]:
-        """A trapezoid rule over what one bit can arrive as, with a step in units of eta.
+        """Trapezoid nodes and weights for integrating over the received value of one bit.
 
-        It gives the nodes and their weights, for settings that are plain numbers.
+        `step` is in units of eta. The channel's settings must be plain numbers.
         """
         eta, gain = self.eta, self.gain
         levels = self._symbol(np.arange(2.0)) * gain

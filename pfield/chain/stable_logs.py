@@ -1,7 +1,8 @@
-"""PyMC's log-densities and log-CDFs, in forms that keep their digits and derivatives in the tails.
+"""PyMC's log-densities and log-CDFs, rewritten to stay accurate and differentiable in the tails.
 
-A log-CDF near zero has lost the upper tail, and one that takes the logarithm of a special function
-underflows. Where the formula shows what it is made of, both tails are computed from those parts.
+A log-CDF near zero no longer determines the upper tail, and the logarithm of a special function
+underflows. Where the steps of a formula match a known pattern, both tails are computed directly
+from that pattern's inputs.
 """
 
 from collections.abc import Sequence
@@ -14,12 +15,13 @@ from pfield.chain.formula import CONSTANT, INPUT, Formula, Step
 from pfield.chain.stage import Tensor
 from pfield.chain.tails import log_beta_tails, log_gamma_tails, log_rest, log_sum
 
-# A tail that was found by subtraction has nine digits down to here. Any other underflows there.
+# The smallest log-probabilities that can be trusted. A tail computed by subtraction keeps nine
+# digits down to _CANCELS, and any other tail is accurate until it underflows near _UNDERFLOWS.
 _CANCELS, _UNDERFLOWS = np.log(1e-7), np.log(1e-290)
 
 
 class Tails(NamedTuple):
-    """The log-probabilities on both sides, and the level below which each cannot be trusted."""
+    """Both log tail probabilities, and for each a floor below which it is inaccurate."""
 
     below: Tensor
     above: Tensor
@@ -32,12 +34,15 @@ class Tails(NamedTuple):
 
 
 class StableEvaluation:
-    """The value of each step of a formula. Without `derivatives`, special functions cost less."""
+    """Evaluates each step of a formula, using numerically stable forms where they are known.
+
+    With `derivatives` false, the special functions are cheaper but give values only.
+    """
 
     def __init__(self, formula: Formula, inputs: Sequence[Tensor], derivatives: bool = True):
         self._steps, self._derivatives = formula.steps, derivatives
         self.values: list[Tensor] = []
-        # For some steps, the logarithm of the value and of one minus it are known directly.
+        # By step index: stable expressions for log(value) and log(1 - value), where known.
         self._logs: dict[int, Tensor] = {}
         self._log_rests: dict[int, Tensor] = {}
         for step in formula.steps:
@@ -45,7 +50,7 @@ class StableEvaluation:
             self.values.append(step.apply(self.values, inputs) if value is None else value)
 
     def _stable(self, step: Step) -> Tensor | None:
-        """A better form of the step, if there is one."""
+        """A numerically stable form of the step, or None to evaluate it as written."""
         if isinstance(step.op, str):
             return None
         here, first = len(self.values), step.arguments[0]
@@ -80,7 +85,7 @@ class StableEvaluation:
         return self._steps[number] == (CONSTANT, ("1.0",))
 
     def tails(self, number: int) -> Tails:
-        """Of the step that is a log-CDF."""
+        """Both log tail probabilities, given the index of a step that computes a log-CDF."""
         step, value = self._steps[number], self.values[number]
         if step.name == CONSTANT:
             return Tails(value, log_rest(value))
@@ -94,7 +99,7 @@ class StableEvaluation:
                 either = Tails(*(pt.switch(self.values[first], a, b) for a, b in pairs))
                 return Tails(*either[:2]) if yes.is_exact and no.is_exact else either
             case "Log", "BetaInc" if self._steps[self._steps[first].arguments[2]].name != INPUT:
-                # Far out, Student's t loses the digits of the argument that it computes.
+                # The argument is itself computed, as in Student's t, and loses precision far out.
                 return Tails(value, self._log_rests[first], _CANCELS, _CANCELS)
             case "Log", _ if first in self._log_rests:
                 return Tails(value, self._log_rests[first])

@@ -12,12 +12,12 @@ from pytensor.graph.basic import Variable
 from pfield.errors import ModelError
 
 Tensor: TypeAlias = Any
-# A number, one number a sensor, a tensor, or (in a pf.Model) an expression or an SNR.
+# A number, one number for each sensor, a tensor, or (in a pf.Model) an expression or an SNR.
 Setting: TypeAlias = Any
 
 
 class Range(NamedTuple):
-    """The open interval in which a setting makes sense."""
+    """The open interval of a setting's valid values, and its wording in error messages."""
 
     lower: float
     upper: float
@@ -78,16 +78,18 @@ def is_deferred(setting: Setting) -> bool:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stage:
-    """One link of the chain. Its settings are the dataclass fields named in `ranges`."""
+    """One stage of the chain. Its settings are the dataclass fields named in `ranges`."""
 
     role: ClassVar[str]
     kind: ClassVar[str]
     ranges: ClassVar[dict[str, Range]] = {}
-    # Axes of a setting that are its own, such as a table's entries. Any others run over sensors.
+    # The number of axes that one sensor's setting has, such as 1 for a table of thresholds. Any
+    # further axes run over sensors.
     core_ndim: ClassVar[int] = 0
-    # The setting that scales the stage's error. A search starts it at the size of the residuals.
+    # The name of the setting that scales the stage's error. The optimiser starts it at the size of
+    # the residuals.
     scale_setting: ClassVar[str | None] = None
-    # Whether that error is normal, with the scale as its standard deviation.
+    # Whether the stage's error is normal, with `scale_setting` as its standard deviation.
     is_normal: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -145,7 +147,7 @@ class Stage:
         return name == self.scale_setting and self.is_normal
 
     def across_cells(self) -> Self:
-        """With a last axis on the smooth settings, to meet that of cells."""
+        """A copy with a last axis added to the smooth settings, to broadcast against cells."""
         settings = self.settings()
         return self.with_settings(
             **{name: pt.shape_padright(settings[name]) for name in self.smooth_settings()}
@@ -161,7 +163,7 @@ class Stage:
         return {name: value for name, value in given.items() if value is not None}
 
     def form(self) -> tuple:
-        """What two stages must share for one graph to serve both."""
+        """A key for the stage's structure. Stages with equal keys can share one graph."""
         plain = (value for name, value in self.arguments().items() if name not in self.ranges)
         return type(self), *self.settings(), *plain
 

@@ -1,8 +1,9 @@
-"""Logarithms of incomplete beta and gamma functions, and two derivatives for them.
+"""Logarithms of the incomplete beta and gamma functions, with first and second derivatives.
 
-PyTensor's own functions underflow far out, and have no second derivative in a shape parameter.
-So a value is computed with no derivative at all, and then given a Taylor expansion about itself,
-which is exact in value and carries the right first and second derivatives.
+PyTensor's own functions underflow in the far tails, and have no second derivative in a shape
+parameter. So each value is computed with its gradient blocked, and then wrapped in a second-order
+Taylor expansion about the same point. That leaves the value unchanged and supplies both
+derivatives.
 """
 
 from collections.abc import Callable
@@ -14,29 +15,34 @@ from pytensor.gradient import disconnected_grad as frozen
 
 from pfield.chain.stage import Tensor
 
-# Below this a continued fraction takes over; so far out, a few of its terms are exact.
+# A probability below _UNDERFLOW is computed by a continued fraction. That far out, _TERMS terms are
+# enough.
 _UNDERFLOW = 1e-200
 _TERMS = 5
 _SHAPE_STEP = 3e-4
-# Beyond this shape a series is more exact than a difference of two log-gammas.
+# Above this shape parameter, a series is more accurate than a difference of two log-gammas.
 LARGE_SHAPE = np.float64(1e4)
-# Beyond this shape a tail is at its limit, to within the rounding of its own formula.
+# Above this shape parameter, a tail equals that of the limiting distribution to within the rounding
+# error of its formula.
 _ENDLESS_SHAPE = np.float64(1e8)
 
 
 def _softplus(x: Tensor) -> Tensor:
-    """For values only. Uncompiled, PyTensor's own runs in a Python loop."""
+    """log(1 + exp(x)), for values only. PyTensor's softplus is a Python loop unless compiled."""
     return pt.maximum(x, 0) + pt.log1p(pt.exp(-pt.abs(x)))
 
 
 def log_beta_density(log_odds: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    """The beta density, per unit of the log-odds."""
+    """The log-density of the log-odds of a Beta(a, b) variable."""
     normaliser = pt.gammaln(a + b) - pt.gammaln(a) - pt.gammaln(b)
     return normaliser - a * _softplus(-log_odds) - b * _softplus(log_odds)
 
 
 def log_beta_below(log_odds: Tensor, a: Tensor, b: Tensor, plain: Tensor = None) -> Tensor:
-    """`plain` is the probability itself, where the caller has a better form of it."""
+    """The log-CDF of Beta(a, b) at the given log-odds.
+
+    A caller that has a more accurate expression for the CDF itself passes it as `plain`.
+    """
     x, fraction = pt.sigmoid(log_odds), np.float64(1)
     for m in range(_TERMS, -1, -1):
         fraction = 1 - (a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1)) / fraction
@@ -47,7 +53,7 @@ def log_beta_below(log_odds: Tensor, a: Tensor, b: Tensor, plain: Tensor = None)
 
 
 def log_gamma_density(x: Tensor, a: Tensor) -> Tensor:
-    """The gamma density, per unit of log x."""
+    """The log-density of log(X) at X = x, where X is Gamma(a, 1)."""
     return a * pt.log(x) - x - pt.gammaln(a)
 
 
@@ -72,19 +78,23 @@ def _log_or(value: Tensor, far_out: Tensor) -> Tensor:
 def expanded(
     x: Tensor, log_tail: Tensor, log_density: Tensor, density_slope: Tensor, sign: Tensor
 ) -> Tensor:
-    """A log-tail as a function of `x` alone. The tail's derivative is `sign` times the density."""
+    """Give a log tail probability its first two derivatives in `x`, and none in anything else.
+
+    The tail's derivative is `sign` times the density, and `density_slope` is the derivative of the
+    log-density.
+    """
     hazard = frozen(sign * pt.exp(log_density - log_tail))
     move = x - frozen(x)
     return frozen(log_tail) + move * hazard * (1 + 0.5 * move * (frozen(density_slope) - hazard))
 
 
 def capped(shape: Tensor) -> Tensor:
-    """A shape as it grows towards a limiting distribution, held where a tail would lose digits."""
+    """Cap a shape parameter where larger values would only add rounding error to a tail."""
     return pt.switch(pt.gt(shape, _ENDLESS_SHAPE), _ENDLESS_SHAPE, shape)
 
 
 def across_shape(function: Callable[[Tensor], Tensor], shape: Tensor) -> Tensor:
-    """A function of a positive shape parameter, with derivatives in it by central differences."""
+    """Evaluate `function(shape)`, with derivatives in the positive shape by central differences."""
     low, middle, high = (
         function(frozen(shape) * (1 + side * np.float64(_SHAPE_STEP))) for side in (-1, 0, 1)
     )
@@ -105,7 +115,7 @@ def log_sum(first: Tensor, second: Tensor) -> Tensor:
 
 
 def log_rest(log_share: Tensor) -> Tensor:
-    """log(1 - exp(log_share)), with its digits at both ends."""
+    """log(1 - exp(log_share)), accurate for probabilities near 0 and near 1."""
     is_whole, is_large = pt.ge(log_share, 0), pt.gt(log_share, -0.5)
     small_rest = pt.log(-pt.expm1(pt.switch(is_large & ~is_whole, log_share, -1.0)))
     large_rest = pt.log1p(-pt.exp(pt.switch(is_large, -1.0, log_share)))
@@ -138,7 +148,7 @@ def log_gamma_tails(shape: Tensor, x: Tensor, derivatives: bool) -> tuple[Tensor
 
 
 def log_beta_tails(a: Tensor, b: Tensor, x: Tensor, derivatives: bool) -> tuple[Tensor, Tensor]:
-    """The same for the incomplete beta function."""
+    """The logarithms of both incomplete beta functions, with two derivatives if wanted."""
     x = _within(x, 1e-300, np.nextafter(1, 0))
     a, b = (_within(shape, 1e-300, np.inf) for shape in (a, b))
     is_below, odds = pt.lt(x * (a + b), a), pt.log(x) - pt.log1p(-x)

@@ -1,7 +1,7 @@
 """Truncation: a row exists only if its reading lies within limits.
 
-Under an ideal channel that is the same as R lying between two edges. So the noise is conditioned on
-those edges, and every later stage and every method takes it as it takes any other noise.
+With an ideal channel, that is the same as R lying between two edges. So truncation is implemented
+as a noise conditioned on those edges, and the rest of pfield treats it like any other noise.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ _EDGES = ("lower_edge", "upper_edge")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Truncation(Stage):
-    """The limits as they were declared. Both belong to the range that is reported."""
+    """The declared truncation limits. A reading equal to a limit is still reported."""
 
     lower: Setting = None
     upper: Setting = None
@@ -34,7 +34,7 @@ class Truncation(Stage):
 
     @classmethod
     def of(cls, given: Any) -> "Truncation | None":
-        """From a user's pair of limits."""
+        """Build it from a user's (lower, upper) pair, or return None if there are no limits."""
         if given is None or isinstance(given, Truncation):
             return given
         is_pair = isinstance(given, list | tuple) and len(given) == 2
@@ -77,7 +77,10 @@ class Truncation(Stage):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TruncatedNoise(Noise):
-    """Another noise, given that R lies between two edges. Its settings are that noise's too."""
+    """The noise `whole`, conditioned on R lying between two edges.
+
+    Its settings are the edges together with the settings of `whole`.
+    """
 
     whole: Noise
     lower_edge: Tensor
@@ -108,7 +111,7 @@ class TruncatedNoise(Noise):
         )
 
     def _log_mass(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
-        """Under the whole noise, of an interval that may be empty or may be the whole line."""
+        """The untruncated log-probability of an interval, which may be empty or unbounded."""
         is_empty, is_whole = pt.ge(lower, upper), pt.isinf(lower) & pt.isinf(upper)
         is_unused = is_empty | is_whole
         edges = pt.switch(is_unused, 1.0, lower), pt.switch(is_unused, np.inf, upper)
@@ -125,7 +128,7 @@ class TruncatedNoise(Noise):
 
     def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
         least, most = self._edges()
-        # At a tie, a switch gives the derivative to one side, where a maximum gives it to both.
+        # Use switches, because at a tie `maximum` would pass the derivative to both arguments.
         lower = pt.switch(pt.lt(lower, least), least, lower)
         upper = pt.switch(pt.gt(upper, most), most, upper)
         return self._log_mass(lower, upper, field) - self._log_reported(field)
@@ -134,7 +137,10 @@ class TruncatedNoise(Noise):
         return self.whole.spread(field)
 
     def quantile(self, score: Tensor, field: Tensor) -> Tensor:
-        """The whole noise's quantile, at the score whose nearer tail has the right probability."""
+        """Convert the score to the untruncated noise's scale, and take that noise's quantile.
+
+        The conversion goes through the smaller tail, for accuracy.
+        """
         (lower, upper), reported = self._edges(), self._log_reported(field)
         below, above = (
             log_sum(beyond, reported + log_normal_interval(-np.inf, side * score, 0.0, 1.0))
@@ -145,6 +151,6 @@ class TruncatedNoise(Noise):
         )
         distance = normal_distance(pt.minimum(below, above))
         value = self.whole.quantile(pt.switch(pt.lt(below, above), -distance, distance), field)
-        # The upper edge belongs to the next cell.
+        # Stay just below the upper edge, which belongs to the next cell.
         highest = upper * (1 - np.float64(1e-15) * pt.sign(upper))
         return pt.minimum(pt.maximum(value, lower), highest)

@@ -14,7 +14,7 @@ from pfield.fields.numpy_op import NumpyOp
 
 # Simulators often keep global state, as SciPy's `odeint` does, so threads take turns to call them.
 ONE_CALL_AT_A_TIME = RLock()
-# The step of the central differences that PyMC gets, as a share of the argument.
+# The relative step of the central differences that give PyMC its gradients.
 _STEP = 1e-5
 
 
@@ -65,7 +65,7 @@ class BlackBox:
 
 
 class FunctionCall(NumpyOp):
-    """A call of a black box. `names` are the arguments that the node's inputs go to."""
+    """The PyTensor Op that calls a black box. `names` gives each input's argument name."""
 
     __props__ = ("box", "names")
 
@@ -85,7 +85,10 @@ class FunctionCall(NumpyOp):
             raise self._failure(inputs, f"raised {type(error).__name__}: {error}") from error
 
     def _result(self, inputs: Sequence[np.ndarray], shape: tuple) -> np.ndarray:
-        """ODE solvers refuse times that repeat or go backwards, so those get a second attempt."""
+        """Call the function. If it raises ValueError, retry with the rows sorted and distinct.
+
+        ODE solvers reject times that repeat or go backwards.
+        """
         try:
             return self._checked_call(inputs, shape)
         except ValueError:
@@ -135,10 +138,10 @@ class BlackBoxError(ModelError):
 
 
 class Difference(NumpyOp):
-    """The derivative of an operation in one input, for PyMC's gradient-based samplers.
+    """A finite-difference derivative in one input, for PyMC's gradient-based samplers.
 
-    All the rows of a column move at once, which assumes that each row's result depends on that row
-    alone. pfield's own methods do not assume that, and take differences in the parameters.
+    All rows of a column are shifted at once, which assumes that each row's result depends only on
+    that row. pfield's own methods do not assume this, and take their differences in the parameters.
     """
 
     __props__ = ("operation", "place", "step")
@@ -163,5 +166,5 @@ class Difference(NumpyOp):
         raise failure
 
     def differentiated(self, place: int) -> "Difference":
-        """A difference of differences needs a longer step."""
+        """Use a larger step for second derivatives, to limit rounding error."""
         return Difference(self, place, 100 * _STEP)

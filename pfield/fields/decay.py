@@ -20,9 +20,9 @@ def inverse_square(
 ) -> Tensor:
     """seconds * (background + strength * exp(-attenuation * r) / r**2)
 
-    Expected counts. `strength` is counts a second at unit distance, `background` counts a second,
-    and `attenuation` per unit of length. r takes in the source's `height` above the sensors, and
-    each sensor's `vertical` distance from it.
+    The expected count. `strength` is in counts per second at unit distance, `background` in counts
+    per second, and `attenuation` per unit of length. The distance r includes the source's `height`
+    above the sensors, and each sensor's `vertical` distance from the source.
     """
     squared = (x - xc) ** 2 + (y - yc) ** 2 + height**2 + vertical**2
     return strength * pt.exp(-attenuation * pt.sqrt(squared)) / squared
@@ -45,16 +45,17 @@ def log_distance(
 ) -> Tensor:
     """level - slope * log10(r) - absorption * r
 
-    `level` is the reading at unit distance and `slope` its fall over a decade: 20 dB for radio in
-    free space. r takes in the source's `depth` below the sensors, or in its place each sensor's
-    `vertical` distance.
+    `level` is the reading at unit distance. `slope` is how much it falls when the distance grows
+    tenfold, which is 20 dB for radio in free space. The distance r includes each sensor's
+    `vertical` distance from the source if that is given, and otherwise the source's `depth` below
+    the sensors.
     """
     squared = (x - xc) ** 2 + (y - yc) ** 2 + (depth if vertical is None else vertical) ** 2
     return level - slope * pt.log10(squared) / 2 - absorption * pt.sqrt(squared)
 
 
 def add_decibels(first: Tensor, second: Tensor) -> Tensor:
-    """Levels add as powers do."""
+    """Combine two levels in decibels by adding their powers."""
     return first + pt.softplus((second - first) * _PER_DECIBEL) / _PER_DECIBEL
 
 

@@ -13,10 +13,12 @@ def plus_background(total: Tensor | None, background: Tensor = 0.0) -> Tensor:
 
 @dataclass(frozen=True)
 class BuiltIn:
-    """`source` gives what one source sends, `add` joins two, and `sense` turns that into a field.
+    """A built-in field, as three functions.
 
-    The first line of the docstring of `source` is the formula. `sense` gets None where there is no
-    source. `each` names the parameters that every source has for itself.
+    `source` gives one source's contribution, and the first line of its docstring is shown to users
+    as the formula. `add` combines two contributions. `sense` turns the total into the field, and
+    receives None if there are no sources. `each` names the parameters that take a separate value
+    for each source.
     """
 
     source: Callable[..., Tensor]

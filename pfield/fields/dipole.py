@@ -55,7 +55,7 @@ def component(
     declination: Tensor = 0.0,
     background: Tensor = 0.0,
 ) -> Tensor:
-    """The part along the sensor's axis, which by default points up."""
+    """The field's component along the sensor's axis, which points up by default."""
     return (
         background
         if total is None
@@ -70,7 +70,7 @@ def anomaly(
     ambient: Tensor = 50_000.0,
     background: Tensor = 0.0,
 ) -> Tensor:
-    """|Earth's field + B| - |Earth's field|, in a form that does not cancel."""
+    """|Earth's field + B| - |Earth's field|, rearranged to avoid cancellation."""
     if total is None:
         return background
     excess = 2 * ambient * _dot(total, _direction(inclination, declination)) + _dot(total, total)

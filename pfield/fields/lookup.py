@@ -13,7 +13,8 @@ from pfield.errors import ModelError, check_count
 from pfield.fields.spline import Interpolation, Spline
 
 MAX_AXES = 3
-# The values and grid points of all of a model's lookups. So many still fit in a model file.
+# The limit on values and grid points over all of a model's lookups. This many still fit in a model
+# file.
 MAX_NUMBERS = 300_000
 
 
@@ -81,7 +82,7 @@ class Lookup:
 
 
 def interpolate(lookup: Lookup, name: str, *coordinates: Any) -> Any:
-    """A tensor if any coordinate is one, and otherwise numbers."""
+    """Evaluate a lookup. The result is a tensor if any coordinate is one, and else numbers."""
     if len(coordinates) != len(lookup.axes):
         raise ModelError(
             f"{name} needs one argument for each of its axes: "
@@ -108,7 +109,7 @@ def _too_large(count: int) -> ModelError:
 
 
 def _finite_array(given: Any, what: str) -> np.ndarray:
-    """A copy that cannot be changed."""
+    """A read-only copy as floats. It raises an error unless every entry is finite."""
     try:
         array = np.asarray(given)
     except ValueError:
@@ -136,13 +137,13 @@ def _checked_axis(given: Any, what: str) -> np.ndarray:
 
 
 def lookup_as_table(lookup: Lookup) -> dict[str, list]:
-    """For a model file. The values are in one flat list, in which the last axis runs fastest."""
+    """The table for a model file. The values are one flat list, with the last axis fastest."""
     axes = [axis.tolist() for axis in lookup.axes]
     return {"axes": axes, "values": lookup.values.ravel().tolist()}
 
 
 def lookups_from_tables(tables: Any) -> dict[str, Lookup]:
-    """From the ``[lookups]`` of a model file, whose values may be nested lists or one flat list."""
+    """Read the ``[lookups]`` of a model file. Values may be nested lists or one flat list."""
     if not isinstance(tables, Mapping):
         raise ModelError("each lookup is a table with a name, as in [lookups.pattern].")
     lookups = {}

@@ -13,14 +13,14 @@ from pfield.chain.stage import Tensor
 
 
 class NumpyOp(Op):
-    """Each input is a number or has the shape of the result. It works element by element."""
+    """An elementwise Op computed by NumPy. Each input is a scalar or has the result's shape."""
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
         """The result, as a new array of floats."""
         raise NotImplementedError
 
     def differentiated(self, place: int) -> "NumpyOp":
-        """The operation that gives the derivative with respect to the input at this place."""
+        """The Op that computes the derivative with respect to the input at index `place`."""
         raise NotImplementedError
 
     def make_node(self, *inputs: Tensor) -> Apply:
@@ -35,7 +35,7 @@ class NumpyOp(Op):
         output_storage[0][0] = self.compute(*inputs)
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        """The inputs' shapes are the last argument in every version of PyTensor."""
+        """Take the shapes from the last argument, where every version of PyTensor puts them."""
         return [max(arguments[-1], key=len, default=())]
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Any, cotangents: Any) -> list[Tensor]:
@@ -47,15 +47,15 @@ class NumpyOp(Op):
 
 
 def _dtype_of(given: Tensor) -> str:
-    """Left to itself, PyTensor would make a Python float a float32."""
+    """The input's dtype, or float64 for a Python float, which PyTensor would make float32."""
     return getattr(given, "dtype", "float64")
 
 
 @cache
 def _register_with_numba() -> None:
-    """Let PyTensor's Numba backend call back into Python, which it otherwise does with a warning.
+    """Tell PyTensor's Numba backend how to call a `NumpyOp`, so that it does not warn.
 
-    The backend takes a while to import, so this waits until a model needs it.
+    The backend is slow to import, so this runs only once a model needs it.
     """
     import numba
     from pytensor.link.numba.dispatch.basic import numba_funcify

@@ -1,18 +1,18 @@
-"""Plumes over flat ground that reflects them."""
+"""Gas plumes over flat ground, which reflects the gas."""
 
 import numpy as np
 import pytensor.tensor as pt
 
 from pfield.chain.stage import Tensor
 
-# The distance downwind at which `spread_y` and `spread_z` hold.
+# The downwind distance, in metres, at which the plume's size is `spread_y` by `spread_z`.
 _REFERENCE = 100.0
-# In metres. A leak is mixed over the wake of its equipment.
+# The plume's initial size in metres, since a leak is mixed in the wake of the equipment around it.
 _SOURCE_SIZE = 1.0
 
 
 def _in_wind(east: Tensor, north: Tensor, wind_direction: Tensor) -> tuple[Tensor, Tensor]:
-    """An offset from the source, as downwind and across the wind."""
+    """Rotate an offset from the source into downwind and crosswind components."""
     bearing = wind_direction * (np.pi / 180)
     sin, cos = pt.sin(bearing), pt.cos(bearing)
     return -east * sin - north * cos, east * cos - north * sin
@@ -40,14 +40,18 @@ def gaussian_plume(
 ) -> Tensor:
     """rate / (2 pi wind_speed sy sz) * exp(-across**2 / (2 sy**2)) * (direct + reflected)
 
-    Mass a cubic metre, for a `rate` in mass a second and lengths in metres. The wind comes from
-    `wind_direction`, in degrees clockwise from north (y). At d downwind, the plume's width is
-    sy = spread_y * (d / 100)**growth_y, and its depth sz likewise. Upwind there is nothing.
+    The result is mass per cubic metre, for a `rate` in mass per second and lengths in metres. The
+    wind comes from `wind_direction`, in degrees clockwise from north (y). At a distance d downwind,
+    the plume's width is sy = spread_y * (d / 100)**growth_y, and its depth sz grows in the same
+    way. Upwind, the field is zero.
     """
     downwind, across = _in_wind(x - xc, y - yc, wind_direction)
     is_reached = pt.gt(downwind, 0)
-    distance = pt.log(pt.switch(is_reached, downwind / _REFERENCE, 1.0))
-    width, depth = spread_y * pt.exp(growth_y * distance), spread_z * pt.exp(growth_z * distance)
+    log_distance = pt.log(pt.switch(is_reached, downwind / _REFERENCE, 1.0))
+    width, depth = (
+        spread_y * pt.exp(growth_y * log_distance),
+        spread_z * pt.exp(growth_z * log_distance),
+    )
     vertical = _direct_and_reflected(z, height, depth)
     on_axis = rate / (2 * np.pi * wind_speed * width * depth) * vertical
     return pt.switch(is_reached, on_axis * pt.exp(-((across / width) ** 2) / 2), 0.0)
@@ -71,15 +75,17 @@ def meandering_plume(
 ) -> Tensor:
     """conversion * rate / (speed r) * von_mises(angle off the wind) * (direct + reflected)
 
-    The mean over minutes, in which the wind's direction wanders by `meander` radians. Eddies of
-    speed `turbulence` widen the plume as the wind drops, until in a calm it spreads all round. The
-    units, the direction and the depth are those of `gaussian_plume`.
+    This is the mean over some minutes, during which the wind's direction wanders by `meander`
+    radians. Eddies of speed `turbulence` widen the plume as the wind drops, until in a calm it
+    spreads in all directions. The units, the wind direction and the depth are as in
+    `gaussian_plume`.
     """
     downwind, _ = _in_wind(x - xc, y - yc, wind_direction)
     distance = pt.sqrt((x - xc) ** 2 + (y - yc) ** 2 + _SOURCE_SIZE**2)
     speed = pt.sqrt(wind_speed**2 + 2 * turbulence**2)
     concentration = 1 / (meander**2 + (turbulence / speed) ** 2)
-    # Two terms of the Bessel function's series normalise it to 4% in a calm, and 0.1% in a breeze.
+    # The von Mises density is normalised by two terms of the Bessel function's asymptotic series.
+    # The error is 4% in a calm and 0.1% in a breeze.
     scale = pt.sqrt(concentration) / (1 + 1 / (8 * concentration))
     around = scale * pt.exp(concentration * (downwind / distance - 1))
     depth = _SOURCE_SIZE / 2 + spread_z * pt.exp(growth_z * pt.log(distance / _REFERENCE))

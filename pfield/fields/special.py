@@ -8,12 +8,16 @@ from pytensor.gradient import disconnected_grad as frozen
 
 from pfield.chain.stage import Tensor
 
-# Up to here the power series is good to 1e-13 with so many terms, and beyond it the fraction is.
+# With these numbers of terms, the power series is accurate to 1e-13 up to x = 3, and the continued
+# fraction is beyond it.
 _SERIES_UP_TO, _SERIES_TERMS, _FRACTION_TERMS = 3.0, 28, 30
 
 
 def exp1(x: Tensor) -> Tensor:
-    """The exponential integral (DLMF 6.6.2 and 6.9.1), expanded about itself for derivatives."""
+    """The exponential integral E1 (DLMF 6.6.2 and 6.9.1).
+
+    Its derivatives come from a second-order Taylor expansion about x itself.
+    """
     at = frozen(x)
     series, fraction = np.float64(0), at + 2 * _FRACTION_TERMS + 1
     for k in range(_SERIES_TERMS, 0, -1):
@@ -23,7 +27,8 @@ def exp1(x: Tensor) -> Tensor:
     near, far = -pt.log(at) - series - np.float64(np.euler_gamma), pt.exp(-at) / fraction
     is_plain = pt.gt(at, 0) & pt.lt(at, np.inf)
     safe, move = pt.switch(is_plain, at, 1.0), pt.switch(is_plain, x - at, 0.0)
-    # The maximum keeps PyTensor 2 from rewriting `move` over the divisor, which it does for ever.
+    # Without the maximum, PyTensor 2 loops for ever as it rewrites the product of `move` and this
+    # quotient.
     change = move * pt.maximum(pt.exp(-safe) / safe, 0) * (move / 2 * (1 + 1 / safe) - 1)
     return pt.switch(pt.le(at, _SERIES_UP_TO), near, far) + change
 

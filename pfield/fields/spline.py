@@ -14,13 +14,13 @@ from scipy.interpolate import CubicSpline
 
 from pfield.fields.numpy_op import NumpyOp
 
-# An axis counts as evenly spaced if no point is further than this many spacings from its place.
+# An axis counts as evenly spaced if every point is within this many spacings of an even grid.
 _EVEN = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """A flat array of numbers. It is compared by identity, so that a program can hold it."""
+    """A flat array of numbers, hashed by identity so that a compiled program can refer to it."""
 
     entries: np.ndarray
 
@@ -45,7 +45,11 @@ class _Axis:
         self.is_even = np.abs(self.knots.entries - np.arange(len(points))).max() < _EVEN
 
     def locate(self, coordinate: Any, take: Take) -> tuple[Any, Any, Any, Any]:
-        """The cell, the fraction of the way across it, its width, and 1 if inside the grid."""
+        """Find a coordinate on the axis.
+
+        It returns the cell's index, the fraction of the way across that cell, the cell's width, and
+        whether the coordinate is inside the grid.
+        """
         scaled = (coordinate - self.first) / self.spacing
         position = np.minimum(np.maximum(scaled, 0.0), self.last)
         is_inside = np.equal(position, scaled)
@@ -62,7 +66,7 @@ class _Axis:
 
 
 class Spline:
-    """Outside the grid, each coordinate is moved to the nearest end of its axis."""
+    """A cubic spline on a grid. Coordinates outside the grid are clamped to its edges."""
 
     def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray) -> None:
         self._axes = [_Axis(points) for points in axes]
@@ -77,7 +81,7 @@ class Spline:
         self._corners = np.tensordot(self._strides, np.indices([4] * values.ndim), 1)
 
     def __call__(self, coordinates: Sequence[Any], orders: Sequence[int], take: Take = take) -> Any:
-        """The derivative that has these orders along the axes. All zeros give the value."""
+        """The partial derivative with these orders along the axes. All zeros give the value."""
         located = [a.locate(c, take) for a, c in zip(self._axes, coordinates, strict=True)]
         index = sum(2.0 * s * cell for s, (cell, *_) in zip(self._strides, located, strict=True))
         result = take(self._table, index, self._corners)
@@ -91,10 +95,10 @@ class Spline:
 
 
 class Polyline(Spline):
-    """Straight lines between points on one axis, and zero outside them.
+    """Linear interpolation between points on one axis, and zero outside them.
 
-    Its curvature is that of the smooth spline through the points, because standard errors should
-    follow the curve that the points stand for.
+    Its second derivative is taken from the cubic spline through the points, because standard errors
+    should reflect the smooth curve that the points approximate.
     """
 
     def __init__(self, points: np.ndarray, values: np.ndarray) -> None:

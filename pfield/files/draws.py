@@ -1,4 +1,4 @@
-"""Posteriors as netCDF, which ArviZ reads by itself."""
+"""Save and load posteriors as netCDF files, which ArviZ can also open directly."""
 
 import json
 from os import PathLike
@@ -43,7 +43,7 @@ def save_posterior(posterior: Any, path: str | PathLike[str], overwrite: bool) -
         dataset.attrs = _storable(dataset.attrs)
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = _storable(posterior.attrs) | {"format": _KIND, "format_version": _VERSION}
-    # With checksums, damage is an error on reading and not a wrong number.
+    # Store checksums, so that a damaged file raises an error and does not give wrong numbers.
     checked = {
         f"/{name}": {
             key: {"fletcher32": True}

@@ -1,4 +1,4 @@
-"""Rows from GeoJSON features: each one's properties, and its position under the right names."""
+"""Turn GeoJSON features into table rows, with columns for their properties and position."""
 
 import logging
 import re
@@ -11,9 +11,10 @@ from pfield.errors import DataError
 from pfield.extras import require
 from pfield.files.grid import StoredNumber
 
-# RFC 7946 makes a third coordinate an altitude above the ellipsoid. A model's z is not that.
+# In RFC 7946, a third coordinate is an altitude above the ellipsoid. A model's z is a height above
+# the ground, so the two get different names.
 _DEGREES, _PROJECTED, _LOCAL = ("lon", "lat", "altitude"), ("x", "y", "altitude"), ("x", "y", "z")
-# Only an authority and a code reach pyproj, which would open a file that other text names.
+# Pass pyproj only an authority and a code. Given arbitrary text, it might open a file of that name.
 _SYSTEM = re.compile(r".*\b(EPSG|ESRI|OGC|IGNF)\b[:/#.a-z\d]*[:/#](\w+)\s*$", re.IGNORECASE)
 
 
@@ -33,13 +34,13 @@ def feature_rows(features: list[dict[str, Any]], system: Any) -> list[dict[str, 
 
 
 def _axes(system: Any, positions: list[list[Any]]) -> tuple[str, str, str]:
-    """The names of a position's numbers. In GeoJSON the first is east, whatever the system."""
+    """The column names for a position's coordinates. GeoJSON always puts east first."""
     name = _system_name(system)
     if re.search(r"(CRS:?84h?|\b4326|\b4979|^WGS ?84)$", name, re.IGNORECASE):
         return _DEGREES
     log = logging.getLogger("pfield")
     if find_spec("pyproj") is None and any(abs(float(p[1] or 0)) > 90 for p in positions):
-        return _PROJECTED  # these cannot be degrees, so the extra is not needed
+        return _PROJECTED  # these cannot be degrees, so pyproj is not needed to tell
     pyproj = require("pyproj", "geo", f"The reference system {name!r:.60}")
     try:
         found = _SYSTEM.match(name)
@@ -112,7 +113,8 @@ def _centroid(polygons: list[Any]) -> list[float]:
     for polygon in polygons:
         for place, ring in enumerate(polygon):
             corners = np.array([corner[:2] for corner in ring], float) - origin
-            if may_be_degrees and np.abs(corners + origin).max() <= 180:  # across the date line
+            # The polygon may cross the date line.
+            if may_be_degrees and np.abs(corners + origin).max() <= 180:
                 corners[:, 0] -= 360 * np.round(corners[:, 0] / 360)
             following = np.roll(corners, -1, axis=0)
             cross = corners[:, 0] * following[:, 1] - following[:, 0] * corners[:, 1]

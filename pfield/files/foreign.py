@@ -1,4 +1,4 @@
-"""Name the forms of file that are not read, so that the refusal can say what to do."""
+"""Recognise unsupported file formats, so that the error can say how to convert them."""
 
 import re
 import zlib

@@ -25,7 +25,8 @@ MAX_COLUMNS = 2_000
 # With these limits, reading a table takes less than 4 GB of memory.
 MAX_CELLS = 30_000_000
 MAX_UNPACKED_BYTES = 500_000_000
-# In order of preference: a comma is often a decimal mark, and a space part of a name.
+# In order of preference. Comma and space come last, since a comma is often a decimal mark and a
+# space is often part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _SAMPLE = 200
 _CELLS_AT_ONCE = 200_000
@@ -42,14 +43,15 @@ class StoredNumber(str):
 
 
 class UnstoredFormula(str):
-    """The text of a formula that no spreadsheet has computed."""
+    """The text of a formula cell for which the workbook stores no computed value."""
 
 
 class Columns:
     """The cells of a table, added a block of rows at a time and read a column at a time.
 
-    A Python string takes 50 bytes more than its text. With `is_packed`, a block's cells are joined
-    into one string for each column, which loses their subclass.
+    Each Python string has about 50 bytes of overhead. To save that, `is_packed` joins a block's
+    cells into one string for each column. Subclasses such as `StoredNumber` then become plain
+    strings.
     """
 
     def __init__(self, count: int, *, is_packed: bool = False) -> None:
@@ -68,7 +70,10 @@ class Columns:
 
 @dataclass(frozen=True)
 class Grid:
-    """`lines` numbers the rows. `units` is the row of units under the header, if there is one."""
+    """A table of text cells.
+
+    `lines` holds each row's line number. `units` is the row of units under the header, if any.
+    """
 
     header: list[str]
     lines: Sequence[int]
@@ -91,7 +96,7 @@ def check_size(rows: int, columns: int) -> None:
 
 
 def least_rows(text: str) -> int:
-    """A quick count of the rows of data, which leaves room for titles and comments."""
+    """A quick low estimate of the number of data rows, allowing for titles and comments."""
     return text.count("\n") - text.count("\n\n") - text.count("\n#") - _SAMPLE
 
 
@@ -110,7 +115,10 @@ def text_rows(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
 
 
 def _lines(text: str) -> Iterator[str]:
-    """The lines with their ends. StringIO takes four bytes a character, so it is fed in parts."""
+    """Yield the lines, with their newlines.
+
+    StringIO uses four bytes for each character, so it is given the text in chunks.
+    """
     start = 0
     while start < len(text):
         end = text.find("\n", start + 2**20) + 1 or len(text)
@@ -137,13 +145,13 @@ def _split(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
 
 
 def _regularity(text: str, delimiter: str) -> float:
-    """How well a delimiter explains the text: a header, then rows of its width."""
+    """A score for how well this delimiter splits the text into a header and equal-width rows."""
     rows = [cells for _, cells in islice(_split(text, delimiter, strict=False), _SAMPLE)]
     body = [cells for cells in rows if not _is_comment(cells)]
-    # Titles are at the top, so the lower half shows the width.
+    # Titles may be at the top, so take the usual width from the lower half of the sample.
     widths = Counter(len(cells) for cells in body[len(body) // 2 :])
     width, count = widths.most_common(1)[0] if widths else (0, 0)
-    if width < 2:  # one column, whose commas are decimal marks
+    if width < 2:  # probably a single column, in which any commas are decimal marks
         return 0.5 * (delimiter == ";" and any(_is_value(cells[0]) for cells in body[-20:]))
     numeric = mean(sum(map(_is_value, cells)) / len(cells) for cells in body[-20:])
     above = [_uncommented(cells) for cells in rows[:-1] or rows]
@@ -151,13 +159,17 @@ def _regularity(text: str, delimiter: str) -> float:
         len(cells) >= width - 1 and _name_count(cells) >= max(width / 2, 2) for cells in above
     ):
         return 0.25 + numeric / 5  # there may be no header
-    # Spaces also split a date from its time, which adds values, so they must do clearly better.
+    # Splitting on spaces also separates a date from its time, which inflates the count of values.
+    # So spaces are penalised.
     numeric -= 0.25 if delimiter == " " else 0
     return (2 if count >= 0.9 * widths.total() else 1) + numeric / 2
 
 
 def _is_comment(cells: list[str]) -> bool:
-    """Whether a row starts with #, unless it is a name such as #3 with numbers after it."""
+    """Whether a row is a comment: it starts with #, and no later cell is a number.
+
+    A row such as "#3, 1.5" is data for a sensor named #3.
+    """
     return cells[0].startswith("#") and not any(map(looks_numeric, cells[1:]))
 
 
@@ -180,7 +192,7 @@ def workbook_rows(content: bytes, sheet: str | None) -> Iterator[Row]:
         formulas: list[tuple] = []
         for line, cells in enumerate(book[sheet or filled[0]].iter_rows() if filled else [], 1):
             texts = [_cell_text(cell) for cell in cells]
-            # A cell that is stored without a value is either only formatted, or a formula.
+            # A cell with no stored value is either empty but formatted, or an uncomputed formula.
             for cell in (c for c in cells if c.value is None and c.data_type == "n"):
                 if hasattr(cell, "column"):
                     formulas = formulas or _formulas(openpyxl, content, sheet or filled[0])
@@ -225,14 +237,17 @@ def _uncommented(cells: list[str]) -> list[str]:
 
 
 def _is_units(cells: list[str], others: list[list[str]]) -> bool:
-    """Whether a row has no number, and has words in two or more columns of numbers."""
+    """Whether a row looks like units: no numbers, and words in two or more numeric columns."""
     worded = [place for place, cell in enumerate(cells) if cell.lower() not in MISSING_WORDS]
     numeric = [place for place in worded if all(_is_value(row[place]) for row in others[:5])]
     return len(numeric) > 1 and not any(map(_is_value, cells))
 
 
 def _header(sample: list[Row], spaced: bool, sensors: Collection[str]) -> tuple[int, list[str]]:
-    """The header's index among the rows, and its names, which are numbers only for `sensors`."""
+    """Find the header, and return its index among the rows and its column names.
+
+    A number can be a column name only if it is one of the names in `sensors`.
+    """
     width = Counter(len(cells) for _, cells in sample[len(sample) // 2 :]).most_common(1)[0][0]
 
     def names(place: int) -> list[str]:
@@ -254,7 +269,7 @@ def _header(sample: list[Row], spaced: bool, sensors: Collection[str]) -> tuple[
             place * (1 if is_comment else -1),
         )
 
-    # The header stands above the first full row of data.
+    # Look for the header above the first complete row of data.
     is_data = [
         len(c) >= width
         and 2 * name_count(c) < len(c)
@@ -281,10 +296,10 @@ def as_grid(
     delimiter: str | None = None,
     check_header: Callable[[list[str]], None] | None = None,
 ) -> Grid:
-    """The table among the rows of a workbook, or of text with this `delimiter`.
+    """Find the table in the rows of a workbook, or of text that was split on `delimiter`.
 
-    `columns` is the header of a file that has none. `check_header` may refuse the table before
-    its rows are read.
+    `columns` is the header for a file that has none. `check_header` may raise an error before the
+    rest of the rows are read.
     """
     sample, spaced = list(islice(rows, _SAMPLE)), delimiter == " "
     if not sample:
@@ -324,7 +339,10 @@ def _has_summary_word(row: Row) -> bool:
 
 
 def _body(rows: Iterable[Row], header: list[str], spaced: bool) -> Iterator[Row]:
-    """The rows of data, each as wide as the header. In `spaced` rows no cell can be empty."""
+    """Yield the data rows, padded or trimmed to the header's width.
+
+    If `spaced`, a row of another width is an error, since spaces cannot mark an empty cell.
+    """
     for line, cells in rows:
         if cells[0].startswith("#") and (len(cells) != len(header) or _is_comment(cells)):
             continue
@@ -335,5 +353,5 @@ def _body(rows: Iterable[Row], header: list[str], spaced: bool) -> Iterator[Row]
                     "it for a gap or a decimal comma, or name the delimiter (--delimiter)."
                 )
             cells = (cells + [""] * len(header))[: len(header)]
-        if cells != header:  # files that were joined repeat their header
+        if cells != header:  # concatenated files repeat their header
             yield line, cells

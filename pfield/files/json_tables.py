@@ -8,7 +8,7 @@ from pfield.errors import DataError
 from pfield.files.features import feature_rows
 from pfield.files.grid import Grid, StoredNumber, check_size
 
-# Parsed JSON takes some 300 bytes for each value.
+# Parsed JSON takes about 300 bytes of memory for each value.
 MAX_VALUES = 6_000_000
 _FORMS = 'Give a list of records such as [{"x": 1, "y": 2, "reading": 3}], or GeoJSON points.'
 
@@ -41,7 +41,7 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _documents(text: str) -> list[Any]:
-    # Numbers stay as they were typed, so that a long name loses no digit.
+    # Keep numbers as text, so that a long numeric ID loses no digits.
     decoder = json.JSONDecoder(
         parse_float=StoredNumber,
         parse_int=StoredNumber,

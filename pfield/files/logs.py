@@ -1,4 +1,4 @@
-"""Tidy a log: join it to its sensors' positions, make a wide one long, and cut it into events."""
+"""Tidy a log: join it to sensor positions, reshape wide to long, and split it into events."""
 
 import logging
 import re
@@ -17,9 +17,9 @@ from pfield.model.data.dates import as_times, holds_times, with_dates
 from pfield.model.data.laboratory import USUAL_HEADERS, header_key
 from pfield.model.data.units import distinct_units, refuse_mixed_units, unit_in_header
 
-# The most memory for the columns that are repeated for each reading.
+# The memory limit for the columns that are copied to every reading's row.
 MAX_COPIED_BYTES = 500_000_000
-# In order of preference, the headers of a column of sensors' names.
+# The headers that may hold the sensors' names, in order of preference.
 NAME_HEADERS = ("sensor", "name", "station", "sensor_id", "id", "site")
 
 
@@ -38,7 +38,10 @@ def _key(name: object) -> str:
 
 
 def _matched(given: list[Any], names: list[str]) -> list[str | None]:
-    """The sensor that each text names: exactly, or else but for its case or a unit in brackets."""
+    """The sensor that each text names, or None.
+
+    An exact match is tried first, and then one that ignores case and a unit in brackets.
+    """
     counts, exact = Counter(map(_key, names)), set(names)
     loose = {_key(name): name for name in names if counts[_key(name)] == 1}
     return [
@@ -74,9 +77,9 @@ def _row_bytes(table: pd.DataFrame) -> float:
 def with_positions(
     log: pd.DataFrame, positions: pd.DataFrame, units: Mapping[str, str]
 ) -> pd.DataFrame:
-    """A row for each reading, with its sensor's columns. The log's index is kept.
+    """Join a log to the positions, giving one row per reading. The log's index is kept.
 
-    `units` has the entries of the log's row of units, by header.
+    `units` maps the log's headers to the entries in its row of units.
     """
     header = name_column(positions)
     positions = positions.rename(columns={header: "sensor"})
@@ -108,7 +111,7 @@ def with_positions(
 def _long(
     log: pd.DataFrame, sensors: list[str | None], names: list[str], units: Mapping[str, str]
 ) -> pd.DataFrame:
-    """A wide log with a row for each reading. `sensors` has each column's sensor, or None."""
+    """Reshape a wide log to one row per reading. `sensors` gives each column's sensor or None."""
     is_sensor, found = np.array(list(map(bool, sensors))), [name for name in sensors if name]
     others = listed(map(repr, log.columns[~is_sensor])) or "none"
     if not found:
@@ -120,7 +123,7 @@ def _long(
         raise DataError(f"several columns are for {listed(map(repr, twice))}. Keep one for each.")
     if find_column(log, "reading") is not None:
         raise DataError("there are columns for sensors, and one called 'reading'. Rename it.")
-    # Brackets that are part of a sensor's name, as in "Mast (2m)", hold no unit.
+    # Brackets that are part of a sensor's name, as in "Mast (2m)", are not read as a unit.
     stated = [
         (None if header == name else unit_in_header(header)) or units.get(header)
         for header, name in zip(log.columns[is_sensor], found, strict=True)
@@ -142,9 +145,9 @@ def _long(
 
 
 def _gathered(others: pd.DataFrame, sensors: list[str]) -> tuple[dict[str, Any], pd.DataFrame]:
-    """Columns such as A_flag and B_flag as one long column flag, and the columns that remain.
+    """Stack columns such as A_flag and B_flag into one column, flag. Also return the rest.
 
-    Only qualifiers, limits and units are gathered, because they belong to one sensor's reading.
+    Only qualifiers, limits and units are stacked, because they belong to one sensor's reading.
     """
     places = {_key(sensor): place for place, sensor in enumerate(sensors)}
     gathered: dict[str, np.ndarray] = {}
@@ -187,7 +190,7 @@ def _joined(log: pd.DataFrame, positions: pd.DataFrame) -> pd.DataFrame:
 
 
 def in_windows(log: pd.DataFrame, span: pd.Timedelta, time: str = "time") -> pd.DataFrame:
-    """The log with an `event` for each span of time, named after its start."""
+    """Add an `event` column that groups the rows into time windows, named by their starts."""
     dated = [column for _, column in log.items() if holds_times(column)]
     if find_column(log, time) is None and len(dated) == 1:
         time = str(dated[0].name)

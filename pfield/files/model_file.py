@@ -103,11 +103,11 @@ def with_changes(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dic
 
 
 def _for_kind(document: dict[str, Any], kind: Any) -> dict[str, Any]:
-    """Without the parameters and defaults that only the file's own kind of field uses."""
+    """Prepare to change the field's kind: drop the entries that only the old kind uses."""
     kinds = [checked_table(document.get("field", {}), "field", None).get("kind"), kind]
-    if not all(isinstance(own, str) and own in BUILT_IN for own in kinds):
+    if not all(isinstance(name, str) and name in BUILT_IN for name in kinds):
         return document
-    before, after = (set(FieldDefinition(own, {}, Derived({})).single_names) for own in kinds)
+    before, after = (set(FieldDefinition(name, {}, Derived({})).single_names) for name in kinds)
 
     def without(table: Any) -> Any:
         if isinstance(table, Mapping):
@@ -203,19 +203,19 @@ def _parameter(name: str, value: Any) -> Any:
     if not isinstance(value, Mapping):
         return value
     where = f"parameters.{name}"
-    own_keys = ["lower", "upper", "start", "prior", "margin", "periodic", "default", "per"]
-    own_keys += ["per_event"]
+    free_keys = ["lower", "upper", "start", "prior", "margin", "periodic", "default", "per"]
+    free_keys += ["per_event"]
     try:
         if "spread" in value:
             keys = [field.name for field in dataclasses.fields(Random)]
             return Random(**checked_table(value, "a random effect", keys, ["per"]))
         arguments = prior_arguments(value["prior"]) if "prior" in value else []
-        table = checked_table(value, "it", dict.fromkeys([*own_keys, *arguments]))
+        table = checked_table(value, "it", dict.fromkeys([*free_keys, *arguments]))
         if "prior" in table:
             table["prior"] = NamedPrior(
                 table["prior"], {k: table[k] for k in table if k in arguments}
             )
-        return Free(**{key: table[key] for key in own_keys if key in table})
+        return Free(**{key: table[key] for key in free_keys if key in table})
     except ModelError as error:
         raise ModelError(f"{where}: {error}") from None
 

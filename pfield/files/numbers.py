@@ -28,7 +28,7 @@ _TO_PLAIN = {
 }
 
 
-# A number within a limit or an interval, such as <0,005.
+# Matches a number inside a limit or an interval, such as the 0,005 in <0,005.
 _WITHIN = re.compile(r"\d+(?:[.,]\d+)+")
 
 
@@ -37,7 +37,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 def decimal_mark(columns: Iterable[Sequence[str]], lines: Sequence[int], delimiter: str) -> str:
-    """The decimal mark that the table's numbers show. A number such as 1,234 allows either."""
+    """Infer the decimal mark from the table's numbers. One such as 1,234 fits either mark."""
     proof: dict[str, tuple[int, str]] = {}
     doubt: dict[str, tuple[int, str]] = {}
     for column in columns:
@@ -54,7 +54,8 @@ def decimal_mark(columns: Iterable[Sequence[str]], lines: Sequence[int], delimit
                     doubt.setdefault(mark, (line, cell))
     if len(proof) == 1:
         return next(iter(proof))
-    # A point is a decimal point, except where semicolons hint at a decimal comma.
+    # An ambiguous point, as in 1.234, is taken as a decimal point, unless a semicolon delimiter
+    # suggests that the file uses decimal commas.
     unclear = doubt.get(",") or (doubt.get(".") if delimiter == ";" else None)
     if not proof and not unclear:
         return "."
@@ -63,14 +64,14 @@ def decimal_mark(columns: Iterable[Sequence[str]], lines: Sequence[int], delimit
 
 
 def _plain_limit(cell: str, decimal: str) -> str:
-    """A limit or an interval with its numbers written plainly. Other text is left as it is."""
+    """Rewrite the numbers in a limit or an interval with decimal points. Keep other text."""
     if "," not in cell or not looks_like_reading(cell):
         return cell
     return _WITHIN.sub(lambda number: number[0].translate(_TO_PLAIN[decimal]), cell)
 
 
 def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray:
-    """Numbers if every cell is one or is missing. Otherwise text, so that nothing is lost."""
+    """The column as numbers if every cell is a number or missing, and otherwise as text."""
     joined = "\n".join(cells)
     plain = cells
     if decimal != "." or not re.fullmatch(r"[-+.\deE\n]*", joined, re.ASCII):
@@ -86,7 +87,7 @@ def parse_column(cells: Sequence[str], decimal: str) -> np.ndarray:
             return _as_text(plain)
     try:
         if re.fullmatch(r"[-+\d\n]*", joined, re.ASCII) and all(cells):
-            # A number with a leading zero, or too long for a float, is a name: 007.
+            # Integers with a leading zero (007), or too long for a float, are IDs and stay text.
             is_name = re.search(r"^0\d|\d{16}", joined, re.MULTILINE)
             return _as_text(cells) if is_name else np.array(plain, np.int64)
         return np.array(["nan" if cell.lower() in MISSING_WORDS else cell for cell in plain], float)

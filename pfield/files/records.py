@@ -1,4 +1,4 @@
-"""What every saved result says of itself: its format, its model and the versions that made it."""
+"""The metadata of every saved result: its format, its model and the package versions."""
 
 import platform
 from collections.abc import Mapping
@@ -16,7 +16,10 @@ from pfield.model.model import Model, resolved
 
 
 def provenance(model: Any) -> dict[str, Any]:
-    """`model` is the text of a model file, or None where the model has Python in it."""
+    """The model and the package versions, to store with a result.
+
+    The entry "model" is the text of a model file, or None if the model cannot be written as one.
+    """
     try:
         text = as_toml(resolved(model)) if isinstance(model, Model) else None
     except ModelError:

@@ -1,4 +1,4 @@
-"""Tables of sensors and readings, however they were saved."""
+"""Read and write tables of sensors and readings, in any supported format."""
 
 import io
 import re
@@ -35,7 +35,8 @@ from pfield.model.data.durations import as_duration
 MAX_BYTES = 300_000_000
 _NAME_COLUMNS = ("event", "sensor")
 _STANDARD_COLUMNS = (*_NAME_COLUMNS, "x", "y", "z", "reading")
-# A spreadsheet runs a cell that starts like this; an apostrophe in front keeps it text.
+# A spreadsheet runs a cell that starts like this as a formula. A leading apostrophe makes it plain
+# text.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -120,9 +121,10 @@ def read_lines(
     text_columns: Collection[str] = (),
     headers: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
-    """`read_data` with line numbers as the index, so that later messages can cite them.
+    """Like `read_data`, with line numbers as the index so that later messages can cite them.
 
-    `headers` has a model's names for the standard columns. Columns that are made here take them.
+    `headers` maps the standard column names to the headers that a model expects. Columns that are
+    created here get those headers.
     """
     check_choice("decimal mark", form.decimal or ".", [".", ","])
     check_choice("order of dates", form.dates or ORDERS[0], ORDERS)
@@ -158,7 +160,7 @@ def read_lines(
 
 
 def _with_instants(table: pd.DataFrame, order: str) -> pd.DataFrame:
-    """The table with its dates read in this order, which a model could not be told later."""
+    """Parse the table's dates now, in the given order, since a model has no such option."""
     converted = table.copy(deep=False)
     for place, (_, column) in enumerate(table.items()):
         if holds_times(column):
@@ -167,7 +169,10 @@ def _with_instants(table: pd.DataFrame, order: str) -> pd.DataFrame:
 
 
 def _read_positions(path: str | PathLike[str], form: TableForm, names: set[str]) -> pd.DataFrame:
-    """The log's decimal mark is tried last, since the two files need not come from one program."""
+    """Read the positions file, using the log's decimal mark only if reading without it fails.
+
+    The two files may have been written by different programs.
+    """
     read = partial(read_lines, path, text_columns={*names, *NAME_HEADERS})
     try:
         return read(TableForm(encoding=form.encoding))
@@ -180,7 +185,7 @@ def _read_positions(path: str | PathLike[str], form: TableForm, names: set[str])
 def _table(
     path: Path, form: TableForm, names: set[str], sensors: list[str]
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The table as the file has it, and each column's entry in a row of units."""
+    """The file's table, and a mapping from each header to its entry in any row of units."""
     content = read_bytes(path, MAX_BYTES)
     refuse_foreign(content)
     if content.startswith(b"PAR1"):
@@ -200,7 +205,7 @@ def _table(
 
 
 def _text_grid(text: str, form: TableForm, sensors: list[str]) -> tuple[Grid, str]:
-    """The cells and the delimiter. A table that is too large is refused from its header."""
+    """The cells and the delimiter. An oversized table is refused once its header is read."""
     (rows, delimiter), count = text_rows(text, form.delimiter), least_rows(text)
 
     def check_header(header: list[str]) -> None:
@@ -221,7 +226,7 @@ def _tidy_header(header: list[str]) -> list[str]:
 
 
 def _frame(grid: Grid, names: set[str], decimal: str | None, delimiter: str) -> pd.DataFrame:
-    """Columns whose header is among `names` stay text. One column's cells are held at a time."""
+    """Parse a grid one column at a time, to save memory. Columns in `names` stay text."""
     header = _tidy_header(grid.header)
     pairs = zip(header, grid.columns, strict=True)
     numeric = (cells for name, cells in pairs if name.lower() not in names)
@@ -242,7 +247,11 @@ def _frame(grid: Grid, names: set[str], decimal: str | None, delimiter: str) -> 
 
 
 def _typed_frame(grid: Grid, names: set[str], decimal: str | None) -> pd.DataFrame:
-    """Only text cells have a decimal mark to find. Numeric cells are then written with the same."""
+    """Parse a grid from JSON or a workbook, in which some cells are already numbers.
+
+    The decimal mark is inferred from the text cells only. The numeric cells are then rewritten with
+    that mark, so that all cells are parsed alike.
+    """
     typed = []
     for name, cells in zip(_tidy_header(grid.header), grid.columns, strict=True):
         if name.lower() not in names:
@@ -256,7 +265,8 @@ def _typed_frame(grid: Grid, names: set[str], decimal: str | None) -> pd.DataFra
         else [c.replace(".", mark) if isinstance(c, StoredNumber) else c for c in cells]
         for name, cells in zip(_tidy_header(grid.header), grid.columns, strict=True)
     )
-    # With the mark given, `_frame` passes over the columns only once.
+    # `columns` is a generator. That is safe because, given the mark, `_frame` iterates over it only
+    # once.
     return _frame(Grid(grid.header, grid.lines, columns), names, mark, "")
 
 
@@ -270,7 +280,8 @@ def _parquet(content: bytes, names: set[str]) -> pd.DataFrame:
         frame = frame.reset_index(drop=not any(frame.index.names))
         stored, frame.columns = frame.columns.tolist(), _tidy_header(list(map(str, frame.columns)))
         for place in (place for place, name in enumerate(frame.columns) if name.lower() in names):
-            # Beside a null, pandas would make floats of whole numbers, and merge the long ones.
+            # In a column with a null, pandas would turn integers into floats, and long IDs could
+            # then collide. So read them from the Arrow table.
             is_stored = table.column_names.count(stored[place]) == 1
             cells = table[stored[place]].to_pylist() if is_stored else frame.iloc[:, place]
             frame.isetitem(place, pd.Series(sensor_keys(cells)))

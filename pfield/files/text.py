@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pfield.errors import PfieldError
 
-# UTF-32 first: its mark begins with that of UTF-16.
+# Byte order marks. UTF-32 is tested first, because its mark begins with that of UTF-16.
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -43,7 +43,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
-    """Text with every line end as a newline."""
+    """Decode a file's bytes, and convert all line endings to newlines."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
     encoding = encoding or _unmarked_encoding(content, path)
     try:
@@ -75,7 +75,8 @@ def _unmarked_encoding(content: bytes, path: Path) -> str:
     try:
         content.decode()
     except UnicodeDecodeError:
-        # Accents that are valid UTF-8 mean a damaged file, not another code page.
+        # Try cp1252 only if no non-ASCII character is valid UTF-8. If some are, the file is damaged
+        # UTF-8.
         if not _NOT_WESTERN.search(content) and content.decode(errors="ignore").isascii():
             logging.getLogger("pfield").warning(
                 "%s is not UTF-8, and is read as Western European (cp1252). If names look wrong, "

@@ -1,4 +1,4 @@
-"""Cells that hold no measurement: missing codes and impossible values. And compass words."""
+"""Handle missing-value codes, impossible values, and compass words such as NNW."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -17,14 +17,15 @@ from pfield.notices import Notice
 _POINTS = ["N", "NNE", "NE", "ENE", "E", "ESE", "SE", "SSE"]
 _POINTS += ["S", "SSW", "SW", "WSW", "W", "WNW", "NW", "NNW"]
 _NO_DIRECTION = ("calm", "vrb", "var", "variable")
-# Any number can be a position or a time, so these columns need more evidence of a code.
+# Almost any number could be a real position or time, so in these columns a value needs stronger
+# evidence to count as a missing-value code.
 _POSITION_OR_TIME = re.compile(r"[xyz][12]?|t|time|lat|latitude|lon|longitude|lng|long")
-# A code is isolated if it lies beyond the other readings by this share of their range.
+# A code is isolated if it lies beyond the other readings by this fraction of their range.
 _ISOLATED = 0.2
 
 
 class Omissions:
-    """Why rows are left out although their reading is not empty."""
+    """Records the rows that are left out although they have a reading, and the reasons."""
 
     def __init__(self, labels: pd.Index) -> None:
         self._labels = labels
@@ -53,14 +54,14 @@ class Omissions:
         return rows
 
     def refuse(self) -> None:
-        """Without readings there is nothing to leave out, so any such row is an error."""
+        """Raise an error for the first omitted row. A table with no readings must omit none."""
         if self.reasons is not None:
             row = int(np.argmax(self.rows))
             where = place(self._labels, row)
             raise RowError(f"{where}: {self.reasons[row]}. Give a number or remove the row.")
 
     def notices(self, has_reading: np.ndarray) -> list[Notice]:
-        """A notice for each column whose impossible values cost a reading."""
+        """A warning for each column whose impossible values caused a reading to be dropped."""
         found = []
         for name, header, values, rows, (low, high) in self._impossible:
             if (lost := np.flatnonzero(rows & has_reading)).size:
@@ -85,7 +86,7 @@ class _Impossible(NamedTuple):
 def cleaned(
     frame: pd.DataFrame, names: Iterable[str], format: DataFormat, omissions: Omissions
 ) -> pd.DataFrame:
-    """The table with compass words as degrees, and with codes and impossible values emptied.
+    """The table with compass words as degrees, and missing codes and impossible values blanked.
 
     `names` are the columns that the model may read as numbers, other than the readings.
     """
@@ -119,7 +120,10 @@ def cleaned(
 def omit_coded_labels(
     frame: pd.DataFrame, names: Sequence[str], format: DataFormat, omissions: Omissions
 ) -> None:
-    """Leave out rows whose label is a code such as -9999. Words and other numbers may be labels."""
+    """Leave out rows whose label is a missing-value code of -99 or less, such as -9999.
+
+    Other codes, whether words or numbers, could be real labels.
+    """
     for code in (code for code in format._missing_numbers if code <= -99):
         for column in (find_column(frame, format.own_name(name)) for name in names):
             if column is not None:
@@ -128,7 +132,10 @@ def omit_coded_labels(
 
 
 def compass_degrees(column: pd.Series, omissions: Omissions) -> pd.Series:
-    """With NNW, "north-west" and 270° as degrees. A wind that is calm or variable has none."""
+    """Convert cells such as NNW, "north-west" and 270° to degrees.
+
+    Rows with a calm or variable wind have no direction, and are added to `omissions`.
+    """
     if column.dtype.kind in "fiub":
         return column
     text = as_text(column)
@@ -146,10 +153,11 @@ def _direction(cell: str) -> str | None:
 
 
 def is_code(name: str, column: pd.Series, format: DataFormat) -> np.ndarray:
-    """Which cells of a column, other than the readings, are among the model's missing codes.
+    """Which cells of a column, other than the readings, hold one of the model's missing codes.
 
-    A number that is a code for the readings, such as 0 or 127, may be real in another column. So
-    it counts only if it is outside the column's range, or stands apart from the column's values.
+    A number that is a code in the readings, such as 0 or 127, may be a real value in another
+    column. So it counts as missing only if it is outside the column's valid range, or stands apart
+    from the column's other values.
     """
     found = np.zeros(len(column), bool)
     if not format.missing or column.dtype.kind in "Mmb":
@@ -172,7 +180,10 @@ def is_code(name: str, column: pd.Series, format: DataFormat) -> np.ndarray:
 
 
 def _stands_apart(name: str, code: float, others: np.ndarray) -> bool:
-    """Whether a code cannot be one more of a column's `others`, which are distinct and sorted."""
+    """Whether a code is implausible as a real value, given the column's other values.
+
+    `others` must be distinct and sorted.
+    """
     is_filler = code <= -99 or code >= 999
     if not others.size:
         return is_filler
@@ -194,7 +205,10 @@ def isolated_codes(readings: np.ndarray, codes: Iterable[float]) -> np.ndarray:
 
 
 def _outside_range(name: str, values: np.ndarray, format: DataFormat) -> np.ndarray:
-    """A column's default is always allowed, since it may stand for "not given"."""
+    """Which values are outside the column's valid range.
+
+    The column's default is always allowed, since it may stand for "not given".
+    """
     low, high = format.ranges.get(name, (-np.inf, np.inf))
     is_outside = (values < low) | (values > high)
     return is_outside & np.isfinite(values) & (values != format.defaults.get(name, np.nan))

@@ -14,12 +14,13 @@ from pfield.errors import DataError, RowError, suggestion
 
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none"})
 UNSTORED_FORMULA = "is a formula with no stored value. Open the file in a spreadsheet, and save it."
-# Rounding to floats does no harm if distinct values lie at least this many float spacings apart.
+# Rounding to floats is harmless if distinct values are at least this many units in the last place
+# apart.
 _LEAST_STEPS = 1000
 
 
 def place(labels: pd.Index, row: int) -> str:
-    """A row as messages name it: by its line in the file, or by its label in the DataFrame."""
+    """Name a row for a message: by its line in the file, or its label in the DataFrame."""
     kind = {"line": "the row on line", "record": "record"}.get(str(labels.name), "row")
     return f"{kind} {labels[row]}"
 
@@ -61,7 +62,10 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series | None:
 
 @lru_cache(maxsize=64)
 def _by_plain_spelling(labels: tuple[Any, ...]) -> dict[str, list[Any]]:
-    """A table's headers by their spelling in lower case. A fit looks up some thirty names."""
+    """Group a table's headers by their lower-case spelling.
+
+    It is cached because one fit looks up about thirty names.
+    """
     found: dict[str, list[Any]] = {}
     for label in labels:
         found.setdefault(str(label).strip().lower(), []).append(label)
@@ -108,7 +112,10 @@ def as_numbers(column: pd.Series, remedy: str = "Correct it.") -> np.ndarray:
 
 
 def is_blurred(numbers: np.ndarray, distinct_before: int) -> bool:
-    """Whether values that were rounded to floats lie so close together that it matters."""
+    """Whether rounding to floats has lost differences between values that were distinct.
+
+    `distinct_before` is the number of distinct values before rounding.
+    """
     distinct = np.unique(numbers[np.isfinite(numbers)])
     if distinct_before < 2 or len(distinct) < 2:
         return distinct_before > 1
@@ -116,7 +123,7 @@ def is_blurred(numbers: np.ndarray, distinct_before: int) -> bool:
 
 
 def as_exact_numbers(column: pd.Series, remedy: str = "Correct it.") -> np.ndarray:
-    """As `as_numbers`, unless floats would lose digits that tell the rows apart."""
+    """Like `as_numbers`, but refuse values so large that floats cannot tell them apart."""
     numbers = as_numbers(column, remedy)
     if not (is_large := np.abs(numbers) > 2**53).any():
         return numbers
@@ -139,7 +146,7 @@ def sensor_keys(names: Any) -> list[str | None]:
 
 
 def name_index(names: Iterable[str]) -> pd.Index:
-    """An index of names. Making one takes as long as a step of a fit, so they are cached."""
+    """A cached pandas Index of names. Building one takes as long as a step of a fit."""
     return _index_of(tuple(names)).view()
 
 

@@ -1,4 +1,4 @@
-"""Which of a table's coordinates a model takes, and the doubts about them."""
+"""Choose between a table's x and y and its latitude and longitude, and warn of likely mistakes."""
 
 import logging
 import re
@@ -14,14 +14,15 @@ from pfield.model.data.geography import LATITUDES, LONGITUDES
 from pfield.notices import Notice
 
 _METRES_A_DEGREE = 111_195.0
-# Two sets of positions agree if none differs by more than this share of the network's radius.
+# Two sets of positions agree if no sensor differs by more than this fraction of the network's
+# radius.
 _AGREEMENT = 0.1
 ALTITUDES = ("altitude", "alt", "elevation", "elev")
 _HEMISPHERE_HEADER = re.compile(r"(?i)lat|lon|hemi|^n\W?s$|^e\W?w$|^[ne]_[sw]$")
 
 
 class Choice(NamedTuple):
-    """`in_degrees` says that positions come from latitude and longitude, if the table has them."""
+    """The coordinates to use. If `in_degrees`, use latitude and longitude where they exist."""
 
     in_degrees: bool = False
     notices: tuple[Notice, ...] = ()
@@ -37,13 +38,13 @@ def first_column(
 def choose_coordinates(
     frame: pd.DataFrame, format: DataFormat, events: np.ndarray | None
 ) -> Choice:
-    """x and y are used where a table has them, unless they are its degrees over again."""
+    """Prefer x and y if the table has them, unless they are copies of longitude and latitude."""
     x, y = (find_column(frame, format.own_name(axis)) for axis in "xy")
     if x is None and y is None:
         return Choice(True, _hemisphere_notices(frame, format))
     if x is None or y is None:
         return Choice()
-    # Naming the columns x and y in [data] says that they are meant as they stand.
+    # If [data] names both x and y, the user has confirmed that they are lengths.
     is_meant = "x" in format.columns and "y" in format.columns
     try:
         plane = as_numbers(x) + 1j * as_numbers(y)
@@ -52,7 +53,7 @@ def choose_coordinates(
             looks_wrong = not is_meant and _looks_like_degrees(plane)
             return Choice(notices=(_maybe_degrees(x.name, y.name),) if looks_wrong else ())
         degrees = as_numbers(lon) + 1j * as_numbers(lat)
-    except DataError:  # a column that is needed is refused when it is read
+    except DataError:  # if the column is needed, reading it later raises the error
         return Choice()
     is_known = np.isfinite(plane) & np.isfinite(degrees) & (np.abs(degrees.imag) <= 90)
     if not is_known.any():
@@ -77,13 +78,13 @@ def choose_coordinates(
 
 
 def _are_copies(plane: np.ndarray, degrees: np.ndarray) -> bool:
-    """Whether x + iy is lon + i lat, or the two swapped, up to rounding."""
+    """Whether (x, y) equals (lon, lat) or (lat, lon) up to rounding. Points are complex."""
     tolerance = 1e-3 + 1e-3 * np.abs(degrees - degrees[0]).max()
     return any(np.abs(plane - d).max() < tolerance for d in (degrees, 1j * degrees.conj()))
 
 
 def _looks_like_degrees(plane: np.ndarray) -> bool:
-    """Whether a network is within the range of degrees, and tiny beside its distance from 0, 0."""
+    """Whether x and y could be degrees: in range, and tightly clustered far from (0, 0)."""
     if (plane := plane[np.isfinite(plane)]).size < 3:
         return False
     smaller, larger = sorted([abs(plane[0].real), abs(plane[0].imag)])
@@ -94,9 +95,10 @@ def _looks_like_degrees(plane: np.ndarray) -> bool:
 def _disagreement(
     plane: np.ndarray, degrees: np.ndarray, groups: np.ndarray, labels: pd.Index, format: DataFormat
 ) -> str | None:
-    """How x and y differ from the degrees, beyond a shift and a rotation for each event.
+    """Describe how x and y disagree with latitude and longitude, or return None if they agree.
 
-    Points are complex numbers, so that a scale and a rotation together are one factor.
+    Each event is allowed its own shift and rotation. Points are complex numbers, so that scaling
+    and rotating is a single multiplication.
     """
     groups = pd.factorize(groups)[0]
 
@@ -113,14 +115,14 @@ def _disagreement(
     ground *= np.degrees(_METRES_A_DEGREE)
     ground, plane = ground - mean(ground), plane - mean(plane)
     radius, rounding = np.sqrt(mean(np.abs(ground) ** 2).real), _rounding(degrees)
-    # One latitude and longitude for a whole site, or rounded ones, cannot test x and y.
+    # The check is impossible if the degrees are the same for a whole site, or too coarsely rounded.
     if not (is_testable := radius > 3 * rounding).any():
         return None
     factor = mean(plane * ground.conj()) / np.where(is_testable, radius, 1) ** 2
     misses = np.abs(plane - factor * ground) - np.abs(factor) * (_AGREEMENT * radius + rounding)
     if (misses := np.where(is_testable, misses, 0)).max() > 0:
         return f"{place(labels, int(np.argmax(misses)))} differs most, or x and y are swapped"
-    # "m" is also the default of models that do not state a unit, so km pass as well.
+    # Accept kilometres too, because "m" may only be the default of a model that states no unit.
     metres = 1 / max(float(np.median(np.abs(factor[is_testable]))), 1e-300)
     if all(abs(metres / unit - 1) > _AGREEMENT for unit in (METRES[format.length_unit], 1000)):
         return f"one unit of x and y is {metres:.3g} m, and the model's is 1 {format.length_unit}"
@@ -135,7 +137,7 @@ def _rounding(degrees: np.ndarray) -> float:
 
 
 def _hemisphere_notices(frame: pd.DataFrame, format: DataFormat) -> tuple[Notice, ...]:
-    """GPS loggers may give degrees no sign, and put S and W in columns of their own."""
+    """Warn of unsigned degrees with S or W in a separate column, as some GPS loggers write."""
     for position, header in enumerate(frame.columns.tolist()):
         if _HEMISPHERE_HEADER.search(str(header)) and frame.dtypes.iloc[position].kind == "O":
             cells = set(as_text(frame.iloc[:1000, position]).dropna().str.upper())
@@ -152,7 +154,7 @@ def _hemisphere_notices(frame: pd.DataFrame, format: DataFormat) -> tuple[Notice
 
 
 def altitude_notices(frame: pd.DataFrame, format: DataFormat) -> tuple[Notice, ...]:
-    """Say so where a model that takes heights gets none, and the table has altitudes instead."""
+    """Warn if the model uses a height z, and the table has only an altitude above the sea."""
     if find_column(frame, format.own_name("z")) is not None:
         return ()
     if (altitude := first_column(frame, format, ALTITUDES)) is None:

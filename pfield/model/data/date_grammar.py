@@ -1,8 +1,8 @@
-"""The spellings of a date and a time. A cell is understood only if all of it matches.
+"""Parse one cell as a date and time. The whole cell must match this grammar:
 
     cell = [weekday] date [clock] [zone]  |  clock [zone] date  |  [days] clock [zone]
 
-This module takes one cell apart. What needs the whole column is settled in dates.py.
+Questions that need the whole column, such as the order of day and month, are left to dates.py.
 """
 
 import re
@@ -23,7 +23,7 @@ _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
 _WEEKDAY_NAMES = "monday tuesday wednesday thursday friday saturday sunday"
-# A name may be cut short anywhere after its third letter: Sep, Sept, Thurs.
+# A name may be abbreviated to three letters or more: Sep, Sept, Thurs.
 _MONTH_NUMBERS, _WEEKDAY_NUMBERS = (
     {name[:end]: number for number, name in enumerate(names, 1) for end in range(3, len(name) + 1)}
     for names in (_MONTH_NAMES.split(), _WEEKDAY_NAMES.split())
@@ -60,8 +60,8 @@ _DATES = _alternatives(
     rf"{_MONTH}[-/ ]{_DAY}(?:[-/ ]|, ?)(?P<year>\d{{4}})(?!\d)",
 )
 _FRACTION = r"(?:[.,](?P<fraction>\d+))?"
-# A fraction belongs to the last part that is given. Without ISO's T only seconds may have one,
-# since a spreadsheet writes minutes and seconds as 12:30.5.
+# A decimal fraction applies to the last part that is given. Without ISO's T, only seconds may have
+# one, because a spreadsheet's 12:30.5 means minutes and seconds.
 _CLOCKS = _alternatives(
     r"T?(?P<hour>\d\d?):(?P<minute>\d\d?):(?P<second>\d\d?)"
     r"(?:(?:[.,]|:(?=\d{3}(?!\d)))(?P<fraction>\d+))?",
@@ -70,7 +70,8 @@ _CLOCKS = _alternatives(
     r"T?(?P<hour>\d\d?)(?P<mark>[-._])(?P<minute>\d\d)(?P=mark)(?P<second>\d\d)(?!-)" + _FRACTION,
     rf"T?(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d){_FRACTION})?",
     rf"(?P<hour>\d\d?)h(?:(?P<minute>\d\d)(?:m(?:(?P<second>\d\d){_FRACTION}s)?)?)?",
-    # Neither 10.30 nor 10-05 is taken: each may be an hour and minutes, or ISO's other meaning.
+    # 10.30 and 10-05 are refused as ambiguous. Each could be an hour and minutes, but in ISO 8601
+    # the first is a decimal hour and the second is an hour with a UTC offset.
     r"T(?P<hour>\d\d)(?!\.\d\d(?!\d))[.,](?P<fraction>\d+)",
     r"T?(?P<hour>\d\d?)(?!\d|-\d\d?(?![\d:]))",
 )
@@ -78,7 +79,7 @@ _WEEKDAY = _pattern(rf"({'|'.join(_WEEKDAY_NUMBERS)})\.?(?:, ?| )")
 _WEEKDAY_AFTER = _pattern(rf",? \(?({'|'.join(_WEEKDAY_NUMBERS)})\b\.?\)?")
 _SEPARATOR = _pattern(r",? at | - | T |, ?|[ _:]|(?=T\d)")
 _HALF_DAY = _pattern(r" ?([ap])\.? ?m\b\.?")
-# A name after an offset only repeats it, as in +0100 (CET) and +01:00[Europe/Paris].
+# A zone name after an offset is redundant and ignored, as in +0100 (CET) and +01:00[Europe/Paris].
 _OFFSET = _pattern(
     r"(?:UTC|GMT|UT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?: ?[\[(][^\[\]()]*[\])]| [a-z]{3,5}| \1\d+)?"
 )
@@ -94,11 +95,11 @@ _CLOCK_FIRST = _pattern(r"(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: UTC| GM
 
 
 class SpellingError(ValueError):
-    """Why a cell cannot be read, worded to follow the cell in a sentence."""
+    """A cell cannot be parsed. The message completes a sentence that starts with the cell."""
 
 
 class UnorderedDate(NamedTuple):
-    """A date such as 01/02/26, whose order only its column can show."""
+    """A date such as 01/02/26, whose order of day, month and year depends on its column."""
 
     first: str
     second: str
@@ -106,7 +107,7 @@ class UnorderedDate(NamedTuple):
     is_dotted: bool
 
     def in_order(self, order: str) -> date | None:
-        """The date in the order "dmy", "mdy" or "ymd", if the calendar has it."""
+        """The date read in the order "dmy", "mdy" or "ymd", or None if there is no such date."""
         parts = dict(zip(order, (self.first, self.second, self.last), strict=True))
         try:
             return date(_full_year(parts["y"]), int(parts["m"]), int(parts["d"]))
@@ -125,7 +126,7 @@ class Spelled(NamedTuple):
 
 
 def looks_like_time(cell: str) -> bool:
-    """Whether a cell is meant as a date or a time, although it may yet be refused."""
+    """Whether a cell appears to be a date or a time, even if parsing it would fail."""
     if len(cell) > _LONGEST_CELL:
         return False
     text = _date_first(_without_weekday(cell)[1])
@@ -159,7 +160,7 @@ def take_apart(cell: str) -> Spelled:
     separator = _SEPARATOR.match(rest)
     if separator is not None and re.match(r"[Tt]?\d", rest[separator.end() :]):
         return Spelled(day, weekday, *_clock_and_zone(rest[separator.end() :]))
-    if re.fullmatch(r" ?-\d\d?|-\d{4}", rest):  # an hour, or an offset
+    if re.fullmatch(r" ?-\d\d?|-\d{4}", rest):  # ambiguous: it could be an hour or a UTC offset
         raise SpellingError(NOT_A_DATE)
     return Spelled(day, weekday, 0, _zone(rest))
 

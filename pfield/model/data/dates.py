@@ -27,12 +27,13 @@ from pfield.model.data.date_grammar import (
 
 ORDERS = ("dmy", "mdy", "ymd")
 _TIME_HEADER = re.compile("time|date|stamp", re.IGNORECASE)
-# 202603011030 and 20260301103000. No count of seconds or milliseconds since 1970 has these lengths.
+# Timestamps such as 202603011030 and 20260301103000. They have 12 or 14 digits, so they cannot be
+# confused with present-day Unix times in seconds (10 digits) or milliseconds (13).
 _DIGITS_ONLY = r"((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)([0-2]\d[0-5]\d(?:[0-5]\d)?)(?:\.0)?"
-# What pandas leaves after a date that has no time, or that it holds as the float 20260301.0.
+# Suffixes that pandas adds to a plain date: a time of midnight, or the ".0" of 20260301.0.
 _MIDNIGHT = r"[T ]00:00:00(\+00:00)?$|(?<=^\d{8})\.0$"
 _ZONE_HEADERS = ("tz", "tz_cd", "timezone", "time_zone", "time zone", "utc_offset")
-# Makes the error for the distinct cell of this number, with this fault.
+# Builds the error for a cell, given its index among the distinct cells and what is wrong with it.
 Refusal = Callable[[int, str], RowError]
 
 
@@ -53,13 +54,14 @@ def _has_digit_stamps(column: pd.Series) -> bool:
 
 
 def with_dates(frame: pd.DataFrame, column: pd.Series) -> pd.Series:
-    """Times joined to the table's column `date`, and to its column of zones, if they need them."""
+    """Complete a column of times from the table's `date` and time-zone columns, if needed."""
     first, dates = _first_cell(column), find_column(frame, "date")
     if dates is not None and is_clock(first):
         days = as_text(dates).str.replace(_MIDNIGHT, "", regex=True)
         column = days.str.cat(as_text(column), sep=" ").rename(column.name)
     zones = next((c for h in _ZONE_HEADERS if (c := find_column(frame, h)) is not None), None)
-    # One zone for all rows moves only the epoch. Two, such as EST and EDT, change the intervals.
+    # A single zone shifts all times equally and can be ignored. Several zones, such as EST and EDT,
+    # change the intervals between rows.
     if zones is not None and zones.dtype.kind == "O" and zones.nunique() > 1:
         with suppress(SpellingError):
             cell = take_apart(_first_cell(column))
@@ -112,7 +114,7 @@ def as_times(column: pd.Series, order: str | None = None) -> pd.Series:
 
 
 def _since_1970(cells: Sequence[Spelled], order: str | None, refusal: Refusal) -> np.ndarray:
-    """The time from the start of 1970 to each cell. A cell with no date is on that first day."""
+    """The time from the start of 1970 to each cell. A cell with no date is on 1 January 1970."""
     order = order or _order_shown(cells, refusal)
     in_order, nanoseconds = cache(UnorderedDate.in_order), []
     for index, cell in enumerate(cells):
@@ -127,14 +129,14 @@ def _since_1970(cells: Sequence[Spelled], order: str | None, refusal: Refusal) -
         except SpellingError as error:
             raise refusal(index, str(error)) from None
         nanoseconds.append((known - UNIX_EPOCH).days * DAY + cell.clock - offset)
-    # Nanoseconds reach only from 1678 to 2261, so they are kept only where they are given.
+    # At nanosecond resolution only the years 1678 to 2261 fit, so use it only if the cells need it.
     if any(n % 1000 for n in nanoseconds) and max(map(abs, nanoseconds)) < 2**63:
         return np.array(nanoseconds, "timedelta64[ns]")
     return np.array([n // 1000 for n in nanoseconds], "timedelta64[us]")
 
 
 def _order_shown(cells: Sequence[Spelled], refusal: Refusal) -> str:
-    """The order of day and month that a column's dates, such as 13/02/2026, leave possible."""
+    """Infer the order of day and month from dates such as 13/02/2026. Raise if ambiguous."""
     first_cells: dict[tuple[UnorderedDate, int | None], int] = {}
     for index, cell in enumerate(cells):
         if isinstance(cell.day, UnorderedDate):
@@ -153,7 +155,8 @@ def _order_shown(cells: Sequence[Spelled], refusal: Refusal) -> str:
         raise refusal(start, _order_question("the year first or last", "ymd", "dmy"))
     orders = ["dmy"] if days[0].is_dotted else ["dmy", "mdy"]
     for key in first_cells:
-        # If no order fits this date, the orders that fitted the earlier ones stay, and refuse it.
+        # If no order fits this date, keep one that fitted the earlier dates. The caller then
+        # reports this date as invalid.
         orders = [order for order in orders if fits(order, *key)] or orders[:1]
     if len(orders) > 1:
         for (day, _), index in first_cells.items():

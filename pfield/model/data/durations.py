@@ -22,7 +22,7 @@ _UNIT_NAMES = {
     1: "ns n nano nanos nanosecond nanoseconds",
 }
 _NANOSECONDS = {name: size for size, names in _UNIT_NAMES.items() for name in names.split()}
-# In 1,500 the comma may group digits, so it is a decimal mark only before another count of digits.
+# A comma is a decimal mark unless exactly three digits follow it, since 1,500 may mean 1500.
 _NUMBER = r"(?:\d+,(?!\d{3}(?!\d))\d+|\d+\.?\d*|\.\d+)"
 _TERM = re.compile(rf"({_NUMBER}) ?([a-zµμ]+)(?:,? )?", re.IGNORECASE)
 _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)", re.IGNORECASE)
@@ -38,7 +38,10 @@ _LONGEST_TEXT = 80
 
 
 def as_duration(given: object, name: str) -> pd.Timedelta:
-    """A positive span from text, a timedelta or a number of seconds. Errors call it `name`."""
+    """Parse a positive duration from text, a timedelta or a number of seconds.
+
+    `name` is what error messages call it.
+    """
     if isinstance(given, str) and _CALENDAR.search(given.strip()[:_LONGEST_TEXT]):
         raise DataError(
             f"{name} is {given!r:.40}, but months and years have no fixed length. "

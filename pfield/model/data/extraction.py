@@ -49,7 +49,11 @@ from pfield.notices import Notice, ignored_columns
 def read_sensors(
     schema: Schema, data: Any, *, readings: bool | None, events: np.ndarray | None = None
 ) -> Sensors:
-    """Take a model's columns from a table. `readings` is None to take them if they are there."""
+    """Read a model's columns from a table.
+
+    `readings` is True to require the readings, False to skip them, and None to read them if
+    present.
+    """
     frame, format = as_frame(data), schema.format
     if readings is None:
         readings = has_readings(frame, format, schema.reading_parts)
@@ -87,7 +91,8 @@ def read_sensors(
     _check_finite(sensors, schema, columns)
     for by in schema.groups:
         values[group_column(by)], groups[by] = _groups(sensors, frame, by, format.own_name(by))
-    # A fit must know when it took several events as one, so that it is simulated in the same way.
+    # If several events are fitted as one, record which row belongs to which, so that simulations
+    # from the fit treat them in the same way.
     column = find_column(frame, format.own_name("event"))
     if readings and events is None and "event" not in groups and column is not None:
         codes, event_labels = pd.factorize(column, use_na_sentinel=False)
@@ -98,7 +103,7 @@ def read_sensors(
 
 
 def _unread_labels(schema: Schema, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The first few columns of text or whole numbers that could name groups of rows."""
+    """Up to eight unused columns of text or integers, which could label groups of rows."""
     names = (*schema.columns, *schema.groups, *schema.parameters, "reading", "sensor", "event")
     read = {schema.own_name(name).lower() for name in (*names, *AXES, "time", "t")}
     kinds = frame.dtypes[~frame.columns.duplicated(keep=False)].items()
@@ -123,7 +128,7 @@ def _numeric_columns(schema: Schema, frame: pd.DataFrame) -> list[str]:
 def _readings(
     schema: Schema, frame: pd.DataFrame, omissions: Omissions
 ) -> tuple[np.ndarray, dict[str, np.ndarray], list[Notice]]:
-    """The readings, the further columns that describe them, and the doubts about them."""
+    """The readings, any further columns that describe them, and warnings about them."""
     if schema.reading_parts:
         parts = read_parts(frame, schema.format, schema.reading_parts)
         notices = omissions.notices(~np.isnan(parts[:, 0]))
@@ -144,12 +149,12 @@ def _readings(
 
 
 def _taken(schema: Schema) -> set[str]:
-    """The names that mean something else to this model than a qualifier, a limit or a unit."""
+    """Names that the model already uses, so that they cannot be qualifier or limit columns."""
     return {*schema.columns, *schema.parameters, *schema.groups} - {"detection_limit"}
 
 
 def without_qualifiers(schema: Schema, frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy of the table with its qualifiers emptied, for new readings in place of the old."""
+    """A copy of the table with its qualifiers blanked, ready to receive new readings."""
     frame = frame.copy()
     with suppress(DataError):  # a table of sensors need not have the column that [data] names
         for header in LaboratoryColumns(frame, schema.format, _taken(schema)).flag_headers():
@@ -158,7 +163,7 @@ def without_qualifiers(schema: Schema, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _required(frame: pd.DataFrame, name: str, format: DataFormat) -> np.ndarray:
-    """A column that the model uses. If [data] renames it, its default does not stand in for it."""
+    """Read a column that the model uses. Its default does not apply if [data] renames it."""
     header = format.own_name(name)
     if name in format.defaults and header == name and find_column(frame, name) is None:
         return np.full(len(frame), format.defaults[name])
@@ -169,7 +174,7 @@ def _required(frame: pd.DataFrame, name: str, format: DataFormat) -> np.ndarray:
 def _for_checks(
     frame: pd.DataFrame, format: DataFormat, taken: Collection[str]
 ) -> dict[str, np.ndarray]:
-    """Positions and times that the model does not use, for maps and the checks of residuals."""
+    """Read positions and times that the model does not use, for maps and residual checks."""
     values: dict[str, np.ndarray] = {}
     for name in (name for name in (*AXES, "time", "t") if name not in taken):
         if name == "t" and "time" in {*taken, *values}:
@@ -240,7 +245,8 @@ def _projected(
     if schema.origin is not None:
         origin = np.full(len(frame), schema.origin[0][0]), np.full(len(frame), schema.origin[1][0])
     heights = find_column(frame, schema.own_name("z"))
-    # In kilometres, a formula may well have its heights in another unit than x and y.
+    # Correct z for the Earth's curvature only in metres. A model in kilometres may well have its
+    # heights in a different unit from x and y.
     if heights is None or not schema.has_straight_lines or schema.format.length_unit != "m":
         return Frame(origin, METRES[schema.format.length_unit]).columns(*degrees)
     return Frame(origin).columns(*degrees, column_numbers(frame, heights, schema.format))
@@ -261,9 +267,10 @@ def _refuse_paths_in_degrees(schema: Schema, frame: pd.DataFrame, *, in_degrees:
 def _paths(
     schema: Schema, frame: pd.DataFrame, projected: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
-    """The middle and the length of each row's path, along each axis that has ends in the table.
+    """The midpoint and extent of each row's path, on each axis that has columns like x1 and x2.
 
-    A row whose ends are all empty is a point. Names that the model itself uses keep their meaning.
+    A row whose ends are all empty is a point sensor. If the model uses a name such as x1 for
+    something else, that column is not read as a path's end.
     """
     taken, found = {*schema.columns, *schema.parameters}, {}
     for axis in (axis for axis in AXES if axis in schema.columns and axis not in projected):
@@ -290,7 +297,7 @@ def _effects(effects: SensorEffects, names: pd.Series | None, count: int) -> dic
 
 
 def check_calibrated(schema: Schema, sensors: Sensors) -> None:
-    """Refuse to estimate from a table in which the calibration knows no sensor."""
+    """Refuse a table that has none of the sensors for which the model was calibrated."""
     effects, names = schema.effects, sensors.names
     if effects is None or not effects.values or not sensors.values[UNKNOWN].all():
         return
@@ -306,7 +313,7 @@ def check_calibrated(schema: Schema, sensors: Sensors) -> None:
 def _groups(
     sensors: Sensors, frame: pd.DataFrame, by: str, header: str
 ) -> tuple[np.ndarray, Sequence[str]]:
-    """A number for each row's label, and the labels. A sensor with no name goes by its place."""
+    """Each row's group number, and the groups' labels. Unnamed sensors group by position."""
     if by == "sensor" and (sensors.names is not None or {"x", "y"} <= set(sensors.values)):
         numbers = pd.factorize(sensor_numbers(sensors))[0]
         first = np.unique(numbers, return_index=True)[1]

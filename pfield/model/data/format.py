@@ -16,7 +16,8 @@ METRES = {"m": 1.0, "km": 1000.0}
 MAX_KNOTS = 100
 AXES = ("x", "y", "z")
 _LIMITS = ("detection_limit", "quantitation_limit", "reporting_limit")
-# Older files may use these keys to rename a column, so text under them still does that.
+# These options were added after the first release, so an older file may use one of these keys to
+# rename a column. A key whose value is a string is still read that way.
 _LATER_OPTIONS = (
     "optional",
     "classes",
@@ -111,9 +112,9 @@ class DataFormat:
     optional: Sequence[str] = ()
     epoch: str | None = None
     classes: bool = False
-    # Set once the model meets a table with non-detects or other intervals.
+    # True in the variant of a model that is built for a table with non-detects or other intervals.
     _has_intervals: bool = field(default=False, repr=False)
-    # Set once the model meets a table in which true north differs between the sensors.
+    # True in the variant that is built for a table whose sensors differ in the direction of north.
     _has_north: bool = field(default=False, repr=False)
     ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
     compass: Sequence[str] = ()
@@ -143,7 +144,7 @@ class DataFormat:
         if not isinstance(self.classes, bool):
             raise ModelError(f"data.classes must be true or false, not {self.classes!r:.60}.")
         if self.epoch is not None:
-            object.__setattr__(self, "epoch", str(self.epoch))  # TOML has dates of its own
+            object.__setattr__(self, "epoch", str(self.epoch))  # TOML may give a date object
             if not looks_like_time(self.epoch):
                 raise ModelError(f"data.epoch must be a date, not {self.epoch!r:.60}.")
         codes = tuple(v if isinstance(v, str) else float(v) for v in missing)
@@ -152,6 +153,7 @@ class DataFormat:
         object.__setattr__(self, "columns", dict(self.columns))
 
     def own_name(self, name: str) -> str:
+        """The table's header for the column that the model calls `name`."""
         return self.columns.get(name, name)
 
     @property
@@ -202,16 +204,17 @@ def format_from_table(table: Mapping[str, Any]) -> DataFormat:
 def check_data_format(format: DataFormat, known: Sequence[str], declared: Iterable[str]) -> None:
     columns = (name for name in known if name not in declared or name in format.optional)
     keys = dict.fromkeys([*columns, *AXES, *_DATA_KEYS])
-    for name, own_name in format.columns.items():
+    for name, header in format.columns.items():
         check_choice("key in data:", name, keys, ModelError)
-        if not isinstance(own_name, str):
-            raise ModelError(f"data.{name} must be the name of a column, not {own_name!r}.")
+        if not isinstance(header, str):
+            raise ModelError(f"data.{name} must be the name of a column, not {header!r}.")
     for name in format.defaults:
         valid = dict.fromkeys([*known, *_LIMITS])
         check_choice("column in data.defaults:", name, valid, ModelError)
     for name in format.optional:
         check_choice("parameter in data.optional:", name, dict.fromkeys(known), ModelError)
-    # These may outlive their column when a model's field is replaced, so only a slip is refused.
+    # These keys may name a column that is no longer used, after a model's field is replaced. So
+    # refuse only names that look like typos of known ones.
     valid = dict.fromkeys([*known, "reading"])
     for key, names in [("ranges", format.ranges), ("compass", format.compass)]:
         for name in (name for name in names if get_close_matches(name, valid, cutoff=0.85)):
@@ -220,7 +223,7 @@ def check_data_format(format: DataFormat, known: Sequence[str], declared: Iterab
 
 @dataclass(frozen=True)
 class SensorEffects:
-    """How each sensor differs from the pooled one, as `calibrate` found.
+    """Each sensor's offset or gain relative to the typical sensor, as found by `calibrate`.
 
     Parameters
     ----------

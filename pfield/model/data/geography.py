@@ -1,8 +1,9 @@
-"""The coordinate frame: latitude, longitude and height on WGS 84 as x, y and z, and back.
+"""Convert between latitude, longitude and height on WGS 84, and x, y and z.
 
-A source's xc and yc are its place on the azimuthal equidistant plane about the sensors' middle,
-which is called the origin. That plane keeps only the distances from the origin. So the sensors are
-placed by their exact distance and direction from an anchor, which a fit moves to the source.
+A source's xc and yc are coordinates in the azimuthal equidistant projection about the middle of the
+sensors, called the origin. That projection preserves only distances from the origin. So each sensor
+is placed at its exact distance and direction from a second point, the anchor, which a fit moves to
+the estimated source.
 """
 
 from collections.abc import Mapping
@@ -14,9 +15,10 @@ import numpy as np
 
 from pfield.extras import require
 
-# The columns in which each row carries its frame: the origin, and the anchor's x and y.
+# The columns that store each row's frame: the origin in degrees, and the anchor's x and y.
 ORIGIN, _ANCHOR = ("origin_lat", "origin_lon"), ("anchor_x", "anchor_y")
-# The columns that keep where each sensor is. The height is kept only where z follows the curvature.
+# The columns that store each sensor's geographic position. The height is stored only if z is
+# corrected for the Earth's curvature.
 _PLACE = _LAT, _LON, HEIGHT = "sensor_lat", "sensor_lon", "sensor_height"
 FRAME_COLUMNS = (*ORIGIN, *_ANCHOR, *_PLACE)
 # The direction of true north at each sensor, in degrees clockwise from the y axis.
@@ -32,7 +34,7 @@ def _earth() -> Any:
 def _geodesic(problem: str, *arguments: Any) -> list[np.ndarray]:
     """Solve pyproj's "fwd" or "inv" problem for arrays of any shape that broadcast."""
     arrays = np.broadcast_arrays(*arguments)
-    # One element more, since pyproj takes an array of one for a scalar, with a warning.
+    # Append a dummy element, because pyproj treats a one-element array as a scalar and warns.
     results = getattr(_earth(), problem)(*(np.append(array, 0.0) for array in arrays))
     return [result[:-1].reshape(arrays[0].shape) for result in results]
 
@@ -42,7 +44,7 @@ def _within_half_turn(degrees: np.ndarray) -> np.ndarray:
 
 
 def middle(lat: np.ndarray, lon: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean direction from the Earth's centre, for each row's group. It knows no date line."""
+    """The mean position of each row's group. Averaging unit vectors handles the date line."""
     lat, lon = np.radians(lat), np.radians(lon)
     parts = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
     a, b, c = (
@@ -62,9 +64,10 @@ def _geocentric(lat: Any, lon: Any, height: Any) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """`origin` is a latitude and a longitude, and `anchor` an x and a y.
+    """A local map. `origin` is a latitude and longitude, and `anchor` is an x and y.
 
-    Each is a number, or an array with an entry for each event or row. `metres` is the unit of x.
+    Each coordinate is a number, or an array with an entry for each event or row. `metres` is the
+    length of one unit of x and y.
     """
 
     origin: tuple[Any, Any]
@@ -73,7 +76,7 @@ class Frame:
 
     @classmethod
     def of(cls, columns: Mapping[str, np.ndarray], rows: Any, metres: float) -> "Frame | None":
-        """The frame that these rows carry, or None if they were given in x and y."""
+        """The frame stored in these rows' columns, or None if the table was in x and y."""
         if ORIGIN[0] not in columns:
             return None
         lat, lon = (columns[name][rows] for name in ORIGIN)
@@ -118,7 +121,10 @@ class Frame:
         }
 
     def columns(self, lat: np.ndarray, lon: np.ndarray, height: Any = None) -> dict[str, Any]:
-        """The columns of sensors at these places. With heights, z follows the Earth's curvature."""
+        """The position and frame columns of sensors at these latitudes and longitudes.
+
+        If heights are given, z allows for the Earth's curvature.
+        """
         frame = zip((*ORIGIN, *_ANCHOR), (*self.origin, *self.anchor), strict=True)
         columns = {name: np.broadcast_to(value, lat.shape).astype(float) for name, value in frame}
         columns |= dict(zip(("x", "y", NORTH), self.to_plane(lat, lon), strict=True))
@@ -128,7 +134,7 @@ class Frame:
         return columns
 
     def placed_again(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The columns of sensors from another frame, in this one."""
-        if _LAT not in columns:  # an older saved fit has only the plane about its origin
+        """Recompute in this frame the columns of sensors that were placed in another frame."""
+        if _LAT not in columns:  # older saved fits have only x and y, not the sensors' degrees
             return dict(columns)
         return {**columns, **self.columns(columns[_LAT], columns[_LON], columns.get(HEIGHT))}

@@ -31,7 +31,8 @@ _HEADERS = {
     "dataqualifier qualifiercode interpretedqualifiers validatorqualifiers measurequalifiercode "
     "resultdetectioncondition resultdetectionconditiontext resultqualifiernotation resultletter "
     "labflag resultflag censorcode",
-    # Networks give these columns letters of their own, such as R for "ratified".
+    # Monitoring networks use their own letter codes in these columns, such as R for "ratified", so
+    # letters are not interpreted here.
     "flag": "flag flags remark remarks remarkcode remarkcd sign prefix operator modifier <",
     "detected": "detectflag",
     "not_detected": "nondetect notdetected",
@@ -52,12 +53,12 @@ NOT_DETECTED = (
 _YES, _NO = {"y", "yes", "t", "true", "1", "1.0"}, {"n", "no", "f", "false", "0", "0.0"}
 _CENSORING_HEADER = re.compile("censor|^cen$|detect(ed)?$|^b?[nd]d$|^bdl$|^below")
 _FLAG_HEADER = re.compile("flag|qual|remark|code|note|comment|status")
-# A column with more distinct cells than this holds something other than flags or units.
+# A column with more distinct values than this is assumed not to hold flags or units.
 _MOST_FLAGS = 30
 
 
 class Flag(IntEnum):
-    """What a qualifier says of its reading. Where columns disagree, the highest counts."""
+    """What a qualifier says about its reading. If columns disagree, the highest value wins."""
 
     PLAIN = 0
     UNKNOWN = 1
@@ -81,7 +82,7 @@ def header_key(header: str) -> str:
 
 
 def limit_named(cell: str) -> str:
-    """The header of the limit that a non-detect in lower case names: loq for "<loq"."""
+    """The header of the limit that a lower-case non-detect refers to, such as loq for "<loq"."""
     if found := re.search(rf"(?:<|below )\s*({_LIMIT_NAMES})\b", cell):
         return found[1]
     if re.search("blq|bql|quanti", cell):
@@ -90,7 +91,7 @@ def limit_named(cell: str) -> str:
 
 
 def flag_of(cell: str, *, letters: bool = True) -> Flag:
-    """The meaning of a qualifier in lower case. `letters` admits the codes U, J, R and so on."""
+    """Interpret a lower-case qualifier. Codes such as U, J and R count only if `letters`."""
     if cell in ("<", "<=", "≤", "＜", "lt", "less than"):
         return Flag.BELOW
     if re.fullmatch(r">=?|≥|＞|gt|greater than|(present )?above quanti\w+ limit", cell):
@@ -114,7 +115,7 @@ def flag_of(cell: str, *, letters: bool = True) -> Flag:
 
 
 class LaboratoryColumns:
-    """Finds these columns in one table, and collects the `notices` about them.
+    """Finds a table's qualifier, limit and unit columns, and collects warnings in `notices`.
 
     `taken` are the names that the model uses for something else.
     """
@@ -125,7 +126,7 @@ class LaboratoryColumns:
             header_key(str(format.own_name(n))) for n in (*taken, "reading", "sensor", "event")
         }
         keys = (header_key(str(label)) for label in frame.columns.tolist())
-        # The place and the key of each column that has not been read.
+        # Maps the position of each column that has not been read yet to its `header_key`.
         self._unread = {place: key for place, key in enumerate(keys) if key not in in_use}
         self._spare = dict(self._unread)
         self.notices: list[Notice] = []
@@ -140,7 +141,10 @@ class LaboratoryColumns:
         return key in self._format.columns and key not in self._taken
 
     def _columns(self, key: str) -> list[pd.Series]:
-        """The column that [data] names, or else the usual ones. The name "" stands for none."""
+        """The column that [data] names for this key, or else those with the usual headers.
+
+        Naming the column "" in [data] turns the search off.
+        """
         if not self._is_named(key):
             return list(self._usual(*HEADERS[key]))
         name, remedy = self._format.columns[key], f"The model's [data] names it as the {key}."
@@ -181,7 +185,7 @@ class LaboratoryColumns:
         return [self._frame.columns[place] for place in sorted(before - set(self._unread))]
 
     def stated_limit(self, header: str) -> np.ndarray:
-        """Each row's limit of the kind that `header` names, from the columns of that kind."""
+        """Each row's limit as the table states it, for the kind of limit that `header` names."""
         kind, limits = limit_kind(header), np.full(len(self._frame), np.nan)
         named = (
             find_column(self._frame, self._format.own_name(kind)) if self._is_named(kind) else None
@@ -193,9 +197,9 @@ class LaboratoryColumns:
         return limits
 
     def limit(self, header: str, rows: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:
-        """The limit of non-detects that name `header`, in these rows. NaN where there is none.
+        """The limit for non-detects in `rows` that refer to `header`, or NaN if none is found.
 
-        `fallback` is the model's own detection limit.
+        `fallback` is the model's detection limit.
         """
         kind, limits = limit_kind(header), np.full(len(rows), np.nan)
         for source, values, is_other_kind in self._limit_sources(header, kind, fallback):
@@ -216,7 +220,8 @@ class LaboratoryColumns:
         for column in self._usual(*HEADERS["limit"]):
             yield "", self._limit_numbers(column), False
         if kind == DETECTION:
-            # What was not detected is below the higher limits too.
+            # A value below the detection limit is also below the reporting and quantitation limits,
+            # so those can stand in without a warning.
             yield "", self.stated_limit("reportinglimit"), False
             yield "", defaults.get(kind, np.nan), False
             yield "", fallback, False
@@ -225,7 +230,8 @@ class LaboratoryColumns:
         yield "", defaults.get(kind, np.nan), False
         other = "reporting_limit" if kind == "quantitation_limit" else "quantitation_limit"
         yield f"the {other.replace('_', ' ')}", self.stated_limit(HEADERS[other][0]), True
-        # detection_limit is also pfield's name for a table's only limit. lod and mdl are not.
+        # A column called detection_limit may be a table's only limit, of any kind, so it can stand
+        # in here. Columns such as lod and mdl cannot.
         if (general := find_column(self._frame, self._format.own_name(DETECTION))) is not None:
             yield f"the column {general.name!r}", self._limit_numbers(general), True
         yield "the model's detection limit", defaults.get(DETECTION, fallback), True
@@ -258,7 +264,7 @@ class LaboratoryColumns:
                 self.notices.append(_other_unit(column.name, units[0], str(expected)))
 
     def note_unread(self, reading: np.ndarray, has_intervals: bool) -> None:
-        """Add a notice for each unread column that looks as if it qualified the readings."""
+        """Warn of each unread column that looks like a qualifier or a unit of the readings."""
         if not self._unread:
             return
         types, silenced = self._frame.dtypes.tolist(), self._format.columns.get
@@ -287,7 +293,7 @@ class LaboratoryColumns:
             self._note_substitutes(reading)
 
     def _note_substitutes(self, reading: np.ndarray) -> None:
-        """Readings that equal their limit, or half of it, are usually non-detects in disguise."""
+        """Warn if many readings equal their limit or half of it, as substituted non-detects do."""
         for column in self._usual(*(header for kind in _LIMIT_KINDS for header in HEADERS[kind])):
             if column.dtype.kind in "fiu":
                 limits = as_numbers(column)
@@ -311,7 +317,7 @@ def limit_kind(header: str) -> str:
 
 
 def _few_cells(column: pd.Series) -> list[str]:
-    """The distinct cells of a column that has few of them, and otherwise none."""
+    """A column's distinct cells, or an empty list if there are more than `_MOST_FLAGS`."""
     for part in (column.iloc[: 10 * _MOST_FLAGS], column):
         try:
             cells = part.dropna().unique()
@@ -323,7 +329,11 @@ def _few_cells(column: pd.Series) -> list[str]:
 
 
 def _censoring_marks(key: str, cells: set[str]) -> list[str]:
-    """The cells that mark a limit. A letter counts only where it can hardly be a label."""
+    """The cells that look like marks of censoring, such as "<" or "ND".
+
+    Purely alphabetic cells count only if the header suggests flags or every cell is a known flag,
+    since otherwise they may be labels.
+    """
     flags = {cell: flag_of(cell) for cell in cells}
     if not _FLAG_HEADER.search(key) and Flag.UNKNOWN in flags.values():
         flags = {cell: flag for cell, flag in flags.items() if not cell.isalpha()}

@@ -30,7 +30,8 @@ from pfield.model.data.laboratory import (
 )
 from pfield.notices import Notice
 
-# The columns that hold each row's interval. A row that has none has them reversed.
+# The columns that hold each row's censoring interval. A row with no interval has NO_INTERVAL, whose
+# lower end is above its upper end.
 INTERVAL_COLUMNS = "reading_at_least", "reading_at_most"
 NO_INTERVAL = 1.0, 0.0
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
@@ -49,8 +50,8 @@ _SIGNS = str.maketrans(
 _ROMAN = ("i", "ii", "iii", "iv", "v", "vi", "vii", "viii", "ix", "x", "xi", "xii")
 _FELT = {"f": ">=2", "felt": ">=2", "nf": "1", "not felt": "1"}
 _LONGEST_CELL = 80
-# An interval's end is moved by this share of itself, so that rounding cannot decide whether a
-# quantizer's level at that end is inside.
+# The ends of an interval are shifted by this relative amount, so that rounding error cannot decide
+# whether a quantizer's level exactly at an end is inside.
 _NUDGE = 1e-13
 _REMEDY = (
     "Correct it. Write a non-detect as <0.005, and list a word for no reading under [data] missing."
@@ -59,7 +60,10 @@ _COMPASS_REMEDY = 'If the readings are compass words, put compass = ["reading"] 
 
 
 class Readings(NamedTuple):
-    """`intervals` has the `INTERVAL_COLUMNS` if any row needs them. Its value lies within."""
+    """The parsed readings. `intervals` holds the `INTERVAL_COLUMNS` if any row is an interval.
+
+    For such a row, `values` holds a number within the interval.
+    """
 
     values: np.ndarray
     intervals: dict[str, np.ndarray]
@@ -80,10 +84,11 @@ def read_readings(
     taken: Collection[str],
     takes_intervals: bool,
 ) -> Readings:
-    """The readings, as the columns beside them qualify them.
+    """Parse the readings, applying any qualifier, limit and interval columns.
 
-    `limit` is the model's detection limit or its column. `taken` are names with another meaning.
-    Rows that are found unusable are added to `omissions`, and all rows there get no reading.
+    `limit` is the model's detection limit, or the name of its column. `taken` are names that the
+    model uses for something else. Unusable rows are added to `omissions`, and every row in
+    `omissions` gets NaN as its reading.
     """
     column = find_column(frame, format.own_name("reading"))
     ends = _stated_ends(frame, format, column, taken)
@@ -145,7 +150,7 @@ def _stated_ends(
 def _with_ends(
     low: np.ndarray, high: np.ndarray, lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A row with an empty reading takes the stated ends. An empty end is open."""
+    """Fill empty readings from the columns of interval ends. An empty end is unbounded."""
     is_given = np.isnan(low) & ~(np.isnan(lower) & np.isnan(upper))
     lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
     widen = (lower < upper).astype(float)
@@ -158,7 +163,7 @@ def _with_ends(
 def _flagged(
     low: np.ndarray, high: np.ndarray, flags: Flags, laboratory: LaboratoryColumns
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of plain and empty readings, once their qualifiers are applied."""
+    """Apply the qualifiers to plain and empty readings, and return the new interval ends."""
     values, is_plain = low, (low == high) | np.isnan(low)
     low, high = low.copy(), high.copy()
     is_censored = is_plain & np.isin(flags.kinds, [Flag.ABOVE, Flag.NOT_DETECTED, Flag.BELOW])
@@ -169,8 +174,8 @@ def _flagged(
             rows &= ~np.isnan(values)
             low[rows], high[rows] = _moved(values[rows], -1 if sign == ">=" else 1), np.inf
             continue
-        # Beside "<" the number is the limit. Beside U or ND it may also be a stand-in for the
-        # limit, such as 0 or half of it.
+        # With the qualifier "<", the number is the limit. With U or ND, it may instead be a
+        # substitute for the limit, such as 0 or half the limit.
         limits = values
         if kind == Flag.NOT_DETECTED:
             stated = laboratory.stated_limit(limit_named(text))
@@ -188,7 +193,7 @@ def _limits(
     laboratory: LaboratoryColumns,
     fallback: Any,
 ) -> np.ndarray:
-    """The limit of each of these non-detects, of the kind that its cell or its qualifier names."""
+    """The limit for each non-detect in `rows`, of the kind that its cell or qualifier names."""
     texts = as_text(column[rows]).fillna("").str.lower().str.translate(_SIGNS)
     if flags is not None:
         texts = texts + " " + flags.texts[rows]
@@ -209,7 +214,8 @@ def _limits(
 
 def _as_intervals(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """A value for each row, and the `INTERVAL_COLUMNS` if any row is an interval."""
-    is_interval = (low < high) & ~(np.isinf(low) & np.isinf(high))  # else it says nothing
+    # An interval that is unbounded at both ends counts as missing.
+    is_interval = (low < high) & ~(np.isinf(low) & np.isinf(high))
     if not is_interval.any():
         return np.where(low == high, low, np.nan), {}
     with np.errstate(invalid="ignore"):
@@ -245,7 +251,10 @@ def read_parts(frame: pd.DataFrame, format: DataFormat, names: Sequence[str]) ->
 
 
 def _are_ends(frame: pd.DataFrame, readings: pd.Series | None) -> bool:
-    """Columns `lower` and `upper` that also stand beside a reading are something else."""
+    """Whether columns named `lower` and `upper` hold the ends of intervals.
+
+    They mean something else if a row has a reading and a different value in one of them.
+    """
     if readings is None or not readings.hasnans:
         return readings is None
     given = (find_column(frame, name) for name in ("lower", "upper"))
@@ -267,7 +276,10 @@ def _refuse(
 
 
 def _cells(column: pd.Series, format: DataFormat) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest value that each cell allows. A bare non-detect has NaN above."""
+    """The lowest and highest value that each cell allows.
+
+    For a non-detect with no stated limit, such as ND, they are minus infinity and NaN.
+    """
     ends, remedy = np.full((2, len(column)), np.nan), _REMEDY
     if column.dtype.kind not in "fiub":
         text, words = as_text(column), format._missing_words
@@ -289,7 +301,8 @@ def _cells(column: pd.Series, format: DataFormat) -> tuple[np.ndarray, np.ndarra
         _refuse(
             column, (values < 0) | (values > 12.5), "is no class. List it under [data] missing."
         )
-        # A half class is this one or the next. Any other decimal is the nearest, and 0 is I.
+        # A half class such as 3.5 means "3 or 4". Any other decimal is rounded to the nearest
+        # class, and 0 counts as class I.
         is_plain = low == high
         low, high = (
             np.where(is_plain, np.clip(nearest, 1, 12), end)

@@ -14,8 +14,9 @@ from pfield.model.data.geography import FRAME_COLUMNS
 from pfield.model.data.readings import INTERVAL_COLUMNS
 from pfield.notices import Notice
 
-# The columns that a calibrated model makes from the sensors' names: the offset or gain, 1 for
-# a sensor that it does not know, and the number of its map, which is 0 for none.
+# The columns that a calibrated model derives from the sensors' names. EFFECT is the offset or gain,
+# UNKNOWN is 1 for a sensor that was not calibrated, and MAP is the number of the sensor's map in
+# `SensorEffects.maps`, or 0 if it has none.
 EFFECT, UNKNOWN, MAP = EFFECT_COLUMNS = "sensor_effect", "sensor_unknown", "sensor_map"
 # The key in `Sensors.values` of readings that are several numbers each, shaped (row, part).
 PARTS = "reading.parts"
@@ -23,7 +24,7 @@ PARTS = "reading.parts"
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """What a model takes from a table. `arrays` are settings with one entry for each row."""
+    """What a model needs from a table. `arrays` are settings given with one entry per row."""
 
     columns: tuple[str, ...]
     format: DataFormat
@@ -31,9 +32,9 @@ class Schema:
     effects: SensorEffects | None = None
     # Columns of labels, which `Sensors` holds as numbers under `group_column`.
     groups: tuple[str, ...] = ()
-    # Parameters, which a column of the same name does not replace.
+    # The model's parameter names. A column with such a name does not replace the parameter.
     parameters: Collection[str] = ()
-    # What is already known to be doubtful about the table.
+    # Warnings about the table that were found before it is read.
     warnings: tuple[Notice, ...] = ()
     # Columns that are read if the table has them.
     optional: tuple[str, ...] = ()
@@ -41,9 +42,10 @@ class Schema:
     detection_limit: float | str | None = None
     # Why the model cannot take readings that are intervals, if it cannot.
     no_intervals: str = ""
-    # The latitude and longitude of the plane's middle, where it must be that of an earlier table.
+    # The origin's latitude and longitude, if the map must match that of an earlier table.
     origin: Any = None
-    # Whether the source has a height, so that lines to it are straight and the Earth curves away.
+    # Whether the source has a height. If so, distances to it are straight lines in 3D, and z allows
+    # for the Earth's curvature.
     has_straight_lines: bool = False
     # The columns that together hold one reading, in place of `reading`, such as bit_1 and bit_2.
     reading_parts: tuple[str, ...] = ()
@@ -65,7 +67,8 @@ class Sensors:
     groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
     # For each row, why it has no reading although its cell was not empty, or None.
     omissions: np.ndarray | None = None
-    # Columns of labels that the model does not read. The checks of a fit look for errors in them.
+    # Columns of labels that the model does not use. A fit's checks test whether rows with the same
+    # label have correlated errors.
     unread_labels: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -73,7 +76,7 @@ class Sensors:
 
     @property
     def received(self) -> np.ndarray | None:
-        """The readings whole. Where each is several numbers, `reading` holds only the first."""
+        """The complete readings. If each has several parts, `reading` holds only the first."""
         return None if self.reading is None else self.values.get(PARTS, self.reading)
 
     def with_received(self, received: np.ndarray) -> "Sensors":
@@ -94,7 +97,7 @@ class Sensors:
         )
 
     def place(self, row: int) -> str:
-        """A row as the user knows it, with the reason if it is left out."""
+        """Name a row for a message, with its sensor and any reason why it was left out."""
         sensor = "" if self.names is None else f" (sensor {self.names[row]})"
         reason = None if self.omissions is None else self.omissions[row]
         return place(self.labels, row) + sensor + (f", where {reason}" if reason else "")
@@ -111,7 +114,7 @@ class Sensors:
 
 
 def length_column(axis: str) -> str:
-    """How far a row's path runs along an axis. Its middle is in the axis' own column."""
+    """The column of each path's signed extent along an axis. Column `axis` has its midpoint."""
     return f"{axis}_length"
 
 
@@ -120,12 +123,12 @@ def group_column(by: str) -> str:
 
 
 def label_column(by: str) -> str:
-    """Each row's place among the labels of a parameter that has one value for each."""
+    """The column that gives each row's index into a parameter with one value per label."""
     return f"{by}_place"
 
 
 def sensor_numbers(sensors: Sensors) -> np.ndarray:
-    """A number for each sensor, which is known by its name, or else by its position."""
+    """A number for each row's sensor, identified by its name or else by its position."""
     named = None if sensors.names is None else pd.factorize(sensors.names)[0]
     if named is not None and (named >= 0).all():
         return named
@@ -168,7 +171,7 @@ def label_places(sensors: Sensors, by: str, labels: Sequence[str]) -> np.ndarray
 
 
 def as_table(sensors: Sensors) -> pd.DataFrame:
-    """The rows under their plain column names, such that reading them gives the same again."""
+    """The rows as a table with the model's column names, which can be read back unchanged."""
     hidden = {
         *INTERVAL_COLUMNS,
         *EFFECT_COLUMNS,

@@ -36,7 +36,7 @@ def unit_in_header(header: object) -> str | None:
 
 
 def distinct_units(texts: Iterable[str | None], *, known_only: bool = True) -> list[str]:
-    """A spelling of each unit. With `known_only`, text that may be a label is passed over."""
+    """The distinct units, one spelling each. With `known_only`, skip what may be mere labels."""
     units = {plain_unit(t): t for t in texts if t and (is_unit(t) or not known_only)}
     are_letters = all(len(unit) == 1 and unit.isalpha() for unit in units)
     return [] if known_only and are_letters else list(units.values())

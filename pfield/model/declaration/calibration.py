@@ -1,4 +1,4 @@
-"""How far a model's likelihood misleads, as events with known sources have shown."""
+"""Corrections to a model's uncertainty, measured on events with known sources."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -10,10 +10,11 @@ from scipy.special import chdtri
 from pfield.chain.stage import is_number
 from pfield.errors import ModelError, check_count
 
-# With this many events the 95% cut-off is no longer the worst score, and may narrow the regions.
+# From this many events on, the 95% cut-off is no longer simply the worst score. The calibration may
+# then also shrink regions, by a factor down to _LEAST_TEMPERATURE.
 _MANY_EVENTS, _LEAST_TEMPERATURE = 40, 0.25
-# At the lower power a region's size no longer depends on the noise level. The upper one limits how
-# far a trend is extrapolated.
+# The allowed range of `Calibration.power`. At -2, a region's size no longer depends on the noise
+# level. The upper limit restricts how far a trend is extrapolated.
 POWERS = -2, 1
 _MOST_ALLOWANCE, _LONGEST_BASIS = 10, 200
 
@@ -22,24 +23,25 @@ _MOST_ALLOWANCE, _LONGEST_BASIS = 10, 200
 class Calibration:
     """The ``[calibration]`` of a model file.
 
-    A score is twice the log-likelihood ratio between the fit and the truth, for an event that the
-    model had not seen. Were the model right, it would be chi-squared with `dimensions` degrees of
-    freedom. Where the noise level is estimated, the ratio's F statistic is put on that scale. A
-    score is infinite where the truth lay outside the bounds.
+    A score is twice the log-likelihood ratio between the fit and the truth, for a held-out event.
+    If the model were correct, it would be chi-squared with `dimensions` degrees of freedom. If the
+    noise level is estimated, the ratio's F statistic is converted to that chi-squared scale. A
+    score is infinite if the truth lay outside the bounds.
 
-    Scores may grow as a `power` of the noise level that `follows` names. They are then stored as
-    they would be at its `typical` value.
+    Scores may be proportional to a `power` of the noise parameter that `follows` names. They are
+    then stored as they would be at that parameter's `typical` value.
 
-    An error in the field's formula does not average out, so the excess of a score over a right
-    model's grows in proportion to the number of readings. With `readings`, the scores are those of
-    events with so many, and are scaled to each event's own number.
+    An error in the field's formula does not average out, so the amount by which a score exceeds
+    that of a correct model grows in proportion to the number of readings. If `readings` is set, the
+    scores are for events with that many readings, and are rescaled to each new event's number.
 
-    An `allowance` is an error in the position that no number of readings reduces. It is normal,
-    and its standard deviation in x and in y is this share of the root mean square distance from
-    the source to the sensors.
+    `allowance` is an error in the position that more readings do not reduce. It is normal, and its
+    standard deviation in x and in y is this fraction of the root mean square distance from the
+    source to the sensors.
 
-    `basis` names the events in words, for the sentence below a fit. A model drops the calibration
-    if it fixes the parameter that `unless_fixed` names, since its user then knows their own errors.
+    `basis` describes the events in words, for the sentence printed below a fit. If a model fixes
+    the parameter that `unless_fixed` names, it drops the calibration, since its user then knows the
+    size of the errors.
     """
 
     scores: Sequence[float] = ()
@@ -80,7 +82,7 @@ class Calibration:
 
     @property
     def is_carried(self) -> bool:
-        """Whether it is of the kind that a ready model carries, and not one from `calibrate`."""
+        """Whether this is the kind that ready models ship with, not one made by `calibrate`."""
         return self.allowance > 0 or self.readings is not None
 
     @property
@@ -89,7 +91,7 @@ class Calibration:
 
     @property
     def highest_probability(self) -> float:
-        """The greatest coverage that so many events can vouch for."""
+        """The highest coverage probability that this number of events can support."""
         return self._finite_count / (len(self.scores) + 1) if self.scores else 1.0
 
     def position_error(self, distance: Any) -> Any:
@@ -99,10 +101,11 @@ class Calibration:
     def temperature(
         self, probability: float = 0.95, at: Mapping[str, Any] | None = None, readings: Any = None
     ) -> Any:
-        """The factor by which a region's cut-off must grow. Only many events can shrink it.
+        """The factor by which to multiply a region's chi-squared cut-off.
 
-        `at` has the estimates of one event and `readings` its number of rows, or both are arrays
-        for many. Beyond the highest probability, the factor is that of the highest.
+        It is at least 1 unless the calibration has many events. `at` holds an event's estimates and
+        `readings` its number of rows; for several events, both hold arrays. A probability above
+        `highest_probability` is treated as equal to it.
         """
         if not self.scores:
             return 1.0
@@ -117,7 +120,7 @@ class Calibration:
         return np.maximum(factor, _LEAST_TEMPERATURE if len(self.scores) >= _MANY_EVENTS else 1.0)
 
     def shortfall(self, probability: float) -> str | None:
-        """Why the calibration cannot vouch for this probability, if it cannot."""
+        """A warning if this probability is above `highest_probability`, and otherwise None."""
         if probability <= self.highest_probability + 1e-9:
             return None
         outside = len(self.scores) - self._finite_count
@@ -153,7 +156,7 @@ class Calibration:
         return f"calibrated on {events}, which {change} times{where}"
 
     def as_table(self) -> dict[str, Any]:
-        """For a model file, without the keys that are at their defaults."""
+        """The table to write to a model file, without the keys that are at their defaults."""
         table = {key.name: getattr(self, key.name) for key in fields(self)}
         defaults = {key.name: key.default for key in fields(self)}
         if self.scores:

@@ -23,13 +23,14 @@ from pfield.model.declaration.random import Random
 from pfield.model.declaration.scenario import Scenario
 
 MAX_PARAMETERS, MAX_CORRELATIONS = 500, 20
-# Names of a table's own columns, of a constant in expressions, and of ArviZ's dimensions.
+# Names that parameters may not have: table columns, a constant in expressions, and ArviZ's
+# dimensions.
 RESERVED_NAMES = ("reading", "sensor", "pi", "chain", "draw")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Declaration:
-    """`Model` documents the fields."""
+    """The validated arguments of a `Model`. See `Model` for what each one means."""
 
     field: str | Callable[..., Tensor] | Sources
     parameters: Mapping[str, Any]

@@ -9,17 +9,17 @@ from pfield.errors import ModelError, listed
 from pfield.fields.lookup import Lookup, check_size
 from pfield.model.declaration.expression import FUNCTION_NAMES, Expression
 
-# The key under which a table of values holds the number of the source that it describes.
+# In a mapping of values, this key holds the index of the source that the values are for.
 SOURCE = "source number"
 
 
 def node_key(name: str, source: int) -> str:
-    """The key of a ready value, such as a node of a PyMC model, that replaces an expression."""
+    """The key of a precomputed value, such as a PyMC node, to use in place of an expression."""
     return f"{name} of source {source}"
 
 
 def checked_lookups(lookups: Any) -> dict[str, Lookup]:
-    """A copy of the argument ``lookups`` of a model."""
+    """Validate a model's ``lookups`` argument, and return a copy of it."""
     if not isinstance(lookups, Mapping | None):
         raise ModelError(f"lookups must map names to pf.Lookup, not {lookups!r:.60}.")
     checked = dict(lookups or {})
@@ -34,7 +34,7 @@ def checked_lookups(lookups: Any) -> dict[str, Lookup]:
 
 
 class Derived:
-    """Named expressions. They may use each other in any order, but not in a circle."""
+    """Named expressions. They may refer to each other in any order, but not in a cycle."""
 
     def __init__(
         self, texts: Mapping[str, str], lookups: Mapping[str, Lookup] | None = None

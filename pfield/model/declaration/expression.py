@@ -35,7 +35,7 @@ _ARITY = (
 )
 _ALIASES = {"min": "minimum", "max": "maximum", "atan": "arctan", "atan2": "arctan2", "ln": "log"}
 FUNCTION_NAMES = frozenset([*_ARITY, *_ALIASES])
-# Python's parser would only warn of a number that runs into a keyword, as in "1or x".
+# Matches a number that runs into a keyword, as in "1or x". Python's parser would only warn of it.
 _RUNS_INTO_KEYWORD = re.compile(r"(?<![\w.])\.?\d[\w.]*?(and|else|for|if|in|is|not|or)")
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -46,7 +46,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Mod: operator.mod,
     ast.USub: operator.neg,
     ast.UAdd: lambda value: value,
-    # A comparison is the number 0 or 1.
+    # A comparison evaluates to the number 0 or 1.
     ast.Lt: lambda left, right: (left < right) * np.float64(1),
     ast.LtE: lambda left, right: (left <= right) * np.float64(1),
     ast.Gt: lambda left, right: (left > right) * np.float64(1),
@@ -55,7 +55,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 class Expression:
-    """An expression of named values. `key` says where it stands in the model, for messages."""
+    """An expression of named values. `key` is its place in the model, for error messages."""
 
     def __init__(self, text: str, key: str, lookups: Mapping[str, Lookup] | None = None) -> None:
         self.text, self.key, self._lookups = text, key, lookups or {}
@@ -68,7 +68,7 @@ class Expression:
         return tuple(self._names)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        """The value: a tensor, or a number where every name stands for a number."""
+        """Evaluate it. The result is a number if all values are numbers, and else a tensor."""
         return self._evaluate(self._tree, values)
 
     def _refuse(self, reason: str) -> ModelError:
@@ -89,7 +89,8 @@ class Expression:
         for word in re.findall(r"\w+", text):
             if keyword.iskeyword(word):
                 raise self._refuse(f"{word!r} is a reserved word. Rename it, to '{word}_' say.")
-            # Python would read it as another name than the parameter or column has.
+            # Python normalises identifiers, so this one would no longer match its parameter or
+            # column.
             if (plain := unicodedata.normalize("NFKC", word)) != word:
                 raise self._refuse(f"the name {word!r} is not supported. Write {plain!r}.")
         try:
@@ -115,7 +116,8 @@ class Expression:
             for operand in self._operation(node)[1]:
                 self._check(operand, depth + 1)
         if depth == 0:
-            # With unknown names as NaN, only arithmetic on plain numbers can fail.
+            # Evaluate with every name set to NaN. NaN propagates silently, so only the constant
+            # parts can raise an error.
             try:
                 with np.errstate(all="raise", under="ignore"):
                     self(dict.fromkeys(self._names, np.nan))
@@ -171,7 +173,7 @@ class Expression:
 
 
 class _NamesOnly(Expression):
-    """An expression that is read for its names alone, so it may call any function."""
+    """An expression that is parsed only to list its names. It accepts any function name."""
 
     def _function(self, given: str, count: int) -> Callable[..., Any]:
         return lambda *_: np.float64(np.nan)

@@ -1,4 +1,4 @@
-"""A field, however it was declared: a built-in, an expression or a function, of any sources."""
+"""A model's field, given as a built-in, an expression or a function, and summed over sources."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -55,7 +55,7 @@ class Sources:
 
 
 class _Formula:
-    """An expression or a function, called with whichever of its names have values."""
+    """Wraps an expression or a function, and passes it those of its arguments that have values."""
 
     def __init__(
         self, given: Expression | Callable[..., Any], derived: Derived, skip: int = 0
@@ -107,7 +107,7 @@ class FieldDefinition:
         self._parts = BUILT_IN[self.kind] if self.kind else BuiltIn(formula, ())  # type: ignore[arg-type]
         self._source = _Formula(self._parts.source, derived)
         self._sense = _Formula(self._parts.sense, derived, skip=1)
-        # A user's own formula may have the background in it already.
+        # A user's formula may already include the background, which must not be added twice.
         self._adds_background = self.kind is not None or "background" not in derived.reach(
             self._source.arguments
         )
@@ -115,10 +115,12 @@ class FieldDefinition:
 
         names = (name for name in self._source.names if name != "background")
         free = [n for n in names if not is_number(parameters.get(n, parameters.get(f"{n}_1", 0)))]
-        # The sources share a random effect, unless it is their position.
+        # A random effect is common to all sources, unless it gives a source's position or a
+        # built-in field's strength.
         placing = ("xc", "yc", "zc", *self._parts.each)
         free = [n for n in free if n in placing or not isinstance(parameters.get(n), Random)]
-        # If a strength or a position is derived, each source has the free parameters behind it.
+        # If a strength or a position is a derived quantity, each source gets separate copies of the
+        # free parameters that it depends on.
         built_in = [n for n in derived.needs(self._parts.each) if n in (*self._parts.each, *free)]
         self.each = tuple(self.sources.each or built_in or free)
         self.arguments = *self._source.arguments, *(self._sense.arguments if self.kind else ())
@@ -135,13 +137,13 @@ class FieldDefinition:
         )
 
     def numbered(self, name: str) -> list[str]:
-        """A parameter's numbered names, if each source has one; otherwise just its name."""
+        """The names `name_1`, `name_2`, ... if each source has this parameter, and else `name`."""
         if name not in self.each or self.count == 1:
             return [name]
         return [f"{name}_{source}" for source in range(1, self.count + 1)]
 
     def expanded(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        """Parameters by the names that they have with this many sources."""
+        """The parameters, with each per-source one repeated under its numbered names."""
         repeated = [name for name in parameters if name in self.each and self.count != 1]
         expanded = {
             self.numbered(n)[source]: parameters[n]
@@ -153,7 +155,7 @@ class FieldDefinition:
         }
 
     def of_source(self, source: int, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The values, with those of one source under their plain names."""
+        """The values, with one source's parameters also under their unnumbered names."""
         each = self.each if self.count > 1 else ()
         renamed = {name: values[self.numbered(name)[source]] for name in each}
         return {**values, **renamed, SOURCE: source}

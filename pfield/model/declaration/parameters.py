@@ -105,11 +105,13 @@ class Free:
     per_event: bool = False
     # The labels of `per` in the table that the model is bound to.
     _labels: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
-    # Under a flat prior, where PyMC starts it: from 0 at the lower bound to 1 at the upper.
+    # Where PyMC starts a parameter with a flat prior, as a fraction of the way from the lower bound
+    # to the upper.
     _place: float | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
-        # PyMC cannot cut its flat priors off at bounds, and they say no more than bounds do.
+        # Treat PyMC's Flat and HalfFlat priors as plain bounds. They mean the same, and PyMC cannot
+        # truncate them.
         prior = self.prior.distribution() if isinstance(self.prior, NamedPrior) else self.prior
         is_flat = is_distribution(prior) and isinstance(prior.owner.op, FlatRV | HalfFlatRV)
         if is_flat and not prior.ndim and is_number(self.lower or 0):
@@ -174,7 +176,7 @@ def _arguments(prior: Tensor) -> list[Tensor]:
 
 
 def fresh_prior(free: Free) -> Tensor:
-    """A new variable, so that one distribution can be the prior of several parameters."""
+    """A fresh copy of the prior, so that several parameters can share one distribution."""
     prior = free.prior.distribution() if isinstance(free.prior, NamedPrior) else free.prior
     if not is_distribution(prior) or prior.ndim or not prior.dtype.startswith("float"):
         raise ModelError(
@@ -230,12 +232,12 @@ def _register_one(name: str, free: Free) -> Tensor:
         if (lower, upper) == bounds(Free(prior=free.prior)):
             # PyMC has no transform for a mixture whose parts differ in their supports.
             ends = Interval(low, high) if np.isfinite([lower, upper]).any() else None
-            own = (
+            options = (
                 {"default_transform": ends}
                 if isinstance(prior.owner.op, pm.Mixture.rv_type)
                 else {}
             )
-            return pm.modelcontext(None).register_rv(prior, name, **own)
+            return pm.modelcontext(None).register_rv(prior, name, **options)
         return truncated(name, prior, lower, upper)
     if free._place is not None:
         return _flat(name, lower, upper, free.start or _at_place(free._place, lower, upper))
@@ -247,7 +249,11 @@ def _register_one(name: str, free: Free) -> Tensor:
 
 
 def _at_place(place: float, lower: float, upper: float) -> float:
-    """An open side is taken to end where PyMC's jitter of 1 seldom swaps two places."""
+    """The value at the fraction `place` of the way between the bounds.
+
+    An unbounded range is taken to be `_OPEN_RANGE` wide, so that PyMC's initial jitter of ±1 seldom
+    reverses the order of two starts.
+    """
     if np.isinf(lower):
         lower = min(upper, _OPEN_RANGE / 2) - _OPEN_RANGE
     return lower + place * (upper - lower if np.isfinite(upper) else _OPEN_RANGE)

@@ -55,5 +55,5 @@ class Random(Stage):
 
 
 def score_column(effect: str) -> str:
-    """The name of an effect's score. The effect is its mean plus its spread times the score."""
+    """The name of an effect's standard normal score z, in effect = mean + spread * z."""
     return f"{effect}_score"

@@ -1,4 +1,4 @@
-"""Where a prior has any mass, and a prior cut off at bounds."""
+"""The support of a prior, and priors that are truncated to bounds."""
 
 from functools import reduce
 from typing import Any
@@ -17,9 +17,10 @@ from pfield.chain.stage import Tensor
 from pfield.errors import ModelError
 from pfield.evaluate import UNCOMPILED, evaluate
 
-# With less mass between the bounds, a difference of two CDFs has too few digits.
+# If the probability between the bounds is below this, a difference of two CDFs is too imprecise,
+# and quadrature is used.
 _LEAST_MASS = 1e-6
-# Offsets from each finite bound, on which the mass is summed: 200 to a decade.
+# Offsets of the quadrature grid from each finite bound: 200 for every factor of ten.
 _OFFSETS = np.geomspace(1e-15, 1e15, 6001)
 
 
@@ -35,25 +36,28 @@ def components(variable: Tensor) -> list[Tensor]:
 
 
 def support(variable: Tensor, transform: Any = None) -> list[Tensor] | None:
-    """The least interval that holds a distribution, or None if it lives on some other set."""
+    """The smallest interval that contains a distribution's support.
+
+    It returns None if the support is another kind of set, such as a simplex.
+    """
     op, inputs = variable.owner.op, variable.owner.inputs
-    own: Any = [None, None]
+    limits: Any = [None, None]
     if mixed := _mixed(variable):
         if None in (parts := [support(component) for component in mixed]):
             return None
         lowest, highest = zip(*filter(None, parts), strict=True)
-        own = reduce(pt.minimum, lowest), reduce(pt.maximum, highest)
-        if len(parts) == 1:  # a lone component has the mixture along its last axis
-            own = pt.atleast_1d(own[0]).min(axis=-1), pt.atleast_1d(own[1]).max(axis=-1)
+        limits = reduce(pt.minimum, lowest), reduce(pt.maximum, highest)
+        if len(parts) == 1:  # a single component holds all the mixture's parts on its last axis
+            limits = pt.atleast_1d(limits[0]).min(axis=-1), pt.atleast_1d(limits[1]).max(axis=-1)
     elif isinstance(op, CensoredRV):
-        own = _overlap(support(inputs[0]), inputs[1:])
+        limits = _overlap(support(inputs[0]), inputs[1:])
     elif isinstance(op, WaldRV):
-        own = op.dist_params(variable.owner)[2], None
+        limits = op.dist_params(variable.owner)[2], None
     else:
-        own = _image(variable, _default_transform(op, variable))
-    if transform is not None and own is not None:
-        own = _overlap(_image(variable, transform), own)
-    return own and _overlap(own, [None, None])
+        limits = _image(variable, _default_transform(op, variable))
+    if transform is not None and limits is not None:
+        limits = _overlap(_image(variable, transform), limits)
+    return limits and _overlap(limits, [None, None])
 
 
 def _overlap(first: Any, second: Any) -> list[Tensor] | None:
@@ -82,14 +86,17 @@ def _image(variable: Tensor, transform: Any) -> tuple[Any, Any] | None:
 
 
 def may_have_gaps(variable: Tensor, transform: Any) -> bool:
-    """Whether only its density can tell where the distribution has no mass."""
+    """Whether the support may have gaps that only evaluating the density can reveal."""
     if mixed := _mixed(variable):
         return any(_default_transform(c.owner.op, c) is not None for c in mixed)
     return transform is None and "Custom" in type(variable.owner.op).__name__
 
 
 def truncated(name: str, prior: Tensor, lower: float, upper: float) -> Tensor:
-    """Add a prior that is cut off to the PyMC model, by quadrature where its CDF does not serve."""
+    """Add a truncated prior to the open PyMC model.
+
+    It is normalised by quadrature if its CDF is missing or too imprecise.
+    """
     low, high = (np.float64(limit) if np.isfinite(limit) else None for limit in (lower, upper))
     try:
         [log_cdf] = evaluate([pm.logcdf(prior, np.array([lower, upper]))])
@@ -117,7 +124,7 @@ def truncated(name: str, prior: Tensor, lower: float, upper: float) -> Tensor:
 
 
 def _cells(prior: Tensor, lower: float, upper: float) -> np.ndarray:
-    """Edges that are dense by the bounds and wherever the prior's own draws fall."""
+    """Quadrature cell edges, densest near the bounds and where the prior has most mass."""
     draws = pm.draw(change_dist_size(prior, (2000,)), random_seed=0, mode=UNCOMPILED)
     edges = np.r_[lower, upper, lower + _OFFSETS, upper - _OFFSETS, draws]
     edges = np.r_[edges, np.median(draws) + _OFFSETS, np.median(draws) - _OFFSETS]

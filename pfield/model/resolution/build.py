@@ -35,16 +35,18 @@ from pfield.model.resolution.margins import sensor_bounds
 from pfield.model.resolution.resolved import ResolvedModel
 from pfield.model.resolution.roots import with_smooth_roots
 
-# An explicit Gaussian process is a dense matrix of this many rows, 800 MB.
+# The limit on distinct locations in an explicit Gaussian process. Its dense covariance matrix then
+# takes 800 MB.
 _MOST_LATENT = 10_000
-# Added to its diagonal, since a smooth kernel is singular to rounding.
+# Added to the correlation matrix's diagonal, since a smooth kernel makes it numerically singular.
 _JITTER = 1e-9
-# PyMC's graph cannot adapt its nodes. These resolve a peak a 300th as wide as the path.
+# The PyMC graph averages along a path with a fixed number of nodes. This many resolve a peak whose
+# width is 1/300 of the path's length.
 _PATH_NODES = 512
 
 
 def to_pymc(resolved: ResolvedModel, sensors: Sensors) -> pm.Model:
-    """The whole generative model, in which every node depends on the named nodes before it."""
+    """Build the full generative model. Later nodes are computed from the earlier named nodes."""
     free = {n: replace(p, _labels=sorted_labels(p._labels)) for n, p in resolved.free.items()}
     for name, (lower, upper) in sensor_bounds(resolved, sensors, np.zeros(1, int)).items():
         free[name] = replace(free[name], lower=lower[0], upper=upper[0], start=None, default=None)
@@ -63,7 +65,8 @@ def to_pymc(resolved: ResolvedModel, sensors: Sensors) -> pm.Model:
         field = field if field.ndim else pt.broadcast_to(field, (len(sensors),))
         name = "field_" if "field" in model.named_vars else "field"
         field = pm.Deterministic(name, field, dims="sensor")
-        # Listing the node among the variables keeps it from being copied.
+        # Pass the field's node as a variable, so that the graph refers to it and does not rebuild
+        # it.
         field, chain, terms = resolved.tensors(variables | {"field node": field}, field)
         if resolved.carries_sensor_variance and not sensors.values[UNKNOWN].any():
             terms.pop()
@@ -77,13 +80,17 @@ def to_pymc(resolved: ResolvedModel, sensors: Sensors) -> pm.Model:
 
 
 def template(resolved: ResolvedModel) -> tuple[pm.Model, list[Correlation]]:
-    """The model on stand-in data, whose graph serves any table, and its shared errors apart."""
+    """Build the model on dummy data, as a graph that can be reused for any table.
+
+    The correlation terms are not added to the model, but are returned beside it.
+    """
     values = {name: np.zeros(2) for name in resolved.columns}
     values |= {key: array[[0, 0]] for key, array in resolved.arrays.items()}
     values |= {group_column(by): np.zeros(2) for by in resolved.labels}
     sensors = Sensors(values, None, pd.RangeIndex(2), groups=resolved.labels)
     sensors = sensors.with_received(np.zeros((2, *resolved.declared_chain.reading_shape)))
-    # The search carries a periodic parameter past its bounds, and wraps it afterwards.
+    # Remove a periodic parameter's bounds. The optimiser may cross them, and wraps the result
+    # afterwards.
     free = {name: Free() if p.periodic else p for name, p in resolved.free.items()}
     with _empty_model(sensors) as model:
         scores = {score_column(name): np.zeros(2) for name in resolved.random.per}
@@ -105,7 +112,7 @@ def sorted_labels(labels: Iterable[str]) -> tuple[str, ...]:
 
 
 def _empty_model(sensors: Sensors) -> pm.Model:
-    # model=None keeps it apart from any PyMC model that the caller has open.
+    # model=None keeps this model from nesting inside one that the caller has open.
     return pm.Model(coords={"sensor": sensor_labels(sensors)}, model=None)
 
 
@@ -138,9 +145,9 @@ def _label_dims(resolved: ResolvedModel, reported: str) -> tuple[str, ...] | Non
 
 
 def _derived_nodes(resolved: ResolvedModel, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """Add the derived quantities to the open model, and give each one's value at the rows."""
+    """Add the derived quantities to the open model, and return their values for each row."""
     nodes, at_rows = dict(variables), {}
-    # A quantity reaches more names than any that it uses, so those are added before it.
+    # Sort by the number of dependencies, which puts each quantity after those that it uses.
     depth = {key: len(resolved.derived.reach([n])) for key, (n, _) in resolved.reported.items()}
     for reported in sorted(depth, key=depth.__getitem__):
         name, source = resolved.reported[reported]
@@ -150,17 +157,20 @@ def _derived_nodes(resolved: ResolvedModel, variables: Mapping[str, Tensor]) -> 
         if labelled := _labelled_inputs(resolved, reported):
             by_row = node[variables[label_column(resolved.per[labelled[0]])].astype("int64")]
         is_common = reported == name
-        for each in range(max(resolved.field.count, 1)) if is_common else [source]:
-            nodes[node_key(name, each)], at_rows[node_key(name, each)] = node, by_row
+        for source_index in range(max(resolved.field.count, 1)) if is_common else [source]:
+            nodes[node_key(name, source_index)], at_rows[node_key(name, source_index)] = (
+                node,
+                by_row,
+            )
     return at_rows
 
 
 def _effect_nodes(
     resolved: ResolvedModel, variables: Mapping[str, Tensor], sensors: Sensors
 ) -> dict[str, Tensor]:
-    """Add the random effects to the open model, and give each one's value at the rows.
+    """Add the random effects to the open model, and return their values for each row.
 
-    Each is its mean plus its spread times a standard normal score, so NUTS meets no funnel.
+    Each is non-centred (mean + spread * a standard normal), which spares NUTS a funnel.
     """
     resolved.random.check_table(sensors, resolved.per)
     model, at_rows = pm.modelcontext(None), dict[str, Tensor]()
@@ -188,11 +198,14 @@ def model_columns(resolved: ResolvedModel, sensors: Sensors) -> dict[str, np.nda
         for name, none in zip(INTERVAL_COLUMNS, NO_INTERVAL, strict=True):
             columns[name] = sensors.values.get(name, np.full(len(sensors), none))
     places = {by: label_places(sensors, by, labels) for by, labels in resolved.labels.items()}
-    return columns | {label_column(by): own for by, own in places.items()}
+    return columns | {label_column(by): indices for by, indices in places.items()}
 
 
 def check_no_paths(terms: Sequence[Correlation], sensors: Sensors) -> None:
-    """Refuse a process that varies along a path, since it would be read at the middle alone."""
+    """Refuse a Gaussian process along an axis on which sensors average over paths.
+
+    The process would be evaluated only at each path's midpoint.
+    """
     for axis in (axis for term in terms for axis in term.over):
         if np.any(sensors.values.get(length_column(axis), 0)):
             raise ModelError(
@@ -219,14 +232,17 @@ def _mean_along_paths(
     field, noise = field.reshape((-1, _PATH_NODES)), resolved.declared_chain.noise
     if isinstance(
         noise, WrappedGaussian
-    ):  # angles are averaged within half a turn of the one at the middle
+    ):  # unwrap angles around the path's midpoint before averaging
         middle = field[:, _PATH_NODES // 2, None]
         field -= noise.period * pt.round((field - middle) / noise.period)
     return field @ (weights / 2)
 
 
 def _latent(name: str, term: Correlation, sensors: Sensors) -> Tensor:
-    """The term at each row, from a standard normal for each distinct group and place."""
+    """A correlation term's value at each row, built from independent standard normals.
+
+    There is one normal for each distinct combination of group and location.
+    """
     group = row_groups(sensors, term.by)
     if term.by is not None and term.by in sensors.groups:
         labels = sensors.groups[term.by]
@@ -243,7 +259,7 @@ def _latent(name: str, term: Correlation, sensors: Sensors) -> Tensor:
 
 
 def sensor_labels(sensors: Sensors) -> pd.Index:
-    """The sensors' names if they tell the rows apart, and otherwise the rows' labels."""
+    """The sensors' names if they are unique, and otherwise the rows' labels or numbers."""
     for labels in (sensors.names, sensors.labels):
         if labels is not None and (index := pd.Index(labels)).is_unique and index.nlevels == 1:
             return index.rename("sensor")

@@ -1,8 +1,8 @@
 """Directions on the Earth, where true north differs from one sensor to the next.
 
-A bearing, a wind direction or a declination is measured from true north at its sensor. In each row
-the source is therefore turned about the sensor until that north lies along y. Distances stay as
-they are, and the formula may have its angles in any unit and under any name.
+A bearing, a wind direction or a declination is measured from true north at its sensor. So in each
+row, the source is rotated about the sensor until that sensor's north lies along y. This preserves
+distances, and works whatever names and units the formula uses for its angles.
 """
 
 from collections.abc import Mapping, Sequence
@@ -25,7 +25,7 @@ def computes_an_angle(field: Tensor) -> bool:
 def seen_from_sensors(
     values: Mapping[str, Tensor], positions: Sequence[Mapping[str, str]]
 ) -> dict[str, Tensor]:
-    """Each source's x and y, on the map that has true north at the row's sensor along y."""
+    """Each source's x and y in each row, rotated so that true north at the sensor is +y."""
     north = pt.deg2rad(values[NORTH])
     cos, sin, turned = pt.cos(north), pt.sin(north), {}
     for source in positions:

@@ -1,4 +1,4 @@
-"""Bounds of a position that follow each event's sensors, from its `margin`."""
+"""Bounds on a source's position, computed from each event's sensors and the `margin`."""
 
 import numpy as np
 
@@ -11,7 +11,10 @@ from pfield.model.resolution.resolved import ResolvedModel
 def sensor_bounds(
     resolved: ResolvedModel, sensors: Sensors, first: np.ndarray
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For each parameter with a margin, its bounds in the events whose rows begin at `first`."""
+    """The bounds in each event of every parameter with a margin.
+
+    `first` holds the index of each event's first row.
+    """
     tied = {
         name: axis
         for source in resolved.positions
@@ -31,7 +34,8 @@ def sensor_bounds(
         for a in axes
     }
     extent = np.max([high - low for low, high in ranges.values()], axis=0)
-    # Sensors all in one place give no scale; the fit then says that nothing is determined.
+    # If all sensors are at one point, they give no scale, so use 1. The fit will report that
+    # nothing is determined.
     extent, found = np.where(extent > 0, extent, 1.0), {}
     for name, axis in tied.items():
         (low, high), (lower, upper) = ranges[axis], bounds(resolved.free[name])

@@ -17,10 +17,11 @@ from pfield.model.resolution.settings import Settings
 
 
 class ResolvedEffects:
-    """`per` has the column of each effect to integrate out, after any effect that it names.
+    """The random effects that a model uses.
 
-    `needs` lists the parameters, effects and columns that their means and spreads use. An effect
-    that waits for repeated labels stays at its mean.
+    `per` maps each effect that is integrated out to its column of labels. An effect comes after any
+    effect that it depends on. `needs` lists the parameters, effects and columns that the means and
+    spreads use. An effect that still has `if_repeated` set is held at its mean.
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class ResolvedEffects:
         return [self.settings.tensor(key, values) for key in keys]
 
     def computed(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The values with each effect that they lack, which is at its mean if it has no score."""
+        """A copy of `values` with the missing effects added. One with no score takes its mean."""
         values = dict(values)
         for name in (name for name in self._order if name not in values):
             mean, spread = self.mean_and_spread(name, values)

@@ -31,12 +31,17 @@ from pfield.model.resolution.random_effects import ResolvedEffects
 from pfield.model.resolution.roots import with_smooth_roots
 from pfield.model.resolution.settings import Settings, names_in_stages
 
-# Gauss-Legendre nodes along each side of the scenario's region: a bell's power to ten digits.
+# Gauss-Legendre nodes along each side of the scenario's region. This many give the mean square of a
+# Gaussian bell to ten digits.
 _SNR_NODES = 48
 
 
 class ResolvedModel:
-    """`declared` has the parameters as written; `free` and `fixed` number them by source."""
+    """A model's declaration after checking, ready to be turned into tensors.
+
+    `declared` has the parameters as written. In `free` and `fixed`, per-source parameters have
+    their numbered names.
+    """
 
     def __init__(self, model: Declaration) -> None:
         check_double_precision()
@@ -61,7 +66,8 @@ class ResolvedModel:
         self.random = ResolvedEffects(random, used, free, self.fixed, derived)
         used += self.random.needs
         validation.check_random_effects(self.random, self._terms.values())
-        # In a setting, `field` is the field itself unless something else has that name.
+        # In a setting, the name `field` means the field's value, unless a parameter or column has
+        # that name.
         taken = {*expanded, *self.field.names, *self.format.columns, *self.format.defaults}
         self.follows_field = "field" in {*used} - taken and not any(
             "field" in settings.names_in(key)
@@ -87,7 +93,7 @@ class ResolvedModel:
         validation.check_known(settings, free, self.declared_chain)
         reading_parts = self.declared_chain.channel.reading_columns
         check_data_format(self.format, [*known, *reading_parts], self.declared)
-        # A parameter of an absent source, or of a correlation that is left out, is not estimated.
+        # Do not estimate parameters that only an absent source or an omitted correlation uses.
         self.free = settings.within_range({name: p for name, p in free.items() if name in used})
         self.free = self.random.settings.within_range(self.free)
 
@@ -95,14 +101,16 @@ class ResolvedModel:
         self.labels = {self.per[n]: p._labels for n, p in self.free.items() if p._labels}
 
         optional = self.field.defaults.keys() - {*self.format.defaults, *self.format.columns}
-        # A fixed parameter that the table may give is a column, with its value as the default.
+        # A fixed parameter that a table may override is treated as a column, whose default is the
+        # fixed value.
         overridable = {*self.format.optional, *self.format.defaults} & self.fixed.keys()
         self.defaults = {**self.format.defaults, **{n: self.fixed[n] for n in overridable}}
         self.defaults |= {NORTH: 0.0} if self.format._has_north else {}
         not_read = {*expanded, *optional} - overridable
         self.columns = tuple(name for name in dict.fromkeys(used) if name not in not_read)
         self.arrays = settings.arrays
-        # A table is read once, for whichever correlations turn out to apply.
+        # The table is read before it is known which `if_repeated` terms apply, so read their
+        # columns too.
         waiting = [term for term in model.correlation if term.if_repeated]
         later = [
             *derived.needs(
@@ -155,7 +163,7 @@ class ResolvedModel:
 
     @property
     def _has_maps(self) -> bool:
-        """They are of one source's position."""
+        """Whether the sensors' effects vary with the source's position. That needs one source."""
         return self.effects is not None and bool(self.effects.maps) and self.field.count == 1
 
     def _mapped(self, values: Mapping[str, Tensor]) -> Tensor:
@@ -164,7 +172,10 @@ class ResolvedModel:
             raise ModelError("sensors.maps needs a source with a position in x and y.")
         knots = np.array(self.effects.knots)
         weights = np.array([np.zeros(len(knots)), *self.effects.maps.values()])
-        east, north = (values[self.position[a]] - own for a, own in zip("xy", knots.T, strict=True))
+        east, north = (
+            values[self.position[a]] - knot_coordinates
+            for a, knot_coordinates in zip("xy", knots.T, strict=True)
+        )
         basis = 1 / (1 + (east**2 + north**2) / np.float64(self.effects.length**2))
         return (pt.constant(weights)[values[MAP].astype("int64")] * basis).sum(axis=-1)
 
@@ -182,7 +193,7 @@ class ResolvedModel:
 
     @property
     def carries_sensor_variance(self) -> bool:
-        """Whether a sensor that calibration never saw has a shared error of its own."""
+        """Whether uncalibrated sensors each get a random error that all their rows share."""
         return self.effects is not None and self.effects.spread > 0
 
     @property
@@ -202,34 +213,45 @@ class ResolvedModel:
         return {name: value for name, value in self.declared.items() if isinstance(value, Random)}
 
     def without_correlation(self, model: Declaration) -> dict[str, Any]:
-        """The arguments that remove the correlations, and the names that only they use."""
+        """The arguments of `Model` with no correlations, and without the names only they use."""
         terms = model.correlation
-        own = {*self.derived.needs(names_in_stages(terms))}
-        own |= {name for term in terms for name in (*term.over, term.by) if name is not None}
-        own -= {*self.names_used(self.declared_chain), *AXES, "sensor", "event", *self.per.values()}
-        own -= {effect.per for effect in self.declared_random.values()}
+        unneeded = {*self.derived.needs(names_in_stages(terms))}
+        unneeded |= {name for term in terms for name in (*term.over, term.by) if name is not None}
+        unneeded -= {
+            *self.names_used(self.declared_chain),
+            *AXES,
+            "sensor",
+            "event",
+            *self.per.values(),
+        }
+        unneeded -= {effect.per for effect in self.declared_random.values()}
 
         def without(named: Mapping[str, Any]) -> dict[str, Any]:
-            return {name: value for name, value in named.items() if name not in own}
+            return {name: value for name, value in named.items() if name not in unneeded}
 
         data, scenario = model.data, model.scenario
         return {
             "correlation": (),
             "derived": {
-                n: t for n, t in model.derived.items() if own.isdisjoint(self.derived.needs([n]))
+                n: t
+                for n, t in model.derived.items()
+                if unneeded.isdisjoint(self.derived.needs([n]))
             },
             "parameters": without(model.parameters),
             "data": replace(
                 data,
                 columns=without(data.columns),
                 defaults=without(data.defaults),
-                optional=[name for name in data.optional if name not in own],
+                optional=[name for name in data.optional if name not in unneeded],
             ),
             "scenario": scenario and replace(scenario, truth=without(scenario.truth)),
         }
 
     def _reported(self, stages: Sequence[Stage]) -> dict[str, tuple[str, int]]:
-        """The derived quantities that need no column: each one's declared name, and its source."""
+        """The derived quantities that depend on no column, and so can be reported.
+
+        Each reported name maps to the declared name and the index of its source.
+        """
         used = self.derived.reach([*self.field.arguments, *names_in_stages(stages)])
         numbers = {*self.free, *self.fixed, *self.field.defaults} - {*self.columns}
         reported: dict[str, tuple[str, int]] = {}
@@ -238,7 +260,7 @@ class ResolvedModel:
             known = {*self.declared, *self.field.single_names, *self.schema.columns, *numbers}
             validation.check_derived(name, needs, known, is_used=name in used)
             count = self.field.count if {*needs} & {*self.field.each} else 1
-            if {own for n in needs for own in self.field.numbered(n)} <= numbers and len(
+            if {numbered for n in needs for numbered in self.field.numbered(n)} <= numbers and len(
                 {self.per[n] for n in needs if n in self.per}
             ) < 2:
                 reported |= {
@@ -247,7 +269,7 @@ class ResolvedModel:
         return reported
 
     def derived_tensors(self, parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The reported quantities. Those of parameters with one value a label are vectors."""
+        """The reported quantities. One that depends on a per-label parameter is a vector."""
         values = {**self.field.defaults, **self.fixed, **parameters}
         return {
             key: as_float_tensor(
@@ -257,7 +279,7 @@ class ResolvedModel:
         }
 
     def _position(self, given: Sequence[str] | None) -> dict[str, str]:
-        """For each axis, the parameter that places a source along it, without a source's number."""
+        """For each axis, the unnumbered name of the parameter that gives a source's position."""
         names = [
             name
             for name in self.field.single_names
@@ -276,11 +298,12 @@ class ResolvedModel:
             raise ModelError(f"{key} is an SNR, which needs a scenario with truth and region.")
         each = self.field.each
         if self.field.count != 1 and self.scenario.truth.keys() & set(each):
-            # The scenario is of one source, and models with other counts must share its noise.
+            # The scenario describes a single source. Compute the noise level from that, so that it
+            # is the same for any number of sources.
             single = {n: v for n, v in model.parameters.items() if n.rpartition("_")[0] not in each}
             one_source = replace(model, field=self.field.sources.field, parameters=single)
             return ResolvedModel(one_source).numeric_settings[key]
-        if self._terms:  # the signal does not depend on them
+        if self._terms:  # the signal's power does not depend on the correlations
             return ResolvedModel(
                 replace(model, **self.without_correlation(model))
             ).numeric_settings[key]
@@ -307,14 +330,17 @@ class ResolvedModel:
         return float(np.sqrt(power / 10 ** (snr.db / 10)))
 
     def _try_building(self) -> Tensor:
-        """A field function that cannot take tensors fails now, and not in the first fit."""
+        """Build the graph once, so that a faulty field function fails now and not in a fit."""
         variables = {n: pt.dscalar() for n in self.free} | {n: pt.dvector() for n in self.columns}
         for key, array in self.arrays.items():
             variables[key] = pt.tensor(dtype="float64", shape=(None, *array.shape[1:]))
         return self.tensors(variables)[0]
 
     def at_rows(self, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Each name at the rows, before any random effect that `variables` lacks."""
+        """The fixed values and `variables`, with per-label parameters expanded to the rows.
+
+        It does not compute the random effects.
+        """
         fixed = {name: pt.constant(np.float64(value), name) for name, value in self.fixed.items()}
         values = {**fixed, **variables}
         for name, by in self.per.items():
@@ -329,7 +355,7 @@ class ResolvedModel:
         return values
 
     def field_tensor(self, variables: Mapping[str, Tensor]) -> Tensor:
-        """With each sensor's offset or gain."""
+        """The field, including each sensor's calibrated offset or gain."""
         values = self._values(variables)
         field = self.field(values).astype("float64")
         if self.effects is not None and self.effects.kind == "gain":
@@ -343,10 +369,14 @@ class ResolvedModel:
     def tensors(
         self, variables: Mapping[str, Tensor], field: Tensor = None
     ) -> tuple[Tensor, Chain, list[Correlation]]:
-        """The field, the chain and the shared errors, from each parameter, column and array."""
+        """Build the field, the chain and the correlation terms.
+
+        `variables` has a tensor for each free parameter, column and array.
+        """
         values = self._values(variables)
         field = self.field_tensor(variables) if field is None else field
-        # A copy marks where the settings name the field, which may be a plain parameter too.
+        # Give the settings a copy of the field, so that their uses of `field` can be found in the
+        # graph. Otherwise a field that is just one parameter could not be told from that parameter.
         marked = field.copy() if self.declared_chain.noise.reads_field_from_settings else field
         named = {"field": marked} if self.follows_field else {}
         settings = self._settings.tensors({**self.field.defaults, **values, **named})

@@ -34,9 +34,10 @@ def _is_free_power(node: Tensor) -> bool:
 
 
 def with_smooth_roots(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> list[Tensor]:
-    """The same values, with the derivative of a root taken as zero where its argument is zero.
+    """Rewrite a graph so that the derivative of a root is zero where its argument is zero.
 
-    A distance has no derivative at the sensor itself; zero is the mean over all directions.
+    The values do not change. A distance has no derivative when the source is exactly on the sensor,
+    and zero is the mean of its directional derivatives there.
     """
     replaced: dict[Tensor, Tensor] = {}
     for node in toposort(outputs, blockers=inputs):

@@ -16,7 +16,7 @@ from pfield.model.declaration.parameters import Free, bounds
 
 
 class Settings:
-    """`parsed` has each setting by its key. An expression of fixed values is already a number."""
+    """The parsed settings, by key, in `parsed`. Constant expressions are reduced to numbers."""
 
     def __init__(
         self,
@@ -25,10 +25,10 @@ class Settings:
         fixed: Mapping[str, float],
         derived: Derived,
     ) -> None:
-        """`stages` are named by the start of their keys, as in "noise" or "correlation.0"."""
+        """The keys of `stages`, such as "noise" or "correlation.0", prefix the settings' keys."""
         self._stages, self._free, self._fixed = stages, set(free), fixed
         self._derived = derived
-        # An array with one entry a sensor travels with the rows, like a column.
+        # Settings with one entry for each sensor. They are carried with the rows, like columns.
         self.arrays: dict[str, np.ndarray] = {}
         given = {
             f"{at}.{n}": v for at, stage in stages.items() for n, v in stage.settings().items()
@@ -54,7 +54,10 @@ class Settings:
         return setting
 
     def _folded(self, key: str, expression: Expression) -> Setting:
-        """The value of an expression of fixed parameters and of the stage's earlier settings."""
+        """Reduce an expression to a number if possible, and otherwise return it unchanged.
+
+        That is possible if it uses only fixed parameters and the stage's earlier settings.
+        """
         stage = self._stages[owner := key.rpartition(".")[0]]
         known: dict[str, Any] = {}
         for name, value in stage.arguments().items():
@@ -84,7 +87,7 @@ class Settings:
         return expression(self._derived.computed(expression.names, values))
 
     def within_range(self, free: Mapping[str, Free]) -> dict[str, Free]:
-        """The parameters, with one that is itself a setting kept within that setting's range."""
+        """Narrow the bounds of parameters that serve directly as settings to the valid range."""
         free = dict(free)
         for key, setting in self.parsed.items():
             if not isinstance(setting, Expression) or (name := setting.text.strip()) not in free:
@@ -107,7 +110,7 @@ class Settings:
         return free
 
     def thresholds(self) -> dict[str, tuple[float, float]]:
-        """The parameters that are thresholds, in order, with the fixed thresholds on each side."""
+        """Each estimated threshold, in order, with the nearest fixed thresholds around it."""
         table = self.parsed.get("quantizer.thresholds")
         names = (
             [e.text.strip() if isinstance(e, Expression) else e for e in table]
@@ -124,7 +127,7 @@ class Settings:
         }
 
     def tensor(self, key: str, values: Mapping[str, Tensor]) -> Tensor:
-        """One setting, from a tensor for each name and array."""
+        """One setting as a tensor, given a tensor for each name and array."""
 
         def converted(setting: Setting) -> Tensor:
             if isinstance(setting, list):
@@ -135,7 +138,7 @@ class Settings:
         return converted(self.parsed[key])
 
     def tensors(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Each setting but an unresolved SNR."""
+        """Every setting as a tensor, except an SNR that has not been converted to a number yet."""
         return {k: self.tensor(k, values) for k, v in self.parsed.items() if not isinstance(v, SNR)}
 
 

@@ -1,4 +1,4 @@
-"""Refuse a declaration whose names do not fit together."""
+"""Checks that a declaration uses its names consistently."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
@@ -22,7 +22,10 @@ def check_all_used(declared: Sequence[str], used: Sequence[str], known: Sequence
 
 
 def check_known(settings: Settings, free: Mapping[str, Free], chain: Chain) -> None:
-    """Refuse a parameter in a setting that the likelihood is not smooth in, or does not use."""
+    """Refuse a free parameter in a setting that cannot be estimated.
+
+    That is a setting in which the likelihood is not smooth, or on which it does not depend.
+    """
     for key in (key for key in chain.settings() if key not in chain.smooth_keys()):
         if not (estimated := [name for name in settings.names_in(key) if name in free]):
             continue
@@ -76,7 +79,10 @@ def check_correlations(
 def check_derived(
     name: str, needs: Sequence[str], known: Collection[str], *, is_used: bool
 ) -> None:
-    """A mistyped parameter would pass for a column, and the quantity would never be reported."""
+    """Refuse an unused derived quantity that mentions an unknown name.
+
+    A mistyped parameter would be taken for a column, and the quantity would never be reported.
+    """
     for unknown in () if is_used else (n for n in needs if n not in known):
         raise ModelError(
             f"derived.{name} uses {unknown!r}, which is no parameter, and nothing uses {name}. "
