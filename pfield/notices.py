@@ -201,9 +201,11 @@ def correlated_errors(
     *,
     has_effects: bool = False,
 ) -> Notice:
-    """`columns` is empty for a user's own PyMC model, which has no file to add lines to.
+    """The warning about correlated residuals, with the lines to add to the model file.
 
-    `by` is a column whose labels explain the correlation. Random effects rule out a process.
+    `columns` is empty for a user's own PyMC model, which has no model file. `by` is a column whose
+    labels explain the correlation. A model with random effects (`has_effects`) cannot also have a
+    process in space or time, so none is suggested for it.
     """
     places = {
         "space": "in space",

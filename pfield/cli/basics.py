@@ -28,7 +28,7 @@ def demo(
     import pfield as pf
     from pfield.inference.estimation.simulate import scatter
 
-    # The demo can always be run again: it takes a new name before it replaces a file.
+    # If the file exists, take the next free name, so that the demo can always be run again.
     names = (output.with_stem(f"{output.stem}-{n}") if n > 1 else output for n in range(1, 10**6))
     target = output if overwrite else next(name for name in names if not name.is_file())
     check_picture(target, overwrite)

@@ -29,7 +29,7 @@ def read_places(reader: inputs.Reader, path: str | None) -> "pd.DataFrame | None
 def rank_events(
     model: Any, events: "Events", fits: "Fits", options: "Options", places: "pd.DataFrame"
 ) -> dict[Any, "pd.DataFrame"]:
-    """By event, for those that have an estimate. Each fit is taken up again from its maximum."""
+    """Rank the candidates for each event that has an estimate, refitting from that estimate."""
     import numpy as np
 
     from pfield.diagnostics.which_source import ranking_of

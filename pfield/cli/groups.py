@@ -10,9 +10,10 @@ from pfield.errors import PfieldError
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """For Typer: the command with each argument that is a dataclass replaced by its fields.
+    """Wrap a command for Typer, replacing each dataclass argument by the dataclass's fields.
 
-    A field gives way to an argument of its name. `--every` needs `--by`, which it sets.
+    If the command has an argument with the same name as a field, the field is left out. `--every`
+    is offered only by commands that have `--by`, and sets that to "event".
     """
     arguments = inspect.signature(command).parameters
     groups: dict[str, Any] = {

@@ -82,7 +82,7 @@ class Reader(ModelFile):
             raise DataError(f"{path}: {error}") from None
 
     def truth(self, path: str, by: str) -> "pd.DataFrame":
-        """A table of known sources, saved as the readings were."""
+        """Read a table of known sources, with the readings' encoding, delimiter and decimals."""
         with self.table(path, by, ("encoding", "delimiter", "decimal")) as table:
             return table
 

@@ -64,7 +64,7 @@ def _overview(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 for a result, 2 for unusable input and 1 otherwise."""
-    # The filters belong to the process, so they are restored for a caller in Python.
+    # Warning filters are global, so restore them afterwards in case `main` is called from Python.
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", r"\s*ArviZ is undergoing|PyTensor could not link to a BLAS"

@@ -24,7 +24,7 @@ def say(message: object) -> None:
 
 
 class Messages(logging.Handler):
-    """Says each message once."""
+    """Prints each distinct log message once, to standard error."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -65,7 +65,7 @@ def check_picture(path: Path, overwrite: bool) -> None:
 
 
 def save_picture(draw: Callable[[Any], object], path: Path, overwrite: bool) -> None:
-    """`draw` gets the axes."""
+    """Call `draw` with new axes, and save the figure."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(6.4, 5.6), layout="constrained")
@@ -77,7 +77,7 @@ def save_picture(draw: Callable[[Any], object], path: Path, overwrite: bool) -> 
 
 @dataclass(frozen=True)
 class Target:
-    """A place that cannot be written is refused at once, before any work."""
+    """The output options. A path that cannot be written is refused before any work is done."""
 
     output: Annotated[Path | None, Option("--output", "-o", help="The file to write.")] = None
     overwrite: Overwrite = False
@@ -91,7 +91,7 @@ class Target:
             result.save(self.output, overwrite=self.overwrite)
 
     def save_table(self, table: Any, *, or_print: bool = False) -> None:
-        """As CSV, with the codes of any warnings."""
+        """Save a table as CSV, with any warnings reduced to their codes."""
         from pfield.files.tables import as_csv
         from pfield.notices import codes
 
@@ -118,7 +118,7 @@ class Pictured(Results):
             check_picture(self.picture, self.overwrite)
 
     def draw(self, plot: str, *results: Any) -> None:
-        """`plot` names a function of `pfield.plot`."""
+        """Save a picture if --picture was given. `plot` names a function of `pfield.plot`."""
         if self.picture is not None:
             draw = getattr(pfield.plot, plot)
             save_picture(lambda ax: draw(*results, ax=ax), self.picture, self.overwrite)

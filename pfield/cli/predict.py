@@ -41,7 +41,8 @@ def predict(
         result = (pf.sample if posterior else pf.fit)(declared, table, seed=seed)
     warn(() if posterior else result.warnings)
     options: dict[str, Any] = {"threshold": threshold, "at": where or None, "size": size}
-    # The warnings were printed above. A command has its process to itself, so this is safe.
+    # Do not repeat the warnings printed above. Changing the global filter is safe, because a
+    # command is alone in its process.
     with warnings.catch_warnings(action="ignore", category=pf.PfieldWarning):
         if points is None:
             field = pf.predict(result, None, probability, **options).swaplevel().reset_index()

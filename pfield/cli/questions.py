@@ -52,7 +52,8 @@ def identify(
     if as_json:
         show_json(verdict.to_dict())
     else:
-        print(verdict)  # here the findings are the result
+        # The warnings are this command's result, so print them to standard output.
+        print(verdict)
 
 
 def sample(
@@ -97,7 +98,7 @@ def sample(
 
 
 def _events(model: "Model", table: Any, by: str) -> list[tuple[Any, Any]]:
-    """Each event's label, with its sensors or with the fault in its rows."""
+    """Each event's label, with its sensors or, if a row is unusable, the error message."""
     from pfield.engine.problem.events import split_events, usable_events
 
     try:
@@ -117,7 +118,7 @@ def _sample_event(
     *,
     pointwise: bool,
 ) -> Any:
-    """Print one posterior. Among several events, one that cannot be sampled stops no other."""
+    """Sample and print one posterior. With several events, a failure is only a warning."""
     from pfield.inference.posterior.checks import posterior_view, recorded_warnings, summary
     from pfield.inference.posterior.sample import sample_sensors
 

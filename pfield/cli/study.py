@@ -40,7 +40,8 @@ def study(
     planned = pf.load_study(file, inputs.assignments(changes, "--set", split=False), quick=quick)
     folder = output or Path(f"{Path(file).stem}{'-quick' * quick}-study")
     result = pf.run_study(planned, folder, workers=workers, client=scheduler)
-    # The folder is this study's own, as run_study has checked, and these follow from its blocks.
+    # It is safe to overwrite: `run_study` has checked that the folder holds this study, and these
+    # files are derived from its blocks.
     write_text(folder / "table.csv", as_csv(result.table), overwrite=True)
     if as_json:
         for row in result.table.to_dict("records"):

@@ -1,4 +1,4 @@
-"""What a model's form leaves undetermined, wherever the sensors stand."""
+"""Find what the field's formula leaves undetermined, whatever the layout of the sensors."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ _SAME_FIELD = 1e-4
 
 
 def _layout_sampler(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
-    """A function that gives a column in a new layout at each call."""
+    """Make a function that adds new random shifts to a column, as if the sensors had moved."""
     rng, centres = np.random.default_rng(0), find_location_parameters(problem)
 
     def perturbed(column: np.ndarray) -> np.ndarray:
@@ -27,7 +27,7 @@ def _layout_sampler(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
 
 @np.errstate(over="ignore", invalid="ignore")
 def are_twins(problem: Problem, theta: np.ndarray, other: np.ndarray) -> bool:
-    """Whether two estimates give the same field in any layout: a symmetry of the formula."""
+    """Whether two estimates give the same field in any layout, so that the formula is symmetric."""
     for chain in problem.chains:
         movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
         first, second = (
@@ -52,7 +52,7 @@ def are_twins(problem: Problem, theta: np.ndarray, other: np.ndarray) -> bool:
 
 @np.errstate(over="ignore", invalid="ignore")
 def form_matrix(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """J'J over many layouts, made by perturbing every column at random."""
+    """J'J, where J is the field's Jacobian stacked over many randomly perturbed layouts."""
     layouts, perturbed = [], _layout_sampler(problem)
     for chain in problem.chains:
         movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)

@@ -1,4 +1,4 @@
-"""A table of the places where a source may be, read for one problem."""
+"""Read and check a table of the places where a source may be."""
 
 import logging
 from dataclasses import dataclass, replace
@@ -21,16 +21,17 @@ from pfield.model.data.extraction import degrees_of
 from pfield.model.data.format import DataFormat
 
 MOST_CANDIDATES = 1000
-# Each distinct height is a model of its own, where the model has the height fixed.
+# If the model fixes the height, each distinct height needs a separate model, so they are limited.
 _MOST_FIXED_HEIGHTS = 100
 _HEIGHTS, _WEIGHTS = ("zc", "height", "z"), ("weight", "prior")
 
 
 @dataclass(frozen=True, eq=False)
 class Candidates:
-    """Each is indexed by name. `values` has a column for each parameter that candidates set.
+    """The candidate sources. Every attribute is indexed by the candidates' names.
 
-    A height is NaN where it is left to the model. `degrees` has no columns unless they were given.
+    `values` has a column for each parameter that the candidates set. A height of NaN is left to the
+    model. `degrees` has latitude and longitude if the table gave them, and otherwise no columns.
     """
 
     values: pd.DataFrame

@@ -16,7 +16,11 @@ _MOST_MODES = 13
 
 
 def rival_warnings(fit: Fit, assessment: Assessment, readings: str) -> dict[str, Notice]:
-    """By cause: twins that the formula makes, and mirror images that the layout makes."""
+    """Warnings about rival maxima, keyed by their cause.
+
+    The cause is "form" if the formula gives the same field at both maxima in any layout, and
+    "layout" if only these sensors fail to tell them apart.
+    """
     problem, (best, *others) = record_of(fit).problem, record_of(fit).modes[:_MOST_MODES]
     [flagged] = (w.parameters for w in fit.warnings if w.code == "rival_mode")
     gaps = np.abs(others - best) * np.isin(problem.names, flagged)
@@ -62,7 +66,7 @@ def is_one_cell(problem: Problem) -> bool:
         return False
     cells = np.concatenate([chain.pointwise.nearest[0].index[:, 0] for chain in problem.chains])
     is_exact = problem.chains[0].pointwise.is_exact[0]
-    # Cells differ between sensors that have their rivals thresholds.
+    # Cell numbers can be compared only if all sensors have the same thresholds.
     is_shared = all(chain.pointwise.is_uniform for chain in problem.chains)
     return len(cells) > len(problem.names) and not np.ptp(cells) and is_shared and not is_exact
 
@@ -88,6 +92,7 @@ def _layout_fault(problem: Problem) -> str:
 
 
 def explained(assessment: Assessment, degeneracy: Degeneracy) -> str:
+    """Say in words which parameters are not determined, why, and what would help."""
     problem = assessment.problem
     members = named(problem.names, degeneracy.members)
     verb = "is" if len(members) == 1 else "are"

@@ -23,7 +23,8 @@ from pfield.inference.posterior.checks import (
 from pfield.notices import Notice
 from pfield.progress import progress_bar
 
-# In posterior standard deviations; well above the Monte Carlo error of 400 effective draws.
+# The estimate and the posterior mean disagree if they are this many posterior standard deviations
+# apart. That is well above the Monte Carlo error of 400 effective draws.
 _SHIFT = 0.5
 _WIDTH_RATIO = 4 / 3
 
@@ -126,13 +127,13 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     problem = record_of(fit).problem
     _check_same_problem(fit, posterior, draws)
     curves = [profile_of(fit, name) for name in problem.names]
-    met = np.vstack(
+    visited = np.vstack(
         [
             some_draws(parameter_draws(posterior, problem.names)),
             *(c._theta[c.curve["loglik"].argmax()] for c in curves),
         ]
     )
-    fit, higher = improved(fit, met, Objective(problem).values(met))
+    fit, higher = improved(fit, visited, Objective(problem).values(visited))
     curves = [profile_of(fit, name) for name in problem.names] if higher else curves
     table = pd.DataFrame({"ml": fit.estimates, "se": fit.standard_errors})
     table["wald_lower"], table["wald_upper"] = width_of(fit).intervals(probability)

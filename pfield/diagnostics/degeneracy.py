@@ -35,8 +35,9 @@ class Degeneracy:
 class Assessment:
     """The expected information of one problem at one point, stage by stage.
 
-    The parameters that `held` marks are taken as known. With `rough`, an information that has to be
-    simulated is good to about 10%, and may miss that two noise settings are confounded.
+    The parameters that `held` marks are taken as known. With `rough`, information that has to be
+    simulated is accurate only to about 10%, and may fail to show that two noise settings are
+    confounded.
     """
 
     def __init__(
@@ -46,13 +47,15 @@ class Assessment:
         self._objective, self._matrices = Objective(problem), dict[str, np.ndarray]()
         starts = StartingValues(self._objective, seed=0)
         self.widths, self.is_edge = starts.widths[0], edge_parameters(starts)
-        # The information says nothing about these, so they get rows of the identity matrix.
+        # The information cannot judge these parameters, so their rows and columns are replaced by
+        # those of the identity matrix.
         self.set_apart = self.is_edge | problem.graph.is_prior_only | held
         self.extent = np.full(len(theta), np.nan)
         for centre in find_location_parameters(problem):
             self.extent[centre.index] = centre.extent[0]
 
-        # On a line of symmetry the gradient of the field vanishes, so take the rank beside it.
+        # On a line of symmetry the field's gradient is zero, which would understate the rank. So
+        # move slightly off the line.
         if (is_blind := np.diag(self.matrix("received")) <= 0).any():
             scale = np.where(np.isfinite(self.widths), self.widths, np.fmax(np.abs(theta), 1))
             nudge = np.where(np.isnan(self.extent), 1e-3 * scale, 0.05 * self.extent)
@@ -92,14 +95,16 @@ class Assessment:
 
     def _lost(self, stage: str) -> np.ndarray:
         lost = involved(null_space(self.matrix(stage)))
-        # A channel's own setting is not lost at a stage before the channel.
+        # A setting of the channel has no information before the channel, which is not a loss.
         return lost & ((np.diag(self.matrix(stage)) > 0) | (np.diag(self.matrix("received")) <= 0))
 
     def exact(self) -> list[Degeneracy]:
+        """Find the undetermined parameters, and the first stage at which each is lost."""
         ridges = null_space(self.matrix("received"))
         if not ridges.size:
             return []
-        # The form is judged away from special values, such as a peak of zero.
+        # Judge the formula at generic values, because a special one, such as a peak of zero, can
+        # make other parameters undetermined.
         generic = np.where(
             self.theta == 0,
             0.05 * np.fmin(self.widths, np.nan_to_num(self.extent, nan=20)),
@@ -109,10 +114,10 @@ class Assessment:
         found = _grouped(by_form, "form", involved(ridges))
         blamed = involved(null_space(by_form))
         at_generic = self._without_apart(self._information(generic, "raw"))
-        has_no_source = ~involved(null_space(at_generic))
+        is_generically_determined = ~involved(null_space(at_generic))
         for stage, cause in _BLAME.items():
             new = self._lost(stage) & involved(ridges) & ~blamed
-            if stage == "raw" and (silent := new & has_no_source).any():
+            if stage == "raw" and (silent := new & is_generically_determined).any():
                 found.append(Degeneracy(silent, "signal", is_exact=True))
                 blamed, new = blamed | silent, new & ~silent
             found += _grouped(self.matrix(stage), cause, new)
@@ -120,7 +125,7 @@ class Assessment:
         return found
 
     def explain_weak(self, members: np.ndarray) -> list[Degeneracy]:
-        """Blame the stage that raises the variances most, if that is by much."""
+        """Blame the quantizer or channel if it more than quadruples a variance, or the layout."""
         if not members.any():
             return []
         raw, quantized, received = (
@@ -135,7 +140,7 @@ class Assessment:
 
 
 def _grouped(matrix: np.ndarray, cause: str, among: np.ndarray) -> list[Degeneracy]:
-    """Split the null space into sets of parameters that have nothing to do with each other."""
+    """Split the null space into groups of parameters that are confounded with each other."""
     ridges = null_space(matrix)
     projector, groups = ridges @ ridges.T, []
     left = among & involved(ridges)

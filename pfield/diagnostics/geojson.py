@@ -44,7 +44,7 @@ def as_geojson(fit: Fit, surface: pd.DataFrame, level: float, probability: float
 
 
 def _cut_at_date_line(rings: list[np.ndarray]) -> list[list]:
-    """A polygon whose longitudes may run past 180 degrees, as polygons that keep within them."""
+    """Split a polygon that crosses longitude ±180° into polygons that stay within that range."""
     polygons = []
     for shift in (0, -360, 360):
         moved = (ring + np.array([shift, 0]) for ring in rings)

@@ -25,7 +25,8 @@ from pfield.model.model import Model
 from pfield.notices import Notice, is_surplus, named, not_smooth
 from pfield.progress import progress_bar
 
-# Without readings, this many sets are simulated. A rival maximum must show in most of them.
+# If there are no readings, up to this many data sets are simulated. A rival maximum is reported
+# only if it appears in most of them.
 _TRIALS = 7
 _NOT_IDENTIFIABLE = "undetermined", "mirrored"
 
@@ -118,7 +119,8 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     fit = subject.fit if problem.has_readings and at is None else None
     theta = subject.theta if fit is None else record_of(fit).theta
     fits = _simulated_fits(problem, theta) if fit is None else [fit]
-    # A noise that tends to a simpler one is no fault, and its setting is then as good as known.
+    # A setting may tend to infinity, where the noise becomes a simpler one (Student's t becomes
+    # normal, say). That is not a fault, so treat the setting as known.
     every = np.ones((1, len(names)), bool)
     [at_limit] = tend_to_infinity(record_of(fits[0]).problem, theta[None], every)
     assessment = Assessment(problem, theta, at_limit, rough=_may_be_rough(problem, fit))
@@ -129,7 +131,8 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     rivals = (
         rival_warnings(mirrored[0], assessment, readings) if 2 * len(mirrored) > len(fits) else {}
     )
-    # Where the likelihood is all but flat, noise makes bumps that are no mirror images.
+    # Where the likelihood is nearly flat, noise creates local maxima. Do not report those as mirror
+    # solutions.
     lost = named(names, _members(found, len(names)))
     rivals = {cause: w for cause, w in rivals.items() if set(w.parameters).isdisjoint(lost)}
 
@@ -165,7 +168,10 @@ def _flagged(fit: Fit, names: list[str]) -> np.ndarray:
 
 
 def _may_be_rough(problem: Problem, fit: Fit | None) -> bool:
-    """Whether a costly information may be rough, because the fit found no confounded settings."""
+    """Whether a costly information matrix may be approximated.
+
+    That is safe if the fit converged and determined all of the chain's settings.
+    """
     if fit is None or problem.effort.row_cost == 1:
         return False
     return fit.converged and not (_flagged(fit, problem.names) & problem.graph.is_setting).any()
@@ -181,14 +187,15 @@ def _derived_verdicts(
     if not len(gradients := derived_gradients(problem, theta[None])[0]):
         return []
     kinds = np.array([status[name] for name in problem.names])
-    spread = SingularCovariance(
+    singular = SingularCovariance(
         pseudo_bound(information)[0], lost_directions(information, kinds == "undetermined")
     )
-    errors = np.sqrt(spread.variance(gradients))
+    errors = np.sqrt(singular.variance(gradients))
     modes = theta[None] if mirrored is None else record_of(mirrored).modes
     gaps = np.ptp([*derived_values(problem, modes).values()], axis=1)
-    # It is weak if a weak parameter's error is a good part of its own, and does not cancel.
-    parts = np.abs(gradients * np.sqrt(np.diag(spread.covariance)))[:, kinds == "weak"]
+    # A derived quantity is weak if a weak parameter contributes much of its error, and that
+    # contribution is not cancelled by other parameters.
+    parts = np.abs(gradients * np.sqrt(np.diag(singular.covariance)))[:, kinds == "weak"]
     inherited = parts.max(axis=1, initial=0)
     is_weak = (inherited > 0.5 * errors) & (errors > 0.3 * inherited)
     choices = {"undetermined": np.isnan(errors), "mirrored": gaps > errors / 2, "weak": is_weak}
@@ -205,7 +212,8 @@ def _degeneracies(assessment: Assessment, fit: Fit | None) -> list[Degeneracy]:
     if fit is not None:
         is_flagged = _flagged(fit, problem.names)
         if is_one_cell(problem) and (fit.warnings or weakness.by_profile(~is_flagged).any()):
-            # Such readings only say "somewhere in this cell", whatever the information at a point.
+            # These readings only say that the field is somewhere in one cell, so nothing is
+            # determined, whatever the information matrix at the estimate suggests.
             found = [degeneracy for degeneracy in found if degeneracy.cause in ("form", "prior")]
             return _with_rest(found, np.ones_like(is_weak), "quantizer")
         if any(map(is_surplus, fit.warnings)):
@@ -216,7 +224,7 @@ def _degeneracies(assessment: Assessment, fit: Fit | None) -> list[Degeneracy]:
 
 
 def _with_rest(found: list[Degeneracy], members: np.ndarray, cause: str) -> list[Degeneracy]:
-    """The findings, with those of the members that they leave out as undetermined by this cause."""
+    """Add a finding with this cause for those of `members` that no finding covers yet."""
     rest = members & ~_members(found, len(members))
     return [*found, Degeneracy(rest, cause, is_exact=True)] if rest.any() else found
 
@@ -226,7 +234,7 @@ def _members(found: list[Degeneracy], size: int) -> np.ndarray:
 
 
 def _loose_edges(assessment: Assessment, fit: Fit) -> list[Degeneracy]:
-    """Edges have no information, so their profile intervals judge them."""
+    """Judge edge parameters by their profile intervals, since they have no Fisher information."""
     is_loose, room = assessment.is_edge.copy(), np.fmin(assessment.extent, assessment.widths)
     for index in np.flatnonzero(assessment.is_edge):
         low, high = profile_of(fit, record_of(fit).problem.names[index]).interval()

@@ -97,8 +97,8 @@ class Profile(Displayed):
         height, depth, crossing = heights[within], heights[beyond], inner[:, index].copy()
         tolerance = max(5e-3, self._search.tolerance) if self._search.tolerance > 1e-7 else 1e-7
         for attempt in range((6 if self._search.is_edge.any() else 40) if steps.size else 0):
-            # Interpolate in the root of the deviance, which is nearly linear. If that is slow to
-            # converge, bisect.
+            # Interpolate in the square root of the deviance, which is nearly linear in the
+            # parameter. If that is slow to converge, bisect.
             near, level, far = (
                 np.sqrt(np.maximum(self.loglik - h, 0)) for h in (height, floor, depth)
             )
@@ -118,8 +118,8 @@ class Profile(Displayed):
             if is_met.all():
                 break
 
-        # If the curve jumps past the cut-off, the search has lost a ridge. The values beyond the
-        # jump are then not ruled out.
+        # If the curve jumps past the cut-off and never meets it, the search has lost track of a
+        # ridge. The values beyond the jump are then not ruled out, so include them.
         run = np.concatenate([[0], np.cumsum(np.diff(inside))])
         lost = (height > floor + max(0.05, 10 * tolerance)) & np.isfinite(heights[beyond])
         inside = inside | np.isin(run, run[beyond[lost & ~self._search.is_edge.any()]])
@@ -172,7 +172,10 @@ class Profile(Displayed):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _WidenedProfile(Profile):
-    """A profile with an allowance, whose deficit at any values `_widen` gives without a search."""
+    """A profile that includes a calibration's allowance for an error in position.
+
+    `_widen` gives its fall from the maximum at any values of the parameter, without a search.
+    """
 
     _widen: Callable[[np.ndarray], np.ndarray] = field(kw_only=True)
 
@@ -221,7 +224,10 @@ def profile(model: Model | pm.Model | Fit, data: Any = None, name: str | None = 
 
 
 def improved(fit: Fit, theta: np.ndarray, loglik: np.ndarray) -> tuple[Fit, list[Notice]]:
-    """The fit; or, if one of these points is higher, a new fit from there and a warning."""
+    """Refit from the best of these points if it is higher than the fit's maximum.
+
+    Returns the better fit and a warning, or else the same fit and no warning.
+    """
     if loglik.max() > fit.loglik + _HIGHER:
         problem, options = record_of(fit).problem, record_of(fit).options
         start = problem.named(problem.space.wrapped(theta[loglik.argmax()]))
@@ -232,7 +238,10 @@ def improved(fit: Fit, theta: np.ndarray, loglik: np.ndarray) -> tuple[Fit, list
 
 
 def profile_of(fit: Fit, name: str) -> Profile:
-    """The profile as the user sees it. It is traced once, since a report needs it three times."""
+    """The profile with any allowance included.
+
+    It is cached, since a report needs it three times.
+    """
     profiles = record_of(fit).profiles
     if name not in profiles:
         profiles[name] = _with_allowance(traced_profile(fit, name, objective_around(fit)))
@@ -250,7 +259,8 @@ def _with_allowance(traced: Profile) -> Profile:
     centres = np.r_[traced._search.modes[:, index], grid[0], grid[-1]]
     points = np.clip(centres[:, None] + offsets, *(bound[index] for bound in space.bounds))
     points = np.union1d(grid, points)
-    # The other parameters are those at the position that the readings point to.
+    # At each point, take the other parameters from the grid point that minimises the deficit plus
+    # the allowance's penalty.
     nearest = (deficit + ((points[:, None] - grid) / scale) ** 2 / 2).argmin(axis=1)
     curve = traced.curve.iloc[nearest].set_axis(pd.Index(points, name=name))
     widen = partial(spread_out, grid, deficit[None], scale=scale)
@@ -260,7 +270,7 @@ def _with_allowance(traced: Profile) -> Profile:
 
 
 def traced_profile(fit: Fit, name: str, objective: Objective, *, rough: bool = False) -> Profile:
-    """The profile of the likelihood itself, or of an objective that stands in for it."""
+    """Trace the profile of `objective`, which is the likelihood or an approximation to it."""
     search = profile_likelihood(fit, [name], objective, rough=rough)
     (theta, value), estimate = trace(fit, search), fit.estimates[name]
     curve = pd.DataFrame(theta, columns=objective.problem.names).set_index(name)

@@ -10,10 +10,11 @@ from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
 from pfield.engine.problem.objective import Objective
 from pfield.inference.estimation.result import Fit, record_of, width_of
 
-# A profile is resolved down to this far below its maximum, which is a probability of 1 - 1e-6.
-# Whatever raises the cut-offs, such as a calibration, raises this in proportion.
+# A profile is traced until the log-likelihood has fallen by this much, which covers a confidence
+# level of 1 - 1e-6. If the cut-offs are raised, as by a calibration, this grows in proportion.
 _DEPTH = 12.0
-# Offsets from the estimate, in standard errors. An interval that passes the last one is endless.
+# Offsets from the estimate, in standard errors. An interval that extends past the last one is
+# treated as unbounded.
 _OFFSETS = np.concatenate([np.arange(0.25, 4, 0.25), 4 * 1.6 ** np.arange(28)])
 _FEW_OFFSETS = np.arange(1.0, 6)
 # The error in log-likelihood that a rough profile may have, unless the cut-offs are raised.
@@ -35,7 +36,7 @@ def profile_depth(fit: Fit, names: Sequence[str]) -> float:
 def profile_likelihood(
     fit: Fit, names: Sequence[str], objective: Objective, *, rough: bool = False
 ) -> ProfileLikelihood:
-    """The search over all parameters but these."""
+    """Set up the search that maximises over every parameter except `names`."""
     problem = objective.problem
     indices = [problem.names.index(name) for name in names]
     depth = profile_depth(fit, names)
@@ -45,12 +46,13 @@ def profile_likelihood(
 
 
 def regression_starts(fit: Fit, search: ProfileLikelihood, points: np.ndarray) -> np.ndarray:
-    """For each point, a start at which the other parameters follow it as the covariance says."""
+    """A start for each point, with the other parameters predicted by linear regression on it."""
     width, fixed = width_of(fit), search.fixed
     scaled, root = unit_diagonal(np.nan_to_num(width.covariance_without_allowance))
     slopes = np.linalg.pinv(scaled[np.ix_(fixed, fixed)]) @ scaled[fixed] * root / root[fixed, None]
     moved = search.modes[0] + (points.reshape(len(points), -1) - search.modes[0, fixed]) @ slopes
-    # A noise level stays as it is, because the likelihood may be undefined on its bound.
+    # Do not move a noise level, because it might reach its bound, where the likelihood may be
+    # undefined.
     moved = np.where(width.correction.power != 0, search.modes[0], moved)
     return np.clip(moved, *search.objective.problem.space.bounds)[:, None]
 
@@ -58,7 +60,8 @@ def regression_starts(fit: Fit, search: ProfileLikelihood, points: np.ndarray) -
 def trace(fit: Fit, search: ProfileLikelihood) -> tuple[np.ndarray, np.ndarray]:
     """The best parameters and the log-likelihood at increasing values of one parameter.
 
-    A rough search has fewer points. A slow likelihood has as few, and only one start for each mode.
+    Fewer points are used if the search is rough or the likelihood is slow to evaluate. A slow
+    likelihood also gets only one start for each mode.
     """
     [index], problem, is_slow = search.fixed, search.objective.problem, search.effort.is_slow
     name, is_sparse = problem.names[index], is_slow or search.tolerance >= ROUGH
@@ -68,7 +71,7 @@ def trace(fit: Fit, search: ProfileLikelihood) -> tuple[np.ndarray, np.ndarray]:
     offsets = np.concatenate([-offsets, [0], offsets])
     near_rivals = search.modes[1:, index, None] + offsets[np.abs(offsets) <= 4 * scale][::2]
     points = np.r_[fit.estimates[name] + offsets, near_rivals.ravel()]
-    # Points across the whole range find the maxima that are too low to be rivals.
+    # Add points across the whole range, to find maxima that were too low to be kept as rivals.
     low, high = fit.search_region.get(name, (lower, np.inf if is_slow else upper))
     if np.isfinite(high - low):
         points = np.r_[points, np.linspace(low, high, 7 if is_slow else 13 if is_sparse else 25)]
@@ -112,7 +115,7 @@ def _extended(
 def _refined(
     search: ProfileLikelihood, theta: np.ndarray, value: np.ndarray, depth: float, spacing: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The curve, bisected until the root of the deviance changes by at most `spacing` a step."""
+    """Add points until the square root of the deviance changes by at most `spacing` a step."""
     is_slow = search.effort.is_slow
     for _ in range(2 if search.is_edge.any() else 8):
         root = np.sqrt(2 * _DEPTH * np.minimum((value.max() - value) / depth, 1))

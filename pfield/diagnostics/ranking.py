@@ -20,7 +20,7 @@ from pfield.progress import progress_bar
 
 # Above this Pareto k, a sensor's leave-one-out estimate is unreliable.
 _MOST_PARETO_K = 0.7
-# A time series is cut into this many stretches, whose means are taken as independent.
+# A time series is cut into this many blocks, whose means are treated as independent.
 _STRETCHES = 10
 
 
@@ -95,10 +95,10 @@ def rank_models(
 
 
 def _stretches(problem: Problem) -> np.ndarray | None:
-    """Each row's stretch of time, if there are times enough."""
+    """The number of each row's block of time, or None if there are too few distinct times."""
     times = () if problem.sensors is None else problem.sensors.values.get("time", ())
-    distinct, place = np.unique(times, return_inverse=True)
-    return place * _STRETCHES // len(distinct) if len(distinct) >= _STRETCHES else None
+    distinct, time_rank = np.unique(times, return_inverse=True)
+    return time_rank * _STRETCHES // len(distinct) if len(distinct) >= _STRETCHES else None
 
 
 def _leave_one_out(problem: Problem, data: Any, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +106,7 @@ def _leave_one_out(problem: Problem, data: Any, seed: int) -> tuple[np.ndarray, 
         posterior = sample(problem.model, data, seed)
         parts = [leave_one_out(posterior, chain.graph.name) for chain in problem.chains]
         return tuple(np.concatenate(same) for same in zip(*parts, strict=True))  # type: ignore[return-value]
-    # With nothing to learn, leaving a reading out changes nothing.
+    # The model has no free parameters, so leaving out a reading does not change its prediction.
     theta = np.empty((1, 0))
     each = [c.likelihood.pointwise_loglik(theta, np.zeros(1, int)) for c in problem.chains]
     return np.concatenate(each), np.zeros(1)

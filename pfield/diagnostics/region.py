@@ -78,7 +78,8 @@ class ConfidenceRegion(Displayed):
         return as_geojson(self._fit, self.surface, self.level(probability), probability)
 
     def _area(self, probability: float) -> float:
-        # The region's shadow on an axis is that parameter's profile interval at the same cut-off.
+        # The region's projection on an axis is that parameter's profile interval at the same
+        # cut-off. If that is unbounded, so is the area.
         cutoff = self._cutoff(probability)
         is_open = np.isinf(
             np.take(self._search.objective.problem.space.bounds, self._search.fixed, 1)
@@ -100,7 +101,10 @@ class ConfidenceRegion(Displayed):
 
 
 def deficit_at(region: ConfidenceRegion, x: float, y: float) -> float:
-    """The fall of the region's surface at a position, by a search there; inf beyond the bounds."""
+    """How far the profile log-likelihood at (x, y) is below its maximum; inf outside the bounds.
+
+    The value comes from a search at that position, and is not interpolated from the grid.
+    """
     point, search, grid = np.array([[x, y]], float), region._search, region._grid
     lower, upper = (bound[search.fixed] for bound in search.objective.problem.space.bounds)
     if not ((lower <= point) & (point <= upper)).all():
@@ -152,7 +156,10 @@ def confidence_region(
 def region_of(
     fit: Fit, size: int, region: Region | None = None, covered: float = 0.99
 ) -> ConfidenceRegion:
-    """By default the grid covers the region of probability `covered`."""
+    """Compute the region.
+
+    Unless `region` is given, the grid spans that of probability `covered`.
+    """
     problem, width = record_of(fit).problem, width_of(fit)
     names = [problem.names[index] for index in plane_of(problem)]
     scale = width.allowance_scale(names)

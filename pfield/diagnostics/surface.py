@@ -1,7 +1,8 @@
 """The profile likelihood of a position on a grid, with as few evaluations as its accuracy allows.
 
 A coarse grid is searched first, and each finer one starts from its interpolated solutions. A slow
-likelihood is replaced by a stand-in, which is then scaled to match it along the region's edge.
+likelihood is replaced by a cheap approximation (a "stand-in"), which is then scaled to match it
+along the region's edge. A "deficit" is the fall of the log-likelihood from its maximum.
 """
 
 from typing import Any, NamedTuple
@@ -28,34 +29,43 @@ from pfield.inference.uncertainty.allowance import spread_out
 
 # The grid reaches to where the likelihood has fallen by this many times the region's cut-off.
 BEYOND = 1.3
-# A stand-in may fall this many times as fast as the profile, so its grid reaches further.
+# A stand-in may fall up to this many times as fast as the true profile, so its grid is extended by
+# this factor.
 _STEEPER = 1.5
-# Points along each side of the first grid: where they are cheap, and where they are not.
+# The number of points along each side of the first grid, for cheap and for costly evaluations.
 _COARSE, _FEW = 16, 8
-# A search is abandoned if it cannot come within this many times the profile's depth of the top.
+# The search at a point is abandoned if its deficit will stay above this multiple of
+# `profile_depth`.
 _FLOOR = 1.7
-# Up to this many rows times parameters, every point of the grid is searched to full precision.
+# If the work (about rows times parameters) is at most this, every point of the grid is searched to
+# full precision.
 _SMALL = 400
-# Interpolation is trusted near points where the grid of twice the spacing erred by less than this
-# share of the deficit, or of the cut-off if that is more. Its own error is then several times less.
+# Interpolated values are accepted without a search near points where the previous, coarser grid was
+# wrong by less than this share of the deficit (or of the cut-off, if that is larger). The finer
+# grid's error is then several times smaller.
 _TRUSTED = 0.01
-# A slow likelihood is searched on a finer grid only while fewer points are in its 95% region.
+# For a slow likelihood, the grid is refined until this many points lie in the 95% region.
 _RESOLVED = 12
 # The number of points on the edge at which a stand-in is matched to the likelihood.
 _MATCHED = 8
-# A quadratic is too poor a stand-in if a deficit on the edge differs from it by this factor.
+# The quadratic stand-in is rejected if it misjudges a deficit on the edge by more than this factor.
 _POOR = 2.0
 
 
 class Grid(NamedTuple):
-    """The deficits shaped (y, x) below the maximum `top`, and the best parameters at each point."""
+    """The profile likelihood on a grid.
+
+    `deficit`, shaped (y, x), is its fall from the maximum `top`. `theta` has the best parameters at
+    each point.
+    """
 
     x: np.ndarray
     y: np.ndarray
     top: float
     deficit: np.ndarray
     theta: np.ndarray
-    # The search of the likelihood itself, and the rough profiles of x and y that set the axes.
+    # `search` uses the exact likelihood. `profiles` are the rough profiles of x and y from which
+    # the axes were chosen.
     search: ProfileLikelihood
     profiles: list[Profile]
 
@@ -138,7 +148,8 @@ def even_axes(search: ProfileLikelihood, region: Any, size: int) -> list[np.ndar
 def _axis(curve: Profile, size: int, cutoff: float) -> np.ndarray:
     """Evenly spaced points over each piece of a profile interval."""
     pieces = np.array(curve._pieces(cutoff, cutoff))
-    # An endless interval is cut off a little beyond the region that was searched.
+    # An unbounded interval is cut off at a finite distance from the estimate: an eighth of the
+    # search range, if that is finite.
     reach = curve._search.starts.widths[0, curve._search.fixed[0]] / 8
     reach = reach if np.isfinite(reach) else 10 * max(abs(curve.estimate), 1)
     pieces = np.where(np.isinf(pieces), curve.estimate + np.sign(pieces) * reach, pieces)
@@ -150,7 +161,10 @@ def _points(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def _thinned(full: list[np.ndarray], count: int) -> list[np.ndarray]:
-    """About `count` of the points on each axis, with its ends. A finer choice includes them all."""
+    """Choose about `count` points of each axis, including its ends.
+
+    The choices are nested: a larger `count` keeps every point of a smaller one.
+    """
     strides = (2 ** max(round(np.log2(max(len(axis) - 1, 1) / (count - 1))), 0) for axis in full)
     return [
         np.union1d(axis[::stride], axis[-1]) for axis, stride in zip(full, strides, strict=True)
@@ -158,7 +172,7 @@ def _thinned(full: list[np.ndarray], count: int) -> list[np.ndarray]:
 
 
 def _is_among(axes: list[np.ndarray], finer: list[np.ndarray]) -> np.ndarray:
-    """Which points of the finer grid are on the other one too."""
+    """A mask of the points of the `finer` grid that are also on the grid of `axes`."""
     return np.outer(np.isin(finer[1], axes[1]), np.isin(finer[0], axes[0])).ravel()
 
 
@@ -182,13 +196,17 @@ def _surface(
     while len(value) < len(full[0]) * len(full[1]):
         finer = _thinned(full, count := 2 * count - 1)
         points, shape = _points(*finer), (len(finer[1]), len(finer[0]))
-        is_due = _between(axes, is_doubtful * 1.0, finer, PchipInterpolator).reshape(shape) > 0
-        is_due = (binary_dilation(is_due).ravel() | is_small) & ~_is_among(axes, finer)
+        needs_search = (
+            _between(axes, is_doubtful * 1.0, finer, PchipInterpolator).reshape(shape) > 0
+        )
+        needs_search = (binary_dilation(needs_search).ravel() | is_small) & ~_is_among(axes, finer)
         guess = _between(axes, np.maximum(value, fit.loglik - 1e12), finer, Akima1DInterpolator)
         theta = np.clip(_between(axes, theta, finer, Akima1DInterpolator), *problem.space.bounds)
         value, axes = guess.copy(), finer
-        if is_due.any():
-            theta[is_due], value[is_due] = search.maximize(points[is_due], theta[is_due, None])
+        if needs_search.any():
+            theta[needs_search], value[needs_search] = search.maximize(
+                points[needs_search], theta[needs_search, None]
+            )
         search.sweep(theta, value, shape, np.abs(value - guess) > 0.02 * depth)
         is_doubtful = ~(np.abs(value - guess) < _TRUSTED * np.maximum(fit.loglik - guess, cutoff))
     return theta, value
@@ -197,7 +215,11 @@ def _surface(
 def _sparse_surface(
     fit: Fit, names: list[str], objective: Objective, full: list[np.ndarray], count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same, interpolated from `count` points a side, and more only where a region is small."""
+    """Like `_surface`, but for a slow likelihood.
+
+    It searches `count` points a side and interpolates the rest. It searches more points only if too
+    few of them lie in the 95% region.
+    """
     search, depth = profile_likelihood(fit, names, objective, rough=True), profile_depth(fit, names)
     search.floor, cutoff = fit.loglik - _FLOOR * depth, width_of(fit).cutoff(names, 0.95)
     points = _points(*(axes := _thinned(full, count)))
@@ -206,13 +228,15 @@ def _sparse_surface(
         is_unresolved = (value > fit.loglik - cutoff).sum() < _RESOLVED
         is_near = is_unresolved & (value >= min(fit.loglik - _STEEPER * cutoff, value.max()))
         finer = _thinned(full, count := 2 * count - 1) if is_unresolved else full
-        is_due = _between(axes, is_near * 1.0, finer, PchipInterpolator) > 0
-        is_due &= ~_is_among(axes, finer)
+        needs_search = _between(axes, is_near * 1.0, finer, PchipInterpolator) > 0
+        needs_search &= ~_is_among(axes, finer)
         value = _between(axes, np.maximum(value, fit.loglik - 30 * depth), finer, PchipInterpolator)
         theta, axes = _between(axes, theta, finer, PchipInterpolator), finer
-        if is_due.any():
-            points = _points(*finer)[is_due]
-            theta[is_due], value[is_due] = search.maximize(points, theta[is_due, None])
+        if needs_search.any():
+            points = _points(*finer)[needs_search]
+            theta[needs_search], value[needs_search] = search.maximize(
+                points, theta[needs_search, None]
+            )
     return theta, value
 
 
@@ -228,9 +252,10 @@ def _between(
 
 
 def _matched(grid: Grid, cutoff: float) -> tuple[Grid, float]:
-    """Scale each deficit by the ratio that the likelihood has at the nearest points of the edge.
+    """Rescale a stand-in's deficits so that they match the exact likelihood on the region's edge.
 
-    The greatest factor by which the two differed is also returned.
+    The ratio of the two is computed at a few points of the edge, and interpolated by inverse
+    distance. The largest factor by which they differed is also returned.
     """
     deficit, points = np.maximum(grid.deficit.ravel(), 1e-9), _points(grid.x, grid.y)
     scaled = points / np.maximum(np.ptp(points, axis=0), 1e-300)

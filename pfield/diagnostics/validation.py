@@ -24,7 +24,8 @@ from pfield.parallel import in_threads
 from pfield.progress import progress_bar
 
 _LEVELS = np.r_[np.arange(1, 20) / 20, 0.99]
-# Points a side of the grid on which a region's area is counted; its radius is good to about 2%.
+# A region's area is measured on a grid with this many points a side, which gives its radius to
+# about 2%.
 _GRID = 31
 
 
@@ -56,7 +57,7 @@ class Validation(Displayed):
     def summary(self) -> dict[str, float]:
         """The events' count, errors, coverage, radius, and share of misses with no warning."""
         events = self.events
-        # Interpolation cannot take the infinite error of an event with no fit.
+        # An event with no fit has an infinite error, which a quantile cannot interpolate.
         method = "linear" if np.isfinite(events["error"]).all() else "higher"
         return {
             "events": len(events),

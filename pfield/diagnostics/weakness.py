@@ -16,33 +16,43 @@ from pfield.engine.matrices import cramer_rao
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.inference.estimation.result import Fit, width_of
 
-# Each standard error is computed again at these multiples of itself from the estimate.
+# Each standard error is recomputed at points this many standard errors from the estimate.
 _PROBES = np.array([-2.0, -1.0, 1.0, 2.0])
-# A standard error means little if it grows or shrinks by these factors there.
+# A standard error is unreliable if it grows by the first factor or shrinks by the second at one of
+# those points.
 _GROWS, _SHRINKS = 4.0, 25.0
-# The likelihood counts as quadratic if it falls there as predicted, to within this factor.
+# The log-likelihood counts as quadratic if its fall at the outermost of those points is within this
+# factor of what the information predicts.
 _QUADRATIC = 1.6
-# If an error grows by this factor, the profile is followed outwards to see whether it falls.
+# If a standard error grows by this factor, the profile is followed outwards to check that it falls
+# below the cut-off.
 _SUSPECT = 1.3
-# It is followed through these multiples of the error. An interval past the last counts as endless.
+# The profile is checked at these multiples of the standard error. An interval that extends past the
+# last one is treated as unbounded.
 _WALK = 3.0, 6.0, 12.0, 25.0, 50.0, 100.0
-# So does one that runs into a bound at over this many times the reach of Student's interval.
+# An interval is also treated as unbounded if it reaches a bound that is more than this many times
+# as far away as the end of Student's interval.
 _FAR_BOUND = 3.0
 # A logarithm is moved by at most this much at a time.
 _MOST_LOG_STEP = 10.0
-# If a parameter's error is over this many times itself, its logarithm would follow the others
-# wildly. So it follows them linearly, unless their correlation is so high that they form a ridge.
+# If a parameter's standard error is more than this many times its value, a regression on the log
+# scale would move it wildly. It is then moved on the linear scale, unless its correlation with the
+# probed parameter is at least `_RIDGE`.
 _MOST_LOG_ERROR, _RIDGE = 2.0, 0.95
 
 
 class Weakness:
-    """Works on the scale on which each parameter is judged: its logarithm, or itself."""
+    """Tests for weakly determined parameters.
+
+    They work on each parameter's "judged scale". That is its logarithm if it must be positive and
+    is not a position, and otherwise the parameter itself.
+    """
 
     def __init__(self, assessment: Assessment, fit: Fit | None) -> None:
         self._assessment, self._fit, problem = assessment, fit, assessment.problem
         self._theta, (lower, upper) = assessment.theta, problem.space.bounds
         is_position = np.isin(problem.names, problem.positions.names) | (assessment.extent >= 0)
-        # A parameter on its lower bound is as near to zero as it may be, and is judged as zero is.
+        # A parameter on its lower bound is treated like a zero, so it stays on the linear scale.
         self._is_log = (lower >= 0) & (self._theta > lower) & ~is_position
         self._bounds = self._offsets(lower), self._offsets(upper)
         unit = self._unit(self._theta)
@@ -79,15 +89,16 @@ class Weakness:
 
     @cached_property
     def _is_lost(self) -> np.ndarray:
-        """The positions whose 95% interval is half the network or more."""
+        """A mask of the coordinates whose 95% interval is wider than half the network."""
         return 3.92 * self._errors > self._assessment.extent / 2
 
     @cached_property
     @far_from_optimum()
     def _is_quadratic(self) -> np.ndarray:
-        """The parameters along which the readings' likelihood falls as the information predicts.
+        """Mark the parameters along which the log-likelihood falls as the information predicts.
 
-        Their errors cannot change much, and this is far quicker to test than the errors are.
+        Their standard errors cannot change much near the estimate, and this test is much quicker
+        than recomputing the errors.
         """
         is_quadratic, indices = np.zeros_like(self._is_log), np.flatnonzero(self._is_judged)
         if self._fit is None or not indices.size:
@@ -103,7 +114,10 @@ class Weakness:
     @cached_property
     @far_from_optimum()
     def _ratios(self) -> np.ndarray:
-        """Shaped (moved, probe, parameter): errors along an interval, over those at its middle."""
+        """The standard errors at the probe points, divided by those at the estimate.
+
+        The shape is (parameter that was moved, probe, parameter whose error is measured).
+        """
         size, problem = len(self._theta), self._assessment.problem
         probes = _PROBES[[0, -1]] if problem.effort.is_slow else _PROBES
         ratios = np.ones((size, len(probes), size))
@@ -118,10 +132,11 @@ class Weakness:
         return ratios
 
     def by_information(self) -> np.ndarray:
-        """Positions that are lost, and other parameters whose error changes greatly nearby."""
+        """Mark the poorly located coordinates, and other parameters whose error is unstable."""
         ratios = np.einsum("iki->ik", self._ratios)
         is_unstable = ((ratios > _GROWS) | (ratios < 1 / _SHRINKS)).any(axis=1)
-        # The source cannot be placed, and all but vanishes within this parameter's interval.
+        # A parameter is also weak if moving it within its interval greatly increases the error of a
+        # poorly located position, because the source then almost vanishes.
         is_unstable |= (self._ratios[..., self._is_lost] > _GROWS).any(axis=(1, 2))
         is_vague = np.where(np.isnan(self._assessment.extent), is_unstable, self._is_lost)
         widths = np.where(self._is_log, self._bounds[1] - self._bounds[0], self._assessment.widths)
@@ -129,7 +144,7 @@ class Weakness:
 
     @far_from_optimum()
     def by_profile(self, among: np.ndarray) -> np.ndarray:
-        """Which of the parameters `among` have an endless 95% interval on the fit's readings."""
+        """Which of the parameters `among` have an unbounded 95% profile interval."""
         assert self._fit is not None
         fit, problem, width = self._fit, self._assessment.problem, width_of(self._fit)
         is_suspect = (np.einsum("iki->ik", self._ratios) > _SUSPECT).any(axis=1)

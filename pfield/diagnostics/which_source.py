@@ -23,7 +23,7 @@ from pfield.progress import progress_bar
 
 # A candidate is plausible if it lies in the confidence region of this probability.
 _PLAUSIBLE = 0.99
-# The likelihood is tempered so that its region of this probability is the fit's.
+# The likelihood is tempered so that its region of this probability matches the fit's region.
 _USUAL = 0.95
 _MOST_SHOWN = 20
 
@@ -106,10 +106,14 @@ def ranking_of(fit: Fit, table: Any) -> pd.DataFrame:
 
 
 def _best_at(fit: Fit, values: pd.DataFrame) -> pd.DataFrame:
-    """The greatest ``loglik`` with each row's parameters held, and the parameters that give it."""
+    """For each row of `values`, hold those parameters fixed and maximise over the others.
+
+    The result has the maximum as ``loglik``, and the parameters at which it is reached.
+    """
     problem, parts = record_of(fit).problem, []
     fixed = [name for name in values if name not in problem.names]
-    # Rows can share a search if they hold the same parameters, in one model and on one map.
+    # Rows can share one batched search if they hold the same parameters and agree on the model's
+    # fixed values. With latitude and longitude, each row needs its own map projection.
     keys = [values[name] if name in fixed else values[name].isna() for name in values]
     if problem.positions.frame is not None:
         keys.append(pd.Series(range(len(values)), values.index))
@@ -135,7 +139,8 @@ def _maximized(
     moved[:, indices] = points
     problem = problem.anchored_at(moved[:1])
     search = ProfileLikelihood(Objective(problem), modes, indices)
-    # Least squares finds the strength that a source needs there, however far from the estimate.
+    # Start from a least-squares fit, which finds the strength that a source would need at each
+    # candidate, even one that is far from the estimate.
     is_held = np.broadcast_to(np.isin(problem.names, held.columns), moved.shape)
     refined = search.starts.refine(moved, np.zeros(len(points), int), is_held)
     others = modes[:1] if problem.effort.is_slow else search.scattered(4)
@@ -150,15 +155,20 @@ def _allowance(fit: Fit, names: list[str]) -> np.ndarray:
 
 
 def _temperature(fit: Fit, names: list[str]) -> float:
-    """The mean deficit at the true position, as a multiple of a correct model's."""
+    """The number by which to divide the log-likelihood before it is turned into probabilities.
+
+    It is the expected fall of the log-likelihood at the true position, relative to the fall that a
+    correct model would have.
+    """
     width, size = width_of(fit), len(names)
     temperature = width.cutoff(names, _USUAL) / (chdtri(size, 1 - _USUAL) / 2)
-    # A known position uses up none of the readings from which the noise level is estimated.
+    # A candidate's position is known, so it costs the noise estimate no degrees of freedom.
     degrees = width.correction.pooled([list(fit.estimates).index(name) for name in names])[1]
     temperature *= degrees / (degrees + size)
     if not (allowance := _allowance(fit, names)).any():
         return temperature
-    # The true position is off by the allowance. These offsets have its mean and its variance.
+    # The true position differs from the estimate by a random error, the allowance. Average over
+    # offsets that have the same mean and variance as that error.
     offsets = np.sqrt(size) * np.vstack([np.diag(allowance), -np.diag(allowance)])
     points = pd.DataFrame(offsets + [fit.estimates[name] for name in names], columns=names)
     deficits = fit.loglik - _best_at(fit, points)["loglik"].to_numpy()
@@ -200,12 +210,12 @@ def ranking_warnings(ranking: pd.DataFrame) -> list[Notice]:
 
 
 def ranking_records(ranking: pd.DataFrame) -> list[dict[str, Any]]:
-    """As plain values for JSON."""
+    """The rows of the ranking, as plain values for JSON."""
     return json_ready(ranking.reset_index().to_dict("records"))
 
 
 def as_percent(probability: float) -> str:
-    """Rounded, but never to certainty."""
+    """Format a probability as a percentage, without rounding it to 0% or 100%."""
     if not 0.001 <= probability <= 0.999:
         return "over 99.9%" if probability > 0.5 else "under 0.1%"
     return f"{probability:.1%}"

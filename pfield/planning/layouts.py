@@ -15,7 +15,7 @@ from pfield.model.model import Model
 
 
 def grid(region: Region, count: int) -> pd.DataFrame:
-    """The centres of nearly square cells; rows differ by at most one sensor."""
+    """Sensors at the centres of nearly square cells. Rows differ by at most one sensor."""
     (x0, x1), (y0, y1) = region
     rows = int(np.clip(round(np.sqrt(count * (y1 - y0) / (x1 - x0))), 1, count))
     sizes = np.diff(np.round(np.linspace(0, count, rows + 1))).astype(int)
@@ -27,7 +27,7 @@ def grid(region: Region, count: int) -> pd.DataFrame:
 def sensors_of(
     model: Model, table: pd.DataFrame, columns: Mapping[str, Any] | None = None
 ) -> Sensors:
-    """From a table under the model's plain column names, with `columns` the same for all."""
+    """Read sensors from a table with the standard column names, adding the constant `columns`."""
     sensors = table_of(
         model, table.assign(**(columns or {})).rename(columns=model.data.columns), readings=False
     )
@@ -38,7 +38,7 @@ def sensors_of(
 def simulated_events(
     model: Model, sensors: Sensors, theta: np.ndarray, rng: np.random.Generator
 ) -> tuple[Events, Problem]:
-    """One event for each row of `theta`, each on its own equal share of the sensors."""
+    """Simulate one event for each row of `theta`. The sensors are split evenly among the events."""
     counts = np.full(len(theta), len(sensors) // len(theta))
     problem = Problem(model, sensors, counts)
     problem.check_defined(theta)

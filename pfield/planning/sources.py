@@ -44,7 +44,7 @@ def check_truth(model: Model, truth: Mapping[str, Any]) -> None:
 def draw_sources(
     model: Model, truth: Mapping[str, Any], count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Parameters shaped (event, parameter)."""
+    """Draw true parameters, shaped (event, parameter)."""
     columns = {}
     for name in sorted(model.free):
         given, free = truth[name], model.free[name]

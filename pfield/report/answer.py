@@ -12,7 +12,7 @@ from pfield.notices import Notice
 
 
 def answer_sentences(fit: Fit, found: list[Notice]) -> Iterator[str]:
-    """The result in sentences. A value that a warning voids is not given as the answer."""
+    """State the result in sentences, leaving out any estimate that is not determined."""
     lost = {n for w in found if w.code == "not_identifiable" for n in w.parameters}
     lost = lost if fit.converged else set(fit.estimates)
 

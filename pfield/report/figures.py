@@ -1,4 +1,4 @@
-"""Several pictures on one figure, with no need of a screen."""
+"""Draw several pictures on one figure, without needing a display."""
 
 from collections.abc import Callable, Sequence
 from typing import Any

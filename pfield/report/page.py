@@ -71,7 +71,8 @@ _HEADINGS = {
     "improper_posterior": "The posterior is improper",
 }
 _MOST_PANELS = 6
-# Backticks within brackets or quotes, as in gain[`A`], belong to a user's label.
+# Matches a name in backticks that pfield wrote. Backticks inside brackets or quotes, as in
+# gain[`A`], are part of a user's label and are not matched.
 _CODE_NAME = re.compile(r"(?<!\S)(?<!sensor )`([a-z_][\w.()=]*)`")
 
 
@@ -83,7 +84,7 @@ class Section:
     pictures: list[tuple[str, str]] = field(default_factory=list)
 
     def draw(self, description: str, panels: Sequence[Callable[..., Any]], height: float) -> None:
-        """A picture that this model cannot give is replaced by the reason."""
+        """Add a picture. If this model cannot give it, add a sentence that says why."""
         try:
             figure = panel_figure(
                 [("", draw) for draw in panels],
@@ -137,7 +138,8 @@ def write_report(
     ranking = None if candidates is None else ranking_of(fit, candidates)
     verdict = identify(fit)
     posterior_section, of_posterior = _posterior_section(fit, seed)
-    # Where `identify` has the same finding as the fit, it also has the cause.
+    # If `identify` and the fit give the same warning, keep the one from `identify`, which also
+    # gives the cause.
     explained = {warning.code for warning in verdict.warnings}
     found = [*verdict.warnings, *(w for w in fit.warnings if w.code not in explained)]
     of_draws = "not_converged", "improper_posterior", "search_incomplete"

@@ -29,7 +29,7 @@ def _named(settings: dict[str, Any]) -> str:
 
 
 def study_figures(study: Study, result: StudyResult) -> Iterator[tuple[str, Figure]]:
-    """File names without their ending, and the figures."""
+    """Yield each figure with its file name, which has no extension."""
     blocks = [block for block in blocks_of(study) if block.first == 0]
     for number, model in enumerate(study._models, 1):
         of_model = [block for block in blocks if block.cell.settings.get("model") == model]
@@ -113,7 +113,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
 
 
 def _example(block: Block) -> list[Panel]:
-    """Pictures of one network: the first that the first estimator fits with no warning."""
+    """Pictures of one network: the first whose fit by the first estimator has no warning."""
     truth, events, _ = simulate_block(replace(block, count=min(block.count, 20)))
     (name, options), model = next(iter(block.estimators.items())), block.model.value
     for network, (_, sensors) in enumerate(events.each()):

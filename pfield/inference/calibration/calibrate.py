@@ -1,4 +1,4 @@
-"""`calibrate`: learn what events share, and measure how far the likelihood misleads."""
+"""`calibrate`: estimate what events have in common, and how much error bars must be widened."""
 
 import logging
 import warnings
@@ -21,7 +21,8 @@ from pfield.parallel import in_threads
 from pfield.progress import progress_bar
 
 _FOLDS = 5
-# With fewer events, each fold's model is too unlike the final one, and its scores say little.
+# With fewer events, each fold's model differs too much from the final one for its scores to be
+# useful.
 _LEAST_EVENTS = 5
 # More scores than this would hardly move a 95% or a 99% cut-off.
 _MOST_SCORES = 1000
@@ -124,13 +125,13 @@ class CalibrationPlan:
                 "free parameter in per_event:", name, dict.fromkeys([*model.free, *declared])
             )
         self.model = model.replace(sensor_effects=None, calibration=None)
-        # What a ready model carries stands until the site has events enough to replace it.
+        # A ready model's built-in calibration is kept if there are too few events to replace it.
         is_carried = model.calibration is not None and model.calibration.is_carried
         self._carried = model.calibration if is_carried else None
         self.effect, self.seed = effect, as_seed(seed)
 
     def run(self, events: KnownEvents) -> tuple[Model, list[str]]:
-        """The calibrated model, and any reasons for doubt."""
+        """The calibrated model, and any warnings as text."""
         per_event = self.per_event
         if per_event is None:
             per_event = differing_parameters(self.model, events, self.seed)
@@ -159,7 +160,7 @@ class CalibrationPlan:
 
 
 def as_open(model: Model) -> Model:
-    """The model, willing to fit a held-out event that has none of its sensors."""
+    """A copy that can fit a held-out event even if none of its sensors were calibrated."""
     effects = model.sensor_effects
     return (
         model if effects is None else model.replace(sensor_effects=replace(effects, is_open=True))

@@ -23,12 +23,14 @@ from pfield.model.data.format import SensorEffects
 from pfield.model.declaration.parameters import Free, bounds
 from pfield.model.model import Model, without_shared_errors
 
-# The joint information is a dense matrix of this size.
+# The number of unknowns is limited, because their joint information is a dense matrix.
 _MOST_UNKNOWNS = 2000
-# This many events across a site say where sources can be.
+# With at least this many events across a site, their positions are used to bound where sources can
+# be.
 _SURVEY = 20
-# A parameter differs between events if one value for all costs this much deviance an event. Chance
-# alone costs 1, and at 2 a separate value predicts as well; the rest allows for small events.
+# A parameter differs between events if forcing one value on all of them raises the deviance by more
+# than this per event. Chance alone gives 1, and at 2 separate values predict as well as a common
+# one. The rest is a margin for events with few readings.
 _DIFFERS = 3.0
 
 
@@ -36,7 +38,7 @@ _DIFFERS = 3.0
 def learn(
     model: Model, events: KnownEvents, per_event: Sequence[str], effect: str, seed: int
 ) -> tuple[Model, list[str]]:
-    """The model with the common parameters fixed, and any reasons for doubt."""
+    """The model with the common parameters fixed at their estimates, and any warnings as text."""
     problem = events.problem(model)
     known, model, doubts = events.values(problem.names), problem.model, list[str]()
     per_event = [
@@ -51,7 +53,8 @@ def learn(
     if not common and (effect == "none" or (effect == "auto" and problem.sensors.names is None)):
         return model.replace(parameters=area), doubts
 
-    # Sensor effects take the rows as independent, which loses precision but adds no bias.
+    # Estimate the sensor effects as if the rows were independent, which loses precision but adds no
+    # bias.
     joint = _joint(problem.as_independent(), known, per_event)
     best = _best_without_effects(joint, Options(seed=seed))
     best, effects = _with_effects(joint, best, effect, doubts)
@@ -68,14 +71,15 @@ def learn(
         learned[noise_level] *= _bias_correction(joint, per_event)
     if effects is not None and _is_fixed_site(problem, known):
         effects, shrinkage = with_maps(events.problem(model), theta, effects, events.place)
-        # The errors that the maps explain were a sensor's steady ones, if the model has such.
+        # The maps explain part of the error, so shrink the scale of the shared errors. If the model
+        # has none, shrink the noise.
         for name in learned.keys() & (shared_levels or {noise_level}):
             learned[name] *= shrinkage
     return model.replace(parameters=learned | area, sensor_effects=effects), doubts
 
 
 def _error_levels(problem: Problem) -> tuple[str | None, set[str | None]]:
-    """The names of the noise's scale and of the shared errors' scales, where those vary."""
+    """The names of the noise's scale and of the shared errors' scales, where those are free."""
     graph, shared = problem.chains[0].graph, problem.graph.shared_errors
     noise = graph.varying.get(graph.stages.noise.scale_key or "")
     settings = {} if shared is None else shared.varying
@@ -84,7 +88,10 @@ def _error_levels(problem: Problem) -> tuple[str | None, set[str | None]]:
 
 
 def _bias_correction(joint: Joint, per_event: Sequence[str]) -> float:
-    """Each event's own unknowns absorb some of its noise, however many events there are."""
+    """The factor that corrects the noise level for the parameters fitted to each event.
+
+    Those parameters absorb some of the noise, and this bias does not vanish with more events.
+    """
     problem, rows = joint.problem, joint.chain.events.size
     is_separate = np.isin(problem.names, per_event) & ~problem.graph.is_setting
     absorbed = int((joint.place[:, is_separate & ~problem.parameters.is_per_label] >= 0).sum())
@@ -93,9 +100,10 @@ def _bias_correction(joint: Joint, per_event: Sequence[str]) -> float:
 
 @far_from_optimum()
 def differing_parameters(model: Model, events: KnownEvents, seed: int) -> list[str]:
-    """The unknown parameters for which one value does not suit all events.
+    """Find the unknown parameters that need a separate value in each event.
 
-    They are tied one by one, cheapest first. Taking rows as independent errs toward differing.
+    Parameters are given a common value one by one, starting with the one that costs the least
+    likelihood. Rows are treated as independent, which errs towards separate values.
     """
     problem = events.problem(without_shared_errors(model))
     known, objective = events.values(problem.names), Objective(problem)
@@ -140,7 +148,7 @@ def _is_fixed_site(problem: Problem, known: np.ndarray) -> bool:
 
 
 def _surveyed_area(model: Model, problem: Problem, known: np.ndarray) -> dict[str, Free]:
-    """Bounds for a position that had only a margin, where the events survey one fixed site."""
+    """Replace a position's margin with bounds, if the events cover most of one fixed site."""
     assert problem.sensors is not None
     position, values = problem.positions.first, problem.sensors.values
     if len(known) < _SURVEY or not _is_fixed_site(problem, known):
@@ -168,7 +176,7 @@ def _joint(problem: Problem, known: np.ndarray, per_event: Sequence[str]) -> Joi
 
 
 def _best_without_effects(joint: Joint, options: Options) -> Maxima:
-    """Start from what the events give one by one, and from the best of some scattered values."""
+    """Maximise from several starts: the events' separate fits, and the best scattered values."""
     found = search(Objective(joint.problem), replace(options, starts=8))
     separate = joint.problem.space.wrapped(
         found.ends.theta[found.best], found.ends.theta[found.best[0]]
@@ -216,7 +224,8 @@ def _with_effects(
     rivals = [SharedEffects(joint, sensor, kind).learn(plain.theta[0]) for kind in kinds]
     kind, best, effects, spread = max(rivals, key=lambda rival: rival.best.quadratic.value[0])
     values = np.exp(effects) if kind == "gain" else effects
-    # Where a typical event has under half of the sensors, the next may have none of them.
+    # If a typical event has fewer than half of the sensors, a new event may have none of them, so
+    # allow that.
     is_open = 2 * appearances < len(names) * problem.event_count
     return best, SensorEffects(
         kind, dict(zip(names, values.tolist(), strict=True)), spread, is_open
@@ -224,7 +233,10 @@ def _with_effects(
 
 
 def _checked(joint: Joint, best: Maxima, common: list[int]) -> list[str]:
-    """The result carries no error bars, so a value that the events leave open must not be in it."""
+    """Refuse undetermined or unconverged values, since the calibrated model has no error bars.
+
+    Returns a warning if a value is at a bound.
+    """
     if not common:
         return []
     places, names = joint.place[0, common], np.array(joint.problem.names)[common]

@@ -25,9 +25,10 @@ ONE_GROUP = (
 
 
 def place_numbers(points: np.ndarray, events: Events) -> np.ndarray:
-    """A number for each event's position, from coordinates shaped (event, axis).
+    """Number the events by position, from coordinates shaped (event, axis).
 
-    Each position takes in only its own neighbours, so that a walk does not become one position.
+    A position includes only the events near its first one. Linking neighbours of neighbours would
+    merge a whole walk into one position.
     """
     if not points.size:
         return np.arange(len(points))

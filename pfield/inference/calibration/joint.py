@@ -9,7 +9,11 @@ from pfield.engine.problem.problem import Problem
 
 
 class Joint:
-    """`place[event, parameter]` indexes the unknowns, or is -1 where `known` gives the value."""
+    """The joint likelihood as a function of one vector of unknowns.
+
+    `place[event, parameter]` is that parameter's index in the vector, or -1 if `known` gives its
+    value.
+    """
 
     def __init__(self, problem: Problem, known: np.ndarray, place: np.ndarray) -> None:
         self.problem, self.known, self.place = problem, known, place
@@ -22,7 +26,7 @@ class Joint:
         self.bounds = self.unknowns(lower), self.unknowns(upper)
 
     def unknowns(self, theta: np.ndarray) -> np.ndarray:
-        """From parameters for each event: the median, where events share one."""
+        """Turn each event's parameters into unknowns. A shared parameter gets their median."""
         return np.array([np.median(theta[self.place == index]) for index in range(self.size)])
 
     def theta(self, unknowns: np.ndarray) -> np.ndarray:
@@ -30,8 +34,8 @@ class Joint:
         return np.where(self.place >= 0, np.append(unknowns, 0)[self.place], self.known)
 
     def gathered(self, each: QuadraticModel) -> QuadraticModel:
-        """The total over the events, in the unknowns."""
-        # A known parameter may sit where the field has no derivative in it.
+        """Sum the events' values, gradients and matrices, in terms of the unknowns."""
+        # Mask out the known parameters, since the field may have no derivative at their values.
         used = self.place >= 0
         gradient = self._gather @ np.where(used, each.gradient, 0).ravel()
         pairs = used[:, :, None] & used[:, None, :]

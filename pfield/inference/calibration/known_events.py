@@ -23,10 +23,11 @@ from pfield.model.resolution.repeats import NOT_REPEATED, REPEATED, repeat_state
 
 @dataclass(frozen=True, eq=False)
 class KnownEvents:
-    """`truth` has a row for each event that has readings, and a column for each known parameter.
+    """Events with their true parameter values.
 
-    `event` is the row of `truth` that each row of `frame` belongs to. Events with one number in
-    `place` have their source at one position. Those with one number in `group` stay in one fold.
+    `truth` has a row for each event that has readings, and a column for each known parameter.
+    `event` gives the row of `truth` for each row of `frame`. Events with the same `place` have
+    their source at the same position. Events with the same `group` stay in the same fold.
     """
 
     frame: pd.DataFrame
@@ -55,7 +56,7 @@ class KnownEvents:
         return f"one {kind}" if self.group_count == 1 else f"{self.group_count} {kind}s"
 
     def folds(self, count: int, seed: int) -> list[np.ndarray]:
-        """A mask of each fold's events. A group is split only if there is no other."""
+        """A mask of each fold's events. A group is split only if it is the only group."""
         group = self.group if self.group_count > 1 else np.arange(len(self))
         fold = (np.random.default_rng(seed).permutation(group.max() + 1) % count)[group]
         return [fold == number for number in range(fold.max() + 1)]
@@ -65,7 +66,8 @@ class KnownEvents:
         events = split_events(model, self.frame, self.by)
         assert events.sensors.reading is not None
         counts = events.spans.reduce((~np.isnan(events.sensors.reading)).astype(np.int64))
-        # Many events determine a shared error that one event's few sensors could not.
+        # Keep a shared error if any event has repeated rows. Many events together can determine it,
+        # even if one event has too few sensors.
         states = repeat_states(resolved(model), events.sensors, events.counts).max(axis=0)
         chosen = variant(model, np.where(states, REPEATED, NOT_REPEATED).tolist())
         problem = Problem(
@@ -74,7 +76,7 @@ class KnownEvents:
         return problem.anchored_at(self.values(problem.names))
 
     def values(self, names: Sequence[str]) -> np.ndarray:
-        """(event, parameter), with NaN for what is not known."""
+        """The true values, shaped (event, parameter), with NaN for those that are not known."""
         return self.truth.reindex(columns=names).to_numpy(float)
 
 
@@ -99,7 +101,8 @@ def known_events(
             )
         if positions.planes:
             given |= positions.from_degrees(*degrees)
-            # Each event has a map of its own, so compare their positions on the first one.
+            # Each event has its own map projection, so compare positions on that of the first
+            # event.
             lat, lon = (part[0] for part in positions.frame.origin)
             x, y, _ = Frame((lat, lon), positions.frame.metres).to_plane(*degrees)
             on_one_map = {positions.first["x"]: x, positions.first["y"]: y}
@@ -123,7 +126,11 @@ def known_events(
 def _matched_tables(
     model: Model, data: Any, truth: Any, by: str
 ) -> tuple[pd.DataFrame, pd.DataFrame, pd.Index, pd.Index]:
-    """The rows of the events in the truth, the truth, and the event of each row of those two."""
+    """Match the readings with the truth.
+
+    Returns the rows whose events are in the truth, the truth, the event of each row of the truth,
+    and the event of each returned row.
+    """
     frame, truth = as_frame(data), as_frame(truth)
     header, remedy = adapt(model).schema(frame).own_name(by), "`by` must name the column of events."
     if truth.index.name in (header, by) and truth.index.name not in truth:

@@ -19,14 +19,16 @@ from pfield.model.data.sensors import Sensors
 from pfield.model.declaration.calibration import POWERS, Calibration
 from pfield.model.model import Model, resolved
 
-# A trend in the scores needs this many events, and a noise level that varies by this share.
+# A trend of the scores with a noise level is fitted only if there are this many events, and the
+# level's logarithm has at least this standard deviation.
 _LEAST_FOR_TREND, _LEAST_VARIATION = 15, 0.01
 
 
 class Scored(NamedTuple):
-    """`deficit` is in the log-likelihood, with the parameters `names` at their true values.
+    """One event's fit, and how far its profile log-likelihood at the truth is below the maximum.
 
-    It is infinite if the truth is outside the bounds. If there is no fit, `failure` says why.
+    That fall is `deficit`, with the parameters `names` at their true values. It is infinite if the
+    truth is outside the bounds. If there is no fit, `failure` says why.
     """
 
     fit: Fit | None
@@ -49,18 +51,20 @@ class Scored(NamedTuple):
 
 
 def calibration_of(results: Sequence[Scored]) -> Calibration:
-    """The scores, less their trend with whichever noise level explains them best.
+    """Make a calibration from the scores, after removing any trend with a noise level.
 
-    An event's noise level takes up its share of the field's misfit, so it foretells the score.
+    An event's estimated noise level absorbs part of the field's misfit, so it helps to predict the
+    score. The noise level with the most significant trend is used.
     """
     scores = np.array([each.score for each in results])
     dimensions = min(len(each.names) for each in results)
     levels = np.log(pd.DataFrame([each.noise_levels for each in results]))
     levels = levels.loc[:, (levels.count() >= _LEAST_FOR_TREND) & (levels.std() > _LEAST_VARIATION)]
-    # Adding a right model's mean score keeps the smallest scores from ruling the slope.
+    # Add a correct model's mean score before taking logarithms, so that scores near zero do not
+    # dominate the slope.
     heights = pd.Series(np.log(scores + dimensions))
     lines = {n: linregress(level.dropna(), heights[level.notna()]) for n, level in levels.items()}
-    # James and Stein's share of each slope: none where chance explains it.
+    # Shrink each slope by the James-Stein factor, which removes one that chance explains.
     shares = {n: 1 - (line.stderr / line.slope) ** 2 for n, line in lines.items() if line.slope}
     trend: dict[str, Any] = {}
     if shares and shares[name := max(shares, key=shares.__getitem__)] > 0:
@@ -75,7 +79,7 @@ def _rounded(value: float) -> float:
 
 
 def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Scored:
-    """Of the position where that is known, and otherwise of whatever is."""
+    """Fit one event, and score its true position or, failing that, whichever values are known."""
     placing = resolved(model).position_names
     names = [name for name in truth.index if name in placing] or list(truth.index)
     try:

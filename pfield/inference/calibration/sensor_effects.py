@@ -20,20 +20,22 @@ from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.levenberg_marquardt import Maxima, is_usable, maximize
 from pfield.inference.calibration.joint import Joint
 
-# The gain in log-likelihood at which the search for the parameters ends, and that for the modes.
+# Convergence tolerances in log-likelihood, for the parameters and for the modes of the effects.
 _TOLERANCE, _MODE_TOLERANCE = 1e-5, 1e-8
-# Under heavy-tailed noise a sensor's offset may have rival values, between which the quadrature
-# jumps. A search that stalls there has converged if it could gain no more than about this.
+# With heavy-tailed noise, a sensor's offset may have several modes, and the quadrature can jump
+# between them and stall the search. A stalled search counts as converged if its predicted gain in
+# log-likelihood is below this.
 _STALLED_GAIN = 0.5
-# A spread under this share of the noise is taken as zero.
+# The effects are set to zero if their standard deviation is below this share of the noise.
 _NEGLIGIBLE = 1e-2
-# Only the prior tells a shift of all offsets from a shift of the field. Where the offsets dwarf the
-# noise, as those of clocks do, rounding would lose that curvature, so this share of it is kept.
+# Only the prior distinguishes a shift of all offsets from a shift of the field. If the offsets are
+# far larger than the noise, as with clocks, rounding would cancel that small curvature. So this
+# share of the missing information is not subtracted.
 _RIDGE = 1e-6
 
 
 class Learned(NamedTuple):
-    """`best` has the joint's unknowns, and last the spread's logarithm."""
+    """The fitted effects. `best` has the joint unknowns, followed by the logarithm of `spread`."""
 
     kind: str
     best: Maxima
@@ -43,7 +45,10 @@ class Learned(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _GivenEffects(Conditional):
-    """Each sensor's rows, at these `values` of the chain's inputs and at given scores."""
+    """The likelihood of each sensor's rows, given its standardised effect (its "score").
+
+    `values` are the chain's inputs without the effects.
+    """
 
     values: np.ndarray
     spread: float
@@ -128,7 +133,8 @@ class SharedEffects:
         spans, rows = given.rows_of(nodes.place)
         scores, weight = nodes.scores[spans.members, 0], nodes.weight[spans.members]
         value, score, hessian = chain.pointwise(given.inputs_at(rows, scores), rows)
-        if given.is_gain:  # the derivatives are wanted in the field before the gain
+        # By the chain rule, get the derivatives in the field before the gain is applied.
+        if given.is_gain:
             scale = np.ones_like(score)
             scale[0] = np.exp(given.spread * scores)
             score, hessian = score * scale, hessian * scale * scale[:, None]
@@ -142,7 +148,7 @@ class SharedEffects:
         total.information[0, :-1, :-1], total.scoring[0, :-1, :-1] = complete[2][0], complete[3][0]
         total.information[0, -1, -1] = total.scoring[0, -1, -1] = 2 * nodes.weight @ squares
 
-        # The variance of each sensor's score over its nodes is the information that is missing.
+        # The missing information is the posterior variance of each sensor's score vector.
         score -= averaged.score[:, rows]
         squares -= np.bincount(nodes.place, nodes.weight * squares)[nodes.place]
         jacobian = chain.inputs.jacobian(given.theta, chain.events)

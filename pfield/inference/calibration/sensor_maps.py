@@ -1,8 +1,8 @@
 """What the field's formula misses at each sensor, as a smooth function of the source's position.
 
 Each sensor's working residuals are kriged over the known positions, with one rational quadratic
-kernel for all. The errors with each position left out in turn choose its length and strength, and
-whether to use it at all.
+kernel for all sensors. Leave-one-position-out cross-validation chooses the kernel's length and
+strength, and decides whether to use the maps at all.
 """
 
 from dataclasses import replace
@@ -17,20 +17,24 @@ from pfield.engine.problem.problem import Problem
 from pfield.model.data.columns import sensor_keys
 from pfield.model.data.format import MAX_KNOTS, SensorEffects
 
-# With fewer events there is no map, and a sensor that fewer have reached gets none.
+# Maps need at least this many distinct positions, and a sensor gets one only if it has readings
+# from that many.
 _LEAST_EVENTS = 15
-# Lengths as shares of the survey's extent, and the map's variance over that of the rest.
+# The values that are tried. Lengths are shares of the survey's extent. A strength is the ratio of
+# the map's variance to that of the remaining error.
 _LENGTHS, _STRENGTHS = (0.05, 0.1, 0.2, 0.4), (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
-# The mean gain over the events must be this many standard errors, since the best of many is tried.
+# Maps are kept only if the mean improvement is this many standard errors. The test is strict
+# because the best of many settings is chosen.
 _SIGNIFICANT = 2.5
 
 
 def with_maps(
     problem: Problem, theta: np.ndarray, effects: SensorEffects, place: np.ndarray
 ) -> tuple[SensorEffects, float]:
-    """The effects with any maps, and the factor by which they shrink an unseen event's errors.
+    """Add maps to the effects if they help, and give the factor by which they shrink new errors.
 
-    `problem` has the effects, `theta` each event's parameters, and `place` numbers its position.
+    `problem` includes the effects, `theta` has each event's parameters, and `place` numbers each
+    event's position.
     """
     chain, sensors, planes = problem.chains[0], problem.sensors, problem.positions.planes
     assert sensors is not None
@@ -86,7 +90,7 @@ def with_maps(
 
 
 def _spread_out(places: np.ndarray) -> np.ndarray:
-    """As many as may be knots, each the farthest from those before it."""
+    """Choose up to `MAX_KNOTS` of the places, each the farthest from those already chosen."""
     chosen, distance = [0], cdist(places, places[:1])[:, 0]
     while len(chosen) < min(len(places), MAX_KNOTS):
         chosen.append(int(distance.argmax()))

@@ -80,8 +80,8 @@ class Fisher(Displayed):
     def shares(self) -> pd.DataFrame:
         """Each sensor's share (rows) in the precision of each parameter, and of the ``location``.
 
-        A column sums to 1, less the share of any priors. Weighting a sensor up by 1% lowers the
-        variance by its share of 1%.
+        A column sums to 1, less the share of any priors. If a sensor's share is s, giving that
+        sensor 1% more weight lowers the variance by s times 1%.
         """
         problem, theta = self._problem, self._theta[None]
         inverse, lost = pseudo_bound(self.matrix.to_numpy())
@@ -118,7 +118,7 @@ class Fisher(Displayed):
 
     @property
     def advice(self) -> str:
-        """More bits, a better link, or neither."""
+        """A sentence that says what would help most: more bits, a better link, or more sensors."""
         _, quantized, received = self.budget["kept"]
         if (
             np.isnan(quantized)
@@ -223,11 +223,11 @@ def fisher(
             f"{listed(rv.name for rv in others)} is observed and is not a pf.SensorChain, so its "
             "expected information is unknown. Declare it as one, or use the covariance of a fit."
         )
-    known = prior_information(problem, theta) if prior else np.zeros((len(theta), len(theta)))
-    matrix = problem.expected_information(theta) + known
+    from_priors = prior_information(problem, theta) if prior else np.zeros((len(theta), len(theta)))
+    matrix = problem.expected_information(theta) + from_priors
     if not np.isfinite(matrix).all():
         raise PfieldError("the field has no finite derivative at the given values. Move off them.")
     labelled, bound = (
         pd.DataFrame(m, problem.names, problem.names) for m in (matrix, cramer_rao(matrix))
     )
-    return Fisher(problem.named(theta), labelled, bound, problem, known)
+    return Fisher(problem.named(theta), labelled, bound, problem, from_priors)

@@ -28,7 +28,8 @@ from pfield.notices import Notice
 from pfield.parallel import Shipped, in_threads, on_cluster
 from pfield.progress import progress_bar
 
-# Rows times starts in a batch: enough to hide Python's overhead, whatever the number of workers.
+# The size of a batch, in rows times starts. It is large enough to hide Python's overhead, and does
+# not depend on the number of workers.
 _BATCH = 100_000
 
 
@@ -74,7 +75,7 @@ class Fits:
         )
 
     def put(self, events: np.ndarray, batch: "Fits") -> None:
-        """Take in a batch, which may lack some parameters."""
+        """Copy a batch's results into the rows `events`. The batch may lack some parameters."""
         columns = np.array([self.names.index(name) for name in batch.names], int)
         self.theta[np.ix_(events, columns)] = batch.theta
         self.covariance[np.ix_(events, columns, columns)] = batch.covariance
@@ -111,7 +112,7 @@ class Fits:
         return self.width.intervals(probability)
 
     def reordered(self, theta: np.ndarray, order: np.ndarray) -> "Fits":
-        """With these estimates, and each event's parameters then taken in its row of `order`."""
+        """A copy with the estimates `theta`, and each event's parameters permuted by `order`."""
         events = np.arange(len(order))[:, None]
         return replace(
             self,
@@ -217,7 +218,7 @@ def fit_many(
 
 
 def fit_usable(work: Callable[[Events], Fits], model: Any, data: Any, by: str) -> Fits:
-    """An event with an unusable row fails alone, and keeps its place."""
+    """Run `work` on the usable events. Any other event gets an empty result and a warning."""
     try:
         return work(split_events(model, data, by))
     except RowError as error:
@@ -250,7 +251,8 @@ def fit_events(
         chosen, assumed = adapter.as_fitted(chosen, options.algorithm)
         shipped, taken = Shipped(chosen), events.take(numbers)
         names |= dict.fromkeys(adapt(chosen).graph.names)
-        costs = taken.counts + len(adapt(chosen).graph.names) ** 2 // 16  # the matrices count too
+        # An event's cost is its rows, plus a term for its matrices.
+        costs = taken.counts + len(adapt(chosen).graph.names) ** 2 // 16
         for block in Spans(costs, costs).blocks(rows):
             batches.append((shipped, assumed, taken.part(block)))
             places.append(numbers[block])

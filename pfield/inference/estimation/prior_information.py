@@ -1,4 +1,4 @@
-"""What the priors say about the parameters, beside the readings."""
+"""The information that the priors add to that of the readings."""
 
 import numpy as np
 

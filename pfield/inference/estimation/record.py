@@ -1,4 +1,4 @@
-"""`FitRecord`: what a fit was made from, for the calls that follow it up."""
+"""`FitRecord`: what a fit was made from, which later calls such as `profile` need."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -50,7 +50,8 @@ class FitRecord:
     def modes(self) -> np.ndarray:
         """The maxima, shaped (mode, parameter).
 
-        A parameter that the likelihood lacks has no estimate, so it is given any valid value.
+        A parameter that does not enter the likelihood has no estimate, so it gets an arbitrary
+        value within its bounds.
         """
         problem = self.problem
         theta = np.array([[maximum[name] for name in problem.names] for maximum in self.maxima])

@@ -278,12 +278,12 @@ class Fit(Displayed):
 
 
 def record_of(fit: Fit) -> FitRecord:
-    """What the fit was made from. Every call that follows up a fit starts here."""
+    """The model, data and options that the fit was made from."""
     return fit._made_from
 
 
 def width_of(fit: Fit) -> Width:
-    """The owner of the fit's intervals and likelihood cut-offs."""
+    """The object that computes the fit's intervals and likelihood cut-offs."""
     return fit._width
 
 

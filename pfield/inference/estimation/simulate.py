@@ -102,7 +102,10 @@ def _by_column(chain: BoundChain, reading: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _at_fitted_sensors(fitted: Problem, at: Any, seed: Any) -> pd.DataFrame:
-    """The rows of a PyMC model are those of its distribution, so none of them is dropped."""
+    """Simulate at a fit's own sensors.
+
+    A PyMC model keeps every row, because its distribution fixes the number of rows.
+    """
     model, sensors = fitted.adapter.with_fixed_values(at), fitted.sensors
     problem = Problem(model if fitted.adapter.holds_data else with_unreported_rows(model), sensors)
     theta = problem.vector(at, "at")[None]

@@ -133,10 +133,15 @@ def _search_warnings(
     if not is_usable(best.quadratic.take(np.array([event])))[0]:
         return [undefined_warning(problem, theta, event)]
     if not errors.converged[event]:
-        with np.errstate(divide="ignore", invalid="ignore"):  # no information is no convergence
-            pull = np.abs(quadratic.gradient) / np.sqrt(np.diag(quadratic.scoring))
-        pull = np.where(errors.at_bound[event], 0, np.nan_to_num(pull, nan=np.inf))
-        warnings.append(notices.not_converged(named(names, pull >= 0.1 * pull.max())))
+        # A parameter with no information gets an infinite ratio, and so counts as not converged.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scaled_gradient = np.abs(quadratic.gradient) / np.sqrt(np.diag(quadratic.scoring))
+        scaled_gradient = np.where(
+            errors.at_bound[event], 0, np.nan_to_num(scaled_gradient, nan=np.inf)
+        )
+        warnings.append(
+            notices.not_converged(named(names, scaled_gradient >= 0.1 * scaled_gradient.max()))
+        )
     unused = problem.graph.is_prior_only & (not objective.with_prior)
     for notice, mask in [(notices.not_smooth, search.is_edge), (notices.prior_only, unused)]:
         warnings += [notice(named(names, mask))] if mask.any() else []

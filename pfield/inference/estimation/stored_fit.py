@@ -177,7 +177,10 @@ def _width(
     covariance: np.ndarray,
     made_from: FitRecord,
 ) -> Width:
-    """Older files lack some of the entries, and keep the intervals that they had without them."""
+    """Rebuild a saved fit's `Width`.
+
+    Older files lack some entries. The defaults reproduce the intervals that those fits had.
+    """
     names, correction = list(estimates), SmallSampleCorrection.none(len(estimates))
     order = [list(record["estimates"]).index(name) for name in names]
     if record.get("reference") is not None:

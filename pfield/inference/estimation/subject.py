@@ -1,4 +1,4 @@
-"""What a question is asked about: a model with sensors, a fit, or given values."""
+"""The first argument of calls such as `profile` and `fisher`, which take a fit or a model."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,7 +15,7 @@ from pfield.inference.estimation.result import Fit, record_of
 
 @dataclass(frozen=True, eq=False)
 class FitOrModel:
-    """A bound model, with the fit or the parameter values that the user gave with it."""
+    """A model bound to its data, and any fit or parameter values that the user gave with it."""
 
     problem: Problem
     at: Any = None

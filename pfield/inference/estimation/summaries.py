@@ -1,4 +1,4 @@
-"""What `Fit` and the table of many fits both say, as plain values for JSON."""
+"""The JSON records that `Fit` and the results of `fit_many` have in common."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

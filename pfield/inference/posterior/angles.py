@@ -1,4 +1,4 @@
-"""Derived quantities that go round in a circle, such as a bearing in degrees."""
+"""Derived quantities that are periodic, such as a bearing in degrees."""
 
 import math
 
@@ -15,7 +15,7 @@ _CONVERSIONS = {"Rad2Deg": 180 / math.pi, "Deg2Rad": math.pi / 180}
 
 
 def period_of(tensor: Tensor) -> float | None:
-    """The size of the jump in a remainder or an arctan2, which may be shifted or scaled."""
+    """The period of a remainder or an arctan2, which may be shifted or scaled; otherwise None."""
     if tensor.owner is None:
         return None
     op, inputs = getattr(tensor.owner.op, "scalar_op", tensor.owner.op), tensor.owner.inputs
@@ -43,5 +43,5 @@ def period_of(tensor: Tensor) -> float | None:
 
 
 def unwrapped(values: np.ndarray, centre: np.ndarray, period: float | None) -> np.ndarray:
-    """The values within half a period of the centre, so that their mean is a circular one."""
+    """Shift values by whole periods to lie near the centre, so that they can be averaged."""
     return values if period is None else values - period * np.round((values - centre) / period)

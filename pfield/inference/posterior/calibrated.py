@@ -1,4 +1,4 @@
-"""What a model's calibration does to the posterior, beside tempering its likelihood."""
+"""What a model's calibration does to the posterior, apart from tempering its likelihood."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from pfield.inference.uncertainty.allowance import position_allowance
 
 
 def with_allowance(peaks: Peaks, theta: np.ndarray, seed: int) -> np.ndarray:
-    """Draws (..., parameter) with the model's own error added to each source's position."""
+    """Add a random error of the calibration's allowance to each source's position in each draw."""
     problem = peaks.objective.problem
     if problem.calibration is None or not problem.calibration.allowance:
         return theta

@@ -15,7 +15,7 @@ from pfield.files.records import provenance
 from pfield.inference.posterior.mixing import rhat_and_ess
 from pfield.notices import Notice, named
 
-# The limits of Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
+# These limits are recommended by Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 MOST_RHAT = 1.01
 _LEAST_ESS_PER_CHAIN = 100
 
@@ -37,7 +37,7 @@ def scalar_draws(posterior: Any) -> dict[str, np.ndarray]:
 
 
 def parameter_draws(posterior: Any, names: Sequence[str]) -> np.ndarray:
-    """Shaped (chain, draw, parameter)."""
+    """The draws of the named parameters, shaped (chain, draw, parameter)."""
     draws = scalar_draws(posterior)
     if absent := [name for name in names if name not in draws]:
         raise PfieldError(f"the posterior has no draws of {listed(absent)}. Is it of this model?")
@@ -67,7 +67,7 @@ def convergence_warnings(posterior: Any) -> list[Notice]:
 
 
 def mixing_warnings(table: pd.DataFrame, chains: int, statistics: Any) -> list[Notice]:
-    """From the ``r_hat`` and ``ess`` of each parameter, and the sampler's statistics."""
+    """Warn of a high ``r_hat`` or a low ``ess`` in `table`, and of divergences in `statistics`."""
     found, names = [], table.index.tolist()
     rhat, ess = table["r_hat"].to_numpy(), table["ess"].to_numpy()
     if apart := named(names, rhat > MOST_RHAT):
@@ -101,7 +101,7 @@ def record(
     warnings: Sequence[Notice],
     calibrated: Mapping[str, Any] | None = None,
 ) -> None:
-    """Keep with the draws how they were made and what speaks against them, as text for netCDF."""
+    """Store the model, sampler, seed and warnings with the draws, as text that netCDF can hold."""
     made = provenance(model)
     notes: dict[str, Any] = {
         "sampler": sampler,

@@ -18,14 +18,18 @@ from pfield.inference.posterior.tempering import tempered_draws
 from pfield.model.data.columns import name_index
 from pfield.notices import Notice
 
-# Beyond this many parameters a mixture seldom fits well enough to beat NUTS, unless the gradient
-# is costly.
+# With more parameters than this, Metropolis from a fitted mixture is seldom faster than NUTS,
+# unless the gradient is costly.
 _MOST_FOR_MIXTURE = 12
 
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """`theta` is shaped (chain, draw, parameter), and `checks` has each one's R-hat and ESS."""
+    """A sampler's output.
+
+    `theta` is shaped (chain, draw, parameter). `checks` has each parameter's R-hat and ESS, if the
+    sampler has already computed them.
+    """
 
     sampler: str
     theta: np.ndarray
@@ -34,7 +38,7 @@ class Draws:
     notes: dict[str, float] = field(default_factory=dict)
 
     def judged(self, peaks: Peaks) -> tuple[pd.DataFrame, list[Notice]]:
-        """R-hat and ESS by parameter, and what speaks against the draws."""
+        """A table of R-hat and ESS by parameter, and any warnings about the draws."""
         checks = self.checks
         if checks is None:
             checks = np.array([rhat_and_ess(draws) for draws in np.moveaxis(self.theta, -1, 0)])
@@ -46,7 +50,7 @@ class Draws:
 
 
 def prepared(problem: Problem, options: SamplerOptions) -> tuple[Peaks, list[Notice]]:
-    """The peaks, and what there is to warn of so far."""
+    """Find the posterior's peaks, and the warnings that are known before sampling."""
     peaks = find_peaks(problem, options.seed)
     found = [*check_propriety(peaks), *peaks.warnings]
     if options.sampler in ("nuts", "nutpie") and len(peaks.theta) > 1:
@@ -63,12 +67,15 @@ def _statistics(value: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def batched_draws(peaks: Peaks, options: SamplerOptions) -> Draws | None:
-    """Draws by a sampler that evaluates whole batches; None where NUTS is to run."""
+    """Sample by Metropolis or SMC, which evaluate whole batches.
+
+    Returns None if NUTS should run.
+    """
     if options.sampler in ("nuts", "nutpie"):
         return None
     size, use_smc = len(peaks.widths), options.sampler == "smc"
     is_costly, proposal = peaks.objective.problem.effort.row_cost > 1, None
-    # Whoever tunes NUTS expects it to run.
+    # A user who sets `target_accept` expects NUTS, so do not try Metropolis unless rows are costly.
     is_tuned = options.target_accept != SamplerOptions.target_accept
     if is_costly or not (use_smc or is_tuned or peaks.is_funnel or size > _MOST_FOR_MIXTURE):
         rng = np.random.default_rng(options.seed)
@@ -76,7 +83,7 @@ def batched_draws(peaks: Peaks, options: SamplerOptions) -> Draws | None:
         if not use_smc and (run := run_metropolis(proposal, options, rng)) is not None:
             notes = {"pareto_k": run.pareto_k}
             return Draws("metropolis", run.theta, _statistics(run.value), run.checks, notes)
-        # What a mixture cannot follow in a few dimensions is seldom easy for NUTS.
+        # If the mixture fails in only a few dimensions, NUTS is likely to fail too, so use SMC.
         use_smc = use_smc or size <= _MOST_FOR_MIXTURE / 2
     if (peaks.is_single or peaks.is_funnel) and not use_smc:
         return None

@@ -28,7 +28,7 @@ from pfield.parallel import in_threads
 
 # Two arrays of this many floats take 3.2 GB.
 _MOST_POINTWISE = 2 * 10**8
-# Rows, summed over draws, that one thread evaluates at a time.
+# Each thread evaluates this many pairs of a row and a draw at a time.
 _BLOCK = 2**15
 
 
@@ -41,7 +41,10 @@ def check_pointwise_size(problem: Problem, draws: int) -> None:
 
 
 def dataset(variables: dict[str, Any], coords: dict[str, Any] | None = None) -> xr.Dataset:
-    """Each variable is a pair of dimensions and values. A dimension with no labels is counted."""
+    """Build a dataset from (dimensions, values) pairs.
+
+    Unlabelled dimensions are numbered from 0.
+    """
     attrs = {"created_at": datetime.now(UTC).isoformat(), "pfield_version": pfield.__version__}
     sizes = {
         dim: size
@@ -73,7 +76,7 @@ def _coords(problem: Problem) -> dict[str, Any]:
 
 
 def _labelled_dataset(problem: Problem, variables: dict[str, Any]) -> xr.Dataset:
-    """With the labels of `per` in the order that `to_pymc` gives them, whatever the table's."""
+    """Build a dataset whose `per` labels are sorted as in `to_pymc`, and not as in the table."""
     found = dataset(variables, _coords(problem))
     dims = {problem.graph.dims[p.variable][0] for p in problem.parameters if p.per is not None}
     order = {dim: list(sorted_labels(problem.graph.coords[dim])) for dim in dims & {*found.dims}}
@@ -97,7 +100,7 @@ def derived_draws(
 def posterior_group(
     problem: Problem, theta: np.ndarray, peak: np.ndarray | None = None
 ) -> xr.Dataset:
-    """From parameters shaped (chain, draw, parameter)."""
+    """The posterior group for draws shaped (chain, draw, parameter), with derived quantities."""
     variables, flat = {}, theta.reshape(-1, theta.shape[-1])
     for name, shape in problem.graph.shapes.items():
         values = theta[..., problem.parameters.indices_of(name)]
@@ -105,7 +108,7 @@ def posterior_group(
     for tensor, shape, values in derived_draws(problem, flat, peak):
         variables[tensor.name] = _by_draw(problem, tensor.name, values, theta, shape)
     for name, degrees in problem.positions.in_degrees(flat).items():
-        # Draws on both sides of the date line must have a mean between them.
+        # Unwrap longitudes, so that draws on both sides of the date line have a sensible mean.
         variables[name] = _by_draw(problem, name, unwrapped(degrees, degrees[0], 360), theta, ())
     return _labelled_dataset(problem, variables)
 
@@ -125,7 +128,7 @@ def with_model_data(posterior: Any, model: pm.Model) -> Any:
 
 
 def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
-    """The table of a declared model."""
+    """The observed_data and constant_data groups of a `pf.Model`, from its table."""
     assert problem.sensors is not None
     columns = {name: ("sensor", v) for name, v in problem.sensors.values.items() if v.ndim == 1}
     [chain] = problem.chains
@@ -142,7 +145,11 @@ def _by_row(
     names: list[str],
     answer: Callable[[EventLikelihood, slice, Any], Sequence[np.ndarray]],
 ) -> dict[str, xr.Dataset]:
-    """A group for each array that `answer` gives for a run of draws. The last holds readings."""
+    """Build the groups that have a value for each draw and row.
+
+    `answer` is called on blocks of draws, and returns one array for each of `names`. The last array
+    must hold replicated readings.
+    """
     flat, groups = theta.reshape(-1, theta.shape[-1]), {name: dict[str, Any]() for name in names}
     events = np.zeros(len(flat), int)
     for number, chain in enumerate(problem.chains):
@@ -186,7 +193,10 @@ def effect_groups(
     options: SamplerOptions,
     pointwise: bool,
 ) -> dict[str, xr.Dataset]:
-    """The posterior with the random effects, and each row's values given the same draws."""
+    """Add draws of the random effects to the posterior.
+
+    With `pointwise`, also give each row's log-likelihood and replicate, conditional on those draws.
+    """
     effects, flat = EffectValues(problem), theta.reshape(-1, theta.shape[-1])
     if len(flat) * sum(map(len, effects.labels.values())) > _MOST_POINTWISE:
         raise PfieldError(

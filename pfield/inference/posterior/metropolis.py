@@ -21,33 +21,37 @@ from pfield.inference.posterior.peaks import Peaks
 from pfield.inference.posterior.target import Whitening
 from pfield.parallel import in_threads
 
-# The share of proposals from components that never adapt: they cover what adaptation missed.
+# This share of the proposals comes from wide, "defensive" components, which cover any mass that the
+# fitted ones missed.
 _DEFENSIVE = 0.1
 # The greatest number of rounds of adaptation, and of peaks that get a component at the start.
 _MOST_ROUNDS, _MOST_PEAKS = 10, 8
-# Proposals in a round, for each parameter; and the same where the likelihood is slow.
+# The number of proposals per parameter in a round, for a quick and for a slow likelihood.
 _PROPOSALS, _SLOW_PROPOSALS = 400, 120
-# Adaptation ends once this share of the proposals is effective. Less can be reached with many
-# parameters, so the share shrinks by a factor for each beyond a few.
+# Adaptation ends once the effective sample size is `_GOOD_ENOUGH` times the number of proposals.
+# That is harder to reach in many dimensions, so the target is multiplied by `_SHRINKAGE` for each
+# parameter beyond `_FEW_PARAMETERS`.
 _GOOD_ENOUGH, _SHRINKAGE, _FEW_PARAMETERS = 0.55, 0.965, 6
-# Steps of EM after a component is added, and the relative weight of a point that they leave out.
+# The number of EM steps after a component is added. EM ignores points whose weight is below
+# `_NEGLIGIBLE` times the average.
 _EM_STEPS, _NEGLIGIBLE = 3, 1e-3
-# Runs that are tried. In the first half, one is given up early if its effective share is
-# below this part of the one that adaptation aims at.
+# The greatest number of runs that are tried. In the first half of them, a run is abandoned early if
+# its efficiency is below `_POOR` times the target of adaptation.
 _MOST_ATTEMPTS, _POOR = 7, 0.65
-# Chains are thinned so that about this many effective proposals are offered for each draw. The
-# second number is for a slow likelihood with a shortcut, where the fit is much of the cost. A row
-# then costs less than the third.
+# Chains are thinned so that each kept draw has about `_OFFERS` effective proposals. `_QUICK_OFFERS`
+# applies to a slow likelihood whose rows cost less than `_QUICK_COST`: much of the time then goes
+# on the initial fit, so more proposals add little.
 _OFFERS, _QUICK_OFFERS, _QUICK_COST = 1.1, 1.8, 10
-# Chains are lengthened and thinned, up to this factor, until this share of draws is effective.
+# Chains are thinned by at most `_MOST_THINNING`. A run is accepted only if its effective sample
+# size exceeds `_EFFICIENCY` times its number of draws.
 _MOST_THINNING, _EFFICIENCY = 32, 0.11
-# The usual limit of Pareto-smoothed importance sampling. It is no concern where no proposal holds a
-# chain for this many draws, since the fit of the tail is then mostly noise.
+# The usual limit on the Pareto k of importance weights. It is waived if no proposal would hold a
+# chain for `_HARMLESS_WEIGHT` draws, because the estimate of k is then mostly noise.
 _MOST_PARETO_K, _HARMLESS_WEIGHT = 0.7, 10.0
-# The posterior is piled up against a bound that is within this many standard deviations of its
-# peak, if its logarithm there is lower by less than the second number.
+# The posterior counts as piled up against a bound if that is within `_NEAR_BOUND` standard
+# deviations of the peak, and the log-posterior there is lower by less than `_PILED_DROP`.
 _NEAR_BOUND, _PILED_DROP = 2.0, 3.0
-# Rows from which it pays to split a batch among threads.
+# A batch is split among threads only if each thread gets at least this many rows.
 _ROWS_PER_THREAD = 50_000
 
 
@@ -67,7 +71,7 @@ class Proposals(NamedTuple):
     @property
     @far_from_optimum()
     def efficiency(self) -> float:
-        """The effective share of the proposals; zero if none is possible."""
+        """The effective sample size over the number of proposals; zero if all are impossible."""
         weight = normalised(self.log_weight)
         return float(np.nan_to_num(1 / (weight @ weight) / len(weight)))
 
@@ -87,14 +91,15 @@ class Proposal:
         return _GOOD_ENOUGH * _SHRINKAGE ** max(self.whitening.size - _FEW_PARAMETERS, 0)
 
     def mixture(self, defensive: float = _DEFENSIVE) -> StudentMixture:
-        """The fitted mixture, with this share moved to wider copies and to the whole range."""
+        """The fitted mixture plus defensive components: wider copies and a very broad one."""
         weights, means, shapes = self.fitted
         offsets = means - weights @ means
-        spread = np.tensordot(weights, shapes, 1) + offsets.T * weights @ offsets
-        wide = StudentMixture(np.ones(1), (weights @ means)[None], 6 * spread[None])
+        covariance = np.tensordot(weights, shapes, 1) + offsets.T * weights @ offsets
+        wide = StudentMixture(np.ones(1), (weights @ means)[None], 6 * covariance[None])
         broad = StudentMixture(np.ones(1), *self.whitening.whole_range())
         if len(weights) > 1:
-            # Missed mass is mostly just beyond an outlying component, however light that is.
+            # Widen each component with equal weight, because missed mass usually lies just beyond
+            # an outlying component, even a light one.
             each = StudentMixture(np.full(len(weights), 1 / len(weights)), means, 4 * shapes)
             return self.fitted.joined(each.joined(wide.joined(broad, 0.5), 0.4), 2 * defensive)
         return self.fitted.joined(wide.joined(broad, 0.5), defensive)
@@ -114,14 +119,14 @@ class Proposal:
 
     @far_from_optimum()
     def learned(self, new: Proposals, defensive: float = _DEFENSIVE, *, grow: bool) -> "Proposal":
-        """Fitted again, now that it has drawn these points. `grow` adds a component."""
+        """Refit the mixture after it has drawn the points `new`. `grow` adds components."""
         if not new.efficiency:
             return self
         history = self.history.with_round(self.mixture(defensive), new)
         return replace(self, fitted=_refitted(self, history, grow), history=history)
 
     def starts(self, count: int, rng: np.random.Generator) -> Proposals:
-        """Points of the adaptation, resampled by weight, and so close to draws of the posterior."""
+        """Resample the adaptation's points by weight, which gives approximate posterior draws."""
         _, points, log_target, log_density = self.history
         chosen = rng.choice(len(points), count, p=normalised(log_target - log_density))
         points, log_target = points[chosen], log_target[chosen]
@@ -165,7 +170,7 @@ def adapted_proposal(peaks: Peaks, cores: int, rng: np.random.Generator) -> Prop
     proposal = Proposal(peaks, whitening, at_peaks, history, cores)
     count = _SLOW_PROPOSALS if peaks.objective.problem.effort.is_slow else _PROPOSALS
     for number in range(_MOST_ROUNDS):
-        # Many early proposals go far afield, to find any mass that is at no peak.
+        # Early rounds use more defensive proposals, to find any mass that is far from the peaks.
         defensive = max(0.3 - 0.1 * number, _DEFENSIVE)
         latest = proposal.draw(count * whitening.size, rng, defensive)
         is_good = latest.efficiency > proposal.good_enough * (0.85 if number == 0 else 1)
@@ -199,7 +204,8 @@ def _refitted(proposal: Proposal, history: History, grow: bool) -> StudentMixtur
     weight = normalised(history.log_target - history.log_density)
     matters = weight > _NEGLIGIBLE / len(weight)
     points, weight, mixture = history.points[matters], weight[matters], proposal.fitted
-    weight = np.minimum(weight, len(weight) ** -0.5)  # one point must not decide everything
+    # Cap the weights, so that no single point dominates the fit.
+    weight = np.minimum(weight, len(weight) ** -0.5)
     # In many dimensions, a component needs so many points that only one is added at a time.
     added = 2 if points.shape[1] <= _FEW_PARAMETERS else 1
     for _ in range(added if grow else 0):
@@ -227,7 +233,10 @@ class Run(NamedTuple):
 def run_metropolis(
     proposal: Proposal, options: SamplerOptions, rng: np.random.Generator
 ) -> Run | None:
-    """None if no run passes its checks. After one that fails, the mixture learns from it."""
+    """Run chains until they pass the convergence checks. Returns None if no run passes.
+
+    After a failed run, the mixture is refitted to that run's proposals.
+    """
     total, effort = options.chains * options.draws, proposal.peaks.objective.problem.effort
     offers = _QUICK_OFFERS if effort.is_slow and effort.row_cost < _QUICK_COST else _OFFERS
     for attempt in range(_MOST_ATTEMPTS if proposal.history.rounds else 0):
@@ -251,10 +260,13 @@ def _checked_run(
     thinning: int,
     rng: np.random.Generator,
 ) -> Run | None:
-    """Chains that start at draws of the posterior, and so need no warm-up."""
+    """Run the chains on the offered proposals. Returns None if they fail the checks.
+
+    The chains start at approximate posterior draws, so they need no warm-up.
+    """
     pool, chains = first.then(offered), len(first.value)
-    reach = pool.log_weight + rng.exponential(size=len(pool.value))
-    visited = _walk(pool.log_weight, reach, chains).reshape(-1, chains)
+    acceptance_level = pool.log_weight + rng.exponential(size=len(pool.value))
+    visited = _walk(pool.log_weight, acceptance_level, chains).reshape(-1, chains)
     states = pool.take(visited[thinning::thinning].T)
     theta = whitening.parameters(states.points)
     checks = np.array([rhat_and_ess(draws) for draws in np.moveaxis(theta, -1, 0)])

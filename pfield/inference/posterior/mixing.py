@@ -52,7 +52,7 @@ def _rhat(chains: np.ndarray) -> float:
 
 
 def _ess(chains: np.ndarray) -> float:
-    """From the autocorrelations, summed by Geyer's initial monotone sequence."""
+    """The effective sample size, by Geyer's initial monotone sequence of autocorrelations."""
     length, means = chains.shape[1], chains.mean(axis=1)
     padded = fft.next_fast_len(2 * length, real=True)
     spectrum = fft.rfft(chains - means[:, None], padded)

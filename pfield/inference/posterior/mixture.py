@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Tails must be heavier than the posterior's, or a chain sticks.
+# The proposal's tails must be heavier than the posterior's, or a chain gets stuck in them.
 _LEAST_DEGREES = 5
 
 
@@ -22,11 +22,11 @@ class StudentMixture(NamedTuple):
 
     @property
     def degrees(self) -> int:
-        """The degrees of freedom. In many dimensions, few would put most proposals too far out."""
+        """The degrees of freedom. They grow with the dimension, to keep proposals near the mass."""
         return max(_LEAST_DEGREES, self.means.shape[1])
 
     def joined(self, other: "StudentMixture", share: float) -> "StudentMixture":
-        """With another mixture, which takes this share of the weight."""
+        """Combine this mixture with another, which gets `share` of the total weight."""
         weights = np.r_[(1 - share) * self.weights, share * other.weights]
         return StudentMixture(weights, *map(np.concatenate, zip(self[1:], other[1:], strict=True)))
 
@@ -54,13 +54,14 @@ class StudentMixture(NamedTuple):
         return self.means.take(chosen, axis=0) + np.einsum("nij,nj->ni", roots, offsets)
 
     def refitted(self, points: np.ndarray, weight: np.ndarray) -> "StudentMixture":
-        """One step of weighted EM. The old components count as a few points each."""
+        """One step of weighted EM, with each old component as a prior worth a few points."""
         shares = normalised(self.log_terms(points)) * weight * weight.sum() / (weight @ weight)
         prior = points.shape[1] + 2
         counts = shares.sum(axis=1) + prior
         means = (shares @ points + prior * self.means) / counts[:, None]
         offsets = points.T - means[..., None]
-        # A shape is a little less than the covariance, which leaves the proposal a little wider.
+        # Shrink the covariance by less than a Student-t's shape matrix calls for, so that the
+        # proposal stays a little wider than the points.
         scatter = (1 - 0.75 / self.degrees) * (
             shares[:, None] * offsets
         ) @ offsets.mT + prior * self.shapes

@@ -17,7 +17,7 @@ def run_nuts(peaks: Peaks, options: SamplerOptions) -> tuple[np.ndarray, Any]:
     """Parameters shaped (chain, draw, parameter), and the sampler's statistics."""
     density = Density(peaks.objective, Whitening(peaks))
     if options.sampler == "nutpie":
-        # Its threads would only take turns at the interpreter.
+        # Use one core, because the density is a Python function and holds the interpreter lock.
         trace = _by_nutpie(_for_nutpie(density), options, cores=1)
     else:
         starts = density.starts(options.chains, np.random.default_rng(options.seed))
@@ -36,7 +36,8 @@ def nuts_on_model(
     model: pm.Model, options: SamplerOptions, starts: list[dict[str, np.ndarray]] | None = None
 ) -> Any:
     """Let PyMC or nutpie compile the model, and start from one point for each chain, if given."""
-    # The samplers' own jitter is blind to units, and would throw given starts off the peak.
+    # Turn off jitter if starts are given. It ignores the parameters' units, so it could move a
+    # start far from the peak.
     if options.sampler == "nutpie":
         import nutpie
 
@@ -97,7 +98,7 @@ def _by_nutpie(compiled: Any, options: SamplerOptions, cores: int | None) -> Any
 
 
 def _whole(trace: Any, options: SamplerOptions) -> Any:
-    """A sampler returns fewer draws than it was asked for only after it has caught an interrupt."""
+    """Raise KeyboardInterrupt if draws are missing, which means that the sampler caught one."""
     sizes = group(trace, "posterior").sizes
     if (sizes["chain"], sizes["draw"]) != (options.chains, options.draws):
         raise KeyboardInterrupt

@@ -34,5 +34,5 @@ class SamplerOptions:
 
     @property
     def nuts_name(self) -> str:
-        """Whose NUTS runs, if NUTS does."""
+        """The name under which a NUTS run is recorded: "nutpie", or "nuts" for PyMC's own."""
         return "nutpie" if self.sampler == "nutpie" else "nuts"

@@ -19,9 +19,11 @@ from pfield.inference.uncertainty.modes import rival_members
 from pfield.inference.uncertainty.standard_errors import observed_errors
 from pfield.notices import Notice, higher_maximum, named, search_incomplete
 
-# A lower peak may be so much wider that it holds real mass.
+# Peaks are considered down to this far below the highest log-posterior, because a low peak can be
+# wide enough to hold much of the mass.
 _DEPTH = 12.0
-# A peak with less of the mass would get a few draws at most.
+# A peak with less than this share of the highest peak's mass is dropped, since it would get a few
+# draws at most.
 _NEGLIGIBLE_SHARE = 1e-3
 # If a draw's log-posterior exceeds the best known peak by this much, the search missed a mode.
 _HIGHER = 0.5
@@ -31,7 +33,7 @@ _COLLAPSED = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Peaks:
-    """The highest peak comes first. `widths` is each parameter's plausible range.
+    """The posterior's peaks, highest first. `widths` is each parameter's plausible range.
 
     In a funnel, the density grows without limit as a hierarchical scale goes to zero. The one peak
     is then the highest point at a typical value of that scale.
@@ -46,7 +48,7 @@ class Peaks:
     is_funnel: bool
     labels: LabelSwitching | None
     warnings: list[Notice]
-    # The estimates that the calibration's temperature follows, if it follows any.
+    # The estimates at which the calibration's temperature is evaluated, if it depends on any.
     calibrated_at: dict[str, float] | None
 
     def labelled(self, theta: np.ndarray) -> np.ndarray:
@@ -58,7 +60,10 @@ class Peaks:
         )
 
     def log_posterior(self, theta: np.ndarray) -> np.ndarray:
-        """Each numbering of the sources holds a copy of the posterior; this keeps to one."""
+        """The log-posterior, restricted to the bounds and to one numbering of the sources.
+
+        Every other numbering holds an identical copy of the posterior, and gets -inf.
+        """
         (lower, upper), value = self.objective.problem.space.bounds, np.full(len(theta), -np.inf)
         inside = ((theta > lower) & (theta < upper) & (self.labelled(theta) == theta)).all(axis=1)
         if inside.any():
@@ -98,7 +103,8 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
     if (in_funnel := _beside_funnel(objective, best.theta[0], seed)) is not None:
         best = ends = in_funnel
 
-    # On a ridge or a bound, the parameter's range or the gradient there limits its spread.
+    # On a ridge or a bound the curvature does not limit a parameter's spread, so add the precision
+    # that its range and the gradient imply.
     room = np.where(np.isfinite(widths[0]), widths[0], 100 * np.fmax(np.abs(best.theta[0]), 1))
     limit = 12 / room**2 + ends.quadratic.gradient**2
     precision = (
@@ -112,12 +118,12 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
     kept = np.append(True, mass[1:] >= mass[0] + np.log(_NEGLIGIBLE_SHARE))
     height, has_ridge = float(best.quadratic.value[0]), bool(errors.undetermined.any())
     problem = problem.centred_on(best.theta[0]).near(best.theta[0])
-    spare = named(problem.names, errors.surplus[0])
+    surplus = named(problem.names, errors.surplus[0])
     message = (
-        f"the source of {listed(spare)} is surplus: the readings fit about as well without "
+        f"the source of {listed(surplus)} is surplus: the readings fit about as well without "
         "it, so its draws follow the prior."
     )
-    warnings = [Notice("not_identifiable", message, spare)] if spare else []
+    warnings = [Notice("not_identifiable", message, surplus)] if surplus else []
     warnings += [notice for _, notice in input_warnings(problem)]
     warnings += [search_incomplete()] if found.is_incomplete[0] and not in_funnel else []
     centred, shapes = Objective.posterior(problem, at), (ends.theta[kept], covariance[kept])
@@ -126,7 +132,7 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
 
 
 def _beside_funnel(objective: Objective, best: np.ndarray, seed: int) -> Maxima | None:
-    """If the search drove hierarchical scales to their bound, the maximum at typical scales."""
+    """Maximise with collapsed hierarchical scales held at typical values, if there are any."""
     problem = objective.problem
     if not problem.graph.is_prior_only.any():
         return None

@@ -1,4 +1,4 @@
-"""A flat prior without a bound needs a likelihood that dies away. Check that it does."""
+"""Check that the posterior is proper: under a flat, unbounded prior the likelihood must decay."""
 
 import numpy as np
 
@@ -7,14 +7,14 @@ from pfield.errors import ModelError, listed
 from pfield.inference.posterior.peaks import Peaks
 from pfield.notices import Notice
 
-# In multiples of the parameter's spread.
+# The tail is compared at these two distances from the peak, in standard deviations.
 _FAR = np.array([1e4, 1e7])
-# A tail this far below the peak is one that no sampler finds.
+# If the log-posterior levels off this far below its peak, no sampler will reach the tail.
 _OUT_OF_REACH = 20.0
 
 
 def check_propriety(peaks: Peaks) -> list[Notice]:
-    """Refuse an improper posterior, or warn where it is so only far below its peak."""
+    """Refuse an improper posterior, or only warn if its flat tail is far below the peak."""
     problem, best = peaks.objective.problem, peaks.theta[0]
     depth: dict[str, float] = {}
     for index in np.flatnonzero(problem.parameters.has_flat_prior).tolist():

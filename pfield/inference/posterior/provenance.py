@@ -30,7 +30,10 @@ def remember(posterior: Any, problem: Problem) -> None:
 
 
 def problem_behind(posterior: Any, model: Any = None) -> Problem:
-    """A given `model` takes the place of the one that was stored."""
+    """Recover the problem that a posterior was drawn for.
+
+    A given `model` replaces the stored one.
+    """
     if not has_group(posterior, "posterior"):
         raise PfieldError(
             f"this needs a Fit or what `sample` returns, not {type(posterior).__name__}."

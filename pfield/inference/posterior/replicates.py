@@ -1,4 +1,4 @@
-"""Replicated readings, reported as the table reports its own: with non-detects and intervals."""
+"""Censor replicated readings as the table's readings are, with non-detects and intervals."""
 
 import numpy as np
 
@@ -8,10 +8,11 @@ from pfield.model.data.sensors import Sensors
 
 
 def as_reported(replicates: np.ndarray, sensors: Sensors | None) -> np.ndarray:
-    """Replicates shaped (draw, row), censored as the readings are.
+    """Censor replicates, shaped (draw, row), in the same way as the readings.
 
-    A replicate within its row's interval becomes that row's reading. A row that has a plain
-    number does not state its limits, so it takes the tightest ones that no such row passes.
+    A replicate within its row's interval is replaced by that row's reading. A row with a plain
+    number does not state its detection limits. It borrows the tightest limits of the censored rows
+    that are consistent with every plain reading.
     """
     if sensors is None or sensors.reading is None or INTERVAL_COLUMNS[0] not in sensors.values:
         return replicates

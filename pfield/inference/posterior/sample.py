@@ -110,7 +110,7 @@ def sample(
     options = SamplerOptions(
         draws, tune, chains, sampler, target_accept, cores, bool(progressbar), seed
     )
-    # With progressbar=True, NUTS draws its own.
+    # With progressbar=True, NUTS shows its own progress bar, so do not show a second one.
     with progress_bar("Sampling", shown=None if progressbar is None else False):
         posterior = posterior_of(model, data, options, pointwise=pointwise, prior=prior)
     for notice in recorded_warnings(posterior):
@@ -203,7 +203,7 @@ def sample_sensors(
 def _sample_pymc_model(
     model: pm.Model, options: SamplerOptions, pointwise: bool, prior: bool
 ) -> Any:
-    """What pfield does not evaluate in batches, PyMC compiles and runs itself."""
+    """Sample a user's PyMC model: by pfield's batched samplers if possible, otherwise by NUTS."""
     sampler = options.nuts_name
     problem: Problem | None
     try:
@@ -249,7 +249,7 @@ def _sample_pymc_model(
 
 
 def _with_deterministics(groups: dict[str, Any], model: pm.Model) -> dict[str, Any]:
-    """Add those that are no derived quantities, such as a field with a value for each reading."""
+    """Add the other `pm.Deterministic` variables, such as a field with a value for each reading."""
     if not (names := [v.name for v in model.deterministics if v.name not in groups["posterior"]]):
         return groups
     options = {"model": model, "progressbar": False, "compile_kwargs": {"mode": UNCOMPILED}}
@@ -259,7 +259,7 @@ def _with_deterministics(groups: dict[str, Any], model: pm.Model) -> dict[str, A
 
 
 def _angles(problem: Problem, peaks: Peaks, theta: np.ndarray) -> dict[str, Any]:
-    """The derived angles, which PyMC leaves on both sides of their jump."""
+    """The derived angles, unwrapped. PyMC's own draws may lie on both sides of the wrap-around."""
     names = [tensor.name for tensor, _ in derived_quantities(problem) if period_of(tensor)]
     variables = posterior_group(problem, theta, peaks.theta[0])
     return {name: variables[name] for name in names}

@@ -24,9 +24,10 @@ from pfield.notices import Notice
 from pfield.parallel import Shipped, core_count, in_processes, on_cluster
 from pfield.progress import progress_bar
 
-# Events in one task: a second or so of work.
+# The greatest number of events in one task, which is about a second of work.
 _BATCH = 16
-# Most of an event's time is Python's, so with this many it pays to start processes.
+# Most of an event's time is spent in Python, where threads do not help. From this many events on,
+# it is worth starting processes.
 _MANY_EVENTS = 300
 
 
@@ -109,7 +110,8 @@ def sample_events(
         results: Any = on_cluster(work, batches, client)
     elif count >= _MANY_EVENTS:
         results = in_processes(work, batches, workers)
-    else:  # PyMC's NUTS changes PyTensor's settings, so no two may share a process
+    else:
+        # Do not use threads, because PyMC's NUTS changes PyTensor's settings for the whole process.
         results = enumerate(map(work, batches))
     each: dict[Any, Any] = {}
     with progress_bar("Events", count, shown=progressbar) as advance:

@@ -19,9 +19,10 @@ _FRESH_MOVES = 3.0
 
 
 class Bridge(NamedTuple):
-    """Draws from the reference, and log-densities of a batch (particle, parameter).
+    """The path from the reference distribution to the target.
 
-    `log_excess` is the target's over the reference, which it is also given.
+    `draw` samples the reference. The log-densities take a batch shaped (particle, parameter).
+    `log_excess` is log(target / reference), and gets `log_reference` as its second argument.
     """
 
     draw: Callable[[int, np.random.Generator], np.ndarray]
@@ -34,7 +35,7 @@ class Bridge(NamedTuple):
 
 
 class Particles(NamedTuple):
-    """With the log-density of the reference, and the target's excess over it."""
+    """Particles, with the log-reference (`base`) and log(target / reference) (`excess`)."""
 
     theta: np.ndarray
     base: np.ndarray
@@ -49,8 +50,10 @@ class State(NamedTuple):
 
 def resampled(weights: np.ndarray, rng: np.random.Generator, *, shuffle: bool = True) -> np.ndarray:
     """The indices of the survivors of systematic resampling."""
-    ladder, count = weights.cumsum(), len(weights)
-    survivors = ladder.searchsorted((np.arange(count) + rng.random()) * (ladder[-1] / count))
+    cumulative, count = weights.cumsum(), len(weights)
+    survivors = cumulative.searchsorted(
+        (np.arange(count) + rng.random()) * (cumulative[-1] / count)
+    )
     return rng.permutation(survivors) if shuffle else survivors
 
 
@@ -62,7 +65,7 @@ def _moved(
     if fresh:
         trial = bridge.draw(count, rng)
     else:
-        # The whole difference jumps between modes; a share of it explores one.
+        # A jump by the whole difference can move between modes. A fraction of it explores one mode.
         share = 2.38 / np.sqrt(2 * size) * 10 ** rng.uniform(-1.3, 0.1, (count, 1))
         share = np.where(rng.random((count, 1)) < 0.1, 1.0, share)
         trial = old.theta + share * np.subtract(*old.theta[rng.integers(count, size=(2, count))])
@@ -94,7 +97,8 @@ def smc_step(bridge: Bridge, state: State, rng: np.random.Generator, moves: floa
     beta, log_weight = 1.0 if rise == 1 - beta else beta + rise, rise * particles.excess
     survivors = resampled(np.exp(log_weight - log_weight.max()), rng)
     particles = Particles(*(part[survivors] for part in particles))
-    # A reference that reaches the target in one step is so close that fresh draws mix best.
+    # If the target is reached in one step, the reference is so close to it that independent
+    # proposals from the reference mix best.
     is_close = rise == 1
     wanted = _FRESH_MOVES if is_close else particles.theta.shape[1] * (moves if beta == 1 else 1.0)
     for attempt in range(_MOST_MOVES):

@@ -11,7 +11,8 @@ from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.inference.posterior.peaks import Peaks
 
-# The Student-t of this scale is near the logistic distribution, which is uniform between bounds.
+# A Student-t of this scale approximates the logistic distribution, which the logistic function maps
+# to a uniform distribution between the bounds.
 _LOGISTIC_SCALE = 1.5
 
 
@@ -43,7 +44,7 @@ class Whitening:
         self._is_narrow = self._both & (self._span <= peaks.widths)
 
     def whole_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """As `peaks`, for a component that is about flat between bounds, and otherwise wide."""
+        """The centre and shape of a component that is nearly flat between bounds, or else wide."""
         whiten, wide = np.linalg.inv(self._shape), 4 * np.linalg.norm(self._shape, axis=1)
         scaled = whiten * np.where(self._is_narrow, _LOGISTIC_SCALE, wide)
         return (whiten @ (-self._centre * self._is_narrow))[None], (scaled @ scaled.T)[None]
@@ -55,7 +56,10 @@ class Whitening:
         return np.where(self._both | self._one, odds, share)
 
     def _constrain(self, free: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The share of the span, its derivative, and the derivative of that one's logarithm."""
+        """Undo the transform to the real line, up to the origin and the span.
+
+        Returns the value, its derivative, and the derivative of the logarithm of that derivative.
+        """
         share = expit(free)
         boxed = share, share * expit(-free), 1 - 2 * share
         if self._is_boxed:
@@ -78,7 +82,7 @@ class Whitening:
     def pulled_back(
         self, function: Callable[[np.ndarray], tuple[Any, np.ndarray]], point: np.ndarray
     ) -> tuple[np.float64, np.ndarray]:
-        """A log-density of the parameters and its gradient, as those of one point."""
+        """Evaluate a log-density of the parameters, and its gradient, in whitened coordinates."""
         share, jacobian, jacobian_score = self._constrain(self._centre + self._shape @ point)
         value, gradient = function((self._origin + self._span * share)[None])
         if not (value := value + np.log(jacobian).sum()) > -np.inf:
@@ -115,7 +119,7 @@ class Density:
         return value, gradient
 
     def starts(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Points scattered around the peak, so that R-hat means something."""
+        """Starting points, dispersed around the peak so that R-hat can detect poor mixing."""
         points = rng.normal(size=(count, self.whitening.size))
         return np.array([p if np.isfinite(self(p)[0]) else np.zeros_like(p) for p in points])
 

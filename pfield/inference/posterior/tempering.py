@@ -12,10 +12,12 @@ from pfield.inference.posterior.smc import Bridge, run_smc
 from pfield.model.declaration.parameters import bounds
 from pfield.parallel import in_threads
 
-# With the first number of particles, a peak's share of the mass is good to about 1%.
+# The least number of particles, for a quick and for a costly likelihood. With 2000, each peak's
+# share of the mass is accurate to about 1%.
 _LEAST_PARTICLES, _LEAST_COSTLY_PARTICLES = 2000, 500
-# The reference has heavier tails than the peaks, and much of its mass everywhere else, so that it
-# covers whatever the search missed. Each peak adds to the cost of every step.
+# The reference has heavier tails than the peaks, and spreads `_BROAD_SHARE` of its mass widely, to
+# cover any mode that the search missed. The number of peaks is limited, because each adds to the
+# cost of every step.
 _BROAD_SHARE, _MOST_PEAKS = 0.4, 12
 
 
@@ -38,7 +40,7 @@ class _Reference:
         return np.where(rng.random((count, 1)) < _BROAD_SHARE, broad, self._near.draw(count, rng))
 
     def log_density(self, theta: np.ndarray) -> np.ndarray:
-        """Right within the bounds; outside them the posterior is zero anyway."""
+        """The log-density, correct only within the bounds. Outside them the posterior is zero."""
         loose = np.pi * self._scale * (1 + ((theta - self._centre) / self._scale) ** 2)
         broad = -np.log(np.where(self._is_boxed, self._span, loose)).sum(axis=1)
         near = self._near.log_density(theta)
@@ -55,7 +57,10 @@ class _AdaptedReference:
         return self._whitening.parameters(self._mixture.draw(count, rng))
 
     def log_density(self, theta: np.ndarray) -> np.ndarray:
-        """Any finite number serves on or outside the bounds, where the posterior is zero."""
+        """On or outside the bounds this gives 0.
+
+        Any finite value would do: the posterior is zero.
+        """
         points = self._whitening.points(theta)
         density = self._mixture.log_density(points) - self._whitening.log_jacobian(points)
         return np.where(np.isfinite(density), density, 0)
@@ -64,9 +69,9 @@ class _AdaptedReference:
 def tempered_draws(
     peaks: Peaks, options: SamplerOptions, proposal: Proposal | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each independent run: parameters (draw, parameter), their log-posterior, the evidence.
+    """For each independent run: the draws, their log-posterior, and the log-evidence.
 
-    An adapted `proposal` is a shorter way to the posterior, for a likelihood that is costly.
+    For a costly likelihood, starting from an adapted `proposal` saves tempering steps.
     """
     reference = _Reference(peaks) if proposal is None else _AdaptedReference(proposal)
     count = max(options.draws, _LEAST_PARTICLES if proposal is None else _LEAST_COSTLY_PARTICLES)
@@ -82,12 +87,12 @@ def tempered_draws(
 
 
 def _log_normaliser(peaks: Peaks) -> float:
-    """What the objective lacks of a proper prior; NaN if there is none."""
+    """The log of the prior's normalising constant, which the objective omits; NaN if improper."""
     problem = peaks.objective.problem
     widths = np.diff(problem.space.bounds, axis=0)[0]
     if np.isinf(widths[problem.parameters.has_flat_prior]).any():
         return np.nan
-    # The draws keep to one numbering of the sources.
+    # The draws cover only one of the k! numberings of k sources, so multiply the evidence by k!.
     total = 0.0 if peaks.labels is None else math.lgamma(len(peaks.labels.slots) + 1)
     for name, free in () if problem.adapter.holds_data else problem.model.free.items():
         if free.prior is None and (free.periodic or free.margin is not None):

@@ -16,7 +16,11 @@ from pfield.model.data.sensors import row_groups
 
 
 def kriged(places: Points, block: slice, theta: np.ndarray) -> Posterior:
-    """A group effect counts only for points that have its column. A new label has its prior."""
+    """The mean, variance and gradient of the shared error at a block of points.
+
+    A group effect is included only if the points have its column. A label that no sensor has gets
+    the effect's prior.
+    """
     problem, chain = places.problem, places.problem.chains[0]
     graph, sensors, likelihood = problem.graph.shared_errors, problem.sensors, chain.likelihood
     if problem.latent.effects is not None:
@@ -25,12 +29,14 @@ def kriged(places: Points, block: slice, theta: np.ndarray) -> Posterior:
         return Posterior(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
     points = places.sensors.take(block)
     data, count = places.data(points), len(points)
-    there = {k: per_row(v, (count,)) for k, v in zip(graph.known, graph.data(data), strict=True)}
+    at_points = {
+        k: per_row(v, (count,)) for k, v in zip(graph.known, graph.data(data), strict=True)
+    }
     if graph.varying:
         spans = Spans(np.zeros(1, np.int64), np.array([count]))
         values = chain_inputs(problem.graph, graph, data, (count,)).values(theta[None], spans)
-        there |= dict(zip(graph.varying, values, strict=True))
-    here = likelihood.shared.values(theta[None], chain.events)
+        at_points |= dict(zip(graph.varying, values, strict=True))
+    at_sensors = likelihood.shared.values(theta[None], chain.events)
 
     cross, prior = np.zeros((len(sensors), count)), np.zeros(count)
     for number, (term, rows) in enumerate(zip(graph.terms, likelihood.shared.terms, strict=True)):
@@ -38,11 +44,11 @@ def kriged(places: Points, block: slice, theta: np.ndarray) -> Posterior:
         is_labelled = term.by in points.groups and term.by in sensors.groups
         if not term.over and not is_labelled:
             continue
-        prior += there[key + "sigma"] ** 2
-        covariance = np.outer(here[key + "sigma"], there[key + "sigma"])
+        prior += at_points[key + "sigma"] ** 2
+        covariance = np.outer(at_sensors[key + "sigma"], at_points[key + "sigma"])
         if term.over:
             distance = cdist(rows.coordinates, np.transpose([points.values[n] for n in term.over]))
-            covariance *= KERNELS[term.kind](distance / here[key + "length"][0], np.exp)
+            covariance *= KERNELS[term.kind](distance / at_sensors[key + "length"][0], np.exp)
         if term.by is not None and is_labelled:
             known = pd.Index(sensors.groups[term.by]).get_indexer(points.groups[term.by])
             covariance *= rows.group[:, None] == known[row_groups(points, term.by)]

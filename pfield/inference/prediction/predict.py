@@ -23,8 +23,8 @@ from pfield.model.declaration.scenario import as_region
 from pfield.progress import progress_bar
 
 MAX_POINTS = 1_000_000
-# Draws are thinned so that draws times points stays under the first number, but not to fewer than
-# the second. With shared errors each draw takes a factorisation, so the third number is used.
+# Draws are thinned to keep draws times points under `_MOST_VALUES`, but at least `_LEAST_DRAWS` are
+# kept. With shared errors each draw needs a matrix factorisation, so only `_KRIGED_DRAWS` are used.
 _MOST_VALUES, _LEAST_DRAWS, _KRIGED_DRAWS = 2 * 10**7, 500, 200
 # Evenly spaced normal quantiles, which stand in for random draws of the kriged error.
 _SCORES = ndtri((np.arange(_KRIGED_DRAWS * 16) + 0.5) / (_KRIGED_DRAWS * 16))
@@ -104,13 +104,13 @@ def predict(
     with progress_bar("Predicting"), far_from_optimum():
         if isinstance(result, Fit):
             width_of(result).check_level(probability)
-            doubts, parts = result.warnings, _from_fit(result, places, probability, threshold or 0)
+            notices, parts = result.warnings, _from_fit(result, places, probability, threshold or 0)
         else:
-            doubts, theta = recorded_warnings(result), parameter_draws(result, problem.names)
+            notices, theta = recorded_warnings(result), parameter_draws(result, problem.names)
             parts = _from_draws(theta, places, probability, threshold or 0)
         columns = np.hstack(list(parts))
-    for doubt in (doubt for doubt in doubts if doubt.code in _GRAVE):
-        warnings.warn(str(doubt), PfieldWarning, stacklevel=2)
+    for notice in (notice for notice in notices if notice.code in _GRAVE):
+        warnings.warn(str(notice), PfieldWarning, stacklevel=2)
     names = ["mean", "sd", "lower", "upper"]
     if threshold is not None:
         names.append("exceedance")
@@ -140,10 +140,18 @@ def _from_fit(fit: Fit, points: Points, probability: float, threshold: float) ->
             )
         estimates = width.functions(field + local.mean, gradient + local.gradient, local.variance)
         centre, error = estimates.value, estimates.error
-        ends, chance = width.interval_of(estimates, probability), width.exceedance(estimates, level)
+        ends, exceedance = (
+            width.interval_of(estimates, probability),
+            width.exceedance(estimates, level),
+        )
         mean = np.exp(centre + local.variance / 2) if is_log else centre
         yield np.array(
-            [mean, mean * error if is_log else error, *(np.exp(ends) if is_log else ends), chance]
+            [
+                mean,
+                mean * error if is_log else error,
+                *(np.exp(ends) if is_log else ends),
+                exceedance,
+            ]
         )
 
 
@@ -168,5 +176,5 @@ def _from_draws(
             error = mean + np.sqrt(variance) * scores[:, : len(draws)]
             field = np.vstack(field * np.exp(error) if noise.is_multiplicative else field + error)
         field = noise.beside(field, field[0])
-        ends, chance = np.quantile(field, tails, axis=0), (field > threshold).mean(axis=0)
-        yield np.array([field.mean(axis=0), field.std(axis=0, ddof=1), *ends, chance])
+        ends, exceedance = np.quantile(field, tails, axis=0), (field > threshold).mean(axis=0)
+        yield np.array([field.mean(axis=0), field.std(axis=0, ddof=1), *ends, exceedance])

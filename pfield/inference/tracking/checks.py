@@ -10,9 +10,11 @@ from pfield.inference.tracking.particle_filter import Cloud
 from pfield.inference.tracking.sequence import StateSpace, TimeSeries
 from pfield.notices import Notice
 
-# With fewer effective paths than this, a standard deviation is off by a quarter or more.
+# With fewer effective paths than this, the Monte Carlo error of a standard deviation is 25% or
+# more.
 _LEAST_PATHS = 8
-# Past this share of wild readings, it is the model that is wrong.
+# A reading is "wild" if no particle explains it. If more than this share of the readings are wild,
+# blame the model and not the readings.
 _MOST_WILD = 0.1
 
 
@@ -66,7 +68,11 @@ def smoother_warnings(distinct: np.ndarray, times: np.ndarray) -> list[Notice]:
 
 
 def map_warnings(space: StateSpace, path: pd.DataFrame) -> list[Notice]:
-    """A whole track is on one map, whose distances are exact only from the sensors' middle."""
+    """Warn if the map projection's distortion is comparable with the path's uncertainty.
+
+    A whole track uses one projection, whose distances are exact only from the middle of the
+    sensors.
+    """
     positions, names = space.whole.positions, space.whole.names
     if positions.frame is None or not positions.planes:
         return []

@@ -15,16 +15,19 @@ from pfield.inference.tracking.motion import Dynamics
 from pfield.inference.tracking.particle_filter import Cloud, moments
 from pfield.inference.tracking.sequence import StateSpace
 
-# A constant is confounded with the path if it loses this share of its information.
+# A constant is confounded with the path if not knowing the path removes more than this share of its
+# information.
 _CONFOUNDED = 0.6
-# The least eigenvalue, so that an undetermined constant gets a huge error and not a failure.
+# Eigenvalues are raised to at least this, so that an undetermined constant gets a huge standard
+# error and the inversion does not fail.
 _RIDGE = 1e-9
 
 
 class ConstantErrors(NamedTuple):
-    """The information on the constants if the path were known, and as it is.
+    """The information on the constants with the path known (`complete`) and unknown (`observed`).
 
-    `filtered` and `smoothed` are the states' derivatives in them: (step, entry, constant).
+    `filtered` and `smoothed` are the derivatives of the estimated states with respect to the
+    constants, shaped (step, entry, constant).
     """
 
     complete: np.ndarray
@@ -41,11 +44,11 @@ class ConstantErrors(NamedTuple):
         return np.diag(_inverse(self.complete)) < (1 - _CONFOUNDED) * self.standard_errors**2
 
     def added(self, shifts: np.ndarray) -> np.ndarray:
-        """What the covariances of states with these derivatives gain."""
+        """The covariance that the constants' uncertainty adds to states with these derivatives."""
         return shifts @ _inverse(self.observed) @ shifts.mT
 
     def accelerated(self, step: np.ndarray, most: float) -> np.ndarray:
-        """Where EM's steps would lead in the end (Louis, 1982), but at `most` times as far."""
+        """Extrapolate an EM step to its limit (Louis, 1982), by a factor of at most `most`."""
         damped = self.observed + (self.complete - self.observed) / most
         return _inverse(damped) @ self.complete @ step
 
@@ -86,18 +89,22 @@ def _shifts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The derivatives of the filtered and the smoothed states in the constants."""
     filtered, predicted, gains = np.zeros_like(cross), np.zeros_like(cross), np.zeros_like(of_state)
-    spread, identity = start, np.eye(dynamics.size)
+    covariance, identity = start, np.eye(dynamics.size)
     for step in range(len(times)):
-        ahead = start
+        predicted_covariance = start
         if not is_new[step]:
-            move, root = dynamics.matrices(times[step] - times[step - 1])
-            ahead, predicted[step] = (
-                move @ spread @ move.T + root @ root.T,
-                move @ filtered[step - 1],
+            transition, root = dynamics.matrices(times[step] - times[step - 1])
+            predicted_covariance, predicted[step] = (
+                transition @ covariance @ transition.T + root @ root.T,
+                transition @ filtered[step - 1],
             )
-            gains[step] = np.linalg.solve(ahead, move @ spread).T
-        spread = np.linalg.solve(identity + ahead @ of_state[step], ahead)
-        filtered[step] = predicted[step] - spread @ (of_state[step] @ predicted[step] + cross[step])
+            gains[step] = np.linalg.solve(predicted_covariance, transition @ covariance).T
+        covariance = np.linalg.solve(
+            identity + predicted_covariance @ of_state[step], predicted_covariance
+        )
+        filtered[step] = predicted[step] - covariance @ (
+            of_state[step] @ predicted[step] + cross[step]
+        )
     smoothed = filtered.copy()
     for step in range(len(times) - 1, 0, -1):
         smoothed[step - 1] += gains[step] @ (smoothed[step] - predicted[step])
@@ -106,5 +113,5 @@ def _shifts(
 
 def _inverse(information: np.ndarray) -> np.ndarray:
     scaled, root = unit_diagonal((information + information.T) / 2)
-    shares, directions = np.linalg.eigh(scaled)
-    return directions / np.maximum(shares, _RIDGE) @ directions.T / np.outer(root, root)
+    eigenvalues, directions = np.linalg.eigh(scaled)
+    return directions / np.maximum(eigenvalues, _RIDGE) @ directions.T / np.outer(root, root)

@@ -1,7 +1,8 @@
-"""What stays the same along a track: the motion's scale, constant parameters and the temperature.
+"""Estimate what is constant along a track: the motion's scale, parameters and the temperature.
 
-Scales maximise the filter's evidence. Constant parameters follow Monte Carlo EM over the smoothed
-paths. The temperature is the long-run variance of each sensor's scores, as in a sandwich estimate.
+The scales maximise the filter's evidence. Constant parameters are estimated by Monte Carlo EM over
+the smoothed paths. The temperature, by which the log-likelihood is divided, is the long-run
+variance of each sensor's standardised scores, as in a sandwich estimate.
 """
 
 from dataclasses import replace
@@ -24,20 +25,24 @@ from pfield.inference.tracking.smoother import backward_paths
 from pfield.model.data.sensors import sensor_numbers
 
 _MOST_ROUNDS = 12
-# Particles while learning, and the paths over which EM and other sums are averaged.
+# The number of particles while learning, and the numbers of paths averaged for EM and for the
+# information and the temperature.
 _PARTICLES, _PATHS, _FEW_PATHS = 400, 32, 4
-# With only the temperature to learn, a run of up to this many particles may serve as the last.
+# If only the temperature is unknown, learning uses the final number of particles, up to this many,
+# so that its last run can be the result.
 _MOST_PARTICLES = 10_000
-# Draws that give the variance of the first state.
+# The number of draws from which the variance of the first state is estimated.
 _FIRST_STATES = 4000
-# Stretches of the log that are fitted as if the source were still, for first values.
+# For starting values, up to this many stretches of the time series are fitted as if the source were
+# not moving.
 _STRETCHES = 12
 # EM is accelerated once its steps are under this many standard errors.
 _NEAR = 10
-# Its steps are noisy, so none is lengthened more than this; and less where errors persist, since
-# they mislead most along the ridges that it then follows.
+# EM's steps are noisy, so none is lengthened by more than this factor. The limit is lower if errors
+# persist over time, because they cause most bias along the ridges that acceleration follows.
 _MOST_ACCELERATION = 10
-# Standard errors by which scores must persist, or be too large, for an unannounced temperature.
+# If the model declares no shared errors, the temperature is raised only if the scores'
+# autocorrelation or excess variance is this many standard errors.
 _SIGNIFICANT = 3.5
 
 
@@ -54,7 +59,7 @@ class Run:
 
     @property
     def is_sound(self) -> np.ndarray:
-        """A mask of the steps to learn from."""
+        """A mask of the steps with no wild reading and no lost source, or of all if few qualify."""
         is_sound = np.array([not (cloud.wild.size or cloud.is_lost) for cloud in self.clouds])
         return is_sound | (is_sound.mean() < 0.5)
 
@@ -82,15 +87,18 @@ class Learner:
             run = Run(self, settings, learning)
             for index in unknown if number < _MOST_ROUNDS // 2 else ():
                 run = self._best_scale(run, int(index), 1.7 if number else 3.0)
-            # The first round has not measured the temperature yet.
+            # Do not accelerate in the first round, since the temperature is not yet estimated.
             most = max(_MOST_ACCELERATION / settings.temperature**2, 1) if number else 1
             theta, shift = self._constants(run, most)
             temperature = self._temperature(theta, run)
             if shift > 0 and temperature > self._least_temperature:
-                # Paths that were drawn under a far larger noise level seem to miss the readings.
+                # The paths were drawn with the old constants. If the old noise level was far
+                # larger, they fit the readings badly under the new one, which would inflate the
+                # temperature.
                 temperature = min(temperature, self._temperature(run.settings.theta, run))
             settings = Settings(theta, run.settings.scales, temperature)
-            if number > 3:  # the estimate is noisy, and overshoots
+            # Damp the later updates, because the estimate is noisy and tends to overshoot.
+            if number > 3:
                 settings = replace(
                     settings, temperature=np.sqrt(settings.temperature * before.temperature)
                 )
@@ -102,7 +110,8 @@ class Learner:
         self.is_settled = shift < 3
         if is_known and learning == count and not changes.any():
             return run
-        del run  # its particles would double the memory that the last run needs
+        # Free this run's particles, which would otherwise double the memory of the final run.
+        del run
         return Run(self, settings, count)
 
     def _first_settings(self) -> Settings:
@@ -125,7 +134,9 @@ class Learner:
         size = min(max(40, 8 * len(self.problem.names)), rows)
         first = np.linspace(0, rows - size, min(rows // size, _STRETCHES)).astype(int)
         stretches = Spans(first, np.full(len(first), size))
-        if self.space.is_per_step.any():  # no two times can be fitted as one, so take the fullest
+        # Some parameters change at every time, so times cannot be pooled. From each stretch, take
+        # the time with the most readings.
+        if self.space.is_per_step.any():
             steps = self.problem.chains[0].events
             parts = np.array_split(np.arange(len(steps.count)), min(len(steps.count), _STRETCHES))
             stretches = steps.take(np.array([part[steps.count[part].argmax()] for part in parts]))
@@ -138,14 +149,15 @@ class Learner:
         problem.space = replace(self.space.whole.space, declared_bounds=bounds)  # type: ignore[arg-type]
         found = search(Objective(problem), Options(starts=8, seed=self.seed))
         fitted, labels = found.ends.theta[found.best], self.space.symmetries.labels
-        for later in range(1, len(fitted)):  # each stretch continues the one before it
+        # Number the sources, and unwrap angles, consistently with the previous stretch.
+        for later in range(1, len(fitted)):
             if labels is not None:
                 fitted[later] = labels.matched(fitted[later, None], fitted[later - 1])[0]
             fitted[later] = problem.space.wrapped(fitted[later], fitted[later - 1])
         return fitted
 
     def _best_scale(self, run: Run, index: int, factor: float) -> Run:
-        """Step uphill in the scale's logarithm, and take the peak of a parabola."""
+        """Maximise the evidence over one log-scale: step uphill, then fit a parabola."""
 
         def at(steps: float) -> Run:
             scales = run.settings.scales.copy()
@@ -156,7 +168,7 @@ class Learner:
         for _ in range(8):
             for place in {middle - 1, middle + 1} - heights.keys():
                 heights[place] = at(place).log_evidence
-            # A gain within the filter's own noise is no reason to go on.
+            # Stop if the gain is within the Monte Carlo noise of the filter's evidence.
             if heights[best := max(heights, key=heights.__getitem__)] < heights[middle] + 0.5:
                 break
             middle = best
@@ -165,18 +177,20 @@ class Learner:
         return at(steps) if abs(steps) * np.log(factor) > 0.1 else run
 
     def _thetas(self, theta: np.ndarray, paths: np.ndarray) -> np.ndarray:
-        """Shaped (path, step, parameter)."""
+        """All parameters along some of the smoothed paths, shaped (path, step, parameter)."""
         steps, rng = np.arange(len(paths)), np.random.default_rng(self.seed)
         each = (self.space.thetas(theta, path) for path in paths[..., :_PATHS].T)
         return np.array([self._per_step.drawn(path, steps, rng) for path in each])
 
     def _constants(self, run: Run, acceleration: float) -> tuple[np.ndarray, float]:
-        """A step of EM, and its length in standard errors."""
+        """Take one EM step. Returns the new parameters and the step's length in standard errors."""
         theta, free = run.settings.theta.copy(), self.space.is_constant
         if not free.any():
             return theta, 0.0
         temperature = run.settings.temperature
-        if temperature > 1:  # tempered paths stray further, which would flatten the fitted field
+        # Use untempered paths. Tempered ones stray further, which would bias the fitted field
+        # towards a flat one.
+        if temperature > 1:
             run = Run(self, replace(run.settings, temperature=1.0), len(run.clouds[0].weights))
         events = np.flatnonzero(run.is_sound)
         members = self._thetas(theta, run.smoothed[0])[:, events].reshape(-1, len(theta))
@@ -194,7 +208,8 @@ class Learner:
         end = maximize(evaluate, theta[None, free], (lower, upper), 10, tolerance=1e-2)
         step = end.theta[0] - theta[free]
         errors = self.errors(run)
-        # EM may go on to where the bounds hold the path, which hides it.
+        # Remember confounding from any round. Later rounds may hide it, once the bounds constrain
+        # the path.
         self.is_confounded |= errors.is_confounded
         further = theta[free] + errors.accelerated(step, acceleration)
         is_near = step @ errors.complete @ step < _NEAR**2 * len(step) * temperature
@@ -217,9 +232,13 @@ class Learner:
         )
 
     def _temperature(self, theta: np.ndarray, run: Run) -> float:
-        """Under the right model, scores at a path drawn from the posterior are independent."""
-        chain, unit = self.problem.chains[0], sensor_numbers(self.log.sensors)
-        order, paths, scores = np.argsort(unit, kind="stable"), run.smoothed[0], []
+        """Estimate the temperature from the variance and the autocorrelation of the scores.
+
+        If the model is correct, the standardised scores at a path drawn from the posterior are
+        independent and have variance 1.
+        """
+        chain, sensor_of_row = self.problem.chains[0], sensor_numbers(self.log.sensors)
+        order, paths, scores = np.argsort(sensor_of_row, kind="stable"), run.smoothed[0], []
         for each in self._thetas(theta, paths[..., :_FEW_PATHS]):
             values, rows = chain.independent.values(each), chain.events.rows
             information = interpolated_information(chain.pointwise, values, rows)[0, 0]
@@ -228,15 +247,17 @@ class Learner:
         score[self.log.wild_rows(run.clouds)] = 0
         score = score[order]
 
-        # Errors count as far as the smoother pools them: by (1 + u) exp(-u), at u memories apart.
+        # Weight each pair of a sensor's scores by how much the smoother pools them. The weight
+        # approximates (1 + u) exp(-u), where u is their time apart divided by `_memory`.
         gaps = np.diff(np.repeat(self.log.times, self.log.counts)[order], prepend=-np.inf)
-        is_same = np.diff(unit[order], prepend=-1) == 0
+        is_same = np.diff(sensor_of_row[order], prepend=-1) == 0
         decay = np.exp(-np.where(is_same, gaps, np.inf) / _memory(paths, self.log.times))
         earlier = 5.5 * _decayed(score, decay**0.9) - 4.5 * _decayed(score, decay**1.1)
         squares, lagged = (score**2).mean(), 2 * (score * earlier).mean()
         noise = 2 * np.sqrt((score**2 * _decayed(score**2, decay**0.8)).mean() / len(score))
         excess = (squares - 1) / max((score**2).std() / np.sqrt(len(score)), 1e-9)
-        if chain.likelihood is not chain.independent:  # it has the shared variance already
+        # The likelihood already includes the shared variance, so count only the autocorrelation.
+        if chain.likelihood is not chain.independent:
             return max(1 + lagged / squares, self._least_temperature)
         if self.expects_persistence or lagged > _SIGNIFICANT * noise or excess > _SIGNIFICANT:
             return max(squares + lagged, self._least_temperature)
@@ -244,13 +265,13 @@ class Learner:
 
 
 def _decayed(values: np.ndarray, decay: np.ndarray) -> np.ndarray:
-    """For each row, the sum of the earlier ones, each decayed over the rows between."""
+    """For each row, the sum of the earlier rows, each multiplied by the decays in between."""
     bands = np.array([np.ones(len(decay)), np.r_[-decay[1:], 0]])
     return solve_banded((1, 0), bands, values) - values
 
 
 def _memory(paths: np.ndarray, times: np.ndarray) -> float:
-    """The time over which a path's departure from the mean loses all but 1/e of its correlation."""
+    """The time lag at which the autocorrelation of the paths about their mean falls to 1/e."""
     departure = paths[:, 0, :64] - paths[:, 0, :64].mean(axis=1, keepdims=True)
     departure /= np.maximum(departure.std(axis=1, keepdims=True), 1e-300)
     lag, gap = 1, 1.0

@@ -53,7 +53,10 @@ def as_motion(given: Motion | str | float | None) -> Motion:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """A state is the moving parameters, and then velocities for the first `inertial` of them."""
+    """The linear motion model.
+
+    A state has the moving parameters, followed by velocities for the first `inertial` of them.
+    """
 
     scales: np.ndarray
     inertial: int
@@ -71,7 +74,8 @@ class Dynamics:
 
     def matrices(self, gap: float) -> tuple[np.ndarray, np.ndarray]:
         """The transition over a gap of time, and the Cholesky factor of its noise."""
-        if self._latest[0] != gap:  # most logs are evenly spaced
+        # Cache the latest matrices, since the times are usually evenly spaced.
+        if self._latest[0] != gap:
             self._latest[:] = gap, self._matrices(gap)
         return self._latest[1]
 
@@ -86,12 +90,12 @@ class Dynamics:
         return transition, root
 
     def holds(self, states: np.ndarray) -> np.ndarray:
-        """For states shaped (entry, particle), like all in this package."""
+        """Which states are within the bounds. States are always shaped (entry, particle)."""
         positions = states[: len(self.scales)]
         return ((self.lower[:, None] <= positions) & (positions <= self.upper[:, None])).all(axis=0)
 
     def reflect(self, states: np.ndarray) -> np.ndarray:
-        """In place."""
+        """Reflect states at the bounds, in place, and reverse their velocities."""
         for axis, (low, high) in enumerate(self._ends):
             values = states[axis]
             if not (out := ((values < low) | (values > high)).nonzero()[0]).size:

@@ -1,7 +1,8 @@
-"""A bootstrap particle filter over callables, with tempering where one step says too much.
+"""A bootstrap particle filter, which tempers any step that would leave too few particles.
 
-It leaves out a reading that no particle can have given. When recent readings fit badly, it sets
-their evidence beside that of a source anywhere, and starts again if that is the greater.
+It leaves out a "wild" reading, which no particle can explain. When recent readings fit badly, it
+compares their evidence with that for a source that has jumped to anywhere, and restarts if the jump
+explains them better.
 """
 
 from collections import deque
@@ -14,31 +15,39 @@ from pfield.inference.posterior.smc import Bridge, resampled, run_smc
 from pfield.inference.tracking.motion import Dynamics
 from pfield.inference.tracking.symmetries import Symmetries
 
-# A row is wild if every particle is this far below its best log-likelihood: 5.5 deviations.
+# A row is wild if its log-likelihood at every particle is this far below the best possible. For
+# normal noise, that is 5.5 standard deviations.
 _WILD = 15.0
-# Shares of effective particles under which to resample, and to temper the step.
+# The filter resamples if the effective share of the particles is below the first number, and
+# tempers the step if it is below the second.
 _RESAMPLE, _TEMPER = 0.5, 0.05
-# So many effective particles are as good as the kernels of a tempered step.
+# A step is not tempered if this many particles are effective, since they represent the state as
+# well as a tempered step's kernels would.
 _ENOUGH = 100
-# A tempered step starts from a mixture of this many kernels, with this share of the variance.
+# A tempered step starts from a mixture of `_KERNELS` normal kernels, each with the share
+# `_BANDWIDTH` of the particles' variance.
 _KERNELS, _BANDWIDTH = 192, 0.03
-# The most states whose density under every kernel is held at once.
+# To limit memory, kernel densities are evaluated for at most this many states at a time.
 _BLOCK = 20_000
-# The misfit that a row may have before it counts toward an alarm. A right model gives 0.5.
+# Misfit is the fall of the log-likelihood from the best possible. Only misfit beyond this much a
+# row counts towards an alarm. A correct model averages 0.5.
 _ALLOWANCE = 1.5
-# A step may cost this much evidence merely by narrowing the position down.
+# A step's log-evidence can be this much below its mean log-likelihood merely because the readings
+# narrow down the position, so that much is not counted as misfit.
 _NARROWING = 20.0
 _LOG_JUMP_CHANCE = np.log(1e-4)
-# The most steps over which a jump is looked for, with the source taken as still.
+# The test for a jump uses at most this many recent steps, and assumes a still source in them.
 _WINDOW = 40
-# Stands for minus infinity, which a weight of zero would turn into NaN.
+# `_IMPOSSIBLE` replaces minus infinity, which would give NaN when multiplied by a weight of zero.
 _IMPOSSIBLE, _NONE = -1e200, np.empty(0, int)
 
 
 class Step(NamedTuple):
-    """The readings of one time. `loglik` takes states to (particle, term).
+    """The readings of one time.
 
-    `best` is the most that each row's term could be. The terms are the rows, or else their total.
+    `loglik` maps states to log-likelihoods shaped (particle, term). There is a term for each row,
+    or a single total if the rows share errors. `best` is the highest log-likelihood that each row
+    could have.
     """
 
     time: float
@@ -54,14 +63,18 @@ class Start(NamedTuple):
 
 
 class Cloud(NamedTuple):
-    """The filter after a step. `parents` index the previous cloud, if each state has one there."""
+    """The particles after one step.
+
+    `parents` gives each particle's index in the previous cloud. It is None if the particles were
+    drawn afresh or renumbered.
+    """
 
     states: np.ndarray
     weights: np.ndarray
     parents: np.ndarray | None
     log_evidence: float
     wild: np.ndarray
-    # The number of steps, up to this one, that a new start took in.
+    # If the filter restarted at this step, the number of recent steps that the restart used.
     restart: int = 0
     is_lost: bool = False
 
@@ -106,7 +119,9 @@ class ParticleFilter:
             reference = transition, root = self.dynamics.matrices(step.time - self.time)
             states = transition @ states + root @ self._rng.standard_normal(states.shape)
             self.dynamics.reflect(states)
-            if self._distinct < count:  # copies part once their steps exceed their spacing
+            # Copies made by resampling become distinct as their random steps grow beyond the
+            # spacing of the particles.
+            if self._distinct < count:
                 gaps = states[0, : count // 2] - states[0, -(count // 2) :]
                 spacing = gaps @ gaps / count / self._distinct
                 self._distinct = min(count, self._distinct * (1 + root[0, 0] ** 2 / spacing))
@@ -140,7 +155,11 @@ class ParticleFilter:
         return cloud
 
     def _aligned(self, cloud: Cloud) -> Cloud:
-        """The kernels of a tempered step and of the smoother need a cloud in one piece."""
+        """Number the sources and unwrap the angles in the same way in every particle.
+
+        The kernels of a tempered step and of the smoother need that, since they use the cloud's
+        variance.
+        """
         if self.time is None:
             states = self._symmetries.aligned(cloud.states, cloud.weights, self._pivot)
         else:
@@ -152,7 +171,7 @@ class ParticleFilter:
     def _sampled(
         self, start: Start, loglik: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, float, float] | None:
-        """Tempered from `start`: the states, the evidence and the mean log-likelihood."""
+        """Run SMC from `start`. Returns the states, log-evidence and mean log-likelihood."""
 
         def log_excess(theta: np.ndarray, base: np.ndarray) -> np.ndarray:
             excess = np.fmax(loglik(theta.T) / self._temperature, -np.inf)
@@ -171,6 +190,7 @@ class ParticleFilter:
     def _anew(
         self, loglik: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, float, float] | None:
+        """Sample the state from its initial prior and these readings, ignoring the past."""
         draw, size = self._start.draw, len(self.dynamics.scales)
         still = Start(lambda count, rng: draw(count, rng)[:size], self._start.log_density)
         if (found := self._sampled(still, loglik)) is None:
@@ -180,15 +200,16 @@ class ParticleFilter:
     def _tempered(
         self, loglik: Callable[[np.ndarray], np.ndarray], transition: np.ndarray, root: np.ndarray
     ) -> tuple[np.ndarray, float, float] | None:
-        """From kernels that keep the prediction's mean and variance (Liu and West, 2001)."""
+        """Run SMC from kernels with the prediction's mean and variance (Liu and West, 2001)."""
         moved = transition @ self._states
-        middle, spread = moments(moved, self._weights)
+        middle, covariance = moments(moved, self._weights)
         mean = middle[:, None]
         chosen = resampled(self._weights, self._rng)[:_KERNELS]
-        # So few centres would misplace the mean by a tenth of a deviation.
+        # Recentre the kernels, because the mean of so few would be off by about a tenth of a
+        # standard deviation.
         centres = moved[:, chosen] - moved[:, chosen].mean(axis=1, keepdims=True)
         centres = np.sqrt(1 - _BANDWIDTH) * centres
-        root = np.linalg.cholesky(root @ root.T + _BANDWIDTH * spread)
+        root = np.linalg.cholesky(root @ root.T + _BANDWIDTH * covariance)
         whiten = np.linalg.inv(root)
         white = whiten @ centres
 
@@ -208,7 +229,7 @@ class ParticleFilter:
         return self._sampled(Start(draw, log_density), loglik)
 
     def _watched(self, cloud: Cloud, step: Step, best: float, fit: float) -> Cloud:
-        """Page's cumulative sum of the misfit, and at its alarm the test for a jump."""
+        """Accumulate the misfit (Page's CUSUM), and test for a jump if it raises the alarm."""
         misfit = best / self._temperature - min(fit, cloud.log_evidence + _NARROWING)
         self._alarm += misfit + _WILD * len(cloud.wild) - self._allowance * len(step.best)
         self._allowance += 0.002 * (_ALLOWANCE - self._allowance)
@@ -230,6 +251,7 @@ class ParticleFilter:
             self._distinct = len(self._even)
             evidence = found[1] + _LOG_JUMP_CHANCE - sum(evidences[:-1])
             return Cloud(found[0], self._even, None, evidence, _NONE, len(steps))
-        # The model fits worse than a right one would. Alarms at every step would only cost time.
+        # There was no jump, so the model simply fits worse than a correct one. Allow more misfit,
+        # or the slow test would run at every step.
         self._allowance += min(excess, _ALLOWANCE)
         return cloud._replace(is_lost=cloud.is_lost or (excess > _WILD / 3 and sum(wild) > 1))

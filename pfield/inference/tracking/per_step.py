@@ -1,4 +1,4 @@
-"""Parameters that are new at each time, such as the moment at which a sound was made."""
+"""Parameters that take a new value at each time, such as the moment at which a sound was made."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _STEPS, _TOLERANCE = 8, 1e-2
 
 
 class PerStep:
-    """`problem` has an event for each time, and `is_new` marks these parameters.
+    """Handles the parameters that `is_new` marks. `problem` has one event for each time.
 
     The filter maximises the likelihood over them. Where each is merely added to the field, that is
     the same as integrating it out, up to a factor that does not depend on the position.
@@ -26,7 +26,10 @@ class PerStep:
         return theta if self._starts is None else self._maxima(theta, events).theta
 
     def drawn(self, theta: np.ndarray, events: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """From their normal approximation. At their best values the noise would seem too small."""
+        """Draw these parameters from their normal approximation.
+
+        Using their best values instead would make the noise seem too small.
+        """
         if self._starts is None:
             return theta
         best, new = self._maxima(theta, events), np.flatnonzero(self._is_new)

@@ -1,4 +1,4 @@
-"""A model and a log as a sequence of steps: one event of a `Problem` for each distinct time."""
+"""A model and a time series as a state-space model, with one event for each distinct time."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ _PRIOR_DRAWS = 20_000
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """Rows that have a reading, in order of time. `removed` names the wild rows taken out."""
+    """The rows that have a reading, in order of time. `removed` names any wild rows taken out."""
 
     sensors: Sensors
     times: np.ndarray
@@ -62,7 +62,7 @@ class TimeSeries:
 
     @classmethod
     def of_sensors(cls, model: Any, data: Any) -> "TimeSeries":
-        """Without readings, and each row a step."""
+        """A series for a table of sensors with no readings, in which each row is one step."""
         sensors = read_sensors(adapt(model).schema(frame := as_frame(data)), frame, readings=False)
         return cls(sensors, np.arange(len(sensors)), np.ones(len(sensors), int), 0)
 
@@ -71,7 +71,7 @@ class TimeSeries:
         return np.concatenate([first + cloud.wild for first, cloud in pairs])
 
     def without_wild_rows(self, clouds: Sequence[Cloud]) -> "TimeSeries":
-        """Rows stay if a jump of the source explains them, or if their time has no other."""
+        """Remove the wild rows, unless a jump explains them or their time has no other rows."""
         is_kept = np.ones(len(self.sensors), bool)
         is_kept[self.wild_rows(clouds)] = False
         step_of_row = np.repeat(np.arange(len(self.times)), self.counts)
@@ -92,9 +92,10 @@ class TimeSeries:
 
 @dataclass(frozen=True)
 class Settings:
-    """`scales` has the position's, and then each drift's.
+    """The values that are constant along a track.
 
-    `theta` has the constant parameters, and a first state by which sources are numbered.
+    `scales` has the motion's scale, followed by that of each drifting parameter. `theta` has the
+    constant parameters, and a first state that fixes the numbering of the sources.
     """
 
     theta: np.ndarray
@@ -106,7 +107,8 @@ class StateSpace:
     """Which parameters move, within what bounds, and where they may start."""
 
     def __init__(self, model: Any, log: TimeSeries, motion: Motion) -> None:
-        # Errors that a sensor's rows share from one time to the next are the temperature's part.
+        # Errors that a sensor's rows share across times are not in the likelihood. The temperature
+        # accounts for them.
         self.model, self.motion = for_rows(model, log.sensors, log.counts), motion
         self.whole = whole = Problem(self.model, log.sensors)
         self._rows_per_step = log.counts.mean()
@@ -134,7 +136,8 @@ class StateSpace:
     def _symmetries(self) -> Symmetries:
         space, labels = self.whole.space, find_label_switching(self.starts)
         if labels is not None:
-            # Sources can swap paths only if the same parameters of each move, their places too.
+            # Sources are interchangeable only if the same parameters move in each, and those
+            # include their positions.
             moves = np.isin(labels.slots, self.moving)
             if (moves != moves[0]).any() or not moves[0, labels.distinguishing].all():
                 labels = None
@@ -144,7 +147,7 @@ class StateSpace:
 
     @property
     def given_scales(self) -> np.ndarray:
-        """NaN for those to estimate."""
+        """The scales that the user gave, with NaN for those that must be estimated."""
         drift = cast(Mapping[str, Any], self.motion.drift)
         return np.array([self.motion.scale if self.position else 1.0, *drift.values()], float)
 
@@ -174,21 +177,21 @@ class StateSpace:
         return Dynamics(each, self.inertial, lower, upper)
 
     def thetas(self, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """Every parameter (particle, parameter), from the constant ones and states."""
+        """Combine the constant parameters with states, into an array (particle, parameter)."""
         whole = np.empty((states.shape[1], len(theta)))
         whole[:] = theta
         whole[:, self.moving] = states[: len(self.moving)].T
         return whole
 
     def start(self, settings: Settings) -> Start:
-        """The priors; and where they are flat, anywhere in the range."""
+        """The distribution of the first state: the priors, or uniform where they are flat."""
         pool = prior_draws(self.whole, _PRIOR_DRAWS, 0)[:, self.moving].T
         is_flat, dynamics = np.isnan(pool[:, 0]), self.dynamics(settings.scales)
         lower, upper = np.where(is_flat, self.ranges, [dynamics.lower, dynamics.upper])[..., None]
         for index in np.flatnonzero(is_flat & np.isinf(upper - lower)[:, 0])[:1]:
             raise PfieldError(f"{self.names[index]} moves, so it needs two bounds or a prior.")
         pool = pool[:, ~((pool < lower) | (pool > upper)).any(axis=0)]
-        # The speed that the motion gains while it crosses the network.
+        # A typical speed is the one that random acceleration builds up in crossing the network.
         speed = np.cbrt(settings.scales[0] ** 2 * self.extent)
 
         def draw(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -217,12 +220,13 @@ class StateSpace:
         )
 
     def moments(self, states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance, with each source by itself and circular means for angles."""
+        """The mean and covariance, after numbering sources consistently and unwrapping angles."""
         return moments(self.symmetries.aligned(states, weights), weights)
 
     def steps(self, problem: Problem, times: np.ndarray, theta: np.ndarray) -> list[Step]:
         chain, per_step = problem.chains[0], PerStep(problem, self.is_per_step)
-        # Rows that share an error have no terms of their own, so none can be left out as wild.
+        # Rows that share an error have only a joint log-likelihood, so none can be left out as
+        # wild.
         are_independent = chain.likelihood is chain.independent
 
         def loglik(event: int, states: np.ndarray) -> np.ndarray:
@@ -240,7 +244,7 @@ class StateSpace:
         return [Step(t, partial(loglik, n), best[a:b]) for n, (t, a, b) in enumerate(ends)]
 
     def table(self, times: np.ndarray, each: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
-        """From each step's `moments`."""
+        """The table of a path, from the mean and covariance at each step."""
         size = len(self.names) + self.inertial
         mean = np.reshape([pair[0] for pair in each], (len(each), size))
         covariance = np.reshape([pair[1] for pair in each], (len(each), size, size))

@@ -1,7 +1,8 @@
 """Backward sampling of paths, with Metropolis steps in place of a sum (Bunch and Godsill, 2013).
 
-Under constant velocity a state all but fixes its parent, so such paths merge. There the filter is
-taken as a mixture of normal kernels, each with Rauch, Tung and Striebel's backward step.
+Under constant velocity a state almost determines its parent, so sampled paths would soon merge. In
+that case the filter's cloud is treated as a mixture of normal kernels, and each kernel gets the
+backward step of Rauch, Tung and Striebel.
 """
 
 from collections.abc import Sequence
@@ -12,10 +13,11 @@ from pfield.inference.posterior.smc import resampled
 from pfield.inference.tracking.motion import Dynamics
 from pfield.inference.tracking.particle_filter import Cloud, moments
 
-# Other parents that each path is offered; more where it has none on record, or under this share of
-# the paths are effective.
+# The number of Metropolis proposals for each path's parent. Up to `_MOST_OFFERS` are made if the
+# filter recorded no parents, or while fewer than `_LEAST_SHARE` of the paths are effective.
 _OFFERS, _MOST_OFFERS, _LEAST_SHARE = 1, 40, 0.05
-# The skewness and excess kurtosis of a cloud that counts as normal, beyond sampling error.
+# A cloud counts as normal if its skewness and excess kurtosis are within these limits, plus
+# sampling error.
 _SKEWNESS, _KURTOSIS = 0.4, 0.8
 # In any other cloud, each kernel has this share of the variance.
 _BANDWIDTH = 0.15
@@ -42,7 +44,8 @@ def backward_paths(
         paths[step] = cloud.states.take(chosen, axis=1)
         effective[step] = _effective(chosen)
     for step, cloud in enumerate(clouds):
-        if cloud.restart:  # the source had jumped some steps before that was known
+        # The jump was detected some steps after it happened, so use the new state for those steps.
+        if cloud.restart:
             paths[step + 1 - cloud.restart : step] = paths[step]
     return paths, effective
 
@@ -94,16 +97,18 @@ def _kernel_step(
     later: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """A draw of a kernel, corrected by how far its own move would miss (Matheron's rule)."""
+    """Draw from a kernel, and condition the draw on the later state by Matheron's rule."""
     mean, covariance = moments(cloud.states, cloud.weights)
     centres, kernel = mean[:, None], np.linalg.cholesky(covariance)
     share = 1.0 if _is_normal(cloud.states - centres, cloud.weights, kernel) else _BANDWIDTH
-    ahead = share * transition @ covariance
-    spread = ahead @ transition.T + root @ root.T
+    cross_covariance = share * transition @ covariance
+    predicted_covariance = cross_covariance @ transition.T + root @ root.T
     if share < 1:
         cloud = cloud._replace(states=centres + np.sqrt(1 - share) * (cloud.states - centres))
-        chosen = _parents(cloud, transition, np.linalg.cholesky(spread), later, None, rng)
+        chosen = _parents(
+            cloud, transition, np.linalg.cholesky(predicted_covariance), later, None, rng
+        )
         centres = cloud.states.take(chosen, axis=1)
     drawn = centres + np.sqrt(share) * kernel @ rng.standard_normal(later.shape)
     miss = later - transition @ drawn - root @ rng.standard_normal(later.shape)
-    return drawn + np.linalg.solve(spread, ahead).T @ miss
+    return drawn + np.linalg.solve(predicted_covariance, cross_covariance).T @ miss

@@ -12,16 +12,17 @@ from pfield.engine.optimize.label_switching import LabelSwitching
 
 # Rounds of matching the states to their mean, and taking the mean again.
 _ROUNDS = 3
-# Two sources are apart if their distance is this many standard deviations.
+# Two sources count as apart if their distance exceeds this many of its standard deviations.
 _APART = 4.0
 
 
 @dataclass(frozen=True, eq=False)
 class Symmetries:
-    """States are shaped (entry, particle). `moving` is the parameter of each of the first entries.
+    """The symmetries of states that are shaped (entry, particle).
 
-    The first `inertial` of those have velocities, which follow. `periods` has each entry's period,
-    or zero. `labels` is None unless the model has moving sources that can swap places.
+    The first entries are the moving parameters, whose indices are `moving`. Then come velocities
+    for the first `inertial` of them. `periods` has each moving parameter's period, or zero.
+    `labels` is None unless the model has moving sources that are interchangeable.
     """
 
     moving: np.ndarray
@@ -32,7 +33,7 @@ class Symmetries:
     def aligned(
         self, states: np.ndarray, weights: np.ndarray, pivot: np.ndarray | None = None
     ) -> np.ndarray:
-        """With angles around their circular mean, and the sources numbered as in `pivot`.
+        """Unwrap angles around their circular mean, and number the sources as in `pivot`.
 
         By default they are numbered as in most of the states.
         """
@@ -45,7 +46,7 @@ class Symmetries:
         return self._unwrapped(states, weights)
 
     def aligned_if_apart(self, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Sources that are close keep their numbers, so that their paths can cross."""
+        """Like `aligned`, but sources that are close keep their numbers, so paths can cross."""
         aligned = self.aligned(states, weights)
         if self.labels is None:
             return aligned
@@ -61,7 +62,7 @@ class Symmetries:
             return states
         turns = states[entries] / self.periods[entries, None]
         middle = np.angle(np.exp(2j * np.pi * turns) @ weights) / (2 * np.pi)
-        # Most states stay on the turn that they are on, so that the path is continuous.
+        # Choose the whole turn that leaves most states unchanged, so that the path is continuous.
         middle += np.rint(turns @ weights - middle)
         unwrapped = states.copy()
         unwrapped[entries] -= np.rint(turns - middle[:, None]) * self.periods[entries, None]

@@ -22,7 +22,8 @@ from pfield.parallel import one_blas_thread
 from pfield.progress import progress_bar
 
 _LEAST_PARTICLES, _MOST_PARTICLES = 100, 1_000_000
-# Times by particles by state entries. The smoother keeps them all twice, in about 4 GB.
+# The limit on times × particles × state entries. The smoother stores two arrays of this size, and
+# needs about 4 GB at the limit.
 _MOST_KEPT = 150_000_000
 # Above this temperature, a constant that trades off against the path is often biased.
 _PERSISTENT = 1.5
@@ -79,7 +80,8 @@ def track(
     with progress_bar("Tracking"), far_from_optimum(), one_blas_thread():
         learner = Learner(space, log, as_seed(seed))
         run = learner.run(particles)
-        # Wild rows have spoilt the first values of all that is learned, so start again without.
+        # Wild rows distort the starting values of everything that is estimated, so remove them and
+        # start again.
         cleaned = log.without_wild_rows(run.clouds)
         if cleaned.removed and not checks.has_too_many_wild_rows(run.clouds, log):
             del run  # to free its particles
@@ -126,7 +128,7 @@ def track(
 
 
 def _check_memory(space: StateSpace, log: TimeSeries, particles: int, kept_times: int) -> None:
-    """Refuse at once what would run out of memory after minutes of work."""
+    """Refuse a job at once if it would run out of memory after minutes of work."""
     entries, rows = len(space.names) + space.inertial, int(log.counts.max())
     if kept_times * particles * entries > _MOST_KEPT:
         raise PfieldError(

@@ -1,8 +1,10 @@
 """A calibration's allowance for the model's own error in the position of a source.
 
-The true position is the one that the readings point to, plus an independent normal error. So the
-profile deficit at a position p is the least, over positions q, of the deficit at q plus a quadratic
-penalty on p - q. For a normal likelihood, that adds the two variances.
+The true position is the one that the readings point to, plus an independent normal error. The
+"allowance" is that error's standard deviation, and a "deficit" is the fall of the profile
+log-likelihood from its maximum. The deficit at a position p becomes the minimum, over positions q,
+of the deficit at q plus a quadratic penalty on p - q. For a normal likelihood, this adds the two
+variances.
 """
 
 import numpy as np
@@ -19,9 +21,10 @@ _DEEPEST = 1e9
 def position_allowance(
     problem: Problem, theta: np.ndarray, events: np.ndarray | None = None
 ) -> np.ndarray:
-    """The allowance as a standard deviation, shaped like `theta`: (member, parameter).
+    """The allowance as a standard deviation, shaped like `theta`: (point, parameter).
 
-    It is zero for all but the x and y of each source. By default every member is of event 0.
+    It is zero except for the x and y of each source. `events` gives each point's event, which is
+    event 0 by default.
     """
     allowance, calibration, sensors = np.zeros(theta.shape), problem.calibration, problem.sensors
     if calibration is None or not calibration.allowance or sensors is None:

@@ -13,14 +13,17 @@ from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
 from pfield.engine.problem.objective import LeastSquaresObjective, Objective
 from pfield.engine.problem.problem import Problem
 
-# Points along each axis of the grid. They are closest at the estimate.
+# The number of points along each axis of the grid. They are densest near the estimate.
 _POINTS = 24
 
 
 def bartlett_factor(
     problem: Problem, theta: np.ndarray, plane: Sequence[int], errors: np.ndarray
 ) -> float:
-    """Integrate over the search region, with the profile of generalised least squares."""
+    """Average the fall of the profile log-likelihood over the search region.
+
+    Each position is weighted by its likelihood. Generalised least squares approximates the profile.
+    """
     objective = LeastSquaresObjective(Objective(problem), theta)
     search, axes, widths = ProfileLikelihood(objective, theta[None], plane), [], []
     for index, error in zip(plane, errors, strict=True):

@@ -17,13 +17,16 @@ from pfield.engine.batch import Spans
 from pfield.engine.compiler.jit import jit
 from pfield.model.data.sensors import Sensors, sensor_numbers
 
-# Three lags find a correlation that spans a few neighbours, and lose little on a shorter one.
+# Three lags detect a correlation that spans a few neighbours, and lose little power against a
+# shorter one.
 _LAGS = 3
-# The curve runs through a grid of this many cells a side. Rows in one cell count as one.
+# The Hilbert curve runs through a grid with this many cells a side. Rows in one cell are pooled.
 _SIDE = 256
-# A smaller mean square is raised to this, because a pattern in such small residuals is harmless.
+# The residuals' variance is taken to be at least this, because a pattern in very small residuals is
+# harmless.
 _LEAST_VARIANCE = 0.05
-# A column of labels explains a correlation if a level for each leaves this share of the statistic.
+# A column of labels explains a correlation if subtracting each label's mean leaves less than this
+# share of the test statistic.
 _LEFT_UNEXPLAINED = 0.4
 
 
@@ -41,26 +44,31 @@ def correlation_p_values(
     if time is not None:
         time = np.unique(time, return_inverse=True)[1]
         p_values["time"] = _p_value(*_lag_sums(event, time, residuals))
-    if sensors is None or (unit := repeated_sensors(sensors, event)) is None:
+    if sensors is None or (sensor_of_row := repeated_sensors(sensors, event)) is None:
         return p_values
 
-    owner, size = event[np.unique(unit, return_index=True)[1]], np.bincount(unit)
-    means, groups = np.bincount(unit, residuals) / size, np.bincount(owner)
-    within = events.reduce((residuals - means[unit]) ** 2) / (events.count - groups)
-    between = np.bincount(owner, size * means**2) / groups
+    event_of_sensor, size = (
+        event[np.unique(sensor_of_row, return_index=True)[1]],
+        np.bincount(sensor_of_row),
+    )
+    means, groups = np.bincount(sensor_of_row, residuals) / size, np.bincount(event_of_sensor)
+    within = events.reduce((residuals - means[sensor_of_row]) ** 2) / (events.count - groups)
+    between = np.bincount(event_of_sensor, size * means**2) / groups
     p_values["sensor"] = fdtrc(
         groups, events.count - groups, between / np.maximum(within, _LEAST_VARIANCE)
     )
     if time is not None:
-        sums = _lag_sums(unit, time, residuals)
-        p_values["time by sensor"] = _p_value(*(np.bincount(owner, part) for part in sums))
+        sums = _lag_sums(sensor_of_row, time, residuals)
+        p_values["time by sensor"] = _p_value(
+            *(np.bincount(event_of_sensor, part) for part in sums)
+        )
     return p_values
 
 
 def explaining_labels(sensors: Sensors, residuals: np.ndarray) -> str | None:
-    """An unread column, such as a survey's lines, whose labels account for the correlation.
+    """Find an unused column, such as a survey's line, whose labels explain the correlation.
 
-    A level for each of its labels is then a simpler and steadier model than a process.
+    An offset for each label is then a simpler and more stable model than a correlated process.
     """
     whole, best = Spans(np.zeros(1, int), np.array([len(residuals)])), None
 
@@ -72,11 +80,12 @@ def explaining_labels(sensors: Sensors, residuals: np.ndarray) -> str | None:
     least = max(_LEFT_UNEXPLAINED * strength(residuals), 2.0)
     for name, column in sensors.unread_labels.items():
         labels = pd.factorize(column)[0]
-        # Fewer labels give no spread, and smaller groups would absorb any correlation.
+        # Require at least 3 labels, to estimate their spread, and 5 rows a label on average,
+        # because smaller groups would absorb any correlation.
         if labels.min() >= 0 and 3 <= labels.max() + 1 <= len(labels) / 5:
             means = np.bincount(labels, residuals) / np.bincount(labels)
-            if (left := strength(residuals - means[labels])) < least:
-                least, best = left, name
+            if (remaining := strength(residuals - means[labels])) < least:
+                least, best = remaining, name
     return best
 
 
@@ -90,7 +99,7 @@ def kind_of(term: Correlation) -> str:
 
 
 def repeated_sensors(sensors: Sensors, event: np.ndarray) -> np.ndarray | None:
-    """A number for each named sensor of each event, if any has several rows."""
+    """Number each row by its event and sensor. Returns None if no sensor has several rows."""
     if sensors.names is None:
         return None
     unit = pd.factorize(event * 2 * len(event) + sensor_numbers(sensors))[0]
@@ -183,7 +192,7 @@ def _subdivide(
 
 @cache
 def _hilbert_table() -> np.ndarray:
-    """Each cell's place along the curve. A grid is four turned copies of one half its size."""
+    """Each cell's place along the Hilbert curve, built from four rotated half-size copies."""
     table = np.zeros((1, 1), np.int64)
     while len(table) < _SIDE:
         n = table.size

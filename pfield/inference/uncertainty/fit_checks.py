@@ -28,7 +28,8 @@ from pfield.model.data.sensors import sensor_numbers
 from pfield.notices import Notice
 
 _LEVEL = 0.002
-# For the F tests: small groups find local patterns, and five rows leave most degrees of freedom.
+# The F tests group the rows by the cells of a grid. Small groups detect local patterns, and five
+# rows a group still leave most of the degrees of freedom for the variance within groups.
 _SENSORS_PER_GROUP = 5
 _MOST_GROUPS_A_SIDE = 8
 # Leverage is capped here. Above it, the linearised field mispredicts a leave-one-out residual.
@@ -45,7 +46,10 @@ def check_fits(
     locations: Sequence[LocationParameter],
     seed: int,
 ) -> dict[int, list[Notice]]:
-    """The warnings of the `checked` events that have any. Several chains share the level."""
+    """The warnings of each `checked` event that has any.
+
+    If there are several chains, the significance level is divided among them.
+    """
     found: dict[int, list[Notice]] = defaultdict(list)
     level = _LEVEL / len(problem.chains)
     for chain in problem.chains:
@@ -55,7 +59,8 @@ def check_fits(
         for event in np.flatnonzero(checked & spans.reduce(excess > 1, np.logical_or)).tolist():
             found[event].append(_suspects(chain, excess, event))
 
-        # An outlier has its own warning, and must not raise `poor_fit` too.
+        # Clip the residuals, because an outlier has its own warning and must not raise `poor_fit`
+        # too.
         limit = np.repeat(-ndtri(level / 2 / spans.count), spans.count)
         winsorised = np.clip(residuals.randomised, -limit, limit)
         squares = spans.reduce(winsorised**2)
@@ -95,7 +100,8 @@ def _shared_errors(
 ) -> Iterator[tuple[int, Notice]]:
     sensors = problem.sensors
     p_values = correlation_p_values(sensors, coordinates, spans, residuals)
-    # A declared term takes the correlation of its own kind out of the conditional residuals.
+    # Skip the test for any kind of correlation that the model declares, because the conditional
+    # residuals no longer contain it.
     for term in problem.graph.shared_errors.terms if problem.graph.shared_errors else ():
         p_values.pop(kind_of(term), None)
     if "sensor" in problem.adapter.random.values():
@@ -114,7 +120,8 @@ def _shared_errors(
             notices.correlated_errors(kinds, columns, taken, by, has_effects=bool(declared.random)),
         )
     if "sensor" in p_values and sensors is not None and problem.positions.first:
-        # With so few sensors the field passes through each one's mean, and no test can see it.
+        # With no more sensors than field parameters, the field can pass through each sensor's mean,
+        # so no test can detect a sensor's steady error.
         counts = pd.Series(sensor_numbers(sensors)).groupby(spans.members).nunique().to_numpy()
         is_few = (counts <= (~problem.graph.is_setting).sum()) & (counts < spans.count)
         for event in np.flatnonzero(is_few & ~is_found.any(axis=0)).tolist():
@@ -126,7 +133,7 @@ def _excess(
 ) -> np.ndarray:
     """Each residual divided by the Bonferroni limit of its event. Above 1 it is an outlier."""
     spans = chain.events
-    tail, spare = level / 2 / spans.count, spans.count - theta.shape[1]
+    tail, degrees = level / 2 / spans.count, spans.count - theta.shape[1]
     excess = np.abs(residuals.least) / np.repeat(-ndtri(tail), spans.count)
     if len(values) == 1:
         return excess
@@ -135,7 +142,7 @@ def _excess(
         1 - np.minimum(chain.independent.leverage(theta), _MOST_LEVERAGE)
     )
     others = np.repeat(spans.reduce(residuals.randomised**2), spans.count) - squares
-    limit = np.where(spare > 0, stdtrit(np.maximum(spare, 1), tail) ** 2 / spare, np.inf)
+    limit = np.where(degrees > 0, stdtrit(np.maximum(degrees, 1), tail) ** 2 / degrees, np.inf)
     return np.fmax(excess, np.sqrt(squares / np.abs(others) / np.repeat(limit, spans.count)))
 
 

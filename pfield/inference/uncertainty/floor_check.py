@@ -21,7 +21,8 @@ from pfield.notices import Notice
 
 # With fewer rows, refitting alone gains more than the test allows for.
 _LEAST_ROWS = 30
-# An event is fitted again if it gains the first at the same estimate, and flagged at the second.
+# Limits on the gain in log-likelihood from truncating. If the gain at the current estimate exceeds
+# the first, the event is refitted. If the final gain exceeds the second, it gets the warning.
 _WORTH_REFITTING, _SIGNIFICANT = 1.0, 8.0
 _STEPS = 10
 

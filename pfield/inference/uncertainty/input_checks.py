@@ -1,4 +1,4 @@
-"""Doubts about a table that need no fit: columns that go unread, and a sensor far from the rest."""
+"""Warnings about a table that need no fit, such as an unused column or a distant sensor."""
 
 from collections.abc import Iterator
 
@@ -12,8 +12,9 @@ from pfield.model.data.geography import ORIGIN
 from pfield.model.data.sensors import UNKNOWN, Sensors
 from pfield.notices import Notice
 
-# A sensor is distant at this many times the radius that holds most of the others. Latitude and
-# longitude have the lower limit, since the Earth is small.
+# A sensor is distant if it is this many times as far from the centre as the radius that holds the
+# share `_MOST` of the sensors. The limit is lower for latitude and longitude, because distances on
+# the Earth are bounded.
 _DISTANT, _DISTANT_ON_EARTH, _MOST = 50, 20, 0.8
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from pfield.engine.batch import far_from_optimum
 from pfield.engine.problem.problem import Problem
 
-# The value that stands for infinity. A setting above the second is as good as infinite already.
+# `_INFINITE` stands in for infinity. A setting above `_LARGE` is treated as already infinite.
 _INFINITE, _LARGE = 1e7, 1e3
-# The limit fits as well as the estimate if their log-likelihoods differ by less: a test at 5%.
+# The limit fits as well as the estimate if their log-likelihoods differ by less than this, which is
+# a likelihood-ratio test at 5%.
 _AS_GOOD = 1.92
 
 

@@ -8,7 +8,8 @@ from pfield.engine.batch import far_from_optimum
 from pfield.engine.optimize.multistart import Search
 from pfield.inference.uncertainty.standard_errors import StandardErrors
 
-# A maximum this close to the best lies within its 95% confidence region for a position.
+# A maximum whose log-likelihood is within this much of the best one is a rival. It is the cut-off
+# of the 95% confidence region for a position.
 RIVAL_DEFICIT = 3.0
 # Two searches found the same maximum if they end within half a standard error. This is its square.
 _SAME = 0.25
@@ -37,7 +38,7 @@ class Mode:
 def rival_members(
     search: Search, errors: StandardErrors, deficit: float = RIVAL_DEFICIT
 ) -> dict[int, list[int]]:
-    """For the events that have any, the members at other maxima that are nearly as good."""
+    """For each event that has rival maxima, the index of one search that ended at each of them."""
     ends, events = search.ends, np.arange(len(search.ends.theta)) // search.count
     best = search.best[events]
 

@@ -1,4 +1,4 @@
-"""Huber-White errors, clustered by sensor: the scores' own covariance replaces the model's."""
+"""Sandwich (Huber-White) errors, from the empirical covariance of each sensor's score."""
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from pfield.engine.problem.problem import Problem
 def sandwich_covariance(
     objective: Objective, theta: np.ndarray, covariance: np.ndarray, at_bound: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each event: the covariance, and the number of clusters less that of the parameters."""
+    """Each event's sandwich covariance and its degrees of freedom (clusters minus parameters)."""
     problem, meat, count = objective.problem, np.zeros_like(covariance), np.zeros(len(theta), int)
     for chain in problem.chains:
         clusters, reduce = (
@@ -20,11 +20,11 @@ def sandwich_covariance(
         )
         meat += chain.likelihood.score_covariance(theta, clusters)
         count += reduce(clusters, np.maximum) - reduce(clusters, np.minimum) + 1
-    spare = count - (~at_bound & ~of_one_sensor(problem)).sum(axis=1)
-    meat *= (count / spare)[:, None, None]
+    degrees = count - (~at_bound & ~of_one_sensor(problem)).sum(axis=1)
+    meat *= (count / degrees)[:, None, None]
     meat += sum(term(theta, 2).scoring for term in objective.other_terms)
     bread = np.where(at_bound[:, :, None] | at_bound[:, None, :], 0, covariance)
-    return bread @ meat @ bread, spare
+    return bread @ meat @ bread, degrees
 
 
 def of_one_sensor(problem: Problem) -> np.ndarray:

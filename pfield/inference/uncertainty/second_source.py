@@ -6,11 +6,13 @@ from pfield.display import to_precision
 from pfield.engine.batch import Spans
 from pfield.engine.problem.problem import Problem
 
-# The source is tried near this many sensors, on this many rows at most.
+# The second source is tried at and between this many of the worst-fitting sensors. Events with more
+# rows than `_MOST_ROWS` are not tested.
 _PLACES, _MOST_ROWS = 8, 20_000
 # The second source must remove this share of the residuals' sum of squares.
 _EXPLAINED = 0.6
-# A source that one sensor alone sees is no better an explanation than a faulty sensor.
+# Reject a source if one row has more than this share of its effect, since a faulty sensor would
+# explain that equally well.
 _MOST_IN_ONE_ROW = 0.7
 
 

@@ -22,8 +22,9 @@ from pfield.engine.problem.objective import Objective
 _STEP = 0.01
 # This many degrees of freedom count as infinite.
 MANY = 1e9
-# Beyond this probability, a calibration score grows in proportion to the F statistic. The
-# likelihood ratio itself levels off, because the estimated noise level absorbs a wrong field.
+# Beyond this probability, a calibration score is extrapolated in proportion to the F statistic. The
+# likelihood ratio itself would level off, because the estimated noise level grows to absorb a wrong
+# field.
 _KNEE = 0.95
 # The settings of shared errors often lie on a flat ridge, where the delta method overstates their
 # uncertainty. So the variance of their logarithms is capped at that of a sigma from one reading.
@@ -129,9 +130,10 @@ class NoiseSensitivity(NamedTuple):
 def small_sample_correction(
     objective: Objective, best: Maxima, covariance: np.ndarray, is_known: np.ndarray
 ) -> tuple[SmallSampleCorrection, NoiseSensitivity | None, np.ndarray]:
-    """For each event, with the settings that `is_known` marks taken as exact.
+    """Compute each event's correction, treating the settings that `is_known` marks as exact.
 
-    The mask that is returned marks the events whose field can pass through every reading.
+    Also returns the covariance's sensitivity to the settings, and a mask of the events whose field
+    can pass through every reading.
     """
     problem, theta = objective.problem, best.theta
     lower, upper = problem.space.search_bounds
@@ -142,18 +144,25 @@ def small_sample_correction(
         return correction, None, np.zeros(len(theta), bool)
 
     is_scale = (lower[:, settings] >= 0) & (theta[:, settings] > 0)
-    spread = _setting_covariance(objective, best, covariance, settings, is_known[:, settings])
-    unit = np.where(is_scale, theta[:, settings], np.sqrt(np.diagonal(spread, axis1=1, axis2=2)))
-    spread = np.nan_to_num(spread / unit[:, None] / unit[..., None])
-    uncertainty, unit = np.diagonal(spread, axis1=1, axis2=2), np.nan_to_num(unit)
+    setting_covariance = _setting_covariance(
+        objective, best, covariance, settings, is_known[:, settings]
+    )
+    unit = np.where(
+        is_scale, theta[:, settings], np.sqrt(np.diagonal(setting_covariance, axis1=1, axis2=2))
+    )
+    setting_covariance = np.nan_to_num(setting_covariance / unit[:, None] / unit[..., None])
+    uncertainty, unit = np.diagonal(setting_covariance, axis1=1, axis2=2), np.nan_to_num(unit)
     if problem.has_shared_errors:
-        variances, directions = np.linalg.eigh(spread)
-        spread = directions * np.minimum(variances, _MOST_LOG_VARIANCE)[:, None] @ directions.mT
+        variances, directions = np.linalg.eigh(setting_covariance)
+        setting_covariance = (
+            directions * np.minimum(variances, _MOST_LOG_VARIANCE)[:, None] @ directions.mT
+        )
 
     def information_at(point: np.ndarray) -> np.ndarray:
         return np.nan_to_num(objective(point, events).scoring[block], posinf=0, neginf=0)
 
-    # The maximiser's own matrix is from before its last step, and would spoil the differences.
+    # Recompute the information. The optimiser's copy is from before its last step, and would spoil
+    # the finite differences.
     block = np.ix_(events, others, others)
     information = information_at(theta)
     inverse = _inverse(information)
@@ -163,20 +172,20 @@ def small_sample_correction(
     changed = np.repeat(unchanged[:, None], len(settings), axis=1)
     step = np.where(theta[:, settings] < upper[:, settings], _STEP, -_STEP)
     # The derivative of the covariance's log-determinant in each setting.
-    volume = np.zeros(unit.shape)
+    log_det_slope = np.zeros(unit.shape)
     for place, index in enumerate(settings if others.size else ()):
         moved = theta.copy()
         moved[:, index] += (unit * np.where(is_scale, np.expm1(step), step))[:, place]
         moved_information = information_at(moved)
         changed[:, place][block] = _inverse(moved_information)
         ratio = np.einsum("lij,lij->l", inverse, moved_information) / rank
-        volume[:, place] = -rank * np.log(ratio) / step[:, place]
-    volume = np.nan_to_num(volume, posinf=0, neginf=0)
-    bias = -np.einsum("lab,lb->la", spread, volume) / 2
-    power = np.where(volume < 0, -2.0, 2.0) * is_scale
+        log_det_slope[:, place] = -rank * np.log(ratio) / step[:, place]
+    log_det_slope = np.nan_to_num(log_det_slope, posinf=0, neginf=0)
+    bias = -np.einsum("lab,lb->la", setting_covariance, log_det_slope) / 2
+    power = np.where(log_det_slope < 0, -2.0, 2.0) * is_scale
     changed[:, np.arange(len(settings)), settings, settings] *= np.exp(power * step)
 
-    sensitivity = NoiseSensitivity(unchanged, changed, step, spread, bias)
+    sensitivity = NoiseSensitivity(unchanged, changed, step, setting_covariance, bias)
     count, degrees = sensitivity.readings_and_degrees(np.eye(len(is_setting))[others])
     correction.readings[:, others], correction.degrees[:, others] = count, degrees
     count = np.where(is_scale, np.fmin(0.5 / uncertainty, MANY), MANY)
@@ -184,7 +193,9 @@ def small_sample_correction(
     correction.readings[:, settings], correction.degrees[:, settings] = count, degrees
     correction.power[:, settings] = np.where(count < MANY, power, 0)
     rows = sum(chain.events.count for chain in problem.chains)
-    is_saturated = (rows < rank + 0.5) & (volume != 0).any(axis=1) & (not objective.other_terms)
+    is_saturated = (
+        (rows < rank + 0.5) & (log_det_slope != 0).any(axis=1) & (not objective.other_terms)
+    )
     return correction, sensitivity, is_saturated
 
 
@@ -195,9 +206,16 @@ def _setting_covariance(
     settings: np.ndarray,
     is_known: np.ndarray,
 ) -> np.ndarray:
-    """A setting on a bound is uncertain but has no observed error, so use its expected one."""
-    spread = covariance[:, settings][:, :, settings]
-    lacking = ~((np.diagonal(spread, axis1=1, axis2=2) > 0) | is_known).all(axis=1) & best.converged
+    """The covariance of the noise settings.
+
+    A setting on a bound is uncertain but has no observed standard error, so the expected
+    information is used in that case.
+    """
+    setting_covariance = covariance[:, settings][:, :, settings]
+    lacking = (
+        ~((np.diagonal(setting_covariance, axis1=1, axis2=2) > 0) | is_known).all(axis=1)
+        & best.converged
+    )
     if (events := np.flatnonzero(lacking)).size:
         theta = best.theta[events]
         information = objective.problem.approximate_information(theta, events)
@@ -205,8 +223,10 @@ def _setting_covariance(
         information = np.nan_to_num(information[:, settings][:, :, settings], posinf=0, neginf=0)
         is_informed = (np.diagonal(information, axis1=1, axis2=2) > 0) & (theta[:, settings] != 0)
         is_informed &= ~is_known[events]
-        spread[events] = _inverse(information) * is_informed[:, None] * is_informed[..., None]
-    return spread
+        setting_covariance[events] = (
+            _inverse(information) * is_informed[:, None] * is_informed[..., None]
+        )
+    return setting_covariance
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:

@@ -30,18 +30,23 @@ from pfield.inference.uncertainty.small_sample import (
 from pfield.inference.uncertainty.surplus import surplus_sources
 from pfield.inference.uncertainty.width import widened_covariance
 
-# Limits on the observed information in a direction, as a share of the scoring matrix's. Below the
-# first it counts as zero. Below the second, the likelihood itself is probed to confirm it.
+# Limits on the ratio of the observed information to the scoring matrix in any direction. Below the
+# first, the information counts as zero. Below the second, the curvature is checked by evaluating
+# the likelihood nearby.
 _VANISHING, _DOUBTFUL = 1e-7, 1e-3
 # A distance from a bound that is negligible, in standard errors.
 _NEGLIGIBLE = 0.02
-# A setting with less information about its logarithm may be on its way to infinity.
+# If the information about a setting's logarithm is below this, the setting may be tending to
+# infinity.
 _FLAT = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class StandardErrors:
-    """For each event. The covariance is NaN wherever a parameter has no error bar."""
+    """The errors of a batch of fits, with events along the first axis.
+
+    The covariance is NaN wherever a parameter has no error bar.
+    """
 
     covariance: np.ndarray
     converged: np.ndarray
@@ -49,12 +54,13 @@ class StandardErrors:
     undetermined: np.ndarray
     # The parameters of a source that the readings do not need.
     surplus: np.ndarray
-    # The parameters, among those `at_bound`, whose noise tends to a simpler one.
+    # The noise settings that tend to infinity, where the noise becomes a simpler one. They are also
+    # marked in `at_bound`.
     at_limit: np.ndarray
     correction: SmallSampleCorrection
     allowance: np.ndarray
     sensitivity: NoiseSensitivity | None = None
-    # Only for the events in which some parameter has no error bar.
+    # This has an entry only for the events in which some parameter has no error bar.
     singular: dict[int, SingularCovariance] = field(default_factory=dict)
 
 
@@ -87,9 +93,9 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     )
     with far_from_optimum():
         regular = np.flatnonzero(usable & best.settled)
-        is_left = usable.copy()
-        is_left[regular] = ~_fill_regular(errors, best.quadratic.take(regular), regular)
-        for event in np.flatnonzero(is_left).tolist():
+        is_irregular = usable.copy()
+        is_irregular[regular] = ~_fill_regular(errors, best.quadratic.take(regular), regular)
+        for event in np.flatnonzero(is_irregular).tolist():
             _fill_irregular(errors, objective, best, widths[event], event)
         bounded = np.where(at_bound[:, :, None] | at_bound[:, None, :], np.nan, errors.covariance)
         correction, sensitivity, is_saturated = small_sample_correction(
@@ -99,9 +105,11 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
         errors.undetermined[is_saturated] = True
         robust, lacks_sandwich = None, np.zeros(size, bool)
         if sandwich:
-            robust, spare = sandwich_covariance(objective, best.theta, covariance, at_bound)
-            correction.cluster_degrees[:] = np.maximum(spare, 1)[:, None]
-            errors.undetermined[spare <= 0] = True
+            robust, cluster_degrees = sandwich_covariance(
+                objective, best.theta, covariance, at_bound
+            )
+            correction.cluster_degrees[:] = np.maximum(cluster_degrees, 1)[:, None]
+            errors.undetermined[cluster_degrees <= 0] = True
             lacks_sandwich = of_one_sensor(objective.problem)
         # An error bar that is wider than the parameter's whole range says nothing.
         variance = np.diagonal(covariance if robust is None else robust, axis1=1, axis2=2)
@@ -144,9 +152,10 @@ def _nearly_at_bound(best: Maxima, lower: np.ndarray, upper: np.ndarray) -> np.n
 def _hold_runaway_settings(
     problem: Problem, best: Maxima, at_bound: np.ndarray, usable: np.ndarray
 ) -> np.ndarray:
-    """Find the settings that have run off to a valid limit, so as to hold them there.
+    """Find the noise settings that tend to infinity, and treat them as fixed there.
 
-    They are marked in `at_bound`, and `best` has converged if the other parameters have.
+    This updates its arguments: the settings are marked in `at_bound`, and `best` is marked as
+    converged if the other parameters have converged.
     """
     with far_from_optimum():
         is_flat = best.theta**2 * np.diagonal(best.quadratic.scoring, 0, 1, 2) < _FLAT
@@ -181,16 +190,18 @@ def _fill_regular(
 def _fill_irregular(
     errors: StandardErrors, objective: Objective, best: Maxima, widths: np.ndarray, event: int
 ) -> None:
+    """Fill in the errors of one event whose information may be singular or unreliable."""
     theta, quadratic = best.theta[event], best.quadratic.take(event)
     upper = objective.problem.space.search_bounds[1][event]
-    scoring, blind = quadratic.scoring, np.diag(quadratic.scoring) <= 0
-    if blind.all():
+    scoring, has_no_information = quadratic.scoring, np.diag(quadratic.scoring) <= 0
+    if has_no_information.all():
         errors.converged[event] = False
-    elif blind.any():
-        # On a line of symmetry the gradient of the field vanishes, so take the rank beside it.
+    elif has_no_information.any():
+        # On a line of symmetry the field's gradient is zero, which would understate the rank. So
+        # evaluate the rank slightly off the line.
         nudge = 1e-3 * np.where(np.isfinite(widths), widths, np.fmax(np.abs(theta), 1))
-        beside = theta + blind * np.where(theta + nudge < upper, nudge, -nudge)
-        nudged = objective(beside[None], np.array([event]))
+        nearby = theta + has_no_information * np.where(theta + nudge < upper, nudge, -nudge)
+        nudged = objective(nearby[None], np.array([event]))
         scoring = nudged.scoring[0] if is_usable(nudged)[0] else scoring
 
     ridges = null_space(scoring)
@@ -199,7 +210,8 @@ def _fill_irregular(
         return
     scoring, root = unit_diagonal(scoring)
     information = quadratic.information / np.outer(root, root)
-    # A ridge is removed by fixing a parameter. Prefer one at a bound, or one in which it curves.
+    # Remove each ridge by fixing one parameter. Prefer a parameter at a bound, or one along which
+    # the ridge curves.
     turning = np.minimum(np.abs(np.diag(information) - 1), 100) + 100 * errors.at_bound[event]
     # An unidentified parameter is not flagged as at a bound.
     errors.at_bound[event] &= ~errors.undetermined[event]
@@ -233,8 +245,9 @@ def _curvature_holds(
 ) -> np.ndarray:
     """For each kept parameter, whether the objective falls on both sides as its error implies.
 
-    On the way to an asymptote, the Hessian changes within one Newton step. The probes are a
-    hundred such steps away, which at a true maximum is a small part of a standard error.
+    This detects an estimate that is drifting towards an asymptote, where the Hessian changes within
+    one Newton step. The probes are a hundred Newton steps away, which at a true maximum is still a
+    small part of a standard error.
     """
     theta, quadratic = best.theta[event], best.quadratic.take(event)
     lower, upper = (limit[event] for limit in objective.problem.space.search_bounds)

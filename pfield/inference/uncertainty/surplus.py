@@ -15,9 +15,10 @@ _LEVEL = 1e-3
 
 @far_from_optimum()
 def surplus_sources(objective: Objective, best: Maxima, labels: LabelSwitching) -> np.ndarray:
-    """A mask (event, parameter) of the source that each event needs least, if it is not needed.
+    """Mark the parameters of each event's least useful source, if that source is not needed.
 
-    A source is removed by making it a twin of another, which works for any field that adds.
+    The mask is shaped (event, parameter). A source is removed by tying its parameters to those of
+    another source, which works for any field in which sources add.
     """
     (events, size), (count, per_source) = best.theta.shape, labels.slots.shape
     pairs = [(spare, kept) for spare in range(count) for kept in range(count) if spare != kept]

@@ -73,7 +73,7 @@ class Width:
 
     @classmethod
     def of_model(cls, calibration: Calibration | None) -> "Width":
-        """What can be said before any fit."""
+        """A `Width` with no parameters, which can describe a model's errors before any fit."""
         return cls([], np.empty(0), np.empty((0, 0)), SmallSampleCorrection.none(0), calibration)
 
     def of_model_alone(self) -> "Width":
@@ -121,7 +121,7 @@ class Width:
         return _temperature(self.calibration, self.names, self.theta, self.rows, probability)
 
     def _stretch(self, probability: float) -> Any:
-        """The calibration's widening at this probability, beyond that in the standard errors."""
+        """The calibration's widening at this probability, relative to its widening at 95%."""
         return np.sqrt(self._temperature(probability) / self._temperature())
 
     # Intervals from standard errors
@@ -205,7 +205,7 @@ class Width:
             return self._deficit_of(indices, factor * count * np.expm1(2 * deficit / count))
 
     def shadow(self, names: Sequence[str], name: str, deficit: float) -> float:
-        """The deficit of one parameter's profile at the extremes of a region of several."""
+        """The deficit of one parameter's profile at the ends of a joint region's projection."""
         indices = self._indices(names)
         if (pair := self._sandwich_pair(indices)) is None:
             return deficit
@@ -236,7 +236,7 @@ class Width:
         return [list(self.names).index(name) for name in names]
 
     def _deficit_of(self, indices: Sequence[int], statistic: Any) -> Any:
-        """The deficit at a Wald statistic. An estimated noise level makes it grow more slowly."""
+        """Convert a Wald statistic to a deficit, which is smaller if the noise is estimated."""
         is_scale = self.correction.power[list(indices)].any()
         count = MANY if is_scale else self.correction.pooled(indices)[0]
         return count / 2 * np.log1p(statistic / count)
@@ -264,7 +264,7 @@ class Width:
         return pair if all(np.linalg.det(matrix) > 0 for matrix in pair) else None
 
     def _sandwich_scale(self, indices: Sequence[int]) -> Any:
-        """The sandwich variance over the model's own, as a geometric mean over the directions.
+        """The ratio of the sandwich variance to the model's, as a geometric mean over directions.
 
         A parameter that has no error bar borrows the largest ratio among the other parameters.
         """
@@ -275,7 +275,7 @@ class Width:
 
     @cached_property
     def _bartlett_factor(self) -> float | None:
-        """For the position of the source, if errors are correlated in space."""
+        """The Bartlett factor for the source's position, if errors are correlated in space."""
         assert self.record is not None
         problem = self.record.problem
         terms = problem.adapter.correlation
@@ -287,7 +287,7 @@ class Width:
     # In words
 
     def described(self) -> str:
-        """A sentence that says what the standard errors rest on."""
+        """A sentence that says what the standard errors assume."""
         if self.calibration is not None:
             is_one_fit = self.theta.ndim == 1 and len(self.names) > 0
             at = dict(zip(self.names, self.theta, strict=True)) if is_one_fit else None
@@ -315,7 +315,7 @@ class Width:
         return [self.described(), f"Note that {reason}"] if reason else [self.described()]
 
     def check_level(self, probability: float) -> None:
-        """Refuse what is not a probability, and warn of one that the calibration cannot support."""
+        """Check a probability, and warn if the calibration has too few events to support it."""
         check_probability(probability)
         if self.calibration is None or self.calibration.shortfall(_USUAL):
             return  # in the second case, the fit already has this warning
@@ -330,10 +330,11 @@ def widened_covariance(
     correction: SmallSampleCorrection,
     sandwich: np.ndarray | None,
 ) -> np.ndarray:
-    """Each event's covariance from the inverse of its information, as yet without the allowance.
+    """Widen each event's `nominal` covariance, the inverse information. No allowance is added yet.
 
-    A sandwich and a calibration both measure how far that understates the errors, and each misses
-    something that the other sees. So with both, a parameter gets the wider of the two errors.
+    A sandwich and a calibration both measure how much the nominal covariance understates the
+    errors, and each misses something that the other detects. So with both, a parameter gets the
+    wider of the two errors.
     """
     rows = problem.chains[0].events.count[:, None]
     temperature = _temperature(problem.calibration, problem.names, theta, rows, _USUAL)

@@ -19,19 +19,20 @@ def factors(goal: Goal, sites: pd.DataFrame, sources: np.ndarray) -> np.ndarray:
 
 
 def information_of(own: np.ndarray) -> np.ndarray:
-    """The total of some sites' factors, for each source."""
+    """Sum the information V V' of some sites, for each source."""
     return np.einsum("ksir,ksjr->sij", own, own)
 
 
 class Exchange:
-    """`base` is the information that is there before any new sensor."""
+    """The exchange algorithm. `base` is the information before any new sensor is added."""
 
     def __init__(
         self, goal: Goal, sources: np.ndarray, sites: np.ndarray, kept: np.ndarray | None
     ) -> None:
         self.goal = goal
         typical = np.einsum("ksir,ksir->i", sites, sites) / (len(sites) * len(sources))
-        # The small ridge lets the first sensors be ranked, when nothing is determined yet.
+        # A small ridge keeps the matrix invertible, so that the first sensors can be ranked before
+        # every parameter is determined.
         self.base = prior_precision(sources) + np.diag(1e-5 * np.where(typical > 0, typical, 1))
         self.base = self.base + (
             np.zeros((len(sources), 1, 1)) if kept is None else information_of(kept)
@@ -61,7 +62,7 @@ class Exchange:
     def improved(
         self, sites: np.ndarray, count: int, chosen: list[int], *, reuse: bool
     ) -> list[int]:
-        """Fill `chosen` up to `count` greedily, and exchange until no sensor wants to move."""
+        """Fill `chosen` up to `count` greedily, then exchange until no move improves the score."""
         chosen, information = list(chosen), self.base + information_of(sites[chosen])
         for _ in range(_MOST_PASSES):
             before = list(chosen)
@@ -80,8 +81,8 @@ class Exchange:
     def best_of_each(self, options: np.ndarray) -> np.ndarray:
         """Move each sensor in turn from its first option (sensor, option, ...) to its best."""
         information, choices = self.base + information_of(options[:, 0]), []
-        for own in options:
-            information = information - information_of(own[:1])
-            choices.append(int(np.nanargmin(self.scores_with(information, own))))
-            information = information + information_of(own[choices[-1:]])
+        for sensor_options in options:
+            information = information - information_of(sensor_options[:1])
+            choices.append(int(np.nanargmin(self.scores_with(information, sensor_options))))
+            information = information + information_of(sensor_options[choices[-1:]])
         return np.array(choices)

@@ -1,4 +1,4 @@
-"""What a design is for: the sources to expect, and the errors to make small."""
+"""What a design is for: the sources to expect, and the errors to minimise."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,13 +24,14 @@ from pfield.model.resolution.settings import names_in_stages
 from pfield.planning.sources import check_truth, draw_sources
 
 _NAMED = ("location", "determinant", "worst")
-# "Worst" is the mean of this share of the sources; the very worst of a sample is only noise.
+# The criterion "worst" averages over this share of the sources with the largest errors, because the
+# single worst source of a sample is mostly noise.
 WORST_SHARE = 0.05
 
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """`weights` turn the parameters' squared errors into the one error that is reported."""
+    """A design's aim. The reported error is the sum of the squared errors times `weights`."""
 
     model: Model
     truth: dict[str, Any]
@@ -38,7 +39,7 @@ class Goal:
     weights: np.ndarray
     label: str
     fit: Fit | None = None
-    # The model as the user gave it; `model` has no shared errors.
+    # The model as the user gave it. `model` is the same without shared errors or a calibration.
     declared: Any = None
 
     def sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -47,7 +48,7 @@ class Goal:
         return _around(self.model, self.fit, count, rng)
 
     def even_sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Sources that cover independent priors more evenly than chance, to optimise on."""
+        """Quasi-random sources, which cover independent priors more evenly than random ones."""
         if self.fit is not None:
             return self.sources(count, rng)
         ordered = np.sort(self.sources(50 * count, rng), axis=0)
@@ -55,7 +56,7 @@ class Goal:
         return np.take_along_axis(ordered, places, axis=0)
 
     def score(self, bounds: np.ndarray) -> np.ndarray:
-        """From covariance bounds (..., source, n, n), the number to make small."""
+        """The criterion to minimise, from covariance bounds shaped (..., source, n, n)."""
         if self.criterion == "determinant":
             with np.errstate(invalid="ignore"):  # an infinite bound has NaN covariances
                 logs = np.nan_to_num(np.linalg.slogdet(bounds)[1], nan=np.inf, posinf=np.inf)
@@ -74,7 +75,10 @@ class Goal:
 
 
 def prior_precision(sources: np.ndarray) -> np.ndarray:
-    """A hundredth of the prior's, so that a source that nothing could find rules no design."""
+    """A hundredth of the prior's precision, to be added to the information.
+
+    It keeps every bound finite, so that a source that no layout could locate does not dominate.
+    """
     variance = sources.var(axis=0)
     return np.diag(
         np.divide(0.01, variance, out=np.zeros_like(variance), where=np.ptp(sources, axis=0) > 0)
@@ -89,7 +93,10 @@ def _around(model: Model, fit: Fit, count: int, rng: np.random.Generator) -> np.
 
 
 def _with_known_spreads(model: Model, at: Mapping[str, Any], fit: Fit | None) -> Model:
-    """A design allows for each sensor's own random effects, and takes their spread as known."""
+    """Fix the spreads of the random effects, which a design needs to know.
+
+    Only effects per sensor are allowed.
+    """
     for name, effect in resolved(model).declared_random.items():
         if effect.per != "sensor":
             raise ModelError(
@@ -122,7 +129,7 @@ def goal_of(
     criterion: str | Sequence[str] | None,
     region: Region | None,
 ) -> Goal:
-    """A position with no bounds of its own may be anywhere in `region`."""
+    """Build a design's goal. A position with no bounds or prior may be anywhere in `region`."""
     fit, model = (model, model.model) if isinstance(model, Fit) else (None, model)
     if not isinstance(model, Model):
         raise ModelError("a design needs a pf.Model or its fit, so that it can move sensors.")
@@ -142,7 +149,8 @@ def goal_of(
     if fixed := {name: value for name, value in at.items() if name in resolved(model).fixed}:
         model = model.replace(parameters=fixed)
     declared, model = model, without_shared_errors(model)
-    # A calibration is of the sensors that were there, and says nothing of a new layout.
+    # A calibration describes the sensors that it was made with, so it does not apply to a new
+    # layout.
     model = model if model.calibration is None else model.replace(calibration=None)
     at = {n: v for n, v in at.items() if n in model.parameters or n not in declared.parameters}
     names, truth = adapt(model).graph.names, dict[str, Any].fromkeys(model.free, "prior")
@@ -190,7 +198,8 @@ def goal_of(
     goal = Goal(model, truth, criterion, np.isin(names, chosen) * 1.0, label, fit, declared)
     if len(chosen) == 1:
         return goal
-    # Parameters in different units count alike in units of their own spread, or else their size.
+    # To add errors in different units, divide each by the parameter's standard deviation over the
+    # sources, or by its size if it does not vary.
     sources = goal.sources(500, np.random.default_rng(0))
     scale = np.where(np.ptp(sources, axis=0) > 0, sources.std(axis=0), np.abs(sources[0]))
     weights = goal.weights / np.where(scale > 0, scale, 1) ** 2

@@ -1,4 +1,4 @@
-"""`place_sensors`."""
+"""`place_sensors`: choose the positions of sensors that minimise the Cramér-Rao bound."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -139,7 +139,7 @@ def place_sensors(
 
 @dataclass(frozen=True, eq=False)
 class Ground:
-    """Where sensors may go, and those that are there. Tables have the model's plain names."""
+    """Where sensors may go, and those already in place. Tables use the standard column names."""
 
     region: Region
     sites: pd.DataFrame | None
@@ -189,7 +189,7 @@ class Ground:
         return cls(as_region(region), sites, kept)
 
     def at(self, points: Any) -> pd.DataFrame:
-        """New sensors, with the kept ones' median in the other columns."""
+        """A table of new sensors at these points. Other columns get the kept sensors' median."""
         table = pd.DataFrame(np.asarray(points), columns=["x", "y"])
         kept = pd.DataFrame() if self.kept is None else self.kept
         others = kept.drop(columns=["x", "y", "sensor"], errors="ignore").median(numeric_only=True)
@@ -202,7 +202,7 @@ class Ground:
         )
 
     def with_kept(self, added: pd.DataFrame, layouts: int = 1) -> pd.DataFrame:
-        """The kept sensors in front of each of several equal layouts."""
+        """Split `added` into `layouts` of equal size, and put the kept sensors before each."""
         if self.kept is None:
             return added.reset_index(drop=True)
         both, old = pd.concat([self.kept, added], ignore_index=True), len(self.kept)
@@ -221,7 +221,7 @@ def _plain_table(model: Model, given: Any) -> pd.DataFrame:
 
 
 def _nearest(points: pd.DataFrame, sites: pd.DataFrame) -> list[int]:
-    """For each point a site of its own."""
+    """For each point in turn, the nearest site that has not yet been taken."""
     chosen: list[int] = []
     for x, y in points.to_numpy():
         distance = np.hypot(sites["x"].to_numpy() - x, sites["y"].to_numpy() - y)
@@ -231,13 +231,17 @@ def _nearest(points: pd.DataFrame, sites: pd.DataFrame) -> list[int]:
 
 
 def best_layout(goal: Goal, ground: Ground, count: int, seed: int) -> pd.DataFrame:
-    """Exchange on the sites or on a lattice, from a greedy start and from a grid; then polish."""
+    """Run the exchange algorithm from a greedy start and from a grid, and keep the better layout.
+
+    If no sites are given, it runs on a lattice, and the positions are then refined off the lattice.
+    """
     sites = (
         ground.at(grid(ground.region, max(_SITES, count))) if ground.sites is None else ground.sites
     )
     if count > len(sites):
         raise PfieldError(f"there are {len(sites)} sites for {count} sensors.")
-    # Many sensors cannot overfit a few sources' luck, and would take long over many.
+    # Use fewer sources for a large network. It is less likely to overfit them, and each costs more
+    # time.
     sample = int(np.clip(min(_MOST_PAIRS // len(sites), 30_000 // count), 100, _SOURCES))
     sources = goal.even_sources(sample, np.random.default_rng([seed, 0]))
     options = factors(goal, sites, sources)
@@ -269,21 +273,21 @@ def _polished(
 def checked(
     goal: Goal, ground: Ground, added: pd.DataFrame, seed: int, trials: int, *, alone: bool = False
 ) -> Placement:
-    """The layout with its simulation, beside the plain layouts unless `alone`."""
+    """Check a layout by simulation. Unless `alone`, compare it with a grid and random layouts."""
     rng, count = np.random.default_rng([seed, 1]), len(added)
     sources, layouts = goal.sources(trials, rng), {"design": ground.with_kept(added)}
     if not alone:
         if ground.sites is None:
-            chance = ground.at(scatter(ground.region, count * trials, rng))
+            random_layouts = ground.at(scatter(ground.region, count * trials, rng))
         else:
-            chance = ground.sites.iloc[
+            random_layouts = ground.sites.iloc[
                 np.concatenate(
                     [rng.choice(len(ground.sites), count, replace=False) for _ in sources]
                 )
             ]
         layouts |= {
             "grid": ground.with_kept(ground.regular(count)),
-            "random": ground.with_kept(chance, trials),
+            "random": ground.with_kept(random_layouts, trials),
         }
     entries = {name: (goal.model, layout) for name, layout in layouts.items()}
     table = run_trials(goal, entries, len(layouts["design"]), sources, seed)

@@ -1,4 +1,4 @@
-"""How many sensors, and how many bits."""
+"""`size_network` and `trade_bits`: how many sensors to use, and how many bits for each."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -61,12 +61,13 @@ def size_network(
 
     @cache
     def tried(count: int, designed: bool) -> tuple[float, pd.DataFrame]:
-        """The worse of the two mean squared errors, as a multiple of the target."""
+        """The larger of the bound and the simulated error, over the target; and the layout."""
         added = best_layout(goal, ground, count, seed) if designed else ground.regular(count)
         found = checked(goal, ground, added, seed, trials, alone=True).table.iloc[0]
         return max(found["bound"], found["simulated"]) / error**2, added
 
-    # The error falls about as 1 / count, so each trial says where to try next.
+    # The mean squared error is roughly proportional to 1 / count, so each trial predicts the count
+    # to try next.
     too_few = len(goal.weights) - 1
     enough = MAX_COUNT + 1
     count = 25

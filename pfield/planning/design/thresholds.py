@@ -1,4 +1,4 @@
-"""`design_quantizer`."""
+"""`design_quantizer`: choose the thresholds that keep the most information."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -91,7 +91,7 @@ def _sent_power(chain: Chain, field: Tensor) -> list[Tensor]:
 
 
 class ThresholdSearch:
-    """The score of any table of thresholds and points, for one set of sensors and sources."""
+    """Scores any quantizer's thresholds and points, for one set of sensors and sources."""
 
     def __init__(self, goal: Goal, sensors: pd.DataFrame, rng: np.random.Generator) -> None:
         self.goal = goal
@@ -105,7 +105,8 @@ class ThresholdSearch:
             raise ModelError("thresholds that are estimated cannot also be designed. Fix them.")
         self._prior = prior_precision(self._sources)
         self.spread = self.declared.at(self.values, self._spans.rows).noise_spread()
-        # A rough sample of the latent readings, to start from.
+        # A rough sample of the readings before the quantizer, from which to choose starting
+        # thresholds.
         self.latent = (
             self.values[0]
             + self.spread * rng.normal(size=(max(2000 // self._spans.size, 1), self._spans.size))
@@ -205,14 +206,18 @@ def design_quantizer(
 
 
 def with_quantizer(model: Model, quantizer: Quantizer) -> Model:
-    """A channel given by its SNR keeps the noise that it had, so that the gain is real."""
+    """Replace the model's quantizer.
+
+    Channel noise that was given as an SNR is fixed at its present size. Otherwise it would change
+    with the new points, and the designs could not be compared fairly.
+    """
     channel = model.channel
     for name, setting in channel.settings().items() if channel else ():
         if channel and isinstance(setting, SNR):
             channel = replace(
                 channel, **{name: resolved(model).numeric_settings[f"channel.{name}"]}
             )
-    # A fixed parameter may have served the old quantizer alone.
+    # Remove the fixed parameters that only the old quantizer used.
     parts = resolved(model)
     needed = parts.names_used(
         [
@@ -227,7 +232,7 @@ def with_quantizer(model: Model, quantizer: Quantizer) -> Model:
 
 @far_from_optimum()
 def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tuple[Table, Table]:
-    """The best table, and the evenly spaced one over the range of the latent readings."""
+    """The best quantizer, and one that is evenly spaced over the range of the raw readings."""
     check_choice("thing to hold:", hold, ["points", "power"])
     declared, stages = search.declared.quantizer, search.declared.stages
     has_points = isinstance(declared, Uniform | Table) and np.ndim(declared.points) == 1
@@ -240,8 +245,12 @@ def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tu
     even = np.linspace(low, high, levels + 1)[1:-1]
     is_analog = stages.channel.adds_to_point
     moves_points = is_analog and hold == "power"
-    own = declared.points if has_points else np.linspace(low, high, 2 * levels + 1)[1::2]
-    points = own if len(own) == levels else np.linspace(own[0], own[-1], levels)
+    usual_points = declared.points if has_points else np.linspace(low, high, 2 * levels + 1)[1::2]
+    points = (
+        usual_points
+        if len(usual_points) == levels
+        else np.linspace(usual_points[0], usual_points[-1], levels)
+    )
     budget = search.power(search.declared) if has_points else float(np.mean(search.latent**2))
 
     def table(thresholds: np.ndarray, sent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -272,7 +281,7 @@ def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tu
         ]
     thresholds, sent = table(*min(ends, key=lambda end: cost(*end)))
     if not is_analog and getattr(stages.channel, "outputs", None) is None:
-        # Where a point is only a label, let it be a value within its cell.
+        # The channel does not use the points' values, so set each to the middle of its cell.
         sent, points = _middles(thresholds, search), _middles(even, search)
     return Table(thresholds, sent), Table(*table(even, points))
 
@@ -290,16 +299,16 @@ def _middles(thresholds: np.ndarray, search: ThresholdSearch) -> np.ndarray:
 def _smooth_search(
     cost: Callable[..., float], thresholds: np.ndarray, points: np.ndarray, moves_points: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """L-BFGS on the first value and the logarithms of the gaps, which keeps the order."""
+    """Run L-BFGS on the first value and the logarithms of the gaps, so values stay in order."""
     count, unit = len(thresholds), np.ptp(thresholds) or 0.1 * (abs(thresholds[0]) or 1)
 
     def unpack(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = thresholds[0] + np.cumsum(
+        moved = thresholds[0] + np.cumsum(
             [unit * free[0], *(np.diff(thresholds) * np.exp(free[1:count]))]
         )
         if not moves_points:
-            return own, points
-        return own, points[0] + np.cumsum(
+            return moved, points
+        return moved, points[0] + np.cumsum(
             [np.ptp(points) * free[count], *(np.diff(points) * np.exp(free[count + 1 :]))]
         )
 
@@ -313,13 +322,13 @@ def _smooth_search(
 
 
 def _whole(thresholds: np.ndarray) -> np.ndarray:
-    """Halfway between whole numbers, and all different."""
+    """Move thresholds to halfway between whole numbers, keeping them all different."""
     steps = np.arange(len(thresholds))
     return np.maximum.accumulate(np.maximum(np.floor(thresholds), 0) - steps) + steps + 0.5
 
 
 def _whole_search(cost: Callable[[np.ndarray], float], start: np.ndarray) -> np.ndarray:
-    """For counts, where a small move changes nothing: whole steps of shrinking size."""
+    """Search by whole steps of shrinking size, since a small move has no effect on counts."""
     best = _whole(start)
     least, step = cost(best), 2 ** int(np.log2(best[-1] + 1))
     while step:

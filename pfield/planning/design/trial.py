@@ -1,4 +1,4 @@
-"""Check a design by the real estimator, on sources that its optimiser did not see."""
+"""Check a design by fitting simulated readings, from sources that were not used to choose it."""
 
 from collections.abc import Mapping
 
@@ -19,7 +19,8 @@ from pfield.planning.layouts import sensors_of, simulated_events
 from pfield.planning.studies.blocks import matched
 from pfield.planning.studies.measures import mean
 
-# A model, and one layout for all sources or a layout for each in turn.
+# A model and its sensors. The table has one layout for all sources, or one layout after another for
+# each source.
 Entry = tuple[Model, pd.DataFrame]
 
 
@@ -27,7 +28,11 @@ Entry = tuple[Model, pd.DataFrame]
 def run_trials(
     goal: Goal, entries: Mapping[str, Entry], count: int, sources: np.ndarray, seed: int
 ) -> pd.DataFrame:
-    """Entries of `count` sensors, the design first. All meet the same sources and noise."""
+    """Simulate and fit each entry, with the same sources and the same random numbers.
+
+    Every layout has `count` sensors. The first entry is the design, with which the others are
+    compared.
+    """
     rows, errors = {}, {}
     for name, (model, table) in entries.items():
         table = table if len(table) > count else table.iloc[np.tile(np.arange(count), len(sources))]
@@ -76,12 +81,12 @@ def trial_rows(table: pd.DataFrame) -> list[list[str]]:
 
 
 def trial_warnings(goal: Goal, table: pd.DataFrame) -> list[Notice]:
-    own = table.iloc[0]
+    row = table.iloc[0]
     found = [notices.errors_independent("the design")] * resolved(goal.declared).has_shared_errors
-    if own["simulated"] - 2 * own["mc_error"] > 1.5 * own["bound"]:
+    if row["simulated"] - 2 * row["mc_error"] > 1.5 * row["bound"]:
         message = (
-            f"the simulated error is {own['simulated'] / own['bound']:.2g} times the bound, and "
-            f"{own['ambiguous']:.0%} of the fits are ambiguous: there are mirror solutions or "
+            f"the simulated error is {row['simulated'] / row['bound']:.2g} times the bound, and "
+            f"{row['ambiguous']:.0%} of the fits are ambiguous: there are mirror solutions or "
             "blind spots that the bound does not see. Trust the simulation, and add sensors."
         )
         found.append(Notice("bound_not_reached", message))

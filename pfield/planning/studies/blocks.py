@@ -27,7 +27,8 @@ from pfield.planning.layouts import grid, sensors_of, simulated_events
 from pfield.planning.sources import draw_sources
 from pfield.planning.studies.study import Cell, Study
 
-# Slow starts hold up a whole block, so blocks are large; a kill loses at most one a worker.
+# Blocks are large because a block waits for its slowest search, however few networks it has. An
+# interrupted run loses at most one block for each worker.
 _MOST_NETWORKS, _MOST_ROWS = 1000, 200_000
 _NODES_A_SIDE = 32
 
@@ -37,7 +38,7 @@ Runs = dict[str, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """`cell` comes without its model, which travels in `model`."""
+    """Some networks of one cell. The cell's model is removed, and sent to workers as `model`."""
 
     place: int
     first: int
@@ -54,7 +55,7 @@ class Block:
 
 
 def blocks_of(study: Study) -> list[Block]:
-    """The split depends on the study alone, so any number of workers gives the same numbers."""
+    """Split a study into blocks. The split, and so the result, is independent of the workers."""
     shipped = {cell.model: Shipped(cell.model) for cell in study._cells}
     blocks, common = [], (dict(study.columns), study._options, study.seed)
     for place, cell in enumerate(study._cells):
@@ -67,7 +68,11 @@ def blocks_of(study: Study) -> list[Block]:
 
 
 def simulate_block(block: Block) -> tuple[np.ndarray, Events, Problem]:
-    """Cells with as many sensors get the same layouts and noise, which sharpens comparisons."""
+    """Simulate a block's true parameters and readings.
+
+    Cells with the same number of sensors use the same random numbers, which makes comparisons
+    between them more precise.
+    """
     cell, model = block.cell, block.model.value
     streams = np.random.default_rng([block.seed, cell.sensors, block.first]).spawn(3)
     if isinstance(cell.layout, str) and cell.layout == "uniform":
@@ -118,7 +123,7 @@ def run_block(block: Block) -> Runs:
 
 
 def matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: LabelSwitching | None) -> Fits:
-    """An estimate with its sources numbered, and its angles turned, as in the truth."""
+    """Renumber each estimate's sources, and unwrap its angles, to match the truth."""
     theta = problem.space.wrapped(fits.theta, truth)
     if labels is None:
         return replace(fits, theta=theta)
@@ -126,7 +131,10 @@ def matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: LabelSwitch
 
 
 def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarray] | None:
-    """The field at the nodes of an area rule, with the other columns at their median."""
+    """The model at quadrature nodes over the region, and their weights, to integrate the error.
+
+    Columns other than x and y are set to their median.
+    """
     if (
         block.cell.region is None
         or not {"x", "y"} <= set(resolved(model).columns)
@@ -145,7 +153,7 @@ def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarr
 def _scores(
     fits: Fits, truth: np.ndarray, problem: Problem, area: tuple[Problem, np.ndarray] | None
 ) -> dict[str, Any]:
-    """An estimate that is not a number has an infinite error."""
+    """Each fit's estimates and errors. An estimate of NaN gets an infinite error."""
     found = [codes(fits.warnings.get(event, [])) for event in range(len(truth))]
     scores = {
         "converged": fits.converged,

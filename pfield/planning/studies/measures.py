@@ -1,4 +1,4 @@
-"""From the runs of a cell to its measures, each with a Monte Carlo error. No run is dropped."""
+"""Summarise the runs of one cell of a study, with Monte Carlo errors. No run is dropped."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -16,9 +16,9 @@ def mean(values: np.ndarray) -> Estimate:
 
 
 def share(flags: np.ndarray) -> Estimate:
-    """The error counts half a run more on each side, so that it is never zero."""
-    tempered = (flags.sum() + 0.5) / (len(flags) + 1)
-    return float(flags.mean()), float(np.sqrt(tempered * (1 - tempered) / (len(flags) + 1)))
+    """A proportion and its error. Half a success and half a failure keep that above zero."""
+    adjusted = (flags.sum() + 0.5) / (len(flags) + 1)
+    return float(flags.mean()), float(np.sqrt(adjusted * (1 - adjusted) / (len(flags) + 1)))
 
 
 def median(values: np.ndarray) -> Estimate:
@@ -62,7 +62,8 @@ def measures(runs: pd.DataFrame, outliers: Sequence[float]) -> Iterator[dict[str
     for name in (key.removesuffix("_true") for key in column if key.endswith("_true")):
         if not np.isnan(column[f"{name}_true"]).all():
             error, of = column[name] - column[f"{name}_true"], {"parameter": name}
-            # A fit without an error bar covers nothing. Some stored blocks have only that bar.
+            # A fit with no error bar counts as not covering the truth. Older stored blocks have no
+            # `_covered` column, so they use the normal interval.
             normal = np.abs(error) <= _Z95 * column[f"{name}_se"]
             covered = column.get(f"{name}_covered", normal)
             covered = np.where(pd.isna(covered), normal, covered).astype(bool)

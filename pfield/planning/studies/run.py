@@ -1,4 +1,4 @@
-"""`run_study`."""
+"""`run_study`: run a study's blocks in parallel, and resume from a folder."""
 
 import logging
 from contextlib import closing
@@ -58,7 +58,7 @@ def run_study(
     if clashes := {name for cell in study._cells for name in cell.model.free} & _COLUMNS:
         raise PfieldError(f"{listed(clashes)} is also a column of the runs. Rename the parameter.")
     blocks = blocks_of(study)
-    # Whatever is wrong with the columns or the estimators shows now, before a folder is claimed.
+    # Check the columns and the estimators now, before anything is written to the folder.
     for block in {id(block.model): block for block in blocks}.values():
         check_block(block)
     record, store = study_record(study, blocks), None if folder is None else Store(Path(folder))

@@ -25,7 +25,7 @@ _MOST_BLOCK_BYTES = 10**9
 
 
 def study_record(study: Study, blocks: Sequence[Block]) -> dict[str, Any]:
-    """All that decides the numbers, so that two runs with equal records can share their blocks."""
+    """Everything that affects the results. Two runs with equal records can share their blocks."""
     models: dict[Any, int] = {}
     described, cells = [], []
     for cell, block in zip(study._cells, (b for b in blocks if b.first == 0), strict=True):
@@ -62,7 +62,7 @@ def _digest(text: str) -> str:
 
 
 def _model_record(model: Any, block: Block) -> dict[str, Any]:
-    """A model with Python in it is known by its description and by what its field gives."""
+    """Identify a model by its file or, if it has Python in it, by a hash of its field's values."""
     made = provenance(model)
     if made["model"] is not None:
         return {"model": made["model"]}
@@ -75,7 +75,11 @@ def _model_record(model: Any, block: Block) -> dict[str, Any]:
 
 
 class Store:
-    """Blocks are written whole under fixed names, so none is lost in part or counted twice."""
+    """A study's folder.
+
+    Each block is written atomically under a fixed name, so none is left half written or counted
+    twice.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -111,7 +115,8 @@ class Store:
         if is_empty:
             write_text(self.folder / _SETTINGS, json.dumps(record, indent=1), overwrite=True)
         stored = self.record()
-        # Thresholds only summarise the runs, and may change.
+        # The library versions may differ. So may the outlier thresholds, which only affect the
+        # summary.
         for key in (key for key in record if key not in ("versions", "outliers")):
             if stored.get(key) != record[key]:
                 raise PfieldError(
@@ -121,7 +126,7 @@ class Store:
         (self.folder / "blocks").mkdir(exist_ok=True)
 
     def read(self, name: str) -> Runs | None:
-        """None for a block that is not finished, or is damaged and so must be run again."""
+        """Read a block. Returns None if it is unfinished or damaged, and so must be run again."""
         path = self.folder / "blocks" / f"{Path(name).name}.npz"
         try:
             with zipfile.ZipFile(path) as archive:
@@ -137,7 +142,7 @@ class Store:
             replacing(self.folder / "blocks" / f"{name}.npz", overwrite=True) as temporary,
             zipfile.ZipFile(temporary, "w") as archive,
         ):
-            # Not np.savez, whose own arguments a parameter called `file` would clash with.
+            # Avoid np.savez, because a parameter called `file` would clash with its argument.
             for key, values in runs.items():
                 with archive.open(f"{key}.npy", "w") as entry:
                     np.lib.format.write_array(entry, values, allow_pickle=False)

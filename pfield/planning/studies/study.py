@@ -217,6 +217,6 @@ def _swept_values(key: str, values: Any) -> list[Any]:
 
 
 def _as_simulated(model: Model) -> Model:
-    """A ready model's calibration allows for real events, which simulated ones do not need."""
+    """Drop a ready model's calibration, which allows for misfit that simulated events lack."""
     is_ready = model.calibration is not None and model.calibration.is_carried
     return model.replace(calibration=None) if is_ready else model

@@ -1,4 +1,4 @@
-"""Study files."""
+"""Read a study from a TOML file."""
 
 from collections.abc import Mapping
 from dataclasses import fields
@@ -80,7 +80,7 @@ def _resolved(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def _flattened(grid: Any, prefix: str = "") -> dict[str, Any]:
-    """Dotted keys back as text, and {from, to, step} as the list that it stands for."""
+    """Flatten nested tables into dotted keys, and expand {from, to, step} into its values."""
     flat = {}
     for key, value in checked_table(grid, "sweep", None).items():
         if isinstance(value, Mapping) and "from" in value:

@@ -66,7 +66,7 @@ def iterates(fit: Fit, names: str | Sequence[str] | None = None, ax: Axes | None
 
 
 def _shown_range(curve: Profile, depth: float) -> tuple[float, float]:
-    """Where the profile is within `depth` of its maximum, with an endless side cut short."""
+    """The range where the profile is within `depth` of its maximum, cut short if unbounded."""
     values, deficit = curve.curve.index.to_numpy(), curve.loglik - curve.curve["loglik"].to_numpy()
     inside = np.flatnonzero(deficit < depth)
     low, high = values[max(inside[0] - 1, 0)], values[min(inside[-1] + 1, len(values) - 1)]
@@ -158,7 +158,7 @@ def comparison(
     look: dict[str, Any] = {"color": style.POSTERIOR, "alpha": 0.35, "label": "posterior"}
     ax.hist(draws[name].ravel(), 50, range=(low, high), density=True, **look)
     grid, curve = np.linspace(low, high, 600), profile_of(fit, name).curve["loglik"]
-    # The signed root of the deviance is nearly straight, so interpolate that.
+    # Interpolate the square root of the deviance, which is nearly linear on each side.
     root = np.interp(
         grid, curve.index, np.sqrt(np.minimum(curve.max() - curve, 1e6)), left=np.inf, right=np.inf
     )

@@ -32,7 +32,7 @@ SMOOTH: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
 
 
 def _positions(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """The positions that are known, among parameter vectors."""
+    """The finite (x, y) of every source in these parameter vectors."""
     points = np.atleast_2d(theta)[:, np.array(problem.positions.planes, int)].reshape(-1, 2)
     return points[np.isfinite(points).all(axis=1)]
 
@@ -134,7 +134,7 @@ def field(
 def _draw_region(ax: Axes, found: ConfidenceRegion, probability: float) -> None:
     arrays, level = _surface_arrays(found), found.level(probability)
     outline: dict[str, Any] = {"levels": [level], "linestyles": "solid", "zorder": 6}
-    # The tint tells inside from outside where a bound cuts the outline open.
+    # Shade the region, so that its inside is clear even where a bound cuts the outline open.
     ax.contourf(*arrays, [level, np.inf], colors=style.ESTIMATE, alpha=0.2)
     ax.contour(*arrays, colors="white", linewidths=3, **outline)
     ax.contour(*arrays, colors=style.ESTIMATE, linewidths=1.5, **outline)
@@ -180,7 +180,7 @@ def slice_title(at: dict[str, Any]) -> str:
 
 
 def _colour_scale(values: np.ndarray, read: np.ndarray) -> Normalize:
-    """Logarithmic where the readings span decades. The peak of a singular field is cut off."""
+    """A colour scale, logarithmic if the readings span decades, that clips any sharp peak."""
     low = min(np.quantile(values, 0.005), read.min())
     high = max(np.quantile(values, 0.995), read.max())
     if read.min() > 0 and values.min() >= 0 and read.max() > 50 * np.quantile(read, 0.25):

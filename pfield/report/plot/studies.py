@@ -34,7 +34,7 @@ _DASHES = ("solid", "dashed", "dotted", "dashdot")
 
 
 def chosen(frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
-    """The rows with these values; None stands for a setting left as the model has it."""
+    """Select the rows that match `where`. None matches a setting that was not changed."""
     for key, value in (where or {}).items():
         check_choice("column", key, frame.columns)
         values = value if isinstance(value, list | tuple) else [value]
@@ -51,7 +51,11 @@ def _varying(frame: pd.DataFrame, keys: list[str]) -> list[str]:
 def _series(
     frame: pd.DataFrame, keys: list[str]
 ) -> Iterator[tuple[str, dict[str, Any], pd.DataFrame]]:
-    """A label, a style and the rows for each line: colour by estimator, and dashes by the rest."""
+    """Yield the label, the style and the rows of each line.
+
+    Colour shows the estimator and dashes show the other settings. With one estimator, or more
+    settings than there are dash patterns, it is the other way round.
+    """
     others, estimators = _varying(frame, keys), list(frame["estimator"].unique())
     groups = list(frame.groupby(others, sort=False, dropna=False)) if others else [((), frame)]
     by_colour = len(estimators) == 1 or len(groups) > len(_DASHES)
@@ -79,7 +83,7 @@ def _series(
 
 
 def _tame_scale(ax: Axes, values: np.ndarray) -> None:
-    """A log scale that a diverged estimate cannot stretch over a hundred decades."""
+    """Use a log scale, with limits that a diverged estimate cannot stretch."""
     values = values[np.isfinite(values) & (values > 0)]
     if values.size:
         ax.set_yscale("log")

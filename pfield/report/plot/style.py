@@ -1,4 +1,4 @@
-"""What the pictures share."""
+"""The colours, labels and axes that all pictures share."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from matplotlib.text import Text
 from pfield.display import printable
 from pfield.engine.problem.problem import Problem
 
-# Okabe and Ito's colours, which stay apart under colour blindness.
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
 ESTIMATE, POSTERIOR, TRUTH, PROFILE, MUTED = "#d55e00", "#0072b2", "#000000", "#009e73", "#767676"
 SERIES = (POSTERIOR, ESTIMATE, PROFILE, "#cc79a7", "#e69f00", "#56b4e9", TRUTH)
 # A white edge that keeps a black marker or line visible on dark colours.
@@ -18,7 +18,7 @@ HALO = [withStroke(linewidth=3.2, foreground="white")]
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
-    """The given axes or new ones, whose title and labels are drawn as typed."""
+    """Return the given axes or new ones, with the title and labels drawn as plain text."""
     if ax is None:
         import matplotlib.pyplot as plt  # choosing a backend can wait until a figure is wanted
 
@@ -34,13 +34,13 @@ def as_typed(*texts: Text) -> None:
 
 
 def legend_label(name: object) -> str:
-    """A user's name for a legend, which would skip one that starts with an underscore."""
+    """A user's name as a legend label. Matplotlib would skip one that starts with an underscore."""
     text = printable(name)
     return f" {text}" if text.startswith("_") else text
 
 
 def with_unit(name: object, problem: Problem, like: str | None = None) -> str:
-    """A label such as "xc (km)". `like` is the name whose unit it has, if not its own."""
+    """A label such as "xc (km)". If `like` is given, the unit is taken from that name."""
     format, key = problem.adapter.format, like or str(name)
     unit = format.units.get(key)
     if unit is None and (key in ("x", "y") or key in _plane_parameters(problem)):
@@ -54,7 +54,7 @@ def _plane_parameters(problem: Problem) -> list[str]:
 
 
 def field_name(problem: Problem) -> str:
-    """The field under the header of its readings, with their unit if the model states one."""
+    """A label for the field: the header of the readings' column, with its unit if known."""
     header = problem.adapter.format.own_name("reading")
     return with_unit("field" if header == "reading" else header, problem, like="reading")
 
@@ -62,7 +62,7 @@ def field_name(problem: Problem) -> str:
 def map_axes(ax: Axes | None, labels: Any = "xy") -> Axes:
     ax = axes(ax, (6.4, 5.6))
     ax.set(xlabel=labels[0], ylabel=labels[1], aspect="equal")
-    # Coordinates such as 5500004 are read whole, not as an offset in the corner.
+    # Write a coordinate such as 5500004 in full, and not as an offset in the corner.
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
     ax.locator_params(nbins=6)
     return ax

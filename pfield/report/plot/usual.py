@@ -15,7 +15,10 @@ _CURVE_POINTS = 200
 
 
 def usual_picture(fit: Fit, ax: Axes | None) -> Axes:
-    """A curve for a field of one column, a map for one of x and y, or else readings against fit."""
+    """Draw a curve if the field has one column, or a map if it has x and y.
+
+    Otherwise plot the readings against the fitted values.
+    """
     problem = record_of(fit).problem
     columns = _varying_columns(problem)
     if len(columns) == 1 and not problem.positions.planes:
