@@ -17,7 +17,8 @@ from pfield.engine.batch import Spans
 from pfield.engine.compiler.model_graph import Data, InputGraph, ModelGraph
 from pfield.fields.black_box import ONE_CALL_AT_A_TIME, BlackBoxError, FunctionCall
 
-# Results are remembered up to about this many numbers, but never fewer than so many results.
+# The cache holds about _REMEMBERED_NUMBERS numbers, but always has room for _LEAST_REMEMBERED
+# results.
 _REMEMBERED_NUMBERS, _LEAST_REMEMBERED = 2**20, 32
 
 
@@ -30,7 +31,11 @@ def black_box_calls(chain: InputGraph) -> list[Any]:
 
 
 class SplitGraph(NamedTuple):
-    """A graph cut at its calls: their arguments, and the rest in terms of a column for each."""
+    """A graph split at its black-box calls.
+
+    `arguments` computes the arguments of the calls. `rest` computes the chain's inputs, reading the
+    result of each call from one of the new columns `results`.
+    """
 
     arguments: InputGraph
     rest: InputGraph
@@ -53,13 +58,13 @@ class SplitGraph(NamedTuple):
 
 
 class RememberedCalls:
-    """The latest results of a black box. A setting, or another source, then moves for free."""
+    """A cache of recent results, so that moving a setting or another source needs no new call."""
 
     def __init__(self) -> None:
         self._results = OrderedDict[tuple[FunctionCall, bytes], np.ndarray]()
 
     def __call__(self, call: Any, arguments: np.ndarray) -> np.ndarray:
-        """`arguments` has a row for each input of the node, with a number repeated along it."""
+        """Call the black box. `arguments` has a row for each input; scalars repeat along theirs."""
         key = call.op, blake2b(arguments.tobytes(), digest_size=16).digest()
         with ONE_CALL_AT_A_TIME:
             if (result := self._results.pop(key, None)) is None:
@@ -98,7 +103,7 @@ class BlackBoxValues:
         return rest.values(theta, spans.packed())
 
     def _with_parameters(self, error: BlackBoxError, point: np.ndarray) -> BlackBoxError:
-        """The error names the function's arguments, which need not be the model's parameters."""
+        """Add the model's parameters to an error, which names only the function's arguments."""
         pairs = [f"{name} = {float(v)!r}" for name, v in zip(self.names, point, strict=True)]
         others = ", ".join(pair for pair in pairs if pair not in str(error))
         also = f" The model's parameters included {others}." if others else ""

@@ -1,6 +1,7 @@
 """A chain's varying inputs (the field, and estimated settings) as functions of the parameters.
 
-A graph becomes a program for one row. One that cannot runs through PyTensor, a member at a time.
+The graph is compiled to a program for one row where possible. Otherwise PyTensor evaluates it, one
+member at a time.
 """
 
 from collections.abc import Callable
@@ -25,9 +26,10 @@ from pfield.engine.compiler.program import Builder, Program, UnsupportedGraphErr
 from pfield.engine.compiler.tracing import RowGraph, Trace
 from pfield.evaluate import UNCOMPILED
 
-# The most parameters that one row may depend on, since its program grows as their square.
+# The limit on the parameters that one row may depend on. Its program grows as their number squared.
 _MOST_PER_ROW = 120
-# Rows that share their parameters are summed in the kernel, if runs of them are this long.
+# Consecutive rows that use the same parameters are summed inside the interpreter, if such runs are
+# longer than this on average.
 _LEAST_RUN = 12
 
 
@@ -42,10 +44,13 @@ class ChainInputs(Protocol):
         """Only the gradient of `pull_back`, which is quicker."""
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
-        """The sum over each member's rows, with derivatives in the parameters."""
+        """Sum each member's rows, and apply the chain rule to get derivatives in the parameters."""
 
     def fused(self, rows: Bound) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
-        """`pull_back` in one pass, where a program gives the rows' derivatives from the inputs."""
+        """`pull_back` combined in one pass with the program `rows`, or None if not supported.
+
+        `rows` computes each row's log-likelihood and its derivatives from the chain's inputs.
+        """
 
     def moved(self, rows: np.ndarray, columns: Data) -> "ChainInputs":
         """The inputs of these rows, in this order, with other values in some columns."""
@@ -75,7 +80,11 @@ def _pytensor_inputs(
 
 
 def _black_box_values(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> Any:
-    """In a declared model a black box gives a value for each row. Others may use it in any way."""
+    """An evaluator of the inputs' values, without derivatives, for a graph with a black box.
+
+    In a declared model the black box returns a value for each row, so its calls can be split out
+    and cached. A PyMC model may use it in any way, and is evaluated by PyTensor.
+    """
     calls = black_box_calls(chain)
     if not graph.columns or any(call.outputs[0].ndim != 1 for call in calls):
         return _pytensor_inputs(graph, chain, data, shape, UNCOMPILED)
@@ -89,7 +98,7 @@ def _black_box_values(graph: ModelGraph, chain: InputGraph, data: Data, shape: t
 
 
 class _Programs(NamedTuple):
-    """`gradient` and `quadratic` also take each row's score and Hessian in the chain's inputs."""
+    """The programs for one row. `gradient` and `quadratic` also take its score and Hessian."""
 
     values: Program
     jacobian: Program
@@ -130,7 +139,7 @@ def _programs(program: Program, size: int) -> _Programs:
 
 @cache
 def _matrix_outputs(size: int) -> np.ndarray:
-    """The output of the quadratic program for each entry of its two matrices."""
+    """For each entry of the two matrices, the index of the quadratic program's output."""
     upper, count = np.zeros((size, size), int), size * (size + 1) // 2
     upper[np.triu_indices(size)] = np.arange(count)
     return np.add.outer([size, size + count], np.maximum(upper, upper.T))
@@ -181,7 +190,7 @@ class _ProgramInputs:
     def _placed(
         self, theta: np.ndarray, local: np.ndarray, places: np.ndarray | None
     ) -> np.ndarray:
-        """Expand vectors or matrices in a row's parameters to all parameters, summed by member."""
+        """Scatter vectors or matrices over a row's parameters into all parameters, by member."""
         (members, size), ndim = theta.shape, local.ndim - 1
         if places is None and self._size == size:
             return local.T
@@ -209,9 +218,10 @@ class _ProgramInputs:
     def _summed(
         self, name: str, theta: np.ndarray, spans: Spans, *weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Sum over each member's rows; or, if parameters differ by row, over runs that share them.
+        """Sum over each member's rows, or over runs of rows that use the same parameters.
 
-        In that case the second result has each sum's indices in the flattened `theta`.
+        Runs are used if different rows use different parameters. The second result then has the
+        indices in the flattened `theta` that each sum refers to. Otherwise it is None.
         """
         if not self._is_gathered:
             return self._run(name, theta, spans, *weights), None

@@ -1,8 +1,8 @@
 """Automatic differentiation of programs: sparse forward mode, over reverse mode for a Hessian.
 
-PyTensor has the derivative of each operation but the simplest. The chain rule multiplies by
-`times`, so neither a branch that is not taken nor a saturated term, such as exp(-k / x) at x = 0,
-turns a derivative into NaN.
+The simplest operations have their derivatives here, and PyTensor supplies the rest. The chain rule
+multiplies with `times`, for which zero times anything is zero. A branch that is not taken, or a
+saturated term such as exp(-k / x) at x = 0, therefore cannot make a derivative NaN.
 """
 
 from collections.abc import Iterator, Sequence
@@ -34,7 +34,7 @@ def _rule(name: str, arity: int, place: int) -> Program:
 
 
 def _partial(builder: Builder, result: str, place: int) -> Operand:
-    """The derivative of a step in one of its arguments."""
+    """The partial derivative of a step with respect to its argument number `place`."""
     emit, (name, arguments) = builder.emit, builder.operations[result]
     match name:
         case "add" | "subtract":
@@ -71,7 +71,7 @@ def _partial(builder: Builder, result: str, place: int) -> Operand:
 def _edges(
     builder: Builder, outputs: Sequence[Operand], inputs: Sequence[str]
 ) -> list[tuple[str, Operand, Operand]]:
-    """List each result, argument and partial derivative between them, in the order of the steps."""
+    """List (result, argument, partial derivative) for each dependency, in the order of steps."""
 
     def smooth(result: str) -> Iterator[tuple[int, Operand]]:
         name, arguments = builder.operations[result]
@@ -119,7 +119,10 @@ def gradient(
 
 @lru_cache(maxsize=256)
 def with_derivatives(program: Program, places: tuple[int, ...], order: int) -> Program:
-    """Extend a program's one output by its gradient in some inputs, and its Hessian row by row."""
+    """Append to a program's single output its gradient and, at order 2, its Hessian.
+
+    The derivatives are with respect to the inputs at `places`. The Hessian is listed row by row.
+    """
     builder = Builder()
     inputs = builder.inputs(len(program.inputs))
     outputs, varying = builder.include(program, inputs), [inputs[place] for place in places]

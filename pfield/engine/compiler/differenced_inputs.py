@@ -15,8 +15,8 @@ from pfield.engine.compiler.model_graph import Data
 class DifferencedInputs:
     """`ChainInputs` from a `source` that has only `values` and `moved`.
 
-    Unless `is_exact`, the differences are forward ones and the Hessian is the Gauss-Newton one.
-    That takes the fewest calls, and serves until a search is near its maximum.
+    If `is_exact` is false, it uses forward differences and the Gauss-Newton Hessian. That needs the
+    fewest calls, and is good enough until a search is near its maximum.
     """
 
     source: Any
@@ -57,7 +57,7 @@ class DifferencedInputs:
 
 
 def differenced_outside(inner: Any, wrap: Callable[[Any], Any]) -> Any:
-    """`wrap(inner)`. If `inner` takes differences, they are taken of the wrapped values instead.
+    """Return `wrap(inner)`, but with any finite differences taken outside the wrapper.
 
     That saves calls where the wrapper would ask for the derivatives of each row separately.
     """

@@ -1,8 +1,8 @@
-"""Derivatives by finite differences, for functions that have no others.
+"""Derivatives by finite differences, for functions that have no analytic ones.
 
-The function may be slow, and as noisy as an ODE solver is. Each step therefore starts at a
-thousandth of the parameter, and is changed only if the result shows that it was far too long or
-too short. No step leaves the parameter's bounds.
+The function may be slow, and as noisy as an ODE solver. Each step therefore starts at a thousandth
+of the parameter, and is changed only if the result shows that it was far too long or too short. No
+step leaves the parameter's bounds.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,7 +29,7 @@ _MOST_ATTEMPTS = 5
 
 
 class _Stencil(NamedTuple):
-    """The differences in one parameter. `move` is the step to the nearest point, by member."""
+    """The differences for one parameter. `move` is each member's step to the nearest point."""
 
     move: np.ndarray
     change: np.ndarray
@@ -72,10 +72,10 @@ class Differences:
         return np.reshape(slopes, (len(slopes), *self._here.shape)).T
 
     def second_derivatives(self) -> Iterator[tuple[int, int, np.ndarray]]:
-        """Each pair of parameters i <= j whose second derivative may differ from zero, with it."""
+        """Yield (i, j, second derivative) for each pair i <= j for which it may be nonzero."""
         yield from ((i, i, stencil.curvature) for i, stencil in enumerate(self._stencils))
         for (i, first), (j, second) in combinations(enumerate(self._stencils), 2):
-            # Parameters that move different rows, as two labels do, need no call.
+            # If two parameters affect different rows, as two labels do, their cross term is zero.
             if ((first.change != 0) & (second.change != 0)).any():
                 both = self._change({i: first.move, j: second.move})
                 area = self._by_row(first.move * second.move)
@@ -91,7 +91,7 @@ class Differences:
         return self.function(theta) - self._here
 
     def _relative(self, change: np.ndarray) -> np.ndarray:
-        """Each member's largest change, as a share of the range of the output that it is in."""
+        """Each member's largest change in any output, as a fraction of that output's range."""
         largest = self.spans.reduce(np.abs(change), np.maximum)
         return np.where(largest == 0, 0, largest / np.fmax(self._range, largest)).max(axis=0)
 
@@ -101,7 +101,8 @@ class Differences:
         is_central = (value - step > lower) & (value + step < upper)
         near = np.where(is_central | (value + 2 * step < upper), step, -step)
         far = np.where(is_central, -near, 2 * near)
-        near, far = (value + near) - value, (value + far) - value  # as they are after rounding
+        # Use the steps as they are after rounding.
+        near, far = (value + near) - value, (value + far) - value
         change = self._change({index: near})
         slope = change / self._by_row(near)
         if not self.is_central:
@@ -125,7 +126,7 @@ class Differences:
             is_short = may_grow & ~is_long & (change < _LEAST_CHANGE)
             if not (is_long | is_short).any():
                 break
-            # No change at all says nothing of the scale, so it gets just one more attempt.
+            # If nothing changed, the right scale is unknown, so try a longer step just once.
             longer = step * np.minimum(_FIRST_STEP / change, 1e6)
             longer = np.where(change > 0, longer, np.maximum(30 * step, step_at_zero))
             step = np.where(is_short, np.minimum(longer, width / 5), step)
@@ -139,7 +140,7 @@ class Differences:
         if self.is_central:
             first, second = stencil.slope * move, stencil.curvature * move**2
             excess = self._relative(second) / self._relative(first) / _MOST_BENDING
-            # A step that jumps right over a peak changes the result as much as any step can.
+            # A step that jumps over a peak can hide the curvature, so also limit the change itself.
             excess = np.maximum(excess, change / _MOST_CHANGE / 10)
         else:
             excess = change / _MOST_CHANGE

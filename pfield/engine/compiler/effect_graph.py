@@ -1,7 +1,8 @@
 """A chain's inputs as functions of the parameters and of the scores of its random effects.
 
-In the model's own graph each score is a column of zeros, which leaves the effect at its mean. Here
-the scores follow the parameters, so that one program has the derivatives in both.
+In the model's own graph each score is a column of zeros, which holds the effect at its mean. Here
+the scores are appended to the parameter vector, so that one program gives the derivatives with
+respect to both.
 """
 
 import copy
@@ -19,9 +20,10 @@ from pfield.engine.compiler.model_graph import DataFunction, ModelGraph
 
 
 class EffectGraph:
-    """`effects` has each declared effect's value at the rows, in the order of `graph.scores`.
+    """A model's graph, extended with the scores as parameters.
 
-    Each of the `groups` is one further effect, which is added to the field or to its logarithm.
+    `effects` has each declared effect's value at the rows, in the order of `graph.scores`. Each of
+    the `groups` adds one more effect, which is added to the field or to its logarithm.
     """
 
     def __init__(
@@ -54,7 +56,8 @@ class EffectGraph:
         self.chain = chain.only([field, *settings], formula)
         self.values = chain.only(rest[:count])
         is_linear = _is_log_linear if chain.stages.noise.is_multiplicative else _is_linear
-        # Whether the effects are only added to the field, or to its logarithm as groups are.
+        # Whether the effects are purely additive on the field or its logarithm, as group errors
+        # are.
         self.is_additive = is_linear(field, {*scores}) and not _moving(settings, {*scores})
 
 

@@ -75,7 +75,7 @@ class PyTensorFunction:
         return [theta, np.array(shape[-self._ndim :], "int64"), *values_of(self._shared, data)]
 
     def _repeats(self, shape: tuple) -> int:
-        """How often the outputs repeat, along axes that only the readings have."""
+        """How many times the outputs repeat, along leading axes that only the readings have."""
         return int(np.prod(shape[: -self._ndim]))
 
     def values(self, theta: np.ndarray, data: Data, shape: tuple) -> np.ndarray:
@@ -113,12 +113,12 @@ class PyTensorFunction:
 def _column_function(
     rows: Tensor, inputs: list[Tensor], weights: Tensor, direction: Tensor, mode: Any
 ) -> Callable[..., list[np.ndarray]] | None:
-    """A column of the Jacobian and one of the Hessian; or None if PyTensor cannot derive them."""
+    """A function for one column of the Jacobian and of the Hessian; None if not differentiable."""
     # PyTensor has few derivatives of complex numbers, and some of those are wrong.
     if any(getattr(v, "dtype", "").startswith("complex") for v in ancestors([rows])):
         return None
     try:
-        # This is linear in the weights, so one more pass gives a column of the Jacobian too.
+        # `pulled` is linear in the weights, so differentiating it by them gives the Jacobian.
         [pulled] = gradient_of((weights * rows).sum(), inputs[:1])
         columns = gradient_of((pulled * direction).sum(), [weights, inputs[0]])
     except NO_DERIVATIVE:

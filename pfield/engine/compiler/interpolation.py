@@ -1,7 +1,7 @@
-"""Write out a program's spline lookups as arithmetic on the entries of their tables.
+"""Expand a program's spline lookups into arithmetic on the entries of their tables.
 
-A lookup stays one step while the program is differentiated. It is written out afterwards, so its
-value and its derivatives share one search of the grid and one reading of the table.
+A lookup remains a single step while the program is differentiated, and is expanded afterwards. Its
+value and its derivatives then share one search of the grid and one read of the table.
 """
 
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from pfield.fields.spline import Table
 
 
 class _Recorded(NDArrayOperatorsMixin):
-    """An operand, or an array of operands. NumPy's functions of it add steps to the builder."""
+    """One or more operands. Applying a NumPy function to them records steps in the builder."""
 
     def __init__(self, builder: Builder, operands: Any) -> None:
         self.builder, self.operands = builder, operands

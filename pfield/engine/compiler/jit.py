@@ -11,7 +11,7 @@ from numba.core.caching import FunctionCache
 
 
 class _ForgivingCache(FunctionCache):
-    """A cache file that is damaged or cannot be written costs a compilation, and no more."""
+    """A cache in which a damaged or unwritable file only causes a recompilation."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
@@ -33,11 +33,11 @@ class _ForgivingCache(FunctionCache):
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
     compiled: Any = njit(function, nogil=True, error_model="numpy", **options)
-    with suppress(RuntimeError):  # there is no place for the cache
+    with suppress(RuntimeError):  # There is no writable directory for the cache.
         compiled._cache = _ForgivingCache(function)
     return compiled
 
 
 def jit_in_place(function: Callable[..., Any]) -> Any:
-    """For a function that makes no array, where counting references would take most of the time."""
+    """`jit` without reference counting, which is costly. The function must allocate no array."""
     return jit(function, _nrt=False)

@@ -9,9 +9,10 @@ import numpy as np
 from pfield.engine.compiler import vector_math as vm
 from pfield.engine.compiler.jit import jit
 
-# Long enough to hide the dispatch, and short enough for the registers to stay in the L1 cache.
+# The rows in a tile: enough to make the cost of dispatch small, and few enough for the registers to
+# stay in the L1 cache.
 TILE = 128
-# Independent sums that the processor runs side by side.
+# This many sums are accumulated in one loop, so that the processor can overlap them.
 SUMS_AT_ONCE = 4
 
 OPERATIONS = (
@@ -39,10 +40,11 @@ def run(
     ends: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Each row of `code` is an operation and four numbers. The first is where the result goes.
+    """Run `code`, in which each row is an operation, its destination and three arguments.
 
-    A member has the positions up to its entry of `ends`. `rows` has the row of the data for each
-    position, or else for the first position of each member, whose other rows follow that one.
+    The positions are the members' rows, concatenated, and `ends` has the end of each member's
+    positions. `rows` gives either the data row of every position, or only the first data row of
+    each member, in which case the member's rows are consecutive.
     """
     r = vm.aligned_zeros(register_count * TILE)
     for n in range(len(constants) * TILE):
@@ -108,7 +110,7 @@ def run(
                     r[to + k] = np.sqrt(r[a + k])
             elif op == _TAKE:
                 # The table starts at a, and c is the offset. The index is clipped, because it may
-                # be NaN, and because the lanes past the last row hold leftovers.
+                # be NaN, and because the lanes past the last row hold stale values.
                 highest = float(len(tables) - 1 - np.int64(a + c))
                 for k in range(tile):
                     index = vm.select(r[b + k] > 0, min(r[b + k], highest), 0.0)
@@ -153,7 +155,7 @@ def run(
                         r[to + k] = value
                     low = high
             else:
-                # In the order of the rows, so that a sum does not depend on where tiles begin.
+                # Add the rows in order, so that a sum does not depend on where the tiles begin.
                 low = np.uint64(0)
                 for member in range(first, last + 1):
                     high = np.uint64(min(ends[member] - start, TILE))

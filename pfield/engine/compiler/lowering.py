@@ -1,7 +1,7 @@
-"""Lower a graph of tensors to a program for one element of them.
+"""Translate ("lower") a graph of tensors into a scalar program for one of their elements.
 
-An index is traced from the outputs down to the leaves. Sums and matrix products are unrolled, and
-indexing becomes another index into its source.
+The element's index is traced from the outputs back to the leaves. Sums and matrix products are
+unrolled, and an indexing operation becomes a different index into its source.
 """
 
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -40,10 +40,11 @@ _RENAMED = {
 }
 _ON_FLAGS = {"add": "logical_or", "multiply": "logical_and"}
 _UNCHANGED = ViewOp | SpecifyShape | Alloc | ScalarFromTensor | TensorFromScalar | CheckAndRaise
-# The operations that only move elements, by the start of their classes' names.
+# Prefixes of the class names of the operations that only rearrange elements.
 _MOVING = ("Subtensor", "AdvancedSubtensor", "Reshape", "Join", "MakeVector")
 
-# PyTensor's operation for each name, which knows its derivatives. Lowering adds any that it meets.
+# The PyTensor operation for each name, from which derivatives are taken. Lowering adds any others
+# that it meets.
 SCALAR_OPS: dict[str, Any] = {
     _RENAMED.get(op.nfunc_spec[0], op.nfunc_spec[0]): op
     for op in vars(ps).values()
@@ -53,14 +54,15 @@ SCALAR_OPS: dict[str, Any] = {
 
 @dataclass(frozen=True, eq=False)
 class ByRow:
-    """An index that differs between rows: an axis of the readings, or any index for each row."""
+    """An index that differs between rows: an `axis` of the readings, or an explicit `array`."""
 
     axis: int | None = None
     array: np.ndarray | None = None
 
 
 Index = tuple[int | ByRow, ...]
-# A rule yields each element that it needs, is sent its operand, and returns the result's operand.
+# A rule is a generator. It yields each element that it needs, is sent that element's operand, and
+# finally returns the operand of its result.
 Rule = Generator[tuple[Tensor, Index], Operand, Operand]
 
 
@@ -105,7 +107,7 @@ class Lowering:
         raise UnsupportedGraphError(str(node.op))
 
     def __call__(self, variable: Tensor, index: Index = ()) -> Operand:
-        # A stack of generators, since a long formula would pass Python's limit of recursion.
+        # Use a stack of generators, because a long formula would exceed Python's recursion limit.
         stack: list[tuple[tuple[Tensor, Index], Rule]] = []
         wanted = variable, index
         while True:

@@ -1,8 +1,9 @@
 """Assemble a program for the interpreter, and run it on the rows of a batch.
 
-Each input has a kind: "s" is shared by all, "c" is a column of the data, "m" has a value for each
-member, and "p" one for each row of each member. Costly steps are hoisted out of the loop where
-they can be. An operation that the interpreter lacks runs on whole arrays, between two passes.
+Each input has a kind, written as one letter: "s" is a single number shared by all rows, "c" is a
+column of the data, "m" has a value for each member, and "p" has a value for each position, which is
+one row of one member. Costly steps are hoisted out of the loop where possible. An operation that
+the interpreter lacks is run on whole arrays, between two passes of the interpreter.
 """
 
 import math
@@ -23,9 +24,9 @@ from pfield.fields.spline import Table
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 _CODES |= {"logical_and": _CODES["minimum"], "logical_or": _CODES["maximum"]}
 _CHEAP = set(_CODES) - set(OPERATIONS[OPERATIONS.index("exp") :])
-# The work, in cheap steps, from which a result is computed once and not in the loop.
+# A result that costs at least this many cheap steps is computed once, outside the loop.
 _WORTH_HOISTING = 6
-# With fewer rows than this, a table of counts saves less time than it takes.
+# Hoisted functions of a column of counts are tabulated only if it has at least this many rows.
 _LEAST_FOR_TABLE = 2000
 _LOADS = {"c": "column", "m": "member", "p": "position"}
 _NOTHING, _FIRST = np.empty((0, 0)), np.zeros(1, np.int64)
@@ -94,12 +95,16 @@ class _Pass:
                 a if isinstance(a, int) else place[a] for a in (result, *read) if a is not None
             ]
             code.append([_CODES[name], *fields, 0, 0, 0][:5])
-            # Free them last: a loop is vectorised only if its result overlaps no argument.
+            # Free the arguments' registers only now, because a loop is vectorised only if its
+            # result overlaps none of its arguments.
             free += [place[a] for a in dict.fromkeys(read) if last_use.get(a) == n and a in place]
         self._code = np.array(code, np.int64).reshape(-1, 5)
 
     def _schedule(self, program: Program, kinds: str) -> tuple[list[tuple], np.ndarray]:
-        """Order the lines with late loads and early stores. Also give each output's row of sums."""
+        """Order the instructions, loading late and storing early.
+
+        Also returns, for each output, the row of the result that holds its sum.
+        """
         loads = {
             name: (_LOADS[kind], name, (kinds.count(kind, 0, n),))
             for n, (name, kind) in enumerate(zip(program.inputs, kinds, strict=True))
@@ -143,12 +148,12 @@ class _Pass:
 
 @lru_cache(maxsize=16)
 def _joined(tables: tuple[Table, ...]) -> np.ndarray:
-    """The tables end to end. The passes of one model share this copy."""
+    """The tables concatenated. It is cached so that the passes of one model share one copy."""
     return np.concatenate([np.empty(0), *(table.entries for table in tables)])
 
 
 def _plain(array: np.ndarray) -> np.ndarray:
-    """Numba would compile again for any other kind of array."""
+    """Make the array C-contiguous, because any other kind would make Numba compile again."""
     return array if array.flags.carray else np.array(array, order="C")
 
 
@@ -185,9 +190,10 @@ class _Passes:
 
 
 class _Hoisted(NamedTuple):
-    """The steps that are taken out of the loop, for one kind of input.
+    """The steps that are hoisted out of the loop, for one kind of input.
 
-    `reads` are the inputs of that kind which those steps need, and `kept` those that the loop does.
+    `reads` indexes the inputs of that kind that these steps need. `kept` indexes those that the
+    loop still needs.
     """
 
     passes: _Passes | None
@@ -195,7 +201,7 @@ class _Hoisted(NamedTuple):
     kept: list[int]
 
     def __call__(self, inputs: Any, shared: np.ndarray) -> np.ndarray:
-        """The loop's inputs of this kind, one to a row: the kept ones, and then the new ones."""
+        """The loop's inputs of this kind, one in each row: the kept ones, then the hoisted ones."""
         if self.passes is None and len(self.kept) == len(inputs):
             return np.asarray(inputs, float) if self.kept else _NOTHING
         added = () if self.passes is None else self._results(inputs, shared)
@@ -212,7 +218,7 @@ class _Hoisted(NamedTuple):
 
 
 def _as_few_counts(columns: np.ndarray) -> np.ndarray | None:
-    """One long column as integers, if it holds so few counts that a table of them saves work."""
+    """The only column as integers, if it holds counts small enough to tabulate; else None."""
     if len(columns) != 1 or (size := columns.shape[1]) < _LEAST_FOR_TABLE:
         return None
     if not columns[0, 0].is_integer() or not 0 <= columns.min() <= columns.max() < size / 4:
@@ -222,9 +228,10 @@ def _as_few_counts(columns: np.ndarray) -> np.ndarray | None:
 
 
 def _worth_hoisting(program: Program, kinds: str, kind: str) -> list[str]:
-    """The results that need only shared inputs and those of this kind, and that the loop reads.
+    """The results that the loop reads and that depend only on shared inputs and this kind.
 
-    A result of a few cheap steps stays in the loop, where it costs no more than a load.
+    A result that takes only a few cheap steps stays in the loop, where it costs no more than
+    loading it would.
     """
     work = {name: 0 for name, k in zip(program.inputs, kinds, strict=True) if k in ("s", kind)}
     read_by_loop = set(program.outputs)

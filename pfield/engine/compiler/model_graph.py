@@ -34,7 +34,7 @@ from pfield.model.resolution.roots import with_smooth_roots
 
 # Values for some of a model's `pm.Data`; the others keep those that they hold.
 Data = Mapping[Tensor, np.ndarray]
-# The operations that only pick out or repeat entries, by the start of their classes' names.
+# Prefixes of the class names of the operations that only select or repeat entries.
 _COPYING = ("Alloc", "DimShuffle", "Subtensor", "AdvancedSubtensor", "SpecifyShape")
 
 
@@ -68,7 +68,7 @@ def dependents(outputs: Sequence[Tensor], sources: Sequence[Tensor]) -> set[Tens
 
 
 def detach(outputs: Sequence[Tensor], shared: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
-    """Plain inputs in place of shared data, and the outputs in terms of them."""
+    """Replace shared data by plain inputs. Returns those inputs and the rewritten outputs."""
     inputs = [variable.type() for variable in shared]
     return inputs, graph_replace(list(outputs), dict(zip(shared, inputs, strict=True)))
 
@@ -106,7 +106,7 @@ class ModelGraph:
         self.dims, self.coords = dict(model.named_vars_to_dims), dict(model.coords)
         self.names = [n for rv in self.random for n in self.entry_names(rv, self.shapes[rv.name])]
         self._observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        # A chain with no readings yet still has information; zeros stand in for them.
+        # A chain without readings still has a Fisher information, so use zeros as placeholders.
         unread = [rv for rv in self._chain_variables if rv not in self._observed]
         self._observed |= {rv: pt.constant(np.zeros(shapes[rv.name])) for rv in unread}
         self.is_observed = not unread
@@ -117,7 +117,7 @@ class ModelGraph:
             r for r in self.random if may_have_gaps(r, model.rvs_to_transforms[r])
         ]
         self._check(model)
-        # Those that need a column or a reading are no quantities of the event as a whole.
+        # Keep only the deterministics that describe the whole event, and use no column or reading.
         unwanted = {*self.columns, *self._observed}
         self.deterministics = [
             v for v in model.deterministics if unwanted.isdisjoint(ancestors([v]))
@@ -157,7 +157,10 @@ class ModelGraph:
 
     @cached_property
     def is_setting(self) -> np.ndarray:
-        """A mask of the parameters that enter settings or spreads, and no field otherwise."""
+        """A mask of the parameters that enter only settings or the spreads of random effects.
+
+        Parameters that enter a quantizer's thresholds are excluded.
+        """
         fields = [chain.varying["field"] for chain in self.chains]
         return (
             self._enters_settings
@@ -176,13 +179,17 @@ class ModelGraph:
         return self.deviations(self.scores)
 
     def deviations(self, scores: Sequence[Tensor]) -> list[Tensor]:
-        """For the random effects with these scores, the spread times the score."""
+        """The tensors spread * score, for the random effects that have these scores."""
         nodes = toposort([tensor for chain in self.chains for tensor in chain.varying.values()])
         return [node.outputs[0] for node in nodes if not set(scores).isdisjoint(node.inputs)]
 
     @property
     def settings_follow_field(self) -> bool:
-        """If so, least squares is no stand-in for the likelihood, since it holds the settings."""
+        """Whether a setting shares a parameter with the field, or a threshold is estimated.
+
+        If so, least squares cannot stand in for the likelihood, because it holds the settings
+        fixed.
+        """
         return bool((self._enters_settings & ~self.is_setting).any())
 
     @cached_property
@@ -195,13 +202,13 @@ class ModelGraph:
 
     @cached_property
     def is_prior_only(self) -> np.ndarray:
-        """A mask of the parameters that the likelihood lacks, such as a hierarchical scale."""
+        """A mask of the parameters that appear only in priors, such as a hierarchical scale."""
         parts = [*self.chains, *filter(None, [self.shared_errors])]
         used = [tensor for part in parts for tensor in part.varying.values()]
         return ~self.among(ancestors(used + [self.other_loglik] * (self.other_loglik is not None)))
 
     def in_order(self, theta: np.ndarray) -> np.ndarray:
-        """Candidates shaped (..., parameter), with a table's thresholds sorted."""
+        """Sort the estimated thresholds of any table quantizer within `theta` (..., parameter)."""
         for chain in self.chains:
             sources = dict.fromkeys(map(_source, chain.thresholds))
             places = [
@@ -209,7 +216,8 @@ class ModelGraph:
                 for rv in sources
                 if rv in self.random
             ]
-            # One variable may hold the whole table. Several may each have a value for each label.
+            # Either one variable holds the whole table, or each threshold is a separate variable,
+            # which may have a value for each label.
             if len(sources) == 1 and places:
                 places = list(places[0].reshape(-1, min(len(chain.thresholds), len(places[0]))).T)
             if len({len(each) for each in places}) == 1:
@@ -242,15 +250,18 @@ class ModelGraph:
 
     @cached_property
     def log_prior(self) -> Tensor:
-        """Without the Jacobian of any transform, so that its mode is in the user's units."""
+        """The log-prior without any transform's Jacobian, so its mode is in the user's units."""
         return _total([self._log_densities[rv] for rv in self.random])
 
     @cached_property
     def other_loglik(self) -> Tensor | None:
-        """Observed variables that are not chains, and potentials, which PyMC counts as data."""
+        """The log-likelihood of observed variables that are not chains, plus the potentials.
+
+        Potentials are included because PyMC counts them as data.
+        """
         terms = [self._log_densities[rv] for rv in self.others]
         terms += self.of_parameters(self._potentials) if self._potentials else []
-        # Bounds cannot keep maximum likelihood out of a gap in a prior's support.
+        # Bounds cannot exclude a gap in a prior's support, so add a term that is -inf in the gap.
         gapped = [self._log_densities[rv] for rv in self._may_have_gaps]
         terms += [pt.switch(pt.eq(density, -np.inf), -np.inf, np.float64(0)) for density in gapped]
         return _total(terms) if terms else None
@@ -266,13 +277,13 @@ class InputGraph:
         self.varying = {k: v for k, v in inputs.items() if k == "field" or v in moving}
         self.known = {k: v for k, v in inputs.items() if k not in self.varying}
         self.tensors = list(inputs.values())
-        # The field before any error is added to it. It is this that a path averages.
+        # The field before any error is added to it. A path sensor averages this tensor.
         self.formula = self.tensors[0]
-        # Whatever is derived from this graph and worth keeping, by the class that derived it.
+        # A cache of objects derived from this graph, usually keyed by the class that made them.
         self.derived: dict[Any, Any] = {}
 
     def only(self, tensors: Sequence[Tensor], formula: Tensor = None) -> Self:
-        """With these tensors, which are of the parameters already, as all that varies."""
+        """A copy whose varying inputs are these tensors, already in terms of the parameters."""
         other = copy.copy(self)
         other.formula = formula if formula is not None or not tensors else tensors[0]
         other.varying, other.derived = {str(n): tensor for n, tensor in enumerate(tensors)}, {}
@@ -329,7 +340,7 @@ def _with_estimated(table: Any, thresholds: list[Tensor]) -> Quantizer:
 
 
 def _source(tensor: Tensor) -> Tensor:
-    """The variable whose entries a tensor only picks out or repeats."""
+    """Follow selections and repetitions back to the variable that they were applied to."""
     while (node := tensor.owner) is not None:
         if isinstance(getattr(node.op, "scalar_op", None), Second):
             tensor = node.inputs[1]

@@ -42,6 +42,7 @@ def function_of(name: str) -> Callable[..., Any]:
 
 
 def _is_exact(factor: float) -> bool:
+    # Whether the factor is a power of two of moderate size, by which multiplication is exact.
     return 1e-30 < abs(factor) < 1e30 and abs(math.frexp(factor)[0]) == 0.5
 
 
@@ -62,7 +63,7 @@ class Program(NamedTuple):
         return Program(tuple(inputs), tuple(reversed(steps)), tuple(outputs))
 
     def thawed(self) -> "Program":
-        """Remove the `frozen` steps, which is right once the derivatives have been taken."""
+        """Remove the `frozen` steps, which are not needed once derivatives have been taken."""
         builder = Builder()
         inputs = builder.inputs(len(self.inputs))
         return builder.program(inputs, builder.include(self, inputs, thaw=True))
@@ -151,7 +152,7 @@ class Builder:
                 ):
                     return emit("multiply", inner, inner_factor * factor)
             case "times", [str(x), str(y)]:
-                # Constant factors move outwards, where they merge.
+                # Move constant factors outside the product, where they can be merged.
                 (x, first), (y, second) = self._factors(x), self._factors(y)
                 if (first, second) != (1.0, 1.0):
                     return emit("multiply", emit("times", x, y), first * second)

@@ -51,7 +51,7 @@ class ScalarTerm:
 
 @lru_cache(maxsize=128)
 def _without_zeros(program: Program, size: int, order: int) -> tuple[Program, np.ndarray]:
-    """A program for the derivatives that can differ from zero, and their indices among all."""
+    """A program for only the outputs that can be nonzero, and their indices among all outputs."""
     full = with_derivatives(program, tuple(range(size)), order)
     places = [place for place, output in enumerate(full.outputs) if output != 0.0]
     return full._replace(outputs=tuple(full.outputs[p] for p in places)), np.array(places, int)

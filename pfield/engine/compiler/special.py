@@ -1,7 +1,8 @@
 """Gamma and beta functions of whole arrays, several times as fast as SciPy's.
 
-Each gives NaN outside the range in which it is exact, and SciPy fills those in. The incomplete
-functions are continued fractions (DLMF 8.9.1, 8.9.2 and 8.17.22), summed forwards.
+Each kernel returns NaN outside the range in which it is accurate, and SciPy fills those entries in.
+The incomplete functions are continued fractions (DLMF 8.9.1, 8.9.2 and 8.17.22), evaluated by
+forward recurrence.
 """
 
 from collections.abc import Callable
@@ -13,11 +14,12 @@ from pfield.engine.compiler import vector_math as vm
 from pfield.engine.compiler.jit import jit
 from pfield.engine.compiler.program import function_of
 
-# Between these shapes, the logarithms of the gamma functions cancel to no worse than 1e-12.
+# For shapes in this range, cancellation between the log-gamma terms costs at most 1e-12.
 _LEAST_SHAPE, _MOST_SHAPE = 0.02, 1000.0
-# Pairs of terms. Within those shapes, few arguments need half as many.
+# The limit on pairs of terms in a fraction. For those shapes, few arguments need even half of it.
 _MOST_TERMS = 100
-# Rows are taken a tile at a time, in one scratch array whose parts start at these places.
+# Rows are processed in tiles of this many. One scratch array holds all the intermediate values of a
+# tile, and the names below are the offsets of its sections.
 _TILE = 64
 (_A, _B, _X, _P, _U, _V, _W, _C, _E, _SCALE, _IS_REST,
  _A0, _A1, _B0, _VALUE, _END) = range(0, 16 * _TILE, _TILE)  # fmt: skip
@@ -43,7 +45,7 @@ def _trigamma(x: np.ndarray, out: np.ndarray) -> None:
 
 @jit
 def _load(t: np.ndarray, start: int, a: np.ndarray, b: np.ndarray, x: np.ndarray) -> None:
-    """x is NaN past the end, and where the shapes are extreme."""
+    """Load a tile. x is set to NaN past the end of the data, and where a shape is extreme."""
     size = min(_TILE, len(x) - start)
     for k in range(size):
         t[_A + k], t[_B + k], t[_X + k] = a[start + k], b[start + k], x[start + k]
@@ -55,10 +57,11 @@ def _load(t: np.ndarray, start: int, a: np.ndarray, b: np.ndarray, x: np.ndarray
 
 @jit
 def _fraction(t: np.ndarray, out: np.ndarray) -> None:
-    """A tail, scale / (1 + d1 / (1 + d2 / ...)), or the rest of 1 where that keeps its digits.
+    """Evaluate the tail scale / (1 + d1 / (1 + d2 / ...)), or 1 minus it where `_IS_REST`.
 
-    The numerator of d(2m + 1) is -(p + m)(u + v m), and that of d(2m) is m (w - v m). The
-    denominator of d(n) is (c + e (n - 1))(c + e n).
+    The complement is NaN if the subtraction would lose precision. The numerator of d(2m + 1) is -(p
+    + m)(u + v m), and that of d(2m) is m (w - v m). The denominator of d(n) is (c + e (n - 1))(c +
+    e n).
     """
     for k in range(_TILE):
         t[_A0 + k], t[_A1 + k], t[_B0 + k], t[_VALUE + k] = 0.0, 1.0, 1.0, np.nan

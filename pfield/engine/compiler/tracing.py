@@ -1,4 +1,4 @@
-"""Outputs of a model's graph as a program for one row, with the numbers that it reads."""
+"""Trace the outputs of a model's graph into a program for one row, and collect its inputs."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -28,8 +28,9 @@ from pfield.model.resolution.roots import literal_value
 class Trace(NamedTuple):
     """A program for one row. Its inputs are `scalars`, `gathered`, `shared` and `columns`.
 
-    `scalars` are the indices of the parameters that every row uses, and `gathered` has such indices
-    for each row. `shared` are numbers that every row uses, and `columns` has numbers for each row.
+    `scalars` has the indices of the parameters that every row uses. `gathered` has the indices of
+    parameters that differ from row to row. `shared` has the numbers that every row uses, and
+    `columns` has those that differ from row to row.
     """
 
     program: Program
@@ -85,9 +86,11 @@ def _sources(node: Tensor) -> list[Tensor]:
 
 
 class RowGraph:
-    """Tensors that broadcast to the readings' shape. A part that needs no parameter is an input.
+    """Tensors that broadcast to the readings' shape, prepared for tracing.
 
-    The `columns` hold several events one after another, so a row may read only its own entry.
+    Any part of the graph that depends on no parameter and no column is computed in advance, and
+    becomes an input of the program. The `columns` hold several events one after another, so a row
+    may read only its own entry.
     """
 
     def __init__(
@@ -99,7 +102,8 @@ class RowGraph:
         for variable, shape in zip(graph.variables, graph.shapes.values(), strict=True):
             self.places[variable] = used + np.arange(np.prod(shape, dtype=int)).reshape(shape)
             used += self.places[variable].size
-        # These depend on the data: the value of a leaf, a shape, or the origin of a moved element.
+        # Collect what tracing must know about the data: the value of each leaf, unknown shapes, and
+        # where each rearranged element comes from.
         asked: dict[tuple[str, Tensor], Tensor] = {}
         for node in toposort(outputs):
             is_moving = not self.inner.isdisjoint(node.inputs) and not is_shape(node.outputs[0])
@@ -114,7 +118,7 @@ class RowGraph:
 
     def _is_leaf(self, variable: Tensor) -> bool:
         is_real = not getattr(variable, "dtype", "complex").startswith("complex")
-        # A zero is not folded, since zero times something undefined is undefined.
+        # A literal zero stays an input. Folding it would hide that zero times NaN is NaN.
         return is_real and variable not in self.inner and not literal_value(variable)
 
     def _questions(self, node: Tensor) -> dict[tuple[str, Tensor], Tensor]:
@@ -131,7 +135,7 @@ class RowGraph:
         return asked | {("shape", v): v.shape for v in sized if None in v.type.shape}
 
     def _has_known_origins(self, node: Tensor) -> bool:
-        """Whether it moves flags or floats, by indices that need no parameter and no other row."""
+        """Whether the node rearranges floats by indices that use no parameter or other row."""
         indices = [given for given in node.inputs if given not in _sources(node)]
         inner = [v for v in ancestors([v for v in indices if v in self.inner]) if v in self.inner]
         is_plain = all(isinstance(getattr(v.owner, "op", 0), Elemwise | DimShuffle) for v in inner)
@@ -140,7 +144,8 @@ class RowGraph:
     def trace(self, data: Data, shape: tuple) -> Trace:
         try:
             answers = dict(zip(self._keys, self._answers(data), strict=True))
-        except (ValueError, AssertionError, IndexError) as error:  # a check refused the stand-ins
+        # A check in the graph rejected the placeholder parameters.
+        except (ValueError, AssertionError, IndexError) as error:
             raise UnsupportedGraphError(str(error)) from None
         traced = self._kept or _Traced(self, answers, shape)
         if not traced.depends_on_data:

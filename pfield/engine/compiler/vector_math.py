@@ -1,7 +1,8 @@
 """Elementary and special functions without branches or calls, so that loops over sensors vectorise.
 
-Each is good to a few units in the last place, or the gamma functions to 1e-14. Multiply-adds are
-explicit, so that a sensor's result does not depend on where in a vector it falls.
+Each is accurate to a few units in the last place, except the gamma functions, which are accurate to
+1e-14. Multiply-adds are explicit, so that a sensor's result does not depend on its position in a
+SIMD vector.
 """
 
 import math
@@ -63,12 +64,13 @@ def _polynomial(coefficients: Any) -> Callable[[float], float]:
     return intrinsic(lambda _, x: (types.float64(types.float64), generate))
 
 
-# log 2 in two parts; the first times any exponent is exact.
+# log 2 as a sum of two parts. The product of the first with any float's exponent is exact.
 _LOG2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LOG2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
-# Adding this leaves the nearest whole number in the low bits.
+# Adding this to a float rounds it to a whole number, which is left in the low bits.
 _ROUNDER = 1.5 * 2.0**52
-# Economised over the reduced range, Taylor's series loses two terms and no digits.
+# Chebyshev economisation over the reduced range saves two terms of the Taylor series at no cost in
+# accuracy.
 _exp_tail = Polynomial([1 / math.factorial(power) for power in range(2, 16)]).convert(
     [-0.35, 0.35], Chebyshev
 )
@@ -78,7 +80,7 @@ _atanh_series = _polynomial([2 / (2 * power + 1) for power in range(11)])
 
 @_inlined
 def exp(x: float) -> float:
-    """Zero below -708, where the exact result has lost digits anyway."""
+    """The exponential. It returns zero below -708, where the result would be subnormal anyway."""
     shifted = fma(x, 1 / math.log(2), _ROUNDER)
     doublings = shifted - _ROUNDER
     rest = fma(doublings, -_LOG2_LOW, fma(doublings, -_LOG2_HIGH, x))
@@ -131,7 +133,7 @@ def erfcx(x: float) -> float:
 
 @_inlined
 def log1p(x: float) -> float:
-    """The logarithm of the rounded sum, with a first-order term for what rounding lost."""
+    """log(1 + x), as the log of the rounded sum plus a first-order correction for the rounding."""
     total = 1 + x
     lost = select((total > 0) & (total < np.inf), (x - (total - 1)) / total, 0.0)
     return log(total) + lost
@@ -139,7 +141,7 @@ def log1p(x: float) -> float:
 
 @_inlined
 def power(a: float, b: float) -> float:
-    """Its relative error is the rounding of the result's logarithm."""
+    """a**b as exp(b log a), so its relative error is the rounding error of b log a."""
     size = select((b == 0) | (abs(a) == 1), 1.0, exp(b * log(abs(a))))
     sign = select(np.floor(b) != b, np.nan, select(np.floor(b / 2) == b / 2, 1.0, -1.0))
     return select(a < 0, sign * size, size)
@@ -172,7 +174,11 @@ _trigamma_series = _polynomial(_BERNOULLI)
 
 @_inlined
 def _shifted(x: float) -> tuple[float, float, float, float]:
-    """An argument of at least 10; the product of those passed over, and its two derivatives."""
+    """Shift x up by 10 if it is below 10, so that Stirling's series applies.
+
+    Returns the shifted x, the product x (x + 1) ... (x + 9) that undoes the shift, and that
+    product's first and second derivatives.
+    """
     is_small = x < 10
     # The ten factors pair up as x (x + 9) plus a constant.
     base = select(is_small, x * (x + 9), 1.0)
@@ -192,7 +198,7 @@ def _shifted(x: float) -> tuple[float, float, float, float]:
 
 @_inlined
 def gammaln(x: float) -> float:
-    """NaN below zero, as are its two derivatives."""
+    """The log-gamma function. Like `digamma` and `trigamma`, it is NaN below zero."""
     z, product, _, _ = _shifted(x)
     stirling = (z - 0.5) * (log(z) - 1) + (math.log(2 * math.pi) - 1) / 2
     return stirling + _gammaln_series(1 / (z * z)) / z - log(product)

@@ -1,14 +1,15 @@
 """How the damping of Levenberg-Marquardt adapts to the outcome of a step. These are pure functions.
 
-The gain ratio is a step's actual gain over the gain that was predicted for it. A good step lowers
-the damping by Nielsen's rule, and a poor one raises it by Fletcher's.
+The gain ratio is a step's actual gain in the objective divided by its predicted gain. A good step
+lowers the damping by Nielsen's rule, and a poor one raises it by Fletcher's.
 """
 
 from typing import NamedTuple
 
 from pfield.engine.optimize.step import inlined
 
-# As a share of the scoring matrix's diagonal: Marquardt's value for a start of fair quality.
+# The initial damping, as a fraction of the scoring matrix's diagonal. This is Marquardt's value for
+# a reasonably good start.
 FIRST_DAMPING = 1e-3
 _LEAST_DAMPING = 1e-16
 # A failure multiplies the damping by this factor, which doubles with each further failure in a row.
@@ -20,18 +21,23 @@ _GOOD_RATIO, _AFTER_GOOD_STEP = 0.9, 0.1
 _EXACT_WITHIN, _AFTER_EXACT_STEP = 0.05, 0.02
 # A step that overshoots is shortened by at most this factor. One that is undefined is halved.
 _MOST_OVERSHOOT, _UNDEFINED_OVERSHOOT = 4.0, 2.0
-# A failure after this many good steps is a sign of a curved valley, and not of a poor start.
+# A failure after more than this many accepted steps suggests a curved valley, not a poor start.
 _FEW_STEPS = 4
-# In a valley, lowering the damping fast only brings on the next failure. So a step lowers it by
-# at most this factor, and each good step raises that limit to this power.
+# In a valley, lowering the damping quickly only causes the next failure. So after such a failure, a
+# step multiplies the damping by no less than _LIMIT_IN_VALLEY. Each accepted step relaxes that
+# limit by raising it to the power _RELAXATION.
 _LIMIT_IN_VALLEY, _RELAXATION = 0.4, 1.5
-# The full Hessian is used once its error in the gain is below both of these: a share of the
-# scoring matrix's error, and a share of the gain.
+# The full Hessian is used once its error in predicting the gain is below both of these: a fraction
+# of the scoring matrix's error, and a fraction of the gain itself.
 _SHARE_OF_SCORING_ERROR, _SHARE_OF_GAIN = 0.5, 0.2
 
 
 class Damping(NamedTuple):
-    """`growth` is the factor for the next failure, and `limit` the least for the next success."""
+    """The damping, and the factors by which it may change.
+
+    `growth` multiplies it at the next failure. `limit` is the smallest factor by which the next
+    success may multiply it.
+    """
 
     value: float
     growth: float
@@ -42,7 +48,7 @@ class Damping(NamedTuple):
 def damping_for_peak(
     damping: float, gain: float, slope: float, length: float, is_defined: bool
 ) -> float:
-    """The damping that would have ended the step at the top of a parabola along it.
+    """The damping that would have ended the step at the peak of a parabola fitted along it.
 
     `slope` is the gain that the gradient alone predicted, and `length` is the step's squared length
     in the scale that the damping multiplies.

@@ -14,10 +14,12 @@ from pfield.engine.problem.problem import Problem
 
 _STEPPED = (ps.LT, ps.LE, ps.GT, ps.GE, ps.Sign, ps.Floor, ps.Ceil, ps.Trunc, ps.IntDiv, ps.Mod)
 _STEPPED += (ps.RoundHalfToEven, ps.RoundHalfAwayFromZero)  # type: ignore[assignment]
-# A jump is sought along this many lines, each of which is divided into eight this many times.
+# For each suspect parameter, a jump is sought along _LINES lines. On each line, the interval is
+# repeatedly cut into eight and the least smooth part is kept, _DIVISIONS times.
 _LINES, _DIVISIONS = 4, 9
 _MOST_ROWS = 1000
-# The random search has rounds of steps. A step takes the best of some random moves.
+# The random search has _ROUNDS rounds of _STEPS steps. Each step takes the best of _MOVES random
+# moves.
 _ROUNDS, _STEPS, _MOVES = 5, 6, 12
 
 
@@ -33,7 +35,10 @@ def _suspects(problem: Problem) -> np.ndarray:
 
 @far_from_optimum()
 def edge_parameters(starts: StartingValues) -> np.ndarray:
-    """A mask of the parameters in which the field or a setting jumps; a mere kink is no jump."""
+    """A mask of the parameters in which the field or a setting is discontinuous.
+
+    A kink, where only the derivative jumps, does not count.
+    """
     problem, chain = starts.problem, starts.chain
     is_edge = np.zeros(len(problem.names), bool)
     if not (suspects := np.flatnonzero(_suspects(problem))).size:
@@ -51,14 +56,15 @@ def edge_parameters(starts: StartingValues) -> np.ndarray:
         theta = start[:, None] + np.arange(9)[:, None] * step[:, None]
         values = chain.inputs.values(theta.reshape(len(spans.count), -1), spans)
         values = values.reshape(-1, len(index), 9, rows)
-        # A change's excess over its neighbours shrinks with the step, unless it is a jump.
+        # Compare each change with the median change. For a continuous function the excess shrinks
+        # with the step, but at a jump it does not.
         changes = np.diff(values, axis=2)
         changes[0] = chain.pointwise.stages.noise.beside(changes[0], 0)
         excess = np.nan_to_num(np.abs(changes - np.median(changes, 2, keepdims=True)), posinf=0)
         excess = (excess * (excess > 1e-9 * np.abs(values).max(2, keepdims=True))).max(axis=(0, 3))
         start = theta[lines, excess.argmax(axis=1)]
         sizes.append(excess.max(axis=1))
-    # Near a pole the excess grows, so a jump is an excess that stays the same.
+    # The excess stays constant at a jump. Near a pole it grows, and that does not count.
     is_edge[index[(sizes[-1] > 1e-6 * sizes[0]) & (abs(sizes[-1] / sizes[-3] - 1) < 0.1)]] = True
     return is_edge
 
@@ -80,7 +86,7 @@ def maximize_edges(
     accepted, is_movable = np.zeros(len(theta), int), (is_edge & (lower < upper)).any()
     for stage in range(_ROUNDS if is_movable else 1):
         for _ in range(_STEPS if is_movable else 0):
-            # The first trial is the point itself. Moves shrink as the rounds go on.
+            # The first trial is the current point. The moves get smaller in each round.
             sizes = 10 ** -(rng.uniform(0.4, 2, (_MOVES, 1)) + 0.3 * stage)
             moves = (sizes * rng.normal(size=(_MOVES, len(is_edge))))[:, starts.rank_by_name]
             moves[0] = 0

@@ -21,23 +21,24 @@ from pfield.engine.optimize.levenberg_marquardt import (
 )
 from pfield.engine.problem.objective import Evaluate, Objective, least_squares
 
-# EM stops when a step is under 1e-6 of the standard errors that the complete data would give.
+# EM stops when its squared step, in complete-data standard errors, is below this.
 _SMALL_STEP = 1e-12
-# The most Newton steps in one M-step. It seldom needs ten.
+# The limit on Newton steps in one M-step, which seldom needs more than ten.
 _M_STEP_LIMIT = 50
 
-# An M-step takes Q, the parameters and the events. It gives the maximum of Q, and its curvature.
+# An M-step takes Q, the parameters and the events. It returns the parameters that maximise Q, and
+# the curvature of Q there.
 MStep = Callable[[Evaluate, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def has_latent_mean_step(objective: Objective) -> bool:
-    """Whether R can be the missing datum, which makes the M-step least squares on E[R | z]."""
+    """Whether the noisy value R can be the missing datum, with least squares as the M-step."""
     pointwise = objective.problem.chains[0].pointwise
     return pointwise.stages.adds_normal_noise and pointwise.varying == ["field"]
 
 
 def e_step(objective: Objective, theta: np.ndarray, events: np.ndarray) -> Surrogate:
-    """Each member's Q: it touches the log-likelihood at `theta` and lies below it elsewhere."""
+    """Each member's Q, which up to a constant is a lower bound that is tight at `theta`."""
     chain = objective.problem.chains[0]
     pointwise, spans = chain.pointwise, chain.events.take(events)
     anchor, packed = chain.inputs.values(theta, spans), spans.packed()
@@ -139,7 +140,8 @@ def linearized_em(
             step = _newton_step(quadratic)
             theta[active] += step
             curvature[active] = quadratic.scoring
-            # Newton's next step would be about the square of this one.
+            # Newton's method converges quadratically, so the next step would be about the square of
+            # this one.
             length = np.einsum("li,lij,lj->l", step, quadratic.scoring, step)
             if not (active := active[length > np.sqrt(_SMALL_STEP)]).size:
                 break
@@ -164,7 +166,7 @@ def _newton_step(quadratic: QuadraticModel) -> np.ndarray:
 def accelerated_em(
     objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
 ) -> Maxima:
-    """Take Newton and scoring steps. A member that gets stuck takes one EM step, and resumes."""
+    """Take Newton and scoring steps. A member that gets stuck takes one EM step, then resumes."""
     limits = objective.problem.space.bounds_of
     state = maximize(objective.over(events), start, limits(events), steps, history=history)
     # An unconverged member that accepted few of its steps is stuck; the others ran out of steps.
@@ -184,6 +186,6 @@ def accelerated_em(
 
 
 def extend_history(history: History | None, further: History | None, members: np.ndarray) -> None:
-    """Append the history of a maximisation that went on in only some members."""
+    """Append the history of a further maximisation that involved only some of the members."""
     if history is not None and further is not None:
         history += [(members[moved], theta, value) for moved, theta, value in further]

@@ -1,7 +1,9 @@
-"""Find the starts that are worth climbing, on the objective itself or on a cheaper stand-in.
+"""Find the starts that are worth maximising, on the objective or on a cheaper stand-in for it.
 
-Origins are shaped (event, start, parameter). `given` is the user's start, with NaN where it has no
-value, and `count` is the user's number of starts, or None to go on until the evidence is enough.
+The *origins* are the starting points, shaped (event, start, parameter), and the *ends* are the
+points that the maximiser reaches from them. `given` is the user's start, with NaN where it has no
+value. `count` is the user's number of starts, or None to keep adding starts until there is enough
+evidence that the highest maximum has been found.
 """
 
 from dataclasses import replace
@@ -16,13 +18,15 @@ from pfield.engine.optimize.shared_starts import shared_starts
 from pfield.engine.optimize.stand_ins import has_black_box, row_samples
 from pfield.engine.optimize.starting_values import StartingValues
 
-# A stand-in's maxima go on to the objective if they are within this log-likelihood of its best.
+# A stand-in's maxima become starts for the real objective if their log-likelihood is within this of
+# the best.
 _DEPTH_FOR_BLACK_BOX, _DEPTH_FOR_SAMPLE = 5.0, 20.0
-# At most this many go on. A sample of the rows that has more is too small to tell them apart.
+# At most this many maxima are passed on. If a sample of the rows has more, it is too small to
+# choose between them.
 _MOST_MAXIMA = 4
 # Ends are the same maximum if their squared distance, in standard errors, is less than this.
 _SAME = 0.25
-# A sample has found the source if each standard error is under this share of the range searched.
+# A sample has found the source if each standard error is below this fraction of the search range.
 _SHARP = 0.05
 
 # The origins, and a mask of the events whose search is incomplete.
@@ -52,7 +56,7 @@ def explore(
 def starts_under_shared_errors(
     maximizer: Maximizer, given: np.ndarray, count: int | None
 ) -> Promising:
-    """Explore with the rows taken as independent."""
+    """Find starts for a model with shared errors, by first treating the rows as independent."""
     objective, starts = maximizer.objective, maximizer.starts
     if count == 1 and not np.isnan(given).any():
         return starts.choose(1, given), np.zeros(objective.problem.event_count, bool)
@@ -71,7 +75,7 @@ def starts_under_shared_errors(
 def starts_from_stand_in(
     maximizer: Maximizer, given: np.ndarray, count: int | None
 ) -> Promising | None:
-    """Explore a cheaper stand-in for the objective; or give None if there is none that serves."""
+    """Find starts on a cheaper stand-in for the objective. Returns None if none is suitable."""
     problem = maximizer.objective.problem
     if maximizer.is_unbounded:
         return None
@@ -84,7 +88,10 @@ def starts_from_stand_in(
 def _from_forward_differences(
     maximizer: Maximizer, given: np.ndarray, count: int | None
 ) -> Promising:
-    """For a black box. A start for the whole field makes a search needless, if it converges."""
+    """Find starts for a black-box field, using its cheap forward differences.
+
+    If the user's start covers all the field's parameters and converges, there is no global search.
+    """
     problem, starts = maximizer.objective.problem, maximizer.starts
     rough = replace(maximizer, algorithm=ROUGHLY_FOR_BLACK_BOX)
     is_solved = np.zeros(problem.event_count, bool)
@@ -93,7 +100,7 @@ def _from_forward_differences(
         if count == 1:
             return local, is_solved
         ends = rough.once(local, None)
-        # On a plateau the gradient vanishes too, but so does the information.
+        # The gradient also vanishes on a plateau, so check that the information does not.
         information = np.diagonal(ends.quadratic.scoring, axis1=1, axis2=2)
         scale = np.where(np.isfinite(starts.widths), starts.widths, 100 * abs(ends.theta))
         is_informed = (information * scale**2 > 1) | problem.graph.is_setting
@@ -113,9 +120,12 @@ def _from_forward_differences(
 def _from_row_samples(
     maximizer: Maximizer, given: np.ndarray, count: int | None
 ) -> Promising | None:
-    """For a very large event. Samples grow until one shows a few sharp maxima."""
+    """Find starts for a very large event, on growing samples of its rows.
+
+    The first sample that has only a few maxima, with a well-determined best one, is used.
+    """
     objective = maximizer.objective
-    # The search without shared errors only finds starts, and so may look at fewer rows.
+    # A search that ignores the shared errors only supplies starts, so it can use fewer rows.
     is_rough = not maximizer.algorithm.further_steps and not maximizer.starts.locations
     for sample in row_samples(objective, maximizer.starts.seed, is_rough=is_rough):
         starts = StartingValues(sample, maximizer.starts.seed)
@@ -148,7 +158,7 @@ def _is_sharp(best: Maxima, starts: StartingValues) -> bool:
 
 
 def _distinct_maxima(ends: Maxima, depth: float) -> np.ndarray:
-    """One event's different ends that are within `depth` of its highest, the highest first."""
+    """One event's distinct ends within `depth` of the best log-likelihood, highest first."""
     value, _, _, scoring = ends.quadratic
     first, *others = np.argsort(-value, kind="stable")
     kept = [first]
@@ -162,9 +172,10 @@ def _distinct_maxima(ends: Maxima, depth: float) -> np.ndarray:
 
 
 def _filled(each: list[np.ndarray], count: int | None) -> np.ndarray:
-    """Give every event as many starts, by repeating its first.
+    """Give all events the same number of starts, by repeating each event's first one.
 
-    A result with only one start is reported as a local search, so any other search has two or more.
+    A result with a single start is reported as a local search, so every other search gets at least
+    two.
     """
     most = max(*map(len, each), 1 if count == 1 else 2)
     return np.array([[*starts, *[starts[0]] * (most - len(starts))] for starts in each])

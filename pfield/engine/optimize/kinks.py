@@ -1,4 +1,4 @@
-"""Maxima at a kink of the prior, such as zero under a Laplace prior, where no gradient vanishes."""
+"""Maxima at a kink of the prior, where the gradient is not zero, as at 0 under a Laplace prior."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,13 +10,13 @@ from pfield.engine.problem.objective import Objective
 
 # A kink is looked for within this many standard errors of where a maximiser stalled.
 _REACH = 1e-3
-# Halvings of that interval, which place the kink to rounding error.
+# The number of bisections of that interval, which locate the kink to rounding error.
 _BISECTIONS = 40
 _STEPS = 200
 
 
 def may_be_at_kink(ends: Maxima) -> np.ndarray:
-    """A mask of the members that still have a gradient, whether or not they count as converged."""
+    """A mask of the members whose gradient is not negligible, even if they count as converged."""
     curvature = np.diagonal(ends.quadratic.scoring, axis1=1, axis2=2)
     return (ends.quadratic.gradient**2 > _REACH**2 * curvature).any(axis=1)
 
@@ -33,7 +33,8 @@ def maximize_at_kinks(
     for _ in range(2 * ends.theta.shape[1] + 1):
         theta, is_at_kink = _nearby_kinks(objective, ends)
         if np.array_equal(is_at_kink, is_held):
-            ends.quadratic.gradient[is_held] = 0  # zero lies between the slopes on the two sides
+            # Zero is a valid subgradient, since it lies between the slopes on the two sides.
+            ends.quadratic.gradient[is_held] = 0
             return replace(ends, settled=ends.settled | (ends.converged & is_held.any(axis=1)))
         is_held = is_at_kink
         bounds = np.where(is_held, theta, lower), np.where(is_held, theta, upper)
@@ -43,7 +44,7 @@ def maximize_at_kinks(
 
 
 def _nearby_kinks(objective: Objective, ends: Maxima) -> tuple[np.ndarray, np.ndarray]:
-    """The parameters moved onto any nearby kinks that are peaks, and a mask of those parameters."""
+    """Move parameters onto any nearby kink that is a maximum, and mask those that moved."""
 
     def prior_slope(theta: np.ndarray) -> np.ndarray:
         return np.sum([term(theta, 1).gradient for term in objective.other_terms], axis=0)
@@ -56,7 +57,8 @@ def _nearby_kinks(objective: Objective, ends: Maxima) -> tuple[np.ndarray, np.nd
     )
     places, is_kink = (low + high) / 2, np.zeros(low.shape, bool)
     for i in range(places.shape[1]):
-        # The others move away, since a kink that moves with them is no reason to hold this one.
+        # Offset the other parameters. A kink whose position depends on them is no reason to hold
+        # this parameter fixed.
         left, right = places + reach, places + reach
         left[:, i], right[:, i] = (places[:, i] + side * reach[:, i] for side in (-1e-6, 1e-6))
         rise, fall = (smooth_slope[:, i] + prior_slope(side)[:, i] for side in (left, right))

@@ -1,4 +1,4 @@
-"""Label switching: find sources that can swap places, and number them alike everywhere."""
+"""Label switching: find sources that are interchangeable, and number them consistently."""
 
 import re
 from collections import defaultdict
@@ -12,7 +12,8 @@ from scipy.optimize import linear_sum_assignment
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.parameters import Parameter, ParameterTable
 
-# Endings by which a hand-written model tells its sources apart: x1 and x2, a_left, xa and xb.
+# The suffixes that a hand-written model may use for its sources, as in x1 and x2, a_left and
+# a_right, or xa and xb.
 _SOURCE_ENDINGS = (r"_?\d+", r"_[^_]*$", r"[a-dA-D]$")
 # A PyMC model may instead have its sources along the first or the last axis of its variables.
 _NUMBERINGS: list[tuple[str, int | None]] = [(_SOURCE_ENDINGS[0], 0), (_SOURCE_ENDINGS[0], -1)]
@@ -21,7 +22,11 @@ _NUMBERINGS += [(ending, None) for ending in _SOURCE_ENDINGS]
 
 @dataclass(frozen=True, eq=False)
 class LabelSwitching:
-    """`slots[source]` indexes a source's parameters; `distinguishing` picks its position."""
+    """The parameters of interchangeable sources.
+
+    `slots[source]` has the indices of one source's parameters. `distinguishing` selects the columns
+    of `slots` by which sources are told apart, which are their positions if they have any.
+    """
 
     slots: np.ndarray
     distinguishing: np.ndarray
@@ -41,10 +46,12 @@ class LabelSwitching:
     def nearest(self, theta: np.ndarray, pivot: np.ndarray) -> np.ndarray:
         """For each member, the indices that put its sources nearest to those of `pivot`."""
         places = self.slots[:, self.distinguishing]
-        own, theirs = (np.broadcast_to(t, theta.shape)[:, places] for t in (theta, pivot))
-        cost = np.nan_to_num(((theirs[:, :, None] - own[:, None]) ** 2).sum(axis=-1), posinf=1e300)
+        current, target = (np.broadcast_to(t, theta.shape)[:, places] for t in (theta, pivot))
+        cost = np.nan_to_num(
+            ((target[:, :, None] - current[:, None]) ** 2).sum(axis=-1), posinf=1e300
+        )
         orders = cost.argmin(axis=2)
-        # Where no two sources want the same partner, that is already the best assignment.
+        # If no two sources have the same nearest partner, this is already the best assignment.
         for member in np.flatnonzero((np.sort(orders) != np.arange(len(places))).any(axis=1)):
             orders[member] = linear_sum_assignment(cost[member])[1]
         return self._reordering(orders)
@@ -54,7 +61,7 @@ class LabelSwitching:
 
 
 def find_label_switching(starts: StartingValues) -> LabelSwitching | None:
-    """The sources that can swap places: doing so at random points must change nothing."""
+    """Find interchangeable sources, by checking at random points that swaps change nothing."""
     table, centres = starts.problem.parameters, [location.index for location in starts.locations]
     for slots in _candidate_slots(table):
         placing = np.flatnonzero(np.isin(slots[0], centres))
@@ -66,9 +73,10 @@ def find_label_switching(starts: StartingValues) -> LabelSwitching | None:
 
 
 def _candidate_slots(table: ParameterTable) -> Iterator[np.ndarray]:
-    """The declared sources. Failing those, the ones that names and vectors suggest.
+    """Yield candidates for `slots`: the declared sources, or else guesses from names and shapes.
 
-    A family has one parameter of each source, such as the strengths on one day.
+    A *family* is the set of corresponding parameters of all the sources, such as their strengths on
+    one day.
     """
     keys: list[Callable[[Parameter], tuple]] = [lambda p: (p.stem, p.label)]
     if all(entry.source is None for entry in table):
@@ -123,7 +131,8 @@ def _changes_nothing(labels: LabelSwitching, starts: StartingValues) -> bool:
                 before, after, 1e-9, 1e-12 * np.median(size), equal_nan=True
             ):
                 return False
-        # With the effects at their means, the inputs say nothing of their spreads.
+        # The inputs have the random effects at their means, so they do not test the effects'
+        # standard deviations. Compare the objective too.
         if problem.adapter.random:
             before, after = (
                 starts.objective.values(point[:2]) for point in (theta, theta[:, index])

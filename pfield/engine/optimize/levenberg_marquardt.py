@@ -38,21 +38,23 @@ SHARED_TOLERANCE = 1e-6
 # The tolerance where rounding hides any further gain.
 STALLED_TOLERANCE = 1e-3
 
-# The last Newton step squares the error, and is taken without evaluating the objective. It may
-# have this decrement, if the step before it changed the Hessian's determinant by less than 0.1%.
+# The last Newton step is taken without evaluating the objective, because it squares an error that
+# is already small. It is allowed once the decrement is below _LAST_STEP, provided that the previous
+# step changed the Hessian's log-determinant by less than _STEADY.
 _LAST_STEP, _STEADY = 1e-8, 1e-3
-# Along a ridge such a step can still be long, and leave the ridge. So its squared length is also
-# limited in the standard errors that each parameter would have if the others were known.
+# Along a ridge, such a step can still be long enough to leave the ridge. Its squared length is
+# therefore also limited to this, in conditional standard errors (with the other parameters known).
 _LAST_MOVE = 1e-2
 # The Hessian has settled if the last step changed its determinant by less than this share.
 _SETTLED = 0.1
 
-# A member that gains under STALLED_TOLERANCE in this many steps is diverging along a ridge.
+# A member that gains less than STALLED_TOLERANCE in this many steps is taken to be drifting along a
+# ridge.
 _PATIENCE = 250
-# A member has also stalled if its damping passes this, or if its damped steps gain no more than
-# the rounding of the objective, or than this share of the tolerance.
+# A member has also stalled if its damping exceeds _MOST_DAMPING, or if a heavily damped step is
+# predicted to gain no more than _ROUNDING times the objective or _NOISE times the tolerance.
 _MOST_DAMPING, _ROUNDING, _NOISE = 1e20, 2e-16, 1e-2
-# The scale of the damping follows the largest recent curvature, which fades by this factor a step.
+# The damping is scaled by the largest recent curvature, which decays by this factor at each step.
 _SCALE_MEMORY = 0.8
 # The lengths of the attempts to step off a saddle point.
 _SADDLE_STEPS = (1.0, 0.25, 0.05)
@@ -64,7 +66,8 @@ _MEMORY = np.dtype(
         ("damping", float),
         ("growth", float),
         ("limit", float),
-        # The gain that each model predicts for the trial, and that of the model that made it.
+        # The gain that each quadratic model predicts for the trial. `expected_gain` is that of the
+        # model that proposed it.
         ("newton_gain", float),
         ("scoring_gain", float),
         ("expected_gain", float),
@@ -80,7 +83,7 @@ _MEMORY = np.dtype(
     align=True,
 )
 
-# Each entry has the members that moved, their parameters and their objective.
+# Each entry has the indices of the members that moved, their new parameters and their objective.
 History = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
 
 
@@ -88,8 +91,8 @@ History = list[tuple[np.ndarray, np.ndarray, np.ndarray]]
 class Maxima:
     """Where each member ended.
 
-    `settled` says that the Hessian barely changed over the last step. It does change on the way
-    to an asymptote, where a small gradient does not mean a maximum.
+    `settled` means that the Hessian barely changed over the last step. This tells a maximum from an
+    asymptote, where the gradient is also small but the Hessian keeps changing.
     """
 
     theta: np.ndarray
@@ -103,7 +106,7 @@ class Maxima:
         return Maxima(self.theta[members], self.quadratic.take(members), *flags)
 
     def reordered(self, order: np.ndarray) -> "Maxima":
-        """With each member's parameters taken in its row of `order`."""
+        """A copy in which each member's parameters are permuted by its row of `order`."""
         members, (value, gradient, *matrices) = np.arange(len(order))[:, None], self.quadratic
         square = members[..., None], order[:, :, None], order[:, None, :]
         quadratic = QuadraticModel(
@@ -183,7 +186,7 @@ def maximize(
 
 
 def _contiguous(quadratic: QuadraticModel) -> QuadraticModel:
-    """Numba would compile again for any other kind of array."""
+    """Make the arrays contiguous, because any other layout would make Numba compile again."""
     return QuadraticModel(*map(np.ascontiguousarray, quadratic))
 
 
@@ -196,7 +199,7 @@ def _propose_trials(
     checks_progress: bool,
     work: Workspace,
 ) -> int:
-    """Count the members that go on, and move them to the front of `active`, with their `trials`."""
+    """Move the unfinished members to the front of `active`, fill `trials`, and count them."""
     theta, here, bounds = state.theta, state.here, state.bounds
     size, count = theta.shape[1], 0
     for member in active:
@@ -216,7 +219,7 @@ def _propose_trials(
         is_short = decrement < _LAST_STEP and last_move < _LAST_MOVE
         change = abs(memory.curvature - memory.last_curvature)
         is_close = decrement < tolerance or (is_short and change < _STEADY)
-        # A step onto a bound is always tried, since only that shows whether the bound is open.
+        # A step onto a bound is always tried, to find out whether the model is defined there.
         converged = decrement < STALLED_TOLERANCE if is_stalled else is_close and not lands
 
         if converged and memory.saddle_attempts < len(_SADDLE_STEPS):
@@ -228,8 +231,9 @@ def _propose_trials(
                 _predict_gains(state, member, work.trial, True)
         state.converged[member], state.settled[member] = converged, converged and change < _SETTLED
 
-        # One more step tells a curved valley, where the Hessian then settles, from an asymptote.
-        # A search with a looser tolerance gives no error bars, and need not know.
+        # Take one more step after convergence. In a curved valley the Hessian then settles, and at
+        # an asymptote it does not. Searches with a looser tolerance report no standard errors, so
+        # they skip this.
         is_done = converged and (tolerance != TOLERANCE or memory.was_close)
         memory.was_close = converged
         is_nearly_exact = is_close and TOLERANCE < tolerance <= SHARED_TOLERANCE
@@ -267,7 +271,8 @@ def _is_stalled(memory: Any, value: float, tolerance: float, checks_progress: bo
 def _take_last_step(state: _State, member: int, step: np.ndarray) -> None:
     lower, upper, is_open = state.bounds
     for i in range(len(step)):
-        # On a line of symmetry, as at a spread of zero, the step off a bound is rounding error.
+        # Leave a parameter that is on a bound. If the bound is a line of symmetry, such as a
+        # standard deviation of zero, its step is only rounding error.
         if state.theta[member, i] in (lower[member, i], upper[member, i]):
             continue
         moved = min(max(state.theta[member, i] + step[i], lower[member, i]), upper[member, i])
@@ -293,7 +298,7 @@ def _judge_trials(
             length += state.scale[member, i] * move * move
         is_better[place] = gain > 0 and is_defined
         if not is_defined and _marks_open_bound(state, member, trials, place):
-            continue  # the next step stops short of the bound, and needs no more damping
+            continue  # The next step will stop short of the bound, so no more damping is needed.
 
         memory.uses_newton = newton_predicts_well(gain, memory.newton_gain, memory.scoring_gain)
         damping = Damping(memory.damping, memory.growth, memory.limit)
@@ -319,7 +324,7 @@ def _is_defined(there: QuadraticModel, place: int) -> bool:
 
 @inlined
 def _marks_open_bound(state: _State, member: int, trials: np.ndarray, place: int) -> bool:
-    """Mark as open each bound that an undefined trial has landed on, and say if there was one."""
+    """Mark as open any bound on which an undefined trial landed; return whether there was one."""
     (lower, upper, is_open), is_found = state.bounds, False
     for i in range(trials.shape[1]):
         is_on_bound = trials[place, i] in (lower[member, i], upper[member, i])

@@ -20,16 +20,17 @@ from pfield.engine.optimize.stand_ins import with_forward_differences
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
 
-# Forward differences serve until the maximum is within a tenth of a standard error.
+# Forward differences are used until the estimate is within 0.1 standard errors of the maximum.
 _ROUGH_TOLERANCE = 1e-2
-# A black box gets at most this many steps with them, before the exact ones take over.
+# A black box gets at most this many steps with forward differences, and then central ones.
 _ROUGH_STEPS = 40
 
 
 class Algorithm(NamedTuple):
     """Every start gets `steps` steps, and the best start gets `further_steps` more."""
 
-    # It takes the objective, the starts, their events, the most steps, and a history to add to.
+    # Its arguments are the objective, the starts, their events, the step limit and a history to
+    # append to.
     run: Callable[[Objective, np.ndarray, np.ndarray, int, History | None], Maxima]
     steps: int
     further_steps: int
@@ -46,9 +47,11 @@ def _newton(
 def _gauss_newton(
     objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
 ) -> Maxima:
-    """The field moves first, and then the settings, which costs no calls. Then all move together.
+    """Maximise a black box's objective with forward differences, in three stages.
 
-    That takes fewer calls than letting the noise level shrink a little with each step of the field.
+    First only the field's parameters move. Then only the settings move, which needs no calls of the
+    black box. Finally all move together. This takes fewer calls than letting the noise level shrink
+    a little with each step of the field.
     """
     evaluate = with_forward_differences(objective).over(events)
     lower, upper = objective.problem.space.bounds_of(events)
@@ -69,13 +72,13 @@ def _gauss_newton_then_newton(
     return replace(ends, iterations=rough.iterations + ends.iterations)
 
 
-# Those that a user can choose.
+# The algorithms that a user can choose.
 ALGORITHMS = {
     "accelerated": Algorithm(accelerated_em, 80, 10_000),
     "em": Algorithm(plain_em, 300, 10_000),
     "paper": Algorithm(linearized_em, 5000, 0),
 }
-# Shared errors have no EM step.
+# For models with shared errors, which have no EM step.
 WITHOUT_EM = Algorithm(_newton, 30, 500, SHARED_TOLERANCE)
 FOR_BLACK_BOX = Algorithm(_gauss_newton_then_newton, 30, 200, SHARED_TOLERANCE)
 ROUGHLY_FOR_BLACK_BOX = Algorithm(_gauss_newton, _ROUGH_STEPS, 0, _ROUGH_TOLERANCE)
@@ -92,7 +95,7 @@ class Maximizer:
 
     @property
     def is_unbounded(self) -> bool:
-        """The paper's algorithm has one start, and ignores bounds and edges."""
+        """Whether this is the paper's algorithm, which has one start and no bounds or edges."""
         return self.algorithm.run is linearized_em
 
     def __call__(
@@ -124,11 +127,11 @@ class Maximizer:
         return ends.take(same.ravel())
 
     def _steps_for(self, origins: np.ndarray) -> int:
-        """A lone start is also the best one, so it gets all its steps at once."""
+        """The step limit. A single start is also the best one, so it gets all its steps at once."""
         return self.algorithm.steps + (self.algorithm.further_steps if origins.shape[1] == 1 else 0)
 
     def finish(self, ends: Maxima, count: int, history: History | None) -> np.ndarray:
-        """Choose the best of each event's `count` members, and take it on to convergence."""
+        """Choose the best of each event's `count` members, and maximise it to convergence."""
         best = _best_members(ends, count, max(10 * self.algorithm.tolerance, 1e-8))
         defined = best[np.isfinite(ends.quadratic.value[best])]
         if count > 1 and (members := defined[~ends.converged[defined]]).size:
@@ -161,7 +164,7 @@ def _continue(ends: Maxima, members: np.ndarray, further: Maxima, history: Histo
 
 
 def _best_members(ends: Maxima, count: int, tie: float) -> np.ndarray:
-    """Among members that tie with the highest, the first that converged."""
+    """Each event's best member. Among ties, the first that has converged is preferred."""
     value = ends.quadratic.value.reshape(-1, count)
     highest = value.max(axis=1, keepdims=True)
     ties = value >= highest - tie - 1e-13 * np.abs(highest)

@@ -1,4 +1,4 @@
-"""The global search: maximise from many starting values, and keep every end."""
+"""The global search: maximise from many starting values, and keep every result."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,8 +22,9 @@ from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, as_seed, check_choice, check_count
 
-# On the Earth, the map is centred on the estimate until that stays put. Across a continent each
-# round gains one or two digits.
+# For latitude and longitude, the map projection is re-centred on the estimate and the fit is
+# repeated, at most this many times. At the scale of a continent, each round gains one or two
+# digits.
 _MOST_ANCHORS = 6
 MAX_STARTS = 100_000
 
@@ -54,9 +55,10 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """`ends` has `count` members for each event in turn, and `best` is the best member of each.
+    """The result of a search.
 
-    `starts.problem` is the problem that they are maxima of, whose map is centred on the best.
+    `ends` has `count` members for each event in turn, and `best` indexes each event's best member.
+    They are maxima of `starts.problem`, whose map projection is centred on the best ones.
     """
 
     starts: StartingValues
@@ -65,7 +67,7 @@ class Search:
     count: int
     best: np.ndarray
     labels: LabelSwitching | None
-    # For each member, the indices that took its parameters to their final labels.
+    # For each member, the permutation of its parameters that gave the sources their final numbers.
     order: np.ndarray
     # The parameters that move an edge, and the events whose search ran out of budget.
     is_edge: np.ndarray
@@ -139,19 +141,22 @@ def _given_start(problem: Problem, options: Options, starts: StartingValues) -> 
         return given
     lower = problem.space.search_bounds[0].max(axis=0)
     upper = problem.space.search_bounds[1].min(axis=0)
-    if options.start is None:  # a model's own start need not suit the bounds that these sensors set
+    # Drop a model's declared start if it is outside the bounds that these sensors set.
+    if options.start is None:
         given = np.where((given < lower) | (given > upper), np.nan, given)
     for index in np.flatnonzero((given < lower) | (given > upper)):
         raise PfieldError(
             f"start: {problem.names[index]} = {given[index]:g} is outside its bounds, "
             f"{lower[index]:g} to {upper[index]:g}."
         )
-    # A bound is often a line of symmetry or a zero of the field, where scores vanish.
+    # Move a start off a bound. A bound is often a line of symmetry or a zero of the field, where
+    # the gradient vanishes.
     inward = 1e-3 * np.where(np.isfinite(upper - lower), upper - lower, np.fmax(np.abs(given), 1))
     inward = np.minimum(inward, 1e-3 * starts.widths.min(axis=0))
     move = np.where(given == lower, inward, np.where(given == upper, -inward, 0))
     if move.any() and not np.isnan(given).any():
-        # The start may be an earlier estimate, and wide bounds would move it off its peak.
+        # Shorten the move if it lowers the objective much. The start may be an earlier estimate,
+        # which a move scaled to wide bounds would take off its peak.
         events = np.arange(problem.event_count)
         here, *moved = (
             starts.objective.values(np.tile(given + share * move, (len(events), 1)), events)

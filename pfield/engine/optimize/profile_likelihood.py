@@ -12,18 +12,19 @@ from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
 from pfield.parallel import core_count, in_threads
 
-# The steps in each round. One round is enough from a neighbour's solution, but not along a ridge.
+# The number of steps in each round. From a neighbour's solution, the first round is enough except
+# along a ridge.
 _ROUNDS = 8, 8, 24, 60, 100
-# A better solution spreads by one grid point a sweep, so this crosses the default grid.
+# A better solution spreads by one grid point in each sweep, so this many cross the default grid.
 _MOST_SWEEPS = 60
-# A further thread is started for this much work, counted as starts times parameters times rows.
+# One thread is used for each this much work, counted as starts times parameters times rows.
 _WORK_PER_THREAD = 100_000
 
 
 class ProfileLikelihood:
-    """Maximises over all parameters but those at `fixed`.
+    """Maximises over all parameters except those whose indices are in `fixed`.
 
-    A search stops when it can gain less than `tolerance`, or cannot hope to reach `floor`.
+    A search stops when it can gain less than `tolerance`, or is unlikely ever to reach `floor`.
     """
 
     def __init__(
@@ -46,7 +47,11 @@ class ProfileLikelihood:
         return np.vstack([self.modes, drawn[3::4]])
 
     def maximize(self, points: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The best parameters and value at each point, from starts shaped ([point,] start, n)."""
+        """The best parameters and objective at each point.
+
+        `starts` is shaped (point, start, parameter), or (start, parameter) if all points share
+        them.
+        """
         starts = np.broadcast_to(starts, (len(points), *starts.shape[-2:]))
         problem = self.objective.problem
         work = starts.size * problem.chains[0].events.size
@@ -89,9 +94,9 @@ class ProfileLikelihood:
     def sweep(
         self, theta: np.ndarray, value: np.ndarray, shape: tuple[int, ...], doubtful: Any = True
     ) -> None:
-        """Start again from each neighbour's solution, for as long as that gains.
+        """Restart each grid point from its neighbours' solutions, until nothing improves.
 
-        At first, only across the edges that touch a `doubtful` point.
+        The first sweep uses only the pairs of neighbours that include a `doubtful` point.
         """
         index = np.arange(len(value)).reshape(shape)
         pairs = [
@@ -104,7 +109,7 @@ class ProfileLikelihood:
         )
         doubtful = np.broadcast_to(doubtful, value.shape)
         is_due, changed = doubtful[source] | doubtful[target], np.zeros(len(value), bool)
-        # Edges are searched at random, which always gains a little, so they get only one sweep.
+        # A field with edges is searched at random, which always gains a little, so sweep only once.
         for _ in range(1 if self.is_edge.any() else _MOST_SWEEPS):
             if not (tried := np.flatnonzero(is_due & (value[source] > self.floor))).size:
                 break

@@ -1,7 +1,8 @@
-"""Rounds of starts, until the evidence says that the highest maximum has been found.
+"""Add rounds of starts until there is enough evidence that the highest maximum has been found.
 
-The evidence is that several independent starts reach it, and that there were candidates enough for
-the roughness of the likelihood. Each round draws four times as many candidates as the last.
+Two things are required: several independent starts must reach that maximum, and the number of
+candidates must be enough for the roughness of the likelihood. Each round draws four times as many
+candidates as the one before.
 """
 
 from collections.abc import Callable
@@ -14,19 +15,20 @@ from pfield.engine.optimize.levenberg_marquardt import History, Maxima
 from pfield.engine.optimize.roughness import Roughness, roughness
 from pfield.engine.optimize.starting_values import StartingValues, quasi_random
 
-# It takes starts, their events and a history to add to, and gives the maxima that they reach.
+# A function from starts, their events and a history to append to, to the maxima that they reach.
 Maximizer = Callable[[np.ndarray, np.ndarray, History | None], Maxima]
 
 # This many starts must reach the best maximum. The probability that an equally wide basin has been
 # missed is then below exp(-3).
 _HITS = 3
-# More must reach it if the budget allowed fewer candidates than the roughness calls for.
+# This many must reach it if the budget allowed fewer candidates than the roughness requires.
 _HITS_UNCOVERED = 10
-# Ends this close in height count as one maximum, since a ridge has no single top.
+# Ends whose log-likelihoods are this close count as one maximum, since a ridge has no single top.
 _TIE = 0.05
-# Maxima within this log-likelihood of the best count towards a crowd of rivals.
+# If many distinct maxima are within this log-likelihood of the best, the likelihood counts as
+# crowded, and more starts must reach the best one.
 _NEAR = 20.0
-# A crowd of maxima this far below the best no longer counts.
+# Such a crowd is ignored once a maximum this far above it has been found.
 _FAR = 2 * _NEAR
 # With fewer readings per parameter than this, rival maxima are common, so every start is run.
 _SPARSE = 5
@@ -34,14 +36,14 @@ _SPARSE = 5
 _RIDGE_STEPS = np.array([-6.0, -3.0, 3.0, 6.0])
 # A larger pool of candidates than this is used only for a rough likelihood.
 _LARGEST_PLAIN_POOL = 4096
-# The most candidates times rows in one round of one event. That takes about a second.
+# The limit on candidates times rows in one round of one event, which takes about a second.
 _BUDGET = 4_000_000
 # The most candidates that are in memory at once.
 _MOST_MEMBERS = 2**16
 
 
 class Restarts:
-    """Keeps a fixed number of ends for each event: the highest, and distinct ones first."""
+    """Runs the rounds. Each event keeps a fixed number of ends, preferring high, distinct ones."""
 
     def __init__(
         self,
@@ -69,7 +71,8 @@ class Restarts:
             self._keep(late, self.origins[late], *self._maximized(self.origins[late], late))
         self.height = self._heights.max(axis=1)
         is_hit = self._heights > self.height[:, None] - _TIE
-        is_hit.flat[probes] = False  # they were made from the best end
+        # These started from the best end, so they are not independent evidence for it.
+        is_hit.flat[probes] = False
         self.hits = is_hit.sum(axis=1)
         self.candidates = np.full(event_count, 2 * self.count)
         self.crowd_height = np.full(event_count, -np.inf)
@@ -79,7 +82,7 @@ class Restarts:
         return self.ends.quadratic.value.reshape(-1, self.count)
 
     def _aim_along_ridges(self, events: np.ndarray) -> np.ndarray:
-        """Move the last starts along the best end's least certain direction; give their indices."""
+        """Put the last starts on the best end's least determined axis, and return their indices."""
         members = self.members[events, -len(_RIDGE_STEPS) :]
         if events.size:
             best = self.members[events, self._heights[events].argmax(axis=1)]
@@ -99,9 +102,9 @@ class Restarts:
 
     @property
     def _hits_needed(self) -> np.ndarray:
-        """Where a further round has found many maxima near the top, a few hits prove little.
+        """How many starts must reach the best maximum: more if there are many rivals near it.
 
-        A crowd far below the best is only noise that a wrong answer happened to fit.
+        Rivals far below the best are ignored, since they are only wrong answers that fit the noise.
         """
         return np.where(self.height - _FAR < self.crowd_height, self.count, _HITS)
 
@@ -114,7 +117,7 @@ class Restarts:
         self.crowd_height[crowded] = self.height[crowded]
 
     def run(self) -> None:
-        # With many parameters the matrices take time too, which is counted here as further rows.
+        # With many parameters the matrix algebra also takes time. Count that as extra rows.
         rows = self.starts.problem.work + self.origins.shape[1] ** 2 // 4
         needed = self.roughness.needed
         for stream, pool in enumerate(self.starts.budget.pools, 1):
@@ -140,7 +143,7 @@ class Restarts:
         new = ends.quadratic.value.reshape(len(events), size)
         height = np.maximum(self.height[events], new.max(axis=1))
         earlier = self.hits[events] * (self.height[events] > height - _TIE)
-        # A start that was made from the best end is no independent evidence for it.
+        # Count only fresh starts. One derived from the best end is not independent evidence for it.
         self.hits[events] = earlier + (new[:, : self.count] > height[:, None] - _TIE).sum(axis=1)
         self.height[events] = height
         self.candidates[events] += pool
@@ -180,7 +183,7 @@ def are_too_few(starts: StartingValues, origins: np.ndarray, ends: Maxima) -> np
 
 
 def _agree(ends: Maxima, count: int) -> np.ndarray:
-    """Whether all of an event's ends are at one point, and not only at one height."""
+    """Whether all of an event's ends are at the same point, not merely at the same height."""
     first = np.arange(len(ends.theta)) // count * count
     gap = ends.theta - ends.theta[first]
     distance = np.einsum("li,lij,lj->l", gap, ends.quadratic.scoring[first], gap)
@@ -189,7 +192,11 @@ def _agree(ends: Maxima, count: int) -> np.ndarray:
 
 
 def _worth_keeping(heights: np.ndarray, count: int) -> np.ndarray:
-    """A mask of `count` ends in each row. Ties at the top all count, since they may be mirrors."""
+    """A mask of the `count` ends to keep in each row, preferring high and distinct ones.
+
+    Ends that tie with the best are not dropped as repeats, since they may be mirror-image
+    solutions.
+    """
     order = np.argsort(-heights, axis=1, kind="stable")
     ranked = np.take_along_axis(heights, order, axis=1)
     is_repeat = ~(np.diff(ranked, prepend=np.inf) < -1e-6)
@@ -209,7 +216,7 @@ def _candidates(
     count: int,
     stream: int,
 ) -> np.ndarray:
-    """`count` fresh starts for each event, and then some that keep a part of its best end."""
+    """`count` fresh starts for each event, followed by some variants of its best end."""
     fresh, variants, size = pool, pool // 2, best.shape[1]
     rng, rank = np.random.default_rng([starts.seed, stream]), starts.rank_by_name
     draws = starts.scattered(fresh + variants, events, stream)
@@ -234,7 +241,7 @@ def _candidates(
         theta = starts.refine(theta, each, fixed[each])
     merit = starts.merit(theta, each).reshape(len(events), -1)
     ranked = [np.argsort(-part, axis=1, kind="stable") for part in np.split(merit, [fresh], axis=1)]
-    # Variants that merely find the best end again would crowd out the others.
+    # Spread the variants over the ranking, since the top ones mostly return to the best end.
     spaced = np.unique(np.geomspace(1, variants // 8, count // 2).astype(int)) - 1
     chosen = np.hstack([ranked[0][:, :count], fresh + ranked[1][:, spaced]])
     return np.take_along_axis(theta.reshape(draws.shape), chosen[..., None], axis=1)

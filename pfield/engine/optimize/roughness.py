@@ -1,7 +1,8 @@
-"""How many maxima the likelihood may have along each parameter.
+"""Estimate how many maxima the likelihood may have along each parameter.
 
-The field at the sensors, centred and scaled to length 1, moves on a sphere as a parameter changes.
-Its match with the readings can peak about once for every half turn of that path.
+Take the vector of the field's values at the sensors, centred and scaled to length 1. As a parameter
+changes, this vector traces a path on a sphere. Its correlation with the readings can have about one
+peak for every half turn of that path.
 """
 
 from typing import NamedTuple
@@ -12,15 +13,17 @@ from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.optimize.starting_values import StartingValues, quasi_random
 
 _PROBES = 7
-# A parameter is rough if its path is longer than this, in radians. Ordinary starts cover less.
+# A parameter is rough if its path is longer than this, in radians. The ordinary starts are enough
+# for a shorter path.
 _SMOOTH_PATH = 10.0
 # The candidates needed for each half turn of a rough parameter, and for all smooth ones together.
 _PER_BASIN = 8
-# A field is a local one if under this share of the sensors carries its variance. A wave has 2/3.
+# A field counts as localised if its variance comes from less than this fraction of the sensors. For
+# a wave the fraction is 2/3.
 _LOCAL = 0.3
 # An unbounded parameter is searched up to this many times the size of its candidates.
 _REACH = 8
-# A relative curvature below this counts as none. Finite differences leave about this much.
+# A relative curvature below this counts as zero. It is about the error of finite differences.
 _LINEAR = 1e-4
 
 
@@ -33,7 +36,10 @@ class Roughness(NamedTuple):
 
 
 def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
-    """Probe the field all over the bounds. Unbounded parameters take the values of `origins`."""
+    """Measure the roughness at points spread over the bounds.
+
+    Unbounded parameters take their values from `origins`.
+    """
     (event_count, _, size), (lower, upper) = origins.shape, starts.candidate_bounds
     width = (upper - lower)[:, None]
     even = quasi_random(_PROBES, size, np.random.default_rng(starts.seed))[starts.rank_by_name].T
@@ -46,7 +52,7 @@ def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
         np.diagonal(matrix, axis1=1, axis2=2).reshape(shape)
         for matrix in (squares.scoring, squares.information)
     )
-    # A change of the field's mean or of its scale is no motion on the sphere.
+    # Changes in the field's mean or scale do not move it on the sphere, so subtract them.
     turning = motion - fourths.gradient.reshape(shape) ** 2 / rows
     turning -= squares.gradient.reshape(shape) ** 2 / variance
     rate = np.sqrt(np.where(turning > 1e-9 * motion, turning, 0) / variance)
@@ -55,7 +61,8 @@ def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
     is_curved = (np.abs(curvature - motion) > _LINEAR * motion).any(axis=1)
     is_linear = ~is_curved & (motion > 0).any(axis=1)
     is_rough = (path > _SMOOTH_PATH) & ~is_linear
-    # The strongest sensors show where a local field is, however narrow.
+    # The position of a localised field is not rough, because the strongest sensors reveal it
+    # however narrow the field is.
     share = _median(variance**2 / fourths.value.reshape(variance.shape) / rows)
     is_rough[:, [location.index for location in starts.locations]] &= share > _LOCAL
     basins = np.where(is_rough, path / np.pi * np.where(np.isinf(width[:, 0]), _REACH, 1), 1)
@@ -68,10 +75,10 @@ def _median(probed: np.ndarray) -> np.ndarray:
 
 
 def _moments(starts: StartingValues, theta: np.ndarray, power: int) -> QuadraticModel:
-    """Sums over rows, for the centred field g and its Jacobian J.
+    """Sums over the rows, involving the centred field g and its Jacobian J.
 
-    The value is of g to the power, and the scoring matrix of J'J. The gradient is of g J for the
-    second power, and of J for the fourth.
+    The `value` is the sum of g**power, and `scoring` is J'J. The `gradient` is the sum of g J if
+    `power` is 2, and the sum of J if it is 4.
     """
 
     def terms(values: np.ndarray, _: np.ndarray, spans: Spans) -> RowDerivatives:

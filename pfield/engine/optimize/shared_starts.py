@@ -1,8 +1,9 @@
-"""Starting values for a model with shared errors, where an evaluation is costly.
+"""Starting values for a model with shared errors, whose likelihood is costly to evaluate.
 
-A search that leaves the shared errors out gives a first estimate. Generalised least squares around
-that is searched from the better half of the origins. Only the distinct maxima of the two searches
-go on to the likelihood itself, with the user's start if that is complete.
+A search that ignores the shared errors gives a first estimate. A generalised least squares
+approximation around that estimate is then maximised from the better half of the origins. The
+distinct maxima of these two searches become the starts for the real likelihood, along with the
+user's start if it has every parameter.
 """
 
 import numpy as np
@@ -12,9 +13,10 @@ from pfield.engine.optimize.spread_starts import with_spreads
 from pfield.engine.problem.objective import LeastSquaresObjective, Objective
 from pfield.engine.problem.problem import Problem
 
-# For each source, this many maxima of each search go on, if they are this close to its best.
+# Each search passes on at most _MAXIMA maxima for each source, and only those whose log-likelihood
+# is within _DEPTH of its best.
 _MAXIMA, _DEPTH = 3, 12.0
-# Lengths to start from, as shares of the extent of the rows.
+# Starting values for a correlation length, as fractions of the extent of the rows.
 _LENGTHS = np.array([0.1, 0.3, 0.03])
 # Beyond this many rows a start takes seconds, and only the first length is tried.
 _MANY_ROWS = 1000
@@ -59,7 +61,7 @@ def shared_starts(
 
 
 def _distinct(values: np.ndarray, most: int) -> np.ndarray:
-    """The places of the highest values that differ from each other."""
+    """The indices of up to `most` of the highest distinct values."""
     order = np.argsort(-values, kind="stable")
     is_new = (np.diff(values[order]) < -0.01) & (values[order[1:]] > values[order[0]] - _DEPTH)
     return order[np.r_[True, is_new]][:most]

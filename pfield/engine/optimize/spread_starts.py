@@ -1,14 +1,18 @@
-"""Starting values for the spreads of random effects, which a search at their means cannot see."""
+"""Starting values for the spreads (standard deviations) of random effects.
+
+A search that holds the effects at their means gives no information about these.
+"""
 
 import numpy as np
 
 from pfield.engine.likelihood.effects.likelihood import RandomEffects
 from pfield.engine.problem.problem import Problem
 
-# Values to try, for a parameter that is positive and for one that may be a logarithm.
+# The ladders of trial values: one for a positive parameter, and one for a parameter that may be a
+# logarithm.
 _POSITIVE, _SIGNED = np.logspace(-12, 12, 49), np.linspace(-24, 24, 49)
-# The start is chosen around the spread at which one standard deviation of the effect changes a
-# row's log-likelihood by this much, among the values that lie these many rungs from it.
+# First find the rung at which one standard deviation of the effect changes a row's log-likelihood
+# by _INFLUENCE. The start is the best of the rungs at these offsets from it.
 _INFLUENCE, _RUNGS = 0.1, np.array([-1, 0, 2, 4])
 
 
@@ -28,7 +32,7 @@ def with_spreads(problem: Problem, theta: np.ndarray) -> np.ndarray:
         least[:, index] = ladder[:, 0]
 
     def with_value(base: np.ndarray, index: int, rungs: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The members and events that take these rungs (event, trial) of a parameter's ladder."""
+        """The members and events in which one parameter is at these `rungs` (event, trial)."""
         members = np.repeat(base, rungs.shape[1], axis=0)
         members[:, index] = np.take_along_axis(ladders[index], rungs, 1).ravel()
         return members, np.repeat(events, rungs.shape[1])
@@ -41,7 +45,7 @@ def with_spreads(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
         top = ladder.shape[1] - 1
         below, above = np.zeros(len(theta), int), np.full(len(theta), top)
-        # A saturating effect may never have that influence, and is then tried near its greatest.
+        # An effect that saturates may never reach _INFLUENCE. Aim for 90% of its maximum then.
         wanted = np.fmin(_INFLUENCE, 0.9 * influence(above))
         while (above - below > 1).any():
             middle = (below + above) // 2

@@ -1,7 +1,7 @@
-"""Cheaper stand-ins for an objective. A search explores one, and then climbs the objective itself.
+"""Cheaper stand-ins for an objective, which a search explores before it maximises the real one.
 
-A black box has a stand-in with rougher derivatives, and a very large event has a sample of its
-rows. `shared_starts.py` does the same for shared errors.
+For a black box, the stand-in has less accurate derivatives. For a very large event, it uses a
+sample of the rows. `shared_starts.py` has the equivalent for shared errors.
 """
 
 import copy
@@ -16,11 +16,12 @@ from pfield.engine.problem.problem import BoundChain, Problem
 
 # The first sample has this many rows, or this many for each parameter if that is more.
 _FIRST_SAMPLE, _ROWS_PER_PARAMETER = 4096, 100
-# Fewer will do for a rough fit of a field that has no source to locate.
+# The first sample can be this small for a rough fit of a field that has no source to locate.
 _FIRST_ROUGH_SAMPLE = 400
-# Each further sample is this many times as large. None has over this share of the rows.
+# Each sample is _SAMPLE_GROWTH times the size of the last, up to _LARGEST_SHARE of all the rows.
 _SAMPLE_GROWTH, _LARGEST_SHARE = 4, 0.25
-# The highest and the lowest readings are always in a sample, since a narrow source reaches few.
+# This many of the highest readings and of the lowest are in every sample, because a narrow source
+# reaches only a few sensors.
 _EXTREME_ROWS = 64
 
 
@@ -29,7 +30,7 @@ def has_black_box(problem: Problem) -> bool:
 
 
 def with_forward_differences(objective: Objective) -> Objective:
-    """The objective without shared errors, in which a black box's derivatives take fewest calls."""
+    """The objective without shared errors, and with cheap forward differences for a black box."""
     rough = objective.as_independent()
     rough.problem.chains = [_with_forward_differences(chain) for chain in rough.problem.chains]
     return rough

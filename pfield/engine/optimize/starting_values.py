@@ -1,8 +1,9 @@
-"""Starting points drawn from the data, so that they move with its units and origin.
+"""Starting points drawn from the data, so that they follow its units and origin.
 
-Candidates put the source by the strongest sensors and all over the search region. With the
-source fixed, least squares on the readings sets the other parameters; it has no plateaus, as the
-likelihood does. The candidates with the highest objective become the starts.
+Candidates place the source near the strongest sensors, and all over the search region. With the
+source held fixed, the other parameters are fitted by least squares on the readings, because least
+squares does not have the plateaus that the likelihood has. The candidates with the highest
+objective become the starts.
 """
 
 from functools import cached_property, lru_cache
@@ -18,11 +19,12 @@ from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.objective import Objective, least_squares
 from pfield.engine.problem.prior_draws import prior_draws
 
-# Even one start is the best of this many candidates, which cost a few least-squares steps each.
+# The least number of candidates, even for a single start. Each costs a few least-squares steps.
 _LEAST_CANDIDATES = 32
 # A source cannot be located from further away than this many times the network's extent.
 _FURTHEST_EXTENTS = 20
-# The entries of one matrix for all the members of a batch: 64 MB, of which a climb keeps several.
+# The limit on the entries of one matrix over all the members of a batch. That is 64 MB, and a
+# maximisation holds several such arrays.
 _MOST_ENTRIES = 8_000_000
 
 
@@ -31,7 +33,7 @@ class Budget(NamedTuple):
 
     # The starts of the first round, for each source.
     starts: int
-    # The first round has this many times the candidates if several parameters have no known scale.
+    # The first round's candidates are multiplied by this if several parameters have no known scale.
     for_unknown_scales: int
     # The least-squares steps that a candidate gets, for additive and for multiplicative noise.
     steps: tuple[int, int]
@@ -39,13 +41,17 @@ class Budget(NamedTuple):
     pools: tuple[int, ...]
 
 
-# 24 starts find the brute-force maximum in 99% of sparse networks under a bell.
+# With 24 starts, the search finds the brute-force maximum for 99% of sparse networks with a
+# bell-shaped field.
 _FOR_FORMULA = Budget(24, 4, (3, 8), (256, 1024, 4096, 16_384))
 _FOR_BLACK_BOX = Budget(12, 1, (1, 2), (64, 256))
 
 
 class StartingValues:
-    """Every event gets the same random numbers, so that its fit is the same in any batch."""
+    """Draws candidates and chooses starts.
+
+    Every event gets the same random numbers, so that its fit is the same in any batch.
+    """
 
     def __init__(self, objective: Objective, seed: int) -> None:
         self.objective, self.seed = objective, seed
@@ -55,7 +61,7 @@ class StartingValues:
         # An even number, because the starts of a search are run in two halves.
         self.most_at_once = 2 * max(_MOST_ENTRIES // max(len(self.problem.names), 1) ** 2 // 2, 4)
         self.budget = _FOR_BLACK_BOX if has_black_box(self.problem) else _FOR_FORMULA
-        # Random numbers go by name, so that the order of declaration changes nothing.
+        # Random numbers are assigned in order of name, so the order of declaration does not matter.
         self.rank_by_name = np.argsort(np.argsort(self.problem.names))
 
     @cached_property
@@ -87,7 +93,7 @@ class StartingValues:
 
     @cached_property
     def candidate_bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where candidates lie: within the bounds, and a position within the search region."""
+        """The range for candidates: the declared bounds, or the search region for a position."""
         lower, upper = (side.copy() for side in self.problem.space.declared_bounds)
         for c in self.locations:
             lower[:, c.index], upper[:, c.index] = c.region(lower[:, c.index], upper[:, c.index])
@@ -95,12 +101,16 @@ class StartingValues:
 
     @cached_property
     def leaders(self) -> list[int]:
-        """The parameter whose candidates each one copies: itself, or with `per` its first label."""
+        """For each parameter, the index of the one whose candidate values it copies.
+
+        That is the parameter itself, except that all labels of a `per` parameter copy the first
+        label.
+        """
         table = self.problem.parameters
         return [table.indices_of(p.variable)[0] if p.per else n for n, p in enumerate(table)]
 
     def scattered(self, count: int, events: Any = slice(None), stream: int = 0) -> np.ndarray:
-        """Candidates shaped (event, candidate, parameter). Each `stream` gives other ones."""
+        """Random candidates, shaped (event, candidate, parameter). Each `stream` is a new set."""
         problem, rng = self.problem, np.random.default_rng(self.seed + stream)
         lower, upper = problem.space.declared_bounds
         lower, upper = lower[events], upper[events]
@@ -164,7 +174,7 @@ class StartingValues:
 
     def _refined(self, theta: np.ndarray, events: np.ndarray, fixed: np.ndarray) -> np.ndarray:
         noise, target = self.chain.pointwise.stages.noise, self.chain.pointwise.rough_latent
-        # A field that must be positive spans decades, and is matched by its logarithm.
+        # A field that must be positive can span orders of magnitude, so fit its logarithm.
         floor = float(noise.is_count) if noise.is_multiplicative else None
         spread = self._spread if floor is None else np.full_like(self._spread, 5)
         if floor is not None:
@@ -197,13 +207,13 @@ class StartingValues:
         return fitted.theta
 
     def merit(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """The objective at each candidate, or minus infinity if no climb can start there."""
+        """The objective at each candidate, or minus infinity if a maximiser cannot start there."""
         parts = (self._rough_objective(theta[g], events[g]) for g in self._groups(len(theta)))
         return np.concatenate([np.where(is_usable(part), part.value, -np.inf) for part in parts])
 
     @far_from_optimum()
     def choose(self, count: int, given: np.ndarray) -> np.ndarray:
-        """Starts shaped (event, start, parameter). The first has what is not NaN in `given`."""
+        """The starts, shaped (event, start, parameter). The first uses the values in `given`."""
         event_count, size = self.problem.event_count, len(given)
         is_given = ~np.isnan(given)
         if count == 1 and is_given.all():
@@ -217,8 +227,8 @@ class StartingValues:
         draws = self.scattered(pool)
         fixed = np.zeros((pool, size), bool)
         fixed[:, [location.index for location in self.locations]] = True
-        # Every eighth candidate completes the given start. Half of the rest take its values
-        # for all but the position.
+        # Every eighth candidate keeps all the given values and fills in the missing ones. Half of
+        # the others begin with the given values, except for the position.
         completing = np.arange(pool) % (1 if count == 1 else 8) == 0
         suits = completing[:, None] | (~fixed & (np.arange(pool) % 2 == 1)[:, None])
         draws = np.where(is_given & suits, given, draws)
@@ -228,7 +238,8 @@ class StartingValues:
         events = np.repeat(np.arange(event_count), pool)
         theta = self.refine(draws.reshape(-1, size), events, np.tile(fixed, (event_count, 1)))
         merit = self.merit(theta, events)
-        # Least squares knows nothing of a potential or of a gap in a prior, and may end in one.
+        # Least squares ignores potentials and gaps in a prior's support, so it may end where the
+        # objective is -inf. Such candidates go back to their original draws.
         if self.objective.other_terms and (lost := np.flatnonzero(merit == -np.inf)).size:
             theta[lost] = draws.reshape(-1, size)[lost]
             merit[lost] = self.merit(theta[lost], events[lost])

@@ -14,14 +14,15 @@ _RIDGE = 1e-12
 # With up to this many parameters, the order of elimination makes no difference to the time.
 _FEW_PARAMETERS = 32
 
-# Distances to a bound are in the standard errors that a parameter has if the others are known.
-# From further than this, a step stops short of the bound, because at a bound such as peak = 0 the
-# gradient in every other parameter vanishes. From nearer, it lands on the bound.
+# Distances to a bound are measured in conditional standard errors (with the other parameters
+# known). A step from nearer than this may land on the bound. A step from further away stops short,
+# because at a bound such as peak = 0 the gradient of every other parameter vanishes.
 _NEAR_BOUND = 0.5
 # The share of the way to the bound that a step covers when it stops short. A step from nearby that
 # would cover more than this share is lengthened to land on the bound.
 _MOST_OF_THE_WAY = 0.9
-# The model is undefined at an open bound, such as sigma = 0. A parameter stops this close to one.
+# An open bound is one at which the model is undefined, such as sigma = 0. A parameter stops this
+# close to it.
 _AT_OPEN_BOUND = 0.01
 # A slope below this many standard errors counts as zero, when looking for a saddle point.
 _FLAT_SLOPE = 1e-3
@@ -30,7 +31,7 @@ inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, _
 
 
 class Bounds(NamedTuple):
-    """Each is shaped (member, parameter). `is_open` marks the bounds that were found undefined."""
+    """Arrays shaped (member, parameter). `is_open` marks bounds where the model is undefined."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -82,7 +83,7 @@ def _solve(matrices: np.ndarray, member: int, work: Workspace) -> bool:
     """
     order, factor, firsts, is_free, diagonal, right, reduced, solution = work[:8]
     for i in range(len(order)):
-        # A row of the factor begins where that of the matrix does.
+        # The leading zeros of a row of the matrix are also zeros of the factor, so skip them.
         row, first = order[i], 0
         while first < i and matrices[member, row, order[first]] == 0:
             factor[i, first], first = 0.0, first + 1
@@ -128,9 +129,9 @@ def newton_step(
 ) -> tuple[float, float]:
     """Choose the free parameters, and put their undamped Newton step in `work.newton`.
 
-    The results are the Newton decrement, and the log-determinant of the information, which is NaN
-    if that is not positive definite. The decrement is twice the gain that is still to be had: the
-    squared distance to the maximum, in standard errors.
+    Returns the Newton decrement and the log-determinant of the information, which is NaN if the
+    information is not positive definite. The decrement is twice the predicted remaining gain, which
+    equals the squared distance to the maximum in standard errors.
     """
     size = theta.shape[1]
     for i in range(size):
@@ -159,10 +160,11 @@ def damped_step(
     bounds: Bounds,
     work: Workspace,
 ) -> bool:
-    """Put the next point in `work.trial`, and say whether it lands on a bound.
+    """Put the next point in `work.trial`, and return whether it lands on a bound.
 
-    It follows `newton_step`, once the damping has been added to `work.diagonal`. The parameter that
-    meets its bound first is stopped, and the step is solved again for the others.
+    Call this after `newton_step`, and after adding the damping to `work.diagonal`. If the step
+    meets bounds, the parameter that meets one first is stopped, and the step is solved again for
+    the others.
     """
     size, lands = theta.shape[1], False
     for i in range(size):
@@ -203,8 +205,9 @@ def step_off_saddle(
 ) -> bool:
     """Look for a parameter on a bound where the objective is flat and curves upwards, and move it.
 
-    A bound is often a line of symmetry, as s = 0 is in hypot(s, r), so no gradient shows the way.
-    `length` is in units of that curvature. If there is such a parameter, `work.trial` has the move.
+    A bound is often a line of symmetry, as s = 0 is for hypot(s, r), so the gradient there is zero
+    even if it is not a maximum. The move is `length` divided by the square root of the curvature.
+    Returns whether such a parameter was found, in which case `work.trial` has the new point.
     """
     size = theta.shape[1]
     for i in range(size):
