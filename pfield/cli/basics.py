@@ -97,7 +97,7 @@ def simulate(
     rng = np.random.default_rng(seed)
     if sensors is not None:
         if events != 1:
-            raise PfieldError("--events is for random networks. Leave out it or the table.")
+            raise PfieldError("--events is for random networks. Leave out either it or the table.")
         with reader.table(sensors) as table:
             readings = pf.simulate(declared, table, truth, rng)
     elif declared.scenario is None:

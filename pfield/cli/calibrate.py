@@ -12,7 +12,9 @@ By = Annotated[str, Option(metavar="COLUMN", help="The column that names the eve
 PerEvent = Annotated[
     list[str] | None, Option(metavar="NAME", help="A parameter that differs between events.")
 ]
-Effect = Annotated[Literal["auto", "offset", "gain", "none"], Option(help="For each sensor.")]
+Effect = Annotated[
+    Literal["auto", "offset", "gain", "none"], Option(help="The effect to learn for each sensor.")
+]
 Group = Annotated[
     str | None, Option(metavar="COLUMN", help="Events with one value in it stay in one fold.")
 ]

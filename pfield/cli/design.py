@@ -41,7 +41,7 @@ class Wishes:
     at: Annotated[
         list[str] | None, Option(metavar="NAME=VALUE", help="In place of priors: peak=8,xc=2:6.")
     ] = None
-    trials: Annotated[int, Option(help="Fresh sources in the check by simulation.")] = 2000
+    trials: Annotated[int, Option(help="The number of simulated sources in the check.")] = 2000
     seed: inputs.Seed = 0
 
     def arguments(self) -> dict[str, Any]:

@@ -56,7 +56,7 @@ def fit(
         check_target(geojson, results.overwrite)
     for flag, path in {"--geojson": geojson, "--picture": results.picture}.items():
         if path is not None and by is not None:
-            raise PfieldError(f"{flag} holds one event. Leave out it or --by.")
+            raise PfieldError(f"{flag} holds one event. Leave out either it or --by.")
     declared, places = reader.declared, read_places(reader, candidates)
     with reader.table(data, by) as table:
         if by is None:

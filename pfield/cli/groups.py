@@ -32,7 +32,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     def expanded(**given: Any) -> None:
         if given.get("every") is not None:
             if given["by"] not in (None, "event"):
-                raise PfieldError("--every makes the events. Leave out it or --by.")
+                raise PfieldError("--every makes the events. Leave out either it or --by.")
             given["by"] = "event"
         made = {n: groups[n](**{p.name: given.pop(p.name) for p in members[n]}) for n in groups}
         command(**made, **given)

@@ -58,7 +58,9 @@ class Reader(ModelFile):
     sensors: Annotated[
         Text, Option(help="A file of the sensors' names and positions. The readings may be wide.")
     ] = None
-    columns: Annotated[Text, Option(help="Their names, if there is no header: x,y,reading.")] = None
+    columns: Annotated[Text, Option(help="Column names, if there is no header: x,y,reading.")] = (
+        None
+    )
     dates: Annotated[Text, Option(help="The order in dates such as 01/02/2026: dmy, mdy, ymd.")] = (
         None
     )

@@ -15,13 +15,13 @@ def predict(
     data: inputs.DataPath,
     points: Annotated[str | None, Argument(help="A table of points. By default a grid.")] = None,
     threshold: Annotated[
-        float | None, Option(help="Add the probability of being above it.")
+        float | None, Option(help="Add the probability that the field exceeds this.")
     ] = None,
     at: Annotated[
         list[str] | None, Option(metavar="COLUMN=VALUE", help="A slice: time=30.")
     ] = None,
     size: Annotated[int, Option(help="The grid's points along each side.")] = 61,
-    probability: Annotated[float, Option(help="That of the interval.")] = 0.95,
+    probability: Annotated[float, Option(help="The interval's probability.")] = 0.95,
     posterior: Annotated[
         bool, Option("--posterior", help="From the posterior, not the fit.")
     ] = False,

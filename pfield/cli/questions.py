@@ -80,7 +80,7 @@ def sample(
     from pfield.progress import progress_bar
 
     if (output := results.output) is not None and by is not None:
-        raise PfieldError("--output holds one posterior. Leave out it or --by.")
+        raise PfieldError("--output holds one posterior. Leave out either it or --by.")
     plan = SamplerOptions(draws, tune, chains, sampler, target_accept, None, False, seed)
     declared = reader.declared
     with reader.table(data, by) as table:

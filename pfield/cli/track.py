@@ -16,7 +16,9 @@ def track(
     data: inputs.DataPath,
     time: Annotated[str, Option(metavar="COLUMN", help="The column of times.")] = "time",
     motion: Annotated[str, Option(help="random_walk or constant_velocity.")] = "random_walk",
-    scale: Annotated[float | None, Option(help="The motion's. By default estimated.")] = None,
+    scale: Annotated[
+        float | None, Option(help="The motion's scale. By default it is estimated.")
+    ] = None,
     drift: Annotated[
         list[str] | None, Option(metavar="NAME[=SCALE]", help="Another parameter that changes.")
     ] = None,

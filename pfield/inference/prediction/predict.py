@@ -57,7 +57,7 @@ def predict(
         The columns that the field needs. One that was the same at every sensor may be left out.
         By default, a grid over x and y.
     probability : float
-        That of the interval.
+        The probability of the interval.
     threshold : float, optional
         Adds the column ``exceedance``: the probability that the field is above this.
     at : mapping of str to float or str, optional

@@ -22,25 +22,26 @@ def _times(times: np.ndarray) -> str:
     return listed((f"{time:.12g}" for time in times), 5)
 
 
-def has_too_many_wild_rows(clouds: Sequence[Cloud], log: TimeSeries) -> bool:
-    count = len(log.wild_rows(clouds)) + len(log.removed)
-    return count > max(_MOST_WILD * (len(log.sensors) + len(log.removed)), 3)
+def has_too_many_wild_rows(clouds: Sequence[Cloud], series: TimeSeries) -> bool:
+    count = len(series.wild_rows(clouds)) + len(series.removed)
+    return count > max(_MOST_WILD * (len(series.sensors) + len(series.removed)), 3)
 
 
-def filter_warnings(clouds: Sequence[Cloud], log: TimeSeries) -> list[Notice]:
-    found, wild = [], [*log.removed, *map(log.sensors.place, log.wild_rows(clouds))]
+def filter_warnings(clouds: Sequence[Cloud], series: TimeSeries) -> list[Notice]:
+    found, wild = [], [*series.removed, *map(series.sensors.place, series.wild_rows(clouds))]
     is_lost = np.array([cloud.is_lost for cloud in clouds])
-    if has_too_many_wild_rows(clouds, log):
+    if has_too_many_wild_rows(clouds, series):
         is_lost |= [cloud.wild.size > 0 for cloud in clouds]
     if is_lost.any():
         message = (
-            f"no position explains the readings at time {_times(log.times[is_lost])}, so the path "
-            "there is not to be trusted. Check the noise level, the bounds and the motion's scale."
+            f"no position explains the readings at time {_times(series.times[is_lost])}, so the "
+            "path there is not to be trusted. Check the noise level, the bounds and the motion's "
+            "scale."
         )
         found.append(Notice("filter_collapsed", message))
     if (has_jumped := np.array([cloud.restart > 0 for cloud in clouds])).any():
         message = (
-            f"the filter lost the source, and found it at time {_times(log.times[has_jumped])}. "
+            f"the filter lost the source, and found it at time {_times(series.times[has_jumped])}. "
             "If it did not jump there, the motion's scale is too small."
         )
         found.append(Notice("source_jumped", message))
@@ -51,11 +52,11 @@ def filter_warnings(clouds: Sequence[Cloud], log: TimeSeries) -> list[Notice]:
             "are left out."
         )
         found.append(Notice("suspect_reading", message))
-    if log.missing:
+    if series.missing:
         found.append(
-            Notice("missing_readings", f"{log.missing} rows have no reading, and are left out.")
+            Notice("missing_readings", f"{series.missing} rows have no reading, and are left out.")
         )
-    return [*found, *log.sensors.warnings]
+    return [*found, *series.sensors.warnings]
 
 
 def smoother_warnings(distinct: np.ndarray, times: np.ndarray) -> list[Notice]:

@@ -50,7 +50,7 @@ class Run:
     """One pass of the filter, and of the smoother if it is asked for."""
 
     def __init__(self, learner: "Learner", settings: Settings, count: int) -> None:
-        space, self._times, self._seed = learner.space, learner.log.times, learner.seed
+        space, self._times, self._seed = learner.space, learner.series.times, learner.seed
         self.settings, self.dynamics = settings, space.dynamics(settings.scales)
         particles = space.particle_filter(settings, count, self._seed)
         steps = space.steps(learner.problem, self._times, settings.theta)
@@ -69,9 +69,9 @@ class Run:
 
 
 class Learner:
-    def __init__(self, space: StateSpace, log: TimeSeries, seed: int) -> None:
-        self.space, self.log, self.seed = space, log, seed
-        self.problem, self._given = log.problem(space.model), space.given_scales
+    def __init__(self, space: StateSpace, series: TimeSeries, seed: int) -> None:
+        self.space, self.series, self.seed = space, series, seed
+        self.problem, self._given = series.problem(space.model), space.given_scales
         self._per_step = PerStep(self.problem, space.is_per_step)
         self._least_temperature = space.least_temperature
         declared = self.problem.adapter.correlation
@@ -121,7 +121,10 @@ class Learner:
         if space.is_constant.any() or np.isnan(scales).any():
             fitted = self._still_fits()
             theta = np.where(space.is_constant, np.median(fitted, axis=0), fitted[0])
-            duration, width = np.ptp(self.log.times) or 1.0, np.ptp(fitted[:, space.moving], axis=0)
+            duration, width = (
+                np.ptp(self.series.times) or 1.0,
+                np.ptp(fitted[:, space.moving], axis=0),
+            )
             width = np.where(width > 0, width, 1e-3 * np.maximum(np.abs(theta[space.moving]), 1))
             drifts = width[len(space.position) :] / duration**0.5
             reach = max(width[: len(space.position)].max(initial=0), 0.1 * space.extent)
@@ -130,7 +133,7 @@ class Learner:
         return Settings(theta, scales, self._least_temperature)
 
     def _still_fits(self) -> np.ndarray:
-        sensors, rows = self.log.sensors, len(self.log.sensors)
+        sensors, rows = self.series.sensors, len(self.series.sensors)
         size = min(max(40, 8 * len(self.problem.names)), rows)
         first = np.linspace(0, rows - size, min(rows // size, _STRETCHES)).astype(int)
         stretches = Spans(first, np.full(len(first), size))
@@ -218,7 +221,7 @@ class Learner:
         return theta, float(np.sqrt(abs(step @ errors.observed @ step) / len(step) / temperature))
 
     def errors(self, run: Run) -> ConstantErrors:
-        steps = np.arange(len(self.log.times))
+        steps = np.arange(len(self.series.times))
         paths = self._thetas(run.settings.theta, run.smoothed[0][..., :_FEW_PATHS])
         information = np.mean(
             [self.problem.approximate_information(path, steps) for path in paths], 0
@@ -228,7 +231,7 @@ class Learner:
         information[~run.is_sound] = 0
         first = self.space.start(run.settings).draw(_FIRST_STATES, np.random.default_rng(self.seed))
         return constant_errors(
-            self.space, run.dynamics, first, run.clouds, self.log.times, information
+            self.space, run.dynamics, first, run.clouds, self.series.times, information
         )
 
     def _temperature(self, theta: np.ndarray, run: Run) -> float:
@@ -237,21 +240,21 @@ class Learner:
         If the model is correct, the standardised scores at a path drawn from the posterior are
         independent and have variance 1.
         """
-        chain, sensor_of_row = self.problem.chains[0], sensor_numbers(self.log.sensors)
+        chain, sensor_of_row = self.problem.chains[0], sensor_numbers(self.series.sensors)
         order, paths, scores = np.argsort(sensor_of_row, kind="stable"), run.smoothed[0], []
         for each in self._thetas(theta, paths[..., :_FEW_PATHS]):
             values, rows = chain.independent.values(each), chain.events.rows
             information = interpolated_information(chain.pointwise, values, rows)[0, 0]
             scores.append(chain.pointwise(values, rows).score[0] / np.sqrt(information))
         score = np.nan_to_num(scores, posinf=0, neginf=0).T
-        score[self.log.wild_rows(run.clouds)] = 0
+        score[self.series.wild_rows(run.clouds)] = 0
         score = score[order]
 
         # Weight each pair of a sensor's scores by how much the smoother pools them. The weight
         # approximates (1 + u) exp(-u), where u is their time apart divided by `_memory`.
-        gaps = np.diff(np.repeat(self.log.times, self.log.counts)[order], prepend=-np.inf)
+        gaps = np.diff(np.repeat(self.series.times, self.series.counts)[order], prepend=-np.inf)
         is_same = np.diff(sensor_of_row[order], prepend=-1) == 0
-        decay = np.exp(-np.where(is_same, gaps, np.inf) / _memory(paths, self.log.times))
+        decay = np.exp(-np.where(is_same, gaps, np.inf) / _memory(paths, self.series.times))
         earlier = 5.5 * _decayed(score, decay**0.9) - 4.5 * _decayed(score, decay**1.1)
         squares, lagged = (score**2).mean(), 2 * (score * earlier).mean()
         noise = 2 * np.sqrt((score**2 * _decayed(score**2, decay**0.8)).mean() / len(score))

@@ -106,12 +106,12 @@ class Settings:
 class StateSpace:
     """Which parameters move, within what bounds, and where they may start."""
 
-    def __init__(self, model: Any, log: TimeSeries, motion: Motion) -> None:
+    def __init__(self, model: Any, series: TimeSeries, motion: Motion) -> None:
         # Errors that a sensor's rows share across times are not in the likelihood. The temperature
         # accounts for them.
-        self.model, self.motion = for_rows(model, log.sensors, log.counts), motion
-        self.whole = whole = Problem(self.model, log.sensors)
-        self._rows_per_step = log.counts.mean()
+        self.model, self.motion = for_rows(model, series.sensors, series.counts), motion
+        self.whole = whole = Problem(self.model, series.sensors)
+        self._rows_per_step = series.counts.mean()
         self.position = whole.positions.names
         for name in motion.drift:
             check_choice(

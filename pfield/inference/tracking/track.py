@@ -72,28 +72,30 @@ def track(
     [2.0, 6.0]
     """
     check_count("particles", particles, _LEAST_PARTICLES, _MOST_PARTICLES)
-    motion, log = as_motion(motion), TimeSeries.read(model, data, time)
-    if len(log.times) < 2:
+    motion, series = as_motion(motion), TimeSeries.read(model, data, time)
+    if len(series.times) < 2:
         raise DataError("a track needs readings at two or more times. For one time, use fit.")
-    space = StateSpace(model, log, motion)
-    _check_memory(space, log, particles, len(log.times))
+    space = StateSpace(model, series, motion)
+    _check_memory(space, series, particles, len(series.times))
     with progress_bar("Tracking"), far_from_optimum(), one_blas_thread():
-        learner = Learner(space, log, as_seed(seed))
+        learner = Learner(space, series, as_seed(seed))
         run = learner.run(particles)
         # Wild rows distort the starting values of everything that is estimated, so remove them and
         # start again.
-        cleaned = log.without_wild_rows(run.clouds)
-        if cleaned.removed and not checks.has_too_many_wild_rows(run.clouds, log):
+        cleaned = series.without_wild_rows(run.clouds)
+        if cleaned.removed and not checks.has_too_many_wild_rows(run.clouds, series):
             del run  # to free its particles
-            log, space = cleaned, StateSpace(model, cleaned, motion)
-            learner = Learner(space, log, learner.seed)
+            series, space = cleaned, StateSpace(model, cleaned, motion)
+            learner = Learner(space, series, learner.seed)
             run = learner.run(particles)
         paths, distinct = run.smoothed
         errors = learner.errors(run) if space.is_constant.any() else None
     settings, even = run.settings, np.full(particles, 1 / particles)
     estimates = space.whole.named(space.whole.space.wrapped(settings.theta))
     constants = {name: estimates[name] for name in named(space.whole.names, space.is_constant)}
-    found = checks.filter_warnings(run.clouds, log) + checks.smoother_warnings(distinct, log.times)
+    found = checks.filter_warnings(run.clouds, series) + checks.smoother_warnings(
+        distinct, series.times
+    )
     if not learner.is_settled:
         found.append(checks.unsettled(list(constants)))
     filtered = [space.moments(cloud.states, cloud.weights) for cloud in run.clouds]
@@ -109,11 +111,11 @@ def track(
         smoothed = _widened(smoothed, added)
     if settings.temperature > 1 and not learner.expects_persistence:
         found.append(checks.persistent_errors(settings.temperature))
-    table = space.table(log.times, smoothed)
+    table = space.table(series.times, smoothed)
     found += checks.map_warnings(space, table)
-    scales, values = settings.scales.tolist(), log.sensors.values
+    scales, values = settings.scales.tolist(), series.sensors.values
     return Track(
-        space.table(log.times, filtered),
+        space.table(series.times, filtered),
         table,
         run.log_evidence,
         Motion(motion.kind, scales[0], dict(zip(motion.drift, scales[1:], strict=True))),
@@ -127,9 +129,9 @@ def track(
     )
 
 
-def _check_memory(space: StateSpace, log: TimeSeries, particles: int, kept_times: int) -> None:
+def _check_memory(space: StateSpace, series: TimeSeries, particles: int, kept_times: int) -> None:
     """Refuse a job at once if it would run out of memory after minutes of work."""
-    entries, rows = len(space.names) + space.inertial, int(log.counts.max())
+    entries, rows = len(space.names) + space.inertial, int(series.counts.max())
     if kept_times * particles * entries > _MOST_KEPT:
         raise PfieldError(
             f"{kept_times:,} times with {particles:,} particles are too many to smooth. Split "
@@ -229,19 +231,21 @@ class Tracker:
         """
         space, latest = self._space, self._filter.time
         frame = space.whole.positions.frame
-        log = TimeSeries.read(space.model, readings, self._time, frame and frame.origin)
-        if not len(log.times):
-            return space.table(log.times, [])
-        if latest is not None and log.times[0] < latest:
-            raise DataError(f"time {log.times[0]:.12g} is earlier than {latest:.12g}, the latest.")
-        _check_memory(space, log, self._particles, 1)
+        series = TimeSeries.read(space.model, readings, self._time, frame and frame.origin)
+        if not len(series.times):
+            return space.table(series.times, [])
+        if latest is not None and series.times[0] < latest:
+            raise DataError(
+                f"time {series.times[0]:.12g} is earlier than {latest:.12g}, the latest."
+            )
+        _check_memory(space, series, self._particles, 1)
         with far_from_optimum():
-            steps = space.steps(log.problem(space.model), log.times, self._theta)
+            steps = space.steps(series.problem(space.model), series.times, self._theta)
             clouds, each = [], []
             for cloud in map(self._filter.advance, steps):
                 each.append(space.moments(cloud.states, cloud.weights))
                 clouds.append(cloud._replace(states=np.empty(0), weights=np.empty(0), parents=None))
         self.log_evidence += float(sum(cloud.log_evidence for cloud in clouds))
-        for notice in checks.filter_warnings(clouds, log):
+        for notice in checks.filter_warnings(clouds, series):
             warnings.warn(str(notice), PfieldWarning, stacklevel=2)
-        return space.table(log.times, each)
+        return space.table(series.times, each)

@@ -18,9 +18,9 @@ def factors(goal: Goal, sites: pd.DataFrame, sources: np.ndarray) -> np.ndarray:
     return rows.information_factors(sources)
 
 
-def information_of(own: np.ndarray) -> np.ndarray:
+def information_of(site_factors: np.ndarray) -> np.ndarray:
     """Sum the information V V' of some sites, for each source."""
-    return np.einsum("ksir,ksjr->sij", own, own)
+    return np.einsum("ksir,ksjr->sij", site_factors, site_factors)
 
 
 class Exchange:
@@ -38,8 +38,8 @@ class Exchange:
             np.zeros((len(sources), 1, 1)) if kept is None else information_of(kept)
         )
 
-    def score(self, own: np.ndarray) -> float:
-        return float(self.goal.score(np.linalg.inv(self.base + information_of(own))))
+    def score(self, site_factors: np.ndarray) -> float:
+        return float(self.goal.score(np.linalg.inv(self.base + information_of(site_factors))))
 
     def scores_with(self, information: np.ndarray, options: np.ndarray) -> np.ndarray:
         """The score with each option added, up to a monotone change, by Woodbury's identity."""

@@ -257,7 +257,7 @@ def reliability(validation: Validation, ax: Axes | None = None) -> Axes:
     """
     ax, count, levels = style.axes(ax), len(validation.events), np.linspace(0, 1, 201)
     low, high = (binom.ppf(tail, count, levels) / count for tail in (0.025, 0.975))
-    label = f"chance alone, with {count} events"
+    label = f"95% range by chance, with {count} events"
     ax.fill_between(levels, low, high, color=style.MUTED, alpha=0.2, linewidth=0, label=label)
     ax.plot([0, 1], [0, 1], color=style.MUTED, linewidth=1)
     ax.plot(

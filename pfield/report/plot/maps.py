@@ -85,7 +85,7 @@ def field(
     truth : mapping of str to float, optional
         True values, to mark the true position.
     probability : float or None
-        That of the region; None leaves it out.
+        The probability of the confidence region. None leaves the region out.
     region : ((float, float), (float, float)), optional
         The ranges of x and y to show.
     ax : Axes, optional
