@@ -42,9 +42,9 @@ def rival_warnings(fit: Fit, assessment: Assessment, readings: str) -> dict[str,
             index = distance[shown].argmax()
             middle = to_precision((best[index] + others[shown][index]) / 2, gaps[shown, index])
             remedy = (
-                "The cause is the form of the field, so no sensors would help. To keep only one "
-                f"of the two solutions, give {problem.names[index]} the bound lower = "
-                f"{float(middle) + 0.0:g}, or use that value as its upper bound."
+                "The cause is the form of the field, so no sensors would help. Give "
+                f"{problem.names[index]} the bound lower = {float(middle) + 0.0:g}, or use that "
+                "value as its upper bound, to keep only one of the two solutions."
             )
         else:
             where = "that is much nearer to one of the two"
