@@ -5,7 +5,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint docs notebooks bench real-data
+.PHONY: demo test test-slow lint docs figures notebooks bench real-data
 
 demo: $(VENV)/.core
 	$(BIN)/pfield demo --output demo.png --overwrite
@@ -24,6 +24,10 @@ lint: $(VENV)/.lint
 
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -q -W --keep-going -c docs . build/site
+
+# Runs the examples of the manual and stores the pictures that they draw.
+figures: $(VENV)/.test
+	$(BIN)/python -m tests.page_runner docs/*.md
 
 # Runs the notebooks and stores their outputs.
 notebooks: $(VENV)/.test

@@ -3,26 +3,21 @@
 import doctest
 import inspect
 import re
-import shlex
 import subprocess
 import sys
-import warnings
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 
 import pfield as pf
 from pfield.chain.kinds import KINDS
-from pfield.cli.main import main
 from pfield.fields import BUILT_IN
+from tests.page_runner import blocks, drawn_figures, run_block, sections
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-
-
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.slow
@@ -32,25 +27,17 @@ def blocks(page):
     ids=lambda p: p.name,
 )
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
-    """A TOML or text block is the file that its first line names. An `output` is compared."""
+    """An `output` block is what the block before it printed, and a picture is what it drew."""
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    for language, text in blocks(page):
+    for language, text, pictures in sections(page):
         if language == "output":
             assert capsys.readouterr().out == text
-            continue
-        capsys.readouterr()
-        if language == "python":
-            exec(compile(text, page.name, "exec"), names)
-        elif language == "toml":
-            (tmp_path / text.split()[1]).write_text(text)
-        elif language == "text" and (named := re.match(r"# (\S+\.csv)\n", text)):
-            (tmp_path / named[1]).write_text(text)
-        elif language == "sh":
-            for command in re.findall(r"^pfield (.*)", text, re.MULTILINE):
-                with pytest.raises(SystemExit) as stop, warnings.catch_warnings():
-                    main(shlex.split(command, comments=True))
-                assert stop.value.code == 0, (command, capsys.readouterr().err)
+        else:
+            capsys.readouterr()
+            plt.close("all")
+            run_block(language, text, names, page.name)
+        assert len(drawn_figures()) >= len(pictures), pictures
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
