@@ -65,7 +65,11 @@ def store_pictures(page):
             for picture, figure in zip(pictures, drawn_figures()[: len(pictures)], strict=True):
                 figure.savefig(png := io.BytesIO(), dpi=110, bbox_inches="tight")
                 # A palette makes the file about a third of the size.
-                image = Image.open(png).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2000)
+                image = (
+                    Image.open(png)
+                    .convert("RGB")
+                    .quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2000)
+                )
                 image.save(page.parent / picture, optimize=True)
 
 
