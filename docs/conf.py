@@ -50,6 +50,7 @@ def _front_door(app, error):
 
 
 def setup(app):
+    app.set_html_assets_policy("always")  # a notebook's outputs may need MathJax
     app.connect("autodoc-process-signature", _public_signature)
     app.connect("autodoc-skip-member", _is_internal)
     app.connect("autodoc-process-docstring", _without_module_text)

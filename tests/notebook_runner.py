@@ -14,6 +14,14 @@ def executed(path):
         NotebookClient(
             notebook, timeout=900, kernel_name="python3", store_widget_state=False, **options
         ).execute()
+    return without_progress(notebook)
+
+
+def without_progress(notebook):
+    """Remove the empty outputs that progress bars leave when they finish."""
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = [o for o in cell.outputs if o.get("data", {}).get("text/html") != ""]
     return notebook
 
 

@@ -27,7 +27,9 @@ def as_html(resolved: ResolvedModel) -> str:
         explanation = (inspect.getdoc(BUILT_IN[kind].source) or "").partition("\n")[2]
         notes.insert(1, " ".join(explanation.replace("`", "").split()))
     table = View("Parameters", parameter_table(resolved), list(filter(None, notes))).html()
-    return f"<div><div>{html.escape(as_latex(resolved), quote=False)}</div>{table}</div>"
+    equations = html.escape(as_latex(resolved), quote=False)
+    # In a Sphinx site, MathJax typesets only the elements that have a class such as this.
+    return f'<div><div class="mathjax_process">{equations}</div>{table}</div>'
 
 
 def as_latex(resolved: ResolvedModel) -> str:
