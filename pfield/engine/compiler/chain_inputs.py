@@ -53,7 +53,7 @@ class ChainInputs(Protocol):
         """
 
     def moved(self, rows: np.ndarray, columns: Data) -> "ChainInputs":
-        """The inputs of these rows, in this order, with other values in some columns."""
+        """The inputs for just these rows, in this order, with `columns` replacing the data's."""
 
 
 def chain_inputs(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> ChainInputs:
@@ -157,7 +157,7 @@ def _fused(programs: _Programs, rows: Program, kinds: str) -> Program:
 
 
 class _ProgramInputs:
-    """Each row is differentiated in the few parameters that it uses, and the results are summed."""
+    """Differentiates each row with respect to only the parameters that it uses, then sums."""
 
     def __init__(self, trace: Trace) -> None:
         self._trace, self._size = trace, len(trace.scalars) + len(trace.gathered)

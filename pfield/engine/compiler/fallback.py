@@ -36,7 +36,7 @@ def gradient_of(cost: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
 
 
 class PyTensorFunction:
-    """Outputs that broadcast to one shape, each flattened into a row."""
+    """Evaluates outputs with PyTensor. They are broadcast to one shape and then flattened."""
 
     def __init__(self, graph: ModelGraph, outputs: Sequence[Tensor], mode: Any = None) -> None:
         # Compiling gains nothing if the graph calls back into Python, and Numba would warn of it.

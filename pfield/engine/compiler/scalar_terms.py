@@ -20,7 +20,7 @@ BoundTerm = Callable[[np.ndarray, int], QuadraticModel]
 
 
 class ScalarTerm:
-    """One number as a function of the parameters."""
+    """A scalar term of the objective, such as the log-prior, as a function of the parameters."""
 
     def __init__(self, graph: ModelGraph, term: Tensor) -> None:
         self._graph, self._term, self._rows = graph, term, RowGraph(graph, [term])

@@ -18,7 +18,7 @@ from pfield.engine.likelihood.row_information import staged_information
 from pfield.engine.matrices import unit_diagonal
 from pfield.notices import Notice
 
-# Rows evaluated at a time, so that memory does not grow with the data.
+# Rows are evaluated this many at a time, so that memory does not grow with the data.
 _BLOCK = 2**17
 # The fused pass adds an event's rows one at a time, so rounding error grows with their number. It
 # is not used for events with more rows than this.

@@ -11,7 +11,7 @@ from pfield.engine.likelihood.soft_words import word_information
 STAGES = ("raw", "quantized", "received")
 # Spline knots per standard deviation of the noise. This makes the spline accurate to about 1e-5.
 _NODES_PER_SPREAD = 16
-# Quadrature nodes evaluated at a time, so that memory stays small.
+# Quadrature nodes are evaluated this many at a time, so that memory stays small.
 _MOST_NODES = 2**18
 
 

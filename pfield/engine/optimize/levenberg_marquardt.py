@@ -35,7 +35,7 @@ from pfield.engine.problem.objective import Evaluate
 TOLERANCE = 1e-10
 # The tolerance where the gradient is only approximate, as it is under shared errors.
 SHARED_TOLERANCE = 1e-6
-# The tolerance where rounding hides any further gain.
+# This looser tolerance applies to a member that has stalled, as when rounding hides any gain.
 STALLED_TOLERANCE = 1e-3
 
 # The last Newton step is taken without evaluating the objective, because it squares an error that

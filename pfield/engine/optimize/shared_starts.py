@@ -34,7 +34,8 @@ def shared_starts(
     ]
     first = np.repeat(np.array([found[:1] for found in rough]), len(_LENGTHS), axis=1)
     anchors = with_shared_settings(problem, first)
-    # The rough search never moved a parameter that only the shared errors use.
+    # The first search never moved a parameter that only the shared errors use, so take the
+    # user's start for it if there is one.
     is_unmoved = ~np.diagonal(ends.quadratic.scoring, axis1=1, axis2=2).any(axis=0)
     anchors[:, 0] = np.where(is_unmoved & ~np.isnan(given), given, anchors[:, 0])
     is_setting, starts = problem.graph.is_setting, []

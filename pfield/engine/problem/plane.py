@@ -41,7 +41,7 @@ def sensor_plane(problem: Problem) -> list[np.ndarray]:
 
 
 def sensor_region(problem: Problem, *also: np.ndarray) -> Region:
-    """A rectangle around the sensors and some points, with a margin and no thin side."""
+    """A rectangle around the sensors and the points in `also`, padded so that it is not thin."""
     points = np.vstack([np.column_stack(sensor_plane(problem)), *also])
     low, high = points.min(axis=0), points.max(axis=0)
     extent = (high - low).max() or 1.0

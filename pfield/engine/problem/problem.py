@@ -143,7 +143,7 @@ class Problem:
         )
 
     def as_independent(self) -> "Problem":
-        """The same parameters, with the shared errors left out."""
+        """The problem with its rows treated as independent. It keeps all its parameters."""
         other = self._with_chains(
             [replace(chain, shared=None, likelihood=chain.independent) for chain in self.chains]
         )

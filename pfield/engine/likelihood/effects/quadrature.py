@@ -39,7 +39,7 @@ _ROUNDING = 1e-13
 
 
 class Nodes(NamedTuple):
-    """Each node's cell, its scores and its posterior weight; and each cell's log-likelihood."""
+    """Each quadrature node's cell, scores and posterior weight, and each cell's log-likelihood."""
 
     place: np.ndarray
     scores: np.ndarray
@@ -49,7 +49,7 @@ class Nodes(NamedTuple):
 
 @cache
 def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and log-weights for the integral of a function that is near a normal density."""
+    """Gauss-Hermite nodes and log-weights, for integrating a nearly normal density."""
     nodes, weights = hermite_e.hermegauss(count)
     return nodes, np.log(weights) + nodes**2 / 2
 

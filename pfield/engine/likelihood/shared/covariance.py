@@ -86,7 +86,7 @@ class Covariance(NamedTuple):
         return self.blocks.diagonal + np.einsum("lsm,lsm->ls", self.factor, self.factor)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
-        """For vectors shaped (member, slot, column)."""
+        """Multiply the covariance by vectors shaped (member, slot, column)."""
         return self.blocks.times(vectors) + self.factor @ (self.factor.mT @ vectors)
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:

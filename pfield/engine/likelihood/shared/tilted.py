@@ -37,7 +37,7 @@ _PLAIN_RULE, _ADAPTIVE_RULE = _hermite_rule(12), _hermite_rule(24)
 _WIDE, _HERMITE_TOLERANCE = 1.2, 1e-7
 # A node whose log-term is this far below the greatest adds nothing in double precision.
 _NEGLIGIBLE = 50.0
-# Rows integrated at a time, so that memory does not grow with the data.
+# Rows are integrated this many at a time, so that memory does not grow with the data.
 _BLOCK = 2**10
 
 
@@ -141,7 +141,7 @@ class TiltedLikelihood:
         mean: np.ndarray,
         variance: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The inputs and rows at standardised errors (row, node)."""
+        """The inputs and rows at `nodes`, which are standardised errors shaped (row, node)."""
         repeated, each = (np.repeat(part, nodes.shape[1], axis=-1) for part in (values, rows))
         return self.shifted(repeated, (mean[:, None] + _deviation(variance) * nodes).ravel()), each
 
