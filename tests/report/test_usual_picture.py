@@ -39,3 +39,28 @@ def test_any_other_field_gets_the_readings_against_the_fit(field, more):
     x, y = fit.plot().collections[0].get_offsets().T
     assert list(x) == pytest.approx(list(fit.fitted))
     assert list(y) == pytest.approx(list(2 * ROWS["t"] + np.sin(ROWS["t"])))
+
+
+def test_angles_a_turn_apart_are_drawn_alike():
+    model, (x, y) = pf.load_model("bearing"), np.random.default_rng(0).uniform(0, 100, (2, 12))
+    data = pf.simulate(model, {"x": x, "y": y}, {"xc": 40, "yc": 60, "sigma": 1}, seed=0)
+    mesh, sensors = pf.plot.field(pf.fit(model, data), probability=None).collections[:2]
+    grid = mesh.get_coordinates().reshape(-1, 2)
+    nearest = [np.argmin(np.hypot(*(grid - point).T)) for point in sensors.get_offsets()]
+    under = mesh.to_rgba(mesh.get_array().ravel()[nearest])
+    assert np.abs(under - sensors.to_rgba(sensors.get_array())).max() < 0.15
+
+    turning = pf.Model("rate * t", {"rate": pf.Free(90, 110)}, pf.WrappedGaussian(1))
+    t = np.linspace(0, 8, 20)
+    ax = pf.fit(turning, pf.simulate(turning, {"t": t}, {"rate": 100}, seed=0)).plot()
+    assert np.abs(ax.collections[-1].get_offsets()[:, 1] - 100 * t).max() < 10
+
+
+def test_candidates_and_tracks_have_the_models_unit_of_length():
+    model, (x, y) = pf.load_model("radio"), np.random.default_rng(0).uniform(0, 20, (2, 12))
+    model = model.replace(parameters={"level": -55, "slope": 20, "sigma": 2})
+    data = pf.simulate(model, {"x": x, "y": y}, {"xc": 8, "yc": 12}, seed=0)
+    fit, places = pf.fit(model, data), {"name": ["a", "b"], "xc": [8, 2], "yc": [12, 2]}
+    path = pf.track(model, data.assign(time=np.arange(12) // 4), motion=0.1, seed=0)
+    for ax in pf.plot.candidates(pf.rank_sources(fit, places), fit), pf.plot.track(path):
+        assert (ax.get_xlabel(), ax.get_ylabel()) == ("x (m)", "y (m)")

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
+from pfield.chain.circular import WrappedGaussian
 from pfield.diagnostics.region import ConfidenceRegion, confidence_region
 from pfield.display import printable
 from pfield.engine.problem.plane import (
@@ -109,14 +110,19 @@ def field(
     at = plane_slice(problem, at)
     values, rows = field_at(problem, record.theta, x, y, at), rows_in_slice(problem, at)
     read = problem.chains[0].pointwise.rough_latent[rows]
-    norm = _colour_scale(values[np.isfinite(values)], read)
+    norm, cmap = _colour_scale(values[np.isfinite(values)], read), "GnBu"
+    if isinstance(noise := problem.chains[0].pointwise.stages.noise, WrappedGaussian):
+        # Angles that differ by whole turns must get the same colour.
+        start = noise.lowest or 0.0
+        values, read = ((angles - start) % noise.period + start for angles in (values, read))
+        norm, cmap = Normalize(start, start + noise.period), "twilight"
     floor = read.min() if isinstance(norm, LogNorm) else -np.inf
-    mesh = ax.pcolormesh(x, y, np.maximum(values, floor), norm=norm, cmap="GnBu", **SMOOTH)
+    mesh = ax.pcolormesh(x, y, np.maximum(values, floor), norm=norm, cmap=cmap, **SMOOTH)
     style.colour_bar(ax, mesh, f"fitted and measured {style.field_name(problem)}")
     size = style.sensor_size(len(read))
     east, north = (axis[rows] for axis in sensor_plane(problem))
     edge: dict[str, Any] = {"edgecolors": "black", "linewidths": max(size / 70, 0.3)}
-    ax.scatter(east, north, size, read, norm=norm, cmap="GnBu", label="sensors", **edge)
+    ax.scatter(east, north, size, read, norm=norm, cmap=cmap, label="sensors", **edge)
     limit_to(ax, x, y)
     if probability is not None and has_plane(problem):
         found = confidence_region(fit)
@@ -164,7 +170,7 @@ def _inset_if_small(ax: Axes, found: ConfidenceRegion, probability: float) -> Ax
     )
     inset.set_autoscale_on(False)
     inset.patch.set_alpha(0.8)  # the sensors under it stay visible
-    caption = f"enlarged; this box is {2 * width:.2g} wide"
+    caption = f"enlarged; width {2 * width:.2g}"
     inset.text(
         0.5, 0.02, caption, transform=inset.transAxes, ha="center", va="bottom", size="xx-small"
     )

@@ -10,7 +10,7 @@ from pfield.engine.problem.plane import plane_of, sensor_region
 from pfield.errors import PfieldError
 from pfield.inference.estimation.result import Fit, record_of
 from pfield.report.plot import style
-from pfield.report.plot.maps import plain_sensors
+from pfield.report.plot.maps import map_axes, plain_sensors
 
 _MOST_NAMED = 12
 
@@ -43,7 +43,8 @@ def candidates(ranking: pd.DataFrame, fit: Fit | None = None, ax: Axes | None = 
             "plot.candidates takes what `rank_sources` returns; and its fit too, if the position "
             "is not called xc and yc."
         )
-    ax, points = style.map_axes(ax), ranking[names].to_numpy()
+    ax = style.map_axes(ax) if record is None else map_axes(ax, record.problem)
+    points = ranking[names].to_numpy()
     areas = 40 + 900 * ranking["probability"].to_numpy()
     looks = [(True, style.POSTERIOR, "plausible"), (False, style.MUTED, "fits poorly")]
     for is_plausible, colour, label in looks:

@@ -1,5 +1,6 @@
 """The picture of a track."""
 
+import tomllib
 from typing import Any
 
 import numpy as np
@@ -7,11 +8,20 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 from scipy.special import chdtri
 
+from pfield.display import printable
 from pfield.errors import PfieldError
 from pfield.inference.tracking.result import Track
 from pfield.report.plot.style import ESTIMATE, MUTED, POSTERIOR, TRUTH, axes, legend_below, map_axes
 
 _ELLIPSES = 12
+
+
+def _axis_labels(result: Track) -> list[str]:
+    """x and y, with the unit of length if the track's model states one."""
+    data = tomllib.loads(result._provenance.get("model") or "").get("data", {})
+    units = data.get("units", {})
+    unit = units.get("x", data.get("length_unit"))
+    return [printable(f"{axis} ({units.get(axis, unit)})" if unit else axis) for axis in "xy"]
 
 
 def track(result: Track, truth: Any = None, ax: Axes | None = None) -> Axes:
@@ -40,7 +50,7 @@ def track(result: Track, truth: Any = None, ax: Axes | None = None) -> Axes:
     path = result.smoothed
     keys = [str(key) for key in path if str(key).endswith("_correlation")]
     pairs = [(x, y) for x in path for y in path if f"{x}_{y}_correlation" in keys]
-    ax = map_axes(ax) if pairs else axes(ax)
+    ax = map_axes(ax, _axis_labels(result)) if pairs else axes(ax)
     for x, y in pairs or [("time", path.columns[1])]:
         ax.plot(path[x], path[y], color=POSTERIOR, lw=2, zorder=3, label="smoothed")
         ax.plot(result.filtered[x], result.filtered[y], color=ESTIMATE, lw=0.6, label="filtered")

@@ -40,8 +40,11 @@ def _varying_columns(problem: Problem) -> list[str]:
     return [name for name, column in values.items() if name in used and np.ptp(column) > 0]
 
 
-def _draw_readings(ax: Axes, problem: Problem, x: np.ndarray) -> None:
+def _draw_readings(ax: Axes, fit: Fit, x: np.ndarray) -> None:
+    problem = record_of(fit).problem
     readings = np.concatenate([chain.pointwise.rough_latent for chain in problem.chains])
+    # An angle is drawn within half a turn of its fitted value.
+    readings = problem.chains[0].pointwise.stages.noise.beside(readings, fit.fitted.to_numpy())
     ax.scatter(x, readings, style.sensor_size(len(x)) / 2, style.POSTERIOR, label="readings")
     ax.set_ylabel(style.field_name(problem))
     style.legend_below(ax)
@@ -57,7 +60,7 @@ def _curve(fit: Fit, column: str, ax: Axes | None) -> Axes:
     ax.fill_between(grid, *band, color=style.ESTIMATE, alpha=0.2, linewidth=0, label="95% interval")
     ax.plot(grid, table["mean"], color=style.ESTIMATE, label="fitted field")
     ax.set(xlabel=style.with_unit(header, problem, like=column), title="Fitted field")
-    _draw_readings(ax, problem, x)
+    _draw_readings(ax, fit, x)
     return ax
 
 
@@ -66,5 +69,5 @@ def _against_fitted(fit: Fit, ax: Axes | None) -> Axes:
     ends = [fitted.min(), fitted.max()]
     ax.plot(ends, ends, color=style.ESTIMATE, marker="_", label="fitted field")
     ax.set(xlabel=f"fitted {style.field_name(problem)}", title="Readings against the fitted field")
-    _draw_readings(ax, problem, fitted)
+    _draw_readings(ax, fit, fitted)
     return ax
