@@ -91,6 +91,7 @@ class Profile(Displayed):
         floors = self.loglik - np.where(self.curve.index < self.estimate, below, above) - 1e-9
         inside = heights >= floors
         inside[heights.argmax()] = True
+        inside &= ~self._is_of_another_source(inside)
         steps = np.flatnonzero(np.diff(inside))
         within, beyond = (steps + (inside[steps] == side) for side in (False, True))
         inner, outer, floor = self._theta[within], self._theta[beyond], floors[beyond]
@@ -124,6 +125,15 @@ class Profile(Displayed):
         lost = (height > floor + max(0.05, 10 * tolerance)) & np.isfinite(heights[beyond])
         inside = inside | np.isin(run, run[beyond[lost & ~self._search.is_edge.any()]])
         return self._paired(crossing[np.diff(inside)[steps]].tolist(), inside)
+
+    def _is_of_another_source(self, inside: np.ndarray) -> np.ndarray:
+        """A mask of the separate pieces in which the sources have only swapped their numbers."""
+        [index], labels = self._search.fixed, self._search.labels
+        run, found = np.cumsum(np.diff(inside, prepend=False)), np.zeros(len(inside), bool)
+        if labels is not None:
+            keeps_number = labels.nearest(self._theta, self._search.modes[0])[:, index] == index
+            found = inside & ~np.isin(run, run[inside & keeps_number])
+        return found
 
     def _paired(self, crossings: list[float], inside: np.ndarray) -> list[tuple[float, float]]:
         """The intervals between crossings. One that reaches the curve's end runs to the bound."""
@@ -184,6 +194,7 @@ class _WidenedProfile(Profile):
             return self._widen(np.array([point])).item() - above
 
         points, inside = self.curve.index, self.curve["loglik"].to_numpy() >= self.loglik - above
+        inside &= ~self._is_of_another_source(inside)
         ends = [
             brentq(excess, points[step], points[step + 1], xtol=1e-9 * np.diff(points)[step])
             for step in np.flatnonzero(np.diff(inside))

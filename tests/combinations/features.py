@@ -14,12 +14,11 @@ THRESHOLDS, POINTS = [9, 13, 18, 24, 31, 37, 43], [7, 11, 15, 21, 27, 34, 40, 47
 SQUARED_DISTANCE = "((x - xc)**2 + (y - yc)**2) / width**2"
 # The calibration's scores are this many times those of a right model.
 TEMPERATURE = 4
-SIDE, REPEATS = 7, 4
 
 
 @dataclass
 class Recipe:
-    """A bell on a background, and 49 sensors that each read it four times on two days.
+    """A bell on a background, and 49 sensors that each read it on two days.
 
     Lengths are given in metres. The recipe that `is_moved` writes them in kilometres from another
     origin, which on the Earth lies across the date line.
@@ -42,9 +41,18 @@ class Recipe:
         for name, add in FEATURES.items():
             if name in self.features:
                 add(self)
+        if "black box" in self.features:  # a global search would take thousands of calls
+            self.options["start"] = {
+                name: value + 20 / self.unit if name[:2] in ("xc", "yc") else 1.05 * value
+                for name, value in self.truth.items()
+            }
 
     def place(self, metres):
         return (metres + self.origin) / self.unit
+
+    def in_degrees(self, east, north):
+        plane = pyproj.Proj(proj="aeqd", lat_0=55, lon_0=180 if self.is_moved else 10)
+        return plane(east, north, inverse=True)
 
     def use(self, **arguments):
         self.arguments |= arguments
@@ -68,17 +76,17 @@ class Recipe:
 
     def sensors(self):
         """One table for every recipe but for its positions, and in the same order."""
-        grid = np.linspace(-400, 400, SIDE)
-        x, y = (np.repeat(axis.ravel(), REPEATS) for axis in np.meshgrid(grid, grid))
+        # A calibration discounts the readings, so that more are needed.
+        grid, repeats = np.linspace(-400, 400, 7), 4 if "calibration" in self.features else 2
+        x, y = (np.repeat(axis.ravel(), repeats) for axis in np.meshgrid(grid, grid))
         rows = np.arange(len(x))
-        table = pd.DataFrame({"sensor": rows // REPEATS, "day": np.where(rows % 2, "a", "b")})
+        table = pd.DataFrame({"sensor": rows // repeats, "day": np.where(rows % 2, "a", "b")})
         ends = {"": (x, y)}
         if "paths" in self.features:
             ends = {"1": (x - 40, y - 25), "2": (x + 40, y + 25)}
         for end, (east, north) in ends.items():
             if "latitude and longitude" in self.features:
-                plane = pyproj.Proj(proj="aeqd", lat_0=55, lon_0=180 if self.is_moved else 10)
-                table[f"lon{end}"], table[f"lat{end}"] = plane(east, north, inverse=True)
+                table[f"lon{end}"], table[f"lat{end}"] = self.in_degrees(east, north)
             else:
                 table[f"x{end}"], table[f"y{end}"] = self.place(east), self.place(north)
         return table
@@ -155,7 +163,9 @@ def _two_sources(recipe):
 
 
 def _random_effect(recipe):
-    recipe.parameters["gain"], recipe.strength = pf.Random("sensor", 0.1), "peak * exp(gain)"
+    # A black box is called once for each label and node, so it gets a column with few labels.
+    gain = pf.Random("day" if "black box" in recipe.features else "sensor", 0.1)
+    recipe.parameters["gain"], recipe.strength = gain, "peak * exp(gain)"
 
 
 def _lookup(recipe):
@@ -238,6 +248,7 @@ _CIRCULAR = {"wrapped Gaussian": "wrapped_gaussian"}
 REFUSED = [
     (_DIGITAL, _ENDLESS),
     (_COUNTS | _CIRCULAR, {"clipping": "clip"}),
+    (_COUNTS, {"estimated thresholds": "thresholds"}),
     ({"AWGN": "awgn"}, {"no quantizer": "none"}, _ON_A_LINE | _CIRCULAR),
     ({"AWGN": "awgn"}, {"clipping": "clip"}, _ON_A_LINE),
     ({"censored cells": "limit"}, _NOISY | _CIRCULAR),

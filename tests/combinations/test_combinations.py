@@ -28,24 +28,30 @@ LATENT = {"group errors", "process", "random effect"}
 class Case:
     """A model, readings that it simulated, and their fit."""
 
-    def __init__(self, features, folder, run):
-        self.features, self.folder, self.run = features, folder, run
+    def __init__(self, features, run):
+        self.features, self.run = features, run
         self.recipe = recipe = Recipe(features)
         self.model, self.xc, self.yc = recipe.model(), *(n + self.first for n in ("xc", "yc"))
         # A right model is warned of about once in a hundred fits, so one of two must be clean.
         both = pd.concat([recipe.sensors().assign(event=n) for n in (0, 1)], ignore_index=True)
         self.both = recipe.as_reported(pf.simulate(self.model, both, recipe.truth, seed=0))
-        for self.event, rows in self.both.groupby("event"):
-            self.data = rows.drop(columns="event")
+        for event, rows in self.both.groupby("event"):
+            self.event, self.data = event, rows.drop(columns="event")
             self.fit = pf.fit(self.model, self.data, **recipe.options)
             if not self.fit.warnings:
                 break
         self.estimates, self.errors = map(pd.Series, (self.fit.estimates, self.fit.standard_errors))
-        self.points = self.data.iloc[[60, 64, 88]]
+        self.points = self.data.query("sensor in (9, 15, 23)").drop_duplicates("sensor")
 
     @cached_property
     def first(self):
         return "_1" if "two sources" in self.features else ""
+
+    @cached_property
+    def plain_fit(self):
+        """Without sandwich errors, which scatter about the model's own by a third."""
+        options = self.recipe.options | {"errors": "observed", "start": self.fit.estimates}
+        return pf.fit(self.model, self.data, starts=1, **options)
 
     def assert_same(self, estimates, errors=None):
         gaps = (pd.Series(estimates)[self.errors.index] - self.estimates) / self.errors
@@ -83,6 +89,10 @@ def ignores_order_labels_units_and_origin(case):
     rows = case.data.index % len(table := moved.sensors())
     data = table.iloc[rows].assign(**case.data.filter(regex="reading|bit_").to_dict("list"))
     data = data.assign(sensor=[f"s{97 * n % 101}" for n in data["sensor"]], day=data["day"] + "z")
+    if "start" in moved.options:
+        moved.options["start"] = {
+            n.replace("]", "z]"): v for n, v in moved.options["start"].items()
+        }
     fit = pf.fit(moved.model(), data.sample(frac=1, random_state=0), **moved.options)
     assert fit.loglik == pytest.approx(case.fit.loglik, abs=2e-3)
     estimates, errors = {}, {}
@@ -98,7 +108,7 @@ def is_the_same_from_files_and_in_a_batch(case):
     row = pf.fit_many(case.model, case.both, workers=1, **options).loc[case.event]
     case.assert_same(row, {name: row[f"{name}_se"] for name in case.errors.index})
     case.fit.save("fit.json")
-    if case.is_refused(lambda: case.model.save("model.toml"), black_box="function"):
+    if case.is_refused(lambda: case.model.save("model.toml"), black_box="written in Python"):
         loaded = pf.load_result("fit.json", case.model)
     else:
         case.model.save("model.toml")
@@ -123,12 +133,11 @@ def agrees_with_the_posterior(case):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "not_converged")  # the run is short
         posterior = pf.sample(case.fit, seed=0, draws=250, tune=250, chains=2, cores=1)
-    table = pf.compare(case.fit, posterior)
-    draws, slack = posterior.posterior[case.xc], 0.6 if "errors" in case.recipe.options else 0.35
-    assert abs(float(draws.mean()) - case.estimates[case.xc]) < case.errors[case.xc], table
-    assert float(draws.std()) == about(case.errors[case.xc], slack)
-    ours, theirs = (pf.predict(result, case.points) for result in (case.fit, posterior))
-    assert theirs["sd"].tolist() == about(ours["sd"].tolist(), slack)
+        ours, theirs = (pf.predict(result, case.points) for result in (case.plain_fit, posterior))
+    draws, error = posterior.posterior[case.xc], case.plain_fit.standard_errors[case.xc]
+    assert abs(float(draws.mean()) - case.estimates[case.xc]) < error
+    assert float(draws.std()) == about(error, 0.35)
+    assert theirs["sd"].tolist() == about(ours["sd"].tolist(), 0.35)
 
 
 def agrees_with_its_pymc_model(case):
@@ -138,26 +147,28 @@ def agrees_with_its_pymc_model(case):
     point = plain.initial_point()
     for name in {name.partition("[")[0] for name in case.estimates.index}:
         values = case.estimates.filter(regex=rf"^{name}(\[|$)")
-        labels = [f"{name}[{day}]" for day in built.coords["day"]] if len(values) > 1 else name
-        point[name] = np.array(values[labels])
+        point[name] = values.sort_index().to_numpy().squeeze()
     density = plain.compile_logp([plain["reading"]], mode="FAST_COMPILE")(point)
     # Any shared errors are at zero, which is the model without them.
     without = Recipe(case.features - LATENT).model()
     assert density == pytest.approx(pf.loglik(without, case.data, case.fit.estimates), abs=2e-3)
     if case.features.isdisjoint(LATENT):
-        case.assert_same(pf.fit(built, method=case.recipe.options.get("method", "ml")).estimates)
+        options = {key: v for key, v in case.recipe.options.items() if key != "errors"}
+        assert pf.fit(built, **options).loglik == pytest.approx(case.fit.loglik, abs=2e-3)
 
 
 def has_the_bound_of_its_errors(case):
     temperature = TEMPERATURE if "calibration" in case.features else 1
     bound = pf.fisher(case.fit).standard_errors[case.xc] * np.sqrt(temperature)
-    assert bound == about(case.errors[case.xc], 0.6 if "errors" in case.recipe.options else 0.3)
+    assert bound == about(case.plain_fit.standard_errors[case.xc], 0.3)
     assert pf.identify(case.fit).identifiable
 
 
 def ranks_the_true_place_first(case):
     xc, yc = (case.recipe.truth[name] for name in (case.xc, case.yc))
     places = pd.DataFrame({"name": ["far", "true"], "xc": [xc + 200, xc], "yc": yc})
+    if "latitude and longitude" in case.features:
+        places["lon"], places["lat"] = case.recipe.in_degrees(places.pop("xc"), places.pop("yc"))
     if not case.is_refused(lambda: pf.rank_sources(case.fit, None, places), two_sources="source"):
         assert pf.rank_sources(case.fit, None, places).loc["true", "probability"] > 0.99
 
@@ -167,11 +178,11 @@ def is_tracked_where_it_stands(case):
     truth, position = case.recipe.truth, (case.xc, case.yc)
     known = {name: value for name, value in truth.items() if "[" not in name}
     known |= {name: pf.Free(truth[name] - 60, truth[name] + 30) for name in position}
-    data = case.both.rename(columns={"event": "time"}).query("sensor < 28")[::2]
+    data = case.both.rename(columns={"event": "time"})
     end = pf.track(case.model.replace(parameters=known), data, motion=3.0, particles=100).smoothed
     for name in position:
         assert abs(end[name].iloc[-1] - truth[name]) < 5 * end[f"{name}_sd"].iloc[-1]
-        assert 0.4 < end[f"{name}_sd"].iloc[-1] / case.errors[name] < 2.5
+        assert 0.4 < end[f"{name}_sd"].iloc[-1] / case.plain_fit.standard_errors[name] < 2.5
 
 
 # Each model is put to one of these, so that every feature meets each of them.
@@ -194,7 +205,16 @@ REFUSALS = {
     for parts in itertools.product(*(part.items() for part in row))
 }
 KINDS = [*map(list, (NOISES, QUANTIZERS, CHANNELS, IDENTITIES)), *([n, None] for n in OPTIONAL)]
-CHOICES = covering(KINDS, REFUSALS, most=9, seed=0)
+# Costs multiply, so slow features are kept apart where they can be. These are rough logarithms.
+COSTS = {
+    **dict.fromkeys(["agrees_with_the_posterior", "is_tracked_where_it_stands"], 4),
+    **dict.fromkeys(["paths", "black box", "has_one_width", "negative binomial", *LATENT], 3),
+    **dict.fromkeys(["two sources", "has_the_bound_of_its_errors", "wrapped Gaussian"], 2),
+    **dict.fromkeys(["calibration", "estimated thresholds", "truncation", "lookup", "per"], 1),
+    **dict.fromkeys(["Poisson", "Student's t", "any distribution"], 1),
+    **dict.fromkeys([*CHANNELS][1:], 1),
+}
+CHOICES = covering(KINDS, REFUSALS, COSTS, budget=7, seed=0)
 
 
 def label(choice):
@@ -225,8 +245,8 @@ def test_a_refusal_names_the_features(features):
     [pytest.param(c, marks=[pytest.mark.slow] if n % 8 else []) for n, c in enumerate(CHOICES)],
     ids=label,
 )
-def test_the_identities_hold(choice, tmp_path, run):
-    case = Case(choice.difference(IDENTITIES), tmp_path, run)
+def test_the_identities_hold(choice, run):
+    case = Case(choice.difference(IDENTITIES), run)
     gives_back_the_truth(case)
     for name in choice.intersection(IDENTITIES):
         IDENTITIES[name](case)

@@ -1,12 +1,14 @@
 """The profile likelihood: the maximum over the other parameters, with some fixed on a grid."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pfield.engine.batch import far_from_optimum
 from pfield.engine.optimize.edges import edge_parameters, maximize_edges
+from pfield.engine.optimize.label_switching import LabelSwitching, find_label_switching
 from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
@@ -40,6 +42,11 @@ class ProfileLikelihood:
         self.tolerance = tolerance or self.effort.tolerance
         self.starts = StartingValues(objective, seed=0)
         self.is_edge = edge_parameters(self.starts)
+
+    @cached_property
+    def labels(self) -> LabelSwitching | None:
+        """The sources that can swap places, if there are any."""
+        return find_label_switching(self.starts)
 
     def scattered(self, count: int) -> np.ndarray:
         """The known maxima, and `count` starts drawn from the data."""

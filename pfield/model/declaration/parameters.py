@@ -240,7 +240,8 @@ def _register_one(name: str, free: Free) -> Tensor:
             return pm.modelcontext(None).register_rv(prior, name, **options)
         return truncated(name, prior, lower, upper)
     if free._place is not None:
-        return _flat(name, lower, upper, free.start or _at_place(free._place, lower, upper))
+        start = _at_place(free._place, lower, upper) if free.start is None else free.start
+        return _flat(name, lower, upper, start)
     if low is None and high is None:
         return pm.Flat(name)
     if low is not None and high is not None:

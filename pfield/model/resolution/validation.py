@@ -32,6 +32,11 @@ def check_known(settings: Settings, free: Mapping[str, Free], chain: Chain) -> N
         if key != "quantizer.thresholds":
             hint = ", though a table's thresholds can" if key.startswith("quantizer") else ""
             raise ModelError(f"{key} cannot be estimated{hint}. Fix {listed(estimated)}.")
+        if chain.noise.is_count:
+            raise ModelError(
+                f"thresholds cannot be estimated under {chain.noise.kind} noise, because counts "
+                f"cannot place one between two whole numbers. Fix {listed(estimated)}."
+            )
         check_count(
             "the number of thresholds in a table that is estimated",
             len(settings.parsed[key]),

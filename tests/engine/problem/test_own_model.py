@@ -95,7 +95,7 @@ def test_what_cannot_be_fitted_is_refused_by_name():
     refused("count must be continuous", lambda: pm.Poisson("count", 3))
     refused("w is constrained", lambda: pm.Dirichlet("w", [1, 1]))
     refused(
-        "quantizer to be known",
+        "quantizer.step .* depends on a parameter",
         lambda: 0.0,
         quantizer=lambda: pf.Quantizer.round(pm.HalfNormal("s")),
     )

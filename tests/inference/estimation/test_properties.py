@@ -75,4 +75,6 @@ def test_units_and_origin_change_nothing(bell, seed, reading_power, length_power
     assert fit.standard_errors["peak"] / unit == pytest.approx(
         plain.standard_errors["peak"], rel=1e-4
     )
-    assert [w.code for w in fit.warnings] == [w.code for w in plain.warnings]
+    # A small network at some tens of units from the origin is meant to be asked about as degrees.
+    found = [w.code for w in fit.warnings if w.code != "degrees_as_xy"]
+    assert found == [w.code for w in plain.warnings]

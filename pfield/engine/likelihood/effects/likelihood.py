@@ -192,10 +192,11 @@ class RandomEffects(MarginalLikelihood):
     def _with_readings(self, events: np.ndarray, reading: np.ndarray) -> "RandomEffects":
         """Copies of these events with other readings, which may be from an earlier chain stage."""
         spans = self.rows.events.take(events)
-        pointwise = self.rows.pointwise.with_readings(spans.rows, reading)
+        pointwise = self.rows.pointwise
+        pointwise = pointwise.with_readings(spans.rows, pointwise.reading[spans.rows])
         rows = IndependentRows(self.rows.inputs.moved(spans.rows, {}), pointwise, spans.packed())
         inputs, labels = self.inputs.moved(spans.rows, {}), self.labels[spans.rows]
-        return replace(self, rows=rows, inputs=inputs, labels=labels)
+        return replace(self, rows=rows, inputs=inputs, labels=labels, readings=reading)
 
     def _linearised(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For one event, with every effect at its mean: each row's Jacobian and information."""

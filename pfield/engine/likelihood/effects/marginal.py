@@ -44,6 +44,8 @@ class MarginalLikelihood:
     is_additive: bool = False
     # Where along the chain the readings are taken.
     stage: str = "received"
+    # Readings from that stage, which take the place of the rows' own.
+    readings: np.ndarray | None = None
 
     @cached_property
     def _grouping(self) -> Grouping:
@@ -52,7 +54,9 @@ class MarginalLikelihood:
     @cached_property
     def _cells(self) -> IndependentRows:
         order, pointwise = self._grouping.order, self.rows.pointwise
-        chain: Any = up_to(pointwise.with_readings(order, pointwise.reading[order]), self.stage)
+        chain: Any = up_to(pointwise, self.stage)
+        readings = chain.reading if self.readings is None else self.readings
+        chain = chain.with_readings(order, readings[order])
         if chain.varying != pointwise.varying:
             chain = _EarlierStage(chain, [pointwise.varying.index(key) for key in chain.varying])
         return IndependentRows(self.inputs.moved(order, {}), chain, self._grouping.cells)
