@@ -14,8 +14,8 @@ from pfield.chain.stage import PROBABILITY, Range, Setting, Tensor, is_deferred,
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice
 
-# Both ends are valid. An estimated rate is kept above 1e-8, because near zero its derivatives lose
-# all precision.
+# A `Range` is open, so its ends lie just outside [0, 0.5] to allow rates of exactly 0 and 0.5.
+# An estimated rate is kept above 1e-8, because near zero its derivatives lose all precision.
 _ERROR_RATE = Range(-5e-324, np.nextafter(0.5, 1), "from 0 to 0.5", least_estimate=1e-8)
 _MOST_LEVELS = 4096
 CODES = ("natural", "gray")

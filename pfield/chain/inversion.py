@@ -39,7 +39,8 @@ def _float_at(rank: np.ndarray) -> np.ndarray:
 class _Bisection(Op):
     """The bisection as a PyTensor Op.
 
-    Its inputs are the score, the field and the noise's settings, all of one shape.
+    Its inputs, all of one shape, are the standard normal quantile of the wanted probability, the
+    field and the noise's settings.
     """
 
     def __init__(self, noise: Any) -> None:

@@ -87,7 +87,7 @@ class Identifiability(Displayed):
         return View(title, table, warnings=self.warnings)
 
 
-@np.errstate(divide="ignore", invalid="ignore")  # a lost parameter has no information
+@np.errstate(divide="ignore", invalid="ignore")  # a parameter's information may be zero
 @progress_bar("Checking identifiability")
 def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) -> Identifiability:
     """Find the parameters that the sensors cannot determine, the cause, and what would help.

@@ -2,7 +2,8 @@
 
 A coarse grid is searched first, and each finer one starts from its interpolated solutions. A slow
 likelihood is replaced by a cheap approximation (a "stand-in"), which is then scaled to match it
-along the region's edge. A "deficit" is the fall of the log-likelihood from its maximum.
+along the boundary of the 95% confidence region. A "deficit" is the fall of the log-likelihood from
+its maximum.
 """
 
 from typing import Any, NamedTuple
@@ -29,8 +30,8 @@ from pfield.inference.uncertainty.allowance import spread_out
 
 # The grid reaches to where the likelihood has fallen by this many times the region's cut-off.
 BEYOND = 1.3
-# A stand-in may fall up to this many times as fast as the true profile, so its grid is extended by
-# this factor.
+# An approximate likelihood may fall up to this many times as fast as the true profile, so its grid
+# is extended by this factor.
 _STEEPER = 1.5
 # The number of points along each side of the first grid, for cheap and for costly evaluations.
 _COARSE, _FEW = 16, 8
@@ -46,9 +47,11 @@ _SMALL = 400
 _TRUSTED = 0.01
 # For a slow likelihood, the grid is refined until this many points lie in the 95% region.
 _RESOLVED = 12
-# The number of points on the edge at which a stand-in is matched to the likelihood.
+# An approximate likelihood is rescaled to agree with the exact one at this many points on the
+# boundary of the 95% region.
 _MATCHED = 8
-# The quadratic stand-in is rejected if it misjudges a deficit on the edge by more than this factor.
+# The quadratic approximation is rejected if, at one of those points, the fall in log-likelihood
+# that it predicts is wrong by more than this factor.
 _POOR = 2.0
 
 
@@ -129,7 +132,8 @@ def profile_grid(fit: Fit, size: int, region: Any, covered: float) -> Grid:
         grid, mismatch = _matched(searched([_Quadratic(exact, record.theta)]), cutoff)
         if mismatch > _POOR:
             grid = None
-        elif mismatch > _POOR**0.25:  # the edge has moved, so match it again where it now is
+        elif mismatch > _POOR**0.25:
+            # Rescaling has moved the region's boundary, so rescale again at the new boundary.
             grid = _matched(grid, cutoff)[0]
     if grid is None:
         grid = _matched(searched([exact]), cutoff)[0]
@@ -252,9 +256,9 @@ def _between(
 
 
 def _matched(grid: Grid, cutoff: float) -> tuple[Grid, float]:
-    """Rescale a stand-in's deficits so that they match the exact likelihood on the region's edge.
+    """Rescale a stand-in's deficits to match the exact ones on the 95% region's boundary.
 
-    The ratio of the two is computed at a few points of the edge, and interpolated by inverse
+    The ratio of the two is computed at a few points of the boundary, and interpolated by inverse
     distance. The largest factor by which they differed is also returned.
     """
     deficit, points = np.maximum(grid.deficit.ravel(), 1e-9), _points(grid.x, grid.y)

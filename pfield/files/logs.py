@@ -167,7 +167,7 @@ def _gathered(others: pd.DataFrame, sensors: list[str]) -> tuple[dict[str, Any],
 
 
 def _joined(log: pd.DataFrame, positions: pd.DataFrame) -> pd.DataFrame:
-    """The log with the columns of each row's sensor, whose position may differ between events."""
+    """Join `positions` to the log by sensor, and also by event if both tables have that column."""
     keys = ["sensor", "event"] if "event" in log and "event" in positions else ["sensor"]
     positions = positions.drop_duplicates()
     known, wanted = (

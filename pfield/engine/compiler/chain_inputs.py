@@ -190,7 +190,11 @@ class _ProgramInputs:
     def _placed(
         self, theta: np.ndarray, local: np.ndarray, places: np.ndarray | None
     ) -> np.ndarray:
-        """Scatter vectors or matrices over a row's parameters into all parameters, by member."""
+        """Expand derivatives to one full-size vector or matrix for each member of the batch.
+
+        `local` covers only the parameters that a row uses. Entries that belong to the same
+        parameter are summed, and those of unused parameters are zero.
+        """
         (members, size), ndim = theta.shape, local.ndim - 1
         if places is None and self._size == size:
             return local.T

@@ -190,9 +190,10 @@ class _Passes:
 
 
 class _Hoisted(NamedTuple):
-    """The steps that are hoisted out of the loop, for one kind of input.
+    """Steps that are computed before the main loop, so that it does not repeat them.
 
-    `reads` indexes the inputs of that kind that these steps need. `kept` indexes those that the
+    Apart from shared numbers, they depend on inputs of only one kind, such as data columns. Among
+    the inputs of that kind, `reads` indexes those that these steps need, and `kept` those that the
     loop still needs.
     """
 

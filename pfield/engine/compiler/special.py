@@ -16,7 +16,7 @@ from pfield.engine.compiler.program import function_of
 
 # For shapes in this range, cancellation between the log-gamma terms costs at most 1e-12.
 _LEAST_SHAPE, _MOST_SHAPE = 0.02, 1000.0
-# The limit on pairs of terms in a fraction. For those shapes, few arguments need even half of it.
+# A continued fraction gets at most this many pairs of terms. Few arguments need even half as many.
 _MOST_TERMS = 100
 # Rows are processed in tiles of this many. One scratch array holds all the intermediate values of a
 # tile, and the names below are the offsets of its sections.

@@ -81,7 +81,7 @@ def _differs(index: Index) -> bool:
 
 
 def _sources(node: Tensor) -> list[Tensor]:
-    """The inputs whose elements a node moves."""
+    """The data inputs of a node that indexes or rearranges arrays: those of its output's dtype."""
     return [given for given in node.inputs if getattr(given, "dtype", "") == node.outputs[0].dtype]
 
 

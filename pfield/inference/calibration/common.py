@@ -25,8 +25,8 @@ from pfield.model.model import Model, without_shared_errors
 
 # The number of unknowns is limited, because their joint information is a dense matrix.
 _MOST_UNKNOWNS = 2000
-# With at least this many events across a site, their positions are used to bound where sources can
-# be.
+# If at least this many calibration events cover a site, the range of their known source positions
+# sets the bounds on x and y in the calibrated model.
 _SURVEY = 20
 # A parameter differs between events if forcing one value on all of them raises the deviance by more
 # than this per event. Chance alone gives 1, and at 2 separate values predict as well as a common

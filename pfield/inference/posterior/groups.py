@@ -1,4 +1,4 @@
-"""The groups of an ArviZ object, from draws of the parameters."""
+"""Build the groups of an ArviZ object, such as `log_likelihood`, from the parameters' draws."""
 
 from collections.abc import Callable, Iterator, Sequence
 from datetime import UTC, datetime
@@ -145,7 +145,7 @@ def _by_row(
     names: list[str],
     answer: Callable[[EventLikelihood, slice, Any], Sequence[np.ndarray]],
 ) -> dict[str, xr.Dataset]:
-    """Build the groups that have a value for each draw and row.
+    """Build the ArviZ groups in `names`, which hold a value for each draw and row of data.
 
     `answer` is called on blocks of draws, and returns one array for each of `names`. The last array
     must hold replicated readings.

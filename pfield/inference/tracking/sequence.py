@@ -225,8 +225,8 @@ class StateSpace:
 
     def steps(self, problem: Problem, times: np.ndarray, theta: np.ndarray) -> list[Step]:
         chain, per_step = problem.chains[0], PerStep(problem, self.is_per_step)
-        # Rows that share an error have only a joint log-likelihood, so none can be left out as
-        # wild.
+        # Rows that share an error have only a joint log-likelihood, so the filter cannot drop
+        # one of them as an outlier.
         are_independent = chain.likelihood is chain.independent
 
         def loglik(event: int, states: np.ndarray) -> np.ndarray:

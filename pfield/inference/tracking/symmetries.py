@@ -1,4 +1,4 @@
-"""States that mean the same thing: sources that swap names, and angles a whole turn apart.
+"""Equivalent states: those with the sources renumbered, or with angles a whole turn apart.
 
 A mean or a covariance over such states is meaningless until all are written in the same way.
 """
@@ -10,7 +10,8 @@ import numpy as np
 
 from pfield.engine.optimize.label_switching import LabelSwitching
 
-# Rounds of matching the states to their mean, and taking the mean again.
+# To undo label switching, each particle's sources are renumbered to match the particles' mean. That
+# changes the mean, so it is done this many times.
 _ROUNDS = 3
 # Two sources count as apart if their distance exceeds this many of its standard deviations.
 _APART = 4.0

@@ -243,7 +243,7 @@ class Width:
 
     @cached_property
     def _nominal_covariance(self) -> np.ndarray:
-        """The inverse of the information, for the parameters that the sandwich lets vary."""
+        """The inverse information, over the parameters whose sandwich variance is positive."""
         assert self.record is not None
         assert self.singular is not None
         varies = np.diag(self.singular.covariance) > 0

@@ -133,7 +133,7 @@ def read_readings(
 def _stated_ends(
     frame: pd.DataFrame, format: DataFormat, readings: pd.Series | None, taken: Collection[str]
 ) -> list[np.ndarray] | None:
-    """The lower and the upper ends, if the table has a column for either."""
+    """The lower and upper ends of each reading's interval, or None if neither has a column."""
 
     def columns(*names: str) -> list[pd.Series | None]:
         return [None if n in taken else find_column(frame, format.own_name(n)) for n in names]

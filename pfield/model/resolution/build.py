@@ -133,7 +133,7 @@ def _add_reading(field: Tensor, chain: Chain, sensors: Sensors) -> None:
 
 
 def _labelled_inputs(resolved: ResolvedModel, reported: str) -> list[str]:
-    """The parameters with one value for each label that a derived quantity depends on."""
+    """List the parameters that a derived quantity depends on and that have a value per label."""
     needs = resolved.derived.needs([resolved.reported[reported][0]])
     numbered = (numbered for name in needs for numbered in resolved.field.numbered(name))
     return [name for name in numbered if name in resolved.per and resolved.free[name]._labels]

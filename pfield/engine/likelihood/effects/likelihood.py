@@ -1,4 +1,8 @@
-"""The `EventLikelihood` of a model with random effects."""
+"""The `EventLikelihood` of a model with random effects.
+
+A "score" here is a standardised random effect, and a "cell" is a set of rows that share all their
+random effects.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -43,14 +47,14 @@ class RandomEffects(MarginalLikelihood):
         return None
 
     def _in_row_order(self, theta: np.ndarray, events: np.ndarray, scores: np.ndarray) -> tuple:
-        """The cells as a batch at these scores, their spans, and the order to unsort the rows."""
+        """Each cell's parameters and scores, its rows, and an index that restores the row order."""
         cells = self._grouping.event_cells.take(events)
         spans = self._grouping.cells.take(cells.rows)
         order = np.lexsort([self._grouping.order[spans.rows], cells.members[spans.members]])
         return np.hstack([theta[cells.members], scores]), spans, order
 
     def _values(self, theta: np.ndarray, events: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """The chain's inputs at the members' rows, from each cell's scores."""
+        """The field and other chain inputs at each row, given the standardised random effects."""
         members, spans, order = self._in_row_order(theta, events, scores)
         return self._cells.inputs.values(members, spans)[:, order]
 

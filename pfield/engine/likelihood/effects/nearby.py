@@ -21,7 +21,8 @@ _NODES, _WEIGHTS = hermite_e.hermegauss(7)
 # This matrix gives the integrand's two highest Hermite coefficients. The rule's error is at most
 # about their square.
 _LAST_TERMS = hermite_e.hermevander(_NODES, 6)[:, 5:] / np.sqrt(factorial([5, 6]))
-# Scores are drawn on this grid, on which the logarithm of the integrand is interpolated.
+# To draw a group's error from its posterior, the log-density is interpolated from the quadrature
+# nodes to this finer grid.
 _GRID = np.linspace(_NODES[0], _NODES[-1], 61)
 _TO_GRID = np.linalg.solve(hermite_e.hermevander(_NODES, 6).T, hermite_e.hermevander(_GRID, 6).T)
 _MOST_MOVES = 4
@@ -37,7 +38,7 @@ class Rule(NamedTuple):
     heights: np.ndarray
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """A score for each member and group, from its posterior."""
+        """Draw each group's standardised error from its posterior, shaped (member, group)."""
         heights = self.heights @ _TO_GRID
         totals = np.exp(heights - heights.max(axis=-1, keepdims=True)).cumsum(axis=-1)
         chosen = (totals < totals[..., -1:] * rng.random(self.centre.shape)[..., None]).sum(axis=-1)

@@ -28,8 +28,9 @@ _BATCH_ENTRIES = 2**17
 _KEPT_ENTRIES = 2**24
 # Up to this many rows, the information of normal readings is computed from dense matrices.
 _MOST_DENSE_ROWS = 2500
-# An event with more rows counts as large. If its covariance is known, standard errors with the
-# sites frozen are then accurate to a few percent.
+# An event with more rows counts as large. If its errors' covariance is known, standard errors are
+# then accurate to a few percent even if they ignore how expectation propagation's normal
+# approximation of each row changes with the parameters.
 _LARGE_EVENT = 100
 # EP's tolerance around an anchor, for a small event and for a large one.
 _ANCHORED_TOLERANCE, _SLOW_TOLERANCE = 1e-3, 1e-2
@@ -108,7 +109,8 @@ class SharedErrors:
     ) -> list[Any]:
         """Call `answer` on each run of members that have the same event, and list the results.
 
-        If `tilted` is given, it replaces the likelihood, for other readings or an earlier stage.
+        If `tilted` is given, it is used as the rows' likelihood. This lets a caller evaluate other
+        readings than the observed ones, or readings taken at an earlier stage of the chain.
         """
         events = np.arange(len(theta)) if events is None else events
         answers = []

@@ -24,7 +24,8 @@ _MOST_SWEEPS = 120
 # A likelihood that is not log-concave can give negative site precisions, which may prevent
 # convergence. After this many sweeps, negative precisions are set to zero.
 _FREE_SWEEPS = 60
-# After this many sweeps without convergence, refinement stops and plain damped updates are used.
+# The first sweeps, up to this many, match the means several times for each factorisation (see
+# `Propagation._refined`). Later sweeps use plain damped updates.
 _REFINED_SWEEPS = 8
 
 
