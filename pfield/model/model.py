@@ -297,7 +297,11 @@ def with_unreported_rows(model: Model) -> Model:
 
 
 def _with_ordered_thresholds(model: Model) -> Model:
-    """PyMC would start equal thresholds at the same value, where the likelihood is zero."""
+    """Give the estimated thresholds increasing starting values.
+
+    PyMC would otherwise start thresholds with the same bounds at the same value, where the
+    likelihood is zero.
+    """
     if not (names := resolved(model).thresholds):
         return model
     shares = {name: (n + 1) / (len(names) + 1) for n, name in enumerate(names)}

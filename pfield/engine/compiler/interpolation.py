@@ -16,7 +16,7 @@ from pfield.fields.spline import Table
 
 
 class _Recorded(NDArrayOperatorsMixin):
-    """One or more operands. Applying a NumPy function to them records steps in the builder."""
+    """A symbolic array. Arithmetic on it is not evaluated, but added to the builder's program."""
 
     def __init__(self, builder: Builder, operands: Any) -> None:
         self.builder, self.operands = builder, operands

@@ -12,9 +12,11 @@ from scipy.interpolate import PchipInterpolator
 
 from pfield.engine.problem.problem import Problem
 
-# Between two computed points of a profile, this many steps are interpolated as candidates for q.
+# Between two computed points of a profile, this many steps are interpolated as candidates for q in
+# the minimisation described above.
 _REFINEMENT = 8
-# Deficits are capped at this, so that an impossible position does not upset the interpolation.
+# The fall in log-likelihood is capped at this, because at an impossible position it is infinite and
+# could not be interpolated.
 _DEEPEST = 1e9
 
 

@@ -15,7 +15,8 @@ import numpy as np
 
 from pfield.extras import require
 
-# The columns that store each row's frame: the origin in degrees, and the anchor's x and y.
+# The columns that store each row's map projection: its origin in degrees, and the x and y of the
+# anchor, which is the point from which distances and directions are exact.
 ORIGIN, _ANCHOR = ("origin_lat", "origin_lon"), ("anchor_x", "anchor_y")
 # The columns that store each sensor's geographic position. The height is stored only if z is
 # corrected for the Earth's curvature.

@@ -36,7 +36,7 @@ _GROUP_BLOCK = 64
 # effects.
 _KNOT_ENTRIES, _MOST_FACTOR_ENTRIES = 10**7, 10**8
 _MOST_KNOTS = 1000
-# A sweep is refined once for blocks larger than the first size, and twice above the second.
+# `Layout.refinements` is 1 for blocks larger than the first size, and 2 above the second.
 _REFINED_BLOCKS = 8, 150
 # The relative step of a central difference with respect to a correlation length.
 _LENGTH_STEP = 1e-4
@@ -121,8 +121,8 @@ class Layout:
         placed = _PlacedTerm if series is None else _SeriesTerm
         self._terms = [placed(term.take(self.row_of_slot), self) for term in terms]
         width = self.shape[1] if series is None else 2
-        # How many times a sweep re-matches the means. That saves time if factorising is the main
-        # cost.
+        # How many extra updates of the means expectation propagation makes for each factorisation.
+        # They reduce the number of factorisations, which saves time if the blocks are large.
         self.refinements = int(np.searchsorted(_REFINED_BLOCKS, width))
         self.entries = nodes.size * (width + sum(len(term.knots) for term in self._terms))
 
