@@ -32,7 +32,8 @@ def effects(
 
     Examples
     --------
-    >>> by_site = pf.Model("level", {"level": pf.Random("site", spread=3)}, pf.Gaussian(0.5))
+    >>> free = {"level": pf.Random("site", spread=3, mean="mu"), "mu": pf.Free()}
+    >>> by_site = pf.Model("level", free, pf.Gaussian(0.5))
     >>> data = {"site": list("aabbcc"), "reading": [-3, -2, 0, 1, 3, 4]}
     >>> ax = pf.plot.effects(pf.fit(by_site, data))
     """

@@ -10,7 +10,6 @@ import pfield as pf
 from pfield.engine.likelihood.shared import covariance
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import problem_of
-from pfield.inference.estimation.result import record_of
 from tests.support import codes
 
 C, F, Q = pf.Correlation, pf.Free, pf.Quantizer
@@ -234,9 +233,7 @@ def test_fit_errors_and_residuals_under_every_chain(name):
     assert fit.converged
     assert "approximation_unsettled" not in codes(fit)
     hessian = differences(lambda near: quadratic(model, data, near).gradient, fit.estimates, 1e-3)
-    [found] = (
-        record_of(fit).problem.chains[0].likelihood.observed_information(record_of(fit).theta[None])
-    )
+    found = quadratic(model, data, fit.estimates).information
     errors = [np.sqrt(np.diag(np.linalg.inv(matrix))) for matrix in (found, -hessian)]
     np.testing.assert_allclose(*errors, rtol=0.01)
     assert stats.kstest(fit.residuals, "norm").pvalue > 0.01
