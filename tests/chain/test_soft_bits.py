@@ -199,3 +199,9 @@ def test_designed_thresholds_beat_even_ones_on_a_soft_link():
     design = pf.design_quantizer(model, scattered(30, 0), levels=4, at=at, trials=50)
     assert design.table.bound["design"] < design.table.bound["evenly spaced"]
     assert list(pf.simulate(design.model, scattered(3, 0), seed=0))[2:] == ["bit_1", "bit_2"]
+
+
+def test_a_large_event_is_searched_on_a_sample_of_its_words(bell):
+    model = bell.replace(channel=pf.SoftBits(0.5))
+    fit = pf.fit(model, pf.simulate(model, scattered(20_000, 0), TRUTH, seed=0))
+    assert all(abs(fit.estimates[n] - TRUTH[n]) < 5 * fit.standard_errors[n] for n in TRUTH)

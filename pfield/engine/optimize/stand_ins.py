@@ -55,7 +55,7 @@ def row_samples(objective: Objective, seed: int, *, is_rough: bool) -> Iterator[
     size, count = max(size, _ROWS_PER_PARAMETER * len(problem.names)), len(sensors)
     while problem.event_count == 1 and size <= _LARGEST_SHARE * count:
         rng = np.random.default_rng([seed, size])
-        order = np.argpartition(pointwise.reading, [_EXTREME_ROWS, -_EXTREME_ROWS])
+        order = np.argpartition(pointwise.rough_latent, [_EXTREME_ROWS, -_EXTREME_ROWS])
         extremes = np.r_[order[:_EXTREME_ROWS], order[-_EXTREME_ROWS:]]
         rows = np.union1d(extremes, rng.choice(count, size, replace=False))
         sample = copy.copy(objective)
