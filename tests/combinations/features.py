@@ -81,6 +81,8 @@ class Recipe:
         x, y = (np.repeat(axis.ravel(), repeats) for axis in np.meshgrid(grid, grid))
         rows = np.arange(len(x))
         table = pd.DataFrame({"sensor": rows // repeats, "day": np.where(rows % 2, "a", "b")})
+        if {"black box", "random effect"} <= self.features:
+            table["zone"] = table["sensor"] // 3
         ends = {"": (x, y)}
         if "paths" in self.features:
             ends = {"1": (x - 40, y - 25), "2": (x + 40, y + 25)}
@@ -164,7 +166,7 @@ def _two_sources(recipe):
 
 def _random_effect(recipe):
     # A black box is called once for each label and node, so it gets a column with few labels.
-    gain = pf.Random("day" if "black box" in recipe.features else "sensor", 0.1)
+    gain = pf.Random("zone" if "black box" in recipe.features else "sensor", 0.1)
     recipe.parameters["gain"], recipe.strength = gain, "peak * exp(gain)"
 
 
