@@ -62,7 +62,7 @@ def test_demo_can_run_twice_and_replaces_nothing(run, tmp_path):
 def test_models(run):
     assert "paper_squared" in run("models").out
     assert "sigma = 0.35283" in run("models", "bell", "--set", "noise.sigma.snr_db=20").out
-    assert run("models", "bell", "--toml").out.startswith("# A bell")
+    assert run("models", "bell", "--toml").out.startswith("# A Gaussian bell")
 
 
 def test_bound_identify_and_sample(run, tmp_path):
