@@ -58,7 +58,7 @@ class Channel(Stage):
 
     def can_deliver(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
         """Whether the channel can output this reading, which has a last axis of length 1."""
-        return quantizer.is_point(reading - quantizer.own_cell(reading[..., 0]).point)
+        return quantizer.is_point(reading - quantizer.cell_of_reading(reading[..., 0]).point)
 
     def readings(self, quantizer: Quantizer) -> Tensor:
         """Every reading that a digital channel can deliver, along the last axis."""

@@ -141,7 +141,7 @@ class WrappedGaussian(Noise):
     def log_above(self, edge: Tensor, field: Tensor) -> Tensor:
         return self.log_below(-pt.switch(pt.isinf(edge), self._ends[1], edge), -field)
 
-    def beside(self, value: np.ndarray, field: Any) -> np.ndarray:
+    def unwrap(self, value: np.ndarray, field: Any) -> np.ndarray:
         turns = np.nan_to_num(np.rint((value - field) / self.period), posinf=0, neginf=0)
         return value - self.period * turns
 

@@ -210,7 +210,7 @@ class Chain:
     def candidates(self, field: Tensor, reading: Tensor) -> Cells:
         """The cells that could have produced each reading, leaving out negligible ones."""
         if self.channel.is_ideal:
-            return self.quantizer.own_cell(reading)
+            return self.quantizer.cell_of_reading(reading)
         count = self.quantizer.cell_count
         if self.channel.adds_to_point and (count is None or count > _FEW_CELLS):
             settings = self.settings()

@@ -75,9 +75,13 @@ class Noise(Stage):
         tail = self.log_interval(pt.switch(pt.isinf(edge), field, edge), np.inf, field)
         return pt.switch(pt.isinf(edge), -np.inf, tail)
 
-    def beside(self, value: np.ndarray, field: Any) -> np.ndarray:
+    def unwrap(self, value: np.ndarray, field: Any) -> np.ndarray:
         """Shift a circular value by whole periods to lie nearest the field; keep any other."""
         return value
+
+    def beside(self, value: np.ndarray, field: Any) -> np.ndarray:
+        """Another name for `unwrap`, which released programs may use."""
+        return self.unwrap(value, field)
 
     def before(self, quantizer: Quantizer) -> "Noise":
         """Adapt the noise to the quantizer that follows it, or raise if they are incompatible."""

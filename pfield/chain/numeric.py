@@ -45,11 +45,11 @@ class NumericChain:
         return list(np.broadcast_arrays(*found))
 
     def take(self, rows: np.ndarray) -> "NumericChain":
-        def own(key: str, value: np.ndarray) -> np.ndarray:
+        def at_rows(key: str, value: np.ndarray) -> np.ndarray:
             is_shared = key != "field" and value.ndim == self.stages.stage_of(key).core_ndim
             return value if is_shared else value[rows]
 
-        return NumericChain(self.stages, {key: own(key, v) for key, v in self.settings.items()})
+        return NumericChain(self.stages, {key: at_rows(key, v) for key, v in self.settings.items()})
 
     def nearest(self, reading: np.ndarray) -> tuple[Cells, np.ndarray]:
         """The one cell whose point is nearest to each reading, and the reading's mismatch."""
@@ -85,7 +85,7 @@ class NumericChain:
 
 
 def _nearest_cell(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
-    cells = chain.quantizer.own_cell(chain.channel.rough_point(reading, chain.quantizer))
+    cells = chain.quantizer.cell_of_reading(chain.channel.rough_point(reading, chain.quantizer))
     return [*cells, chain.mismatch(reading, cells)]
 
 

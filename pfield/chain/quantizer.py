@@ -176,6 +176,10 @@ class Quantizer(Stage):
         return self.kind == "none" and not self.has_intervals
 
     def own_cell(self, reading: Tensor) -> Cells:
+        """Another name for `cell_of_reading`, which released programs may use."""
+        return self.cell_of_reading(reading)
+
+    def cell_of_reading(self, reading: Tensor) -> Cells:
         """The cell that produces this reading when the channel is ideal."""
         cell, value = self.cells(self.nearest(reading)[..., None]), reading[..., None]
         if not self.has_intervals:

@@ -42,7 +42,7 @@ def are_twins(problem: Problem, theta: np.ndarray, other: np.ndarray) -> bool:
                 (other, _layout_sampler(problem)),
             ]
         )
-        gaps = np.abs(first - chain.pointwise.stages.noise.beside(second, first)) / (
+        gaps = np.abs(first - chain.pointwise.stages.noise.unwrap(second, first)) / (
             np.abs(first) + np.nanmedian(np.abs(first))
         )
         if (gaps > _SAME_FIELD).any():

@@ -20,7 +20,7 @@ from pfield.engine.compiler.black_box_values import (
 from pfield.engine.compiler.derivatives import gradient, jacobian
 from pfield.engine.compiler.differenced_inputs import DifferencedInputs, squared_terms
 from pfield.engine.compiler.fallback import PyTensorFunction, parameter_bounds
-from pfield.engine.compiler.machine import Bound, Machine
+from pfield.engine.compiler.machine import BoundProgram, Machine
 from pfield.engine.compiler.model_graph import Data, InputGraph, ModelGraph
 from pfield.engine.compiler.program import Builder, Program, UnsupportedGraphError
 from pfield.engine.compiler.tracing import RowGraph, Trace
@@ -46,7 +46,7 @@ class ChainInputs(Protocol):
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
         """Sum each member's rows, and apply the chain rule to get derivatives in the parameters."""
 
-    def fused(self, rows: Bound) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
+    def fused(self, rows: BoundProgram) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
         """`pull_back` combined in one pass with the program `rows`, or None if not supported.
 
         `rows` computes each row's log-likelihood and its derivatives from the chain's inputs.
@@ -171,7 +171,7 @@ class _ProgramInputs:
         trace = self._trace
         if name not in self._machines:
             program = getattr(self._programs, name)
-            bound = Bound(
+            bound = BoundProgram(
                 program, self._kinds.ljust(len(program.inputs), "p"), trace.shared, trace.columns
             )
             self._machines[name] = Machine(bound, summed=bool(weights) and not self._is_gathered)
@@ -258,13 +258,13 @@ class _ProgramInputs:
         gradient, (hessian, scoring) = sums[: self._size], sums.take(_matrix_outputs(self._size), 0)
         return [self._placed(theta, part, places) for part in (gradient, -hessian, scoring)]
 
-    def fused(self, rows: Bound) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
+    def fused(self, rows: BoundProgram) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
         if self._is_gathered:
             return None
         trace, program = self._trace, _fused(self._programs, rows.program, rows.kinds)
         inputs = [*trace.shared, *rows.shared], [*trace.columns, *rows.columns]
         kinds = self._kinds + rows.kinds.replace("p", "")
-        machine = Machine(Bound(program, kinds, *inputs), summed=True)
+        machine = Machine(BoundProgram(program, kinds, *inputs), summed=True)
 
         def evaluate(theta: np.ndarray, spans: Spans) -> QuadraticModel:
             sums = machine(spans.first, by_member=theta.T[trace.scalars], ends=spans.ends)
@@ -302,7 +302,7 @@ class _PyTensorInputs:
     def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
         return self.pull_back(theta, spans, rows).gradient
 
-    def fused(self, rows: Bound) -> None:
+    def fused(self, rows: BoundProgram) -> None:
         return None
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:

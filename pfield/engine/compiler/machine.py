@@ -281,7 +281,7 @@ def _assembled(program: Program, kinds: str, summed: bool) -> tuple[dict[str, _H
     return hoisted, _Passes(program, kinds, summed)
 
 
-class Bound(NamedTuple):
+class BoundProgram(NamedTuple):
     """A program with the kind of each input, and the values of the shared ones and the columns."""
 
     program: Program
@@ -293,7 +293,7 @@ class Bound(NamedTuple):
 class Machine:
     """Runs a bound program. Its results are shaped (output, position), or summed by member."""
 
-    def __init__(self, bound: Bound, *, summed: bool = False) -> None:
+    def __init__(self, bound: BoundProgram, *, summed: bool = False) -> None:
         self._hoisted, self._passes = _assembled(bound.program, bound.kinds, summed)
         self._shared = shared = np.array(bound.shared, float)
         if (of_shared := self._hoisted["s"].passes) is not None:
@@ -322,7 +322,9 @@ def elementwise(program: Program, arrays: Sequence[Any]) -> np.ndarray:
     inputs = np.empty((kinds.count("p"), *shape))
     for row, array in zip(inputs, filter(np.ndim, arrays), strict=True):
         row[...] = array
-    machine = Machine(Bound(program, kinds, [array for array in arrays if not np.ndim(array)]))
+    machine = Machine(
+        BoundProgram(program, kinds, [array for array in arrays if not np.ndim(array)])
+    )
     size = math.prod(shape)
     found = machine(_FIRST, inputs.reshape(len(inputs), size), ends=np.array([size]))
     return found.reshape(len(program.outputs), *shape)

@@ -9,7 +9,7 @@ from pfield.chain.stage import Tensor
 from pfield.engine.batch import QuadraticModel
 from pfield.engine.compiler.derivatives import with_derivatives
 from pfield.engine.compiler.fallback import PyTensorFunction
-from pfield.engine.compiler.machine import Bound, Machine
+from pfield.engine.compiler.machine import BoundProgram, Machine
 from pfield.engine.compiler.model_graph import Data, ModelGraph
 from pfield.engine.compiler.program import Program, UnsupportedGraphError
 from pfield.engine.compiler.tracing import RowGraph
@@ -35,7 +35,7 @@ class ScalarTerm:
             kinds, machines = "p" * len(scalars) + "s" * len(shared), []
             for order in range(3):
                 nonzero, places = _without_zeros(program, len(scalars), order)
-                machines.append((Machine(Bound(nonzero, kinds, shared)), places))
+                machines.append((Machine(BoundProgram(nonzero, kinds, shared)), places))
             fill = partial(_by_program, machines, scalars)
         except UnsupportedGraphError:
             fill = partial(_by_pytensor, self._general, data)

@@ -188,13 +188,13 @@ class _Traced(Lowering):
         is_parameter = variable in self.graph.places
         if not is_parameter and ("value", variable) not in self.answers:
             return super().leaf(variable, index)
-        if variable in self.graph.columns and not self._is_own_row(index[0]):
+        if variable in self.graph.columns and not self._is_current_row(index[0]):
             raise UnsupportedGraphError("it mixes sensors")
         [name] = self.builder.inputs(1)
         self.leaves[2 * (not is_parameter) + _differs(index)][variable, index] = name
         return name
 
-    def _is_own_row(self, entry: int | ByRow) -> bool:
+    def _is_current_row(self, entry: int | ByRow) -> bool:
         if isinstance(entry, int) or entry.array is None:
             return getattr(entry, "axis", None) == -1
         return np.array_equal(entry.array, np.arange(self._shape[0]))

@@ -94,7 +94,7 @@ class IndependentRows:
     def _fused(self) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
         if not self.pointwise.is_one_program or self.events.count.max() > _MOST_FUSED:
             return None
-        return self.inputs.fused(self.pointwise.own_cell(self.pointwise.varying))
+        return self.inputs.fused(self.pointwise.known_cell_program(self.pointwise.varying))
 
     def quadratic_model(
         self,

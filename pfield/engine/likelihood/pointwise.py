@@ -15,7 +15,7 @@ from pfield.chain.quantizer import MAX_LEVELS, Cells, Clip, Uniform
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import RowDerivatives, concatenated
 from pfield.engine.compiler.derivatives import with_derivatives
-from pfield.engine.compiler.machine import Bound, Machine, elementwise
+from pfield.engine.compiler.machine import BoundProgram, Machine, elementwise
 from pfield.engine.compiler.tracing import per_row
 from pfield.engine.likelihood.cell_sums import (
     CellTerms,
@@ -184,7 +184,7 @@ class PointwiseLikelihood:
         varying, cells = self.varying if derivatives else (), cells or self.cells(values, rows)
         return cell_terms(self.at(values, rows), varying, self.reading[rows], cells)
 
-    def own_cell(self, varying: Sequence[str]) -> Bound:
+    def known_cell_program(self, varying: Sequence[str]) -> BoundProgram:
         """The log-likelihood program for an ideal channel, bound to the data.
 
         With an ideal channel each row has exactly one cell, which is known in advance.
@@ -193,7 +193,7 @@ class PointwiseLikelihood:
         known = [self.known[key] for key in keys if key in self.known]
         kinds = ["p" if key in self.varying else "sc"[self.is_per_row(key)] for key in keys]
         ranges = tuple((keys.index(key), self.stages.range_of(key)) for key in self.varying)
-        return Bound(
+        return BoundProgram(
             where_valid(term_program(self.stages, varying), ranges),
             "".join(kinds) + "c" * (2 + len(cells)),
             [value for value in known if not value.ndim],
@@ -204,14 +204,14 @@ class PointwiseLikelihood:
     def is_one_program(self) -> bool:
         return self.stages.channel.is_ideal and self._shortcut is None
 
-    def _in_own_cell(self, values: np.ndarray, rows: np.ndarray, varying: Sequence[str]) -> Any:
+    def _in_known_cell(self, values: np.ndarray, rows: np.ndarray, varying: Sequence[str]) -> Any:
         if (count := len(varying)) not in self._machines:
-            self._machines[count] = Machine(self.own_cell(varying))
+            self._machines[count] = Machine(self.known_cell_program(varying))
         return as_derivatives(self._machines[count](rows, values), count)
 
     def from_graph(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
         if self.stages.channel.is_ideal:
-            return self._in_own_cell(values, rows, self.varying)
+            return self._in_known_cell(values, rows, self.varying)
         blocks = self.blocks(len(rows))
         return concatenated([self.cell_terms(values[:, b], rows[b]).marginal() for b in blocks])
 
@@ -236,7 +236,7 @@ class PointwiseLikelihood:
         if self._shortcut is not None:
             return self(values, rows).value
         if self.stages.channel.is_ideal:
-            return self._in_own_cell(values, rows, ()).value
+            return self._in_known_cell(values, rows, ()).value
         blocks = self.blocks(len(rows))
         parts = [self.cell_terms(values[:, b], rows[b], derivatives=False).loglik for b in blocks]
         return np.where(self.are_valid(values), np.concatenate(parts), np.nan)
@@ -353,20 +353,20 @@ class PointwiseLikelihood:
             tails[1][binned] = self.loglik(values.take(binned, axis=1), rows.take(binned))
         edges[0][exact] = edges[1][exact] = self.reading.take(rows.take(exact))
 
-        def computed(side: int, own: np.ndarray) -> np.ndarray:
-            if not own.size:
+        def computed(side: int, chosen: np.ndarray) -> np.ndarray:
+            if not chosen.size:
                 return np.empty(0)
-            inputs = smooth_inputs(self.at(values.take(own, axis=1), rows.take(own)))
+            inputs = smooth_inputs(self.at(values.take(chosen, axis=1), rows.take(chosen)))
             program = chain_program(self.stages, (log_below, log_above)[side], 1)
-            inputs = [*inputs, edges[side].take(own)]
+            inputs = [*inputs, edges[side].take(chosen)]
             return elementwise(with_derivatives(program, (), 0), inputs)[0]
 
-        is_low = self.stages.noise.beside(edges[0], values[0]) < values[0]
-        for side, own in enumerate(map(np.flatnonzero, (is_low, ~is_low))):
-            tails[2 * side][own] = near = computed(side, own)
-            rest = 1 - np.exp(near) - np.exp(tails[1].take(own))
-            tails[2 - 2 * side][own] = np.log(np.maximum(rest, _LEAST_REST))
-            small = own[rest <= _LEAST_REST]
+        is_low = self.stages.noise.unwrap(edges[0], values[0]) < values[0]
+        for side, chosen in enumerate(map(np.flatnonzero, (is_low, ~is_low))):
+            tails[2 * side][chosen] = near = computed(side, chosen)
+            rest = 1 - np.exp(near) - np.exp(tails[1].take(chosen))
+            tails[2 - 2 * side][chosen] = np.log(np.maximum(rest, _LEAST_REST))
+            small = chosen[rest <= _LEAST_REST]
             tails[2 - 2 * side][small] = computed(1 - side, small)
         return tails
 

@@ -59,7 +59,7 @@ def edge_parameters(starts: StartingValues) -> np.ndarray:
         # Compare each change with the median change. For a continuous function the excess shrinks
         # with the step, but at a jump it does not.
         changes = np.diff(values, axis=2)
-        changes[0] = chain.pointwise.stages.noise.beside(changes[0], 0)
+        changes[0] = chain.pointwise.stages.noise.unwrap(changes[0], 0)
         excess = np.nan_to_num(np.abs(changes - np.median(changes, 2, keepdims=True)), posinf=0)
         excess = (excess * (excess > 1e-9 * np.abs(values).max(2, keepdims=True))).max(axis=(0, 3))
         start = theta[lines, excess.argmax(axis=1)]

@@ -89,7 +89,7 @@ def _settings(problem: Problem, theta: np.ndarray, count: int) -> dict[str, np.n
     assert graph is not None
     noise, events = chain.pointwise.stages.noise, chain.events
     field, latent = chain.independent.values(theta)[0], chain.pointwise.rough_latent
-    latent = noise.beside(latent, field)
+    latent = noise.unwrap(latent, field)
     if noise.is_multiplicative:
         field, latent = (
             np.log(np.maximum(v, 0) + (noise.is_count or 1e-100)) for v in (field, latent)

@@ -183,7 +183,7 @@ class StartingValues:
         def squared_error(values: np.ndarray, members: np.ndarray, spans: Spans) -> RowDerivatives:
             precision = np.repeat((10 / spread[events[members]]) ** 2, spans.count)
             if floor is None:
-                return least_squares(noise.beside(target[spans.rows], values[0]), precision, values)
+                return least_squares(noise.unwrap(target[spans.rows], values[0]), precision, values)
             level = np.maximum(values[0] + floor, 1e-30)
             value, score, hessian = least_squares(
                 target[spans.rows], precision, np.vstack([np.log(level), values[1:]])

@@ -135,7 +135,7 @@ class EffectValues:
                 inputs.values(_members(theta, moments.mode + node * axis), spans)[0]
                 for node in _NODES
             ]
-            changes = noise.beside(link(fields), at_mode) - at_mode
+            changes = noise.unwrap(link(fields), at_mode) - at_mode
             weights = _WEIGHTS[:, None] * np.isfinite(changes)
             changes, weights = (
                 np.nan_to_num(changes, posinf=0, neginf=0),

@@ -95,11 +95,11 @@ def usable_events(model: Any, data: Any, by: str, error: RowError) -> tuple[Even
                 raise RowError  # a PyMC model sees one event at a time
             if not np.isnan(cast(np.ndarray, sensors.reading)).all():
                 Problem(model, sensors.with_readings())
-        except RowError as own_error:
+        except RowError as event_error:
             if end - first > 1:
                 bisect(first, middle := (first + end) // 2)
                 return bisect(middle, end)
-            failures[first] = str(own_error)
+            failures[first] = str(event_error)
             if len(failures) == len(labels) or len(failures) > max(_FEW_FAILURES, end / 2):
                 raise error from None
 

@@ -157,7 +157,7 @@ class PathInputs:
             shift, each = middle[:, None] + width / 2 * _NODES, np.repeat(owner, len(_NODES))
             values = self._values(theta, spans, each, shift.ravel()).reshape(shift.shape)
             # Unwrap angles, so that they do not jump by a whole turn along the path.
-            values = self.noise.beside(values, at_middles[owner, None])
+            values = self.noise.unwrap(values, at_middles[owner, None])
             parts = values @ _WEIGHTS * (width / 2)
             size = np.abs(means) + np.bincount(
                 owner, np.abs(values) @ _WEIGHTS * (width / 2), spans.size

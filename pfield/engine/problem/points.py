@@ -44,7 +44,7 @@ class Points:
             self.labels = frame.index
             check_no_paths(problem.adapter.correlation, self.sensors)
         else:
-            self._columns, count = _own_columns(problem, points)
+            self._columns, count = _pymc_columns(problem, points)
             self.labels = points.index if isinstance(points, pd.DataFrame) else pd.RangeIndex(count)
 
     def blocks(self, members: int) -> Iterator[tuple[slice, ChainInputs, Spans]]:
@@ -148,7 +148,7 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
     return replace(sensors, groups={**unused, **sensors.groups})
 
 
-def _own_columns(problem: Problem, points: Any) -> tuple[Data, int]:
+def _pymc_columns(problem: Problem, points: Any) -> tuple[Data, int]:
     """The columns of a PyMC model at the new points, and the number of points.
 
     A `pm.Data` is matched to a column of the points by its name. A constant array is recognised as

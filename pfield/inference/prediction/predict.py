@@ -175,6 +175,6 @@ def _from_draws(
             scores = np.random.default_rng(0).permutation(_SCORES).reshape(-1, _KRIGED_DRAWS, 1)
             error = mean + np.sqrt(variance) * scores[:, : len(draws)]
             field = np.vstack(field * np.exp(error) if noise.is_multiplicative else field + error)
-        field = noise.beside(field, field[0])
+        field = noise.unwrap(field, field[0])
         ends, exceedance = np.quantile(field, tails, axis=0), (field > threshold).mean(axis=0)
         yield np.array([field.mean(axis=0), field.std(axis=0, ddof=1), *ends, exceedance])

@@ -144,7 +144,7 @@ class Free:
                 raise ModelError(f"{name} {value:g} is outside the bounds {lower:g} to {upper:g}.")
 
 
-def _own_bounds(free: Free) -> tuple[float, float]:
+def _stated_bounds(free: Free) -> tuple[float, float]:
     return (
         -np.inf if free.lower is None else float(free.lower),
         np.inf if free.upper is None else float(free.upper),
@@ -153,7 +153,7 @@ def _own_bounds(free: Free) -> tuple[float, float]:
 
 def bounds(free: Free) -> tuple[float, float]:
     """The declared bounds, narrowed to the support of the prior."""
-    lower, upper = _own_bounds(free)
+    lower, upper = _stated_bounds(free)
     if free.prior is None:
         return lower, upper
     prior = fresh_prior(free)

@@ -44,7 +44,7 @@ def _draw_readings(ax: Axes, fit: Fit, x: np.ndarray) -> None:
     problem = record_of(fit).problem
     readings = np.concatenate([chain.pointwise.rough_latent for chain in problem.chains])
     # An angle is drawn within half a turn of its fitted value.
-    readings = problem.chains[0].pointwise.stages.noise.beside(readings, fit.fitted.to_numpy())
+    readings = problem.chains[0].pointwise.stages.noise.unwrap(readings, fit.fitted.to_numpy())
     ax.scatter(x, readings, style.sensor_size(len(x)) / 2, style.POSTERIOR, label="readings")
     ax.set_ylabel(style.field_name(problem))
     style.legend_below(ax)

@@ -127,7 +127,7 @@ class TiltedLikelihood:
         else:
             features = self._features(values, rows)
         for level, width in features:
-            gap = self._noise.beside(level, values[0]) - values[0]
+            gap = self._noise.unwrap(level, values[0]) - values[0]
             if self._noise.is_multiplicative:
                 gap, width = np.log(level / np.maximum(values[0], 1e-100)), width / level
             found.append(np.broadcast_arrays(gap - mean, width))
