@@ -146,7 +146,7 @@ class Model(Declaration):
         """
         return self.replace(field=dataclasses.replace(self._resolved.field.sources, count=count))
 
-    def to_pymc(self, data: Any) -> pm.Model:
+    def to_pymc(self, data: Any, *, shared_dims: bool = False) -> pm.Model:
         """Build the ordinary PyMC model.
 
         Parameters
@@ -154,6 +154,9 @@ class Model(Declaration):
         data : DataFrame or mapping of arrays
             The columns that the model names. With a ``reading`` column the variable ``reading``
             is observed, and rows without a reading are left out.
+        shared_dims : bool
+            Whether all parameters with the same ``per`` share one dimension, which is named after
+            that column. Otherwise a `Free` parameter's dimension is ``<parameter>_<column>``.
 
         Returns
         -------
@@ -174,7 +177,7 @@ class Model(Declaration):
             set(labels_of(sensors, by)) <= set(known) for by, known in labels.items()
         )
         bound = bound_to(self, sensors) if keeps_labels else for_rows(self, sensors)
-        return to_pymc(resolved(_with_ordered_thresholds(bound)), sensors)
+        return to_pymc(resolved(_with_ordered_thresholds(bound)), sensors, shared_dims)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write the model file, for `load_model`. A field written in Python has none.
@@ -258,7 +261,7 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
         changes["parameters"] = {
             name: dataclasses.replace(free, _labels=labels[free.per])
             for name, free in model.parameters.items()
-            if getattr(free, "per", None) in labels
+            if isinstance(free, Free) and free.per in labels
         }
     if height := _assumed_height(model, sensors):
         changes["parameters"] = changes.get("parameters", {}) | height

@@ -27,6 +27,7 @@ from pfield.model.declaration.parameters import Free, bounds
 from pfield.model.declaration.random import Random, score_column
 from pfield.model.model import Model, bound_to, for_rows, resolved, variant, without_shared_errors
 from pfield.model.resolution.build import model_columns, template
+from pfield.model.resolution.dimensions import LabelDimension, label_dimensions
 from pfield.model.resolution.margins import sensor_bounds
 from pfield.model.resolution.repeats import repeat_states
 from pfield.notices import Notice
@@ -109,6 +110,10 @@ class Adapter(ABC):
         """The correlation terms that apply to these rows. Their settings are tensors."""
         return ()
 
+    def label_dimensions(self, sensors: Sensors, shared: bool) -> dict[str, LabelDimension]:
+        """The dimension that each parameter with ``per`` has in the draws of `sample`."""
+        return {}
+
     def effect_graph(self, sensors: Sensors) -> EffectGraph:
         """The graph of the random effects, in which group correlations count as further effects."""
         raise NotImplementedError
@@ -173,6 +178,9 @@ class _Declared(Adapter):
         # is dropped if there are none.
         is_idle = self._parts.carries_sensor_variance and not sensors.values[UNKNOWN].any()
         return terms[:-1] if is_idle else terms
+
+    def label_dimensions(self, sensors: Sensors, shared: bool) -> dict[str, LabelDimension]:
+        return label_dimensions(self._parts, sensors, shared)
 
     def effect_graph(self, sensors: Sensors) -> EffectGraph:
         self._parts.random.check_table(sensors, self._parts.per)

@@ -13,7 +13,7 @@ from pfield.engine.problem.latent import effect_inputs
 from pfield.engine.problem.points import Points
 from pfield.engine.problem.problem import Problem
 from pfield.model.data.sensors import Sensors, row_groups
-from pfield.model.resolution.build import sorted_labels
+from pfield.model.resolution.dimensions import sorted_labels
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 

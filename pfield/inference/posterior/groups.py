@@ -22,7 +22,7 @@ from pfield.evaluate import UNCOMPILED
 from pfield.inference.posterior.angles import period_of, unwrapped
 from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.replicates import as_reported
-from pfield.model.resolution.build import sensor_labels, sorted_labels
+from pfield.model.resolution.dimensions import ROWS, parameter_dimension, row_labels, sorted_labels
 from pfield.notices import named
 from pfield.parallel import in_threads
 
@@ -60,6 +60,7 @@ def dataset(variables: dict[str, Any], coords: dict[str, Any] | None = None) -> 
 def _by_draw(
     problem: Problem, name: str, values: np.ndarray, theta: np.ndarray, shape: tuple
 ) -> Any:
+    """A variable's (dimensions, values) pair, with its draws arranged in chains as `theta` is."""
     given = problem.graph.dims.get(name) or [None] * len(shape)
     dims = [
         dim or f"{name}_dim_{n}" for n, dim in zip_longest(range(len(shape)), given[: len(shape)])
@@ -68,19 +69,38 @@ def _by_draw(
 
 
 def _coords(problem: Problem) -> dict[str, Any]:
+    """The labels of each dimension of the problem's graph, including the rows of its table."""
     coords: dict[str, Any] = {dim: list(c) for dim, c in problem.graph.coords.items() if c}
     if problem.sensors is not None:
-        rows = problem.graph.dims.get(problem.chains[0].graph.name) or ["sensor"]
-        coords[rows[0]] = np.asarray(sensor_labels(problem.sensors))
+        rows = problem.graph.dims.get(problem.chains[0].graph.name) or [ROWS]
+        coords[rows[0]] = np.asarray(row_labels(problem.sensors))
     return coords
 
 
 def _labelled_dataset(problem: Problem, variables: dict[str, Any]) -> xr.Dataset:
     """Build a dataset whose `per` labels are sorted as in `to_pymc`, and not as in the table."""
-    found = dataset(variables, _coords(problem))
+    unsorted = dataset(variables, _coords(problem))
     dims = {problem.graph.dims[p.variable][0] for p in problem.parameters if p.per is not None}
-    order = {dim: list(sorted_labels(problem.graph.coords[dim])) for dim in dims & {*found.dims}}
-    return found.sel(order) if order else found
+    order = {dim: list(sorted_labels(problem.graph.coords[dim])) for dim in dims & {*unsorted.dims}}
+    return unsorted.sel(order) if order else unsorted
+
+
+def with_label_dimensions(problem: Problem, draws: xr.Dataset, shared: bool) -> xr.Dataset:
+    """Give each variable that has a value for each label the dimension that `to_pymc` gives it."""
+    if problem.sensors is None:
+        return draws
+    dimensions = problem.adapter.label_dimensions(problem.sensors, shared)
+    columns = {p.variable: p.per for p in problem.parameters} | dict(problem.adapter.random)
+    for parameter, (name, labels) in dimensions.items():
+        present = parameter_dimension(parameter, str(columns[parameter]))
+        if present == name or present not in draws.dims:
+            continue
+        moved = [key for key in draws.data_vars if present in draws[key].dims]
+        renamed = draws[moved].sel({present: list(labels)}).rename({present: name})
+        if name == ROWS:  # the rows' labels may be numbers, where a parameter's are always text
+            renamed = renamed.assign_coords({ROWS: np.asarray(row_labels(problem.sensors))})
+        draws = draws.assign(renamed).drop_vars(present)
+    return draws
 
 
 def derived_draws(
@@ -130,10 +150,10 @@ def with_model_data(posterior: Any, model: pm.Model) -> Any:
 def data_groups(problem: Problem) -> dict[str, xr.Dataset]:
     """The observed_data and constant_data groups of a `pf.Model`, from its table."""
     assert problem.sensors is not None
-    columns = {name: ("sensor", v) for name, v in problem.sensors.values.items() if v.ndim == 1}
+    columns = {name: (ROWS, v) for name, v in problem.sensors.values.items() if v.ndim == 1}
     [chain] = problem.chains
     received = chain.pointwise.reading
-    reading = {chain.graph.name: (("sensor", "bit")[: received.ndim], received)}
+    reading = {chain.graph.name: ((ROWS, "bit")[: received.ndim], received)}
     coords = _coords(problem)
     return {"observed_data": dataset(reading, coords), "constant_data": dataset(columns, coords)}
 
@@ -216,7 +236,8 @@ def effect_groups(
     names = ["log_likelihood", "posterior_predictive"] if pointwise else []
     groups = _by_row(problem, theta, options, names, answer)
     for name, per in problem.adapter.random.items():
-        dims, values = ("chain", "draw", f"{name}_{per}"), drawn[name].reshape(*theta.shape[:2], -1)
+        dims = ("chain", "draw", parameter_dimension(name, per))
+        values = drawn[name].reshape(*theta.shape[:2], -1)
         posterior = posterior.assign({name: (dims, values)})
         posterior = posterior.assign_coords({dims[2]: list(effects.labels[name])})
     return groups | {"posterior": posterior}

@@ -20,6 +20,7 @@ class SamplerOptions:
     cores: int | None = None
     progressbar: bool = False
     seed: Any = None
+    shared_dims: bool = False
 
     def __post_init__(self) -> None:
         check_choice("sampler", self.sampler, ["auto", "nuts", "nutpie", "smc"])

@@ -34,6 +34,7 @@ from pfield.inference.posterior.groups import (
     pointwise_groups,
     posterior_group,
     prior_groups,
+    with_label_dimensions,
     with_model_data,
 )
 from pfield.inference.posterior.nuts import nuts_on_model
@@ -61,6 +62,7 @@ def sample(
     pointwise: bool = True,
     progressbar: bool | None = None,
     prior: bool = False,
+    shared_dims: bool = False,
 ) -> Any:
     """Draw from the posterior, starting from a global fit.
 
@@ -84,6 +86,9 @@ def sample(
     prior : bool
         Whether to add the groups ``prior``, ``prior_predictive`` and ``log_prior``, which ArviZ's
         prior plots and prior sensitivity need.
+    shared_dims : bool
+        Whether all parameters with the same ``per`` share one dimension, which is named after that
+        column. Otherwise a `Free` parameter's dimension is ``<parameter>_<column>``.
 
     Returns
     -------
@@ -108,7 +113,7 @@ def sample(
     (4, 1000)
     """
     options = SamplerOptions(
-        draws, tune, chains, sampler, target_accept, cores, bool(progressbar), seed
+        draws, tune, chains, sampler, target_accept, cores, bool(progressbar), seed, shared_dims
     )
     # With progressbar=True, NUTS shows its own progress bar, so do not show a second one.
     with progress_bar("Sampling", shown=None if progressbar is None else False):
@@ -193,6 +198,10 @@ def sample_sensors(
     elif pointwise:
         groups |= pointwise_groups(peaks.objective.problem, draws.theta, options)
     groups |= prior_groups(problem, draws.theta, options) if prior else {}
+    groups = {
+        name: with_label_dimensions(problem, values, options.shared_dims)
+        for name, values in groups.items()
+    }
     found += [*draws.judged(peaks)[1], *missing_warnings(sensors)]
     posterior = inference_data(groups)
     record(posterior, model, draws.sampler, options.seed, found, calibration_notes(peaks))

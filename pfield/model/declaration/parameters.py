@@ -22,6 +22,8 @@ from pfield.errors import ModelError, check_choice
 from pfield.evaluate import evaluate
 from pfield.model.declaration.support import components, support, truncated
 
+# To choose a start, a range without a bound is taken to be this wide. PyMC's initial jitter of ±1
+# then seldom reverses the order of two starts.
 _OPEN_RANGE = 10.0
 
 
@@ -74,19 +76,19 @@ class Free:
         Such as ``pm.Normal.dist(0, 1)``; it is cut off at the bounds. By default the prior is
         flat within the bounds. Maximum likelihood uses the prior's support and not its shape.
     margin : float, optional
-        For a position: bound it to the range of each event's sensors, widened on both sides by
-        this share of their extent.
+        For a coordinate of the source. Its bounds are then the range of each event's sensors,
+        widened on both sides by this fraction of that range.
     periodic : bool
         Whether `upper` is the same as `lower`, as for an angle. It must have no prior.
     default : float, optional
-        The value that it takes where ``at`` gives none. The source's height also takes it, and is
-        not estimated, if the table has no column ``z``.
+        The value that is used when a function's argument ``at`` leaves this parameter out. If the
+        table has no column ``z``, the source's height is fixed at its default, and not estimated.
     per : str, optional
         A column of labels, such as ``"sensor"``. The parameter then has one value for each label,
         named like ``background[A]``. All have the same bounds and prior.
     per_event : bool
-        Whether it differs between events by its nature, as the moment of a shot does. `calibrate`
-        then never fixes it, and `track` estimates it afresh at each time.
+        Whether it always differs between events, as the time at which a gun was fired does.
+        `calibrate` then never fixes it, and `track` estimates it afresh at each time.
 
     Examples
     --------
@@ -203,28 +205,28 @@ def check_prior(free: Free) -> None:
 
 
 def _inside(lower: float, upper: float) -> float:
+    """Some value strictly between the bounds, either of which may be infinite."""
     if np.isfinite(lower) and np.isfinite(upper):
         return (lower + upper) / 2
     return lower + 1 if np.isfinite(lower) else upper - 1 if np.isfinite(upper) else 0.0
 
 
-def register(name: str, free: Free) -> Tensor:
-    """Add a parameter to the PyMC model that is being built."""
-    if not free._labels:
-        return _register_one(name, free)
+def register_per_label(name: str, free: Free, dim: str) -> Tensor:
+    """Add a parameter to the open PyMC model, with an independent value for each label of `dim`."""
     with pm.Model(model=None) as scratch:
-        one = _register_one(name, free)
-    model, dim = pm.modelcontext(None), f"{name}_{free.per}"
-    model.add_coord(dim, free._labels)
-    each, transform = change_dist_size(one, (len(free._labels),)), scratch.rvs_to_transforms[one]
-    return model.register_rv(each, name, dims=(dim,), default_transform=transform)
+        scalar = register(name, free)
+    vector = change_dist_size(scalar, (len(free._labels),))
+    transform = scratch.rvs_to_transforms[scalar]
+    return pm.modelcontext(None).register_rv(vector, name, dims=(dim,), default_transform=transform)
 
 
 def entry_names(name: str, free: Free) -> list[str]:
+    """The names under which a fit reports the parameter, such as ``background[A]``."""
     return [f"{name}[{label}]" for label in free._labels] or [name]
 
 
-def _register_one(name: str, free: Free) -> Tensor:
+def register(name: str, free: Free) -> Tensor:
+    """Add a scalar parameter to the open PyMC model, with its prior cut off at its bounds."""
     lower, upper = (np.float64(limit) for limit in bounds(free))
     low, high = (limit if np.isfinite(limit) else None for limit in (lower, upper))
     if free.prior is not None:
@@ -250,11 +252,7 @@ def _register_one(name: str, free: Free) -> Tensor:
 
 
 def _at_place(place: float, lower: float, upper: float) -> float:
-    """The value at the fraction `place` of the way between the bounds.
-
-    An unbounded range is taken to be `_OPEN_RANGE` wide, so that PyMC's initial jitter of ±1 seldom
-    reverses the order of two starts.
-    """
+    """The value at the fraction `place` of the way between the bounds."""
     if np.isinf(lower):
         lower = min(upper, _OPEN_RANGE / 2) - _OPEN_RANGE
     return lower + place * (upper - lower if np.isfinite(upper) else _OPEN_RANGE)

@@ -1,7 +1,6 @@
 """Build the PyMC model of a declaration."""
 
-import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,20 +23,27 @@ from pfield.model.data.sensors import (
     group_column,
     label_column,
     label_places,
-    labels_of,
     length_column,
     row_groups,
 )
 from pfield.model.declaration.derived import node_key
-from pfield.model.declaration.parameters import Free, register
+from pfield.model.declaration.parameters import Free, register, register_per_label
 from pfield.model.declaration.random import score_column
+from pfield.model.resolution.dimensions import (
+    ROWS,
+    LabelDimension,
+    label_dimensions,
+    parameter_dimension,
+    row_labels,
+    sorted_labels,
+)
 from pfield.model.resolution.margins import sensor_bounds
 from pfield.model.resolution.resolved import ResolvedModel
 from pfield.model.resolution.roots import with_smooth_roots
 
 # The limit on distinct locations in an explicit Gaussian process. Its dense covariance matrix then
 # takes 800 MB.
-_MOST_LATENT = 10_000
+_MOST_LOCATIONS = 10_000
 # Added to the correlation matrix's diagonal, since a smooth kernel makes it numerically singular.
 _JITTER = 1e-9
 # The PyMC graph averages along a path with a fixed number of nodes. This many resolve a peak whose
@@ -45,18 +51,19 @@ _JITTER = 1e-9
 _PATH_NODES = 512
 
 
-def to_pymc(resolved: ResolvedModel, sensors: Sensors) -> pm.Model:
+def to_pymc(resolved: ResolvedModel, sensors: Sensors, shared_dims: bool) -> pm.Model:
     """Build the full generative model. Later nodes are computed from the earlier named nodes."""
-    free = {n: replace(p, _labels=sorted_labels(p._labels)) for n, p in resolved.free.items()}
+    dimensions = label_dimensions(resolved, sensors, shared_dims)
+    free = dict(resolved.free)
     for name, (lower, upper) in sensor_bounds(resolved, sensors, np.zeros(1, int)).items():
         free[name] = replace(free[name], lower=lower[0], upper=upper[0], start=None, default=None)
     columns = model_columns(resolved, sensors)
-    for by, labels in resolved.labels.items():
-        columns[label_column(by)] = label_places(sensors, by, sorted_labels(labels))
-    with _empty_model(sensors) as model:
-        variables = _inputs(free, columns)
+    for name, by in resolved.per.items():
+        columns[label_column(by)] = label_places(sensors, by, dimensions[name].labels)
+    with _empty_model(sensors, dimensions) as model:
+        variables = _inputs(free, columns, dimensions)
         variables |= _derived_nodes(resolved, variables)
-        variables |= _effect_nodes(resolved, variables, sensors)
+        variables |= _effect_nodes(resolved, variables, sensors, dimensions)
         if any(length_column(axis) in sensors.values for axis in AXES):
             field = _mean_along_paths(resolved, variables, sensors)
         else:
@@ -64,16 +71,18 @@ def to_pymc(resolved: ResolvedModel, sensors: Sensors) -> pm.Model:
         [field] = with_smooth_roots([field], list(variables.values()))
         field = field if field.ndim else pt.broadcast_to(field, (len(sensors),))
         name = "field_" if "field" in model.named_vars else "field"
-        field = pm.Deterministic(name, field, dims="sensor")
-        # Pass the field's node as a variable, so that the graph refers to it and does not rebuild
-        # it.
+        field = pm.Deterministic(name, field, dims=ROWS)
+        # Pass the field's node as a variable, so that the noise uses it and not a second copy.
         field, chain, terms = resolved.tensors(variables | {"field node": field}, field)
+        # A calibrated model's last shared error is only for sensors that were not calibrated.
         if resolved.carries_sensor_variance and not sensors.values[UNKNOWN].any():
             terms.pop()
         check_no_paths(terms, sensors)
         if terms:
-            errors = [_latent(f"correlation_{n}", term, sensors) for n, term in enumerate(terms)]
-            error = pm.Deterministic("shared_error", sum(errors), dims="sensor")
+            errors = [
+                _shared_error(f"correlation_{n}", term, sensors) for n, term in enumerate(terms)
+            ]
+            error = pm.Deterministic("shared_error", sum(errors), dims=ROWS)
             field = field * pt.exp(error) if chain.noise.is_multiplicative else field + error
         _add_reading(field, chain, sensors)
     return model
@@ -92,9 +101,14 @@ def template(resolved: ResolvedModel) -> tuple[pm.Model, list[Correlation]]:
     # Remove a periodic parameter's bounds. The optimiser may cross them, and wraps the result
     # afterwards.
     free = {name: Free() if p.periodic else p for name, p in resolved.free.items()}
-    with _empty_model(sensors) as model:
+    dimensions = {
+        name: LabelDimension(parameter_dimension(name, by), resolved.labels[by])
+        for name, by in resolved.per.items()
+        if by in resolved.labels
+    }
+    with _empty_model(sensors, dimensions) as model:
         scores = {score_column(name): np.zeros(2) for name in resolved.random.per}
-        variables = _inputs(free, model_columns(resolved, sensors) | scores)
+        variables = _inputs(free, model_columns(resolved, sensors) | scores, dimensions)
         for name, value in resolved.derived_tensors(variables).items():
             pm.Deterministic(name, value, dims=_label_dims(resolved, name))
         field, chain, terms = resolved.tensors(variables)
@@ -102,30 +116,35 @@ def template(resolved: ResolvedModel) -> tuple[pm.Model, list[Correlation]]:
     return model, terms
 
 
-def sorted_labels(labels: Iterable[str]) -> tuple[str, ...]:
-    """Labels in an order that does not depend on the table's rows, with s2 before s10."""
-
-    def with_padded_numbers(label: str) -> tuple[str, str]:
-        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), label), label
-
-    return tuple(sorted(labels, key=with_padded_numbers))
-
-
-def _empty_model(sensors: Sensors) -> pm.Model:
+def _empty_model(sensors: Sensors, dimensions: Mapping[str, LabelDimension]) -> pm.Model:
+    """A PyMC model that has only coordinates: those of the rows, and of each column of labels."""
+    coords = {ROWS: list(row_labels(sensors))}
+    for dimension in dimensions.values():
+        coords.setdefault(dimension.name, list(dimension.labels))
     # model=None keeps this model from nesting inside one that the caller has open.
-    return pm.Model(coords={"sensor": sensor_labels(sensors)}, model=None)
+    return pm.Model(coords=coords, model=None)
 
 
-def _inputs(free: Mapping[str, Free], columns: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
-    """Add the parameters and the columns to the open model."""
-    variables = {name: register(name, parameter) for name, parameter in free.items()}
+def _inputs(
+    free: Mapping[str, Free],
+    columns: Mapping[str, np.ndarray],
+    dimensions: Mapping[str, LabelDimension],
+) -> dict[str, Tensor]:
+    """Add the parameters and the columns to the open model, and return their variables."""
+    variables = {}
+    for name, parameter in free.items():
+        if name in dimensions:
+            variables[name] = register_per_label(name, parameter, dimensions[name].name)
+        else:
+            variables[name] = register(name, parameter)
     for name, values in columns.items():
-        variables[name] = pm.Data(name, values, dims=["sensor", f"{name}_entry"][: values.ndim])
+        variables[name] = pm.Data(name, values, dims=[ROWS, f"{name}_entry"][: values.ndim])
     return variables
 
 
 def _add_reading(field: Tensor, chain: Chain, sensors: Sensors) -> None:
-    dims = ["sensor"]
+    """Add the variable ``reading`` to the open model. It is observed if the table has readings."""
+    dims = [ROWS]
     if bits := chain.channel.reading_columns:
         pm.modelcontext(None).add_coord("bit", bits)
         dims.append("bit")
@@ -140,6 +159,7 @@ def _labelled_inputs(resolved: ResolvedModel, reported: str) -> list[str]:
 
 
 def _label_dims(resolved: ResolvedModel, reported: str) -> tuple[str, ...] | None:
+    """A derived quantity's dimension: that of the per-label parameters that it depends on."""
     labelled = _labelled_inputs(resolved, reported)
     return pm.modelcontext(None).named_vars_to_dims[labelled[0]] if labelled else None
 
@@ -166,7 +186,10 @@ def _derived_nodes(resolved: ResolvedModel, variables: Mapping[str, Tensor]) -> 
 
 
 def _effect_nodes(
-    resolved: ResolvedModel, variables: Mapping[str, Tensor], sensors: Sensors
+    resolved: ResolvedModel,
+    variables: Mapping[str, Tensor],
+    sensors: Sensors,
+    dimensions: Mapping[str, LabelDimension],
 ) -> dict[str, Tensor]:
     """Add the random effects to the open model, and return their values for each row.
 
@@ -175,17 +198,21 @@ def _effect_nodes(
     resolved.random.check_table(sensors, resolved.per)
     model, at_rows = pm.modelcontext(None), dict[str, Tensor]()
     for name, per in resolved.random.per.items():
-        labels = sorted_labels(labels_of(sensors, per))
+        dim, labels = dimensions[name]
         places = label_places(sensors, per, labels)
-        if (column := label_column(per)) not in model.named_vars:
-            pm.Data(column, places, dims="sensor")
+        # A free parameter may have added this column of indices already. It cannot be reused if
+        # that parameter has more labels than the table.
+        column = label_column(per)
+        if column in model.named_vars and not np.array_equal(model[column].get_value(), places):
+            column = label_column(name)
+        if column not in model.named_vars:
+            pm.Data(column, places, dims=ROWS)
         first_rows = np.unique(places, return_index=True)[1]
         values = resolved.random.computed(resolved.at_rows({**variables, **at_rows}))
         mean, spread = (
             part[first_rows] if part.ndim else part
             for part in resolved.random.mean_and_spread(name, values)
         )
-        model.add_coord(dim := f"{name}_{per}", labels)
         effect = mean + spread * pm.Normal(score_column(name), dims=dim)
         at_rows[name] = pm.Deterministic(name, effect, dims=dim)[model[column].astype("int64")]
     return at_rows
@@ -230,15 +257,14 @@ def _mean_along_paths(
     if not field.ndim:
         return field
     field, noise = field.reshape((-1, _PATH_NODES)), resolved.declared_chain.noise
-    if isinstance(
-        noise, WrappedGaussian
-    ):  # unwrap angles around the path's midpoint before averaging
+    if isinstance(noise, WrappedGaussian):
+        # Unwrap the angles around the one at the path's midpoint, so that they can be averaged.
         middle = field[:, _PATH_NODES // 2, None]
         field -= noise.period * pt.round((field - middle) / noise.period)
     return field @ (weights / 2)
 
 
-def _latent(name: str, term: Correlation, sensors: Sensors) -> Tensor:
+def _shared_error(name: str, term: Correlation, sensors: Sensors) -> Tensor:
     """A correlation term's value at each row, built from independent standard normals.
 
     There is one normal for each distinct combination of group and location.
@@ -251,16 +277,8 @@ def _latent(name: str, term: Correlation, sensors: Sensors) -> Tensor:
     distinct, row = np.unique(keys, axis=0, return_inverse=True)
     values = pm.Normal(name, shape=len(distinct))
     if term.over:
-        check_count(f"the number of distinct places of {name}", len(distinct), 1, _MOST_LATENT)
+        check_count(f"the number of distinct places of {name}", len(distinct), 1, _MOST_LOCATIONS)
         distance = cdist(distinct[:, 1:], distinct[:, 1:]) / term.length
         correlation = KERNELS[term.kind](distance, pt.exp) * (distinct[:, :1] == distinct[:, 0])
         values = pt.linalg.cholesky(correlation + _JITTER * np.eye(len(distinct))) @ values
     return term.sigma * values[row.ravel()]
-
-
-def sensor_labels(sensors: Sensors) -> pd.Index:
-    """The sensors' names if they are unique, and otherwise the rows' labels or numbers."""
-    for labels in (sensors.names, sensors.labels):
-        if labels is not None and (index := pd.Index(labels)).is_unique and index.nlevels == 1:
-            return index.rename("sensor")
-    return pd.RangeIndex(len(sensors), name="sensor")

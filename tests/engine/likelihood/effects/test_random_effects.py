@@ -50,7 +50,7 @@ def test_predictions_use_a_known_label_and_add_the_spread_for_a_new_one():
 
 def test_the_posterior_has_the_effects_and_each_row_given_them():
     posterior = sampled(SITES, READINGS, seed=0)
-    level = posterior.posterior["level"].sel(level_site="a")
+    level = posterior.posterior["level"].sel(site="a")
     assert float(level.mean()) == pytest.approx(4.5 - 3 * WEIGHT, abs=0.08)
     assert float(level.var()) == pytest.approx(WEIGHT / 2 + (1 - WEIGHT) ** 2 * OF_MEAN, rel=0.15)
     rows = posterior.log_likelihood["reading"].to_numpy()
@@ -62,7 +62,7 @@ def test_the_posterior_has_the_effects_and_each_row_given_them():
 
 def test_the_pymc_model_has_the_effects_as_nodes():
     model = SITES.to_pymc(READINGS)
-    assert model.coords["level_site"] == ("a", "b", "c")
+    assert model.coords["site"] == ("a", "b", "c")
     point = {"mu": 4.0, "level_score": np.array([-1, 0, 1.5])}
     expected = (
         stats.norm.logpdf(READINGS.reading, [4, 4, 2, 2, 7, 7]).sum()
