@@ -25,9 +25,9 @@ lint: $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -q -W --keep-going -c docs . build/site
 
-# Runs the examples of the manual and stores the pictures that they draw.
+# Runs the examples of the manual and stores what they draw and print.
 figures: $(VENV)/.test
-	$(BIN)/python -m tests.page_runner docs/*.md
+	$(BIN)/python -m tests.page_runner README.md docs/*.md
 
 # Runs the notebooks and stores their outputs.
 notebooks: $(VENV)/.test

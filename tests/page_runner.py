@@ -1,6 +1,7 @@
-"""Run the examples on pages of the manual. As a script, it stores the pictures that they draw.
+"""Run the examples on pages of the manual. As a script, it stores what they draw and print.
 
-A link to ``figures/<page>-<anything>.png`` shows a figure of the code block before it.
+A link to ``figures/<page>-<anything>.png`` shows a figure of the code block before it. A block
+marked ``output`` shows what that code printed; ``output random`` says that it came from a sampler.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import shlex
 import sys
 import tempfile
 import warnings
+from decimal import Decimal
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -18,12 +20,14 @@ from PIL import Image
 
 from pfield.cli.main import main
 
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
+
 
 def sections(page):
     """The language and text of each code block, and the pictures between it and the next."""
     flags = re.MULTILINE | re.DOTALL
-    pieces = re.split(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), flags=flags)
-    link = rf"\]\((figures/{page.stem}-[\w-]+\.png)\)"
+    pieces = re.split(r"^```([\w ]+)\n(.*?)^```", page.read_text("utf-8"), flags=flags)
+    link = rf"[(\"]((?:docs/)?figures/{page.stem.lower()}-[\w-]+\.png)[)\"]"
     return [
         (language, text, re.findall(link, prose))
         for language, text, prose in zip(pieces[1::3], pieces[2::3], pieces[3::3], strict=True)
@@ -53,27 +57,46 @@ def drawn_figures():
     return [plt.figure(number) for number in plt.get_fignums()]
 
 
-def store_pictures(page):
-    """Run the page as far as its last picture."""
-    remaining, names = sections(page), {"__name__": "__main__"}
+def is_same_output(printed, shown, is_random):
+    """The words must agree. A number may be rounded the other way, or differ by 3% if random."""
+    (words, numbers), (shown_words, shown_numbers) = (
+        (NUMBER.sub("#", text).split(), NUMBER.findall(text)) for text in (printed, shown)
+    )
+
+    def is_close(number, shown_number):
+        last_digit = 10.0 ** Decimal(shown_number).as_tuple().exponent
+        slack = 0.03 * abs(float(shown_number)) if is_random else 0
+        return abs(float(number) - float(shown_number)) <= 1.001 * last_digit + slack
+
+    return words == shown_words and all(map(is_close, numbers, shown_numbers))
+
+
+def store_picture(figure, path):
+    figure.savefig(png := io.BytesIO(), dpi=130, bbox_inches="tight")
+    # A palette makes the file about a third of the size.
+    image = Image.open(png).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2000)
+    image.save(path, optimize=True)
+
+
+def store_results(page):
+    """Run the page, save its pictures, and rewrite its output blocks."""
+    names, outputs = {"__name__": "__main__"}, []
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        while any(pictures for _, _, pictures in remaining):
-            language, text, pictures = remaining.pop(0)
-            if language != "output":
+        for language, text, pictures in sections(page):
+            if not language.startswith("output"):
                 plt.close("all")
-                run_block(language, text, names, page.name)
+                with contextlib.redirect_stdout(io.StringIO()) as printed:
+                    run_block(language, text, names, page.name)
+            else:
+                outputs.append(re.sub(r" +\n", "\n", printed.getvalue()))
             for picture, figure in zip(pictures, drawn_figures()[: len(pictures)], strict=True):
-                figure.savefig(png := io.BytesIO(), dpi=110, bbox_inches="tight")
-                # A palette makes the file about a third of the size.
-                image = (
-                    Image.open(png)
-                    .convert("RGB")
-                    .quantize(method=Image.Quantize.MAXCOVERAGE, kmeans=2000)
-                )
-                image.save(page.parent / picture, optimize=True)
+                store_picture(figure, page.parent / picture)
+    block = re.compile(r"^(```output[\w ]*\n).*?^```", re.MULTILINE | re.DOTALL)
+    text = block.sub(lambda found: f"{found[1]}{outputs.pop(0)}```", page.read_text("utf-8"))
+    page.write_text(text, "utf-8")
 
 
 if __name__ == "__main__":
     plt.switch_backend("agg")
     for path in sys.argv[1:]:
-        store_pictures(Path(path).resolve())
+        store_results(Path(path).resolve())

@@ -13,7 +13,7 @@ import pytest
 import pfield as pf
 from pfield.chain.kinds import KINDS
 from pfield.fields import BUILT_IN
-from tests.page_runner import blocks, drawn_figures, run_block, sections
+from tests.page_runner import blocks, drawn_figures, is_same_output, run_block, sections
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -31,8 +31,9 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for language, text, pictures in sections(page):
-        if language == "output":
-            assert capsys.readouterr().out == text
+        if language.startswith("output"):
+            printed = capsys.readouterr().out
+            assert is_same_output(printed, text, is_random="random" in language), printed
         else:
             capsys.readouterr()
             plt.close("all")
@@ -64,8 +65,10 @@ def preamble():
 @pytest.mark.parametrize("name", PUBLIC)
 def test_docstring_examples_run(name, preamble, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    own, runner = PUBLIC[name], doctest.DocTestRunner()
-    for test in doctest.DocTestFinder().find(own, name, inspect.getmodule(own), dict(preamble)):
+    public, runner = PUBLIC[name], doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(
+        public, name, inspect.getmodule(public), dict(preamble)
+    ):
         runner.run(test)
     assert runner.tries > 0
     assert runner.failures == 0

@@ -10,6 +10,7 @@ Panel = tuple[str, Callable[..., Any]]
 
 
 def panel_figure(panels: Sequence[Panel], columns: int, title: str, height: float) -> Figure:
+    """Draw the panels in a grid with this many columns. `height` is that of one row, in inches."""
     rows = -(-len(panels) // columns)
     figure = Figure(
         figsize=((6.6 if columns == 1 else 5.2) * columns, height * rows), layout="constrained"

@@ -38,6 +38,7 @@ from pfield.report.answer import answer_sentences
 from pfield.report.figures import panel_figure
 from pfield.writing import check_target, write_text
 
+# The heading under which the report shows each kind of warning.
 _HEADINGS = {
     "not_converged": "The search or the sampler did not converge",
     "at_bound": "An estimate is at a bound",
@@ -70,6 +71,7 @@ _HEADINGS = {
     "no_candidate_fits": "No candidate fits the readings",
     "improper_posterior": "The posterior is improper",
 }
+# A picture has a panel for each of the first parameters or effects, up to this many.
 _MOST_PANELS = 6
 # Matches a name in backticks that pfield wrote. Backticks inside brackets or quotes, as in
 # gain[`A`], are part of a user's label and are not matched.
@@ -78,6 +80,8 @@ _CODE_NAME = re.compile(r"(?<!\S)(?<!sensor )`([a-z_][\w.()=]*)`")
 
 @dataclass
 class Section:
+    """One section of the page. Each picture is its description and its PNG in base 64."""
+
     heading: str
     text: str = ""
     views: list[View] = field(default_factory=list)
@@ -137,43 +141,47 @@ def write_report(
     fit = fit_model(model, data, seed=seed)
     ranking = None if candidates is None else ranking_of(fit, candidates)
     verdict = identify(fit)
-    posterior_section, of_posterior = _posterior_section(fit, seed)
+    posterior_section, posterior_warnings = _posterior_section(fit, seed)
     # If `identify` and the fit give the same warning, keep the one from `identify`, which also
     # gives the cause.
     explained = {warning.code for warning in verdict.warnings}
-    found = [*verdict.warnings, *(w for w in fit.warnings if w.code not in explained)]
-    of_draws = "not_converged", "improper_posterior", "search_incomplete"
-    found += [w for w in of_posterior if w.code in of_draws and w not in found]
+    warnings = [*verdict.warnings, *(w for w in fit.warnings if w.code not in explained)]
+    codes_about_draws = "not_converged", "improper_posterior", "search_incomplete"
+    warnings += [w for w in posterior_warnings if w.code in codes_about_draws and w not in warnings]
 
     the_map = Section("Map", "Each sensor has the colour of its reading.")
     the_map.draw("The fitted field and the sensors", [partial(plot.field, fit)], 5.6)
     residuals = Section(
-        "Residuals", "Under the right model these are standard normal, with no pattern."
+        "Residuals", "If the model is right, these are standard normal and show no pattern."
     )
     residuals.draw("Residuals against the fitted field", [partial(plot.residuals, fit)], 4)
     estimates = Section("Estimates", views=[fit._view()])
     identifiability = Section("Identifiability", views=[verdict._view()])
     sections = [the_map, estimates, posterior_section, identifiability, residuals]
     if len(fit.effects):
-        effects = Section("Random effects", "Each label's likeliest value, with its 95% interval.")
+        effects = Section(
+            "Random effects", "Each label's most probable value, with its 95% interval."
+        )
         names = list(record_of(fit).problem.adapter.random)[:_MOST_PANELS]
         effects.draw(
             "The random effects", [partial(plot.effects, fit, name) for name in names], 4.8
         )
         sections.insert(2, effects)
-    answer = list(answer_sentences(fit, found))
+    answer = list(answer_sentences(fit, warnings))
     if ranking is not None:
         which = Section("Which source", views=[ranking_view(ranking)])
         which.draw("Each candidate's probability", [partial(plot.candidates, ranking, fit)], 5.6)
         sections, answer = [which, *sections], [ranking_sentence(ranking), *answer]
-        found = [*ranking_warnings(ranking), *found]
+        warnings = [*ranking_warnings(ranking), *warnings]
     template = jinja2.Environment(autoescape=True, finalize=_as_html).from_string(
         files("pfield.report").joinpath("page.html").read_text("utf-8")
     )
     page = template.render(
         title=title,
         answer=answer,
-        warnings=[(_HEADINGS.get(w.code, w.code.replace("_", " ").capitalize()), w) for w in found],
+        warnings=[
+            (_HEADINGS.get(w.code, w.code.replace("_", " ").capitalize()), w) for w in warnings
+        ],
         sections=sections,
         model=str(model) if isinstance(model, Model) else model.str_repr(),
         footer=f"{len(fit.fitted):,} readings. pfield {pfield.__version__}, seed {seed}.",
@@ -188,6 +196,7 @@ def _as_html(text: object) -> Markup:
 
 
 def _posterior_section(fit: Fit, seed: int) -> tuple[Section, list[Notice]]:
+    """Sample the posterior, and return its section of the page and the sampler's warnings."""
     section = Section("Maximum likelihood beside the posterior")
     try:
         posterior = posterior_of(fit, None, SamplerOptions(seed=seed), pointwise=False)

@@ -19,11 +19,14 @@ from pfield.planning.studies.study import Study
 from pfield.report import plot
 from pfield.report.figures import Panel, panel_figure
 
+# The example network is taken from the cell whose number of sensors is nearest to this.
 _EXAMPLE_SENSORS = 10
+# A figure of box plots has a row for each of this many variants at most.
 _MOST_ROWS = 4
 
 
 def _named(settings: dict[str, Any]) -> str:
+    """The settings as the text of a title, such as "levels 8, sensors 20"."""
     shown = {k: v for k, v in settings.items() if v is not None and k != "model"}
     return ", ".join(f"{k} {v:g}" if isinstance(v, float) else f"{k} {v}" for k, v in shown.items())
 
@@ -45,10 +48,13 @@ def study_figures(study: Study, result: StudyResult) -> Iterator[tuple[str, Figu
 
 
 def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Sequence[Panel], int]]:
+    """Yield the name, the panels and the number of columns of each figure of one model."""
     cells = pd.DataFrame(
         [block.cell.settings | {"sensors": block.cell.sensors} for block in blocks]
     )
     cells = cells.astype(object).where(cells.notna(), None)
+    # The horizontal axis is the setting with the most values. A variant is one combination of the
+    # other settings.
     x = cells.drop(columns="model", errors="ignore").nunique().idxmax()
     others = [key for key in result.settings if key != x]
     variants = [
@@ -56,7 +62,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
         for values in dict.fromkeys(map(tuple, cells.reindex(columns=others).to_numpy()))
     ]
     base, estimators = variants[0], list(blocks[0].estimators)
-    has = set(result.table["measure"])
+    measured = set(result.table["measure"])
     model = blocks[0].model.value
     first = next(n for n in [*resolved(model).position_names, *model.free] if n in model.free)
 
@@ -69,7 +75,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
         ("failed", {}),
     ]
     panels: list[Panel] = []
-    for measure, more in (pair for pair in measures if pair[0] in has):
+    for measure, more in (pair for pair in measures if pair[0] in measured):
         title = _named(base | {"parameter": more.get("parameter")})
         panels.append((title, partial(plot.study, result, measure, x, base | more)))
     yield "measures", panels, 3
@@ -91,10 +97,11 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
             for p in by_estimator(v, plot.boxes, column, x, where=v)
         ]
         yield f"boxes-{column}", panels, len(estimators)
-    if "mean_se" in has:
-        sparse = list(dict.fromkeys(cells[x]))[:4]
-        panels = by_estimator(base, plot.outliers, where=base | {x: sparse})
+    if "mean_se" in measured:
+        first_values = list(dict.fromkeys(cells[x]))[:4]
+        panels = by_estimator(base, plot.outliers, where=base | {x: first_values})
         yield "outliers", panels, len(estimators)
+        # The values of x at which every variant was run.
         common = [
             value
             for value, count in cells[x].value_counts(sort=False).items()

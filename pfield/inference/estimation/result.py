@@ -171,7 +171,7 @@ class Fit(Displayed):
         """The Bayesian information criterion; lower is better."""
         return float(np.log(len(self.fitted))) * len(self.estimates) - 2 * self.loglik
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Any = None, truth: Any = None) -> Any:
         """Draw the usual picture of this fit. `pf.plot` has more pictures, with more options.
 
         A field of x and y gets a map with the sensors and the 95% region of the source. A field of
@@ -180,6 +180,8 @@ class Fit(Displayed):
         Parameters
         ----------
         ax : matplotlib.axes.Axes, optional
+        truth : mapping of str to float, optional
+            The true parameters. A map then marks the true position.
 
         Returns
         -------
@@ -191,7 +193,7 @@ class Fit(Displayed):
         'Fitted field'
         """
         # Pictures are in a higher layer and need Matplotlib, so they are loaded only on request.
-        return import_module("pfield.report.plot.usual").usual_picture(self, ax)
+        return import_module("pfield.report.plot.usual").usual_picture(self, ax, truth)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the result as plain values for JSON, with None for an undefined number."""

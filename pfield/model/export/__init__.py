@@ -1,1 +1,1 @@
-"""A model as TOML and as text."""
+"""Write a model out: as a model file, as printed text, and as typeset equations."""

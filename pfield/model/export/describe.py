@@ -1,4 +1,4 @@
-"""A model in words, with every default that it chose."""
+"""The text that `print(model)` shows, which includes every default that the model uses."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from pfield.model.resolution.settings import names_in_stages
 
 
 def describe(resolved: ResolvedModel) -> str:
+    """The summary of the model's parts, and under it the table of its parameters."""
     rows = parameter_table(resolved)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
@@ -40,9 +41,9 @@ def summary_lines(resolved: ResolvedModel) -> list[tuple[str, str]]:
                 ", ".join(v if isinstance(v, str) else f"{v:g}" for v in resolved.format.missing),
             )
         )
-    placing = resolved.position_names
-    if placing:
-        lines.append(("position", ", ".join(placing)))
+    coordinates = resolved.position_names
+    if coordinates:
+        lines.append(("position", ", ".join(coordinates)))
     if resolved.effects is not None:
         lines.append(("sensors", repr(resolved.effects)))
     if resolved.calibration is not None:
@@ -57,15 +58,18 @@ def summary_lines(resolved: ResolvedModel) -> list[tuple[str, str]]:
 
 def parameter_table(resolved: ResolvedModel) -> list[tuple[str, str, str, str]]:
     """A header, and then a row for each free, random and fixed parameter."""
-    placing = resolved.position_names
+    coordinates = resolved.position_names
     rows = [("parameter", "bounds", "prior", "start")]
     terms: list[Any] = [*resolved.declared_correlation, *resolved.declared_random.values()]
-    waiting = names_in_stages(term for term in terms if term.if_repeated)
-    later = {n: p for n, p in resolved.declared.items() if n in waiting and isinstance(p, Free)}
-    for name, free in (resolved.free | later).items():
+    # Parameters of a term with `if_repeated` are estimated only if the table repeats rows.
+    if_repeated = names_in_stages(term for term in terms if term.if_repeated)
+    conditional = {
+        n: p for n, p in resolved.declared.items() if n in if_repeated and isinstance(p, Free)
+    }
+    for name, free in (resolved.free | conditional).items():
         lower, upper = bounds(free)
         start = "from the data" if free.start is None else f"{free.start:.10g}, and from the data"
-        if name in placing and free.margin is None and not np.isfinite([lower, upper]).all():
+        if name in coordinates and free.margin is None and not np.isfinite([lower, upper]).all():
             start += " (the sensors' extent, plus half of it on each side)"
         rows.append((name, _limits(free, name in resolved.free), describe_prior(free), start))
     for name, effect in resolved.declared_random.items():
@@ -85,6 +89,7 @@ def parameter_table(resolved: ResolvedModel) -> list[tuple[str, str, str, str]]:
 
 
 def _limits(free: Free, is_always_estimated: bool) -> str:
+    """The cell that gives a free parameter's bounds, and any of its other options."""
     lower, upper = bounds(free)
     shows_bounds = free.margin is None or np.isfinite([lower, upper]).any()
     phrases = [
@@ -100,6 +105,7 @@ def _limits(free: Free, is_always_estimated: bool) -> str:
 
 
 def _stage(stage: Stage, resolved: ResolvedModel) -> str:
+    """A stage as declared, and the value of any setting that is given by a formula or an SNR."""
     derived = [
         f"{name} = {resolved.numeric_settings[key]:.6g}"
         for name, setting in stage.settings().items()
@@ -109,6 +115,7 @@ def _stage(stage: Stage, resolved: ResolvedModel) -> str:
 
 
 def _column(name: str, resolved: ResolvedModel) -> str:
+    """A column's name, with its header in the user's table or else its default value."""
     if name in resolved.format.columns:
         return f"{name} (from {resolved.format.columns[name]!r})"
     return f"{name} (or {resolved.defaults[name]:g})" if name in resolved.defaults else name

@@ -1,4 +1,4 @@
-"""A declaration as the tables of a model file."""
+"""Convert a model to the contents of a model file."""
 
 import inspect
 from dataclasses import asdict
@@ -17,19 +17,24 @@ from pfield.model.declaration.parameters import Free, NamedPrior, prior_argument
 from pfield.model.declaration.random import Random
 from pfield.model.resolution.resolved import ResolvedModel
 
+# The version of the file format.
 FORMAT = 1
-# Where PyTensor keeps the reciprocal of the argument that PyMC takes.
+# For these distributions, PyTensor stores the reciprocal of an argument that PyMC takes. Each pair
+# is the stored name and the name of that argument.
 _RECIPROCALS = {"Gamma": ("scale", "beta"), "Exponential": ("mu", "lam")}
 
 
 def as_toml(resolved: ResolvedModel) -> str:
+    """The text of the model file."""
     document = as_document(resolved)
-    # Short ones would be written inline, and a user could then append no further [[correlation]].
+    # Write the correlations separately. tomli_w would put short ones in an inline array, to which a
+    # user could not append another [[correlation]].
     terms = [f"[[correlation]]\n{tomli_w.dumps(term)}" for term in document.pop("correlation", [])]
     return "\n".join([tomli_w.dumps(document), *terms])
 
 
 def as_document(resolved: ResolvedModel) -> dict[str, Any]:
+    """The model file as nested dictionaries. Most keys that have their default are left out."""
     field = resolved.field
     if field.kind is None and field.expression is None:
         raise ModelError(
@@ -59,11 +64,11 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
             document[stage.role] = _stage(stage)
     if resolved.declared_correlation:
         document["correlation"] = list(map(_stage, resolved.declared_correlation))
-    plain = asdict(DataFormat())
+    defaults = asdict(DataFormat())
     data = {
         key: _plain(value)
         for key, value in asdict(resolved.format).items()
-        if value != plain[key] and not key.startswith("_")
+        if value != defaults[key] and not key.startswith("_")
     }
     if data := data.pop("columns", {}) | data:
         document["data"] = data
@@ -79,6 +84,7 @@ def as_document(resolved: ResolvedModel) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    """Convert a value to the lists, numbers and dictionaries that TOML can hold."""
     if isinstance(value, SNR):
         return {"snr_db": _plain(value.db)}
     if isinstance(value, list | tuple):
@@ -87,11 +93,13 @@ def _plain(value: Any) -> Any:
 
 
 def _stage(stage: Stage) -> dict[str, Any]:
+    """The table of a noise, a quantizer, a channel or a correlation."""
     stage.check_can_be_saved()
     return {"kind": stage.kind} | {name: _plain(value) for name, value in stage.arguments().items()}
 
 
 def _parameter(name: str, free: Free | Random) -> dict[str, Any]:
+    """The entry under [parameters] of a free parameter or a random effect."""
     if isinstance(free, Random):
         return {k: v for k, v in free.arguments().items() if v or k == "spread"}
     table = {
@@ -129,8 +137,8 @@ def _named(prior: Tensor) -> NamedPrior | None:
         )
     )
     if name in _RECIPROCALS:
-        kept, taken = _RECIPROCALS[name]
-        given[taken] = 1 / given.pop(kept)
+        stored, argument = _RECIPROCALS[name]
+        given[argument] = 1 / given.pop(stored)
     try:
         named = NamedPrior(name, {key: given[key] for key in prior_arguments(name) if key in given})
         rebuilt = named.distribution().owner

@@ -109,6 +109,7 @@ def _random_effect(effect: Any) -> str:
 
 
 def _condition(term: Any) -> str:
+    """The words to add after a term that applies only if the table repeats rows."""
     return ", where rows repeat" if getattr(term, "if_repeated", False) else ""
 
 
@@ -127,6 +128,7 @@ def _stage(stage: Stage, inputs: list[str], resolved: ResolvedModel) -> str:
 
 
 def _value(value: Any, *, is_expression: bool = True) -> str:
+    """The TeX of one argument of a stage. A long list is shortened to its ends."""
     if isinstance(value, np.ndarray | list | tuple):
         entries = value if len(value) <= 8 else [*value[:3], ..., value[-1]]
         shown = r",\ ".join(_value(entry, is_expression=is_expression) for entry in entries)

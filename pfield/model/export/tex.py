@@ -36,7 +36,10 @@ def tex_call(function: str, arguments: list[str]) -> str:
 
 
 def tex_expression(text: str, *, as_term: bool = False) -> str:
-    """An expression, bracketed if `as_term` and it is a sum. Any other text is set as text."""
+    """The TeX of an arithmetic expression. Text that is not one is set as plain text.
+
+    With `as_term`, a sum is put in brackets, so that it can be a factor.
+    """
     try:
         tree = ast.parse(" ".join(text.replace("−", "-").split()), mode="eval").body
         return _operand(tree, _PRODUCT if as_term else _COMPARISON)
@@ -49,6 +52,7 @@ def _bracketed(tex: str) -> str:
 
 
 def _operand(node: ast.expr, needed: int = _COMPARISON) -> str:
+    """The TeX of a node, in brackets if it binds less tightly than `needed`."""
     tex, binding = _typeset(node)
     return tex if binding >= needed else _bracketed(tex)
 

@@ -1,4 +1,4 @@
-"""Pictures. Each takes ``ax=``, returns the axes, and never shows or saves."""
+"""Pictures. Each function takes ``ax=`` and returns the axes. None shows or saves the figure."""
 
 from pfield.report.plot.curves import comparison, iterates, profile, reliability, residuals
 from pfield.report.plot.designs import placement, thresholds, trade

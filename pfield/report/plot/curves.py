@@ -1,4 +1,4 @@
-"""Pictures along one axis."""
+"""Curves and scatter plots: iterates, profiles, posteriors, residuals and coverage."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,18 +17,19 @@ from pfield.inference.estimation.subject import subject_of
 from pfield.inference.posterior.checks import scalar_draws
 from pfield.report.plot import style
 
+# The picture of residuals names the three largest, if they are larger than this.
 _RARE_RESIDUAL = 3.0
 
 
 def iterates(fit: Fit, names: str | Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
-    """Draw the parameters at each step from the best start.
+    """Draw the parameters at each step of the search that reached the maximum.
 
     Parameters
     ----------
     fit : Fit
     names : str or sequence of str, optional
-        Parameters, or ``"objective"``; by default every parameter. Where their sizes differ much,
-        each is drawn as its distance from the estimate, in standard errors.
+        Parameters, or ``"objective"``; by default every parameter. If their sizes differ more than
+        twentyfold, each is drawn as its distance from the estimate, in standard errors.
     ax : Axes, optional
 
     Returns
@@ -66,7 +67,10 @@ def iterates(fit: Fit, names: str | Sequence[str] | None = None, ax: Axes | None
 
 
 def _shown_range(curve: Profile, depth: float) -> tuple[float, float]:
-    """The range where the profile is within `depth` of its maximum, cut short if unbounded."""
+    """The range of the parameter over which the profile is within `depth` of its maximum.
+
+    If the profile stays that high towards an infinite bound, the range is cut short on that side.
+    """
     values, deficit = curve.curve.index.to_numpy(), curve.loglik - curve.curve["loglik"].to_numpy()
     inside = np.flatnonzero(deficit < depth)
     low, high = values[max(inside[0] - 1, 0)], values[min(inside[-1] + 1, len(values) - 1)]
@@ -185,7 +189,7 @@ def comparison(
 
 
 def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
-    """Draw each sensor's quantile residual against the fitted field, and name the worst.
+    """Draw each reading's quantile residual against the fitted field, and name the largest.
 
     Parameters
     ----------
@@ -200,20 +204,22 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
     --------
     >>> ax = pf.plot.residuals(fit)
     """
-    ax, level, residual = style.axes(ax), fit.fitted.to_numpy(), fit.residuals.to_numpy()
+    ax, fitted, residual = style.axes(ax), fit.fitted.to_numpy(), fit.residuals.to_numpy()
     ax.axhspan(-1.96, 1.96, color=style.MUTED, alpha=0.15, linewidth=0, label="95% should lie here")
     ax.axhline(0, color=style.MUTED, linewidth=1)
-    ax.scatter(level, residual, style.sensor_size(len(level)) / 2, style.POSTERIOR, label="sensors")
+    ax.scatter(
+        fitted, residual, style.sensor_size(len(fitted)) / 2, style.POSTERIOR, label="readings"
+    )
     places = [
         (c.pointwise, row) for c in record_of(fit).problem.chains for row in range(c.events.size)
     ]
     for index in np.argsort(-np.abs(residual))[:3]:
         if abs(residual[index]) > _RARE_RESIDUAL:
             readings, row = places[index]
-            to_left = level[index] > (level.min() + level.max()) / 2
+            to_left = fitted[index] > (fitted.min() + fitted.max()) / 2
             ax.annotate(
                 printable(readings.place(row)),
-                (level[index], residual[index]),
+                (fitted[index], residual[index]),
                 (-6 if to_left else 6, 0),
                 textcoords="offset points",
                 ha="right" if to_left else "left",
@@ -221,13 +227,14 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
                 fontsize="small",
                 parse_math=False,
             )
-    if np.abs(residual).max() > 12:
+    if np.abs(residual).max() > 12:  # compress the outliers, so that the others stay readable
         ax.set_yscale("symlog", linthresh=4, linscale=2)
         ticks = np.array([0, 2, 4, 10, 30, 100, 1000])
         ticks = np.unique([-ticks, ticks])
         ticks = ticks[(ticks >= min(residual.min(), -4)) & (ticks <= max(residual.max(), 4))]
         ax.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
-    if level.min() > 0 and level.max() > 50 * np.quantile(level, 0.25):
+    # Use a log scale if the fitted values span decades.
+    if fitted.min() > 0 and fitted.max() > 50 * np.quantile(fitted, 0.25):
         ax.set_xscale("log")
     ax.set_xlabel(f"fitted {style.field_name(record_of(fit).problem)}")
     ax.set(ylabel="quantile residual", title="Residuals")

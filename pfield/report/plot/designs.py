@@ -1,4 +1,4 @@
-"""Pictures of designs."""
+"""Pictures of designs: where the sensors go, the thresholds, and sensors against bits."""
 
 from typing import Any
 
@@ -32,16 +32,17 @@ def placement(design: Placement, ax: Axes | None = None) -> Axes:
     >>> design = pf.place_sensors(pf.load_model("bell"), 6, trials=20)
     >>> ax = pf.plot.placement(design)
     """
-    ax, model = style.map_axes(ax), design._goal.model
+    model = design._goal.model
+    ax = style.map_axes(ax, style.map_labels(model.data.units, model.data.length_unit))
     sources = pd.DataFrame(design._sources[:1000], columns=list(model.free))
     for number, source in enumerate(resolved(model).positions):
         if {source.get("x"), source.get("y")} <= set(sources):
             look: dict[str, Any] = {
-                "alpha": 0.3,
+                "alpha": 0.45,
                 "linewidths": 0,
                 "label": None if number else "possible sources",
             }
-            ax.scatter(sources[source["x"]], sources[source["y"]], 5, style.POSTERIOR, **look)
+            ax.scatter(sources[source["x"]], sources[source["y"]], 8, style.POSTERIOR, **look)
     (x0, x1), (y0, y1) = design._region
     outline: dict[str, Any] = {
         "fill": False,
@@ -57,6 +58,7 @@ def placement(design: Placement, ax: Axes | None = None) -> Axes:
     ax.scatter(
         added[:, 0], added[:, 1], 45, style.ESTIMATE, edgecolors="white", label="placed", zorder=3
     )
+    # Sensors that nearly coincide are drawn as one dot, so write their number beside the first.
     together = np.linalg.norm(added[:, None] - added, axis=-1) < 0.015 * max(x1 - x0, y1 - y0)
     for index in np.flatnonzero(
         (together.sum(axis=1) > 1) & (together.argmax(axis=1) == np.arange(len(added)))
@@ -69,7 +71,9 @@ def placement(design: Placement, ax: Axes | None = None) -> Axes:
 
 
 def thresholds(design: QuantizerDesign, ax: Axes | None = None) -> Axes:
-    """Draw the share of a sensor's information that arrives, at each level of the field.
+    """Draw how much of a sensor's Fisher information survives the quantizer and the channel.
+
+    There is a curve for the declared thresholds and one for the designed, against the field.
 
     Parameters
     ----------
@@ -87,6 +91,7 @@ def thresholds(design: QuantizerDesign, ax: Axes | None = None) -> Axes:
     """
     ax, search, designed = style.axes(ax), design._search, design.quantizer
     ends = [*np.quantile(search.latent, [0.002, 0.998]), *designed.thresholds]
+    # Sweep the field, which is the first row, and hold each setting that varies at its median.
     values = np.repeat(np.median(search.values, axis=1, keepdims=True), 400, axis=1)
     values[0], rows = np.linspace(min(ends), max(ends), 400), np.zeros(400, int)
     raw = up_to(search.declared, "raw")
@@ -112,7 +117,7 @@ def thresholds(design: QuantizerDesign, ax: Axes | None = None) -> Axes:
 
 
 def trade(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Draw the error against the bits of each sensor.
+    """Draw the location error for each way of dividing the bits among sensors.
 
     Parameters
     ----------

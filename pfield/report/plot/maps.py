@@ -1,4 +1,4 @@
-"""Pictures over x and y."""
+"""Maps of a fitted field, of its likelihood and of the Cramér-Rao bound."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,9 +26,13 @@ from pfield.inference.estimation.result import Fit, record_of
 from pfield.model.declaration.scenario import as_region
 from pfield.report.plot import style
 
+# The field is computed at this many points along each side of a map.
 _GRID = 121
 # A region narrower than this share of the map would be hidden by its marker, so it gets an inset.
-_SMALL_REGION = 0.06
+_SMALL_REGION = 0.1
+# The side of that inset, as a share of the map.
+_INSET = 0.28
+# The options of `pcolormesh` that blend the colours between the points of the grid.
 SMOOTH: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
 
 
@@ -39,12 +43,14 @@ def _positions(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
 
 def _true_position(problem: Problem, truth: Any) -> np.ndarray:
+    """The (x, y) of each source whose position is in the user's mapping of true values."""
     return _positions(
         problem, problem.vector({} if truth is None else truth, "truth", partial=True)
     )
 
 
 def _mark_sources(ax: Axes, problem: Problem, true: np.ndarray, modes: np.ndarray) -> None:
+    """Mark the true positions and the maxima. `modes` lists the best maximum first."""
     count = len(problem.positions.sources)
     style.mark(ax, true, "truth")
     style.mark(ax, modes[:count], "estimate")
@@ -52,21 +58,25 @@ def _mark_sources(ax: Axes, problem: Problem, true: np.ndarray, modes: np.ndarra
 
 
 def map_axes(ax: Axes | None, problem: Problem, names: Sequence[Any] = "xy") -> Axes:
+    """Axes for a map, labelled with these names and the model's unit of length."""
     return style.map_axes(ax, [style.with_unit(name, problem) for name in names])
 
 
 def _grid(problem: Problem, region: Any, *points: np.ndarray) -> list[np.ndarray]:
+    """The x and y of a grid that covers `region`, or else the sensors and these points."""
     sides = sensor_region(problem, *points) if region is None else as_region(region)
     return list(np.meshgrid(*(np.linspace(*side, _GRID) for side in sides)))
 
 
 def plain_sensors(ax: Axes, problem: Problem) -> None:
+    """Draw the sensors as white dots, without their readings."""
     x, y = sensor_plane(problem)
     size = style.sensor_size(len(x)) / 2
     ax.scatter(x, y, size, "white", edgecolors="black", linewidths=0.6, label="sensors")
 
 
 def limit_to(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    """Make the axes end where the grid ends."""
     ax.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
 
 
@@ -97,7 +107,8 @@ def field(
     Returns
     -------
     Axes
-        Each sensor has the colour of its reading nearest to `at`, in the units of the field.
+        Each sensor is coloured by its reading, on the same scale as the field. If it has
+        several readings, the one nearest to `at` is used.
 
     Examples
     --------
@@ -109,27 +120,29 @@ def field(
     x, y = _grid(problem, region, modes, true)
     at = plane_slice(problem, at)
     values, rows = field_at(problem, record.theta, x, y, at), rows_in_slice(problem, at)
-    read = problem.chains[0].pointwise.rough_latent[rows]
-    norm, cmap = _colour_scale(values[np.isfinite(values)], read), "GnBu"
+    readings = problem.chains[0].pointwise.rough_latent[rows]
+    norm, cmap = _colour_scale(values[np.isfinite(values)], readings), "GnBu"
     if isinstance(noise := problem.chains[0].pointwise.stages.noise, WrappedGaussian):
         # Angles that differ by whole turns must get the same colour.
         start = noise.lowest or 0.0
-        values, read = ((angles - start) % noise.period + start for angles in (values, read))
+        values, readings = (
+            (angles - start) % noise.period + start for angles in (values, readings)
+        )
         norm, cmap = Normalize(start, start + noise.period), "twilight"
-    floor = read.min() if isinstance(norm, LogNorm) else -np.inf
+    floor = readings.min() if isinstance(norm, LogNorm) else -np.inf
     mesh = ax.pcolormesh(x, y, np.maximum(values, floor), norm=norm, cmap=cmap, **SMOOTH)
     style.colour_bar(ax, mesh, f"fitted and measured {style.field_name(problem)}")
-    size = style.sensor_size(len(read))
+    size = style.sensor_size(len(readings))
     east, north = (axis[rows] for axis in sensor_plane(problem))
     edge: dict[str, Any] = {"edgecolors": "black", "linewidths": max(size / 70, 0.3)}
-    ax.scatter(east, north, size, read, norm=norm, cmap=cmap, label="sensors", **edge)
+    ax.scatter(east, north, size, readings, norm=norm, cmap=cmap, label="sensors", **edge)
     limit_to(ax, x, y)
     if probability is not None and has_plane(problem):
-        found = confidence_region(fit)
-        _draw_region(ax, found, probability)
+        confidence = confidence_region(fit)
+        _draw_region(ax, confidence, probability)
         ax.plot([], [], color=style.ESTIMATE, label=f"{100 * probability:g}% region")
-        if (inset := _inset_if_small(ax, found, probability)) is not None:
-            _draw_region(inset, found, probability)
+        if (inset := _inset_if_small(ax, confidence, probability)) is not None:
+            _draw_region(inset, confidence, probability)
             _mark_sources(inset, problem, true, modes)
     _mark_sources(ax, problem, true, modes)
     ax.set_title(f"Fitted field{slice_title(at)}")
@@ -137,8 +150,9 @@ def field(
     return ax
 
 
-def _draw_region(ax: Axes, found: ConfidenceRegion, probability: float) -> None:
-    arrays, level = _surface_arrays(found), found.level(probability)
+def _draw_region(ax: Axes, confidence: ConfidenceRegion, probability: float) -> None:
+    """Shade and outline the confidence region of this probability."""
+    arrays, level = _surface_arrays(confidence), confidence.level(probability)
     outline: dict[str, Any] = {"levels": [level], "linestyles": "solid", "zorder": 6}
     # Shade the region, so that its inside is clear even where a bound cuts the outline open.
     ax.contourf(*arrays, [level, np.inf], colors=style.ESTIMATE, alpha=0.2)
@@ -146,33 +160,35 @@ def _draw_region(ax: Axes, found: ConfidenceRegion, probability: float) -> None:
     ax.contour(*arrays, colors=style.ESTIMATE, linewidths=1.5, **outline)
 
 
-def _inset_if_small(ax: Axes, found: ConfidenceRegion, probability: float) -> Axes | None:
-    """Empty axes that magnify a small region, in the corner of the map farthest from it."""
-    x, y, heights = _surface_arrays(found)
-    rows, columns = np.nonzero(heights >= found.level(probability))
+def _inset_if_small(ax: Axes, confidence: ConfidenceRegion, probability: float) -> Axes | None:
+    """Add empty axes that magnify a small region, in the corner of the map farthest from it.
+
+    Returns None if the region is large enough to see, or if it is off the map.
+    """
+    x, y, logliks = _surface_arrays(confidence)
+    rows, columns = np.nonzero(logliks >= confidence.level(probability))
     if not rows.size:
         return None
     low, high = (np.array([end(x[columns]), end(y[rows])]) for end in (np.min, np.max))
     limits = np.array([ax.get_xlim(), ax.get_ylim()])
     centre, width = (low + high) / 2, float((high - low).max())
+    shorter_side = np.ptp(limits, axis=1).min()
+    # The centre of the region, as a fraction of the way across the map.
     place = (centre - limits[:, 0]) / np.ptp(limits, axis=1)
-    if (
-        not 0 < width < _SMALL_REGION * np.ptp(limits, axis=1).max()
-        or np.abs(place - 0.5).max() > 0.5
-    ):
+    if not 0 < width < _SMALL_REGION * shorter_side or np.abs(place - 0.5).max() > 0.5:
         return None
-    left, bottom = np.where(place < 0.5, 0.7, 0.02)
+    left, bottom = np.where(place < 0.5, 0.98 - _INSET, 0.02)
     inset = ax.inset_axes(
-        (left, bottom, 0.28, 0.28), aspect="equal", xticks=[], yticks=[], zorder=8
+        (left, bottom, _INSET, _INSET), aspect="equal", xticks=[], yticks=[], zorder=8
     )
     inset.set(
         xlim=centre[0] + np.array([-width, width]), ylim=centre[1] + np.array([-width, width])
     )
     inset.set_autoscale_on(False)
     inset.patch.set_alpha(0.8)  # the sensors under it stay visible
-    caption = f"enlarged; width {2 * width:.2g}"
+    caption = f"enlarged ×{_INSET * shorter_side / (2 * width):.2g}"
     inset.text(
-        0.5, 0.02, caption, transform=inset.transAxes, ha="center", va="bottom", size="xx-small"
+        0.5, 0.02, caption, transform=inset.transAxes, ha="center", va="bottom", size="x-small"
     )
     return inset
 
@@ -185,18 +201,28 @@ def slice_title(at: dict[str, Any]) -> str:
     return f" at {printable(values)}" if at else ""
 
 
-def _colour_scale(values: np.ndarray, read: np.ndarray) -> Normalize:
+def _colour_scale(values: np.ndarray, readings: np.ndarray) -> Normalize:
     """A colour scale, logarithmic if the readings span decades, that clips any sharp peak."""
-    low = min(np.quantile(values, 0.005), read.min())
-    high = max(np.quantile(values, 0.995), read.max())
-    if read.min() > 0 and values.min() >= 0 and read.max() > 50 * np.quantile(read, 0.25):
-        return LogNorm(read.min(), high)
+    low = min(np.quantile(values, 0.005), readings.min())
+    high = max(np.quantile(values, 0.995), readings.max())
+    if (
+        readings.min() > 0
+        and values.min() >= 0
+        and readings.max() > 50 * np.quantile(readings, 0.25)
+    ):
+        return LogNorm(readings.min(), high)
     return Normalize(low, high)
 
 
-def _surface_arrays(found: ConfidenceRegion) -> tuple[np.ndarray, ...]:
-    heights = np.maximum(found.surface.to_numpy(), found.loglik - 200 * found._cutoff(0.99))
-    return found.surface.columns.to_numpy(), found.surface.index.to_numpy(), heights
+def _surface_arrays(confidence: ConfidenceRegion) -> tuple[np.ndarray, ...]:
+    """The x, the y and the profile log-likelihood of the grid of positions.
+
+    Values far below the maximum are raised to a floor, because contours need finite numbers.
+    """
+    logliks = np.maximum(
+        confidence.surface.to_numpy(), confidence.loglik - 200 * confidence._cutoff(0.99)
+    )
+    return confidence.surface.columns.to_numpy(), confidence.surface.index.to_numpy(), logliks
 
 
 def field_error(fit: Fit, truth: Any = None, region: Any = None, ax: Axes | None = None) -> Axes:
@@ -237,12 +263,12 @@ def field_error(fit: Fit, truth: Any = None, region: Any = None, ax: Axes | None
 
 
 def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = None) -> Axes:
-    """Draw the likelihood over positions, with the other parameters at their best.
+    """Draw the profile likelihood of the position: the other parameters are maximised out.
 
     Parameters
     ----------
     fit : Fit or ConfidenceRegion
-        Give `confidence_region` with its ``region`` to choose the view.
+        To choose the area that is shown, pass the result of ``confidence_region(fit, region=...)``.
     truth : mapping of str to float, optional
         True values, to mark the true position.
     ax : Axes, optional
@@ -255,25 +281,28 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
     --------
     >>> ax = pf.plot.surface(fit)
     """
-    found = fit if isinstance(fit, ConfidenceRegion) else confidence_region(fit)
-    problem, (x, y, heights) = found._search.objective.problem, _surface_arrays(found)
-    ax = map_axes(ax, problem, (found.surface.columns.name, found.surface.index.name))
-    deepest = np.clip(
-        np.quantile(found.loglik - heights, 0.9), *found._cutoff(0.95) * np.array([2, 20])
+    confidence = fit if isinstance(fit, ConfidenceRegion) else confidence_region(fit)
+    problem, (x, y, logliks) = confidence._search.objective.problem, _surface_arrays(confidence)
+    ax = map_axes(ax, problem, (confidence.surface.columns.name, confidence.surface.index.name))
+    # The colours span most of the map's drop in log-likelihood, but 2 to 20 times the 95% cut-off.
+    largest_drop = np.clip(
+        np.quantile(confidence.loglik - logliks, 0.9), *confidence._cutoff(0.95) * np.array([2, 20])
     )
-    mesh = ax.pcolormesh(x, y, heights - found.loglik, vmin=-deepest, vmax=0, cmap="GnBu", **SMOOTH)
+    mesh = ax.pcolormesh(
+        x, y, logliks - confidence.loglik, vmin=-largest_drop, vmax=0, cmap="GnBu", **SMOOTH
+    )
     style.colour_bar(ax, mesh, "log-likelihood, from its maximum", extend="min")
     for probability, dashes in [(0.68, "dotted"), (0.95, "solid"), (0.99, "dashed")]:
         ax.contour(
             x,
             y,
-            heights,
-            [found.loglik - found._cutoff(probability)],
+            logliks,
+            [confidence.loglik - confidence._cutoff(probability)],
             colors=style.ESTIMATE,
             linestyles=dashes,
         )
         ax.plot([], [], color=style.ESTIMATE, linestyle=dashes, label=f"{probability:.0%}")
-    modes = _positions(problem, found._search.modes)
+    modes = _positions(problem, confidence._search.modes)
     _mark_sources(ax, problem, _true_position(problem, truth), modes)
     limit_to(ax, x, y)
     if not 1 / 3 < np.ptp(x) / np.ptp(y) < 3:
@@ -284,7 +313,7 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
 
 
 def bound_map(information: Fisher, region: Any = None, ax: Axes | None = None) -> Axes:
-    """Draw the least location error for a source at each position.
+    """Draw the Cramér-Rao bound on the location error, for a source at each position.
 
     Parameters
     ----------
@@ -307,6 +336,7 @@ def bound_map(information: Fisher, region: Any = None, ax: Axes | None = None) -
         raise PfieldError("the bound is infinite everywhere. `identify` gives the cause.")
     problem, best = information._problem, np.nanmin(error)
     ax = map_axes(ax, problem, (table.columns.name, table.index.name))
+    # End the colour scale where the error is as large as the map, since the position is then lost.
     worst = np.clip(np.nanmax(error), 1.5 * best, max(np.ptp(x), 3 * best))
     shown = np.minimum(np.nan_to_num(error, nan=np.inf), 2 * worst)
     mesh = ax.pcolormesh(x, y, shown, norm=LogNorm(best, worst), cmap="YlOrBr", **SMOOTH)

@@ -10,12 +10,14 @@ from pfield.errors import PfieldError
 from pfield.inference.prediction.predict import predict, problem_of_result
 from pfield.report.plot import maps, style
 
+# The field is predicted at this many points along each side of the map.
 _SIZE = 81
 
 
 def _draw(
     result: Any, threshold: float | None, at: Any, region: Any, ax: Axes | None, title: str
 ) -> Axes:
+    """Map the field's standard deviation or, given a threshold, the probability of exceeding it."""
     problem, is_sd = problem_of_result(result), threshold is None
     ax = maps.map_axes(ax, problem)
     table = predict(result, threshold=threshold, at=at, region=region, size=_SIZE)

@@ -12,6 +12,7 @@ from pfield.inference.estimation.result import Fit, record_of
 from pfield.report.plot import style
 from pfield.report.plot.maps import map_axes, plain_sensors
 
+# Only this many of the most probable candidates are named, so that the names stay readable.
 _MOST_NAMED = 12
 
 
@@ -23,7 +24,7 @@ def candidates(ranking: pd.DataFrame, fit: Fit | None = None, ax: Axes | None = 
     ranking : DataFrame
         What `rank_sources` returns.
     fit : Fit, optional
-        The fit to the same readings, to add the sensors and the free estimate.
+        The fit to the same readings, to add the sensors and the estimated position.
     ax : Axes, optional
 
     Returns

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from pfield.errors import PfieldError, check_choice, listed
 from pfield.planning.studies.measures import share
 from pfield.planning.studies.result import StudyResult
 from pfield.report.plot import style
 
+# The axis label of each measure, and of each column of the runs.
 _LABELS = {
     "mean_se": "mean squared location error",
     "median_se": "median squared location error",
@@ -27,9 +28,14 @@ _LABELS = {
     "mse": "mean squared error",
     "se_over_bound": "mean squared location error / bound",
 }
+# For a measure of squared error, the measure that holds its Cramér-Rao bound.
 _BOUNDS = {"mean_se": "mean_bound", "median_se": "median_bound", "mse": "crlb"}
+# The value that an ideal estimator would have, which is drawn as a grey line.
 _IDEALS = {"coverage": 0.95, "bias": 0.0, "se_over_bound": 1.0}
+# The measures that are fractions of the networks, which are shown as percentages.
 _SHARES = ("failed", "warned", "coverage", "outliers")
+# Hollow markers of different shapes keep two estimators visible where their lines coincide.
+_MARKERS = "osD^v<>"
 _DASHES = ("solid", "dashed", "dotted", "dashdot")
 
 
@@ -45,6 +51,7 @@ def chosen(frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame
 
 
 def _varying(frame: pd.DataFrame, keys: list[str]) -> list[str]:
+    """Those of the columns `keys` that have more than one value."""
     return [key for key in keys if frame[key].nunique(dropna=False) > 1]
 
 
@@ -82,8 +89,8 @@ def _series(
             yield style.legend_label(label), look, series
 
 
-def _tame_scale(ax: Axes, values: np.ndarray) -> None:
-    """Use a log scale, with limits that a diverged estimate cannot stretch."""
+def _use_log_scale(ax: Axes, values: np.ndarray) -> None:
+    """Use a log scale that ends four decades from the median, however far one fit diverged."""
     values = values[np.isfinite(values) & (values > 0)]
     if values.size:
         ax.set_yscale("log")
@@ -104,7 +111,7 @@ def study(
     ----------
     result : StudyResult
     measure : str
-        One of the table's measures. Squared errors get the Cramér-Rao bound beside them.
+        One of the table's measures. A squared error is drawn with its Cramér-Rao bound.
     x : str
         The setting.
     where : mapping, optional
@@ -126,10 +133,11 @@ def study(
     ax, table = style.axes(ax), chosen(result.table, where).sort_values(x, kind="stable")
     rows = chosen(table, {"measure": measure})
     keys = [k for k in (*result.settings, "parameter", "threshold") if k != x]
+    estimators = list(rows["estimator"].unique())
     for label, look, series in _series(rows, keys):
-        ax.plot(
-            series[x], series["value"], marker="." if len(series) < 15 else "", label=label, **look
-        )
+        shape = _MARKERS[estimators.index(series["estimator"].iloc[0]) % len(_MARKERS)]
+        marker = shape if len(series) < 15 else ""
+        ax.plot(series[x], series["value"], marker=marker, fillstyle="none", label=label, **look)
         least, most = (0, 1) if measure in _SHARES else (-1e300, 1e300)
         low, high = (
             (series["value"] + side * series["mc_error"]).clip(least, most) for side in (-2, 2)
@@ -150,12 +158,12 @@ def study(
         )
     if measure in _SHARES:
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-    elif measure == "bias":
+    elif measure == "bias":  # one diverged fit can make a bias huge, so limit the axis
         reach = 8 * np.nanmedian(rows["value"].abs() + 2 * rows["mc_error"])
         if np.isfinite(reach) and rows["value"].abs().max() > 3 * reach:
             ax.set_ylim(-3 * reach, 3 * reach)
     else:
-        _tame_scale(ax, np.concatenate([rows["value"], bounds["value"]]))
+        _use_log_scale(ax, np.concatenate([rows["value"], bounds["value"]]))
     if measure in _IDEALS:
         ax.axhline(_IDEALS[measure], color=style.MUTED, linewidth=1)
     thresholds = rows["threshold"].dropna().unique()
@@ -165,6 +173,8 @@ def study(
         if measure == "outliers"
         else _LABELS.get(measure, measure)
     )
+    if pd.api.types.is_integer_dtype(rows[x].convert_dtypes()):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, steps=[1, 2, 5, 10]))
     ax.set(xlabel=x, ylabel=title)
     style.legend_below(ax, 3)
     return ax
@@ -193,7 +203,7 @@ def boxes(
     Returns
     -------
     Axes
-        Errors beyond the top of the axes, infinite ones too, are drawn on it.
+        Errors that are too large for the axes, or infinite, are drawn at the top.
 
     Examples
     --------
@@ -208,7 +218,7 @@ def boxes(
         raise PfieldError(
             f"a box must not mix runs. Choose one value of {listed(mixed)} in `where`."
         )
-    _tame_scale(ax, result.runs[column].to_numpy(float))
+    _use_log_scale(ax, result.runs[column].to_numpy(float))
     groups = runs.groupby(x)[column]
     ax.boxplot(
         [np.minimum(values, ax.get_ylim()[1] / 1.2) for _, values in groups],

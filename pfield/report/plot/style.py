@@ -1,5 +1,6 @@
 """The colours, labels and axes that all pictures share."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -50,16 +51,27 @@ def with_unit(name: object, problem: Problem, like: str | None = None) -> str:
 
 
 def _plane_parameters(problem: Problem) -> list[str]:
+    """The names of the parameters that are a source's x or y."""
     return [source[axis] for source in problem.positions.sources for axis in "xy" if axis in source]
 
 
-def field_name(problem: Problem) -> str:
-    """A label for the field: the header of the readings' column, with its unit if known."""
+def field_name(problem: Problem, plain: str = "field") -> str:
+    """The header of the readings' column with its unit, or `plain` if it is just "reading"."""
     header = problem.adapter.format.own_name("reading")
-    return with_unit("field" if header == "reading" else header, problem, like="reading")
+    return with_unit(plain if header == "reading" else header, problem, like="reading")
+
+
+def map_labels(units: Mapping[str, str], length_unit: str) -> list[str]:
+    """The labels of x and y, with the unit that a model states for them.
+
+    `length_unit` is metres unless the model says otherwise, so metres do not count as stated.
+    """
+    unit = units.get("x", None if length_unit == "m" else length_unit)
+    return [printable(f"{axis} ({units.get(axis, unit)})" if unit else axis) for axis in "xy"]
 
 
 def map_axes(ax: Axes | None, labels: Any = "xy") -> Axes:
+    """Axes for a map, on which x and y have the same scale."""
     ax = axes(ax, (6.4, 5.6))
     ax.set(xlabel=labels[0], ylabel=labels[1], aspect="equal")
     # Write a coordinate such as 5500004 in full, and not as an offset in the corner.
@@ -69,6 +81,7 @@ def map_axes(ax: Axes | None, labels: Any = "xy") -> Axes:
 
 
 def colour_bar(ax: Axes, mappable: Any, label: str, **options: Any) -> Any:
+    """Add a labelled colour bar that is exactly as tall as the map."""
     bar = ax.figure.colorbar(mappable, cax=ax.inset_axes((1.03, 0, 0.04, 1)), **options)
     bar.set_label(label)
     as_typed(bar.ax.yaxis.label)
@@ -102,11 +115,12 @@ def mark(ax: Axes, points: np.ndarray, kind: str) -> None:
         "truth": {"marker": "+", "color": TRUTH, "s": 220, "linewidths": 1.3, "zorder": 6},
     }
     if len(points):
-        # The truth is a thin cross on top, so that neither hides the other.
+        # The truth is a thin cross drawn over the estimate, so that neither marker hides the other.
         edge: dict[str, Any] = {"edgecolors": "white", "linewidths": 0.7, "zorder": 5}
         look = {"path_effects": HALO} if kind == "truth" else edge
         ax.scatter(points[:, 0], points[:, 1], label=kind, **(styles[kind] | look))
 
 
 def sensor_size(count: int) -> float:
+    """The area of a sensor's marker, in square points. It shrinks as the sensors get many."""
     return float(np.clip(4000 / count, 10, 45))

@@ -8,20 +8,27 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 from scipy.special import chdtri
 
-from pfield.display import printable
 from pfield.errors import PfieldError
 from pfield.inference.tracking.result import Track
-from pfield.report.plot.style import ESTIMATE, MUTED, POSTERIOR, TRUTH, axes, legend_below, map_axes
+from pfield.report.plot.style import (
+    ESTIMATE,
+    MUTED,
+    POSTERIOR,
+    TRUTH,
+    axes,
+    legend_below,
+    map_axes,
+    map_labels,
+)
 
+# The 95% region is drawn at this many times along the path.
 _ELLIPSES = 12
 
 
 def _axis_labels(result: Track) -> list[str]:
     """x and y, with the unit of length if the track's model states one."""
     data = tomllib.loads(result._provenance.get("model") or "").get("data", {})
-    units = data.get("units", {})
-    unit = units.get("x", data.get("length_unit"))
-    return [printable(f"{axis} ({units.get(axis, unit)})" if unit else axis) for axis in "xy"]
+    return map_labels(data.get("units", {}), data.get("length_unit", "m"))
 
 
 def track(result: Track, truth: Any = None, ax: Axes | None = None) -> Axes:
@@ -48,6 +55,7 @@ def track(result: Track, truth: Any = None, ax: Axes | None = None) -> Axes:
     if not isinstance(result, Track):
         raise PfieldError(f"plot.track takes what `track` returns, not {type(result).__name__}.")
     path = result.smoothed
+    # The pairs of columns that are the x and y of one source. Each has a column of correlations.
     keys = [str(key) for key in path if str(key).endswith("_correlation")]
     pairs = [(x, y) for x in path for y in path if f"{x}_{y}_correlation" in keys]
     ax = map_axes(ax, _axis_labels(result)) if pairs else axes(ax)
@@ -68,6 +76,7 @@ def track(result: Track, truth: Any = None, ax: Axes | None = None) -> Axes:
         for _, at in path.iloc[
             np.unique(np.linspace(0, len(path) - 1, _ELLIPSES).astype(int))
         ].iterrows():
+            # Two cosines whose phases differ by arccos(correlation) trace the covariance ellipse.
             lag = np.arccos(np.clip(at[f"{x}_{y}_correlation"], -1, 1))
             edge = [at[n] + reach * at[f"{n}_sd"] * np.cos(turn + s) for n, s in [(x, 0), (y, lag)]]
             ax.add_patch(Polygon(np.transpose(edge), **look))
@@ -78,7 +87,7 @@ def track(result: Track, truth: Any = None, ax: Axes | None = None) -> Axes:
             marker="^",
             color=MUTED,
             s=25,
-            label="sensor",
+            label="sensors",
         )
     legend_below(ax, 3)
     return ax

@@ -1,5 +1,7 @@
 """The picture that `Fit.plot` draws."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -14,7 +16,7 @@ from pfield.report.plot import maps, style
 _CURVE_POINTS = 200
 
 
-def usual_picture(fit: Fit, ax: Axes | None) -> Axes:
+def usual_picture(fit: Fit, ax: Axes | None, truth: Any) -> Axes:
     """Draw a curve if the field has one column, or a map if it has x and y.
 
     Otherwise plot the readings against the fitted values.
@@ -30,7 +32,7 @@ def usual_picture(fit: Fit, ax: Axes | None) -> Axes:
         sensor_plane(problem)
     except PfieldError:
         return _against_fitted(fit, ax)
-    return maps.field(fit, ax=ax)
+    return maps.field(fit, truth, ax=ax)
 
 
 def _varying_columns(problem: Problem) -> list[str]:
@@ -41,16 +43,18 @@ def _varying_columns(problem: Problem) -> list[str]:
 
 
 def _draw_readings(ax: Axes, fit: Fit, x: np.ndarray) -> None:
+    """Add the readings as dots, one at each of the horizontal positions `x`."""
     problem = record_of(fit).problem
     readings = np.concatenate([chain.pointwise.rough_latent for chain in problem.chains])
     # An angle is drawn within half a turn of its fitted value.
     readings = problem.chains[0].pointwise.stages.noise.unwrap(readings, fit.fitted.to_numpy())
     ax.scatter(x, readings, style.sensor_size(len(x)) / 2, style.POSTERIOR, label="readings")
-    ax.set_ylabel(style.field_name(problem))
+    ax.set_ylabel(style.field_name(problem, "reading"))
     style.legend_below(ax)
 
 
 def _curve(fit: Fit, column: str, ax: Axes | None) -> Axes:
+    """Draw the fitted field and its 95% band against the one column that it depends on."""
     problem = record_of(fit).problem
     assert problem.sensors is not None
     x, header = problem.sensors.values[column], problem.adapter.format.own_name(column)
@@ -65,6 +69,7 @@ def _curve(fit: Fit, column: str, ax: Axes | None) -> Axes:
 
 
 def _against_fitted(fit: Fit, ax: Axes | None) -> Axes:
+    """Draw each reading against its fitted value, with the line on which the two are equal."""
     problem, fitted, ax = record_of(fit).problem, fit.fitted.to_numpy(), style.axes(ax)
     ends = [fitted.min(), fitted.max()]
     ax.plot(ends, ends, color=style.ESTIMATE, marker="_", label="fitted field")
