@@ -7,9 +7,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pytensor.tensor as pt
 
+from pfield.chain.cells import Cells
 from pfield.chain.noise import Noise
 from pfield.chain.normal import LOG_ROOT_TWO_PI, log_normal_density, log_normal_interval
-from pfield.chain.quantizer import Cells, Clip, Quantizer, Unquantized
+from pfield.chain.quantizer import Clip, Quantizer, Unquantized
 from pfield.chain.stage import POSITIVE, Range, Setting, Stage, Tensor
 from pfield.compat import draw_with_rng
 

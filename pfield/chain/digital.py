@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pytensor.tensor as pt
 
+from pfield.chain.cells import Cells
 from pfield.chain.channel import Channel
-from pfield.chain.quantizer import Cells, Quantizer
+from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import PROBABILITY, Range, Setting, Tensor, is_deferred, is_number
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice

@@ -8,10 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 
+from pfield.chain.cells import Cells
 from pfield.chain.channel import Channel, Ideal
 from pfield.chain.noise import Noise
 from pfield.chain.normal import log_normal_interval
-from pfield.chain.quantizer import Cells, Clip, Counts, Quantizer, Unquantized
+from pfield.chain.quantizer import Clip, Counts, Quantizer, Unquantized
 from pfield.chain.stage import Range, Setting, Stage, Tensor
 from pfield.chain.truncation import Truncation
 from pfield.compat import log_sum_exp

@@ -8,8 +8,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.random.type import random_generator_type
 
+from pfield.chain.cells import Cells
 from pfield.chain.likelihood import Chain
-from pfield.chain.quantizer import Cells
 from pfield.chain.stage import Tensor
 from pfield.errors import DataError
 from pfield.evaluate import graph_function

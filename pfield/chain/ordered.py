@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pytensor.tensor as pt
 
-from pfield.chain.quantizer import Cells, Quantizer, Table
+from pfield.chain.cells import Cells
+from pfield.chain.quantizer import Quantizer, Table
 from pfield.chain.stage import FINITE, POSITIVE, Tensor
 
 # The limit on estimated thresholds. Each is an input to every row's likelihood, so the size of a

@@ -8,10 +8,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pytensor.tensor as pt
 
+from pfield.chain.cells import Cells
 from pfield.chain.channel import Channel
 from pfield.chain.digital import CODES, bits_of, decoded_index, levels_of, point_of
 from pfield.chain.normal import LOG_ROOT_TWO_PI, log_normal_density
-from pfield.chain.quantizer import Cells, Quantizer
+from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import NOT_NEGATIVE, POSITIVE, Range, Setting, Tensor
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice

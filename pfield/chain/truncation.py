@@ -10,9 +10,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pytensor.tensor as pt
 
+from pfield.chain.cells import OPEN_END
 from pfield.chain.noise import Noise
 from pfield.chain.normal import log_normal_interval, normal_distance
-from pfield.chain.quantizer import OPEN_END, Quantizer
+from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import FINITE, SNR, Range, Setting, Stage, Tensor, is_number
 from pfield.chain.tails import log_sum
 from pfield.errors import ModelError
