@@ -27,7 +27,7 @@ from pfield.chain.stage import (
     Tensor,
     is_deferred,
 )
-from pfield.chain.tails import log_rest
+from pfield.chain.tails import log_complement
 from pfield.errors import ModelError, check_choice
 from pfield.evaluate import evaluate
 
@@ -39,10 +39,12 @@ NAMED = (
     *("Bernoulli", "Binomial", "DiscreteWeibull", "Geometric", "NegativeBinomial", "Poisson"),
     *("ZeroInflatedBinomial", "ZeroInflatedNegativeBinomial", "ZeroInflatedPoisson"),
 )
+# The argument names that PyMC uses for positive numbers, and among those for a scale.
 _POSITIVE_ARGUMENTS = ("sigma", "s", "b", "nu", "tau", "lam", "scale", "alpha", "beta", "a", "m")
-_SCALES = ("sigma", "s", "b")
-# The value that an unknown positive setting takes while `_probed` examines a distribution.
-_STAND_IN = 7.0
+_SCALE_ARGUMENTS = ("sigma", "s", "b")
+# An arbitrary value for a setting that is not known yet. It is used only to try the distribution
+# out, in `_dependence_on_field`.
+_TRIAL_VALUE = 7.0
 
 
 class Distribution(Noise):
@@ -72,7 +74,9 @@ class Distribution(Noise):
     kind = "distribution"
     reads_field_from_settings = True
     distribution: Any
-    _given: dict[str, Setting]
+    # The distribution's numeric arguments, which are the settings of this noise.
+    _arguments: dict[str, Setting]
+    # The (name, value) pairs of a pm.CustomDist's other keywords, such as logp and dtype.
     _options: tuple
 
     def __init__(self, distribution: Any, /, **arguments: Any) -> None:
@@ -90,31 +94,35 @@ class Distribution(Noise):
             if distribution is pm.CustomDist
             and (name in ("dtype", "signature", "class_name") or callable(arguments[name]))
         }
-        given = {name: value for name, value in arguments.items() if value is not None}
-        ranges = {name: _range_of(distribution, name) for name in given}
+        settings = {name: value for name, value in arguments.items() if value is not None}
+        ranges = {name: _range_of(distribution, name) for name in settings}
+        # A stage is a frozen dataclass, so its attributes are set through `vars`.
         vars(self).update(
-            distribution=distribution, _options=tuple(options.items()), _given=given, ranges=ranges
+            distribution=distribution,
+            _options=tuple(options.items()),
+            _arguments=settings,
+            ranges=ranges,
         )
         vars(self)["is_count"] = self._family.is_discrete
-        for name, value in given.items():
-            given[name] = value if is_deferred(value) else self._numeric(name, value)
+        for name, value in settings.items():
+            settings[name] = value if is_deferred(value) else self._numeric(name, value)
 
     @property
     def _family(self) -> Family:
-        return family_of(self.distribution, tuple(self._given), self._options)
+        return family_of(self.distribution, tuple(self._arguments), self._options)
 
     def settings(self) -> dict[str, Setting]:
-        return dict(self._given)
+        return dict(self._arguments)
 
     def with_settings(self, **settings: Setting) -> Self:
-        return super().with_settings(_given=self._given | settings)
+        return super().with_settings(_arguments=self._arguments | settings)
 
     def replaced(self, **arguments: Any) -> Self:
         distribution = arguments.pop("name", self.distribution)
-        return type(self)(distribution, **(self._given | arguments), **dict(self._options))
+        return type(self)(distribution, **(self._arguments | arguments), **dict(self._options))
 
     def arguments(self) -> dict[str, Any]:
-        return {"name": self._family.name, **self._given}
+        return {"name": self._family.name, **self._arguments}
 
     def check_can_be_saved(self) -> None:
         if not _is_named(self.distribution):
@@ -129,31 +137,35 @@ class Distribution(Noise):
         return self
 
     def in_terms_of(self, field: Tensor) -> Noise:
-        """Split each argument into a formula of the field and the other tensors that it uses.
+        """Rewrite each argument as a formula of the field, and return a `BoundDistribution`.
 
-        Those tensors become the settings of the noise that is returned.
+        For example, sigma = 0.1 + cv * field becomes a formula with the inputs field and cv. The
+        inputs other than the field become the settings of the noise that is returned.
         """
         settings: dict[str, Tensor] = {}
         ranges, formulas = dict[str, Range](), []
-        for name, value in self._given.items():
+        for name, value in self._arguments.items():
             others = _other_inputs(value, field)
             if others is None:
+                # The whole argument is one setting, and its formula ignores the field.
                 inputs, names = [field.type(), value], [name]
                 ranges[name] = self.ranges[name]
             else:
                 inputs = [field, *others]
                 names = [
-                    f"{name} ({given.name or n + 1})".replace(".", " ")
-                    for n, given in enumerate(others)
+                    f"{name} ({other.name or n + 1})".replace(".", " ")
+                    for n, other in enumerate(others)
                 ]
                 ranges |= dict.fromkeys(names, FINITE)
             settings |= dict(zip(names, inputs[1:], strict=True))
             formulas.append((Formula.of(inputs, [value]), tuple(names)))
         noise = BoundDistribution(self._family, tuple(formulas), settings)
-        stand_ins = tuple(
-            (name, _stand_in(value, ranges[name])) for name, value in settings.items()
+        trial_values = tuple(
+            (name, _trial_value(value, ranges[name])) for name, value in settings.items()
         )
-        field_range, measures_field = _probed(noise.family, noise.formulas, stand_ins)
+        field_range, measures_field = _dependence_on_field(
+            noise.family, noise.formulas, trial_values
+        )
         is_additive = measures_field and field_range is FINITE
         vars(noise).update(
             kind=self._family.name,
@@ -162,12 +174,15 @@ class Distribution(Noise):
             ranges=ranges,
             field_range=field_range,
             measures_field=measures_field,
-            scale_setting=next((n for n in _SCALES if n in settings and is_additive), None),
+            scale_setting=next(
+                (n for n in _SCALE_ARGUMENTS if n in settings and is_additive), None
+            ),
         )
         return noise
 
 
 def _is_named(distribution: Any) -> bool:
+    """Whether this is one of the PyMC distributions that a model file may name."""
     name = getattr(distribution, "__name__", None)
     return name in NAMED and getattr(pm, name) is distribution
 
@@ -194,54 +209,58 @@ def _other_inputs(argument: Tensor, field: Tensor) -> list[Tensor] | None:
     """
     if field not in ancestors([argument]):
         return None
-    found, waiting, seen = [], [argument], {field}
-    while waiting:
-        if (tensor := waiting.pop()) in seen:
+    others, to_visit, seen = [], [argument], {field}
+    while to_visit:
+        if (tensor := to_visit.pop()) in seen:
             continue
         seen.add(tensor)
         op = getattr(tensor.owner, "op", None)
         is_padded = isinstance(op, DimShuffle) and op.is_left_expand_dims
         if is_padded or (isinstance(op, Elemwise) and field in ancestors([tensor])):
-            waiting += tensor.owner.inputs
+            to_visit += tensor.owner.inputs
         elif field in ancestors([tensor]):
             return None
         elif not (isinstance(tensor, Constant) and tensor.data.size == 1):
-            found.append(tensor)
-    return found
+            others.append(tensor)
+    return others
 
 
-def _stand_in(setting: Tensor, valid: Range) -> float:
-    """A number to use for a setting in `_probed`: its value if constant, or any valid one."""
+def _trial_value(setting: Tensor, valid: Range) -> float:
+    """A number at which to try out a setting: its value if it is constant, or any valid one."""
     if isinstance(setting, Constant) and setting.data.size == 1:
         return float(setting.data.item())
-    return _STAND_IN if valid.holds(_STAND_IN) else valid.interior
+    return _TRIAL_VALUE if valid.holds(_TRIAL_VALUE) else valid.interior
 
 
 @lru_cache(maxsize=256)
-def _probed(family: Family, formulas: tuple, stand_ins: tuple) -> tuple[Range, bool]:
+def _dependence_on_field(
+    family: Family, formulas: tuple, trial_values: tuple
+) -> tuple[Range, bool]:
     """Evaluate the noise at a few values of the field, to learn two things about it.
 
-    It returns the valid range of the field, and whether the typical value of R is within a factor
-    of 5 of the field.
+    It returns the valid range of the field, and whether the noise's typical value is within a
+    factor of 5 of the field. `trial_values` holds a (name, value) pair for each setting.
     """
-    settings = {name: pt.constant(np.float64(value)) for name, value in stand_ins}
+    settings = {name: pt.constant(np.float64(value)) for name, value in trial_values}
     noise = BoundDistribution(family, formulas, settings)
     vars(noise).update(is_count=family.is_discrete)
-    levels = np.array([-3000, -30, -0.3, -0.003, 0.003, 0.3, 30, 3000])
-    field = pt.constant(levels)
+    trial_fields = np.array([-3000, -30, -0.3, -0.003, 0.003, 0.3, 30, 3000])
+    field = pt.constant(trial_fields)
     arguments = noise.arguments_at(field)
     centre = family.centre(arguments)
     if centre is None and family.has_cdf:
         centre = noise.quantile(np.float64(0), field)
-    elif centre is None:  # the likeliest of a few multiples of the field
-        trials = np.outer([1, 0.01, 0.1, 10, 100], levels)
-        centre = trials[
-            evaluate([family.log_density(trials, arguments)])[0].argmax(axis=0), range(len(levels))
-        ]
+    elif centre is None:  # take the likeliest of a few multiples of the field
+        candidates = np.outer([1, 0.01, 0.1, 10, 100], trial_fields)
+        [log_densities] = evaluate([family.log_density(candidates, arguments)])
+        centre = candidates[log_densities.argmax(axis=0), range(len(trial_fields))]
     density, centre = evaluate([family.log_density(0 * field + 1, arguments), centre + 0 * field])
-    is_valid, ratio = ~np.isnan(density), centre[-2:] / levels[-2:]
-    is_positive = is_valid.any() and not is_valid[levels < 0].any()
-    return NOT_NEGATIVE if is_positive else FINITE, bool(((ratio > 0.2) & (ratio < 5)).all())
+    # The log-density is NaN where the field makes an argument invalid.
+    is_valid = ~np.isnan(density)
+    needs_positive_field = is_valid.any() and not is_valid[trial_fields < 0].any()
+    ratio = centre[-2:] / trial_fields[-2:]  # at the two largest fields
+    measures_field = bool(((ratio > 0.2) & (ratio < 5)).all())
+    return NOT_NEGATIVE if needs_positive_field else FINITE, measures_field
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -250,6 +269,9 @@ class BoundDistribution(Noise):
 
     The field is then an explicit input, as it is for any other noise. That lets correlated errors
     be added to it.
+
+    For each argument of the distribution, `formulas` holds its formula and the names of the
+    settings that the formula takes after the field. `values` holds those settings by name.
     """
 
     family: Family
@@ -257,7 +279,7 @@ class BoundDistribution(Noise):
     values: Mapping[str, Tensor]
 
     def __post_init__(self) -> None:
-        """The settings were checked when the distribution was declared."""
+        """Skip the checks of the settings, which were made when the distribution was declared."""
 
     def settings(self) -> dict[str, Setting]:
         return dict(self.values)
@@ -269,6 +291,7 @@ class BoundDistribution(Noise):
         return self.family, self.formulas, self.field_range
 
     def arguments_at(self, field: Tensor) -> list[Tensor]:
+        """The arguments of the PyMC distribution at this value of the field."""
         field = positive_part(field) if self.is_multiplicative else field
         return [
             formula(field, *(self.values[name] for name in names))[0]
@@ -283,7 +306,8 @@ class BoundDistribution(Noise):
         edge = pt.as_tensor(edge).astype("float64")
         is_infinite = pt.isinf(edge)
         finite = pt.switch(is_infinite, 0.5, edge)
-        # Rounding may have put a whole-number threshold slightly above that number.
+        # For counts, R < edge means R <= ceil(edge) - 1. The 1e-9 allows for a whole-number edge
+        # that rounding has put slightly too high.
         finite = pt.ceil(finite - np.float64(1e-9)) - 1 if self.is_count else finite
         tails = self.family.log_tails(finite, self.arguments_at(field), derivatives)
         return [
@@ -300,7 +324,9 @@ class BoundDistribution(Noise):
         near = pt.switch(is_high, above_lower, below_upper)
         far = pt.switch(is_high, above_upper, below_lower)
         is_empty = pt.ge(far, near)
-        return pt.switch(is_empty, -np.inf, near + log_rest(pt.switch(is_empty, -1.0, far - near)))
+        return pt.switch(
+            is_empty, -np.inf, near + log_complement(pt.switch(is_empty, -1.0, far - near))
+        )
 
     def log_below(self, edge: Tensor, field: Tensor) -> Tensor:
         return self._log_tails(edge, field, derivatives=False)[0]
@@ -322,9 +348,10 @@ class BoundDistribution(Noise):
         return pt.switch(pt.gt(spread, 0) & pt.lt(spread, np.inf), spread, 1.0)
 
     def quick_reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
+        """No limits at all, because finding this noise's quantiles by bisection is too slow."""
         return 0 * field - np.inf, 0 * field + np.inf
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
-        return self.family.draw(self.arguments_at(field), size, rng) or super().draw(
-            field, size, rng
-        )
+        """Draw with PyMC's sampler if it can be used, and otherwise by inverting the CDF."""
+        drawn = self.family.draw(self.arguments_at(field), size, rng)
+        return super().draw(field, size, rng) if drawn is None else drawn

@@ -15,12 +15,18 @@ import pytensor.tensor as pt
 
 from pfield.chain.stage import FINITE, Setting, Stage, Tensor
 
-# Used in place of infinity for an interval's open end, since settings and stored tables must be
-# finite.
+# Used in place of infinity for the open end of a censoring interval, since settings and stored
+# tables must be finite.
 OPEN_END = np.float64(1e300)
 
 
 class Cells(NamedTuple):
+    """Some cells of a quantizer, as arrays that broadcast against each other.
+
+    Each cell has its `index` among the quantizer's cells. It holds the values of R from `lower` up
+    to `upper`, and the sensor transmits `point` for all of them.
+    """
+
     index: Tensor
     lower: Tensor
     upper: Tensor
@@ -35,8 +41,8 @@ class Partition(Stage):
     """
 
     role = "quantizer"
-    # Each row's censoring interval. All readings from `at_least` to `at_most` count as one outcome,
-    # as those below a detection limit do.
+    # Each row's censoring interval, if the table has readings such as "<0.005". All readings from
+    # `at_least` to `at_most` then count as one outcome.
     at_least: Setting = None
     at_most: Setting = None
 
@@ -54,13 +60,19 @@ class Partition(Stage):
         return self.cell_of(reading)
 
     def cells(self, index: Tensor) -> Cells:
+        """The edges and points of the cells with these indices, which have a last axis."""
         raise NotImplementedError
 
     def smooth_settings(self) -> list[str]:
+        """None of a quantizer's settings can be estimated, unless a subclass says otherwise."""
         return []
 
     def _nearest_cell(self, reading: Tensor) -> tuple[Cells, Tensor]:
-        """The cell with the nearest point, and the reading minus that point (0 if they match)."""
+        """The cell whose point is nearest to each reading, and the reading minus that point.
+
+        The difference is set to 0 where it is only rounding error. Both results have a last axis of
+        length 1.
+        """
         cell = self.cells(self.nearest(reading)[..., None])
         offset = reading[..., None] - cell.point
         return cell, pt.switch(self.is_point(offset), 0.0, offset)
@@ -96,6 +108,7 @@ class Partition(Stage):
 
     @property
     def is_absent(self) -> bool:
+        """Whether there is no quantizer and no censoring, so that R is transmitted unchanged."""
         return self.kind == "none" and not self.has_intervals
 
     def own_cell(self, reading: Tensor) -> Cells:
@@ -103,22 +116,28 @@ class Partition(Stage):
         return self.cell_of_reading(reading)
 
     def cell_of_reading(self, reading: Tensor) -> Cells:
-        """The cell that produces this reading when the channel is ideal."""
+        """The cell that produces each reading when the channel is ideal.
+
+        A reading within its row's censoring interval gets one wide cell, which is the union of all
+        the cells in that interval. The result has a last axis of length 1.
+        """
         cell, value = self.cells(self.nearest(reading)[..., None]), reading[..., None]
         if not self.has_intervals:
             return cell
-        low, high = (
-            pt.shape_padright(e, 1 - self.core_ndim) for e in (self.at_least, self.at_most)
-        )
+        low = pt.shape_padright(self.at_least, 1 - self.core_ndim)
+        high = pt.shape_padright(self.at_most, 1 - self.core_ndim)
         index, lower, upper = self._merged(cell.index, low, high)
         lower = pt.switch(pt.le(low, -OPEN_END), -np.inf, lower)
         upper = pt.switch(pt.ge(high, OPEN_END), np.inf, upper)
-        is_merged = pt.le(low, value) & pt.le(value, high)
+        is_censored = pt.le(low, value) & pt.le(value, high)
         pairs = zip((index, lower, upper, value), cell, strict=True)
-        return Cells(*(pt.switch(is_merged, merged, single) for merged, single in pairs))
+        return Cells(*(pt.switch(is_censored, merged, single) for merged, single in pairs))
 
     def _merged(self, index: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Merge the cells whose points lie from `low` to `high`: an index, and the two edges."""
+        """Merge the cells whose points lie from `low` to `high` into one wide cell.
+
+        It returns that cell's index, its lower edge and its upper edge.
+        """
         first, last = (self.cells(self.nearest(end[..., 0])[..., None]) for end in (low, high))
         return (
             index,
@@ -127,10 +146,14 @@ class Partition(Stage):
         )
 
     def edges(self, cells: Cells) -> tuple[Tensor, Tensor]:
-        """The lower and upper edges of cells. An edge common to all may be a plain number."""
+        """The cells' lower and upper edges, in the form to pass to `Noise.log_interval`.
+
+        An edge that is the same for all cells may be a plain number.
+        """
         return cells.lower, cells.upper
 
     def all_cells(self) -> Cells:
+        """Every cell, in increasing order. The number of cells must be finite."""
         assert self.cell_count is not None
         return self.cells(pt.as_tensor(np.arange(self.cell_count, dtype=float)))
 
@@ -139,6 +162,7 @@ class Partition(Stage):
         raise NotImplementedError
 
     def transmit(self, value: Tensor) -> Tensor:
+        """The quantized value: the point that the sensor transmits when R equals `value`."""
         return self.cells(self.cell_of(value)[..., None]).point[..., 0]
 
     def passes(self, index: np.ndarray) -> np.ndarray:
@@ -152,11 +176,14 @@ class Partition(Stage):
         units.
         """
         _, lower, upper, point = cells
+        # An outer cell is unbounded, so it is given the mean width of the inner cells. With a
+        # single threshold there are none, and the width is that threshold's magnitude, or 2 if it
+        # is zero.
         thresholds = getattr(self, "thresholds", np.zeros(1))
         if thresholds.shape[-1] > 1:
-            half = np.ptp(thresholds, axis=-1) / (thresholds.shape[-1] - 1) / 2
+            half_width = np.ptp(thresholds, axis=-1) / (thresholds.shape[-1] - 1) / 2
         else:
-            half = np.where(thresholds[..., 0] != 0, np.abs(thresholds[..., 0]) / 2, 1.0)
-        low = np.where(np.isinf(lower), upper - 2 * half, lower)
-        high = np.where(np.isinf(upper), lower + 2 * half, upper)
+            half_width = np.where(thresholds[..., 0] != 0, np.abs(thresholds[..., 0]) / 2, 1.0)
+        low = np.where(np.isinf(lower), upper - 2 * half_width, lower)
+        high = np.where(np.isinf(upper), lower + 2 * half_width, upper)
         return np.where((lower <= point) & (point < upper), point, (low + high) / 2)

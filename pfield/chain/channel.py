@@ -1,4 +1,8 @@
-"""Channels: what is received, given the point that a sensor transmitted."""
+"""Channels: the distribution of the reading, given the quantized value that a sensor sent.
+
+A quantizer's "cells" are intervals of R, the field plus noise. Each cell transmits one value, its
+"point".
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,21 +18,23 @@ from pfield.chain.quantizer import Clip, Quantizer, Unquantized
 from pfield.chain.stage import POSITIVE, Range, Setting, Stage, Tensor
 from pfield.compat import draw_with_rng
 
-# `reach` evaluates the error's density at these multiples of its spread.
-_MULTIPLES = 1.5 ** np.arange(60)
+# To find where the density of its error becomes negligible, `Channel.reach` tries errors of these
+# sizes, in units of the error's scale.
+_TRIAL_ERRORS = 1.5 ** np.arange(60)
 
 
 class Channel(Stage):
-    """Base class of channels. A subclass defines `mismatch`, `log_weight` and `draw` on tensors.
+    """The base class of channels. A subclass defines `mismatch`, `log_weight` and `draw`.
 
     A channel with a continuous output also defines `log_tails`. Its mismatch is the additive error:
-    the reading minus the transmitted point.
+    the reading minus the transmitted value.
     """
 
     role = "channel"
-    # Whether every reading is one of the quantizer's points.
+    # Whether the channel is digital, so that every reading is one of a fixed set of values. Those
+    # are usually the values that the quantizer transmits.
     delivers_points: ClassVar[bool] = True
-    # Whether the reading is the transmitted point itself.
+    # Whether the reading is exactly the value that was transmitted.
     is_ideal: ClassVar[bool] = False
 
     @property
@@ -42,11 +48,14 @@ class Channel(Stage):
         return not (self.delivers_points or self.reading_columns)
 
     def parts(self, reading: Tensor) -> list[Tensor]:
-        """Split the readings into one tensor for each of `reading_columns`, if there are any."""
+        """Split the readings into one tensor for each of `reading_columns`.
+
+        If a reading is a single number, the list holds just `reading`.
+        """
         return [reading[..., n] for n in range(len(self.reading_columns))] or [reading]
 
     def rough_point(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
-        """Reduce a reading to one number, whose nearest point is a guess at what was sent."""
+        """Reduce a reading to one number, which is a guess at the value that was sent."""
         return reading
 
     def sent_power(self, cells: Cells) -> Tensor:
@@ -66,9 +75,10 @@ class Channel(Stage):
         return quantizer.all_cells().point
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
-        """How the reading differs from each cell's point, as one number for each cell.
+        """How the reading differs from what each cell transmits, as one number for each cell.
 
-        It does not depend on the settings that can be estimated.
+        Examples are the additive error and the number of flipped bits. `log_weight` turns it into a
+        log-density. It must not depend on the settings that can be estimated.
         """
         raise NotImplementedError
 
@@ -77,21 +87,21 @@ class Channel(Stage):
         raise NotImplementedError
 
     def log_given_cell(self, parts: Sequence[Tensor], mismatch: Tensor) -> Tensor:
-        """Like `log_weight`, but a subclass may also use the parts of the reading itself."""
+        """log p(reading | cell). A subclass may use the reading's `parts` too."""
         return self.log_weight(mismatch)
 
     def log_tails(self, mismatch: Tensor) -> tuple[Tensor, Tensor]:
-        """Given a cell, the log-probabilities of a reading below this one and above it."""
+        """The log-probabilities of a lower and of a higher reading, given the cell sent."""
         raise NotImplementedError
 
     def spread(self) -> Tensor:
-        """The standard deviation of the normal whose peak density equals that of the error."""
+        """The scale of the channel's error: the sigma of a normal with the same peak density."""
         return pt.exp(-self.log_weight(np.float64(0)) - LOG_ROOT_TWO_PI)
 
     def reach(self, depth: Tensor) -> Tensor:
-        """The size of error beyond which the log-density is over `depth` below its value at 0."""
+        """The size of error beyond which the log-density has fallen by more than `depth`."""
         channel = self.across_cells()
-        errors = channel.spread() * _MULTIPLES
+        errors = channel.spread() * _TRIAL_ERRORS
         drop = channel.log_weight(np.float64(0)) - pt.maximum(
             *map(channel.log_weight, (errors, -errors))
         )
@@ -101,18 +111,27 @@ class Channel(Stage):
     def log_passed(
         self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor
     ) -> Tensor:
-        """The joint log-density of the reading and of R lying between the clipping limits."""
+        """The joint log-density of the reading and of R lying between a clip quantizer's limits.
+
+        There, R (the field plus noise) is transmitted unchanged.
+        """
         raise NotImplementedError
 
     def draw(
         self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
     ) -> tuple[Any, Tensor]:
-        """The next generator state, and a draw of the reading."""
+        """Return the random generator's next state, and a draw of the reading."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ideal(Channel):
+    """A channel that delivers the transmitted value unchanged.
+
+    Its mismatch is already a log-probability: 0 if the reading is the cell's value, and minus
+    infinity if not.
+    """
+
     kind = "ideal"
     is_ideal = True
 
@@ -176,16 +195,17 @@ class AWGN(Channel):
     def log_passed(
         self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor
     ) -> Tensor:
-        # Noise and channel are both Gaussian, so the reading is Gaussian, and so is R given the
-        # reading.
+        # Noise and channel are both Gaussian, so without clipping the reading is Gaussian, and so
+        # is R given the reading. Multiply the reading's density by P(R is within the limits |
+        # reading).
         sigma = noise.spread(field)
-        total = pt.sqrt(pt.sqr(sigma) + pt.sqr(self.eta))
-        unlimited = log_normal_density(reading - field, total)
+        total_sigma = pt.sqrt(pt.sqr(sigma) + pt.sqr(self.eta))
+        log_marginal = log_normal_density(reading - field, total_sigma)
         if isinstance(quantizer, Unquantized):
-            return unlimited
-        mean = field + pt.sqr(sigma / total) * (reading - field)
-        spread = sigma * self.eta / total
-        return unlimited + log_normal_interval(cells.lower, cells.upper, mean, spread)
+            return log_marginal
+        mean = field + pt.sqr(sigma / total_sigma) * (reading - field)
+        spread = sigma * self.eta / total_sigma
+        return log_marginal + log_normal_interval(cells.lower, cells.upper, mean, spread)
 
     def draw(
         self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any

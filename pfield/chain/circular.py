@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad as frozen
+from pytensor.gradient import disconnected_grad
 
 from pfield.chain.noise import Noise
 from pfield.chain.normal import log_normal_density, log_normal_interval
@@ -64,9 +64,10 @@ class WrappedGaussian(Noise):
             )
         if self.lowest is not None or isinstance(quantizer, Clip):
             return self
+        # Choose where R begins on the circle, to suit the quantizer's thresholds.
         if any(
-            is_deferred(s) or np.ndim(s) > quantizer.core_ndim
-            for s in quantizer.settings().values()
+            is_deferred(setting) or np.ndim(setting) > quantizer.core_ndim
+            for setting in quantizer.settings().values()
         ):
             raise ModelError(
                 "wrapped_gaussian noise needs `lowest`, where R begins, unless the quantizer's "
@@ -77,48 +78,53 @@ class WrappedGaussian(Noise):
         first, last = quantizer.thresholds[[0, -1]].tolist()  # type: ignore[attr-defined]
         if last - first >= self.period:
             raise ModelError(f"the thresholds span {last - first:g}, which is a period or more.")
-        is_plain = isinstance(quantizer, Table) and first > 0 and last < self.period
-        return replace(self, lowest=0.0 if is_plain else (first + last - self.period) / 2)
+        fits_from_zero = isinstance(quantizer, Table) and first > 0 and last < self.period
+        return replace(self, lowest=0.0 if fits_from_zero else (first + last - self.period) / 2)
 
     @property
     def _ends(self) -> np.ndarray:
+        """The lowest and the highest value of R, which are one period apart."""
         return np.array([0.0, self.period]) + (self.lowest or 0)
 
     def _turns(self, value: Tensor, field: Tensor) -> Tensor:
         """The shortest signed distance from the field to a value, in periods (-0.5 to 0.5)."""
         turns = (value - field) / np.float64(self.period)
-        return turns - frozen(pt.floor(turns + 0.5))
+        return turns - disconnected_grad(pt.floor(turns + 0.5))
 
-    def _summed(self, image: Any, harmonic: Any, constant: Tensor) -> Tensor:
-        """The logarithm of the sum over images, or of the Fourier series if sigma is large.
+    def _log_wrapped_sum(self, image: Any, harmonic: Any, constant: Tensor) -> Tensor:
+        """The logarithm of a wrapped normal's density or probability.
 
-        `image` gives the logarithm of one image's term, `harmonic` gives one Fourier term before
-        its damping, and `constant` is the series' constant term.
+        For a small sigma it is a sum over copies of the normal, and `image(k, sigma)` gives the
+        logarithm of the term that is shifted by k periods. For a large sigma it is a Fourier
+        series, in which `constant` is the first term and `harmonic(frequency)` gives a later one
+        before sigma damps it. All lengths are in periods.
         """
         relative_sigma = self.sigma / np.float64(self.period)
-        is_narrow, terms = (
-            pt.lt(relative_sigma, np.float64(_NARROW)),
-            [image(k, relative_sigma) for k in _IMAGES],
-        )
-        greatest = frozen(reduce(pt.maximum, terms))
-        direct = greatest + pt.log(sum(pt.exp(term - greatest) for term in terms))
-        wide = pt.switch(is_narrow, 1.0, relative_sigma)
-        waves = (2 * pt.exp(-pt.sqr(wide * w) / 2) * harmonic(w) for w in _HARMONICS)
-        return pt.switch(is_narrow, direct, pt.log(sum(waves, constant)))
+        is_narrow = pt.lt(relative_sigma, np.float64(_NARROW))
+        terms = [image(k, relative_sigma) for k in _IMAGES]
+        greatest = disconnected_grad(reduce(pt.maximum, terms))
+        log_image_sum = greatest + pt.log(sum(pt.exp(term - greatest) for term in terms))
+        # Where the series is not used, give it a sigma for which its logarithm is finite.
+        wide_sigma = pt.switch(is_narrow, 1.0, relative_sigma)
+        waves = (2 * pt.exp(-pt.sqr(wide_sigma * w) / 2) * harmonic(w) for w in _HARMONICS)
+        return pt.switch(is_narrow, log_image_sum, pt.log(sum(waves, constant)))
 
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:
         turns = self._turns(value, field)
-        total = self._summed(
-            lambda k, share: log_normal_density(turns + k, share), lambda w: pt.cos(turns * w), 1
+        total = self._log_wrapped_sum(
+            lambda k, sigma: log_normal_density(turns + k, sigma), lambda w: pt.cos(turns * w), 1
         )
         return total - np.log(self.period)
 
     def _log_arc(self, middle: Tensor, width: Tensor) -> Tensor:
-        """An arc's log-probability. Its middle (from the field) and width are in periods."""
+        """The log-probability that R lies on an arc of the circle.
+
+        `middle` is the offset of the arc's midpoint from the field. It and `width` are in periods.
+        """
         is_empty = pt.le(width, 0)
         half = pt.switch(is_empty, 0.5, width / 2)
-        total = self._summed(
-            lambda k, share: log_normal_interval(-half, half, middle + k, share),
+        total = self._log_wrapped_sum(
+            lambda k, sigma: log_normal_interval(-half, half, middle + k, sigma),
             lambda w: 2 * pt.cos(middle * w) * pt.sin(half * w) / w,
             2 * half,
         )

@@ -82,11 +82,13 @@ class Correlation(Stage):
             raise ModelError("correlation.length must be the same for every row.")
 
     def arguments(self) -> dict[str, Any]:
-        return {name: v for name, v in super().arguments().items() if v is not False and _given(v)}
+        return {name: value for name, value in super().arguments().items() if _is_set(value)}
 
     def __repr__(self) -> str:
         return super().__repr__().replace(f"kind={self.kind!r}, ", "")
 
 
-def _given(value: Any) -> bool:
-    return not isinstance(value, tuple) or bool(value)
+def _is_set(value: Any) -> bool:
+    """Whether an argument differs from the defaults False and (), which a model file omits."""
+    is_empty_tuple = isinstance(value, tuple) and not value
+    return value is not False and not is_empty_tuple

@@ -10,20 +10,22 @@ from pfield.chain.noise import Noise, positive_part
 from pfield.chain.stage import NOT_NEGATIVE, POSITIVE, Range, Setting, Tensor
 from pfield.chain.tails import (
     LARGE_SHAPE,
-    across_shape,
-    capped,
-    expanded,
+    capped_shape,
     log_beta_below,
     log_beta_density,
     log_difference,
     log_gamma_above,
     log_gamma_below,
     log_gamma_density,
+    with_shape_derivatives,
+    with_tail_derivatives,
 )
 from pfield.compat import draw_with_rng
 
 
 class CountNoise(Noise):
+    """The base class of noises whose value R is a count with the field as its mean."""
+
     field_range = NOT_NEGATIVE
     is_count = True
 
@@ -32,28 +34,28 @@ class CountNoise(Noise):
         raise NotImplementedError
 
     def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
-        # Rounding may have put a whole-number threshold slightly above that number.
+        # The interval holds the counts from `first` to `beyond - 1`. The 1e-9 allows for a
+        # whole-number edge that rounding has put slightly too high.
         first, beyond = (pt.ceil(pt.maximum(edge, 0) - np.float64(1e-9)) for edge in (lower, upper))
         mean, is_empty = positive_part(field), pt.le(beyond, first)
         from_zero, to_infinity = pt.le(first, 0), pt.isinf(beyond)
+        is_open = from_zero | to_infinity
+        # To avoid cancellation, subtract lower tails below the mean and upper tails above it.
         is_below = ~to_infinity & (from_zero | pt.lt(first + beyond, 2 * mean))
         near, far = pt.switch(is_below, beyond, first), pt.switch(is_below, first, beyond)
-        is_open = from_zero | to_infinity
-        tails = [
+        near_tail, far_tail = (
             self.log_tail(pt.maximum(edge, 1), mean, is_below)
             for edge in (near, pt.switch(is_open, near, far))
-        ]
-        inside = pt.switch(
-            is_open, tails[0], log_difference(tails[0], tails[1], is_open | is_empty)
         )
+        difference = log_difference(near_tail, far_tail, is_open | is_empty)
+        inside = pt.switch(is_open, near_tail, difference)
         return pt.switch(is_empty, -np.inf, pt.switch(from_zero & to_infinity, 0.0, inside))
 
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
         # The limits come from Bernstein's tail inequality for a sub-gamma variable.
-        spread, score = self.spread(field), pt.sqrt(2 * depth)
-        return field - score * spread, field + score * spread + depth * pt.sqr(
-            spread
-        ) / positive_part(field)
+        spread, z = self.spread(field), pt.sqrt(2 * depth)
+        skew_term = depth * pt.sqr(spread) / positive_part(field)
+        return field - z * spread, field + z * spread + skew_term
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,9 +76,12 @@ class Poisson(CountNoise):
         return value * pt.log(mean) - mean - pt.gammaln(value + 1)
 
     def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
+        # P(R < count) equals the probability that a Gamma(count, 1) variable exceeds the mean.
         tail = pt.switch(is_below, log_gamma_above(mean, count), log_gamma_below(mean, count))
         sign = pt.switch(is_below, -1.0, 1.0)
-        return expanded(pt.log(mean), tail, log_gamma_density(mean, count), count - mean, sign)
+        return with_tail_derivatives(
+            pt.log(mean), tail, log_gamma_density(mean, count), count - mean, sign
+        )
 
     def spread(self, field: Tensor) -> Tensor:
         return pt.sqrt(positive_part(field))
@@ -107,24 +112,27 @@ class NegativeBinomial(CountNoise):
 
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:
         mean, alpha = positive_part(field), self.alpha
-        # For a large alpha the two log-gammas nearly cancel, so Stirling's series gives their
-        # difference.
+        # The density needs log(Γ(value + alpha) / Γ(alpha) / alpha**value). For a large alpha the
+        # two log-gammas nearly cancel, so Stirling's series gives their difference.
         series = (value + alpha - 0.5) * pt.log1p(value / alpha) - value
         series -= value / (12 * alpha) / (alpha + value)
         direct = pt.gammaln(value + alpha) - pt.gammaln(alpha) - value * pt.log(alpha)
-        excess = pt.switch(pt.gt(alpha, LARGE_SHAPE), series, direct)
+        log_gamma_ratio = pt.switch(pt.gt(alpha, LARGE_SHAPE), series, direct)
         poisson_part = value * pt.log(mean) - pt.gammaln(value + 1)
-        return excess + poisson_part - (value + alpha) * pt.log1p(mean / alpha)
+        return log_gamma_ratio + poisson_part - (value + alpha) * pt.log1p(mean / alpha)
 
     def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
+        # P(R >= count) equals the CDF of Beta(count, alpha) at mean / (mean + alpha).
         def at_shape(alpha: Tensor) -> Tensor:
-            odds, sign = pt.log(mean) - pt.log(alpha), pt.switch(is_below, -1.0, 1.0)
+            log_odds, sign = pt.log(mean) - pt.log(alpha), pt.switch(is_below, -1.0, 1.0)
             shapes = pt.switch(is_below, alpha, count), pt.switch(is_below, count, alpha)
-            slope = count - (count + alpha) * pt.sigmoid(odds)
-            tail = log_beta_below(sign * odds, *shapes)
-            return expanded(odds, tail, log_beta_density(odds, count, alpha), slope, sign)
+            slope = count - (count + alpha) * pt.sigmoid(log_odds)
+            tail = log_beta_below(sign * log_odds, *shapes)
+            return with_tail_derivatives(
+                log_odds, tail, log_beta_density(log_odds, count, alpha), slope, sign
+            )
 
-        return across_shape(at_shape, capped(self.alpha))
+        return with_shape_derivatives(at_shape, capped_shape(self.alpha))
 
     def spread(self, field: Tensor) -> Tensor:
         return pt.sqrt(positive_part(field) * (1 + field / self.alpha))

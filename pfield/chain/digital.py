@@ -15,8 +15,8 @@ from pfield.chain.stage import PROBABILITY, Range, Setting, Tensor, is_deferred,
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice
 
-# A `Range` is open, so its ends lie just outside [0, 0.5] to allow rates of exactly 0 and 0.5.
-# An estimated rate is kept above 1e-8, because near zero its derivatives lose all precision.
+# A `Range` excludes its ends, so they lie just outside [0, 0.5] to allow rates of exactly 0 and
+# 0.5. An estimated rate is kept above 1e-8, because near zero its derivatives lose all precision.
 _ERROR_RATE = Range(-5e-324, np.nextafter(0.5, 1), "from 0 to 0.5", least_estimate=1e-8)
 _MOST_LEVELS = 4096
 CODES = ("natural", "gray")
@@ -33,21 +33,27 @@ def levels_of(channel: Channel, quantizer: Quantizer, most: int = _MOST_LEVELS) 
 
 
 def point_of(index: Tensor, quantizer: Quantizer) -> Tensor:
+    """The value that the quantizer transmits for the cell with this index."""
     return quantizer.cells(index[..., None]).point[..., 0]
 
 
 def bits_of(index: Tensor, count: int, code: str) -> list[Tensor]:
-    """The bits that a cell sends, most significant first."""
-    # Use floor division, because the remainder is not among the interpreter's fast operations.
-    leading = [pt.floor(index / 2**place) for place in range(count, -1, -1)]
-    bits = [longer - 2 * shorter for shorter, longer in pairwise(leading)]
+    """The `count` bits that encode a cell's index, most significant first, as floats."""
+    # Each prefix is the number formed by the first few bits. Floor division is used because the
+    # remainder is not among the fast operations of pfield's interpreter.
+    prefixes = [pt.floor(index / 2**shift) for shift in range(count, -1, -1)]
+    bits = [longer - 2 * shorter for shorter, longer in pairwise(prefixes)]
     if code == "natural":
         return bits
+    # In a Gray code, each bit is the exclusive or of a binary digit and the digit before it.
     return [pt.abs(bit - higher) for bit, higher in zip(bits, [0, *bits], strict=False)]
 
 
 def decoded_index(bits: Sequence[Tensor], code: str) -> list[Tensor]:
-    """Decode the first bit, the first two bits, and so on. The last result is the cell's index."""
+    """The numbers that the first bit, the first two bits, and so on, stand for.
+
+    The last of them is the cell's index.
+    """
     numbers, digit = [np.float64(0)], np.float64(0)
     for bit in bits:
         digit = bit if code == "natural" else pt.abs(bit - digit)
@@ -99,28 +105,33 @@ class BinarySymmetric(Channel):
     def form(self) -> tuple:
         return *super().form(), self._bit_count
 
-    def _word(self, index: Tensor) -> list[Tensor]:
+    def _bits_of(self, index: Tensor) -> list[Tensor]:
         return bits_of(index, self._bit_count, self.code)
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
+        """The number of bit flips that turn each cell into the reading.
+
+        It is infinite if the reading is not one of the quantizer's levels.
+        """
         received = quantizer.nearest(reading[..., 0])[..., None]
         flips = sum(
             pt.abs(a - b)
-            for a, b in zip(self._word(received), self._word(cells.index), strict=True)
+            for a, b in zip(self._bits_of(received), self._bits_of(cells.index), strict=True)
         )
         return pt.switch(self.can_deliver(reading, quantizer), flips, np.inf)
 
     def log_weight(self, mismatch: Tensor) -> Tensor:
         flips = pt.switch(pt.isinf(mismatch), 0.0, mismatch)
-        wrong = flips * pt.log(pt.switch(pt.eq(flips, 0), 1.0, self.error_rate))
-        weight = wrong + (self._bit_count - flips) * pt.log1p(-self.error_rate)
+        # With no flips, take log(1), since an error rate of 0 would give 0 times infinity.
+        log_flipped = flips * pt.log(pt.switch(pt.eq(flips, 0), 1.0, self.error_rate))
+        weight = log_flipped + (self._bit_count - flips) * pt.log1p(-self.error_rate)
         return pt.switch(pt.isinf(mismatch), -np.inf, weight)
 
     def draw(
         self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
     ) -> tuple[Any, Tensor]:
         received = []
-        for bit in self._word(quantizer.nearest(sent)):
+        for bit in self._bits_of(quantizer.nearest(sent)):
             rng, uniform = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
             received.append(pt.abs(bit - pt.lt(uniform, self.error_rate)))
         return rng, point_of(decoded_index(received, self.code)[-1], quantizer)
@@ -158,9 +169,8 @@ class TransitionMatrix(Channel):
         object.__setattr__(self, "_shape", self.transition.shape)
         if self.outputs is not None:
             outputs = np.atleast_1d(np.array(self.outputs, object)).tolist()
-            if not all(is_number(v) and np.isfinite(v) for v in outputs) or len(
-                set(outputs)
-            ) != len(outputs):
+            are_numbers = all(is_number(output) and np.isfinite(output) for output in outputs)
+            if not are_numbers or len(set(outputs)) != len(outputs):
                 raise ModelError(
                     f"channel.outputs must be different numbers, not {self.outputs!r:.60}."
                 )
@@ -176,9 +186,9 @@ class TransitionMatrix(Channel):
 
     def behind(self, quantizer: Quantizer) -> Self:
         levels = levels_of(self, quantizer)
-        if (shape := self.__dict__["_shape"]) != (
-            wanted := (levels, len(self.outputs or range(levels)))
-        ):
+        shape = self.__dict__["_shape"]
+        wanted = (levels, len(self.outputs) if self.outputs else levels)
+        if shape != wanted:
             raise ModelError(
                 f"channel.transition is {shape[0]} by {shape[1]}, and must be {wanted[0]} by "
                 f"{wanted[1]}: a row for each cell, and a column for each point or "
@@ -192,13 +202,12 @@ class TransitionMatrix(Channel):
         return pt.eq(reading, np.array(self.outputs)).any(axis=-1, keepdims=True)
 
     def readings(self, quantizer: Quantizer) -> Tensor:
-        return (
-            super().readings(quantizer)
-            if self.outputs is None
-            else pt.as_tensor(np.array(self.outputs))
-        )
+        if self.outputs is None:
+            return super().readings(quantizer)
+        return pt.as_tensor(np.array(self.outputs))
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
+        """log P(reading | cell) itself, looked up in the matrix."""
         received = pt.abs(reading - self.readings(quantizer)).argmin(axis=-1)[..., None]
         weight = pt.log(self.transition)[cells.index.astype("int64"), received]
         return pt.switch(self.can_deliver(reading, quantizer), weight, -np.inf)
@@ -211,9 +220,9 @@ class TransitionMatrix(Channel):
     ) -> tuple[Any, Tensor]:
         rng, uniform = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
         cumulative = self.transition.cumsum(axis=-1)[quantizer.nearest(sent).astype("int64")]
-        column = pt.ge(
-            uniform[..., None] * cumulative[..., -1][..., None], cumulative[..., :-1]
-        ).sum(axis=-1)
+        # Invert the CDF of the sent cell's row, scaled by its total in case that is not exactly 1.
+        scaled_uniform = uniform[..., None] * cumulative[..., -1][..., None]
+        column = pt.ge(scaled_uniform, cumulative[..., :-1]).sum(axis=-1)
         if self.outputs is None:
             return rng, point_of(column * np.float64(1), quantizer)
         return rng, self.readings(quantizer)[column]

@@ -26,9 +26,10 @@ from pfield.errors import DataError, ModelError
 
 
 def _print_names(chain: Chain) -> tuple[str, str]:
-    """The name in PyMC's plain and LaTeX displays, with each stage and its settings in order.
+    """The distribution's name in PyMC's plain and LaTeX displays.
 
-    PyMC follows it with the values: first the field, and then these settings.
+    An example is "SensorChain[gaussian(sigma) -> round(step)]". PyMC follows the name with the
+    values: first the field, and then the settings in the order named.
     """
     stages = []
     for stage in chain:
@@ -40,7 +41,10 @@ def _print_names(chain: Chain) -> tuple[str, str]:
 
 
 class SensorChainRV(SymbolicRandomVariable):
-    """Its inputs are the generator, the size, the field, and then the chain's settings."""
+    """The PyMC random variable behind `SensorChain`.
+
+    Its inputs are the random generator, the size, the field, and then the chain's settings.
+    """
 
     name = "sensor_chain"
 
@@ -51,18 +55,20 @@ class SensorChainRV(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, *parameters: Tensor, stages: Chain, size: Any = None, rng: Any = None) -> Tensor:
+        """Build the random variable. `parameters` are the field and then the chain's settings."""
         keys = list(stages.settings())
         core_ndims = [0, *(stages.stage_of(key).core_ndim for key in keys)]
         size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(*parameters, ndims_params=core_ndims)
         inputs = [normalize_rng_param(rng), size, *parameters]
-        # Fresh inputs, because one tensor may serve as two settings.
-        inner_rng, inner_size, field, *settings = inner = [given.type() for given in inputs]
+        # The inner graph gets a new variable for each input, because one tensor may be passed for
+        # two settings.
+        inner_rng, inner_size, field, *settings = inner = [outer.type() for outer in inputs]
         chain = stages.with_settings(dict(zip(keys, settings, strict=True)))
         axes = ",".join(
-            f"({','.join(f'n{place}_{axis}' for axis in range(ndim))})"
-            for place, ndim in enumerate(core_ndims)
+            f"({','.join(f'n{number}_{axis}' for axis in range(ndim))})"
+            for number, ndim in enumerate(core_ndims)
         )
         reading_axis = "bit" if stages.reading_shape else ""
         op = cls(
@@ -121,7 +127,7 @@ class SensorChain(Continuous):
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
         if observed is not None and not isinstance(observed, Variable):
-            # As floats: PyMC would otherwise keep whole numbers as integers.
+            # Convert to floats, because PyMC would keep whole numbers as integers.
             observed = as_float64(observed)
             if (gaps := np.argwhere(~np.isfinite(np.atleast_1d(observed)))).size:
                 index = ", ".join(map(str, gaps[0]))
@@ -154,15 +160,17 @@ class SensorChain(Continuous):
         stages = Chain.of(noise, quantizer, channel, truncation)
         field, settings = as_float_tensor(field, "field"), stages.settings()
         if noise.reads_field_from_settings:
+            # An argument that is the word "field", as in mu="field", stands for the field's tensor.
             named = (k for k, v in settings.items() if isinstance(v, str) and v.strip() == "field")
             settings |= dict.fromkeys(named, field)
         stages = stages.with_settings({key: as_float_tensor(v, key) for key, v in settings.items()})
-        stages = replace(stages, noise=stages.noise.in_terms_of(field)).given_reported()
+        stages = replace(stages, noise=stages.noise.in_terms_of(field)).with_truncated_noise()
         parameters = [field, *stages.settings().values()]
         return super().dist(parameters, stages=stages, **kwargs)
 
 
 def as_float_tensor(value: Setting, key: str) -> Tensor:
+    """Convert a setting to a float64 tensor. `key` names the setting in an error message."""
     if isinstance(value, str | SNR):
         raise ModelError(
             f"{key} is {value!r}, which has a meaning only in a pf.Model. "
@@ -170,15 +178,18 @@ def as_float_tensor(value: Setting, key: str) -> Tensor:
         )
     if isinstance(value, list | tuple) and any(isinstance(v, Variable | str) for v in value):
         entries = [as_float_tensor(entry, key) for entry in value]
-        are_single = not any(entry.ndim for entry in entries)
-        return pt.stack(entries if are_single else pt.broadcast_arrays(*entries), axis=-1)
+        are_scalars = not any(entry.ndim for entry in entries)
+        return pt.stack(entries if are_scalars else pt.broadcast_arrays(*entries), axis=-1)
     if isinstance(value, Variable):
         return value.astype("float64")
     return pt.constant(as_float64(value))
 
 
 def _checked(value: Tensor, field: Tensor, chain: Chain) -> Tensor:
-    """As in PyMC, settings outside their ranges give minus infinity."""
+    """Add PyMC's parameter checks to a log-probability.
+
+    The result is minus infinity where it was NaN, or if the field or a setting is out of range.
+    """
     ranges = {key: (chain.range_of(key), setting) for key, setting in chain.settings().items()}
     if chain.noise.field_range is not FINITE:
         ranges["field"] = chain.noise.field_range, field

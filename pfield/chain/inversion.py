@@ -13,6 +13,7 @@ from scipy.special import log_ndtr
 from pfield.chain.stage import Tensor
 from pfield.evaluate import graph_function
 
+# The far ends of the first bracket, for a continuous noise and for counts.
 _LARGEST_VALUE, _LARGEST_COUNT = 1e150, 1e15
 # Bisection stops when its bracket spans this many floats, a relative width of about 1e-13.
 _FLOATS_LEFT = 512
@@ -33,6 +34,7 @@ def _rank(value: float) -> np.int64:
 
 
 def _float_at(rank: np.ndarray) -> np.ndarray:
+    """The float at this position in the sorted list of all floats: the inverse of `_rank`."""
     return np.sign(rank) * np.abs(rank).view(np.float64)
 
 
@@ -47,6 +49,7 @@ class _Bisection(Op):
         self.noise = noise.with_settings(**{name: pt.dvector() for name in noise.settings()})
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the cached functions out of a pickle. They are rebuilt when needed."""
         return {"noise": self.noise}
 
     def make_node(self, *inputs: Tensor) -> Apply:
@@ -54,32 +57,38 @@ class _Bisection(Op):
 
     @cached_property
     def _log_tails(self) -> list[Callable[..., list[np.ndarray]]]:
+        """Functions for log P(R < edge) and log P(R >= edge), of the edge, field and settings."""
         edge, field, noise = pt.dvector(), pt.dvector(), self.noise
         inputs = [edge, field, *noise.settings().values()]
         tails = noise.log_below(edge, field), noise.log_above(edge, field)
         return [graph_function(inputs, [tail]) for tail in tails]
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
-        score, *known = (np.ravel(array) for array in inputs)
-        found = np.empty(score.shape)
+        z, *field_and_settings = (np.ravel(array) for array in inputs)
+        quantiles = np.empty(z.shape)
         for is_upper in (False, True):
-            rows = np.flatnonzero((score > 0) == is_upper)
-            found[rows] = self._solve(is_upper, score[rows], np.array(known)[:, rows])
-        outputs[0][0] = found.reshape(np.shape(inputs[0]))
+            rows = np.flatnonzero((z > 0) == is_upper)
+            quantiles[rows] = self._solve(is_upper, z[rows], np.array(field_and_settings)[:, rows])
+        outputs[0][0] = quantiles.reshape(np.shape(inputs[0]))
 
-    def _solve(self, is_upper: bool, score: np.ndarray, known: np.ndarray) -> np.ndarray:
-        is_count, target = self.noise.is_count, log_ndtr(-np.abs(score))
+    def _solve(self, is_upper: bool, z: np.ndarray, field_and_settings: np.ndarray) -> np.ndarray:
+        """The quantiles at the probabilities Φ(z), by bisection on the upper or the lower tail.
+
+        `field_and_settings` is shaped (input, element), with the field first. For counts, the
+        search is for the first whole number above the quantile.
+        """
+        is_count, target = self.noise.is_count, log_ndtr(-np.abs(z))
         ends = (0.5, _LARGEST_COUNT) if is_count else (-_LARGEST_VALUE, _LARGEST_VALUE)
-        low, high = (np.full(len(score), _rank(end)) for end in ends)
-        rows = np.arange(len(score))
+        low, high = (np.full(len(z), _rank(end)) for end in ends)
+        rows = np.arange(len(z))
         while rows.size:
             middle = low[rows] // 2 + high[rows] // 2
             edge = np.floor(_float_at(middle)) if is_count else _float_at(middle)
-            [tail] = self._log_tails[is_upper](edge, *known[:, rows])
+            [tail] = self._log_tails[is_upper](edge, *field_and_settings[:, rows])
             is_past = tail <= target[rows] if is_upper else tail >= target[rows]
-            # Far from the field a tail's formula may overflow to NaN. There, the side of the field
-            # on which the edge lies decides.
-            is_past = np.where(np.isnan(tail), edge > known[0, rows], is_past)
+            # Far from the field, a tail's formula may overflow to NaN. There, an edge is taken to
+            # be above the quantile if it is above the field.
+            is_past = np.where(np.isnan(tail), edge > field_and_settings[0, rows], is_past)
             high[rows[is_past]], low[rows[~is_past]] = middle[is_past], middle[~is_past]
             if is_count:
                 rows = rows[np.floor(_float_at(high[rows])) > np.floor(_float_at(low[rows])) + 1]

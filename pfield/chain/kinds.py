@@ -15,7 +15,8 @@ _STAGES: list[type[Stage]] = [
     *(Uniform, Table, Round, Clip, Unquantized),
     *(Ideal, AWGN, BinarySymmetric, TransitionMatrix, SoftBits),
 ]
+# For example, KINDS["noise"]["gaussian"] is the class Gaussian.
 KINDS = {
-    role: {s.kind: s for s in _STAGES if s.role == role}
+    role: {stage.kind: stage for stage in _STAGES if stage.role == role}
     for role in ("noise", "quantizer", "channel")
 }

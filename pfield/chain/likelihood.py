@@ -1,4 +1,9 @@
-"""The likelihood of a reading and its generator. Every method in pfield derives from this graph."""
+"""The likelihood of a reading, and its simulation, as PyTensor graphs.
+
+Every method in pfield derives from these graphs. R is the field plus noise. The quantizer finds the
+interval (cell) that holds R and transmits that cell's value (point), and the channel turns the
+point into the reading Z. So the likelihood is a sum with one term for each cell.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,9 +23,11 @@ from pfield.chain.truncation import Truncation
 from pfield.compat import log_sum_exp
 from pfield.errors import ModelError
 
-# A cell whose term is below exp(-_NEGLIGIBLE) times the sum is too small to change the sum.
+# The likelihood is a sum over the quantizer's cells. A term below exp(-_NEGLIGIBLE) times that sum
+# is too small to change it.
 _NEGLIGIBLE = 45.0
-# Up to this many cells, summing all of them is cheaper than finding those that matter.
+# If the quantizer has at most this many cells, summing over all of them is cheaper than finding
+# those that matter.
 _FEW_CELLS = 32
 
 
@@ -39,7 +46,10 @@ class Chain:
 
     @classmethod
     def of(cls, noise: Any, quantizer: Any, channel: Any, truncation: Any = None) -> "Chain":
-        """Check the stages that a user gave, and fill in those left out."""
+        """Make a chain from the stages that a user gave, and check that they go together.
+
+        By default there is no quantizer and the channel is ideal.
+        """
         quantizer, channel = quantizer or Unquantized(), channel or Ideal()
         examples = {
             Noise: "pf.Gaussian(sigma=1)",
@@ -67,8 +77,11 @@ class Chain:
                 f"truncation does not go with the {stage.kind} {stage.role}. It needs readings "
                 "on a line that arrive as they were sent."
             )
-        convolves = chain.adds_normal_noise and type(channel).log_passed is not Channel.log_passed
-        if isinstance(quantizer, Clip) and not channel.delivers_points and not convolves:
+        # If R is sent unquantized through a noisy channel, the reading's density is a convolution
+        # of the two errors. That needs normal noise, and a channel that defines `log_passed`.
+        defines_log_passed = type(channel).log_passed is not Channel.log_passed
+        can_convolve = chain.adds_normal_noise and defines_log_passed
+        if isinstance(quantizer, Clip) and not channel.delivers_points and not can_convolve:
             raise ModelError(
                 f"{noise.kind} noise through an {channel.kind} channel needs a quantizer with "
                 f"cells, not {quantizer.kind!r}. Use round with a small step, or leave out the "
@@ -78,11 +91,12 @@ class Chain:
 
     @property
     def adds_normal_noise(self) -> bool:
+        """Whether R is the field plus a normal error, which excludes log-normal noise."""
         return self.noise.is_normal and not self.noise.is_multiplicative
 
     @property
     def is_exact(self) -> bool:
-        """Whether the reading is R itself."""
+        """Whether the reading is the field plus noise, with no quantizer or channel error."""
         return self.quantizer.is_absent and self.channel.is_ideal
 
     @property
@@ -100,19 +114,25 @@ class Chain:
         stages = self.noise, self.quantizer, self.channel, self.truncation
         return (stage for stage in stages if stage is not None)
 
-    def given_reported(self) -> "Chain":
-        """The chain with its noise conditioned on any truncation. All settings must be tensors."""
+    def with_truncated_noise(self) -> "Chain":
+        """The chain with its noise conditioned on the reading lying within the truncation limits.
+
+        All settings must be tensors.
+        """
         if self.truncation is None:
             return self
         return replace(self, noise=self.truncation.applied_to(self.noise, self.quantizer))
 
     def settings(self) -> dict[str, Setting]:
+        """The settings of all stages, by keys such as "noise.sigma"."""
         return {f"{s.role}.{name}": value for s in self for name, value in s.settings().items()}
 
     def stage_of(self, key: str) -> Stage:
+        """The stage that has the setting with this key, such as the noise for "noise.sigma"."""
         return getattr(self, key.partition(".")[0])
 
     def range_of(self, key: str) -> Range:
+        """The valid values of the setting with this key, or of the field for the key "field"."""
         if key == "field":
             return self.noise.field_range
         return self.stage_of(key).ranges[key.partition(".")[2]]
@@ -125,11 +145,14 @@ class Chain:
         return Chain(*stages.values())  # type: ignore[arg-type]
 
     def smooth_keys(self) -> list[str]:
-        """The keys of the settings that are one number for each sensor and can be estimated."""
+        """The keys of the settings that can be estimated. Each is one number for each sensor."""
         return [f"{stage.role}.{name}" for stage in self for name in stage.smooth_settings()]
 
     def across_cells(self) -> "Chain":
-        """The chain with a last axis added to its smooth settings, to broadcast against cells."""
+        """The chain with an extra last axis, of length 1, on the settings that can be estimated.
+
+        They then broadcast against arrays that hold several quantizer cells for each sensor.
+        """
         return Chain(*(stage.across_cells() for stage in self))  # type: ignore[arg-type]
 
     def logp(self, field: Tensor, reading: Tensor) -> Tensor:
@@ -140,20 +163,28 @@ class Chain:
         return log_sum_exp(terms)
 
     def log_terms(self, field: Tensor, reading: Tensor, cells: Cells) -> Tensor:
-        """`log_term` for several cells of each sensor, along a new last axis."""
+        """log P(cell | field) + log p(reading | cell), with `cells` along a new last axis."""
         parts = [part[..., None] for part in self.channel.parts(reading)]
         mismatch = self.mismatch(reading, cells)
         return self.across_cells().log_term(field[..., None], parts, cells, mismatch)
 
     def mismatch(self, reading: Tensor, cells: Cells) -> Tensor:
-        """The channel's mismatch between each reading and several cells, along a new last axis."""
+        """How each reading differs from what each of `cells` transmits, along a new last axis.
+
+        The channel chooses the measure, such as a difference or a number of flipped bits.
+        """
         first = self.channel.parts(reading)[0]
         return self.channel.mismatch(first[..., None], cells, self.quantizer)
 
     def log_term(
         self, field: Tensor, parts: Sequence[Tensor], cells: Cells, mismatch: Tensor
     ) -> Tensor:
-        """The joint log-density of a cell and the reading's parts, element by element."""
+        """One term of the likelihood, log P(cell | field) + log p(reading | cell), elementwise.
+
+        `parts` holds the reading, or one tensor for each bit if the channel sends soft bits.
+        `mismatch` is from `Channel.mismatch`. Between the limits of a clip quantizer, R is
+        transmitted unchanged, so the term there is a density of R.
+        """
         log_weight = self.channel.log_given_cell(parts, mismatch)
         noise, quantizer = self.noise, self.quantizer
         if isinstance(quantizer, Counts) and quantizer.is_absent:
@@ -173,7 +204,10 @@ class Chain:
         return noise.log_interval(*quantizer.edges(cells), field[..., None])
 
     def log_mixture_tails(self, field: Tensor, reading: Tensor) -> list[Tensor]:
-        """log P(Z < reading) and log P(Z > reading), where the channel adds an error to a point."""
+        """log P(Z < reading) and log P(Z > reading), for a quantizer and an additive channel error.
+
+        The received value Z is then a mixture, with one component for each cell.
+        """
         cells = self.candidates(field, reading)
         # Extend the first and last candidate cells to infinity, so that no probability is lost.
         index = cells.index + 0 * field[..., None]
@@ -195,7 +229,8 @@ class Chain:
             edge = quantizer.edge_to(reading)
             return pt.switch(pt.eq(edge, np.inf), 0.0, noise.log_below(edge, field))
         if channel.delivers_points:
-            # The outputs go along a new first axis, since the last ones run over the sensors.
+            # Sum the probabilities of the channel's possible outputs up to the reading. The outputs
+            # go along a new first axis, since the last axes run over the sensors.
             outputs = channel.readings(quantizer) + 0 * (field + reading)[..., None]
             outputs = pt.moveaxis(outputs, -1, 0)
             is_below = pt.le(outputs, reading + np.float64(1e-12) * pt.abs(reading))
@@ -215,28 +250,34 @@ class Chain:
         count = self.quantizer.cell_count
         if self.channel.adds_to_point and (count is None or count > _FEW_CELLS):
             settings = self.settings()
-            frozen = self.with_settings(
+            without_gradients = self.with_settings(
                 {key: disconnected_grad(settings[key]) for key in self.smooth_keys()}
             )
-            return self.quantizer.cells(frozen._window(disconnected_grad(field), reading))
+            index = without_gradients._significant_cells(disconnected_grad(field), reading)
+            return self.quantizer.cells(index)
         return self.quantizer.all_cells()
 
-    def _window(self, field: Tensor, reading: Tensor) -> Tensor:
-        """The indices of consecutive cells outside which every term of the sum is negligible.
+    def _significant_cells(self, field: Tensor, reading: Tensor) -> Tensor:
+        """For each sensor, the indices of the consecutive cells that matter to its likelihood.
 
-        A term is P(cell | field) p(reading | cell). It is at most the first factor times the
+        Every sensor gets the same number of cells, along a new last axis.
+
+        A cell's term is P(cell | field) p(reading | cell). It is at most the first factor times the
         channel's peak density, and at most the second factor. So a cell can be dropped if either
-        bound is far below a term that is known. The best of three guessed cells is that term.
+        bound is far below the term of another cell. That other cell is the best of three: the cell
+        of the field, the cell of the reading, and one between them.
         """
         quantizer, eta = self.quantizer, self.channel.spread()
-        # A field that is not finite spoils the sum anyway, so any window will do for it.
+        # If the field is not finite then neither is the log-likelihood, so any cells will do.
         field = pt.switch(pt.lt(pt.abs(field), np.inf), field, reading)
         at_field, at_reading = quantizer.cell_of(field), quantizer.nearest(reading)
         trust_in_reading = 1 / (1 + pt.sqr(eta / self.noise.spread(field)))
         between = pt.floor(at_field + trust_in_reading * (at_reading - at_field) + 0.5)
         guesses = pt.stack(pt.broadcast_arrays(at_field, between, at_reading), axis=-1)
-        best = self.log_terms(field, reading, quantizer.cells(guesses)).max(axis=-1)
-        depth = _NEGLIGIBLE + self.channel.log_weight(0.0) - best
+        best_term = self.log_terms(field, reading, quantizer.cells(guesses)).max(axis=-1)
+        # A cell is negligible if its log-probability is below -depth, or if the channel's
+        # log-density for it is more than `depth` below the channel's peak.
+        depth = _NEGLIGIBLE + self.channel.log_weight(0.0) - best_term
         depth = pt.switch(pt.lt(depth, np.inf), depth, _NEGLIGIBLE)
 
         lowest, highest = self.noise.quick_reach(field, depth)
@@ -246,15 +287,22 @@ class Chain:
         if quantizer.cell_count is None and self.adds_normal_noise and self.channel.is_normal:
             # With unlimited equal cells and Gaussian errors, the terms fall away from their peak at
             # least as fast as the channel's density does.
-            half = pt.ceil(eta * np.sqrt(2 * _NEGLIGIBLE) / quantizer.settings()["step"]) + 2
-            first, last = pt.maximum(first, between - half), pt.minimum(last, between + half)
+            half_width = pt.ceil(eta * np.sqrt(2 * _NEGLIGIBLE) / quantizer.settings()["step"]) + 2
+            first, last = (
+                pt.maximum(first, between - half_width),
+                pt.minimum(last, between + half_width),
+            )
         width = pt.switch(pt.gt(last, first), last - first, 0.0).max() + 1
         if quantizer.cell_count is not None:
             first = pt.minimum(first, quantizer.cell_count - width)
         return first[..., None] + pt.arange(width.astype("int64"))
 
     def signal_power(self, key: str, field: Tensor) -> Tensor:
-        """The mean square of the input to a stage, for turning an SNR into the setting `key`."""
+        """The signal power that turns an SNR into a value for the setting `key`.
+
+        It is the mean square of the stage's input: the field for the noise, and the transmitted
+        signal for the channel.
+        """
         stage = self.stage_of(key)
         if not stage.takes_snr(key.partition(".")[2]):
             raise ModelError(
@@ -263,7 +311,7 @@ class Chain:
         return pt.sqr(field) if stage is self.noise else self.transmitted_power(field)
 
     def transmitted_power(self, field: Tensor) -> Tensor:
-        """The mean square of what each sensor sends: E[q(R)**2], or that of one bit."""
+        """The mean square of the quantized value that each sensor sends, or of one of its bits."""
         if isinstance(self.quantizer, Clip) or self.quantizer.cell_count is None:
             raise ModelError(
                 "channel.eta as an SNR needs a uniform or table quantizer. Give eta as a number."
@@ -273,6 +321,6 @@ class Chain:
         return (probability * self.channel.sent_power(cells)).sum(axis=-1)
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
-        """The next generator state, and a draw of the readings."""
+        """Return the random generator's next state, and a draw of the readings."""
         rng, latent = self.noise.draw(field, size, rng)
         return self.channel.draw(self.quantizer.transmit(latent), self.quantizer, size, rng)

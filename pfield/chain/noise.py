@@ -1,4 +1,4 @@
-"""Sensor noise: the distribution of the latent reading R, given the field."""
+"""Sensor noise: the distribution of R, the noisy value before quantization, given the field."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -13,29 +13,36 @@ from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import FINITE, NOT_NEGATIVE, POSITIVE, Range, Setting, Stage, Tensor
 from pfield.chain.tails import (
     LARGE_SHAPE,
-    across_shape,
-    capped,
-    expanded,
+    capped_shape,
     log_beta_below,
     log_difference,
+    with_shape_derivatives,
+    with_tail_derivatives,
 )
 from pfield.compat import draw_with_rng
 
 
 class Noise(Stage):
-    """Base class of noises. A subclass defines these methods elementwise on tensors."""
+    """The base class of noises: the distribution of the noisy value R, given the field.
+
+    A subclass defines at least `log_density`, `log_interval` and `spread`, elementwise on tensors.
+    """
 
     role = "noise"
+    # The values of the field for which the noise is defined.
     field_range: ClassVar[Range] = FINITE
+    # Whether R is a whole number from zero up.
     is_count: ClassVar[bool] = False
     # Whether R lies on a circle. If so, `reach` returns the whole circle.
     is_circular: ClassVar[bool] = False
-    # Whether R is the field plus an error, in the sense that its typical value is near the field.
+    # Whether the typical value of R is near the field. It is not if the field is, for example, the
+    # rate of an exponential distribution.
     measures_field: ClassVar[bool] = True
     # Whether `log_interval` is available. If not, the noise cannot be quantized, and its tail
     # probabilities come from integrating its density.
     has_cdf: ClassVar[bool] = True
-    # Whether R depends on the field only through settings that mention `field`.
+    # Whether the user writes the field into the noise's settings, as in mu="field". R then depends
+    # on the field in no other way.
     reads_field_from_settings: ClassVar[bool] = False
 
     @property
@@ -59,7 +66,7 @@ class Noise(Stage):
         return field
 
     def spread(self, field: Tensor) -> Tensor:
-        """The typical distance of R from the field."""
+        """The size of the noise: the typical distance of R from the field, such as sigma."""
         raise NotImplementedError
 
     def quantile(self, score: Tensor, field: Tensor) -> Tensor:
@@ -72,11 +79,15 @@ class Noise(Stage):
         return pt.switch(pt.isinf(edge), -np.inf, tail)
 
     def log_above(self, edge: Tensor, field: Tensor) -> Tensor:
+        """log P(R >= edge), for residuals. The edge may be plus infinity."""
         tail = self.log_interval(pt.switch(pt.isinf(edge), field, edge), np.inf, field)
         return pt.switch(pt.isinf(edge), -np.inf, tail)
 
     def unwrap(self, value: np.ndarray, field: Any) -> np.ndarray:
-        """Shift a circular value by whole periods to lie nearest the field; keep any other."""
+        """For noise on a circle, shift each value by whole periods to lie nearest the field.
+
+        Any other noise returns the values unchanged.
+        """
         return value
 
     def beside(self, value: np.ndarray, field: Any) -> np.ndarray:
@@ -88,22 +99,29 @@ class Noise(Stage):
         return self
 
     def in_terms_of(self, field: Tensor) -> "Noise":
-        """The noise with the field as an explicit input. Its settings must already be tensors."""
+        """The same noise, in a form whose methods use the `field` that is passed to them.
+
+        Only a `Distribution` has to change, since the field is hidden inside its settings. The
+        settings must already be tensors.
+        """
         return self
 
     def quick_reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
-        """Limits at least as wide as `reach`, cheap enough for every likelihood evaluation."""
+        """A lower and an upper limit for R that are cheap enough for every likelihood evaluation.
+
+        They are at least as wide as those of `reach`.
+        """
         return self.reach(field, depth)
 
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
         """A lower and an upper limit for R, each with a tail probability below exp(-depth)."""
-        score = pt.sqrt(2 * depth)
-        return self.quantile(-score, field), self.quantile(score, field)
+        z = pt.sqrt(2 * depth)
+        return self.quantile(-z, field), self.quantile(z, field)
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
-        """The next generator state, and a draw of R."""
-        rng, score = draw_with_rng(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
-        return rng, self.quantile(score, field)
+        """Return the random generator's next state, and a draw of R."""
+        rng, standard_normal = draw_with_rng(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
+        return rng, self.quantile(standard_normal, field)
 
 
 def positive_part(field: Tensor) -> Tensor:
@@ -175,6 +193,7 @@ class LogNormal(Noise):
         return pt.switch(pt.gt(value, 0), density - logarithm, -np.inf)
 
     def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
+        # R is positive, so an interval may hold none of its values or all of them.
         is_empty, is_whole = pt.le(upper, 0), pt.le(lower, 0) & pt.isinf(upper)
         edges = pt.log(pt.maximum(lower, 0)), pt.log(pt.switch(is_empty | is_whole, 1.0, upper))
         inside = log_normal_interval(*edges, pt.log(positive_part(field)), self.sigma)
@@ -214,38 +233,44 @@ class StudentT(Noise):
         return _log_t_density((value - field) / self.sigma, self.nu) - pt.log(self.sigma)
 
     def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
-        is_open, mirrored = pt.isinf(lower) | pt.isinf(upper), pt.lt(lower + upper, 2 * field)
-        near = (
-            pt.switch(mirrored, -1.0, 1.0)
-            * (pt.switch(mirrored, upper, lower) - field)
-            / self.sigma
-        )
+        is_open = pt.isinf(lower) | pt.isinf(upper)
+        # Mirror an interval that lies mostly below the field, so that its probability is a
+        # difference of two upper tails. In units of sigma it then runs from `near` to `near +
+        # width`.
+        mirrored = pt.lt(lower + upper, 2 * field)
+        sign = pt.switch(mirrored, -1.0, 1.0)
+        near = sign * (pt.switch(mirrored, upper, lower) - field) / self.sigma
         width = pt.switch(is_open, 1.0, upper - lower) / self.sigma
-        # Where the density barely changes across the cell, the difference of two tails would
-        # cancel. Simpson's rule is accurate there.
+        beyond_near, beyond_far = (
+            with_shape_derivatives(partial(_log_t_above, edge), capped_shape(self.nu))
+            for edge in (near, near + width)
+        )
+
+        # Where the log-density changes by less than about 0.01 across the interval, the two tails
+        # would cancel. Simpson's rule is accurate there.
         distance = pt.maximum(near, 0)
         is_narrow = pt.lt(
             width * (self.nu + 1) * (1 + distance), 0.01 * (self.nu + pt.sqr(distance))
         )
-        beyond_near, beyond_far = (
-            across_shape(partial(_log_t_above, y), capped(self.nu)) for y in (near, near + width)
-        )
-        low, middle, high = (_log_t_density(near + share * width, self.nu) for share in (0, 0.5, 1))
+        low, middle, high = (_log_t_density(near + part * width, self.nu) for part in (0, 0.5, 1))
         sides = sum(pt.exp(pt.switch(is_narrow, side - middle, 0.0)) for side in (low, high))
         simpson = middle + pt.log(width * (4 + sides) / 6)
-        closed = pt.switch(
-            is_narrow, simpson, log_difference(beyond_near, beyond_far, is_open | is_narrow)
-        )
-        return pt.switch(is_open, beyond_near, closed)
+
+        difference = log_difference(beyond_near, beyond_far, is_open | is_narrow)
+        return pt.switch(is_open, beyond_near, pt.switch(is_narrow, simpson, difference))
 
     def spread(self, field: Tensor) -> Tensor:
         return self.sigma
 
     def quantile(self, score: Tensor, field: Tensor) -> Tensor:
-        share = pt.betaincinv(self.nu / 2, np.float64(0.5), pt.erfc(pt.abs(score) * np.sqrt(0.5)))
-        return field + self.sigma * pt.sign(score) * pt.sqrt(self.nu * (1 / share - 1))
+        # For Student's T, nu / (nu + T**2) has the distribution Beta(nu / 2, 1 / 2).
+        both_tails = pt.erfc(pt.abs(score) * np.sqrt(0.5))
+        beta = pt.betaincinv(self.nu / 2, np.float64(0.5), both_tails)
+        return field + self.sigma * pt.sign(score) * pt.sqrt(self.nu * (1 / beta - 1))
 
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
+        # The tail beyond t is at most (1 + t**2 / nu)**(-nu / 2). Solve that for t, with the
+        # exponent capped to keep the distance finite.
         distance = self.sigma * pt.sqrt(self.nu * pt.expm1(pt.minimum(2 * depth / self.nu, 70.0)))
         return field - distance, field + distance
 
@@ -254,19 +279,24 @@ class StudentT(Noise):
 
 
 def _log_t_density(y: Tensor, nu: Tensor) -> Tensor:
+    """The log-density at `y` of Student's t with `nu` degrees of freedom."""
     normaliser = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - 0.5 * pt.log(nu * np.pi)
+    # For a large nu the two log-gammas nearly cancel, so a series in 1 / nu replaces them.
     normaliser = pt.switch(pt.gt(nu, LARGE_SHAPE), -LOG_ROOT_TWO_PI - 0.25 / nu, normaliser)
     return normaliser - (nu + 1) / 2 * pt.log1p(pt.sqr(y) / nu)
 
 
 def _log_t_above(y: Tensor, nu: Tensor) -> Tensor:
-    """log P(T > y) for Student's t with `nu` degrees of freedom."""
+    """log P(T > y) for Student's t with `nu` degrees of freedom, with two derivatives in `y`."""
     square, half = pt.sqr(y), np.float64(0.5)
-    # Near zero, compute P(-y < T < y), which keeps precision that the tails would lose.
+    # The incomplete beta function gives P(|T| > |y|). Near zero it is used for P(|T| < |y|),
+    # because a probability close to 1 would lose precision.
     is_near = pt.lt(square, 1)
     shapes = pt.switch(is_near, half, nu / 2), pt.switch(is_near, nu / 2, half)
-    share = pt.betainc(*shapes, pt.switch(is_near, square, nu) / (nu + square))
-    both = log_beta_below(pt.log(nu / square), nu / 2, half, share)
-    small = pt.switch(is_near, pt.log1p(-share), both) + np.log(0.5)
-    tail = pt.switch(pt.lt(y, 0), pt.log1p(-pt.exp(small)), small)
-    return expanded(y, tail, _log_t_density(y, nu), -(nu + 1) * y / (nu + square), -1.0)
+    beta_cdf = pt.betainc(*shapes, pt.switch(is_near, square, nu) / (nu + square))
+    log_both_tails = log_beta_below(pt.log(nu / square), nu / 2, half, beta_cdf)
+    smaller_tail = pt.switch(is_near, pt.log1p(-beta_cdf), log_both_tails) + np.log(0.5)
+    tail = pt.switch(pt.lt(y, 0), pt.log1p(-pt.exp(smaller_tail)), smaller_tail)
+    return with_tail_derivatives(
+        y, tail, _log_t_density(y, nu), -(nu + 1) * y / (nu + square), -1.0
+    )

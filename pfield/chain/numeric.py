@@ -14,23 +14,29 @@ from pfield.chain.stage import Tensor
 from pfield.errors import DataError
 from pfield.evaluate import graph_function
 
-# The field and every setting, by key. Each has one value for all rows, or one for each row.
+# The field and every setting of the chain, by keys such as "field" and "noise.sigma". Each has one
+# value for all rows, or one for each row.
 RowSettings = Mapping[str, np.ndarray]
 # A function that builds output tensors from a chain, the field and further arguments.
 Formula = Callable[..., Sequence[Tensor]]
 
-# A cache of evaluators. A graph takes a good part of a second to build, and chains of the same form
-# can share one.
+# The functions that `NumericChain.run` has built. A graph takes a good part of a second to build,
+# and chains that differ only in the values of their settings can share one.
 _FUNCTIONS: dict[tuple, Any] = {}
 
 
 @dataclass(frozen=True, eq=False)
 class NumericChain:
+    """A chain (`stages`), with numbers for the field and the settings of some rows (`settings`)."""
+
     stages: Chain
     settings: RowSettings
 
     def run(self, formula: Formula, *arguments: Any) -> list[np.ndarray]:
-        """Evaluate a formula and broadcast its outputs. Arguments are arrays or generators."""
+        """Evaluate `formula(chain, field, *arguments)` on the numbers, and broadcast its outputs.
+
+        The arguments are arrays or random generators.
+        """
         keys = list(self.stages.settings())
         values = [self.settings["field"], *(self.settings[key] for key in keys), *arguments]
         forms = (stage.form() for stage in self.stages)
@@ -41,10 +47,14 @@ class NumericChain:
             outputs = formula(chain, inputs[0], *inputs[1 + len(keys) :])
             _FUNCTIONS[signature] = graph_function(inputs, outputs)
         # PyTensor 2 returns a constant, such as an infinite edge, in single precision.
-        found = (a.astype(float) if a.dtype == "f4" else a for a in _FUNCTIONS[signature](*values))
-        return list(np.broadcast_arrays(*found))
+        results = [
+            a.astype(float) if a.dtype == "f4" else a for a in _FUNCTIONS[signature](*values)
+        ]
+        return list(np.broadcast_arrays(*results))
 
     def take(self, rows: np.ndarray) -> "NumericChain":
+        """The chain for the given rows only."""
+
         def at_rows(key: str, value: np.ndarray) -> np.ndarray:
             is_shared = key != "field" and value.ndim == self.stages.stage_of(key).core_ndim
             return value if is_shared else value[rows]
@@ -52,22 +62,26 @@ class NumericChain:
         return NumericChain(self.stages, {key: at_rows(key, v) for key, v in self.settings.items()})
 
     def nearest(self, reading: np.ndarray) -> tuple[Cells, np.ndarray]:
-        """The one cell whose point is nearest to each reading, and the reading's mismatch."""
+        """The quantizer's cell that best matches each reading, and their `Channel.mismatch`."""
         *cells, mismatch = self.run(_nearest_cell, reading)
         return Cells(*cells), mismatch
 
     def candidates(self, reading: np.ndarray) -> tuple[Cells, np.ndarray]:
-        """The cells that could have produced each reading, and its mismatch with each."""
+        """The cells that could have produced each reading, and its `Channel.mismatch` with each."""
         *cells, mismatch = self.run(_candidate_cells, reading)
         return Cells(*cells), mismatch
 
     def transitions(self) -> tuple[np.ndarray, np.ndarray]:
-        """A digital channel's possible readings, sorted, and log P(reading | cell) as a matrix."""
+        """A digital channel's possible readings, sorted, and log P(reading | cell).
+
+        The matrix has a row for each reading and a column for each cell.
+        """
         readings, log_weights = self.run(_transitions)
         order = np.argsort(readings[:, 0])
         return readings[order, 0], log_weights[order]
 
     def noise_spread(self) -> np.ndarray:
+        """The size of the noise in each row, such as its sigma."""
         return self.run(_noise_spread)[0]
 
     def draw(self, seed: Any) -> np.ndarray:
@@ -112,6 +126,7 @@ def _draw(chain: Chain, field: Tensor, rng: Any) -> list[Tensor]:
 
 
 def _placeholder(value: Any) -> Tensor:
+    """A symbolic input of the same type and number of axes as an array or a random generator."""
     if isinstance(value, np.random.Generator):
         return random_generator_type()
     return pt.tensor(dtype="float64", shape=(None,) * np.ndim(value))

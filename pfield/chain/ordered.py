@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import reduce
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -13,19 +12,20 @@ from pfield.chain.cells import Cells
 from pfield.chain.quantizer import Quantizer, Table
 from pfield.chain.stage import FINITE, POSITIVE, Tensor
 
-# The limit on estimated thresholds. Each is an input to every row's likelihood, so the size of a
-# row's Hessian grows as the square of their number.
+# The largest number of thresholds that can be estimated. Each is an input to every row's
+# likelihood, so the size of a row's Hessian grows as the square of their number.
 MAX_ESTIMATED = 30
-# Two thresholds count as equal if their gap is below this fraction of the noise's spread.
-_MET = 1e-5
+# Two thresholds count as equal if their gap is below this fraction of the size of the noise.
+_ZERO_GAP = 1e-5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EstimatedTable(Quantizer):
     """A table quantizer parametrised by its first threshold and the gaps between thresholds.
 
-    The gaps are positive, which keeps the thresholds in order. Looking up a cell does not need
-    their values: `Cells` holds each threshold's index, and `edges` turns indices into values.
+    The gaps are positive, which keeps the thresholds in order. Finding a reading's cell does not
+    need the thresholds' values. So the `lower` and `upper` of its `Cells` hold the thresholds'
+    indices (0, 1, 2 ...), and `edges` turns those into values.
     """
 
     points: tuple[float, ...]
@@ -33,6 +33,7 @@ class EstimatedTable(Quantizer):
 
     @classmethod
     def of(cls, thresholds: list[Tensor], points: np.ndarray) -> "EstimatedTable":
+        """Make it from one tensor for each threshold, and the value that each cell transmits."""
         gaps = {
             f"thresholds[{n + 1}] - thresholds[{n}]": upper - lower
             for n, (lower, upper) in enumerate(pairwise(thresholds))
@@ -45,20 +46,26 @@ class EstimatedTable(Quantizer):
         return [name for name in self.ranges if name.startswith("thresholds")]
 
     def empty_levels(self, settings: Mapping[str, np.ndarray], spread: np.ndarray) -> dict:
-        """For each inner point, a mask of the rows in which its cell has shrunk to zero width."""
+        """Find the cells whose two thresholds have met, so that they have zero width.
+
+        The result maps the value that each inner cell transmits to a mask of the rows in which that
+        cell is empty. `spread` is the size of the noise in each row.
+        """
         gaps = (settings[f"quantizer.{name}"] for name in self.smooth_settings()[1:])
         return {
-            point: gap < _MET * spread for point, gap in zip(self.points[1:], gaps, strict=False)
+            point: gap < _ZERO_GAP * spread
+            for point, gap in zip(self.points[1:], gaps, strict=False)
         }
 
     def _thresholds(self) -> list[Tensor]:
         return list(accumulate(getattr(self, name) for name in self.smooth_settings()))
 
     @property
-    def _ranked(self) -> Table:
-        ranks = np.arange(self.cell_count - 1.0)
-        return Table(ranks).with_settings(
-            thresholds=pt.constant(ranks), points=pt.constant(np.array(self.points))
+    def _index_table(self) -> Table:
+        """A fixed table with the same points, whose thresholds are their own indices 0, 1, 2 ..."""
+        indices = np.arange(self.cell_count - 1.0)
+        return Table(indices).with_settings(
+            thresholds=pt.constant(indices), points=pt.constant(np.array(self.points))
         )
 
     @property
@@ -69,26 +76,27 @@ class EstimatedTable(Quantizer):
         return sum(pt.ge(value, threshold) * np.float64(1) for threshold in self._thresholds())
 
     def nearest(self, reading: Tensor) -> Tensor:
-        return self._ranked.nearest(reading)
+        return self._index_table.nearest(reading)
 
     def all_cells(self) -> Cells:
-        return self._ranked.all_cells()
+        return self._index_table.all_cells()
 
     def cells(self, index: Tensor) -> Cells:
-        return self._ranked.cells(index)
+        return self._index_table.cells(index)
 
     def is_point(self, offset: Tensor) -> Tensor:
-        return self._ranked.is_point(offset)
+        return self._index_table.is_point(offset)
 
     def edges(self, cells: Cells) -> tuple[Tensor, Tensor]:
-        thresholds = list(enumerate(self._thresholds()))
+        thresholds = self._thresholds()
 
-        def value_at(rank: Tensor) -> Tensor:
-            return reduce(
-                lambda rest, one: pt.switch(pt.eq(rank, one[0]), one[1], rest), thresholds, rank
-            )
+        def threshold_at(index: Tensor) -> Tensor:
+            edge = index  # an outer edge is infinite, matches no index, and is kept
+            for number, threshold in enumerate(thresholds):
+                edge = pt.switch(pt.eq(index, number), threshold, edge)
+            return edge
 
-        return value_at(cells.lower), value_at(cells.upper)
+        return threshold_at(cells.lower), threshold_at(cells.upper)
 
     def rough_latent(self, cells: Cells, reading: Any) -> np.ndarray:
         return cells.point

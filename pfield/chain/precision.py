@@ -1,4 +1,4 @@
-"""Double precision throughout: for what users hand in, and for PyTensor."""
+"""Convert users' numbers to double precision, and check that PyTensor uses it too."""
 
 from typing import Any
 
@@ -18,12 +18,14 @@ def as_float64(values: Any) -> np.ndarray:
     array: Any = np.ma.asarray(values)
     if array.dtype.kind == "f" and array.itemsize < 8:
         single = array.filled(np.nan)
-        if (single[np.isfinite(single)].view(f"u{array.itemsize}") & 0b1111).any():
+        bit_patterns = single[np.isfinite(single)].view(f"u{array.itemsize}")
+        if (bit_patterns & 0b1111).any():
             return single.astype(str).astype(float)
     return array.astype(float).filled(np.nan)
 
 
 def check_double_precision() -> None:
+    """Raise an error if PyTensor is configured for single precision."""
     if pytensor.config.floatX != "float64":
         raise PfieldError(
             f"PyTensor is set to floatX={pytensor.config.floatX}, which loses the digits that "

@@ -1,7 +1,8 @@
-"""Quantizers: the cells into which R falls, and the point that each cell transmits.
+"""The kinds of quantizer: uniform, table, round and clip.
 
-Cell indices are stored as floats. Their last axis runs over cells, and any earlier axes run over
-sensors.
+R is the field plus noise. A quantizer divides the values of R into intervals, called cells, and
+transmits one value for each cell, called its point. `cells.py` documents the methods that every
+kind has.
 """
 
 from dataclasses import dataclass, field
@@ -15,7 +16,8 @@ from pfield.chain.stage import FINITE, POSITIVE, Range, Setting, Tensor, is_defe
 from pfield.errors import ModelError, check_count
 
 MAX_LEVELS = 65_536
-# A reading matches a point if it is within this fraction of the gap between points.
+# A reading counts as equal to one of the quantizer's points (the values that it transmits) if they
+# differ by at most this fraction of the smallest gap between points.
 _POINT_TOLERANCE = 1e-3
 
 
@@ -103,11 +105,14 @@ class Quantizer(Partition):
         return Clip(lower, upper)
 
 
-class _Lattice(Quantizer):
+class _EquallySpaced(Quantizer):
+    """A quantizer whose cell number i transmits `first + i * step`, with thresholds halfway."""
+
     step: Setting
     first: Setting
 
     def _index_limits(self) -> tuple[float, float]:
+        """The indices of the lowest and the highest cell, which may be infinite."""
         return (-np.inf, np.inf) if self.cell_count is None else (0.0, self.cell_count - 1.0)
 
     def cell_of(self, value: Tensor) -> Tensor:
@@ -127,7 +132,9 @@ class _Lattice(Quantizer):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Uniform(_Lattice):
+class Uniform(_EquallySpaced):
+    """A quantizer with `levels` equally spaced points. See `Quantizer.uniform`."""
+
     levels: int
     step: Setting
     first: Setting
@@ -152,7 +159,9 @@ class Uniform(_Lattice):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Round(_Lattice):
+class Round(_EquallySpaced):
+    """A quantizer that rounds to a multiple of `step`, without limits. See `Quantizer.round`."""
+
     step: Setting
     kind = "round"
     first = 0.0
@@ -165,6 +174,8 @@ class Round(_Lattice):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table(Quantizer):
+    """A quantizer with any increasing thresholds and points. See `Quantizer.table`."""
+
     thresholds: Setting
     points: Setting = None
     kind = "table"
@@ -173,23 +184,25 @@ class Table(Quantizer):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        thresholds, points = _length("thresholds", self.thresholds), _length("points", self.points)
-        if thresholds is None and points is None:
+        threshold_count = _length("thresholds", self.thresholds)
+        point_count = _length("points", self.points)
+        if threshold_count is None and point_count is None:
             raise ModelError("quantizer.points is needed where thresholds has no fixed length.")
-        if points is None and self.points is None:
-            object.__setattr__(self, "points", np.arange((thresholds or 0) + 1.0))
-        elif thresholds is not None and points is not None and points != thresholds + 1:
+        cell_count = (threshold_count or 0) + 1
+        if self.points is None:
+            object.__setattr__(self, "points", np.arange(float(cell_count)))
+        elif threshold_count is not None and point_count not in (None, cell_count):
             raise ModelError(
-                f"quantizer.points has {points} entries, and {thresholds} thresholds "
-                f"make {thresholds + 1} cells. Give one point for each cell."
+                f"quantizer.points has {point_count} entries, and {threshold_count} thresholds "
+                f"make {cell_count} cells. Give one point for each cell."
             )
-        object.__setattr__(self, "_cell_count", points or (thresholds or 0) + 1)
+        object.__setattr__(self, "_cell_count", point_count or cell_count)
         check_count("the number of cells in quantizer", self.cell_count, 2, MAX_LEVELS, ModelError)
 
     def _numeric(self, name: str, setting: Setting) -> Setting:
         values = super()._numeric(name, setting)
-        if (falls := np.argwhere(np.diff(values) <= 0)).size:
-            *row, entry = falls[0]
+        if (out_of_order := np.argwhere(np.diff(values) <= 0)).size:
+            *row, entry = out_of_order[0]
             before, after = values[tuple(row)][entry : entry + 2]
             raise ModelError(
                 f"quantizer.{name} must increase, but {after:g} follows {before:g}. "
@@ -214,17 +227,16 @@ class Table(Quantizer):
         return Cells(index, edges[..., :-1], edges[..., 1:], self.points)
 
     def cells(self, index: Tensor) -> Cells:
-        every, *tables = self.all_cells()
-        picked = pt.eq(index[..., None], every)
-        return Cells(
-            index,
-            *(
-                table[index.astype("int64")]
-                if table.ndim == 1
-                else pt.switch(picked, table[..., None, :], 0.0).sum(axis=-1)
-                for table in tables
-            ),
-        )
+        every_index, *edges_and_points = self.all_cells()
+        is_wanted = pt.eq(index[..., None], every_index)
+
+        def look_up(table: Tensor) -> Tensor:
+            if table.ndim == 1:
+                return table[index.astype("int64")]
+            # Each sensor has its own table, so select its entry by a masked sum.
+            return pt.switch(is_wanted, table[..., None, :], 0.0).sum(axis=-1)
+
+        return Cells(index, *map(look_up, edges_and_points))
 
     def is_point(self, offset: Tensor) -> Tensor:
         gap = (self.points[..., 1:] - self.points[..., :-1]).min(axis=-1, keepdims=True)
@@ -232,6 +244,7 @@ class Table(Quantizer):
 
 
 def _length(name: str, table: Setting) -> int | None:
+    """The number of thresholds or points for one sensor, or None if that is not known."""
     if table is None:
         return None
     if isinstance(table, list | tuple):
@@ -242,6 +255,7 @@ def _length(name: str, table: Setting) -> int | None:
 
 
 def _count_at_or_below(table: Tensor, value: Tensor) -> Tensor:
+    """For each value, the number of entries of the sorted `table` at or below it, as a float."""
     if table.ndim > 1:
         return pt.ge(value[..., None], table).sum(axis=-1) * np.float64(1)
     counts = pt.searchsorted(table, value.ravel(), side="right")
@@ -250,9 +264,10 @@ def _count_at_or_below(table: Tensor, value: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Clip(Quantizer):
-    """Clips R to limits.
+    """A quantizer that clips R to the limits `lower` and `upper`. See `Quantizer.clip`.
 
-    Cell 0 is below them, cell 2 is above, and cell 1 transmits R unchanged.
+    Cell 0 is below the limits and cell 2 is above them. Cell 1, the passing cell, lies between them
+    and transmits R unchanged.
     """
 
     lower: Setting = None
@@ -286,7 +301,8 @@ class Clip(Quantizer):
         return np.float64(1) + pt.ge(value, upper) - pt.le(value, lower)
 
     def all_cells(self) -> Cells:
-        return self.cells(pt.as_tensor(np.arange(self.cell_count) + float(self.lower is None)))
+        first_index = self.PASSING_CELL if self.lower is None else 0.0
+        return self.cells(pt.as_tensor(np.arange(self.cell_count) + first_index))
 
     def cells(self, index: Tensor) -> Cells:
         lower, upper = (pt.shape_padright(limit) for limit in self._limits())
@@ -299,6 +315,8 @@ class Clip(Quantizer):
         )
 
     def _merged(self, index: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        # A censored reading needs the probability of an interval and not a density, so the merged
+        # cell takes the index of an outer cell, 0 or 2.
         first, last = (self.cells(self.cell_of(end[..., 0])[..., None]) for end in (low, high))
         return (
             pt.switch(pt.le(low, -OPEN_END), 0.0, 2.0),
@@ -307,8 +325,8 @@ class Clip(Quantizer):
         )
 
     def edges(self, cells: Cells) -> tuple[Tensor, Tensor]:
-        # The caller discards the middle cell's interval probability, so any edges that keep it
-        # finite will do.
+        # The passing cell's likelihood is a density, and the caller discards the interval
+        # probability that it computes for that cell. So any edges that keep it finite will do.
         if self.has_intervals:
             passes = pt.eq(cells.index, self.PASSING_CELL)
             return pt.switch(passes, 1.0, cells.lower), pt.switch(passes, np.inf, cells.upper)
@@ -335,6 +353,7 @@ class Clip(Quantizer):
         return pt.ge(sent, lowest) & pt.le(sent, highest)
 
     def is_point(self, offset: Tensor) -> Tensor:
+        """Any reading but NaN is valid, since the passing cell can transmit any value."""
         return pt.eq(offset, offset)
 
     def transmit(self, value: Tensor) -> Tensor:
@@ -349,6 +368,8 @@ class Clip(Quantizer):
 
 
 class Unquantized(Clip):
+    """The absence of a quantizer, written as a clip quantizer with no limits."""
+
     kind = "none"
     ranges: ClassVar[dict[str, Range]] = {}
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,11 +18,13 @@ from pfield.errors import ModelError, check_choice
 
 MAX_BITS = 8
 # The received value of a bit is integrated over this many standard deviations on each side.
-_REACH = 6.0
-# Under fading, the integration nodes grow further apart beyond this multiple of eta.
-_KNEE = 3.0
-# For scores below -_FAR, `_log_excess` uses an asymptotic series to avoid cancellation.
-_FAR = 20.0
+_MAX_Z = 6.0
+# Under fading, the integration nodes are about evenly spaced up to this multiple of eta, and grow
+# further apart beyond it.
+_EVEN_UP_TO = 3.0
+# For z below minus this number, log(φ(z) + z Φ(z)) is computed by an asymptotic series, because its
+# two terms cancel.
+_SERIES_FROM = 20.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,6 +92,7 @@ class SoftBits(Channel):
         return *super().form(), self.bit_count
 
     def smooth_settings(self) -> list[str]:
+        """With LLRs nothing can be estimated, as the likelihood uses neither eta nor gain."""
         return [] if self.modulation == "llr" else super().smooth_settings()
 
     def takes_snr(self, name: str) -> bool:
@@ -101,6 +103,7 @@ class SoftBits(Channel):
         return bits_of(index, self.bit_count, self.code)
 
     def _symbol(self, bit: Tensor) -> Tensor:
+        """A bit's amplitude at unit gain: 0 or 1 for on-off keying, and otherwise -1 or 1."""
         return bit if self.modulation == "ook" else 2 * bit - 1
 
     def sent_power(self, cells: Cells) -> Tensor:
@@ -112,20 +115,29 @@ class SoftBits(Channel):
         amplitude = self.gain * self._symbol(bit)
         if self.fading is None:
             return log_normal_density(received - amplitude, self.eta)
-        spread, score = self._faded(received, amplitude)
-        return pt.log(self.eta / spread**2) - 0.5 * pt.sqr(received / spread) + _log_excess(score)
+        spread, z = self._fading_terms(received, amplitude)
+        return (
+            pt.log(self.eta / spread**2)
+            - 0.5 * pt.sqr(received / spread)
+            + _log_mean_positive_part(z)
+        )
 
-    def _faded(self, received: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
-        """The spread and the score that appear in the density of a normal plus a Rayleigh term."""
+    def _fading_terms(self, received: Tensor, amplitude: Tensor) -> tuple[Tensor, Tensor]:
+        """Two terms, s and z, of the density of a received value under Rayleigh fading.
+
+        That density is eta / s**2 * exp(-received**2 / (2 s**2)) * (φ(z) + z Φ(z)), where φ and Φ
+        are the standard normal density and CDF.
+        """
         spread = pt.sqrt(pt.sqr(self.eta) + pt.sqr(amplitude) / 2)
         return spread, amplitude * received / (np.sqrt(2) * self.eta * spread)
 
-    def _log_ratio(self, received: Tensor) -> Tensor:
+    def _log_likelihood_ratio(self, received: Tensor) -> Tensor:
+        """log p(received | bit is 1) - log p(received | bit is 0)."""
         one, zero = (self.log_link_density(received, np.float64(bit)) for bit in (1, 0))
         return one - zero
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
-        """The cell's index, from which `log_given_cell` gets the bits to compare one by one."""
+        """Just the cell's index. `log_given_cell` compares its bits with the reading one by one."""
         return cells.index + 0 * reading
 
     def log_bit_weight(self, part: Tensor, bit: Tensor) -> Tensor:
@@ -142,6 +154,7 @@ class SoftBits(Channel):
         return pt.gt(part, self.gain / 2 if self.modulation == "ook" else 0) * np.float64(1)
 
     def rough_point(self, reading: Tensor, quantizer: Quantizer) -> Tensor:
+        """The quantizer's level that hard decisions on the bits would decode to."""
         index = decoded_index(list(map(self.decided, self.parts(reading))), self.code)[-1]
         return point_of(pt.minimum(index, (quantizer.cell_count or 0) - 1), quantizer)
 
@@ -153,14 +166,19 @@ class SoftBits(Channel):
         all that is known about the link.
         """
         if self.modulation != "ook":
-            return pt.sigmoid(-pt.abs(part if self.modulation == "llr" else self._log_ratio(part)))
-        half = self.gain / 2
-        by_noise = _normal_cdf(-half / self.eta)
+            llr = part if self.modulation == "llr" else self._log_likelihood_ratio(part)
+            return pt.sigmoid(-pt.abs(llr))
+        threshold = self.gain / 2
+        false_alarm = _normal_cdf(-threshold / self.eta)
         if self.fading is None:
-            return by_noise
-        spread, score = self._faded(half, self.gain)
-        lifted = pt.exp(-0.5 * pt.sqr(half / spread)) * _normal_cdf(score) * half / spread
-        return pt.switch(pt.eq(bit, 1), 1 - by_noise - np.sqrt(2) * lifted, by_noise)
+            return false_alarm
+        # A 1 is missed if its faded amplitude plus the noise stays below the threshold.
+        spread, z = self._fading_terms(threshold, self.gain)
+        signal_term = (
+            pt.exp(-0.5 * pt.sqr(threshold / spread)) * _normal_cdf(z) * threshold / spread
+        )
+        miss = 1 - false_alarm - np.sqrt(2) * signal_term
+        return pt.switch(pt.eq(bit, 1), miss, false_alarm)
 
     def link_nodes(self, step: float) -> tuple[np.ndarray, np.ndarray]:
         """Trapezoid nodes and weights for integrating over the received value of one bit.
@@ -168,15 +186,16 @@ class SoftBits(Channel):
         `step` is in units of eta. The channel's settings must be plain numbers.
         """
         eta, gain = self.eta, self.gain
-        levels = self._symbol(np.arange(2.0)) * gain
+        amplitudes = self._symbol(np.arange(2.0)) * gain
         if self.fading is None:
-            around = np.arange(-np.ceil(_REACH / step), np.ceil(_REACH / step) + 1)
-            nodes = step * eta * np.unique(np.rint(levels / (step * eta))[:, None] + around)
+            offsets = np.arange(-np.ceil(_MAX_Z / step), np.ceil(_MAX_Z / step) + 1)
+            nodes = step * eta * np.unique(np.rint(amplitudes / (step * eta))[:, None] + offsets)
             return nodes, np.full(len(nodes), step * eta)
-        reach = _REACH * np.sqrt(eta**2 + levels**2 / 2)
-        first, last = np.ceil(_KNEE * np.arcsinh(reach / (_KNEE * eta)) / step)
-        places = np.arange(-first, last + 1) * step / _KNEE
-        return eta * _KNEE * np.sinh(places), eta * step * np.cosh(places)
+        # Fading spreads the received values widely, so the nodes are the sinh of an even grid.
+        reach = _MAX_Z * np.sqrt(eta**2 + amplitudes**2 / 2)
+        first, last = np.ceil(_EVEN_UP_TO * np.arcsinh(reach / (_EVEN_UP_TO * eta)) / step)
+        even_grid = np.arange(-first, last + 1) * step / _EVEN_UP_TO
+        return eta * _EVEN_UP_TO * np.sinh(even_grid), eta * step * np.cosh(even_grid)
 
     def draw(
         self, sent: Tensor, quantizer: Quantizer, size: Tensor, rng: Any
@@ -188,23 +207,28 @@ class SoftBits(Channel):
                 rng, power = draw_with_rng(pt.random.exponential, 1.0, size=size, rng=rng)
                 amplitude = amplitude * pt.sqrt(power)
             rng, received = draw_with_rng(pt.random.normal, amplitude, self.eta, size=size, rng=rng)
-            parts.append(self._log_ratio(received) if self.modulation == "llr" else received)
+            parts.append(
+                self._log_likelihood_ratio(received) if self.modulation == "llr" else received
+            )
         word = pt.stack(parts, axis=-1)
         return rng, pt.specify_shape(word, (*[None] * (word.ndim - 1), self.bit_count))
 
 
-def _normal_cdf(score: Tensor) -> Tensor:
-    return 0.5 * pt.erfc(-score * np.sqrt(0.5))
+def _normal_cdf(z: Tensor) -> Tensor:
+    return 0.5 * pt.erfc(-z * np.sqrt(0.5))
 
 
-def _log_excess(score: Tensor) -> Tensor:
-    """log E[max(score + X, 0)] for a standard normal X, which is log(φ + score Φ)."""
-    is_far, is_low = pt.lt(score, -_FAR), pt.lt(score, 0)
-    log_height = -0.5 * pt.sqr(score) - LOG_ROOT_TWO_PI
-    # Each branch is given a score for which it is finite, so that no gradient is NaN.
-    size = pt.switch(is_far, 1.0, pt.switch(is_low, -score, score))
-    share = 1 - size * np.sqrt(np.pi / 2) * pt.erfcx(size * np.sqrt(0.5))
-    inverse = 1 / pt.sqr(pt.switch(is_far, score, _FAR))
-    series = reduce(lambda rest, odd: 1 - odd * inverse * rest, (13, 11, 9, 7, 5, 3), np.float64(1))
-    low = log_height + pt.log(pt.switch(is_far, inverse * series, share))
-    return pt.switch(is_low, low, pt.log(size + pt.exp(log_height) * share))
+def _log_mean_positive_part(z: Tensor) -> Tensor:
+    """log E[max(z + X, 0)] for a standard normal X, which is log(φ(z) + z Φ(z))."""
+    is_far, is_negative = pt.lt(z, -_SERIES_FROM), pt.lt(z, 0)
+    log_density = -0.5 * pt.sqr(z) - LOG_ROOT_TWO_PI
+    # Each branch is given an argument for which it is finite, so that no gradient is NaN.
+    distance = pt.switch(is_far, 1.0, pt.switch(is_negative, -z, z))
+    # `ratio` is E[max(X - distance, 0)] / φ(distance).
+    ratio = 1 - distance * np.sqrt(np.pi / 2) * pt.erfcx(distance * np.sqrt(0.5))
+    inverse_square = 1 / pt.sqr(pt.switch(is_far, z, _SERIES_FROM))
+    series = np.float64(1)
+    for odd in (13, 11, 9, 7, 5, 3):
+        series = 1 - odd * inverse_square * series
+    if_negative = log_density + pt.log(pt.switch(is_far, inverse_square * series, ratio))
+    return pt.switch(is_negative, if_negative, pt.log(distance + pt.exp(log_density) * ratio))
