@@ -151,8 +151,8 @@ def test_dates_become_seconds(text):
     ("texts", "message"),
     [
         (["01/02/2026", "01/03/2026"], "day or the month first"),
-        (["13/02/2026", "02/13/2026"], "row 1.*no date of the calendar"),
-        (["2026-02-30"], "no date of the calendar"),
+        (["13/02/2026", "02/13/2026"], "row 1.*not a date that exists"),
+        (["2026-02-30"], "not a date that exists"),
         (["2026-01-01 10:00 IST"], "ambiguous zone"),
         (["2026-01-01 10:00Z", "2026-01-01 10:01"], "row 1.*no zone"),
         (["2026-01-01", "soon"], "row 1.*not a date"),

@@ -12,11 +12,12 @@ import pandas as pd
 from pfield.chain.precision import as_float64
 from pfield.errors import DataError, RowError, suggestion
 
+# Cells that mean "no value" in every table, in lower case.
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none"})
 UNSTORED_FORMULA = "is a formula with no stored value. Open the file in a spreadsheet, and save it."
 # Rounding to floats is harmless if distinct values are at least this many units in the last place
 # apart.
-_LEAST_STEPS = 1000
+_MIN_GAP_IN_ULPS = 1000
 
 
 def place(labels: pd.Index, row: int) -> str:
@@ -31,17 +32,22 @@ def quoted(header: object) -> str:
 
 
 def as_frame(data: Any) -> pd.DataFrame:
+    """Check that `data` is a table with rows, and return it as a DataFrame.
+
+    A mapping of arrays is accepted too. A single value in it is repeated for every row.
+    """
     if isinstance(data, str | PathLike):
         raise DataError(f"data must be a table, not a path. Use pf.read_data({str(data)!r}).")
     if isinstance(data, Mapping):
-        # Plain arrays, so that pandas does not align Series by their labels.
+        # Convert to plain arrays, so that pandas does not align Series by their index.
         columns = {name: _unmasked(column) for name, column in data.items()}
         lengths = {name: len(column) for name, column in columns.items() if column.ndim}
         if len(set(lengths.values())) != 1 or any(c.ndim > 1 for c in columns.values()):
             shapes = ", ".join(
                 f"{name} has {c.shape or 'one value'}" for name, c in columns.items()
             )
-            raise DataError(f"the columns must be arrays of one length, but {shapes or 'none is'}.")
+            shapes = shapes or "there are no columns"
+            raise DataError(f"the columns must be arrays of one length, but {shapes}.")
         data = pd.DataFrame({name: c if c.ndim else c.item() for name, c in columns.items()})
     if not isinstance(data, pd.DataFrame):
         kind = type(data).__name__
@@ -52,8 +58,11 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def find_column(frame: pd.DataFrame, name: str) -> pd.Series | None:
-    """The column of this name; failing that, the one that differs only in case and spaces."""
-    similar = _by_plain_spelling(tuple(frame.columns.tolist())).get(str(name).strip().lower(), [])
+    """The column called `name`, or None if the table has none.
+
+    If no header matches exactly, one that differs only in case or outer spaces is accepted.
+    """
+    similar = _headers_by_spelling(tuple(frame.columns.tolist())).get(str(name).strip().lower(), [])
     matches = [label for label in similar if label == name] or similar
     if len(matches) > 1:
         raise DataError(f"{len(matches)} columns are called {name!r}. Rename all but one.")
@@ -61,18 +70,19 @@ def find_column(frame: pd.DataFrame, name: str) -> pd.Series | None:
 
 
 @lru_cache(maxsize=64)
-def _by_plain_spelling(labels: tuple[Any, ...]) -> dict[str, list[Any]]:
+def _headers_by_spelling(labels: tuple[Any, ...]) -> dict[str, list[Any]]:
     """Group a table's headers by their lower-case spelling.
 
     It is cached because one fit looks up about thirty names.
     """
-    found: dict[str, list[Any]] = {}
+    headers: dict[str, list[Any]] = {}
     for label in labels:
-        found.setdefault(str(label).strip().lower(), []).append(label)
-    return found
+        headers.setdefault(str(label).strip().lower(), []).append(label)
+    return headers
 
 
 def require_column(frame: pd.DataFrame, name: str, remedy: str) -> pd.Series:
+    """Like `find_column`, but a missing column is an error, whose message ends with `remedy`."""
     column = find_column(frame, name)
     if column is None:
         raise DataError(f"there is no column {name!r}. {suggestion(name, frame.columns)} {remedy}")
@@ -80,6 +90,7 @@ def require_column(frame: pd.DataFrame, name: str, remedy: str) -> pd.Series:
 
 
 def _unmasked(column: Any) -> np.ndarray:
+    """A column as a plain array, with NaN or None for the masked entries of a masked array."""
     if not np.ma.is_masked(column):
         return np.asarray(column)
     if column.dtype.kind in "fiub":
@@ -88,13 +99,16 @@ def _unmasked(column: Any) -> np.ndarray:
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    """The cells as text without outer spaces, and None for what is marked as missing."""
+    """The cells as text without outer spaces, with None for empty cells and words such as NA."""
     text = column.astype(object).where(column.notna(), "").astype(str).str.strip()
     return text.astype(object).mask(text.str.lower().isin(MISSING_WORDS), None)
 
 
 def as_numbers(column: pd.Series, remedy: str = "Correct it.") -> np.ndarray:
-    """Floats, with NaN for what is marked as missing. Other text is refused."""
+    """The column as floats, with NaN for empty cells and words such as NA.
+
+    Any other text raises an error, whose message ends with `remedy`.
+    """
     if column.dtype.kind == "f" and column.dtype.itemsize < 8:
         return as_float64(column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan))
     if column.dtype.kind in "fiub":
@@ -102,10 +116,10 @@ def as_numbers(column: pd.Series, remedy: str = "Correct it.") -> np.ndarray:
     text = as_text(column)
     missing = text.isna().to_numpy()
     readable = pd.to_numeric(text, errors="coerce").notna().to_numpy()
-    if (wrong := np.flatnonzero(~readable & ~missing)).size:
-        cell, fault = text.iloc[wrong[0]], f"is not a number. {remedy}"
+    if (bad_rows := np.flatnonzero(~readable & ~missing)).size:
+        cell, fault = text.iloc[bad_rows[0]], f"is not a number. {remedy}"
         raise RowError(
-            f"{place(column.index, wrong[0])}, column {column.name!r}: "
+            f"{place(column.index, bad_rows[0])}, column {column.name!r}: "
             f"{cell!r:.40} {UNSTORED_FORMULA if cell.startswith('=') else fault}"
         )
     return text.mask(missing, "nan").to_numpy(dtype=object).astype(float)
@@ -119,7 +133,9 @@ def is_blurred(numbers: np.ndarray, distinct_before: int) -> bool:
     distinct = np.unique(numbers[np.isfinite(numbers)])
     if distinct_before < 2 or len(distinct) < 2:
         return distinct_before > 1
-    return bool(np.median(np.diff(distinct)) < _LEAST_STEPS * np.spacing(np.abs(distinct)).min())
+    return bool(
+        np.median(np.diff(distinct)) < _MIN_GAP_IN_ULPS * np.spacing(np.abs(distinct)).min()
+    )
 
 
 def as_exact_numbers(column: pd.Series, remedy: str = "Correct it.") -> np.ndarray:
@@ -138,7 +154,10 @@ def as_exact_numbers(column: pd.Series, remedy: str = "Correct it.") -> np.ndarr
 
 
 def sensor_keys(names: Any) -> list[str | None]:
-    """Names as text. Sensor 7 is the same whether a table holds it as 7, 7.0 or "7"."""
+    """Sensor names or group labels as text, with None for a missing one.
+
+    Sensor 7 becomes "7", whether the table holds it as 7, 7.0 or "7".
+    """
     return [
         None if pd.isna(n) else str(int(n) if isinstance(n, float) and n.is_integer() else n)
         for n in names
@@ -146,7 +165,7 @@ def sensor_keys(names: Any) -> list[str | None]:
 
 
 def name_index(names: Iterable[str]) -> pd.Index:
-    """A cached pandas Index of names. Building one takes as long as a step of a fit."""
+    """A pandas Index of names. It is cached, since building one costs as much as a search step."""
     return _index_of(tuple(names)).view()
 
 

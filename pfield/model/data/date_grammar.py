@@ -11,13 +11,15 @@ from datetime import date, datetime, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+# Times are counted in nanoseconds.
 SECOND = 10**9
 MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND
 UNIX_EPOCH = date(1970, 1, 1)
+# The ends of error messages that start with the cell's text.
 NOT_A_DATE = "is not a date in a form that pfield reads. Write it as 2026-03-31 14:05:00."
-NOT_IN_CALENDAR = "is no date of the calendar. Correct it."
+NOT_IN_CALENDAR = "is not a date that exists. Correct it."
 _LONGEST_CELL = 120
-_LARGEST_OFFSET = 14 * HOUR
+_MAX_UTC_OFFSET = 14 * HOUR
 
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
@@ -34,7 +36,8 @@ _ZONE_HOURS = {
     **{"mesz": 2, "eet": 2, "eest": 3, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12},
     **{"nzdt": 13, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7},
 }
-_PLAIN_SIGNS = str.maketrans(dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("\u200b\u200e\u200f"))
+# Turns every kind of dash into a hyphen, and deletes invisible spacing and direction marks.
+_TO_ASCII = str.maketrans(dict.fromkeys("−–—‐‑", "-") | dict.fromkeys("\u200b\u200e\u200f"))
 
 
 def _pattern(text: str) -> re.Pattern[str]:
@@ -49,41 +52,58 @@ _MONTH = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})(?![a-z])\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<year>\d{4}|\d\d(?!:))"
 _DATES = _alternatives(
+    # 2026-03-31
     r"(?P<year>\d{4})(?P<mark>[-/.:])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)(?!\d)",
+    # 31/03/2026 or 03/31/26, in an order that is not yet known
     r"(?P<first>\d\d?)(?P<mark>[-/.]|\. )(?P<second>\d\d?)(?P=mark)(?P<last>\d{4}|\d\d)(?!\d)",
+    # 20260331, if a time follows
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[T_ ]\d)",
+    # 2026-W14-2, an ISO week and weekday
     r"(?P<year>\d{4})-?W(?P<week>\d\d)-?(?P<day>\d)(?!\d)",
+    # 2026-090, the day of the year, if a time follows
     r"(?P<year>\d{4})-?(?P<ordinal>\d{3})(?=T\d)",
     r"(?P<year>\d{4})年 ?(?P<month>\d\d?)月 ?(?P<day>\d\d?)日",
+    # 2026-Mar-31
     rf"(?P<year>\d{{4}})[-/ ]{_MONTH}[-/ ]{_DAY}(?!\d)",
+    # 31 March 2026
     rf"{_DAY}(?:\.? |[-/.]| of )?{_MONTH}(?:[-/ ]|, ?)?{_YEAR}(?!\d)",
+    # March 31, 2026
     rf"{_MONTH}[-/ ]{_DAY}(?:[-/ ]|, ?)(?P<year>\d{{4}})(?!\d)",
 )
 _FRACTION = r"(?:[.,](?P<fraction>\d+))?"
 # A decimal fraction applies to the last part that is given. Without ISO's T, only seconds may have
 # one, because a spreadsheet's 12:30.5 means minutes and seconds.
 _CLOCKS = _alternatives(
+    # 14:05:00, 14:05:00.25 or 14:05:00:250
     r"T?(?P<hour>\d\d?):(?P<minute>\d\d?):(?P<second>\d\d?)"
     r"(?:(?:[.,]|:(?=\d{3}(?!\d)))(?P<fraction>\d+))?",
+    # T14:05.5 or T1405
     rf"T(?P<hour>\d\d):?(?P<minute>\d\d)(?!\d){_FRACTION}",
+    # 14:05
     r"T?(?P<hour>\d\d?):(?P<minute>\d\d?)",
+    # 14.05.00 or 14-05-00
     r"T?(?P<hour>\d\d?)(?P<mark>[-._])(?P<minute>\d\d)(?P=mark)(?P<second>\d\d)(?!-)" + _FRACTION,
+    # 1405 or 140500
     rf"T?(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d){_FRACTION})?",
+    # 14h05m00s
     rf"(?P<hour>\d\d?)h(?:(?P<minute>\d\d)(?:m(?:(?P<second>\d\d){_FRACTION}s)?)?)?",
-    # 10.30 and 10-05 are refused as ambiguous. Each could be an hour and minutes, but in ISO 8601
-    # the first is a decimal hour and the second is an hour with a UTC offset.
+    # T14.5, and then an hour alone. 10.30 and 10-05 are refused as ambiguous. Each could be an hour
+    # and minutes, but in ISO 8601 the first is a decimal hour and the second is an hour with a UTC
+    # offset.
     r"T(?P<hour>\d\d)(?!\.\d\d(?!\d))[.,](?P<fraction>\d+)",
     r"T?(?P<hour>\d\d?)(?!\d|-\d\d?(?![\d:]))",
 )
 _WEEKDAY = _pattern(rf"({'|'.join(_WEEKDAY_NUMBERS)})\.?(?:, ?| )")
 _WEEKDAY_AFTER = _pattern(rf",? \(?({'|'.join(_WEEKDAY_NUMBERS)})\b\.?\)?")
+# What may stand between the date and the time of day.
 _SEPARATOR = _pattern(r",? at | - | T |, ?|[ _:]|(?=T\d)")
-_HALF_DAY = _pattern(r" ?([ap])\.? ?m\b\.?")
+_AM_OR_PM = _pattern(r" ?([ap])\.? ?m\b\.?")
 # A zone name after an offset is redundant and ignored, as in +0100 (CET) and +01:00[Europe/Paris].
 _OFFSET = _pattern(
     r"(?:UTC|GMT|UT)? ?([-+])(\d\d?)(?::?([0-5]\d))?(?: ?[\[(][^\[\]()]*[\])]| [a-z]{3,5}| \1\d+)?"
 )
 _ZONE_NAME = _pattern(r"[\[(]?([a-z]+(?:/[-a-z_]+)*)[\])]?(?: ?[\[(][^\[\]()]*[\])])?")
+# An elapsed time, such as 36:00:00 or "1 day, 12:00:00".
 _ELAPSED = _pattern(r"(?:(\d{1,4}) days?,? )?(\d{1,5}):([0-5]\d):([0-5]\d)(?:[.,](\d+))?")
 _CLOCK_ALONE = _pattern(
     r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.? ?m\.?)?"
@@ -94,12 +114,16 @@ _YEAR_LAST = _pattern(r"([a-z]{3} \d\d?) (\d\d:\d\d:\d\d(?:\.\d+)?(?: [-+\w]+)?)
 _CLOCK_FIRST = _pattern(r"(\d\d?:\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]m)?(?: UTC| GMT)?),? (.{6,})")
 
 
-class SpellingError(ValueError):
+class TimeSyntaxError(ValueError):
     """A cell cannot be parsed. The message completes a sentence that starts with the cell."""
 
 
 class UnorderedDate(NamedTuple):
-    """A date such as 01/02/26, whose order of day, month and year depends on its column."""
+    """A date such as 01/02/26, whose order of day, month and year depends on its column.
+
+    `first`, `second` and `last` are its three numbers as written. `is_dotted` marks the form
+    01.02.26, in which the month never comes first.
+    """
 
     first: str
     second: str
@@ -115,8 +139,11 @@ class UnorderedDate(NamedTuple):
             return None
 
 
-class Spelled(NamedTuple):
-    """The parts of one cell. `clock` is nanoseconds since midnight, and Monday is weekday 1."""
+class ParsedTime(NamedTuple):
+    """The parts of one cell. `clock` is nanoseconds since midnight, and Monday is weekday 1.
+
+    A date, weekday or zone that the cell does not give is None.
+    """
 
     day: date | UnorderedDate | None
     weekday: int | None
@@ -132,8 +159,9 @@ def looks_like_time(cell: str) -> bool:
     text = _date_first(_without_weekday(cell)[1])
     if is_clock(text) or _ELAPSED.fullmatch(text):
         return True
-    found = _first_match(_DATES, text)
-    return found is not None and text[found.end() :][:1] in "TtZ ,_:+-"
+    date_match = _first_match(_DATES, text)
+    # The date must end the cell, or be followed by a character that can start a time or a zone.
+    return date_match is not None and text[date_match.end() :][:1] in "TtZ ,_:+-"
 
 
 def is_clock(cell: str) -> bool:
@@ -141,122 +169,139 @@ def is_clock(cell: str) -> bool:
     return bool(_CLOCK_ALONE.fullmatch(cell))
 
 
-def take_apart(cell: str) -> Spelled:
-    """The parts of a cell, or a `SpellingError`."""
+def parse_time(cell: str) -> ParsedTime:
+    """Split a cell into its date, weekday, time of day and zone, or raise `TimeSyntaxError`."""
     if len(cell) > _LONGEST_CELL:
-        raise SpellingError(NOT_A_DATE)
+        raise TimeSyntaxError(NOT_A_DATE)
     weekday, text = _without_weekday(cell)
-    if (found := _first_match(_DATES, text) or _first_match(_DATES, _date_first(text))) is None:
+    date_match = _first_match(_DATES, text) or _first_match(_DATES, _date_first(text))
+    if date_match is None:
         if elapsed := _ELAPSED.fullmatch(text):
             days, hours, minutes, seconds = (int(part or 0) for part in elapsed.groups()[:4])
-            whole = days * DAY + hours * HOUR + minutes * MINUTE + seconds * SECOND
-            return Spelled(None, None, whole + _share(elapsed[5], SECOND), None)
+            nanoseconds = days * DAY + hours * HOUR + minutes * MINUTE + seconds * SECOND
+            return ParsedTime(
+                None, None, nanoseconds + _fraction_nanoseconds(elapsed[5], SECOND), None
+            )
         if weekday is not None or not is_clock(text):
-            raise SpellingError(NOT_A_DATE)
-        return Spelled(None, None, *_clock_and_zone(text))
-    day, rest = _day(found.groupdict()), found.string[found.end() :]
-    if weekday is None and (after := _WEEKDAY_AFTER.match(rest)):
-        weekday, rest = _WEEKDAY_NUMBERS[after[1].lower()], rest[after.end() :]
+            raise TimeSyntaxError(NOT_A_DATE)
+        return ParsedTime(None, None, *_clock_and_zone(text))
+    day, rest = _date_from_groups(date_match.groupdict()), date_match.string[date_match.end() :]
+    if weekday is None and (weekday_match := _WEEKDAY_AFTER.match(rest)):
+        weekday, rest = _WEEKDAY_NUMBERS[weekday_match[1].lower()], rest[weekday_match.end() :]
     separator = _SEPARATOR.match(rest)
     if separator is not None and re.match(r"[Tt]?\d", rest[separator.end() :]):
-        return Spelled(day, weekday, *_clock_and_zone(rest[separator.end() :]))
+        return ParsedTime(day, weekday, *_clock_and_zone(rest[separator.end() :]))
     if re.fullmatch(r" ?-\d\d?|-\d{4}", rest):  # ambiguous: it could be an hour or a UTC offset
-        raise SpellingError(NOT_A_DATE)
-    return Spelled(day, weekday, 0, _zone(rest))
+        raise TimeSyntaxError(NOT_A_DATE)
+    return ParsedTime(day, weekday, 0, _parse_zone(rest))
 
 
-def offset_on(day: date, clock: int, zone: int | ZoneInfo | None) -> int:
+def utc_offset(day: date, clock: int, zone: int | ZoneInfo | None) -> int:
     """Nanoseconds by which a local time is ahead of UTC."""
     if not isinstance(zone, ZoneInfo):
         return zone or 0
     local = datetime(day.year, day.month, day.day, tzinfo=zone) + timedelta(seconds=clock // SECOND)
     offset = local.utcoffset()
+    # The two values of `fold` give different offsets only in an hour that is repeated or skipped
+    # when the clocks change.
     if offset is None or offset != local.replace(fold=1).utcoffset():
-        raise SpellingError("falls in a change of the clocks. Give an offset, such as +01:00.")
+        raise TimeSyntaxError(
+            "is skipped or repeated when the clocks change. Give an offset, such as +01:00."
+        )
     return int(offset.total_seconds()) * SECOND
 
 
 def _first_match(patterns: list[re.Pattern[str]], text: str) -> re.Match[str] | None:
     for pattern in patterns:
-        if found := pattern.match(text):
-            return found
+        if match := pattern.match(text):
+            return match
     return None
 
 
 def _without_weekday(cell: str) -> tuple[int | None, str]:
-    text = " ".join((cell if cell.isascii() else cell.translate(_PLAIN_SIGNS)).split())
-    if found := _WEEKDAY.match(text):
-        return _WEEKDAY_NUMBERS[found[1].lower()], text[found.end() :]
+    """The number of the weekday that starts a cell, or None, and the rest of its text, tidied."""
+    text = " ".join((cell if cell.isascii() else cell.translate(_TO_ASCII)).split())
+    if match := _WEEKDAY.match(text):
+        return _WEEKDAY_NUMBERS[match[1].lower()], text[match.end() :]
     return None, text
 
 
 def _date_first(text: str) -> str:
-    if found := _YEAR_LAST.fullmatch(text):
-        return f"{found[1]} {found[3]} {found[2]}"
-    if (found := _CLOCK_FIRST.fullmatch(text)) and _first_match(_DATES, found[2]):
-        return f"{found[2]} {found[1]}"
+    """Reorder a cell whose time of day comes before its date or its year. Others are unchanged."""
+    if match := _YEAR_LAST.fullmatch(text):
+        return f"{match[1]} {match[3]} {match[2]}"
+    if (match := _CLOCK_FIRST.fullmatch(text)) and _first_match(_DATES, match[2]):
+        return f"{match[2]} {match[1]}"
     return text
 
 
 def _full_year(year: str) -> int:
-    """Two digits stand for 1969 to 2068, as in POSIX."""
+    """The year as a number. Two digits stand for 1969 to 2068, as in POSIX."""
     return int(year) if len(year) > 2 else int(year) + (1900 if int(year) > 68 else 2000)
 
 
-def _day(parts: dict[str, str]) -> date | UnorderedDate:
-    if "first" in parts:
-        is_dotted = parts["mark"].startswith(".")
-        return UnorderedDate(parts["first"], parts["second"], parts["last"], is_dotted)
-    year = _full_year(parts["year"])
+def _date_from_groups(groups: dict[str, str]) -> date | UnorderedDate:
+    """The date that the named groups of one of the `_DATES` patterns describe."""
+    if "first" in groups:
+        is_dotted = groups["mark"].startswith(".")
+        return UnorderedDate(groups["first"], groups["second"], groups["last"], is_dotted)
+    year = _full_year(groups["year"])
     with suppress(ValueError, OverflowError):
-        if "week" in parts:
-            return date.fromisocalendar(year, int(parts["week"]), int(parts["day"]))
-        if "month" in parts:
-            month = _MONTH_NUMBERS.get(parts["month"].lower()) or int(parts["month"])
-            return date(year, month, int(parts["day"]))
-        if (day := date(year, 1, 1) + timedelta(int(parts["ordinal"]) - 1)).year == year:
+        if "week" in groups:
+            return date.fromisocalendar(year, int(groups["week"]), int(groups["day"]))
+        if "month" in groups:
+            month = _MONTH_NUMBERS.get(groups["month"].lower()) or int(groups["month"])
+            return date(year, month, int(groups["day"]))
+        if (day := date(year, 1, 1) + timedelta(int(groups["ordinal"]) - 1)).year == year:
             return day
-    raise SpellingError(NOT_IN_CALENDAR)
+    raise TimeSyntaxError(NOT_IN_CALENDAR)
 
 
-def _share(digits: str | None, unit: int) -> int:
-    """The nanoseconds in a decimal fraction of a unit."""
+def _fraction_nanoseconds(digits: str | None, unit: int) -> int:
+    """The nanoseconds in a fraction of `unit`, given the digits after the decimal mark."""
     return int(digits) * unit // 10 ** len(digits) if digits else 0
 
 
 def _clock_and_zone(text: str) -> tuple[int, int | ZoneInfo | None]:
-    if (found := _first_match(_CLOCKS, text)) is None:
-        raise SpellingError(NOT_A_DATE)
-    parts, rest = found.groupdict(), text[found.end() :]
-    hour, minute, second = (int(parts.get(name) or 0) for name in ("hour", "minute", "second"))
+    """Parse a time of day into nanoseconds since midnight, and the zone that follows it."""
+    if (match := _first_match(_CLOCKS, text)) is None:
+        raise TimeSyntaxError(NOT_A_DATE)
+    groups, rest = match.groupdict(), text[match.end() :]
+    hour, minute, second = (int(groups.get(name) or 0) for name in ("hour", "minute", "second"))
     is_possible = minute < 60 and second <= 60  # a leap second runs into the next minute
-    if half := _HALF_DAY.match(rest):
-        is_afternoon, rest = half[1].lower() == "p", rest[half.end() :]
+    if am_or_pm := _AM_OR_PM.match(rest):
+        is_afternoon, rest = am_or_pm[1].lower() == "p", rest[am_or_pm.end() :]
         is_possible &= hour < (24 if is_afternoon else 13)
         hour = hour % 12 + (12 if is_afternoon else 0)
-    last_unit = SECOND if parts.get("second") else MINUTE if parts.get("minute") else HOUR
+    if groups.get("second"):
+        last_unit = SECOND
+    elif groups.get("minute"):
+        last_unit = MINUTE
+    else:
+        last_unit = HOUR
     clock = hour * HOUR + minute * MINUTE + second * SECOND
-    clock += _share(parts.get("fraction"), last_unit)
-    zone = _zone(rest)
+    clock += _fraction_nanoseconds(groups.get("fraction"), last_unit)
+    zone = _parse_zone(rest)
     if not is_possible or (hour >= 24 and clock != DAY):
-        raise SpellingError("is no time of day. Correct it.")
+        raise TimeSyntaxError("is not a valid time of day. Correct it.")
     return clock, zone
 
 
-def _zone(text: str) -> int | ZoneInfo | None:
+def _parse_zone(text: str) -> int | ZoneInfo | None:
+    """Parse a time zone into nanoseconds ahead of UTC, or a `ZoneInfo`. Empty text gives None."""
     if not (text := text.removeprefix(", ").rstrip(".").strip()):
         return None
-    if found := _OFFSET.fullmatch(text):
-        offset = int(found[2]) * HOUR + int(found[3] or 0) * MINUTE
-        if offset > _LARGEST_OFFSET:
-            raise SpellingError("has an offset that no time zone has. Correct it.")
-        return -offset if found[1] == "-" else offset
-    if (found := _ZONE_NAME.fullmatch(text)) is None:
-        raise SpellingError(NOT_A_DATE)
-    name = found[1]
+    if match := _OFFSET.fullmatch(text):
+        offset = int(match[2]) * HOUR + int(match[3] or 0) * MINUTE
+        if offset > _MAX_UTC_OFFSET:
+            raise TimeSyntaxError("has an offset that no time zone has. Correct it.")
+        return -offset if match[1] == "-" else offset
+    if (match := _ZONE_NAME.fullmatch(text)) is None:
+        raise TimeSyntaxError(NOT_A_DATE)
+    name = match[1]
     if name.lower() in _ZONE_HOURS:
         return _ZONE_HOURS[name.lower()] * HOUR
     if "/" in name:
         with suppress(KeyError, ValueError, OSError):
             return ZoneInfo(name)
-    raise SpellingError("has an unknown or ambiguous zone. Give an offset: +01:00.")
+    raise TimeSyntaxError("has an unknown or ambiguous zone. Give an offset, such as +01:00.")

@@ -1,4 +1,4 @@
-"""Spans of time such as "10min", read by a grammar that must match the whole text."""
+"""Parse durations such as "10min", "1:30:00" and "PT10M". The whole text must be understood."""
 
 import re
 from datetime import timedelta
@@ -11,6 +11,7 @@ import pandas as pd
 from pfield.errors import DataError
 
 _SECOND = 10**9
+# Each unit's length in nanoseconds, and its spellings.
 _UNIT_NAMES = {
     7 * 86400 * _SECOND: "w wk week weeks",
     86400 * _SECOND: "d day days",
@@ -30,7 +31,8 @@ _ISO = re.compile(
     rf"P(?:({_NUMBER})W)?(?:({_NUMBER})D)?(?:T(?:({_NUMBER})H)?(?:({_NUMBER})M)?(?:({_NUMBER})S)?)?",
     re.IGNORECASE,
 )
-# A capital M is a month in ISO 8601 and in pandas, and a small m is a minute.
+# Matches a duration in months or years. A capital M is a month in ISO 8601 and in pandas, and a
+# small m is a minute.
 _CALENDAR = re.compile(
     r"(?i:^P[^T]*[YM]|\d ?(?:mo|mon|months?|y|yrs?|years?)\b)|^[^Pp]*\d ?M[SE]?\b"
 )
@@ -48,37 +50,38 @@ def as_duration(given: object, name: str) -> pd.Timedelta:
             "Give days, such as 30d. Minutes are written 10min or PT10M."
         )
     try:
-        span = _as_timedelta(given)
+        duration = _as_timedelta(given)
     except (ValueError, OverflowError):
-        span = None
-    if span is None or not span > pd.Timedelta(0):
+        duration = None
+    if duration is None or not duration > pd.Timedelta(0):
         raise DataError(
             f"{name} must be a duration such as 30s, 10min, 1.5h or PT10M, not {given!r:.40}."
         )
-    return span
+    return duration
 
 
-def _as_timedelta(given: object) -> pd.Timedelta | None:
-    if isinstance(given, timedelta | np.timedelta64):
-        return pd.Timedelta(given)
-    if isinstance(given, Real) and not isinstance(given, bool):
-        return pd.Timedelta(round(float(given) * _SECOND))
-    if not isinstance(given, str) or len(given) > _LONGEST_TEXT:
+def _as_timedelta(value: object) -> pd.Timedelta | None:
+    """The duration that `value` stands for, or None if it is not understood."""
+    if isinstance(value, timedelta | np.timedelta64):
+        return pd.Timedelta(value)
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return pd.Timedelta(round(float(value) * _SECOND))
+    if not isinstance(value, str) or len(value) > _LONGEST_TEXT:
         return None
-    terms = _terms(" ".join(given.split()))
+    terms = _terms(" ".join(value.split()))
     if not terms or any(unit not in _NANOSECONDS for _, unit in terms):
         return None
-    sizes = (Fraction(count.replace(",", ".")) * _NANOSECONDS[unit] for count, unit in terms)
-    return pd.Timedelta(round(sum(sizes)))
+    nanoseconds = (Fraction(count.replace(",", ".")) * _NANOSECONDS[unit] for count, unit in terms)
+    return pd.Timedelta(round(sum(nanoseconds)))
 
 
 def _terms(text: str) -> list[tuple[str, str]]:
-    """Each number with its unit. The list is empty unless the whole text is understood."""
+    """Split a duration into (number, unit) pairs. The list is empty if any part is not parsed."""
     if re.fullmatch(_NUMBER, text):
         return [(text, "s")]
     for pattern, units in [(_ISO, "wdhms"), (_CLOCK, "dhms")]:
-        if found := pattern.fullmatch(text):
-            pairs = zip(found.groups(), units, strict=True)
+        if match := pattern.fullmatch(text):
+            pairs = zip(match.groups(), units, strict=True)
             return [(count, unit) for count, unit in pairs if count]
     if _TERM.sub("", text):
         return []

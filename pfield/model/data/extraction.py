@@ -21,8 +21,8 @@ from pfield.model.data.columns import (
 )
 from pfield.model.data.coordinates import (
     ALTITUDES,
+    advice_on_large_degrees,
     altitude_notices,
-    beyond_degrees,
     choose_coordinates,
     first_column,
 )
@@ -45,14 +45,18 @@ from pfield.model.data.sensors import (
 )
 from pfield.notices import Notice, ignored_columns
 
+# A fit checks at most this many unused columns for errors that groups of rows share.
+_MAX_UNREAD_LABELS = 8
+
 
 def read_sensors(
     schema: Schema, data: Any, *, readings: bool | None, events: np.ndarray | None = None
 ) -> Sensors:
-    """Read a model's columns from a table.
+    """Read the columns that a model's `schema` asks for from a table, and check them.
 
     `readings` is True to require the readings, False to skip them, and None to read them if
-    present.
+    present. If the table holds several events that are fitted separately, `events` gives the number
+    of each row's event.
     """
     frame, format = as_frame(data), schema.format
     if readings is None:
@@ -65,37 +69,43 @@ def read_sensors(
     else:
         omissions.refuse()
         reading, values, notices = None, {}, []
-    names = find_column(frame, format.own_name("sensor"))
+    sensor_column = find_column(frame, format.own_name("sensor"))
     if {"x", "y"} <= set(schema.columns):
         choice = choose_coordinates(frame, format, events)
-        projected = _projected(schema, frame, events) if choice.in_degrees else {}
+        projected = _projected_columns(schema, frame, events) if choice.in_degrees else {}
         _refuse_paths_in_degrees(schema, frame, in_degrees=bool(projected))
         values = projected | values
         notices += choice.notices
     if schema.effects is not None:
-        values |= _effects(schema.effects, names, len(frame))
-    values |= _paths(schema, frame, values)
-    present = (n for n in schema.optional if find_column(frame, format.own_name(n)) is not None)
-    columns = [*schema.columns, *present]
-    values |= {name: _required(frame, name, format) for name in columns if name not in values}
+        values |= _effect_columns(schema.effects, sensor_column, len(frame))
+    values |= _path_columns(schema, frame, values)
+    optional = (n for n in schema.optional if find_column(frame, format.own_name(n)) is not None)
+    columns = [*schema.columns, *optional]
+    values |= {
+        name: _required_column(frame, name, format) for name in columns if name not in values
+    }
     for key, array in schema.arrays.items():
         if len(array) != len(frame):
             raise DataError(f"{key} is for {len(array)} sensors, but there are {len(frame)} rows.")
         values[key] = array
-    values |= _for_checks(frame, format, values)
+    values |= _columns_for_checks(frame, format, values)
 
-    labels = None if names is None else names.to_numpy()
+    sensor_names = None if sensor_column is None else sensor_column.to_numpy()
     groups: dict[str, Sequence[str]] = {}
     warnings = (*schema.warnings, *_unread_notices(schema, frame), *notices)
-    sensors = Sensors(values, reading, frame.index, labels, warnings, groups, omissions.reasons)
+    sensors = Sensors(
+        values, reading, frame.index, sensor_names, warnings, groups, omissions.reasons
+    )
     _check_finite(sensors, schema, columns)
     for by in schema.groups:
-        values[group_column(by)], groups[by] = _groups(sensors, frame, by, format.own_name(by))
+        values[group_column(by)], groups[by] = _group_numbers(
+            sensors, frame, by, format.own_name(by)
+        )
     # If several events are fitted as one, record which row belongs to which, so that simulations
     # from the fit treat them in the same way.
-    column = find_column(frame, format.own_name("event"))
-    if readings and events is None and "event" not in groups and column is not None:
-        codes, event_labels = pd.factorize(column, use_na_sentinel=False)
+    event_column = find_column(frame, format.own_name("event"))
+    if readings and events is None and "event" not in groups and event_column is not None:
+        codes, event_labels = pd.factorize(event_column, use_na_sentinel=False)
         if len(event_labels) > 1:
             values[group_column("event")] = codes.astype(float)
             groups["event"] = list(map(str, sensor_keys(event_labels)))
@@ -103,16 +113,16 @@ def read_sensors(
 
 
 def _unread_labels(schema: Schema, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    """Up to eight unused columns of text or integers, which could label groups of rows."""
+    """The first few unused columns of text or integers, which could label groups of rows."""
     names = (*schema.columns, *schema.groups, *schema.parameters, "reading", "sensor", "event")
     read = {schema.own_name(name).lower() for name in (*names, *AXES, "time", "t")}
-    kinds = frame.dtypes[~frame.columns.duplicated(keep=False)].items()
+    dtypes = frame.dtypes[~frame.columns.duplicated(keep=False)].items()
     unread = [
-        n
-        for n, kind in kinds
-        if isinstance(n, str) and n.lower() not in read and kind.kind in "iuO"
+        header
+        for header, dtype in dtypes
+        if isinstance(header, str) and header.lower() not in read and dtype.kind in "iuO"
     ]
-    return {name: frame[name].to_numpy() for name in unread[:8]}
+    return {name: frame[name].to_numpy() for name in unread[:_MAX_UNREAD_LABELS]}
 
 
 def _numeric_columns(schema: Schema, frame: pd.DataFrame) -> list[str]:
@@ -134,36 +144,42 @@ def _readings(
         notices = omissions.notices(~np.isnan(parts[:, 0]))
         parts[omissions.rows] = np.nan
         return parts[:, 0], {PARTS: parts}, notices
-    found = read_readings(
+    parsed = read_readings(
         frame,
         schema.format,
         omissions,
         limit=schema.detection_limit,
-        taken=_taken(schema),
+        taken=_names_in_use(schema),
         takes_intervals=not schema.no_intervals,
     )
-    if found.intervals and schema.no_intervals:
-        where = place(frame.index, int(np.argmax(np.less(*found.intervals.values()))))
+    if parsed.intervals and schema.no_intervals:
+        where = place(frame.index, int(np.argmax(np.less(*parsed.intervals.values()))))
         raise DataError(f"{where}: the reading is a limit or an interval, {schema.no_intervals}")
-    return found
+    return parsed
 
 
-def _taken(schema: Schema) -> set[str]:
-    """Names that the model already uses, so that they cannot be qualifier or limit columns."""
+def _names_in_use(schema: Schema) -> set[str]:
+    """Names that the model already uses, which therefore cannot be qualifier or limit columns."""
     return {*schema.columns, *schema.parameters, *schema.groups} - {"detection_limit"}
 
 
 def without_qualifiers(schema: Schema, frame: pd.DataFrame) -> pd.DataFrame:
-    """A copy of the table with its qualifiers blanked, ready to receive new readings."""
+    """A copy of the table with its qualifier columns (such as "<" or ND) blanked.
+
+    New readings can then be written into it without being taken for non-detects.
+    """
     frame = frame.copy()
     with suppress(DataError):  # a table of sensors need not have the column that [data] names
-        for header in LaboratoryColumns(frame, schema.format, _taken(schema)).flag_headers():
+        for header in LaboratoryColumns(frame, schema.format, _names_in_use(schema)).flag_headers():
             frame[header] = None
     return frame
 
 
-def _required(frame: pd.DataFrame, name: str, format: DataFormat) -> np.ndarray:
-    """Read a column that the model uses. Its default does not apply if [data] renames it."""
+def _required_column(frame: pd.DataFrame, name: str, format: DataFormat) -> np.ndarray:
+    """The values of a column that the model needs, or its default if the table lacks it.
+
+    The default does not apply if [data] gives the column another header.
+    """
     header = format.own_name(name)
     if name in format.defaults and header == name and find_column(frame, name) is None:
         return np.full(len(frame), format.defaults[name])
@@ -171,13 +187,13 @@ def _required(frame: pd.DataFrame, name: str, format: DataFormat) -> np.ndarray:
     return _as_values(frame, require_column(frame, header, remedy), format)
 
 
-def _for_checks(
-    frame: pd.DataFrame, format: DataFormat, taken: Collection[str]
+def _columns_for_checks(
+    frame: pd.DataFrame, format: DataFormat, already_read: Collection[str]
 ) -> dict[str, np.ndarray]:
     """Read positions and times that the model does not use, for maps and residual checks."""
     values: dict[str, np.ndarray] = {}
-    for name in (name for name in (*AXES, "time", "t") if name not in taken):
-        if name == "t" and "time" in {*taken, *values}:
+    for name in (name for name in (*AXES, "time", "t") if name not in already_read):
+        if name == "t" and "time" in {*already_read, *values}:
             continue
         column = find_column(frame, format.own_name(name))
         # A capital T is more often a temperature.
@@ -192,8 +208,8 @@ def _for_checks(
 
 def column_numbers(frame: pd.DataFrame, column: pd.Series, format: DataFormat) -> np.ndarray:
     """A column of times or positions as numbers, with NaN for the model's missing codes."""
-    is_absent = is_code("time", column, format)
-    return _as_values(frame, column.mask(is_absent) if is_absent.any() else column, format)
+    is_missing = is_code("time", column, format)
+    return _as_values(frame, column.mask(is_missing) if is_missing.any() else column, format)
 
 
 def _as_values(frame: pd.DataFrame, column: pd.Series, format: DataFormat) -> np.ndarray:
@@ -220,25 +236,28 @@ def _unread_notices(schema: Schema, frame: pd.DataFrame) -> list[Notice]:
 
 
 def degrees_of(frame: pd.DataFrame, format: DataFormat) -> tuple[np.ndarray, np.ndarray] | None:
-    """Latitude and longitude, if the table has both."""
-    found = []
+    """The table's latitudes and longitudes, or None unless it has both."""
+    degrees = []
     for names, limit in [(LATITUDES, 90), (LONGITUDES, 360)]:
         if (column := first_column(frame, format, names)) is None:
             return None
-        found.append(as_numbers(column))
-        if (wrong := np.flatnonzero(np.abs(found[-1]) > limit)).size:
-            value = found[-1][wrong[0]]
+        degrees.append(as_numbers(column))
+        if (bad_rows := np.flatnonzero(np.abs(degrees[-1]) > limit)).size:
+            value = degrees[-1][bad_rows[0]]
             raise RowError(
-                f"{place(frame.index, wrong[0])}, column {column.name!r}: {value:.10g} "
-                f"is beyond {limit} degrees. {beyond_degrees(value, limit)}"
+                f"{place(frame.index, bad_rows[0])}, column {column.name!r}: {value:.10g} "
+                f"is beyond {limit} degrees. {advice_on_large_degrees(value, limit)}"
             )
-    return found[0], found[1]
+    return degrees[0], degrees[1]
 
 
-def _projected(
+def _projected_columns(
     schema: Schema, frame: pd.DataFrame, events: np.ndarray | None
 ) -> dict[str, np.ndarray]:
-    """x and y from latitude and longitude, if the table has them."""
+    """Project the table's latitude and longitude to x and y, with the columns of the projection.
+
+    The result is empty if the table has no latitude and longitude.
+    """
     if (degrees := degrees_of(frame, schema.format)) is None:
         return {}
     origin = middle(*degrees, np.zeros(len(frame), int) if events is None else events)
@@ -253,47 +272,58 @@ def _projected(
 
 
 def _refuse_paths_in_degrees(schema: Schema, frame: pd.DataFrame, *, in_degrees: bool) -> None:
+    """Refuse sensors that measure along a path, if the table's positions are in degrees."""
+
     def has_ends(name: str) -> bool:
         ends = {f"{name}1", f"{name}2"} - {*schema.columns, *schema.parameters}
         return sum(find_column(frame, schema.own_name(end)) is not None for end in ends) == 2
 
-    if in_degrees if has_ends("x") else any(map(has_ends, LATITUDES)):
+    has_xy_ends = has_ends("x")
+    if (has_xy_ends and in_degrees) or (not has_xy_ends and any(map(has_ends, LATITUDES))):
         raise DataError(
-            "paths do not go with latitude and longitude. Give each path's ends on a local map, "
-            "as x1, y1, x2 and y2, and leave out the columns in degrees."
+            "paths cannot be used with latitude and longitude. Give each path's ends on a local "
+            "map, as x1, y1, x2 and y2, and leave out the columns in degrees."
         )
 
 
-def _paths(
-    schema: Schema, frame: pd.DataFrame, projected: Mapping[str, np.ndarray]
+def _path_columns(
+    schema: Schema, frame: pd.DataFrame, already_read: Mapping[str, np.ndarray]
 ) -> dict[str, np.ndarray]:
     """The midpoint and extent of each row's path, on each axis that has columns like x1 and x2.
 
-    A row whose ends are all empty is a point sensor. If the model uses a name such as x1 for
-    something else, that column is not read as a path's end.
+    A path sensor, such as a laser beam, reads the field's mean along a line. A row whose ends are
+    all empty is a point sensor. If the model uses a name such as x1 for something else, that column
+    is not read as a path's end.
     """
-    taken, found = {*schema.columns, *schema.parameters}, {}
-    for axis in (axis for axis in AXES if axis in schema.columns and axis not in projected):
+    in_use, ends_by_axis = {*schema.columns, *schema.parameters}, {}
+    for axis in (axis for axis in AXES if axis in schema.columns and axis not in already_read):
         names = [f"{axis}1", f"{axis}2"]
         columns = [find_column(frame, schema.own_name(name)) for name in names]
-        if taken.isdisjoint(names) and columns[0] is not None and columns[1] is not None:
-            found[axis] = np.array([as_numbers(columns[0]), as_numbers(columns[1])])
+        if in_use.isdisjoint(names) and columns[0] is not None and columns[1] is not None:
+            ends_by_axis[axis] = np.array([as_numbers(columns[0]), as_numbers(columns[1])])
     values: dict[str, np.ndarray] = {}
-    is_point: Any = bool(found) and np.isnan([*found.values()]).all(axis=(0, 1))
-    for axis, ends in found.items():
+    is_point: Any = bool(ends_by_axis) and np.isnan([*ends_by_axis.values()]).all(axis=(0, 1))
+    for axis, ends in ends_by_axis.items():
         if np.any(is_point) and (point := find_column(frame, schema.own_name(axis))) is not None:
             ends = np.where(is_point, as_numbers(point), ends)
         values |= {axis: ends.mean(axis=0), length_column(axis): ends[1] - ends[0]}
     return values
 
 
-def _effects(effects: SensorEffects, names: pd.Series | None, count: int) -> dict[str, np.ndarray]:
-    keys = pd.Series([None] * count if names is None else sensor_keys(names), dtype=object)
-    values = keys.map(effects.values).astype(float)
-    return {
-        EFFECT: values.fillna(effects.pooled).to_numpy(),
-        UNKNOWN: values.isna().to_numpy(float),
-    } | ({MAP: pd.Index(effects.maps).get_indexer(keys) + 1.0} if effects.maps else {})
+def _effect_columns(
+    effects: SensorEffects, sensor_names: pd.Series | None, row_count: int
+) -> dict[str, np.ndarray]:
+    """Look up each row's sensor in a calibration, and return the `EFFECT_COLUMNS`."""
+    names = [None] * row_count if sensor_names is None else sensor_keys(sensor_names)
+    keys = pd.Series(names, dtype=object)
+    calibrated = keys.map(effects.values).astype(float)
+    columns = {
+        EFFECT: calibrated.fillna(effects.pooled).to_numpy(),
+        UNKNOWN: calibrated.isna().to_numpy(float),
+    }
+    if effects.maps:
+        columns[MAP] = pd.Index(effects.maps).get_indexer(keys) + 1.0
+    return columns
 
 
 def check_calibrated(schema: Schema, sensors: Sensors) -> None:
@@ -302,28 +332,36 @@ def check_calibrated(schema: Schema, sensors: Sensors) -> None:
     if effects is None or not effects.values or not sensors.values[UNKNOWN].all():
         return
     if names is None or not effects.is_open:
-        found = "no column 'sensor'" if names is None else listed(pd.unique(names), 3)
+        in_table = "no column 'sensor'" if names is None else listed(pd.unique(names), 3)
         raise DataError(
             f"the model is calibrated for the sensors {listed(effects.values, 3)}, and the table "
-            f'has {found}. Use the same names, under that column or [data] sensor = "...". For '
+            f'has {in_table}. Use the same names, under that column or [data] sensor = "...". For '
             "other sensors of the same kind, name them and set sensors.is_open = true."
         )
 
 
-def _groups(
+def _group_numbers(
     sensors: Sensors, frame: pd.DataFrame, by: str, header: str
 ) -> tuple[np.ndarray, Sequence[str]]:
-    """Each row's group number, and the groups' labels. Unnamed sensors group by position."""
+    """Each row's group number under the label column `by`, and the label of each group.
+
+    `header` is the table's name for that column. When grouping by sensor, rows with no sensor name
+    are grouped by their position.
+    """
     if by == "sensor" and (sensors.names is not None or {"x", "y"} <= set(sensors.values)):
         numbers = pd.factorize(sensor_numbers(sensors))[0]
-        first = np.unique(numbers, return_index=True)[1]
-        names = [None] * len(first) if sensors.names is None else sensor_keys(sensors.names[first])
-        places = zip(
-            *(sensors.values.get(axis, numbers)[first].tolist() for axis in "xy"), strict=True
+        first_rows = np.unique(numbers, return_index=True)[1]
+        names = (
+            [None] * len(first_rows)
+            if sensors.names is None
+            else sensor_keys(sensors.names[first_rows])
+        )
+        positions = zip(
+            *(sensors.values.get(axis, numbers)[first_rows].tolist() for axis in "xy"), strict=True
         )
         return numbers.astype(float), [
             f"at {x:.10g} {y:.10g}" if name is None else name
-            for name, (x, y) in zip(names, places, strict=True)
+            for name, (x, y) in zip(names, positions, strict=True)
         ]
     column = require_column(frame, header, "The model has errors or parameters for each label.")
     numbers, labels = pd.factorize(column)
@@ -335,14 +373,18 @@ def _groups(
 
 
 def _check_finite(sensors: Sensors, schema: Schema, names: Sequence[str]) -> None:
-    used = np.ones(len(sensors), bool) if sensors.reading is None else ~np.isnan(sensors.reading)
+    """Refuse an empty or infinite value in the columns `names`, or an infinite reading.
+
+    Rows whose reading is missing are not checked, because they are not used.
+    """
+    is_used = np.ones(len(sensors), bool) if sensors.reading is None else ~np.isnan(sensors.reading)
     columns = {name: sensors.values[name] for name in names}
     for name, column in (columns | {"reading": sensors.reading}).items():
-        if column is not None and (wrong := np.flatnonzero(used & ~np.isfinite(column))).size:
-            fault = "empty" if np.isnan(column[wrong[0]]) else "infinite"
+        if column is not None and (bad_rows := np.flatnonzero(is_used & ~np.isfinite(column))).size:
+            fault = "empty" if np.isnan(column[bad_rows[0]]) else "infinite"
             is_projected = name in ("x", "y") and ORIGIN[0] in sensors.values
             where = "latitude or longitude" if is_projected else f"column {schema.own_name(name)!r}"
             raise RowError(
-                f"{sensors.place(wrong[0])}, {where}: "
+                f"{sensors.place(bad_rows[0])}, {where}: "
                 f"the value is {fault}. Give a number or remove the row."
             )

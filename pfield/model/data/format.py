@@ -1,4 +1,4 @@
-"""How a model reads a table, and what it knows of each sensor in it."""
+"""`DataFormat`, how a model reads a table, and `SensorEffects`, each sensor's calibration."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -12,7 +12,9 @@ from pfield.chain.stage import is_number
 from pfield.errors import ModelError, check_choice
 from pfield.model.data.date_grammar import looks_like_time
 
+# The length of each `length_unit`, in metres.
 METRES = {"m": 1.0, "km": 1000.0}
+# The most points that `SensorEffects.knots` may have.
 MAX_KNOTS = 100
 AXES = ("x", "y", "z")
 _LIMITS = ("detection_limit", "quantitation_limit", "reporting_limit")
@@ -27,6 +29,7 @@ _LATER_OPTIONS = (
     "warn_unused",
     "units",
 )
+# The keys that [data] accepts besides the names of the model's own columns.
 _DATA_KEYS = (
     "reading",
     "sensor",
@@ -53,6 +56,7 @@ _DATA_KEYS = (
 
 
 def numbers_by_name(given: object, key: str) -> dict[str, float]:
+    """Check that `given` maps names to finite numbers. `key` names it in the error message."""
     if not isinstance(given, Mapping) or not all(
         is_number(v) and np.isfinite(v) for v in given.values()
     ):
@@ -112,9 +116,11 @@ class DataFormat:
     optional: Sequence[str] = ()
     epoch: str | None = None
     classes: bool = False
-    # True in the variant of a model that is built for a table with non-detects or other intervals.
+    # True in the internal copy of a model that is made for a table with non-detects or other
+    # interval readings.
     _has_intervals: bool = field(default=False, repr=False)
-    # True in the variant that is built for a table whose sensors differ in the direction of north.
+    # True in the internal copy of a model that is made for a table in latitude and longitude, where
+    # true north is not the map's y axis at every sensor.
     _has_north: bool = field(default=False, repr=False)
     ranges: Mapping[str, Sequence[float]] = field(default_factory=dict)
     compass: Sequence[str] = ()
@@ -158,18 +164,20 @@ class DataFormat:
 
     @property
     def _missing_words(self) -> list[str]:
+        """The missing-value codes that are text, in lower case."""
         return [code.lower() for code in self.missing if isinstance(code, str)]
 
     @property
     def _missing_numbers(self) -> list[float]:
-        """The numeric codes, with those that were written as text."""
+        """The missing-value codes that are numbers, including those written as text, like "-99"."""
         numbers = []
         for code in self.missing:
             with suppress(ValueError):
                 numbers.append(float(code))
         return numbers
 
-    def _with_plain_names(self, table: Any) -> Any:
+    def _with_model_names(self, table: Any) -> Any:
+        """The table with its own headers replaced by the model's names for those columns."""
         return table.rename(columns={header: name for name, header in self.columns.items()})
 
 
@@ -177,21 +185,21 @@ def _is_text(value: object) -> bool:
     return isinstance(value, str)
 
 
-def _checked_ranges(given: object) -> dict[str, tuple[float, float]]:
+def _checked_ranges(ranges: object) -> dict[str, tuple[float, float]]:
     def is_range(ends: Any) -> bool:
         is_pair = isinstance(ends, list | tuple) and len(ends) == 2 and all(map(is_number, ends))
         return is_pair and ends[0] < ends[1]
 
-    if not isinstance(given, Mapping) or not all(map(is_range, given.values())):
+    if not isinstance(ranges, Mapping) or not all(map(is_range, ranges.values())):
         raise ModelError(
             "data.ranges must give each column its least and greatest value, as in "
-            f"{{ wind_speed = [0, 120] }}, not {given!r:.60}."
+            f"{{ wind_speed = [0, 120] }}, not {ranges!r:.60}."
         )
-    return {str(name): (float(low), float(high)) for name, (low, high) in given.items()}
+    return {str(name): (float(low), float(high)) for name, (low, high) in ranges.items()}
 
 
 def format_from_table(table: Mapping[str, Any]) -> DataFormat:
-    """Read the ``[data]`` table of a model file."""
+    """Read the ``[data]`` table of a model file. Any key that is not an option renames a column."""
     columns = dict(table)
     keys = ["missing", "defaults", "length_unit"]
     keys += [key for key in _LATER_OPTIONS if not isinstance(table.get(key), str)]
@@ -202,6 +210,10 @@ def format_from_table(table: Mapping[str, Any]) -> DataFormat:
 
 
 def check_data_format(format: DataFormat, known: Sequence[str], declared: Iterable[str]) -> None:
+    """Refuse a key of [data] that names nothing in the model.
+
+    `known` has every name that the model uses, and `declared` has those that are parameters.
+    """
     columns = (name for name in known if name not in declared or name in format.optional)
     keys = dict.fromkeys([*columns, *AXES, *_DATA_KEYS])
     for name, header in format.columns.items():
@@ -213,8 +225,8 @@ def check_data_format(format: DataFormat, known: Sequence[str], declared: Iterab
         check_choice("column in data.defaults:", name, valid, ModelError)
     for name in format.optional:
         check_choice("parameter in data.optional:", name, dict.fromkeys(known), ModelError)
-    # These keys may name a column that is no longer used, after a model's field is replaced. So
-    # refuse only names that look like typos of known ones.
+    # `ranges` and `compass` may name a column that is no longer used, after a model's field is
+    # replaced. So refuse only names that look like typos of known ones.
     valid = dict.fromkeys([*known, "reading"])
     for key, names in [("ranges", format.ranges), ("compass", format.compass)]:
         for name in (name for name in names if get_close_matches(name, valid, cutoff=0.85)):
@@ -230,16 +242,19 @@ class SensorEffects:
     kind : {"offset", "gain"}
         An offset is added to the field, and a gain multiplies it.
     values : mapping of str to float
-        By the name in the ``sensor`` column. Any other sensor gets 0, or 1 for a gain.
+        Each sensor's offset or gain, by its name in the ``sensor`` column. Any other sensor gets
+        0, or 1 for a gain.
     spread : float
-        The standard deviation between sensors, of the offset or of the gain's logarithm. Any
-        other sensor has a shared error of this size.
+        The standard deviation between sensors, of the offset or of the gain's logarithm. The
+        readings of a sensor that is not in `values` share a random error of this size.
     is_open : bool
         Whether the network changes from event to event, so that a table may have none of these
         sensors. Otherwise such a table is refused.
     knots, length, maps
-        How a sensor's offset, or its gain's logarithm, varies with the source's position: the sum
-        over the `knots` of its entry in `maps` divided by 1 + (distance / length)².
+        How a sensor's offset, or its gain's logarithm, varies with the source's position. `knots`
+        are points (x, y), and `maps` gives each sensor one weight for each knot. The variation is
+        the sum over the knots of weight / (1 + (d / length)²), where d is the distance from the
+        source to the knot.
 
     Examples
     --------
@@ -269,13 +284,14 @@ class SensorEffects:
             self._check_maps()
 
     def _check_maps(self) -> None:
+        """Check the shapes of `knots` and `maps`, and store them as lists of floats."""
         try:
             knots, weights = np.array(self.knots, float), np.array([*self.maps.values()], float)
-            is_sound = knots.shape[1:] == (2,) and weights.shape[1:] == knots.shape[:1]
-            is_sound &= bool(np.isfinite([knots.sum(), weights.sum()]).all() and self.length > 0)
+            is_valid = knots.shape[1:] == (2,) and weights.shape[1:] == knots.shape[:1]
+            is_valid &= bool(np.isfinite([knots.sum(), weights.sum()]).all() and self.length > 0)
         except (TypeError, ValueError, AttributeError):
-            is_sound = False
-        if not is_sound or len(knots) > MAX_KNOTS:
+            is_valid = False
+        if not is_valid or len(knots) > MAX_KNOTS:
             raise ModelError(
                 f"sensors.knots must list up to {MAX_KNOTS} pairs of x and y, sensors.maps a "
                 "number for each knot and sensor, and sensors.length must be positive."
@@ -287,7 +303,8 @@ class SensorEffects:
 
     @property
     def pooled(self) -> float:
-        return float(self.kind == "gain")
+        """The value for a sensor that was not calibrated: an offset of 0, or a gain of 1."""
+        return 1.0 if self.kind == "gain" else 0.0
 
     def __repr__(self) -> str:
         maps = f"; maps over {len(self.knots)} knots" if self.maps else ""

@@ -20,9 +20,10 @@ from pfield.extras import require
 ORIGIN, _ANCHOR = ("origin_lat", "origin_lon"), ("anchor_x", "anchor_y")
 # The columns that store each sensor's geographic position. The height is stored only if z is
 # corrected for the Earth's curvature.
-_PLACE = _LAT, _LON, HEIGHT = "sensor_lat", "sensor_lon", "sensor_height"
-FRAME_COLUMNS = (*ORIGIN, *_ANCHOR, *_PLACE)
-# The direction of true north at each sensor, in degrees clockwise from the y axis.
+_LAT, _LON, HEIGHT = "sensor_lat", "sensor_lon", "sensor_height"
+FRAME_COLUMNS = (*ORIGIN, *_ANCHOR, _LAT, _LON, HEIGHT)
+# The column that stores the direction of true north at each sensor, in degrees clockwise from the y
+# axis.
 NORTH = "true_north"
 LATITUDES, LONGITUDES = ("lat", "latitude"), ("lon", "longitude", "lng", "long")
 EARTH_RADIUS = 6_371_000.0
@@ -33,7 +34,11 @@ def _earth() -> Any:
 
 
 def _geodesic(problem: str, *arguments: Any) -> list[np.ndarray]:
-    """Solve pyproj's "fwd" or "inv" problem for arrays of any shape that broadcast."""
+    """Call pyproj's `Geod.fwd` or `Geod.inv`, as `problem` says, on arrays that broadcast.
+
+    "fwd" finds the point at a given bearing and distance, and "inv" finds the bearings and the
+    distance between two points.
+    """
     arrays = np.broadcast_arrays(*arguments)
     # Append a dummy element, because pyproj treats a one-element array as a scalar and warns.
     results = getattr(_earth(), problem)(*(np.append(array, 0.0) for array in arrays))
@@ -41,21 +46,26 @@ def _geodesic(problem: str, *arguments: Any) -> list[np.ndarray]:
 
 
 def _within_half_turn(degrees: np.ndarray) -> np.ndarray:
+    """Wrap angles into the range from -180 to 180 degrees."""
     return (degrees + 180) % 360 - 180
 
 
 def middle(lat: np.ndarray, lon: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean position of each row's group. Averaging unit vectors handles the date line."""
+    """For each row, the mean latitude and longitude of the rows in its group.
+
+    The mean is taken of unit vectors, so that it is right across the date line.
+    """
     lat, lon = np.radians(lat), np.radians(lon)
-    parts = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
-    a, b, c = (
-        np.bincount(groups, np.where(np.isnan(lat + lon), 0, part))[groups] for part in parts
+    unit_vector = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    x, y, z = (
+        np.bincount(groups, np.where(np.isnan(lat + lon), 0, component))[groups]
+        for component in unit_vector
     )
-    return np.degrees(np.arctan2(c, np.hypot(a, b))), np.degrees(np.arctan2(b, a))
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
 
 
 def _geocentric(lat: Any, lon: Any, height: Any) -> np.ndarray:
-    """Metres from the Earth's centre, along its three axes."""
+    """Earth-centred (ECEF) coordinates in metres, with x, y and z along the first axis."""
     earth, (lat, lon) = _earth(), np.radians([lat, lon])
     radius = earth.a / np.sqrt(1 - earth.es * np.sin(lat) ** 2)
     from_axis = (radius + height) * np.cos(lat)
@@ -65,10 +75,11 @@ def _geocentric(lat: Any, lon: Any, height: Any) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A local map. `origin` is a latitude and longitude, and `anchor` is an x and y.
+    """A flat local map, which converts between x and y and latitude and longitude.
 
-    Each coordinate is a number, or an array with an entry for each event or row. `metres` is the
-    length of one unit of x and y.
+    `origin` is the latitude and longitude of the point (0, 0). `anchor` is the x and y of the point
+    from which distances and directions are exact. Each coordinate is a number, or an array with an
+    entry for each event or row. `metres` is the length of one unit of x and y.
     """
 
     origin: tuple[Any, Any]
@@ -86,45 +97,50 @@ class Frame:
 
     @cached_property
     def _anchor_on_earth(self) -> tuple[Any, Any, Any]:
-        """The anchor's latitude and longitude, and the direction of true north there."""
+        """The latitude and longitude of `anchor`, and the direction of true north there."""
         if not np.any(self.anchor):
             return *self.origin, 0.0
         return replace(self, anchor=(0.0, 0.0)).to_degrees(*self.anchor)
 
     def to_degrees(self, x: Any, y: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The latitude and longitude of these points, and the direction of true north at each."""
+        """The latitude and longitude of points on the map, and the direction of north at each."""
         lat, lon, north = self._anchor_on_earth
         dx, dy = x - self.anchor[0], y - self.anchor[1]
         angle, distance = np.degrees(np.arctan2(dx, dy)), self.metres * np.hypot(dx, dy)
-        lon, lat, back = _geodesic("fwd", lon, lat, angle - north, distance)
-        return lat, lon, _within_half_turn(angle - back - 180)
+        lon, lat, back_bearing = _geodesic("fwd", lon, lat, angle - north, distance)
+        return lat, lon, _within_half_turn(angle - back_bearing - 180)
 
     def to_plane(self, lat: Any, lon: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The x and y of these places, and the direction of true north at each."""
+        """The x and y of points on the Earth, and the direction of true north at each."""
         anchor_lat, anchor_lon, north = self._anchor_on_earth
-        bearing, back, distance = _geodesic("inv", anchor_lon, anchor_lat, lon, lat)
+        bearing, back_bearing, distance = _geodesic("inv", anchor_lon, anchor_lat, lon, lat)
         angle, distance = np.radians(bearing + north), distance / self.metres
         x, y = self.anchor[0] + distance * np.sin(angle), self.anchor[1] + distance * np.cos(angle)
-        return x, y, _within_half_turn(bearing + north - back - 180)
+        return x, y, _within_half_turn(bearing + north - back_bearing - 180)
 
     def _to_space(self, lat: Any, lon: Any, height: Any) -> dict[str, np.ndarray]:
-        """Cartesian coordinates, in which a point above the anchor has its height as z."""
+        """The x, y and z of points in three dimensions, allowing for the Earth's curvature.
+
+        The plane z = 0 touches the Earth at `anchor`, so distant ground has a negative z.
+        """
         anchor_lat, anchor_lon, north = np.broadcast_arrays(*self._anchor_on_earth, lat)[:3]
-        a, b, c = _geocentric(lat, lon, height) - _geocentric(anchor_lat, anchor_lon, 0.0)
+        dx, dy, dz = _geocentric(lat, lon, height) - _geocentric(anchor_lat, anchor_lon, 0.0)
         anchor_lat, anchor_lon, north = np.radians([anchor_lat, anchor_lon, north])
-        outward = a * np.cos(anchor_lon) + b * np.sin(anchor_lon)
-        eastward = b * np.cos(anchor_lon) - a * np.sin(anchor_lon)
-        northward = c * np.cos(anchor_lat) - outward * np.sin(anchor_lat)
+        # Rotate the Earth-centred differences to east, north and up. `outward` points away from the
+        # Earth's axis.
+        outward = dx * np.cos(anchor_lon) + dy * np.sin(anchor_lon)
+        eastward = dy * np.cos(anchor_lon) - dx * np.sin(anchor_lon)
+        northward = dz * np.cos(anchor_lat) - outward * np.sin(anchor_lat)
         return {
             "x": self.anchor[0] + eastward * np.cos(north) + northward * np.sin(north),
             "y": self.anchor[1] + northward * np.cos(north) - eastward * np.sin(north),
-            "z": c * np.sin(anchor_lat) + outward * np.cos(anchor_lat),
+            "z": dz * np.sin(anchor_lat) + outward * np.cos(anchor_lat),
         }
 
     def columns(self, lat: np.ndarray, lon: np.ndarray, height: Any = None) -> dict[str, Any]:
-        """The position and frame columns of sensors at these latitudes and longitudes.
+        """The columns x, y, `NORTH` and `FRAME_COLUMNS` for sensors at the given degrees.
 
-        If heights are given, z allows for the Earth's curvature.
+        If heights are given, there is also a column z, which allows for the Earth's curvature.
         """
         frame = zip((*ORIGIN, *_ANCHOR), (*self.origin, *self.anchor), strict=True)
         columns = {name: np.broadcast_to(value, lat.shape).astype(float) for name, value in frame}

@@ -24,13 +24,17 @@ PARTS = "reading.parts"
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """What a model needs from a table. `arrays` are settings given with one entry per row."""
+    """What a model needs from a table: which columns to read, and how."""
 
+    # The numeric columns that the table must have, by the model's names for them.
     columns: tuple[str, ...]
     format: DataFormat
+    # Settings, such as the noise's sigma, that the model gives as an array with one entry per row.
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # Each sensor's offset or gain, if the model is calibrated.
     effects: SensorEffects | None = None
-    # Columns of labels, which `Sensors` holds as numbers under `group_column`.
+    # The columns whose labels group the rows. `Sensors` holds each as numbers, under the key that
+    # `group_column` gives.
     groups: tuple[str, ...] = ()
     # The model's parameter names. A column with such a name does not replace the parameter.
     parameters: Collection[str] = ()
@@ -40,9 +44,10 @@ class Schema:
     optional: tuple[str, ...] = ()
     # The model's own detection limit, or the column that has it.
     detection_limit: float | str | None = None
-    # Why the model cannot take readings that are intervals, if it cannot.
+    # The end of an error message that says why the model cannot take readings that are intervals.
+    # It is empty if the model can take them.
     no_intervals: str = ""
-    # The origin's latitude and longitude, if the map must match that of an earlier table.
+    # The latitude and longitude of the map's origin, if it must match that of an earlier table.
     origin: Any = None
     # Whether the source has a height. If so, distances to it are straight lines in 3D, and z allows
     # for the Earth's curvature.
@@ -56,14 +61,18 @@ class Schema:
 
 @dataclass(frozen=True, eq=False)
 class Sensors:
-    """Rows of a table. `values` has the model's columns, and any coordinates."""
+    """The rows of a table, checked and converted to arrays with one entry for each row."""
 
+    # The numeric columns that the model uses, and any positions and times, by the model's names.
     values: dict[str, np.ndarray]
+    # NaN where a reading is missing. None if the readings were not read.
     reading: np.ndarray | None
+    # The table's index, by which messages name a row.
     labels: pd.Index
+    # The `sensor` column, if the table has one.
     names: np.ndarray | None = None
     warnings: tuple[Notice, ...] = ()
-    # For each column of labels, the text that each number of `group_column` stands for.
+    # For each column that groups the rows, the label that each group number stands for.
     groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
     # For each row, why it has no reading although its cell was not empty, or None.
     omissions: np.ndarray | None = None
@@ -76,10 +85,14 @@ class Sensors:
 
     @property
     def received(self) -> np.ndarray | None:
-        """The complete readings. If each has several parts, `reading` holds only the first."""
+        """The readings, shaped (row,), or (row, part) if each is several numbers such as bits.
+
+        In the second case, `reading` holds only the first number of each.
+        """
         return None if self.reading is None else self.values.get(PARTS, self.reading)
 
     def with_received(self, received: np.ndarray) -> "Sensors":
+        """A copy with other readings, which are shaped as `received` returns them."""
         if received.ndim == 1:
             return replace(self, reading=received)
         return replace(self, values=self.values | {PARTS: received}, reading=received[:, 0])
@@ -104,13 +117,13 @@ class Sensors:
 
     def with_readings(self) -> "Sensors":
         """The rows that have a reading."""
-        if self.reading is None or not (gaps := np.isnan(self.reading)).any():
+        if self.reading is None or not (is_missing := np.isnan(self.reading)).any():
             return self
-        if gaps.all():
+        if is_missing.all():
             has_reason = self.omissions is not None and self.omissions[0] is not None
             example = f", as in {self.place(0)}" if has_reason else ""
             raise DataError(f"every reading is missing{example}.")
-        return self.take(~gaps)
+        return self.take(~is_missing)
 
 
 def length_column(axis: str) -> str:
@@ -119,33 +132,34 @@ def length_column(axis: str) -> str:
 
 
 def group_column(by: str) -> str:
+    """The key in `Sensors.values` of each row's group number under the label column `by`."""
     return f"{by}_group"
 
 
 def label_column(by: str) -> str:
-    """The column that gives each row's index into a parameter with one value per label."""
+    """The key of each row's index into a parameter that has one value for each label of `by`."""
     return f"{by}_place"
 
 
 def sensor_numbers(sensors: Sensors) -> np.ndarray:
     """A number for each row's sensor, identified by its name or else by its position."""
-    named = None if sensors.names is None else pd.factorize(sensors.names)[0]
-    if named is not None and (named >= 0).all():
-        return named
-    places = [sensors.values[axis] for axis in AXES if axis in sensors.values]
+    by_name = None if sensors.names is None else pd.factorize(sensors.names)[0]
+    if by_name is not None and (by_name >= 0).all():
+        return by_name
+    coordinates = [sensors.values[axis] for axis in AXES if axis in sensors.values]
     numbers = np.arange(len(sensors))
-    if len(places) > 1:
+    if len(coordinates) > 1:
         numbers = (
-            pd.DataFrame(np.transpose(places))
-            .groupby([*range(len(places))], dropna=False)
+            pd.DataFrame(np.transpose(coordinates))
+            .groupby([*range(len(coordinates))], dropna=False)
             .ngroup()
             .to_numpy()
         )
-    return numbers if named is None else np.where(named >= 0, named, len(sensors) + numbers)
+    return numbers if by_name is None else np.where(by_name >= 0, by_name, len(sensors) + numbers)
 
 
 def row_groups(sensors: Sensors, by: str | None) -> np.ndarray:
-    """The number of each row's group."""
+    """Each row's group number under the label column `by`. With None, all are in group 0."""
     if by is None:
         return np.zeros(len(sensors), int)
     numbers = sensors.values.get(group_column(by))
@@ -153,21 +167,22 @@ def row_groups(sensors: Sensors, by: str | None) -> np.ndarray:
 
 
 def labels_of(sensors: Sensors, by: str) -> tuple[str, ...]:
-    """The labels that have a reading, in the order of the table."""
+    """The distinct labels in the column `by` that have a reading, in order of first appearance."""
     numbers = row_groups(sensors, by)
     numbers = numbers if sensors.reading is None else numbers[~np.isnan(sensors.reading)]
     return tuple(dict.fromkeys(sensors.groups[by][number] for number in np.unique(numbers)))
 
 
 def label_places(sensors: Sensors, by: str, labels: Sequence[str]) -> np.ndarray:
+    """Each row's index into `labels`, by its label in the column `by`. Any other is an error."""
     numbers = row_groups(sensors, by)
-    places = pd.Index(labels).get_indexer(sensors.groups[by])[numbers]
-    if (unknown := np.flatnonzero(places < 0)).size:
+    indices = pd.Index(labels).get_indexer(sensors.groups[by])[numbers]
+    if (unknown := np.flatnonzero(indices < 0)).size:
         raise DataError(
             f"{sensors.place(unknown[0])}: the model has no value for {by} "
             f"{sensors.groups[by][numbers[unknown[0]]]!r}, only for {listed(labels, 6)}."
         )
-    return places.astype(float)
+    return indices.astype(float)
 
 
 def as_table(sensors: Sensors) -> pd.DataFrame:

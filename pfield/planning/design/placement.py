@@ -212,7 +212,7 @@ class Ground:
 
 
 def _plain_table(model: Model, given: Any) -> pd.DataFrame:
-    table = model.data._with_plain_names(as_frame(given))
+    table = model.data._with_model_names(as_frame(given))
     coordinates = {
         axis: as_numbers(require_column(table, axis, "A design is made in x and y."))
         for axis in "xy"

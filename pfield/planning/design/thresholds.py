@@ -179,7 +179,7 @@ def design_quantizer(
     """
     check_count("trials", trials, 10, 10**6)
     goal, seed = goal_of(model, at, criterion, None), as_seed(seed)
-    table = goal.model.data._with_plain_names(as_frame(sensors))
+    table = goal.model.data._with_model_names(as_frame(sensors))
     search = ThresholdSearch(goal, table, np.random.default_rng([seed, 0]))
     designed, even = best_quantizer(search, levels, hold)
     models = {

@@ -199,7 +199,7 @@ class Study:
         elif count is not None:
             raise PfieldError("a table of sensors fixes their number. Leave out `sensors`.")
         else:
-            layout = model.data._with_plain_names(as_frame(layout))
+            layout = model.data._with_model_names(as_frame(layout))
             count = len(layout)
             if resolved(model).per:
                 model = bound_to(model, sensors_of(model, layout, self.columns), anew=True)
