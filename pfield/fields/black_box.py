@@ -48,7 +48,8 @@ class BlackBox:
 
     def __post_init__(self) -> None:
         try:
-            # The field's names are read from its signature, as for any Python function.
+            # pfield finds a field's parameters and columns in its signature, so take on the
+            # function's.
             object.__setattr__(self, "__signature__", inspect.signature(self.function))
         except (TypeError, ValueError):
             raise ModelError(
@@ -78,13 +79,13 @@ class FunctionCall(NumpyOp):
             return np.full(shape, np.nan)
         try:
             with ONE_CALL_AT_A_TIME:
-                return self._result(inputs, shape)
+                return self._call_with_retry(inputs, shape)
         except ModelError:
             raise
         except Exception as error:
             raise self._failure(inputs, f"raised {type(error).__name__}: {error}") from error
 
-    def _result(self, inputs: Sequence[np.ndarray], shape: tuple) -> np.ndarray:
+    def _call_with_retry(self, inputs: Sequence[np.ndarray], shape: tuple) -> np.ndarray:
         """Call the function. If it raises ValueError, retry with the rows sorted and distinct.
 
         ODE solvers reject times that repeat or go backwards.
@@ -95,13 +96,16 @@ class FunctionCall(NumpyOp):
             if len(shape) != 1:
                 raise
             rows = np.column_stack([given for given in inputs if np.ndim(given)])
-            _, first, places = np.unique(rows, axis=0, return_index=True, return_inverse=True)
+            _, first, original_order = np.unique(
+                rows, axis=0, return_index=True, return_inverse=True
+            )
             if np.array_equal(first, np.arange(len(rows))):
                 raise
         in_order = [given[first] if np.ndim(given) else given for given in inputs]
-        return self._checked_call(in_order, first.shape)[places.ravel()]
+        return self._checked_call(in_order, first.shape)[original_order.ravel()]
 
     def _checked_call(self, inputs: Sequence[np.ndarray], shape: tuple) -> np.ndarray:
+        """Call the function once, and return its result as floats of the given shape."""
         # The function gets copies, which it is free to change.
         copies = (np.array(given, float) if np.ndim(given) else float(given) for given in inputs)
         returned = self.box.function(**dict(zip(self.names, copies, strict=True)))
@@ -120,14 +124,15 @@ class FunctionCall(NumpyOp):
             "or NaN where it has none",
         )
 
-    def _failure(self, inputs: Sequence[np.ndarray], what: str) -> ModelError:
+    def _failure(self, inputs: Sequence[np.ndarray], problem: str) -> ModelError:
+        """The error to raise, which names the function, its parameters and the `problem`."""
         named = zip(self.names, inputs, strict=True)
         values = ", ".join(f"{name} = {float(v)!r}" for name, v in named if not np.ndim(v))
         at = f", called with {values}," if values else ""
-        return BlackBoxError(f"{self.box!r}{at} {what.rstrip('.')}.")
+        return BlackBoxError(f"{self.box!r}{at} {problem.rstrip('.')}.")
 
-    def differentiated(self, place: int) -> "Difference":
-        return Difference(self, place, _STEP)
+    def differentiated(self, input_index: int) -> "Difference":
+        return Difference(self, input_index, _STEP)
 
     def __str__(self) -> str:
         return repr(self.box)
@@ -144,19 +149,23 @@ class Difference(NumpyOp):
     that row. pfield's own methods do not assume this, and take their differences in the parameters.
     """
 
-    __props__ = ("operation", "place", "step")
+    __props__ = ("operation", "input_index", "step")
 
-    def __init__(self, operation: NumpyOp, place: int, step: float) -> None:
-        self.operation, self.place, self.step = operation, place, step
+    def __init__(self, operation: NumpyOp, input_index: int, step: float) -> None:
+        self.operation, self.input_index, self.step = operation, input_index, step
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
-        def shifted(move: Any) -> np.ndarray:
-            moved = [given + move if n == self.place else given for n, given in enumerate(inputs)]
+        def shifted(shift: Any) -> np.ndarray:
+            moved = [
+                given + shift if n == self.input_index else given for n, given in enumerate(inputs)
+            ]
             return self.operation.compute(*moved)
 
-        size = np.abs(inputs[self.place])
+        size = np.abs(inputs[self.input_index])
         step = self.step * np.where(size > 0, size, 1.0)
         with np.errstate(invalid="ignore", over="ignore"):
+            # Try a central difference, and then each one-sided difference if the function raises an
+            # error.
             for above, below in [(1, -1), (1, 0), (0, -1)]:
                 try:
                     change = shifted(above * step) - shifted(below * step)
@@ -165,6 +174,6 @@ class Difference(NumpyOp):
                     failure = error
         raise failure
 
-    def differentiated(self, place: int) -> "Difference":
-        """Use a larger step for second derivatives, to limit rounding error."""
-        return Difference(self, place, 100 * _STEP)
+    def differentiated(self, input_index: int) -> "Difference":
+        """The next derivative, with a larger step to limit the rounding error."""
+        return Difference(self, input_index, 100 * _STEP)

@@ -5,6 +5,7 @@ import pytensor.tensor as pt
 
 from pfield.chain.stage import Tensor
 
+# The natural logarithm of the power ratio that one decibel stands for.
 _PER_DECIBEL = np.log(10) / 10
 
 
@@ -29,6 +30,7 @@ def inverse_square(
 
 
 def exposure(total: Tensor | None, background: Tensor = 0.0, seconds: Tensor = 1.0) -> Tensor:
+    """The expected count in `seconds`, from the sources' total rate and the background rate."""
     return seconds * (background if total is None else total + background)
 
 
@@ -60,6 +62,9 @@ def add_decibels(first: Tensor, second: Tensor) -> Tensor:
 
 
 def above_floor(total: Tensor | None, background: Tensor | None = None) -> Tensor:
-    if total is None or background is None:
-        return background if total is None else total
+    """The level in decibels of the sources and the noise floor together. Either may be absent."""
+    if total is None:
+        return background
+    if background is None:
+        return total
     return add_decibels(total, background)

@@ -40,12 +40,17 @@ def _dot(first: Vector, second: Vector) -> Tensor:
 
 
 def _direction(inclination: Tensor, declination: Tensor) -> Vector:
-    """Inclination is in degrees below the horizontal, and declination east of north."""
+    """The unit vector (east, north, up) of a direction.
+
+    The inclination is in degrees below the horizontal, and the declination in degrees east of
+    north.
+    """
     dip, bearing = inclination * (np.pi / 180), declination * (np.pi / 180)
     return pt.cos(dip) * pt.sin(bearing), pt.cos(dip) * pt.cos(bearing), -pt.sin(dip)
 
 
 def magnitude(total: Vector | None, background: Tensor = 0.0) -> Tensor:
+    """The strength of the dipoles' total magnetic field, plus the background."""
     return background if total is None else background + pt.sqrt(_dot(total, total))
 
 
@@ -56,11 +61,9 @@ def component(
     background: Tensor = 0.0,
 ) -> Tensor:
     """The field's component along the sensor's axis, which points up by default."""
-    return (
-        background
-        if total is None
-        else background + _dot(total, _direction(inclination, declination))
-    )
+    if total is None:
+        return background
+    return background + _dot(total, _direction(inclination, declination))
 
 
 def anomaly(
@@ -70,8 +73,14 @@ def anomaly(
     ambient: Tensor = 50_000.0,
     background: Tensor = 0.0,
 ) -> Tensor:
-    """|Earth's field + B| - |Earth's field|, rearranged to avoid cancellation."""
+    """The change that the dipoles' field B makes to the strength of the Earth's field.
+
+    It is |Earth's field + B| - |Earth's field|, rearranged to avoid cancellation. The Earth's field
+    has the strength `ambient`, and the given inclination and declination.
+    """
     if total is None:
         return background
-    excess = 2 * ambient * _dot(total, _direction(inclination, declination)) + _dot(total, total)
-    return background + excess / (pt.sqrt(ambient**2 + excess) + ambient)
+    change_in_square = 2 * ambient * _dot(total, _direction(inclination, declination)) + _dot(
+        total, total
+    )
+    return background + change_in_square / (pt.sqrt(ambient**2 + change_in_square) + ambient)

@@ -13,8 +13,8 @@ from pfield.errors import ModelError, check_count
 from pfield.fields.spline import Interpolation, Spline
 
 MAX_AXES = 3
-# The limit on values and grid points over all of a model's lookups. This many still fit in a model
-# file.
+# The most values and grid points that a model's lookups may hold in all. This many still fit within
+# the size limit of a model file.
 MAX_NUMBERS = 300_000
 
 
@@ -96,6 +96,7 @@ def interpolate(lookup: Lookup, name: str, *coordinates: Any) -> Any:
 
 
 def check_size(lookups: Sequence[Lookup]) -> None:
+    """Raise an error if the lookups together hold more than `MAX_NUMBERS` numbers."""
     count = sum(array.size for lookup in lookups for array in (*lookup.axes, lookup.values))
     if count > MAX_NUMBERS:
         raise _too_large(count)
@@ -120,13 +121,14 @@ def _finite_array(given: Any, what: str) -> np.ndarray:
         raise ModelError(f"{what} must be an array of real numbers, not {given!r:.60}.")
     array = np.where(np.ma.getmask(given), np.nan, array).astype(float)
     if not np.isfinite(array).all():
-        place = np.argwhere(~np.isfinite(array))[0].tolist()
-        raise ModelError(f"{what} must be finite, but is {array[*place]} at index {place}.")
+        index = np.argwhere(~np.isfinite(array))[0].tolist()
+        raise ModelError(f"{what} must be finite, but is {array[*index]} at index {index}.")
     array.flags.writeable = False
     return array
 
 
 def _checked_axis(given: Any, what: str) -> np.ndarray:
+    """The grid points of one axis as floats, after checking that they increase."""
     axis = _finite_array(given, what)
     if axis.ndim != 1 or len(axis) < 2:
         raise ModelError(f"{what} must be a flat array of two or more points, not {given!r:.60}.")
@@ -137,7 +139,7 @@ def _checked_axis(given: Any, what: str) -> np.ndarray:
 
 
 def lookup_as_table(lookup: Lookup) -> dict[str, list]:
-    """The table for a model file. The values are one flat list, with the last axis fastest."""
+    """A lookup as it is written in a model file, with flat values and the last axis fastest."""
     axes = [axis.tolist() for axis in lookup.axes]
     return {"axes": axes, "values": lookup.values.ravel().tolist()}
 

@@ -19,8 +19,8 @@ class NumpyOp(Op):
         """The result, as a new array of floats."""
         raise NotImplementedError
 
-    def differentiated(self, place: int) -> "NumpyOp":
-        """The Op that computes the derivative with respect to the input at index `place`."""
+    def differentiated(self, input_index: int) -> "NumpyOp":
+        """The Op that computes the derivative with respect to one of the inputs."""
         raise NotImplementedError
 
     def make_node(self, *inputs: Tensor) -> Apply:
@@ -35,11 +35,14 @@ class NumpyOp(Op):
         output_storage[0][0] = self.compute(*inputs)
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        """Take the shapes from the last argument, where every version of PyTensor puts them."""
+        """The result has the shape of the input with the most axes.
+
+        The inputs' shapes are the last argument in every version of PyTensor.
+        """
         return [max(arguments[-1], key=len, default=())]
 
     def pullback(self, inputs: Sequence[Tensor], outputs: Any, cotangents: Any) -> list[Tensor]:
-        """PyTensor 3 asks for the gradient by this name, and PyTensor 2 by the name `L_op`."""
+        """The gradient in each input. PyTensor 3 uses this name, and PyTensor 2 `L_op`."""
         terms = [cotangents[0] * self.differentiated(n)(*inputs) for n in range(len(inputs))]
         return [t if given.ndim else t.sum() for given, t in zip(inputs, terms, strict=True)]
 

@@ -6,12 +6,14 @@ import pytensor.tensor as pt
 from pfield.chain.stage import Tensor
 
 # The downwind distance, in metres, at which the plume's size is `spread_y` by `spread_z`.
-_REFERENCE = 100.0
+_REFERENCE_DISTANCE = 100.0
 # The plume's initial size in metres, since a leak is mixed in the wake of the equipment around it.
 _SOURCE_SIZE = 1.0
 
 
-def _in_wind(east: Tensor, north: Tensor, wind_direction: Tensor) -> tuple[Tensor, Tensor]:
+def _downwind_and_crosswind(
+    east: Tensor, north: Tensor, wind_direction: Tensor
+) -> tuple[Tensor, Tensor]:
     """Rotate an offset from the source into downwind and crosswind components."""
     bearing = wind_direction * (np.pi / 180)
     sin, cos = pt.sin(bearing), pt.cos(bearing)
@@ -19,6 +21,11 @@ def _in_wind(east: Tensor, north: Tensor, wind_direction: Tensor) -> tuple[Tenso
 
 
 def _direct_and_reflected(z: Tensor, height: Tensor, depth: Tensor) -> Tensor:
+    """The plume's unnormalised vertical profile at height `z`.
+
+    It is a Gaussian of standard deviation `depth` around the source's `height`, plus its mirror
+    image in the ground.
+    """
     direct, reflected = (pt.exp(-(((z - source) / depth) ** 2) / 2) for source in (height, -height))
     return direct + reflected
 
@@ -45,9 +52,9 @@ def gaussian_plume(
     the plume's width is sy = spread_y * (d / 100)**growth_y, and its depth sz grows in the same
     way. Upwind, the field is zero.
     """
-    downwind, across = _in_wind(x - xc, y - yc, wind_direction)
+    downwind, across = _downwind_and_crosswind(x - xc, y - yc, wind_direction)
     is_reached = pt.gt(downwind, 0)
-    log_distance = pt.log(pt.switch(is_reached, downwind / _REFERENCE, 1.0))
+    log_distance = pt.log(pt.switch(is_reached, downwind / _REFERENCE_DISTANCE, 1.0))
     width, depth = (
         spread_y * pt.exp(growth_y * log_distance),
         spread_z * pt.exp(growth_z * log_distance),
@@ -80,14 +87,15 @@ def meandering_plume(
     spreads in all directions. The units, the wind direction and the depth are as in
     `gaussian_plume`.
     """
-    downwind, _ = _in_wind(x - xc, y - yc, wind_direction)
+    downwind, _ = _downwind_and_crosswind(x - xc, y - yc, wind_direction)
     distance = pt.sqrt((x - xc) ** 2 + (y - yc) ** 2 + _SOURCE_SIZE**2)
     speed = pt.sqrt(wind_speed**2 + 2 * turbulence**2)
+    # The von Mises concentration parameter: one over the variance of the wind's direction.
     concentration = 1 / (meander**2 + (turbulence / speed) ** 2)
     # The von Mises density is normalised by two terms of the Bessel function's asymptotic series.
     # The error is 4% in a calm and 0.1% in a breeze.
     scale = pt.sqrt(concentration) / (1 + 1 / (8 * concentration))
-    around = scale * pt.exp(concentration * (downwind / distance - 1))
-    depth = _SOURCE_SIZE / 2 + spread_z * pt.exp(growth_z * pt.log(distance / _REFERENCE))
+    horizontal = scale * pt.exp(concentration * (downwind / distance - 1))
+    depth = _SOURCE_SIZE / 2 + spread_z * pt.exp(growth_z * pt.log(distance / _REFERENCE_DISTANCE))
     vertical = _direct_and_reflected(z, height, depth)
-    return conversion * rate * around * vertical / (2 * np.pi * speed * distance * depth)
+    return conversion * rate * horizontal * vertical / (2 * np.pi * speed * distance * depth)

@@ -4,35 +4,41 @@ import math
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.gradient import disconnected_grad as frozen
+from pytensor.gradient import disconnected_grad
 
 from pfield.chain.stage import Tensor
 
-# With these numbers of terms, the power series is accurate to 1e-13 up to x = 3, and the continued
-# fraction is beyond it.
+# E1(x) is computed by a power series up to x = 3, and by a continued fraction beyond. With these
+# numbers of terms, each is accurate to 1e-13 on its side.
 _SERIES_UP_TO, _SERIES_TERMS, _FRACTION_TERMS = 3.0, 28, 30
 
 
 def exp1(x: Tensor) -> Tensor:
     """The exponential integral E1 (DLMF 6.6.2 and 6.9.1).
 
-    Its derivatives come from a second-order Taylor expansion about x itself.
+    The value is computed with its gradient blocked. Two Taylor terms, which equal zero, are then
+    added to give it the right first and second derivatives.
     """
-    at = frozen(x)
+    at = disconnected_grad(x)
     series, fraction = np.float64(0), at + 2 * _FRACTION_TERMS + 1
     for k in range(_SERIES_TERMS, 0, -1):
         series = -at * (series + np.float64(1 / (k * math.factorial(k))))
     for k in range(_FRACTION_TERMS, 0, -1):
         fraction = at + np.float64(2 * k - 1) - np.float64(k * k) / fraction
-    near, far = -pt.log(at) - series - np.float64(np.euler_gamma), pt.exp(-at) / fraction
-    is_plain = pt.gt(at, 0) & pt.lt(at, np.inf)
-    safe, move = pt.switch(is_plain, at, 1.0), pt.switch(is_plain, x - at, 0.0)
-    # Without the maximum, PyTensor 2 loops for ever as it rewrites the product of `move` and this
-    # quotient.
-    change = move * pt.maximum(pt.exp(-safe) / safe, 0) * (move / 2 * (1 + 1 / safe) - 1)
-    return pt.switch(pt.le(at, _SERIES_UP_TO), near, far) + change
+    by_series, by_fraction = (
+        -pt.log(at) - series - np.float64(np.euler_gamma),
+        pt.exp(-at) / fraction,
+    )
+    is_in_domain = pt.gt(at, 0) & pt.lt(at, np.inf)
+    safe, shift = pt.switch(is_in_domain, at, 1.0), pt.switch(is_in_domain, x - at, 0.0)
+    # The maximum changes no value. Without it, PyTensor 2 loops for ever as it rewrites the product
+    # of `shift` and the quotient.
+    taylor_terms = shift * pt.maximum(pt.exp(-safe) / safe, 0) * (shift / 2 * (1 + 1 / safe) - 1)
+    return pt.switch(pt.le(at, _SERIES_UP_TO), by_series, by_fraction) + taylor_terms
 
 
+# The functions by their names in an expression. k0 and k1 are modified Bessel functions of the
+# second kind.
 ON_TENSORS = {
     "exp1": exp1,
     "k0": lambda x: pt.kv(np.float64(0), x),

@@ -1,8 +1,8 @@
 """The cubic spline through values on a rectangular grid, and its derivatives.
 
-It is a tensor product of not-a-knot splines, kept in Hermite form: the value and the slopes at
-each grid point. The formula uses only NumPy's element-wise functions and `take`, so the same code
-runs on arrays and is recorded by the compiler.
+It is a tensor product of not-a-knot splines, kept in Hermite form: the value and the slopes at each
+grid point. The formula uses only NumPy's elementwise functions and `take`. So the same code can run
+on arrays, or on symbols from which pfield's compiler records a program.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,8 +14,9 @@ from scipy.interpolate import CubicSpline
 
 from pfield.fields.numpy_op import NumpyOp
 
-# An axis counts as evenly spaced if every point is within this many spacings of an even grid.
-_EVEN = 1e-11
+# An axis counts as evenly spaced if no point is further from an even grid than this fraction of the
+# spacing.
+_EVEN_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ def take(table: Table, index: Any, offset: Any) -> np.ndarray:
     return table.entries[np.add.outer(offset, whole)]
 
 
+# The type of `take`. The compiler passes its own version, which records the look-up.
 Take = Callable[[Table, Any, Any], Any]
 
 
@@ -42,13 +44,13 @@ class _Axis:
         self.spacing = float(points[-1] - points[0]) / self.cell_count
         self.knots = Table((points - self.first) / self.spacing)
         self.last = float(self.knots.entries[-1])
-        self.is_even = np.abs(self.knots.entries - np.arange(len(points))).max() < _EVEN
+        self.is_even = np.abs(self.knots.entries - np.arange(len(points))).max() < _EVEN_TOLERANCE
 
     def locate(self, coordinate: Any, take: Take) -> tuple[Any, Any, Any, Any]:
-        """Find a coordinate on the axis.
+        """Find the interval between grid points (the cell) that holds a coordinate.
 
-        It returns the cell's index, the fraction of the way across that cell, the cell's width, and
-        whether the coordinate is inside the grid.
+        It returns the cell's index, the fraction of the way across that cell, the cell's width in
+        mean spacings, and whether the coordinate is inside the grid.
         """
         scaled = (coordinate - self.first) / self.spacing
         position = np.minimum(np.maximum(scaled, 0.0), self.last)
@@ -71,22 +73,28 @@ class Spline:
     def __init__(self, axes: Sequence[np.ndarray], values: np.ndarray) -> None:
         self._axes = [_Axis(points) for points in axes]
         self.ranges = [(float(points[0]), float(points[-1])) for points in axes]
-        # Along each axis in turn, the slope is stored right after each value.
+        # Interleave values and slopes along each axis in turn, which doubles the length of every
+        # axis.
         for number, axis in enumerate(self._axes):
             slopes = CubicSpline(axis.knots.entries, values, axis=number)(axis.knots.entries, 1)
             doubled = (*values.shape[:number], -1, *values.shape[number + 1 :])
             values = np.stack([values, slopes], axis=number + 1).reshape(doubled)
         self._table = Table(values.ravel())
         self._strides = [int(np.prod(values.shape[n + 1 :])) for n in range(values.ndim)]
-        self._corners = np.tensordot(self._strides, np.indices([4] * values.ndim), 1)
+        # A grid cell needs four entries along each axis: the value and the slope at both ends.
+        # These are their offsets in the flat table, from the cell's first entry.
+        self._corner_offsets = np.tensordot(self._strides, np.indices([4] * values.ndim), 1)
 
     def __call__(self, coordinates: Sequence[Any], orders: Sequence[int], take: Take = take) -> Any:
-        """The partial derivative with these orders along the axes. All zeros give the value."""
-        located = [a.locate(c, take) for a, c in zip(self._axes, coordinates, strict=True)]
-        index = sum(2.0 * s * cell for s, (cell, *_) in zip(self._strides, located, strict=True))
-        result = take(self._table, index, self._corners)
-        for axis, order, place in zip(self._axes, orders, located, strict=True):
-            _, fraction, width, is_inside = place
+        """Evaluate the spline or a derivative. `orders` is the derivative's order on each axis."""
+        located = [axis.locate(at, take) for axis, at in zip(self._axes, coordinates, strict=True)]
+        first_entry = sum(
+            2.0 * stride * cell for stride, (cell, *_) in zip(self._strides, located, strict=True)
+        )
+        result = take(self._table, first_entry, self._corner_offsets)
+        # Interpolate along one axis at a time, which reduces its four entries to one.
+        for axis, order, location in zip(self._axes, orders, located, strict=True):
+            _, fraction, width, is_inside = location
             left, left_slope, right, right_slope = result
             result = _cubic(left, left_slope * width, right, right_slope * width, fraction, order)
             if order:
@@ -115,22 +123,25 @@ class Polyline(Spline):
 
 
 def _cubic(left: Any, left_slope: Any, right: Any, right_slope: Any, t: Any, order: int) -> Any:
-    """A derivative at `t` of the cubic with the given values and slopes at 0 and at 1."""
+    """The derivative of this order at `t`, of the cubic with given values and slopes at 0 and 1."""
     rise = right - left
-    cubed = left_slope + right_slope + -2.0 * rise
-    squared = rise - left_slope - cubed
+    cubic_term = left_slope + right_slope + -2.0 * rise
+    square_term = rise - left_slope - cubic_term
     match order:
         case 0:
-            return left + t * (left_slope + t * (squared + t * cubed))
+            return left + t * (left_slope + t * (square_term + t * cubic_term))
         case 1:
-            return left_slope + 2.0 * t * (squared + 1.5 * t * cubed)
+            return left_slope + 2.0 * t * (square_term + 1.5 * t * cubic_term)
         case 2:
-            return 2.0 * (squared + 3.0 * t * cubed)
-    return (6.0 if order == 3 else 0.0) * cubed
+            return 2.0 * (square_term + 3.0 * t * cubic_term)
+    return (6.0 if order == 3 else 0.0) * cubic_term
 
 
 class Interpolation(NumpyOp):
-    """A spline, or one of its derivatives, as a node of a graph. `name` is for messages."""
+    """The PyTensor Op that evaluates a spline or one of its derivatives.
+
+    `orders` is the order of the derivative along each axis, and `name` is used in messages.
+    """
 
     __props__ = ("spline", "orders", "name")
 
@@ -140,8 +151,8 @@ class Interpolation(NumpyOp):
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
         return np.array(self.spline(inputs, self.orders), float)
 
-    def differentiated(self, place: int) -> "Interpolation":
-        orders = tuple(order + (axis == place) for axis, order in enumerate(self.orders))
+    def differentiated(self, input_index: int) -> "Interpolation":
+        orders = tuple(order + (axis == input_index) for axis, order in enumerate(self.orders))
         return Interpolation(self.spline, orders, self.name)
 
     def __str__(self) -> str:
