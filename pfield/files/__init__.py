@@ -1,1 +1,1 @@
-"""Model files and tables."""
+"""Reading and writing model files, tables of readings, and saved posteriors."""

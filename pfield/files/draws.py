@@ -18,6 +18,11 @@ MAX_UNPACKED_BYTES = 8_000_000_000
 
 
 def _storable(attrs: dict[str, Any]) -> dict[str, Any]:
+    """The attributes in a form that netCDF can store.
+
+    Text, numbers and flat lists of numbers are kept, and anything else becomes JSON text.
+    """
+
     def is_plain(value: Any) -> bool:
         return isinstance(value, str) or (
             np.asarray(value, object).ndim <= 1 and np.asarray(value).dtype.kind in "fiu"
@@ -27,10 +32,14 @@ def _storable(attrs: dict[str, Any]) -> dict[str, Any]:
 
 
 def _with_plain_labels(dataset: xr.Dataset) -> xr.Dataset:
-    """netCDF has no tuples, time zones or mixed types, so such labels become text."""
+    """Turn coordinate labels into text if they are tuples, zoned times or of mixed types.
+
+    netCDF cannot store those.
+    """
     dataset = dataset.drop_encoding()
     for name, index in list(dataset.indexes.items()):
-        if name in dataset.dims and not (isinstance(index.dtype, np.dtype) and index.dtype != "O"):
+        is_storable = isinstance(index.dtype, np.dtype) and index.dtype != "O"
+        if name in dataset.dims and not is_storable:
             levels = [level for level in index.names if index.nlevels > 1]
             labels = np.array([str(label) for label in index], object)
             dataset = dataset.drop_vars([name, *levels]).assign_coords({name: labels})
@@ -44,7 +53,7 @@ def save_posterior(posterior: Any, path: str | PathLike[str], overwrite: bool) -
     tree = xr.DataTree.from_dict(groups)
     tree.attrs = _storable(posterior.attrs) | {"format": _KIND, "format_version": _VERSION}
     # Store checksums, so that a damaged file raises an error and does not give wrong numbers.
-    checked = {
+    with_checksums = {
         f"/{name}": {
             key: {"fletcher32": True}
             for key, v in dataset.items()
@@ -53,10 +62,11 @@ def save_posterior(posterior: Any, path: str | PathLike[str], overwrite: bool) -
         for name, dataset in groups.items()
     }
     with replacing(path, overwrite) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=checked)
+        tree.to_netcdf(temporary, engine="h5netcdf", encoding=with_checksums)
 
 
 def load_posterior(path: Path) -> Any:
+    # Check the format and the size first, without loading any array.
     with xr.open_datatree(path, engine="h5netcdf", create_default_indexes=False) as tree:
         check_format({str(key): value for key, value in tree.attrs.items()}, _KIND, _VERSION)
         if tree.nbytes > MAX_UNPACKED_BYTES:

@@ -11,15 +11,20 @@ from pfield.errors import DataError
 from pfield.extras import require
 from pfield.files.grid import StoredNumber
 
-# In RFC 7946, a third coordinate is an altitude above the ellipsoid. A model's z is a height above
-# the ground, so the two get different names.
-_DEGREES, _PROJECTED, _LOCAL = ("lon", "lat", "altitude"), ("x", "y", "altitude"), ("x", "y", "z")
-# Pass pyproj only an authority and a code. Given arbitrary text, it might open a file of that name.
-_SYSTEM = re.compile(r".*\b(EPSG|ESRI|OGC|IGNF)\b[:/#.a-z\d]*[:/#](\w+)\s*$", re.IGNORECASE)
+# The column names for a position's coordinates. In RFC 7946, a third coordinate is an altitude
+# above the ellipsoid. A model's z is a height above the ground, so the two get different names.
+_DEGREE_AXES = ("lon", "lat", "altitude")
+_PROJECTED_AXES = ("x", "y", "altitude")
+_LOCAL_AXES = ("x", "y", "z")
+# Finds the authority and code, such as EPSG and 4326, in the name of a reference system. Only these
+# are passed to pyproj, which might take arbitrary text for the name of a file to open.
+_AUTHORITY_AND_CODE = re.compile(
+    r".*\b(EPSG|ESRI|OGC|IGNF)\b[:/#.a-z\d]*[:/#](\w+)\s*$", re.IGNORECASE
+)
 
 
 def feature_rows(features: list[dict[str, Any]], system: Any) -> list[dict[str, Any]]:
-    """A record for each feature. `system` is the file's member "crs", if it has one."""
+    """A table row for each feature. `system` is the file's "crs" entry, or None."""
     positions = [_position(number, feature) for number, feature in enumerate(features, 1)]
     axes, rows = _axes(system, positions), []
     for number, (feature, position) in enumerate(zip(features, positions, strict=True), 1):
@@ -34,25 +39,29 @@ def feature_rows(features: list[dict[str, Any]], system: Any) -> list[dict[str, 
 
 
 def _axes(system: Any, positions: list[list[Any]]) -> tuple[str, str, str]:
-    """The column names for a position's coordinates. GeoJSON always puts east first."""
+    """The column names for a position's coordinates, given the file's reference system.
+
+    GeoJSON always puts east first. A warning is logged if the system is unknown, or if its unit is
+    not a true metre.
+    """
     name = _system_name(system)
     if re.search(r"(CRS:?84h?|\b4326|\b4979|^WGS ?84)$", name, re.IGNORECASE):
-        return _DEGREES
+        return _DEGREE_AXES
     log = logging.getLogger("pfield")
     if find_spec("pyproj") is None and any(abs(float(p[1] or 0)) > 90 for p in positions):
-        return _PROJECTED  # these cannot be degrees, so pyproj is not needed to tell
+        return _PROJECTED_AXES  # these cannot be degrees, so pyproj is not needed to tell
     pyproj = require("pyproj", "geo", f"The reference system {name!r:.60}")
     try:
-        found = _SYSTEM.match(name)
-        crs = found and pyproj.CRS.from_authority(found[1].upper(), found[2])
+        parsed = _AUTHORITY_AND_CODE.match(name)
+        crs = parsed and pyproj.CRS.from_authority(parsed[1].upper(), parsed[2])
     except pyproj.exceptions.CRSError:
         crs = None
     if not crs:
         log.warning("The reference system %.60r is unknown. Positions are read as x, y, z.", name)
-        return _LOCAL
+        return _LOCAL_AXES
     unit = crs.axis_info[0].unit_name
     if crs.is_geographic and unit.startswith("degree") and crs.prime_meridian.longitude == 0:
-        return _DEGREES
+        return _DEGREE_AXES
     if not crs.is_projected:
         raise DataError(
             f"its reference system, {crs.name}, is neither a map projection nor degrees from "
@@ -66,11 +75,14 @@ def _axes(system: Any, positions: list[list[Any]]) -> tuple[str, str, str]:
         )
     elif unit != "metre":
         log.warning("The unit of x and y is the %s, and pfield does not convert it.", unit)
-    return _PROJECTED
+    return _PROJECTED_AXES
 
 
 def _system_name(system: Any) -> str:
-    """The name in a member "crs", in any of the forms that GeoJSON allowed before RFC 7946."""
+    """The name of the reference system in a "crs" entry. The default is CRS84 (degrees).
+
+    The entry may have any of the forms that GeoJSON allowed before RFC 7946.
+    """
     if not isinstance(system, dict):
         return str(system or "CRS84")[:200]
     properties = system.get("properties")
@@ -84,7 +96,10 @@ def _system_name(system: Any) -> str:
 
 
 def _position(number: int, feature: dict[str, Any]) -> list[Any]:
-    """A point's coordinates as they were typed, or the centroid of an area."""
+    """A point's coordinates as they were typed, or a polygon's centroid.
+
+    `number` is the feature's number, for error messages.
+    """
     geometry = feature.get("geometry")
     geometry = geometry if isinstance(geometry, dict) else {}
     kind, coordinates = geometry.get("type", "empty"), geometry.get("coordinates")
@@ -111,14 +126,15 @@ def _centroid(polygons: list[Any]) -> list[float]:
     may_be_degrees = abs(origin[0]) <= 180 and abs(origin[1]) <= 90
     area, moment = 0.0, np.zeros(2)
     for polygon in polygons:
-        for place, ring in enumerate(polygon):
+        for ring_number, ring in enumerate(polygon):
             corners = np.array([corner[:2] for corner in ring], float) - origin
-            # The polygon may cross the date line.
+            # The polygon may cross the date line, so measure each longitude the short way round.
             if may_be_degrees and np.abs(corners + origin).max() <= 180:
                 corners[:, 0] -= 360 * np.round(corners[:, 0] / 360)
             following = np.roll(corners, -1, axis=0)
             cross = corners[:, 0] * following[:, 1] - following[:, 0] * corners[:, 1]
-            sign = np.sign(cross.sum()) * (-1 if place else 1)  # either winding is accepted
+            # The outer ring adds its area and a hole subtracts it, whichever way each is wound.
+            sign = np.sign(cross.sum()) * (-1 if ring_number else 1)
             area += sign * cross.sum() / 2
             moment += sign * cross @ (corners + following) / 6
     if not area > 0:

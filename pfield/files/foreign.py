@@ -7,7 +7,8 @@ from contextlib import suppress
 from pfield.errors import DataError
 
 _EXPORT = "Export the table as CSV or Parquet."
-_FORMS = [
+# For each format: a pattern for the start of the file, its name in the error, and the remedy.
+_FOREIGN_FORMATS = [
     (rb"\xd0\xcf\x11\xe0", "an old or a protected Excel file", "Save it as xlsx or CSV."),
     (rb"MATLAB \d", "a MATLAB file", "Export the table with writetable."),
     (rb"RD[XAB][23]\n|X\n\0\0\0[\x02\x03]", "an RData or RDS file", "Export it with write.csv."),
@@ -32,11 +33,12 @@ _FORMS = [
 
 
 def refuse_foreign(content: bytes) -> None:
+    """Raise an error if the file's first bytes show a format that pfield does not read."""
     starts = [content]
-    if content.startswith(b"\x1f\x8b"):  # R compresses what it saves
+    if content.startswith(b"\x1f\x8b"):  # look inside gzip too, which R uses for its saved data
         with suppress(zlib.error):
             starts.insert(0, zlib.decompressobj(31).decompress(content[:4096], 64))
     for start in starts:
-        for pattern, name, remedy in _FORMS:
+        for pattern, name, remedy in _FOREIGN_FORMATS:
             if re.match(pattern, start, re.DOTALL):
                 raise DataError(f"this is {name}. {remedy}")

@@ -1,4 +1,4 @@
-"""Rows of text cells from delimited text or a workbook, and the header among them."""
+"""Split delimited text or a workbook into rows of text cells, and find the header among them."""
 
 import csv
 import io
@@ -25,14 +25,19 @@ MAX_COLUMNS = 2_000
 # With these limits, reading a table takes less than 4 GB of memory.
 MAX_CELLS = 30_000_000
 MAX_UNPACKED_BYTES = 500_000_000
-# In order of preference. Comma and space come last, since a comma is often a decimal mark and a
-# space is often part of a name.
+# The delimiters to try, in order of preference. Comma and space come last, since a comma is often a
+# decimal mark and a space is often part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
-_SAMPLE = 200
+# The delimiter and the header are inferred from this many rows at the top of the file.
+_SAMPLE_ROWS = 200
+# The rest of the file is read in blocks of about this many cells, to save memory.
 _CELLS_AT_ONCE = 200_000
-_SUMMARY = re.compile(r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
+# A word that marks a spreadsheet's last row as a total, in English or German.
+_SUMMARY_WORD = re.compile(
+    r"((grand|sub) ?)?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE
+)
 
-# A line number and the cells there.
+# A row of the file: its line number, and the text of its cells.
 Row = tuple[int, list[str]]
 
 
@@ -49,9 +54,9 @@ class UnstoredFormula(str):
 class Columns:
     """The cells of a table, added a block of rows at a time and read a column at a time.
 
-    Each Python string has about 50 bytes of overhead. To save that, `is_packed` joins a block's
-    cells into one string for each column. Subclasses such as `StoredNumber` then become plain
-    strings.
+    Each Python string has about 50 bytes of overhead. If `is_packed` is true, that is saved by
+    joining a block's cells into one string for each column. Cells of a subclass of str, such as
+    `StoredNumber`, then come back as plain strings.
     """
 
     def __init__(self, count: int, *, is_packed: bool = False) -> None:
@@ -82,6 +87,7 @@ class Grid:
 
 
 def check_size(rows: int, columns: int) -> None:
+    """Raise an error if a table with this many rows and columns would be too large to read."""
     if columns > MAX_COLUMNS:
         raise DataError(
             f"there are more than {MAX_COLUMNS:,} columns. Give one row for each sensor."
@@ -97,20 +103,20 @@ def check_size(rows: int, columns: int) -> None:
 
 def least_rows(text: str) -> int:
     """A quick low estimate of the number of data rows, allowing for titles and comments."""
-    return text.count("\n") - text.count("\n\n") - text.count("\n#") - _SAMPLE
+    return text.count("\n") - text.count("\n\n") - text.count("\n#") - _SAMPLE_ROWS
 
 
 def text_rows(text: str, delimiter: str | None) -> tuple[Iterator[Row], str]:
-    """The rows that are neither empty nor comments, and the delimiter."""
-    check_size(text.count("\n") - _SAMPLE, 1)
-    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint
+    """The non-empty rows of delimited text, and the delimiter, which is inferred if None."""
+    check_size(text.count("\n") - _SAMPLE_ROWS, 1)
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's way to name the delimiter
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(delimiter or "", delimiter)
     if delimiter is not None and len(delimiter) != 1:
         raise DataError(
             f"the delimiter must be one character, 'tab' or 'space', not {delimiter!r}."
         )
-    delimiter = delimiter or max(_DELIMITERS, key=lambda d: _regularity(text[:200_000], d))
+    delimiter = delimiter or max(_DELIMITERS, key=lambda d: _delimiter_score(text[:200_000], d))
     return _split(text, delimiter), delimiter
 
 
@@ -127,6 +133,10 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _split(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
+    """Yield the rows of delimited text, without empty rows or Markdown code fences.
+
+    Malformed text raises an error if `strict` is true, and otherwise just ends the rows.
+    """
     lines, has_odd_quote = _lines(text), text.count('"') % 2
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
@@ -134,6 +144,8 @@ def _split(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
     try:
         for cells in reader:
             cells = [cell.replace("\xa0", " ").strip() for cell in cells]
+            # A row may span lines inside quotes, but not if the file has an unpaired quotation
+            # mark.
             if strict and reader.line_num > line and has_odd_quote:
                 raise csv.Error("a quotation mark is never closed")
             if any(cells) and not cells[0].startswith("```"):
@@ -144,25 +156,37 @@ def _split(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
             raise DataError(f"line {line}: {error}.") from None
 
 
-def _regularity(text: str, delimiter: str) -> float:
-    """A score for how well this delimiter splits the text into a header and equal-width rows."""
-    rows = [cells for _, cells in islice(_split(text, delimiter, strict=False), _SAMPLE)]
+def _delimiter_score(text: str, delimiter: str) -> float:
+    """A score for how well this delimiter splits the text into a header and equal-width rows.
+
+    The score is about 2 for a header above rows that nearly all have the same width, 1 for a header
+    above uneven rows, and 0.25 for several columns with no header. Within each of those classes, a
+    delimiter scores higher if more of the cells look like values.
+    """
+    rows = [cells for _, cells in islice(_split(text, delimiter, strict=False), _SAMPLE_ROWS)]
     body = [cells for cells in rows if not _is_comment(cells)]
+    last_rows = body[-20:]
     # Titles may be at the top, so take the usual width from the lower half of the sample.
     widths = Counter(len(cells) for cells in body[len(body) // 2 :])
-    width, count = widths.most_common(1)[0] if widths else (0, 0)
-    if width < 2:  # probably a single column, in which any commas are decimal marks
-        return 0.5 * (delimiter == ";" and any(_is_value(cells[0]) for cells in body[-20:]))
-    numeric = mean(sum(map(_is_value, cells)) / len(cells) for cells in body[-20:])
-    above = [_uncommented(cells) for cells in rows[:-1] or rows]
-    if not any(
-        len(cells) >= width - 1 and _name_count(cells) >= max(width / 2, 2) for cells in above
-    ):
-        return 0.25 + numeric / 5  # there may be no header
-    # Splitting on spaces also separates a date from its time, which inflates the count of values.
-    # So spaces are penalised.
-    numeric -= 0.25 if delimiter == " " else 0
-    return (2 if count >= 0.9 * widths.total() else 1) + numeric / 2
+    width, rows_of_that_width = widths.most_common(1)[0] if widths else (0, 0)
+    if width < 2:
+        # The file may be a single column of values, in which any commas are decimal marks. Reading
+        # it with a semicolon keeps those values whole.
+        is_one_column = delimiter == ";" and any(_is_value(cells[0]) for cells in last_rows)
+        return 0.5 if is_one_column else 0.0
+    value_fraction = mean(sum(map(_is_value, cells)) / len(cells) for cells in last_rows)
+    candidates = [_uncommented(cells) for cells in rows[:-1] or rows]
+    has_header = any(
+        len(cells) >= width - 1 and _name_count(cells) >= max(width / 2, 2) for cells in candidates
+    )
+    if not has_header:
+        return 0.25 + value_fraction / 5
+    if delimiter == " ":
+        # Splitting on spaces also separates a date from its time, which inflates the count of
+        # values. So spaces are penalised.
+        value_fraction -= 0.25
+    is_regular = rows_of_that_width >= 0.9 * widths.total()
+    return (2 if is_regular else 1) + value_fraction / 2
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -174,6 +198,10 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def workbook_rows(content: bytes, sheet: str | None) -> Iterator[Row]:
+    """Yield the non-empty rows of an xlsx workbook's sheet, with every cell as text.
+
+    `sheet` may be None if only one sheet has data.
+    """
     openpyxl = require("openpyxl", "tables", "Reading xlsx")
     try:
         unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
@@ -183,19 +211,25 @@ def workbook_rows(content: bytes, sheet: str | None) -> Iterator[Row]:
             )
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         for page in book.worksheets:
-            page.reset_dimensions()  # some writers record them wrongly
-        filled = [
+            page.reset_dimensions()  # some programs record the size of a sheet wrongly
+        sheets_with_data = [
             p.title for p in book.worksheets if any(any(v is not None for v in r) for r in p.values)
         ]
-        if (sheet is None and len(filled) > 1) or (sheet is not None and sheet not in filled):
-            raise DataError(f"the sheets with data are {filled}. Choose one (--sheet).")
+        if (sheet is None and len(sheets_with_data) > 1) or (
+            sheet is not None and sheet not in sheets_with_data
+        ):
+            raise DataError(f"the sheets with data are {sheets_with_data}. Choose one (--sheet).")
         formulas: list[tuple] = []
-        for line, cells in enumerate(book[sheet or filled[0]].iter_rows() if filled else [], 1):
+        for line, cells in enumerate(
+            book[sheet or sheets_with_data[0]].iter_rows() if sheets_with_data else [], 1
+        ):
             texts = [_cell_text(cell) for cell in cells]
             # A cell with no stored value is either empty but formatted, or an uncomputed formula.
             for cell in (c for c in cells if c.value is None and c.data_type == "n"):
                 if hasattr(cell, "column"):
-                    formulas = formulas or _formulas(openpyxl, content, sheet or filled[0])
+                    formulas = formulas or _formulas(
+                        openpyxl, content, sheet or sheets_with_data[0]
+                    )
                     if (formula := formulas[line - 1][cell.column - 1]) is not None:
                         texts[cell.column - 1] = UnstoredFormula(getattr(formula, "text", formula))
             if any(texts):
@@ -207,12 +241,14 @@ def workbook_rows(content: bytes, sheet: str | None) -> Iterator[Row]:
 
 
 def _formulas(openpyxl: Any, content: bytes, sheet: str) -> list[tuple]:
+    """The rows of a sheet, with each formula in place of its computed value."""
     page = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[sheet]
     page.reset_dimensions()
     return list(page.values)
 
 
 def _cell_text(cell: object) -> str:
+    """A workbook cell as text. An integer keeps the leading zeros of a format such as 000."""
     value, shown_as = getattr(cell, "value", None), getattr(cell, "number_format", None) or ""
     if isinstance(value, int) and re.fullmatch("00+", shown_as):
         return f"{value:0{len(shown_as)}d}"
@@ -222,10 +258,12 @@ def _cell_text(cell: object) -> str:
 
 
 def _is_value(cell: str) -> bool:
+    """Whether a cell looks like data: a number, a reading such as <0.1, or a time."""
     return looks_numeric(cell) or looks_like_reading(cell) or looks_like_time(cell)
 
 
 def _name_count(cells: list[str]) -> int:
+    """The number of cells that could be column names: those that are neither empty nor data."""
     return sum(1 for cell in cells if cell and not _is_value(cell))
 
 
@@ -236,56 +274,68 @@ def _uncommented(cells: list[str]) -> list[str]:
     return [cells[0].lstrip("# "), *cells[1:]]
 
 
-def _is_units(cells: list[str], others: list[list[str]]) -> bool:
-    """Whether a row looks like units: no numbers, and words in two or more numeric columns."""
-    worded = [place for place, cell in enumerate(cells) if cell.lower() not in MISSING_WORDS]
-    numeric = [place for place in worded if all(_is_value(row[place]) for row in others[:5])]
+def _is_units(cells: list[str], rows_below: list[list[str]]) -> bool:
+    """Whether a row looks like the units under a header, given the rows of data below it.
+
+    It must hold no values itself, and have words in two or more columns that hold values below.
+    """
+    with_words = [column for column, cell in enumerate(cells) if cell.lower() not in MISSING_WORDS]
+    numeric = [
+        column for column in with_words if all(_is_value(row[column]) for row in rows_below[:5])
+    ]
     return len(numeric) > 1 and not any(map(_is_value, cells))
 
 
-def _header(sample: list[Row], spaced: bool, sensors: Collection[str]) -> tuple[int, list[str]]:
+def _find_header(
+    sample: list[Row], is_space_delimited: bool, sensors: Collection[str]
+) -> tuple[int, list[str]]:
     """Find the header, and return its index among the rows and its column names.
 
     A number can be a column name only if it is one of the names in `sensors`.
     """
+    # Titles may be at the top, so take the usual width from the lower half of the sample.
     width = Counter(len(cells) for _, cells in sample[len(sample) // 2 :]).most_common(1)[0][0]
 
-    def names(place: int) -> list[str]:
-        cells = _uncommented(sample[place][1])
-        return [cell for cell in cells if cell] if spaced else cells
+    def names(index: int) -> list[str]:
+        cells = _uncommented(sample[index][1])
+        return [cell for cell in cells if cell] if is_space_delimited else cells
 
     def name_count(cells: list[str]) -> int:
+        """Count the names in a row, including its numbers if they all name different sensors."""
         numbers = [cell for cell in cells if _is_value(cell)]
         named = {cell for cell in cells if cell in sensors}
         are_names = len(named) > 1 and len(set(numbers)) == len(numbers) and named >= set(numbers)
         return _name_count(cells) + (len(numbers) if are_names else 0)
 
-    def merit(place: int) -> tuple[int, bool, int]:
-        is_comment = sample[place][1][0].startswith("#")
-        fits = len(names(place)) == width or not (spaced or is_comment)
-        return (
-            fits * min(name_count(names(place)), width),
-            not is_comment,
-            place * (1 if is_comment else -1),
-        )
+    def preference(index: int) -> tuple[int, bool, int]:
+        """A sort key for a row as the header. The row with the most names is preferred.
+
+        Among equals, the first row that is not a comment is preferred, or else the last comment.
+        """
+        is_comment = sample[index][1][0].startswith("#")
+        # A sentence also splits into names, so these rows count only if they have the usual width.
+        may_be_sentence = is_space_delimited or is_comment
+        if may_be_sentence and len(names(index)) != width:
+            count = 0
+        else:
+            count = min(name_count(names(index)), width)
+        return count, not is_comment, index if is_comment else -index
+
+    def is_complete_data(cells: list[str]) -> bool:
+        is_full = len(cells) >= width and all(cells[:width])
+        return is_full and 2 * name_count(cells) < len(cells) and not cells[0].startswith("#")
 
     # Look for the header above the first complete row of data.
-    is_data = [
-        len(c) >= width
-        and 2 * name_count(c) < len(c)
-        and not c[0].startswith("#")
-        and all(c[:width])
-        for _, c in sample
-    ]
-    place = max(
-        range(is_data.index(True) if any(is_data) else len(sample)), key=merit, default=None
+    first_data = next(
+        (index for index, (_, cells) in enumerate(sample) if is_complete_data(cells)), len(sample)
     )
-    if place is None or not merit(place)[0]:
+    best = max(range(first_data), key=preference, default=None)
+    if best is None or preference(best)[0] == 0:
         raise DataError(
             "there is no header. Add one, or name the columns: --columns x,y,reading, or "
             'read_data(columns=["x", "y", "reading"]).'
         )
-    return place, names(place)
+    return best, names(best)
 
 
 def as_grid(
@@ -298,56 +348,67 @@ def as_grid(
 ) -> Grid:
     """Find the table in the rows of a workbook, or of text that was split on `delimiter`.
 
-    `columns` is the header for a file that has none. `check_header` may raise an error before the
-    rest of the rows are read.
+    `columns` is the header for a file that has none. `sensors` are the sensors' names, which may be
+    column names even if they are numbers. `check_header` may raise an error before the rest of the
+    rows are read.
     """
-    sample, spaced = list(islice(rows, _SAMPLE)), delimiter == " "
+    sample, is_space_delimited = list(islice(rows, _SAMPLE_ROWS)), delimiter == " "
     if not sample:
         raise DataError("the file is empty.")
-    place, header = _header(sample, spaced, sensors) if columns is None else (-1, list(columns))
-    if columns is not None and len(first := sample[len(sample) // 2][1]) < len(header):
-        raise DataError(f"{len(header)} columns are named, and the rows have {len(first)}.")
+    if columns is None:
+        header_index, header = _find_header(sample, is_space_delimited, sensors)
+    else:
+        header_index, header = -1, list(columns)
+        width = len(sample[len(sample) // 2][1])
+        if width < len(header):
+            raise DataError(f"{len(header)} columns are named, and the rows have {width}.")
     check_size(1, len(header))
     if check_header is not None:
         check_header(header)
 
-    body = _body(chain(sample[place + 1 :], rows), header, spaced)
-    top, units = list(islice(body, _SAMPLE + 1)), list[str]()
-    if not top:
+    body = _data_rows(chain(sample[header_index + 1 :], rows), header, is_space_delimited)
+    first_rows, units = list(islice(body, _SAMPLE_ROWS + 1)), list[str]()
+    if not first_rows:
         raise DataError("there is a header and no rows.")
-    if len(top) > 2 and columns is None and _is_units(top[0][1], [cells for _, cells in top[1:]]):
-        line, units = top.pop(0)
+    if (
+        len(first_rows) > 2
+        and columns is None
+        and _is_units(first_rows[0][1], [cells for _, cells in first_rows[1:]])
+    ):
+        line, units = first_rows.pop(0)
         logging.getLogger("pfield").warning(
             "Line %d holds no numbers, and is taken for units.", line
         )
 
     lines, cells = array("q"), Columns(len(header), is_packed=delimiter is not None)
-    block = top
+    block = first_rows
     while block:
         lines.extend(line for line, _ in block)
         check_size(len(lines), len(header))
         cells.add([row for _, row in block])
         last, block = block[-1], list(islice(body, _CELLS_AT_ONCE // len(header)))
-    above = (row for row in top if row is not last)
-    if _has_summary_word(last) and not any(map(_has_summary_word, above)):
+    # A word such as "total" marks the last row as a summary, unless the first rows use it too.
+    earlier_rows = (row for row in first_rows if row is not last)
+    if _has_summary_word(last) and not any(map(_has_summary_word, earlier_rows)):
         raise DataError(f"line {last[0]} looks like a total and not a sensor. Delete or rename it.")
     return Grid(header, lines, cells, units)
 
 
 def _has_summary_word(row: Row) -> bool:
-    return any(map(_SUMMARY.fullmatch, row[1]))
+    return any(map(_SUMMARY_WORD.fullmatch, row[1]))
 
 
-def _body(rows: Iterable[Row], header: list[str], spaced: bool) -> Iterator[Row]:
-    """Yield the data rows, padded or trimmed to the header's width.
+def _data_rows(rows: Iterable[Row], header: list[str], is_space_delimited: bool) -> Iterator[Row]:
+    """Yield the data rows, without comments, and padded or trimmed to the header's width.
 
-    If `spaced`, a row of another width is an error, since spaces cannot mark an empty cell.
+    In space-delimited text, a row of another width is an error, since spaces cannot mark an empty
+    cell.
     """
     for line, cells in rows:
         if cells[0].startswith("#") and (len(cells) != len(header) or _is_comment(cells)):
             continue
         if len(cells) != len(header):
-            if spaced or any(cells[len(header) :]):
+            if is_space_delimited or any(cells[len(header) :]):
                 raise DataError(
                     f"line {line} has {len(cells)} cells, and the header has {len(header)}. Check "
                     "it for a gap or a decimal comma, or name the delimiter (--delimiter)."

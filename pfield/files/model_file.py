@@ -1,4 +1,4 @@
-"""Model files: TOML in, a `Model` out."""
+"""Read a model file, which is TOML, into a `Model`."""
 
 import dataclasses
 import tomllib
@@ -27,6 +27,7 @@ from pfield.model.model import Model
 from pfield.shipped import shipped_files
 
 MAX_BYTES = 10_000_000
+# The keys that a model file may have at its top level.
 _TABLES = ["format", "field", "parameters", *KINDS, "correlation", "data", "scenario"]
 _TABLES += ["sensors", "calibration", "derived", "truncation", "lookups"]
 
@@ -66,6 +67,10 @@ def load_model(
 
 
 def locate(path_or_name: str | PathLike[str], what: str, shipped: Mapping[str, Path]) -> Path:
+    """The path of a user's file, or else of the file of that name that comes with pfield.
+
+    `what` is the word for it in the error message, such as "model".
+    """
     path = Path(path_or_name)
     if path.exists() and not path.is_dir():
         return path
@@ -83,37 +88,37 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def with_changes(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of a parsed TOML file, with values replaced by dotted keys such as "noise.sigma"."""
     changed = dict(document)
     if "field.kind" in changes:
         changed = _for_kind(changed, changes["field.kind"])
     for dotted, value in changes.items():
         key, _, rest = dotted.partition(".")
         inner = changed.get(key)
-        if isinstance(inner, list) and rest:  # an array of tables, as in correlation.0.sigma
+        if not rest:
+            changed[key] = value
+        elif isinstance(inner, list):  # an array of tables, as in correlation.0.sigma
             numbered = {str(number): entry for number, entry in enumerate(inner)}
             check_choice(f"number in {dotted}:", rest.partition(".")[0], numbered, ModelError)
             changed[key] = list(with_changes(numbered, {rest: value}).values())
-            continue
-        changed[key] = (
-            with_changes(inner if isinstance(inner, Mapping) else {}, {rest: value})
-            if rest
-            else value
-        )
+        else:
+            changed[key] = with_changes(inner if isinstance(inner, Mapping) else {}, {rest: value})
     return changed
 
 
 def _for_kind(document: dict[str, Any], kind: Any) -> dict[str, Any]:
-    """Prepare to change the field's kind: drop the entries that only the old kind uses."""
+    """Prepare to change the built-in field to `kind`, by dropping the names that it lacks."""
     kinds = [checked_table(document.get("field", {}), "field", None).get("kind"), kind]
     if not all(isinstance(name, str) and name in BUILT_IN for name in kinds):
         return document
     before, after = (set(FieldDefinition(name, {}, Derived({})).single_names) for name in kinds)
+    obsolete = before - after
 
     def without(table: Any) -> Any:
         if isinstance(table, Mapping):
-            return {key: without(v) for key, v in table.items() if key not in before - after}
+            return {key: without(v) for key, v in table.items() if key not in obsolete}
         if isinstance(table, list):
-            return [v for v in table if not isinstance(v, str) or v not in before - after]
+            return [v for v in table if not isinstance(v, str) or v not in obsolete]
         return table
 
     tables = {"parameters", "data", "scenario"} & set(document)
@@ -123,7 +128,10 @@ def _for_kind(document: dict[str, Any], kind: Any) -> dict[str, Any]:
 def checked_table(
     table: Any, where: str, valid: Iterable[str] | None, required: Iterable[str] = ()
 ) -> dict[str, Any]:
-    """A copy of a TOML table that has every required key and no unknown one."""
+    """A copy of a TOML table, after checking that it has every required key and no unknown one.
+
+    If `valid` is None, any key is allowed. `where` names the table in error messages.
+    """
     if not isinstance(table, Mapping):
         raise ModelError(f"{where} must be a table of keys and values, not {table!r:.60}.")
     valid = list(table if valid is None else valid)
@@ -135,6 +143,7 @@ def checked_table(
 
 
 def check_file_format(document: Mapping[str, Any]) -> None:
+    """Raise an error if the file states a format version that this pfield does not read."""
     if document.get("format", FORMAT) != FORMAT:
         raise ModelError(
             f"it has format {document['format']!r}, and this pfield reads {FORMAT}. Upgrade pfield."
@@ -142,6 +151,7 @@ def check_file_format(document: Mapping[str, Any]) -> None:
 
 
 def model_from_document(document: Mapping[str, Any]) -> Model:
+    """Build a `Model` from the parsed TOML of a model file."""
     check_file_format(document)
     document = checked_table(document, "the model file", _TABLES, ["field", "noise"])
     field = checked_table(
@@ -152,19 +162,13 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
     limits = checked_table(document.get("truncation", {}), "truncation", ["lower", "upper"])
     scenario = effects = calibration = None
     if document.get("calibration", False) is not False:
-        keys = [each.name for each in dataclasses.fields(Calibration)]
+        keys = [entry.name for entry in dataclasses.fields(Calibration)]
         table = checked_table(document["calibration"], "calibration", keys)
         calibration = Calibration(**table)
     if "sensors" in document:
-        keys = ["kind", "values"]
-        effects = SensorEffects(
-            **checked_table(
-                document["sensors"],
-                "sensors",
-                [*keys, "spread", "is_open", "knots", "length", "maps"],
-                keys,
-            )
-        )
+        required = ["kind", "values"]
+        keys = [*required, "spread", "is_open", "knots", "length", "maps"]
+        effects = SensorEffects(**checked_table(document["sensors"], "sensors", keys, required))
     if "scenario" in document:
         keys = ["truth", "region"]
         scenario = Scenario(**checked_table(document["scenario"], "scenario", keys, keys))
@@ -185,21 +189,21 @@ def model_from_document(document: Mapping[str, Any]) -> Model:
 
 
 def _field(table: Mapping[str, Any]) -> str | Sources:
+    """The field that a [field] table declares: a built-in name, an expression, or `Sources`."""
     if ("kind" in table) == ("expression" in table):
         raise ModelError("field needs either kind or expression, and not both.")
     if "kind" in table:
         check_choice("field.kind", table["kind"], BUILT_IN, ModelError)
     elif not isinstance(table["expression"], str):
         raise ModelError(f"field.expression must be text in quotes, not {table['expression']!r}.")
-    one = table.get("kind") or table["expression"]
-    return (
-        Sources(one, table.get("sources", 1), table.get("each"))
-        if {"sources", "each"} & set(table)
-        else one
-    )
+    one_source = table.get("kind") or table["expression"]
+    if "sources" in table or "each" in table:
+        return Sources(one_source, table.get("sources", 1), table.get("each"))
+    return one_source
 
 
 def _parameter(name: str, value: Any) -> Any:
+    """One entry of [parameters]: a fixed value, a `Random` if it has a spread, or else a `Free`."""
     if not isinstance(value, Mapping):
         return value
     where = f"parameters.{name}"
@@ -221,6 +225,7 @@ def _parameter(name: str, value: Any) -> Any:
 
 
 def _stage(table: Any, role: str, kinds: Mapping[str, type[Stage]]) -> Any:
+    """The noise, quantizer or channel (`role`) that a table declares, or None if it is absent."""
     if table is None:
         return None
     if "kind" not in checked_table(table, role, None):

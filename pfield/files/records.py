@@ -33,6 +33,7 @@ def provenance(model: Any) -> dict[str, Any]:
 
 
 def check_format(record: Mapping[str, Any], kind: str, newest: int) -> None:
+    """Raise an error unless a saved record is of this kind, in a format version up to `newest`."""
     if record.get("format") != kind:
         raise PfieldError(f"this is not a saved {kind.removeprefix('pfield.')} of pfield.")
     if not 1 <= record["format_version"] <= newest:

@@ -35,8 +35,9 @@ from pfield.model.data.durations import as_duration
 MAX_BYTES = 300_000_000
 _NAME_COLUMNS = ("event", "sensor")
 _STANDARD_COLUMNS = (*_NAME_COLUMNS, "x", "y", "z", "reading")
-# A spreadsheet runs a cell that starts like this as a formula. A leading apostrophe makes it plain
-# text.
+# A spreadsheet runs a cell that starts with =, +, -, @, a tab or a return as a formula. `as_csv`
+# prevents that with a leading apostrophe, which is removed again on reading. Earlier apostrophes
+# are matched too, so that a cell that already had some comes back unchanged.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
@@ -55,7 +56,8 @@ def read_data(
 ) -> pd.DataFrame:
     """Read a table from CSV, TSV, columns of text, JSON, GeoJSON, xlsx or Parquet.
 
-    The form is found from the content. The options settle what the content leaves open.
+    The format is recognised from the file's content. The options are needed only where the content
+    is ambiguous.
 
     Parameters
     ----------
@@ -71,15 +73,16 @@ def read_data(
     text_columns : collection of str, optional
         Columns to keep as typed, as ``event`` and ``sensor`` always are.
     sensors : str, path or table, optional
-        Each sensor's name and position, to join to the readings. These may then be wide, with a
-        column for each sensor; their other columns go with every reading of the row.
+        Each sensor's name and position, to join to the readings. The table of readings may then be
+        wide, with a column for each sensor. Its other columns are copied to every reading of their
+        row.
     columns : sequence of str, optional
         The names of the columns, for a file with no header.
     dates : {"dmy", "mdy", "ymd"}, optional
-        The order in dates such as 01/02/2026.
+        The order of day, month and year in dates such as 01/02/2026.
     every : str or float, optional
-        A duration such as ``"10min"`` or ``"PT10M"``, or a number of seconds. Each such span of
-        ``time`` becomes an ``event``.
+        A duration such as ``"10min"`` or ``"PT10M"``, or a number of seconds. The column ``time``
+        is cut into windows of this length, and each window becomes an ``event``.
 
     Returns
     -------
@@ -123,57 +126,64 @@ def read_lines(
 ) -> pd.DataFrame:
     """Like `read_data`, with line numbers as the index so that later messages can cite them.
 
-    `headers` maps the standard column names to the headers that a model expects. Columns that are
-    created here get those headers.
+    `headers` maps the standard column names to the headers that a model expects. If a `sensor`,
+    `reading` or `event` column is created here, it gets that header.
     """
     check_choice("decimal mark", form.decimal or ".", [".", ","])
     check_choice("order of dates", form.dates or ORDERS[0], ORDERS)
     if isinstance(form.columns, str):
         form = form._replace(columns=[name.strip() for name in form.columns.split(",")])
-    span = None if form.every is None else as_duration(form.every, "every")
+    window = None if form.every is None else as_duration(form.every, "every")
     headers, positions = headers or {}, form.sensors
-    names = {name.lower() for name in (*_NAME_COLUMNS, *text_columns)}
+    text_names = {name.lower() for name in (*_NAME_COLUMNS, *text_columns)}
     if isinstance(positions, str | PathLike):
-        positions = _read_positions(positions, form, names)
+        positions = _read_positions(positions, form, text_names)
     sensors = list[Any]()
     if positions is not None:
         positions = as_frame(positions).rename(columns={headers.get("sensor"): "sensor"})
-        names.add(str(header := name_column(positions)).lower())
+        header = name_column(positions)
+        text_names.add(str(header).lower())
         sensors = list(dict.fromkeys(filter(None, sensor_keys(positions[header]))))
     try:
-        table, units = _table(Path(path), form, names, sensors)
-        table = table if form.dates is None else _with_instants(table, form.dates)
-        given = set(table.columns)
+        table, units = _table(Path(path), form, text_names, sensors)
+        table = table if form.dates is None else _with_parsed_dates(table, form.dates)
+        in_file = set(table.columns)
         if positions is not None:
             table = table.rename(columns={headers.get("sensor"): "sensor"})
             table = with_positions(table, positions, units)
-        if span is not None:
-            table = in_windows(table, span, headers.get("time", "time"))
+        if window is not None:
+            table = in_windows(table, window, headers.get("time", "time"))
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
     except MemoryError:
         raise DataError(f"{path}: the table does not fit in the memory. Split the file.") from None
-    made = ({"sensor", "reading", "event"} - given) & headers.keys()
+    created = ({"sensor", "reading", "event"} - in_file) & headers.keys()
     return table.rename(
-        columns={name: headers[name] for name in made if headers[name] not in table}
+        columns={name: headers[name] for name in created if headers[name] not in table}
     )
 
 
-def _with_instants(table: pd.DataFrame, order: str) -> pd.DataFrame:
-    """Parse the table's dates now, in the given order, since a model has no such option."""
+def _with_parsed_dates(table: pd.DataFrame, order: str) -> pd.DataFrame:
+    """Parse the table's dates, with day, month and year in this order, such as "dmy".
+
+    That cannot be left to the model, which has no option for the order.
+    """
     converted = table.copy(deep=False)
-    for place, (_, column) in enumerate(table.items()):
+    for index, (_, column) in enumerate(table.items()):
         if holds_times(column):
-            converted.isetitem(place, as_times(with_dates(table, column), order))
+            converted.isetitem(index, as_times(with_dates(table, column), order))
     return converted
 
 
-def _read_positions(path: str | PathLike[str], form: TableForm, names: set[str]) -> pd.DataFrame:
-    """Read the positions file, using the log's decimal mark only if reading without it fails.
+def _read_positions(
+    path: str | PathLike[str], form: TableForm, text_names: set[str]
+) -> pd.DataFrame:
+    """Read the file of sensor positions.
 
-    The two files may have been written by different programs.
+    It may have been written by another program than the file of readings. So the decimal mark that
+    was given for the readings is used only if reading without it fails.
     """
-    read = partial(read_lines, path, text_columns={*names, *NAME_HEADERS})
+    read = partial(read_lines, path, text_columns={*text_names, *NAME_HEADERS})
     try:
         return read(TableForm(encoding=form.encoding))
     except DataError:
@@ -183,29 +193,36 @@ def _read_positions(path: str | PathLike[str], form: TableForm, names: set[str])
 
 
 def _table(
-    path: Path, form: TableForm, names: set[str], sensors: list[str]
+    path: Path, form: TableForm, text_names: set[str], sensors: list[str]
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The file's table, and a mapping from each header to its entry in any row of units."""
+    """Read a file in any format. The columns in `text_names` (lower case) are kept as text.
+
+    It returns the table, and a mapping from each header to its entry in the row of units, if there
+    is one.
+    """
     content = read_bytes(path, MAX_BYTES)
     refuse_foreign(content)
     if content.startswith(b"PAR1"):
-        return _parquet(content, names), {}
+        return _parquet(content, text_names), {}
     if content.startswith(b"PK\x03\x04"):
         grid = as_grid(workbook_rows(content, form.sheet), form.columns, set(sensors))
-        table = _typed_frame(grid, names, form.decimal)
+        table = _typed_frame(grid, text_names, form.decimal)
     else:
         text = decode(content, path, form.encoding)
         del content
         if is_json(text):
-            return _typed_frame(json_grid(text), names, form.decimal).rename_axis("record"), {}
+            return _typed_frame(json_grid(text), text_names, form.decimal).rename_axis("record"), {}
         grid, delimiter = _text_grid(text, form, sensors)
         del text
-        table = _frame(grid, names, form.decimal, delimiter)
+        table = _frame(grid, text_names, form.decimal, delimiter)
     return table, dict(zip(_tidy_header(grid.header), grid.units, strict=False))
 
 
 def _text_grid(text: str, form: TableForm, sensors: list[str]) -> tuple[Grid, str]:
-    """The cells and the delimiter. An oversized table is refused once its header is read."""
+    """The cells of delimited text, and the delimiter.
+
+    A table that is too large is refused as soon as its header is read.
+    """
     (rows, delimiter), count = text_rows(text, form.delimiter), least_rows(text)
 
     def check_header(header: list[str]) -> None:
@@ -217,6 +234,10 @@ def _text_grid(text: str, form: TableForm, sensors: list[str]) -> tuple[Grid, st
 
 
 def _tidy_header(header: list[str]) -> list[str]:
+    """Tidy the spaces in column names, and put standard ones such as "X" in lower case.
+
+    A name keeps its case if another column differs from it only by case.
+    """
     header = [" ".join(name.replace("\u200b", "").split()) for name in header]
     lowered = [name.lower() for name in header]
     return [
@@ -225,16 +246,16 @@ def _tidy_header(header: list[str]) -> list[str]:
     ]
 
 
-def _frame(grid: Grid, names: set[str], decimal: str | None, delimiter: str) -> pd.DataFrame:
-    """Parse a grid one column at a time, to save memory. Columns in `names` stay text."""
+def _frame(grid: Grid, text_names: set[str], decimal: str | None, delimiter: str) -> pd.DataFrame:
+    """Parse a grid one column at a time, to save memory. Columns in `text_names` stay text."""
     header = _tidy_header(grid.header)
     pairs = zip(header, grid.columns, strict=True)
-    numeric = (cells for name, cells in pairs if name.lower() not in names)
+    numeric = (cells for name, cells in pairs if name.lower() not in text_names)
     decimal = decimal or decimal_mark(numeric, grid.lines, delimiter)
     labels, columns = [], []
     for number, (name, cells) in enumerate(zip(header, grid.columns, strict=True), 1):
-        if name.lower() in names:
-            texts = {cell: _unguarded(cell) or None for cell in set(cells)}
+        if name.lower() in text_names:
+            texts = {cell: _without_formula_guard(cell) or None for cell in set(cells)}
             columns.append(pd.Series([texts[cell] for cell in cells]))
         elif name or any(cells):
             columns.append(pd.Series(parse_column(cells, decimal)))
@@ -246,31 +267,32 @@ def _frame(grid: Grid, names: set[str], decimal: str | None, delimiter: str) -> 
     return frame
 
 
-def _typed_frame(grid: Grid, names: set[str], decimal: str | None) -> pd.DataFrame:
+def _typed_frame(grid: Grid, text_names: set[str], decimal: str | None) -> pd.DataFrame:
     """Parse a grid from JSON or a workbook, in which some cells are already numbers.
 
     The decimal mark is inferred from the text cells only. The numeric cells are then rewritten with
     that mark, so that all cells are parsed alike.
     """
-    typed = []
+    text_cells = []
     for name, cells in zip(_tidy_header(grid.header), grid.columns, strict=True):
-        if name.lower() not in names:
-            typed.append(["" if isinstance(cell, StoredNumber) else cell for cell in cells])
+        if name.lower() not in text_names:
+            text_cells.append(["" if isinstance(cell, StoredNumber) else cell for cell in cells])
         elif formula := next((c for c in cells if isinstance(c, UnstoredFormula)), None):
             raise DataError(f"column {name!r}: {formula!r:.40} {UNSTORED_FORMULA}")
-    mark = decimal or decimal_mark(typed, grid.lines, "")
+    mark = decimal or decimal_mark(text_cells, grid.lines, "")
     columns = (
         cells
-        if name.lower() in names
+        if name.lower() in text_names
         else [c.replace(".", mark) if isinstance(c, StoredNumber) else c for c in cells]
         for name, cells in zip(_tidy_header(grid.header), grid.columns, strict=True)
     )
     # `columns` is a generator. That is safe because, given the mark, `_frame` iterates over it only
     # once.
-    return _frame(Grid(grid.header, grid.lines, columns), names, mark, "")
+    return _frame(Grid(grid.header, grid.lines, columns), text_names, mark, "")
 
 
-def _parquet(content: bytes, names: set[str]) -> pd.DataFrame:
+def _parquet(content: bytes, text_names: set[str]) -> pd.DataFrame:
+    """Read a Parquet file. The columns in `text_names` are converted to text."""
     parquet = require("pyarrow.parquet", "tables", "Reading Parquet")
     try:
         file = parquet.ParquetFile(io.BytesIO(content))
@@ -279,12 +301,14 @@ def _parquet(content: bytes, names: set[str]) -> pd.DataFrame:
         frame = table.to_pandas()
         frame = frame.reset_index(drop=not any(frame.index.names))
         stored, frame.columns = frame.columns.tolist(), _tidy_header(list(map(str, frame.columns)))
-        for place in (place for place, name in enumerate(frame.columns) if name.lower() in names):
+        for index in (
+            index for index, name in enumerate(frame.columns) if name.lower() in text_names
+        ):
             # In a column with a null, pandas would turn integers into floats, and long IDs could
             # then collide. So read them from the Arrow table.
-            is_stored = table.column_names.count(stored[place]) == 1
-            cells = table[stored[place]].to_pylist() if is_stored else frame.iloc[:, place]
-            frame.isetitem(place, pd.Series(sensor_keys(cells)))
+            is_stored = table.column_names.count(stored[index]) == 1
+            cells = table[stored[index]].to_pylist() if is_stored else frame.iloc[:, index]
+            frame.isetitem(index, pd.Series(sensor_keys(cells)))
     except DataError:
         raise
     except (ValueError, OSError, NotImplementedError) as error:
@@ -292,7 +316,8 @@ def _parquet(content: bytes, names: set[str]) -> pd.DataFrame:
     return frame
 
 
-def _unguarded(cell: str) -> str:
+def _without_formula_guard(cell: str) -> str:
+    """Remove the apostrophe that `as_csv` puts before text that looks like a formula."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 

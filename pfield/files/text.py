@@ -1,4 +1,4 @@
-"""Bytes from a file or standard input, and text from bytes."""
+"""Read a file or standard input within a size limit, and decode it as text."""
 
 import codecs
 import logging
@@ -9,20 +9,21 @@ from pathlib import Path
 from pfield.errors import PfieldError
 
 # Byte order marks. UTF-32 is tested first, because its mark begins with that of UTF-16.
-_MARKS = [
+_BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
-_CHUNK = 2**20
-# Western text has accented letters one or two at a time. Longer runs suggest another script.
+_CHUNK_BYTES = 2**20
+# Bytes that suggest an encoding other than Western European (cp1252): three non-ASCII bytes in a
+# row, since accented letters come one or two at a time, or a byte that cp1252 does not define.
 _NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The content of a file, or of standard input for "-"."""
+    """The content of a file, or of standard input for "-". It may have up to `limit` bytes."""
     too_large = PfieldError(f"{path}: the file is larger than the limit of {limit // 10**6} MB.")
     try:
         if str(path) != "-" and path.stat().st_size > limit:
@@ -33,7 +34,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
             else path.open("rb") as file
         ):
             content = bytearray()
-            while chunk := file.read(_CHUNK):
+            while chunk := file.read(_CHUNK_BYTES):
                 content += chunk
                 if len(content) > limit:
                     raise too_large
@@ -43,8 +44,13 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
-    """Decode a file's bytes, and convert all line endings to newlines."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), encoding)
+    """Decode a file's bytes, and convert all line endings to newlines.
+
+    A byte order mark takes precedence over `encoding`. With neither, the encoding is guessed.
+    """
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), encoding
+    )
     encoding = encoding or _unmarked_encoding(content, path)
     try:
         text = content.decode(encoding)
@@ -63,14 +69,16 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     if "\r" in text:
         for line_end in ("\r\r\n", "\r\n", "\r"):
             text = text.replace(line_end, "\n")
-    # \x1a is the end-of-file mark of DOS.
+    # Drop a leading byte order mark, and the end-of-file mark of DOS (\x1a).
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _unmarked_encoding(content: bytes, path: Path) -> str:
+    """Guess the encoding of a file that has no byte order mark: UTF-16, UTF-8 or cp1252."""
     start = content[:2000]
-    for zeros, name in [(start[1::2], "utf-16-le"), (start[0::2], "utf-16-be")]:
-        if zeros.count(0) > len(start) / 4:
+    # In UTF-16, every second byte of ASCII text is zero.
+    for high_bytes, name in [(start[1::2], "utf-16-le"), (start[0::2], "utf-16-be")]:
+        if high_bytes.count(0) > len(start) / 4:
             return name
     try:
         content.decode()
