@@ -20,23 +20,28 @@ _TEX_SPECIALS = {character: f"\\{character}" for character in "#$%&_{}"} | {
 
 
 def to_precision(value: float, resolution: float = math.nan) -> str:
-    """A number with enough digits to show two of `resolution`, such as its standard error."""
+    """Format a number down to the second significant digit of `resolution`.
+
+    The resolution is usually a standard error: 3.14159 with an error of 0.025 gives "3.142".
+    Without one, about six digits are shown.
+    """
     if not math.isfinite(value):
         return UNDEFINED if math.isnan(value) else f"{value:g}"
     if not 0 < resolution < math.inf:
         return f"{value:.10g}" if 1e4 <= abs(value) < 1e10 else f"{value:.6g}"
-    last = math.floor(math.log10(resolution)) - 1
-    leading = math.floor(math.log10(max(abs(value), resolution)))
-    if -7 < leading < 10 and last < 4:
-        return f"{value:.{min(max(-last, 0), 15 - leading)}f}"
-    return f"{value:.{min(leading - last, 15)}e}"
+    # The powers of ten of the last and of the first digit to show.
+    last_digit = math.floor(math.log10(resolution)) - 1
+    first_digit = math.floor(math.log10(max(abs(value), resolution)))
+    if -7 < first_digit < 10 and last_digit < 4:
+        return f"{value:.{min(max(-last_digit, 0), 15 - first_digit)}f}"
+    return f"{value:.{min(first_digit - last_digit, 15)}e}"
 
 
 def printable(text: object) -> str:
-    """Users' text with control characters spelt out, so that it cannot steer a terminal."""
-    if (whole := str(text)).isprintable():
-        return whole
-    return "".join(c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in whole)
+    """A user's text with control characters escaped, so that it cannot alter a terminal."""
+    if (string := str(text)).isprintable():
+        return string
+    return "".join(c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in string)
 
 
 def tex_text(text: object) -> str:
@@ -55,6 +60,7 @@ class View:
     warnings: Sequence[object] = ()
 
     def text(self, *, with_warnings: bool = True) -> str:
+        """The view as plain text, with aligned columns and the notes wrapped to 100 characters."""
         rows = [[printable(cell) for cell in row] for row in self.table]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = [
@@ -84,13 +90,13 @@ class View:
 
 
 class Displayed:
-    """A result that defines `_view` can be printed, and shown in a notebook."""
+    """The base class of results. A subclass defines `_view`, which gives its text and HTML."""
 
     def _view(self) -> View:
         raise NotImplementedError
 
     def _record(self, *names: str) -> dict[str, Any]:
-        """These attributes as plain values for JSON."""
+        """The named attributes, as a dict of plain values for JSON."""
         return json_ready({name: getattr(self, name) for name in names})
 
     def __repr__(self) -> str:
@@ -101,7 +107,10 @@ class Displayed:
 
 
 def json_ready(value: Any) -> Any:
-    """Plain Python values, with None for a number that is not finite."""
+    """Convert arrays, dataclasses and containers to the types that JSON can hold.
+
+    A number that is not finite becomes None.
+    """
     if is_dataclass(value):
         return json_ready(vars(value))
     if isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""Errors caused by input, and the wording they share."""
+"""The errors and warnings that bad input causes, and helpers for checking it and wording them."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -51,7 +51,7 @@ def listed(names: Iterable[object], most: int = 12) -> str:
 
 
 def suggestion(wrong: object, valid: Iterable[object]) -> str:
-    """The sentence that follows an unknown name: the nearest valid one, or all of them."""
+    """A sentence for an error about an unknown name: the nearest valid name, or all of them."""
     by_lower_case = {str(name).lower(): str(name) for name in valid}
     if nearest := get_close_matches(str(wrong).lower(), by_lower_case, n=1):
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"

@@ -1,4 +1,4 @@
-"""Evaluate a graph without compiling it, which is quicker for one run on whole arrays."""
+"""Evaluate a PyTensor graph with NumPy, which for one run is quicker than compiling it."""
 
 from collections.abc import Callable, Sequence
 from threading import Lock
@@ -15,8 +15,9 @@ from pytensor.tensor.elemwise import Elemwise
 
 UNCOMPILED = Mode(linker="py", optimizer=None)
 
-# PyTensor would run these in a Python loop over the elements.
-_ON_ARRAYS: dict[str, Callable[..., Any]] = {
+# NumPy versions of the scalar operations that PyTensor would run in a Python loop over the
+# elements.
+_VECTORISED: dict[str, Callable[..., Any]] = {
     "Cast": lambda a: a,
     "Identity": lambda a: a,
     "Second": lambda a, b: np.broadcast_arrays(a, b)[1].copy(),
@@ -36,12 +37,14 @@ def _is_log_sum(op: Any) -> bool:
     return type(op).__name__ == "LogSumExp"
 
 
-def _step(node: Any) -> Callable[..., list[Any]]:
-    """A node as a function of its inputs' values."""
+def _node_function(node: Any) -> Callable[..., list[Any]]:
+    """A function that computes a graph node's list of outputs from the values of its inputs."""
     if _is_log_sum(node.op):
         return lambda terms: [np.asarray(scipy.special.logsumexp(terms, node.op.axis))]
     scalar = node.op.scalar_op if isinstance(node.op, Elemwise) else None
-    function, spec = _ON_ARRAYS.get(type(scalar).__name__), getattr(scalar, "nfunc_spec", None)
+    function = _VECTORISED.get(type(scalar).__name__)
+    # If NumPy has the operation, `spec` holds the function's name and its number of inputs.
+    spec = getattr(scalar, "nfunc_spec", None)
     dtypes = {variable.dtype for variable in node.inputs} if scalar else set()
     # Require a float64 input, because NumPy and PyTensor promote smaller types differently.
     if function is None and spec and "float64" in dtypes and len(node.inputs) == spec[1]:
@@ -52,22 +55,30 @@ def _step(node: Any) -> Callable[..., list[Any]]:
     node.op.prepare_node(node, None, None, "py")
 
     def perform(*values: Any) -> list[Any]:
-        node.op.perform(node, list(values), storage := [[None] for _ in node.outputs])
+        storage = [[None] for _ in node.outputs]
+        node.op.perform(node, list(values), storage)
         return [cell[0] for cell in storage]
 
     return perform
 
 
-def _is_plain(op: Any) -> bool:
-    """Whether `_step` can run this Op: eagerly, with no inner graph and no in-place writes."""
+def _can_interpret(op: Any) -> bool:
+    """Whether `_node_function` can run this Op.
+
+    It cannot run one that has an inner graph, writes in place, or evaluates its inputs lazily.
+    """
     is_lazy = type(op).__name__ == "IfElse"
     return _is_log_sum(op) or not (isinstance(op, HasInnerGraph) or op.destroy_map or is_lazy)
 
 
 def _interpreted(inputs: Sequence[Any], outputs: Sequence[Any], nodes: list[Any]) -> Any:
+    """A function that evaluates the graph by running `nodes` in order.
+
+    Each intermediate array is freed after its last use.
+    """
     constants = [v for v in graph_inputs(outputs, blockers=inputs) if v not in inputs]
     last_use = {v: node for node in nodes for v in node.inputs if v not in outputs}
-    steps = [(n, _step(n), {v for v in n.inputs if last_use.get(v) is n}) for n in nodes]
+    steps = [(n, _node_function(n), {v for v in n.inputs if last_use.get(v) is n}) for n in nodes]
 
     def function(*arguments: Any) -> list[Any]:
         values = {
@@ -75,9 +86,9 @@ def _interpreted(inputs: Sequence[Any], outputs: Sequence[Any], nodes: list[Any]
             for v in constants
         }
         values |= {v: v.type.filter(a) for v, a in zip(inputs, arguments, strict=True)}
-        for node, step, spent in steps:
+        for node, step, no_longer_needed in steps:
             values.update(zip(node.outputs, step(*map(values.get, node.inputs)), strict=True))
-            for variable in spent:
+            for variable in no_longer_needed:
                 del values[variable]
         return [np.array(values[output]) for output in outputs]
 
@@ -93,7 +104,7 @@ def graph_function(
     alarms.
     """
     nodes, lock = list(toposort(outputs, blockers=inputs)), Lock()
-    if mode is UNCOMPILED and all(_is_plain(node.op) for node in nodes):
+    if mode is UNCOMPILED and all(_can_interpret(node.op) for node in nodes):
         function = _interpreted(inputs, outputs, nodes)
     else:
         function = pytensor.function(

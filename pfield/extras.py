@@ -7,6 +7,11 @@ from pfield.errors import PfieldError
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional module, or raise an error that says how to install it.
+
+    `extra` is the extra of pfield that provides it, and `purpose` starts the message, as in
+    "Reading xlsx".
+    """
     try:
         return import_module(module)
     except ImportError:

@@ -1,4 +1,4 @@
-"""Warnings that travel with a result."""
+"""The warnings that are attached to a result, with the wording of each."""
 
 import json
 from collections.abc import Sequence
@@ -9,12 +9,14 @@ import numpy as np
 
 from pfield.errors import listed
 
-_SURPLUS = "is surplus"
+# The warning that a model has one source too many has the same code as `not_identifiable`. This
+# phrase in its message tells the two apart.
+_SURPLUS_PHRASE = "is surplus"
 
 
 @dataclass(frozen=True)
 class Notice:
-    """A reason for care with a result.
+    """A warning that is attached to a result, such as a fit.
 
     Attributes
     ----------
@@ -48,10 +50,12 @@ class Notice:
 
 
 def named(names: Sequence[str], mask: np.ndarray) -> tuple[str, ...]:
+    """The names at which the mask is true."""
     return tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
 
 
 def codes(warnings: Sequence[Notice]) -> str:
+    """The warnings' codes as one string, separated by spaces."""
     return " ".join(warning.code for warning in warnings)
 
 
@@ -83,6 +87,7 @@ def search_incomplete() -> Notice:
 
 
 def higher_maximum(estimates: dict[str, float], gain: float) -> Notice:
+    """The warning that a maximum at `estimates` is higher than the fit's, by `gain`."""
     where = ", ".join(f"{name} = {value:.6g}" for name, value in estimates.items())
     message = (
         f"the search had missed the highest maximum. There is one at {where}, higher by "
@@ -125,6 +130,7 @@ def unfilled_data(names: Sequence[str]) -> Notice:
 
 
 def distant_sensor(rows: Sequence[str], ratio: float) -> Notice:
+    """The warning that the sensors in `rows` are up to `ratio` times as far out as the rest."""
     message = (
         f"{listed(rows, 5)} lies {ratio:.0f} times as far from the middle of the network as the "
         "other sensors. Check its position: a device with no GPS fix often reports 0, 0."
@@ -142,20 +148,27 @@ def not_identifiable(names: tuple[str, ...]) -> Notice:
 
 
 def surplus_source(source: tuple[str, ...], undetermined: tuple[str, ...]) -> Notice:
+    """The warning that one source is not needed. `source` holds the names of its parameters."""
     message = (
-        f"the source of {listed(source)} {_SURPLUS}: the readings fit about as well without it, so "
-        f"{listed(undetermined)} have no error bars. Fit one source fewer."
+        f"the source of {listed(source)} {_SURPLUS_PHRASE}: the readings fit about as well "
+        f"without it, so {listed(undetermined)} have no error bars. Fit one source fewer."
     )
     return Notice("not_identifiable", message, undetermined)
 
 
 def is_surplus(notice: Notice) -> bool:
-    return notice.code == "not_identifiable" and _SURPLUS in notice.message
+    """Whether this is the warning that the model has one source too many."""
+    return notice.code == "not_identifiable" and _SURPLUS_PHRASE in notice.message
 
 
 def rival_mode(
     values: dict[str, str], deficit: float, count: int, names: tuple[str, ...]
 ) -> Notice:
+    """The warning that `count` other maxima fit nearly as well as the best one.
+
+    `values` describes the best of them, which is lower by `deficit` in log-likelihood. `names` are
+    the parameters in which they differ from the estimate.
+    """
     where = ", ".join(f"{name} = {text}" for name, text in values.items())
     more = f" There are {count - 1} more; see `modes`." if count > 1 else ""
     message = (
@@ -167,6 +180,7 @@ def rival_mode(
 
 
 def missing_readings(count: int, total: int, first: str) -> Notice:
+    """The warning that `count` of `total` rows were left out. `first` locates the first one."""
     which = first if count == 1 else f"the first is {first}"
     return Notice(
         "missing_readings", f"left out {count} of {total} rows with no reading ({which})."
@@ -174,6 +188,7 @@ def missing_readings(count: int, total: int, first: str) -> Notice:
 
 
 def suspect_reading(worst: Sequence[str], count: int) -> Notice:
+    """The warning about `count` outliers, of which `worst` describes the most extreme."""
     more = [f"{count - len(worst)} more"] if count > len(worst) else []
     message = (
         f"the model is very unlikely to give the reading {listed([*worst, *more])}. Check the "
@@ -183,6 +198,11 @@ def suspect_reading(worst: Sequence[str], count: int) -> Notice:
 
 
 def poor_fit(faults: Sequence[str], size: float, second_source: str | None) -> Notice:
+    """The warning that the residuals do not look as the model predicts.
+
+    Each of `faults` completes the sentence "the residuals ...", and `size` is their root mean
+    square. `second_source` is the position at which another source would explain them, if any.
+    """
     remedy = "Change the model, or ask for sandwich errors."
     if second_source is not None:
         remedy = f"A second source would fit, near {second_source}: try `with_sources(2)`."
@@ -203,42 +223,39 @@ def correlated_errors(
 ) -> Notice:
     """The warning about correlated residuals, with the lines to add to the model file.
 
-    `columns` is empty for a user's own PyMC model, which has no model file. `by` is a column whose
-    labels explain the correlation. A model with random effects (`has_effects`) cannot also have a
-    process in space or time, so none is suggested for it.
+    `kinds` are the correlations that were found, such as "space". `columns` are the table's
+    columns, and are empty for a user's own PyMC model, which has no model file. `taken` are the
+    names that a new parameter must avoid. `by` is a column whose labels explain the correlation.
+    A model with random effects (`has_effects`) cannot also have a Gaussian process in space or
+    time, so none is suggested for it.
     """
-    places = {
+    phrases = {
         "space": "in space",
         "time": "in time",
         "sensor": "within a sensor",
         "time by sensor": "in time within a sensor",
     }
     message = (
-        f"the residuals are correlated {listed(places[kind] for kind in kinds)}, so the readings "
+        f"the residuals are correlated {listed(phrases[kind] for kind in kinds)}, so the readings "
         "hold less information than the model assumes, and the error bars are too small. "
     )
+    # For each kind that a Gaussian process would model, the columns in which it measures distance.
     time = ["time" if "time" in columns else "t"]
-    over = {
+    process_columns = {
         "space": [axis for axis in "xy" if axis in columns],
         "time": time,
         "time by sensor": time,
     }
-    lines = []
     if by is not None:
         message += f"A shared offset for each label of the column {by!r} explains the correlation. "
         kinds = ["group"]
     elif has_effects:
-        kinds = [kind for kind in kinds if kind not in over]
-    for kind in (kind for kind in kinds if columns and over.get(kind) != []):
-        suffix = kind.replace("time by sensor", "drift")
-        names = {key: f"{key}_{suffix}" for key in ["sigma", "length"][: 1 + (kind in over)]}
-        names = {key: _unused(name, taken) for key, name in names.items()}
-        lines += ["[[correlation]]", f'kind = "{"exponential" if kind in over else "group"}"']
-        lines += [f"over = {json.dumps(over[kind])}"] if kind in over else []
-        if by is not None or "sensor" in kind:
-            lines.append(f"by = {json.dumps(by or 'sensor', ensure_ascii=False)}")
-        lines += [f'{key} = "{name}"' for key, name in names.items()]
-        lines += [line for name in names.values() for line in (f"[parameters.{name}]", "lower = 0")]
+        kinds = [kind for kind in kinds if kind not in process_columns]
+    lines = []
+    for kind in kinds:
+        over = process_columns.get(kind)
+        if columns and over != []:
+            lines += _correlation_lines(kind, over, by, taken)
     if not lines:
         return Notice(
             "correlated_errors",
@@ -248,7 +265,30 @@ def correlated_errors(
     return Notice("correlated_errors", "\n".join([message + advice, *lines]))
 
 
+def _correlation_lines(
+    kind: str, over: Sequence[str] | None, by: str | None, taken: Sequence[str]
+) -> list[str]:
+    """The lines of a model file that declare one correlation and its new parameters.
+
+    It is a Gaussian process over the columns `over`, or a group effect if `over` is None.
+    """
+    if over is None:
+        lines, settings = ["[[correlation]]", 'kind = "group"'], ["sigma"]
+    else:
+        lines = ["[[correlation]]", 'kind = "exponential"', f"over = {json.dumps(over)}"]
+        settings = ["sigma", "length"]
+    if by is not None or "sensor" in kind:
+        lines.append(f"by = {json.dumps(by or 'sensor', ensure_ascii=False)}")
+    suffix = "drift" if kind == "time by sensor" else kind
+    parameters = {setting: _unused(f"{setting}_{suffix}", taken) for setting in settings}
+    lines += [f'{setting} = "{name}"' for setting, name in parameters.items()]
+    for name in parameters.values():
+        lines += [f"[parameters.{name}]", "lower = 0"]
+    return lines
+
+
 def _unused(name: str, taken: Sequence[str]) -> str:
+    """The name, with underscores added until it is not among those taken."""
     while name in taken:
         name += "_"
     return name
@@ -275,6 +315,7 @@ def assumed_value(values: dict[str, float]) -> Notice:
 
 
 def errors_independent(who: str) -> Notice:
+    """The warning that a method, such as "the design", ignores the model's correlated errors."""
     message = (
         f"{who} takes the readings as independent, and leaves out the errors that the model says "
         "they share. The real errors will be larger."
@@ -319,5 +360,6 @@ _LIKELY_CAUSES = [
 
 
 def likeliest_first(warnings: Sequence[Notice]) -> list[Notice]:
-    rank = {code: place for place, code in enumerate(_LIKELY_CAUSES)}
+    """The warnings, sorted so that those that often cause the others come first."""
+    rank = {code: position for position, code in enumerate(_LIKELY_CAUSES)}
     return sorted(warnings, key=lambda notice: rank.get(notice.code, len(rank)))

@@ -17,20 +17,24 @@ from typing import Any
 from pfield.errors import PfieldError, check_count
 from pfield.extras import require
 
-_DEAD_WORKER = "It may have run out of memory: use fewer workers. A study's folder keeps its work."
+_DEAD_WORKER_ADVICE = (
+    "It may have run out of memory: use fewer workers. A study's folder keeps its work."
+)
 # How often a waiting thread checks for Ctrl-C, and a worker checks that its parent is alive.
 _POLL_SECONDS = 0.2
 
 
 def core_count(given: int | None = None, what: str = "workers") -> int:
-    if given is None:
-        return (
-            len(os.sched_getaffinity(0))
-            if hasattr(os, "sched_getaffinity")
-            else os.cpu_count() or 1
-        )
-    check_count(what, given, 1, 4096)
-    return given
+    """The number of workers: `given` once it is checked, or else the cores that are available.
+
+    `what` names the argument in an error message.
+    """
+    if given is not None:
+        check_count(what, given, 1, 4096)
+        return given
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def in_threads(
@@ -42,12 +46,12 @@ def in_threads(
         yield from map(function, items)
         return
     pool, task = ThreadPoolExecutor(count), _Interruptible(function)
-    # If there is a core for each item, this thread computes the first one itself. That saves the
-    # millisecond that it would take to wake it from a wait.
-    kept = 1 if len(items) == count else 0
+    # If there is a core for each item, the calling thread computes the first item itself. That
+    # saves the millisecond that it would take to wake up from waiting for another thread.
+    done_here = 1 if len(items) == count else 0
     try:
-        futures = deque(pool.submit(task, item) for item in items[kept:])
-        yield from map(function, items[:kept])
+        futures = deque(pool.submit(task, item) for item in items[done_here:])
+        yield from map(function, items[:done_here])
         while futures:
             # A thread cannot be interrupted in the middle of a wait, so the waits are short.
             if wait([futures[0]], _POLL_SECONDS).done:
@@ -82,6 +86,7 @@ class _Interruptible:
                 self._running.discard(get_ident())
 
     def interrupt(self) -> None:
+        """Raise KeyboardInterrupt in every running call of the function, and in later ones."""
         with self._lock:
             self._is_interrupted = True
             for thread in self._running:
@@ -91,18 +96,21 @@ class _Interruptible:
 
 
 class _UncaughtInterrupt(BaseException):
-    """Stands in for KeyboardInterrupt, so that libraries that catch that do not catch this."""
+    """Raised in place of KeyboardInterrupt, to get past libraries that would catch that."""
 
 
 @contextmanager
 def never_cut_short() -> Iterator[None]:
-    """Make Ctrl-C propagate through PyMC and nutpie, which would catch it and return early."""
+    """Make Ctrl-C raise KeyboardInterrupt even inside PyMC and nutpie.
+
+    They would otherwise catch it, and return a shortened sample.
+    """
     handler, process = signal.getsignal(signal.SIGINT), os.getpid()
     if current_thread() is not main_thread() or not callable(handler):
         yield
         return
 
-    def renamed(*arguments: Any) -> None:
+    def raise_uncaught(*arguments: Any) -> None:
         try:
             handler(*arguments)
         except KeyboardInterrupt:
@@ -110,7 +118,7 @@ def never_cut_short() -> Iterator[None]:
                 raise
             raise _UncaughtInterrupt from None
 
-    signal.signal(signal.SIGINT, renamed)
+    signal.signal(signal.SIGINT, raise_uncaught)
     try:
         yield
     except _UncaughtInterrupt:
@@ -121,6 +129,7 @@ def never_cut_short() -> Iterator[None]:
 
 @cache
 def _thread_pools() -> Any:
+    """A controller for the thread pools of the BLAS libraries of NumPy and SciPy."""
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
@@ -128,7 +137,9 @@ def _thread_pools() -> Any:
 
 
 _LIMIT_LOCK = Lock()
-_limits: list[Any] = []
+# One entry for each `one_blas_thread` context that is open. The first entry can restore the
+# original number of threads, and the rest are None.
+_blas_limits: list[Any] = []
 
 
 @contextmanager
@@ -140,17 +151,21 @@ def one_blas_thread() -> Iterator[None]:
     leaves this context.
     """
     with _LIMIT_LOCK:
-        _limits.append(None if _limits else _thread_pools().limit(limits=1))
+        _blas_limits.append(None if _blas_limits else _thread_pools().limit(limits=1))
     try:
         yield
     finally:
         with _LIMIT_LOCK:
-            if (limit := _limits.pop()) is not None:
+            if (limit := _blas_limits.pop()) is not None:
                 limit.restore_original_limits()
 
 
 class Shipped:
-    """Wraps a model for sending to workers, so that each unpickles it and builds its graph once."""
+    """A model wrapped for sending to worker processes.
+
+    It is pickled only once. A worker caches what it unpickles, and so builds the model's graph only
+    once for all its tasks.
+    """
 
     def __init__(self, value: Any) -> None:
         self._value, self._packed = value, b""
@@ -166,7 +181,7 @@ class Shipped:
         return _unpacked(self._packed) if self._value is None else self._value
 
 
-# These bytes come from the user's own process, never from a file.
+# Unpickling is safe here, because the bytes come from the user's own process and never from a file.
 _unpacked = lru_cache(maxsize=32)(pickle.loads)
 
 
@@ -183,11 +198,13 @@ def _end_with(parent: int) -> None:
 
 
 def _start_worker(parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent handles Ctrl-C
+    """Set up a worker process to leave Ctrl-C to its parent, and to exit if that parent dies."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     _end_with(parent)
 
 
 def _run_watched(target: Callable[..., None], *arguments: Any) -> None:
+    """Run `target` in a child process that exits if its parent dies."""
     _end_with(os.getppid())
     target(*arguments)
 
@@ -213,7 +230,8 @@ def in_processes(
 
     one_thread = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
     quiet = {"PYTHONWARNINGS": "ignore"}
-    # Where workers cannot watch their parent, the timeout ends idle ones.
+    # Outside POSIX, a worker cannot tell that its parent has died. The timeout ends it once it has
+    # been idle for 30 seconds.
     pool = ProcessPoolExecutor(
         count,
         timeout=30,
@@ -222,11 +240,11 @@ def in_processes(
         env=one_thread | quiet,
     )
     try:
-        places = {pool.submit(function, item): place for place, item in enumerate(items)}
-        for future in as_completed(places):
-            yield places.pop(future), future.result()
+        indices = {pool.submit(function, item): index for index, item in enumerate(items)}
+        for future in as_completed(indices):
+            yield indices.pop(future), future.result()
     except BrokenExecutor:
-        raise PfieldError(f"a worker process died. {_DEAD_WORKER}") from None
+        raise PfieldError(f"a worker process died. {_DEAD_WORKER_ADVICE}") from None
     finally:
         pool.shutdown(kill_workers=True)
 
@@ -249,11 +267,11 @@ def on_cluster(
                 raise PfieldError(f"no Dask scheduler answers at {client}: {error}") from None
         elif not isinstance(client, distributed.Client):
             raise PfieldError(f"client must be a Dask Client or an address, not {client!r:.60}.")
-        places = {client.submit(function, item, pure=False): n for n, item in enumerate(items)}
-        stack.callback(lambda: client.cancel(list(places)))
-        for future in distributed.as_completed(list(places), loop=client.loop):
+        indices = {client.submit(function, item, pure=False): n for n, item in enumerate(items)}
+        stack.callback(lambda: client.cancel(list(indices)))
+        for future in distributed.as_completed(list(indices), loop=client.loop):
             try:
                 result = future.result()
             except distributed.KilledWorker:
-                raise PfieldError(f"one task ended every worker. {_DEAD_WORKER}") from None
-            yield places.pop(future), result
+                raise PfieldError(f"one task ended every worker. {_DEAD_WORKER_ADVICE}") from None
+            yield indices.pop(future), result

@@ -22,7 +22,7 @@ MAX_BYTES = 1_000_000_000
 def save(result: Any, path: str | PathLike[str], *, overwrite: bool = False) -> None:
     """Write a fit or a track as JSON, a posterior as netCDF, or a model as TOML.
 
-    The file appears whole or not at all.
+    The write is atomic, so an interruption never leaves part of a file.
 
     Parameters
     ----------
@@ -52,8 +52,8 @@ def load_result(path: str | PathLike[str], model: Any = None) -> Any:
     ----------
     path : str or path
     model : Model or pymc.Model, optional
-        For a fit whose model has Python in it, which no file holds. Without it such a fit has all
-        its numbers, but cannot be profiled or mapped.
+        The model that was fitted, if it contains Python code and so was not saved with the fit.
+        Without it, such a fit has all its numbers, but cannot be profiled or mapped.
 
     Returns
     -------
@@ -96,22 +96,30 @@ def load_result(path: str | PathLike[str], model: Any = None) -> Any:
         ArithmeticError,
     ) as error:
         reason = f"{type(error).__name__}: {error}"[:200]
-        raise PfieldError(f"{path}: this is damaged, or no saved result ({reason}).") from None
+        raise PfieldError(
+            f"{path}: this file is damaged, or is not a saved result ({reason})."
+        ) from None
 
 
-def _load_fit(record: Any, given: Any) -> Fit:
-    fields, by_row = fit_fields(record, given)
+def _load_fit(record: Any, model: Any) -> Fit:
+    """Rebuild a `Fit` from its parsed JSON. `model` is the user's model, or None."""
+    fields, by_row = fit_fields(record, model)
     fit = Fit(**fields)
-    vars(fit).update(by_row)  # fill the cached properties, which would need the model to compute
-    if given is not None:
+    # Fill the cached results for each row, such as residuals. Computing them would need the model.
+    vars(fit).update(by_row)
+    if model is not None:
         _check_same_model(fit)
     return fit
 
 
 def _check_same_model(fit: Fit) -> None:
+    """Raise an error unless the fit's model gives the saved log-likelihood at the estimate."""
     record = record_of(fit)
     if set(record.problem.names) == set(fit.estimates):
         loglik = Objective(record.problem).values(record.theta[None])[0]
         if abs(loglik - fit.loglik) < 1e-6 * (1 + abs(fit.loglik)):
             return
-    raise PfieldError("the given model does not give the saved log-likelihood, so it is another.")
+    raise PfieldError(
+        "the given model does not give the saved log-likelihood, so it is not the model that was "
+        "fitted."
+    )

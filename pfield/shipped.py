@@ -8,4 +8,5 @@ _FOLDER = _PACKAGE / "models" if (_PACKAGE / "models").is_dir() else _PACKAGE.pa
 
 
 def shipped_files(subfolder: str = "") -> dict[str, Path]:
+    """The TOML files in pfield's models folder, or in a subfolder of it, by name."""
     return {path.stem: path for path in sorted((_FOLDER / subfolder).glob("*.toml"))}

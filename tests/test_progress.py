@@ -18,7 +18,7 @@ class Terminal(io.StringIO):
 def test_progress_appears_once_the_wait_is_long(shown, patience, appears, monkeypatch):
     monkeypatch.setattr("sys.stderr", terminal := Terminal())
     monkeypatch.setenv("TERM", "xterm")
-    monkeypatch.setattr(progress, "_PATIENCE", patience)
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", patience)
     with progress.progress_bar("Outer", 3, shown=shown) as advance, progress.progress_bar("Inner"):
         advance(2)
         for _ in range(600 if appears else 5):

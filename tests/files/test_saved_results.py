@@ -59,7 +59,7 @@ def test_a_model_with_python_in_it_must_be_given_again(bell, readings, tmp_path,
         pf.profile(pf.load_result(tmp_path / "fit.json", model), "xc").interval()
         == pf.profile(fit, "xc").interval()
     )
-    with pytest.raises(pf.PfieldError, match="it is another"):
+    with pytest.raises(pf.PfieldError, match="not the model that was fitted"):
         pf.load_result(tmp_path / "fit.json", own_bell(readings[1:]) if own else bell)
 
 
