@@ -53,36 +53,39 @@ def explore(
     return origins, ends, are_too_few(starts, origins, ends)
 
 
-def starts_under_shared_errors(
+def promising_starts(
     maximizer: Maximizer, given: np.ndarray, count: int | None
-) -> Promising:
+) -> Promising | None:
+    """Choose the starts without maximising the objective itself, where that saves time.
+
+    Returns None if the caller should `explore` the objective itself.
+    """
+    problem = maximizer.objective.problem
+    if count == 1 and not np.isnan(given).any():  # the user's one start has every parameter
+        return maximizer.starts.choose(1, given), np.zeros(problem.event_count, bool)
+    if problem.has_shared_errors:
+        return _from_independent_rows(maximizer, given, count)
+    if maximizer.is_unbounded:
+        return None
+    if has_black_box(problem):
+        return _from_forward_differences(maximizer, given, count)
+    return _from_row_samples(maximizer, given, count, is_rough=False)
+
+
+def _from_independent_rows(maximizer: Maximizer, given: np.ndarray, count: int | None) -> Promising:
     """Find starts for a model with shared errors, by first treating the rows as independent."""
     objective, starts = maximizer.objective, maximizer.starts
-    if count == 1 and not np.isnan(given).any():
-        return starts.choose(1, given), np.zeros(objective.problem.event_count, bool)
     algorithm = ROUGHLY_FOR_BLACK_BOX if has_black_box(objective.problem) else maximizer.algorithm
     algorithm = algorithm._replace(further_steps=0)
     quick = replace(maximizer, objective=objective.as_independent(), algorithm=algorithm)
-    if promising := _from_row_samples(quick, given, count):
+    # This search only supplies starts, so it can use fewer rows, unless it must locate a source.
+    if promising := _from_row_samples(quick, given, count, is_rough=not starts.locations):
         origins, is_incomplete = promising
         ends = quick.once(origins, None)
     else:
         origins, ends, is_incomplete = explore(quick, given, count)
     each = shared_starts(objective, ends, np.vstack(list(origins)), given, _source_count(starts))
     return _filled(each, count), is_incomplete
-
-
-def starts_from_stand_in(
-    maximizer: Maximizer, given: np.ndarray, count: int | None
-) -> Promising | None:
-    """Find starts on a cheaper stand-in for the objective. Returns None if none is suitable."""
-    problem = maximizer.objective.problem
-    if maximizer.is_unbounded:
-        return None
-    if not has_black_box(problem):
-        is_one_given_start = count == 1 and not np.isnan(given).any()
-        return None if is_one_given_start else _from_row_samples(maximizer, given, count)
-    return _from_forward_differences(maximizer, given, count)
 
 
 def _from_forward_differences(
@@ -118,15 +121,13 @@ def _from_forward_differences(
 
 
 def _from_row_samples(
-    maximizer: Maximizer, given: np.ndarray, count: int | None
+    maximizer: Maximizer, given: np.ndarray, count: int | None, *, is_rough: bool
 ) -> Promising | None:
     """Find starts for a very large event, on growing samples of its rows.
 
     The first sample that has only a few maxima, with a well-determined best one, is used.
     """
     objective = maximizer.objective
-    # A search that ignores the shared errors only supplies starts, so it can use fewer rows.
-    is_rough = not maximizer.algorithm.further_steps and not maximizer.starts.locations
     for sample in row_samples(objective, maximizer.starts.seed, is_rough=is_rough):
         starts = StartingValues(sample, maximizer.starts.seed)
         on_sample = replace(maximizer, objective=sample, starts=starts)

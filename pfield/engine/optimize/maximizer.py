@@ -118,6 +118,8 @@ class Maximizer:
 
     def once_from_each(self, origins: np.ndarray, history: History | None) -> Maxima:
         """As `once`, but a start that an event repeats is maximised only once."""
+        if origins.shape[1] == 1:
+            return self.once(origins, history)
         theta, events = _as_members(origins)
         keys = np.column_stack([events, theta])
         _, first, same = np.unique(keys, axis=0, return_index=True, return_inverse=True)

@@ -8,11 +8,7 @@ import numpy as np
 from pfield.engine.batch import far_from_optimum
 from pfield.engine.optimize.edges import edge_parameters
 from pfield.engine.optimize.em import has_latent_mean_step
-from pfield.engine.optimize.exploration import (
-    explore,
-    starts_from_stand_in,
-    starts_under_shared_errors,
-)
+from pfield.engine.optimize.exploration import explore, promising_starts
 from pfield.engine.optimize.label_switching import LabelSwitching, find_label_switching
 from pfield.engine.optimize.levenberg_marquardt import History, Maxima
 from pfield.engine.optimize.maximizer import ALGORITHMS, FOR_BLACK_BOX, WITHOUT_EM, Maximizer
@@ -92,13 +88,11 @@ def search(objective: Objective, options: Options, history: History | None = Non
     problem, starts = objective.problem, StartingValues(objective, options.seed)
     given = _given_start(problem, options, starts)
     maximizer = Maximizer(objective, starts, edge_parameters(starts), ALGORITHMS[options.algorithm])
-    if problem.has_shared_errors:
-        origins, is_incomplete = starts_under_shared_errors(maximizer, given, options.starts)
-        maximizer = replace(maximizer, algorithm=WITHOUT_EM)
-        ends = maximizer.once_from_each(origins, history)
-    elif promising := starts_from_stand_in(maximizer, given, options.starts):
+    if promising := promising_starts(maximizer, given, options.starts):
         origins, is_incomplete = promising
-        if has_black_box(problem) and options.algorithm == "accelerated":
+        if problem.has_shared_errors:
+            maximizer = replace(maximizer, algorithm=WITHOUT_EM)
+        elif has_black_box(problem) and options.algorithm == "accelerated":
             maximizer = replace(maximizer, algorithm=FOR_BLACK_BOX)
         ends = maximizer.once_from_each(origins, history)
     else:
