@@ -1,34 +1,38 @@
 """How the damping of Levenberg-Marquardt adapts to the outcome of a step. These are pure functions.
 
-The gain ratio is a step's actual gain in the objective divided by its predicted gain. A good step
-lowers the damping by Nielsen's rule, and a poor one raises it by Fletcher's.
+A step's *gain* is the increase in the objective, and its *gain ratio* is the actual gain divided by
+the predicted one. A step *fails* if it gains nothing. A good step lowers the damping by Nielsen's
+rule, and a poor one raises it by Fletcher's.
 """
 
 from typing import NamedTuple
 
 from pfield.engine.optimize.step import inlined
 
-# The initial damping, as a fraction of the scoring matrix's diagonal. This is Marquardt's value for
-# a reasonably good start.
+# The initial damping, as a fraction of the diagonal of the Gauss-Newton (scoring) matrix. This is
+# Marquardt's value for a reasonably good start.
 FIRST_DAMPING = 1e-3
+# The damping is raised to at least this before it is multiplied, so that it cannot stay at zero.
 _LEAST_DAMPING = 1e-16
-# A failure multiplies the damping by this factor, which doubles with each further failure in a row.
+# A failed step multiplies the damping by this factor, which doubles with each consecutive failure.
 GROWTH = 2.0
 # With a gain ratio below this, a step is accepted but the damping does not fall.
 _POOR_RATIO = 0.4
 # With a gain ratio above 0.9 the damping falls tenfold, and within 0.05 of 1 it falls fiftyfold.
 _GOOD_RATIO, _AFTER_GOOD_STEP = 0.9, 0.1
 _EXACT_WITHIN, _AFTER_EXACT_STEP = 0.05, 0.02
-# A step that overshoots is shortened by at most this factor. One that is undefined is halved.
+# After a step that went past the maximum, `damping_for_peak` aims at a step up to 4 times shorter.
+# After a step to where the objective is undefined, it aims at one half as long.
 _MOST_OVERSHOOT, _UNDEFINED_OVERSHOOT = 4.0, 2.0
-# A failure after more than this many accepted steps suggests a curved valley, not a poor start.
+# If a step fails after more than this many accepted ones, the likely cause is that the search is
+# following a curved valley, and not that it started badly.
 _FEW_STEPS = 4
-# In a valley, lowering the damping quickly only causes the next failure. So after such a failure, a
-# step multiplies the damping by no less than _LIMIT_IN_VALLEY. Each accepted step relaxes that
-# limit by raising it to the power _RELAXATION.
+# In a curved valley, lowering the damping quickly only causes the next step to fail. There, a
+# successful step multiplies the damping by no less than _LIMIT_IN_VALLEY. Each accepted step then
+# lowers that limit, by raising it to the power _RELAXATION.
 _LIMIT_IN_VALLEY, _RELAXATION = 0.4, 1.5
-# The full Hessian is used once its error in predicting the gain is below both of these: a fraction
-# of the scoring matrix's error, and a fraction of the gain itself.
+# The full Hessian replaces the Gauss-Newton matrix once its error in predicting a step's gain is at
+# most half of the Gauss-Newton matrix's error, and at most a fifth of the gain itself.
 _SHARE_OF_SCORING_ERROR, _SHARE_OF_GAIN = 0.5, 0.2
 
 
@@ -46,41 +50,56 @@ class Damping(NamedTuple):
 
 @inlined
 def damping_for_peak(
-    damping: float, gain: float, slope: float, length: float, is_defined: bool
+    damping: float, gain: float, linear_gain: float, squared_length: float, is_defined: bool
 ) -> float:
-    """The damping that would have ended the step at the peak of a parabola fitted along it.
+    """The damping that would have ended the last step at the peak of a parabola fitted along it.
 
-    `slope` is the gain that the gradient alone predicted, and `length` is the step's squared length
-    in the scale that the damping multiplies.
+    `linear_gain` is the gain that the gradient alone predicted. `squared_length` is the sum of the
+    step's squared entries, weighted by the diagonal that the damping multiplies. `is_defined` says
+    whether the objective was finite at the end of the step.
     """
-    if not (slope > 0 and length > 0):
+    if not (linear_gain > 0 and squared_length > 0):
         return 0.0
-    overshoot = min(2 * (1 - gain / slope), _MOST_OVERSHOOT) if is_defined else _UNDEFINED_OVERSHOOT
-    return max(damping, _LEAST_DAMPING) + (overshoot - 1) * slope / length
+    # `overshoot` is the step's length divided by the distance to the parabola's peak.
+    if is_defined:
+        overshoot = min(2 * (1 - gain / linear_gain), _MOST_OVERSHOOT)
+    else:
+        overshoot = _UNDEFINED_OVERSHOOT
+    return max(damping, _LEAST_DAMPING) + (overshoot - 1) * linear_gain / squared_length
 
 
 @inlined
 def after_failure(damping: Damping, for_peak: float, steps_taken: int) -> Damping:
+    """The higher damping after a rejected step. `for_peak` is the result of `damping_for_peak`."""
     value = max(max(damping.value, _LEAST_DAMPING) * damping.growth, for_peak)
     limit = _LIMIT_IN_VALLEY if steps_taken > _FEW_STEPS else damping.limit
     return Damping(value, GROWTH * damping.growth, limit)
 
 
 @inlined
-def after_success(damping: Damping, for_peak: float, ratio: float) -> Damping:
-    if abs(ratio - 1) < _EXACT_WITHIN:
+def after_success(damping: Damping, for_peak: float, gain_ratio: float) -> Damping:
+    """The damping after an accepted step. `for_peak` is the result of `damping_for_peak`."""
+    if abs(gain_ratio - 1) < _EXACT_WITHIN:
         factor = _AFTER_EXACT_STEP
-    elif ratio > _GOOD_RATIO:
+    elif gain_ratio > _GOOD_RATIO:
         factor = _AFTER_GOOD_STEP
     else:
-        factor = 1 - (2 * ratio - 1) ** 3
+        factor = 1 - (2 * gain_ratio - 1) ** 3  # Nielsen's rule
     value = max(damping.value, _LEAST_DAMPING)
-    value = value * max(factor, damping.limit) if ratio > _POOR_RATIO else max(value, for_peak)
+    if gain_ratio > _POOR_RATIO:
+        value *= max(factor, damping.limit)
+    else:
+        value = max(value, for_peak)
     return Damping(value, GROWTH, damping.limit**_RELAXATION)
 
 
 @inlined
 def newton_predicts_well(gain: float, by_newton: float, by_scoring: float) -> bool:
+    """Whether the last step's `gain` was predicted well enough by the full Hessian to use it next.
+
+    `by_newton` and `by_scoring` are the gains that the full Hessian and the Gauss-Newton matrix
+    predicted.
+    """
     error = abs(gain - by_newton)
     is_better = error <= _SHARE_OF_SCORING_ERROR * abs(gain - by_scoring)
     return is_better and error <= _SHARE_OF_GAIN * abs(gain)

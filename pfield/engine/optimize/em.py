@@ -1,4 +1,10 @@
-"""Expectation-maximisation: plain, accelerated, and linearized as in the paper."""
+"""Expectation-maximisation: plain, accelerated, and linearized as in the paper.
+
+Q is the expected complete-data log-likelihood, which the E-step computes and the M-step maximises.
+The missing datum is the latent reading (the field plus noise) where the noise is Gaussian with a
+known level, and otherwise the quantizer's cell that the latent reading fell in. "The paper" is the
+one that pfield implements, which the README cites.
+"""
 
 from collections.abc import Callable
 
@@ -21,31 +27,38 @@ from pfield.engine.optimize.levenberg_marquardt import (
 )
 from pfield.engine.problem.objective import Evaluate, Objective, least_squares
 
-# EM stops when its squared step, in complete-data standard errors, is below this.
+# EM stops when its step's squared length is below this. The length is measured in the standard
+# errors that the estimate would have if the missing data were known.
 _SMALL_STEP = 1e-12
 # The limit on Newton steps in one M-step, which seldom needs more than ten.
 _M_STEP_LIMIT = 50
 
-# An M-step takes Q, the parameters and the events. It returns the parameters that maximise Q, and
-# the curvature of Q there.
+# An M-step takes Q, the current parameter vectors and the event of each. It returns the parameters
+# that maximise Q, and the curvature of Q there.
 MStep = Callable[[Evaluate, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 def has_latent_mean_step(objective: Objective) -> bool:
-    """Whether the noisy value R can be the missing datum, with least squares as the M-step."""
+    """Whether the M-step is a least-squares fit of the field to the expected latent readings.
+
+    That needs additive Gaussian noise, and no free parameter in the noise, quantizer or channel.
+    """
     pointwise = objective.problem.chains[0].pointwise
     return pointwise.stages.adds_normal_noise and pointwise.varying == ["field"]
 
 
 def e_step(objective: Objective, theta: np.ndarray, events: np.ndarray) -> Surrogate:
-    """Each member's Q, which up to a constant is a lower bound that is tight at `theta`."""
+    """EM's function Q for each parameter vector in `theta`, as a term for each row of its event.
+
+    Up to a constant, Q is a lower bound on the log-likelihood that is tight at `theta`.
+    """
     chain = objective.problem.chains[0]
     pointwise, spans = chain.pointwise, chain.events.take(events)
-    anchor, packed = chain.inputs.values(theta, spans), spans.packed()
+    old_inputs, packed = chain.inputs.values(theta, spans), spans.packed()
 
     if has_latent_mean_step(objective):
-        variance = np.broadcast_to(pointwise.scale(anchor, spans.rows) ** 2, spans.size)
-        latent_mean = pointwise.latent_mean(anchor, spans.rows)
+        variance = np.broadcast_to(pointwise.scale(old_inputs, spans.rows) ** 2, spans.size)
+        latent_mean = pointwise.latent_mean(old_inputs, spans.rows)
 
         def squared_error(values: np.ndarray, members: np.ndarray, _: Spans) -> RowDerivatives:
             rows = slice(None) if len(members) == len(events) else packed.take(members).rows
@@ -54,13 +67,14 @@ def e_step(objective: Objective, theta: np.ndarray, events: np.ndarray) -> Surro
         return squared_error
 
     def expected_over_cells(
-        values: np.ndarray, members: np.ndarray, taken: Spans
+        values: np.ndarray, members: np.ndarray, member_rows: Spans
     ) -> RowDerivatives:
-        old, parts = anchor[:, packed.take(members).rows], []
-        for block in pointwise.blocks(taken.size):
-            rows = taken.rows[block]
-            cells = pointwise.cells(old[:, block], rows)
-            before = pointwise.cell_terms(old[:, block], rows, cells, derivatives=False)
+        """Q as an average over the quantizer's cells, weighted by their posterior at `theta`."""
+        old_values, parts = old_inputs[:, packed.take(members).rows], []
+        for block in pointwise.blocks(member_rows.size):
+            rows = member_rows.rows[block]
+            cells = pointwise.cells(old_values[:, block], rows)
+            before = pointwise.cell_terms(old_values[:, block], rows, cells, derivatives=False)
             now = pointwise.cell_terms(values[:, block], rows, cells)
             parts.append(now.expected(before.probabilities))
         result = concatenated(parts)
@@ -79,13 +93,16 @@ def _iterate(
     steps: int,
     history: History | None,
 ) -> Maxima:
+    """Alternate E-steps and M-steps from each start, until it stops moving or `steps` run out."""
     theta, iterations = start.copy(), np.zeros(len(start), int)
     active = np.arange(len(start))
     with far_from_optimum():
         for _ in range(steps):
-            old, of_active = theta[active], events[active]
+            old, active_events = theta[active], events[active]
             new, curvature = m_step(
-                objective.over(of_active, e_step(objective, old, of_active)), old, of_active
+                objective.over(active_events, e_step(objective, old, active_events)),
+                old,
+                active_events,
             )
             finite = np.isfinite(new).all(axis=1)
             moved = active[finite]
@@ -93,13 +110,14 @@ def _iterate(
             iterations[moved] += 1
             if history is not None and moved.size:
                 history.append(
-                    (moved, new[finite], objective(new[finite], of_active[finite]).value)
+                    (moved, new[finite], objective(new[finite], active_events[finite]).value)
                 )
-            length = np.einsum("li,lij,lj->l", new - old, curvature, new - old)
-            if not (active := active[finite & (length > _SMALL_STEP)]).size:
+            squared_step = np.einsum("li,lij,lj->l", new - old, curvature, new - old)
+            if not (active := active[finite & (squared_step > _SMALL_STEP)]).size:
                 break
 
-    # A short step may only mean that EM is slow, so convergence is judged on the likelihood.
+    # A short step may only mean that EM is slow. So convergence is judged from the derivatives of
+    # the likelihood itself, by calling `maximize` with no steps.
     ends = maximize(objective.over(events), theta, bounds, 0, tolerance=STALLED_TOLERANCE)
     ends.converged[active], ends.iterations[:] = False, iterations
     return ends
@@ -108,15 +126,15 @@ def _iterate(
 def plain_em(
     objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
 ) -> Maxima:
-    """EM with a safeguarded M-step, so that the objective never falls."""
+    """EM whose M-step is Levenberg-Marquardt within the bounds, so the objective never falls."""
 
     def m_step(
-        q: Evaluate, theta: np.ndarray, of_members: np.ndarray
+        q: Evaluate, theta: np.ndarray, member_events: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         best = maximize(
             q,
             theta,
-            objective.problem.space.bounds_of(of_members),
+            objective.problem.space.bounds_of(member_events),
             _M_STEP_LIMIT,
             tolerance=_SMALL_STEP,
         )
@@ -140,10 +158,10 @@ def linearized_em(
             step = _newton_step(quadratic)
             theta[active] += step
             curvature[active] = quadratic.scoring
-            # Newton's method converges quadratically, so the next step would be about the square of
-            # this one.
-            length = np.einsum("li,lij,lj->l", step, quadratic.scoring, step)
-            if not (active := active[length > np.sqrt(_SMALL_STEP)]).size:
+            # Newton's method converges quadratically. So once a squared step is below the square
+            # root of _SMALL_STEP, the next would be below _SMALL_STEP, and is not needed.
+            squared_step = np.einsum("li,lij,lj->l", step, quadratic.scoring, step)
+            if not (active := active[squared_step > np.sqrt(_SMALL_STEP)]).size:
                 break
         return theta, curvature
 
@@ -157,35 +175,42 @@ def _newton_step(quadratic: QuadraticModel) -> np.ndarray:
     matrices = np.where(solvable[:, None, None], quadratic.information, 0)
     solvable &= np.linalg.slogdet(matrices).sign != 0
     step = np.full_like(quadratic.gradient, np.nan)
-    step[solvable] = np.linalg.solve(matrices[solvable], quadratic.gradient[solvable, :, None])[
-        ..., 0
-    ]
+    solution = np.linalg.solve(matrices[solvable], quadratic.gradient[solvable, :, None])
+    step[solvable] = solution[..., 0]
     return step
 
 
 def accelerated_em(
     objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
 ) -> Maxima:
-    """Take Newton and scoring steps. A member that gets stuck takes one EM step, then resumes."""
-    limits = objective.problem.space.bounds_of
-    state = maximize(objective.over(events), start, limits(events), steps, history=history)
-    # An unconverged member that accepted few of its steps is stuck; the others ran out of steps.
+    """Run Levenberg-Marquardt. Any start that gets stuck takes one EM step, and then resumes."""
+    bounds_of = objective.problem.space.bounds_of
+    ends = maximize(objective.over(events), start, bounds_of(events), steps, history=history)
+    # A start that has not converged counts as stuck if most of its trial steps were rejected.
+    # Otherwise it has only run out of steps.
     stuck = np.flatnonzero(
-        ~state.converged & is_usable(state.quadratic) & (state.iterations < min(steps, 200) / 2)
+        ~ends.converged & is_usable(ends.quadratic) & (ends.iterations < min(steps, 200) / 2)
     )
     if stuck.size:
-        further: History | None = None if history is None else []
-        state.extend(stuck, plain_em(objective, state.theta[stuck], events[stuck], 1, further))
-        of_stuck = events[stuck]
+        stuck_history: History | None = None if history is None else []
+        ends.extend(stuck, plain_em(objective, ends.theta[stuck], events[stuck], 1, stuck_history))
+        stuck_events = events[stuck]
         resumed = maximize(
-            objective.over(of_stuck), state.theta[stuck], limits(of_stuck), steps, history=further
+            objective.over(stuck_events),
+            ends.theta[stuck],
+            bounds_of(stuck_events),
+            steps,
+            history=stuck_history,
         )
-        state.extend(stuck, resumed)
-        extend_history(history, further, stuck)
-    return state
+        ends.extend(stuck, resumed)
+        extend_history(history, stuck_history, stuck)
+    return ends
 
 
 def extend_history(history: History | None, further: History | None, members: np.ndarray) -> None:
-    """Append the history of a further maximisation that involved only some of the members."""
+    """Append to `history` the steps of a `further` maximisation of only some of the batch.
+
+    `further` numbers its parameter vectors from 0, and `members` has their numbers in `history`.
+    """
     if history is not None and further is not None:
         history += [(members[moved], theta, value) for moved, theta, value in further]

@@ -9,16 +9,18 @@ from pfield.engine.optimize.levenberg_marquardt import Maxima, maximize
 from pfield.engine.problem.objective import Objective
 
 # A kink is looked for within this many standard errors of where a maximiser stalled.
-_REACH = 1e-3
-# The number of bisections of that interval, which locate the kink to rounding error.
+_KINK_RADIUS = 1e-3
+# The interval around the stalled point is bisected this many times, which locates the kink to
+# rounding error.
 _BISECTIONS = 40
+# The limit on the steps that maximise over the other parameters, while some are held at kinks.
 _STEPS = 200
 
 
 def may_be_at_kink(ends: Maxima) -> np.ndarray:
-    """A mask of the members whose gradient is not negligible, even if they count as converged."""
+    """A mask of the results whose gradient is not negligible, even if they count as converged."""
     curvature = np.diagonal(ends.quadratic.scoring, axis1=1, axis2=2)
-    return (ends.quadratic.gradient**2 > _REACH**2 * curvature).any(axis=1)
+    return (ends.quadratic.gradient**2 > _KINK_RADIUS**2 * curvature).any(axis=1)
 
 
 def maximize_at_kinks(
@@ -26,7 +28,8 @@ def maximize_at_kinks(
 ) -> Maxima:
     """Hold each parameter that has stalled at a kink of the prior, and maximise over the others.
 
-    That may bring another parameter to a kink, or pull one away from its kink, so it is repeated.
+    That may bring another parameter to a kink, or pull one away from its kink. So it is repeated
+    until the set of held parameters stops changing.
     """
     lower, upper = objective.problem.space.bounds_of(events)
     is_held = np.zeros(ends.theta.shape, bool)
@@ -44,26 +47,39 @@ def maximize_at_kinks(
 
 
 def _nearby_kinks(objective: Objective, ends: Maxima) -> tuple[np.ndarray, np.ndarray]:
-    """Move parameters onto any nearby kink that is a maximum, and mask those that moved."""
+    """Move each parameter onto a nearby kink of the prior, if the objective peaks at that kink.
+
+    Returns the new parameters and a mask of those at a kink, both shaped (member, parameter).
+    """
 
     def prior_slope(theta: np.ndarray) -> np.ndarray:
         return np.sum([term(theta, 1).gradient for term in objective.other_terms], axis=0)
 
-    error = 1 / np.sqrt(np.diagonal(ends.quadratic.scoring, axis1=1, axis2=2))
-    reach = np.where(np.isfinite(error), _REACH * error, 0)
-    smooth_slope = ends.quadratic.gradient - prior_slope(ends.theta)
+    standard_error = 1 / np.sqrt(np.diagonal(ends.quadratic.scoring, axis1=1, axis2=2))
+    radius = np.where(np.isfinite(standard_error), _KINK_RADIUS * standard_error, 0)
+    # The likelihood is smooth, so its slope is taken as constant over so short an interval.
+    likelihood_slope = ends.quadratic.gradient - prior_slope(ends.theta)
     low, high = _bisected(
-        lambda theta: smooth_slope + prior_slope(theta), ends.theta - reach, ends.theta + reach
+        lambda theta: likelihood_slope + prior_slope(theta),
+        ends.theta - radius,
+        ends.theta + radius,
     )
-    places, is_kink = (low + high) / 2, np.zeros(low.shape, bool)
-    for i in range(places.shape[1]):
-        # Offset the other parameters. A kink whose position depends on them is no reason to hold
-        # this parameter fixed.
-        left, right = places + reach, places + reach
-        left[:, i], right[:, i] = (places[:, i] + side * reach[:, i] for side in (-1e-6, 1e-6))
-        rise, fall = (smooth_slope[:, i] + prior_slope(side)[:, i] for side in (left, right))
-        is_kink[:, i] = (rise > 0) & (fall < 0) & ((rise - fall) * error[:, i] > _REACH)
-    return np.where(is_kink, places, ends.theta), is_kink
+    peaks, is_kink = (low + high) / 2, np.zeros(low.shape, bool)
+    for i in range(peaks.shape[1]):
+        # Compare the slopes just to the left and right of the peak in parameter i. The other
+        # parameters are shifted for this test, so that a kink whose position depends on them is not
+        # found. Such a kink is no reason to hold parameter i fixed.
+        left, right = peaks + radius, peaks + radius
+        left[:, i], right[:, i] = (peaks[:, i] + side * radius[:, i] for side in (-1e-6, 1e-6))
+        left_slope, right_slope = (
+            likelihood_slope[:, i] + prior_slope(side)[:, i] for side in (left, right)
+        )
+        is_kink[:, i] = (
+            (left_slope > 0)
+            & (right_slope < 0)
+            & ((left_slope - right_slope) * standard_error[:, i] > _KINK_RADIUS)
+        )
+    return np.where(is_kink, peaks, ends.theta), is_kink
 
 
 def _bisected(

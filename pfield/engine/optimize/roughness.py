@@ -1,8 +1,9 @@
 """Estimate how many maxima the likelihood may have along each parameter.
 
 Take the vector of the field's values at the sensors, centred and scaled to length 1. As a parameter
-changes, this vector traces a path on a sphere. Its correlation with the readings can have about one
-peak for every half turn of that path.
+crosses its range, this vector traces a path on a sphere. Its correlation with the readings can have
+about one peak for every half turn of that path. A parameter with a long path, such as a wave's
+frequency, is called *rough*.
 """
 
 from typing import NamedTuple
@@ -12,33 +13,38 @@ import numpy as np
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
 from pfield.engine.optimize.starting_values import StartingValues, quasi_random
 
+# The roughness is measured at this many parameter vectors, and the median is used.
 _PROBES = 7
-# A parameter is rough if its path is longer than this, in radians. The ordinary starts are enough
-# for a shorter path.
+# A parameter counts as rough if, over its range, the vector of the field's values turns through
+# more than this many radians. Otherwise the first round of starts is enough.
 _SMOOTH_PATH = 10.0
-# The candidates needed for each half turn of a rough parameter, and for all smooth ones together.
+# The number of random candidates that a search must draw for each maximum that is expected.
 _PER_BASIN = 8
 # A field counts as localised if its variance comes from less than this fraction of the sensors. For
 # a wave the fraction is 2/3.
-_LOCAL = 0.3
-# An unbounded parameter is searched up to this many times the size of its candidates.
-_REACH = 8
-# A relative curvature below this counts as zero. It is about the error of finite differences.
+_LOCALISED = 0.3
+# An unbounded parameter's range is taken to be this many times the size of its starting values.
+_UNBOUNDED_RANGE = 8
+# The field counts as linear in a parameter if its second derivative contributes less than this
+# fraction of the least-squares curvature. That is about the error of finite differences.
 _LINEAR = 1e-4
 
 
 class Roughness(NamedTuple):
-    """Two masks shaped (event, parameter), and the number of candidates that each event needs."""
+    """How hard each event's likelihood is to search."""
 
+    # Masks shaped (event, parameter): the parameters along which many maxima are expected, and
+    # those in which the field is linear.
     is_rough: np.ndarray
     is_linear: np.ndarray
+    # The number of random candidates that each event's search should draw.
     needed: np.ndarray
 
 
 def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
-    """Measure the roughness at points spread over the bounds.
+    """Estimate the number of maxima, from the field's derivatives at points within the bounds.
 
-    Unbounded parameters take their values from `origins`.
+    Unbounded parameters take their values from the starts `origins` (event, start, parameter).
     """
     (event_count, _, size), (lower, upper) = origins.shape, starts.candidate_bounds
     width = (upper - lower)[:, None]
@@ -46,39 +52,46 @@ def roughness(starts: StartingValues, origins: np.ndarray) -> Roughness:
     theta = np.where(np.isfinite(width), lower[:, None] + width * even, origins[:, :_PROBES])
     squares, fourths = (_moments(starts, theta, power) for power in (2, 4))
 
-    rows = starts.chain.events.count[:, None, None]
-    variance, shape = squares.value.reshape(event_count, -1, 1), theta.shape
-    motion, curvature = (
+    # Below, g is the centred field, J is its derivative in one parameter, and sums are over rows.
+    rows, shape = starts.chain.events.count[:, None, None], theta.shape
+    sum_gg = squares.value.reshape(event_count, -1, 1)
+    sum_jj, curvature = (
         np.diagonal(matrix, axis1=1, axis2=2).reshape(shape)
         for matrix in (squares.scoring, squares.information)
     )
-    # Changes in the field's mean or scale do not move it on the sphere, so subtract them.
-    turning = motion - fourths.gradient.reshape(shape) ** 2 / rows
-    turning -= squares.gradient.reshape(shape) ** 2 / variance
-    rate = np.sqrt(np.where(turning > 1e-9 * motion, turning, 0) / variance)
-    path = _median(rate * np.where(np.isinf(width), abs(theta), width))
+    sum_j, sum_gj = fourths.gradient.reshape(shape), squares.gradient.reshape(shape)
+    # Only a change in the field's pattern can create new maxima. So remove the parts of J that
+    # change the field's mean or its scale.
+    pattern_change = sum_jj - sum_j**2 / rows - sum_gj**2 / sum_gg
+    radians_per_unit = np.sqrt(np.where(pattern_change > 1e-9 * sum_jj, pattern_change, 0) / sum_gg)
+    radians = _median(radians_per_unit * np.where(np.isinf(width), abs(theta), width))
 
-    is_curved = (np.abs(curvature - motion) > _LINEAR * motion).any(axis=1)
-    is_linear = ~is_curved & (motion > 0).any(axis=1)
-    is_rough = (path > _SMOOTH_PATH) & ~is_linear
-    # The position of a localised field is not rough, because the strongest sensors reveal it
-    # however narrow the field is.
-    share = _median(variance**2 / fourths.value.reshape(variance.shape) / rows)
-    is_rough[:, [location.index for location in starts.locations]] &= share > _LOCAL
-    basins = np.where(is_rough, path / np.pi * np.where(np.isinf(width[:, 0]), _REACH, 1), 1)
-    return Roughness(is_rough, is_linear, _PER_BASIN * basins.prod(axis=1))
+    is_curved = (np.abs(curvature - sum_jj) > _LINEAR * sum_jj).any(axis=1)
+    is_linear = ~is_curved & (sum_jj > 0).any(axis=1)
+    is_rough = (radians > _SMOOTH_PATH) & ~is_linear
+    # The position of a localised field needs no extra candidates, because the strongest sensors
+    # reveal it however narrow the field is.
+    sensor_share = _median(sum_gg**2 / fourths.value.reshape(sum_gg.shape) / rows)
+    is_rough[:, [location.index for location in starts.locations]] &= sensor_share > _LOCALISED
+    half_turns = radians / np.pi * np.where(np.isinf(width[:, 0]), _UNBOUNDED_RANGE, 1)
+    expected_maxima = np.where(is_rough, half_turns, 1).prod(axis=1)
+    return Roughness(is_rough, is_linear, _PER_BASIN * expected_maxima)
 
 
 def _median(probed: np.ndarray) -> np.ndarray:
-    """The median over the probes, in which an undefined probe counts as 0."""
+    """The median over axis 1 of an array (event, probe point, ...), in which NaN counts as 0."""
     return np.sort(np.fmax(probed, 0), axis=1)[:, probed.shape[1] // 2]
 
 
 def _moments(starts: StartingValues, theta: np.ndarray, power: int) -> QuadraticModel:
-    """Sums over the rows, involving the centred field g and its Jacobian J.
+    """Sums over the rows of the centred field g and its Jacobian J, at each point of `theta`.
 
-    The `value` is the sum of g**power, and `scoring` is J'J. The `gradient` is the sum of g J if
-    `power` is 2, and the sum of J if it is 4.
+    The machinery for an objective's derivatives computes them, so they come in its container:
+
+    - `value` is the sum of g**power.
+    - `gradient` is the sum of g J if `power` is 2, and the sum of J if it is 4.
+    - `scoring` is J'J, and `information` differs from it only through the field's second
+      derivatives.
     """
 
     def terms(values: np.ndarray, _: np.ndarray, spans: Spans) -> RowDerivatives:

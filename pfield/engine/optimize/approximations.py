@@ -1,7 +1,7 @@
-"""Cheaper stand-ins for an objective, which a search explores before it maximises the real one.
+"""Cheap approximations of an objective, which a search explores before the exact one.
 
-For a black box, the stand-in has less accurate derivatives. For a very large event, it uses a
-sample of the rows. `shared_starts.py` has the equivalent for shared errors.
+For a black box, the approximation has less accurate derivatives. For a very large event, it uses a
+sample of the rows. `shared_starts.py` has the approximation for shared errors.
 """
 
 import copy
@@ -14,10 +14,12 @@ from pfield.engine.compiler.differenced_inputs import DifferencedInputs
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import BoundChain, Problem
 
-# The first sample has this many rows, or this many for each parameter if that is more.
+# The first sample of a large event's rows has _FIRST_SAMPLE rows, or _ROWS_PER_PARAMETER for each
+# parameter if that is more.
 _FIRST_SAMPLE, _ROWS_PER_PARAMETER = 4096, 100
-# The first sample can be this small for a rough fit of a field that has no source to locate.
-_FIRST_ROUGH_SAMPLE = 400
+# This replaces _FIRST_SAMPLE if the search only supplies starts for a model with shared errors, and
+# the field has no source to locate.
+_SMALL_FIRST_SAMPLE = 400
 # Each sample is _SAMPLE_GROWTH times the size of the last, up to _LARGEST_SHARE of all the rows.
 _SAMPLE_GROWTH, _LARGEST_SHARE = 4, 0.25
 # This many of the highest readings and of the lowest are in every sample, because a narrow source
@@ -31,9 +33,11 @@ def has_black_box(problem: Problem) -> bool:
 
 def with_forward_differences(objective: Objective) -> Objective:
     """The objective without shared errors, and with cheap forward differences for a black box."""
-    rough = objective.as_independent()
-    rough.problem.chains = [_with_forward_differences(chain) for chain in rough.problem.chains]
-    return rough
+    approximate = objective.as_independent()
+    approximate.problem.chains = [
+        _with_forward_differences(chain) for chain in approximate.problem.chains
+    ]
+    return approximate
 
 
 def _with_forward_differences(chain: BoundChain) -> BoundChain:
@@ -44,14 +48,18 @@ def _with_forward_differences(chain: BoundChain) -> BoundChain:
     return replace(chain, inputs=inputs, independent=rows, likelihood=rows)
 
 
-def row_samples(objective: Objective, seed: int, *, is_rough: bool) -> Iterator[Objective]:
-    """Ever larger samples of one large event's rows, as objectives without shared errors."""
+def row_samples(objective: Objective, seed: int, *, start_small: bool) -> Iterator[Objective]:
+    """Yield ever larger samples of one large event's rows, as objectives without shared errors.
+
+    Nothing is yielded for a small event, for several events, or for a model that needs all its
+    rows.
+    """
     problem = objective.problem
     sensors, pointwise = problem.sensors, problem.chains[0].pointwise
     # A PyMC model or a black box may compute across its rows, and so needs all of them.
     if sensors is None or problem.adapter.holds_data or has_black_box(problem):
         return
-    size = _FIRST_ROUGH_SAMPLE if is_rough else _FIRST_SAMPLE
+    size = _SMALL_FIRST_SAMPLE if start_small else _FIRST_SAMPLE
     size, count = max(size, _ROWS_PER_PARAMETER * len(problem.names)), len(sensors)
     while problem.event_count == 1 and size <= _LARGEST_SHARE * count:
         rng = np.random.default_rng([seed, size])
@@ -60,6 +68,6 @@ def row_samples(objective: Objective, seed: int, *, is_rough: bool) -> Iterator[
         rows = np.union1d(extremes, rng.choice(count, size, replace=False))
         sample = copy.copy(objective)
         sample.problem = Problem(problem.model, sensors.take(rows)).as_independent()
-        sample.problem.space = problem.space
+        sample.problem.space = problem.space  # keep the bounds that all the sensors set
         yield sample
         size *= _SAMPLE_GROWTH
