@@ -2,8 +2,8 @@
 
 Q is the expected complete-data log-likelihood, which the E-step computes and the M-step maximises.
 The missing datum is the latent reading (the field plus noise) where the noise is Gaussian with a
-known level, and otherwise the quantizer's cell that the latent reading fell in. "The paper" is the
-one that pfield implements, which the README cites.
+known level, and otherwise the quantizer's cell that the latent reading fell in. "The paper" is that
+of Schmid, Alkhweldi and Valenti.
 """
 
 from collections.abc import Callable

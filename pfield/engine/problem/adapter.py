@@ -32,22 +32,28 @@ from pfield.model.resolution.margins import sensor_bounds
 from pfield.model.resolution.repeats import repeat_states
 from pfield.notices import Notice
 
-# A cache with an entry for each model that is still in use: the value of `_form` when the model was
-# read, its graph and its parameter table.
-_READ: WeakKeyDictionary[Any, tuple[object, ModelGraph, ParameterTable]] = WeakKeyDictionary()
+# For each model that is still in use: its fingerprint when its graph was built, that graph, and its
+# parameter table.
+_GRAPH_CACHE: WeakKeyDictionary[Any, tuple[object, ModelGraph, ParameterTable]] = (
+    WeakKeyDictionary()
+)
 
 
 def adapt(model: Model | pm.Model) -> "Adapter":
+    """Wrap a model of either kind in its adapter."""
     if isinstance(model, Model):
-        return _Declared(model)
+        return _PfieldAdapter(model)
     if isinstance(model, pm.Model):
-        return _FromPyMC(model)
+        return _PyMCAdapter(model)
     remedy = f" Use pf.load_model({model!r})." if isinstance(model, str) else ""
     raise ModelError(f"model must be a pf.Model or a pm.Model, not {model!r:.60}.{remedy}")
 
 
 class Adapter(ABC):
-    """The common interface. Its defaults suit a model that has nothing but a PyMC graph."""
+    """What the engine needs to know about a model, whether it is a `pf.Model` or a `pm.Model`.
+
+    The defaults suit a PyMC model, which has nothing but its graph.
+    """
 
     # True for a PyMC model, which holds its own data and may compute across its rows. Such a model
     # can take only one event at a time, with as many rows as it was built for.
@@ -55,10 +61,11 @@ class Adapter(ABC):
     format = DataFormat()
     calibration: Calibration | None = None
     correlation: Sequence[Correlation] = ()
-    # The values of the fixed parameters, and the defaults of free ones that `at` leaves out.
+    # The values of the fixed parameters.
     fixed: Mapping[str, float] = {}
+    # The values that free parameters take if a user's `at` leaves them out.
     defaults: Mapping[str, float] = {}
-    # The labels in each column that is named by some parameter's `per`.
+    # For each column that a parameter varies with (its `per`), the distinct labels in that column.
     labels: Mapping[str, Sequence[str]] = {}
     # The names of the derived quantities that a fit reports, if they are known without data.
     reported: Sequence[str] = ()
@@ -68,23 +75,24 @@ class Adapter(ABC):
     def __init__(self, model: Any) -> None:
         self.model = model
 
-    def _read(self) -> tuple[object, ModelGraph, ParameterTable]:
-        form = self._form()
-        if self.model not in _READ or _READ[self.model][0] != form:
+    def _cached(self) -> tuple[object, ModelGraph, ParameterTable]:
+        """The model's fingerprint, graph and parameter table, rebuilt if the model has changed."""
+        fingerprint = self._fingerprint()
+        if self.model not in _GRAPH_CACHE or _GRAPH_CACHE[self.model][0] != fingerprint:
             graph = self._new_graph()
-            _READ[self.model] = form, graph, self._new_table(graph)
-        return _READ[self.model]
+            _GRAPH_CACHE[self.model] = fingerprint, graph, self._new_table(graph)
+        return _GRAPH_CACHE[self.model]
 
     @property
     def graph(self) -> ModelGraph:
-        return self._read()[1]
+        return self._cached()[1]
 
     @property
     def parameters(self) -> ParameterTable:
-        return self._read()[2]
+        return self._cached()[2]
 
-    def _form(self) -> object:
-        """A value that changes whenever the graph must be read again."""
+    def _fingerprint(self) -> object:
+        """A value that changes whenever the model changes so that its graph must be rebuilt."""
         return None
 
     @abstractmethod
@@ -103,7 +111,7 @@ class Adapter(ABC):
         """The starting values that the model declares."""
 
     def columns(self, sensors: Sensors) -> Mapping[str, np.ndarray]:
-        """The values that these rows give to the graph's `pm.Data`, by name."""
+        """The arrays that fill the graph's `pm.Data` variables for these rows, by name."""
         return sensors.values
 
     def shared_errors_of(self, sensors: Sensors) -> Sequence[Correlation]:
@@ -119,7 +127,11 @@ class Adapter(ABC):
         raise NotImplementedError
 
     def margins(self, sensors: Sensors, first_rows: np.ndarray) -> dict[str, tuple]:
-        """The bounds that are set relative to the sensors, for events starting at `first_rows`."""
+        """The lower and upper bounds in each event of the parameters that have a `margin`, by name.
+
+        Such bounds are set relative to the event's sensors. `first_rows` has each event's first
+        row.
+        """
         return {}
 
     def check_can_estimate(self, sensors: Sensors) -> None:
@@ -131,15 +143,19 @@ class Adapter(ABC):
         return self.model
 
     def values_or_truth(self, at: Any) -> dict[str, float]:
-        """The values in `at`, completed by the true values in the model's scenario."""
+        """The parameter values in `at`, completed by the true values in the model's scenario."""
         return self.parameters.flattened({} if at is None else at, "at")
 
     def variants(self, sensors: Sensors, counts: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
-        """Yield each variant of the model that these events need, with the events that need it."""
+        """Yield each variant of the model that the events need, with the indices of those events.
+
+        Events need different variants if they differ in their labels, or in whether a label
+        repeats. `counts` has the number of rows in each event.
+        """
         yield self.model, np.arange(len(counts))
 
     def as_fitted(self, chosen: Any, algorithm: str) -> tuple[Any, list[Notice]]:
-        """The `chosen` variant as this algorithm will fit it, with warnings of its assumptions."""
+        """The variant `chosen` as this algorithm will fit it, and warnings of what it assumes."""
         return chosen, []
 
 
@@ -152,86 +168,92 @@ def _entries(graph: ModelGraph) -> Iterator[tuple[Any, str, tuple[str, ...]]]:
             yield rv, name, tuple(map(str, label))
 
 
-class _Declared(Adapter):
+class _PfieldAdapter(Adapter):
+    """The adapter for a `pf.Model`, which takes its data from a table."""
+
     holds_data = False
 
     def __init__(self, model: Model) -> None:
-        self.model, self._parts = model, resolved(model)
+        self.model, self._resolved = model, resolved(model)
         self.format, self.calibration = model.data, model.calibration
-        self.correlation, self.reported = model.correlation, list(self._parts.reported)
-        self.fixed, self.labels = self._parts.fixed, self._parts.labels
-        self.random = self._parts.random.per
+        self.correlation, self.reported = model.correlation, list(self._resolved.reported)
+        self.fixed, self.labels = self._resolved.fixed, self._resolved.labels
+        self.random = self._resolved.random.per
         declared = {name: getattr(p, "default", None) for name, p in model.parameters.items()}
         self.defaults = {name: value for name, value in declared.items() if value is not None}
 
     def _new_graph(self) -> ModelGraph:
-        model, terms = template(self._parts)
-        scores = [score_column(name) for name in self.random]
-        graph = ModelGraph(model, terms, stacks_events=True, scores=scores)
-        values = self._parts.random.computed(self._parts.at_rows(model.named_vars))
-        graph.chains[0].derived[Random] = {name: values[name] for name in self.random}
+        model, terms = template(self._resolved)
+        # A random effect is mean + spread * z. Its standard normal z enters the graph as a column.
+        standardised_effects = [score_column(name) for name in self.random]
+        graph = ModelGraph(model, terms, stacks_events=True, scores=standardised_effects)
+        effect_values = self._resolved.random.computed(self._resolved.at_rows(model.named_vars))
+        graph.chains[0].derived[Random] = {name: effect_values[name] for name in self.random}
         return graph
 
     def shared_errors_of(self, sensors: Sensors) -> Sequence[Correlation]:
         terms = () if self.graph.shared_errors is None else self.graph.shared_errors.terms
-        # The last term of a calibrated model applies only to sensors that were not calibrated. It
-        # is dropped if there are none.
-        is_idle = self._parts.carries_sensor_variance and not sensors.values[UNKNOWN].any()
+        # A calibrated model's last term is an extra error for sensors that were not in the
+        # calibration. It is dropped if the table has no such sensor.
+        is_idle = self._resolved.carries_sensor_variance and not sensors.values[UNKNOWN].any()
         return terms[:-1] if is_idle else terms
 
     def label_dimensions(self, sensors: Sensors, shared: bool) -> dict[str, LabelDimension]:
         return label_dimensions(self._parts, sensors, shared)
 
     def effect_graph(self, sensors: Sensors) -> EffectGraph:
-        self._parts.random.check_table(sensors, self._parts.per)
-        kept, groups = self.graph.chains[0].derived, self.shared_errors_of(sensors)
-        if (key := (EffectGraph, len(groups))) not in kept:
-            kept[key] = EffectGraph(self.graph, kept[Random], groups)
-        return kept[key]
+        self._resolved.random.check_table(sensors, self._resolved.per)
+        cache, groups = self.graph.chains[0].derived, self.shared_errors_of(sensors)
+        if (key := (EffectGraph, len(groups))) not in cache:
+            cache[key] = EffectGraph(self.graph, cache[Random], groups)
+        return cache[key]
 
     def _new_table(self, graph: ModelGraph) -> ParameterTable:
-        field = self._parts.field
-        of_sources = {
+        field = self._resolved.field
+        stem_and_source = {
             name: (stem, source)
             for stem in (field.each if field.count > 1 else ())
             for source, name in enumerate(field.numbered(stem))
         }
         entries = []
         for rv, name, label in _entries(graph):
-            free, (stem, source) = self._parts.free[rv.name], of_sources.get(rv.name, (None, None))
+            free, (stem, source) = (
+                self._resolved.free[rv.name],
+                stem_and_source.get(rv.name, (None, None)),
+            )
             period = bounds(free) if free.periodic else None
-            is_flat = free.prior is None
             entries.append(
                 Parameter(
-                    name,
-                    rv.name,
-                    label,
-                    stem or rv.name,
-                    is_flat,
-                    free.per,
-                    source,
-                    period,
-                    free.per_event,
+                    name=name,
+                    variable=rv.name,
+                    label=label,
+                    stem=stem or rv.name,
+                    has_flat_prior=free.prior is None,
+                    per=free.per,
+                    source=source,
+                    period=period,
+                    per_event=free.per_event,
                 )
             )
-        return ParameterTable(entries, self._parts.positions)
+        return ParameterTable(entries, self._resolved.positions)
 
     def schema(self, frame: pd.DataFrame) -> Schema:
-        return self._parts.schema
+        return self._resolved.schema
 
     @property
     def starts(self) -> dict[str, Any]:
-        return {name: p.start for name, p in self._parts.free.items() if p.start is not None}
+        return {name: p.start for name, p in self._resolved.free.items() if p.start is not None}
 
     def columns(self, sensors: Sensors) -> Mapping[str, np.ndarray]:
-        scores = {score_column(name): np.zeros(len(sensors)) for name in self.random}
-        return model_columns(self._parts, sensors) | scores
+        # Hold each random effect at its mean, by setting its standard normal variable to zero.
+        effects_at_mean = {score_column(name): np.zeros(len(sensors)) for name in self.random}
+        return model_columns(self._resolved, sensors) | effects_at_mean
 
     def margins(self, sensors: Sensors, first_rows: np.ndarray) -> dict[str, tuple]:
-        return dict(sensor_bounds(self._parts, sensors, first_rows))
+        return dict(sensor_bounds(self._resolved, sensors, first_rows))
 
     def check_can_estimate(self, sensors: Sensors) -> None:
-        check_calibrated(self._parts.schema, sensors)
+        check_calibrated(self._resolved.schema, sensors)
 
     def with_fixed_values(self, at: Any) -> Any:
         given = {} if at is None else self.parameters.flattened(at, "at")
@@ -240,11 +262,11 @@ class _Declared(Adapter):
 
     def values_or_truth(self, at: Any) -> dict[str, float]:
         scenario = {} if self.model.scenario is None else self.model.scenario.truth
-        truth = {name: value for name, value in scenario.items() if name in self._parts.free}
+        truth = {name: value for name, value in scenario.items() if name in self._resolved.free}
         return self.parameters.flattened(truth, "scenario.truth") | super().values_or_truth(at)
 
     def variants(self, sensors: Sensors, counts: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
-        if self._parts.per:  # the events may differ in their labels
+        if self._resolved.per:  # the events may differ in their labels
             events = dict[Model, list[int]]()
             for event, (end, count) in enumerate(zip(counts.cumsum(), counts, strict=True)):
                 rows = sensors.take(slice(end - count, end))
@@ -252,10 +274,12 @@ class _Declared(Adapter):
             yield from ((chosen, np.array(numbers)) for chosen, numbers in events.items())
             return
         model = bound_to(self.model, sensors)
-        terms = [*model.correlation, *self._parts.declared_random.values()]
+        terms = [*model.correlation, *self._resolved.declared_random.values()]
         if not any(term.if_repeated for term in terms):
             yield model, np.arange(len(counts))
             return
+        # A term with `if_repeated` depends on whether the labels repeat within an event, so group
+        # the events by which of these terms they use.
         states = repeat_states(resolved(model), sensors, counts)
         for state in np.unique(states, axis=0):
             yield variant(model, state.tolist()), np.flatnonzero((states == state).all(axis=1))
@@ -266,17 +290,20 @@ class _Declared(Adapter):
         if algorithm == "paper" and resolved(chosen).has_shared_errors:
             notice = notices.errors_independent("the paper's algorithm")
             return without_shared_errors(chosen), [notice]
+        # Warn of parameters that were declared free, but that this variant has had to fix.
         declared, fixed = self.model.parameters, resolved(chosen).fixed
         assumed = {n: value for n, value in fixed.items() if isinstance(declared.get(n), Free)}
-        # If the table has no heights, fixing the source's height needs no warning.
-        assumed.pop(self._parts.position.get("z", ""), None)
+        # A source's height is fixed if the table has no heights, and that needs no warning.
+        assumed.pop(self._resolved.position.get("z", ""), None)
         return chosen, [notices.assumed_value(assumed)] if assumed else []
 
 
-class _FromPyMC(Adapter):
+class _PyMCAdapter(Adapter):
+    """The adapter for a user's `pm.Model`, which holds its own data and may change between fits."""
+
     holds_data = True
 
-    def _form(self) -> object:
+    def _fingerprint(self) -> object:
         check_double_precision()
         model = self.model
         dims = [d for v in model.free_RVs for d in model.named_vars_to_dims.get(v.name, ())]
@@ -305,15 +332,16 @@ class _FromPyMC(Adapter):
         return {rv.name: v for rv, v in initial if isinstance(v, float | int | np.ndarray)}
 
     def schema(self, frame: pd.DataFrame) -> Schema:
-        """The table replaces the readings, and every `pm.Data` that is named like a column."""
+        """Read from the table the readings, and every `pm.Data` that is named like a column."""
         model, graph = self.model, self.graph
         if len(graph.chains) > 1:
             raise ModelError(
-                "a table can serve one chain, and the model has more. Use pm.set_data."
+                "a table can supply the data of only one chain, and this model has several. "
+                "Use pm.set_data."
             )
         observed = graph.observed(model[graph.chains[0].name])
         variables = [v for v in graph.data_variables if v is not observed]
-        spelled = {model.name_of(v.name) for v in graph.data_variables}
+        variable_names = {model.name_of(v.name) for v in graph.data_variables}
 
         def header(name: str | None) -> Any:
             """The header of the column for a variable, or None if the table has no such column.
@@ -323,16 +351,21 @@ class _FromPyMC(Adapter):
             """
             if name is None or name in frame:
                 return name
-            column = find_column(frame, short := model.name_of(name))
-            return None if column is None or column.name in spelled - {short} else column.name
+            without_prefix = model.name_of(name)
+            column = find_column(frame, without_prefix)
+            if column is None or column.name in variable_names - {without_prefix}:
+                return None
+            return column.name
 
         reading = header(observed.name) or header(graph.chains[0].name) or "reading"
-        columns = {v.name: found for v in variables if (found := header(v.name)) is not None}
-        parts = graph.chains[0].stages.channel.reading_columns
-        rows, used = (
-            graph.chains[0].data({})[0].size // max(len(parts), 1),
-            shared_data(graph.chains[0].tensors),
-        )
+        columns = {
+            v.name: column_name for v in variables if (column_name := header(v.name)) is not None
+        }
+        reading_parts = graph.chains[0].stages.channel.reading_columns
+        rows = graph.chains[0].data({})[0].size // max(len(reading_parts), 1)
+        used = shared_data(graph.chains[0].tensors)
+        # A `pm.Data` with a value for each row probably should have come from the table too, so
+        # warn of any that did not.
         unfilled = [
             model.name_of(v.name)
             for v in variables
@@ -343,5 +376,5 @@ class _FromPyMC(Adapter):
             DataFormat(columns | {"reading": reading}),
             warnings=(notices.unfilled_data(unfilled),) if unfilled else (),
             no_intervals="which needs a pf.Model. In PyMC, give Quantizer.clip each row's limit.",
-            reading_parts=parts,
+            reading_parts=reading_parts,
         )

@@ -1,4 +1,8 @@
-"""Estimates of one event's random effects, and of what they add to the field at new points."""
+"""Estimates of one event's random effects, and of what they add to the field at new points.
+
+An effect is mean + spread * z, where z is standard normal and has one value for each label. The
+likelihood's code calls these standardised effects z "scores".
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,13 +19,15 @@ from pfield.engine.problem.problem import Problem
 from pfield.model.data.sensors import Sensors, row_groups
 from pfield.model.resolution.dimensions import sorted_labels
 
+# Gauss-Hermite quadrature for an average over a standard normal variable.
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 class Posterior(NamedTuple):
-    """Some quantities given the readings, with the parameters held fixed.
+    """The means and variances of some quantities, given the readings and fixed parameters.
 
-    `gradient` is the derivative of their estimates with respect to the parameters.
+    `gradient`, shaped (quantity, parameter), is the derivative of their estimates with respect to
+    the parameters.
     """
 
     mean: np.ndarray
@@ -30,9 +36,10 @@ class Posterior(NamedTuple):
 
 
 class EffectValues:
-    """The values of the declared random effects.
+    """Estimates the declared random effects of a problem with one event.
 
-    For each effect, `labels` lists its labels, and `_rows` has the first row with each label.
+    `labels` maps each effect's name to its labels. `_rows` has, for each effect, the first row of
+    the data with each of those labels.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -40,11 +47,8 @@ class EffectValues:
         assert isinstance(chain.likelihood, RandomEffects)
         assert problem.latent.effects is not None
         assert sensors is not None
-        self.likelihood, self._problem, self._graph = (
-            chain.likelihood,
-            problem,
-            problem.latent.effects,
-        )
+        self.likelihood, self._problem = chain.likelihood, problem
+        self._graph = problem.latent.effects
         self._first_rows = {per: _first_rows(sensors, per) for per in problem.latent.per}
         self.labels = {
             name: self._first_rows[per].index for name, per in problem.adapter.random.items()
@@ -53,6 +57,7 @@ class EffectValues:
 
     @property
     def _inputs(self) -> ChainInputs:
+        """The effects' values, as functions of the parameters and the standardised effects."""
         problem = self._problem
         return chain_inputs(
             self._graph.graph, self._graph.values, problem.data, problem.chains[0].shape
@@ -65,27 +70,36 @@ class EffectValues:
         moments = self.likelihood.moments(
             theta, np.tile(rows[:, None], len(self._problem.latent.per))
         )
-        members, spans, each = _members(theta, moments.mode), _one_each(rows), np.arange(len(rows))
-        direct, by_score = np.split(inputs.jacobian(members, spans)[each, effect], [len(theta)], 1)
-        variance = np.einsum("ni,nij,nj->n", by_score, moments.covariance, by_score)
-        gradient = direct + np.einsum("nk,nki->ni", by_score, moments.drift)
-        return Posterior(inputs.values(members, spans)[effect, each], variance, gradient)
+        members, spans, entries = (
+            _with_effects(theta, moments.mode),
+            _single_rows(rows),
+            np.arange(len(rows)),
+        )
+        by_parameter, by_effect = np.split(
+            inputs.jacobian(members, spans)[entries, effect], [len(theta)], 1
+        )
+        # The delta method. `drift` is the derivative of the standardised effects' mode with respect
+        # to the parameters.
+        variance = np.einsum("ni,nij,nj->n", by_effect, moments.covariance, by_effect)
+        gradient = by_parameter + np.einsum("nk,nki->ni", by_effect, moments.drift)
+        return Posterior(inputs.values(members, spans)[effect, entries], variance, gradient)
 
     def at_scores(self, theta: np.ndarray, scores: np.ndarray) -> dict[str, np.ndarray]:
-        """The value of each effect, shaped (member, label), at given standard normal scores.
+        """Each effect's values, shaped (draw, label), for draws of the standardised effects.
 
-        `scores` is shaped (member, cell, effect).
+        `theta` is shaped (draw, parameter). `scores` has the standardised effects, shaped (draw,
+        cell, effect), where a cell is a set of rows that agree in all their labels.
         """
-        found, inputs = {}, self._inputs
+        by_name, inputs = {}, self._inputs
         for number, (name, rows) in enumerate(zip(self.labels, self._rows, strict=True)):
-            chosen = scores[:, self.likelihood.cell_of(rows)].reshape(-1, scores.shape[2])
-            members = np.hstack([np.repeat(theta, len(rows), axis=0), chosen])
-            values = inputs.values(members, _one_each(np.tile(rows, len(theta))))
-            found[name] = values[number].reshape(len(theta), -1)
-        return found
+            at_labels = scores[:, self.likelihood.cell_of(rows)].reshape(-1, scores.shape[2])
+            members = np.hstack([np.repeat(theta, len(rows), axis=0), at_labels])
+            values = inputs.values(members, _single_rows(np.tile(rows, len(theta))))
+            by_name[name] = values[number].reshape(len(theta), -1)
+        return by_name
 
     def _moments_at(self, points: Sensors, theta: np.ndarray) -> ScoreMoments:
-        """The moments of the scores at new points.
+        """The conditional mode and covariance of the standardised effects at new points.
 
         If the points lack an effect's column of labels, that effect is held at its mean.
         """
@@ -99,66 +113,62 @@ class EffectValues:
 
     @far_from_optimum()
     def shift_at(self, places: Points, block: slice, theta: np.ndarray) -> Posterior:
-        """What the effects add to the field, or to its logarithm if the noise is multiplicative."""
+        """What the random effects add to the field at the points `block` of `places`.
+
+        If the noise is multiplicative, the result is what they add to the field's logarithm.
+        """
         assert places.sensors is not None
         points, noise = places.sensors.take(block), self._problem.chains[0].pointwise.stages.noise
-        inputs, spans = (
-            effect_inputs(self._graph, places.data(points), points),
-            _one_each(np.arange(len(points))),
-        )
+        inputs = effect_inputs(self._graph, places.data(points), points)
+        spans = _single_rows(np.arange(len(points)))
         link: Callable = np.log if noise.is_multiplicative else np.asarray
 
-        def linearised(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            members = _members(theta, scores)
-            field, gradient = (
-                inputs.values(members, spans)[0],
-                inputs.jacobian(members, spans)[:, 0],
-            )
+        def field_and_gradient(standardised: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            members = _with_effects(theta, standardised)
+            field = inputs.values(members, spans)[0]
+            gradient = inputs.jacobian(members, spans)[:, 0]
             return link(field), gradient / field[:, None] if noise.is_multiplicative else gradient
 
         moments = self._moments_at(points, theta)
-        (plain, plain_gradient), (at_mode, gradient) = map(
-            linearised, (0 * moments.mode, moments.mode)
-        )
-        direct, by_score = np.split(gradient, [len(theta)], axis=1)
-        gradient = (
-            direct
-            - plain_gradient[:, : len(theta)]
-            + np.einsum("nk,nki->ni", by_score, moments.drift)
-        )
-        # The field may be nonlinear in the scores, so integrate along each principal axis of their
-        # covariance by Gauss-Hermite quadrature.
+        without_effects, gradient_without = field_and_gradient(0 * moments.mode)
+        at_mode, gradient_at_mode = field_and_gradient(moments.mode)
+        # The parameters change the result directly, and also by moving the effects' mode.
+        by_parameter, by_effect = np.split(gradient_at_mode, [len(theta)], axis=1)
+        through_mode = np.einsum("nk,nki->ni", by_effect, moments.drift)
+        gradient = by_parameter - gradient_without[:, : len(theta)] + through_mode
+        # The field may be nonlinear in the effects. So get its mean and variance by Gauss-Hermite
+        # quadrature along each principal axis of their covariance, and add up the axes.
         variances, axes = np.linalg.eigh(moments.covariance)
-        mean, variance = at_mode - plain, np.zeros(len(points))
+        mean, variance = at_mode - without_effects, np.zeros(len(points))
         for axis in np.moveaxis(axes * np.sqrt(np.abs(variances))[:, None], -1, 0):
             fields = [
-                inputs.values(_members(theta, moments.mode + node * axis), spans)[0]
+                inputs.values(_with_effects(theta, moments.mode + node * axis), spans)[0]
                 for node in _NODES
             ]
             changes = noise.unwrap(link(fields), at_mode) - at_mode
+            # Leave out the nodes at which the field is undefined.
             weights = _WEIGHTS[:, None] * np.isfinite(changes)
-            changes, weights = (
-                np.nan_to_num(changes, posinf=0, neginf=0),
-                weights / weights.sum(axis=0),
-            )
-            change = (weights * changes).sum(axis=0)
-            mean, variance = (
-                mean + change,
-                variance + (weights * (changes - change) ** 2).sum(axis=0),
-            )
+            weights = weights / weights.sum(axis=0)
+            changes = np.nan_to_num(changes, posinf=0, neginf=0)
+            mean_change = (weights * changes).sum(axis=0)
+            mean = mean + mean_change
+            variance = variance + (weights * (changes - mean_change) ** 2).sum(axis=0)
         return Posterior(*(np.nan_to_num(part) for part in (mean, variance, gradient)))
 
 
 def _first_rows(sensors: Sensors, per: str) -> pd.Series:
+    """The number of the first row with each label of the column `per`, indexed by label."""
     numbers, rows = np.unique(row_groups(sensors, per), return_index=True)
     names = np.array(sensors.groups[per])[numbers] if per in sensors.groups else numbers.astype(str)
     first = pd.Series(rows, names).groupby(level=0).first()
     return first[list(sorted_labels(first.index))]
 
 
-def _members(theta: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    return np.hstack([np.tile(theta, (len(scores), 1)), scores])
+def _with_effects(theta: np.ndarray, standardised: np.ndarray) -> np.ndarray:
+    """One vector for each row of `standardised`: the parameters, followed by those effects."""
+    return np.hstack([np.tile(theta, (len(standardised), 1)), standardised])
 
 
-def _one_each(rows: np.ndarray) -> Spans:
+def _single_rows(rows: np.ndarray) -> Spans:
+    """Row ranges that pair the k-th parameter vector of a batch with the one row `rows[k]`."""
     return Spans(rows, np.ones(len(rows), np.int64))

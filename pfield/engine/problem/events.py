@@ -15,13 +15,17 @@ from pfield.model.data.columns import as_frame, place, require_column
 from pfield.model.data.extraction import check_calibrated, read_sensors
 from pfield.model.data.sensors import Schema, Sensors
 
-# Checking stops once more than this many events, and more than half of those checked, have failed.
+# `usable_events` gives up once more than this many events have failed, if they are also more than
+# half of those checked so far.
 _FEW_FAILURES = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """Sensors sorted by event, in the order in which the events first appear."""
+    """The rows of several events, grouped by event in order of first appearance.
+
+    `labels` has each event's name, and `counts` its number of rows in `sensors`.
+    """
 
     labels: pd.Index
     sensors: Sensors
@@ -29,14 +33,17 @@ class Events:
 
     @property
     def spans(self) -> Spans:
+        """Each event's range of rows in `sensors`."""
         return Spans(np.cumsum(self.counts) - self.counts, self.counts)
 
     def part(self, events: slice) -> "Events":
+        """A slice of consecutive events."""
         spans = self.spans.take(events)
         rows = slice(spans.first[0], spans.first[-1] + spans.count[-1])
         return Events(self.labels[events], self.sensors.take(rows), spans.count)
 
     def take(self, events: np.ndarray) -> "Events":
+        """The events at these indices."""
         if np.array_equal(events, np.arange(len(self.counts))):
             return self
         return Events(
@@ -46,12 +53,14 @@ class Events:
         )
 
     def each(self) -> Iterator[tuple[Any, Sensors]]:
+        """Yield each event's label and rows."""
         spans = self.spans
         for label, first, count in zip(self.labels, spans.first, spans.count, strict=True):
             yield label, self.sensors.take(slice(first, first + count))
 
 
 def _event_codes(schema: Schema, frame: pd.DataFrame, by: str) -> tuple[np.ndarray, pd.Index]:
+    """The number of each row's event, and the events' labels, from the column `by`."""
     remedy = "`by` must name the column that tells events apart."
     column = require_column(frame, schema.own_name(by), remedy)
     codes, labels = pd.factorize(column)
@@ -62,6 +71,7 @@ def _event_codes(schema: Schema, frame: pd.DataFrame, by: str) -> tuple[np.ndarr
 
 
 def split_events(model: Any, data: Any, by: str) -> Events:
+    """Read a table for this model, and group its rows into events by the column `by`."""
     frame = as_frame(data)
     schema = adapt(model).schema(frame)
     codes, labels = _event_codes(schema, frame, by)
@@ -80,25 +90,29 @@ def usable_events(model: Any, data: Any, by: str, error: RowError) -> tuple[Even
     """
     frame = as_frame(data)
     schema, failures = adapt(model).schema(frame), dict[int, str]()
-    # Arrays of settings match the rows of the whole table, so no row can be dropped.
+    # A setting that was given as an array has one entry for each row of the whole table, so no row
+    # can be dropped.
     if schema.arrays:
         raise error
     codes, labels = _event_codes(schema, frame, by)
 
     def bisect(first: int, end: int) -> None:
+        """Record which of the events from `first` to `end - 1` fail, by halving the range."""
         try:
             is_in_range = (first <= codes) & (codes < end)
             sensors = read_sensors(
                 schema, frame[is_in_range], readings=True, events=codes[is_in_range]
             )
             if adapt(model).holds_data and end - first > 1:
-                raise RowError  # a PyMC model sees one event at a time
+                raise RowError  # a PyMC model takes one event at a time, so split the range
             if not np.isnan(cast(np.ndarray, sensors.reading)).all():
                 Problem(model, sensors.with_readings())
         except RowError as event_error:
             if end - first > 1:
-                bisect(first, middle := (first + end) // 2)
-                return bisect(middle, end)
+                middle = (first + end) // 2
+                bisect(first, middle)
+                bisect(middle, end)
+                return
             failures[first] = str(event_error)
             if len(failures) == len(labels) or len(failures) > max(_FEW_FAILURES, end / 2):
                 raise error from None

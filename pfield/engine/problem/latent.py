@@ -33,28 +33,31 @@ _LOG_CONCAVE = ("gaussian", "lognormal", "poisson", "negative_binomial")
 
 @dataclass(frozen=True, eq=False)
 class Latent:
-    """What the rows of an event share, and the likelihood that results.
+    """The unobserved variables that the rows of an event share, and the likelihood that results."""
 
-    `shared` holds the correlation terms, if there are any. If random effects are integrated out,
-    `per` names each effect's column of labels. The declared effects come first. They are followed
-    by the correlation terms, which in that case are all group correlations.
-    """
-
+    # Makes the event's likelihood from that of independent rows. By default nothing is shared.
     likelihood: Callable[[IndependentRows], EventLikelihood] = lambda rows: rows
+    # The correlation terms, if there are any.
     shared: SharedInputs | None = None
+    # The graph of the random effects that are integrated out, if there are any.
     effects: EffectGraph | None = None
+    # The column that holds each of those effects' labels. The declared effects come first, and then
+    # the group correlations, which are integrated out in the same way.
     per: tuple[str, ...] = ()
 
 
 def latent_of(adapter: Adapter, data: Data, sensors: Sensors | None) -> Latent:
+    """Find what these rows share under the model, and choose the likelihood for that."""
     if sensors is None:
         return Latent()
     graph, terms = adapter.graph, adapter.shared_errors_of(sensors)
     check_no_paths(terms, sensors)
     shared = _shared_inputs(adapter, data, sensors) if terms else None
+    # A term that varies over coordinates is a Gaussian process.
     if shared is not None and any(term.over for term in terms):
         return Latent(partial(SharedErrors, shared=shared), shared)
-    if not (per := (*adapter.random.values(), *(str(term.by) for term in terms))):
+    per = (*adapter.random.values(), *(str(term.by) for term in terms))
+    if not per:
         return Latent()
     effects = adapter.effect_graph(sensors)
     labels = np.column_stack([row_groups(sensors, column) for column in per])
@@ -72,10 +75,12 @@ def latent_of(adapter: Adapter, data: Data, sensors: Sensors | None) -> Latent:
 
 
 def effect_inputs(effects: EffectGraph, data: Data, sensors: Sensors) -> ChainInputs:
+    """The field and settings, as functions of the parameters and the standardised effects."""
     return inputs_on(effects.graph, effects.chain, data, (len(sensors),), sensors)
 
 
 def _shared_inputs(adapter: Adapter, data: Data, sensors: Sensors) -> SharedInputs:
+    """Bind the model's correlation terms to these rows' groups, coordinates and settings."""
     graph, shape = adapter.graph.shared_errors, (len(sensors),)
     assert graph is not None
     known = {k: per_row(v, shape) for k, v in zip(graph.known, graph.data(data), strict=True)}

@@ -17,21 +17,25 @@ from pfield.model.data.sensors import AXES, length_column
 
 @dataclass(frozen=True, eq=False)
 class LocationParameter:
-    """A parameter on the same axis as a column of the data.
+    """A parameter that is a position on the same axis as a column of the data, as xc is for x."""
 
-    `source` numbers the parameters that share one column, which belong to different sources.
-    """
-
+    # The parameter's index in the parameter vector.
     index: int
+    # The column, which has each row's coordinate on that axis.
     coordinate: np.ndarray
+    # Parameters that share a column belong to different sources, which this numbers from 0.
     source: int
-    # The sensors' lowest and highest coordinate, and their extent, in each event.
+    # For each event: the sensors' lowest and highest coordinate, and the network's extent. For a
+    # spatial axis, the extent is the widest range along any spatial axis.
     lowest: np.ndarray
     highest: np.ndarray
     extent: np.ndarray
 
     def region(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The sensors' range, widened by half their extent on each side, within the bounds."""
+        """The range in which to search for this parameter in each event, within the given bounds.
+
+        It is the sensors' range, widened by half their extent on each side.
+        """
         low, high = self.lowest - self.extent / 2, self.highest + self.extent / 2
         width = high - low
         return (
@@ -41,7 +45,7 @@ class LocationParameter:
 
 
 def find_location_parameters(problem: Problem) -> list[LocationParameter]:
-    """The declared position, and any parameter that the field subtracts from a column."""
+    """Find the declared position's parameters, and any that the field subtracts from a column."""
     chain, graph = problem.chains[0], problem.graph
     if LocationParameter not in chain.graph.derived:
         pairs = _differences(graph, chain.graph)
@@ -54,17 +58,21 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
     for (variable, column), values in zip(pairs, evaluate(problem.data), strict=True):
         entries = problem.parameters.indices_of(variable.name)
         if values.size == rows or values.shape == (rows, len(entries)):
-            each = np.broadcast_to(values.reshape(rows, -1), (rows, len(entries))).T
-            for entry, coordinate in zip(entries, each, strict=True):
+            by_entry = np.broadcast_to(values.reshape(rows, -1), (rows, len(entries))).T
+            for entry, coordinate in zip(entries, by_entry, strict=True):
                 columns[entry].append(coordinate)
-            spatial |= set(entries) if column.name in (None, *AXES) else set()
-    # Put the column with the widest range first. It best tells where a strong reading was taken.
-    for found in columns.values():
-        if len(found) > 1:
-            found.sort(key=lambda values: -np.ptp(values[: chain.events.count[0]]))
+            if column.name in (None, *AXES):
+                spatial |= set(entries)
+    # Of a parameter's columns, put the one with the widest range first. Starting values use that
+    # one to tell where a strong reading was taken.
+    for of_parameter in columns.values():
+        if len(of_parameter) > 1:
+            of_parameter.sort(key=lambda values: -np.ptp(values[: chain.events.count[0]]))
+    # A declared position is on the axis of the table's x, y or z, whatever the formula does.
     table = {} if problem.sensors is None else problem.sensors.values
     for axis, name in (pair for source in problem.positions.sources for pair in source.items()):
-        spatial.add(index := graph.names.index(name))
+        index = graph.names.index(name)
+        spatial.add(index)
         if axis in table:
             others = [
                 values for values in columns[index] if not np.array_equal(values, table[axis])
@@ -73,18 +81,21 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
         if length_column(axis) in table:  # both ends of each path
             columns[index] += [table[axis] + s * table[length_column(axis)] for s in (-0.5, 0.5)]
 
-    coordinates = {index: found[0] for index, found in columns.items()}
+    coordinates = {index: of_parameter[0] for index, of_parameter in columns.items()}
     ranges = {
-        index: [chain.events.reduce(reduce(side, found), side) for side in (np.minimum, np.maximum)]
-        for index, found in columns.items()
+        index: [
+            chain.events.reduce(reduce(side, of_parameter), side)
+            for side in (np.minimum, np.maximum)
+        ]
+        for index, of_parameter in columns.items()
     }
     # All spatial axes have the same unit, so they all use the widest extent. Sensors on a straight
     # line then still give a region of nonzero width.
-    spans = {index: highest - lowest for index, (lowest, highest) in ranges.items()}
-    widest = np.max([spans[i] for i in spatial & set(spans)] or [0], axis=0)
+    widths = {index: highest - lowest for index, (lowest, highest) in ranges.items()}
+    widest = np.max([widths[i] for i in spatial & set(widths)] or [0], axis=0)
     locations: list[LocationParameter] = []
     for index in sorted(coordinates, key=graph.names.__getitem__):
-        extent = widest if index in spatial else spans[index]
+        extent = widest if index in spatial else widths[index]
         source = sum(np.array_equal(c.coordinate, coordinates[index]) for c in locations)
         extent = np.where(extent > 0, extent, 1.0)
         lowest, highest = ranges[index]
@@ -97,18 +108,24 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
 def _differences(graph: ModelGraph, chain: ChainGraph) -> list[tuple[Tensor, Tensor]]:
     """The (parameter, column) pairs that appear in the field as a difference, in either order."""
 
-    def bare(variable: Tensor) -> Tensor:
+    def without_broadcasting(variable: Tensor) -> Tensor:
         while variable.owner is not None and isinstance(variable.owner.op, DimShuffle):
             variable = variable.owner.inputs[0]
         return variable
 
     field = [chain.varying["field"]]
-    moving, pairs = dependents(field, graph.variables), []
+    depends_on_parameters, pairs = dependents(field, graph.variables), []
     for node in toposort(field):
         if isinstance(node.op, Elemwise) and isinstance(node.op.scalar_op, ps.Sub):
-            operands = [bare(operand) for operand in node.inputs]
+            operands = [without_broadcasting(operand) for operand in node.inputs]
             for variable, column in (operands, operands[::-1]):
-                is_column = column in graph.columns if graph.columns else column not in moving
+                # A PyMC model declares no columns, so any array that is free of parameters counts
+                # as one.
+                is_column = (
+                    column in graph.columns
+                    if graph.columns
+                    else column not in depends_on_parameters
+                )
                 if variable in graph.variables and is_column and column.ndim:
                     pairs.append((variable, column))
     return list(dict.fromkeys(pairs))

@@ -30,12 +30,16 @@ def lookup_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, 
     warned = set()
     for node in chain.graph.derived[Interpolation]:
         coordinates = _coordinates(problem, theta, node)
+        # Count the rows of each event that are outside the grid. `excess` is how far outside, as a
+        # fraction of the grid's width along each axis.
         first, last = np.transpose(node.op.spline.ranges)[..., None]
         excess = np.maximum(first - coordinates, coordinates - last) / (last - first)
         counts = chain.events.reduce((excess > 1e-9).any(axis=0).astype(int))
         if not counts.any():
             continue
-        for event in np.flatnonzero((counts > 0) & _matters(problem, theta, node)).tolist():
+        for event in np.flatnonzero(
+            (counts > 0) & _extrapolation_matters(problem, theta, node)
+        ).tolist():
             if (event, node.op.name) not in warned:
                 warned.add((event, node.op.name))
                 rows = chain.events.take(np.array([event])).rows
@@ -44,31 +48,38 @@ def lookup_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, 
 
 
 def _coordinates(problem: Problem, theta: np.ndarray, node: Any) -> np.ndarray:
-    """A lookup's arguments, shaped (axis, row). For a path they are those at its middle."""
+    """The arguments of the lookup `node`, shaped (axis, row). A path has those of its middle."""
     chain = problem.chains[0]
     graph = chain.graph.derived.setdefault((node, "coordinates"), chain.graph.only(node.inputs))
     return chain_inputs(problem.graph, graph, problem.data, chain.shape).values(theta, chain.events)
 
 
 @far_from_optimum()
-def _matters(problem: Problem, theta: np.ndarray, node: Any) -> np.ndarray:
+def _extrapolation_matters(problem: Problem, theta: np.ndarray, node: Any) -> np.ndarray:
     """A mask of the events whose fit depends noticeably on how the table is extrapolated."""
     chain = problem.chains[0]
     varying = list(chain.graph.varying.values())
-    # The lookup is used only in a known setting.
+    # If the lookup is used only in a known setting, its influence is not measured here. So always
+    # warn.
     if node.outputs[0] not in set(ancestors(varying)):
         return np.ones(problem.event_count, bool)
+    # Build a version of the lookup that continues linearly beyond the grid, and compare the field
+    # and settings that it gives with those from the edge value.
     ranges = zip(node.inputs, node.op.spline.ranges, strict=True)
-    edge = [pt.clip(given, np.float64(first), np.float64(last)) for given, (first, last) in ranges]
+    edge = [
+        pt.clip(argument, np.float64(first), np.float64(last)) for argument, (first, last) in ranges
+    ]
     continued = node.op(*edge)
-    for axis, given in enumerate(node.inputs):
-        continued += node.op.differentiated(axis)(*edge) * (given - edge[axis])
+    for axis, argument in enumerate(node.inputs):
+        continued += node.op.differentiated(axis)(*edge) * (argument - edge[axis])
     tensors = graph_replace(varying, {node.outputs[0]: continued}, strict=False)
     graph = chain.graph.derived.setdefault((node, "continued"), chain.graph.only(tensors))
     inputs = inputs_on(problem.graph, graph, problem.data, chain.shape, problem.sensors)
-    held = chain.independent.values(theta)
-    change = inputs.values(theta, chain.events) - held
-    precision = np.abs(np.diagonal(chain.pointwise(held, chain.events.rows).hessian)).T
+    with_edge_value = chain.independent.values(theta)
+    change = inputs.values(theta, chain.events) - with_edge_value
+    # Weight each row's change by the curvature of its log-likelihood, which is 1 / variance for
+    # normal noise.
+    precision = np.abs(np.diagonal(chain.pointwise(with_edge_value, chain.events.rows).hessian)).T
     return chain.events.reduce((precision * change**2).sum(axis=0)) > _NOTICEABLE**2
 
 

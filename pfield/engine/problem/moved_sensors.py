@@ -1,4 +1,7 @@
-"""Evaluate a chain's inputs with the sensors moved, even if the model has them as constants."""
+"""Evaluate the field and the settings as if the sensors were elsewhere.
+
+This also works for a PyMC model that holds the sensors' coordinates as constant arrays.
+"""
 
 from collections.abc import Callable
 
@@ -15,22 +18,31 @@ from pfield.model.data.sensors import label_column
 
 
 class MovedSensors:
-    """Replaces a model's columns. Any array with one entry for each sensor counts as a column."""
+    """Evaluates one chain's field and settings with other values in the model's columns.
+
+    Any numeric array with one entry for each sensor counts as a column.
+    """
 
     def __init__(self, problem: Problem, chain: BoundChain) -> None:
         self._problem, self._chain = problem, chain
-        kept, key = chain.graph.derived, (MovedSensors, chain.events.size)
-        if key not in kept:
+        cache, key = chain.graph.derived, (MovedSensors, chain.events.size)
+        if key not in cache:
+            # Turn the constant columns of a PyMC model into variables, so that they can be
+            # replaced.
             outputs = list(chain.graph.varying.values())
-            opened = {
+            as_variables = {
                 constant: pytensor.shared(np.array(constant.data), shape=constant.type.shape)
                 for constant in graph_inputs(outputs)
                 if isinstance(constant, Constant)
                 and not problem.graph.columns
                 and self._is_column(np.asarray(constant.data))
             }
-            kept[key] = chain.graph.only(graph_replace(outputs, opened)) if opened else chain.graph
-        self._graph = kept[key]
+            cache[key] = (
+                chain.graph.only(graph_replace(outputs, as_variables))
+                if as_variables
+                else chain.graph
+            )
+        self._graph = cache[key]
 
     def _is_column(self, values: np.ndarray) -> bool:
         count = self._chain.events.size
@@ -38,16 +50,19 @@ class MovedSensors:
         return is_numeric and (values.shape[:1] == (count,) or values.size == count)
 
     def columns(self, *, field_only: bool = False) -> Data:
-        shared = shared_data([*self._graph.varying.values()][: 1 if field_only else None])
+        """The current values of the columns that the field and settings use, or only the field."""
+        outputs = list(self._graph.varying.values())  # the field comes first
+        shared = shared_data(outputs[:1] if field_only else outputs)
         values = zip(shared, values_of(shared, self._problem.data), strict=True)
         return {variable: array for variable, array in values if self._is_column(array)}
 
     def inputs(self, columns: Data) -> ChainInputs:
+        """The field and settings as functions of the parameters, with these columns replaced."""
         data = {**self._problem.data, **columns}
         return chain_inputs(self._problem.graph, self._graph, data, self._chain.shape)
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> ChainInputs:
-        """The inputs after `move` is applied to each float column. Labels and indices are kept."""
+        """As `inputs`, with `move` applied to every column of floats that does not hold labels."""
         columns, labels = self.columns().items(), {*map(label_column, self._problem.adapter.labels)}
         return self.inputs(
             {v: move(a) for v, a in columns if a.dtype.kind == "f" and v.name not in labels}

@@ -12,8 +12,11 @@ from pfield.engine.likelihood.independent import Surrogate
 from pfield.engine.problem.problem import Problem
 from pfield.parallel import one_blas_thread
 
-# A function that evaluates the objective, given the parameters and the members that they are for.
+# A function that gives the objective and its derivatives for part of a batch. Its arguments are the
+# parameter vectors, and their indices in the batch, which tell it each one's event.
 Evaluate = Callable[[np.ndarray, np.ndarray], QuadraticModel]
+# Generalised least squares evaluates a batch in blocks of about this many rows in total.
+_ROWS_AT_ONCE = 2**16
 
 
 class Objective:
@@ -27,14 +30,15 @@ class Objective:
     def __init__(
         self, problem: Problem, *, with_prior: bool = False, temperature: float = 1.0
     ) -> None:
-        """The chains' log-likelihood is divided by `temperature`."""
+        """The readings' log-likelihood is divided by `temperature`, but the prior is not."""
         self.problem, self.with_prior, self.temperature = problem, with_prior, temperature
         graph, self.other_terms = problem.graph, []
-        for name in ["other_loglik", *["log_prior"] * with_prior]:
+        names = ["other_loglik", "log_prior"] if with_prior else ["other_loglik"]
+        cache = graph.chains[0].derived
+        for name in names:
             if (tensor := getattr(graph, name)) is not None:
-                kept = graph.chains[0].derived
-                term = kept[name] = kept.get(name) or ScalarTerm(graph, tensor)
-                self.other_terms.append(term.bind(problem.data))
+                cache[name] = cache.get(name) or ScalarTerm(graph, tensor)
+                self.other_terms.append(cache[name].bind(problem.data))
 
     @classmethod
     def posterior(cls, problem: Problem, at: dict[str, float] | None = None) -> "Objective":
@@ -44,19 +48,25 @@ class Objective:
         return cls(problem, with_prior=True, temperature=temperature)
 
     def as_independent(self) -> "Objective":
+        """The objective with any shared errors ignored, so that the rows are independent."""
         other = copy.copy(self)
         other.problem = self.problem.as_independent()
         return other
 
     def on(self, problem: Problem) -> "Objective":
+        """The same kind of objective, for another problem."""
         return Objective(problem, with_prior=self.with_prior, temperature=self.temperature)
 
     def __call__(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
+        """The objective and its derivatives at each row of `theta`, for its entry of `events`."""
         return self.over(events)(theta, np.arange(len(events)))
 
     @far_from_optimum()
     def values(self, theta: np.ndarray, event: int | np.ndarray = 0) -> np.ndarray:
-        """The objective without derivatives. `event` is one for all of `theta`, or one for each."""
+        """The objective at each row of `theta`, without derivatives.
+
+        `event` is the index of one event for all the rows, or an array with an index for each.
+        """
         events = np.full(len(theta), event)
         total = np.sum([chain.likelihood.loglik(theta, events) for chain in self.problem.chains], 0)
         total = total / self.temperature + sum(term(theta, 0).value for term in self.other_terms)
@@ -65,10 +75,10 @@ class Objective:
     def over(
         self, events: np.ndarray, surrogate: Surrogate | None = None, *, alone: bool = False
     ) -> Evaluate:
-        """The function that evaluates the objective for a batch whose members have these events.
+        """Make the function that a maximiser calls, for a batch whose k-th start fits `events[k]`.
 
-        A `surrogate` replaces the log-likelihood of the first chain. With `alone`, the other
-        chains, the other terms and the temperature are all left out.
+        A `surrogate`, such as EM's Q or a sum of squares, replaces the log-likelihood of the first
+        chain. With `alone`, the other chains, the other terms and the temperature are all left out.
         """
         first, *others = self.problem.chains
 
@@ -79,12 +89,13 @@ class Objective:
                 total = first.likelihood.quadratic_model(theta, member_events)
             else:
                 total = first.independent.quadratic_model(theta, member_events, surrogate, members)
-            for chain in [] if alone else others:
-                total.add(slice(None), chain.likelihood.quadratic_model(theta, member_events))
-            if self.temperature != 1 and not alone:
-                total = QuadraticModel(*(part / self.temperature for part in total))
-            for term in [] if alone else self.other_terms:
-                total.add(slice(None), term(theta, 2))
+            if not alone:
+                for chain in others:
+                    total.add(slice(None), chain.likelihood.quadratic_model(theta, member_events))
+                if self.temperature != 1:
+                    total = QuadraticModel(*(part / self.temperature for part in total))
+                for term in self.other_terms:
+                    total.add(slice(None), term(theta, 2))
             total.value[np.isnan(total.value)] = -np.inf
             return total
 
@@ -94,7 +105,10 @@ class Objective:
 def least_squares(
     target: np.ndarray, precision: np.ndarray | float, values: np.ndarray
 ) -> RowDerivatives:
-    """Minus half the weighted squared distance of the field from a target."""
+    """Each row's -precision * (target - field)**2 / 2, with its derivatives.
+
+    `values` is shaped (input, row). The field is its first input, and the others are not used.
+    """
     count, size = values.shape
     score, hessian = np.zeros((count, size)), np.zeros((count, count, size))
     residual = target - values[0]
@@ -103,7 +117,11 @@ def least_squares(
 
 
 class LeastSquaresObjective(Objective):
-    """A generalised least squares approximation near `theta`, for one event with shared errors."""
+    """A quick approximation near `theta` to the objective of one event with shared errors.
+
+    It is generalised least squares, with the settings of the errors held at their values in
+    `theta`.
+    """
 
     def __init__(self, objective: Objective, theta: np.ndarray, event: int = 0) -> None:
         vars(self).update(vars(objective))
@@ -116,9 +134,8 @@ class LeastSquaresObjective(Objective):
         @far_from_optimum()
         def evaluate(theta: np.ndarray, members: np.ndarray) -> QuadraticModel:
             with one_blas_thread():
-                blocks = np.array_split(
-                    theta, len(theta) * self.problem.chains[0].events.count.max() // 2**16 + 1
-                )
+                row_count = len(theta) * self.problem.chains[0].events.count.max()
+                blocks = np.array_split(theta, row_count // _ROWS_AT_ONCE + 1)
                 total = QuadraticModel.joined([self._quadratic_model(b) for b in blocks if len(b)])
             total = QuadraticModel(*(part / self.temperature for part in total))
             for term in self.other_terms:

@@ -1,5 +1,6 @@
 """The bounds of the parameters in each event, and their periods."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,7 +14,11 @@ from pfield.model.data.sensors import Sensors
 
 @dataclass(frozen=True, eq=False)
 class ParameterSpace:
-    """The lower and upper `declared_bounds` are each shaped (event, parameter)."""
+    """The values that the parameters may take.
+
+    `declared_bounds` has the lower and the upper bounds, each shaped (event, parameter).
+    `is_periodic` marks the parameters, such as angles, whose two bounds are the same point.
+    """
 
     declared_bounds: tuple[np.ndarray, np.ndarray]
     is_periodic: np.ndarray
@@ -22,10 +27,16 @@ class ParameterSpace:
     def of(
         cls, adapter: Adapter, data: Data, sensors: Sensors | None, events: Spans
     ) -> "ParameterSpace":
+        """Collect the bounds from the model's priors, periods and margins around the sensors."""
         graph = adapter.graph
-        given, shapes = graph.bounds(data), graph.shapes.values()
-        flat = (map(np.ravel, map(np.broadcast_to, given[side::2], shapes)) for side in (0, 1))
-        lower, upper = (np.tile(np.concatenate([[], *f]), (len(events.count), 1)) for f in flat)
+        # `graph.bounds` alternates the lower and the upper bound of each variable.
+        bounds, shapes = graph.bounds(data), graph.shapes.values()
+
+        def for_each_event(by_variable: Sequence[np.ndarray]) -> np.ndarray:
+            entries = map(np.ravel, map(np.broadcast_to, by_variable, shapes))
+            return np.tile(np.concatenate([[], *entries]), (len(events.count), 1))
+
+        lower, upper = for_each_event(bounds[0::2]), for_each_event(bounds[1::2])
         periods = {entry.name: entry.period for entry in adapter.parameters if entry.period}
         margins = {} if sensors is None else adapter.margins(sensors, events.first)
         for name, ends in (margins | periods).items():
@@ -39,6 +50,7 @@ class ParameterSpace:
         return np.where(self.is_periodic, -np.inf, lower), np.where(self.is_periodic, np.inf, upper)
 
     def bounds_of(self, events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper search bounds, with a row for each entry of `events`."""
         return self.search_bounds[0][events], self.search_bounds[1][events]
 
     @property

@@ -29,6 +29,7 @@ class Parameter:
     source: int | None = None
     # The two ends of a periodic parameter's range.
     period: tuple[float, float] | None = None
+    # Whether it was declared to differ between events by its nature, as the moment of a shot does.
     per_event: bool = False
 
 
@@ -41,7 +42,10 @@ class ParameterTable:
 
     def __init__(self, entries: Sequence[Parameter], positions: Sequence[Mapping[str, str]]):
         self._entries, self.names = list(entries), [entry.name for entry in entries]
-        free = [{a: name for a, name in each.items() if name in self.names} for each in positions]
+        free = [
+            {axis: name for axis, name in by_axis.items() if name in self.names}
+            for by_axis in positions
+        ]
         self.positions = [source for source in free if source]
         self._by_variable: dict[str, list[int]] = {}
         for index, entry in enumerate(entries):
@@ -55,15 +59,20 @@ class ParameterTable:
         return iter(self._entries)
 
     def indices_of(self, variable: str) -> list[int]:
+        """The indices in the parameter vector of a variable's entries; none if it is not free."""
         return self._by_variable.get(variable, [])
 
     @property
     def common_names(self) -> list[str]:
-        """The parameters that every event has, whatever its labels."""
+        """The names of the parameters that do not vary by label, and so exist in every event."""
         return [entry.name for entry in self if entry.per is None]
 
     def flattened(self, values: Any, what: str) -> dict[str, float]:
-        """A user's values as one number for each name. Arrays and mappings are split by entry."""
+        """Turn a user's parameter values into one number for each scalar parameter, by name.
+
+        An array, a Series or a mapping is split into its entries, such as ``peak[monday]``. `what`
+        is the name of the user's argument, for error messages.
+        """
         values = values.to_dict() if isinstance(values, pd.Series) else values
         if not isinstance(values, Mapping):
             raise PfieldError(f"{what} must map names of parameters to values, not {values!r:.60}.")

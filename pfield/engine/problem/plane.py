@@ -18,11 +18,12 @@ from pfield.model.declaration.scenario import Region, as_region
 
 
 def has_plane(problem: Problem) -> bool:
+    """Whether the first source's position is free in both x and y."""
     return {"x", "y"} <= set(problem.positions.first)
 
 
 def plane_of(problem: Problem) -> list[int]:
-    """The indices of the parameters that place the source along x and y."""
+    """The indices of the parameters that are the first source's x and y."""
     if not has_plane(problem):
         raise PfieldError(
             "this needs a free position in x and y. Call it xc and yc, or name it with `position`."
@@ -34,10 +35,10 @@ def sensor_plane(problem: Problem) -> list[np.ndarray]:
     """The x and y of the first chain's sensors."""
     if problem.sensors is not None and {"x", "y"} <= set(problem.sensors.values):
         return [problem.sensors.values[axis] for axis in "xy"]
-    coordinates = {centre.index: centre.coordinate for centre in find_location_parameters(problem)}
-    if not has_plane(problem) or not set(plane := plane_of(problem)) <= set(coordinates):
+    coordinates = {loc.index: loc.coordinate for loc in find_location_parameters(problem)}
+    if not has_plane(problem) or not set(plane_of(problem)) <= set(coordinates):
         raise PfieldError("a map needs sensors with x and y, or a field of x - xc and y - yc.")
-    return [coordinates[index] for index in plane]
+    return [coordinates[index] for index in plane_of(problem)]
 
 
 def sensor_region(problem: Problem, *also: np.ndarray) -> Region:
@@ -45,12 +46,17 @@ def sensor_region(problem: Problem, *also: np.ndarray) -> Region:
     points = np.vstack([np.column_stack(sensor_plane(problem)), *also])
     low, high = points.min(axis=0), points.max(axis=0)
     extent = (high - low).max() or 1.0
+    # Add 5% of the longer side all round, and make the shorter side at least 70% of the longer.
     margin = np.maximum(0.05 * extent, (0.7 * extent - (high - low)) / 2)
     return as_region(np.column_stack([low - margin, high + margin]))
 
 
 def given_columns(problem: Problem) -> dict[str, np.ndarray]:
-    """The sensors' columns, without the changes that the geographic frame has made."""
+    """The sensors' columns, without two changes that latitude and longitude bring.
+
+    The direction of true north is left out, and z is the table's height, with no correction for the
+    Earth's curvature.
+    """
     values = {} if problem.sensors is None else dict(problem.sensors.values)
     if problem.positions.frame is not None:
         values.pop(NORTH, None)
@@ -58,7 +64,7 @@ def given_columns(problem: Problem) -> dict[str, np.ndarray]:
 
 
 def slice_values(problem: Problem, at: Any) -> dict[str, Any]:
-    """Parse a user's `at`. Columns of labels take text, and all others take numbers."""
+    """Parse a user's `at`, which gives a text for a column of labels and a number for any other."""
     given = {} if at is None else at
     labels = {by: sensor_keys([given[by]])[0] for by in problem.adapter.labels if by in given}
     numbers = {k: v for k, v in given.items() if k not in labels} if labels else given
@@ -66,10 +72,11 @@ def slice_values(problem: Problem, at: Any) -> dict[str, Any]:
 
 
 def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
-    """The values at which a map holds the columns other than x and y.
+    """The value at which a map of the field holds each column other than x and y, by name.
 
     A column that the field varies with takes its value from `at`, or else its median. A column of
-    labels defaults to its first label. A column that is used only by a shared error has no default.
+    labels defaults to its first label. A column that only a shared error uses has no default, and
+    is in the result only if it is in `at`.
     """
     used = shared_data([problem.chains[0].graph.varying["field"]])
     values = given_columns(problem)
@@ -79,20 +86,24 @@ def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
         for by, choices in problem.adapter.labels.items()
         if label_column(by) in {v.name for v in used}
     }
-    given = {by: choices[0] for by, choices in labels.items()} | slice_values(problem, at)
-    shared, known = problem.graph.shared_errors, problem.adapter.labels
-    further = {v.name for v in shared.columns} if shared else set()
-    optional = [n for n in [*values, *known] if {n, label_column(n)} & further]
-    for name, value in given.items():
+    chosen = {by: choices[0] for by, choices in labels.items()} | slice_values(problem, at)
+    shared, all_labels = problem.graph.shared_errors, problem.adapter.labels
+    used_by_shared_errors = {v.name for v in shared.columns} if shared else set()
+    optional = [n for n in [*values, *all_labels] if {n, label_column(n)} & used_by_shared_errors]
+    for name, value in chosen.items():
         check_choice("column in at:", name, list(dict.fromkeys([*columns, *labels, *optional])))
-        if name in known:
-            check_choice(f"{name} in at:", value, known[name])
+        if name in all_labels:
+            check_choice(f"{name} in at:", value, all_labels[name])
     varying = {n: c for n, c in columns.items() if np.ptp(c) and n not in EFFECT_COLUMNS}
-    return {n: float(np.quantile(c, 0.5, method="lower")) for n, c in varying.items()} | given
+    return {n: float(np.quantile(c, 0.5, method="lower")) for n, c in varying.items()} | chosen
 
 
 def rows_in_slice(problem: Problem, at: Mapping[str, float]) -> np.ndarray:
-    """For each sensor position, the row nearest to the slice `at`; all rows if `at` is empty."""
+    """The rows to draw on a map that holds some columns at the values in `at`.
+
+    For each sensor position, this is the row whose columns are nearest to those values. If `at` has
+    no numeric column, it is every row.
+    """
     at = {name: value for name, value in at.items() if name not in problem.adapter.labels}
     if not at or problem.sensors is None:
         return np.arange(problem.chains[0].events.size)
@@ -101,8 +112,8 @@ def rows_in_slice(problem: Problem, at: Mapping[str, float]) -> np.ndarray:
         np.abs(columns[n] - value) / (np.ptp(columns[n]) or 1) for n, value in at.items()
     )
     order = np.argsort(distance, kind="stable")
-    places = np.transpose(sensor_plane(problem))[order]
-    return order[np.unique(places, axis=0, return_index=True)[1]]
+    positions = np.transpose(sensor_plane(problem))[order]
+    return order[np.unique(positions, axis=0, return_index=True)[1]]
 
 
 def field_at(
@@ -114,14 +125,17 @@ def field_at(
     labels = {by: entries for by, entries in problem.adapter.labels.items() if by in at}
     at = {**at, **{label_column(by): entries.index(at[by]) for by, entries in labels.items()}}
 
-    def moved(points: np.ndarray, name: str, column: np.ndarray) -> np.ndarray:
-        parts = [
-            next(
-                (p for p, s in zip(points, sensors, strict=True) if np.array_equal(s, part)),
-                np.full(count, at.get(name, np.sort(part)[(count - 1) // 2])),
-            )
-            for part in column.reshape(count, -1).T
-        ]
+    def column_at(points: np.ndarray, name: str, column: np.ndarray) -> np.ndarray:
+        """A column's values at `points`. It is recognised as x or y by the values that it holds."""
+        parts = []
+        for part in column.reshape(count, -1).T:
+            if np.array_equal(part, sensors[0]):
+                parts.append(points[0])
+            elif np.array_equal(part, sensors[1]):
+                parts.append(points[1])
+            else:
+                median = np.sort(part)[(count - 1) // 2]
+                parts.append(np.full(count, at.get(name, median)))
         return np.transpose(parts).reshape(column.shape).astype(column.dtype)
 
     # A PyMC model may work only with its original number of sensors, so evaluate the points in
@@ -130,7 +144,7 @@ def field_at(
     columns, parts = movable.columns(), []
     for points in np.split(padded, padded.shape[1] // count, axis=1):
         inputs = movable.inputs(
-            {v: moved(points, v.name, entries) for v, entries in columns.items()}
+            {v: column_at(points, v.name, entries) for v, entries in columns.items()}
         )
         parts.append(inputs.values(theta[None], chain.events)[0])
     return np.concatenate(parts)[: x.size].reshape(x.shape)

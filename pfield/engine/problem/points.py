@@ -1,4 +1,4 @@
-"""The field of a problem at other points than its sensors."""
+"""Evaluate a problem's field at new points, where there need be no sensor."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -33,14 +33,16 @@ _BLOCK = 2048
 class Points:
     """New points at which to evaluate the field.
 
-    If the points lack a column that has the same value at all sensors, they take that value. For a
-    `pf.Model`, `sensors` holds the points as rows of a table. For a PyMC model it is None.
+    If the points lack a column that has the same value at all sensors, they take that value.
+    `labels` is the index of the user's table of points. For a `pf.Model`, `sensors` holds the
+    points as rows of a table. For a PyMC model it is None.
     """
 
     def __init__(self, problem: Problem, points: Any) -> None:
         self.problem, self.sensors = problem, None
         if not problem.adapter.holds_data:
-            self.sensors = _as_sensors(problem, frame := as_frame(points))
+            frame = as_frame(points)
+            self.sensors = _as_sensors(problem, frame)
             self.labels = frame.index
             check_no_paths(problem.adapter.correlation, self.sensors)
         else:
@@ -48,10 +50,11 @@ class Points:
             self.labels = points.index if isinstance(points, pd.DataFrame) else pd.RangeIndex(count)
 
     def blocks(self, members: int) -> Iterator[tuple[slice, ChainInputs, Spans]]:
-        """Yield each block of points with its inputs and spans.
+        """Yield the points in blocks, to be evaluated at each of `members` parameter vectors.
 
-        For a PyMC model, the last block is padded, so its spans can have more rows than it has
-        points.
+        A block is a slice of the points, the field and settings there as functions of the
+        parameters, and the range of rows to evaluate for each parameter vector. For a PyMC model
+        the last block is padded, so it can have more rows than points.
         """
         problem, chain, count = self.problem, self.problem.chains[0], len(self.labels)
         # A PyMC model may work only with its original number of sensors, so use blocks of that
@@ -64,11 +67,13 @@ class Points:
                     {v: part[rows] for v, part in self._columns.items()}
                 )
             else:
-                size = len(part := self.sensors.take(block))
+                part = self.sensors.take(block)
+                size = len(part)
                 inputs = inputs_on(problem.graph, chain.graph, self.data(part), (size,), part)
             yield block, inputs, Spans(np.zeros(members, np.int64), np.full(members, size))
 
     def data(self, rows: Sensors) -> Data:
+        """The values of the graph's data variables at these rows."""
         columns = self.problem.adapter.columns(rows)
         return {variable: columns[variable.name] for variable in self.problem.data}
 
@@ -76,26 +81,30 @@ class Points:
 def check_pointwise(problem: Problem, theta: np.ndarray) -> None:
     """Refuse a field whose value at one sensor depends on where the others are."""
     chain = problem.chains[0]
+    # Replace every sensor by a copy of the last one. The field there should not change.
     movable, last = MovedSensors(problem, chain), np.full(chain.events.size, -1)
     copies = {
         v: column[last] for v, column in movable.columns().items() if len(column) == len(last)
     }
     alone, together = (movable.inputs(c).values(theta[None], chain.events)[0] for c in (copies, {}))
-    # The result of a simulator, such as an ODE solver, changes a little with the other rows.
+    # The result of a simulator, such as an ODE solver, changes a little with the other rows. So
+    # allow it 1% of the field's largest value.
     is_simulated = isinstance(chain.inputs, DifferencedInputs)
     slack = 1e-2 * np.nanmax(np.abs(together)) if is_simulated else 0
     if not np.allclose(alone, together[-1], rtol=1e-9, atol=slack, equal_nan=True):
         raise PfieldError(
             "the field at one sensor depends on the other sensors, or on their order, so it has "
-            "no value elsewhere. Compute means and the like beforehand, as numbers."
+            "no value elsewhere. Compute any mean or sum over the sensors beforehand, and put it "
+            "in the model as a number."
         )
 
 
 def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
+    """Read a table of points as a `pf.Model`'s rows, filling in the columns that it may omit."""
     assert problem.sensors is not None
-    parts, values = resolved(problem.model), given_columns(problem)
+    resolved_model, values = resolved(problem.model), given_columns(problem)
     earth = problem.positions.frame
-    schema, header_of = parts.schema, parts.schema.own_name
+    schema, header_of = resolved_model.schema, resolved_model.schema.own_name
     frame = frame.rename(columns={n: o for n, o in schema.format.columns.items() if o not in frame})
 
     def has(name: str) -> bool:
@@ -107,17 +116,21 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
             raise DataError("the sensors were given in x and y, so the points must be too.")
         x, y, _ = earth.to_plane(*degrees)
         frame = frame.assign(**{header_of("x"): x, header_of("y"): y})
-    # The columns that set a random effect's spread are needed only if the points have the effect's
-    # labels.
+    # Find the columns that the field and its shared errors need. Those that set a random effect's
+    # spread are needed only if the points have the effect's labels.
     effects = zip(problem.graph.scores, problem.adapter.random.values(), strict=True)
-    at_mean = problem.graph.deviations([score for score, per in effects if not has(per)])
-    needed = {v.name for v in ancestors([problem.chains[0].graph.varying["field"]], at_mean)}
+    omitted_effects = problem.graph.deviations([effect for effect, per in effects if not has(per)])
+    needed = {
+        v.name for v in ancestors([problem.chains[0].graph.varying["field"]], omitted_effects)
+    }
     if (shared := problem.graph.shared_errors) is not None:
         for number, term in enumerate(shared.terms):
             # A group effect applies only if the points say which group they are in.
             if term.over or has(term.by or ""):
                 sigma = (shared.varying | shared.known)[f"correlation.{number}.sigma"]
                 needed |= {*term.over, *(v.name for v in shared_data([sigma]))}
+    # Fill in each column that the points lack, unless its value matters and is not the same at all
+    # sensors.
     for name in {*schema.columns, *schema.optional} & values.keys() - {*EFFECT_COLUMNS}:
         if has(name) or (name in AXES and has(f"{name}1")):
             continue
@@ -126,24 +139,30 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
                 f"the points need the column {header_of(name)!r}, which differs between sensors."
             )
         frame = frame.assign(**{header_of(name): np.median(values[name])})
-    # Sensors without names are identified by position, so the points then need no `sensor` column.
-    # Labels that only the noise uses are not needed either.
-    wanted = {by for by in parts.labels if label_column(by) in needed}
-    for by in (
-        by for by in wanted if not has(by) and (by != "sensor" or problem.sensors.names is not None)
-    ):
-        raise DataError(
-            f"the field or its shared error differs with {by}, so the points need the column "
-            f"{header_of(by)!r}."
-        )
-    given = tuple(by for by in schema.groups if has(by) or by in wanted)
+    # The points need a column of labels if the field or a shared error varies with it, but not if
+    # only the noise does.
+    needed_labels = {by for by in resolved_model.labels if label_column(by) in needed}
+    for by in needed_labels:
+        # Sensors without names are identified by position, so the points need no `sensor` column.
+        is_by_position = by == "sensor" and problem.sensors.names is None
+        if not has(by) and not is_by_position:
+            raise DataError(
+                f"the field or its shared error differs with {by}, so the points need the column "
+                f"{header_of(by)!r}."
+            )
+    label_columns = tuple(by for by in schema.groups if has(by) or by in needed_labels)
     arrays = {key: np.repeat(values[key][:1], len(frame), axis=0) for key in schema.arrays}
-    sensors = read_sensors(replace(schema, groups=given, arrays=arrays), frame, readings=False)
+    sensors = read_sensors(
+        replace(schema, groups=label_columns, arrays=arrays), frame, readings=False
+    )
     if earth is not None:
         lat, lon, _ = earth.to_degrees(sensors.values["x"], sensors.values["y"])
         heights = sensors.values["z"] if HEIGHT in problem.sensors.values else None
         sensors.values.update(earth.columns(lat, lon, heights))
-    unused = {by: labels[:1] for by, labels in parts.labels.items() if by not in given}
+    # A column of labels that is not needed gets its first label at every point.
+    unused = {
+        by: labels[:1] for by, labels in resolved_model.labels.items() if by not in label_columns
+    }
     sensors.values.update({group_column(by): np.zeros(len(frame)) for by in unused})
     return replace(sensors, groups={**unused, **sensors.groups})
 
@@ -158,28 +177,30 @@ def _pymc_columns(problem: Problem, points: Any) -> tuple[Data, int]:
     given = {str(name): np.atleast_1d(column) for name, column in table.items()}
     if len(lengths := {len(column) for column in given.values()}) != 1:
         raise DataError("the points' columns must be arrays of one length.")
-    [count], found = lengths, {}
+    [count], columns = lengths, {}
     try:
         plane = dict(zip("xy", sensor_plane(problem), strict=True))
     except PfieldError:
-        plane = dict(
-            zip("x", (c.coordinate for c in find_location_parameters(problem)), strict=False)
-        )
-    for variable, values in (
-        MovedSensors(problem, problem.chains[0]).columns(field_only=True).items()
-    ):
+        # The problem has no x-y plane, so take the column of its first location parameter as x.
+        locations = find_location_parameters(problem)
+        plane = {"x": locations[0].coordinate} if locations else {}
+    field_columns = MovedSensors(problem, problem.chains[0]).columns(field_only=True)
+    for variable, values in field_columns.items():
         name = variable.name and problem.model.name_of(variable.name)
+        # An array that the points do not name is rebuilt one column at a time. Each of its columns
+        # must be x, y or a constant.
+        unnamed_parts = () if name in given else values.reshape(len(values), -1).T
         parts = []
-        for part in () if name in given else values.reshape(len(values), -1).T:
+        for part in unnamed_parts:
             axis = next((a for a in plane if a in given and np.array_equal(plane[a], part)), None)
             if axis is None and (part != part[0]).any():
-                wanted = (
+                fault = (
                     f"the points need the column {name!r}"
                     if name
                     else "the field uses a plain array"
                 )
                 raise DataError(
-                    f"{wanted}, which differs between sensors. Hold each such array in a pm.Data, "
+                    f"{fault}, which differs between sensors. Hold each such array in a pm.Data, "
                     "and give the points a column of its name."
                 )
             parts.append(np.full(count, part[0]) if axis is None else given[axis])
@@ -188,5 +209,5 @@ def _pymc_columns(problem: Problem, points: Any) -> tuple[Data, int]:
             raise DataError(
                 f"the points' {name or 'x and y'} must be numbers, shaped as the model's."
             )
-        found[variable] = column.reshape(count, *values.shape[1:]).astype(values.dtype)
-    return found, count
+        columns[variable] = column.reshape(count, *values.shape[1:]).astype(values.dtype)
+    return columns, count

@@ -1,4 +1,8 @@
-"""The parameters that place each source, in the model's plane and on the Earth."""
+"""The parameters that place each source, in the model's plane and on the Earth.
+
+A table in latitude and longitude is projected onto a flat map, the `Frame`. That map keeps exact
+distances and directions only from one point, its *anchor*, which a fit moves to the source.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,16 +17,17 @@ from pfield.model.data.geography import EARTH_RADIUS, HEIGHT, Frame
 from pfield.model.data.sensors import Sensors
 from pfield.notices import Notice
 
-# The frame's anchor is not moved if that would shift every sensor by less than this fraction of the
-# network's extent.
+# The map is not projected again around a new source position if that would shift every sensor by
+# less than this fraction of the network's extent.
 _NEGLIGIBLE_SHIFT = 1e-8
 
 
 class Positions:
-    """The parameters that give each source's position, and the geographic frame.
+    """The parameters that give each source's position, and the map projection.
 
-    `sources` has a mapping for each source, from an axis to the name of its free parameter. `frame`
-    has an entry for each event. It is None unless the table had latitude and longitude.
+    `sources` has a mapping for each source, from an axis to the name of its free parameter. `first`
+    is the first of those mappings, and `names` lists the parameters of all of them. `frame` is the
+    map projection of each event. It is None unless the table had latitude and longitude.
     """
 
     def __init__(self, adapter: Adapter, sensors: Sensors | None, events: Spans) -> None:
@@ -34,7 +39,7 @@ class Positions:
 
     @property
     def planes(self) -> list[list[int]]:
-        """The indices of x and y, for each source that has both free."""
+        """For each source that is free in both x and y, the indices of those two parameters."""
         placed = [source for source in self.sources if {"x", "y"} <= set(source)]
         return [[self._names.index(source[axis]) for axis in "xy"] for source in placed]
 
@@ -44,7 +49,7 @@ class Positions:
         return squares[..., indices].sum(axis=-1) / len(self.sources)
 
     def variance(self, covariance: np.ndarray) -> np.ndarray:
-        """The mean squared location error."""
+        """The mean squared location error that a covariance of the parameters implies."""
         return self.per_source(np.diagonal(covariance, axis1=-2, axis2=-1))
 
     def from_degrees(self, lat: Any, lon: Any) -> dict[str, np.ndarray]:
@@ -61,33 +66,36 @@ class Positions:
         `theta` has a row for each event, or for each draw of one event. The errors are given only
         if there is a `covariance`. The result is empty if there is no geographic frame.
         """
-        found: dict[str, np.ndarray] = {}
+        columns: dict[str, np.ndarray] = {}
         if self.frame is None:
-            return found
+            return columns
         for number, plane in enumerate(self.planes, 1):
             suffix = f"_{number}" if len(self.planes) > 1 else ""
             lat, lon, north = self.frame.to_degrees(*theta[:, plane].T)
-            found |= {f"lat{suffix}": lat, f"lon{suffix}": lon}
+            columns |= {f"lat{suffix}": lat, f"lon{suffix}": lon}
             if covariance is not None:
                 in_metres = self.frame.metres**2 * covariance[:, plane][:, :, plane]
+                # Rotate the covariance from the map's axes to true east and north.
                 cos, sin = np.cos(np.radians(north)), np.sin(np.radians(north))
                 for name, axis in {"east": [cos, -sin], "north": [sin, cos]}.items():
                     variance = np.einsum("ie,eij,je->e", axis, in_metres, axis)
-                    found[f"{name}_se_m{suffix}"] = np.sqrt(variance)
-        return found
+                    columns[f"{name}_se_m{suffix}"] = np.sqrt(variance)
+        return columns
 
     def _anchored_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """The sensors' columns, with each event's anchor at one of these points (event, 2)."""
+        """The sensors' columns on a map that is exact from each event's row of `points` (x, y)."""
         assert self.frame is not None
+        # Keep the old anchor if the new point is about half way round the Earth or further, where
+        # the projection ends.
         is_on_earth = self.frame.metres * np.hypot(*points.T) < 3 * EARTH_RADIUS
         x, y = np.where(is_on_earth, points.T, self.frame.anchor)[:, self._events.members]
         lat, lon = (part[self._events.members] for part in self.frame.origin)
         return replace(self.frame, origin=(lat, lon), anchor=(x, y)).placed_again(self._columns)
 
     def columns_around(self, theta: np.ndarray) -> dict[str, np.ndarray] | None:
-        """The sensors' columns, with each event's anchor moved to the centroid of its sources.
+        """The sensors' columns on a map that is exact from the centroid of each event's sources.
 
-        Returns None if that would change nothing.
+        `theta` has a row for each event. Returns None if no sensor would move noticeably.
         """
         if self.frame is None or not self.planes:
             return None
@@ -101,7 +109,7 @@ class Positions:
         return {k: v if v is old[k] else np.where(moves, v, old[k]) for k, v in new.items()}
 
     def doubts(self, theta: np.ndarray, covariance: np.ndarray) -> Iterator[tuple[int, Notice]]:
-        """Warn where the map's distortion exceeds half of a coordinate's standard error."""
+        """Yield (event, warning) where the map's distortion exceeds half a standard error."""
         if self.frame is None:
             return
         errors, events = np.sqrt(np.diagonal(covariance, axis1=1, axis2=2)), self._events
@@ -110,12 +118,15 @@ class Positions:
             x, y = theta[:, plane][events.members].T
             distance = np.hypot(self._columns["x"] - x, self._columns["y"] - y)
             if len(self.planes) > 1:
+                # With several sources, the map is exact only from their centroid. Compare with a
+                # map that is exact from this source.
                 exact = self._anchored_at(theta[:, plane])
                 excess = np.hypot(exact["x"] - x, exact["y"] - y) - distance
                 typical = np.sqrt(events.reduce(excess**2) / events.count)
                 for event in np.flatnonzero(typical > errors[:, plane].min(axis=1) / 2).tolist():
                     yield event, _distorted_distances(source, typical[event])
             if "z" in source and HEIGHT not in self._columns:
+                # The model ignores the Earth's curvature here, which lowers each sensor by `drop`.
                 drop = self.frame.metres * distance**2 / (2 * EARTH_RADIUS)
                 # Use a harmonic mean, because the nearest sensors say most about the height.
                 typical = events.count / events.reduce(1 / np.maximum(drop, 1e-100))

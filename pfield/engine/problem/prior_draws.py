@@ -1,4 +1,4 @@
-"""Draws from a model's priors, without compiling."""
+"""Draws from a model's priors, for use as starting values. They need no compilation."""
 
 import numpy as np
 import pymc as pm
@@ -11,14 +11,13 @@ from pfield.evaluate import UNCOMPILED
 def prior_draws(problem: Problem, count: int, seed: int) -> np.ndarray:
     """Draws shaped (draw, parameter); NaN if a prior is flat, uniform or cannot be drawn from."""
     graph = problem.graph
-    kept = graph.chains[0].derived
-    if (key := ("prior draws", count, seed)) not in kept:
+    cache = graph.chains[0].derived
+    if (key := ("prior draws", count, seed)) not in cache:
         columns = []
         for rv, shape in zip(graph.random, graph.shapes.values(), strict=True):
             values = np.full((count, int(np.prod(shape))), np.nan)
-            is_flat = problem.parameters.has_flat_prior[
-                problem.parameters.indices_of(rv.name)
-            ].any()
+            indices = problem.parameters.indices_of(rv.name)
+            is_flat = problem.parameters.has_flat_prior[indices].any()
             if not is_flat and not isinstance(rv.owner.op, UniformRV):
                 try:
                     rng = np.random.default_rng([seed, *rv.name.encode()])
@@ -27,5 +26,5 @@ def prior_draws(problem: Problem, count: int, seed: int) -> np.ndarray:
                 except NotImplementedError:
                     pass
             columns.append(values)
-        kept[key] = np.hstack(columns)
-    return kept[key]
+        cache[key] = np.hstack(columns)
+    return cache[key]

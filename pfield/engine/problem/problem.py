@@ -34,18 +34,24 @@ from pfield.model.model import Model, bound_to, for_rows
 
 @dataclass(frozen=True, eq=False)
 class BoundChain:
-    """One observed chain with its data. `events` says which rows belong to each event."""
+    """One observed `SensorChain` of a model, with its data."""
 
     graph: ChainGraph
+    # The field and the settings at each row, as functions of the parameters.
     inputs: ChainInputs
+    # Each row's log-likelihood, as a function of the field and the settings.
     pointwise: PointwiseLikelihood
+    # The range of rows that belongs to each event.
     events: Spans
+    # The rows' labels in the user's table, and the shape of the rows in the model's graph.
     labels: pd.Index
     shape: tuple[int, ...]
+    # The correlation terms, if there are any.
     shared: SharedInputs | None
     # The likelihood with the rows treated as independent. It also serves as a cheap approximation
     # to any other likelihood.
     independent: IndependentRows
+    # The likelihood of whole events, including any shared errors and random effects.
     likelihood: EventLikelihood
 
     def with_readings(self, reading: np.ndarray, latent: Latent) -> "BoundChain":
@@ -57,7 +63,11 @@ class BoundChain:
 
 
 class Problem:
-    """A `Model` with the rows of one or more events, or a user's PyMC model with its own data."""
+    """A `Model` with the rows of one or more events, or a user's PyMC model with its own data.
+
+    `counts` has the number of consecutive rows of `sensors` in each event. By default they are all
+    one event. `names` lists the free parameters, in the order of a parameter vector `theta`.
+    """
 
     def __init__(
         self,
@@ -81,18 +91,21 @@ class Problem:
         self.positions = Positions(adapter, sensors, self.chains[0].events)
 
     def _bind(self, chain: ChainGraph, counts: np.ndarray | None) -> BoundChain:
+        """Attach the data to one chain, after checking its readings and its known settings."""
         reading, *values = chain.data(self.data)
-        each, sensors = chain.stages.reading_shape, self.sensors
+        reading_shape, sensors = chain.stages.reading_shape, self.sensors
         if sensors is not None:
             received = sensors.received
-            reading = np.zeros((len(sensors), *each)) if received is None else received
-        shape = reading.shape[: reading.ndim - len(each)]
+            reading = np.zeros((len(sensors), *reading_shape)) if received is None else received
+        shape = reading.shape[: reading.ndim - len(reading_shape)]
         labels = pd.RangeIndex(math.prod(shape)) if sensors is None else sensors.labels
-        place = f"index {{}} of {chain.name!r}".format if sensors is None else sensors.place
+        describe_row = f"index {{}} of {chain.name!r}".format if sensors is None else sensors.place
         if not len(labels):
             raise DataError(f"{chain.name!r} has no readings.")
         known = dict(zip(chain.known, values, strict=True))
-        pointwise = PointwiseLikelihood(chain.stages, list(chain.varying), reading, known, place)
+        pointwise = PointwiseLikelihood(
+            chain.stages, list(chain.varying), reading, known, describe_row
+        )
         check_settings(pointwise)
         if self.has_readings:
             check_readings(pointwise)
@@ -114,12 +127,14 @@ class Problem:
 
     @property
     def has_shared_errors(self) -> bool:
+        """Whether an event's rows depend on each other, through correlation or random effects."""
         return self.chains[0].likelihood is not self.chains[0].independent
 
     @property
     def effort(self) -> Effort:
-        each = [part.effort for c in self.chains for part in (c.likelihood, c.independent)]
-        return Effort(*map(max, zip(*each, strict=True)))
+        """How costly and how accurate an evaluation is, taking the worst of all the chains."""
+        efforts = [part.effort for c in self.chains for part in (c.likelihood, c.independent)]
+        return Effort(*map(max, zip(*efforts, strict=True)))
 
     @property
     def has_least_squares(self) -> bool:
@@ -134,9 +149,9 @@ class Problem:
         return events.reduce(inputs.least_nodes) if isinstance(inputs, PathInputs) else events.count
 
     def near(self, theta: np.ndarray) -> "Problem":
-        """A version that is faster near `theta` and accurate to 1e-3, for profiles and samplers.
+        """A copy whose likelihood is faster to evaluate near `theta`, for profiles and samplers.
 
-        The problem must have a single event.
+        Its log-likelihood is accurate to 1e-3. The problem must have a single event.
         """
         return self._with_chains(
             [replace(chain, likelihood=chain.likelihood.near(theta[None])) for chain in self.chains]
@@ -166,10 +181,10 @@ class Problem:
         return other
 
     def anchored_at(self, theta: np.ndarray) -> "Problem":
-        """The problem projected so that distances from the sources at `theta` are exact.
+        """The problem on a map projection that keeps distances from the sources at `theta` exact.
 
-        `theta` has a row for each event. Unless the table has latitude and longitude, the problem
-        is returned unchanged.
+        `theta` has a row for each event. The problem itself is returned if the table has no
+        latitude and longitude, or if its projection is already centred there.
         """
         if self.sensors is None or (columns := self.positions.columns_around(theta)) is None:
             return self
@@ -183,23 +198,31 @@ class Problem:
     def with_readings(self, readings: Sequence[np.ndarray]) -> "Problem":
         """The same sensors with other readings, one array for each chain."""
         pairs = zip(self.chains, readings, strict=True)
-        other = self._with_chains([chain.with_readings(each, self.latent) for chain, each in pairs])
+        other = self._with_chains(
+            [chain.with_readings(reading, self.latent) for chain, reading in pairs]
+        )
         other.has_readings = True
         return other
 
     def expected_information(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
         """The Fisher information of a problem with one event, at one parameter vector."""
-        each = (c.likelihood.expected_information for c in self.chains)
-        return np.sum(
-            [information(theta[None], np.zeros(1, int), stage)[0] for information in each], 0
-        )
+        event = np.zeros(1, int)
+        by_chain = [
+            chain.likelihood.expected_information(theta[None], event, stage)[0]
+            for chain in self.chains
+        ]
+        return np.sum(by_chain, axis=0)
 
     def approximate_information(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """A faster, approximate Fisher information for each member of a large batch."""
-        each = (chain.likelihood.expected_information for chain in self.chains)
-        return np.sum([part(theta, events, approximate=True) for part in each], axis=0)
+        """A faster, approximate Fisher information at each row of `theta`, for its event."""
+        by_chain = [
+            chain.likelihood.expected_information(theta, events, approximate=True)
+            for chain in self.chains
+        ]
+        return np.sum(by_chain, axis=0)
 
     def cramer_rao_bounds(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """The inverse of `approximate_information` at each row of `theta`."""
         return cramer_rao(self.approximate_information(theta, events))
 
     def check_defined(self, theta: np.ndarray) -> None:
@@ -209,7 +232,8 @@ class Problem:
                 zip(chain.pointwise.varying, chain.independent.values(theta), strict=True)
             )
             ranges = {key: chain.pointwise.stages.range_of(key) for key in values}
-            values |= {} if chain.shared is None else chain.shared.values(theta, chain.events)
+            if chain.shared is not None:
+                values |= chain.shared.values(theta, chain.events)
             for key, value in values.items():
                 valid = ranges.get(key) or Correlation.ranges[key.rpartition(".")[2]]
                 if (wrong := np.flatnonzero(~valid.holds(value))).size:
@@ -219,17 +243,23 @@ class Problem:
                     )
 
     def by_sensor(self, parts: Sequence[Any]) -> Any:
-        """Stack the chains' tables under their names. A single table is returned unchanged."""
+        """Stack one table for each chain under the chains' names. A single one is left as it is."""
         names = [chain.graph.name for chain in self.chains]
         return parts[0] if len(parts) == 1 else pd.concat(parts, keys=names)
 
     def named(self, values: np.ndarray) -> dict[str, float]:
+        """A parameter vector as a mapping from names to values."""
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def vector(self, values: Any, what: str, *, partial: bool = False) -> np.ndarray:
-        """Named values in the order of the parameters; NaN for those absent, if `partial`."""
+        """Turn a user's named values into a parameter vector.
+
+        With `partial`, a parameter that has no value is NaN, and otherwise it is an error. `what`
+        is the name of the user's argument, for error messages.
+        """
         given = self.parameters.flattened(values, what)
         frame = self.positions.frame
+        # A position may be given as lat and lon, if all the events have the same map origin.
         in_degrees = frame and self.positions.planes and not np.ptp(frame.origin, axis=1).any()
         if in_degrees and {"lat", "lon"} <= set(given):
             plane = self.positions.from_degrees(given.pop("lat"), given.pop("lon"))
@@ -237,7 +267,8 @@ class Problem:
         # Names with a default are always accepted, because they may belong to a correlation term
         # that was dropped for these rows.
         fixed, defaults = self.adapter.fixed, dict(self.adapter.defaults)
-        given = given if partial else defaults | given
+        if not partial:
+            given = defaults | given
         for name, value in given.items():
             if name in fixed and value != fixed[name]:
                 raise PfieldError(
@@ -256,7 +287,8 @@ def _as_type_of(variable: Any, column: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore", over="ignore"):
         cast = column.astype(variable.dtype)
     # Single precision is accepted unless the values are large compared with their range.
-    tolerance = 1e-6 * (np.ptp(column) or np.abs(column).max()) * (cast.dtype.kind == "f")
+    scale = np.ptp(column) or np.abs(column).max()
+    tolerance = 1e-6 * scale if cast.dtype.kind == "f" else 0
     if not (np.abs(cast - column) <= tolerance).all():
         raise DataError(
             f"the pm.Data {variable.name!r} is {variable.dtype}, which cannot hold the table's "
@@ -275,7 +307,8 @@ def problem_of(
 ) -> Problem:
     """Bind a model to the table of one event.
 
-    Fixed parameters take any values that `at` gives for them. If `like` is given, latitude and
+    Fixed parameters take any values that `at` gives for them. `readings` is True to require the
+    readings, False to skip them, and None to read them if present. If `like` is given, latitude and
     longitude are converted with the same origin as in that problem.
     """
     sensors = table_of(
@@ -288,5 +321,6 @@ def problem_of(
 
 
 def problem_on(model: Model | pm.Model, sensors: Sensors | None, at: Any = None) -> Problem:
+    """As `problem_of`, for rows that have already been read. Those with no reading are dropped."""
     model = adapt(for_rows(model, sensors)).with_fixed_values(at)
     return Problem(model, sensors and sensors.with_readings())

@@ -14,63 +14,76 @@ from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
 from pfield.engine.compiler.model_graph import DataFunction, InputGraph
 from pfield.engine.problem.problem import Problem
 
-# A deterministic with more entries is assumed to be a field or a matrix, and a fit omits it.
+# A fit does not report a deterministic with more entries than this, which is assumed to be a field
+# or a matrix.
 _MOST_ENTRIES = 1000
 
 
 def shape_of(problem: Problem, tensor: Tensor) -> tuple[int, ...]:
+    """A tensor's shape with this problem's data. If unknown, it is evaluated at parameters of 1."""
     if None not in tensor.type.shape:
         return tensor.type.shape
-    graph, kept = problem.graph, problem.graph.chains[0].derived
-    if (key := ("shape", tensor)) not in kept:
+    graph, cache = problem.graph, problem.graph.chains[0].derived
+    if (key := ("shape", tensor)) not in cache:
         ones = [pt.constant(np.ones(shape)) for shape in graph.shapes.values()]
         [shape] = graph.of_parameters([tensor.shape])
-        given = zip(graph.variables, ones, strict=True)
-        kept[key] = DataFunction(graph_replace([shape], dict(given), strict=False))
-    return tuple(map(int, kept[key](problem.data)[0]))
+        replacements = zip(graph.variables, ones, strict=True)
+        cache[key] = DataFunction(graph_replace([shape], dict(replacements), strict=False))
+    return tuple(map(int, cache[key](problem.data)[0]))
 
 
 @dataclass(frozen=True, eq=False)
 class Quantity:
+    """A tensor of the model, as a function of the parameters.
+
+    It is evaluated in the same way as a field, with one "row" for each of its entries.
+    """
+
     shape: tuple[int, ...]
     inputs: ChainInputs
 
     @classmethod
     def of(cls, problem: Problem, tensor: Tensor) -> "Quantity":
         graph = problem.graph
-        kept = problem.graph.chains[0].derived
+        cache = problem.graph.chains[0].derived
         shape = shape_of(problem, tensor)
-        if tensor not in kept:
-            kept[tensor] = InputGraph(graph, {"field": tensor.astype("float64")})
-        return cls(shape, chain_inputs(graph, kept[tensor], problem.data, shape or (1,)))
+        if tensor not in cache:
+            cache[tensor] = InputGraph(graph, {"field": tensor.astype("float64")})
+        return cls(shape, chain_inputs(graph, cache[tensor], problem.data, shape or (1,)))
 
     def _spans(self, theta: np.ndarray) -> Spans:
         return Spans(np.zeros(len(theta), np.int64), np.full(len(theta), math.prod(self.shape)))
 
     def values(self, theta: np.ndarray) -> np.ndarray:
-        """The values, shaped (member, entry)."""
+        """The tensor's flattened values at each row of `theta`, shaped (row of theta, entry)."""
         return self.inputs.values(theta, self._spans(theta))[0].reshape(len(theta), -1)
 
     def jacobian(self, theta: np.ndarray) -> np.ndarray:
-        """The derivatives, shaped (member, entry, parameter)."""
+        """The derivatives of `values`, shaped (row of theta, entry, parameter)."""
         return self.inputs.jacobian(theta, self._spans(theta)).reshape(
             len(theta), -1, theta.shape[1]
         )
 
 
 def derived_quantities(problem: Problem) -> Iterator[tuple[Tensor, Quantity]]:
-    """The model's deterministics, except a PyMC model's that have a value for each reading."""
+    """Yield the model's deterministics that a fit reports, each with its `Quantity`.
+
+    Very large ones are left out, and so are those of a PyMC model that have a value for each
+    reading.
+    """
     is_pymc = problem.adapter.holds_data
-    by_row: list[tuple[int, ...]] = [(chain.events.size,) for chain in problem.chains if is_pymc]
-    by_row += [chain.shape for chain in problem.chains if is_pymc and chain.shape]
+    reading_shapes: list[tuple[int, ...]] = [
+        (chain.events.size,) for chain in problem.chains if is_pymc
+    ]
+    reading_shapes += [chain.shape for chain in problem.chains if is_pymc and chain.shape]
     for tensor in problem.graph.deterministics:
         shape = shape_of(problem, tensor)
-        if {shape, shape[:1]}.isdisjoint(by_row) and 0 < math.prod(shape) <= _MOST_ENTRIES:
+        if {shape, shape[:1]}.isdisjoint(reading_shapes) and 0 < math.prod(shape) <= _MOST_ENTRIES:
             yield tensor, Quantity.of(problem, tensor)
 
 
 def derived_values(problem: Problem, theta: np.ndarray) -> dict[str, np.ndarray]:
-    """Map the name of each entry of each derived quantity to its value for each member."""
+    """The derived quantities at each row of `theta`, keyed by the name of each scalar entry."""
     return {
         name: values
         for tensor, quantity in derived_quantities(problem)
@@ -81,6 +94,6 @@ def derived_values(problem: Problem, theta: np.ndarray) -> dict[str, np.ndarray]
 
 
 def derived_gradients(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """The Jacobian of `derived_values` in the same order, shaped (member, entry, parameter)."""
+    """The Jacobian of `derived_values`, shaped (row of theta, entry, parameter)."""
     parts = [quantity.jacobian(theta) for _, quantity in derived_quantities(problem)]
     return np.hstack([np.empty((len(theta), 0, theta.shape[1])), *parts])

@@ -25,8 +25,9 @@ def table_of(
 ) -> Sensors | None:
     """The rows that a model needs from `data`, or None if a PyMC model is to use its own data.
 
-    Latitude and longitude are measured from the origin of `like`, or else from the middle of the
-    sensors.
+    `readings` is True to require the readings, False to skip them, and None to read them if
+    present. Latitude and longitude are measured from the origin of `like`, or else from the middle
+    of the sensors.
     """
     adapter = adapt(model)
     if data is None and not adapter.holds_data:
@@ -38,10 +39,12 @@ def table_of(
     frame = as_frame(data)
     schema = replace(adapter.schema(frame), origin=like and like.frame and like.frame.origin)
     events = find_column(frame, schema.own_name("event"))
-    is_joint = "event" in schema.groups
+    # Several events in one table are probably a mistake, unless the model itself uses the events as
+    # labels.
+    is_joint_model = "event" in schema.groups
     if (
         readings is not False
-        and not is_joint
+        and not is_joint_model
         and events is not None
         and (count := events.nunique()) > 1
     ):
@@ -57,6 +60,7 @@ def table_of(
 
 
 def table_to_fit(model: Model | pm.Model, data: Any) -> Sensors | None:
+    """As `table_of`, but refuse a table that the model's calibration does not apply to."""
     if (sensors := table_of(model, data)) is not None:
         adapt(model).check_can_estimate(sensors)
     return sensors
