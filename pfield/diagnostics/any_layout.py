@@ -8,52 +8,58 @@ from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.moved_sensors import MovedSensors
 from pfield.engine.problem.problem import Problem
 
+# The sensors are moved at random as often as it takes to give about this many rows, and at least
+# twice.
 _LEAST_ROWS = 200
-# Two fields count as equal if they differ by less than this share, which is the search's precision.
+# Two fields count as equal if their relative difference is below this, which is about the precision
+# to which a search finds its maxima.
 _SAME_FIELD = 1e-4
 
 
-def _layout_sampler(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
-    """Make a function that adds new random shifts to a column, as if the sensors had moved."""
-    rng, centres = np.random.default_rng(0), find_location_parameters(problem)
+def _random_mover(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+    """Make a function that adds new random shifts to a column, as if the sensors had moved.
+
+    Every function made here gives the same sequence of shifts, so layouts can be reproduced.
+    """
+    rng, locations = np.random.default_rng(0), find_location_parameters(problem)
 
     def perturbed(column: np.ndarray) -> np.ndarray:
-        extents = [c.extent[0] for c in centres if np.array_equal(c.coordinate, column)]
-        size = max([*extents, np.ptp(column)]) or np.abs(column).max() or 1.0
-        return column + 0.25 * size * rng.normal(size=column.shape)
+        extents = [c.extent[0] for c in locations if np.array_equal(c.coordinate, column)]
+        scale = max([*extents, np.ptp(column)]) or np.abs(column).max() or 1.0
+        return column + 0.25 * scale * rng.normal(size=column.shape)
 
     return perturbed
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def are_twins(problem: Problem, theta: np.ndarray, other: np.ndarray) -> bool:
-    """Whether two estimates give the same field in any layout, so that the formula is symmetric."""
+def give_same_field(problem: Problem, theta: np.ndarray, other: np.ndarray) -> bool:
+    """Whether two parameter vectors give the same field, wherever the sensors are.
+
+    If they do, the field's formula has a symmetry, and no layout could tell them apart.
+    """
     for chain in problem.chains:
         movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
-        first, second = (
-            np.concatenate(
-                [
-                    movable.moved(perturbed).values(point[None], chain.events)[0]
-                    for _ in range(repeats)
-                ]
-            )
-            for point, perturbed in [
-                (theta, _layout_sampler(problem)),
-                (other, _layout_sampler(problem)),
-            ]
-        )
-        gaps = np.abs(first - chain.pointwise.stages.noise.unwrap(second, first)) / (
-            np.abs(first) + np.nanmedian(np.abs(first))
-        )
-        if (gaps > _SAME_FIELD).any():
+        fields = []
+        for point in (theta, other):
+            perturbed = _random_mover(problem)
+            layouts = (movable.moved(perturbed) for _ in range(repeats))
+            values = [layout.values(point[None], chain.events)[0] for layout in layouts]
+            fields.append(np.concatenate(values))
+        first, second = fields
+        gaps = np.abs(first - chain.pointwise.stages.noise.unwrap(second, first))
+        if (gaps / (np.abs(first) + np.nanmedian(np.abs(first))) > _SAME_FIELD).any():
             return False
     return True
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def form_matrix(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """J'J, where J is the field's Jacobian stacked over many randomly perturbed layouts."""
-    layouts, perturbed = [], _layout_sampler(problem)
+def any_layout_information(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """A matrix that is singular in the directions that no layout of sensors could determine.
+
+    It is J'J, where J is the Jacobian of the field and settings at `theta`, stacked over many
+    randomly perturbed layouts.
+    """
+    layouts, perturbed = [], _random_mover(problem)
     for chain in problem.chains:
         movable, repeats = MovedSensors(problem, chain), max(_LEAST_ROWS // chain.events.size, 2)
         layouts += [

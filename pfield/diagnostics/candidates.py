@@ -21,8 +21,10 @@ from pfield.model.data.extraction import degrees_of
 from pfield.model.data.format import DataFormat
 
 MOST_CANDIDATES = 1000
-# If the model fixes the height, each distinct height needs a separate model, so they are limited.
+# If the model fixes the source's height, each distinct height among the candidates needs a separate
+# model. So at most this many are allowed.
 _MOST_FIXED_HEIGHTS = 100
+# The names under which a table may give the candidates' heights and prior weights.
 _HEIGHTS, _WEIGHTS = ("zc", "height", "z"), ("weight", "prior")
 
 
@@ -31,7 +33,8 @@ class Candidates:
     """The candidate sources. Every attribute is indexed by the candidates' names.
 
     `values` has a column for each parameter that the candidates set. A height of NaN is left to the
-    model. `degrees` has latitude and longitude if the table gave them, and otherwise no columns.
+    model. `weights` are proportional to the prior probabilities. `degrees` has latitude and
+    longitude if the table gave them, and otherwise no columns.
     """
 
     values: pd.DataFrame
@@ -40,6 +43,7 @@ class Candidates:
 
 
 def read_candidates(problem: Problem, table: Any) -> Candidates:
+    """Check a user's table of candidates, and convert it to this problem's parameters."""
     sources = problem.positions.sources
     if len(sources) != 1 or not {"x", "y"} & set(sources[0]):
         raise ModelError(
@@ -66,6 +70,7 @@ def _first_column(frame: pd.DataFrame, *names: str) -> pd.Series | None:
 
 
 def _refuse_where(is_wrong: np.ndarray, frame: pd.DataFrame, fault: str) -> None:
+    """Raise an error that names the first row marked in `is_wrong`, followed by `fault`."""
     if is_wrong.any():
         raise DataError(f"{place(frame.index, int(is_wrong.argmax()))} {fault}")
 
@@ -80,7 +85,7 @@ def _names(frame: pd.DataFrame) -> pd.Index:
 
 
 def _positions(problem: Problem, frame: pd.DataFrame) -> tuple[dict, dict]:
-    """The parameters that place each candidate in the plane, and its latitude and longitude."""
+    """Two mappings of columns: the position parameters, and lat and lon if they were given."""
     parameters = {axis: name for axis, name in problem.positions.first.items() if axis != "z"}
     degrees = degrees_of(frame, problem.adapter.format) or degrees_of(frame, DataFormat())
     if (earth := problem.positions.frame) is not None and degrees is not None:
@@ -101,9 +106,10 @@ def _positions(problem: Problem, frame: pd.DataFrame) -> tuple[dict, dict]:
 
 
 def _heights(problem: Problem, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    known = {*problem.names, *problem.adapter.fixed}
-    usual = problem.positions.first.get("z"), "zc", "height"
-    name = next((name for name in usual if name in known), None)
+    """The candidates' heights, keyed by the model's height parameter; empty if either lacks it."""
+    model_parameters = {*problem.names, *problem.adapter.fixed}
+    height_parameters = problem.positions.first.get("z"), "zc", "height"
+    name = next((name for name in height_parameters if name in model_parameters), None)
     if (column := _first_column(frame, name or "zc", *_HEIGHTS)) is None:
         return {}
     if name is None:

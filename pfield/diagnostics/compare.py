@@ -25,8 +25,9 @@ from pfield.progress import progress_bar
 
 # The estimate and the posterior mean disagree if they are this many posterior standard deviations
 # apart. That is well above the Monte Carlo error of 400 effective draws.
-_SHIFT = 0.5
-_WIDTH_RATIO = 4 / 3
+_MOST_SHIFT = 0.5
+# An interval disagrees with the posterior's if either is this many times as wide as the other.
+_MOST_WIDTH_RATIO = 4 / 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,16 +37,16 @@ class Comparison(Displayed):
     Attributes
     ----------
     table : DataFrame
-        By parameter and derived quantity:
+        A row for each parameter and derived quantity, with the columns
         ``ml``, ``se``, ``wald_lower``, ``wald_upper``, ``profile_lower``,
         ``profile_upper``, ``bound`` (the root of the Cramér-Rao bound), ``posterior_mean``,
         ``posterior_sd``, ``posterior_lower`` and ``posterior_upper`` (equal-tailed).
     probability : float
-        That of every interval.
+        The probability of every interval.
     disagreements : dict of str to str
-        For each parameter on which the methods differ, how.
+        For each parameter on which the methods differ, a description of the difference.
     warnings : list of Notice
-        Those of the fit and of the posterior.
+        The warnings of the fit and of the posterior.
 
     Examples
     --------
@@ -96,17 +97,17 @@ class Comparison(Displayed):
 
 @progress_bar("Comparing")
 def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
-    """Set maximum likelihood, its intervals and the bound beside the posterior.
+    """Compare the maximum likelihood estimates and their intervals with the posterior.
 
     Parameters
     ----------
     fit : Fit
         For a MAP fit, the maximum likelihood fit of the same data is used. If the draws or the
-        profiles meet a higher maximum, that one is used, with a warning.
+        profiles find a higher maximum, that one is used, with a warning.
     posterior : xarray.DataTree or arviz.InferenceData
         From `sample` or ``pm.sample``, for the same readings.
     probability : float
-        That of every interval.
+        The probability of every interval.
 
     Returns
     -------
@@ -123,63 +124,70 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
         raise PfieldError(
             f"compare takes a fit and then a posterior, not a {type(fit).__name__} first."
         )
-    fit, draws = subject_of(fit, None).fit, summary(posterior, probability)
+    fit, posterior_summary = subject_of(fit, None).fit, summary(posterior, probability)
     problem = record_of(fit).problem
-    _check_same_problem(fit, posterior, draws)
+    _check_same_problem(fit, posterior, posterior_summary)
     curves = [profile_of(fit, name) for name in problem.names]
+    # The draws or the profiles may have found a higher maximum than the fit did.
     visited = np.vstack(
         [
             some_draws(parameter_draws(posterior, problem.names)),
             *(c._theta[c.curve["loglik"].argmax()] for c in curves),
         ]
     )
-    fit, higher = improved(fit, visited, Objective(problem).values(visited))
-    curves = [profile_of(fit, name) for name in problem.names] if higher else curves
+    fit, higher_warnings = improved(fit, visited, Objective(problem).values(visited))
+    curves = [profile_of(fit, name) for name in problem.names] if higher_warnings else curves
     table = pd.DataFrame({"ml": fit.estimates, "se": fit.standard_errors})
     table["wald_lower"], table["wald_upper"] = width_of(fit).intervals(probability)
     table[["profile_lower", "profile_upper"]] = [curve.interval(probability) for curve in curves]
     information = problem.expected_information(record_of(fit).theta)
+    # The Fisher information covers only the chains, so there is no bound if the model has other
+    # observed variables.
     table["bound"] = np.nan if problem.graph.others else np.sqrt(np.diag(cramer_rao(information)))
-    table.loc[
-        [n for w in fit.warnings if w.code == "not_identifiable" for n in w.parameters], "bound"
-    ] = np.nan
-    for name, (value, error) in fit.derived[fit.derived.index.isin(draws.index)].iterrows():
+    undetermined = [n for w in fit.warnings if w.code == "not_identifiable" for n in w.parameters]
+    table.loc[undetermined, "bound"] = np.nan
+    for name, (value, error) in fit.derived[
+        fit.derived.index.isin(posterior_summary.index)
+    ].iterrows():
         ends = width_of(fit).interval_of(width_of(fit).derived[name], probability)
         table.loc[name, ["ml", "se", "wald_lower", "wald_upper"]] = [value, error, *ends]
-    table = table.join(draws[["mean", "sd", "lower", "upper"]].add_prefix("posterior_"))
+    table = table.join(posterior_summary[["mean", "sd", "lower", "upper"]].add_prefix("posterior_"))
+    # Skip the quantities that are constant over the posterior.
     varying = table[table["posterior_sd"] > 1e-12 * table["posterior_mean"].abs()]
     differences = {str(name): _differences(row) for name, row in varying.iterrows()}
-    disagreements = {name: "; ".join(found) for name, found in differences.items() if found}
+    disagreements = {name: "; ".join(phrases) for name, phrases in differences.items() if phrases}
     return Comparison(
         table,
         probability,
         disagreements,
-        list(dict.fromkeys([*higher, *fit.warnings, *recorded_warnings(posterior)])),
+        list(dict.fromkeys([*higher_warnings, *fit.warnings, *recorded_warnings(posterior)])),
     )
 
 
-def _check_same_problem(fit: Fit, posterior: Any, draws: pd.DataFrame) -> None:
-    if absent := [name for name in fit.estimates if name not in draws.index]:
+def _check_same_problem(fit: Fit, posterior: Any, posterior_summary: pd.DataFrame) -> None:
+    """Refuse a posterior that lacks one of the fit's parameters, or is of other readings."""
+    if absent := [name for name in fit.estimates if name not in posterior_summary.index]:
         raise PfieldError(f"the posterior has no {listed(absent)}, so it is of another model.")
     observed = group(posterior, "observed_data") if has_group(posterior, "observed_data") else {}
     for chain in record_of(fit).problem.chains:
         if chain.graph.name in observed:
-            theirs = np.sort(observed[chain.graph.name].to_numpy(), axis=None)
-            if not np.array_equal(theirs, np.sort(chain.pointwise.reading, axis=None)):
+            posterior_readings = np.sort(observed[chain.graph.name].to_numpy(), axis=None)
+            if not np.array_equal(posterior_readings, np.sort(chain.pointwise.reading, axis=None)):
                 raise PfieldError("the fit and the posterior are of different readings.")
 
 
 def _differences(row: pd.Series) -> list[str]:
-    found, spread = [], row["posterior_sd"]
-    if (shift := abs(row["ml"] - row["posterior_mean"]) / spread) > _SHIFT:
-        found.append(f"ML is {shift:.1f} posterior standard deviations from the posterior mean")
+    """A phrase for each way in which ML and the posterior disagree in one row of the table."""
+    phrases, posterior_sd = [], row["posterior_sd"]
+    if (shift := abs(row["ml"] - row["posterior_mean"]) / posterior_sd) > _MOST_SHIFT:
+        phrases.append(f"ML is {shift:.1f} posterior standard deviations from the posterior mean")
     if np.isnan(row["se"]):
-        return [*found, "ML has no error bar"]
+        return [*phrases, "ML has no error bar"]
     width = row["posterior_upper"] - row["posterior_lower"]
     for kind, label in [("wald", "Wald"), ("profile", "profile")]:
         ratio = (row[f"{kind}_upper"] - row[f"{kind}_lower"]) / width
         if np.isinf(ratio):
-            found.append(f"the {label} interval is open-ended")
-        elif ratio <= 1 / _WIDTH_RATIO or ratio >= _WIDTH_RATIO:
-            found.append(f"the {label} interval is {ratio:.2g} times as wide as the posterior's")
-    return found
+            phrases.append(f"the {label} interval is open-ended")
+        elif ratio <= 1 / _MOST_WIDTH_RATIO or ratio >= _MOST_WIDTH_RATIO:
+            phrases.append(f"the {label} interval is {ratio:.2g} times as wide as the posterior's")
+    return phrases

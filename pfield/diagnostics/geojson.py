@@ -12,6 +12,10 @@ from pfield.inference.estimation.result import Fit, record_of
 
 
 def as_geojson(fit: Fit, surface: pd.DataFrame, level: float, probability: float) -> dict[str, Any]:
+    """A FeatureCollection with the estimate as a point, and the region as polygons.
+
+    The region is where the profile log-likelihood `surface` is at least `level`.
+    """
     positions = record_of(fit).problem.positions
     if (frame := positions.frame) is None:
         raise PfieldError("GeoJSON is in latitude and longitude, and the table has x and y.")
@@ -21,30 +25,40 @@ def as_geojson(fit: Fit, surface: pd.DataFrame, level: float, probability: float
         return np.column_stack([lon, lat])
 
     [centre] = in_degrees(record_of(fit).theta[None, positions.planes[0]])
-    heights = np.maximum(surface.to_numpy(), level - 1e3)
+    # Raise very low values, which may be -inf, so that the contour can be interpolated.
+    loglik = np.maximum(surface.to_numpy(), level - 1e3)
     contours: Any = contour_generator(
-        surface.columns, surface.index, heights, fill_type=FillType.OuterOffset
+        surface.columns, surface.index, loglik, fill_type=FillType.OuterOffset
     )
     polygons = []
-    for points, ends in zip(*contours.filled(level, np.inf), strict=True):
+    for points, ring_offsets in zip(*contours.filled(level, np.inf), strict=True):
         degrees = in_degrees(points)
+        # Keep the longitudes within 180° of the estimate's, so that a ring does not jump at the
+        # date line.
         degrees[:, 0] += 360 * np.rint((centre[0] - degrees[:, 0]) / 360)
-        polygons += _cut_at_date_line(np.split(degrees, ends[1:-1]))
-    about = {key: fit.to_dict()[key] for key in ("estimates", "standard_errors")}
-    about = {"name": "estimate", **about, "warnings": [*map(str, fit.warnings)]}
-    region = {"name": f"{100 * probability:g}% region", "probability": probability}
+        polygons += _cut_at_date_line(np.split(degrees, ring_offsets[1:-1]))
+    estimate_properties = {key: fit.to_dict()[key] for key in ("estimates", "standard_errors")}
+    estimate_properties = {
+        "name": "estimate",
+        **estimate_properties,
+        "warnings": [*map(str, fit.warnings)],
+    }
+    region_properties = {"name": f"{100 * probability:g}% region", "probability": probability}
     features = [
         {"type": "Feature", "geometry": {"type": kind, "coordinates": shape}, "properties": notes}
         for kind, shape, notes in [
-            ("Point", centre.round(7).tolist(), about),
-            ("MultiPolygon", polygons, region),
+            ("Point", centre.round(7).tolist(), estimate_properties),
+            ("MultiPolygon", polygons, region_properties),
         ]
     ]
     return {"type": "FeatureCollection", "features": features}
 
 
 def _cut_at_date_line(rings: list[np.ndarray]) -> list[list]:
-    """Split a polygon that crosses longitude ±180° into polygons that stay within that range."""
+    """Split a polygon that crosses longitude ±180° into polygons that stay within that range.
+
+    `rings` has the polygon's outline and then its holes, each as rows of (longitude, latitude).
+    """
     polygons = []
     for shift in (0, -360, 360):
         moved = (ring + np.array([shift, 0]) for ring in rings)

@@ -50,7 +50,7 @@ class Identifiability(Displayed):
         sensors), "quantizer", "channel", "signal" (another parameter is zero, such as a source's
         strength), or "prior" (it enters through the prior alone).
     at : dict of str to float
-        The parameters at which this was judged.
+        The values of the parameters at which identifiability was assessed.
 
     Examples
     --------
@@ -71,19 +71,19 @@ class Identifiability(Displayed):
 
     def _view(self) -> View:
         weak = [name for name, status in self.status.items() if status == "weak"]
-        lost = [name for name, status in self.status.items() if status in _NOT_IDENTIFIABLE]
-        title = f"Not identifiable: {listed(lost)}" if lost else "Identifiable"
+        unidentified = [name for name, status in self.status.items() if status in _NOT_IDENTIFIABLE]
+        title = f"Not identifiable: {listed(unidentified)}" if unidentified else "Identifiable"
         if weak:
-            title += f"{'; ' if lost else ', but '}only weakly determined: {listed(weak)}"
-        elif not lost:
+            title += f"{'; ' if unidentified else ', but '}only weakly determined: {listed(weak)}"
+        elif not unidentified:
             title += ": every parameter is determined"
         table = [["parameter", "at", "Cramér-Rao error", "status", "cause"]]
         for name, error in self._errors.items():
-            shown = to_precision(error, error) if self.status[name] != "undetermined" else "-"
-            is_sharp = self.status[name] in ("determined", "mirrored")
-            at = to_precision(self.at[name], error if is_sharp else np.nan)
+            error_text = to_precision(error, error) if self.status[name] != "undetermined" else "-"
+            has_useful_error = self.status[name] in ("determined", "mirrored")
+            at = to_precision(self.at[name], error if has_useful_error else np.nan)
             cause = self.causes.get(name, "-")
-            table.append([name, at, shown, self.status[name], cause])
+            table.append([name, at, error_text, self.status[name], cause])
         return View(title, table, warnings=self.warnings)
 
 
@@ -92,8 +92,10 @@ class Identifiability(Displayed):
 def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) -> Identifiability:
     """Find the parameters that the sensors cannot determine, the cause, and what would help.
 
-    The rank of the information shows exact degeneracy, and its size weak degeneracy. A global
-    search shows mirror solutions: on the readings, or on simulated ones if `at` is given.
+    A singular Fisher information shows the parameters that are undetermined, and a small one shows
+    those that are weakly determined. A global search finds mirror solutions, which are distinct
+    values that fit equally well. It uses the readings, or simulated ones if `at` is given or there
+    are none.
 
     Parameters
     ----------
@@ -121,28 +123,30 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     fits = _simulated_fits(problem, theta) if fit is None else [fit]
     # A setting may tend to infinity, where the noise becomes a simpler one (Student's t becomes
     # normal, say). That is not a fault, so treat the setting as known.
-    every = np.ones((1, len(names)), bool)
-    [at_limit] = tend_to_infinity(record_of(fits[0]).problem, theta[None], every)
-    assessment = Assessment(problem, theta, at_limit, rough=_may_be_rough(problem, fit))
+    all_parameters = np.ones((1, len(names)), bool)
+    [at_limit] = tend_to_infinity(record_of(fits[0]).problem, theta[None], all_parameters)
+    assessment = Assessment(problem, theta, at_limit, approximate=_may_approximate(problem, fit))
 
-    found = _degeneracies(assessment, fit) + _loose_edges(assessment, fits[0])
-    mirrored = [each for each in fits if len(each.modes) > 1]
+    degeneracies = _degeneracies(assessment, fit) + _weak_edge_parameters(assessment, fits[0])
+    fits_with_rivals = [trial for trial in fits if len(trial.modes) > 1]
     readings = "simulated readings" if fit is None else "the readings"
-    rivals = (
-        rival_warnings(mirrored[0], assessment, readings) if 2 * len(mirrored) > len(fits) else {}
-    )
-    # Where the likelihood is nearly flat, noise creates local maxima. Do not report those as mirror
-    # solutions.
-    lost = named(names, _members(found, len(names)))
-    rivals = {cause: w for cause, w in rivals.items() if set(w.parameters).isdisjoint(lost)}
+    rivals = {}
+    if 2 * len(fits_with_rivals) > len(fits):
+        rivals = rival_warnings(fits_with_rivals[0], assessment, readings)
+    # Where the likelihood is nearly flat, noise creates local maxima. So do not report mirror
+    # solutions in a parameter that is already weak or undetermined.
+    already_reported = named(names, _involved_in(degeneracies, len(names)))
+    rivals = {
+        cause: w for cause, w in rivals.items() if set(w.parameters).isdisjoint(already_reported)
+    }
 
     status, causes, warnings = dict.fromkeys(names, "determined"), dict[str, str](), []
-    for degeneracy in found:
-        members = named(names, degeneracy.members)
-        status |= dict.fromkeys(members, "undetermined" if degeneracy.is_exact else "weak")
-        causes |= dict.fromkeys(members, degeneracy.cause)
+    for degeneracy in degeneracies:
+        involved_names = named(names, degeneracy.is_involved)
+        status |= dict.fromkeys(involved_names, "undetermined" if degeneracy.is_exact else "weak")
+        causes |= dict.fromkeys(involved_names, degeneracy.cause)
         code = "not_identifiable" if degeneracy.is_exact else "weakly_determined"
-        warnings.append(Notice(code, explained(assessment, degeneracy), members))
+        warnings.append(Notice(code, explained(assessment, degeneracy), involved_names))
     for cause, rival in sorted(rivals.items(), reverse=True):
         status |= dict.fromkeys(rival.parameters, "mirrored")
         causes |= dict.fromkeys(rival.parameters, cause)
@@ -153,96 +157,129 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     warnings += [w for w in fits[0].warnings if w.code == "search_incomplete"]
     bound = np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
     errors = problem.named(np.where(assessment.is_edge | at_limit, np.nan, bound))
-    at = problem.named(assessment.given) if fit is None else fit.estimates
-    values = derived_values(problem, assessment.given[None])
-    verdicts = _derived_verdicts(assessment, status, mirrored[0] if rivals else None)
+    at = problem.named(assessment.given_theta) if fit is None else fit.estimates
+    values = derived_values(problem, assessment.given_theta[None])
+    verdicts = _derived_verdicts(assessment, status, fits_with_rivals[0] if rivals else None)
     for (name, value), verdict in zip(values.items(), verdicts, strict=True):
-        (status[name], errors[name]), at = verdict, at | {name: float(value[0])}
+        status[name], errors[name] = verdict
+        at = at | {name: float(value[0])}
     return Identifiability(is_identifiable, warnings, status, causes, at, errors)
 
 
-def _flagged(fit: Fit, names: list[str]) -> np.ndarray:
-    """The parameters that the fit itself could not determine."""
-    found = [name for w in fit.warnings if w.code == "not_identifiable" for name in w.parameters]
-    return np.isin(names, found)
+def _flagged_by_fit(fit: Fit, names: list[str]) -> np.ndarray:
+    """A mask of the parameters that the fit's own warnings call not identifiable."""
+    flagged = [name for w in fit.warnings if w.code == "not_identifiable" for name in w.parameters]
+    return np.isin(names, flagged)
 
 
-def _may_be_rough(problem: Problem, fit: Fit | None) -> bool:
+def _may_approximate(problem: Problem, fit: Fit | None) -> bool:
     """Whether a costly information matrix may be approximated.
 
     That is safe if the fit converged and determined all of the chain's settings.
     """
     if fit is None or problem.effort.row_cost == 1:
         return False
-    return fit.converged and not (_flagged(fit, problem.names) & problem.graph.is_setting).any()
+    return (
+        fit.converged and not (_flagged_by_fit(fit, problem.names) & problem.graph.is_setting).any()
+    )
 
 
 def _derived_verdicts(
-    assessment: Assessment, status: dict[str, str], mirrored: Fit | None
+    assessment: Assessment, status: dict[str, str], fit_with_rivals: Fit | None
 ) -> list[tuple[str, float]]:
-    """Each derived quantity's status and Cramér-Rao error."""
+    """Each derived quantity's status and Cramér-Rao error, given the parameters' `status`.
+
+    A quantity is "mirrored" if it differs between the maxima of `fit_with_rivals` by more than half
+    its error.
+    """
     problem = assessment.problem
     theta = assessment.theta
     information = assessment.matrix("received")
-    if not len(gradients := derived_gradients(problem, theta[None])[0]):
+    gradients = derived_gradients(problem, theta[None])[0]
+    if not len(gradients):
         return []
-    kinds = np.array([status[name] for name in problem.names])
+    statuses = np.array([status[name] for name in problem.names])
     singular = SingularCovariance(
-        pseudo_bound(information)[0], lost_directions(information, kinds == "undetermined")
+        pseudo_bound(information)[0], lost_directions(information, statuses == "undetermined")
     )
     errors = np.sqrt(singular.variance(gradients))
-    modes = theta[None] if mirrored is None else record_of(mirrored).modes
-    gaps = np.ptp([*derived_values(problem, modes).values()], axis=1)
+    modes = theta[None] if fit_with_rivals is None else record_of(fit_with_rivals).modes
+    range_over_modes = np.ptp([*derived_values(problem, modes).values()], axis=1)
     # A derived quantity is weak if a weak parameter contributes much of its error, and that
     # contribution is not cancelled by other parameters.
-    parts = np.abs(gradients * np.sqrt(np.diag(singular.covariance)))[:, kinds == "weak"]
-    inherited = parts.max(axis=1, initial=0)
-    is_weak = (inherited > 0.5 * errors) & (errors > 0.3 * inherited)
-    choices = {"undetermined": np.isnan(errors), "mirrored": gaps > errors / 2, "weak": is_weak}
+    contributions = np.abs(gradients * np.sqrt(np.diag(singular.covariance)))[:, statuses == "weak"]
+    largest_contribution = contributions.max(axis=1, initial=0)
+    is_weak = (largest_contribution > 0.5 * errors) & (errors > 0.3 * largest_contribution)
+    choices = {
+        "undetermined": np.isnan(errors),
+        "mirrored": range_over_modes > errors / 2,
+        "weak": is_weak,
+    }
     verdicts = np.select([*choices.values()], [*choices], "determined")
     return list(zip(verdicts.tolist(), errors.tolist(), strict=True))
 
 
 def _degeneracies(assessment: Assessment, fit: Fit | None) -> list[Degeneracy]:
-    problem, found = assessment.problem, assessment.exact()
+    """Find the groups of parameters that are undetermined, and then those that are weak."""
+    problem, degeneracies = assessment.problem, assessment.exact()
     if problem.graph.is_prior_only.any():
-        found.append(Degeneracy(problem.graph.is_prior_only, "prior", is_exact=True))
+        degeneracies.append(Degeneracy(problem.graph.is_prior_only, "prior", is_exact=True))
     weakness = Weakness(assessment, fit)
     is_weak = weakness.by_information()
     if fit is not None:
-        is_flagged = _flagged(fit, problem.names)
+        is_flagged = _flagged_by_fit(fit, problem.names)
         if is_one_cell(problem) and (fit.warnings or weakness.by_profile(~is_flagged).any()):
             # These readings only say that the field is somewhere in one cell, so nothing is
             # determined, whatever the information matrix at the estimate suggests.
-            found = [degeneracy for degeneracy in found if degeneracy.cause in ("form", "prior")]
-            return _with_rest(found, np.ones_like(is_weak), "quantizer")
+            degeneracies = [
+                degeneracy for degeneracy in degeneracies if degeneracy.cause in ("form", "prior")
+            ]
+            return _with_remaining(degeneracies, np.ones_like(is_weak), "quantizer")
+        # If the model has more sources than the readings support, the extra source's parameters are
+        # undetermined for lack of a signal.
         if any(map(is_surplus, fit.warnings)):
-            found = _with_rest(found, is_flagged, "signal")
-        is_weak |= is_flagged & ~assessment.set_apart
+            degeneracies = _with_remaining(degeneracies, is_flagged, "signal")
+        is_weak |= is_flagged & ~assessment.is_excluded
         is_weak |= weakness.by_profile(~is_weak)
-    return found + assessment.explain_weak(is_weak & ~_members(found, len(problem.names)))
+    return degeneracies + assessment.explain_weak(
+        is_weak & ~_involved_in(degeneracies, len(problem.names))
+    )
 
 
-def _with_rest(found: list[Degeneracy], members: np.ndarray, cause: str) -> list[Degeneracy]:
-    """Add a finding with this cause for those of `members` that no finding covers yet."""
-    rest = members & ~_members(found, len(members))
-    return [*found, Degeneracy(rest, cause, is_exact=True)] if rest.any() else found
+def _with_remaining(
+    degeneracies: list[Degeneracy], among: np.ndarray, cause: str
+) -> list[Degeneracy]:
+    """Add a group with this cause, of the parameters in `among` that are in no group yet."""
+    remaining = among & ~_involved_in(degeneracies, len(among))
+    return (
+        [*degeneracies, Degeneracy(remaining, cause, is_exact=True)]
+        if remaining.any()
+        else degeneracies
+    )
 
 
-def _members(found: list[Degeneracy], size: int) -> np.ndarray:
-    return np.any([np.zeros(size, bool), *(degeneracy.members for degeneracy in found)], axis=0)
+def _involved_in(degeneracies: list[Degeneracy], size: int) -> np.ndarray:
+    """A mask of the parameters that belong to any of these groups."""
+    return np.any(
+        [np.zeros(size, bool), *(degeneracy.is_involved for degeneracy in degeneracies)], axis=0
+    )
 
 
-def _loose_edges(assessment: Assessment, fit: Fit) -> list[Degeneracy]:
-    """Judge edge parameters by their profile intervals, since they have no Fisher information."""
-    is_loose, room = assessment.is_edge.copy(), np.fmin(assessment.extent, assessment.widths)
+def _weak_edge_parameters(assessment: Assessment, fit: Fit) -> list[Degeneracy]:
+    """Find the weakly determined parameters among those in which the field is discontinuous.
+
+    They have no Fisher information. One counts as weak if its 95% profile interval spans at least
+    half of the network, or of its own range.
+    """
+    is_weak, search_range = assessment.is_edge.copy(), np.fmin(assessment.extent, assessment.widths)
     for index in np.flatnonzero(assessment.is_edge):
         low, high = profile_of(fit, record_of(fit).problem.names[index]).interval()
-        is_loose[index] = high - low >= room[index] / 2
-    return [Degeneracy(is_loose, "layout", is_exact=False)] if is_loose.any() else []
+        is_weak[index] = high - low >= search_range[index] / 2
+    return [Degeneracy(is_weak, "layout", is_exact=False)] if is_weak.any() else []
 
 
 def _simulated_fits(problem: Problem, theta: np.ndarray) -> list[Fit]:
+    """Fit readings simulated at `theta`, until it is clear whether most have a rival maximum."""
     fits = []
     for trial in range(_TRIALS):
         readings = [
@@ -250,7 +287,7 @@ def _simulated_fits(problem: Problem, theta: np.ndarray) -> list[Fit]:
             for n, c in enumerate(problem.chains)
         ]
         fits.append(fit_problem(problem.with_readings(readings), Options()))
-        mirrored = sum(len(fit.modes) > 1 for fit in fits)
-        if 2 * max(mirrored, len(fits) - mirrored) > _TRIALS:  # the majority is settled
+        with_rivals = sum(len(fit.modes) > 1 for fit in fits)
+        if 2 * max(with_rivals, len(fits) - with_rivals) > _TRIALS:  # the majority is settled
             break
     return fits

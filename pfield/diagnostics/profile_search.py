@@ -12,13 +12,15 @@ from pfield.inference.estimation.result import Fit, record_of, width_of
 
 # A profile is traced until the log-likelihood has fallen by this much, which covers a confidence
 # level of 1 - 1e-6. If the cut-offs are raised, as by a calibration, this grows in proportion.
-_DEPTH = 12.0
-# Offsets from the estimate, in standard errors. An interval that extends past the last one is
-# treated as unbounded.
+_USUAL_DEPTH = 12.0
+# A profile is evaluated at these distances on each side of the estimate, in standard errors. An
+# interval that extends past the last one is treated as unbounded.
 _OFFSETS = np.concatenate([np.arange(0.25, 4, 0.25), 4 * 1.6 ** np.arange(28)])
+# The first distances to try if evaluations must be few. `_extended` adds more where necessary.
 _FEW_OFFSETS = np.arange(1.0, 6)
-# The error in log-likelihood that a rough profile may have, unless the cut-offs are raised.
-ROUGH = 3e-3
+# The error in log-likelihood that is acceptable where a profile need not be exact, as in choosing
+# the range of a grid. It grows in proportion if the cut-offs are raised.
+ROUGH_TOLERANCE = 3e-3
 
 
 def objective_around(fit: Fit) -> Objective:
@@ -28,25 +30,36 @@ def objective_around(fit: Fit) -> Objective:
 
 
 def profile_depth(fit: Fit, names: Sequence[str]) -> float:
-    """How far below the maximum a profile must be resolved."""
+    """The fall in log-likelihood from the maximum down to which a profile must be accurate."""
     cutoff = max(width_of(fit).cutoff([name], 0.99) for name in names)
-    return _DEPTH * max(cutoff / (chdtri(1, 0.01) / 2), 1)
+    return _USUAL_DEPTH * max(cutoff / (chdtri(1, 0.01) / 2), 1)
 
 
 def profile_likelihood(
     fit: Fit, names: Sequence[str], objective: Objective, *, rough: bool = False
 ) -> ProfileLikelihood:
-    """Set up the search that maximises over every parameter except `names`."""
+    """Set up the search that maximises `objective` over every parameter except `names`.
+
+    With `rough`, the search has a looser tolerance, and gives up sooner far below the maximum.
+    """
     problem = objective.problem
     indices = [problem.names.index(name) for name in names]
     depth = profile_depth(fit, names)
-    floor = fit.loglik - depth * (1 if rough else 3 if problem.effort.is_slow else 10)
-    tolerance = max(problem.effort.tolerance, ROUGH * depth / _DEPTH if rough else 0)
+    tolerance = problem.effort.tolerance
+    # A search is abandoned if it is unlikely to come within this many depths of the maximum.
+    depths = 3 if problem.effort.is_slow else 10
+    if rough:
+        depths, tolerance = 1, max(tolerance, ROUGH_TOLERANCE * depth / _USUAL_DEPTH)
+    floor = fit.loglik - depth * depths
     return ProfileLikelihood(objective, record_of(fit).modes, indices, floor, tolerance)
 
 
 def regression_starts(fit: Fit, search: ProfileLikelihood, points: np.ndarray) -> np.ndarray:
-    """A start for each point, with the other parameters predicted by linear regression on it."""
+    """A start for each of the profile's `points`, shaped (point, 1, parameter).
+
+    The free parameters are predicted from the fixed ones by linear regression, using the fit's
+    covariance.
+    """
     width, fixed = width_of(fit), search.fixed
     scaled, root = unit_diagonal(np.nan_to_num(width.covariance_without_allowance))
     slopes = np.linalg.pinv(scaled[np.ix_(fixed, fixed)]) @ scaled[fixed] * root / root[fixed, None]
@@ -58,37 +71,39 @@ def regression_starts(fit: Fit, search: ProfileLikelihood, points: np.ndarray) -
 
 
 def trace(fit: Fit, search: ProfileLikelihood) -> tuple[np.ndarray, np.ndarray]:
-    """The best parameters and the log-likelihood at increasing values of one parameter.
+    """Evaluate the profile at increasing values of one parameter.
 
-    Fewer points are used if the search is rough or the likelihood is slow to evaluate. A slow
-    likelihood also gets only one start for each mode.
+    Returns the best parameters, shaped (point, parameter), and the log-likelihood at each. Fewer
+    points are used if the search has a loose tolerance or the likelihood is slow to evaluate. A
+    slow likelihood also gets only one start for each mode.
     """
     [index], problem, is_slow = search.fixed, search.objective.problem, search.effort.is_slow
-    name, is_sparse = problem.names[index], is_slow or search.tolerance >= ROUGH
+    name, uses_few_points = problem.names[index], is_slow or search.tolerance >= ROUGH_TOLERANCE
     scale, depth = _natural_scale(fit, search), profile_depth(fit, [name])
     lower, upper = (bound[index] for bound in problem.space.bounds)
-    offsets = scale * (_FEW_OFFSETS if is_sparse else _OFFSETS)
+    offsets = scale * (_FEW_OFFSETS if uses_few_points else _OFFSETS)
     offsets = np.concatenate([-offsets, [0], offsets])
     near_rivals = search.modes[1:, index, None] + offsets[np.abs(offsets) <= 4 * scale][::2]
     points = np.r_[fit.estimates[name] + offsets, near_rivals.ravel()]
     # Add points across the whole range, to find maxima that were too low to be kept as rivals.
     low, high = fit.search_region.get(name, (lower, np.inf if is_slow else upper))
     if np.isfinite(high - low):
-        points = np.r_[points, np.linspace(low, high, 7 if is_slow else 13 if is_sparse else 25)]
+        count = 13 if uses_few_points else 25
+        points = np.r_[points, np.linspace(low, high, 7 if is_slow else count)]
     points = np.unique(np.clip(points, lower, upper))
 
-    others = search.modes[1:3] if is_slow else search.scattered(2 if is_sparse else 4)
-    starts = [regression_starts(fit, search, points), np.tile(others, (len(points), 1, 1))]
+    other_starts = search.modes[1:3] if is_slow else search.scattered(2 if uses_few_points else 4)
+    starts = [regression_starts(fit, search, points), np.tile(other_starts, (len(points), 1, 1))]
     theta, value = search.maximize(points, np.hstack(starts))
     if not is_slow:
         search.sweep(theta, value, value.shape)
-    if is_sparse:
+    if uses_few_points:
         theta, value = _extended(search, theta, value, fit.loglik - depth, scale)
-    return _refined(search, theta, value, depth, 1.2 if is_sparse else 0.4)
+    return _refined(search, theta, value, depth, 1.2 if uses_few_points else 0.4)
 
 
 def _natural_scale(fit: Fit, search: ProfileLikelihood) -> float:
-    """The standard error. Where there is none, a small share of the parameter's range or size."""
+    """The profiled parameter's standard error, or else a small part of its range or its size."""
     [index] = search.fixed
     error = width_of(fit).of_model_alone().errors[index]
     candidates = error, search.starts.widths[0, index] / 200, abs(search.modes[0, index]) / 20, 1.0
@@ -96,37 +111,54 @@ def _natural_scale(fit: Fit, search: ProfileLikelihood) -> float:
 
 
 def _extended(
-    search: ProfileLikelihood, theta: np.ndarray, value: np.ndarray, level: float, scale: float
+    search: ProfileLikelihood,
+    theta: np.ndarray,
+    value: np.ndarray,
+    lowest_loglik: float,
+    scale: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The curve, continued outwards on each side until it falls below `level`."""
+    """Add points at both ends of a profile, until it falls below `lowest_loglik` or meets a bound.
+
+    `theta` and `value` are the parameters and the log-likelihood at its points so far. Each new
+    point is about three times as far from the estimate as the last.
+    """
     [index], (lower, upper) = search.fixed, search.objective.problem.space.bounds
     estimate = search.modes[0, index]
     for end, side, bound in [(0, -1, lower[index]), (-1, 1, upper[index])]:
-        while value[end] > level and theta[end, index] != bound:
-            if (distance := abs(theta[end, index] - estimate)) >= scale * _OFFSETS[-1]:
+        while value[end] > lowest_loglik and theta[end, index] != bound:
+            distance = abs(theta[end, index] - estimate)
+            if distance >= scale * _OFFSETS[-1]:
                 break
             point = theta[end, index] + 2 * side * max(distance, scale)
-            found = search.maximize(np.clip([point], lower[index], upper[index]), theta[[end]])
-            place = 0 if side < 0 else len(value)
-            theta, value = np.insert(theta, place, found[0], 0), np.insert(value, place, found[1])
+            point = np.clip([point], lower[index], upper[index])
+            new_theta, new_value = search.maximize(point, theta[[end]])
+            position = 0 if side < 0 else len(value)
+            theta = np.insert(theta, position, new_theta, 0)
+            value = np.insert(value, position, new_value)
     return theta, value
 
 
 def _refined(
     search: ProfileLikelihood, theta: np.ndarray, value: np.ndarray, depth: float, spacing: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Add points until the square root of the deviance changes by at most `spacing` a step."""
+    """Add midpoints to a profile wherever it changes too much between neighbouring points.
+
+    The change is measured in the square root of the deviance, and may be at most `spacing`. Falls
+    of more than `depth` below the maximum are not resolved.
+    """
     is_slow = search.effort.is_slow
     for _ in range(2 if search.is_edge.any() else 8):
-        root = np.sqrt(2 * _DEPTH * np.minimum((value.max() - value) / depth, 1))
-        if not (coarse := np.flatnonzero(np.abs(np.diff(root)) > spacing)).size:
+        root = np.sqrt(2 * _USUAL_DEPTH * np.minimum((value.max() - value) / depth, 1))
+        coarse = np.flatnonzero(np.abs(np.diff(root)) > spacing)
+        if not coarse.size:
             break
         ends = np.stack([theta[coarse], theta[coarse + 1]], axis=1)
         middle = ends.mean(axis=1, keepdims=True)
-        found = search.maximize(middle[:, 0, search.fixed], middle if is_slow else ends)
-        theta = np.insert(theta, coarse + 1, found[0], axis=0)
+        starts = middle if is_slow else ends
+        new_theta, new_value = search.maximize(middle[:, 0, search.fixed], starts)
+        theta = np.insert(theta, coarse + 1, new_theta, axis=0)
         is_new = np.insert(np.zeros(len(value), bool), coarse + 1, True)
-        value = np.insert(value, coarse + 1, found[1])
+        value = np.insert(value, coarse + 1, new_value)
         if not is_slow:
             search.sweep(theta, value, value.shape, is_new)
     return theta, value

@@ -9,7 +9,7 @@ import pymc as pm
 
 from pfield.diagnostics.geojson import as_geojson
 from pfield.diagnostics.profile import improved
-from pfield.diagnostics.surface import BEYOND, Grid, even_axes, profile_grid
+from pfield.diagnostics.surface import GRID_MARGIN, Grid, even_axes, profile_grid
 from pfield.display import Displayed, View, to_precision
 from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
 from pfield.engine.problem.plane import plane_of
@@ -29,15 +29,16 @@ class ConfidenceRegion(Displayed):
     Attributes
     ----------
     surface : DataFrame
-        The best log-likelihood with the source at each point; y down the index, x along the
-        columns. It includes any sandwich errors and any allowance for an error in position. With
-        many rows, it is interpolated where it is smooth. For a slow likelihood, such as one with
-        shared errors on over 100 rows, it is an approximation that is scaled to match the
-        likelihood around the edge of the region.
+        The highest log-likelihood with the source at each point of a grid. The index is y, and the
+        columns are x. The surface is widened for any sandwich errors, and for any extra error in
+        position that the model declares (its allowance). With many rows, it is interpolated where
+        it is smooth. For a slow likelihood, such as one with shared errors on over 100 rows, it is
+        an approximation that is scaled to match the likelihood around the edge of the region.
     loglik : float
-        The maximum.
+        The maximum of the log-likelihood.
     warnings : list of Notice
-        If the grid met a higher maximum than the fit's, the region is of that one, and says so.
+        If a higher maximum than the fit's was found, the region is around that maximum, and a
+        warning here says so.
 
     Examples
     --------
@@ -65,11 +66,11 @@ class ConfidenceRegion(Displayed):
         return width_of(self._fit).cutoff(self._names, probability)
 
     def contains(self, x: float, y: float, probability: float = 0.95) -> bool:
-        """Say whether a position is in the region, by a search there and not from the grid."""
+        """Say whether a position is in the region. It is computed there, not interpolated."""
         return bool(self.loglik - deficit_at(self, x, y) >= self.level(probability))
 
     def area(self, probability: float = 0.95) -> float:
-        """Measure the part of the region that is on the grid; inf if the region has no end."""
+        """Give the area of the region within the grid, or inf if the region is unbounded."""
         width_of(self._fit).check_level(probability)
         return self._area(probability)
 
@@ -81,10 +82,8 @@ class ConfidenceRegion(Displayed):
         # The region's projection on an axis is that parameter's profile interval at the same
         # cut-off. If that is unbounded, so is the area.
         cutoff = self._cutoff(probability)
-        is_open = np.isinf(
-            np.take(self._search.objective.problem.space.bounds, self._search.fixed, 1)
-        ).any()
-        if is_open and any(
+        bounds = np.take(self._search.objective.problem.space.bounds, self._search.fixed, 1)
+        if np.isinf(bounds).any() and any(
             np.isinf(curve._pieces(cutoff, cutoff)).any() for curve in self._grid.profiles
         ):
             return np.inf
@@ -122,7 +121,7 @@ def deficit_at(region: ConfidenceRegion, x: float, y: float) -> float:
 def confidence_region(
     model: Model | pm.Model | Fit, data: Any = None, *, region: Any = None, size: int = 61
 ) -> ConfidenceRegion:
-    """Maximise the likelihood over all other parameters, on a grid of positions.
+    """Find where the source can be, from the profile likelihood on a grid of positions.
 
     Parameters
     ----------
@@ -145,32 +144,35 @@ def confidence_region(
     """
     check_count("size", size, 5, 1000)
     subject = subject_of(model, data)
-    plane_of(subject.problem)
+    plane_of(subject.problem)  # to refuse a model with no position before the fit
     region = None if region is None else as_region(region)
-    found = region_of(subject.fit, size, region)
-    grid = found._grid
-    better, warnings = improved(subject.fit, grid.theta, grid.top - grid.deficit.ravel())
-    return replace(region_of(better, size, region), warnings=warnings) if warnings else found
+    result = region_of(subject.fit, size, region)
+    grid = result._grid
+    better, warnings = improved(subject.fit, grid.theta, grid.maximum - grid.deficit.ravel())
+    return replace(region_of(better, size, region), warnings=warnings) if warnings else result
 
 
 def region_of(
     fit: Fit, size: int, region: Region | None = None, covered: float = 0.99
 ) -> ConfidenceRegion:
-    """Compute the region.
+    """The confidence region of a fit's position, on a grid with about `size` points a side.
 
-    Unless `region` is given, the grid spans that of probability `covered`.
+    The grid covers the rectangle `region`, or by default the confidence region of probability
+    `covered`.
     """
     problem, width = record_of(fit).problem, width_of(fit)
     names = [problem.names[index] for index in plane_of(problem)]
+    # If the model declares an extra error in position (its allowance), the grid is first computed
+    # without that error, and then widened onto a larger grid.
     scale = width.allowance_scale(names)
     grid = profile_grid(fit, size, None if scale else region, covered)
     x, y, deficit = grid.x, grid.y, grid.deficit
     if scale:
-        reach = scale * np.sqrt(2 * BEYOND * width.cutoff(names, covered))
+        reach = scale * np.sqrt(2 * GRID_MARGIN * width.cutoff(names, covered))
         around = [(axis[0] - reach, axis[-1] + reach) for axis in (x, y)]
         x, y = even_axes(grid.search, around if region is None else region, size)
         deficit = grid.with_allowance(x, y, scale)
     axes = pd.Index(y, name=names[1]), pd.Index(x, name=names[0])
     return ConfidenceRegion(
-        pd.DataFrame(grid.top - deficit, *axes), grid.top, grid.search, grid, fit
+        pd.DataFrame(grid.maximum - deficit, *axes), grid.maximum, grid.search, grid, fit
     )

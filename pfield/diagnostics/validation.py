@@ -23,10 +23,11 @@ from pfield.notices import Notice
 from pfield.parallel import in_threads
 from pfield.progress import progress_bar
 
-_LEVELS = np.r_[np.arange(1, 20) / 20, 0.99]
+# The confidence levels at which coverage is measured: 5%, 10% and so on to 95%, and 99%.
+_PROBABILITIES = np.r_[np.arange(1, 20) / 20, 0.99]
 # A region's area is measured on a grid with this many points a side, which gives its radius to
 # about 2%.
-_GRID = 31
+_GRID_SIZE = 31
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +41,8 @@ class Validation(Displayed):
         region ``covered`` the truth, the ``radius`` of a circle of that region's area, and the
         fit's ``warnings``. An event with no fit has an infinite error, and is not covered.
     reliability : Series
-        For each probability, the share of the events whose region of it covered the truth.
+        For each confidence level, the share of the events whose region at that level covered the
+        truth.
 
     Examples
     --------
@@ -51,11 +53,14 @@ class Validation(Displayed):
 
     events: pd.DataFrame
     reliability: pd.Series
-    _basis: str
+    _method_note: str
 
     @property
     def summary(self) -> dict[str, float]:
-        """The events' count, errors, coverage, radius, and share of misses with no warning."""
+        """The number of events, their errors, coverage and radius, and ``silent_misses``.
+
+        The last is the share of the events whose 95% region missed the truth with no warning.
+        """
         events = self.events
         # An event with no fit has an infinite error, which a quantile cannot interpolate.
         method = "linear" if np.isfinite(events["error"]).all() else "higher"
@@ -76,18 +81,19 @@ class Validation(Displayed):
         return json_ready({"summary": self.summary, "reliability": reliability, "events": events})
 
     def _view(self) -> View:
-        found = self.summary
+        summary = self.summary
         covered, count = int(self.events["covered"].sum()), len(self.events)
         table = [
             ["", "value"],
-            ["median location error", f"{found['median_error']:.3g}"],
-            ["90th percentile", f"{found['error_90']:.3g}"],
-            ["worst", f"{found['worst_error']:.3g}"],
-            ["95% regions that hold the truth", f"{found['coverage']:.0%}"],
-            ["their median radius", f"{found['median_radius']:.3g}"],
-            ["misses with no warning", f"{found['silent_misses']:.0%}"],
+            ["median location error", f"{summary['median_error']:.3g}"],
+            ["90th percentile", f"{summary['error_90']:.3g}"],
+            ["worst", f"{summary['worst_error']:.3g}"],
+            ["95% regions that hold the truth", f"{summary['coverage']:.0%}"],
+            ["their median radius", f"{summary['median_radius']:.3g}"],
+            ["misses with no warning", f"{summary['silent_misses']:.0%}"],
         ]
-        notes = [self._basis]
+        notes = [self._method_note]
+        # A one-sided binomial test, at the 5% level, of whether the coverage is 95%.
         if bdtr(covered, count, 0.95) < 0.05:
             notes.append(
                 f"Only {covered} of {count} regions hold the truth, which is fewer than chance "
@@ -115,7 +121,7 @@ def validate(
     Parameters
     ----------
     model : Model
-        With one source, free in x and y.
+        A model with one source, whose position is free in x and y.
     data, truth, by
         As for `calibrate`. No fit sees its own event's truth.
     folds : int, optional
@@ -156,29 +162,35 @@ def validate(
         raise DataError(f"the truth needs {listed(absent)}.")
     if folds is not None:
         check_count("folds", folds, 2, len(events))
-    masks = [np.ones(len(events), bool)] if folds is None else events.folds(folds, plan.seed)
+    held_out_masks = (
+        [np.ones(len(events), bool)] if folds is None else events.folds(folds, plan.seed)
+    )
 
     rows: dict[Any, dict[str, Any]] = {}
     with progress_bar("Validating", len(events), shown=progressbar) as advance:
-        for held_out in masks:
-            used = model if folds is None else as_open(plan.run(events.take(~held_out))[0])
+        for held_out in held_out_masks:
+            fold_model = model if folds is None else as_open(plan.run(events.take(~held_out))[0])
 
-            def judge(task: tuple[Sensors, pd.Series], used: Model = used) -> dict[str, Any]:
-                return _judged(scored(used, task[0], task[1][names], plan.seed), task[1][names])
+            def fit_event(
+                task: tuple[Sensors, pd.Series], fold_model: Model = fold_model
+            ) -> dict[str, Any]:
+                sensors, position = task[0], task[1][names]
+                return _event_row(scored(fold_model, sensors, position, plan.seed), position)
 
-            judged = in_threads(judge, each_event(used, events.take(held_out)), None)
-            for place, row in zip(np.flatnonzero(held_out), judged, strict=True):
-                rows[place] = row
+            fold_rows = in_threads(fit_event, each_event(fold_model, events.take(held_out)), None)
+            for event, row in zip(np.flatnonzero(held_out), fold_rows, strict=True):
+                rows[event] = row
                 advance(1)
-    table = pd.DataFrame([rows[place] for place in range(len(events))], events.truth.index)
-    shares = np.mean(table.pop("levels").tolist(), axis=0)
-    reliability = pd.Series(shares, pd.Index(_LEVELS, name="probability"), name="coverage")
+    table = pd.DataFrame([rows[event] for event in range(len(events))], events.truth.index)
+    coverage = np.mean(table.pop("is_covered_at").tolist(), axis=0)
+    reliability = pd.Series(coverage, pd.Index(_PROBABILITIES, name="probability"), name="coverage")
     if folds is None:
         return Validation(table, reliability, Width.of_model(model.calibration).described())
-    return Validation(table, reliability, _folds_described(events, len(masks)))
+    return Validation(table, reliability, _folds_described(events, len(held_out_masks)))
 
 
 def _folds_described(events: KnownEvents, count: int) -> str:
+    """The note under a cross-validation, which says how the events were split into folds."""
     text = f"Each event had a model that was calibrated on the other {count - 1} of {count} folds."
     if events.group_count == 1:
         return f"{text} Note that {ONE_GROUP}"
@@ -187,23 +199,31 @@ def _folds_described(events: KnownEvents, count: int) -> str:
     return text
 
 
-def _judged(result: Scored, truth: pd.Series) -> dict[str, Any]:
+def _event_row(result: Scored, truth: pd.Series) -> dict[str, Any]:
+    """One event's row of `Validation.events`, and whether each level's region held the truth."""
     if (fit := result.fit) is None:
         position, error, radius = dict.fromkeys(truth.index, np.nan), np.inf, np.nan
-        levels, found = np.zeros(len(_LEVELS), bool), [Notice("not_converged", result.failure)]
+        is_covered_at, warnings = (
+            np.zeros(len(_PROBABILITIES), bool),
+            [Notice("not_converged", result.failure)],
+        )
     else:
-        position, found = {name: fit.estimates[name] for name in truth.index}, fit.warnings
+        position, warnings = {name: fit.estimates[name] for name in truth.index}, fit.warnings
         error = float(np.hypot(*(truth - pd.Series(position))))
-        region, width = region_of(fit, _GRID, covered=0.95), width_of(fit)
+        region, width = region_of(fit, _GRID_SIZE, covered=0.95), width_of(fit)
         radius, deficit = np.sqrt(region._area(0.95) / np.pi), result.deficit
+        # `result.deficit` is the fall of the log-likelihood at the true position. It ignores any
+        # extra error in position that the model declares, so recompute it if there is one.
         if np.any(width.allowance):
             deficit = deficit_at(region, *truth)
-        levels = np.array([deficit <= width.cutoff(result.names, p) for p in _LEVELS.tolist()])
-    covered = bool(levels[_LEVELS == 0.95][0])
+        is_covered_at = np.array(
+            [deficit <= width.cutoff(result.names, p) for p in _PROBABILITIES.tolist()]
+        )
+    covered = bool(is_covered_at[_PROBABILITIES == 0.95][0])
     return position | {
         "error": error,
         "covered": covered,
         "radius": radius,
-        "warnings": found,
-        "levels": levels,
+        "warnings": warnings,
+        "is_covered_at": is_covered_at,
     }

@@ -22,9 +22,11 @@ from pfield.notices import Notice
 from pfield.progress import progress_bar
 
 # A candidate is plausible if it lies in the confidence region of this probability.
-_PLAUSIBLE = 0.99
-# The likelihood is tempered so that its region of this probability matches the fit's region.
-_USUAL = 0.95
+_PLAUSIBLE_PROBABILITY = 0.99
+# The log-likelihood is divided by a temperature, chosen so that the large-sample confidence region
+# of this probability matches the fit's own, which may be wider.
+_MATCHED_PROBABILITY = 0.95
+# A printed ranking lists at most this many candidates.
 _MOST_SHOWN = 20
 
 
@@ -35,8 +37,9 @@ def rank_sources(
     """Give the probability that each of several known places is the source.
 
     The source is put at each candidate in turn, and the likelihood is maximised over the other
-    parameters. It is then tempered by all that widens the fit's confidence region: an estimated
-    noise level, sandwich errors, and the model's calibration or allowance.
+    parameters. The log-likelihood is then scaled down to allow for everything that widens the fit's
+    confidence region: an estimated noise level, sandwich errors, the model's calibration, and any
+    extra error in position that the model declares.
 
     Parameters
     ----------
@@ -53,8 +56,8 @@ def rank_sources(
     Returns
     -------
     DataFrame
-        By name, best first. ``probability`` assumes that one candidate is the source. ``plausible``
-        says whether the candidate fits nearly as well as a free position does, by the 99% region.
+        A row for each candidate, best first. ``probability`` assumes that one of them is the
+        source. ``plausible`` says whether the candidate lies in the fit's 99% confidence region.
         Then come ``loglik``, and the parameters' values with the source there.
         ``attrs["warnings"]`` lists the warning below if it applies, and those of the free fit.
 
@@ -82,11 +85,14 @@ def rank_sources(
 
 
 def ranking_of(fit: Fit, table: Any) -> pd.DataFrame:
+    """The result of `rank_sources` for an existing fit, without issuing its warning."""
     problem, width = record_of(fit).problem, width_of(fit)
     candidates = read_candidates(problem, table)
     best = _best_at(fit, candidates.values)
     names = [name for axis, name in problem.positions.first.items() if axis != "z"]
     points = candidates.values[names].to_numpy()
+    # How far each candidate's log-likelihood is below the maximum, allowing for any sandwich
+    # errors.
     deficit = width.adjusted(names, points, fit.loglik - best["loglik"].to_numpy())
     with far_from_optimum():
         log_weight = np.log(candidates.weights.to_numpy()) - deficit / _temperature(fit, names)
@@ -110,48 +116,53 @@ def _best_at(fit: Fit, values: pd.DataFrame) -> pd.DataFrame:
 
     The result has the maximum as ``loglik``, and the parameters at which it is reached.
     """
-    problem, parts = record_of(fit).problem, []
+    problem, tables = record_of(fit).problem, []
     fixed = [name for name in values if name not in problem.names]
     # Rows can share one batched search if they hold the same parameters and agree on the model's
     # fixed values. With latitude and longitude, each row needs its own map projection.
-    keys = [values[name] if name in fixed else values[name].isna() for name in values]
+    group_keys = [values[name] if name in fixed else values[name].isna() for name in values]
     if problem.positions.frame is not None:
-        keys.append(pd.Series(range(len(values)), values.index))
-    for _, rows in values.groupby(keys, dropna=False):
-        rows, changed = rows.dropna(axis=1), problem
+        group_keys.append(pd.Series(range(len(values)), values.index))
+    for _, rows in values.groupby(group_keys, dropna=False):
+        rows, with_settings = rows.dropna(axis=1), problem
         if settings := {name: rows[name].iloc[0] for name in fixed if name in rows}:
-            changed = Problem(problem.adapter.with_fixed_values(settings), problem.sensors)
+            with_settings = Problem(problem.adapter.with_fixed_values(settings), problem.sensors)
         held = rows.drop(columns=list(settings))
-        theta, loglik = _maximized(changed, record_of(fit).modes, held)
-        found = pd.DataFrame(problem.space.wrapped(theta), rows.index, problem.names)
-        columns = {"loglik": loglik, **found[problem.parameters.common_names]}
-        columns |= {name: changed.adapter.fixed[name] for name in fixed}
-        parts.append(pd.DataFrame(columns))
-    return pd.concat(parts).loc[values.index]
+        theta, loglik = _maximized(with_settings, record_of(fit).modes, held)
+        estimates = pd.DataFrame(problem.space.wrapped(theta), rows.index, problem.names)
+        columns = {"loglik": loglik, **estimates[problem.parameters.common_names]}
+        columns |= {name: with_settings.adapter.fixed[name] for name in fixed}
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables).loc[values.index]
 
 
 @far_from_optimum()
 def _maximized(
     problem: Problem, modes: np.ndarray, held: pd.DataFrame
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Maximise with the parameters named by the columns of `held` fixed at each of its rows.
+
+    `modes` has the fit's maxima, best first. Returns the best parameters and the log-likelihood for
+    each row.
+    """
     indices, points = [problem.names.index(name) for name in held], held.to_numpy()
-    moved = np.tile(modes[0], (len(points), 1))
-    moved[:, indices] = points
-    problem = problem.anchored_at(moved[:1])
+    at_candidates = np.tile(modes[0], (len(points), 1))
+    at_candidates[:, indices] = points
+    problem = problem.anchored_at(at_candidates[:1])
     search = ProfileLikelihood(Objective(problem), modes, indices)
     # Start from a least-squares fit, which finds the strength that a source would need at each
     # candidate, even one that is far from the estimate.
-    is_held = np.broadcast_to(np.isin(problem.names, held.columns), moved.shape)
-    refined = search.starts.refine(moved, np.zeros(len(points), int), is_held)
-    others = modes[:1] if problem.effort.is_slow else search.scattered(4)
-    starts = np.hstack([refined[:, None], np.tile(others, (len(points), 1, 1))])
+    is_held = np.broadcast_to(np.isin(problem.names, held.columns), at_candidates.shape)
+    refined = search.starts.refine(at_candidates, np.zeros(len(points), int), is_held)
+    other_starts = modes[:1] if problem.effort.is_slow else search.scattered(4)
+    starts = np.hstack([refined[:, None], np.tile(other_starts, (len(points), 1, 1))])
     return search.maximize(points, starts)
 
 
-def _allowance(fit: Fit, names: list[str]) -> np.ndarray:
-    """The standard deviation of the model's own error along each of these axes."""
-    each = np.broadcast_to(width_of(fit).allowance, len(fit.estimates))
-    return pd.Series(each, list(fit.estimates))[names].to_numpy()
+def _extra_position_error(fit: Fit, names: list[str]) -> np.ndarray:
+    """The standard deviation of the model's declared extra error in each coordinate `names`."""
+    by_parameter = np.broadcast_to(width_of(fit).allowance, len(fit.estimates))
+    return pd.Series(by_parameter, list(fit.estimates))[names].to_numpy()
 
 
 def _temperature(fit: Fit, names: list[str]) -> float:
@@ -161,35 +172,45 @@ def _temperature(fit: Fit, names: list[str]) -> float:
     correct model would have.
     """
     width, size = width_of(fit), len(names)
-    temperature = width.cutoff(names, _USUAL) / (chdtri(size, 1 - _USUAL) / 2)
+    temperature = width.cutoff(names, _MATCHED_PROBABILITY) / (
+        chdtri(size, 1 - _MATCHED_PROBABILITY) / 2
+    )
     # A candidate's position is known, so it costs the noise estimate no degrees of freedom.
     degrees = width.correction.pooled([list(fit.estimates).index(name) for name in names])[1]
     temperature *= degrees / (degrees + size)
-    if not (allowance := _allowance(fit, names)).any():
+    if not (allowance := _extra_position_error(fit, names)).any():
         return temperature
-    # The true position differs from the estimate by a random error, the allowance. Average over
-    # offsets that have the same mean and variance as that error.
+    # The model's extra error in position lowers the log-likelihood at the true position further.
+    # Find the mean of that fall over a few offsets from the estimate, which have the same mean and
+    # variance as the error.
     offsets = np.sqrt(size) * np.vstack([np.diag(allowance), -np.diag(allowance)])
     points = pd.DataFrame(offsets + [fit.estimates[name] for name in names], columns=names)
     deficits = fit.loglik - _best_at(fit, points)["loglik"].to_numpy()
-    possible = np.maximum(deficits[np.isfinite(deficits)], 0)
-    return temperature + (possible.mean() / (size / 2) if possible.size else 0.0)
+    finite_deficits = np.maximum(deficits[np.isfinite(deficits)], 0)
+    return temperature + (finite_deficits.mean() / (size / 2) if finite_deficits.size else 0.0)
 
 
 def _are_plausible(
     fit: Fit, names: list[str], candidates: Candidates, deficit: np.ndarray
 ) -> np.ndarray:
+    """A mask of the candidates that lie in the fit's 99% confidence region.
+
+    `deficit` is how far each one's log-likelihood is below the maximum. If the model declares an
+    extra error in position, a candidate within the 99% ellipse around any of the fit's maxima also
+    counts.
+    """
     width, values = width_of(fit), candidates.values
     free = [name for name in values if name in fit.estimates]
-    cutoffs = [width.cutoff(held, _PLAUSIBLE) for held in (free, names)]
+    # A candidate that also sets a free height holds one more parameter, so its cut-off is larger.
+    cutoffs = [width.cutoff(held, _PLAUSIBLE_PROBABILITY) for held in (free, names)]
     is_plausible = deficit <= np.where(values[free].notna().all(axis=1), *cutoffs)
-    if (allowance := _allowance(fit, names)).any():
+    if (allowance := _extra_position_error(fit, names)).any():
         covariance = fit.covariance.loc[names, names].to_numpy()
         covariance = covariance if np.isfinite(covariance).all() else np.diag(allowance**2)
         for mode in fit.modes:
             gaps = values[names].to_numpy() - [mode.estimates[name] for name in names]
-            squares = (gaps @ np.linalg.inv(covariance) * gaps).sum(axis=1)
-            is_plausible |= squares <= chdtri(len(names), 1 - _PLAUSIBLE)
+            squared_distances = (gaps @ np.linalg.inv(covariance) * gaps).sum(axis=1)
+            is_plausible |= squared_distances <= chdtri(len(names), 1 - _PLAUSIBLE_PROBABILITY)
     return is_plausible
 
 
