@@ -9,7 +9,13 @@ from pfield.model.model import Model, resolved
 
 
 def changed(model: Model, key: str, value: Any) -> Model:
-    table, name, *rest = [*key.split("."), ""][: max(key.count(".") + 1, 2)]
+    """A copy of the model with one value replaced.
+
+    `key` is spelled as in a model file: "noise.sigma", "noise.sigma.snr_db", "parameters.peak",
+    "parameters.peak.upper" or "correlation.0.length".
+    """
+    table, _, after_table = key.partition(".")
+    name, *rest = after_table.split(".")
     tables = ["parameters", "noise", "quantizer", "channel", "correlation", "truncation"]
     check_choice(f"table in {key!r}:", table, tables, ModelError)
     if table == "correlation":
@@ -29,7 +35,7 @@ def changed(model: Model, key: str, value: Any) -> Model:
             value = replace(model.free[name], **{rest[0]: value})
         return model.replace(parameters={name: value})
     if table == "truncation":
-        check_choice("key in truncation:", ".".join([name, *rest]), ["lower", "upper"], ModelError)
+        check_choice("key in truncation:", after_table, ["lower", "upper"], ModelError)
         lower, upper = model.truncation or (None, None)
         return model.replace(truncation=(value, upper) if name == "lower" else (lower, value))
     stage = getattr(resolved(model).declared_chain, table)

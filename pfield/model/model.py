@@ -1,4 +1,4 @@
-"""`Model`: what a user declares."""
+"""`Model`, which is what a user declares, and the variants of it that suit a given table."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -26,13 +26,16 @@ from pfield.model.resolution.resolved import ResolvedModel
 from pfield.model.resolution.settings import names_in_stages
 from pfield.writing import write_text
 
-# The information is a dense matrix of this size.
+# The most values that the parameters with one value per label (`per`) may have in total. The Fisher
+# information is a dense matrix with a row and a column for each.
 MAX_BY_LABEL = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model(Declaration):
     """A field, its parameters, and the chain that turns it into readings.
+
+    The chain is the sensor noise, an optional quantizer and an optional channel.
 
     A model holds no data and never changes. Print it to see every default that it chose. In a
     notebook it displays as equations, with a table of its parameters.
@@ -62,12 +65,12 @@ class Model(Declaration):
     sensor_effects : SensorEffects, optional
         An offset or a gain for each sensor, as `calibrate` gives.
     correlation : sequence of Correlation
-        Errors that rows share. They add.
+        Errors that several rows have in common. If there are several terms, they are summed.
     calibration : optional
-        What `calibrate` measured of the model's error bars. None removes it.
+        The correction to the model's error bars that `calibrate` measured. None removes it.
     derived : mapping of str to str
-        Named expressions, for use in the field and in settings. Those that need no column are
-        reported with their errors.
+        Named expressions, for use in the field and in settings such as the noise's ``sigma``.
+        Those that depend on no column are reported by a fit, with their standard errors.
     truncation : (lower, upper), optional
         A row exists only if its reading is within these limits, as when a receiver logs only the
         packets that it hears. Each is a number, an expression of columns, or None.
@@ -92,6 +95,7 @@ class Model(Declaration):
 
     @cached_property
     def _variants(self) -> dict[tuple, "Model"]:
+        """A cache of the altered copies of this model that the functions below have made."""
         return {}
 
     @cached_property
@@ -176,11 +180,11 @@ class Model(Declaration):
         keeps_labels = bool(labels) and all(
             set(labels_of(sensors, by)) <= set(known) for by, known in labels.items()
         )
-        bound = bound_to(self, sensors) if keeps_labels else for_rows(self, sensors)
-        return to_pymc(resolved(_with_ordered_thresholds(bound)), sensors, shared_dims)
+        adapted = bound_to(self, sensors) if keeps_labels else for_rows(self, sensors)
+        return to_pymc(resolved(_with_ordered_thresholds(adapted)), sensors, shared_dims)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the model file, for `load_model`. A field written in Python has none.
+        """Write the model file, for `load_model`. The field must not be a Python function.
 
         Parameters
         ----------
@@ -208,12 +212,16 @@ class Model(Declaration):
 
 
 def resolved(model: Model) -> ResolvedModel:
-    """The model with its names sorted and its defaults filled in, for the rest of pfield."""
+    """The model with each name identified as a parameter or a column, and defaults filled in."""
     return model._resolved
 
 
 def variant(model: Model, state: Sequence[int]) -> Model:
-    """The model with each `if_repeated` term in a state that `repeat_states` gives."""
+    """The model with its `if_repeated` correlations and random effects switched on or off.
+
+    `state` is one event's row of `repeat_states`. A term is switched on by clearing its
+    `if_repeated`. If it has too few groups, its parameters are also fixed at their defaults.
+    """
     if not any(state):
         return model
     if (key := tuple(state)) not in model._variants:
@@ -222,21 +230,24 @@ def variant(model: Model, state: Sequence[int]) -> Model:
         for index in np.flatnonzero(state).tolist():
             terms[index] = term = dataclasses.replace(terms[index], if_repeated=False)
             if state[index] == TOO_FEW_GROUPS:
-                names = resolved(model).derived.needs(names_in_stages([term]))
-                given = {
-                    name: getattr(model.parameters.get(name), "default", None) for name in names
-                }
-                defaults |= {name: value for name, value in given.items() if value is not None}
-        count = len(model.correlation)
-        effects = dict(zip(random, terms[count:], strict=True))
+                for name in resolved(model).derived.needs(names_in_stages([term])):
+                    default = getattr(model.parameters.get(name), "default", None)
+                    if default is not None:
+                        defaults[name] = default
+        correlation_count = len(model.correlation)
+        effects = dict(zip(random, terms[correlation_count:], strict=True))
         model._variants[key] = model.replace(
-            correlation=terms[:count], parameters=effects | defaults
+            correlation=terms[:correlation_count], parameters=effects | defaults
         )
     return model._variants[key]
 
 
 def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = None) -> Any:
-    """The variant that suits all these events. A PyMC model has none."""
+    """Adapt a model to a table, as `variant` and `bound_to` do. A PyMC model is returned as it is.
+
+    `counts` is the number of rows in each event, and by default there is one event. An
+    `if_repeated` term is switched on if any of the events needs it.
+    """
     if not isinstance(model, Model) or sensors is None:
         return model
     counts = np.array([len(sensors)]) if counts is None else counts
@@ -245,16 +256,21 @@ def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = No
 
 
 def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
-    """Suited to the table's labels, heights, intervals and north, and to its own column `field`.
+    """Adapt a model to what a table holds. A PyMC model is returned as it is.
 
-    Unless `anew`, a model that has labels keeps them.
+    - A parameter with `per` gets one value for each of the table's labels. If the model already
+      has labels, they are replaced only if `anew`.
+    - The source's height is fixed at its default, if the table gives no heights.
+    - If the table has a column `field`, that name in a setting means the column.
+    - The likelihood allows for readings that are intervals, if there are any.
+    - Directions are measured from true north at each sensor, if that differs from the y axis.
     """
     if not isinstance(model, Model) or sensors is None:
         return model
-    parts, changes = resolved(model), dict[str, Any]()
-    labels = {by: labels_of(sensors, by) for by in parts.per.values()}
-    if parts.labels != labels and (anew or not parts.labels):
-        count = sum(len(labels[by]) for by in parts.per.values())
+    resolution, changes = resolved(model), dict[str, Any]()
+    labels = {by: labels_of(sensors, by) for by in resolution.per.values()}
+    if resolution.labels != labels and (anew or not resolution.labels):
+        count = sum(len(labels[by]) for by in resolution.per.values())
         check_count(
             "the number of values of parameters with `per`", count, 0, MAX_BY_LABEL, DataError
         )
@@ -265,13 +281,13 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
         }
     if height := _assumed_height(model, sensors):
         changes["parameters"] = changes.get("parameters", {}) | height
-    if parts.follows_field and "field" in sensors.values:
+    if resolution.follows_field and "field" in sensors.values:
         columns = {"field": "field", **model.data.columns}
         changes["data"] = dataclasses.replace(model.data, columns=columns)
     if (has_intervals := INTERVAL_COLUMNS[0] in sensors.values) != model.data._has_intervals:
         format = changes.get("data", model.data)
         changes["data"] = dataclasses.replace(format, _has_intervals=has_intervals)
-    has_north = parts.reads_directions and bool(np.any(sensors.values.get(NORTH, 0)))
+    has_north = resolution.reads_directions and bool(np.any(sensors.values.get(NORTH, 0)))
     if has_north != model.data._has_north:
         changes["data"] = dataclasses.replace(changes.get("data", model.data), _has_north=has_north)
     key = (*changes, *height, *labels.items(), has_north, has_intervals, "field" in sensors.values)
@@ -281,17 +297,24 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
 
 
 def _assumed_height(model: Model, sensors: Sensors) -> dict[str, float]:
-    """The default of the source's free height, if no sensor has a height of its own."""
-    parts = resolved(model)
-    name = parts.position.get("z", "")
+    """The source's height as {name: default}, if it is to be fixed, and otherwise {}.
+
+    It is fixed if it is a free parameter with a default, and every sensor's z is the default for
+    that column.
+    """
+    resolution = resolved(model)
+    name = resolution.position.get("z", "")
     default = getattr(model.parameters.get(name), "default", None)
-    if default is None or "z" not in parts.defaults or "z" not in sensors.values:
+    if default is None or "z" not in resolution.defaults or "z" not in sensors.values:
         return {}
-    return {name: default} if (sensors.values["z"] == parts.defaults["z"]).all() else {}
+    return {name: default} if (sensors.values["z"] == resolution.defaults["z"]).all() else {}
 
 
 def with_unreported_rows(model: Model) -> Model:
-    """The model of every row, before its truncation drops any. It still knows the limits."""
+    """The model of all rows, including those that its truncation would drop from a table.
+
+    The truncation's limits are kept, but the readings are no longer conditioned on them.
+    """
     if (truncation := resolved(model).declared_chain.truncation) is None:
         return model
     if (key := ("unreported",)) not in model._variants:
@@ -307,16 +330,19 @@ def _with_ordered_thresholds(model: Model) -> Model:
     """
     if not (names := resolved(model).thresholds):
         return model
-    shares = {name: (n + 1) / (len(names) + 1) for n, name in enumerate(names)}
-    return model.replace(
-        parameters={n: dataclasses.replace(model.free[n], _place=s) for n, s in shares.items()}
-    )
+    parameters = {}
+    for number, name in enumerate(names, 1):
+        fraction_of_range = number / (len(names) + 1)
+        parameters[name] = dataclasses.replace(model.free[name], _place=fraction_of_range)
+    return model.replace(parameters=parameters)
 
 
 def without_shared_errors(model: Model) -> Model:
-    """Without its correlations, and without the variance of unknown sensors."""
-    parts = resolved(model)
-    if not model.correlation and not parts.carries_sensor_variance:
+    """The model without its correlations, and without the random error of uncalibrated sensors."""
+    resolution = resolved(model)
+    if not model.correlation and not resolution.carries_sensor_variance:
         return model
-    effects = parts.effects and dataclasses.replace(parts.effects, spread=0.0)
-    return dataclasses.replace(model, sensor_effects=effects, **parts.without_correlation(model))
+    effects = resolution.effects and dataclasses.replace(resolution.effects, spread=0.0)
+    return dataclasses.replace(
+        model, sensor_effects=effects, **resolution.without_correlation(model)
+    )

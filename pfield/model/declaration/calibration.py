@@ -10,23 +10,27 @@ from scipy.special import chdtri
 from pfield.chain.stage import is_number
 from pfield.errors import ModelError, check_count
 
-# From this many events on, the 95% cut-off is no longer simply the worst score. The calibration may
-# then also shrink regions, by a factor down to _LEAST_TEMPERATURE.
-_MANY_EVENTS, _LEAST_TEMPERATURE = 40, 0.25
-# The allowed range of `Calibration.power`. At -2, a region's size no longer depends on the noise
-# level. The upper limit restricts how far a trend is extrapolated.
+# With this many calibration events or more, the 95% cut-off is no longer simply the largest of
+# their likelihood-ratio statistics. The calibration may then also shrink regions, by multiplying
+# their chi-squared cut-off by as little as _MIN_TEMPERATURE.
+_MANY_EVENTS, _MIN_TEMPERATURE = 40, 0.25
+# The allowed range of `Calibration.power`, the exponent by which the correction varies with the
+# noise level. At -2, a region's size no longer depends on the noise level. The upper limit
+# restricts how far a trend is extrapolated.
 POWERS = -2, 1
-_MOST_ALLOWANCE, _LONGEST_BASIS = 10, 200
+# The largest `Calibration.allowance`, and the most characters in `Calibration.basis`.
+_MAX_ALLOWANCE, _LONGEST_BASIS = 10, 200
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """The ``[calibration]`` of a model file.
+    """How much to widen a model's error bars: the ``[calibration]`` of a model file.
 
-    A score is twice the log-likelihood ratio between the fit and the truth, for a held-out event.
-    If the model were correct, it would be chi-squared with `dimensions` degrees of freedom. If the
-    noise level is estimated, the ratio's F statistic is converted to that chi-squared scale. A
-    score is infinite if the truth lay outside the bounds.
+    `scores` has a likelihood-ratio statistic for each held-out event with a known source: twice the
+    log-likelihood at the estimate, minus twice that at the truth. If the model were correct, it
+    would be chi-squared with `dimensions` degrees of freedom. If the noise level is estimated, the
+    ratio's F statistic is converted to that chi-squared scale. A score is infinite if the truth lay
+    outside the bounds.
 
     Scores may be proportional to a `power` of the noise parameter that `follows` names. They are
     then stored as they would be at that parameter's `typical` value.
@@ -56,8 +60,8 @@ class Calibration:
 
     def __post_init__(self) -> None:
         scores: Any = self.scores if isinstance(self.scores, list | tuple) else [None]
-        if not (is_number(self.allowance) and 0 <= self.allowance <= _MOST_ALLOWANCE):
-            raise ModelError(f"calibration.allowance must be a number from 0 to {_MOST_ALLOWANCE}.")
+        if not (is_number(self.allowance) and 0 <= self.allowance <= _MAX_ALLOWANCE):
+            raise ModelError(f"calibration.allowance must be a number from 0 to {_MAX_ALLOWANCE}.")
         if not scores and not self.allowance:
             raise ModelError("calibration needs scores, or an allowance above zero.")
         are_valid = all(is_number(score) and score >= 0 for score in scores)
@@ -66,7 +70,9 @@ class Calibration:
         if self.readings is not None:
             check_count("calibration.readings", self.readings, 1, 10**9, ModelError)
         if not isinstance(self.basis, str | None) or len(self.basis or "") > _LONGEST_BASIS:
-            raise ModelError(f"calibration.basis must be text of up to {_LONGEST_BASIS} letters.")
+            raise ModelError(
+                f"calibration.basis must be text of up to {_LONGEST_BASIS} characters."
+            )
         check_count("calibration.dimensions", self.dimensions, 1, 500, ModelError)
         for key in ("follows", "unless_fixed"):
             if not isinstance(name := getattr(self, key), str | None):
@@ -78,6 +84,7 @@ class Calibration:
         object.__setattr__(self, "scores", tuple(sorted(map(float, scores))))
 
     def applies_to(self, parameters: Mapping[str, Any]) -> bool:
+        """False if the model's `parameters` fix the one that `unless_fixed` names."""
         return not is_number(parameters.get(self.unless_fixed or ""))
 
     @property
@@ -87,6 +94,7 @@ class Calibration:
 
     @property
     def _finite_count(self) -> int:
+        """The number of calibration events that had a fit, with the truth within the bounds."""
         return int(np.isfinite(self.scores).sum())
 
     @property
@@ -95,7 +103,10 @@ class Calibration:
         return self._finite_count / (len(self.scores) + 1) if self.scores else 1.0
 
     def position_error(self, distance: Any) -> Any:
-        """The allowance in x and in y, at this root mean square distance from the sensors."""
+        """The standard deviation of the extra position error, in x and in y.
+
+        `distance` is the root mean square distance from the source to the sensors.
+        """
         return self.allowance * distance
 
     def temperature(
@@ -110,14 +121,16 @@ class Calibration:
         if not self.scores:
             return 1.0
         probability = min(probability, self.highest_probability)
+        # The conformal quantile: a new event's statistic is at most the rank-th smallest of n with
+        # probability rank / (n + 1).
         rank = int(np.ceil(probability * (len(self.scores) + 1) - 1e-9))
         factor = self.scores[max(rank, 1) - 1] / chdtri(self.dimensions, 1 - probability)
         if at and self.follows and self.follows in at:
-            level = np.asarray(at[self.follows]) / self.typical
-            factor = factor * np.where(level > 0, level, 1.0) ** self.power
+            relative_noise = np.asarray(at[self.follows]) / self.typical
+            factor = factor * np.where(relative_noise > 0, relative_noise, 1.0) ** self.power
         if self.readings is not None and readings is not None:
             factor = 1 + (np.maximum(factor, 1) - 1) * readings / self.readings
-        return np.maximum(factor, _LEAST_TEMPERATURE if len(self.scores) >= _MANY_EVENTS else 1.0)
+        return np.maximum(factor, _MIN_TEMPERATURE if len(self.scores) >= _MANY_EVENTS else 1.0)
 
     def shortfall(self, probability: float) -> str | None:
         """A warning if this probability is above `highest_probability`, and otherwise None."""
@@ -130,13 +143,13 @@ class Calibration:
             else f"calibrate on at least {int(np.ceil(probability / (1 - probability) - 1e-9))}"
         )
         return (
-            f"the {len(self.scores)} events of the calibration vouch for at most "
+            f"the {len(self.scores)} events of the calibration support a coverage of at most "
             f"{self.highest_probability:.1%}, so the {100 * probability:g}% level is an "
             f"extrapolation: {remedy}."
         )
 
     def described(self, at: Mapping[str, float] | None = None, readings: Any = None) -> str:
-        """The end of a sentence that begins "Standard errors are"."""
+        """Describe the calibration, as the end of a sentence that begins "Standard errors are"."""
         parts = [self._scores_described(at, readings)] if self.scores else []
         if self.allowance:
             parts.append(
@@ -147,6 +160,7 @@ class Calibration:
         return ", and ".join(parts)
 
     def _scores_described(self, at: Mapping[str, float] | None, readings: Any) -> str:
+        """Say by what factor the calibration events widen or narrow the standard errors."""
         factor = self.temperature(at=at, readings=readings) ** 0.5
         change = f"widens them {factor:.2f}" if factor >= 1 else f"narrows them {1 / factor:.2f}"
         where = f" where {self.follows} is {self.typical:.3g}" if self.follows and not at else ""

@@ -77,6 +77,7 @@ class Declaration:
 
 
 def _checked_derived(derived: Any, parameters: Mapping[str, Any]) -> dict[str, str]:
+    """Check a model's `derived` argument, and return a copy of it."""
     if not isinstance(derived, Mapping):
         raise ModelError(f"derived must map names to expressions, not {derived!r:.60}.")
     check_count("the number of derived names", len(derived), 0, MAX_PARAMETERS, ModelError)
@@ -93,6 +94,7 @@ def _checked_derived(derived: Any, parameters: Mapping[str, Any]) -> dict[str, s
 
 
 def checked_parameter(name: str, value: Any) -> Free | Random | float:
+    """Check one entry of a model's `parameters`. A bare prior is returned wrapped in a `Free`."""
     if name in RESERVED_NAMES or not (isinstance(name, str) and name.isidentifier()):
         raise ModelError(f"parameters.{name}: that name cannot be used. Choose another.")
     try:

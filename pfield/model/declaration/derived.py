@@ -1,4 +1,4 @@
-"""What a model defines for its expressions to use: its ``[derived]`` and its ``[lookups]``."""
+"""The named expressions (``[derived]``) and tables (``[lookups]``) that a model defines."""
 
 import keyword
 from collections.abc import Iterable, Mapping
@@ -9,12 +9,16 @@ from pfield.errors import ModelError, listed
 from pfield.fields.lookup import Lookup, check_size
 from pfield.model.declaration.expression import FUNCTION_NAMES, Expression
 
-# In a mapping of values, this key holds the index of the source that the values are for.
+# A mapping from names to values may be for one of several sources. This key then holds the index of
+# that source.
 SOURCE = "source number"
 
 
 def node_key(name: str, source: int) -> str:
-    """The key of a precomputed value, such as a PyMC node, to use in place of an expression."""
+    """The key under which a mapping of values may hold one source's derived quantity, ready made.
+
+    `Derived.computed` uses such a value, for example a PyMC node, and skips the expression.
+    """
     return f"{name} of source {source}"
 
 
@@ -49,25 +53,27 @@ class Derived:
                 name for name in TopologicalSorter(graph).static_order() if name in graph
             ]
         except CycleError as error:
-            circle = listed(dict.fromkeys(error.args[1]))
+            cycle = listed(dict.fromkeys(error.args[1]))
             raise ModelError(
-                f"derived: {circle} cannot be computed, being defined in a circle."
+                f"derived: {cycle} cannot be computed, because the definition is circular."
             ) from None
         # Every name that each expression depends on, directly or through other expressions.
-        self._reach: dict[str, list[str]] = {}
+        self._dependencies: dict[str, list[str]] = {}
         for name in self._order:
-            self._reach[name] = self.reach(graph[name])
+            self._dependencies[name] = self.reach(graph[name])
 
     def parse(self, text: str, key: str) -> Expression:
-        """An expression that may call the model's lookups."""
+        """Parse an expression that may call the model's lookups. `key` names it in errors."""
         return Expression(text, key, self.lookups)
 
     def reach(self, names: Iterable[str]) -> list[str]:
-        """These names, and all the names that they depend on."""
-        return list(dict.fromkeys(n for name in names for n in (name, *self._reach.get(name, ()))))
+        """`names`, and every name that they depend on, directly or through other expressions."""
+        return list(
+            dict.fromkeys(n for name in names for n in (name, *self._dependencies.get(name, ())))
+        )
 
     def needs(self, names: Iterable[str]) -> tuple[str, ...]:
-        """The parameters and columns that these names are, or depend on."""
+        """Like `reach`, but without the derived names, so only parameters and columns remain."""
         return tuple(name for name in self.reach(names) if name not in self.expressions)
 
     def computed(self, names: Iterable[str], values: Mapping[str, Any]) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from pfield.errors import ModelError, suggestion
 from pfield.fields.lookup import Lookup, interpolate
 from pfield.fields.special import ON_TENSORS
 
+# The most characters, and the most levels of nesting, that an expression may have.
 MAX_LENGTH = 10_000
 MAX_DEPTH = 200
 
@@ -26,6 +27,7 @@ _ONE_ARGUMENT = (
     "exp expm1 log log2 log10 log1p sqrt abs sign floor ceil sin cos tan arcsin arccos arctan "
     "sinh cosh tanh arcsinh arccosh arctanh deg2rad rad2deg"
 )
+# Functions of one argument that come from scipy.special, and not from NumPy.
 _SPECIAL = ("erf", "erfc", "erfcx", "exp1", "gamma", "i0", "j0", "j1", "k0", "k1")
 _TWO_ARGUMENTS = ("arctan2", "hypot", "minimum", "maximum")
 _ARITY = (
@@ -55,7 +57,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 class Expression:
-    """An expression of named values. `key` is its place in the model, for error messages."""
+    """A parsed formula. `key`, such as "noise.sigma", names it in error messages."""
 
     def __init__(self, text: str, key: str, lookups: Mapping[str, Lookup] | None = None) -> None:
         self.text, self.key, self._lookups = text, key, lookups or {}
@@ -65,50 +67,54 @@ class Expression:
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The variables that the formula uses, in order of first appearance."""
         return tuple(self._names)
 
     def __call__(self, values: Mapping[str, Any]) -> Any:
-        """Evaluate it. The result is a number if all values are numbers, and else a tensor."""
+        """Evaluate the formula: to a number if all `values` are numbers, and else to a tensor."""
         return self._evaluate(self._tree, values)
 
-    def _refuse(self, reason: str) -> ModelError:
+    def _error(self, reason: str) -> ModelError:
         return ModelError(f"{self.key}: {reason}")
 
     def _parse(self) -> ast.expr:
+        """Parse the text into a syntax tree, with a readable error for each likely mistake."""
         if len(self.text) > MAX_LENGTH:
-            raise self._refuse(f"the expression is longer than {MAX_LENGTH:,} characters.")
+            raise self._error(f"the expression is longer than {MAX_LENGTH:,} characters.")
         text = " ".join(self.text.replace("−", "-").split())
-        if max(accumulate((c == "(") - (c == ")") for c in text), default=0) >= MAX_DEPTH:
-            raise self._too_deep()
+        bracket_depths = accumulate({"(": 1, ")": -1}.get(character, 0) for character in text)
+        if max(bracket_depths, default=0) >= MAX_DEPTH:
+            raise self._too_deep_error()
         if "#" in text:
-            raise self._refuse("an expression cannot hold a comment. Remove the # and its text.")
+            raise self._error("an expression cannot hold a comment. Remove the # and its text.")
         if "\\" in text:
-            raise self._refuse("a backslash is not allowed in an expression.")
+            raise self._error("a backslash is not allowed in an expression.")
         if joined := _RUNS_INTO_KEYWORD.search(text):
-            raise self._refuse(f"the expression is malformed near {joined[0][-30:]!r}.")
+            raise self._error(f"the expression is malformed near {joined[0][-30:]!r}.")
         for word in re.findall(r"\w+", text):
             if keyword.iskeyword(word):
-                raise self._refuse(f"{word!r} is a reserved word. Rename it, to '{word}_' say.")
+                raise self._error(f"{word!r} is a reserved word. Use a name such as '{word}_'.")
             # Python normalises identifiers, so this one would no longer match its parameter or
             # column.
-            if (plain := unicodedata.normalize("NFKC", word)) != word:
-                raise self._refuse(f"the name {word!r} is not supported. Write {plain!r}.")
+            if (normalized := unicodedata.normalize("NFKC", word)) != word:
+                raise self._error(f"the name {word!r} is not supported. Write {normalized!r}.")
         try:
             return ast.parse(text, mode="eval").body
         except (RecursionError, MemoryError):
-            raise self._too_deep() from None
+            raise self._too_deep_error() from None
         except (SyntaxError, ValueError) as error:
-            place = max((getattr(error, "offset", None) or 1) - 1, 0)
-            near = text[max(place - 15, 0) : place + 15]
+            offset = max((getattr(error, "offset", None) or 1) - 1, 0)
+            near = text[max(offset - 15, 0) : offset + 15]
             reason = getattr(error, "msg", error)
-            raise self._refuse(f"the expression is malformed near {near!r} ({reason}).") from None
+            raise self._error(f"the expression is malformed near {near!r} ({reason}).") from None
 
-    def _too_deep(self) -> ModelError:
-        return self._refuse(f"the expression is nested more than {MAX_DEPTH} deep.")
+    def _too_deep_error(self) -> ModelError:
+        return self._error(f"the expression is nested more than {MAX_DEPTH} deep.")
 
     def _check(self, node: ast.expr, depth: int) -> None:
+        """Refuse any syntax that is not allowed under `node`, and collect the names it uses."""
         if depth > MAX_DEPTH:
-            raise self._too_deep()
+            raise self._too_deep_error()
         if isinstance(node, ast.Name):
             if node.id != "pi":
                 self._names[node.id] = None
@@ -122,10 +128,11 @@ class Expression:
                 with np.errstate(all="raise", under="ignore"):
                     self(dict.fromkeys(self._names, np.nan))
             except (FloatingPointError, OverflowError):
-                reason = "part of the expression is infinite or undefined, whatever the names are."
-                raise self._refuse(reason) from None
+                reason = "a constant part of the expression is infinite or undefined."
+                raise self._error(reason) from None
 
     def _operation(self, node: ast.expr) -> tuple[Callable[..., Any], list[ast.expr]]:
+        """The function that a node applies, and its operands. Raise if it is not allowed."""
         match node:
             case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
                 type(op) in _OPERATORS
@@ -134,27 +141,27 @@ class Expression:
             case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
                 return _OPERATORS[type(sign)], [operand]
             case ast.BinOp(op=ast.BitXor()):
-                raise self._refuse("^ is not a power. Write ** instead.")
-            case ast.Call(ast.Name(given), arguments, []):
-                return self._function(given, len(arguments)), arguments
-        raise self._refuse(
+                raise self._error("^ is not a power. Write ** instead.")
+            case ast.Call(ast.Name(name), arguments, []):
+                return self._function(name, len(arguments)), arguments
+        raise self._error(
             f"{type(node).__name__} syntax at character {node.col_offset + 1} is not allowed. "
             "An expression has numbers, names, + - * / ** %, comparisons and functions such as exp."
         )
 
-    def _function(self, given: str, count: int) -> Callable[..., Any]:
-        """A lookup or a built-in function, which is called with `count` arguments."""
-        if given in self._lookups:
-            lookup = self._lookups[given]
-            function, arity = partial(interpolate, lookup, given), len(lookup.axes)
-        elif (name := _ALIASES.get(given, given)) in _ARITY:
-            function, arity = partial(_call, name), _ARITY[name]
+    def _function(self, name: str, argument_count: int) -> Callable[..., Any]:
+        """The lookup or built-in function `name`, checked to take that many arguments."""
+        if name in self._lookups:
+            lookup = self._lookups[name]
+            function, arity = partial(interpolate, lookup, name), len(lookup.axes)
+        elif (canonical := _ALIASES.get(name, name)) in _ARITY:
+            function, arity = partial(_call, canonical), _ARITY[canonical]
         else:
-            hint = suggestion(given, [*self._lookups, *_ARITY])
-            raise self._refuse(f"unknown function {given!r}. {hint}")
-        if count != arity:
+            hint = suggestion(name, [*self._lookups, *_ARITY])
+            raise self._error(f"unknown function {name!r}. {hint}")
+        if argument_count != arity:
             noun = "argument" if arity == 1 else "arguments"
-            raise self._refuse(f"{given} takes {arity} {noun}, not {count}.")
+            raise self._error(f"{name} takes {arity} {noun}, not {argument_count}.")
         return function
 
     def _evaluate(self, node: ast.expr, values: Mapping[str, Any]) -> Any:
@@ -175,7 +182,7 @@ class Expression:
 class _NamesOnly(Expression):
     """An expression that is parsed only to list its names. It accepts any function name."""
 
-    def _function(self, given: str, count: int) -> Callable[..., Any]:
+    def _function(self, name: str, argument_count: int) -> Callable[..., Any]:
         return lambda *_: np.float64(np.nan)
 
 
@@ -185,6 +192,7 @@ def names_in(text: str, key: str = "") -> tuple[str, ...]:
 
 
 def _call(name: str, *arguments: Any) -> Any:
+    """Apply a built-in function: PyTensor's for tensors, and NumPy's or SciPy's for numbers."""
     if name == "hypot":
         return _call("sqrt", arguments[0] ** 2 + arguments[1] ** 2)
     if isinstance(arguments[0], Variable):

@@ -55,30 +55,35 @@ class Sources:
 
 
 class _Formula:
-    """Wraps an expression or a function, and passes it those of its arguments that have values."""
+    """An expression or a Python function, which can be called with a mapping of named values.
+
+    `arguments` are the names that it takes. `names` are the parameters and columns that those
+    depend on, with derived quantities expanded. `defaults` are a function's default arguments. The
+    first `skip` arguments of a function are passed by position, and are not listed.
+    """
 
     def __init__(
-        self, given: Expression | Callable[..., Any], derived: Derived, skip: int = 0
+        self, formula: Expression | Callable[..., Any], derived: Derived, skip: int = 0
     ) -> None:
-        self.given, self.defaults, self._derived = given, dict[str, Any](), derived
-        if isinstance(given, Expression):
-            self.arguments, self.names = given.names, derived.needs(given.names)
+        self._formula, self.defaults, self._derived = formula, dict[str, Any](), derived
+        if isinstance(formula, Expression):
+            self.arguments, self.names = formula.names, derived.needs(formula.names)
             return
-        arguments = list(inspect.signature(given).parameters.values())[skip:]
+        arguments = list(inspect.signature(formula).parameters.values())[skip:]
         if any(a.kind not in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY) for a in arguments):
             raise ModelError("the field function must name every argument, as in f(x, y, peak).")
         self.arguments = tuple(argument.name for argument in arguments)
         self.names = derived.needs(self.arguments)
-        plain = (a for a in arguments if a.default is not a.empty and a.name in self.names)
-        self.defaults = {a.name: a.default for a in plain}
+        with_default = (a for a in arguments if a.default is not a.empty and a.name in self.names)
+        self.defaults = {a.name: a.default for a in with_default}
 
-    def __call__(self, values: Mapping[str, Tensor], *first: Any) -> Any:
+    def __call__(self, values: Mapping[str, Tensor], *positional: Any) -> Any:
         values = self._derived.computed(self.arguments, values)
-        if isinstance(self.given, Expression):
-            return self.given(values)
+        if isinstance(self._formula, Expression):
+            return self._formula(values)
         try:
-            return self.given(
-                *first, **{name: values[name] for name in self.arguments if name in values}
+            return self._formula(
+                *positional, **{name: values[name] for name in self.arguments if name in values}
             )
         except Exception as error:
             raise ModelError(
@@ -89,40 +94,66 @@ class _Formula:
 
 
 class FieldDefinition:
-    """The names that a field takes, and its value as a tensor."""
+    """A model's field, summed over its sources. Call it with named values to get its tensor.
 
-    def __init__(self, given: Any, parameters: Mapping[str, Any], derived: Derived) -> None:
-        self.sources = given if isinstance(given, Sources) else Sources(given, 1)
-        one, self.count = self.sources.field, self.sources.count
-        if not (isinstance(one, str) or callable(one)):
+    Attributes
+    ----------
+    count
+        The number of sources.
+    kind, expression
+        The name of a built-in field, or the text of an expression. Both are None for a function.
+    each
+        The parameters of which every source has its own copy.
+    arguments
+        The names that the formula takes, which may include derived quantities.
+    single_names
+        The parameters and columns that the field would use with one source, such as ``xc``.
+    names
+        The parameters and columns that it uses with `count` sources, such as ``xc_1``, ``xc_2``.
+    defaults
+        The values of the function's arguments that need not be declared.
+    """
+
+    def __init__(self, field: Any, parameters: Mapping[str, Any], derived: Derived) -> None:
+        self.sources = field if isinstance(field, Sources) else Sources(field, 1)
+        one_source, self.count = self.sources.field, self.sources.count
+        if not (isinstance(one_source, str) or callable(one_source)):
             raise ModelError(
                 "field must be a function, an expression or the name of a "
-                f"built-in, not {one!r:.60}."
+                f"built-in, not {one_source!r:.60}."
             )
-        self.kind = one if isinstance(one, str) and one in BUILT_IN else None
-        self.expression = one if isinstance(one, str) and self.kind is None else None
+        self.kind = one_source if isinstance(one_source, str) and one_source in BUILT_IN else None
+        self.expression = one_source if isinstance(one_source, str) and self.kind is None else None
         formula = (
-            one if self.expression is None else derived.parse(self.expression, "field.expression")
+            one_source
+            if self.expression is None
+            else derived.parse(self.expression, "field.expression")
         )
-        self._parts = BUILT_IN[self.kind] if self.kind else BuiltIn(formula, ())  # type: ignore[arg-type]
-        self._source = _Formula(self._parts.source, derived)
-        self._sense = _Formula(self._parts.sense, derived, skip=1)
+        self._functions = BUILT_IN[self.kind] if self.kind else BuiltIn(formula, ())  # type: ignore[arg-type]
+        self._source = _Formula(self._functions.source, derived)
+        # `_source` gives one source's contribution. `_sense` turns the sum of the contributions
+        # into the field, usually by adding the background.
+        self._sense = _Formula(self._functions.sense, derived, skip=1)
         # A user's formula may already include the background, which must not be added twice.
         self._adds_background = self.kind is not None or "background" not in derived.reach(
             self._source.arguments
         )
         self.defaults = self._source.defaults | (self._sense.defaults if self.kind else {})
 
+        # Choose the default for `each`: a built-in field's strength and position, and for any other
+        # field all its free parameters except the background.
         names = (name for name in self._source.names if name != "background")
         free = [n for n in names if not is_number(parameters.get(n, parameters.get(f"{n}_1", 0)))]
         # A random effect is common to all sources, unless it gives a source's position or a
         # built-in field's strength.
-        placing = ("xc", "yc", "zc", *self._parts.each)
-        free = [n for n in free if n in placing or not isinstance(parameters.get(n), Random)]
+        locating_names = ("xc", "yc", "zc", *self._functions.each)
+        free = [n for n in free if n in locating_names or not isinstance(parameters.get(n), Random)]
         # If a strength or a position is a derived quantity, each source gets separate copies of the
         # free parameters that it depends on.
-        built_in = [n for n in derived.needs(self._parts.each) if n in (*self._parts.each, *free)]
-        self.each = tuple(self.sources.each or built_in or free)
+        built_in_each = [
+            n for n in derived.needs(self._functions.each) if n in (*self._functions.each, *free)
+        ]
+        self.each = tuple(self.sources.each or built_in_each or free)
         self.arguments = *self._source.arguments, *(self._sense.arguments if self.kind else ())
         for name in self.each:
             check_choice("name in field.each:", name, self._source.names, ModelError)
@@ -130,8 +161,8 @@ class FieldDefinition:
             *self._source.names,
             *(n for n in self._sense.names if self.kind or n in parameters),
         )
-        of_sources = self._source.names if self.count else ()
-        used = [numbered for name in of_sources for numbered in self.numbered(name)]
+        source_names = self._source.names if self.count else ()
+        used = [numbered for name in source_names for numbered in self.numbered(name)]
         self.names = tuple(
             dict.fromkeys([*used, *(n for n in self.single_names if n in self._sense.names)])
         )
@@ -155,9 +186,9 @@ class FieldDefinition:
         }
 
     def of_source(self, source: int, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The values, with one source's parameters also under their unnumbered names."""
-        each = self.each if self.count > 1 else ()
-        renamed = {name: values[self.numbered(name)[source]] for name in each}
+        """A copy of `values` for one source (counted from 0), in which `xc` is its `xc_2`, say."""
+        per_source = self.each if self.count > 1 else ()
+        renamed = {name: values[self.numbered(name)[source]] for name in per_source}
         return {**values, **renamed, SOURCE: source}
 
     def __call__(self, values: Mapping[str, Tensor]) -> Tensor:
@@ -165,11 +196,12 @@ class FieldDefinition:
             values = {
                 n: pt.constant(np.float64(v)) for n, v in self.defaults.items() if v is not None
             } | dict(values)
-        parts = []
+        contributions = []
         for source in range(self.count):
-            once = {"background": np.float64(0)} if source else {}
-            parts.append(self._source(self.of_source(source, values) | once))
-        field = reduce(self._parts.add, parts) if parts else None
+            # If the formula includes the background, count it only with the first source.
+            no_background = {"background": np.float64(0)} if source else {}
+            contributions.append(self._source(self.of_source(source, values) | no_background))
+        field = reduce(self._functions.add, contributions) if contributions else None
         if field is None or (self._adds_background and (self.kind or "background" in values)):
             field = self._sense(values, field)
         if field is None:
@@ -181,16 +213,16 @@ class FieldDefinition:
                 f"the field function must return a tensor, not {field!r:.60}."
             ) from None
         if field.ndim > 1:
-            raise ModelError(f"the field must be one number a sensor, but has {field.ndim} axes.")
+            raise ModelError(f"the field must be one number per sensor, but has {field.ndim} axes.")
         return field
 
     def __str__(self) -> str:
         if self.expression is not None:
             text = " ".join(self.expression.split())
         elif self.kind is not None:
-            text = f"{self.kind}: {(self._parts.source.__doc__ or '').partition(chr(10))[0]}"
+            text = f"{self.kind}: {(self._functions.source.__doc__ or '').partition(chr(10))[0]}"
         else:
-            function, how = self._parts.source, "in Python"
+            function, how = self._functions.source, "in Python"
             if isinstance(function, BlackBox):
                 function, how = function.function, "a black box"
             name = getattr(function, "__name__", type(function).__name__)

@@ -22,10 +22,11 @@ class Random(Stage):
         The standard deviation: a number, or an expression of parameters and of columns that are
         constant within a label.
     mean : float or str
-        Likewise. It may name another random effect, for labels that are nested in that one's.
+        The mean, in the same forms as `spread`. It may name another random effect, if this
+        effect's labels are nested within that effect's.
     if_repeated : bool
         Hold the effect at its mean, and leave out the parameters that only its spread uses, for an
-        event in which no label repeats. It could not be told from the noise there.
+        event in which no label repeats. There the effect cannot be told from the noise.
 
     Examples
     --------
@@ -55,5 +56,5 @@ class Random(Stage):
 
 
 def score_column(effect: str) -> str:
-    """The name of an effect's standard normal score z, in effect = mean + spread * z."""
+    """The name of the standard normal variable z, in effect = mean + spread * z."""
     return f"{effect}_score"

@@ -1,4 +1,4 @@
-"""A model's nominal source and region."""
+"""`Scenario`: the typical source and sensor region that a model is simulated with."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ Region = tuple[tuple[float, float], tuple[float, float]]
 
 
 def as_region(given: object, error: type[PfieldError] = PfieldError) -> Region:
+    """Check that `given` is a rectangle, and return it as ((x0, x1), (y0, y1))."""
     try:
         limits = np.array(given, dtype=float)
     except (TypeError, ValueError):
@@ -49,7 +50,7 @@ class Scenario:
 
 
 def area_nodes(region: Sequence[Sequence[float]], count: int) -> tuple[np.ndarray, ...]:
-    """x, y and the weights of a Gauss-Legendre rule for the mean over a rectangle."""
+    """The x, y and weights of a `count` by `count` Gauss-Legendre rule for a rectangle's mean."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     x, y = np.meshgrid(*(low + (high - low) * (nodes + 1) / 2 for low, high in region))
     return x.ravel(), y.ravel(), np.outer(weights, weights).ravel() / 4

@@ -19,59 +19,73 @@ from pfield.evaluate import UNCOMPILED, evaluate
 
 # If the probability between the bounds is below this, a difference of two CDFs is too imprecise,
 # and quadrature is used.
-_LEAST_MASS = 1e-6
+_MIN_MASS_FOR_CDF = 1e-6
 # Offsets of the quadrature grid from each finite bound: 200 for every factor of ten.
 _OFFSETS = np.geomspace(1e-15, 1e15, 6001)
 
 
-def _mixed(variable: Tensor) -> list[Tensor]:
+def _mixture_components(variable: Tensor) -> list[Tensor]:
+    """The component distributions of a mixture, or an empty list for any other distribution."""
     is_mixture = isinstance(variable.owner.op, pm.Mixture.rv_type)
     return variable.owner.inputs[2:] if is_mixture else []
 
 
 def components(variable: Tensor) -> list[Tensor]:
-    """The distributions that this one mixes or censors."""
+    """The distributions that `variable` mixes or censors. The list is empty if it does neither."""
     is_censored = isinstance(variable.owner.op, CensoredRV)
-    return variable.owner.inputs[:1] if is_censored else _mixed(variable)
+    return variable.owner.inputs[:1] if is_censored else _mixture_components(variable)
 
 
 def support(variable: Tensor, transform: Any = None) -> list[Tensor] | None:
-    """The smallest interval that contains a distribution's support.
+    """The [lower, upper] ends of the smallest interval that contains a distribution's support.
 
-    It returns None if the support is another kind of set, such as a simplex.
+    If the variable has a PyMC `transform`, the interval is narrowed to the transform's range. The
+    result is None if the support is another kind of set, such as a simplex.
     """
     op, inputs = variable.owner.op, variable.owner.inputs
     limits: Any = [None, None]
-    if mixed := _mixed(variable):
-        if None in (parts := [support(component) for component in mixed]):
+    if mixed := _mixture_components(variable):
+        if None in (supports := [support(component) for component in mixed]):
             return None
-        lowest, highest = zip(*filter(None, parts), strict=True)
+        lowest, highest = zip(*filter(None, supports), strict=True)
         limits = reduce(pt.minimum, lowest), reduce(pt.maximum, highest)
-        if len(parts) == 1:  # a single component holds all the mixture's parts on its last axis
+        if len(supports) == 1:  # a single component holds all the mixture's parts on its last axis
             limits = pt.atleast_1d(limits[0]).min(axis=-1), pt.atleast_1d(limits[1]).max(axis=-1)
     elif isinstance(op, CensoredRV):
-        limits = _overlap(support(inputs[0]), inputs[1:])
+        limits = _intersection(support(inputs[0]), inputs[1:])
     elif isinstance(op, WaldRV):
         limits = op.dist_params(variable.owner)[2], None
     else:
-        limits = _image(variable, _default_transform(op, variable))
+        limits = _transform_range(variable, _default_transform(op, variable))
     if transform is not None and limits is not None:
-        limits = _overlap(_image(variable, transform), limits)
-    return limits and _overlap(limits, [None, None])
+        limits = _intersection(_transform_range(variable, transform), limits)
+    # Intersecting with the whole line turns the ends into tensors, and None into infinity.
+    return limits and _intersection(limits, [None, None])
 
 
-def _overlap(first: Any, second: Any) -> list[Tensor] | None:
+def _intersection(first: Any, second: Any) -> list[Tensor] | None:
+    """The intersection of two intervals, in which an end of None is unbounded.
+
+    The result is None if `first` is None, which stands for a set that is not an interval.
+    """
     if first is None:
         return None
-    sides = zip(first, second, (pt.maximum, pt.minimum), (-np.inf, np.inf), strict=True)
+
+    def as_end(end: Any, unbounded: float) -> Tensor:
+        return pt.as_tensor(unbounded if end is None else end).astype("float64")
+
+    (first_lower, first_upper), (second_lower, second_upper) = first, second
     return [
-        tighter(*(pt.as_tensor(far if e is None else e).astype("float64") for e in (a, b)))
-        for a, b, tighter, far in sides
+        pt.maximum(as_end(first_lower, -np.inf), as_end(second_lower, -np.inf)),
+        pt.minimum(as_end(first_upper, np.inf), as_end(second_upper, np.inf)),
     ]
 
 
-def _image(variable: Tensor, transform: Any) -> tuple[Any, Any] | None:
-    """The interval onto which a PyMC transform maps."""
+def _transform_range(variable: Tensor, transform: Any) -> tuple[Any, Any] | None:
+    """The interval to which a PyMC transform confines a variable, with None for an open end.
+
+    The result is None itself if the transform is not one that is known to give an interval.
+    """
     if transform is None:
         return None, None
     if isinstance(transform, IntervalTransform):
@@ -87,25 +101,25 @@ def _image(variable: Tensor, transform: Any) -> tuple[Any, Any] | None:
 
 def may_have_gaps(variable: Tensor, transform: Any) -> bool:
     """Whether the support may have gaps that only evaluating the density can reveal."""
-    if mixed := _mixed(variable):
+    if mixed := _mixture_components(variable):
         return any(_default_transform(c.owner.op, c) is not None for c in mixed)
     return transform is None and "Custom" in type(variable.owner.op).__name__
 
 
 def truncated(name: str, prior: Tensor, lower: float, upper: float) -> Tensor:
-    """Add a truncated prior to the open PyMC model.
+    """Add the variable `name` to the open PyMC model, with `prior` truncated to the bounds.
 
-    It is normalised by quadrature if its CDF is missing or too imprecise.
+    The prior is normalised by quadrature if its CDF is missing or too imprecise.
     """
     low, high = (np.float64(limit) if np.isfinite(limit) else None for limit in (lower, upper))
     try:
         [log_cdf] = evaluate([pm.logcdf(prior, np.array([lower, upper]))])
         below, up_to = np.where(np.isinf([lower, upper]), [0, 1], np.exp(log_cdf))
-        if up_to - below > _LEAST_MASS:
+        if up_to - below > _MIN_MASS_FOR_CDF:
             return pm.Truncated(name, prior, lower=low, upper=high)
     except NotImplementedError:
         pass
-    edges = _cells(prior, lower, upper)
+    edges = _quadrature_edges(prior, lower, upper)
     middles = (edges[1:] + edges[:-1]) / 2
     log_masses = evaluate([pm.logp(prior, middles)])[0] + np.log(np.diff(edges))
     if not np.isfinite(log_mass := logsumexp(log_masses)):
@@ -123,7 +137,7 @@ def truncated(name: str, prior: Tensor, lower: float, upper: float) -> Tensor:
     )
 
 
-def _cells(prior: Tensor, lower: float, upper: float) -> np.ndarray:
+def _quadrature_edges(prior: Tensor, lower: float, upper: float) -> np.ndarray:
     """Quadrature cell edges, densest near the bounds and where the prior has most mass."""
     draws = pm.draw(change_dist_size(prior, (2000,)), random_seed=0, mode=UNCOMPILED)
     edges = np.r_[lower, upper, lower + _OFFSETS, upper - _OFFSETS, draws]

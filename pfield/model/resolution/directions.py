@@ -18,6 +18,7 @@ _INVERSE_TRIGONOMETRIC = (ps.ArcTan, ps.ArcTan2, ps.ArcSin, ps.ArcCos)
 
 
 def computes_an_angle(field: Tensor) -> bool:
+    """Whether the field's graph has an inverse trigonometric function, such as arctan2."""
     operations = (getattr(node.op, "scalar_op", None) for node in toposort([field]))
     return any(isinstance(operation, _INVERSE_TRIGONOMETRIC) for operation in operations)
 
@@ -27,9 +28,9 @@ def seen_from_sensors(
 ) -> dict[str, Tensor]:
     """Each source's x and y in each row, rotated so that true north at the sensor is +y."""
     north = pt.deg2rad(values[NORTH])
-    cos, sin, turned = pt.cos(north), pt.sin(north), {}
+    cos, sin, rotated = pt.cos(north), pt.sin(north), {}
     for source in positions:
         dx, dy = (values[source[axis]] - values[axis] for axis in "xy")
-        turned[source["x"]] = values["x"] + dx * cos - dy * sin
-        turned[source["y"]] = values["y"] + dx * sin + dy * cos
-    return turned
+        rotated[source["x"]] = values["x"] + dx * cos - dy * sin
+        rotated[source["y"]] = values["y"] + dx * sin + dy * cos
+    return rotated

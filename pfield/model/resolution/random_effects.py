@@ -37,23 +37,25 @@ class ResolvedEffects:
             for name, effect in declared.items()
         }
         self.settings = Settings(stages, free, fixed, derived)
+        # For each effect that the model uses, directly or through another effect, the names in its
+        # mean and its spread.
         self._needs: dict[str, list[str]] = {}
-        waiting = [name for name in used if name in declared]
-        while waiting:
-            if (name := waiting.pop(0)) not in self._needs:
+        to_visit = [name for name in used if name in declared]
+        while to_visit:
+            if (name := to_visit.pop(0)) not in self._needs:
                 self._needs[name] = [*self._names_in(name, "mean"), *self._names_in(name, "spread")]
-                waiting += [other for other in self._needs[name] if other in declared]
+                to_visit += [other for other in self._needs[name] if other in declared]
         self.needs = [name for names in self._needs.values() for name in names]
         try:
-            in_order = {
+            dependencies = {
                 name: [other for other in self._needs[name] if other in declared]
                 for name in declared
                 if name in self._needs
             }
-            self._order = list(TopologicalSorter(in_order).static_order())
+            self._order = list(TopologicalSorter(dependencies).static_order())
         except CycleError as error:
-            circle = listed(dict.fromkeys(error.args[1]))
-            raise ModelError(f"the random effects {circle} are defined in a circle.") from None
+            cycle = listed(dict.fromkeys(error.args[1]))
+            raise ModelError(f"the random effects {cycle} have a circular definition.") from None
         self._declared = declared
         self.per = {n: declared[n].per for n in self._order if not declared[n].if_repeated}
 
@@ -65,16 +67,24 @@ class ResolvedEffects:
         return [self.settings.tensor(key, values) for key in keys]
 
     def computed(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """A copy of `values` with the missing effects added. One with no score takes its mean."""
+        """A copy of `values` with each absent effect added, as mean + spread * z.
+
+        The standard normal z is taken from `values`, under `score_column`. Without it, the effect
+        equals its mean.
+        """
         values = dict(values)
         for name in (name for name in self._order if name not in values):
             mean, spread = self.mean_and_spread(name, values)
-            score = values.get(score_column(name))
-            values[name] = mean if score is None else mean + pt.mul(spread, score)
+            z = values.get(score_column(name))
+            values[name] = mean if z is None else mean + pt.mul(spread, z)
         return values
 
     def check_table(self, sensors: Sensors, per_of_parameters: Mapping[str, str]) -> None:
-        """Refuse a mean or a spread that differs between the rows of one label."""
+        """Refuse a mean or a spread that differs between the rows of one label.
+
+        A spread that is a column must not be negative either. `per_of_parameters` maps each
+        parameter that has one value per label to its column of labels.
+        """
         by_label = {**per_of_parameters, **self.per}
         for name, per in self.per.items():
             labels = sensors.values[group_column(per)].astype(int)
@@ -82,8 +92,8 @@ class ResolvedEffects:
                 column = group_column(by_label[other]) if other in by_label else other
                 if (values := sensors.values.get(column)) is None:
                     continue
-                first = pd.Series(values).groupby(labels).transform("first").to_numpy()
-                for row in np.flatnonzero(values != first)[:1]:
+                first_in_label = pd.Series(values).groupby(labels).transform("first").to_numpy()
+                for row in np.flatnonzero(values != first_in_label)[:1]:
                     raise DataError(
                         f"{sensors.place(row)}: {by_label.get(other, other)} differs between the "
                         f"rows of {per} {sensors.groups[per][labels[row]]!r}, but the mean and the "

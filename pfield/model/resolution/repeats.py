@@ -1,4 +1,8 @@
-"""Decide for each event which of the terms declared with `if_repeated` apply."""
+"""Decide for each event which of the terms declared with `if_repeated` apply.
+
+A term is a correlation or a random effect. With `if_repeated`, it applies only if some label has
+more than one reading, because otherwise it cannot be told from the noise.
+"""
 
 import numpy as np
 import pandas as pd
@@ -17,19 +21,22 @@ def repeat_states(resolved: ResolvedModel, sensors: Sensors, counts: np.ndarray)
     Events are consecutive blocks of rows, of lengths `counts`. The terms are the correlations and
     then the random effects.
     """
-    waits_for = [term.if_repeated and term.by for term in resolved.declared_correlation]
-    waits_for += [effect.if_repeated and effect.per for effect in resolved.declared_random.values()]
-    states = np.full((len(counts), len(waits_for)), NOT_REPEATED)
-    # With this many free parameters, the field can fit as many group means exactly. No scatter
-    # would be left from which to estimate the groups' spread.
-    absorbed = len(set(resolved.field.names) & set(resolved.free))
-    for index, column in enumerate(waits_for):
+    # Each term's column of labels, or False if the term is not declared with `if_repeated`.
+    label_columns = [term.if_repeated and term.by for term in resolved.declared_correlation]
+    label_columns += [
+        effect.if_repeated and effect.per for effect in resolved.declared_random.values()
+    ]
+    states = np.full((len(counts), len(label_columns)), NOT_REPEATED)
+    # A field with n free parameters can fit n group means exactly. So with no more groups than
+    # that, no scatter is left from which to estimate the groups' spread.
+    free_count = len(set(resolved.field.names) & set(resolved.free))
+    for index, column in enumerate(label_columns):
         if column:
             labels = pd.Series(sensors.values[group_column(column)])
             if sensors.reading is not None:
                 labels = labels.where(~np.isnan(sensors.reading))
             events = labels.groupby(np.repeat(np.arange(len(counts)), counts))
-            groups, rows = events.nunique().to_numpy(), events.count().to_numpy()
-            repeated = np.where(groups <= absorbed, TOO_FEW_GROUPS, REPEATED)
-            states[:, index] = np.where(groups < rows, repeated, NOT_REPEATED)
+            group_counts, row_counts = events.nunique().to_numpy(), events.count().to_numpy()
+            repeated = np.where(group_counts <= free_count, TOO_FEW_GROUPS, REPEATED)
+            states[:, index] = np.where(group_counts < row_counts, repeated, NOT_REPEATED)
     return states

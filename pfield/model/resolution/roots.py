@@ -12,7 +12,7 @@ from pfield.chain.stage import Tensor
 
 
 def literal_value(variable: Tensor) -> float | None:
-    """The value of a plain constant that is one number."""
+    """The value of a constant that is a single number, even if broadcast. Otherwise None."""
     while variable.owner is not None and isinstance(variable.owner.op, DimShuffle):
         variable = variable.owner.inputs[0]
     is_literal = isinstance(variable, Constant) and variable.data.size == 1
@@ -20,6 +20,10 @@ def literal_value(variable: Tensor) -> float | None:
 
 
 def _is_root(node: Tensor) -> bool:
+    """Whether a node is a square root, or a constant power between 0 and 2 other than 1.
+
+    The first or the second derivative of such a power is infinite at zero.
+    """
     if not isinstance(node.op, Elemwise):
         return False
     if isinstance(node.op.scalar_op, ps.Pow):
@@ -28,7 +32,8 @@ def _is_root(node: Tensor) -> bool:
     return isinstance(node.op.scalar_op, ps.Sqrt)
 
 
-def _is_free_power(node: Tensor) -> bool:
+def _is_variable_power(node: Tensor) -> bool:
+    """Whether a node is a power in which neither the base nor the exponent is a constant number."""
     is_power = isinstance(getattr(node.op, "scalar_op", None), ps.Pow)
     return is_power and all(literal_value(operand) is None for operand in node.inputs)
 
@@ -46,7 +51,7 @@ def with_smooth_roots(outputs: Sequence[Tensor], inputs: Sequence[Tensor]) -> li
             at_zero = pt.eq(operands[0], 0)
             root = node.op(pt.switch(at_zero, 1.0, operands[0]), *operands[1:])
             replaced[node.outputs[0]] = pt.switch(at_zero, 0.0, root)
-        elif _is_free_power(node):
+        elif _is_variable_power(node):
             base, exponent = operands
             at_zero = pt.eq(base, 0) & (exponent > 0) & pt.neq(exponent, 1)
             power = node.op(pt.switch(at_zero, 1, base), exponent)

@@ -1,4 +1,8 @@
-"""Parse the settings of a model's stages: numbers, arrays by sensor, expressions and SNRs."""
+"""Parse the settings of a model's stages: numbers, arrays by sensor, expressions and SNRs.
+
+A stage is the noise, the quantizer, the channel, the truncation, a correlation or a random effect.
+A setting is one of its numeric arguments, such as the noise's sigma.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -16,7 +20,10 @@ from pfield.model.declaration.parameters import Free, bounds
 
 
 class Settings:
-    """The parsed settings, by key, in `parsed`. Constant expressions are reduced to numbers."""
+    """The settings of some stages, held in `parsed` under keys such as "noise.sigma".
+
+    An expression that depends on nothing free is reduced to a number.
+    """
 
     def __init__(
         self,
@@ -30,16 +37,19 @@ class Settings:
         self._derived = derived
         # Settings with one entry for each sensor. They are carried with the rows, like columns.
         self.arrays: dict[str, np.ndarray] = {}
-        given = {
-            f"{at}.{n}": v for at, stage in stages.items() for n, v in stage.settings().items()
+        declared = {
+            f"{prefix}.{name}": value
+            for prefix, stage in stages.items()
+            for name, value in stage.settings().items()
         }
-        self.parsed = {key: self._parse(key, value) for key, value in given.items()}
+        self.parsed = {key: self._parse(key, value) for key, value in declared.items()}
 
     def _range_of(self, key: str) -> Range:
         owner, _, name = key.rpartition(".")
         return self._stages[owner].ranges[name]
 
     def _parse(self, key: str, setting: Setting) -> Setting:
+        """Parse a setting's expressions, and record it in `arrays` if it has an entry per row."""
         stage = self._stages[key.rpartition(".")[0]]
         if isinstance(setting, Variable):
             raise ModelError(f"{key} is a tensor. In a Model, name a parameter: {key} = 'name'.")
@@ -87,7 +97,11 @@ class Settings:
         return expression(self._derived.computed(expression.names, values))
 
     def within_range(self, free: Mapping[str, Free]) -> dict[str, Free]:
-        """Narrow the bounds of parameters that serve directly as settings to the valid range."""
+        """A copy of `free` in which each parameter that is itself a setting has valid bounds.
+
+        For example, with sigma = "s", the bounds of s are narrowed to positive values. An estimated
+        threshold is kept between its fixed neighbours.
+        """
         free = dict(free)
         for key, setting in self.parsed.items():
             if not isinstance(setting, Expression) or (name := setting.text.strip()) not in free:
@@ -110,19 +124,20 @@ class Settings:
         return free
 
     def thresholds(self) -> dict[str, tuple[float, float]]:
-        """Each estimated threshold, in order, with the nearest fixed thresholds around it."""
+        """Map each estimated threshold, in order, to the fixed ones (below it, above it)."""
         table = self.parsed.get("quantizer.thresholds")
-        names = (
-            [e.text.strip() if isinstance(e, Expression) else e for e in table]
-            if isinstance(table, list)
-            else []
-        )
-        known = [name if is_number(name) else self._fixed.get(name, np.nan) for name in names]
-        if twice := [name for name in self._free if names.count(name) > 1]:
+        if not isinstance(table, list):
+            return {}
+        # Each entry is a parameter's name or a number.
+        entries = [e.text.strip() if isinstance(e, Expression) else e for e in table]
+        fixed_values = [
+            name if is_number(name) else self._fixed.get(name, np.nan) for name in entries
+        ]
+        if twice := [name for name in self._free if entries.count(name) > 1]:
             raise ModelError(f"quantizer.thresholds must increase, but has {twice[0]} twice.")
         return {
-            name: (np.nanmax([-np.inf, *known[:n]]), np.nanmin([np.inf, *known[n:]]))
-            for n, name in enumerate(names)
+            name: (np.nanmax([-np.inf, *fixed_values[:n]]), np.nanmin([np.inf, *fixed_values[n:]]))
+            for n, name in enumerate(entries)
             if name in self._free
         }
 

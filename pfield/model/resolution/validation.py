@@ -13,6 +13,11 @@ from pfield.model.resolution.settings import Settings
 
 
 def check_all_used(declared: Sequence[str], used: Sequence[str], known: Sequence[str]) -> None:
+    """Refuse a declared parameter that nothing mentions, and any use of a reserved name.
+
+    `used` has the names that the likelihood depends on. `known` also has those that are mentioned
+    only by an inactive part of the model, such as an absent source.
+    """
     for name in declared:
         if name not in known:
             hint = suggestion(name, [n for n in used if n not in declared] or used)
@@ -21,7 +26,7 @@ def check_all_used(declared: Sequence[str], used: Sequence[str], known: Sequence
         raise ModelError(f"the field and the chain cannot use the name {name!r}.")
 
 
-def check_known(settings: Settings, free: Mapping[str, Free], chain: Chain) -> None:
+def check_estimable(settings: Settings, free: Mapping[str, Free], chain: Chain) -> None:
     """Refuse a free parameter in a setting that cannot be estimated.
 
     That is a setting in which the likelihood is not smooth, or on which it does not depend.
@@ -47,29 +52,37 @@ def check_known(settings: Settings, free: Mapping[str, Free], chain: Chain) -> N
 
 
 def check_noise_uses_field(settings: Settings, *, is_hidden: bool) -> None:
+    """Check that noise given as a PyMC distribution has the field in one of its arguments.
+
+    `is_hidden` says that the name `field` means something else, such as a parameter or a column.
+    """
     keys = (key for key in settings.parsed if key.startswith("noise"))
     if not any("field" in settings.names_in(key) for key in keys):
-        raise ModelError('no argument of the noise uses the field. Give one as "field", say.')
+        raise ModelError('no argument of the noise uses the field. Set one to "field".')
     if is_hidden:
         raise ModelError(
-            "the noise needs `field` to mean the field. Rename what else has that name."
+            "the noise needs `field` to mean the field. Rename the parameter or column that "
+            "has that name."
         )
 
 
 def check_margins(
     free: Mapping[str, Free], positions: Sequence[Mapping[str, str]], columns: Sequence[str]
 ) -> None:
+    """Refuse a `margin` on a parameter that is not a source's position along one of the columns."""
     placed = {name for source in positions for axis, name in source.items() if axis in columns}
     for name in free:
         if free[name].margin is not None and name not in placed:
             raise ModelError(
-                f"parameters.{name}: margin is for a position along the column x, y or z."
+                f"parameters.{name}: margin can be used only for a source's position along the "
+                "column x, y or z."
             )
 
 
 def check_correlations(
     terms: Mapping[str, Correlation], settings: Settings, parameters: Iterable[str]
 ) -> None:
+    """Refuse a correlation over or by a parameter, or one whose length depends on a column."""
     for key, term in terms.items():
         if clashes := set(parameters) & {*term.over, term.by}:
             raise ModelError(f"{key}: {listed(clashes)} is a parameter, and must be a column.")
@@ -88,19 +101,22 @@ def check_derived(
 
     A mistyped parameter would be taken for a column, and the quantity would never be reported.
     """
-    for unknown in () if is_used else (n for n in needs if n not in known):
+    if is_used:
+        return
+    for unknown in (n for n in needs if n not in known):
         raise ModelError(
-            f"derived.{name} uses {unknown!r}, which is no parameter, and nothing uses {name}. "
-            f"{suggestion(unknown, known)}"
+            f"derived.{name} uses {unknown!r}, which is not a parameter, and nothing uses "
+            f"{name}. {suggestion(unknown, known)}"
         )
 
 
 def check_random_effects(random: ResolvedEffects, terms: Iterable[Correlation]) -> None:
+    """Refuse random effects that depend on `field`, or that are used with a Gaussian process."""
     for term in (term for term in terms if term.over and random.per):
         raise ModelError(
-            f"the random effect {listed(random.per)} does not go with a correlation of kind "
-            f"{term.kind!r}. Beside such a process, an effect must be added to the field: declare "
-            'it as a correlation of kind "group".'
+            f"the random effect {listed(random.per)} cannot be used with a correlation of kind "
+            f"{term.kind!r}. With such a correlation, an effect can only be added to the field: "
+            'declare it as a correlation of kind "group".'
         )
     if "field" in random.needs:
         raise ModelError("the mean and the spread of a random effect cannot use `field`.")

@@ -78,7 +78,7 @@ def test_each_source_has_its_own_derived_values():
 @pytest.mark.parametrize(
     ("derived", "message"),
     [
-        ({"b": "c", "c": "b"}, "in a circle"),
+        ({"b": "c", "c": "b"}, "circular"),
         ({"b": "2 * aa"}, "Did you mean 'a'"),
         ({"a": "1"}, "both derived and"),
         ({"b": 2}, "in quotes"),

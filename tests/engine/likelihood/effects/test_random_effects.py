@@ -232,7 +232,7 @@ def test_the_advice_for_a_survey_is_a_level_for_each_line(tmp_path):
         (
             {"level": pf.Random("site", 1, "mu + u"), "u": pf.Random("site", 1, "level")},
             {},
-            "in a circle",
+            "circular",
         ),
         ({"unused": pf.Random("site", 1)}, {}, "unused is not used"),
     ],
