@@ -199,7 +199,7 @@ class _PfieldAdapter(Adapter):
         return terms[:-1] if is_idle else terms
 
     def label_dimensions(self, sensors: Sensors, shared: bool) -> dict[str, LabelDimension]:
-        return label_dimensions(self._parts, sensors, shared)
+        return label_dimensions(self._resolved, sensors, shared)
 
     def effect_graph(self, sensors: Sensors) -> EffectGraph:
         self._resolved.random.check_table(sensors, self._resolved.per)
