@@ -32,6 +32,8 @@ def to_precision(value: float, resolution: float = math.nan) -> str:
     # The powers of ten of the last and of the first digit to show.
     last_digit = math.floor(math.log10(resolution)) - 1
     first_digit = math.floor(math.log10(max(abs(value), resolution)))
+    # Use an exponent only for an extreme number or a resolution of 1e5 or more. Either way, show no
+    # more than the 16 digits that a float holds.
     if -7 < first_digit < 10 and last_digit < 4:
         return f"{value:.{min(max(-last_digit, 0), 15 - first_digit)}f}"
     return f"{value:.{min(first_digit - last_digit, 15)}e}"
@@ -39,7 +41,8 @@ def to_precision(value: float, resolution: float = math.nan) -> str:
 
 def printable(text: object) -> str:
     """A user's text with control characters escaped, so that it cannot alter a terminal."""
-    if (string := str(text)).isprintable():
+    string = str(text)
+    if string.isprintable():
         return string
     return "".join(c if c.isprintable() or c in "\n\xa0" else repr(c)[1:-1] for c in string)
 

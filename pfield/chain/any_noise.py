@@ -302,12 +302,12 @@ class BoundDistribution(Noise):
         return self.family.log_density(value, self.arguments_at(field))
 
     def _log_tails(self, edge: Tensor, field: Tensor, derivatives: bool = True) -> list[Tensor]:
-        """log P(R < edge) and log P(R >= edge). The edge may be infinite."""
+        """log P(R < edge) and log P(R >= edge) for the noisy value R. The edge may be infinite."""
         edge = pt.as_tensor(edge).astype("float64")
         is_infinite = pt.isinf(edge)
         finite = pt.switch(is_infinite, 0.5, edge)
-        # For counts, R < edge means R <= ceil(edge) - 1. The 1e-9 allows for a whole-number edge
-        # that rounding has put slightly too high.
+        # A count is below the edge if it is at most ceil(edge) - 1. The 1e-9 allows for a
+        # whole-number edge that rounding has put slightly too high.
         finite = pt.ceil(finite - np.float64(1e-9)) - 1 if self.is_count else finite
         tails = self.family.log_tails(finite, self.arguments_at(field), derivatives)
         return [

@@ -23,7 +23,7 @@ OPEN_END = np.float64(1e300)
 class Cells(NamedTuple):
     """Some cells of a quantizer, as arrays that broadcast against each other.
 
-    Each cell has its `index` among the quantizer's cells. It holds the values of R from `lower` up
+    Each cell has its `index` among the quantizer's cells. It holds the noisy values from `lower` up
     to `upper`, and the sensor transmits `point` for all of them.
     """
 
@@ -34,7 +34,7 @@ class Cells(NamedTuple):
 
 
 class Partition(Stage):
-    """The base class of `Quantizer`: a division of the values of R into cells.
+    """The base class of `Quantizer`: a division of the number line into intervals, called cells.
 
     A subclass defines `cell_count`, `cell_of`, `cells` and `is_point`. The other methods are
     derived from those four.
@@ -52,15 +52,15 @@ class Partition(Stage):
         raise NotImplementedError
 
     def cell_of(self, value: Tensor) -> Tensor:
-        """The index of the cell that holds a value of R."""
+        """The index of the cell that holds each value, before quantization."""
         raise NotImplementedError
 
     def nearest(self, reading: Tensor) -> Tensor:
-        """The index of the cell whose point is nearest to a reading."""
+        """The index of the cell whose transmitted value is nearest to each reading."""
         return self.cell_of(reading)
 
     def cells(self, index: Tensor) -> Cells:
-        """The edges and points of the cells with these indices, which have a last axis."""
+        """The edges and transmitted values of the cells whose indices lie along the last axis."""
         raise NotImplementedError
 
     def smooth_settings(self) -> list[str]:
@@ -68,22 +68,22 @@ class Partition(Stage):
         return []
 
     def _nearest_cell(self, reading: Tensor) -> tuple[Cells, Tensor]:
-        """The cell whose point is nearest to each reading, and the reading minus that point.
+        """The cell whose transmitted value is nearest to each reading, and their difference.
 
-        The difference is set to 0 where it is only rounding error. Both results have a last axis of
-        length 1.
+        The difference is the reading minus that value, and is set to 0 where it is only rounding
+        error. Both results have a last axis of length 1.
         """
         cell = self.cells(self.nearest(reading)[..., None])
         offset = reading[..., None] - cell.point
         return cell, pt.switch(self.is_point(offset), 0.0, offset)
 
     def edge_from(self, reading: Tensor) -> Tensor:
-        """The lowest value of R for which the transmitted point is at least this reading."""
+        """The lowest input for which the quantizer's output is at least `reading`."""
         cell, offset = self._nearest_cell(reading)
         return pt.switch(pt.gt(offset, 0), cell.upper, cell.lower)[..., 0]
 
     def edge_to(self, reading: Tensor) -> Tensor:
-        """The value of R below which the transmitted point is at most this reading."""
+        """The input below which the quantizer's output is at most `reading`."""
         cell, offset = self._nearest_cell(reading)
         return pt.switch(pt.lt(offset, 0), cell.lower, cell.upper)[..., 0]
 
@@ -108,11 +108,11 @@ class Partition(Stage):
 
     @property
     def is_absent(self) -> bool:
-        """Whether there is no quantizer and no censoring, so that R is transmitted unchanged."""
+        """Whether there is no quantizer and no censoring, so that values are sent unchanged."""
         return self.kind == "none" and not self.has_intervals
 
     def own_cell(self, reading: Tensor) -> Cells:
-        """Another name for `cell_of_reading`, which released programs may use."""
+        """The earlier name of `cell_of_reading`, kept so that existing programs still work."""
         return self.cell_of_reading(reading)
 
     def cell_of_reading(self, reading: Tensor) -> Cells:
@@ -134,7 +134,7 @@ class Partition(Stage):
         return Cells(*(pt.switch(is_censored, merged, single) for merged, single in pairs))
 
     def _merged(self, index: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Merge the cells whose points lie from `low` to `high` into one wide cell.
+        """Merge the cells that transmit values from `low` to `high` into one wide cell.
 
         It returns that cell's index, its lower edge and its upper edge.
         """
@@ -158,22 +158,22 @@ class Partition(Stage):
         return self.cells(pt.as_tensor(np.arange(self.cell_count, dtype=float)))
 
     def is_point(self, offset: Tensor) -> Tensor:
-        """Whether a reading at this offset from the nearest point counts as equal to it."""
+        """Whether a reading at this offset from a transmitted value counts as equal to it."""
         raise NotImplementedError
 
     def transmit(self, value: Tensor) -> Tensor:
-        """The quantized value: the point that the sensor transmits when R equals `value`."""
+        """Quantize each value: return what the sensor transmits for it."""
         return self.cells(self.cell_of(value)[..., None]).point[..., 0]
 
     def passes(self, index: np.ndarray) -> np.ndarray:
-        """Whether each cell transmits R unchanged, as a clip quantizer's middle cell does."""
+        """Whether each cell sends its input unchanged, as a clip quantizer's middle cell does."""
         return np.zeros(index.shape, bool)
 
     def rough_latent(self, cells: Cells, reading: np.ndarray) -> np.ndarray:
-        """A typical value of R in each cell, computed from NumPy arrays.
+        """A typical value before quantization for each cell, computed from NumPy arrays.
 
-        The cell's point is used only if it lies inside the cell, since it may be a code in other
-        units.
+        It is the value that the cell transmits, if that lies inside the cell. If not, that value
+        may be a code in other units, and the cell's midpoint is used.
         """
         _, lower, upper, point = cells
         # An outer cell is unbounded, so it is given the mean width of the inner cells. With a

@@ -195,9 +195,9 @@ class AWGN(Channel):
     def log_passed(
         self, reading: Tensor, cells: Cells, quantizer: Clip, noise: Noise, field: Tensor
     ) -> Tensor:
-        # Noise and channel are both Gaussian, so without clipping the reading is Gaussian, and so
-        # is R given the reading. Multiply the reading's density by P(R is within the limits |
-        # reading).
+        # Noise and channel are both Gaussian. So without clipping the reading is Gaussian, and so
+        # is the sent value given the reading. Multiply the reading's density by the conditional
+        # probability that the sent value is within the limits.
         sigma = noise.spread(field)
         total_sigma = pt.sqrt(pt.sqr(sigma) + pt.sqr(self.eta))
         log_marginal = log_normal_density(reading - field, total_sigma)

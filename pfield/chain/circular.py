@@ -32,8 +32,9 @@ class WrappedGaussian(Noise):
     period : float
         360 for degrees, or 2π for radians.
     lowest : float, optional
-        R runs from here to one period on. By default that is 0, or such that the two outer cells
-        of the quantizer meet halfway, as the points of a compass do.
+        The noisy value is wrapped into the range from `lowest` to `lowest` plus one period. By
+        default `lowest` is 0, or is chosen so that the quantizer's two outer cells meet halfway,
+        as the sectors of a compass do.
 
     Examples
     --------
@@ -57,6 +58,7 @@ class WrappedGaussian(Noise):
         super().__post_init__()
 
     def before(self, quantizer: Quantizer) -> "WrappedGaussian":
+        """Check the quantizer, and choose `lowest` to suit its thresholds if none was given."""
         if isinstance(quantizer, Clip) and quantizer.settings():
             raise ModelError(
                 "wrapped_gaussian noise lies on a circle, which has no ends for a clip quantizer. "
@@ -64,14 +66,13 @@ class WrappedGaussian(Noise):
             )
         if self.lowest is not None or isinstance(quantizer, Clip):
             return self
-        # Choose where R begins on the circle, to suit the quantizer's thresholds.
         if any(
             is_deferred(setting) or np.ndim(setting) > quantizer.core_ndim
             for setting in quantizer.settings().values()
         ):
             raise ModelError(
-                "wrapped_gaussian noise needs `lowest`, where R begins, unless the quantizer's "
-                "settings are plain numbers."
+                "wrapped_gaussian noise needs `lowest`, the value at which the circle starts, "
+                "unless the quantizer's settings are plain numbers."
             )
         if isinstance(quantizer, Round):
             return replace(self, lowest=-quantizer.step / 2)
@@ -83,7 +84,7 @@ class WrappedGaussian(Noise):
 
     @property
     def _ends(self) -> np.ndarray:
-        """The lowest and the highest value of R, which are one period apart."""
+        """The two ends of the range that values are wrapped into, which are one period apart."""
         return np.array([0.0, self.period]) + (self.lowest or 0)
 
     def _turns(self, value: Tensor, field: Tensor) -> Tensor:
@@ -117,7 +118,7 @@ class WrappedGaussian(Noise):
         return total - np.log(self.period)
 
     def _log_arc(self, middle: Tensor, width: Tensor) -> Tensor:
-        """The log-probability that R lies on an arc of the circle.
+        """The log-probability that the noisy value lies on an arc of the circle.
 
         `middle` is the offset of the arc's midpoint from the field. It and `width` are in periods.
         """

@@ -1,4 +1,4 @@
-"""Counting noise: R is a whole number whose mean is the field."""
+"""Counting noise: the noisy value R is a whole number whose mean is the field."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -24,13 +24,16 @@ from pfield.compat import draw_with_rng
 
 
 class CountNoise(Noise):
-    """The base class of noises whose value R is a count with the field as its mean."""
+    """The base class of noises that give a count whose mean is the field."""
 
     field_range = NOT_NEGATIVE
     is_count = True
 
     def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
-        """log P(R < count) where `is_below`, and log P(R >= count) elsewhere; count >= 1."""
+        """The log-probability of fewer than `count` where `is_below`, and else of at least that.
+
+        `count` must be 1 or more.
+        """
         raise NotImplementedError
 
     def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
@@ -76,7 +79,7 @@ class Poisson(CountNoise):
         return value * pt.log(mean) - mean - pt.gammaln(value + 1)
 
     def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
-        # P(R < count) equals the probability that a Gamma(count, 1) variable exceeds the mean.
+        # A Poisson variable is below `count` as often as a Gamma(count, 1) variable exceeds `mean`.
         tail = pt.switch(is_below, log_gamma_above(mean, count), log_gamma_below(mean, count))
         sign = pt.switch(is_below, -1.0, 1.0)
         return with_tail_derivatives(
@@ -122,7 +125,8 @@ class NegativeBinomial(CountNoise):
         return log_gamma_ratio + poisson_part - (value + alpha) * pt.log1p(mean / alpha)
 
     def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
-        # P(R >= count) equals the CDF of Beta(count, alpha) at mean / (mean + alpha).
+        # The probability of at least `count` is the Beta(count, alpha) CDF at mean / (mean +
+        # alpha).
         def at_shape(alpha: Tensor) -> Tensor:
             log_odds, sign = pt.log(mean) - pt.log(alpha), pt.switch(is_below, -1.0, 1.0)
             shapes = pt.switch(is_below, alpha, count), pt.switch(is_below, count, alpha)

@@ -63,9 +63,9 @@ def decoded_index(bits: Sequence[Tensor], code: str) -> list[Tensor]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BinarySymmetric(Channel):
-    """A channel that sends the cell's number in bits, and flips each on its own.
+    """A channel that sends the cell's number in bits, and flips each bit independently.
 
-    The reading is the point of the cell that was decoded.
+    The received bits are decoded to a cell, and the reading is the quantizer's value for that cell.
 
     Parameters
     ----------

@@ -126,6 +126,7 @@ class SensorChain(Continuous):
     rv_op = SensorChainRV.rv_op
 
     def __new__(cls, name: str, *args: Any, observed: Any = None, **kwargs: Any) -> Tensor:
+        """Check that the observed readings are finite and of the right shape."""
         if observed is not None and not isinstance(observed, Variable):
             # Convert to floats, because PyMC would keep whole numbers as integers.
             observed = as_float64(observed)

@@ -20,7 +20,7 @@ _FLOATS_LEFT = 512
 
 
 def quantile_by_bisection(noise: Any, score: Tensor, field: Tensor) -> Tensor:
-    """The quantile of R at the probability Φ(score), where Φ is the standard normal CDF."""
+    """The noise's quantile at the probability Φ(score), where Φ is the standard normal CDF."""
     inputs = [pt.as_tensor(v).astype("float64") for v in (score, field, *noise.settings().values())]
     return _Bisection(noise)(*pt.broadcast_arrays(*inputs))
 
@@ -57,7 +57,7 @@ class _Bisection(Op):
 
     @cached_property
     def _log_tails(self) -> list[Callable[..., list[np.ndarray]]]:
-        """Functions for log P(R < edge) and log P(R >= edge), of the edge, field and settings."""
+        """Two functions of (edge, field, *settings): the noise's log lower and upper tails."""
         edge, field, noise = pt.dvector(), pt.dvector(), self.noise
         inputs = [edge, field, *noise.settings().values()]
         tails = noise.log_below(edge, field), noise.log_above(edge, field)

@@ -77,8 +77,9 @@ class Chain:
                 f"truncation does not go with the {stage.kind} {stage.role}. It needs readings "
                 "on a line that arrive as they were sent."
             )
-        # If R is sent unquantized through a noisy channel, the reading's density is a convolution
-        # of the two errors. That needs normal noise, and a channel that defines `log_passed`.
+        # If a value is sent unquantized through a noisy channel, the reading's density is a
+        # convolution of the two errors. That needs normal noise, and a channel that defines
+        # `log_passed`.
         defines_log_passed = type(channel).log_passed is not Channel.log_passed
         can_convolve = chain.adds_normal_noise and defines_log_passed
         if isinstance(quantizer, Clip) and not channel.delivers_points and not can_convolve:
@@ -91,7 +92,7 @@ class Chain:
 
     @property
     def adds_normal_noise(self) -> bool:
-        """Whether R is the field plus a normal error, which excludes log-normal noise."""
+        """Whether the noise is a normal error added to the field. Log-normal noise is not."""
         return self.noise.is_normal and not self.noise.is_multiplicative
 
     @property
@@ -182,8 +183,8 @@ class Chain:
         """One term of the likelihood, log P(cell | field) + log p(reading | cell), elementwise.
 
         `parts` holds the reading, or one tensor for each bit if the channel sends soft bits.
-        `mismatch` is from `Channel.mismatch`. Between the limits of a clip quantizer, R is
-        transmitted unchanged, so the term there is a density of R.
+        `mismatch` is from `Channel.mismatch`. Between the limits of a clip quantizer, the noisy
+        value is sent unchanged, so the term there uses its density.
         """
         log_weight = self.channel.log_given_cell(parts, mismatch)
         noise, quantizer = self.noise, self.quantizer

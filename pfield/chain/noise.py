@@ -31,18 +31,18 @@ class Noise(Stage):
     role = "noise"
     # The values of the field for which the noise is defined.
     field_range: ClassVar[Range] = FINITE
-    # Whether R is a whole number from zero up.
+    # Whether the noisy value is a whole number from zero up.
     is_count: ClassVar[bool] = False
-    # Whether R lies on a circle. If so, `reach` returns the whole circle.
+    # Whether the noisy value lies on a circle. If so, `reach` returns the whole circle.
     is_circular: ClassVar[bool] = False
-    # Whether the typical value of R is near the field. It is not if the field is, for example, the
-    # rate of an exponential distribution.
+    # Whether the noisy value is typically near the field. It is not if the field is, for example,
+    # the rate of an exponential distribution.
     measures_field: ClassVar[bool] = True
     # Whether `log_interval` is available. If not, the noise cannot be quantized, and its tail
     # probabilities come from integrating its density.
     has_cdf: ClassVar[bool] = True
-    # Whether the user writes the field into the noise's settings, as in mu="field". R then depends
-    # on the field in no other way.
+    # Whether the user writes the field into the noise's settings, as in mu="field". The noise then
+    # depends on the field in no other way.
     reads_field_from_settings: ClassVar[bool] = False
 
     @property
@@ -54,32 +54,32 @@ class Noise(Stage):
         return super().takes_snr(name) and not self.is_multiplicative
 
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:
-        """The log-density of R at `value`."""
+        """The log-density of the noisy value at `value`, given the field."""
         raise NotImplementedError
 
     def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
-        """log P(lower <= R < upper). One of the two edges may be infinite."""
+        """log P(lower <= R < upper) for the noisy value R. One of the edges may be infinite."""
         raise NotImplementedError
 
     def centre(self, field: Tensor) -> Tensor:
-        """A typical value of R."""
+        """A typical noisy value, such as the mean or the median, given the field."""
         return field
 
     def spread(self, field: Tensor) -> Tensor:
-        """The size of the noise: the typical distance of R from the field, such as sigma."""
+        """The size of the noise: the noisy value's typical distance from the field."""
         raise NotImplementedError
 
     def quantile(self, score: Tensor, field: Tensor) -> Tensor:
-        """The quantile of R at the probability Φ(score), where Φ is the standard normal CDF."""
+        """The noisy value's quantile at probability Φ(score); Φ is the standard normal CDF."""
         return quantile_by_bisection(self, score, field)
 
     def log_below(self, edge: Tensor, field: Tensor) -> Tensor:
-        """log P(R < edge), for residuals. The edge may be minus infinity."""
+        """log P(R < edge) for the noisy value R, for residuals. The edge may be minus infinity."""
         tail = self.log_interval(-np.inf, pt.switch(pt.isinf(edge), field, edge), field)
         return pt.switch(pt.isinf(edge), -np.inf, tail)
 
     def log_above(self, edge: Tensor, field: Tensor) -> Tensor:
-        """log P(R >= edge), for residuals. The edge may be plus infinity."""
+        """log P(R >= edge) for the noisy value R, for residuals. The edge may be plus infinity."""
         tail = self.log_interval(pt.switch(pt.isinf(edge), field, edge), np.inf, field)
         return pt.switch(pt.isinf(edge), -np.inf, tail)
 
@@ -91,7 +91,7 @@ class Noise(Stage):
         return value
 
     def beside(self, value: np.ndarray, field: Any) -> np.ndarray:
-        """Another name for `unwrap`, which released programs may use."""
+        """The earlier name of `unwrap`, kept so that existing programs still work."""
         return self.unwrap(value, field)
 
     def before(self, quantizer: Quantizer) -> "Noise":
@@ -107,25 +107,25 @@ class Noise(Stage):
         return self
 
     def quick_reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
-        """A lower and an upper limit for R that are cheap enough for every likelihood evaluation.
+        """Lower and upper limits for the noisy value, cheap enough for every likelihood call.
 
         They are at least as wide as those of `reach`.
         """
         return self.reach(field, depth)
 
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
-        """A lower and an upper limit for R, each with a tail probability below exp(-depth)."""
+        """Lower and upper limits for the noisy value, each with a tail below exp(-depth)."""
         z = pt.sqrt(2 * depth)
         return self.quantile(-z, field), self.quantile(z, field)
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:
-        """Return the random generator's next state, and a draw of R."""
+        """Return the random generator's next state, and a draw of the noisy value."""
         rng, standard_normal = draw_with_rng(pt.random.normal, 0.0, 1.0, size=size, rng=rng)
         return rng, self.quantile(standard_normal, field)
 
 
 def positive_part(field: Tensor) -> Tensor:
-    """The field, raised to at least 1e-100 so that its logarithm and derivatives stay finite."""
+    """The field with a floor of 1e-100, so that its logarithm and derivatives stay finite."""
     return pt.switch(pt.lt(field, np.float64(1e-100)), np.float64(1e-100), field)
 
 
@@ -168,12 +168,12 @@ class Gaussian(Noise):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LogNormal(Noise):
-    """Multiplicative noise: the field is the median of R, and must not be negative.
+    """Multiplicative noise: the field is the median of the noisy value, and must not be negative.
 
     Parameters
     ----------
     sigma : float, array, str or tensor
-        The standard deviation of the natural logarithm of R.
+        The standard deviation of the natural logarithm of the noisy value.
 
     Examples
     --------
@@ -193,7 +193,7 @@ class LogNormal(Noise):
         return pt.switch(pt.gt(value, 0), density - logarithm, -np.inf)
 
     def log_interval(self, lower: Tensor, upper: Tensor, field: Tensor) -> Tensor:
-        # R is positive, so an interval may hold none of its values or all of them.
+        # A log-normal value is positive, so an interval may have a probability of exactly 0 or 1.
         is_empty, is_whole = pt.le(upper, 0), pt.le(lower, 0) & pt.isinf(upper)
         edges = pt.log(pt.maximum(lower, 0)), pt.log(pt.switch(is_empty | is_whole, 1.0, upper))
         inside = log_normal_interval(*edges, pt.log(positive_part(field)), self.sigma)
@@ -208,7 +208,7 @@ class LogNormal(Noise):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StudentT(Noise):
-    """Additive noise with heavy tails, under which a wild reading has little pull.
+    """Additive noise with heavy tails, so that an outlier has little influence on a fit.
 
     Parameters
     ----------

@@ -72,6 +72,7 @@ def rough_normal_distance(tail: Tensor) -> Tensor:
 
     It is accurate to 0.003 (Abramowitz and Stegun, 26.2.22).
     """
+    # Multiplying by `one` makes each coefficient a NumPy float64, and not a Python float.
     t, one = pt.sqrt(-2 * tail), np.float64(1)
     return t - (2.30753 * one + 0.27061 * one * t) / (1 + t * (0.99229 * one + 0.04481 * one * t))
 

@@ -27,7 +27,11 @@ _FUNCTIONS: dict[tuple, Any] = {}
 
 @dataclass(frozen=True, eq=False)
 class NumericChain:
-    """A chain (`stages`), with numbers for the field and the settings of some rows (`settings`)."""
+    """A noise, quantizer and channel, with numeric values for some rows of a table.
+
+    `stages` gives their structure, and `settings` holds the arrays for the field and for settings
+    such as "noise.sigma".
+    """
 
     stages: Chain
     settings: RowSettings

@@ -142,7 +142,7 @@ def _channel_outputs(chain: Chain, field: Tensor) -> list[Tensor]:
 def _unlimited_points(
     chain: NumericChain, first: np.ndarray, last: np.ndarray, step: np.ndarray, margin: np.ndarray
 ) -> Quadrature:
-    """Nodes at the points of a quantizer that has unlimited cells of width `step`.
+    """Nodes at the values that a quantizer with unlimited cells of width `step` transmits.
 
     They cover each row's cells from `first` to `last`, and `margin` more on each side. Far from the
     centre, as in a heavy tail, one cell is weighted to represent its neighbours too.
@@ -180,7 +180,7 @@ _CELL_OFFSETS, _CELLS_PER_NODE = _thinned_lattice()
 
 
 def _reachable_cells(chain: Chain, field: Tensor) -> list[Tensor]:
-    """The first and last cell that R can plausibly reach, widened by one cell on each side.
+    """The first and last cell that the noisy value can plausibly reach, and one more each side.
 
     The extra cell matters for a saturated sensor, whose information all comes from it.
     """
@@ -198,17 +198,17 @@ def _point(chain: Chain, field: Tensor, index: Tensor) -> list[Tensor]:
 
 
 def _quantile(chain: Chain, field: Tensor, z: Tensor) -> list[Tensor]:
-    """The quantiles of R at the probabilities Φ(z), where `z` is shaped (row, node)."""
+    """The noise's quantiles at the probabilities Φ(z), where `z` is shaped (row, node)."""
     return [chain.across_cells().noise.quantile(z, field[:, None])]
 
 
 def log_below(chain: Chain, field: Tensor, edge: Tensor) -> list[Tensor]:
-    """log P(R < edge), as a formula for `NumericChain.run`."""
+    """log P(R < edge) for the noisy value R, as a formula for `NumericChain.run`."""
     return [chain.noise.log_below(edge, field)]
 
 
 def log_above(chain: Chain, field: Tensor, edge: Tensor) -> list[Tensor]:
-    """log P(R >= edge), as a formula for `NumericChain.run`."""
+    """log P(R >= edge) for the noisy value R, as a formula for `NumericChain.run`."""
     return [chain.noise.log_above(edge, field)]
 
 

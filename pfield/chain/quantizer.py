@@ -35,7 +35,9 @@ class Quantizer(Partition):
 
     @staticmethod
     def uniform(levels: int, step: Setting, first: Setting) -> "Uniform":
-        """Equally spaced points with thresholds halfway; the outer cells reach to infinity.
+        """Equally spaced output values (points), with the thresholds halfway between them.
+
+        The two outer cells reach to infinity.
 
         Parameters
         ----------
@@ -55,7 +57,7 @@ class Quantizer(Partition):
 
     @staticmethod
     def table(thresholds: Setting, points: Setting = None) -> "Table":
-        """Any thresholds and points; the outer cells reach to infinity.
+        """Any thresholds and output values (points). The two outer cells reach to infinity.
 
         Parameters
         ----------
@@ -133,7 +135,7 @@ class _EquallySpaced(Quantizer):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Uniform(_EquallySpaced):
-    """A quantizer with `levels` equally spaced points. See `Quantizer.uniform`."""
+    """A quantizer with `levels` equally spaced output values. See `Quantizer.uniform`."""
 
     levels: int
     step: Setting
@@ -174,7 +176,7 @@ class Round(_EquallySpaced):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table(Quantizer):
-    """A quantizer with any increasing thresholds and points. See `Quantizer.table`."""
+    """A quantizer with any increasing thresholds and output values. See `Quantizer.table`."""
 
     thresholds: Setting
     points: Setting = None
@@ -183,6 +185,7 @@ class Table(Quantizer):
     core_ndim = 1
 
     def __post_init__(self) -> None:
+        """Check that there is one output value (point) for each cell; by default 0, 1, 2 ..."""
         super().__post_init__()
         threshold_count = _length("thresholds", self.thresholds)
         point_count = _length("points", self.points)
@@ -264,10 +267,10 @@ def _count_at_or_below(table: Tensor, value: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Clip(Quantizer):
-    """A quantizer that clips R to the limits `lower` and `upper`. See `Quantizer.clip`.
+    """A quantizer that clips its input to the limits `lower` and `upper`. See `Quantizer.clip`.
 
     Cell 0 is below the limits and cell 2 is above them. Cell 1, the passing cell, lies between them
-    and transmits R unchanged.
+    and transmits its input unchanged.
     """
 
     lower: Setting = None

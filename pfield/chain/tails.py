@@ -137,7 +137,10 @@ def log_complement(log_p: Tensor) -> Tensor:
 
 
 def _both_tails(is_below: Tensor, smaller_tail: Tensor) -> tuple[Tensor, Tensor]:
-    """The log lower and upper tails, given the smaller one and whether that is the lower."""
+    """Both log tail probabilities, lower then upper, from the log of the smaller tail.
+
+    `is_below` says where the smaller tail is the lower one.
+    """
     larger = log_complement(smaller_tail)
     return pt.switch(is_below, smaller_tail, larger), pt.switch(is_below, larger, smaller_tail)
 

@@ -82,7 +82,7 @@ class Truncation(Stage):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TruncatedNoise(Noise):
-    """The noise `untruncated`, conditioned on its value R lying between two edges.
+    """The noise `untruncated`, conditioned on the noisy value lying between two edges.
 
     Its settings are the edges, either of which may be None, and the settings of `untruncated`.
     """
@@ -129,7 +129,7 @@ class TruncatedNoise(Noise):
         return pt.switch(is_empty, -np.inf, pt.switch(is_whole, 0.0, inside))
 
     def _log_reported(self, field: Tensor) -> Tensor:
-        """The log-probability that the untruncated R lies between the edges: the normaliser."""
+        """The log-probability that the untruncated noise lies between the edges: the normaliser."""
         return self._log_mass(*self._edges(), field)
 
     def log_density(self, value: Tensor, field: Tensor) -> Tensor:
@@ -148,7 +148,7 @@ class TruncatedNoise(Noise):
         return self.untruncated.spread(field)
 
     def quantile(self, score: Tensor, field: Tensor) -> Tensor:
-        """The quantile of the truncated R at the probability Φ(score).
+        """The truncated noise's quantile at probability Φ(score); Φ is the standard normal CDF.
 
         That probability is converted to one of the untruncated noise, whose quantile is then taken.
         The conversion goes through the smaller tail, for accuracy.

@@ -74,6 +74,7 @@ class FunctionCall(NumpyOp):
         self.box, self.names = box, names
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
+        """Call the user's function. If an input is all NaN, return NaN without calling it."""
         shape = max((np.shape(given) for given in inputs), key=len, default=())
         if any(np.isnan(given).all() for given in inputs):
             return np.full(shape, np.nan)

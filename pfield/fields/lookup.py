@@ -110,7 +110,10 @@ def _too_large(count: int) -> ModelError:
 
 
 def _finite_array(given: Any, what: str) -> np.ndarray:
-    """A read-only copy as floats. It raises an error unless every entry is finite."""
+    """A user's array as a read-only copy in floats, after checking that every entry is finite.
+
+    `what` names the array in error messages.
+    """
     try:
         array = np.asarray(given)
     except ValueError:

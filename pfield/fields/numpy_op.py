@@ -16,7 +16,7 @@ class NumpyOp(Op):
     """An elementwise Op computed by NumPy. Each input is a scalar or has the result's shape."""
 
     def compute(self, *inputs: np.ndarray) -> np.ndarray:
-        """The result, as a new array of floats."""
+        """Evaluate the Op on NumPy arrays, and return a new array of floats."""
         raise NotImplementedError
 
     def differentiated(self, input_index: int) -> "NumpyOp":

@@ -47,6 +47,7 @@ def _with_plain_labels(dataset: xr.Dataset) -> xr.Dataset:
 
 
 def save_posterior(posterior: Any, path: str | PathLike[str], overwrite: bool) -> None:
+    """Write every group of a sampler's result to one netCDF file."""
     groups = {name: _with_plain_labels(dataset) for name, dataset in groups_of(posterior).items()}
     for dataset in groups.values():
         dataset.attrs = _storable(dataset.attrs)

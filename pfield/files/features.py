@@ -121,7 +121,11 @@ def _position(number: int, feature: dict[str, Any]) -> list[Any]:
 
 
 def _centroid(polygons: list[Any]) -> list[float]:
-    """The centre of the area, by the shoelace formula. Rings after a polygon's first are holes."""
+    """The centroid of the polygons' combined area, by the shoelace formula.
+
+    Each polygon is a list of rings of corners. The first ring is its outline, and the rest are
+    holes.
+    """
     origin = np.array(polygons[0][0][0][:2], float)
     may_be_degrees = abs(origin[0]) <= 180 and abs(origin[1]) <= 90
     area, moment = 0.0, np.zeros(2)

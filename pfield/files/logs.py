@@ -80,7 +80,11 @@ def check_wide_log(header: list[str], rows: int, names: list[str]) -> None:
 
 
 def _check_long_form(readings: int, row_bytes: float) -> None:
-    """Refuse too many readings, or too many bytes of copied columns (`row_bytes` for each)."""
+    """Raise an error if a table with one row for each reading would be too large.
+
+    `readings` is its number of rows, and `row_bytes` the size of the columns that are copied to
+    each of them.
+    """
     if readings > MAX_ROWS:
         raise DataError(f"there are more than {MAX_ROWS:,} readings. Split the file by time.")
     if readings * row_bytes > MAX_COPIED_BYTES:

@@ -203,7 +203,11 @@ def _field(table: Mapping[str, Any]) -> str | Sources:
 
 
 def _parameter(name: str, value: Any) -> Any:
-    """One entry of [parameters]: a fixed value, a `Random` if it has a spread, or else a `Free`."""
+    """Read one entry of a model file's [parameters].
+
+    A plain value is returned as it is. A table with the key "spread" gives a `Random` effect, and
+    any other table a `Free` parameter.
+    """
     if not isinstance(value, Mapping):
         return value
     where = f"parameters.{name}"
