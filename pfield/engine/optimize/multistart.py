@@ -141,15 +141,17 @@ def _user_start(problem: Problem, options: Options, starts: StartingValues) -> n
     """The user's start, completed by any that the model declares; NaN where neither has a value."""
     declared = problem.adapter.starts
     start = problem.vector({} if options.start is None else options.start, "start", partial=True)
-    start = np.where(np.isnan(start), problem.vector(declared, "initval", partial=True), start)
+    is_declared = np.isnan(start)
+    start = np.where(is_declared, problem.vector(declared, "initval", partial=True), start)
     if options.algorithm == "paper":
         return start
     lower = problem.space.search_bounds[0].max(axis=0)
     upper = problem.space.search_bounds[1].min(axis=0)
-    # Drop a model's declared start if it is outside the bounds that these sensors set.
-    if options.start is None:
-        start = np.where((start < lower) | (start > upper), np.nan, start)
-    for index in np.flatnonzero((start < lower) | (start > upper)):
+    # A value outside the bounds that these sensors set is dropped if the model declared it, and
+    # refused if the user gave it.
+    is_outside = (start < lower) | (start > upper)
+    start = np.where(is_outside & is_declared, np.nan, start)
+    for index in np.flatnonzero(is_outside & ~is_declared):
         raise PfieldError(
             f"start: {problem.names[index]} = {start[index]:g} is outside its bounds, "
             f"{lower[index]:g} to {upper[index]:g}."

@@ -105,3 +105,15 @@ def test_the_search_covers_the_whole_length_of_paths():
     model = pf.Model(BELL, {"peak": 8, "xc": F(), "yc": F()}, pf.Gaussian(0.01))
     data = pf.simulate(model, paths, {"xc": 97, "yc": 4}, seed=0)
     assert pf.fit(model, data, starts=4).search_region["xc"] == pytest.approx((-50, 150))
+
+
+def test_a_partial_start_is_not_refused_for_a_declared_start_beyond_the_sensors():
+    model = pf.Model(BELL, SOURCE | {"xc": F(margin=1, start=100)}, pf.Gaussian(0.5))
+    data = pf.simulate(model, SENSORS, TRUTH, seed=0)
+    expected = optimize.least_squares(
+        lambda theta: bell_field(data, *theta) - data["reading"], list(TRUTH.values())
+    ).x
+    fit = pf.fit(model, data, start={"peak": 5})
+    assert list(fit.estimates.values()) == pytest.approx(expected, abs=1e-4)
+    with pytest.raises(pf.PfieldError, match="xc = 100 is outside its bounds"):
+        pf.fit(model, data, start={"xc": 100})
