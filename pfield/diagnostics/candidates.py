@@ -85,7 +85,11 @@ def _names(frame: pd.DataFrame) -> pd.Index:
 
 
 def _positions(problem: Problem, frame: pd.DataFrame) -> tuple[dict, dict]:
-    """Two mappings of columns: the position parameters, and lat and lon if they were given."""
+    """Read the candidates' positions from the table.
+
+    Returns the columns of the model's position parameters, by name, and the columns ``lat`` and
+    ``lon``. The second mapping is empty if the positions were given in x and y.
+    """
     parameters = {axis: name for axis, name in problem.positions.first.items() if axis != "z"}
     degrees = degrees_of(frame, problem.adapter.format) or degrees_of(frame, DataFormat())
     if (earth := problem.positions.frame) is not None and degrees is not None:

@@ -235,6 +235,8 @@ class _WidenedProfile(Profile):
     _fall_at: Callable[[np.ndarray], np.ndarray] = field(kw_only=True)
 
     def _pieces(self, below: float, above: float) -> list[tuple[float, float]]:
+        """As `Profile._pieces`, by finding roots. A position has one cut-off for both sides."""
+
         def excess(point: float) -> float:
             return self._fall_at(np.array([point])).item() - above
 

@@ -46,7 +46,8 @@ def profile_likelihood(
     indices = [problem.names.index(name) for name in names]
     depth = profile_depth(fit, names)
     tolerance = problem.effort.tolerance
-    # A search is abandoned if it is unlikely to come within this many depths of the maximum.
+    # A search is abandoned if its log-likelihood is unlikely to come within `depths * depth` of the
+    # maximum.
     depths = 3 if problem.effort.is_slow else 10
     if rough:
         depths, tolerance = 1, max(tolerance, ROUGH_TOLERANCE * depth / _USUAL_DEPTH)

@@ -66,7 +66,7 @@ class ConfidenceRegion(Displayed):
         return width_of(self._fit).cutoff(self._names, probability)
 
     def contains(self, x: float, y: float, probability: float = 0.95) -> bool:
-        """Say whether a position is in the region. It is computed there, not interpolated."""
+        """Say whether a position is in the region, by maximising the likelihood there."""
         return bool(self.loglik - deficit_at(self, x, y) >= self.level(probability))
 
     def area(self, probability: float = 0.95) -> float:
@@ -79,6 +79,7 @@ class ConfidenceRegion(Displayed):
         return as_geojson(self._fit, self.surface, self.level(probability), probability)
 
     def _area(self, probability: float) -> float:
+        """As `area`, but with no warning if a calibration has too few events for this level."""
         # The region's projection on an axis is that parameter's profile interval at the same
         # cut-off. If that is unbounded, so is the area.
         cutoff = self._cutoff(probability)

@@ -77,9 +77,9 @@ class Grid(NamedTuple):
     profiles: list[Profile]
 
     def with_allowance(self, x: np.ndarray, y: np.ndarray, scale: float) -> np.ndarray:
-        """The deficits on the grid `x` by `y`, widened by a normal error in position.
+        """The fall in log-likelihood on the grid `x` by `y`, after adding an error in position.
 
-        `scale` is that error's standard deviation.
+        That error is normal, with standard deviation `scale`.
         """
         return spread_out(self.y, spread_out(self.x, self.deficit, x, scale).T, y, scale).T
 
@@ -119,7 +119,10 @@ def profile_grid(fit: Fit, size: int, region: Any, covered: float) -> Grid:
     search, cutoff = profile_likelihood(fit, names, exact), width.cutoff(names, 0.95)
 
     def searched(objectives: list[Objective]) -> Grid:
-        """The grid of the highest of these objectives: the exact one, or approximations to it."""
+        """Compute the grid for each objective, and keep the highest value at each point.
+
+        The objectives are the exact one alone, or approximations to it.
+        """
         profiles = [traced_profile(fit, name, objectives[0], rough=True) for name in names]
         if region is None:
             grid_cutoff = GRID_MARGIN * width.cutoff(names, covered)
@@ -156,7 +159,8 @@ def profile_grid(fit: Fit, size: int, region: Any, covered: float) -> Grid:
             grid = _rescaled_to_exact(grid, cutoff)[0]
     if grid is None:
         grid = _rescaled_to_exact(searched([exact]), cutoff)[0]
-    # Measure the deficits from the grid's best point, if that is higher than the fit's maximum.
+    # If the grid's best point is higher than the fit's maximum, measure the falls in log-likelihood
+    # from that point.
     gain = max(-float(grid.deficit.min()), 0)
     deficit = width.adjusted(names, _points(grid.x, grid.y), grid.deficit.ravel() + gain)
     return grid._replace(maximum=grid.maximum + gain, deficit=deficit.reshape(grid.deficit.shape))

@@ -192,9 +192,9 @@ class Weakness:
                 for i, s in zip(index, side, strict=True)
             ]
         )
-        # The distances to the bound and to the end of the t interval, in standard errors. A side
-        # counts as unbounded if its bound is far, until the profile is seen to fall below the
-        # cut-off.
+        # The distances to the parameter's bound and to the end of its t interval, in standard
+        # errors. If the bound is near, the interval ends there at the latest. Otherwise it counts
+        # as unbounded until the search below sees the profile fall past the cut-off.
         to_bound = (
             np.abs(np.where(side < 0, *(b[index] for b in self._bound_offsets)))
             / self._errors[index]

@@ -201,7 +201,8 @@ def _are_plausible(
     """
     width, values = width_of(fit), candidates.values
     free = [name for name in values if name in fit.estimates]
-    # A candidate that also sets a free height holds one more parameter, so its cut-off is larger.
+    # A candidate may also fix the source's height. Its region then has one more dimension, and so a
+    # larger cut-off.
     cutoffs = [width.cutoff(held, _PLAUSIBLE_PROBABILITY) for held in (free, names)]
     is_plausible = deficit <= np.where(values[free].notna().all(axis=1), *cutoffs)
     if (allowance := _extra_position_error(fit, names)).any():
@@ -250,6 +251,7 @@ def ranking_sentence(ranking: pd.DataFrame) -> str:
 
 
 def ranking_view(ranking: pd.DataFrame) -> View:
+    """The ranking as a table for printing, with its notes and warnings."""
     table = [["candidate", "probability", "plausible", "log-likelihood"]]
     for name, row in ranking.iloc[:_MOST_SHOWN].iterrows():
         verdict, loglik = "yes" if row["plausible"] else "no", to_precision(row["loglik"], 0.1)

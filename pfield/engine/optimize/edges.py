@@ -24,10 +24,11 @@ _DISCONTINUOUS_OPS = (
 # values of the remaining parameters. A scan cuts the range into eight parts and zooms in on the
 # least smooth one, _ZOOMS times over.
 _SCANS, _ZOOMS = 4, 9
-# The scans evaluate the field at no more than this many rows of the first event.
+# The search for jumps evaluates the field at no more than this many rows of the first event.
 _MOST_ROWS = 1000
-# `maximize_edges` runs _ROUNDS rounds. A round has _STEPS random steps, each the best of _MOVES
-# trials, and then up to _NEWTON_STEPS Newton steps in the parameters that move no edge.
+# A discontinuous objective is maximised in _ROUNDS rounds. A round has _STEPS random steps, each
+# the best of _MOVES trials, and then up to _NEWTON_STEPS Newton steps in the parameters in which
+# the objective is smooth.
 _ROUNDS, _STEPS, _MOVES, _NEWTON_STEPS = 5, 6, 12, 40
 
 
@@ -79,7 +80,8 @@ def edge_parameters(starts: StartingValues) -> np.ndarray:
         changes = np.diff(values, axis=2)
         changes[0] = chain.pointwise.stages.noise.unwrap(changes[0], 0)
         excess = np.nan_to_num(np.abs(changes - np.median(changes, 2, keepdims=True)), posinf=0)
-        # Ignore rounding error, and take the largest excess over all inputs and rows.
+        # Ignore rounding error, and take the largest excess over all rows, of the field or a
+        # setting.
         excess = (excess * (excess > 1e-9 * np.abs(values).max(2, keepdims=True))).max(axis=(0, 3))
         start = theta[scans, excess.argmax(axis=1)]
         jump_sizes.append(excess.max(axis=1))
@@ -100,9 +102,10 @@ def maximize_edges(
     events: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],
 ) -> Maxima:
-    """Alternate a random search in the parameters `is_edge` with Newton's method in the others.
+    """Maximise an objective that jumps in the parameters marked in `is_edge`.
 
-    `theta` has the starts, shaped (member, parameter), and `events` has the event of each.
+    A random search in those parameters alternates with Newton's method in the others. `theta` has a
+    start in each row, and `events` has the event of each.
     """
     rng = np.random.default_rng(starts.seed)
     (lower, upper), members = bounds, np.arange(len(theta))

@@ -49,7 +49,7 @@ def maximize_at_kinks(
 def _nearby_kinks(objective: Objective, ends: Maxima) -> tuple[np.ndarray, np.ndarray]:
     """Move each parameter onto a nearby kink of the prior, if the objective peaks at that kink.
 
-    Returns the new parameters and a mask of those at a kink, both shaped (member, parameter).
+    Returns the new parameters and a mask of those at a kink, both shaped like `ends.theta`.
     """
 
     def prior_slope(theta: np.ndarray) -> np.ndarray:

@@ -49,8 +49,9 @@ class LabelSwitching:
     def nearest(self, theta: np.ndarray, pivot: np.ndarray) -> np.ndarray:
         """For each row of `theta`, the permutation that best matches its sources to `pivot`'s.
 
-        The result indexes the parameters, and is shaped like `theta`. The match minimises the sum
-        of squared distances between corresponding sources.
+        `pivot` is a reference parameter vector, or one for each row. The result indexes the
+        parameters, and is shaped like `theta`. The match minimises the sum of squared distances
+        between corresponding sources.
         """
         coordinates = self.slots[:, self.distinguishing]
         current, target = (np.broadcast_to(t, theta.shape)[:, coordinates] for t in (theta, pivot))

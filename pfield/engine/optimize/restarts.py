@@ -26,13 +26,14 @@ _HITS = 3
 # This many starts must reach the best maximum if fewer candidates were drawn than the expected
 # number of maxima calls for.
 _HITS_IF_FEW_CANDIDATES = 10
-# Two results whose log-likelihoods are this close count as the same maximum. Their parameters are
-# not compared, since a ridge has no single top.
+# Two results whose log-likelihoods are this close count as the same maximum, even if their
+# parameters differ, since a ridge has no single top.
 _TIE = 0.05
 # A maximum within this log-likelihood of the best is a rival. If there are many rivals, the
 # likelihood counts as crowded, and more starts must reach the best maximum.
 _RIVAL_GAP = 20.0
-# A likelihood stops counting as crowded once its best log-likelihood has risen by this much.
+# Once the best log-likelihood has risen by this much, the rivals found earlier no longer call for
+# more starts.
 _IGNORED_RIVAL_GAP = 2 * _RIVAL_GAP
 # With fewer readings per parameter than this, rival maxima are common, so the first round runs all
 # of its starts even if the early ones agree.
@@ -79,7 +80,8 @@ class Restarts:
         early = self.members[:, :half].ravel()
         ends = maximizer(self.origins[early], early // self.count, early_history)
         extend_history(history, early_history, early)
-        # Until the second half is run, it holds copies of the results of the first half.
+        # Make room for the results of all the starts. The second half has not been run yet, so fill
+        # its places with copies of the first half.
         self.ends = ends.take(np.tile(np.arange(len(early)).reshape(-1, half), 2).ravel())
         has_few_readings = starts.chain.events.count < _FEW_READINGS_PER_PARAMETER * size
         ridge_starts = self._aim_along_ridges(np.flatnonzero(has_few_readings))
@@ -160,7 +162,7 @@ class Restarts:
                 self._round(due[first : first + events_at_once], candidate_count, round_number)
 
     def _round(self, events: np.ndarray, candidate_count: int, round_number: int) -> None:
-        """Run one more round of starts for these events, count its hits, and keep the best."""
+        """Run one more round of starts for these events, and keep the best of the results."""
         members = self.members[events]
         best_theta = self.ends.theta[
             members[np.arange(len(events)), self._logliks[events].argmax(axis=1)]
@@ -180,7 +182,8 @@ class Restarts:
 
         new_logliks = ends.quadratic.value.reshape(len(events), starts_per_event)
         best_loglik = np.maximum(self.best_loglik[events], new_logliks.max(axis=1))
-        # Earlier hits no longer count if this round has found a higher maximum.
+        # The starts that reached the previous best maximum no longer count if this round has found
+        # a higher one.
         earlier_hits = np.where(self.best_loglik[events] > best_loglik - _TIE, self.hits[events], 0)
         # Only the first `count` starts are independent. The others are variants of the best
         # maximum, so reaching it from them is no evidence.
@@ -202,7 +205,10 @@ class Restarts:
         self._note_crowding(events)
 
     def _maximized(self, origins: np.ndarray, members: np.ndarray) -> tuple[Maxima, History]:
-        """Maximise from each start, for the event of its entry in `members`, in a new history."""
+        """Maximise from `origins`, and return the results with a separate history of their steps.
+
+        `members` has an index into `self.origins` for each start, which identifies its event.
+        """
         history: History = []
         recorded = None if self.history is None else history
         return self.maximizer(origins, members // self.count, recorded), history

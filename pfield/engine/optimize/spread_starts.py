@@ -9,22 +9,23 @@ import numpy as np
 from pfield.engine.likelihood.effects.likelihood import RandomEffects
 from pfield.engine.problem.problem import Problem
 
-# The trial values of a spread: one grid for a positive parameter, and one for a parameter that may
-# be negative, such as the logarithm of a spread.
+# Trial values for a random effect's standard deviation: one grid for a positive parameter, and one
+# for a parameter that may be negative, such as the standard deviation's logarithm.
 _POSITIVE_GRID, _SIGNED_GRID = np.logspace(-12, 12, 49), np.linspace(-24, 24, 49)
-# Bisection finds the trial spread at which an effect of one standard deviation changes the
-# log-likelihood by _INFLUENCE per row. The start is the likeliest of the trial values at these
-# offsets from that one on the grid.
+# Bisection finds the trial standard deviation at which a typical effect changes the log-likelihood
+# by _INFLUENCE per row. The start is the likeliest of the trial values at these offsets from that
+# one on the grid.
 _INFLUENCE, _GRID_OFFSETS = 0.1, np.array([-1, 0, 2, 4])
 
 
 def with_spreads(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """A copy of `theta` (event, parameter), with each spread in turn set to a good start."""
+    """A copy of `theta` (event, parameter), with starts for the effects' standard deviations."""
     [chain], events = problem.chains, np.arange(len(theta))
     likelihood, (lower, upper) = chain.likelihood, problem.space.search_bounds
     assert isinstance(likelihood, RandomEffects)
     scoring = chain.independent.quadratic_model(theta, events).scoring
-    # The spreads are the settings about which independent rows give no information.
+    # Recognise the effects' standard deviations as the settings about which independent rows give
+    # no information.
     spread_indices = np.flatnonzero(
         problem.graph.is_setting & ~np.diagonal(scoring, 0, 1, 2).any(axis=0)
     )
@@ -59,8 +60,8 @@ def with_spreads(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
         last = grid.shape[1] - 1
         below, above = np.zeros(len(theta), int), np.full(len(theta), last)
-        # An effect whose influence levels off may never reach _INFLUENCE. In that case, aim for 90%
-        # of its influence at the largest spread.
+        # The effect's influence on the log-likelihood may level off below _INFLUENCE. In that case,
+        # aim for 90% of its influence at the largest trial value.
         target = np.fmin(_INFLUENCE, 0.9 * influence(above))
         while (above - below > 1).any():
             middle = (below + above) // 2

@@ -210,6 +210,7 @@ class StartingValues:
         return [slice(n, n + self.most_at_once) for n in range(0, count, self.most_at_once)]
 
     def _refine_batch(self, theta: np.ndarray, events: np.ndarray, fixed: np.ndarray) -> np.ndarray:
+        """The work of `refine`, for as many candidates as fit in memory at once."""
         noise, target = self.chain.pointwise.stages.noise, self.chain.pointwise.rough_latent
         # With multiplicative noise the field can span orders of magnitude, so fit its logarithm. A
         # count may be zero, so 1 is added to it first.

@@ -39,7 +39,7 @@ inlined = njit(error_model="numpy", forceinline=True, no_cpython_wrapper=True, _
 
 
 class Bounds(NamedTuple):
-    """The parameters' bounds, as arrays shaped (member, parameter).
+    """The parameters' bounds, as arrays with a row for each maximisation in the batch.
 
     `is_open` marks the parameters for which the model has proved to be undefined on a bound.
     """
@@ -50,7 +50,7 @@ class Bounds(NamedTuple):
 
 
 class Workspace(NamedTuple):
-    """Scratch arrays for one member at a time, since the compiled loop may allocate nothing."""
+    """Scratch arrays for computing one step, since the compiled loop may allocate nothing."""
 
     # The Cholesky factorisation: the order in which parameters are eliminated, the lower triangular
     # factor, and the column of the first nonzero entry in each of its rows.

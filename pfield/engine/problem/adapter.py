@@ -32,8 +32,8 @@ from pfield.model.resolution.margins import sensor_bounds
 from pfield.model.resolution.repeats import repeat_states
 from pfield.notices import Notice
 
-# For each model that is still in use: its fingerprint when its graph was built, that graph, and its
-# parameter table.
+# Building a model's graph and parameter table is slow, so they are cached while the model exists.
+# Each entry begins with a fingerprint, which shows whether the model has changed since.
 _GRAPH_CACHE: WeakKeyDictionary[Any, tuple[object, ModelGraph, ParameterTable]] = (
     WeakKeyDictionary()
 )
@@ -184,7 +184,8 @@ class _PfieldAdapter(Adapter):
 
     def _new_graph(self) -> ModelGraph:
         model, terms = template(self._resolved)
-        # A random effect is mean + spread * z. Its standard normal z enters the graph as a column.
+        # A random effect is mean + sd * z. The standard normal variable z enters the graph as a
+        # column.
         standardised_effects = [score_column(name) for name in self.random]
         graph = ModelGraph(model, terms, stacks_events=True, scores=standardised_effects)
         effect_values = self._resolved.random.computed(self._resolved.at_rows(model.named_vars))
@@ -209,6 +210,7 @@ class _PfieldAdapter(Adapter):
         return cache[key]
 
     def _new_table(self, graph: ModelGraph) -> ParameterTable:
+        """Describe each scalar parameter, including which source it belongs to, if any."""
         field = self._resolved.field
         stem_and_source = {
             name: (stem, source)
@@ -278,8 +280,8 @@ class _PfieldAdapter(Adapter):
         if not any(term.if_repeated for term in terms):
             yield model, np.arange(len(counts))
             return
-        # A term with `if_repeated` depends on whether the labels repeat within an event, so group
-        # the events by which of these terms they use.
+        # A shared error or random effect declared with `if_repeated` applies only if its labels
+        # repeat within the event. So group the events by which of those apply.
         states = repeat_states(resolved(model), sensors, counts)
         for state in np.unique(states, axis=0):
             yield variant(model, state.tolist()), np.flatnonzero((states == state).all(axis=1))

@@ -26,8 +26,8 @@ from pfield.engine.problem.paths import inputs_on
 from pfield.model.data.sensors import Sensors, row_groups
 from pfield.model.resolution.build import check_no_paths
 
-# These noises have log-concave likelihoods. With additive effects, the conditional distribution of
-# the effects then has a single mode, and no search for other modes is needed.
+# The kinds of noise whose likelihood is log-concave. If random effects are added to the field,
+# their distribution given the readings then has a single mode, and no search for others is needed.
 _LOG_CONCAVE = ("gaussian", "lognormal", "poisson", "negative_binomial")
 
 
@@ -41,13 +41,13 @@ class Latent:
     shared: SharedInputs | None = None
     # The graph of the random effects that are integrated out, if there are any.
     effects: EffectGraph | None = None
-    # The column that holds each of those effects' labels. The declared effects come first, and then
-    # the group correlations, which are integrated out in the same way.
+    # The column that holds the labels of each effect that is integrated out. The declared random
+    # effects come first, and then the group correlations, which are integrated out in the same way.
     per: tuple[str, ...] = ()
 
 
 def latent_of(adapter: Adapter, data: Data, sensors: Sensors | None) -> Latent:
-    """Find what these rows share under the model, and choose the likelihood for that."""
+    """Find the errors and random effects that the rows share, and choose a likelihood to suit."""
     if sensors is None:
         return Latent()
     graph, terms = adapter.graph, adapter.shared_errors_of(sensors)

@@ -45,7 +45,11 @@ class LocationParameter:
 
 
 def find_location_parameters(problem: Problem) -> list[LocationParameter]:
-    """Find the declared position's parameters, and any that the field subtracts from a column."""
+    """Find the parameters that are positions on the axis of some column.
+
+    Those are the coordinates of each declared source, and any parameter that the field subtracts
+    from a column.
+    """
     chain, graph = problem.chains[0], problem.graph
     if LocationParameter not in chain.graph.derived:
         pairs = _differences(graph, chain.graph)

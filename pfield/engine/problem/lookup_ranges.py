@@ -59,8 +59,8 @@ def _extrapolation_matters(problem: Problem, theta: np.ndarray, node: Any) -> np
     """A mask of the events whose fit depends noticeably on how the table is extrapolated."""
     chain = problem.chains[0]
     varying = list(chain.graph.varying.values())
-    # If the lookup is used only in a known setting, its influence is not measured here. So always
-    # warn.
+    # The test below needs a lookup that enters the field or an estimated setting. If it enters only
+    # a fixed one, such as a known noise level, always warn.
     if node.outputs[0] not in set(ancestors(varying)):
         return np.ones(problem.event_count, bool)
     # Build a version of the lookup that continues linearly beyond the grid, and compare the field

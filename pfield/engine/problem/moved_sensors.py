@@ -62,7 +62,10 @@ class MovedSensors:
         return chain_inputs(self._problem.graph, self._graph, data, self._chain.shape)
 
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> ChainInputs:
-        """As `inputs`, with `move` applied to every column of floats that does not hold labels."""
+        """The field and settings as functions of the parameters, after the sensors have been moved.
+
+        `move` is applied to every column of floats that does not hold labels.
+        """
         columns, labels = self.columns().items(), {*map(label_column, self._problem.adapter.labels)}
         return self.inputs(
             {v: move(a) for v, a in columns if a.dtype.kind == "f" and v.name not in labels}

@@ -62,7 +62,11 @@ class _Nodes(NamedTuple):
 
 
 class _ChainRule(NamedTuple):
-    """The pieces of the chain rule for inputs u(m, theta), where m(theta) is a path's mean."""
+    """The derivatives that the chain rule needs, to differentiate through a path's mean.
+
+    Write m(theta) for the mean of the field along a path, and u(m, theta) for the field and
+    settings that the row's likelihood takes as inputs.
+    """
 
     nodes: _Nodes
     # u as a function of theta, with m held at its current value.
@@ -79,9 +83,10 @@ class _ChainRule(NamedTuple):
 
 
 def _linear(weights: np.ndarray) -> RowDerivatives:
-    """Row terms with which `gradient` and `pull_back` differentiate a weighted sum of the inputs.
+    """Pose a weighted sum as if it were a log-likelihood, so that it can be differentiated.
 
-    Their first derivative is `weights` and their second is zero. Their value is not meaningful.
+    Passed to `gradient` or `pull_back`, the result gives the derivatives of sum(weights * inputs)
+    with respect to the parameters. Its `value` is not meaningful.
     """
     return RowDerivatives(weights[0], weights, np.zeros((len(weights), *weights.shape)))
 
@@ -224,7 +229,10 @@ class PathInputs:
         return _Nodes(field, quadrature.weight, Spans(count, count).packed())
 
     def _at_fixed_mean(self, spans: Spans, means: np.ndarray) -> ChainInputs:
-        """`of_mean` for the rows in `spans`, with the paths' means held at these values."""
+        """The field and settings of the rows in `spans`, with their paths' means held at `means`.
+
+        As in `of_mean`, they are followed by their two derivatives with respect to the mean.
+        """
         return self.of_mean.moved(spans.rows, {self.mean: means})
 
     def values(self, theta: np.ndarray, spans: Spans) -> np.ndarray:

@@ -117,7 +117,7 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
         x, y, _ = earth.to_plane(*degrees)
         frame = frame.assign(**{header_of("x"): x, header_of("y"): y})
     # Find the columns that the field and its shared errors need. Those that set a random effect's
-    # spread are needed only if the points have the effect's labels.
+    # standard deviation are needed only if the points have the effect's labels.
     effects = zip(problem.graph.scores, problem.adapter.random.values(), strict=True)
     omitted_effects = problem.graph.deviations([effect for effect, per in effects if not has(per)])
     needed = {

@@ -85,8 +85,8 @@ class Positions:
     def _anchored_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The sensors' columns on a map that is exact from each event's row of `points` (x, y)."""
         assert self.frame is not None
-        # Keep the old anchor if the new point is about half way round the Earth or further, where
-        # the projection ends.
+        # Leave the map as it is if the new point is about half way round the Earth or further,
+        # where the projection ends.
         is_on_earth = self.frame.metres * np.hypot(*points.T) < 3 * EARTH_RADIUS
         x, y = np.where(is_on_earth, points.T, self.frame.anchor)[:, self._events.members]
         lat, lon = (part[self._events.members] for part in self.frame.origin)
