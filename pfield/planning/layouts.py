@@ -1,4 +1,4 @@
-"""Plain layouts of sensors, and simulated events on them."""
+"""Lay sensors out on a grid, and simulate events on a layout."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,7 +15,7 @@ from pfield.model.model import Model
 
 
 def grid(region: Region, count: int) -> pd.DataFrame:
-    """Sensors at the centres of nearly square cells. Rows differ by at most one sensor."""
+    """`count` sensors at the centres of nearly square cells. Rows differ by at most one sensor."""
     (x0, x1), (y0, y1) = region
     rows = int(np.clip(round(np.sqrt(count * (y1 - y0) / (x1 - x0))), 1, count))
     sizes = np.diff(np.round(np.linspace(0, count, rows + 1))).astype(int)
@@ -27,7 +27,10 @@ def grid(region: Region, count: int) -> pd.DataFrame:
 def sensors_of(
     model: Model, table: pd.DataFrame, columns: Mapping[str, Any] | None = None
 ) -> Sensors:
-    """Read sensors from a table with the standard column names, adding the constant `columns`."""
+    """Read sensors, without readings, from a table that uses the model's own column names.
+
+    `columns` gives further columns, each with one value for all sensors.
+    """
     sensors = table_of(
         model, table.assign(**(columns or {})).rename(columns=model.data.columns), readings=False
     )
@@ -38,10 +41,16 @@ def sensors_of(
 def simulated_events(
     model: Model, sensors: Sensors, theta: np.ndarray, rng: np.random.Generator
 ) -> tuple[Events, Problem]:
-    """Simulate one event for each row of `theta`. The sensors are split evenly among the events."""
+    """Simulate one event for each row of the true parameters `theta`.
+
+    `sensors` has an equal block of rows for each event. The result is the events, and the `Problem`
+    that has their readings.
+    """
     counts = np.full(len(theta), len(sensors) // len(theta))
     problem = Problem(model, sensors, counts)
     problem.check_defined(theta)
     reading = problem.chains[0].likelihood.draw(theta, np.arange(len(theta)), rng)
-    read = sensors.with_received(reading)
-    return Events(pd.RangeIndex(len(theta)), read, counts), problem.with_readings([reading])
+    with_readings = sensors.with_received(reading)
+    return Events(pd.RangeIndex(len(theta)), with_readings, counts), problem.with_readings(
+        [reading]
+    )

@@ -1,4 +1,4 @@
-"""True parameters for simulated events."""
+"""Check and draw the true parameters of simulated events."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,44 +13,46 @@ from pfield.evaluate import UNCOMPILED
 from pfield.model.declaration.parameters import bounds, entry_names, fresh_prior
 from pfield.model.model import Model
 
-_MOST_ROUNDS = 50
+# A prior is truncated to its bounds by rejection. Each round makes this many draws for every one
+# that is needed, and after this many rounds the attempt is given up.
+_OVERSAMPLING, _MAX_ROUNDS = 20, 50
 
 
 def check_truth(model: Model, truth: Mapping[str, Any]) -> None:
-    """Each free parameter needs a number, a range [low, high] to draw from, or "prior"."""
+    """Check that `truth` gives each free parameter a number, a range [low, high] or "prior"."""
     for name in truth:
         check_choice("free parameter in the truth:", name, model.free)
     for name, free in model.free.items():
-        given: Any = truth.get(name)
+        value: Any = truth.get(name)
         is_range = (
-            isinstance(given, list | tuple) and len(given) == 2 and all(map(is_number, given))
+            isinstance(value, list | tuple) and len(value) == 2 and all(map(is_number, value))
         )
-        if isinstance(given, str) and given == "prior":
+        if isinstance(value, str) and value == "prior":
             if free.prior is None and not np.isfinite(bounds(free)).all():
                 raise PfieldError(
-                    f"{name} has a flat prior with no end, so sources cannot be drawn from it. "
+                    f"{name} has an unbounded flat prior, so its true values cannot be drawn. "
                     "Give it bounds, a prior, or a value."
                 )
         elif (
-            not (is_number(given) or is_range)
-            or not np.isfinite(given).all()
-            or np.any(np.diff(np.atleast_1d(given)) < 0)
+            not (is_number(value) or is_range)
+            or not np.isfinite(value).all()
+            or np.any(np.diff(np.atleast_1d(value)) < 0)
         ):
             raise PfieldError(
-                f'the truth of {name} must be a number, [low, high] or "prior", not {given!r}.'
+                f'the truth of {name} must be a number, [low, high] or "prior", not {value!r}.'
             )
 
 
 def draw_sources(
     model: Model, truth: Mapping[str, Any], count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Draw true parameters, shaped (event, parameter)."""
+    """Draw `count` sets of true parameters as `truth` describes, shaped (event, parameter)."""
     columns = {}
     for name in sorted(model.free):
-        given, free = truth[name], model.free[name]
+        value, free = truth[name], model.free[name]
         size = count * len(entry_names(name, free))
-        if not isinstance(given, str):
-            columns[name] = rng.uniform(np.min(given), np.max(given), size)
+        if not isinstance(value, str):
+            columns[name] = rng.uniform(np.min(value), np.max(value), size)
         elif free.prior is None:
             columns[name] = rng.uniform(*bounds(free), size)
         else:
@@ -59,10 +61,11 @@ def draw_sources(
 
 
 def _from_prior(name: str, model: Model, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw `count` values from a parameter's prior, rejecting those outside its bounds."""
     free, kept = model.free[name], np.empty(0)
-    prior = change_dist_size(fresh_prior(free), 20 * count)
+    prior = change_dist_size(fresh_prior(free), _OVERSAMPLING * count)
     (lower, upper) = bounds(free)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         drawn = pm.draw(prior, random_seed=rng, mode=UNCOMPILED)
         kept = np.concatenate([kept, drawn[(drawn >= lower) & (drawn <= upper)]])
         if len(kept) >= count:

@@ -1,4 +1,8 @@
-"""What a design is for: the sources to expect, and the errors to minimise."""
+"""What a design is for: the sources to expect, and the errors to minimise.
+
+In this package, a "source" is one plausible set of true values for all the free parameters. A
+design minimises the Cramér-Rao bound, averaged over a sample of sources.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,40 +27,53 @@ from pfield.model.model import Model, resolved, without_shared_errors
 from pfield.model.resolution.settings import names_in_stages
 from pfield.planning.sources import check_truth, draw_sources
 
-_NAMED = ("location", "determinant", "worst")
+_NAMED_CRITERIA = ("location", "determinant", "worst")
 # The criterion "worst" averages over this share of the sources with the largest errors, because the
 # single worst source of a sample is mostly noise.
 WORST_SHARE = 0.05
+# Quasi-random sources are picked from a random sample that is this many times as large.
+_OVERSAMPLING = 50
+# The number of sources from which each parameter's standard deviation is estimated.
+_SOURCES_FOR_SCALE = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """A design's aim. The reported error is the sum of the squared errors times `weights`."""
+    """What a design minimises, and the distribution of true parameters that it is made for."""
 
     model: Model
+    # For each free parameter a number, a range or "prior". It is not used if there is a `fit`.
     truth: dict[str, Any]
+    # "location", "worst", "determinant" or "parameters".
     criterion: str
+    # Each parameter's weight in the sum of squared errors that is reported.
     weights: np.ndarray
+    # The name of that sum in printed output, such as "squared location error".
     label: str
+    # If given, the true parameters are drawn from this fit's posterior.
     fit: Fit | None = None
     # The model as the user gave it. `model` is the same without shared errors or a calibration.
     declared: Any = None
 
     def sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw `count` sets of true parameters, shaped (source, parameter)."""
         if self.fit is None:
             return draw_sources(self.model, self.truth, count, rng)
-        return _around(self.model, self.fit, count, rng)
+        return _posterior_sources(self.model, self.fit, count, rng)
 
     def even_sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Quasi-random sources, which cover independent priors more evenly than random ones."""
+        """Like `sources`, but quasi-random, so that they cover independent priors more evenly."""
         if self.fit is not None:
             return self.sources(count, rng)
-        ordered = np.sort(self.sources(50 * count, rng), axis=0)
-        places = (len(ordered) * quasi_random(count, ordered.shape[1], rng).T).astype(int)
-        return np.take_along_axis(ordered, places, axis=0)
+        ordered = np.sort(self.sources(_OVERSAMPLING * count, rng), axis=0)
+        ranks = (len(ordered) * quasi_random(count, ordered.shape[1], rng).T).astype(int)
+        return np.take_along_axis(ordered, ranks, axis=0)
 
     def score(self, bounds: np.ndarray) -> np.ndarray:
-        """The criterion to minimise, from covariance bounds shaped (..., source, n, n)."""
+        """The criterion to minimise, from Cramér-Rao covariances shaped (..., source, n, n).
+
+        For "determinant" it is the geometric mean of their eigenvalues, over all the sources.
+        """
         if self.criterion == "determinant":
             with np.errstate(invalid="ignore"):  # an infinite bound has NaN covariances
                 logs = np.nan_to_num(np.linalg.slogdet(bounds)[1], nan=np.inf, posinf=np.inf)
@@ -64,10 +81,12 @@ class Goal:
         return self.summary(self.error(np.diagonal(bounds, axis1=-2, axis2=-1)))
 
     def error(self, squares: np.ndarray) -> np.ndarray:
+        """The weighted sum of squared errors or variances, over the last axis (the parameters)."""
         used = self.weights > 0
         return squares[..., used] @ self.weights[used]
 
     def summary(self, errors: np.ndarray) -> np.ndarray:
+        """The mean error over the last axis (the sources), or for "worst" over the largest few."""
         if self.criterion != "worst":
             return errors.mean(axis=-1)
         count = max(1, round(WORST_SHARE * errors.shape[-1]))
@@ -75,9 +94,10 @@ class Goal:
 
 
 def prior_precision(sources: np.ndarray) -> np.ndarray:
-    """A hundredth of the prior's precision, to be added to the information.
+    """A diagonal matrix of 0.01 / (each parameter's variance over `sources`).
 
-    It keeps every bound finite, so that a source that no layout could locate does not dominate.
+    This weak prior is added to the information. It keeps every bound finite, so that a source that
+    no layout could locate does not dominate the average.
     """
     variance = sources.var(axis=0)
     return np.diag(
@@ -85,17 +105,18 @@ def prior_precision(sources: np.ndarray) -> np.ndarray:
     )
 
 
-def _around(model: Model, fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
-
+def _posterior_sources(model: Model, fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw `count` sets of true parameters from the posterior of a fit's readings."""
     peaks = find_peaks(Problem(model, record_of(fit).sensors), 0)
     check_propriety(peaks)
     return tempered_draws(peaks, SamplerOptions(max(count, 4), chains=1, seed=rng))[0][0, :count]
 
 
 def _with_known_spreads(model: Model, at: Mapping[str, Any], fit: Fit | None) -> Model:
-    """Fix the spreads of the random effects, which a design needs to know.
+    """Fix the parameters that only the random effects' spreads use, since a design needs them.
 
-    Only effects per sensor are allowed.
+    Their values come from `at`, or else from the fit, or else from the model's scenario. A random
+    effect must be per sensor, because new sensors have no other labels.
     """
     for name, effect in resolved(model).declared_random.items():
         if effect.per != "sensor":
@@ -103,13 +124,13 @@ def _with_known_spreads(model: Model, at: Mapping[str, Any], fit: Fit | None) ->
                 f"a design's sensors have no labels yet, so the random effect {name} must be "
                 f'per = "sensor", and not per = "{effect.per}".'
             )
-    parts = resolved(model)
-    means = [replace(effect, spread=0) for effect in parts.declared_random.values()]
-    elsewhere = parts.derived.needs(names_in_stages([*parts.declared_chain, *means]))
+    resolution = resolved(model)
+    means = [replace(effect, spread=0) for effect in resolution.declared_random.values()]
+    used_elsewhere = resolution.derived.needs(names_in_stages([*resolution.declared_chain, *means]))
     names = [
         n
-        for n in parts.random.needs
-        if n in parts.free and n not in (*elsewhere, *parts.field.names)
+        for n in resolution.random.needs
+        if n in resolution.free and n not in (*used_elsewhere, *resolution.field.names)
     ]
     values = {
         **(model.scenario.truth if model.scenario else {}),
@@ -129,8 +150,65 @@ def goal_of(
     criterion: str | Sequence[str] | None,
     region: Region | None,
 ) -> Goal:
-    """Build a design's goal. A position with no bounds or prior may be anywhere in `region`."""
+    """Build a design's goal from the arguments that `place_sensors` describes."""
     fit, model = (model, model.model) if isinstance(model, Fit) else (None, model)
+    _check_designable(model)
+    if at is None:
+        at = {}
+    elif isinstance(at, pd.Series):
+        at = at.to_dict()
+    if not isinstance(at, Mapping):
+        raise PfieldError(f"at must map parameters to values or ranges, not {at!r:.60}.")
+    model = _with_known_spreads(model, at, fit)
+    if fixed := {name: value for name, value in at.items() if name in resolved(model).fixed}:
+        model = model.replace(parameters=fixed)
+    declared, model = model, without_shared_errors(model)
+    # A calibration describes the sensors that it was made with, so it does not apply to a new
+    # layout.
+    model = model if model.calibration is None else model.replace(calibration=None)
+    # Ignore values for the parameters that were removed with the shared errors.
+    at = {n: v for n, v in at.items() if n in model.parameters or n not in declared.parameters}
+    names = adapt(model).graph.names
+    if not names:
+        raise PfieldError("every parameter is fixed, so there is nothing to design for.")
+    free_positions = [
+        (axis, name)
+        for source in resolved(model).positions
+        for axis, name in source.items()
+        if name in names
+    ]
+    truth = _default_truth(model, free_positions, region)
+    truth |= {name: value for name, value in at.items() if name not in fixed}
+    fit = None if at else fit
+    if fit is None:
+        try:
+            check_truth(model, truth)
+        except PfieldError as error:
+            raise PfieldError(f"{error} For a design, `at` takes values and ranges.") from None
+
+    criterion = criterion or ("location" if free_positions else "determinant")
+    chosen = [criterion] if isinstance(criterion, str) else list(criterion)
+    for name in chosen:
+        valid = [*_NAMED_CRITERIA, *names] if len(chosen) == 1 else names
+        check_choice("criterion or parameter", name, valid)
+    if chosen[0] in _NAMED_CRITERIA and free_positions:
+        is_position = np.isin(names, [name for _, name in free_positions])
+        weights = is_position / max(len(resolved(model).positions), 1)
+        return Goal(model, truth, chosen[0], weights, "squared location error", fit, declared)
+    if chosen[0] in ("location", "worst"):
+        raise PfieldError(
+            f"the criterion {chosen[0]!r} needs a free position. Name parameters instead."
+        )
+    if chosen[0] == "determinant":
+        chosen, criterion = names, "determinant"
+    else:
+        criterion = "parameters"
+    label = f"squared error of {', '.join(chosen)}"
+    goal = Goal(model, truth, criterion, np.isin(names, chosen).astype(float), label, fit, declared)
+    return goal if len(chosen) == 1 else _with_relative_errors(goal)
+
+
+def _check_designable(model: Any) -> None:
     if not isinstance(model, Model):
         raise ModelError("a design needs a pf.Model or its fit, so that it can move sensors.")
     if per := resolved(model).per:
@@ -142,65 +220,31 @@ def goal_of(
             "a design cannot take a truncation, since it assumes that every sensor reports. To "
             "count a silent sensor as a reading below the limit, use a clip quantizer in its place."
         )
-    at = at.to_dict() if isinstance(at, pd.Series) else {} if at is None else at
-    if not isinstance(at, Mapping):
-        raise PfieldError(f"at must map parameters to values or ranges, not {at!r:.60}.")
-    model = _with_known_spreads(model, at, fit)
-    if fixed := {name: value for name, value in at.items() if name in resolved(model).fixed}:
-        model = model.replace(parameters=fixed)
-    declared, model = model, without_shared_errors(model)
-    # A calibration describes the sensors that it was made with, so it does not apply to a new
-    # layout.
-    model = model if model.calibration is None else model.replace(calibration=None)
-    at = {n: v for n, v in at.items() if n in model.parameters or n not in declared.parameters}
-    names, truth = adapt(model).graph.names, dict[str, Any].fromkeys(model.free, "prior")
-    if not names:
-        raise PfieldError("every parameter is fixed, so there is nothing to design for.")
-    placing = [
-        pair for source in resolved(model).positions for pair in source.items() if pair[1] in names
-    ]
-    for axis, name in placing:
-        free = model.free[name]
-        if (
-            region is not None
-            and axis in "xy"
-            and free.prior is None
-            and not np.isfinite(bounds(free)).all()
-        ):
-            truth[name] = np.clip(region["xy".index(axis)], *bounds(free)).tolist()
-    truth |= {name: value for name, value in at.items() if name not in fixed}
-    fit = None if at else fit
-    if fit is None:
-        try:
-            check_truth(model, truth)
-        except PfieldError as error:
-            raise PfieldError(f"{error} For a design, `at` takes values and ranges.") from None
 
-    criterion = criterion or ("location" if placing else "determinant")
-    chosen = [criterion] if isinstance(criterion, str) else list(criterion)
-    for name in chosen:
-        check_choice(
-            "criterion or parameter", name, [*_NAMED, *names] if len(chosen) == 1 else names
-        )
-    if chosen[0] in _NAMED and placing:
-        weights = np.isin(names, [name for _, name in placing]) / max(
-            len(resolved(model).positions), 1
-        )
-        return Goal(model, truth, chosen[0], weights, "squared location error", fit, declared)
-    if chosen[0] in ("location", "worst"):
-        raise PfieldError(
-            f"the criterion {chosen[0]!r} needs a free position. Name parameters instead."
-        )
-    chosen, criterion = (
-        (names, "determinant") if chosen[0] == "determinant" else (chosen, "parameters")
-    )
-    label = f"squared error of {', '.join(chosen)}"
-    goal = Goal(model, truth, criterion, np.isin(names, chosen) * 1.0, label, fit, declared)
-    if len(chosen) == 1:
-        return goal
-    # To add errors in different units, divide each by the parameter's standard deviation over the
-    # sources, or by its size if it does not vary.
-    sources = goal.sources(500, np.random.default_rng(0))
+
+def _default_truth(
+    model: Model, free_positions: Sequence[tuple[str, str]], region: Region | None
+) -> dict[str, Any]:
+    """Draw each parameter from its prior, and an unbounded x or y with no prior from `region`.
+
+    `free_positions` has an (axis, parameter) pair for each free coordinate of a source.
+    """
+    truth = dict[str, Any].fromkeys(model.free, "prior")
+    for axis, name in free_positions:
+        free = model.free[name]
+        is_improper = free.prior is None and not np.isfinite(bounds(free)).all()
+        if region is not None and axis in "xy" and is_improper:
+            truth[name] = np.clip(region["xy".index(axis)], *bounds(free)).tolist()
+    return truth
+
+
+def _with_relative_errors(goal: Goal) -> Goal:
+    """Reweight a goal so that errors in different units can be added.
+
+    Each error is divided by the parameter's standard deviation over the sources, or by its size if
+    it does not vary.
+    """
+    sources = goal.sources(_SOURCES_FOR_SCALE, np.random.default_rng(0))
     scale = np.where(np.ptp(sources, axis=0) > 0, sources.std(axis=0), np.abs(sources[0]))
     weights = goal.weights / np.where(scale > 0, scale, 1) ** 2
-    return replace(goal, weights=weights, label=f"relative {label}")
+    return replace(goal, weights=weights, label=f"relative {goal.label}")

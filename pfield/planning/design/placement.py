@@ -27,8 +27,17 @@ from pfield.progress import progress_bar
 from pfield.writing import write_text
 
 MAX_COUNT, MAX_SITES = 1000, 20_000
-_SOURCES, _SITES = 600, 625
-_MOST_PAIRS = 4_000_000
+# The criterion is averaged over a sample of true parameters ("sources") of a size in this range.
+_MIN_SOURCES, _MAX_SOURCES = 100, 600
+# Within that range, the sample's size times the number of candidate sites, and times the number of
+# new sensors, is kept below these limits, to bound the memory and the time.
+_MAX_SOURCE_SITE_PAIRS, _MAX_SOURCE_SENSOR_PAIRS = 4_000_000, 30_000
+# The number of candidate sites in the lattice that covers a region.
+_LATTICE_SITES = 625
+# The pattern search takes this many steps. The step starts from the lattice's spacing and shrinks
+# by this factor each time, which ends at 4% of the spacing.
+_REFINEMENTS, _STEP_SHRINKAGE = 20, 0.85
+# The moves that the pattern search tries for each sensor: to stay, or to step in eight directions.
 _MOVES = np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1)])
 
 
@@ -39,15 +48,17 @@ class Placement(Displayed):
     Attributes
     ----------
     sensors : DataFrame
-        The sensors that were kept, then the new ones, as the other functions take them.
+        The sensors that were kept, and then the new ones, as a table that `simulate` can take.
     added : DataFrame
         The new ones alone.
     table : DataFrame
-        For the design, a ``grid`` and ``random`` layouts, on fresh sources: the ``criterion``, the
-        mean ``bound``, the ``simulated`` mean squared error with its ``mc_error``, their medians,
-        the ``excess`` of that error over the design's, and the share of ``ambiguous`` fits.
+        A check on newly drawn sources, with a row each for the ``design``, a ``grid`` and
+        ``random`` layouts. The columns are the ``criterion``, the mean Cramér-Rao ``bound``, the
+        ``simulated`` mean squared error with its Monte Carlo error (``mc_error``), the medians of
+        both, the ``excess`` of the simulated error over the design's, and the share of fits that
+        are ``ambiguous``: with a rival maximum, not identifiable or not converged.
     warnings : list of Notice
-        ``bound_not_reached`` or ``no_gain``, if the simulation speaks against the design.
+        ``bound_not_reached`` or ``no_gain``, if the design does poorly in the simulation.
 
     Examples
     --------
@@ -75,8 +86,9 @@ class Placement(Displayed):
 
     def _view(self) -> View:
         kept = len(self.sensors) - len(self.added)
+        beside = f" beside {kept} kept" if kept else ""
         title = (
-            f"{len(self.added)} sensors placed{f' beside {kept} kept' * bool(kept)}: "
+            f"{len(self.added)} sensors placed{beside}: "
             f"{self._goal.label} on {len(self._sources):,} simulated sources"
         )
         return View(title, trial_rows(self.table), warnings=self.warnings)
@@ -95,13 +107,13 @@ def place_sensors(
     criterion: str | Sequence[str] | None = None,
     trials: int = 2000,
 ) -> Placement:
-    """Place sensors so that the bound on the error, averaged over the prior, is least.
+    """Place sensors so as to minimise the Cramér-Rao bound, averaged over the prior.
 
     Parameters
     ----------
     model : Model or Fit
-        The priors say where the source may be. With a `Fit`, its sensors are kept and its
-        posterior says so.
+        The priors say where the source may be. With a `Fit`, its sensors are kept, and its
+        posterior is used in place of the priors, unless `at` is given.
     count : int
         The number of new sensors.
     region : ((float, float), (float, float)), optional
@@ -118,7 +130,7 @@ def place_sensors(
         ``"location"`` (the default), ``"determinant"``, ``"worst"`` (the location bound of the
         worst 5% of sources), or the names of parameters.
     trials : int
-        The number of fresh sources in the check by simulation.
+        The number of events that are simulated and fitted to check the design.
 
     Returns
     -------
@@ -132,36 +144,46 @@ def place_sensors(
     """
     check_count("count", count, 1, MAX_COUNT)
     check_count("trials", trials, 10, 10**6)
-    ground = Ground.of(model, region, sites, keep)
-    goal, seed = goal_of(model, at, criterion, ground.region), as_seed(seed)
-    return checked(goal, ground, best_layout(goal, ground, count, seed), seed, trials)
+    site_options = SiteOptions.of(model, region, sites, keep)
+    goal, seed = goal_of(model, at, criterion, site_options.region), as_seed(seed)
+    return simulated_placement(
+        goal, site_options, best_layout(goal, site_options, count, seed), seed, trials
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class Ground:
-    """Where sensors may go, and those already in place. Tables use the standard column names."""
+class SiteOptions:
+    """Where new sensors may go, and which sensors are already in place (`kept`).
+
+    New sensors may go at `sites`, or anywhere in `region` if that is None. Both tables use the
+    model's names for their columns.
+    """
 
     region: Region
     sites: pd.DataFrame | None
     kept: pd.DataFrame | None
 
     @classmethod
-    def of(cls, given: Any, region: Any, sites: Any = None, keep: Any = None) -> "Ground":
-        model = given.model if isinstance(given, Fit) else given
+    def of(
+        cls, model_or_fit: Any, region: Any, sites: Any = None, keep: Any = None
+    ) -> "SiteOptions":
+        """Check the arguments of `place_sensors`, and fill in their defaults."""
+        model = model_or_fit.model if isinstance(model_or_fit, Fit) else model_or_fit
         if not isinstance(model, Model) or not {"x", "y"} <= set(resolved(model).columns):
             raise PfieldError(
                 "placing sensors needs a pf.Model whose field uses the columns x and y."
             )
-        fitted = record_of(given).sensors if isinstance(given, Fit) else None
+        fitted = record_of(model_or_fit).sensors if isinstance(model_or_fit, Fit) else None
         if keep is None and fitted is not None:
             if ORIGIN[0] in fitted.values:
                 raise PfieldError(
-                    "a design is made in x and y. Project the sensors, and fit again."
+                    "a design is made in x and y. Convert the sensors' latitude and longitude to x "
+                    "and y, and fit again."
                 )
             names = {} if fitted.names is None else {"sensor": fitted.names}
             columns = {*AXES, *resolved(model).columns} - set(EFFECT_COLUMNS)
             keep = names | {n: v for n, v in fitted.values.items() if n in columns}
-        sites, kept = (None if t is None else _plain_table(model, t) for t in (sites, keep))
+        sites, kept = (None if t is None else _sensor_table(model, t) for t in (sites, keep))
         if sites is not None and region is not None:
             raise PfieldError("give a region or a table of sites, not both.")
         if sites is not None:
@@ -169,19 +191,25 @@ class Ground:
         elif region is None and model.scenario is not None:
             region = model.scenario.region
         if region is None:
-            if (known := kept if sites is None else sites) is None:
+            if (known_sensors := kept if sites is None else sites) is None:
                 raise PfieldError(
                     "say where sensors may stand: region=((x0, x1), (y0, y1)), or sites."
                 )
-            low, high = known[["x", "y"]].min().to_numpy(), known[["x", "y"]].max().to_numpy()
-            margin = np.where(high > low, 0, (high - low).max() / 2 or 0.5)
-            region = np.column_stack([low - margin, high + margin])
-        others = [
+            low, high = (
+                known_sensors[["x", "y"]].min().to_numpy(),
+                known_sensors[["x", "y"]].max().to_numpy(),
+            )
+            # Use the sensors' bounding box, widened along any axis on which it has no width.
+            padding = np.where(high > low, 0, (high - low).max() / 2 or 0.5)
+            region = np.column_stack([low - padding, high + padding])
+        other_columns = [
             n
             for n in resolved(model).columns
             if n not in ("x", "y", *EFFECT_COLUMNS, *resolved(model).defaults)
         ]
-        if sites is None and (absent := [n for n in others if kept is None or n not in kept]):
+        if sites is None and (
+            absent := [n for n in other_columns if kept is None or n not in kept]
+        ):
             raise DataError(
                 f"new sensors need {listed(absent)}. Give sites with such columns, "
                 "or [data] defaults."
@@ -189,30 +217,37 @@ class Ground:
         return cls(as_region(region), sites, kept)
 
     def at(self, points: Any) -> pd.DataFrame:
-        """A table of new sensors at these points. Other columns get the kept sensors' median."""
+        """A table of new sensors at the (x, y) `points`.
+
+        Any other column gets its median over the kept sensors.
+        """
         table = pd.DataFrame(np.asarray(points), columns=["x", "y"])
         kept = pd.DataFrame() if self.kept is None else self.kept
         others = kept.drop(columns=["x", "y", "sensor"], errors="ignore").median(numeric_only=True)
         return table.assign(**others)
 
     def regular(self, count: int) -> pd.DataFrame:
+        """`count` new sensors on a grid, or at the sites nearest to a grid."""
         points = grid(self.region, count)
         return (
-            self.at(points) if self.sites is None else self.sites.iloc[_nearest(points, self.sites)]
+            self.at(points)
+            if self.sites is None
+            else self.sites.iloc[_nearest_sites(points, self.sites)]
         )
 
     def with_kept(self, added: pd.DataFrame, layouts: int = 1) -> pd.DataFrame:
         """Split `added` into `layouts` of equal size, and put the kept sensors before each."""
         if self.kept is None:
             return added.reset_index(drop=True)
-        both, old = pd.concat([self.kept, added], ignore_index=True), len(self.kept)
-        new = old + np.arange(len(added)).reshape(layouts, -1)
-        rows = np.hstack([np.tile(np.arange(old), (layouts, 1)), new])
+        both, kept_count = pd.concat([self.kept, added], ignore_index=True), len(self.kept)
+        new_rows = kept_count + np.arange(len(added)).reshape(layouts, -1)
+        rows = np.hstack([np.tile(np.arange(kept_count), (layouts, 1)), new_rows])
         return both.iloc[rows.ravel()].reset_index(drop=True)
 
 
-def _plain_table(model: Model, given: Any) -> pd.DataFrame:
-    table = model.data._with_model_names(as_frame(given))
+def _sensor_table(model: Model, data: Any) -> pd.DataFrame:
+    """A user's sensors, with the model's column names, numeric x and y, and no readings."""
+    table = model.data._with_model_names(as_frame(data))
     coordinates = {
         axis: as_numbers(require_column(table, axis, "A design is made in x and y."))
         for axis in "xy"
@@ -220,8 +255,8 @@ def _plain_table(model: Model, given: Any) -> pd.DataFrame:
     return table.drop(columns="reading", errors="ignore").assign(**coordinates)
 
 
-def _nearest(points: pd.DataFrame, sites: pd.DataFrame) -> list[int]:
-    """For each point in turn, the nearest site that has not yet been taken."""
+def _nearest_sites(points: pd.DataFrame, sites: pd.DataFrame) -> list[int]:
+    """For each point in turn, the index of the nearest site that has not yet been taken."""
     chosen: list[int] = []
     for x, y in points.to_numpy():
         distance = np.hypot(sites["x"].to_numpy() - x, sites["y"].to_numpy() - y)
@@ -230,67 +265,85 @@ def _nearest(points: pd.DataFrame, sites: pd.DataFrame) -> list[int]:
     return chosen
 
 
-def best_layout(goal: Goal, ground: Ground, count: int, seed: int) -> pd.DataFrame:
+def best_layout(goal: Goal, site_options: SiteOptions, count: int, seed: int) -> pd.DataFrame:
     """Run the exchange algorithm from a greedy start and from a grid, and keep the better layout.
 
     If no sites are given, it runs on a lattice, and the positions are then refined off the lattice.
+    The result is the table of the `count` new sensors.
     """
-    sites = (
-        ground.at(grid(ground.region, max(_SITES, count))) if ground.sites is None else ground.sites
-    )
+    region, sites, kept = site_options.region, site_options.sites, site_options.kept
+    on_lattice = sites is None
+    if sites is None:
+        sites = site_options.at(grid(region, max(_LATTICE_SITES, count)))
     if count > len(sites):
         raise PfieldError(f"there are {len(sites)} sites for {count} sensors.")
     # Use fewer sources for a large network. It is less likely to overfit them, and each costs more
     # time.
-    sample = int(np.clip(min(_MOST_PAIRS // len(sites), 30_000 // count), 100, _SOURCES))
-    sources = goal.even_sources(sample, np.random.default_rng([seed, 0]))
-    options = factors(goal, sites, sources)
-    exchange = Exchange(
-        goal, sources, options, None if ground.kept is None else factors(goal, ground.kept, sources)
-    )
-    starts = list[int](), _nearest(grid(ground.region, count), sites)
-    ends = [
-        sites.iloc[exchange.improved(options, count, start, reuse=ground.sites is None)]
+    affordable = min(_MAX_SOURCE_SITE_PAIRS // len(sites), _MAX_SOURCE_SENSOR_PAIRS // count)
+    source_count = int(np.clip(affordable, _MIN_SOURCES, _MAX_SOURCES))
+    sources = goal.even_sources(source_count, np.random.default_rng([seed, 0]))
+    site_factors = factors(goal, sites, sources)
+    kept_factors = None if kept is None else factors(goal, kept, sources)
+    exchange = Exchange(goal, sources, site_factors, kept_factors)
+    starts = list[int](), _nearest_sites(grid(region, count), sites)
+    layouts = [
+        sites.iloc[exchange.improved(site_factors, count, start, reuse=on_lattice)]
         for start in starts
     ]
-    if ground.sites is None:
-        ends = [_polished(exchange, ground, end[["x", "y"]].to_numpy(), sources) for end in ends]
-    return min(ends, key=lambda end: exchange.score(factors(goal, end, sources)))
+    if on_lattice:
+        layouts = [
+            _refined(exchange, site_options, layout[["x", "y"]].to_numpy(), sources)
+            for layout in layouts
+        ]
+    return min(layouts, key=lambda layout: exchange.score(factors(goal, layout, sources)))
 
 
-def _polished(
-    exchange: Exchange, ground: Ground, points: np.ndarray, sources: np.ndarray
+def _refined(
+    exchange: Exchange, site_options: SiteOptions, points: np.ndarray, sources: np.ndarray
 ) -> pd.DataFrame:
-    low, high = np.transpose(ground.region)
-    for step in np.sqrt(np.prod(high - low) / _SITES) * 0.85 ** np.arange(1, 21):
+    """Improve the sensors' (x, y) `points` by a pattern search with shrinking steps."""
+    low, high = np.transpose(site_options.region)
+    spacing = np.sqrt(np.prod(high - low) / _LATTICE_SITES)
+    for step in spacing * _STEP_SHRINKAGE ** np.arange(1, _REFINEMENTS + 1):
         moved = np.clip(points[:, None] + step * _MOVES, low, high)
-        options = factors(exchange.goal, ground.at(moved.reshape(-1, 2)), sources)
-        choices = exchange.best_of_each(options.reshape(*moved.shape[:2], *options.shape[1:]))
+        candidates = factors(exchange.goal, site_options.at(moved.reshape(-1, 2)), sources)
+        choices = exchange.best_of_each(candidates.reshape(*moved.shape[:2], *candidates.shape[1:]))
         points = moved[np.arange(len(points)), choices]
-    return ground.at(points[np.lexsort(points.T)])
+    return site_options.at(points[np.lexsort(points.T)])
 
 
-def checked(
-    goal: Goal, ground: Ground, added: pd.DataFrame, seed: int, trials: int, *, alone: bool = False
+def simulated_placement(
+    goal: Goal,
+    site_options: SiteOptions,
+    added: pd.DataFrame,
+    seed: int,
+    trials: int,
+    *,
+    alone: bool = False,
 ) -> Placement:
-    """Check a layout by simulation. Unless `alone`, compare it with a grid and random layouts."""
+    """Check the new sensors `added` by simulation, and return them as a `Placement`.
+
+    Unless `alone`, they are compared with a grid and with random layouts.
+    """
     rng, count = np.random.default_rng([seed, 1]), len(added)
-    sources, layouts = goal.sources(trials, rng), {"design": ground.with_kept(added)}
+    sources, layouts = goal.sources(trials, rng), {"design": site_options.with_kept(added)}
     if not alone:
-        if ground.sites is None:
-            random_layouts = ground.at(scatter(ground.region, count * trials, rng))
+        if site_options.sites is None:
+            random_layouts = site_options.at(scatter(site_options.region, count * trials, rng))
         else:
-            random_layouts = ground.sites.iloc[
+            random_layouts = site_options.sites.iloc[
                 np.concatenate(
-                    [rng.choice(len(ground.sites), count, replace=False) for _ in sources]
+                    [rng.choice(len(site_options.sites), count, replace=False) for _ in sources]
                 )
             ]
         layouts |= {
-            "grid": ground.with_kept(ground.regular(count)),
-            "random": ground.with_kept(random_layouts, trials),
+            "grid": site_options.with_kept(site_options.regular(count)),
+            "random": site_options.with_kept(random_layouts, trials),
         }
     entries = {name: (goal.model, layout) for name, layout in layouts.items()}
     table = run_trials(goal, entries, len(layouts["design"]), sources, seed)
     sensors = layouts["design"].rename(columns=goal.model.data.columns)
     warnings = trial_warnings(goal, table)
-    return Placement(sensors, sensors.iloc[-count:], table, warnings, goal, sources, ground.region)
+    return Placement(
+        sensors, sensors.iloc[-count:], table, warnings, goal, sources, site_options.region
+    )

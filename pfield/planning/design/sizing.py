@@ -14,10 +14,22 @@ from pfield.errors import PfieldError, as_seed, check_choice, check_count
 from pfield.model.model import Model, resolved
 from pfield.notices import errors_independent
 from pfield.planning.design.goal import goal_of
-from pfield.planning.design.placement import MAX_COUNT, Ground, Placement, best_layout, checked
+from pfield.planning.design.placement import (
+    MAX_COUNT,
+    Placement,
+    SiteOptions,
+    best_layout,
+    simulated_placement,
+)
 from pfield.planning.design.thresholds import ThresholdSearch, best_quantizer, with_quantizer
 from pfield.planning.design.trial import run_trials
 from pfield.progress import progress_bar
+
+# The first guess at a network's size is scaled from the error of a grid with this many sensors, by
+# at most this factor.
+_PILOT_COUNT, _MAX_PILOT_FACTOR = 25, 8
+# The first guess for a designed layout is this fraction of the guess for a grid.
+_DESIGNED_SAVING = 0.85
 
 
 @progress_bar("Sizing")
@@ -41,11 +53,12 @@ def size_network(
     region, seed, at, trials
         As for `place_sensors`.
     layout : {"designed", "grid"}
+        Whether each network is placed as by `place_sensors`, or on a regular grid.
 
     Returns
     -------
     Placement
-        With one sensor fewer, the same search misses the target.
+        The network. With one sensor fewer, the same search would miss the target.
 
     Examples
     --------
@@ -56,36 +69,47 @@ def size_network(
         raise PfieldError(f"error must be a positive distance, not {error!r}.")
     check_choice("layout", layout, ["designed", "grid"])
     check_count("trials", trials, 10, 10**6)
-    ground, seed = Ground.of(model, region), as_seed(seed)
-    goal = goal_of(model, at, "location", ground.region)
+    site_options, seed = SiteOptions.of(model, region), as_seed(seed)
+    goal = goal_of(model, at, "location", site_options.region)
 
     @cache
-    def tried(count: int, designed: bool) -> tuple[float, pd.DataFrame]:
-        """The larger of the bound and the simulated error, over the target; and the layout."""
-        added = best_layout(goal, ground, count, seed) if designed else ground.regular(count)
-        found = checked(goal, ground, added, seed, trials, alone=True).table.iloc[0]
-        return max(found["bound"], found["simulated"]) / error**2, added
+    def try_network(count: int, designed: bool) -> tuple[float, pd.DataFrame]:
+        """Lay out `count` sensors, and return (their squared error / the target's, the layout).
+
+        The error is the larger of the bound and the simulated mean squared error.
+        """
+        added = (
+            best_layout(goal, site_options, count, seed)
+            if designed
+            else site_options.regular(count)
+        )
+        row = simulated_placement(goal, site_options, added, seed, trials, alone=True).table.iloc[0]
+        return max(row["bound"], row["simulated"]) / error**2, added
 
     # The mean squared error is roughly proportional to 1 / count, so each trial predicts the count
     # to try next.
-    too_few = len(goal.weights) - 1
-    enough = MAX_COUNT + 1
-    count = 25
     designed = layout == "designed"
-    guess = np.ceil(count * min(tried(count, False)[0], 8) * (0.85 if designed else 1))
+    pilot_ratio = min(try_network(_PILOT_COUNT, False)[0], _MAX_PILOT_FACTOR)
+    guess = np.ceil(_PILOT_COUNT * pilot_ratio * (_DESIGNED_SAVING if designed else 1))
+    # The answer is above `too_few` and at most `enough`. Fewer sensors than parameters are too few.
+    too_few, enough = len(goal.weights) - 1, MAX_COUNT + 1
     count = int(np.clip(guess, too_few + 1, MAX_COUNT))
     while enough > too_few + 1:
-        excess = tried(count, designed)[0]
-        too_few, enough = (count, enough) if excess > 1 else (too_few, count)
+        error_ratio = try_network(count, designed)[0]
+        too_few, enough = (count, enough) if error_ratio > 1 else (too_few, count)
         if too_few == MAX_COUNT:
+            reached = error * error_ratio**0.5
             raise PfieldError(
-                f"{MAX_COUNT:,} sensors give an error of {error * excess**0.5:.3g}, not {error:g}. "
-                "Some sources may be too weak or too far to place: narrow them with `at`."
+                f"{MAX_COUNT:,} sensors give an error of {reached:.3g}, not {error:g}. "
+                "Some sources may be too weak or too far away to locate. Narrow their range "
+                "with `at`."
             )
-        guess = np.ceil(count * np.clip(excess, 0.5, 2 if enough > MAX_COUNT else np.inf))
+        # At most halve the count, and at most double it until some count has been enough. Bisect if
+        # the guess leaves the bracket.
+        guess = np.ceil(count * np.clip(error_ratio, 0.5, 2 if enough > MAX_COUNT else np.inf))
         guess = guess if too_few < guess <= enough else (too_few + enough) // 2
         count = int(np.clip(guess, too_few + 1, min(enough - 1, MAX_COUNT)))
-    return checked(goal, ground, tried(enough, designed)[1], seed, trials)
+    return simulated_placement(goal, site_options, try_network(enough, designed)[1], seed, trials)
 
 
 @progress_bar("Sizing")
@@ -101,8 +125,8 @@ def trade_bits(
 ) -> pd.DataFrame:
     """Compare many coarse sensors with a few fine ones, for one total of bits.
 
-    Each network is a grid with designed thresholds. Under AWGN each sensor keeps the range of
-    points that the model has.
+    Each network is a grid with designed thresholds. Under AWGN, the values that a sensor transmits
+    span the same range as in the given model.
 
     Parameters
     ----------
@@ -112,7 +136,7 @@ def trade_bits(
     region, seed, at, trials
         As for `place_sensors`.
     bits : sequence of int
-        The bits for each sensor to compare.
+        The numbers of bits per sensor that are compared.
 
     Returns
     -------
@@ -127,25 +151,25 @@ def trade_bits(
     2
     """
     check_count("trials", trials, 10, 10**6)
-    for each in bits:
-        check_count("bits", each, 1, 6)
+    for sensor_bits in bits:
+        check_count("bits", sensor_bits, 1, 6)
     check_count("total", total, max(bits, default=1), 10_000)
-    ground, seed = Ground.of(model, region), as_seed(seed)
-    goal = goal_of(model, at, "location", ground.region)
+    site_options, seed = SiteOptions.of(model, region), as_seed(seed)
+    goal = goal_of(model, at, "location", site_options.region)
     if resolved(goal.declared).has_shared_errors:
         logging.getLogger("pfield").warning("%s", errors_independent("the comparison"))
     sources, rows = goal.sources(trials, np.random.default_rng([seed, 1])), {}
-    for each in bits:
-        sensors = ground.regular(total // each)
+    for sensor_bits in bits:
+        sensors = site_options.regular(total // sensor_bits)
         search = ThresholdSearch(goal, sensors, np.random.default_rng([seed, 0]))
-        quantizer = best_quantizer(search, 2**each, "points")[0]
+        quantizer = best_quantizer(search, 2**sensor_bits, "points")[0]
         designed = with_quantizer(goal.model, quantizer)
-        found = run_trials(
+        row = run_trials(
             replace(goal, model=designed), {"": (designed, sensors)}, len(sensors), sources, seed
         ).iloc[0]
-        rows[each] = {
+        rows[sensor_bits] = {
             "sensors": len(sensors),
-            **found[["bound", "simulated", "mc_error", "ambiguous"]],
+            **row[["bound", "simulated", "mc_error", "ambiguous"]],
             "model": with_quantizer(goal.declared, quantizer),
         }
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="bits"))

@@ -31,7 +31,17 @@ from pfield.planning.layouts import sensors_of
 from pfield.progress import progress_bar
 
 MAX_LEVELS = 64
-_SOURCES, _MOST_ROWS = 300, 20_000
+# The criterion is averaged over a sample of true parameters ("sources") of a size in this range.
+# Within it, the sample's size times the number of sensors is kept below _MAX_ROWS.
+_MIN_SOURCES, _MAX_SOURCES, _MAX_ROWS = 20, 300, 20_000
+# The approximate number of unquantized readings that are drawn to choose starting thresholds.
+_LATENT_DRAWS = 2000
+# The quantiles of those readings that evenly spaced thresholds span.
+_RANGE_QUANTILES = (0.002, 0.998)
+# The log criterion of a quantizer whose bound is infinite: about the log of the largest float.
+_WORST_LOG_COST = 700
+# The search may scale each gap between thresholds or points by up to e to this power, either way.
+_MAX_LOG_GAP_CHANGE = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,9 +55,11 @@ class QuantizerDesign(Displayed):
     model : Model
         The model with that quantizer, and with the channel's noise as it was.
     kept : float
-        The share of the raw readings' precision that survives the quantizer and the channel.
+        The Cramér-Rao criterion with unquantized readings, divided by that with this quantizer and
+        the channel. It is the share of the precision that is kept.
     table : DataFrame
-        As for `Placement`: the design beside evenly spaced thresholds and the declared quantizer.
+        The columns of `Placement.table`, with a row each for the design, for evenly spaced
+        thresholds and for the model's declared quantizer.
     warnings : list of Notice
 
     Examples
@@ -74,11 +86,11 @@ class QuantizerDesign(Displayed):
         return json_ready(tables) | self._record("kept", "warnings")
 
     def _view(self) -> View:
-        notes = [
-            f"{name.capitalize()}: "
-            f"{', '.join(to_precision(v, np.ptp(values) / len(values) / 10) for v in values)}."
-            for name, values in self.quantizer.settings().items()
-        ]
+        notes = []
+        for name, values in self.quantizer.settings().items():
+            precision = np.ptp(values) / len(values) / 10  # about a tenth of their spacing
+            shown = ", ".join(to_precision(value, precision) for value in values)
+            notes.append(f"{name.capitalize()}: {shown}.")
         title = (
             f"{self.quantizer.cell_count} levels that keep {self.kept:.1%} of the precision: "
             f"{self._label} on simulated sources"
@@ -91,13 +103,20 @@ def _sent_power(chain: Chain, field: Tensor) -> list[Tensor]:
 
 
 class ThresholdSearch:
-    """Scores any quantizer's thresholds and points, for one set of sensors and sources."""
+    """Computes the design criterion of any quantizer, for fixed sensors and true parameters.
+
+    `declared` is the rows' likelihood with the model's own quantizer. `values` has a column for
+    each pair of a source (a set of true parameters) and a sensor, with the field in its first row.
+    `spread` is the noise's spread for each pair, and `latent` is a sample of unquantized readings.
+    """
 
     def __init__(self, goal: Goal, sensors: pd.DataFrame, rng: np.random.Generator) -> None:
         self.goal = goal
-        sources = goal.even_sources(int(np.clip(_MOST_ROWS // len(sensors), 20, _SOURCES)), rng)
+        source_count = int(np.clip(_MAX_ROWS // len(sensors), _MIN_SOURCES, _MAX_SOURCES))
+        sources = goal.even_sources(source_count, rng)
         self._sources = np.unique(sources, axis=0)
         self._chain = Problem(goal.model, sensors_of(goal.model, sensors)).chains[0]
+        # The sensors' rows, repeated once for each source.
         self._spans = self._chain.events.take(np.zeros(len(self._sources), int))
         self.values = self._chain.inputs.values(self._sources, self._spans)
         self.declared = self._chain.pointwise
@@ -105,29 +124,38 @@ class ThresholdSearch:
             raise ModelError("thresholds that are estimated cannot also be designed. Fix them.")
         self._prior = prior_precision(self._sources)
         self.spread = self.declared.at(self.values, self._spans.rows).noise_spread()
-        # A rough sample of the readings before the quantizer, from which to choose starting
+        # An approximate sample of the readings before the quantizer, from which to choose starting
         # thresholds.
-        self.latent = (
-            self.values[0]
-            + self.spread * rng.normal(size=(max(2000 // self._spans.size, 1), self._spans.size))
-        ).ravel()
+        repeats = max(_LATENT_DRAWS // self._spans.size, 1)
+        noise = self.spread * rng.normal(size=(repeats, self._spans.size))
+        self.latent = (self.values[0] + noise).ravel()
         if not self.declared.stages.noise.measures_field:
             self.latent = up_to(self.declared, "raw").at(self.values, self._spans.rows).draw(rng)
         elif self.declared.stages.noise.is_multiplicative:
             self.latent = np.abs(self.latent)
 
     def readings(self, thresholds: np.ndarray, points: np.ndarray) -> PointwiseLikelihood:
-        old = self.declared
-        stages = Chain.of(old.stages.noise, Table(np.arange(len(thresholds))), old.stages.channel)
-        known = {key: value for key, value in old.known.items() if not key.startswith("quantizer")}
+        """The rows' likelihood if the quantizer has these thresholds and transmitted values."""
+        declared = self.declared
+        stages = Chain.of(
+            declared.stages.noise, Table(np.arange(len(thresholds))), declared.stages.channel
+        )
+        known = {
+            key: value for key, value in declared.known.items() if not key.startswith("quantizer")
+        }
         known |= {"quantizer.thresholds": thresholds, "quantizer.points": points}
-        reading = np.zeros((len(old.reading), *stages.reading_shape))
-        return PointwiseLikelihood(stages, old.varying, reading, known, old.place)
+        reading = np.zeros((len(declared.reading), *stages.reading_shape))
+        return PointwiseLikelihood(stages, declared.varying, reading, known, declared.place)
 
     def power(self, readings: PointwiseLikelihood) -> float:
+        """The mean square of the transmitted values, over all sensors and sources."""
         return float(readings.at(self.values, self._spans.rows).run(_sent_power)[0].mean())
 
     def score(self, pointwise: PointwiseLikelihood, stage: str = "received") -> float:
+        """The design criterion, to be minimised, for the rows' likelihood `pointwise`.
+
+        With `stage` "raw", it is the criterion for the readings before the quantizer.
+        """
         rows = replace(self._chain.independent, pointwise=pointwise)
         events = np.zeros(len(self._sources), int)
         if isinstance(effects := self._chain.likelihood, RandomEffects):
@@ -155,15 +183,15 @@ def design_quantizer(
     Parameters
     ----------
     model : Model or Fit
-        The priors, or a fit's posterior, say which sources to expect.
+        The priors, or a fit's posterior unless `at` is given, say which sources to expect.
     sensors : DataFrame or mapping of arrays
     levels : int, optional
         By default as many as the model has.
     at : mapping, optional
         For some parameters a value or a range ``[low, high]``, in place of the prior.
     hold : {"points", "power"}
-        Under AWGN: keep the transmitted points (or, for other levels, their range), or move them
-        too and keep their mean square.
+        What stays fixed under AWGN. ``"points"`` keeps the transmitted values, or their range if
+        the number of levels changes. ``"power"`` optimises them too, and keeps their mean square.
     criterion, trials, seed
         As for `place_sensors`. With no position, the default criterion is the determinant.
 
@@ -192,15 +220,11 @@ def design_quantizer(
         goal, {name: (m, table) for name, m in models.items()}, len(table), sources, seed
     )
     with np.errstate(divide="ignore", invalid="ignore"):
-        kept = search.score(search.declared, "raw") / search.score(
-            search.readings(designed.thresholds, designed.points)
-        )
-    warnings = trial_warnings(
-        goal,
-        results.drop("declared")
-        if designed.cell_count != search.declared.stages.quantizer.cell_count
-        else results,
-    )
+        unquantized = search.score(search.declared, "raw")
+        kept = unquantized / search.score(search.readings(designed.thresholds, designed.points))
+    # The declared quantizer is a fair rival only if it has as many levels as the design.
+    has_same_levels = designed.cell_count == search.declared.stages.quantizer.cell_count
+    warnings = trial_warnings(goal, results if has_same_levels else results.drop("declared"))
     model = with_quantizer(goal.declared, designed)
     return QuantizerDesign(designed, model, kept, results, warnings, goal.label, search)
 
@@ -211,29 +235,26 @@ def with_quantizer(model: Model, quantizer: Quantizer) -> Model:
     Channel noise that was given as an SNR is fixed at its present size. Otherwise it would change
     with the new points, and the designs could not be compared fairly.
     """
-    channel = model.channel
-    for name, setting in channel.settings().items() if channel else ():
-        if channel and isinstance(setting, SNR):
-            channel = replace(
-                channel, **{name: resolved(model).numeric_settings[f"channel.{name}"]}
-            )
+    channel, resolution = model.channel, resolved(model)
+    if channel is not None:
+        for name, setting in channel.settings().items():
+            if isinstance(setting, SNR):
+                channel = replace(channel, **{name: resolution.numeric_settings[f"channel.{name}"]})
     # Remove the fixed parameters that only the old quantizer used.
-    parts = resolved(model)
-    needed = parts.names_used(
-        [
-            stage
-            for stage in (*parts.declared_chain, *model.correlation)
-            if stage.role != "quantizer"
-        ]
-    )
-    unused = dict.fromkeys(name for name in parts.fixed if name not in needed)
+    stages = (*resolution.declared_chain, *model.correlation)
+    needed = resolution.names_used(stage for stage in stages if stage.role != "quantizer")
+    unused = dict.fromkeys(name for name in resolution.fixed if name not in needed)
     return model.replace(quantizer=quantizer, channel=channel, parameters=unused)
 
 
 @far_from_optimum()
 def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tuple[Table, Table]:
-    """The best quantizer, and one that is evenly spaced over the range of the raw readings."""
-    check_choice("thing to hold:", hold, ["points", "power"])
+    """The best quantizer, and one that is evenly spaced over the range of the raw readings.
+
+    `levels` and `hold` are as for `design_quantizer`. A quantizer's "points" are the values that
+    its cells transmit.
+    """
+    check_choice("value of hold:", hold, ["points", "power"])
     declared, stages = search.declared.quantizer, search.declared.stages
     has_points = isinstance(declared, Uniform | Table) and np.ndim(declared.points) == 1
     if levels is None and not has_points:
@@ -241,103 +262,111 @@ def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tu
     levels = declared.cell_count if levels is None else levels
     check_count("levels", levels, 2, MAX_LEVELS)
     assert levels is not None
-    low, high = np.quantile(search.latent, [0.002, 0.998])
+    low, high = np.quantile(search.latent, _RANGE_QUANTILES)
     even = np.linspace(low, high, levels + 1)[1:-1]
     is_analog = stages.channel.adds_to_point
     moves_points = is_analog and hold == "power"
-    usual_points = declared.points if has_points else np.linspace(low, high, 2 * levels + 1)[1::2]
-    points = (
-        usual_points
-        if len(usual_points) == levels
-        else np.linspace(usual_points[0], usual_points[-1], levels)
-    )
-    budget = search.power(search.declared) if has_points else float(np.mean(search.latent**2))
+    # Start from the declared points, or else from the middles of the evenly spaced cells.
+    points = declared.points if has_points else np.linspace(low, high, 2 * levels + 1)[1::2]
+    if len(points) != levels:
+        points = np.linspace(points[0], points[-1], levels)
+    power = search.power(search.declared) if has_points else float(np.mean(search.latent**2))
 
-    def table(thresholds: np.ndarray, sent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return thresholds, sent * np.sqrt(
-            budget / search.power(search.readings(thresholds, sent))
-        ) if moves_points else sent
+    def at_fixed_power(thresholds: np.ndarray, sent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The thresholds, and the points `sent` scaled to the allowed power if they may move."""
+        if moves_points:
+            sent = sent * np.sqrt(power / search.power(search.readings(thresholds, sent)))
+        return thresholds, sent
 
     def cost(thresholds: np.ndarray, sent: np.ndarray) -> float:
-        return float(
-            np.nan_to_num(
-                np.log(search.score(search.readings(*table(thresholds, sent)))), nan=700, posinf=700
-            )
-        )
+        criterion = search.score(search.readings(*at_fixed_power(thresholds, sent)))
+        return float(np.nan_to_num(np.log(criterion), nan=_WORST_LOG_COST, posinf=_WORST_LOG_COST))
 
     starts = [
         even,
-        np.quantile(search.latent, np.arange(1, levels) / levels),
-        low + (high - low) * np.linspace(0, 1, levels + 1)[1:-1] ** 0.7,
+        np.quantile(search.latent, np.arange(1, levels) / levels),  # equally likely cells
+        low + (high - low) * np.linspace(0, 1, levels + 1)[1:-1] ** 0.7,  # closer at high values
     ]
     if stages.noise.is_count:
-        ends = [(_whole_search(lambda t: cost(t, points), start), points) for start in starts]
-        even = _whole(even)
+        optima = [(_integer_search(lambda t: cost(t, points), start), points) for start in starts]
+        even = _half_integers(even)
     else:
         centred = points - points.mean() if moves_points else points
-        ends = [
-            _smooth_search(cost, start, centred, moves_points)
-            for start in sorted(starts, key=lambda t: cost(t, points))[:2]
-        ]
-    thresholds, sent = table(*min(ends, key=lambda end: cost(*end)))
+        best_two_starts = sorted(starts, key=lambda t: cost(t, points))[:2]
+        optima = [_smooth_search(cost, start, centred, moves_points) for start in best_two_starts]
+    thresholds, sent = at_fixed_power(*min(optima, key=lambda optimum: cost(*optimum)))
     if not is_analog and getattr(stages.channel, "outputs", None) is None:
         # The channel does not use the points' values, so set each to the middle of its cell.
-        sent, points = _middles(thresholds, search), _middles(even, search)
-    return Table(thresholds, sent), Table(*table(even, points))
+        sent, points = _cell_middles(thresholds, search), _cell_middles(even, search)
+    return Table(thresholds, sent), Table(*at_fixed_power(even, points))
 
 
-def _middles(thresholds: np.ndarray, search: ThresholdSearch) -> np.ndarray:
-    half = (
+def _cell_middles(thresholds: np.ndarray, search: ThresholdSearch) -> np.ndarray:
+    """The middle of each cell. An unbounded outer cell is taken to be as wide as its neighbour.
+
+    With only one threshold, the two points are one noise spread away from it.
+    """
+    outer_half_widths = (
         np.diff(thresholds)[[0, -1]] / 2
         if len(thresholds) > 1
         else np.full(2, np.median(search.spread))
     )
     inner = (thresholds[:-1] + thresholds[1:]) / 2
-    return np.r_[thresholds[0] - half[0], inner, thresholds[-1] + half[1]]
+    return np.r_[thresholds[0] - outer_half_widths[0], inner, thresholds[-1] + outer_half_widths[1]]
 
 
 def _smooth_search(
     cost: Callable[..., float], thresholds: np.ndarray, points: np.ndarray, moves_points: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Run L-BFGS on the first value and the logarithms of the gaps, so values stay in order."""
-    count, unit = len(thresholds), np.ptp(thresholds) or 0.1 * (abs(thresholds[0]) or 1)
+    """Minimise `cost(thresholds, points)` by L-BFGS from the given start, and return both arrays.
 
-    def unpack(free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        moved = thresholds[0] + np.cumsum(
-            [unit * free[0], *(np.diff(thresholds) * np.exp(free[1:count]))]
-        )
+    The variables are a shift of the first threshold, and the logarithm of a factor on each gap, so
+    the thresholds stay in order. If `moves_points`, the points get such variables too.
+    """
+    count = len(thresholds)
+    shift_unit = np.ptp(thresholds) or 0.1 * (abs(thresholds[0]) or 1)
+
+    def moved(start: np.ndarray, unit: float, variables: np.ndarray) -> np.ndarray:
+        gaps = np.diff(start) * np.exp(variables[1:])
+        return start[0] + np.cumsum([unit * variables[0], *gaps])
+
+    def unpack(variables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        new_thresholds = moved(thresholds, shift_unit, variables[:count])
         if not moves_points:
-            return moved, points
-        return moved, points[0] + np.cumsum(
-            [np.ptp(points) * free[count], *(np.diff(points) * np.exp(free[count + 1 :]))]
-        )
+            return new_thresholds, points
+        return new_thresholds, moved(points, np.ptp(points), variables[count:])
 
-    limits = [(None, None), *[(-8, 8)] * (count - 1)] + [
-        (None, None),
-        *[(-8, 8)] * count,
-    ] * moves_points
+    shift_limits, gap_limits = (None, None), (-_MAX_LOG_GAP_CHANGE, _MAX_LOG_GAP_CHANGE)
+    limits = [shift_limits, *[gap_limits] * (count - 1)]
+    if moves_points:
+        limits += [shift_limits, *[gap_limits] * count]
     options = {"eps": 1e-6, "ftol": 1e-9, "gtol": 1e-5, "maxiter": 80}
     method: dict[str, Any] = {"method": "L-BFGS-B", "bounds": limits, "options": options}
-    return unpack(minimize(lambda free: cost(*unpack(free)), np.zeros(len(limits)), **method).x)
+    return unpack(minimize(lambda v: cost(*unpack(v)), np.zeros(len(limits)), **method).x)
 
 
-def _whole(thresholds: np.ndarray) -> np.ndarray:
+def _half_integers(thresholds: np.ndarray) -> np.ndarray:
     """Move thresholds to halfway between whole numbers, keeping them all different."""
     steps = np.arange(len(thresholds))
     return np.maximum.accumulate(np.maximum(np.floor(thresholds), 0) - steps) + steps + 0.5
 
 
-def _whole_search(cost: Callable[[np.ndarray], float], start: np.ndarray) -> np.ndarray:
-    """Search by whole steps of shrinking size, since a small move has no effect on counts."""
-    best = _whole(start)
-    least, step = cost(best), 2 ** int(np.log2(best[-1] + 1))
+def _integer_search(cost: Callable[[np.ndarray], float], start: np.ndarray) -> np.ndarray:
+    """Minimise `cost(thresholds)` by moving one threshold at a time, in whole steps that halve.
+
+    This is for counts, on which a move of less than one may have no effect.
+    """
+    best = _half_integers(start)
+    best_cost, step = cost(best), 2 ** int(np.log2(best[-1] + 1))
     while step:
         trials = [
-            _whole(best + side * step * unit) for unit in np.eye(len(best)) for side in (-1, 1)
+            _half_integers(best + side * step * unit)
+            for unit in np.eye(len(best))
+            for side in (-1, 1)
         ]
         costs = [cost(trial) for trial in trials]
-        if min(costs) < least - 1e-9:
-            best, least = trials[int(np.argmin(costs))], min(costs)
+        if min(costs) < best_cost - 1e-9:
+            best, best_cost = trials[int(np.argmin(costs))], min(costs)
         else:
             step //= 2
     return best

@@ -1,4 +1,8 @@
-"""A block of networks: simulated, fitted by every estimator, and scored."""
+"""Simulate a block of a study's networks, fit each with every estimator, and record the errors.
+
+A cell is one combination of a study's swept settings. A block is a batch of one cell's networks. It
+is the unit of work that is sent to a worker, and that is saved.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -27,20 +31,26 @@ from pfield.planning.layouts import grid, sensors_of, simulated_events
 from pfield.planning.sources import draw_sources
 from pfield.planning.studies.study import Cell, Study
 
-# Blocks are large because a block waits for its slowest search, however few networks it has. An
-# interrupted run loses at most one block for each worker.
-_MOST_NETWORKS, _MOST_ROWS = 1000, 200_000
-_NODES_A_SIDE = 32
+# The most networks, and the most readings, in one block. Blocks are large because a block waits for
+# its slowest search, however few networks it has. An interrupted run loses at most one block for
+# each worker.
+_MAX_NETWORKS, _MAX_ROWS = 1000, 200_000
+# Gauss-Legendre nodes along each side of the region, for the field's integrated squared error.
+_NODES_PER_SIDE = 32
 
-# Columns of equal length: one entry for each estimator and network.
+# A block's results, as columns with one entry for each pair of an estimator and a network.
 Runs = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """Some networks of one cell. The cell's model is removed, and sent to workers as `model`."""
+    """`count` networks of one cell, starting at network number `first`.
 
-    place: int
+    `cell_index` is the cell's position in the study. `cell.model` is None, because the model
+    travels to the workers separately, as `model`. `columns` are the study's constant columns.
+    """
+
+    cell_index: int
     first: int
     count: int
     cell: Cell
@@ -51,42 +61,48 @@ class Block:
 
     @property
     def name(self) -> str:
-        return f"{self.place}-{self.first}"
+        return f"{self.cell_index}-{self.first}"
 
 
 def blocks_of(study: Study) -> list[Block]:
-    """Split a study into blocks. The split, and so the result, is independent of the workers."""
+    """Split a study into blocks. The split, and so the result, is the same for any worker count."""
     shipped = {cell.model: Shipped(cell.model) for cell in study._cells}
     blocks, common = [], (dict(study.columns), study._options, study.seed)
-    for place, cell in enumerate(study._cells):
-        size = int(np.clip(_MOST_ROWS // cell.sensors, 1, _MOST_NETWORKS))
-        bare = replace(cell, model=None)  # type: ignore[arg-type]
+    for cell_index, cell in enumerate(study._cells):
+        size = int(np.clip(_MAX_ROWS // cell.sensors, 1, _MAX_NETWORKS))
+        without_model = replace(cell, model=None)  # type: ignore[arg-type]
         for first in range(0, study.networks, size):
             count = min(size, study.networks - first)
-            blocks.append(Block(place, first, count, bare, shipped[cell.model], *common))
+            blocks.append(
+                Block(cell_index, first, count, without_model, shipped[cell.model], *common)
+            )
     return blocks
 
 
 def simulate_block(block: Block) -> tuple[np.ndarray, Events, Problem]:
-    """Simulate a block's true parameters and readings.
+    """Simulate a block. Return its true parameters, its events, and the `Problem` to fit them.
 
     Cells with the same number of sensors use the same random numbers, which makes comparisons
     between them more precise.
     """
     cell, model = block.cell, block.model.value
-    streams = np.random.default_rng([block.seed, cell.sensors, block.first]).spawn(3)
+    rng = np.random.default_rng([block.seed, cell.sensors, block.first])
+    layout_rng, truth_rng, noise_rng = rng.spawn(3)
     if isinstance(cell.layout, str) and cell.layout == "uniform":
-        table = scatter(cell.region, cell.sensors * block.count, streams[0])
+        table = scatter(cell.region, cell.sensors * block.count, layout_rng)
     else:
-        one = grid(cell.region, cell.sensors) if isinstance(cell.layout, str) else cell.layout  # type: ignore[arg-type]
-        table = one.iloc[np.tile(np.arange(cell.sensors), block.count)]
-    truth = draw_sources(model, cell.truth, block.count, streams[1])
+        layout = cell.layout
+        if isinstance(layout, str):
+            layout = grid(cell.region, cell.sensors)  # type: ignore[arg-type]
+        table = layout.iloc[np.tile(np.arange(cell.sensors), block.count)]
+    truth = draw_sources(model, cell.truth, block.count, truth_rng)
     return truth, *simulated_events(
-        model, sensors_of(model, table, block.columns), truth, streams[2]
+        model, sensors_of(model, table, block.columns), truth, noise_rng
     )
 
 
 def check_block(block: Block) -> None:
+    """Simulate one network, and check that every estimator's options suit the model."""
     problem = simulate_block(replace(block, count=1))[2]
     for name, options in block.estimators.items():
         if isinstance(options, SamplerOptions):
@@ -100,40 +116,51 @@ def check_block(block: Block) -> None:
 
 @np.errstate(over="ignore", invalid="ignore")  # a fit that diverged has an infinite error
 def run_block(block: Block) -> Runs:
+    """Simulate a block, fit it with each estimator, and return its rows of `StudyResult.runs`."""
     model = block.model.value
     truth, events, problem = simulate_block(block)
     bounds = problem.cramer_rao_bounds(truth, np.arange(block.count))
-    shared = {"network": block.first + np.arange(block.count)}
+    common_columns = {"network": block.first + np.arange(block.count)}
     if problem.positions.first:
-        shared["location_bound"] = problem.positions.variance(bounds)
+        common_columns["location_bound"] = problem.positions.variance(bounds)
     for index, name in enumerate(problem.names):
-        shared |= {f"{name}_true": truth[:, index], f"{name}_bound": bounds[:, index, index]}
-    area = _area(model, block, events)
-    labels = find_label_switching(StartingValues(Objective(problem), seed=0))
-    parts = []
+        common_columns |= {
+            f"{name}_true": truth[:, index],
+            f"{name}_bound": bounds[:, index, index],
+        }
+    quadrature = _region_quadrature(model, block, events)
+    label_switching = find_label_switching(StartingValues(Objective(problem), seed=0))
+    by_estimator = []
     for name, options in block.estimators.items():
         if isinstance(options, SamplerOptions):
             fits = sample_events(model, events, options, workers=1)[0]
         else:
             fits = fit_events(model, events, options, workers=1, progressbar=False)
-        fits = matched(fits, truth, problem, labels)
-        scores = _scores(fits, truth, problem, area)
-        parts.append({"estimator": np.full(block.count, name), **shared, **scores})
-    return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        fits = matched(fits, truth, problem, label_switching)
+        fit_columns = _fit_columns(fits, truth, problem, quadrature)
+        by_estimator.append(
+            {"estimator": np.full(block.count, name), **common_columns, **fit_columns}
+        )
+    return {key: np.concatenate([runs[key] for runs in by_estimator]) for key in by_estimator[0]}
 
 
-def matched(fits: Fits, truth: np.ndarray, problem: Problem, labels: LabelSwitching | None) -> Fits:
+def matched(
+    fits: Fits, truth: np.ndarray, problem: Problem, label_switching: LabelSwitching | None
+) -> Fits:
     """Renumber each estimate's sources, and unwrap its angles, to match the truth."""
     theta = problem.space.wrapped(fits.theta, truth)
-    if labels is None:
+    if label_switching is None:
         return replace(fits, theta=theta)
-    return fits.reordered(theta, labels.nearest(theta, truth))
+    return fits.reordered(theta, label_switching.nearest(theta, truth))
 
 
-def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarray] | None:
-    """The model at quadrature nodes over the region, and their weights, to integrate the error.
+def _region_quadrature(
+    model: Model, block: Block, events: Events
+) -> tuple[Problem, np.ndarray] | None:
+    """A `Problem` with sensors at quadrature nodes over the region, and the nodes' weights.
 
-    Columns other than x and y are set to their median.
+    They serve to integrate the field's squared error. Columns other than x and y are set to their
+    median. The result is None if the model or the study has no such region.
     """
     if (
         block.cell.region is None
@@ -141,7 +168,7 @@ def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarr
         or resolved(model).per
     ):
         return None
-    x, y, weights = area_nodes(block.cell.region, _NODES_A_SIDE)
+    x, y, weights = area_nodes(block.cell.region, _NODES_PER_SIDE)
     others = {
         name: np.median(values)
         for name, values in events.sensors.values.items()
@@ -150,34 +177,40 @@ def _area(model: Model, block: Block, events: Events) -> tuple[Problem, np.ndarr
     return Problem(model, sensors_of(model, pd.DataFrame({"x": x, "y": y}), others)), weights
 
 
-def _scores(
-    fits: Fits, truth: np.ndarray, problem: Problem, area: tuple[Problem, np.ndarray] | None
+def _fit_columns(
+    fits: Fits, truth: np.ndarray, problem: Problem, quadrature: tuple[Problem, np.ndarray] | None
 ) -> dict[str, Any]:
-    """Each fit's estimates and errors. An estimate of NaN gets an infinite error."""
-    found = [codes(fits.warnings.get(event, [])) for event in range(len(truth))]
-    scores = {
+    """The columns of one estimator's estimates, standard errors, coverage and squared errors.
+
+    An estimate of NaN gets an infinite error. The field's integrated squared error is relative to
+    the integral of the true field's square.
+    """
+    warning_codes = [codes(fits.warnings.get(event, [])) for event in range(len(truth))]
+    columns = {
         "converged": fits.converged,
         "iterations": fits.iterations,
-        "warnings": np.array(found, str),
+        "warnings": np.array(warning_codes, str),
     }
     lower, upper = fits.intervals(0.95)
     for index, name in enumerate(problem.names):
-        scores[f"{name}_covered"] = ((lower <= truth) & (truth <= upper))[:, index]
-        scores |= {
+        columns[f"{name}_covered"] = ((lower <= truth) & (truth <= upper))[:, index]
+        columns |= {
             name: fits.theta[:, index],
             f"{name}_se": np.sqrt(fits.covariance[:, index, index]),
         }
     errors = {}
     if problem.positions.first:
         errors["squared_error"] = problem.positions.per_source((fits.theta - truth) ** 2)
-    if area is not None:
-        chain, weights = area[0].chains[0], area[1]
+    if quadrature is not None:
+        chain, weights = quadrature[0].chains[0], quadrature[1]
+        # Evaluate the field at all the nodes, once for each network.
         spans = chain.events.take(np.zeros(len(truth), int))
         fitted, true = (
             chain.inputs.values(theta, spans)[0].reshape(len(truth), -1)
             for theta in (fits.theta, truth)
         )
-        errors["integrated_error"] = ((fitted - true) ** 2 * weights).sum(axis=1) / (
-            true**2 * weights
-        ).sum(axis=1)
-    return scores | {key: np.where(np.isnan(error), np.inf, error) for key, error in errors.items()}
+        squared_error = ((fitted - true) ** 2 * weights).sum(axis=1)
+        errors["integrated_error"] = squared_error / (true**2 * weights).sum(axis=1)
+    return columns | {
+        key: np.where(np.isnan(error), np.inf, error) for key, error in errors.items()
+    }

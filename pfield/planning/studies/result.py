@@ -12,7 +12,7 @@ from pfield.display import Displayed, View, to_precision
 from pfield.planning.studies.blocks import Runs
 from pfield.planning.studies.measures import measures
 
-_MOST_LINES = 60
+_MAX_PRINTED_LINES = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,11 +22,12 @@ class StudyResult(Displayed):
     Attributes
     ----------
     runs : DataFrame
-        A row for each cell, estimator and network: the swept settings, the truth, the estimates,
-        their errors and bounds, ``squared_error`` of the location, ``integrated_error`` of the
-        field, ``converged`` and the codes of the ``warnings``.
+        A row for each cell (combination of swept settings), estimator and network. It has the
+        settings, the truth, the estimates, their standard errors and Cramér-Rao bounds, the
+        ``squared_error`` of the location, the relative ``integrated_error`` of the field,
+        ``converged``, and the codes of the ``warnings``.
     settings : list of str
-        The columns that tell cells apart.
+        The columns of `runs` that hold the swept settings.
 
     Examples
     --------
@@ -43,6 +44,7 @@ class StudyResult(Displayed):
     @classmethod
     def of(cls, record: Mapping[str, Any], blocks: Mapping[str, Runs]) -> "StudyResult":
         cells = pd.DataFrame([cell["settings"] for cell in record["cells"]])
+        # A block's name starts with the index of its cell, as in "3-1000".
         parts = [
             pd.DataFrame(blocks[name]).assign(cell=int(name.partition("-")[0]))
             for name in record["blocks"]
@@ -55,9 +57,8 @@ class StudyResult(Displayed):
     def table(self) -> pd.DataFrame:
         """A row for each cell, estimator and ``measure``, with its ``value`` and ``mc_error``."""
         rows = []
-        with np.errstate(
-            divide="ignore", over="ignore", invalid="ignore"
-        ):  # infinite errors are kept
+        # A fit that diverged has an infinite error, which is kept in the means.
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             for (_, estimator), runs in self.runs.groupby(["cell", "estimator"], sort=False):
                 about = {key: runs[key].iloc[0] for key in self.settings} | {"estimator": estimator}
                 rows += [about | row for row in measures(runs, self._outliers)]
@@ -71,29 +72,35 @@ class StudyResult(Displayed):
             "median_ise": "median ISE",
         }
         table, keys = self.table, [*self.settings, "estimator"]
-        worst = max(self._outliers, default=np.nan)
-        table = table[table["measure"].isin(shown) | (table["threshold"] == worst)]
-        shown["outliers"] = f"P[error² > {worst:g}]"
+        largest_threshold = max(self._outliers, default=np.nan)
+        table = table[table["measure"].isin(shown) | (table["threshold"] == largest_threshold)]
+        shown["outliers"] = f"P[error² > {largest_threshold:g}]"
         shown = {key: label for key, label in shown.items() if key in set(table["measure"])}
         lines = [[*keys, *shown.values()]]
         for values, rows in table.groupby(keys, sort=False, dropna=False):
-            found = {row.measure: _with_error(row) for row in rows.itertuples()}
-            settings = [
-                "-" if pd.isna(v) else f"{v:g}" if isinstance(v, float) else str(v) for v in values
-            ]
-            lines.append([*settings, *(found.get(measure, "-") for measure in shown)])
+            texts = {row.measure: _with_error(row) for row in rows.itertuples()}
+            settings = [_setting_text(value) for value in values]
+            lines.append([*settings, *(texts.get(measure, "-") for measure in shown)])
         notes = [
-            "MSE is the mean squared error, and ISE the integrated squared error of the field."
+            "MSE is the mean squared error, and ISE the field's relative integrated squared error."
         ]
-        if len(lines) > _MOST_LINES:
+        if len(lines) > _MAX_PRINTED_LINES:
             notes.append(
-                f"These are {_MOST_LINES - 1} of {len(lines) - 1} rows; the table has all."
+                f"These are {_MAX_PRINTED_LINES - 1} of {len(lines) - 1} rows. The "
+                "result's table has them all."
             )
-        title = f"Monte Carlo study, {self.table['networks'].iloc[0]:,} networks a cell"
-        return View(title, lines[:_MOST_LINES], notes)
+        title = f"Monte Carlo study, {self.table['networks'].iloc[0]:,} networks per setting"
+        return View(title, lines[:_MAX_PRINTED_LINES], notes)
+
+
+def _setting_text(value: Any) -> str:
+    if pd.isna(value):
+        return "-"
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _with_error(row: Any) -> str:
+    """One measure as text. Its Monte Carlo error is shown unless either number is extreme."""
     if row.measure in ("failed", "outliers"):
         return f"{row.value:.1%}"
     if not row.value / 1e4 < row.mc_error < np.inf or row.value > 1e4:

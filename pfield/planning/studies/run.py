@@ -15,9 +15,10 @@ from pfield.planning.studies.study import Study
 from pfield.progress import progress_bar
 
 # Below this many readings, starting processes takes longer than the work.
-_WORTH_PROCESSES = 200_000
-_COLUMNS = {"cell", "estimator", "network", "converged", "iterations", "warnings"}
-_COLUMNS |= {"sensors", "model", "layout", "levels", "location"}
+_MIN_READINGS_FOR_PROCESSES = 200_000
+# Names that the table of runs uses for its own columns, and that a parameter may not have.
+_RESERVED_COLUMNS = {"cell", "estimator", "network", "converged", "iterations", "warnings"}
+_RESERVED_COLUMNS |= {"sensors", "model", "layout", "levels", "location"}
 
 
 def run_study(
@@ -28,7 +29,7 @@ def run_study(
     client: Any = None,
     progressbar: bool = True,
 ) -> StudyResult:
-    """Simulate and fit every network of a study. A seed gives one result, whoever does the work.
+    """Simulate and fit every network of a study. The result does not depend on the workers.
 
     Parameters
     ----------
@@ -55,7 +56,7 @@ def run_study(
     """
     if not isinstance(study, Study):
         raise PfieldError(f"study must be a pf.Study, not {study!r:.60}. See pf.load_study.")
-    if clashes := {name for cell in study._cells for name in cell.model.free} & _COLUMNS:
+    if clashes := {name for cell in study._cells for name in cell.model.free} & _RESERVED_COLUMNS:
         raise PfieldError(f"{listed(clashes)} is also a column of the runs. Rename the parameter.")
     blocks = blocks_of(study)
     # Check the columns and the estimators now, before anything is written to the folder.
@@ -66,38 +67,39 @@ def run_study(
     if store is not None:
         store.begin(record)
         finished = {b.name: runs for b in blocks if (runs := store.read(b.name)) is not None}
-    left = [block for block in blocks if block.name not in finished]
-    if finished and left:
+    pending = [block for block in blocks if block.name not in finished]
+    if finished and pending:
         logging.getLogger("pfield").info(
             "Resuming: %d of %d blocks are done.", len(finished), len(blocks)
         )
 
     if (
         workers is None
-        and sum(block.count * block.cell.sensors for block in left) < _WORTH_PROCESSES
+        and sum(block.count * block.cell.sensors for block in pending) < _MIN_READINGS_FOR_PROCESSES
     ):
         workers = 1
     results = (
-        in_processes(run_block, left, workers)
+        in_processes(run_block, pending, workers)
         if client is None
-        else on_cluster(run_block, left, client)
+        else on_cluster(run_block, pending, client)
     )
     total = sum(block.count for block in blocks)
     with (
         progress_bar(
-            "Networks", total, total - sum(b.count for b in left), shown=progressbar
+            "Networks", total, total - sum(b.count for b in pending), shown=progressbar
         ) as advance,
         closing(results),
     ):
-        for place, runs in results:
-            finished[left[place].name] = runs
+        for index, runs in results:
+            finished[pending[index].name] = runs
             if store is not None:
-                store.write(left[place].name, runs)
-            advance(left[place].count)
+                store.write(pending[index].name, runs)
+            advance(pending[index].count)
     return StudyResult.of(record, finished)
 
 
 def load_study_result(folder: Path) -> StudyResult:
+    """Read the result of a finished study from the folder that `run_study` wrote."""
     store = Store(folder)
     record = store.record()
     try:

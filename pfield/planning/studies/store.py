@@ -1,4 +1,4 @@
-"""A study's folder: its settings, and a file for each block that is finished."""
+"""A study's folder: its settings, and a file for each finished block (batch of networks)."""
 
 import hashlib
 import json
@@ -20,26 +20,33 @@ from pfield.planning.studies.study import SAMPLING_KEYS, Study
 from pfield.writing import replacing, write_text
 
 _KIND, _VERSION = "pfield.study", 1
-_SETTINGS = "study.json"
-_MOST_BLOCK_BYTES = 10**9
+_SETTINGS_FILE = "study.json"
+# A block's file that would unpack to more than this is treated as damaged.
+_MAX_BLOCK_BYTES = 10**9
 
 
 def study_record(study: Study, blocks: Sequence[Block]) -> dict[str, Any]:
-    """Everything that affects the results. Two runs with equal records can share their blocks."""
-    models: dict[Any, int] = {}
-    described, cells = [], []
+    """The contents of study.json: everything that affects a study's results.
+
+    A run can be resumed from a folder only if the two records agree.
+    """
+    model_numbers: dict[Any, int] = {}
+    model_records, cells = [], []
     for cell, block in zip(study._cells, (b for b in blocks if b.first == 0), strict=True):
-        if cell.model not in models:
-            models[cell.model] = len(models)
-            described.append(_model_record(cell.model, block))
+        if cell.model not in model_numbers:
+            model_numbers[cell.model] = len(model_numbers)
+            model_records.append(_model_record(cell.model, block))
         layout = (
             cell.layout
             if isinstance(cell.layout, str)
             else _digest(cell.layout.to_csv(index=False))
         )
-        named = {"settings": cell.settings | {"sensors": cell.sensors}, "model": models[cell.model]}
-        cells.append(named | {"layout": layout, "truth": cell.truth, "region": cell.region})
-    estimators = {name: _estimator(options) for name, options in study._options.items()}
+        entry = {
+            "settings": cell.settings | {"sensors": cell.sensors},
+            "model": model_numbers[cell.model],
+        }
+        cells.append(entry | {"layout": layout, "truth": cell.truth, "region": cell.region})
+    estimators = {name: _estimator_record(options) for name, options in study._options.items()}
     return json_ready(
         {
             "format": _KIND,
@@ -49,7 +56,7 @@ def study_record(study: Study, blocks: Sequence[Block]) -> dict[str, Any]:
             "estimators": estimators,
             "columns": dict(study.columns),
             "cells": cells,
-            "models": described,
+            "models": model_records,
             "blocks": [block.name for block in blocks],
             "outliers": list(study.outliers),
             "versions": provenance(None)["versions"],
@@ -62,16 +69,19 @@ def _digest(text: str) -> str:
 
 
 def _model_record(model: Any, block: Block) -> dict[str, Any]:
-    """Identify a model by its file or, if it has Python in it, by a hash of its field's values."""
-    made = provenance(model)
-    if made["model"] is not None:
-        return {"model": made["model"]}
+    """Identify a model by its file's text, or else by a hash of its field at simulated sensors.
+
+    A model whose field is written in Python has no file.
+    """
+    origin = provenance(model)
+    if origin["model"] is not None:
+        return {"model": origin["model"]}
     truth, _, problem = simulate_block(
         replace(block, count=max(1, min(block.count, 200 // block.cell.sensors)))
     )
     values = problem.chains[0].inputs.values(truth, problem.chains[0].events)
     probe = " ".join(f"{value:.9g}" for value in values.ravel()[:200])
-    return {"description": made["model_description"], "probe": _digest(probe)}
+    return {"description": origin["model_description"], "probe": _digest(probe)}
 
 
 class Store:
@@ -85,11 +95,12 @@ class Store:
         self.folder = folder
 
     def record(self) -> dict[str, Any]:
+        """Read the folder's study.json."""
         try:
-            record = json.loads((self.folder / _SETTINGS).read_bytes())
+            record = json.loads((self.folder / _SETTINGS_FILE).read_bytes())
             check_format(record, _KIND, _VERSION)
         except PfieldError as error:
-            raise PfieldError(f"{self.folder / _SETTINGS}: {error}") from None
+            raise PfieldError(f"{self.folder / _SETTINGS_FILE}: {error}") from None
         except (
             OSError,
             ValueError,
@@ -113,7 +124,7 @@ class Store:
                 f"{self.folder} cannot be the study's folder: {error.strerror}."
             ) from None
         if is_empty:
-            write_text(self.folder / _SETTINGS, json.dumps(record, indent=1), overwrite=True)
+            write_text(self.folder / _SETTINGS_FILE, json.dumps(record, indent=1), overwrite=True)
         stored = self.record()
         # The library versions may differ. So may the outlier thresholds, which only affect the
         # summary.
@@ -130,7 +141,7 @@ class Store:
         path = self.folder / "blocks" / f"{Path(name).name}.npz"
         try:
             with zipfile.ZipFile(path) as archive:
-                if sum(item.file_size for item in archive.infolist()) > _MOST_BLOCK_BYTES:
+                if sum(item.file_size for item in archive.infolist()) > _MAX_BLOCK_BYTES:
                     return None
             with np.load(path, allow_pickle=False) as stored:
                 return dict(stored)
@@ -148,7 +159,7 @@ class Store:
                     np.lib.format.write_array(entry, values, allow_pickle=False)
 
 
-def _estimator(options: Options | SamplerOptions) -> dict[str, Any]:
+def _estimator_record(options: Options | SamplerOptions) -> dict[str, Any]:
     if isinstance(options, SamplerOptions):
         return {"method": "posterior_mean"} | {key: getattr(options, key) for key in SAMPLING_KEYS}
     return asdict(options) | {"start": options.start and dict(options.start)}

@@ -21,7 +21,9 @@ from pfield.planning.layouts import sensors_of
 from pfield.planning.sources import check_truth
 
 MAX_CELLS, MAX_FITS, MAX_SENSORS = 10_000, 20_000_000, 1_000_000
+# The options that an estimator with the method "posterior_mean" may have.
 SAMPLING_KEYS = "draws", "tune", "chains", "sampler", "seed"
+# Abbreviations that a sweep accepts for keys of the model file.
 _SHORT_KEYS = {
     "levels": "quantizer.levels",
     "snr_observation": "noise.sigma.snr_db",
@@ -31,7 +33,11 @@ _SHORT_KEYS = {
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """One point of a sweep. `layout` is "uniform", "grid" or a table."""
+    """One combination of a study's swept settings, with all that is needed to simulate it.
+
+    `settings` has the swept values, which `model` already reflects. `sensors` is the number of
+    sensors. `layout` is "uniform", "grid" or a table. `truth` is as for `Study`.
+    """
 
     settings: dict[str, Any]
     model: Model
@@ -50,7 +56,7 @@ class Study:
     model : Model or mapping of str to Model
         With several, each is studied in turn.
     networks : int
-        The number of simulated networks in each cell of the sweep.
+        The number of simulated networks for each combination of swept settings (each cell).
     sensors : int, optional
         The number of sensors, unless it is swept or the layout is a table.
     layout : {"uniform", "grid"} or DataFrame
@@ -66,11 +72,11 @@ class Study:
         For each estimator, arguments of `fit`. By default ``{"ml": {}}``. With
         ``"method": "posterior_mean"`` they are those of `sample_many`.
     sweep : mapping of str to sequence, or a sequence of such, optional
-        Every combination of a mapping's values is a cell. Keys are ``sensors``, ``layout``,
-        ``levels``, ``snr_observation``, ``snr_channel``, ``truth.<name>``, or a dotted key of the
-        model file such as ``parameters.width``.
+        The settings to vary. Every combination of a mapping's values is simulated. Keys are
+        ``sensors``, ``layout``, ``levels``, ``snr_observation``, ``snr_channel``,
+        ``truth.<name>``, or a dotted key of the model file such as ``parameters.width``.
     outliers : sequence of float
-        The thresholds τ of P[squared location error > τ].
+        Thresholds τ. The study reports how often the squared location error exceeds each.
     seed : int
 
     Examples
@@ -110,6 +116,7 @@ class Study:
 
     @cached_property
     def _models(self) -> dict[str | None, Model]:
+        """The models by name. A single model has the name None."""
         models: Any = self.model if isinstance(self.model, Mapping) else {None: self.model}
         if not models or not all(isinstance(model, Model) for model in models.values()):
             raise PfieldError(
@@ -119,6 +126,7 @@ class Study:
 
     @cached_property
     def _grids(self) -> list[dict[str, list[Any]]]:
+        """The sweep as a list of mappings, each from a setting to the list of its values."""
         grids = [self.sweep] if isinstance(self.sweep, Mapping) else self.sweep or [{}]
         if not isinstance(grids, list | tuple) or not all(isinstance(g, Mapping) for g in grids):
             raise PfieldError(
@@ -128,10 +136,9 @@ class Study:
 
     @cached_property
     def _options(self) -> dict[str, Options | SamplerOptions]:
-        valid, options = (
-            [option.name for option in fields(Options)],
-            dict[str, Options | SamplerOptions](),
-        )
+        """Each estimator's checked options, by its name."""
+        valid = [option.name for option in fields(Options)]
+        options: dict[str, Options | SamplerOptions] = {}
         for name, arguments in self.estimators.items():
             try:
                 if not isinstance(arguments, Mapping):
@@ -150,12 +157,12 @@ class Study:
 
     @cached_property
     def _cells(self) -> list[Cell]:
+        """Every distinct combination of a model and swept values."""
         cells, variants = {}, dict[tuple, Model]()
         for (name, model), grid in product(self._models.items(), self._grids):
             for values in product(*grid.values()):
-                settings = ({} if name is None else {"model": name}) | dict(
-                    zip(grid, values, strict=True)
-                )
+                settings: dict[str, Any] = {} if name is None else {"model": name}
+                settings |= dict(zip(grid, values, strict=True))
                 try:
                     cells[frozenset(settings.items())] = self._cell(settings, model, variants)
                 except PfieldError as error:
@@ -164,27 +171,33 @@ class Study:
         return list(cells.values())
 
     def _cell(self, settings: dict[str, Any], model: Model, variants: dict[tuple, Model]) -> Cell:
+        """Apply one combination of swept `settings`. `variants` caches the changed models."""
         truth = {
             key.removeprefix("truth."): v for key, v in settings.items() if key.startswith("truth.")
         }
-        path: tuple = (model,)
+        cache_key: tuple = (model,)
         for key, value in settings.items():
             if key not in ("model", "sensors", "layout") and not key.startswith("truth."):
                 if "." not in key:
                     check_choice("key in sweep:", key, ["sensors", "layout", *_SHORT_KEYS])
                 # Cells that differ only in the layout share a model, and so its graph.
-                if (path := (*path, key, value)) not in variants:
-                    variants[path] = changed(model, _SHORT_KEYS.get(key, key), value)
-                model = variants[path]
-        nominal = {
+                cache_key = (*cache_key, key, value)
+                if cache_key not in variants:
+                    variants[cache_key] = changed(model, _SHORT_KEYS.get(key, key), value)
+                model = variants[cache_key]
+        default_truth = {
             name: free.default for name, free in model.free.items() if free.default is not None
         }
-        nominal |= {} if model.scenario is None else model.scenario.truth
-        truth = {k: v for k, v in nominal.items() if k in model.free} | dict(self.truth) | truth
+        default_truth |= {} if model.scenario is None else model.scenario.truth
+        truth = (
+            {k: v for k, v in default_truth.items() if k in model.free} | dict(self.truth) | truth
+        )
         check_truth(model, truth)
 
-        given = self.region if self.region is not None else model.scenario and model.scenario.region
-        region = None if given is None else as_region(given)
+        given_region = (
+            self.region if self.region is not None else model.scenario and model.scenario.region
+        )
+        region = None if given_region is None else as_region(given_region)
         layout = settings.get("layout", self.layout)
         count: Any = settings.get("sensors", self.sensors)
         if isinstance(layout, str):
@@ -192,7 +205,8 @@ class Study:
             check_count("sensors", count, 1, MAX_SENSORS)
             if per := resolved(model).per:
                 raise PfieldError(
-                    f"{listed(per)} has a value for each label. Give a table as layout."
+                    f"{listed(per)} has a value for each label, so the layout must be a table with "
+                    "those labels."
                 )
             if region is None:
                 raise PfieldError("give the region of the sensors, or a model with a scenario.")
@@ -207,6 +221,7 @@ class Study:
 
 
 def _swept_values(key: str, values: Any) -> list[Any]:
+    """Check the values of one swept setting, and return them as a list."""
     if isinstance(values, str | Mapping) or not hasattr(values, "__len__"):
         values = [values]
     check_count(f"the number of values of sweep.{key}", len(values), 1, MAX_CELLS)

@@ -34,7 +34,7 @@ def load_study(
     changes : mapping, optional
         Values in place of the file's, by dotted key: ``{"networks": 200}``.
     quick : bool
-        Whether to apply the file's ``[quick]`` table, a small size to try it with.
+        Whether to apply the file's ``[quick]`` table, whose settings make a small trial run.
 
     Returns
     -------
@@ -48,35 +48,40 @@ def load_study(
     document = read_toml(path)
     try:
         check_file_format(document)
-        smaller = checked_table(document.pop("quick", {"networks": 20}), "quick", None)
-        document = with_changes(document | (smaller if quick else {}), changes or {})
+        quick_settings = checked_table(document.pop("quick", {"networks": 20}), "quick", None)
+        document = with_changes(document | (quick_settings if quick else {}), changes or {})
         document = checked_table(
             document, "the study file", ["format", *(f.name for f in fields(Study))], ["model"]
         )
         document.pop("format", None)
-        return Study(**document | _resolved(document, path.parent))
+        return Study(**document | _loaded_arguments(document, path.parent))
     except PfieldError as error:
         raise PfieldError(f"{path_or_name}: {error}") from None
 
 
-def _resolved(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    def model(name: Any) -> Any:
+def _loaded_arguments(document: Mapping[str, Any], folder: Path) -> dict[str, Any]:
+    """The arguments of `Study` that differ from the file's text: its models, sweep and layout.
+
+    Paths in the file are relative to `folder`.
+    """
+
+    def load(name: Any) -> Any:
         if not isinstance(name, str):
             raise PfieldError(f"model must be a name or a path, or a list of them, not {name!r}.")
         return load_model(folder / name if name not in shipped_files() else name)
 
-    given = document["model"]
+    arguments: dict[str, Any] = {}
+    if isinstance(document["model"], list):
+        arguments["model"] = {name: load(name) for name in map(str, document["model"])}
+    else:
+        arguments["model"] = load(document["model"])
     sweep = document.get("sweep", {})
+    grids = sweep if isinstance(sweep, list) else [sweep]
+    arguments["sweep"] = [_flattened(grid) for grid in grids]
     layout = document.get("layout", "uniform")
-    resolved = {
-        "model": {name: model(name) for name in map(str, given)}
-        if isinstance(given, list)
-        else model(given),
-        "sweep": [_flattened(grid) for grid in (sweep if isinstance(sweep, list) else [sweep])],
-    }
     if isinstance(layout, str) and Path(layout).suffix:
-        resolved["layout"] = read_lines(folder / layout, TableForm())
-    return resolved
+        arguments["layout"] = read_lines(folder / layout, TableForm())
+    return arguments
 
 
 def _flattened(grid: Any, prefix: str = "") -> dict[str, Any]:
@@ -93,10 +98,8 @@ def _flattened(grid: Any, prefix: str = "") -> dict[str, Any]:
                     "and step positive."
                 )
             flat[prefix + key] = range(limits["from"], limits["to"] + 1, limits["step"])
+        elif isinstance(value, Mapping):
+            flat |= _flattened(value, f"{prefix}{key}.")
         else:
-            flat |= (
-                _flattened(value, f"{prefix}{key}.")
-                if isinstance(value, Mapping)
-                else {prefix + key: value}
-            )
+            flat[prefix + key] = value
     return flat
