@@ -6,14 +6,16 @@ from typing import Annotated
 from typer import Argument, Option
 
 from pfield.cli import inputs
-from pfield.cli.output import Overwrite, Target, check_picture, save_picture, show
+from pfield.cli.output import Output, Overwrite, check_picture, save_picture, show
 from pfield.display import View, printable
 from pfield.errors import PfieldError, check_count
 from pfield.shipped import shipped_files
 
 
 def demo(
-    output: Annotated[Path, Option("--output", "-o", help="The picture.")] = Path("demo.png"),
+    output: Annotated[Path, Option("--output", "-o", help="The picture to write.")] = Path(
+        "demo.png"
+    ),
     seed: inputs.Seed = 1,
     overwrite: Overwrite = False,
 ) -> None:
@@ -29,16 +31,18 @@ def demo(
     from pfield.inference.estimation.simulate import scatter
 
     # If the file exists, take the next free name, so that the demo can always be run again.
-    names = (output.with_stem(f"{output.stem}-{n}") if n > 1 else output for n in range(1, 10**6))
-    target = output if overwrite else next(name for name in names if not name.is_file())
+    target, number = output, 1
+    while not overwrite and target.is_file():
+        number += 1
+        target = output.with_stem(f"{output.stem}-{number}")
     check_picture(target, overwrite)
     model, rng = pf.load_model("bell"), np.random.default_rng(seed)
     assert model.scenario is not None
     readings = pf.simulate(model, scatter(model.scenario.region, 40, rng), seed=rng)
     fit, truth = pf.fit(model, readings), model.scenario.truth
     view = fit._view()
-    column = ["truth", *(f"{truth[name]:g}" for name in fit.estimates)]
-    table = [[row[0], true, *row[1:]] for row, true in zip(view.table, column, strict=True)]
+    truth_column = ["truth", *(f"{truth[name]:g}" for name in fit.estimates)]
+    table = [[row[0], true, *row[1:]] for row, true in zip(view.table, truth_column, strict=True)]
     title = f"A bell, read by 40 sensors with 8 levels over a noisy channel.\n{view.title}"
     show(View(title, table, view.notes[:1], view.warnings))
 
@@ -47,7 +51,9 @@ def demo(
 
 def models(
     name: Annotated[str | None, Argument(help="A model to describe, by name or file.")] = None,
-    toml: Annotated[bool, Option("--toml", help="Print its file, to start your own.")] = False,
+    toml: Annotated[
+        bool, Option("--toml", help="Print its model file, to edit as your own.")
+    ] = False,
     changes: inputs.Changes = None,
 ) -> None:
     """List the models that come with pfield, or describe one.
@@ -59,8 +65,9 @@ def models(
     """
     shipped = shipped_files()
     if name is None:
-        for ready, path in shipped.items():
-            print(f"{ready:<19}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
+        for model_name, path in shipped.items():
+            # Each ready model's file starts with a one-line comment that describes it.
+            print(f"{model_name:<19}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
     elif toml and name in shipped:
         print(shipped[name].read_text("utf-8"), end="")
     elif toml:
@@ -71,16 +78,16 @@ def models(
 
 def simulate(
     reader: inputs.Reader,
-    target: Target,
+    target: Output,
     sensors: Annotated[
         str | None, Argument(help="A table of sensors. By default they are placed at random.")
     ] = None,
     count: Annotated[int, Option(help="The number of random sensors in each event.")] = 40,
-    events: Annotated[int, Option(help="The number of random networks.")] = 1,
+    events: Annotated[int, Option(help="The number of events, each with new random sensors.")] = 1,
     at: inputs.At = None,
     seed: Annotated[int | None, Option(min=0, help="The seed of the random numbers.")] = None,
 ) -> None:
-    """Draw readings from a model, as CSV.
+    """Simulate readings from a model, and write them as CSV.
 
     \b
     Examples:
@@ -97,12 +104,15 @@ def simulate(
     rng = np.random.default_rng(seed)
     if sensors is not None:
         if events != 1:
-            raise PfieldError("--events is for random networks. Leave out either it or the table.")
+            raise PfieldError(
+                "--events places sensors at random, so it cannot be used with a table of sensors."
+            )
         with reader.table(sensors) as table:
             readings = pf.simulate(declared, table, truth, rng)
     elif declared.scenario is None:
         raise PfieldError(
-            f"{reader.model} has no [scenario] to place sensors in. Give a table of them."
+            f"{reader.model} has no [scenario] with a region for random sensors. Give a table "
+            "of sensors."
         )
     else:
         check_count("--count", count, 1, MAX_ROWS)

@@ -5,28 +5,36 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from pfield.cli import inputs
-from pfield.cli.output import Pictured, Target, say, show_result
+from pfield.cli.output import Output, OutputWithPicture, say, show_result
 
-Truth = Annotated[str, Argument(help="A row for each event, with its known xc, yc ...")]
+Truth = Annotated[
+    str, Argument(help="A table with a row for each event, giving its known xc, yc and so on.")
+]
 By = Annotated[str, Option(metavar="COLUMN", help="The column that names the event.")]
 PerEvent = Annotated[
-    list[str] | None, Option(metavar="NAME", help="A parameter that differs between events.")
+    list[str] | None,
+    Option(metavar="NAME", help="A parameter that is unknown, and differs between events."),
 ]
 Effect = Annotated[
-    Literal["auto", "offset", "gain", "none"], Option(help="The effect to learn for each sensor.")
+    Literal["auto", "offset", "gain", "none"],
+    Option(help="What to learn for each sensor: an offset, a gain or neither."),
 ]
 Group = Annotated[
-    str | None, Option(metavar="COLUMN", help="Events with one value in it stay in one fold.")
+    str | None,
+    Option(
+        metavar="COLUMN", help="Keep events that have the same value in this column in one fold."
+    ),
 ]
 
 
-def _names(per_event: list[str] | None) -> list[str]:
+def _split_names(per_event: list[str] | None) -> list[str]:
+    """The names from every use of --per-event, each of which may be a comma-separated list."""
     return [name.strip() for text in per_event or [] for name in text.split(",")]
 
 
 def calibrate(
     reader: inputs.Reader,
-    target: Target,
+    target: Output,
     data: inputs.DataPath,
     truth: Truth,
     by: By = "event",
@@ -35,7 +43,7 @@ def calibrate(
     seed: inputs.Seed = 0,
     group: Group = None,
 ) -> None:
-    """Learn what events share from those with known sources, and give a model file.
+    """Calibrate a model on events with known sources, and write the new model file.
 
     \b
     Examples:
@@ -47,7 +55,7 @@ def calibrate(
     from pfield.model.model import resolved
 
     declared = reader.declared
-    names = _names(per_event)
+    names = _split_names(per_event)
     known = reader.truth(truth, by)
     with reader.table(data, by) as table:
         calibrated = pf.calibrate(
@@ -62,17 +70,20 @@ def calibrate(
 
 def validate(
     reader: inputs.Reader,
-    results: Pictured,
+    results: OutputWithPicture,
     data: inputs.DataPath,
     truth: Truth,
     by: By = "event",
-    folds: Annotated[int | None, Option(help="Calibrate first, on the other folds.")] = None,
+    folds: Annotated[
+        int | None,
+        Option(help="Cross-validate: fit each of this many folds after calibrating on the rest."),
+    ] = None,
     per_event: PerEvent = None,
     effect: Effect = "auto",
     seed: inputs.Seed = 0,
     group: Group = None,
 ) -> None:
-    """Give the location errors, and how often the 95% regions hold the known sources.
+    """Check a model on events with known sources: location errors and 95% coverage.
 
     --output saves the table of events as CSV.
 
@@ -83,7 +94,7 @@ def validate(
     """
     import pfield as pf
 
-    declared, names = reader.declared, _names(per_event) or None
+    declared, names = reader.declared, _split_names(per_event) or None
     known = reader.truth(truth, by)
     with reader.table(data, by) as table:
         result = pf.validate(

@@ -17,17 +17,21 @@ if TYPE_CHECKING:
 
 Candidates = Annotated[
     str | None,
-    Option(metavar="FILE", help="Rank these possible sources: name, and xc, yc or lat, lon."),
+    Option(
+        metavar="FILE",
+        help="Rank the possible sources in this table. Its columns are name, and either xc and yc, "
+        "or lat and lon.",
+    ),
 ]
 
 
-def read_places(reader: inputs.Reader, path: str | None) -> "pd.DataFrame | None":
-    """The table of candidates, with their names as they were typed."""
+def read_candidates(reader: inputs.Reader, path: str | None) -> "pd.DataFrame | None":
+    """Read the table of candidate sources, with their names as text. None if there is no path."""
     return None if path is None else reader.truth(path, "name")
 
 
 def rank_events(
-    model: Any, events: "Events", fits: "Fits", options: "Options", places: "pd.DataFrame"
+    model: Any, events: "Events", fits: "Fits", options: "Options", candidates: "pd.DataFrame"
 ) -> dict[Any, "pd.DataFrame"]:
     """Rank the candidates for each event that has an estimate, refitting from that estimate."""
     import numpy as np
@@ -40,9 +44,11 @@ def rank_events(
         start = {n: v for n, v in zip(fits.names, theta.tolist(), strict=True) if np.isfinite(v)}
         if not start:
             continue
-        again = replace(options, method="ml", algorithm="accelerated", start=start, starts=1)
+        from_estimate = replace(
+            options, method="ml", algorithm="accelerated", start=start, starts=1
+        )
         try:
-            rankings[label] = ranking_of(fit_sensors(model, sensors, again), places)
+            rankings[label] = ranking_of(fit_sensors(model, sensors, from_estimate), candidates)
         except PfieldError as error:
             raise type(error)(f"{label}: {error}") from None
     return rankings

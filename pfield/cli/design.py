@@ -1,4 +1,4 @@
-"""`pfield design` and its four questions."""
+"""`pfield design` and its subcommands: sensors, thresholds, size and bits."""
 
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
@@ -8,7 +8,7 @@ from typer import Option
 
 from pfield.cli import inputs
 from pfield.cli.groups import with_groups
-from pfield.cli.output import Pictured, say, show, show_json, show_result
+from pfield.cli.output import OutputWithPicture, say, show, show_json, show_result
 from pfield.display import View, json_ready, to_precision
 from pfield.errors import PfieldError
 
@@ -24,10 +24,16 @@ app = typer.Typer(
     """,
 )
 
-Criterion = Annotated[str | None, Option(help="location, determinant, worst, or parameters.")]
+Criterion = Annotated[
+    str | None,
+    Option(
+        help="What to minimise: location, determinant, worst, or names of parameters such as xc,yc."
+    ),
+]
 
 
-def _range(text: Any) -> Any:
+def _parse_range(text: Any) -> Any:
+    """Turn "2:6" into [2.0, 6.0]. A number, or the word "prior", is returned as it is."""
     if not isinstance(text, str) or text == "prior":
         return text
     try:
@@ -37,31 +43,43 @@ def _range(text: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Wishes:
+class DesignOptions:
+    """The options that every design command has."""
+
     at: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="In place of priors: peak=8,xc=2:6.")
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE",
+            help="Values or ranges to use in place of the priors: peak=8,xc=2:6.",
+        ),
     ] = None
-    trials: Annotated[int, Option(help="The number of simulated sources in the check.")] = 2000
+    trials: Annotated[int, Option(help="The number of simulated events that check the design.")] = (
+        2000
+    )
     seed: inputs.Seed = 0
 
     def arguments(self) -> dict[str, Any]:
-        at = {name: _range(v) for name, v in inputs.assignments(self.at, "--at").items()}
+        """The options as keyword arguments of a design function. Also says that work starts."""
+        at = {name: _parse_range(v) for name, v in inputs.assignments(self.at, "--at").items()}
         say("Designing, and checking by simulation ...")
         return {"at": at, "trials": self.trials, "seed": self.seed}
 
 
 @dataclass(frozen=True)
-class AreaWishes(Wishes):
+class RegionDesignOptions(DesignOptions):
+    """The options of the design commands that place sensors in a region."""
+
     region: Annotated[
-        str | None, Option(metavar="X0:X1,Y0:Y1", help="Where sensors may stand.")
+        str | None,
+        Option(metavar="X0:X1,Y0:Y1", help="The ranges of x and y in which sensors may stand."),
     ] = None
 
     def arguments(self) -> dict[str, Any]:
-        region = self.region and [_range(side) for side in self.region.split(",")]
+        region = self.region and [_parse_range(side) for side in self.region.split(",")]
         return {"region": region, **super().arguments()}
 
 
-def _deliver(result: Any, plot: str, results: Pictured) -> None:
+def _show_and_save(result: Any, plot: str, results: OutputWithPicture) -> None:
     show_result(result, results.as_json)
     results.save(result)
     if results.output is None and not results.as_json and hasattr(result, "sensors"):
@@ -73,83 +91,93 @@ def _deliver(result: Any, plot: str, results: Pictured) -> None:
 @with_groups
 def sensors(
     reader: inputs.Reader,
-    results: Pictured,
-    wishes: AreaWishes,
+    results: OutputWithPicture,
+    options: RegionDesignOptions,
     count: Annotated[int, Option(help="The number of new sensors.")],
     sites: Annotated[str | None, Option(help="A table of candidate sites.")] = None,
-    keep: Annotated[str | None, Option(help="A table of the sensors that are there.")] = None,
+    keep: Annotated[
+        str | None, Option(help="A table of sensors that are already in place.")
+    ] = None,
     around: Annotated[
-        str | None, Option(help="A table of readings: add sensors for that event.")
+        str | None,
+        Option(help="A table of readings. Keep its sensors, and design for its likely source."),
     ] = None,
     criterion: Criterion = None,
 ) -> None:
-    """Where do the sensors go?"""
+    """Choose where to put the sensors."""
     import pfield as pf
 
-    subject: Any = reader.declared
+    model_or_fit: Any = reader.declared
     tables: dict[str, Any] = {
         name: path and pf.read_data(path) for name, path in [("sites", sites), ("keep", keep)]
     }
     if around is not None:
         with reader.table(around) as table:
-            subject = pf.fit(subject, table)
-    chosen = criterion and criterion.split(",")
-    result = pf.place_sensors(subject, count, criterion=chosen, **wishes.arguments(), **tables)
-    _deliver(result, "placement", results)
+            model_or_fit = pf.fit(model_or_fit, table)
+    criteria = criterion and criterion.split(",")
+    result = pf.place_sensors(
+        model_or_fit, count, criterion=criteria, **options.arguments(), **tables
+    )
+    _show_and_save(result, "placement", results)
 
 
 @app.command()
 @with_groups
 def thresholds(
     reader: inputs.Reader,
-    results: Pictured,
-    wishes: Wishes,
+    results: OutputWithPicture,
+    options: DesignOptions,
     data: inputs.DataPath,
-    levels: Annotated[int | None, Option(help="By default as many as the model has.")] = None,
+    levels: Annotated[
+        int | None, Option(help="The number of levels. By default as many as the model has.")
+    ] = None,
     hold: Annotated[
-        Literal["points", "power"], Option(help="Under AWGN, keep the points or their power.")
+        Literal["points", "power"],
+        Option(help="Under AWGN, keep the transmitted values (points), or only their mean power."),
     ] = "points",
     criterion: Criterion = None,
 ) -> None:
-    """Where do the thresholds go? --output writes the model file."""
+    """Choose the quantizer's thresholds. --output writes the model file."""
     import pfield as pf
 
     with reader.table(data) as table:
-        chosen = criterion and criterion.split(",")
+        criteria = criterion and criterion.split(",")
         result = pf.design_quantizer(
-            reader.declared, table, levels, hold=hold, criterion=chosen, **wishes.arguments()
+            reader.declared, table, levels, hold=hold, criterion=criteria, **options.arguments()
         )
-    _deliver(result, "thresholds", results)
+    _show_and_save(result, "thresholds", results)
 
 
 @app.command()
 @with_groups
 def size(
     file: inputs.ModelFile,
-    results: Pictured,
-    wishes: AreaWishes,
+    results: OutputWithPicture,
+    options: RegionDesignOptions,
     error: Annotated[float, Option(help="The root mean squared location error to reach.")],
-    layout: Annotated[Literal["designed", "grid"], Option(help="designed or grid.")] = "designed",
+    layout: Annotated[
+        Literal["designed", "grid"], Option(help="Optimise the positions, or use a grid.")
+    ] = "designed",
 ) -> None:
-    """How many sensors reach an error?"""
+    """Find how many sensors are needed to reach a given location error."""
     import pfield as pf
 
-    result = pf.size_network(file.declared, error, layout=layout, **wishes.arguments())
-    _deliver(result, "placement", results)
+    result = pf.size_network(file.declared, error, layout=layout, **options.arguments())
+    _show_and_save(result, "placement", results)
 
 
 @app.command()
 @with_groups
 def bits(
     file: inputs.ModelFile,
-    results: Pictured,
-    wishes: AreaWishes,
-    total: Annotated[int, Option(help="The bits that all sensors together send.")],
+    results: OutputWithPicture,
+    options: RegionDesignOptions,
+    total: Annotated[int, Option(help="The number of bits that all sensors together send.")],
 ) -> None:
-    """Many coarse sensors, or few fine ones? --output writes the best one's model file."""
+    """Compare many coarse sensors with a few fine ones. --output writes the best model."""
     import pfield as pf
 
-    table = pf.trade_bits(file.declared, total, **wishes.arguments())
+    table = pf.trade_bits(file.declared, total, **options.arguments())
     rows = [["bits", "sensors", "mean bound", "simulated", "Monte Carlo error", "ambiguous fits"]]
     for row in table.drop(columns="model").reset_index().to_dict("records"):
         errors = (

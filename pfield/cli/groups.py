@@ -1,4 +1,4 @@
-"""Arguments that commands share are declared once, as the fields of a dataclass."""
+"""Let a command take a dataclass whose fields are a group of options that commands share."""
 
 import dataclasses
 import inspect
@@ -19,25 +19,29 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     groups: dict[str, Any] = {
         n: p.annotation for n, p in arguments.items() if dataclasses.is_dataclass(p.annotation)
     }
-    taken = {*arguments.keys() - groups.keys(), *([] if "by" in arguments else ["every"])}
-    members = {
-        name: [p for p in inspect.signature(group).parameters.values() if p.name not in taken]
+    plain_names = arguments.keys() - groups.keys()
+    left_out = plain_names if "by" in arguments else plain_names | {"every"}
+    group_fields = {
+        name: [p for p in inspect.signature(group).parameters.values() if p.name not in left_out]
         for name, group in groups.items()
     }
-    flat = [each for name, given in arguments.items() for each in members.get(name, [given])]
-    # The help lists a command's own options first.
-    flat.sort(key=lambda p: p.name not in taken and p.default is not p.empty)
+    flat = [p for name, argument in arguments.items() for p in group_fields.get(name, [argument])]
+    # Move the groups' optional fields to the end, so that the help lists the command's own first.
+    flat.sort(key=lambda p: p.name not in plain_names and p.default is not p.empty)
 
     @wraps(command)
-    def expanded(**given: Any) -> None:
-        if given.get("every") is not None:
-            if given["by"] not in (None, "event"):
-                raise PfieldError("--every makes the events. Leave out either it or --by.")
-            given["by"] = "event"
-        made = {n: groups[n](**{p.name: given.pop(p.name) for p in members[n]}) for n in groups}
-        command(**made, **given)
+    def expanded(**values: Any) -> None:
+        if values.get("every") is not None:
+            if values["by"] not in (None, "event"):
+                raise PfieldError(
+                    "--every divides the rows into events, so it cannot be used with --by."
+                )
+            values["by"] = "event"
+        for name, group in groups.items():
+            values[name] = group(**{p.name: values.pop(p.name) for p in group_fields[name]})
+        command(**values)
 
-    keywords = [each.replace(kind=each.KEYWORD_ONLY) for each in flat]
+    keywords = [p.replace(kind=p.KEYWORD_ONLY) for p in flat]
     expanded.__signature__ = inspect.Signature(keywords)  # type: ignore[attr-defined]
-    expanded.__annotations__ = {each.name: each.annotation for each in flat}
+    expanded.__annotations__ = {p.name: p.annotation for p in flat}
     return expanded

@@ -17,12 +17,20 @@ if TYPE_CHECKING:
     from pfield.model.model import Model
 
 DataPath = Annotated[
-    str, Argument(metavar="DATA", help="CSV, text, JSON, xlsx or Parquet; - is standard input.")
+    str,
+    Argument(
+        metavar="DATA", help="A table: CSV, text, JSON, xlsx or Parquet. Use - for standard input."
+    ),
 ]
 At = Annotated[
     list[str] | None, Option(metavar="NAME=VALUE", help="Values of parameters: peak=8,xc=4.")
 ]
-By = Annotated[str | None, Option(metavar="COLUMN", help="Treat each event on its own.")]
+By = Annotated[
+    str | None,
+    Option(
+        metavar="COLUMN", help="Split the rows by this column, and treat each event separately."
+    ),
+]
 Seed = Annotated[int, Option(min=0, help="The seed of the random numbers.")]
 Workers = Annotated[int | None, Option(help="The number of cores to use. By default all.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
@@ -35,6 +43,8 @@ Text = str | None
 
 @dataclass(frozen=True)
 class ModelFile:
+    """The argument MODEL, and the changes to it that --set asks for."""
+
     model: Annotated[
         str, Argument(metavar="MODEL", help="A model file, or a name from `pfield models`.")
     ]
@@ -42,6 +52,7 @@ class ModelFile:
 
     @cached_property
     def declared(self) -> "Model":
+        """The model, loaded and with the changes applied."""
         from pfield.files.model_file import load_model
 
         return load_model(self.model, assignments(self.changes, "--set", split=False))
@@ -52,11 +63,17 @@ class Reader(ModelFile):
     """A model, and the options for reading its tables."""
 
     encoding: Annotated[Text, Option(help="The table's encoding, such as cp1251.")] = None
-    delimiter: Annotated[Text, Option(help="Its delimiter: a character, tab or space.")] = None
-    decimal: Annotated[Text, Option(help="Its decimal mark: . or ,")] = None
-    sheet: Annotated[Text, Option(help="The sheet of a workbook.")] = None
+    delimiter: Annotated[
+        Text, Option(help="The table's delimiter: a character, or the word tab or space.")
+    ] = None
+    decimal: Annotated[Text, Option(help="The table's decimal mark: . or ,")] = None
+    sheet: Annotated[Text, Option(help="The sheet to read from an xlsx workbook.")] = None
     sensors: Annotated[
-        Text, Option(help="A file of the sensors' names and positions. The readings may be wide.")
+        Text,
+        Option(
+            help="A table of the sensors' names and positions. The readings may then have a "
+            "column for each sensor."
+        ),
     ] = None
     columns: Annotated[Text, Option(help="Column names, if there is no header: x,y,reading.")] = (
         None
@@ -64,7 +81,9 @@ class Reader(ModelFile):
     dates: Annotated[Text, Option(help="The order in dates such as 01/02/2026: dmy, mdy, ymd.")] = (
         None
     )
-    every: Annotated[Text, Option(help="Make an event of each span of time: 10min.")] = None
+    every: Annotated[Text, Option(help="Treat each period of this length as an event: 10min.")] = (
+        None
+    )
 
     @contextmanager
     def table(self, path: str, by: str | None = None, only: Any = None) -> Iterator["pd.DataFrame"]:
@@ -75,9 +94,9 @@ class Reader(ModelFile):
         from pfield.files.tables import TableForm, read_lines
 
         form = {key: getattr(self, key) for key in (TableForm._fields if only is None else only)}
-        data = self.declared.data
-        names = [data.own_name(name) for name in ("sensor", "event", by or "event")]
-        table = read_lines(path, TableForm(**form), names, data.columns)
+        data_format = self.declared.data
+        label_headers = [data_format.own_name(name) for name in ("sensor", "event", by or "event")]
+        table = read_lines(path, TableForm(**form), label_headers, data_format.columns)
         try:
             yield table
         except DataError as error:
@@ -90,18 +109,22 @@ class Reader(ModelFile):
 
 
 def assignments(texts: list[str] | None, option: str, *, split: bool = True) -> dict[str, Any]:
-    """NAME=VALUE pairs, each value read as TOML or else kept as text."""
+    """Parse the NAME=VALUE texts of an option into a dict. `option` names it in errors.
+
+    With `split`, one text may hold several pairs, separated by commas.
+    """
     pairs = {}
     for text in texts or []:
         for pair in text.split(",") if split else [text]:
             name, equals, value = (part.strip() for part in pair.partition("="))
             if not name or not equals:
                 raise PfieldError(f"{option} takes NAME=VALUE, not {pair!r}.")
-            pairs[name] = _value(value)
+            pairs[name] = _parse_value(value)
     return pairs
 
 
-def _value(text: str) -> Any:
+def _parse_value(text: str) -> Any:
+    """Read a value as TOML, or else as a float such as .5, or else keep it as text."""
     for parse in (lambda: tomllib.loads(f"value = {text}")["value"], lambda: float(text)):
         try:
             return parse()

@@ -11,7 +11,7 @@ import typer
 import pfield
 from pfield.cli import basics, calibrate, design, fit, predict, questions, report, study, track
 from pfield.cli.groups import with_groups
-from pfield.cli.output import Messages, say
+from pfield.cli.output import LogPrinter, say
 from pfield.errors import PfieldError
 
 app = typer.Typer(
@@ -63,7 +63,7 @@ def _overview(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Exit with 0 for a result, 2 for unusable input and 1 otherwise."""
+    """Run a command. The exit status is 0 for a result, 2 for unusable input and 1 otherwise."""
     # Warning filters are global, so restore them afterwards in case `main` is called from Python.
     with warnings.catch_warnings():
         warnings.filterwarnings(
@@ -74,7 +74,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _run(arguments: list[str] | None) -> None:
-    logger, handler = logging.getLogger("pfield"), Messages()
+    """Run the app with pfield's log shown, and turn errors into messages and exit statuses."""
+    logger, handler = logging.getLogger("pfield"), LogPrinter()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)
     if hasattr(sys.stdout, "reconfigure"):
@@ -91,6 +92,8 @@ def _run(arguments: list[str] | None) -> None:
         say("interrupted")
         sys.exit(1)
     except BrokenPipeError:
+        # The reader, such as `head`, has closed the pipe. Discard further output, so that Python
+        # does not report another error when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(1)
     finally:

@@ -15,15 +15,16 @@ from pfield.display import View, printable
 from pfield.errors import PfieldError
 from pfield.writing import check_target, replacing, write_text
 
-Json = Annotated[bool, Option("--json", help="Print one JSON object a line.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Replace the output if it exists.")]
+Json = Annotated[bool, Option("--json", help="Print JSON, one object on each line.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace output files that exist.")]
 
 
 def say(message: object) -> None:
+    """Print a message to standard error."""
     print(printable(message), file=sys.stderr, flush=True)
 
 
-class Messages(logging.Handler):
+class LogPrinter(logging.Handler):
     """Prints each distinct log message once, to standard error."""
 
     def __init__(self) -> None:
@@ -42,6 +43,7 @@ def warn(warnings: Iterable[object], event: object = None) -> None:
 
 
 def show(view: View) -> None:
+    """Print a result's table to standard output, and its warnings to standard error."""
     print(view.text(with_warnings=False), flush=True)
     warn(view.warnings)
 
@@ -76,8 +78,8 @@ def save_picture(draw: Callable[[Any], object], path: Path, overwrite: bool) -> 
 
 
 @dataclass(frozen=True)
-class Target:
-    """The output options. A path that cannot be written is refused before any work is done."""
+class Output:
+    """The options --output and --overwrite. An unwritable path is refused before any work."""
 
     output: Annotated[Path | None, Option("--output", "-o", help="The file to write.")] = None
     overwrite: Overwrite = False
@@ -91,7 +93,10 @@ class Target:
             result.save(self.output, overwrite=self.overwrite)
 
     def save_table(self, table: Any, *, or_print: bool = False) -> None:
-        """Save a table as CSV, with any warnings reduced to their codes."""
+        """Save a table as CSV, with any warnings reduced to their codes.
+
+        Without --output, the table is printed if `or_print`, and otherwise nothing is done.
+        """
         from pfield.files.tables import as_csv
         from pfield.notices import codes
 
@@ -104,13 +109,17 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Results(Target):
+class OutputWithJson(Output):
+    """The output options, and --json."""
+
     as_json: Json = False
 
 
 @dataclass(frozen=True)
-class Pictured(Results):
-    picture: Annotated[Path | None, Option(help="A picture to write: PNG, SVG or PDF.")] = None
+class OutputWithPicture(OutputWithJson):
+    """The output options, --json and --picture."""
+
+    picture: Annotated[Path | None, Option(help="Save a picture here: PNG, SVG or PDF.")] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

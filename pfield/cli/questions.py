@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from pfield.cli import inputs
-from pfield.cli.output import Json, Results, show, show_json, show_result, warn
+from pfield.cli.output import Json, OutputWithJson, show, show_json, show_result, warn
 from pfield.display import json_ready
 from pfield.errors import PfieldError, RowError
 
@@ -19,9 +19,10 @@ if TYPE_CHECKING:
 def bound(
     reader: inputs.Reader, data: inputs.DataPath, at: inputs.At = None, as_json: Json = False
 ) -> None:
-    """Give the Cramér-Rao bound, and what the quantizer and the channel cost.
+    """Give the Cramér-Rao bound, and the information lost in the quantizer and the channel.
 
-    Without --at, the values are the estimate, or with no readings the model's scenario.
+    The bound is computed at the values in --at. Without --at, it is computed at the estimate, or at
+    the model's scenario if the table has no readings.
 
     \b
     Example:
@@ -37,7 +38,7 @@ def bound(
 def identify(
     reader: inputs.Reader, data: inputs.DataPath, at: inputs.At = None, as_json: Json = False
 ) -> None:
-    """Say which parameters are not determined, why, and what would help.
+    """Say which parameters the data cannot determine, why, and what would help.
 
     \b
     Examples:
@@ -58,14 +59,16 @@ def identify(
 
 def sample(
     reader: inputs.Reader,
-    results: Results,
+    results: OutputWithJson,
     data: inputs.DataPath,
     by: inputs.By = None,
-    draws: Annotated[int, Option(help="Draws in each chain.")] = 1000,
-    tune: Annotated[int, Option(help="Tuning steps in each chain.")] = 500,
+    draws: Annotated[int, Option(help="The number of draws in each chain.")] = 1000,
+    tune: Annotated[int, Option(help="The number of tuning steps in each chain.")] = 500,
     chains: Annotated[int, Option(help="The number of chains.")] = 4,
-    sampler: Annotated[str, Option(help="auto, nuts, nutpie or smc.")] = "auto",
-    target_accept: Annotated[float, Option(help="For NUTS; raise it if draws diverge.")] = 0.8,
+    sampler: Annotated[str, Option(help="The sampler: auto, nuts, nutpie or smc.")] = "auto",
+    target_accept: Annotated[
+        float, Option(help="The acceptance rate that NUTS aims for. Raise it if draws diverge.")
+    ] = 0.8,
     seed: inputs.Seed = 0,
 ) -> None:
     """Draw from the posterior and summarise it.
@@ -80,15 +83,15 @@ def sample(
     from pfield.progress import progress_bar
 
     if (output := results.output) is not None and by is not None:
-        raise PfieldError("--output holds one posterior. Leave out either it or --by.")
-    plan = SamplerOptions(draws, tune, chains, sampler, target_accept, None, False, seed)
+        raise PfieldError("--output saves a single posterior, so it cannot be used with --by.")
+    options = SamplerOptions(draws, tune, chains, sampler, target_accept, None, False, seed)
     declared = reader.declared
     with reader.table(data, by) as table:
         events = _events(declared, table, by) if by else [(None, table_to_fit(declared, table))]
         with progress_bar("Sampling", len(events), shown=True) as advance:
             for event, sensors in events:
                 posterior = _sample_event(
-                    declared, event, sensors, plan, results.as_json, pointwise=output is not None
+                    declared, event, sensors, options, results.as_json, pointwise=output is not None
                 )
                 advance(1)
     if output is not None:
@@ -113,12 +116,17 @@ def _sample_event(
     model: "Model",
     event: Any,
     sensors: "Sensors | str | None",
-    plan: "SamplerOptions",
+    options: "SamplerOptions",
     as_json: bool,
     *,
     pointwise: bool,
 ) -> Any:
-    """Sample and print one posterior. With several events, a failure is only a warning."""
+    """Sample one event's posterior, print its summary, and return it.
+
+    `event` is its label, or None if the table is a single event. With several events, a failure is
+    only a warning, and the result is None. `sensors` may be the message of such a failure.
+    `pointwise` asks for each reading's log-likelihood to be stored too.
+    """
     from pfield.inference.posterior.checks import posterior_view, recorded_warnings, summary
     from pfield.inference.posterior.sample import sample_sensors
 
@@ -126,7 +134,7 @@ def _sample_event(
     try:
         if isinstance(sensors, str):
             raise PfieldError(sensors)
-        posterior = sample_sensors(model, sensors, plan, pointwise=pointwise)
+        posterior = sample_sensors(model, sensors, options, pointwise=pointwise)
     except PfieldError as error:
         if event is None:
             raise
@@ -146,10 +154,7 @@ def _sample_event(
         show_json(json_ready(label | record | {"warnings": [w.to_dict() for w in warnings]}))
     else:
         view = posterior_view(posterior)
-        show(
-            replace(
-                view, title=view.title if event is None else f"\n{event}. {view.title}", warnings=()
-            )
-        )
+        title = view.title if event is None else f"\n{event}. {view.title}"
+        show(replace(view, title=title, warnings=()))
     warn(warnings, event)
     return posterior

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Option
 
 from pfield.cli import inputs
-from pfield.cli.candidates import Candidates, read_places
+from pfield.cli.candidates import Candidates, read_candidates
 from pfield.cli.output import Overwrite, say, warn
 from pfield.errors import DataError, check_choice
 from pfield.writing import check_target
@@ -15,13 +15,17 @@ from pfield.writing import check_target
 def report(
     reader: inputs.Reader,
     data: inputs.DataPath,
-    output: Annotated[Path, Option("--output", "-o", help="The page.")] = Path("report.html"),
-    event: Annotated[str | None, Option(help="The one to report on, in a table of many.")] = None,
+    output: Annotated[Path, Option("--output", "-o", help="The HTML page to write.")] = Path(
+        "report.html"
+    ),
+    event: Annotated[
+        str | None, Option(help="The event to report on, if the table has several.")
+    ] = None,
     seed: inputs.Seed = 0,
     overwrite: Overwrite = False,
     candidates: Candidates = None,
 ) -> None:
-    """Write one page with the answer, the warnings, the map and every check.
+    """Write an HTML page with the estimate, the warnings, the map and every check.
 
     \b
     Example:
@@ -31,7 +35,7 @@ def report(
     from pfield.model.data.columns import require_column
     from pfield.report.page import write_report
 
-    declared, places = reader.declared, read_places(reader, candidates)
+    declared, candidate_table = reader.declared, read_candidates(reader, candidates)
     with reader.table(data) as table:
         if event is not None:
             names = require_column(table, declared.data.own_name("event"), "--event needs it.")
@@ -40,7 +44,13 @@ def report(
         say("Fitting, sampling and checking ...")
         title = f"{event or Path(data).name}, by the model {Path(reader.model).stem}"
         fit = write_report(
-            declared, table, output, title=title, seed=seed, overwrite=overwrite, candidates=places
+            declared,
+            table,
+            output,
+            title=title,
+            seed=seed,
+            overwrite=overwrite,
+            candidates=candidate_table,
         )
         warn(fit.warnings)
     say(f"Saved the report as {output}.")

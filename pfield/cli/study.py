@@ -16,17 +16,20 @@ def study(
     output: Annotated[
         Path | None, Option("--output", "-o", help="The folder of results. By default NAME-study.")
     ] = None,
-    quick: Annotated[bool, Option("--quick", help="Run the file's small size.")] = False,
+    quick: Annotated[
+        bool, Option("--quick", help="Do a small trial run, with the file's [quick] settings.")
+    ] = False,
     as_json: Json = False,
     workers: inputs.Workers = None,
     scheduler: inputs.Scheduler = None,
     changes: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a key: networks=200.")
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="Change a key of the study file: networks=200."),
     ] = None,
 ) -> None:
-    """Judge estimators on simulated networks. Run it again to resume.
+    """Run a Monte Carlo study of estimators on simulated networks.
 
-    The folder gets table.csv and the pictures.
+    The results go to a folder, as table.csv and pictures. To resume a study, run it again.
 
     \b
     Examples:
@@ -38,7 +41,8 @@ def study(
     from pfield.report.study_figures import study_figures
 
     planned = pf.load_study(file, inputs.assignments(changes, "--set", split=False), quick=quick)
-    folder = output or Path(f"{Path(file).stem}{'-quick' * quick}-study")
+    suffix = "-quick-study" if quick else "-study"
+    folder = output or Path(Path(file).stem + suffix)
     result = pf.run_study(planned, folder, workers=workers, client=scheduler)
     # It is safe to overwrite: `run_study` has checked that the folder holds this study, and these
     # files are derived from its blocks.
