@@ -1,10 +1,9 @@
-"""Split delimited text or a workbook into rows of text cells, and find the header among them."""
+"""Split delimited text into rows of cells, and find the header and the data among such rows."""
 
 import csv
 import io
 import logging
 import re
-import zipfile
 from array import array
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -14,7 +13,6 @@ from statistics import mean
 from typing import Any
 
 from pfield.errors import DataError
-from pfield.extras import require
 from pfield.files.numbers import looks_numeric
 from pfield.model.data.columns import MISSING_WORDS
 from pfield.model.data.date_grammar import looks_like_time
@@ -24,7 +22,6 @@ MAX_ROWS = 5_000_000
 MAX_COLUMNS = 2_000
 # With these limits, reading a table takes less than 4 GB of memory.
 MAX_CELLS = 30_000_000
-MAX_UNPACKED_BYTES = 500_000_000
 # The delimiters to try, in order of preference. Comma and space come last, since a comma is often a
 # decimal mark and a space is often part of a name.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -45,10 +42,6 @@ class StoredNumber(str):
     """The text of a workbook's numeric cell, whose decimal mark is always a point."""
 
     __slots__ = ()
-
-
-class UnstoredFormula(str):
-    """The text of a formula cell for which the workbook stores no computed value."""
 
 
 class Columns:
@@ -195,66 +188,6 @@ def _is_comment(cells: list[str]) -> bool:
     A row such as "#3, 1.5" is data for a sensor named #3.
     """
     return cells[0].startswith("#") and not any(map(looks_numeric, cells[1:]))
-
-
-def workbook_rows(content: bytes, sheet: str | None) -> Iterator[Row]:
-    """Yield the non-empty rows of an xlsx workbook's sheet, with every cell as text.
-
-    `sheet` may be None if only one sheet has data.
-    """
-    openpyxl = require("openpyxl", "tables", "Reading xlsx")
-    try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        if unpacked > MAX_UNPACKED_BYTES:
-            raise DataError(
-                f"it unpacks to more than {MAX_UNPACKED_BYTES // 10**6} MB. Use Parquet."
-            )
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        for page in book.worksheets:
-            page.reset_dimensions()  # some programs record the size of a sheet wrongly
-        sheets_with_data = [
-            p.title for p in book.worksheets if any(any(v is not None for v in r) for r in p.values)
-        ]
-        if (sheet is None and len(sheets_with_data) > 1) or (
-            sheet is not None and sheet not in sheets_with_data
-        ):
-            raise DataError(f"the sheets with data are {sheets_with_data}. Choose one (--sheet).")
-        formulas: list[tuple] = []
-        for line, cells in enumerate(
-            book[sheet or sheets_with_data[0]].iter_rows() if sheets_with_data else [], 1
-        ):
-            texts = [_cell_text(cell) for cell in cells]
-            # A cell with no stored value is either empty but formatted, or an uncomputed formula.
-            for cell in (c for c in cells if c.value is None and c.data_type == "n"):
-                if hasattr(cell, "column"):
-                    formulas = formulas or _formulas(
-                        openpyxl, content, sheet or sheets_with_data[0]
-                    )
-                    if (formula := formulas[line - 1][cell.column - 1]) is not None:
-                        texts[cell.column - 1] = UnstoredFormula(getattr(formula, "text", formula))
-            if any(texts):
-                yield line, texts
-    except DataError:
-        raise
-    except Exception as error:  # openpyxl has no error type of its own for a damaged file
-        raise DataError(f"this is not a readable xlsx workbook ({error}).") from None
-
-
-def _formulas(openpyxl: Any, content: bytes, sheet: str) -> list[tuple]:
-    """The rows of a sheet, with each formula in place of its computed value."""
-    page = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[sheet]
-    page.reset_dimensions()
-    return list(page.values)
-
-
-def _cell_text(cell: object) -> str:
-    """A workbook cell as text. An integer keeps the leading zeros of a format such as 000."""
-    value, shown_as = getattr(cell, "value", None), getattr(cell, "number_format", None) or ""
-    if isinstance(value, int) and re.fullmatch("00+", shown_as):
-        return f"{value:0{len(shown_as)}d}"
-    if isinstance(value, float):
-        return StoredNumber(value)
-    return "" if value is None else str(value).strip()
 
 
 def _is_value(cell: str) -> bool:

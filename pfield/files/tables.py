@@ -14,20 +14,12 @@ import pandas as pd
 from pfield.errors import DataError, check_choice
 from pfield.extras import require
 from pfield.files.foreign import refuse_foreign
-from pfield.files.grid import (
-    Grid,
-    StoredNumber,
-    UnstoredFormula,
-    as_grid,
-    check_size,
-    least_rows,
-    text_rows,
-    workbook_rows,
-)
+from pfield.files.grid import Grid, StoredNumber, as_grid, check_size, least_rows, text_rows
 from pfield.files.json_tables import is_json, json_grid
 from pfield.files.logs import NAME_HEADERS, check_wide_log, in_windows, name_column, with_positions
 from pfield.files.numbers import decimal_mark, parse_column
 from pfield.files.text import decode, read_bytes
+from pfield.files.workbook import UnstoredFormula, workbook_rows
 from pfield.model.data.columns import UNSTORED_FORMULA, as_frame, sensor_keys
 from pfield.model.data.dates import ORDERS, as_times, holds_times, with_dates
 from pfield.model.data.durations import as_duration
