@@ -269,7 +269,8 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
         return model
     resolution, changes = resolved(model), dict[str, Any]()
     labels = {by: labels_of(sensors, by) for by in resolution.per.values()}
-    if resolution.labels != labels and (anew or not resolution.labels):
+    relabels = resolution.labels != labels and (anew or not resolution.labels)
+    if relabels:
         count = sum(len(labels[by]) for by in resolution.per.values())
         check_count(
             "the number of values of parameters with `per`", count, 0, MAX_BY_LABEL, DataError
@@ -290,7 +291,9 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
     has_north = resolution.reads_directions and bool(np.any(sensors.values.get(NORTH, 0)))
     if has_north != model.data._has_north:
         changes["data"] = dataclasses.replace(changes.get("data", model.data), _has_north=has_north)
-    key = (*changes, *height, *labels.items(), has_north, has_intervals, "field" in sensors.values)
+    # The cache key holds everything that the changes depend on.
+    has_field = "field" in sensors.values
+    key = (*changes, *height, *labels.items(), relabels, has_north, has_intervals, has_field)
     if changes and key not in model._variants:
         model._variants[key] = model.replace(**changes)
     return model._variants[key] if changes else model

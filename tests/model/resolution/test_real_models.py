@@ -275,3 +275,14 @@ def test_points_among_paths_and_the_field_of_to_pymc(bell):
     assert bell.to_pymc(points).named_vars_to_dims["field"] == ("sensor",)
     with pytest.raises(pf.PfieldError, match="row 0, column 'x'"):
         pf.loglik(bell, mixed.assign(x1=1.0), TRUTH)
+
+
+def test_a_refit_has_only_its_own_labels_whatever_was_called_before():
+    parameters = {"a": pf.Free(per="site"), "zc": pf.Free(0, 5, default=1)}
+    data = pf.DataFormat(defaults={"z": 0})
+    model = pf.Model("a + (z - zc)**2", parameters, pf.Gaussian(1), data=data)
+    with_heights = {"site": list("ppqq"), "z": [0, 1, 2, 3], "reading": [1, 0, 2, 5]}
+    without_heights = {"site": list("pp"), "reading": [1, 2]}
+    fitted = pf.fit(model, with_heights).model
+    fitted.to_pymc(without_heights)  # keeps both labels, and fixes the height
+    assert pf.fit(fitted, without_heights).estimates == pytest.approx({"a[p]": 1.5 - 1})
