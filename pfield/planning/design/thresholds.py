@@ -243,6 +243,7 @@ def with_quantizer(model: Model, quantizer: Quantizer) -> Model:
     # Remove the fixed parameters that only the old quantizer used.
     stages = (*resolution.declared_chain, *model.correlation)
     needed = resolution.names_used(stage for stage in stages if stage.role != "quantizer")
+    needed += resolution.derived.needs(model.derived)
     unused = dict.fromkeys(name for name in resolution.fixed if name not in needed)
     return model.replace(quantizer=quantizer, channel=channel, parameters=unused)
 

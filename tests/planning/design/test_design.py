@@ -160,3 +160,11 @@ def test_bits_against_sensors(bell):
 def test_bad_requests_are_refused(bell, options, message):
     with pytest.raises(pf.PfieldError, match=message):
         pf.place_sensors(bell, 5, **options)
+
+
+def test_a_designed_model_keeps_the_constants_of_its_derived_quantities():
+    parameters = {"level": pf.Free(), "factor": 2}
+    model = pf.Model("level", parameters, pf.Gaussian(2), derived={"scaled": "factor * level"})
+    design = pf.design_quantizer(model, ONE, levels=2, at={"level": 5}, trials=10)
+    assert design.kept == pytest.approx(2 / np.pi, abs=1e-4)
+    assert design.model.parameters["factor"] == 2
