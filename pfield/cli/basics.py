@@ -68,6 +68,11 @@ def models(
         for model_name, path in shipped.items():
             # Each ready model's file starts with a one-line comment that describes it.
             print(f"{model_name:<19}{path.read_text('utf-8').splitlines()[0].removeprefix('# ')}")
+    elif toml and name in shipped and changes:
+        from pfield.model.export.document import as_toml
+        from pfield.model.model import resolved
+
+        print(as_toml(resolved(inputs.ModelFile(name, changes).declared)), end="")
     elif toml and name in shipped:
         print(shipped[name].read_text("utf-8"), end="")
     elif toml:

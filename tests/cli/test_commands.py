@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
@@ -63,6 +64,8 @@ def test_models(run):
     assert "paper_squared" in run("models").out
     assert "sigma = 0.35283" in run("models", "bell", "--set", "noise.sigma.snr_db=20").out
     assert run("models", "bell", "--toml").out.startswith("# A Gaussian bell")
+    changed = run("models", "bell", "--toml", "--set", "noise.sigma=0.125").out
+    assert tomllib.loads(changed)["noise"]["sigma"] == 0.125
 
 
 def test_bound_identify_and_sample(run, tmp_path):
