@@ -43,7 +43,9 @@ def calibrate(
     seed: inputs.Seed = 0,
     group: Group = None,
 ) -> None:
-    """Calibrate a model on events with known sources, and write the new model file.
+    """Calibrate a model on events with known sources.
+
+    It learns what the events have in common, and writes a new model file.
 
     \b
     Examples:
@@ -83,8 +85,9 @@ def validate(
     seed: inputs.Seed = 0,
     group: Group = None,
 ) -> None:
-    """Check a model on events with known sources: location errors and 95% coverage.
+    """Check a model on events with known sources.
 
+    It gives the location errors, and how often the 95% regions hold the true sources.
     --output saves the table of events as CSV.
 
     \b

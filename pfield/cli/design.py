@@ -59,7 +59,7 @@ class DesignOptions:
     seed: inputs.Seed = 0
 
     def arguments(self) -> dict[str, Any]:
-        """The options as keyword arguments of a design function. Also says that work starts."""
+        """Print that the design is starting, and return the options as keyword arguments."""
         at = {name: _parse_range(v) for name, v in inputs.assignments(self.at, "--at").items()}
         say("Designing, and checking by simulation ...")
         return {"at": at, "trials": self.trials, "seed": self.seed}
@@ -159,7 +159,7 @@ def size(
         Literal["designed", "grid"], Option(help="Optimise the positions, or use a grid.")
     ] = "designed",
 ) -> None:
-    """Find how many sensors are needed to reach a given location error."""
+    """Find how many sensors reach a given location error."""
     import pfield as pf
 
     result = pf.size_network(file.declared, error, layout=layout, **options.arguments())

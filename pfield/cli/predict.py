@@ -30,7 +30,9 @@ def predict(
     ] = False,
     seed: inputs.Seed = 0,
 ) -> None:
-    """Predict the field at points or on a grid, with its uncertainty, as CSV.
+    """Predict the field at points or on a grid.
+
+    The output is CSV, and includes each prediction's uncertainty.
 
     \b
     Examples:

@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 def bound(
     reader: inputs.Reader, data: inputs.DataPath, at: inputs.At = None, as_json: Json = False
 ) -> None:
-    """Give the Cramér-Rao bound, and the information lost in the quantizer and the channel.
+    """Give the Cramér-Rao bound on each parameter's error.
 
-    The bound is computed at the values in --at. Without --at, it is computed at the estimate, or at
-    the model's scenario if the table has no readings.
+    It also says how much information the quantizer and the channel lose. The bound is computed at
+    the values in --at. Without --at, it is computed at the estimate, or at the model's scenario if
+    the table has no readings.
 
     \b
     Example:
@@ -38,7 +39,9 @@ def bound(
 def identify(
     reader: inputs.Reader, data: inputs.DataPath, at: inputs.At = None, as_json: Json = False
 ) -> None:
-    """Say which parameters the data cannot determine, why, and what would help.
+    """Say which parameters the data cannot determine.
+
+    It also says why, and what would help.
 
     \b
     Examples:

@@ -25,7 +25,9 @@ def report(
     overwrite: Overwrite = False,
     candidates: Candidates = None,
 ) -> None:
-    """Write an HTML page with the estimate, the warnings, the map and every check.
+    """Write a report on one event, as an HTML page.
+
+    The page has the estimate, the warnings, the map and every check.
 
     \b
     Example:

@@ -300,10 +300,10 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
 
 
 def _assumed_height(model: Model, sensors: Sensors) -> dict[str, float]:
-    """The source's height as {name: default}, if it is to be fixed, and otherwise {}.
+    """{name: default} for the source's height if the table gives no heights, and otherwise {}.
 
-    It is fixed if it is a free parameter with a default, and every sensor's z is the default for
-    that column.
+    The height must be a free parameter that has a default. A table gives no heights if every
+    sensor's z equals the default for that column.
     """
     resolution = resolved(model)
     name = resolution.position.get("z", "")

@@ -52,44 +52,44 @@ _MONTH = rf"(?P<month>{'|'.join(_MONTH_NUMBERS)})(?![a-z])\.?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _YEAR = r"(?P<year>\d{4}|\d\d(?!:))"
 _DATES = _alternatives(
-    # 2026-03-31
+    # A date written as 2026-03-31
     r"(?P<year>\d{4})(?P<mark>[-/.:])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)(?!\d)",
-    # 31/03/2026 or 03/31/26, in an order that is not yet known
+    # A date written as 31/03/2026 or 03/31/26, in an order that is not yet known
     r"(?P<first>\d\d?)(?P<mark>[-/.]|\. )(?P<second>\d\d?)(?P=mark)(?P<last>\d{4}|\d\d)(?!\d)",
-    # 20260331, if a time follows
+    # A date written as 20260331, if a time follows
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)(?=[T_ ]\d)",
-    # 2026-W14-2, an ISO week and weekday
+    # A date written as 2026-W14-2, an ISO week and weekday
     r"(?P<year>\d{4})-?W(?P<week>\d\d)-?(?P<day>\d)(?!\d)",
-    # 2026-090, the day of the year, if a time follows
+    # A date written as 2026-090, the day of the year, if a time follows
     r"(?P<year>\d{4})-?(?P<ordinal>\d{3})(?=T\d)",
     r"(?P<year>\d{4})年 ?(?P<month>\d\d?)月 ?(?P<day>\d\d?)日",
-    # 2026-Mar-31
+    # A date written as 2026-Mar-31
     rf"(?P<year>\d{{4}})[-/ ]{_MONTH}[-/ ]{_DAY}(?!\d)",
-    # 31 March 2026
+    # A date written as 31 March 2026
     rf"{_DAY}(?:\.? |[-/.]| of )?{_MONTH}(?:[-/ ]|, ?)?{_YEAR}(?!\d)",
-    # March 31, 2026
+    # A date written as March 31, 2026
     rf"{_MONTH}[-/ ]{_DAY}(?:[-/ ]|, ?)(?P<year>\d{{4}})(?!\d)",
 )
 _FRACTION = r"(?:[.,](?P<fraction>\d+))?"
 # A decimal fraction applies to the last part that is given. Without ISO's T, only seconds may have
 # one, because a spreadsheet's 12:30.5 means minutes and seconds.
 _CLOCKS = _alternatives(
-    # 14:05:00, 14:05:00.25 or 14:05:00:250
+    # A time written as 14:05:00, 14:05:00.25 or 14:05:00:250
     r"T?(?P<hour>\d\d?):(?P<minute>\d\d?):(?P<second>\d\d?)"
     r"(?:(?:[.,]|:(?=\d{3}(?!\d)))(?P<fraction>\d+))?",
-    # T14:05.5 or T1405
+    # A time written as T14:05.5 or T1405
     rf"T(?P<hour>\d\d):?(?P<minute>\d\d)(?!\d){_FRACTION}",
-    # 14:05
+    # A time written as 14:05
     r"T?(?P<hour>\d\d?):(?P<minute>\d\d?)",
-    # 14.05.00 or 14-05-00
+    # A time written as 14.05.00 or 14-05-00
     r"T?(?P<hour>\d\d?)(?P<mark>[-._])(?P<minute>\d\d)(?P=mark)(?P<second>\d\d)(?!-)" + _FRACTION,
-    # 1405 or 140500
+    # A time written as 1405 or 140500
     rf"T?(?P<hour>\d\d)(?P<minute>\d\d)(?:(?P<second>\d\d){_FRACTION})?",
-    # 14h05m00s
+    # A time written as 14h05m00s
     rf"(?P<hour>\d\d?)h(?:(?P<minute>\d\d)(?:m(?:(?P<second>\d\d){_FRACTION}s)?)?)?",
-    # T14.5, and then an hour alone. 10.30 and 10-05 are refused as ambiguous. Each could be an hour
-    # and minutes, but in ISO 8601 the first is a decimal hour and the second is an hour with a UTC
-    # offset.
+    # The last two patterns are a decimal hour, such as T14.5, and an hour alone. 10.30 and 10-05
+    # are refused as ambiguous. Each could be an hour and minutes, but in ISO 8601 the first is a
+    # decimal hour and the second is an hour with a UTC offset.
     r"T(?P<hour>\d\d)(?!\.\d\d(?!\d))[.,](?P<fraction>\d+)",
     r"T?(?P<hour>\d\d?)(?!\d|-\d\d?(?![\d:]))",
 )
@@ -219,7 +219,10 @@ def _first_match(patterns: list[re.Pattern[str]], text: str) -> re.Match[str] | 
 
 
 def _without_weekday(cell: str) -> tuple[int | None, str]:
-    """The number of the weekday that starts a cell, or None, and the rest of its text, tidied."""
+    """Split off a weekday at the start of a cell. Return its number or None, and the rest.
+
+    Dashes and spaces in the text are normalised too.
+    """
     text = " ".join((cell if cell.isascii() else cell.translate(_TO_ASCII)).split())
     if match := _WEEKDAY.match(text):
         return _WEEKDAY_NUMBERS[match[1].lower()], text[match.end() :]

@@ -138,7 +138,10 @@ def _numeric_columns(schema: Schema, frame: pd.DataFrame) -> list[str]:
 def _readings(
     schema: Schema, frame: pd.DataFrame, omissions: Omissions
 ) -> tuple[np.ndarray, dict[str, np.ndarray], list[Notice]]:
-    """The readings, any further columns that describe them, and warnings about them."""
+    """Parse the readings. Return them, any extra columns that they need, and any warnings.
+
+    The extra columns hold the ends of intervals, or all the bits of readings that have several.
+    """
     if schema.reading_parts:
         parts = read_parts(frame, schema.format, schema.reading_parts)
         notices = omissions.notices(~np.isnan(parts[:, 0]))
@@ -254,9 +257,10 @@ def degrees_of(frame: pd.DataFrame, format: DataFormat) -> tuple[np.ndarray, np.
 def _projected_columns(
     schema: Schema, frame: pd.DataFrame, events: np.ndarray | None
 ) -> dict[str, np.ndarray]:
-    """Project the table's latitude and longitude to x and y, with the columns of the projection.
+    """Project the table's latitude and longitude on a flat map, and return the new columns.
 
-    The result is empty if the table has no latitude and longitude.
+    They are x and y, and the columns that record the projection. The result is empty if the table
+    has no latitude and longitude.
     """
     if (degrees := degrees_of(frame, schema.format)) is None:
         return {}

@@ -186,6 +186,8 @@ def _is_text(value: object) -> bool:
 
 
 def _checked_ranges(ranges: object) -> dict[str, tuple[float, float]]:
+    """Check `DataFormat.ranges`, and return it with each range as two floats."""
+
     def is_range(ends: Any) -> bool:
         is_pair = isinstance(ends, list | tuple) and len(ends) == 2 and all(map(is_number, ends))
         return is_pair and ends[0] < ends[1]

@@ -247,7 +247,7 @@ class LaboratoryColumns:
 
 
 def limit_kind(header: str) -> str:
-    """The key of [data] for the limit that a header such as loq names."""
+    """The kind of limit that a column's header names: "loq" gives "quantitation_limit"."""
     return next(kind for kind in _LIMIT_KINDS if header in HEADERS[kind])
 
 

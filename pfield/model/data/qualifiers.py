@@ -36,7 +36,10 @@ class Flags(NamedTuple):
 
 
 def limit_named(cell: str) -> str:
-    """The header of the limit that a lower-case non-detect refers to, such as loq for "<loq"."""
+    """Which limit a lower-case non-detect refers to, as the usual header of that limit's column.
+
+    For example, "<loq" gives "loq", and "nd" gives "detectionlimit".
+    """
     if match := re.search(rf"(?:<|below )\s*({_LIMIT_NAMES})\b", cell):
         return match[1]
     if re.search("blq|bql|quanti", cell):

@@ -36,19 +36,19 @@ NO_INTERVAL = 1.0, 0.0
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
 # A laboratory's letters after a number: U is "not detected", J "estimated", B "also in the blank".
 _U, _ESTIMATED = r"\s*u[jb]?", r"(?:\s*j[-+]?|\s+(?:b|jb|bj))"
-# 0.3 or 0.3 J
+# A number, perhaps with a qualifier that does not change it, such as "0.3 J".
 _PLAIN_NUMBER = re.compile(rf"({_NUMBER}){_ESTIMATED}?")
-# ND or <LOD
+# A non-detect that does not state its limit, such as "ND" or "<LOD".
 _BARE_NON_DETECT = re.compile(rf"{NOT_DETECTED}(?:{_U})?")
-# <0.005, >=100 or ND (<0.005)
+# A number with an inequality sign, such as "<0.005", ">=100" or "ND (<0.005)".
 _INEQUALITY = re.compile(
     rf"(?:{NOT_DETECTED}\s*)?\(?\s*([<>]=?)\s*({_NUMBER})\s*\)?(?:{_U}|{_ESTIMATED})?"
 )
-# ND (0.005) or 0.005 U
+# A non-detect with its limit and no sign, such as "ND (0.005)" or "0.005 U".
 _NON_DETECT_WITH_LIMIT = re.compile(
     rf"{NOT_DETECTED}\s*\(\s*({_NUMBER})\s*\)(?:{_U})?|({_NUMBER}){_U}"
 )
-# 3-4, 3 to 4 or [3, 4]
+# An interval with two ends, such as "3-4", "3 to 4" or "[3, 4]".
 _BETWEEN = re.compile(rf"[\[(]?({_NUMBER})\s*(?:\.\.+|-|to|or|[,;] )\s*({_NUMBER})[\])]?")
 _TO_ASCII = str.maketrans(
     {"≤": "<=", "≦": "<=", "≥": ">=", "≧": ">=", "＜": "<", "＞": ">"} | dict.fromkeys("−–—", "-")

@@ -174,7 +174,10 @@ def labels_of(sensors: Sensors, by: str) -> tuple[str, ...]:
 
 
 def label_places(sensors: Sensors, by: str, labels: Sequence[str]) -> np.ndarray:
-    """Each row's index into `labels`, by its label in the column `by`. Any other is an error."""
+    """For each row, the index in `labels` of its label in the column `by`.
+
+    A row whose label is not in `labels` raises an error.
+    """
     numbers = row_groups(sensors, by)
     indices = pd.Index(labels).get_indexer(sensors.groups[by])[numbers]
     if (unknown := np.flatnonzero(indices < 0)).size:

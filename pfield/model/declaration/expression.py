@@ -165,6 +165,7 @@ class Expression:
         return function
 
     def _evaluate(self, node: ast.expr, values: Mapping[str, Any]) -> Any:
+        """The value of one node of the syntax tree. It is a tensor if any operand is one."""
         if isinstance(node, ast.Constant):
             if not np.isfinite(number := np.float64(node.value)):  # type: ignore[arg-type]
                 raise OverflowError

@@ -168,14 +168,16 @@ class ResolvedNames:
         `overridable` are the fixed parameters that a column may replace, and `groups` are the
         columns of labels.
         """
-        # The table is read before it is known which `if_repeated` terms apply, so read their
-        # columns too.
+        # A correlation or random effect with `if_repeated` applies only if a label repeats. That is
+        # not known until the table has been read, so read the columns of such terms too.
         terms = [term for term in self.declared_correlation if term.if_repeated]
         effects = [p for p in parameters.values() if isinstance(p, Random) and p.if_repeated]
         names = [*self.derived.needs(names_in_stages([*terms, *effects]))]
         names += [name for term in terms for name in term.over]
         columns = dict.fromkeys([*self.columns, *(n for n in names if n not in parameters)])
-        # A column called `field` takes over that name, unless the noise needs it for the field.
+        # If the table has a column called `field`, then that name in a setting means the column,
+        # and not the field's value. The exception is noise that gets the field only through that
+        # name.
         noise_needs_field = self.declared_chain.noise.reads_field_from_settings
         return Schema(
             columns=tuple(columns),

@@ -28,12 +28,13 @@ from pfield.model.resolution.settings import names_in_stages
 from pfield.planning.sources import check_truth, draw_sources
 
 _NAMED_CRITERIA = ("location", "determinant", "worst")
-# The criterion "worst" averages over this share of the sources with the largest errors, because the
-# single worst source of a sample is mostly noise.
+# The criterion "worst" is the mean error over this fraction of the simulated sources, those with
+# the largest errors. The single worst source of a sample would be mostly noise.
 WORST_SHARE = 0.05
-# Quasi-random sources are picked from a random sample that is this many times as large.
+# `Goal.even_sources` takes its quasi-random parameter values from the quantiles of a random sample,
+# which is this many times as large as its result.
 _OVERSAMPLING = 50
-# The number of sources from which each parameter's standard deviation is estimated.
+# The number of draws of the true parameters from which their standard deviations are estimated.
 _SOURCES_FOR_SCALE = 500
 
 
@@ -62,7 +63,10 @@ class Goal:
         return _posterior_sources(self.model, self.fit, count, rng)
 
     def even_sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Like `sources`, but quasi-random, so that they cover independent priors more evenly."""
+        """Draw `count` sets of true parameters quasi-randomly, to cover their priors evenly.
+
+        Draws from a fit's posterior stay random, because its parameters are not independent.
+        """
         if self.fit is not None:
             return self.sources(count, rng)
         ordered = np.sort(self.sources(_OVERSAMPLING * count, rng), axis=0)
@@ -209,6 +213,7 @@ def goal_of(
 
 
 def _check_designable(model: Any) -> None:
+    """Refuse a model for which the information of a new sensor cannot be computed."""
     if not isinstance(model, Model):
         raise ModelError("a design needs a pf.Model or its fit, so that it can move sensors.")
     if per := resolved(model).per:

@@ -277,8 +277,8 @@ def best_layout(goal: Goal, site_options: SiteOptions, count: int, seed: int) ->
         sites = site_options.at(grid(region, max(_LATTICE_SITES, count)))
     if count > len(sites):
         raise PfieldError(f"there are {len(sites)} sites for {count} sensors.")
-    # Use fewer sources for a large network. It is less likely to overfit them, and each costs more
-    # time.
+    # Average over fewer draws of the true parameters for a large network. Such a network is less
+    # likely to overfit the draws, and each draw costs more time.
     affordable = min(_MAX_SOURCE_SITE_PAIRS // len(sites), _MAX_SOURCE_SENSOR_PAIRS // count)
     source_count = int(np.clip(affordable, _MIN_SOURCES, _MAX_SOURCES))
     sources = goal.even_sources(source_count, np.random.default_rng([seed, 0]))

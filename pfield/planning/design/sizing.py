@@ -104,8 +104,8 @@ def size_network(
                 "Some sources may be too weak or too far away to locate. Narrow their range "
                 "with `at`."
             )
-        # At most halve the count, and at most double it until some count has been enough. Bisect if
-        # the guess leaves the bracket.
+        # The next count is at least half of this one. Until some count has reached the target, it
+        # is also at most double. If it is not between `too_few` and `enough`, bisect instead.
         guess = np.ceil(count * np.clip(error_ratio, 0.5, 2 if enough > MAX_COUNT else np.inf))
         guess = guess if too_few < guess <= enough else (too_few + enough) // 2
         count = int(np.clip(guess, too_few + 1, min(enough - 1, MAX_COUNT)))

@@ -233,7 +233,7 @@ def with_quantizer(model: Model, quantizer: Quantizer) -> Model:
     """Replace the model's quantizer.
 
     Channel noise that was given as an SNR is fixed at its present size. Otherwise it would change
-    with the new points, and the designs could not be compared fairly.
+    with the new transmitted values, and the designs could not be compared fairly.
     """
     channel, resolution = model.channel, resolved(model)
     if channel is not None:
@@ -297,7 +297,8 @@ def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tu
         optima = [_smooth_search(cost, start, centred, moves_points) for start in best_two_starts]
     thresholds, sent = at_fixed_power(*min(optima, key=lambda optimum: cost(*optimum)))
     if not is_analog and getattr(stages.channel, "outputs", None) is None:
-        # The channel does not use the points' values, so set each to the middle of its cell.
+        # The channel sends only a cell's number, so the cell's value does not affect the criterion.
+        # Report the middle of each cell as its value.
         sent, points = _cell_middles(thresholds, search), _cell_middles(even, search)
     return Table(thresholds, sent), Table(*at_fixed_power(even, points))
 

@@ -80,9 +80,9 @@ def blocks_of(study: Study) -> list[Block]:
 
 
 def simulate_block(block: Block) -> tuple[np.ndarray, Events, Problem]:
-    """Simulate a block. Return its true parameters, its events, and the `Problem` to fit them.
+    """Simulate a batch of networks. Return the true parameters, the events and their `Problem`.
 
-    Cells with the same number of sensors use the same random numbers, which makes comparisons
+    Settings with the same number of sensors use the same random numbers, which makes comparisons
     between them more precise.
     """
     cell, model = block.cell, block.model.value

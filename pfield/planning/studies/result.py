@@ -44,7 +44,8 @@ class StudyResult(Displayed):
     @classmethod
     def of(cls, record: Mapping[str, Any], blocks: Mapping[str, Runs]) -> "StudyResult":
         cells = pd.DataFrame([cell["settings"] for cell in record["cells"]])
-        # A block's name starts with the index of its cell, as in "3-1000".
+        # A block of runs has a name such as "3-1000": the index of its combination of settings (its
+        # cell), and then the number of its first network.
         parts = [
             pd.DataFrame(blocks[name]).assign(cell=int(name.partition("-")[0]))
             for name in record["blocks"]
@@ -55,7 +56,7 @@ class StudyResult(Displayed):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row for each cell, estimator and ``measure``, with its ``value`` and ``mc_error``."""
+        """A row for each setting, estimator and ``measure``, with ``value`` and ``mc_error``."""
         rows = []
         # A fit that diverged has an infinite error, which is kept in the means.
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
