@@ -1,7 +1,11 @@
 """Batches: many parameter vectors, each with its own event, evaluated in one call.
 
-Each pair of a parameter vector and an event is called a member of the batch. Starting values, the
-events of a table, the points of a profile and particles are all evaluated as members.
+Each pair of a parameter vector and an event is called a *member* of the batch. Starting values, the
+events of a table, the points of a profile and particles are all evaluated as members. The
+parameters of a batch, `theta`, are shaped (member, parameter).
+
+Events differ in length. So an array with a value for each row lists the first member's rows, then
+the second's, and so on, along one axis. `Spans` records which rows belong to which member.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,7 +17,10 @@ import numpy as np
 
 
 class QuadraticModel(NamedTuple):
-    """The second-order expansion of an objective at each member's parameters.
+    """The second-order Taylor expansion of an objective, for each parameter vector of a batch.
+
+    `value` is shaped (member,), `gradient` is (member, parameter), and the two matrices are
+    (member, parameter, parameter).
 
     `information` is the negative Hessian. `scoring` is its Gauss-Newton approximation, which is
     always positive semi-definite: it uses only the first derivatives of the field, and the absolute
@@ -32,16 +39,19 @@ class QuadraticModel(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["QuadraticModel"]) -> "QuadraticModel":
+        """Concatenate the results of several batches into one."""
         return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     def take(self, members: np.ndarray | int) -> "QuadraticModel":
         return QuadraticModel(*(part[members] for part in self))
 
     def put(self, members: np.ndarray, other: "QuadraticModel") -> None:
+        """Overwrite the given members of the batch with `other`, in place."""
         for part, new in zip(self, other, strict=True):
             part[members] = new
 
     def add(self, members: slice, other: "QuadraticModel") -> None:
+        """Add `other` to the given members of the batch, in place."""
         for part, more in zip(self, other, strict=True):
             part[members] += more
 
@@ -49,7 +59,8 @@ class QuadraticModel(NamedTuple):
 class RowDerivatives(NamedTuple):
     """Each row's log-likelihood, and its derivatives with respect to the chain's inputs.
 
-    The last axis of each array runs over the rows.
+    The inputs are the field and any estimated settings, such as the noise's sigma. `value` is
+    shaped (row,), `score` is (input, row) and `hessian` is (input, input, row).
     """
 
     value: np.ndarray
@@ -58,47 +69,58 @@ class RowDerivatives(NamedTuple):
 
 
 def concatenated(parts: Sequence[RowDerivatives]) -> RowDerivatives:
+    """Join the results for several blocks of rows into one."""
     return RowDerivatives(*(np.concatenate(same, axis=-1) for same in zip(*parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
 class Spans:
-    """The rows of the data that each member uses: `count` consecutive rows, starting at `first`."""
+    """Which rows of the data each member of a batch uses.
+
+    Member i uses `count[i]` consecutive rows, starting at row `first[i]`. Several members may use
+    the same rows, as the starting values of one fit do.
+    """
 
     first: np.ndarray
     count: np.ndarray
 
     @cached_property
     def ends(self) -> np.ndarray:
+        """For each member of the batch, the index in `rows` just after its last row."""
         return self.count.cumsum()
 
     @property
     def size(self) -> int:
+        """The number of rows in the whole batch. A row counts once for each member that uses it."""
         return int(self.ends[-1])
 
     @cached_property
     def rows(self) -> np.ndarray:
-        """The row numbers of all the members, concatenated."""
+        """The data rows of the batch's first member, then those of its second, and so on."""
         return np.arange(self.size) + (self.first + self.count - self.ends).repeat(self.count)
 
     @cached_property
     def members(self) -> np.ndarray:
-        """For each entry of `rows`, the member that it belongs to."""
+        """For each entry of `rows`, the number of the batch member that it belongs to."""
         return np.arange(len(self.count)).repeat(self.count)
 
     def take(self, members: np.ndarray | slice) -> "Spans":
         return Spans(self.first[members], self.count[members])
 
     def packed(self) -> "Spans":
-        """Spans that index into `rows` itself, where the members follow each other without gaps."""
+        """Spans of the same lengths, laid end to end from zero, for data indexed by `rows`."""
         return Spans(self.ends - self.count, self.count)
 
     def reduce(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
-        """Sum or otherwise reduce each member's values, given a value for each entry of `rows`."""
+        """Sum `values` over the rows of each batch member, or apply another `operation`.
+
+        The last axis of `values` has an entry for each of `rows`. That of the result has one per
+        member.
+        """
         return operation.reduceat(values, self.ends - self.count, axis=-1)
 
     def blocks(self, most_rows: int) -> Iterator[slice]:
-        """Slices of the members, each with about `most_rows` rows and at least one member."""
+        """Split the batch into slices of whole members, each with about `most_rows` rows in all."""
         if self.size <= most_rows:
             yield slice(0, len(self.count))
             return
@@ -108,8 +130,8 @@ class Spans:
 
 
 def far_from_optimum() -> np.errstate:
-    """Silence floating-point warnings, for a batch in which some members may be far off.
+    """Silence floating-point warnings, for a batch that may hold absurd parameter values.
 
-    Members that overflow or are undefined come out as inf or NaN. The caller must discard them.
+    A result that overflows or is undefined comes out as inf or NaN. The caller must discard it.
     """
     return np.errstate(divide="ignore", over="ignore", invalid="ignore")

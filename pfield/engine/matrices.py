@@ -1,14 +1,17 @@
-"""Rank and inverse of information matrices.
+"""The rank and the inverse of information matrices.
 
-Matrices are scaled to a unit diagonal before any test, so no verdict depends on units.
+Each matrix is scaled to a unit diagonal before its rank is tested, so that the answer does not
+depend on the parameters' units.
 """
 
 import numpy as np
 import scipy.linalg
 
-# An eigenvalue of a scaled matrix below this is rounding error.
+# After scaling to a unit diagonal, an eigenvalue counts as zero if it is below this number times
+# the size of the matrix. Rounding error alone can produce such a value.
 SINGULAR = 2e-13
-# A scaled matrix whose determinant exceeds this is inverted directly, without a check of its rank.
+# If a matrix has a determinant above this after scaling to a unit diagonal, it is inverted
+# directly, without a check of its rank.
 _WELL_CONDITIONED = 1e-9
 
 
@@ -23,20 +26,28 @@ def unit_diagonal(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def null_space(matrix: np.ndarray) -> np.ndarray:
-    """Columns that span the directions in which a positive semi-definite matrix vanishes."""
+    """An orthonormal basis (parameter, direction) of a semi-definite matrix's null space.
+
+    The directions are those of the matrix after it has been scaled to a unit diagonal.
+    """
     values, vectors = np.linalg.eigh(unit_diagonal(matrix)[0])
     return vectors[:, values < SINGULAR * len(matrix)]
 
 
 def involved(directions: np.ndarray, least: float = 1e-4) -> np.ndarray:
-    """A mask of the parameters that move along some of these unit directions."""
+    """A mask of the parameters that change along any of the unit vectors in `directions`.
+
+    `directions` is shaped (parameter, direction). Components below `least` are ignored.
+    """
     return np.linalg.norm(directions, axis=1) > least
 
 
 def without_null_space(directions: np.ndarray, priority: np.ndarray | float = 1.0) -> np.ndarray:
-    """A mask of the parameters to keep free, such that fixing the rest removes `directions`.
+    """Choose which parameters to fix, so that a singular matrix is invertible in the others.
 
-    Parameters with a higher `priority` are more likely to be fixed.
+    `directions` is the matrix's null space, shaped (parameter, direction). One parameter is fixed
+    for each direction, preferring those with a higher `priority`. Returns a mask of those that stay
+    free.
     """
     keep = np.ones(len(directions), bool)
     if directions.shape[1]:
@@ -47,27 +58,34 @@ def without_null_space(directions: np.ndarray, priority: np.ndarray | float = 1.
 
 def pseudo_bound(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A generalised inverse, and a mask of the parameters that the matrix does not determine."""
-    ridges = null_space(matrix)
-    kept = np.ix_(*[without_null_space(ridges)] * 2)
+    null_directions = null_space(matrix)
+    is_kept = without_null_space(null_directions)
+    kept = np.ix_(is_kept, is_kept)
     scaled, root = unit_diagonal(matrix)
     inverse = np.zeros_like(matrix)
     inverse[kept] = np.linalg.inv(scaled[kept])
     with np.errstate(over="ignore"):
-        return inverse / root / root[:, None], involved(ridges)
+        return inverse / root / root[:, None], involved(null_directions)
 
 
 def cramer_rao(matrices: np.ndarray) -> np.ndarray:
-    """Inverses of (..., n, n); an undetermined parameter has variance inf and covariances NaN."""
+    """Invert information matrices, shaped (..., n, n), to get Cramér-Rao bounds.
+
+    A parameter that its matrix does not determine gets an infinite variance and NaN covariances. A
+    matrix that is not finite gives only NaN.
+    """
     flat = matrices.reshape(-1, *matrices.shape[-2:])
     bounds, finite = np.full_like(flat, np.nan), np.isfinite(flat).all(axis=(1, 2))
     with np.errstate(over="ignore", invalid="ignore"):
         scaled, root = unit_diagonal(np.where(finite[:, None, None], flat, 0))
-        plain = np.linalg.det(scaled) > _WELL_CONDITIONED
-        bounds[plain] = np.linalg.inv(scaled[plain]) / root[plain, :, None] / root[plain, None, :]
-    for member in np.flatnonzero(finite & ~plain):
-        bounds[member], lost = pseudo_bound(flat[member])
-        bounds[member][lost[:, None] | lost] = np.nan
-        bounds[member][lost, lost] = np.inf
+        regular = np.linalg.det(scaled) > _WELL_CONDITIONED
+        bounds[regular] = (
+            np.linalg.inv(scaled[regular]) / root[regular, :, None] / root[regular, None, :]
+        )
+    for index in np.flatnonzero(finite & ~regular):
+        bounds[index], undetermined = pseudo_bound(flat[index])
+        bounds[index][undetermined[:, None] | undetermined] = np.nan
+        bounds[index][undetermined, undetermined] = np.inf
     return bounds.reshape(matrices.shape)
 
 

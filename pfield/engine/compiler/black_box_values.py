@@ -1,4 +1,8 @@
-"""The values of a chain's inputs where a black box computes the field."""
+"""Evaluate a field that calls a black box: a user's Python function, which has no derivatives.
+
+The graph is split around the calls. Programs compute the calls' arguments and whatever follows the
+calls, and the results of recent calls are cached.
+"""
 
 import copy
 from collections import OrderedDict
@@ -17,8 +21,8 @@ from pfield.engine.batch import Spans
 from pfield.engine.compiler.model_graph import Data, InputGraph, ModelGraph
 from pfield.fields.black_box import ONE_CALL_AT_A_TIME, BlackBoxError, FunctionCall
 
-# The cache holds about _REMEMBERED_NUMBERS numbers, but always has room for _LEAST_REMEMBERED
-# results.
+# The cache of a black box's results holds about _REMEMBERED_NUMBERS numbers in all. However long
+# the results are, it has room for _LEAST_REMEMBERED of them.
 _REMEMBERED_NUMBERS, _LEAST_REMEMBERED = 2**20, 32
 
 
@@ -31,10 +35,11 @@ def black_box_calls(chain: InputGraph) -> list[Any]:
 
 
 class SplitGraph(NamedTuple):
-    """A graph split at its black-box calls.
+    """A graph split into the parts before and after its black-box calls.
 
     `arguments` computes the arguments of the calls. `rest` computes the chain's inputs, reading the
-    result of each call from one of the new columns `results`.
+    result of each call from one of the new columns `results`. `with_results` is the model's graph
+    with those columns added.
     """
 
     arguments: InputGraph
@@ -52,34 +57,48 @@ class SplitGraph(NamedTuple):
         }
         with_results = copy.copy(graph)
         with_results.columns = [*graph.columns, *results]
-        arguments = chain.only([given for call in calls for given in call.inputs])
+        arguments = chain.only([argument for call in calls for argument in call.inputs])
         rest = chain.only(graph_replace(list(chain.varying.values()), replaced))
         return cls(arguments, rest, results, with_results)
 
 
 class RememberedCalls:
-    """A cache of recent results, so that moving a setting or another source needs no new call."""
+    """Calls black boxes, and caches their recent results.
+
+    A change in a parameter that a call does not use, such as the noise's sigma or another source's
+    position, then needs no new call.
+    """
 
     def __init__(self) -> None:
         self._results = OrderedDict[tuple[FunctionCall, bytes], np.ndarray]()
 
     def __call__(self, call: Any, arguments: np.ndarray) -> np.ndarray:
-        """Call the black box. `arguments` has a row for each input; scalars repeat along theirs."""
+        """The result of the graph node `call` at `arguments`, which are shaped (argument, row).
+
+        A scalar argument is repeated in every row, and is passed on as one number.
+        """
         key = call.op, blake2b(arguments.tobytes(), digest_size=16).digest()
         with ONE_CALL_AT_A_TIME:
             if (result := self._results.pop(key, None)) is None:
                 pairs = zip(call.inputs, arguments, strict=True)
-                result = call.op.compute(*(row if given.ndim else row[0] for given, row in pairs))
+                result = call.op.compute(
+                    *(values if tensor.ndim else values[0] for tensor, values in pairs)
+                )
             self._results[key] = result
-            most = max(_REMEMBERED_NUMBERS // (len(result) + 64), _LEAST_REMEMBERED)
-            while len(self._results) > most:
+            capacity = max(_REMEMBERED_NUMBERS // (len(result) + 64), _LEAST_REMEMBERED)
+            while len(self._results) > capacity:
                 self._results.popitem(last=False)
         return result
 
 
 @dataclass(frozen=True, eq=False)
 class BlackBoxValues:
-    """The values of a chain's inputs, without derivatives. A call gets all of a member's rows."""
+    """Computes a chain's inputs, without derivatives, where the field calls a black box.
+
+    `arguments` evaluates the arguments of the `calls`. `rest` evaluates the chain's inputs, once
+    the columns `results` hold what the calls returned. `names` are the parameters' names, for error
+    messages. Each call gets one parameter vector and all the rows of its event.
+    """
 
     names: list[str]
     calls: list[Any]
@@ -95,8 +114,10 @@ class BlackBoxValues:
         for point, end, count in zip(theta, spans.ends, spans.count, strict=True):
             rows = slice(end - count, end)
             try:
-                for call, given, result in zip(self.calls, arguments, results, strict=True):
-                    result[rows] = self.remembered(call, given[:, rows])
+                for call, call_arguments, result in zip(
+                    self.calls, arguments, results, strict=True
+                ):
+                    result[rows] = self.remembered(call, call_arguments[:, rows])
             except BlackBoxError as error:
                 raise self._with_parameters(error, point) from error.__cause__
         rest = self.rest.moved(spans.rows, dict(zip(self.results, results, strict=True)))

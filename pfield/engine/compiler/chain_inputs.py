@@ -22,42 +22,56 @@ from pfield.engine.compiler.differenced_inputs import DifferencedInputs, squared
 from pfield.engine.compiler.fallback import PyTensorFunction, parameter_bounds
 from pfield.engine.compiler.machine import BoundProgram, Machine
 from pfield.engine.compiler.model_graph import Data, InputGraph, ModelGraph
-from pfield.engine.compiler.program import Builder, Program, UnsupportedGraphError
+from pfield.engine.compiler.program import Builder, Operand, Program, UnsupportedGraphError
 from pfield.engine.compiler.tracing import RowGraph, Trace
 from pfield.evaluate import UNCOMPILED
 
-# The limit on the parameters that one row may depend on. Its program grows as their number squared.
+# If one row depends on more parameters than this, PyTensor is used. The program for a row's Hessian
+# grows as the square of their number.
 _MOST_PER_ROW = 120
-# Consecutive rows that use the same parameters are summed inside the interpreter, if such runs are
-# longer than this on average.
+# Where rows use different parameters, such as a gain for each sensor, a run of consecutive rows
+# that use the same ones can be summed inside the interpreter. That is done if the average run has
+# more rows than this.
 _LEAST_RUN = 12
 
 
 class ChainInputs(Protocol):
+    """A chain's inputs (the field, then any estimated settings) as functions of the parameters.
+
+    `theta` is shaped (member, parameter), and `spans` says which rows each member of the batch
+    uses. In arguments and results, a row axis lists the first member's rows, then the second's, and
+    so on.
+    """
+
     def values(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
-        """The inputs at each member's rows, shaped (input, row)."""
+        """The field and estimated settings at the batch's rows, shaped (input, row)."""
 
     def jacobian(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
-        """Their derivatives, shaped (row, input, parameter)."""
+        """The derivatives of the field and estimated settings, shaped (row, input, parameter)."""
 
     def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
-        """Only the gradient of `pull_back`, which is quicker."""
+        """The gradient that `pull_back` gives, shaped (member, parameter), but more quickly."""
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
-        """Sum each member's rows, and apply the chain rule to get derivatives in the parameters."""
+        """Each member's log-likelihood, and its derivatives with respect to the parameters.
+
+        `rows` has each row's log-likelihood and its derivatives with respect to the inputs. This
+        applies the chain rule to them, and sums over each member's rows.
+        """
 
     def fused(self, rows: BoundProgram) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
-        """`pull_back` combined in one pass with the program `rows`, or None if not supported.
+        """A function of (theta, spans) that does `values`, `rows` and `pull_back` in one loop.
 
-        `rows` computes each row's log-likelihood and its derivatives from the chain's inputs.
+        `rows` is the program that computes a row's log-likelihood and its derivatives from the
+        chain's inputs. The result is None if the steps cannot be combined.
         """
 
     def moved(self, rows: np.ndarray, columns: Data) -> "ChainInputs":
-        """The inputs for just these rows, in this order, with `columns` replacing the data's."""
+        """A copy for a new table made of the given `rows`, with `columns` replacing the data's."""
 
 
 def chain_inputs(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> ChainInputs:
-    """Bind the inputs to data whose readings have the given shape."""
+    """The evaluator of a chain's inputs, for `data` whose readings have the given `shape`."""
     if black_box_calls(chain):
         source = _black_box_values(graph, chain, data, shape)
         return DifferencedInputs(source, parameter_bounds(graph, data))
@@ -98,84 +112,125 @@ def _black_box_values(graph: ModelGraph, chain: InputGraph, data: Data, shape: t
 
 
 class _Programs(NamedTuple):
-    """The programs for one row. `gradient` and `quadratic` also take its score and Hessian."""
+    """The programs that compute a chain's inputs and their derivatives for one row.
+
+    `values` gives the inputs, and `jacobian` their derivatives in the parameters.
+
+    `gradient` and `quadratic` apply the chain rule. `gradient` also takes the row's score with
+    respect to the chain's inputs, and gives the gradient in the parameters. `quadratic` takes the
+    row's Hessian as well. It gives the gradient, then the upper triangle of the Hessian in the
+    parameters, then that of the scoring (Gauss-Newton) matrix.
+    """
 
     values: Program
     jacobian: Program
     gradient: Program
-    # The gradient, and then the upper triangles of the Hessian and of the scoring matrix.
     quadratic: Program
 
 
 @lru_cache(maxsize=128)
 def _programs(program: Program, size: int) -> _Programs:
-    """Differentiate a program whose first `size` inputs are parameters."""
+    """Differentiate the program for a chain's inputs, whose first `size` inputs are parameters."""
     if size > _MOST_PER_ROW:
         raise UnsupportedGraphError("parameters")
     builder, count = Builder(), len(program.outputs)
-    given, score = builder.inputs(len(program.inputs)), builder.inputs(count)
+    arguments, score = builder.inputs(len(program.inputs)), builder.inputs(count)
     hessian = [builder.inputs(count) for _ in range(count)]
-    emit, dot, theta = builder.emit, builder.dot, given[:size]
-    values = builder.include(program, given)
+    emit, dot, theta = builder.emit, builder.dot, arguments[:size]
+    values = builder.include(program, arguments)
+
+    # With J the Jacobian of the chain's inputs, the gradient in the parameters is J' score. The
+    # Hessian is J' H J plus `second`, the inputs' second derivatives weighted by the score. The
+    # scoring matrix is J' |diag H| J.
     by_input = jacobian(builder, values, theta)
-    slopes = list(zip(*by_input, strict=True))
+    slopes = list(zip(*by_input, strict=True))  # the columns of J
     second = jacobian(builder, gradient(builder, values, score, theta), theta)
     weighted = [[dot(row, slope) for row in hessian] for slope in slopes]
-    sizes = [emit("abs", hessian[a][a]) for a in range(count)]
-    scaled = [[emit("times", *pair) for pair in zip(sizes, s, strict=True)] for s in slopes]
+    diagonal = [emit("abs", hessian[a][a]) for a in range(count)]
+    scaled = [[emit("times", *pair) for pair in zip(diagonal, s, strict=True)] for s in slopes]
     pairs = [(i, j) for i in range(size) for j in range(i, size)]
     first = [dot(score, slope) for slope in slopes]
     matrices = [dot([1.0, *slopes[i]], [second[i][j], *weighted[j]]) for i, j in pairs]
     matrices += [dot(slopes[i], scaled[j]) for i, j in pairs]
-    weights = [*given, *score, *(entry for row in hessian for entry in row)]
-    parts = [
-        (given, values),
-        (given, [entry for row in by_input for entry in row]),
-        ([*given, *score], first),
-        (weights, first + matrices),
-    ]
-    return _Programs(*(builder.program(*part).thawed() for part in parts))
+
+    def finished(inputs: list[str], outputs: list[Operand]) -> Program:
+        return builder.program(inputs, outputs).thawed()
+
+    flat_hessian = [entry for row in hessian for entry in row]
+    return _Programs(
+        values=finished(arguments, values),
+        jacobian=finished(arguments, [entry for row in by_input for entry in row]),
+        gradient=finished([*arguments, *score], first),
+        quadratic=finished([*arguments, *score, *flat_hessian], first + matrices),
+    )
 
 
 @cache
-def _matrix_outputs(size: int) -> np.ndarray:
-    """For each entry of the two matrices, the index of the quadratic program's output."""
+def _matrix_indices(size: int) -> np.ndarray:
+    """Indices that rebuild the Hessian and the scoring matrix from `_Programs.quadratic`'s outputs.
+
+    That program lists the gradient in `size` parameters, and then only the upper triangle of each
+    matrix. The result is shaped (2, size, size).
+    """
     upper, count = np.zeros((size, size), int), size * (size + 1) // 2
     upper[np.triu_indices(size)] = np.arange(count)
     return np.add.outer([size, size + count], np.maximum(upper, upper.T))
 
 
 @lru_cache(maxsize=128)
-def _fused(programs: _Programs, rows: Program, kinds: str) -> Program:
+def _fused_program(programs: _Programs, rows: Program, kinds: str) -> Program:
+    """One program from the parameters to a row's log-likelihood and its derivatives in them.
+
+    It computes the chain's inputs, passes them to the likelihood program `rows`, and applies the
+    chain rule. `kinds` describes the inputs of `rows`, where "p" marks one of the chain's inputs.
+    """
     builder = Builder()
-    given = builder.inputs(len(programs.values.inputs))
+    arguments = builder.inputs(len(programs.values.inputs))
     known = builder.inputs(len(kinds) - kinds.count("p"))
-    varying, rest = iter(builder.include(programs.values, given)), iter(known)
-    value, *weights = builder.include(rows, [next(varying if k == "p" else rest) for k in kinds])
-    sums = builder.include(programs.quadratic, [*given, *weights])
-    return builder.program([*given, *known], [value, *sums])
+    varying, remaining = iter(builder.include(programs.values, arguments)), iter(known)
+    value, *derivatives = builder.include(
+        rows, [next(varying if k == "p" else remaining) for k in kinds]
+    )
+    in_parameters = builder.include(programs.quadratic, [*arguments, *derivatives])
+    return builder.program([*arguments, *known], [value, *in_parameters])
 
 
 class _ProgramInputs:
-    """Differentiates each row with respect to only the parameters that it uses, then sums."""
+    """The `ChainInputs` of a graph that was translated into a program.
+
+    Each row is differentiated with respect to only the parameters that it uses. In a model with a
+    gain for each sensor, for example, a row's derivatives involve only its own sensor's gain.
+    """
 
     def __init__(self, trace: Trace) -> None:
         self._trace, self._size = trace, len(trace.scalars) + len(trace.gathered)
         self._programs, self._machines = _programs(trace.program, self._size), dict[str, Machine]()
-        self._is_gathered = bool(len(trace.gathered))
-        self._kinds = "".join(
-            kind * len(part) for kind, part in zip("mpsc", trace[1:5], strict=True)
+        self._parameters_differ_by_row = bool(len(trace.gathered))
+        # Tell `Machine` what each input has a value for: each member of the batch ("m"), each row
+        # of each member ("p"), all rows at once ("s"), or each row of the data ("c").
+        self._kinds = (
+            "m" * len(trace.scalars)
+            + "p" * len(trace.gathered)
+            + "s" * len(trace.shared)
+            + "c" * len(trace.columns)
         )
 
     def _run(self, name: str, theta: np.ndarray, spans: Spans, *weights: np.ndarray) -> np.ndarray:
+        """Run the one of `_Programs` called `name`. `weights` are the rows' score and Hessian.
+
+        The result is shaped (output, row). If there are weights, and all rows use the same
+        parameters, it is summed over each member's rows, and shaped (output, member).
+        """
         trace = self._trace
         if name not in self._machines:
             program = getattr(self._programs, name)
             bound = BoundProgram(
                 program, self._kinds.ljust(len(program.inputs), "p"), trace.shared, trace.columns
             )
-            self._machines[name] = Machine(bound, summed=bool(weights) and not self._is_gathered)
-        if self._is_gathered:
+            self._machines[name] = Machine(
+                bound, summed=bool(weights) and not self._parameters_differ_by_row
+            )
+        if self._parameters_differ_by_row:
             weights = theta[spans.members, trace.gathered[:, spans.rows]], *weights
         by_position = np.concatenate(weights) if weights else np.empty((0, spans.size))
         return self._machines[name](spans.first, by_position, theta.T[trace.scalars], spans.ends)
@@ -187,23 +242,27 @@ class _ProgramInputs:
             values[n] = columns[source] if source in columns else trace.columns[n].take(rows)
         return _ProgramInputs(trace._replace(gathered=trace.gathered[:, rows], columns=values))
 
-    def _placed(
-        self, theta: np.ndarray, local: np.ndarray, places: np.ndarray | None
+    def _in_all_parameters(
+        self, theta: np.ndarray, local: np.ndarray, theta_indices: np.ndarray | None
     ) -> np.ndarray:
-        """Expand derivatives to one full-size vector or matrix for each member of the batch.
+        """Expand gradients or Hessians to all the parameters, with one for each member.
 
-        `local` covers only the parameters that a row uses. Entries that belong to the same
-        parameter are summed, and those of unused parameters are zero.
+        `local` covers only the parameters that a row uses, and its last axis runs over the sums
+        that `_summed` returned, as does that of `theta_indices`. Entries that belong to the same
+        parameter are added up, and those of unused parameters are zero.
         """
         (members, size), ndim = theta.shape, local.ndim - 1
-        if places is None and self._size == size:
+        if theta_indices is None and self._size == size:
             return local.T
-        if places is None:
-            total, scalars = np.zeros((members, *[size] * ndim)), self._trace.scalars
-            index: Any = (slice(None), *(scalars[:, None], scalars)[2 - ndim :])
-            total[index] = local.T
+        if theta_indices is None:
+            total, used = np.zeros((members, *[size] * ndim)), self._trace.scalars
+            if ndim == 1:
+                total[:, used] = local.T
+            else:
+                total[:, used[:, None], used] = local.T
             return total
-        flat = places[:, None] * size + places % size if ndim == 2 else places
+        # The index of each entry of `local` in the flattened result.
+        flat = theta_indices[:, None] * size + theta_indices % size if ndim == 2 else theta_indices
         total = np.bincount(flat.ravel(), local.ravel(), members * size**ndim)
         return total.reshape(members, *[size] * ndim)
 
@@ -215,53 +274,67 @@ class _ProgramInputs:
         local = self._run("jacobian", theta, spans).reshape(count, self._size, spans.size).T
         total, rows = np.zeros((spans.size, count, theta.shape[1])), np.arange(spans.size)
         total[..., self._trace.scalars] = local[:, : len(self._trace.scalars)].mT
-        for n, places in enumerate(self._trace.gathered, len(self._trace.scalars)):
-            total[rows, :, places[spans.rows]] += local[:, n]
+        for n, theta_indices in enumerate(self._trace.gathered, len(self._trace.scalars)):
+            total[rows, :, theta_indices[spans.rows]] += local[:, n]
         return total
 
     def _summed(
         self, name: str, theta: np.ndarray, spans: Spans, *weights: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Sum over each member's rows, or over runs of rows that use the same parameters.
+        """Run the program `name`, and sum its outputs over rows that use the same parameters.
 
-        Runs are used if different rows use different parameters. The second result then has the
-        indices in the flattened `theta` that each sum refers to. Otherwise it is None.
+        If all rows use the same parameters, there is one sum for each member, and the second result
+        is None. Otherwise there is a sum for each run of consecutive rows, or for each single row
+        if the runs are short. The second result, shaped (parameter used, sum), then says which
+        entries of the flattened `theta` each sum refers to.
         """
-        if not self._is_gathered:
+        if not self._parameters_differ_by_row:
             return self._run(name, theta, spans, *weights), None
         trace, gathered = self._trace, self._trace.gathered[:, spans.rows]
-        is_first = np.r_[True, np.diff(gathered).any(axis=0) | (np.diff(spans.members) > 0)]
-        in_runs = spans.size > _LEAST_RUN * np.count_nonzero(is_first)
-        first = np.flatnonzero(is_first) if in_runs else np.arange(spans.size)
+        starts_run = np.r_[True, np.diff(gathered).any(axis=0) | (np.diff(spans.members) > 0)]
+        in_runs = spans.size > _LEAST_RUN * np.count_nonzero(starts_run)
+        first = np.flatnonzero(starts_run) if in_runs else np.arange(spans.size)
         scalars = np.repeat(trace.scalars[:, None], len(first), axis=1)
-        places = spans.members[first] * theta.shape[1] + np.vstack([scalars, gathered[:, first]])
+        theta_indices = spans.members[first] * theta.shape[1] + np.vstack(
+            [scalars, gathered[:, first]]
+        )
         if not in_runs:
-            return self._run(name, theta, spans, *weights), places
+            return self._run(name, theta, spans, *weights), theta_indices
         runs = Spans(spans.rows[first], np.diff(first, append=spans.size))
-        return self._as_scalars._run(name, theta.ravel()[places.T], runs, *weights), places
+        return self._as_scalars._run(
+            name, theta.ravel()[theta_indices.T], runs, *weights
+        ), theta_indices
 
     @cached_property
     def _as_scalars(self) -> "_ProgramInputs":
+        """The same program, for a batch in which each member is one run of rows.
+
+        All rows of a run use the same parameters, so its `theta` has just those.
+        """
         scalars, gathered = np.arange(self._size), self._trace.gathered[:0]
         return _ProgramInputs(self._trace._replace(scalars=scalars, gathered=gathered))
 
     def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
-        return self._placed(theta, *self._summed("gradient", theta, spans, rows.score))
+        return self._in_all_parameters(theta, *self._summed("gradient", theta, spans, rows.score))
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
         sums = self._summed("quadratic", theta, spans, rows.score, *rows.hessian)
         return QuadraticModel(spans.reduce(rows.value), *self._unpacked(theta, *sums))
 
     def _unpacked(
-        self, theta: np.ndarray, sums: np.ndarray, places: np.ndarray | None
+        self, theta: np.ndarray, sums: np.ndarray, theta_indices: np.ndarray | None
     ) -> list[np.ndarray]:
-        gradient, (hessian, scoring) = sums[: self._size], sums.take(_matrix_outputs(self._size), 0)
-        return [self._placed(theta, part, places) for part in (gradient, -hessian, scoring)]
+        """Split the sums of `_Programs.quadratic` into gradient, information and scoring matrix."""
+        gradient, (hessian, scoring) = sums[: self._size], sums.take(_matrix_indices(self._size), 0)
+        return [
+            self._in_all_parameters(theta, part, theta_indices)
+            for part in (gradient, -hessian, scoring)
+        ]
 
     def fused(self, rows: BoundProgram) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
-        if self._is_gathered:
+        if self._parameters_differ_by_row:
             return None
-        trace, program = self._trace, _fused(self._programs, rows.program, rows.kinds)
+        trace, program = self._trace, _fused_program(self._programs, rows.program, rows.kinds)
         inputs = [*trace.shared, *rows.shared], [*trace.columns, *rows.columns]
         kinds = self._kinds + rows.kinds.replace("p", "")
         machine = Machine(BoundProgram(program, kinds, *inputs), summed=True)
@@ -274,6 +347,8 @@ class _ProgramInputs:
 
 
 class _PyTensorInputs:
+    """The `ChainInputs` of a graph that PyTensor evaluates, one parameter vector at a time."""
+
     def __init__(self, function: PyTensorFunction, graph: ModelGraph, data: Data, shape: tuple):
         self._function = function
         self._graph, self._columns = graph, graph.columns
@@ -285,6 +360,7 @@ class _PyTensorInputs:
         return _PyTensorInputs(self._function, self._graph, data, rows.shape)
 
     def _members(self, theta: np.ndarray, spans: Spans) -> list[tuple[np.ndarray, Data, tuple]]:
+        """For each member of the batch: its parameters, its data and the shape of its readings."""
         if not self._columns:
             return [(point, self._data, self._shape) for point in theta]
         return [
@@ -306,13 +382,13 @@ class _PyTensorInputs:
         return None
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
-        local = QuadraticModel.zeros(*theta.shape)
-        local.value[:] = spans.reduce(rows.value)
+        total = QuadraticModel.zeros(*theta.shape)
+        total.value[:] = spans.reduce(rows.value)
         for index, member in enumerate(self._members(theta, spans)):
-            at = slice(spans.ends[index] - spans.count[index], spans.ends[index])
-            score, hessian = rows.score[:, at], rows.hessian[..., at]
+            member_rows = slice(spans.ends[index] - spans.count[index], spans.ends[index])
+            score, hessian = rows.score[:, member_rows], rows.hessian[..., member_rows]
             jacobian, second = self._function.derivatives(*member, score)
-            local.gradient[index] = np.einsum("ak,kai->i", score, jacobian)
-            squares, local.scoring[index] = squared_terms(jacobian, hessian)
-            local.information[index] = squares - second
-        return local
+            total.gradient[index] = np.einsum("ak,kai->i", score, jacobian)
+            squares, total.scoring[index] = squared_terms(jacobian, hessian)
+            total.information[index] = squares - second
+        return total

@@ -1,4 +1,4 @@
-"""A chain's inputs whose derivatives are taken by finite differences."""
+"""The derivatives of a chain's inputs (its field and estimated settings) by finite differences."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -13,7 +13,9 @@ from pfield.engine.compiler.model_graph import Data
 
 @dataclass(frozen=True, eq=False)
 class DifferencedInputs:
-    """`ChainInputs` from a `source` that has only `values` and `moved`.
+    """Implements `ChainInputs` by finite differences, for a `source` that has no derivatives.
+
+    `source` needs only the methods `values` and `moved`. No step leaves the parameters' `bounds`.
 
     If `is_exact` is false, it uses forward differences and the Gauss-Newton Hessian. That needs the
     fewest calls, and is good enough until a search is near its maximum.
@@ -57,8 +59,9 @@ class DifferencedInputs:
 
 
 def differenced_outside(inner: Any, wrap: Callable[[Any], Any]) -> Any:
-    """Return `wrap(inner)`, but with any finite differences taken outside the wrapper.
+    """Return `wrap(inner)`, where `wrap` builds one `ChainInputs` on top of another.
 
+    If `inner` uses finite differences, its values are wrapped first and the result is differenced.
     That saves calls where the wrapper would ask for the derivatives of each row separately.
     """
     if isinstance(inner, DifferencedInputs):
@@ -67,19 +70,28 @@ def differenced_outside(inner: Any, wrap: Callable[[Any], Any]) -> Any:
 
 
 def gauss_newton(jacobian: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
-    """Each member's sums over its rows, without the second derivatives of the inputs."""
+    """Each member's log-likelihood and its derivatives in the parameters, by the chain rule.
+
+    `jacobian` (row, input, parameter) holds the first derivatives of the chain's inputs. Their
+    second derivatives are left out of the Hessian, which is the Gauss-Newton approximation.
+    """
     total = QuadraticModel.zeros(len(spans.count), jacobian.shape[-1])
     total.value[:] = spans.reduce(rows.value)
     total.gradient[:] = spans.reduce(np.einsum("ak,kai->ik", rows.score, jacobian)).T
     for member, (end, count) in enumerate(zip(spans.ends, spans.count, strict=True)):
-        at = slice(end - count, end)
-        squares = squared_terms(jacobian[at], rows.hessian[..., at])
+        member_rows = slice(end - count, end)
+        squares = squared_terms(jacobian[member_rows], rows.hessian[..., member_rows])
         total.information[member], total.scoring[member] = squares
     return total
 
 
 def squared_terms(jacobian: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For one member's rows: minus the sum of J' H J, and the scoring matrix."""
+    """Two Gauss-Newton matrices (parameter, parameter), each a sum over the rows.
+
+    J is a row's `jacobian` (input, parameter), and H is its `hessian` (input, input). The first
+    matrix is the sum of -J' H J. The second, the scoring matrix, replaces -H by the absolute values
+    of its diagonal, and so is positive semi-definite.
+    """
     flat = jacobian.reshape(-1, jacobian.shape[-1])
     weighted = np.einsum("abk,kbj->kaj", hessian, jacobian).reshape(flat.shape)
     return -flat.T @ weighted, flat.T @ (np.abs(np.diagonal(hessian)).reshape(-1, 1) * flat)

@@ -15,21 +15,31 @@ import numpy as np
 
 from pfield.engine.batch import Spans, far_from_optimum
 
-# The first step, as a share of the parameter or of the width of its bounds, whichever is less.
+# The first step, as a fraction of the parameter's size or of the width of its bounds, whichever is
+# less.
 _FIRST_STEP = 1e-3
-# A step is lengthened if it changes the result by less than this share of the result's range.
+# A step is lengthened if it changes the result by less than this fraction of the result's range
+# over the rows.
 _LEAST_CHANGE = 1e-5
-# It is shortened if the second difference exceeds this share of the first ...
+# A central step is shortened if the second difference exceeds this fraction of the first
+# difference.
 _MOST_BENDING = 1e-2
-# ... or, where there is no second difference, if the change exceeds this share of the range.
+# A forward step is shortened if it changes the result by more than this fraction of the result's
+# range. For a central step, the limit is ten times as large.
 _MOST_CHANGE = 3e-2
-# A smaller change than this may be the function's own noise.
+# A change below this fraction of the result's range may be the function's own numerical noise.
 _NOISE = 1e-6
+# At most this many step sizes are tried for each parameter.
 _MOST_ATTEMPTS = 5
 
 
 class _Stencil(NamedTuple):
-    """The differences for one parameter. `move` is each member's step to the nearest point."""
+    """The finite differences with respect to one parameter.
+
+    `move` (member,) is the step that was added to the parameter, and `change` is the resulting
+    change in the function. `slope` and `curvature` estimate the first and second derivative. The
+    last three are shaped (output, row).
+    """
 
     move: np.ndarray
     change: np.ndarray
@@ -53,13 +63,17 @@ class Differences:
     is_central: bool = True
 
     @cached_property
-    def _here(self) -> np.ndarray:
+    def _at_theta(self) -> np.ndarray:
         return self.function(self.theta)
 
     @cached_property
     def _range(self) -> np.ndarray:
-        """The range of each output over each member's rows; or its size, if it is constant."""
-        highest, lowest = (self.spans.reduce(self._here, side) for side in (np.fmax, np.fmin))
+        """The scale against which a change in the function is judged, shaped (output, member).
+
+        It is the range of an output over the rows of one batch member, or the output's magnitude if
+        it is the same in all those rows.
+        """
+        highest, lowest = (self.spans.reduce(self._at_theta, side) for side in (np.fmax, np.fmin))
         return np.where(highest - lowest > 1e-9 * abs(highest), highest - lowest, abs(highest))
 
     @cached_property
@@ -69,7 +83,7 @@ class Differences:
     def jacobian(self) -> np.ndarray:
         """The first derivatives, shaped (row, output, parameter)."""
         slopes = [stencil.slope for stencil in self._stencils]
-        return np.reshape(slopes, (len(slopes), *self._here.shape)).T
+        return np.reshape(slopes, (len(slopes), *self._at_theta.shape)).T
 
     def second_derivatives(self) -> Iterator[tuple[int, int, np.ndarray]]:
         """Yield (i, j, second derivative) for each pair i <= j for which it may be nonzero."""
@@ -82,26 +96,33 @@ class Differences:
                 yield i, j, (both - first.change - second.change) / area
 
     def _by_row(self, by_member: np.ndarray) -> np.ndarray:
+        """Repeat a value for each member of the batch, so that each of the member's rows has it."""
         return by_member.repeat(self.spans.count)
 
     def _change(self, moves: dict[int, np.ndarray]) -> np.ndarray:
+        """The change in the function after adding `moves`, which are keyed by parameter index."""
         theta = self.theta.copy()
         for index, move in moves.items():
             theta[:, index] += move
-        return self.function(theta) - self._here
+        return self.function(theta) - self._at_theta
 
-    def _relative(self, change: np.ndarray) -> np.ndarray:
-        """Each member's largest change in any output, as a fraction of that output's range."""
+    def _relative_change(self, change: np.ndarray) -> np.ndarray:
+        """For each row of `theta`, the largest `change` in an output, relative to its range."""
         largest = self.spans.reduce(np.abs(change), np.maximum)
         return np.where(largest == 0, 0, largest / np.fmax(self._range, largest)).max(axis=0)
 
     def _stencil(self, index: int, step: np.ndarray) -> _Stencil:
-        """Fit a parabola through three points, which lie to one side if a bound is in the way."""
+        """The differences in parameter number `index`, with the given `step` for each member.
+
+        Central differences fit a parabola through the current point and one on each side. If a
+        bound is in the way, both extra points lie on the other side. Forward differences use one
+        extra point.
+        """
         value, (lower, upper) = self.theta[:, index], (side[index] for side in self.bounds)
         is_central = (value - step > lower) & (value + step < upper)
         near = np.where(is_central | (value + 2 * step < upper), step, -step)
         far = np.where(is_central, -near, 2 * near)
-        # Use the steps as they are after rounding.
+        # Adding a step to the parameter rounds it, so divide by the step that was really taken.
         near, far = (value + near) - value, (value + far) - value
         change = self._change({index: near})
         slope = change / self._by_row(near)
@@ -114,19 +135,21 @@ class Differences:
 
     @far_from_optimum()
     def _adapted_stencil(self, index: int) -> _Stencil:
+        """The differences in one parameter, after adjusting any step that is too long or short."""
         size, width = np.abs(self.theta[:, index]), self.bounds[1][index] - self.bounds[0][index]
         step_at_zero = _FIRST_STEP * min(width, 1.0)
         step = np.where(size > 1e-200, _FIRST_STEP * np.minimum(size, width), step_at_zero)
-        is_defined = np.isfinite(self.spans.reduce(self._here).sum(axis=0))
+        is_defined = np.isfinite(self.spans.reduce(self._at_theta).sum(axis=0))
         may_grow = is_defined.copy()
         for _ in range(_MOST_ATTEMPTS):
             stencil = self._stencil(index, step)
-            change, shrinking = self._relative(stencil.change), self._shrinking(stencil)
+            change, shrinking = self._relative_change(stencil.change), self._shrink_factor(stencil)
             is_long = is_defined & (shrinking < 1)
             is_short = may_grow & ~is_long & (change < _LEAST_CHANGE)
             if not (is_long | is_short).any():
                 break
-            # If nothing changed, the right scale is unknown, so try a longer step just once.
+            # Aim for a change of a thousandth of the range. If nothing changed at all, the right
+            # scale is unknown, so try a much longer step, but only once.
             longer = step * np.minimum(_FIRST_STEP / change, 1e6)
             longer = np.where(change > 0, longer, np.maximum(30 * step, step_at_zero))
             step = np.where(is_short, np.minimum(longer, width / 5), step)
@@ -134,17 +157,20 @@ class Differences:
             may_grow &= ~is_long & (change > 0)
         return stencil
 
-    def _shrinking(self, stencil: _Stencil) -> np.ndarray:
-        """The factor by which each member's step should shrink; 1 if it is short enough."""
-        change, move = self._relative(stencil.change), self._by_row(stencil.move)
+    def _shrink_factor(self, stencil: _Stencil) -> np.ndarray:
+        """For each row of `theta`, the factor by which to shrink the step; 1 if it need not."""
+        change, move = self._relative_change(stencil.change), self._by_row(stencil.move)
         if self.is_central:
             first, second = stencil.slope * move, stencil.curvature * move**2
-            excess = self._relative(second) / self._relative(first) / _MOST_BENDING
+            excess = self._relative_change(second) / self._relative_change(first) / _MOST_BENDING
             # A step that jumps over a peak can hide the curvature, so also limit the change itself.
             excess = np.maximum(excess, change / _MOST_CHANGE / 10)
         else:
             excess = change / _MOST_CHANGE
+        # `excess` is how many times its limit the step is. Aim for a fifth of the limit, but keep
+        # the change above the function's noise.
         factor = np.maximum(1 / (5 * excess), np.sqrt(_NOISE / change))
         factor = np.where((excess > 1) & (change > 10 * _NOISE), factor, 1.0)
+        # If the step led to where the function is undefined, try one a hundredth as long.
         is_undefined = ~np.isfinite(self.spans.reduce(stencil.slope).sum(axis=0))
         return np.where(is_undefined, 1e-2, factor)

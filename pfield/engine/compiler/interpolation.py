@@ -16,7 +16,10 @@ from pfield.fields.spline import Table
 
 
 class _Recorded(NDArrayOperatorsMixin):
-    """A symbolic array. Arithmetic on it is not evaluated, but added to the builder's program."""
+    """An array of a program's operands. NumPy arithmetic on it adds steps to the program.
+
+    This lets the spline's ordinary NumPy code write the program, in place of computing numbers.
+    """
 
     def __init__(self, builder: Builder, operands: Any) -> None:
         self.builder, self.operands = builder, operands
@@ -28,7 +31,7 @@ class _Recorded(NDArrayOperatorsMixin):
         return (_Recorded(self.builder, part) for part in self.operands)
 
     def _emit(self, name: str, *inputs: Any) -> "_Recorded":
-        arguments = [getattr(given, "operands", given) for given in inputs]
+        arguments = [getattr(value, "operands", value) for value in inputs]
         emit = np.frompyfunc(partial(self.builder.emit, name), len(arguments), 1)
         return _Recorded(self.builder, emit(*(np.array(a, object) for a in arguments)))
 
@@ -38,6 +41,7 @@ def _take(table: Table, index: _Recorded, offset: Any) -> _Recorded:
 
 
 def with_lookups_written_out(program: Program) -> Program:
+    """Replace each `lookup` step of a program by the arithmetic that evaluates its spline."""
     if all(name != "lookup" for _, name, _ in program.steps):
         return program
     builder = Builder()

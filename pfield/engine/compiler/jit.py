@@ -1,4 +1,7 @@
-"""Numba's compiler, with a cache on disk that cannot break a run."""
+"""Decorators that compile a function with Numba, and cache it on disk.
+
+Unlike with Numba's own cache, a damaged or unwritable cache file does not stop the run.
+"""
 
 import logging
 import pickle
@@ -39,5 +42,8 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
 
 
 def jit_in_place(function: Callable[..., Any]) -> Any:
-    """`jit` without reference counting, which is costly. The function must allocate no array."""
+    """Like `jit`, but faster, for a function that allocates no array.
+
+    It turns off Numba's reference counting of arrays, which is costly.
+    """
     return jit(function, _nrt=False)

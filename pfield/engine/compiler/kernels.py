@@ -1,7 +1,8 @@
-"""The one compiled loop that runs every program: a vectorised interpreter.
+"""The interpreter that runs every program. It is compiled once, so a new formula compiles nothing.
 
-A register holds one value for each row of a tile, and an instruction is a short SIMD loop over
-registers. So a new formula compiles nothing, and a row's result does not depend on its neighbours.
+The rows are processed in groups of `TILE`, called tiles. A *register* holds one value for each row
+of a tile. An instruction, such as "add", is a short loop over its registers, which the processor
+runs with vector (SIMD) instructions. A row's result does not depend on the other rows of its tile.
 """
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from pfield.engine.compiler import vector_math as vm
 from pfield.engine.compiler.jit import jit
 
-# The rows in a tile: enough to make the cost of dispatch small, and few enough for the registers to
-# stay in the L1 cache.
+# The number of rows that are processed together. It is large enough to make the cost of choosing
+# each instruction small, and small enough for the registers to stay in the L1 cache.
 TILE = 128
 # This many sums are accumulated in one loop, so that the processor can overlap them.
 SUMS_AT_ONCE = 4
 
+# The interpreter's instructions. The first three load an input, and the next two write out a
+# result.
 OPERATIONS = (
     *("column", "member", "position", "store", "sum"),
     *("add", "subtract", "multiply", "multiply_add", "times", "times_add", "divide", "where"),
@@ -40,18 +43,25 @@ def run(
     ends: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Run `code`, in which each row is an operation, its destination and three arguments.
+    """Run the instructions in `code` on every position, and write the results to `out`.
 
-    The positions are the members' rows, concatenated, and `ends` has the end of each member's
-    positions. `rows` gives either the data row of every position, or only the first data row of
-    each member, in which case the member's rows are consecutive.
+    Each row of `code` is an operation's number, its destination and three arguments. Those are
+    mostly offsets of registers. The first registers are filled with `constants`.
+
+    The positions are the rows of all the members of a batch, concatenated, and `ends` has the end
+    of each member's positions. `rows` gives either the data row of every position, or only the
+    first data row of each member, in which case the member's rows are consecutive.
+
+    `out` is shaped (output, position) for "store" instructions, and (sum, member) for "sum" ones.
     """
+    # All the registers, one after another.
     r = vm.aligned_zeros(register_count * TILE)
     for n in range(len(constants) * TILE):
         r[n] = constants[n // TILE]
     tile, last, total = np.uint64(TILE), 0, ends[-1]
     for start in range(0, total, TILE):
         offset, size, summed = np.uint64(start), np.uint64(min(TILE, total - start)), 0
+        # Find the first and the last member of the batch that have rows in this tile.
         while ends[last] <= start:
             last += 1
         first = last
@@ -109,8 +119,9 @@ def run(
                 for k in range(tile):
                     r[to + k] = np.sqrt(r[a + k])
             elif op == _TAKE:
-                # The table starts at a, and c is the offset. The index is clipped, because it may
-                # be NaN, and because the lanes past the last row hold stale values.
+                # Read a lookup table that starts at offset a, at the index in register b plus the
+                # constant c. The index is clipped, because it may be NaN, and because the entries
+                # of a register past the last row hold stale values.
                 highest = float(len(tables) - 1 - np.int64(a + c))
                 for k in range(tile):
                     index = vm.select(r[b + k] > 0, min(r[b + k], highest), 0.0)
@@ -155,7 +166,8 @@ def run(
                         r[to + k] = value
                     low = high
             else:
-                # Add the rows in order, so that a sum does not depend on where the tiles begin.
+                # The "sum" instruction sums four registers over the rows of each batch member. It
+                # adds the rows in order, so that a sum does not depend on where the tiles begin.
                 low = np.uint64(0)
                 for member in range(first, last + 1):
                     high = np.uint64(min(ends[member] - start, TILE))

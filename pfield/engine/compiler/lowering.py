@@ -1,7 +1,8 @@
-"""Translate ("lower") a graph of tensors into a scalar program for one of their elements.
+"""Translate ("lower") a graph of tensors into a scalar program that computes one element.
 
-The element's index is traced from the outputs back to the leaves. Sums and matrix products are
-unrolled, and an indexing operation becomes a different index into its source.
+The translation starts from one element of an output, and works backwards to find which elements of
+the inputs it needs. Sums and matrix products are written out term by term, and an indexing
+operation becomes a different index into its source.
 """
 
 from collections.abc import Callable, Generator, Mapping, Sequence
@@ -26,9 +27,11 @@ from pfield.chain.stage import Tensor
 from pfield.engine.compiler.program import Builder, Operand, Program, UnsupportedGraphError
 from pfield.fields.spline import Interpolation, Polyline
 
-# A larger graph is left to PyTensor, since each element takes some microseconds to lower.
+# A graph that needs more scalar elements than this is left to PyTensor, because translating each
+# one takes some microseconds.
 _MOST_ELEMENTS = 60_000
 
+# Operations for which PyTensor reports another NumPy name than the one that programs use.
 _RENAMED = {
     "true_divide": "divide",
     "absolute": "abs",
@@ -38,13 +41,15 @@ _RENAMED = {
     "bitwise_xor": "logical_xor",
     "invert": "logical_not",
 }
-_ON_FLAGS = {"add": "logical_or", "multiply": "logical_and"}
-_UNCHANGED = ViewOp | SpecifyShape | Alloc | ScalarFromTensor | TensorFromScalar | CheckAndRaise
+# What a sum and a product mean when their result is boolean.
+_ON_BOOLEANS = {"add": "logical_or", "multiply": "logical_and"}
+# Operations that return the elements of their first input, at most broadcast or checked.
+_PASS_THROUGH = ViewOp | SpecifyShape | Alloc | ScalarFromTensor | TensorFromScalar | CheckAndRaise
 # Prefixes of the class names of the operations that only rearrange elements.
-_MOVING = ("Subtensor", "AdvancedSubtensor", "Reshape", "Join", "MakeVector")
+_REARRANGING = ("Subtensor", "AdvancedSubtensor", "Reshape", "Join", "MakeVector")
 
-# The PyTensor operation for each name, from which derivatives are taken. Lowering adds any others
-# that it meets.
+# The PyTensor operation behind each operation's name, so that PyTensor can be asked for its
+# derivative. Translating a graph adds any operation that is not yet listed.
 SCALAR_OPS: dict[str, Any] = {
     _RENAMED.get(op.nfunc_spec[0], op.nfunc_spec[0]): op
     for op in vars(ps).values()
@@ -54,23 +59,30 @@ SCALAR_OPS: dict[str, Any] = {
 
 @dataclass(frozen=True, eq=False)
 class ByRow:
-    """An index that differs between rows: an `axis` of the readings, or an explicit `array`."""
+    """An index that differs from row to row.
+
+    Either it is the row's own index along the given `axis` of the readings, counted from the end,
+    or `array` lists its value for each row.
+    """
 
     axis: int | None = None
     array: np.ndarray | None = None
 
 
+# Identifies one element of a tensor, with an entry for each axis.
 Index = tuple[int | ByRow, ...]
-# A rule is a generator. It yields each element that it needs, is sent that element's operand, and
-# finally returns the operand of its result.
+# A generator that translates one element. It yields (tensor, index) for each element that it needs,
+# is sent the operand that holds that element, and finally returns the operand of its own result.
 Rule = Generator[tuple[Tensor, Index], Operand, Operand]
 
 
 def moves_elements(node: Tensor) -> bool:
-    return type(node.op).__name__.startswith(_MOVING)
+    """Whether a node only indexes, reshapes or joins arrays."""
+    return type(node.op).__name__.startswith(_REARRANGING)
 
 
 def is_product(node: Tensor) -> bool:
+    """Whether a node is a matrix product."""
     return isinstance(getattr(node.op, "core_op", node.op), Dot)
 
 
@@ -87,7 +99,11 @@ def _as_interpolation(op: SplineWrapper) -> Interpolation:
 
 
 class Lowering:
-    """Lowers graphs of scalars. A subclass that knows the data can lower any tensors."""
+    """Translates elements of tensors into steps of the program in `builder`.
+
+    `known` maps the scalar tensors that are inputs to their operands. This class needs no data, and
+    so cannot translate indexing or unknown shapes. The subclass in `tracing` can.
+    """
 
     def __init__(self, builder: Builder, known: Mapping[Tensor, Operand]) -> None:
         self.builder = builder
@@ -104,32 +120,38 @@ class Lowering:
         return shape
 
     def moved(self, node: Tensor, index: Index) -> Rule:
+        """Translate an element of a node that indexes, reshapes or joins arrays."""
         raise UnsupportedGraphError(str(node.op))
 
     def __call__(self, variable: Tensor, index: Index = ()) -> Operand:
+        """The operand that holds `variable[index]`, after adding the steps that compute it."""
         # Use a stack of generators, because a long formula would exceed Python's recursion limit.
         stack: list[tuple[tuple[Tensor, Index], Rule]] = []
         wanted = variable, index
         while True:
             variable, index = wanted
-            is_single = getattr(variable.type, "broadcastable", ())
-            entries = zip(is_single, index[len(index) - len(is_single) :], strict=True)
-            key = variable, tuple(0 if single else entry for single, entry in entries)
-            if (found := self._elements.get(key)) is None:
+            # Broadcast as NumPy does: drop the index's extra leading entries, and use 0 along any
+            # axis of length one.
+            is_broadcast = getattr(variable.type, "broadcastable", ())
+            entries = zip(is_broadcast, index[len(index) - len(is_broadcast) :], strict=True)
+            key = variable, tuple(0 if broadcast else entry for broadcast, entry in entries)
+            if (operand := self._elements.get(key)) is None:
                 stack.append((key, self._element(*key)))
+            # Resume the waiting generators, until one asks for another element or all are done.
             while True:
                 if not stack:
-                    assert found is not None
-                    return found
+                    assert operand is not None
+                    return operand
                 try:
-                    wanted = stack[-1][1].send(found)  # type: ignore[arg-type]
+                    wanted = stack[-1][1].send(operand)  # type: ignore[arg-type]
                     break
                 except StopIteration as stop:
-                    self._elements[stack.pop()[0]] = found = stop.value
+                    self._elements[stack.pop()[0]] = operand = stop.value
             if len(self._elements) > _MOST_ELEMENTS:
                 raise UnsupportedGraphError("size")
 
     def _element(self, variable: Tensor, index: Index) -> Rule:
+        """Translate `variable[index]`, according to the kind of operation that computes it."""
         if variable.dtype.startswith("complex"):
             raise UnsupportedGraphError("complex")
         if (leaf := self.leaf(variable, index)) is not None:
@@ -138,20 +160,22 @@ class Lowering:
             raise UnsupportedGraphError(str(variable))
         op, first = node.op, node.inputs[0]
         if isinstance(op, Elemwise):
+            # `Second` returns its second input, and uses the first only for its shape.
+            used = node.inputs[1:] if isinstance(op.scalar_op, ps.Second) else node.inputs
             arguments = []
-            for given in node.inputs[isinstance(op.scalar_op, ps.Second) :]:
-                arguments.append((yield given, index))
+            for tensor in used:
+                arguments.append((yield tensor, index))
             return self._scalar(op.scalar_op, variable.dtype, arguments)
         op = _as_interpolation(op) if isinstance(op, SplineWrapper) else op
         if isinstance(op, Interpolation):
             coordinates = []
-            for given in node.inputs:
-                coordinates.append((yield given, index))
+            for tensor in node.inputs:
+                coordinates.append((yield tensor, index))
             return self.builder.emit("lookup", op, *coordinates)
         if isinstance(op, DimShuffle):
-            places = dict(zip(op.new_order, index, strict=True))
-            return (yield first, tuple(places.get(axis, 0) for axis in range(first.ndim)))
-        if isinstance(op, _UNCHANGED):
+            entry_of_axis = dict(zip(op.new_order, index, strict=True))
+            return (yield first, tuple(entry_of_axis.get(axis, 0) for axis in range(first.ndim)))
+        if isinstance(op, _PASS_THROUGH):
             return (yield from self._checked(node, index))
         if isinstance(op, CAReduce):
             return (yield from self._reduced(node, index))
@@ -167,36 +191,43 @@ class Lowering:
         raise UnsupportedGraphError(str(op))
 
     def _checked(self, node: Tensor, index: Index) -> Rule:
+        """Translate a node that passes its input on, but may check it or stop its gradient."""
         value = yield node.inputs[0], index
         if isinstance(node.op, DisconnectedGrad | ZeroGrad):
             return self.builder.emit("frozen", value)
+        if not isinstance(node.op, CheckAndRaise):
+            return value
         # As in PyMC, a failed check of a parameter is a log-density of minus infinity.
         failed = -np.inf if getattr(node.op, "can_be_replaced_by_ninf", False) else np.nan
-        for condition in node.inputs[1:] if isinstance(node.op, CheckAndRaise) else ():
+        for condition in node.inputs[1:]:
             if not self.is_about_shapes(condition):
                 value = self.builder.emit("where", (yield condition, ()), value, failed)
         return value
 
     def is_about_shapes(self, condition: Tensor) -> bool:
+        """Whether an assertion involves an array's shape. The program leaves such checks out."""
         return any(map(is_shape, ancestors([condition])))
 
     def _reduced(self, node: Tensor, index: Index) -> Rule:
+        """Translate an element of a sum, maximum or other reduction, term by term."""
         [source], terms = node.inputs, []
         axes = range(source.ndim) if node.op.axis is None else node.op.axis
         axes = sorted(axis % source.ndim for axis in axes)
         sizes = [self.shape(source)[axis] for axis in axes]
         if not 0 < np.prod(sizes) < _MOST_ELEMENTS:
             raise UnsupportedGraphError("size")
-        for place in np.ndindex(*sizes):
-            whole = list(index)
-            for axis, entry in zip(axes, place, strict=True):
-                whole.insert(axis, entry)
-            terms.append((yield source, tuple(whole)))
-        if (dtype := node.outputs[0].dtype) == "bool" != source.dtype:
+        for reduced_index in np.ndindex(*sizes):
+            source_index = list(index)
+            for axis, entry in zip(axes, reduced_index, strict=True):
+                source_index.insert(axis, entry)
+            terms.append((yield source, tuple(source_index)))
+        dtype = node.outputs[0].dtype
+        if dtype == "bool" and source.dtype != "bool":
             terms = [self.builder.emit("not_equal", term, 0.0) for term in terms]
         return self._scalar(node.op.scalar_op, dtype, terms)
 
     def _scalar(self, op: Any, dtype: str, arguments: list[Operand]) -> Operand:
+        """Add the steps for PyTensor's scalar operation `op`, whose result is of `dtype`."""
         emit: Callable[..., Operand] = self.builder.emit
         match type(op).__name__:
             case "Identity" | "Second":
@@ -220,11 +251,12 @@ class Lowering:
         if name.startswith("logical") and dtype != "bool":
             raise UnsupportedGraphError("the bits of an integer")
         SCALAR_OPS.setdefault(name, op)
-        name = _ON_FLAGS.get(name, name) if dtype == "bool" else name
+        name = _ON_BOOLEANS.get(name, name) if dtype == "bool" else name
         return reduce(partial(emit, name), arguments) if arity == 2 else emit(name, *arguments)
 
 
 def scalar_program(inputs: Sequence[Tensor], outputs: Sequence[Tensor]) -> Program:
+    """Translate a graph whose inputs and outputs are all scalars into a program."""
     builder = Builder()
     names = builder.inputs(len(inputs))
     lowering = Lowering(builder, dict(zip(inputs, names, strict=True)))

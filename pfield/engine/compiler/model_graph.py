@@ -32,7 +32,7 @@ from pfield.evaluate import graph_function
 from pfield.model.declaration.support import may_have_gaps, support
 from pfield.model.resolution.roots import with_smooth_roots
 
-# Values for some of a model's `pm.Data`; the others keep those that they hold.
+# New values for some of a model's `pm.Data` variables. The others keep their current values.
 Data = Mapping[Tensor, np.ndarray]
 # Prefixes of the class names of the operations that only select or repeat entries.
 _COPYING = ("Alloc", "DimShuffle", "Subtensor", "AdvancedSubtensor", "SpecifyShape")
@@ -43,10 +43,11 @@ class BeyondEstimationError(ModelError):
 
 
 class DataFunction:
-    """Tensors that depend on the data alone, as a function of the data."""
+    """Evaluates tensors that depend on no parameter. Call it with the data to get their values."""
 
     def __init__(self, outputs: Sequence[Tensor]) -> None:
         self._shared = shared_data(outputs)
+        # With no outputs there is nothing to compile, and `list()` gives the empty result.
         self._function = graph_function(*detach(outputs, self._shared)) if outputs else list
 
     def __call__(self, data: Data) -> list[np.ndarray]:
@@ -54,8 +55,9 @@ class DataFunction:
 
 
 def shared_data(outputs: Sequence[Tensor]) -> list[Tensor]:
-    found = ancestors(outputs)
-    return [v for v in found if isinstance(v, SharedVariable) and isinstance(v.type, TensorType)]
+    """The data variables (PyTensor's shared variables) that `outputs` depend on."""
+    tensors = ancestors(outputs)
+    return [v for v in tensors if isinstance(v, SharedVariable) and isinstance(v.type, TensorType)]
 
 
 def dependents(outputs: Sequence[Tensor], sources: Sequence[Tensor]) -> set[Tensor]:
@@ -74,11 +76,16 @@ def detach(outputs: Sequence[Tensor], shared: list[Tensor]) -> tuple[list[Tensor
 
 
 def values_of(shared: Sequence[Tensor], data: Data) -> list[np.ndarray]:
+    """The value of each data variable: from `data` if it is there, or else its current one."""
     return [data[v] if v in data else v.get_value(borrow=True) for v in shared]
 
 
 class ModelGraph:
-    """The parameters, chains and other terms of a PyMC model.
+    """A PyMC model taken apart into its parameters, its sensor chains and its other terms.
+
+    The parameters are the free random variables, `random`. Each is replaced by a plain input, and
+    those are the `variables`. A parameter vector `theta` is all of them flattened and concatenated.
+    `names` names its entries, and each mask of the parameters has one entry for each of them.
 
     With `stacks_events`, the data variables are `columns` that hold several events one after
     another, so nothing may be computed across their rows in advance.
@@ -92,7 +99,7 @@ class ModelGraph:
         stacks_events: bool = False,
         scores: Sequence[str] = (),
     ) -> None:
-        """`scores` names the columns that stand for the scores of random effects."""
+        """`scores` names the columns that hold the random effects' z-scores, which are zeros."""
         self.scores = [model[name] for name in scores]
         self.data_variables = [v for v in model.data_vars if isinstance(v, SharedVariable)]
         self.columns = self.data_variables if stacks_events else []
@@ -110,6 +117,7 @@ class ModelGraph:
         unread = [rv for rv in self._chain_variables if rv not in self._observed]
         self._observed |= {rv: pt.constant(np.zeros(shapes[rv.name])) for rv in unread}
         self.is_observed = not unread
+        # The observed variables that are not sensor chains.
         self.others = [rv for rv in self._observed if rv not in self._chain_variables]
         self._values = dict(zip(self.random, self.variables, strict=True)) | self._observed
         self._potentials = list(model.potentials)
@@ -123,6 +131,7 @@ class ModelGraph:
             v for v in model.deterministics if unwanted.isdisjoint(ancestors([v]))
         ]
         self.chains = [ChainGraph(self, rv) for rv in self._chain_variables]
+        # The lower and the upper bound of each variable in turn. `bounds` evaluates them.
         self.limits = [limit for rv in self.random for limit in self._support(model, rv)]
         self.bounds = DataFunction(self.limits)
         self.shared_errors = SharedErrorGraph(self, correlation) if correlation else None
@@ -139,9 +148,11 @@ class ModelGraph:
             )
 
     def _support(self, model: pm.Model, rv: Tensor) -> list[Tensor]:
+        """The lower and the upper bound of a variable. Any other kind of constraint is refused."""
         transform = model.rvs_to_transforms[rv]
         is_table = any({*map(_source, chain.thresholds)} == {rv} for chain in self.chains)
-        # The likelihood itself keeps thresholds in order.
+        # A table of thresholds may be declared as ordered. That constraint can be ignored, because
+        # the likelihood itself keeps the thresholds in order.
         limits = support(rv, None if is_table and isinstance(transform, Ordered) else transform)
         if limits is None or not set(self.random).isdisjoint(ancestors(limits)):
             raise BeyondEstimationError(
@@ -151,15 +162,16 @@ class ModelGraph:
         return limits
 
     def of_parameters(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """Tensors of the model, with the parameters' values in place of their random variables."""
+        """Rewrite tensors of the model in terms of `variables`, in place of random variables."""
         replaced = replace_rvs_by_values(list(tensors), rvs_to_values=self._values)
         return with_smooth_roots(replaced, self.variables)
 
     @cached_property
     def is_setting(self) -> np.ndarray:
-        """A mask of the parameters that enter only settings or the spreads of random effects.
+        """A mask of the parameters that describe only the errors, and not the field.
 
-        Parameters that enter a quantizer's thresholds are excluded.
+        These enter only a setting, such as the noise's sigma, or a random effect's standard
+        deviation. Parameters that enter a quantizer's thresholds are excluded.
         """
         fields = [chain.varying["field"] for chain in self.chains]
         return (
@@ -179,7 +191,7 @@ class ModelGraph:
         return self.deviations(self.scores)
 
     def deviations(self, scores: Sequence[Tensor]) -> list[Tensor]:
-        """The tensors spread * score, for the random effects that have these scores."""
+        """Each random effect's deviation from its mean, spread * z, for the z-scores given."""
         nodes = toposort([tensor for chain in self.chains for tensor in chain.varying.values()])
         return [node.outputs[0] for node in nodes if not set(scores).isdisjoint(node.inputs)]
 
@@ -194,43 +206,56 @@ class ModelGraph:
 
     @cached_property
     def _enters_settings(self) -> np.ndarray:
-        parts = [*self.chains, *filter(None, [self.shared_errors])]
-        settings = [
-            tensor for part in parts for key, tensor in part.varying.items() if key != "field"
-        ]
+        """A mask of the parameters that any setting or random effect's spread depends on."""
+        settings = [tensor for key, tensor in self._varying_inputs() if key != "field"]
         return self.among(ancestors(settings + self._deviations))
+
+    def _varying_inputs(self) -> list[tuple[str, Tensor]]:
+        """The name and tensor of every field and estimated setting, shared errors' included."""
+        graphs = [*self.chains, *filter(None, [self.shared_errors])]
+        return [item for graph in graphs for item in graph.varying.items()]
 
     @cached_property
     def is_prior_only(self) -> np.ndarray:
         """A mask of the parameters that appear only in priors, such as a hierarchical scale."""
-        parts = [*self.chains, *filter(None, [self.shared_errors])]
-        used = [tensor for part in parts for tensor in part.varying.values()]
-        return ~self.among(ancestors(used + [self.other_loglik] * (self.other_loglik is not None)))
+        used = [tensor for _, tensor in self._varying_inputs()]
+        if self.other_loglik is not None:
+            used.append(self.other_loglik)
+        return ~self.among(ancestors(used))
 
     def in_order(self, theta: np.ndarray) -> np.ndarray:
-        """Sort the estimated thresholds of any table quantizer within `theta` (..., parameter)."""
+        """`theta` (..., parameter), with each quantizer's estimated thresholds sorted."""
         for chain in self.chains:
             sources = dict.fromkeys(map(_source, chain.thresholds))
-            places = [
+            indices = [
                 np.flatnonzero(self.among([self._values[rv]]))
                 for rv in sources
                 if rv in self.random
             ]
-            # Either one variable holds the whole table, or each threshold is a separate variable,
-            # which may have a value for each label.
-            if len(sources) == 1 and places:
-                places = list(places[0].reshape(-1, min(len(chain.thresholds), len(places[0]))).T)
-            if len({len(each) for each in places}) == 1:
-                theta, index = theta.copy(), np.transpose(places)
+            # Make `indices[k]` the entries of `theta` that hold threshold k. That is already so if
+            # each threshold is a separate variable, which may have a value for each label. If one
+            # variable holds the whole table, its entries are split up here.
+            if len(sources) == 1 and indices:
+                indices = list(
+                    indices[0].reshape(-1, min(len(chain.thresholds), len(indices[0]))).T
+                )
+            if len({len(of_threshold) for of_threshold in indices}) == 1:
+                theta, index = theta.copy(), np.transpose(indices)
                 theta[..., index] = np.sort(theta[..., index], axis=-1)
         return theta
 
     def among(self, tensors: Iterable[Tensor]) -> np.ndarray:
-        """A mask of the parameters whose variables are among these tensors."""
-        found, sizes = set(tensors), [int(np.prod(shape)) for shape in self.shapes.values()]
-        return np.repeat(np.array([variable in found for variable in self.variables], bool), sizes)
+        """A mask of the entries of `theta` whose variable is one of `tensors`."""
+        listed_tensors, sizes = (
+            set(tensors),
+            [int(np.prod(shape)) for shape in self.shapes.values()],
+        )
+        return np.repeat(
+            np.array([variable in listed_tensors for variable in self.variables], bool), sizes
+        )
 
     def entry_names(self, variable: Tensor, shape: tuple[int, ...]) -> list[str]:
+        """A name for each element of a variable, such as "gain[north]", using its coordinates."""
         if not shape:
             return [variable.name]
         dims = self.dims.get(variable.name) or [None] * len(shape)
@@ -268,30 +293,43 @@ class ModelGraph:
 
 
 class InputGraph:
-    """Named tensors, sorted into those that vary with the parameters and those that are known."""
+    """Named tensors, such as a chain's field and settings, split by whether they are estimated.
+
+    `varying` has the field, and any other tensor that depends on a parameter or a random effect.
+    `known` has the rest. Both are in terms of the parameters, whereas `declared` has the tensors as
+    the PyMC model wrote them.
+    """
 
     def __init__(self, graph: ModelGraph, inputs: Mapping[str, Tensor]) -> None:
         self.declared = dict(inputs)
         inputs = dict(zip(inputs, graph.of_parameters(list(inputs.values())), strict=True))
-        moving = dependents(list(inputs.values()), [*graph.variables, *graph.scores])
-        self.varying = {k: v for k, v in inputs.items() if k == "field" or v in moving}
+        estimated = dependents(list(inputs.values()), [*graph.variables, *graph.scores])
+        self.varying = {k: v for k, v in inputs.items() if k == "field" or v in estimated}
         self.known = {k: v for k, v in inputs.items() if k not in self.varying}
         self.tensors = list(inputs.values())
-        # The field before any error is added to it. A path sensor averages this tensor.
+        # The field before any group error is added to it. A sensor that measures along a path
+        # averages this tensor over the path.
         self.formula = self.tensors[0]
         # A cache of objects derived from this graph, usually keyed by the class that made them.
         self.derived: dict[Any, Any] = {}
 
     def only(self, tensors: Sequence[Tensor], formula: Tensor = None) -> Self:
-        """A copy whose varying inputs are these tensors, already in terms of the parameters."""
+        """A copy that computes `tensors`, which must already be in terms of the parameters.
+
+        Its `formula` is the first of them, unless another is given.
+        """
         other = copy.copy(self)
-        other.formula = formula if formula is not None or not tensors else tensors[0]
+        other.formula = tensors[0] if formula is None and tensors else formula
         other.varying, other.derived = {str(n): tensor for n, tensor in enumerate(tensors)}, {}
         return other
 
 
 class ChainGraph(InputGraph):
-    """One observed chain: its field and its settings."""
+    """The field and the settings of one observed `SensorChain`.
+
+    `stages` is its noise, quantizer and channel. `data` evaluates the readings, followed by the
+    known settings.
+    """
 
     def __init__(self, graph: ModelGraph, rv: Tensor) -> None:
         self.name: str = rv.name
@@ -310,7 +348,7 @@ class ChainGraph(InputGraph):
 
 
 def _estimated_thresholds(chain: Chain, parameters: Sequence[Tensor]) -> list[Tensor]:
-    """Each threshold of a table quantizer, if any of them depends on a parameter."""
+    """A tensor for each threshold of a table quantizer, or an empty list if none is estimated."""
     table = chain.settings().get("quantizer.thresholds")
     if table is None or set(parameters).isdisjoint(ancestors([table])):
         return []
@@ -324,6 +362,7 @@ def _estimated_thresholds(chain: Chain, parameters: Sequence[Tensor]) -> list[Te
 
 
 def _with_estimated(table: Any, thresholds: list[Tensor]) -> Quantizer:
+    """Convert a table quantizer into one whose `thresholds` can be estimated."""
     if (
         len(thresholds) > MAX_ESTIMATED
         or not isinstance(table.points, Constant)
@@ -340,7 +379,7 @@ def _with_estimated(table: Any, thresholds: list[Tensor]) -> Quantizer:
 
 
 def _source(tensor: Tensor) -> Tensor:
-    """Follow selections and repetitions back to the variable that they were applied to."""
+    """The variable that `tensor` was taken from, if it was only indexed or broadcast."""
     while (node := tensor.owner) is not None:
         if isinstance(getattr(node.op, "scalar_op", None), Second):
             tensor = node.inputs[1]
@@ -356,13 +395,16 @@ class SharedErrorGraph(InputGraph):
 
     def __init__(self, graph: ModelGraph, terms: Sequence[Correlation]) -> None:
         self.terms = terms
-        each = ((n, name, v) for n, term in enumerate(terms) for name, v in term.settings().items())
-        super().__init__(graph, {f"correlation.{n}.{name}": value for n, name, value in each})
+        settings = (
+            (n, name, v) for n, term in enumerate(terms) for name, v in term.settings().items()
+        )
+        super().__init__(graph, {f"correlation.{n}.{name}": value for n, name, value in settings})
         self.data = DataFunction(list(self.known.values()))
         self.columns = shared_data([*self.varying.values(), *self.known.values()])
 
 
 def parameter_shapes(model: pm.Model) -> dict[str, tuple[int, ...]]:
+    """The shape of each free variable of a PyMC model, by name."""
     shapes = {rv.name: rv.type.shape for rv in model.free_RVs}
     if any(None in shape for shape in shapes.values()):
         evaluated = model.eval_rv_shapes()

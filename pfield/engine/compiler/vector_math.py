@@ -1,8 +1,9 @@
-"""Elementary and special functions without branches or calls, so that loops over sensors vectorise.
+"""Elementary and special functions, written so that a compiled loop can use SIMD instructions.
 
-Each is accurate to a few units in the last place, except the gamma functions, which are accurate to
-1e-14. Multiply-adds are explicit, so that a sensor's result does not depend on its position in a
-SIMD vector.
+A loop that contains a branch or a call to the C library cannot be vectorised, so these functions
+have neither. Each is accurate to a few units in the last place, except the gamma functions, which
+are accurate to 1e-14. Multiply-adds are explicit, so that a row's result does not depend on its
+position in a SIMD vector.
 """
 
 import math
@@ -20,7 +21,7 @@ _inlined = njit(forceinline=True, error_model="numpy", fastmath=False, no_cpytho
 
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """A * b + c, in one instruction where the processor has it."""
+    """The fused multiply-add a * b + c, in one instruction where the processor has it."""
     return types.float64(*[types.float64] * 3), lambda _, builder, __, args: _fma(builder, *args)
 
 
@@ -32,11 +33,14 @@ def _fma(builder: Any, *arguments: Any) -> Any:
 
 @intrinsic
 def select(_: Any, condition: Any, yes: Any, no: Any) -> Any:
+    """`yes if condition else no`, without a branch. Both values are always computed."""
     signature = types.float64(types.boolean, types.float64, types.float64)
     return signature, lambda _, builder, __, args: builder.select(*args)
 
 
 def _reinterpreted(source: Any, target: Any) -> Any:
+    """A compiled function that reads the bits of a `source` number as the type `target`."""
+
     def typed(_: Any, value: Any) -> Any:
         return target(source), lambda context, builder, _, args: builder.bitcast(
             args[0], context.get_value_type(target)
@@ -50,37 +54,44 @@ _from_bits = _reinterpreted(types.int64, types.float64)
 
 
 def _polynomial(coefficients: Any) -> Callable[[float], float]:
-    """Horner's rule in two chains, odd and even powers, which the processor runs side by side."""
+    """A compiled function for the polynomial with these coefficients, lowest power first.
+
+    It applies Horner's rule separately to the odd and the even powers, so that the processor can
+    work on both at once.
+    """
 
     def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-        square, chains = builder.fmul(arguments[0], arguments[0]), []
+        square, halves = builder.fmul(arguments[0], arguments[0]), []
         for powers in (coefficients[1::2], coefficients[0::2]):
             total, *lower = (context.get_constant(types.float64, float(c)) for c in powers[::-1])
             for coefficient in lower:
                 total = _fma(builder, total, square, coefficient)
-            chains.append(total)
-        return _fma(builder, chains[0], arguments[0], chains[1])
+            halves.append(total)
+        return _fma(builder, halves[0], arguments[0], halves[1])
 
     return intrinsic(lambda _, x: (types.float64(types.float64), generate))
 
 
-# log 2 as a sum of two parts. The product of the first with any float's exponent is exact.
+# log 2, split into a sum of two floats for extra precision. The first has so few significant bits
+# that multiplying it by a float's exponent does not round.
 _LOG2_HIGH = float.fromhex("0x1.62e42fee00000p-1")
 _LOG2_LOW = float.fromhex("0x1.a39ef35793c76p-33")
-# Adding this to a float rounds it to a whole number, which is left in the low bits.
+# Adding this to a float rounds the float to a whole number, which the sum holds in its lowest bits.
 _ROUNDER = 1.5 * 2.0**52
-# Chebyshev economisation over the reduced range saves two terms of the Taylor series at no cost in
-# accuracy.
+# A polynomial for exp(x) where |x| < 0.35. The Taylor series is rewritten in Chebyshev polynomials
+# and then truncated, which needs two terms fewer for the same accuracy.
 _exp_tail = Polynomial([1 / math.factorial(power) for power in range(2, 16)]).convert(
     [-0.35, 0.35], Chebyshev
 )
 _exp_series = _polynomial([1, 1, *_exp_tail.truncate(10).convert(kind=Polynomial).coef])
+# The series of 2 atanh(r) / r in powers of r**2.
 _atanh_series = _polynomial([2 / (2 * power + 1) for power in range(11)])
 
 
 @_inlined
 def exp(x: float) -> float:
     """The exponential. It returns zero below -708, where the result would be subnormal anyway."""
+    # Write x = n log 2 + rest, so that exp(x) = 2**n exp(rest). The bits of 2**n are set directly.
     shifted = fma(x, 1 / math.log(2), _ROUNDER)
     doublings = shifted - _ROUNDER
     rest = fma(doublings, -_LOG2_LOW, fma(doublings, -_LOG2_HIGH, x))
@@ -90,6 +101,11 @@ def exp(x: float) -> float:
 
 @_inlined
 def log(x: float) -> float:
+    """The natural logarithm.
+
+    It writes x = 2**n m with m near 1, and uses log m = 2 atanh((m - 1) / (m + 1)). A tiny x is
+    first multiplied by 2**100, because a subnormal float has its bits in another form.
+    """
     is_tiny = x < 1e-300
     bits = _bits(select(is_tiny, x * 2.0**100, x))
     doublings = (bits - _bits(math.sqrt(0.5))) >> 52
@@ -103,7 +119,10 @@ def log(x: float) -> float:
 
 
 def _mills_coefficients() -> np.ndarray:
-    """(y + 4) times Mills' ratio at y, as a polynomial in (y - 4) / (y + 4)."""
+    """Fit a polynomial in t = (y - 4) / (y + 4) to (y + 4) times Mills' ratio at y.
+
+    That function of t is smooth and bounded for all y from 0 to infinity.
+    """
 
     def smooth(t: np.ndarray) -> np.ndarray:
         y = 4 * (1 + t) / (1 - t)
@@ -119,13 +138,14 @@ _mills_series = _polynomial(_mills_coefficients())
 
 @_inlined
 def mills_ratio(y: float) -> float:
-    """The normal tail beyond y >= 0, divided by the density at y."""
+    """Mills' ratio for y >= 0: P(X > y) divided by the density at y, for a standard normal X."""
     inverse = 1 / (y + 4)
     return inverse * _mills_series((y - 4) * inverse)
 
 
 @_inlined
 def erfcx(x: float) -> float:
+    """The scaled complementary error function, exp(x**2) erfc(x)."""
     tail = mills_ratio(abs(x) * math.sqrt(2)) * math.sqrt(2 / math.pi)
     tail = select(abs(x) == np.inf, 0.0, tail)
     return select(x < 0, 2 * exp(x * x) - tail, tail)
@@ -149,22 +169,25 @@ def power(a: float, b: float) -> float:
 
 @_inlined
 def maximum(a: float, b: float) -> float:
+    """The larger of a and b, or NaN if either is NaN."""
     return select((a > b) | (a != a), a, b)
 
 
 @_inlined
 def times(a: float, b: float) -> float:
+    """The product a * b, which is zero if either factor is, even if the other is inf or NaN."""
     return select((a != 0) & (b != 0), a * b, 0.0)
 
 
 @_inlined
 def aligned_zeros(size: int) -> np.ndarray:
-    """Scratch space that begins on a cache line, so that no vector straddles two."""
+    """At least `size` zeros that begin on a cache line, so that no SIMD load crosses two lines."""
     room = np.zeros(size + 8)
     return room[-np.int64(room.ctypes.data) // 8 % 8 :]
 
 
-# Stirling's series and its derivatives, in 1 / x**2. From x = 10 on they are exact to rounding.
+# The coefficients of Stirling's series for log-gamma and its first two derivatives, in powers of 1
+# / x**2. For x >= 10, their error is below rounding error.
 _BERNOULLI = scipy.special.bernoulli(16)[2::2]
 _ORDERS = np.arange(2, 17, 2)
 _gammaln_series = _polynomial(_BERNOULLI / _ORDERS / (_ORDERS - 1))
@@ -180,7 +203,8 @@ def _shifted(x: float) -> tuple[float, float, float, float]:
     product's first and second derivatives.
     """
     is_small = x < 10
-    # The ten factors pair up as x (x + 9) plus a constant.
+    # Pair the ten factors as (x + k)(x + 9 - k) = x (x + 9) + k (9 - k), for k from 0 to 4. The
+    # derivatives are first taken with respect to `base`, which is x (x + 9).
     base = select(is_small, x * (x + 9), 1.0)
     a, b, c, d = base + 8, base + 14, base + 18, base + 20
     product, first, second = base * a, base + a, 2.0
