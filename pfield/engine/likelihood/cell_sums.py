@@ -1,7 +1,10 @@
 """The likelihood of a reading and its first two derivatives, as a sum over quantizer cells.
 
-Each term is computed from the chain's own graph, so this works for any chain and far into the
-tails.
+The term for a cell is the probability that field plus noise falls in it, times the channel's
+density of the reading given that cell. Each term is computed from the chain's own graph, so this
+works for any chain and far into the tails.
+
+A *smooth* setting is one that has a single number for each sensor, and so can be estimated.
 """
 
 import math
@@ -21,17 +24,18 @@ from pfield.engine.compiler.lowering import scalar_program
 from pfield.engine.compiler.machine import elementwise
 from pfield.engine.compiler.program import Builder, Program
 
-# Programs are cached by the form of the chain. Building a graph takes a good part of a second, and
-# most chains share a few forms.
+# Building a graph takes a good part of a second, so programs are cached. The key is the formula and
+# the kinds of noise, quantizer and channel, without the values of their settings.
 _PROGRAMS: dict[tuple, Program] = {}
 
 
 def chain_program(
     stages: Chain, formula: Callable[..., Sequence[Tensor]], argument_count: int
 ) -> Program:
-    """Compile `formula` for a chain of this form, or return the cached program.
+    """Translate `formula(chain, field, *arguments)` into a program, or return the cached one.
 
-    The program's inputs are the field, the smooth settings and the formula's further arguments.
+    The program's inputs are the field, the settings that can be estimated, and then the formula's
+    `argument_count` further arguments.
     """
     quantizer = type(stages.quantizer), *stages.quantizer.settings()
     key = (formula, stages.noise.form(), quantizer, stages.channel.form())
@@ -44,16 +48,20 @@ def chain_program(
 
 
 def _log_term(chain: Chain, field: Tensor, *arguments: Tensor) -> list[Tensor]:
-    *parts, mismatch = arguments[: -len(Cells._fields)]
-    return [chain.log_term(field, parts, Cells(*arguments[-len(Cells._fields) :]), mismatch)]
+    """`Chain.log_term`, with the reading, the mismatch and the cell as one flat list of scalars."""
+    cell_start = len(arguments) - len(Cells._fields)
+    *reading, mismatch = arguments[:cell_start]
+    return [chain.log_term(field, reading, Cells(*arguments[cell_start:]), mismatch)]
 
 
 def term_program(stages: Chain, varying: Sequence[str]) -> Program:
-    """The program for the joint log-density of a reading and one cell.
+    """The program for the joint log-density of a reading and one quantizer cell.
 
-    It also gives first and second derivatives with respect to the `varying` inputs, if any. Its
-    inputs are the field, the smooth settings, the parts of the reading, the mismatch between the
-    reading and the cell, and the description of the cell.
+    It also gives first and second derivatives with respect to the `varying` inputs, if any.
+
+    Its inputs are the field, the settings that can be estimated, the reading (one number, or one
+    for each soft bit), the channel's measure of the mismatch between the reading and the cell, and
+    the fields of `Cells`.
     """
     keys, count = ["field", *stages.smooth_keys()], math.prod(stages.reading_shape)
     program = chain_program(stages, _log_term, count + 1 + len(Cells._fields))
@@ -62,23 +70,29 @@ def term_program(stages: Chain, varying: Sequence[str]) -> Program:
 
 @lru_cache(maxsize=256)
 def where_valid(program: Program, ranges: tuple[tuple[int, Range], ...]) -> Program:
-    """Wrap a program so that its first output is NaN if an input is outside its valid range."""
+    """Wrap a program so that its first output is NaN if an input is outside its valid range.
+
+    `ranges` pairs the index of an input with its range, which excludes both ends.
+    """
     builder = Builder()
     inputs = builder.inputs(len(program.inputs))
     value, *rest = builder.include(program, inputs)
-    for place, valid in ranges:
-        order: list[str | float] = [float(valid.lower), inputs[place], float(valid.upper)]
-        for pair in (order[:2], order[1:]):
-            value = builder.emit("where", builder.emit("less", *pair), value, np.nan)
+    for index, valid in ranges:
+        is_above_lower = builder.emit("less", float(valid.lower), inputs[index])
+        value = builder.emit("where", is_above_lower, value, np.nan)
+        is_below_upper = builder.emit("less", inputs[index], float(valid.upper))
+        value = builder.emit("where", is_below_upper, value, np.nan)
     return builder.program(inputs, [value, *rest])
 
 
 def as_derivatives(outputs: np.ndarray, count: int) -> RowDerivatives:
+    """Split a program's outputs into the value, score and Hessian for `count` inputs."""
     hessian = outputs[1 + count :].reshape(count, count, *outputs.shape[1:])
     return RowDerivatives(outputs[0], outputs[1 : 1 + count], hessian)
 
 
 def smooth_inputs(chain: NumericChain) -> list[np.ndarray]:
+    """The values of the field and of the settings that can be estimated, in a program's order."""
     return [chain.settings[key] for key in ("field", *chain.stages.smooth_keys())]
 
 
@@ -88,6 +102,10 @@ def cell_terms(
     reading: np.ndarray,
     cells: tuple[Cells, np.ndarray],
 ) -> "CellTerms":
+    """Evaluate `term_program` for each reading and each of its candidate cells.
+
+    `cells` has the cells and their mismatches with the readings, all shaped (row, cell).
+    """
     # Cells come before rows, since NumPy is slow to sum along a short last axis.
     parts = np.atleast_2d(reading.T)
     arrays = [*smooth_inputs(chain), *parts, cells[1].T, *(part.T for part in cells[0])]
@@ -96,7 +114,10 @@ def cell_terms(
 
 
 class CellTerms:
-    """The joint log-density of each reading with each of its cells, shaped (cell, row)."""
+    """The joint log-density of each reading with each quantizer cell that could have produced it.
+
+    `joint` holds those terms and their derivatives. Its last two axes are (cell, row).
+    """
 
     def __init__(self, joint: RowDerivatives) -> None:
         self.joint = joint
@@ -105,6 +126,7 @@ class CellTerms:
     # An impossible reading has probability zero in every cell.
     @np.errstate(divide="ignore", invalid="ignore")
     def _total(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's log-likelihood, and the probability of each cell given the reading."""
         peak = self.joint.value.max(axis=0)
         relative = np.exp(self.joint.value - np.where(np.isfinite(peak), peak, 0))
         total = relative.sum(axis=0)
@@ -116,10 +138,7 @@ class CellTerms:
 
     @property
     def probabilities(self) -> np.ndarray:
-        """P(cell
-
-        reading), which is the E-step of EM.
-        """
+        """The probability of each cell given the reading, shaped (cell, row): EM's E-step."""
         return self._total[1]
 
     @np.errstate(over="ignore", invalid="ignore")  # the terms of impossible cells are masked
@@ -134,11 +153,12 @@ class CellTerms:
     def marginal(self) -> RowDerivatives:
         """The log-likelihood with the cell summed out, and its derivatives.
 
-        By Louis' identity, the Hessian is that of Q plus the variance of the score over the cells.
+        By Louis' identity, the Hessian is the mean of the cells' Hessians plus the variance of
+        their scores, both weighted by the probability of each cell given the reading.
         """
         if len(self.joint.value) == 1:
             return RowDerivatives(*(part[..., 0, :] for part in self.joint))
         _, score, hessian = self.expected(self.probabilities)
-        spread = np.where(self.probabilities > 0, self.joint.score - score[:, None], 0)
-        variance = np.einsum("ajk,bjk->abk", spread * self.probabilities, spread)
+        deviation = np.where(self.probabilities > 0, self.joint.score - score[:, None], 0)
+        variance = np.einsum("ajk,bjk->abk", deviation * self.probabilities, deviation)
         return RowDerivatives(self.loglik, score, hessian + variance)

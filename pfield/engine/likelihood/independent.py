@@ -20,14 +20,17 @@ from pfield.notices import Notice
 
 # Rows are evaluated this many at a time, so that memory does not grow with the data.
 _BLOCK = 2**17
-# The fused pass adds an event's rows one at a time, so rounding error grows with their number. It
-# is not used for events with more rows than this.
+# Where possible, one compiled loop computes the field, the likelihood and the sums of the
+# derivatives. It adds the rows one at a time, so its rounding error grows with their number, and it
+# is not used for an event with more rows than this.
 _MOST_FUSED = 2**15
-# The expected information uses larger blocks, so that each spline it builds serves many rows.
+# The expected information takes this many rows at a time. It may build a spline for each block, and
+# a large block shares that cost among many rows.
 _INFORMATION_BLOCK = 2**20
 
-# A function whose terms are summed in place of the log-likelihood, such as EM's Q. Its arguments
-# are the chain's inputs, the members of the batch and their rows.
+# A function whose terms are summed in place of the log-likelihood, such as the expected
+# complete-data log-likelihood in EM. It takes the chain's inputs, the numbers of the batch's
+# members and their rows, and returns each row's term with its derivatives.
 Surrogate = Callable[[np.ndarray, np.ndarray, Spans], RowDerivatives]
 
 
@@ -35,7 +38,10 @@ Surrogate = Callable[[np.ndarray, np.ndarray, Spans], RowDerivatives]
 class IndependentRows:
     """The `EventLikelihood` of independent rows.
 
-    It can also sum other terms over the rows, which EM, calibration and design need.
+    `inputs` computes the field and the estimated settings from the parameters. `pointwise` computes
+    each row's log-likelihood from those, and `events` says which rows each event has.
+
+    The class can also sum other terms over the rows, which EM, calibration and design need.
     """
 
     inputs: ChainInputs
@@ -46,12 +52,13 @@ class IndependentRows:
     def effort(self) -> Effort:
         # Assume that a black-box field is slow, and that its solver makes its derivatives noisy.
         is_black_box = isinstance(self.inputs, DifferencedInputs)
-        return Effort(1000, 1e-4, is_slow=True) if is_black_box else Effort()
+        return Effort(row_cost=1000, tolerance=1e-4, is_slow=True) if is_black_box else Effort()
 
     def near(self, theta: np.ndarray) -> "IndependentRows":
         return self
 
     def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
+        """Warn of each event in which two estimated thresholds of the quantizer have met."""
         if not isinstance(table := self.pointwise.stages.quantizer, EstimatedTable):
             return []
         chain = self.pointwise.at(self.values(theta), self.events.rows)
@@ -65,12 +72,16 @@ class IndependentRows:
         return None
 
     def values(self, theta: np.ndarray) -> np.ndarray:
-        """The chain's varying inputs at every row."""
+        """The field and estimated settings, shaped (input, row), with one `theta` per event."""
         return self.inputs.values(theta, self.events)
 
     def _blocks(
         self, theta: np.ndarray, events: np.ndarray, rows: int = _BLOCK
     ) -> Iterator[tuple[slice, Spans, np.ndarray]]:
+        """Split a batch into blocks of about `rows` rows.
+
+        For each block, yields the slice of its members, their rows, and the chain's inputs there.
+        """
         spans = self.events.take(events)
         for block in spans.blocks(rows):
             block_spans = spans if block == slice(0, len(events)) else spans.take(block)
@@ -92,6 +103,7 @@ class IndependentRows:
 
     @cached_property
     def _fused(self) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
+        """A function that computes `quadratic_model` in one compiled loop, if that is possible."""
         if not self.pointwise.is_one_program or self.events.count.max() > _MOST_FUSED:
             return None
         return self.inputs.fused(self.pointwise.known_cell_program(self.pointwise.varying))
@@ -103,12 +115,13 @@ class IndependentRows:
         surrogate: Surrogate | None = None,
         members: Any = None,
     ) -> QuadraticModel:
-        """The quadratic model of the log-likelihood, or of `surrogate` if one is given.
+        """The log-likelihood with two derivatives, or the same for `surrogate` if it is given.
 
-        `members` has the number by which the surrogate identifies each row of `theta`.
+        `members` has the number by which the surrogate identifies each parameter vector in `theta`.
         """
         if surrogate is None and self._fused is not None:
-            blocks = (spans := self.events.take(events)).blocks(_BLOCK)
+            spans = self.events.take(events)
+            blocks = spans.blocks(_BLOCK)
             return QuadraticModel.joined([self._fused(theta[b], spans.take(b)) for b in blocks])
         parts = []
         for block, block_spans, values in self._blocks(theta, events):
@@ -120,11 +133,14 @@ class IndependentRows:
         return QuadraticModel.joined(parts)
 
     def summed(self, theta: np.ndarray, rows: RowDerivatives) -> QuadraticModel:
-        """Sum any terms over each event's rows, with derivatives with respect to the parameters."""
+        """Sum the terms `rows` over each event, with derivatives with respect to the parameters."""
         return self.inputs.pull_back(theta, self.events, rows)
 
     def _weighted_squares(self, theta: np.ndarray, spans: Spans, weight: np.ndarray) -> np.ndarray:
-        """For each member, the sum over its rows of J' W J, with W shaped (input, input, row)."""
+        """For each parameter vector in `theta`, the matrix J' W J summed over its event's rows.
+
+        J is the Jacobian of the chain's inputs, and W is `weight`, shaped (input, input, row).
+        """
         rows = RowDerivatives(np.zeros(spans.size), np.zeros(weight.shape[1:]), -weight)
         return self.inputs.pull_back(theta, spans, rows).information
 
@@ -145,9 +161,9 @@ class IndependentRows:
         return np.concatenate(parts)
 
     def information_factors(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
-        """Factors V such that each row's information is V V', for a problem with one event.
+        """Matrices V such that each row's Fisher information is V V'.
 
-        The result is shaped (row, member, parameter, rank).
+        The problem must have one event. The result is shaped (row, member, parameter, rank).
         """
         spans = self.events.take(np.zeros(len(theta), int))
         values = self.inputs.values(theta, spans)
@@ -176,15 +192,16 @@ class IndependentRows:
 
     def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         score = self.pointwise(self.values(theta), self.events.rows).score
+        # If every row is its own cluster, the result is the sum of the rows' squared scores.
         if clusters.max() + 1 == len(clusters):
             return self._weighted_squares(theta, self.events, score[:, None] * score)
-        rows = np.einsum("ak,kai->ik", score, self.inputs.jacobian(theta, self.events))
-        sums = np.array([np.bincount(clusters, row) for row in rows])
-        first = np.minimum.reduceat(clusters, self.events.first)
-        return np.add.reduceat(sums[:, None] * sums, first, axis=-1).T
+        by_parameter = np.einsum("ak,kai->ik", score, self.inputs.jacobian(theta, self.events))
+        by_cluster = np.array([np.bincount(clusters, of_rows) for of_rows in by_parameter])
+        first_cluster = np.minimum.reduceat(clusters, self.events.first)
+        return np.add.reduceat(by_cluster[:, None] * by_cluster, first_cluster, axis=-1).T
 
     def leverage(self, theta: np.ndarray) -> np.ndarray:
-        """The diagonal of the hat matrix of the linearised field."""
+        """Each row's leverage: the diagonal of the hat matrix, with the field linearised."""
         values, spans = self.values(theta), self.events
         weight = np.zeros((len(values), len(values), spans.size))
         weight[0, 0] = np.abs(self.pointwise(values, spans.rows).hessian[0, 0])
@@ -192,21 +209,24 @@ class IndependentRows:
         inverse = np.linalg.pinv(np.nan_to_num(scaled), 1e-10, hermitian=True)
         event = spans.members
         jacobian = self.inputs.jacobian(theta, spans)[:, 0] / root[event]
-        each = (j * (inverse[event, i] * jacobian).sum(axis=1) for i, j in enumerate(jacobian.T))
-        return weight[0, 0] * sum(each)
+        terms = (
+            column * (inverse[event, i] * jacobian).sum(axis=1)
+            for i, column in enumerate(jacobian.T)
+        )
+        return weight[0, 0] * sum(terms)
 
     def conditional(self, theta: np.ndarray) -> tuple[PointwiseLikelihood, np.ndarray]:
         return self.pointwise, self.values(theta)
 
     def residuals(self, theta: np.ndarray, seed: int) -> Residuals:
         pointwise, values = self.conditional(theta)
-        quick = pointwise.quick_log_below(values, self.events.rows)
+        log_below = pointwise.quick_log_below(values, self.events.rows)
         is_valid = pointwise.are_valid(values)
 
         def log_tails(rows: np.ndarray) -> np.ndarray:
             return pointwise.log_tails(values.take(rows, axis=1), rows)
 
-        return quantile_residuals(pointwise, log_tails, quick, is_valid, self.events, seed)
+        return quantile_residuals(pointwise, log_tails, log_below, is_valid, self.events, seed)
 
     def draw(self, theta: np.ndarray, events: np.ndarray, seed: Any) -> np.ndarray:
         spans = self.events.take(events)

@@ -11,7 +11,7 @@ from pfield.chain.likelihood import Chain
 from pfield.chain.normal import LOG_ROOT_TWO_PI
 from pfield.chain.numeric import NumericChain, RowSettings
 from pfield.chain.quadrature import log_above, log_below
-from pfield.chain.quantizer import MAX_LEVELS, Cells, Clip, Uniform
+from pfield.chain.quantizer import Cells, Clip
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import RowDerivatives, concatenated
 from pfield.engine.compiler.derivatives import with_derivatives
@@ -27,23 +27,25 @@ from pfield.engine.likelihood.cell_sums import (
     where_valid,
 )
 from pfield.engine.likelihood.gaussian_sums import Tables, gaussian_sums
-from pfield.engine.likelihood.soft_words import word_log_tails, word_log_weights
+from pfield.engine.likelihood.gaussian_tables import (
+    LEAST_TRUSTED_LOG_SUM,
+    analog_tables,
+    digital_tables,
+    soft_bit_tables,
+)
+from pfield.engine.likelihood.soft_words import word_log_tails
 
-# Cell terms are evaluated this many at a time, so that memory does not grow with the data.
+# The terms of the sum over quantizer cells are evaluated this many at a time, so that memory does
+# not grow with the data.
 _BLOCK = 2**15
-# If the quantizer has infinitely many cells, blocks are sized as if a reading needed this many.
+# To size a block of rows, a reading is assumed to need this many terms if the quantizer has
+# infinitely many cells, or if the noise's distribution function must be found by integration.
 _TYPICAL_WINDOW = 64
-# The Gaussian shortcut replaces an unbounded rounding quantizer by a finite table. The table
-# extends this many standard deviations of the channel noise beyond the extreme readings.
-_MARGIN = 40
-# The shortcut tabulates a digital channel's transition probabilities for at most this many levels.
-_MOST_TABLED = 256
-# The shortcut tabulates the weights of soft bits only if rows times cells is at most this.
-_MOST_WEIGHTS = 2**25
 # A tail probability found as one minus the others has ten correct digits if it exceeds this.
 _LEAST_REST = 1e-4
-# Trial values of the field, of both signs, in order of increasing magnitude.
-_TRIAL_LEVELS = np.outer(np.geomspace(1e-3, 1e4, 57), [1, -1]).ravel()
+# Values of the field to try when looking for the one that best explains a reading. They have both
+# signs, and are in order of increasing magnitude.
+_TRIAL_FIELDS = np.outer(np.geomspace(1e-3, 1e4, 57), [1, -1]).ravel()
 
 
 def _edges(chain: Chain, field: Tensor, *cell: Tensor) -> tuple[Tensor, Tensor]:
@@ -53,9 +55,13 @@ def _edges(chain: Chain, field: Tensor, *cell: Tensor) -> tuple[Tensor, Tensor]:
 class PointwiseLikelihood:
     """The log-likelihood of each reading of one chain, with its derivatives.
 
-    Most methods take `values` and `rows`. `values` holds the chain's varying inputs, shaped (input,
-    position), and `rows[position]` is the row of the data that a position refers to. The first
-    input is the field, and any varying settings follow in the chain's order.
+    `stages` is the chain's noise, quantizer and channel. `varying` names the inputs that depend on
+    the parameters: the field, and then any estimated settings in the chain's order. `known` has the
+    values of the other settings. `place(row)` describes a row for an error message.
+
+    Most methods take `values` and `rows`. `values` holds the varying inputs, shaped (input,
+    position), and `rows[position]` is the row of the data that a position refers to. So one row can
+    be evaluated at many values in one call.
 
     The log-likelihood is NaN where an input is undefined or out of its range, and minus infinity
     where the inputs are valid and the reading is impossible.
@@ -84,7 +90,7 @@ class PointwiseLikelihood:
         return PointwiseLikelihood(self.stages, self.varying, reading, known, place)
 
     def shown(self, row: int) -> str:
-        """A reading as text."""
+        """The reading of one row, as text for a message."""
         return ", ".join(f"{part:.7g}" for part in np.atleast_1d(self.reading[row]))
 
     def through(self, stages: Chain) -> "PointwiseLikelihood":
@@ -102,17 +108,19 @@ class PointwiseLikelihood:
         return not any(map(self.is_per_row, self.known))
 
     def is_per_row(self, key: str) -> bool:
+        """Whether the known setting `key` has a separate value for each row."""
         return self.known[key].ndim > self.stages.stage_of(key).core_ndim
 
     def _known_at(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         return {k: v[rows] if self.is_per_row(k) else v for k, v in self.known.items()}
 
     def at(self, values: np.ndarray, rows: np.ndarray) -> NumericChain:
+        """The chain with numbers for all of its inputs: `values`, and the known ones of `rows`."""
         settings = dict(zip(self.varying, values, strict=True)) | self._known_at(rows)
         return NumericChain(self.stages, settings)
 
     def scale(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The standard deviation of normal noise, shared or for each row."""
+        """The standard deviation of normal noise: one number, or one for each of `rows`."""
         return self.at(values, rows).settings[str(self.stages.noise.scale_key)]
 
     @cached_property
@@ -121,13 +129,21 @@ class PointwiseLikelihood:
         return self.stages.with_settings(self.known).quantizer
 
     def stand_ins(self) -> tuple[np.ndarray, np.ndarray]:
-        """Placeholder `values` and all `rows`, for results that do not depend on the inputs."""
+        """Arbitrary valid `values` for all the rows, and the numbers of those `rows`.
+
+        They serve to compute things that depend only on the known settings, such as a row's cell.
+        """
         values = [self.stages.range_of(key).interior for key in self.varying]
         rows = np.arange(len(self.reading))
         return np.repeat(np.array(values)[:, None], len(rows), axis=1), rows
 
     @cached_property
     def nearest(self) -> tuple[Cells, np.ndarray]:
+        """The quantizer cell whose point is nearest to each reading, and their mismatch.
+
+        The mismatch is the channel's measure of how a reading differs from a cell's point. All the
+        arrays are shaped (row, 1).
+        """
         return self.at(*self.stand_ins()).nearest(self.reading)
 
     def nearest_edges(self, values: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
@@ -141,38 +157,43 @@ class PointwiseLikelihood:
     def rough_latent(self) -> np.ndarray:
         """For each reading, a rough value of the field that would give it."""
         if not self.stages.noise.measures_field:
-            return self._likeliest_levels()
+            return self._likeliest_fields()
         cells = Cells(*(part[:, 0] for part in self.nearest[0]))
         return self.quantizer.rough_latent(cells, self.reading)
 
-    def _likeliest_levels(self) -> np.ndarray:
-        """For each reading, the value of the field on a grid that makes it most likely.
+    def _likeliest_fields(self) -> np.ndarray:
+        """For each reading, the one of `_TRIAL_FIELDS` that makes it most likely.
 
         The likelihood may level off at large values, so a value further from zero is chosen only if
-        it is clearly better.
+        it gains more than 0.1 in log-likelihood.
         """
         values, rows = self.stand_ins()
-        found, best = np.zeros(len(rows)), np.full(len(rows), -np.inf)
-        for level in _TRIAL_LEVELS:
-            values[0] = level
+        fields, best = np.zeros(len(rows)), np.full(len(rows), -np.inf)
+        for field in _TRIAL_FIELDS:
+            values[0] = field
             loglik = self.loglik(values, rows)
             is_better = loglik > best + 0.1
-            found[is_better], best[is_better] = level, loglik[is_better]
-        return found
+            fields[is_better], best[is_better] = field, loglik[is_better]
+        return fields
 
     @property
     def is_exact(self) -> np.ndarray:
-        """Whether each reading's nearest cell passes the noisy value R on without quantizing it."""
+        """For each reading, whether its nearest cell passes field plus noise on unquantized."""
         return self.quantizer.passes(self.nearest[0].index[:, 0])
 
     def blocks(self, count: int) -> Iterator[slice]:
+        """Split `count` rows into slices that are small enough to evaluate at once."""
         cells = self.stages.quantizer.cell_count or _TYPICAL_WINDOW
         size = _BLOCK if self.stages.channel.is_ideal else max(_BLOCK // cells, 8)
         size = size if self.stages.noise.has_cdf else _BLOCK // _TYPICAL_WINDOW
         return (slice(start, start + size) for start in range(0, count, size))
 
     def cells(self, values: np.ndarray, rows: np.ndarray) -> tuple[Cells, np.ndarray]:
-        """The cells that could have produced each reading, and its mismatch with each of them."""
+        """The quantizer cells that could have produced each reading, and its mismatch with each.
+
+        The mismatch is the channel's measure of how a reading differs from a cell's point. All the
+        arrays are shaped (row, cell).
+        """
         if self.stages.channel.is_ideal:
             cells, mismatch = self.nearest
             return Cells(*(part[rows] for part in cells)), mismatch[rows]
@@ -181,42 +202,57 @@ class PointwiseLikelihood:
     def cell_terms(
         self, values: np.ndarray, rows: np.ndarray, cells: Any = None, *, derivatives: bool = True
     ) -> CellTerms:
+        """The joint log-density of each reading with each cell that could have produced it."""
         varying, cells = self.varying if derivatives else (), cells or self.cells(values, rows)
         return cell_terms(self.at(values, rows), varying, self.reading[rows], cells)
 
     def known_cell_program(self, varying: Sequence[str]) -> BoundProgram:
-        """The log-likelihood program for an ideal channel, bound to the data.
+        """The program for a row's log-likelihood under an ideal channel, bound to the data.
 
-        With an ideal channel each row has exactly one cell, which is known in advance.
+        With an ideal channel each row has exactly one cell, which is known in advance. The program
+        also gives two derivatives with respect to the inputs named in `varying`.
         """
+
+        def kind_of(key: str) -> str:
+            if key in self.varying:
+                return "p"  # passed in at each call
+            return "c" if self.is_per_row(key) else "s"  # a column, or one shared number
+
         keys, (cells, mismatch) = ["field", *self.stages.smooth_keys()], self.nearest
         known = [self.known[key] for key in keys if key in self.known]
-        kinds = ["p" if key in self.varying else "sc"[self.is_per_row(key)] for key in keys]
         ranges = tuple((keys.index(key), self.stages.range_of(key)) for key in self.varying)
         return BoundProgram(
             where_valid(term_program(self.stages, varying), ranges),
-            "".join(kinds) + "c" * (2 + len(cells)),
+            # The reading, the mismatch and each part of the cell are further columns.
+            "".join(map(kind_of, keys)) + "c" * (2 + len(cells)),
             [value for value in known if not value.ndim],
             [*filter(np.ndim, known), self.reading, *(part[:, 0] for part in (mismatch, *cells))],
         )
 
     @property
     def is_one_program(self) -> bool:
+        """Whether the log-likelihood is computed by `known_cell_program` alone."""
         return self.stages.channel.is_ideal and self._shortcut is None
 
     def _in_known_cell(self, values: np.ndarray, rows: np.ndarray, varying: Sequence[str]) -> Any:
+        """Run `known_cell_program`, and return its results as `RowDerivatives`."""
         if (count := len(varying)) not in self._machines:
             self._machines[count] = Machine(self.known_cell_program(varying))
         return as_derivatives(self._machines[count](rows, values), count)
 
     def from_graph(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
+        """The log-likelihood and its derivatives by the general method, which suits any chain."""
         if self.stages.channel.is_ideal:
             return self._in_known_cell(values, rows, self.varying)
         blocks = self.blocks(len(rows))
         return concatenated([self.cell_terms(values[:, b], rows[b]).marginal() for b in blocks])
 
     def __call__(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
-        """The log-likelihood and its derivatives."""
+        """The log-likelihood and its derivatives.
+
+        The fast code for Gaussian noise is used where it applies. It returns NaN for a row that it
+        cannot compute accurately, and the general method fills those rows in.
+        """
         if self.is_one_program:
             return self.from_graph(values, rows)
         valid = self.are_valid(values)
@@ -224,15 +260,15 @@ class PointwiseLikelihood:
             result = self.from_graph(values, rows)
         else:
             result = self._from_shortcut(values, rows)
-            if (left := np.flatnonzero(np.isnan(result.value) & valid)).size:
-                exact = self.from_graph(values[:, left], rows[left])
+            if (inaccurate := np.flatnonzero(np.isnan(result.value) & valid)).size:
+                exact = self.from_graph(values[:, inaccurate], rows[inaccurate])
                 for part, replacement in zip(result, exact, strict=True):
-                    part[..., left] = replacement
+                    part[..., inaccurate] = replacement
         result.value[~valid] = np.nan
         return result
 
     def loglik(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The log-likelihood alone."""
+        """The log-likelihood of each of `rows` at its column of `values`, without derivatives."""
         if self._shortcut is not None:
             return self(values, rows).value
         if self.stages.channel.is_ideal:
@@ -242,10 +278,11 @@ class PointwiseLikelihood:
         return np.where(self.are_valid(values), np.concatenate(parts), np.nan)
 
     def latent_mean(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """E[R | z] under additive normal noise, by Tweedie's formula."""
+        """The mean of field plus noise given the reading, by Tweedie's formula for normal noise."""
         return values[0] + self.scale(values, rows) ** 2 * self(values, rows).score[0]
 
     def are_valid(self, values: np.ndarray) -> np.ndarray:
+        """For each column of `values`, whether the field and the settings are in their ranges."""
         valid = self.stages.noise.field_range.holds(values[0])
         for key, value in zip(self.varying[1:], values[1:], strict=True):
             valid &= self.stages.range_of(key).holds(value)
@@ -253,7 +290,10 @@ class PointwiseLikelihood:
 
     @cached_property
     def _shortcut(self) -> Tables | None:
-        """The tables for the fast `gaussian_sums`, or None if it does not apply to this chain."""
+        """The tables for the fast `gaussian_sums`, or None if it does not apply to this chain.
+
+        It needs additive normal noise, a quantizer with known thresholds, and a known channel.
+        """
         quantizer, channel = self.quantizer, self.stages.channel
         has_known_cells = not (isinstance(quantizer, Clip) or quantizer.smooth_settings())
         if not self.stages.adds_normal_noise or not has_known_cells:
@@ -261,71 +301,50 @@ class PointwiseLikelihood:
         if channel.is_ideal:
             return Tables.for_known_cell(self.nearest[0].lower, self.nearest[0].upper)
         if channel.delivers_points:
-            return self._digital_tables()
+            after_noise = [key for key in self.stages.settings() if not key.startswith("noise")]
+            if any(key in self.varying or self.is_per_row(key) for key in after_noise):
+                return None
+            values, rows = self.stand_ins()
+            return digital_tables(self.at(values[:, :1], rows[:1]), quantizer, self.reading)
         if channel.reading_columns:
-            return self._tables_by_row()
+            if any(key.startswith("channel") for key in self.varying):
+                return None
+            return soft_bit_tables(self.at(*self.stand_ins()), quantizer, self.reading)
         if not channel.is_normal or channel.scale_key not in self.known:
             return None
         eta = np.array(self.known[channel.scale_key], ndmin=1)
-        if quantizer.cell_count is None:
-            # Use a finite table. Its two outer cells are unbounded, which `_sums` allows for.
-            margin, step = _MARGIN * eta.max(), quantizer.step
-            lowest = np.floor((self.reading.min() - margin) / np.min(step)) - 1
-            levels = int(np.ceil((self.reading.max() + margin) / np.min(step)) - lowest + 2)
-            if np.ndim(step) or levels > MAX_LEVELS:
-                return None
-            quantizer = Uniform(levels, float(step), lowest * float(step))
-        tables = [np.array(t, ndmin=2, order="C") for t in (quantizer.thresholds, quantizer.points)]
-        return Tables(self.reading, eta, tables[0], tables[1])
-
-    def _digital_tables(self) -> Tables | None:
-        """The shortcut's tables for a known digital channel that all sensors share."""
-        keys_after_noise = [key for key in self.stages.settings() if not key.startswith("noise")]
-        if any(key in self.varying or self.is_per_row(key) for key in keys_after_noise):
-            return None
-        if self.quantizer.cell_count > _MOST_TABLED:
-            return None
-        values, rows = (part[..., :1] for part in self.stand_ins())
-        outputs, log_weights = self.at(values, rows).transitions()
-        nearest = np.searchsorted((outputs[1:] + outputs[:-1]) / 2, self.reading)
-        return Tables.for_transitions(nearest, self.quantizer.thresholds, log_weights)
-
-    def _tables_by_row(self) -> Tables | None:
-        """The shortcut's tables for a known channel with weights by row, such as soft bits."""
-        count, thresholds = len(self.reading), self.quantizer.thresholds
-        is_estimated = any(key.startswith("channel") for key in self.varying)
-        if is_estimated or thresholds.ndim > 1 or count * len(thresholds) > _MOST_WEIGHTS:
-            return None
-        values, rows = self.stand_ins()
-        log_weights = word_log_weights(self.at(values, rows), self.reading)
-        return Tables.for_transitions(rows, thresholds, log_weights)
+        return analog_tables(quantizer, eta, self.reading)
 
     def _digital_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """`log_tails` for a digital channel, by `gaussian_sums`; NaN where that is inaccurate."""
         assert self._shortcut is not None
         sigma, tails = np.array(self.scale(values, rows), ndmin=1), []
-        for each in self._shortcut.by_side():
-            found = gaussian_sums(values[0], sigma, rows, each, cumulative=False)[0]
-            is_empty = np.isinf(each.points).all(axis=1)[each.reading[rows].astype(int)]
-            tails.append(np.where(is_empty, -np.inf, found))
+        for tables in self._shortcut.by_side():
+            log_sum = gaussian_sums(values[0], sigma, rows, tables, cumulative=False)[0]
+            # A tail is empty if no cell can produce it, as below the channel's lowest output.
+            is_empty = np.isinf(tables.points).all(axis=1)[tables.reading[rows].astype(int)]
+            tails.append(np.where(is_empty, -np.inf, log_sum))
         return np.array(tails)
 
-    def _sums(self, values: np.ndarray, rows: np.ndarray, cumulative: bool) -> np.ndarray:
+    def _shortcut_sums(self, values: np.ndarray, rows: np.ndarray, cumulative: bool) -> np.ndarray:
+        """The six outputs of `gaussian_sums` for this chain: a log-sum and its derivatives."""
         assert self._shortcut is not None
         sigma = np.array(self.scale(values, rows), ndmin=1)
         out = gaussian_sums(values[0], sigma, rows, self._shortcut, cumulative=cumulative)
         if self.quantizer.cell_count is None and not self.stages.channel.is_ideal:
-            # A sum this small may depend on cells beyond the finite table, so it is not trusted.
-            out[0, out[0] < 40 - _MARGIN**2 / 2] = np.nan
+            # The quantizer's infinitely many cells were cut down to a finite table. A very small
+            # sum may depend on cells beyond that table, so it is not trusted.
+            out[0, out[0] < LEAST_TRUSTED_LOG_SUM] = np.nan
         return out
 
     def quick_log_below(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """log P(Z < z) under a noisy channel; NaN where the shortcut does not give it."""
+        """The log of P(Z < z) for each reading z, or NaN where `gaussian_sums` cannot give it."""
         if self._shortcut is None or not self.stages.channel.adds_to_point:
             return np.full(len(rows), np.nan)
-        return self._sums(values, rows, cumulative=True)[0]
+        return self._shortcut_sums(values, rows, cumulative=True)[0]
 
     def log_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The log-probabilities P(Z < z), P(Z = z) and P(Z > z) for each reading z."""
+        """The logs of P(Z < z), P(Z = z) and P(Z > z) for each reading z, shaped (3, row)."""
         if self.stages.channel.is_ideal and self.stages.noise.has_cdf:
             return self._ideal_tails(values, rows)
         if self.stages.reading_shape:
@@ -353,7 +372,8 @@ class PointwiseLikelihood:
             tails[1][binned] = self.loglik(values.take(binned, axis=1), rows.take(binned))
         edges[0][exact] = edges[1][exact] = self.reading.take(rows.take(exact))
 
-        def computed(side: int, chosen: np.ndarray) -> np.ndarray:
+        def log_tail(side: int, chosen: np.ndarray) -> np.ndarray:
+            """The tail below the lower edge (side 0) or above the upper one (side 1)."""
             if not chosen.size:
                 return np.empty(0)
             inputs = smooth_inputs(self.at(values.take(chosen, axis=1), rows.take(chosen)))
@@ -363,18 +383,23 @@ class PointwiseLikelihood:
 
         is_low = self.stages.noise.unwrap(edges[0], values[0]) < values[0]
         for side, chosen in enumerate(map(np.flatnonzero, (is_low, ~is_low))):
-            tails[2 * side][chosen] = near = computed(side, chosen)
-            rest = 1 - np.exp(near) - np.exp(tails[1].take(chosen))
-            tails[2 - 2 * side][chosen] = np.log(np.maximum(rest, _LEAST_REST))
+            this_tail, other_tail = (tails[0], tails[2]) if side == 0 else (tails[2], tails[0])
+            this_tail[chosen] = direct = log_tail(side, chosen)
+            rest = 1 - np.exp(direct) - np.exp(tails[1].take(chosen))
+            other_tail[chosen] = np.log(np.maximum(rest, _LEAST_REST))
             small = chosen[rest <= _LEAST_REST]
-            tails[2 - 2 * side][small] = computed(1 - side, small)
+            other_tail[small] = log_tail(1 - side, small)
         return tails
 
     def _from_shortcut(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
-        out = self._sums(values, rows, cumulative=False)
+        """The log-likelihood and its derivatives by `gaussian_sums`; NaN where it is inaccurate."""
+        out = self._shortcut_sums(values, rows, cumulative=False)
+        # The sum omits the normalising constant of the channel's normal density.
         if key := self.stages.channel.scale_key:
             eta = self.known[key]
             out[0] -= np.log(eta[rows] if eta.ndim else eta) + LOG_ROOT_TWO_PI
+        # `out` has the value and its derivatives in field, sigma, (field, field), (field, sigma)
+        # and (sigma, sigma). Those in sigma are needed only if it is estimated.
         if len(self.varying) == 1:
             return RowDerivatives(out[0], out[1:2], out[None, 3:4])
         return RowDerivatives(out[0], out[1:3], out[[[3, 4], [4, 5]]])

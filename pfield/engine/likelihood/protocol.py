@@ -1,4 +1,4 @@
-"""The one interface through which an event's rows are combined."""
+"""`EventLikelihood`: the interface of every way of combining an event's rows into a likelihood."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -11,7 +11,7 @@ from pfield.notices import Notice
 
 
 class Effort(NamedTuple):
-    """How expensive and how accurate one evaluation of a likelihood is."""
+    """How expensive and how accurate a likelihood is, so that searches can budget their work."""
 
     # The time needed for one row, as a multiple of the time for an independent row.
     row_cost: int = 1
@@ -20,13 +20,19 @@ class Effort(NamedTuple):
     # Whether an evaluation takes so long that searches and grids must use few points.
     is_slow: bool = False
 
+    @classmethod
+    def of_integral(cls, *, is_slow: bool) -> "Effort":
+        """The effort of a likelihood that integrates out random effects or shared errors."""
+        return cls(row_cost=30, tolerance=3e-3 if is_slow else 1e-5, is_slow=is_slow)
+
 
 class EventLikelihood(Protocol):
     """The likelihood of whole events, as a function of the parameters.
 
-    `theta` is shaped (member, parameter), and `events` gives the event of each member. A method
-    with no `events` argument takes exactly one member for each event. Results that have a value for
-    each row list the first member's rows, then the second's, and so on.
+    `theta` is a batch of parameter vectors, shaped (member, parameter), and `events` gives the
+    number of the event at which each one is evaluated. A method with no `events` argument takes
+    exactly one parameter vector for each event. Results that have a value for each row list the
+    first member's rows, then the second's, and so on.
     """
 
     @property
@@ -36,10 +42,10 @@ class EventLikelihood(Protocol):
         """The same likelihood, prepared for many quick evaluations around `theta`."""
 
     def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
-        """A warning for each event whose likelihood is a poor approximation here."""
+        """(event, warning) for each event whose likelihood is not to be trusted at `theta`."""
 
     def observed_information(self, theta: np.ndarray) -> np.ndarray | None:
-        """Each event's observed information, or None if `quadratic_model` gives it exactly."""
+        """Each event's observed information, or None if that of `quadratic_model` will do."""
 
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         """The log-likelihood: NaN if the model is undefined, -inf if a reading is impossible."""
@@ -58,21 +64,28 @@ class EventLikelihood(Protocol):
         *,
         approximate: bool = False,
     ) -> np.ndarray:
-        """The Fisher information at a stage of the chain; `approximate` is for large batches."""
+        """The Fisher information, shaped (member, parameter, parameter).
+
+        `stage` says where along the chain the readings are taken: "raw", "quantized" or "received".
+        `approximate` allows a quicker and less accurate method, which suits large batches.
+        """
 
     def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """Each row's contribution to the Cramér-Rao variances of one event: (row, parameter)."""
+        """Split the Cramér-Rao variances of a single event among its rows: (row, parameter).
+
+        `covariance` is the inverse of the Fisher information at `theta`.
+        """
 
     def clusters(self, sensors: np.ndarray) -> np.ndarray:
-        """Each row's cluster for the sandwich standard errors, given the number of its sensor."""
+        """Each row's cluster number for sandwich standard errors, given its sensor's number."""
 
     def fitted(self, theta: np.ndarray) -> np.ndarray:
         """The field at each row, with any declared random effects at their likeliest values."""
 
     def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
-        """The covariance of the score, which is the middle factor of the sandwich estimator.
+        """Each event's covariance of the score, which is the middle factor of the sandwich.
 
-        `clusters` has each row's cluster number. The numbers run on from one event to the next.
+        `clusters` has each row's cluster number. The numbering does not restart at a new event.
         """
 
     def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
@@ -81,10 +94,13 @@ class EventLikelihood(Protocol):
     def leave_one_out(
         self, theta: np.ndarray, events: np.ndarray, seed: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's log-likelihood and a new reading of it, given the other rows of its event."""
+        """Each row's log-likelihood and a simulated reading, given the other rows of its event."""
 
     def conditional(self, theta: np.ndarray) -> tuple[PointwiseLikelihood, np.ndarray]:
-        """A chain and its inputs that describe each row, given the other rows of its event."""
+        """The distribution of each reading, given the other rows of its event.
+
+        It is returned as a likelihood of single rows, and the inputs at which to evaluate that.
+        """
 
     def residuals(self, theta: np.ndarray, seed: int) -> Residuals:
         """Each row's quantile residual, given the other rows of its event."""

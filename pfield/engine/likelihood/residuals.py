@@ -15,20 +15,25 @@ from pfield.engine.compiler.machine import elementwise
 from pfield.engine.compiler.program import Program
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 
-# The shortcut gives only the lower tail, and the upper one follows by subtraction. Its residuals
-# are therefore used only up to this magnitude.
+# If only the lower tail probability is known, the upper one follows by subtraction, which loses
+# precision. Residuals that are found in that way are therefore kept only up to this magnitude.
 _QUICK_UP_TO = 5.0
 # The magnitude given to a residual whose tail probability underflows to zero.
 _LARGEST = 38.0
 
 
 class Residuals(NamedTuple):
-    """Three versions of each residual. The last two are for checks, and accurate to 0.003."""
+    """Three versions of each row's quantile residual, which differ only for discrete readings.
+
+    A discrete reading z covers the probabilities from P(Z < z) to P(Z <= z). `randomised` is the
+    normal quantile of a random probability in that range. The other two versions are used by checks
+    of the fit, and are accurate to 0.003.
+    """
 
     randomised: np.ndarray
     # The value nearest to zero that the randomisation could have given.
     least: np.ndarray
-    # The mid-quantile residual, which uses half of the reading's probability and is not random.
+    # The mid-quantile residual, which uses the middle of the range, and so is not random.
     middle: np.ndarray
 
 
@@ -40,24 +45,30 @@ def quantile_residuals(
     events: Spans,
     seed: int,
 ) -> Residuals:
-    """The residual of each row, from `quick_log_below` if possible, or else from `log_tails`.
+    """The quantile residual of each row.
 
-    A row's random number depends only on its place within its event, so the residuals of one event
+    `quick_log_below` has log P(Z < z) for the rows where it was cheap to compute, and NaN for the
+    others. For those, `log_tails(rows)` gives the logs of P(Z < z), P(Z = z) and P(Z > z). It is
+    called only for rows whose inputs are valid.
+
+    A row's random number depends only on its index within its event, so the residuals of one event
     do not depend on the other events.
     """
     if np.isnan(quick_log_below).all():
-        residuals, left = np.full((3, len(is_valid)), np.nan), np.flatnonzero(is_valid)
+        residuals, remaining = np.full((3, len(is_valid)), np.nan), np.flatnonzero(is_valid)
     else:
         residuals = elementwise(_program("below"), [quick_log_below, 0.0, 0.0, 0.0])
-        left = np.flatnonzero(~(np.abs(residuals[0]) < _QUICK_UP_TO) & is_valid)
+        remaining = np.flatnonzero(~(np.abs(residuals[0]) < _QUICK_UP_TO) & is_valid)
     uniforms = np.random.default_rng([seed, 1]).random(events.count.max())
-    for rows in (left[block] for block in pointwise.blocks(len(left))):
-        tails, place = log_tails(rows), rows - events.first.take(events.members.take(rows))
-        program = _program("both" if (tails[1] == -np.inf).all() else "all")
-        for part, found in zip(
-            residuals, elementwise(program, [*tails, uniforms.take(place)]), strict=True
-        ):
-            part[rows] = found
+    for block in pointwise.blocks(len(remaining)):
+        rows = remaining[block]
+        tails = log_tails(rows)
+        index_in_event = rows - events.first.take(events.members.take(rows))
+        is_continuous = (tails[1] == -np.inf).all()
+        program = _program("both" if is_continuous else "all")
+        computed = elementwise(program, [*tails, uniforms.take(index_in_event)])
+        for version, values in zip(residuals, computed, strict=True):
+            version[rows] = values
     return Residuals(*residuals)
 
 
@@ -71,27 +82,33 @@ def _program(known: str) -> Program:
     """
     below, at, above, share = inputs = [pt.dscalar() for _ in range(4)]
     above = pt.log1p(-pt.exp(below)) if known == "below" else above
-    is_high, near = pt.gt(below, above), pt.minimum(below, above)
+    # Work from the smaller of the two tails, whose probability is known more precisely.
+    is_high, small_tail = pt.gt(below, above), pt.minimum(below, above)
     sign = pt.switch(is_high, 1.0, -1.0)
     if known != "all":
         return scalar_program(
-            inputs, [sign * pt.switch(pt.isinf(near), _LARGEST, normal_distance(near))] * 3
+            inputs,
+            [sign * pt.switch(pt.isinf(small_tail), _LARGEST, normal_distance(small_tail))] * 3,
         )
-    greater = pt.maximum(near, at)
-    lesser = pt.exp(pt.switch(pt.eq(near, at), 0.0, -pt.abs(near - at)))
+    # Of that tail and P(Z = z): the log of the larger, and the smaller divided by the larger.
+    log_larger = pt.maximum(small_tail, at)
+    ratio = pt.exp(pt.switch(pt.eq(small_tail, at), 0.0, -pt.abs(small_tail - at)))
 
     def at_share(share: Tensor, distance: Callable[[Tensor], Tensor]) -> Tensor:
-        """The residual when this share of P(Z = z) is added to the smaller tail."""
-        scaled = pt.switch(pt.lt(near, at), lesser + share, 1 + share * lesser)
-        tail = scaled * pt.exp(greater)
-        is_past = pt.gt(tail, 0.5)
-        log_tail = pt.log(pt.switch(is_past, 1 - tail, scaled)) + pt.switch(is_past, 0.0, greater)
-        return pt.switch(is_past, -sign, sign) * pt.switch(
+        """The normal quantile of the smaller tail plus the fraction `share` of P(Z = z)."""
+        scaled = pt.switch(pt.lt(small_tail, at), ratio + share, 1 + share * ratio)
+        tail = scaled * pt.exp(log_larger)
+        is_past_median = pt.gt(tail, 0.5)
+        log_tail = pt.log(pt.switch(is_past_median, 1 - tail, scaled)) + pt.switch(
+            is_past_median, 0.0, log_larger
+        )
+        return pt.switch(is_past_median, -sign, sign) * pt.switch(
             pt.isinf(log_tail), _LARGEST, distance(log_tail)
         )
 
+    # If the reading's range of probabilities includes one half, its residual could be zero.
     least = pt.switch(
-        pt.lt(pt.exp(greater) * (1 + lesser), 0.5), at_share(1.0, rough_normal_distance), 0.0
+        pt.lt(pt.exp(log_larger) * (1 + ratio), 0.5), at_share(1.0, rough_normal_distance), 0.0
     )
     randomised = at_share(pt.switch(is_high, 1 - share, share), normal_distance)
     return scalar_program(inputs, [randomised, least, at_share(0.5, rough_normal_distance)])

@@ -1,4 +1,7 @@
-"""Each row's expected information about the chain's inputs: E[score score'], by quadrature."""
+"""Each row's Fisher information about its field and estimated settings.
+
+It is the mean of score score' over the readings that the row could have, found by quadrature.
+"""
 
 import numpy as np
 
@@ -7,15 +10,18 @@ from pfield.chain.quadrature import quadrature
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.soft_words import word_information
 
-# The points along the chain at which the information can be measured.
+# Where along the chain the information can be measured: after the noise, the quantizer or the
+# channel.
 STAGES = ("raw", "quantized", "received")
-# Spline knots per standard deviation of the noise. This makes the spline accurate to about 1e-5.
+# When the information is interpolated as a function of the field, the spline has this many knots
+# for each standard deviation of the noise. That makes it accurate to about 1e-5.
 _NODES_PER_SPREAD = 16
 # Quadrature nodes are evaluated this many at a time, so that memory stays small.
 _MOST_NODES = 2**18
 
 
 def up_to(pointwise: PointwiseLikelihood, stage: str) -> PointwiseLikelihood:
+    """The likelihood that the same sensors would have if they were read at one of `STAGES`."""
     noise, quantizer = pointwise.stages.noise, pointwise.stages.quantizer
     if stage == "received":
         return pointwise
@@ -27,18 +33,20 @@ def row_information(
 ) -> np.ndarray:
     """The information by quadrature, shaped (input, input, row); NaN for invalid inputs."""
     information = np.full((len(values), len(values), len(rows)), np.nan)
-    left, size = np.flatnonzero(pointwise.are_valid(values)), 4
+    remaining, size = np.flatnonzero(pointwise.are_valid(values)), 4
     if pointwise.stages.reading_shape:
-        for block in (left[part] for part in pointwise.blocks(len(left))):
+        for block in (remaining[part] for part in pointwise.blocks(len(remaining))):
             chain = pointwise.at(values[:, block], rows[block])
             information[..., block] = word_information(chain, pointwise.varying)
         return information
-    while left.size:
-        block, left = left[:size], left[size:]
+    # The number of quadrature nodes for a row is not known in advance. So start with a few rows,
+    # and size each block from the one before it.
+    while remaining.size:
+        block, remaining = remaining[:size], remaining[size:]
         nodes = quadrature(pointwise.at(values[:, block], rows[block]))
         node_positions = block[nodes.row]
-        possible = pointwise.with_readings(rows[node_positions], nodes.reading)
-        loglik, score, _ = possible(values[:, node_positions], np.arange(len(node_positions)))
+        at_nodes = pointwise.with_readings(rows[node_positions], nodes.reading)
+        loglik, score, _ = at_nodes(values[:, node_positions], np.arange(len(node_positions)))
         probability = nodes.weight if nodes.has_density else nodes.weight * np.exp(loglik)
         score = np.where(probability > 0, score, 0)
         for a, b in np.ndindex(information.shape[:2]):
@@ -50,9 +58,10 @@ def row_information(
 
 
 def _field_grid(pointwise: PointwiseLikelihood, values: np.ndarray) -> np.ndarray | None:
-    """Values of the field at which to tabulate the information, spaced by the noise's spread.
+    """Knots at which to tabulate the information as a function of the field.
 
-    Returns None if there are too few rows for a table to save time.
+    They cover the fields in `values`, and their spacing is proportional to the noise's standard
+    deviation. Returns None if there are too few rows for a table to save time.
     """
     low, high = values[0].min(), values[0].max()
     fine = np.linspace(low, high, 2000)
@@ -62,13 +71,14 @@ def _field_grid(pointwise: PointwiseLikelihood, values: np.ndarray) -> np.ndarra
     spread = pointwise.at(inputs, np.zeros(len(fine), int)).noise_spread()
     # With multiplicative noise, the information also changes on the scale of the field itself.
     spread = np.minimum(spread, fine) if pointwise.stages.noise.is_multiplicative else spread
-    # A zero spread makes the count infinite or NaN, and then None is returned below.
+    # `distance` is measured from the lowest field, in standard deviations of the noise. If that
+    # standard deviation is zero, the distance is infinite or NaN, and None is returned.
     with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-        steps = np.concatenate([[0], np.cumsum(np.diff(fine) / spread[:-1])])
-    count = 8 + _NODES_PER_SPREAD * steps[-1]
-    if not (steps[-1] > 1e-6 and 4 * count < values.shape[1]):
+        distance = np.concatenate([[0], np.cumsum(np.diff(fine) / spread[:-1])])
+    count = 8 + _NODES_PER_SPREAD * distance[-1]
+    if not (distance[-1] > 1e-6 and 4 * count < values.shape[1]):
         return None
-    return np.unique(np.interp(np.linspace(0, steps[-1], int(count)), steps, fine))
+    return np.unique(np.interp(np.linspace(0, distance[-1], int(count)), distance, fine))
 
 
 def interpolated_information(
@@ -87,7 +97,11 @@ def interpolated_information(
 
 
 class InformationTable:
-    """One sensor's information as a spline in the field, through increasing values of it."""
+    """A spline for a sensor's Fisher information (input, input, ...) as a function of the field.
+
+    `inputs` is shaped (input, knot), and its first row holds increasing values of the field. The
+    known settings are those of the first row of the data.
+    """
 
     def __init__(self, pointwise: PointwiseLikelihood, inputs: np.ndarray) -> None:
         from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
@@ -112,7 +126,10 @@ def staged_information(
     *,
     approximate: bool = False,
 ) -> np.ndarray:
-    """The information at one stage of the chain. It is zero for the settings of later stages."""
+    """Each row's information, shaped (input, input, row), if it were read at the given `stage`.
+
+    The information about a setting of a later stage is zero.
+    """
     earlier = up_to(pointwise, stage)
     kept = [pointwise.varying.index(key) for key in earlier.varying]
     method = interpolated_information if approximate else row_information

@@ -1,4 +1,4 @@
-"""Refuse settings and readings that a chain cannot have, and say where they are."""
+"""Refuse impossible settings and readings, with an error that names the row."""
 
 import numpy as np
 
@@ -10,18 +10,23 @@ from pfield.errors import DataError, ModelError, RowError, listed
 
 
 def check_settings(pointwise: PointwiseLikelihood) -> None:
-    """Check the known settings. Those from columns or arrays cannot be checked without data."""
+    """Raise an error if a known setting, such as the noise's sigma, has an invalid value.
+
+    A setting that comes from a column or an array can be checked only now that there is data.
+    """
     for key, value in pointwise.known.items():
         valid = pointwise.stages.range_of(key)
-        wrong, need = ~valid.holds(value), f"be {valid.wording}"
+        wrong, requirement = ~valid.holds(value), f"be {valid.wording}"
         if pointwise.stages.stage_of(key).core_ndim == 1 and not wrong.any():
-            wrong, need = np.diff(value) <= 0, "increase"
-        if wrong.any():
-            row = np.argwhere(wrong)[0, 0] if pointwise.is_per_row(key) else None
-            where, found = ("", value) if row is None else (f"{pointwise.place(row)}: ", value[row])
-            raise (RowError if where else DataError)(
-                f"{where}{key} must {need}, but is {np.round(found, 12)}."
-            )
+            wrong, requirement = np.diff(value) <= 0, "increase"
+        if not wrong.any():
+            continue
+        if not pointwise.is_per_row(key):
+            raise DataError(f"{key} must {requirement}, but is {np.round(value, 12)}.")
+        row = np.argwhere(wrong)[0, 0]
+        raise RowError(
+            f"{pointwise.place(row)}: {key} must {requirement}, but is {np.round(value[row], 12)}."
+        )
     try:
         for stage in pointwise.stages.with_settings(pointwise.known):
             if not stage.smooth_settings():
@@ -47,13 +52,14 @@ def is_reported(pointwise: PointwiseLikelihood, reading: np.ndarray) -> np.ndarr
 
 
 def check_readings(pointwise: PointwiseLikelihood) -> None:
+    """Raise an error that names the first reading that the chain could never produce."""
     stages, reading = pointwise.stages, pointwise.reading
     # Soft bits can have any values, and missing ones were refused when the table was read.
     if stages.reading_shape:
         return
 
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
-        others = f" So are {wrong.size - 1} more." * (wrong.size > 1)
+        others = f" So are {wrong.size - 1} more." if wrong.size > 1 else ""
         raise RowError(
             f"{pointwise.place(wrong[0])}: the reading {reading[wrong[0]]:.10g} is "
             f"{fault}.{others} {remedy}"
@@ -78,15 +84,17 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
             refuse(wrong, "in an interval that holds every level", "Leave the cell empty.")
     # Additive noise can produce any value, and counting noise any count. For those, a reading can
     # be impossible only if the channel's transition matrix has zeros.
-    is_any = stages.noise.field_range is FINITE or isinstance(stages.quantizer, Counts)
-    if not is_any or stages.channel.core_ndim:
+    allows_any_reading = stages.noise.field_range is FINITE or isinstance(stages.quantizer, Counts)
+    if not allows_any_reading or stages.channel.core_ndim:
+        # Evaluate each reading at a field that should produce it, and see if it is impossible even
+        # so.
         values, rows = pointwise.stand_ins()
-        suits = stages.noise.field_range.holds(pointwise.rough_latent)
-        np.copyto(values[0], pointwise.rough_latent, where=suits)
+        is_valid_field = stages.noise.field_range.holds(pointwise.rough_latent)
+        np.copyto(values[0], pointwise.rough_latent, where=is_valid_field)
         if not stages.noise.is_count and not stages.channel.core_ndim:
             # Continuous noise can produce any positive value that is valid for the field, so only
             # the other rows need checking.
-            rows = rows[~suits | (values[0] <= 0)]
+            rows = rows[~is_valid_field | (values[0] <= 0)]
         if rows.size and (wrong := rows[pointwise.loglik(values[:, rows], rows) == -np.inf]).size:
             refuse(
                 wrong,
@@ -97,6 +105,7 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
 
 
 def _not_delivered(pointwise: PointwiseLikelihood, row: int) -> tuple[str, str]:
+    """For a reading that the channel cannot deliver: what is wrong with it, and what to do."""
     quantizer, channel = pointwise.quantizer, pointwise.stages.channel
     remedy = "Correct it or list it as missing"
     if outputs := getattr(channel, "outputs", None):
@@ -106,6 +115,8 @@ def _not_delivered(pointwise: PointwiseLikelihood, row: int) -> tuple[str, str]:
             "not a count",
             f"{remedy}. For a rate, multiply it by its time and put that in the field.",
         )
+    # Name the quantizer's nearest point, and the one on the other side of the reading if there is
+    # one.
     cells, reading = pointwise.nearest[0], pointwise.reading[row]
     neighbour = int(cells.index[row, 0]) + (1 if reading > cells.point[row, 0] else -1)
     if quantizer.cell_count is None:

@@ -13,18 +13,27 @@ from pfield.notices import Notice
 # A warning is given if a finer quadrature rule would move the estimate by more standard errors than
 # this.
 MOST_SHIFT = 0.25
-# The limit on the error of Laplace's approximation, summed over the groups and divided by the
-# square root of their number. That ratio is roughly the bias of an effect's estimated standard
-# deviation, in standard errors.
+# A warning is given if the error of Laplace's approximation to the log-likelihood, divided by the
+# square root of the number of groups, exceeds this. That ratio is roughly the bias of an effect's
+# estimated standard deviation, in standard errors.
 MOST_LAPLACE_ERROR = 0.25
-# A warning is given if another mode, which the rule does not cover, has more than this fraction of
-# the main mode's probability.
+# A warning is given if the effects have a second mode that the integral misses, and that has more
+# than this fraction of the main mode's probability.
 _MOST_ELSEWHERE = 0.1
-_OTHER_STARTS, _CHECK_DRAWS = 8, 64
+# A mode within this many posterior standard deviations of the main one is covered by the rule.
+_COVERED = 5
+# The search for other modes uses at most this many starting points.
+_OTHER_STARTS = 8
+# Laplace's approximation is checked with this many pairs of importance draws for each label.
+_CHECK_DRAWS = 64
 
 
 def shifts(usual: QuadraticModel, finer: QuadraticModel) -> np.ndarray:
-    """For each event, about how far a finer rule would move the estimate, in standard errors."""
+    """For each event, about how far a finer rule would move the estimate, in standard errors.
+
+    `usual` and `finer` are the log-likelihood's derivatives under the two quadrature rules. The
+    result is the length of the Newton step that the difference of their gradients would cause.
+    """
     scaled, root = unit_diagonal(np.nan_to_num(usual.scoring))
     change = np.nan_to_num(finer.gradient - usual.gradient) / root
     step = np.linalg.solve(scaled + 1e-6 * np.eye(root.shape[1]), change[..., None])[..., 0]
@@ -32,9 +41,12 @@ def shifts(usual: QuadraticModel, finer: QuadraticModel) -> np.ndarray:
 
 
 def has_other_modes(conditional: Conditional, modes: Modes) -> np.ndarray:
-    """A mask of the blocks in which a search from another start finds a second important mode."""
-    layout, found = conditional.layout, np.zeros(len(modes.height), bool)
-    main, mass = layout.grouping.factors[0], laplace.loglik(modes)
+    """For each independent block of effects, whether it has an important second mode.
+
+    The search for the mode is repeated from several starting points.
+    """
+    layout, has_others = conditional.layout, np.zeros(len(modes.log_joint), bool)
+    main, log_mass = layout.grouping.factors[0], laplace.loglik(modes)
     for point in probes(len(main))[1 : 1 + _OTHER_STARTS]:
         start = modes.scores.copy()
         start[layout.slots[:, main]] = point
@@ -43,12 +55,10 @@ def has_other_modes(conditional: Conditional, modes: Modes) -> np.ndarray:
         by_cell = np.einsum(
             "ci,cij,cj->c", gap[layout.slots], modes.cells.scoring, gap[layout.slots]
         )
-        # A mode within five standard deviations of the first is already covered by the rule.
-        is_apart = np.bincount(layout.block_of_cell, by_cell) + layout.by_block(gap**2) > 25
-        found |= (
-            is_apart & other.is_converged & (laplace.loglik(other) > mass + np.log(_MOST_ELSEWHERE))
-        )
-    return found
+        squared_distance = np.bincount(layout.block_of_cell, by_cell) + layout.by_block(gap**2)
+        is_important = laplace.loglik(other) > log_mass + np.log(_MOST_ELSEWHERE)
+        has_others |= (squared_distance > _COVERED**2) & other.is_converged & is_important
+    return has_others
 
 
 def laplace_errors(conditional: Conditional, modes: Modes) -> tuple[np.ndarray, np.ndarray]:
@@ -58,22 +68,23 @@ def laplace_errors(conditional: Conditional, modes: Modes) -> tuple[np.ndarray, 
     mode. Returns the sum of those errors over the labels, and the number of labels.
     """
     layout, rng = conditional.layout, np.random.default_rng(0)
-    centre, every = modes.scores[layout.slots], np.arange(len(layout.cells))
+    centre, all_cells = modes.scores[layout.slots], np.arange(len(layout.cells))
     errors, counts = np.zeros((2, len(conditional.theta)))
     for effects, labels in zip(layout.grouping.factors, layout.labels, strict=True):
         count, first = labels.max() + 1, np.unique(labels, return_index=True)[1]
         information = sums(labels, modes.cells.information[:, effects][:, :, effects], count)
-        roots, mean = (
-            inverse_roots(information + np.eye(len(effects)))[0],
-            centre[first][:, effects],
-        )
+        roots, _ = inverse_roots(information + np.eye(len(effects)))
+        mean = centre[first][:, effects]
+        # The sum of the importance weights, whose mean would be 1 if the approximation were exact.
         ratios = np.zeros(count)
         # Use antithetic pairs of draws, which cancels the largest term of the Monte Carlo error.
         for normal in rng.standard_normal((_CHECK_DRAWS, count, len(effects))):
             for offset in np.einsum("gij,gj->gi", roots, normal) * [[[1]], [[-1]]]:
                 scores = centre.copy()
                 scores[:, effects] += offset[labels]
-                gain = np.bincount(labels, conditional.loglik(every, scores) - modes.cells.value)
+                gain = np.bincount(
+                    labels, conditional.loglik(all_cells, scores) - modes.cells.value
+                )
                 ratios += np.exp(
                     gain + (normal**2 + mean**2 - (mean + offset) ** 2).sum(axis=1) / 2
                 )

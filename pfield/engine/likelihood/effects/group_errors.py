@@ -18,17 +18,20 @@ from pfield.engine.likelihood.shared.anchor import SHORTCUT_COST
 from pfield.engine.likelihood.shared.event import SharedInputs
 from pfield.engine.likelihood.shared.likelihood import SharedErrors
 
-# The shortcut handles this many rows at a time, counted over all the members of a batch.
+# The fast likelihood of `GroupAnchor` takes this many rows at a time, counted over all the members
+# of a batch.
 _SHORTCUT_ROWS = 2**15
 
 
 @dataclass(frozen=True, eq=False)
 class GroupErrors(RandomEffects):
-    """Group errors, whose likelihood is computed as for any other random effects.
+    """The `EventLikelihood` of group errors, which are integrated out like any random effects.
 
-    An additive group error is also a special case of a Gaussian process. The diagnostics of a fit
-    therefore reuse `SharedErrors` for the distribution of each row given the others, and for
-    generalised least squares.
+    An additive group error is also a special case of a Gaussian process, which `shared` describes.
+    The diagnostics of a fit therefore reuse `SharedErrors` for the distribution of each row given
+    the others, and for generalised least squares.
+
+    `anchor` is set by `near`, and makes the likelihood faster around one point.
     """
 
     shared: SharedInputs = field(kw_only=True)
@@ -45,13 +48,13 @@ class GroupErrors(RandomEffects):
 
     @far_from_optimum()
     def near(self, theta: np.ndarray) -> "GroupErrors":
-        """Prepare the shortcut, which exists only for a single event with a single shared error."""
+        """A copy that is faster near `theta`, if there is one event and one shared error."""
         if len(self.rows.events.count) > 1 or len(self.shared.terms) > 1:
             return self
         groups, [loglik] = self._grouping.cells, self.loglik(theta, np.zeros(1, int))
         mode, covariance, drift = self.moments(theta[0], self._grouping.order[groups.first, None])
-        scores = mode[:, 0], np.sqrt(covariance[:, 0, 0]), drift[:, 0]
-        anchor = GroupAnchor(self._cells.pointwise, groups, theta[0], loglik, *scores)
+        posterior = mode[:, 0], np.sqrt(covariance[:, 0, 0]), drift[:, 0]
+        anchor = GroupAnchor(self._cells.pointwise, groups, theta[0], loglik, *posterior)
         return replace(self, anchor=anchor)
 
     def _inputs_and_sigma(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,11 +68,8 @@ class GroupErrors(RandomEffects):
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         if self.anchor is None:
             return super().loglik(theta, events)
-        loglik, is_done, order = (
-            np.empty(len(theta)),
-            np.empty(len(theta), bool),
-            self._grouping.order,
-        )
+        loglik, is_done = np.empty(len(theta)), np.empty(len(theta), bool)
+        order = self._grouping.order
         for block in self.rows.events.take(events).blocks(_SHORTCUT_ROWS):
             inputs = (part.take(order, axis=-1) for part in self._inputs_and_sigma(theta[block]))
             loglik[block], _, is_done[block] = self.anchor.integrate(theta[block], *inputs)
@@ -123,7 +123,7 @@ class GroupErrors(RandomEffects):
         *,
         approximate: bool = False,
     ) -> np.ndarray:
-        """In closed form if the readings are normal, and otherwise by simulation."""
+        """The Fisher information: in closed form if the readings are normal, else by simulation."""
         is_normal = up_to(self.rows.pointwise, stage).stages.delivers_normal_readings
         source: Any = self._as_process if is_normal else super()
         return source.expected_information(theta, events, stage, approximate=approximate)

@@ -1,7 +1,7 @@
 """The `EventLikelihood` of a model with random effects.
 
-A "score" here is a standardised random effect, and a "cell" is a set of rows that share all their
-random effects.
+`scores` here are the effects' z-scores: an effect is its mean plus its spread times its z-score. A
+*cell* is a set of rows that share all their random effects.
 """
 
 from dataclasses import replace
@@ -25,12 +25,19 @@ from pfield.engine.likelihood.row_information import staged_information, up_to
 from pfield.engine.likelihood.simulated_information import replicate_count, settled_information
 from pfield.errors import DataError, PfieldError
 
-# If the simulated effects make at most this fraction of the cells invalid, those are drawn again.
+# Simulated effects can make a field or a setting invalid. If that happens in at most this fraction
+# of the groups of rows, the effects of those groups are drawn again.
 _MOST_INVALID = 0.01
+# Invalid effects are drawn again at most this many times.
+_MOST_REDRAWS = 10
 
 
 class ScoreMoments(NamedTuple):
-    """The scores' mode and covariance, and the mode's derivative with respect to the parameters."""
+    """The posterior of the random effects' z-scores at some points, in a normal approximation.
+
+    `mode` is shaped (point, effect), and `covariance` is (point, effect, effect). `drift` (point,
+    effect, parameter) is the derivative of the mode with respect to the parameters.
+    """
 
     mode: np.ndarray
     covariance: np.ndarray
@@ -38,7 +45,10 @@ class ScoreMoments(NamedTuple):
 
 
 class RandomEffects(MarginalLikelihood):
-    """Extends the marginal likelihood with results by row, simulation and expected information."""
+    """The `EventLikelihood` of a model with random effects.
+
+    It extends the marginal likelihood with results by row, simulation and expected information.
+    """
 
     def near(self, theta: np.ndarray) -> "RandomEffects":
         return self
@@ -46,31 +56,39 @@ class RandomEffects(MarginalLikelihood):
     def observed_information(self, theta: np.ndarray) -> None:
         return None
 
-    def _in_row_order(self, theta: np.ndarray, events: np.ndarray, scores: np.ndarray) -> tuple:
-        """Each cell's parameters and scores, its rows, and an index that restores the row order."""
+    def _batch_of_cells(self, theta: np.ndarray, events: np.ndarray, scores: np.ndarray) -> tuple:
+        """A batch with one member for each cell of rows, at the z-scores `scores` (cell, effect).
+
+        Returns each cell's parameters followed by its z-scores, the cells' rows, and the
+        permutation that puts results for those rows back in the order of the data.
+        """
         cells = self._grouping.event_cells.take(events)
         spans = self._grouping.cells.take(cells.rows)
         order = np.lexsort([self._grouping.order[spans.rows], cells.members[spans.members]])
         return np.hstack([theta[cells.members], scores]), spans, order
 
     def _values(self, theta: np.ndarray, events: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """The field and other chain inputs at each row, given the standardised random effects."""
-        members, spans, order = self._in_row_order(theta, events, scores)
+        """The field and estimated settings (input, row), at the effects' z-scores `scores`."""
+        members, spans, order = self._batch_of_cells(theta, events, scores)
         return self._cells.inputs.values(members, spans)[:, order]
 
     @far_from_optimum()
     def _cell_scores(self, theta: np.ndarray, events: Any, rng: Any = None) -> np.ndarray:
-        """Each cell's scores: at their mode, or drawn from their posterior with `rng`."""
-        found = []
-        for part in self._parts(theta, events):
-            scores = (modes := self._modes(part)).scores
+        """The z-scores (cell, effect): at their mode or, with `rng`, drawn from their posterior."""
+        by_chunk = []
+        for chunk in self._chunks(theta, events):
+            modes = self._modes(chunk)
+            scores = modes.scores
             if rng is not None:
-                scores = posterior_scores(part, modes, rng, is_normal=self._is_normal)
-            found.append(scores[part.layout.slots])
-        return np.vstack(found)
+                scores = posterior_scores(chunk, modes, rng, is_normal=self._is_normal)
+            by_chunk.append(scores[chunk.layout.slots])
+        return np.vstack(by_chunk)
 
     def drawn_scores(self, theta: np.ndarray, seed: Any) -> np.ndarray:
-        """One posterior draw of a single event's scores for each member: (member, cell, effect)."""
+        """A posterior draw of the effects' z-scores at each row of `theta`, for a single event.
+
+        The result is shaped (member, cell, effect).
+        """
         events, rng = np.zeros(len(theta), int), np.random.default_rng(seed)
         scores = self._cell_scores(theta, events, rng)
         return scores.reshape(len(theta), -1, scores.shape[1])
@@ -82,16 +100,18 @@ class RandomEffects(MarginalLikelihood):
     def given_scores(
         self, theta: np.ndarray, events: np.ndarray, scores: np.ndarray, seed: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each row's log-likelihood and a new reading of it, at these scores of the cells."""
+        """Each row's log-likelihood and a simulated reading, at the z-scores (cell, effect)."""
         values, rows = self._values(theta, events, scores), self.rows.events.take(events).rows
-        return self.rows.pointwise.loglik(values, rows), self.rows.pointwise.at(values, rows).draw(
-            seed
-        )
+        pointwise = self.rows.pointwise
+        return pointwise.loglik(values, rows), pointwise.at(values, rows).draw(seed)
 
     def leave_one_out(
         self, theta: np.ndarray, events: np.ndarray, seed: Any
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Conditional on a posterior draw of the effects, as the exported PyMC model would be."""
+        """Each row's log-likelihood and a simulated reading, at one posterior draw of the effects.
+
+        That is what the exported PyMC model gives, since it samples the effects.
+        """
         rng = np.random.default_rng(seed)
         return self.given_scores(theta, events, self._cell_scores(theta, events, rng), rng)
 
@@ -99,7 +119,7 @@ class RandomEffects(MarginalLikelihood):
         return self.leave_one_out(theta, events, 0)[0]
 
     def conditional(self, theta: np.ndarray) -> tuple[PointwiseLikelihood, np.ndarray]:
-        """The chain and its inputs, with the effects at their mode."""
+        """The likelihood of single rows, and its inputs with the effects at their mode."""
         events = np.arange(len(theta))
         return self.rows.pointwise, self._values(theta, events, self._cell_scores(theta, events))
 
@@ -113,28 +133,29 @@ class RandomEffects(MarginalLikelihood):
         proposed. Each event gets the same random numbers.
         """
         events, pointwise = np.arange(len(theta)), self.rows.pointwise
-        each = (
+        by_event = (
             self._cell_scores(theta[[e]], events[[e]], np.random.default_rng([seed, 4]))
             for e in events
         )
-        values = self._values(theta, events, np.vstack([*each]))
+        values = self._values(theta, events, np.vstack([*by_event]))
 
         def log_tails(rows: np.ndarray) -> np.ndarray:
             return pointwise.log_tails(values.take(rows, axis=1), rows)
 
-        quick = pointwise.quick_log_below(values, self.rows.events.rows)
+        log_below = pointwise.quick_log_below(values, self.rows.events.rows)
         return quantile_residuals(
-            pointwise, log_tails, quick, pointwise.are_valid(values), self.rows.events, seed
+            pointwise, log_tails, log_below, pointwise.are_valid(values), self.rows.events, seed
         )
 
     @far_from_optimum()
     def moments(self, theta: np.ndarray, rows: np.ndarray) -> ScoreMoments:
-        """The moments of the scores at some points, for a problem with one event.
+        """The posterior of the effects' z-scores at some points, for a problem with one event.
 
-        `rows` is shaped (point, effect), and gives a row of the data with the same label as the
-        point. An entry of -1 stands for a new label, whose score has its standard normal prior.
+        `rows` is shaped (point, effect). It gives a row of the data that has the same label as the
+        point, for that effect. An entry of -1 stands for a new label, whose z-score keeps its
+        standard normal prior.
         """
-        whole, is_known = self._whole(theta[None], np.zeros(1, int)), rows >= 0
+        whole, is_known = self._all_cells(theta[None], np.zeros(1, int)), rows >= 0
         modes = self._modes(whole)
         slots = whole.layout.slots[self.cell_of(rows), np.arange(rows.shape[1])]
         both = is_known[:, :, None] & is_known[:, None]
@@ -144,10 +165,11 @@ class RandomEffects(MarginalLikelihood):
 
     @far_from_optimum()
     def _prior_scores(self, theta: np.ndarray, events: np.ndarray, rng: Any) -> np.ndarray:
-        layout = self._whole(theta, events).layout
+        """Draw z-scores (cell, effect) from their prior, redrawing a few that are not valid."""
+        layout = self._all_cells(theta, events).layout
         scores = rng.standard_normal(layout.size)
-        for _ in range(10):
-            members, spans, _order = self._in_row_order(theta, events, scores[layout.slots])
+        for _ in range(_MOST_REDRAWS):
+            members, spans, _order = self._batch_of_cells(theta, events, scores[layout.slots])
             is_valid = self.rows.pointwise.are_valid(self._cells.inputs.values(members, spans))
             wrong = ~spans.reduce(is_valid, np.logical_and)
             if not wrong.any() or wrong.mean() > _MOST_INVALID:
@@ -189,6 +211,7 @@ class RandomEffects(MarginalLikelihood):
         return np.array(matrices)
 
     def _replicates(self, theta: np.ndarray, event: int, rng: Any, count: int) -> QuadraticModel:
+        """Simulate an event `count` times, and return each log-likelihood with its derivatives."""
         members, events = np.tile(theta, (count, 1)), np.full(count, event)
         simulated = self._with_readings(events, self.draw(members, events, rng))
         return simulated.quadratic_model(members, None)
@@ -203,7 +226,11 @@ class RandomEffects(MarginalLikelihood):
         return replace(self, rows=rows, inputs=inputs, labels=labels, readings=reading)
 
     def _linearised(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For one event, with every effect at its mean: each row's Jacobian and information."""
+        """Each row's Jacobian and Fisher information, for one event with the effects at their mean.
+
+        The Jacobian is shaped (row, input, parameter then z-score), and the information about the
+        chain's inputs is (input, input, row).
+        """
         spans = self.rows.events.take(np.zeros(len(theta), int))
         members = np.hstack([theta, np.zeros((len(theta), self.labels.shape[1]))])
         values = self.inputs.values(members, spans)
@@ -212,8 +239,12 @@ class RandomEffects(MarginalLikelihood):
 
     @far_from_optimum()
     def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """Computed with the effects linearised. A setting's variance is split evenly over rows."""
-        layout, cell = self._whole(theta, np.zeros(1, int)).layout, self._grouping.cell_of_row
+        """Split the Cramér-Rao variances among the rows, with the field linearised in the effects.
+
+        The variance of a setting, or of a parameter that the linearised field does not explain, is
+        split evenly.
+        """
+        layout, cell = self._all_cells(theta, np.zeros(1, int)).layout, self._grouping.cell_of_row
         jacobian, weight = self._linearised(theta)
         direct, by_score = np.split(jacobian, [theta.shape[1]], axis=2)
         joint = sums(
@@ -230,9 +261,9 @@ class RandomEffects(MarginalLikelihood):
         return np.where(is_field, shares / np.where(is_field, total, 1), 1 / len(shares)) * variance
 
     def information_factors(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
-        """As `IndependentRows.information_factors`, with the effects linearised.
+        """Matrices V (row, member, parameter, rank) such that a row's information is V V'.
 
-        This assumes that no two rows share an effect.
+        The field is linearised in the effects, and no two rows are assumed to share an effect.
         """
         rows = IndependentRows(self.inputs, self.rows.pointwise, self.rows.events)
         scores = np.zeros((len(theta), self.labels.shape[1]))
@@ -242,9 +273,11 @@ class RandomEffects(MarginalLikelihood):
         return direct @ axes / np.sqrt(1 + variances)[..., None, :]
 
     def clusters(self, sensors: np.ndarray) -> np.ndarray:
-        """Rows that share a sensor or an effect are in one cluster."""
+        """Each row's cluster number. Rows that share a sensor or an effect are in one cluster."""
         events = self.rows.events
-        layout = self._whole(np.empty((len(events.count), 0)), np.arange(len(events.count))).layout
+        layout = self._all_cells(
+            np.empty((len(events.count), 0)), np.arange(len(events.count))
+        ).layout
         blocks = layout.block_of_cell[self._grouping.cell_of_row] + sensors.max() + 1
         links = scipy.sparse.coo_array(
             (np.ones(len(blocks)), (sensors, blocks)), (blocks.max() + 1,) * 2
@@ -260,11 +293,11 @@ class RandomEffects(MarginalLikelihood):
     @far_from_optimum()
     def score_covariance(self, theta: np.ndarray, clusters: np.ndarray) -> np.ndarray:
         count = clusters.max() + 1
-        scores = np.zeros((count, theta.shape[1]))
+        gradients = np.zeros((count, theta.shape[1]))
         cluster_of_cell = clusters[self._grouping.order[self._grouping.cells.first]]
-        for part in self._parts(theta, None):
-            cluster = np.empty(len(part.layout.member_of_block), int)
-            cluster[part.layout.block_of_cell] = cluster_of_cell[part.layout.cells]
-            scores += sums(cluster, self._by_block(part).gradient, count)
-        first = self.rows.events.reduce(clusters, np.minimum)
-        return np.add.reduceat(scores[:, :, None] * scores[:, None], first)
+        for chunk in self._chunks(theta, None):
+            cluster = np.empty(len(chunk.layout.member_of_block), int)
+            cluster[chunk.layout.block_of_cell] = cluster_of_cell[chunk.layout.cells]
+            gradients += sums(cluster, self._derivatives_by_block(chunk).gradient, count)
+        first_cluster = self.rows.events.reduce(clusters, np.minimum)
+        return np.add.reduceat(gradients[:, :, None] * gradients[:, None], first_cluster)

@@ -1,8 +1,11 @@
-"""A shortcut for one additive group error, near parameters at which its mode is known.
+"""A fast likelihood for a single group error, near parameters at which it was computed in full.
 
-The field and the settings are computed once, and only the noise model is evaluated at each
-quadrature node. The Gauss-Hermite rule is first centred on the predicted mode. It is then moved and
-rescaled until it passes its accuracy check.
+Profiles and samplers evaluate the likelihood many times around one point, called the *anchor*. The
+group error is simply added to the field, or to its logarithm. So the field and the settings are
+computed once, and only the likelihood of the readings is evaluated at each quadrature node.
+
+Each group's Gauss-Hermite rule is first centred on the mode that is predicted from the anchor. It
+is then moved and rescaled until it passes its accuracy check.
 """
 
 from dataclasses import dataclass
@@ -18,29 +21,41 @@ from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.shared.anchor import allowed_error
 
 _NODES, _WEIGHTS = hermite_e.hermegauss(7)
-# This matrix gives the integrand's two highest Hermite coefficients. The rule's error is at most
-# about their square.
+# Multiplying the normalised terms of the rule by this matrix gives the integrand's two highest
+# Hermite coefficients. The rule's error is at most about the square of their total size.
 _LAST_TERMS = hermite_e.hermevander(_NODES, 6)[:, 5:] / np.sqrt(factorial([5, 6]))
 # To draw a group's error from its posterior, the log-density is interpolated from the quadrature
 # nodes to this finer grid.
 _GRID = np.linspace(_NODES[0], _NODES[-1], 61)
 _TO_GRID = np.linalg.solve(hermite_e.hermevander(_NODES, 6).T, hermite_e.hermevander(_GRID, 6).T)
+# A Gauss-Hermite rule that fails its accuracy check is moved and tried again. After this many
+# tries, the full calculation takes over.
 _MOST_MOVES = 4
-# Each move multiplies the rule's width by a factor in this range.
+# Between tries, the rule's width is multiplied by a factor in this range.
 _WIDTH_CHANGE = 0.4, 1.6
+# If the integrand's mean is further than this from the rule's centre, in widths of the rule, its
+# weight is on the outer nodes. The estimate of the error then misses whatever lies beyond them.
+_MOST_OFF_CENTRE = 2.5
+# A group error's mode is extrapolated linearly from where it is known, but by at most this many
+# prior standard deviations.
+_MOST_DRIFT = 3
 
 
 class Rule(NamedTuple):
-    """By member and group: the rule's centre and width, and the log-integrand at its nodes."""
+    """A Gauss-Hermite rule for each group's standardised error, at each parameter vector.
+
+    `centre` and `width` are shaped (member, group). `log_integrand` (member, group, node) is the
+    log of the likelihood times the prior at each node.
+    """
 
     centre: np.ndarray
     width: np.ndarray
-    heights: np.ndarray
+    log_integrand: np.ndarray
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
         """Draw each group's standardised error from its posterior, shaped (member, group)."""
-        heights = self.heights @ _TO_GRID
-        totals = np.exp(heights - heights.max(axis=-1, keepdims=True)).cumsum(axis=-1)
+        log_integrand = self.log_integrand @ _TO_GRID
+        totals = np.exp(log_integrand - log_integrand.max(axis=-1, keepdims=True)).cumsum(axis=-1)
         chosen = (totals < totals[..., -1:] * rng.random(self.centre.shape)[..., None]).sum(axis=-1)
         within = rng.uniform(-0.5, 0.5, chosen.shape) * (_GRID[1] - _GRID[0])
         return self.centre + self.width * (_GRID[chosen] + within)
@@ -48,10 +63,11 @@ class Rule(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GroupAnchor:
-    """The solution at `theta`, from which the shortcut starts.
+    """The group errors' posterior at `theta`, kept to speed up the likelihood near that point.
 
-    The rows of `pointwise` are sorted into `groups`. `drift` is the derivative of each group's mode
-    with respect to `theta`.
+    The rows of `pointwise` are sorted into `groups`, and `loglik` is the log-likelihood at `theta`.
+    `mode` and `width` are the posterior mode and standard deviation of each group's standardised
+    error. `drift` (group, parameter) is the derivative of the mode with respect to `theta`.
     """
 
     pointwise: PointwiseLikelihood
@@ -62,30 +78,30 @@ class GroupAnchor:
     width: np.ndarray
     drift: np.ndarray
 
-    def _heights(
+    def _log_integrand(
         self, values: np.ndarray, sigma: np.ndarray, centre: np.ndarray, width: np.ndarray
     ) -> np.ndarray:
         """The log of the likelihood times the prior, shaped (member, group, node)."""
         rows, group = np.tile(np.arange(self.groups.size), len(sigma)), self.groups.members
         middle, step, moved = sigma * centre[:, group], sigma * width[:, group], values.copy()
-        is_multiplied, heights = self.pointwise.stages.noise.is_multiplicative, []
+        is_multiplied, log_integrand = self.pointwise.stages.noise.is_multiplicative, []
         for node in _NODES:
             error = middle + node * step
             moved[0] = values[0] * np.exp(error) if is_multiplied else values[0] + error
             loglik = self.pointwise.loglik(moved.reshape(len(moved), -1), rows)
             prior = (centre + node * width) ** 2 / 2 + LOG_ROOT_TWO_PI
-            heights.append(self.groups.reduce(loglik.reshape(sigma.shape)) - prior)
-        return np.stack(heights, axis=-1)
+            log_integrand.append(self.groups.reduce(loglik.reshape(sigma.shape)) - prior)
+        return np.stack(log_integrand, axis=-1)
 
     def integrate(
         self, theta: np.ndarray, values: np.ndarray, sigma: np.ndarray
     ) -> tuple[np.ndarray, Rule, np.ndarray]:
-        """Each member's log-likelihood and rule, and a mask of those that are accurate enough.
+        """The log-likelihood at each row of `theta`, the rules used, and a mask of accurate ones.
 
-        `values` are the chain's inputs, shaped (input, member, row). `sigma` is the standard
-        deviation of the group error.
+        `values` are the field and estimated settings, shaped (input, member, row). `sigma` is the
+        standard deviation of the group error, shaped (member, row).
         """
-        centre = self.mode + np.clip((theta - self.theta) @ self.drift.T, -3, 3)
+        centre = self.mode + np.clip((theta - self.theta) @ self.drift.T, -_MOST_DRIFT, _MOST_DRIFT)
         width = np.tile(self.width, (len(theta), 1))
         rule = Rule(centre, width, np.zeros((*centre.shape, len(_NODES))))
         loglik, is_done = np.empty(len(theta)), np.zeros(len(theta), bool)
@@ -93,23 +109,27 @@ class GroupAnchor:
         for _ in range(_MOST_MOVES):
             if not active.size:
                 break
-            heights = self._heights(values[:, active], sigma[active], centre[active], width[active])
-            terms = heights + _NODES**2 / 2 + np.log(_WEIGHTS)
-            top = terms.max(axis=-1)
-            weight = np.exp(terms - top[..., None])
+            log_integrand = self._log_integrand(
+                values[:, active], sigma[active], centre[active], width[active]
+            )
+            terms = log_integrand + _NODES**2 / 2 + np.log(_WEIGHTS)
+            largest = terms.max(axis=-1)
+            weight = np.exp(terms - largest[..., None])
             total = weight.sum(axis=-1)
             weight /= total[..., None]
-            rule.heights[active] = heights
-            loglik[active] = (top + np.log(total * width[active])).sum(axis=1)
+            rule.log_integrand[active] = log_integrand
+            loglik[active] = (largest + np.log(total * width[active])).sum(axis=1)
             error = (np.abs(weight @ _LAST_TERMS).sum(axis=-1) ** 2).sum(axis=1)
-            # If the weight is on the outer nodes, the error estimate misses what lies beyond them.
             mean = weight @ _NODES
-            is_done[active] = (error < allowed_error(self.loglik - loglik[active])) & (
-                (np.abs(mean) < 2.5) & np.isfinite(heights).all(axis=-1)
-            ).all(axis=1)
+            is_centred = np.abs(mean) < _MOST_OFF_CENTRE
+            is_covered = (is_centred & np.isfinite(log_integrand).all(axis=-1)).all(axis=1)
+            is_done[active] = is_covered & (error < allowed_error(self.loglik - loglik[active]))
+
+            # Move each remaining rule to the mean and the standard deviation that it has just
+            # found.
             again = ~is_done[active] & np.isfinite(loglik[active])
             spread = np.sqrt(np.maximum(weight @ _NODES**2 - mean**2, 0))
-            change = np.where(np.abs(mean) < 2.5, np.clip(spread, *_WIDTH_CHANGE), _WIDTH_CHANGE[1])
+            change = np.where(is_centred, np.clip(spread, *_WIDTH_CHANGE), _WIDTH_CHANGE[1])
             active = active[again]
             centre[active] += width[active] * mean[again]
             width[active] *= change[again]

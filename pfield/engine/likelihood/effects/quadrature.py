@@ -1,10 +1,14 @@
-"""Adaptive quadrature over the few effects of each group, when all effects share their groups.
+"""Integrate out a few random effects by adaptive quadrature, when they all have the same labels.
 
-The readings determine a group's scores most tightly in one direction. The rule integrates along
-parallel *lines* in that direction, which are placed at Gauss-Hermite nodes of the other directions.
-Each line has a rule centred on its own peak. The nodes can therefore follow a curved ridge, such as
-the arc that a measured range leaves for a sensor's position. If the integrand along a line is far
-from normal, it is integrated again by the trapezoidal rule, which is refined until it converges.
+Each label's rows, called a *cell*, then have their own integral over the effects' z-scores. The
+readings determine the z-scores most tightly in one direction. The rule integrates along parallel
+*lines* in that direction, which are placed at Gauss-Hermite nodes of the other directions. With one
+effect, there is just one line.
+
+Each line has a Gauss-Hermite rule centred on its own peak. The nodes can therefore follow a curved
+ridge, such as the arc that a measured range leaves for a sensor's position. If the integrand along
+a line is far from normal, it is integrated again by the trapezoidal rule, which is refined until it
+converges.
 """
 
 from collections.abc import Callable
@@ -22,24 +26,36 @@ from pfield.engine.batch import QuadraticModel
 from pfield.engine.likelihood.effects.grouping import sums
 from pfield.engine.likelihood.effects.modes import Conditional, Modes
 
-# The number of nodes in each direction across the lines, for 1 to 4 effects. With more effects,
-# Laplace's method is used.
+# For 1 to 4 effects: the number of Gauss-Hermite nodes in each direction but the one that the
+# readings determine best. With more effects, Laplace's method is used.
 LINES_ACROSS = {1: 1, 2: 7, 3: 5, 4: 3}
+# The number of Gauss-Hermite nodes along that best-determined direction.
 _NODES_ALONG = 9
-# The Gauss-Hermite result is accepted if the last two terms of the integrand's Hermite series are
-# below this. Its error is then about their square.
+# The Gauss-Hermite result is accepted if the last two coefficients of the integrand's Hermite
+# series add up to less than this. The result's error is then about the square of their sum.
 _LAST_TERMS = 2e-3
-# The trapezoidal rule doubles its intervals until the relative change is below _SETTLED. Its error
-# is then about the square of that.
+# The trapezoidal rule doubles its number of intervals until the integral's relative change is below
+# _SETTLED. Its error is then about the square of that.
 _FIRST_INTERVALS, _MOST_INTERVALS, _SETTLED = 32, 512, 3e-4
-# The trapezoidal rule extends _REACH prior standard deviations, and skips nodes whose log-density
-# is more than _NEGLIGIBLE below the peak.
+# The trapezoidal rule extends at least _REACH prior standard deviations to each side of zero. It
+# skips nodes whose log-density is more than _NEGLIGIBLE below the peak.
 _REACH, _NEGLIGIBLE = 7.0, 25.0
+# An entry of an information matrix is taken as rounding error if it is below this fraction of the
+# terms that it was computed from.
 _ROUNDING = 1e-13
+# A node whose posterior probability is below this is left out of the derivatives.
+_LEAST_WEIGHT = 1e-11
+# The search for the peak of the integrand along a line takes at most this many Newton steps.
+_MOST_NEWTON_STEPS = 12
 
 
 class Nodes(NamedTuple):
-    """Each quadrature node's cell, scores and posterior weight, and each cell's log-likelihood."""
+    """The quadrature nodes of all the cells of rows, and the resulting integrals.
+
+    For each node, `place` is the index of its cell, `scores` (node, effect) are the z-scores there,
+    and `weight` is its posterior probability. A cell's weights sum to one. `loglik` has each cell's
+    log-likelihood, with the effects integrated out.
+    """
 
     place: np.ndarray
     scores: np.ndarray
@@ -49,19 +65,27 @@ class Nodes(NamedTuple):
 
 @cache
 def _hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite nodes and log-weights, for integrating a nearly normal density."""
+    """Gauss-Hermite nodes and log-weights, such that the integral of f is sum(weight * f(node)).
+
+    The rule is accurate if f is nearly a standard normal density.
+    """
     nodes, weights = hermite_e.hermegauss(count)
     return nodes, np.log(weights) + nodes**2 / 2
 
 
 def _log_sum(terms: np.ndarray) -> np.ndarray:
+    """log(sum(exp(terms))) along the last axis, without overflow."""
     top = np.nan_to_num(terms.max(axis=-1), neginf=0)
     return top + np.log(np.exp(terms - top[..., None]).sum(axis=-1))
 
 
 @dataclass(frozen=True, eq=False)
 class _Lines:
-    """Each line runs through `origin` along the unit vector `direction`."""
+    """Straight lines through the space of z-scores, along which the integrand is evaluated.
+
+    Line i belongs to the cell `place[i]`, and runs through `origin[i]` along the unit vector
+    `direction[i]`. Methods take the numbers of some `lines`, and a distance `along` each.
+    """
 
     conditional: Conditional
     place: np.ndarray
@@ -72,27 +96,34 @@ class _Lines:
         return self.origin[lines] + along[:, None] * self.direction[lines]
 
     def log_density(self, lines: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """The log of the integrand, which is the likelihood times the prior, up to a constant."""
         scores = self.scores(lines, along)
         return self.conditional.loglik(self.place[lines], scores) - (scores**2).sum(axis=1) / 2
 
     def peaks(self, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Find each line's peak and its width by Newton's method with backtracking."""
+        """The position of the integrand's peak along each line, and its standard deviation.
+
+        It uses Newton's method with backtracking. `width` is a first guess at the standard
+        deviation.
+        """
         count, width = len(width), width.copy()
-        peak, step, height = np.zeros(count), np.zeros(count), np.full(count, -np.inf)
+        peak, step, best = np.zeros(count), np.zeros(count), np.full(count, -np.inf)
         lines = np.arange(count)
-        for _ in range(12):
+        for _ in range(_MOST_NEWTON_STEPS):
             scores, direction = self.scores(lines, (peak + step)[lines]), self.direction[lines]
             value, gradient, *matrices = self.conditional.in_scores(self.place[lines], scores)
             value = value - (scores**2).sum(axis=1) / 2
             slope = ((gradient - scores) * direction).sum(axis=1)
-            exact, rough = (
+            exact, gauss_newton = (
                 1 + np.einsum("li,lij,lj->l", direction, m, direction) for m in matrices
             )
-            curvature = np.where(exact > 0.5, exact, rough)
-            is_better = (value > height[lines]) & np.isfinite(slope + curvature)
+            # The prior alone has curvature 1. Where the readings take away half of that, use the
+            # Gauss-Newton curvature, which is always at least 1.
+            curvature = np.where(exact > 0.5, exact, gauss_newton)
+            is_better = (value > best[lines]) & np.isfinite(slope + curvature)
             moved = lines[is_better]
             peak[moved] += step[moved]
-            height[moved], width[moved] = value[is_better], curvature[is_better] ** -0.5
+            best[moved], width[moved] = value[is_better], curvature[is_better] ** -0.5
             step[lines] = np.where(is_better, np.clip(slope / curvature, -2, 2), step[lines] / 4)
             if not (lines := lines[np.abs(step[lines]) > 0.01 * width[lines]]).size:
                 break
@@ -102,20 +133,27 @@ class _Lines:
 def integrate(
     conditional: Conditional, modes: Modes, *, is_normal: bool = False, is_check: bool = False
 ) -> Nodes:
-    """The quadrature nodes and the log-likelihood of each cell.
+    """Integrate out each cell's z-scores, with a rule that is centred on their `modes`.
 
-    If the scores' posterior `is_normal`, three nodes in each direction are exact. `is_check` asks
-    for a finer rule to compare with the usual one: it has more lines, and uses the trapezoidal rule
-    on all of them.
+    `is_normal` says that their posterior is exactly normal, so that three nodes in each direction
+    are exact. `is_check` asks for a finer rule to compare with the usual one: it has more lines,
+    and uses the trapezoidal rule on all of them.
     """
     centre = modes.scores[conditional.layout.slots]
     count, size = centre.shape
     information = np.nan_to_num(modes.cells.information, posinf=0, neginf=0)
-    curvature, axes = (
-        np.linalg.eigh(information) if size > 1 else (information[:, 0], np.ones_like(information))
-    )
+    # Find the principal axes of the effects' posterior for each group of rows, and the standard
+    # deviation along each axis, limited to twice the prior's. The last axis is the narrowest, and
+    # the one-dimensional rules, or lines, run along it.
+    if size > 1:
+        curvature, axes = np.linalg.eigh(information)
+    else:
+        curvature, axes = information[:, 0], np.ones_like(information)
     widths = np.maximum(1 + curvature, 0.25) ** -0.5
-    nodes, log_weights = _hermite(3 if is_normal else LINES_ACROSS[size] + 4 * is_check)
+
+    # Place the lines on a Gauss-Hermite grid over the other axes.
+    extra_nodes = 4 if is_check else 0
+    nodes, log_weights = _hermite(3 if is_normal else LINES_ACROSS[size] + extra_nodes)
     grid = np.array([*product(range(len(nodes)), repeat=size - 1)], int)
     offsets = np.einsum("gij,gj,kj->gki", axes[..., :-1], widths[:, :-1], nodes[grid])
     log_across = log_weights[grid].sum(axis=1) + np.log(widths[:, :-1]).sum(axis=1)[:, None]
@@ -127,35 +165,49 @@ def integrate(
     if size > 1 and not is_normal:
         peak, width = lines.peaks(width)
 
+    # Integrate along each line. `share` is the fraction of the whole integral that a line holds.
     nodes, log_weights = _hermite(3 if is_normal else _NODES_ALONG)
-    every, along = np.arange(len(place)), peak[:, None] + width[:, None] * nodes
-    terms = lines.log_density(np.repeat(every, len(nodes)), along.ravel()).reshape(along.shape)
+    all_lines, along = np.arange(len(place)), peak[:, None] + width[:, None] * nodes
+    terms = lines.log_density(np.repeat(all_lines, len(nodes)), along.ravel()).reshape(along.shape)
     terms += log_weights + np.log(width)[:, None]
-    totals = _log_sum(terms).reshape(log_across.shape) + log_across
-    share = np.exp(totals - _log_sum(totals)[:, None]).ravel()
-    is_rough = np.zeros(len(place), bool)
+    by_line = _log_sum(terms).reshape(log_across.shape) + log_across
+    share = np.exp(by_line - _log_sum(by_line)[:, None]).ravel()
+    is_inaccurate = np.zeros(len(place), bool)
     if not is_normal:
-        # A line that adds little to its cell need not be exact.
-        is_rough = (_last_terms(terms) * np.sqrt(share) > _LAST_TERMS) | (is_check & (share > 0))
-    kept = np.flatnonzero(~is_rough)
-    parts = [(np.repeat(kept, len(nodes)), along[kept].ravel(), terms[kept].ravel())]
-    if (rough := np.flatnonzero(is_rough)).size:
-        reach = _REACH + np.abs((lines.scores(every, peak) * lines.direction).sum(axis=1))
-        parts += _trapezoidal(lines.log_density, rough, peak[rough], width[rough], reach[rough])
+        # A line that holds a small share of the whole integral need not be as accurate.
+        is_inaccurate = (_last_terms(terms) * np.sqrt(share) > _LAST_TERMS) | (
+            is_check & (share > 0)
+        )
 
+    # Where the Gauss-Hermite rule is inaccurate, replace its nodes by the trapezoidal rule's.
+    kept = np.flatnonzero(~is_inaccurate)
+    parts = [(np.repeat(kept, len(nodes)), along[kept].ravel(), terms[kept].ravel())]
+    if (inaccurate := np.flatnonzero(is_inaccurate)).size:
+        reach = _REACH + np.abs((lines.scores(all_lines, peak) * lines.direction).sum(axis=1))
+        parts += _trapezoidal(
+            lines.log_density, inaccurate, peak[inaccurate], width[inaccurate], reach[inaccurate]
+        )
+
+    # Add up the nodes of each integral, relative to its largest term so that nothing underflows.
     line, along, terms = map(np.concatenate, zip(*parts, strict=True))
-    top = np.where(np.isfinite(modes.height), modes.height, 0)
-    np.maximum.at(top, place[line], terms)
-    weight = np.exp(terms + log_across.ravel()[line] - top[place[line]])
+    largest = np.where(np.isfinite(modes.log_joint), modes.log_joint, 0)
+    np.maximum.at(largest, place[line], terms)
+    weight = np.exp(terms + log_across.ravel()[line] - largest[place[line]])
     total = np.bincount(place[line], weight, count)
     weight /= total[place[line]]
-    loglik = np.where(np.isnan(modes.height), np.nan, top + np.log(total) - size * LOG_ROOT_TWO_PI)
-    used = np.flatnonzero(weight > 1e-11)
+    loglik = np.where(
+        np.isnan(modes.log_joint), np.nan, largest + np.log(total) - size * LOG_ROOT_TWO_PI
+    )
+    used = np.flatnonzero(weight > _LEAST_WEIGHT)
     return Nodes(place[line[used]], lines.scores(line[used], along[used]), weight[used], loglik)
 
 
 def _last_terms(terms: np.ndarray) -> np.ndarray:
-    """The size of the two highest Hermite coefficients, which vanish for a normal density."""
+    """Estimate how far the integrand on each line is from a normal density.
+
+    `terms` are the logs of the Gauss-Hermite terms, shaped (line, node). The result is the total
+    size of the integrand's two highest Hermite coefficients, which vanish for a normal density.
+    """
     orders = np.arange(_NODES_ALONG - 2, _NODES_ALONG)
     values = hermite_e.hermevander(_hermite(_NODES_ALONG)[0], orders[-1])[:, orders]
     weights = np.exp(terms - _log_sum(terms)[:, None])
@@ -169,71 +221,82 @@ def _trapezoidal(
     width: np.ndarray,
     reach: np.ndarray,
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Integrate along some lines, and return each node's line, position and log-term.
+    """Integrate along some `lines` by the trapezoidal rule, halving its step until it converges.
 
-    The nodes are evenly spaced in the arcsinh of their distance from the peak, so that they also
-    cover heavy tails.
+    Each line is covered to a distance `reach` on both sides of its `peak`. The nodes are evenly
+    spaced in the arcsinh of their distance from the peak, so that they also cover heavy tails.
+
+    Returns a list of (line, position, log of the weighted term), each an array with an entry per
+    node.
     """
     end, parts = np.arcsinh(reach / (2 * width)), []
 
-    def place(active: np.ndarray, even: np.ndarray) -> np.ndarray:
-        return peak[active] + 2 * width[active] * np.sinh(end[active] * even)
+    def position(active: np.ndarray, grid: np.ndarray) -> np.ndarray:
+        """Map evenly spaced values from -1 to 1 to positions along the `active` lines."""
+        return peak[active] + 2 * width[active] * np.sinh(end[active] * grid)
 
-    def evaluated(active: np.ndarray, even: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+    def log_integrand(active: np.ndarray, grid: np.ndarray, is_wanted: np.ndarray) -> np.ndarray:
+        """The log-density times that map's slope, shaped (line, node); -inf where not wanted."""
         values, (row, column) = np.full(is_wanted.shape, -np.inf), np.nonzero(is_wanted)
-        line, even = active[row], even[column]
-        slope = 2 * width[line] * end[line] * np.cosh(end[line] * even)
-        values[row, column] = log_density(lines[line], place(line, even)) + np.log(slope)
+        line, grid = active[row], grid[column]
+        slope = 2 * width[line] * end[line] * np.cosh(end[line] * grid)
+        values[row, column] = log_density(lines[line], position(line, grid)) + np.log(slope)
         return values
 
-    active, even = np.arange(len(lines)), np.linspace(-1, 1, _FIRST_INTERVALS + 1)
-    values = evaluated(active, even, np.ones((len(lines), len(even)), bool))
+    active, grid = np.arange(len(lines)), np.linspace(-1, 1, _FIRST_INTERVALS + 1)
+    values = log_integrand(active, grid, np.ones((len(lines), len(grid)), bool))
     while True:
+        # Compare the rule with one that uses only every second node.
         change = _log_sum(values) - _log_sum(values[:, ::2]) - np.log(2)
-        is_done = ~(np.abs(change) > _SETTLED) | (len(even) > _MOST_INTERVALS)
+        is_done = ~(np.abs(change) > _SETTLED) | (len(grid) > _MOST_INTERVALS)
         matters = values > values.max(axis=1, keepdims=True) - _NEGLIGIBLE
         row, column = np.nonzero(matters & is_done[:, None])
-        terms = values[row, column] + np.log(even[1] - even[0])
-        parts.append((lines[active[row]], place(active[row], even[column]), terms))
+        terms = values[row, column] + np.log(grid[1] - grid[0])
+        parts.append((lines[active[row]], position(active[row], grid[column]), terms))
         if is_done.all():
             return parts
         active, values, matters = active[~is_done], values[~is_done], matters[~is_done]
-        even = np.linspace(-1, 1, 2 * len(even) - 1)
-        between = evaluated(active, even[1::2], matters[:, 1:] | matters[:, :-1])
+        grid = np.linspace(-1, 1, 2 * len(grid) - 1)
+        between = log_integrand(active, grid[1::2], matters[:, 1:] | matters[:, :-1])
         values = np.insert(values, np.arange(1, values.shape[1]), between, axis=1)
 
 
 def marginal_derivatives(conditional: Conditional, nodes: Nodes) -> QuadraticModel:
-    """Each cell's marginal log-likelihood and its derivatives.
+    """Each cell's log-likelihood with the effects integrated out, and its derivatives in `theta`.
 
-    The gradient is the posterior mean of the conditional gradient, and the Hessian follows from
-    Louis' identity. The scores are reparametrised to move with the parameters as their mode does.
-    This leaves the integrals unchanged, and avoids cancellation when the readings determine an
-    effect far better than its prior does.
+    The gradient is the posterior mean of the gradient at fixed z-scores, and the Hessian follows
+    from Louis' identity. The z-scores are reparametrised to move with the parameters as their mode
+    does. This leaves the integrals unchanged, and avoids cancellation when the readings determine
+    an effect far better than its prior does.
     """
-    count, known, size = len(nodes.loglik), conditional.theta.shape[1], nodes.scores.shape[1]
-    gradients = np.empty((len(nodes.place), known + size))
-    prior = np.diag(np.r_[np.zeros(known), np.ones(size)])
+    count, theta_size, size = len(nodes.loglik), conditional.theta.shape[1], nodes.scores.shape[1]
+    gradients = np.empty((len(nodes.place), theta_size + size))
+    prior = np.diag(np.r_[np.zeros(theta_size), np.ones(size)])
     information, scoring = np.zeros((2, count, *prior.shape))
-    for run, found in conditional.expansions(nodes.place, nodes.scores):
-        gradients[run] = found.gradient
-        information += sums(nodes.place[run], found.information, count, nodes.weight[run])
-        scoring += sums(nodes.place[run], found.scoring, count, nodes.weight[run])
-    gradients[:, known:] -= nodes.scores
+    for chunk, at_nodes in conditional.expansions(nodes.place, nodes.scores):
+        gradients[chunk] = at_nodes.gradient
+        information += sums(nodes.place[chunk], at_nodes.information, count, nodes.weight[chunk])
+        scoring += sums(nodes.place[chunk], at_nodes.scoring, count, nodes.weight[chunk])
+    gradients[:, theta_size:] -= nodes.scores
 
-    finite = prior + np.where(np.isfinite(scoring).all(axis=(1, 2), keepdims=True), scoring, 0)
-    drift = -np.linalg.solve(finite[:, known:, known:], finite[:, known:, :known])
-    moves = np.hstack([np.broadcast_to(np.eye(known), (count, known, known)), drift])
-    scores = gradients[:, :known] + np.einsum(
-        "nk,nki->ni", gradients[:, known:], drift[nodes.place]
+    # `drift` is the derivative of the z-scores' mode with respect to the parameters, and `moves` is
+    # that of the parameters and the z-scores together.
+    joint = prior + np.where(np.isfinite(scoring).all(axis=(1, 2), keepdims=True), scoring, 0)
+    drift = -np.linalg.solve(joint[:, theta_size:, theta_size:], joint[:, theta_size:, :theta_size])
+    moves = np.hstack([np.broadcast_to(np.eye(theta_size), (count, theta_size, theta_size)), drift])
+    node_gradients = gradients[:, :theta_size] + np.einsum(
+        "nk,nki->ni", gradients[:, theta_size:], drift[nodes.place]
     )
-    gradient = sums(nodes.place, scores, count, nodes.weight)
-    scores -= gradient[nodes.place]
-    variance = [sums(nodes.place, scores, count, nodes.weight * column) for column in scores.T]
+    gradient = sums(nodes.place, node_gradients, count, nodes.weight)
+    node_gradients -= gradient[nodes.place]
+    variance = [
+        sums(nodes.place, node_gradients, count, nodes.weight * column)
+        for column in node_gradients.T
+    ]
     # If the effects can absorb a parameter, such as their own mean, the readings' information about
     # it cancels to zero. The rounding error that remains is dropped, because it could swamp the
     # prior's contribution.
-    root = np.sqrt(np.abs(np.diagonal(scoring, axis1=1, axis2=2)[:, :known]))
+    root = np.sqrt(np.abs(np.diagonal(scoring, axis1=1, axis2=2)[:, :theta_size]))
     information, scoring = (
         np.where(np.abs(part) < _ROUNDING * root[:, None] * root[..., None], 0, part)
         + drift.mT @ drift

@@ -1,7 +1,10 @@
-"""Diagonal blocks of a covariance K as dense matrices, and their posterior under precisions T.
+"""Linear algebra for a block-diagonal covariance K whose blocks are stored as dense matrices.
 
-Everything is computed from (I + K T)^-1. Unlike the usual symmetric form, this allows zero or
-negative precisions and a singular K. Vectors are shaped (member, slot, column).
+The posterior is that of normal errors with prior covariance K, each observed with some precision. T
+is the diagonal matrix of those precisions. Everything is computed from (I + K T)^-1. Unlike the
+usual symmetric form, this allows zero or negative precisions and a singular K.
+
+Vectors are shaped (member, slot, column), where a slot is a row of K.
 """
 
 from dataclasses import dataclass
@@ -19,13 +22,17 @@ _SMALL_TRIANGLE = 80
 
 
 def _times_blocks(blocks: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Multiply `vectors` (member, slot, column) by the block-diagonal matrix of `blocks`."""
     product = blocks @ vectors.reshape(len(vectors), *blocks.shape[1:3], vectors.shape[-1])
     return product.reshape(len(product), *vectors.shape[1:])
 
 
 @dataclass(frozen=True, eq=False)
 class DenseBlocks:
-    """`matrices` is shaped (member, block, slot, slot). One member is broadcast over a batch."""
+    """A block-diagonal covariance for each member of a batch.
+
+    `matrices` is shaped (member, block, size, size). If it has one member, all members share it.
+    """
 
     matrices: np.ndarray
 
@@ -33,9 +40,11 @@ class DenseBlocks:
         return DenseBlocks(self.matrices + other.matrices)
 
     def by_block(self, values: np.ndarray) -> np.ndarray:
+        """Reshape `values` from (member, slot) to (member, block, slot within the block)."""
         return values.reshape(len(values), *self.matrices.shape[1:3])
 
     def scaled(self, sigma: np.ndarray) -> "DenseBlocks":
+        """Multiply each row and column by its `sigma`, to turn correlations into covariances."""
         scale = self.by_block(sigma)
         return DenseBlocks(self.matrices * scale[..., None] * scale[..., None, :])
 
@@ -50,19 +59,27 @@ class DenseBlocks:
         return _times_blocks(self.matrices, vectors)
 
     def root_times(self, vectors: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """The Cholesky factor times vectors. The jitter is relative to the total `variance`."""
+        """Multiply `vectors` by the Cholesky factor, which gives white noise this covariance.
+
+        A small fraction of each error's total `variance` is first added to the diagonal.
+        """
         jitter = JITTER * self.by_block(variance)[..., None] + 1e-300
         root = np.linalg.cholesky(self.matrices + jitter * np.eye(self.matrices.shape[-1]))
         return _times_blocks(root, vectors)
 
     def given(self, precision: np.ndarray) -> "_Posterior":
+        """The posterior, after each error is observed with the given `precision` (member, slot)."""
         precision = self.by_block(precision)
         is_quick = precision.shape[-1] >= _LARGE_BLOCK and not (precision < 0).any()
         return (_ByCholesky if is_quick else _ByLU)(self, precision)
 
 
 class _Posterior:
-    """For each block, `inverse` is (I + K T)^-1 and `variance` is the diagonal of `inverse` @ K."""
+    """The posterior of errors with a block-diagonal prior covariance K, observed with precisions T.
+
+    `inverse` holds the blocks of (I + K T)^-1. The posterior covariance is `inverse` @ K, and
+    `variance` is its diagonal. `log_determinant` is that of I + K T.
+    """
 
     prior: DenseBlocks
     inverse: np.ndarray
@@ -70,17 +87,24 @@ class _Posterior:
     log_determinant: np.ndarray
 
     def solve(self, vectors: np.ndarray) -> np.ndarray:
+        """Multiply `vectors` by (I + K T)^-1."""
         return _times_blocks(self.inverse, vectors)
 
     def times(self, vectors: np.ndarray) -> np.ndarray:
+        """Multiply `vectors` by the posterior covariance."""
         return self.solve(self.prior.times(vectors))
 
     def trace(self, term: DenseBlocks, sigma: np.ndarray) -> np.ndarray:
-        """Each slot's sum over j of inverse_ij term_ij sigma_j."""
+        """For each row i of the matrix, the sum over j of inverse_ij term_ij sigma_j.
+
+        The log-likelihood's derivative with respect to a correlation term's sigma needs these sums.
+        """
         return _times_blocks(self.inverse * term.matrices, sigma[..., None])[..., 0]
 
 
 class _ByLU(_Posterior):
+    """The posterior by LU factorisation, for small blocks or negative precisions."""
+
     def __init__(self, prior: DenseBlocks, precision: np.ndarray) -> None:
         self.prior, blocks = prior, prior.matrices
         matrices = np.eye(blocks.shape[-1]) + blocks * precision[..., None, :]
@@ -90,7 +114,10 @@ class _ByLU(_Posterior):
 
 
 class _ByCholesky(_Posterior):
-    """For non-negative precisions T = S^2, the inverse is S^-1 (I + S K S)^-1 S."""
+    """The posterior by Cholesky factorisation, which is faster for large blocks.
+
+    It needs precisions T = S^2 that are not negative. Then (I + K T)^-1 = S^-1 (I + S K S)^-1 S.
+    """
 
     def __init__(self, prior: DenseBlocks, precision: np.ndarray) -> None:
         self.prior, blocks = prior, prior.matrices
@@ -100,7 +127,9 @@ class _ByCholesky(_Posterior):
         self._factors = factors = np.multiply(blocks, root[..., None], order="C")
         factors *= root[..., None, :]
         diagonal = np.einsum("lbii->lbi", factors)
-        # Track the diagonal without its added 1, so that a tiny precision is not lost to rounding.
+        # With L the Cholesky factor, `excess` becomes L_ii^2 - 1. It is computed without the added
+        # 1, so that a tiny precision is not lost to rounding. `below` becomes the sum of squares
+        # below the diagonal in each column of L^-1.
         excess, below = diagonal.copy(), np.zeros_like(root)
         diagonal += 1
         for index in np.ndindex(root.shape[:2]):
@@ -148,7 +177,11 @@ def _invert_lower(matrix: np.ndarray) -> None:
 
 
 def checked_inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverses and log-determinants. Where the latter is NaN, the inverse is meaningless."""
+    """The inverse and the log-determinant of each matrix.
+
+    If a determinant is not positive and finite, its logarithm is returned as NaN, and that matrix
+    is overwritten with the identity, so its inverse is meaningless.
+    """
     sign, log_determinant = np.linalg.slogdet(matrices)
     is_proper = (sign > 0) & np.isfinite(log_determinant)
     matrices[~is_proper] = np.eye(matrices.shape[-1])

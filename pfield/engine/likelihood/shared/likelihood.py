@@ -1,4 +1,8 @@
-"""The `EventLikelihood` of rows that share errors."""
+"""The `EventLikelihood` of rows that share normal errors, such as a Gaussian process.
+
+The errors are integrated out by expectation propagation (EP). An *anchor* is EP's solution at one
+point, which `near` stores to speed up evaluations around it.
+"""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -24,25 +28,28 @@ from pfield.parallel import one_blas_thread
 
 # This many covariance entries are evaluated at a time, so that the arrays stay in the cache.
 _BATCH_ENTRIES = 2**17
-# The limit on the entries of the layouts that are cached between calls, about 500 MB.
+# Each event's covariance layout is cached between calls. The cache is emptied when its matrices
+# have more entries than this, which is about 500 MB.
 _KEPT_ENTRIES = 2**24
-# Up to this many rows, the information of normal readings is computed from dense matrices.
+# If the readings are jointly normal and there are at most this many, the Fisher information is
+# computed exactly, from dense matrices. Otherwise it is simulated.
 _MOST_DENSE_ROWS = 2500
 # An event with more rows counts as large. If its errors' covariance is known, standard errors are
 # then accurate to a few percent even if they ignore how expectation propagation's normal
 # approximation of each row changes with the parameters.
 _LARGE_EVENT = 100
-# EP's tolerance around an anchor, for a small event and for a large one.
-_ANCHORED_TOLERANCE, _SLOW_TOLERANCE = 1e-3, 1e-2
-# An anchor's shortcut handles this many rows at a time, counted over all the members of a batch.
+# EP's tolerance when it starts from the solution at a nearby point, for a small event and for a
+# large one.
+_NEARBY_TOLERANCE, _LARGE_NEARBY_TOLERANCE = 1e-3, 1e-2
+# `Anchor.conditionals` takes this many rows at a time, counted over all the members of a batch.
 _SHORTCUT_ROWS = 2**14
 
 
 class SharedErrors:
     """The likelihood of rows with shared errors, by expectation propagation (EP).
 
-    Despite the caches, a result depends only on its arguments and the anchors, and never on earlier
-    calls.
+    Despite the caches, a result depends only on its arguments and on the point given to `near`, and
+    never on earlier calls.
     """
 
     def __init__(self, chain: IndependentRows, shared: SharedInputs) -> None:
@@ -59,11 +66,8 @@ class SharedErrors:
         is_slow = bool(self._events.count.max() > _LARGE_EVENT)
         has_shortcut = any(anchor.has_shortcut for anchor in self._anchors.values())
         is_quick = has_shortcut and not any(key.endswith("length") for key in self.shared.varying)
-        return Effort(
-            row_cost=SHORTCUT_COST if is_quick else 30,
-            tolerance=3e-3 if is_slow else 1e-5,
-            is_slow=is_slow,
-        )
+        effort = Effort.of_integral(is_slow=is_slow)
+        return effort._replace(row_cost=SHORTCUT_COST) if is_quick else effort
 
     def near(self, theta: np.ndarray) -> "SharedErrors":
         """A copy that starts from each event's solution at `theta`, for many nearby evaluations.
@@ -71,7 +75,7 @@ class SharedErrors:
         The results do not depend on the order of those evaluations.
         """
         other = copy.copy(self)
-        anchors = dict(enumerate(self._each(theta, None, Anchor)))
+        anchors = dict(enumerate(self._map_events(theta, None, Anchor)))
         other._anchors = {event: anchor for event, anchor in anchors.items() if anchor.is_usable}
         other._latest = None
         return other
@@ -81,17 +85,19 @@ class SharedErrors:
         return SharedEvent(self._chain, tilted, self.shared, self.layout(event), theta, spans)
 
     def _solved(self, theta: np.ndarray, event: int) -> SharedEvent:
+        """An event at `theta`, where EP starts from the solution that `near` stored, if any."""
         key = event, theta.tobytes()
         if (latest := self._latest) is not None and latest[0] == key:
             return latest[1]
-        found = self._event(theta, event, self._tilted)
+        solution = self._event(theta, event, self._tilted)
         if (anchor := self._anchors.get(event)) is not None:
-            tolerance = _SLOW_TOLERANCE if self.effort.is_slow else _ANCHORED_TOLERANCE
-            found = found.started_at(anchor.cavities(found), tolerance)
-        self._latest = key, found
-        return found
+            tolerance = _LARGE_NEARBY_TOLERANCE if self.effort.is_slow else _NEARBY_TOLERANCE
+            solution = solution.started_at(anchor.cavities(solution), tolerance)
+        self._latest = key, solution
+        return solution
 
     def layout(self, event: int) -> Layout:
+        """The arrangement of an event's rows in its covariance matrix, which is cached."""
         if (layout := self._layouts.get(event)) is None:
             if sum(kept.entries for kept in list(self._layouts.values())) > _KEPT_ENTRIES:
                 self._layouts = {}
@@ -100,14 +106,17 @@ class SharedErrors:
             self._layouts[event] = layout = Layout(terms, keys)
         return layout
 
-    def _each(
+    def _map_events(
         self,
         theta: np.ndarray,
         events: Any,
         answer: Callable[[SharedEvent], Any],
         tilted: Any = None,
     ) -> list[Any]:
-        """Call `answer` on each run of members that have the same event, and list the results.
+        """Split a batch into `SharedEvent`s, call `answer` on each, and list the results.
+
+        Each `SharedEvent` holds consecutive members that have the same event, and few enough to fit
+        in the processor's cache. If `events` is None, there is one member for each event.
 
         If `tilted` is given, it is used as the rows' likelihood. This lets a caller evaluate other
         readings than the observed ones, or readings taken at an earlier stage of the chain.
@@ -126,49 +135,60 @@ class SharedErrors:
                         answers.append(answer(self._event(members, event, tilted)))
         return answers
 
-    def _joined(
+    def _concatenated(
         self, theta: np.ndarray, events: Any, answer: Callable[[SharedEvent], Any]
     ) -> list[np.ndarray]:
+        """Call `answer` on each part of a batch, and concatenate each of the arrays it returns."""
         return [
-            np.concatenate(same) for same in zip(*self._each(theta, events, answer), strict=True)
+            np.concatenate(same)
+            for same in zip(*self._map_events(theta, events, answer), strict=True)
         ]
 
     def of_event(self, theta: np.ndarray, answer: Callable[[SharedEvent], Any]) -> Any:
         """Call `answer` on the only event of the problem, at one parameter vector."""
-        return self._each(theta[None], np.zeros(1, int), answer)[0]
+        return self._map_events(theta[None], np.zeros(1, int), answer)[0]
 
     def _conditionals(self, theta: np.ndarray, events: np.ndarray) -> Iterator[Conditionals]:
-        """Yield `Conditionals` for runs of members, using the anchor's shortcut where accurate."""
+        """Yield the log-likelihoods, in total and by row, for consecutive parts of a batch.
+
+        After `near`, a shortcut is tried first, and EP runs in full only where that is inaccurate.
+        """
         anchor = self._anchors.get(0)
         is_quick = anchor is not None and anchor.has_shortcut and not events.any()
         for block in self._events.take(events).blocks(_SHORTCUT_ROWS):
             members = theta[block]
             if anchor is None or not is_quick:
-                yield from self._each(members, events[block], lambda event: event.conditionals)
+                yield from self._map_events(
+                    members, events[block], lambda event: event.conditionals
+                )
                 continue
             with far_from_optimum(), one_blas_thread():
-                found, is_done = anchor.conditionals(self._event(members, 0, self._tilted))
-            if (left := np.flatnonzero(~is_done)).size:
-                found.put(left, self._joined(members[left], 0 * left, lambda e: e.conditionals))
-            yield found
+                results, is_done = anchor.conditionals(self._event(members, 0, self._tilted))
+            if (inaccurate := np.flatnonzero(~is_done)).size:
+                first_event = np.zeros_like(inaccurate)
+                in_full = self._concatenated(
+                    members[inaccurate], first_event, lambda e: e.conditionals
+                )
+                results.put(inaccurate, in_full)
+            yield results
 
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         return np.concatenate([part.loglik for part in self._conditionals(theta, events)])
 
     def gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        value, gradient = self._joined(
+        value, gradient = self._concatenated(
             theta, None, lambda e: (e.sweep.loglik, e.row_gradients.sum(axis=1))
         )
         return value, gradient
 
     def quadratic_model(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
-        return QuadraticModel(*self._joined(theta, events, lambda event: event.quadratic))
+        return QuadraticModel(*self._concatenated(theta, events, lambda event: event.quadratic))
 
     def least_squares(
         self, theta: np.ndarray, event: int
     ) -> Callable[[np.ndarray], QuadraticModel]:
         """A quick approximate log-likelihood near `theta`, with the settings held fixed."""
-        return self._each(theta[None], np.array([event]), SharedEvent.least_squares)[0]
+        return self._map_events(theta[None], np.array([event]), SharedEvent.least_squares)[0]
 
     def observed_information(self, theta: np.ndarray) -> np.ndarray | None:
         """Each event's observed information, or None if `quadratic_model` is accurate enough."""
@@ -176,10 +196,10 @@ class SharedErrors:
         is_normal = self._chain.pointwise.stages.delivers_normal_readings
         if is_normal or (is_large and not self.shared.varying):
             return None
-        return self._joined(theta, None, lambda event: [event.observed_information()])[0]
+        return self._concatenated(theta, None, lambda event: [event.observed_information()])[0]
 
     def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
-        [settled] = self._joined(theta, None, lambda event: [is_settled(event.sweep)])
+        [settled] = self._concatenated(theta, None, lambda event: [is_settled(event.sweep)])
         return [(event, unsettled_approximation()) for event in np.flatnonzero(~settled).tolist()]
 
     def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
@@ -195,23 +215,23 @@ class SharedErrors:
         values = self._tilted.shifted(self._chain.inputs.values(theta, spans), errors)
         return loglik, self._chain.pointwise.at(values, spans.rows).draw(rng)
 
-    def _conditions(self, theta: np.ndarray) -> list[np.ndarray]:
-        parts = zip(*self._each(theta, None, lambda event: event.cavities), strict=True)
+    def _cavities(self, theta: np.ndarray) -> list[np.ndarray]:
+        """`SharedEvent.cavities` for the rows of all events: inputs, rows, means and variances."""
+        parts = zip(*self._map_events(theta, None, lambda event: event.cavities), strict=True)
         return [np.concatenate(same, axis=-1) for same in parts]
 
     def conditional(self, theta: np.ndarray) -> tuple[PointwiseLikelihood, np.ndarray]:
-        return self._tilted.as_pointwise(*self._conditions(theta))
+        return self._tilted.as_pointwise(*self._cavities(theta))
 
     def residuals(self, theta: np.ndarray, seed: int) -> Residuals:
-        cavities = self._conditions(theta)
+        cavities = self._cavities(theta)
 
         @far_from_optimum()
         def log_tails(rows: np.ndarray) -> np.ndarray:
             return self._tilted.log_tails(*(part[..., rows] for part in cavities))
 
-        is_valid = self._chain.pointwise.are_valid(cavities[0]) & np.isfinite(
-            cavities[2] + cavities[3]
-        )
+        values, _, mean, variance = cavities
+        is_valid = self._chain.pointwise.are_valid(values) & np.isfinite(mean + variance)
         unknown = np.full(self._events.size, np.nan)
         return quantile_residuals(
             self._chain.pointwise, log_tails, unknown, is_valid, self._events, seed
@@ -223,11 +243,13 @@ class SharedErrors:
     def _drawn(
         self, tilted: TiltedLikelihood, theta: np.ndarray, events: np.ndarray, rng: Any
     ) -> np.ndarray:
+        """Draw the shared errors from their prior, and then a reading from `tilted`'s chain."""
+
         def shifted(event: SharedEvent) -> np.ndarray:
             values = event.readings.values
             return tilted.shifted(values.reshape(len(values), -1), event.drawn_errors(rng).ravel())
 
-        values = np.hstack(self._each(theta, events, shifted, tilted))
+        values = np.hstack(self._map_events(theta, events, shifted, tilted))
         return tilted.pointwise.at(values, self._events.take(events).rows).draw(rng)
 
     def expected_information(
@@ -238,6 +260,7 @@ class SharedErrors:
         *,
         approximate: bool = False,
     ) -> np.ndarray:
+        """The Fisher information: exact for jointly normal readings, if few, or else simulated."""
         pointwise = up_to(self._chain.pointwise, stage)
         tilted, matrices = TiltedLikelihood(pointwise), []
         for point, event in zip(theta[:, None], events[:, None], strict=True):
@@ -247,7 +270,7 @@ class SharedErrors:
                 ones = TiltedLikelihood(
                     pointwise.with_readings(self._events.rows, np.ones(self._events.size))
                 )
-                matrices += self._each(point, event, SharedEvent.normal_information, ones)
+                matrices += self._map_events(point, event, SharedEvent.normal_information, ones)
             else:
                 count = replicate_count(rows, approximate=approximate)
                 matrices.append(self._simulated_information(tilted, point, event, count))
@@ -263,21 +286,29 @@ class SharedErrors:
         simulated = TiltedLikelihood(tilted.pointwise.with_readings(spans.rows, reading))
         used = 0
 
-        def observed(each: SharedEvent) -> QuadraticModel:
+        def observed(replicates: SharedEvent) -> QuadraticModel:
+            """The derivatives for some replicates, which take the next simulated readings."""
             nonlocal used
-            rows = np.arange(used, used := used + len(each.theta) * spans.count[0])
-            return each.with_reading_rows(rows).quadratic_model(field_curvature=False)
+            rows = used + np.arange(len(replicates.theta) * spans.count[0])
+            used += len(rows)
+            return replicates.with_reading_rows(rows).quadratic_model(field_curvature=False)
 
         return mean_information(
-            QuadraticModel.joined(self._each(theta, events, observed, simulated))
+            QuadraticModel.joined(self._map_events(theta, events, observed, simulated))
         )
 
     def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """Computed at simulated readings. A setting's variance is split evenly over the rows."""
+        """Split the Cramér-Rao variances among the rows, using one set of simulated readings.
+
+        The variance of a parameter that the field does not explain, such as a sigma, is split
+        evenly.
+        """
         first = np.zeros(1, int)
         reading = self.draw(theta, first, 0)
         tilted = TiltedLikelihood(self._chain.pointwise.with_readings(self._events.rows, reading))
-        [([jacobian], [weighted])] = self._each(theta, first, lambda e: e.field_information, tilted)
+        [([jacobian], [weighted])] = self._map_events(
+            theta, first, lambda e: e.field_information, tilted
+        )
         shares = (jacobian @ covariance) * (weighted @ covariance)
         total, variance = shares.sum(axis=0), np.diag(covariance)
         is_field = total > variance / 2
@@ -298,14 +329,18 @@ class SharedErrors:
 
         def of_event(event: SharedEvent) -> list[np.ndarray]:
             rows, tilted = event.readings.rows, event.sweep.tilted
-            pairs = (
+            # The clusters are independent if each is exactly one group of every correlation term.
+            groups_by_cluster = (
                 pd.Series(term.group[rows]).groupby(clusters[rows]) for term in self.shared.terms
             )
-            groups = [pair.first().is_unique and pair.nunique().max() == 1 for pair in pairs]
-            if all(groups):
+            is_one_to_one = [
+                groups.first().is_unique and groups.nunique().max() == 1
+                for groups in groups_by_cluster
+            ]
+            if all(is_one_to_one):
                 sums = pd.DataFrame(event.row_gradients[0]).groupby(clusters[rows]).sum().to_numpy()
                 return [(sums.T @ sums)[None]]
             scale = (tilted.first**2).sum() / np.abs(tilted.second).sum()
             return [scale * event.quadratic.information]
 
-        return self._joined(theta, None, of_event)[0]
+        return self._concatenated(theta, None, of_event)[0]

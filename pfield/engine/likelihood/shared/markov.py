@@ -1,8 +1,9 @@
-"""The counterpart of `dense` for an exponential kernel along one column, in linear time.
+"""Linear algebra in linear time for an exponential kernel along one column, such as time.
 
-That process is a Markov chain: the correlation of two slots is the product of the `transition`
-values between them. Its posterior is also a Markov chain, whose variances and transitions are found
-in one backward pass and one forward pass.
+The classes have the same methods as those in `dense`, which documents them. With this kernel the
+errors, in order, form a Markov chain: the correlation of two of them is the product of the
+correlations between the neighbours from one to the other. The posterior is also a Markov chain,
+which is found in one backward pass and one forward pass.
 """
 
 from dataclasses import dataclass
@@ -14,15 +15,21 @@ from pfield.engine.compiler.jit import jit
 
 @dataclass(frozen=True, eq=False)
 class MarkovBlocks:
-    """Arrays are shaped (member, slot). `transition` is 0 at the first slot of a series."""
+    """The covariance of errors that form a Markov chain, for each member of a batch.
+
+    `sigma` is each error's standard deviation. `transition` is its correlation with the error
+    before it, which is 0 at the start of a series. Both are shaped (member, slot), with a slot for
+    each error.
+    """
 
     sigma: np.ndarray
     transition: np.ndarray
 
     def __add__(self, other: "MarkovBlocks") -> "MarkovBlocks":
-        """Add two terms, of which at most one is a Markov process.
+        """Add the covariances of two correlation terms, of which at most one is a Markov process.
 
-        The other is a group effect. It lies entirely in the low-rank factor, so it is zero here.
+        The other is a group effect. Its covariance is stored elsewhere, as a low-rank matrix, so
+        its arrays here are zero.
         """
         return MarkovBlocks(self.sigma + other.sigma, self.transition + other.transition)
 
@@ -48,6 +55,8 @@ class MarkovBlocks:
 
 
 class _Posterior:
+    """The Markov chain's posterior, after each error is observed with the given `precision`."""
+
     def __init__(self, prior: MarkovBlocks, precision: np.ndarray) -> None:
         self._sigma, self._precision = prior.sigma, precision
         transition, scaled = (
@@ -74,7 +83,11 @@ class _Posterior:
 def _times(
     sigma: np.ndarray, variance: np.ndarray, transition: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray:
-    """Multiply vectors (member, slot, column) by a Markov covariance scaled by `sigma`."""
+    """Multiply `vectors` (member, slot, column) by the covariance of a Markov chain.
+
+    For i <= j, its entry (i, j) is sigma_i variance_i sigma_j times transition_(i+1) ...
+    transition_j.
+    """
     chain = (
         np.array(np.broadcast_to(a, vectors.shape[:2]), order="C")
         for a in (sigma, variance, transition)
@@ -86,6 +99,7 @@ def _times(
 def _both_ways(
     sigma: np.ndarray, variance: np.ndarray, transition: np.ndarray, vectors: np.ndarray
 ) -> np.ndarray:
+    """The loops of `_times`: a forward pass for the lower triangle, and a backward one above it."""
     members, slots, columns = vectors.shape
     product = np.empty_like(vectors)
     for m in range(members):
@@ -105,6 +119,7 @@ def _both_ways(
 
 @jit
 def _forward(transition: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Turn innovations into a Markov chain in place: x_i = transition_i x_(i-1) + steps_i."""
     for m in range(steps.shape[0]):
         for i in range(1, steps.shape[1]):
             for c in range(steps.shape[2]):
@@ -114,25 +129,26 @@ def _forward(transition: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 @jit
 def _conditioned(transition: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Condition a unit-variance Markov chain on observations with these precisions.
+    """Condition a unit-variance Markov chain on one observation of each state, with `precision`.
 
-    Returns the posterior variances, the posterior transitions, and the pivots minus 1. The product
-    of the pivots is the determinant of I + K T.
+    Returns the posterior variances, the posterior transitions, and an array `excess`. The product
+    of 1 + excess over the states is the determinant of I + K T, where K is the prior covariance and
+    T holds the precisions.
     """
-    variance, moved, excess = (
-        np.empty_like(precision),
-        np.empty_like(precision),
-        np.empty_like(precision),
-    )
+    variance, excess = np.empty_like(precision), np.empty_like(precision)
+    new_transition = np.empty_like(precision)
     for m in range(len(precision)):
-        from_later = before = 0.0
+        from_later = previous = 0.0
+        # Backwards: collect the information about each state from it and all later observations.
+        # That gives its posterior variance given the state before it.
         for i in range(precision.shape[1] - 1, -1, -1):
-            known, innovation = precision[m, i] + from_later, 1 - transition[m, i] ** 2
-            excess[m, i] = innovation * known
+            information, innovation = precision[m, i] + from_later, 1 - transition[m, i] ** 2
+            excess[m, i] = innovation * information
             variance[m, i] = innovation / (1 + excess[m, i])
-            moved[m, i] = transition[m, i] / (1 + excess[m, i])
-            from_later = transition[m, i] * moved[m, i] * known
+            new_transition[m, i] = transition[m, i] / (1 + excess[m, i])
+            from_later = transition[m, i] * new_transition[m, i] * information
+        # Forwards: add the variance that each state inherits from the one before it.
         for i in range(precision.shape[1]):
-            before = variance[m, i] + moved[m, i] ** 2 * before
-            variance[m, i] = before
-    return variance, moved, excess
+            previous = variance[m, i] + new_transition[m, i] ** 2 * previous
+            variance[m, i] = previous
+    return variance, new_transition, excess

@@ -1,9 +1,12 @@
-"""A row's likelihood averaged over a normal error, which is EP's tilted normaliser.
+"""A row's likelihood averaged over a normal error in its field.
+
+Expectation propagation calls this average the normaliser of the *tilted* distribution.
 
 With normal noise the average is exact: the error's variance is added to the noise's. Other noise
 uses a Gauss-Hermite rule if the row's likelihood is wider than the error's distribution. Counts use
 a Gauss-Hermite rule centred on the peak of the integrand. If such a rule fails its accuracy check,
-Gauss-Legendre panels are used, placed to resolve both the likelihood and the error.
+the range is cut into intervals, called *panels*, and each gets a Gauss-Legendre rule. The panels
+are placed to resolve both the likelihood and the error's density.
 """
 
 from functools import cached_property
@@ -17,8 +20,9 @@ from pfield.engine.batch import RowDerivatives
 from pfield.engine.compiler.jit import jit
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 
-# The ends of the panels. The first set is in standard deviations of the error. The second is in
-# widths of a peak or edge of the likelihood, and extends far to cover heavy tails.
+# Where the range of integration is cut into panels. The first cuts are in standard deviations of
+# the error. The second are around each peak or edge of the likelihood, in units of its width, and
+# extend far to cover heavy tails.
 _ERROR_BREAKS = np.array([-8, -5, -3, -1.5, 0, 1.5, 3, 5, 8])
 _LIKELIHOOD_BREAKS = np.array([-40, -14, -7, -3.5, -1.5, 0, 1.5, 3.5, 7, 14, 40])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
@@ -31,6 +35,7 @@ def _hermite_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.log(weights) + nodes**2 / 2 - LOG_ROOT_TWO_PI
 
 
+# The first rule is centred on the error's density, and the second on the peak of the integrand.
 _PLAIN_RULE, _ADAPTIVE_RULE = _hermite_rule(12), _hermite_rule(24)
 # The Gauss-Hermite rule is tried if the likelihood is _WIDE times as wide as the error, so that no
 # peak can fall between its nodes. Its result is accepted if its error is below the tolerance.
@@ -42,9 +47,11 @@ _BLOCK = 2**10
 
 
 class Tilted(NamedTuple):
-    """The log-normaliser and its derivatives.
+    """The log of each row's likelihood averaged over a normal error, and its derivatives.
 
-    `first` and `second` are with respect to the error's mean, and `score` to the chain's inputs.
+    `first` and `second` are the derivatives of `value` with respect to the error's mean. `score`
+    has the derivatives with respect to the field and the estimated settings, along an extra first
+    axis.
     """
 
     value: np.ndarray
@@ -53,15 +60,21 @@ class Tilted(NamedTuple):
     score: np.ndarray
 
     def take(self, members: np.ndarray) -> "Tilted":
-        """Select some members. The last two axes of each array must be (member, row)."""
+        """Select some members of the batch. Each array's last two axes must be (member, row)."""
         return Tilted(*(part[..., members, :] for part in self))
 
 
 class TiltedLikelihood:
-    """Methods take `values` and `rows` like `PointwiseLikelihood`, then the error's moments."""
+    """The likelihood of each row, averaged over a normal error in its field.
+
+    Methods take `values` and `rows` as `PointwiseLikelihood` does, and then the `mean` and
+    `variance` of each row's error.
+    """
 
     def __init__(self, pointwise: PointwiseLikelihood) -> None:
         self.pointwise, self._noise = pointwise, pointwise.stages.noise
+        # With normal noise, the error only increases the noise's sigma. `_widened` is then the same
+        # likelihood with sigma as an input, so that each row can be given its own.
         self._widened = None
         if self._noise.is_normal:
             wanted = {self._noise.scale_key, *pointwise.varying}
@@ -73,13 +86,18 @@ class TiltedLikelihood:
             )
 
     def shifted(self, values: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """`values` with `error` added to the field, or to its log for multiplicative noise."""
         field = values[0] * np.exp(error) if self._noise.is_multiplicative else values[0] + error
         return np.vstack([field, values[1:]])
 
     def as_pointwise(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> tuple[PointwiseLikelihood, np.ndarray]:
-        """A chain and inputs whose likelihood is the average. It is exact only for normal noise."""
+        """An ordinary likelihood of single rows, and inputs for it, that include the error.
+
+        With normal noise this is exact. With other noise, it uses the error's mean and ignores its
+        variance.
+        """
         moved = self.shifted(values, mean)
         if self._widened is None:
             return self.pointwise, moved
@@ -90,7 +108,10 @@ class TiltedLikelihood:
         )
         return self._widened, np.array([inputs[key] for key in self._widened.varying])
 
-    def _in_error(self, moved: np.ndarray, rows: RowDerivatives) -> tuple[np.ndarray, np.ndarray]:
+    def _derivatives_in_error(
+        self, moved: np.ndarray, rows: RowDerivatives
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Convert the two derivatives in the field, at inputs `moved`, to those in the error."""
         first, second = rows.score[0], rows.hessian[0, 0]
         if not self._noise.is_multiplicative:
             return first, second
@@ -99,39 +120,40 @@ class TiltedLikelihood:
     def __call__(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> Tilted:
-        """The normaliser and its derivatives.
+        """The log of each row's averaged likelihood, and its derivatives.
 
-        `score[0]` refers to the field after the error is applied, so callers use `first` in its
-        place.
+        `score[0]` is not the derivative in the original field, so callers use `first` in its place.
         """
         if self._widened is None:
             return self._integrated(values, rows, mean, variance)
         widened, moved = self.as_pointwise(values, rows, mean, variance)
-        found = widened(moved, rows)
-        score = found.score.copy()
+        result = widened(moved, rows)
+        score = result.score.copy()
         scale = widened.varying.index(str(self._noise.scale_key))
+        # Apply the chain rule, from the widened sigma back to the noise's own.
         score[scale] *= self.pointwise.scale(values, rows) / moved[scale]
         score = score[[widened.varying.index(key) for key in self.pointwise.varying]]
-        return Tilted(found.value, *self._in_error(moved, found), score)
+        return Tilted(result.value, *self._derivatives_in_error(moved, result), score)
 
-    def _standardised(
+    def _standardised_features(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
-        """The centre and width of each of `_features`, in standard deviations of the error.
+        """The errors at which each row's likelihood has a peak or an edge, and the width of each.
 
-        Both are shaped (row, feature).
+        Both are shaped (row, feature). They are in standard deviations of the error, and the
+        positions are measured from the error's mean.
         """
-        found = []
+        standardised = []
         if len(self.pointwise.varying) == 1:
             features = self._known_features[..., rows]
         else:
             features = self._features(values, rows)
-        for level, width in features:
-            gap = self._noise.unwrap(level, values[0]) - values[0]
+        for position, width in features:
+            gap = self._noise.unwrap(position, values[0]) - values[0]
             if self._noise.is_multiplicative:
-                gap, width = np.log(level / np.maximum(values[0], 1e-100)), width / level
-            found.append(np.broadcast_arrays(gap - mean, width))
-        return np.stack(found, axis=-1) / _deviation(variance)
+                gap, width = np.log(position / np.maximum(values[0], 1e-100)), width / position
+            standardised.append(np.broadcast_arrays(gap - mean, width))
+        return np.stack(standardised, axis=-1) / _deviation(variance)
 
     def _at_nodes(
         self,
@@ -141,28 +163,41 @@ class TiltedLikelihood:
         mean: np.ndarray,
         variance: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The inputs and rows at `nodes`, which are standardised errors shaped (row, node)."""
-        repeated, each = (np.repeat(part, nodes.shape[1], axis=-1) for part in (values, rows))
-        return self.shifted(repeated, (mean[:, None] + _deviation(variance) * nodes).ravel()), each
+        """`values` and `rows`, repeated for each quadrature node, with the node's error applied.
+
+        `nodes` is shaped (row, node), and is in standard deviations from the error's mean.
+        """
+        repeated, repeated_rows = (
+            np.repeat(part, nodes.shape[1], axis=-1) for part in (values, rows)
+        )
+        return self.shifted(
+            repeated, (mean[:, None] + _deviation(variance) * nodes).ravel()
+        ), repeated_rows
 
     def _features(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The places where each row's likelihood changes quickly: a peak, or a cell's edges.
+        """The values of the field around which each row's likelihood changes quickly.
 
-        The result is shaped (feature, 2, row). It has the value of R at each place, and the spread
-        of the noise at that value.
+        These *features* are the peak of an unquantized reading, or the edges of a quantizer's cell.
+        The result is shaped (feature, 2, row). It has each value, and the noise's standard
+        deviation there.
         """
         pointwise, noise = self.pointwise, self._noise
         edges = np.array(pointwise.nearest_edges(values, rows))
-        levels = np.where(np.isfinite(edges), edges, edges[::-1])
-        if pointwise.quantizer.is_absent or np.array_equal(*levels):
-            levels = levels[:1]
+        positions = np.where(np.isfinite(edges), edges, edges[::-1])
+        if pointwise.quantizer.is_absent or np.array_equal(*positions):
+            positions = positions[:1]
         is_peak = pointwise.is_exact[rows] | pointwise.quantizer.is_absent
-        levels = np.where(is_peak, pointwise.rough_latent[rows], levels)
-        least = 0.5 if noise.is_count else 1e-100 if noise.is_multiplicative else -np.inf
+        positions = np.where(is_peak, pointwise.rough_latent[rows], positions)
+        # The spread of counting or multiplicative noise is defined only for a positive field.
+        least = -np.inf
+        if noise.is_count:
+            least = 0.5
+        elif noise.is_multiplicative:
+            least = 1e-100
         features = []
-        for level in np.maximum(levels, least):
-            spread = pointwise.at(np.vstack([level, values[1:]]), rows).noise_spread()
-            features.append(np.broadcast_arrays(level, spread))
+        for position in np.maximum(positions, least):
+            spread = pointwise.at(np.vstack([position, values[1:]]), rows).noise_spread()
+            features.append(np.broadcast_arrays(position, spread))
         return np.array(features)
 
     @cached_property
@@ -171,57 +206,66 @@ class TiltedLikelihood:
         return self._features(*self.pointwise.stand_ins())
 
     def _integrated(self, *arguments: np.ndarray) -> Tilted:
-        centre, width = self._standardised(*arguments)
-        found = np.empty((3 + len(self.pointwise.varying), len(width)))
+        """`__call__` by quadrature, for noise that is not normal. It takes the same arguments."""
+        centre, width = self._standardised_features(*arguments)
+        results = np.empty((3 + len(self.pointwise.varying), len(width)))
         if self._is_log_concave:
             # Centre the rule on the error's density times a normal approximation of the peak.
-            is_done, (rule, log_weights) = np.ones(len(width), bool), _ADAPTIVE_RULE
+            suits_hermite, (rule, log_weights) = np.ones(len(width), bool), _ADAPTIVE_RULE
             middle, scale = centre / (1 + width**2), width / np.sqrt(1 + width**2)
         else:
-            is_done, (rule, log_weights) = width.min(axis=1) > _WIDE, _PLAIN_RULE
+            suits_hermite, (rule, log_weights) = width.min(axis=1) > _WIDE, _PLAIN_RULE
             middle, scale = np.zeros((len(width), 1)), np.ones((len(width), 1))
-        for block in _blocks(is_done, 8 * _BLOCK):
+        for block in _blocks(suits_hermite, 8 * _BLOCK):
             nodes = middle[block] + scale[block] * rule
             log_weight = log_weights + np.log(scale[block]) - nodes**2 / 2
             parts = (part[..., block] for part in arguments)
-            found[:, block], error = self._summed(nodes, log_weight, *parts)
-            is_done[block] = error < _HERMITE_TOLERANCE
-        for block in _blocks(~is_done, _BLOCK):
+            results[:, block], error = self._apply_rule(nodes, log_weight, *parts)
+            suits_hermite[block] = error < _HERMITE_TOLERANCE
+        for block in _blocks(~suits_hermite, _BLOCK):
             parts = (part[..., block] for part in arguments)
-            found[:, block] = self._summed(*_panels(_ends(centre[block], width[block])), *parts)[0]
-        return Tilted(found[0], found[1], found[2], found[3:])
+            results[:, block] = self._apply_rule(
+                *_panels(_panel_ends(centre[block], width[block])), *parts
+            )[0]
+        return Tilted(results[0], results[1], results[2], results[3:])
 
     @property
     def _is_log_concave(self) -> bool:
         """Whether readings are exact counts, whose likelihood has one smooth, light-tailed peak."""
         return self._noise.is_count and self.pointwise.stages.is_exact
 
-    def _summed(
+    def _apply_rule(
         self, nodes: np.ndarray, log_weight: np.ndarray, *arguments: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The arrays of `Tilted`, stacked, and an estimate of the quadrature error."""
+        """Integrate with a rule whose `nodes` and `log_weight` are shaped (row, node).
+
+        `arguments` are those of `__call__`. Returns the arrays of `Tilted` stacked into one, and an
+        estimate of each row's quadrature error.
+        """
         values, *_, variance = arguments
         moved, rows = self._at_nodes(nodes, *arguments)
-        found = self.pointwise(moved, rows)
+        at_nodes = self.pointwise(moved, rows)
         # Far nodes may overflow; the row itself is undefined only if its inputs are.
         is_valid = self.pointwise.are_valid(values)
-        by_node = np.vstack([*self._in_error(moved, found), found.score[1:]]).reshape(
-            -1, *nodes.shape
-        )
-        terms = log_weight + found.value.reshape(nodes.shape)
+        by_node = np.vstack(
+            [*self._derivatives_in_error(moved, at_nodes), at_nodes.score[1:]]
+        ).reshape(-1, *nodes.shape)
+        terms = log_weight + at_nodes.value.reshape(nodes.shape)
         return _moments(terms, nodes, by_node, np.ascontiguousarray(variance), is_valid)
 
     def log_tails(
         self, values: np.ndarray, rows: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> np.ndarray:
-        """As `PointwiseLikelihood.log_tails`."""
+        """For each reading z: log P(Z < z), log P(Z = z) and log P(Z > z), including the error."""
         if self._widened is not None:
             widened, moved = self.as_pointwise(values, rows, mean, variance)
             return widened.log_tails(moved, rows)
-        nodes, log_weight = _panels(_ends(*self._standardised(values, rows, mean, variance)))
-        moved, each = self._at_nodes(nodes, values, rows, mean, variance)
-        blocks = self.pointwise.blocks(len(each))
-        tails = np.hstack([self.pointwise.log_tails(moved[:, b], each[b]) for b in blocks])
+        nodes, log_weight = _panels(
+            _panel_ends(*self._standardised_features(values, rows, mean, variance))
+        )
+        moved, node_rows = self._at_nodes(nodes, values, rows, mean, variance)
+        blocks = self.pointwise.blocks(len(node_rows))
+        tails = np.hstack([self.pointwise.log_tails(moved[:, b], node_rows[b]) for b in blocks])
         tails = np.nan_to_num(tails, nan=-np.inf, neginf=-np.inf).reshape(3, *nodes.shape)
         return logsumexp(log_weight + tails, axis=-1)
 
@@ -231,14 +275,17 @@ def _deviation(variance: np.ndarray) -> np.ndarray:
 
 
 def _blocks(mask: np.ndarray, size: int) -> list[np.ndarray]:
+    """The indices at which `mask` is true, in blocks of at most `size`."""
     chosen = np.flatnonzero(mask)
     return [chosen[start : start + size] for start in range(0, len(chosen), size)]
 
 
-def _ends(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """The ends of each row's panels: around the error's mean, and around each feature.
+def _panel_ends(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Where to cut each row's range of integration, in standard deviations of the error.
 
-    A feature's panels are centred on its product with the error's density.
+    There are cuts around the error's mean, and around each peak or edge of the likelihood. Such a
+    feature is treated as a normal density with the given `centre` and `width`. Its cuts follow the
+    product of that density with the error's.
     """
     centre, width = centre[..., None], width[..., None]
     breaks = (centre + width * np.hypot(1, width) * _LIKELIHOOD_BREAKS) / (1 + width**2)
@@ -247,7 +294,10 @@ def _ends(centre: np.ndarray, width: np.ndarray) -> np.ndarray:
 
 @jit
 def _panels(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's nodes between these ends, and their log-weights under a standard normal."""
+    """Gauss-Legendre nodes (row, node) between consecutive `ends`, and their log-weights.
+
+    The weights include the standard normal density.
+    """
     rows, panels, size = len(ends), ends.shape[1] - 1, len(_NODES)
     nodes, log_weight = np.empty((rows, panels * size)), np.empty((rows, panels * size))
     for row in range(rows):
@@ -269,47 +319,49 @@ def _moments(
     variance: np.ndarray,
     is_valid: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sum a rule's log-terms (row, node) into the arrays of `Tilted` and an error estimate.
+    """Sum a quadrature rule into the stacked arrays of `Tilted`, and estimate each row's error.
 
-    `by_node` holds the first and second derivatives with respect to the error, followed by the
-    scores of the settings. They may be undefined at a node that has no weight.
+    `terms` (row, node) are the logs of the weighted integrand at the standardised errors `nodes`.
+    `by_node` holds the log-likelihood's first and second derivatives with respect to the error,
+    followed by its derivatives in the settings. They may be undefined at a node that has no weight.
     """
-    found, errors = np.zeros((2 + len(by_node), len(terms))), np.full(len(terms), np.nan)
+    results, errors = np.zeros((2 + len(by_node), len(terms))), np.full(len(terms), np.nan)
     weight, means = np.empty(terms.shape[1]), np.empty(len(by_node))
     for row in range(len(terms)):
-        top = -np.inf
+        largest = -np.inf
         for term in terms[row]:
-            top = term if term > top else top
-        if not is_valid[row] or not np.isfinite(top):
-            found[0, row] = top if is_valid[row] else np.nan
+            largest = term if term > largest else largest
+        if not is_valid[row] or not np.isfinite(largest):
+            results[0, row] = largest if is_valid[row] else np.nan
             continue
-        total = centre = spread = scatter = 0.0
+        total = node_mean = node_variance = slope_scatter = 0.0
         means[:] = 0
         for k in range(len(weight)):
-            weight[k] = np.exp(terms[row, k] - top) if terms[row, k] > top - _NEGLIGIBLE else 0.0
+            weight[k] = (
+                np.exp(terms[row, k] - largest) if terms[row, k] > largest - _NEGLIGIBLE else 0.0
+            )
             if weight[k] > 0:
-                total, centre = total + weight[k], centre + weight[k] * nodes[row, k]
+                total, node_mean = total + weight[k], node_mean + weight[k] * nodes[row, k]
                 for part in range(len(means)):
                     means[part] += weight[k] * by_node[part, row, k]
-        first, curvature, centre = means[0] / total, means[1] / total, centre / total
+        first, curvature, node_mean = means[0] / total, means[1] / total, node_mean / total
         for k in range(len(weight)):
             if weight[k] > 0:
-                spread += weight[k] * (nodes[row, k] - centre) ** 2
-                scatter += weight[k] * (by_node[0, row, k] - first) ** 2
-        second, spread, deviation = (
-            curvature + scatter / total,
-            spread / total,
-            variance[row] ** 0.5,
+                node_variance += weight[k] * (nodes[row, k] - node_mean) ** 2
+                slope_scatter += weight[k] * (by_node[0, row, k] - first) ** 2
+        second = curvature + slope_scatter / total
+        node_variance, deviation = node_variance / total, variance[row] ** 0.5
+        # By Stein's identity, the two derivatives also follow from the mean and the variance of the
+        # nodes. The difference between the two versions measures the rule's error.
+        errors[row] = np.hypot(
+            first * deviation - node_mean, second * variance[row] + 1 - node_variance
         )
-        # By Stein's identity the derivatives also follow from the moments. The difference between
-        # the two versions measures the rule's error.
-        errors[row] = np.hypot(first * deviation - centre, second * variance[row] + 1 - spread)
         # If the likelihood is narrower than the error, the two terms of `second` nearly cancel, so
         # use the version from the moments.
         if variance[row] * abs(curvature) > 1:
-            first, second = centre / deviation, (spread - 1) / variance[row]
-        found[0, row], found[1, row], found[2, row] = np.log(total) + top, first, second
-        found[3, row] = first
+            first, second = node_mean / deviation, (node_variance - 1) / variance[row]
+        results[0, row], results[1, row], results[2, row] = np.log(total) + largest, first, second
+        results[3, row] = first
         for part in range(2, len(means)):
-            found[2 + part, row] = means[part] / total
-    return found, errors
+            results[2 + part, row] = means[part] / total
+    return results, errors

@@ -200,7 +200,7 @@ def test_laplace_is_doubted_for_few_bits_a_label():
 def test_a_group_with_two_modes_is_named():
     model = pf.Model("c + u**2", {"c": FREE, "u": pf.Random("sensor", 2, 0.1)}, pf.Gaussian(0.1))
     fit = pf.fit(model, {"sensor": list("aabbcc"), "reading": [0, 0.1, 4, 4.1, 1, 1.1]})
-    assert "quite other values" in "".join(map(str, fit.warnings))
+    assert "very different values" in "".join(map(str, fit.warnings))
 
 
 def test_offsets_far_larger_than_the_noise_lose_no_digits():
