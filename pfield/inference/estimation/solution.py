@@ -1,7 +1,7 @@
 """Fit every event of a problem, and say what is wrong with each fit."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from pfield.engine.optimize.levenberg_marquardt import History, Maxima, is_usabl
 from pfield.engine.optimize.multistart import Options, Search, search
 from pfield.engine.problem.lookup_ranges import lookup_warnings
 from pfield.engine.problem.objective import Objective
+from pfield.engine.problem.plane import has_plane, plane_of
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import derived_gradients, derived_values
 from pfield.inference.uncertainty.delta_method import SingularCovariance
@@ -21,7 +22,7 @@ from pfield.inference.uncertainty.floor_check import floor_warnings
 from pfield.inference.uncertainty.input_checks import input_warnings, unknown_sensor_warnings
 from pfield.inference.uncertainty.modes import Mode, rival_members
 from pfield.inference.uncertainty.standard_errors import StandardErrors, observed_errors
-from pfield.inference.uncertainty.width import Width
+from pfield.inference.uncertainty.width import RIVAL_DEFICIT, Width
 from pfield.notices import Notice, named
 
 
@@ -37,21 +38,7 @@ class Solution:
     warnings: dict[int, list[Notice]]
 
     def width(self, event: int) -> Width:
-        problem, errors = self.search.starts.problem, self.errors
-        covariance, sensitivity = errors.covariance[event], errors.sensitivity
-        allowance = errors.allowance[event]
-        estimated = covariance - np.diag(allowance**2)
-        return Width(
-            problem.names,
-            self.estimates[event],
-            covariance,
-            errors.correction.take(event),
-            problem.calibration,
-            allowance,
-            int(problem.chains[0].events.count[event]),
-            errors.singular.get(event) or SingularCovariance(estimated, estimated[:0]),
-            sensitivity and sensitivity.take(event),
-        )
+        return _width(self.search.starts.problem, self.estimates[event], self.errors, event)
 
     @far_from_optimum()
     def derived(self) -> dict[str, np.ndarray]:
@@ -73,12 +60,34 @@ class Solution:
         return np.where(is_unused, np.nan, self.best.theta)
 
 
+def _width(problem: Problem, theta: np.ndarray, errors: StandardErrors, event: int) -> Width:
+    """The `Width` of one event, whose estimate is `theta`."""
+    covariance, allowance = errors.covariance[event], errors.allowance[event]
+    estimated = covariance - np.diag(allowance**2)
+    return Width(
+        problem.names,
+        theta,
+        covariance,
+        errors.correction.take(event),
+        problem.calibration,
+        allowance,
+        int(problem.chains[0].events.count[event]),
+        errors.singular.get(event) or SingularCovariance(estimated, estimated[:0]),
+        errors.sensitivity and errors.sensitivity.take(event),
+    )
+
+
 def solve(problem: Problem, options: Options, history: History | None = None) -> Solution:
     objective = Objective(problem, with_prior=options.method == "map")
     found = search(objective, options, history)
     problem, best = found.starts.problem, found.ends.take(found.best)
     errors = observed_errors(found, sandwich=options.errors == "sandwich")
-    rivals = rival_members(found, errors) if found.count > 1 else {}
+    position = plane_of(problem) if has_plane(problem) else []
+
+    def rival_cutoff(event: int) -> float:
+        return _width(problem, best.theta[event], errors, event).rival_cutoff(position)
+
+    rivals = rival_members(found, errors, rival_cutoff) if found.count > 1 else {}
 
     loglik = found.ends.quadratic.value.copy()
     if objective.with_prior:
@@ -191,4 +200,8 @@ def _rival_warning(
         for i in np.flatnonzero(differs[0])
     }
     deficit = max(quadratic.value[best] - quadratic.value[members[0]], 0)
-    return notices.rival_mode(values, deficit, len(members), named(problem.names, differs.any(0)))
+    notice = notices.rival_mode(values, deficit, len(members), named(problem.names, differs.any(0)))
+    if deficit < RIVAL_DEFICIT:
+        return notice
+    reason = "A difference this large is within the 95% region of the model's calibration."
+    return replace(notice, message=f"{notice.message} {reason}")

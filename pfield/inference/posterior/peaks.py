@@ -98,7 +98,7 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
         raise PfieldError(undefined_warning(problem, best.theta[0], 0).message)
     errors = observed_errors(found)
     ends = found.ends.take(
-        np.array([*found.best, *rival_members(found, errors, _DEPTH).get(0, [])])
+        np.array([*found.best, *rival_members(found, errors, lambda _: _DEPTH).get(0, [])])
     )
     if (in_funnel := _beside_funnel(objective, best.theta[0], seed)) is not None:
         best = ends = in_funnel

@@ -1,5 +1,6 @@
 """Distinct maxima among the points at which a search's starts ended."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,9 +9,6 @@ from pfield.engine.batch import far_from_optimum
 from pfield.engine.optimize.multistart import Search
 from pfield.inference.uncertainty.standard_errors import StandardErrors
 
-# A maximum whose log-likelihood is within this much of the best one is a rival. It is the cut-off
-# of the 95% confidence region for a position.
-RIVAL_DEFICIT = 3.0
 # Two searches found the same maximum if they end within half a standard error. This is its square.
 _SAME = 0.25
 
@@ -36,9 +34,13 @@ class Mode:
 
 @far_from_optimum()
 def rival_members(
-    search: Search, errors: StandardErrors, deficit: float = RIVAL_DEFICIT
+    search: Search, errors: StandardErrors, cutoff_of: Callable[[int], float]
 ) -> dict[int, list[int]]:
-    """For each event that has rival maxima, the index of one search that ended at each of them."""
+    """For each event that has rival maxima, one index into `search.ends` for each, best first.
+
+    A rival is distinct from the best maximum, and its objective is lower by less than
+    `cutoff_of(event)`.
+    """
     ends, events = search.ends, np.arange(len(search.ends.theta)) // search.count
     best = search.best[events]
 
@@ -50,9 +52,13 @@ def rival_members(
         metric = ends.quadratic.scoring[members] + ends.quadratic.scoring[others]
         return np.einsum("li,lij,lj->l", gap, metric, gap) / 2 > _SAME
 
-    near = ends.converged & (ends.quadratic.value > ends.quadratic.value[best] - deficit)
-    members = np.flatnonzero(near & ~errors.undetermined.all(axis=1)[events])
+    members = np.flatnonzero(ends.converged & ~errors.undetermined.all(axis=1)[events])
     members = members[apart(members, best[members])]
+    cutoffs = np.zeros(len(search.best))
+    for event in np.unique(events[members]).tolist():
+        cutoffs[event] = cutoff_of(event)
+    lowest_allowed = ends.quadratic.value[best[members]] - cutoffs[events[members]]
+    members = members[ends.quadratic.value[members] > lowest_allowed]
     members = members[np.lexsort((-ends.quadratic.value[members], events[members]))]
     rivals: dict[int, list[int]] = {}
     while members.size:

@@ -28,6 +28,9 @@ from pfield.model.declaration.calibration import Calibration
 
 # Standard errors are calibrated so that the interval of this probability holds.
 _USUAL = 0.95
+# A second maximum whose log-likelihood is within this much of the best one is always a rival. It is
+# the large-sample cut-off of the 95% confidence region for a position.
+RIVAL_DEFICIT = 3.0
 
 
 class HasProblem(Protocol):
@@ -188,6 +191,18 @@ class Width:
         if len(names) == 2 and not self._is_tempered and self._bartlett_factor is not None:
             return max(cutoff, -np.log1p(-probability) * scale * self._bartlett_factor)
         return cutoff
+
+    def rival_cutoff(self, position: Sequence[int]) -> float:
+        """How far a second maximum's log-likelihood may lie below the best, and still be a rival.
+
+        A calibration raises the limit to the cut-off of its 95% region for the parameters with the
+        indices `position`. If there are none, two of the field's parameters take their place.
+        """
+        if not self._is_tempered:
+            return RIVAL_DEFICIT
+        indices = position or np.argsort(self.correction.power != 0, kind="stable")[:2].tolist()
+        cutoff = self.correction.cutoff(indices, _USUAL, 1, float(self._temperature()))
+        return max(cutoff, RIVAL_DEFICIT)
 
     def adjusted(self, names: Sequence[str], points: np.ndarray, deficit: np.ndarray) -> np.ndarray:
         """The deficits at points (point, name), as they are to be compared with `cutoff`.

@@ -203,3 +203,38 @@ def test_the_limit_is_noted_and_a_bound_that_matters_is_warned_of(tmp_path):
     assert codes(pf.fit(model.replace(parameters={"alpha": F(1, 5)}), poisson_counts(0))) == [
         "at_bound"
     ]
+
+
+@pytest.mark.parametrize("sigma", [0.5, F(0, 5)], ids=["known noise", "estimated noise"])
+@pytest.mark.parametrize(("temperature", "is_rival"), [(1, False), (2, False), (9, True)])
+def test_a_maximum_inside_the_calibrated_region_is_a_rival(sigma, temperature, is_rival):
+    """Sensors that are nearly on a line fit the source's mirror image a little worse."""
+    model = pf.Model(
+        "20 * exp(-((x - xc)**2 + (y - yc)**2) / 8)",
+        {"xc": F(0, 8), "yc": F(-8, 8), "s": sigma},
+        pf.Gaussian("s"),
+    )
+    x, y = np.linspace(0, 8, 40), np.resize([0.04, -0.04], 40)
+    noise = np.resize([0.5, 0.5, -0.5, -0.5], 40)
+    data = {"x": x, "y": y, "reading": 20 * np.exp(-((x - 4) ** 2 + (y - 2) ** 2) / 8) + noise}
+    mirror = pf.fit(model.replace(parameters={"yc": F(-8, 0)}), data)
+    calibration = Calibration([temperature * stats.chi2.ppf(0.95, 2)] * 19)
+    model = model.replace(calibration=calibration)
+    fit = pf.fit(model, data)
+
+    assert fit.loglik - mirror.loglik > 3
+    assert pf.confidence_region(fit).contains(*map(mirror.estimates.get, POSITION)) == is_rival
+    assert ("rival_mode" in codes(fit)) == is_rival
+    assert [mode.loglik for mode in fit.modes[1:]] == pytest.approx([mirror.loglik] * is_rival)
+    [warnings] = pf.fit_many(model, data | {"event": 1})["warnings"]
+    assert warnings == fit.warnings
+
+
+def test_a_calibrated_model_with_no_position_has_rivals_too():
+    model = pf.Model("a**2 + 0.5 * a * x", {"a": F(-5, 5)}, pf.Gaussian(1))
+    data = {"x": [-1, -1, 1, 1], "reading": [3, 3, 5, 5]}  # a = -2 misses each reading by 2
+    # The default search starts only from the best candidates, which are all near a = 2.
+    assert "rival_mode" not in codes(pf.fit(model, data, starts=32))
+    fit = pf.fit(model.replace(calibration=Calibration(NINE_TIMES)), data, starts=32)
+    assert "rival_mode" in codes(fit)
+    assert np.sign([mode.estimates["a"] for mode in fit.modes]).tolist() == [1, -1]
