@@ -20,7 +20,7 @@ from pfield.inference.uncertainty.delta_method import SingularCovariance
 from pfield.inference.uncertainty.fit_checks import check_fits
 from pfield.inference.uncertainty.floor_check import floor_warnings
 from pfield.inference.uncertainty.input_checks import input_warnings, unknown_sensor_warnings
-from pfield.inference.uncertainty.modes import Mode, rival_members
+from pfield.inference.uncertainty.modes import Mode, rival_ends
 from pfield.inference.uncertainty.standard_errors import StandardErrors, observed_errors
 from pfield.inference.uncertainty.width import RIVAL_DEFICIT, Width
 from pfield.notices import Notice, named
@@ -87,7 +87,7 @@ def solve(problem: Problem, options: Options, history: History | None = None) ->
     def rival_cutoff(event: int) -> float:
         return _width(problem, best.theta[event], errors, event).rival_cutoff(position)
 
-    rivals = rival_members(found, errors, rival_cutoff) if found.count > 1 else {}
+    rivals = rival_ends(found, errors, rival_cutoff) if found.count > 1 else {}
 
     loglik = found.ends.quadratic.value.copy()
     if objective.with_prior:

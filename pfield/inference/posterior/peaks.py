@@ -15,7 +15,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, listed
 from pfield.inference.estimation.solution import undefined_warning
 from pfield.inference.uncertainty.input_checks import input_warnings
-from pfield.inference.uncertainty.modes import rival_members
+from pfield.inference.uncertainty.modes import rival_ends
 from pfield.inference.uncertainty.standard_errors import observed_errors
 from pfield.notices import Notice, higher_maximum, named, search_incomplete
 
@@ -98,7 +98,7 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
         raise PfieldError(undefined_warning(problem, best.theta[0], 0).message)
     errors = observed_errors(found)
     ends = found.ends.take(
-        np.array([*found.best, *rival_members(found, errors, lambda _: _DEPTH).get(0, [])])
+        np.array([*found.best, *rival_ends(found, errors, lambda _: _DEPTH).get(0, [])])
     )
     if (in_funnel := _beside_funnel(objective, best.theta[0], seed)) is not None:
         best = ends = in_funnel

@@ -1,7 +1,8 @@
-"""Tests of residuals for errors that rows share: in space, in time and within a sensor.
+"""Tests of the residuals for correlation: in space, in time, and between one sensor's rows.
 
-Space and time are tested by the autocorrelation at the first lags, with space put in order along a
-Hilbert curve. Sensors are tested by an analysis of variance.
+Space and time are tested by the autocorrelation at the first few lags. For that, points in space
+are put in order along a Hilbert curve, which keeps neighbours close. A steady error of each sensor
+is tested by an analysis of variance.
 """
 
 from collections.abc import Sequence
@@ -17,8 +18,8 @@ from pfield.engine.batch import Spans
 from pfield.engine.compiler.jit import jit
 from pfield.model.data.sensors import Sensors, sensor_numbers
 
-# Three lags detect a correlation that spans a few neighbours, and lose little power against a
-# shorter one.
+# The autocorrelation is summed over this many lags. Three detect a correlation that spans a few
+# neighbours, and lose little power against a shorter one.
 _LAGS = 3
 # The Hilbert curve runs through a grid with this many cells a side. Rows in one cell are pooled.
 _SIDE = 256
@@ -28,34 +29,39 @@ _LEAST_VARIANCE = 0.05
 # A column of labels explains a correlation if subtracting each label's mean leaves less than this
 # share of the test statistic.
 _LEFT_UNEXPLAINED = 0.4
+# It also does if the statistic that is left is below this many standard deviations.
+_INSIGNIFICANT = 2.0
 
 
 def correlation_p_values(
     sensors: Sensors | None, coordinates: Sequence[np.ndarray], events: Spans, residuals: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """For each kind of correlation that can be tested, each event's p-value."""
+    """For each kind of correlation that can be tested, an array of the events' p-values.
+
+    The kinds are "space", "time", "sensor" (a steady error of each sensor) and "time by sensor" (a
+    drifting one). `coordinates` locate the rows if `sensors` has no x or y.
+    """
     event, p_values = events.members, {}
-    values = {} if sensors is None else sensors.values
-    places = [values[axis] for axis in "xy" if axis in values] or list(coordinates[:2])
-    if places:
-        sums = _lag_sums(event, _along_curve(places, events), residuals)
+    columns = {} if sensors is None else sensors.values
+    axes = [columns[axis] for axis in "xy" if axis in columns] or list(coordinates[:2])
+    if axes:
+        sums = _lag_sums(event, _along_curve(axes, events), residuals)
         p_values["space"] = _p_value(*sums)
-    time = values.get("time", values.get("t"))
+    time = columns.get("time", columns.get("t"))
     if time is not None:
         time = np.unique(time, return_inverse=True)[1]
         p_values["time"] = _p_value(*_lag_sums(event, time, residuals))
     if sensors is None or (sensor_of_row := repeated_sensors(sensors, event)) is None:
         return p_values
 
-    event_of_sensor, size = (
-        event[np.unique(sensor_of_row, return_index=True)[1]],
-        np.bincount(sensor_of_row),
-    )
-    means, groups = np.bincount(sensor_of_row, residuals) / size, np.bincount(event_of_sensor)
-    within = events.reduce((residuals - means[sensor_of_row]) ** 2) / (events.count - groups)
-    between = np.bincount(event_of_sensor, size * means**2) / groups
+    # An F test that the residuals of every sensor have mean zero.
+    event_of_sensor = event[np.unique(sensor_of_row, return_index=True)[1]]
+    rows_of_sensor, sensor_count = np.bincount(sensor_of_row), np.bincount(event_of_sensor)
+    means = np.bincount(sensor_of_row, residuals) / rows_of_sensor
+    within = events.reduce((residuals - means[sensor_of_row]) ** 2) / (events.count - sensor_count)
+    between = np.bincount(event_of_sensor, rows_of_sensor * means**2) / sensor_count
     p_values["sensor"] = fdtrc(
-        groups, events.count - groups, between / np.maximum(within, _LEAST_VARIANCE)
+        sensor_count, events.count - sensor_count, between / np.maximum(within, _LEAST_VARIANCE)
     )
     if time is not None:
         sums = _lag_sums(sensor_of_row, time, residuals)
@@ -66,31 +72,33 @@ def correlation_p_values(
 
 
 def explaining_labels(sensors: Sensors, residuals: np.ndarray) -> str | None:
-    """Find an unused column, such as a survey's line, whose labels explain the correlation.
+    """The name of an unused column whose labels explain the correlation, or None.
 
-    An offset for each label is then a simpler and more stable model than a correlated process.
+    An example is the number of each line of a survey. An offset for each label is then a simpler
+    and more stable model than a correlated process.
     """
-    whole, best = Spans(np.zeros(1, int), np.array([len(residuals)])), None
+    one_event, best_column = Spans(np.zeros(1, int), np.array([len(residuals)])), None
 
-    def strength(values: np.ndarray) -> float:
-        """The largest of the tests in space and time, in standard deviations."""
-        p_values = correlation_p_values(replace(sensors, names=None), [], whole, values)
-        return float(-ndtri(np.maximum(np.min([1, *np.ravel([*p_values.values()])]), 1e-300)))
+    def z_statistic(values: np.ndarray) -> float:
+        """The most significant of the tests in space and time, as a normal z statistic."""
+        p_values = correlation_p_values(replace(sensors, names=None), [], one_event, values)
+        least_p_value = np.min([1, *np.ravel([*p_values.values()])])
+        return float(-ndtri(np.maximum(least_p_value, 1e-300)))
 
-    least = max(_LEFT_UNEXPLAINED * strength(residuals), 2.0)
+    to_beat = max(_LEFT_UNEXPLAINED * z_statistic(residuals), _INSIGNIFICANT)
     for name, column in sensors.unread_labels.items():
         labels = pd.factorize(column)[0]
         # Require at least 3 labels, to estimate their spread, and 5 rows a label on average,
         # because smaller groups would absorb any correlation.
         if labels.min() >= 0 and 3 <= labels.max() + 1 <= len(labels) / 5:
             means = np.bincount(labels, residuals) / np.bincount(labels)
-            if (remaining := strength(residuals - means[labels])) < least:
-                least, best = remaining, name
-    return best
+            if (remaining := z_statistic(residuals - means[labels])) < to_beat:
+                to_beat, best_column = remaining, name
+    return best_column
 
 
 def kind_of(term: Correlation) -> str:
-    """The name of the test that this term makes unnecessary; empty if there is none."""
+    """The key in `correlation_p_values` of the correlation that `term` models, or else ""."""
     if {"time", "t"} & {*term.over, term.by}:
         return "time by sensor" if term.by == "sensor" else "time"
     if term.over:
@@ -99,18 +107,22 @@ def kind_of(term: Correlation) -> str:
 
 
 def repeated_sensors(sensors: Sensors, event: np.ndarray) -> np.ndarray | None:
-    """Number each row by its event and sensor. Returns None if no sensor has several rows."""
+    """For each row, a number for its pair of event and sensor. None if no pair repeats."""
     if sensors.names is None:
         return None
-    unit = pd.factorize(event * 2 * len(event) + sensor_numbers(sensors))[0]
-    return unit if unit.max() + 1 < len(unit) else None
+    pair = pd.factorize(event * 2 * len(event) + sensor_numbers(sensors))[0]
+    return pair if pair.max() + 1 < len(pair) else None
 
 
 def _lag_sums(
-    series: np.ndarray, place: np.ndarray, residuals: np.ndarray
+    series: np.ndarray, rank: np.ndarray, residuals: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """For each series, the sum of lagged products, and its variance under independence."""
-    key = series * (place.max() + 1) + place
+    """For each series, the sum of products of neighbouring residuals, and its null variance.
+
+    `series` numbers each row's series, such as its event. `rank` is an integer that puts the rows
+    of a series in order. The variance is the one that independent residuals would give.
+    """
+    key = series * (rank.max() + 1) + rank
     # NumPy sorts 16-bit digits by radix, which is several times as fast as comparing keys.
     shifts = range(0, max(int(key.max()).bit_length(), 1), 16)
     order = np.lexsort([(key >> shift).astype(np.uint16) for shift in shifts])
@@ -119,10 +131,14 @@ def _lag_sums(
 
 @jit
 def _ordered_lag_sums(series: np.ndarray, key: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """`_lag_sums` for rows that are sorted by key. Rows with the same key are pooled first."""
+    """`_lag_sums` for rows that are sorted by `key`, as an array shaped (2, series).
+
+    Rows with the same key are at the same place or time, and are pooled into one value.
+    """
     sums, pooled, row = np.empty((2, series[-1] + 1)), np.empty(len(key)), 0
     size = np.empty(len(key))
     while row < len(key):
+        # Sum the residuals of each key in the next series.
         first, count, total = row, 0, 0.0
         while row < len(key) and series[row] == series[first]:
             if row == first or key[row] != key[row - 1]:
@@ -130,9 +146,11 @@ def _ordered_lag_sums(series: np.ndarray, key: np.ndarray, residuals: np.ndarray
             pooled[count - 1] += residuals[row]
             size[count - 1] += 1
             total, row = total + residuals[row], row + 1
+        # Centre the sums, and scale each to the variance of a single residual.
         mean, products, squares, variance, pairs = total / (row - first), 0.0, 0.0, 0.0, 0
         for k in range(count):
             pooled[k] = (pooled[k] - size[k] * mean) / np.sqrt(size[k])
+        # Multiply each value by the `_LAGS` values before it.
         for k in range(count):
             earlier = earlier_squares = 0.0
             for lag in range(1, min(k, _LAGS) + 1):
@@ -143,31 +161,38 @@ def _ordered_lag_sums(series: np.ndarray, key: np.ndarray, residuals: np.ndarray
             products = products + pooled[k] * earlier
             squares = squares + pooled[k] ** 2 * earlier_squares
             variance += pooled[k] ** 2 / count
-        # Coarse readings have unequal variances that cluster, so use the empirical variance of the
-        # products if that is larger.
+        # Coarsely quantized readings have unequal variances, and neighbours have similar ones. So
+        # use the empirical variance of the products if it is the larger.
         sums[0, series[first]] = products
         sums[1, series[first]] = max(pairs * variance**2, squares, pairs * _LEAST_VARIANCE**2)
     return sums
 
 
 def _p_value(total: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The one-sided p-value of a sum that is normal about zero if there is no correlation."""
     return ndtr(-total / np.sqrt(variance))
 
 
-def _along_curve(places: Sequence[np.ndarray], events: Spans) -> np.ndarray:
-    if len(places) == 1:
-        return np.unique(places[0], return_inverse=True)[1]
+def _along_curve(axes: Sequence[np.ndarray], events: Spans) -> np.ndarray:
+    """Each row's rank in space: along the axis if there is one, or else along a Hilbert curve."""
+    if len(axes) == 1:
+        return np.unique(axes[0], return_inverse=True)[1]
     sides = np.full(len(events.count), _SIDE)
-    return _hilbert_table().take(grid_cells(places, events, sides, same_unit=True))
+    return _hilbert_table().take(grid_cells(axes, events, sides, same_unit=True))
 
 
 def grid_cells(
     axes: Sequence[np.ndarray], events: Spans, sides: np.ndarray, *, same_unit: bool
 ) -> np.ndarray:
-    """Each row's cell in a grid over its event, with that event's `sides` cells a side."""
+    """The number of each row's cell, in a grid that covers the rows of its event.
+
+    `axes` has the rows' coordinates, and `sides` each event's number of cells along an axis. With
+    `same_unit`, the cells are square. Otherwise each axis is divided over its own range.
+    """
     lowest = np.array([events.reduce(axis, np.minimum) for axis in axes])
     extent = [events.reduce(axis, np.maximum) for axis in axes] - lowest
-    extent[:] = extent.max(axis=0) if same_unit else extent
+    if same_unit:
+        extent[:] = extent.max(axis=0)
     cells = np.zeros(events.size, np.int64)
     for axis, low, per_unit in zip(axes, lowest, sides * (1 - 1e-9) / extent, strict=True):
         _subdivide(cells, np.array(axis, float), events.ends, sides, low, per_unit)
@@ -183,18 +208,20 @@ def _subdivide(
     lowest: np.ndarray,
     per_unit: np.ndarray,
 ) -> None:
+    """Split the cells along one more axis, by appending a digit to each number in `cells`."""
     for event in range(len(ends)):
         side, low, scale = sides[event], lowest[event], per_unit[event]
         for row in range(np.uint64(ends[event - 1] if event else 0), np.uint64(ends[event])):
-            place = (axis[row] - low) * scale
-            cells[row] = cells[row] * side + (int(place) if 0 < place < side else 0)
+            position = (axis[row] - low) * scale
+            cells[row] = cells[row] * side + (int(position) if 0 < position < side else 0)
 
 
 @cache
 def _hilbert_table() -> np.ndarray:
-    """Each cell's place along the Hilbert curve, built from four rotated half-size copies."""
+    """The rank of each cell of the grid along the Hilbert curve, shaped (side, side)."""
     table = np.zeros((1, 1), np.int64)
     while len(table) < _SIDE:
+        # The curve of twice the side is made of four copies, two of them reflected.
         n = table.size
         table = np.block([[table.T, table + n], [table[::-1, ::-1].T + 3 * n, table + 2 * n]])
     return table

@@ -1,4 +1,4 @@
-"""Distinct maxima among the points at which a search's starts ended."""
+"""Rival maxima: the distinct points at which the starts of a search ended, apart from the best."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from pfield.engine.batch import far_from_optimum
 from pfield.engine.optimize.multistart import Search
 from pfield.inference.uncertainty.standard_errors import StandardErrors
 
-# Two searches found the same maximum if they end within half a standard error. This is its square.
+# Two starts found the same maximum if their squared distance, in standard errors, is at most this.
 _SAME = 0.25
 
 
@@ -33,7 +33,7 @@ class Mode:
 
 
 @far_from_optimum()
-def rival_members(
+def rival_ends(
     search: Search, errors: StandardErrors, cutoff_of: Callable[[int], float]
 ) -> dict[int, list[int]]:
     """For each event that has rival maxima, one index into `search.ends` for each, best first.
@@ -42,28 +42,30 @@ def rival_members(
     `cutoff_of(event)`.
     """
     ends, events = search.ends, np.arange(len(search.ends.theta)) // search.count
-    best = search.best[events]
+    best_of_event = search.best[events]
 
-    def apart(members: np.ndarray, others: np.ndarray) -> np.ndarray:
+    def are_apart(candidates: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Whether each pair of indices into `ends` is at two distinct maxima."""
         # Along a ridge every point is a maximum, and none is a rival.
         gap = np.where(
-            errors.undetermined[events[members]], 0, ends.theta[members] - ends.theta[others]
+            errors.undetermined[events[candidates]], 0, ends.theta[candidates] - ends.theta[others]
         )
-        metric = ends.quadratic.scoring[members] + ends.quadratic.scoring[others]
+        metric = ends.quadratic.scoring[candidates] + ends.quadratic.scoring[others]
         return np.einsum("li,lij,lj->l", gap, metric, gap) / 2 > _SAME
 
-    members = np.flatnonzero(ends.converged & ~errors.undetermined.all(axis=1)[events])
-    members = members[apart(members, best[members])]
+    candidates = np.flatnonzero(ends.converged & ~errors.undetermined.all(axis=1)[events])
+    candidates = candidates[are_apart(candidates, best_of_event[candidates])]
     cutoffs = np.zeros(len(search.best))
-    for event in np.unique(events[members]).tolist():
+    for event in np.unique(events[candidates]).tolist():
         cutoffs[event] = cutoff_of(event)
-    lowest_allowed = ends.quadratic.value[best[members]] - cutoffs[events[members]]
-    members = members[ends.quadratic.value[members] > lowest_allowed]
-    members = members[np.lexsort((-ends.quadratic.value[members], events[members]))]
+    lowest_allowed = ends.quadratic.value[best_of_event[candidates]] - cutoffs[events[candidates]]
+    candidates = candidates[ends.quadratic.value[candidates] > lowest_allowed]
+    candidates = candidates[np.lexsort((-ends.quadratic.value[candidates], events[candidates]))]
     rivals: dict[int, list[int]] = {}
-    while members.size:
-        _, first, inverse = np.unique(events[members], return_index=True, return_inverse=True)
-        for member in members[first]:
+    # Take each event's best remaining candidate, and drop the others at the same maximum.
+    while candidates.size:
+        _, first, inverse = np.unique(events[candidates], return_index=True, return_inverse=True)
+        for member in candidates[first]:
             rivals.setdefault(int(events[member]), []).append(int(member))
-        members = members[apart(members, members[first][inverse])]
+        candidates = candidates[are_apart(candidates, candidates[first][inverse])]
     return rivals

@@ -11,17 +11,24 @@ from pfield.engine.problem.problem import Problem
 def sandwich_covariance(
     objective: Objective, theta: np.ndarray, covariance: np.ndarray, at_bound: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each event's sandwich covariance and its degrees of freedom (clusters minus parameters)."""
-    problem, meat, count = objective.problem, np.zeros_like(covariance), np.zeros(len(theta), int)
+    """Each event's sandwich covariance, and its degrees of freedom (clusters minus parameters).
+
+    The sandwich is bread @ meat @ bread. The bread is `covariance`, the inverse information,
+    without the parameters that are `at_bound`. The meat is the empirical covariance of the score,
+    summed over independent clusters of rows, which are usually the sensors.
+    """
+    problem, meat, cluster_count = (
+        objective.problem,
+        np.zeros_like(covariance),
+        np.zeros(len(theta), int),
+    )
     for chain in problem.chains:
-        clusters, reduce = (
-            chain.likelihood.clusters(_clusters(problem, chain.events)),
-            chain.events.reduce,
-        )
+        clusters = chain.likelihood.clusters(_clusters(problem, chain.events))
+        reduce = chain.events.reduce
         meat += chain.likelihood.score_covariance(theta, clusters)
-        count += reduce(clusters, np.maximum) - reduce(clusters, np.minimum) + 1
-    degrees = count - (~at_bound & ~of_one_sensor(problem)).sum(axis=1)
-    meat *= (count / degrees)[:, None, None]
+        cluster_count += reduce(clusters, np.maximum) - reduce(clusters, np.minimum) + 1
+    degrees = cluster_count - (~at_bound & ~of_one_sensor(problem)).sum(axis=1)
+    meat *= (cluster_count / degrees)[:, None, None]
     meat += sum(term(theta, 2).scoring for term in objective.other_terms)
     bread = np.where(at_bound[:, :, None] | at_bound[:, None, :], 0, covariance)
     return bread @ meat @ bread, degrees
@@ -36,9 +43,9 @@ def of_one_sensor(problem: Problem) -> np.ndarray:
 
 
 def _clusters(problem: Problem, events: Spans) -> np.ndarray:
-    """A number for each named sensor of each event, and for each row that has no name."""
+    """Each row's cluster: one for each named sensor in each event, and one for each other row."""
     rows = np.arange(events.size)
     if problem.sensors is None or problem.sensors.names is None:
         return rows
-    named = pd.factorize(problem.sensors.names)[0]
-    return pd.factorize(np.where(named < 0, -1 - rows, events.members * len(rows) + named))[0]
+    sensor = pd.factorize(problem.sensors.names)[0]
+    return pd.factorize(np.where(sensor < 0, -1 - rows, events.members * len(rows) + sensor))[0]

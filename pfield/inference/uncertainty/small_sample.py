@@ -1,9 +1,12 @@
 """Degrees of freedom for a fit whose noise level is estimated.
 
 For a linear field in Gaussian noise, with n readings and p parameters, the correction is exact: the
-variance grows by n / (n - p), intervals follow Student's t and regions follow F. Any other model
-gets the n and p that match it. n follows from how well the noise settings fix the variance of the
-estimate (Satterthwaite), and p from how far maximum likelihood biases them (Cox and Reid).
+variance grows by n / (n - p), intervals follow Student's t and regions follow F. Any other model is
+given an effective n and p. Its n follows from how uncertain the noise settings leave the variance
+of the estimate (Satterthwaite). Its p follows from how far maximum likelihood biases those settings
+(Cox and Reid).
+
+A "setting" is a parameter of the noise, quantizer, channel or shared errors, and not of the field.
 """
 
 from collections.abc import Sequence
@@ -17,14 +20,15 @@ from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.levenberg_marquardt import Maxima
 from pfield.engine.problem.objective import Objective
 
-# To differentiate, a setting is moved by this share of itself. A setting that can be zero is moved
-# by this share of its standard error.
+# The finite-difference step in a setting. For a positive scale it is a share of the value. For any
+# other setting it is a share of the standard error.
 _STEP = 0.01
 # This many degrees of freedom count as infinite.
 MANY = 1e9
-# Beyond this probability, a calibration score is extrapolated in proportion to the F statistic. The
-# likelihood ratio itself would level off, because the estimated noise level grows to absorb a wrong
-# field.
+# A calibration compares likelihood ratios on a chi-squared scale. The conversion from the F
+# statistic is exact up to its quantile of this probability, and is extrapolated in proportion
+# beyond. The exact conversion would level off, because the estimated noise level grows to absorb
+# the misfit of a wrong field.
 _KNEE = 0.95
 # The settings of shared errors often lie on a flat ridge, where the delta method overstates their
 # uncertainty. So the variance of their logarithms is capped at that of a sigma from one reading.
@@ -32,11 +36,13 @@ _MOST_LOG_VARIANCE = 0.5
 
 
 class SmallSampleCorrection(NamedTuple):
-    """The effective n (`readings`) and n - p (`degrees`), shaped ([event,] parameter).
+    """The degrees of freedom behind each parameter's interval. Arrays are ([event,] parameter).
 
-    `power` is 2 for a scale such as sigma, whose square is chi-squared. It is -2 for a scale that
-    shrinks the noise, and 0 for any other parameter. `cluster_degrees` is NaN unless the errors are
-    sandwich errors. Intervals end at `lower` and `upper`.
+    `readings` is the effective number of readings n, and `degrees` the effective n - p. `power` is
+    the power of the parameter to which the noise's variance is proportional: 2 for a scale such as
+    sigma, -2 for a scale that shrinks the noise, and 0 for any other parameter. `cluster_degrees`
+    is the degrees of freedom of sandwich errors, and NaN for other errors. `lower` and `upper` are
+    the parameter's bounds, at which its interval is cut off.
     """
 
     readings: np.ndarray
@@ -60,48 +66,59 @@ class SmallSampleCorrection(NamedTuple):
         return np.sqrt(self.readings / self.degrees)
 
     def pooled(self, indices: Sequence[int]) -> tuple[float, float]:
-        """One n and one n - p for several parameters: their harmonic means."""
+        """One n and one n - p for the parameters with these indices: the harmonic means."""
         count, degrees = (1 / np.mean(1 / part[list(indices)]) for part in self[:2])
         return count, degrees
 
     def cutoff(
         self, indices: Sequence[int], probability: float, side: int, temperature: float
     ) -> float:
-        """How far the log-likelihood falls at the edge of a region of these parameters."""
-        count, degrees = self.pooled(indices)
+        """How far the log-likelihood falls at the edge of a region of the parameters `indices`.
+
+        `temperature` is a calibration's factor on the chi-squared cut-off. `side` matters only for
+        a single noise scale: it is -1 for the end below the estimate, and 1 for the end above it.
+        """
+        readings, degrees = self.pooled(indices)
         size, power = len(indices), self.power[indices[0]]
         if size == 1 and power:
+            # A noise scale has the exact interval of a variance, from the chi-squared distribution.
             variance_grows = side * power > 0
             tail = (1 + probability) / 2 if variance_grows else (1 - probability) / 2
-            ratio = chdtri(degrees, tail) / count
+            ratio = chdtri(degrees, tail) / readings
             if (ratio < 1) != variance_grows:
                 return 0.0  # the estimate is so biased that the exact interval excludes it
-            return temperature * float(count / 2 * (ratio - 1 - np.log(ratio)))
-        score = temperature * chdtri(size, 1 - probability)
+            return temperature * float(readings / 2 * (ratio - 1 - np.log(ratio)))
+        chi_squared = temperature * chdtri(size, 1 - probability)
         if degrees > MANY / 10:
-            return float(score) / 2
-        knee = min(score, chdtri(size, 1 - _KNEE))
-        statistic = fdtri(size, degrees, chdtr(size, knee)) * score / knee
+            return float(chi_squared) / 2
+        # Convert to the F statistic that is as rare, and then to a fall in log-likelihood.
+        knee = min(chi_squared, chdtri(size, 1 - _KNEE))
+        f_statistic = fdtri(size, degrees, chdtr(size, knee)) * chi_squared / knee
         if temperature >= 1:  # a widened region is never smaller than a correct model's
-            statistic = max(statistic, fdtri(size, degrees, probability))
-        return float(count / 2 * np.log1p(size * statistic / degrees))
+            f_statistic = max(f_statistic, fdtri(size, degrees, probability))
+        return float(readings / 2 * np.log1p(size * f_statistic / degrees))
 
     def score(self, indices: Sequence[int], deficit: float) -> float:
-        """The chi-squared value that is as rare as this fall in the log-likelihood."""
-        (count, degrees), size = self.pooled(indices), len(indices)
+        """The chi-squared value that is as rare as a fall of `deficit` in the profile likelihood.
+
+        The profile is that of the parameters `indices`. With a known noise level, the value is
+        twice the fall.
+        """
+        (readings, degrees), size = self.pooled(indices), len(indices)
         if degrees > MANY / 10:
             return 2 * deficit
-        statistic = np.expm1(min(2 * deficit / count, 100)) * degrees / size
-        knee = min(statistic, fdtri(size, degrees, _KNEE))
-        return float(chdtri(size, fdtrc(size, degrees, knee)) * statistic / knee) if knee else 0.0
+        f_statistic = np.expm1(min(2 * deficit / readings, 100)) * degrees / size
+        knee = min(f_statistic, fdtri(size, degrees, _KNEE))
+        return float(chdtri(size, fdtrc(size, degrees, knee)) * f_statistic / knee) if knee else 0.0
 
 
 class NoiseSensitivity(NamedTuple):
     """How the covariance of the estimate depends on the estimated noise settings.
 
-    `changed[setting]` is what `covariance` becomes when that setting moves by its `step`. A scale
-    moves in its logarithm, and any other setting in standard errors. `setting_covariance` and
-    `bias` describe the settings' estimates in those units. Arrays may have a first axis of events.
+    `changed[k]` is what `covariance` becomes when setting k moves by `step[k]`. The step is in the
+    logarithm of a scale, and in standard errors of any other setting. `setting_covariance` and
+    `bias` are the covariance and the bias of the settings' estimates, in those same units. Arrays
+    may have a first axis of events.
     """
 
     covariance: np.ndarray
@@ -115,16 +132,22 @@ class NoiseSensitivity(NamedTuple):
 
     @far_from_optimum()
     def readings_and_degrees(self, gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """n and n - p for functions whose gradients are shaped ([event,] function, parameter)."""
-        before = (gradients @ self.covariance * gradients).sum(axis=-1)
-        each = gradients[..., None, :, :]
-        after = (each @ self.changed * each).sum(axis=-1)
-        slopes = np.log(after.mT / before[..., None]) / self.step[..., None, :]
+        """The effective n and n - p for each of some functions of the parameters.
+
+        Their `gradients` are shaped ([event,] function, parameter).
+        """
+        variance = (gradients @ self.covariance * gradients).sum(axis=-1)
+        by_setting = gradients[..., None, :, :]
+        changed_variance = (by_setting @ self.changed * by_setting).sum(axis=-1)
+        # The derivative of each function's log-variance with respect to each setting.
+        slopes = np.log(changed_variance.mT / variance[..., None]) / self.step[..., None, :]
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)
-        log_variance = (slopes @ self.setting_covariance * slopes).sum(axis=-1)
-        count = np.clip(2 / np.abs(log_variance), 1, MANY)
-        used = np.maximum(-(slopes * self.bias[..., None, :]).sum(axis=-1), 0) * count
-        return count, np.maximum(count - used, 1)
+        variance_of_log = (slopes @ self.setting_covariance * slopes).sum(axis=-1)
+        # The logarithm of a variance from n readings has a variance of about 2 / n, and fitting p
+        # parameters biases it by about -p / n.
+        readings = np.clip(2 / np.abs(variance_of_log), 1, MANY)
+        parameters = np.maximum(-(slopes * self.bias[..., None, :]).sum(axis=-1), 0) * readings
+        return readings, np.maximum(readings - parameters, 1)
 
 
 def small_sample_correction(
@@ -133,16 +156,17 @@ def small_sample_correction(
     """Compute each event's correction, treating the settings that `is_known` marks as exact.
 
     Also returns the covariance's sensitivity to the settings, and a mask of the events whose field
-    can pass through every reading.
+    can pass through every reading, which leaves nothing from which to estimate the noise.
     """
     problem, theta = objective.problem, best.theta
     lower, upper = problem.space.search_bounds
     correction = SmallSampleCorrection.none(theta.shape)._replace(lower=lower, upper=upper)
     is_setting, events = problem.graph.is_setting, np.arange(len(theta))
-    settings, others = np.flatnonzero(is_setting), np.flatnonzero(~is_setting)
+    settings, field_parameters = np.flatnonzero(is_setting), np.flatnonzero(~is_setting)
     if not settings.size:
         return correction, None, np.zeros(len(theta), bool)
 
+    # Measure a positive setting relative to its value, and any other in standard errors.
     is_scale = (lower[:, settings] >= 0) & (theta[:, settings] > 0)
     setting_covariance = _setting_covariance(
         objective, best, covariance, settings, is_known[:, settings]
@@ -151,7 +175,7 @@ def small_sample_correction(
         is_scale, theta[:, settings], np.sqrt(np.diagonal(setting_covariance, axis1=1, axis2=2))
     )
     setting_covariance = np.nan_to_num(setting_covariance / unit[:, None] / unit[..., None])
-    uncertainty, unit = np.diagonal(setting_covariance, axis1=1, axis2=2), np.nan_to_num(unit)
+    setting_variance, unit = np.diagonal(setting_covariance, axis1=1, axis2=2), np.nan_to_num(unit)
     if problem.has_shared_errors:
         variances, directions = np.linalg.eigh(setting_covariance)
         setting_covariance = (
@@ -159,39 +183,48 @@ def small_sample_correction(
         )
 
     def information_at(point: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(objective(point, events).scoring[block], posinf=0, neginf=0)
+        """Each event's Gauss-Newton information on the field's parameters."""
+        return np.nan_to_num(objective(point, events).scoring[field_block], posinf=0, neginf=0)
 
-    # Recompute the information. The optimiser's copy is from before its last step, and would spoil
-    # the finite differences.
-    block = np.ix_(events, others, others)
+    # Recompute the information at the estimate. The optimiser's copy is from before its last step,
+    # and would spoil the finite differences.
+    field_block = np.ix_(events, field_parameters, field_parameters)
     information = information_at(theta)
     inverse = _inverse(information)
     rank = np.einsum("lij,lij->l", inverse, information)
     unchanged = np.zeros_like(covariance)
-    unchanged[block], unchanged[:, settings, settings] = inverse, uncertainty * unit**2
+    unchanged[field_block], unchanged[:, settings, settings] = inverse, setting_variance * unit**2
     changed = np.repeat(unchanged[:, None], len(settings), axis=1)
     step = np.where(theta[:, settings] < upper[:, settings], _STEP, -_STEP)
-    # The derivative of the covariance's log-determinant in each setting.
+    # The derivative, with respect to each setting, of the log-determinant of the covariance of the
+    # field's parameters.
     log_det_slope = np.zeros(unit.shape)
-    for place, index in enumerate(settings if others.size else ()):
+    for number, index in enumerate(settings if field_parameters.size else ()):
         moved = theta.copy()
-        moved[:, index] += (unit * np.where(is_scale, np.expm1(step), step))[:, place]
+        moved[:, index] += (unit * np.where(is_scale, np.expm1(step), step))[:, number]
         moved_information = information_at(moved)
-        changed[:, place][block] = _inverse(moved_information)
+        changed[:, number][field_block] = _inverse(moved_information)
         ratio = np.einsum("lij,lij->l", inverse, moved_information) / rank
-        log_det_slope[:, place] = -rank * np.log(ratio) / step[:, place]
+        log_det_slope[:, number] = -rank * np.log(ratio) / step[:, number]
     log_det_slope = np.nan_to_num(log_det_slope, posinf=0, neginf=0)
+    # The bias of maximum likelihood is the shift that Cox and Reid's adjustment would undo.
     bias = -np.einsum("lab,lb->la", setting_covariance, log_det_slope) / 2
     power = np.where(log_det_slope < 0, -2.0, 2.0) * is_scale
     changed[:, np.arange(len(settings)), settings, settings] *= np.exp(power * step)
 
     sensitivity = NoiseSensitivity(unchanged, changed, step, setting_covariance, bias)
-    count, degrees = sensitivity.readings_and_degrees(np.eye(len(is_setting))[others])
-    correction.readings[:, others], correction.degrees[:, others] = count, degrees
-    count = np.where(is_scale, np.fmin(0.5 / uncertainty, MANY), MANY)
-    degrees = np.maximum(count - np.maximum(-power * bias, 0) * count, np.minimum(count, 1))
-    correction.readings[:, settings], correction.degrees[:, settings] = count, degrees
-    correction.power[:, settings] = np.where(count < MANY, power, 0)
+    readings, degrees = sensitivity.readings_and_degrees(np.eye(len(is_setting))[field_parameters])
+    correction.readings[:, field_parameters], correction.degrees[:, field_parameters] = (
+        readings,
+        degrees,
+    )
+    # The logarithm of a sigma from n readings has a variance of about 1 / (2 n).
+    readings = np.where(is_scale, np.fmin(0.5 / setting_variance, MANY), MANY)
+    degrees = np.maximum(
+        readings - np.maximum(-power * bias, 0) * readings, np.minimum(readings, 1)
+    )
+    correction.readings[:, settings], correction.degrees[:, settings] = readings, degrees
+    correction.power[:, settings] = np.where(readings < MANY, power, 0)
     rows = sum(chain.events.count for chain in problem.chains)
     is_saturated = (
         (rows < rank + 0.5) & (log_det_slope != 0).any(axis=1) & (not objective.other_terms)
@@ -206,10 +239,10 @@ def _setting_covariance(
     settings: np.ndarray,
     is_known: np.ndarray,
 ) -> np.ndarray:
-    """The covariance of the noise settings.
+    """The covariance of the estimated settings, shaped (event, setting, setting).
 
-    A setting on a bound is uncertain but has no observed standard error, so the expected
-    information is used in that case.
+    It is taken from `covariance` where possible. A setting on a bound is uncertain but has no
+    observed standard error, so the expected information is used for such an event.
     """
     setting_covariance = covariance[:, settings][:, :, settings]
     lacking = (

@@ -30,42 +30,53 @@ from pfield.inference.uncertainty.small_sample import (
 from pfield.inference.uncertainty.surplus import surplus_sources
 from pfield.inference.uncertainty.width import widened_covariance
 
-# Limits on the ratio of the observed information to the scoring matrix in any direction. Below the
-# first, the information counts as zero. Below the second, the curvature is checked by evaluating
-# the likelihood nearby.
+# Limits on the ratio, in any direction, of the observed information to its Gauss-Newton
+# approximation (`scoring`). Below `_VANISHING`, the information counts as zero. Below `_DOUBTFUL`,
+# the curvature is checked by evaluating the likelihood nearby.
 _VANISHING, _DOUBTFUL = 1e-7, 1e-3
-# A distance from a bound that is negligible, in standard errors.
+# A setting may count as being on its bound if it is within this many standard errors of it.
 _NEGLIGIBLE = 0.02
 # If the information about a setting's logarithm is below this, the setting may be tending to
 # infinity.
 _FLAT = 0.01
+# A standard error is trusted only if the objective's actual fall near the estimate, divided by the
+# fall that the error predicts, is between these limits.
+_LEAST_FALL, _MOST_FALL = 0.2, 20
 
 
 @dataclass(frozen=True, eq=False)
 class StandardErrors:
     """The errors of a batch of fits, with events along the first axis.
 
-    The covariance is NaN wherever a parameter has no error bar.
+    The covariance is NaN wherever a parameter has no error bar. The masks `at_bound`,
+    `undetermined`, `surplus` and `at_limit` say why, and are shaped (event, parameter).
     """
 
     covariance: np.ndarray
     converged: np.ndarray
     at_bound: np.ndarray
     undetermined: np.ndarray
-    # The parameters of a source that the readings do not need.
+    # The parameters of a source that the readings do not need. They are also `undetermined`.
     surplus: np.ndarray
     # The noise settings that tend to infinity, where the noise becomes a simpler one. They are also
     # marked in `at_bound`.
     at_limit: np.ndarray
     correction: SmallSampleCorrection
+    # The standard deviation of a calibration's extra error in position. `covariance` includes it.
     allowance: np.ndarray
     sensitivity: NoiseSensitivity | None = None
-    # This has an entry only for the events in which some parameter has no error bar.
+    # By event, the covariance to use for functions of the parameters. Only the events in which some
+    # parameter has no error bar have an entry.
     singular: dict[int, SingularCovariance] = field(default_factory=dict)
 
 
 def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors:
-    objective, widths = search.starts.objective, search.starts.widths
+    """The covariance of each event's best maximum, and the reasons why a parameter has none.
+
+    The inverse information is widened for the degrees of freedom and for any calibration. With
+    `sandwich`, Huber-White errors take its place.
+    """
+    objective, ranges = search.starts.objective, search.starts.widths
     best, likelihood = search.ends.take(search.best), objective.problem.chains[0].likelihood
     if (exact := likelihood.observed_information(best.theta)) is not None:
         prior = sum(term(best.theta, 2).information for term in objective.other_terms)
@@ -77,7 +88,8 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     size, usable = lower.shape[1], is_usable(best.quadratic)
     at_bound = ((best.theta <= lower) | (best.theta >= upper)) & usable[:, None]
     at_bound |= _nearly_at_bound(best, lower, upper) & objective.problem.graph.is_setting
-    # An edge is located far more sharply than other parameters, so hold it fixed for their errors.
+    # A parameter that moves a step in the field is located far more sharply than the others, so
+    # hold it fixed while computing their errors.
     at_bound |= search.is_edge
     covariance, undetermined = np.full((len(at_bound), size, size), np.nan), np.zeros_like(at_bound)
     at_limit = _hold_runaway_settings(objective.problem, best, at_bound, usable)
@@ -92,14 +104,19 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
         position_allowance(objective.problem, best.theta, np.arange(len(at_bound))),
     )
     with far_from_optimum():
+        # Invert the well-conditioned matrices together, and then treat the other events singly.
         regular = np.flatnonzero(usable & best.settled)
         is_irregular = usable.copy()
-        is_irregular[regular] = ~_fill_regular(errors, best.quadratic.take(regular), regular)
+        is_irregular[regular] = ~_invert_well_conditioned(
+            errors, best.quadratic.take(regular), regular
+        )
         for event in np.flatnonzero(is_irregular).tolist():
-            _fill_irregular(errors, objective, best, widths[event], event)
-        bounded = np.where(at_bound[:, :, None] | at_bound[:, None, :], np.nan, errors.covariance)
+            _invert_ill_conditioned(errors, objective, best, ranges[event], event)
+        without_fixed = np.where(
+            at_bound[:, :, None] | at_bound[:, None, :], np.nan, errors.covariance
+        )
         correction, sensitivity, is_saturated = small_sample_correction(
-            objective, best, bounded, at_limit
+            objective, best, without_fixed, at_limit
         )
         errors = replace(errors, correction=correction, sensitivity=sensitivity)
         errors.undetermined[is_saturated] = True
@@ -113,33 +130,37 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
             lacks_sandwich = of_one_sensor(objective.problem)
         # An error bar that is wider than the parameter's whole range says nothing.
         variance = np.diagonal(covariance if robust is None else robust, axis1=1, axis2=2)
-        too_wide = np.sqrt(variance) > widths
+        too_wide = np.sqrt(variance) > ranges
         covariance[:] = widened_covariance(
             objective.problem, best.theta, covariance, correction, robust
         )
     errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]
+    # A setting may be undetermined only because it tends to infinity, which is no fault.
     is_doubtful = errors.undetermined & errors.converged[:, None] & ~at_limit
     at_limit |= tend_to_infinity(objective.problem, best.theta, is_doubtful)
     errors.at_bound[at_limit], errors.undetermined[at_limit] = True, False
     errors.undetermined[:] |= surplus | search.is_edge
     errors.at_bound[:] &= ~(surplus | search.is_edge)
     errors.converged[:] |= search.is_edge.all() & usable
-    undefined = errors.undetermined | at_bound | lacks_sandwich | ~errors.converged[:, None]
-    for event in np.flatnonzero(undefined.any(axis=1)).tolist():
+    lacks_error = errors.undetermined | at_bound | lacks_sandwich | ~errors.converged[:, None]
+    # A function of the parameters may have an error bar although some of them have none.
+    for event in np.flatnonzero(lacks_error.any(axis=1)).tolist():
         is_fixed, lost = errors.at_bound[event], np.eye(size)
         if errors.converged[event] and usable[event]:
             with far_from_optimum():
-                lost = lost_directions(best.quadratic.scoring[event], undefined[event] & ~is_fixed)
+                lost = lost_directions(
+                    best.quadratic.scoring[event], lacks_error[event] & ~is_fixed
+                )
         finite = np.nan_to_num(errors.covariance[event], posinf=0, neginf=0)
         errors.singular[event] = SingularCovariance(finite * np.outer(~is_fixed, ~is_fixed), lost)
     covariance += errors.allowance[:, None] ** 2 * np.eye(size)
-    errors.covariance[undefined[:, :, None] | undefined[:, None, :]] = np.nan
+    errors.covariance[lacks_error[:, :, None] | lacks_error[:, None, :]] = np.nan
     return errors
 
 
 @far_from_optimum()
 def _nearly_at_bound(best: Maxima, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The parameters that the likelihood pulls to a bound, and that stopped just short of it.
+    """A mask of the parameters that stopped just short of a bound to which the likelihood pulls.
 
     That happens where the model is undefined on the bound itself, as it is for a sigma of zero.
     """
@@ -152,7 +173,7 @@ def _nearly_at_bound(best: Maxima, lower: np.ndarray, upper: np.ndarray) -> np.n
 def _hold_runaway_settings(
     problem: Problem, best: Maxima, at_bound: np.ndarray, usable: np.ndarray
 ) -> np.ndarray:
-    """Find the noise settings that tend to infinity, and treat them as fixed there.
+    """Return a mask of the noise settings that tend to infinity, and treat them as fixed there.
 
     This updates its arguments: the settings are marked in `at_bound`, and `best` is marked as
     converged if the other parameters have converged.
@@ -170,10 +191,13 @@ def _hold_runaway_settings(
     return at_limit
 
 
-def _fill_regular(
+def _invert_well_conditioned(
     errors: StandardErrors, quadratic: QuadraticModel, events: np.ndarray
 ) -> np.ndarray:
-    """Invert the well-conditioned matrices in one call, and give a mask of them."""
+    """Fill in `errors.covariance` for those of `events` whose information is safe to invert.
+
+    Returns a mask of them. `quadratic` has one entry for each of `events`.
+    """
     scoring, root = unit_diagonal(quadratic.scoring)
     scale, identity = root[:, :, None] * root[:, None, :], np.eye(root.shape[1])
     fixed = errors.at_bound[events, :, None] | errors.at_bound[events, None, :]
@@ -187,10 +211,15 @@ def _fill_regular(
     return safe
 
 
-def _fill_irregular(
-    errors: StandardErrors, objective: Objective, best: Maxima, widths: np.ndarray, event: int
+def _invert_ill_conditioned(
+    errors: StandardErrors, objective: Objective, best: Maxima, ranges: np.ndarray, event: int
 ) -> None:
-    """Fill in the errors of one event whose information may be singular or unreliable."""
+    """Fill in `errors` for one event whose information may be singular or unreliable.
+
+    Parameters along a flat direction are marked as undetermined, and enough of them are held fixed
+    that the information on the rest can be inverted. `ranges` has the width of each parameter's
+    plausible range.
+    """
     theta, quadratic = best.theta[event], best.quadratic.take(event)
     upper = objective.problem.space.search_bounds[1][event]
     scoring, has_no_information = quadratic.scoring, np.diag(quadratic.scoring) <= 0
@@ -199,7 +228,7 @@ def _fill_irregular(
     elif has_no_information.any():
         # On a line of symmetry the field's gradient is zero, which would understate the rank. So
         # evaluate the rank slightly off the line.
-        nudge = 1e-3 * np.where(np.isfinite(widths), widths, np.fmax(np.abs(theta), 1))
+        nudge = 1e-3 * np.where(np.isfinite(ranges), ranges, np.fmax(np.abs(theta), 1))
         nearby = theta + has_no_information * np.where(theta + nudge < upper, nudge, -nudge)
         nudged = objective(nearby[None], np.array([event]))
         scoring = nudged.scoring[0] if is_usable(nudged)[0] else scoring
@@ -210,23 +239,25 @@ def _fill_irregular(
         return
     scoring, root = unit_diagonal(scoring)
     information = quadratic.information / np.outer(root, root)
-    # Remove each ridge by fixing one parameter. Prefer a parameter at a bound, or one along which
-    # the ridge curves.
-    turning = np.minimum(np.abs(np.diag(information) - 1), 100) + 100 * errors.at_bound[event]
+    # Remove each flat direction (a ridge of the likelihood) by fixing one parameter. Prefer a
+    # parameter at a bound, or one in which the ridge curves, as shown by an observed information
+    # that differs from the Gauss-Newton one.
+    priority = np.minimum(np.abs(np.diag(information) - 1), 100) + 100 * errors.at_bound[event]
     # An unidentified parameter is not flagged as at a bound.
     errors.at_bound[event] &= ~errors.undetermined[event]
-    kept = np.flatnonzero(without_null_space(ridges, 1 + turning) & ~errors.at_bound[event])
+    kept = np.flatnonzero(without_null_space(ridges, 1 + priority) & ~errors.at_bound[event])
 
+    # Also remove the directions in which only the observed information vanishes.
     while kept.size:
         block = np.ix_(kept, kept)
-        ridge = SINGULAR * np.eye(len(kept))
-        shares, directions = scipy.linalg.eigh(information[block], scoring[block] + ridge)
-        if shares[0] < -_DOUBTFUL:  # a saddle
+        jitter = SINGULAR * np.eye(len(kept))
+        ratios, directions = scipy.linalg.eigh(information[block], scoring[block] + jitter)
+        if ratios[0] < -_DOUBTFUL:  # a saddle
             errors.converged[event] = False
             return
-        if shares[0] > _VANISHING:
+        if ratios[0] > _VANISHING:
             break
-        flat = np.linalg.qr(directions[:, shares <= _VANISHING])[0]
+        flat = np.linalg.qr(directions[:, ratios <= _VANISHING])[0]
         errors.undetermined[event, kept] |= involved(flat, 1e-2)
         kept = kept[without_null_space(flat)]
     if not kept.size:
@@ -234,7 +265,7 @@ def _fill_irregular(
     covariance = np.zeros_like(information)
     covariance[block] = np.linalg.inv(information[block]) / np.outer(root[kept], root[kept])
     errors.covariance[event] = covariance
-    if best.settled[event] and shares[0] > _DOUBTFUL:
+    if best.settled[event] and ratios[0] > _DOUBTFUL:
         return
 
     errors.undetermined[event, kept] |= ~_curvature_holds(objective, best, event, covariance, kept)
@@ -243,17 +274,18 @@ def _fill_irregular(
 def _curvature_holds(
     objective: Objective, best: Maxima, event: int, covariance: np.ndarray, kept: np.ndarray
 ) -> np.ndarray:
-    """For each kept parameter, whether the objective falls on both sides as its error implies.
+    """For each parameter in `kept`, whether the objective falls either way as its error implies.
 
     This detects an estimate that is drifting towards an asymptote, where the Hessian changes within
-    one Newton step. The probes are a hundred Newton steps away, which at a true maximum is still a
-    small part of a standard error.
+    one Newton step. The objective is probed a hundred Newton steps away, which at a true maximum is
+    still a small part of a standard error.
     """
     theta, quadratic = best.theta[event], best.quadratic.take(event)
     lower, upper = (limit[event] for limit in objective.problem.space.search_bounds)
     length = np.clip(
         100 * np.sqrt(abs(quadratic.gradient @ covariance @ quadratic.gradient)), 1e-3, 0.5
     )
+    # Move each parameter by `length` standard errors, with the others following its profile.
     moves = length * covariance[kept] / np.sqrt(np.diag(covariance)[kept, None])
     moves = np.concatenate([moves, -moves])
     ratio = np.full(len(moves), np.nan)
@@ -263,4 +295,6 @@ def _curvature_holds(
             length**2 / 2
         )
     one_side, other_side = np.split(ratio, 2)
-    return (np.fmin(one_side, other_side) > 0.2) & (np.fmax(one_side, other_side) < 20)
+    return (np.fmin(one_side, other_side) > _LEAST_FALL) & (
+        np.fmax(one_side, other_side) < _MOST_FALL
+    )

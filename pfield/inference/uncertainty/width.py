@@ -1,9 +1,11 @@
 """`Width`: how wide a fit's intervals and regions are.
 
 Five things can make them differ from the large-sample ones: an estimated noise level, sandwich
-errors, a Bartlett factor under spatial correlation, a calibration's temperature, and its allowance
-for an error in position. They are combined here and nowhere else, so that intervals, profiles,
-regions and predictions agree.
+errors, a Bartlett factor under spatial correlation, a calibration's "temperature" (a factor on
+every variance), and its "allowance" (an extra normal error in the position). They are combined here
+and nowhere else, so that intervals, profiles, regions and predictions agree.
+
+A "deficit" is the fall of the profile log-likelihood from its maximum.
 """
 
 import warnings
@@ -27,21 +29,24 @@ from pfield.inference.uncertainty.small_sample import MANY, NoiseSensitivity, Sm
 from pfield.model.declaration.calibration import Calibration
 
 # Standard errors are calibrated so that the interval of this probability holds.
-_USUAL = 0.95
+_USUAL_PROBABILITY = 0.95
 # A second maximum whose log-likelihood is within this much of the best one is always a rival. It is
 # the large-sample cut-off of the 95% confidence region for a position.
 RIVAL_DEFICIT = 3.0
 
 
 class HasProblem(Protocol):
+    """Anything that holds a model bound to its data, such as a `FitRecord`."""
+
     @property
     def problem(self) -> Problem: ...
 
 
 class Estimates(NamedTuple):
-    """Functions of the parameters, with their standard errors and degrees of freedom.
+    """Estimated functions of the parameters, with their standard errors and degrees of freedom.
 
-    `allowance` is the part of the error, as a standard deviation, that is known and not estimated.
+    `allowance` is the standard deviation that a calibration's extra error in position contributes
+    to `error`. It is taken as known, so the degrees of freedom apply only to the rest.
     """
 
     value: Any
@@ -54,12 +59,13 @@ class Estimates(NamedTuple):
 class Width:
     """The uncertainty of one fit. `intervals` and `described` also serve a batch of events.
 
-    `covariance` is already widened, and is NaN for a parameter that has no error bar. Functions of
+    `theta` is the estimate, and `rows` the number of readings. `covariance` is the one that the fit
+    reports: it has every correction, and is NaN for a parameter that has no error bar. Functions of
     the parameters use `singular` instead, since they may be determined where a parameter is not.
-    `allowance` is each parameter's allowance as a standard deviation, which `covariance` includes
-    and `singular` does not. `rows` counts the readings.
+    `allowance` is the standard deviation of a calibration's extra error in each parameter, which
+    `covariance` includes and `singular` does not.
 
-    Only cut-offs need the likelihood in `record`, which a saved fit may lack.
+    `record` gives the likelihood, which only the cut-offs need. A saved fit may lack it.
     """
 
     names: Sequence[str]
@@ -97,6 +103,7 @@ class Width:
 
     @property
     def _is_tempered(self) -> bool:
+        """Whether the model has a calibration that multiplies the variances by some factor."""
         return self.calibration is not None and bool(self.calibration.scores)
 
     @property
@@ -111,6 +118,7 @@ class Width:
 
     @property
     def _degrees(self) -> np.ndarray:
+        """Each parameter's degrees of freedom, which are the sandwich's if there is one."""
         clusters = self.correction.cluster_degrees
         return np.where(np.isnan(clusters), self.correction.degrees, clusters)
 
@@ -120,7 +128,7 @@ class Width:
         degrees = self._degrees[self.correction.power == 0]
         return float(np.median(degrees)) if degrees.size else float(self._degrees.min(initial=MANY))
 
-    def _temperature(self, probability: float = _USUAL) -> Any:
+    def _temperature(self, probability: float = _USUAL_PROBABILITY) -> Any:
         return _temperature(self.calibration, self.names, self.theta, self.rows, probability)
 
     def _stretch(self, probability: float) -> Any:
@@ -129,14 +137,15 @@ class Width:
 
     # Intervals from standard errors
 
-    @far_from_optimum()  # the chi-squared interval is undefined, and unused, where the power is 0
+    @far_from_optimum()  # the chi-squared interval is undefined, and unused, except for scales
     def intervals(self, probability: float) -> np.ndarray:
-        """The lower and the upper ends of each parameter's interval."""
+        """The lower and upper ends of each parameter's interval, along a new first axis."""
         correction, theta, errors = self.correction, self.theta, self.errors
         ends = self.interval_of(
             Estimates(theta, errors, self._degrees, self.allowance), probability
         )
         if not self.is_sandwich:
+            # A noise scale gets the chi-squared interval of a variance, in place of Student's.
             ratios = correction.readings / chdtri(correction.degrees, _tails(probability, theta))
             ratios **= np.sqrt(self._temperature(probability)) / correction.power
             is_scale = (correction.power != 0) & np.isfinite(errors)
@@ -144,12 +153,17 @@ class Width:
         return np.clip(ends, correction.lower, correction.upper)
 
     def functions(self, values: np.ndarray, gradients: np.ndarray, variance: Any = 0) -> Estimates:
-        """The delta method, for gradients shaped (function, parameter), plus a further variance."""
+        """The errors of functions of the parameters, by the delta method.
+
+        `values` are the functions at the estimate, and `gradients` is shaped (function, parameter).
+        `variance` is an independent variance to add to each.
+        """
         assert self.singular is not None
         degrees = np.full(len(gradients), self.typical_degrees)
         if self.sensitivity is not None and not self.is_sandwich:
             readings, degrees = self.sensitivity.readings_and_degrees(gradients)
-            # The covariance is widened for each parameter's degrees. Use the function's instead.
+            # The covariance was widened for each parameter's degrees of freedom. Undo that, and
+            # widen it for the function's.
             widening = np.sqrt(readings / degrees)[:, None] / self.correction.widening
         else:
             widening = np.ones(1)
@@ -158,11 +172,18 @@ class Width:
         return Estimates(values, np.sqrt(variance), degrees, allowance)
 
     def interval_of(self, estimates: Estimates, probability: float) -> np.ndarray:
-        """The lower and the upper ends of Student's interval."""
+        """The lower and upper ends of each estimate's interval, along a new first axis.
+
+        The half-width combines, in quadrature, Student's quantile of the estimated error and the
+        normal quantile of the allowance.
+        """
         value, error, degrees, allowance = estimates
-        tails, estimated = _tails(probability, value), np.sqrt(np.abs(error**2 - allowance**2))
-        reach = stdtrit(degrees, tails) * self._stretch(probability) * estimated
-        return value + np.sign(tails - 0.5) * np.hypot(reach, ndtri(tails) * allowance)
+        tails, estimated_error = (
+            _tails(probability, value),
+            np.sqrt(np.abs(error**2 - allowance**2)),
+        )
+        half_width = stdtrit(degrees, tails) * self._stretch(probability) * estimated_error
+        return value + np.sign(tails - 0.5) * np.hypot(half_width, ndtri(tails) * allowance)
 
     def exceedance(self, estimates: Estimates, threshold: float) -> np.ndarray:
         """The probability that each function is above the threshold."""
@@ -174,10 +195,10 @@ class Width:
     # Regions from the likelihood
 
     def cutoff(self, names: Sequence[str], probability: float, side: int = 1) -> float:
-        """The greatest `adjusted` deficit in the confidence region of these parameters.
+        """How far the profile log-likelihood falls at the edge of the region of `names`.
 
-        A deficit is the fall of the profile log-likelihood from its maximum. For a noise level the
-        cut-off differs between the `side` below the estimate (-1) and the side above it.
+        Compare it with falls that have been through `adjusted`. For a noise level the cut-off
+        differs between the `side` below the estimate (-1) and the side above it (1).
         """
         check_probability(probability)
         indices = self._indices(names)
@@ -201,17 +222,18 @@ class Width:
         if not self._is_tempered:
             return RIVAL_DEFICIT
         indices = position or np.argsort(self.correction.power != 0, kind="stable")[:2].tolist()
-        cutoff = self.correction.cutoff(indices, _USUAL, 1, float(self._temperature()))
+        cutoff = self.correction.cutoff(indices, _USUAL_PROBABILITY, 1, float(self._temperature()))
         return max(cutoff, RIVAL_DEFICIT)
 
     def adjusted(self, names: Sequence[str], points: np.ndarray, deficit: np.ndarray) -> np.ndarray:
-        """The deficits at points (point, name), as they are to be compared with `cutoff`.
+        """Rescale falls of the profile log-likelihood, so that `cutoff` applies to them.
 
-        A sandwich may widen a region more in one direction than in another. Each deficit is then
-        rescaled for its direction from the estimate, as Chandler and Bate (2007) propose.
+        `deficit` has the fall at each of `points`, which is shaped (point, name). It is unchanged
+        unless sandwich errors widen the region more in one direction than in another. Each fall is
+        then rescaled for its direction from the estimate, as Chandler and Bate (2007) propose.
         """
         indices = self._indices(names)
-        if len(names) == 1 or (pair := self._sandwich_pair(indices)) is None:
+        if len(names) == 1 or (pair := self._sandwich_and_nominal(indices)) is None:
             return deficit
         offsets, count = points - self.theta[indices], self.correction.pooled(indices)[0]
         robust, nominal = ((offsets @ np.linalg.inv(c) * offsets).sum(axis=1) for c in pair)
@@ -220,26 +242,31 @@ class Width:
             return self._deficit_of(indices, factor * count * np.expm1(2 * deficit / count))
 
     def shadow(self, names: Sequence[str], name: str, deficit: float) -> float:
-        """The deficit of one parameter's profile at the ends of a joint region's projection."""
+        """How far the profile of `name` must fall to span the joint region of `names`.
+
+        `deficit` is the region's own cut-off. The answer is larger only if sandwich errors stretch
+        the region along `name`.
+        """
         indices = self._indices(names)
-        if (pair := self._sandwich_pair(indices)) is None:
+        if (pair := self._sandwich_and_nominal(indices)) is None:
             return deficit
         ratio = (np.diag(pair[0]) / np.diag(pair[1]))[names.index(name)]
         return deficit * max(ratio / self._sandwich_scale(indices), 1)
 
     def allowance_scale(self, names: Sequence[str]) -> float:
-        """The `scale` with which `spread_out` adds the allowance to these parameters' deficits.
+        """The `scale` with which `spread_out` adds the calibration's error to a profile of `names`.
 
-        It is the allowance itself, unless the cut-off differs from the large-sample one.
+        It is that error's standard deviation, rescaled if the cut-off differs from the large-sample
+        one. It is zero if the calibration adds no error to these parameters.
         """
         allowance = np.broadcast_to(self.allowance, self.theta.shape)[self._indices(names)].max()
         if not allowance > 0:
             return 0.0
-        large_sample = chdtri(len(names), 1 - _USUAL) / 2
-        return float(allowance * np.sqrt(large_sample / self.cutoff(names, _USUAL)))
+        large_sample = chdtri(len(names), 1 - _USUAL_PROBABILITY) / 2
+        return float(allowance * np.sqrt(large_sample / self.cutoff(names, _USUAL_PROBABILITY)))
 
     def score(self, names: Sequence[str], deficit: float) -> float:
-        """The chi-squared value that is as rare as this deficit, if the model is correct."""
+        """The chi-squared value that is as rare as a fall of `deficit` in the profile of `names`."""
         return self.correction.score(self._indices(names), deficit)
 
     def temperature(self, names: Sequence[str]) -> float:
@@ -251,7 +278,7 @@ class Width:
         return [list(self.names).index(name) for name in names]
 
     def _deficit_of(self, indices: Sequence[int], statistic: Any) -> Any:
-        """Convert a Wald statistic to a deficit, which is smaller if the noise is estimated."""
+        """Convert a Wald statistic to a fall in log-likelihood: half, or less for few readings."""
         is_scale = self.correction.power[list(indices)].any()
         count = MANY if is_scale else self.correction.pooled(indices)[0]
         return count / 2 * np.log1p(statistic / count)
@@ -270,8 +297,8 @@ class Width:
             covariance[block] = pseudo_bound(quadratic.information[0][block])[0]
         return covariance
 
-    def _sandwich_pair(self, indices: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:
-        """The sandwich covariance of these parameters and the model's own, if both exist."""
+    def _sandwich_and_nominal(self, indices: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:
+        """The sandwich covariance of some parameters and their inverse information, or None."""
         block = np.ix_(indices, indices)
         if not self.is_sandwich or not np.isfinite(self.covariance[block]).all():
             return None
@@ -281,11 +308,14 @@ class Width:
     def _sandwich_scale(self, indices: Sequence[int]) -> Any:
         """The ratio of the sandwich variance to the model's, as a geometric mean over directions.
 
-        A parameter that has no error bar borrows the largest ratio among the other parameters.
+        Parameters that have no error bar borrow the largest ratio among the other parameters.
+        Without sandwich errors, it is None.
         """
-        if (pair := self._sandwich_pair(indices)) is not None:
+        if (pair := self._sandwich_and_nominal(indices)) is not None:
             return float(np.linalg.det(np.linalg.solve(pair[1], pair[0])) ** (1 / len(indices)))
-        pairs = filter(None, (self._sandwich_pair([index]) for index in range(len(self.names))))
+        pairs = filter(
+            None, (self._sandwich_and_nominal([index]) for index in range(len(self.names)))
+        )
         return max((robust.item() / nominal.item() for robust, nominal in pairs), default=None)
 
     @cached_property
@@ -332,8 +362,8 @@ class Width:
     def check_level(self, probability: float) -> None:
         """Check a probability, and warn if the calibration has too few events to support it."""
         check_probability(probability)
-        if self.calibration is None or self.calibration.shortfall(_USUAL):
-            return  # in the second case, the fit already has this warning
+        if self.calibration is None or self.calibration.shortfall(_USUAL_PROBABILITY):
+            return  # if even 95% is not supported, the fit already has this warning
         if reason := self.calibration.shortfall(probability):
             warnings.warn(f"too_few_events: {reason}", PfieldWarning, stacklevel=3)
 
@@ -345,14 +375,15 @@ def widened_covariance(
     correction: SmallSampleCorrection,
     sandwich: np.ndarray | None,
 ) -> np.ndarray:
-    """Widen each event's `nominal` covariance, the inverse information. No allowance is added yet.
+    """Widen `nominal`, each event's inverse information, for few readings and for a calibration.
 
-    A sandwich and a calibration both measure how much the nominal covariance understates the
-    errors, and each misses something that the other detects. So with both, a parameter gets the
-    wider of the two errors.
+    A `sandwich` covariance, if given, takes its place. A sandwich and a calibration both measure
+    how much the nominal covariance understates the errors, and each misses something that the other
+    detects. So with both, a parameter gets the wider of the two errors. The calibration's extra
+    error in position is not added here.
     """
     rows = problem.chains[0].events.count[:, None]
-    temperature = _temperature(problem.calibration, problem.names, theta, rows, _USUAL)
+    temperature = _temperature(problem.calibration, problem.names, theta, rows, _USUAL_PROBABILITY)
     covariance, widening = nominal, np.sqrt(temperature) * correction.widening
     if sandwich is not None:
         if problem.calibration is None or not problem.calibration.scores:
