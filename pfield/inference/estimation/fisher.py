@@ -34,9 +34,9 @@ class Fisher(Displayed):
     Attributes
     ----------
     at : dict of str to float
-        The parameters at which the information was taken.
+        The values of the parameters at which the information was computed.
     matrix : DataFrame
-        The expected information. It has that of the priors only with ``prior=True``.
+        The expected information. It includes that of the priors only with ``prior=True``.
     crlb : DataFrame
         Its inverse, the Cramér-Rao bound on the covariance of any unbiased estimate. A parameter
         that is not determined has variance inf and covariances NaN.
@@ -64,7 +64,7 @@ class Fisher(Displayed):
 
     @property
     def location_bound(self) -> float:
-        """The least mean squared distance from the true position; NaN if there is no position."""
+        """The least mean squared error of the estimated position; NaN if there is no position."""
         if not self._problem.positions.first:
             return np.nan
         return float(self._problem.positions.variance(self.crlb.to_numpy()))
@@ -72,9 +72,11 @@ class Fisher(Displayed):
     @property
     def warnings(self) -> list[Notice]:
         """A `not_identifiable` warning, if the bound is infinite for some parameter."""
-        lost = named(list(self.at), np.isinf(np.diag(self.crlb)))
-        message = f"these sensors cannot determine {listed(lost)}; `identify` gives the cause."
-        return [Notice("not_identifiable", message, lost)] * bool(lost)
+        undetermined = named(list(self.at), np.isinf(np.diag(self.crlb)))
+        message = (
+            f"these sensors cannot determine {listed(undetermined)}; `identify` gives the cause."
+        )
+        return [Notice("not_identifiable", message, undetermined)] if undetermined else []
 
     @cached_property
     def shares(self) -> pd.DataFrame:
@@ -84,22 +86,25 @@ class Fisher(Displayed):
         sensor 1% more weight lowers the variance by s times 1%.
         """
         problem, theta = self._problem, self._theta[None]
-        inverse, lost = pseudo_bound(self.matrix.to_numpy())
-        variance, parts = np.where(lost, np.nan, np.diag(inverse)), []
+        inverse, is_undetermined = pseudo_bound(self.matrix.to_numpy())
+        variance, tables = np.where(is_undetermined, np.nan, np.diag(inverse)), []
         for chain in problem.chains:
-            part = chain.likelihood.variance_shares(theta, inverse)
-            shares = pd.DataFrame(part, chain.labels, problem.names) / variance
+            contributions = chain.likelihood.variance_shares(theta, inverse)
+            shares = pd.DataFrame(contributions, chain.labels, problem.names) / variance
             if problem.positions.first:
-                shares["location"] = problem.positions.per_source(part) / self.location_bound
-            parts.append(shares)
-        return problem.by_sensor(parts)
+                shares["location"] = (
+                    problem.positions.per_source(contributions) / self.location_bound
+                )
+            tables.append(shares)
+        return problem.by_sensor(tables)
 
     @cached_property
     def budget(self) -> pd.DataFrame:
         """The least standard errors from ``raw``, ``quantized`` and ``received`` readings.
 
-        ``location`` is the root of the location bound. ``kept`` is the share of the raw precision
-        that is left, for the location if there is one and otherwise on geometric average.
+        ``location`` is the square root of `location_bound`. ``kept`` is the share of the raw
+        readings' precision that is left at each stage. It is the precision of the location if the
+        model has one, and otherwise the geometric mean over the parameters.
         """
         problem, rows = self._problem, {}
         for stage in STAGES:
@@ -128,7 +133,8 @@ class Fisher(Displayed):
             return PRIORS_ADVICE
         if np.isnan(quantized):
             return "Even raw readings would not determine the parameters: add sensors or move them."
-        by_quantizer, by_channel = 1 - quantized, 1 - received / quantized if quantized else 0
+        by_quantizer = 1 - quantized
+        by_channel = 1 - received / quantized if quantized else 0
         losses = (
             f"The quantizer loses {by_quantizer:.0%} of the precision, and the channel "
             f"{max(by_channel, 0):.0%} of the rest"
@@ -139,7 +145,7 @@ class Fisher(Displayed):
         return f"{losses}: {remedy} would help most."
 
     def location_map(self, region: Any = None, size: int = 61) -> pd.DataFrame:
-        """Map the root of the location bound over positions of the source.
+        """Map the square root of `location_bound` over positions of the source.
 
         Parameters
         ----------
@@ -197,14 +203,14 @@ def fisher(
     Parameters
     ----------
     model : Model, pymc.Model or Fit
-        A `Fit` stands for its model, its sensors and its estimate.
+        A `Fit` supplies its model, its sensors and its estimate.
     sensors : DataFrame or mapping of arrays
         The columns that the model names. No readings are needed.
     at : mapping of str to float, optional
         The true parameters. By default the estimate if there are readings, and otherwise the
         model's scenario.
     prior : bool
-        Whether to add what the priors say, which is the curvature of their logarithm at `at`.
+        Whether to add the priors' information, which is the curvature of their logarithm at `at`.
 
     Returns
     -------
@@ -226,7 +232,9 @@ def fisher(
     from_priors = prior_information(problem, theta) if prior else np.zeros((len(theta), len(theta)))
     matrix = problem.expected_information(theta) + from_priors
     if not np.isfinite(matrix).all():
-        raise PfieldError("the field has no finite derivative at the given values. Move off them.")
+        raise PfieldError(
+            "the field has no finite derivative at the given values. Change them a little."
+        )
     labelled, bound = (
         pd.DataFrame(m, problem.names, problem.names) for m in (matrix, cramer_rao(matrix))
     )

@@ -1,4 +1,4 @@
-"""`fit` and `loglik`: one event."""
+"""`fit` and `loglik`, which take the readings of one event."""
 
 from dataclasses import replace
 from typing import Any, Literal
@@ -56,13 +56,14 @@ def fit(
     start : mapping of str to float, optional
         One start, for some or all parameters. The other starts come from the data.
     starts : int, optional
-        The number of local searches. By default they go on until enough agree on the best.
+        The number of local searches. By default, more are added until enough of them reach the
+        same best maximum.
     seed : int or Generator
-        For the starts, and for the residuals of quantized readings.
+        The seed for the starts, and for the randomised residuals of quantized readings.
     errors : {"observed", "sandwich"}
-        From the observed information, which trusts the model's noise; or Huber-White errors,
-        which measure it. Those hold under a wrong noise level and under errors that one sensor's
-        rows share, given some dozens of sensors.
+        Standard errors from the observed information assume that the model's noise is correct.
+        Sandwich (Huber-White) errors measure the noise from the residuals. Given some dozens of
+        sensors, they hold even if the noise level is wrong or one sensor's rows share an error.
 
     Returns
     -------
@@ -85,16 +86,19 @@ def fit(
 
 @progress_bar("Fitting")
 def fit_table(model: Model | pm.Model, data: Any, options: Options) -> Fit:
+    """Read a user's table, and fit it with a progress bar."""
     return fit_sensors(model, table_to_fit(model, data), options)
 
 
 def fit_sensors(model: Model | pm.Model, sensors: Sensors | None, options: Options) -> Fit:
-    chosen, known = adapt(model).as_fitted(for_rows(model, sensors), options.algorithm)
-    problem = Problem(chosen, sensors and sensors.with_readings())
-    return fit_problem(problem, options, [*known, *missing_warnings(sensors)])
+    """Fit a table that has been read already. `sensors` is None for a PyMC model's own data."""
+    fitted_model, warnings = adapt(model).as_fitted(for_rows(model, sensors), options.algorithm)
+    problem = Problem(fitted_model, sensors and sensors.with_readings())
+    return fit_problem(problem, options, [*warnings, *missing_warnings(sensors)])
 
 
 def fit_problem(problem: Problem, options: Options, known: list[Notice] | None = None) -> Fit:
+    """Fit a problem of one event. `known` has any warnings that arose before the fit."""
     history: History = []
     solution = solve(problem, options, history)
     problem = solution.search.starts.problem
@@ -103,7 +107,7 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
         raise PfieldError(warnings[0].message)
     names, covariance = problem.names, solution.errors.covariance[0]
     estimates = problem.named(solution.estimates[0])
-    degrees = problem.positions.in_degrees(solution.best.theta, solution.errors.covariance)
+    lat_lon = problem.positions.in_degrees(solution.best.theta, solution.errors.covariance)
     modes = [Mode(estimates, float(solution.loglik[0])), *solution.rivals.get(0, [])]
     maxima = [dict(mode.estimates) for mode in modes]
     at_limit = notices.named(names, solution.errors.at_limit[0])
@@ -120,7 +124,7 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
         warnings=warnings,
         iterates=_iterates(solution, history),
         search_region=solution.search.starts.region(0) if solution.search.count > 1 else {},
-        location={key: float(value[0]) for key, value in degrees.items()},
+        location={key: float(value[0]) for key, value in lat_lon.items()},
         model=problem.model,
         derived=derived_table(derived),
         _made_from=record,
@@ -129,12 +133,17 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
 
 
 def _iterates(solution: Solution, history: History) -> pd.DataFrame:
-    objective, member = solution.search.starts.objective, solution.search.best[0]
-    origin = solution.search.origins[member, None]
+    """The table `Fit.iterates`: the path that the best start took to the maximum."""
+    objective, best_start = solution.search.starts.objective, solution.search.best[0]
+    origin = solution.search.origins[best_start, None]
     steps = [(origin, objective.values(origin))]
-    steps += [(theta[moved == member], value[moved == member]) for moved, theta, value in history]
+    steps += [
+        (theta[moved_starts == best_start], value[moved_starts == best_start])
+        for moved_starts, theta, value in history
+    ]
     theta, value = map(np.concatenate, zip(*steps, strict=True))
-    theta = theta[:, solution.search.order[member]]
+    # Number the sources as they are in the result.
+    theta = theta[:, solution.search.order[best_start]]
     theta[-1] = solution.best.theta[0]
     columns = name_index([*objective.problem.names, "objective"])
     numbers = pd.RangeIndex(len(theta), name="iteration")
@@ -142,12 +151,13 @@ def _iterates(solution: Solution, history: History) -> pd.DataFrame:
 
 
 def missing_warnings(sensors: Sensors | None) -> list[Notice]:
+    """A list with one warning if some rows have no reading, and otherwise an empty list."""
     if sensors is None or sensors.reading is None:
         return []
-    gaps = np.flatnonzero(np.isnan(sensors.reading))
-    return [
-        notices.missing_readings(gaps.size, len(sensors), sensors.place(gap)) for gap in gaps[:1]
-    ]
+    missing = np.flatnonzero(np.isnan(sensors.reading))
+    if not missing.size:
+        return []
+    return [notices.missing_readings(missing.size, len(sensors), sensors.place(missing[0]))]
 
 
 def loglik(model: Model | pm.Model, data: Any = None, at: Any = None) -> float:
@@ -157,9 +167,9 @@ def loglik(model: Model | pm.Model, data: Any = None, at: Any = None) -> float:
     ----------
     model : Model or pymc.Model
     data : DataFrame or mapping of arrays
-        Rows without a reading are left out. Leave it out for a PyMC model.
+        Rows without a reading are ignored. A PyMC model needs no table, as it holds its data.
     at : mapping of str to float
-        A value for each free parameter, and for any fixed one that is to differ.
+        A value for each free parameter. It may also override the value of a fixed one.
 
     Returns
     -------

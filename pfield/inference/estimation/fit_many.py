@@ -1,4 +1,4 @@
-"""`fit_many`: thousands of events, side by side."""
+"""`fit_many`: separate fits of thousands of events, computed together in batches."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -31,11 +31,19 @@ from pfield.progress import progress_bar
 # The size of a batch, in rows times starts. It is large enough to hide Python's overhead, and does
 # not depend on the number of workers.
 _BATCH = 100_000
+# The number of starts for each event that is assumed in sizing a batch, if the user gives none.
+_USUAL_STARTS = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Fits:
-    """The fits of a batch of events. `rivals` and `warnings` omit events with none."""
+    """The separate fits of many events, as arrays whose first axis is the event.
+
+    `labels` names the events and `names` the parameters. `theta` has the estimates, and `rows` the
+    numbers of readings. `allowance` is the standard deviation of a calibration's extra error in
+    each parameter. `rivals` and `warnings` are keyed by the event's index, and omit events with
+    none. `location` has the entries of `Fit.location`.
+    """
 
     labels: pd.Index
     names: list[str]
@@ -57,21 +65,20 @@ class Fits:
 
     @classmethod
     def blank(cls, labels: pd.Index, names: list[str], calibration: Calibration | None) -> "Fits":
+        """Results to be filled in. Every estimate is NaN, and no event has converged."""
         count, size = len(labels), len(names)
-        theta, covariance, loglik = (np.full((count, *[size] * ndim), np.nan) for ndim in (1, 2, 0))
-        flags = (np.zeros(count, bool), np.zeros(count, int))
-        correction = SmallSampleCorrection.none(theta.shape)
         return cls(
             labels,
             names,
-            theta,
-            covariance,
-            loglik,
-            *flags,
-            np.stack(correction, 1),
-            np.zeros(theta.shape),
-            np.zeros(count, int),
-            calibration,
+            theta=np.full((count, size), np.nan),
+            covariance=np.full((count, size, size), np.nan),
+            loglik=np.full(count, np.nan),
+            converged=np.zeros(count, bool),
+            iterations=np.zeros(count, int),
+            correction=np.stack(SmallSampleCorrection.none((count, size)), 1),
+            allowance=np.zeros((count, size)),
+            rows=np.zeros(count, int),
+            calibration=calibration,
         )
 
     def put(self, events: np.ndarray, batch: "Fits") -> None:
@@ -86,12 +93,13 @@ class Fits:
         for name in ("loglik", "converged", "iterations", "rows"):
             getattr(self, name)[events] = getattr(batch, name)
         self.rivals.update({int(events[e]): modes for e, modes in batch.rivals.items()})
-        self.warnings.update({int(events[e]): found for e, found in batch.warnings.items()})
+        self.warnings.update({int(events[e]): warnings for e, warnings in batch.warnings.items()})
         for key, values in batch.location.items():
-            self.place(key, events, values)
+            self.add_location(key, events, values)
         self.add_derived(events, batch.derived)
 
     def add_derived(self, events: Any, derived: dict[str, np.ndarray]) -> None:
+        """Store the (estimate, error) pairs of derived quantities in the rows `events`."""
         for name, pairs in derived.items():
             self.derived.setdefault(name, np.full((len(self.labels), 2), np.nan))[events] = pairs
 
@@ -109,6 +117,7 @@ class Fits:
         )
 
     def intervals(self, probability: float) -> np.ndarray:
+        """The ends of the confidence intervals, shaped (lower or upper, event, parameter)."""
         return self.width.intervals(probability)
 
     def reordered(self, theta: np.ndarray, order: np.ndarray) -> "Fits":
@@ -122,7 +131,8 @@ class Fits:
             correction=np.take_along_axis(self.correction, order[:, None], axis=2),
         )
 
-    def place(self, key: str, events: np.ndarray | slice, values: np.ndarray) -> None:
+    def add_location(self, key: str, events: np.ndarray | slice, values: np.ndarray) -> None:
+        """Store an entry of `Fit.location`, such as "lat", in the rows `events`."""
         self.location.setdefault(key, np.full(len(self.labels), np.nan))[events] = values
 
     def records(self) -> Iterator[dict[str, Any]]:
@@ -138,13 +148,15 @@ class Fits:
             yield record | interval_record(self.names, ends[:, event], self.calibration)
 
     def frame(self, intervals: float | None = None) -> pd.DataFrame:
+        """The table that `fit_many` returns. `intervals` is the intervals' probability, if any."""
         errors = np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2))
         columns: dict[str, Any] = dict(zip(self.names, self.theta.T, strict=True))
         columns |= {f"{name}_se": error for name, error in zip(self.names, errors.T, strict=True)}
-        for side, ends in (
-            zip(("lower", "upper"), self.intervals(intervals), strict=True) if intervals else ()
-        ):
-            columns |= {f"{name}_{side}": end for name, end in zip(self.names, ends.T, strict=True)}
+        if intervals:
+            for side, ends in zip(("lower", "upper"), self.intervals(intervals), strict=True):
+                columns |= {
+                    f"{name}_{side}": end for name, end in zip(self.names, ends.T, strict=True)
+                }
         for name, pairs in self.derived.items():
             columns |= {name: pairs[:, 0], f"{name}_se": pairs[:, 1]}
         columns |= self.location | {"loglik": self.loglik, "converged": self.converged}
@@ -189,15 +201,16 @@ def fit_many(
     progressbar : bool, optional
         By default progress appears after two seconds.
     intervals : float, optional
-        A probability, such as 0.95: adds ``<name>_lower`` and ``<name>_upper``, as `Fit.intervals`.
+        A probability, such as 0.95. It adds the columns ``<name>_lower`` and ``<name>_upper``,
+        with the intervals that `Fit.intervals` would give.
 
     Returns
     -------
     DataFrame
-        Indexed by event, with each parameter and derived quantity, ``<name>_se``,
-        ``loglik``, ``converged`` and
-        ``warnings`` (a list of `Notice`). An event that cannot be fitted keeps its row. A table
-        of latitude and longitude also gives the keys of ``Fit.location``.
+        Indexed by event. The columns are each parameter and derived quantity, its standard error
+        ``<name>_se``, ``loglik``, ``converged`` and ``warnings`` (a list of `Notice`). An event
+        that cannot be fitted keeps its row. A table of latitude and longitude also gives the keys
+        of ``Fit.location``.
 
     Examples
     --------
@@ -210,25 +223,33 @@ def fit_many(
     if intervals is not None:
         check_probability(intervals, "intervals")
     endings = ["se", "lower", "upper"] if intervals else ["se"]
-    taken = {"loglik", "converged", "warnings", *(f"{n}_{end}" for n in names for end in endings)}
-    if clashes := [name for name in names if name in taken]:
+    result_columns = {
+        "loglik",
+        "converged",
+        "warnings",
+        *(f"{n}_{end}" for n in names for end in endings),
+    }
+    if clashes := [name for name in names if name in result_columns]:
         raise ModelError(f"{listed(clashes)} is also a column of the result. Rename the parameter.")
     work = partial(fit_events, model, options=options, workers=workers, client=client)
     return fit_usable(partial(work, progressbar=progressbar), model, data, by).frame(intervals)
 
 
 def fit_usable(work: Callable[[Events], Fits], model: Any, data: Any, by: str) -> Fits:
-    """Run `work` on the usable events. Any other event gets an empty result and a warning."""
+    """Split a table into events, and run `work` on those whose rows can all be read.
+
+    Any other event gets an empty result, and a warning that names its faulty row.
+    """
     try:
         return work(split_events(model, data, by))
     except RowError as error:
         events, faults = usable_events(model, data, by, error)
     fits = work(events)
-    whole = Fits.blank(faults.index, fits.names, fits.calibration)
-    whole.put(np.flatnonzero(faults.isna()), fits)
+    all_fits = Fits.blank(faults.index, fits.names, fits.calibration)
+    all_fits.put(np.flatnonzero(faults.isna()), fits)
     for event in np.flatnonzero(faults.notna()).tolist():
-        whole.warnings[event] = [Notice("unusable_row", faults.iloc[event])]
-    return whole
+        all_fits.warnings[event] = [Notice("unusable_row", faults.iloc[event])]
+    return all_fits
 
 
 def fit_events(
@@ -240,69 +261,79 @@ def fit_events(
     *,
     progressbar: bool | None = None,
 ) -> Fits:
-    members = 1 if options.algorithm == "paper" else options.starts or 8
+    """Fit each event, in batches that run in threads or on the cluster `client`."""
+    starts = 1 if options.algorithm == "paper" else options.starts or _USUAL_STARTS
     # The steps of EM are many and small, so it needs larger batches to hide their overhead.
-    rows = _BATCH * (1 if options.algorithm == "accelerated" else 4) // members
+    batch_rows = _BATCH * (1 if options.algorithm == "accelerated" else 4) // starts
     # A PyMC model may compute across its sensors, so it sees one event at a time.
     adapter = adapt(model)
-    rows = 1 if adapter.holds_data else max(rows, 1)
-    batches, places, names = [], [], dict.fromkeys(adapter.parameters.common_names)
-    for chosen, numbers in adapter.variants(events.sensors, events.counts):
-        chosen, assumed = adapter.as_fitted(chosen, options.algorithm)
-        shipped, taken = Shipped(chosen), events.take(numbers)
-        names |= dict.fromkeys(adapt(chosen).graph.names)
-        # An event's cost is its rows, plus a term for its matrices.
-        costs = taken.counts + len(adapt(chosen).graph.names) ** 2 // 16
-        for block in Spans(costs, costs).blocks(rows):
-            batches.append((shipped, assumed, taken.part(block)))
-            places.append(numbers[block])
+    # A PyMC model may combine its rows, as in a mean over sensors, so give it one event at a time.
+    batch_rows = 1 if adapter.holds_data else max(batch_rows, 1)
+    batches, events_of_batch, names = [], [], dict.fromkeys(adapter.parameters.common_names)
+    # Events may need different variants of the model, such as with or without a shared error.
+    for variant, event_numbers in adapter.variants(events.sensors, events.counts):
+        variant, model_warnings = adapter.as_fitted(variant, options.algorithm)
+        shipped, variant_events = Shipped(variant), events.take(event_numbers)
+        names |= dict.fromkeys(adapt(variant).graph.names)
+        # Count an event's matrix algebra, which grows with the parameters squared, as extra rows.
+        costs = variant_events.counts + len(adapt(variant).graph.names) ** 2 // 16
+        for block in Spans(costs, costs).blocks(batch_rows):
+            batches.append((shipped, model_warnings, variant_events.part(block)))
+            events_of_batch.append(event_numbers[block])
     work = partial(_fit_shipped, options)
     results = (
         enumerate(in_threads(work, batches, workers))
         if client is None
         else on_cluster(work, batches, client)
     )
-    whole = Fits.blank(events.labels, list(names), adapter.calibration)
+    all_fits = Fits.blank(events.labels, list(names), adapter.calibration)
     with progress_bar("Events", len(events.labels), shown=progressbar) as advance:
         for number, fits in results:
-            whole.put(places[number], fits)
+            all_fits.put(events_of_batch[number], fits)
             advance(len(fits.labels))
-    return whole
+    return all_fits
 
 
 def _fit_shipped(options: Options, batch: tuple[Shipped, list[Notice], Events]) -> Fits:
-    model, assumed, events = batch
+    """Fit one batch in a worker, and add the warnings about the model to every event."""
+    model, model_warnings, events = batch
     fits = fit_batch(model.value, options, events)
-    for event in range(len(events.labels)) if assumed else ():
-        fits.warnings.setdefault(event, []).extend(assumed)
+    if model_warnings:
+        for event in range(len(events.labels)):
+            fits.warnings.setdefault(event, []).extend(model_warnings)
     return fits
 
 
 def fit_batch(model: Any, options: Options, events: Events) -> Fits:
+    """Fit some events in one vectorised search. An event with no readings is left blank."""
     fits = Fits.blank(events.labels, adapt(model).graph.names, None)
     assert events.sensors.reading is not None
-    counts = events.spans.reduce((~np.isnan(events.sensors.reading)).astype(np.int64))
-    if (fitted := np.flatnonzero(counts)).size:
-        problem = Problem(model, events.sensors.with_readings(), counts[fitted])
+    reading_counts = events.spans.reduce((~np.isnan(events.sensors.reading)).astype(np.int64))
+    if (fitted := np.flatnonzero(reading_counts)).size:
+        problem = Problem(model, events.sensors.with_readings(), reading_counts[fitted])
         solution = solve(problem, options)
-        problem, defined = solution.search.starts.problem, np.isfinite(solution.loglik)
+        problem, is_defined = solution.search.starts.problem, np.isfinite(solution.loglik)
         fits.theta[fitted] = np.where(
-            defined[:, None] | (options.algorithm == "paper"), solution.estimates, np.nan
+            is_defined[:, None] | (options.algorithm == "paper"), solution.estimates, np.nan
         )
-        fits.loglik[fitted] = np.where(defined, solution.loglik, np.nan)
+        fits.loglik[fitted] = np.where(is_defined, solution.loglik, np.nan)
         fits.covariance[fitted] = solution.errors.covariance
         fits.correction[fitted] = np.stack(solution.errors.correction, axis=1)
-        fits.allowance[fitted], fits.rows[fitted] = solution.errors.allowance, counts[fitted]
+        fits.allowance[fitted], fits.rows[fitted] = (
+            solution.errors.allowance,
+            reading_counts[fitted],
+        )
         fits.converged[fitted] = solution.errors.converged
         fits.iterations[fitted] = solution.best.iterations
-        for key, values in problem.positions.in_degrees(
-            fits.theta[fitted], fits.covariance[fitted]
-        ).items():
-            fits.place(key, fitted, values)
+        lat_lon = problem.positions.in_degrees(fits.theta[fitted], fits.covariance[fitted])
+        for key, values in lat_lon.items():
+            fits.add_location(key, fitted, values)
         fits.add_derived(fitted, {name: rows[:, :2] for name, rows in solution.derived().items()})
         fits.rivals.update({int(fitted[e]): modes for e, modes in solution.rivals.items()})
-        fits.warnings.update({int(fitted[e]): found for e, found in solution.warnings.items()})
-    for event in np.flatnonzero(counts < events.counts).tolist():
+        fits.warnings.update(
+            {int(fitted[e]): warnings for e, warnings in solution.warnings.items()}
+        )
+    for event in np.flatnonzero(reading_counts < events.counts).tolist():
         sensors = events.part(slice(event, event + 1)).sensors
         fits.warnings.setdefault(event, []).extend(missing_warnings(sensors))
     return fits

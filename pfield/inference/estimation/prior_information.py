@@ -19,7 +19,7 @@ def prior_information(problem: Problem, theta: np.ndarray) -> np.ndarray:
 
 
 def priors_make_up(problem: Problem, theta: np.ndarray, information: np.ndarray) -> bool:
-    """Whether the priors determine every direction that this information leaves open."""
+    """Whether `information` is singular, but would not be with the priors' information added."""
     if problem.parameters.has_flat_prior.all() or not null_space(information).size:
         return False
     total = information + prior_information(problem, theta)

@@ -17,10 +17,12 @@ from pfield.model.data.sensors import Sensors
 class FitRecord:
     """The model, the data and the options of a fit, and the maxima that it found, best first.
 
-    `at_limit` names the settings that tend to infinity, where the noise is a simpler one.
+    `at_limit` names the noise settings whose estimates tend to infinity, as `nu` does when
+    Student's t noise is really normal.
 
-    `bound` is the problem that was solved. It holds its own copy of a PyMC model's data, so a later
-    `pm.set_data` does not change it. A saved fit has `provenance` in its place.
+    `bound` is the model bound to the data, as it was fitted. It holds its own copy of a PyMC
+    model's data, so a later `pm.set_data` does not change it. A fit that is loaded from a file
+    lacks it, and has `provenance`: the model's text and the versions that made the fit.
     """
 
     model: Any
@@ -36,14 +38,14 @@ class FitRecord:
         """The model bound to the data."""
         if self.model is None:
             raise PfieldError(
-                "this needs the model, which has Python in it and so was not saved. "
+                "this needs the model, which was not saved because it contains Python code. "
                 "Give it again: load_result(path, model=model)."
             )
         return self.bound or Problem(self.model, self.sensors)
 
     @cached_property
     def profiles(self) -> dict[str, Any]:
-        """The profiles that have been traced, by parameter."""
+        """A cache of the profile likelihoods that have been computed, by parameter name."""
         return {}
 
     @property

@@ -37,12 +37,13 @@ class Fit(Displayed):
         The inverse of the observed information (with the prior's curvature, for MAP), widened for
         the degrees of freedom where the noise level is estimated, and by any calibration.
     loglik : float
-        With every normalising constant, and without the prior.
+        The log-likelihood at the estimate, with every normalising constant and without the prior.
     converged : bool
     iterations : int
         The steps that the best start took.
     modes : list of Mode
-        The best maximum, then the others that are nearly as good.
+        The best maximum, then any others that are nearly as good. A calibration that widens the
+        confidence regions also widens what counts as nearly as good.
     warnings : list of Notice
     iterates : DataFrame
         The parameters and the ``objective`` at the best start and after each of its steps.
@@ -53,8 +54,8 @@ class Fit(Displayed):
         errors ``east_se_m`` and ``north_se_m`` in metres. Otherwise empty.
     model : Model or pymc.Model
     derived : DataFrame
-        By derived quantity or ``pm.Deterministic``: its ``estimate`` and ``standard_error``. The
-        error is NaN where the readings do not determine it.
+        A row for each derived quantity or ``pm.Deterministic``, with its ``estimate`` and
+        ``standard_error``. The error is NaN where the readings do not determine the quantity.
 
     Examples
     --------
@@ -84,7 +85,7 @@ class Fit(Displayed):
         return self._made_from.options.method
 
     def _by_sensor(self, table_of: Callable[[BoundChain, np.ndarray], Any]) -> Any:
-        """Join the tables that a function gives for each chain at the estimate."""
+        """Call `table_of(chain, estimate)` for each `SensorChain`, and join the tables."""
         problem, theta = self._made_from.problem, self._made_from.theta[None]
         return problem.by_sensor([table_of(chain, theta) for chain in problem.chains])
 
@@ -104,7 +105,9 @@ class Fit(Displayed):
         if (problem := self._made_from.problem).adapter.random:
             effects = EffectValues(problem)
             mode, variance, gradient = effects.at_mode(self._made_from.theta)
-            names = [f"{name}[{label}]" for name, each in effects.labels.items() for label in each]
+            names = [
+                f"{name}[{label}]" for name, labels in effects.labels.items() for label in labels
+            ]
             columns = np.column_stack([mode, self._width.functions(mode, gradient, variance).error])
         return pd.DataFrame(columns, pd.Index(names, name="name"), ["estimate", "standard_error"])
 
@@ -125,6 +128,7 @@ class Fit(Displayed):
 
     @property
     def _has_effects(self) -> bool:
+        """Whether there are random effects. A loaded fit may have their table but no model."""
         if "effects" in vars(self) or self.model is None:
             return len(vars(self).get("effects", ())) > 0
         return bool(adapt(self.model).random)
@@ -132,9 +136,9 @@ class Fit(Displayed):
     def intervals(self, probability: float = 0.95) -> pd.DataFrame:
         """Give a confidence interval for each parameter, from its standard error.
 
-        Where the noise level is estimated they follow Student's t, and that of the noise level
-        follows chi-squared. They end at the bounds. Where the likelihood is far from normal,
-        `profile` does better.
+        If the noise level is estimated, the intervals use Student's t, and the noise level's own
+        interval uses the chi-squared distribution. Intervals are cut off at the parameters' bounds.
+        Where the likelihood is far from normal, `profile` gives better ones.
 
         Parameters
         ----------
@@ -221,9 +225,11 @@ class Fit(Displayed):
         write_text(path, json.dumps(self._stored(), allow_nan=False) + "\n", overwrite)
 
     def _stored(self) -> dict[str, Any]:
+        """The contents of the file that `save` writes."""
         by_row = {"fitted": self.fitted, "residuals": self.residuals}
         chains = [] if self.model is None else self._made_from.problem.chains
         is_normal = chains and all(chain.pointwise.stages.adds_normal_noise for chain in chains)
+        # A loaded fit may have no model, but it then has the latent means that were saved.
         if is_normal or "latent_mean" in vars(self):
             by_row["latent_mean"] = self.latent_mean
         summary = self.to_dict() | {"search_region": self.search_region}
@@ -245,22 +251,9 @@ class Fit(Displayed):
             value, error = float(derived.value), float(derived.error)
             ends = self._width.interval_of(derived, 0.95)
             interval = " to ".join(to_precision(end, error) for end in ends) if error > 0 else ""
-            table.append(
-                [
-                    f"{name} (derived)",
-                    to_precision(value, error),
-                    to_precision(error, error),
-                    interval,
-                ]
-            )
-        for key, value in self.location.items():
-            if key.startswith(("lat", "lon")):
-                metres = self.location[
-                    ("north_se_m" if key.startswith("lat") else "east_se_m") + key[3:]
-                ]
-                degrees = to_precision(value, np.fmin(metres, 1e4) / 1.1e5)
-                unit = " m" if metres > 0 else ""
-                table.append([key, f"{degrees}°", to_precision(metres, metres) + unit, ""])
+            numbers = to_precision(value, error), to_precision(error, error)
+            table.append([f"{name} (derived)", *numbers, interval])
+        table += _location_rows(self.location)
         ranges = [
             f"{name} {to_precision(low, high - low)} to {to_precision(high, high - low)}"
             for name, (low, high) in self.search_region.items()
@@ -289,6 +282,20 @@ def width_of(fit: Fit) -> Width:
     return fit._width
 
 
+def _location_rows(location: dict[str, float]) -> list[list[str]]:
+    """The printed rows for each source's latitude and longitude, with their errors in metres."""
+    rows = []
+    for key, value in location.items():
+        axis, source_suffix = key[:3], key[3:]
+        if axis in ("lat", "lon"):
+            metres = location[("north_se_m" if axis == "lat" else "east_se_m") + source_suffix]
+            # The error, up to 10 km, sets the number of digits. A degree is about 110 km.
+            degrees = to_precision(value, np.fmin(metres, 1e4) / 1.1e5)
+            unit = " m" if metres > 0 else ""
+            rows.append([key, f"{degrees}°", to_precision(metres, metres) + unit, ""])
+    return rows
+
+
 def _field(chain: BoundChain, theta: np.ndarray) -> pd.Series:
     return pd.Series(chain.likelihood.fitted(theta), chain.labels, name="field")
 
@@ -306,12 +313,16 @@ def _cell_probabilities(chain: BoundChain, theta: np.ndarray) -> pd.DataFrame:
     if pointwise.quantizer.has_intervals:
         raise PfieldError("cell_probabilities needs readings that are not intervals.")
     probabilities = pointwise.cell_terms(values, rows).probabilities.T
-    index = pointwise.cells(values, rows)[0].index.astype(int)
+    cells_of_row = pointwise.cells(values, rows)[0].index.astype(int)
     quantizer = chain.pointwise.stages.quantizer
-    every = np.unique(index) if quantizer.cell_count is None else quantizer.all_cells().index.data
-    table = np.zeros((len(index), len(every)))
-    np.put_along_axis(table, np.searchsorted(every, index), probabilities, axis=1)
-    return pd.DataFrame(table, chain.labels, pd.Index(every.astype(int), name="cell"))
+    all_cells = (
+        np.unique(cells_of_row)
+        if quantizer.cell_count is None
+        else quantizer.all_cells().index.data
+    )
+    table = np.zeros((len(cells_of_row), len(all_cells)))
+    np.put_along_axis(table, np.searchsorted(all_cells, cells_of_row), probabilities, axis=1)
+    return pd.DataFrame(table, chain.labels, pd.Index(all_cells.astype(int), name="cell"))
 
 
 def _residuals(chain: BoundChain, theta: np.ndarray, seed: int) -> pd.Series:

@@ -1,4 +1,4 @@
-"""`simulate`: readings drawn from the model's own graph."""
+"""`simulate`: draw readings from a model."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -32,8 +32,8 @@ def simulate(
         A fit gives its estimates as the true parameters, and its own sensors by default.
     sensors : DataFrame or mapping of arrays
         The columns that the model names. With an ``event`` column, each event draws its own
-        shared errors. The events share one draw if `fit` would take them as one: under a model with
-        a parameter for each event, and under a fit of several events together.
+        shared errors, except where `fit` would treat the whole table as one event. That is so for
+        a model with a parameter for each event, and for a fit of several events together.
     at : mapping of str to float, optional
         The true parameters. Those left out come from the model's scenario.
     seed : int or Generator, optional
@@ -49,21 +49,20 @@ def simulate(
     >>> list(pf.simulate(model, sensors, at={"peak": 8, "xc": 3, "yc": 5}, seed=0))
     ['x', 'y', 'reading']
     """
-    events_are_joint, like = False, None
+    events_are_joint, fitted_positions = False, None
     if isinstance(model, Fit):
         problem = record_of(model).problem
         fitted_events = problem.sensors.groups.get("event", ()) if problem.sensors else ()
         events_are_joint = len(fitted_events) > 1
-        at = problem.named(record_of(model).theta) | problem.parameters.flattened(
-            {} if at is None else at, "at"
-        )
+        overrides = problem.parameters.flattened({} if at is None else at, "at")
+        at = problem.named(record_of(model).theta) | overrides
         if sensors is None:
             return _at_fitted_sensors(problem, at, seed)
-        model, like = problem.model, problem.positions
+        model, fitted_positions = problem.model, problem.positions
     if adapt(model).holds_data:
         raise ModelError("simulate takes a pf.Model. For a PyMC model, use pm.do and pm.draw.")
     frame, schema = as_frame(sensors), resolved(model).schema
-    rows = table_of(model, frame, readings=False, like=like)
+    rows = table_of(model, frame, readings=False, like=fitted_positions)
     order = slice(None)
     counts = np.array([len(frame)])
     assert rows is not None
@@ -75,6 +74,7 @@ def simulate(
         or resolved(model).declared_random
     )
     if events is not None and shares_errors and not events_are_joint:
+        # Sort the rows by event, so that each event can draw its own shared errors.
         codes = pd.factorize(events, use_na_sentinel=False)[0]
         order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)  # type: ignore[assignment]
     rows = rows.take(order)
@@ -83,28 +83,30 @@ def simulate(
         at = {k: v for k, v in at.items() if "[" not in k or k in adapt(model).graph.names}
     model = with_unreported_rows(adapt(model).with_fixed_values(at))
     problem = Problem(model, rows, counts)
-    given = problem.adapter.values_or_truth(at)
-    theta = np.tile(problem.vector(given, "at"), (len(counts), 1))
+    true_values = problem.adapter.values_or_truth(at)
+    theta = np.tile(problem.vector(true_values, "at"), (len(counts), 1))
     problem = problem.anchored_at(theta)
     problem.check_defined(theta)
-    [chain], back = problem.chains, np.argsort(np.arange(len(frame))[order])
+    [chain], original_order = problem.chains, np.argsort(np.arange(len(frame))[order])
     reading = chain.likelihood.draw(theta, np.arange(len(counts)), as_seed(seed))
     result = without_qualifiers(schema, frame)
-    for name, values in _by_column(chain, reading[back]).items():
+    for name, values in _by_column(chain, reading[original_order]).items():
         existing = find_column(frame, schema.own_name(name))
         result[schema.own_name(name) if existing is None else existing.name] = values
-    return result.loc[is_reported(chain.pointwise, reading)[back]]
+    return result.loc[is_reported(chain.pointwise, reading)[original_order]]
 
 
 def _by_column(chain: BoundChain, reading: np.ndarray) -> dict[str, np.ndarray]:
+    """Split readings into named columns. Some channels deliver several numbers for a row."""
     names = chain.pointwise.stages.channel.reading_columns or ("reading",)
     return dict(zip(names, reading.reshape(len(reading), -1).T, strict=True))
 
 
 def _at_fitted_sensors(fitted: Problem, at: Any, seed: Any) -> pd.DataFrame:
-    """Simulate at a fit's own sensors.
+    """Simulate at a fit's own sensors, with the parameters `at`.
 
-    A PyMC model keeps every row, because its distribution fixes the number of rows.
+    Under a truncation, a `pf.Model` loses the rows that would not be reported. A PyMC model keeps
+    every row, because its distribution fixes the number of rows.
     """
     model, sensors = fitted.adapter.with_fixed_values(at), fitted.sensors
     problem = Problem(model if fitted.adapter.holds_data else with_unreported_rows(model), sensors)

@@ -28,7 +28,11 @@ from pfield.notices import Notice, named
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Arrays have one entry for each event. `rivals` and `warnings` omit events with none."""
+    """The fits of a problem's events, with the search that found them.
+
+    Arrays have one entry for each event. `rivals` has the other maxima that are nearly as good as
+    `best`. It and `warnings` are keyed by event, and omit events with none.
+    """
 
     search: Search
     best: Maxima
@@ -42,19 +46,20 @@ class Solution:
 
     @far_from_optimum()
     def derived(self) -> dict[str, np.ndarray]:
-        """Each derived quantity's `Estimates` as an array, shaped (event, 4)."""
+        """Each derived quantity's four `Estimates` fields as an array, shaped (event, 4)."""
         problem, theta = self.search.starts.problem, self.best.theta
         if not (by_name := derived_values(problem, theta)):
             return {}
         values = np.where(np.isfinite(self.loglik), [*by_name.values()], np.nan)
-        each = [
+        by_event = [
             self.width(event).functions(values[:, event], gradients)
             for event, gradients in enumerate(derived_gradients(problem, theta))
         ]
-        return dict(zip(by_name, np.transpose(each, (2, 0, 1)), strict=True))
+        return dict(zip(by_name, np.transpose(by_event, (2, 0, 1)), strict=True))
 
     @cached_property
     def estimates(self) -> np.ndarray:
+        """The best maxima, with NaN for any parameter that the objective does not depend on."""
         objective = self.search.starts.objective
         is_unused = objective.problem.graph.is_prior_only & (not objective.with_prior)
         return np.where(is_unused, np.nan, self.best.theta)
@@ -78,45 +83,51 @@ def _width(problem: Problem, theta: np.ndarray, errors: StandardErrors, event: i
 
 
 def solve(problem: Problem, options: Options, history: History | None = None) -> Solution:
+    """Find each event's maxima, errors and warnings. The steps are appended to any `history`."""
     objective = Objective(problem, with_prior=options.method == "map")
-    found = search(objective, options, history)
-    problem, best = found.starts.problem, found.ends.take(found.best)
-    errors = observed_errors(found, sandwich=options.errors == "sandwich")
+    searched = search(objective, options, history)
+    problem, best = searched.starts.problem, searched.ends.take(searched.best)
+    errors = observed_errors(searched, sandwich=options.errors == "sandwich")
     position = plane_of(problem) if has_plane(problem) else []
 
     def rival_cutoff(event: int) -> float:
         return _width(problem, best.theta[event], errors, event).rival_cutoff(position)
 
-    rivals = rival_ends(found, errors, rival_cutoff) if found.count > 1 else {}
+    rivals = rival_ends(searched, errors, rival_cutoff) if searched.count > 1 else {}
 
-    loglik = found.ends.quadratic.value.copy()
+    loglik = searched.ends.quadratic.value.copy()
     if objective.with_prior:
-        kept = np.array([*found.best, *(member for each in rivals.values() for member in each)])
-        loglik[kept] = Objective(problem)(found.ends.theta[kept], kept // found.count).value
+        # The objective includes the prior, so compute the likelihood alone at the maxima.
+        reported = np.array(
+            [*searched.best, *(end for of_event in rivals.values() for end in of_event)]
+        )
+        loglik[reported] = Objective(problem)(
+            searched.ends.theta[reported], reported // searched.count
+        ).value
     modes = {
-        event: [Mode(problem.named(found.ends.theta[m]), float(loglik[m])) for m in members]
-        for event, members in rivals.items()
+        event: [Mode(problem.named(searched.ends.theta[end]), float(loglik[end])) for end in ends]
+        for event, ends in rivals.items()
     }
     warnings: dict[int, list[Notice]] = {}
-    for event, notice in _warnings(found, best, errors, rivals, options.seed):
+    for event, notice in _warnings(searched, best, errors, rivals, options.seed):
         warnings.setdefault(event, []).append(notice)
-    warnings = {event: notices.likeliest_first(each) for event, each in warnings.items()}
-    return Solution(found, best, loglik[found.best], errors, modes, warnings)
+    warnings = {event: notices.likeliest_first(of_event) for event, of_event in warnings.items()}
+    return Solution(searched, best, loglik[searched.best], errors, modes, warnings)
 
 
 def _warnings(
-    found: Search, best: Maxima, errors: StandardErrors, rivals: dict[int, list[int]], seed: int
+    search: Search, best: Maxima, errors: StandardErrors, rivals: dict[int, list[int]], seed: int
 ) -> Iterator[tuple[int, Notice]]:
-    """Every warning, with its event."""
-    problem, theta = found.starts.problem, best.theta
+    """Yield (event, warning) for every warning. `rivals` has indices into `search.ends`."""
+    problem, theta = search.starts.problem, best.theta
     lacks_error = errors.undetermined | (errors.at_bound & ~errors.at_limit)
     for event in np.flatnonzero(~errors.converged | lacks_error.any(axis=1)).tolist():
-        yield from ((event, notice) for notice in _search_warnings(found, best, errors, event))
-    for event, members in rivals.items():
-        yield event, _rival_warning(problem, found, errors, event, members)
-    checks = check_fits(problem, theta, errors.converged, found.starts.locations, seed)
-    yield from ((event, notice) for event, each in checks.items() for notice in each)
-    for event in np.flatnonzero(found.is_incomplete & np.isfinite(best.quadratic.value)).tolist():
+        yield from ((event, notice) for notice in _search_warnings(search, best, errors, event))
+    for event, ends in rivals.items():
+        yield event, _rival_warning(problem, search, errors, event, ends)
+    checks = check_fits(problem, theta, errors.converged, search.starts.locations, seed)
+    yield from ((event, notice) for event, of_event in checks.items() for notice in of_event)
+    for event in np.flatnonzero(search.is_incomplete & np.isfinite(best.quadratic.value)).tolist():
         yield event, notices.search_incomplete()
     yield from _model_warnings(problem, theta)
     yield from input_warnings(problem)
@@ -125,6 +136,7 @@ def _warnings(
 
 
 def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, Notice]]:
+    """Yield (event, warning) where an approximation, a floor or the calibration is in doubt."""
     yield from problem.chains[0].likelihood.doubts(theta)
     yield from unknown_sensor_warnings(problem)
     yield from floor_warnings(problem, theta)
@@ -136,13 +148,15 @@ def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, 
 def _search_warnings(
     search: Search, best: Maxima, errors: StandardErrors, event: int
 ) -> list[Notice]:
+    """The warnings that say why an event did not converge, or why a parameter has no error bar."""
     problem, objective = search.starts.problem, search.starts.objective
     names, theta, quadratic = problem.names, best.theta[event], best.quadratic.take(event)
     warnings = []
     if not is_usable(best.quadratic.take(np.array([event])))[0]:
         return [undefined_warning(problem, theta, event)]
     if not errors.converged[event]:
-        # A parameter with no information gets an infinite ratio, and so counts as not converged.
+        # Name the parameters with the largest gradients, in units of their standard errors. A
+        # parameter with no information gets an infinite value, so it is always named.
         with np.errstate(divide="ignore", invalid="ignore"):
             scaled_gradient = np.abs(quadratic.gradient) / np.sqrt(np.diag(quadratic.scoring))
         scaled_gradient = np.where(
@@ -153,7 +167,8 @@ def _search_warnings(
         )
     unused = problem.graph.is_prior_only & (not objective.with_prior)
     for notice, mask in [(notices.not_smooth, search.is_edge), (notices.prior_only, unused)]:
-        warnings += [notice(named(names, mask))] if mask.any() else []
+        if mask.any():
+            warnings.append(notice(named(names, mask)))
     undetermined = named(names, errors.undetermined[event] & ~search.is_edge & ~unused)
     if (surplus := errors.surplus[event]).any():
         warnings.append(notices.surplus_source(named(names, surplus), undetermined))
@@ -165,16 +180,17 @@ def _search_warnings(
 
 
 def undefined_warning(problem: Problem, theta: np.ndarray, event: int) -> Notice:
+    """The warning for a search that found no usable start, with what is wrong at `theta`."""
     chain = problem.chains[0]
     spans = chain.events.take(np.array([event]))
     values = chain.inputs.values(theta[None], spans)
     cause = "the objective or its derivatives are not finite"
-    if (wrong := np.flatnonzero(~chain.pointwise.are_valid(values))).size:
-        found = zip(chain.pointwise.varying, values[:, wrong[0]], strict=True)
-        cause = ", ".join(f"{key} is {value:g}" for key, value in found)
-        cause += f" at {chain.pointwise.place(spans.rows[wrong[0]])}"
-    elif (wrong := spans.rows[chain.pointwise.loglik(values, spans.rows) == -np.inf]).size:
-        cause = f"the field is defined, but the reading at {chain.pointwise.place(wrong[0])} "
+    if (bad_rows := np.flatnonzero(~chain.pointwise.are_valid(values))).size:
+        inputs = zip(chain.pointwise.varying, values[:, bad_rows[0]], strict=True)
+        cause = ", ".join(f"{key} is {value:g}" for key, value in inputs)
+        cause += f" at {chain.pointwise.place(spans.rows[bad_rows[0]])}"
+    elif (bad_rows := spans.rows[chain.pointwise.loglik(values, spans.rows) == -np.inf]).size:
+        cause = f"the field is defined, but the reading at {chain.pointwise.place(bad_rows[0])} "
         cause += "is impossible"
     where = ", ".join(
         f"{name} = {value:.6g}" for name, value in zip(problem.names, theta, strict=True)
@@ -187,20 +203,24 @@ def undefined_warning(problem: Problem, theta: np.ndarray, event: int) -> Notice
 
 
 def _rival_warning(
-    problem: Problem, search: Search, errors: StandardErrors, event: int, members: list[int]
+    problem: Problem, search: Search, errors: StandardErrors, event: int, rivals: list[int]
 ) -> Notice:
-    """The warning quotes the best rival, and lists the parameters that differ at any rival."""
+    """The `rival_mode` warning of an event. `rivals` has indices into `search.ends`, best first.
+
+    It quotes the best rival's values, and lists the parameters that differ at any rival.
+    """
     best, (theta, quadratic) = search.best[event], (search.ends.theta, search.ends.quadratic)
-    gap = np.where(errors.undetermined[event], 0, np.abs(theta[members] - theta[best]))
-    scoring = np.diagonal(quadratic.scoring[best] + quadratic.scoring[members], axis1=1, axis2=2)
+    gap = np.where(errors.undetermined[event], 0, np.abs(theta[rivals] - theta[best]))
+    scoring = np.diagonal(quadratic.scoring[best] + quadratic.scoring[rivals], axis1=1, axis2=2)
     distance = gap * np.sqrt(scoring)
+    # A parameter differs if it is about a standard error away, or half as far as the farthest.
     differs = distance >= np.minimum(1, distance.max(axis=1, keepdims=True) / 2)
     values = {
-        problem.names[i]: to_precision(theta[members[0], i], gap[0, i] / 10)
+        problem.names[i]: to_precision(theta[rivals[0], i], gap[0, i] / 10)
         for i in np.flatnonzero(differs[0])
     }
-    deficit = max(quadratic.value[best] - quadratic.value[members[0]], 0)
-    notice = notices.rival_mode(values, deficit, len(members), named(problem.names, differs.any(0)))
+    deficit = max(quadratic.value[best] - quadratic.value[rivals[0]], 0)
+    notice = notices.rival_mode(values, deficit, len(rivals), named(problem.names, differs.any(0)))
     if deficit < RIVAL_DEFICIT:
         return notice
     reason = "A difference this large is within the 95% region of the model's calibration."

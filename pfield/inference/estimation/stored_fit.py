@@ -1,4 +1,4 @@
-"""A fit as JSON, and back."""
+"""Convert a fit to the contents of a JSON file, and back."""
 
 import tomllib
 from collections.abc import Mapping
@@ -38,7 +38,10 @@ def stored_fit(
     record: FitRecord,
     by_row: Mapping[str, pd.Series],
 ) -> dict[str, Any]:
-    """The contents of a saved fit's file."""
+    """The contents of a saved fit's file, as plain values for JSON.
+
+    `summary` is from `Fit.to_dict`. `by_row` has the results with a value for each reading.
+    """
     options = record.options
     start = None if options.start is None else dict(options.start)
     contents = {
@@ -57,6 +60,11 @@ def stored_fit(
 
 
 def _width_record(width: Width) -> dict[str, Any]:
+    """The entries from which `_width` rebuilds a fit's `Width`.
+
+    The keys are part of the file format: "reference" is the small-sample correction, and "spread"
+    the covariance of a fit in which some parameter has no error bar.
+    """
     record = {
         "reference": width.correction._asdict(),
         "calibration": width.calibration,
@@ -70,6 +78,7 @@ def _width_record(width: Width) -> dict[str, Any]:
 
 
 def _label(value: Any) -> Any:
+    """A row's label as a value for JSON. One that JSON has no type for becomes text."""
     value = json_ready(value)
     if isinstance(value, list):
         return [_label(part) for part in value]
@@ -81,6 +90,7 @@ def _labels_record(labels: pd.Index) -> dict[str, Any]:
 
 
 def _labels(record: Mapping[str, Any]) -> pd.Index:
+    """The index that `_labels_record` stored."""
     if len(record["names"]) > 1:
         return pd.MultiIndex.from_tuples(map(tuple, record["labels"]), names=record["names"])
     return pd.Index(record["labels"], name=record["names"][0])
@@ -97,11 +107,15 @@ def _data_record(sensors: Sensors | None) -> dict[str, Any] | None:
 def fit_fields(
     record: Mapping[str, Any], given_model: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments of `Fit` from a file's contents, and its tables of sensors and of effects."""
+    """Read a saved fit. `given_model`, if not None, replaces the model in the file.
+
+    Returns the arguments of `Fit`, and by name the stored values of its cached tables, such as
+    `fitted` and `effects`.
+    """
     check_format(record, _KIND, _VERSION)
     names, labels, data = list(record["estimates"]), _labels(record["rows"]), record["data"]
 
-    if data and EFFECT in data["columns"]:  # older files have no unknown sensors
+    if data and EFFECT in data["columns"]:  # older files do not mark unknown sensors
         data["columns"].setdefault(UNKNOWN, [0] * len(labels))
 
     def numbers(values: Mapping[str, Any]) -> dict[str, float]:
@@ -168,6 +182,7 @@ def fit_fields(
 
 
 def _number(value: Any) -> float:
+    """A number from JSON, which has null in place of NaN."""
     return np.nan if value is None else float(value)
 
 
@@ -182,10 +197,11 @@ def _width(
     Older files lack some entries. The defaults reproduce the intervals that those fits had.
     """
     names, correction = list(estimates), SmallSampleCorrection.none(len(estimates))
+    # The given model may list its parameters in another order than the file does.
     order = [list(record["estimates"]).index(name) for name in names]
     if record.get("reference") is not None:
         stored = np.array([record["reference"][key] for key in correction._fields], float)[:, order]
-        # JSON has null for a number that is not finite.
+        # Infinite bounds were stored as null, so restore them from the defaults.
         correction = SmallSampleCorrection(*np.where(np.isnan(stored), correction, stored))
     lost = np.eye(len(names))[np.isnan(np.diag(covariance))]
     allowance = np.nan_to_num(np.array(record.get("allowance", [0] * len(names)), float))[order]
@@ -209,14 +225,15 @@ def _width(
         calibration = None  # the sandwich errors of older files are not calibrated
     derived = {}
     for name, entry in record.get("derived", {}).items():
-        widths = record.get("derived_widths", {}).get(name, [width.typical_degrees])
+        degrees_and_allowance = record.get("derived_widths", {}).get(name, [width.typical_degrees])
         derived[name] = Estimates(
-            *map(_number, [*(entry[key] for key in DERIVED_COLUMNS), *widths])
+            *map(_number, [*(entry[key] for key in DERIVED_COLUMNS), *degrees_and_allowance])
         )
     return replace(width, calibration=calibration, derived=derived, record=made_from)
 
 
 def _calibration(record: Mapping[str, Any] | None) -> Calibration | None:
+    """Rebuild a stored calibration, whose infinite scores were stored as null."""
     if record is None:
         return None
     scores = [np.inf if score is None else score for score in record["scores"]]

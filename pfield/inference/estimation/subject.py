@@ -33,7 +33,7 @@ class FitOrModel:
 
     @cached_property
     def theta(self) -> np.ndarray:
-        """The given values, or else the estimate. Without readings, the model's scenario."""
+        """The parameter values to use: `at`, or else the estimate, or else the model's scenario."""
         if not self.problem.names:
             raise PfieldError("every parameter is fixed, so there is nothing to estimate.")
         if self.at is None and self.problem.has_readings:
@@ -46,6 +46,12 @@ class FitOrModel:
 def subject_of(
     model: Any, data: Any, at: Any = None, *, readings: bool | None = True
 ) -> FitOrModel:
+    """Interpret the arguments (model or fit, data, at) that many public calls share.
+
+    A fit supplies its own data, unless `data` is given. With new data, its estimates are the
+    default for `at`. `readings` is whether the table must have readings, or None if they are
+    optional.
+    """
     if not isinstance(model, Fit):
         return FitOrModel(problem_of(model, data, at, readings=readings), at)
     record = record_of(model)

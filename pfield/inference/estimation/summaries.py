@@ -20,6 +20,8 @@ def as_record(
     warnings: list[Notice],
     location: dict[str, Any],
 ) -> dict[str, Any]:
+    """The main entries of a fit's JSON record. The first of `modes` is the estimate."""
+
     def by_name(values: Any) -> dict[str, Any]:
         return dict(zip(modes[0].estimates, values, strict=True))
 
@@ -37,6 +39,7 @@ def as_record(
 
 
 def derived_record(derived: Mapping[str, Any]) -> dict[str, Any]:
+    """The entry "derived", from a sequence (estimate, error, ...) for each name; or no entry."""
     table = {
         name: dict(zip(DERIVED_COLUMNS, row[:2], strict=True)) for name, row in derived.items()
     }
@@ -46,5 +49,6 @@ def derived_record(derived: Mapping[str, Any]) -> dict[str, Any]:
 def interval_record(
     names: Sequence[str], ends: np.ndarray, calibration: Calibration | None
 ) -> dict[str, Any]:
+    """The entries "intervals" and "calibrated". `ends` is shaped (lower or upper, parameter)."""
     intervals = {n: {"lower": a, "upper": b} for n, a, b in zip(names, *ends, strict=True)}
     return json_ready({"intervals": intervals, "calibrated": calibration is not None})
