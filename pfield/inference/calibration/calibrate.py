@@ -21,10 +21,10 @@ from pfield.parallel import in_threads
 from pfield.progress import progress_bar
 
 _FOLDS = 5
-# With fewer events, each fold's model differs too much from the final one for its scores to be
-# useful.
+# Cross-validation needs this many events. With fewer, the model that is learned without a fold
+# differs too much from the final one to say how accurate the final one is.
 _LEAST_EVENTS = 5
-# More scores than this would hardly move a 95% or a 99% cut-off.
+# At most this many held-out events are fitted. More would hardly move a 95% or a 99% cut-off.
 _MOST_SCORES = 1000
 
 
@@ -54,15 +54,16 @@ def calibrate(
         The column that names the event, in both tables.
     per_event : sequence of str or None
         Parameters that are unknown and differ between events, such as a source's strength. With
-        None, those for which one value does not suit all events.
+        None they are chosen from the data: those for which one value does not suit all events.
     effect : {"auto", "offset", "gain", "none"}
-        By default a gain under log-normal or counting noise, an offset if the field is anywhere
-        negative, and otherwise whichever explains the readings better.
+        What each sensor gets. By default it is a gain under log-normal or counting noise, an
+        offset if the field is anywhere negative, and otherwise whichever explains the readings
+        better.
     seed : int or Generator
         For the starts and the folds.
     group : str, optional
-        A column of either table, such as the day or the site. Events with one value in it stay in
-        one fold of the cross-validation. Events at one position always do.
+        A column of either table, such as the day or the site. Events that have the same value in
+        it stay in the same fold of the cross-validation. Events at the same position always do.
 
     Returns
     -------
@@ -87,9 +88,9 @@ def calibrate(
     plan = CalibrationPlan(model, per_event, effect, seed)
     with progress_bar("Calibrating"):
         events = known_events(plan.model, data, truth, by, group)
-        calibrated, doubts = plan.run(events)
-    for doubt in doubts:
-        warnings.warn(doubt, PfieldWarning, stacklevel=2)
+        calibrated, messages = plan.run(events)
+    for message in messages:
+        warnings.warn(message, PfieldWarning, stacklevel=2)
     log = logging.getLogger("pfield").warning
     if any(
         free.margin is not None and calibrated.free[name].margin is None
@@ -100,7 +101,7 @@ def calibrate(
     if calibrated.calibration is None:
         log("The error bars are not calibrated: too few events could be cross-validated.")
     elif calibrated.calibration.is_carried:
-        log("Too few events could be cross-validated, so the model keeps the error that it had.")
+        log("Too few events could be cross-validated, so the model keeps its built-in calibration.")
         return calibrated
     elif reason := calibrated.calibration.shortfall(0.95):
         log("Note that %s", reason)
@@ -110,7 +111,7 @@ def calibrate(
 
 
 class CalibrationPlan:
-    """The arguments of `calibrate`, checked."""
+    """The checked arguments of `calibrate`, which `run` applies to any set of events."""
 
     def __init__(
         self, model: Model, per_event: Sequence[str] | None, effect: str, seed: Any
@@ -120,10 +121,10 @@ class CalibrationPlan:
         check_choice("effect", effect, ["auto", "offset", "gain", "none"])
         self.per_event = [per_event] if isinstance(per_event, str) else per_event
         declared = [name for name, value in model.parameters.items() if isinstance(value, Free)]
-        for name in () if self.per_event is None else self.per_event:
-            check_choice(
-                "free parameter in per_event:", name, dict.fromkeys([*model.free, *declared])
-            )
+        if self.per_event is not None:
+            choices = dict.fromkeys([*model.free, *declared])
+            for name in self.per_event:
+                check_choice("free parameter in per_event:", name, choices)
         self.model = model.replace(sensor_effects=None, calibration=None)
         # A ready model's built-in calibration is kept if there are too few events to replace it.
         is_carried = model.calibration is not None and model.calibration.is_carried
@@ -135,28 +136,29 @@ class CalibrationPlan:
         per_event = self.per_event
         if per_event is None:
             per_event = differing_parameters(self.model, events, self.seed)
-        learned = partial(
+        learn_from = partial(
             learn, self.model, per_event=per_event, effect=self.effect, seed=self.seed
         )
-        model, doubts = learned(events)
+        model, messages = learn_from(events)
 
-        def of_fold(held_out: np.ndarray) -> list[Scored]:
+        def score_fold(held_out: np.ndarray) -> list[Scored]:
+            """Learn from the other events, and fit each held-out one with what was learned."""
             try:
-                other = as_open(learned(events.take(~held_out))[0])
+                fold_model = as_open(learn_from(events.take(~held_out))[0])
             except PfieldError:  # the other folds do not determine the model
                 return []
-            tasks = each_event(other, events.take(held_out))[: _MOST_SCORES // _FOLDS]
-            return [scored(other, sensors, truth, self.seed) for sensors, truth in tasks]
+            tasks = each_event(fold_model, events.take(held_out))[: _MOST_SCORES // _FOLDS]
+            return [scored(fold_model, sensors, truth, self.seed) for sensors, truth in tasks]
 
         folds = events.folds(_FOLDS, self.seed) if len(events) >= _LEAST_EVENTS else []
-        results = [each for fold in in_threads(of_fold, folds, None) for each in fold]
-        if np.isfinite([each.score for each in results]).sum() < _LEAST_EVENTS:
-            return model.replace(calibration=self._carried), doubts
+        results = [result for fold in in_threads(score_fold, folds, None) for result in fold]
+        if np.isfinite([result.score for result in results]).sum() < _LEAST_EVENTS:
+            return model.replace(calibration=self._carried), messages
         calibration = calibration_of(results)
         if events.group_count < len(events):
             basis = f"{len(results)} events from {events.groups_in_words}"
             calibration = replace(calibration, basis=basis)
-        return model.replace(calibration=calibration), doubts
+        return model.replace(calibration=calibration), messages
 
 
 def as_open(model: Model) -> Model:

@@ -1,4 +1,4 @@
-"""What events have in common, by joint maximum likelihood with their sources known."""
+"""Estimate what events have in common, by joint maximum likelihood with their sources known."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,20 +27,26 @@ from pfield.model.model import Model, without_shared_errors
 _MOST_UNKNOWNS = 2000
 # If at least this many calibration events cover a site, the range of their known source positions
 # sets the bounds on x and y in the calibrated model.
-_SURVEY = 20
+_LEAST_SURVEY_EVENTS = 20
+# Events cover a site if their sources span this share of the sensors' range, in both x and y.
+_LEAST_COVERAGE = 0.75
 # A parameter differs between events if forcing one value on all of them raises the deviance by more
-# than this per event. Chance alone gives 1, and at 2 separate values predict as well as a common
-# one. The rest is a margin for events with few readings.
-_DIFFERS = 3.0
+# than this per event. Chance alone raises it by 1, and at 2 separate values predict as well as a
+# common one. The limit is higher still, as a margin for events with few readings.
+_MOST_DEVIANCE_PER_EVENT = 3.0
 
 
 @far_from_optimum()
 def learn(
     model: Model, events: KnownEvents, per_event: Sequence[str], effect: str, seed: int
 ) -> tuple[Model, list[str]]:
-    """The model with the common parameters fixed at their estimates, and any warnings as text."""
+    """Fit all events jointly, and fix the model's common parameters at their estimates.
+
+    The parameters `per_event` get a value in each event, and stay free. `effect` is the kind of
+    sensor effect, as in `calibrate`. Returns the new model, and any warnings as text.
+    """
     problem = events.problem(model)
-    known, model, doubts = events.values(problem.names), problem.model, list[str]()
+    known, model, messages = events.values(problem.names), problem.model, list[str]()
     per_event = [
         *per_event,
         *(entry.name for entry in problem.parameters if entry.per or entry.per_event),
@@ -49,36 +55,37 @@ def learn(
         i for i, n in enumerate(problem.names) if np.isnan(known[0, i]) and n not in per_event
     ]
     assert problem.sensors is not None
-    area = _surveyed_area(model, problem, known)
+    position_bounds = _surveyed_area(model, problem, known)
     if not common and (effect == "none" or (effect == "auto" and problem.sensors.names is None)):
-        return model.replace(parameters=area), doubts
+        return model.replace(parameters=position_bounds), messages
 
     # Estimate the sensor effects as if the rows were independent, which loses precision but adds no
     # bias.
     joint = _joint(problem.as_independent(), known, per_event)
     best = _best_without_effects(joint, Options(seed=seed))
-    best, effects = _with_effects(joint, best, effect, doubts)
+    best, effects = _with_effects(joint, best, effect, messages)
     model = model.replace(sensor_effects=effects)
     if problem.has_shared_errors and common:
+        # Now that the sensor effects are known, refit with the shared errors in the likelihood.
         theta, problem = joint.theta(best.theta[0]), events.problem(model)
         joint = _joint(problem, known, per_event)
         best = joint.maximize(joint.unknowns(with_shared_settings(problem, theta[:, None])[:, 0]))
     theta = problem.space.wrapped(joint.theta(best.theta[0]))
-    doubts += _checked(joint, best, common)
+    messages += _check_estimates(joint, best, common)
     learned = {problem.names[index]: float(theta[0, index]) for index in common}
-    noise_level, shared_levels = _error_levels(problem)
-    if noise_level in learned and not shared_levels:
-        learned[noise_level] *= _bias_correction(joint, per_event)
+    noise_scale, shared_scales = _error_scale_names(problem)
+    if noise_scale in learned and not shared_scales:
+        learned[noise_scale] *= _bias_correction(joint, per_event)
     if effects is not None and _is_fixed_site(problem, known):
-        effects, shrinkage = with_maps(events.problem(model), theta, effects, events.place)
-        # The maps explain part of the error, so shrink the scale of the shared errors. If the model
-        # has none, shrink the noise.
-        for name in learned.keys() & (shared_levels or {noise_level}):
+        effects, shrinkage = with_maps(events.problem(model), theta, effects, events.position)
+        # The maps of each sensor's error explain part of the scatter, so shrink the scale of the
+        # shared errors. If the model has none, shrink the noise.
+        for name in learned.keys() & (shared_scales or {noise_scale}):
             learned[name] *= shrinkage
-    return model.replace(parameters=learned | area, sensor_effects=effects), doubts
+    return model.replace(parameters=learned | position_bounds, sensor_effects=effects), messages
 
 
-def _error_levels(problem: Problem) -> tuple[str | None, set[str | None]]:
+def _error_scale_names(problem: Problem) -> tuple[str | None, set[str | None]]:
     """The names of the noise's scale and of the shared errors' scales, where those are free."""
     graph, shared = problem.chains[0].graph, problem.graph.shared_errors
     noise = graph.varying.get(graph.stages.noise.scale_key or "")
@@ -88,13 +95,13 @@ def _error_levels(problem: Problem) -> tuple[str | None, set[str | None]]:
 
 
 def _bias_correction(joint: Joint, per_event: Sequence[str]) -> float:
-    """The factor that corrects the noise level for the parameters fitted to each event.
+    """The factor sqrt(n / (n - p)) on the noise level, for p parameters fitted to single events.
 
     Those parameters absorb some of the noise, and this bias does not vanish with more events.
     """
     problem, rows = joint.problem, joint.chain.events.size
     is_separate = np.isin(problem.names, per_event) & ~problem.graph.is_setting
-    absorbed = int((joint.place[:, is_separate & ~problem.parameters.is_per_label] >= 0).sum())
+    absorbed = int((joint.index_of[:, is_separate & ~problem.parameters.is_per_label] >= 0).sum())
     return float(np.sqrt(rows / max(rows - absorbed, 1)))
 
 
@@ -109,13 +116,14 @@ def differing_parameters(model: Model, events: KnownEvents, seed: int) -> list[s
     known, objective = events.values(problem.names), Objective(problem)
 
     def maximized(start: np.ndarray, is_fixed: np.ndarray) -> Maxima:
+        """Fit each event separately, with the parameters `is_fixed` held at `start`."""
         lower, upper = (np.where(is_fixed, start, side) for side in problem.space.search_bounds)
         evaluate = objective.over(np.arange(len(events)))
         return maximize(evaluate, start, (lower, upper), 40, tolerance=1e-3)
 
-    found, is_fixed = search(objective, Options(starts=4, seed=seed)), ~np.isnan(known[0])
+    searched, is_fixed = search(objective, Options(starts=4, seed=seed)), ~np.isnan(known[0])
     is_separate = problem.parameters.is_per_label | problem.parameters.is_per_event
-    best = maximized(np.where(is_fixed, known, found.ends.theta[found.best]), is_fixed)
+    best = maximized(np.where(is_fixed, known, searched.ends.theta[searched.best]), is_fixed)
     while not (is_fixed | is_separate).all():
         theta, trials = problem.space.wrapped(best.theta, best.theta[0]), {}
         for index in np.flatnonzero(~is_fixed & ~is_separate):
@@ -127,61 +135,76 @@ def differing_parameters(model: Model, events: KnownEvents, seed: int) -> list[s
             i: 2 * np.nansum(best.quadratic.value - t.quadratic.value) for i, t in trials.items()
         }
         cheapest = min(cost, key=cost.__getitem__)
-        if cost[cheapest] > _DIFFERS * max(len(events) - 1, 1):
+        if cost[cheapest] > _MOST_DEVIANCE_PER_EVENT * max(len(events) - 1, 1):
             break
         best, is_fixed[cheapest] = trials[cheapest], True
     return [name for name, fixed in zip(problem.names, is_fixed, strict=True) if not fixed]
 
 
 def _is_fixed_site(problem: Problem, known: np.ndarray) -> bool:
-    """Whether named sensors stay in place, and one source's x and y are known in each event."""
+    """Whether the sensors are named and never move, and the single source's x and y are known."""
     sensors, positions = problem.sensors, problem.positions
     assert sensors is not None
     if sensors.names is None or positions.frame is not None or len(positions.sources) != 1:
         return False
     if not positions.planes or not {"x", "y"} <= set(sensors.values):
         return False
-    places = pd.DataFrame({axis: sensors.values[axis] for axis in "xy"}).groupby(sensors.names)
+    by_sensor = pd.DataFrame({axis: sensors.values[axis] for axis in "xy"}).groupby(sensors.names)
     return bool(
-        places.nunique().max(axis=None) == 1 and np.isfinite(known[0, positions.planes[0]]).all()
+        by_sensor.nunique().max(axis=None) == 1 and np.isfinite(known[0, positions.planes[0]]).all()
     )
 
 
 def _surveyed_area(model: Model, problem: Problem, known: np.ndarray) -> dict[str, Free]:
-    """Replace a position's margin with bounds, if the events cover most of one fixed site."""
+    """New declarations of the position's x and y, bounded to the area that the events cover.
+
+    The result is empty unless the position had only a `margin`, and enough events cover most of one
+    fixed site.
+    """
     assert problem.sensors is not None
     position, values = problem.positions.first, problem.sensors.values
-    if len(known) < _SURVEY or not _is_fixed_site(problem, known):
+    if len(known) < _LEAST_SURVEY_EVENTS or not _is_fixed_site(problem, known):
         return {}
     area = {}
     for axis in "xy":
         name = position[axis]
-        seen, free = known[:, problem.names.index(name)], model.free[name]
-        if free.margin is None or not np.ptp(seen) > 0.75 * np.ptp(values[axis]):
+        true_values, free = known[:, problem.names.index(name)], model.free[name]
+        if free.margin is None or not np.ptp(true_values) > _LEAST_COVERAGE * np.ptp(values[axis]):
             return {}
         # The unbiased estimate of a uniform range, from its extremes.
-        gap = np.ptp(seen) / (len(seen) - 1)
-        lower, upper = np.clip([seen.min() - gap, seen.max() + gap], *bounds(free)).tolist()
+        gap = np.ptp(true_values) / (len(true_values) - 1)
+        lower, upper = np.clip(
+            [true_values.min() - gap, true_values.max() + gap], *bounds(free)
+        ).tolist()
         area[name] = replace(free, lower=lower, upper=upper, margin=None, start=None, default=None)
     return area
 
 
 def _joint(problem: Problem, known: np.ndarray, per_event: Sequence[str]) -> Joint:
-    place, used = np.full(known.shape, -1), 0
+    """The joint likelihood of the parameters that are NaN in `known` (event, parameter)."""
+    index_of, unknown_count = np.full(known.shape, -1), 0
     for index in np.flatnonzero(np.isnan(known[0])):
-        place[:, index] = used + np.arange(len(known)) * (problem.names[index] in per_event)
-        used = place[-1, index] + 1
-    check_count("the number of unknowns (events times per_event)", int(used), 0, _MOST_UNKNOWNS)
-    return Joint(problem, known, place)
+        if problem.names[index] in per_event:
+            index_of[:, index] = unknown_count + np.arange(len(known))
+        else:
+            index_of[:, index] = unknown_count
+        unknown_count = index_of[-1, index] + 1
+    check_count(
+        "the number of unknowns (events times per_event)", int(unknown_count), 0, _MOST_UNKNOWNS
+    )
+    return Joint(problem, known, index_of)
 
 
 def _best_without_effects(joint: Joint, options: Options) -> Maxima:
-    """Maximise from several starts: the events' separate fits, and the best scattered values."""
-    found = search(Objective(joint.problem), replace(options, starts=8))
+    """Maximise the joint likelihood, from the events' separate fits and from two random starts."""
+    searched = search(Objective(joint.problem), replace(options, starts=8))
     separate = joint.problem.space.wrapped(
-        found.ends.theta[found.best], found.ends.theta[found.best[0]]
+        searched.ends.theta[searched.best], searched.ends.theta[searched.best[0]]
     )
-    scattered = [joint.unknowns(theta) for theta in found.starts.scattered(16).transpose(1, 0, 2)]
+    # The random starts are the best two of 16.
+    scattered = [
+        joint.unknowns(theta) for theta in searched.starts.scattered(16).transpose(1, 0, 2)
+    ]
     scattered.sort(key=lambda start: -joint.evaluate(start[None], np.zeros(1)).value[0])
     best = max(
         map(joint.maximize, [joint.unknowns(separate), *scattered[:2]]),
@@ -196,8 +219,13 @@ def _best_without_effects(joint: Joint, options: Options) -> Maxima:
 
 
 def _with_effects(
-    joint: Joint, plain: Maxima, kind: str, doubts: list[str]
+    joint: Joint, plain: Maxima, kind: str, messages: list[str]
 ) -> tuple[Maxima, SensorEffects | None]:
+    """Refit with an offset or a gain for each sensor, starting from the fit `plain` without them.
+
+    Returns the new maximum and the effects, or `plain` and None if no effects are estimated.
+    Warnings are appended to `messages`.
+    """
     problem, chain = joint.problem, joint.chain
     assert problem.sensors is not None
     if problem.sensors.names is None and kind in ("offset", "gain"):
@@ -210,7 +238,7 @@ def _with_effects(
     event = chain.events.members
     appearances = len(np.unique(event * len(names) + sensor))
     if appearances == len(names):
-        doubts.append(
+        messages.append(
             "no sensor is in two events, so its offset cannot be told from noise. None is "
             "estimated."
         )
@@ -219,38 +247,42 @@ def _with_effects(
     if must_be_positive and kind == "offset":
         raise ModelError("an offset could make this noise's field negative. Use effect='gain'.")
     is_positive = chain.inputs.values(joint.theta(plain.theta[0]), chain.events)[0].min() >= 0
-    possible = ["gain"] if must_be_positive else ["offset", "gain"] if is_positive else ["offset"]
-    kinds = possible if kind == "auto" else [kind]
-    rivals = [SharedEffects(joint, sensor, kind).learn(plain.theta[0]) for kind in kinds]
-    kind, best, effects, spread = max(rivals, key=lambda rival: rival.best.quadratic.value[0])
+    if kind != "auto":
+        kinds = [kind]
+    elif must_be_positive:
+        kinds = ["gain"]
+    else:
+        kinds = ["offset", "gain"] if is_positive else ["offset"]
+    fits = [SharedEffects(joint, sensor, kind).learn(plain.theta[0]) for kind in kinds]
+    kind, best, effects, spread = max(fits, key=lambda fit: fit.best.quadratic.value[0])
     values = np.exp(effects) if kind == "gain" else effects
-    # If a typical event has fewer than half of the sensors, a new event may have none of them, so
-    # allow that.
+    # If a typical event has fewer than half of the sensors, a new event may have only sensors that
+    # were not calibrated. An "open" set of effects accepts such an event.
     is_open = 2 * appearances < len(names) * problem.event_count
     return best, SensorEffects(
         kind, dict(zip(names, values.tolist(), strict=True)), spread, is_open
     )
 
 
-def _checked(joint: Joint, best: Maxima, common: list[int]) -> list[str]:
-    """Refuse undetermined or unconverged values, since the calibrated model has no error bars.
+def _check_estimates(joint: Joint, best: Maxima, common: list[int]) -> list[str]:
+    """Refuse undetermined or unconverged estimates, since the model will treat them as exact.
 
-    Returns a warning if a value is at a bound.
+    `common` has the indices of the common parameters. Returns a warning if one is at a bound.
     """
     if not common:
         return []
-    places, names = joint.place[0, common], np.array(joint.problem.names)[common]
-    if (lost := involved(null_space(best.quadratic.scoring[0]))[places]).any():
+    unknowns, names = joint.index_of[0, common], np.array(joint.problem.names)[common]
+    if (is_undetermined := involved(null_space(best.quadratic.scoring[0]))[unknowns]).any():
         raise PfieldError(
-            f"these events do not determine {listed(names[lost])}. Fix one of them in "
+            f"these events do not determine {listed(names[is_undetermined])}. Fix one of them in "
             "the model, or add events."
         )
     if not best.converged[0]:
         raise PfieldError(
             f"the calibration of {listed(names)} did not converge. Bound them, or fix one."
         )
-    value = best.theta[0, places]
-    at_bound = (value <= joint.bounds[0][places]) | (value >= joint.bounds[1][places])
+    value = best.theta[0, unknowns]
+    at_bound = (value <= joint.bounds[0][unknowns]) | (value >= joint.bounds[1][unknowns])
     if not at_bound.any():
         return []
     return [f"at_bound: the calibrated {listed(names[at_bound])} is at a bound."]

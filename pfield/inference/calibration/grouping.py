@@ -1,7 +1,8 @@
-"""Which events must stay in one fold of a cross-validation.
+"""Which events must stay in the same fold of a cross-validation.
 
-Events from one position share their echoes and the error of the survey. A model that has learned
-from some of them does far better on the others than it will at a new position.
+Events from one position have the same multipath echoes, and the same error in their surveyed
+position. A model that has learned from some of them does far better on the others than it will at a
+new position.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from pfield.model.data.columns import as_text, find_column
 from pfield.model.data.sensors import AXES
 
 # Sources are at one position if they are nearer than this share of the network's extent.
-_SAME_PLACE = 0.002
+_SAME_POSITION = 0.002
 
 ONE_GROUP = (
     "all events are at one position or in one group, so cross-validation cannot test the model at "
@@ -24,30 +25,34 @@ ONE_GROUP = (
 )
 
 
-def place_numbers(points: np.ndarray, events: Events) -> np.ndarray:
-    """Number the events by position, from coordinates shaped (event, axis).
+def position_numbers(points: np.ndarray, events: Events) -> np.ndarray:
+    """Give the same number to events whose sources are at the same position.
 
-    A position includes only the events near its first one. Linking neighbours of neighbours would
-    merge a whole walk into one position.
+    `points` has the true coordinates, shaped (event, axis). A position includes only the events
+    near its first one, because linking neighbours of neighbours would merge a whole walk into one
+    position.
     """
     if not points.size:
         return np.arange(len(points))
     columns = [events.sensors.values[axis] for axis in AXES if axis in events.sensors.values]
     spans = events.spans
     ranges = [spans.reduce(c, np.maximum) - spans.reduce(c, np.minimum) for c in columns]
-    reach = _SAME_PLACE * np.median(np.max(ranges, axis=0)) if ranges else 0.0
-    tree, place = KDTree(np.nan_to_num(points, posinf=0, neginf=0)), np.full(len(points), -1)
+    radius = _SAME_POSITION * np.median(np.max(ranges, axis=0)) if ranges else 0.0
+    tree, position = KDTree(np.nan_to_num(points, posinf=0, neginf=0)), np.full(len(points), -1)
     for event in range(len(points)):
-        if place[event] < 0:
-            near = np.array(tree.query_ball_point(tree.data[event], reach))
-            place[near[place[near] < 0]] = event
-    return pd.factorize(place)[0]
+        if position[event] < 0:
+            near = np.array(tree.query_ball_point(tree.data[event], radius))
+            position[near[position[near] < 0]] = event
+    return pd.factorize(position)[0]
 
 
 def group_numbers(
     name: str, truth: pd.DataFrame, frame: pd.DataFrame, event: np.ndarray
 ) -> np.ndarray:
-    """A number for each event's label, from a column of the truth or else of the readings."""
+    """Number the events by their label in the column `name`, of the truth or else of the readings.
+
+    `frame` is the table of readings, and `event` gives the event of each of its rows.
+    """
     column = find_column(truth, name) if isinstance(name, str) else None
     if column is not None:
         event = np.arange(len(truth))
@@ -61,7 +66,10 @@ def group_numbers(
 
 
 def joined(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The smallest groups that split no group of either numbering."""
+    """Merge two groupings of the events, each given as a group number for every event.
+
+    Events end up in one group if either grouping links them, directly or through other events.
+    """
     count = len(first)
     links = coo_array((np.ones(count), (first, count + second)), shape=(2 * count, 2 * count))
     return pd.factorize(connected_components(links, directed=False)[1][first])[0]

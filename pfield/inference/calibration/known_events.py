@@ -13,7 +13,7 @@ from pfield.engine.problem.events import split_events
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, listed
-from pfield.inference.calibration.grouping import group_numbers, joined, place_numbers
+from pfield.inference.calibration.grouping import group_numbers, joined, position_numbers
 from pfield.model.data.columns import as_frame, as_numbers, find_column, require_column, sensor_keys
 from pfield.model.data.extraction import degrees_of
 from pfield.model.data.geography import Frame
@@ -23,18 +23,19 @@ from pfield.model.resolution.repeats import NOT_REPEATED, REPEATED, repeat_state
 
 @dataclass(frozen=True, eq=False)
 class KnownEvents:
-    """Events with their true parameter values.
+    """The readings of some events, with their true parameter values.
 
-    `truth` has a row for each event that has readings, and a column for each known parameter.
-    `event` gives the row of `truth` for each row of `frame`. Events with the same `place` have
-    their source at the same position. Events with the same `group` stay in the same fold.
+    `frame` is the table of readings, and `by` its column of events. `truth` has a row for each
+    event that has readings, and a column for each known parameter. `event` gives the row of `truth`
+    for each row of `frame`. Events with the same number in `position` have their source at the same
+    position. Events with the same number in `group` stay in the same fold.
     """
 
     frame: pd.DataFrame
     by: str
     event: np.ndarray
     truth: pd.DataFrame
-    place: np.ndarray
+    position: np.ndarray
     group: np.ndarray
 
     def __len__(self) -> int:
@@ -43,8 +44,12 @@ class KnownEvents:
     def take(self, chosen: np.ndarray) -> "KnownEvents":
         """The events that a mask chooses."""
         rows, event = chosen[self.event], (np.cumsum(chosen) - 1)[self.event]
-        place, group = (pd.factorize(numbers[chosen])[0] for numbers in (self.place, self.group))
-        return KnownEvents(self.frame[rows], self.by, event[rows], self.truth[chosen], place, group)
+        position, group = (
+            pd.factorize(numbers[chosen])[0] for numbers in (self.position, self.group)
+        )
+        return KnownEvents(
+            self.frame[rows], self.by, event[rows], self.truth[chosen], position, group
+        )
 
     @property
     def group_count(self) -> int:
@@ -52,7 +57,7 @@ class KnownEvents:
 
     @property
     def groups_in_words(self) -> str:
-        kind = "position" if np.array_equal(self.group, self.place) else "group"
+        kind = "position" if np.array_equal(self.group, self.position) else "group"
         return f"one {kind}" if self.group_count == 1 else f"{self.group_count} {kind}s"
 
     def folds(self, count: int, seed: int) -> list[np.ndarray]:
@@ -62,12 +67,12 @@ class KnownEvents:
         return [fold == number for number in range(fold.max() + 1)]
 
     def problem(self, model: Model) -> Problem:
-        """All events together, under the variant of the model that suits them."""
+        """Bind the model to all the events as one batch, with maps centred on the true sources."""
         events = split_events(model, self.frame, self.by)
         assert events.sensors.reading is not None
         counts = events.spans.reduce((~np.isnan(events.sensors.reading)).astype(np.int64))
-        # Keep a shared error if any event has repeated rows. Many events together can determine it,
-        # even if one event has too few sensors.
+        # Keep an error that repeated rows share if any event has such rows. Many events together
+        # can determine it, even if one event has too few sensors.
         states = repeat_states(resolved(model), events.sensors, events.counts).max(axis=0)
         chosen = variant(model, np.where(states, REPEATED, NOT_REPEATED).tolist())
         problem = Problem(
@@ -83,44 +88,56 @@ class KnownEvents:
 def known_events(
     model: Model, data: Any, truth: Any, by: str, group: str | None = None
 ) -> KnownEvents:
-    """Events that the truth lacks are left out. `group` names a column of either table."""
+    """Match a table of readings with a table of true values, and check both.
+
+    Events that the truth lacks, or that have no reading, are left out. `group` names a column of
+    either table.
+    """
     frame, truth, truth_keys, row_keys = _matched_tables(model, data, truth, by)
     events = split_events(model, frame, by)
     assert events.sensors.reading is not None
-    is_read = events.spans.reduce(~np.isnan(events.sensors.reading), np.logical_or)
+    has_readings = events.spans.reduce(~np.isnan(events.sensors.reading), np.logical_or)
     labels, event = events.labels, pd.Index(sensor_keys(events.labels)).get_indexer(row_keys)
     truth = truth.iloc[truth_keys.get_indexer(sensor_keys(labels))]
 
     columns = {name: find_column(truth, name) for name in model.free}
-    given = {name: as_numbers(column) for name, column in columns.items() if column is not None}
+    true_values = {
+        name: as_numbers(column) for name, column in columns.items() if column is not None
+    }
     positions, on_one_map = Positions(adapt(model), events.sensors, events.spans), {}
     if positions.frame is not None:
-        if (degrees := degrees_of(truth, model.data)) is None:
+        if (lat_lon := degrees_of(truth, model.data)) is None:
             raise DataError(
                 "the sensors are in latitude and longitude, so the truth needs lat and lon."
             )
         if positions.planes:
-            given |= positions.from_degrees(*degrees)
+            true_values |= positions.from_degrees(*lat_lon)
             # Each event has its own map projection, so compare positions on that of the first
             # event.
             lat, lon = (part[0] for part in positions.frame.origin)
-            x, y, _ = Frame((lat, lon), positions.frame.metres).to_plane(*degrees)
+            x, y, _ = Frame((lat, lon), positions.frame.metres).to_plane(*lat_lon)
             on_one_map = {positions.first["x"]: x, positions.first["y"]: y}
-    if not given:
+    if not true_values:
         raise DataError(
             f"the truth has no column named like a free parameter: {listed(model.free)}."
         )
-    for name, values in given.items():
-        if (wrong := np.flatnonzero(~np.isfinite(values) & is_read)).size:
+    for name, values in true_values.items():
+        if (wrong := np.flatnonzero(~np.isfinite(values) & has_readings)).size:
             raise DataError(
                 f"the truth has no {name} for {labels[wrong[0]]!r}. Give it, or remove the row."
             )
-    if not is_read.any():
+    if not has_readings.any():
         raise DataError("every reading is missing.")
-    points = [values for name, values in (given | on_one_map).items() if name in positions.names]
-    place = place_numbers(np.reshape(points, (len(points), len(labels))).T, events)
-    groups = place if group is None else joined(place, group_numbers(group, truth, frame, event))
-    return KnownEvents(frame, by, event, pd.DataFrame(given, labels), place, groups).take(is_read)
+    points = [
+        values for name, values in (true_values | on_one_map).items() if name in positions.names
+    ]
+    position = position_numbers(np.reshape(points, (len(points), len(labels))).T, events)
+    groups = (
+        position if group is None else joined(position, group_numbers(group, truth, frame, event))
+    )
+    return KnownEvents(frame, by, event, pd.DataFrame(true_values, labels), position, groups).take(
+        has_readings
+    )
 
 
 def _matched_tables(

@@ -1,4 +1,8 @@
-"""How far the likelihood at the truth lies below its maximum: the conformal score."""
+"""Score held-out events by how far the likelihood at the truth lies below its maximum.
+
+These are the nonconformity scores of conformal prediction. Their quantiles become the cut-offs of a
+calibrated model's regions.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -38,13 +42,14 @@ class Scored(NamedTuple):
 
     @property
     def score(self) -> float:
-        """The chi-squared value that is as rare as the deficit, given the degrees of freedom."""
+        """The chi-squared value that is as rare as `deficit`, allowing for estimated noise."""
         if self.fit is None or np.isinf(self.deficit):
             return np.inf
         return width_of(self.fit).score(self.names, self.deficit)
 
     @property
     def noise_levels(self) -> dict[str, float]:
+        """The event's estimates of scales such as sigma; empty if its score is infinite."""
         if self.fit is None or np.isinf(self.deficit):
             return {}
         return width_of(self.fit).noise_levels
@@ -56,21 +61,33 @@ def calibration_of(results: Sequence[Scored]) -> Calibration:
     An event's estimated noise level absorbs part of the field's misfit, so it helps to predict the
     score. The noise level with the most significant trend is used.
     """
-    scores = np.array([each.score for each in results])
-    dimensions = min(len(each.names) for each in results)
-    levels = np.log(pd.DataFrame([each.noise_levels for each in results]))
-    levels = levels.loc[:, (levels.count() >= _LEAST_FOR_TREND) & (levels.std() > _LEAST_VARIATION)]
+    scores = np.array([result.score for result in results])
+    dimensions = min(len(result.names) for result in results)
+    log_levels = np.log(pd.DataFrame([result.noise_levels for result in results]))
+    log_levels = log_levels.loc[
+        :, (log_levels.count() >= _LEAST_FOR_TREND) & (log_levels.std() > _LEAST_VARIATION)
+    ]
     # Add a correct model's mean score before taking logarithms, so that scores near zero do not
     # dominate the slope.
-    heights = pd.Series(np.log(scores + dimensions))
-    lines = {n: linregress(level.dropna(), heights[level.notna()]) for n, level in levels.items()}
-    # Shrink each slope by the James-Stein factor, which removes one that chance explains.
-    shares = {n: 1 - (line.stderr / line.slope) ** 2 for n, line in lines.items() if line.slope}
+    log_scores = pd.Series(np.log(scores + dimensions))
+    lines = {
+        n: linregress(level.dropna(), log_scores[level.notna()]) for n, level in log_levels.items()
+    }
+    # Shrink each slope by the James-Stein factor, which is below zero if chance explains the slope.
+    shrinkage = {n: 1 - (line.stderr / line.slope) ** 2 for n, line in lines.items() if line.slope}
     trend: dict[str, Any] = {}
-    if shares and shares[name := max(shares, key=shares.__getitem__)] > 0:
-        power, middle = np.clip(shares[name] * lines[name].slope, *POWERS), levels[name].median()
-        scores = scores / np.exp(power * (levels[name] - middle).fillna(0).to_numpy())
-        trend = {"follows": name, "power": _rounded(power), "typical": _rounded(np.exp(middle))}
+    if max(shrinkage.values(), default=0) > 0:
+        name = max(shrinkage, key=shrinkage.__getitem__)
+        power, median_log_level = (
+            np.clip(shrinkage[name] * lines[name].slope, *POWERS),
+            log_levels[name].median(),
+        )
+        scores = scores / np.exp(power * (log_levels[name] - median_log_level).fillna(0).to_numpy())
+        trend = {
+            "follows": name,
+            "power": _rounded(power),
+            "typical": _rounded(np.exp(median_log_level)),
+        }
     return Calibration([*map(_rounded, scores)], dimensions, **trend)
 
 
@@ -79,9 +96,13 @@ def _rounded(value: float) -> float:
 
 
 def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Scored:
-    """Fit one event, and score its true position or, failing that, whichever values are known."""
-    placing = resolved(model).position_names
-    names = [name for name in truth.index if name in placing] or list(truth.index)
+    """Fit one event, and measure how far the profile likelihood at the truth is below the maximum.
+
+    The profile is that of the position. If the truth has no position, it is that of whichever
+    parameters the truth has.
+    """
+    position_names = resolved(model).position_names
+    names = [name for name in truth.index if name in position_names] or list(truth.index)
     try:
         fit = fit_sensors(model, sensors, Options(seed=seed))
     except PfieldError as error:
@@ -93,10 +114,11 @@ def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Score
     if not ((lower <= point) & (point <= upper)).all():
         return Scored(fit, names, np.inf)
     starts = search.modes[:2] if problem.effort.is_slow else search.scattered(4)
-    [height] = search.maximize(point, starts)[1]
-    return Scored(fit, names, max(fit.loglik - height, 0.0))
+    [loglik_at_truth] = search.maximize(point, starts)[1]
+    return Scored(fit, names, max(fit.loglik - loglik_at_truth, 0.0))
 
 
 def each_event(model: Model, events: KnownEvents) -> list[tuple[Sensors, pd.Series]]:
-    each = split_events(model, events.frame, events.by).each()
-    return [(sensors, events.truth.iloc[place]) for place, (_, sensors) in enumerate(each)]
+    """Each event's readings, with its row of the truth."""
+    tables = split_events(model, events.frame, events.by).each()
+    return [(sensors, events.truth.iloc[number]) for number, (_, sensors) in enumerate(tables)]

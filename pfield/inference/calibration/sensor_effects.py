@@ -1,8 +1,9 @@
 """An offset or a gain for each sensor, as a random effect that all events share.
 
-The effects are normal about zero, on the field or on its logarithm, and are integrated out by the
-quadrature that serves every random effect. Only the derivatives are assembled here, as sparse
-matrices, since each row involves few of the many parameters that the events have between them.
+An offset is added to the field, and a gain's logarithm to the field's logarithm. Either is normal
+about zero, and is integrated out by the same quadrature as other random effects. Only the
+derivatives are assembled here. They use sparse matrices, since each row depends on few of the
+events' many parameters.
 """
 
 from dataclasses import dataclass, replace
@@ -28,14 +29,18 @@ _TOLERANCE, _MODE_TOLERANCE = 1e-5, 1e-8
 _STALLED_GAIN = 0.5
 # The effects are set to zero if their standard deviation is below this share of the noise.
 _NEGLIGIBLE = 1e-2
-# Only the prior distinguishes a shift of all offsets from a shift of the field. If the offsets are
-# far larger than the noise, as with clocks, rounding would cancel that small curvature. So this
-# share of the missing information is not subtracted.
+# By Louis' identity, the observed information is the complete information minus the missing
+# information. Only the prior distinguishes a shift of all offsets from a shift of the field. If the
+# offsets are far larger than the noise, as with clocks, rounding in the subtraction would cancel
+# that small curvature. So this share of the missing information is not subtracted.
 _RIDGE = 1e-6
 
 
 class Learned(NamedTuple):
-    """The fitted effects. `best` has the joint unknowns, followed by the logarithm of `spread`."""
+    """The fitted offsets or log-gains (`effects`), and their standard deviation (`spread`).
+
+    `best` is the maximum over the joint unknowns, followed by the logarithm of `spread`.
+    """
 
     kind: str
     best: Maxima
@@ -45,9 +50,10 @@ class Learned(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _GivenEffects(Conditional):
-    """The likelihood of each sensor's rows, given its standardised effect (its "score").
+    """The likelihood of each sensor's rows, given that sensor's effect.
 
-    `values` are the chain's inputs without the effects.
+    `values` are the field and the settings of each row, without the effects. The methods take
+    standardised effects (`scores`), which are the effects divided by `spread`.
     """
 
     values: np.ndarray
@@ -55,10 +61,12 @@ class _GivenEffects(Conditional):
     is_gain: bool
 
     def rows_of(self, sensors: np.ndarray) -> tuple[Spans, np.ndarray]:
+        """The rows of some sensors: their division by sensor, and their numbers in the table."""
         spans = self.layout.grouping.cells.take(sensors)
         return spans, self.layout.grouping.order[spans.rows]
 
     def inputs_at(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The field and the settings of some rows, with a standardised effect applied to each."""
         values, effects = self.values[:, rows], self.spread * scores
         values[0] = values[0] * np.exp(effects) if self.is_gain else values[0] + effects
         return np.ascontiguousarray(values)
@@ -69,6 +77,7 @@ class _GivenEffects(Conditional):
         return np.fmax(spans.reduce(terms), -np.inf)
 
     def in_scores(self, places: np.ndarray, scores: np.ndarray) -> QuadraticModel:
+        """Each sensor's log-likelihood, with its derivatives in the standardised effect."""
         spans, rows = self.rows_of(places)
         values = self.inputs_at(rows, scores[spans.members, 0])
         value, score, hessian = self.rows.pointwise(values, rows)
@@ -81,7 +90,10 @@ class _GivenEffects(Conditional):
 
 @dataclass(frozen=True, eq=False)
 class SharedEffects:
-    """`sensor` numbers the sensor of each row, and `kind` is "offset" or "gain"."""
+    """The likelihood of many events, with one offset or gain for each sensor integrated out.
+
+    `sensor` numbers the sensor of each row, and `kind` is "offset" or "gain".
+    """
 
     joint: Joint
     sensor: np.ndarray
@@ -95,23 +107,27 @@ class SharedEffects:
 
     def learn(self, start: np.ndarray) -> Learned:
         """Maximise the marginal likelihood, from the unknowns of a fit without effects."""
-        count = len(self._layout.cells)
-        at_zero = self._given(np.append(start, 0)).in_scores(np.arange(count), np.zeros((count, 1)))
+        sensor_count = len(self._layout.cells)
+        at_zero = self._given(np.append(start, 0)).in_scores(
+            np.arange(sensor_count), np.zeros((sensor_count, 1))
+        )
+        # The noise level in the effects' units, from the mean information of a row.
         log_noise = -np.log(at_zero.scoring.sum() / len(self.sensor)) / 2
         lower, upper = self.joint.bounds
         bounds = np.append(lower, log_noise + np.log(_NEGLIGIBLE / 2)), np.append(upper, np.inf)
-        first = np.append(start, log_noise - np.log(2))
-        best = maximize(self._marginal, first[None], bounds, 500, tolerance=_TOLERANCE)
+        start_with_spread = np.append(start, log_noise - np.log(2))
+        best = maximize(self._marginal, start_with_spread[None], bounds, 500, tolerance=_TOLERANCE)
         if _remaining_gain(best, bounds) < _STALLED_GAIN:
             best = replace(best, converged=np.array([True]))
         if best.theta[0, -1] < log_noise + np.log(_NEGLIGIBLE):
-            return Learned(self.kind, best, np.zeros(count), 0.0)
+            return Learned(self.kind, best, np.zeros(sensor_count), 0.0)
         given = self._given(best.theta[0])
         nodes = self._nodes(given)
-        scores = np.bincount(nodes.place, nodes.weight * nodes.scores[:, 0], count)
-        return Learned(self.kind, best, given.spread * scores, given.spread)
+        posterior_means = np.bincount(nodes.place, nodes.weight * nodes.scores[:, 0], sensor_count)
+        return Learned(self.kind, best, given.spread * posterior_means, given.spread)
 
     def _given(self, unknowns: np.ndarray) -> _GivenEffects:
+        """The likelihood given the effects, at the joint unknowns followed by log(spread)."""
         chain, theta = self.joint.chain, self.joint.theta(unknowns[:-1])
         values, spread = chain.inputs.values(theta, chain.events), float(np.exp(unknowns[-1]))
         return _GivenEffects(
@@ -119,44 +135,50 @@ class SharedEffects:
         )
 
     def _nodes(self, given: _GivenEffects) -> quadrature.Nodes:
+        """The quadrature nodes and posterior weights of each sensor's standardised effect."""
         is_normal = not given.is_gain and given.rows.pointwise.stages.delivers_normal_readings
         modes = find_modes(given, np.zeros(self._layout.size), _MODE_TOLERANCE)
         return quadrature.integrate(given, modes, is_normal=is_normal)
 
     def _marginal(self, unknowns: np.ndarray, _: np.ndarray) -> QuadraticModel:
-        """The gradient is the posterior mean of the score, and the Hessian is Louis' identity."""
+        """The log-likelihood with the effects integrated out, and its derivatives in the unknowns.
+
+        The gradient is the posterior mean of the gradient given the effects. The Hessian follows
+        from Louis' identity: the complete information minus the missing information.
+        """
         joint, chain, given = self.joint, self.joint.chain, self._given(unknowns[0])
-        nodes, count = self._nodes(given), len(self._layout.cells)
+        nodes, sensor_count = self._nodes(given), len(self._layout.cells)
         total = QuadraticModel.zeros(*unknowns.shape)
         if not np.isfinite(nodes.loglik).all():
             return total._replace(value=np.array([-np.inf]))
         spans, rows = given.rows_of(nodes.place)
-        scores, weight = nodes.scores[spans.members, 0], nodes.weight[spans.members]
-        value, score, hessian = chain.pointwise(given.inputs_at(rows, scores), rows)
-        # By the chain rule, get the derivatives in the field before the gain is applied.
+        standardised, weight = nodes.scores[spans.members, 0], nodes.weight[spans.members]
+        value, score, hessian = chain.pointwise(given.inputs_at(rows, standardised), rows)
+        # Differentiate with respect to the field before the gain is applied, by the chain rule.
         if given.is_gain:
             scale = np.ones_like(score)
-            scale[0] = np.exp(given.spread * scores)
+            scale[0] = np.exp(given.spread * standardised)
             score, hessian = score * scale, hessian * scale * scale[:, None]
         means = (sums(rows, part.T, len(self.sensor), weight).T for part in (value, score, hessian))
         averaged = RowDerivatives(*map(np.ascontiguousarray, means))
         complete = joint.gathered(chain.independent.summed(given.theta, averaged))
 
+        # The last unknown is log(spread), whose derivatives come from the effects' normal prior.
         squares = nodes.scores[:, 0] ** 2
         total.value[0] = nodes.loglik.sum()
-        total.gradient[0] = np.append(complete.gradient, nodes.weight @ squares - count)
+        total.gradient[0] = np.append(complete.gradient, nodes.weight @ squares - sensor_count)
         total.information[0, :-1, :-1], total.scoring[0, :-1, :-1] = complete[2][0], complete[3][0]
         total.information[0, -1, -1] = total.scoring[0, -1, -1] = 2 * nodes.weight @ squares
 
-        # The missing information is the posterior variance of each sensor's score vector.
+        # The missing information is the posterior variance of each sensor's gradient.
         score -= averaged.score[:, rows]
         squares -= np.bincount(nodes.place, nodes.weight * squares)[nodes.place]
         jacobian = chain.inputs.jacobian(given.theta, chain.events)
         slopes = np.einsum("ak,kai->ki", score, jacobian[rows])
-        place = joint.place[chain.events.members[rows]]
-        entry, parameter = np.nonzero(place >= 0)
+        unknown = joint.index_of[chain.events.members[rows]]
+        entry, parameter = np.nonzero(unknown >= 0)
         by_node = scipy.sparse.csr_array(
-            (slopes[entry, parameter], (spans.members[entry], place[entry, parameter])),
+            (slopes[entry, parameter], (spans.members[entry], unknown[entry, parameter])),
             (len(squares), joint.size),
         )
         by_node = scipy.sparse.hstack([by_node, squares[:, None]], "csr")
@@ -166,7 +188,7 @@ class SharedEffects:
 
 
 def _remaining_gain(best: Maxima, bounds: tuple[np.ndarray, np.ndarray]) -> float:
-    """What a scoring step would gain, in the unknowns that are not on a bound."""
+    """The gain in log-likelihood that a Gauss-Newton step predicts, for unknowns off the bounds."""
     if not is_usable(best.quadratic)[0]:
         return np.inf
     inside = (bounds[0] < best.theta[0]) & (best.theta[0] < bounds[1])

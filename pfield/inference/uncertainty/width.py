@@ -266,7 +266,7 @@ class Width:
         return float(allowance * np.sqrt(large_sample / self.cutoff(names, _USUAL_PROBABILITY)))
 
     def score(self, names: Sequence[str], deficit: float) -> float:
-        """The chi-squared value that is as rare as a fall of `deficit` in the profile of `names`."""
+        """The chi-squared value that is as rare as a fall of `deficit` in a profile of `names`."""
         return self.correction.score(self._indices(names), deficit)
 
     def temperature(self, names: Sequence[str]) -> float:
