@@ -1,1 +1,1 @@
-"""The field away from the sensors."""
+"""`predict`: the field at points where there is no sensor."""

@@ -1,4 +1,7 @@
-"""The shared error at new points, given the readings: kriging on the normal approximation."""
+"""Predict the errors that readings share, such as a Gaussian process, at new points.
+
+This is kriging. If the readings are not normal, it uses the normal approximation to the posterior.
+"""
 
 import numpy as np
 import pandas as pd
@@ -15,20 +18,22 @@ from pfield.engine.problem.points import Points
 from pfield.model.data.sensors import row_groups
 
 
-def kriged(places: Points, block: slice, theta: np.ndarray) -> Posterior:
-    """The mean, variance and gradient of the shared error at a block of points.
+def kriged(targets: Points, block: slice, theta: np.ndarray) -> Posterior:
+    """The shared error at the points `block` of `targets`, given the readings and `theta`.
 
-    A group effect is included only if the points have its column. A label that no sensor has gets
-    the effect's prior.
+    Returns its mean, its variance, and the mean's gradient with respect to the parameters. All are
+    zero if the model has no shared error. A group's effect is included only if the points have the
+    column of its labels. A label that no sensor has gets the effect's prior.
     """
-    problem, chain = places.problem, places.problem.chains[0]
+    problem, chain = targets.problem, targets.problem.chains[0]
     graph, sensors, likelihood = problem.graph.shared_errors, problem.sensors, chain.likelihood
     if problem.latent.effects is not None:
-        return EffectValues(problem).shift_at(places, block, theta)
-    if not (isinstance(likelihood, SharedErrors) and graph and sensors and places.sensors):
+        return EffectValues(problem).shift_at(targets, block, theta)
+    if not (isinstance(likelihood, SharedErrors) and graph and sensors and targets.sensors):
         return Posterior(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
-    points = places.sensors.take(block)
-    data, count = places.data(points), len(points)
+    points = targets.sensors.take(block)
+    data, count = targets.data(points), len(points)
+    # Evaluate the settings of the shared errors, such as sigma, at the points and at the sensors.
     at_points = {
         k: per_row(v, (count,)) for k, v in zip(graph.known, graph.data(data), strict=True)
     }
@@ -38,27 +43,31 @@ def kriged(places: Points, block: slice, theta: np.ndarray) -> Posterior:
         at_points |= dict(zip(graph.varying, values, strict=True))
     at_sensors = likelihood.shared.values(theta[None], chain.events)
 
-    cross, prior = np.zeros((len(sensors), count)), np.zeros(count)
+    # Sum the covariances of the terms. The cross-covariance is shaped (sensor, point).
+    cross_covariance, prior_variance = np.zeros((len(sensors), count)), np.zeros(count)
     for number, (term, rows) in enumerate(zip(graph.terms, likelihood.shared.terms, strict=True)):
         key = f"correlation.{number}."
         is_labelled = term.by in points.groups and term.by in sensors.groups
         if not term.over and not is_labelled:
             continue
-        prior += at_points[key + "sigma"] ** 2
+        prior_variance += at_points[key + "sigma"] ** 2
         covariance = np.outer(at_sensors[key + "sigma"], at_points[key + "sigma"])
         if term.over:
             distance = cdist(rows.coordinates, np.transpose([points.values[n] for n in term.over]))
             covariance *= KERNELS[term.kind](distance / at_sensors[key + "length"][0], np.exp)
         if term.by is not None and is_labelled:
-            known = pd.Index(sensors.groups[term.by]).get_indexer(points.groups[term.by])
-            covariance *= rows.group[:, None] == known[row_groups(points, term.by)]
-        cross += covariance if term.by is None or is_labelled else 0
+            group_at_sensors = pd.Index(sensors.groups[term.by]).get_indexer(points.groups[term.by])
+            covariance *= rows.group[:, None] == group_at_sensors[row_groups(points, term.by)]
+        if term.by is None or is_labelled:
+            cross_covariance += covariance
 
-    def answer(event: SharedEvent) -> Posterior:
-        explained = (cross * event.weighted(cross[None])[0]).sum(axis=0)
-        gradient = -cross.T @ event.field_information[1][0]
+    def posterior_at_points(event: SharedEvent) -> Posterior:
+        explained = (cross_covariance * event.weighted(cross_covariance[None])[0]).sum(axis=0)
+        gradient = -cross_covariance.T @ event.field_information[1][0]
         return Posterior(
-            event.sweep.tilted.first[0] @ cross, np.maximum(prior - explained, 0), gradient
+            event.sweep.tilted.first[0] @ cross_covariance,
+            np.maximum(prior_variance - explained, 0),
+            gradient,
         )
 
-    return likelihood.of_event(theta, answer)
+    return likelihood.of_event(theta, posterior_at_points)

@@ -26,10 +26,12 @@ MAX_POINTS = 1_000_000
 # Draws are thinned to keep draws times points under `_MOST_VALUES`, but at least `_LEAST_DRAWS` are
 # kept. With shared errors each draw needs a matrix factorisation, so only `_KRIGED_DRAWS` are used.
 _MOST_VALUES, _LEAST_DRAWS, _KRIGED_DRAWS = 2 * 10**7, 500, 200
-# Evenly spaced normal quantiles, which stand in for random draws of the kriged error.
-_SCORES = ndtri((np.arange(_KRIGED_DRAWS * 16) + 0.5) / (_KRIGED_DRAWS * 16))
-# These warnings are repeated, because with them a prediction may come from the wrong maximum.
-_GRAVE = ("not_converged", "rival_mode", "search_incomplete")
+# Evenly spaced normal quantiles, which replace random draws of the kriged error. Each draw of the
+# parameters is combined with 16 of them.
+_NORMAL_QUANTILES = ndtri((np.arange(_KRIGED_DRAWS * 16) + 0.5) / (_KRIGED_DRAWS * 16))
+# `predict` repeats these warnings of the fit or the posterior, because they mean that the
+# prediction may come from the wrong maximum.
+_REPEATED_WARNINGS = ("not_converged", "rival_mode", "search_incomplete")
 
 
 def predict(
@@ -51,8 +53,9 @@ def predict(
     Parameters
     ----------
     fit_or_posterior : Fit, or what `sample` returns
-        A fit's errors follow by the delta method, on the logarithm of a field that must be
-        positive. A posterior's are exact, and better where the field is far from linear.
+        For a fit, the errors come from the delta method, which is applied to the logarithm if the
+        field must be positive. For a posterior they come from the draws, which is better where the
+        field is far from linear in the parameters.
     points : DataFrame or mapping of arrays, optional
         The columns that the field needs. One that was the same at every sensor may be left out.
         By default, a grid over x and y.
@@ -67,7 +70,8 @@ def predict(
     size : int
         The grid's points along each side.
     model : Model or pymc.Model, optional
-        For a posterior from a file or from ``pm.sample``, whose model has Python in it.
+        Needed for a posterior that does not hold its model: one from ``pm.sample``, or one from a
+        file if the model contains Python code.
 
     Returns
     -------
@@ -85,79 +89,73 @@ def predict(
     check_probability(probability)
     if threshold is not None and not (is_number(threshold) and np.isfinite(threshold)):
         raise PfieldError(f"threshold must be a finite number, not {threshold!r:.60}.")
-    problem = problem_of_result(result := fit_or_posterior, model)
+    result = fit_or_posterior
+    problem = problem_of_result(result, model)
     if points is None:
         check_count("size", size, 2, int(MAX_POINTS**0.5))
-        x, y = (
-            np.linspace(*s, size)
-            for s in (sensor_region(problem) if region is None else as_region(region))
-        )
-        points = (
-            pd.MultiIndex.from_product([y, x], names=["y", "x"])
-            .to_frame()
-            .assign(**plane_slice(problem, at))
-        )
+        ranges = sensor_region(problem) if region is None else as_region(region)
+        x, y = (np.linspace(low, high, size) for low, high in ranges)
+        grid = pd.MultiIndex.from_product([y, x], names=["y", "x"]).to_frame()
+        points = grid.assign(**plane_slice(problem, at))
     elif at is not None:
         points = as_frame(points).assign(**slice_values(problem, at))
-    places = Points(problem, points)
-    check_count("the number of points", len(places.labels), 1, MAX_POINTS)
+    targets = Points(problem, points)
+    check_count("the number of points", len(targets.labels), 1, MAX_POINTS)
     with progress_bar("Predicting"), far_from_optimum():
         if isinstance(result, Fit):
             width_of(result).check_level(probability)
-            notices, parts = result.warnings, _from_fit(result, places, probability, threshold or 0)
+            notices, blocks = (
+                result.warnings,
+                _from_fit(result, targets, probability, threshold or 0),
+            )
         else:
             notices, theta = recorded_warnings(result), parameter_draws(result, problem.names)
-            parts = _from_draws(theta, places, probability, threshold or 0)
-        columns = np.hstack(list(parts))
-    for notice in (notice for notice in notices if notice.code in _GRAVE):
+            blocks = _from_draws(theta, targets, probability, threshold or 0)
+        columns = np.hstack(list(blocks))
+    for notice in (notice for notice in notices if notice.code in _REPEATED_WARNINGS):
         warnings.warn(str(notice), PfieldWarning, stacklevel=2)
     names = ["mean", "sd", "lower", "upper"]
     if threshold is not None:
         names.append("exceedance")
-    return pd.DataFrame(columns[: len(names)].T, places.labels, names)
+    return pd.DataFrame(columns[: len(names)].T, targets.labels, names)
 
 
 def problem_of_result(result: Any, model: Any = None) -> Problem:
+    """The model and the data behind a fit or a posterior. `model` applies only to a posterior."""
     return record_of(result).problem if isinstance(result, Fit) else problem_behind(result, model)
 
 
 def _from_fit(fit: Fit, points: Points, probability: float, threshold: float) -> Iterator[Any]:
-    theta, is_log = (
-        record_of(fit).theta[None],
-        points.problem.chains[0].pointwise.stages.noise.is_multiplicative,
-    )
+    """For each block of points, yield the rows mean, sd, lower, upper and exceedance of a fit."""
+    theta, width = record_of(fit).theta[None], width_of(fit)
+    is_log = points.problem.chains[0].pointwise.stages.noise.is_multiplicative
     check_pointwise(points.problem, theta[0])
-    width = width_of(fit)
-    level = np.log(max(threshold, 0)) if is_log else threshold
+    if is_log:
+        threshold = np.log(max(threshold, 0))
     for block, inputs, spans in points.blocks(1):
-        count, local = block.stop - block.start, kriged(points, block, theta[0])
+        count, shared = block.stop - block.start, kriged(points, block, theta[0])
         field = inputs.values(theta, spans)[0, :count]
         gradient = inputs.jacobian(theta, spans)[:count, 0]
         if is_log:
-            field, gradient = (
-                np.log(field),
-                np.where(field[:, None] > 0, gradient / field[:, None], 0),
-            )
-        estimates = width.functions(field + local.mean, gradient + local.gradient, local.variance)
-        centre, error = estimates.value, estimates.error
-        ends, exceedance = (
-            width.interval_of(estimates, probability),
-            width.exceedance(estimates, level),
+            gradient = np.where(field[:, None] > 0, gradient / field[:, None], 0)
+            field = np.log(field)
+        estimates = width.functions(
+            field + shared.mean, gradient + shared.gradient, shared.variance
         )
-        mean = np.exp(centre + local.variance / 2) if is_log else centre
-        yield np.array(
-            [
-                mean,
-                mean * error if is_log else error,
-                *(np.exp(ends) if is_log else ends),
-                exceedance,
-            ]
-        )
+        mean, sd, ends = estimates.value, estimates.error, width.interval_of(estimates, probability)
+        if is_log:
+            mean = np.exp(mean + shared.variance / 2)
+            sd, ends = mean * sd, np.exp(ends)
+        yield np.array([mean, sd, *ends, width.exceedance(estimates, threshold)])
 
 
 def _from_draws(
     theta: np.ndarray, points: Points, probability: float, threshold: float
 ) -> Iterator[Any]:
+    """For each block of points, yield the rows mean, sd, lower, upper and exceedance.
+
+    They summarise the field over the posterior draws `theta`, shaped (chain, draw, parameter).
+    """
     problem, tails = points.problem, [(1 - probability) / 2, (1 + probability) / 2]
     check_pointwise(problem, theta[0, 0])
     noise = problem.chains[0].pointwise.stages.noise
@@ -165,16 +163,19 @@ def _from_draws(
     is_kriged = problem.has_shared_errors
     draws = some_draws(theta, _KRIGED_DRAWS if is_kriged else wanted)
     for block, inputs, spans in points.blocks(len(draws)):
-        field = inputs.values(draws, spans)[0].reshape(len(draws), -1)[
-            :, : block.stop - block.start
-        ]
+        count = block.stop - block.start
+        field = inputs.values(draws, spans)[0].reshape(len(draws), -1)[:, :count]
         if is_kriged:
-            mean, variance = np.array([kriged(points, block, draw)[:2] for draw in draws]).swapaxes(
-                0, 1
+            moments = np.array([kriged(points, block, draw)[:2] for draw in draws])
+            mean, variance = moments.swapaxes(0, 1)
+            normals = (
+                np.random.default_rng(0)
+                .permutation(_NORMAL_QUANTILES)
+                .reshape(-1, _KRIGED_DRAWS, 1)
             )
-            scores = np.random.default_rng(0).permutation(_SCORES).reshape(-1, _KRIGED_DRAWS, 1)
-            error = mean + np.sqrt(variance) * scores[:, : len(draws)]
+            error = mean + np.sqrt(variance) * normals[:, : len(draws)]
             field = np.vstack(field * np.exp(error) if noise.is_multiplicative else field + error)
+        # If the field is an angle, shift its draws by whole turns so that they can be averaged.
         field = noise.unwrap(field, field[0])
         ends, exceedance = np.quantile(field, tails, axis=0), (field > threshold).mean(axis=0)
         yield np.array([field.mean(axis=0), field.std(axis=0, ddof=1), *ends, exceedance])

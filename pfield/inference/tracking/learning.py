@@ -1,8 +1,9 @@
-"""Estimate what is constant along a track: the motion's scale, parameters and the temperature.
+"""Estimate what is constant along a track: the motion's scales, parameters and a temperature.
 
 The scales maximise the filter's evidence. Constant parameters are estimated by Monte Carlo EM over
-the smoothed paths. The temperature, by which the log-likelihood is divided, is the long-run
-variance of each sensor's standardised scores, as in a sandwich estimate.
+the smoothed paths. The log-likelihood is divided by the temperature, to allow for errors that are
+larger or last longer than the model says. As in a sandwich estimate, the temperature is the
+long-run variance of each sensor's standardised scores (derivatives of the log-likelihood).
 """
 
 from dataclasses import replace
@@ -24,10 +25,13 @@ from pfield.inference.tracking.sequence import Settings, StateSpace, TimeSeries
 from pfield.inference.tracking.smoother import backward_paths
 from pfield.model.data.sensors import sensor_numbers
 
+# Each round updates the scales, the constant parameters and the temperature once.
 _MOST_ROUNDS = 12
-# The number of particles while learning, and the numbers of paths averaged for EM and for the
-# information and the temperature.
-_PARTICLES, _PATHS, _FEW_PATHS = 400, 32, 4
+# The number of particles while learning.
+_PARTICLES = 400
+# EM averages over `_PATHS` smoothed paths. The information and the temperature need only
+# `_FEW_PATHS`.
+_PATHS, _FEW_PATHS = 32, 4
 # If only the temperature is unknown, learning uses the final number of particles, up to this many,
 # so that its last run can be the result.
 _MOST_PARTICLES = 10_000
@@ -38,16 +42,25 @@ _FIRST_STATES = 4000
 _STRETCHES = 12
 # EM is accelerated once its steps are under this many standard errors.
 _NEAR = 10
-# EM's steps are noisy, so none is lengthened by more than this factor. The limit is lower if errors
-# persist over time, because they cause most bias along the ridges that acceleration follows.
+# EM's steps are noisy, so acceleration lengthens none by more than this factor. The limit is
+# divided by the squared temperature, because errors that persist cause most bias in the poorly
+# determined directions, which are the ones that acceleration lengthens.
 _MOST_ACCELERATION = 10
-# If the model declares no shared errors, the temperature is raised only if the scores'
-# autocorrelation or excess variance is this many standard errors.
+# If the model declares no shared errors, the temperature is raised only if the autocorrelation or
+# the excess variance of the standardised residuals is above this many standard errors.
 _SIGNIFICANT = 3.5
+# The search for a scale of the motion multiplies it by these factors, in the first round and in
+# later ones.
+_FIRST_SCALE_FACTOR, _SCALE_FACTOR = 3.0, 1.7
+# Learning stops once a round moves the constant parameters by less than `_SMALL_STEP` standard
+# errors, and the logarithms of the scales and of the temperature by less than `_SMALL_CHANGE`.
+_SMALL_STEP, _SMALL_CHANGE = 0.5, 0.2
+# The constant parameters get a warning if their last step was at least this many standard errors.
+_UNSETTLED_STEP = 3
 
 
 class Run:
-    """One pass of the filter, and of the smoother if it is asked for."""
+    """One pass of the filter with `count` particles. The smoother runs when it is first needed."""
 
     def __init__(self, learner: "Learner", settings: Settings, count: int) -> None:
         space, self._times, self._seed = learner.space, learner.series.times, learner.seed
@@ -59,19 +72,30 @@ class Run:
 
     @property
     def is_sound(self) -> np.ndarray:
-        """A mask of the steps with no wild reading and no lost source, or of all if few qualify."""
+        """A mask of the steps to learn from: those with no outlier and no lost source.
+
+        If fewer than half of the steps qualify, all are used.
+        """
         is_sound = np.array([not (cloud.wild.size or cloud.is_lost) for cloud in self.clouds])
         return is_sound | (is_sound.mean() < 0.5)
 
     @cached_property
     def smoothed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The paths shaped (step, entry of the state, path), and their effective number by step."""
         return backward_paths(self.clouds, self._times, self.dynamics, self._seed)
 
 
 class Learner:
+    """Alternates between filtering a time series and estimating what is constant along it.
+
+    After `run`, `is_settled` says whether the constant parameters converged, and `is_confounded`
+    marks those that trade off against the path. `expects_persistence` is whether the model itself
+    says that errors may last, by a shared error or a calibration.
+    """
+
     def __init__(self, space: StateSpace, series: TimeSeries, seed: int) -> None:
         self.space, self.series, self.seed = space, series, seed
-        self.problem, self._given = series.problem(space.model), space.given_scales
+        self.problem, self._given_scales = series.problem(space.model), space.given_scales
         self._per_step = PerStep(self.problem, space.is_per_step)
         self._least_temperature = space.least_temperature
         declared = self.problem.adapter.correlation
@@ -79,19 +103,25 @@ class Learner:
         self.is_settled, self.is_confounded = True, np.zeros(space.is_constant.sum(), bool)
 
     def run(self, count: int) -> Run:
-        settings, unknown = self._first_settings(), np.flatnonzero(np.isnan(self._given))
-        is_known = not unknown.size and not self.space.is_constant.any()
-        learning = min(count, _MOST_PARTICLES if is_known else _PARTICLES)
+        """Estimate the settings, and return a pass of `count` particles that uses them."""
+        settings, unknown_scales = (
+            self._first_settings(),
+            np.flatnonzero(np.isnan(self._given_scales)),
+        )
+        needs_only_temperature = not unknown_scales.size and not self.space.is_constant.any()
+        learning_count = min(count, _MOST_PARTICLES if needs_only_temperature else _PARTICLES)
         for number in range(_MOST_ROUNDS):
             before = settings
-            run = Run(self, settings, learning)
-            for index in unknown if number < _MOST_ROUNDS // 2 else ():
-                run = self._best_scale(run, int(index), 1.7 if number else 3.0)
+            run = Run(self, settings, learning_count)
+            if number < _MOST_ROUNDS // 2:
+                factor = _SCALE_FACTOR if number else _FIRST_SCALE_FACTOR
+                for index in unknown_scales:
+                    run = self._best_scale(run, int(index), factor)
             # Do not accelerate in the first round, since the temperature is not yet estimated.
-            most = max(_MOST_ACCELERATION / settings.temperature**2, 1) if number else 1
-            theta, shift = self._constants(run, most)
+            acceleration = max(_MOST_ACCELERATION / settings.temperature**2, 1) if number else 1
+            theta, step_length = self._em_step(run, acceleration)
             temperature = self._temperature(theta, run)
-            if shift > 0 and temperature > self._least_temperature:
+            if step_length > 0 and temperature > self._least_temperature:
                 # The paths were drawn with the old constants. If the old noise level was far
                 # larger, they fit the readings badly under the new one, which would inflate the
                 # temperature.
@@ -105,38 +135,45 @@ class Learner:
             changes = np.log(
                 [*settings.scales / before.scales, settings.temperature / before.temperature]
             )
-            if shift < 0.5 and np.abs(changes).max() < 0.2:
+            if step_length < _SMALL_STEP and np.abs(changes).max() < _SMALL_CHANGE:
                 break
-        self.is_settled = shift < 3
-        if is_known and learning == count and not changes.any():
+        self.is_settled = step_length < _UNSETTLED_STEP
+        if needs_only_temperature and learning_count == count and not changes.any():
             return run
         # Free this run's particles, which would otherwise double the memory of the final run.
         del run
         return Run(self, settings, count)
 
     def _first_settings(self) -> Settings:
+        """Starting values for the constant parameters, the scales and the temperature."""
         space, size = self.space, len(self.problem.names)
-        theta, scales = np.zeros(size), self._given.copy()
+        theta, scales = np.zeros(size), self._given_scales.copy()
         theta[space.moving] = list(space.middle.values())
         if space.is_constant.any() or np.isnan(scales).any():
-            fitted = self._still_fits()
+            fitted = self._stationary_fits()
             theta = np.where(space.is_constant, np.median(fitted, axis=0), fitted[0])
-            duration, width = (
-                np.ptp(self.series.times) or 1.0,
-                np.ptp(fitted[:, space.moving], axis=0),
-            )
+            # Guess scales with which a drifting parameter covers its fitted range in the whole
+            # duration, and the position covers its range in a quarter of it.
+            duration = np.ptp(self.series.times) or 1.0
+            width = np.ptp(fitted[:, space.moving], axis=0)
             width = np.where(width > 0, width, 1e-3 * np.maximum(np.abs(theta[space.moving]), 1))
-            drifts = width[len(space.position) :] / duration**0.5
-            reach = max(width[: len(space.position)].max(initial=0), 0.1 * space.extent)
-            moves = reach / (duration / 4) ** (1.5 if space.inertial else 0.5)
-            scales = np.where(np.isnan(scales), [moves, *drifts], scales)
+            drift_scales = width[len(space.position) :] / duration**0.5
+            distance = max(width[: len(space.position)].max(initial=0), 0.1 * space.extent)
+            motion_scale = distance / (duration / 4) ** (1.5 if space.inertial else 0.5)
+            scales = np.where(np.isnan(scales), [motion_scale, *drift_scales], scales)
         return Settings(theta, scales, self._least_temperature)
 
-    def _still_fits(self) -> np.ndarray:
+    def _stationary_fits(self) -> np.ndarray:
+        """Fit some short stretches of the series, each as if the source stood still.
+
+        Returns the estimates, shaped (stretch, parameter).
+        """
         sensors, rows = self.series.sensors, len(self.series.sensors)
-        size = min(max(40, 8 * len(self.problem.names)), rows)
-        first = np.linspace(0, rows - size, min(rows // size, _STRETCHES)).astype(int)
-        stretches = Spans(first, np.full(len(first), size))
+        stretch_rows = min(max(40, 8 * len(self.problem.names)), rows)
+        first = np.linspace(0, rows - stretch_rows, min(rows // stretch_rows, _STRETCHES)).astype(
+            int
+        )
+        stretches = Spans(first, np.full(len(first), stretch_rows))
         # Some parameters change at every time, so times cannot be pooled. From each stretch, take
         # the time with the most readings.
         if self.space.is_per_step.any():
@@ -150,8 +187,8 @@ class Learner:
             for side in self.space.whole.space.declared_bounds
         )
         problem.space = replace(self.space.whole.space, declared_bounds=bounds)  # type: ignore[arg-type]
-        found = search(Objective(problem), Options(starts=8, seed=self.seed))
-        fitted, labels = found.ends.theta[found.best], self.space.symmetries.labels
+        searched = search(Objective(problem), Options(starts=8, seed=self.seed))
+        fitted, labels = searched.ends.theta[searched.best], self.space.symmetries.labels
         # Number the sources, and unwrap angles, consistently with the previous stretch.
         for later in range(1, len(fitted)):
             if labels is not None:
@@ -160,35 +197,43 @@ class Learner:
         return fitted
 
     def _best_scale(self, run: Run, index: int, factor: float) -> Run:
-        """Maximise the evidence over one log-scale: step uphill, then fit a parabola."""
+        """The run whose scale number `index` maximises the evidence, with the rest as in `run`.
+
+        The scale is multiplied or divided by `factor` until the evidence stops rising, and a
+        parabola through the last three values then refines it.
+        """
 
         def at(steps: float) -> Run:
             scales = run.settings.scales.copy()
             scales[index] *= factor**steps
             return Run(self, replace(run.settings, scales=scales), len(run.clouds[0].weights))
 
-        heights, middle = {0: run.log_evidence}, 0
+        evidences, middle = {0: run.log_evidence}, 0
         for _ in range(8):
-            for place in {middle - 1, middle + 1} - heights.keys():
-                heights[place] = at(place).log_evidence
+            for neighbour in {middle - 1, middle + 1} - evidences.keys():
+                evidences[neighbour] = at(neighbour).log_evidence
+            best = max(evidences, key=evidences.__getitem__)
             # Stop if the gain is within the Monte Carlo noise of the filter's evidence.
-            if heights[best := max(heights, key=heights.__getitem__)] < heights[middle] + 0.5:
+            if evidences[best] < evidences[middle] + 0.5:
                 break
             middle = best
-        low, here, high = (heights.get(middle + side, heights[middle]) for side in (-1, 0, 1))
+        low, here, high = (evidences.get(middle + side, evidences[middle]) for side in (-1, 0, 1))
         steps = middle + np.clip((high - low) / (2 * max(2 * here - low - high, 1.0)), -0.5, 0.5)
         return at(steps) if abs(steps) * np.log(factor) > 0.1 else run
 
     def _thetas(self, theta: np.ndarray, paths: np.ndarray) -> np.ndarray:
         """All parameters along some of the smoothed paths, shaped (path, step, parameter)."""
         steps, rng = np.arange(len(paths)), np.random.default_rng(self.seed)
-        each = (self.space.thetas(theta, path) for path in paths[..., :_PATHS].T)
-        return np.array([self._per_step.drawn(path, steps, rng) for path in each])
+        by_path = (self.space.thetas(theta, path) for path in paths[..., :_PATHS].T)
+        return np.array([self._per_step.drawn(path, steps, rng) for path in by_path])
 
-    def _constants(self, run: Run, acceleration: float) -> tuple[np.ndarray, float]:
-        """Take one EM step. Returns the new parameters and the step's length in standard errors."""
-        theta, free = run.settings.theta.copy(), self.space.is_constant
-        if not free.any():
+    def _em_step(self, run: Run, acceleration: float) -> tuple[np.ndarray, float]:
+        """Take one EM step in the constant parameters, lengthened by at most `acceleration`.
+
+        Returns the new parameters, and the step's length in standard errors.
+        """
+        theta, is_constant = run.settings.theta.copy(), self.space.is_constant
+        if not is_constant.any():
             return theta, 0.0
         temperature = run.settings.temperature
         # Use untempered paths. Tempered ones stray further, which would bias the fitted field
@@ -196,31 +241,39 @@ class Learner:
         if temperature > 1:
             run = Run(self, replace(run.settings, temperature=1.0), len(run.clouds[0].weights))
         events = np.flatnonzero(run.is_sound)
-        members = self._thetas(theta, run.smoothed[0])[:, events].reshape(-1, len(theta))
-        count, objective = len(members) / len(events), Objective(self.problem)
+        along_paths = self._thetas(theta, run.smoothed[0])[:, events].reshape(-1, len(theta))
+        path_count, objective = len(along_paths) / len(events), Objective(self.problem)
 
         def evaluate(values: np.ndarray, _: np.ndarray) -> QuadraticModel:
-            members[:, free] = values
-            each = objective(members, np.resize(events, len(members)))
-            value, gradient, *matrices = (part.sum(axis=0, keepdims=True) / count for part in each)
+            """The mean log-likelihood over the paths, with the constants at `values`."""
+            along_paths[:, is_constant] = values
+            terms = objective(along_paths, np.resize(events, len(along_paths)))
+            value, gradient, *matrices = (
+                part.sum(axis=0, keepdims=True) / path_count for part in terms
+            )
             return QuadraticModel(
-                value, gradient[:, free], *(m[:, free][..., free] for m in matrices)
+                value,
+                gradient[:, is_constant],
+                *(m[:, is_constant][..., is_constant] for m in matrices),
             )
 
-        lower, upper = (side[free] for side in self.space.whole.space.bounds)
-        end = maximize(evaluate, theta[None, free], (lower, upper), 10, tolerance=1e-2)
-        step = end.theta[0] - theta[free]
+        lower, upper = (side[is_constant] for side in self.space.whole.space.bounds)
+        end = maximize(evaluate, theta[None, is_constant], (lower, upper), 10, tolerance=1e-2)
+        step = end.theta[0] - theta[is_constant]
         errors = self.errors(run)
         # Remember confounding from any round. Later rounds may hide it, once the bounds constrain
         # the path.
         self.is_confounded |= errors.is_confounded
-        further = theta[free] + errors.accelerated(step, acceleration)
+        accelerated = theta[is_constant] + errors.accelerated(step, acceleration)
         is_near = step @ errors.complete @ step < _NEAR**2 * len(step) * temperature
-        moved = np.where((lower < further) & (further < upper) & is_near, further, end.theta[0])
-        step, theta[free] = moved - theta[free], moved
+        moved = np.where(
+            (lower < accelerated) & (accelerated < upper) & is_near, accelerated, end.theta[0]
+        )
+        step, theta[is_constant] = moved - theta[is_constant], moved
         return theta, float(np.sqrt(abs(step @ errors.observed @ step) / len(step) / temperature))
 
     def errors(self, run: Run) -> ConstantErrors:
+        """The uncertainty of the constant parameters, around the smoothed paths of `run`."""
         steps = np.arange(len(self.series.times))
         paths = self._thetas(run.settings.theta, run.smoothed[0][..., :_FEW_PATHS])
         information = np.mean(
@@ -235,54 +288,70 @@ class Learner:
         )
 
     def _temperature(self, theta: np.ndarray, run: Run) -> float:
-        """Estimate the temperature from the variance and the autocorrelation of the scores.
+        """Estimate the number by which to divide the log-likelihood, from the rows' scores.
 
-        If the model is correct, the standardised scores at a path drawn from the posterior are
-        independent and have variance 1.
+        A row's score is the derivative of its log-likelihood with respect to the field. If the
+        model is correct, the standardised scores at a path drawn from the posterior are independent
+        and have variance 1. The temperature is their variance plus twice their weighted
+        autocovariances.
         """
         chain, sensor_of_row = self.problem.chains[0], sensor_numbers(self.series.sensors)
         order, paths, scores = np.argsort(sensor_of_row, kind="stable"), run.smoothed[0], []
-        for each in self._thetas(theta, paths[..., :_FEW_PATHS]):
-            values, rows = chain.independent.values(each), chain.events.rows
+        for along_path in self._thetas(theta, paths[..., :_FEW_PATHS]):
+            values, rows = chain.independent.values(along_path), chain.events.rows
             information = interpolated_information(chain.pointwise, values, rows)[0, 0]
             scores.append(chain.pointwise(values, rows).score[0] / np.sqrt(information))
         score = np.nan_to_num(scores, posinf=0, neginf=0).T
         score[self.series.wild_rows(run.clouds)] = 0
         score = score[order]
 
-        # Weight each pair of a sensor's scores by how much the smoother pools them. The weight
-        # approximates (1 + u) exp(-u), where u is their time apart divided by `_memory`.
+        # Weight each pair of a sensor's scores by how much the smoother pools their two times. The
+        # weight is (1 + u) exp(-u), where u is their time apart divided by `_correlation_time`. It
+        # is approximated by 5.5 exp(-0.9 u) - 4.5 exp(-1.1 u), which can be summed recursively.
         gaps = np.diff(np.repeat(self.series.times, self.series.counts)[order], prepend=-np.inf)
         is_same = np.diff(sensor_of_row[order], prepend=-1) == 0
-        decay = np.exp(-np.where(is_same, gaps, np.inf) / _memory(paths, self.series.times))
-        earlier = 5.5 * _decayed(score, decay**0.9) - 4.5 * _decayed(score, decay**1.1)
-        squares, lagged = (score**2).mean(), 2 * (score * earlier).mean()
-        noise = 2 * np.sqrt((score**2 * _decayed(score**2, decay**0.8)).mean() / len(score))
-        excess = (squares - 1) / max((score**2).std() / np.sqrt(len(score)), 1e-9)
+        decay = np.exp(
+            -np.where(is_same, gaps, np.inf) / _correlation_time(paths, self.series.times)
+        )
+        earlier = 5.5 * _decayed_sums(score, decay**0.9) - 4.5 * _decayed_sums(score, decay**1.1)
+        variance, autocovariance = (score**2).mean(), 2 * (score * earlier).mean()
+        autocovariance_error = 2 * np.sqrt(
+            (score**2 * _decayed_sums(score**2, decay**0.8)).mean() / len(score)
+        )
+        excess_variance_z = (variance - 1) / max((score**2).std() / np.sqrt(len(score)), 1e-9)
         # The likelihood already includes the shared variance, so count only the autocorrelation.
         if chain.likelihood is not chain.independent:
-            return max(1 + lagged / squares, self._least_temperature)
-        if self.expects_persistence or lagged > _SIGNIFICANT * noise or excess > _SIGNIFICANT:
-            return max(squares + lagged, self._least_temperature)
+            return max(1 + autocovariance / variance, self._least_temperature)
+        if (
+            self.expects_persistence
+            or autocovariance > _SIGNIFICANT * autocovariance_error
+            or excess_variance_z > _SIGNIFICANT
+        ):
+            return max(variance + autocovariance, self._least_temperature)
         return self._least_temperature
 
 
-def _decayed(values: np.ndarray, decay: np.ndarray) -> np.ndarray:
-    """For each row, the sum of the earlier rows, each multiplied by the decays in between."""
+def _decayed_sums(values: np.ndarray, decay: np.ndarray) -> np.ndarray:
+    """For each row, a sum of the earlier rows of `values`, in which older ones count for less.
+
+    Row j enters the sum for row i multiplied by `decay[j + 1] * ... * decay[i]`.
+    """
     bands = np.array([np.ones(len(decay)), np.r_[-decay[1:], 0]])
     return solve_banded((1, 0), bands, values) - values
 
 
-def _memory(paths: np.ndarray, times: np.ndarray) -> float:
-    """The time lag at which the autocorrelation of the paths about their mean falls to 1/e."""
+def _correlation_time(paths: np.ndarray, times: np.ndarray) -> float:
+    """The time over which the smoothed paths' departures from their mean stay correlated.
+
+    It is the lag at which the autocorrelation falls to 1/e, if it falls exponentially. The first
+    entry of the state is used, in up to 64 paths.
+    """
     departure = paths[:, 0, :64] - paths[:, 0, :64].mean(axis=1, keepdims=True)
     departure /= np.maximum(departure.std(axis=1, keepdims=True), 1e-300)
     lag, gap = 1, 1.0
     while lag < len(times):
-        correlation, gap = (
-            (departure[lag:] * departure[:-lag]).mean(),
-            (times[lag:] - times[:-lag]).mean(),
-        )
+        correlation = (departure[lag:] * departure[:-lag]).mean()
+        gap = (times[lag:] - times[:-lag]).mean()
         if correlation < 0.5:
             return float(-gap / np.log(max(correlation, 1e-6)))
         lag *= 2

@@ -1,4 +1,4 @@
-"""The prior over time: a random walk or a nearly constant velocity, reflected at the bounds."""
+"""How a source moves: by a random walk or at nearly constant velocity, reflected at bounds."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,7 +23,8 @@ class Motion:
         The standard deviation, along each axis, of the change over one unit of time: of the
         position in a random walk, and otherwise of the velocity. By default it is estimated.
     drift : mapping of str to float or None, or sequence of str
-        Other parameters that follow a random walk, each with its scale. None is estimated.
+        Other parameters that follow a random walk, each with its scale. A scale that is None, or
+        not given, is estimated.
 
     Examples
     --------
@@ -46,6 +47,7 @@ class Motion:
 
 
 def as_motion(given: Motion | str | float | None) -> Motion:
+    """A `Motion` from what the user gave: one itself, just its kind or its scale, or None."""
     if given is None or isinstance(given, Motion):
         return given or Motion()
     return Motion(given) if isinstance(given, str) else Motion(scale=given)
@@ -53,9 +55,11 @@ def as_motion(given: Motion | str | float | None) -> Motion:
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """The linear motion model.
+    """The linear Gaussian model of how a state changes over time.
 
-    A state has the moving parameters, followed by velocities for the first `inertial` of them.
+    A state has the moving parameters, followed by velocities for the first `inertial` of them. An
+    array of states is shaped (entry of the state, particle). `scales`, `lower` and `upper` have
+    each moving parameter's scale of motion and its bounds.
     """
 
     scales: np.ndarray
@@ -69,11 +73,11 @@ class Dynamics:
         return len(self.scales) + self.inertial
 
     @cached_property
-    def _ends(self) -> list[tuple[float, float]]:
+    def _bounds(self) -> list[tuple[float, float]]:
         return list(zip(self.lower.tolist(), self.upper.tolist(), strict=True))
 
     def matrices(self, gap: float) -> tuple[np.ndarray, np.ndarray]:
-        """The transition over a gap of time, and the Cholesky factor of its noise."""
+        """The transition matrix over a `gap` of time, and the Cholesky factor of its noise."""
         # Cache the latest matrices, since the times are usually evenly spaced.
         if self._latest[0] != gap:
             self._latest[:] = gap, self._matrices(gap)
@@ -82,7 +86,7 @@ class Dynamics:
     def _matrices(self, gap: float) -> tuple[np.ndarray, np.ndarray]:
         count = len(self.scales)
         transition, root = np.eye(self.size), np.zeros((self.size, self.size))
-        root.flat[: count * (self.size + 1) : self.size + 1] = self.scales * gap**0.5
+        root[:count, :count] = np.diag(self.scales * gap**0.5)
         for axis in range(self.inertial):  # white noise in the acceleration
             transition[axis, count + axis], size = gap, self.scales[axis] * gap**0.5
             root[axis, axis] = size * gap / 3**0.5
@@ -90,23 +94,23 @@ class Dynamics:
         return transition, root
 
     def holds(self, states: np.ndarray) -> np.ndarray:
-        """Which states are within the bounds. States are always shaped (entry, particle)."""
+        """A mask of the particles whose states are within the bounds."""
         positions = states[: len(self.scales)]
         return ((self.lower[:, None] <= positions) & (positions <= self.upper[:, None])).all(axis=0)
 
     def reflect(self, states: np.ndarray) -> np.ndarray:
         """Reflect states at the bounds, in place, and reverse their velocities."""
-        for axis, (low, high) in enumerate(self._ends):
+        for axis, (low, high) in enumerate(self._bounds):
             values = states[axis]
-            if not (out := ((values < low) | (values > high)).nonzero()[0]).size:
+            if not (outside := ((values < low) | (values > high)).nonzero()[0]).size:
                 continue
             if (width := high - low) < np.inf:
-                turns, rest = np.divmod(values[out] - low, width)
-                is_reversed = turns % 2 == 1
-                values[out] = np.where(is_reversed, high - rest, low + rest)
-                out = out[is_reversed]
+                bounces, rest = np.divmod(values[outside] - low, width)
+                is_reversed = bounces % 2 == 1
+                values[outside] = np.where(is_reversed, high - rest, low + rest)
+                outside = outside[is_reversed]
             else:
-                values[out] = 2 * (low if np.isfinite(low) else high) - values[out]
+                values[outside] = 2 * (low if np.isfinite(low) else high) - values[outside]
             if axis < self.inertial:
-                states[len(self.scales) + axis, out] *= -1
+                states[len(self.scales) + axis, outside] *= -1
         return states

@@ -7,15 +7,17 @@ from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 
-# From the least-squares values, this many steps reach the maximum to a tenth of a standard error.
+# The limits of the maximiser. From least-squares starting values, `_STEPS` steps reach the maximum
+# to within a tenth of a standard error.
 _STEPS, _TOLERANCE = 8, 1e-2
 
 
 class PerStep:
-    """Handles the parameters that `is_new` marks. `problem` has one event for each time.
+    """Estimates the parameters that take a new value at each time, which `is_new` marks.
 
-    The filter maximises the likelihood over them. Where each is merely added to the field, that is
-    the same as integrating it out, up to a factor that does not depend on the position.
+    `problem` has one event for each time. The filter maximises the likelihood over these
+    parameters. If each is merely added to the field, that is the same as integrating it out, up to
+    a factor that does not depend on the position.
     """
 
     def __init__(self, problem: Problem, is_new: np.ndarray) -> None:
@@ -23,10 +25,11 @@ class PerStep:
         self._starts = StartingValues(Objective(problem), seed=0) if is_new.any() else None
 
     def maximized(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """`theta` (row, parameter), with the per-step parameters at their best for each event."""
         return theta if self._starts is None else self._maxima(theta, events).theta
 
     def drawn(self, theta: np.ndarray, events: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw these parameters from their normal approximation.
+        """`theta`, with the per-step parameters drawn from their normal approximation.
 
         Using their best values instead would make the noise seem too small.
         """
@@ -43,7 +46,7 @@ class PerStep:
         return best.theta
 
     def remaining(self, information: np.ndarray) -> np.ndarray:
-        """Each step's information on the other parameters, when these are unknown."""
+        """Each step's information that is left when the per-step parameters are unknown."""
         if self._starts is None:
             return information
         cross = information[..., self._is_new]

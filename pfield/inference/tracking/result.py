@@ -25,15 +25,16 @@ class Track(Displayed):
     Attributes
     ----------
     filtered, smoothed : DataFrame
-        A row for each distinct time, given the readings up to it, or all of them. With ``time``,
-        the mean of each moving parameter, its ``<name>_sd``, and ``xc_yc_correlation``.
+        The path, with a row for each distinct time. `filtered` uses the readings up to that time,
+        and `smoothed` uses all of them. The columns are ``time``, the mean of each moving
+        parameter, its ``<name>_sd``, and ``xc_yc_correlation``.
     log_evidence : float
-        The log-probability of the readings, with the path summed out. Compare it only between
-        tracks of one `temperature`.
+        The log-probability of the readings, with the path integrated out. Compare it only between
+        tracks that have the same `temperature`.
     motion : Motion
-        With every scale filled in.
+        The motion, with the estimate of any scale that was not given.
     estimates, standard_errors : dict
-        Of the parameters that stay constant. The path's uncertainty includes theirs.
+        The parameters that stay constant, by name. The path's uncertainty includes theirs.
     temperature : float
         The log-likelihood was divided by this, since errors persist from one reading to the next.
     warnings : list of Notice
@@ -52,9 +53,11 @@ class Track(Displayed):
     estimates: dict[str, float]
     temperature: float
     warnings: list[Notice]
+    # The names of the parameters that are the source's position.
     _position: list[str] = field(default_factory=list)
-    # The sensors' distinct places, and the model and versions that made the track.
+    # The distinct positions of the sensors, for pictures.
     _places: Any = ()
+    # The model and the versions that made the track.
     _provenance: Mapping[str, Any] = field(default_factory=dict)
     standard_errors: dict[str, float] = field(default_factory=dict)
 
@@ -107,6 +110,7 @@ def _listed(values: Mapping[str, Any]) -> str:
 
 
 def stored_track(record: Mapping[str, Any]) -> Track:
+    """The track in the contents of a file that `Track.save` wrote."""
     check_format(record, KIND, _VERSION)
     errors = record.get("standard_errors", {})
     return Track(

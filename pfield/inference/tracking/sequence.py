@@ -1,4 +1,8 @@
-"""A model and a time series as a state-space model, with one event for each distinct time."""
+"""A model and a time series as a state-space model.
+
+Each distinct time is one step of the filter, and one event of the likelihood. A state has the
+moving parameters, followed by any velocities.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -26,13 +30,17 @@ from pfield.model.data.extraction import check_calibrated, column_numbers, read_
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import for_rows
 
-# Draws of the priors from which first states are taken.
+# First states are resampled from this many draws of the priors.
 _PRIOR_DRAWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """The rows that have a reading, in order of time. `removed` names any wild rows taken out."""
+    """The rows of a table that have a reading, in order of time.
+
+    `times` has the distinct times, and `counts` the number of rows at each. `missing` counts the
+    rows that had no reading. `removed` describes any rows that were taken out as outliers.
+    """
 
     sensors: Sensors
     times: np.ndarray
@@ -42,6 +50,7 @@ class TimeSeries:
 
     @classmethod
     def read(cls, model: Any, data: Any, time: str, origin: Any = None) -> "TimeSeries":
+        """Read a table whose column `time` has the times. `origin` fixes the map's projection."""
         frame = as_frame(data)
         schema = replace(adapt(model).schema(frame), origin=origin)
         if (walks := find_column(frame, "track")) is not None and walks.nunique() > 1:
@@ -54,8 +63,9 @@ class TimeSeries:
         check_calibrated(schema, sensors)
         assert sensors.reading is not None
         rows = np.flatnonzero(~np.isnan(sensors.reading))
-        for row in rows[~np.isfinite(times[rows])][:1]:
-            raise RowError(f"{sensors.place(row)}, column {column.name!r}: the time is empty.")
+        if (untimed := rows[~np.isfinite(times[rows])]).size:
+            where = sensors.place(untimed[0])
+            raise RowError(f"{where}, column {column.name!r}: the time is empty.")
         rows = rows[np.argsort(times[rows], kind="stable")]
         distinct, counts = np.unique(times[rows], return_counts=True)
         return cls(sensors.take(rows), distinct, counts, len(times) - len(rows))
@@ -67,18 +77,23 @@ class TimeSeries:
         return cls(sensors, np.arange(len(sensors)), np.ones(len(sensors), int), 0)
 
     def wild_rows(self, clouds: Sequence[Cloud]) -> np.ndarray:
+        """The numbers of the rows that no particle explained, given the cloud of each time."""
         pairs = zip(np.cumsum(self.counts) - self.counts, clouds, strict=True)
         return np.concatenate([first + cloud.wild for first, cloud in pairs])
 
     def without_wild_rows(self, clouds: Sequence[Cloud]) -> "TimeSeries":
-        """Remove the wild rows, unless a jump explains them or their time has no other rows."""
+        """A copy without the rows that no particle explained.
+
+        Such a row is kept if a jump of the source explains it, or if its time has no other row
+        left.
+        """
         is_kept = np.ones(len(self.sensors), bool)
         is_kept[self.wild_rows(clouds)] = False
         step_of_row = np.repeat(np.arange(len(self.times)), self.counts)
-        stays = np.bincount(step_of_row, is_kept) == 0
+        keeps_all_rows = np.bincount(step_of_row, is_kept) == 0
         for step, cloud in enumerate(clouds):
-            stays[step + 1 - cloud.restart : step + 1] = True
-        is_kept |= stays[step_of_row]
+            keeps_all_rows[step + 1 - cloud.restart : step + 1] = True
+        is_kept |= keeps_all_rows[step_of_row]
         return replace(
             self,
             sensors=self.sensors.take(np.flatnonzero(is_kept)),
@@ -87,6 +102,7 @@ class TimeSeries:
         )
 
     def problem(self, model: Any) -> Problem:
+        """The model bound to the rows, with one event for each time."""
         return Problem(model, self.sensors, self.counts)
 
 
@@ -94,8 +110,9 @@ class TimeSeries:
 class Settings:
     """The values that are constant along a track.
 
-    `scales` has the motion's scale, followed by that of each drifting parameter. `theta` has the
-    constant parameters, and a first state that fixes the numbering of the sources.
+    `theta` has every parameter. Its moving ones serve only to fix the numbering of the sources.
+    `scales` has the motion's scale, followed by that of each drifting parameter. The log-likelihood
+    is divided by `temperature`.
     """
 
     theta: np.ndarray
@@ -104,11 +121,18 @@ class Settings:
 
 
 class StateSpace:
-    """Which parameters move, within what bounds, and where they may start."""
+    """Which parameters move, within what bounds, and where they may start.
+
+    `whole` is the model bound to all the rows as one event. `names` are the moving parameters, with
+    the `position` first, and `moving` has their indices in `whole`. The first `inertial` of them
+    have a velocity. Every other parameter either `is_constant`, or `is_per_step` and takes an
+    unrelated value at each time. `ranges` has the lower and the upper ends of the moving
+    parameters' search.
+    """
 
     def __init__(self, model: Any, series: TimeSeries, motion: Motion) -> None:
-        # Errors that a sensor's rows share across times are not in the likelihood. The temperature
-        # accounts for them.
+        # Each time is a separate event, so the likelihood omits any error that a sensor keeps from
+        # one time to the next. Tempering the likelihood accounts for that.
         self.model, self.motion = for_rows(model, series.sensors, series.counts), motion
         self.whole = whole = Problem(self.model, series.sensors)
         self._rows_per_step = series.counts.mean()
@@ -127,13 +151,14 @@ class StateSpace:
         is_still = ~np.isin(whole.names, self.names)
         self.is_per_step = is_still & whole.parameters.is_per_event
         self.is_constant = is_still & ~self.is_per_step
-        self.inertial = len(self.position) * (motion.kind == "constant_velocity")
+        self.inertial = len(self.position) if motion.kind == "constant_velocity" else 0
         self._objective = Objective(whole, with_prior=True)
         self.starts = StartingValues(self._objective, seed=0)
         self.ranges = np.array([side[0, self.moving] for side in self.starts.candidate_bounds])
         self.symmetries = self._symmetries()
 
     def _symmetries(self) -> Symmetries:
+        """Find the moving angles, and any sources that can swap their numbers."""
         space, labels = self.whole.space, find_label_switching(self.starts)
         if labels is not None:
             # Sources are interchangeable only if the same parameters move in each, and those
@@ -153,7 +178,7 @@ class StateSpace:
 
     @property
     def middle(self) -> dict[str, float]:
-        """Some valid value of each moving parameter, with any sources in order along an axis."""
+        """A valid value for each moving parameter, with any sources slightly apart, in order."""
         ends = zip(self.names, *self.ranges.tolist(), strict=True)
         values = {name: Range(low, high, "").interior for name, low, high in ends}
         if (labels := self.symmetries.labels) is not None:
@@ -163,35 +188,41 @@ class StateSpace:
 
     @property
     def least_temperature(self) -> float:
+        """The least number by which to divide the log-likelihood: 1, or the calibration's."""
         if (calibration := self.whole.calibration) is None:
             return 1.0
         return max(float(calibration.temperature(readings=self._rows_per_step)), 1.0)
 
     @cached_property
     def extent(self) -> float:
+        """The size of the network of sensors along its longest axis."""
         return max((float(axis.extent[0]) for axis in self.starts.locations), default=1.0)
 
     def dynamics(self, scales: np.ndarray) -> Dynamics:
-        each = np.r_[[scales[0]] * len(self.position), scales[1:]]
+        """The model of motion, for the motion's scale followed by each drifting parameter's."""
+        by_parameter = np.r_[[scales[0]] * len(self.position), scales[1:]]
         lower, upper = (side[self.moving] for side in self.whole.space.bounds)
-        return Dynamics(each, self.inertial, lower, upper)
+        return Dynamics(by_parameter, self.inertial, lower, upper)
 
     def thetas(self, theta: np.ndarray, states: np.ndarray) -> np.ndarray:
         """Combine the constant parameters with states, into an array (particle, parameter)."""
-        whole = np.empty((states.shape[1], len(theta)))
-        whole[:] = theta
-        whole[:, self.moving] = states[: len(self.moving)].T
-        return whole
+        thetas = np.empty((states.shape[1], len(theta)))
+        thetas[:] = theta
+        thetas[:, self.moving] = states[: len(self.moving)].T
+        return thetas
 
     def start(self, settings: Settings) -> Start:
         """The distribution of the first state: the priors, or uniform where they are flat."""
         pool = prior_draws(self.whole, _PRIOR_DRAWS, 0)[:, self.moving].T
         is_flat, dynamics = np.isnan(pool[:, 0]), self.dynamics(settings.scales)
         lower, upper = np.where(is_flat, self.ranges, [dynamics.lower, dynamics.upper])[..., None]
-        for index in np.flatnonzero(is_flat & np.isinf(upper - lower)[:, 0])[:1]:
-            raise PfieldError(f"{self.names[index]} moves, so it needs two bounds or a prior.")
+        if (unbounded := np.flatnonzero(is_flat & np.isinf(upper - lower)[:, 0])).size:
+            raise PfieldError(
+                f"{self.names[unbounded[0]]} moves, so it needs two bounds or a prior."
+            )
         pool = pool[:, ~((pool < lower) | (pool > upper)).any(axis=0)]
         # A typical speed is the one that random acceleration builds up in crossing the network.
+        # First speeds are spread around it, from about a third to 30 times as much.
         speed = np.cbrt(settings.scales[0] ** 2 * self.extent)
 
         def draw(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -208,6 +239,7 @@ class StateSpace:
         return Start(draw, log_density)
 
     def particle_filter(self, settings: Settings, count: int, seed: int) -> ParticleFilter:
+        """A new filter of `count` particles, drawn from the prior of the first state."""
         dynamics, pivot = self.dynamics(settings.scales), settings.theta[self.moving]
         return ParticleFilter(
             dynamics,
@@ -224,6 +256,7 @@ class StateSpace:
         return moments(self.symmetries.aligned(states, weights), weights)
 
     def steps(self, problem: Problem, times: np.ndarray, theta: np.ndarray) -> list[Step]:
+        """The filter's input for each of `times`, with the constant parameters as in `theta`."""
         chain, per_step = problem.chains[0], PerStep(problem, self.is_per_step)
         # Rows that share an error have only a joint log-likelihood, so the filter cannot drop
         # one of them as an outlier.
@@ -232,22 +265,26 @@ class StateSpace:
         def loglik(event: int, states: np.ndarray) -> np.ndarray:
             events, likelihood = np.full(states.shape[1], event), chain.likelihood
             terms = likelihood.pointwise_loglik if are_independent else likelihood.loglik
-            members = per_step.maximized(self.thetas(theta, states), events)
-            return terms(members, events).reshape(len(events), -1)
+            thetas = per_step.maximized(self.thetas(theta, states), events)
+            return terms(thetas, events).reshape(len(events), -1)
 
+        # A row's log-likelihood is about at its highest where the field equals the reading.
         values = chain.independent.values(np.tile(theta, (len(times), 1)))
         values[0] = chain.pointwise.rough_latent
-        best = np.nan_to_num(chain.pointwise.loglik(values, chain.events.rows), neginf=0)
-        ends = zip(
+        best_possible = np.nan_to_num(chain.pointwise.loglik(values, chain.events.rows), neginf=0)
+        spans = zip(
             times.tolist(), chain.events.first.tolist(), chain.events.ends.tolist(), strict=True
         )
-        return [Step(t, partial(loglik, n), best[a:b]) for n, (t, a, b) in enumerate(ends)]
+        return [
+            Step(time, partial(loglik, event), best_possible[first:end])
+            for event, (time, first, end) in enumerate(spans)
+        ]
 
-    def table(self, times: np.ndarray, each: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
-        """The table of a path, from the mean and covariance at each step."""
+    def table(self, times: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]) -> pd.DataFrame:
+        """The table of a path, from a pair (mean, covariance) of the state at each of `times`."""
         size = len(self.names) + self.inertial
-        mean = np.reshape([pair[0] for pair in each], (len(each), size))
-        covariance = np.reshape([pair[1] for pair in each], (len(each), size, size))
+        mean = np.reshape([pair[0] for pair in pairs], (len(pairs), size))
+        covariance = np.reshape([pair[1] for pair in pairs], (len(pairs), size, size))
         names = [*self.names, *(f"{name}_velocity" for name in self.position[: self.inertial])]
         theta = self.whole.space.wrapped(self.thetas(np.zeros(len(self.is_constant)), mean.T))
         mean = np.hstack([theta[:, self.moving], mean[:, len(self.moving) :]])

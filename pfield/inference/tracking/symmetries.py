@@ -13,7 +13,8 @@ from pfield.engine.optimize.label_switching import LabelSwitching
 # To undo label switching, each particle's sources are renumbered to match the particles' mean. That
 # changes the mean, so it is done this many times.
 _ROUNDS = 3
-# Two sources count as apart if their distance exceeds this many of its standard deviations.
+# Two sources count as apart if the mean offset between them exceeds this many times its standard
+# deviation over the particles.
 _APART = 4.0
 
 
@@ -51,14 +52,17 @@ class Symmetries:
         aligned = self.aligned(states, weights)
         if self.labels is None:
             return aligned
-        places = self._as_parameters(aligned)[:, self.labels.slots[:, self.labels.distinguishing]]
-        for first, second in combinations(places.swapaxes(0, 1), 2):
+        positions = self._as_parameters(aligned)[
+            :, self.labels.slots[:, self.labels.distinguishing]
+        ]
+        for first, second in combinations(positions.swapaxes(0, 1), 2):
             gap = weights @ (first - second)
             if gap @ gap < _APART**2 * weights @ ((first - second - gap) ** 2).sum(axis=1):
                 return self._unwrapped(states, weights)
         return aligned
 
     def _unwrapped(self, states: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Shift each angle by whole turns, to within half a turn of its circular mean."""
         if not (entries := np.flatnonzero(self.periods)).size:
             return states
         turns = states[entries] / self.periods[entries, None]
@@ -70,12 +74,14 @@ class Symmetries:
         return unwrapped
 
     def _as_parameters(self, states: np.ndarray) -> np.ndarray:
+        """States as an array (particle, parameter), with zero for parameters that do not move."""
         assert self.labels is not None
         theta = np.zeros((states.shape[1], self.labels.size))
         theta[:, self.moving] = states[: len(self.moving)].T
         return theta
 
     def _matched(self, states: np.ndarray, pivot: np.ndarray) -> np.ndarray:
+        """Renumber the sources of each state, with their velocities, to be nearest to `pivot`."""
         assert self.labels is not None
         order = self.labels.nearest(*map(self._as_parameters, (states, pivot[:, None])))
         entry_of = np.zeros(self.labels.size, int)

@@ -1,4 +1,4 @@
-"""`track` for a whole log, and `Tracker` for readings as they come."""
+"""`track` for a complete log of readings, and `Tracker` for readings as they arrive."""
 
 import warnings
 from typing import Any
@@ -25,7 +25,8 @@ _LEAST_PARTICLES, _MOST_PARTICLES = 100, 1_000_000
 # The limit on times × particles × state entries. The smoother stores two arrays of this size, and
 # needs about 4 GB at the limit.
 _MOST_KEPT = 150_000_000
-# Above this temperature, a constant that trades off against the path is often biased.
+# If the log-likelihood had to be divided by more than this, errors persist so much that a constant
+# parameter which trades off against the path is often biased.
 _PERSISTENT = 1.5
 
 
@@ -43,9 +44,9 @@ def track(
     Parameters
     ----------
     model : Model or pymc.Model
-        Its position moves. Other free parameters stay constant and are estimated, unless they
-        drift or are ``per_event``. The first position is drawn from the prior, or from anywhere
-        within the bounds.
+        The parameters of its position move. Other free parameters stay constant and are estimated,
+        unless they drift or are ``per_event``. The first position is drawn from the prior, or from
+        anywhere within the bounds.
     data : DataFrame or mapping of arrays
         Readings at any times, in any order, from any sensors.
     time : str
@@ -80,39 +81,41 @@ def track(
     with progress_bar("Tracking"), far_from_optimum(), one_blas_thread():
         learner = Learner(space, series, as_seed(seed))
         run = learner.run(particles)
-        # Wild rows distort the starting values of everything that is estimated, so remove them and
-        # start again.
+        # Outliers that no particle explains distort the starting values of everything that is
+        # estimated, so remove them and start again.
         cleaned = series.without_wild_rows(run.clouds)
         if cleaned.removed and not checks.has_too_many_wild_rows(run.clouds, series):
             del run  # to free its particles
             series, space = cleaned, StateSpace(model, cleaned, motion)
             learner = Learner(space, series, learner.seed)
             run = learner.run(particles)
-        paths, distinct = run.smoothed
+        paths, effective_paths = run.smoothed
         errors = learner.errors(run) if space.is_constant.any() else None
-    settings, even = run.settings, np.full(particles, 1 / particles)
+    settings, equal_weights = run.settings, np.full(particles, 1 / particles)
     estimates = space.whole.named(space.whole.space.wrapped(settings.theta))
     constants = {name: estimates[name] for name in named(space.whole.names, space.is_constant)}
-    found = checks.filter_warnings(run.clouds, series) + checks.smoother_warnings(
-        distinct, series.times
-    )
+    notices = checks.filter_warnings(run.clouds, series)
+    notices += checks.smoother_warnings(effective_paths, series.times)
     if not learner.is_settled:
-        found.append(checks.unsettled(list(constants)))
+        notices.append(checks.unsettled(list(constants)))
     filtered = [space.moments(cloud.states, cloud.weights) for cloud in run.clouds]
-    smoothed = [space.moments(states, even) for states in paths]
+    smoothed = [space.moments(states, equal_weights) for states in paths]
     if errors is not None:
         added = errors.added(errors.smoothed)
-        # The added variance is right to first order, and only for errors that do not persist.
-        dominates = np.diagonal(added, axis1=1, axis2=2) > paths.var(axis=2)
-        is_doubtful = dominates.mean(axis=0).max() > 0.5 or settings.temperature > _PERSISTENT
+        # The variance that the constants add is right only to first order, and only for errors that
+        # do not persist. So doubt it if it is the larger part at most times, or if errors persist.
+        constants_dominate = np.diagonal(added, axis1=1, axis2=2) > paths.var(axis=2)
+        is_doubtful = (
+            constants_dominate.mean(axis=0).max() > 0.5 or settings.temperature > _PERSISTENT
+        )
         if is_doubtful and learner.is_confounded.any():
-            found.append(checks.confounded(named(list(constants), learner.is_confounded)))
+            notices.append(checks.confounded(named(list(constants), learner.is_confounded)))
         filtered = _widened(filtered, errors.added(errors.filtered))
         smoothed = _widened(smoothed, added)
     if settings.temperature > 1 and not learner.expects_persistence:
-        found.append(checks.persistent_errors(settings.temperature))
+        notices.append(checks.persistent_errors(settings.temperature))
     table = space.table(series.times, smoothed)
-    found += checks.map_warnings(space, table)
+    notices += checks.map_warnings(space, table)
     scales, values = settings.scales.tolist(), series.sensors.values
     return Track(
         space.table(series.times, filtered),
@@ -121,7 +124,7 @@ def track(
         Motion(motion.kind, scales[0], dict(zip(motion.drift, scales[1:], strict=True))),
         constants,
         float(settings.temperature),
-        found + [notice for _, notice in unknown_sensor_warnings(space.whole)],
+        notices + [notice for _, notice in unknown_sensor_warnings(space.whole)],
         space.position,
         pd.DataFrame({a: values[a] for a in "xy" if a in values}).drop_duplicates().to_numpy(),
         provenance(model),
@@ -148,28 +151,33 @@ def _check_memory(space: StateSpace, series: TimeSeries, particles: int, kept_ti
         ) from None
 
 
-def _widened(each: list[tuple], added: np.ndarray) -> list[tuple]:
-    return [(mean, covariance + more) for (mean, covariance), more in zip(each, added, strict=True)]
+def _widened(pairs: list[tuple], added: np.ndarray) -> list[tuple]:
+    """Add a further covariance to each step's pair (mean, covariance)."""
+    return [
+        (mean, covariance + more) for (mean, covariance), more in zip(pairs, added, strict=True)
+    ]
 
 
 class Tracker:
-    """The filter of `track`, for readings as they come. Its memory does not grow.
+    """The filter of `track`, for readings as they arrive. Its memory does not grow.
 
     Parameters
     ----------
     model : Model or pymc.Model
     sensors : DataFrame or mapping of arrays
-        Every sensor that may report, which sets the region that is searched. A log will do.
+        Every sensor that may report, which sets the region that is searched. An earlier table of
+        readings will do.
     motion : Track, Motion or float
-        With every scale given, and then every parameter must move or be fixed. A `Track` of an
-        earlier log also brings its constant parameters and its temperature.
+        A tracker estimates no constants. So a `Motion` must give every scale, and every parameter
+        must then move or be fixed. A `Track` of earlier readings supplies its motion, its constant
+        parameters and its temperature.
     time, seed, particles
         As for `track`.
 
     Attributes
     ----------
     log_evidence : float
-        Of all readings so far.
+        The log-probability of all the readings so far.
 
     Examples
     --------
@@ -192,8 +200,10 @@ class Tracker:
     ) -> None:
         check_count("particles", particles, _LEAST_PARTICLES, _MOST_PARTICLES)
         earlier = motion if isinstance(motion, Track) else None
-        moves = motion.motion if isinstance(motion, Track) else as_motion(motion)
-        self._space = space = StateSpace(model, TimeSeries.of_sensors(model, sensors), moves)
+        chosen_motion = motion.motion if isinstance(motion, Track) else as_motion(motion)
+        self._space = space = StateSpace(
+            model, TimeSeries.of_sensors(model, sensors), chosen_motion
+        )
         known = dict(earlier.estimates if earlier else {}) | space.middle
         known |= dict.fromkeys(named(space.whole.names, space.is_per_step), 0.0)
         scales = space.given_scales
@@ -202,8 +212,8 @@ class Tracker:
             absent.append("the motion's scale")
         if absent:
             raise PfieldError(
-                f"a Tracker cannot estimate {listed(absent)}. Give values, or as `motion` the "
-                "result of `track` on a stretch of readings."
+                f"a Tracker cannot estimate {listed(absent)}. Give values, or run `track` on some "
+                "readings and pass its result as `motion`."
             )
         temperature = earlier.temperature if earlier else space.least_temperature
         settings = Settings(np.array([known[n] for n in space.whole.names]), scales, temperature)
@@ -217,7 +227,7 @@ class Tracker:
         Parameters
         ----------
         readings : DataFrame or mapping of arrays
-            At one time or several, none of them earlier than any before.
+            Readings at one time or several. No time may be earlier than the latest one so far.
 
         Returns
         -------
@@ -227,7 +237,7 @@ class Tracker:
         Warns
         -----
         PfieldWarning
-            If the source jumped, a reading is wild, or the filter has collapsed.
+            If the source jumped, a reading is an outlier, or no position explains the readings.
         """
         space, latest = self._space, self._filter.time
         frame = space.whole.positions.frame
@@ -236,16 +246,17 @@ class Tracker:
             return space.table(series.times, [])
         if latest is not None and series.times[0] < latest:
             raise DataError(
-                f"time {series.times[0]:.12g} is earlier than {latest:.12g}, the latest."
+                f"time {series.times[0]:.12g} is earlier than {latest:.12g}, the latest so far."
             )
         _check_memory(space, series, self._particles, 1)
         with far_from_optimum():
             steps = space.steps(series.problem(space.model), series.times, self._theta)
-            clouds, each = [], []
+            clouds, moments = [], []
             for cloud in map(self._filter.advance, steps):
-                each.append(space.moments(cloud.states, cloud.weights))
+                moments.append(space.moments(cloud.states, cloud.weights))
+                # Drop the particles, which the warnings do not need and which would fill memory.
                 clouds.append(cloud._replace(states=np.empty(0), weights=np.empty(0), parents=None))
         self.log_evidence += float(sum(cloud.log_evidence for cloud in clouds))
         for notice in checks.filter_warnings(clouds, series):
             warnings.warn(str(notice), PfieldWarning, stacklevel=2)
-        return space.table(series.times, each)
+        return space.table(series.times, moments)
