@@ -15,7 +15,10 @@ _CONVERSIONS = {"Rad2Deg": 180 / math.pi, "Deg2Rad": math.pi / 180}
 
 
 def period_of(tensor: Tensor) -> float | None:
-    """The period of a remainder or an arctan2, which may be shifted or scaled; otherwise None."""
+    """The period of an expression that is a remainder or an arctan2, and otherwise None.
+
+    The remainder or the arctan2 may have been shifted, or multiplied or divided by a constant.
+    """
     if tensor.owner is None:
         return None
     op, inputs = getattr(tensor.owner.op, "scalar_op", tensor.owner.op), tensor.owner.inputs
@@ -24,11 +27,12 @@ def period_of(tensor: Tensor) -> float | None:
     if isinstance(op, ps.Mod):
         return abs(literal_value(inputs[1]) or 0) or None
     if isinstance(op, ps.Add | ps.Sub | ps.Neg | ps.Cast | ps.Identity | DimShuffle | ViewOp):
-        periods = {period for each in inputs if (period := period_of(each)) is not None}
+        periods = {period for operand in inputs if (period := period_of(operand)) is not None}
         return periods.pop() if len(periods) == 1 else None
     if not isinstance(op, ps.ScalarOp):
         return None
-    factors = [literal_value(each) for each in inputs]
+    # All that is left is a scaling, in which every operand but one is a constant.
+    factors = [literal_value(operand) for operand in inputs]
     if factors.count(None) != 1:
         return None
     if isinstance(op, ps.Mul):

@@ -9,7 +9,10 @@ from pfield.inference.uncertainty.allowance import position_allowance
 
 
 def with_allowance(peaks: Peaks, theta: np.ndarray, seed: int) -> np.ndarray:
-    """Add a random error of the calibration's allowance to each source's position in each draw."""
+    """Add the calibration's extra normal error to each source's position in each draw.
+
+    `theta` has the parameters on its last axis. It is returned as it is if there is no such error.
+    """
     problem = peaks.objective.problem
     if problem.calibration is None or not problem.calibration.allowance:
         return theta
@@ -22,7 +25,7 @@ def with_allowance(peaks: Peaks, theta: np.ndarray, seed: int) -> np.ndarray:
 
 
 def calibration_notes(peaks: Peaks) -> dict[str, Any]:
-    """The attributes that tell a reader of the draws how they were calibrated."""
+    """A posterior's attributes "temperature" and "note", which describe any calibration."""
     problem, temperature = peaks.objective.problem, peaks.objective.temperature
     if problem.calibration is None:
         return {}

@@ -1,7 +1,8 @@
-"""R-hat, effective sample size and divergences, checked and explained."""
+"""Summarise a posterior's draws, check their convergence, and store the warnings with them."""
 
 import json
 import logging
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -45,9 +46,9 @@ def parameter_draws(posterior: Any, names: Sequence[str]) -> np.ndarray:
 
 
 def some_draws(theta: np.ndarray, count: int = 50) -> np.ndarray:
-    """Evenly spaced draws of all chains, shaped (draw, parameter)."""
+    """Up to `count` evenly spaced draws from all chains, shaped (draw, parameter)."""
     flat = theta.reshape(-1, theta.shape[-1])
-    return flat[:: -(-len(flat) // count)]
+    return flat[:: math.ceil(len(flat) / count)]
 
 
 def summary(posterior: Any, probability: float = 0.95) -> pd.DataFrame:
@@ -60,6 +61,7 @@ def summary(posterior: Any, probability: float = 0.95) -> pd.DataFrame:
 
 
 def convergence_warnings(posterior: Any) -> list[Notice]:
+    """Check the R-hat, ESS and divergences of a posterior. Constant quantities are skipped."""
     statistics = group(posterior, "sample_stats") if has_group(posterior, "sample_stats") else {}
     chains = group(posterior, "posterior").sizes["chain"]
     table = summary(posterior)
@@ -68,29 +70,29 @@ def convergence_warnings(posterior: Any) -> list[Notice]:
 
 def mixing_warnings(table: pd.DataFrame, chains: int, statistics: Any) -> list[Notice]:
     """Warn of a high ``r_hat`` or a low ``ess`` in `table`, and of divergences in `statistics`."""
-    found, names = [], table.index.tolist()
+    warnings, names = [], table.index.tolist()
     rhat, ess = table["r_hat"].to_numpy(), table["ess"].to_numpy()
-    if apart := named(names, rhat > MOST_RHAT):
+    if unmixed := named(names, rhat > MOST_RHAT):
         message = (
-            f"the chains disagree about {listed(apart)} (R-hat up to "
+            f"the chains disagree about {listed(unmixed)} (R-hat up to "
             f"{np.nanmax(rhat):.3f}; "
             f"it should be at most {MOST_RHAT}). Take more draws, or try sampler='smc'."
         )
-        found.append(Notice("not_converged", message, apart))
-    if few := named(names, ~(ess >= _LEAST_ESS_PER_CHAIN * chains)):
+        warnings.append(Notice("not_converged", message, unmixed))
+    if undersampled := named(names, ~(ess >= _LEAST_ESS_PER_CHAIN * chains)):
         message = (
-            f"the draws of {listed(few)} have an effective sample size as low as "
+            f"the draws of {listed(undersampled)} have an effective sample size as low as "
             f"{np.nan_to_num(ess).min():.0f}, and reliable intervals need "
             f"{_LEAST_ESS_PER_CHAIN * chains}. Take more draws."
         )
-        found.append(Notice("not_converged", message, few))
+        warnings.append(Notice("not_converged", message, undersampled))
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
         message = (
             f"{count} of {statistics['diverging'].size} steps diverged: NUTS could not follow part "
             "of the posterior, so the draws may be biased. Try target_accept=0.95 or sampler='smc'."
         )
-        found.append(Notice("not_converged", message))
-    return found
+        warnings.append(Notice("not_converged", message))
+    return warnings
 
 
 def record(
@@ -102,7 +104,7 @@ def record(
     calibrated: Mapping[str, Any] | None = None,
 ) -> None:
     """Store the model, sampler, seed and warnings with the draws, as text that netCDF can hold."""
-    made = provenance(model)
+    made_from = provenance(model)
     notes: dict[str, Any] = {
         "sampler": sampler,
         "seed": str(seed),
@@ -112,22 +114,23 @@ def record(
         notes |= calibrated
         logging.getLogger("pfield").warning(notes["note"])
     posterior.attrs.update(
-        made | {"model": made["model"] or "", "versions": json.dumps(made["versions"])}
+        made_from
+        | {"model": made_from["model"] or "", "versions": json.dumps(made_from["versions"])}
     )
     posterior.attrs.update(notes)
     posterior.posterior.attrs.update(notes)
 
 
 def recorded_warnings(posterior: Any) -> list[Notice]:
+    """The warnings that `record` stored. Draws from elsewhere are checked for convergence now."""
     stored = group(posterior, "posterior").attrs.get("warnings")
-    return (
-        convergence_warnings(posterior)
-        if stored is None
-        else [*map(Notice.from_dict, json.loads(stored))]
-    )
+    if stored is None:
+        return convergence_warnings(posterior)
+    return [Notice.from_dict(warning) for warning in json.loads(stored)]
 
 
 def posterior_view(posterior: Any) -> View:
+    """The summary of a posterior that is printed: a table, any note and the warnings."""
     variables = group(posterior, "posterior")
     table = [["parameter", "mean", "sd", "2.5%", "97.5%", "R-hat", "ESS"]]
     for name, row in summary(posterior).iterrows():

@@ -1,6 +1,7 @@
 """Rank-normalised R-hat and effective sample size (Vehtari et al., 2021), tested against ArviZ.
 
-ArviZ's own functions would take a third of the time of a small posterior.
+They are written here because ArviZ's own functions would take a third of the time that sampling a
+small posterior takes.
 """
 
 from functools import lru_cache
@@ -20,9 +21,8 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[float, float]:
     half = draws.shape[1] // 2
     halves = np.vstack([draws[:, :half], draws[:, -half:]])
     bulk, ordered = _normal_scores(halves)
-    folded, _ = _normal_scores(
-        np.abs(halves - ordered[[len(ordered) // 2 - 1, len(ordered) // 2]].mean())
-    )
+    median = ordered[[len(ordered) // 2 - 1, len(ordered) // 2]].mean()
+    folded, _ = _normal_scores(np.abs(halves - median))
     low, high = ordered[((len(ordered) - 1) * np.array([0.05, 0.95])).astype(int)]
     with np.errstate(divide="ignore", invalid="ignore"):  # a constant has no R-hat
         rhat = max(_rhat(bulk), _rhat(folded)) if len(draws) > 1 else np.nan
@@ -39,7 +39,7 @@ def _normal_scores(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The normal quantile of each draw's rank, and the draws in increasing order."""
     order = draws.argsort(axis=None)
     ordered = draws.take(order)
-    # The places at which each run of equal draws starts, and the end of the last run.
+    # The index at which each run of equal draws starts, followed by the end of the last run.
     edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
     scores = np.empty(draws.size)
     scores[order] = _scores_of_ranks(draws.size)[edges[:-1] + edges[1:] - 1].repeat(np.diff(edges))
@@ -63,6 +63,9 @@ def _ess(chains: np.ndarray) -> float:
     correlation = 1 - (covariance[0] * length / (length - 1) - covariance) / variance
     correlation[0] = 1
     pairs = correlation[: 2 * max((length - 1) // 2, 1)].reshape(-1, 2).sum(axis=1)
+    # Sum the autocorrelations in pairs of lags, up to the first pair that is not positive.
     count = np.append(pairs[:-1] <= 0, True).argmax()
-    time = 2 * np.minimum.accumulate(pairs[:count]).sum() - 1 + max(correlation[2 * count], 0)
-    return float(chains.size / max(time, 1 / np.log10(chains.size)))
+    autocorrelation_time = (
+        2 * np.minimum.accumulate(pairs[:count]).sum() - 1 + max(correlation[2 * count], 0)
+    )
+    return float(chains.size / max(autocorrelation_time, 1 / np.log10(chains.size)))

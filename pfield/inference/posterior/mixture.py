@@ -16,13 +16,18 @@ def normalised(log_weight: np.ndarray) -> np.ndarray:
 
 
 class StudentMixture(NamedTuple):
+    """A mixture of multivariate Student-t distributions.
+
+    Each component has a weight, a mean and a shape (scale) matrix, along the first axis.
+    """
+
     weights: np.ndarray
     means: np.ndarray
     shapes: np.ndarray
 
     @property
     def degrees(self) -> int:
-        """The degrees of freedom. They grow with the dimension, to keep proposals near the mass."""
+        """The degrees of freedom. They grow with the dimension, or many draws would be far out."""
         return max(_LEAST_DEGREES, self.means.shape[1])
 
     def joined(self, other: "StudentMixture", share: float) -> "StudentMixture":
@@ -36,11 +41,16 @@ class StudentMixture(NamedTuple):
         whiten = np.linalg.inv(roots)
         offsets = (whiten.reshape(-1, size) @ points.T).reshape(len(roots), size, -1)
         offsets -= whiten @ self.means[..., None]
-        volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-        scale = math.lgamma((self.degrees + size) / 2) - math.lgamma(self.degrees / 2)
-        peaks = np.log(self.weights) - volumes + scale - size / 2 * math.log(self.degrees * math.pi)
+        log_volumes = np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
+        log_gamma_ratio = math.lgamma((self.degrees + size) / 2) - math.lgamma(self.degrees / 2)
+        at_centres = (
+            np.log(self.weights)
+            - log_volumes
+            + log_gamma_ratio
+            - size / 2 * math.log(self.degrees * math.pi)
+        )
         squares = np.einsum("kin,kin->kn", offsets, offsets)
-        return peaks[:, None] - (self.degrees + size) / 2 * np.log(1 + squares / self.degrees)
+        return at_centres[:, None] - (self.degrees + size) / 2 * np.log(1 + squares / self.degrees)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         greatest = (terms := self.log_terms(points)).max(axis=0)
@@ -54,16 +64,22 @@ class StudentMixture(NamedTuple):
         return self.means.take(chosen, axis=0) + np.einsum("nij,nj->ni", roots, offsets)
 
     def refitted(self, points: np.ndarray, weight: np.ndarray) -> "StudentMixture":
-        """One step of weighted EM, with each old component as a prior worth a few points."""
-        shares = normalised(self.log_terms(points)) * weight * weight.sum() / (weight @ weight)
-        prior = points.shape[1] + 2
-        counts = shares.sum(axis=1) + prior
-        means = (shares @ points + prior * self.means) / counts[:, None]
+        """The mixture after one EM step on weighted points.
+
+        Each old component acts as a prior that is worth a few points, so that none can collapse.
+        """
+        # Scale the weights so that they sum to the effective number of points.
+        responsibilities = (
+            normalised(self.log_terms(points)) * weight * weight.sum() / (weight @ weight)
+        )
+        prior_points = points.shape[1] + 2
+        counts = responsibilities.sum(axis=1) + prior_points
+        means = (responsibilities @ points + prior_points * self.means) / counts[:, None]
         offsets = points.T - means[..., None]
-        # Shrink the covariance by less than a Student-t's shape matrix calls for, so that the
-        # proposal stays a little wider than the points.
-        scatter = (1 - 0.75 / self.degrees) * (
-            shares[:, None] * offsets
-        ) @ offsets.mT + prior * self.shapes
-        weights = counts - 0.8 * prior
+        # A Student-t's shape matrix is its covariance times 1 - 2 / degrees. Shrink by less than
+        # that, so that the proposal stays a little wider than the points.
+        weighted_offsets = (1 - 0.75 / self.degrees) * (responsibilities[:, None] * offsets)
+        scatter = weighted_offsets @ offsets.mT + prior_points * self.shapes
+        # Only a fifth of the prior's points count towards a component's weight.
+        weights = counts - 0.8 * prior_points
         return StudentMixture(weights / weights.sum(), means, scatter / counts[:, None, None])

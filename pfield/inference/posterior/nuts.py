@@ -1,4 +1,4 @@
-"""PyMC's or nutpie's NUTS: on the compiled loops of the fit, or on a user's own PyMC model."""
+"""NUTS by PyMC or nutpie, on pfield's own compiled log-posterior or on a user's PyMC model."""
 
 from typing import Any
 
@@ -14,14 +14,18 @@ from pfield.parallel import ending_with_parent, never_cut_short
 
 
 def run_nuts(peaks: Peaks, options: SamplerOptions) -> tuple[np.ndarray, Any]:
-    """Parameters shaped (chain, draw, parameter), and the sampler's statistics."""
+    """Sample pfield's compiled log-posterior by NUTS, in whitened coordinates.
+
+    Returns the parameters, shaped (chain, draw, parameter), and the sampler's statistics.
+    """
     density = Density(peaks.objective, Whitening(peaks))
     if options.sampler == "nutpie":
         # Use one core, because the density is a Python function and holds the interpreter lock.
         trace = _by_nutpie(_for_nutpie(density), options, cores=1)
     else:
         starts = density.starts(options.chains, np.random.default_rng(options.seed))
-        # All that is left to PyTensor is to copy the point, which is not worth compiling.
+        # The density is supplied ready-made, so PyTensor only copies the point. That is not worth
+        # compiling.
         with pytensor.config.change_flags(mode="FAST_COMPILE"), pm.Model(model=None):
             pm.Flat("point", shape=density.whitening.size)
             step = pm.NUTS(
@@ -48,6 +52,7 @@ def nuts_on_model(
 
 
 def _by_pymc(options: SamplerOptions, **arguments: Any) -> Any:
+    """Call `pm.sample` with the options, and with any further `arguments`."""
     with never_cut_short():
         trace = pm.sample(
             draws=options.draws,
@@ -62,10 +67,11 @@ def _by_pymc(options: SamplerOptions, **arguments: Any) -> Any:
             mp_ctx=ending_with_parent(pymc_process_context()),
             **arguments,
         )
-    return _whole(trace, options)
+    return _check_complete(trace, options)
 
 
 def _for_nutpie(density: Density) -> Any:
+    """Wrap the density as a model for nutpie, with one variable that is called "point"."""
     from nutpie.compiled_pyfunc import from_pyfunc
 
     return from_pyfunc(
@@ -80,6 +86,7 @@ def _for_nutpie(density: Density) -> Any:
 
 
 def _by_nutpie(compiled: Any, options: SamplerOptions, cores: int | None) -> Any:
+    """Call `nutpie.sample` on a compiled model, with the options."""
     import nutpie
 
     with never_cut_short():
@@ -94,11 +101,11 @@ def _by_nutpie(compiled: Any, options: SamplerOptions, cores: int | None) -> Any
             progress_bar=options.progressbar,
             save_warmup=False,
         )
-    return _whole(trace, options)
+    return _check_complete(trace, options)
 
 
-def _whole(trace: Any, options: SamplerOptions) -> Any:
-    """Raise KeyboardInterrupt if draws are missing, which means that the sampler caught one."""
+def _check_complete(trace: Any, options: SamplerOptions) -> Any:
+    """Return the trace, or raise KeyboardInterrupt if the sampler caught one and stopped early."""
     sizes = group(trace, "posterior").sizes
     if (sizes["chain"], sizes["draw"]) != (options.chains, options.draws):
         raise KeyboardInterrupt

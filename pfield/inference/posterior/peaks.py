@@ -27,22 +27,28 @@ _DEPTH = 12.0
 _NEGLIGIBLE_SHARE = 1e-3
 # If a draw's log-posterior exceeds the best known peak by this much, the search missed a mode.
 _HIGHER = 0.5
-# A hierarchical scale has collapsed if it is below this share of its typical value.
+# The scale of a hierarchical prior has collapsed to zero if its estimate is below this share of its
+# prior median.
 _COLLAPSED = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
 class Peaks:
-    """The posterior's peaks, highest first. `widths` is each parameter's plausible range.
+    """The posterior's peaks, highest first, with what a sampler needs to know about them.
 
-    In a funnel, the density grows without limit as a hierarchical scale goes to zero. The one peak
-    is then the highest point at a typical value of that scale.
+    `theta` and `covariance` are each peak's Laplace approximation, and `best_value` is the
+    log-posterior at the highest. `widths` has the width of each parameter's plausible range.
+    `has_ridge` means that some parameter is undetermined. `labels` is None unless sources can swap
+    their numbers.
+
+    In a funnel (`is_funnel`), the density grows without limit as a hierarchical scale goes to zero.
+    The one peak is then the highest point at a typical value of that scale.
     """
 
     objective: Objective
     theta: np.ndarray
     covariance: np.ndarray
-    height: float
+    best_value: float
     widths: np.ndarray
     has_ridge: bool
     is_funnel: bool
@@ -71,52 +77,64 @@ class Peaks:
         return value
 
     @far_from_optimum()
-    def higher_than(self, draws: np.ndarray) -> list[Notice]:
-        """A warning if the draws lead to a peak that the search had missed."""
+    def missed_peak_warnings(self, draws: np.ndarray) -> list[Notice]:
+        """A warning if some of the `draws` (draw, parameter) lie above the best known peak."""
         values, problem = self.objective.values(draws), self.objective.problem
-        if self.is_funnel or not values.max() > self.height + _HIGHER:
+        if self.is_funnel or not values.max() > self.best_value + _HIGHER:
             return []
         evaluate = self.objective.over(np.zeros(1, int))
         top = maximize(evaluate, draws[values.argmax(), None], problem.space.bounds, 80)
-        return [higher_maximum(problem.named(top.theta[0]), top.quadratic.value[0] - self.height)]
+        return [
+            higher_maximum(problem.named(top.theta[0]), top.quadratic.value[0] - self.best_value)
+        ]
 
     @property
     def is_single(self) -> bool:
+        """Whether the posterior has just one peak, and no ridge."""
         return len(self.theta) == 1 and not self.has_ridge
 
 
 @far_from_optimum()
 def find_peaks(problem: Problem, seed: int) -> Peaks:
+    """Search for the posterior's maxima, and approximate each that matters by a normal."""
     at = None
     if problem.calibration is not None and problem.calibration.follows in problem.names:
+        # The calibration's temperature depends on a noise level, so estimate that first.
         likeliest = search(Objective(problem), Options(seed=seed))
         at = problem.named(likeliest.ends.theta[likeliest.best[0]])
     objective = Objective.posterior(problem, at)
-    found = search(objective, Options(seed=seed))
-    problem, best, widths = found.starts.problem, found.ends.take(found.best), found.starts.widths
+    searched = search(objective, Options(seed=seed))
+    problem, best, widths = (
+        searched.starts.problem,
+        searched.ends.take(searched.best),
+        searched.starts.widths,
+    )
     if not np.isfinite(best.quadratic.value[0]):
         raise PfieldError(undefined_warning(problem, best.theta[0], 0).message)
-    errors = observed_errors(found)
-    ends = found.ends.take(
-        np.array([*found.best, *rival_ends(found, errors, lambda _: _DEPTH).get(0, [])])
+    errors = observed_errors(searched)
+    ends = searched.ends.take(
+        np.array([*searched.best, *rival_ends(searched, errors, lambda _: _DEPTH).get(0, [])])
     )
-    if (in_funnel := _beside_funnel(objective, best.theta[0], seed)) is not None:
+    if (in_funnel := _peak_in_funnel(objective, best.theta[0], seed)) is not None:
         best = ends = in_funnel
 
-    # On a ridge or a bound the curvature does not limit a parameter's spread, so add the precision
-    # that its range and the gradient imply.
-    room = np.where(np.isfinite(widths[0]), widths[0], 100 * np.fmax(np.abs(best.theta[0]), 1))
-    limit = 12 / room**2 + ends.quadratic.gradient**2
-    precision = (
-        ends.quadratic.information
-        if best.settled[0] and len(ends.theta) == 1 and not (errors.at_bound.any() or in_funnel)
-        else ends.quadratic.scoring
+    # On a ridge or a bound the curvature does not limit a parameter's spread. So add the precision
+    # of a uniform distribution over its range, and of an exponential one with its gradient.
+    ranges = np.where(np.isfinite(widths[0]), widths[0], 100 * np.fmax(np.abs(best.theta[0]), 1))
+    least_precision = 12 / ranges**2 + ends.quadratic.gradient**2
+    # The Hessian is reliable only at a single maximum inside the bounds. Elsewhere use its
+    # Gauss-Newton approximation, which is never indefinite.
+    is_regular = (
+        best.settled[0] and len(ends.theta) == 1 and not (errors.at_bound.any() or in_funnel)
     )
-    scaled, root = unit_diagonal(precision + limit[:, None] * np.eye(len(room)))
-    covariance = np.linalg.inv(scaled + 1e-12 * np.eye(len(room))) / root[:, None] / root[..., None]
-    mass = ends.quadratic.value + np.linalg.slogdet(covariance)[1] / 2
-    kept = np.append(True, mass[1:] >= mass[0] + np.log(_NEGLIGIBLE_SHARE))
-    height, has_ridge = float(best.quadratic.value[0]), bool(errors.undetermined.any())
+    precision = ends.quadratic.information if is_regular else ends.quadratic.scoring
+    scaled, root = unit_diagonal(precision + least_precision[:, None] * np.eye(len(ranges)))
+    covariance = (
+        np.linalg.inv(scaled + 1e-12 * np.eye(len(ranges))) / root[:, None] / root[..., None]
+    )
+    log_mass = ends.quadratic.value + np.linalg.slogdet(covariance)[1] / 2
+    kept = np.append(True, log_mass[1:] >= log_mass[0] + np.log(_NEGLIGIBLE_SHARE))
+    best_value, has_ridge = float(best.quadratic.value[0]), bool(errors.undetermined.any())
     problem = problem.centred_on(best.theta[0]).near(best.theta[0])
     surplus = named(problem.names, errors.surplus[0])
     message = (
@@ -125,14 +143,28 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
     )
     warnings = [Notice("not_identifiable", message, surplus)] if surplus else []
     warnings += [notice for _, notice in input_warnings(problem)]
-    warnings += [search_incomplete()] if found.is_incomplete[0] and not in_funnel else []
-    centred, shapes = Objective.posterior(problem, at), (ends.theta[kept], covariance[kept])
-    kind = has_ridge, in_funnel is not None
-    return Peaks(centred, *shapes, height, widths[0], *kind, found.labels, warnings, at)
+    if searched.is_incomplete[0] and not in_funnel:
+        warnings.append(search_incomplete())
+    return Peaks(
+        objective=Objective.posterior(problem, at),
+        theta=ends.theta[kept],
+        covariance=covariance[kept],
+        best_value=best_value,
+        widths=widths[0],
+        has_ridge=has_ridge,
+        is_funnel=in_funnel is not None,
+        labels=searched.labels,
+        warnings=warnings,
+        calibrated_at=at,
+    )
 
 
-def _beside_funnel(objective: Objective, best: np.ndarray, seed: int) -> Maxima | None:
-    """Maximise with collapsed hierarchical scales held at typical values, if there are any."""
+def _peak_in_funnel(objective: Objective, best: np.ndarray, seed: int) -> Maxima | None:
+    """The maximum with any collapsed hierarchical scales held at typical values, or None.
+
+    A scale has collapsed if the estimate `best` has driven it to its lower bound. If none has, the
+    posterior is not a funnel, and the result is None.
+    """
     problem = objective.problem
     if not problem.graph.is_prior_only.any():
         return None

@@ -7,8 +7,12 @@ from pfield.errors import ModelError, listed
 from pfield.inference.posterior.peaks import Peaks
 from pfield.notices import Notice
 
-# The tail is compared at these two distances from the peak, in standard deviations.
-_FAR = np.array([1e4, 1e7])
+# The profile of the log-posterior is followed out through these distances from the peak, in
+# standard deviations.
+_DISTANCES = np.geomspace(10, 1e7, 7)
+# The fall of the tail is measured between `_DISTANCES[_TAIL_START]`, which is 1e4, and the last of
+# the distances.
+_TAIL_START = 3
 # If the log-posterior levels off this far below its peak, no sampler will reach the tail.
 _OUT_OF_REACH = 20.0
 
@@ -16,7 +20,8 @@ _OUT_OF_REACH = 20.0
 def check_propriety(peaks: Peaks) -> list[Notice]:
     """Refuse an improper posterior, or only warn if its flat tail is far below the peak."""
     problem, best = peaks.objective.problem, peaks.theta[0]
-    depth: dict[str, float] = {}
+    # For each parameter whose tail does not decay, how far that tail lies below the peak.
+    tail_depth: dict[str, float] = {}
     for index in np.flatnonzero(problem.parameters.has_flat_prior).tolist():
         search = ProfileLikelihood(peaks.objective, peaks.theta, [index])
         size = max(abs(best[index]), np.nan_to_num(peaks.widths[index], posinf=0)) or 1
@@ -25,27 +30,29 @@ def check_propriety(peaks: Peaks) -> list[Notice]:
             if np.isfinite(bound[index]):
                 continue
             # Walk out in stages, so that the other parameters can follow a ridge.
-            starts, heights = best[None], []
-            for distance in np.geomspace(10, _FAR[1], 7):
+            starts, profile = best[None], []
+            for distance in _DISTANCES:
                 theta, value = search.maximize(
                     np.array([best[index] + side * spread * distance]), starts
                 )
                 starts = np.vstack([theta, best])
-                heights.append(value[0])
+                profile.append(value[0])
             # The integral converges only if the density falls faster than 1 / distance.
-            if heights[-1] > heights[3] - np.log(_FAR[1] / _FAR[0]) - 0.5 and np.isfinite(
-                heights[-1]
-            ):
+            needed_fall = np.log(_DISTANCES[-1] / _DISTANCES[_TAIL_START]) + 0.5
+            if np.isfinite(profile[-1]) and profile[-1] > profile[_TAIL_START] - needed_fall:
                 name = problem.names[index]
-                depth[name] = min(depth.get(name, np.inf), peaks.height - heights[3])
+                tail_depth[name] = min(
+                    tail_depth.get(name, np.inf), peaks.best_value - profile[_TAIL_START]
+                )
     remedy = "Give bounds or a proper prior."
-    if shallow := [name for name, below in depth.items() if below < _OUT_OF_REACH]:
+    if shallow := [name for name, below in tail_depth.items() if below < _OUT_OF_REACH]:
         raise ModelError(
             f"the posterior is improper: the prior of {listed(shallow)} is flat and unbounded, and "
             f"the likelihood does not die away far out. {remedy}"
         )
     message = (
-        f"the prior of {listed(depth)} is flat and unbounded, and the likelihood levels off far "
-        f"from its peak, so the posterior is improper. The draws describe the peak alone. {remedy}"
+        f"the prior of {listed(tail_depth)} is flat and unbounded, and the likelihood levels off "
+        "far from its peak, so the posterior is improper. The draws describe the peak alone. "
+        f"{remedy}"
     )
-    return [Notice("improper_posterior", message, tuple(depth))] * bool(depth)
+    return [Notice("improper_posterior", message, tuple(tail_depth))] if tail_depth else []

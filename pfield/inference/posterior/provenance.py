@@ -14,12 +14,14 @@ from pfield.files.model_file import model_from_document
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model, resolved
 
-# A model with Python in it cannot be stored with its draws, so the latest are kept in memory.
+# A model that contains Python code cannot be stored with its draws. So the models and data of the
+# latest posteriors are kept in memory, under an identifier that the draws carry.
 _REMEMBERED: dict[str, Problem] = {}
 _MOST_REMEMBERED = 16
 
 
 def remember(posterior: Any, problem: Problem) -> None:
+    """Keep the model and data of a new posterior, so that `problem_behind` can find them."""
     attrs, sensors = posterior.posterior.attrs, problem.sensors
     attrs["run"] = uuid4().hex
     _REMEMBERED[attrs["run"]] = problem
@@ -30,9 +32,10 @@ def remember(posterior: Any, problem: Problem) -> None:
 
 
 def problem_behind(posterior: Any, model: Any = None) -> Problem:
-    """Recover the problem that a posterior was drawn for.
+    """Recover the model and the data that a posterior was drawn for.
 
-    A given `model` replaces the stored one.
+    They come from memory if the posterior was drawn recently in this process, and otherwise from
+    what is stored with the draws. A given `model` replaces the stored one.
     """
     if not has_group(posterior, "posterior"):
         raise PfieldError(
@@ -51,7 +54,7 @@ def problem_behind(posterior: Any, model: Any = None) -> Problem:
     values = {str(name): v.to_numpy() for name, v in group(posterior, "constant_data").items()}
     if absent := [name for name in resolved(model).columns if name not in values]:
         raise PfieldError(
-            f"the posterior has no column {listed(absent)}, so it is of another model."
+            f"the posterior has no column {listed(absent)}, so it was drawn for another model."
         )
     reading = group(posterior, "observed_data")["reading"]
     groups = json.loads(attrs.get("groups", "{}"))

@@ -75,9 +75,9 @@ def sample(
     draws, tune, chains, target_accept, cores
         As for ``pm.sample``. For SMC, a chain is an independent run.
     sampler : {"auto", "nuts", "nutpie", "smc"}
-        By default independence Metropolis from a mixture fitted to the posterior. If its R-hat,
-        ESS or Pareto k fails, PyMC's NUTS or sequential Monte Carlo takes over. SMC also gives the
-        evidence, as ``sample_stats["log_marginal_likelihood"]``.
+        By default, independence Metropolis from a mixture that is fitted to the posterior. If its
+        draws fail a check of R-hat, ESS or Pareto k, PyMC's NUTS or sequential Monte Carlo (SMC)
+        takes over. SMC also gives the evidence, as ``sample_stats["log_marginal_likelihood"]``.
     pointwise : bool
         Whether to add the groups ``log_likelihood`` and ``posterior_predictive``. Where rows
         share errors, both are conditional on the other rows' readings.
@@ -99,7 +99,7 @@ def sample(
     Warns
     -----
     PfieldWarning
-        If R-hat, the effective sample size or divergences speak against the draws.
+        If R-hat, the effective sample size or divergences cast doubt on the draws.
 
     Raises
     ------
@@ -126,7 +126,7 @@ def sample(
 def posterior_of(
     model: Any, data: Any, options: SamplerOptions, *, pointwise: bool, prior: bool = False
 ) -> Any:
-    """As `sample`, but the warnings are only recorded with the draws."""
+    """Do the work of `sample`. Warnings are stored with the draws, and are not raised."""
     sensors = None
     if isinstance(model, Fit):
         sensors = record_of(model).sensors if data is None else None
@@ -140,7 +140,10 @@ def posterior_of(
 
 
 def _as_fitted(problem: Problem) -> Any:
-    """The problem's model; or a copy with the problem's data, if `pm.set_data` has changed it."""
+    """The model of a fit, with the data that it had when it was fitted.
+
+    If `pm.set_data` has since changed a PyMC model, this is a copy with the earlier data.
+    """
     from_table = () if problem.sensors is None else problem.sensors.values
     changed = {
         variable.name: values
@@ -166,12 +169,14 @@ def _as_fitted(problem: Problem) -> Any:
 def _prepare(
     problem: Problem, options: SamplerOptions, pointwise: bool
 ) -> tuple[Peaks, list[Notice]]:
+    """Refuse at once if the `pointwise` groups would be too large, and then find the peaks."""
     if pointwise:
         check_pointwise_size(problem, options.draws * options.chains)
     return prepared(problem, options)
 
 
 def _groups(problem: Problem, peaks: Peaks, draws: Draws, seed: int) -> dict[str, Any]:
+    """ArviZ's groups ``posterior`` and ``sample_stats`` for the draws."""
     statistics = draws.statistics
     if isinstance(statistics, dict):
         statistics = dataset({k: (("chain", "draw"), v) for k, v in statistics.items()})
@@ -188,8 +193,9 @@ def sample_sensors(
     pointwise: bool,
     prior: bool = False,
 ) -> Any:
+    """Draw from the posterior of a table that has been read, and build ArviZ's groups."""
     problem = problem_on(model, sensors)
-    peaks, found = _prepare(problem, options, pointwise)
+    peaks, notices = _prepare(problem, options, pointwise)
     problem = problem.anchored_at(peaks.theta[:1])
     draws = draws_of(peaks, options)
     groups = _groups(problem, peaks, draws, options.seed) | data_groups(problem)
@@ -197,14 +203,15 @@ def sample_sensors(
         groups |= effect_groups(problem, groups["posterior"], draws.theta, options, pointwise)
     elif pointwise:
         groups |= pointwise_groups(peaks.objective.problem, draws.theta, options)
-    groups |= prior_groups(problem, draws.theta, options) if prior else {}
+    if prior:
+        groups |= prior_groups(problem, draws.theta, options)
     groups = {
         name: with_label_dimensions(problem, values, options.shared_dims)
         for name, values in groups.items()
     }
-    found += [*draws.judged(peaks)[1], *missing_warnings(sensors)]
+    notices += [*draws.judged(peaks)[1], *missing_warnings(sensors)]
     posterior = inference_data(groups)
-    record(posterior, model, draws.sampler, options.seed, found, calibration_notes(peaks))
+    record(posterior, model, draws.sampler, options.seed, notices, calibration_notes(peaks))
     remember(posterior, problem)
     return posterior
 
@@ -218,13 +225,14 @@ def _sample_pymc_model(
     try:
         problem = problem_of(model, None)
     except BeyondEstimationError:
+        # pfield cannot read this model's likelihood, so only PyMC's own tools can be used.
         if options.sampler == "smc" or prior:
             raise
         problem, posterior = None, with_model_data(nuts_on_model(model, options), model)
-        found = convergence_warnings(posterior)
+        notices = convergence_warnings(posterior)
     else:
         assert problem is not None
-        peaks, found = _prepare(problem, options, pointwise)
+        peaks, notices = _prepare(problem, options, pointwise)
         if (draws := batched_draws(peaks, options)) is None:
             posterior = nuts_on_model(model, options, _starts(peaks, options))
             theta = parameter_draws(posterior, problem.names)
@@ -234,26 +242,27 @@ def _sample_pymc_model(
         else:
             groups = _with_deterministics(_groups(problem, peaks, draws, options.seed), model)
         sampler, posterior = draws.sampler, with_model_data(inference_data(groups), model)
-        found += draws.judged(peaks)[1]
+        notices += draws.judged(peaks)[1]
     if pointwise and problem is not None and draws is not None and not problem.graph.others:
         for name, values in pointwise_groups(problem, draws.theta, options).items():
             posterior = with_group(posterior, name, values)
     elif pointwise:
-        shared = {"model": model, "progressbar": options.progressbar}
-        loglik = pm.stats.compute_log_likelihood(posterior, extend_inferencedata=False, **shared)
+        arguments = {"model": model, "progressbar": options.progressbar}
+        loglik = pm.stats.compute_log_likelihood(posterior, extend_inferencedata=False, **arguments)
         posterior = with_group(posterior, "log_likelihood", loglik)
         with never_cut_short():
             pm.sample_posterior_predictive(
-                posterior, random_seed=options.seed, extend_inferencedata=True, **shared
+                posterior, random_seed=options.seed, extend_inferencedata=True, **arguments
             )
     names = [rv.name for rv in model.free_RVs]
     if problem is not None and draws is not None:
-        for name, values in prior_groups(problem, draws.theta, options).items() if prior else ():
-            posterior = with_group(posterior, name, values)
+        if prior:
+            for name, values in prior_groups(problem, draws.theta, options).items():
+                posterior = with_group(posterior, name, values)
         names += [tensor.name for tensor, _ in derived_quantities(problem)]
         remember(posterior, problem)
     posterior.posterior.attrs["parameters"] = json.dumps(names)
-    record(posterior, model, sampler, options.seed, found)
+    record(posterior, model, sampler, options.seed, notices)
     return posterior
 
 
@@ -268,7 +277,10 @@ def _with_deterministics(groups: dict[str, Any], model: pm.Model) -> dict[str, A
 
 
 def _angles(problem: Problem, peaks: Peaks, theta: np.ndarray) -> dict[str, Any]:
-    """The derived angles, unwrapped. PyMC's own draws may lie on both sides of the wrap-around."""
+    """The draws of derived angles, shifted by whole turns to lie near their value at the peak.
+
+    PyMC's own draws may lie on both sides of the point where an angle wraps around.
+    """
     names = [tensor.name for tensor, _ in derived_quantities(problem) if period_of(tensor)]
     variables = posterior_group(problem, theta, peaks.theta[0])
     return {name: variables[name] for name in names}

@@ -1,5 +1,6 @@
 """`sample_many`: the posterior of each event of a table, summarised."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
@@ -69,10 +70,8 @@ def sample_many(
     >>> list(pf.sample_many(bell, data, seed=0))
     ['peak', 'xc', 'yc', 'peak_sd', 'xc_sd', 'yc_sd', 'ess', 'warnings']
     """
-    options, names = (
-        SamplerOptions(draws, tune, chains, sampler, seed=seed),
-        adapt(model).graph.names,
-    )
+    options = SamplerOptions(draws, tune, chains, sampler, seed=seed)
+    names = adapt(model).graph.names
     if clashes := set(names) & {"ess", "warnings", *(f"{name}_sd" for name in names)}:
         raise ModelError(f"{listed(clashes)} is also a column of the result. Rename the parameter.")
     least_ess: dict[Any, float] = {}
@@ -102,8 +101,9 @@ def sample_events(
 ) -> tuple[Fits, np.ndarray]:
     """Posterior means and covariances in the form of fits, and each event's least ESS."""
     shipped, count = Shipped(model), len(events.labels)
-    size = min(_BATCH, -(-count // (4 * core_count(workers))))
-    blocks = [slice(first, first + size) for first in range(0, count, size)]
+    # Aim for at least four tasks for each core.
+    batch_size = min(_BATCH, math.ceil(count / (4 * core_count(workers))))
+    blocks = [slice(first, first + batch_size) for first in range(0, count, batch_size)]
     batches = [(shipped, events.part(block)) for block in blocks]
     work = partial(_sample_batch, replace(options, cores=1))
     if client is not None:
@@ -113,18 +113,18 @@ def sample_events(
     else:
         # Do not use threads, because PyMC's NUTS changes PyTensor's settings for the whole process.
         results = enumerate(map(work, batches))
-    each: dict[Any, Any] = {}
+    by_event: dict[Any, Any] = {}
     with progress_bar("Events", count, shown=progressbar) as advance:
         for number, batch in results:
-            each.update(enumerate(batch, blocks[number].start))
+            by_event.update(enumerate(batch, blocks[number].start))
             advance(len(batch))
     names = dict.fromkeys(
-        [*adapt(model).parameters.common_names, *(n for f, _ in each.values() for n in f.names)]
+        [*adapt(model).parameters.common_names, *(n for f, _ in by_event.values() for n in f.names)]
     )
-    whole = Fits.blank(events.labels, list(names), None)
-    for event, (fits, _) in each.items():
-        whole.put(np.array([event]), fits)
-    return whole, np.array([each[event][1] for event in range(count)])
+    all_fits = Fits.blank(events.labels, list(names), None)
+    for event, (fits, _) in by_event.items():
+        all_fits.put(np.array([event]), fits)
+    return all_fits, np.array([by_event[event][1] for event in range(count)])
 
 
 def _sample_batch(
@@ -136,9 +136,10 @@ def _sample_batch(
 def _sample_event(
     model: Model | pm.Model, sensors: Sensors, options: SamplerOptions
 ) -> tuple[Fits, float]:
+    """One event's posterior moments as `Fits`, and its least ESS. An error becomes a warning."""
     try:
         problem = problem_on(model, sensors)
-        peaks, found = prepared(problem, options)
+        peaks, warnings = prepared(problem, options)
         problem = problem.anchored_at(peaks.theta[:1])
         draws = draws_of(peaks, options)
     except PfieldError as error:
@@ -146,16 +147,20 @@ def _sample_event(
         code = "unusable_row" if isinstance(error, RowError) else "not_converged"
         fits.warnings[0] = [Notice(code, str(error))]
         return fits, np.nan
-    fits, (checks, doubts) = Fits.blank(pd.RangeIndex(1), problem.names, None), draws.judged(peaks)
+    fits, (checks, draw_warnings) = (
+        Fits.blank(pd.RangeIndex(1), problem.names, None),
+        draws.judged(peaks),
+    )
     flat = with_allowance(peaks, draws.theta, options.seed).reshape(-1, len(problem.names))
     fits.theta[0], fits.covariance[0] = problem.space.wrapped(flat.mean(axis=0)), np.cov(flat.T)
-    fits.converged[0], fits.iterations[0] = not doubts, options.draws
+    fits.converged[0], fits.iterations[0] = not draw_warnings, options.draws
     for tensor, shape, values in derived_draws(problem, flat, peaks.theta[0]):
         moments = np.column_stack([values.mean(axis=0), values.std(axis=0, ddof=1)])
         fits.add_derived(
             0, dict(zip(problem.graph.entry_names(tensor, shape), moments, strict=True))
         )
     fits.location.update(problem.positions.in_degrees(fits.theta, fits.covariance))
-    if found := [*found, *doubts, *missing_warnings(sensors)]:
-        fits.warnings[0] = found
+    warnings = [*warnings, *draw_warnings, *missing_warnings(sensors)]
+    if warnings:
+        fits.warnings[0] = warnings
     return fits, float(np.floor(checks["ess"].min()))

@@ -1,8 +1,8 @@
-"""Sequential Monte Carlo with adaptive tempering, as a pure step over callables.
+"""Sequential Monte Carlo with adaptive tempering, for any target that is given as functions.
 
-Particles begin in any proper reference distribution, and are tempered from there to the target. So
-unlike PyMC's SMC, which begins in the prior, it takes flat priors too. The weights on the way give
-the target's normalising constant, the evidence.
+Particles begin in any proper reference distribution, and are tempered from there to the target.
+PyMC's SMC begins in the prior, so unlike this one it cannot take a flat prior. The weights on the
+way give the target's normalising constant, the evidence.
 """
 
 from collections.abc import Callable
@@ -13,8 +13,10 @@ from scipy.special import logsumexp
 
 from pfield.engine.batch import far_from_optimum
 
+# The greatest number of Metropolis steps after each resampling.
 _MOST_MOVES = 400
-# After a particle has on average been replaced this often, few are still copies of each other.
+# When proposals are independent draws, each particle is moved this many times on average. Few are
+# then still copies of each other.
 _FRESH_MOVES = 3.0
 
 
@@ -43,13 +45,15 @@ class Particles(NamedTuple):
 
 
 class State(NamedTuple):
+    """Equally weighted particles of reference × (target / reference) ** `inverse_temperature`."""
+
     particles: Particles
     inverse_temperature: float = 0.0
     log_evidence: float = 0.0
 
 
 def resampled(weights: np.ndarray, rng: np.random.Generator, *, shuffle: bool = True) -> np.ndarray:
-    """The indices of the survivors of systematic resampling."""
+    """The indices that systematic resampling picks, as many as there are weights."""
     cumulative, count = weights.cumsum(), len(weights)
     survivors = cumulative.searchsorted(
         (np.arange(count) + rng.random()) * (cumulative[-1] / count)
@@ -60,18 +64,24 @@ def resampled(weights: np.ndarray, rng: np.random.Generator, *, shuffle: bool = 
 def _moved(
     bridge: Bridge, old: Particles, beta: float, rng: np.random.Generator, *, fresh: bool
 ) -> tuple[Particles, float]:
-    """One Metropolis step: to a fresh draw, or along the difference of two other particles."""
+    """Take one Metropolis step at the inverse temperature `beta`, and give the share accepted.
+
+    With `fresh`, the proposal is a new draw from the reference. Otherwise it is a move along the
+    difference between two random particles (differential evolution).
+    """
     count, size = old.theta.shape
     if fresh:
         trial = bridge.draw(count, rng)
     else:
-        # A jump by the whole difference can move between modes. A fraction of it explores one mode.
-        share = 2.38 / np.sqrt(2 * size) * 10 ** rng.uniform(-1.3, 0.1, (count, 1))
-        share = np.where(rng.random((count, 1)) < 0.1, 1.0, share)
-        trial = old.theta + share * np.subtract(*old.theta[rng.integers(count, size=(2, count))])
+        # A fraction of the difference explores one mode. The fraction is random, around the usual
+        # choice for this many parameters. One step in ten takes the whole difference, which can
+        # jump between modes.
+        multiple = 2.38 / np.sqrt(2 * size) * 10 ** rng.uniform(-1.3, 0.1, (count, 1))
+        multiple = np.where(rng.random((count, 1)) < 0.1, 1.0, multiple)
+        trial = old.theta + multiple * np.subtract(*old.theta[rng.integers(count, size=(2, count))])
     new = bridge.particles(trial)
-    gain = beta * (new.excess - old.excess) + (0 if fresh else new.base - old.base)
-    is_taken = np.log(rng.random(count)) < gain
+    log_ratio = beta * (new.excess - old.excess) + (0 if fresh else new.base - old.base)
+    is_taken = np.log(rng.random(count)) < log_ratio
     parts = (np.where(is_taken, a.T, b.T).T for a, b in zip(new, old, strict=True))
     return Particles(*parts), float(is_taken.mean())
 
@@ -88,29 +98,35 @@ def _next_rise(excess: np.ndarray, remaining: float) -> float:
 
 
 def smc_step(bridge: Bridge, state: State, rng: np.random.Generator, moves: float = 4.0) -> State:
-    """Reweight, resample and move.
+    """Raise the inverse temperature, and then reweight, resample and move the particles.
 
-    On average a particle moves once for each parameter, and at the end `moves` times as often.
+    On average, a particle makes one accepted move for each parameter. In the last step it makes
+    `moves` times as many.
     """
     particles, beta, log_evidence = state
     rise = _next_rise(particles.excess, 1 - beta)
-    beta, log_weight = 1.0 if rise == 1 - beta else beta + rise, rise * particles.excess
+    beta = 1.0 if rise == 1 - beta else beta + rise
+    log_weight = rise * particles.excess
     survivors = resampled(np.exp(log_weight - log_weight.max()), rng)
     particles = Particles(*(part[survivors] for part in particles))
     # If the target is reached in one step, the reference is so close to it that independent
     # proposals from the reference mix best.
     is_close = rise == 1
-    wanted = _FRESH_MOVES if is_close else particles.theta.shape[1] * (moves if beta == 1 else 1.0)
+    moves_per_parameter = moves if beta == 1 else 1.0
+    moves_left = _FRESH_MOVES if is_close else particles.theta.shape[1] * moves_per_parameter
     for attempt in range(_MOST_MOVES):
-        if wanted <= 0:
+        if moves_left <= 0:
             break
-        particles, share = _moved(bridge, particles, beta, rng, fresh=is_close or attempt % 4 == 3)
-        wanted -= share
+        particles, accepted = _moved(
+            bridge, particles, beta, rng, fresh=is_close or attempt % 4 == 3
+        )
+        moves_left -= accepted
     return State(particles, beta, log_evidence + logsumexp(log_weight) - np.log(len(log_weight)))
 
 
 @far_from_optimum()
 def run_smc(bridge: Bridge, count: int, rng: np.random.Generator, moves: float = 4.0) -> State:
+    """Temper `count` particles from the reference to the target. `moves` is as in `smc_step`."""
     state = State(bridge.particles(bridge.draw(count, rng)))
     while state.inverse_temperature < 1:
         state = smc_step(bridge, state, rng, moves)

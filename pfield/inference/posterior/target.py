@@ -17,20 +17,26 @@ _LOGISTIC_SCALE = 1.5
 
 
 class Whitening:
-    """The map from a sampler's *points* to the parameters.
+    """The map from a sampler's coordinates, called *points*, to the parameters.
 
-    It is `centre + shape @ point`, followed by a logistic or exponential function for the bounds.
+    A point becomes `centre + shape @ point`, which ranges over all real numbers. A logistic
+    function then maps each entry between two bounds, or an exponential function to one side of a
+    single bound. The centre and the shape make the highest peak look like a standard normal.
     """
 
     def __init__(self, peaks: Peaks, bounds: tuple[np.ndarray, np.ndarray] | None = None) -> None:
         lower, upper = bounds or peaks.objective.problem.space.bounds
-        self._both = np.isfinite(lower) & np.isfinite(upper)
-        self._one = np.isfinite(lower) != np.isfinite(upper)
-        self._origin = np.where(np.isfinite(lower), lower, np.where(self._one, upper, 0))
-        self._span = np.where(self._both, upper - lower, np.where(np.isfinite(upper), -1.0, 1.0))
-        self._is_boxed = bool(self._both.all())
+        self._has_two_bounds = np.isfinite(lower) & np.isfinite(upper)
+        self._has_one_bound = np.isfinite(lower) != np.isfinite(upper)
+        # A parameter is `origin + span * _constrain(...)`, so a lone upper bound has a span of -1.
+        self._origin = np.where(np.isfinite(lower), lower, np.where(self._has_one_bound, upper, 0))
+        self._span = np.where(
+            self._has_two_bounds, upper - lower, np.where(np.isfinite(upper), -1.0, 1.0)
+        )
+        self._is_boxed = bool(self._has_two_bounds.all())
 
         spread = np.sqrt(np.diagonal(peaks.covariance, axis1=1, axis2=2))
+        # Move each peak off the bounds, which are infinitely far away in the new coordinates.
         margin = np.minimum(spread / 2, (upper - lower) / 4)
         centres = self._unconstrain(np.clip(peaks.theta, lower + margin, upper - margin))
         self._centre = centres[0]
@@ -41,22 +47,28 @@ class Whitening:
         to_point = whiten / (self._span * self._constrain(centres)[1])[:, None]
         # Each peak's centre and covariance, as points.
         self.peaks = (centres - self._centre) @ whiten.T, to_point @ peaks.covariance @ to_point.mT
-        self._is_narrow = self._both & (self._span <= peaks.widths)
+        # The parameters whose bounds are no wider than their plausible range.
+        self._is_narrow = self._has_two_bounds & (self._span <= peaks.widths)
 
     def whole_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The centre and shape of a component that is nearly flat between bounds, or else wide."""
+        """The mean and the shape matrix, as points, of a Student-t that covers the whole range.
+
+        It is nearly uniform between narrow bounds, and four times as wide as the peak in any other
+        parameter. Both arrays have a first axis of one component.
+        """
         whiten, wide = np.linalg.inv(self._shape), 4 * np.linalg.norm(self._shape, axis=1)
         scaled = whiten * np.where(self._is_narrow, _LOGISTIC_SCALE, wide)
         return (whiten @ (-self._centre * self._is_narrow))[None], (scaled @ scaled.T)[None]
 
     @far_from_optimum()
     def _unconstrain(self, theta: np.ndarray) -> np.ndarray:
+        """Map parameters to the real line, by a logit or a logarithm where they have bounds."""
         share = (theta - self._origin) / self._span
-        odds = np.log(np.where(self._both, share / (1 - share), share))
-        return np.where(self._both | self._one, odds, share)
+        odds = np.log(np.where(self._has_two_bounds, share / (1 - share), share))
+        return np.where(self._has_two_bounds | self._has_one_bound, odds, share)
 
     def _constrain(self, free: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Undo the transform to the real line, up to the origin and the span.
+        """Map real numbers into (0, 1) for two bounds, or to positive ones for one bound.
 
         Returns the value, its derivative, and the derivative of the logarithm of that derivative.
         """
@@ -64,9 +76,11 @@ class Whitening:
         boxed = share, share * expit(-free), 1 - 2 * share
         if self._is_boxed:
             return boxed
-        grown = np.exp(np.where(self._one, free, 0))
-        open_ended = np.where(self._one, grown, free), grown, self._one
-        return tuple(np.where(self._both, *pair) for pair in zip(boxed, open_ended, strict=True))
+        grown = np.exp(np.where(self._has_one_bound, free, 0))
+        open_ended = np.where(self._has_one_bound, grown, free), grown, self._has_one_bound
+        return tuple(
+            np.where(self._has_two_bounds, *pair) for pair in zip(boxed, open_ended, strict=True)
+        )
 
     def points(self, theta: np.ndarray) -> np.ndarray:
         return (self._unconstrain(theta) - self._centre) @ np.linalg.inv(self._shape).T
@@ -76,22 +90,27 @@ class Whitening:
 
     @far_from_optimum()
     def log_jacobian(self, points: np.ndarray) -> np.ndarray:
+        """The log-determinant of the derivative of the parameters with respect to each point."""
         slopes = self._constrain(self._centre + points @ self._shape.T)[1]
         return np.log(slopes).sum(axis=-1) + np.log(np.abs(self._span) * np.diag(self._shape)).sum()
 
     def pulled_back(
         self, function: Callable[[np.ndarray], tuple[Any, np.ndarray]], point: np.ndarray
     ) -> tuple[np.float64, np.ndarray]:
-        """Evaluate a log-density of the parameters, and its gradient, in whitened coordinates."""
+        """The log-density of a point and its gradient, including the Jacobian up to a constant.
+
+        `function` gives the log-density of the parameters and its gradient.
+        """
         share, jacobian, jacobian_score = self._constrain(self._centre + self._shape @ point)
         value, gradient = function((self._origin + self._span * share)[None])
-        if not (value := value + np.log(jacobian).sum()) > -np.inf:
+        value = value + np.log(jacobian).sum()
+        if not value > -np.inf:
             return np.float64(-np.inf), np.zeros(self.size)
         return value, (gradient * self._span * jacobian + jacobian_score) @ self._shape
 
 
 class Density:
-    """The log-posterior of one point up to a constant, and its gradient, for NUTS."""
+    """For NUTS: the log-posterior at a whitened point, up to a constant, and its gradient."""
 
     def __init__(self, objective: Objective, whitening: Whitening) -> None:
         self.whitening, problem = whitening, objective.problem
@@ -110,7 +129,9 @@ class Density:
         return self.whitening.pulled_back(self._of_parameters, point)
 
     def _of_parameters(self, theta: np.ndarray) -> tuple[np.float64, np.ndarray]:
+        """The log-posterior and its gradient at `theta`, which is shaped (1, parameter)."""
         chains = (chain.likelihood.gradient(theta) for chain in self._problem.chains)
+        # Sum the values, and the gradients, over the model's `SensorChain` variables.
         [value], [gradient] = (sum(rest, first) for first, *rest in zip(*chains, strict=True))
         value, gradient = value / self._temperature, gradient / self._temperature
         for term in self._other_terms:
@@ -125,5 +146,6 @@ class Density:
 
 
 def _density_of(model: Any, sensors: Any, temperature: float, whitening: Whitening) -> Density:
+    """Rebuild a pickled `Density` in a worker process."""
     problem = Problem(model, sensors).near(whitening.parameters(np.zeros(whitening.size)))
     return Density(Objective(problem, temperature=temperature), whitening)

@@ -1,4 +1,7 @@
-"""A posterior by SMC, which weighs rival modes, follows ridges and gives the evidence."""
+"""A posterior by sequential Monte Carlo (SMC).
+
+SMC gives each of several modes its right weight, follows ridges, and estimates the evidence.
+"""
 
 import math
 
@@ -15,14 +18,17 @@ from pfield.parallel import in_threads
 # The least number of particles, for a quick and for a costly likelihood. With 2000, each peak's
 # share of the mass is accurate to about 1%.
 _LEAST_PARTICLES, _LEAST_COSTLY_PARTICLES = 2000, 500
-# The reference has heavier tails than the peaks, and spreads `_BROAD_SHARE` of its mass widely, to
-# cover any mode that the search missed. The number of peaks is limited, because each adds to the
-# cost of every step.
+# SMC starts from a reference distribution that has heavier tails than the peaks, and spreads
+# `_BROAD_SHARE` of its mass widely to cover any mode that the search missed. It includes at most
+# `_MOST_PEAKS` peaks, because each adds to the cost of every step.
 _BROAD_SHARE, _MOST_PEAKS = 0.4, 12
 
 
 class _Reference:
-    """A mixture: a Student-t at each peak, and a uniform or Cauchy in every parameter."""
+    """The distribution from which SMC starts: a Student-t at each peak, plus a broad component.
+
+    In the broad one, each parameter is uniform if its bounds are narrow, and otherwise Cauchy.
+    """
 
     def __init__(self, peaks: Peaks) -> None:
         centres, shapes = peaks.theta[:_MOST_PEAKS], 2 * peaks.covariance[:_MOST_PEAKS]
@@ -48,7 +54,7 @@ class _Reference:
 
 
 class _AdaptedReference:
-    """An adapted proposal, as a distribution of the parameters."""
+    """A start for SMC from the mixture that Metropolis fitted, mapped back to the parameters."""
 
     def __init__(self, proposal: Proposal) -> None:
         self._mixture, self._whitening = proposal.mixture(), proposal.whitening
@@ -57,9 +63,10 @@ class _AdaptedReference:
         return self._whitening.parameters(self._mixture.draw(count, rng))
 
     def log_density(self, theta: np.ndarray) -> np.ndarray:
-        """On or outside the bounds this gives 0.
+        """The log-density of parameters that are shaped (particle, parameter).
 
-        Any finite value would do: the posterior is zero.
+        On or outside the bounds it is given as 0. Any finite value would do there, since the
+        posterior is zero.
         """
         points = self._whitening.points(theta)
         density = self._mixture.log_density(points) - self._whitening.log_jacobian(points)
@@ -69,9 +76,10 @@ class _AdaptedReference:
 def tempered_draws(
     peaks: Peaks, options: SamplerOptions, proposal: Proposal | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each independent run: the draws, their log-posterior, and the log-evidence.
+    """Run SMC once for each chain.
 
-    For a costly likelihood, starting from an adapted `proposal` saves tempering steps.
+    Returns the draws (chain, draw, parameter), their log-posterior, and each chain's log-evidence.
+    For a costly likelihood, starting from a fitted `proposal` saves tempering steps.
     """
     reference = _Reference(peaks) if proposal is None else _AdaptedReference(proposal)
     count = max(options.draws, _LEAST_PARTICLES if proposal is None else _LEAST_COSTLY_PARTICLES)
@@ -87,16 +95,21 @@ def tempered_draws(
 
 
 def _log_normaliser(peaks: Peaks) -> float:
-    """The log of the prior's normalising constant, which the objective omits; NaN if improper."""
+    """What must be added to SMC's log-evidence to normalise the prior; NaN if it is improper."""
     problem = peaks.objective.problem
     widths = np.diff(problem.space.bounds, axis=0)[0]
     if np.isinf(widths[problem.parameters.has_flat_prior]).any():
         return np.nan
     # The draws cover only one of the k! numberings of k sources, so multiply the evidence by k!.
     total = 0.0 if peaks.labels is None else math.lgamma(len(peaks.labels.slots) + 1)
-    for name, free in () if problem.adapter.holds_data else problem.model.free.items():
+    if problem.adapter.holds_data:
+        return total
+    # A flat prior with a period or a margin is uniform over the range that is searched. Divide by
+    # that width, and undo any division by the declared width that the objective includes.
+    for name, free in problem.model.free.items():
         if free.prior is None and (free.periodic or free.margin is not None):
             declared = np.ptp(bounds(free))
-            total += np.log(declared) if np.isfinite(declared) and not free.periodic else 0
+            if np.isfinite(declared) and not free.periodic:
+                total += np.log(declared)
             total -= np.log(widths[problem.names.index(name)])
     return total
