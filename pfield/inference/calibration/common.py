@@ -59,8 +59,8 @@ def learn(
     if not common and (effect == "none" or (effect == "auto" and problem.sensors.names is None)):
         return model.replace(parameters=position_bounds), messages
 
-    # Estimate the sensor effects as if the rows were independent, which loses precision but adds no
-    # bias.
+    # Estimate the sensor effects as if the rows were independent. That loses some precision, but
+    # adds no bias.
     joint = _joint(problem.as_independent(), known, per_event)
     best = _best_without_effects(joint, Options(seed=seed))
     best, effects = _with_effects(joint, best, effect, messages)
@@ -171,7 +171,7 @@ def _surveyed_area(model: Model, problem: Problem, known: np.ndarray) -> dict[st
         true_values, free = known[:, problem.names.index(name)], model.free[name]
         if free.margin is None or not np.ptp(true_values) > _LEAST_COVERAGE * np.ptp(values[axis]):
             return {}
-        # The unbiased estimate of a uniform range, from its extremes.
+        # Extend the range by the mean gap between sources, which is unbiased if they are uniform.
         gap = np.ptp(true_values) / (len(true_values) - 1)
         lower, upper = np.clip(
             [true_values.min() - gap, true_values.max() + gap], *bounds(free)

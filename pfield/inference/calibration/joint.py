@@ -27,7 +27,10 @@ class Joint:
         self.bounds = self.unknowns(lower), self.unknowns(upper)
 
     def unknowns(self, theta: np.ndarray) -> np.ndarray:
-        """The unknowns for `theta` (event, parameter). A common parameter gets its median."""
+        """Pack `theta`, shaped (event, parameter), into the vector of unknowns.
+
+        A parameter that is common to all events gets the median of its values.
+        """
         return np.array([np.median(theta[self.index_of == index]) for index in range(self.size)])
 
     def theta(self, unknowns: np.ndarray) -> np.ndarray:

@@ -71,8 +71,8 @@ class KnownEvents:
         events = split_events(model, self.frame, self.by)
         assert events.sensors.reading is not None
         counts = events.spans.reduce((~np.isnan(events.sensors.reading)).astype(np.int64))
-        # Keep an error that repeated rows share if any event has such rows. Many events together
-        # can determine it, even if one event has too few sensors.
+        # Some shared errors are declared only for sensors with repeated rows. Keep such an error if
+        # any event has repeats: many events together can determine it, even if one alone cannot.
         states = repeat_states(resolved(model), events.sensors, events.counts).max(axis=0)
         chosen = variant(model, np.where(states, REPEATED, NOT_REPEATED).tolist())
         problem = Problem(
@@ -112,8 +112,8 @@ def known_events(
             )
         if positions.planes:
             true_values |= positions.from_degrees(*lat_lon)
-            # Each event has its own map projection, so compare positions on that of the first
-            # event.
+            # Each event has its own map projection, so compare the sources' positions on the
+            # projection of the first event.
             lat, lon = (part[0] for part in positions.frame.origin)
             x, y, _ = Frame((lat, lon), positions.frame.metres).to_plane(*lat_lon)
             on_one_map = {positions.first["x"]: x, positions.first["y"]: y}

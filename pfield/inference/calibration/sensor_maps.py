@@ -23,8 +23,8 @@ _LEAST_POSITIONS = 15
 # The kernels that are tried. Lengths are shares of the extent of the known positions. A strength is
 # the ratio of the map's variance to that of the remaining error.
 _LENGTHS, _STRENGTHS = (0.05, 0.1, 0.2, 0.4), (0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
-# Maps are kept only if the mean improvement is this many standard errors. The test is strict
-# because the best of many settings is chosen.
+# The maps are kept only if they lower the mean cross-validated error by this many standard errors.
+# The test is strict because the best of many kernels is chosen.
 _SIGNIFICANT = 2.5
 
 
@@ -43,7 +43,8 @@ def with_maps(
     if len(np.unique(points, axis=0)) < _LEAST_POSITIONS:
         return effects, 1.0
     values, rows = chain.independent.values(theta), chain.events.rows
-    # Average each sensor's score and information over each event, and then over each position.
+    # Compute each row's score and information for a small change in its sensor's effect. Average
+    # them for each sensor over each event, and then over each position.
     field_per_effect = values[0] if effects.kind == "gain" else 1.0
     terms = {
         "score": field_per_effect * chain.pointwise(values, rows).score[0],
@@ -54,7 +55,7 @@ def with_maps(
     by_event = pd.DataFrame(terms).groupby(keys).mean().query("information > 0")
     keys = [by_event.index.get_level_values(0), position[by_event.index.get_level_values(1)]]
     by_position = by_event.groupby(keys).mean()
-    # No map can explain the scatter between events at one position.
+    # The scatter between events at the same position is an error that no map can explain.
     squares = (by_event["score"] ** 2 / by_event["information"]).groupby(keys).mean()
     mean_information = by_position["information"].mean()
     scatter = (

@@ -142,7 +142,7 @@ def _iterates(solution: Solution, history: History) -> pd.DataFrame:
         for moved_starts, theta, value in history
     ]
     theta, value = map(np.concatenate, zip(*steps, strict=True))
-    # Number the sources as they are in the result.
+    # If sources can swap places, put their columns in the order that the estimate has.
     theta = theta[:, solution.search.order[best_start]]
     theta[-1] = solution.best.theta[0]
     columns = name_index([*objective.problem.names, "objective"])

@@ -105,6 +105,7 @@ class Fits:
 
     @property
     def width(self) -> Width:
+        """The object that computes the confidence intervals of all the events."""
         correction = SmallSampleCorrection(*self.correction.swapaxes(0, 1))
         return Width(
             self.names,
@@ -265,7 +266,6 @@ def fit_events(
     starts = 1 if options.algorithm == "paper" else options.starts or _USUAL_STARTS
     # The steps of EM are many and small, so it needs larger batches to hide their overhead.
     batch_rows = _BATCH * (1 if options.algorithm == "accelerated" else 4) // starts
-    # A PyMC model may compute across its sensors, so it sees one event at a time.
     adapter = adapt(model)
     # A PyMC model may combine its rows, as in a mean over sensors, so give it one event at a time.
     batch_rows = 1 if adapter.holds_data else max(batch_rows, 1)

@@ -309,6 +309,7 @@ def _latent_mean(chain: BoundChain, theta: np.ndarray) -> pd.Series:
 
 
 def _cell_probabilities(chain: BoundChain, theta: np.ndarray) -> pd.DataFrame:
+    """For each row, the probability of each of the quantizer's cells, given the reading."""
     (pointwise, values), rows = chain.likelihood.conditional(theta), chain.events.rows
     if pointwise.quantizer.has_intervals:
         raise PfieldError("cell_probabilities needs readings that are not intervals.")

@@ -208,7 +208,11 @@ def _subdivide(
     lowest: np.ndarray,
     per_unit: np.ndarray,
 ) -> None:
-    """Split the cells along one more axis, by appending a digit to each number in `cells`."""
+    """Refine a grid by one more axis, updating each row's number in `cells`.
+
+    The row's position along `axis`, counted in cells, is appended to that number as a digit in base
+    `sides[event]`. `ends` has the end of each event's rows.
+    """
     for event in range(len(ends)):
         side, low, scale = sides[event], lowest[event], per_unit[event]
         for row in range(np.uint64(ends[event - 1] if event else 0), np.uint64(ends[event])):

@@ -52,7 +52,8 @@ def lost_directions(information: np.ndarray, is_lost: np.ndarray) -> np.ndarray:
     """
     ridges = null_space(information)
     on_ridge = involved(ridges)
-    # Use the projector on the null space, because an arbitrary basis could mix unrelated ridges.
+    # Take the directions from the projection matrix onto the null space. An arbitrary basis of that
+    # space could mix up groups of parameters that are undetermined for separate reasons.
     projector = (ridges @ ridges.T)[on_ridge] * on_ridge
     directions = projector * (np.abs(projector) > 1e-8) / unit_diagonal(information)[1]
     return np.vstack([directions, np.eye(len(is_lost))[is_lost & ~on_ridge]])

@@ -35,7 +35,8 @@ def tend_to_infinity(problem: Problem, theta: np.ndarray, among: np.ndarray) -> 
         if list(pointwise.varying) != list(keys):
             continue
         values = values[:, spans.rows]
-        # Whether each parameter affects each input of the chain, shaped (parameter, input, row).
+        # Whether each parameter affects the field or each setting of the noise, in each row. The
+        # shape is (parameter, field or setting, row).
         affects = chain.inputs.jacobian(theta[events], spans).T != 0
         loglik = spans.reduce(pointwise.loglik(values, spans.rows))
         for index in np.flatnonzero(among.any(axis=0)):

@@ -11,10 +11,10 @@ from pfield.engine.problem.problem import Problem
 _WORST_SENSORS = 8
 # An event with more rows than this is not tested.
 _MOST_ROWS = 20_000
-# The second source must remove this share of the residuals' sum of squares.
+# A second source is suggested only if it would remove this share of the residuals' sum of squares.
 _EXPLAINED = 0.6
-# Reject a source if one row has more than this share of its effect, since a faulty sensor would
-# explain that equally well.
+# A second source is not suggested if one row has more than this share of its squared effect, since
+# a faulty sensor would explain that equally well.
 _MOST_IN_ONE_ROW = 0.7
 
 

@@ -23,7 +23,7 @@ from pfield.engine.problem.objective import Objective
 # The finite-difference step in a setting. For a positive scale it is a share of the value. For any
 # other setting it is a share of the standard error.
 _STEP = 0.01
-# This many degrees of freedom count as infinite.
+# A number of degrees of freedom that is treated as infinite.
 MANY = 1e9
 # A calibration compares likelihood ratios on a chi-squared scale. The conversion from the F
 # statistic is exact up to its quantile of this probability, and is extrapolated in proportion
@@ -99,10 +99,10 @@ class SmallSampleCorrection(NamedTuple):
         return float(readings / 2 * np.log1p(size * f_statistic / degrees))
 
     def score(self, indices: Sequence[int], deficit: float) -> float:
-        """The chi-squared value that is as rare as a fall of `deficit` in the profile likelihood.
+        """Convert a fall of `deficit` in the profile log-likelihood to a chi-squared value.
 
-        The profile is that of the parameters `indices`. With a known noise level, the value is
-        twice the fall.
+        The profile is that of the parameters `indices`. The result has the same p-value as the fall
+        has in an F test. With a known noise level, it is twice the fall.
         """
         (readings, degrees), size = self.pooled(indices), len(indices)
         if degrees > MANY / 10:
@@ -263,7 +263,7 @@ def _setting_covariance(
 
 
 def _inverse(matrices: np.ndarray) -> np.ndarray:
-    """The inverses, with a small ridge so that undetermined parameters do no harm."""
+    """Invert each information matrix, with a tiny diagonal added so that none is singular."""
     scaled, root = unit_diagonal(matrices)
     inverse = np.linalg.inv(np.nan_to_num(scaled) + 1e-11 * np.eye(root.shape[-1]))
     return inverse / root[:, None] / root[..., None]

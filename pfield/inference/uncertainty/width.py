@@ -28,7 +28,8 @@ from pfield.inference.uncertainty.delta_method import SingularCovariance
 from pfield.inference.uncertainty.small_sample import MANY, NoiseSensitivity, SmallSampleCorrection
 from pfield.model.declaration.calibration import Calibration
 
-# Standard errors are calibrated so that the interval of this probability holds.
+# A calibration scales the standard errors so that intervals of this probability cover the truth as
+# often as they should.
 _USUAL_PROBABILITY = 0.95
 # A second maximum whose log-likelihood is within this much of the best one is always a rival. It is
 # the large-sample cut-off of the 95% confidence region for a position.
@@ -129,10 +130,11 @@ class Width:
         return float(np.median(degrees)) if degrees.size else float(self._degrees.min(initial=MANY))
 
     def _temperature(self, probability: float = _USUAL_PROBABILITY) -> Any:
+        """The calibration's factor on the variances, for a region of this probability."""
         return _temperature(self.calibration, self.names, self.theta, self.rows, probability)
 
     def _stretch(self, probability: float) -> Any:
-        """The calibration's widening at this probability, relative to its widening at 95%."""
+        """The calibration's factor on an interval of this probability, over its factor at 95%."""
         return np.sqrt(self._temperature(probability) / self._temperature())
 
     # Intervals from standard errors
@@ -186,7 +188,7 @@ class Width:
         return value + np.sign(tails - 0.5) * np.hypot(half_width, ndtri(tails) * allowance)
 
     def exceedance(self, estimates: Estimates, threshold: float) -> np.ndarray:
-        """The probability that each function is above the threshold."""
+        """The probability that each estimated quantity is above `threshold`, by Student's t."""
         value, error, degrees, allowance = estimates
         # Satterthwaite's degrees of freedom for a sum of an estimated variance and a known one.
         degrees = np.fmin(degrees / np.nan_to_num(1 - (allowance / error) ** 2, nan=1) ** 2, MANY)
@@ -266,7 +268,10 @@ class Width:
         return float(allowance * np.sqrt(large_sample / self.cutoff(names, _USUAL_PROBABILITY)))
 
     def score(self, names: Sequence[str], deficit: float) -> float:
-        """The chi-squared value that is as rare as a fall of `deficit` in a profile of `names`."""
+        """Convert a fall of `deficit` in the profile log-likelihood of `names` to chi-squared.
+
+        The result has the same p-value as the fall, allowing for an estimated noise level.
+        """
         return self.correction.score(self._indices(names), deficit)
 
     def temperature(self, names: Sequence[str]) -> float:
@@ -278,7 +283,10 @@ class Width:
         return [list(self.names).index(name) for name in names]
 
     def _deficit_of(self, indices: Sequence[int], statistic: Any) -> Any:
-        """Convert a Wald statistic to a fall in log-likelihood: half, or less for few readings."""
+        """Convert a Wald statistic for some parameters to the matching fall in log-likelihood.
+
+        The fall is half the statistic, or less if the noise level is estimated from few readings.
+        """
         is_scale = self.correction.power[list(indices)].any()
         count = MANY if is_scale else self.correction.pooled(indices)[0]
         return count / 2 * np.log1p(statistic / count)
@@ -355,7 +363,7 @@ class Width:
         return f"{sentence}."
 
     def notes(self, probability: float) -> list[str]:
-        """The sentences to print under a table of regions up to this probability."""
+        """The notes to print under a table of regions, the largest of which has `probability`."""
         reason = self.calibration and self.calibration.shortfall(probability)
         return [self.described(), f"Note that {reason}"] if reason else [self.described()]
 
