@@ -78,10 +78,8 @@ def calibration_of(results: Sequence[Scored]) -> Calibration:
     trend: dict[str, Any] = {}
     if max(shrinkage.values(), default=0) > 0:
         name = max(shrinkage, key=shrinkage.__getitem__)
-        power, median_log_level = (
-            np.clip(shrinkage[name] * lines[name].slope, *POWERS),
-            log_levels[name].median(),
-        )
+        power = np.clip(shrinkage[name] * lines[name].slope, *POWERS)
+        median_log_level = log_levels[name].median()
         scores = scores / np.exp(power * (log_levels[name] - median_log_level).fillna(0).to_numpy())
         trend = {
             "follows": name,

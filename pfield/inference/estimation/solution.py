@@ -136,7 +136,11 @@ def _warnings(
 
 
 def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, Notice]]:
-    """Yield (event, warning) where an approximation, a floor or the calibration is in doubt."""
+    """Yield (event, warning) for the doubts about the model that need no residuals.
+
+    They are an inaccurate approximation to the likelihood, readings that stop at a floor, and a
+    calibration that lacks some sensors or has too few events.
+    """
     yield from problem.chains[0].likelihood.doubts(theta)
     yield from unknown_sensor_warnings(problem)
     yield from floor_warnings(problem, theta)

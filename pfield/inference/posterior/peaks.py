@@ -104,11 +104,9 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
         at = problem.named(likeliest.ends.theta[likeliest.best[0]])
     objective = Objective.posterior(problem, at)
     searched = search(objective, Options(seed=seed))
-    problem, best, widths = (
-        searched.starts.problem,
-        searched.ends.take(searched.best),
-        searched.starts.widths,
-    )
+    problem = searched.starts.problem
+    best = searched.ends.take(searched.best)
+    widths = searched.starts.widths
     if not np.isfinite(best.quadratic.value[0]):
         raise PfieldError(undefined_warning(problem, best.theta[0], 0).message)
     errors = observed_errors(searched)

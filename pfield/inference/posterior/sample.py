@@ -225,7 +225,7 @@ def _sample_pymc_model(
     try:
         problem = problem_of(model, None)
     except BeyondEstimationError:
-        # pfield cannot read this model's likelihood, so only PyMC's own tools can be used.
+        # pfield cannot compute this model's likelihood, so only PyMC's NUTS can sample it.
         if options.sampler == "smc" or prior:
             raise
         problem, posterior = None, with_model_data(nuts_on_model(model, options), model)

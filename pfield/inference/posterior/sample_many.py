@@ -99,7 +99,7 @@ def sample_events(
     *,
     progressbar: bool | None = False,
 ) -> tuple[Fits, np.ndarray]:
-    """Posterior means and covariances in the form of fits, and each event's least ESS."""
+    """Each event's posterior mean and covariance, held in a `Fits`, and its least ESS."""
     shipped, count = Shipped(model), len(events.labels)
     # Aim for at least four tasks for each core.
     batch_size = min(_BATCH, math.ceil(count / (4 * core_count(workers))))
@@ -147,10 +147,8 @@ def _sample_event(
         code = "unusable_row" if isinstance(error, RowError) else "not_converged"
         fits.warnings[0] = [Notice(code, str(error))]
         return fits, np.nan
-    fits, (checks, draw_warnings) = (
-        Fits.blank(pd.RangeIndex(1), problem.names, None),
-        draws.judged(peaks),
-    )
+    fits = Fits.blank(pd.RangeIndex(1), problem.names, None)
+    checks, draw_warnings = draws.judged(peaks)
     flat = with_allowance(peaks, draws.theta, options.seed).reshape(-1, len(problem.names))
     fits.theta[0], fits.covariance[0] = problem.space.wrapped(flat.mean(axis=0)), np.cov(flat.T)
     fits.converged[0], fits.iterations[0] = not draw_warnings, options.draws

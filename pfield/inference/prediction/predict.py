@@ -104,10 +104,8 @@ def predict(
     with progress_bar("Predicting"), far_from_optimum():
         if isinstance(result, Fit):
             width_of(result).check_level(probability)
-            notices, blocks = (
-                result.warnings,
-                _from_fit(result, targets, probability, threshold or 0),
-            )
+            notices = result.warnings
+            blocks = _from_fit(result, targets, probability, threshold or 0)
         else:
             notices, theta = recorded_warnings(result), parameter_draws(result, problem.names)
             blocks = _from_draws(theta, targets, probability, threshold or 0)

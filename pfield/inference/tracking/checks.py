@@ -97,8 +97,8 @@ def map_warnings(space: StateSpace, path: pd.DataFrame) -> list[Notice]:
     if distortion < farthest[[f"{name}_sd" for name in plane]].min() / 2:
         return []
     message = (
-        f"the network is so wide that a flat map misplaces its sensors by about {distortion:.2g}, as "
-        "seen from the far end of the path. The standard deviations do not include that error. "
+        f"the network is so wide that a flat map misplaces its sensors by about {distortion:.2g}, "
+        "as seen from the far end of the path. The standard deviations do not include that error. "
         "Track shorter stretches, each with the sensors near it, or fit each time with fit_many, "
         "which is exact."
     )

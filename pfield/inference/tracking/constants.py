@@ -112,11 +112,9 @@ def _state_derivatives(
     between the state and the constants. Where `starts_afresh`, the state's covariance is reset to
     `first_covariance`.
     """
-    filtered, predicted, gains = (
-        np.zeros_like(cross_information),
-        np.zeros_like(cross_information),
-        np.zeros_like(state_information),
-    )
+    filtered = np.zeros_like(cross_information)
+    predicted = np.zeros_like(cross_information)
+    gains = np.zeros_like(state_information)
     covariance, identity = first_covariance, np.eye(dynamics.size)
     for step in range(len(times)):
         predicted_covariance = first_covariance

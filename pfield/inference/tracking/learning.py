@@ -46,8 +46,8 @@ _NEAR = 10
 # divided by the squared temperature, because errors that persist cause most bias in the poorly
 # determined directions, which are the ones that acceleration lengthens.
 _MOST_ACCELERATION = 10
-# If the model declares no shared errors, the temperature is raised only if the autocorrelation or
-# the excess variance of the standardised residuals is above this many standard errors.
+# If the model declares no shared errors, the log-likelihood is tempered only if the autocorrelation
+# or the excess variance of the rows' standardised scores is above this many standard errors.
 _SIGNIFICANT = 3.5
 # The search for a scale of the motion multiplies it by these factors, in the first round and in
 # later ones.
@@ -104,10 +104,8 @@ class Learner:
 
     def run(self, count: int) -> Run:
         """Estimate the settings, and return a pass of `count` particles that uses them."""
-        settings, unknown_scales = (
-            self._first_settings(),
-            np.flatnonzero(np.isnan(self._given_scales)),
-        )
+        settings = self._first_settings()
+        unknown_scales = np.flatnonzero(np.isnan(self._given_scales))
         needs_only_temperature = not unknown_scales.size and not self.space.is_constant.any()
         learning_count = min(count, _MOST_PARTICLES if needs_only_temperature else _PARTICLES)
         for number in range(_MOST_ROUNDS):

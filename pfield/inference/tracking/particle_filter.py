@@ -120,11 +120,9 @@ class ParticleFilter:
         self._states, self._equal_weights = start.draw(count, self._rng), np.full(count, 1 / count)
         # `_effective` is the effective number of particles, from their weights. `_distinct`
         # estimates how many are not near-copies that resampling made.
-        self._weights, self._effective, self._distinct = (
-            self._equal_weights,
-            float(count),
-            float(count),
-        )
+        self._weights = self._equal_weights
+        self._effective = float(count)
+        self._distinct = float(count)
         self.time: float | None = None
         # The steps since `_alarm` was last zero, each with its log-evidence and number of wild
         # rows.
@@ -159,10 +157,8 @@ class ParticleFilter:
         # Leave out the rows that no particle explains. That needs a separate term for each row.
         if highest < best_possible - _WILD and terms.shape[1] == len(step.best):
             wild = np.flatnonzero(terms.max(axis=0) < step.best - _WILD)
-            total, best_possible = (
-                np.delete(terms, wild, 1).sum(axis=1),
-                best_possible - step.best[wild].sum(),
-            )
+            total = np.delete(terms, wild, 1).sum(axis=1)
+            best_possible = best_possible - step.best[wild].sum()
             highest = total.max()
         weights = weights * np.exp((total - highest) / self._temperature)
         total_weight = weights.sum()
@@ -176,10 +172,8 @@ class ParticleFilter:
         is_impossible = highest <= _IMPOSSIBLE or not total_weight > 0
         if is_impossible:
             # Ignore the readings, and record an evidence so low that it raises the alarm.
-            weights, evidence = (
-                self._equal_weights,
-                best_possible / self._temperature - _NARROWING - 2 * _WILD,
-            )
+            weights = self._equal_weights
+            evidence = best_possible / self._temperature - _NARROWING - 2 * _WILD
             mean_loglik = evidence
         elif min(1 / (weights @ weights), self._distinct) < min(_TEMPER * count, _ENOUGH_PARTICLES):
             if motion is None:
@@ -187,11 +181,9 @@ class ParticleFilter:
             else:
                 sampled = self._tempered(loglik, *motion)
             if sampled is not None:
-                (states, evidence, mean_loglik), weights, parents = (
-                    sampled,
-                    self._equal_weights,
-                    None,
-                )
+                states, evidence, mean_loglik = sampled
+                weights = self._equal_weights
+                parents = None
                 self._distinct = count
         cloud = Cloud(states, weights, parents, evidence, wild, 0, is_impossible)
         cloud = self._aligned(self._checked_for_jump(cloud, step, best_possible, mean_loglik))
@@ -299,7 +291,7 @@ class ParticleFilter:
             mean_loglik, cloud.log_evidence + _NARROWING
         )
         self._alarm += misfit + _WILD * len(cloud.wild) - self._tolerated_misfit * len(step.best)
-        # If the tolerance was raised, let it decay slowly to its usual value.
+        # A false alarm raises the tolerated misfit. Let it decay slowly to its usual value.
         self._tolerated_misfit += 0.002 * (_TOLERATED_MISFIT - self._tolerated_misfit)
         if self._alarm <= 0:
             self._alarm = 0.0

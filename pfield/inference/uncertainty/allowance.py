@@ -36,10 +36,8 @@ def position_allowance(
     events = np.zeros(len(theta), int) if events is None else events
     for source in problem.positions.sources:
         axes = [axis for axis in "xy" if axis in source and axis in sensors.values]
-        indices, mean_square_distance = (
-            [problem.names.index(source[a]) for a in axes],
-            np.zeros(len(theta)),
-        )
+        indices = [problem.names.index(source[a]) for a in axes]
+        mean_square_distance = np.zeros(len(theta))
         for axis, index in zip(axes, indices, strict=True):
             centroid = event_rows.reduce(sensors.values[axis]) / event_rows.count
             variance = (

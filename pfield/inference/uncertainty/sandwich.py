@@ -17,11 +17,9 @@ def sandwich_covariance(
     without the parameters that are `at_bound`. The meat is the empirical covariance of the score,
     summed over independent clusters of rows, which are usually the sensors.
     """
-    problem, meat, cluster_count = (
-        objective.problem,
-        np.zeros_like(covariance),
-        np.zeros(len(theta), int),
-    )
+    problem = objective.problem
+    meat = np.zeros_like(covariance)
+    cluster_count = np.zeros(len(theta), int)
     for chain in problem.chains:
         clusters = chain.likelihood.clusters(_clusters(problem, chain.events))
         reduce = chain.events.reduce

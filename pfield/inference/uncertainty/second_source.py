@@ -49,7 +49,8 @@ def second_source(problem: Problem, theta: np.ndarray, event: int) -> str | None
     spans = Spans(*(np.repeat(part, len(trials)) for part in (event_rows.first, event_rows.count)))
     trial_fields = chain.inputs.values(trials, spans)[0].reshape(len(trials), -1) * weight
 
-    # The first source may adjust too, so project out its derivatives.
+    # The first source's parameters could be refitted too, so remove from each trial field the part
+    # that their derivatives can reproduce.
     jacobian = chain.inputs.jacobian(theta[None], event_rows)[:, 0] * weight[:, None]
     basis = np.linalg.qr(np.nan_to_num(jacobian, posinf=0, neginf=0))[0]
     trial_fields -= trial_fields @ basis @ basis.T
@@ -58,10 +59,8 @@ def second_source(problem: Problem, theta: np.ndarray, event: int) -> str | None
     correlation[(trial_fields**2).max(axis=1) > _MOST_IN_ONE_ROW * norms] = 0
     if correlation.max() < _EXPLAINED**0.5:
         return None
-    best_position, extent = (
-        trials[correlation.argmax(), indices],
-        np.ptp(sensor_positions, axis=0).max(),
-    )
+    best_position = trials[correlation.argmax(), indices]
+    extent = np.ptp(sensor_positions, axis=0).max()
     return ", ".join(
         f"{axis} = {to_precision(value, extent / 5)}"
         for axis, value in zip(position, best_position, strict=True)

@@ -214,10 +214,8 @@ def small_sample_correction(
 
     sensitivity = NoiseSensitivity(unchanged, changed, step, setting_covariance, bias)
     readings, degrees = sensitivity.readings_and_degrees(np.eye(len(is_setting))[field_parameters])
-    correction.readings[:, field_parameters], correction.degrees[:, field_parameters] = (
-        readings,
-        degrees,
-    )
+    correction.readings[:, field_parameters] = readings
+    correction.degrees[:, field_parameters] = degrees
     # The logarithm of a sigma from n readings has a variance of about 1 / (2 n).
     readings = np.where(is_scale, np.fmin(0.5 / setting_variance, MANY), MANY)
     degrees = np.maximum(

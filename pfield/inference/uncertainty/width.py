@@ -134,7 +134,7 @@ class Width:
         return _temperature(self.calibration, self.names, self.theta, self.rows, probability)
 
     def _stretch(self, probability: float) -> Any:
-        """The calibration's factor on an interval of this probability, over its factor at 95%."""
+        """How much more the calibration widens an interval of this probability than a 95% one."""
         return np.sqrt(self._temperature(probability) / self._temperature())
 
     # Intervals from standard errors
@@ -180,10 +180,8 @@ class Width:
         normal quantile of the allowance.
         """
         value, error, degrees, allowance = estimates
-        tails, estimated_error = (
-            _tails(probability, value),
-            np.sqrt(np.abs(error**2 - allowance**2)),
-        )
+        tails = _tails(probability, value)
+        estimated_error = np.sqrt(np.abs(error**2 - allowance**2))
         half_width = stdtrit(degrees, tails) * self._stretch(probability) * estimated_error
         return value + np.sign(tails - 0.5) * np.hypot(half_width, ndtri(tails) * allowance)
 
