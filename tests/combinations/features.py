@@ -113,8 +113,10 @@ def _black_box(features):
     def with_both(background, peak, gain, shape):
         return background + peak * np.exp(gain) * shape
 
-    functions = [[plain, with_gain], [with_lookup, with_both]]
-    return pf.BlackBox(functions["lookup" in features]["random effect" in features])
+    has_gain = not features.isdisjoint({"random effect", "daily effect"})
+    if "lookup" in features:
+        return pf.BlackBox(with_both if has_gain else with_lookup)
+    return pf.BlackBox(with_gain if has_gain else plain)
 
 
 def _noise(noise, sigma=None):
@@ -170,6 +172,19 @@ def _random_effect(recipe):
     recipe.parameters["gain"], recipe.strength = gain, "peak * exp(gain)"
 
 
+def _daily_effect(recipe):
+    """It shares its column with "per", and is crossed with any effect or error of the sensors."""
+    recipe.strength = "peak * exp(gain)"
+    if "random effect" not in recipe.features:
+        recipe.parameters["gain"] = pf.Random("day", 0.02)
+        return
+    recipe.parameters |= {
+        "by_sensor": recipe.parameters.pop("gain"),
+        "daily": pf.Random("day", 0.02),
+    }
+    recipe.use(derived=recipe.arguments.get("derived", {}) | {"gain": "by_sensor + daily"})
+
+
 def _lookup(recipe):
     squares = np.linspace(0, 13, 80) ** 2
     recipe.use(lookups={"fall": pf.Lookup([squares], np.exp(-squares / 2))})
@@ -210,6 +225,7 @@ CHANNELS = {
     "bit errors": _stage(channel=pf.BinarySymmetric(0.02, code="gray")),
     "transition matrix": _stage(channel=pf.TransitionMatrix(0.92 * np.eye(8) + 0.01)),
     "soft bits": _stage(channel=pf.SoftBits(0.5)),
+    "fading": _stage(channel=pf.SoftBits(0.25, fading="rayleigh", code="gray")),
 }
 # A model has any number of these.
 OPTIONAL = {
@@ -223,6 +239,7 @@ OPTIONAL = {
     "group errors": lambda recipe: recipe.share("group", by="sensor"),
     "process": lambda recipe: recipe.share("exponential", ["x", "y"], length=100 / recipe.unit),
     "random effect": _random_effect,
+    "daily effect": _daily_effect,
     "truncation": _stage(truncation=(None, 45)),
     "black box": _in_the_table,
     "lookup": _lookup,
@@ -235,6 +252,7 @@ _DIGITAL = {
     "bit errors": "binary_symmetric",
     "transition matrix": "matrix",
     "soft bits": "soft_bits",
+    "fading": "soft_bits",
 }
 _NOISY = _DIGITAL | {"AWGN": "awgn"}
 _ENDLESS = {"no quantizer": "none", "rounding": "round", "clipping": "clip"}
@@ -254,8 +272,13 @@ REFUSED = [
     ({"AWGN": "awgn"}, {"no quantizer": "none"}, _ON_A_LINE | _CIRCULAR),
     ({"AWGN": "awgn"}, {"clipping": "clip"}, _ON_A_LINE),
     ({"censored cells": "limit"}, _NOISY | _CIRCULAR),
-    ({"censored cells": "<13"}, {"soft bits": "bit_1"}),
+    ({"censored cells": "<13"}, {"soft bits": "bit_1", "fading": "bit_1"}),
     ({"truncation": "truncation"}, _NOISY | _CIRCULAR),
     ({"paths": "path"}, {"latitude and longitude": "latitude", "process": "correlation"}),
-    ({"random effect": "random effect"}, {"process": "correlation"}),
+    (
+        {"random effect": "random effect", "daily effect": "random effect"},
+        {"process": "correlation"},
+    ),
+    # Every sensor reads on both days, so no group of rows is independent of the others.
+    ({"daily effect": "random effect"}, {"sandwich errors": "sandwich"}),
 ]

@@ -22,7 +22,7 @@ from tests.combinations.features import (
     Recipe,
 )
 
-LATENT = {"group errors", "process", "random effect"}
+LATENT = {"group errors", "process", "random effect", "daily effect"}
 
 
 class Case:
@@ -233,10 +233,11 @@ def test_a_refusal_names_the_features(features):
     if not features.isdisjoint(CHANNELS):
         plain = ["table" if name in QUANTIZERS else name for name in plain]
     recipe = Recipe(features.union(plain))
-    columns = ["bit_1", "bit_2", "bit_3"] if "soft bits" in features else ["reading"]
+    columns = ["bit_1", "bit_2", "bit_3"] if features & {"soft bits", "fading"} else ["reading"]
     table = recipe.sensors().assign(**dict.fromkeys(columns, 11))
+    table["reading" if "reading" in columns else "bit_1"] += table["sensor"] % 3
     with pytest.raises(pf.PfieldError) as refusal:
-        pf.loglik(recipe.model(), recipe.as_reported(table), recipe.truth)
+        pf.fit(recipe.model(), recipe.as_reported(table), **recipe.options)
     assert [word for word in REFUSALS[features] if word not in str(refusal.value)] == []
 
 
