@@ -108,6 +108,9 @@ class IndependentRows:
             return None
         return self.inputs.fused(self.pointwise.known_cell_program(self.pointwise.varying))
 
+    def field_scoring(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        return self.quadratic_model(theta, events).scoring
+
     def quadratic_model(
         self,
         theta: np.ndarray,

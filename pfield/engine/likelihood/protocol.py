@@ -56,6 +56,12 @@ class EventLikelihood(Protocol):
     def quadratic_model(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
         """The log-likelihood with its first and second derivatives."""
 
+    def field_scoring(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        """The `scoring` matrix of `quadratic_model`, for use on the field's parameters only.
+
+        The entries for settings, such as a noise level, may be incomplete if that saves time.
+        """
+
     def expected_information(
         self,
         theta: np.ndarray,

@@ -184,7 +184,12 @@ def small_sample_correction(
 
     def information_at(point: np.ndarray) -> np.ndarray:
         """Each event's Gauss-Newton information on the field's parameters."""
-        return np.nan_to_num(objective(point, events).scoring[field_block], posinf=0, neginf=0)
+        with far_from_optimum():
+            scoring = sum(chain.likelihood.field_scoring(point, events) for chain in problem.chains)
+            total = np.divide(scoring, objective.temperature)
+            for term in objective.other_terms:
+                total += term(point, 2).scoring
+        return np.nan_to_num(total[field_block], posinf=0, neginf=0)
 
     # Recompute the information at the estimate. The optimiser's copy is from before its last step,
     # and would spoil the finite differences.

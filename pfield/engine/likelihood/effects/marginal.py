@@ -158,6 +158,17 @@ class MarginalLikelihood:
         return total
 
     @far_from_optimum()
+    def field_scoring(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        if self._line_count:
+            return self.quadratic_model(theta, events).scoring
+        # Laplace's Hessian takes a further search for the modes for each parameter. Only the
+        # settings' entries of the scoring matrix depend on it, so it is skipped here.
+        total = QuadraticModel.zeros(*theta.shape)
+        for chunk in self._chunks(theta, events):
+            _add_blocks(total, chunk, laplace.profiled(chunk, self._modes(chunk)).expansion)
+        return total.scoring
+
+    @far_from_optimum()
     def gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._line_count:
             return self.quadratic_model(theta, None)[:2]

@@ -184,6 +184,9 @@ class SharedErrors:
     def quadratic_model(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
         return QuadraticModel(*self._concatenated(theta, events, lambda event: event.quadratic))
 
+    def field_scoring(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
+        return self.quadratic_model(theta, events).scoring
+
     def least_squares(
         self, theta: np.ndarray, event: int
     ) -> Callable[[np.ndarray], QuadraticModel]:

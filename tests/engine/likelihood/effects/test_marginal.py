@@ -27,6 +27,9 @@ def assert_derivatives_match_differences(model, data, at, tolerance=1e-4):
     assert curvature == pytest.approx(
         found.information / np.outer(scale, scale), abs=30 * tolerance
     )
+    is_field = ~problem.graph.is_setting
+    [scoring] = problem.chains[0].likelihood.field_scoring(theta[None], np.zeros(1, int))
+    assert np.array_equal(scoring[is_field][:, is_field], found.scoring[is_field][:, is_field])
 
 
 def design(labels):
