@@ -49,7 +49,7 @@ class Notice:
         return {"code": self.code, "message": self.message, "parameters": list(self.parameters)}
 
 
-def named(names: Sequence[str], mask: np.ndarray) -> tuple[str, ...]:
+def names_where(names: Sequence[str], mask: np.ndarray) -> tuple[str, ...]:
     """The names at which the mask is true."""
     return tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
 

@@ -100,7 +100,7 @@ class _UncaughtInterrupt(BaseException):
 
 
 @contextmanager
-def never_cut_short() -> Iterator[None]:
+def propagating_interrupts() -> Iterator[None]:
     """Make Ctrl-C raise KeyboardInterrupt even inside PyMC and nutpie.
 
     They would otherwise catch it, and return a shortened sample.
@@ -160,7 +160,7 @@ def one_blas_thread() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
-class Shipped:
+class PickledOnce:
     """A model wrapped for sending to worker processes.
 
     It is pickled only once. A worker caches what it unpickles, and so builds the model's graph only

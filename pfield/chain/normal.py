@@ -67,7 +67,7 @@ def log_normal_interval(lower: Tensor, upper: Tensor, mean: Tensor, sigma: Tenso
     return pt.switch(is_open, beyond_near, pt.switch(is_narrow, series, difference))
 
 
-def rough_normal_distance(tail: Tensor) -> Tensor:
+def approximate_z_of_log_tail(tail: Tensor) -> Tensor:
     """The z at which log P(X > z) equals `tail`, for a standard normal X and z >= 0.
 
     It is accurate to 0.003 (Abramowitz and Stegun, 26.2.22).
@@ -77,12 +77,12 @@ def rough_normal_distance(tail: Tensor) -> Tensor:
     return t - (2.30753 * one + 0.27061 * one * t) / (1 + t * (0.99229 * one + 0.04481 * one * t))
 
 
-def normal_distance(tail: Tensor) -> Tensor:
+def z_of_log_tail(tail: Tensor) -> Tensor:
     """The z at which log P(X > z) equals `tail`, for a standard normal X and z >= 0.
 
-    One step of Halley's method refines `rough_normal_distance` to an accuracy of 1e-9.
+    One step of Halley's method refines `approximate_z_of_log_tail` to an accuracy of 1e-9.
     """
-    z = rough_normal_distance(tail)
+    z = approximate_z_of_log_tail(tail)
     scaled = pt.erfcx(z * np.sqrt(0.5)) / 2
     log_tail_error, mills_ratio = pt.log(scaled) - z * z / 2 - tail, scaled * np.sqrt(2 * np.pi)
     return z + log_tail_error * mills_ratio / (1 + log_tail_error * (1 - z * mills_ratio) / 2)

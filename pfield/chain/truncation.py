@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 
 from pfield.chain.cells import OPEN_END
 from pfield.chain.noise import Noise
-from pfield.chain.normal import log_normal_interval, normal_distance
+from pfield.chain.normal import log_normal_interval, z_of_log_tail
 from pfield.chain.quantizer import Quantizer
 from pfield.chain.stage import FINITE, SNR, Range, Setting, Stage, Tensor, is_number
 from pfield.chain.tails import log_sum
@@ -162,7 +162,7 @@ class TruncatedNoise(Noise):
             self.untruncated.log_above(upper, field),
             log_reported + log_normal_interval(-np.inf, -score, 0.0, 1.0),
         )
-        distance = normal_distance(pt.minimum(below, above))
+        distance = z_of_log_tail(pt.minimum(below, above))
         value = self.untruncated.quantile(
             pt.switch(pt.lt(below, above), -distance, distance), field
         )

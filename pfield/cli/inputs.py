@@ -91,12 +91,14 @@ class Reader(ModelFile):
 
         `only` names the options that apply to this table. By default all do.
         """
-        from pfield.files.tables import TableForm, read_lines
+        from pfield.files.tables import ReadOptions, read_with_line_numbers
 
-        form = {key: getattr(self, key) for key in (TableForm._fields if only is None else only)}
+        form = {key: getattr(self, key) for key in (ReadOptions._fields if only is None else only)}
         data_format = self.declared.data
         label_headers = [data_format.own_name(name) for name in ("sensor", "event", by or "event")]
-        table = read_lines(path, TableForm(**form), label_headers, data_format.columns)
+        table = read_with_line_numbers(
+            path, ReadOptions(**form), label_headers, data_format.columns
+        )
         try:
             yield table
         except DataError as error:

@@ -12,8 +12,8 @@ from pfield.errors import DataError, ModelError, check_count, listed
 from pfield.model.data.columns import (
     as_frame,
     as_numbers,
+    describe_row,
     find_column,
-    place,
     require_column,
     sensor_keys,
 )
@@ -72,7 +72,7 @@ def _first_column(frame: pd.DataFrame, *names: str) -> pd.Series | None:
 def _refuse_where(is_wrong: np.ndarray, frame: pd.DataFrame, fault: str) -> None:
     """Raise an error that names the first row marked in `is_wrong`, followed by `fault`."""
     if is_wrong.any():
-        raise DataError(f"{place(frame.index, int(is_wrong.argmax()))} {fault}")
+        raise DataError(f"{describe_row(frame.index, int(is_wrong.argmax()))} {fault}")
 
 
 def _names(frame: pd.DataFrame) -> pd.Index:

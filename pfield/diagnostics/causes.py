@@ -10,7 +10,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.errors import listed
 from pfield.inference.estimation.prior_information import PRIORS_ADVICE, priors_make_up
 from pfield.inference.estimation.result import Fit, record_of
-from pfield.notices import Notice, named
+from pfield.notices import Notice, names_where
 
 # At most this many of a fit's maxima are examined, counting the best.
 _MOST_MODES = 13
@@ -65,7 +65,7 @@ def rival_warnings(fit: Fit, assessment: Assessment, readings: str) -> dict[str,
             )
         message = f"{readings} fit ({first}) and ({second}) about equally well. {remedy}"
         warnings[cause] = Notice(
-            "rival_mode", message, named(problem.names, differs[rivals].any(axis=0))
+            "rival_mode", message, names_where(problem.names, differs[rivals].any(axis=0))
         )
     return warnings
 
@@ -110,7 +110,7 @@ def _layout_fault(problem: Problem) -> str:
 def explained(assessment: Assessment, degeneracy: Degeneracy) -> str:
     """Say in words which parameters are not determined, why, and what would help."""
     problem = assessment.problem
-    names = named(problem.names, degeneracy.is_involved)
+    names = names_where(problem.names, degeneracy.is_involved)
     verb = "is" if len(names) == 1 else "are"
     finding = f"{listed(names)} {verb} {'not' if degeneracy.is_exact else 'only weakly'} determined"
     if degeneracy.direction is not None and len(names) > 1:

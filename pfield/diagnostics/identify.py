@@ -11,7 +11,7 @@ from pfield.diagnostics.degeneracy import Assessment, Degeneracy
 from pfield.diagnostics.profile import profile_of
 from pfield.diagnostics.weakness import Weakness
 from pfield.display import Displayed, View, to_precision
-from pfield.engine.matrices import cramer_rao, pseudo_bound
+from pfield.engine.matrices import cramer_rao, generalised_inverse
 from pfield.engine.optimize.multistart import Options
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import derived_gradients, derived_values
@@ -22,7 +22,7 @@ from pfield.inference.estimation.subject import subject_of
 from pfield.inference.uncertainty.delta_method import SingularCovariance, lost_directions
 from pfield.inference.uncertainty.limits import tend_to_infinity
 from pfield.model.model import Model
-from pfield.notices import Notice, is_surplus, named, not_smooth
+from pfield.notices import Notice, is_surplus, names_where, not_smooth
 from pfield.progress import progress_bar
 
 # If there are no readings, up to this many data sets are simulated. A rival maximum is reported
@@ -135,14 +135,14 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
         rivals = rival_warnings(fits_with_rivals[0], assessment, readings)
     # Where the likelihood is nearly flat, noise creates local maxima. So do not report mirror
     # solutions in a parameter that is already weak or undetermined.
-    already_reported = named(names, _involved_in(degeneracies, len(names)))
+    already_reported = names_where(names, _involved_in(degeneracies, len(names)))
     rivals = {
         cause: w for cause, w in rivals.items() if set(w.parameters).isdisjoint(already_reported)
     }
 
     status, causes, warnings = dict.fromkeys(names, "determined"), dict[str, str](), []
     for degeneracy in degeneracies:
-        involved_names = named(names, degeneracy.is_involved)
+        involved_names = names_where(names, degeneracy.is_involved)
         status |= dict.fromkeys(involved_names, "undetermined" if degeneracy.is_exact else "weak")
         causes |= dict.fromkeys(involved_names, degeneracy.cause)
         code = "not_identifiable" if degeneracy.is_exact else "weakly_determined"
@@ -152,7 +152,7 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
         causes |= dict.fromkeys(rival.parameters, cause)
         warnings.append(rival)
     if assessment.is_edge.any():
-        warnings.append(not_smooth(named(names, assessment.is_edge)))
+        warnings.append(not_smooth(names_where(names, assessment.is_edge)))
     is_identifiable = set(status.values()).isdisjoint(_NOT_IDENTIFIABLE)
     warnings += [w for w in fits[0].warnings if w.code == "search_incomplete"]
     bound = np.sqrt(np.diag(cramer_rao(assessment.matrix("received"))))
@@ -200,7 +200,8 @@ def _derived_verdicts(
         return []
     statuses = np.array([status[name] for name in problem.names])
     singular = SingularCovariance(
-        pseudo_bound(information)[0], lost_directions(information, statuses == "undetermined")
+        generalised_inverse(information)[0],
+        lost_directions(information, statuses == "undetermined"),
     )
     errors = np.sqrt(singular.variance(gradients))
     modes = theta[None] if fit_with_rivals is None else record_of(fit_with_rivals).modes

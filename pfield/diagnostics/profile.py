@@ -23,7 +23,7 @@ from pfield.errors import PfieldError, check_choice
 from pfield.inference.estimation.fit import fit_problem
 from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.inference.estimation.subject import subject_of
-from pfield.inference.uncertainty.allowance import spread_out
+from pfield.inference.uncertainty.allowance import widened_profile
 from pfield.model.model import Model
 from pfield.notices import Notice, higher_maximum
 from pfield.progress import progress_bar
@@ -326,7 +326,7 @@ def _with_allowance(traced: Profile) -> Profile:
     # the one with the least fall in log-likelihood plus penalty for the distance between the two.
     nearest = (fall + ((points[:, None] - grid) / scale) ** 2 / 2).argmin(axis=1)
     curve = traced.curve.iloc[nearest].set_axis(pd.Index(points, name=name))
-    fall_at = partial(spread_out, grid, fall[None], scale=scale)
+    fall_at = partial(widened_profile, grid, fall[None], scale=scale)
     curve["loglik"] = traced.loglik - fall_at(points)[0]
     theta = traced._theta[nearest]
     return _WidenedProfile(

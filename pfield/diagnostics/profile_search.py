@@ -93,7 +93,11 @@ def trace(fit: Fit, search: ProfileLikelihood) -> tuple[np.ndarray, np.ndarray]:
         points = np.r_[points, np.linspace(low, high, 7 if is_slow else count)]
     points = np.unique(np.clip(points, lower, upper))
 
-    other_starts = search.modes[1:3] if is_slow else search.scattered(2 if uses_few_points else 4)
+    other_starts = (
+        search.modes[1:3]
+        if is_slow
+        else search.modes_and_random_starts(2 if uses_few_points else 4)
+    )
     starts = [regression_starts(fit, search, points), np.tile(other_starts, (len(points), 1, 1))]
     theta, value = search.maximize(points, np.hstack(starts))
     if not is_slow:

@@ -29,7 +29,7 @@ from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
 from pfield.engine.problem.objective import Evaluate, LeastSquaresObjective, Objective
 from pfield.engine.problem.plane import plane_of
 from pfield.inference.estimation.result import Fit, record_of, width_of
-from pfield.inference.uncertainty.allowance import spread_out
+from pfield.inference.uncertainty.allowance import widened_profile
 
 # The grid extends beyond the region, to where the log-likelihood has fallen by this many times as
 # much as on the region's boundary.
@@ -81,7 +81,9 @@ class Grid(NamedTuple):
 
         That error is normal, with standard deviation `scale`.
         """
-        return spread_out(self.y, spread_out(self.x, self.deficit, x, scale).T, y, scale).T
+        return widened_profile(
+            self.y, widened_profile(self.x, self.deficit, x, scale).T, y, scale
+        ).T
 
 
 class _Quadratic(Objective):
@@ -91,7 +93,9 @@ class _Quadratic(Objective):
         super().__init__(objective.problem)
         self._theta, self._expansion = theta, objective(theta[None], np.zeros(1, int))
 
-    def over(self, events: np.ndarray, surrogate: Any = None, *, alone: bool = False) -> Evaluate:
+    def evaluator(
+        self, events: np.ndarray, surrogate: Any = None, *, alone: bool = False
+    ) -> Evaluate:
         centre_value, centre_gradient, information, _ = self._expansion
         information = made_positive(information)
 
@@ -128,7 +132,10 @@ def profile_grid(fit: Fit, size: int, region: Any, covered: float) -> Grid:
             grid_cutoff = GRID_MARGIN * width.cutoff(names, covered)
             if exact not in objectives:
                 grid_cutoff *= _APPROXIMATION_MARGIN
-            x, y = (_axis(c, size, width.shadow(names, c.name, grid_cutoff)) for c in profiles)
+            x, y = (
+                _axis(c, size, width.projected_deficit(names, c.name, grid_cutoff))
+                for c in profiles
+            )
         else:
             x, y = even_axes(search, region, size)
         if problem.effort.is_slow:
@@ -217,7 +224,9 @@ def _surface(
     interpolation has not yet proved accurate.
     """
     problem, depth = objective.problem, profile_depth(fit, names)
-    is_small = problem.work[0] * problem.effort.row_cost * len(problem.names) <= _SMALL_WORK
+    is_small = (
+        problem.field_evaluations[0] * problem.effort.row_cost * len(problem.names) <= _SMALL_WORK
+    )
     search = profile_likelihood(fit, names, objective, rough=not is_small)
     search.floor = max(search.floor, fit.loglik - _ABANDON_BELOW * depth)
     cutoff = width_of(fit).cutoff(names, 0.95)

@@ -223,7 +223,7 @@ class Weakness:
                 np.where(np.tile(is_fixed, (2, 1)), starts, bound)
                 for bound in objective.problem.space.bounds
             )
-            evaluate = objective.over(np.zeros(len(starts), int))
+            evaluate = objective.evaluator(np.zeros(len(starts), int))
             steps = 8 if problem.effort.is_slow else 40
             ends = maximize(evaluate, starts, (lower, upper), steps, tolerance=ROUGH_TOLERANCE)
             better_start = ends.quadratic.value.reshape(2, -1).argmax(axis=0)

@@ -148,13 +148,13 @@ def _maximized(
     indices, points = [problem.names.index(name) for name in held], held.to_numpy()
     at_candidates = np.tile(modes[0], (len(points), 1))
     at_candidates[:, indices] = points
-    problem = problem.anchored_at(at_candidates[:1])
+    problem = problem.reprojected_at(at_candidates[:1])
     search = ProfileLikelihood(Objective(problem), modes, indices)
     # Start from a least-squares fit, which finds the strength that a source would need at each
     # candidate, even one that is far from the estimate.
     is_held = np.broadcast_to(np.isin(problem.names, held.columns), at_candidates.shape)
     refined = search.starts.refine(at_candidates, np.zeros(len(points), int), is_held)
-    other_starts = modes[:1] if problem.effort.is_slow else search.scattered(4)
+    other_starts = modes[:1] if problem.effort.is_slow else search.modes_and_random_starts(4)
     starts = np.hstack([refined[:, None], np.tile(other_starts, (len(points), 1, 1))])
     return search.maximize(points, starts)
 

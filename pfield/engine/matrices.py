@@ -56,7 +56,7 @@ def without_null_space(directions: np.ndarray, priority: np.ndarray | float = 1.
     return keep
 
 
-def pseudo_bound(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def generalised_inverse(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A generalised inverse, and a mask of the parameters that the matrix does not determine."""
     null_directions = null_space(matrix)
     is_kept = without_null_space(null_directions)
@@ -83,7 +83,7 @@ def cramer_rao(matrices: np.ndarray) -> np.ndarray:
             np.linalg.inv(scaled[regular]) / root[regular, :, None] / root[regular, None, :]
         )
     for index in np.flatnonzero(finite & ~regular):
-        bounds[index], undetermined = pseudo_bound(flat[index])
+        bounds[index], undetermined = generalised_inverse(flat[index])
         bounds[index][undetermined[:, None] | undetermined] = np.nan
         bounds[index][undetermined, undetermined] = np.inf
     return bounds.reshape(matrices.shape)

@@ -20,20 +20,20 @@ _EVEN_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class FlatArray:
     """A flat array of numbers, hashed by identity so that a compiled program can refer to it."""
 
     entries: np.ndarray
 
 
-def take(table: Table, index: Any, offset: Any) -> np.ndarray:
+def take(table: FlatArray, index: Any, offset: Any) -> np.ndarray:
     """The entries at `index` plus each `offset`. The offsets' axes come first in the result."""
     whole = np.fmax(index, 0).astype(np.int64)  # NaN becomes 0
     return table.entries[np.add.outer(offset, whole)]
 
 
 # The type of `take`. The compiler passes its own version, which records the look-up.
-Take = Callable[[Table, Any, Any], Any]
+Take = Callable[[FlatArray, Any, Any], Any]
 
 
 class _Axis:
@@ -42,7 +42,7 @@ class _Axis:
     def __init__(self, points: np.ndarray) -> None:
         self.first, self.cell_count = float(points[0]), len(points) - 1
         self.spacing = float(points[-1] - points[0]) / self.cell_count
-        self.knots = Table((points - self.first) / self.spacing)
+        self.knots = FlatArray((points - self.first) / self.spacing)
         self.last = float(self.knots.entries[-1])
         self.is_even = np.abs(self.knots.entries - np.arange(len(points))).max() < _EVEN_TOLERANCE
 
@@ -79,7 +79,7 @@ class Spline:
             slopes = CubicSpline(axis.knots.entries, values, axis=number)(axis.knots.entries, 1)
             doubled = (*values.shape[:number], -1, *values.shape[number + 1 :])
             values = np.stack([values, slopes], axis=number + 1).reshape(doubled)
-        self._table = Table(values.ravel())
+        self._table = FlatArray(values.ravel())
         self._strides = [int(np.prod(values.shape[n + 1 :])) for n in range(values.ndim)]
         # A grid cell needs four entries along each axis: the value and the slope at both ends.
         # These are their offsets in the flat table, from the cell's first entry.

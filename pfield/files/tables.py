@@ -93,11 +93,11 @@ def read_data(
     0     0      A     1.5  0  0
     1     0      B    <0.1  5  2
     """
-    form = TableForm(encoding, delimiter, decimal, sheet, sensors, columns, dates, every)
-    return read_lines(path, form, text_columns).reset_index(drop=True)
+    form = ReadOptions(encoding, delimiter, decimal, sheet, sensors, columns, dates, every)
+    return read_with_line_numbers(path, form, text_columns).reset_index(drop=True)
 
 
-class TableForm(NamedTuple):
+class ReadOptions(NamedTuple):
     """The options of `read_data`."""
 
     encoding: str | None = None
@@ -110,9 +110,9 @@ class TableForm(NamedTuple):
     every: str | float | None = None
 
 
-def read_lines(
+def read_with_line_numbers(
     path: str | PathLike[str],
-    form: TableForm,
+    form: ReadOptions,
     text_columns: Collection[str] = (),
     headers: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
@@ -168,24 +168,24 @@ def _with_parsed_dates(table: pd.DataFrame, order: str) -> pd.DataFrame:
 
 
 def _read_positions(
-    path: str | PathLike[str], form: TableForm, text_names: set[str]
+    path: str | PathLike[str], form: ReadOptions, text_names: set[str]
 ) -> pd.DataFrame:
     """Read the file of sensor positions.
 
     It may have been written by another program than the file of readings. So the decimal mark that
     was given for the readings is used only if reading without it fails.
     """
-    read = partial(read_lines, path, text_columns={*text_names, *NAME_HEADERS})
+    read = partial(read_with_line_numbers, path, text_columns={*text_names, *NAME_HEADERS})
     try:
-        return read(TableForm(encoding=form.encoding))
+        return read(ReadOptions(encoding=form.encoding))
     except DataError:
         if form.decimal is None:
             raise
-        return read(TableForm(encoding=form.encoding, decimal=form.decimal))
+        return read(ReadOptions(encoding=form.encoding, decimal=form.decimal))
 
 
 def _table(
-    path: Path, form: TableForm, text_names: set[str], sensors: list[str]
+    path: Path, form: ReadOptions, text_names: set[str], sensors: list[str]
 ) -> tuple[pd.DataFrame, dict[str, str]]:
     """Read a file in any format. The columns in `text_names` (lower case) are kept as text.
 
@@ -210,7 +210,7 @@ def _table(
     return table, dict(zip(_tidy_header(grid.header), grid.units, strict=False))
 
 
-def _text_grid(text: str, form: TableForm, sensors: list[str]) -> tuple[Grid, str]:
+def _text_grid(text: str, form: ReadOptions, sensors: list[str]) -> tuple[Grid, str]:
     """The cells of delimited text, and the delimiter.
 
     A table that is too large is refused as soon as its header is read.

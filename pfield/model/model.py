@@ -180,7 +180,7 @@ class Model(Declaration):
         keeps_labels = bool(labels) and all(
             set(labels_of(sensors, by)) <= set(known) for by, known in labels.items()
         )
-        adapted = bound_to(self, sensors) if keeps_labels else for_rows(self, sensors)
+        adapted = adapted_to_table(self, sensors) if keeps_labels else for_rows(self, sensors)
         return to_pymc(resolved(_with_ordered_thresholds(adapted)), sensors, shared_dims)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
@@ -230,7 +230,7 @@ def variant(model: Model, state: Sequence[int]) -> Model:
         for index in np.flatnonzero(state).tolist():
             terms[index] = term = dataclasses.replace(terms[index], if_repeated=False)
             if state[index] == TOO_FEW_GROUPS:
-                for name in resolved(model).derived.needs(names_in_stages([term])):
+                for name in resolved(model).derived.inputs_of(names_in_stages([term])):
                     default = getattr(model.parameters.get(name), "default", None)
                     if default is not None:
                         defaults[name] = default
@@ -243,7 +243,7 @@ def variant(model: Model, state: Sequence[int]) -> Model:
 
 
 def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = None) -> Any:
-    """Adapt a model to a table, as `variant` and `bound_to` do. A PyMC model is returned as it is.
+    """Choose the `variant` that suits these rows, and adapt it to them. A PyMC model has none.
 
     `counts` is the number of rows in each event, and by default there is one event. An
     `if_repeated` term is switched on if any of the events needs it.
@@ -252,14 +252,14 @@ def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = No
         return model
     counts = np.array([len(sensors)]) if counts is None else counts
     state = repeat_states(resolved(model), sensors, counts).max(axis=0)
-    return bound_to(variant(model, state.tolist()), sensors, anew=True)
+    return adapted_to_table(variant(model, state.tolist()), sensors, relabel=True)
 
 
-def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
+def adapted_to_table(model: Any, sensors: Sensors | None, *, relabel: bool = False) -> Any:
     """Adapt a model to what a table holds. A PyMC model is returned as it is.
 
     - A parameter with `per` gets one value for each of the table's labels. If the model already
-      has labels, they are replaced only if `anew`.
+      has labels, they are replaced only if `relabel`.
     - The source's height is fixed at its default, if the table gives no heights.
     - If the table has a column `field`, that name in a setting means the column.
     - The likelihood allows for readings that are intervals, if there are any.
@@ -269,7 +269,7 @@ def bound_to(model: Any, sensors: Sensors | None, *, anew: bool = False) -> Any:
         return model
     resolution, changes = resolved(model), dict[str, Any]()
     labels = {by: labels_of(sensors, by) for by in resolution.per.values()}
-    relabels = resolution.labels != labels and (anew or not resolution.labels)
+    relabels = resolution.labels != labels and (relabel or not resolution.labels)
     if relabels:
         count = sum(len(labels[by]) for by in resolution.per.values())
         check_count(
@@ -336,7 +336,7 @@ def _with_ordered_thresholds(model: Model) -> Model:
     parameters = {}
     for number, name in enumerate(names, 1):
         fraction_of_range = number / (len(names) + 1)
-        parameters[name] = dataclasses.replace(model.free[name], _place=fraction_of_range)
+        parameters[name] = dataclasses.replace(model.free[name], _start_fraction=fraction_of_range)
     return model.replace(parameters=parameters)
 
 

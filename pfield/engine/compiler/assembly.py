@@ -21,7 +21,7 @@ from pfield.engine.compiler.interpolation import with_lookups_written_out
 from pfield.engine.compiler.kernels import OPERATIONS, SUMS_AT_ONCE, TILE, run
 from pfield.engine.compiler.program import Operand, Operation, Program, function_of
 from pfield.engine.compiler.special import VECTORISED
-from pfield.fields.spline import Table
+from pfield.fields.spline import FlatArray
 
 # The number by which the interpreter knows each of its operations.
 _CODES = {name: code for code, name in enumerate(OPERATIONS)}
@@ -113,7 +113,7 @@ class _Pass:
         self._register_count = len(address)
 
         # The address of a lookup table is its offset in the concatenated tables.
-        tables = dict.fromkeys(a for a in operands if isinstance(a, Table))
+        tables = dict.fromkeys(a for a in operands if isinstance(a, FlatArray))
         self._tables = _joined_tables(tuple(tables))
         sizes = (len(table.entries) for table in tables)
         address |= dict(zip(tables, accumulate(sizes, initial=0), strict=False))
@@ -197,7 +197,7 @@ class _Pass:
 
 
 @lru_cache(maxsize=16)
-def _joined_tables(tables: tuple[Table, ...]) -> np.ndarray:
+def _joined_tables(tables: tuple[FlatArray, ...]) -> np.ndarray:
     """Concatenate lookup tables. The result is cached, so that a model's passes share one copy."""
     return np.concatenate([np.empty(0), *(table.entries for table in tables)])
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from pfield.engine.compiler.program import Builder, Operand, Program
-from pfield.fields.spline import Table
+from pfield.fields.spline import FlatArray
 
 
 class _Recorded(NDArrayOperatorsMixin):
@@ -36,7 +36,7 @@ class _Recorded(NDArrayOperatorsMixin):
         return _Recorded(self.builder, emit(*(np.array(a, object) for a in arguments)))
 
 
-def _take(table: Table, index: _Recorded, offset: Any) -> _Recorded:
+def _take(table: FlatArray, index: _Recorded, offset: Any) -> _Recorded:
     return index._emit("take", table, index, offset)
 
 

@@ -176,7 +176,7 @@ class ModelGraph:
         fields = [chain.varying["field"] for chain in self.chains]
         return (
             self._enters_settings
-            & ~self.among(ancestors(fields, self._deviations))
+            & ~self.parameter_mask(ancestors(fields, self._deviations))
             & ~self.is_threshold
         )
 
@@ -184,7 +184,9 @@ class ModelGraph:
     def is_threshold(self) -> np.ndarray:
         """A mask of the parameters that enter a quantizer's thresholds."""
         inputs = (item for chain in self.chains for item in chain.varying.items())
-        return self.among(ancestors([v for key, v in inputs if key.startswith("quantizer")]))
+        return self.parameter_mask(
+            ancestors([v for key, v in inputs if key.startswith("quantizer")])
+        )
 
     @cached_property
     def _deviations(self) -> list[Tensor]:
@@ -208,7 +210,7 @@ class ModelGraph:
     def _enters_settings(self) -> np.ndarray:
         """A mask of the parameters that any setting or random effect's spread depends on."""
         settings = [tensor for key, tensor in self._varying_inputs() if key != "field"]
-        return self.among(ancestors(settings + self._deviations))
+        return self.parameter_mask(ancestors(settings + self._deviations))
 
     def _varying_inputs(self) -> list[tuple[str, Tensor]]:
         """The name and tensor of every field and estimated setting, shared errors' included."""
@@ -221,14 +223,14 @@ class ModelGraph:
         used = [tensor for _, tensor in self._varying_inputs()]
         if self.other_loglik is not None:
             used.append(self.other_loglik)
-        return ~self.among(ancestors(used))
+        return ~self.parameter_mask(ancestors(used))
 
     def in_order(self, theta: np.ndarray) -> np.ndarray:
         """`theta` (..., parameter), with each quantizer's estimated thresholds sorted."""
         for chain in self.chains:
             sources = dict.fromkeys(map(_source, chain.thresholds))
             indices = [
-                np.flatnonzero(self.among([self._values[rv]]))
+                np.flatnonzero(self.parameter_mask([self._values[rv]]))
                 for rv in sources
                 if rv in self.random
             ]
@@ -244,7 +246,7 @@ class ModelGraph:
                 theta[..., index] = np.sort(theta[..., index], axis=-1)
         return theta
 
-    def among(self, tensors: Iterable[Tensor]) -> np.ndarray:
+    def parameter_mask(self, tensors: Iterable[Tensor]) -> np.ndarray:
         """A mask of the entries of `theta` whose variable is one of `tensors`."""
         listed_tensors, sizes = (
             set(tensors),

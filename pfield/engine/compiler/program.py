@@ -10,7 +10,7 @@ operations:
 - `times` is a product that is zero if either factor is, even when the other is infinite or NaN.
 - `frozen` returns its argument, but is treated as a constant when derivatives are taken.
 - `lookup` evaluates a spline. Its first argument is the `Interpolation`, and not a number.
-- `take` reads a `Table`, which is its first argument, at an index plus a whole-number offset.
+- `take` reads a `FlatArray`, which is its first argument, at an index plus a whole-number offset.
 """
 
 import math

@@ -14,9 +14,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 import pytensor.tensor as pt
 
+from pfield.chain.cells import Cells
 from pfield.chain.likelihood import Chain
 from pfield.chain.numeric import NumericChain
-from pfield.chain.quantizer import Cells
 from pfield.chain.stage import Range, Tensor
 from pfield.engine.batch import RowDerivatives
 from pfield.engine.compiler.derivatives import with_derivatives

@@ -57,7 +57,7 @@ class IndependentRows:
     def near(self, theta: np.ndarray) -> "IndependentRows":
         return self
 
-    def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
+    def accuracy_warnings(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
         """Warn of each event in which two estimated thresholds of the quantizer have met."""
         if not isinstance(table := self.pointwise.stages.quantizer, EstimatedTable):
             return []

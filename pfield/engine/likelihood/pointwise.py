@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from pfield.chain.cdf import log_tails
+from pfield.chain.cells import Cells
 from pfield.chain.likelihood import Chain
 from pfield.chain.normal import LOG_ROOT_TWO_PI
 from pfield.chain.numeric import NumericChain, RowSettings
 from pfield.chain.quadrature import log_above, log_below
-from pfield.chain.quantizer import Cells, Clip
+from pfield.chain.quantizer import Clip
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import RowDerivatives, concatenated
 from pfield.engine.compiler.derivatives import with_derivatives
@@ -57,7 +58,7 @@ class PointwiseLikelihood:
 
     `stages` is the chain's noise, quantizer and channel. `varying` names the inputs that depend on
     the parameters: the field, and then any estimated settings in the chain's order. `known` has the
-    values of the other settings. `place(row)` describes a row for an error message.
+    values of the other settings. `describe_row(row)` describes a row for an error message.
 
     Most methods take `values` and `rows`. `values` holds the varying inputs, shaped (input,
     position), and `rows[position]` is the row of the data that a position refers to. So one row can
@@ -73,9 +74,9 @@ class PointwiseLikelihood:
         varying: Sequence[str],
         reading: np.ndarray,
         known: RowSettings,
-        place: Callable[[int], str],
+        describe_row: Callable[[int], str],
     ) -> None:
-        self.stages, self.varying, self.place = stages, list(varying), place
+        self.stages, self.varying, self.describe_row = stages, list(varying), describe_row
         self.reading = np.array(reading, float).reshape(-1, *stages.reading_shape)
         shape = reading.shape[: reading.ndim - len(stages.reading_shape)]
         self.known, self._machines = {}, dict[int, Machine]()
@@ -86,10 +87,10 @@ class PointwiseLikelihood:
 
     def with_readings(self, rows: np.ndarray, reading: np.ndarray) -> "PointwiseLikelihood":
         """The likelihood of other readings, where `reading[i]` is from the sensor of `rows[i]`."""
-        known, place = self._known_at(rows), lambda n: self.place(rows[n])
-        return PointwiseLikelihood(self.stages, self.varying, reading, known, place)
+        known, describe_row = self._known_at(rows), lambda n: self.describe_row(rows[n])
+        return PointwiseLikelihood(self.stages, self.varying, reading, known, describe_row)
 
-    def shown(self, row: int) -> str:
+    def reading_text(self, row: int) -> str:
         """The reading of one row, as text for a message."""
         return ", ".join(f"{part:.7g}" for part in np.atleast_1d(self.reading[row]))
 
@@ -100,7 +101,7 @@ class PointwiseLikelihood:
         varying = [key for key in self.varying if key in kept]
         is_same = stages.reading_shape == self.stages.reading_shape
         reading = self.reading if is_same else self.nearest[0].point[:, 0]
-        return PointwiseLikelihood(stages, varying, reading, known, self.place)
+        return PointwiseLikelihood(stages, varying, reading, known, self.describe_row)
 
     @property
     def is_uniform(self) -> bool:
@@ -128,7 +129,7 @@ class PointwiseLikelihood:
         """The quantizer, with its known settings filled in as arrays."""
         return self.stages.with_settings(self.known).quantizer
 
-    def stand_ins(self) -> tuple[np.ndarray, np.ndarray]:
+    def placeholder_inputs(self) -> tuple[np.ndarray, np.ndarray]:
         """Arbitrary valid `values` for all the rows, and the numbers of those `rows`.
 
         They serve to compute things that depend only on the known settings, such as a row's cell.
@@ -144,7 +145,7 @@ class PointwiseLikelihood:
         The mismatch is the channel's measure of how a reading differs from a cell's point. All the
         arrays are shaped (row, 1).
         """
-        return self.at(*self.stand_ins()).nearest(self.reading)
+        return self.at(*self.placeholder_inputs()).nearest(self.reading)
 
     def nearest_edges(self, values: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
         """The lower and upper edge of each reading's nearest cell. The edges may be estimated."""
@@ -167,7 +168,7 @@ class PointwiseLikelihood:
         The likelihood may level off at large values, so a value further from zero is chosen only if
         it gains more than 0.1 in log-likelihood.
         """
-        values, rows = self.stand_ins()
+        values, rows = self.placeholder_inputs()
         fields, best = np.zeros(len(rows)), np.full(len(rows), -np.inf)
         for field in _TRIAL_FIELDS:
             values[0] = field
@@ -304,12 +305,12 @@ class PointwiseLikelihood:
             after_noise = [key for key in self.stages.settings() if not key.startswith("noise")]
             if any(key in self.varying or self.is_per_row(key) for key in after_noise):
                 return None
-            values, rows = self.stand_ins()
+            values, rows = self.placeholder_inputs()
             return digital_tables(self.at(values[:, :1], rows[:1]), quantizer, self.reading)
         if channel.reading_columns:
             if any(key.startswith("channel") for key in self.varying):
                 return None
-            return soft_bit_tables(self.at(*self.stand_ins()), quantizer, self.reading)
+            return soft_bit_tables(self.at(*self.placeholder_inputs()), quantizer, self.reading)
         if not channel.is_normal or channel.scale_key not in self.known:
             return None
         eta = np.array(self.known[channel.scale_key], ndmin=1)

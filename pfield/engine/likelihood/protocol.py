@@ -41,7 +41,7 @@ class EventLikelihood(Protocol):
     def near(self, theta: np.ndarray) -> "EventLikelihood":
         """The same likelihood, prepared for many quick evaluations around `theta`."""
 
-    def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
+    def accuracy_warnings(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
         """(event, warning) for each event whose likelihood is not to be trusted at `theta`."""
 
     def observed_information(self, theta: np.ndarray) -> np.ndarray | None:

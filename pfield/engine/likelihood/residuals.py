@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pfield.chain.normal import normal_distance, rough_normal_distance
+from pfield.chain.normal import approximate_z_of_log_tail, z_of_log_tail
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import Spans
 from pfield.engine.compiler.lowering import scalar_program
@@ -88,7 +88,7 @@ def _program(known: str) -> Program:
     if known != "all":
         return scalar_program(
             inputs,
-            [sign * pt.switch(pt.isinf(small_tail), _LARGEST, normal_distance(small_tail))] * 3,
+            [sign * pt.switch(pt.isinf(small_tail), _LARGEST, z_of_log_tail(small_tail))] * 3,
         )
     # Of that tail and P(Z = z): the log of the larger, and the smaller divided by the larger.
     log_larger = pt.maximum(small_tail, at)
@@ -108,7 +108,7 @@ def _program(known: str) -> Program:
 
     # If the reading's range of probabilities includes one half, its residual could be zero.
     least = pt.switch(
-        pt.lt(pt.exp(log_larger) * (1 + ratio), 0.5), at_share(1.0, rough_normal_distance), 0.0
+        pt.lt(pt.exp(log_larger) * (1 + ratio), 0.5), at_share(1.0, approximate_z_of_log_tail), 0.0
     )
-    randomised = at_share(pt.switch(is_high, 1 - share, share), normal_distance)
-    return scalar_program(inputs, [randomised, least, at_share(0.5, rough_normal_distance)])
+    randomised = at_share(pt.switch(is_high, 1 - share, share), z_of_log_tail)
+    return scalar_program(inputs, [randomised, least, at_share(0.5, approximate_z_of_log_tail)])

@@ -18,9 +18,9 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy.stats import qmc
 
+from pfield.chain.cells import Cells
 from pfield.chain.likelihood import Chain
 from pfield.chain.numeric import NumericChain
-from pfield.chain.quantizer import Cells
 from pfield.chain.soft_bits import SoftBits
 from pfield.chain.stage import Tensor
 from pfield.engine.compiler.derivatives import with_derivatives

@@ -25,7 +25,8 @@ def check_settings(pointwise: PointwiseLikelihood) -> None:
             raise DataError(f"{key} must {requirement}, but is {np.round(value, 12)}.")
         row = np.argwhere(wrong)[0, 0]
         raise RowError(
-            f"{pointwise.place(row)}: {key} must {requirement}, but is {np.round(value[row], 12)}."
+            f"{pointwise.describe_row(row)}: {key} must {requirement}, "
+            f"but is {np.round(value[row], 12)}."
         )
     try:
         for stage in pointwise.stages.with_settings(pointwise.known):
@@ -48,7 +49,7 @@ def is_reported(pointwise: PointwiseLikelihood, reading: np.ndarray) -> np.ndarr
     """Whether each reading would be reported, and not dropped by the chain's truncation."""
     if pointwise.stages.truncation is None:
         return np.ones(len(reading), bool)
-    return pointwise.at(*pointwise.stand_ins()).run(_reports, reading)[0]
+    return pointwise.at(*pointwise.placeholder_inputs()).run(_reports, reading)[0]
 
 
 def check_readings(pointwise: PointwiseLikelihood) -> None:
@@ -61,7 +62,7 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
     def refuse(wrong: np.ndarray, fault: str, remedy: str) -> None:
         others = f" So are {wrong.size - 1} more." if wrong.size > 1 else ""
         raise RowError(
-            f"{pointwise.place(wrong[0])}: the reading {reading[wrong[0]]:.10g} is "
+            f"{pointwise.describe_row(wrong[0])}: the reading {reading[wrong[0]]:.10g} is "
             f"{fault}.{others} {remedy}"
         )
 
@@ -71,7 +72,7 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
         if stages.channel.is_ideal:
             possible = np.isfinite(pointwise.nearest[1][:, 0])
         else:
-            [possible] = pointwise.at(*pointwise.stand_ins()).run(_can_deliver, reading)
+            [possible] = pointwise.at(*pointwise.placeholder_inputs()).run(_can_deliver, reading)
         if (wrong := np.flatnonzero(~possible)).size:
             refuse(wrong, *_not_delivered(pointwise, wrong[0]))
     if (wrong := np.flatnonzero(~is_reported(pointwise, reading))).size:
@@ -88,7 +89,7 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
     if not allows_any_reading or stages.channel.core_ndim:
         # Evaluate each reading at a field that should produce it, and see if it is impossible even
         # so.
-        values, rows = pointwise.stand_ins()
+        values, rows = pointwise.placeholder_inputs()
         is_valid_field = stages.noise.field_range.holds(pointwise.rough_latent)
         np.copyto(values[0], pointwise.rough_latent, where=is_valid_field)
         if not stages.noise.is_count and not stages.channel.core_ndim:

@@ -40,7 +40,7 @@ def _may_cause_jump(problem: Problem) -> np.ndarray:
         stepped = [
             n for n in nodes if isinstance(getattr(n.op, "scalar_op", None), _DISCONTINUOUS_OPS)
         ]
-        chain.derived[_DISCONTINUOUS_OPS] = graph.among(
+        chain.derived[_DISCONTINUOUS_OPS] = graph.parameter_mask(
             ancestors([v for n in stepped for v in n.inputs])
         )
     return chain.derived[_DISCONTINUOUS_OPS]
@@ -58,7 +58,7 @@ def edge_parameters(starts: StartingValues) -> np.ndarray:
         return is_edge
     # Scan number k varies the parameter `scanned[k]`. It begins at `start[k]` and has the length
     # `step[k]`, which at first is the range of that parameter over some random points.
-    points = starts.scattered(64, slice(1))[0][:: 64 // (2 * _SCANS)]
+    points = starts.random_candidates(64, slice(1))[0][:: 64 // (2 * _SCANS)]
     scanned, start = np.repeat(suspects, _SCANS), np.tile(points[:_SCANS], (len(suspects), 1))
     scans = np.arange(len(scanned))
     step = np.zeros_like(start)
@@ -127,7 +127,7 @@ def maximize_edges(
             accepted += values[members, best] > values[:, 0]
             theta = trials[members, best]
         edges_held = np.where(is_edge, theta, lower), np.where(is_edge, theta, upper)
-        ends = maximize(objective.over(events), theta, edges_held, _NEWTON_STEPS)
+        ends = maximize(objective.evaluator(events), theta, edges_held, _NEWTON_STEPS)
         theta = ends.theta
         accepted += ends.iterations
     return replace(ends, iterations=accepted)

@@ -100,7 +100,7 @@ def _iterate(
         for _ in range(steps):
             old, active_events = theta[active], events[active]
             new, curvature = m_step(
-                objective.over(active_events, e_step(objective, old, active_events)),
+                objective.evaluator(active_events, e_step(objective, old, active_events)),
                 old,
                 active_events,
             )
@@ -118,7 +118,7 @@ def _iterate(
 
     # A short step may only mean that EM is slow. So convergence is judged from the derivatives of
     # the likelihood itself, by calling `maximize` with no steps.
-    ends = maximize(objective.over(events), theta, bounds, 0, tolerance=STALLED_TOLERANCE)
+    ends = maximize(objective.evaluator(events), theta, bounds, 0, tolerance=STALLED_TOLERANCE)
     ends.converged[active], ends.iterations[:] = False, iterations
     return ends
 
@@ -185,7 +185,7 @@ def accelerated_em(
 ) -> Maxima:
     """Run Levenberg-Marquardt. Any start that gets stuck takes one EM step, and then resumes."""
     bounds_of = objective.problem.space.bounds_of
-    ends = maximize(objective.over(events), start, bounds_of(events), steps, history=history)
+    ends = maximize(objective.evaluator(events), start, bounds_of(events), steps, history=history)
     # A start that has not converged counts as stuck if most of its trial steps were rejected.
     # Otherwise it has only run out of steps.
     stuck = np.flatnonzero(
@@ -196,7 +196,7 @@ def accelerated_em(
         ends.extend(stuck, plain_em(objective, ends.theta[stuck], events[stuck], 1, stuck_history))
         stuck_events = events[stuck]
         resumed = maximize(
-            objective.over(stuck_events),
+            objective.evaluator(stuck_events),
             ends.theta[stuck],
             bounds_of(stuck_events),
             steps,

@@ -41,7 +41,7 @@ def maximize_at_kinks(
             return replace(ends, settled=ends.settled | (ends.converged & is_held.any(axis=1)))
         is_held = is_at_kink
         bounds = np.where(is_held, theta, lower), np.where(is_held, theta, upper)
-        further = maximize(objective.over(events), theta, bounds, _STEPS, tolerance=tolerance)
+        further = maximize(objective.evaluator(events), theta, bounds, _STEPS, tolerance=tolerance)
         ends = replace(further, iterations=ends.iterations + further.iterations)
     return replace(ends, converged=np.zeros(len(events), bool))
 

@@ -131,7 +131,7 @@ def _are_interchangeable(labels: LabelSwitching, starts: StartingValues) -> bool
     The priors and the field are compared at a few random parameter vectors, in the first event.
     """
     problem, count = starts.problem, len(labels.slots)
-    theta = starts.scattered(8)[0]
+    theta = starts.random_candidates(8)[0]
     # Every permutation is a product of one swap and one rotation, so only those two are tested.
     swap, rotation = [1, 0, *range(2, count)], np.roll(range(count), 1)
     for order in labels._reordering(np.array([swap, rotation])):

@@ -46,7 +46,7 @@ def _newton(
     objective: Objective, start: np.ndarray, events: np.ndarray, steps: int, history: History | None
 ) -> Maxima:
     """Levenberg-Marquardt, with a tolerance that suits an approximate gradient."""
-    evaluate, bounds = objective.over(events), objective.problem.space.bounds_of(events)
+    evaluate, bounds = objective.evaluator(events), objective.problem.space.bounds_of(events)
     return maximize(evaluate, start, bounds, steps, tolerance=SHARED_TOLERANCE, history=history)
 
 
@@ -59,7 +59,7 @@ def _gauss_newton(
     which needs no calls of the black box. Finally all move together. This takes fewer calls than
     letting the noise level shrink a little with each step of the field.
     """
-    evaluate = with_forward_differences(objective).over(events)
+    evaluate = with_forward_differences(objective).evaluator(events)
     lower, upper = objective.problem.space.bounds_of(events)
     is_setting = objective.problem.graph.is_setting
     theta, iterations = start, np.zeros(len(start), int)

@@ -108,7 +108,7 @@ def search(objective: Objective, options: Options, history: History | None = Non
 
     events = np.repeat(np.arange(problem.event_count), count)
     for _ in range(_MOST_REPROJECTIONS):
-        reprojected = problem.anchored_at(ends.theta[best])
+        reprojected = problem.reprojected_at(ends.theta[best])
         if reprojected is problem:
             break
         problem, objective = reprojected, objective.on(reprojected)

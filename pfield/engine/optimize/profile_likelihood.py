@@ -51,7 +51,7 @@ class ProfileLikelihood:
         """The sources that can swap places, if there are any."""
         return find_label_switching(self.starts)
 
-    def scattered(self, count: int) -> np.ndarray:
+    def modes_and_random_starts(self, count: int) -> np.ndarray:
         """Starts shaped (start, parameter): the known maxima, and `count` drawn from the data."""
         drawn = self.starts.choose(4 * count, np.full(self.modes.shape[1], np.nan))[0]
         return np.vstack([self.modes, drawn[3::4]])
@@ -88,7 +88,7 @@ class ProfileLikelihood:
         value, active = np.full(len(flat), -np.inf), np.arange(len(flat))
         rounds = _STEPS_BY_ROUND[:1] if self.is_edge.any() else _STEPS_BY_ROUND
         for steps in rounds:
-            evaluate = self.objective.over(np.zeros(len(active), int))
+            evaluate = self.objective.evaluator(np.zeros(len(active), int))
             bounds = (lower[active], upper[active])
             ends = maximize(evaluate, flat[active], bounds, steps, tolerance=self.tolerance)
             gain = ends.quadratic.value - value[active]

@@ -149,7 +149,7 @@ class Restarts:
     def run(self) -> None:
         """Run further rounds for the events that need them, as far as the limits on work allow."""
         # With many parameters the matrix algebra also takes time. Count that as extra rows.
-        rows = self.starts.problem.work + self.origins.shape[1] ** 2 // 4
+        rows = self.starts.problem.field_evaluations + self.origins.shape[1] ** 2 // 4
         needed = self.roughness.needed
         for round_number, candidate_count in enumerate(self.starts.budget.candidates_by_round, 1):
             is_due = (self.candidates_drawn < needed) | (self.hits < self._hits_needed)
@@ -288,7 +288,7 @@ def _new_starts(
     """
     fresh_count, variant_count, size = candidate_count, candidate_count // 2, best_theta.shape[1]
     rng, rank = np.random.default_rng([starts.seed, round_number]), starts.rank_by_name
-    draws = starts.scattered(fresh_count + variant_count, events, round_number)
+    draws = starts.random_candidates(fresh_count + variant_count, events, round_number)
     lower, upper = (side[events, None] for side in starts.candidate_bounds)
     # A bounded parameter along which many maxima are expected is drawn evenly over its range.
     is_rough = measured.is_rough[events, None]

@@ -101,5 +101,5 @@ def _moments(starts: StartingValues, theta: np.ndarray, power: int) -> Quadratic
         return RowDerivatives(np.square(centred if power == 2 else centred**2), score, hessian)
 
     events = np.repeat(np.arange(len(theta)), theta.shape[1])
-    evaluate = starts.objective.over(events, terms, alone=True)
+    evaluate = starts.objective.evaluator(events, terms, alone=True)
     return evaluate(theta.reshape(len(events), -1), np.arange(len(events)))

@@ -62,7 +62,7 @@ def shared_starts(
             lower, upper = (
                 np.where(is_setting, estimate, s[event]) for s in problem.space.search_bounds
             )
-            evaluate = LeastSquaresObjective(objective, estimate, event).over(members)
+            evaluate = LeastSquaresObjective(objective, estimate, event).evaluator(members)
             fitted = maximize(evaluate, points, (lower, upper), 20, tolerance=1e-3)
             maxima = fitted.theta[_distinct(fitted.quadratic.value, most_maxima)]
         tries_lengths = count > 1 and chain.events.count[event] <= _MANY_ROWS

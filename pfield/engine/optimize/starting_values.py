@@ -117,7 +117,9 @@ class StartingValues:
         table = self.problem.parameters
         return [table.indices_of(p.variable)[0] if p.per else n for n, p in enumerate(table)]
 
-    def scattered(self, count: int, events: Any = slice(None), stream: int = 0) -> np.ndarray:
+    def random_candidates(
+        self, count: int, events: Any = slice(None), stream: int = 0
+    ) -> np.ndarray:
         """Random candidates, shaped (event, candidate, parameter).
 
         Each value of `stream` gives a different set of random numbers.
@@ -234,7 +236,7 @@ class StartingValues:
 
         lower, upper = self.problem.space.bounds_of(events)
         bounds = np.where(fixed, theta, lower), np.where(fixed, theta, upper)
-        evaluate = self._cheap_objective.over(events, squared_error, alone=True)
+        evaluate = self._cheap_objective.evaluator(events, squared_error, alone=True)
         additive_steps, multiplicative_steps = self.budget.steps
         steps = multiplicative_steps if on_log_scale else additive_steps
         fitted = maximize(evaluate, theta, bounds, steps, tolerance=0.1)
@@ -272,7 +274,7 @@ class StartingValues:
         )
         candidate_count = max(2 * count, _LEAST_CANDIDATES)
         candidate_count *= self.budget.for_unknown_scales if unknown_scales >= 2 else 1
-        draws = self.scattered(candidate_count)
+        draws = self.random_candidates(candidate_count)
         fixed = np.zeros((candidate_count, size), bool)
         fixed[:, [location.index for location in self.locations]] = True
         # Every eighth candidate holds the user's values fixed, and only fills in the missing ones.

@@ -24,8 +24,15 @@ from pfield.model.data.format import AXES, DataFormat
 from pfield.model.data.sensors import UNKNOWN, Schema, Sensors
 from pfield.model.declaration.calibration import Calibration
 from pfield.model.declaration.parameters import Free, bounds
-from pfield.model.declaration.random import Random, score_column
-from pfield.model.model import Model, bound_to, for_rows, resolved, variant, without_shared_errors
+from pfield.model.declaration.random import Random, standard_normal_name
+from pfield.model.model import (
+    Model,
+    adapted_to_table,
+    for_rows,
+    resolved,
+    variant,
+    without_shared_errors,
+)
 from pfield.model.resolution.build import model_columns, template
 from pfield.model.resolution.dimensions import LabelDimension, label_dimensions
 from pfield.model.resolution.margins import sensor_bounds
@@ -186,7 +193,7 @@ class _PfieldAdapter(Adapter):
         model, terms = template(self._resolved)
         # A random effect is mean + sd * z. The standard normal variable z enters the graph as a
         # column.
-        standardised_effects = [score_column(name) for name in self.random]
+        standardised_effects = [standard_normal_name(name) for name in self.random]
         graph = ModelGraph(model, terms, stacks_events=True, scores=standardised_effects)
         effect_values = self._resolved.random.computed(self._resolved.at_rows(model.named_vars))
         graph.chains[0].derived[Random] = {name: effect_values[name] for name in self.random}
@@ -248,7 +255,9 @@ class _PfieldAdapter(Adapter):
 
     def columns(self, sensors: Sensors) -> Mapping[str, np.ndarray]:
         # Hold each random effect at its mean, by setting its standard normal variable to zero.
-        effects_at_mean = {score_column(name): np.zeros(len(sensors)) for name in self.random}
+        effects_at_mean = {
+            standard_normal_name(name): np.zeros(len(sensors)) for name in self.random
+        }
         return model_columns(self._resolved, sensors) | effects_at_mean
 
     def margins(self, sensors: Sensors, first_rows: np.ndarray) -> dict[str, tuple]:
@@ -275,7 +284,7 @@ class _PfieldAdapter(Adapter):
                 events.setdefault(for_rows(self.model, rows), []).append(event)
             yield from ((chosen, np.array(numbers)) for chosen, numbers in events.items())
             return
-        model = bound_to(self.model, sensors)
+        model = adapted_to_table(self.model, sensors)
         terms = [*model.correlation, *self._resolved.declared_random.values()]
         if not any(term.if_repeated for term in terms):
             yield model, np.arange(len(counts))

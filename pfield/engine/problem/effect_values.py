@@ -12,7 +12,7 @@ import pandas as pd
 
 from pfield.engine.batch import Spans, far_from_optimum
 from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
-from pfield.engine.likelihood.effects.likelihood import RandomEffects, ScoreMoments
+from pfield.engine.likelihood.effects.likelihood import RandomEffects, ZScoreMoments
 from pfield.engine.problem.latent import effect_inputs
 from pfield.engine.problem.points import Points
 from pfield.engine.problem.problem import Problem
@@ -23,7 +23,7 @@ from pfield.model.resolution.dimensions import sorted_labels
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
-class Posterior(NamedTuple):
+class ConditionalMoments(NamedTuple):
     """The means and variances of some quantities, given the readings and fixed parameters.
 
     `gradient`, shaped (quantity, parameter), is the derivative of their estimates with respect to
@@ -63,7 +63,7 @@ class EffectValues:
             self._graph.graph, self._graph.values, problem.data, problem.chains[0].shape
         )
 
-    def at_mode(self, theta: np.ndarray) -> Posterior:
+    def at_mode(self, theta: np.ndarray) -> ConditionalMoments:
         """The conditional mode of each effect at each of its labels, listed effect by effect."""
         rows, inputs = np.concatenate(self._rows), self._inputs
         effect = np.repeat(np.arange(len(self._rows)), [*map(len, self._rows)])
@@ -82,7 +82,9 @@ class EffectValues:
         # to the parameters.
         variance = np.einsum("ni,nij,nj->n", by_effect, moments.covariance, by_effect)
         gradient = by_parameter + np.einsum("nk,nki->ni", by_effect, moments.drift)
-        return Posterior(inputs.values(members, spans)[effect, entries], variance, gradient)
+        return ConditionalMoments(
+            inputs.values(members, spans)[effect, entries], variance, gradient
+        )
 
     def at_scores(self, theta: np.ndarray, scores: np.ndarray) -> dict[str, np.ndarray]:
         """Each effect's values, shaped (draw, label), for draws of the standardised effects.
@@ -98,7 +100,7 @@ class EffectValues:
             by_name[name] = values[number].reshape(len(theta), -1)
         return by_name
 
-    def _moments_at(self, points: Sensors, theta: np.ndarray) -> ScoreMoments:
+    def _moments_at(self, points: Sensors, theta: np.ndarray) -> ZScoreMoments:
         """The conditional mode and covariance of the standardised effects at new points.
 
         If the points lack an effect's column of labels, that effect is held at its mean.
@@ -112,7 +114,7 @@ class EffectValues:
         return moments._replace(covariance=moments.covariance * np.outer(is_given, is_given))
 
     @far_from_optimum()
-    def shift_at(self, places: Points, block: slice, theta: np.ndarray) -> Posterior:
+    def shift_at(self, places: Points, block: slice, theta: np.ndarray) -> ConditionalMoments:
         """What the random effects add to the field at the points `block` of `places`.
 
         If the noise is multiplicative, the result is what they add to the field's logarithm.
@@ -153,7 +155,7 @@ class EffectValues:
             mean_change = (weights * changes).sum(axis=0)
             mean = mean + mean_change
             variance = variance + (weights * (changes - mean_change) ** 2).sum(axis=0)
-        return Posterior(*(np.nan_to_num(part) for part in (mean, variance, gradient)))
+        return ConditionalMoments(*(np.nan_to_num(part) for part in (mean, variance, gradient)))
 
 
 def _first_rows(sensors: Sensors, per: str) -> pd.Series:

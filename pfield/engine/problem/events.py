@@ -11,7 +11,7 @@ from pfield.engine.batch import Spans
 from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, RowError
-from pfield.model.data.columns import as_frame, place, require_column
+from pfield.model.data.columns import as_frame, describe_row, require_column
 from pfield.model.data.extraction import check_calibrated, read_sensors
 from pfield.model.data.sensors import Schema, Sensors
 
@@ -65,7 +65,7 @@ def _event_codes(schema: Schema, frame: pd.DataFrame, by: str) -> tuple[np.ndarr
     column = require_column(frame, schema.own_name(by), remedy)
     codes, labels = pd.factorize(column)
     if (unnamed := np.flatnonzero(codes < 0)).size:
-        where = place(frame.index, unnamed[0])
+        where = describe_row(frame.index, unnamed[0])
         raise DataError(f"{where}, column {column.name!r}: the event is empty. Name it.")
     return codes, pd.Index(labels, name=by)
 

@@ -59,7 +59,7 @@ class Objective:
 
     def __call__(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
         """The objective and its derivatives at each row of `theta`, for its entry of `events`."""
-        return self.over(events)(theta, np.arange(len(events)))
+        return self.evaluator(events)(theta, np.arange(len(events)))
 
     @far_from_optimum()
     def values(self, theta: np.ndarray, event: int | np.ndarray = 0) -> np.ndarray:
@@ -72,7 +72,7 @@ class Objective:
         total = total / self.temperature + sum(term(theta, 0).value for term in self.other_terms)
         return np.where(np.isnan(total), -np.inf, total)
 
-    def over(
+    def evaluator(
         self, events: np.ndarray, surrogate: Surrogate | None = None, *, alone: bool = False
     ) -> Evaluate:
         """Make the function that a maximiser calls, for a batch whose k-th start fits `events[k]`.
@@ -128,7 +128,7 @@ class LeastSquaresObjective(Objective):
         likelihood: Any = objective.problem.chains[0].likelihood
         self._quadratic_model = likelihood.least_squares(theta, event)
 
-    def over(
+    def evaluator(
         self, events: np.ndarray, surrogate: Surrogate | None = None, *, alone: bool = False
     ) -> Evaluate:
         @far_from_optimum()

@@ -82,7 +82,7 @@ class Positions:
                     columns[f"{name}_se_m{suffix}"] = np.sqrt(variance)
         return columns
 
-    def _anchored_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+    def _reprojected_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The sensors' columns on a map that is exact from each event's row of `points` (x, y)."""
         assert self.frame is not None
         # Leave the map as it is if the new point is about half way round the Earth or further,
@@ -100,7 +100,7 @@ class Positions:
         if self.frame is None or not self.planes:
             return None
         old, events = self._columns, self._events
-        new = self._anchored_at(theta[:, self.planes].mean(axis=1))
+        new = self._reprojected_at(theta[:, self.planes].mean(axis=1))
         shift = np.max([np.abs(new[axis] - old[axis]) for axis in "xyz" if axis in old], axis=0)
         extent = events.reduce(np.hypot(old["x"], old["y"]), np.maximum)
         moves = (events.reduce(shift, np.maximum) > _NEGLIGIBLE_SHIFT * extent)[events.members]
@@ -108,7 +108,9 @@ class Positions:
             return None
         return {k: v if v is old[k] else np.where(moves, v, old[k]) for k, v in new.items()}
 
-    def doubts(self, theta: np.ndarray, covariance: np.ndarray) -> Iterator[tuple[int, Notice]]:
+    def distortion_warnings(
+        self, theta: np.ndarray, covariance: np.ndarray
+    ) -> Iterator[tuple[int, Notice]]:
         """Yield (event, warning) where the map's distortion exceeds half a standard error."""
         if self.frame is None:
             return
@@ -120,7 +122,7 @@ class Positions:
             if len(self.planes) > 1:
                 # With several sources, the map is exact only from their centroid. Compare with a
                 # map that is exact from this source.
-                exact = self._anchored_at(theta[:, plane])
+                exact = self._reprojected_at(theta[:, plane])
                 excess = np.hypot(exact["x"] - x, exact["y"] - y) - distance
                 typical = np.sqrt(events.reduce(excess**2) / events.count)
                 for event in np.flatnonzero(typical > errors[:, plane].min(axis=1) / 2).tolist():

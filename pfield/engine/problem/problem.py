@@ -29,7 +29,7 @@ from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.tables import table_of
 from pfield.errors import DataError, PfieldError, check_choice, listed
 from pfield.model.data.sensors import Sensors
-from pfield.model.model import Model, bound_to, for_rows
+from pfield.model.model import Model, adapted_to_table, for_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class Problem:
         sensors: Sensors | None = None,
         counts: np.ndarray | None = None,
     ) -> None:
-        self.adapter = adapter = adapt(bound_to(model, sensors))
+        self.adapter = adapter = adapt(adapted_to_table(model, sensors))
         self.model, self.sensors, self.calibration = adapter.model, sensors, adapter.calibration
         self.graph = graph = adapter.graph
         self.parameters, self.names = adapter.parameters, graph.names
@@ -99,7 +99,9 @@ class Problem:
             reading = np.zeros((len(sensors), *reading_shape)) if received is None else received
         shape = reading.shape[: reading.ndim - len(reading_shape)]
         labels = pd.RangeIndex(math.prod(shape)) if sensors is None else sensors.labels
-        describe_row = f"index {{}} of {chain.name!r}".format if sensors is None else sensors.place
+        describe_row = (
+            f"index {{}} of {chain.name!r}".format if sensors is None else sensors.describe_row
+        )
         if not len(labels):
             raise DataError(f"{chain.name!r} has no readings.")
         known = dict(zip(chain.known, values, strict=True))
@@ -143,7 +145,7 @@ class Problem:
         return is_offered and not self.graph.settings_follow_field
 
     @cached_property
-    def work(self) -> np.ndarray:
+    def field_evaluations(self) -> np.ndarray:
         """For each event, the least number of points at which the field must be evaluated."""
         inputs, events = self.chains[0].inputs, self.chains[0].events
         return events.reduce(inputs.least_nodes) if isinstance(inputs, PathInputs) else events.count
@@ -180,7 +182,7 @@ class Problem:
         other.space = self.space.centred_on(theta)
         return other
 
-    def anchored_at(self, theta: np.ndarray) -> "Problem":
+    def reprojected_at(self, theta: np.ndarray) -> "Problem":
         """The problem on a map projection that keeps distances from the sources at `theta` exact.
 
         `theta` has a row for each event. The problem itself is returned if the table has no
@@ -238,11 +240,11 @@ class Problem:
                 valid = ranges.get(key) or Correlation.ranges[key.rpartition(".")[2]]
                 if (wrong := np.flatnonzero(~valid.holds(value))).size:
                     raise DataError(
-                        f"{chain.pointwise.place(wrong[0])}: at the given values, {key} is "
+                        f"{chain.pointwise.describe_row(wrong[0])}: at the given values, {key} is "
                         f"{value[wrong[0]]:g}. It must be {valid.wording}."
                     )
 
-    def by_sensor(self, parts: Sequence[Any]) -> Any:
+    def stack_chains(self, parts: Sequence[Any]) -> Any:
         """Stack one table for each chain under the chains' names. A single one is left as it is."""
         names = [chain.graph.name for chain in self.chains]
         return parts[0] if len(parts) == 1 else pd.concat(parts, keys=names)
@@ -317,7 +319,7 @@ def problem_of(
     problem = problem_on(model, sensors, at)
     if at is None or problem.positions.frame is None:
         return problem
-    return problem.anchored_at(problem.vector(at, "at", partial=True)[None])
+    return problem.reprojected_at(problem.vector(at, "at", partial=True)[None])
 
 
 def problem_on(model: Model | pm.Model, sensors: Sensors | None, at: Any = None) -> Problem:

@@ -118,7 +118,7 @@ def differing_parameters(model: Model, events: KnownEvents, seed: int) -> list[s
     def maximized(start: np.ndarray, is_fixed: np.ndarray) -> Maxima:
         """Fit each event separately, with the parameters `is_fixed` held at `start`."""
         lower, upper = (np.where(is_fixed, start, side) for side in problem.space.search_bounds)
-        evaluate = objective.over(np.arange(len(events)))
+        evaluate = objective.evaluator(np.arange(len(events)))
         return maximize(evaluate, start, (lower, upper), 40, tolerance=1e-3)
 
     searched, is_fixed = search(objective, Options(starts=4, seed=seed)), ~np.isnan(known[0])
@@ -203,7 +203,7 @@ def _best_without_effects(joint: Joint, options: Options) -> Maxima:
     )
     # The random starts are the best two of 16.
     scattered = [
-        joint.unknowns(theta) for theta in searched.starts.scattered(16).transpose(1, 0, 2)
+        joint.unknowns(theta) for theta in searched.starts.random_candidates(16).transpose(1, 0, 2)
     ]
     scattered.sort(key=lambda start: -joint.evaluate(start[None], np.zeros(1)).value[0])
     best = max(
@@ -234,7 +234,9 @@ def _with_effects(
         return plain, None
     sensor, names = pd.factorize(np.array(sensor_keys(problem.sensors.names), object))
     if (unnamed := np.flatnonzero(sensor < 0)).size:
-        raise DataError(f"{problem.sensors.place(unnamed[0])}: the sensor has no name. Name it.")
+        raise DataError(
+            f"{problem.sensors.describe_row(unnamed[0])}: the sensor has no name. Name it."
+        )
     event = chain.events.members
     appearances = len(np.unique(event * len(names) + sensor))
     if appearances == len(names):

@@ -17,7 +17,7 @@ from pfield.inference.calibration.grouping import group_numbers, joined, positio
 from pfield.model.data.columns import as_frame, as_numbers, find_column, require_column, sensor_keys
 from pfield.model.data.extraction import degrees_of
 from pfield.model.data.geography import Frame
-from pfield.model.model import Model, bound_to, resolved, variant
+from pfield.model.model import Model, adapted_to_table, resolved, variant
 from pfield.model.resolution.repeats import NOT_REPEATED, REPEATED, repeat_states
 
 
@@ -76,9 +76,11 @@ class KnownEvents:
         states = repeat_states(resolved(model), events.sensors, events.counts).max(axis=0)
         chosen = variant(model, np.where(states, REPEATED, NOT_REPEATED).tolist())
         problem = Problem(
-            bound_to(chosen, events.sensors, anew=True), events.sensors.with_readings(), counts
+            adapted_to_table(chosen, events.sensors, relabel=True),
+            events.sensors.with_readings(),
+            counts,
         )
-        return problem.anchored_at(self.values(problem.names))
+        return problem.reprojected_at(self.values(problem.names))
 
     def values(self, names: Sequence[str]) -> np.ndarray:
         """The true values, shaped (event, parameter), with NaN for those that are not known."""

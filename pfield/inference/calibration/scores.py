@@ -111,7 +111,7 @@ def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Score
     lower, upper = (bound[search.fixed] for bound in problem.space.bounds)
     if not ((lower <= point) & (point <= upper)).all():
         return Scored(fit, names, np.inf)
-    starts = search.modes[:2] if problem.effort.is_slow else search.scattered(4)
+    starts = search.modes[:2] if problem.effort.is_slow else search.modes_and_random_starts(4)
     [loglik_at_truth] = search.maximize(point, starts)[1]
     return Scored(fit, names, max(fit.loglik - loglik_at_truth, 0.0))
 

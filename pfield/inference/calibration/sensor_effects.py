@@ -76,7 +76,7 @@ class _GivenEffects(Conditional):
         terms = self.rows.pointwise.loglik(self.inputs_at(rows, scores[spans.members, 0]), rows)
         return np.fmax(spans.reduce(terms), -np.inf)
 
-    def in_scores(self, places: np.ndarray, scores: np.ndarray) -> QuadraticModel:
+    def in_z_scores(self, places: np.ndarray, scores: np.ndarray) -> QuadraticModel:
         """Each sensor's log-likelihood, with its derivatives in the standardised effect."""
         spans, rows = self.rows_of(places)
         values = self.inputs_at(rows, scores[spans.members, 0])
@@ -108,7 +108,7 @@ class SharedEffects:
     def learn(self, start: np.ndarray) -> Learned:
         """Maximise the marginal likelihood, from the unknowns of a fit without effects."""
         sensor_count = len(self._layout.cells)
-        at_zero = self._given(np.append(start, 0)).in_scores(
+        at_zero = self._given(np.append(start, 0)).in_z_scores(
             np.arange(sensor_count), np.zeros((sensor_count, 1))
         )
         # The noise level in the effects' units, from the mean information of a row.
@@ -123,7 +123,7 @@ class SharedEffects:
             return Learned(self.kind, best, np.zeros(sensor_count), 0.0)
         given = self._given(best.theta[0])
         nodes = self._nodes(given)
-        posterior_means = np.bincount(nodes.place, nodes.weight * nodes.scores[:, 0], sensor_count)
+        posterior_means = np.bincount(nodes.cell, nodes.weight * nodes.scores[:, 0], sensor_count)
         return Learned(self.kind, best, given.spread * posterior_means, given.spread)
 
     def _given(self, unknowns: np.ndarray) -> _GivenEffects:
@@ -151,7 +151,7 @@ class SharedEffects:
         total = QuadraticModel.zeros(*unknowns.shape)
         if not np.isfinite(nodes.loglik).all():
             return total._replace(value=np.array([-np.inf]))
-        spans, rows = given.rows_of(nodes.place)
+        spans, rows = given.rows_of(nodes.cell)
         standardised, weight = nodes.scores[spans.members, 0], nodes.weight[spans.members]
         value, score, hessian = chain.pointwise(given.inputs_at(rows, standardised), rows)
         # Differentiate with respect to the field before the gain is applied, by the chain rule.
@@ -172,7 +172,7 @@ class SharedEffects:
 
         # The missing information is the posterior variance of each sensor's gradient.
         score -= averaged.score[:, rows]
-        squares -= np.bincount(nodes.place, nodes.weight * squares)[nodes.place]
+        squares -= np.bincount(nodes.cell, nodes.weight * squares)[nodes.cell]
         jacobian = chain.inputs.jacobian(given.theta, chain.events)
         slopes = np.einsum("ak,kai->ki", score, jacobian[rows])
         unknown = joint.index_of[chain.events.members[rows]]

@@ -10,7 +10,7 @@ import pymc as pm
 
 from pfield.display import Displayed, View, json_ready, to_precision
 from pfield.engine.likelihood.row_information import STAGES
-from pfield.engine.matrices import cramer_rao, pseudo_bound
+from pfield.engine.matrices import cramer_rao, generalised_inverse
 from pfield.engine.problem.plane import plane_of, sensor_region
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, check_count, listed
@@ -23,7 +23,7 @@ from pfield.inference.estimation.result import Fit
 from pfield.inference.estimation.subject import subject_of
 from pfield.model.declaration.scenario import as_region
 from pfield.model.model import Model
-from pfield.notices import Notice, named
+from pfield.notices import Notice, names_where
 from pfield.progress import progress_bar
 
 
@@ -72,7 +72,7 @@ class Fisher(Displayed):
     @property
     def warnings(self) -> list[Notice]:
         """A `not_identifiable` warning, if the bound is infinite for some parameter."""
-        undetermined = named(list(self.at), np.isinf(np.diag(self.crlb)))
+        undetermined = names_where(list(self.at), np.isinf(np.diag(self.crlb)))
         message = (
             f"these sensors cannot determine {listed(undetermined)}; `identify` gives the cause."
         )
@@ -86,7 +86,7 @@ class Fisher(Displayed):
         sensor 1% more weight lowers the variance by s times 1%.
         """
         problem, theta = self._problem, self._theta[None]
-        inverse, is_undetermined = pseudo_bound(self.matrix.to_numpy())
+        inverse, is_undetermined = generalised_inverse(self.matrix.to_numpy())
         variance, tables = np.where(is_undetermined, np.nan, np.diag(inverse)), []
         for chain in problem.chains:
             contributions = chain.likelihood.variance_shares(theta, inverse)
@@ -96,7 +96,7 @@ class Fisher(Displayed):
                     problem.positions.per_source(contributions) / self.location_bound
                 )
             tables.append(shares)
-        return problem.by_sensor(tables)
+        return problem.stack_chains(tables)
 
     @cached_property
     def budget(self) -> pd.DataFrame:

@@ -110,7 +110,7 @@ def fit_problem(problem: Problem, options: Options, known: list[Notice] | None =
     lat_lon = problem.positions.in_degrees(solution.best.theta, solution.errors.covariance)
     modes = [Mode(estimates, float(solution.loglik[0])), *solution.rivals.get(0, [])]
     maxima = [dict(mode.estimates) for mode in modes]
-    at_limit = notices.named(names, solution.errors.at_limit[0])
+    at_limit = notices.names_where(names, solution.errors.at_limit[0])
     record = FitRecord(problem.model, problem.sensors, options, maxima, at_limit, problem)
     derived = {name: Estimates(*rows[0]) for name, rows in solution.derived().items()}
     return Fit(
@@ -157,7 +157,7 @@ def missing_warnings(sensors: Sensors | None) -> list[Notice]:
     missing = np.flatnonzero(np.isnan(sensors.reading))
     if not missing.size:
         return []
-    return [notices.missing_readings(missing.size, len(sensors), sensors.place(missing[0]))]
+    return [notices.missing_readings(missing.size, len(sensors), sensors.describe_row(missing[0]))]
 
 
 def loglik(model: Model | pm.Model, data: Any = None, at: Any = None) -> float:

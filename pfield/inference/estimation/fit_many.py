@@ -25,7 +25,7 @@ from pfield.inference.uncertainty.width import Width
 from pfield.model.declaration.calibration import Calibration
 from pfield.model.model import Model
 from pfield.notices import Notice
-from pfield.parallel import Shipped, in_threads, on_cluster
+from pfield.parallel import PickledOnce, in_threads, on_cluster
 from pfield.progress import progress_bar
 
 # The size of a batch, in rows times starts. It is large enough to hide Python's overhead, and does
@@ -273,7 +273,7 @@ def fit_events(
     # Events may need different variants of the model, such as with or without a shared error.
     for variant, event_numbers in adapter.variants(events.sensors, events.counts):
         variant, model_warnings = adapter.as_fitted(variant, options.algorithm)
-        shipped, variant_events = Shipped(variant), events.take(event_numbers)
+        shipped, variant_events = PickledOnce(variant), events.take(event_numbers)
         names |= dict.fromkeys(adapt(variant).graph.names)
         # Count an event's matrix algebra, which grows with the parameters squared, as extra rows.
         costs = variant_events.counts + len(adapt(variant).graph.names) ** 2 // 16
@@ -294,7 +294,7 @@ def fit_events(
     return all_fits
 
 
-def _fit_shipped(options: Options, batch: tuple[Shipped, list[Notice], Events]) -> Fits:
+def _fit_shipped(options: Options, batch: tuple[PickledOnce, list[Notice], Events]) -> Fits:
     """Fit one batch in a worker, and add the warnings about the model to every event."""
     model, model_warnings, events = batch
     fits = fit_batch(model.value, options, events)

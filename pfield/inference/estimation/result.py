@@ -87,7 +87,7 @@ class Fit(Displayed):
     def _by_sensor(self, table_of: Callable[[BoundChain, np.ndarray], Any]) -> Any:
         """Call `table_of(chain, estimate)` for each `SensorChain`, and join the tables."""
         problem, theta = self._made_from.problem, self._made_from.theta[None]
-        return problem.by_sensor([table_of(chain, theta) for chain in problem.chains])
+        return problem.stack_chains([table_of(chain, theta) for chain in problem.chains])
 
     @cached_property
     def fitted(self) -> pd.Series:

@@ -85,7 +85,7 @@ def simulate(
     problem = Problem(model, rows, counts)
     true_values = problem.adapter.values_or_truth(at)
     theta = np.tile(problem.vector(true_values, "at"), (len(counts), 1))
-    problem = problem.anchored_at(theta)
+    problem = problem.reprojected_at(theta)
     problem.check_defined(theta)
     [chain], original_order = problem.chains, np.argsort(np.arange(len(frame))[order])
     reading = chain.likelihood.draw(theta, np.arange(len(counts)), as_seed(seed))
@@ -116,7 +116,7 @@ def _at_fitted_sensors(fitted: Problem, at: Any, seed: Any) -> pd.DataFrame:
     drawn = {chain: chain.likelihood.draw(theta, first, rng) for chain in problem.chains}
     if sensors is None:
         tables = [pd.DataFrame(_by_column(c, reading), c.labels) for c, reading in drawn.items()]
-        return problem.by_sensor(tables)
+        return problem.stack_chains(tables)
     [(chain, reading)] = drawn.items()
     table = as_table(sensors).assign(**_by_column(chain, reading))
     reported = table.loc[is_reported(chain.pointwise, reading)]

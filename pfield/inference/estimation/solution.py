@@ -23,7 +23,7 @@ from pfield.inference.uncertainty.input_checks import input_warnings, unknown_se
 from pfield.inference.uncertainty.modes import Mode, rival_ends
 from pfield.inference.uncertainty.standard_errors import StandardErrors, observed_errors
 from pfield.inference.uncertainty.width import RIVAL_DEFICIT, Width
-from pfield.notices import Notice, named
+from pfield.notices import Notice, names_where
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,7 +132,7 @@ def _warnings(
     yield from _model_warnings(problem, theta)
     yield from input_warnings(problem)
     yield from lookup_warnings(problem, theta)
-    yield from problem.positions.doubts(theta, errors.covariance)
+    yield from problem.positions.distortion_warnings(theta, errors.covariance)
 
 
 def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, Notice]]:
@@ -141,7 +141,7 @@ def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, 
     They are an inaccurate approximation to the likelihood, readings that stop at a floor, and a
     calibration that lacks some sensors or has too few events.
     """
-    yield from problem.chains[0].likelihood.doubts(theta)
+    yield from problem.chains[0].likelihood.accuracy_warnings(theta)
     yield from unknown_sensor_warnings(problem)
     yield from floor_warnings(problem, theta)
     if problem.calibration is not None and (reason := problem.calibration.shortfall(0.95)):
@@ -167,15 +167,17 @@ def _search_warnings(
             errors.at_bound[event], 0, np.nan_to_num(scaled_gradient, nan=np.inf)
         )
         warnings.append(
-            notices.not_converged(named(names, scaled_gradient >= 0.1 * scaled_gradient.max()))
+            notices.not_converged(
+                names_where(names, scaled_gradient >= 0.1 * scaled_gradient.max())
+            )
         )
     unused = problem.graph.is_prior_only & (not objective.with_prior)
     for notice, mask in [(notices.not_smooth, search.is_edge), (notices.prior_only, unused)]:
         if mask.any():
-            warnings.append(notice(named(names, mask)))
-    undetermined = named(names, errors.undetermined[event] & ~search.is_edge & ~unused)
+            warnings.append(notice(names_where(names, mask)))
+    undetermined = names_where(names, errors.undetermined[event] & ~search.is_edge & ~unused)
     if (surplus := errors.surplus[event]).any():
-        warnings.append(notices.surplus_source(named(names, surplus), undetermined))
+        warnings.append(notices.surplus_source(names_where(names, surplus), undetermined))
     elif undetermined:
         warnings.append(notices.not_identifiable(undetermined))
     if (fixed := np.flatnonzero(errors.at_bound[event] & ~errors.at_limit[event])).size:
@@ -192,9 +194,11 @@ def undefined_warning(problem: Problem, theta: np.ndarray, event: int) -> Notice
     if (bad_rows := np.flatnonzero(~chain.pointwise.are_valid(values))).size:
         inputs = zip(chain.pointwise.varying, values[:, bad_rows[0]], strict=True)
         cause = ", ".join(f"{key} is {value:g}" for key, value in inputs)
-        cause += f" at {chain.pointwise.place(spans.rows[bad_rows[0]])}"
+        cause += f" at {chain.pointwise.describe_row(spans.rows[bad_rows[0]])}"
     elif (bad_rows := spans.rows[chain.pointwise.loglik(values, spans.rows) == -np.inf]).size:
-        cause = f"the field is defined, but the reading at {chain.pointwise.place(bad_rows[0])} "
+        cause = (
+            f"the field is defined, but the reading at {chain.pointwise.describe_row(bad_rows[0])} "
+        )
         cause += "is impossible"
     where = ", ".join(
         f"{name} = {value:.6g}" for name, value in zip(problem.names, theta, strict=True)
@@ -224,7 +228,9 @@ def _rival_warning(
         for i in np.flatnonzero(differs[0])
     }
     deficit = max(quadratic.value[best] - quadratic.value[rivals[0]], 0)
-    notice = notices.rival_mode(values, deficit, len(rivals), named(problem.names, differs.any(0)))
+    notice = notices.rival_mode(
+        values, deficit, len(rivals), names_where(problem.names, differs.any(0))
+    )
     if deficit < RIVAL_DEFICIT:
         return notice
     reason = "A difference this large is within the 95% region of the model's calibration."

@@ -24,7 +24,7 @@ from pfield.inference.uncertainty.small_sample import NoiseSensitivity, SmallSam
 from pfield.inference.uncertainty.width import Estimates, Width
 from pfield.model.data.sensors import EFFECT, UNKNOWN, Sensors
 from pfield.model.declaration.calibration import Calibration
-from pfield.model.model import bound_to
+from pfield.model.model import adapted_to_table
 from pfield.notices import Notice
 
 _KIND, _VERSION = "pfield.fit", 1
@@ -135,7 +135,7 @@ def fit_fields(
         groups=data.get("groups", {}),
     )
     model = record["model"] and model_from_document(tomllib.loads(record["model"]))
-    model = bound_to(model if given_model is None else given_model, sensors)
+    model = adapted_to_table(model if given_model is None else given_model, sensors)
     if given_model is not None and set(declared := adapt(model).graph.names) == set(names):
         names = list(declared)  # the given model may declare its parameters in another order
 

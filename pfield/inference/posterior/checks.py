@@ -14,7 +14,7 @@ from pfield.display import View, to_precision
 from pfield.errors import PfieldError, listed
 from pfield.files.records import provenance
 from pfield.inference.posterior.mixing import rhat_and_ess
-from pfield.notices import Notice, named
+from pfield.notices import Notice, names_where
 
 # These limits are recommended by Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021).
 MOST_RHAT = 1.01
@@ -72,14 +72,14 @@ def mixing_warnings(table: pd.DataFrame, chains: int, statistics: Any) -> list[N
     """Warn of a high ``r_hat`` or a low ``ess`` in `table`, and of divergences in `statistics`."""
     warnings, names = [], table.index.tolist()
     rhat, ess = table["r_hat"].to_numpy(), table["ess"].to_numpy()
-    if unmixed := named(names, rhat > MOST_RHAT):
+    if unmixed := names_where(names, rhat > MOST_RHAT):
         message = (
             f"the chains disagree about {listed(unmixed)} (R-hat up to "
             f"{np.nanmax(rhat):.3f}; "
             f"it should be at most {MOST_RHAT}). Take more draws, or try sampler='smc'."
         )
         warnings.append(Notice("not_converged", message, unmixed))
-    if undersampled := named(names, ~(ess >= _LEAST_ESS_PER_CHAIN * chains)):
+    if undersampled := names_where(names, ~(ess >= _LEAST_ESS_PER_CHAIN * chains)):
         message = (
             f"the draws of {listed(undersampled)} have an effective sample size as low as "
             f"{np.nan_to_num(ess).min():.0f}, and reliable intervals need "

@@ -23,7 +23,7 @@ from pfield.inference.posterior.angles import period_of, unwrapped
 from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.replicates import as_reported
 from pfield.model.resolution.dimensions import ROWS, parameter_dimension, row_labels, sorted_labels
-from pfield.notices import named
+from pfield.notices import names_where
 from pfield.parallel import in_threads
 
 # Two arrays of this many floats take 3.2 GB.
@@ -225,12 +225,12 @@ def effect_groups(
     drawn = {name: np.empty((len(flat), len(labels))) for name, labels in effects.labels.items()}
 
     def answer(_: EventLikelihood, block: slice, rng: Any) -> Sequence[np.ndarray]:
-        scores = effects.likelihood.drawn_scores(flat[block], rng)
+        scores = effects.likelihood.drawn_z_scores(flat[block], rng)
         for name, values in effects.at_scores(flat[block], scores).items():
             drawn[name][block] = values
         events, scores = np.zeros(len(scores), int), scores.reshape(-1, scores.shape[2])
         return (
-            effects.likelihood.given_scores(flat[block], events, scores, rng) if pointwise else ()
+            effects.likelihood.given_z_scores(flat[block], events, scores, rng) if pointwise else ()
         )
 
     names = ["log_likelihood", "posterior_predictive"] if pointwise else []
@@ -249,7 +249,7 @@ def prior_groups(
     """Draws from the prior and their readings, and the log-prior of the posterior's draws."""
     graph, rng = problem.graph, np.random.default_rng([options.seed, 9])
     (lower, upper), is_flat = problem.space.declared_bounds, problem.parameters.has_flat_prior
-    if endless := named(problem.names, is_flat & np.isinf(upper - lower)[0]):
+    if endless := names_where(problem.names, is_flat & np.isinf(upper - lower)[0]):
         raise PfieldError(
             f"the prior of {listed(endless)} is flat and unbounded, so it has no draws. "
             "Give bounds or a proper prior."
@@ -259,7 +259,9 @@ def prior_groups(
         lower[0, is_flat], upper[0, is_flat], (options.draws, is_flat.sum())
     )
     pairs = zip(graph.random, graph.variables, strict=True)
-    if proper := [rv for rv, variable in pairs if not is_flat[graph.among([variable])].any()]:
+    if proper := [
+        rv for rv, variable in pairs if not is_flat[graph.parameter_mask([variable])].any()
+    ]:
         with np.errstate(all="ignore"):  # both branches of every `switch` are computed
             values = pm.draw(proper, options.draws, rng, mode=UNCOMPILED)
         drawn[:, ~is_flat] = np.hstack([np.reshape(each, (options.draws, -1)) for each in values])

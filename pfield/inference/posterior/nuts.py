@@ -10,7 +10,7 @@ from pfield.compat import PlainDensity, group, pymc_process_context
 from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.peaks import Peaks
 from pfield.inference.posterior.target import Density, Whitening
-from pfield.parallel import ending_with_parent, never_cut_short
+from pfield.parallel import ending_with_parent, propagating_interrupts
 
 
 def run_nuts(peaks: Peaks, options: SamplerOptions) -> tuple[np.ndarray, Any]:
@@ -53,7 +53,7 @@ def nuts_on_model(
 
 def _by_pymc(options: SamplerOptions, **arguments: Any) -> Any:
     """Call `pm.sample` with the options, and with any further `arguments`."""
-    with never_cut_short():
+    with propagating_interrupts():
         trace = pm.sample(
             draws=options.draws,
             tune=options.tune,
@@ -89,7 +89,7 @@ def _by_nutpie(compiled: Any, options: SamplerOptions, cores: int | None) -> Any
     """Call `nutpie.sample` on a compiled model, with the options."""
     import nutpie
 
-    with never_cut_short():
+    with propagating_interrupts():
         trace = nutpie.sample(
             compiled,
             draws=options.draws,

@@ -17,7 +17,7 @@ from pfield.inference.estimation.solution import undefined_warning
 from pfield.inference.uncertainty.input_checks import input_warnings
 from pfield.inference.uncertainty.modes import rival_ends
 from pfield.inference.uncertainty.standard_errors import observed_errors
-from pfield.notices import Notice, higher_maximum, named, search_incomplete
+from pfield.notices import Notice, higher_maximum, names_where, search_incomplete
 
 # Peaks are considered down to this far below the highest log-posterior, because a low peak can be
 # wide enough to hold much of the mass.
@@ -82,7 +82,7 @@ class Peaks:
         values, problem = self.objective.values(draws), self.objective.problem
         if self.is_funnel or not values.max() > self.best_value + _HIGHER:
             return []
-        evaluate = self.objective.over(np.zeros(1, int))
+        evaluate = self.objective.evaluator(np.zeros(1, int))
         top = maximize(evaluate, draws[values.argmax(), None], problem.space.bounds, 80)
         return [
             higher_maximum(problem.named(top.theta[0]), top.quadratic.value[0] - self.best_value)
@@ -134,7 +134,7 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
     kept = np.append(True, log_mass[1:] >= log_mass[0] + np.log(_NEGLIGIBLE_SHARE))
     best_value, has_ridge = float(best.quadratic.value[0]), bool(errors.undetermined.any())
     problem = problem.centred_on(best.theta[0]).near(best.theta[0])
-    surplus = named(problem.names, errors.surplus[0])
+    surplus = names_where(problem.names, errors.surplus[0])
     message = (
         f"the source of {listed(surplus)} is surplus: the readings fit about as well without "
         "it, so its draws follow the prior."
@@ -172,4 +172,4 @@ def _peak_in_funnel(objective: Objective, best: np.ndarray, seed: int) -> Maxima
     if not is_collapsed.any():
         return None
     start, *bounds = np.where(is_collapsed, typical, [best, lower, upper])
-    return maximize(objective.over(np.zeros(1, int)), start[None], (bounds[0], bounds[1]), 80)
+    return maximize(objective.evaluator(np.zeros(1, int)), start[None], (bounds[0], bounds[1]), 80)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pfield.chain.quantizer import OPEN_END
+from pfield.chain.cells import OPEN_END
 from pfield.model.data.readings import INTERVAL_COLUMNS
 from pfield.model.data.sensors import Sensors
 

@@ -44,7 +44,7 @@ from pfield.inference.posterior.provenance import remember
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model
 from pfield.notices import Notice
-from pfield.parallel import never_cut_short
+from pfield.parallel import propagating_interrupts
 from pfield.progress import progress_bar
 
 
@@ -196,7 +196,7 @@ def sample_sensors(
     """Draw from the posterior of a table that has been read, and build ArviZ's groups."""
     problem = problem_on(model, sensors)
     peaks, notices = _prepare(problem, options, pointwise)
-    problem = problem.anchored_at(peaks.theta[:1])
+    problem = problem.reprojected_at(peaks.theta[:1])
     draws = draws_of(peaks, options)
     groups = _groups(problem, peaks, draws, options.seed) | data_groups(problem)
     if problem.adapter.random:
@@ -250,7 +250,7 @@ def _sample_pymc_model(
         arguments = {"model": model, "progressbar": options.progressbar}
         loglik = pm.stats.compute_log_likelihood(posterior, extend_inferencedata=False, **arguments)
         posterior = with_group(posterior, "log_likelihood", loglik)
-        with never_cut_short():
+        with propagating_interrupts():
             pm.sample_posterior_predictive(
                 posterior, random_seed=options.seed, extend_inferencedata=True, **arguments
             )

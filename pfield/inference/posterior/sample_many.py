@@ -22,7 +22,7 @@ from pfield.inference.posterior.options import SamplerOptions
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model
 from pfield.notices import Notice
-from pfield.parallel import Shipped, core_count, in_processes, on_cluster
+from pfield.parallel import PickledOnce, core_count, in_processes, on_cluster
 from pfield.progress import progress_bar
 
 # The greatest number of events in one task, which is about a second of work.
@@ -100,7 +100,7 @@ def sample_events(
     progressbar: bool | None = False,
 ) -> tuple[Fits, np.ndarray]:
     """Each event's posterior mean and covariance, held in a `Fits`, and its least ESS."""
-    shipped, count = Shipped(model), len(events.labels)
+    shipped, count = PickledOnce(model), len(events.labels)
     # Aim for at least four tasks for each core.
     batch_size = min(_BATCH, math.ceil(count / (4 * core_count(workers))))
     blocks = [slice(first, first + batch_size) for first in range(0, count, batch_size)]
@@ -128,7 +128,7 @@ def sample_events(
 
 
 def _sample_batch(
-    options: SamplerOptions, batch: tuple[Shipped, Events]
+    options: SamplerOptions, batch: tuple[PickledOnce, Events]
 ) -> list[tuple[Fits, float]]:
     return [_sample_event(batch[0].value, sensors, options) for _, sensors in batch[1].each()]
 
@@ -140,7 +140,7 @@ def _sample_event(
     try:
         problem = problem_on(model, sensors)
         peaks, warnings = prepared(problem, options)
-        problem = problem.anchored_at(peaks.theta[:1])
+        problem = problem.reprojected_at(peaks.theta[:1])
         draws = draws_of(peaks, options)
     except PfieldError as error:
         fits = Fits.blank(pd.RangeIndex(1), adapt(model).parameters.common_names, None)

@@ -13,12 +13,12 @@ from pfield.engine.compiler.chain_inputs import chain_inputs
 from pfield.engine.compiler.tracing import per_row
 from pfield.engine.likelihood.shared.event import SharedEvent
 from pfield.engine.likelihood.shared.likelihood import SharedErrors
-from pfield.engine.problem.effect_values import EffectValues, Posterior
+from pfield.engine.problem.effect_values import ConditionalMoments, EffectValues
 from pfield.engine.problem.points import Points
 from pfield.model.data.sensors import row_groups
 
 
-def kriged(targets: Points, block: slice, theta: np.ndarray) -> Posterior:
+def kriged(targets: Points, block: slice, theta: np.ndarray) -> ConditionalMoments:
     """The shared error at the points `block` of `targets`, given the readings and `theta`.
 
     Returns its mean, its variance, and the mean's gradient with respect to the parameters. All are
@@ -30,7 +30,7 @@ def kriged(targets: Points, block: slice, theta: np.ndarray) -> Posterior:
     if problem.latent.effects is not None:
         return EffectValues(problem).shift_at(targets, block, theta)
     if not (isinstance(likelihood, SharedErrors) and graph and sensors and targets.sensors):
-        return Posterior(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
+        return ConditionalMoments(np.zeros(1), np.zeros(1), np.zeros((1, 1)))
     points = targets.sensors.take(block)
     data, count = targets.data(points), len(points)
     # Evaluate the settings of the shared errors, such as sigma, at the points and at the sensors.
@@ -61,10 +61,10 @@ def kriged(targets: Points, block: slice, theta: np.ndarray) -> Posterior:
         if term.by is None or is_labelled:
             cross_covariance += covariance
 
-    def posterior_at_points(event: SharedEvent) -> Posterior:
+    def posterior_at_points(event: SharedEvent) -> ConditionalMoments:
         explained = (cross_covariance * event.weighted(cross_covariance[None])[0]).sum(axis=0)
         gradient = -cross_covariance.T @ event.field_information[1][0]
-        return Posterior(
+        return ConditionalMoments(
             event.sweep.tilted.first[0] @ cross_covariance,
             np.maximum(prior_variance - explained, 0),
             gradient,

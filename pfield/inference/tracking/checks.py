@@ -35,7 +35,10 @@ def has_too_many_wild_rows(clouds: Sequence[Cloud], series: TimeSeries) -> bool:
 
 def filter_warnings(clouds: Sequence[Cloud], series: TimeSeries) -> list[Notice]:
     """Warn of a lost source, a jump, outliers and missing readings."""
-    warnings, wild = [], [*series.removed, *map(series.sensors.place, series.wild_rows(clouds))]
+    warnings, wild = (
+        [],
+        [*series.removed, *map(series.sensors.describe_row, series.wild_rows(clouds))],
+    )
     is_lost = np.array([cloud.is_lost for cloud in clouds])
     if has_too_many_wild_rows(clouds, series):
         is_lost |= [cloud.wild.size > 0 for cloud in clouds]

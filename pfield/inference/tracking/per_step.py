@@ -57,5 +57,5 @@ class PerStep:
         is_held = np.broadcast_to(~self._is_new, theta.shape)
         lower, upper = np.where(is_held, theta, self._problem.space.bounds_of(events))
         start = self._starts.refine(np.clip(theta, lower, upper), events, is_held)
-        evaluate = self._starts.objective.over(events)
+        evaluate = self._starts.objective.evaluator(events)
         return maximize(evaluate, start, (lower, upper), _STEPS, tolerance=_TOLERANCE)

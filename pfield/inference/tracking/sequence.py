@@ -64,7 +64,7 @@ class TimeSeries:
         assert sensors.reading is not None
         rows = np.flatnonzero(~np.isnan(sensors.reading))
         if (untimed := rows[~np.isfinite(times[rows])]).size:
-            where = sensors.place(untimed[0])
+            where = sensors.describe_row(untimed[0])
             raise RowError(f"{where}, column {column.name!r}: the time is empty.")
         rows = rows[np.argsort(times[rows], kind="stable")]
         distinct, counts = np.unique(times[rows], return_counts=True)
@@ -98,7 +98,7 @@ class TimeSeries:
             self,
             sensors=self.sensors.take(np.flatnonzero(is_kept)),
             counts=np.bincount(step_of_row[is_kept]),
-            removed=tuple(map(self.sensors.place, np.flatnonzero(~is_kept).tolist())),
+            removed=tuple(map(self.sensors.describe_row, np.flatnonzero(~is_kept).tolist())),
         )
 
     def problem(self, model: Any) -> Problem:

@@ -17,7 +17,7 @@ from pfield.inference.tracking.result import Track
 from pfield.inference.tracking.sequence import Settings, StateSpace, TimeSeries
 from pfield.inference.uncertainty.input_checks import unknown_sensor_warnings
 from pfield.model.model import Model
-from pfield.notices import named
+from pfield.notices import names_where
 from pfield.parallel import one_blas_thread
 from pfield.progress import progress_bar
 
@@ -93,7 +93,9 @@ def track(
         errors = learner.errors(run) if space.is_constant.any() else None
     settings, equal_weights = run.settings, np.full(particles, 1 / particles)
     estimates = space.whole.named(space.whole.space.wrapped(settings.theta))
-    constants = {name: estimates[name] for name in named(space.whole.names, space.is_constant)}
+    constants = {
+        name: estimates[name] for name in names_where(space.whole.names, space.is_constant)
+    }
     notices = checks.filter_warnings(run.clouds, series)
     notices += checks.smoother_warnings(effective_paths, series.times)
     if not learner.is_settled:
@@ -109,7 +111,7 @@ def track(
             constants_dominate.mean(axis=0).max() > 0.5 or settings.temperature > _PERSISTENT
         )
         if is_doubtful and learner.is_confounded.any():
-            notices.append(checks.confounded(named(list(constants), learner.is_confounded)))
+            notices.append(checks.confounded(names_where(list(constants), learner.is_confounded)))
         filtered = _widened(filtered, errors.added(errors.filtered))
         smoothed = _widened(smoothed, added)
     if settings.temperature > 1 and not learner.expects_persistence:
@@ -205,7 +207,7 @@ class Tracker:
             model, TimeSeries.of_sensors(model, sensors), chosen_motion
         )
         known = dict(earlier.estimates if earlier else {}) | space.middle
-        known |= dict.fromkeys(named(space.whole.names, space.is_per_step), 0.0)
+        known |= dict.fromkeys(names_where(space.whole.names, space.is_per_step), 0.0)
         scales = space.given_scales
         absent = [name for name in space.whole.names if name not in known]
         if np.isnan(scales).any():

@@ -12,8 +12,8 @@ from scipy.interpolate import PchipInterpolator
 
 from pfield.engine.problem.problem import Problem
 
-# Each interval of a profile's grid is interpolated at this many steps, so that `spread_out` can
-# minimise over more positions than were computed.
+# Each interval of a profile's grid is interpolated at this many steps, so that `widened_profile`
+# can minimise over more positions than were computed.
 _REFINEMENT = 8
 # The fall in log-likelihood is capped at this, because at an impossible position it is infinite and
 # could not be interpolated.
@@ -49,7 +49,9 @@ def position_allowance(
     return allowance
 
 
-def spread_out(grid: np.ndarray, deficit: np.ndarray, at: np.ndarray, scale: float) -> np.ndarray:
+def widened_profile(
+    grid: np.ndarray, deficit: np.ndarray, at: np.ndarray, scale: float
+) -> np.ndarray:
     """Widen profiles of the log-likelihood for an extra normal error of deviation `scale`.
 
     `deficit` is each profile's fall from its maximum, shaped (profile, point of `grid`). The result

@@ -45,7 +45,7 @@ def bartlett_factor(
         axes.append(theta[index] + scale * np.sinh(middles))
         cell_widths.append(np.cosh(middles))
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)
-    best_loglik = objective.over(np.zeros(1, int))(theta[None], np.zeros(1, int)).value[0]
+    best_loglik = objective.evaluator(np.zeros(1, int))(theta[None], np.zeros(1, int)).value[0]
     search.floor = best_loglik - _NEGLIGIBLE_DEFICIT
     deficit = np.clip(best_loglik - search.maximize(points, theta[None])[1], 0, _MOST_DEFICIT)
     weight = np.outer(*cell_widths).ravel() * np.exp(-deficit)

@@ -129,7 +129,7 @@ def _correlation_warnings(
     adapter = problem.adapter
     names_in_use = [*problem.names, *adapter.fixed, *adapter.defaults, *adapter.reported, *columns]
     for event in np.flatnonzero(is_significant.any(axis=0)).tolist():
-        kinds = notices.named(list(p_values), is_significant[:, event])
+        kinds = notices.names_where(list(p_values), is_significant[:, event])
         rows, label_column = spans.take(np.array([event])).rows, None
         if sensors is not None and columns and "sensor" not in kinds:
             label_column = explaining_labels(sensors.take(rows), residuals[rows])
@@ -186,7 +186,8 @@ def _outlier_warning(chain: BoundChain, outlier_ratio: np.ndarray, event: int) -
     worst = rows[np.argsort(-outlier_ratio[rows], kind="stable")][: (outlier_ratio[rows] > 1).sum()]
     pointwise = chain.pointwise
     return notices.suspect_reading(
-        [f"{pointwise.shown(r)} in {pointwise.place(r)}" for r in worst[:5]], len(worst)
+        [f"{pointwise.reading_text(r)} in {pointwise.describe_row(r)}" for r in worst[:5]],
+        len(worst),
     )
 
 

@@ -72,7 +72,7 @@ def _gain_by_refitting(
     )
     known = untruncated.known | {"noise.lower_edge": floor}
     pointwise = PointwiseLikelihood(
-        stages, untruncated.varying, untruncated.reading, known, untruncated.place
+        stages, untruncated.varying, untruncated.reading, known, untruncated.describe_row
     )
     truncated = IndependentRows(rows.inputs, pointwise, rows.events)
 

@@ -57,5 +57,7 @@ def _distant_sensors(sensors: Sensors, events: Spans) -> Iterator[tuple[int, Not
         if radius > 0 and (far_rows := rows[distance > limit * radius]).size:
             yield (
                 event,
-                notices.distant_sensor([*map(sensors.place, far_rows)], distance.max() / radius),
+                notices.distant_sensor(
+                    [*map(sensors.describe_row, far_rows)], distance.max() / radius
+                ),
             )

@@ -8,9 +8,9 @@ import scipy.linalg
 from pfield.engine.batch import QuadraticModel, far_from_optimum
 from pfield.engine.matrices import (
     SINGULAR,
+    generalised_inverse,
     involved,
     null_space,
-    pseudo_bound,
     unit_diagonal,
     without_null_space,
 )
@@ -186,7 +186,7 @@ def _hold_runaway_settings(
     for event in np.flatnonzero(at_limit.any(axis=1) & ~best.converged).tolist():
         quadratic, is_free = best.quadratic.take(event), ~at_bound[event]
         gradient = quadratic.gradient[is_free]
-        inverse = pseudo_bound(quadratic.scoring[np.ix_(is_free, is_free)])[0]
+        inverse = generalised_inverse(quadratic.scoring[np.ix_(is_free, is_free)])[0]
         best.converged[event] = gradient @ inverse @ gradient < STALLED_TOLERANCE
     return at_limit
 

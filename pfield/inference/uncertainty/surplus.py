@@ -34,7 +34,7 @@ def surplus_sources(objective: Objective, best: Maxima, labels: LabelSwitching) 
     for tie, (spare, kept) in zip(ties, pairs, strict=True):
         tie[labels.slots[spare]] = tie[labels.slots[kept]]
     event_of = np.repeat(np.arange(event_count), len(pairs))
-    untied = objective.over(event_of)
+    untied = objective.evaluator(event_of)
 
     def tied(theta: np.ndarray, members: np.ndarray) -> QuadraticModel:
         """The objective with two sources tied. The batch has each pair of each event in turn."""

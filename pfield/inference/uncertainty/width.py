@@ -18,7 +18,7 @@ import numpy as np
 from scipy.special import chdtri, fdtri, ndtri, stdtr, stdtrit
 
 from pfield.engine.batch import far_from_optimum
-from pfield.engine.matrices import pseudo_bound
+from pfield.engine.matrices import generalised_inverse
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.plane import has_plane, plane_of
 from pfield.engine.problem.problem import Problem
@@ -241,7 +241,7 @@ class Width:
             factor = np.nan_to_num(self._sandwich_scale(indices) * robust / nominal, nan=1)
             return self._deficit_of(indices, factor * count * np.expm1(2 * deficit / count))
 
-    def shadow(self, names: Sequence[str], name: str, deficit: float) -> float:
+    def projected_deficit(self, names: Sequence[str], name: str, deficit: float) -> float:
         """How far the profile of `name` must fall to span the joint region of `names`.
 
         `deficit` is the region's own cut-off. The answer is larger only if sandwich errors stretch
@@ -254,7 +254,7 @@ class Width:
         return deficit * max(ratio / self._sandwich_scale(indices), 1)
 
     def allowance_scale(self, names: Sequence[str]) -> float:
-        """The `scale` with which `spread_out` adds the calibration's error to a profile of `names`.
+        """The size of the calibration's error that `widened_profile` adds to a profile of `names`.
 
         It is that error's standard deviation, rescaled if the cut-off differs from the large-sample
         one. It is zero if the calibration adds no error to these parameters.
@@ -300,7 +300,7 @@ class Width:
             np.nan_to_num(self.theta[None]), np.zeros(1, int)
         )
         if varies.any():
-            covariance[block] = pseudo_bound(quadratic.information[0][block])[0]
+            covariance[block] = generalised_inverse(quadratic.information[0][block])[0]
         return covariance
 
     def _sandwich_and_nominal(self, indices: Sequence[int]) -> tuple[np.ndarray, np.ndarray] | None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.errors import RowError
-from pfield.model.data.columns import as_numbers, as_text, find_column, place
+from pfield.model.data.columns import as_numbers, as_text, describe_row, find_column
 from pfield.model.data.dates import holds_times
 from pfield.model.data.format import DataFormat
 from pfield.model.data.geography import LATITUDES, LONGITUDES
@@ -76,7 +76,7 @@ class Omissions:
         """
         if self.reasons is not None:
             row = int(np.argmax(self.rows))
-            where = place(self._labels, row)
+            where = describe_row(self._labels, row)
             raise RowError(f"{where}: {self.reasons[row]}. Give a number or remove the row.")
 
     def notices(self, has_reading: np.ndarray) -> list[Notice]:
@@ -86,7 +86,7 @@ class Omissions:
             if (dropped := np.flatnonzero(rows & has_reading)).size:
                 first = dropped[0]
                 message = (
-                    f"{place(self._labels, first)}, column {header!r}: {values[first]:g} is "
+                    f"{describe_row(self._labels, first)}, column {header!r}: {values[first]:g} is "
                     f"outside the possible range, {low:g} to {high:g}. Such rows are left out "
                     f"({dropped.size} in the table). If it is a code for no value, list it under "
                     f"the model's [data] missing. If it is real, widen ranges.{name} there."

@@ -20,7 +20,7 @@ UNSTORED_FORMULA = "is a formula with no stored value. Open the file in a spread
 _MIN_GAP_IN_ULPS = 1000
 
 
-def place(labels: pd.Index, row: int) -> str:
+def describe_row(labels: pd.Index, row: int) -> str:
     """Name a row for a message: by its line in the file, or its label in the DataFrame."""
     kind = {"line": "the row on line", "record": "record"}.get(str(labels.name), "row")
     return f"{kind} {labels[row]}"
@@ -119,7 +119,7 @@ def as_numbers(column: pd.Series, remedy: str = "Correct it.") -> np.ndarray:
     if (bad_rows := np.flatnonzero(~readable & ~missing)).size:
         cell, fault = text.iloc[bad_rows[0]], f"is not a number. {remedy}"
         raise RowError(
-            f"{place(column.index, bad_rows[0])}, column {column.name!r}: "
+            f"{describe_row(column.index, bad_rows[0])}, column {column.name!r}: "
             f"{cell!r:.40} {UNSTORED_FORMULA if cell.startswith('=') else fault}"
         )
     return text.mask(missing, "nan").to_numpy(dtype=object).astype(float)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.errors import DataError
-from pfield.model.data.columns import as_numbers, as_text, find_column, place, quoted
+from pfield.model.data.columns import as_numbers, as_text, describe_row, find_column, quoted
 from pfield.model.data.format import METRES, DataFormat
 from pfield.model.data.geography import LATITUDES, LONGITUDES
 from pfield.notices import Notice
@@ -152,7 +152,8 @@ def _disagreement(
         _POSITION_TOLERANCE * radius + rounding
     )
     if (excess_error := np.where(is_testable, excess_error, 0)).max() > 0:
-        return f"{place(labels, int(np.argmax(excess_error)))} differs most, or x and y are swapped"
+        worst = describe_row(labels, int(np.argmax(excess_error)))
+        return f"{worst} differs most, or x and y are swapped"
     # Accept kilometres too, because "m" may only be the default of a model that states no unit.
     metres_per_unit = 1 / max(float(np.median(np.abs(scale_and_rotation[is_testable]))), 1e-300)
     if all(

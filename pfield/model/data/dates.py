@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.errors import DataError, RowError
-from pfield.model.data.columns import MISSING_WORDS, as_text, find_column, is_blurred, place
+from pfield.model.data.columns import MISSING_WORDS, as_text, describe_row, find_column, is_blurred
 from pfield.model.data.date_grammar import (
     DAY,
     NOT_A_DATE,
@@ -94,7 +94,7 @@ def as_times(column: pd.Series, order: str | None = None) -> pd.Series:
     codes, distinct = pd.factorize(text)
 
     def cell_error(index: int, fault: str) -> RowError:
-        where = place(column.index, int(np.argmax(codes == index)))
+        where = describe_row(column.index, int(np.argmax(codes == index)))
         return RowError(f"{where}, column {column.name!r}: {distinct[index]!r:.50} {fault}")
 
     cells = []

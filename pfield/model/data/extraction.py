@@ -14,8 +14,8 @@ from pfield.model.data.columns import (
     as_exact_numbers,
     as_frame,
     as_numbers,
+    describe_row,
     find_column,
-    place,
     require_column,
     sensor_keys,
 )
@@ -156,7 +156,7 @@ def _readings(
         takes_intervals=not schema.no_intervals,
     )
     if parsed.intervals and schema.no_intervals:
-        where = place(frame.index, int(np.argmax(np.less(*parsed.intervals.values()))))
+        where = describe_row(frame.index, int(np.argmax(np.less(*parsed.intervals.values()))))
         raise DataError(f"{where}: the reading is a limit or an interval, {schema.no_intervals}")
     return parsed
 
@@ -248,7 +248,7 @@ def degrees_of(frame: pd.DataFrame, format: DataFormat) -> tuple[np.ndarray, np.
         if (bad_rows := np.flatnonzero(np.abs(degrees[-1]) > limit)).size:
             value = degrees[-1][bad_rows[0]]
             raise RowError(
-                f"{place(frame.index, bad_rows[0])}, column {column.name!r}: {value:.10g} "
+                f"{describe_row(frame.index, bad_rows[0])}, column {column.name!r}: {value:.10g} "
                 f"is beyond {limit} degrees. {advice_on_large_degrees(value, limit)}"
             )
     return degrees[0], degrees[1]
@@ -371,7 +371,7 @@ def _group_numbers(
     numbers, labels = pd.factorize(column)
     is_used = True if sensors.reading is None else ~np.isnan(sensors.reading)
     if (unnamed := np.flatnonzero((numbers < 0) & is_used)).size:
-        where = f"{sensors.place(unnamed[0])}, column {column.name!r}"
+        where = f"{sensors.describe_row(unnamed[0])}, column {column.name!r}"
         raise RowError(f"{where}: the label is empty. Give one or remove the row.")
     return numbers.astype(float), list(map(str, sensor_keys(labels)))
 
@@ -389,6 +389,6 @@ def _check_finite(sensors: Sensors, schema: Schema, names: Sequence[str]) -> Non
             is_projected = name in ("x", "y") and ORIGIN[0] in sensors.values
             where = "latitude or longitude" if is_projected else f"column {schema.own_name(name)!r}"
             raise RowError(
-                f"{sensors.place(bad_rows[0])}, {where}: "
+                f"{sensors.describe_row(bad_rows[0])}, {where}: "
                 f"the value is {fault}. Give a number or remove the row."
             )

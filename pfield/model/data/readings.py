@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pfield.chain.quantizer import OPEN_END
+from pfield.chain.cells import OPEN_END
 from pfield.errors import DataError, RowError
 from pfield.model.data.codes import Omissions, compass_degrees, is_code, isolated_codes
 from pfield.model.data.columns import (
     as_exact_numbers,
     as_numbers,
     as_text,
+    describe_row,
     find_column,
-    place,
     require_column,
 )
 from pfield.model.data.dates import as_seconds, holds_times, with_dates
@@ -269,8 +269,8 @@ def read_parts(frame: pd.DataFrame, format: DataFormat, names: Sequence[str]) ->
     for row, part in np.argwhere(is_read[:, None] & ~np.isfinite(parts))[:1]:
         fault = "empty" if np.isnan(parts[row, part]) else "infinite"
         raise RowError(
-            f"{place(frame.index, row)}, column {columns[part].name!r}: the value is {fault}. "
-            "Give a number, or leave the whole reading empty."
+            f"{describe_row(frame.index, row)}, column {columns[part].name!r}: "
+            f"the value is {fault}. Give a number, or leave the whole reading empty."
         )
     return parts
 
@@ -305,7 +305,9 @@ def _refuse(
     for row in np.flatnonzero(is_wrong)[:1]:
         [cell] = column.iloc[[row]].tolist()
         shown = empty if pd.isna(cell) else f"{cell!r:.40}"
-        raise RowError(f"{place(column.index, row)}, column {column.name!r}: {shown} {fault}")
+        raise RowError(
+            f"{describe_row(column.index, row)}, column {column.name!r}: {shown} {fault}"
+        )
 
 
 def _cell_intervals(column: pd.Series, format: DataFormat) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.errors import DataError, listed
-from pfield.model.data.columns import place
+from pfield.model.data.columns import describe_row
 from pfield.model.data.format import AXES, DataFormat, SensorEffects
 from pfield.model.data.geography import FRAME_COLUMNS
 from pfield.model.data.readings import INTERVAL_COLUMNS
@@ -109,11 +109,11 @@ class Sensors:
             {name: column[rows] for name, column in self.unread_labels.items()},
         )
 
-    def place(self, row: int) -> str:
+    def describe_row(self, row: int) -> str:
         """Name a row for a message, with its sensor and any reason why it was left out."""
         sensor = "" if self.names is None else f" (sensor {self.names[row]})"
         reason = None if self.omissions is None else self.omissions[row]
-        return place(self.labels, row) + sensor + (f", where {reason}" if reason else "")
+        return describe_row(self.labels, row) + sensor + (f", where {reason}" if reason else "")
 
     def with_readings(self) -> "Sensors":
         """The rows that have a reading."""
@@ -121,7 +121,7 @@ class Sensors:
             return self
         if is_missing.all():
             has_reason = self.omissions is not None and self.omissions[0] is not None
-            example = f", as in {self.place(0)}" if has_reason else ""
+            example = f", as in {self.describe_row(0)}" if has_reason else ""
             raise DataError(f"every reading is missing{example}.")
         return self.take(~is_missing)
 
@@ -173,7 +173,7 @@ def labels_of(sensors: Sensors, by: str) -> tuple[str, ...]:
     return tuple(dict.fromkeys(sensors.groups[by][number] for number in np.unique(numbers)))
 
 
-def label_places(sensors: Sensors, by: str, labels: Sequence[str]) -> np.ndarray:
+def label_indices(sensors: Sensors, by: str, labels: Sequence[str]) -> np.ndarray:
     """For each row, the index in `labels` of its label in the column `by`.
 
     A row whose label is not in `labels` raises an error.
@@ -182,7 +182,7 @@ def label_places(sensors: Sensors, by: str, labels: Sequence[str]) -> np.ndarray
     indices = pd.Index(labels).get_indexer(sensors.groups[by])[numbers]
     if (unknown := np.flatnonzero(indices < 0)).size:
         raise DataError(
-            f"{sensors.place(unknown[0])}: the model has no value for {by} "
+            f"{sensors.describe_row(unknown[0])}: the model has no value for {by} "
             f"{sensors.groups[by][numbers[unknown[0]]]!r}, only for {listed(labels, 6)}."
         )
     return indices.astype(float)

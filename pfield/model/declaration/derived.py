@@ -60,25 +60,25 @@ class Derived:
         # Every name that each expression depends on, directly or through other expressions.
         self._dependencies: dict[str, list[str]] = {}
         for name in self._order:
-            self._dependencies[name] = self.reach(graph[name])
+            self._dependencies[name] = self.with_dependencies(graph[name])
 
     def parse(self, text: str, key: str) -> Expression:
         """Parse an expression that may call the model's lookups. `key` names it in errors."""
         return Expression(text, key, self.lookups)
 
-    def reach(self, names: Iterable[str]) -> list[str]:
+    def with_dependencies(self, names: Iterable[str]) -> list[str]:
         """`names`, and every name that they depend on, directly or through other expressions."""
         return list(
             dict.fromkeys(n for name in names for n in (name, *self._dependencies.get(name, ())))
         )
 
-    def needs(self, names: Iterable[str]) -> tuple[str, ...]:
-        """Like `reach`, but without the derived names, so only parameters and columns remain."""
-        return tuple(name for name in self.reach(names) if name not in self.expressions)
+    def inputs_of(self, names: Iterable[str]) -> tuple[str, ...]:
+        """The parameters and columns that these names depend on, directly or indirectly."""
+        return tuple(name for name in self.with_dependencies(names) if name not in self.expressions)
 
     def computed(self, names: Iterable[str], values: Mapping[str, Any]) -> dict[str, Any]:
         """A copy of `values` that also has the derived quantities among `names`."""
-        values, wanted = dict(values), set(self.reach(names))
+        values, wanted = dict(values), set(self.with_dependencies(names))
         for name in filter(wanted.__contains__, self._order):
             key = node_key(name, values.get(SOURCE, 0))
             values[name] = values[key] if key in values else self.expressions[name](values)

@@ -67,13 +67,13 @@ class _Formula:
     ) -> None:
         self._formula, self.defaults, self._derived = formula, dict[str, Any](), derived
         if isinstance(formula, Expression):
-            self.arguments, self.names = formula.names, derived.needs(formula.names)
+            self.arguments, self.names = formula.names, derived.inputs_of(formula.names)
             return
         arguments = list(inspect.signature(formula).parameters.values())[skip:]
         if any(a.kind not in (a.POSITIONAL_OR_KEYWORD, a.KEYWORD_ONLY) for a in arguments):
             raise ModelError("the field function must name every argument, as in f(x, y, peak).")
         self.arguments = tuple(argument.name for argument in arguments)
-        self.names = derived.needs(self.arguments)
+        self.names = derived.inputs_of(self.arguments)
         with_default = (a for a in arguments if a.default is not a.empty and a.name in self.names)
         self.defaults = {a.name: a.default for a in with_default}
 
@@ -135,8 +135,9 @@ class FieldDefinition:
         # into the field, usually by adding the background.
         self._sense = _Formula(self._functions.sense, derived, skip=1)
         # A user's formula may already include the background, which must not be added twice.
-        self._adds_background = self.kind is not None or "background" not in derived.reach(
-            self._source.arguments
+        self._adds_background = (
+            self.kind is not None
+            or "background" not in derived.with_dependencies(self._source.arguments)
         )
         self.defaults = self._source.defaults | (self._sense.defaults if self.kind else {})
 
@@ -151,7 +152,9 @@ class FieldDefinition:
         # If a strength or a position is a derived quantity, each source gets separate copies of the
         # free parameters that it depends on.
         built_in_each = [
-            n for n in derived.needs(self._functions.each) if n in (*self._functions.each, *free)
+            n
+            for n in derived.inputs_of(self._functions.each)
+            if n in (*self._functions.each, *free)
         ]
         self.each = tuple(self.sources.each or built_in_each or free)
         self.arguments = *self._source.arguments, *(self._sense.arguments if self.kind else ())

@@ -109,7 +109,7 @@ class Free:
     _labels: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
     # Where PyMC starts a parameter with a flat prior, as a fraction of the way from the lower bound
     # to the upper.
-    _place: float | None = field(default=None, repr=False, kw_only=True)
+    _start_fraction: float | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         # Treat PyMC's Flat and HalfFlat priors as plain bounds. They mean the same, and PyMC cannot
@@ -241,8 +241,10 @@ def register(name: str, free: Free) -> Tensor:
             )
             return pm.modelcontext(None).register_rv(prior, name, **options)
         return truncated(name, prior, lower, upper)
-    if free._place is not None:
-        start = _at_place(free._place, lower, upper) if free.start is None else free.start
+    if free._start_fraction is not None:
+        start = (
+            _at_fraction(free._start_fraction, lower, upper) if free.start is None else free.start
+        )
         return _flat(name, lower, upper, start)
     if low is None and high is None:
         return pm.Flat(name)
@@ -251,11 +253,11 @@ def register(name: str, free: Free) -> Tensor:
     return pm.HalfFlat(name) if low == 0 else _flat(name, lower, upper, _inside(lower, upper))
 
 
-def _at_place(place: float, lower: float, upper: float) -> float:
-    """The value at the fraction `place` of the way between the bounds."""
+def _at_fraction(fraction: float, lower: float, upper: float) -> float:
+    """The value at this `fraction` of the way between the bounds."""
     if np.isinf(lower):
         lower = min(upper, _OPEN_RANGE / 2) - _OPEN_RANGE
-    return lower + place * (upper - lower if np.isfinite(upper) else _OPEN_RANGE)
+    return lower + fraction * (upper - lower if np.isfinite(upper) else _OPEN_RANGE)
 
 
 def _flat(name: str, lower: float, upper: float, start: float) -> Tensor:

@@ -55,6 +55,6 @@ class Random(Stage):
         super().__post_init__()
 
 
-def score_column(effect: str) -> str:
+def standard_normal_name(effect: str) -> str:
     """The name of the standard normal variable z, in effect = mean + spread * z."""
     return f"{effect}_score"

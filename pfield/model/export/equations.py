@@ -96,7 +96,7 @@ def _field(resolved: ResolvedModel) -> str:
     else:
         names = resolved.derived.parse(formula, "field").names
         tex = tex_expression(formula, as_term=field.count > 1)
-    is_inside = "background" in resolved.derived.reach(names)
+    is_inside = "background" in resolved.derived.with_dependencies(names)
     if field.count > 1:
         tex = rf"\sum_{{\text{{{field.count} sources}}}} {tex}"
         return tex + (tex_text(", with background counted once") if has_background else "")

@@ -22,13 +22,13 @@ from pfield.model.data.sensors import (
     Sensors,
     group_column,
     label_column,
-    label_places,
+    label_indices,
     length_column,
     row_groups,
 )
 from pfield.model.declaration.derived import node_key
 from pfield.model.declaration.parameters import Free, register, register_per_label
-from pfield.model.declaration.random import score_column
+from pfield.model.declaration.random import standard_normal_name
 from pfield.model.resolution.dimensions import (
     ROWS,
     LabelDimension,
@@ -59,7 +59,7 @@ def to_pymc(resolved: ResolvedModel, sensors: Sensors, shared_dims: bool) -> pm.
         free[name] = replace(free[name], lower=lower[0], upper=upper[0], start=None, default=None)
     columns = model_columns(resolved, sensors)
     for name, by in resolved.per.items():
-        columns[label_column(by)] = label_places(sensors, by, dimensions[name].labels)
+        columns[label_column(by)] = label_indices(sensors, by, dimensions[name].labels)
     with _empty_model(sensors, dimensions) as model:
         variables = _inputs(free, columns, dimensions)
         variables |= _derived_nodes(resolved, variables)
@@ -107,7 +107,7 @@ def template(resolved: ResolvedModel) -> tuple[pm.Model, list[Correlation]]:
         if by in resolved.labels
     }
     with _empty_model(sensors, dimensions) as model:
-        scores = {score_column(name): np.zeros(2) for name in resolved.random.per}
+        scores = {standard_normal_name(name): np.zeros(2) for name in resolved.random.per}
         variables = _inputs(free, model_columns(resolved, sensors) | scores, dimensions)
         for name, value in resolved.derived_tensors(variables).items():
             pm.Deterministic(name, value, dims=_label_dims(resolved, name))
@@ -153,7 +153,7 @@ def _add_reading(field: Tensor, chain: Chain, sensors: Sensors) -> None:
 
 def _labelled_inputs(resolved: ResolvedModel, reported: str) -> list[str]:
     """List the parameters that a derived quantity depends on and that have a value per label."""
-    needs = resolved.derived.needs([resolved.reported[reported][0]])
+    needs = resolved.derived.inputs_of([resolved.reported[reported][0]])
     numbered = (numbered for name in needs for numbered in resolved.field.numbered(name))
     return [name for name in numbered if name in resolved.per and resolved.free[name]._labels]
 
@@ -168,7 +168,10 @@ def _derived_nodes(resolved: ResolvedModel, variables: Mapping[str, Tensor]) -> 
     """Add the derived quantities to the open model, and return their values for each row."""
     nodes, at_rows = dict(variables), {}
     # Sort by the number of dependencies, which puts each quantity after those that it uses.
-    depth = {key: len(resolved.derived.reach([n])) for key, (n, _) in resolved.reported.items()}
+    depth = {
+        key: len(resolved.derived.with_dependencies([n]))
+        for key, (n, _) in resolved.reported.items()
+    }
     for reported in sorted(depth, key=depth.__getitem__):
         name, source = resolved.reported[reported]
         value = resolved.derived_tensors(nodes)[reported]
@@ -199,7 +202,7 @@ def _effect_nodes(
     model, at_rows = pm.modelcontext(None), dict[str, Tensor]()
     for name, per in resolved.random.per.items():
         dim, labels = dimensions[name]
-        places = label_places(sensors, per, labels)
+        places = label_indices(sensors, per, labels)
         # A free parameter may have added this column of indices already. It cannot be reused if
         # that parameter has more labels than the table.
         column = label_column(per)
@@ -213,7 +216,7 @@ def _effect_nodes(
             part[first_rows] if part.ndim else part
             for part in resolved.random.mean_and_spread(name, values)
         )
-        effect = mean + spread * pm.Normal(score_column(name), dims=dim)
+        effect = mean + spread * pm.Normal(standard_normal_name(name), dims=dim)
         at_rows[name] = pm.Deterministic(name, effect, dims=dim)[model[column].astype("int64")]
     return at_rows
 
@@ -224,7 +227,7 @@ def model_columns(resolved: ResolvedModel, sensors: Sensors) -> dict[str, np.nda
     if resolved.format._has_intervals:
         for name, none in zip(INTERVAL_COLUMNS, NO_INTERVAL, strict=True):
             columns[name] = sensors.values.get(name, np.full(len(sensors), none))
-    places = {by: label_places(sensors, by, labels) for by, labels in resolved.labels.items()}
+    places = {by: label_indices(sensors, by, labels) for by, labels in resolved.labels.items()}
     return columns | {label_column(by): indices for by, indices in places.items()}
 
 

@@ -45,7 +45,7 @@ def sensor_bounds(
         upper = np.minimum(high + margin, declared_upper)
         if (bad_events := np.flatnonzero(lower >= upper)).size:
             raise DataError(
-                f"{sensors.place(first[bad_events[0]])}: the sensors lie outside the bounds "
+                f"{sensors.describe_row(first[bad_events[0]])}: the sensors lie outside the bounds "
                 f"of {name}. Widen the bounds."
             )
         event_bounds[name] = lower, upper

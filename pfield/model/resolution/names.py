@@ -92,7 +92,10 @@ class ResolvedNames:
         # `known` also has the names that only an inactive part of the model mentions.
         known = [*used, *groups, *self.names_used([*self.declared_chain, *model.correlation])]
         known += [name for term in model.correlation for name in term.over]
-        known += [*self.per.values(), *(n for n in derived.needs(model.derived) if n in self.fixed)]
+        known += [
+            *self.per.values(),
+            *(n for n in derived.inputs_of(model.derived) if n in self.fixed),
+        ]
         groups += self.per.values()
         validation.check_correlations(self._active_terms, settings, parameters)
         validation.check_all_used(list(parameters), used, known)
@@ -172,7 +175,7 @@ class ResolvedNames:
         # not known until the table has been read, so read the columns of such terms too.
         terms = [term for term in self.declared_correlation if term.if_repeated]
         effects = [p for p in parameters.values() if isinstance(p, Random) and p.if_repeated]
-        names = [*self.derived.needs(names_in_stages([*terms, *effects]))]
+        names = [*self.derived.inputs_of(names_in_stages([*terms, *effects]))]
         names += [name for term in terms for name in term.over]
         columns = dict.fromkeys([*self.columns, *(n for n in names if n not in parameters)])
         # If the table has a column called `field`, then that name in a setting means the column,
@@ -214,12 +217,12 @@ class ResolvedNames:
         Such a quantity depends on no column, and on the labels of at most one column. If it depends
         on a per-source parameter, it is reported for each source, with a numbered name.
         """
-        used = self.derived.reach([*self.field.arguments, *names_in_stages(stages)])
+        used = self.derived.with_dependencies([*self.field.arguments, *names_in_stages(stages)])
         parameters = {*self.free, *self.fixed, *self.field.defaults} - {*self.columns}
         known = {*self.declared, *self.field.single_names, *self.schema.columns, *parameters}
         reported: dict[str, tuple[str, int]] = {}
         for name in self.derived.expressions:
-            needs = self.derived.needs([name])
+            needs = self.derived.inputs_of([name])
             validation.check_derived(name, needs, known, is_used=name in used)
             numbered_needs = {numbered for n in needs for numbered in self.field.numbered(n)}
             label_columns = {self.per[n] for n in needs if n in self.per}
@@ -267,7 +270,7 @@ class ResolvedNames:
         return [
             *self.field.names,
             *self.field.single_names,
-            *self.derived.needs(names_in_stages([*stages, *self.declared_random.values()])),
+            *self.derived.inputs_of(names_in_stages([*stages, *self.declared_random.values()])),
         ]
 
     def without_correlation(self, model: Declaration) -> dict[str, Any]:
@@ -276,7 +279,7 @@ class ResolvedNames:
         Parameters, derived quantities and columns that only the correlations use are removed too.
         """
         terms = model.correlation
-        unneeded = {*self.derived.needs(names_in_stages(terms))}
+        unneeded = {*self.derived.inputs_of(names_in_stages(terms))}
         unneeded |= {name for term in terms for name in (*term.over, term.by) if name is not None}
         unneeded -= {
             *self.names_used(self.declared_chain),
@@ -296,7 +299,7 @@ class ResolvedNames:
             "derived": {
                 n: t
                 for n, t in model.derived.items()
-                if unneeded.isdisjoint(self.derived.needs([n]))
+                if unneeded.isdisjoint(self.derived.inputs_of([n]))
             },
             "parameters": without(model.parameters),
             "data": replace(

@@ -12,7 +12,7 @@ from pfield.chain.stage import Tensor
 from pfield.errors import DataError, ModelError, listed
 from pfield.model.data.sensors import Sensors, group_column
 from pfield.model.declaration.derived import Derived
-from pfield.model.declaration.random import Random, score_column
+from pfield.model.declaration.random import Random, standard_normal_name
 from pfield.model.resolution.settings import Settings
 
 
@@ -69,13 +69,13 @@ class ResolvedEffects:
     def computed(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
         """A copy of `values` with each absent effect added, as mean + spread * z.
 
-        The standard normal z is taken from `values`, under `score_column`. Without it, the effect
-        equals its mean.
+        The standard normal z is taken from `values`, under `standard_normal_name`. Without it, the
+        effect equals its mean.
         """
         values = dict(values)
         for name in (name for name in self._order if name not in values):
             mean, spread = self.mean_and_spread(name, values)
-            z = values.get(score_column(name))
+            z = values.get(standard_normal_name(name))
             values[name] = mean if z is None else mean + pt.mul(spread, z)
         return values
 
@@ -95,13 +95,13 @@ class ResolvedEffects:
                 first_in_label = pd.Series(values).groupby(labels).transform("first").to_numpy()
                 for row in np.flatnonzero(values != first_in_label)[:1]:
                     raise DataError(
-                        f"{sensors.place(row)}: {by_label.get(other, other)} differs between the "
-                        f"rows of {per} {sensors.groups[per][labels[row]]!r}, but the mean and the "
-                        f"spread of {name} must be the same for all of them."
+                        f"{sensors.describe_row(row)}: {by_label.get(other, other)} differs "
+                        f"between the rows of {per} {sensors.groups[per][labels[row]]!r}, but the "
+                        f"mean and the spread of {name} must be the same for all of them."
                     )
             spread = str(self._declared[name].spread).strip()
             for row in np.flatnonzero(np.less(sensors.values.get(spread, 0), 0))[:1]:
                 raise DataError(
-                    f"{sensors.place(row)}: {spread} is {sensors.values[spread][row]:g}, but the "
-                    f"spread of {name} must be zero or positive."
+                    f"{sensors.describe_row(row)}: {spread} is {sensors.values[spread][row]:g}, "
+                    f"but the spread of {name} must be zero or positive."
                 )

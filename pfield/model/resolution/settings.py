@@ -78,7 +78,7 @@ class Settings:
             if is_number(value) and name not in self._free:
                 known[name] = value
         known |= self._fixed
-        if not known.keys() >= set(self._derived.needs(expression.names)):
+        if not known.keys() >= set(self._derived.inputs_of(expression.names)):
             return expression
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):  # refused below
             value = float(self._value(expression, known))
@@ -91,7 +91,7 @@ class Settings:
         setting = self.parsed[key]
         entries = setting if isinstance(setting, list) else [setting]
         names = (name for e in entries if isinstance(e, Expression) for name in e.names)
-        return list(self._derived.needs(names))
+        return list(self._derived.inputs_of(names))
 
     def _value(self, expression: Expression, values: Mapping[str, Any]) -> Any:
         return expression(self._derived.computed(expression.names, values))

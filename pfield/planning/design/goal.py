@@ -130,7 +130,9 @@ def _with_known_spreads(model: Model, at: Mapping[str, Any], fit: Fit | None) ->
             )
     resolution = resolved(model)
     means = [replace(effect, spread=0) for effect in resolution.declared_random.values()]
-    used_elsewhere = resolution.derived.needs(names_in_stages([*resolution.declared_chain, *means]))
+    used_elsewhere = resolution.derived.inputs_of(
+        names_in_stages([*resolution.declared_chain, *means])
+    )
     names = [
         n
         for n in resolution.random.needs

@@ -145,7 +145,7 @@ class ThresholdSearch:
         }
         known |= {"quantizer.thresholds": thresholds, "quantizer.points": points}
         reading = np.zeros((len(declared.reading), *stages.reading_shape))
-        return PointwiseLikelihood(stages, declared.varying, reading, known, declared.place)
+        return PointwiseLikelihood(stages, declared.varying, reading, known, declared.describe_row)
 
     def power(self, readings: PointwiseLikelihood) -> float:
         """The mean square of the transmitted values, over all sensors and sources."""
@@ -243,7 +243,7 @@ def with_quantizer(model: Model, quantizer: Quantizer) -> Model:
     # Remove the fixed parameters that only the old quantizer used.
     stages = (*resolution.declared_chain, *model.correlation)
     needed = resolution.names_used(stage for stage in stages if stage.role != "quantizer")
-    needed += resolution.derived.needs(model.derived)
+    needed += resolution.derived.inputs_of(model.derived)
     unused = dict.fromkeys(name for name in resolution.fixed if name not in needed)
     return model.replace(quantizer=quantizer, channel=channel, parameters=unused)
 

@@ -26,7 +26,7 @@ from pfield.inference.posterior.sample_many import sample_events
 from pfield.model.declaration.scenario import area_nodes
 from pfield.model.model import Model, resolved
 from pfield.notices import codes
-from pfield.parallel import Shipped
+from pfield.parallel import PickledOnce
 from pfield.planning.layouts import grid, sensors_of, simulated_events
 from pfield.planning.sources import draw_sources
 from pfield.planning.studies.study import Cell, Study
@@ -54,7 +54,7 @@ class Block:
     first: int
     count: int
     cell: Cell
-    model: Shipped
+    model: PickledOnce
     columns: Mapping[str, float]
     estimators: dict[str, Options | SamplerOptions]
     seed: int
@@ -66,7 +66,7 @@ class Block:
 
 def blocks_of(study: Study) -> list[Block]:
     """Split a study into blocks. The split, and so the result, is the same for any worker count."""
-    shipped = {cell.model: Shipped(cell.model) for cell in study._cells}
+    shipped = {cell.model: PickledOnce(cell.model) for cell in study._cells}
     blocks, common = [], (dict(study.columns), study._options, study.seed)
     for cell_index, cell in enumerate(study._cells):
         size = int(np.clip(_MAX_ROWS // cell.sensors, 1, _MAX_NETWORKS))

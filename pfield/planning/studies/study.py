@@ -16,7 +16,7 @@ from pfield.inference.posterior.options import SamplerOptions
 from pfield.model.changes import changed
 from pfield.model.data.columns import as_frame
 from pfield.model.declaration.scenario import Region, as_region
-from pfield.model.model import Model, bound_to, resolved
+from pfield.model.model import Model, adapted_to_table, resolved
 from pfield.planning.layouts import sensors_of
 from pfield.planning.sources import check_truth
 
@@ -216,7 +216,9 @@ class Study:
             layout = model.data._with_model_names(as_frame(layout))
             count = len(layout)
             if resolved(model).per:
-                model = bound_to(model, sensors_of(model, layout, self.columns), anew=True)
+                model = adapted_to_table(
+                    model, sensors_of(model, layout, self.columns), relabel=True
+                )
         return Cell(settings, model, count, layout, truth, region)
 
 

@@ -15,7 +15,7 @@ from pfield.files.model_file import (
     read_toml,
     with_changes,
 )
-from pfield.files.tables import TableForm, read_lines
+from pfield.files.tables import ReadOptions, read_with_line_numbers
 from pfield.planning.studies.study import Study
 from pfield.shipped import shipped_files
 
@@ -80,7 +80,7 @@ def _loaded_arguments(document: Mapping[str, Any], folder: Path) -> dict[str, An
     arguments["sweep"] = [_flattened(grid) for grid in grids]
     layout = document.get("layout", "uniform")
     if isinstance(layout, str) and Path(layout).suffix:
-        arguments["layout"] = read_lines(folder / layout, TableForm())
+        arguments["layout"] = read_with_line_numbers(folder / layout, ReadOptions())
     return arguments
 
 

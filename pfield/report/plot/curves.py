@@ -218,7 +218,7 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
             readings, row = places[index]
             to_left = fitted[index] > (fitted.min() + fitted.max()) / 2
             ax.annotate(
-                printable(readings.place(row)),
+                printable(readings.describe_row(row)),
                 (fitted[index], residual[index]),
                 (-6 if to_left else 6, 0),
                 textcoords="offset points",

@@ -103,7 +103,7 @@ class GroupErrors(RandomEffects):
         _, rule, is_done = self.anchor.integrate(theta, *inputs)
         scores = rule.draw(rng)
         if not is_done.all():
-            scores[~is_done] = self.drawn_scores(theta[~is_done], rng)[..., 0]
+            scores[~is_done] = self.drawn_z_scores(theta[~is_done], rng)[..., 0]
         pointwise, errors = self.rows.pointwise, sigma * scores[:, self._grouping.cell_of_row]
         is_multiplied = pointwise.stages.noise.is_multiplicative
         values[0] = values[0] * np.exp(errors) if is_multiplied else values[0] + errors

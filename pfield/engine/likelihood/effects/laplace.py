@@ -44,7 +44,7 @@ def profiled(conditional: Conditional, modes: Modes) -> Profiled:
     """Differentiate with respect to the parameters, letting the z-scores follow their mode."""
     layout, theta_size = conditional.layout, conditional.theta.shape[1]
     block_count, all_cells = len(modes.log_joint), np.arange(len(layout.cells))
-    in_theta, in_scores = slice(None, theta_size), slice(theta_size, None)
+    in_theta, in_z_scores = slice(None, theta_size), slice(theta_size, None)
     total = QuadraticModel.zeros(block_count, theta_size)
     # The mixed second derivatives (z-score, parameter), of the information and the scoring matrix.
     couplings = np.empty((2, *layout.slots.shape, theta_size))
@@ -53,7 +53,7 @@ def profiled(conditional: Conditional, modes: Modes) -> Profiled:
         parts = [cells.value, cells.gradient[:, in_theta]]
         parts += [matrix[:, in_theta, in_theta] for matrix in matrices]
         total.add(slice(None), QuadraticModel(*(sums(block, part, block_count) for part in parts)))
-        couplings[:, chunk] = [matrix[:, in_scores, in_theta] for matrix in matrices]
+        couplings[:, chunk] = [matrix[:, in_z_scores, in_theta] for matrix in matrices]
     # Eliminate the z-scores from each matrix, which leaves its Schur complement.
     precisions, drifts = (modes.precision, Precision(layout, modes.cells.scoring)), []
     matrices = total.information, total.scoring

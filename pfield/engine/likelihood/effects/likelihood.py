@@ -32,7 +32,7 @@ _MOST_INVALID = 0.01
 _MOST_REDRAWS = 10
 
 
-class ScoreMoments(NamedTuple):
+class ZScoreMoments(NamedTuple):
     """The posterior of the random effects' z-scores at some points, in a normal approximation.
 
     `mode` is shaped (point, effect), and `covariance` is (point, effect, effect). `drift` (point,
@@ -84,7 +84,7 @@ class RandomEffects(MarginalLikelihood):
             by_chunk.append(scores[chunk.layout.slots])
         return np.vstack(by_chunk)
 
-    def drawn_scores(self, theta: np.ndarray, seed: Any) -> np.ndarray:
+    def drawn_z_scores(self, theta: np.ndarray, seed: Any) -> np.ndarray:
         """A posterior draw of the effects' z-scores at each row of `theta`, for a single event.
 
         The result is shaped (member, cell, effect).
@@ -97,7 +97,7 @@ class RandomEffects(MarginalLikelihood):
         return self._grouping.cell_of_row[rows]
 
     @far_from_optimum()
-    def given_scores(
+    def given_z_scores(
         self, theta: np.ndarray, events: np.ndarray, scores: np.ndarray, seed: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log-likelihood and a simulated reading, at the z-scores (cell, effect)."""
@@ -113,7 +113,7 @@ class RandomEffects(MarginalLikelihood):
         That is what the exported PyMC model gives, since it samples the effects.
         """
         rng = np.random.default_rng(seed)
-        return self.given_scores(theta, events, self._cell_scores(theta, events, rng), rng)
+        return self.given_z_scores(theta, events, self._cell_scores(theta, events, rng), rng)
 
     def pointwise_loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         return self.leave_one_out(theta, events, 0)[0]
@@ -148,7 +148,7 @@ class RandomEffects(MarginalLikelihood):
         )
 
     @far_from_optimum()
-    def moments(self, theta: np.ndarray, rows: np.ndarray) -> ScoreMoments:
+    def moments(self, theta: np.ndarray, rows: np.ndarray) -> ZScoreMoments:
         """The posterior of the effects' z-scores at some points, for a problem with one event.
 
         `rows` is shaped (point, effect). It gives a row of the data that has the same label as the
@@ -161,7 +161,7 @@ class RandomEffects(MarginalLikelihood):
         both = is_known[:, :, None] & is_known[:, None]
         covariance = np.where(both, modes.precision.covariance(slots), np.eye(rows.shape[1]))
         drift = laplace.profiled(whole, modes).drift[slots] * is_known[..., None]
-        return ScoreMoments(modes.scores[slots] * is_known, covariance, drift)
+        return ZScoreMoments(modes.scores[slots] * is_known, covariance, drift)
 
     @far_from_optimum()
     def _prior_scores(self, theta: np.ndarray, events: np.ndarray, rng: Any) -> np.ndarray:
@@ -182,8 +182,9 @@ class RandomEffects(MarginalLikelihood):
         values = self._values(theta, events, self._prior_scores(theta, events, rng))
         if (wrong := rows[~self.rows.pointwise.are_valid(values)]).size:
             raise DataError(
-                f"{self.rows.pointwise.place(wrong[0])}: a random effect was drawn at which the "
-                "field or a setting is not valid. If it must be positive, write it as exp(effect)."
+                f"{self.rows.pointwise.describe_row(wrong[0])}: a random effect was drawn at "
+                "which the field or a setting is not valid. If it must be positive, write it as "
+                "exp(effect)."
             )
         pointwise = up_to(self.rows.pointwise, self.stage)
         kept = [self.rows.pointwise.varying.index(key) for key in pointwise.varying]

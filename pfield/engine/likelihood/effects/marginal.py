@@ -181,7 +181,7 @@ class MarginalLikelihood:
         return value, gradient
 
     @far_from_optimum()
-    def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
+    def accuracy_warnings(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
         """(event, warning) for each event whose integral over the effects may be inaccurate."""
         if self._is_normal:
             return []
@@ -220,7 +220,7 @@ class MarginalLikelihood:
             # Go backwards, so that the reason that remains names the event's first such group.
             for cell in np.flatnonzero(blocks[layout.block_of_cell])[::-1]:
                 row = self._grouping.order[self._grouping.cells.first[layout.cells[cell]]]
-                where = self.rows.pointwise.place(row)
+                where = self.rows.pointwise.describe_row(row)
                 reasons[int(layout.member[cell])] = f"{fault} for the group of {where}"
         return reasons
 

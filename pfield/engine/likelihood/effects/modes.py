@@ -64,7 +64,7 @@ class Conditional:
         for run in (slice(first, first + count) for first in range(0, len(places), count)):
             yield run, self.rows.quadratic_model(*self._members(places[run], scores[run]))
 
-    def in_scores(self, places: np.ndarray, scores: np.ndarray) -> QuadraticModel:
+    def in_z_scores(self, places: np.ndarray, scores: np.ndarray) -> QuadraticModel:
         """The log-likelihood of each cell of rows, with two derivatives in its z-scores alone."""
         z, parts = slice(self.theta.shape[1], None), []
         for _, (value, gradient, information, scoring) in self.expansions(places, scores):
@@ -114,7 +114,7 @@ def find_modes(conditional: Conditional, start: np.ndarray, tolerance: float) ->
     next step predicts is below `tolerance`.
     """
     layout, scores = conditional.layout, start.copy()
-    cells = conditional.in_scores(np.arange(len(layout.cells)), scores[layout.slots])
+    cells = conditional.in_z_scores(np.arange(len(layout.cells)), scores[layout.slots])
     log_joint, block = _log_joint(layout, scores, cells.value), layout.block_of_slot
     radius = np.full(len(log_joint), _FIRST_RADIUS)
     for steps_left in range(_MOST_STEPS, -1, -1):
@@ -130,7 +130,7 @@ def find_modes(conditional: Conditional, start: np.ndarray, tolerance: float) ->
             break
         trial = scores + step * (fraction * is_active)[block]
         places = np.flatnonzero(is_active[layout.block_of_cell])
-        at_trial = conditional.in_scores(places, trial[layout.slots[places]])
+        at_trial = conditional.in_z_scores(places, trial[layout.slots[places]])
         loglik = cells.value.copy()
         loglik[places] = at_trial.value
         trial_log_joint = _log_joint(layout, trial, loglik)

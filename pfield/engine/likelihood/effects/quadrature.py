@@ -52,12 +52,12 @@ _MOST_NEWTON_STEPS = 12
 class Nodes(NamedTuple):
     """The quadrature nodes of all the cells of rows, and the resulting integrals.
 
-    For each node, `place` is the index of its cell, `scores` (node, effect) are the z-scores there,
+    For each node, `cell` is the index of its cell, `scores` (node, effect) are the z-scores there,
     and `weight` is its posterior probability. A cell's weights sum to one. `loglik` has each cell's
     log-likelihood, with the effects integrated out.
     """
 
-    place: np.ndarray
+    cell: np.ndarray
     scores: np.ndarray
     weight: np.ndarray
     loglik: np.ndarray
@@ -83,12 +83,12 @@ def _log_sum(terms: np.ndarray) -> np.ndarray:
 class _Lines:
     """Straight lines through the space of z-scores, along which the integrand is evaluated.
 
-    Line i belongs to the cell `place[i]`, and runs through `origin[i]` along the unit vector
+    Line i belongs to the cell `cell[i]`, and runs through `origin[i]` along the unit vector
     `direction[i]`. Methods take the numbers of some `lines`, and a distance `along` each.
     """
 
     conditional: Conditional
-    place: np.ndarray
+    cell: np.ndarray
     origin: np.ndarray
     direction: np.ndarray
 
@@ -98,7 +98,7 @@ class _Lines:
     def log_density(self, lines: np.ndarray, along: np.ndarray) -> np.ndarray:
         """The log of the integrand, which is the likelihood times the prior, up to a constant."""
         scores = self.scores(lines, along)
-        return self.conditional.loglik(self.place[lines], scores) - (scores**2).sum(axis=1) / 2
+        return self.conditional.loglik(self.cell[lines], scores) - (scores**2).sum(axis=1) / 2
 
     def peaks(self, width: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The position of the integrand's peak along each line, and its standard deviation.
@@ -111,7 +111,7 @@ class _Lines:
         lines = np.arange(count)
         for _ in range(_MOST_NEWTON_STEPS):
             scores, direction = self.scores(lines, (peak + step)[lines]), self.direction[lines]
-            value, gradient, *matrices = self.conditional.in_scores(self.place[lines], scores)
+            value, gradient, *matrices = self.conditional.in_z_scores(self.cell[lines], scores)
             value = value - (scores**2).sum(axis=1) / 2
             slope = ((gradient - scores) * direction).sum(axis=1)
             exact, gauss_newton = (
@@ -157,22 +157,22 @@ def integrate(
     grid = np.array([*product(range(len(nodes)), repeat=size - 1)], int)
     offsets = np.einsum("gij,gj,kj->gki", axes[..., :-1], widths[:, :-1], nodes[grid])
     log_across = log_weights[grid].sum(axis=1) + np.log(widths[:, :-1]).sum(axis=1)[:, None]
-    place = np.repeat(np.arange(count), len(grid))
+    cell = np.repeat(np.arange(count), len(grid))
     lines = _Lines(
-        conditional, place, (centre[:, None] + offsets).reshape(-1, size), axes[place, :, -1]
+        conditional, cell, (centre[:, None] + offsets).reshape(-1, size), axes[cell, :, -1]
     )
-    peak, width = np.zeros(len(place)), widths[place, -1]
+    peak, width = np.zeros(len(cell)), widths[cell, -1]
     if size > 1 and not is_normal:
         peak, width = lines.peaks(width)
 
     # Integrate along each line. `share` is the fraction of the whole integral that a line holds.
     nodes, log_weights = _hermite(3 if is_normal else _NODES_ALONG)
-    all_lines, along = np.arange(len(place)), peak[:, None] + width[:, None] * nodes
+    all_lines, along = np.arange(len(cell)), peak[:, None] + width[:, None] * nodes
     terms = lines.log_density(np.repeat(all_lines, len(nodes)), along.ravel()).reshape(along.shape)
     terms += log_weights + np.log(width)[:, None]
     by_line = _log_sum(terms).reshape(log_across.shape) + log_across
     share = np.exp(by_line - _log_sum(by_line)[:, None]).ravel()
-    is_inaccurate = np.zeros(len(place), bool)
+    is_inaccurate = np.zeros(len(cell), bool)
     if not is_normal:
         # A line that holds a small share of the whole integral need not be as accurate.
         is_inaccurate = (_last_terms(terms) * np.sqrt(share) > _LAST_TERMS) | (
@@ -191,15 +191,15 @@ def integrate(
     # Add up the nodes of each integral, relative to its largest term so that nothing underflows.
     line, along, terms = map(np.concatenate, zip(*parts, strict=True))
     largest = np.where(np.isfinite(modes.log_joint), modes.log_joint, 0)
-    np.maximum.at(largest, place[line], terms)
-    weight = np.exp(terms + log_across.ravel()[line] - largest[place[line]])
-    total = np.bincount(place[line], weight, count)
-    weight /= total[place[line]]
+    np.maximum.at(largest, cell[line], terms)
+    weight = np.exp(terms + log_across.ravel()[line] - largest[cell[line]])
+    total = np.bincount(cell[line], weight, count)
+    weight /= total[cell[line]]
     loglik = np.where(
         np.isnan(modes.log_joint), np.nan, largest + np.log(total) - size * LOG_ROOT_TWO_PI
     )
     used = np.flatnonzero(weight > _LEAST_WEIGHT)
-    return Nodes(place[line[used]], lines.scores(line[used], along[used]), weight[used], loglik)
+    return Nodes(cell[line[used]], lines.scores(line[used], along[used]), weight[used], loglik)
 
 
 def _last_terms(terms: np.ndarray) -> np.ndarray:
@@ -270,13 +270,13 @@ def marginal_derivatives(conditional: Conditional, nodes: Nodes) -> QuadraticMod
     an effect far better than its prior does.
     """
     count, theta_size, size = len(nodes.loglik), conditional.theta.shape[1], nodes.scores.shape[1]
-    gradients = np.empty((len(nodes.place), theta_size + size))
+    gradients = np.empty((len(nodes.cell), theta_size + size))
     prior = np.diag(np.r_[np.zeros(theta_size), np.ones(size)])
     information, scoring = np.zeros((2, count, *prior.shape))
-    for chunk, at_nodes in conditional.expansions(nodes.place, nodes.scores):
+    for chunk, at_nodes in conditional.expansions(nodes.cell, nodes.scores):
         gradients[chunk] = at_nodes.gradient
-        information += sums(nodes.place[chunk], at_nodes.information, count, nodes.weight[chunk])
-        scoring += sums(nodes.place[chunk], at_nodes.scoring, count, nodes.weight[chunk])
+        information += sums(nodes.cell[chunk], at_nodes.information, count, nodes.weight[chunk])
+        scoring += sums(nodes.cell[chunk], at_nodes.scoring, count, nodes.weight[chunk])
     gradients[:, theta_size:] -= nodes.scores
 
     # `drift` is the derivative of the z-scores' mode with respect to the parameters, and `moves` is
@@ -285,12 +285,12 @@ def marginal_derivatives(conditional: Conditional, nodes: Nodes) -> QuadraticMod
     drift = -np.linalg.solve(joint[:, theta_size:, theta_size:], joint[:, theta_size:, :theta_size])
     moves = np.hstack([np.broadcast_to(np.eye(theta_size), (count, theta_size, theta_size)), drift])
     node_gradients = gradients[:, :theta_size] + np.einsum(
-        "nk,nki->ni", gradients[:, theta_size:], drift[nodes.place]
+        "nk,nki->ni", gradients[:, theta_size:], drift[nodes.cell]
     )
-    gradient = sums(nodes.place, node_gradients, count, nodes.weight)
-    node_gradients -= gradient[nodes.place]
+    gradient = sums(nodes.cell, node_gradients, count, nodes.weight)
+    node_gradients -= gradient[nodes.cell]
     variance = [
-        sums(nodes.place, node_gradients, count, nodes.weight * column)
+        sums(nodes.cell, node_gradients, count, nodes.weight * column)
         for column in node_gradients.T
     ]
     # If the effects can absorb a parameter, such as their own mean, the readings' information about

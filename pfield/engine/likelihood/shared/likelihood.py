@@ -201,7 +201,7 @@ class SharedErrors:
             return None
         return self._concatenated(theta, None, lambda event: [event.observed_information()])[0]
 
-    def doubts(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
+    def accuracy_warnings(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
         [settled] = self._concatenated(theta, None, lambda event: [is_settled(event.sweep)])
         return [(event, unsettled_approximation()) for event in np.flatnonzero(~settled).tolist()]
 

@@ -82,7 +82,7 @@ class TiltedLikelihood:
             varying = ["field", *(key for key in keys if key in wanted)]
             known = {key: value for key, value in pointwise.known.items() if key not in varying}
             self._widened = PointwiseLikelihood(
-                pointwise.stages, list(varying), pointwise.reading, known, pointwise.place
+                pointwise.stages, list(varying), pointwise.reading, known, pointwise.describe_row
             )
 
     def shifted(self, values: np.ndarray, error: np.ndarray) -> np.ndarray:
@@ -203,7 +203,7 @@ class TiltedLikelihood:
     @cached_property
     def _known_features(self) -> np.ndarray:
         """The `_features` of all rows, cached for the case where no setting is estimated."""
-        return self._features(*self.pointwise.stand_ins())
+        return self._features(*self.pointwise.placeholder_inputs())
 
     def _integrated(self, *arguments: np.ndarray) -> Tilted:
         """`__call__` by quadrature, for noise that is not normal. It takes the same arguments."""
