@@ -31,7 +31,7 @@ def public_data(name):
     return root / name
 
 
-def random_candidates(count, seed, events=1):
+def scattered(count, seed, events=1):
     x, y = np.random.default_rng(seed).uniform(0, 8, (2, count * events))
     table = pd.DataFrame({"x": x, "y": y})
     return table.assign(event=np.arange(count * events) // count) if events > 1 else table
