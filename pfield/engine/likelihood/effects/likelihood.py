@@ -93,6 +93,15 @@ class RandomEffects(MarginalLikelihood):
         scores = self._cell_scores(theta, events, rng)
         return scores.reshape(len(theta), -1, scores.shape[1])
 
+    def prior_z_scores(self, theta: np.ndarray, seed: Any) -> np.ndarray:
+        """A prior draw of the effects' z-scores at each row of `theta`, for a single event.
+
+        The result is shaped (member, cell, effect).
+        """
+        events, rng = np.zeros(len(theta), int), np.random.default_rng(seed)
+        scores = self._prior_scores(theta, events, rng)
+        return scores.reshape(len(theta), -1, scores.shape[1])
+
     def cell_of(self, rows: np.ndarray) -> np.ndarray:
         return self._grouping.cell_of_row[rows]
 

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import pfield as pf
+from pfield.inference.estimation.result import record_of
 from tests.inference.posterior.test_sampling import sampled
 from tests.support import codes, scattered, warning
 
@@ -58,6 +59,14 @@ def test_the_posterior_has_the_effects_and_each_row_given_them():
     assert pf.predict(posterior, {"site": ["a"]})["mean"][0] == pytest.approx(
         float(level.mean()), abs=0.1
     )
+
+
+def test_prior_z_scores_are_standard_normal_whatever_the_readings():
+    likelihood = record_of(pf.fit(SITES, READINGS)).problem.chains[0].likelihood
+    scores = likelihood.prior_z_scores(np.full((4000, 1), 4.5), 0)
+    assert scores.shape == (4000, 3, 1)
+    assert scores.mean(axis=0) == pytest.approx(0, abs=0.1)
+    assert np.cov(scores[..., 0].T) == pytest.approx(np.eye(3), abs=0.15)
 
 
 def test_the_pymc_model_has_the_effects_as_nodes():
