@@ -37,7 +37,8 @@ class ParameterTable:
     """The free parameters, in the order of the parameter vector.
 
     `positions` has a mapping for each source, from an axis to the name of the free parameter that
-    is the source's coordinate on that axis.
+    is the source's coordinate on that axis. `declared_positions` also has the coordinates that are
+    not one free number: those that are fixed, vary by label, or are random effects.
     """
 
     def __init__(self, entries: Sequence[Parameter], positions: Sequence[Mapping[str, str]]):
@@ -47,6 +48,7 @@ class ParameterTable:
             for by_axis in positions
         ]
         self.positions = [source for source in free if source]
+        self.declared_positions = list(positions)
         self._by_variable: dict[str, list[int]] = {}
         for index, entry in enumerate(entries):
             self._by_variable.setdefault(entry.variable, []).append(index)

@@ -28,6 +28,9 @@ class Positions:
     `sources` has a mapping for each source, from an axis to the name of its free parameter. `first`
     is the first of those mappings, and `names` lists the parameters of all of them. `frame` is the
     map projection of each event. It is None unless the table had latitude and longitude.
+
+    `declared` is like `sources`, but also has the coordinates that are fixed or vary by label.
+    `varying` names each x and y that varies by label, through its ``per`` or as a random effect.
     """
 
     def __init__(self, adapter: Adapter, sensors: Sensors | None, events: Spans) -> None:
@@ -36,6 +39,11 @@ class Positions:
         self.names = [name for source in self.sources for name in source.values()]
         self.first: dict[str, str] = next(iter(self.sources), {})
         self.frame = Frame.of(self._columns, events.first, METRES[adapter.format.length_unit])
+        self._parameters = adapter.parameters
+        self.declared = adapter.parameters.declared_positions
+        by_label = {*adapter.random, *(p.variable for p in adapter.parameters if p.per is not None)}
+        in_plane = [source[axis] for source in self.declared for axis in "xy" if axis in source]
+        self.varying = [name for name in dict.fromkeys(in_plane) if name in by_label]
 
     @property
     def planes(self) -> list[list[int]]:
@@ -44,9 +52,18 @@ class Positions:
         return [[self._names.index(source[axis]) for axis in "xy"] for source in placed]
 
     def per_source(self, squares: np.ndarray) -> np.ndarray:
-        """Sum `squares` (..., parameter) over each source's axes, and average over sources."""
-        indices = [self._names.index(name) for name in self.names]
-        return squares[..., indices].sum(axis=-1) / len(self.sources)
+        """Sum `squares` (..., parameter) over each source's axes, and average over sources.
+
+        A coordinate with a value for each label contributes its mean over the labels.
+        """
+        total = np.zeros(squares.shape[:-1])
+        for source in self.declared:
+            if not set(source.values()) & set(self.names):
+                continue
+            for name in source.values():
+                if indices := self._parameters.indices_of(name):
+                    total += squares[..., indices].mean(axis=-1)
+        return total / len(self.sources)
 
     def variance(self, covariance: np.ndarray) -> np.ndarray:
         """The mean squared location error that a covariance of the parameters implies."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pfield.inference.posterior.peaks import Peaks
-from pfield.inference.uncertainty.allowance import position_allowance
+from pfield.inference.uncertainty.allowance import as_applied, position_allowance
 
 
 def with_allowance(peaks: Peaks, theta: np.ndarray, seed: int) -> np.ndarray:
@@ -27,9 +27,10 @@ def with_allowance(peaks: Peaks, theta: np.ndarray, seed: int) -> np.ndarray:
 def calibration_notes(peaks: Peaks) -> dict[str, Any]:
     """A posterior's attributes "temperature" and "note", which describe any calibration."""
     problem, temperature = peaks.objective.problem, peaks.objective.temperature
-    if problem.calibration is None:
+    calibration = as_applied(problem.calibration, position_allowance(problem, peaks.theta[:1]))
+    if calibration is None:
         return {}
-    how = problem.calibration.described(peaks.calibrated_at, problem.chains[0].events.size)
+    how = calibration.described(peaks.calibrated_at, problem.chains[0].events.size)
     note = f"The posterior's errors are {how}."
     if temperature != 1:
         note += f" It is tempered: its log-likelihood is divided by {temperature:.3g}."

@@ -8,6 +8,7 @@ import pandas as pd
 from pfield import notices
 from pfield.engine.batch import Spans
 from pfield.engine.problem.problem import Problem
+from pfield.inference.uncertainty.allowance import random_position_warnings
 from pfield.model.data.geography import ORIGIN
 from pfield.model.data.sensors import UNKNOWN, Sensors
 from pfield.notices import Notice
@@ -19,12 +20,13 @@ _DISTANT, _DISTANT_ON_EARTH, _INNER_SHARE = 50, 20, 0.8
 
 
 def input_warnings(problem: Problem) -> Iterator[tuple[int, Notice]]:
-    """Yield (event, warning) for distant sensors, and for doubts raised in reading the table."""
+    """Yield (event, warning) for distant sensors, an unusable allowance, and the table's doubts."""
     if (sensors := problem.sensors) is None:
         return
-    if problem.positions.first and {"x", "y"} <= set(sensors.values):
+    has_source = problem.positions.first or problem.positions.varying
+    if has_source and {"x", "y"} <= set(sensors.values):
         yield from _distant_sensors(sensors, problem.chains[0].events)
-    for notice in sensors.warnings:
+    for notice in (*sensors.warnings, *random_position_warnings(problem)):
         yield from ((event, notice) for event in range(problem.event_count))
 
 

@@ -23,6 +23,7 @@ from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.plane import has_plane, plane_of
 from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldWarning, check_probability
+from pfield.inference.uncertainty.allowance import as_applied
 from pfield.inference.uncertainty.bartlett import bartlett_factor
 from pfield.inference.uncertainty.delta_method import SingularCovariance
 from pfield.inference.uncertainty.small_sample import MANY, NoiseSensitivity, SmallSampleCorrection
@@ -339,10 +340,14 @@ class Width:
 
     def described(self) -> str:
         """A sentence that says what the standard errors assume."""
-        if self.calibration is not None:
+        # Before any fit there are no parameters, and the calibration is described as declared.
+        calibration = self.calibration
+        if len(self.names):
+            calibration = as_applied(calibration, self.allowance)
+        if calibration is not None:
             is_one_fit = self.theta.ndim == 1 and len(self.names) > 0
             at = dict(zip(self.names, self.theta, strict=True)) if is_one_fit else None
-            how = self.calibration.described(at, self.rows if is_one_fit else None)
+            how = calibration.described(at, self.rows if is_one_fit else None)
             if not self.is_sandwich:
                 return f"Standard errors are {how}."
             if self._is_tempered:
