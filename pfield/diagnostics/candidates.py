@@ -24,6 +24,8 @@ MOST_CANDIDATES = 1000
 # If the model fixes the source's height, each distinct height among the candidates needs a separate
 # model. So at most this many are allowed.
 _MOST_FIXED_HEIGHTS = 100
+# Two coordinates are the same if their relative difference is below this.
+_SAME_COORDINATE = 1e-9
 # The names under which a table may give the candidates' heights and prior weights.
 _HEIGHTS, _WEIGHTS = ("zc", "height", "z"), ("weight", "prior")
 
@@ -45,6 +47,12 @@ class Candidates:
 def read_candidates(problem: Problem, table: Any) -> Candidates:
     """Check a user's table of candidates, and convert it to this problem's parameters."""
     sources = problem.positions.sources
+    if varying := problem.positions.varying:
+        raise ModelError(
+            f"candidates are ranked for a source in one place, but {listed(varying)} can differ "
+            "between labels. Declare the position as Free without `per`, and rank each label's "
+            "rows separately if the source moves."
+        )
     if len(sources) != 1 or not {"x", "y"} & set(sources[0]):
         raise ModelError(
             "candidates are ranked under a model with one source whose position is free. "
@@ -55,6 +63,7 @@ def read_candidates(problem: Problem, table: Any) -> Candidates:
         check_count("the number of candidates", len(frame), 1, MOST_CANDIDATES, DataError)
         names = _names(frame)
         values, degrees = _positions(problem, frame)
+        _check_fixed_coordinates(problem, frame)
         values |= _heights(problem, frame)
         weights = _weights(frame)
     except DataError as error:
@@ -107,6 +116,23 @@ def _positions(problem: Problem, frame: pd.DataFrame) -> tuple[dict, dict]:
         values[name] = as_numbers(column)
         _refuse_where(~np.isfinite(values[name]), frame, f"has no {name}.")
     return values, {}
+
+
+def _check_fixed_coordinates(problem: Problem, frame: pd.DataFrame) -> None:
+    """Refuse a candidate whose x or y differs from a value at which the model fixes the source."""
+    free = problem.positions.first.items()
+    source = next(each for each in problem.positions.declared if free <= each.items())
+    for axis in "xy":
+        if (name := source.get(axis, "")) not in problem.adapter.fixed:
+            continue
+        value, remedy = problem.adapter.fixed[name], f"Make {name} a free parameter."
+        if problem.positions.frame is not None:
+            raise DataError(f"lat and lon set both coordinates, but {name} is fixed. {remedy}")
+        if (column := _first_column(frame, name, f"{axis}c", axis)) is not None:
+            given = as_numbers(column)
+            differs = ~np.isnan(given) & ~np.isclose(given, value, rtol=_SAME_COORDINATE, atol=0)
+            fault = f"is not at {name} = {value:g}, where the model fixes the source. {remedy}"
+            _refuse_where(differs, frame, fault)
 
 
 def _heights(problem: Problem, frame: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -170,3 +170,18 @@ def test_the_probabilities_are_calibrated_in_simulation():
         )
         assert abs(right.sum() - claim.sum()) < 3 * np.sqrt(claim @ (1 - claim))
     assert alarms <= stats.binom.ppf(0.999, 200, 0.01)
+
+
+@pytest.mark.parametrize("xc", [pf.Free(-9, 9, per="day"), pf.Random("day", 1)])
+def test_a_source_that_moves_between_labels_is_refused(xc):
+    with pytest.raises(pf.PfieldError, match="xc can differ between labels"):
+        pf.rank_sources(PLANE.replace(parameters={"xc": xc}), DATA.assign(day=[1, 2] * 4), PLACES)
+
+
+def test_a_candidate_must_agree_with_a_fixed_coordinate():
+    model, on_line = PLANE.replace(parameters={"xc": 1.1}), PLACES.assign(xc=1.1)
+    exact = special.softmax(-squares(on_line) / 2)
+    assert probabilities(model, on_line) == pytest.approx(exact)
+    assert probabilities(model, on_line.drop(columns="xc")) == pytest.approx(exact)
+    with pytest.raises(pf.PfieldError, match=r"is not at xc = 1\.1"):
+        pf.rank_sources(model, DATA, PLACES)
