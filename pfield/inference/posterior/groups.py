@@ -17,13 +17,12 @@ from pfield.engine.likelihood.protocol import EventLikelihood
 from pfield.engine.problem.effect_values import EffectValues
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import Quantity, derived_quantities
-from pfield.errors import PfieldError, listed
-from pfield.evaluate import UNCOMPILED
+from pfield.errors import PfieldError
 from pfield.inference.posterior.angles import period_of, unwrapped
 from pfield.inference.posterior.options import SamplerOptions
+from pfield.inference.posterior.prior import parameters_from_prior
 from pfield.inference.posterior.replicates import as_reported
 from pfield.model.resolution.dimensions import ROWS, parameter_dimension, row_labels, sorted_labels
-from pfield.notices import names_where
 from pfield.parallel import in_threads
 
 # Two arrays of this many floats take 3.2 GB.
@@ -208,14 +207,18 @@ def pointwise_groups(
 
 def effect_groups(
     problem: Problem,
-    posterior: xr.Dataset,
+    parameters: xr.Dataset,
     theta: np.ndarray,
     options: SamplerOptions,
-    pointwise: bool,
-) -> dict[str, xr.Dataset]:
-    """Add draws of the random effects to the posterior.
+    names: list[str],
+    *,
+    from_prior: bool = False,
+) -> tuple[xr.Dataset, dict[str, xr.Dataset]]:
+    """Draw the random effects at each draw `theta`, from their posterior or from their prior.
 
-    With `pointwise`, also give each row's log-likelihood and replicate, conditional on those draws.
+    Returns the dataset `parameters` with the effects added, and the ArviZ groups in `names`. Those
+    may be a group of replicated readings, or the log-likelihood and then such a group. Both are
+    conditional on the drawn effects.
     """
     effects, flat = EffectValues(problem), theta.reshape(-1, theta.shape[-1])
     if len(flat) * sum(map(len, effects.labels.values())) > _MOST_POINTWISE:
@@ -223,58 +226,42 @@ def effect_groups(
             f"the draws of the effects would pass {_MOST_POINTWISE:,} numbers. Take fewer."
         )
     drawn = {name: np.empty((len(flat), len(labels))) for name, labels in effects.labels.items()}
+    likelihood = effects.likelihood
+    draw_z_scores = likelihood.prior_z_scores if from_prior else likelihood.drawn_z_scores
 
     def answer(_: EventLikelihood, block: slice, rng: Any) -> Sequence[np.ndarray]:
-        scores = effects.likelihood.drawn_z_scores(flat[block], rng)
+        scores = draw_z_scores(flat[block], rng)
         for name, values in effects.at_scores(flat[block], scores).items():
             drawn[name][block] = values
+        if not names:
+            return ()
         events, scores = np.zeros(len(scores), int), scores.reshape(-1, scores.shape[2])
-        return (
-            effects.likelihood.given_z_scores(flat[block], events, scores, rng) if pointwise else ()
-        )
+        return likelihood.given_z_scores(flat[block], events, scores, rng)[-len(names) :]
 
-    names = ["log_likelihood", "posterior_predictive"] if pointwise else []
     groups = _by_row(problem, theta, options, names, answer)
     for name, per in problem.adapter.random.items():
         dims = ("chain", "draw", parameter_dimension(name, per))
-        values = drawn[name].reshape(*theta.shape[:2], -1)
-        posterior = posterior.assign({name: (dims, values)})
-        posterior = posterior.assign_coords({dims[2]: list(effects.labels[name])})
-    return groups | {"posterior": posterior}
+        parameters = parameters.assign({name: (dims, drawn[name].reshape(*theta.shape[:2], -1))})
+        parameters = parameters.assign_coords({dims[2]: list(effects.labels[name])})
+    return parameters, groups
 
 
 def prior_groups(
     problem: Problem, theta: np.ndarray, options: SamplerOptions
 ) -> dict[str, xr.Dataset]:
     """Draws from the prior and their readings, and the log-prior of the posterior's draws."""
-    graph, rng = problem.graph, np.random.default_rng([options.seed, 9])
-    (lower, upper), is_flat = problem.space.declared_bounds, problem.parameters.has_flat_prior
-    if endless := names_where(problem.names, is_flat & np.isinf(upper - lower)[0]):
-        raise PfieldError(
-            f"the prior of {listed(endless)} is flat and unbounded, so it has no draws. "
-            "Give bounds or a proper prior."
-        )
-    drawn = np.empty((options.draws, len(is_flat)))
-    drawn[:, is_flat] = rng.uniform(
-        lower[0, is_flat], upper[0, is_flat], (options.draws, is_flat.sum())
-    )
-    pairs = zip(graph.random, graph.variables, strict=True)
-    if proper := [
-        rv for rv, variable in pairs if not is_flat[graph.parameter_mask([variable])].any()
-    ]:
-        with np.errstate(all="ignore"):  # both branches of every `switch` are computed
-            values = pm.draw(proper, options.draws, rng, mode=UNCOMPILED)
-        drawn[:, ~is_flat] = np.hstack([np.reshape(each, (options.draws, -1)) for each in values])
-    flat, terms = theta.reshape(-1, theta.shape[-1]), {}
-    for rv in graph.random:
-        term = Quantity.of(problem, graph.log_density(rv))
-        terms[rv.name] = _by_draw(problem, rv.name, term.values(flat), theta, term.shape)
+    drawn = parameters_from_prior(problem, options.draws, np.random.default_rng([options.seed, 9]))
+    prior, names = posterior_group(problem, drawn[None]), ["prior_predictive"]
 
     def readings(likelihood: EventLikelihood, block: slice, rng: Any) -> list[np.ndarray]:
         return [likelihood.draw(drawn[block], np.zeros(len(drawn[block]), int), rng)]
 
-    return {
-        "prior": posterior_group(problem, drawn[None]),
-        **_by_row(problem, drawn[None], options, ["prior_predictive"], readings),
-        "log_prior": _labelled_dataset(problem, terms),
-    }
+    if problem.adapter.random:
+        prior, groups = effect_groups(problem, prior, drawn[None], options, names, from_prior=True)
+    else:
+        groups = _by_row(problem, drawn[None], options, names, readings)
+    flat, terms = theta.reshape(-1, theta.shape[-1]), {}
+    for rv in problem.graph.random:
+        term = Quantity.of(problem, problem.graph.log_density(rv))
+        terms[rv.name] = _by_draw(problem, rv.name, term.values(flat), theta, term.shape)
+    return {"prior": prior, **groups, "log_prior": _labelled_dataset(problem, terms)}

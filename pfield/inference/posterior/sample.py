@@ -200,7 +200,11 @@ def sample_sensors(
     draws = draws_of(peaks, options)
     groups = _groups(problem, peaks, draws, options.seed) | data_groups(problem)
     if problem.adapter.random:
-        groups |= effect_groups(problem, groups["posterior"], draws.theta, options, pointwise)
+        names = ["log_likelihood", "posterior_predictive"] if pointwise else []
+        groups["posterior"], by_row = effect_groups(
+            problem, groups["posterior"], draws.theta, options, names
+        )
+        groups |= by_row
     elif pointwise:
         groups |= pointwise_groups(peaks.objective.problem, draws.theta, options)
     if prior:

@@ -330,7 +330,9 @@ def bound_map(information: Fisher, region: Any = None, ax: Axes | None = None) -
     --------
     >>> ax = pf.plot.bound_map(pf.fisher(fit))
     """
-    table = information.location_map(region, 81)
+    # The information of a model with random effects is simulated at each position, which is slow.
+    is_costly = information._problem.effort.row_cost > 1
+    table = information.location_map(region, 21 if is_costly else 81)
     x, y, error = table.columns.to_numpy(), table.index.to_numpy(), table.to_numpy()
     if not np.isfinite(error).any():
         raise PfieldError("the bound is infinite everywhere. `identify` gives the cause.")
