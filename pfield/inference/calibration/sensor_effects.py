@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
@@ -34,6 +35,8 @@ _NEGLIGIBLE = 1e-2
 # offsets are far larger than the noise, as with clocks, rounding in the subtraction would cancel
 # that small curvature. So this share of the missing information is not subtracted.
 _RIDGE = 1e-6
+# A sensor is far off if its median residual is more than this many times the noise level.
+_FAR_OFF = 3.0
 
 
 class Learned(NamedTuple):
@@ -115,8 +118,15 @@ class SharedEffects:
         log_noise = -np.log(at_zero.scoring.sum() / len(self.sensor)) / 2
         lower, upper = self.joint.bounds
         bounds = np.append(lower, log_noise + np.log(_NEGLIGIBLE / 2)), np.append(upper, np.inf)
-        start_with_spread = np.append(start, log_noise - np.log(2))
-        best = maximize(self._marginal, start_with_spread[None], bounds, 500, tolerance=_TOLERANCE)
+        # Heavy-tailed noise can explain all the readings of a sensor that is far off as outliers.
+        # That is a local maximum with a small spread, so a spread that reaches the sensor is tried
+        # as a second start.
+        log_spreads = [log_noise - np.log(2)]
+        if (farthest := self._largest_median_residual(start)) > _FAR_OFF * np.exp(log_noise):
+            log_spreads.append(np.log(farthest / 2))
+        starts = [np.append(start, log_spread)[None] for log_spread in log_spreads]
+        ends = [maximize(self._marginal, s, bounds, 500, tolerance=_TOLERANCE) for s in starts]
+        best = max(ends, key=lambda end: end.quadratic.value[0])
         if _remaining_gain(best, bounds) < _STALLED_GAIN:
             best = replace(best, converged=np.array([True]))
         if best.theta[0, -1] < log_noise + np.log(_NEGLIGIBLE):
@@ -125,6 +135,15 @@ class SharedEffects:
         nodes = self._nodes(given)
         posterior_means = np.bincount(nodes.cell, nodes.weight * nodes.scores[:, 0], sensor_count)
         return Learned(self.kind, best, given.spread * posterior_means, given.spread)
+
+    def _largest_median_residual(self, unknowns: np.ndarray) -> float:
+        """The largest magnitude of any sensor's median residual, on the log scale for a gain."""
+        chain = self.joint.chain
+        field = chain.independent.values(self.joint.theta(unknowns))[0]
+        reading = chain.pointwise.stages.noise.unwrap(chain.pointwise.rough_latent, field)
+        residual = np.log(reading / field) if self.kind == "gain" else reading - field
+        medians = pd.Series(residual).groupby(self.sensor).median().to_numpy()
+        return float(np.abs(medians[np.isfinite(medians)]).max(initial=0))
 
     def _given(self, unknowns: np.ndarray) -> _GivenEffects:
         """The likelihood given the effects, at the joint unknowns followed by log(spread)."""
