@@ -4,6 +4,7 @@ from functools import wraps
 
 import numpy as np
 import pandas as pd
+import pytensor.tensor as pt
 import pytest
 from scipy import integrate, optimize, stats
 
@@ -129,6 +130,70 @@ def test_the_steps_suit_any_origin_and_unit(origin, unit):
     fit, expected = pf.fit(model, data), pf.fit(formula, data)
     assert fit.estimates["xc"] == pytest.approx(expected.estimates["xc"], abs=1e-5 * unit)
     assert fit.standard_errors == pytest.approx(expected.standard_errors, rel=1e-4)
+
+
+def total(rain, k):
+    return k * np.cumsum(rain)
+
+
+def total_in_pytensor(rain, k):
+    return k * pt.cumsum(rain)
+
+
+def gauged_tank():
+    """Readings of twice the rain so far, with a gap in every third row and through all of day 1."""
+    rng, row = np.random.default_rng(0), np.arange(24)
+    rows = pd.DataFrame({"rain": rng.uniform(0, 2, 24), "day": row // 4})
+    reading = 2 * rows["rain"].cumsum() + rng.normal(0, 0.5, 24)
+    return rows.assign(reading=reading.mask((row % 3 == 0) | (rows["day"] == 1)))
+
+
+def least_squares(data, day_sigma=0.0):
+    """The generalised least-squares estimate of k, and its standard error."""
+    read = data.assign(total=data["rain"].cumsum()).dropna()
+    total, day, reading = read[["total", "day", "reading"]].to_numpy().T
+    covariance = 0.25 * np.eye(len(read)) + day_sigma**2 * (day[:, None] == day)
+    weights = np.linalg.solve(covariance, total)
+    return weights @ reading / (weights @ total), (weights @ total) ** -0.5
+
+
+@pytest.mark.parametrize("day_sigma", [0, 0.3])
+@pytest.mark.parametrize("field", [pf.BlackBox(total), total_in_pytensor])
+def test_a_cumulative_field_counts_unread_rows_and_other_groups(field, day_sigma):
+    errors = [pf.Correlation("group", by="day", sigma=day_sigma)] if day_sigma else []
+    model, data = (
+        pf.Model(field, {"k": F(0, 5)}, pf.Gaussian(0.5), correlation=errors),
+        gauged_tank(),
+    )
+    fit = pf.fit(model, data)
+    found = fit.estimates["k"], fit.standard_errors["k"]
+    assert found == pytest.approx(least_squares(data, day_sigma), rel=1e-4)
+
+
+def test_each_event_counts_only_its_own_unread_rows():
+    first = gauged_tank().assign(event="a")
+    second = first.assign(event="b", rain=first["rain"] ** 2, reading=first["reading"].shift())
+    model = pf.Model(pf.BlackBox(total), {"k": F(0, 5)}, pf.Gaussian(0.5))
+    fits = pf.fit_many(model, pd.concat([first, second]).sort_index(kind="stable"), by="event")
+    expected = [least_squares(event)[0] for event in (first, second)]
+    assert fits["k"].tolist() == pytest.approx(expected, rel=1e-4)
+
+
+def test_an_unread_row_with_an_empty_column_is_not_passed_to_the_function():
+    data = gauged_tank()
+    data.loc[3, "rain"] = np.nan
+    fit = pf.fit(pf.Model(pf.BlackBox(total), {"k": F(0, 5)}, pf.Gaussian(0.5)), data)
+    assert fit.estimates["k"] == pytest.approx(least_squares(data)[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("is_cumulative", [False, True])
+def test_a_fit_warns_if_an_effect_divides_a_cumulative_field(is_cumulative):
+    def level(rain, k, u):
+        return k * (np.cumsum(rain) if is_cumulative else rain) + u
+
+    model = pf.Model(pf.BlackBox(level), {"k": F(0, 5), "u": pf.Random("day", 1)}, pf.Gaussian(0.5))
+    fit = pf.fit(model, gauged_tank(), start={"k": 2})
+    assert any("one label at a time" in w.message for w in fit.warnings) == is_cumulative
 
 
 def test_a_row_may_depend_on_earlier_rows():

@@ -84,6 +84,11 @@ def chain_inputs(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple)
         return _pytensor_inputs(graph, chain, data, shape)
 
 
+def is_program(inputs: ChainInputs) -> bool:
+    """Whether the inputs were translated into a program, which computes each row by itself."""
+    return isinstance(inputs, _ProgramInputs)
+
+
 def _pytensor_inputs(
     graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple, mode: Any = None
 ) -> ChainInputs:

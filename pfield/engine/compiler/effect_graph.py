@@ -1,7 +1,7 @@
 """A chain's inputs as functions of both the parameters and the random effects.
 
 A random effect is written as mean + spread * z, where z is standard normal. The code calls z the
-effect's *score*, as in z-score. In the model's own graph argument z is a column of zeros, which
+effect's *score*, as in z-score. In the model's own graph, z is a column of zeros, which
 holds the effect at its mean. Here the z-scores are appended to the parameter vector, so that one
 program gives the derivatives with respect to both.
 """
@@ -23,7 +23,7 @@ from pfield.engine.compiler.model_graph import DataFunction, ModelGraph
 class EffectGraph:
     """A model's graph, with the z-score of each random effect as an extra parameter.
 
-    `effects` maps argument declared effect to its tensor, in the order of `graph.scores`. Each of
+    `effects` maps each declared effect to its tensor, in the order of `graph.scores`. Each of
     the `groups` is an error that a group of rows shares. It becomes one more effect, which is added
     to the field, or to its logarithm if the noise is multiplicative.
 
@@ -37,6 +37,8 @@ class EffectGraph:
         [chain], declared_count = graph.chains, len(effects)
         scores = [pt.dscalar(f"score {n}") for n in range(declared_count + len(groups))]
         self.graph = extended = copy.copy(graph)
+        # The z-score of each effect, with those of the `groups` last.
+        self.scores = scores
         extended.variables = [*graph.variables, *scores]
         extended.shapes = graph.shapes | {score.name: () for score in scores}
         extended.names = [*graph.names, *(score.name for score in scores)]

@@ -1,7 +1,7 @@
 """Split a table into events, and events into batches."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -46,11 +46,10 @@ class Events:
         """The events at these indices."""
         if np.array_equal(events, np.arange(len(self.counts))):
             return self
-        return Events(
-            self.labels[events],
-            self.sensors.take(self.spans.take(events).rows),
-            self.counts[events],
-        )
+        # Number the events afresh, so that an event that is taken twice becomes two events.
+        spans = self.spans.take(events)
+        sensors = replace(self.sensors.take(spans.rows), events=spans.members)
+        return Events(self.labels[events], sensors, spans.count)
 
     def each(self) -> Iterator[tuple[Any, Sensors]]:
         """Yield each event's label and rows."""

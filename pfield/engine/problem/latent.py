@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from pytensor.graph.traversal import ancestors
 
+from pfield.engine.compiler.across_rows import combined_across_rows
 from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
 from pfield.engine.compiler.effect_graph import EffectGraph
 from pfield.engine.compiler.model_graph import Data
@@ -23,6 +25,7 @@ from pfield.engine.likelihood.shared.event import SharedInputs
 from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.problem.adapter import Adapter
 from pfield.engine.problem.paths import inputs_on
+from pfield.engine.problem.whole_events import WholeEvents
 from pfield.model.data.sensors import Sensors, row_groups
 from pfield.model.resolution.build import check_no_paths
 
@@ -46,10 +49,11 @@ class Latent:
     per: tuple[str, ...] = ()
 
 
-def latent_of(adapter: Adapter, data: Data, sensors: Sensors | None) -> Latent:
+def latent_of(events: WholeEvents | None) -> Latent:
     """Find the errors and random effects that the rows share, and choose a likelihood to suit."""
-    if sensors is None:
+    if events is None:
         return Latent()
+    adapter, data, sensors = events.adapter, events.data, events.sensors
     graph, terms = adapter.graph, adapter.shared_errors_of(sensors)
     check_no_paths(terms, sensors)
     shared = _shared_inputs(adapter, data, sensors) if terms else None
@@ -61,14 +65,14 @@ def latent_of(adapter: Adapter, data: Data, sensors: Sensors | None) -> Latent:
         return Latent()
     effects = adapter.effect_graph(sensors)
     labels = np.column_stack([row_groups(sensors, column) for column in per])
-    inputs = effect_inputs(effects, data, sensors)
+    inputs, undivided = _inputs_by_label(effects, per, events)
 
     def likelihood(rows: IndependentRows) -> RandomEffects:
         if shared is None or adapter.random:
             stages = rows.pointwise.stages
             has_one_mode = stages.noise.kind in _LOG_CONCAVE and stages.channel.is_ideal
             is_additive = effects.is_additive and has_one_mode
-            return RandomEffects(rows, inputs, labels, graph.is_setting, is_additive)
+            return RandomEffects(rows, inputs, labels, graph.is_setting, is_additive, undivided)
         return GroupErrors(rows, inputs, labels, graph.is_setting, is_additive=True, shared=shared)
 
     return Latent(likelihood, shared, effects, per)
@@ -77,6 +81,24 @@ def latent_of(adapter: Adapter, data: Data, sensors: Sensors | None) -> Latent:
 def effect_inputs(effects: EffectGraph, data: Data, sensors: Sensors) -> ChainInputs:
     """The field and settings, as functions of the parameters and the standardised effects."""
     return inputs_on(effects.graph, effects.chain, data, (len(sensors),), sensors)
+
+
+def _inputs_by_label(
+    effects: EffectGraph, per: tuple[str, ...], events: WholeEvents
+) -> tuple[ChainInputs, ChainInputs | None]:
+    """The `effect_inputs`, in a form that can be evaluated at the rows of one label at a time.
+
+    A field that computes across rows is computed on the whole event. But if an effect enters that
+    computation, it is done separately for each of the effect's labels. The second result is then
+    the inputs of the undivided event, with which a fit checks that this made no difference.
+    """
+    graph, chain = effects.graph, effects.chain
+    inputs = effect_inputs(effects, events.data, events.sensors)
+    if not events.are_needed_by(graph, chain, inputs):
+        return inputs, None
+    combined = set(ancestors(combined_across_rows(graph, chain)))
+    by = [column for column, score in zip(per, effects.scores, strict=True) if score in combined]
+    return events.inputs(graph, chain, by), events.inputs(graph, chain) if by else None
 
 
 def _shared_inputs(adapter: Adapter, data: Data, sensors: Sensors) -> SharedInputs:

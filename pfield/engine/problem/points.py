@@ -9,6 +9,7 @@ import pandas as pd
 from pytensor.graph.traversal import ancestors
 
 from pfield.engine.batch import Spans
+from pfield.engine.compiler.across_rows import SOLVER_TOLERANCE
 from pfield.engine.compiler.chain_inputs import ChainInputs
 from pfield.engine.compiler.differenced_inputs import DifferencedInputs
 from pfield.engine.compiler.model_graph import Data, shared_data
@@ -87,10 +88,8 @@ def check_pointwise(problem: Problem, theta: np.ndarray) -> None:
         v: column[last] for v, column in movable.columns().items() if len(column) == len(last)
     }
     alone, together = (movable.inputs(c).values(theta[None], chain.events)[0] for c in (copies, {}))
-    # The result of a simulator, such as an ODE solver, changes a little with the other rows. So
-    # allow it 1% of the field's largest value.
     is_simulated = isinstance(chain.inputs, DifferencedInputs)
-    slack = 1e-2 * np.nanmax(np.abs(together)) if is_simulated else 0
+    slack = SOLVER_TOLERANCE * np.nanmax(np.abs(together)) if is_simulated else 0
     if not np.allclose(alone, together[-1], rtol=1e-9, atol=slack, equal_nan=True):
         raise PfieldError(
             "the field at one sensor depends on the other sensors, or on their order, so it has "

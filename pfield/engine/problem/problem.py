@@ -27,6 +27,7 @@ from pfield.engine.problem.parameter_space import ParameterSpace
 from pfield.engine.problem.paths import PathInputs, inputs_on
 from pfield.engine.problem.positions import Positions
 from pfield.engine.problem.tables import table_of
+from pfield.engine.problem.whole_events import WholeEvents
 from pfield.errors import DataError, PfieldError, check_choice, listed
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import Model, adapted_to_table, for_rows
@@ -85,12 +86,18 @@ class Problem:
             for v in graph.data_variables
         }
         self.has_readings = graph.is_observed if sensors is None else sensors.reading is not None
-        self.latent = latent_of(adapter, self.data, sensors)
-        self.chains = [self._bind(chain, counts) for chain in graph.chains]
+        whole = None
+        if sensors is not None:
+            row_counts = np.array([len(sensors)] if counts is None else counts, np.int64)
+            whole = WholeEvents(adapter, sensors, row_counts, self.data)
+        self.latent = latent_of(whole)
+        self.chains = [self._bind(chain, counts, whole) for chain in graph.chains]
         self.event_count = len(self.chains[0].events.count)
         self.positions = Positions(adapter, sensors, self.chains[0].events)
 
-    def _bind(self, chain: ChainGraph, counts: np.ndarray | None) -> BoundChain:
+    def _bind(
+        self, chain: ChainGraph, counts: np.ndarray | None, whole: WholeEvents | None
+    ) -> BoundChain:
         """Attach the data to one chain, after checking its readings and its known settings."""
         reading, *values = chain.data(self.data)
         reading_shape, sensors = chain.stages.reading_shape, self.sensors
@@ -113,6 +120,8 @@ class Problem:
             check_readings(pointwise)
         counts = np.array([len(labels)] if counts is None else counts, np.int64)
         inputs = inputs_on(self.graph, chain, self.data, shape, self.sensors)
+        if whole and whole.has_dropped_rows and whole.are_needed_by(self.graph, chain, inputs):
+            inputs = whole.inputs(self.graph, chain)
         events = Spans(np.cumsum(counts) - counts, counts)
         rows = IndependentRows(inputs, pointwise, events)
         return BoundChain(

@@ -109,7 +109,8 @@ def read_sensors(
         if len(event_labels) > 1:
             values[group_column("event")] = codes.astype(float)
             groups["event"] = list(map(str, sensor_keys(event_labels)))
-    return replace(sensors, unread_labels=_unread_labels(schema, frame) if readings else {})
+    unread_labels = _unread_labels(schema, frame) if readings else {}
+    return replace(sensors, unread_labels=unread_labels, events=events)
 
 
 def _unread_labels(schema: Schema, frame: pd.DataFrame) -> dict[str, np.ndarray]:

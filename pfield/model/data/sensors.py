@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -59,6 +59,13 @@ class Schema:
         return self.format.own_name(name)
 
 
+class Origin(NamedTuple):
+    """The `table` that some rows came from, and the index of each of those `rows` in it."""
+
+    table: "Sensors"
+    rows: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Sensors:
     """The rows of a table, checked and converted to arrays with one entry for each row."""
@@ -79,6 +86,11 @@ class Sensors:
     # Columns of labels that the model does not use. A fit's checks test whether rows with the same
     # label have correlated errors.
     unread_labels: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # The number of each row's event, if the table holds several that are fitted separately.
+    events: np.ndarray | None = None
+    # The table as it was before any rows without a reading were dropped, or None if none were. A
+    # field that computes across rows still needs them.
+    origin: Origin | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -107,6 +119,8 @@ class Sensors:
             self.groups,
             None if self.omissions is None else self.omissions[rows],
             {name: column[rows] for name, column in self.unread_labels.items()},
+            None if self.events is None else self.events[rows],
+            None if self.origin is None else Origin(self.origin.table, self.origin.rows[rows]),
         )
 
     def describe_row(self, row: int) -> str:
@@ -123,7 +137,7 @@ class Sensors:
             has_reason = self.omissions is not None and self.omissions[0] is not None
             example = f", as in {self.describe_row(0)}" if has_reason else ""
             raise DataError(f"every reading is missing{example}.")
-        return self.take(~is_missing)
+        return replace(self.take(~is_missing), origin=Origin(self, np.flatnonzero(~is_missing)))
 
 
 def length_column(axis: str) -> str:

@@ -101,3 +101,12 @@ def doubtful_integral(reason: str) -> Notice:
         "their errors may be off. Check them by sampling `model.to_pymc(data)` with PyMC."
     )
     return Notice("approximation_doubtful", message)
+
+
+def divided_field() -> Notice:
+    message = (
+        "the field at one row depends on rows with other labels, but it was computed for one label "
+        "at a time, because a random effect enters it. Unless each label is meant to start afresh, "
+        "the estimates are wrong. Declare the effect as Free(per=...), or as a group Correlation."
+    )
+    return Notice("approximation_doubtful", message)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from pfield.engine.batch import QuadraticModel, RowDerivatives, far_from_optimum
+from pfield.engine.compiler.across_rows import SOLVER_TOLERANCE
 from pfield.engine.compiler.chain_inputs import ChainInputs
 from pfield.engine.likelihood.effects import accuracy, laplace, quadrature
 from pfield.engine.likelihood.effects.grouping import Grouping, Layout, sums
@@ -53,6 +54,9 @@ class MarginalLikelihood:
     labels: np.ndarray
     is_setting: np.ndarray
     is_additive: bool = False
+    # If `inputs` divides the rows by label although the field may compute across them, these are
+    # the same inputs computed on each whole event.
+    undivided: ChainInputs | None = None
     # Where along the chain the readings are taken: "raw", "quantized" or "received".
     stage: str = "received"
     # Simulated readings from that stage, to use in place of the observed ones.
@@ -183,6 +187,20 @@ class MarginalLikelihood:
     @far_from_optimum()
     def accuracy_warnings(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
         """(event, warning) for each event whose integral over the effects may be inaccurate."""
+        return [*self._division_warnings(theta), *self._integral_warnings(theta)]
+
+    def _division_warnings(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
+        """Warn of each event whose field changes when it is computed one label at a time."""
+        if self.undivided is None:
+            return []
+        events = self.rows.events
+        members = np.hstack([theta, np.ones((len(theta), self.labels.shape[1]))])
+        divided, whole = (part.values(members, events) for part in (self.inputs, self.undivided))
+        change, size = (events.reduce(np.abs(a), np.fmax) for a in (divided - whole, whole))
+        has_changed = (change > SOLVER_TOLERANCE * size).any(axis=0)
+        return [(int(event), accuracy.divided_field()) for event in np.flatnonzero(has_changed)]
+
+    def _integral_warnings(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
         if self._is_normal:
             return []
         reasons: dict[int, str] = {}
