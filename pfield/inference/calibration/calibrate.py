@@ -58,7 +58,7 @@ def calibrate(
     effect : {"auto", "offset", "gain", "none"}
         What each sensor gets. By default it is a gain under log-normal or counting noise, an
         offset if the field is anywhere negative, and otherwise whichever explains the readings
-        better.
+        better. If the field varies so little that the two act alike, an offset is preferred.
     seed : int or Generator
         For the starts and the folds.
     group : str, optional

@@ -34,6 +34,13 @@ _LEAST_COVERAGE = 0.75
 # than this per event. Chance alone raises it by 1, and at 2 separate values predict as well as a
 # common one. The limit is higher still, as a margin for events with few readings.
 _MOST_DEVIANCE_PER_EVENT = 3.0
+# If the field's least value is above this share of its greatest, a gain acts much like an offset.
+# It is then chosen only if its log-likelihood is higher by _CLEARLY_BETTER, which chance alone
+# achieves less than 1% of the time.
+_NARROW_RANGE, _CLEARLY_BETTER = 0.5, 3.0
+# Above this share, the readings are taken to count from an arbitrary origin, as Unix times do. A
+# gain has no meaning for them, and is not tried.
+_ARBITRARY_ORIGIN = 0.99
 
 
 @far_from_optimum()
@@ -245,18 +252,11 @@ def _with_effects(
             "estimated."
         )
         return plain, None
-    must_be_positive = chain.pointwise.stages.noise.is_multiplicative
-    if must_be_positive and kind == "offset":
-        raise ModelError("an offset could make this noise's field negative. Use effect='gain'.")
-    is_positive = chain.inputs.values(joint.theta(plain.theta[0]), chain.events)[0].min() >= 0
-    if kind != "auto":
-        kinds = [kind]
-    elif must_be_positive:
-        kinds = ["gain"]
-    else:
-        kinds = ["offset", "gain"] if is_positive else ["offset"]
-    fits = [SharedEffects(joint, sensor, kind).learn(plain.theta[0]) for kind in kinds]
-    kind, best, effects, spread = max(fits, key=lambda fit: fit.best.quadratic.value[0])
+    margins = _kinds_to_try(joint, plain, kind)
+    fits = [SharedEffects(joint, sensor, kind).learn(plain.theta[0]) for kind in margins]
+    kind, best, effects, spread = max(
+        fits, key=lambda fit: fit.best.quadratic.value[0] - margins[fit.kind]
+    )
     values = np.exp(effects) if kind == "gain" else effects
     # If a typical event has fewer than half of the sensors, a new event may have only sensors that
     # were not calibrated. An "open" set of effects accepts such an event.
@@ -264,6 +264,22 @@ def _with_effects(
     return best, SensorEffects(
         kind, dict(zip(names, values.tolist(), strict=True)), spread, is_open
     )
+
+
+def _kinds_to_try(joint: Joint, plain: Maxima, kind: str) -> dict[str, float]:
+    """The kinds of sensor effect to fit, each with the log-likelihood by which it must win."""
+    noise = joint.chain.pointwise.stages.noise
+    if noise.is_multiplicative and kind == "offset":
+        raise ModelError("an offset could make this noise's field negative. Use effect='gain'.")
+    if kind != "auto":
+        return {kind: 0.0}
+    if noise.is_multiplicative:
+        return {"gain": 0.0}
+    field = joint.chain.independent.values(joint.theta(plain.theta[0]))[0]
+    if field.min() < 0 or field.min() > _ARBITRARY_ORIGIN * field.max():
+        return {"offset": 0.0}
+    is_narrow = field.min() > _NARROW_RANGE * field.max()
+    return {"offset": 0.0, "gain": _CLEARLY_BETTER if is_narrow else 0.0}
 
 
 def _check_estimates(joint: Joint, best: Maxima, common: list[int]) -> list[str]:
