@@ -205,7 +205,7 @@ class ResolvedModel(ResolvedNames):
             if self.effects.kind == "gain" and not chain.noise.is_multiplicative:
                 sigma = sigma * pt.abs(field)  # to first order in the gain's logarithm
             terms.append(Correlation("group", by="sensor", sigma=sigma))
-        if terms and not chain.noise.measures_field:
+        if self._active_terms and not chain.noise.measures_field:
             raise ModelError(
                 "a shared error needs noise that lies around the field, as it does with "
                 'mu = "field". For an effect inside the noise\'s arguments, use pf.Random.'
