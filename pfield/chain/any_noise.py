@@ -42,6 +42,15 @@ NAMED = (
 # The argument names that PyMC uses for positive numbers, and among those for a scale.
 _POSITIVE_ARGUMENTS = ("sigma", "s", "b", "nu", "tau", "lam", "scale", "alpha", "beta", "a", "m")
 _SCALE_ARGUMENTS = ("sigma", "s", "b")
+# The arguments of PyMC's distributions at which the density ends abruptly, or has a corner.
+_EDGE_ARGUMENTS = {
+    "DiscreteUniform": ("lower", "upper"),
+    "Pareto": ("m",),
+    "Triangular": ("lower", "upper"),
+    "TruncatedNormal": ("lower", "upper"),
+    "Uniform": ("lower", "upper"),
+}
+_CORNER_ARGUMENTS = {"AsymmetricLaplace": ("mu",), "Laplace": ("mu",), "Triangular": ("c",)}
 # An arbitrary value for a setting that is not known yet. It is used only to try the distribution
 # out, in `_dependence_on_field`.
 _TRIAL_VALUE = 7.0
@@ -144,6 +153,8 @@ class Distribution(Noise):
         """
         settings: dict[str, Tensor] = {}
         ranges, formulas = dict[str, Range](), []
+        # For each argument, the keys of the chain's inputs that it is computed from.
+        keys: dict[str, list[str]] = {}
         for name, value in self._arguments.items():
             others = _other_inputs(value, field)
             if others is None:
@@ -158,6 +169,7 @@ class Distribution(Noise):
                 ]
                 ranges |= dict.fromkeys(names, FINITE)
             settings |= dict(zip(names, inputs[1:], strict=True))
+            keys[name] = [f"noise.{n}" for n in names] + ([] if others is None else ["field"])
             formulas.append((Formula.of(inputs, [value]), tuple(names)))
         noise = BoundDistribution(self._family, tuple(formulas), settings)
         trial_values = tuple(
@@ -165,6 +177,10 @@ class Distribution(Noise):
         )
         field_range, measures_field = _dependence_on_field(
             noise.family, noise.formulas, trial_values
+        )
+        moves_edge, moves_corner = (
+            frozenset(key for n in table.get(self._family.name, ()) for key in keys.get(n, ()))
+            for table in (_EDGE_ARGUMENTS, _CORNER_ARGUMENTS)
         )
         is_additive = measures_field and field_range is FINITE
         vars(noise).update(
@@ -174,6 +190,8 @@ class Distribution(Noise):
             ranges=ranges,
             field_range=field_range,
             measures_field=measures_field,
+            moves_edge=moves_edge,
+            moves_corner=moves_corner,
             scale_setting=next(
                 (n for n in _SCALE_ARGUMENTS if n in settings and is_additive), None
             ),

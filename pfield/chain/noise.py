@@ -44,6 +44,10 @@ class Noise(Stage):
     # Whether the user writes the field into the noise's settings, as in mu="field". The noise then
     # depends on the field in no other way.
     reads_field_from_settings: ClassVar[bool] = False
+    # The inputs that move an end of the noisy value's range, and those that move a corner of its
+    # density. Each is "field" or the key of a setting, such as "noise.lower".
+    moves_edge: ClassVar[frozenset[str]] = frozenset()
+    moves_corner: ClassVar[frozenset[str]] = frozenset()
 
     @property
     def is_multiplicative(self) -> bool:

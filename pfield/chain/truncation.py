@@ -92,7 +92,8 @@ class TruncatedNoise(Noise):
     upper_edge: Tensor
 
     def __post_init__(self) -> None:
-        for name in ("kind", "field_range", "is_count", "scale_setting", "measures_field"):
+        inherited = "kind", "field_range", "is_count", "scale_setting", "measures_field"
+        for name in (*inherited, "moves_edge", "moves_corner"):
             object.__setattr__(self, name, getattr(self.untruncated, name))
         object.__setattr__(self, "ranges", self.untruncated.ranges | dict.fromkeys(_EDGES, FINITE))
 

@@ -65,6 +65,9 @@ class EffectGraph:
             )
         self.chain = chain.only([field, *settings], formula)
         self.values = chain.only(effect_values)
+        # The keys of the chain's inputs that depend on an effect, such as "field".
+        by_key = zip(chain.varying, [field, *settings], strict=True)
+        self.affected = {key for key, tensor in by_key if _depending_on([tensor], {*scores})}
         is_linear = _is_log_linear if chain.stages.noise.is_multiplicative else _is_linear
         # Whether the field is linear in the z-scores, and no setting depends on them. With
         # multiplicative noise, it is the logarithm of the field that must be linear.

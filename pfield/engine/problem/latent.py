@@ -11,6 +11,8 @@ from functools import partial
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
+from pfield.chain.likelihood import Chain
+from pfield.chain.quantizer import Clip
 from pfield.engine.compiler.across_rows import combined_across_rows
 from pfield.engine.compiler.chain_inputs import ChainInputs, chain_inputs
 from pfield.engine.compiler.effect_graph import EffectGraph
@@ -26,6 +28,7 @@ from pfield.engine.likelihood.shared.likelihood import SharedErrors
 from pfield.engine.problem.adapter import Adapter
 from pfield.engine.problem.paths import inputs_on
 from pfield.engine.problem.whole_events import WholeEvents
+from pfield.errors import ModelError
 from pfield.model.data.sensors import Sensors, row_groups
 from pfield.model.resolution.build import check_no_paths
 
@@ -47,6 +50,12 @@ class Latent:
     # The column that holds the labels of each effect that is integrated out. The declared random
     # effects come first, and then the group correlations, which are integrated out in the same way.
     per: tuple[str, ...] = ()
+    # Why these variables cannot be integrated out, if that is so. They can still be simulated.
+    refusal: str | None = None
+
+    def check_integrable(self) -> None:
+        if self.refusal is not None:
+            raise ModelError(self.refusal)
 
 
 def latent_of(events: WholeEvents | None) -> Latent:
@@ -59,7 +68,8 @@ def latent_of(events: WholeEvents | None) -> Latent:
     shared = _shared_inputs(adapter, data, sensors) if terms else None
     # A term that varies over coordinates is a Gaussian process.
     if shared is not None and any(term.over for term in terms):
-        return Latent(partial(SharedErrors, shared=shared), shared)
+        refusal = _why_not_integrable(graph.chains[0].stages, {"field"})
+        return Latent(partial(SharedErrors, shared=shared), shared, refusal=refusal)
     per = (*adapter.random.values(), *(str(term.by) for term in terms))
     if not per:
         return Latent()
@@ -75,7 +85,30 @@ def latent_of(events: WholeEvents | None) -> Latent:
             return RandomEffects(rows, inputs, labels, graph.is_setting, is_additive, undivided)
         return GroupErrors(rows, inputs, labels, graph.is_setting, is_additive=True, shared=shared)
 
-    return Latent(likelihood, shared, effects, per)
+    refusal = _why_not_integrable(graph.chains[0].stages, effects.affected)
+    return Latent(likelihood, shared, effects, per, refusal)
+
+
+def _why_not_integrable(stages: Chain, affected: set[str]) -> str | None:
+    """An error message if the likelihood is not smooth in the `affected` inputs, or else None.
+
+    The integrals over shared errors and random effects are centred by Newton's method, and are
+    differentiated under the integral sign. Both fail at an edge or a corner of the likelihood.
+    """
+    noise = stages.noise
+    # Integrating the density over a quantizer's cells smooths a corner enough, but not an edge.
+    has_cells = not isinstance(stages.quantizer, Clip)
+    if affected & noise.moves_edge:
+        fault, remedy = "ends abruptly", ""
+    elif affected & noise.moves_corner and not has_cells:
+        fault, remedy = "has a corner", "declare the readings' rounding with Quantizer.round, "
+    else:
+        return None
+    return (
+        f"the density of {noise.kind} noise {fault} at a point that a random effect or a shared "
+        "error moves, so pfield cannot integrate that effect or error out. Use a smooth noise "
+        f"such as StudentT or Gamma, {remedy}or sample `model.to_pymc(data)` with PyMC."
+    )
 
 
 def effect_inputs(effects: EffectGraph, data: Data, sensors: Sensors) -> ChainInputs:

@@ -91,6 +91,8 @@ class Problem:
             row_counts = np.array([len(sensors)] if counts is None else counts, np.int64)
             whole = WholeEvents(adapter, sensors, row_counts, self.data)
         self.latent = latent_of(whole)
+        if self.has_readings:
+            self.latent.check_integrable()
         self.chains = [self._bind(chain, counts, whole) for chain in graph.chains]
         self.event_count = len(self.chains[0].events.count)
         self.positions = Positions(adapter, sensors, self.chains[0].events)
@@ -208,6 +210,7 @@ class Problem:
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> "Problem":
         """The same sensors with other readings, one array for each chain."""
+        self.latent.check_integrable()
         pairs = zip(self.chains, readings, strict=True)
         other = self._with_chains(
             [chain.with_readings(reading, self.latent) for chain, reading in pairs]
@@ -217,6 +220,7 @@ class Problem:
 
     def expected_information(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
         """The Fisher information of a problem with one event, at one parameter vector."""
+        self.latent.check_integrable()
         event = np.zeros(1, int)
         by_chain = [
             chain.likelihood.expected_information(theta[None], event, stage)[0]
@@ -226,6 +230,7 @@ class Problem:
 
     def approximate_information(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         """A faster, approximate Fisher information at each row of `theta`, for its event."""
+        self.latent.check_integrable()
         by_chain = [
             chain.likelihood.expected_information(theta, events, approximate=True)
             for chain in self.chains

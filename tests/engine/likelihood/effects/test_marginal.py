@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
 from scipy import integrate, optimize, special, stats
 
@@ -324,3 +325,45 @@ def test_a_limit_makes_an_additive_effect_other_than_normal(limit, as_group):
 
     found = pf.loglik(model, {"site": ["a"] * 3, "reading": readings}, {"c": 0.5})
     assert found == pytest.approx(np.log(integrate.quad(density, -16, 12)[0]), abs=1e-5)
+
+
+GROUPS = pd.DataFrame({"g": np.arange(36) // 3, "t": np.linspace(-2, 2, 36)})
+SHIFTED = {"a": pf.Free(-3, 5), "u": pf.Random("g", 0.5)}
+
+
+def by_fine_grid(data, probability):
+    """The log-likelihood under SHIFTED, from `probability(reading, t, u)` for each row."""
+    z, total = np.linspace(-8, 8, 8001), 0.0
+    for _, group in data.groupby("g"):
+        reading, t = group[["reading", "t"]].to_numpy().T[..., None]
+        integrand = probability(reading, t, 0.5 * z).prod(axis=0) * stats.norm.pdf(z)
+        total += np.log(integrate.trapezoid(integrand, z))
+    return total
+
+
+@pytest.mark.parametrize(
+    ("noise", "fault"),
+    [
+        (pf.Distribution(pm.Uniform, lower="field - 1", upper="field + 1"), "ends abruptly"),
+        (pf.Distribution(pm.Laplace, mu="field", b=0.3), "has a corner"),
+    ],
+)
+def test_noise_that_is_not_smooth_in_an_effect_can_only_be_simulated(noise, fault):
+    model = pf.Model("a + t + u", SHIFTED, noise)
+    data = pf.simulate(model, GROUPS, {"a": 1}, seed=0)
+    process = pf.Correlation("exponential", over="t", sigma=0.5, length=1)
+    correlated = pf.Model("a + t", {"a": FREE}, noise, correlation=[process])
+    for call in (
+        lambda: pf.loglik(model, data, {"a": 1}),
+        lambda: pf.fisher(model, GROUPS, {"a": 1}),
+        lambda: pf.fit(correlated, data),
+    ):
+        with pytest.raises(pf.ModelError, match=fault):
+            call()
+
+
+def test_an_effect_may_change_the_scale_of_laplace_noise():
+    model = pf.Model("a + t", SHIFTED, pf.Distribution(pm.Laplace, mu="field", b="exp(u)"))
+    data = pf.simulate(model, GROUPS, {"a": 1}, seed=0)
+    expected = by_fine_grid(data, lambda r, t, u: stats.laplace.pdf(r, 1 + t, np.exp(u)))
+    assert pf.loglik(model, data, {"a": 1}) == pytest.approx(expected, abs=1e-3)
