@@ -182,11 +182,10 @@ class ModelGraph:
 
     @cached_property
     def is_threshold(self) -> np.ndarray:
-        """A mask of the parameters that enter a quantizer's thresholds."""
+        """A mask of the parameters that enter a quantizer's thresholds, other than as a spread."""
         inputs = (item for chain in self.chains for item in chain.varying.items())
-        return self.parameter_mask(
-            ancestors([v for key, v in inputs if key.startswith("quantizer")])
-        )
+        thresholds = [tensor for key, tensor in inputs if key.startswith("quantizer")]
+        return self.parameter_mask(ancestors(thresholds, self._deviations))
 
     @cached_property
     def _deviations(self) -> list[Tensor]:
@@ -336,7 +335,7 @@ class ChainGraph(InputGraph):
     def __init__(self, graph: ModelGraph, rv: Tensor) -> None:
         self.name: str = rv.name
         field, chain = rv.owner.op.unpack(rv.owner.inputs)
-        self.thresholds = _estimated_thresholds(chain, graph.random)
+        self.thresholds = _estimated_thresholds(chain, [*graph.random, *graph.scores])
         if self.thresholds:
             chain = replace(chain, quantizer=_with_estimated(chain.quantizer, self.thresholds))
         super().__init__(graph, {"field": field, **chain.settings()})

@@ -99,7 +99,7 @@ class ResolvedNames:
         groups += self.per.values()
         validation.check_correlations(self._active_terms, settings, parameters)
         validation.check_all_used(list(parameters), used, known)
-        validation.check_estimable(settings, free, self.declared_chain)
+        validation.check_estimable(settings, {*free, *random}, self.declared_chain)
         reading_parts = self.declared_chain.channel.reading_columns
         check_data_format(self.format, [*known, *reading_parts], self.declared)
 

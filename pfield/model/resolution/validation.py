@@ -26,13 +26,13 @@ def check_all_used(declared: Sequence[str], used: Sequence[str], known: Sequence
         raise ModelError(f"the field and the chain cannot use the name {name!r}.")
 
 
-def check_estimable(settings: Settings, free: Mapping[str, Free], chain: Chain) -> None:
-    """Refuse a free parameter in a setting that cannot be estimated.
+def check_estimable(settings: Settings, unknown: set[str], chain: Chain) -> None:
+    """Refuse a free parameter or a random effect in a setting that cannot be estimated.
 
     That is a setting in which the likelihood is not smooth, or on which it does not depend.
     """
     for key in (key for key in chain.settings() if key not in chain.smooth_keys()):
-        if not (estimated := [name for name in settings.names_in(key) if name in free]):
+        if not (estimated := [name for name in settings.names_in(key) if name in unknown]):
             continue
         if key != "quantizer.thresholds":
             hint = ", though a table's thresholds can" if key.startswith("quantizer") else ""

@@ -358,7 +358,7 @@ def test_noise_that_is_not_smooth_in_an_effect_can_only_be_simulated(noise, faul
         lambda: pf.fisher(model, GROUPS, {"a": 1}),
         lambda: pf.fit(correlated, data),
     ):
-        with pytest.raises(pf.ModelError, match=fault):
+        with pytest.raises(pf.PfieldError, match=fault):
             call()
 
 
@@ -367,3 +367,22 @@ def test_an_effect_may_change_the_scale_of_laplace_noise():
     data = pf.simulate(model, GROUPS, {"a": 1}, seed=0)
     expected = by_fine_grid(data, lambda r, t, u: stats.laplace.pdf(r, 1 + t, np.exp(u)))
     assert pf.loglik(model, data, {"a": 1}) == pytest.approx(expected, abs=1e-3)
+
+
+def test_an_effect_may_move_the_thresholds_of_a_table():
+    table = pf.Quantizer.table(["u", "u + 2 * exp(u)"], points=[0, 1, 2])
+    model = pf.Model("a + t", SHIFTED, pf.Gaussian(0.6), table)
+    data = pf.simulate(model, GROUPS, {"a": 1}, seed=0)
+
+    def probability(reading, t, u):
+        first, second = (stats.norm.cdf(edge, 1 + t, 0.6) for edge in (u, u + 2 * np.exp(u)))
+        return np.choose(reading.astype(int), [first, second - first, 1 - second])
+
+    expected = by_fine_grid(data, probability)
+    assert pf.loglik(model, data, {"a": 1}) == pytest.approx(expected, abs=1e-3)
+    assert_derivatives_match_differences(model, data, {"a": 1})
+
+
+def test_an_effect_in_a_setting_that_cannot_be_estimated_is_named():
+    with pytest.raises(pf.PfieldError, match=r"quantizer\.first cannot be estimated.*Fix u"):
+        pf.Model("a + t", SHIFTED, pf.Gaussian(0.6), pf.Quantizer.uniform(4, 1, "u"))
