@@ -78,12 +78,12 @@ def latent_of(events: WholeEvents | None) -> Latent:
     inputs, undivided = _inputs_by_label(effects, per, events)
 
     def likelihood(rows: IndependentRows) -> RandomEffects:
+        stages, parts = rows.pointwise.stages, (rows, inputs, labels, graph.is_setting)
+        is_log_concave = stages.noise.kind in _LOG_CONCAVE and stages.channel.is_ideal
         if shared is None or adapter.random:
-            stages = rows.pointwise.stages
-            has_one_mode = stages.noise.kind in _LOG_CONCAVE and stages.channel.is_ideal
-            is_additive = effects.is_additive and has_one_mode
-            return RandomEffects(rows, inputs, labels, graph.is_setting, is_additive, undivided)
-        return GroupErrors(rows, inputs, labels, graph.is_setting, is_additive=True, shared=shared)
+            is_additive = effects.is_additive and is_log_concave
+            return RandomEffects(*parts, is_additive, is_log_concave, undivided)
+        return GroupErrors(*parts, is_additive=True, is_log_concave=is_log_concave, shared=shared)
 
     refusal = _why_not_integrable(graph.chains[0].stages, effects.affected)
     return Latent(likelihood, shared, effects, per, refusal)

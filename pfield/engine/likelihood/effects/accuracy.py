@@ -1,9 +1,11 @@
 """Checks of how accurately the effects were integrated out. A fit runs them once, at the end."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pfield.engine.batch import QuadraticModel
-from pfield.engine.likelihood.effects import laplace
+from pfield.engine.likelihood.effects import laplace, quadrature
 from pfield.engine.likelihood.effects.grouping import sums
 from pfield.engine.likelihood.effects.modes import Conditional, Modes, find_modes, probes
 from pfield.engine.likelihood.effects.precision import inverse_roots
@@ -40,25 +42,65 @@ def shifts(usual: QuadraticModel, finer: QuadraticModel) -> np.ndarray:
     return np.sqrt(np.abs((change * step).sum(axis=1)))
 
 
-def has_other_modes(conditional: Conditional, modes: Modes) -> np.ndarray:
+def has_other_modes(
+    conditional: Conditional, modes: Modes, *, only_if_missed: bool = False
+) -> np.ndarray:
     """For each independent block of effects, whether it has an important second mode.
 
-    The search for the mode is repeated from several starting points.
+    The search for the mode is repeated from several starting points. With `only_if_missed`, a mode
+    does not count if the quadrature rule covers it.
     """
     layout, has_others = conditional.layout, np.zeros(len(modes.log_joint), bool)
-    main, log_mass = layout.grouping.factors[0], laplace.loglik(modes)
-    for point in probes(len(main))[1 : 1 + _OTHER_STARTS]:
-        start = modes.scores.copy()
-        start[layout.slots[:, main]] = point
+    log_mass = laplace.loglik(modes)
+    for start in _other_starts(conditional, modes):
         other = find_modes(conditional, start, 1e-4)
         gap = other.scores - modes.scores
-        by_cell = np.einsum(
-            "ci,cij,cj->c", gap[layout.slots], modes.cells.scoring, gap[layout.slots]
+        # Measure the distance in standard deviations of whichever mode is the narrower.
+        by_cell = np.fmax(
+            *(
+                np.einsum("ci,cij,cj->c", gap[layout.slots], m.cells.scoring, gap[layout.slots])
+                for m in (modes, other)
+            )
         )
         squared_distance = np.bincount(layout.block_of_cell, by_cell) + layout.by_block(gap**2)
         is_important = laplace.loglik(other) > log_mass + np.log(_MOST_ELSEWHERE)
-        has_others |= (squared_distance > _COVERED**2) & other.is_converged & is_important
+        is_rival = (squared_distance > _COVERED**2) & other.is_converged & is_important
+        if only_if_missed and is_rival.any():
+            is_rival &= np.abs(_missed_share(conditional, modes, other)) > _MOST_ELSEWHERE
+        has_others |= is_rival
     return has_others
+
+
+def _other_starts(conditional: Conditional, modes: Modes) -> Iterator[np.ndarray]:
+    """Yield z-scores from which the search may reach another mode."""
+    layout = conditional.layout
+    main = layout.grouping.factors[0]
+    for point in probes(len(main))[1 : 1 + _OTHER_STARTS]:
+        start = modes.scores.copy()
+        start[layout.slots[:, main]] = point
+        yield start
+    # A log-likelihood that is convex at the mode treats the readings as outliers. If its tail is a
+    # power law, its slope divided by its curvature is the distance to the effect that fits them.
+    curvature = -modes.cells.information[:, 0, 0]
+    if layout.grouping.effect_count == 1 and (curvature > 0).any():
+        yield modes.scores + np.where(curvature > 0, modes.cells.gradient[:, 0] / curvature, 0)
+
+
+def _missed_share(conditional: Conditional, modes: Modes, other: Modes) -> np.ndarray:
+    """How much the quadrature rule misses around the `other` modes, relative to its whole integral.
+
+    The region that is nearer to those than to `modes` is integrated by a rule centred on each.
+    """
+    slots, log_masses = conditional.layout.slots, []
+    usual, moved = (quadrature.integrate(conditional, centre) for centre in (modes, other))
+    for nodes in (usual, moved):
+        to_main, to_other = (
+            np.linalg.norm(nodes.scores - centre.scores[slots[nodes.cell]], axis=1)
+            for centre in (modes, other)
+        )
+        share = np.bincount(nodes.cell, nodes.weight * (to_other < to_main), len(slots))
+        log_masses.append(np.log(share) + nodes.loglik - usual.loglik)
+    return np.exp(log_masses[1]) - np.exp(log_masses[0])
 
 
 def laplace_errors(conditional: Conditional, modes: Modes) -> tuple[np.ndarray, np.ndarray]:

@@ -46,7 +46,8 @@ class MarginalLikelihood:
 
     `is_setting` marks the parameters that affect the field only through an effect's standard
     deviation, if at all. `is_additive` means that every effect is added to the field, or to its
-    logarithm, and that no search for a second mode of the effects is needed.
+    logarithm, and that the search for the effects' mode may start at zero. `is_log_concave` says
+    that each row's likelihood is log-concave in the field, so additive effects have only one mode.
     """
 
     rows: IndependentRows
@@ -54,6 +55,7 @@ class MarginalLikelihood:
     labels: np.ndarray
     is_setting: np.ndarray
     is_additive: bool = False
+    is_log_concave: bool = False
     # If `inputs` divides the rows by label although the field may compute across them, these are
     # the same inputs computed on each whole event.
     undivided: ChainInputs | None = None
@@ -230,8 +232,10 @@ class MarginalLikelihood:
         """A reason for each event in which the effects' mode was not found, or is not unique."""
         is_unconverged = ~modes.is_converged & np.isfinite(modes.log_joint)
         faults = {"their likeliest values were not found": is_unconverged}
-        if not self.is_additive:
-            has_others = accuracy.has_other_modes(chunk, modes)
+        if not (self.is_additive and self.is_log_concave):
+            # Heavy-tailed noise often gives a group two modes, and quadrature usually covers both.
+            may_be_covered = self.is_additive and self._line_count is not None
+            has_others = accuracy.has_other_modes(chunk, modes, only_if_missed=may_be_covered)
             faults["very different values of them fit about as well"] = has_others
         reasons, layout = {}, chunk.layout
         for fault, blocks in faults.items():

@@ -386,3 +386,18 @@ def test_an_effect_may_move_the_thresholds_of_a_table():
 def test_an_effect_in_a_setting_that_cannot_be_estimated_is_named():
     with pytest.raises(pf.PfieldError, match=r"quantizer\.first cannot be estimated.*Fix u"):
         pf.Model("a + t", SHIFTED, pf.Gaussian(0.6), pf.Quantizer.uniform(4, 1, "u"))
+
+
+@pytest.mark.parametrize(
+    ("scale", "readings"),
+    [(0.002, [8, 8.001, 7.999]), (0.002, [-0.2, 0.3]), (0.05, [8, 8.02, 7.97]), (0.1, [-0.2, 1.3])],
+)
+def test_a_group_error_under_heavy_tails_warns_only_if_a_mode_is_missed(scale, readings):
+    group = pf.Correlation("group", by="g", sigma=1)
+    model = pf.Model("a", {"a": FREE}, pf.StudentT(scale, 4), correlation=[group])
+    data = pd.DataFrame({"g": 0, "reading": readings})
+    z = np.linspace(-10, 10, 100_001)
+    terms = stats.norm.logpdf(z) + sum(stats.t.logpdf(r, 4, z, scale) for r in readings)
+    error = pf.loglik(model, data, {"a": 0}) - special.logsumexp(terms) - np.log(z[1] - z[0])
+    warnings = problem_of(model, data).chains[0].likelihood.accuracy_warnings(np.zeros((1, 1)))
+    assert bool(warnings) == (abs(error) > 0.1)
