@@ -5,14 +5,19 @@ from typing import Any
 
 from pfield.chain.stage import SNR
 from pfield.errors import ModelError, check_choice
+from pfield.model.declaration.parameters import Free
+from pfield.model.declaration.random import Random
 from pfield.model.model import Model, resolved
+
+# The settings of a free parameter that can be changed.
+_FREE_KEYS = ["lower", "upper", "start", "margin", "default"]
 
 
 def changed(model: Model, key: str, value: Any) -> Model:
     """A copy of the model with one value replaced.
 
     `key` is spelled as in a model file: "noise.sigma", "noise.sigma.snr_db", "parameters.peak",
-    "parameters.peak.upper" or "correlation.0.length".
+    "parameters.peak.upper", "parameters.offset.spread" or "correlation.0.length".
     """
     table, _, after_table = key.partition(".")
     name, *rest = after_table.split(".")
@@ -27,12 +32,14 @@ def changed(model: Model, key: str, value: Any) -> Model:
         terms[name] = replace(terms[name], **{rest[0]: value})
         return model.replace(correlation=list(terms.values()))
     if table == "parameters":
-        names = model.free if rest else {**model.parameters, **model.free}
-        check_choice("parameter", name, names, ModelError)
+        parameters: dict[str, Any] = {**resolved(model).declared, **model.free}
+        check_choice("parameter", name, parameters, ModelError)
         if rest:
-            keys = ["lower", "upper", "start"]
+            if not isinstance(parameters[name], Free | Random):
+                raise ModelError(f"{key} cannot be set, because {name} is a fixed number.")
+            keys = _FREE_KEYS if isinstance(parameters[name], Free) else list(Random.ranges)
             check_choice(f"key of parameters.{name}:", ".".join(rest), keys, ModelError)
-            value = replace(model.free[name], **{rest[0]: value})
+            value = replace(parameters[name], **{rest[0]: value})
         return model.replace(parameters={name: value})
     if table == "truncation":
         check_choice("key in truncation:", after_table, ["lower", "upper"], ModelError)
