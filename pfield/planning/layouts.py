@@ -1,6 +1,7 @@
-"""Lay sensors out on a grid, and simulate events on a layout."""
+"""Lay sensors out on a grid, adapt a model to a layout, and simulate events on it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.tables import table_of
 from pfield.model.data.sensors import Sensors
 from pfield.model.declaration.scenario import Region
-from pfield.model.model import Model
+from pfield.model.model import Model, for_rows, resolved
 
 
 def grid(region: Region, count: int) -> pd.DataFrame:
@@ -36,6 +37,27 @@ def sensors_of(
     )
     assert sensors is not None
     return sensors
+
+
+def for_layout(
+    model: Model, layout: pd.DataFrame, columns: Mapping[str, Any] | None = None
+) -> Model:
+    """The model as `fit` would use it on one network, so that `free` lists what is estimated.
+
+    The layout decides the labels of parameters with `per`, whether the source's height is
+    estimated, and which terms with `if_repeated` apply. `columns` is as for `sensors_of`.
+    """
+    resolution = resolved(model)
+    height = resolution.position.get("z", "")
+    may_assume_height = getattr(model.parameters.get(height), "default", None) is not None
+    terms: list[Any] = [*model.correlation, *resolution.declared_random.values()]
+    if not (resolution.per or may_assume_height or any(term.if_repeated for term in terms)):
+        return model
+    model = for_rows(model, sensors_of(model, layout, columns))
+    if may_assume_height and height in model.free:
+        # Without its default, the height stays free even on a part of the layout that is level.
+        return model.replace(parameters={height: replace(model.free[height], default=None)})
+    return model
 
 
 def simulated_events(

@@ -10,17 +10,41 @@ from pymc.distributions.shape_utils import change_dist_size
 from pfield.chain.stage import is_number
 from pfield.errors import PfieldError, check_choice
 from pfield.evaluate import UNCOMPILED
-from pfield.model.declaration.parameters import bounds, entry_names, fresh_prior
-from pfield.model.model import Model
+from pfield.model.declaration.parameters import Free, bounds, entry_names, fresh_prior
+from pfield.model.model import Model, resolved
+from pfield.model.resolution.settings import names_in_stages
 
 # A prior is truncated to its bounds by rejection. Each round makes this many draws for every one
 # that is needed, and after this many rounds the attempt is given up.
 _OVERSAMPLING, _MAX_ROUNDS = 20, 50
 
 
+def assumed_values(declared: Model, adapted: Model, truth: Mapping[str, Any]) -> dict[str, float]:
+    """The true values of the parameters that are declared free, but are fixed for a layout.
+
+    `adapted` is the result of `for_layout`. It fixes a parameter that the layout cannot estimate,
+    such as the source's height if the sensors have no heights.
+    """
+    fixed, values = resolved(adapted).fixed, {}
+    for name, value in truth.items():
+        if name in fixed and isinstance(declared.parameters.get(name), Free):
+            if not is_number(value) or not np.isfinite(value):
+                raise PfieldError(
+                    f"these sensors cannot estimate {name}, so a fit assumes that it is "
+                    f"{fixed[name]:g}. Leave it out, or give it one number in place of {value!r}."
+                )
+            values[name] = value
+    return values
+
+
 def check_truth(model: Model, truth: Mapping[str, Any]) -> None:
     """Check that `truth` gives each free parameter a number, a range [low, high] or "prior"."""
     for name in truth:
+        if name not in model.free and _is_idle(model, name):
+            raise PfieldError(
+                f"{name} applies only if several rows share a label, such as their sensor, and "
+                "these rows do not. Leave it out, or give a layout with repeated rows."
+            )
         check_choice("free parameter in the truth:", name, model.free)
     for name, free in model.free.items():
         value: Any = truth.get(name)
@@ -43,12 +67,27 @@ def check_truth(model: Model, truth: Mapping[str, Any]) -> None:
             )
 
 
+def _is_idle(model: Model, name: str) -> bool:
+    """Whether `name` is a free parameter of a term with `if_repeated` that is switched off."""
+    resolution = resolved(model)
+    terms: list[Any] = [*model.correlation, *resolution.declared_random.values()]
+    names = resolution.derived.inputs_of(names_in_stages(t for t in terms if t.if_repeated))
+    return name in names and isinstance(resolution.declared.get(name), Free)
+
+
 def draw_sources(
-    model: Model, truth: Mapping[str, Any], count: int, rng: np.random.Generator
+    model: Model,
+    truth: Mapping[str, Any],
+    count: int,
+    rng: np.random.Generator,
+    drawn: Mapping[str, np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Draw `count` sets of true parameters as `truth` describes, shaped (event, parameter)."""
-    columns = {}
-    for name in sorted(model.free):
+    """Draw `count` sets of true parameters as `truth` describes, shaped (event, parameter).
+
+    `drawn` has the values of any parameters that have been drawn already.
+    """
+    columns = dict(drawn or {})
+    for name in sorted(model.free.keys() - columns.keys()):
         value, free = truth[name], model.free[name]
         size = count * len(entry_names(name, free))
         if not isinstance(value, str):

@@ -15,7 +15,7 @@ from pfield.chain.stage import is_number
 from pfield.engine.optimize.starting_values import quasi_random
 from pfield.engine.problem.adapter import adapt
 from pfield.engine.problem.problem import Problem
-from pfield.errors import ModelError, PfieldError, check_choice, listed
+from pfield.errors import DataError, ModelError, PfieldError, check_choice, listed
 from pfield.inference.estimation.result import Fit, record_of
 from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.peaks import find_peaks
@@ -25,7 +25,8 @@ from pfield.model.declaration.parameters import bounds
 from pfield.model.declaration.scenario import Region
 from pfield.model.model import Model, resolved, without_shared_errors
 from pfield.model.resolution.settings import names_in_stages
-from pfield.planning.sources import check_truth, draw_sources
+from pfield.planning.layouts import for_layout
+from pfield.planning.sources import assumed_values, check_truth, draw_sources
 
 _NAMED_CRITERIA = ("location", "determinant", "worst")
 # The criterion "worst" is the mean error over this fraction of the simulated sources, those with
@@ -43,7 +44,7 @@ class Goal:
     """What a design minimises, and the distribution of true parameters that it is made for."""
 
     model: Model
-    # For each free parameter a number, a range or "prior". It is not used if there is a `fit`.
+    # A number, a range or "prior", for each free parameter that is not drawn from a posterior.
     truth: dict[str, Any]
     # "location", "worst", "determinant" or "parameters".
     criterion: str
@@ -51,27 +52,39 @@ class Goal:
     weights: np.ndarray
     # The name of that sum in printed output, such as "squared location error".
     label: str
-    # If given, the true parameters are drawn from this fit's posterior.
-    fit: Fit | None = None
-    # The model as the user gave it. `model` is the same without shared errors or a calibration.
-    declared: Any = None
+    # A fit's model and readings. The parameters that `truth` omits are drawn from its posterior.
+    survey: Problem | None
+    # The model as the user gave it. `model` is the same without shared errors or a calibration,
+    # and is adapted to the sensors.
+    declared: Model
 
     def sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw `count` sets of true parameters, shaped (source, parameter)."""
-        if self.fit is None:
-            return draw_sources(self.model, self.truth, count, rng)
-        return _posterior_sources(self.model, self.fit, count, rng)
+        posterior = {} if self.survey is None else _posterior_draws(self.survey, count, rng)
+        drawn = {name: values for name, values in posterior.items() if name not in self.truth}
+        return draw_sources(self.model, self.truth, count, rng, drawn)
 
     def even_sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw `count` sets of true parameters quasi-randomly, to cover their priors evenly.
 
         Draws from a fit's posterior stay random, because its parameters are not independent.
         """
-        if self.fit is not None:
+        if self.survey is not None:
             return self.sources(count, rng)
         ordered = np.sort(self.sources(_OVERSAMPLING * count, rng), axis=0)
         ranks = (len(ordered) * quasi_random(count, ordered.shape[1], rng).T).astype(int)
         return np.take_along_axis(ordered, ranks, axis=0)
+
+    def ignores_shared_errors(self, sensors: pd.DataFrame) -> bool:
+        """Whether the design leaves out an error that some rows of this layout would share."""
+        declared = resolved(self.declared)
+        if declared.has_shared_errors:
+            return True
+        try:
+            fitted = resolved(for_layout(self.declared, sensors))
+        except DataError:  # The layout lacks a column that a term with `if_repeated` needs.
+            return False
+        return fitted.has_shared_errors or fitted.random.per != declared.random.per
 
     def score(self, bounds: np.ndarray) -> np.ndarray:
         """The criterion to minimise, from Cramér-Rao covariances shaped (..., source, n, n).
@@ -109,11 +122,51 @@ def prior_precision(sources: np.ndarray) -> np.ndarray:
     )
 
 
-def _posterior_sources(model: Model, fit: Fit, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw `count` sets of true parameters from the posterior of a fit's readings."""
-    peaks = find_peaks(Problem(model, record_of(fit).sensors), 0)
+def _posterior_draws(
+    survey: Problem, count: int, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Draw `count` values of each parameter from the posterior of a fit's readings."""
+    peaks = find_peaks(survey, 0)
     check_propriety(peaks)
-    return tempered_draws(peaks, SamplerOptions(max(count, 4), chains=1, seed=rng))[0][0, :count]
+    draws = tempered_draws(peaks, SamplerOptions(max(count, 4), chains=1, seed=rng))[0][0, :count]
+    return dict(zip(survey.names, draws.T, strict=True))
+
+
+def _simplified(model: Model) -> Model:
+    """The model without its shared errors or calibration, which a design cannot allow for."""
+    model = _without_idle_effects(without_shared_errors(model))
+    # A calibration describes the sensors that it was made with, so it does not apply to a new
+    # layout.
+    return model if model.calibration is None else model.replace(calibration=None)
+
+
+def _without_idle_effects(model: Model) -> Model:
+    """Replace each random effect that has `if_repeated` by its mean.
+
+    Otherwise a layout with two sensors at one spot would have more parameters than the others.
+    """
+    resolution = resolved(model)
+    effects = resolution.declared_random
+    if not (idle := {name: effect for name, effect in effects.items() if effect.if_repeated}):
+        return model
+    inputs_of = resolution.derived.inputs_of
+    remaining = [replace(e, spread=0) if e.if_repeated else e for e in effects.values()]
+    # Remove the parameters that only the spreads of those effects use.
+    unused = set(inputs_of(names_in_stages(idle.values())))
+    unused -= set(inputs_of(names_in_stages([*resolution.declared_chain, *remaining])))
+    unused -= {*resolution.field.names, *resolution.field.single_names}
+    parameters: dict[str, Any] = dict.fromkeys(unused)
+    derived = {n: text for n, text in model.derived.items() if unused.isdisjoint(inputs_of([n]))}
+    for name, effect in idle.items():
+        if isinstance(effect.mean, str):
+            parameters[name], derived[name] = None, effect.mean
+        else:
+            parameters[name] = effect.mean
+    scenario = model.scenario
+    if scenario is not None:
+        truth = {name: value for name, value in scenario.truth.items() if name not in unused}
+        scenario = replace(scenario, truth=truth)
+    return model.replace(parameters=parameters, derived=derived, scenario=scenario)
 
 
 def _with_known_spreads(model: Model, at: Mapping[str, Any], fit: Fit | None) -> Model:
@@ -155,10 +208,13 @@ def goal_of(
     at: Mapping[str, Any] | None,
     criterion: str | Sequence[str] | None,
     region: Region | None,
+    sensors: pd.DataFrame,
 ) -> Goal:
-    """Build a design's goal from the arguments that `place_sensors` describes."""
-    fit, model = (model, model.model) if isinstance(model, Fit) else (None, model)
-    _check_designable(model)
+    """Build a design's goal from the arguments that `place_sensors` describes.
+
+    `sensors` has the rows that a layout may use, with the model's names for their columns.
+    """
+    fit, model = model if isinstance(model, Fit) else None, designable_model(model)
     if at is None:
         at = {}
     elif isinstance(at, pd.Series):
@@ -168,12 +224,13 @@ def goal_of(
     model = _with_known_spreads(model, at, fit)
     if fixed := {name: value for name, value in at.items() if name in resolved(model).fixed}:
         model = model.replace(parameters=fixed)
-    declared, model = model, without_shared_errors(model)
-    # A calibration describes the sensors that it was made with, so it does not apply to a new
-    # layout.
-    model = model if model.calibration is None else model.replace(calibration=None)
+    declared, simplified = model, _simplified(model)
+    model = for_layout(simplified, sensors)
+    assumed = assumed_values(simplified, model, at)
+    model = adapt(model).with_fixed_values(assumed)
     # Ignore values for the parameters that were removed with the shared errors.
-    at = {n: v for n, v in at.items() if n in model.parameters or n not in declared.parameters}
+    removed = declared.parameters.keys() - model.parameters.keys()
+    at = {name: value for name, value in at.items() if name not in {*fixed, *assumed, *removed}}
     names = adapt(model).graph.names
     if not names:
         raise PfieldError("every parameter is fixed, so there is nothing to design for.")
@@ -183,14 +240,17 @@ def goal_of(
         for axis, name in source.items()
         if name in names
     ]
-    truth = _default_truth(model, free_positions, region)
-    truth |= {name: value for name, value in at.items() if name not in fixed}
-    fit = None if at else fit
-    if fit is None:
-        try:
-            check_truth(model, truth)
-        except PfieldError as error:
-            raise PfieldError(f"{error} For a design, `at` takes values and ranges.") from None
+    truth, survey, estimates = _default_truth(model, free_positions, region) | at, None, {}
+    if fit is not None and model.free.keys() - at.keys():
+        # The values in `at` describe the future readings, so they do not enter the posterior.
+        survey_model = _simplified(_with_known_spreads(fit.model, {}, fit))
+        survey = Problem(survey_model, record_of(fit).sensors)
+        estimates = {n: fit.estimates[n] for n in survey.names if n in truth and n not in at}
+    try:
+        check_truth(model, truth | estimates)
+    except PfieldError as error:
+        raise PfieldError(f"{error} For a design, `at` takes values and ranges.") from None
+    truth = {name: value for name, value in truth.items() if name not in estimates}
 
     criterion = criterion or ("location" if free_positions else "determinant")
     chosen = [criterion] if isinstance(criterion, str) else list(criterion)
@@ -200,7 +260,7 @@ def goal_of(
     if chosen[0] in _NAMED_CRITERIA and free_positions:
         is_position = np.isin(names, [name for _, name in free_positions])
         weights = is_position / max(len(resolved(model).positions), 1)
-        return Goal(model, truth, chosen[0], weights, "squared location error", fit, declared)
+        return Goal(model, truth, chosen[0], weights, "squared location error", survey, declared)
     if chosen[0] in ("location", "worst"):
         raise PfieldError(
             f"the criterion {chosen[0]!r} needs a free position. Name parameters instead."
@@ -210,12 +270,15 @@ def goal_of(
     else:
         criterion = "parameters"
     label = f"squared error of {', '.join(chosen)}"
-    goal = Goal(model, truth, criterion, np.isin(names, chosen).astype(float), label, fit, declared)
+    goal = Goal(
+        model, truth, criterion, np.isin(names, chosen).astype(float), label, survey, declared
+    )
     return goal if len(chosen) == 1 else _with_relative_errors(goal)
 
 
-def _check_designable(model: Any) -> None:
-    """Refuse a model for which the information of a new sensor cannot be computed."""
+def designable_model(model_or_fit: Any) -> Model:
+    """The model, or the fit's. It is refused if a new sensor's information cannot be computed."""
+    model = model_or_fit.model if isinstance(model_or_fit, Fit) else model_or_fit
     if not isinstance(model, Model):
         raise ModelError("a design needs a pf.Model or its fit, so that it can move sensors.")
     if per := resolved(model).per:
@@ -227,6 +290,7 @@ def _check_designable(model: Any) -> None:
             "a design cannot take a truncation, since it assumes that every sensor reports. To "
             "count a silent sensor as a reading below the limit, use a clip quantizer in its place."
         )
+    return model
 
 
 def _default_truth(

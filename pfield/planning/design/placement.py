@@ -113,7 +113,7 @@ def place_sensors(
     ----------
     model : Model or Fit
         The priors say where the source may be. With a `Fit`, its sensors are kept, and its
-        posterior is used in place of the priors, unless `at` is given.
+        posterior is used in place of the priors, for the parameters that `at` does not name.
     count : int
         The number of new sensors.
     region : ((float, float), (float, float)), optional
@@ -125,7 +125,7 @@ def place_sensors(
     keep : DataFrame, optional
         Sensors that are there already.
     at : mapping, optional
-        For some parameters a value or a range ``[low, high]``, in place of the prior.
+        For some parameters a value or a range ``[low, high]``, in place of the prior or posterior.
     criterion : str or sequence of str, optional
         ``"location"`` (the default), ``"determinant"``, ``"worst"`` (the location bound of the
         worst 5% of sources), or the names of parameters.
@@ -145,7 +145,8 @@ def place_sensors(
     check_count("count", count, 1, MAX_COUNT)
     check_count("trials", trials, 10, 10**6)
     site_options = SiteOptions.of(model, region, sites, keep)
-    goal, seed = goal_of(model, at, criterion, site_options.region), as_seed(seed)
+    seed = as_seed(seed)
+    goal = goal_of(model, at, criterion, site_options.region, site_options.usable())
     return simulated_placement(
         goal, site_options, best_layout(goal, site_options, count, seed), seed, trials
     )
@@ -184,6 +185,12 @@ class SiteOptions:
             columns = {*AXES, *resolved(model).columns} - set(EFFECT_COLUMNS)
             keep = names | {n: v for n, v in fitted.values.items() if n in columns}
         sites, kept = (None if t is None else _sensor_table(model, t) for t in (sites, keep))
+        if sites is not None and kept is not None:
+            # A fit's sensors list the defaults of the columns that its table omitted. Sites that
+            # omit those columns get the same defaults, so that the two tables can be joined.
+            for name, default in resolved(model).defaults.items():
+                if name not in sites and name in kept and (kept[name] == default).all():
+                    sites = sites.assign(**{name: default})
         if sites is not None and region is not None:
             raise PfieldError("give a region or a table of sites, not both.")
         if sites is not None:
@@ -225,6 +232,10 @@ class SiteOptions:
         kept = pd.DataFrame() if self.kept is None else self.kept
         others = kept.drop(columns=["x", "y", "sensor"], errors="ignore").median(numeric_only=True)
         return table.assign(**others)
+
+    def usable(self) -> pd.DataFrame:
+        """The kept sensors and the candidate sites. One sensor stands for the whole of a region."""
+        return self.with_kept(self.regular(1) if self.sites is None else self.sites)
 
     def regular(self, count: int) -> pd.DataFrame:
         """`count` new sensors on a grid, or at the sites nearest to a grid."""
@@ -343,7 +354,7 @@ def simulated_placement(
     entries = {name: (goal.model, layout) for name, layout in layouts.items()}
     table = run_trials(goal, entries, len(layouts["design"]), sources, seed)
     sensors = layouts["design"].rename(columns=goal.model.data.columns)
-    warnings = trial_warnings(goal, table)
+    warnings = trial_warnings(goal, table, layouts["design"])
     return Placement(
         sensors, sensors.iloc[-count:], table, warnings, goal, sources, site_options.region
     )

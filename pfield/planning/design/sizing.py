@@ -70,7 +70,7 @@ def size_network(
     check_choice("layout", layout, ["designed", "grid"])
     check_count("trials", trials, 10, 10**6)
     site_options, seed = SiteOptions.of(model, region), as_seed(seed)
-    goal = goal_of(model, at, "location", site_options.region)
+    goal = goal_of(model, at, "location", site_options.region, site_options.usable())
 
     @cache
     def try_network(count: int, designed: bool) -> tuple[float, pd.DataFrame]:
@@ -155,7 +155,7 @@ def trade_bits(
         check_count("bits", sensor_bits, 1, 6)
     check_count("total", total, max(bits, default=1), 10_000)
     site_options, seed = SiteOptions.of(model, region), as_seed(seed)
-    goal = goal_of(model, at, "location", site_options.region)
+    goal = goal_of(model, at, "location", site_options.region, site_options.usable())
     if resolved(goal.declared).has_shared_errors:
         logging.getLogger("pfield").warning("%s", errors_independent("the comparison"))
     sources, rows = goal.sources(trials, np.random.default_rng([seed, 1])), {}

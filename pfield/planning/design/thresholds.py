@@ -25,7 +25,7 @@ from pfield.model.data.columns import as_frame
 from pfield.model.model import Model, resolved
 from pfield.notices import Notice
 from pfield.planning.design.exchange import information_of
-from pfield.planning.design.goal import Goal, goal_of, prior_precision
+from pfield.planning.design.goal import Goal, designable_model, goal_of, prior_precision
 from pfield.planning.design.trial import run_trials, trial_rows, trial_warnings
 from pfield.planning.layouts import sensors_of
 from pfield.progress import progress_bar
@@ -183,12 +183,12 @@ def design_quantizer(
     Parameters
     ----------
     model : Model or Fit
-        The priors, or a fit's posterior unless `at` is given, say which sources to expect.
+        The priors, or a fit's posterior, say which sources to expect.
     sensors : DataFrame or mapping of arrays
     levels : int, optional
         By default as many as the model has.
     at : mapping, optional
-        For some parameters a value or a range ``[low, high]``, in place of the prior.
+        For some parameters a value or a range ``[low, high]``, in place of the prior or posterior.
     hold : {"points", "power"}
         What stays fixed under AWGN. ``"points"`` keeps the transmitted values, or their range if
         the number of levels changes. ``"power"`` optimises them too, and keeps their mean square.
@@ -206,8 +206,8 @@ def design_quantizer(
     3
     """
     check_count("trials", trials, 10, 10**6)
-    goal, seed = goal_of(model, at, criterion, None), as_seed(seed)
-    table = goal.model.data._with_model_names(as_frame(sensors))
+    table = designable_model(model).data._with_model_names(as_frame(sensors))
+    goal, seed = goal_of(model, at, criterion, None, table), as_seed(seed)
     search = ThresholdSearch(goal, table, np.random.default_rng([seed, 0]))
     designed, even = best_quantizer(search, levels, hold)
     models = {
@@ -224,7 +224,8 @@ def design_quantizer(
         kept = unquantized / search.score(search.readings(designed.thresholds, designed.points))
     # The declared quantizer is a fair rival only if it has as many levels as the design.
     has_same_levels = designed.cell_count == search.declared.stages.quantizer.cell_count
-    warnings = trial_warnings(goal, results if has_same_levels else results.drop("declared"))
+    compared = results if has_same_levels else results.drop("declared")
+    warnings = trial_warnings(goal, compared, table)
     model = with_quantizer(goal.declared, designed)
     return QuantizerDesign(designed, model, kept, results, warnings, goal.label, search)
 

@@ -12,7 +12,7 @@ from pfield.engine.optimize.multistart import Options
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
 from pfield.inference.estimation.fit_many import fit_events
-from pfield.model.model import Model, resolved
+from pfield.model.model import Model
 from pfield.notices import Notice
 from pfield.planning.design.goal import Goal
 from pfield.planning.layouts import sensors_of, simulated_events
@@ -86,11 +86,14 @@ def trial_rows(table: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-def trial_warnings(goal: Goal, table: pd.DataFrame) -> list[Notice]:
-    """Warnings about the design, which is the first row of a table from `run_trials`."""
+def trial_warnings(goal: Goal, table: pd.DataFrame, sensors: pd.DataFrame) -> list[Notice]:
+    """Warnings about the design, which has these `sensors` and is the first row of `table`.
+
+    `table` is the result of `run_trials`.
+    """
     row = table.iloc[0]
     warnings = []
-    if resolved(goal.declared).has_shared_errors:
+    if goal.ignores_shared_errors(sensors):
         warnings.append(notices.errors_independent("the design"))
     if row["simulated"] - 2 * row["mc_error"] > _MAX_ERROR_OVER_BOUND * row["bound"]:
         message = (

@@ -23,7 +23,7 @@ from pfield.inference.estimation.fit_many import Fits, fit_events
 from pfield.inference.estimation.simulate import scatter
 from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.sample_many import sample_events
-from pfield.model.declaration.scenario import area_nodes
+from pfield.model.declaration.scenario import Region, area_nodes
 from pfield.model.model import Model, resolved
 from pfield.notices import codes
 from pfield.parallel import PickledOnce
@@ -96,6 +96,9 @@ def simulate_block(block: Block) -> tuple[np.ndarray, Events, Problem]:
             layout = grid(cell.region, cell.sensors)  # type: ignore[arg-type]
         table = layout.iloc[np.tile(np.arange(cell.sensors), block.count)]
     truth = draw_sources(model, cell.truth, block.count, truth_rng)
+    # Where the fits must assume a parameter's value, the readings still come from its true value.
+    fixed = resolved(model).fixed
+    model = adapt(model).with_fixed_values({n: v for n, v in cell.truth.items() if n in fixed})
     return truth, *simulated_events(
         model, sensors_of(model, table, block.columns), truth, noise_rng
     )
@@ -128,7 +131,10 @@ def run_block(block: Block) -> Runs:
             f"{name}_true": truth[:, index],
             f"{name}_bound": bounds[:, index, index],
         }
-    quadrature = _region_quadrature(model, block, events)
+    # The field's error can be integrated only if the field is defined all over a region.
+    is_map = {"x", "y"} <= set(resolved(model).columns) and not resolved(model).per
+    if (region := block.cell.region if is_map else None) is not None:
+        true_field = _field_over_region(problem.model, region, events, truth)
     label_switching = find_label_switching(StartingValues(Objective(problem), seed=0))
     by_estimator = []
     for name, options in block.estimators.items():
@@ -137,7 +143,10 @@ def run_block(block: Block) -> Runs:
         else:
             fits = fit_events(model, events, options, workers=1, progressbar=False)
         fits = matched(fits, truth, problem, label_switching)
-        fit_columns = _fit_columns(fits, truth, problem, quadrature)
+        fit_columns = _fit_columns(fits, truth, problem)
+        if region is not None:
+            fitted_field = _field_over_region(model, region, events, fits.theta)
+            fit_columns["integrated_error"] = _integrated_error(fitted_field, true_field, region)
         by_estimator.append(
             {"estimator": np.full(block.count, name), **common_columns, **fit_columns}
         )
@@ -154,36 +163,42 @@ def matched(
     return fits.reordered(theta, label_switching.nearest(theta, truth))
 
 
-def _region_quadrature(
-    model: Model, block: Block, events: Events
-) -> tuple[Problem, np.ndarray] | None:
-    """A `Problem` with sensors at quadrature nodes over the region, and the nodes' weights.
+def _field_over_region(
+    model: Model, region: Region, events: Events, theta: np.ndarray
+) -> np.ndarray:
+    """The field at quadrature nodes over the region, shaped (network, node).
 
-    They serve to integrate the field's squared error. Columns other than x and y are set to their
-    median. The result is None if the model or the study has no such region.
+    Columns other than x and y are set to their median, and random effects to their mean.
     """
-    if (
-        block.cell.region is None
-        or not {"x", "y"} <= set(resolved(model).columns)
-        or resolved(model).per
-    ):
-        return None
-    x, y, weights = area_nodes(block.cell.region, _NODES_PER_SIDE)
-    others = {
+    x, y, _ = area_nodes(region, _NODES_PER_SIDE)
+    # The labels do not affect the field, but the table must have them. Each node gets its own.
+    labels = [f"node {number}" for number in range(len(x))]
+    others: dict[str, Any] = {by: labels for by in resolved(model).schema.groups if by != "sensor"}
+    others |= {
         name: np.median(values)
         for name, values in events.sensors.values.items()
-        if name in resolved(model).columns and name not in ("x", "y")
+        if name in resolved(model).schema.columns
     }
-    return Problem(model, sensors_of(model, pd.DataFrame({"x": x, "y": y}), others)), weights
+    nodes = pd.DataFrame(others | {"x": x, "y": y})
+    chain = Problem(model, sensors_of(model, nodes)).chains[0]
+    spans = chain.events.take(np.zeros(len(theta), int))
+    return chain.inputs.values(theta, spans)[0].reshape(len(theta), -1)
 
 
-def _fit_columns(
-    fits: Fits, truth: np.ndarray, problem: Problem, quadrature: tuple[Problem, np.ndarray] | None
-) -> dict[str, Any]:
+def _integrated_error(fitted: np.ndarray, true: np.ndarray, region: Region) -> np.ndarray:
+    """Each network's integrated squared error of the field, relative to the true field's square.
+
+    The two fields are results of `_field_over_region`. A fitted field of NaN has an infinite error.
+    """
+    weights = area_nodes(region, _NODES_PER_SIDE)[2]
+    error = ((fitted - true) ** 2 * weights).sum(axis=1) / (true**2 * weights).sum(axis=1)
+    return np.where(np.isnan(error), np.inf, error)
+
+
+def _fit_columns(fits: Fits, truth: np.ndarray, problem: Problem) -> dict[str, Any]:
     """The columns of one estimator's estimates, standard errors, coverage and squared errors.
 
-    An estimate of NaN gets an infinite error. The field's integrated squared error is relative to
-    the integral of the true field's square.
+    An estimate of NaN gets an infinite error.
     """
     warning_codes = [codes(fits.warnings.get(event, [])) for event in range(len(truth))]
     columns = {
@@ -198,19 +213,7 @@ def _fit_columns(
             name: fits.theta[:, index],
             f"{name}_se": np.sqrt(fits.covariance[:, index, index]),
         }
-    errors = {}
     if problem.positions.first:
-        errors["squared_error"] = problem.positions.per_source((fits.theta - truth) ** 2)
-    if quadrature is not None:
-        chain, weights = quadrature[0].chains[0], quadrature[1]
-        # Evaluate the field at all the nodes, once for each network.
-        spans = chain.events.take(np.zeros(len(truth), int))
-        fitted, true = (
-            chain.inputs.values(theta, spans)[0].reshape(len(truth), -1)
-            for theta in (fits.theta, truth)
-        )
-        squared_error = ((fitted - true) ** 2 * weights).sum(axis=1)
-        errors["integrated_error"] = squared_error / (true**2 * weights).sum(axis=1)
-    return columns | {
-        key: np.where(np.isnan(error), np.inf, error) for key, error in errors.items()
-    }
+        error = problem.positions.per_source((fits.theta - truth) ** 2)
+        columns["squared_error"] = np.where(np.isnan(error), np.inf, error)
+    return columns

@@ -16,9 +16,10 @@ from pfield.inference.posterior.options import SamplerOptions
 from pfield.model.changes import changed
 from pfield.model.data.columns import as_frame
 from pfield.model.declaration.scenario import Region, as_region
-from pfield.model.model import Model, adapted_to_table, resolved
-from pfield.planning.layouts import sensors_of
-from pfield.planning.sources import check_truth
+from pfield.model.model import Model, resolved
+from pfield.planning.layouts import for_layout
+from pfield.planning.layouts import grid as grid_layout
+from pfield.planning.sources import assumed_values, check_truth
 
 MAX_CELLS, MAX_FITS, MAX_SENSORS = 10_000, 20_000_000, 1_000_000
 # The options that an estimator with the method "posterior_mean" may have.
@@ -35,8 +36,9 @@ _SHORT_KEYS = {
 class Cell:
     """One combination of a study's swept settings, with all that is needed to simulate it.
 
-    `settings` has the swept values, which `model` already reflects. `sensors` is the number of
-    sensors. `layout` is "uniform", "grid" or a table. `truth` is as for `Study`.
+    `settings` has the swept values. `model` already reflects them, and is adapted to the layout.
+    `sensors` is the number of sensors. `layout` is "uniform", "grid" or a table. `truth` is as for
+    `Study`. It may also give the true value of a parameter that `model` fixes at an assumed one.
     """
 
     settings: dict[str, Any]
@@ -185,14 +187,6 @@ class Study:
                 if cache_key not in variants:
                     variants[cache_key] = changed(model, _SHORT_KEYS.get(key, key), value)
                 model = variants[cache_key]
-        default_truth = {
-            name: free.default for name, free in model.free.items() if free.default is not None
-        }
-        default_truth |= {} if model.scenario is None else model.scenario.truth
-        truth = (
-            {k: v for k, v in default_truth.items() if k in model.free} | dict(self.truth) | truth
-        )
-        check_truth(model, truth)
 
         given_region = (
             self.region if self.region is not None else model.scenario and model.scenario.region
@@ -210,16 +204,32 @@ class Study:
                 )
             if region is None:
                 raise PfieldError("give the region of the sensors, or a model with a scenario.")
+            # These sensors differ only in position, so two are enough to adapt the model to them.
+            table = grid_layout(region, min(count, 2))
         elif count is not None:
             raise PfieldError("a table of sensors fixes their number. Leave out `sensors`.")
         else:
-            layout = model.data._with_model_names(as_frame(layout))
+            table = layout = model.data._with_model_names(as_frame(layout))
             count = len(layout)
-            if resolved(model).per:
-                model = adapted_to_table(
-                    model, sensors_of(model, layout, self.columns), relabel=True
-                )
-        return Cell(settings, model, count, layout, truth, region)
+        adapted = for_layout(model, table, self.columns)
+        truth = _completed_truth(model, adapted, dict(self.truth) | truth)
+        return Cell(settings, adapted, count, layout, truth, region)
+
+
+def _completed_truth(declared: Model, adapted: Model, given: dict[str, Any]) -> dict[str, Any]:
+    """Complete the `given` true values from the scenario and the defaults, and check them.
+
+    `adapted` is the `declared` model as it is fitted on the study's layout.
+    """
+    scenario = {} if declared.scenario is None else declared.scenario.truth
+    assumed = assumed_values(declared, adapted, {**scenario, **given})
+    defaults = {name: getattr(p, "default", None) for name, p in declared.parameters.items()}
+    defaults |= {name: p.default for name, p in adapted.free.items() if p.default is not None}
+    defaults |= scenario
+    truth = {name: defaults[name] for name in adapted.free if defaults.get(name) is not None}
+    truth |= {name: value for name, value in given.items() if name not in assumed}
+    check_truth(adapted, truth)
+    return truth | assumed
 
 
 def _swept_values(key: str, values: Any) -> list[Any]:
