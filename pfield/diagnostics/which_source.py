@@ -1,6 +1,7 @@
 """`rank_sources`: which of several known places is the source?"""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy.special import chdtri, softmax
 
 from pfield.diagnostics.candidates import Candidates, read_candidates
 from pfield.display import View, json_ready, to_precision
-from pfield.engine.batch import far_from_optimum
+from pfield.engine.batch import QuadraticModel, far_from_optimum
+from pfield.engine.optimize.levenberg_marquardt import maximize
 from pfield.engine.optimize.profile_likelihood import ProfileLikelihood
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
@@ -26,6 +28,8 @@ _PLAUSIBLE_PROBABILITY = 0.99
 # The log-likelihood is divided by a temperature, chosen so that the large-sample confidence region
 # of this probability matches the fit's own, which may be wider.
 _MATCHED_PROBABILITY = 0.95
+# The limit on the steps of the search for the position that the readings point to.
+_MOST_STEPS = 60
 # A printed ranking lists at most this many candidates.
 _MOST_SHOWN = 20
 
@@ -38,8 +42,9 @@ def rank_sources(
 
     The source is put at each candidate in turn, and the likelihood is maximised over the other
     parameters. The log-likelihood is then scaled down to allow for everything that widens the fit's
-    confidence region: an estimated noise level, sandwich errors, the model's calibration, and any
-    extra error in position that the model declares.
+    confidence region: an estimated noise level, sandwich errors and the model's calibration. If
+    the model declares an extra error in position, the readings may point to a place near the
+    candidate, with a penalty for the distance between the two.
 
     Parameters
     ----------
@@ -95,7 +100,11 @@ def ranking_of(fit: Fit, table: Any) -> pd.DataFrame:
     # errors.
     deficit = width.adjusted(names, points, fit.loglik - best["loglik"].to_numpy())
     with far_from_optimum():
-        log_weight = np.log(candidates.weights.to_numpy()) - deficit / _temperature(fit, names)
+        scaled_deficit = deficit / _temperature(fit, names)
+        if _extra_position_error(fit, names).any():
+            widened = _deficit_with_allowance(fit, names, candidates.values)
+            scaled_deficit = np.fmin(scaled_deficit, widened)
+        log_weight = np.log(candidates.weights.to_numpy()) - scaled_deficit
     if not (log_weight > -np.inf).any():
         raise PfieldError(
             "the readings are impossible with the source at any of the candidates. Check their "
@@ -118,22 +127,33 @@ def _best_at(fit: Fit, values: pd.DataFrame) -> pd.DataFrame:
     """
     problem, tables = record_of(fit).problem, []
     fixed = [name for name in values if name not in problem.names]
-    # Rows can share one batched search if they hold the same parameters and agree on the model's
-    # fixed values. With latitude and longitude, each row needs its own map projection.
+    # With latitude and longitude, each row needs its own map projection.
+    for with_settings, held in _batches(problem, values, problem.positions.frame is not None):
+        theta, loglik = _maximized(with_settings, record_of(fit).modes, held)
+        estimates = pd.DataFrame(problem.space.wrapped(theta), held.index, problem.names)
+        columns = {"loglik": loglik, **estimates[problem.parameters.common_names]}
+        columns |= {name: with_settings.adapter.fixed[name] for name in fixed}
+        tables.append(pd.DataFrame(columns))
+    return pd.concat(tables).loc[values.index]
+
+
+def _batches(
+    problem: Problem, values: pd.DataFrame, singly: bool = False
+) -> Iterator[tuple[Problem, pd.DataFrame]]:
+    """Split the rows of `values` into batches that can share one search, or `singly` into rows.
+
+    The rows of a batch set the same parameters, and agree on the model's fixed values. For each
+    batch, yield the problem with those fixed values, and the rows' values of the free parameters.
+    """
+    fixed = [name for name in values if name not in problem.names]
     group_keys = [values[name] if name in fixed else values[name].isna() for name in values]
-    if problem.positions.frame is not None:
+    if singly:
         group_keys.append(pd.Series(range(len(values)), values.index))
     for _, rows in values.groupby(group_keys, dropna=False):
         rows, with_settings = rows.dropna(axis=1), problem
         if settings := {name: rows[name].iloc[0] for name in fixed if name in rows}:
             with_settings = Problem(problem.adapter.with_fixed_values(settings), problem.sensors)
-        held = rows.drop(columns=list(settings))
-        theta, loglik = _maximized(with_settings, record_of(fit).modes, held)
-        estimates = pd.DataFrame(problem.space.wrapped(theta), rows.index, problem.names)
-        columns = {"loglik": loglik, **estimates[problem.parameters.common_names]}
-        columns |= {name: with_settings.adapter.fixed[name] for name in fixed}
-        tables.append(pd.DataFrame(columns))
-    return pd.concat(tables).loc[values.index]
+        yield with_settings, rows.drop(columns=list(settings))
 
 
 @far_from_optimum()
@@ -177,17 +197,66 @@ def _temperature(fit: Fit, names: list[str]) -> float:
     )
     # A candidate's position is known, so it costs the noise estimate no degrees of freedom.
     degrees = width.correction.pooled([list(fit.estimates).index(name) for name in names])[1]
-    temperature *= degrees / (degrees + size)
-    if not (allowance := _extra_position_error(fit, names)).any():
-        return temperature
-    # The model's extra error in position lowers the log-likelihood at the true position further.
-    # Find the mean of that fall over a few offsets from the estimate, which have the same mean and
-    # variance as the error.
-    offsets = np.sqrt(size) * np.vstack([np.diag(allowance), -np.diag(allowance)])
-    points = pd.DataFrame(offsets + [fit.estimates[name] for name in names], columns=names)
-    deficits = fit.loglik - _best_at(fit, points)["loglik"].to_numpy()
-    finite_deficits = np.maximum(deficits[np.isfinite(deficits)], 0)
-    return temperature + (finite_deficits.mean() / (size / 2) if finite_deficits.size else 0.0)
+    return temperature * degrees / (degrees + size)
+
+
+def _deficit_with_allowance(fit: Fit, names: list[str], values: pd.DataFrame) -> np.ndarray:
+    """Each candidate's fall in log-likelihood, allowing for the model's extra error in position.
+
+    With the source at a candidate p, the readings point to q = p + error. As for the confidence
+    region, the result is the minimum over q of the fall at q, divided by the temperature, plus the
+    normal error's penalty |p - q|² / (2 allowance²).
+    """
+    problem, temperature = record_of(fit).problem, _temperature(fit, names)
+    precision = _extra_position_error(fit, names) ** -2.0
+    indices, deficits = [problem.names.index(name) for name in names], []
+    for with_settings, held in _batches(problem, values):
+        objective = Objective(with_settings, temperature=temperature)
+        theta, value = _maximized_nearby(objective, record_of(fit).modes, held, names, precision)
+        apparent = theta[..., indices]
+        penalty = (apparent - held[names].to_numpy()[:, None]) ** 2 @ precision / 2
+        fall = fit.loglik - temperature * (value + penalty)
+        fall = width_of(fit).adjusted(names, apparent.reshape(-1, len(names)), fall.ravel())
+        by_start = fall.reshape(penalty.shape) / temperature + penalty
+        deficits.append(pd.Series(np.fmin.reduce(by_start, axis=1), held.index))
+    return pd.concat(deficits).loc[values.index].to_numpy()
+
+
+def _maximized_nearby(
+    objective: Objective,
+    modes: np.ndarray,
+    held: pd.DataFrame,
+    names: list[str],
+    precision: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Maximise the objective, less a penalty on the source's distance from each row of `held`.
+
+    The penalty is that of a normal error with this `precision` in each of the coordinates `names`.
+    Any other column of `held`, such as a height, is held fixed. The search starts from each of the
+    `modes`. Returns the parameters, shaped (row, mode, parameter), and the penalised objective.
+    """
+    problem = objective.problem
+    starts = np.tile(modes, (len(held), 1))
+    centres = starts.copy()
+    columns = [problem.names.index(name) for name in held]
+    centres[:, columns] = held.to_numpy().repeat(len(modes), axis=0)
+    curvature = pd.Series(precision, names).reindex(problem.names, fill_value=0.0).to_numpy()
+    unpenalised = objective.evaluator(np.zeros(len(starts), int))
+
+    def evaluate(theta: np.ndarray, members: np.ndarray) -> QuadraticModel:
+        total, gap = unpenalised(theta, members), theta - centres[members]
+        matrix = np.diag(curvature)
+        penalty = QuadraticModel(-(gap**2) @ curvature / 2, -gap * curvature, matrix, matrix)
+        total.add(slice(None), penalty)
+        return total
+
+    is_held = np.isin(problem.names, held.columns.difference(names))
+    lower, upper = (np.where(is_held, centres, bound) for bound in problem.space.bounds)
+    starts = np.where(is_held, centres, starts)
+    tolerance = problem.effort.tolerance / objective.temperature
+    ends = maximize(evaluate, starts, (lower, upper), _MOST_STEPS, tolerance=tolerance)
+    shape = len(held), len(modes)
+    return ends.theta.reshape(*shape, -1), ends.quadratic.value.reshape(shape)
 
 
 def _are_plausible(

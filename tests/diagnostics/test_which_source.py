@@ -185,3 +185,30 @@ def test_a_candidate_must_agree_with_a_fixed_coordinate():
     assert probabilities(model, on_line.drop(columns="xc")) == pytest.approx(exact)
     with pytest.raises(pf.PfieldError, match=r"is not at xc = 1\.1"):
         pf.rank_sources(model, DATA, PLACES)
+
+
+def test_an_allowance_gives_distant_candidates_no_probability():
+    """With an estimated noise level, the log-likelihood is almost flat far from the source."""
+    model, truth = pf.load_model("bearing"), {"xc": 3, "yc": 5, "sigma": 1}
+    fit = pf.fit(model, pf.simulate(model, scattered(16, 0), truth, seed=0))
+    places = pd.DataFrame({"name": list("abcde"), "xc": [3, 4.5, 12, 30, 3000], "yc": 5})
+    found = pf.rank_sources(fit, places).loc[places["name"], "probability"]
+    # The allowance is much larger than the readings' error, so the position is nearly normal.
+    position = ["xc", "yc"]
+    normal = stats.multivariate_normal(
+        [fit.estimates[name] for name in position], fit.covariance.loc[position, position]
+    )
+    exact = special.softmax(normal.logpdf(places[position]))
+    assert found.tolist() == pytest.approx(exact, abs=0.005)
+
+
+@pytest.mark.parametrize("height", [0.0, pf.Free(-9, 9)])
+def test_an_allowance_does_not_excuse_a_wrong_height(height):
+    free = {"xc": pf.Free(-9, 9), "yc": pf.Free(-9, 9), "zc": height}
+    model = pf.Model("x * xc + y * yc + zc", free, pf.Gaussian(1))
+    data = {"x": [3, 0, -3, 0], "y": [0, 3, 0, -3], "reading": [0, 0, 0, 0]}
+    places = pd.DataFrame({"name": list("abc"), "xc": [0.3, 0.3, 1], "yc": 0, "zc": [0, 1, 0.5]})
+    ranking = pf.rank_sources(model.replace(calibration=Calibration(allowance=0.2)), data, places)
+    squared_errors = places["xc"] ** 2 / (0.6**2 + 1 / 18) + 4 * places["zc"] ** 2
+    exact = special.softmax(-squared_errors.to_numpy() / 2)
+    assert ranking.loc[places["name"], "probability"].tolist() == pytest.approx(exact, rel=1e-4)
