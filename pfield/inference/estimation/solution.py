@@ -16,6 +16,8 @@ from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.plane import has_plane, plane_of
 from pfield.engine.problem.problem import Problem
 from pfield.engine.problem.quantities import derived_gradients, derived_values
+from pfield.errors import listed
+from pfield.inference.estimation.prior_information import NOTABLE_PRIOR_CHANGE, prior_change
 from pfield.inference.uncertainty.delta_method import SingularCovariance
 from pfield.inference.uncertainty.fit_checks import check_fits
 from pfield.inference.uncertainty.floor_check import floor_warnings
@@ -130,6 +132,8 @@ def _warnings(
     for event in np.flatnonzero(search.is_incomplete & np.isfinite(best.quadratic.value)).tolist():
         yield event, notices.search_incomplete()
     yield from _model_warnings(problem, theta)
+    if search.starts.objective.with_prior:
+        yield from _narrow_prior_warnings(problem, theta, errors.allowance)
     yield from input_warnings(problem)
     yield from lookup_warnings(problem, theta)
     yield from problem.positions.distortion_warnings(theta, errors.covariance)
@@ -147,6 +151,21 @@ def _model_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, 
     if problem.calibration is not None and (reason := problem.calibration.shortfall(0.95)):
         for event in range(problem.event_count):
             yield event, Notice("too_few_events", reason)
+
+
+def _narrow_prior_warnings(
+    problem: Problem, theta: np.ndarray, allowance: np.ndarray
+) -> Iterator[tuple[int, Notice]]:
+    """Yield (event, warning) where a MAP estimate's prior says more than the allowance does."""
+    is_narrow = prior_change(problem, theta, allowance) > NOTABLE_PRIOR_CHANGE
+    for event in np.flatnonzero(is_narrow.any(axis=1)).tolist():
+        names = names_where(problem.names, is_narrow[event])
+        message = (
+            f"the prior of {listed(names)} changes markedly within the model's own error in "
+            "position, which MAP adds only after the fit. So the estimate gives the prior too "
+            "little weight, and the error bar is too wide. Use `sample`, which combines the two."
+        )
+        yield event, Notice("prior_within_allowance", message, names)
 
 
 def _search_warnings(

@@ -2,9 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
+from scipy import stats
 
 import pfield as pf
+from pfield.inference.estimation.result import record_of
+from pfield.inference.posterior.calibrated import prior_pull_warnings
+from pfield.inference.posterior.peaks import find_peaks
 from pfield.model.declaration.calibration import Calibration
 
 SHARE = 0.2
@@ -63,3 +68,38 @@ def test_the_location_bound_counts_a_coordinate_with_labels():
     information = (DAYS[["x", "y"]] ** 2).groupby(DAYS["day"]).sum() / 0.1**2
     expected = np.mean(1 / information["x"]) + 1 / information["y"].sum()
     assert pf.fisher(model, DAYS, {"xc": 1, "yc": 2}).location_bound == pytest.approx(expected)
+
+
+# These readings point to (1, 0), with a standard error of 0.024.
+AT_ONE = CROSS.assign(reading=CROSS["x"])
+
+
+@pytest.mark.parametrize(
+    ("prior", "density"),
+    [
+        (pm.Normal.dist(1.05, 0.1), stats.norm(1.05, 0.1)),
+        (pm.Normal.dist(0, 0.7), stats.norm(0, 0.7)),
+        (pm.Normal.dist(0, 500), stats.norm(0, 500)),
+        (pm.Exponential.dist(2), stats.expon(scale=0.5)),
+    ],
+)
+def test_the_allowance_widens_the_likelihood_and_not_the_prior(prior, density):
+    model = PLANE.replace(parameters={"xc": prior})
+    draws = pf.sample(model, AT_ONE, seed=0, pointwise=False).posterior["xc"].to_numpy()
+    grid = np.linspace(-5, 7, 24001)
+    weights = density.pdf(grid) * stats.norm.pdf(grid, 1, np.sqrt(SHARE**2 * 10 + 0.1**2 / 18))
+    mean = np.average(grid, weights=weights)
+    deviation = np.sqrt(np.average((grid - mean) ** 2, weights=weights))
+    assert (draws.mean(), draws.std()) == pytest.approx((mean, deviation), abs=0.1 * deviation)
+
+
+@pytest.mark.parametrize(
+    ("mean", "deviation", "map_warns", "sampler_warns"),
+    [(1, 5, False, False), (1, 0.1, True, False), (0, 0.1, True, True)],
+)
+def test_a_narrow_prior_is_warned_of_where_it_matters(mean, deviation, map_warns, sampler_warns):
+    model = PLANE.replace(parameters={"xc": pm.Normal.dist(mean, deviation)})
+    fit = pf.fit(model, AT_ONE, method="map")
+    assert ("prior_within_allowance" in [notice.code for notice in fit.warnings]) == map_warns
+    assert bool(prior_pull_warnings(find_peaks(record_of(fit).problem, 0))) == sampler_warns
+    assert "prior_within_allowance" not in str(pf.fit(model, AT_ONE))
