@@ -15,6 +15,7 @@ import pytensor.tensor as pt
 import scipy.special
 
 from pfield.chain.likelihood import Chain
+from pfield.chain.noise import Noise
 from pfield.chain.normal import LOG_ROOT_TWO_PI
 from pfield.chain.numeric import NumericChain, RowSettings
 from pfield.chain.quantizer import Clip, Counts
@@ -31,6 +32,8 @@ _NORMAL_PANELS = np.linspace(-_MAX_Z, _MAX_Z, 13)
 # at zero, where the density may have a kink, and the intervals widen outward to cover heavy tails.
 _PANELS = np.r_[-np.geomspace(2**30, 1, 31), 0, np.geomspace(1, 2**30, 31)]
 _LEGENDRE = np.polynomial.legendre.leggauss(10)
+# Summing over this many cells is quicker than finding the noise's quantiles by bisection.
+_FEW_CELLS = 64
 
 
 class Quadrature(NamedTuple):
@@ -184,10 +187,14 @@ def _reachable_cells(chain: Chain, field: Tensor) -> list[Tensor]:
 
     The extra cell matters for a saturated sensor, whose information all comes from it.
     """
+    count, noise_class = chain.quantizer.cell_count, type(chain.noise)
+    needs_bisection = noise_class.quantile is Noise.quantile and noise_class.reach is Noise.reach
+    if needs_bisection and count is not None and count <= _FEW_CELLS:
+        return [pt.zeros_like(field), pt.full_like(field, count - 1)]
     first, last = map(chain.quantizer.cell_of, chain.noise.reach(field, np.float64(_MAX_Z**2 / 2)))
     if chain.noise.is_circular:
         return [first, last]
-    if (count := chain.quantizer.cell_count) is None:
+    if count is None:
         return [first - 1, last + 1]
     return [pt.maximum(first - 1, 0), pt.minimum(last + 1, count - 1)]
 
