@@ -20,7 +20,12 @@ napoleon_use_rtype = False
 
 html_theme = "pydata_sphinx_theme"
 html_title = "pfield"
-html_theme_options = {"header_links_before_dropdown": 6}
+# Only the long reference pages list their sections, so that the guides' code has room.
+_LONG_PAGES = ("model-files", "tables", "api", "mathematics")
+html_theme_options = {
+    "header_links_before_dropdown": 6,
+    "secondary_sidebar_items": {"**": []} | {f"docs/{page}": ["page-toc"] for page in _LONG_PAGES},
+}
 html_show_sourcelink = False
 html_sidebars = {page: [] for page in ("README", "docs/index", "docs/tutorial")}
 
