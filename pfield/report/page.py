@@ -67,6 +67,8 @@ _HEADINGS = {
     "map_distortion": "The Earth's curvature matters",
     "weakly_determined": "Some parameters are only weakly determined",
     "unfilled_data": "The table lacks a column",
+    "allowance_not_applied": "The position's error bars are too narrow",
+    "prior_within_allowance": "The position's prior is used only approximately",
     "too_few_events": "The calibration rests on few events",
     "no_candidate_fits": "No candidate fits the readings",
     "improper_posterior": "The posterior is improper",

@@ -238,7 +238,8 @@ class Fit(Displayed):
     def _view(self) -> View:
         name = {"ml": "Maximum likelihood", "map": "Maximum a posteriori"}[self.method]
         outcome = "converged in" if self.converged else "NOT converged after"
-        title = f"{name}: log-likelihood {self.loglik:.3f}, {outcome} {self.iterations} steps"
+        steps = "1 step" if self.iterations == 1 else f"{self.iterations} steps"
+        title = f"{name}: log-likelihood {self.loglik:.3f}, {outcome} {steps}"
         kind = "standard" if self._made_from.options.errors == "observed" else "sandwich"
         table = [["parameter", "estimate", f"{kind} error", "95% interval"]]
         for (name, value), ends in zip(

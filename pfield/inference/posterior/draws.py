@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pfield.engine.problem.problem import Problem
+from pfield.inference.posterior.calibrated import prior_pull_warnings
 from pfield.inference.posterior.checks import mixing_warnings, some_draws
 from pfield.inference.posterior.metropolis import adapted_proposal, run_metropolis
 from pfield.inference.posterior.mixing import rhat_and_ess
@@ -52,7 +53,7 @@ class Draws:
 def prepared(problem: Problem, options: SamplerOptions) -> tuple[Peaks, list[Notice]]:
     """Find the posterior's peaks, and the warnings that are known before sampling."""
     peaks = find_peaks(problem, options.seed)
-    warnings = [*check_propriety(peaks), *peaks.warnings]
+    warnings = [*check_propriety(peaks), *peaks.warnings, *prior_pull_warnings(peaks)]
     if options.sampler in ("nuts", "nutpie") and len(peaks.theta) > 1:
         message = (
             f"the posterior has {len(peaks.theta)} peaks, and NUTS samples only the highest. Leave "

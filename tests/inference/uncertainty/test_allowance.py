@@ -1,5 +1,7 @@
 """The allowance for error in position, where the position is not two plain free parameters."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -101,5 +103,8 @@ def test_a_narrow_prior_is_warned_of_where_it_matters(mean, deviation, map_warns
     model = PLANE.replace(parameters={"xc": pm.Normal.dist(mean, deviation)})
     fit = pf.fit(model, AT_ONE, method="map")
     assert ("prior_within_allowance" in [notice.code for notice in fit.warnings]) == map_warns
-    assert bool(prior_pull_warnings(find_peaks(record_of(fit).problem, 0))) == sampler_warns
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always")
+        pf.sample(fit, seed=0, pointwise=False)
+    assert any("prior_within_allowance" in str(each.message) for each in issued) == sampler_warns
     assert "prior_within_allowance" not in str(pf.fit(model, AT_ONE))
