@@ -170,6 +170,16 @@ def test_a_cumulative_field_counts_unread_rows_and_other_groups(field, day_sigma
     assert found == pytest.approx(least_squares(data, day_sigma), rel=1e-4)
 
 
+def test_a_saved_fit_keeps_its_unread_rows(tmp_path):
+    model, data = pf.Model(pf.BlackBox(total), {"k": F(0, 5)}, pf.Gaussian(0.5)), gauged_tank()
+    pf.save(pf.fit(model, data), tmp_path / "fit.json")
+    loaded = pf.load_result(tmp_path / "fit.json", model)
+    estimate, error = least_squares(data)
+    assert pf.profile(loaded, "k").interval() == pytest.approx(
+        (estimate - 1.96 * error, estimate + 1.96 * error), abs=0.05 * error
+    )
+
+
 def test_each_event_counts_only_its_own_unread_rows():
     first = gauged_tank().assign(event="a")
     second = first.assign(event="b", rain=first["rain"] ** 2, reading=first["reading"].shift())

@@ -22,7 +22,7 @@ from pfield.inference.uncertainty.delta_method import (
 from pfield.inference.uncertainty.modes import Mode
 from pfield.inference.uncertainty.small_sample import NoiseSensitivity, SmallSampleCorrection
 from pfield.inference.uncertainty.width import Estimates, Width
-from pfield.model.data.sensors import EFFECT, UNKNOWN, Sensors
+from pfield.model.data.sensors import EFFECT, UNKNOWN, Origin, Sensors
 from pfield.model.declaration.calibration import Calibration
 from pfield.model.model import adapted_to_table
 from pfield.notices import Notice
@@ -56,7 +56,11 @@ def stored_fit(
         "by_row": {name: values.to_numpy() for name, values in by_row.items()},
         "data": _data_record(record.sensors),
     }
-    return json_ready(contents) | (record.provenance or provenance(record.model))
+    made_by = record.provenance or provenance(record.model)
+    # A field in Python, whose model is not saved, may compute across the rows without a reading.
+    if not made_by["model"] and (origin := record.sensors and record.sensors.origin):
+        contents["origin"] = {"table": _data_record(origin.table), "rows": origin.rows}
+    return json_ready(contents) | made_by
 
 
 def _width_record(width: Width) -> dict[str, Any]:
@@ -104,6 +108,17 @@ def _data_record(sensors: Sensors | None) -> dict[str, Any] | None:
     return record | ({"groups": dict(sensors.groups)} if sensors.groups else {})
 
 
+def _origin(record: Mapping[str, Any] | None) -> Origin | None:
+    """Read the table that the fitted rows came from, if the file has it."""
+    if record is None:
+        return None
+    data = record["table"]
+    columns = {name: np.array(values, float) for name, values in data["columns"].items()}
+    reading = np.array(data["reading"], float)
+    table = Sensors(columns, reading, pd.RangeIndex(len(reading)), groups=data.get("groups", {}))
+    return Origin(table, np.array(record["rows"], int))
+
+
 def fit_fields(
     record: Mapping[str, Any], given_model: Any
 ) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -133,6 +148,7 @@ def fit_fields(
         labels,
         None if data["sensor"] is None else np.array(data["sensor"], object),
         groups=data.get("groups", {}),
+        origin=_origin(record.get("origin")),
     )
     model = record["model"] and model_from_document(tomllib.loads(record["model"]))
     model = adapted_to_table(model if given_model is None else given_model, sensors)
