@@ -43,7 +43,7 @@ def log_sum_exp(terms: Any) -> Any:
 
 
 def inference_data(groups: Mapping[str, Any]) -> Any:
-    """Combine one dataset for each group into the type that `pm.sample` returns."""
+    """Combine datasets, by names such as "posterior", into the type that `pm.sample` returns."""
     if _IS_PYMC_6:
         import xarray
 
@@ -132,4 +132,4 @@ class PlainDensity:
         self._extra_vars_shared: dict[str, Any] = {}
 
     def set_extra_values(self, values: Any) -> None:
-        """Do nothing. PyMC calls this, but the density has no extra values."""
+        """Do nothing. PyMC passes the variables that other samplers update, and there are none."""

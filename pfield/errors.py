@@ -28,7 +28,7 @@ class DataError(PfieldError):
 
 
 class RowError(DataError):
-    """An error in one row. The table's other events can still be processed."""
+    """An error in one row. Groups of rows that are fitted separately from it can still be used."""
 
 
 class PfieldWarning(UserWarning):
@@ -74,7 +74,7 @@ def check_count(
     most: int | None = None,
     error: type[PfieldError] = PfieldError,
 ) -> None:
-    """Refuse anything but a whole number within limits."""
+    """Raise an error unless `given` is a whole number from `least` to `most`."""
     if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
         raise error(f"{what} must be a whole number of at least {least}, not {given!r}.")
     if most is not None and int(given) > most:

@@ -50,7 +50,7 @@ class Notice:
 
 
 def names_where(names: Sequence[str], mask: np.ndarray) -> tuple[str, ...]:
-    """The names at which the mask is true."""
+    """The entries of `names` for which the boolean array `mask` is true."""
     return tuple(name for name, chosen in zip(names, mask, strict=True) if chosen)
 
 
@@ -130,7 +130,10 @@ def unfilled_data(names: Sequence[str]) -> Notice:
 
 
 def distant_sensor(rows: Sequence[str], ratio: float) -> Notice:
-    """The warning that the sensors in `rows` are up to `ratio` times as far out as the rest."""
+    """The warning that the sensors in `rows` lie far from the middle of the network.
+
+    They are up to `ratio` times as far from it as the other sensors.
+    """
     message = (
         f"{listed(rows, 5)} lies {ratio:.0f} times as far from the middle of the network as the "
         "other sensors. Check its position: a device with no GPS fix often reports 0, 0."
@@ -239,7 +242,8 @@ def correlated_errors(
         f"the residuals are correlated {listed(phrases[kind] for kind in kinds)}, so the readings "
         "hold less information than the model assumes, and the error bars are too small. "
     )
-    # For each kind that a Gaussian process would model, the columns in which it measures distance.
+    # For each kind of correlation that a Gaussian process can model, the table's columns in which
+    # that process measures distance.
     time = ["time" if "time" in columns else "t"]
     process_columns = {
         "space": [axis for axis in "xy" if axis in columns],

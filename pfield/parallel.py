@@ -53,7 +53,7 @@ def in_threads(
         futures = deque(pool.submit(task, item) for item in items[done_here:])
         yield from map(function, items[:done_here])
         while futures:
-            # A thread cannot be interrupted in the middle of a wait, so the waits are short.
+            # Ctrl-C may not interrupt a blocking wait, so wait for a short time and then repeat.
             if wait([futures[0]], _POLL_SECONDS).done:
                 yield futures.popleft().result()
     except (KeyboardInterrupt, GeneratorExit):

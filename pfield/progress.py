@@ -8,7 +8,7 @@ from typing import Any
 
 # The seconds before a bar appears by default, and the seconds between its updates.
 _DELAY_SECONDS, _REFRESH_SECONDS = 2.0, 0.2
-# The outermost task holds this lock, so that nested tasks show no bars.
+# The outermost `progress_bar` holds this lock, so that any nested in it are not shown.
 _BAR_LOCK = Lock()
 
 
@@ -30,7 +30,8 @@ def _show(what: str, total: int | None, done: list[int], delay: Any, ended: Even
 
     last_column = rich.MofNCompleteColumn() if total else rich.TimeElapsedColumn()
     columns = [*rich.Progress.get_default_columns()[: 4 if total else 2], last_column]
-    # Do not let rich redirect piped results to standard error, where the bar is.
+    # The rich library can redirect printed output to standard error, where the bar is. Allow that
+    # only on a terminal, so that piped results stay on standard output.
     options: dict[str, Any] = {"transient": True, "redirect_stdout": sys.stdout.isatty()}
     bar = rich.Progress(*columns, console=Console(stderr=True), auto_refresh=False, **options)
     task = bar.add_task(what, total=total, completed=done[0])

@@ -105,7 +105,8 @@ def _load_fit(record: Any, model: Any) -> Fit:
     """Rebuild a `Fit` from its parsed JSON. `model` is the user's model, or None."""
     fields, by_row = fit_fields(record, model)
     fit = Fit(**fields)
-    # Fill the cached results for each row, such as residuals. Computing them would need the model.
+    # Store the saved per-row results, such as residuals, as the fit's cached properties.
+    # Recomputing them would need the model, which may be absent.
     vars(fit).update(by_row)
     if model is not None:
         _check_same_model(fit)

@@ -39,7 +39,8 @@ NAMED = (
     *("Bernoulli", "Binomial", "DiscreteWeibull", "Geometric", "NegativeBinomial", "Poisson"),
     *("ZeroInflatedBinomial", "ZeroInflatedNegativeBinomial", "ZeroInflatedPoisson"),
 )
-# The argument names that PyMC uses for positive numbers, and among those for a scale.
+# The names that PyMC gives to arguments that must be positive, and to those of them that are a
+# distribution's scale.
 _POSITIVE_ARGUMENTS = ("sigma", "s", "b", "nu", "tau", "lam", "scale", "alpha", "beta", "a", "m")
 _SCALE_ARGUMENTS = ("sigma", "s", "b")
 # The arguments of PyMC's distributions at which the density ends abruptly, or has a corner.
@@ -51,8 +52,8 @@ _EDGE_ARGUMENTS = {
     "Uniform": ("lower", "upper"),
 }
 _CORNER_ARGUMENTS = {"AsymmetricLaplace": ("mu",), "Laplace": ("mu",), "Triangular": ("c",)}
-# An arbitrary value for a setting that is not known yet. It is used only to try the distribution
-# out, in `_dependence_on_field`.
+# An arbitrary value for a noise parameter whose value is not known yet. It is used only in
+# `_dependence_on_field`, to test how the distribution depends on the field.
 _TRIAL_VALUE = 7.0
 
 
@@ -83,7 +84,7 @@ class Distribution(Noise):
     kind = "distribution"
     reads_field_from_settings = True
     distribution: Any
-    # The distribution's numeric arguments, which are the settings of this noise.
+    # The distribution's numeric arguments by name, such as mu and sigma. `settings` returns them.
     _arguments: dict[str, Setting]
     # The (name, value) pairs of a pm.CustomDist's other keywords, such as logp and dtype.
     _options: tuple
@@ -105,7 +106,7 @@ class Distribution(Noise):
         }
         settings = {name: value for name, value in arguments.items() if value is not None}
         ranges = {name: _range_of(distribution, name) for name in settings}
-        # A stage is a frozen dataclass, so its attributes are set through `vars`.
+        # The base class is a frozen dataclass, so attributes are set through `vars`.
         vars(self).update(
             distribution=distribution,
             _options=tuple(options.items()),
@@ -158,7 +159,8 @@ class Distribution(Noise):
         for name, value in self._arguments.items():
             others = _other_inputs(value, field)
             if others is None:
-                # The whole argument is one setting, and its formula ignores the field.
+                # This argument is not an elementwise function of the field. Treat its tensor as a
+                # single input, with a formula that returns that input and ignores the field.
                 inputs, names = [field.type(), value], [name]
                 ranges[name] = self.ranges[name]
             else:
@@ -244,7 +246,7 @@ def _other_inputs(argument: Tensor, field: Tensor) -> list[Tensor] | None:
 
 
 def _trial_value(setting: Tensor, valid: Range) -> float:
-    """A number at which to try out a setting: its value if it is constant, or any valid one."""
+    """A trial value for a noise parameter: its own if it is constant, or else one in `valid`."""
     if isinstance(setting, Constant) and setting.data.size == 1:
         return float(setting.data.item())
     return _TRIAL_VALUE if valid.holds(_TRIAL_VALUE) else valid.interior
@@ -297,7 +299,7 @@ class BoundDistribution(Noise):
     values: Mapping[str, Tensor]
 
     def __post_init__(self) -> None:
-        """Skip the checks of the settings, which were made when the distribution was declared."""
+        """Skip the range checks, which were made when the `Distribution` was declared."""
 
     def settings(self) -> dict[str, Setting]:
         return dict(self.values)
@@ -366,7 +368,7 @@ class BoundDistribution(Noise):
         return pt.switch(pt.gt(spread, 0) & pt.lt(spread, np.inf), spread, 1.0)
 
     def quick_reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
-        """No limits at all, because finding this noise's quantiles by bisection is too slow."""
+        """Return -inf and inf as the noisy value's limits, since finding quantiles is too slow."""
         return 0 * field - np.inf, 0 * field + np.inf
 
     def draw(self, field: Tensor, size: Tensor, rng: Any) -> tuple[Any, Tensor]:

@@ -16,8 +16,8 @@ Loglik = Callable[[np.ndarray, np.ndarray], np.ndarray]
 def log_tails(chain: NumericChain, reading: np.ndarray, loglik: Loglik) -> np.ndarray:
     """For each reading, the log-probabilities of a smaller, an equal and a larger one.
 
-    The result is shaped (3, row). It is computed by summation or quadrature, and is NaN for a row
-    whose density could not be integrated.
+    The result is shaped (3, number of readings). It is computed by summation or quadrature, and is
+    NaN for a reading whose density could not be integrated.
     """
     quantizer, channel = chain.stages.quantizer, chain.stages.channel
     log_zero = np.full(len(reading), -np.inf)

@@ -15,8 +15,8 @@ import pytensor.tensor as pt
 
 from pfield.chain.stage import FINITE, Setting, Stage, Tensor
 
-# Used in place of infinity for the open end of a censoring interval, since settings and stored
-# tables must be finite.
+# Used in place of infinity for the unbounded end of a censoring interval, since the quantizer's
+# parameters and the stored tables must be finite.
 OPEN_END = np.float64(1e300)
 
 
@@ -52,7 +52,7 @@ class Partition(Stage):
         raise NotImplementedError
 
     def cell_of(self, value: Tensor) -> Tensor:
-        """The index of the cell that holds each value, before quantization."""
+        """The index of the quantizer's cell (interval) into which each unquantized value falls."""
         raise NotImplementedError
 
     def nearest(self, reading: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class Partition(Stage):
         raise NotImplementedError
 
     def smooth_settings(self) -> list[str]:
-        """None of a quantizer's settings can be estimated, unless a subclass says otherwise."""
+        """The names of the quantizer's parameters that can be estimated. By default, none can."""
         return []
 
     def _nearest_cell(self, reading: Tensor) -> tuple[Cells, Tensor]:
@@ -94,7 +94,7 @@ class Partition(Stage):
         )
 
     def with_intervals(self, at_least: Tensor, at_most: Tensor) -> Self:
-        """A copy that merges the cells in each row's censoring interval into one.
+        """A copy of the quantizer in which each row's censoring interval is a single outcome.
 
         A row with `at_least` above `at_most` has no interval.
         """
@@ -116,7 +116,7 @@ class Partition(Stage):
         return self.cell_of_reading(reading)
 
     def cell_of_reading(self, reading: Tensor) -> Cells:
-        """The cell that produces each reading when the channel is ideal.
+        """The quantizer's cell that outputs each reading, assuming that there is no channel error.
 
         A reading within its row's censoring interval gets one wide cell, which is the union of all
         the cells in that interval. The result has a last axis of length 1.

@@ -18,8 +18,8 @@ from pfield.chain.quantizer import Clip, Quantizer, Unquantized
 from pfield.chain.stage import POSITIVE, Range, Setting, Stage, Tensor
 from pfield.compat import draw_with_rng
 
-# To find where the density of its error becomes negligible, `Channel.reach` tries errors of these
-# sizes, in units of the error's scale.
+# `Channel.reach` looks for the size beyond which a channel's error has negligible density. It tries
+# these sizes, in units of the error's scale.
 _TRIAL_ERRORS = 1.5 ** np.arange(60)
 
 
@@ -44,7 +44,7 @@ class Channel(Stage):
 
     @property
     def adds_to_point(self) -> bool:
-        """Whether the reading is the transmitted point plus a continuous error."""
+        """Whether the reading is the transmitted value plus a continuous error."""
         return not (self.delivers_points or self.reading_columns)
 
     def parts(self, reading: Tensor) -> list[Tensor]:
@@ -59,7 +59,7 @@ class Channel(Stage):
         return reading
 
     def sent_power(self, cells: Cells) -> Tensor:
-        """The mean square of the signal that is transmitted for each cell."""
+        """The mean square of the signal that is sent for each of the quantizer's `cells`."""
         return pt.sqr(cells.point)
 
     def behind(self, quantizer: Quantizer) -> Self:
@@ -75,23 +75,27 @@ class Channel(Stage):
         return quantizer.all_cells().point
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
-        """How the reading differs from what each cell transmits, as one number for each cell.
+        """How the reading differs from the value that each of the quantizer's `cells` transmits.
 
-        Examples are the additive error and the number of flipped bits. `log_weight` turns it into a
-        log-density. It must not depend on the settings that can be estimated.
+        The result is one number for each cell, such as the additive error or the number of flipped
+        bits. `log_weight` turns it into a log-density. It must not depend on any channel parameter
+        that can be estimated.
         """
         raise NotImplementedError
 
     def log_weight(self, mismatch: Tensor) -> Tensor:
-        """The log-density of the reading given a cell, computed elementwise from the mismatch."""
+        """log p(reading | value sent), computed elementwise from the result of `mismatch`."""
         raise NotImplementedError
 
     def log_given_cell(self, parts: Sequence[Tensor], mismatch: Tensor) -> Tensor:
-        """log p(reading | cell). A subclass may use the reading's `parts` too."""
+        """log p(reading | quantizer cell), from the result of the `mismatch` method.
+
+        A subclass may also use `parts`, the numbers that make up the reading, such as its bits.
+        """
         return self.log_weight(mismatch)
 
     def log_tails(self, mismatch: Tensor) -> tuple[Tensor, Tensor]:
-        """The log-probabilities of a lower and of a higher reading, given the cell sent."""
+        """The log-probabilities of a channel error below and above the observed one, `mismatch`."""
         raise NotImplementedError
 
     def spread(self) -> Tensor:
@@ -128,8 +132,8 @@ class Channel(Stage):
 class Ideal(Channel):
     """A channel that delivers the transmitted value unchanged.
 
-    Its mismatch is already a log-probability: 0 if the reading is the cell's value, and minus
-    infinity if not.
+    Its `mismatch` method returns a log-probability: 0 if the reading equals the value that a
+    quantizer cell transmits, and minus infinity if not.
     """
 
     kind = "ideal"
@@ -154,7 +158,7 @@ class Ideal(Channel):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AWGN(Channel):
-    """A channel that adds white Gaussian noise to the transmitted point.
+    """A channel that adds white Gaussian noise to the quantized value that a sensor sends.
 
     Parameters
     ----------

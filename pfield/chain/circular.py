@@ -15,9 +15,9 @@ from pfield.chain.stage import FINITE, POSITIVE, Range, Setting, Tensor, is_defe
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError
 
-# The wrapped normal is a sum of copies ("images") of the normal, shifted by whole periods. While
-# sigma / period is below _NARROW, five images are exact to rounding. Above it, four terms of the
-# Fourier series are.
+# The wrapped normal is a sum of copies ("images") of the normal, shifted by whole periods. If sigma
+# / period is below _NARROW, five copies give that sum to within rounding error. Otherwise four
+# terms of its Fourier series give the same accuracy.
 _NARROW, _IMAGES, _HARMONICS = 0.3, np.arange(-2.0, 3), 2 * np.pi * np.arange(1, 5)
 
 
@@ -141,7 +141,7 @@ class WrappedGaussian(Noise):
         )
 
     def log_below(self, edge: Tensor, field: Tensor) -> Tensor:
-        """The log-probability of the arc from the point opposite the field up to the edge."""
+        """The log-probability of the arc from half a period below the field up to `edge`."""
         turns = self._turns(pt.switch(pt.isinf(edge), self._ends[0], edge), field)
         return self._log_arc((turns - 0.5) / 2, turns + 0.5)
 

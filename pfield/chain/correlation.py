@@ -33,15 +33,16 @@ class Correlation(Stage):
     over : sequence of str
         For a Gaussian process, the columns in which distance is measured.
     by : str, optional
-        A column of labels. Rows with different labels are independent. A table without the
-        column ``sensor`` has one sensor at each position.
+        A column of group labels. Rows with different labels are independent. For ``"sensor"``, if
+        the table has no such column, rows at the same position count as one sensor.
     sigma : float, array or str
         The standard deviation: a number, or an expression of parameters and columns.
     length : float or str
         For a Gaussian process, the distance over which the correlation decays.
     if_repeated : bool
-        Leave the term out, with the parameters that only it uses, for an event in which no label
-        of `by` repeats. It could not be told from the noise there.
+        If true, this error applies only to a fit in which some label of `by` has several readings,
+        since otherwise it cannot be told from the noise. In any other fit it is left out, with the
+        parameters that only it uses.
 
     Examples
     --------

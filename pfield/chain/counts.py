@@ -30,7 +30,7 @@ class CountNoise(Noise):
     is_count = True
 
     def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
-        """The log-probability of fewer than `count` where `is_below`, and else of at least that.
+        """For the noisy count R, log P(R < count) where `is_below`, and else log P(R >= count).
 
         `count` must be 1 or more.
         """
@@ -43,7 +43,8 @@ class CountNoise(Noise):
         mean, is_empty = positive_part(field), pt.le(beyond, first)
         from_zero, to_infinity = pt.le(first, 0), pt.isinf(beyond)
         is_open = from_zero | to_infinity
-        # To avoid cancellation, subtract lower tails below the mean and upper tails above it.
+        # The probability is a difference of two tails. To avoid cancellation, use lower tails for
+        # an interval below the mean, and upper tails for one above it.
         is_below = ~to_infinity & (from_zero | pt.lt(first + beyond, 2 * mean))
         near, far = pt.switch(is_below, beyond, first), pt.switch(is_below, first, beyond)
         near_tail, far_tail = (
@@ -79,7 +80,7 @@ class Poisson(CountNoise):
         return value * pt.log(mean) - mean - pt.gammaln(value + 1)
 
     def log_tail(self, count: Tensor, mean: Tensor, is_below: Tensor) -> Tensor:
-        # A Poisson variable is below `count` as often as a Gamma(count, 1) variable exceeds `mean`.
+        # P(Poisson(mean) < count) equals P(Gamma(count, 1) > mean).
         tail = pt.switch(is_below, log_gamma_above(mean, count), log_gamma_below(mean, count))
         sign = pt.switch(is_below, -1.0, 1.0)
         return with_tail_derivatives(

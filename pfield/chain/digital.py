@@ -15,8 +15,9 @@ from pfield.chain.stage import PROBABILITY, Range, Setting, Tensor, is_deferred,
 from pfield.compat import draw_with_rng
 from pfield.errors import ModelError, check_choice
 
-# A `Range` excludes its ends, so they lie just outside [0, 0.5] to allow rates of exactly 0 and
-# 0.5. An estimated rate is kept above 1e-8, because near zero its derivatives lose all precision.
+# The valid bit error rates. A `Range` excludes its ends, so these are just outside [0, 0.5] to
+# allow exactly 0 and 0.5. An estimated rate is kept above 1e-8, because near zero the likelihood's
+# derivatives lose all precision.
 _ERROR_RATE = Range(-5e-324, np.nextafter(0.5, 1), "from 0 to 0.5", least_estimate=1e-8)
 _MOST_LEVELS = 4096
 CODES = ("natural", "gray")
@@ -38,7 +39,7 @@ def point_of(index: Tensor, quantizer: Quantizer) -> Tensor:
 
 
 def bits_of(index: Tensor, count: int, code: str) -> list[Tensor]:
-    """The `count` bits that encode a cell's index, most significant first, as floats."""
+    """The `count` bits that encode a quantizer level's index, most significant first, as floats."""
     # Each prefix is the number formed by the first few bits. Floor division is used because the
     # remainder is not among the fast operations of pfield's interpreter.
     prefixes = [pt.floor(index / 2**shift) for shift in range(count, -1, -1)]
@@ -50,9 +51,9 @@ def bits_of(index: Tensor, count: int, code: str) -> list[Tensor]:
 
 
 def decoded_index(bits: Sequence[Tensor], code: str) -> list[Tensor]:
-    """The numbers that the first bit, the first two bits, and so on, stand for.
+    """Decode the first bit, the first two bits, and so on, into a list of whole numbers.
 
-    The last of them is the cell's index.
+    The last number uses all the bits, and is the index of the quantizer's level.
     """
     numbers, digit = [np.float64(0)], np.float64(0)
     for bit in bits:
@@ -63,16 +64,17 @@ def decoded_index(bits: Sequence[Tensor], code: str) -> list[Tensor]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BinarySymmetric(Channel):
-    """A channel that sends the cell's number in bits, and flips each bit independently.
+    """A channel that sends the index of the quantizer's level as bits, which flip independently.
 
-    The received bits are decoded to a cell, and the reading is the quantizer's value for that cell.
+    The received bits are decoded to an index, and the reading is the quantizer's level with that
+    index.
 
     Parameters
     ----------
     error_rate : float, array, str or tensor
         The probability of a flip, from 0 to 0.5.
     code : {"natural", "gray"}
-        In a Gray code, neighbouring cells differ in one bit.
+        In a Gray code, neighbouring levels differ in one bit.
 
     Examples
     --------
@@ -109,7 +111,7 @@ class BinarySymmetric(Channel):
         return bits_of(index, self._bit_count, self.code)
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
-        """The number of bit flips that turn each cell into the reading.
+        """The number of bits in which the reading differs from each of the quantizer's `cells`.
 
         It is infinite if the reading is not one of the quantizer's levels.
         """
@@ -139,14 +141,14 @@ class BinarySymmetric(Channel):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TransitionMatrix(Channel):
-    """A channel given by the probability of each reading for each cell.
+    """A channel given by the probability of each reading, for each level of the quantizer.
 
     Parameters
     ----------
     transition : array_like
-        A row for each cell, which sums to 1, and a column for each reading.
+        A row for each level that is sent, which sums to 1, and a column for each reading.
     outputs : sequence of float, optional
-        The reading of each column, such as a code for "lost". By default the quantizer's points.
+        The reading of each column, such as a code for "lost". By default the quantizer's levels.
 
     Examples
     --------
@@ -220,7 +222,8 @@ class TransitionMatrix(Channel):
     ) -> tuple[Any, Tensor]:
         rng, uniform = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=size, rng=rng)
         cumulative = self.transition.cumsum(axis=-1)[quantizer.nearest(sent).astype("int64")]
-        # Invert the CDF of the sent cell's row, scaled by its total in case that is not exactly 1.
+        # Draw a column by inverse-CDF sampling from the matrix's row for the level that was sent.
+        # Scale the uniform by that row's total, in case it is not exactly 1.
         scaled_uniform = uniform[..., None] * cumulative[..., -1][..., None]
         column = pt.ge(scaled_uniform, cumulative[..., :-1]).sum(axis=-1)
         if self.outputs is None:

@@ -1,4 +1,4 @@
-"""The chain as a PyMC distribution."""
+"""A sensor's noise, quantizer and channel together, as a PyMC distribution of its reading."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -43,7 +43,8 @@ def _print_names(chain: Chain) -> tuple[str, str]:
 class SensorChainRV(SymbolicRandomVariable):
     """The PyMC random variable behind `SensorChain`.
 
-    Its inputs are the random generator, the size, the field, and then the chain's settings.
+    Its inputs are the random generator, the size, the field, and then the parameters ("settings")
+    of the noise, quantizer and channel, such as sigma.
     """
 
     name = "sensor_chain"
@@ -83,14 +84,16 @@ class SensorChainRV(SymbolicRandomVariable):
         return self.rv_op(*parameters, stages=self.stages, **kwargs)
 
     def unpack(self, inputs: Sequence[Tensor]) -> tuple[Tensor, Chain]:
-        """The field and the chain that a node with these inputs stands for."""
+        """Turn a node's inputs into the field, and a `Chain` that has the rest as its settings."""
         _, _, field, *settings = inputs
         keys = self.stages.settings()
         return field, self.stages.with_settings(dict(zip(keys, settings, strict=True)))
 
 
 class SensorChain(Continuous):
-    """Readings of a field after noise, quantizer and channel, with the latent reading summed out.
+    """Readings of a field after noise, quantizer and channel.
+
+    The unobserved noisy value before the quantizer is integrated out.
 
     Parameters
     ----------
@@ -99,7 +102,7 @@ class SensorChain(Continuous):
     field : tensor_like
         The field at each sensor.
     noise : Gaussian, StudentT, LogNormal, Poisson, NegativeBinomial or Distribution
-        The sensor noise. Its settings may be random variables, like those of the channel.
+        The sensor noise. Its parameters may be random variables, like those of the channel.
     quantizer : Quantizer, optional
         By default the reading is not quantized.
     channel : AWGN, BinarySymmetric, TransitionMatrix or SoftBits, optional
@@ -171,7 +174,10 @@ class SensorChain(Continuous):
 
 
 def as_float_tensor(value: Setting, key: str) -> Tensor:
-    """Convert a setting to a float64 tensor. `key` names the setting in an error message."""
+    """Convert a parameter, such as the noise's sigma, to a float64 tensor.
+
+    `key` names it in an error message.
+    """
     if isinstance(value, str | SNR):
         raise ModelError(
             f"{key} is {value!r}, which has a meaning only in a pf.Model. "

@@ -48,7 +48,8 @@ class Family:
     def __init__(self, distribution: Any, names: tuple[str, ...], options: dict[str, Any]) -> None:
         self._distribution, self._names, self._options = distribution, names, options
         self.name: str = getattr(distribution, "__name__", "distribution").strip("<>")
-        # The inputs of the formulas: the variable's value, and then the distribution's arguments.
+        # Scalar placeholders from which the density and the CDF are traced: the variable's value,
+        # and then the distribution's arguments.
         self._inputs = [pt.dscalar() for _ in range(1 + len(names))]
         self._variable = variable = self._random_variable(self._inputs[1:])
         self.is_discrete = not variable.dtype.startswith("float")
@@ -237,9 +238,9 @@ class Family:
         """The random generator's next state and a draw; None if PyMC's sampler is unusable."""
         broadcast = [argument + pt.zeros(size, "float64") for argument in arguments]
         variable, replaced = self._random_variable(broadcast), dict[Variable, Variable]()
-        # Many samplers transform a single uniform number. If the sensors were placed with the same
-        # seed, the noise would then be a function of their positions. Skipping some random numbers
-        # prevents that.
+        # Many distributions are sampled by transforming one uniform number. If the sensors'
+        # positions were drawn with the same seed, the noise would then be a function of those
+        # positions. To prevent that, discard some random numbers first.
         rng, _ = draw_with_rng(pt.random.uniform, 0.0, 1.0, size=(_SKIPPED_DRAWS,), rng=rng)
         # PyMC gave each random variable its own generator. Rebuild the graph so that they all draw
         # from `rng`, one after another.

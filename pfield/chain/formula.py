@@ -1,8 +1,8 @@
 """A PyTensor graph as a list of scalar steps, which can be replayed on tensors of any shape.
 
 PyMC's graphs check a parameter for all elements at once, and work only for the number of axes that
-they were built with. The chain needs them to work element by element, both for one sensor and for
-every cell of every sensor.
+they were built with. The likelihood needs them to work element by element, both on one value for
+each sensor and on one value for each sensor and quantizer cell.
 """
 
 from collections.abc import Callable, Sequence

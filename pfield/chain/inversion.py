@@ -13,7 +13,7 @@ from scipy.special import log_ndtr
 from pfield.chain.stage import Tensor
 from pfield.evaluate import graph_function
 
-# The far ends of the first bracket, for a continuous noise and for counts.
+# The largest magnitude that the bisection searches, for continuous noise and for counts.
 _LARGEST_VALUE, _LARGEST_COUNT = 1e150, 1e15
 # Bisection stops when its bracket spans this many floats, a relative width of about 1e-13.
 _FLOATS_LEFT = 512
@@ -74,8 +74,9 @@ class _Bisection(Op):
     def _solve(self, is_upper: bool, z: np.ndarray, field_and_settings: np.ndarray) -> np.ndarray:
         """The quantiles at the probabilities Φ(z), by bisection on the upper or the lower tail.
 
-        `field_and_settings` is shaped (input, element), with the field first. For counts, the
-        search is for the first whole number above the quantile.
+        `field_and_settings` has a row for the field and then one for each parameter of the noise,
+        and a column for each entry of `z`. For counts, the search is for the first whole number
+        above the quantile.
         """
         is_count, target = self.noise.is_count, log_ndtr(-np.abs(z))
         ends = (0.5, _LARGEST_COUNT) if is_count else (-_LARGEST_VALUE, _LARGEST_VALUE)

@@ -102,7 +102,7 @@ class Chain:
 
     @property
     def reading_shape(self) -> tuple[int, ...]:
-        """The shape of one sensor's reading, which is empty for a single number."""
+        """The shape of one sensor's reading: () for a single number, or (number of bits,)."""
         columns = self.channel.reading_columns
         return (len(columns),) if columns else ()
 
@@ -118,14 +118,14 @@ class Chain:
     def with_truncated_noise(self) -> "Chain":
         """The chain with its noise conditioned on the reading lying within the truncation limits.
 
-        All settings must be tensors.
+        The parameters of every stage, such as the noise's sigma, must already be tensors.
         """
         if self.truncation is None:
             return self
         return replace(self, noise=self.truncation.applied_to(self.noise, self.quantizer))
 
     def settings(self) -> dict[str, Setting]:
-        """The settings of all stages, by keys such as "noise.sigma"."""
+        """The parameters ("settings") of all the chain's stages, by keys such as "noise.sigma"."""
         return {f"{s.role}.{name}": value for s in self for name, value in s.settings().items()}
 
     def stage_of(self, key: str) -> Stage:
@@ -146,7 +146,10 @@ class Chain:
         return Chain(*stages.values())  # type: ignore[arg-type]
 
     def smooth_keys(self) -> list[str]:
-        """The keys of the settings that can be estimated. Each is one number for each sensor."""
+        """The keys, such as "noise.sigma", of the chain's parameters that can be estimated.
+
+        Each of those parameters is one number for each sensor.
+        """
         return [f"{stage.role}.{name}" for stage in self for name in stage.smooth_settings()]
 
     def across_cells(self) -> "Chain":
@@ -245,7 +248,7 @@ class Chain:
         raise NotImplementedError("clipped readings through a noisy channel have no logcdf.")
 
     def candidates(self, field: Tensor, reading: Tensor) -> Cells:
-        """The cells that could have produced each reading, leaving out negligible ones."""
+        """The quantizer's cells that could have produced each reading, without negligible ones."""
         if self.channel.is_ideal:
             return self.quantizer.cell_of_reading(reading)
         count = self.quantizer.cell_count
@@ -286,8 +289,9 @@ class Chain:
         first = pt.maximum(quantizer.cell_of(lowest), quantizer.nearest(reading - channel_reach))
         last = pt.minimum(quantizer.cell_of(highest), quantizer.nearest(reading + channel_reach))
         if quantizer.cell_count is None and self.adds_normal_noise and self.channel.is_normal:
-            # With unlimited equal cells and Gaussian errors, the terms fall away from their peak at
-            # least as fast as the channel's density does.
+            # With an unbounded uniform quantizer and Gaussian errors, the likelihood's terms fall
+            # away from their peak at least as fast as the channel's density does. So keep only the
+            # cells within the channel's reach of `between`, which estimates that peak.
             half_width = pt.ceil(eta * np.sqrt(2 * _NEGLIGIBLE) / quantizer.settings()["step"]) + 2
             first, last = (
                 pt.maximum(first, between - half_width),
@@ -299,10 +303,10 @@ class Chain:
         return first[..., None] + pt.arange(width.astype("int64"))
 
     def signal_power(self, key: str, field: Tensor) -> Tensor:
-        """The signal power that turns an SNR into a value for the setting `key`.
+        """The signal's power, for converting a signal-to-noise ratio to a standard deviation.
 
-        It is the mean square of the stage's input: the field for the noise, and the transmitted
-        signal for the channel.
+        `key` is "noise.sigma" or "channel.eta". The power is the mean square of the field for the
+        noise, and of the transmitted signal for the channel.
         """
         stage = self.stage_of(key)
         if not stage.takes_snr(key.partition(".")[2]):

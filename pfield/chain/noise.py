@@ -33,7 +33,8 @@ class Noise(Stage):
     field_range: ClassVar[Range] = FINITE
     # Whether the noisy value is a whole number from zero up.
     is_count: ClassVar[bool] = False
-    # Whether the noisy value lies on a circle. If so, `reach` returns the whole circle.
+    # Whether the noisy value lies on a circle, as a bearing does. If so, the limits that the
+    # `reach` method returns cover the whole circle.
     is_circular: ClassVar[bool] = False
     # Whether the noisy value is typically near the field. It is not if the field is, for example,
     # the rate of an exponential distribution.
@@ -41,7 +42,7 @@ class Noise(Stage):
     # Whether `log_interval` is available. If not, the noise cannot be quantized, and its tail
     # probabilities come from integrating its density.
     has_cdf: ClassVar[bool] = True
-    # Whether the user writes the field into the noise's settings, as in mu="field". The noise then
+    # Whether the user writes the field into the noise's arguments, as in mu="field". The noise then
     # depends on the field in no other way.
     reads_field_from_settings: ClassVar[bool] = False
     # The inputs that move an end of the noisy value's range, and those that move a corner of its
@@ -105,8 +106,8 @@ class Noise(Stage):
     def in_terms_of(self, field: Tensor) -> "Noise":
         """The same noise, in a form whose methods use the `field` that is passed to them.
 
-        Only a `Distribution` has to change, since the field is hidden inside its settings. The
-        settings must already be tensors.
+        Only a `Distribution` has to change, since its arguments, such as mu, are themselves
+        computed from the field. The noise's arguments must already be tensors.
         """
         return self
 
@@ -118,7 +119,10 @@ class Noise(Stage):
         return self.reach(field, depth)
 
     def reach(self, field: Tensor, depth: Tensor) -> tuple[Tensor, Tensor]:
-        """Lower and upper limits for the noisy value, each with a tail below exp(-depth)."""
+        """Lower and upper limits for the noisy value.
+
+        The probability of a value beyond each limit is less than exp(-depth).
+        """
         z = pt.sqrt(2 * depth)
         return self.quantile(-z, field), self.quantile(z, field)
 

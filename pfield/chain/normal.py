@@ -36,8 +36,8 @@ def _log_tail(distance: Tensor) -> Tensor:
     scaled, decay = 0.5 * pt.erfcx(magnitude * np.sqrt(0.5)), pt.exp(exponent)
     value = pt.switch(is_negative, pt.log1p(-scaled * decay), pt.log(scaled) + exponent)
     hazard = pt.switch(is_negative, decay, 1.0) / pt.switch(is_negative, 1 - scaled * decay, scaled)
-    # The maximum changes no value. Without it, PyTensor 2 loops for ever as it rewrites the product
-    # of `shift` and the quotient above.
+    # The call to `maximum` changes no value. It is there because PyTensor 2's graph rewriter
+    # otherwise loops for ever on the product of `shift` and the quotient above.
     hazard = pt.maximum(hazard, 0) * np.exp(-LOG_ROOT_TWO_PI)
     shift = distance - z  # zero, but with a derivative of 1
     return value - shift * hazard * (1 + 0.5 * shift * (hazard - z))

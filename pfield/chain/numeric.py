@@ -1,4 +1,4 @@
-"""A chain whose settings are NumPy arrays, for evaluating its symbolic formulas numerically."""
+"""Evaluate the formulas of a noise, quantizer and channel on NumPy arrays."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,8 +14,8 @@ from pfield.chain.stage import Tensor
 from pfield.errors import DataError
 from pfield.evaluate import graph_function
 
-# The field and every setting of the chain, by keys such as "field" and "noise.sigma". Each has one
-# value for all rows, or one for each row.
+# The field, and the parameters of the noise, quantizer and channel, by keys such as "field" and
+# "noise.sigma". Each has one value for all rows of the table, or one for each row.
 RowSettings = Mapping[str, np.ndarray]
 # A function that builds output tensors from a chain, the field and further arguments.
 Formula = Callable[..., Sequence[Tensor]]
@@ -66,12 +66,19 @@ class NumericChain:
         return NumericChain(self.stages, {key: at_rows(key, v) for key, v in self.settings.items()})
 
     def nearest(self, reading: np.ndarray) -> tuple[Cells, np.ndarray]:
-        """The quantizer's cell that best matches each reading, and their `Channel.mismatch`."""
+        """The quantizer's cell that best matches each reading, and how the two differ.
+
+        The difference is in the channel's own measure; see `Channel.mismatch`.
+        """
         *cells, mismatch = self.run(_nearest_cell, reading)
         return Cells(*cells), mismatch
 
     def candidates(self, reading: np.ndarray) -> tuple[Cells, np.ndarray]:
-        """The cells that could have produced each reading, and its `Channel.mismatch` with each."""
+        """The quantizer's cells that could have produced each reading.
+
+        The second result is how the reading differs from each of them, in the channel's own
+        measure; see `Channel.mismatch`.
+        """
         *cells, mismatch = self.run(_candidate_cells, reading)
         return Cells(*cells), mismatch
 

@@ -62,7 +62,7 @@ class EstimatedTable(Quantizer):
 
     @property
     def _index_table(self) -> Table:
-        """A fixed table that transmits the same values, but has the thresholds 0, 1, 2 ..."""
+        """A table quantizer with the same output values, but with the thresholds 0, 1, 2 ..."""
         indices = np.arange(self.cell_count - 1.0)
         return Table(indices).with_settings(
             thresholds=pt.constant(indices), points=pt.constant(np.array(self.points))

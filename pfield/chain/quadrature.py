@@ -24,7 +24,7 @@ from pfield.errors import ModelError
 
 # Integrals stop at this many standard deviations. The normal probability beyond is below 1e-17.
 _MAX_Z = 8.8
-# At this step, in standard deviations, the trapezoid rule is good to about 1e-9.
+# The trapezoid rule's node spacing, in standard deviations. It gives an accuracy of about 1e-9.
 _TRAPEZOID_STEP = 0.2
 # The boundaries of the Gauss-Legendre intervals for a normal error, in standard deviations.
 _NORMAL_PANELS = np.linspace(-_MAX_Z, _MAX_Z, 13)
@@ -82,8 +82,8 @@ def quadrature(chain: NumericChain) -> Quadrature:
     if channel.is_ideal:
         return _one_point_per_interval(chain, points) if quantizer.has_intervals else points
 
-    # The channel adds an error to each point. Integrate over the errors, from `low` to `high`, that
-    # leave the reading nearer to that point than to any other.
+    # The channel adds an error to each transmitted value. Integrate over the errors, from `low` to
+    # `high`, that leave the reading nearer to that value than to any other transmitted value.
     spread, reach = np.take(spread, points.row), np.take(reach, points.row)
     low, high = -np.minimum(below, reach), np.minimum(above, reach)
     if not channel.is_normal:
@@ -96,7 +96,8 @@ def quadrature(chain: NumericChain) -> Quadrature:
             parts = 2 * np.ceil((2 * above / spacing - 1) / 2) + 1
             spacing, from_origin = 2 * above / parts, np.zeros(len(spacing))
         else:
-            # Use one evenly spaced grid for each row, with its origin at the row's first point.
+            # Use one evenly spaced grid for each row, measured from the lowest transmitted value
+            # that was listed for that row.
             from_origin = points.reading - points.reading[np.searchsorted(points.row, points.row)]
         ends = (np.ceil(np.round((from_origin + end) / spacing, 6)) for end in (low, high))
         point, node = _concatenated_ranges(*ends)
@@ -138,7 +139,7 @@ def _channel_error(chain: Chain, field: Tensor) -> list[Tensor]:
 
 
 def _channel_outputs(chain: Chain, field: Tensor) -> list[Tensor]:
-    """Every reading that a digital channel can deliver, shaped (row, reading)."""
+    """Every reading that a digital channel can deliver, shaped (table row, possible reading)."""
     return [chain.channel.readings(chain.quantizer) + 0 * field[:, None]]
 
 
@@ -183,9 +184,10 @@ _CELL_OFFSETS, _CELLS_PER_NODE = _thinned_lattice()
 
 
 def _reachable_cells(chain: Chain, field: Tensor) -> list[Tensor]:
-    """The first and last cell that the noisy value can plausibly reach, and one more each side.
+    """The first and last quantizer cell that the noisy value can plausibly reach.
 
-    The extra cell matters for a saturated sensor, whose information all comes from it.
+    One more cell is included on each side. That matters for a saturated sensor, whose Fisher
+    information all comes from the small chance of the neighbouring cell.
     """
     count, noise_class = chain.quantizer.cell_count, type(chain.noise)
     needs_bisection = noise_class.quantile is Noise.quantile and noise_class.reach is Noise.reach
@@ -220,7 +222,10 @@ def log_above(chain: Chain, field: Tensor, edge: Tensor) -> list[Tensor]:
 
 
 def _panel_rule(breaks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Legendre nodes and weights, shaped (row, node), between each row's sorted breaks."""
+    """Gauss-Legendre nodes and weights for each interval between consecutive `breaks`.
+
+    Each row of `breaks` is sorted, and gives one row of nodes and one of weights.
+    """
     half = np.diff(breaks)[..., None] / 2
     nodes = breaks[:, :-1, None] + half * (1 + _LEGENDRE[0])
     return nodes.reshape(len(breaks), -1), (half * _LEGENDRE[1]).reshape(len(breaks), -1)
@@ -244,7 +249,8 @@ def _censored(chain: NumericChain) -> Quadrature:
     The integral between the limits is over z, where Φ(z) is the CDF of the noisy value R.
     """
     limits = _clip_limits(chain.settings)
-    # Skip an infinite limit, because the graph of a tail probability is slow to build.
+    # Find the log-probability beyond each clipping limit. For an infinite limit it is known to be
+    # minus infinity, which saves building the slow graph of a tail probability.
     below, above = (
         np.full(limit.shape, -np.inf) if np.isinf(limit).all() else chain.run(tail, limit)[0]
         for tail, limit in zip((log_below, log_above), limits, strict=True)
@@ -252,7 +258,8 @@ def _censored(chain: NumericChain) -> Quadrature:
     z_limits = scipy.special.ndtri_exp(below)[:, None], -scipy.special.ndtri_exp(above)[:, None]
     breaks = np.tile(_NORMAL_PANELS, (len(below), 1))
     if chain.stages.quantizer.has_intervals:
-        # The log-likelihood's gradient jumps at the ends of a censoring interval, so break there.
+        # The log-likelihood's gradient jumps at the ends of a censoring interval, so start a new
+        # integration interval at each end.
         ends = [
             scipy.special.ndtri_exp(chain.run(log_below, e)[0]) for e in _censoring_intervals(chain)
         ]

@@ -22,10 +22,14 @@ _POINT_TOLERANCE = 1e-3
 
 
 class Quantizer(Partition):
-    """How a sensor coarsens its reading. A cell includes its lower threshold.
+    """How a sensor coarsens its reading.
+
+    Thresholds divide the values into intervals, called cells, and the sensor sends one value for
+    each cell. A cell includes its lower threshold.
 
     Make one with `Quantizer.uniform`, `Quantizer.table`, `Quantizer.round` or `Quantizer.clip`.
-    Any setting may differ between sensors: give an array, or in a `Model` an expression of columns.
+    Steps, thresholds, output values and limits may differ between sensors: give an array, or in a
+    `Model` an expression of columns.
 
     Examples
     --------
@@ -92,7 +96,9 @@ class Quantizer(Partition):
 
     @staticmethod
     def clip(lower: Setting = None, upper: Setting = None) -> "Clip":
-        """Exact between detection limits. A reading at or past a limit means "somewhere beyond".
+        """Report values exactly between two detection limits, and censor them beyond.
+
+        A reading at or past a limit means only that the value is somewhere beyond that limit.
 
         Parameters
         ----------
@@ -185,7 +191,7 @@ class Table(Quantizer):
     core_ndim = 1
 
     def __post_init__(self) -> None:
-        """Check that there is one output value (point) for each cell; by default 0, 1, 2 ..."""
+        """Check that `points` has an output value for each cell, or default it to 0, 1, 2 ..."""
         super().__post_init__()
         threshold_count = _length("thresholds", self.thresholds)
         point_count = _length("points", self.points)
@@ -247,7 +253,7 @@ class Table(Quantizer):
 
 
 def _length(name: str, table: Setting) -> int | None:
-    """The number of thresholds or points for one sensor, or None if that is not known."""
+    """The length of one sensor's list of thresholds or output values, or None if it is unknown."""
     if table is None:
         return None
     if isinstance(table, list | tuple):
@@ -328,8 +334,9 @@ class Clip(Quantizer):
         )
 
     def edges(self, cells: Cells) -> tuple[Tensor, Tensor]:
-        # The passing cell's likelihood is a density, and the caller discards the interval
-        # probability that it computes for that cell. So any edges that keep it finite will do.
+        # Between the clipping limits (the "passing" cell), the likelihood is a density, and the
+        # caller discards the interval probability that it computes there. So for that cell, return
+        # any edges that keep the probability finite.
         if self.has_intervals:
             passes = pt.eq(cells.index, self.PASSING_CELL)
             return pt.switch(passes, 1.0, cells.lower), pt.switch(passes, np.inf, cells.upper)
@@ -356,7 +363,7 @@ class Clip(Quantizer):
         return pt.ge(sent, lowest) & pt.le(sent, highest)
 
     def is_point(self, offset: Tensor) -> Tensor:
-        """Any reading but NaN is valid, since the passing cell can transmit any value."""
+        """Accept any reading but NaN, since values between the limits are sent unchanged."""
         return pt.eq(offset, offset)
 
     def transmit(self, value: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A radio link that sends the cell's number bit by bit, with soft decisions at the receiver."""
+"""A radio link that sends a quantizer level's index bit by bit, with soft decisions on receipt."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,8 +19,8 @@ from pfield.errors import ModelError, check_choice
 MAX_BITS = 8
 # The received value of a bit is integrated over this many standard deviations on each side.
 _MAX_Z = 6.0
-# Under fading, the integration nodes are about evenly spaced up to this multiple of eta, and grow
-# further apart beyond it.
+# Under fading, the integration nodes are about evenly spaced up to this multiple of eta, the
+# channel noise's standard deviation. Beyond that they grow further apart.
 _EVEN_UP_TO = 3.0
 # For z below minus this number, log(φ(z) + z Φ(z)) is computed by an asymptotic series, because its
 # two terms cancel.
@@ -29,7 +29,7 @@ _SERIES_FROM = 20.0
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SoftBits(Channel):
-    """A channel that sends the cell's number bit by bit, through Gaussian noise.
+    """A channel that sends the index of the quantizer's level bit by bit, through Gaussian noise.
 
     The readings are what arrived for each bit, in the columns ``bit_1``, ``bit_2`` and so on, most
     significant first. In a PyMC model they lie along the last axis. The quantizer must be a uniform
@@ -43,13 +43,13 @@ class SoftBits(Channel):
         BPSK sends 0 as ``-gain`` and 1 as ``+gain``. On-off keying sends 0 as nothing and 1 as
         ``gain``. With ``"llr"``, the columns hold log P(bit is 1) / P(bit is 0) from any
         demodulator. The likelihood then needs nothing else: `eta`, `gain` and `fading` describe
-        the BPSK link that stands for yours in simulations and in the expected information.
+        a BPSK link that is used in place of yours in simulations and in the expected information.
     gain : float, array, str or tensor
         The amplitude at the receiver, such as a column with one value for each sensor.
     fading : {None, "rayleigh"}
         Rayleigh fading multiplies each bit by its own unknown amplitude, of mean square 1.
     code : {"natural", "gray"}
-        In a Gray code, neighbouring cells differ in one bit.
+        In a Gray code, neighbouring levels differ in one bit.
 
     Examples
     --------
@@ -92,14 +92,18 @@ class SoftBits(Channel):
         return *super().form(), self.bit_count
 
     def smooth_settings(self) -> list[str]:
-        """With LLRs nothing can be estimated, as the likelihood uses neither eta nor gain."""
+        """The names of the channel's parameters that can be estimated.
+
+        There are none if the readings are log-likelihood ratios, since the likelihood then uses
+        neither eta nor gain.
+        """
         return [] if self.modulation == "llr" else super().smooth_settings()
 
     def takes_snr(self, name: str) -> bool:
         return name == "eta"
 
     def bits(self, index: Tensor) -> list[Tensor]:
-        """The bits that a cell sends, most significant first."""
+        """The bits that encode the quantizer level with this index, most significant first."""
         return bits_of(index, self.bit_count, self.code)
 
     def _symbol(self, bit: Tensor) -> Tensor:
@@ -137,7 +141,10 @@ class SoftBits(Channel):
         return one - zero
 
     def mismatch(self, reading: Tensor, cells: Cells, quantizer: Quantizer) -> Tensor:
-        """Just the cell's index. `log_given_cell` compares its bits with the reading one by one."""
+        """Return the index of each of the quantizer's `cells`, and not a difference.
+
+        `log_given_cell` compares that index's bits with the received values, one by one.
+        """
         return cells.index + 0 * reading
 
     def log_bit_weight(self, part: Tensor, bit: Tensor) -> Tensor:
@@ -183,7 +190,8 @@ class SoftBits(Channel):
     def link_nodes(self, step: float) -> tuple[np.ndarray, np.ndarray]:
         """Trapezoid nodes and weights for integrating over the received value of one bit.
 
-        `step` is in units of eta. The channel's settings must be plain numbers.
+        `step` is the spacing of the nodes, in units of eta. The channel's eta and gain must be
+        plain numbers.
         """
         eta, gain = self.eta, self.gain
         amplitudes = self._symbol(np.arange(2.0)) * gain

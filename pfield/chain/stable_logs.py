@@ -23,7 +23,8 @@ _CANCELS, _UNDERFLOWS = np.log(1e-7), np.log(1e-290)
 class Tails(NamedTuple):
     """The log-probabilities of a value `below` an edge and of one `above` it.
 
-    Each has a floor, and is inaccurate where it is smaller than its floor.
+    `below` is inaccurate where it is less than `below_floor`, and likewise `above` where it is less
+    than `above_floor`.
     """
 
     below: Tensor
@@ -113,8 +114,9 @@ class StableEvaluation:
                 either = Tails(*(pt.switch(self.values[first], a, b) for a, b in pairs))
                 return Tails(*either[:2]) if yes.is_exact and no.is_exact else either
             case "Log", "BetaInc" if self._steps[self._steps[first].arguments[2]].name != INPUT:
-                # The incomplete beta function is evaluated at a transform of the edge, as in
-                # Student's t. That transform loses precision far out.
+                # The incomplete beta function is evaluated at a transform of the CDF's argument, as
+                # in Student's t. That transform loses precision far out, so trust neither tail
+                # below _CANCELS.
                 return Tails(value, self._log_complements[first], _CANCELS, _CANCELS)
             case "Log", _ if first in self._log_complements:
                 return Tails(value, self._log_complements[first])

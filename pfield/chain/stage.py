@@ -54,10 +54,10 @@ PROBABILITY = Range(-5e-324, np.nextafter(1, 2), "a probability")
 
 @dataclass(frozen=True)
 class SNR:
-    """A noise level given as a signal-to-noise ratio over the model's scenario.
+    """A noise level given as a signal-to-noise ratio, for the source in the model's `Scenario`.
 
-    As ``sigma``, the signal is the field's mean square over the scenario's region. As ``eta``,
-    it is the mean square of the transmitted points.
+    As the noise's ``sigma``, the signal's power is the field's mean square over the scenario's
+    region. As the channel's ``eta``, it is the mean square of the transmitted values.
 
     Parameters
     ----------
@@ -134,10 +134,10 @@ class Stage:
         return values.astype(float) if values.ndim else float(values)
 
     def check(self) -> None:
-        """Refuse numeric settings that clash with each other."""
+        """Raise an error if the numeric arguments conflict, as limits in the wrong order do."""
 
     def check_can_be_saved(self) -> None:
-        """Refuse a stage that a model file cannot name."""
+        """Raise an error if this stage cannot be written to a model file."""
 
     def settings(self) -> dict[str, Setting]:
         """The value of each setting by its name, leaving out those that are None."""
@@ -164,7 +164,10 @@ class Stage:
         return changed
 
     def takes_snr(self, name: str) -> bool:
-        """Whether a setting may be given as an SNR: it must be the sigma of added normal noise."""
+        """Whether the argument `name` may be given as a signal-to-noise ratio.
+
+        Only the standard deviation of additive normal noise may.
+        """
         return name == self.scale_setting and self.is_normal
 
     def across_cells(self) -> Self:

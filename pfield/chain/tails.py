@@ -19,7 +19,7 @@ from pfield.chain.stage import Tensor
 # _TERMS terms of the fraction are enough.
 _UNDERFLOW = 1e-200
 _TERMS = 5
-# The relative step of the central differences in a shape parameter.
+# Derivatives in a distribution's shape parameter are central differences with this relative step.
 _SHAPE_STEP = 3e-4
 # Above this shape parameter, a series is more accurate than a difference of two log-gammas.
 LARGE_SHAPE = np.float64(1e4)
@@ -110,8 +110,9 @@ def with_shape_derivatives(function: Callable[[Tensor], Tensor], shape: Tensor) 
         function(disconnected_grad(shape) * (1 + side * np.float64(_SHAPE_STEP)))
         for side in (-1, 0, 1)
     )
-    # `shift`, in steps, is zero but has a derivative. So the parabola through the three values adds
-    # only derivatives to the middle one.
+    # Fit a parabola through the three values, and evaluate it `shift` steps from the middle one.
+    # `shift` equals zero but has a derivative in the shape, so the value is unchanged and gains two
+    # derivatives.
     shift = (shape - disconnected_grad(shape)) / disconnected_grad(shape) / _SHAPE_STEP
     return middle + 0.5 * shift * (high - low + shift * (high + low - 2 * middle))
 

@@ -68,7 +68,10 @@ class Truncation(Stage):
         return quantizer.is_between(reading, pt.as_tensor(lower), pt.as_tensor(upper))
 
     def applied_to(self, noise: Noise, quantizer: Quantizer) -> Noise:
-        """The noise given that the row exists. All settings must be tensors."""
+        """The noise, conditioned on the reading lying within the truncation limits.
+
+        The limits and the parameters of the noise and the quantizer must already be tensors.
+        """
         if isinstance(noise, TruncatedNoise) or not self.conditions_rows:
             return noise
         # Convert the limits on the quantized reading into edges for the value before the quantizer.

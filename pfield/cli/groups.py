@@ -13,7 +13,7 @@ def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Wrap a command for Typer, replacing each dataclass argument by the dataclass's fields.
 
     If the command has an argument with the same name as a field, the field is left out. `--every`
-    is offered only by commands that have `--by`, and sets that to "event".
+    is offered only by commands that have `--by`, and using it implies `--by event`.
     """
     arguments = inspect.signature(command).parameters
     groups: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""The arguments that commands share, and the loading of what they name."""
+"""The arguments that commands share, and the code that loads the models and tables they name."""
 
 import tomllib
 from collections.abc import Iterator
@@ -87,9 +87,10 @@ class Reader(ModelFile):
 
     @contextmanager
     def table(self, path: str, by: str | None = None, only: Any = None) -> Iterator["pd.DataFrame"]:
-        """Read a table. Any `DataError` raised within the block gets the file's name.
+        """Read a table, and put its path in any `DataError` raised inside the `with` block.
 
-        `only` names the options that apply to this table. By default all do.
+        `only` names the reading options, such as "encoding", that apply to this table. By default
+        all do.
         """
         from pfield.files.tables import ReadOptions, read_with_line_numbers
 

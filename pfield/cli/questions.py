@@ -104,7 +104,7 @@ def sample(
 
 
 def _events(model: "Model", table: Any, by: str) -> list[tuple[Any, Any]]:
-    """Each event's label, with its sensors or, if a row is unusable, the error message."""
+    """Pair each event's name with its rows, or with an error message if a row is unusable."""
     from pfield.engine.problem.events import split_events, usable_events
 
     try:
@@ -126,9 +126,10 @@ def _sample_event(
 ) -> Any:
     """Sample one event's posterior, print its summary, and return it.
 
-    `event` is its label, or None if the table is a single event. With several events, a failure is
-    only a warning, and the result is None. `sensors` may be the message of such a failure.
-    `pointwise` asks for each reading's log-likelihood to be stored too.
+    `event` is the event's name, or None if the table is a single event. With several events, a
+    failure is only a warning, and the result is None. If the event's rows could not be read,
+    `sensors` is the error message. `pointwise` asks for each reading's log-likelihood to be stored
+    too.
     """
     from pfield.inference.posterior.checks import posterior_view, recorded_warnings, summary
     from pfield.inference.posterior.sample import sample_sensors

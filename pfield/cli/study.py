@@ -44,8 +44,8 @@ def study(
     suffix = "-quick-study" if quick else "-study"
     folder = output or Path(Path(file).stem + suffix)
     result = pf.run_study(planned, folder, workers=workers, client=scheduler)
-    # It is safe to overwrite: `run_study` has checked that the folder holds this study, and these
-    # files are derived from its blocks.
+    # It is safe to overwrite: `run_study` has checked that the folder holds this study, and the
+    # table and pictures can be rebuilt from the simulation results saved there.
     write_text(folder / "table.csv", as_csv(result.table), overwrite=True)
     if as_json:
         for row in result.table.to_dict("records"):

@@ -8,8 +8,8 @@ from pfield.engine.problem.location_parameters import find_location_parameters
 from pfield.engine.problem.moved_sensors import MovedSensors
 from pfield.engine.problem.problem import Problem
 
-# The sensors are moved at random as often as it takes to give about this many rows, and at least
-# twice.
+# Random layouts of the sensors are generated until together they have about this many rows. There
+# are always at least two layouts.
 _LEAST_ROWS = 200
 # Two fields count as equal if their relative difference is below this, which is about the precision
 # to which a search finds its maxima.
@@ -56,8 +56,8 @@ def give_same_field(problem: Problem, theta: np.ndarray, other: np.ndarray) -> b
 def any_layout_information(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """A matrix that is singular in the directions that no layout of sensors could determine.
 
-    It is J'J, where J is the Jacobian of the field and settings at `theta`, stacked over many
-    randomly perturbed layouts.
+    It is J'J, where J is the Jacobian at `theta` of the field and of settings such as the noise
+    level, stacked over many randomly perturbed layouts.
     """
     layouts, perturbed = [], _random_mover(problem)
     for chain in problem.chains:

@@ -34,9 +34,10 @@ _HEIGHTS, _WEIGHTS = ("zc", "height", "z"), ("weight", "prior")
 class Candidates:
     """The candidate sources. Every attribute is indexed by the candidates' names.
 
-    `values` has a column for each parameter that the candidates set. A height of NaN is left to the
-    model. `weights` are proportional to the prior probabilities. `degrees` has latitude and
-    longitude if the table gave them, and otherwise no columns.
+    `values` has a column for each parameter that the candidates set. Where a height is NaN, the
+    model's height stays free or fixed as declared. `weights` are proportional to the prior
+    probabilities. `degrees` has latitude and longitude if the table gave them, and otherwise no
+    columns.
     """
 
     values: pd.DataFrame
@@ -136,7 +137,10 @@ def _check_fixed_coordinates(problem: Problem, frame: pd.DataFrame) -> None:
 
 
 def _heights(problem: Problem, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The candidates' heights, keyed by the model's height parameter; empty if either lacks it."""
+    """The candidates' heights, keyed by the name of the model's height parameter.
+
+    The result is empty if the table has no heights, or the model has no such parameter.
+    """
     model_parameters = {*problem.names, *problem.adapter.fixed}
     height_parameters = problem.positions.first.get("z"), "zc", "height"
     name = next((name for name in height_parameters if name in model_parameters), None)

@@ -26,7 +26,8 @@ def rival_warnings(fit: Fit, assessment: Assessment, readings: str) -> dict[str,
     problem, (best, *others) = record_of(fit).problem, record_of(fit).modes[:_MOST_MODES]
     [flagged] = (w.parameters for w in fit.warnings if w.code == "rival_mode")
     # These arrays are shaped (rival, parameter). `distance` is in conditional standard errors. A
-    # parameter is mentioned if its distance is at least 0.7, or half of that rival's largest.
+    # parameter is mentioned if its distance is at least 0.7, or at least half of the largest
+    # distance for that rival.
     gaps = np.abs(others - best) * np.isin(problem.names, flagged)
     distance = np.nan_to_num(gaps * np.sqrt(np.diag(assessment.matrix("received"))))
     differs = (distance >= np.minimum(0.7, distance.max(axis=1, keepdims=True) / 2)) & (gaps > 0)
@@ -71,7 +72,7 @@ def rival_warnings(fit: Fit, assessment: Assessment, readings: str) -> dict[str,
 
 
 def is_one_cell(problem: Problem) -> bool:
-    """Whether all the readings point to the same cell of the quantizer."""
+    """Whether all the readings indicate the same interval (cell) of the quantizer."""
     if not problem.has_readings:
         return False
     cells = np.concatenate([chain.pointwise.nearest[0].index[:, 0] for chain in problem.chains])
@@ -114,8 +115,8 @@ def explained(assessment: Assessment, degeneracy: Degeneracy) -> str:
     verb = "is" if len(names) == 1 else "are"
     finding = f"{listed(names)} {verb} {'not' if degeneracy.is_exact else 'only weakly'} determined"
     if degeneracy.direction is not None and len(names) > 1:
-        # Give an example of a change that the readings cannot detect. Its largest relative entry is
-        # 1%, and its first entry is positive.
+        # Give an example of a change that the readings cannot detect. Scale it so that the largest
+        # relative change in a parameter is 1%, and the first parameter increases.
         direction = degeneracy.direction[degeneracy.is_involved]
         scale = np.fmin(assessment.extent, np.abs(assessment.theta))[degeneracy.is_involved]
         direction = (

@@ -141,8 +141,8 @@ def compare(fit: Fit, posterior: Any, probability: float = 0.95) -> Comparison:
     table["wald_lower"], table["wald_upper"] = width_of(fit).intervals(probability)
     table[["profile_lower", "profile_upper"]] = [curve.interval(probability) for curve in curves]
     information = problem.expected_information(record_of(fit).theta)
-    # The Fisher information covers only the chains, so there is no bound if the model has other
-    # observed variables.
+    # The Fisher information covers only the sensors' readings, so give no Cramér-Rao bound if the
+    # model has other observed variables.
     table["bound"] = np.nan if problem.graph.others else np.sqrt(np.diag(cramer_rao(information)))
     undetermined = [n for w in fit.warnings if w.code == "not_identifiable" for n in w.parameters]
     table.loc[undetermined, "bound"] = np.nan

@@ -1,8 +1,8 @@
 """Find the directions in which the Fisher information vanishes or is weak, and the cause.
 
-The information is computed at three *stages* of the chain: "raw" for the noisy value before the
-quantizer, "quantized" after it, and "received" after the channel. The first stage at which a
-parameter is undetermined tells the cause.
+The information is computed at three *stages* of a reading's way from the sensor: "raw" for the
+noisy value before the quantizer, "quantized" after it, and "received" after the channel. The first
+stage at which a parameter is undetermined tells the cause.
 """
 
 from dataclasses import dataclass
@@ -39,11 +39,11 @@ class Degeneracy:
 
 
 class Assessment:
-    """The Fisher information of one problem at one parameter vector, at each stage of the chain.
+    """The Fisher information at one parameter vector, before and after quantizer and channel.
 
     The parameters marked in `held` are taken as known. With `approximate`, information that has to
-    be simulated is accurate only to about 10%, and may fail to show that two noise settings are
-    confounded.
+    be simulated is accurate only to about 10%, and may fail to show that two parameters of the
+    noise are confounded.
 
     `theta` is where the information is computed, which may be moved slightly from `given_theta`.
     `widths` has the width of each parameter's plausible range. `extent` is the size of the network
@@ -70,9 +70,9 @@ class Assessment:
         for location in find_location_parameters(problem):
             self.extent[location.index] = location.extent[0]
 
-        # A parameter has no information at a point about which the field is symmetric in it,
-        # although it has some nearby. That would understate the rank, so move such a parameter a
-        # little.
+        # If the field is symmetric in a parameter about its current value, that parameter has no
+        # information there, although it has some nearby. That would understate the rank, so move
+        # such a parameter a little.
         has_no_information = np.diag(self.matrix("received")) <= 0
         if has_no_information.any():
             scale = np.where(np.isfinite(self.widths), self.widths, np.fmax(np.abs(theta), 1))
@@ -90,7 +90,7 @@ class Assessment:
         return np.sum(by_chain, axis=0)[0]
 
     def matrix(self, stage: str) -> np.ndarray:
-        """The information matrix at `theta` in the values at this stage of the chain."""
+        """The Fisher information at `theta` in the "raw", "quantized" or "received" readings."""
         are_ideal = all(chain.pointwise.stages.channel.is_ideal for chain in self.problem.chains)
         stage = "received" if stage == "quantized" and are_ideal else stage
         if stage not in self._matrices:
@@ -118,10 +118,10 @@ class Assessment:
         return np.where(is_excluded | is_excluded[:, None], np.eye(len(is_excluded)), matrix)
 
     def _undetermined_at(self, stage: str) -> np.ndarray:
-        """A mask of the parameters that the values at this stage do not determine."""
+        """A mask of the parameters that the readings at this stage (say "raw") do not determine."""
         lost = involved(null_space(self.matrix(stage)))
-        # A setting of the channel has no information before the channel, but that does not make it
-        # undetermined.
+        # A parameter of the channel has no information before the channel, but that does not make
+        # it undetermined.
         return lost & ((np.diag(self.matrix(stage)) > 0) | (np.diag(self.matrix("received")) <= 0))
 
     def exact(self) -> list[Degeneracy]:
@@ -144,8 +144,8 @@ class Assessment:
         is_generically_determined = ~involved(null_space(at_generic))
         for stage, cause in _CAUSE_BY_STAGE.items():
             is_new = self._undetermined_at(stage) & involved(null_directions) & ~has_cause
-            # A parameter that would be determined without those zeros lacks a signal, and the
-            # layout is not at fault.
+            # If a parameter would be determined once the zeros in `theta` are replaced, its cause
+            # is a lack of signal, as from a peak of zero, and not the layout.
             lacks_signal = is_new & is_generically_determined
             if stage == "raw" and lacks_signal.any():
                 degeneracies.append(Degeneracy(lacks_signal, "signal", is_exact=True))

@@ -121,8 +121,8 @@ def identify(model: Model | pm.Model | Fit, data: Any = None, at: Any = None) ->
     fit = subject.fit if problem.has_readings and at is None else None
     theta = subject.theta if fit is None else record_of(fit).theta
     fits = _simulated_fits(problem, theta) if fit is None else [fit]
-    # A setting may tend to infinity, where the noise becomes a simpler one (Student's t becomes
-    # normal, say). That is not a fault, so treat the setting as known.
+    # A shape parameter of the noise may tend to infinity, where the distribution becomes a simpler
+    # one (Student's t becomes normal, say). That is not a fault, so treat the parameter as known.
     all_parameters = np.ones((1, len(names)), bool)
     [at_limit] = tend_to_infinity(record_of(fits[0]).problem, theta[None], all_parameters)
     assessment = Assessment(problem, theta, at_limit, approximate=_may_approximate(problem, fit))
@@ -175,7 +175,7 @@ def _flagged_by_fit(fit: Fit, names: list[str]) -> np.ndarray:
 def _may_approximate(problem: Problem, fit: Fit | None) -> bool:
     """Whether a costly information matrix may be approximated.
 
-    That is safe if the fit converged and determined all of the chain's settings.
+    That is safe if the fit converged and determined every parameter that describes the errors.
     """
     if fit is None or problem.effort.row_cost == 1:
         return False
@@ -230,8 +230,8 @@ def _degeneracies(assessment: Assessment, fit: Fit | None) -> list[Degeneracy]:
     if fit is not None:
         is_flagged = _flagged_by_fit(fit, problem.names)
         if is_one_cell(problem) and (fit.warnings or weakness.by_profile(~is_flagged).any()):
-            # These readings only say that the field is somewhere in one cell, so nothing is
-            # determined, whatever the information matrix at the estimate suggests.
+            # These readings only say that the field is somewhere in one interval of the quantizer,
+            # so nothing is determined, whatever the information matrix at the estimate suggests.
             degeneracies = [
                 degeneracy for degeneracy in degeneracies if degeneracy.cause in ("form", "prior")
             ]

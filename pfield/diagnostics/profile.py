@@ -87,9 +87,9 @@ class Profile(Displayed):
         return self._pieces(*self._cutoffs(probability))
 
     def _cutoffs(self, probability: float) -> tuple[float, float]:
-        """How far the log-likelihood falls at the interval's lower end, and at its upper end.
+        """How far the log-likelihood is below its maximum at each end of the interval.
 
-        The two differ for a noise level.
+        The lower end comes first. The two values differ if the parameter is a noise level.
         """
         below, above = (
             width_of(self._fit).cutoff([self.name], probability, side) for side in (-1, 1)
@@ -135,7 +135,8 @@ class Profile(Displayed):
         [index] = search.fixed
         inner, inner_loglik = self._theta[within], loglik[within]
         outer, outer_loglik = self._theta[beyond], loglik[beyond]
-        # A crossing is met to 1e-7 in log-likelihood, or to 5e-3 at best if the search is inexact.
+        # A crossing is found once the log-likelihood is within 1e-7 of the threshold. If the
+        # maximiser is less accurate than that, allow 5e-3, or its own tolerance if that is larger.
         tolerance = max(5e-3, search.tolerance) if search.tolerance > 1e-7 else 1e-7
         most_attempts = _MOST_ATTEMPTS_AT_EDGE if search.is_edge.any() else _MOST_ATTEMPTS
         for attempt in range(most_attempts if within.size else 0):
@@ -307,7 +308,7 @@ def profile_of(fit: Fit, name: str) -> Profile:
 
 
 def _with_allowance(traced: Profile) -> Profile:
-    """Widen a position's profile by the calibration's allowance, if there is one.
+    """Widen the profile of a source's coordinate by the calibration's allowance, if it has one.
 
     The allowance is an extra normal error in the position, which more readings do not reduce.
     """

@@ -11,7 +11,8 @@ from pfield.engine.problem.objective import Objective
 from pfield.inference.estimation.result import Fit, record_of, width_of
 
 # A profile is traced until the log-likelihood has fallen by this much, which covers a confidence
-# level of 1 - 1e-6. If the cut-offs are raised, as by a calibration, this grows in proportion.
+# level of 1 - 1e-6. If the fit's intervals need a larger fall than the chi-squared one, as after a
+# calibration, this grows in proportion.
 _USUAL_DEPTH = 12.0
 # A profile is evaluated at these distances on each side of the estimate, in standard errors. An
 # interval that extends past the last one is treated as unbounded.
@@ -19,7 +20,7 @@ _OFFSETS = np.concatenate([np.arange(0.25, 4, 0.25), 4 * 1.6 ** np.arange(28)])
 # The first distances to try if evaluations must be few. `_extended` adds more where necessary.
 _FEW_OFFSETS = np.arange(1.0, 6)
 # The error in log-likelihood that is acceptable where a profile need not be exact, as in choosing
-# the range of a grid. It grows in proportion if the cut-offs are raised.
+# the range of a grid. It is scaled up by the same factor as _USUAL_DEPTH.
 ROUGH_TOLERANCE = 3e-3
 
 
@@ -56,9 +57,9 @@ def profile_likelihood(
 
 
 def regression_starts(fit: Fit, search: ProfileLikelihood, points: np.ndarray) -> np.ndarray:
-    """A start for each of the profile's `points`, shaped (point, 1, parameter).
+    """Starts shaped (point, 1, parameter), for the values `points` of the profiled parameters.
 
-    The free parameters are predicted from the fixed ones by linear regression, using the fit's
+    The other parameters are predicted from the profiled ones by linear regression, using the fit's
     covariance.
     """
     width, fixed = width_of(fit), search.fixed
@@ -86,7 +87,7 @@ def trace(fit: Fit, search: ProfileLikelihood) -> tuple[np.ndarray, np.ndarray]:
     offsets = np.concatenate([-offsets, [0], offsets])
     near_rivals = search.modes[1:, index, None] + offsets[np.abs(offsets) <= 4 * scale][::2]
     points = np.r_[fit.estimates[name] + offsets, near_rivals.ravel()]
-    # Add points across the whole range, to find maxima that were too low to be kept as rivals.
+    # Add points across the whole range, to find maxima that were too low for the fit to record.
     low, high = fit.search_region.get(name, (lower, np.inf if is_slow else upper))
     if np.isfinite(high - low):
         count = 13 if uses_few_points else 25

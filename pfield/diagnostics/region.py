@@ -80,8 +80,8 @@ class ConfidenceRegion(Displayed):
 
     def _area(self, probability: float) -> float:
         """As `area`, but with no warning if a calibration has too few events for this level."""
-        # The region's projection on an axis is that parameter's profile interval at the same
-        # cut-off. If that is unbounded, so is the area.
+        # The region's projection on an axis is that parameter's profile interval at the same fall
+        # in log-likelihood. If that is unbounded, so is the area.
         cutoff = self._cutoff(probability)
         bounds = np.take(self._search.objective.problem.space.bounds, self._search.fixed, 1)
         if np.isinf(bounds).any() and any(
@@ -145,7 +145,7 @@ def confidence_region(
     """
     check_count("size", size, 5, 1000)
     subject = subject_of(model, data)
-    plane_of(subject.problem)  # to refuse a model with no position before the fit
+    plane_of(subject.problem)  # refuse a model with no position now, before time is spent fitting
     region = None if region is None else as_region(region)
     result = region_of(subject.fit, size, region)
     grid = result._grid

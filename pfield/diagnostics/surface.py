@@ -39,11 +39,11 @@ GRID_MARGIN = 1.3
 _APPROXIMATION_MARGIN = 1.5
 # The number of points along each side of the first grid, for cheap and for costly evaluations.
 _FIRST_SIDE, _FIRST_SIDE_IF_COSTLY = 16, 8
-# The search at a grid point is abandoned if its log-likelihood will stay more than this many times
-# `profile_depth` below the maximum.
+# The search at a grid point is abandoned if its log-likelihood will stay far below the maximum: by
+# this many times the largest fall at which the profile must be accurate (`profile_depth`).
 _ABANDON_BELOW = 1.7
-# If the work (about rows times parameters) is at most this, every point of the grid is searched to
-# full_axes precision.
+# If the work (about rows times parameters) is at most this, the other parameters are maximised to
+# full precision at every point of the grid, and none is interpolated.
 _SMALL_WORK = 400
 # A finer grid is interpolated, without a search, wherever interpolation proved accurate on the grid
 # before. Accurate means to within this fraction of the fall in log-likelihood there, or of the fall
@@ -181,7 +181,7 @@ def even_axes(search: ProfileLikelihood, region: Any, size: int) -> list[np.ndar
 
 
 def _axis(curve: Profile, size: int, cutoff: float) -> np.ndarray:
-    """About `size` values for one axis, spread over the profile's intervals at this cut-off."""
+    """About `size` values for one axis, where the profile is within `cutoff` of its maximum."""
     pieces = np.array(curve._pieces(cutoff, cutoff))
     # An unbounded interval is cut off at a finite distance from the estimate. That is an eighth of
     # the parameter's plausible range, or ten times the estimate's size if the range is infinite.
@@ -275,8 +275,8 @@ def _sparse_surface(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best parameters and the log-likelihood on the grid `full_axes`, for a slow likelihood.
 
-    It searches `count` points a side and interpolates the rest. It searches more points only if too
-    few of them lie in the 95% region.
+    It maximises on a coarse grid with `count` points a side, and interpolates the rest. It
+    maximises at more points only if too few of the coarse ones lie in the 95% region.
     """
     search, depth = profile_likelihood(fit, names, objective, rough=True), profile_depth(fit, names)
     search.floor, cutoff = fit.loglik - _ABANDON_BELOW * depth, width_of(fit).cutoff(names, 0.95)

@@ -36,10 +36,10 @@ _PROFILE_DISTANCES = 3.0, 6.0, 12.0, 25.0, 50.0, 100.0
 _FAR_BOUND = 3.0
 # `_profile_offsets` moves a parameter's logarithm by at most this much.
 _MOST_LOG_STEP = 10.0
-# When one parameter is moved, the others follow it by regression. On the log scale, that would move
-# a parameter wildly if its standard error is over _MOST_LOG_ERROR times its value. Such a parameter
-# follows on the linear scale, unless its correlation with the moved one is at least
-# _HIGH_CORRELATION.
+# When one parameter is moved, the others are set to their linear regression on it. On the log
+# scale, that would move a parameter wildly if its standard error is over _MOST_LOG_ERROR times its
+# value. Such a parameter follows on the linear scale, unless its correlation with the moved one is
+# at least _HIGH_CORRELATION.
 _MOST_LOG_ERROR, _HIGH_CORRELATION = 2.0, 0.95
 
 
@@ -54,7 +54,7 @@ class Weakness:
     def __init__(self, assessment: Assessment, fit: Fit | None) -> None:
         self._assessment, self._fit, problem = assessment, fit, assessment.problem
         self._theta, (lower, upper) = assessment.theta, problem.space.bounds
-        # `extent` is NaN for a parameter that is not a position.
+        # `extent` is the network's size along a position's axis, and NaN for any other parameter.
         is_position = np.isin(problem.names, problem.positions.names) | (assessment.extent >= 0)
         # A parameter on its lower bound is treated like a zero, so it stays on the linear scale.
         self._is_log = (lower >= 0) & (self._theta > lower) & ~is_position
@@ -67,12 +67,12 @@ class Weakness:
         self._is_tested = np.isfinite(self._errors) & ~assessment.is_excluded
 
     def _scale_derivative(self, theta: np.ndarray) -> np.ndarray:
-        """d theta / d offset, which is `theta` on the log scale and 1 on the linear scale."""
+        """d theta / d offset: `theta` for a parameter tested on the log scale, and otherwise 1."""
         return np.where(self._is_log, theta, 1)
 
     @far_from_optimum()
     def _to_offsets(self, theta: np.ndarray) -> np.ndarray:
-        """`theta`'s log ratio to the estimate on the log scale, and otherwise its difference."""
+        """log(theta / estimate) for parameters on the log scale, and otherwise theta - estimate."""
         return np.where(self._is_log, np.log(theta / self._theta), theta - self._theta)
 
     @far_from_optimum()
@@ -85,7 +85,8 @@ class Weakness:
         """Offsets from the estimate along the parameters' profiles, as the covariance predicts.
 
         In row k, parameter `indices[k]` has moved by `multiples[k]` standard errors, and the others
-        follow it by regression. No parameter goes more than 90% of the way to a bound.
+        are set to their linear regression on it. No parameter goes more than 90% of the way to a
+        bound.
         """
         slopes = self._covariance[indices] / self._errors[indices, None]
         offsets = multiples[:, None] * np.nan_to_num(slopes, posinf=0, neginf=0)

@@ -82,7 +82,7 @@ def rank_sources(
     if candidates is None:
         raise PfieldError("rank_sources needs candidates: a table with name, xc and yc.")
     subject = subject_of(model, data)
-    read_candidates(subject.problem, candidates)  # to refuse a faulty table before the fit
+    read_candidates(subject.problem, candidates)  # refuse a faulty table now, before the fit
     ranking = ranking_of(subject.fit, candidates)
     for notice in ranking_warnings(ranking):
         warnings.warn(str(notice), PfieldWarning, stacklevel=3)
@@ -180,7 +180,7 @@ def _maximized(
 
 
 def _extra_position_error(fit: Fit, names: list[str]) -> np.ndarray:
-    """The standard deviation of the model's declared extra error in each coordinate `names`."""
+    """The standard deviation of the model's declared extra error in each of these coordinates."""
     by_parameter = np.broadcast_to(width_of(fit).allowance, len(fit.estimates))
     return pd.Series(by_parameter, list(fit.estimates))[names].to_numpy()
 
@@ -270,8 +270,8 @@ def _are_plausible(
     """
     width, values = width_of(fit), candidates.values
     free = [name for name in values if name in fit.estimates]
-    # A candidate may also fix the source's height. Its region then has one more dimension, and so a
-    # larger cut-off.
+    # A candidate may also fix the source's height. The confidence region then has one more
+    # dimension, and so allows a larger fall in log-likelihood.
     cutoffs = [width.cutoff(held, _PLAUSIBLE_PROBABILITY) for held in (free, names)]
     is_plausible = deficit <= np.where(values[free].notna().all(axis=1), *cutoffs)
     if (allowance := _extra_position_error(fit, names)).any():

@@ -1,8 +1,9 @@
 """Batches: many parameter vectors, each with its own event, evaluated in one call.
 
-Each pair of a parameter vector and an event is called a *member* of the batch. Starting values, the
-events of a table, the points of a profile and particles are all evaluated as members. The
-parameters of a batch, `theta`, are shaped (member, parameter).
+An *event* is a group of rows of the data that is fitted separately from the others. A parameter
+vector together with its event is called a *member* of the batch. The members may be the starting
+values of one fit, the events of one table, the grid points of a profile likelihood, or particles.
+The parameters of a batch, `theta`, are shaped (member, parameter).
 
 Events differ in length. So an array with a value for each row lists the first member's rows, then
 the second's, and so on, along one axis. `Spans` records which rows belong to which member.
@@ -19,8 +20,8 @@ import numpy as np
 class QuadraticModel(NamedTuple):
     """The second-order Taylor expansion of an objective, for each parameter vector of a batch.
 
-    `value` is shaped (member,), `gradient` is (member, parameter), and the two matrices are
-    (member, parameter, parameter).
+    `value` is shaped (batch,), `gradient` is (batch, parameter), and the two matrices are
+    (batch, parameter, parameter).
 
     `information` is the negative Hessian. `scoring` is its Gauss-Newton approximation, which is
     always positive semi-definite: it uses only the first derivatives of the field, and the absolute
@@ -59,8 +60,9 @@ class QuadraticModel(NamedTuple):
 class RowDerivatives(NamedTuple):
     """Each row's log-likelihood, and its derivatives with respect to the chain's inputs.
 
-    The inputs are the field and any estimated settings, such as the noise's sigma. `value` is
-    shaped (row,), `score` is (input, row) and `hessian` is (input, input, row).
+    The chain is the sensor's noise, quantizer and channel. Its inputs are the field and any
+    estimated settings, such as the noise's sigma. `value` is shaped (row,), the first derivatives
+    `score` are (input, row), and `hessian` is (input, input, row).
     """
 
     value: np.ndarray
@@ -75,7 +77,7 @@ def concatenated(parts: Sequence[RowDerivatives]) -> RowDerivatives:
 
 @dataclass(frozen=True, eq=False)
 class Spans:
-    """Which rows of the data each member of a batch uses.
+    """Which rows of the data each member of a batch, that is, each parameter vector, is applied to.
 
     Member i uses `count[i]` consecutive rows, starting at row `first[i]`. Several members may use
     the same rows, as the starting values of one fit do.
@@ -108,19 +110,19 @@ class Spans:
         return Spans(self.first[members], self.count[members])
 
     def packed(self) -> "Spans":
-        """Spans of the same lengths, laid end to end from zero, for data indexed by `rows`."""
+        """The same batch, for a copy of the data that has been rearranged as `data[self.rows]`."""
         return Spans(self.ends - self.count, self.count)
 
     def reduce(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
         """Sum `values` over the rows of each batch member, or apply another `operation`.
 
-        The last axis of `values` has an entry for each of `rows`. That of the result has one per
-        member.
+        The last axis of `values` has an entry for each entry of `rows`. The last axis of the result
+        has an entry for each member.
         """
         return operation.reduceat(values, self.ends - self.count, axis=-1)
 
     def blocks(self, most_rows: int) -> Iterator[slice]:
-        """Split the batch into slices of whole members, each with about `most_rows` rows in all."""
+        """Split the batch's parameter vectors into slices that use about `most_rows` rows each."""
         if self.size <= most_rows:
             yield slice(0, len(self.count))
             return

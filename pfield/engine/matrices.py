@@ -46,8 +46,8 @@ def without_null_space(directions: np.ndarray, priority: np.ndarray | float = 1.
     """Choose which parameters to fix, so that a singular matrix is invertible in the others.
 
     `directions` is the matrix's null space, shaped (parameter, direction). One parameter is fixed
-    for each direction, preferring those with a higher `priority`. Returns a mask of those that stay
-    free.
+    for each direction, preferring those with a higher `priority`. Returns a mask of the parameters
+    that stay free.
     """
     keep = np.ones(len(directions), bool)
     if directions.shape[1]:

@@ -22,17 +22,18 @@ _STEP = 1e-5
 class BlackBox:
     """A field that is computed by a plain NumPy function, such as an ODE solver.
 
-    Derivatives are taken by finite differences, and searches and grids use fewer points than they
-    would for a formula. A fit that has a start for every parameter of the field climbs from that
-    start alone, unless it fails to converge or ``starts`` asks for more.
+    Derivatives are taken by finite differences, and searches and grids evaluate it less often than
+    they would a formula. If every parameter of the field has a starting value, a fit optimises from
+    there alone, unless that fails to converge or the fit's ``starts`` asks for more.
 
     Parameters
     ----------
     function : callable
         Each of its argument names is a parameter, a derived quantity or a column. It receives a
-        float for each parameter and an array for each column, with the rows of one event, and
-        returns one number for each row. It may return NaN where the field is undefined. If it
-        raises an exception, pfield stops and reports the parameter values.
+        float for each parameter and an array for each column, and returns one number for each row.
+        The arrays hold one event, which is a group of rows that are fitted together. The function
+        may return NaN where the field is undefined. If it raises an exception, pfield stops and
+        reports the parameter values.
 
     Examples
     --------
@@ -48,8 +49,8 @@ class BlackBox:
 
     def __post_init__(self) -> None:
         try:
-            # pfield finds a field's parameters and columns in its signature, so take on the
-            # function's.
+            # pfield reads the names of a field's parameters and columns from its signature. So give
+            # this object the signature of the function that it wraps.
             object.__setattr__(self, "__signature__", inspect.signature(self.function))
         except (TypeError, ValueError):
             raise ModelError(

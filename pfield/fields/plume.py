@@ -5,7 +5,8 @@ import pytensor.tensor as pt
 
 from pfield.chain.stage import Tensor
 
-# The downwind distance, in metres, at which the plume's size is `spread_y` by `spread_z`.
+# The downwind distance, in metres, at which a plume's crosswind and vertical standard deviations
+# equal its arguments `spread_y` and `spread_z`.
 _REFERENCE_DISTANCE = 100.0
 # The plume's initial size in metres, since a leak is mixed in the wake of the equipment around it.
 _SOURCE_SIZE = 1.0

@@ -31,8 +31,8 @@ def exp1(x: Tensor) -> Tensor:
     )
     is_in_domain = pt.gt(at, 0) & pt.lt(at, np.inf)
     safe, shift = pt.switch(is_in_domain, at, 1.0), pt.switch(is_in_domain, x - at, 0.0)
-    # The maximum changes no value. Without it, PyTensor 2 loops for ever as it rewrites the product
-    # of `shift` and the quotient.
+    # The call to `maximum` changes no value. It is there because PyTensor 2's graph rewriter
+    # otherwise loops for ever on the product of `shift` and the quotient.
     taylor_terms = shift * pt.maximum(pt.exp(-safe) / safe, 0) * (shift / 2 * (1 + 1 / safe) - 1)
     return pt.switch(pt.le(at, _SERIES_UP_TO), by_series, by_fraction) + taylor_terms
 

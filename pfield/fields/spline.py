@@ -27,7 +27,10 @@ class FlatArray:
 
 
 def take(table: FlatArray, index: Any, offset: Any) -> np.ndarray:
-    """The entries at `index` plus each `offset`. The offsets' axes come first in the result."""
+    """Look up `table` at `index + offset`, for every pair of an index and an offset.
+
+    The result has the axes of `offset`, and then those of `index`.
+    """
     whole = np.fmax(index, 0).astype(np.int64)  # NaN becomes 0
     return table.entries[np.add.outer(offset, whole)]
 

@@ -45,10 +45,10 @@ class StoredNumber(str):
 
 
 class Columns:
-    """The cells of a table, added a block of rows at a time and read a column at a time.
+    """The text of a table, added several rows at a time and read one column at a time.
 
     Each Python string has about 50 bytes of overhead. If `is_packed` is true, that is saved by
-    joining a block's cells into one string for each column. Cells of a subclass of str, such as
+    joining each column of the added rows into one string. Cells of a subclass of str, such as
     `StoredNumber`, then come back as plain strings.
     """
 
@@ -175,8 +175,8 @@ def _delimiter_score(text: str, delimiter: str) -> float:
     if not has_header:
         return 0.25 + value_fraction / 5
     if delimiter == " ":
-        # Splitting on spaces also separates a date from its time, which inflates the count of
-        # values. So spaces are penalised.
+        # Splitting on spaces also separates a date from its time, which inflates the fraction of
+        # cells that look like data. So lower the score of a space as the delimiter.
         value_fraction -= 0.25
     is_regular = rows_of_that_width >= 0.9 * widths.total()
     return (2 if is_regular else 1) + value_fraction / 2
@@ -246,7 +246,8 @@ def _find_header(
         Among equals, the first row that is not a comment is preferred, or else the last comment.
         """
         is_comment = sample[index][1][0].startswith("#")
-        # A sentence also splits into names, so these rows count only if they have the usual width.
+        # The words of a sentence would also look like column names. So a comment, or a row that was
+        # split on spaces, can be the header only if it has the table's usual width.
         may_be_sentence = is_space_delimited or is_comment
         if may_be_sentence and len(names(index)) != width:
             count = 0

@@ -1,4 +1,4 @@
-"""Tidy a table of readings (a log): add sensor positions, and split it into events.
+"""Tidy a table of readings (a log): add sensor positions, and group its rows by time window.
 
 A "wide" log has a column for each sensor. It is reshaped to the "long" form, which has a row for
 each reading.
@@ -48,7 +48,7 @@ def _normalised(name: object) -> str:
 
 
 def _matched_sensors(texts: list[Any], names: list[str]) -> list[str | None]:
-    """For each text, the one of the sensors' `names` that it stands for, or None.
+    """Match each text to a sensor's name in `names`, giving None where there is no match.
 
     An exact match is tried first, and then one that ignores case and a unit in brackets.
     """
@@ -66,7 +66,9 @@ def _matched_sensors(texts: list[Any], names: list[str]) -> list[str | None]:
 
 
 def check_wide_log(header: list[str], rows: int, names: list[str]) -> None:
-    """Refuse a log with a column for each sensor, if it would be too large as a row per reading.
+    """Refuse a table with a column for each sensor, if reshaping it would make it too large.
+
+    The reshaped table would have one row for each reading.
 
     Only the header and the number of rows are needed, so it can be called before the file is read.
     `names` are the sensors' names.
@@ -232,8 +234,8 @@ def _joined(log: pd.DataFrame, positions: pd.DataFrame) -> pd.DataFrame:
 def in_windows(log: pd.DataFrame, window: pd.Timedelta, time: str = "time") -> pd.DataFrame:
     """Add an `event` column that groups the rows into time windows of length `window`.
 
-    Each event is named by the start of its window, after the name of any event that the row already
-    had.
+    An event is a group of rows that are fitted together. Its name is the start of its window. If
+    the table already has an `event` column, the existing name is kept as a prefix.
     """
     dated = [column for _, column in log.items() if holds_times(column)]
     if find_column(log, time) is None and len(dated) == 1:

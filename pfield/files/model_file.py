@@ -107,7 +107,10 @@ def with_changes(document: Mapping[str, Any], changes: Mapping[str, Any]) -> dic
 
 
 def _for_kind(document: dict[str, Any], kind: Any) -> dict[str, Any]:
-    """Prepare to change the built-in field to `kind`, by dropping the names that it lacks."""
+    """Prepare a parsed model file for a change to the built-in field `kind`.
+
+    Parameters and columns that the old field used, and that the new one does not, are removed.
+    """
     kinds = [checked_table(document.get("field", {}), "field", None).get("kind"), kind]
     if not all(isinstance(name, str) and name in BUILT_IN for name in kinds):
         return document

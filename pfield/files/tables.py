@@ -74,7 +74,8 @@ def read_data(
         The order of day, month and year in dates such as 01/02/2026.
     every : str or float, optional
         A duration such as ``"10min"`` or ``"PT10M"``, or a number of seconds. The column ``time``
-        is cut into windows of this length, and each window becomes an ``event``.
+        is cut into windows of this length. Each window becomes an ``event``: a group of rows that
+        are fitted together.
 
     Returns
     -------
@@ -158,7 +159,7 @@ def read_with_line_numbers(
 def _with_parsed_dates(table: pd.DataFrame, order: str) -> pd.DataFrame:
     """Parse the table's dates, with day, month and year in this order, such as "dmy".
 
-    That cannot be left to the model, which has no option for the order.
+    They are parsed here, as the file is read, because a model has no option for that order.
     """
     converted = table.copy(deep=False)
     for index, (_, column) in enumerate(table.items()):
@@ -239,7 +240,10 @@ def _tidy_header(header: list[str]) -> list[str]:
 
 
 def _frame(grid: Grid, text_names: set[str], decimal: str | None, delimiter: str) -> pd.DataFrame:
-    """Parse a grid one column at a time, to save memory. Columns in `text_names` stay text."""
+    """Parse text cells into a DataFrame, one column at a time to save memory.
+
+    The columns in `text_names` stay text.
+    """
     header = _tidy_header(grid.header)
     pairs = zip(header, grid.columns, strict=True)
     numeric = (cells for name, cells in pairs if name.lower() not in text_names)
@@ -278,8 +282,8 @@ def _typed_frame(grid: Grid, text_names: set[str], decimal: str | None) -> pd.Da
         else [c.replace(".", mark) if isinstance(c, StoredNumber) else c for c in cells]
         for name, cells in zip(_tidy_header(grid.header), grid.columns, strict=True)
     )
-    # `columns` is a generator. That is safe because, given the mark, `_frame` iterates over it only
-    # once.
+    # `columns` is a generator, so it can be read only once. That is enough, because `_frame` makes
+    # a second pass only when it has to infer the decimal mark.
     return _frame(Grid(grid.header, grid.lines, columns), text_names, mark, "")
 
 

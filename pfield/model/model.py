@@ -26,8 +26,9 @@ from pfield.model.resolution.resolved import ResolvedModel
 from pfield.model.resolution.settings import names_in_stages
 from pfield.writing import write_text
 
-# The most values that the parameters with one value per label (`per`) may have in total. The Fisher
-# information is a dense matrix with a row and a column for each.
+# A parameter declared with `per` has a separate value for each label of a column, such as each
+# sensor. This limits the total number of such values, because the Fisher information is a dense
+# matrix with a row and a column for each.
 MAX_BY_LABEL = 1000
 
 
@@ -95,7 +96,7 @@ class Model(Declaration):
 
     @cached_property
     def _variants(self) -> dict[tuple, "Model"]:
-        """A cache of the altered copies of this model that the functions below have made."""
+        """A cache of modified copies of this model, as made by `variant` and `adapted_to_table`."""
         return {}
 
     @cached_property
@@ -217,10 +218,12 @@ def resolved(model: Model) -> ResolvedModel:
 
 
 def variant(model: Model, state: Sequence[int]) -> Model:
-    """The model with its `if_repeated` correlations and random effects switched on or off.
+    """The model with its optional correlations and random effects switched on as `state` says.
 
-    `state` is one event's row of `repeat_states`. A term is switched on by clearing its
-    `if_repeated`. If it has too few groups, its parameters are also fixed at their defaults.
+    A term that is declared with `if_repeated` applies only if some group, such as a sensor, has
+    several readings. `state` is a row of the result of `repeat_states`, with an entry for each
+    term. A term is switched on by clearing its `if_repeated`. If there are too few groups to
+    estimate its parameters, they are also fixed at their defaults.
     """
     if not any(state):
         return model
@@ -243,10 +246,11 @@ def variant(model: Model, state: Sequence[int]) -> Model:
 
 
 def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = None) -> Any:
-    """Choose the `variant` that suits these rows, and adapt it to them. A PyMC model has none.
+    """Apply `variant` and then `adapted_to_table`, to give the model that suits these rows.
 
-    `counts` is the number of rows in each event, and by default there is one event. An
-    `if_repeated` term is switched on if any of the events needs it.
+    `counts` is the number of rows in each event (a group of rows that are fitted together), and by
+    default there is one event. A term that is declared with `if_repeated` is switched on if any of
+    the events needs it. A PyMC model is returned unchanged.
     """
     if not isinstance(model, Model) or sensors is None:
         return model
@@ -258,10 +262,11 @@ def for_rows(model: Any, sensors: Sensors | None, counts: np.ndarray | None = No
 def adapted_to_table(model: Any, sensors: Sensors | None, *, relabel: bool = False) -> Any:
     """Adapt a model to what a table holds. A PyMC model is returned as it is.
 
-    - A parameter with `per` gets one value for each of the table's labels. If the model already
-      has labels, they are replaced only if `relabel`.
+    - A parameter that is declared with, say, per="site" gets one value for each label in that
+      column. If the model already has labels, they are replaced only if `relabel`.
     - The source's height is fixed at its default, if the table gives no heights.
-    - If the table has a column `field`, that name in a setting means the column.
+    - If the table has a column `field`, an expression such as sigma="0.1 * field" reads that
+      column, and not the model's field.
     - The likelihood allows for readings that are intervals, if there are any.
     - Directions are measured from true north at each sensor, if that differs from the y axis.
     """
@@ -326,7 +331,7 @@ def with_unreported_rows(model: Model) -> Model:
 
 
 def _with_ordered_thresholds(model: Model) -> Model:
-    """Give the estimated thresholds increasing starting values.
+    """Give the quantizer's estimated thresholds increasing starting values.
 
     PyMC would otherwise start thresholds with the same bounds at the same value, where the
     likelihood is zero.

@@ -16,7 +16,7 @@ from pfield.model.model import Model, for_rows, resolved
 
 
 def grid(region: Region, count: int) -> pd.DataFrame:
-    """`count` sensors at the centres of nearly square cells. Rows differ by at most one sensor."""
+    """Place `count` sensors on a nearly square grid, whose rows differ by at most one sensor."""
     (x0, x1), (y0, y1) = region
     rows = int(np.clip(round(np.sqrt(count * (y1 - y0) / (x1 - x0))), 1, count))
     sizes = np.diff(np.round(np.linspace(0, count, rows + 1))).astype(int)

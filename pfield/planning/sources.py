@@ -14,8 +14,8 @@ from pfield.model.declaration.parameters import Free, bounds, entry_names, fresh
 from pfield.model.model import Model, resolved
 from pfield.model.resolution.settings import names_in_stages
 
-# A prior is truncated to its bounds by rejection. Each round makes this many draws for every one
-# that is needed, and after this many rounds the attempt is given up.
+# A prior is truncated to its bounds by rejection. Each round makes `_OVERSAMPLING` draws for every
+# one that is needed, and after `_MAX_ROUNDS` rounds the attempt is given up.
 _OVERSAMPLING, _MAX_ROUNDS = 20, 50
 
 

@@ -5,12 +5,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-# A title, or "" to keep the picture's title, and a function that draws on `ax=`.
+# A panel is a title and a function that draws on the axes passed as `ax`. If the title is "", the
+# one that the function sets is kept.
 Panel = tuple[str, Callable[..., Any]]
 
 
 def panel_figure(panels: Sequence[Panel], columns: int, title: str, height: float) -> Figure:
-    """Draw the panels in a grid with this many columns. `height` is that of one row, in inches."""
+    """Draw the panels in a grid with this many columns. Each row is `height` inches tall."""
     rows = -(-len(panels) // columns)
     figure = Figure(
         figsize=((6.6 if columns == 1 else 5.2) * columns, height * rows), layout="constrained"

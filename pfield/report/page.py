@@ -73,7 +73,7 @@ _HEADINGS = {
     "no_candidate_fits": "No candidate fits the readings",
     "improper_posterior": "The posterior is improper",
 }
-# A picture has a panel for each of the first parameters or effects, up to this many.
+# A picture with one panel for each parameter, or for each random effect, shows at most this many.
 _MOST_PANELS = 6
 # Matches a name in backticks that pfield wrote. Backticks inside brackets or quotes, as in
 # gain[`A`], are part of a user's label and are not matched.
@@ -82,7 +82,7 @@ _CODE_NAME = re.compile(r"(?<!\S)(?<!sensor )`([a-z_][\w.()=]*)`")
 
 @dataclass
 class Section:
-    """One section of the page. Each picture is its description and its PNG in base 64."""
+    """One section of the page. Each of `pictures` is a description and a base64-encoded PNG."""
 
     heading: str
     text: str = ""
@@ -90,7 +90,7 @@ class Section:
     pictures: list[tuple[str, str]] = field(default_factory=list)
 
     def draw(self, description: str, panels: Sequence[Callable[..., Any]], height: float) -> None:
-        """Add a picture. If this model cannot give it, add a sentence that says why."""
+        """Add a picture or, if it cannot be drawn for this model, a sentence that says why."""
         try:
             figure = panel_figure(
                 [("", draw) for draw in panels],
@@ -193,7 +193,7 @@ def write_report(
 
 
 def _as_html(text: object) -> Markup:
-    """Escaped text. The names that pfield's own messages put in backticks are set as code."""
+    """Escape text for HTML, and wrap the names that pfield put in backticks in <code> tags."""
     return Markup(_CODE_NAME.sub(r"<code>\1</code>", escape(printable(text))))
 
 

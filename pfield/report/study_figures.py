@@ -19,9 +19,11 @@ from pfield.planning.studies.study import Study
 from pfield.report import plot
 from pfield.report.figures import Panel, panel_figure
 
-# The example network is taken from the cell whose number of sensors is nearest to this.
+# One simulated network is drawn as an example. Of the numbers of sensors in the study, it has the
+# one nearest to this.
 _EXAMPLE_SENSORS = 10
-# A figure of box plots has a row for each of this many variants at most.
+# A figure of box plots has at most this many rows. Each row is one combination of the swept
+# settings, other than the setting on the horizontal axis.
 _MOST_ROWS = 4
 
 
@@ -120,7 +122,7 @@ def _panels(result: StudyResult, blocks: list[Block]) -> Iterator[tuple[str, Seq
 
 
 def _example(block: Block) -> list[Panel]:
-    """Pictures of one network: the first whose fit by the first estimator has no warning."""
+    """Pictures of the first simulated network that the first estimator fits without a warning."""
     truth, events, _ = simulate_block(replace(block, count=min(block.count, 20)))
     (name, options), model = next(iter(block.estimators.items())), block.model.value
     for network, (_, sensors) in enumerate(events.each()):

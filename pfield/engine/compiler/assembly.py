@@ -5,8 +5,8 @@ need one pass. An operation that the interpreter lacks is applied to whole array
 passes.
 
 A string called `kinds` has a letter for each input of a program: "s" for a number shared by all
-rows, "c" for a data column, "m" for a value for each member of the batch, and "p" for a value for
-each position, which is one row of one member.
+rows, "c" for a data column, "m" for a value for each member (parameter vector) of the batch, and
+"p" for a value for each position, which is one data row evaluated at one parameter vector.
 """
 
 from collections import Counter
@@ -29,7 +29,7 @@ _CODES = {name: code for code, name in enumerate(OPERATIONS)}
 _CODES |= {"logical_and": _CODES["minimum"], "logical_or": _CODES["maximum"]}
 # The cheap operations are all those listed before "exp".
 CHEAP = set(_CODES) - set(OPERATIONS[OPERATIONS.index("exp") :])
-# The instruction that loads each kind of input into a register.
+# The instruction that loads an input into a register, for each letter of a `kinds` string.
 _LOADS = {"c": "column", "m": "member", "p": "position"}
 NO_INPUTS, ROW_ZERO = np.empty((0, 0)), np.zeros(1, np.int64)
 
@@ -37,8 +37,9 @@ NO_INPUTS, ROW_ZERO = np.empty((0, 0)), np.zeros(1, np.int64)
 class Arrays(NamedTuple):
     """The values of a program's inputs, by kind, and the rows to run it on.
 
-    `shared` is shaped (input,), `columns` is (input, data row), `by_member` is (input, member) and
-    `by_position` is (input, position). `Machine.__call__` describes `rows` and `ends`.
+    `shared` (input,) has the numbers that all rows share, and `columns` is (input, data row).
+    `by_member` has a column for each parameter vector of the batch, and `by_position` has one for
+    each data row of each parameter vector. `Machine.__call__` describes `rows` and `ends`.
     """
 
     shared: np.ndarray
@@ -93,8 +94,8 @@ class _Pass:
     """One run of the interpreter, for a program that uses only the interpreter's operations.
 
     The constructor writes the instructions. It gives each value a register, which is used again
-    once no later instruction reads that value. If `summed`, each output is summed over each
-    member's rows.
+    once no later instruction reads that value. If `summed`, each output is summed over the rows,
+    separately for each parameter vector of the batch.
     """
 
     def __init__(self, program: Program, kinds: str, summed: bool) -> None:
@@ -145,7 +146,7 @@ class _Pass:
 
         An input is loaded just before its first use, and an output is stored or summed as soon as
         possible, so that few registers are needed. Sums are stored in the order in which they
-        become ready, so the second result gives the index of each output's sum.
+        become ready, so this also returns an array with the index of each output's sum.
         """
         loads = {
             name: (_LOADS[kind], name, (kinds.count(kind, 0, n),))
@@ -198,7 +199,7 @@ class _Pass:
 
 @lru_cache(maxsize=16)
 def _joined_tables(tables: tuple[FlatArray, ...]) -> np.ndarray:
-    """Concatenate lookup tables. The result is cached, so that a model's passes share one copy."""
+    """Concatenate lookup tables. The result is cached, so that interpreter runs share a copy."""
     return np.concatenate([np.empty(0), *(table.entries for table in tables)])
 
 
@@ -210,7 +211,7 @@ def _contiguous(array: np.ndarray) -> np.ndarray:
 class Passes:
     """Runs a program that may use operations that the interpreter lacks, such as `gammaln`.
 
-    The interpreter first computes the arguments of those operations for all positions. Each
+    The interpreter first computes the arguments of those operations for all the rows. Each
     operation is then applied to whole arrays, and its results become inputs of the next pass of the
     interpreter.
     """
@@ -240,7 +241,7 @@ class Passes:
     def __call__(self, arrays: Arrays) -> np.ndarray:
         for before, functions in self._earlier:
             arguments = iter(before(arrays))
-            with np.errstate(all="ignore"):  # both branches of every `where` are computed
+            with np.errstate(all="ignore"):  # a branch that `where` discards may be undefined
                 results = [f(*(next(arguments) for _ in range(n))) for f, n in functions]
             arrays = arrays._replace(by_position=np.array([*arrays.by_position, *results], float))
         return self._last(arrays)

@@ -1,7 +1,7 @@
 """Evaluate a field that calls a black box: a user's Python function, which has no derivatives.
 
-The graph is split around the calls. Programs compute the calls' arguments and whatever follows the
-calls, and the results of recent calls are cached.
+The model's graph is split into the part that computes the function's arguments and the part that
+uses its results. Each part is compiled separately, and the results of recent calls are cached.
 """
 
 import copy
@@ -21,8 +21,8 @@ from pfield.engine.batch import Spans
 from pfield.engine.compiler.model_graph import Data, InputGraph, ModelGraph
 from pfield.fields.black_box import ONE_CALL_AT_A_TIME, BlackBoxError, FunctionCall
 
-# The cache of a black box's results holds about _REMEMBERED_NUMBERS numbers in all. However long
-# the results are, it has room for _LEAST_REMEMBERED of them.
+# The cache of a black box's results holds about _REMEMBERED_NUMBERS numbers in all, but always has
+# room for the results of at least _LEAST_REMEMBERED calls.
 _REMEMBERED_NUMBERS, _LEAST_REMEMBERED = 2**20, 32
 
 
@@ -37,9 +37,9 @@ def black_box_calls(chain: InputGraph) -> list[Any]:
 class SplitGraph(NamedTuple):
     """A graph split into the parts before and after its black-box calls.
 
-    `arguments` computes the arguments of the calls. `rest` computes the chain's inputs, reading the
-    result of each call from one of the new columns `results`. `with_results` is the model's graph
-    with those columns added.
+    `arguments` computes the arguments of the calls. `results` has a new data column for each call,
+    to hold what the call returns. `rest` computes the field and the estimated settings from those
+    columns. `with_results` is the model's graph with those columns added.
     """
 
     arguments: InputGraph
@@ -75,7 +75,7 @@ class RememberedCalls:
     def __call__(self, call: Any, arguments: np.ndarray) -> np.ndarray:
         """The result of the graph node `call` at `arguments`, which are shaped (argument, row).
 
-        A scalar argument is repeated in every row, and is passed on as one number.
+        A scalar argument is repeated in every row of `arguments`, but the black box gets it once.
         """
         key = call.op, blake2b(arguments.tobytes(), digest_size=16).digest()
         with ONE_CALL_AT_A_TIME:
@@ -93,11 +93,11 @@ class RememberedCalls:
 
 @dataclass(frozen=True, eq=False)
 class BlackBoxValues:
-    """Computes a chain's inputs, without derivatives, where the field calls a black box.
+    """Computes a field that calls a black box, and any estimated settings, without derivatives.
 
-    `arguments` evaluates the arguments of the `calls`. `rest` evaluates the chain's inputs, once
-    the columns `results` hold what the calls returned. `names` are the parameters' names, for error
-    messages. Each call gets one parameter vector and all the rows of its event.
+    `arguments` evaluates the arguments of the `calls`. `rest` evaluates the field and the settings,
+    once the columns `results` hold what the calls returned. `names` are the parameters' names, for
+    error messages. Each call is made once for each parameter vector, on all of that vector's rows.
     """
 
     names: list[str]
@@ -124,7 +124,7 @@ class BlackBoxValues:
         return rest.values(theta, spans.packed())
 
     def _with_parameters(self, error: BlackBoxError, point: np.ndarray) -> BlackBoxError:
-        """Add the model's parameters to an error, which names only the function's arguments."""
+        """Add the parameters' values to an error that lists only the black box's arguments."""
         pairs = [f"{name} = {float(v)!r}" for name, v in zip(self.names, point, strict=True)]
         others = ", ".join(pair for pair in pairs if pair not in str(error))
         also = f" The model's parameters included {others}." if others else ""

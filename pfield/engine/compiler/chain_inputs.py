@@ -1,7 +1,8 @@
 """A chain's varying inputs (the field, and estimated settings) as functions of the parameters.
 
-The graph is compiled to a program for one row where possible. Otherwise PyTensor evaluates it, one
-member at a time.
+The chain is the sensor's noise, quantizer and channel, and a setting is a number that describes it,
+such as the noise's sigma. Where possible, the model's graph is translated into a scalar program for
+one row. Otherwise PyTensor evaluates it, one parameter vector at a time.
 """
 
 from collections.abc import Callable
@@ -38,9 +39,9 @@ _LEAST_RUN = 12
 class ChainInputs(Protocol):
     """A chain's inputs (the field, then any estimated settings) as functions of the parameters.
 
-    `theta` is shaped (member, parameter), and `spans` says which rows each member of the batch
-    uses. In arguments and results, a row axis lists the first member's rows, then the second's, and
-    so on.
+    `theta` is a batch of parameter vectors, shaped (batch, parameter), and `spans` says which rows
+    of the data each vector is applied to. In arguments and results, a row axis lists the first
+    vector's rows, then the second's, and so on.
     """
 
     def values(self, theta: np.ndarray, spans: Spans) -> np.ndarray:
@@ -50,28 +51,29 @@ class ChainInputs(Protocol):
         """The derivatives of the field and estimated settings, shaped (row, input, parameter)."""
 
     def gradient(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> np.ndarray:
-        """The gradient that `pull_back` gives, shaped (member, parameter), but more quickly."""
+        """Only the gradient from `pull_back`, shaped (batch, parameter), which may be quicker."""
 
     def pull_back(self, theta: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
-        """Each member's log-likelihood, and its derivatives with respect to the parameters.
+        """The log-likelihood at each parameter vector, and its derivatives in the parameters.
 
-        `rows` has each row's log-likelihood and its derivatives with respect to the inputs. This
-        applies the chain rule to them, and sums over each member's rows.
+        `rows` has each row's log-likelihood and its derivatives with respect to the field and the
+        estimated settings. This applies the chain rule to them, and sums over each vector's rows.
         """
 
     def fused(self, rows: BoundProgram) -> Callable[[np.ndarray, Spans], QuadraticModel] | None:
-        """A function of (theta, spans) that does `values`, `rows` and `pull_back` in one loop.
+        """A function of (theta, spans) that gives the log-likelihood and derivatives in one loop.
 
-        `rows` is the program that computes a row's log-likelihood and its derivatives from the
-        chain's inputs. The result is None if the steps cannot be combined.
+        The loop combines three steps: `values`, then the program `rows`, then `pull_back`. `rows`
+        computes a row's log-likelihood and its derivatives from the field and the estimated
+        settings. The result is None if the steps cannot be combined.
         """
 
     def moved(self, rows: np.ndarray, columns: Data) -> "ChainInputs":
-        """A copy for a new table made of the given `rows`, with `columns` replacing the data's."""
+        """A copy that uses only the given `rows` of the data, with new values for `columns`."""
 
 
 def chain_inputs(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> ChainInputs:
-    """The evaluator of a chain's inputs, for `data` whose readings have the given `shape`."""
+    """An evaluator of the field and estimated settings, for `data` with readings of `shape`."""
     if black_box_calls(chain):
         source = _black_box_values(graph, chain, data, shape)
         return DifferencedInputs(source, parameter_bounds(graph, data))
@@ -99,10 +101,10 @@ def _pytensor_inputs(
 
 
 def _black_box_values(graph: ModelGraph, chain: InputGraph, data: Data, shape: tuple) -> Any:
-    """An evaluator of the inputs' values, without derivatives, for a graph with a black box.
+    """An evaluator of the field and settings, without derivatives, for a graph with a black box.
 
-    In a declared model the black box returns a value for each row, so its calls can be split out
-    and cached. A PyMC model may use it in any way, and is evaluated by PyTensor.
+    In a `pf.Model` the black box returns a value for each row, so its calls can be split out and
+    cached. A model written directly in PyMC may use it in any way, and is evaluated by PyTensor.
     """
     calls = black_box_calls(chain)
     if not graph.columns or any(call.outputs[0].ndim != 1 for call in calls):
@@ -117,14 +119,15 @@ def _black_box_values(graph: ModelGraph, chain: InputGraph, data: Data, shape: t
 
 
 class _Programs(NamedTuple):
-    """The programs that compute a chain's inputs and their derivatives for one row.
+    """The programs that compute one row's field and estimated settings, and their derivatives.
 
-    `values` gives the inputs, and `jacobian` their derivatives in the parameters.
+    `values` gives the field and the settings, and `jacobian` their derivatives in the parameters.
 
-    `gradient` and `quadratic` apply the chain rule. `gradient` also takes the row's score with
-    respect to the chain's inputs, and gives the gradient in the parameters. `quadratic` takes the
-    row's Hessian as well. It gives the gradient, then the upper triangle of the Hessian in the
-    parameters, then that of the scoring (Gauss-Newton) matrix.
+    `gradient` and `quadratic` apply the chain rule to the row's log-likelihood. `gradient` takes
+    its first derivatives in the field and the settings as extra inputs, and gives its gradient in
+    the parameters. `quadratic` takes its second derivatives as well. It gives the gradient, then
+    the upper triangle of the Hessian in the parameters, then the upper triangle of the scoring
+    (Gauss-Newton) matrix.
     """
 
     values: Program
@@ -135,7 +138,7 @@ class _Programs(NamedTuple):
 
 @lru_cache(maxsize=128)
 def _programs(program: Program, size: int) -> _Programs:
-    """Differentiate the program for a chain's inputs, whose first `size` inputs are parameters."""
+    """Differentiate `program` with respect to its first `size` inputs, which are parameters."""
     if size > _MOST_PER_ROW:
         raise UnsupportedGraphError("parameters")
     builder, count = Builder(), len(program.outputs)
@@ -144,9 +147,10 @@ def _programs(program: Program, size: int) -> _Programs:
     emit, dot, theta = builder.emit, builder.dot, arguments[:size]
     values = builder.include(program, arguments)
 
-    # With J the Jacobian of the chain's inputs, the gradient in the parameters is J' score. The
-    # Hessian is J' H J plus `second`, the inputs' second derivatives weighted by the score. The
-    # scoring matrix is J' |diag H| J.
+    # `values` are the field and the estimated settings, and J is their Jacobian. `score` and H are
+    # the log-likelihood's gradient and Hessian in those values. In the parameters, the gradient is
+    # then J' score. The Hessian is J' H J plus `second`, which is the values' second derivatives
+    # weighted by `score`. The scoring (Gauss-Newton) matrix is J' |diag H| J.
     by_input = jacobian(builder, values, theta)
     slopes = list(zip(*by_input, strict=True))  # the columns of J
     second = jacobian(builder, gradient(builder, values, score, theta), theta)
@@ -186,8 +190,9 @@ def _matrix_indices(size: int) -> np.ndarray:
 def _fused_program(programs: _Programs, rows: Program, kinds: str) -> Program:
     """One program from the parameters to a row's log-likelihood and its derivatives in them.
 
-    It computes the chain's inputs, passes them to the likelihood program `rows`, and applies the
-    chain rule. `kinds` describes the inputs of `rows`, where "p" marks one of the chain's inputs.
+    It computes the field and the estimated settings, passes them to the likelihood program `rows`,
+    and applies the chain rule. `kinds` has a letter for each input of `rows`. The letter is "p" for
+    the field or an estimated setting, and any other letter marks a known value.
     """
     builder = Builder()
     arguments = builder.inputs(len(programs.values.inputs))
@@ -211,8 +216,8 @@ class _ProgramInputs:
         self._trace, self._size = trace, len(trace.scalars) + len(trace.gathered)
         self._programs, self._machines = _programs(trace.program, self._size), dict[str, Machine]()
         self._parameters_differ_by_row = bool(len(trace.gathered))
-        # Tell `Machine` what each input has a value for: each member of the batch ("m"), each row
-        # of each member ("p"), all rows at once ("s"), or each row of the data ("c").
+        # Tell `Machine` how each input varies: with the parameter vector ("m"), with both that and
+        # the data row ("p"), not at all ("s"), or with the data row only ("c").
         self._kinds = (
             "m" * len(trace.scalars)
             + "p" * len(trace.gathered)
@@ -221,10 +226,13 @@ class _ProgramInputs:
         )
 
     def _run(self, name: str, theta: np.ndarray, spans: Spans, *weights: np.ndarray) -> np.ndarray:
-        """Run the one of `_Programs` called `name`. `weights` are the rows' score and Hessian.
+        """Run the program `name`, which is "values", "jacobian", "gradient" or "quadratic".
+
+        The last two need `weights`: the derivatives of each row's log-likelihood with respect to
+        the field and the estimated settings.
 
         The result is shaped (output, row). If there are weights, and all rows use the same
-        parameters, it is summed over each member's rows, and shaped (output, member).
+        parameters, it is summed over each parameter vector's rows, and shaped (output, batch).
         """
         trace = self._trace
         if name not in self._machines:
@@ -250,11 +258,11 @@ class _ProgramInputs:
     def _in_all_parameters(
         self, theta: np.ndarray, local: np.ndarray, theta_indices: np.ndarray | None
     ) -> np.ndarray:
-        """Expand gradients or Hessians to all the parameters, with one for each member.
+        """Assemble a gradient or Hessian in all the parameters, for each vector in `theta`.
 
-        `local` covers only the parameters that a row uses, and its last axis runs over the sums
-        that `_summed` returned, as does that of `theta_indices`. Entries that belong to the same
-        parameter are added up, and those of unused parameters are zero.
+        `local` holds partial sums from `_summed` along its last axis. Each covers only the
+        parameters that its rows use, and `theta_indices` says which those are. Entries that belong
+        to the same parameter are added up, and the entries of unused parameters are zero.
         """
         (members, size), ndim = theta.shape, local.ndim - 1
         if theta_indices is None and self._size == size:
@@ -288,10 +296,10 @@ class _ProgramInputs:
     ) -> tuple[np.ndarray, np.ndarray | None]:
         """Run the program `name`, and sum its outputs over rows that use the same parameters.
 
-        If all rows use the same parameters, there is one sum for each member, and the second result
-        is None. Otherwise there is a sum for each run of consecutive rows, or for each single row
-        if the runs are short. The second result, shaped (parameter used, sum), then says which
-        entries of the flattened `theta` each sum refers to.
+        Returns the sums and `theta_indices`. If all rows use the same parameters, there is one sum
+        for each vector in `theta`, and `theta_indices` is None. Otherwise there is a sum for each
+        run of consecutive rows that do, or for each single row if the runs are short. Then
+        `theta_indices[:, n]` lists the entries of the flattened `theta` that sum n refers to.
         """
         if not self._parameters_differ_by_row:
             return self._run(name, theta, spans, *weights), None
@@ -312,9 +320,10 @@ class _ProgramInputs:
 
     @cached_property
     def _as_scalars(self) -> "_ProgramInputs":
-        """The same program, for a batch in which each member is one run of rows.
+        """A copy for summing over runs of consecutive rows that use the same parameters.
 
-        All rows of a run use the same parameters, so its `theta` has just those.
+        It treats each run as a separate entry of the batch, whose parameter vector holds only the
+        parameters that the run uses.
         """
         scalars, gathered = np.arange(self._size), self._trace.gathered[:0]
         return _ProgramInputs(self._trace._replace(scalars=scalars, gathered=gathered))
@@ -365,7 +374,7 @@ class _PyTensorInputs:
         return _PyTensorInputs(self._function, self._graph, data, rows.shape)
 
     def _members(self, theta: np.ndarray, spans: Spans) -> list[tuple[np.ndarray, Data, tuple]]:
-        """For each member of the batch: its parameters, its data and the shape of its readings."""
+        """List each parameter vector in `theta` with its data and the shape of its readings."""
         if not self._columns:
             return [(point, self._data, self._shape) for point in theta]
         return [

@@ -4,8 +4,9 @@
 Jacobian of a gradient. The simplest operations have their derivatives here, and PyTensor supplies
 the rest.
 
-The chain rule multiplies with `times`, for which zero times anything is zero. A branch that is not
-taken, or a saturated term such as exp(-k / x) at x = 0, therefore cannot make a derivative NaN.
+The products in the chain rule use the operation `times`, for which zero times anything is zero. So
+a derivative cannot be made NaN by a branch that is not taken, or by a term that has gone flat, such
+as exp(-k / x) at x = 0.
 """
 
 from collections.abc import Iterator, Sequence
@@ -107,7 +108,7 @@ def _dependencies(
 def jacobian(
     builder: Builder, outputs: Sequence[Operand], inputs: Sequence[str]
 ) -> list[list[Operand]]:
-    """Add steps that differentiate the outputs, and return their results as [output][input]."""
+    """Add steps that compute the Jacobian, and return its entries, indexed as [output][input]."""
     # For each operand, its nonzero derivatives, keyed by the index of the input.
     tangents: dict[Operand, dict[int, Operand]] = {name: {n: 1.0} for n, name in enumerate(inputs)}
     for result, argument, partial in _dependencies(builder, outputs, inputs):

@@ -15,7 +15,7 @@ from pfield.engine.compiler.model_graph import Data
 class DifferencedInputs:
     """Implements `ChainInputs` by finite differences, for a `source` that has no derivatives.
 
-    `source` needs only the methods `values` and `moved`. No step leaves the parameters' `bounds`.
+    `source` needs only the methods `values` and `moved`. It is called only within `bounds`.
 
     If `is_exact` is false, it uses forward differences and the Gauss-Newton Hessian. That needs the
     fewest calls, and is good enough until a search is near its maximum.
@@ -70,10 +70,11 @@ def differenced_outside(inner: Any, wrap: Callable[[Any], Any]) -> Any:
 
 
 def gauss_newton(jacobian: np.ndarray, spans: Spans, rows: RowDerivatives) -> QuadraticModel:
-    """Each member's log-likelihood and its derivatives in the parameters, by the chain rule.
+    """The log-likelihood and its derivatives at each parameter vector, by the chain rule.
 
-    `jacobian` (row, input, parameter) holds the first derivatives of the chain's inputs. Their
-    second derivatives are left out of the Hessian, which is the Gauss-Newton approximation.
+    `jacobian` (row, input, parameter) holds the first derivatives of the inputs, which are the
+    field and the estimated settings. Their second derivatives are left out of the Hessian. That is
+    the Gauss-Newton approximation.
     """
     total = QuadraticModel.zeros(len(spans.count), jacobian.shape[-1])
     total.value[:] = spans.reduce(rows.value)
@@ -88,7 +89,8 @@ def gauss_newton(jacobian: np.ndarray, spans: Spans, rows: RowDerivatives) -> Qu
 def squared_terms(jacobian: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Two Gauss-Newton matrices (parameter, parameter), each a sum over the rows.
 
-    J is a row's `jacobian` (input, parameter), and H is its `hessian` (input, input). The first
+    J is a row's `jacobian`: the derivatives of its field and estimated settings in the parameters.
+    H is its `hessian`: the log-likelihood's second derivatives in the field and settings. The first
     matrix is the sum of -J' H J. The second, the scoring matrix, replaces -H by the absolute values
     of its diagonal, and so is positive semi-definite.
     """

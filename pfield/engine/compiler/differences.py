@@ -15,17 +15,17 @@ import numpy as np
 
 from pfield.engine.batch import Spans, far_from_optimum
 
-# The first step, as a fraction of the parameter's size or of the width of its bounds, whichever is
-# less.
+# The first step to try, as a fraction of the parameter's magnitude or of the distance between its
+# bounds, whichever is less.
 _FIRST_STEP = 1e-3
 # A step is lengthened if it changes the result by less than this fraction of the result's range
 # over the rows.
 _LEAST_CHANGE = 1e-5
-# A central step is shortened if the second difference exceeds this fraction of the first
-# difference.
+# With central differences, a step is shortened if the second difference exceeds this fraction of
+# the first difference.
 _MOST_BENDING = 1e-2
-# A forward step is shortened if it changes the result by more than this fraction of the result's
-# range. For a central step, the limit is ten times as large.
+# With forward differences, a step is shortened if it changes the result by more than this fraction
+# of the result's range. With central differences, the limit is ten times as large.
 _MOST_CHANGE = 3e-2
 # A change below this fraction of the result's range may be the function's own numerical noise.
 _NOISE = 1e-6
@@ -36,9 +36,9 @@ _MOST_ATTEMPTS = 5
 class _Stencil(NamedTuple):
     """The finite differences with respect to one parameter.
 
-    `move` (member,) is the step that was added to the parameter, and `change` is the resulting
-    change in the function. `slope` and `curvature` estimate the first and second derivative. The
-    last three are shaped (output, row).
+    `move` is the step that was added to the parameter, with one for each parameter vector of the
+    batch. `change` is the resulting change in the function, and `slope` and `curvature` estimate
+    its first and second derivative. These three are shaped (output, row).
     """
 
     move: np.ndarray
@@ -49,9 +49,9 @@ class _Stencil(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Differences:
-    """The derivatives of `function` at `theta`, which is shaped (member, parameter).
+    """The derivatives of `function` at each parameter vector of `theta` (batch, parameter).
 
-    The function's result is shaped (output, row), and `spans` says which rows each member has.
+    The function's result is shaped (output, row), and `spans` says which rows each vector has.
     Central differences cost two calls for each parameter, and are needed for second derivatives.
     Forward differences cost one call, and are good to about 0.1%.
     """
@@ -68,10 +68,10 @@ class Differences:
 
     @cached_property
     def _range(self) -> np.ndarray:
-        """The scale against which a change in the function is judged, shaped (output, member).
+        """The scale against which a change in the function is judged, shaped (output, batch).
 
-        It is the range of an output over the rows of one batch member, or the output's magnitude if
-        it is the same in all those rows.
+        It is the range of an output over the rows of one parameter vector, or the output's
+        magnitude if it is the same in all those rows.
         """
         highest, lowest = (self.spans.reduce(self._at_theta, side) for side in (np.fmax, np.fmin))
         return np.where(highest - lowest > 1e-9 * abs(highest), highest - lowest, abs(highest))
@@ -89,14 +89,15 @@ class Differences:
         """Yield (i, j, second derivative) for each pair i <= j for which it may be nonzero."""
         yield from ((i, i, stencil.curvature) for i, stencil in enumerate(self._stencils))
         for (i, first), (j, second) in combinations(enumerate(self._stencils), 2):
-            # If two parameters affect different rows, as two labels do, their cross term is zero.
+            # Skip two parameters that affect different rows, such as the gains of two sensors,
+            # because their mixed derivative is zero.
             if ((first.change != 0) & (second.change != 0)).any():
                 both = self._change({i: first.move, j: second.move})
                 area = self._by_row(first.move * second.move)
                 yield i, j, (both - first.change - second.change) / area
 
     def _by_row(self, by_member: np.ndarray) -> np.ndarray:
-        """Repeat a value for each member of the batch, so that each of the member's rows has it."""
+        """Expand one value for each parameter vector into one for each of that vector's rows."""
         return by_member.repeat(self.spans.count)
 
     def _change(self, moves: dict[int, np.ndarray]) -> np.ndarray:
@@ -107,12 +108,12 @@ class Differences:
         return self.function(theta) - self._at_theta
 
     def _relative_change(self, change: np.ndarray) -> np.ndarray:
-        """For each row of `theta`, the largest `change` in an output, relative to its range."""
+        """For each parameter vector, the largest `change` in an output, relative to its range."""
         largest = self.spans.reduce(np.abs(change), np.maximum)
         return np.where(largest == 0, 0, largest / np.fmax(self._range, largest)).max(axis=0)
 
     def _stencil(self, index: int, step: np.ndarray) -> _Stencil:
-        """The differences in parameter number `index`, with the given `step` for each member.
+        """The differences in parameter number `index`, with a `step` for each vector in `theta`.
 
         Central differences fit a parabola through the current point and one on each side. If a
         bound is in the way, both extra points lie on the other side. Forward differences use one
@@ -158,7 +159,7 @@ class Differences:
         return stencil
 
     def _shrink_factor(self, stencil: _Stencil) -> np.ndarray:
-        """For each row of `theta`, the factor by which to shrink the step; 1 if it need not."""
+        """For each parameter vector, the factor that shortens its step, or 1 to keep the step."""
         change, move = self._relative_change(stencil.change), self._by_row(stencil.move)
         if self.is_central:
             first, second = stencil.slope * move, stencil.curvature * move**2
@@ -167,8 +168,8 @@ class Differences:
             excess = np.maximum(excess, change / _MOST_CHANGE / 10)
         else:
             excess = change / _MOST_CHANGE
-        # `excess` is how many times its limit the step is. Aim for a fifth of the limit, but keep
-        # the change above the function's noise.
+        # `excess` is the step divided by the longest acceptable step. Aim for a fifth of that
+        # longest step, but keep the change in the function above its numerical noise.
         factor = np.maximum(1 / (5 * excess), np.sqrt(_NOISE / change))
         factor = np.where((excess > 1) & (change > 10 * _NOISE), factor, 1.0)
         # If the step led to where the function is undefined, try one a hundredth as long.

@@ -1,4 +1,4 @@
-"""A chain's inputs as functions of both the parameters and the random effects.
+"""The field and estimated settings as functions of both the parameters and the random effects.
 
 A random effect is written as mean + spread * z, where z is standard normal. The code calls z the
 effect's *score*, as in z-score. In the model's own graph, z is a column of zeros, which

@@ -47,7 +47,7 @@ class PyTensorFunction:
     """
 
     def __init__(self, graph: ModelGraph, outputs: Sequence[Tensor], mode: Any = None) -> None:
-        # Compiling gains nothing if the graph calls back into Python, and Numba would warn of it.
+        # Do not compile a graph that calls back into Python: it gains nothing, and Numba warns.
         if any(isinstance(node.op, FromFunctionOp) for node in toposort(outputs)):
             mode = UNCOMPILED
         if mode is None:
@@ -85,7 +85,7 @@ class PyTensorFunction:
         return [theta, np.array(shape[-self._ndim :], "int64"), *values_of(self._shared, data)]
 
     def _repeats(self, shape: tuple) -> int:
-        """How many times the outputs repeat, along leading axes that only the readings have."""
+        """How many copies of the outputs are needed, if the readings have extra leading axes."""
         return int(np.prod(shape[: -self._ndim]))
 
     def values(self, theta: np.ndarray, data: Data, shape: tuple) -> np.ndarray:
@@ -137,7 +137,8 @@ def _column_function(
     times the direction. A unit vector therefore gives one column of each matrix. The result is None
     if PyTensor cannot differentiate the graph.
     """
-    # PyTensor has few derivatives of complex numbers, and some of those are wrong.
+    # Give up on a graph with complex numbers. PyTensor has few derivatives for them, and some of
+    # those are wrong.
     if any(getattr(v, "dtype", "").startswith("complex") for v in ancestors([rows])):
         return None
     try:

@@ -18,7 +18,7 @@ from pfield.fields.spline import FlatArray
 class _Recorded(NDArrayOperatorsMixin):
     """An array of a program's operands. NumPy arithmetic on it adds steps to the program.
 
-    This lets the spline's ordinary NumPy code write the program, in place of computing numbers.
+    This lets the spline's ordinary NumPy code write the program instead of computing numbers.
     """
 
     def __init__(self, builder: Builder, operands: Any) -> None:

@@ -36,7 +36,7 @@ class _ForgivingCache(FunctionCache):
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, keep the result on disk, and let other threads run meanwhile."""
     compiled: Any = njit(function, nogil=True, error_model="numpy", **options)
-    with suppress(RuntimeError):  # There is no writable directory for the cache.
+    with suppress(RuntimeError):  # Do without the cache if no directory is writable.
         compiled._cache = _ForgivingCache(function)
     return compiled
 

@@ -43,14 +43,15 @@ def run(
     ends: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Run the instructions in `code` on every position, and write the results to `out`.
+    """Run the instructions in `code` on every row of a batch, and write the results to `out`.
 
     Each row of `code` is an operation's number, its destination and three arguments. Those are
     mostly offsets of registers. The first registers are filled with `constants`.
 
-    The positions are the rows of all the members of a batch, concatenated, and `ends` has the end
-    of each member's positions. `rows` gives either the data row of every position, or only the
-    first data row of each member, in which case the member's rows are consecutive.
+    A member of the batch is one parameter vector with its data rows. The rows of all the members
+    are concatenated, and an index into that list is called a position. `ends` has the position just
+    after each member's last. `rows` gives either the data row of every position, or only the first
+    data row of each member, in which case the member's rows are consecutive.
 
     `out` is shaped (output, position) for "store" instructions, and (sum, member) for "sum" ones.
     """

@@ -31,7 +31,7 @@ from pfield.fields.spline import Interpolation, Polyline
 # one takes some microseconds.
 _MOST_ELEMENTS = 60_000
 
-# Operations for which PyTensor reports another NumPy name than the one that programs use.
+# Maps the NumPy name that PyTensor gives an operation to its name in a program, where they differ.
 _RENAMED = {
     "true_divide": "divide",
     "absolute": "abs",
@@ -43,7 +43,7 @@ _RENAMED = {
 }
 # What a sum and a product mean when their result is boolean.
 _ON_BOOLEANS = {"add": "logical_or", "multiply": "logical_and"}
-# Operations that return the elements of their first input, at most broadcast or checked.
+# Operations that return their first input's elements unchanged. They may broadcast or check them.
 _PASS_THROUGH = ViewOp | SpecifyShape | Alloc | ScalarFromTensor | TensorFromScalar | CheckAndRaise
 # Prefixes of the class names of the operations that only rearrange elements.
 _REARRANGING = ("Subtensor", "AdvancedSubtensor", "Reshape", "Join", "MakeVector")
@@ -61,8 +61,8 @@ SCALAR_OPS: dict[str, Any] = {
 class ByRow:
     """An index that differs from row to row.
 
-    Either it is the row's own index along the given `axis` of the readings, counted from the end,
-    or `array` lists its value for each row.
+    If `axis` is given, each row uses its own index along that axis of the array of readings. Axes
+    are counted from the end, so `axis` is negative. Otherwise `array` lists the index for each row.
     """
 
     axis: int | None = None

@@ -23,7 +23,8 @@ import numpy as np
 from pfield.engine.compiler.assembly import CHEAP, NO_INPUTS, ROW_ZERO, Arrays, Passes
 from pfield.engine.compiler.program import Program
 
-# A result is computed once, before the main loop, if it costs at least this many cheap steps.
+# A result that many rows share is computed before the main loop if it costs at least this many
+# cheap steps, such as additions.
 _WORTH_HOISTING = 6
 # A function of a column of counts can be computed once for each count and then looked up. That is
 # done only if the column has at least this many rows.
@@ -33,9 +34,9 @@ _LEAST_FOR_TABLE = 2000
 class _Hoisted(NamedTuple):
     """Steps that are computed before the main loop, so that it does not repeat them for each row.
 
-    Apart from shared numbers, the steps depend on inputs of only one kind, such as data columns.
-    `passes` runs them, and is None if there are none. Among the inputs of that kind, `reads`
-    indexes those that the steps need, and `kept` those that the main loop still needs.
+    Apart from numbers that all rows share, the steps depend on inputs of only one kind, such as
+    data columns. `passes` runs the steps, and is None if there are no steps. Among the inputs of
+    that kind, `reads` indexes those that the steps need, and `kept` those that the main loop needs.
     """
 
     passes: Passes | None
@@ -51,7 +52,7 @@ class _Hoisted(NamedTuple):
         return np.array(rows, float) if rows else NO_INPUTS
 
     def _results(self, inputs: Any, shared: np.ndarray) -> np.ndarray:
-        """The results of the steps. For a long column of counts, each count is computed once."""
+        """Run the steps. For a long column of small counts, run them once per possible count."""
         assert self.passes is not None
         needed = np.array([inputs[n] for n in self.reads], float)
         if (counts := _as_few_counts(needed)) is None:
@@ -61,9 +62,10 @@ class _Hoisted(NamedTuple):
 
 
 def _as_few_counts(columns: np.ndarray) -> np.ndarray | None:
-    """The column as integers, if it is the only one and holds small counts; otherwise None.
+    """If `columns` is a single long column of small counts, return it as integers; otherwise None.
 
-    The largest count must be below a quarter of the number of rows, so that a table saves time.
+    The largest count must be below a quarter of the number of rows, so that it saves time to
+    tabulate a function at every possible count.
     """
     if len(columns) != 1 or (size := columns.shape[1]) < _LEAST_FOR_TABLE:
         return None
@@ -122,7 +124,11 @@ def _hoisted(program: Program, kinds: str, kind: str) -> tuple[Program, str, _Ho
 
 @lru_cache(maxsize=512)
 def _assembled(program: Program, kinds: str, summed: bool) -> tuple[dict[str, _Hoisted], Passes]:
-    """Split a program into the steps to run before the main loop, by kind, and the loop itself."""
+    """Split a program into the steps to run before the main loop, and the loop itself.
+
+    The former are keyed by what they depend on: only numbers that all rows share ("s"), or also the
+    parameter vector ("m") or data columns ("c").
+    """
     hoisted = {}
     for kind in "smc":
         program, kinds, hoisted[kind] = _hoisted(program, kinds, kind)
@@ -145,8 +151,8 @@ class BoundProgram(NamedTuple):
 class Machine:
     """Runs a program on its data, for any batch of parameters.
 
-    The results are shaped (output, position), where a position is one row of one member of the
-    batch. If `summed`, they are summed over each member's rows, and shaped (output, member).
+    The results are shaped (output, position), where a position is one data row evaluated at one
+    parameter vector. If `summed`, they are summed over each vector's rows, giving (output, batch).
     """
 
     def __init__(self, bound: BoundProgram, *, summed: bool = False) -> None:
@@ -164,10 +170,13 @@ class Machine:
         by_member: np.ndarray = NO_INPUTS,
         ends: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Run the program, with inputs shaped (input, position) and (input, member).
+        """Run the program on a batch of parameter vectors.
 
-        Without `ends`, `rows` gives the data row of each position. With it, `rows` gives each
-        member's first data row, and `ends` gives the cumulative number of the members' rows.
+        `by_member` has a column of inputs for each parameter vector, and `by_position` has one for
+        each data row of each vector.
+
+        Without `ends`, `rows` gives the data row for each column of `by_position`. With it, `rows`
+        gives each vector's first data row, and `ends` is the cumulative sum of their row counts.
         """
         ends = np.array([len(rows)]) if ends is None else ends
         by_member = self._hoisted["m"](by_member, self._shared)

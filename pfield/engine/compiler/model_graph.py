@@ -83,12 +83,13 @@ def values_of(shared: Sequence[Tensor], data: Data) -> list[np.ndarray]:
 class ModelGraph:
     """A PyMC model taken apart into its parameters, its sensor chains and its other terms.
 
-    The parameters are the free random variables, `random`. Each is replaced by a plain input, and
-    those are the `variables`. A parameter vector `theta` is all of them flattened and concatenated.
-    `names` names its entries, and each mask of the parameters has one entry for each of them.
+    The parameters are the model's free random variables, listed in `random`. `variables` has an
+    ordinary PyTensor input to replace each one. A parameter vector `theta` holds all their values,
+    flattened and concatenated. `names` and the boolean masks follow the order of `theta`.
 
-    With `stacks_events`, the data variables are `columns` that hold several events one after
-    another, so nothing may be computed across their rows in advance.
+    With `stacks_events`, the data variables are listed in `columns`, and may hold the rows of
+    several separately fitted events, one after another. Nothing that combines their rows, such as a
+    column's mean, may then be computed in advance.
     """
 
     def __init__(
@@ -113,7 +114,8 @@ class ModelGraph:
         self.dims, self.coords = dict(model.named_vars_to_dims), dict(model.coords)
         self.names = [n for rv in self.random for n in self.entry_names(rv, self.shapes[rv.name])]
         self._observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        # A chain without readings still has a Fisher information, so use zeros as placeholders.
+        # Give an unobserved `SensorChain` zeros as placeholder readings, so that its Fisher
+        # information can still be computed.
         unread = [rv for rv in self._chain_variables if rv not in self._observed]
         self._observed |= {rv: pt.constant(np.zeros(shapes[rv.name])) for rv in unread}
         self.is_observed = not unread
@@ -125,7 +127,7 @@ class ModelGraph:
             r for r in self.random if may_have_gaps(r, model.rvs_to_transforms[r])
         ]
         self._check(model)
-        # Keep only the deterministics that describe the whole event, and use no column or reading.
+        # Keep only the `pm.Deterministic` variables that depend on no data column or reading.
         unwanted = {*self.columns, *self._observed}
         self.deterministics = [
             v for v in model.deterministics if unwanted.isdisjoint(ancestors([v]))
@@ -162,7 +164,7 @@ class ModelGraph:
         return limits
 
     def of_parameters(self, tensors: Sequence[Tensor]) -> list[Tensor]:
-        """Rewrite tensors of the model in terms of `variables`, in place of random variables."""
+        """Rewrite the model's tensors as functions of `self.variables`, not of random variables."""
         replaced = replace_rvs_by_values(list(tensors), rvs_to_values=self._values)
         return with_smooth_roots(replaced, self.variables)
 
@@ -192,27 +194,27 @@ class ModelGraph:
         return self.deviations(self.scores)
 
     def deviations(self, scores: Sequence[Tensor]) -> list[Tensor]:
-        """Each random effect's deviation from its mean, spread * z, for the z-scores given."""
+        """The tensors sd * z: each random effect's deviation from its mean, for z in `scores`."""
         nodes = toposort([tensor for chain in self.chains for tensor in chain.varying.values()])
         return [node.outputs[0] for node in nodes if not set(scores).isdisjoint(node.inputs)]
 
     @property
     def settings_follow_field(self) -> bool:
-        """Whether a setting shares a parameter with the field, or a threshold is estimated.
+        """Whether a setting, such as the noise's sigma, shares a parameter with the field.
 
-        If so, least squares cannot stand in for the likelihood, because it holds the settings
-        fixed.
+        It is also true if a quantizer's threshold is estimated. In either case, least squares
+        cannot stand in for the likelihood, because it holds the settings fixed.
         """
         return bool((self._enters_settings & ~self.is_setting).any())
 
     @cached_property
     def _enters_settings(self) -> np.ndarray:
-        """A mask of the parameters that any setting or random effect's spread depends on."""
+        """A mask of the parameters in a setting, such as the noise's sigma, or an effect's sd."""
         settings = [tensor for key, tensor in self._varying_inputs() if key != "field"]
         return self.parameter_mask(ancestors(settings + self._deviations))
 
     def _varying_inputs(self) -> list[tuple[str, Tensor]]:
-        """The name and tensor of every field and estimated setting, shared errors' included."""
+        """(name, tensor) for each field and estimated setting, including those of `correlation`."""
         graphs = [*self.chains, *filter(None, [self.shared_errors])]
         return [item for graph in graphs for item in graph.varying.items()]
 
@@ -233,9 +235,9 @@ class ModelGraph:
                 for rv in sources
                 if rv in self.random
             ]
-            # Make `indices[k]` the entries of `theta` that hold threshold k. That is already so if
-            # each threshold is a separate variable, which may have a value for each label. If one
-            # variable holds the whole table, its entries are split up here.
+            # `indices[k]` must list the entries of `theta` that hold threshold k. There are several
+            # if the threshold differs between groups of rows. If each threshold is a separate
+            # variable, `indices` is already right. If one variable holds them all, split it up.
             if len(sources) == 1 and indices:
                 indices = list(
                     indices[0].reshape(-1, min(len(chain.thresholds), len(indices[0]))).T
@@ -281,7 +283,7 @@ class ModelGraph:
 
     @cached_property
     def other_loglik(self) -> Tensor | None:
-        """The log-likelihood of observed variables that are not chains, plus the potentials.
+        """The log-likelihood of observed variables other than `SensorChain`, plus potentials.
 
         Potentials are included because PyMC counts them as data.
         """
@@ -308,8 +310,8 @@ class InputGraph:
         self.varying = {k: v for k, v in inputs.items() if k == "field" or v in estimated}
         self.known = {k: v for k, v in inputs.items() if k not in self.varying}
         self.tensors = list(inputs.values())
-        # The field before any group error is added to it. A sensor that measures along a path
-        # averages this tensor over the path.
+        # The field without any error that a group of rows shares, which `EffectGraph` may add. A
+        # sensor that measures along a path averages this tensor over the path.
         self.formula = self.tensors[0]
         # A cache of objects derived from this graph, usually keyed by the class that made them.
         self.derived: dict[Any, Any] = {}
@@ -317,7 +319,7 @@ class InputGraph:
     def only(self, tensors: Sequence[Tensor], formula: Tensor = None) -> Self:
         """A copy that computes `tensors`, which must already be in terms of the parameters.
 
-        Its `formula` is the first of them, unless another is given.
+        `formula` is the field without any shared error. It defaults to the first of `tensors`.
         """
         other = copy.copy(self)
         other.formula = tensors[0] if formula is None and tensors else formula
@@ -349,12 +351,13 @@ class ChainGraph(InputGraph):
 
 
 def _estimated_thresholds(chain: Chain, parameters: Sequence[Tensor]) -> list[Tensor]:
-    """A tensor for each threshold of a table quantizer, or an empty list if none is estimated."""
+    """A tensor for each threshold that the quantizer lists, or [] if none of them is estimated."""
     table = chain.settings().get("quantizer.thresholds")
     if table is None or set(parameters).isdisjoint(ancestors([table])):
         return []
     count, op = (chain.quantizer.cell_count or 0) - 1, getattr(table.owner, "op", None)
-    # A table that was stacked from its entries is taken apart, so that each keeps its own graph.
+    # If the thresholds were stacked from separate tensors, return those tensors, so that each
+    # depends only on its own parameters.
     if isinstance(op, MakeVector):
         return list(table.owner.inputs)
     if isinstance(op, Join) and len(columns := [v for v in table.owner.inputs if v.ndim]) == count:
@@ -392,7 +395,7 @@ def _source(tensor: Tensor) -> Tensor:
 
 
 class SharedErrorGraph(InputGraph):
-    """The settings of the shared errors, keyed as in ``"correlation.0.sigma"``."""
+    """The settings of the correlated errors, under keys such as ``"correlation.0.sigma"``."""
 
     def __init__(self, graph: ModelGraph, terms: Sequence[Correlation]) -> None:
         self.terms = terms

@@ -100,7 +100,8 @@ class Builder:
     """
 
     def __init__(self) -> None:
-        # The operation behind each result's name, and the same mapping in reverse.
+        # `operations` maps each result's name to the operation that computes it, and `_results` is
+        # the reverse mapping.
         self.operations: dict[str, Operation] = {}
         self._results: dict[Operation, str] = {}
         self._input_count = 0
@@ -120,7 +121,7 @@ class Builder:
     ) -> list[Operand]:
         """Add the steps of `program`, with `arguments` as its inputs, and return its outputs.
 
-        With `thaw`, its `frozen` steps are left out.
+        With `thaw`, its `frozen` steps, which serve only to stop derivatives, are left out.
         """
         values: dict[Operand, Operand] = dict(zip(program.inputs, arguments, strict=True))
         for result, name, operands in program.steps:

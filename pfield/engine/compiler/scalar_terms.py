@@ -1,4 +1,4 @@
-"""Terms of the objective that are not chains: the prior, and other observed variables."""
+"""The objective's terms apart from the sensor readings: the prior, and other observed variables."""
 
 from collections.abc import Callable
 from functools import cached_property, lru_cache, partial
@@ -15,8 +15,8 @@ from pfield.engine.compiler.program import Program, UnsupportedGraphError
 from pfield.engine.compiler.tracing import RowGraph
 from pfield.engine.matrices import made_positive
 
-# A function of `theta` (member, parameter) and an order from 0 to 2. It returns the term's value at
-# each parameter vector, with its derivatives up to that order.
+# A function of `theta` (batch, parameter) and an order from 0 to 2. It returns the value of a term
+# such as the log-prior at each parameter vector, with its derivatives up to that order.
 BoundTerm = Callable[[np.ndarray, int], QuadraticModel]
 
 
@@ -75,7 +75,7 @@ def _by_program(
     (machine, output_indices), size = machines[order], len(scalars)
     outputs = machine(np.arange(len(theta)), theta.T[scalars]).T
     # The outputs are the value, then entries of the gradient, then entries of the Hessian. Those
-    # that are always zero are missing, even the value.
+    # that are always zero have been left out, and the value may be among them.
     gradient_start, hessian_start = np.searchsorted(output_indices, [1, 1 + size])
     in_gradient, in_hessian = slice(gradient_start, hessian_start), slice(hessian_start, None)
     out.value[:] = outputs[:, :gradient_start].sum(axis=1)

@@ -1,6 +1,6 @@
 """Gamma and beta functions of whole arrays, several times as fast as SciPy's.
 
-Each kernel returns NaN outside the range in which it is accurate, and SciPy fills those entries in.
+The compiled code returns NaN outside the range where it is accurate, and SciPy fills those in.
 The incomplete functions are continued fractions (DLMF 8.9.1, 8.9.2 and 8.17.22), evaluated by
 forward recurrence.
 """
@@ -53,8 +53,8 @@ def _trigamma(x: np.ndarray, out: np.ndarray) -> None:
 def _load(t: np.ndarray, start: int, a: np.ndarray, b: np.ndarray, x: np.ndarray) -> None:
     """Copy one tile of the arguments, from row `start` on, into the scratch array `t`.
 
-    x is set to NaN past the end of the data, where it is not positive, and where a shape parameter
-    is outside the supported range.
+    The copy of x is set to NaN in three cases: past the end of the data, where x is not positive,
+    and where a shape parameter is outside the supported range.
     """
     size = min(_TILE, len(x) - start)
     for k in range(size):
@@ -114,8 +114,8 @@ def _betainc(shape_a: np.ndarray, shape_b: np.ndarray, at: np.ndarray, out: np.n
         _load(t, start, shape_a, shape_b, at)
         for k in range(_TILE):
             a, b, x = t[_A + k], t[_B + k], t[_X + k]
-            # The fraction converges quickly only for small x. For a larger x, use the symmetry I(x;
-            # a, b) = 1 - I(1 - x; b, a).
+            # The fraction converges quickly only for small x. For a larger x, use the symmetry
+            # I(x; a, b) = 1 - I(1 - x; b, a).
             is_upper = x * (a + b + 2) > a + 1
             p, y = vm.select(is_upper, b, a), vm.select(is_upper, 1 - x, x)
             log_beta = vm.gammaln(a) + vm.gammaln(b) - vm.gammaln(a + b)

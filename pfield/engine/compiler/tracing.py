@@ -57,7 +57,7 @@ class Trace(NamedTuple):
 def per_row(values: np.ndarray, shape: tuple, core_ndim: int = 0) -> np.ndarray:
     """Broadcast `values` to the readings' `shape`, and flatten that into one axis of rows.
 
-    The last `core_ndim` axes belong to a single row, as a table of thresholds does, and are kept.
+    The last `core_ndim` axes are kept. They hold one row's own array, such as its thresholds.
     """
     core = values.shape[values.ndim - core_ndim :]
     try:
@@ -114,8 +114,8 @@ class RowGraph:
     The constructor does the work that needs no data, and `trace` does the rest for one set of data.
 
     Any part of the graph that depends on no parameter and on none of `columns` is computed in
-    advance, and becomes an input of the program. The `columns` are data variables that hold several
-    events one after another. A row may therefore read only its own entry of them.
+    advance, and becomes an input of the program. The `columns` are data variables that may hold
+    several separately fitted events, one after another. So a row may read only its own entry.
     """
 
     def __init__(
@@ -134,7 +134,8 @@ class RowGraph:
             )
             used += self.theta_indices[variable].size
         # List the arrays that the translation will need, and that must be evaluated from the data.
-        # Each key is ("value", tensor), ("shape", tensor) or ("origin", tensor).
+        # Each key is ("value", tensor), ("shape", tensor) or ("origin", tensor); `_requests_for`
+        # explains the three.
         requests: dict[tuple[str, Tensor], Tensor] = {}
         for node in toposort(outputs):
             reads_program = not self.in_program.isdisjoint(node.inputs)
@@ -143,7 +144,7 @@ class RowGraph:
                 self.in_program.update(node.outputs)
                 requests |= self._requests_for(node)
         requests |= {("value", v): v for v in outputs if self._is_leaf(v)}
-        # None of the requested arrays depends on the parameters' values, so ones can replace them.
+        # Set every parameter to 1, since no requested array depends on the parameters' values.
         ones = {v: pt.constant(np.ones(indices.shape)) for v, indices in self.theta_indices.items()}
         self._keys = list(requests)
         self._evaluate_requests = DataFunction(
@@ -155,8 +156,8 @@ class RowGraph:
     def _is_leaf(self, variable: Tensor) -> bool:
         """Whether `variable` is computed in advance, and becomes an input of the program."""
         is_real = not getattr(variable, "dtype", "complex").startswith("complex")
-        # A nonzero literal is written into the program. A literal zero stays an input, because the
-        # builder would simplify 0 * x to 0, and so hide an x that is NaN.
+        # A nonzero constant is written into the program. A zero stays an input, because
+        # `Builder` would simplify 0 * x to 0, and so hide an x that is NaN.
         return is_real and variable not in self.in_program and not literal_value(variable)
 
     def _requests_for(self, node: Tensor) -> dict[tuple[str, Tensor], Tensor]:
@@ -198,7 +199,8 @@ class RowGraph:
         """The program for one row and its inputs, for `data` whose readings have this `shape`."""
         try:
             answers = dict(zip(self._keys, self._evaluate_requests(data), strict=True))
-        # A check in the graph rejected the ones that replace the parameters.
+        # Every parameter was set to 1 for this evaluation. If a check in the graph rejects that
+        # value, leave the graph to PyTensor.
         except (ValueError, AssertionError, IndexError) as error:
             raise UnsupportedGraphError(str(error)) from None
         lowered = self._reusable or _RowLowering(self, answers, shape)
@@ -225,7 +227,7 @@ class RowGraph:
 
 
 class _RowLowering(Lowering):
-    """Translates the outputs of a `RowGraph`, and sorts the inputs into the kinds of a `Trace`.
+    """Translates the outputs of a `RowGraph`, and groups the program's inputs as `Trace` does.
 
     `answers` holds the arrays that `RowGraph` evaluated from the data.
     """
@@ -247,7 +249,10 @@ class _RowLowering(Lowering):
         self.program = self.builder.program(inputs, outputs)
 
     def _answer(self, question: str, variable: Tensor) -> np.ndarray:
-        """Look up the "shape" or "origin" of a tensor. The program then suits only this data."""
+        """Look up a tensor's "shape", or its "origin": the element that each entry is copied from.
+
+        Both depend on the data, so the program is marked as not reusable for other data.
+        """
         self.depends_on_data = True
         if (question, variable) not in self.answers:
             raise UnsupportedGraphError(str(variable))

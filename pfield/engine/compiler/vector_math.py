@@ -186,8 +186,8 @@ def aligned_zeros(size: int) -> np.ndarray:
     return room[-np.int64(room.ctypes.data) // 8 % 8 :]
 
 
-# The coefficients of Stirling's series for log-gamma and its first two derivatives, in powers of 1
-# / x**2. For x >= 10, their error is below rounding error.
+# The coefficients of Stirling's series for log-gamma and its first two derivatives, in powers of
+# 1 / x**2. For x >= 10, the truncation error is below rounding error.
 _BERNOULLI = scipy.special.bernoulli(16)[2::2]
 _ORDERS = np.arange(2, 17, 2)
 _gammaln_series = _polynomial(_BERNOULLI / _ORDERS / (_ORDERS - 1))

@@ -15,6 +15,7 @@ These terms and array axes are used throughout:
 - A *cell* is a range of R that the quantizer reports as one value, which is the cell's *point*.
 - A *setting* is a number that describes the chain, such as the noise's sigma. The chain's *inputs*,
   usually called `values`, are the field and the estimated settings, shaped (input, row).
+- An *event* is a group of rows of the data that is fitted separately from the others.
 - A *member* of a batch is one parameter vector, paired with one event. `theta` is shaped (member,
   parameter). A row axis lists the first member's rows, then the second's, and so on.
 - In `einsum`, k is usually a row, a and b are inputs, and i and j are parameters.

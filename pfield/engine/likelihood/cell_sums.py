@@ -4,7 +4,9 @@ The term for a cell is the probability that field plus noise falls in it, times 
 density of the reading given that cell. Each term is computed from the chain's own graph, so this
 works for any chain and far into the tails.
 
-A *smooth* setting is one that has a single number for each sensor, and so can be estimated.
+The chain is the sensor's noise, quantizer and channel, and its settings are numbers such as the
+noise's sigma. The code calls a setting *smooth* if it can be estimated. Each such setting is a
+single number for each sensor.
 """
 
 import math
@@ -24,8 +26,8 @@ from pfield.engine.compiler.lowering import scalar_program
 from pfield.engine.compiler.machine import elementwise
 from pfield.engine.compiler.program import Builder, Program
 
-# Building a graph takes a good part of a second, so programs are cached. The key is the formula and
-# the kinds of noise, quantizer and channel, without the values of their settings.
+# The cache of `chain_program`, since building a graph takes a good part of a second. The key is the
+# `formula` and the kinds of noise, quantizer and channel, without the values of their settings.
 _PROGRAMS: dict[tuple, Program] = {}
 
 
@@ -48,7 +50,7 @@ def chain_program(
 
 
 def _log_term(chain: Chain, field: Tensor, *arguments: Tensor) -> list[Tensor]:
-    """`Chain.log_term`, with the reading, the mismatch and the cell as one flat list of scalars."""
+    """Call `Chain.log_term`, with all of its arguments after `field` given as a list of scalars."""
     cell_start = len(arguments) - len(Cells._fields)
     *reading, mismatch = arguments[:cell_start]
     return [chain.log_term(field, reading, Cells(*arguments[cell_start:]), mismatch)]
@@ -61,7 +63,7 @@ def term_program(stages: Chain, varying: Sequence[str]) -> Program:
 
     Its inputs are the field, the settings that can be estimated, the reading (one number, or one
     for each soft bit), the channel's measure of the mismatch between the reading and the cell, and
-    the fields of `Cells`.
+    the cell's index, lower edge, upper edge and transmitted value.
     """
     keys, count = ["field", *stages.smooth_keys()], math.prod(stages.reading_shape)
     program = chain_program(stages, _log_term, count + 1 + len(Cells._fields))
@@ -86,13 +88,13 @@ def where_valid(program: Program, ranges: tuple[tuple[int, Range], ...]) -> Prog
 
 
 def as_derivatives(outputs: np.ndarray, count: int) -> RowDerivatives:
-    """Split a program's outputs into the value, score and Hessian for `count` inputs."""
+    """Split a program's outputs into a value, and its gradient and Hessian in `count` inputs."""
     hessian = outputs[1 + count :].reshape(count, count, *outputs.shape[1:])
     return RowDerivatives(outputs[0], outputs[1 : 1 + count], hessian)
 
 
 def smooth_inputs(chain: NumericChain) -> list[np.ndarray]:
-    """The values of the field and of the settings that can be estimated, in a program's order."""
+    """The field and the settings that can be estimated, in the order that `chain_program` uses."""
     return [chain.settings[key] for key in ("field", *chain.stages.smooth_keys())]
 
 
@@ -102,11 +104,12 @@ def cell_terms(
     reading: np.ndarray,
     cells: tuple[Cells, np.ndarray],
 ) -> "CellTerms":
-    """Evaluate `term_program` for each reading and each of its candidate cells.
+    """Evaluate `term_program` for each reading and each quantizer cell that could have given it.
 
-    `cells` has the cells and their mismatches with the readings, all shaped (row, cell).
+    `cells` is a pair: those cells, and the channel's measure of how the reading differs from what
+    each one transmits. All of these arrays are shaped (row, cell).
     """
-    # Cells come before rows, since NumPy is slow to sum along a short last axis.
+    # Transpose to (cell, row), since NumPy is slow to sum along a short last axis.
     parts = np.atleast_2d(reading.T)
     arrays = [*smooth_inputs(chain), *parts, cells[1].T, *(part.T for part in cells[0])]
     outputs = elementwise(term_program(chain.stages, varying), arrays)
@@ -123,7 +126,7 @@ class CellTerms:
         self.joint = joint
 
     @cached_property
-    # An impossible reading has probability zero in every cell.
+    # Silence the warnings for log(0) and 0 / 0, which an impossible reading causes.
     @np.errstate(divide="ignore", invalid="ignore")
     def _total(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's log-likelihood, and the probability of each cell given the reading."""
@@ -141,7 +144,7 @@ class CellTerms:
         """The probability of each cell given the reading, shaped (cell, row): EM's E-step."""
         return self._total[1]
 
-    @np.errstate(over="ignore", invalid="ignore")  # the terms of impossible cells are masked
+    @np.errstate(over="ignore", invalid="ignore")  # `where` discards the terms that would warn
     def expected(self, probabilities: np.ndarray) -> RowDerivatives:
         """EM's expected complete-data log-likelihood Q, where the cell is the missing datum."""
         possible = probabilities > 0

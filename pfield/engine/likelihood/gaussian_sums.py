@@ -4,8 +4,8 @@ The likelihood is the sum over the quantizer's cells of P(cell) times the cell's
 the channel's density of the reading given that cell. After summation by parts, it needs only one
 normal tail probability for each threshold, and no logarithms. It equals the weight of the cell that
 contains the field, plus a term for each threshold. That term is the drop in weight across the
-threshold, times the smaller tail probability there, with a sign that depends on which side the
-field lies.
+threshold, times the smaller tail probability there, with a sign that depends on the side of
+the threshold on which the field lies.
 
 A sum that underflows is computed again, rescaled by its largest term. Rows that would still lose
 precision are returned as NaN, and the caller computes them by the general method in `cell_sums`.
@@ -29,11 +29,11 @@ _TILE = 128
     _READING,
     _PER_ETA,  # the channel's standard deviation, and later its reciprocal
     _LOG_SCALE,  # every term is multiplied by exp of this, to avoid underflow
-    _LEAST_SUM,  # a smaller sum is not accurate
+    _LEAST_SUM,  # a sum below this is rejected as inaccurate
     _EDGE,  # the current threshold
-    _POINT,  # the point of the cell above that threshold, and later its log-weight
+    _POINT,  # the value sent by the cell above that threshold, and later that cell's log-weight
     _WEIGHT,  # the log-weight of the cell below that threshold
-    # The next seven sections are finally overwritten with the seven outputs, in order.
+    # At the end, `_sum` overwrites the next seven sections with its seven outputs, in order.
     _FIELD_WEIGHT,  # the log-weight of the cell that contains the field
     _TAILS,  # the sum of the thresholds' terms
     _ABS_TAILS,  # the sum of their magnitudes, which shows how much has cancelled
@@ -81,7 +81,7 @@ class Tables(NamedTuple):
         return cls(output.astype(float), np.ones(1), edges, weights, True)
 
     def by_side(self) -> list["Tables"]:
-        """For a digital channel, tables for P(output < z), P(output = z) and P(output > z)."""
+        """Tables for the probability that a digital output is below, at or above the reading."""
         never = np.full_like(self.points[:1], -np.inf)
         below = np.logaddexp.accumulate(np.vstack([never, self.points[:-1]]))
         above = np.logaddexp.accumulate(np.vstack([never, self.points[:0:-1]]))[::-1].copy()
@@ -103,10 +103,13 @@ def gaussian_sums(
 ) -> np.ndarray:
     """For each of `rows`, the log of the sum of P(cell) exp(-(z - point)**2 / (2 eta**2)).
 
-    Here z is the reading. The result is shaped (6, row): this log-sum, and its derivatives with
-    respect to field, sigma, (field, field), (field, sigma) and (sigma, sigma). The log-sum is NaN
-    for a row that this method cannot compute accurately. With `cumulative`, the channel's P(Z < z)
-    given the cell replaces the exponential.
+    The sum is over the quantizer's cells. Here z is the reading, `point` is the value that a cell
+    transmits, and eta is the standard deviation of the channel's noise. With `cumulative`, the
+    exponential is replaced by the probability that the channel delivers less than z for that cell.
+
+    The result is shaped (6, row): this log-sum, and its derivatives with respect to field, sigma,
+    (field, field), (field, sigma) and (sigma, sigma). The log-sum is NaN for a row that this method
+    cannot compute accurately.
     """
     out = np.empty((7, len(rows)))
     _sum(np.ascontiguousarray(field), sigma, np.zeros(1), rows, *tables, cumulative, out)
@@ -154,9 +157,10 @@ def _gather(work: np.ndarray, section: int, values: np.ndarray, rows: np.ndarray
 
 @jit
 def _weigh_points(work: np.ndarray, size: int, cumulative: bool) -> None:
-    """Replace each cell's point in `work` by the cell's log-weight under a normal channel.
+    """In `work`, replace the value that each quantizer cell transmits by the cell's log-weight.
 
-    The weight is the unnormalised density of the reading or, if `cumulative`, P(Z < reading).
+    The channel adds normal noise to that value. The weight is the unnormalised density of the
+    reading or, if `cumulative`, the probability that the channel delivers less than the reading.
     """
     if cumulative:
         for k in range(size):
@@ -220,7 +224,8 @@ def _sum(
                 highest = points[table_of_row[k], cells - 1]
                 inside = min(max(z, lowest), highest)
                 gap = min(max(centre, lowest), highest) - inside
-                # Unless the caller gave a scale, use minus a first guess at the log of the sum.
+                # Unless the caller gave `log_scale`, set it to minus a first guess at the log of
+                # the sum, so that the scaled sum is near 1.
                 if scale_up == 0:
                     scale_up = work[_LOG_SCALE + k] = (
                         gap**2 / (noise_sd**2 + channel_sd**2) + ((z - inside) / channel_sd) ** 2

@@ -16,12 +16,13 @@ from pfield.engine.likelihood.soft_words import word_log_weights
 # A rounding quantizer has infinitely many cells, so a finite table replaces it. The table extends
 # this many standard deviations of the channel's noise beyond the extreme readings.
 _MARGIN = 40
-# A cell beyond that finite table has a log-weight below -_MARGIN**2 / 2. Such cells are negligible
-# if the log of the sum over the cells is at least this.
+# Given a cell beyond that finite table, a reading's unnormalised log-density is below
+# -_MARGIN**2 / 2. Such cells are negligible if the log of the sum over the cells is at least this.
 LEAST_TRUSTED_LOG_SUM = 40 - _MARGIN**2 / 2
 # A digital channel's transition probabilities are tabulated for at most this many quantizer cells.
 _MOST_DIGITAL_CELLS = 256
-# The densities of soft bits are tabulated for each row and cell, if there are at most this many.
+# For soft bits, each reading's density is tabulated for each quantizer cell, if that table has at
+# most this many entries.
 _MOST_WEIGHTS = 2**25
 
 
@@ -41,7 +42,7 @@ def analog_tables(quantizer: Any, eta: np.ndarray, reading: np.ndarray) -> Table
 
 
 def digital_tables(chain: NumericChain, quantizer: Any, reading: np.ndarray) -> Tables | None:
-    """The tables for a digital channel that all sensors share. `chain` is that of any one row."""
+    """The tables for a digital channel. All rows must share it, so `chain` may be any one row's."""
     if quantizer.cell_count > _MOST_DIGITAL_CELLS:
         return None
     outputs, log_weights = chain.transitions()
@@ -50,7 +51,7 @@ def digital_tables(chain: NumericChain, quantizer: Any, reading: np.ndarray) -> 
 
 
 def soft_bit_tables(chain: NumericChain, quantizer: Any, reading: np.ndarray) -> Tables | None:
-    """The tables for soft bits, treated as a digital channel with one output for each row."""
+    """The tables for soft bits, treating each row's reading as one output of a digital channel."""
     count, thresholds = len(reading), quantizer.thresholds
     if thresholds.ndim > 1 or count * len(thresholds) > _MOST_WEIGHTS:
         return None

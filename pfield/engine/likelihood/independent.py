@@ -24,13 +24,14 @@ _BLOCK = 2**17
 # derivatives. It adds the rows one at a time, so its rounding error grows with their number, and it
 # is not used for an event with more rows than this.
 _MOST_FUSED = 2**15
-# The expected information takes this many rows at a time. It may build a spline for each block, and
-# a large block shares that cost among many rows.
+# The expected information is computed for this many rows at a time. A spline may be built for each
+# such block of rows, and a large block shares that cost among many rows.
 _INFORMATION_BLOCK = 2**20
 
 # A function whose terms are summed in place of the log-likelihood, such as the expected
-# complete-data log-likelihood in EM. It takes the chain's inputs, the numbers of the batch's
-# members and their rows, and returns each row's term with its derivatives.
+# complete-data log-likelihood in EM. Its arguments are the field and estimated settings, an index
+# that identifies each parameter vector of the batch, and the rows that each vector uses. It returns
+# each row's term with its derivatives.
 Surrogate = Callable[[np.ndarray, np.ndarray, Spans], RowDerivatives]
 
 
@@ -39,7 +40,7 @@ class IndependentRows:
     """The `EventLikelihood` of independent rows.
 
     `inputs` computes the field and the estimated settings from the parameters. `pointwise` computes
-    each row's log-likelihood from those, and `events` says which rows each event has.
+    each row's log-likelihood from those, and `events` says which rows are fitted together.
 
     The class can also sum other terms over the rows, which EM, calibration and design need.
     """
@@ -58,7 +59,7 @@ class IndependentRows:
         return self
 
     def accuracy_warnings(self, theta: np.ndarray) -> list[tuple[int, Notice]]:
-        """Warn of each event in which two estimated thresholds of the quantizer have met."""
+        """Warn of each event in which two estimated thresholds of the quantizer coincide."""
         if not isinstance(table := self.pointwise.stages.quantizer, EstimatedTable):
             return []
         chain = self.pointwise.at(self.values(theta), self.events.rows)
@@ -80,7 +81,8 @@ class IndependentRows:
     ) -> Iterator[tuple[slice, Spans, np.ndarray]]:
         """Split a batch into blocks of about `rows` rows.
 
-        For each block, yields the slice of its members, their rows, and the chain's inputs there.
+        For each block, yields a slice of `theta`, the rows that those parameter vectors use, and
+        the field and estimated settings at those rows.
         """
         spans = self.events.take(events)
         for block in spans.blocks(rows):
@@ -118,9 +120,10 @@ class IndependentRows:
         surrogate: Surrogate | None = None,
         members: Any = None,
     ) -> QuadraticModel:
-        """The log-likelihood with two derivatives, or the same for `surrogate` if it is given.
+        """The log-likelihood with its first and second derivatives.
 
-        `members` has the number by which the surrogate identifies each parameter vector in `theta`.
+        If `surrogate` is given, such as EM's Q, its terms are summed in place of the rows'
+        log-likelihoods. It is passed `members`, an index for each parameter vector in `theta`.
         """
         if surrogate is None and self._fused is not None:
             spans = self.events.take(events)
@@ -142,7 +145,8 @@ class IndependentRows:
     def _weighted_squares(self, theta: np.ndarray, spans: Spans, weight: np.ndarray) -> np.ndarray:
         """For each parameter vector in `theta`, the matrix J' W J summed over its event's rows.
 
-        J is the Jacobian of the chain's inputs, and W is `weight`, shaped (input, input, row).
+        J is the Jacobian of the inputs, which are the field and the estimated settings. W is
+        `weight`, shaped (input, input, row).
         """
         rows = RowDerivatives(np.zeros(spans.size), np.zeros(weight.shape[1:]), -weight)
         return self.inputs.pull_back(theta, spans, rows).information
@@ -166,7 +170,8 @@ class IndependentRows:
     def information_factors(self, theta: np.ndarray, stage: str = "received") -> np.ndarray:
         """Matrices V such that each row's Fisher information is V V'.
 
-        The problem must have one event. The result is shaped (row, member, parameter, rank).
+        The data must hold a single event. There is a V for each row and each parameter vector in
+        `theta`, so the result is shaped (row, batch, parameter, column of V).
         """
         spans = self.events.take(np.zeros(len(theta), int))
         values = self.inputs.values(theta, spans)

@@ -39,8 +39,9 @@ from pfield.engine.likelihood.soft_words import word_log_tails
 # The terms of the sum over quantizer cells are evaluated this many at a time, so that memory does
 # not grow with the data.
 _BLOCK = 2**15
-# To size a block of rows, a reading is assumed to need this many terms if the quantizer has
-# infinitely many cells, or if the noise's distribution function must be found by integration.
+# A guess at the number of terms that one reading needs, for deciding how many rows to evaluate at
+# once. It is used if the quantizer has infinitely many cells, or if the noise's distribution
+# function must be found by integration.
 _TYPICAL_WINDOW = 64
 # A tail probability found as one minus the others has ten correct digits if it exceeds this.
 _LEAST_REST = 1e-4
@@ -60,9 +61,9 @@ class PointwiseLikelihood:
     the parameters: the field, and then any estimated settings in the chain's order. `known` has the
     values of the other settings. `describe_row(row)` describes a row for an error message.
 
-    Most methods take `values` and `rows`. `values` holds the varying inputs, shaped (input,
-    position), and `rows[position]` is the row of the data that a position refers to. So one row can
-    be evaluated at many values in one call.
+    Most methods take `values` and `rows`. `values[:, k]` holds the varying inputs at which to
+    evaluate row number `rows[k]` of the data. A row may be listed repeatedly, and so be evaluated
+    at many values in one call.
 
     The log-likelihood is NaN where an input is undefined or out of its range, and minus infinity
     where the inputs are valid and the reading is impossible.
@@ -95,7 +96,7 @@ class PointwiseLikelihood:
         return ", ".join(f"{part:.7g}" for part in np.atleast_1d(self.reading[row]))
 
     def through(self, stages: Chain) -> "PointwiseLikelihood":
-        """The same sensors under another chain, in which some stages are replaced by ideal ones."""
+        """The likelihood under `stages`, which may leave out the quantizer or the channel."""
         kept = ["field", *stages.settings()]
         known = {key: value for key, value in self.known.items() if key in kept}
         varying = [key for key in self.varying if key in kept]
@@ -116,7 +117,7 @@ class PointwiseLikelihood:
         return {k: v[rows] if self.is_per_row(k) else v for k, v in self.known.items()}
 
     def at(self, values: np.ndarray, rows: np.ndarray) -> NumericChain:
-        """The chain with numbers for all of its inputs: `values`, and the known ones of `rows`."""
+        """The noise, quantizer and channel, with `values` and the known settings of `rows`."""
         settings = dict(zip(self.varying, values, strict=True)) | self._known_at(rows)
         return NumericChain(self.stages, settings)
 
@@ -130,9 +131,9 @@ class PointwiseLikelihood:
         return self.stages.with_settings(self.known).quantizer
 
     def placeholder_inputs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Arbitrary valid `values` for all the rows, and the numbers of those `rows`.
+        """A pair (values, rows) that covers all the data, with arbitrary but valid values.
 
-        They serve to compute things that depend only on the known settings, such as a row's cell.
+        It serves to compute things that depend on no parameter, such as a reading's quantizer cell.
         """
         values = [self.stages.range_of(key).interior for key in self.varying]
         rows = np.arange(len(self.reading))
@@ -140,15 +141,15 @@ class PointwiseLikelihood:
 
     @cached_property
     def nearest(self) -> tuple[Cells, np.ndarray]:
-        """The quantizer cell whose point is nearest to each reading, and their mismatch.
+        """The quantizer cell whose transmitted value is nearest to each reading, and the mismatch.
 
-        The mismatch is the channel's measure of how a reading differs from a cell's point. All the
+        The mismatch is the channel's measure of how the reading differs from that value. All the
         arrays are shaped (row, 1).
         """
         return self.at(*self.placeholder_inputs()).nearest(self.reading)
 
     def nearest_edges(self, values: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-        """The lower and upper edge of each reading's nearest cell. The edges may be estimated."""
+        """The two edges of each reading's nearest quantizer cell, which may depend on `values`."""
         cells = Cells(*(part[:, 0].take(rows) for part in self.nearest[0]))
         if not self.quantizer.smooth_settings():
             return [cells.lower, cells.upper]
@@ -163,7 +164,7 @@ class PointwiseLikelihood:
         return self.quantizer.rough_latent(cells, self.reading)
 
     def _likeliest_fields(self) -> np.ndarray:
-        """For each reading, the one of `_TRIAL_FIELDS` that makes it most likely.
+        """For each reading, the value in `_TRIAL_FIELDS` that makes the reading most likely.
 
         The likelihood may level off at large values, so a value further from zero is chosen only if
         it gains more than 0.1 in log-likelihood.
@@ -179,7 +180,7 @@ class PointwiseLikelihood:
 
     @property
     def is_exact(self) -> np.ndarray:
-        """For each reading, whether its nearest cell passes field plus noise on unquantized."""
+        """Whether each reading is in a range that the quantizer transmits unchanged."""
         return self.quantizer.passes(self.nearest[0].index[:, 0])
 
     def blocks(self, count: int) -> Iterator[slice]:
@@ -192,8 +193,8 @@ class PointwiseLikelihood:
     def cells(self, values: np.ndarray, rows: np.ndarray) -> tuple[Cells, np.ndarray]:
         """The quantizer cells that could have produced each reading, and its mismatch with each.
 
-        The mismatch is the channel's measure of how a reading differs from a cell's point. All the
-        arrays are shaped (row, cell).
+        The mismatch is the channel's measure of how a reading differs from the value that a cell
+        transmits. All the arrays are shaped (row, cell).
         """
         if self.stages.channel.is_ideal:
             cells, mismatch = self.nearest
@@ -203,15 +204,15 @@ class PointwiseLikelihood:
     def cell_terms(
         self, values: np.ndarray, rows: np.ndarray, cells: Any = None, *, derivatives: bool = True
     ) -> CellTerms:
-        """The joint log-density of each reading with each cell that could have produced it."""
+        """The joint log-density of each reading with each quantizer cell that could give it."""
         varying, cells = self.varying if derivatives else (), cells or self.cells(values, rows)
         return cell_terms(self.at(values, rows), varying, self.reading[rows], cells)
 
     def known_cell_program(self, varying: Sequence[str]) -> BoundProgram:
         """The program for a row's log-likelihood under an ideal channel, bound to the data.
 
-        With an ideal channel each row has exactly one cell, which is known in advance. The program
-        also gives two derivatives with respect to the inputs named in `varying`.
+        With an ideal channel, each reading identifies its quantizer cell in advance. The program
+        also gives first and second derivatives with respect to the inputs named in `varying`.
         """
 
         def kind_of(key: str) -> str:
@@ -224,7 +225,7 @@ class PointwiseLikelihood:
         ranges = tuple((keys.index(key), self.stages.range_of(key)) for key in self.varying)
         return BoundProgram(
             where_valid(term_program(self.stages, varying), ranges),
-            # The reading, the mismatch and each part of the cell are further columns.
+            # The other inputs are data columns: the reading, and the arrays from `self.nearest`.
             "".join(map(kind_of, keys)) + "c" * (2 + len(cells)),
             [value for value in known if not value.ndim],
             [*filter(np.ndim, known), self.reading, *(part[:, 0] for part in (mismatch, *cells))],
@@ -322,7 +323,8 @@ class PointwiseLikelihood:
         sigma, tails = np.array(self.scale(values, rows), ndmin=1), []
         for tables in self._shortcut.by_side():
             log_sum = gaussian_sums(values[0], sigma, rows, tables, cumulative=False)[0]
-            # A tail is empty if no cell can produce it, as below the channel's lowest output.
+            # A tail has probability zero if no quantizer cell can lead to an output in it. An
+            # example is the tail below the channel's lowest output.
             is_empty = np.isinf(tables.points).all(axis=1)[tables.reading[rows].astype(int)]
             tails.append(np.where(is_empty, -np.inf, log_sum))
         return np.array(tails)
@@ -363,8 +365,9 @@ class PointwiseLikelihood:
     def _ideal_tails(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """`log_tails` for an ideal channel.
 
-        The tail on the far side of the reading from the field is computed directly. The other tail
-        is one minus the rest, unless it is so small that the subtraction would lose precision.
+        Of the two tails, the one that lies away from the field is computed directly. The other is
+        found by subtracting that tail and the reading's own probability from one, unless it is so
+        small that the subtraction would lose precision.
         """
         index, edges = self.nearest[0].index[:, 0].take(rows), self.nearest_edges(values, rows)
         is_exact, tails = self.quantizer.passes(index), np.full((3, len(rows)), -np.inf)
@@ -374,7 +377,7 @@ class PointwiseLikelihood:
         edges[0][exact] = edges[1][exact] = self.reading.take(rows.take(exact))
 
         def log_tail(side: int, chosen: np.ndarray) -> np.ndarray:
-            """The tail below the lower edge (side 0) or above the upper one (side 1)."""
+            """The log-probability below (side 0) or above (side 1) the reading's interval."""
             if not chosen.size:
                 return np.empty(0)
             inputs = smooth_inputs(self.at(values.take(chosen, axis=1), rows.take(chosen)))
@@ -395,7 +398,7 @@ class PointwiseLikelihood:
     def _from_shortcut(self, values: np.ndarray, rows: np.ndarray) -> RowDerivatives:
         """The log-likelihood and its derivatives by `gaussian_sums`; NaN where it is inaccurate."""
         out = self._shortcut_sums(values, rows, cumulative=False)
-        # The sum omits the normalising constant of the channel's normal density.
+        # Include the normalising constant of the channel's normal density, which the sum omits.
         if key := self.stages.channel.scale_key:
             eta = self.known[key]
             out[0] -= np.log(eta[rows] if eta.ndim else eta) + LOG_ROOT_TWO_PI

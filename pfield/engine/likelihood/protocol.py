@@ -15,7 +15,8 @@ class Effort(NamedTuple):
 
     # The time needed for one row, as a multiple of the time for an independent row.
     row_cost: int = 1
-    # A profile or a calibration stops optimising once the log-likelihood gains less than this.
+    # The optimiser of a profile likelihood or a calibration stops once a step raises the
+    # log-likelihood by less than this.
     tolerance: float = 1e-8
     # Whether an evaluation takes so long that searches and grids must use few points.
     is_slow: bool = False
@@ -29,10 +30,12 @@ class Effort(NamedTuple):
 class EventLikelihood(Protocol):
     """The likelihood of whole events, as a function of the parameters.
 
-    `theta` is a batch of parameter vectors, shaped (member, parameter), and `events` gives the
-    number of the event at which each one is evaluated. A method with no `events` argument takes
-    exactly one parameter vector for each event. Results that have a value for each row list the
-    first member's rows, then the second's, and so on.
+    An event is a group of rows of the data that is fitted separately from the others.
+
+    `theta` is a batch of parameter vectors, shaped (batch, parameter), and `events` gives the index
+    of the event at which each one is evaluated. A method with no `events` argument takes exactly
+    one parameter vector for each event. Results that have a value for each row list the first
+    vector's rows, then the second's, and so on.
     """
 
     @property
@@ -45,7 +48,7 @@ class EventLikelihood(Protocol):
         """(event, warning) for each event whose likelihood is not to be trusted at `theta`."""
 
     def observed_information(self, theta: np.ndarray) -> np.ndarray | None:
-        """Each event's observed information, or None if that of `quadratic_model` will do."""
+        """Each event's observed information, or None if `quadratic_model` already gives it."""
 
     def loglik(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
         """The log-likelihood: NaN if the model is undefined, -inf if a reading is impossible."""
@@ -57,7 +60,7 @@ class EventLikelihood(Protocol):
         """The log-likelihood with its first and second derivatives."""
 
     def field_scoring(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """The `scoring` matrix of `quadratic_model`, for use on the field's parameters only.
+        """The Gauss-Newton matrix of `quadratic_model`, for use on the field's parameters only.
 
         The entries for settings, such as a noise level, may be incomplete if that saves time.
         """
@@ -70,9 +73,10 @@ class EventLikelihood(Protocol):
         *,
         approximate: bool = False,
     ) -> np.ndarray:
-        """The Fisher information, shaped (member, parameter, parameter).
+        """The Fisher information, shaped (batch, parameter, parameter).
 
-        `stage` says where along the chain the readings are taken: "raw", "quantized" or "received".
+        `stage` says where the readings are taken: after the sensor's noise ("raw"), after the
+        quantizer ("quantized") or after the channel ("received").
         `approximate` allows a quicker and less accurate method, which suits large batches.
         """
 
@@ -105,7 +109,7 @@ class EventLikelihood(Protocol):
     def conditional(self, theta: np.ndarray) -> tuple[PointwiseLikelihood, np.ndarray]:
         """The distribution of each reading, given the other rows of its event.
 
-        It is returned as a likelihood of single rows, and the inputs at which to evaluate that.
+        Returns a likelihood of single rows, and the field and estimated settings to evaluate it at.
         """
 
     def residuals(self, theta: np.ndarray, seed: int) -> Residuals:

@@ -25,9 +25,10 @@ _LARGEST = 38.0
 class Residuals(NamedTuple):
     """Three versions of each row's quantile residual, which differ only for discrete readings.
 
-    A discrete reading z covers the probabilities from P(Z < z) to P(Z <= z). `randomised` is the
-    normal quantile of a random probability in that range. The other two versions are used by checks
-    of the fit, and are accurate to 0.003.
+    Let Z be a random reading under the model. An observed discrete reading z covers the
+    probabilities from P(Z < z) to P(Z <= z). `randomised` is the normal quantile of a random
+    probability in that range. The other two versions are used by checks of the fit, and are
+    accurate to 0.003.
     """
 
     randomised: np.ndarray
@@ -47,9 +48,10 @@ def quantile_residuals(
 ) -> Residuals:
     """The quantile residual of each row.
 
-    `quick_log_below` has log P(Z < z) for the rows where it was cheap to compute, and NaN for the
-    others. For those, `log_tails(rows)` gives the logs of P(Z < z), P(Z = z) and P(Z > z). It is
-    called only for rows whose inputs are valid.
+    Let z be the observed reading, and Z a random one under the model. `quick_log_below` has
+    log P(Z < z) for the rows where it was cheap to compute, and NaN elsewhere. For the remaining
+    rows, `log_tails(rows)` gives the logs of P(Z < z), P(Z = z) and P(Z > z). It is called only for
+    rows where `is_valid` is true.
 
     A row's random number depends only on its index within its event, so the residuals of one event
     do not depend on the other events.
@@ -77,8 +79,8 @@ def _program(known: str) -> Program:
     """The program that turns tail probabilities into the three versions of a residual.
 
     Its inputs are log P(Z < z), log P(Z = z), log P(Z > z) and a uniform random number. `known`
-    says which probabilities are given: "all" three or, for a continuous reading, "both" tails or
-    only the one "below".
+    says which probabilities are supplied, and "all" means all three. For a continuous reading,
+    "both" means the two tails, and "below" means only P(Z < z).
     """
     below, at, above, share = inputs = [pt.dscalar() for _ in range(4)]
     above = pt.log1p(-pt.exp(below)) if known == "below" else above
@@ -90,7 +92,8 @@ def _program(known: str) -> Program:
             inputs,
             [sign * pt.switch(pt.isinf(small_tail), _LARGEST, z_of_log_tail(small_tail))] * 3,
         )
-    # Of that tail and P(Z = z): the log of the larger, and the smaller divided by the larger.
+    # Compare the smaller tail's probability with P(Z = z). `log_larger` is the log of the larger of
+    # those two, and `ratio` is the other one divided by it.
     log_larger = pt.maximum(small_tail, at)
     ratio = pt.exp(pt.switch(pt.eq(small_tail, at), 0.0, -pt.abs(small_tail - at)))
 

@@ -1,6 +1,7 @@
 """Each row's Fisher information about its field and estimated settings.
 
-It is the mean of score score' over the readings that the row could have, found by quadrature.
+It is the expected outer product of the score (the log-likelihood's gradient) with itself. The
+expectation is over the readings that the row could have, and is found by quadrature.
 """
 
 import numpy as np
@@ -10,7 +11,7 @@ from pfield.chain.quadrature import quadrature
 from pfield.engine.likelihood.pointwise import PointwiseLikelihood
 from pfield.engine.likelihood.soft_words import word_information
 
-# Where along the chain the information can be measured: after the noise, the quantizer or the
+# Where the information can be measured: after the sensor's noise, after the quantizer, or after the
 # channel.
 STAGES = ("raw", "quantized", "received")
 # When the information is interpolated as a function of the field, the spline has this many knots
@@ -40,7 +41,7 @@ def row_information(
             information[..., block] = word_information(chain, pointwise.varying)
         return information
     # The number of quadrature nodes for a row is not known in advance. So start with a few rows,
-    # and size each block from the one before it.
+    # and choose how many to take next from the number of nodes that the last ones needed.
     while remaining.size:
         block, remaining = remaining[:size], remaining[size:]
         nodes = quadrature(pointwise.at(values[:, block], rows[block]))
@@ -60,7 +61,7 @@ def row_information(
 def _field_grid(pointwise: PointwiseLikelihood, values: np.ndarray) -> np.ndarray | None:
     """Knots at which to tabulate the information as a function of the field.
 
-    They cover the fields in `values`, and their spacing is proportional to the noise's standard
+    They cover the range of `values[0]`, and their spacing is proportional to the noise's standard
     deviation. Returns None if there are too few rows for a table to save time.
     """
     low, high = values[0].min(), values[0].max()
@@ -69,7 +70,8 @@ def _field_grid(pointwise: PointwiseLikelihood, values: np.ndarray) -> np.ndarra
         fine = np.union1d(fine, np.geomspace(low, high, 2000))
     inputs = np.vstack([fine, np.repeat(values[1:, :1], len(fine), axis=1)])
     spread = pointwise.at(inputs, np.zeros(len(fine), int)).noise_spread()
-    # With multiplicative noise, the information also changes on the scale of the field itself.
+    # With multiplicative noise, the information also changes on the scale of the field itself, so
+    # use the field's value as the scale where that is smaller.
     spread = np.minimum(spread, fine) if pointwise.stages.noise.is_multiplicative else spread
     # `distance` is measured from the lowest field, in standard deviations of the noise. If that
     # standard deviation is zero, the distance is infinite or NaN, and None is returned.
@@ -97,10 +99,11 @@ def interpolated_information(
 
 
 class InformationTable:
-    """A spline for a sensor's Fisher information (input, input, ...) as a function of the field.
+    """A spline for a sensor's Fisher information matrix as a function of the field.
 
-    `inputs` is shaped (input, knot), and its first row holds increasing values of the field. The
-    known settings are those of the first row of the data.
+    `inputs` has a column for each knot. `inputs[0]` holds increasing values of the field, and the
+    rest holds the estimated settings. The known settings are those of the first row of the data.
+    Calling the table gives an array shaped (input, input, ...).
     """
 
     def __init__(self, pointwise: PointwiseLikelihood, inputs: np.ndarray) -> None:
@@ -128,7 +131,8 @@ def staged_information(
 ) -> np.ndarray:
     """Each row's information, shaped (input, input, row), if it were read at the given `stage`.
 
-    The information about a setting of a later stage is zero.
+    The information is zero for a setting that acts only after that stage, such as the channel's
+    noise level if `stage` is "quantized".
     """
     earlier = up_to(pointwise, stage)
     kept = [pointwise.varying.index(key) for key in earlier.varying]

@@ -1,4 +1,4 @@
-"""The expected information as a mean over simulated readings, for models with no formula."""
+"""The expected information as a mean over simulated readings, where it has no closed form."""
 
 from collections.abc import Callable
 
@@ -7,9 +7,9 @@ import numpy as np
 from pfield.engine.batch import QuadraticModel
 from pfield.engine.matrices import made_positive, unit_diagonal
 
-# An event is simulated until there are about _ROWS rows in all, which gives the information to
-# about 2%. An approximate answer uses _FEW_ROWS, for about 10%. No event is simulated more than
-# _MOST_REPLICATES times.
+# The readings of one fit are simulated repeatedly, until there are about _ROWS of them in all. That
+# gives the information to about 2%. An approximate answer uses _FEW_ROWS, for about 10%. There are
+# never more than _MOST_REPLICATES repetitions.
 _ROWS, _FEW_ROWS, _MOST_REPLICATES = 40_000, 600, 4000
 # Fewer replicates are used if they bring the relative standard error of the mean down to this.
 _PRECISION = 0.005
@@ -28,8 +28,8 @@ def settled_information(
 ) -> np.ndarray:
     """The mean observed information, from as many replicates as are needed to reach `_PRECISION`.
 
-    `simulate(count)` simulates that many events, and returns their log-likelihoods' derivatives. A
-    small pilot run shows how many are needed, up to `most`. `size` is the number of parameters.
+    `simulate(count)` simulates that many data sets, and returns their log-likelihoods' derivatives.
+    A small pilot run shows how many are needed, up to `most`. `size` is the number of parameters.
     """
     pilot_count = min(max(most // 32, 4 * size + 8), most)
     replicates = simulate(pilot_count)
@@ -52,7 +52,7 @@ def mean_information(replicates: QuadraticModel) -> np.ndarray:
         return replicates.information[0]
     mean = made_positive(replicates.information[usable].mean(axis=0)[None])[0]
     scores = replicates.gradient[usable]
-    # With few replicates, their gradients could miss a direction by chance.
+    # With few replicates, set no direction to zero, since their gradients could miss one by chance.
     if len(scores) < 4 * len(mean):
         return mean
     scaled, root = unit_diagonal(scores.T @ scores)

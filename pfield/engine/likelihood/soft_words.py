@@ -39,13 +39,14 @@ _SOBOL_STEP, _SOBOL_POINTS = 0.1, 2**15
 # When the information is integrated on a grid of the received bits, a node is dropped if its
 # probability is below this.
 _LEAST_WEIGHT = 1e-11
-# The size of a block, in rows times nodes. It keeps the arrays within the processor's cache.
+# Rows are evaluated in blocks, so that the arrays stay within the processor's cache. In each block,
+# the number of rows times the number of quadrature nodes is about this.
 _BLOCK = 2**17
 _LINK = ("channel.eta", "channel.gain")
 
 
 def _channel_and_words(chain: NumericChain) -> tuple[SoftBits, np.ndarray]:
-    """The chain's channel, and the bits of each quantizer cell's word, shaped (bit, cell)."""
+    """The channel, and the bits that are sent for each quantizer cell, shaped (bit, cell)."""
     channel = chain.stages.channel
     assert isinstance(channel, SoftBits)
     return channel, _words(channel.bit_count, channel.code, chain.stages.quantizer.cell_count)
@@ -55,7 +56,7 @@ def _channel_and_words(chain: NumericChain) -> tuple[SoftBits, np.ndarray]:
 def _bit_program(modulation: str, fading: str | None, method: Callable[..., Tensor]) -> Program:
     """Compile a method of the channel, with one output for a sent 0 and one for a sent 1.
 
-    The inputs are eta, the gain and one received soft bit.
+    The inputs are the channel's noise level eta, its gain, and one received soft bit.
     """
     eta, gain, received = inputs = [pt.dscalar() for _ in range(3)]
     channel = SoftBits(eta, modulation, gain, fading)
@@ -65,14 +66,17 @@ def _bit_program(modulation: str, fading: str | None, method: Callable[..., Tens
 
 
 def _by_bit(chain: NumericChain, method: Callable[..., Tensor], reading: np.ndarray) -> np.ndarray:
-    """A method of the channel at each received bit, shaped (2, bit, row): for a sent 0 and 1."""
+    """Evaluate a `method` of the channel at each received bit, for a sent 0 and for a sent 1.
+
+    The result is shaped (2, bit, row).
+    """
     channel, _ = _channel_and_words(chain)
     program = _bit_program(channel.modulation, channel.fading, method)
     return elementwise(program, [*(chain.settings[key] for key in _LINK), reading.T])
 
 
 def word_log_weights(chain: NumericChain, reading: np.ndarray) -> np.ndarray:
-    """The log-density of each reading given each cell, shaped (row, cell)."""
+    """The log-density of each reading given each quantizer cell, shaped (row, cell)."""
     (_, words), (zero, one) = (
         _channel_and_words(chain),
         _by_bit(chain, SoftBits.log_bit_weight, reading),
@@ -88,11 +92,11 @@ def _decision(channel: SoftBits, received: Tensor, bit: Tensor) -> Tensor:
 def word_log_tails(chain: NumericChain, reading: np.ndarray) -> np.ndarray:
     """The log-probabilities that a new reading decodes to a lower, the same or a higher number.
 
-    Each reading is decoded by deciding each bit separately. The result is shaped (3, row).
+    The comparison is with the observed `reading`. Both are decoded by a separate hard decision on
+    each bit. The result is shaped (3, row).
 
-    A new word that differs from the observed one has a first bit at which it differs. It stands for
-    a lower number if the observed number has the binary digit 1 there, and for a higher number
-    otherwise.
+    Two decoded numbers are ordered by the first bit at which they differ. The new number is the
+    lower one if the observed number has the binary digit 1 there, and the higher one otherwise.
     """
     channel, words = _channel_and_words(chain)
     decided = _by_bit(chain, _decision, reading)[0]
@@ -102,7 +106,8 @@ def word_log_tails(chain: NumericChain, reading: np.ndarray) -> np.ndarray:
     repeats, differs = np.where(agrees, 1 - wrong, wrong), np.where(agrees, wrong, 1 - wrong)
     # The binary digits of a Gray-coded number are the running parities of its bits.
     digits = decided if channel.code == "natural" else decided.cumsum(axis=0) % 2
-    # `same` (cell, row) is the probability of the cell, and of all bits so far being as observed.
+    # `same` (cell, row) is the joint probability that the quantizer cell is sent and that all the
+    # bits so far are decoded as observed.
     same, tails = _cell_probabilities(chain, [])[0].T, np.zeros((3, len(reading)))
     for position, (bits, digit) in enumerate(zip(words, digits, strict=True)):
         first_differs_here = np.einsum("jk,jk->k", same, differs[bits, position])
@@ -110,15 +115,15 @@ def word_log_tails(chain: NumericChain, reading: np.ndarray) -> np.ndarray:
         tails[2] += first_differs_here * (1 - digit)
         same *= repeats[bits, position]
     tails[1] = same.sum(axis=0)
-    with np.errstate(divide="ignore"):  # a tail may be empty
+    with np.errstate(divide="ignore"):  # a tail may have probability zero
         return np.log(tails)
 
 
 def word_information(chain: NumericChain, varying: list[str]) -> np.ndarray:
     """Each row's Fisher information, shaped (input, input, row). All inputs must be valid.
 
-    With p the density of the received word, it is the integral of (dp/da)(dp/db) / p for each pair
-    of inputs a and b.
+    The inputs are the field and the estimated settings. With p the joint density of the received
+    bits, the entry for inputs a and b is the integral of (dp/da)(dp/db) / p.
     """
     count, (channel, words) = len(chain.settings["field"]), _channel_and_words(chain)
     of_link = [key for key in varying if key in _LINK]
@@ -147,7 +152,10 @@ def _all_cells(chain: Chain, field: Tensor) -> Cells:
 
 
 def _cell_probabilities(chain: NumericChain, varying: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """P(cell), shaped (row, cell), and its derivatives in the `varying` inputs, on a first axis."""
+    """The probability of each quantizer cell, and its derivatives in the `varying` inputs.
+
+    They are shaped (row, cell) and (input, row, cell).
+    """
     ideal = NumericChain(Chain.of(chain.stages.noise, chain.stages.quantizer, None), chain.settings)
     cells = Cells(*map(np.atleast_2d, ideal.run(_all_cells)))
     terms = cell_terms(ideal, varying, np.zeros(1), (cells, np.zeros(()))).joint
@@ -165,17 +173,17 @@ def _link_program(modulation: str, fading: str | None) -> Program:
 
 @cache
 def _words(bit_count: int, code: str, cell_count: int) -> np.ndarray:
-    """The bits of each cell, shaped (bit, cell)."""
+    """The bits that are sent for each quantizer cell, shaped (bit, cell)."""
     channel = SoftBits(1, code=code).with_settings(_bits=bit_count)
     return np.array(evaluate(channel.bits(pt.constant(np.arange(float(cell_count))))), int)
 
 
 def _word_rule(link: SoftBits, words: np.ndarray, varying: list[str]) -> tuple[Any, Any, list]:
-    """A quadrature rule over the received words.
+    """A quadrature rule for integrating over all the received soft bits of a reading.
 
-    Returns the weight of each node, the density of each node given each cell, shaped (cell, node),
-    and the derivatives of that density with respect to the `varying` settings of the link.
-    Densities are divided by the density of a word whose bits are 0 or 1 with equal probability.
+    Returns the weight of each node; the density of each node given each quantizer cell, shaped
+    (cell, node); and that density's derivatives in the channel's `varying` settings (eta or gain).
+    Each density is divided by the node's density when the sent bits are fair coin flips.
     """
     nodes, widths = link.link_nodes(_PRODUCT_STEPS.get(link.bit_count, _SOBOL_STEP))
     program = _link_program(link.modulation, link.fading)

@@ -46,16 +46,17 @@ def _reports(chain: Chain, field: Tensor, reading: Tensor) -> list[Tensor]:
 
 
 def is_reported(pointwise: PointwiseLikelihood, reading: np.ndarray) -> np.ndarray:
-    """Whether each reading would be reported, and not dropped by the chain's truncation."""
+    """Whether each reading would be reported, and not dropped by the model's `truncation`."""
     if pointwise.stages.truncation is None:
         return np.ones(len(reading), bool)
     return pointwise.at(*pointwise.placeholder_inputs()).run(_reports, reading)[0]
 
 
 def check_readings(pointwise: PointwiseLikelihood) -> None:
-    """Raise an error that names the first reading that the chain could never produce."""
+    """Raise an error that names the first reading that is impossible under the model."""
     stages, reading = pointwise.stages, pointwise.reading
-    # Soft bits can have any values, and missing ones were refused when the table was read.
+    # Soft bits need no check. They can have any values, and missing ones were refused when the
+    # table was read.
     if stages.reading_shape:
         return
 
@@ -87,8 +88,8 @@ def check_readings(pointwise: PointwiseLikelihood) -> None:
     # be impossible only if the channel's transition matrix has zeros.
     allows_any_reading = stages.noise.field_range is FINITE or isinstance(stages.quantizer, Counts)
     if not allows_any_reading or stages.channel.core_ndim:
-        # Evaluate each reading at a field that should produce it, and see if it is impossible even
-        # so.
+        # Evaluate each reading's likelihood at a value of the field that should produce it. Refuse
+        # the reading if the likelihood is zero even there.
         values, rows = pointwise.placeholder_inputs()
         is_valid_field = stages.noise.field_range.holds(pointwise.rough_latent)
         np.copyto(values[0], pointwise.rough_latent, where=is_valid_field)
@@ -116,8 +117,8 @@ def _not_delivered(pointwise: PointwiseLikelihood, row: int) -> tuple[str, str]:
             "not a count",
             f"{remedy}. For a rate, multiply it by its time and put that in the field.",
         )
-    # Name the quantizer's nearest point, and the one on the other side of the reading if there is
-    # one.
+    # Of the values that the quantizer can output, name the nearest to the reading, and also the
+    # nearest on the other side of the reading, if there is one.
     cells, reading = pointwise.nearest[0], pointwise.reading[row]
     neighbour = int(cells.index[row, 0]) + (1 if reading > cells.point[row, 0] else -1)
     if quantizer.cell_count is None:

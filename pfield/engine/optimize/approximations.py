@@ -1,7 +1,8 @@
 """Cheap approximations of an objective, which a search explores before the exact one.
 
-For a black box, the approximation has less accurate derivatives. For a very large event, it uses a
-sample of the rows. `shared_starts.py` has the approximation for shared errors.
+For a black box (a field that can only be differentiated numerically), the approximation has less
+accurate derivatives. For a very large event (data set), it uses a sample of the rows.
+`shared_starts.py` has the approximation for shared errors.
 """
 
 import copy
@@ -17,8 +18,8 @@ from pfield.engine.problem.problem import BoundChain, Problem
 # The first sample of a large event's rows has _FIRST_SAMPLE rows, or _ROWS_PER_PARAMETER for each
 # parameter if that is more.
 _FIRST_SAMPLE, _ROWS_PER_PARAMETER = 4096, 100
-# This replaces _FIRST_SAMPLE if the search only supplies starts for a model with shared errors, and
-# the field has no source to locate.
+# The first sample can be this small if the field has no source to locate, and the search only
+# supplies starts for a later fit with shared (correlated) errors.
 _SMALL_FIRST_SAMPLE = 400
 # Each sample is _SAMPLE_GROWTH times the size of the last, up to _LARGEST_SHARE of all the rows.
 _SAMPLE_GROWTH, _LARGEST_SHARE = 4, 0.25

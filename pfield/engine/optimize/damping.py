@@ -16,15 +16,15 @@ FIRST_DAMPING = 1e-3
 _LEAST_DAMPING = 1e-16
 # A failed step multiplies the damping by this factor, which doubles with each consecutive failure.
 GROWTH = 2.0
-# A step that gains less than this fraction of its predicted gain is accepted, but does not lower
-# the damping.
+# A step that raises the objective by less than this fraction of the predicted amount is accepted,
+# but does not lower the damping.
 _POOR_RATIO = 0.4
-# A step that gains over 0.9 of its predicted gain lowers the damping tenfold. One that comes within
-# 5% of the prediction lowers it fiftyfold.
+# A step that raises the objective by over 0.9 of the predicted amount lowers the damping tenfold.
+# One that comes within 5% of the prediction lowers it fiftyfold.
 _GOOD_RATIO, _AFTER_GOOD_STEP = 0.9, 0.1
 _EXACT_WITHIN, _AFTER_EXACT_STEP = 0.05, 0.02
-# After a step that went past the maximum, the damping is raised to shorten the next step by a
-# factor of up to 4. After a step to where the objective is undefined, that factor is 2.
+# After a step that went past the maximum, the damping is raised enough to divide the next step's
+# length by up to 4. After a step to where the objective is undefined, that factor is 2.
 _MOST_OVERSHOOT, _UNDEFINED_OVERSHOOT = 4.0, 2.0
 # If a step fails after more than this many accepted ones, the likely cause is that the search is
 # following a curved valley, and not that it started badly.

@@ -48,7 +48,7 @@ def _may_cause_jump(problem: Problem) -> np.ndarray:
 
 @far_from_optimum()
 def edge_parameters(starts: StartingValues) -> np.ndarray:
-    """A mask of the parameters in which the field or a setting is discontinuous.
+    """A mask of the parameters in which the field or a setting (such as sigma) is discontinuous.
 
     A kink, where only the derivative jumps, does not count.
     """
@@ -70,7 +70,8 @@ def edge_parameters(starts: StartingValues) -> np.ndarray:
     spans = Spans(np.zeros(9 * len(scanned), np.int64), np.full(9 * len(scanned), row_count))
     jump_sizes = []
     for _ in range(_ZOOMS):
-        # Evaluate the field and the settings at the nine ends of the eight parts.
+        # Cut each scanned interval into eight parts, and evaluate the field and the settings (such
+        # as the noise level) at their nine end points.
         step = step / 8
         theta = start[:, None] + np.arange(9)[:, None] * step[:, None]
         values = chain.inputs.values(theta.reshape(len(spans.count), -1), spans)
@@ -80,8 +81,8 @@ def edge_parameters(starts: StartingValues) -> np.ndarray:
         changes = np.diff(values, axis=2)
         changes[0] = chain.pointwise.stages.noise.unwrap(changes[0], 0)
         excess = np.nan_to_num(np.abs(changes - np.median(changes, 2, keepdims=True)), posinf=0)
-        # Ignore rounding error, and take the largest excess over all rows, of the field or a
-        # setting.
+        # Ignore an excess that is only rounding error. Then take each part's largest excess over
+        # the rows, and over the field and the settings.
         excess = (excess * (excess > 1e-9 * np.abs(values).max(2, keepdims=True))).max(axis=(0, 3))
         start = theta[scans, excess.argmax(axis=1)]
         jump_sizes.append(excess.max(axis=1))
@@ -104,8 +105,9 @@ def maximize_edges(
 ) -> Maxima:
     """Maximise an objective that jumps in the parameters marked in `is_edge`.
 
-    A random search in those parameters alternates with Newton's method in the others. `theta` has a
-    start in each row, and `events` has the event of each.
+    A random search in those parameters alternates with Newton's method in the others. Each row of
+    `theta` is a starting point, and `events` has the index of the event (data set) that it is
+    fitted to.
     """
     rng = np.random.default_rng(starts.seed)
     (lower, upper), members = bounds, np.arange(len(theta))

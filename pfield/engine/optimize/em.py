@@ -33,8 +33,9 @@ _SMALL_STEP = 1e-12
 # The limit on Newton steps in one M-step, which seldom needs more than ten.
 _M_STEP_LIMIT = 50
 
-# An M-step takes Q, the current parameter vectors and the event of each. It returns the parameters
-# that maximise Q, and the curvature of Q there.
+# An M-step takes the expected complete-data log-likelihood Q, the current parameter vectors, and
+# the index of the event (data set) that each is fitted to. It returns the parameters that maximise
+# Q, and the curvature of Q there.
 MStep = Callable[[Evaluate, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
@@ -48,9 +49,10 @@ def has_latent_mean_step(objective: Objective) -> bool:
 
 
 def e_step(objective: Objective, theta: np.ndarray, events: np.ndarray) -> Surrogate:
-    """EM's function Q for each parameter vector in `theta`, as a term for each row of its event.
+    """The E-step at each parameter vector in `theta`: a function that gives Q reading by reading.
 
-    Up to a constant, Q is a lower bound on the log-likelihood that is tight at `theta`.
+    Q is the expected complete-data log-likelihood. Up to a constant, it is a lower bound on the
+    log-likelihood that is tight at `theta`.
     """
     chain = objective.problem.chains[0]
     pointwise, spans = chain.pointwise, chain.events.take(events)
@@ -208,9 +210,9 @@ def accelerated_em(
 
 
 def extend_history(history: History | None, further: History | None, members: np.ndarray) -> None:
-    """Append to `history` the steps of a `further` maximisation of only some of the batch.
+    """Append to `history` the steps in `further`, which continued only some of the maximisations.
 
-    `further` numbers its parameter vectors from 0, and `members` has their numbers in `history`.
+    Maximisation k in `further` is maximisation `members[k]` in `history`.
     """
     if history is not None and further is not None:
         history += [(members[moved], theta, value) for moved, theta, value in further]

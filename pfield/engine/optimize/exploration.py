@@ -1,4 +1,4 @@
-"""Find the starts that are worth maximising, on the objective or on a cheap approximation of it.
+"""Find good starting points, by searching the objective or a cheap approximation of it.
 
 The functions here share these names:
 
@@ -78,7 +78,7 @@ def promising_starts(
     problem = maximizer.objective.problem
     if (
         start_count == 1 and not np.isnan(user_start).any()
-    ):  # the user's one start has every parameter
+    ):  # the user asked for a single start, and gave a value for every parameter
         return maximizer.starts.choose(1, user_start), np.zeros(problem.event_count, bool)
     if problem.has_shared_errors:
         return _from_independent_rows(maximizer, user_start, start_count)
@@ -151,9 +151,9 @@ def _from_row_samples(
 ) -> PromisingStarts | None:
     """Find starts for a very large event, by searching ever larger samples of its rows.
 
-    The starts are the maxima of the first sample that has only a few, with a well-determined best
-    one. Returns None if no sample does, or if the event is not suitable for sampling. `start_small`
-    allows a smaller first sample.
+    The search ends at the first sample that has only a few maxima, the best of them well
+    determined. Those maxima are the starts. Returns None if there is no such sample, or if the
+    event is not suitable for sampling. `start_small` allows a smaller first sample.
     """
     objective = maximizer.objective
     for sample in row_samples(objective, maximizer.starts.seed, start_small=start_small):
@@ -212,10 +212,10 @@ def _distinct_maxima(ends: Maxima, loglik_gap: float) -> np.ndarray:
 
 
 def _padded(starts_by_event: list[np.ndarray], start_count: int | None) -> np.ndarray:
-    """Stack the events' starts as (event, start, parameter), padding with each one's first start.
+    """Stack the events' starts into one array, shaped (event, start, parameter).
 
-    A fit with a single start is reported as a local search. So there are at least two, unless the
-    user asked for one.
+    An event that has too few starts repeats its first. Each gets at least two, unless the user
+    asked for one, because a fit with a single start is reported as a local search.
     """
     padded_count = max(*map(len, starts_by_event), 1 if start_count == 1 else 2)
     return np.array(

@@ -66,9 +66,9 @@ def _nearby_kinks(objective: Objective, ends: Maxima) -> tuple[np.ndarray, np.nd
     )
     peaks, is_kink = (low + high) / 2, np.zeros(low.shape, bool)
     for i in range(peaks.shape[1]):
-        # Compare the slopes just to the left and right of the peak in parameter i. The other
-        # parameters are shifted for this test, so that a kink whose position depends on them is not
-        # found. Such a kink is no reason to hold parameter i fixed.
+        # Compare the slopes just to the left and right of the peak in parameter i. A kink whose
+        # position depends on the other parameters is no reason to hold parameter i fixed. So the
+        # others are shifted a little, which moves any such kink out of the test.
         left, right = peaks + radius, peaks + radius
         left[:, i], right[:, i] = (peaks[:, i] + side * radius[:, i] for side in (-1e-6, 1e-6))
         left_slope, right_slope = (

@@ -15,8 +15,9 @@ from pfield.engine.problem.parameters import Parameter, ParameterTable
 # The suffixes that a hand-written model may use for its sources, as in x1 and x2, a_left and
 # a_right, or xa and xb.
 _SOURCE_ENDINGS = (r"_?\d+", r"_[^_]*$", r"[a-dA-D]$")
-# Each way of numbering sources is a suffix of the names, and an array axis or None. A PyMC model
-# may have its sources along the first or the last axis of its variables.
+# The ways in which a model may number its sources. Each is a pattern for the suffix of the
+# parameters' names, and the array axis that runs over the sources, or None if no axis does. A PyMC
+# model may have its sources along the first or the last axis of its variables.
 _NUMBERINGS: list[tuple[str, int | None]] = [(_SOURCE_ENDINGS[0], 0), (_SOURCE_ENDINGS[0], -1)]
 _NUMBERINGS += [(ending, None) for ending in _SOURCE_ENDINGS]
 
@@ -113,7 +114,11 @@ def _possible_sources(table: ParameterTable) -> Iterator[np.ndarray]:
 
 
 def _family_key(ending: str, axis: int | None, entry: Parameter) -> tuple:
-    """A parameter's name and label, without the `ending` or `axis` that may number its source."""
+    """A key that is the same for the corresponding parameters of all sources, such as x1 and x2.
+
+    It is the variable's name without the suffix `ending`, and the entry's index in that variable
+    without its position along `axis`.
+    """
     label = list(entry.label)
     if label and entry.per is None and axis is not None:
         del label[axis]
@@ -132,7 +137,7 @@ def _are_interchangeable(labels: LabelSwitching, starts: StartingValues) -> bool
     """
     problem, count = starts.problem, len(labels.slots)
     theta = starts.random_candidates(8)[0]
-    # Every permutation is a product of one swap and one rotation, so only those two are tested.
+    # One swap and one rotation generate all the permutations, so only those two are tested.
     swap, rotation = [1, 0, *range(2, count)], np.roll(range(count), 1)
     for order in labels._reordering(np.array([swap, rotation])):
         for bound in problem.space.search_bounds:

@@ -35,7 +35,7 @@ from pfield.engine.problem.objective import Evaluate
 
 # Tolerances are on the Newton decrement: the squared distance to the maximum, in standard errors.
 TOLERANCE = 1e-10
-# The tolerance where the gradient is only approximate, as it is under shared errors.
+# The tolerance where the gradient is only approximate, as it is when readings share errors.
 SHARED_TOLERANCE = 1e-6
 # A search that can make no more progress, as when rounding hides any gain, counts as converged if
 # it meets this looser tolerance.
@@ -45,8 +45,9 @@ STALLED_TOLERANCE = 1e-3
 # is already small. It is allowed once the Newton decrement is below _LAST_STEP_DECREMENT, provided
 # that the previous step changed the Hessian's log-determinant by less than _STEADY_HESSIAN.
 _LAST_STEP_DECREMENT, _STEADY_HESSIAN = 1e-8, 1e-3
-# Along a ridge, the unchecked last step can still be long enough to leave the ridge. So its squared
-# length is limited to this, in conditional standard errors (with the other parameters known).
+# Along a ridge, the last Newton step can be long enough to leave the ridge, and the objective is
+# not evaluated to check. So that step is taken only if its squared length is below this, in
+# conditional standard errors (with the other parameters known).
 _LAST_STEP_LENGTH = 1e-2
 # The Hessian has settled if the last step changed its determinant by less than this share.
 _SETTLED_HESSIAN = 0.1
@@ -137,8 +138,8 @@ class _State(NamedTuple):
     """The current state of every maximisation in the batch.
 
     `here` is the objective with its derivatives at `theta`. `memory` has the fields of `_MEMORY`.
-    `scale` is the diagonal matrix that the damping multiplies, shaped (member, parameter). The last
-    three fields are as in `Maxima`.
+    `scale`, shaped (maximisation, parameter), has the diagonal of the matrix that the damping
+    multiplies. The last three fields are as in `Maxima`.
     """
 
     theta: np.ndarray
@@ -366,7 +367,7 @@ def _is_defined(there: QuadraticModel, trial_index: int) -> bool:
 
 @inlined
 def _marks_open_bound(state: _State, member: int, trials: np.ndarray, trial_index: int) -> bool:
-    """Mark as open any bound that a trial landed on, given that the model was undefined there.
+    """After a trial point at which the model was undefined, mark as open any bound it landed on.
 
     Later steps stop short of an open bound. Returns whether any bound was newly marked.
     """

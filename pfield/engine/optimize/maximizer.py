@@ -1,4 +1,4 @@
-"""The local maximisers that a search can use, and the steps that each start gets."""
+"""The local maximisers that a search can use, and their limits on the number of steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,8 +20,8 @@ from pfield.engine.optimize.levenberg_marquardt import (
 from pfield.engine.optimize.starting_values import StartingValues
 from pfield.engine.problem.objective import Objective
 
-# A black box is differentiated by cheap forward differences until the squared distance to the
-# maximum is below this, which is 0.1 standard errors.
+# A black-box field is differentiated by cheap forward differences until the squared distance to the
+# maximum, in standard errors, is below this. That is a distance of 0.1 standard errors.
 _FORWARD_TOLERANCE = 1e-2
 # Each stage of `_gauss_newton` gets at most this many steps with forward differences. The more
 # accurate central differences are used after that.
@@ -111,7 +111,7 @@ class Maximizer:
 
     @property
     def is_unbounded(self) -> bool:
-        """Whether this is the paper's algorithm, which has one start and ignores the bounds."""
+        """Whether this is ``algorithm="paper"``, which has one start and ignores the bounds."""
         return self.algorithm.run is linearized_em
 
     def __call__(
@@ -133,7 +133,7 @@ class Maximizer:
         return self(*_as_members(origins), history, self._steps_for(origins))
 
     def once_without_repeats(self, origins: np.ndarray, history: History | None) -> Maxima:
-        """As `once`, but a start that an event repeats is maximised only once."""
+        """As `once`, but identical starts of the same event share a single maximisation."""
         if origins.shape[1] == 1:
             return self.once(origins, history)
         theta, events = _as_members(origins)
@@ -147,7 +147,7 @@ class Maximizer:
         return ends.take(distinct_of_start.ravel())
 
     def _steps_for(self, origins: np.ndarray) -> int:
-        """The step limit. A single start is also the best one, so it gets all its steps at once."""
+        """The step limit for each start. A sole start also gets the best start's extra steps."""
         return self.algorithm.steps + (self.algorithm.further_steps if origins.shape[1] == 1 else 0)
 
     def finish(self, ends: Maxima, count: int, history: History | None) -> np.ndarray:

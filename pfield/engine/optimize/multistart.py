@@ -19,8 +19,8 @@ from pfield.engine.problem.problem import Problem
 from pfield.errors import PfieldError, as_seed, check_choice, check_count
 
 # For latitude and longitude, the map projection is re-centred on the estimate and the fit is
-# repeated, at most this many times. At the scale of a continent, each round gains one or two
-# digits.
+# repeated, at most this many times. At the scale of a continent, each round makes the position more
+# accurate by one or two digits.
 _MOST_REPROJECTIONS = 6
 MAX_STARTS = 100_000
 
@@ -53,8 +53,8 @@ class Options:
 class Search:
     """The result of a global search: every start, and the maximum that it reached."""
 
-    # What drew the starts. For latitude and longitude, `starts.problem` has its map projection
-    # centred on the best maxima, and `ends` are maxima of that problem.
+    # The generator of the starting points. For latitude and longitude, `starts.problem` has its map
+    # projection centred on the best maxima, and `ends` are maxima of that problem.
     starts: StartingValues
     # The starting points and their results. Both have `count` rows for each event in turn.
     origins: np.ndarray
@@ -62,7 +62,7 @@ class Search:
     count: int
     # For each event, the index in `ends` of its best result.
     best: np.ndarray
-    # The sources that can swap their numbers, if there are any.
+    # The parameters of any interchangeable sources, which are subject to label switching.
     labels: LabelSwitching | None
     # For each row of `ends`, the permutation of its parameters that gave the sources their final
     # numbers.
@@ -120,7 +120,8 @@ def search(objective: Objective, options: Options, history: History | None = Non
         best = maximizer.finish(ends, count, history)
 
     space = problem.space
-    # Wrap each event's best angles into their bounds, and its other results to lie near those.
+    # Wrap the periodic parameters, such as angles. In each event's best result they go within their
+    # bounds, and in its other results to within half a period of the best.
     ends.theta[:] = space.wrapped(ends.theta, space.wrapped(ends.theta[best])[events])
     labels = find_label_switching(starts)
     order = np.broadcast_to(np.arange(len(user_start)), origins.shape)
@@ -138,7 +139,7 @@ def search(objective: Objective, options: Options, history: History | None = Non
 
 
 def _user_start(problem: Problem, options: Options, starts: StartingValues) -> np.ndarray:
-    """The user's start, completed by any that the model declares; NaN where neither has a value."""
+    """The starting vector: the user's values, or else those that the model declares, or NaN."""
     declared = problem.adapter.starts
     start = problem.vector({} if options.start is None else options.start, "start", partial=True)
     is_declared = np.isnan(start)
@@ -147,8 +148,8 @@ def _user_start(problem: Problem, options: Options, starts: StartingValues) -> n
         return start
     lower = problem.space.search_bounds[0].max(axis=0)
     upper = problem.space.search_bounds[1].min(axis=0)
-    # A value outside the bounds that these sensors set is dropped if the model declared it, and
-    # refused if the user gave it.
+    # The bounds may depend on where the sensors are. A starting value outside them is dropped if
+    # the model declared it, and refused if the user gave it.
     is_outside = (start < lower) | (start > upper)
     start = np.where(is_outside & is_declared, np.nan, start)
     for index in np.flatnonzero(is_outside & ~is_declared):

@@ -17,8 +17,9 @@ from pfield.parallel import core_count, in_threads
 # Each search runs in rounds with these step limits, and hopeless starts are dropped after each
 # round. From a neighbouring grid point's solution, the first round is enough except along a ridge.
 _STEPS_BY_ROUND = 8, 8, 24, 60, 100
-# The limit on the passes of `ProfileLikelihood.sweep`. A better solution spreads by one grid point
-# in each pass, so this many are enough to cross the default grid.
+# The limit on the passes of `ProfileLikelihood.sweep`, which restarts each grid point from its
+# neighbours' solutions. A better solution spreads by one grid point in each pass, so this many are
+# enough to cross the default grid.
 _MOST_SWEEPS = 60
 # The least work that justifies another thread, counted as starts times parameters times rows.
 _WORK_PER_THREAD = 100_000
@@ -48,11 +49,11 @@ class ProfileLikelihood:
 
     @cached_property
     def labels(self) -> LabelSwitching | None:
-        """The sources that can swap places, if there are any."""
+        """The parameters of any interchangeable sources, which are subject to label switching."""
         return find_label_switching(self.starts)
 
     def modes_and_random_starts(self, count: int) -> np.ndarray:
-        """Starts shaped (start, parameter): the known maxima, and `count` drawn from the data."""
+        """Starts shaped (start, parameter): the known maxima, and `count` good random points."""
         drawn = self.starts.choose(4 * count, np.full(self.modes.shape[1], np.nan))[0]
         return np.vstack([self.modes, drawn[3::4]])
 
@@ -129,8 +130,8 @@ class ProfileLikelihood:
         )
         doubtful = np.broadcast_to(doubtful, value.shape)
         is_due, changed = doubtful[source] | doubtful[target], np.zeros(len(value), bool)
-        # A discontinuous field is searched at random, which always gains a little. So it gets only
-        # one pass.
+        # Make only one pass for a discontinuous field. Its random search always improves a little,
+        # so the passes would not stop by themselves.
         for _ in range(1 if self.is_edge.any() else _MOST_SWEEPS):
             tried = np.flatnonzero(is_due & (value[source] > self.floor))
             if not tried.size:

@@ -23,8 +23,8 @@ Maximizer = Callable[[np.ndarray, np.ndarray, History | None], Maxima]
 # This many starts must reach the best maximum. The probability that an equally wide basin has been
 # missed is then below exp(-3).
 _HITS = 3
-# This many starts must reach the best maximum if fewer candidates were drawn than the expected
-# number of maxima calls for.
+# This many starts must reach the best maximum if they were chosen from too few random points for
+# the number of maxima that the likelihood is expected to have.
 _HITS_IF_FEW_CANDIDATES = 10
 # Two results whose log-likelihoods are this close count as the same maximum, even if their
 # parameters differ, since a ridge has no single top.
@@ -32,8 +32,8 @@ _TIE = 0.05
 # A maximum within this log-likelihood of the best is a rival. If there are many rivals, the
 # likelihood counts as crowded, and more starts must reach the best maximum.
 _RIVAL_GAP = 20.0
-# Once the best log-likelihood has risen by this much, the rivals found earlier no longer call for
-# more starts.
+# If the best log-likelihood rises by this much after many rival maxima were found, those rivals no
+# longer raise the number of starts that must reach the best maximum.
 _IGNORED_RIVAL_GAP = 2 * _RIVAL_GAP
 # With fewer readings per parameter than this, rival maxima are common, so the first round runs all
 # of its starts even if the early ones agree.
@@ -41,9 +41,11 @@ _FEW_READINGS_PER_PARAMETER = 5
 # With few readings, a rival maximum often lies along the least determined direction from the best
 # one. Starts are put at these numbers of standard errors along that direction.
 _RIDGE_STEPS = np.array([-6.0, -3.0, 3.0, 6.0])
-# A round draws more candidates than this only if the likelihood is expected to have many maxima.
+# A round of the search draws more random candidate starts than this only if the likelihood is
+# expected to have many maxima.
 _MOST_CANDIDATES_IF_SMOOTH = 4096
-# The limit on candidates times rows in one round of one event, which takes about a second.
+# For one event, the number of candidates in a round times the number of rows may be at most this.
+# That much work takes about a second.
 _MOST_WORK = 4_000_000
 # The most candidates that are in memory at once.
 _MOST_CANDIDATES_AT_ONCE = 2**16
@@ -104,7 +106,7 @@ class Restarts:
         return self.ends.quadratic.value.reshape(-1, self.count)
 
     def _aim_along_ridges(self, events: np.ndarray) -> np.ndarray:
-        """Replace these events' last starts by points along the ridge of the best maximum.
+        """In each of these events, move the last few starts onto the best maximum's ridge.
 
         The ridge is the direction with the least information. Returns the indices of those starts.
         """
@@ -139,7 +141,7 @@ class Restarts:
         )
 
     def _note_crowding(self, events: np.ndarray) -> None:
-        """Record the events in which over a third of the results are distinct, close rivals."""
+        """Record the events in which over a third of the results are distinct, near-best maxima."""
         logliks = np.where(self.ends.converged.reshape(-1, self.count), self._logliks, -np.inf)
         lowest_rival = self.best_loglik[events, None] - _RIVAL_GAP
         logliks = np.sort(np.maximum(logliks[events], lowest_rival), axis=1)
@@ -148,7 +150,8 @@ class Restarts:
 
     def run(self) -> None:
         """Run further rounds for the events that need them, as far as the limits on work allow."""
-        # With many parameters the matrix algebra also takes time. Count that as extra rows.
+        # The work for one candidate is measured in rows of data. With many parameters the matrix
+        # algebra also takes time, so count that as extra rows.
         rows = self.starts.problem.field_evaluations + self.origins.shape[1] ** 2 // 4
         needed = self.roughness.needed
         for round_number, candidate_count in enumerate(self.starts.budget.candidates_by_round, 1):
@@ -258,7 +261,7 @@ def _agree(ends: Maxima, count: int) -> np.ndarray:
 def _worth_keeping(logliks: np.ndarray, count: int) -> np.ndarray:
     """A mask of the `count` results to keep in each row of `logliks`, which is (event, result).
 
-    The highest are kept, except that one which repeats another's log-likelihood goes last. Up to
+    The highest are kept, but a result that repeats another's log-likelihood is ranked last. Up to
     `count // 2` ties with the best do not count as repeats, since they may be mirror-image
     solutions.
     """
@@ -319,8 +322,8 @@ def _new_starts(
     ranked = [
         np.argsort(-part, axis=1, kind="stable") for part in np.split(values, [fresh_count], axis=1)
     ]
-    # Take variants from geometrically spaced ranks, since the top ones mostly lead back to the
-    # maximum that they came from.
+    # Choose the best of the fresh candidates. Among the variants of the best maximum, choose at
+    # geometrically spaced ranks, since the top ones mostly lead back to that same maximum.
     variant_ranks = np.unique(np.geomspace(1, variant_count // 8, count // 2).astype(int)) - 1
     chosen = np.hstack([ranked[0][:, :count], fresh_count + ranked[1][:, variant_ranks]])
     return np.take_along_axis(theta.reshape(draws.shape), chosen[..., None], axis=1)

@@ -18,7 +18,7 @@ _PROBES = 7
 # A parameter counts as rough if, over its range, the vector of the field's values turns through
 # more than this many radians. Otherwise the first round of starts is enough.
 _SMOOTH_PATH = 10.0
-# The number of random candidates that a search must draw for each maximum that is expected.
+# The number of random candidate starts that a search must draw for each expected maximum.
 _PER_BASIN = 8
 # A field counts as localised if its variance comes from less than this fraction of the sensors. For
 # a wave the fraction is 2/3.
@@ -86,7 +86,8 @@ def _median(probed: np.ndarray) -> np.ndarray:
 def _moments(starts: StartingValues, theta: np.ndarray, power: int) -> QuadraticModel:
     """Sums over the rows of the centred field g and its Jacobian J, at each point of `theta`.
 
-    The machinery for an objective's derivatives computes them, so they come in its container:
+    They are computed by the code that differentiates an objective, so they are returned as a
+    `QuadraticModel` whose attributes have other meanings than usual:
 
     - `value` is the sum of g**power.
     - `gradient` is the sum of g J if `power` is 2, and the sum of J if it is 4.

@@ -42,8 +42,8 @@ def shared_starts(
         ends.theta[members[_distinct(ends.quadratic.value[members], most_maxima)]]
         for members in members_by_event
     ]
-    # Complete each event's best maximum with guesses for the shared errors, once for each trial
-    # correlation length.
+    # Copy each event's best maximum once for each trial correlation length, and fill in guesses for
+    # the parameters of the shared errors.
     best = np.repeat(np.array([maxima[:1] for maxima in independent_maxima]), len(_LENGTHS), axis=1)
     estimates = with_shared_settings(problem, best)
     # Treating the rows as independent says nothing about a parameter that only the shared errors
@@ -56,7 +56,7 @@ def shared_starts(
     ):
         maxima = estimate[None]
         if problem.has_least_squares:
-            # Least squares fits the field alone, so the settings are held at their guesses.
+            # Least squares fits the field alone, so the errors' parameters stay at their guesses.
             better_half = origins[members[: (count + 1) // 2]]
             points = np.where(is_setting, estimate, np.vstack([estimate, better_half]))
             lower, upper = (
@@ -105,8 +105,9 @@ def with_shared_settings(problem: Problem, starts: np.ndarray) -> np.ndarray:
 def _guess_settings(problem: Problem, theta: np.ndarray, count: int) -> dict[str, np.ndarray]:
     """Guess the shared errors' standard deviations and lengths, and the noise level, by name.
 
-    Each array has a row for each event, and a length has `count` columns of trial values. Each
-    error is given about half of the residual variance, so 0.7 of the residuals' standard deviation.
+    Each array has a row for each event. For a correlation length, it has `count` columns of trial
+    values. Each error term is assumed to explain about half of the residual variance, so its
+    standard deviation is 0.7 times that of the residuals.
     """
     chain, graph = problem.chains[0], problem.graph.shared_errors
     assert chain.shared is not None

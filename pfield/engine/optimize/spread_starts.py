@@ -13,8 +13,8 @@ from pfield.engine.problem.problem import Problem
 # for a parameter that may be negative, such as the standard deviation's logarithm.
 _POSITIVE_GRID, _SIGNED_GRID = np.logspace(-12, 12, 49), np.linspace(-24, 24, 49)
 # Bisection finds the trial standard deviation at which a typical effect changes the log-likelihood
-# by _INFLUENCE per row. The start is the likeliest of the trial values at these offsets from that
-# one on the grid.
+# by _INFLUENCE per row. The grid values that lie _GRID_OFFSETS steps from it are then compared, and
+# the one with the highest likelihood becomes the start.
 _INFLUENCE, _GRID_OFFSETS = 0.1, np.array([-1, 0, 2, 4])
 
 
@@ -24,8 +24,8 @@ def with_spreads(problem: Problem, theta: np.ndarray) -> np.ndarray:
     likelihood, (lower, upper) = chain.likelihood, problem.space.search_bounds
     assert isinstance(likelihood, RandomEffects)
     scoring = chain.independent.quadratic_model(theta, events).scoring
-    # Recognise the effects' standard deviations as the settings about which independent rows give
-    # no information.
+    # Find the effects' standard deviations. Among the parameters that describe the errors, they are
+    # those that have no information when the rows are treated as independent.
     spread_indices = np.flatnonzero(
         problem.graph.is_setting & ~np.diagonal(scoring, 0, 1, 2).any(axis=0)
     )

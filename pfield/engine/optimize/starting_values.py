@@ -1,4 +1,4 @@
-"""Starting points drawn from the data, so that they follow its units and origin.
+"""Starting points that are scaled to the data, so that its units and origin do not matter.
 
 Random parameter vectors, the *candidates*, place the source near the strongest sensors and all over
 the search region. With the source held fixed, the other parameters are fitted by least squares on
@@ -30,7 +30,7 @@ _MOST_ENTRIES = 8_000_000
 
 
 class Budget(NamedTuple):
-    """How much a search may try. It depends on the model, and never on the clock."""
+    """Limits on the work of a search. They depend on the model, and never on elapsed time."""
 
     # The number of starts in the first round, for each source.
     starts: int
@@ -52,7 +52,8 @@ _FOR_BLACK_BOX = Budget(12, 1, (1, 2), (64, 256))
 class StartingValues:
     """Draws random candidates for a problem's parameters, and chooses the best of them as starts.
 
-    Every event gets the same random numbers, so that its fit is the same in any batch.
+    Every event (data set) gets the same random numbers, so that its fit does not depend on which
+    other events are fitted with it.
     """
 
     def __init__(self, objective: Objective, seed: int) -> None:
@@ -111,8 +112,8 @@ class StartingValues:
     def _copied_from(self) -> list[int]:
         """For each parameter, the index of the parameter whose random draws it uses.
 
-        That is its own index, unless it has a value for each label of a column (`per`). All labels
-        then use the draws of the first.
+        That is its own index, unless it was declared with `per`, and so has one value for each
+        group of rows, such as each day. All those values then use the draws of the first.
         """
         table = self.problem.parameters
         return [table.indices_of(p.variable)[0] if p.per else n for n, p in enumerate(table)]
@@ -130,14 +131,16 @@ class StartingValues:
         draws = np.empty((len(lower), count, len(problem.names)))
         placed = self._place_sources(draws, events, rng)
         from_prior = prior_draws(problem, count, self.seed + stream)
-        # The unit of any other parameter is unknown. So try four scales in equal shares: the range
-        # of the readings, the extent of the network, 1, and a quarter of that extent.
+        # Apart from the sources' positions, the parameters' units are unknown. So try each of four
+        # scales in a quarter of the candidates: the range of the readings, the extent of the
+        # network, 1, and a quarter of that extent.
         extent = self.locations[0].extent[events] if self.locations else np.ones(len(lower))
         reading_range = self._reading_range[events]
         scales = np.stack([reading_range, extent, np.ones_like(extent), extent / 4], axis=1)
         for index in sorted(set(self._copied_from) - placed, key=problem.names.__getitem__):
             low, high = lower[0, index], upper[0, index]
-            # The remainders of `lot` deal the candidates at random into equal shares.
+            # `lot` numbers the candidates in random order, so `lot % n` splits them into n equal
+            # groups at random.
             lot = rng.permutation(count)
             # Half of the magnitudes stay close to their scale, and half range over many decades.
             log10_sd = np.where(lot % 8 < 4, 0.4, 1.5)
@@ -169,12 +172,12 @@ class StartingValues:
     def _place_sources(self, draws: np.ndarray, events: Any, rng: np.random.Generator) -> set[int]:
         """Fill in the sources' positions in `draws`, and return the indices of those parameters.
 
-        Three eighths of the candidates lie near particular sensors, and the others are spread
-        evenly.
+        Three eighths of the candidates put the source near a sensor with an extreme reading, and
+        the others spread it evenly.
         """
         spans, count = self.chain.events.take(events), draws.shape[1]
         near_count = count * 3 // 8
-        # Try the strongest sensors in turn, and the two weakest in case the field is a dip.
+        # Try the sensors with the highest readings, and the two lowest in case the field is a dip.
         ranks = np.concatenate([np.arange(near_count - 2), [-1, -2]])
         # Shuffle the positions of every source but the first, so that sources do not coincide.
         shuffles = {0: np.arange(count)} | {
@@ -298,8 +301,8 @@ class StartingValues:
             values[impossible] = self.objective_at(theta[impossible], events[impossible])
         values = values.reshape(event_count, candidate_count)
         if is_given.any():
-            # Rank first the best candidate that completes the user's start. If that start lacks
-            # nothing, the other such candidates only repeat it, so rank them last.
+            # Of the candidates that hold the user's values fixed, rank the best one first. If the
+            # user gave every parameter, the rest of them are copies of it, so rank those last.
             best = np.where(completes_start, values, -np.inf).argmax(axis=1)
             if is_given.all():
                 values[:, completes_start] = -np.inf

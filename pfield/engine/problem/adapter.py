@@ -70,13 +70,14 @@ class Adapter(ABC):
     correlation: Sequence[Correlation] = ()
     # The values of the fixed parameters.
     fixed: Mapping[str, float] = {}
-    # The values that free parameters take if a user's `at` leaves them out.
+    # The values that free parameters take if the user omits them from an `at` argument.
     defaults: Mapping[str, float] = {}
-    # For each column that a parameter varies with (its `per`), the distinct labels in that column.
+    # A parameter declared with ``per="day"``, say, has one value for each day. This maps each such
+    # grouping column to its distinct values, which are called its labels.
     labels: Mapping[str, Sequence[str]] = {}
     # The names of the derived quantities that a fit reports, if they are known without data.
     reported: Sequence[str] = ()
-    # For each random effect, the column that holds its labels.
+    # For each random effect, the name of the column that groups the rows for it.
     random: Mapping[str, str] = {}
 
     def __init__(self, model: Any) -> None:
@@ -99,7 +100,7 @@ class Adapter(ABC):
         return self._cached()[2]
 
     def _fingerprint(self) -> object:
-        """A value that changes whenever the model changes so that its graph must be rebuilt."""
+        """A value that changes whenever a change to the model makes its cached graph stale."""
         return None
 
     @abstractmethod
@@ -122,22 +123,22 @@ class Adapter(ABC):
         return sensors.values
 
     def shared_errors_of(self, sensors: Sensors) -> Sequence[Correlation]:
-        """The correlation terms that apply to these rows. Their settings are tensors."""
+        """The correlation terms that apply to these rows, with sigmas and lengths as tensors."""
         return ()
 
     def label_dimensions(self, sensors: Sensors, shared: bool) -> dict[str, LabelDimension]:
-        """The dimension that each parameter with ``per`` has in the draws of `sample`."""
+        """For each parameter with one value per group, its dimension in the draws of `sample`."""
         return {}
 
     def effect_graph(self, sensors: Sensors) -> EffectGraph:
-        """The graph of the random effects, in which group correlations count as further effects."""
+        """The graph of the random effects. An error that a group shares counts as one of them."""
         raise NotImplementedError
 
     def margins(self, sensors: Sensors, first_rows: np.ndarray) -> dict[str, tuple]:
         """The lower and upper bounds in each event of the parameters that have a `margin`, by name.
 
-        Such bounds are set relative to the event's sensors. `first_rows` has each event's first
-        row.
+        A margin limits how far a source may lie beyond the event's outermost sensors. `first_rows`
+        has each event's first row.
         """
         return {}
 
@@ -156,18 +157,19 @@ class Adapter(ABC):
     def variants(self, sensors: Sensors, counts: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
         """Yield each variant of the model that the events need, with the indices of those events.
 
-        Events need different variants if they differ in their labels, or in whether a label
-        repeats. `counts` has the number of rows in each event.
+        A variant is the model adapted to the groups of rows in an event, such as its days or sites.
+        Events need different variants if their groups differ, or if a term declared with
+        `if_repeated` applies to only some of them. `counts` has the number of rows in each event.
         """
         yield self.model, np.arange(len(counts))
 
     def as_fitted(self, chosen: Any, algorithm: str) -> tuple[Any, list[Notice]]:
-        """The variant `chosen` as this algorithm will fit it, and warnings of what it assumes."""
+        """Adapt `chosen`, a model from `variants`, to the algorithm, and warn of assumptions."""
         return chosen, []
 
 
 def _entries(graph: ModelGraph) -> Iterator[tuple[Any, str, tuple[str, ...]]]:
-    """Yield the random variable, name and label of each scalar entry of the parameters."""
+    """Yield each scalar parameter's random variable, its name, and its index in that variable."""
     for rv, shape in zip(graph.random, graph.shapes.values(), strict=True):
         dims = graph.dims.get(rv.name) or [None] * len(shape)
         axes = [graph.coords.get(dim) or range(n) for dim, n in zip(dims, shape, strict=True)]
@@ -191,8 +193,8 @@ class _PfieldAdapter(Adapter):
 
     def _new_graph(self) -> ModelGraph:
         model, terms = template(self._resolved)
-        # A random effect is mean + sd * z. The standard normal variable z enters the graph as a
-        # column.
+        # A random effect is mean + sd * z. The graph takes the standard normal variable z as an
+        # input with a value for each row, like a column of the table.
         standardised_effects = [standard_normal_name(name) for name in self.random]
         graph = ModelGraph(model, terms, stacks_events=True, scores=standardised_effects)
         effect_values = self._resolved.random.computed(self._resolved.at_rows(model.named_vars))
@@ -277,7 +279,7 @@ class _PfieldAdapter(Adapter):
         return self.parameters.flattened(truth, "scenario.truth") | super().values_or_truth(at)
 
     def variants(self, sensors: Sensors, counts: np.ndarray) -> Iterator[tuple[Any, np.ndarray]]:
-        if self._resolved.per:  # the events may differ in their labels
+        if self._resolved.per:  # the events may have different groups of rows, such as days
             events = dict[Model, list[int]]()
             for event, (end, count) in enumerate(zip(counts.cumsum(), counts, strict=True)):
                 rows = sensors.take(slice(end - count, end))
@@ -289,8 +291,8 @@ class _PfieldAdapter(Adapter):
         if not any(term.if_repeated for term in terms):
             yield model, np.arange(len(counts))
             return
-        # A shared error or random effect declared with `if_repeated` applies only if its labels
-        # repeat within the event. So group the events by which of those apply.
+        # A shared error or random effect declared with `if_repeated` applies only if some rows of
+        # the event are in the same group. So sort the events by which of those terms apply.
         states = repeat_states(resolved(model), sensors, counts)
         for state in np.unique(states, axis=0):
             yield variant(model, state.tolist()), np.flatnonzero((states == state).all(axis=1))
@@ -343,7 +345,7 @@ class _PyMCAdapter(Adapter):
         return {rv.name: v for rv, v in initial if isinstance(v, float | int | np.ndarray)}
 
     def schema(self, frame: pd.DataFrame) -> Schema:
-        """Read from the table the readings, and every `pm.Data` that is named like a column."""
+        """Take the readings from the table, and also each `pm.Data` that has a column's name."""
         model, graph = self.model, self.graph
         if len(graph.chains) > 1:
             raise ModelError(

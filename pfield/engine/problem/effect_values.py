@@ -1,7 +1,8 @@
 """Estimates of one event's random effects, and of what they add to the field at new points.
 
-An effect is mean + spread * z, where z is standard normal and has one value for each label. The
-likelihood's code calls these standardised effects z "scores".
+An effect is mean + spread * z, where z is standard normal and has one value for each label, which
+names a group of rows such as one site. The likelihood's code calls these standardised effects z
+"scores".
 """
 
 from collections.abc import Callable
@@ -24,10 +25,10 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 
 
 class ConditionalMoments(NamedTuple):
-    """The means and variances of some quantities, given the readings and fixed parameters.
+    """Means and variances over the random effects, given the readings and the parameters.
 
-    `gradient`, shaped (quantity, parameter), is the derivative of their estimates with respect to
-    the parameters.
+    `mean` and `variance` have an entry for each quantity that is estimated. `gradient`, shaped
+    (quantity, parameter), is the derivative of the estimates with respect to the parameters.
     """
 
     mean: np.ndarray
@@ -38,8 +39,8 @@ class ConditionalMoments(NamedTuple):
 class EffectValues:
     """Estimates the declared random effects of a problem with one event.
 
-    `labels` maps each effect's name to its labels. `_rows` has, for each effect, the first row of
-    the data with each of those labels.
+    `labels` maps each effect's name to its labels, which are the names of its groups. `_rows` has,
+    for each effect, the first row of the data with each of those labels.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -64,7 +65,7 @@ class EffectValues:
         )
 
     def at_mode(self, theta: np.ndarray) -> ConditionalMoments:
-        """The conditional mode of each effect at each of its labels, listed effect by effect."""
+        """The conditional mode of each effect in each of its groups, listed effect by effect."""
         rows, inputs = np.concatenate(self._rows), self._inputs
         effect = np.repeat(np.arange(len(self._rows)), [*map(len, self._rows)])
         moments = self.likelihood.moments(
@@ -87,10 +88,10 @@ class EffectValues:
         )
 
     def at_scores(self, theta: np.ndarray, scores: np.ndarray) -> dict[str, np.ndarray]:
-        """Each effect's values, shaped (draw, label), for draws of the standardised effects.
+        """Each effect's values, shaped (draw, group), for draws of the standardised effects.
 
         `theta` is shaped (draw, parameter). `scores` has the standardised effects, shaped (draw,
-        cell, effect), where a cell is a set of rows that agree in all their labels.
+        cell, effect), where a cell is a set of rows that are in the same group for every effect.
         """
         by_name, inputs = {}, self._inputs
         for number, (name, rows) in enumerate(zip(self.labels, self._rows, strict=True)):
@@ -103,7 +104,7 @@ class EffectValues:
     def _moments_at(self, points: Sensors, theta: np.ndarray) -> ZScoreMoments:
         """The conditional mode and covariance of the standardised effects at new points.
 
-        If the points lack an effect's column of labels, that effect is held at its mean.
+        If the points lack the column that gives an effect's groups, the effect is held at its mean.
         """
         per = self._problem.latent.per
         rows, is_given = np.full((len(points), len(per)), -1), np.isin(per, list(points.groups))
@@ -115,7 +116,7 @@ class EffectValues:
 
     @far_from_optimum()
     def shift_at(self, places: Points, block: slice, theta: np.ndarray) -> ConditionalMoments:
-        """What the random effects add to the field at the points `block` of `places`.
+        """What the random effects add to the field, at the slice `block` of the points `places`.
 
         If the noise is multiplicative, the result is what they add to the field's logarithm.
         """
@@ -159,7 +160,7 @@ class EffectValues:
 
 
 def _first_rows(sensors: Sensors, per: str) -> pd.Series:
-    """The number of the first row with each label of the column `per`, indexed by label."""
+    """For each distinct value in the column `per`, the number of the first row that has it."""
     numbers, rows = np.unique(row_groups(sensors, per), return_index=True)
     names = np.array(sensors.groups[per])[numbers] if per in sensors.groups else numbers.astype(str)
     first = pd.Series(rows, names).groupby(level=0).first()

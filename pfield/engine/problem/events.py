@@ -1,4 +1,4 @@
-"""Split a table into events, and events into batches."""
+"""Split a table into events, which are separate data sets, such as one for each earthquake."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -52,14 +52,14 @@ class Events:
         return Events(self.labels[events], sensors, spans.count)
 
     def each(self) -> Iterator[tuple[Any, Sensors]]:
-        """Yield each event's label and rows."""
+        """Yield each event's name and rows."""
         spans = self.spans
         for label, first, count in zip(self.labels, spans.first, spans.count, strict=True):
             yield label, self.sensors.take(slice(first, first + count))
 
 
 def _event_codes(schema: Schema, frame: pd.DataFrame, by: str) -> tuple[np.ndarray, pd.Index]:
-    """The number of each row's event, and the events' labels, from the column `by`."""
+    """The index of each row's event, and the events' names, from the column `by`."""
     remedy = "`by` must name the column that tells events apart."
     column = require_column(frame, schema.own_name(by), remedy)
     codes, labels = pd.factorize(column)
@@ -89,8 +89,8 @@ def usable_events(model: Any, data: Any, by: str, error: RowError) -> tuple[Even
     """
     frame = as_frame(data)
     schema, failures = adapt(model).schema(frame), dict[int, str]()
-    # A setting that was given as an array has one entry for each row of the whole table, so no row
-    # can be dropped.
+    # A setting such as the noise level may have been given as an array, with one entry for each row
+    # of the whole table. No row can then be dropped, so give up.
     if schema.arrays:
         raise error
     codes, labels = _event_codes(schema, frame, by)

@@ -1,4 +1,4 @@
-"""Choose how an event's rows are combined, according to the errors or effects that they share.
+"""Choose an event's likelihood, according to the errors or random effects that its rows share.
 
 This is the one place that knows which likelihood a model needs: a sum over independent rows,
 quadrature over random effects and groups, or expectation propagation for a Gaussian process.
@@ -47,8 +47,9 @@ class Latent:
     shared: SharedInputs | None = None
     # The graph of the random effects that are integrated out, if there are any.
     effects: EffectGraph | None = None
-    # The column that holds the labels of each effect that is integrated out. The declared random
-    # effects come first, and then the group correlations, which are integrated out in the same way.
+    # For each effect that is integrated out, the column that groups the rows. The declared random
+    # effects come first. Then come the correlation terms that give each group a common error, which
+    # are integrated out in the same way.
     per: tuple[str, ...] = ()
     # Why these variables cannot be integrated out, if that is so. They can still be simulated.
     refusal: str | None = None
@@ -112,7 +113,7 @@ def _why_not_integrable(stages: Chain, affected: set[str]) -> str | None:
 
 
 def effect_inputs(effects: EffectGraph, data: Data, sensors: Sensors) -> ChainInputs:
-    """The field and settings, as functions of the parameters and the standardised effects."""
+    """The field and settings such as sigma, as functions of parameters and effects' z-scores."""
     return inputs_on(effects.graph, effects.chain, data, (len(sensors),), sensors)
 
 
@@ -135,7 +136,7 @@ def _inputs_by_label(
 
 
 def _shared_inputs(adapter: Adapter, data: Data, sensors: Sensors) -> SharedInputs:
-    """Bind the model's correlation terms to these rows' groups, coordinates and settings."""
+    """Give the model's correlation terms these rows' groups, coordinates, sigmas and lengths."""
     graph, shape = adapter.graph.shared_errors, (len(sensors),)
     assert graph is not None
     known = {k: per_row(v, shape) for k, v in zip(graph.known, graph.data(data), strict=True)}

@@ -23,7 +23,7 @@ class LocationParameter:
     index: int
     # The column, which has each row's coordinate on that axis.
     coordinate: np.ndarray
-    # Parameters that share a column belong to different sources, which this numbers from 0.
+    # The number of its source, from 0. Parameters on the same column belong to different sources.
     source: int
     # For each event: the sensors' lowest and highest coordinate, and the network's extent. For a
     # spatial axis, the extent is the widest range along any spatial axis.
@@ -67,12 +67,13 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
                 columns[entry].append(coordinate)
             if column.name in (None, *AXES):
                 spatial |= set(entries)
-    # Of a parameter's columns, put the one with the widest range first. Starting values use that
-    # one to tell where a strong reading was taken.
+    # Of a parameter's columns, put the one with the widest range first. The choice of starting
+    # values uses the first column to tell where a high reading was taken.
     for of_parameter in columns.values():
         if len(of_parameter) > 1:
             of_parameter.sort(key=lambda values: -np.ptp(values[: chain.events.count[0]]))
-    # A declared position is on the axis of the table's x, y or z, whatever the formula does.
+    # If the model declares a parameter to be a source's x, y or z, pair it with that column of the
+    # table, even if the formula does not subtract the two.
     table = {} if problem.sensors is None else problem.sensors.values
     for axis, name in (pair for source in problem.positions.sources for pair in source.items()):
         index = graph.names.index(name)
@@ -82,7 +83,7 @@ def find_location_parameters(problem: Problem) -> list[LocationParameter]:
                 values for values in columns[index] if not np.array_equal(values, table[axis])
             ]
             columns[index] = [table[axis], *others]
-        if length_column(axis) in table:  # both ends of each path
+        if length_column(axis) in table:  # a sensor that averages along a line has two ends
             columns[index] += [table[axis] + s * table[length_column(axis)] for s in (-0.5, 0.5)]
 
     coordinates = {index: of_parameter[0] for index, of_parameter in columns.items()}

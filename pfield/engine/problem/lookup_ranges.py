@@ -48,7 +48,10 @@ def lookup_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, 
 
 
 def _coordinates(problem: Problem, theta: np.ndarray, node: Any) -> np.ndarray:
-    """The arguments of the lookup `node`, shaped (axis, row). A path has those of its middle."""
+    """The arguments at which `node` looks up its table, shaped (axis of the table, row).
+
+    For a sensor that averages along a line, they are taken at the middle of the line.
+    """
     chain = problem.chains[0]
     graph = chain.graph.derived.setdefault((node, "coordinates"), chain.graph.only(node.inputs))
     return chain_inputs(problem.graph, graph, problem.data, chain.shape).values(theta, chain.events)
@@ -59,8 +62,8 @@ def _extrapolation_matters(problem: Problem, theta: np.ndarray, node: Any) -> np
     """A mask of the events whose fit depends noticeably on how the table is extrapolated."""
     chain = problem.chains[0]
     varying = list(chain.graph.varying.values())
-    # The test below needs a lookup that enters the field or an estimated setting. If it enters only
-    # a fixed one, such as a known noise level, always warn.
+    # The test below works only if the lookup enters the field, or a setting such as the noise level
+    # that depends on free parameters. If it enters only a known setting, always warn.
     if node.outputs[0] not in set(ancestors(varying)):
         return np.ones(problem.event_count, bool)
     # Build a version of the lookup that continues linearly beyond the grid, and compare the field

@@ -1,4 +1,4 @@
-"""Evaluate the field and the settings as if the sensors were elsewhere.
+"""Evaluate the field, and settings such as the noise level, as if the sensors were elsewhere.
 
 This also works for a PyMC model that holds the sensors' coordinates as constant arrays.
 """
@@ -64,7 +64,7 @@ class MovedSensors:
     def moved(self, move: Callable[[np.ndarray], np.ndarray]) -> ChainInputs:
         """The field and settings as functions of the parameters, after the sensors have been moved.
 
-        `move` is applied to every column of floats that does not hold labels.
+        `move` is applied to every column of floats, except those that hold the numbers of groups.
         """
         columns, labels = self.columns().items(), {*map(label_column, self._problem.adapter.labels)}
         return self.inputs(

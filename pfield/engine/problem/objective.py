@@ -1,4 +1,4 @@
-"""The log-likelihood or log-posterior of a batch, with its first and second derivatives."""
+"""The log-likelihood or log-posterior and its derivatives, at many parameter vectors at once."""
 
 import copy
 from collections.abc import Callable
@@ -12,10 +12,12 @@ from pfield.engine.likelihood.independent import Surrogate
 from pfield.engine.problem.problem import Problem
 from pfield.parallel import one_blas_thread
 
-# A function that gives the objective and its derivatives for part of a batch. Its arguments are the
-# parameter vectors, and their indices in the batch, which tell it each one's event.
+# A function that gives the objective and its derivatives for some of a batch of maximisations. Its
+# arguments are their parameter vectors and their indices in the batch. The indices tell it which
+# event (data set) each vector is fitted to.
 Evaluate = Callable[[np.ndarray, np.ndarray], QuadraticModel]
-# Generalised least squares evaluates a batch in blocks of about this many rows in total.
+# Generalised least squares evaluates several parameter vectors at a time, so that their number
+# times the number of rows is about this.
 _ROWS_AT_ONCE = 2**16
 
 
@@ -23,8 +25,8 @@ class Objective:
     """The log-likelihood, or the log-posterior if `with_prior`.
 
     It is minus infinity wherever the model is undefined, so that no maximiser or sampler goes
-    there. `other_terms` are the terms that do not come from a chain: the prior, potentials and
-    other observed variables.
+    there. `other_terms` are the terms that do not come from a `SensorChain`: the prior, potentials
+    and other observed variables.
     """
 
     def __init__(
@@ -58,7 +60,7 @@ class Objective:
         return Objective(problem, with_prior=self.with_prior, temperature=self.temperature)
 
     def __call__(self, theta: np.ndarray, events: np.ndarray) -> QuadraticModel:
-        """The objective and its derivatives at each row of `theta`, for its entry of `events`."""
+        """The objective and its derivatives at each `theta[k]`, for the event `events[k]`."""
         return self.evaluator(events)(theta, np.arange(len(events)))
 
     @far_from_optimum()
@@ -77,8 +79,9 @@ class Objective:
     ) -> Evaluate:
         """Make the function that a maximiser calls, for a batch whose k-th start fits `events[k]`.
 
-        A `surrogate`, such as EM's Q or a sum of squares, replaces the log-likelihood of the first
-        chain. With `alone`, the other chains, the other terms and the temperature are all left out.
+        A `surrogate`, such as EM's Q or a sum of squares, replaces the log-likelihood of the
+        model's first `SensorChain`. With `alone`, any other sensor chains, `other_terms` and the
+        temperature are all left out.
         """
         first, *others = self.problem.chains
 
@@ -107,7 +110,8 @@ def least_squares(
 ) -> RowDerivatives:
     """Each row's -precision * (target - field)**2 / 2, with its derivatives.
 
-    `values` is shaped (input, row). The field is its first input, and the others are not used.
+    `values[0]` is the field at each row. Any further entries of `values` are settings such as the
+    noise level, whose derivatives are zero here.
     """
     count, size = values.shape
     score, hessian = np.zeros((count, size)), np.zeros((count, count, size))
@@ -119,8 +123,8 @@ def least_squares(
 class LeastSquaresObjective(Objective):
     """A quick approximation near `theta` to the objective of one event with shared errors.
 
-    It is generalised least squares, with the settings of the errors held at their values in
-    `theta`.
+    It is generalised least squares, with the parameters of the errors' covariance held at their
+    values in `theta`.
     """
 
     def __init__(self, objective: Objective, theta: np.ndarray, event: int = 0) -> None:

@@ -29,7 +29,7 @@ class Parameter:
     source: int | None = None
     # The two ends of a periodic parameter's range.
     period: tuple[float, float] | None = None
-    # Whether it was declared to differ between events by its nature, as the moment of a shot does.
+    # Whether it was declared to take a new value in each event, as the time of a gunshot does.
     per_event: bool = False
 
 
@@ -66,7 +66,7 @@ class ParameterTable:
 
     @property
     def common_names(self) -> list[str]:
-        """The names of the parameters that do not vary by label, and so exist in every event."""
+        """The names of the parameters that are not specific to a group, so every event has them."""
         return [entry.name for entry in self if entry.per is None]
 
     def flattened(self, values: Any, what: str) -> dict[str, float]:

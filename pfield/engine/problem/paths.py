@@ -29,11 +29,12 @@ from pfield.model.data.sensors import AXES, Sensors, length_column
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(16)
 # This matrix maps the values at the nodes to the last two coefficients of their Legendre series.
 _LAST_TERMS = np.linalg.inv(np.polynomial.legendre.legvander(_NODES, 15))[-2:].T
-# A path starts as four panels, which is enough to detect a peak that is 1/400 as wide as the path,
-# even on top of a background. A panel is halved at most ten times.
+# A path starts as four segments, called panels, which is enough to detect a peak that is 1/400 as
+# wide as the path, even on top of a background. A panel is halved at most ten times.
 _FIRST_PANELS, _MOST_HALVINGS = 4, 10
-# A panel is accepted once its last Legendre terms are below this fraction of the row's mean. The
-# relative error of the quadrature is then about the square of this.
+# A panel is accepted once its last Legendre terms are below this fraction of the field's mean
+# absolute value along the path. The relative error of the quadrature is then about the square of
+# this.
 _TOLERANCE = 1e-5
 # Rows are processed this many at a time, so that their nodes stay in the processor's cache.
 _BLOCK = 1024
@@ -96,7 +97,7 @@ def inputs_on(
 ) -> ChainInputs:
     """Bind a chain's field and settings to the data, as functions of the parameters.
 
-    For a row that has a path, the field is its mean along that path.
+    For a sensor that measures along a line (its path), the field is averaged along that line.
     """
     values = {} if sensors is None else sensors.values
     axes = {v: length_column(v.name) for v in graph.columns if v.name in AXES}
@@ -116,11 +117,12 @@ def inputs_on(
 
 
 def _split(graph: ModelGraph, chain: InputGraph) -> tuple[InputGraph, InputGraph, ModelGraph]:
-    """Split a chain's graph into the field, and the inputs as functions of the field's mean.
+    """Split a chain's graph in two, so that the field can be averaged along a path in between.
 
-    The second graph reads the mean from a new column, and also gives the first and second
-    derivatives of the inputs with respect to it. The third result is the model's graph with that
-    column added.
+    The first graph gives the field at a point. The second reads the field's mean from a new column.
+    It gives the likelihood's inputs (the field and settings such as the noise level), and their
+    first and second derivatives with respect to that mean. The third result is the model's graph
+    with that column added.
     """
     mean, field = pytensor.shared(np.zeros(2)), chain.formula
     by_order = [list(chain.varying.values())]
@@ -139,8 +141,9 @@ class PathInputs:
 
     # The field at the middle of each path.
     at_middles: ChainInputs
-    # The chain's inputs as functions of the path's mean, which is read from the column `mean`. They
-    # are followed by their first and their second derivatives with respect to that mean.
+    # The field and settings, as functions of the field's mean along the path, which is read from
+    # the column `mean`. They are followed by their first and their second derivatives with respect
+    # to that mean.
     of_mean: ChainInputs
     mean: Tensor
     # The model's columns, in which x, y and z are the middle of each path.
@@ -214,7 +217,10 @@ class PathInputs:
         return self._field_at(spans.rows[path], offset).values(theta[count > 0], node_spans)[0]
 
     def _blocks(self, theta: np.ndarray, spans: Spans) -> list[tuple[slice, Spans, _Quadrature]]:
-        """Integrate in blocks. Each block is a slice of `theta`, its rows and their quadrature."""
+        """Integrate along the paths, for a few of the parameter vectors in `theta` at a time.
+
+        Each entry of the result has a slice of `theta`, its rows of data, and their quadrature.
+        """
         latest = self._latest
         if latest is None or latest[0] is not spans or not np.array_equal(latest[1], theta):
             blocks = [(block, spans.take(block)) for block in spans.blocks(_BLOCK)]

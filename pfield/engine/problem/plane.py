@@ -32,7 +32,7 @@ def plane_of(problem: Problem) -> list[int]:
 
 
 def sensor_plane(problem: Problem) -> list[np.ndarray]:
-    """The x and y of the first chain's sensors."""
+    """The sensors' x and y. If the model has several `SensorChain`s, the first is used."""
     if problem.sensors is not None and {"x", "y"} <= set(problem.sensors.values):
         return [problem.sensors.values[axis] for axis in "xy"]
     coordinates = {loc.index: loc.coordinate for loc in find_location_parameters(problem)}
@@ -52,7 +52,7 @@ def sensor_region(problem: Problem, *also: np.ndarray) -> Region:
 
 
 def given_columns(problem: Problem) -> dict[str, np.ndarray]:
-    """The sensors' columns, without two changes that latitude and longitude bring.
+    """The sensors' columns, without two adjustments made for a table in latitude and longitude.
 
     The direction of true north is left out, and z is the table's height, with no correction for the
     Earth's curvature.
@@ -64,7 +64,7 @@ def given_columns(problem: Problem) -> dict[str, np.ndarray]:
 
 
 def slice_values(problem: Problem, at: Any) -> dict[str, Any]:
-    """Parse a user's `at`, which gives a text for a column of labels and a number for any other."""
+    """Parse a user's `at`, which has a name for a grouping column and a number for any other."""
     given = {} if at is None else at
     labels = {by: sensor_keys([given[by]])[0] for by in problem.adapter.labels if by in given}
     numbers = {k: v for k, v in given.items() if k not in labels} if labels else given
@@ -74,9 +74,9 @@ def slice_values(problem: Problem, at: Any) -> dict[str, Any]:
 def plane_slice(problem: Problem, at: Any = None) -> dict[str, Any]:
     """The value at which a map of the field holds each column other than x and y, by name.
 
-    A column that the field varies with takes its value from `at`, or else its median. A column of
-    labels defaults to its first label. A column that only a shared error uses has no default, and
-    is in the result only if it is in `at`.
+    A column that the field varies with takes its value from `at`, or else its median. A grouping
+    column, such as the day, defaults to its first group. A column that only a shared error uses has
+    no default, and is in the result only if it is in `at`.
     """
     used = shared_data([problem.chains[0].graph.varying["field"]])
     values = given_columns(problem)
@@ -126,7 +126,7 @@ def field_at(
     at = {**at, **{label_column(by): entries.index(at[by]) for by, entries in labels.items()}}
 
     def column_at(points: np.ndarray, name: str, column: np.ndarray) -> np.ndarray:
-        """A column's values at `points`. It is recognised as x or y by the values that it holds."""
+        """A column's values at `points`. It counts as x or y if it equals the sensors' x or y."""
         parts = []
         for part in column.reshape(count, -1).T:
             if np.array_equal(part, sensors[0]):

@@ -51,7 +51,7 @@ class Points:
             self.labels = points.index if isinstance(points, pd.DataFrame) else pd.RangeIndex(count)
 
     def blocks(self, members: int) -> Iterator[tuple[slice, ChainInputs, Spans]]:
-        """Yield the points in blocks, to be evaluated at each of `members` parameter vectors.
+        """Yield the points in blocks. `members` is the number of parameter vectors to evaluate.
 
         A block is a slice of the points, the field and settings there as functions of the
         parameters, and the range of rows to evaluate for each parameter vector. For a PyMC model
@@ -116,7 +116,7 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
         x, y, _ = earth.to_plane(*degrees)
         frame = frame.assign(**{header_of("x"): x, header_of("y"): y})
     # Find the columns that the field and its shared errors need. Those that set a random effect's
-    # standard deviation are needed only if the points have the effect's labels.
+    # standard deviation are needed only if the points say which of the effect's groups they are in.
     effects = zip(problem.graph.scores, problem.adapter.random.values(), strict=True)
     omitted_effects = problem.graph.deviations([effect for effect, per in effects if not has(per)])
     needed = {
@@ -128,8 +128,8 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
             if term.over or has(term.by or ""):
                 sigma = (shared.varying | shared.known)[f"correlation.{number}.sigma"]
                 needed |= {*term.over, *(v.name for v in shared_data([sigma]))}
-    # Fill in each column that the points lack, unless its value matters and is not the same at all
-    # sensors.
+    # Fill in each column that the points lack with its median over the sensors. Refuse if the
+    # column is needed and differs between the sensors.
     for name in {*schema.columns, *schema.optional} & values.keys() - {*EFFECT_COLUMNS}:
         if has(name) or (name in AXES and has(f"{name}1")):
             continue
@@ -138,8 +138,8 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
                 f"the points need the column {header_of(name)!r}, which differs between sensors."
             )
         frame = frame.assign(**{header_of(name): np.median(values[name])})
-    # The points need a column of labels if the field or a shared error varies with it, but not if
-    # only the noise does.
+    # The points need a grouping column, such as the day, if the field or a shared error varies with
+    # it, but not if only the noise does.
     needed_labels = {by for by in resolved_model.labels if label_column(by) in needed}
     for by in needed_labels:
         # Sensors without names are identified by position, so the points need no `sensor` column.
@@ -158,7 +158,7 @@ def _as_sensors(problem: Problem, frame: pd.DataFrame) -> Sensors:
         lat, lon, _ = earth.to_degrees(sensors.values["x"], sensors.values["y"])
         heights = sensors.values["z"] if HEIGHT in problem.sensors.values else None
         sensors.values.update(earth.columns(lat, lon, heights))
-    # A column of labels that is not needed gets its first label at every point.
+    # For each grouping column that is absent and not needed, put every point in the first group.
     unused = {
         by: labels[:1] for by, labels in resolved_model.labels.items() if by not in label_columns
     }

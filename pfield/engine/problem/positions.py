@@ -100,7 +100,10 @@ class Positions:
         return columns
 
     def _reprojected_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """The sensors' columns on a map that is exact from each event's row of `points` (x, y)."""
+        """The sensors' columns, projected so that their distances from a given point are exact.
+
+        `points` has the x and y of that point for each event.
+        """
         assert self.frame is not None
         # Leave the map as it is if the new point is about half way round the Earth or further,
         # where the projection ends.
@@ -110,7 +113,7 @@ class Positions:
         return replace(self.frame, origin=(lat, lon), anchor=(x, y)).placed_again(self._columns)
 
     def columns_around(self, theta: np.ndarray) -> dict[str, np.ndarray] | None:
-        """The sensors' columns on a map that is exact from the centroid of each event's sources.
+        """The sensors' columns, projected so that distances from the sources' centroid are exact.
 
         `theta` has a row for each event. Returns None if no sensor would move noticeably.
         """
@@ -137,8 +140,8 @@ class Positions:
             x, y = theta[:, plane][events.members].T
             distance = np.hypot(self._columns["x"] - x, self._columns["y"] - y)
             if len(self.planes) > 1:
-                # With several sources, the map is exact only from their centroid. Compare with a
-                # map that is exact from this source.
+                # With several sources, the map keeps only the distances from their centroid exact.
+                # Compare with a map that keeps the distances from this source exact.
                 exact = self._reprojected_at(theta[:, plane])
                 excess = np.hypot(exact["x"] - x, exact["y"] - y) - distance
                 typical = np.sqrt(events.reduce(excess**2) / events.count)

@@ -38,13 +38,14 @@ class BoundChain:
     """One observed `SensorChain` of a model, with its data."""
 
     graph: ChainGraph
-    # The field and the settings at each row, as functions of the parameters.
+    # The field and the settings (such as the noise level) at each row, as functions of the
+    # parameters.
     inputs: ChainInputs
     # Each row's log-likelihood, as a function of the field and the settings.
     pointwise: PointwiseLikelihood
     # The range of rows that belongs to each event.
     events: Spans
-    # The rows' labels in the user's table, and the shape of the rows in the model's graph.
+    # The rows' index in the user's table, and the shape of the rows in the model's graph.
     labels: pd.Index
     shape: tuple[int, ...]
     # The correlation terms, if there are any.
@@ -100,7 +101,7 @@ class Problem:
     def _bind(
         self, chain: ChainGraph, counts: np.ndarray | None, whole: WholeEvents | None
     ) -> BoundChain:
-        """Attach the data to one chain, after checking its readings and its known settings."""
+        """Attach the data to one `SensorChain`, and check its readings and its fixed settings."""
         reading, *values = chain.data(self.data)
         reading_shape, sensors = chain.stages.reading_shape, self.sensors
         if sensors is not None:
@@ -145,7 +146,7 @@ class Problem:
 
     @property
     def effort(self) -> Effort:
-        """How costly and how accurate an evaluation is, taking the worst of all the chains."""
+        """How costly and how accurate an evaluation is, at worst over the sensor chains."""
         efforts = [part.effort for c in self.chains for part in (c.likelihood, c.independent)]
         return Effort(*map(max, zip(*efforts, strict=True)))
 
@@ -209,7 +210,7 @@ class Problem:
         return other if self.has_shared_errors else other.as_independent()
 
     def with_readings(self, readings: Sequence[np.ndarray]) -> "Problem":
-        """The same sensors with other readings, one array for each chain."""
+        """The same sensors with other readings, given as one array for each `SensorChain`."""
         self.latent.check_integrable()
         pairs = zip(self.chains, readings, strict=True)
         other = self._with_chains(
@@ -229,7 +230,7 @@ class Problem:
         return np.sum(by_chain, axis=0)
 
     def approximate_information(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """A faster, approximate Fisher information at each row of `theta`, for its event."""
+        """A fast, approximate Fisher information at each `theta[k]`, for the event `events[k]`."""
         self.latent.check_integrable()
         by_chain = [
             chain.likelihood.expected_information(theta, events, approximate=True)
@@ -242,7 +243,7 @@ class Problem:
         return cramer_rao(self.approximate_information(theta, events))
 
     def check_defined(self, theta: np.ndarray) -> None:
-        """Refuse parameters at which the field or a setting has no valid value."""
+        """Refuse parameters at which the field, or a setting such as sigma, has no valid value."""
         for chain in self.chains:
             values = dict(
                 zip(chain.pointwise.varying, chain.independent.values(theta), strict=True)
@@ -259,7 +260,7 @@ class Problem:
                     )
 
     def stack_chains(self, parts: Sequence[Any]) -> Any:
-        """Stack one table for each chain under the chains' names. A single one is left as it is."""
+        """Concatenate a table for each `SensorChain`, keyed by name. A sole table gets no key."""
         names = [chain.graph.name for chain in self.chains]
         return parts[0] if len(parts) == 1 else pd.concat(parts, keys=names)
 
@@ -280,8 +281,8 @@ class Problem:
         if in_degrees and {"lat", "lon"} <= set(given):
             plane = self.positions.from_degrees(given.pop("lat"), given.pop("lon"))
             given |= {name: float(value[0]) for name, value in plane.items()}
-        # Names with a default are always accepted, because they may belong to a correlation term
-        # that was dropped for these rows.
+        # Accept the name of a parameter that has a default, even if this problem lacks it. It may
+        # belong to a correlation term that was dropped for these rows.
         fixed, defaults = self.adapter.fixed, dict(self.adapter.defaults)
         if not partial:
             given = defaults | given

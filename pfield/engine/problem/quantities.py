@@ -20,7 +20,7 @@ _MOST_ENTRIES = 1000
 
 
 def shape_of(problem: Problem, tensor: Tensor) -> tuple[int, ...]:
-    """A tensor's shape with this problem's data. If unknown, it is evaluated at parameters of 1."""
+    """A tensor's shape with this problem's data, evaluated if need be with all parameters at 1."""
     if None not in tensor.type.shape:
         return tensor.type.shape
     graph, cache = problem.graph, problem.graph.chains[0].derived

@@ -39,8 +39,8 @@ def table_of(
     frame = as_frame(data)
     schema = replace(adapter.schema(frame), origin=like and like.frame and like.frame.origin)
     events = find_column(frame, schema.own_name("event"))
-    # Several events in one table are probably a mistake, unless the model itself uses the events as
-    # labels.
+    # Several events in one table are probably a mistake, unless the model itself groups the rows by
+    # event, as for a parameter with a value in each.
     is_joint_model = "event" in schema.groups
     if (
         readings is not False

@@ -80,10 +80,10 @@ class Fisher(Displayed):
 
     @cached_property
     def shares(self) -> pd.DataFrame:
-        """Each sensor's share (rows) in the precision of each parameter, and of the ``location``.
+        """Each sensor's share in the precision of each parameter, and of the ``location``.
 
-        A column sums to 1, less the share of any priors. If a sensor's share is s, giving that
-        sensor 1% more weight lowers the variance by s times 1%.
+        There is a row for each sensor. A column sums to 1, less the share of any priors. If a
+        sensor's share is s, giving that sensor 1% more weight lowers the variance by s times 1%.
         """
         problem, theta = self._problem, self._theta[None]
         inverse, is_undetermined = generalised_inverse(self.matrix.to_numpy())
@@ -103,8 +103,8 @@ class Fisher(Displayed):
         """The least standard errors from ``raw``, ``quantized`` and ``received`` readings.
 
         ``location`` is the square root of `location_bound`. ``kept`` is the share of the raw
-        readings' precision that is left at each stage. It is the precision of the location if the
-        model has one, and otherwise the geometric mean over the parameters.
+        readings' precision that is left at each stage. It refers to the location if the model has
+        one, and is otherwise a geometric mean over the parameters.
         """
         problem, rows = self._problem, {}
         for stage in STAGES:
@@ -208,7 +208,7 @@ def fisher(
         The columns that the model names. No readings are needed.
     at : mapping of str to float, optional
         The true parameters. By default the estimate if there are readings, and otherwise the
-        model's scenario.
+        example values in the model's ``scenario``.
     prior : bool
         Whether to add the priors' information, which is the curvature of their logarithm at `at`.
 

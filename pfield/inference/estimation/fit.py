@@ -54,7 +54,8 @@ def fit(
         Newton and scoring steps with EM as the fall-back; plain EM; or the paper's linearized
         EM, which has one start, ignores bounds and can diverge.
     start : mapping of str to float, optional
-        One start, for some or all parameters. The other starts come from the data.
+        The starting point of one local search, for some or all parameters. The other searches start
+        from points that are chosen from the data.
     starts : int, optional
         The number of local searches. By default, more are added until enough of them reach the
         same best maximum.
@@ -142,7 +143,8 @@ def _iterates(solution: Solution, history: History) -> pd.DataFrame:
         for moved_starts, theta, value in history
     ]
     theta, value = map(np.concatenate, zip(*steps, strict=True))
-    # If sources can swap places, put their columns in the order that the estimate has.
+    # Interchangeable sources may have been renumbered after the search. Reorder the path's columns
+    # to match the estimate.
     theta = theta[:, solution.search.order[best_start]]
     theta[-1] = solution.best.theta[0]
     columns = name_index([*objective.problem.names, "objective"])

@@ -28,10 +28,11 @@ from pfield.notices import Notice
 from pfield.parallel import PickledOnce, in_threads, on_cluster
 from pfield.progress import progress_bar
 
-# The size of a batch, in rows times starts. It is large enough to hide Python's overhead, and does
-# not depend on the number of workers.
+# The size of a batch of events, as its number of rows times the number of starting points for each
+# event. It is large enough to hide Python's overhead, and does not depend on the number of workers.
 _BATCH = 100_000
-# The number of starts for each event that is assumed in sizing a batch, if the user gives none.
+# If the user does not give `starts`, batches are sized as if each event had this many starting
+# points.
 _USUAL_STARTS = 8
 
 
@@ -41,8 +42,9 @@ class Fits:
 
     `labels` names the events and `names` the parameters. `theta` has the estimates, and `rows` the
     numbers of readings. `allowance` is the standard deviation of a calibration's extra error in
-    each parameter. `rivals` and `warnings` are keyed by the event's index, and omit events with
-    none. `location` has the entries of `Fit.location`.
+    each parameter. `rivals` has the other maxima that are nearly as good as the best. It and
+    `warnings` are keyed by the event's index, and omit events with none. `location` has the entries
+    of `Fit.location`.
     """
 
     labels: pd.Index
@@ -52,7 +54,8 @@ class Fits:
     loglik: np.ndarray
     converged: np.ndarray
     iterations: np.ndarray
-    # The arrays of a `SmallSampleCorrection`, shaped (event, array, parameter).
+    # The attributes of a `SmallSampleCorrection`, stacked into the shape (event, attribute,
+    # parameter).
     correction: np.ndarray
     allowance: np.ndarray
     rows: np.ndarray
@@ -275,7 +278,8 @@ def fit_events(
         variant, model_warnings = adapter.as_fitted(variant, options.algorithm)
         shipped, variant_events = PickledOnce(variant), events.take(event_numbers)
         names |= dict.fromkeys(adapt(variant).graph.names)
-        # Count an event's matrix algebra, which grows with the parameters squared, as extra rows.
+        # Measure each event's cost in rows. Its matrix algebra grows with the square of the number
+        # of parameters, and is counted as extra rows.
         costs = variant_events.counts + len(adapt(variant).graph.names) ** 2 // 16
         for block in Spans(costs, costs).blocks(batch_rows):
             batches.append((shipped, model_warnings, variant_events.part(block)))

@@ -17,7 +17,7 @@ from pfield.model.data.sensors import Sensors
 class FitRecord:
     """The model, the data and the options of a fit, and the maxima that it found, best first.
 
-    `at_limit` names the noise settings whose estimates tend to infinity, as `nu` does when
+    `at_limit` names the parameters of the noise whose estimates tend to infinity, as `nu` does when
     Student's t noise is really normal.
 
     `bound` is the model bound to the data, as it was fitted. It holds its own copy of a PyMC
@@ -66,5 +66,5 @@ class FitRecord:
         return self.modes[0]
 
     def __getstate__(self) -> dict[str, Any]:
-        """Compiled code cannot be pickled, so a copy binds the problem again."""
+        """Pickle without `bound`, whose compiled code cannot be pickled. `problem` rebuilds it."""
         return {key.name: getattr(self, key.name) for key in fields(self)} | {"bound": None}

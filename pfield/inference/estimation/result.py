@@ -40,15 +40,15 @@ class Fit(Displayed):
         The log-likelihood at the estimate, with every normalising constant and without the prior.
     converged : bool
     iterations : int
-        The steps that the best start took.
+        The number of steps in the local search that found the best maximum.
     modes : list of Mode
         The best maximum, then any others that are nearly as good. A calibration that widens the
         confidence regions also widens what counts as nearly as good.
     warnings : list of Notice
     iterates : DataFrame
-        The parameters and the ``objective`` at the best start and after each of its steps.
+        The parameters and the ``objective`` at the start of that search and after each step.
     search_region : dict of str to (float, float)
-        The ranges from which starts for the position were drawn.
+        The ranges from which the starting values of the source's position were drawn.
     location : dict of str to float
         For a table of latitude and longitude: ``lat`` and ``lon`` in degrees, and the standard
         errors ``east_se_m`` and ``north_se_m`` in metres. Otherwise empty.
@@ -96,7 +96,7 @@ class Fit(Displayed):
 
     @cached_property
     def effects(self) -> pd.DataFrame:
-        """Each `Random` effect at each label, such as ``gain[A]``.
+        """Each `Random` effect's value for each group, such as ``gain[A]`` for sensor A.
 
         The ``estimate`` is its likeliest value given the readings. Its ``standard_error`` includes
         the uncertainty of the parameters.
@@ -113,12 +113,18 @@ class Fit(Displayed):
 
     @cached_property
     def latent_mean(self) -> pd.Series:
-        """E[R | z]: each sensor's expected reading before the quantizer. The paper calls it A."""
+        """E[R | z]: each sensor's expected value R before the quantizer, given its reading z.
+
+        The paper calls it A.
+        """
         return self._by_sensor(_latent_mean)
 
     @cached_property
     def cell_probabilities(self) -> pd.DataFrame:
-        """P(cell | z) for each sensor (rows) and cell (columns, counted from 0)."""
+        """P(cell | z): the probability of each quantizer cell, given the sensor's reading z.
+
+        There is a row for each sensor, and a column for each cell, counted from 0.
+        """
         return self._by_sensor(_cell_probabilities)
 
     @cached_property
@@ -196,7 +202,7 @@ class Fit(Displayed):
         >>> fit.plot().get_title()
         'Fitted field'
         """
-        # Pictures are in a higher layer and need Matplotlib, so they are loaded only on request.
+        # Import the plotting code only now, because it depends on this module and needs Matplotlib.
         return import_module("pfield.report.plot.usual").usual_picture(self, ax, truth)
 
     def to_dict(self) -> dict[str, Any]:

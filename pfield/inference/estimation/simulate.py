@@ -35,7 +35,7 @@ def simulate(
         shared errors, except where `fit` would treat the whole table as one event. That is so for
         a model with a parameter for each event, and for a fit of several events together.
     at : mapping of str to float, optional
-        The true parameters. Those left out come from the model's scenario.
+        The true parameters. Those left out take the example values in the model's ``scenario``.
     seed : int or Generator, optional
 
     Returns
@@ -79,7 +79,7 @@ def simulate(
         order, counts = np.argsort(codes, kind="stable"), np.bincount(codes)  # type: ignore[assignment]
     rows = rows.take(order)
     had_labels, model = resolved(model).labels, for_rows(model, rows, counts)
-    if had_labels and isinstance(at, Mapping):  # a fit may have labels that these sensors lack
+    if had_labels and isinstance(at, Mapping):  # drop values, like gain[A], of absent groups
         at = {k: v for k, v in at.items() if "[" not in k or k in adapt(model).graph.names}
     model = with_unreported_rows(adapt(model).with_fixed_values(at))
     problem = Problem(model, rows, counts)

@@ -48,7 +48,7 @@ class Solution:
 
     @far_from_optimum()
     def derived(self) -> dict[str, np.ndarray]:
-        """Each derived quantity's four `Estimates` fields as an array, shaped (event, 4)."""
+        """For each derived quantity, the four attributes of `Estimates`, shaped (event, 4)."""
         problem, theta = self.search.starts.problem, self.best.theta
         if not (by_name := derived_values(problem, theta)):
             return {}
@@ -68,7 +68,7 @@ class Solution:
 
 
 def _width(problem: Problem, theta: np.ndarray, errors: StandardErrors, event: int) -> Width:
-    """The `Width` of one event, whose estimate is `theta`."""
+    """The object that computes the confidence intervals of one event, whose estimate is `theta`."""
     covariance, allowance = errors.covariance[event], errors.allowance[event]
     estimated = covariance - np.diag(allowance**2)
     return Width(
@@ -240,7 +240,8 @@ def _rival_warning(
     gap = np.where(errors.undetermined[event], 0, np.abs(theta[rivals] - theta[best]))
     scoring = np.diagonal(quadratic.scoring[best] + quadratic.scoring[rivals], axis1=1, axis2=2)
     distance = gap * np.sqrt(scoring)
-    # A parameter differs if it is about a standard error away, or half as far as the farthest.
+    # A parameter counts as different at a rival maximum if it moves by about a standard error, or
+    # by at least half as many standard errors as the parameter that moves most.
     differs = distance >= np.minimum(1, distance.max(axis=1, keepdims=True) / 2)
     values = {
         problem.names[i]: to_precision(theta[rivals[0], i], gap[0, i] / 10)

@@ -208,7 +208,7 @@ def _width(
     covariance: np.ndarray,
     made_from: FitRecord,
 ) -> Width:
-    """Rebuild a saved fit's `Width`.
+    """Rebuild a saved fit's `Width`, the object that computes its confidence intervals.
 
     Older files lack some entries. The defaults reproduce the intervals that those fits had.
     """
@@ -249,7 +249,7 @@ def _width(
 
 
 def _calibration(record: Mapping[str, Any] | None) -> Calibration | None:
-    """Rebuild a stored calibration, whose infinite scores were stored as null."""
+    """Rebuild a stored calibration. Any infinite values in its `scores` were stored as null."""
     if record is None:
         return None
     scores = [np.inf if score is None else score for score in record["scores"]]

@@ -39,7 +39,10 @@ def as_record(
 
 
 def derived_record(derived: Mapping[str, Any]) -> dict[str, Any]:
-    """The entry "derived", from a sequence (estimate, error, ...) for each name; or no entry."""
+    """A fit's JSON entry "derived", or an empty dict if there are no derived quantities.
+
+    `derived` maps each quantity's name to a sequence that begins with its estimate and its error.
+    """
     table = {
         name: dict(zip(DERIVED_COLUMNS, row[:2], strict=True)) for name, row in derived.items()
     }

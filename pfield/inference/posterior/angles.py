@@ -10,7 +10,8 @@ from pytensor.tensor.elemwise import DimShuffle
 from pfield.chain.stage import Tensor
 from pfield.model.resolution.roots import literal_value
 
-# Operations that only the older PyTensor has. The newer one writes them as products.
+# The factors of PyTensor's operations that convert between degrees and radians. Only older versions
+# have these operations, and newer ones write them as products.
 _CONVERSIONS = {"Rad2Deg": 180 / math.pi, "Deg2Rad": math.pi / 180}
 
 

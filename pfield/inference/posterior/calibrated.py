@@ -46,7 +46,7 @@ def with_allowance(peaks: Peaks, theta: np.ndarray, seed: int) -> np.ndarray:
     deviation = position_allowance(problem, flat)
     moved = rng.normal(flat, deviation)
     lower, upper = problem.space.bounds
-    while ((moved < lower) | (moved > upper)).any():  # reflected at the bounds
+    while ((moved < lower) | (moved > upper)).any():  # reflect draws into the bounds
         moved = np.where(moved < lower, 2 * lower - moved, np.minimum(moved, 2 * upper - moved))
     for index in np.flatnonzero(
         deviation.all(axis=0) & ~problem.parameters.has_flat_prior

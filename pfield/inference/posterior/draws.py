@@ -19,8 +19,8 @@ from pfield.inference.posterior.tempering import tempered_draws
 from pfield.model.data.columns import name_index
 from pfield.notices import Notice
 
-# With more parameters than this, Metropolis from a fitted mixture is seldom faster than NUTS,
-# unless the gradient is costly.
+# With more parameters than this, Metropolis with a mixture distribution as its proposal is seldom
+# faster than NUTS, unless the gradient is costly.
 _MOST_FOR_MIXTURE = 12
 
 
@@ -78,7 +78,8 @@ def batched_draws(peaks: Peaks, options: SamplerOptions) -> Draws | None:
         return None
     parameter_count, use_smc = len(peaks.widths), options.sampler == "smc"
     is_costly, proposal = peaks.objective.problem.effort.row_cost > 1, None
-    # A user who sets `target_accept` expects NUTS, so do not try Metropolis unless rows are costly.
+    # A user who sets `target_accept` expects NUTS, so try Metropolis only if the likelihood is
+    # costly to evaluate.
     is_tuned = options.target_accept != SamplerOptions.target_accept
     if is_costly or not (
         use_smc or is_tuned or peaks.is_funnel or parameter_count > _MOST_FOR_MIXTURE

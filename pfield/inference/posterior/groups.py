@@ -25,7 +25,8 @@ from pfield.inference.posterior.replicates import as_reported
 from pfield.model.resolution.dimensions import ROWS, parameter_dimension, row_labels, sorted_labels
 from pfield.parallel import in_threads
 
-# Two arrays of this many floats take 3.2 GB.
+# The limit on the size of an array that has a value for each draw and row of data. Two arrays of
+# this many floats take 3.2 GB.
 _MOST_POINTWISE = 2 * 10**8
 # Each thread evaluates this many pairs of a row and a draw at a time.
 _BLOCK = 2**15
@@ -77,7 +78,11 @@ def _coords(problem: Problem) -> dict[str, Any]:
 
 
 def _labelled_dataset(problem: Problem, variables: dict[str, Any]) -> xr.Dataset:
-    """Build a dataset whose `per` labels are sorted as in `to_pymc`, and not as in the table."""
+    """Build a dataset in which the labels of grouped parameters are sorted as in `to_pymc`.
+
+    A grouped parameter is declared with `per`, and has a value for each label in that column, such
+    as each site. The table may list the labels in another order.
+    """
     unsorted = dataset(variables, _coords(problem))
     dims = {problem.graph.dims[p.variable][0] for p in problem.parameters if p.per is not None}
     order = {dim: list(sorted_labels(problem.graph.coords[dim])) for dim in dims & {*unsorted.dims}}
@@ -85,7 +90,7 @@ def _labelled_dataset(problem: Problem, variables: dict[str, Any]) -> xr.Dataset
 
 
 def with_label_dimensions(problem: Problem, draws: xr.Dataset, shared: bool) -> xr.Dataset:
-    """Give each variable that has a value for each label the dimension that `to_pymc` gives it."""
+    """Rename the dimensions of per-group variables, such as sensor gains, as `to_pymc` does."""
     if problem.sensors is None:
         return draws
     dimensions = problem.adapter.label_dimensions(problem.sensors, shared)
@@ -96,7 +101,7 @@ def with_label_dimensions(problem: Problem, draws: xr.Dataset, shared: bool) -> 
             continue
         moved = [key for key in draws.data_vars if present in draws[key].dims]
         renamed = draws[moved].sel({present: list(labels)}).rename({present: name})
-        if name == ROWS:  # the rows' labels may be numbers, where a parameter's are always text
+        if name == ROWS:  # restore the row labels, which may be numbers and were made into text
             renamed = renamed.assign_coords({ROWS: np.asarray(row_labels(problem.sensors))})
         draws = draws.assign(renamed).drop_vars(present)
     return draws
@@ -105,7 +110,7 @@ def with_label_dimensions(problem: Problem, draws: xr.Dataset, shared: bool) -> 
 def derived_draws(
     problem: Problem, theta: np.ndarray, peak: np.ndarray | None
 ) -> Iterator[tuple[Tensor, tuple[int, ...], np.ndarray]]:
-    """Each derived quantity, its shape, and its values (draw, entry).
+    """Yield each derived quantity, its shape, and its values, flattened to a row for each draw.
 
     An angle is kept within half a turn of its value at the peak, as a periodic parameter is.
     """
@@ -195,7 +200,7 @@ def _by_row(
 def pointwise_groups(
     problem: Problem, theta: np.ndarray, options: SamplerOptions
 ) -> dict[str, xr.Dataset]:
-    """Each row's log-likelihood and replicate, given a draw and the other rows' readings."""
+    """Each row's log-likelihood and replicated reading, given a draw and the other readings."""
     names = ["log_likelihood", "posterior_predictive"]
     flat = theta.reshape(-1, theta.shape[-1])
 

@@ -30,23 +30,24 @@ _MOST_ROUNDS, _MOST_PEAKS = 10, 8
 # The number of proposals per parameter in each round of fitting the mixture, for a quick and for a
 # slow likelihood.
 _PROPOSALS, _SLOW_PROPOSALS = 400, 120
-# Adaptation ends once the effective sample size is `_GOOD_ENOUGH` times the number of proposals.
-# That is harder to reach in many dimensions, so the target is multiplied by `_SHRINKAGE` for each
-# parameter beyond `_FEW_PARAMETERS`.
+# Fitting of the mixture ends once the effective sample size is `_GOOD_ENOUGH` times the number of
+# proposals. That is harder to reach in many dimensions, so the target is multiplied by `_SHRINKAGE`
+# for each parameter beyond `_FEW_PARAMETERS`.
 _GOOD_ENOUGH, _SHRINKAGE, _FEW_PARAMETERS = 0.55, 0.965, 6
 # The number of EM steps after a component is added. EM ignores points whose weight is below
 # `_NEGLIGIBLE` times the average.
 _EM_STEPS, _NEGLIGIBLE = 3, 1e-3
 # The chains are run at most `_MOST_ATTEMPTS` times. In the first half of the attempts, the mixture
 # is refitted without running them if the effective sample size of its proposals is below `_POOR`
-# times the target of the fitting.
+# times the value at which fitting normally ends.
 _MOST_ATTEMPTS, _POOR = 7, 0.65
-# Chains are thinned so that each kept draw has about `_PROPOSALS_PER_DRAW` effective proposals. The
-# larger number is for a slow likelihood whose `row_cost` is below `_CHEAP_ROW_COST`. Much of its
-# time goes on the initial fit, so further proposals add little to the total time.
+# Chains are thinned so that each kept draw has about `_PROPOSALS_PER_DRAW` effective proposals.
+# `_MORE_PROPOSALS_PER_DRAW` is used instead for a slow likelihood whose relative cost per row
+# (`row_cost`) is below `_CHEAP_ROW_COST`. Much of the time then goes on the initial fit, so further
+# proposals add little to the total time.
 _PROPOSALS_PER_DRAW, _MORE_PROPOSALS_PER_DRAW, _CHEAP_ROW_COST = 1.1, 1.8, 10
-# Chains are thinned by at most `_MOST_THINNING`. A run is accepted only if its effective sample
-# size exceeds `_LEAST_ESS_SHARE` times its number of draws.
+# Chains are thinned by a factor of at most `_MOST_THINNING`. A run is accepted only if its
+# effective sample size exceeds `_LEAST_ESS_SHARE` times its number of draws.
 _MOST_THINNING, _LEAST_ESS_SHARE = 32, 0.11
 # The usual limit on the Pareto k of importance weights, above which their tail is too heavy. It is
 # waived if even the heaviest proposal would be repeated for fewer than `_HARMLESS_WEIGHT` draws,
@@ -55,7 +56,8 @@ _MOST_PARETO_K, _HARMLESS_WEIGHT = 0.7, 10.0
 # The posterior counts as piled up against a bound if that is within `_NEAR_BOUND` standard
 # deviations of the peak, and the log-posterior there is lower by less than `_PILED_DROP`.
 _NEAR_BOUND, _PILED_DROP = 2.0, 3.0
-# A batch is split among threads only if each thread gets at least this many rows.
+# A batch of proposals is split among threads only if each thread gets at least this much work,
+# counted as proposals times rows of data times the relative cost of a row.
 _ROWS_PER_THREAD = 50_000
 
 
@@ -96,15 +98,15 @@ class Proposal:
 
     @property
     def good_enough(self) -> float:
-        """The effective share of the proposals at which the mixture needs no more fitting."""
+        """The effective sample size per proposal at which the mixture needs no more fitting."""
         return _GOOD_ENOUGH * _SHRINKAGE ** max(self.whitening.size - _FEW_PARAMETERS, 0)
 
     def mixture(self, defensive: float = _DEFENSIVE) -> StudentMixture:
         """The fitted mixture, plus wide components that cover any mass that it missed.
 
-        They are a wider version of the whole mixture, and one over the parameters' whole range.
-        They share the weight `defensive`. If several components were fitted, a wider copy of each
-        is added too, and that weight is doubled.
+        One of those is a wider version of the whole mixture, and another covers the parameters'
+        whole range. Together they have the weight `defensive`. If several components were fitted, a
+        wider copy of each is added too, and that weight is doubled.
         """
         weights, means, shapes = self.fitted
         offsets = means - weights @ means
@@ -143,7 +145,10 @@ class Proposal:
         return replace(self, fitted=_refitted(self, history, grow), history=history)
 
     def starts(self, count: int, rng: np.random.Generator) -> Proposals:
-        """Resample the adaptation's points by weight, which gives approximate posterior draws."""
+        """Choose chains' starting points, by importance resampling of the points in `history`.
+
+        They are approximate draws from the posterior.
+        """
         _, points, log_target, log_density = self.history
         chosen = rng.choice(len(points), count, p=normalised(log_target - log_density))
         points, log_target = points[chosen], log_target[chosen]
@@ -213,7 +218,8 @@ def _eased_bounds(peaks: Peaks) -> tuple[np.ndarray, np.ndarray]:
     is_near = np.array([peak - lower, upper - peak]) < _NEAR_BOUND * spread
     eased = np.array([lower, upper])
     for side, index in np.argwhere(is_near & ~is_near[::-1]):
-        # The other parameters follow this one to its bound, as far as their own bounds allow.
+        # Move this parameter to its bound, and the others to their conditional means given that
+        # value, clipped to their own bounds.
         slope = peaks.covariance[0, index] / spread[index] ** 2
         at_bound = peak + slope * (eased[side, index] - peak[index])
         at_bound = np.clip(at_bound, lower + spread / 100, upper - spread / 100)

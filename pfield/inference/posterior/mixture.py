@@ -27,7 +27,7 @@ class StudentMixture(NamedTuple):
 
     @property
     def degrees(self) -> int:
-        """The degrees of freedom. They grow with the dimension, or many draws would be far out."""
+        """The degrees of freedom. They grow with the dimension, to avoid many far-out draws."""
         return max(_LEAST_DEGREES, self.means.shape[1])
 
     def joined(self, other: "StudentMixture", share: float) -> "StudentMixture":
@@ -80,6 +80,6 @@ class StudentMixture(NamedTuple):
         # that, so that the proposal stays a little wider than the points.
         weighted_offsets = (1 - 0.75 / self.degrees) * (responsibilities[:, None] * offsets)
         scatter = weighted_offsets @ offsets.mT + prior_points * self.shapes
-        # Only a fifth of the prior's points count towards a component's weight.
+        # In a component's weight, the prior counts for only a fifth of `prior_points`.
         weights = counts - 0.8 * prior_points
         return StudentMixture(weights / weights.sum(), means, scatter / counts[:, None, None])

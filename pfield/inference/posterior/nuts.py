@@ -24,8 +24,8 @@ def run_nuts(peaks: Peaks, options: SamplerOptions) -> tuple[np.ndarray, Any]:
         trace = _by_nutpie(_for_nutpie(density), options, cores=1)
     else:
         starts = density.starts(options.chains, np.random.default_rng(options.seed))
-        # The density is supplied ready-made, so PyTensor only copies the point. That is not worth
-        # compiling.
+        # pfield computes the density itself, so all that PyTensor does is copy the parameter
+        # vector. Use FAST_COMPILE, since that is not worth compiling.
         with pytensor.config.change_flags(mode="FAST_COMPILE"), pm.Model(model=None):
             pm.Flat("point", shape=density.whitening.size)
             step = pm.NUTS(

@@ -38,8 +38,8 @@ class Peaks:
 
     `theta` and `covariance` are each peak's Laplace approximation, and `best_value` is the
     log-posterior at the highest. `widths` has the width of each parameter's plausible range.
-    `has_ridge` means that some parameter is undetermined. `labels` is None unless sources can swap
-    their numbers.
+    `has_ridge` means that some parameter is undetermined. `labels` undoes label switching between
+    interchangeable sources, and is None if there are none.
 
     In a funnel (`is_funnel`), the density grows without limit as a hierarchical scale goes to zero.
     The one peak is then the highest point at a typical value of that scale.
@@ -54,11 +54,12 @@ class Peaks:
     is_funnel: bool
     labels: LabelSwitching | None
     warnings: list[Notice]
-    # The estimates at which the calibration's temperature is evaluated, if it depends on any.
+    # A calibration divides the log-likelihood by a temperature. If that depends on a noise level,
+    # these are the estimates at which it was evaluated.
     calibrated_at: dict[str, float] | None
 
     def labelled(self, theta: np.ndarray) -> np.ndarray:
-        """Draws (..., parameter) with their sources numbered as at the highest peak."""
+        """Undo label switching: renumber each draw's sources to match those of the highest peak."""
         if self.labels is None:
             return theta
         return self.labels.matched(theta.reshape(-1, theta.shape[-1]), self.theta[0]).reshape(
@@ -99,7 +100,8 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
     """Search for the posterior's maxima, and approximate each that matters by a normal."""
     at = None
     if problem.calibration is not None and problem.calibration.follows in problem.names:
-        # The calibration's temperature depends on a noise level, so estimate that first.
+        # The calibration divides the log-likelihood by a temperature that depends on a noise level,
+        # so estimate that level first.
         likeliest = search(Objective(problem), Options(seed=seed))
         at = problem.named(likeliest.ends.theta[likeliest.best[0]])
     objective = Objective.posterior(problem, at)
@@ -117,7 +119,8 @@ def find_peaks(problem: Problem, seed: int) -> Peaks:
         best = ends = in_funnel
 
     # On a ridge or a bound the curvature does not limit a parameter's spread. So add the precision
-    # of a uniform distribution over its range, and of an exponential one with its gradient.
+    # of a uniform distribution over its range, and of an exponential one whose rate is the gradient
+    # of the log-posterior.
     ranges = np.where(np.isfinite(widths[0]), widths[0], 100 * np.fmax(np.abs(best.theta[0]), 1))
     least_precision = 12 / ranges**2 + ends.quadratic.gradient**2
     # The Hessian is reliable only at a single maximum inside the bounds. Elsewhere use its

@@ -7,8 +7,8 @@ from pfield.errors import ModelError, listed
 from pfield.inference.posterior.peaks import Peaks
 from pfield.notices import Notice
 
-# The profile of the log-posterior is followed out through these distances from the peak, in
-# standard deviations.
+# The profile of the log-posterior is evaluated at these distances from the peak, in standard
+# deviations.
 _DISTANCES = np.geomspace(10, 1e7, 7)
 # The fall of the tail is measured between `_DISTANCES[_TAIL_START]`, which is 1e4, and the last of
 # the distances.

@@ -11,13 +11,14 @@ def as_reported(replicates: np.ndarray, sensors: Sensors | None) -> np.ndarray:
     """Censor replicated readings, shaped (draw, row), in the same way as the real ones.
 
     If a row was reported as an interval, a replicate within that interval is replaced by the row's
-    reading. A row with a plain number does not state its detection limits. It borrows the tightest
-    limits of the censored rows, among those that no plain reading violates.
+    reading. A row with an uncensored reading does not state its detection limits. It borrows the
+    tightest limits of the censored rows, among those that no uncensored reading violates.
     """
     if sensors is None or sensors.reading is None or INTERVAL_COLUMNS[0] not in sensors.values:
         return replicates
     reading, (lower, upper) = sensors.reading, (sensors.values[n] for n in INTERVAL_COLUMNS)
-    # A plain number is stored with an empty interval.
+    # An uncensored reading is stored with an empty interval, whose lower end is above its upper
+    # end.
     is_plain = lower > upper
     is_below_limit = (lower <= -OPEN_END) & (upper <= reading[is_plain].min(initial=np.inf))
     is_above_limit = (upper >= OPEN_END) & (lower >= reading[is_plain].max(initial=-np.inf))

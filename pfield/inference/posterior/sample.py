@@ -75,7 +75,7 @@ def sample(
     draws, tune, chains, target_accept, cores
         As for ``pm.sample``. For SMC, a chain is an independent run.
     sampler : {"auto", "nuts", "nutpie", "smc"}
-        By default, independence Metropolis from a mixture that is fitted to the posterior. If its
+        By default, independence Metropolis with a mixture proposal fitted to the posterior. If its
         draws fail a check of R-hat, ESS or Pareto k, PyMC's NUTS or sequential Monte Carlo (SMC)
         takes over. SMC also gives the evidence, as ``sample_stats["log_marginal_likelihood"]``.
     pointwise : bool
@@ -87,8 +87,9 @@ def sample(
         Whether to add the groups ``prior``, ``prior_predictive`` and ``log_prior``, which ArviZ's
         prior plots and prior sensitivity need.
     shared_dims : bool
-        Whether all parameters with the same ``per`` share one dimension, which is named after that
-        column. Otherwise a `Free` parameter's dimension is ``<parameter>_<column>``.
+        Whether all parameters that vary by the same column (their ``per``) share one dimension,
+        which is named after that column. Otherwise a `Free` parameter's dimension is
+        ``<parameter>_<column>``.
 
     Returns
     -------
@@ -271,11 +272,11 @@ def _sample_pymc_model(
 
 
 def _with_deterministics(groups: dict[str, Any], model: pm.Model) -> dict[str, Any]:
-    """Add the other `pm.Deterministic` variables, such as a field with a value for each reading."""
+    """Add any `pm.Deterministic` that the posterior lacks, such as the field at each sensor."""
     if not (names := [v.name for v in model.deterministics if v.name not in groups["posterior"]]):
         return groups
     options = {"model": model, "progressbar": False, "compile_kwargs": {"mode": UNCOMPILED}}
-    with np.errstate(all="ignore"):  # both branches of every `switch` are computed
+    with np.errstate(all="ignore"):  # the unused branch of a `switch` may overflow
         derived = pm.compute_deterministics(groups["posterior"], var_names=names, **options)
     return groups | {"posterior": groups["posterior"].merge(derived)}
 

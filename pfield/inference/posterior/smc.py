@@ -15,8 +15,8 @@ from pfield.engine.batch import far_from_optimum
 
 # The greatest number of Metropolis steps after each resampling.
 _MOST_MOVES = 400
-# When proposals are independent draws, each particle is moved this many times on average. Few are
-# then still copies of each other.
+# When proposals are independent draws, each particle is moved this many times on average. After
+# that, few particles are still duplicates from the resampling.
 _FRESH_MOVES = 3.0
 
 

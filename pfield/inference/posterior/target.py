@@ -17,11 +17,12 @@ _LOGISTIC_SCALE = 1.5
 
 
 class Whitening:
-    """The map from a sampler's coordinates, called *points*, to the parameters.
+    """The map from a sampler's whitened coordinates to the parameters.
 
-    A point becomes `centre + shape @ point`, which ranges over all real numbers. A logistic
-    function then maps each entry between two bounds, or an exponential function to one side of a
-    single bound. The centre and the shape make the highest peak look like a standard normal.
+    A vector of whitened coordinates, `point`, becomes `centre + shape @ point`, which ranges over
+    all real numbers. A logistic function then maps each entry between two bounds, or an exponential
+    function to one side of a single bound. The centre and the shape make the highest peak look like
+    a standard normal.
     """
 
     def __init__(self, peaks: Peaks, bounds: tuple[np.ndarray, np.ndarray] | None = None) -> None:
@@ -45,16 +46,17 @@ class Whitening:
         self.size = len(lower)
         whiten = np.linalg.inv(self._shape)
         to_point = whiten / (self._span * self._constrain(centres)[1])[:, None]
-        # Each peak's centre and covariance, as points.
+        # Each peak's centre and covariance, in whitened coordinates.
         self.peaks = (centres - self._centre) @ whiten.T, to_point @ peaks.covariance @ to_point.mT
         # The parameters whose bounds are no wider than their plausible range.
         self._is_narrow = self._has_two_bounds & (self._span <= peaks.widths)
 
     def whole_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the shape matrix, as points, of a Student-t that covers the whole range.
+        """The mean and the scale matrix of a Student-t that covers the parameters' whole range.
 
         It is nearly uniform between narrow bounds, and four times as wide as the peak in any other
-        parameter. Both arrays have a first axis of one component.
+        parameter. Both arrays are in whitened coordinates. They have a leading axis of length 1, so
+        that they can form a `StudentMixture` with a single component.
         """
         whiten, wide = np.linalg.inv(self._shape), 4 * np.linalg.norm(self._shape, axis=1)
         scaled = whiten * np.where(self._is_narrow, _LOGISTIC_SCALE, wide)
@@ -90,16 +92,17 @@ class Whitening:
 
     @far_from_optimum()
     def log_jacobian(self, points: np.ndarray) -> np.ndarray:
-        """The log-determinant of the derivative of the parameters with respect to each point."""
+        """The log-Jacobian of the map from whitened coordinates to parameters, at each point."""
         slopes = self._constrain(self._centre + points @ self._shape.T)[1]
         return np.log(slopes).sum(axis=-1) + np.log(np.abs(self._span) * np.diag(self._shape)).sum()
 
     def pulled_back(
         self, function: Callable[[np.ndarray], tuple[Any, np.ndarray]], point: np.ndarray
     ) -> tuple[np.float64, np.ndarray]:
-        """The log-density of a point and its gradient, including the Jacobian up to a constant.
+        """The log-density in whitened coordinates, up to a constant, and its gradient.
 
-        `function` gives the log-density of the parameters and its gradient.
+        `function` gives the log-density of the parameters and its gradient. The log-Jacobian of the
+        map is added to it.
         """
         share, jacobian, jacobian_score = self._constrain(self._centre + self._shape @ point)
         value, gradient = function((self._origin + self._span * share)[None])
@@ -115,12 +118,13 @@ class Density:
     def __init__(self, objective: Objective, whitening: Whitening) -> None:
         self.whitening, problem = whitening, objective.problem
         self._problem, self._temperature = problem, objective.temperature
-        # A flat prior adds a constant, and evaluating it would take as long as the likelihood.
+        # Skip the priors if all are flat. They only add a constant, and would take as long to
+        # evaluate as the likelihood.
         has_prior = not problem.parameters.has_flat_prior.all()
         self._other_terms = Objective(problem, with_prior=has_prior).other_terms
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Compiled programs cannot be pickled, so a worker binds the model to its data again."""
+        """Pickle the model and its data, from which a worker rebuilds the unpicklable code."""
         problem = self._problem
         return _density_of, (problem.model, problem.sensors, self._temperature, self.whitening)
 

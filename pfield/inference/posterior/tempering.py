@@ -104,8 +104,9 @@ def _log_normaliser(peaks: Peaks) -> float:
     total = 0.0 if peaks.labels is None else math.lgamma(len(peaks.labels.slots) + 1)
     if problem.adapter.holds_data:
         return total
-    # A flat prior with a period or a margin is uniform over the range that is searched. Divide by
-    # that width, and undo any division by the declared width that the objective includes.
+    # If a parameter with a flat prior is periodic, or is confined to a `margin` around the sensors,
+    # its prior is uniform over the range that is searched. Divide by that width, and undo any
+    # division by the declared width that the objective includes.
     for name, free in problem.model.free.items():
         if free.prior is None and (free.periodic or free.margin is not None):
             declared = np.ptp(bounds(free))

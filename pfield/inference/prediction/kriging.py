@@ -19,11 +19,12 @@ from pfield.model.data.sensors import row_groups
 
 
 def kriged(targets: Points, block: slice, theta: np.ndarray) -> ConditionalMoments:
-    """The shared error at the points `block` of `targets`, given the readings and `theta`.
+    """The shared error at the slice `block` of the target points, given the readings and `theta`.
 
     Returns its mean, its variance, and the mean's gradient with respect to the parameters. All are
-    zero if the model has no shared error. A group's effect is included only if the points have the
-    column of its labels. A label that no sensor has gets the effect's prior.
+    zero if the model has no shared error. An error that is shared within groups, such as sites, is
+    included only if the points have the column that names the group. For a group that has no
+    sensor, the error's prior is used.
     """
     problem, chain = targets.problem, targets.problem.chains[0]
     graph, sensors, likelihood = problem.graph.shared_errors, problem.sensors, chain.likelihood

@@ -26,8 +26,8 @@ MAX_POINTS = 1_000_000
 # Draws are thinned to keep draws times points under `_MOST_VALUES`, but at least `_LEAST_DRAWS` are
 # kept. With shared errors each draw needs a matrix factorisation, so only `_KRIGED_DRAWS` are used.
 _MOST_VALUES, _LEAST_DRAWS, _KRIGED_DRAWS = 2 * 10**7, 500, 200
-# Evenly spaced normal quantiles, which replace random draws of the kriged error. Each draw of the
-# parameters is combined with 16 of them.
+# Normal quantiles at evenly spaced probabilities, which replace random draws of the shared error at
+# the predicted points. Each draw of the parameters is combined with 16 of them.
 _NORMAL_QUANTILES = ndtri((np.arange(_KRIGED_DRAWS * 16) + 0.5) / (_KRIGED_DRAWS * 16))
 # `predict` repeats these warnings of the fit or the posterior, because they mean that the
 # prediction may come from the wrong maximum.
@@ -57,8 +57,8 @@ def predict(
         field must be positive. For a posterior they come from the draws, which is better where the
         field is far from linear in the parameters.
     points : DataFrame or mapping of arrays, optional
-        The columns that the field needs. One that was the same at every sensor may be left out.
-        By default, a grid over x and y.
+        The columns that the field needs. A column may be left out if it had the same value at every
+        sensor. By default, a grid over x and y.
     probability : float
         The probability of the interval.
     threshold : float, optional
@@ -124,7 +124,11 @@ def problem_of_result(result: Any, model: Any = None) -> Problem:
 
 
 def _from_fit(fit: Fit, points: Points, probability: float, threshold: float) -> Iterator[Any]:
-    """For each block of points, yield the rows mean, sd, lower, upper and exceedance of a fit."""
+    """Predict from a fit, and yield an array with a column for each point of each batch.
+
+    Its rows are the mean, the sd, the interval's two ends, and the probability of exceeding
+    `threshold`.
+    """
     theta, width = record_of(fit).theta[None], width_of(fit)
     is_log = points.problem.chains[0].pointwise.stages.noise.is_multiplicative
     check_pointwise(points.problem, theta[0])
@@ -150,9 +154,11 @@ def _from_fit(fit: Fit, points: Points, probability: float, threshold: float) ->
 def _from_draws(
     theta: np.ndarray, points: Points, probability: float, threshold: float
 ) -> Iterator[Any]:
-    """For each block of points, yield the rows mean, sd, lower, upper and exceedance.
+    """Predict from a posterior, and yield an array with a column for each point of each batch.
 
-    They summarise the field over the posterior draws `theta`, shaped (chain, draw, parameter).
+    Its rows are the mean, the sd, the interval's two ends, and the probability of exceeding
+    `threshold`. They summarise the field over the posterior draws `theta`, shaped (chain, draw,
+    parameter).
     """
     problem, tails = points.problem, [(1 - probability) / 2, (1 + probability) / 2]
     check_pointwise(problem, theta[0, 0])

@@ -53,7 +53,7 @@ class ConstantErrors(NamedTuple):
         return derivatives @ _inverse(self.observed) @ derivatives.mT
 
     def accelerated(self, step: np.ndarray, most: float) -> np.ndarray:
-        """Lengthen an EM step to where EM would end (Louis, 1982), at most `most` times."""
+        """Extrapolate an EM step towards EM's limit (Louis, 1982), by a factor of up to `most`."""
         damped = self.observed + (self.complete - self.observed) / most
         return _inverse(damped) @ self.complete @ step
 
@@ -68,8 +68,9 @@ def constant_errors(
 ) -> ConstantErrors:
     """Compute the information on the constants, and how the path depends on them.
 
-    `first_states` has draws of the first state from its prior. `information` is that of each step's
-    readings on all parameters, shaped (step, parameter, parameter).
+    `first_states` has draws of the first state from its prior. `information` is the Fisher
+    information of each time step's readings about all the parameters, shaped (step, parameter,
+    parameter).
     """
     constants, moving_count = np.flatnonzero(space.is_constant), len(space.moving)
     state_information = np.zeros((len(times), dynamics.size, dynamics.size))

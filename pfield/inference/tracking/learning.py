@@ -25,15 +25,16 @@ from pfield.inference.tracking.sequence import Settings, StateSpace, TimeSeries
 from pfield.inference.tracking.smoother import backward_paths
 from pfield.model.data.sensors import sensor_numbers
 
-# Each round updates the scales, the constant parameters and the temperature once.
+# The most rounds of estimation. Each round updates the motion's scales, the constant parameters and
+# the temperature once.
 _MOST_ROUNDS = 12
-# The number of particles while learning.
+# The number of particles in the filter while those values are being estimated.
 _PARTICLES = 400
 # EM averages over `_PATHS` smoothed paths. The information and the temperature need only
 # `_FEW_PATHS`.
 _PATHS, _FEW_PATHS = 32, 4
-# If only the temperature is unknown, learning uses the final number of particles, up to this many,
-# so that its last run can be the result.
+# If only the temperature is unknown, it is estimated with as many particles as the user asked for,
+# up to this limit, so that the last run of the filter can be reused as the result.
 _MOST_PARTICLES = 10_000
 # The number of draws from which the variance of the first state is estimated.
 _FIRST_STATES = 4000
@@ -72,7 +73,7 @@ class Run:
 
     @property
     def is_sound(self) -> np.ndarray:
-        """A mask of the steps to learn from: those with no outlier and no lost source.
+        """A mask of the time steps to estimate from: those with no outlier and no lost source.
 
         If fewer than half of the steps qualify, all are used.
         """
@@ -81,7 +82,10 @@ class Run:
 
     @cached_property
     def smoothed(self) -> tuple[np.ndarray, np.ndarray]:
-        """The paths shaped (step, entry of the state, path), and their effective number by step."""
+        """The smoothed paths, and the effective number of distinct ones at each time step.
+
+        The paths are shaped (time step, state variable, path).
+        """
         return backward_paths(self.clouds, self._times, self.dynamics, self._seed)
 
 
@@ -103,7 +107,7 @@ class Learner:
         self.is_settled, self.is_confounded = True, np.zeros(space.is_constant.sum(), bool)
 
     def run(self, count: int) -> Run:
-        """Estimate the settings, and return a pass of `count` particles that uses them."""
+        """Estimate the track's constant values, and then filter with `count` particles."""
         settings = self._first_settings()
         unknown_scales = np.flatnonzero(np.isnan(self._given_scales))
         needs_only_temperature = not unknown_scales.size and not self.space.is_constant.any()
@@ -317,7 +321,8 @@ class Learner:
             (score**2 * _decayed_sums(score**2, decay**0.8)).mean() / len(score)
         )
         excess_variance_z = (variance - 1) / max((score**2).std() / np.sqrt(len(score)), 1e-9)
-        # The likelihood already includes the shared variance, so count only the autocorrelation.
+        # If the model has shared errors or random effects, its likelihood already includes their
+        # variance, so count only the autocorrelation.
         if chain.likelihood is not chain.independent:
             return max(1 + autocovariance / variance, self._least_temperature)
         if (

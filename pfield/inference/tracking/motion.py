@@ -47,7 +47,7 @@ class Motion:
 
 
 def as_motion(given: Motion | str | float | None) -> Motion:
-    """A `Motion` from what the user gave: one itself, just its kind or its scale, or None."""
+    """Convert the argument `motion`, which may be a `Motion`, its kind, its scale or None."""
     if given is None or isinstance(given, Motion):
         return given or Motion()
     return Motion(given) if isinstance(given, str) else Motion(scale=given)

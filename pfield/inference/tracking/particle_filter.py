@@ -16,23 +16,24 @@ from pfield.inference.posterior.smc import Bridge, resampled, run_smc
 from pfield.inference.tracking.motion import Dynamics
 from pfield.inference.tracking.symmetries import Symmetries
 
-# A row is wild if its log-likelihood at every particle is this far below the best possible. For
-# normal noise, that is 5.5 standard deviations.
+# A reading is an outlier ("wild") if its log-likelihood at every particle is this far below the
+# best possible. For normal noise, that is 5.5 standard deviations.
 _WILD = 15.0
 # The filter resamples if the effective number of particles is below the share `_RESAMPLE` of them.
 # Below the share `_TEMPER`, it redoes the step by sequential Monte Carlo.
 _RESAMPLE, _TEMPER = 0.5, 0.05
-# A step is never redone if this many particles are effective, since they represent the state as
-# well as the kernels that sequential Monte Carlo would start from.
+# A step is never redone if the effective number of particles is at least this. So many particles
+# represent the state as accurately as the kernel mixture from which sequential Monte Carlo would
+# start.
 _ENOUGH_PARTICLES = 100
-# A tempered step starts from a mixture of `_KERNELS` normal kernels, each with the share
-# `_BANDWIDTH` of the particles' variance.
+# A step that is redone by sequential Monte Carlo starts from a mixture of `_KERNELS` normal
+# kernels, each with the share `_BANDWIDTH` of the particles' variance.
 _KERNELS, _BANDWIDTH = 192, 0.03
 # To limit memory, kernel densities are evaluated for at most this many states at a time.
 _BLOCK = 20_000
 # A row's misfit is the fall of its log-likelihood from the best possible, and averages 0.5 under a
-# correct model. Only misfit beyond this much counts towards the alarm that starts a test for a
-# jump.
+# correct model. Misfit beyond this much is accumulated over time (a CUSUM), and a large total
+# triggers a test of whether the source has jumped.
 _TOLERATED_MISFIT = 1.5
 # A step's log-evidence can be this much below its mean log-likelihood merely because the readings
 # narrow down the position, so that much is not counted as misfit.
@@ -49,9 +50,9 @@ _NO_ROWS = np.empty(0, int)
 class Step(NamedTuple):
     """The readings of one time.
 
-    `loglik` maps states to log-likelihoods shaped (particle, term). There is a term for each row,
-    or a single total if the rows share errors. `best` is the highest log-likelihood that each row
-    could have.
+    `loglik` maps states to log-likelihoods shaped (particle, reading). If the readings share
+    errors, it gives a single column with their joint log-likelihood. `best` is the highest
+    log-likelihood that each reading could have.
     """
 
     time: float
@@ -62,8 +63,8 @@ class Step(NamedTuple):
 class Start(NamedTuple):
     """A distribution of states, from which a filter or a tempered step starts.
 
-    `draw(count, rng)` gives states shaped (entry, particle). `log_density` gives the log-density of
-    such states, up to a constant.
+    `draw(count, rng)` gives states shaped (state variable, particle). `log_density` gives the
+    log-density of such states, up to a constant.
     """
 
     draw: Callable[[int, np.random.Generator], np.ndarray]
@@ -71,7 +72,7 @@ class Start(NamedTuple):
 
 
 class Cloud(NamedTuple):
-    """The weighted particles after one step, with `states` shaped (entry, particle).
+    """The weighted particles after one step, with `states` shaped (state variable, particle).
 
     `parents` gives each particle's index in the previous cloud. It is None if the particles were
     drawn afresh or renumbered. `log_evidence` is the log-probability of this step's readings, given
@@ -91,7 +92,7 @@ class Cloud(NamedTuple):
 
 
 def moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean and covariance of states that are shaped (entry, particle)."""
+    """The weighted mean and covariance of states that are shaped (state variable, particle)."""
     mean = states @ weights
     centred = states - mean[:, None]
     return mean, centred * weights @ centred.T
@@ -100,8 +101,8 @@ def moments(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nda
 class ParticleFilter:
     """A filter with `count` particles, which takes in one step of readings at a time.
 
-    The log-likelihood is divided by `temperature`. Interchangeable sources are numbered, at the
-    first step, to match the moving parameters `pivot`.
+    The log-likelihood is divided by `temperature`. `pivot` has a reference value for each moving
+    parameter. At the first step, interchangeable sources are numbered to match it.
     """
 
     def __init__(
@@ -124,8 +125,8 @@ class ParticleFilter:
         self._effective = float(count)
         self._distinct = float(count)
         self.time: float | None = None
-        # The steps since `_alarm` was last zero, each with its log-evidence and number of wild
-        # rows.
+        # `_alarm` accumulates the readings' misfit, to detect a jump of the source. `_recent` has
+        # the steps since it was last zero, each with its log-evidence and its number of outliers.
         self._recent: deque[tuple[Step, float, int]] = deque(maxlen=_WINDOW)
         self._alarm, self._tolerated_misfit = 0.0, _TOLERATED_MISFIT
 
@@ -171,7 +172,8 @@ class ParticleFilter:
 
         is_impossible = highest <= _IMPOSSIBLE or not total_weight > 0
         if is_impossible:
-            # Ignore the readings, and record an evidence so low that it raises the alarm.
+            # Ignore the readings, and record an evidence so low that it triggers the test for a
+            # jump of the source.
             weights = self._equal_weights
             evidence = best_possible / self._temperature - _NARROWING - 2 * _WILD
             mean_loglik = evidence
@@ -194,8 +196,8 @@ class ParticleFilter:
     def _aligned(self, cloud: Cloud) -> Cloud:
         """Number the sources and unwrap the angles in the same way in every particle.
 
-        The kernels of a tempered step and of the smoother need that, since they use the cloud's
-        variance.
+        Sequential Monte Carlo and the smoother need that, because they set the width of their
+        kernels from the particles' variance.
         """
         if self.time is None:
             states = self._symmetries.aligned(cloud.states, cloud.weights, self._pivot)
@@ -233,7 +235,7 @@ class ParticleFilter:
     def _sampled_afresh(
         self, loglik: Callable[[np.ndarray], np.ndarray]
     ) -> tuple[np.ndarray, float, float] | None:
-        """`_sampled` from the prior of the first state, ignoring all earlier readings."""
+        """Run `_sampled` from the prior of the first state, ignoring all earlier readings."""
         draw, size = self._start.draw, len(self.dynamics.scales)
         without_velocities = Start(
             lambda count, rng: draw(count, rng)[:size], self._start.log_density
@@ -247,7 +249,7 @@ class ParticleFilter:
     def _tempered(
         self, loglik: Callable[[np.ndarray], np.ndarray], transition: np.ndarray, root: np.ndarray
     ) -> tuple[np.ndarray, float, float] | None:
-        """`_sampled` from a smooth version of the predicted particles.
+        """Run `_sampled` from a kernel density estimate of the predicted particles.
 
         That is a mixture of normal kernels with the prediction's mean and variance (Liu and West,
         2001). `transition` and `root` are the motion's matrices for this step.
@@ -302,7 +304,7 @@ class ParticleFilter:
         if self._alarm <= _WILD:
             return cloud
         steps, evidences, wild = zip(*self._recent, strict=True)
-        # One wild reading is no sign of a jump.
+        # Charge a penalty for each outlier after the first, since one alone is no sign of a jump.
         evidence_without_jump = sum(evidences) - _WILD * max(sum(wild) - 1, 0)
         after_jump = self._sampled_afresh(
             lambda states: np.sum([s.loglik(states).sum(1) for s in steps], axis=0)

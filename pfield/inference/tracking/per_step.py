@@ -25,7 +25,10 @@ class PerStep:
         self._starts = StartingValues(Objective(problem), seed=0) if is_new.any() else None
 
     def maximized(self, theta: np.ndarray, events: np.ndarray) -> np.ndarray:
-        """`theta` (row, parameter), with the per-step parameters at their best for each event."""
+        """Maximise the likelihood over the per-step parameters, in each row of `theta`.
+
+        Each row is a parameter vector, and `events` gives its time step. Returns the updated rows.
+        """
         return theta if self._starts is None else self._maxima(theta, events).theta
 
     def drawn(self, theta: np.ndarray, events: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -30,7 +30,7 @@ from pfield.model.data.extraction import check_calibrated, column_numbers, read_
 from pfield.model.data.sensors import Sensors
 from pfield.model.model import for_rows
 
-# First states are resampled from this many draws of the priors.
+# The particles' initial states are resampled from this many draws of the priors.
 _PRIOR_DRAWS = 20_000
 
 
@@ -50,7 +50,10 @@ class TimeSeries:
 
     @classmethod
     def read(cls, model: Any, data: Any, time: str, origin: Any = None) -> "TimeSeries":
-        """Read a table whose column `time` has the times. `origin` fixes the map's projection."""
+        """Read a table whose column `time` has the times.
+
+        `origin`, if given, fixes the centre of the map projection for latitude and longitude.
+        """
         frame = as_frame(data)
         schema = replace(adapt(model).schema(frame), origin=origin)
         if (walks := find_column(frame, "track")) is not None and walks.nunique() > 1:
@@ -77,7 +80,7 @@ class TimeSeries:
         return cls(sensors, np.arange(len(sensors)), np.ones(len(sensors), int), 0)
 
     def wild_rows(self, clouds: Sequence[Cloud]) -> np.ndarray:
-        """The numbers of the rows that no particle explained, given the cloud of each time."""
+        """The numbers of the rows that no particle explained, given each time's particles."""
         pairs = zip(np.cumsum(self.counts) - self.counts, clouds, strict=True)
         return np.concatenate([first + cloud.wild for first, cloud in pairs])
 
@@ -110,9 +113,9 @@ class TimeSeries:
 class Settings:
     """The values that are constant along a track.
 
-    `theta` has every parameter. Its moving ones serve only to fix the numbering of the sources.
-    `scales` has the motion's scale, followed by that of each drifting parameter. The log-likelihood
-    is divided by `temperature`.
+    `theta` has a value for every parameter, but the values of the moving parameters serve only to
+    fix the numbering of interchangeable sources. `scales` has the motion's scale, followed by that
+    of each drifting parameter. The log-likelihood is divided by `temperature`.
     """
 
     theta: np.ndarray
@@ -126,8 +129,8 @@ class StateSpace:
     `whole` is the model bound to all the rows as one event. `names` are the moving parameters, with
     the `position` first, and `moving` has their indices in `whole`. The first `inertial` of them
     have a velocity. Every other parameter either `is_constant`, or `is_per_step` and takes an
-    unrelated value at each time. `ranges` has the lower and the upper ends of the moving
-    parameters' search.
+    unrelated value at each time. `ranges` has the lower and the upper limits within which the
+    moving parameters are searched for.
     """
 
     def __init__(self, model: Any, series: TimeSeries, motion: Motion) -> None:
@@ -178,7 +181,10 @@ class StateSpace:
 
     @property
     def middle(self) -> dict[str, float]:
-        """A valid value for each moving parameter, with any sources slightly apart, in order."""
+        """A valid value for each moving parameter.
+
+        Interchangeable sources get slightly different positions, which increase with their number.
+        """
         ends = zip(self.names, *self.ranges.tolist(), strict=True)
         values = {name: Range(low, high, "").interior for name, low, high in ends}
         if (labels := self.symmetries.labels) is not None:
@@ -221,8 +227,8 @@ class StateSpace:
                 f"{self.names[unbounded[0]]} moves, so it needs two bounds or a prior."
             )
         pool = pool[:, ~((pool < lower) | (pool > upper)).any(axis=0)]
-        # A typical speed is the one that random acceleration builds up in crossing the network.
-        # First speeds are spread around it, from about a third to 30 times as much.
+        # A typical speed is the one that random acceleration builds up in crossing the network. The
+        # particles' initial speeds are spread around it, from about a third to 30 times as much.
         speed = np.cbrt(settings.scales[0] ** 2 * self.extent)
 
         def draw(count: int, rng: np.random.Generator) -> np.ndarray:

@@ -18,8 +18,8 @@ from pfield.inference.tracking.particle_filter import Cloud, moments
 # `_MOST_PROPOSALS` if the filter recorded no parents, or while the effective number of distinct
 # parents is below `_LEAST_SHARE` of the paths.
 _LEAST_PROPOSALS, _MOST_PROPOSALS, _LEAST_SHARE = 1, 40, 0.05
-# The particles of a step count as normal if their skewness and excess kurtosis are within these
-# limits, plus sampling error. They are then replaced by a single normal kernel.
+# The particles of a time step count as normally distributed if their skewness and excess kurtosis
+# are within these limits, plus sampling error. They are then replaced by a single normal kernel.
 _SKEWNESS, _KURTOSIS = 0.4, 0.8
 # If the particles are not normal, each becomes a kernel with this share of their variance.
 _BANDWIDTH = 0.15

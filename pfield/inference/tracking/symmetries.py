@@ -20,11 +20,11 @@ _APART = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Symmetries:
-    """The symmetries of states that are shaped (entry, particle).
+    """The symmetries of states that are shaped (state variable, particle).
 
-    The first entries are the moving parameters, whose indices are `moving`. Then come velocities
-    for the first `inertial` of them. `periods` has each moving parameter's period, or zero.
-    `labels` is None unless the model has moving sources that are interchangeable.
+    The first state variables are the moving parameters, whose indices are `moving`. Then come
+    velocities for the first `inertial` of them. `periods` has each moving parameter's period, or
+    zero. `labels` is None unless the model has moving sources that are interchangeable.
     """
 
     moving: np.ndarray
@@ -37,7 +37,7 @@ class Symmetries:
     ) -> np.ndarray:
         """Unwrap angles around their circular mean, and number the sources as in `pivot`.
 
-        By default they are numbered as in most of the states.
+        `pivot` is a reference state. By default the sources are numbered as in most of the states.
         """
         states = self._unwrapped(states, weights)
         if self.labels is None:

@@ -22,8 +22,8 @@ from pfield.parallel import one_blas_thread
 from pfield.progress import progress_bar
 
 _LEAST_PARTICLES, _MOST_PARTICLES = 100, 1_000_000
-# The limit on times × particles × state entries. The smoother stores two arrays of this size, and
-# needs about 4 GB at the limit.
+# The limit on time steps × particles × state variables. The smoother stores two arrays of this
+# size, and needs about 4 GB at the limit.
 _MOST_KEPT = 150_000_000
 # If the log-likelihood had to be divided by more than this, errors persist so much that a constant
 # parameter which trades off against the path is often biased.

@@ -20,8 +20,8 @@ from pfield.model.data.sensors import label_column
 from pfield.model.declaration.calibration import Calibration
 from pfield.notices import Notice
 
-# Each interval of a profile's grid is interpolated at this many steps, so that `widened_profile`
-# can minimise over more positions than were computed.
+# Each interval of a profile likelihood's grid is divided into this many parts by interpolation, so
+# that `widened_profile` can minimise over more positions than were computed.
 _REFINEMENT = 8
 # The fall in log-likelihood is capped at this, because at an impossible position it is infinite and
 # could not be interpolated.

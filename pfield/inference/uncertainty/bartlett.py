@@ -1,4 +1,4 @@
-"""A Bartlett factor, which widens the region of a source among spatially correlated errors.
+"""A Bartlett factor, which widens a source's confidence region if errors are correlated in space.
 
 A bump in the errors can look like a source. The likelihood then has shoulders and lesser peaks, and
 the chi-squared cut-off gives too small a region. The factor multiplies that cut-off. It is the
@@ -38,7 +38,7 @@ def bartlett_factor(
         low, high = (side[0, index] - theta[index] for side in search.starts.candidate_bounds)
         if not np.isfinite(high - low):
             return 1.0
-        # A sinh grid is even within `scale` of the estimate, and ever coarser beyond that.
+        # A sinh grid is evenly spaced within `scale` of the estimate, and ever coarser beyond that.
         scale = np.fmin(error, (high - low) / 20)
         edges = np.linspace(np.arcsinh(low / scale), np.arcsinh(high / scale), _POINTS + 1)
         middles = (edges[1:] + edges[:-1]) / 2

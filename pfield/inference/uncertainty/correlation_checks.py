@@ -18,18 +18,18 @@ from pfield.engine.batch import Spans
 from pfield.engine.compiler.jit import jit
 from pfield.model.data.sensors import Sensors, sensor_numbers
 
-# The autocorrelation is summed over this many lags. Three detect a correlation that spans a few
-# neighbours, and lose little power against a shorter one.
+# The autocorrelation is summed over this many lags. Three lags detect a correlation that spans a
+# few neighbours, and lose little power against a shorter one.
 _LAGS = 3
 # The Hilbert curve runs through a grid with this many cells a side. Rows in one cell are pooled.
 _SIDE = 256
 # The residuals' variance is taken to be at least this, because a pattern in very small residuals is
 # harmless.
 _LEAST_VARIANCE = 0.05
-# A column of labels explains a correlation if subtracting each label's mean leaves less than this
-# share of the test statistic.
+# A categorical column explains a correlation if subtracting each category's mean residual leaves
+# less than this share of the test statistic.
 _LEFT_UNEXPLAINED = 0.4
-# It also does if the statistic that is left is below this many standard deviations.
+# The column also explains the correlation if the z statistic that is left is below this.
 _INSIGNIFICANT = 2.0
 
 
@@ -72,10 +72,10 @@ def correlation_p_values(
 
 
 def explaining_labels(sensors: Sensors, residuals: np.ndarray) -> str | None:
-    """The name of an unused column whose labels explain the correlation, or None.
+    """The name of an unused categorical column that explains the residuals' correlation, or None.
 
-    An example is the number of each line of a survey. An offset for each label is then a simpler
-    and more stable model than a correlated process.
+    An example is a column that says on which transect of a survey each reading was taken. An offset
+    for each category is then a simpler and more stable model than a correlated process.
     """
     one_event, best_column = Spans(np.zeros(1, int), np.array([len(residuals)])), None
 
@@ -88,8 +88,8 @@ def explaining_labels(sensors: Sensors, residuals: np.ndarray) -> str | None:
     to_beat = max(_LEFT_UNEXPLAINED * z_statistic(residuals), _INSIGNIFICANT)
     for name, column in sensors.unread_labels.items():
         labels = pd.factorize(column)[0]
-        # Require at least 3 labels, to estimate their spread, and 5 rows a label on average,
-        # because smaller groups would absorb any correlation.
+        # Require at least 3 categories, to estimate the spread of their offsets. Also require 5
+        # rows per category on average, because smaller groups would absorb any correlation.
         if labels.min() >= 0 and 3 <= labels.max() + 1 <= len(labels) / 5:
             means = np.bincount(labels, residuals) / np.bincount(labels)
             if (remaining := z_statistic(residuals - means[labels])) < to_beat:
@@ -131,14 +131,14 @@ def _lag_sums(
 
 @jit
 def _ordered_lag_sums(series: np.ndarray, key: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-    """`_lag_sums` for rows that are sorted by `key`, as an array shaped (2, series).
+    """Compute the two results of `_lag_sums`, shaped (2, series), from rows sorted by `key`.
 
     Rows with the same key are at the same place or time, and are pooled into one value.
     """
     sums, pooled, row = np.empty((2, series[-1] + 1)), np.empty(len(key)), 0
     size = np.empty(len(key))
     while row < len(key):
-        # Sum the residuals of each key in the next series.
+        # Go through one series, and sum the residuals of the rows that have the same key.
         first, count, total = row, 0, 0.0
         while row < len(key) and series[row] == series[first]:
             if row == first or key[row] != key[row - 1]:

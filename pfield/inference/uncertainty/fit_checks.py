@@ -1,8 +1,9 @@
 """The checks behind `poor_fit`, `suspect_reading` and `correlated_errors`, which every fit gets.
 
 `poor_fit` and `suspect_reading` come from four tests at 0.2% each, and the tests behind
-`correlated_errors` share another 0.8%. So each group warns about under 1% of correct models. False
-warnings are rarer still, because fitting shrinks the residuals and no test allows for that.
+`correlated_errors` share another 0.8%. So each of the two groups of tests gives a false warning for
+under 1% of fits of a correct model. False warnings are rarer still, because fitting shrinks the
+residuals and no test allows for that.
 """
 
 from collections import defaultdict
@@ -43,7 +44,7 @@ _MOST_IN_ONE_ROW = 0.2
 _LEAST_VARIANCE = 0.25
 
 
-@far_from_optimum()  # the events that are not `checked` may have ended anywhere
+@far_from_optimum()  # ignore overflow in events that are not `checked`, whose fits may diverge
 def check_fits(
     problem: Problem,
     theta: np.ndarray,
@@ -120,11 +121,13 @@ def _correlation_warnings(
         p_values.pop(kind_of(term), None)
     if "sensor" in problem.adapter.random.values():
         p_values.pop("sensor", None)
-    # The tests share four times the significance level. The mask is shaped (kind, event).
+    # Divide a total level of 4 × `significance` equally among the tests (Bonferroni). The mask is
+    # shaped (kind of correlation, event).
     is_significant = (
         np.reshape([*p_values.values()], (-1, len(spans.count))) * len(p_values) < 4 * significance
     )
-    # The warning suggests a term to add, which may use these columns and needs new names.
+    # The warning suggests a correlation term to add to the model. Collect the columns that it may
+    # use, and the names that its new parameters must avoid.
     columns = [] if sensors is None or problem.adapter.holds_data else list(sensors.values)
     adapter = problem.adapter
     names_in_use = [*problem.names, *adapter.fixed, *adapter.defaults, *adapter.reported, *columns]
@@ -157,10 +160,11 @@ def _outlier_ratios(
     residuals: Residuals,
     significance: float,
 ) -> np.ndarray:
-    """For each row, its residual divided by the limit for an outlier, so that above 1 it is one.
+    """Each row's residual divided by the limit for an outlier. A ratio above 1 marks an outlier.
 
     The limit has a Bonferroni correction for the number of rows in the event. `values` has the
-    field in its first row, followed by any settings that depend on the parameters.
+    field in its first row, followed by any other inputs to the likelihood that depend on the
+    parameters, such as the noise's sigma.
     """
     spans = chain.events
     tail, degrees = significance / 2 / spans.count, spans.count - theta.shape[1]

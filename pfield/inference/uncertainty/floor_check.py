@@ -24,7 +24,8 @@ from pfield.notices import Notice
 # log-likelihood to pass the test even if there is no floor.
 _LEAST_ROWS = 30
 # Limits on the gain in log-likelihood from truncating. If the gain at the current estimate exceeds
-# the first, the event is refitted. If the final gain exceeds the second, it gets the warning.
+# `_WORTH_REFITTING`, the event is refitted. If the final gain exceeds `_SIGNIFICANT`, the event
+# gets the warning.
 _WORTH_REFITTING, _SIGNIFICANT = 1.0, 8.0
 # The greatest number of steps in the refit.
 _STEPS = 10
@@ -43,7 +44,7 @@ def floor_warnings(problem: Problem, theta: np.ndarray) -> Iterator[tuple[int, N
     lowest = spans.reduce(reading, np.minimum)
     if is_rounded:
         floor_of_event = spans.reduce(chain.pointwise.nearest[0].lower[:, 0], np.minimum)
-    else:  # whole numbers were rounded too, though the model does not say so
+    else:  # if all readings are whole numbers, assume rounding, and lower the floor by a half
         floor_of_event = lowest - 0.5 * spans.reduce(reading % 1 == 0, np.logical_and)
     floor = np.repeat(floor_of_event, spans.count)
     with far_from_optimum():

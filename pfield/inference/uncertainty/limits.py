@@ -1,4 +1,4 @@
-"""Noise settings that tend to infinity, where the noise becomes a simpler one.
+"""Noise parameters whose estimates tend to infinity, where the noise has a simpler distribution.
 
 The negative binomial becomes Poisson as `alpha` grows, and Student's t becomes normal as `nu` does.
 Such an estimate has no error bar, but nothing is wrong with the fit.
@@ -9,8 +9,8 @@ import numpy as np
 from pfield.engine.batch import far_from_optimum
 from pfield.engine.problem.problem import Problem
 
-# The likelihood at the limit is computed with the setting at `_INFINITE`. An estimate above
-# `_LARGE` counts as having reached the limit already.
+# The likelihood at the limit is computed with the noise parameter set to `_INFINITE`. An estimate
+# above `_LARGE` counts as having reached the limit already.
 _INFINITE, _LARGE = 1e7, 1e3
 # The limit fits as well as the estimate if their log-likelihoods differ by less than this, which is
 # a likelihood-ratio test at 5%.
@@ -35,8 +35,8 @@ def tend_to_infinity(problem: Problem, theta: np.ndarray, among: np.ndarray) -> 
         if list(pointwise.varying) != list(keys):
             continue
         values = values[:, spans.rows]
-        # Whether each parameter affects the field or each setting of the noise, in each row. The
-        # shape is (parameter, field or setting, row).
+        # Whether each parameter affects each input to the likelihood, such as the field or the
+        # noise's sigma. The shape is (parameter, input, row).
         affects = chain.inputs.jacobian(theta[events], spans).T != 0
         loglik = spans.reduce(pointwise.loglik(values, spans.rows))
         for index in np.flatnonzero(among.any(axis=0)):

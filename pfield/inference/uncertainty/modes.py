@@ -1,4 +1,4 @@
-"""Rival maxima: the distinct points at which the starts of a search ended, apart from the best."""
+"""Rival maxima: the distinct maxima, other than the best, that the local searches reached."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,7 +9,8 @@ from pfield.engine.batch import far_from_optimum
 from pfield.engine.optimize.multistart import Search
 from pfield.inference.uncertainty.standard_errors import StandardErrors
 
-# Two starts found the same maximum if their squared distance, in standard errors, is at most this.
+# Two local searches found the same maximum if the squared distance between their results, in
+# standard errors, is at most this.
 _SAME = 0.25
 
 

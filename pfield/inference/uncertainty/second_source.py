@@ -13,8 +13,9 @@ _WORST_SENSORS = 8
 _MOST_ROWS = 20_000
 # A second source is suggested only if it would remove this share of the residuals' sum of squares.
 _EXPLAINED = 0.6
-# A second source is not suggested if one row has more than this share of its squared effect, since
-# a faulty sensor would explain that equally well.
+# A second source is not suggested if one row accounts for more than this share of the sum of
+# squares of the change that it makes to the field, since a faulty sensor would explain that equally
+# well.
 _MOST_IN_ONE_ROW = 0.7
 
 

@@ -2,9 +2,9 @@
 
 For a linear field in Gaussian noise, with n readings and p parameters, the correction is exact: the
 variance grows by n / (n - p), intervals follow Student's t and regions follow F. Any other model is
-given an effective n and p. Its n follows from how uncertain the noise settings leave the variance
-of the estimate (Satterthwaite). Its p follows from how far maximum likelihood biases those settings
-(Cox and Reid).
+given an effective n and p. The effective n follows from the uncertainty that estimating the noise
+causes in the estimate's variance (Satterthwaite). The effective p follows from the bias of maximum
+likelihood in the noise's parameters (Cox and Reid).
 
 A "setting" is a parameter of the noise, quantizer, channel or shared errors, and not of the field.
 """
@@ -20,29 +20,31 @@ from pfield.engine.matrices import unit_diagonal
 from pfield.engine.optimize.levenberg_marquardt import Maxima
 from pfield.engine.problem.objective import Objective
 
-# The finite-difference step in a setting. For a positive scale it is a share of the value. For any
-# other setting it is a share of the standard error.
+# The finite-difference step in a parameter of the errors, such as sigma. For a positive scale it is
+# a fraction of the value, and otherwise a fraction of the standard error.
 _STEP = 0.01
 # A number of degrees of freedom that is treated as infinite.
 MANY = 1e9
 # A calibration compares likelihood ratios on a chi-squared scale. The conversion from the F
-# statistic is exact up to its quantile of this probability, and is extrapolated in proportion
-# beyond. The exact conversion would level off, because the estimated noise level grows to absorb
-# the misfit of a wrong field.
+# statistic is exact up to this quantile of the F distribution. Beyond that, the chi-squared value
+# is taken to be proportional to the statistic. The exact conversion would level off, because the
+# estimated noise level grows to absorb the misfit of a wrong field.
 _KNEE = 0.95
-# The settings of shared errors often lie on a flat ridge, where the delta method overstates their
-# uncertainty. So the variance of their logarithms is capped at that of a sigma from one reading.
+# The parameters of shared errors, such as a correlation length, often lie on a flat ridge, where
+# the delta method overstates their uncertainty. So the variance of their logarithms is capped at
+# this, which is the variance of log(sigma) when sigma is estimated from one reading.
 _MOST_LOG_VARIANCE = 0.5
 
 
 class SmallSampleCorrection(NamedTuple):
-    """The degrees of freedom behind each parameter's interval. Arrays are ([event,] parameter).
+    """The degrees of freedom behind each parameter's confidence interval.
 
-    `readings` is the effective number of readings n, and `degrees` the effective n - p. `power` is
-    the power of the parameter to which the noise's variance is proportional: 2 for a scale such as
-    sigma, -2 for a scale that shrinks the noise, and 0 for any other parameter. `cluster_degrees`
-    is the degrees of freedom of sandwich errors, and NaN for other errors. `lower` and `upper` are
-    the parameter's bounds, at which its interval is cut off.
+    Each array has an entry for each parameter, and may have a first axis of events. `readings` is
+    the effective number of readings n, and `degrees` the effective n - p. `power` is the power of
+    the parameter to which the noise's variance is proportional: 2 for a scale such as sigma, -2 for
+    a scale that shrinks the noise, and 0 for any other parameter. `cluster_degrees` is the degrees
+    of freedom of sandwich errors, and NaN for other errors. `lower` and `upper` are the parameter's
+    bounds, at which its interval is cut off.
     """
 
     readings: np.ndarray
@@ -66,7 +68,7 @@ class SmallSampleCorrection(NamedTuple):
         return np.sqrt(self.readings / self.degrees)
 
     def pooled(self, indices: Sequence[int]) -> tuple[float, float]:
-        """One n and one n - p for the parameters with these indices: the harmonic means."""
+        """The harmonic means of `readings` and of `degrees` over the parameters `indices`."""
         count, degrees = (1 / np.mean(1 / part[list(indices)]) for part in self[:2])
         return count, degrees
 
@@ -91,7 +93,7 @@ class SmallSampleCorrection(NamedTuple):
         chi_squared = temperature * chdtri(size, 1 - probability)
         if degrees > MANY / 10:
             return float(chi_squared) / 2
-        # Convert to the F statistic that is as rare, and then to a fall in log-likelihood.
+        # Convert to the F statistic with the same p-value, and then to a fall in log-likelihood.
         knee = min(chi_squared, chdtri(size, 1 - _KNEE))
         f_statistic = fdtri(size, degrees, chdtr(size, knee)) * chi_squared / knee
         if temperature >= 1:  # a widened region is never smaller than a correct model's
@@ -113,7 +115,7 @@ class SmallSampleCorrection(NamedTuple):
 
 
 class NoiseSensitivity(NamedTuple):
-    """How the covariance of the estimate depends on the estimated noise settings.
+    """How the estimate's covariance depends on the parameters of the errors ("settings").
 
     `changed[k]` is what `covariance` becomes when setting k moves by `step[k]`. The step is in the
     logarithm of a scale, and in standard errors of any other setting. `setting_covariance` and
@@ -153,10 +155,11 @@ class NoiseSensitivity(NamedTuple):
 def small_sample_correction(
     objective: Objective, best: Maxima, covariance: np.ndarray, is_known: np.ndarray
 ) -> tuple[SmallSampleCorrection, NoiseSensitivity | None, np.ndarray]:
-    """Compute each event's correction, treating the settings that `is_known` marks as exact.
+    """Compute each event's small-sample correction for the estimated parameters of its errors.
 
-    Also returns the covariance's sensitivity to the settings, and a mask of the events whose field
-    can pass through every reading, which leaves nothing from which to estimate the noise.
+    Those parameters, such as sigma, are the "settings". Any that `is_known` marks are treated as
+    exact. Also returns the covariance's sensitivity to the settings, and a mask of the events whose
+    field can pass through every reading, which leaves nothing from which to estimate the noise.
     """
     problem, theta = objective.problem, best.theta
     lower, upper = problem.space.search_bounds
@@ -242,9 +245,9 @@ def _setting_covariance(
     settings: np.ndarray,
     is_known: np.ndarray,
 ) -> np.ndarray:
-    """The covariance of the estimated settings, shaped (event, setting, setting).
+    """Each event's covariance matrix of the parameters of its errors, with the indices `settings`.
 
-    It is taken from `covariance` where possible. A setting on a bound is uncertain but has no
+    It is taken from `covariance` where possible. A parameter on a bound is uncertain but has no
     observed standard error, so the expected information is used for such an event.
     """
     setting_covariance = covariance[:, settings][:, :, settings]

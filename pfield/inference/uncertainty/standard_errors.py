@@ -34,10 +34,11 @@ from pfield.inference.uncertainty.width import widened_covariance
 # approximation (`scoring`). Below `_VANISHING`, the information counts as zero. Below `_DOUBTFUL`,
 # the curvature is checked by evaluating the likelihood nearby.
 _VANISHING, _DOUBTFUL = 1e-7, 1e-3
-# A setting may count as being on its bound if it is within this many standard errors of it.
+# A parameter of the errors, such as sigma, may count as being on its bound if it is within this
+# many standard errors of it.
 _NEGLIGIBLE = 0.02
-# If the information about a setting's logarithm is below this, the setting may be tending to
-# infinity.
+# If the information about the logarithm of a noise parameter is below this, its estimate may be
+# tending to infinity.
 _FLAT = 0.01
 # A standard error is trusted only if the objective's actual fall near the estimate, divided by the
 # fall that the error predicts, is between these limits.
@@ -58,8 +59,8 @@ class StandardErrors:
     undetermined: np.ndarray
     # The parameters of a source that the readings do not need. They are also `undetermined`.
     surplus: np.ndarray
-    # The noise settings that tend to infinity, where the noise becomes a simpler one. They are also
-    # marked in `at_bound`.
+    # The noise parameters that tend to infinity, as `nu` does when Student's t noise is really
+    # normal. They are also marked in `at_bound`.
     at_limit: np.ndarray
     correction: SmallSampleCorrection
     # The standard deviation of a calibration's extra error in position. `covariance` includes it.
@@ -88,8 +89,8 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
     size, usable = lower.shape[1], is_usable(best.quadratic)
     at_bound = ((best.theta <= lower) | (best.theta >= upper)) & usable[:, None]
     at_bound |= _nearly_at_bound(best, lower, upper) & objective.problem.graph.is_setting
-    # A parameter that moves a step in the field is located far more sharply than the others, so
-    # hold it fixed while computing their errors.
+    # A parameter that moves a discontinuity of the field is estimated far more precisely than the
+    # others, so hold it fixed while computing their errors.
     at_bound |= search.is_edge
     covariance, undetermined = np.full((len(at_bound), size, size), np.nan), np.zeros_like(at_bound)
     at_limit = _hold_runaway_settings(objective.problem, best, at_bound, usable)
@@ -135,7 +136,8 @@ def observed_errors(search: Search, *, sandwich: bool = False) -> StandardErrors
             objective.problem, best.theta, covariance, correction, robust
         )
     errors.undetermined[:] |= too_wide & ~at_bound & errors.converged[:, None]
-    # A setting may be undetermined only because it tends to infinity, which is no fault.
+    # A noise parameter, such as Student's `nu`, may be undetermined only because it tends to
+    # infinity. That is harmless, so mark it as `at_limit` instead.
     is_doubtful = errors.undetermined & errors.converged[:, None] & ~at_limit
     at_limit |= tend_to_infinity(objective.problem, best.theta, is_doubtful)
     errors.at_bound[at_limit], errors.undetermined[at_limit] = True, False
@@ -173,9 +175,9 @@ def _nearly_at_bound(best: Maxima, lower: np.ndarray, upper: np.ndarray) -> np.n
 def _hold_runaway_settings(
     problem: Problem, best: Maxima, at_bound: np.ndarray, usable: np.ndarray
 ) -> np.ndarray:
-    """Return a mask of the noise settings that tend to infinity, and treat them as fixed there.
+    """Return a mask of the noise parameters that tend to infinity, and treat them as fixed there.
 
-    This updates its arguments: the settings are marked in `at_bound`, and `best` is marked as
+    This updates its arguments: those parameters are marked in `at_bound`, and `best` is marked as
     converged if the other parameters have converged.
     """
     with far_from_optimum():
@@ -202,7 +204,8 @@ def _invert_well_conditioned(
     scale, identity = root[:, :, None] * root[:, None, :], np.eye(root.shape[1])
     fixed = errors.at_bound[events, :, None] | errors.at_bound[events, None, :]
     information = np.where(fixed, identity, quadratic.information / scale)
-    # With a unit diagonal, the least eigenvalue is at least the determinant over e.
+    # With a unit diagonal, the least eigenvalue is at least the determinant divided by e = 2.718,
+    # so a large enough determinant shows that the matrix is safe to invert.
     safe = np.linalg.det(scoring) > 10 * SINGULAR * len(identity)
     safe &= np.linalg.det(information) > _DOUBTFUL * np.linalg.det(
         np.where(fixed, identity, scoring)
@@ -274,11 +277,11 @@ def _invert_ill_conditioned(
 def _curvature_holds(
     objective: Objective, best: Maxima, event: int, covariance: np.ndarray, kept: np.ndarray
 ) -> np.ndarray:
-    """For each parameter in `kept`, whether the objective falls either way as its error implies.
+    """For each parameter in `kept`, whether the objective falls as its standard error predicts.
 
-    This detects an estimate that is drifting towards an asymptote, where the Hessian changes within
-    one Newton step. The objective is probed a hundred Newton steps away, which at a true maximum is
-    still a small part of a standard error.
+    Both sides of the estimate are tested. This detects an estimate that is drifting towards an
+    asymptote, where the Hessian changes within one Newton step. The objective is probed a hundred
+    Newton steps away, which at a true maximum is still a small part of a standard error.
     """
     theta, quadratic = best.theta[event], best.quadratic.take(event)
     lower, upper = (limit[event] for limit in objective.problem.space.search_bounds)

@@ -11,7 +11,8 @@ from pfield.engine.problem.objective import Objective
 # The significance level of the test. It is strict because of the look-elsewhere effect: a spare
 # source can move to any position, so it gains more than the chi-squared distribution predicts.
 _SIGNIFICANCE = 1e-3
-# Removing either of two sources costs the same if the log-likelihoods differ by less than this.
+# Two sources count as equally dispensable if the losses of log-likelihood from removing each differ
+# by less than this.
 _SAME_LOSS = 0.1
 
 
@@ -37,7 +38,11 @@ def surplus_sources(objective: Objective, best: Maxima, labels: LabelSwitching) 
     untied = objective.evaluator(event_of)
 
     def tied(theta: np.ndarray, members: np.ndarray) -> QuadraticModel:
-        """The objective with two sources tied. The batch has each pair of each event in turn."""
+        """The objective with one source's parameters copied to another source.
+
+        `members` gives each row of `theta` its index in the list of all (event, pair of sources)
+        combinations, in which the pair varies fastest.
+        """
         tie = ties[members % len(pairs)]
         value, gradient, *matrices = untied((tie @ theta[..., None])[..., 0], members)
         return QuadraticModel(

@@ -59,7 +59,7 @@ class Estimates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Width:
-    """The uncertainty of one fit. `intervals` and `described` also serve a batch of events.
+    """The uncertainty of one fit. `intervals` and `described` also work for a batch of fits.
 
     `theta` is the estimate, and `rows` the number of readings. `covariance` is the one that the fit
     reports: it has every correction, and is NaN for a parameter that has no error bar. Functions of
@@ -88,7 +88,7 @@ class Width:
         return cls([], np.empty(0), np.empty((0, 0)), SmallSampleCorrection.none(0), calibration)
 
     def of_model_alone(self) -> "Width":
-        """A copy whose cut-offs leave out the sandwich, the calibration and the allowance."""
+        """A copy whose cut-offs ignore sandwich errors, and a calibration with its extra error."""
         correction = self.correction._replace(cluster_degrees=np.full(self.theta.shape, np.nan))
         covariance = self.covariance_without_allowance
         return replace(
@@ -140,7 +140,7 @@ class Width:
 
     # Intervals from standard errors
 
-    @far_from_optimum()  # the chi-squared interval is undefined, and unused, except for scales
+    @far_from_optimum()  # ignore NaNs in the chi-squared intervals, which only noise scales use
     def intervals(self, probability: float) -> np.ndarray:
         """The lower and upper ends of each parameter's interval, along a new first axis."""
         correction, theta, errors = self.correction, self.theta, self.errors
@@ -177,8 +177,8 @@ class Width:
     def interval_of(self, estimates: Estimates, probability: float) -> np.ndarray:
         """The lower and upper ends of each estimate's interval, along a new first axis.
 
-        The half-width combines, in quadrature, Student's quantile of the estimated error and the
-        normal quantile of the allowance.
+        The half-width is the root sum of squares of two terms: Student's t quantile times the
+        estimated error, and the normal quantile times a calibration's extra error (`allowance`).
         """
         value, error, degrees, allowance = estimates
         tails = _tails(probability, value)
@@ -198,8 +198,8 @@ class Width:
     def cutoff(self, names: Sequence[str], probability: float, side: int = 1) -> float:
         """How far the profile log-likelihood falls at the edge of the region of `names`.
 
-        Compare it with falls that have been through `adjusted`. For a noise level the cut-off
-        differs between the `side` below the estimate (-1) and the side above it (1).
+        Compare it with falls that `adjusted` has rescaled. For a noise level the cut-off differs
+        between the `side` below the estimate (-1) and the side above it (1).
         """
         check_probability(probability)
         indices = self._indices(names)
@@ -229,9 +229,10 @@ class Width:
     def adjusted(self, names: Sequence[str], points: np.ndarray, deficit: np.ndarray) -> np.ndarray:
         """Rescale falls of the profile log-likelihood, so that `cutoff` applies to them.
 
-        `deficit` has the fall at each of `points`, which is shaped (point, name). It is unchanged
-        unless sandwich errors widen the region more in one direction than in another. Each fall is
-        then rescaled for its direction from the estimate, as Chandler and Bate (2007) propose.
+        `deficit` has the fall at each of `points`, which has a row for each point and a column for
+        each parameter in `names`. It is unchanged unless sandwich errors widen the region more in
+        one direction than in another. Each fall is then rescaled for its direction from the
+        estimate, as Chandler and Bate (2007) propose.
         """
         indices = self._indices(names)
         if len(names) == 1 or (pair := self._sandwich_and_nominal(indices)) is None:

@@ -28,8 +28,8 @@ _POSITION_OR_TIME = re.compile(r"[xyz][12]?|t|time|lat|latitude|lon|longitude|ln
 # A code in `DataFormat.missing_if_isolated` counts as missing only if it lies beyond all the other
 # readings by this fraction of their range.
 _ISOLATION_GAP = 0.2
-# Missing-value codes at or beyond these numbers are taken to be fillers, such as -9999 and 999,
-# which are seldom real values.
+# A missing-value code of at most -99 or at least 999 is called a filler. Such a number, like -9999,
+# is seldom a real value, so it needs less evidence to count as missing.
 _NEGATIVE_FILLER, _POSITIVE_FILLER = -99, 999
 
 

@@ -15,8 +15,8 @@ from pfield.errors import DataError, RowError, suggestion
 # Cells that mean "no value" in every table, in lower case.
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none"})
 UNSTORED_FORMULA = "is a formula with no stored value. Open the file in a spreadsheet, and save it."
-# Rounding to floats is harmless if distinct values are at least this many units in the last place
-# apart.
+# Rounding to floats is taken to be harmless if distinct values differ by at least this many times
+# the spacing of floats (units in the last place).
 _MIN_GAP_IN_ULPS = 1000
 
 
@@ -165,7 +165,10 @@ def sensor_keys(names: Any) -> list[str | None]:
 
 
 def name_index(names: Iterable[str]) -> pd.Index:
-    """A pandas Index of names. It is cached, since building one costs as much as a search step."""
+    """A pandas Index of names.
+
+    It is cached, since building one takes as long as a step of the optimiser.
+    """
     return _index_of(tuple(names)).view()
 
 

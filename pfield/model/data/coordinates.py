@@ -48,14 +48,16 @@ def choose_coordinates(
 ) -> CoordinateChoice:
     """Prefer x and y if the table has them, unless they are copies of longitude and latitude.
 
-    `events` gives the number of each row's event, or is None for a single event.
+    An event is a group of rows that are fitted together. `events` gives each row's event number, or
+    is None if the table is a single event.
     """
     x, y = (find_column(frame, format.own_name(axis)) for axis in "xy")
     if x is None and y is None:
         return CoordinateChoice(True, _hemisphere_notices(frame, format))
     if x is None or y is None:
         return CoordinateChoice()
-    # If [data] names both x and y, the user has confirmed that they are lengths.
+    # If the model file's [data] section names the columns for both x and y, the user has confirmed
+    # that they are lengths and not degrees.
     is_confirmed = "x" in format.columns and "y" in format.columns
     try:
         # Positions are held as complex numbers: x + iy, and longitude + i latitude.
@@ -143,7 +145,8 @@ def _disagreement(
     projected *= np.degrees(_METRES_PER_DEGREE)
     projected, xy = projected - event_mean(projected), xy - event_mean(xy)
     radius, rounding = np.sqrt(event_mean(np.abs(projected) ** 2).real), _rounding_step(degrees)
-    # The check is impossible if the degrees are the same for a whole site, or too coarsely rounded.
+    # Skip the events whose sensors are too close together for the degrees to tell apart. That
+    # happens if one position is given for a whole site, or the degrees are coarsely rounded.
     if not (is_testable := radius > 3 * rounding).any():
         return None
     # The least-squares solution of xy = scale_and_rotation * projected, for each event.
@@ -154,7 +157,8 @@ def _disagreement(
     if (excess_error := np.where(is_testable, excess_error, 0)).max() > 0:
         worst = describe_row(labels, int(np.argmax(excess_error)))
         return f"{worst} differs most, or x and y are swapped"
-    # Accept kilometres too, because "m" may only be the default of a model that states no unit.
+    # Check that one unit of x and y is the model's length unit. Accept kilometres too, because "m"
+    # may only be the default of a model that states no unit.
     metres_per_unit = 1 / max(float(np.median(np.abs(scale_and_rotation[is_testable]))), 1e-300)
     if all(
         abs(metres_per_unit / unit - 1) > _POSITION_TOLERANCE

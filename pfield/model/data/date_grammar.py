@@ -15,7 +15,7 @@ from zoneinfo import ZoneInfo
 SECOND = 10**9
 MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86400 * SECOND
 UNIX_EPOCH = date(1970, 1, 1)
-# The ends of error messages that start with the cell's text.
+# Error messages. The caller puts the text of the offending cell in front of each.
 NOT_A_DATE = "is not a date in a form that pfield reads. Write it as 2026-03-31 14:05:00."
 NOT_IN_CALENDAR = "is not a date that exists. Correct it."
 _LONGEST_CELL = 120

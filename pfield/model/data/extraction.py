@@ -45,7 +45,8 @@ from pfield.model.data.sensors import (
 )
 from pfield.notices import Notice, ignored_columns
 
-# A fit checks at most this many unused columns for errors that groups of rows share.
+# A fit tests whether rows that have the same value in an unused column have correlated errors. It
+# tests at most this many columns.
 _MAX_UNREAD_LABELS = 8
 
 
@@ -101,8 +102,8 @@ def read_sensors(
         values[group_column(by)], groups[by] = _group_numbers(
             sensors, frame, by, format.own_name(by)
         )
-    # If several events are fitted as one, record which row belongs to which, so that simulations
-    # from the fit treat them in the same way.
+    # The table may have an `event` column although all its rows are fitted together. Record each
+    # row's event, so that simulations from the fit treat the events in the same way.
     event_column = find_column(frame, format.own_name("event"))
     if readings and events is None and "event" not in groups and event_column is not None:
         codes, event_labels = pd.factorize(event_column, use_na_sentinel=False)
@@ -141,7 +142,8 @@ def _readings(
 ) -> tuple[np.ndarray, dict[str, np.ndarray], list[Notice]]:
     """Parse the readings. Return them, any extra columns that they need, and any warnings.
 
-    The extra columns hold the ends of intervals, or all the bits of readings that have several.
+    The extra columns hold the ends of each censoring interval or, if a reading is several received
+    bits, the values of all those bits.
     """
     if schema.reading_parts:
         parts = read_parts(frame, schema.format, schema.reading_parts)
@@ -182,7 +184,7 @@ def without_qualifiers(schema: Schema, frame: pd.DataFrame) -> pd.DataFrame:
 def _required_column(frame: pd.DataFrame, name: str, format: DataFormat) -> np.ndarray:
     """The values of a column that the model needs, or its default if the table lacks it.
 
-    The default does not apply if [data] gives the column another header.
+    The default does not apply if the model's [data] section maps `name` to a different header.
     """
     header = format.own_name(name)
     if name in format.defaults and header == name and find_column(frame, name) is None:
@@ -318,7 +320,11 @@ def _path_columns(
 def _effect_columns(
     effects: SensorEffects, sensor_names: pd.Series | None, row_count: int
 ) -> dict[str, np.ndarray]:
-    """Look up each row's sensor in a calibration, and return the `EFFECT_COLUMNS`."""
+    """Look up each row's sensor among the calibrated offsets or gains, and return new columns.
+
+    They hold the sensor's offset or gain, 1 if it was not calibrated, and, if the offsets vary with
+    the source's position, the number of the sensor's entry in `effects.maps`.
+    """
     names = [None] * row_count if sensor_names is None else sensor_keys(sensor_names)
     keys = pd.Series(names, dtype=object)
     calibrated = keys.map(effects.values).astype(float)

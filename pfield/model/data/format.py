@@ -14,7 +14,8 @@ from pfield.model.data.date_grammar import looks_like_time
 
 # The length of each `length_unit`, in metres.
 METRES = {"m": 1.0, "km": 1000.0}
-# The most points that `SensorEffects.knots` may have.
+# The most basis points (`SensorEffects.knots`) that may describe how a sensor's offset or gain
+# varies with the source's position.
 MAX_KNOTS = 100
 AXES = ("x", "y", "z")
 _LIMITS = ("detection_limit", "quantitation_limit", "reporting_limit")
@@ -85,10 +86,10 @@ class DataFormat:
         Fixed parameters. If the table has a column of such a name, it is used in place of the
         fixed value.
     epoch : str, optional
-        The instant from which dates count their seconds. By default the start of 1970, in UTC.
+        Dates are converted to seconds since this instant. By default the start of 1970, in UTC.
     classes : bool
-        Whether readings are intensity classes from I to XII: Roman numerals are read, 3.5 means
-        "3 or 4", another decimal is the nearest class, and 0 is I.
+        Whether readings are earthquake intensity classes from I to XII. Roman numerals are then
+        read, 3.5 means "3 or 4", any other decimal is rounded to the nearest class, and 0 means I.
     ranges : mapping of str to (float, float)
         The least and the greatest possible value of a column. A row with a value outside them is
         left out, with a warning.
@@ -250,8 +251,8 @@ class SensorEffects:
         The standard deviation between sensors, of the offset or of the gain's logarithm. The
         readings of a sensor that is not in `values` share a random error of this size.
     is_open : bool
-        Whether the network changes from event to event, so that a table may have none of these
-        sensors. Otherwise such a table is refused.
+        Whether the set of sensors changes from one data set to the next, so that a table may have
+        none of the sensors in `values`. Otherwise such a table is refused.
     knots, length, maps
         How a sensor's offset, or its gain's logarithm, varies with the source's position. `knots`
         are points (x, y), and `maps` gives each sensor one weight for each knot. The variation is

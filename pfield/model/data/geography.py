@@ -88,7 +88,10 @@ class Frame:
 
     @classmethod
     def of(cls, columns: Mapping[str, np.ndarray], rows: Any, metres: float) -> "Frame | None":
-        """The frame stored in these rows' columns, or None if the table was in x and y."""
+        """The map projection that `columns` records for `rows`.
+
+        It is None if the table gave x and y, and so needed no projection.
+        """
         if ORIGIN[0] not in columns:
             return None
         lat, lon = (columns[name][rows] for name in ORIGIN)
@@ -138,7 +141,10 @@ class Frame:
         }
 
     def columns(self, lat: np.ndarray, lon: np.ndarray, height: Any = None) -> dict[str, Any]:
-        """The columns x, y, `NORTH` and `FRAME_COLUMNS` for sensors at the given degrees.
+        """Table columns for sensors at these latitudes and longitudes.
+
+        They hold x, y, the direction of true north, and a record of the projection
+        (`FRAME_COLUMNS`).
 
         If heights are given, there is also a column z, which allows for the Earth's curvature.
         """
@@ -151,7 +157,7 @@ class Frame:
         return columns
 
     def placed_again(self, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Recompute in this frame the columns of sensors that were placed in another frame."""
+        """Recompute the sensors' map coordinates in this projection, from their stored degrees."""
         if _LAT not in columns:  # older saved fits have only x and y, not the sensors' degrees
             return dict(columns)
         return {**columns, **self.columns(columns[_LAT], columns[_LON], columns.get(HEIGHT))}

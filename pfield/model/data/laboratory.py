@@ -33,8 +33,8 @@ _HEADERS = {
     "dataqualifier qualifiercode interpretedqualifiers validatorqualifiers measurequalifiercode "
     "resultdetectioncondition resultdetectionconditiontext resultqualifiernotation resultletter "
     "labflag resultflag censorcode",
-    # Monitoring networks use their own letter codes in these columns, such as R for "ratified", so
-    # letters are not interpreted here.
+    # In a "flag" column, letter codes are not interpreted, because monitoring networks have their
+    # own. For example, their R means "ratified" and not "rejected".
     "flag": "flag flags remark remarks remarkcode remarkcd sign prefix operator modifier <",
     "detected": "detectflag",
     "not_detected": "nondetect notdetected",
@@ -136,7 +136,10 @@ class LaboratoryColumns:
         return [self._frame.columns[position] for position in sorted(before - set(self._unread))]
 
     def stated_limit(self, header: str) -> np.ndarray:
-        """Each row's limit of the kind that `header` names, such as "loq". NaN if it has none."""
+        """Each row's detection, quantitation or reporting limit, or NaN if the table gives none.
+
+        `header` says which limit is meant, by a usual header of its column, such as "loq".
+        """
         kind, limits = limit_kind(header), np.full(len(self._frame), np.nan)
         named_column = (
             find_column(self._frame, self._format.own_name(kind))
@@ -192,8 +195,9 @@ class LaboratoryColumns:
         yield "", defaults.get(kind, np.nan), False
         other = "reporting_limit" if kind == "quantitation_limit" else "quantitation_limit"
         yield f"the {other.replace('_', ' ')}", self.stated_limit(HEADERS[other][0]), True
-        # A column called detection_limit may be a table's only limit, of any kind, so it can be
-        # used here. Columns such as lod and mdl are specific, and cannot.
+        # A table with only one limit may call it detection_limit whatever its kind, so that column
+        # can stand in for another limit. Columns such as lod and mdl always mean the detection
+        # limit, and are not used here.
         if (general := find_column(self._frame, self._format.own_name(DETECTION))) is not None:
             yield f"the column {general.name!r}", self._limit_numbers(general), True
         yield "the model's detection limit", defaults.get(DETECTION, model_limit), True

@@ -48,7 +48,10 @@ def limit_named(cell: str) -> str:
 
 
 def flag_of(cell: str, *, letters: bool = True) -> Flag:
-    """Interpret a lower-case qualifier. Codes such as U, J and R count only if `letters`."""
+    """Interpret a lower-case qualifier.
+
+    Letter codes such as U, J and R are ignored unless `letters` is true.
+    """
     if cell in ("<", "<=", "≤", "＜", "lt", "less than"):
         return Flag.BELOW
     if re.fullmatch(r">=?|≥|＞|gt|greater than|(present )?above quanti\w+ limit", cell):

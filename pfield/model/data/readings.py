@@ -78,7 +78,10 @@ class Readings(NamedTuple):
 
 
 def has_readings(frame: pd.DataFrame, format: DataFormat, parts: Sequence[str] = ()) -> bool:
-    """Whether the table has a column of readings. `parts` is as `Schema.reading_parts`."""
+    """Whether the table has a column of readings.
+
+    If a reading is several numbers, `parts` names their columns, such as bit_1 and bit_2.
+    """
     names = parts or ("reading", "reading_lower", "reading_upper")
     return any(find_column(frame, format.own_name(name)) is not None for name in names)
 
@@ -95,9 +98,9 @@ def read_readings(
     """Parse the readings, applying any qualifier, limit and interval columns.
 
     `limit` is the model's detection limit, or the name of its column. `taken` are names that the
-    model uses for something else. If the model cannot take intervals (`takes_intervals`), only the
-    qualifier columns that [data] names are read. Unusable rows are added to `omissions`, and every
-    row in `omissions` gets NaN as its reading.
+    model uses for something else. If `takes_intervals` is false, the model allows no censored
+    readings, and only the qualifier columns that its [data] section names are read. Unusable rows
+    are added to `omissions`, and every row in `omissions` gets NaN as its reading.
     """
     column = find_column(frame, format.own_name("reading"))
     ends = _end_columns(frame, format, column, taken)
@@ -165,7 +168,8 @@ def _fill_from_ends(
     """
     is_filled = np.isnan(low) & ~(np.isnan(lower) & np.isnan(upper))
     lower, upper = np.fmax(lower, -np.inf), np.fmin(upper, np.inf)
-    # An interval includes its ends. Equal ends are an exact reading, and are not moved.
+    # Widen each interval very slightly, so that it includes its ends. Equal ends are an exact
+    # reading, and are not moved.
     widen = (lower < upper).astype(float)
     return (
         np.where(is_filled, _nudged(lower, -widen), low),
@@ -190,8 +194,9 @@ def _apply_qualifiers(
             rows &= ~np.isnan(values)
             low[rows], high[rows] = _nudged(values[rows], -1 if sign == ">=" else 1), np.inf
             continue
-        # With the qualifier "<", the number is the limit. With U or ND, it may instead be a
-        # substitute for the limit, such as 0 or half the limit.
+        # With the qualifier "<", the reading's number is the limit. With U or ND (not detected), it
+        # may instead be a substitute, such as 0 or half the limit. So for those, take the larger of
+        # the number and the limit that the table states.
         limits = values
         if kind == Flag.NOT_DETECTED:
             stated = laboratory.stated_limit(limit_named(text))
@@ -278,8 +283,8 @@ def read_parts(frame: pd.DataFrame, format: DataFormat, names: Sequence[str]) ->
 def _are_lower_and_upper_ends(frame: pd.DataFrame, readings: pd.Series | None) -> bool:
     """Whether any columns named just `lower` and `upper` can be taken as the ends of intervals.
 
-    They are not needed if no reading is empty. They mean something else if a row has a reading and
-    a different value in one of them.
+    They cannot if every row has a reading, since no interval is then needed. Nor can they if some
+    row has a reading and a different value in one of them, since they then mean something else.
     """
     if readings is None:
         return True

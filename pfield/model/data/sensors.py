@@ -14,11 +14,13 @@ from pfield.model.data.geography import FRAME_COLUMNS
 from pfield.model.data.readings import INTERVAL_COLUMNS
 from pfield.notices import Notice
 
-# The columns that a calibrated model derives from the sensors' names. EFFECT is the offset or gain,
-# UNKNOWN is 1 for a sensor that was not calibrated, and MAP is the number of the sensor's map in
-# `SensorEffects.maps`, or 0 if it has none.
+# The columns that a calibrated model derives from the sensors' names. EFFECT is the sensor's offset
+# or gain, and UNKNOWN is 1 for a sensor that was not calibrated. If the offset or gain varies with
+# the source's position, MAP numbers the sensor's entry in `SensorEffects.maps` from 1, and is 0 if
+# it has no entry.
 EFFECT, UNKNOWN, MAP = EFFECT_COLUMNS = "sensor_effect", "sensor_unknown", "sensor_map"
-# The key in `Sensors.values` of readings that are several numbers each, shaped (row, part).
+# If each reading is several numbers, such as received bits, `Sensors.values` holds them under this
+# key, shaped (row, number within the reading).
 PARTS = "reading.parts"
 
 
@@ -33,8 +35,8 @@ class Schema:
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)
     # Each sensor's offset or gain, if the model is calibrated.
     effects: SensorEffects | None = None
-    # The columns whose labels group the rows. `Sensors` holds each as numbers, under the key that
-    # `group_column` gives.
+    # The categorical columns that divide the rows into groups, such as "site". `Sensors.values`
+    # holds each row's group number, under the key that `group_column` gives.
     groups: tuple[str, ...] = ()
     # The model's parameter names. A column with such a name does not replace the parameter.
     parameters: Collection[str] = ()
@@ -81,7 +83,8 @@ class Sensors:
     warnings: tuple[Notice, ...] = ()
     # For each column that groups the rows, the label that each group number stands for.
     groups: Mapping[str, Sequence[str]] = field(default_factory=dict)
-    # For each row, why it has no reading although its cell was not empty, or None.
+    # For each row, the reason why it was left out, such as a missing-value code in one of its
+    # columns, or None. The array itself is None if no row was left out.
     omissions: np.ndarray | None = None
     # Columns of labels that the model does not use. A fit's checks test whether rows with the same
     # label have correlated errors.
@@ -97,9 +100,9 @@ class Sensors:
 
     @property
     def received(self) -> np.ndarray | None:
-        """The readings, shaped (row,), or (row, part) if each is several numbers such as bits.
+        """The readings, with a second axis if each is several numbers, such as received bits.
 
-        In the second case, `reading` holds only the first number of each.
+        In that case, the attribute `reading` holds only the first number of each.
         """
         return None if self.reading is None else self.values.get(PARTS, self.reading)
 
@@ -141,7 +144,10 @@ class Sensors:
 
 
 def length_column(axis: str) -> str:
-    """The column of each path's signed extent along an axis. Column `axis` has its midpoint."""
+    """The name of the column that holds end minus start along `axis`, for a path sensor.
+
+    A path sensor reads the field's mean along a line. The column `axis` holds that line's midpoint.
+    """
     return f"{axis}_length"
 
 
@@ -151,7 +157,10 @@ def group_column(by: str) -> str:
 
 
 def label_column(by: str) -> str:
-    """The key of each row's index into a parameter that has one value for each label of `by`."""
+    """The name of a column of indices, for parameters with one value for each label of `by`.
+
+    The column says which of those values applies to each row.
+    """
     return f"{by}_place"
 
 

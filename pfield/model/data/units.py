@@ -49,7 +49,10 @@ def distinct_units(texts: Iterable[str | None], *, known_only: bool = True) -> l
 
 
 def refuse_mixed_units(units: list[str], where: str, advice: str = "") -> None:
-    """Raise an error if there are several units. `where` starts it, as in "column 'u' has"."""
+    """Raise an error if there are several units.
+
+    `where` is the start of the message, such as "column 'u' has".
+    """
     if len(units) > 1:
         raise DataError(
             f"{where} the units {listed(map(repr, units), 6)}, and pfield converts none. "

@@ -10,13 +10,14 @@ from scipy.special import chdtri
 from pfield.chain.stage import is_number
 from pfield.errors import ModelError, check_count
 
-# With this many calibration events or more, the 95% cut-off is no longer simply the largest of
-# their likelihood-ratio statistics. The calibration may then also shrink regions, by multiplying
-# their chi-squared cut-off by as little as _MIN_TEMPERATURE.
+# A calibration event is a data set whose source is known. With _MANY_EVENTS of them or more, the
+# 95% cut-off is no longer simply the largest of their likelihood-ratio statistics. The calibration
+# may then also shrink confidence regions, by multiplying their chi-squared cut-off by a factor as
+# small as _MIN_TEMPERATURE.
 _MANY_EVENTS, _MIN_TEMPERATURE = 40, 0.25
-# The allowed range of `Calibration.power`, the exponent by which the correction varies with the
-# noise level. At -2, a region's size no longer depends on the noise level. The upper limit
-# restricts how far a trend is extrapolated.
+# The allowed range of `Calibration.power`. The correction to a confidence region's chi-squared
+# cut-off is proportional to the noise level raised to that power. At -2, a region's size no longer
+# depends on the noise level. The upper limit restricts how far a trend is extrapolated.
 POWERS = -2, 1
 # The largest `Calibration.allowance`, and the most characters in `Calibration.basis`.
 _MAX_ALLOWANCE, _LONGEST_BASIS = 10, 200
@@ -26,14 +27,15 @@ _MAX_ALLOWANCE, _LONGEST_BASIS = 10, 200
 class Calibration:
     """How much to widen a model's error bars: the ``[calibration]`` of a model file.
 
-    `scores` has a likelihood-ratio statistic for each held-out event with a known source: twice the
-    log-likelihood at the estimate, minus twice that at the truth. If the model were correct, it
-    would be chi-squared with `dimensions` degrees of freedom. If the noise level is estimated, the
-    ratio's F statistic is converted to that chi-squared scale. A score is infinite if the truth lay
-    outside the bounds.
+    An event is a set of readings that is fitted by itself. Each entry of `scores` is the
+    likelihood-ratio statistic of one held-out event with a known source: twice the log-likelihood
+    at the estimate, minus twice that at the truth. If the model were correct, it would be
+    chi-squared with `dimensions` degrees of freedom. If the noise level is estimated, the ratio's F
+    statistic is converted to that chi-squared scale. A score is infinite if the truth lay outside
+    the bounds.
 
-    Scores may be proportional to a `power` of the noise parameter that `follows` names. They are
-    then stored as they would be at that parameter's `typical` value.
+    `follows` may name a noise parameter. The scores are then taken to be proportional to that
+    parameter raised to `power`, and are stored as they would be if it had the value `typical`.
 
     An error in the field's formula does not average out, so the amount by which a score exceeds
     that of a correct model grows in proportion to the number of readings. If `readings` is set, the
@@ -84,12 +86,15 @@ class Calibration:
         object.__setattr__(self, "scores", tuple(sorted(map(float, scores))))
 
     def applies_to(self, parameters: Mapping[str, Any]) -> bool:
-        """False if the model's `parameters` fix the one that `unless_fixed` names."""
+        """Whether the calibration holds for a model with these `parameters`.
+
+        It does not if the parameter that `unless_fixed` names has a fixed value.
+        """
         return not is_number(parameters.get(self.unless_fixed or ""))
 
     @property
     def is_carried(self) -> bool:
-        """Whether this is the kind that ready models ship with, not one made by `calibrate`."""
+        """Whether this calibration came with a built-in model, and not from `calibrate`."""
         return self.allowance > 0 or self.readings is not None
 
     @property
@@ -99,7 +104,7 @@ class Calibration:
 
     @property
     def highest_probability(self) -> float:
-        """The highest coverage probability that this number of events can support."""
+        """The highest coverage probability that the calibration has enough data sets to support."""
         return self._finite_count / (len(self.scores) + 1) if self.scores else 1.0
 
     def position_error(self, distance: Any) -> Any:
@@ -112,11 +117,11 @@ class Calibration:
     def temperature(
         self, probability: float = 0.95, at: Mapping[str, Any] | None = None, readings: Any = None
     ) -> Any:
-        """The factor by which to multiply a region's chi-squared cut-off.
+        """The factor by which to multiply a confidence region's chi-squared cut-off.
 
-        It is at least 1 unless the calibration has many events. `at` holds an event's estimates and
-        `readings` its number of rows; for several events, both hold arrays. A probability above
-        `highest_probability` is treated as equal to it.
+        It is at least 1 unless the calibration was made from many data sets. `at` holds a fit's
+        estimates and `readings` its number of rows; for several fits, both hold arrays. A
+        probability above `highest_probability` is treated as equal to it.
         """
         if not self.scores:
             return 1.0

@@ -9,15 +9,16 @@ from pfield.errors import ModelError, listed
 from pfield.fields.lookup import Lookup, check_size
 from pfield.model.declaration.expression import FUNCTION_NAMES, Expression
 
-# A mapping from names to values may be for one of several sources. This key then holds the index of
-# that source.
+# When a field has several sources, its formula is evaluated for each, on a dict of named values.
+# This key of that dict holds the index of the current source.
 SOURCE = "source number"
 
 
 def node_key(name: str, source: int) -> str:
-    """The key under which a mapping of values may hold one source's derived quantity, ready made.
+    """The dict key for a precomputed value of the derived quantity `name`, for one source.
 
-    `Derived.computed` uses such a value, for example a PyMC node, and skips the expression.
+    If `Derived.computed` finds this key, it uses that value, such as a PyMC variable, and does not
+    evaluate the quantity's expression.
     """
     return f"{name} of source {source}"
 

@@ -23,11 +23,11 @@ MAX_SOURCES = 9
 
 @dataclass(frozen=True)
 class Sources:
-    """A field summed over several sources, or none.
+    """A field that is the sum of `count` sources of the same form. The count may be zero.
 
-    With two or more, each source's parameters are numbered: ``xc_1``, ``xc_2``. Declare ``xc`` for
-    all of them, or ``xc_2`` for one. A parameter called ``background`` counts once, and is the
-    whole field where there is no source.
+    With two or more sources, each source's parameters are numbered: ``xc_1``, ``xc_2``. Declaring
+    ``xc`` declares it for every source, and declaring ``xc_2`` for the second alone. A parameter
+    called ``background`` counts once, and is the whole field if there is no source.
 
     Parameters
     ----------
@@ -35,8 +35,8 @@ class Sources:
         The field of one source, as for `Model`.
     count : int
     each : sequence of str, optional
-        The parameters that every source has for itself. By default the strength and position of
-        a built-in field, and every free parameter of any other.
+        The parameters that take a separate value for each source. By default they are the strength
+        and position of a built-in field, and every free parameter of any other field.
 
     Examples
     --------
@@ -141,8 +141,9 @@ class FieldDefinition:
         )
         self.defaults = self._source.defaults | (self._sense.defaults if self.kind else {})
 
-        # Choose the default for `each`: a built-in field's strength and position, and for any other
-        # field all its free parameters except the background.
+        # Choose which parameters take a separate value for each source (`each`), if the user did
+        # not. For a built-in field they are its strength and position, and for any other field all
+        # its free parameters except the background.
         names = (name for name in self._source.names if name != "background")
         free = [n for n in names if not is_number(parameters.get(n, parameters.get(f"{n}_1", 0)))]
         # A random effect is common to all sources, unless it gives a source's position or a
@@ -177,7 +178,10 @@ class FieldDefinition:
         return [f"{name}_{source}" for source in range(1, self.count + 1)]
 
     def expanded(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        """The parameters, with each per-source one repeated under its numbered names."""
+        """The parameters, with each one that differs between sources repeated for every source.
+
+        With two sources, for example, `xc` becomes `xc_1` and `xc_2`.
+        """
         repeated = [name for name in parameters if name in self.each and self.count != 1]
         expanded = {
             self.numbered(n)[source]: parameters[n]
@@ -189,7 +193,10 @@ class FieldDefinition:
         }
 
     def of_source(self, source: int, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """A copy of `values` for one source (counted from 0), in which `xc` is its `xc_2`, say."""
+        """A copy of `values` in which the unnumbered names refer to one source, counted from 0.
+
+        For source 1, for example, `xc` gets the value of `xc_2`.
+        """
         per_source = self.each if self.count > 1 else ()
         renamed = {name: values[self.numbered(name)[source]] for name in per_source}
         return {**values, **renamed, SOURCE: source}

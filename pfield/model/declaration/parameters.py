@@ -22,8 +22,9 @@ from pfield.errors import ModelError, check_choice
 from pfield.evaluate import evaluate
 from pfield.model.declaration.support import components, support, truncated
 
-# To choose a start, a range without a bound is taken to be this wide. PyMC's initial jitter of ±1
-# then seldom reverses the order of two starts.
+# When starting values are spread over a parameter's range, as for a quantizer's thresholds, an
+# unbounded range is taken to be this wide. PyMC's initial jitter of ±1 then seldom reverses the
+# order of two starting values.
 _OPEN_RANGE = 10.0
 
 
@@ -76,19 +77,22 @@ class Free:
         Such as ``pm.Normal.dist(0, 1)``; it is cut off at the bounds. By default the prior is
         flat within the bounds. Maximum likelihood uses the prior's support and not its shape.
     margin : float, optional
-        For a coordinate of the source. Its bounds are then the range of each event's sensors,
-        widened on both sides by this fraction of that range.
+        For a coordinate of the source. In each fit, its bounds are then the range of the sensors'
+        coordinates, widened on both sides by this fraction of their greatest extent along any axis.
     periodic : bool
-        Whether `upper` is the same as `lower`, as for an angle. It must have no prior.
+        Whether the parameter wraps around from `upper` to `lower`, as an angle does. It must then
+        have no prior.
     default : float, optional
-        The value that is used when a function's argument ``at`` leaves this parameter out. If the
-        table has no column ``z``, the source's height is fixed at its default, and not estimated.
+        Some of pfield's functions take parameter values in an argument ``at``. This value is used
+        if ``at`` omits the parameter. Also, if the table has no column ``z``, the source's height
+        is fixed at its default, and not estimated.
     per : str, optional
         A column of labels, such as ``"sensor"``. The parameter then has one value for each label,
         named like ``background[A]``. All have the same bounds and prior.
     per_event : bool
-        Whether it always differs between events, as the time at which a gun was fired does.
-        `calibrate` then never fixes it, and `track` estimates it afresh at each time.
+        Whether the parameter takes a new value in every event (a group of rows that are fitted
+        together), as the time at which a gun was fired does. `calibrate` then never fixes it, and
+        `track` estimates it afresh at each time.
 
     Examples
     --------
@@ -105,7 +109,8 @@ class Free:
     default: float | None = None
     per: str | None = None
     per_event: bool = False
-    # The labels of `per` in the table that the model is bound to.
+    # The distinct labels in the column that `per` names. They are filled in when the model is
+    # adapted to a table.
     _labels: tuple[str, ...] = field(default=(), repr=False, kw_only=True)
     # Where PyMC starts a parameter with a flat prior, as a fraction of the way from the lower bound
     # to the upper.
@@ -221,7 +226,10 @@ def register_per_label(name: str, free: Free, dim: str) -> Tensor:
 
 
 def entry_names(name: str, free: Free) -> list[str]:
-    """The names under which a fit reports the parameter, such as ``background[A]``."""
+    """The names under which a fit reports the parameter.
+
+    One that has a value for each label of a column gets a name for each, such as ``background[A]``.
+    """
     return [f"{name}[{label}]" for label in free._labels] or [name]
 
 
@@ -232,7 +240,8 @@ def register(name: str, free: Free) -> Tensor:
     if free.prior is not None:
         prior = fresh_prior(free)
         if (lower, upper) == bounds(Free(prior=free.prior)):
-            # PyMC has no transform for a mixture whose parts differ in their supports.
+            # PyMC has no default transform for a mixture whose components differ in their supports,
+            # so give a mixture an interval transform on the prior's bounds.
             ends = Interval(low, high) if np.isfinite([lower, upper]).any() else None
             options = (
                 {"default_transform": ends}

@@ -1,4 +1,4 @@
-"""Random effects: parameters that differ from one label to the next, and are integrated out."""
+"""Random effects: parameters that vary between groups of rows, and are integrated out."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -11,13 +11,15 @@ from pfield.errors import ModelError
 class Random(Stage):
     """A normal random effect, with one value for each label of a column.
 
-    Give it as a value in a model's ``parameters``. It may enter the field or a setting in any way.
+    Give it as a value in a model's ``parameters``. It may enter the field, the noise or the
+    channel in any way.
     `fit` integrates it out, and gives its likeliest values in `Fit.effects`.
 
     Parameters
     ----------
     per : str
-        The column of labels. A table without the column ``sensor`` has one sensor at each position.
+        The column whose labels define the groups. For ``"sensor"``, if the table has no such
+        column, rows at the same position count as one sensor.
     spread : float or str
         The standard deviation: a number, or an expression of parameters and of columns that are
         constant within a label.
@@ -25,8 +27,9 @@ class Random(Stage):
         The mean, in the same forms as `spread`. It may name another random effect, if this
         effect's labels are nested within that effect's.
     if_repeated : bool
-        Hold the effect at its mean, and leave out the parameters that only its spread uses, for an
-        event in which no label repeats. There the effect cannot be told from the noise.
+        If true, the effect applies only to a fit in which some label has several readings, since
+        otherwise it cannot be told from the noise. In any other fit it is held at its mean, and the
+        parameters that only its spread uses are left out.
 
     Examples
     --------

@@ -50,7 +50,10 @@ class Scenario:
 
 
 def area_nodes(region: Sequence[Sequence[float]], count: int) -> tuple[np.ndarray, ...]:
-    """The x, y and weights of a `count` by `count` Gauss-Legendre rule for a rectangle's mean."""
+    """The nodes (x, y) and weights of a Gauss-Legendre rule for averaging over a rectangle.
+
+    There are `count` nodes along each side.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(count)
     x, y = np.meshgrid(*(low + (high - low) * (nodes + 1) / 2 for low, high in region))
     return x.ravel(), y.ravel(), np.outer(weights, weights).ravel() / 4

@@ -20,7 +20,8 @@ from pfield.evaluate import UNCOMPILED, evaluate
 # If the probability between the bounds is below this, a difference of two CDFs is too imprecise,
 # and quadrature is used.
 _MIN_MASS_FOR_CDF = 1e-6
-# Offsets of the quadrature grid from each finite bound: 200 for every factor of ten.
+# A truncated prior may be normalised by quadrature. The grid then has points at these distances
+# from each finite bound, 200 for every factor of ten.
 _OFFSETS = np.geomspace(1e-15, 1e15, 6001)
 
 
@@ -138,7 +139,7 @@ def truncated(name: str, prior: Tensor, lower: float, upper: float) -> Tensor:
 
 
 def _quadrature_edges(prior: Tensor, lower: float, upper: float) -> np.ndarray:
-    """Quadrature cell edges, densest near the bounds and where the prior has most mass."""
+    """A grid for integrating the prior, densest near the bounds and where it has most mass."""
     draws = pm.draw(change_dist_size(prior, (2000,)), random_seed=0, mode=UNCOMPILED)
     edges = np.r_[lower, upper, lower + _OFFSETS, upper - _OFFSETS, draws]
     edges = np.r_[edges, np.median(draws) + _OFFSETS, np.median(draws) - _OFFSETS]

@@ -61,7 +61,8 @@ def parameter_table(resolved: ResolvedModel) -> list[tuple[str, str, str, str]]:
     coordinates = resolved.position_names
     rows = [("parameter", "bounds", "prior", "start")]
     terms: list[Any] = [*resolved.declared_correlation, *resolved.declared_random.values()]
-    # Parameters of a term with `if_repeated` are estimated only if the table repeats rows.
+    # A correlation or random effect with `if_repeated` applies only if some group of rows has
+    # several readings. List its parameters too, although they are estimated only in that case.
     if_repeated = names_in_stages(term for term in terms if term.if_repeated)
     conditional = {
         n: p for n, p in resolved.declared.items() if n in if_repeated and isinstance(p, Free)
@@ -89,7 +90,7 @@ def parameter_table(resolved: ResolvedModel) -> list[tuple[str, str, str, str]]:
 
 
 def _limits(free: Free, is_always_estimated: bool) -> str:
-    """The cell that gives a free parameter's bounds, and any of its other options."""
+    """The text for the table's "bounds" column: a free parameter's bounds and its other options."""
     lower, upper = bounds(free)
     shows_bounds = free.margin is None or np.isfinite([lower, upper]).any()
     phrases = [
@@ -105,7 +106,10 @@ def _limits(free: Free, is_always_estimated: bool) -> str:
 
 
 def _stage(stage: Stage, resolved: ResolvedModel) -> str:
-    """A stage as declared, and the value of any setting that is given by a formula or an SNR."""
+    """Describe a noise, quantizer, channel or truncation as it was declared.
+
+    If an argument is an SNR or a formula that reduces to a number, that number is shown too.
+    """
     derived = [
         f"{name} = {resolved.numeric_settings[key]:.6g}"
         for name, setting in stage.settings().items()

@@ -110,7 +110,9 @@ def _parameter(name: str, free: Free | Random) -> dict[str, Any]:
     table |= {key: True for key in ("periodic", "per_event") if getattr(free, key)}
     if free.prior is not None:
         prior = free.prior if isinstance(free.prior, NamedPrior) else _named(free.prior)
-        # In a file, `lower` and `upper` are both bounds and arguments of a prior that has them.
+        # In a model file, the keys `lower` and `upper` serve both as the bounds and as the
+        # arguments of a prior such as Uniform. So refuse a prior whose arguments differ from the
+        # bounds.
         if prior is None or any(
             table.get(key, value) != value for key, value in prior.arguments.items()
         ):

@@ -15,7 +15,7 @@ from pfield.model.export.describe import parameter_table, summary_lines
 from pfield.model.export.tex import tex_call, tex_expression, tex_name, tex_number
 from pfield.model.resolution.resolved import ResolvedModel
 
-# The lines of the printed model that the equations replace.
+# The labels of the lines of `print(model)` that a notebook shows as equations, and not as text.
 _TYPESET = ("derived", "noise", "quantizer", "channel", "truncation", "shared")
 
 
@@ -33,7 +33,7 @@ def as_html(resolved: ResolvedModel) -> str:
 
 
 def as_latex(resolved: ResolvedModel) -> str:
-    """One row for each step from the parameters to the reading, with the name of that step."""
+    """The model in LaTeX, with a labelled equation for each step from parameters to reading."""
     rows = [
         ("random effect", tex_name(name), r"\sim", _random_effect(effect))
         for name, effect in resolved.declared_random.items()
@@ -109,17 +109,18 @@ def _random_effect(effect: Any) -> str:
 
 
 def _condition(term: Any) -> str:
-    """The words to add after a term that applies only if the table repeats rows."""
+    """The words to add after a correlation or random effect that is declared with `if_repeated`."""
     return ", where rows repeat" if getattr(term, "if_repeated", False) else ""
 
 
 def _stage(stage: Stage, inputs: list[str], resolved: ResolvedModel) -> str:
-    """The stage as a function of its inputs and its named arguments."""
+    """The TeX of a noise, quantizer, channel or correlation, written as a function call."""
     arguments, settings = list(inputs), stage.settings()
     for name, value in stage.arguments().items():
         if name in ("kind", "if_repeated") or (isinstance(value, list | tuple) and not value):
             continue
-        # Only a setting can be an expression. Any other string is a label or a choice.
+        # Only a numeric argument, such as sigma, can be given as an expression. Any other string is
+        # a column's name or an option, and is set as plain text.
         tex = _value(value, is_expression=name in settings)
         if isinstance(value, SNR):
             tex = rf"{tex_number(resolved.numeric_settings[f'{stage.role}.{name}'])}\ ({tex})"

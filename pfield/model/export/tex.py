@@ -12,13 +12,18 @@ _GREEK = frozenset(
         "chi psi omega Gamma Delta Theta Lambda Sigma Phi Psi Omega",
     )
 )
-# How tightly each form binds. An operand that binds less tightly than its place needs is bracketed.
+# Operator precedences, from lowest to highest. An operand is put in brackets if its precedence is
+# lower than its context needs.
 _COMPARISON, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 _COMPARISONS = {ast.Lt: r"\lt", ast.LtE: r"\le", ast.Gt: r"\gt", ast.GtE: r"\ge"}
 
 
 def tex_name(name: str) -> str:
-    """A single letter in italics, the name of a Greek letter as that letter, any other upright."""
+    """The TeX of a variable's name.
+
+    A single letter is italic, a name such as sigma becomes the Greek letter, and any other name is
+    upright.
+    """
     if name in _GREEK:
         return f"{{\\{name}}}"
     return name if re.fullmatch("[A-Za-z]", name) else tex_text(name)

@@ -52,7 +52,12 @@ _PATH_NODES = 512
 
 
 def to_pymc(resolved: ResolvedModel, sensors: Sensors, shared_dims: bool) -> pm.Model:
-    """Build the full generative model. Later nodes are computed from the earlier named nodes."""
+    """Build the PyMC model of a table, with random effects and shared errors as latent variables.
+
+    The field, the random effects and the derived quantities that a fit reports are named
+    Deterministics. Whatever depends on one of them is computed from that variable, and not from a
+    second copy of its formula.
+    """
     dimensions = label_dimensions(resolved, sensors, shared_dims)
     free = dict(resolved.free)
     for name, (lower, upper) in sensor_bounds(resolved, sensors, np.zeros(1, int)).items():
@@ -72,9 +77,11 @@ def to_pymc(resolved: ResolvedModel, sensors: Sensors, shared_dims: bool) -> pm.
         field = field if field.ndim else pt.broadcast_to(field, (len(sensors),))
         name = "field_" if "field" in model.named_vars else "field"
         field = pm.Deterministic(name, field, dims=ROWS)
-        # Pass the field's node as a variable, so that the noise uses it and not a second copy.
+        # List the field's Deterministic among the variables. `tensors` then treats it as an input
+        # and does not rebuild it, so the noise uses that same node and not a copy.
         field, chain, terms = resolved.tensors(variables | {"field node": field}, field)
-        # A calibrated model's last shared error is only for sensors that were not calibrated.
+        # In a calibrated model, the last correlation term is the random offset or gain of sensors
+        # that were not calibrated. Drop it if the table has no such sensor.
         if resolved.carries_sensor_variance and not sensors.values[UNKNOWN].any():
             terms.pop()
         check_no_paths(terms, sensors)
@@ -117,7 +124,7 @@ def template(resolved: ResolvedModel) -> tuple[pm.Model, list[Correlation]]:
 
 
 def _empty_model(sensors: Sensors, dimensions: Mapping[str, LabelDimension]) -> pm.Model:
-    """A PyMC model that has only coordinates: those of the rows, and of each column of labels."""
+    """A PyMC model with no variables yet, but with coordinates for the rows and `dimensions`."""
     coords = {ROWS: list(row_labels(sensors))}
     for dimension in dimensions.values():
         coords.setdefault(dimension.name, list(dimension.labels))
@@ -152,14 +159,21 @@ def _add_reading(field: Tensor, chain: Chain, sensors: Sensors) -> None:
 
 
 def _labelled_inputs(resolved: ResolvedModel, reported: str) -> list[str]:
-    """List the parameters that a derived quantity depends on and that have a value per label."""
+    """The parameters behind the derived quantity `reported` that have one value for each group.
+
+    The groups are the labels of a column, such as "site".
+    """
     needs = resolved.derived.inputs_of([resolved.reported[reported][0]])
     numbered = (numbered for name in needs for numbered in resolved.field.numbered(name))
     return [name for name in numbered if name in resolved.per and resolved.free[name]._labels]
 
 
 def _label_dims(resolved: ResolvedModel, reported: str) -> tuple[str, ...] | None:
-    """A derived quantity's dimension: that of the per-label parameters that it depends on."""
+    """The PyMC `dims` of the derived quantity `reported`, or None if it is a scalar.
+
+    It has a dimension if it depends on a parameter with one value for each group, such as each
+    site.
+    """
     labelled = _labelled_inputs(resolved, reported)
     return pm.modelcontext(None).named_vars_to_dims[labelled[0]] if labelled else None
 
@@ -203,8 +217,9 @@ def _effect_nodes(
     for name, per in resolved.random.per.items():
         dim, labels = dimensions[name]
         places = label_indices(sensors, per, labels)
-        # A free parameter may have added this column of indices already. It cannot be reused if
-        # that parameter has more labels than the table.
+        # `places` holds each row's index into the effect's values. A free parameter that is grouped
+        # by the same column may have added such indices to the model already. Reuse them unless
+        # they differ, as they do if that parameter has labels that this table lacks.
         column = label_column(per)
         if column in model.named_vars and not np.array_equal(model[column].get_value(), places):
             column = label_column(name)

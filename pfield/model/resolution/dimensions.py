@@ -17,7 +17,7 @@ _RESERVED = (ROWS, "chain", "draw", "bit", "field", "shared_error", "reading")
 
 
 class LabelDimension(NamedTuple):
-    """The dimension of a parameter that has a value for each label, and its labels in order."""
+    """A PyMC dimension for a parameter with one value for each group, and the groups' labels."""
 
     name: str
     labels: tuple[str, ...]
@@ -28,13 +28,15 @@ def label_dimensions(
 ) -> dict[str, LabelDimension]:
     """The dimension of each parameter and random effect that has a value for each label.
 
-    All those of one column should share a dimension, so that arithmetic between their draws pairs
-    equal labels. But released programs select the labels of a free parameter by the name
-    ``<parameter>_<column>``, so it keeps that dimension unless `shared` is true.
+    The labels are the distinct values of a column, such as "site". Parameters and effects that use
+    the same column should share a dimension, so that arithmetic between their draws pairs equal
+    labels. But existing user code expects a free parameter's dimension to be called
+    ``<parameter>_<column>``, so a free parameter keeps that name unless `shared` is true.
     """
     taken = {*_RESERVED, *resolved.free, *resolved.reported, *resolved.random.per, *sensors.values}
     dimensions = {}
-    # The key includes the labels, because a fit's model keeps labels that this table may lack.
+    # The dimensions so far, by column and labels. The labels are part of the key because a fitted
+    # model's parameters keep labels that this table may lack.
     by_column: dict[tuple[str, tuple[str, ...]], LabelDimension] = {}
     for name, column in (resolved.per | resolved.random.per).items():
         is_free = name in resolved.per

@@ -1,4 +1,4 @@
-"""Bounds on a source's position, computed from each event's sensors and the `margin`."""
+"""Bounds on a source's position that lie a given margin beyond the sensors."""
 
 import numpy as np
 
@@ -13,8 +13,9 @@ def sensor_bounds(
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
     """The (lower, upper) bounds of each parameter that has a `margin`, with an entry per event.
 
-    The bounds lie beyond the event's outermost sensors by the margin times the network's size,
-    which is its greatest extent along any axis. `first` holds the index of each event's first row.
+    An event is a run of rows that are fitted together, and `first` holds the index of each event's
+    first row. The bounds lie beyond the event's outermost sensors by the margin times the network's
+    size, which is its greatest extent along any axis.
     """
     axis_of = {
         name: axis

@@ -29,13 +29,14 @@ class ResolvedNames:
     declared
         The parameters as the user wrote them.
     free, fixed
-        The parameters to estimate, and those with a known value. A parameter that each source has
-        for itself appears under its numbered names, such as ``xc_1``.
+        The parameters to estimate, and those with a known value. A parameter with a separate value
+        for each source appears under its numbered names, such as ``xc_1``.
     random
         The random effects.
     per, labels
-        `per` maps each parameter that has one value per label to its column of labels. `labels`
-        maps that column to its labels, once the model has been adapted to a table.
+        A parameter may have one value for each distinct label in a column, such as "site". `per`
+        maps each such parameter to its column. `labels` maps that column to its labels, once the
+        model has been adapted to a table.
     thresholds
         The free parameters that are a quantizer's thresholds, in increasing order.
     columns, defaults
@@ -51,8 +52,9 @@ class ResolvedNames:
     reported
         The derived quantities that a fit reports. See `_reportable_derived`.
     position, positions, position_names
-        `position` maps each axis to the unnumbered parameter that places a source along it.
-        `positions` has such a mapping for each source, and `position_names` lists all their names.
+        `position` maps each axis to the parameter for a source's coordinate, as in {"x": "xc"}.
+        `positions` has such a mapping for each source, with names such as "xc_2" if there are
+        several sources. `position_names` lists all the names in `positions`.
     """
 
     def __init__(self, model: Declaration) -> None:
@@ -69,7 +71,8 @@ class ResolvedNames:
         self.fixed = {name: value for name, value in parameters.items() if is_number(value)}
         self.declared_correlation, self.calibration = model.correlation, model.calibration
         terms = {f"correlation.{index}": term for index, term in enumerate(model.correlation)}
-        # A correlation with `if_repeated` stays inactive until a table shows that it is needed.
+        # A correlation with `if_repeated` is left out here. If a table has several readings in one
+        # of its groups, a copy of the model is made with that flag cleared.
         self._active_terms = {key: term for key, term in terms.items() if not term.if_repeated}
         stages = {stage.role: stage for stage in self.declared_chain} | self._active_terms
         self._settings = settings = Settings(stages, free, self.fixed, derived)
@@ -89,7 +92,8 @@ class ResolvedNames:
         self.per = {n: p.per for n, p in free.items() if p.per is not None and n in used}
         groups = [term.by for term in model.correlation if term.by is not None]
         groups += [effect.per for effect in random.values()]
-        # `known` also has the names that only an inactive part of the model mentions.
+        # `known` has the names in `used`, and also those that are mentioned only by an inactive
+        # part of the model, such as the formula of a source when there are no sources.
         known = [*used, *groups, *self.names_used([*self.declared_chain, *model.correlation])]
         known += [name for term in model.correlation for name in term.over]
         known += [
@@ -115,7 +119,8 @@ class ResolvedNames:
         self.defaults = {**self.format.defaults, **{n: self.fixed[n] for n in overridable}}
         if self.format._has_north:
             self.defaults[NORTH] = 0.0
-        # A function's argument that has a default is a column only if [data] mentions it.
+        # An argument of the field's function that has a default value is read from the table only
+        # if the model's [data] section mentions it.
         left_at_default = self.field.defaults.keys() - {*self.format.defaults, *self.format.columns}
         not_columns = {*parameters, *left_at_default} - overridable
         self.columns = tuple(name for name in dict.fromkeys(used) if name not in not_columns)
@@ -126,7 +131,8 @@ class ResolvedNames:
         self.reported = self._reportable_derived(all_stages)
         self.position = self._position_parameters(model.position)
         numbered = {axis: self.field.numbered(name) for axis, name in self.position.items()}
-        # A coordinate that all sources share has only one name, which the modulus selects.
+        # A coordinate that all sources share has a list of just one name, so `%` picks that name
+        # for every source.
         self.positions = [
             {axis: names[source % len(names)] for axis, names in numbered.items()}
             for source in range(self.field.count)
@@ -140,7 +146,7 @@ class ResolvedNames:
                 )
 
     def _can_name_the_field(self, parameters: Iterable[str]) -> bool:
-        """Whether the name `field` in a setting means the field's value.
+        """Whether `field`, in an expression such as sigma = "0.1 * field", is the field's value.
 
         It does unless a parameter or a column has that name. The quantizer and the truncation
         cannot depend on the field, so if they use the name, it is a column.
@@ -178,9 +184,9 @@ class ResolvedNames:
         names = [*self.derived.inputs_of(names_in_stages([*terms, *effects]))]
         names += [name for term in terms for name in term.over]
         columns = dict.fromkeys([*self.columns, *(n for n in names if n not in parameters)])
-        # If the table has a column called `field`, then that name in a setting means the column,
-        # and not the field's value. The exception is noise that gets the field only through that
-        # name.
+        # In an expression such as sigma = "0.1 * field", the name `field` means the table's column
+        # of that name if there is one, so read it as an optional column. The exception is a
+        # `Distribution` noise, which has no other way to refer to the field's value.
         noise_needs_field = self.declared_chain.noise.reads_field_from_settings
         return Schema(
             columns=tuple(columns),
@@ -214,8 +220,10 @@ class ResolvedNames:
     def _reportable_derived(self, stages: Sequence[Stage]) -> dict[str, tuple[str, int]]:
         """The derived quantities that a fit can report, as {reported name: (name, source index)}.
 
-        Such a quantity depends on no column, and on the labels of at most one column. If it depends
-        on a per-source parameter, it is reported for each source, with a numbered name.
+        Such a quantity depends on no numeric column. It may use parameters that have one value for
+        each group, provided that they are all grouped by the same column. If it depends on a
+        parameter that differs between sources, it is reported for each source, with a numbered
+        name.
         """
         used = self.derived.with_dependencies([*self.field.arguments, *names_in_stages(stages)])
         parameters = {*self.free, *self.fixed, *self.field.defaults} - {*self.columns}
@@ -233,7 +241,7 @@ class ResolvedNames:
         return reported
 
     def _position_parameters(self, given: Sequence[str] | None) -> dict[str, str]:
-        """For each axis, the unnumbered name of the parameter that gives a source's position."""
+        """For each axis, the parameter for a source's coordinate, such as "xc" (never "xc_1")."""
         names = [
             name
             for name in self.field.single_names

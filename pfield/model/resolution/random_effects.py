@@ -19,9 +19,10 @@ from pfield.model.resolution.settings import Settings
 class ResolvedEffects:
     """The random effects that a model uses.
 
-    `per` maps each effect that is integrated out to its column of labels. An effect comes after any
-    effect that it depends on. `needs` lists the parameters, effects and columns that the means and
-    spreads use. An effect that still has `if_repeated` set is held at its mean.
+    `per` maps each effect that is integrated out to the column that defines its groups, and lists
+    an effect after any that it depends on. `needs` lists the parameters, effects and columns that
+    the means and spreads (standard deviations) use. An effect with `if_repeated` set is inactive,
+    and is held at its mean.
     """
 
     def __init__(
@@ -67,7 +68,7 @@ class ResolvedEffects:
         return [self.settings.tensor(key, values) for key in keys]
 
     def computed(self, values: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """A copy of `values` with each absent effect added, as mean + spread * z.
+        """A copy of `values`, with each random effect that it lacks added as mean + spread * z.
 
         The standard normal z is taken from `values`, under `standard_normal_name`. Without it, the
         effect equals its mean.
@@ -80,10 +81,10 @@ class ResolvedEffects:
         return values
 
     def check_table(self, sensors: Sensors, per_of_parameters: Mapping[str, str]) -> None:
-        """Refuse a mean or a spread that differs between the rows of one label.
+        """Refuse a random effect whose mean or spread differs between rows of the same group.
 
-        A spread that is a column must not be negative either. `per_of_parameters` maps each
-        parameter that has one value per label to its column of labels.
+        A spread that is a column must not be negative either. `per_of_parameters` maps each free
+        parameter that has one value for each group to the column that defines those groups.
         """
         by_label = {**per_of_parameters, **self.per}
         for name, per in self.per.items():

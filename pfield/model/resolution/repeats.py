@@ -1,7 +1,8 @@
-"""Decide for each event which of the terms declared with `if_repeated` apply.
+"""Decide which of the terms that are declared with `if_repeated` apply to each event.
 
-A term is a correlation or a random effect. With `if_repeated`, it applies only if some label has
-more than one reading, because otherwise it cannot be told from the noise.
+An event is a set of rows that are fitted together, and a term is a correlation or a random effect.
+With `if_repeated`, a term applies only if one of its groups, such as a sensor, has more than one
+reading. Otherwise it cannot be told from the noise.
 """
 
 import numpy as np

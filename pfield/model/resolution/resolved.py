@@ -22,8 +22,8 @@ from pfield.model.resolution.directions import computes_an_angle, seen_from_sens
 from pfield.model.resolution.names import ResolvedNames
 from pfield.model.resolution.roots import with_smooth_roots
 
-# Gauss-Legendre nodes along each side of the scenario's region. This many give the mean square of a
-# Gaussian bell to ten digits.
+# To convert a signal-to-noise ratio, the signal's power is averaged over a rectangle with this many
+# Gauss-Legendre nodes along each side. That gives the mean square of a Gaussian bell to ten digits.
 _SNR_NODES = 48
 
 
@@ -50,7 +50,7 @@ class ResolvedModel(ResolvedNames):
         self.schema = replace(self.schema, has_straight_lines=has_height)
 
     def _reads_directions(self, field: Tensor) -> bool:
-        """Whether the readings, or any column of the field, may be directions.
+        """Whether the readings, or any column that the field uses, may be compass directions.
 
         They may be if the source has a position in x and y, and the field computes an angle or uses
         a column besides x, y and z. A field that uses the column `NORTH` allows for north itself.
@@ -82,7 +82,10 @@ class ResolvedModel(ResolvedNames):
         return (pt.constant(weights)[values[MAP].astype("int64")] * basis).sum(axis=-1)
 
     def derived_tensors(self, parameters: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The tensor of each quantity in `reported`: a scalar, or a vector with one per label."""
+        """The tensor of each derived quantity that a fit reports.
+
+        It is a scalar, or a vector if it depends on a parameter with one value for each group.
+        """
         values = {**self.field.defaults, **self.fixed, **parameters}
         return {
             key: as_float_tensor(
@@ -143,9 +146,10 @@ class ResolvedModel(ResolvedNames):
         return self.tensors(variables)[0]
 
     def at_rows(self, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """The fixed values and `variables`, with per-label parameters expanded to the rows.
+        """Merge the fixed parameters with `variables`, and line them up with the table's rows.
 
-        It does not compute the random effects.
+        A parameter with one value for each group is expanded to one for each row. The random
+        effects are not computed.
         """
         fixed = {name: pt.constant(np.float64(value), name) for name, value in self.fixed.items()}
         values = {**fixed, **variables}
@@ -155,7 +159,10 @@ class ResolvedModel(ResolvedNames):
         return values
 
     def _values(self, variables: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        """Every name's value at the rows, with random effects and any rotation to true north."""
+        """The tensor of every parameter, column and random effect, lined up with the table's rows.
+
+        If true north differs between sensors, the sources' positions are rotated to allow for that.
+        """
         values = self.random.computed(self.at_rows(variables))
         if self.format._has_north:
             values |= seen_from_sensors(values, self.positions)
@@ -184,8 +191,9 @@ class ResolvedModel(ResolvedNames):
         """
         values = self._values(variables)
         field = self.field_tensor(variables) if field is None else field
-        # Give the settings a copy of the field, so that their uses of `field` can be found in the
-        # graph. Otherwise a field that is just one parameter could not be told from that parameter.
+        # A `Distribution` noise searches the graphs of its arguments for the field's node, so give
+        # it a distinct copy of that node. Otherwise, if the field were just one parameter, a use of
+        # `field` could not be told from a use of that parameter.
         needs_copy = self.declared_chain.noise.reads_field_from_settings
         field_for_settings = field.copy() if needs_copy else field
         field_by_name = {"field": field_for_settings} if self.follows_field else {}

@@ -87,7 +87,10 @@ class Settings:
         return value
 
     def names_in(self, key: str) -> list[str]:
-        """The free parameters and columns that a setting depends on."""
+        """The parameters and columns that a setting, such as "noise.sigma", depends on.
+
+        A setting that has been reduced to a number depends on none.
+        """
         setting = self.parsed[key]
         entries = setting if isinstance(setting, list) else [setting]
         names = (name for e in entries if isinstance(e, Expression) for name in e.names)
@@ -97,7 +100,7 @@ class Settings:
         return expression(self._derived.computed(expression.names, values))
 
     def within_range(self, free: Mapping[str, Free]) -> dict[str, Free]:
-        """A copy of `free` in which each parameter that is itself a setting has valid bounds.
+        """A copy of the free parameters, with their bounds narrowed to valid values.
 
         For example, with sigma = "s", the bounds of s are narrowed to positive values. An estimated
         threshold is kept between its fixed neighbours.
@@ -124,7 +127,11 @@ class Settings:
         return free
 
     def thresholds(self) -> dict[str, tuple[float, float]]:
-        """Map each estimated threshold, in order, to the fixed ones (below it, above it)."""
+        """Map each estimated quantizer threshold to the nearest fixed ones below and above it.
+
+        The thresholds are in increasing order. A side with no fixed threshold gets an infinite
+        limit.
+        """
         table = self.parsed.get("quantizer.thresholds")
         if not isinstance(table, list):
             return {}

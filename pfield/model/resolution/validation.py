@@ -29,7 +29,7 @@ def check_all_used(declared: Sequence[str], used: Sequence[str], known: Sequence
 def check_estimable(settings: Settings, unknown: set[str], chain: Chain) -> None:
     """Refuse a free parameter or a random effect in a setting that cannot be estimated.
 
-    That is a setting in which the likelihood is not smooth, or on which it does not depend.
+    The likelihood is either not smooth in such an argument, or does not depend on it.
     """
     for key in (key for key in chain.settings() if key not in chain.smooth_keys()):
         if not (estimated := [name for name in settings.names_in(key) if name in unknown]):
@@ -82,7 +82,7 @@ def check_margins(
 def check_correlations(
     terms: Mapping[str, Correlation], settings: Settings, parameters: Iterable[str]
 ) -> None:
-    """Refuse a correlation over or by a parameter, or one whose length depends on a column."""
+    """Refuse a correlation if `over` or `by` names a parameter, or if `length` uses a column."""
     for key, term in terms.items():
         if clashes := set(parameters) & {*term.over, term.by}:
             raise ModelError(f"{key}: {listed(clashes)} is a parameter, and must be a column.")

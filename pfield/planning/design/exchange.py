@@ -20,21 +20,25 @@ _RIDGE = 1e-5
 
 
 def factors(goal: Goal, sites: pd.DataFrame, sources: np.ndarray) -> np.ndarray:
-    """The factors V, shaped (site, source, parameter, rank), of each site's information V V'."""
+    """The factors V of each site's information V V', at each true parameter vector in `sources`.
+
+    The result is shaped (site, parameter vector, parameter, rank).
+    """
     rows: Any = Problem(goal.model, sensors_of(goal.model, sites)).chains[0].likelihood
     return rows.information_factors(sources)
 
 
 def information_of(site_factors: np.ndarray) -> np.ndarray:
-    """Sum the information V V' over sites. The result is shaped (source, parameter, parameter)."""
+    """Sum the information V V' over sites, giving a matrix for each set of true parameters."""
     return np.einsum("ksir,ksjr->sij", site_factors, site_factors)
 
 
 class Exchange:
-    """The exchange algorithm, for one goal and one sample of true parameters (`sources`).
+    """The exchange algorithm, for one design criterion and one sample of true parameter vectors.
 
-    `site_factors` and `kept_factors` are the `factors` of the candidate sites, and of the sensors
-    already in place. `base` is the information before any new sensor is added.
+    `goal` has the criterion, and `sources` the sample. `site_factors` has the matrices V for which
+    each candidate site's information is V V', and `kept_factors` has those of the sensors already
+    in place. `base` is the information before any new sensor is added.
     """
 
     def __init__(
@@ -52,7 +56,7 @@ class Exchange:
         # every parameter is determined.
         self.base = prior_precision(sources) + np.diag(_RIDGE * np.where(typical > 0, typical, 1))
         if kept_factors is None:
-            self.base = self.base + np.zeros((len(sources), 1, 1))  # one copy for each source
+            self.base = self.base + np.zeros((len(sources), 1, 1))  # one for each row of sources
         else:
             self.base = self.base + information_of(kept_factors)
 

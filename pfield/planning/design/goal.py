@@ -59,7 +59,7 @@ class Goal:
     declared: Model
 
     def sources(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw `count` sets of true parameters, shaped (source, parameter)."""
+        """Draw `count` sets of true parameters, one in each row of the result."""
         posterior = {} if self.survey is None else _posterior_draws(self.survey, count, rng)
         drawn = {name: values for name, values in posterior.items() if name not in self.truth}
         return draw_sources(self.model, self.truth, count, rng, drawn)
@@ -87,9 +87,10 @@ class Goal:
         return fitted.has_shared_errors or fitted.random.per != declared.random.per
 
     def score(self, bounds: np.ndarray) -> np.ndarray:
-        """The criterion to minimise, from Cramér-Rao covariances shaped (..., source, n, n).
+        """The criterion to minimise, from the Cramér-Rao covariance matrices `bounds`.
 
-        For "determinant" it is the geometric mean of their eigenvalues, over all the sources.
+        They are shaped (..., draw of the true parameters, parameter, parameter). For "determinant"
+        the criterion is the geometric mean of their eigenvalues, over all the draws.
         """
         if self.criterion == "determinant":
             with np.errstate(invalid="ignore"):  # an infinite bound has NaN covariances
@@ -103,7 +104,10 @@ class Goal:
         return squares[..., used] @ self.weights[used]
 
     def summary(self, errors: np.ndarray) -> np.ndarray:
-        """The mean error over the last axis (the sources), or for "worst" over the largest few."""
+        """The mean of `errors` over the last axis, which runs over draws of the true parameters.
+
+        For the criterion "worst", only the largest few errors are averaged.
+        """
         if self.criterion != "worst":
             return errors.mean(axis=-1)
         count = max(1, round(WORST_SHARE * errors.shape[-1]))
@@ -170,10 +174,11 @@ def _without_idle_effects(model: Model) -> Model:
 
 
 def _with_known_spreads(model: Model, at: Mapping[str, Any], fit: Fit | None) -> Model:
-    """Fix the parameters that only the random effects' spreads use, since a design needs them.
+    """Fix the parameters that only set random effects' standard deviations, which a design needs.
 
     Their values come from `at`, or else from the fit, or else from the model's scenario. A random
-    effect must be per sensor, because new sensors have no other labels.
+    effect must be per sensor, because it is not known to which other groups, such as sites, new
+    sensors will belong.
     """
     for name, effect in resolved(model).declared_random.items():
         if effect.per != "sensor":
@@ -312,8 +317,8 @@ def _default_truth(
 def _with_relative_errors(goal: Goal) -> Goal:
     """Reweight a goal so that errors in different units can be added.
 
-    Each error is divided by the parameter's standard deviation over the sources, or by its size if
-    it does not vary.
+    Each error is divided by the parameter's standard deviation over draws of the true parameters,
+    or by its absolute value if it does not vary.
     """
     sources = goal.sources(_SOURCES_FOR_SCALE, np.random.default_rng(0))
     scale = np.where(np.ptp(sources, axis=0) > 0, sources.std(axis=0), np.abs(sources[0]))

@@ -117,7 +117,7 @@ def place_sensors(
     count : int
         The number of new sensors.
     region : ((float, float), (float, float)), optional
-        The ranges of x and y in which they may stand; by default the scenario's.
+        The ranges of x and y in which they may stand; by default those of the model's ``scenario``.
     seed : int or Generator
     sites : DataFrame, optional
         Candidate sites in place of a region, with any other columns of the model. Each is used
@@ -247,7 +247,7 @@ class SiteOptions:
         )
 
     def with_kept(self, added: pd.DataFrame, layouts: int = 1) -> pd.DataFrame:
-        """Split `added` into `layouts` of equal size, and put the kept sensors before each."""
+        """Split `added` into `layouts` equal parts, and put the existing sensors before each."""
         if self.kept is None:
             return added.reset_index(drop=True)
         both, kept_count = pd.concat([self.kept, added], ignore_index=True), len(self.kept)

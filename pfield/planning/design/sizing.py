@@ -25,8 +25,8 @@ from pfield.planning.design.thresholds import ThresholdSearch, best_quantizer, w
 from pfield.planning.design.trial import run_trials
 from pfield.progress import progress_bar
 
-# The first guess at a network's size is scaled from the error of a grid with this many sensors, by
-# at most this factor.
+# The first guess at the number of sensors is extrapolated from the error of a grid of
+# `_PILOT_COUNT` sensors. It is at most `_MAX_PILOT_FACTOR` times that number.
 _PILOT_COUNT, _MAX_PILOT_FACTOR = 25, 8
 # The first guess for a designed layout is this fraction of the guess for a grid.
 _DESIGNED_SAVING = 0.85

@@ -40,7 +40,8 @@ _LATENT_DRAWS = 2000
 _RANGE_QUANTILES = (0.002, 0.998)
 # The log criterion of a quantizer whose bound is infinite: about the log of the largest float.
 _WORST_LOG_COST = 700
-# The search may scale each gap between thresholds or points by up to e to this power, either way.
+# The search may change the logarithm of each gap between thresholds, or between transmitted values,
+# by at most this much.
 _MAX_LOG_GAP_CHANGE = 8
 
 
@@ -107,7 +108,8 @@ class ThresholdSearch:
 
     `declared` is the rows' likelihood with the model's own quantizer. `values` has a column for
     each pair of a source (a set of true parameters) and a sensor, with the field in its first row.
-    `spread` is the noise's spread for each pair, and `latent` is a sample of unquantized readings.
+    `spread` is the size of the noise for each pair, and `latent` is a sample of unquantized
+    readings.
     """
 
     def __init__(self, goal: Goal, sensors: pd.DataFrame, rng: np.random.Generator) -> None:
@@ -222,7 +224,8 @@ def design_quantizer(
     with np.errstate(divide="ignore", invalid="ignore"):
         unquantized = search.score(search.declared, "raw")
         kept = unquantized / search.score(search.readings(designed.thresholds, designed.points))
-    # The declared quantizer is a fair rival only if it has as many levels as the design.
+    # It is fair to compare the model's own quantizer with the design only if they have the same
+    # number of levels.
     has_same_levels = designed.cell_count == search.declared.stages.quantizer.cell_count
     compared = results if has_same_levels else results.drop("declared")
     warnings = trial_warnings(goal, compared, table)
@@ -268,14 +271,15 @@ def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tu
     even = np.linspace(low, high, levels + 1)[1:-1]
     is_analog = stages.channel.adds_to_point
     moves_points = is_analog and hold == "power"
-    # Start from the declared points, or else from the middles of the evenly spaced cells.
+    # Start from the values that the model's own quantizer transmits, or else from the midpoints of
+    # the evenly spaced quantizer cells.
     points = declared.points if has_points else np.linspace(low, high, 2 * levels + 1)[1::2]
     if len(points) != levels:
         points = np.linspace(points[0], points[-1], levels)
     power = search.power(search.declared) if has_points else float(np.mean(search.latent**2))
 
     def at_fixed_power(thresholds: np.ndarray, sent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The thresholds, and the points `sent` scaled to the allowed power if they may move."""
+        """Return both arrays, with the transmitted values rescaled to `power` if they are free."""
         if moves_points:
             sent = sent * np.sqrt(power / search.power(search.readings(thresholds, sent)))
         return thresholds, sent
@@ -305,9 +309,10 @@ def best_quantizer(search: ThresholdSearch, levels: int | None, hold: str) -> tu
 
 
 def _cell_middles(thresholds: np.ndarray, search: ThresholdSearch) -> np.ndarray:
-    """The middle of each cell. An unbounded outer cell is taken to be as wide as its neighbour.
+    """The middle of each quantizer cell. An outer cell is taken to be as wide as its neighbour.
 
-    With only one threshold, the two points are one noise spread away from it.
+    With only one threshold, the two values lie on either side of it, at a distance of the noise's
+    typical size.
     """
     outer_half_widths = (
         np.diff(thresholds)[[0, -1]] / 2
@@ -324,7 +329,8 @@ def _smooth_search(
     """Minimise `cost(thresholds, points)` by L-BFGS from the given start, and return both arrays.
 
     The variables are a shift of the first threshold, and the logarithm of a factor on each gap, so
-    the thresholds stay in order. If `moves_points`, the points get such variables too.
+    the thresholds stay in order. If `moves_points`, the transmitted values `points` are optimised
+    too, in the same way.
     """
     count = len(thresholds)
     shift_unit = np.ptp(thresholds) or 0.1 * (abs(thresholds[0]) or 1)

@@ -32,7 +32,7 @@ _MAX_ERROR_OVER_BOUND = 1.5
 def run_trials(
     goal: Goal, entries: Mapping[str, Entry], count: int, sources: np.ndarray, seed: int
 ) -> pd.DataFrame:
-    """Simulate and fit each entry, with the same true parameters and the same random numbers.
+    """Simulate and fit each (model, sensors) entry, with the same truth and random numbers.
 
     `sources` has the true parameters of each event, and every layout has `count` sensors. The first
     entry is the design, with which the others are compared. The result has a row for each entry,

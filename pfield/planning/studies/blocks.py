@@ -31,9 +31,9 @@ from pfield.planning.layouts import grid, sensors_of, simulated_events
 from pfield.planning.sources import draw_sources
 from pfield.planning.studies.study import Cell, Study
 
-# The most networks, and the most readings, in one block. Blocks are large because a block waits for
-# its slowest search, however few networks it has. An interrupted run loses at most one block for
-# each worker.
+# The most simulated networks, and the most readings, in one block of work. A block's networks are
+# fitted together, and all wait for the slowest search, so large blocks waste less time. An
+# interrupted run loses at most one block for each worker.
 _MAX_NETWORKS, _MAX_ROWS = 1000, 200_000
 # Gauss-Legendre nodes along each side of the region, for the field's integrated squared error.
 _NODES_PER_SIDE = 32
@@ -44,10 +44,11 @@ Runs = dict[str, np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """`count` networks of one cell, starting at network number `first`.
+    """A batch of `count` simulated networks, starting at network number `first`.
 
-    `cell_index` is the cell's position in the study. `cell.model` is None, because the model
-    travels to the workers separately, as `model`. `columns` are the study's constant columns.
+    `cell` is their combination of the study's swept settings, and `cell_index` its position in the
+    study. `cell.model` is None, because the model travels to the workers separately, as `model`.
+    `columns` are the study's constant columns.
     """
 
     cell_index: int
@@ -119,7 +120,7 @@ def check_block(block: Block) -> None:
 
 @np.errstate(over="ignore", invalid="ignore")  # a fit that diverged has an infinite error
 def run_block(block: Block) -> Runs:
-    """Simulate a block, fit it with each estimator, and return its rows of `StudyResult.runs`."""
+    """Simulate a batch of networks, fit them with each estimator, and return the table of runs."""
     model = block.model.value
     truth, events, problem = simulate_block(block)
     bounds = problem.cramer_rao_bounds(truth, np.arange(block.count))

@@ -45,7 +45,7 @@ def ratio_of_means(numerator: np.ndarray, denominator: np.ndarray) -> Estimate:
 
 
 def measures(runs: pd.DataFrame, outliers: Sequence[float]) -> Iterator[dict[str, Any]]:
-    """Yield the rows of `StudyResult.table` for the runs of one cell and estimator.
+    """Yield the rows of `StudyResult.table` for one estimator and one combination of settings.
 
     `outliers` are the thresholds on the squared location error. In the names of measures, "se" is
     that squared error, and "ise" is the field's integrated squared error.
@@ -82,8 +82,8 @@ def measures(runs: pd.DataFrame, outliers: Sequence[float]) -> Iterator[dict[str
     for name in (key.removesuffix("_true") for key in columns if key.endswith("_true")):
         if not np.isnan(columns[f"{name}_true"]).all():
             error, about_parameter = columns[name] - columns[f"{name}_true"], {"parameter": name}
-            # A fit with no error bar counts as not covering the truth. Older stored blocks have no
-            # `_covered` column, so they use the normal interval.
+            # A fit with no error bar counts as not covering the truth. Results that an older
+            # version saved have no `_covered` column, so they use the normal interval.
             normal_covers = np.abs(error) <= _Z95 * columns[f"{name}_se"]
             covered = columns.get(f"{name}_covered", normal_covers)
             covered = np.where(pd.isna(covered), normal_covers, covered).astype(bool)

@@ -56,7 +56,10 @@ class StudyResult(Displayed):
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row for each setting, estimator and ``measure``, with ``value`` and ``mc_error``."""
+        """The ``value`` and the Monte Carlo error (``mc_error``) of each ``measure`` of accuracy.
+
+        There is a row for each combination of swept settings, estimator and measure.
+        """
         rows = []
         # A fit that diverged has an infinite error, which is kept in the means.
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):

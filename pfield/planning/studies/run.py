@@ -1,4 +1,4 @@
-"""`run_study`: run a study's blocks in parallel, and resume from a folder."""
+"""`run_study`: run a study's simulations in parallel batches, and resume from a folder."""
 
 import logging
 from contextlib import closing

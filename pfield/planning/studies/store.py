@@ -21,7 +21,7 @@ from pfield.writing import replacing, write_text
 
 _KIND, _VERSION = "pfield.study", 1
 _SETTINGS_FILE = "study.json"
-# A block's file that would unpack to more than this is treated as damaged.
+# A file of results that would unpack to more than this many bytes is treated as damaged.
 _MAX_BLOCK_BYTES = 10**9
 
 
@@ -87,8 +87,8 @@ def _model_record(model: Any, block: Block) -> dict[str, Any]:
 class Store:
     """A study's folder.
 
-    Each block is written atomically under a fixed name, so none is left half written or counted
-    twice.
+    The results of each block (batch of networks) are written atomically under a fixed name, so none
+    is left half written or counted twice.
     """
 
     def __init__(self, folder: Path) -> None:

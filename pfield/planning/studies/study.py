@@ -182,7 +182,8 @@ class Study:
             if key not in ("model", "sensors", "layout") and not key.startswith("truth."):
                 if "." not in key:
                     check_choice("key in sweep:", key, ["sensors", "layout", *_SHORT_KEYS])
-                # Cells that differ only in the layout share a model, and so its graph.
+                # Cache the changed model, so that combinations which differ only in their sensors
+                # or their truth share one model and its PyTensor graph.
                 cache_key = (*cache_key, key, value)
                 if cache_key not in variants:
                     variants[cache_key] = changed(model, _SHORT_KEYS.get(key, key), value)
@@ -244,6 +245,6 @@ def _swept_values(key: str, values: Any) -> list[Any]:
 
 
 def _as_simulated(model: Model) -> Model:
-    """Drop a ready model's calibration, which allows for misfit that simulated events lack."""
+    """Drop a model's built-in calibration, which allows for misfit that simulated events lack."""
     is_ready = model.calibration is not None and model.calibration.is_carried
     return model.replace(calibration=None) if is_ready else model

@@ -1,4 +1,4 @@
-"""Pictures. Each function takes ``ax=`` and returns the axes. None shows or saves the figure."""
+"""Pictures. Each function takes ``ax=`` and returns the axes, without showing or saving them."""
 
 from pfield.report.plot.curves import comparison, iterates, profile, reliability, residuals
 from pfield.report.plot.designs import placement, thresholds, trade

@@ -17,7 +17,7 @@ from pfield.inference.estimation.subject import subject_of
 from pfield.inference.posterior.checks import scalar_draws
 from pfield.report.plot import style
 
-# The picture of residuals names the three largest, if they are larger than this.
+# The plot of residuals labels its three largest, if their absolute values exceed this.
 _RARE_RESIDUAL = 3.0
 
 
@@ -67,7 +67,7 @@ def iterates(fit: Fit, names: str | Sequence[str] | None = None, ax: Axes | None
 
 
 def _shown_range(curve: Profile, depth: float) -> tuple[float, float]:
-    """The range of the parameter over which the profile is within `depth` of its maximum.
+    """The parameter's range over which the profile log-likelihood is within `depth` of its peak.
 
     If the profile stays that high towards an infinite bound, the range is cut short on that side.
     """
@@ -243,7 +243,7 @@ def residuals(fit: Fit, ax: Axes | None = None) -> Axes:
 
 
 def reliability(validation: Validation, ax: Axes | None = None) -> Axes:
-    """Draw how often the regions held the truth, against how often they should.
+    """Draw how often the confidence regions held the true position, against their nominal level.
 
     Parameters
     ----------

@@ -15,7 +15,7 @@ from pfield.report.plot import style
 
 
 def placement(design: Placement, ax: Axes | None = None) -> Axes:
-    """Draw the placed sensors over the sources that they are for.
+    """Draw a designed layout of sensors, over the possible sources that it was designed for.
 
     Parameters
     ----------
@@ -73,7 +73,8 @@ def placement(design: Placement, ax: Axes | None = None) -> Axes:
 def thresholds(design: QuantizerDesign, ax: Axes | None = None) -> Axes:
     """Draw how much of a sensor's Fisher information survives the quantizer and the channel.
 
-    There is a curve for the declared thresholds and one for the designed, against the field.
+    That share is plotted against the field's value, with one curve for the model's original
+    thresholds and one for the designed thresholds.
 
     Parameters
     ----------
@@ -91,7 +92,8 @@ def thresholds(design: QuantizerDesign, ax: Axes | None = None) -> Axes:
     """
     ax, search, designed = style.axes(ax), design._search, design.quantizer
     ends = [*np.quantile(search.latent, [0.002, 0.998]), *designed.thresholds]
-    # Sweep the field, which is the first row, and hold each setting that varies at its median.
+    # The first row of `values` is the field, which runs over a grid. Any other rows are settings
+    # such as the noise level, and each is held at its median.
     values = np.repeat(np.median(search.values, axis=1, keepdims=True), 400, axis=1)
     values[0], rows = np.linspace(min(ends), max(ends), 400), np.zeros(400, int)
     raw = up_to(search.declared, "raw")

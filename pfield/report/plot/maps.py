@@ -28,7 +28,8 @@ from pfield.report.plot import style
 
 # The field is computed at this many points along each side of a map.
 _GRID = 121
-# A region narrower than this share of the map would be hidden by its marker, so it gets an inset.
+# A confidence region narrower than this fraction of the map would be hidden by the estimate's
+# marker, so it is magnified in an inset.
 _SMALL_REGION = 0.1
 # The side of that inset, as a share of the map.
 _INSET = 0.28
@@ -194,7 +195,7 @@ def _inset_if_small(ax: Axes, confidence: ConfidenceRegion, probability: float) 
 
 
 def slice_title(at: dict[str, Any]) -> str:
-    """The end of a title that gives the values of the field's other columns."""
+    """A suffix for a map's title, such as " at time = 30", for the columns that it holds fixed."""
     values = ", ".join(
         f"{name} = {value:{'' if isinstance(value, str) else '.10g'}}" for name, value in at.items()
     )
@@ -284,7 +285,8 @@ def surface(fit: Fit | ConfidenceRegion, truth: Any = None, ax: Axes | None = No
     confidence = fit if isinstance(fit, ConfidenceRegion) else confidence_region(fit)
     problem, (x, y, logliks) = confidence._search.objective.problem, _surface_arrays(confidence)
     ax = map_axes(ax, problem, (confidence.surface.columns.name, confidence.surface.index.name))
-    # The colours span most of the map's drop in log-likelihood, but 2 to 20 times the 95% cut-off.
+    # End the colour scale at the 90th percentile of the drop in log-likelihood over the map, but
+    # keep that between 2 and 20 times the drop at the edge of the 95% confidence region.
     largest_drop = np.clip(
         np.quantile(confidence.loglik - logliks, 0.9), *confidence._cutoff(0.95) * np.array([2, 20])
     )

@@ -9,14 +9,14 @@ from pfield.errors import PfieldError, check_choice
 from pfield.inference.estimation.result import Fit, record_of, width_of
 from pfield.report.plot import style
 
-# With more labels than this there is no room to name them.
+# If an effect has more groups than this, there is no room to write their names on the axis.
 _MOST_NAMED = 40
 
 
 def effects(
     fit: Fit, name: str | None = None, probability: float = 0.95, ax: Axes | None = None
 ) -> Axes:
-    """Draw a random effect at each of its labels with its interval, from the lowest to the highest.
+    """Draw each group's estimate of a random effect with its interval, sorted by the estimate.
 
     Parameters
     ----------

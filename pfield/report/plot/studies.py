@@ -28,11 +28,11 @@ _LABELS = {
     "mse": "mean squared error",
     "se_over_bound": "mean squared location error / bound",
 }
-# For a measure of squared error, the measure that holds its Cramér-Rao bound.
+# For each measure of squared error, the name of its Cramér-Rao bound in the study's table.
 _BOUNDS = {"mean_se": "mean_bound", "median_se": "median_bound", "mse": "crlb"}
 # The value that an ideal estimator would have, which is drawn as a grey line.
 _IDEALS = {"coverage": 0.95, "bias": 0.0, "se_over_bound": 1.0}
-# The measures that are fractions of the networks, which are shown as percentages.
+# These measures are fractions of the simulated networks, and are shown as percentages.
 _SHARES = ("failed", "warned", "coverage", "outliers")
 # Hollow markers of different shapes keep two estimators visible where their lines coincide.
 _MARKERS = "osD^v<>"
@@ -40,7 +40,10 @@ _DASHES = ("solid", "dashed", "dotted", "dashdot")
 
 
 def chosen(frame: pd.DataFrame, where: Mapping[str, Any] | None) -> pd.DataFrame:
-    """Select the rows that match `where`. None matches a setting that was not changed."""
+    """Select the rows that have the values in `where`, a mapping from columns to values.
+
+    A value of None matches an empty entry, where the study left that setting as the model has it.
+    """
     for key, value in (where or {}).items():
         check_choice("column", key, frame.columns)
         values = value if isinstance(value, list | tuple) else [value]
@@ -58,10 +61,11 @@ def _varying(frame: pd.DataFrame, keys: list[str]) -> list[str]:
 def _series(
     frame: pd.DataFrame, keys: list[str]
 ) -> Iterator[tuple[str, dict[str, Any], pd.DataFrame]]:
-    """Yield the label, the style and the rows of each line.
+    """Yield the legend label, the line style and the rows of `frame` for each curve of a plot.
 
-    Colour shows the estimator and dashes show the other settings. With one estimator, or more
-    settings than there are dash patterns, it is the other way round.
+    There is a curve for each estimator and each combination of values in the columns `keys`. Colour
+    shows the estimator and dashes show the combination. With one estimator, or more combinations
+    than there are dash patterns, it is the other way round.
     """
     others, estimators = _varying(frame, keys), list(frame["estimator"].unique())
     groups = list(frame.groupby(others, sort=False, dropna=False)) if others else [((), frame)]
@@ -90,7 +94,7 @@ def _series(
 
 
 def _use_log_scale(ax: Axes, values: np.ndarray) -> None:
-    """Use a log scale that ends four decades from the median, however far one fit diverged."""
+    """Use a log scale, limited to four decades around the median in case a fit diverged."""
     values = values[np.isfinite(values) & (values > 0)]
     if values.size:
         ax.set_yscale("log")

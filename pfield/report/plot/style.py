@@ -29,19 +29,19 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
 
 
 def as_typed(*texts: Text) -> None:
-    """Names come from users' tables, so Matplotlib must not read $...$ in them as mathematics."""
+    """Stop Matplotlib from reading $...$ as mathematics, since these texts hold users' names."""
     for text in texts:
         text.set(parse_math=False, usetex=False)
 
 
 def legend_label(name: object) -> str:
-    """A user's name as a legend label. Matplotlib would skip one that starts with an underscore."""
+    """Make a legend label. A leading underscore would hide it, so a space is put before one."""
     text = printable(name)
     return f" {text}" if text.startswith("_") else text
 
 
 def with_unit(name: object, problem: Problem, like: str | None = None) -> str:
-    """A label such as "xc (km)". If `like` is given, the unit is taken from that name."""
+    """A label such as "xc (km)". `like` names a column or parameter whose unit to use instead."""
     format, key = problem.adapter.format, like or str(name)
     unit = format.units.get(key)
     if unit is None and (key in ("x", "y") or key in _plane_parameters(problem)):
@@ -64,7 +64,7 @@ def field_name(problem: Problem, plain: str = "field") -> str:
 def map_labels(units: Mapping[str, str], length_unit: str) -> list[str]:
     """The labels of x and y, with the unit that a model states for them.
 
-    `length_unit` is metres unless the model says otherwise, so metres do not count as stated.
+    A `length_unit` of metres is not shown, because it is the default and may not have been meant.
     """
     unit = units.get("x", None if length_unit == "m" else length_unit)
     return [printable(f"{axis} ({units.get(axis, unit)})" if unit else axis) for axis in "xy"]

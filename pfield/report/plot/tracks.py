@@ -21,7 +21,7 @@ from pfield.report.plot.style import (
     map_labels,
 )
 
-# The 95% region is drawn at this many times along the path.
+# This many ellipses are drawn along the path, each the 95% region of the position at one time.
 _ELLIPSES = 12
 
 

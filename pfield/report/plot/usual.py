@@ -17,7 +17,7 @@ _CURVE_POINTS = 200
 
 
 def usual_picture(fit: Fit, ax: Axes | None, truth: Any) -> Axes:
-    """Draw a curve if the field has one column, or a map if it has x and y.
+    """Draw a curve if the field varies with only one column, or a map if there are x and y.
 
     Otherwise plot the readings against the fitted values.
     """

@@ -9,9 +9,6 @@ import pytest
 from scipy import stats
 
 import pfield as pf
-from pfield.inference.estimation.result import record_of
-from pfield.inference.posterior.calibrated import prior_pull_warnings
-from pfield.inference.posterior.peaks import find_peaks
 from pfield.model.declaration.calibration import Calibration
 
 SHARE = 0.2
