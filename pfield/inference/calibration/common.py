@@ -14,6 +14,7 @@ from pfield.engine.optimize.shared_starts import with_shared_settings
 from pfield.engine.problem.objective import Objective
 from pfield.engine.problem.problem import Problem
 from pfield.errors import DataError, ModelError, PfieldError, check_count, listed
+from pfield.inference.calibration.crossed_effects import with_random_effects
 from pfield.inference.calibration.joint import Joint
 from pfield.inference.calibration.known_events import KnownEvents
 from pfield.inference.calibration.sensor_effects import SharedEffects
@@ -66,11 +67,21 @@ def learn(
     if not common and (effect == "none" or (effect == "auto" and problem.sensors.names is None)):
         return model.replace(parameters=position_bounds), messages
 
-    # Estimate the sensor effects as if the rows were independent. That loses some precision, but
-    # adds no bias.
+    # The search for the sensor effects starts from a fit that treats the rows as independent.
     joint = _joint(problem.as_independent(), known, per_event)
     best = _best_without_effects(joint, Options(seed=seed))
-    best, effects = _with_effects(joint, best, effect, messages)
+    # That fit is good enough for correlated errors if an estimated noise level can absorb them.
+    # Otherwise they would be mistaken for sensor effects, as the model's random effects would.
+    graph = problem.chains[0].graph
+    is_absorbed = graph.stages.noise.scale_key in graph.varying and not problem.adapter.random
+    is_crossed = problem.latent.effects is not None and not is_absorbed
+    best, effects = _with_effects(joint, events, best, effect, messages, is_crossed=is_crossed)
+    if problem.has_shared_errors and not (is_absorbed or is_crossed) and effects and effects.spread:
+        messages.append(
+            f"correlated_errors: the sensors' {effects.kind}s were estimated without the model's "
+            "correlation, and no free noise level could absorb it, so they may be too large. Leave "
+            "the noise level free, or use effect='none'."
+        )
     model = model.replace(sensor_effects=effects)
     if problem.has_shared_errors and common:
         # Now that the sensor effects are known, refit with the shared errors in the likelihood.
@@ -226,12 +237,19 @@ def _best_without_effects(joint: Joint, options: Options) -> Maxima:
 
 
 def _with_effects(
-    joint: Joint, plain: Maxima, kind: str, messages: list[str]
+    joint: Joint,
+    events: KnownEvents,
+    plain: Maxima,
+    kind: str,
+    messages: list[str],
+    *,
+    is_crossed: bool,
 ) -> tuple[Maxima, SensorEffects | None]:
     """Refit with an offset or a gain for each sensor, starting from the fit `plain` without them.
 
     Returns the new maximum and the effects, or `plain` and None if no effects are estimated.
-    Warnings are appended to `messages`.
+    Warnings are appended to `messages`. `is_crossed` asks to allow for the model's own random
+    effects and group correlations, which `joint` leaves out.
     """
     problem, chain = joint.problem, joint.chain
     assert problem.sensors is not None
@@ -254,9 +272,16 @@ def _with_effects(
         return plain, None
     margins = _kinds_to_try(joint, plain, kind)
     fits = [SharedEffects(joint, sensor, kind).learn(plain.theta[0]) for kind in margins]
-    kind, best, effects, spread = max(
-        fits, key=lambda fit: fit.best.quadratic.value[0] - margins[fit.kind]
+    if is_crossed:
+        fits = [with_random_effects(fit, joint, events, sensor) for fit in fits]
+    kind, best, effects, spread, _, is_settled = max(
+        fits, key=lambda fit: fit.loglik - margins[fit.kind]
     )
+    if not is_settled:
+        messages.append(
+            f"not_converged: the sensors' {kind}s are hard to tell from the model's random "
+            "effects, and their estimates did not settle. Add events, or use effect='none'."
+        )
     values = np.exp(effects) if kind == "gain" else effects
     # If a typical event has fewer than half of the sensors, a new event may have only sensors that
     # were not calibrated. An "open" set of effects accepts such an event.

@@ -29,7 +29,7 @@ _TOLERANCE, _MODE_TOLERANCE = 1e-5, 1e-8
 # log-likelihood is below this.
 _STALLED_GAIN = 0.5
 # The effects are set to zero if their standard deviation is below this share of the noise.
-_NEGLIGIBLE = 1e-2
+NEGLIGIBLE = 1e-2
 # By Louis' identity, the observed information is the complete information minus the missing
 # information. Only the prior distinguishes a shift of all offsets from a shift of the field. If the
 # offsets are far larger than the noise, as with clocks, rounding in the subtraction would cancel
@@ -42,13 +42,17 @@ _FAR_OFF = 3.0
 class Learned(NamedTuple):
     """The fitted offsets or log-gains (`effects`), and their standard deviation (`spread`).
 
-    `best` is the maximum over the joint unknowns, followed by the logarithm of `spread`.
+    `best` is the maximum, whose first entries are the joint unknowns. `loglik` is its
+    log-likelihood with the effects integrated out. `is_settled` is False if the effects were still
+    changing when their iteration stopped.
     """
 
     kind: str
     best: Maxima
     effects: np.ndarray
     spread: float
+    loglik: float
+    is_settled: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +121,7 @@ class SharedEffects:
         # The noise level in the effects' units, from the mean information of a row.
         log_noise = -np.log(at_zero.scoring.sum() / len(self.sensor)) / 2
         lower, upper = self.joint.bounds
-        bounds = np.append(lower, log_noise + np.log(_NEGLIGIBLE / 2)), np.append(upper, np.inf)
+        bounds = np.append(lower, log_noise + np.log(NEGLIGIBLE / 2)), np.append(upper, np.inf)
         # Heavy-tailed noise can explain all the readings of a sensor that is far off as outliers.
         # That is a local maximum with a small spread, so a spread that reaches the sensor is tried
         # as a second start.
@@ -129,12 +133,13 @@ class SharedEffects:
         best = max(ends, key=lambda end: end.quadratic.value[0])
         if _remaining_gain(best, bounds) < _STALLED_GAIN:
             best = replace(best, converged=np.array([True]))
-        if best.theta[0, -1] < log_noise + np.log(_NEGLIGIBLE):
-            return Learned(self.kind, best, np.zeros(sensor_count), 0.0)
+        loglik = float(best.quadratic.value[0])
+        if best.theta[0, -1] < log_noise + np.log(NEGLIGIBLE):
+            return Learned(self.kind, best, np.zeros(sensor_count), 0.0, loglik)
         given = self._given(best.theta[0])
         nodes = self._nodes(given)
         posterior_means = np.bincount(nodes.cell, nodes.weight * nodes.scores[:, 0], sensor_count)
-        return Learned(self.kind, best, given.spread * posterior_means, given.spread)
+        return Learned(self.kind, best, given.spread * posterior_means, given.spread, loglik)
 
     def _largest_median_residual(self, unknowns: np.ndarray) -> float:
         """The largest magnitude of any sensor's median residual, on the log scale for a gain."""

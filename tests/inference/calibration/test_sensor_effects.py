@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize, stats
 
 import pfield as pf
 from tests.support import scattered
@@ -53,3 +54,61 @@ def test_a_field_of_narrow_range_gets_gains_if_they_are_clearly_better():
     (data, truth), gains = survey(model, {}), np.linspace(0.9, 1.1, SENSORS)
     data["reading"] *= gains[data["sensor"]]
     np.testing.assert_allclose(effects_of(pf.calibrate(model, data, truth)), gains, atol=1e-3)
+
+
+POSITION = {"xc": pf.Free(0, 8), "yc": pf.Free(0, 8)}
+BELL = "peak * exp(-((x - xc)**2 + (y - yc)**2) / 8)"
+IN_ROWS = NETWORK.assign(row=np.arange(SENSORS) // 4)
+
+
+@pytest.mark.parametrize("as_correlation", [False, True])
+def test_offsets_beside_a_shared_error_are_those_of_the_crossed_mixed_model(as_correlation):
+    field, noise = "hypot(x - xc, y - yc) + shared", pf.Gaussian(0.1)
+    model = pf.Model(field, POSITION | {"shared": pf.Random("row", 1)}, noise)
+    if as_correlation:
+        group = pf.Correlation("group", by="row", sigma=1)
+        model = model.replace(parameters={"shared": 0}, correlation=[group])
+    data, truth = survey(model, {}, network=IN_ROWS)
+    data["reading"] += np.random.default_rng(1).normal(0, 0.2, SENSORS)[data["sensor"]]
+    calibrated = pf.calibrate(model, data, truth, effect="offset")
+
+    both = data.join(truth, on="event")
+    residual = both["reading"] - np.hypot(both["x"] - both["xc"], both["y"] - both["yc"])
+    sensors, groups = (
+        pd.get_dummies(labels).to_numpy(float)
+        for labels in (data["sensor"], 4 * data["event"] + data["row"])
+    )
+
+    def covariance(spread):
+        return 0.1**2 * np.eye(len(data)) + groups @ groups.T + spread**2 * sensors @ sensors.T
+
+    spread = optimize.minimize_scalar(
+        lambda spread: -stats.multivariate_normal.logpdf(residual, cov=covariance(spread)),
+        bounds=(0, 2),
+    ).x
+    assert calibrated.sensor_effects.spread == pytest.approx(spread, abs=1e-3)
+    offsets = spread**2 * sensors.T @ np.linalg.solve(covariance(spread), residual)
+    np.testing.assert_allclose(effects_of(calibrated), offsets, atol=1e-3)
+
+
+def test_a_random_strength_is_not_taken_for_the_sensors_gains():
+    strength = {"peak": pf.Random("event", 2, mean="typical"), "typical": pf.Free(1, 20)}
+    model = pf.Model(f"1 + {BELL}", POSITION | strength, pf.Gaussian(0.01))
+    (data, truth), gains = survey(model, {"typical": 8}), np.geomspace(0.8, 1.25, SENSORS)
+    data["reading"] *= gains[data["sensor"]]
+    np.testing.assert_allclose(effects_of(pf.calibrate(model, data, truth)), gains, rtol=0.03)
+
+
+def test_offsets_that_may_hold_a_gaussian_process_come_with_a_warning():
+    process = pf.Correlation("exponential", over=["x", "y"], sigma=1, length=5)
+    model = pf.Model(BELL, POSITION | {"peak": 8}, pf.Gaussian(0.1), correlation=[process])
+    with pytest.warns(pf.PfieldWarning, match="estimated without the model's correlation"):
+        pf.calibrate(model, *survey(model, {}), effect="offset")
+
+
+def test_the_offsets_do_not_fit_away_the_noise_of_the_quietest_event():
+    parameters = POSITION | {"peak": pf.Free(1, 20), "loudness": pf.Random("event", 0.5)}
+    model = pf.Model(BELL, parameters, pf.Gaussian("0.1 * exp(loudness)"))
+    (data, truth), offsets = survey(model, {"peak": 8}), np.linspace(-0.3, 0.3, SENSORS)
+    data["reading"] += offsets[data["sensor"]]
+    np.testing.assert_allclose(effects_of(pf.calibrate(model, data, truth)), offsets, atol=0.2)
