@@ -2,8 +2,9 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytest
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 
 import pfield as pf
 from tests.support import scattered
@@ -112,3 +113,21 @@ def test_the_offsets_do_not_fit_away_the_noise_of_the_quietest_event():
     (data, truth), offsets = survey(model, {"peak": 8}), np.linspace(-0.3, 0.3, SENSORS)
     data["reading"] += offsets[data["sensor"]]
     np.testing.assert_allclose(effects_of(pf.calibrate(model, data, truth)), offsets, atol=0.2)
+
+
+def test_counts_under_a_link_function_get_offsets():
+    noise = pf.Distribution(pm.Poisson, mu="exp(field)")
+    model = pf.Model("8 + shift - hypot(x - xc, y - yc) / 4", POSITION, noise)
+    offsets = np.linspace(-0.5, 0.5, SENSORS)
+    data, truth = survey(model, {}, network=NETWORK.assign(shift=offsets))
+    calibrated = pf.calibrate(model, data.assign(shift=0), truth, effect="offset")
+    np.testing.assert_allclose(effects_of(calibrated), offsets, atol=0.08)
+
+    # The offset of a sensor that was not calibrated is integrated out, inside the link function.
+    rows = {"sensor": ["0", "new"], "x": 3, "y": 5, "shift": 0, "reading": [1800, 3500]}
+    grid = np.linspace(-1, 1, 2001)
+    prior = stats.norm.pdf(grid, scale=calibrated.sensor_effects.spread)
+    new = integrate.trapezoid(stats.poisson.pmf(3500, np.exp(8 + grid)) * prior, grid)
+    expected = stats.poisson.logpmf(1800, np.exp(8 + effects_of(calibrated)[0])) + np.log(new)
+    found = pf.loglik(calibrated, pd.DataFrame(rows), {"xc": 3, "yc": 5})
+    assert found == pytest.approx(expected, abs=1e-4)
