@@ -155,6 +155,12 @@ def validate(
     names = [sources[0].get(axis) for axis in "xy"] if len(sources) == 1 else [None]
     if not set(names) <= set(model.free):
         raise ModelError("validate needs one source, with a free position in x and y.")
+    for name, free in model.free.items():
+        if name in names and free.per is not None:
+            raise ModelError(
+                f"validate needs one position for each event, but {name} has a value for each "
+                f"{free.per}. Remove its `per`, and make each {free.per} an event of its own."
+            )
     if group is not None and folds is None:
         raise PfieldError("group says which events stay in one fold, so it needs folds.")
     events = known_events(model if folds is None else plan.model, data, truth, by, group)

@@ -194,3 +194,13 @@ def test_the_events_say_which_parameters_differ_between_them():
         for n, rows in data.groupby("event")
     )
     assert list(pf.calibrate(CONE, exact, truth, per_event=None).free) == ["peak", "xc", "yc"]
+
+
+def test_one_true_position_cannot_stand_for_a_position_on_each_day():
+    model = CONE.replace(parameters={"xc": pf.Free(0, 8, per="day")})
+    data, truth = events(2, 0)
+    data["day"] = data.index % 2
+    with pytest.raises(pf.PfieldError, match="xc has a value for each day"):
+        pf.validate(model, data, truth)
+    with pytest.warns(pf.PfieldWarning, match="the truth's xc is not used"):
+        pf.calibrate(model, data, truth, per_event=["peak"])

@@ -140,6 +140,12 @@ class CalibrationPlan:
             learn, self.model, per_event=per_event, effect=self.effect, seed=self.seed
         )
         model, messages = learn_from(events)
+        messages += [
+            f"unused_column: the truth's {name} is not used, because the model has a value of it "
+            f"for each {per}. Remove its `per`, and make each {per} an event of its own."
+            for name in events.truth
+            if (per := self.model.free[name].per) is not None
+        ]
 
         def score_fold(held_out: np.ndarray) -> list[Scored]:
             """Learn from the other events, and fit each held-out one with what was learned."""

@@ -106,6 +106,8 @@ def scored(model: Model, sensors: Sensors, truth: pd.Series, seed: int) -> Score
     except PfieldError as error:
         return Scored(None, names, np.inf, str(error))
     names, record = [name for name in names if name in fit.estimates], record_of(fit)
+    if not names:  # the truth has only parameters that take a value for each label
+        return Scored(fit, names, np.inf)
     problem, point = record.problem.near(record.theta), truth[names].to_numpy(float)[None]
     search = ProfileLikelihood(Objective(problem), record.modes, [*map(problem.names.index, names)])
     lower, upper = (bound[search.fixed] for bound in problem.space.bounds)
