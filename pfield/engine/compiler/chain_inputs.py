@@ -119,15 +119,15 @@ def _black_box_values(graph: ModelGraph, chain: InputGraph, data: Data, shape: t
 
 
 class _Programs(NamedTuple):
-    """The programs that compute one row's field and estimated settings, and their derivatives.
+    """Four programs that compute the inputs of one row's likelihood, and their derivatives.
 
-    `values` gives the field and the settings, and `jacobian` their derivatives in the parameters.
+    The inputs are the field and any estimated quantity of the sensor, such as its noise level.
+    `values` computes them, and `jacobian` their derivatives with respect to the parameters.
 
-    `gradient` and `quadratic` apply the chain rule to the row's log-likelihood. `gradient` takes
-    its first derivatives in the field and the settings as extra inputs, and gives its gradient in
-    the parameters. `quadratic` takes its second derivatives as well. It gives the gradient, then
-    the upper triangle of the Hessian in the parameters, then the upper triangle of the scoring
-    (Gauss-Newton) matrix.
+    The other two apply the chain rule. `gradient` is given the log-likelihood's first derivatives
+    with respect to the inputs, and returns its gradient with respect to the parameters. `quadratic`
+    is given the second derivatives as well. It returns that gradient, then the upper triangle of
+    the Hessian, and then the upper triangle of the scoring (Gauss-Newton) matrix.
     """
 
     values: Program

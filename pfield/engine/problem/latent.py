@@ -136,7 +136,11 @@ def _inputs_by_label(
 
 
 def _shared_inputs(adapter: Adapter, data: Data, sensors: Sensors) -> SharedInputs:
-    """Give the model's correlation terms these rows' groups, coordinates, sigmas and lengths."""
+    """Collect what is needed to compute the covariance of the errors that the rows share.
+
+    For each correlation term, that is each row's group and coordinates, and the term's standard
+    deviation and length scale.
+    """
     graph, shape = adapter.graph.shared_errors, (len(sensors),)
     assert graph is not None
     known = {k: per_row(v, shape) for k, v in zip(graph.known, graph.data(data), strict=True)}

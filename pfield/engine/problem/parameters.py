@@ -38,7 +38,8 @@ class ParameterTable:
 
     `positions` has a mapping for each source, from an axis to the name of the free parameter that
     is the source's coordinate on that axis. `declared_positions` also has the coordinates that are
-    not one free number: those that are fixed, vary by label, or are random effects.
+    not one free number: those that are fixed, that have a value for each level of a grouping column
+    such as the day, or that are random effects.
     """
 
     def __init__(self, entries: Sequence[Parameter], positions: Sequence[Mapping[str, str]]):
@@ -66,7 +67,7 @@ class ParameterTable:
 
     @property
     def common_names(self) -> list[str]:
-        """The names of the parameters that are not specific to a group, so every event has them."""
+        """The names of the parameters that have one value for all rows, and not one per group."""
         return [entry.name for entry in self if entry.per is None]
 
     def flattened(self, values: Any, what: str) -> dict[str, float]:

@@ -70,16 +70,17 @@ class _ChainRule(NamedTuple):
     """
 
     nodes: _Nodes
-    # u as a function of theta, with m held at its current value.
+    # The likelihood's inputs u as a function of theta, with the path's mean field m held fixed.
     at_fixed_mean: ChainInputs
-    # dm/dtheta, shaped (row, parameter).
+    # The derivative of the path's mean field with respect to theta, shaped (row, parameter).
     mean_gradient: np.ndarray
-    # The total derivative du/dtheta, shaped (row, input, parameter).
+    # The total derivative of the inputs with respect to theta, shaped (row, input, parameter).
     jacobian: np.ndarray
-    # The first and second derivatives of u with respect to m, shaped (input, row).
+    # The inputs' first and second derivatives with respect to the mean field, shaped (input, row).
     first: np.ndarray
     second: np.ndarray
-    # The derivative of `first` with respect to theta at a fixed m, shaped like `jacobian`.
+    # The derivative of `first` with respect to theta, with the mean field along the path held
+    # fixed. It is shaped like `jacobian`.
     mixed: np.ndarray
 
 

@@ -49,7 +49,11 @@ class PerStep:
         return best.theta
 
     def remaining(self, information: np.ndarray) -> np.ndarray:
-        """Each step's information that is left when the per-step parameters are unknown."""
+        """Each time step's Fisher information about the path and the constant parameters.
+
+        The parameters that are estimated afresh at each step are nuisance parameters, so they are
+        eliminated from `information` by a Schur complement.
+        """
         if self._starts is None:
             return information
         cross = information[..., self._is_new]

@@ -387,12 +387,15 @@ def widened_covariance(
     correction: SmallSampleCorrection,
     sandwich: np.ndarray | None,
 ) -> np.ndarray:
-    """Widen `nominal`, each event's inverse information, for few readings and for a calibration.
+    """Widen the covariance `nominal`, which is each event's inverse information.
 
-    A `sandwich` covariance, if given, takes its place. A sandwich and a calibration both measure
-    how much the nominal covariance understates the errors, and each misses something that the other
-    detects. So with both, a parameter gets the wider of the two errors. The calibration's extra
-    error in position is not added here.
+    It is widened if there are few readings. It is also widened if the model was calibrated, that
+    is, if its errors on known sources were measured and found to be larger than nominal.
+
+    If a `sandwich` covariance is given and the model is not calibrated, that is returned instead.
+    If there are both, each parameter gets the wider of the two errors, because each method detects
+    faults that the other misses. Some ready models also declare an additive error in the source's
+    position, which is not added here.
     """
     rows = problem.chains[0].events.count[:, None]
     temperature = _temperature(problem.calibration, problem.names, theta, rows, _USUAL_PROBABILITY)

@@ -175,7 +175,9 @@ def without_qualifiers(schema: Schema, frame: pd.DataFrame) -> pd.DataFrame:
     New readings can then be written into it without being taken for non-detects.
     """
     frame = frame.copy()
-    with suppress(DataError):  # a table of sensors need not have the column that [data] names
+    # The model may name a qualifier column that this table lacks. That is no error here, because
+    # there is then nothing to blank.
+    with suppress(DataError):
         for header in LaboratoryColumns(frame, schema.format, _names_in_use(schema)).flag_headers():
             frame[header] = None
     return frame

@@ -48,7 +48,7 @@ class Block:
 
     `cell` is their combination of the study's swept settings, and `cell_index` its position in the
     study. `cell.model` is None, because the model travels to the workers separately, as `model`.
-    `columns` are the study's constant columns.
+    `columns` are added to each simulated table of sensors, with the same value in every row.
     """
 
     cell_index: int

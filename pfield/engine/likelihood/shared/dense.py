@@ -59,7 +59,7 @@ class DenseBlocks:
         return _times_blocks(self.matrices, vectors)
 
     def root_times(self, vectors: np.ndarray, variance: np.ndarray) -> np.ndarray:
-        """Multiply `vectors` by the Cholesky factor, which gives white noise this covariance.
+        """Multiply `vectors` by the Cholesky factor, to turn white noise into correlated errors.
 
         A small fraction of each error's total `variance` is first added to the diagonal.
         """
