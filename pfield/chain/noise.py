@@ -79,12 +79,12 @@ class Noise(Stage):
         return quantile_by_bisection(self, score, field)
 
     def log_below(self, edge: Tensor, field: Tensor) -> Tensor:
-        """log P(R < edge) for the noisy value R, for residuals. The edge may be minus infinity."""
+        """log P(R < edge), where R is the noisy value. The edge may be minus infinity."""
         tail = self.log_interval(-np.inf, pt.switch(pt.isinf(edge), field, edge), field)
         return pt.switch(pt.isinf(edge), -np.inf, tail)
 
     def log_above(self, edge: Tensor, field: Tensor) -> Tensor:
-        """log P(R >= edge) for the noisy value R, for residuals. The edge may be plus infinity."""
+        """log P(R >= edge), where R is the noisy value. The edge may be plus infinity."""
         tail = self.log_interval(pt.switch(pt.isinf(edge), field, edge), np.inf, field)
         return pt.switch(pt.isinf(edge), -np.inf, tail)
 

@@ -206,7 +206,7 @@ def _folds_described(events: KnownEvents, count: int) -> str:
 
 
 def _event_row(result: Scored, truth: pd.Series) -> dict[str, Any]:
-    """One event's row of `Validation.events`, and whether each level's region held the truth."""
+    """One event's row of `Validation.events`, and which confidence regions held its source."""
     if (fit := result.fit) is None:
         position, error, radius = dict.fromkeys(truth.index, np.nan), np.inf, np.nan
         is_covered_at, warnings = (

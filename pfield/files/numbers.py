@@ -82,7 +82,7 @@ def decimal_mark(columns: Iterable[Sequence[str]], lines: Sequence[int], delimit
 
 
 def _plain_limit(cell: str, decimal: str) -> str:
-    """Rewrite the numbers in a limit or an interval with decimal points. Keep other text."""
+    """Give a decimal point to each number in a reading such as "<0,5". Keep any other text."""
     if "," not in cell or not looks_like_reading(cell):
         return cell
     return _NUMBER_IN_TEXT.sub(lambda number: number[0].translate(_TO_PLAIN[decimal]), cell)

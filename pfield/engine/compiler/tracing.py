@@ -180,9 +180,10 @@ class RowGraph:
         return requests | {("shape", v): v.shape for v in need_shapes if None in v.type.shape}
 
     def _has_known_origins(self, node: Tensor) -> bool:
-        """Whether the element that an indexing node picks for each row can be found in advance.
+        """Whether the element that an indexing node picks for each row is known before the fit.
 
-        The node must produce floats, and its indices may be computed from columns only elementwise.
+        The node must produce floats. If its indices are computed from the table's columns, every
+        step of that computation must be elementwise.
         """
         indices = [tensor for tensor in node.inputs if tensor not in _array_inputs(node)]
         computed = [

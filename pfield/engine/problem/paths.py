@@ -79,8 +79,8 @@ class _ChainRule(NamedTuple):
     # The inputs' first and second derivatives with respect to the mean field, shaped (input, row).
     first: np.ndarray
     second: np.ndarray
-    # The derivative of `first` with respect to theta, with the mean field along the path held
-    # fixed. It is shaped like `jacobian`.
+    # The derivative of `first` with respect to theta, shaped (row, input, parameter). The field's
+    # average along the sensor's line of sight is held fixed.
     mixed: np.ndarray
 
 

@@ -24,7 +24,8 @@ _FOLDS = 5
 # Cross-validation needs this many events. With fewer, the model that is learned without a fold
 # differs too much from the final one to say how accurate the final one is.
 _LEAST_EVENTS = 5
-# At most this many held-out events are fitted. More would hardly move a 95% or a 99% cut-off.
+# At most this many held-out events are fitted. More would hardly change the calibrated size of a
+# 95% or a 99% confidence region.
 _MOST_SCORES = 1000
 
 
@@ -60,7 +61,7 @@ def calibrate(
         offset if the field is anywhere negative, and otherwise whichever explains the readings
         better. If the field varies so little that the two act alike, an offset is preferred.
     seed : int or Generator
-        For the starts and the folds.
+        The seed for the optimiser's starting points, and for the folds of the cross-validation.
     group : str, optional
         A column of either table, such as the day or the site. Events that have the same value in
         it stay in the same fold of the cross-validation. Events at the same position always do.
@@ -69,10 +70,11 @@ def calibrate(
     -------
     Model
         The common parameters are fixed at their maximum likelihood values, with the noise level
-        corrected for what each event's own parameters absorb. Those of `truth` and `per_event`
-        stay free. If the position had only a ``margin``, and 20 or more events span one fixed set
-        of sensors, it is bounded to the area that they cover. Its errors, intervals, regions and
-        posteriors are widened until they hold the truth in cross-validation.
+        corrected for the noise that the per-event parameters absorb. The parameters in `truth` and
+        `per_event` stay free. If the position had only a ``margin``, and the sources of 20 or more
+        events are spread over one fixed network of sensors, it is bounded to the area that they
+        cover. The model's errors, intervals, regions and posteriors are widened until they hold the
+        truth in cross-validation.
 
     Examples
     --------
@@ -126,7 +128,8 @@ class CalibrationPlan:
             for name in self.per_event:
                 check_choice("free parameter in per_event:", name, choices)
         self.model = model.replace(sensor_effects=None, calibration=None)
-        # A ready model's built-in calibration is kept if there are too few events to replace it.
+        # A model that comes with pfield may have a built-in calibration (`is_carried`). Keep it in
+        # case there are too few events to replace it.
         is_carried = model.calibration is not None and model.calibration.is_carried
         self._carried = model.calibration if is_carried else None
         self.effect, self.seed = effect, as_seed(seed)

@@ -24,7 +24,8 @@ from pfield.model.data.format import SensorEffects
 from pfield.model.declaration.parameters import Free, bounds
 from pfield.model.model import Model, without_shared_errors
 
-# The number of unknowns is limited, because their joint information is a dense matrix.
+# The most parameter values that are estimated jointly over all events. The number is limited
+# because their information matrix is dense.
 _MOST_UNKNOWNS = 2000
 # If at least this many calibration events cover a site, the range of their known source positions
 # sets the bounds on x and y in the calibrated model.
@@ -96,15 +97,16 @@ def learn(
         learned[noise_scale] *= _bias_correction(joint, per_event)
     if effects is not None and _is_fixed_site(problem, known):
         effects, shrinkage = with_maps(events.problem(model), theta, effects, events.position)
-        # The maps of each sensor's error explain part of the scatter, so shrink the scale of the
-        # shared errors. If the model has none, shrink the noise.
+        # Each sensor now has a map of its error as a function of the source's position. The maps
+        # explain part of the scatter, so shrink the scale of the shared errors. If the model has
+        # none, shrink the noise.
         for name in learned.keys() & (shared_scales or {noise_scale}):
             learned[name] *= shrinkage
     return model.replace(parameters=learned | position_bounds, sensor_effects=effects), messages
 
 
 def _error_scale_names(problem: Problem) -> tuple[str | None, set[str | None]]:
-    """The names of the noise's scale and of the shared errors' scales, where those are free."""
+    """The names of the free parameters that are the noise's scale and the shared errors' scales."""
     graph, shared = problem.chains[0].graph, problem.graph.shared_errors
     noise = graph.varying.get(graph.stages.noise.scale_key or "")
     settings = {} if shared is None else shared.varying
@@ -219,7 +221,7 @@ def _best_without_effects(joint: Joint, options: Options) -> Maxima:
     separate = joint.problem.space.wrapped(
         searched.ends.theta[searched.best], searched.ends.theta[searched.best[0]]
     )
-    # The random starts are the best two of 16.
+    # Draw 16 random starting points, and keep the two with the highest likelihood.
     scattered = [
         joint.unknowns(theta) for theta in searched.starts.random_candidates(16).transpose(1, 0, 2)
     ]
@@ -284,7 +286,7 @@ def _with_effects(
         )
     values = np.exp(effects) if kind == "gain" else effects
     # If a typical event has fewer than half of the sensors, a new event may have only sensors that
-    # were not calibrated. An "open" set of effects accepts such an event.
+    # were not calibrated. Setting `is_open` lets the model fit such an event.
     is_open = 2 * appearances < len(names) * problem.event_count
     return best, SensorEffects(
         kind, dict(zip(names, values.tolist(), strict=True)), spread, is_open

@@ -16,7 +16,8 @@ from pfield.errors import DataError, suggestion
 from pfield.model.data.columns import as_text, find_column
 from pfield.model.data.sensors import AXES
 
-# Sources are at one position if they are nearer than this share of the network's extent.
+# Two sources count as being at the same position if the distance between them is below this
+# fraction of the size of the sensor network.
 _SAME_POSITION = 0.002
 
 ONE_GROUP = (
@@ -28,9 +29,9 @@ ONE_GROUP = (
 def position_numbers(points: np.ndarray, events: Events) -> np.ndarray:
     """Give the same number to events whose sources are at the same position.
 
-    `points` has the true coordinates, shaped (event, axis). A position includes only the events
-    near its first one, because linking neighbours of neighbours would merge a whole walk into one
-    position.
+    `points` has the true coordinates, shaped (event, axis). An event joins a position only if it is
+    near the first event at that position, because linking neighbours of neighbours would merge a
+    whole walk into one position.
     """
     if not points.size:
         return np.arange(len(points))
@@ -49,9 +50,10 @@ def position_numbers(points: np.ndarray, events: Events) -> np.ndarray:
 def group_numbers(
     name: str, truth: pd.DataFrame, frame: pd.DataFrame, event: np.ndarray
 ) -> np.ndarray:
-    """Number the events by their label in the column `name`, of the truth or else of the readings.
+    """Give the same number to events that have the same value in the column `name`.
 
-    `frame` is the table of readings, and `event` gives the event of each of its rows.
+    The column is taken from `truth`, or else from the table of readings, `frame`. `event` gives the
+    event of each row of `frame`.
     """
     column = find_column(truth, name) if isinstance(name, str) else None
     if column is not None:

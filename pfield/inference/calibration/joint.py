@@ -55,7 +55,7 @@ class Joint:
         )
 
     def evaluate(self, unknowns: np.ndarray, _: np.ndarray) -> QuadraticModel:
-        """The log-likelihood and its derivatives, for a batch of one vector of unknowns."""
+        """The log-likelihood and its derivatives at `unknowns`, which is shaped (1, unknown)."""
         theta = self.theta(unknowns[0])
         return self.gathered(self.chain.likelihood.quadratic_model(theta, np.arange(len(theta))))
 

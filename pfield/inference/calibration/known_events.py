@@ -67,7 +67,7 @@ class KnownEvents:
         return [fold == number for number in range(fold.max() + 1)]
 
     def problem(self, model: Model) -> Problem:
-        """Bind the model to all the events as one batch, with maps centred on the true sources."""
+        """Bind the model to all the events, with map projections centred on the true sources."""
         events = split_events(model, self.frame, self.by)
         assert events.sensors.reading is not None
         counts = events.spans.reduce((~np.isnan(events.sensors.reading)).astype(np.int64))

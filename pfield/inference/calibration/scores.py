@@ -23,8 +23,8 @@ from pfield.model.data.sensors import Sensors
 from pfield.model.declaration.calibration import POWERS, Calibration
 from pfield.model.model import Model, resolved
 
-# A trend of the scores with a noise level is fitted only if there are this many events, and the
-# level's logarithm has at least this standard deviation.
+# The scores are regressed on an estimated noise level only if `_LEAST_FOR_TREND` events have an
+# estimate of it, and the standard deviation of its logarithm exceeds `_LEAST_VARIATION`.
 _LEAST_FOR_TREND, _LEAST_VARIATION = 15, 0.01
 
 
@@ -42,7 +42,7 @@ class Scored(NamedTuple):
 
     @property
     def score(self) -> float:
-        """The chi-squared value that is as rare as `deficit`, allowing for estimated noise."""
+        """The chi-squared value with the p-value of `deficit`, allowing for estimated noise."""
         if self.fit is None or np.isinf(self.deficit):
             return np.inf
         return width_of(self.fit).score(self.names, self.deficit)
@@ -67,8 +67,8 @@ def calibration_of(results: Sequence[Scored]) -> Calibration:
     log_levels = log_levels.loc[
         :, (log_levels.count() >= _LEAST_FOR_TREND) & (log_levels.std() > _LEAST_VARIATION)
     ]
-    # Add a correct model's mean score before taking logarithms, so that scores near zero do not
-    # dominate the slope.
+    # Under a correct model the scores are chi-squared, with mean `dimensions`. Add that mean before
+    # taking logarithms, so that scores near zero do not dominate the slope.
     log_scores = pd.Series(np.log(scores + dimensions))
     lines = {
         n: linregress(level.dropna(), log_scores[level.notna()]) for n, level in log_levels.items()

@@ -28,7 +28,8 @@ _TOLERANCE, _MODE_TOLERANCE = 1e-5, 1e-8
 # between them and stall the search. A stalled search counts as converged if its predicted gain in
 # log-likelihood is below this.
 _STALLED_GAIN = 0.5
-# The effects are set to zero if their standard deviation is below this share of the noise.
+# The sensors' effects are set to zero if their standard deviation is below this fraction of the
+# noise level.
 NEGLIGIBLE = 1e-2
 # By Louis' identity, the observed information is the complete information minus the missing
 # information. Only the prior distinguishes a shift of all offsets from a shift of the field. If the
@@ -59,8 +60,9 @@ class Learned(NamedTuple):
 class _GivenEffects(Conditional):
     """The likelihood of each sensor's rows, given that sensor's effect.
 
-    `values` are the field and the settings of each row, without the effects. The methods take
-    standardised effects (`scores`), which are the effects divided by `spread`.
+    `values` has each row's inputs to the likelihood without the effects: first the field, and then
+    any settings that depend on the parameters, such as the noise's sigma. The methods take z-scores
+    (`scores`), which are the effects divided by `spread`.
     """
 
     values: np.ndarray
@@ -68,12 +70,12 @@ class _GivenEffects(Conditional):
     is_gain: bool
 
     def rows_of(self, sensors: np.ndarray) -> tuple[Spans, np.ndarray]:
-        """The rows of some sensors: their division by sensor, and their numbers in the table."""
+        """The rows of some sensors, as a range of rows for each sensor and as row numbers."""
         spans = self.layout.grouping.cells.take(sensors)
         return spans, self.layout.grouping.order[spans.rows]
 
     def inputs_at(self, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """The field and the settings of some rows, with a standardised effect applied to each."""
+        """The `values` of some rows, with the effects whose z-scores are `scores` applied."""
         values, effects = self.values[:, rows], self.spread * scores
         values[0] = values[0] * np.exp(effects) if self.is_gain else values[0] + effects
         return np.ascontiguousarray(values)
@@ -151,7 +153,7 @@ class SharedEffects:
         return float(np.abs(medians[np.isfinite(medians)]).max(initial=0))
 
     def _given(self, unknowns: np.ndarray) -> _GivenEffects:
-        """The likelihood given the effects, at the joint unknowns followed by log(spread)."""
+        """The likelihood given the effects. The last of `unknowns` is the effects' log(sd)."""
         chain, theta = self.joint.chain, self.joint.theta(unknowns[:-1])
         values, spread = chain.inputs.values(theta, chain.events), float(np.exp(unknowns[-1]))
         return _GivenEffects(
@@ -187,7 +189,8 @@ class SharedEffects:
         averaged = RowDerivatives(*map(np.ascontiguousarray, means))
         complete = joint.gathered(chain.independent.summed(given.theta, averaged))
 
-        # The last unknown is log(spread), whose derivatives come from the effects' normal prior.
+        # The last unknown is the logarithm of the effects' standard deviation. Its derivatives come
+        # from the effects' normal prior.
         squares = nodes.scores[:, 0] ** 2
         total.value[0] = nodes.loglik.sum()
         total.gradient[0] = np.append(complete.gradient, nodes.weight @ squares - sensor_count)

@@ -2,7 +2,7 @@
 
 Each sensor's working residuals (score over information) are kriged over the known positions, with
 one rational quadratic kernel for all sensors. Cross-validation, leaving out one position at a time,
-chooses the kernel's length and strength, and decides whether to use the maps at all.
+chooses the kernel's length scale and variance, and decides whether to use the maps at all.
 """
 
 from dataclasses import replace
@@ -17,8 +17,8 @@ from pfield.engine.problem.problem import Problem
 from pfield.model.data.columns import sensor_keys
 from pfield.model.data.format import MAX_KNOTS, SensorEffects
 
-# Maps need at least this many distinct positions, and a sensor gets one only if it has readings
-# from that many.
+# A sensor gets a map of its error only if it has readings from at least this many distinct
+# positions of the source.
 _LEAST_POSITIONS = 15
 # The kernels that are tried. Lengths are shares of the extent of the known positions. A strength is
 # the ratio of the map's variance to that of the remaining error.
@@ -63,7 +63,8 @@ def with_maps(
     ).sum() / mean_information
     by_position["weight"] = by_position["information"] / mean_information
     by_position["residual"] = by_position["score"] / by_position["information"]
-    # For each sensor with enough positions: their numbers, its residuals there, and their weights.
+    # For each sensor that has readings from enough source positions, collect the indices of those
+    # positions, its residual at each, and the residuals' weights.
     by_sensor = {
         name: (rows.index.get_level_values(1).to_numpy(), *rows[["residual", "weight"]].T.values)
         for name, rows in by_position.groupby(level=0)

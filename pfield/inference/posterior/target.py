@@ -54,10 +54,12 @@ class Whitening:
     def whole_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the scale matrix of a Student-t that covers the parameters' whole range.
 
-        For a parameter whose bounds are narrow, it is nearly uniform between them. For any other
-        parameter, it is four times as wide as the posterior's peak. Both arrays are in whitened
-        coordinates. They have a leading axis of length 1, so that they can form a `StudentMixture`
-        with a single component.
+        A bounded parameter is sampled on the logit scale. If any value between its bounds is
+        plausible, the Student-t is chosen to map back to a nearly uniform distribution. For any
+        other parameter, it is four times as wide as the posterior's peak.
+
+        Both arrays are in whitened coordinates. They have a leading axis of length 1, so that they
+        can form a `StudentMixture` with a single component.
         """
         whiten, wide = np.linalg.inv(self._shape), 4 * np.linalg.norm(self._shape, axis=1)
         scaled = whiten * np.where(self._is_narrow, _LOGISTIC_SCALE, wide)

@@ -107,7 +107,11 @@ class Learner:
         self.is_settled, self.is_confounded = True, np.zeros(space.is_constant.sum(), bool)
 
     def run(self, count: int) -> Run:
-        """Estimate the track's constant values, and then filter with `count` particles."""
+        """Estimate what does not change along the track, and then filter with `count` particles.
+
+        That is the constant parameters, any unknown scale of the motion, and the factor that
+        discounts readings whose errors persist in time.
+        """
         settings = self._first_settings()
         unknown_scales = np.flatnonzero(np.isnan(self._given_scales))
         needs_only_temperature = not unknown_scales.size and not self.space.is_constant.any()

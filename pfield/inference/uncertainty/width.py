@@ -196,10 +196,11 @@ class Width:
     # Regions from the likelihood
 
     def cutoff(self, names: Sequence[str], probability: float, side: int = 1) -> float:
-        """How far the profile log-likelihood falls at the edge of the region of `names`.
+        """The drop in profile log-likelihood at the edge of the confidence region of `names`.
 
-        Compare it with falls that `adjusted` has rescaled. For a noise level the cut-off differs
-        between the `side` below the estimate (-1) and the side above it (1).
+        A drop must first pass through the method `adjusted`, which allows for sandwich errors,
+        before it is compared with this cut-off. For a noise level the cut-off differs between the
+        `side` below the estimate (-1) and the side above it (1).
         """
         check_probability(probability)
         indices = self._indices(names)

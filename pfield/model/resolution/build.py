@@ -46,8 +46,9 @@ from pfield.model.resolution.roots import with_smooth_roots
 _MOST_LOCATIONS = 10_000
 # Added to the correlation matrix's diagonal, since a smooth kernel makes it numerically singular.
 _JITTER = 1e-9
-# The PyMC graph averages along a path with a fixed number of nodes. This many resolve a peak whose
-# width is 1/300 of the path's length.
+# Some sensors, such as open-path lasers, read the mean of the field along a line. The PyMC model
+# computes that mean from this many quadrature points, which resolve a peak whose width is 1/300 of
+# the line's length.
 _PATH_NODES = 512
 
 

@@ -29,8 +29,8 @@ from pfield.writing import write_text
 MAX_COUNT, MAX_SITES = 1000, 20_000
 # The criterion is averaged over a sample of true parameters ("sources") of a size in this range.
 _MIN_SOURCES, _MAX_SOURCES = 100, 600
-# Within that range, the sample's size times the number of candidate sites, and times the number of
-# new sensors, is kept below these limits, to bound the memory and the time.
+# Within that range, two more limits bound the memory and the time. The first is on the number of
+# sources times candidate sites, and the second on the number of sources times new sensors.
 _MAX_SOURCE_SITE_PAIRS, _MAX_SOURCE_SENSOR_PAIRS = 4_000_000, 30_000
 # The number of candidate sites in the lattice that covers a region.
 _LATTICE_SITES = 625

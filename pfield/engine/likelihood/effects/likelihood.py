@@ -251,8 +251,8 @@ class RandomEffects(MarginalLikelihood):
     def variance_shares(self, theta: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """Split the Cramér-Rao variances among the rows, with the field linearised in the effects.
 
-        The variance of a setting, or of a parameter that the linearised field does not explain, is
-        split evenly.
+        Some variances are split evenly instead: those of noise levels and of the effects' spreads,
+        and any for which the linearised field accounts for less than half.
         """
         layout, cell = self._all_cells(theta, np.zeros(1, int)).layout, self._grouping.cell_of_row
         jacobian, weight = self._linearised(theta)

@@ -16,8 +16,9 @@ import scipy.sparse
 from pfield.engine.likelihood.effects.grouping import Layout, sums
 from pfield.errors import DataError
 
-# The limit on the values of crossed effects that are linked through shared rows, not counting the
-# effects with the most labels. Their dense matrix then takes 200 MB.
+# With crossed effects, the grouping column that has the most levels is eliminated cheaply. The
+# levels of all the other columns share one dense matrix. There may be this many of them, at which
+# that matrix takes 200 MB. Sets of rows that share no level are counted separately.
 MOST_CROSSED = 5000
 
 

@@ -68,7 +68,10 @@ class DenseBlocks:
         return _times_blocks(root, vectors)
 
     def given(self, precision: np.ndarray) -> "_Posterior":
-        """The posterior, after each error is observed with the given `precision` (member, slot)."""
+        """The errors' posterior, given one noisy measurement of each with this `precision`.
+
+        `precision` has a row for each parameter vector of the batch, and a column for each error.
+        """
         precision = self.by_block(precision)
         is_quick = precision.shape[-1] >= _LARGE_BLOCK and not (precision < 0).any()
         return (_ByCholesky if is_quick else _ByLU)(self, precision)
