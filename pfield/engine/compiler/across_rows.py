@@ -12,7 +12,6 @@ import numpy as np
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.shape import SpecifyShape
-from pytensor.tensor.subtensor import AdvancedSubtensor, AdvancedSubtensor1
 
 from pfield.chain.stage import Tensor
 from pfield.engine.batch import QuadraticModel, RowDerivatives, Spans
@@ -34,7 +33,8 @@ def combined_across_rows(graph: ModelGraph, chain: InputGraph) -> list[Tensor]:
     for node in toposort(outputs):
         is_elementwise = isinstance(node.op, Elemwise | DimShuffle | SpecifyShape)
         # A row may look up its own entry of an array, such as a parameter for each label.
-        is_indexing = isinstance(node.op, AdvancedSubtensor | AdvancedSubtensor1)
+        # The operation is matched by name, because its classes differ between versions of PyTensor.
+        is_indexing = type(node.op).__name__.startswith("AdvancedSubtensor")
         is_look_up = is_indexing and node.inputs[0] not in by_row
         if not (is_elementwise or is_look_up or by_row.isdisjoint(node.inputs)):
             arguments += node.inputs
