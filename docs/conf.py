@@ -26,6 +26,8 @@ html_theme_options = {
     "header_links_before_dropdown": 6,
     "secondary_sidebar_items": {"**": []} | {f"docs/{page}": ["page-toc"] for page in _LONG_PAGES},
 }
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 html_show_sourcelink = False
 html_sidebars = {page: [] for page in ("README", "docs/index", "docs/tutorial")}
 
