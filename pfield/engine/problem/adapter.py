@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
+from threading import Lock
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -44,6 +45,7 @@ from pfield.notices import Notice
 _GRAPH_CACHE: WeakKeyDictionary[Any, tuple[object, ModelGraph, ParameterTable]] = (
     WeakKeyDictionary()
 )
+_GRAPH_CACHE_LOCK = Lock()
 
 
 def adapt(model: Model | pm.Model) -> "Adapter":
@@ -86,9 +88,18 @@ class Adapter(ABC):
     def _cached(self) -> tuple[object, ModelGraph, ParameterTable]:
         """The model's fingerprint, graph and parameter table, rebuilt if the model has changed."""
         fingerprint = self._fingerprint()
-        if self.model not in _GRAPH_CACHE or _GRAPH_CACHE[self.model][0] != fingerprint:
+
+        def is_current() -> bool:
+            return self.model in _GRAPH_CACHE and _GRAPH_CACHE[self.model][0] == fingerprint
+
+        if not is_current():
             graph = self._new_graph()
-            _GRAPH_CACHE[self.model] = fingerprint, graph, self._new_table(graph)
+            table = self._new_table(graph)
+            # Two threads may build the graph at the same time. The first to finish may already have
+            # bound data to its graph's variables, so the second must not replace that graph.
+            with _GRAPH_CACHE_LOCK:
+                if not is_current():
+                    _GRAPH_CACHE[self.model] = fingerprint, graph, table
         return _GRAPH_CACHE[self.model]
 
     @property
@@ -215,7 +226,8 @@ class _PfieldAdapter(Adapter):
         self._resolved.random.check_table(sensors, self._resolved.per)
         cache, groups = self.graph.chains[0].derived, self.shared_errors_of(sensors)
         if (key := (EffectGraph, len(groups))) not in cache:
-            cache[key] = EffectGraph(self.graph, cache[Random], groups)
+            # If another thread has stored one in the meantime, keep that one.
+            cache.setdefault(key, EffectGraph(self.graph, cache[Random], groups))
         return cache[key]
 
     def _new_table(self, graph: ModelGraph) -> ParameterTable:
