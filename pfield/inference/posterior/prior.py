@@ -22,13 +22,14 @@ def parameters_from_prior(problem: Problem, count: int, rng: np.random.Generator
     """
     if not any(chain.graph.thresholds for chain in problem.chains):
         return _unrestricted(problem, count, rng)
+    log_prior = Quantity.of(problem, problem.graph.log_prior).values
     kept = np.empty((0, len(problem.names)))
     for _ in range(_MOST_ROUNDS):
         drawn = _unrestricted(problem, count, rng)
         # If sorting the thresholds never changes the prior density, they all have the same prior.
         # Sorting then gives exact draws, where rejection would discard nearly all of them.
         in_order = problem.graph.in_order(drawn)
-        if np.allclose(_log_prior(problem, in_order), _log_prior(problem, drawn)):
+        if np.allclose(log_prior(in_order), log_prior(drawn)):
             drawn = in_order
         kept = np.vstack([kept, drawn[_are_valid(problem, drawn)]])
         if len(kept) >= count:
@@ -58,12 +59,6 @@ def _unrestricted(problem: Problem, count: int, rng: np.random.Generator) -> np.
             values = pm.draw(with_priors, count, rng, mode=UNCOMPILED)
         drawn[:, ~is_flat] = np.hstack([np.reshape(each, (count, -1)) for each in values])
     return drawn
-
-
-def _log_prior(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """The log-density of the declared priors at each row of `theta`."""
-    terms = (Quantity.of(problem, problem.graph.log_density(rv)) for rv in problem.graph.random)
-    return np.hstack([term.values(theta) for term in terms]).sum(axis=1)
 
 
 def _are_valid(problem: Problem, theta: np.ndarray) -> np.ndarray:
