@@ -22,7 +22,7 @@ from pfield.inference.posterior.angles import period_of, unwrapped
 from pfield.inference.posterior.options import SamplerOptions
 from pfield.inference.posterior.prior import parameters_from_prior
 from pfield.inference.posterior.replicates import as_reported
-from pfield.model.resolution.dimensions import ROWS, parameter_dimension, row_labels, sorted_labels
+from pfield.model.resolution.dimensions import ROWS, parameter_dimension, row_labels
 from pfield.parallel import in_threads
 
 # The limit on the size of an array that has a value for each draw and row of data. Two arrays of
@@ -77,30 +77,21 @@ def _coords(problem: Problem) -> dict[str, Any]:
     return coords
 
 
-def _labelled_dataset(problem: Problem, variables: dict[str, Any]) -> xr.Dataset:
-    """Build a dataset in which the labels of grouped parameters are sorted as in `to_pymc`.
-
-    A grouped parameter is declared with `per`, and has a value for each label in that column, such
-    as each site. The table may list the labels in another order.
-    """
-    unsorted = dataset(variables, _coords(problem))
-    dims = {problem.graph.dims[p.variable][0] for p in problem.parameters if p.per is not None}
-    order = {dim: list(sorted_labels(problem.graph.coords[dim])) for dim in dims & {*unsorted.dims}}
-    return unsorted.sel(order) if order else unsorted
-
-
 def with_label_dimensions(problem: Problem, draws: xr.Dataset, shared: bool) -> xr.Dataset:
-    """Rename the dimensions of per-group variables, such as sensor gains, as `to_pymc` does."""
+    """Name and order the dimensions of per-group variables, such as gains, as `to_pymc` does."""
     if problem.sensors is None:
         return draws
     dimensions = problem.adapter.label_dimensions(problem.sensors, shared)
     columns = {p.variable: p.per for p in problem.parameters} | dict(problem.adapter.random)
     for parameter, (name, labels) in dimensions.items():
         present = parameter_dimension(parameter, str(columns[parameter]))
-        if present == name or present not in draws.dims:
+        if present not in draws.dims:
+            continue
+        draws = draws.sel({present: list(labels)})
+        if present == name:
             continue
         moved = [key for key in draws.data_vars if present in draws[key].dims]
-        renamed = draws[moved].sel({present: list(labels)}).rename({present: name})
+        renamed = draws[moved].rename({present: name})
         if name == ROWS:  # restore the row labels, which may be numbers and were made into text
             renamed = renamed.assign_coords({ROWS: np.asarray(row_labels(problem.sensors))})
         draws = draws.assign(renamed).drop_vars(present)
@@ -134,7 +125,7 @@ def posterior_group(
     for name, degrees in problem.positions.in_degrees(flat).items():
         # Unwrap longitudes, so that draws on both sides of the date line have a sensible mean.
         variables[name] = _by_draw(problem, name, unwrapped(degrees, degrees[0], 360), theta, ())
-    return _labelled_dataset(problem, variables)
+    return dataset(variables, _coords(problem))
 
 
 def with_model_data(posterior: Any, model: pm.Model) -> Any:
@@ -269,4 +260,4 @@ def prior_groups(
     for rv in problem.graph.random:
         term = Quantity.of(problem, problem.graph.log_density(rv))
         terms[rv.name] = _by_draw(problem, rv.name, term.values(flat), theta, term.shape)
-    return {"prior": prior, **groups, "log_prior": _labelled_dataset(problem, terms)}
+    return {"prior": prior, **groups, "log_prior": dataset(terms, _coords(problem))}
