@@ -50,8 +50,7 @@ def for_layout(
     resolution = resolved(model)
     height = resolution.position.get("z", "")
     may_assume_height = getattr(model.parameters.get(height), "default", None) is not None
-    terms: list[Any] = [*model.correlation, *resolution.declared_random.values()]
-    if not (resolution.per or may_assume_height or any(term.if_repeated for term in terms)):
+    if not (resolution.per or may_assume_height or resolution.terms_if_repeated):
         return model
     model = for_rows(model, sensors_of(model, layout, columns))
     if may_assume_height and height in model.free:

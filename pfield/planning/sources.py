@@ -70,8 +70,7 @@ def check_truth(model: Model, truth: Mapping[str, Any]) -> None:
 def _is_idle(model: Model, name: str) -> bool:
     """Whether `name` is a free parameter of a term with `if_repeated` that is switched off."""
     resolution = resolved(model)
-    terms: list[Any] = [*model.correlation, *resolution.declared_random.values()]
-    names = resolution.derived.inputs_of(names_in_stages(t for t in terms if t.if_repeated))
+    names = resolution.derived.inputs_of(names_in_stages(resolution.terms_if_repeated))
     return name in names and isinstance(resolution.declared.get(name), Free)
 
 

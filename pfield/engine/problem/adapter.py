@@ -299,8 +299,7 @@ class _PfieldAdapter(Adapter):
             yield from ((chosen, np.array(numbers)) for chosen, numbers in events.items())
             return
         model = adapted_to_table(self.model, sensors)
-        terms = [*model.correlation, *self._resolved.declared_random.values()]
-        if not any(term.if_repeated for term in terms):
+        if not self._resolved.terms_if_repeated:
             yield model, np.arange(len(counts))
             return
         # A shared error or random effect declared with `if_repeated` applies only if some rows of

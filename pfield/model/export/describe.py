@@ -1,7 +1,5 @@
 """The text that `print(model)` shows, which includes every default that the model uses."""
 
-from typing import Any
-
 import numpy as np
 
 from pfield.chain.stage import Stage, is_deferred, is_number
@@ -60,10 +58,9 @@ def parameter_table(resolved: ResolvedModel) -> list[tuple[str, str, str, str]]:
     """A header, and then a row for each free, random and fixed parameter."""
     coordinates = resolved.position_names
     rows = [("parameter", "bounds", "prior", "start")]
-    terms: list[Any] = [*resolved.declared_correlation, *resolved.declared_random.values()]
     # A correlation or random effect with `if_repeated` applies only if some group of rows has
     # several readings. List its parameters too, although they are estimated only in that case.
-    if_repeated = names_in_stages(term for term in terms if term.if_repeated)
+    if_repeated = names_in_stages(resolved.terms_if_repeated)
     conditional = {
         n: p for n, p in resolved.declared.items() if n in if_repeated and isinstance(p, Free)
     }

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from pfield.chain.correlation import Correlation
 from pfield.chain.likelihood import Chain
 from pfield.chain.stage import Stage, is_number
 from pfield.errors import ModelError, check_choice
@@ -144,6 +145,15 @@ class ResolvedNames:
                 check_choice(
                     "name in scenario.truth:", name, self.declared | parameters, ModelError
                 )
+
+    @property
+    def terms_if_repeated(self) -> list[Correlation | Random]:
+        """The correlations and random effects that apply only if several rows share a label."""
+        terms: list[Correlation | Random] = [
+            *self.declared_correlation,
+            *self.declared_random.values(),
+        ]
+        return [term for term in terms if term.if_repeated]
 
     def _can_name_the_field(self, parameters: Iterable[str]) -> bool:
         """Whether `field`, in an expression such as sigma = "0.1 * field", is the field's value.
